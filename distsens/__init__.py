@@ -1,0 +1,25 @@
+"""Bayesian hierarchical models on Ray, with the priors that the answer hangs on.
+
+The names in `__all__` are the public Python interface. Everything in the submodules may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from distsens.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distsens.api import Result, fit, load, run
+
+__all__ = ["InputError", "Result", "RunError", "fit", "load", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `--help` does not wait for Arrow and pydantic.
+    if name in __all__:
+        return getattr(import_module("distsens.api"), name)
+    raise AttributeError(f"module 'distsens' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

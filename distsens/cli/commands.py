@@ -1,0 +1,142 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import itertools
+import shlex
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from distsens.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distsens.results.result import Result
+
+BROKEN, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
+
+app = typer.Typer(
+    help="Bayesian hierarchical models, and the priors that the answer hangs on.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
+Workers = Annotated[str | None, typer.Option(metavar="N", help="Ray actors; 0 runs in process. Default: auto.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same tables. Default: 1.")]
+Draws = Annotated[int | None, typer.Option(metavar="N", help="Posterior draws. Default: 1000.")]
+
+
+@app.command()
+def run(
+    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")],
+    data: Annotated[Path | None, typer.Option(metavar="FILE", help="Data in place of the job's.")] = None,
+    out: Out = None,
+    workers: Workers = None,
+    seed: Seed = None,
+    draws: Draws = None,
+) -> None:
+    """Run a job file."""
+    _run(job, data=data, out=out or _new_folder(job), workers=workers, seed=seed, draws=draws)
+
+
+@app.command()
+def fit(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV or Parquet file.")],
+    formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
+    family: Annotated[str, typer.Option(metavar="F", help="The response's distribution.")] = "gaussian",
+    out: Out = None,
+    workers: Workers = None,
+    seed: Seed = None,
+    draws: Draws = None,
+) -> None:
+    """Fit a formula to a table, with default priors."""
+    job = {"model": {"formula": formula, "family": family}}
+    _run(job, data=data, out=out or _new_folder(data), workers=workers, seed=seed, draws=draws)
+
+
+@app.command()
+def summary(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
+    """Show a finished run again."""
+    from rich.console import Console
+
+    from distsens.api import load
+    from distsens.report.terminal import line, print_priors
+
+    with _one_message():
+        result = load(folder)
+    line(Console(), result.info["job"]["model"]["formula"])
+    print_priors(Console(), result.info["job"]["priors"], result.info["default_priors"])
+    _conclude(result)
+
+
+@app.command()
+def simulate(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="gaussian or normal_means.")],
+    units: Annotated[int, typer.Option(metavar="N", min=2, help="How many units.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
+    rows: Annotated[int, typer.Option(metavar="N", min=1, help="Rows a unit.")] = 10,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same data.")] = 1,
+) -> None:
+    """Write simulated data whose true parameters are known."""
+    from distsens.data import simulate as simulators
+
+    with _one_message():
+        made = simulators.simulate(model, units=units, rows=rows, seed=seed)
+        simulators.write_table(made.table, out)
+    typer.echo(f"Wrote {len(made.table):,} rows in {units:,} units. The true values:")
+    for name, value in made.truth.items():
+        typer.echo(f"  {name} = {value:g}")
+    typer.echo(f"Fit them with:\n  {shlex.join(['distsens', 'fit', str(out), made.formula])}")
+
+
+def _run(job: Any, **options: Any) -> None:
+    from rich.console import Console
+
+    from distsens.api import observed_run
+    from distsens.cli.progress import Display
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    display = Display(Console())
+    with _one_message(), display.bars:
+        result = observed_run(job, display, **options)
+    _conclude(result)
+
+
+def _conclude(result: "Result") -> None:
+    from rich.console import Console
+
+    from distsens.report.terminal import line, print_result
+
+    console = Console()
+    print_result(console, result)
+    console.print()
+    line(console, f"The tables are in {result.path}")
+    if result.verdict != "ok":
+        line(Console(stderr=True), f"Warning: the verdict is {result.verdict}. {result.reasons[0]}", "yellow")
+    raise typer.Exit(FAILED if result.verdict == "failed" else 0)
+
+
+def _new_folder(named_after: Path) -> Path:
+    names = (named_after.stem + (f"-{number}" if number > 1 else "") for number in itertools.count(1))
+    return next(path for name in names if not (path := Path("runs", name)).exists())
+
+
+@contextmanager
+def _one_message() -> Iterator[None]:
+    from rich.console import Console
+
+    from distsens.report.terminal import line
+
+    try:
+        yield
+    except (InputError, RunError) as error:
+        line(Console(stderr=True), f"Error: {error}")
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else BROKEN) from None
+    except KeyboardInterrupt:
+        line(Console(stderr=True), "Interrupted. Nothing is left running.")
+        raise typer.Exit(INTERRUPTED) from None

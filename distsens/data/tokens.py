@@ -1,0 +1,83 @@
+"""Cuts a formula into tokens. Whatever is not listed here cannot appear in one."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from distsens.errors import InputError, quoted
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 20
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+      | (?P<name>[^\W\d][\w.]*|`[^`]+`)
+      | (?P<text>"[^"]*"|'[^']*')
+      | (?P<sign>\*\*|\|\||[<>=!]=|[-+*/^:~|()<>])
+    )""",
+    re.VERBOSE,
+)
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+
+
+def tokenize(formula: str) -> list[Token]:
+    if len(formula) > MAX_LENGTH:
+        raise InputError(f"The formula is longer than {MAX_LENGTH:,} characters. Use fewer terms.")
+    formula = formula.strip()
+    tokens: list[Token] = []
+    position = depth = 0
+    while position < len(formula):
+        match = _TOKEN.match(formula, position)
+        if match is None or match.lastgroup is None:
+            raise InputError(
+                f"The formula cannot be read from {quoted(formula[position:].lstrip())} on. It may hold column "
+                "names, numbers, operators and listed functions of one argument; put an unusual name in "
+                "`backticks`."
+            )
+        tokens.append(Token(match.lastgroup, match[match.lastgroup]))
+        position = match.end()
+        depth += _step(tokens[-1])
+        if depth > MAX_DEPTH:
+            raise InputError(f"The formula nests brackets more than {MAX_DEPTH} deep. Simplify it.")
+        if depth < 0:
+            break
+    if depth:
+        raise InputError("The brackets in the formula do not match. Give every ( its ).")
+    return tokens
+
+
+def spelled(tokens: Sequence[Token]) -> str:
+    """As names in the results have it: no spaces, no backticks."""
+    return "".join(token.text.strip("`") for token in tokens)
+
+
+def closing(tokens: Sequence[Token], opening: int) -> int:
+    """The position of the bracket that closes the one at `opening`."""
+    depth = 0
+    for position in range(opening, len(tokens)):
+        depth += _step(tokens[position])
+        if depth == 0:
+            break
+    return position
+
+
+def split(tokens: Sequence[Token], signs: Collection[str]) -> list[tuple[str, list[Token]]]:
+    """The pieces between those signs that stand outside all brackets, each with the sign before it."""
+    pieces: list[tuple[str, list[Token]]] = [("", [])]
+    depth = 0
+    for token in tokens:
+        depth += _step(token)
+        if depth == 0 and token.text in signs:
+            pieces.append((token.text, []))
+        else:
+            pieces[-1][1].append(token)
+    return pieces
+
+
+def _step(token: Token) -> int:
+    return {"(": 1, ")": -1}.get(token.text, 0)

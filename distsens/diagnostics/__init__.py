@@ -1,0 +1,1 @@
+"""Monte Carlo errors, the evidence and the checks behind the verdict."""

@@ -1,0 +1,55 @@
+"""Cross-checks between methods that must give the same answer."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from distsens.diagnostics.chains import mean_ess
+from distsens.diagnostics.verdict import Check, grade
+from distsens.sampling.draws import Draws
+
+FALSE_ALARMS = 1e-4
+FORGOTTEN = 0.01  # posterior sds, for a change of a starting value by its own size
+BUMP_TOLERANCE = 1e-3
+
+
+def check_samplers(independent: Draws, chains: Draws, names: list[str]) -> Check:
+    """Compares each parameter's location and spread, on ranks so that heavy tails do no harm."""
+    count = len(independent.values)
+    pooled = np.concatenate([independent.values, chains.values])
+    ranks = pooled.argsort(axis=0).argsort(axis=0) / len(pooled)
+    series = np.hstack([ranks, np.abs(ranks - 0.5)])
+    first, second = series[:count], series[count:]
+    chain_ess = mean_ess(second.reshape(*chains.by_chain.shape[:2], -1))
+    se = series.std(axis=0) * np.sqrt(1 / np.tile(independent.ess, 2) + 1 / chain_ess)
+    gaps = np.abs(first.mean(axis=0) - second.mean(axis=0)) / se
+    worst, limit = int(np.argmax(gaps)), -ndtri(FALSE_ALARMS / 2 / len(gaps))
+    aspect = "location" if worst < len(names) else "spread"
+    return Check(
+        "gibbs_against_threshold",
+        grade(ok=gaps[worst] < limit, usable=gaps[worst] < 2 * limit),
+        f"Gibbs and threshold draws differ most in the {aspect} of {names[worst % len(names)]}, by "
+        f"{gaps[worst]:.1f} standard errors; chance allows {limit:.1f}.",
+        "The two samplers disagree, so at least one is wrong. Do not rely on either.",
+    )
+
+
+def check_bumps(pathwise: np.ndarray, bumped: np.ndarray) -> Check:
+    """Takes scaled derivatives. Those under a thousandth of a posterior sd are compared on that scale."""
+    gap = np.max(np.abs(pathwise - bumped) / np.maximum(np.abs(pathwise), 1e-3))
+    return Check(
+        "pathwise_against_bump",
+        grade(ok=gap < BUMP_TOLERANCE),
+        f"Pathwise and bumped derivatives differ by at most {gap:.0e} of their size.",
+        "Rely on the score estimator instead.",
+    )
+
+
+def check_start_forgotten(scaled: np.ndarray) -> Check:
+    """Takes the scaled derivatives in the starting values."""
+    largest = np.max(np.abs(scaled))
+    return Check(
+        "starting_values",
+        grade(ok=largest < FORGOTTEN),
+        f"The chains' starting values move an estimate by at most {largest:.0e} posterior sds.",
+        "Raise [sampler] warmup.",
+    )

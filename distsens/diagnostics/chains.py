@@ -1,0 +1,57 @@
+"""Whether Markov chains have mixed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from distsens.diagnostics.verdict import LEAST_ESS, USELESS_ESS, Check, grade
+
+LARGEST_RHAT, RUINOUS_RHAT = 1.01, 1.1
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """One value a parameter."""
+
+    rhat: np.ndarray
+    bulk_ess: np.ndarray
+    tail_ess: np.ndarray
+
+    @property
+    def ess(self) -> np.ndarray:
+        return np.minimum(self.bulk_ess, self.tail_ess)
+
+
+def mixing(by_chain: np.ndarray) -> Mixing:
+    axes = {"chain_axis": 0, "draw_axis": 1}
+    return Mixing(
+        array_stats.rhat(by_chain, **axes),
+        array_stats.ess(by_chain, method="bulk", **axes),
+        array_stats.ess(by_chain, method="tail", prob=(0.05, 0.95), **axes),
+    )
+
+
+def mean_ess(by_chain: np.ndarray) -> np.ndarray:
+    # ArviZ takes a series whose range is under 1e-15 for a constant, whatever its units.
+    standard = (by_chain - by_chain.mean(axis=(0, 1))) / by_chain.std(axis=(0, 1))
+    return array_stats.ess(standard, method="mean", chain_axis=0, draw_axis=1)
+
+
+def check_mixing(found: Mixing, names: list[str]) -> list[Check]:
+    apart, slowest = int(np.argmax(found.rhat)), int(np.argmin(found.ess))
+    rhat, ess = found.rhat[apart], found.ess[slowest]
+    return [
+        Check(
+            "rhat",
+            grade(ok=rhat < LARGEST_RHAT, usable=rhat < RUINOUS_RHAT),
+            f"The chains' largest R-hat is {rhat:.3f}, for {names[apart]}; it must be under {LARGEST_RHAT}.",
+            "The chains disagree: ask for more draws, or use the threshold sampler and the score estimator.",
+        ),
+        Check(
+            "chain_ess",
+            grade(ok=ess >= LEAST_ESS, usable=ess >= USELESS_ESS),
+            f"The chains' least effective size is {ess:,.0f}, for {names[slowest]}; {LEAST_ESS} are needed.",
+            "Ask for more draws.",
+        ),
+    ]

@@ -1,0 +1,33 @@
+"""Pareto k, the weight of a tail: above 0.5 it has no variance, and above 1 no mean."""
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from distsens.diagnostics.verdict import Check, grade
+
+LARGEST_K = 0.7
+
+
+def pareto_k(values: np.ndarray) -> float:
+    """Of the right tail. Infinite when too few values differ to fit one."""
+    with np.errstate(all="ignore"):
+        try:
+            k = float(array_stats.pareto_khat(values[None], r_eff=1, tail="right"))
+        except ValueError:
+            return np.inf
+    return k if np.isfinite(k) else np.inf
+
+
+def check_moments(values: np.ndarray, names: list[str]) -> list[Check]:
+    """With very few units a variance can have so heavy a tail that its mean and sd mean nothing."""
+    if len(values) < 500:
+        return []
+    spread = np.abs(values - np.median(values, axis=0))
+    # Hill's estimate: the fit behind Pareto k is too noisy to take its largest over many parameters.
+    top = np.sort(spread, axis=0)[-int(np.sqrt(len(values)) * 2) :]
+    with np.errstate(all="ignore"):
+        indices = np.log(top[1:] / top[0]).mean(axis=0)
+    worst = int(np.argmax(indices))
+    finding = f"The heaviest posterior tail is that of {names[worst]}, with index {indices[worst]:.2f}."
+    advice = f"Above {LARGEST_K} the mean and sd are unstable: use the quantiles, or give a prior with lighter tails."
+    return [Check("tails", grade(ok=indices[worst] < LARGEST_K), finding, advice)]

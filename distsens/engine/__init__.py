@@ -1,0 +1,1 @@
+"""Runs tasks, in process or on Ray actors."""

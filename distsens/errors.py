@@ -1,0 +1,33 @@
+"""The errors that users see, and help with wording them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The job, data or flags cannot be used. The message names the cause and the fix."""
+
+
+class RunError(RuntimeError):
+    """The input was accepted, but the run could not be finished."""
+
+
+def quoted(text: object, limit: int = 60) -> str:
+    """A user's text for a message: in quotes, cut short, with control characters escaped."""
+    shown = str(text)
+    return repr(shown if len(shown) <= limit else shown[:limit] + "...")
+
+
+def listed(names: Iterable[object], limit: int = 12) -> str:
+    shown = [quoted(name) for name in names]
+    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The nearest known name, or the list of them when none is near."""
+    by_folded = {option.casefold(): option for option in known}
+    nearest = get_close_matches(name.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {quoted(by_folded[nearest[0]])}?"
+    return f"Choose from {listed(by_folded.values())}."

@@ -1,0 +1,1 @@
+"""The job: what to fit, and how."""

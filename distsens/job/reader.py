@@ -1,0 +1,81 @@
+"""Reads a job from TOML or a mapping, and turns the first thing wrong with it into one message."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from distsens.errors import InputError, quoted, suggestion
+from distsens.job.schema import Job
+
+JobSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:
+    """The keyword arguments override the job's keys. A data path is made absolute."""
+    if isinstance(source, Mapping):
+        given, folder, origin = dict(source), Path(), "the job"
+    else:
+        given, folder, origin = _read_toml(Path(source)), Path(source).parent, str(source)
+    job = _validated(given, f"In {origin}, ")
+    given |= {key: value for key, value in {"seed": seed, "workers": workers}.items() if value is not None}
+    if draws is not None:
+        given["sampler"] = {**given.get("sampler", {}), "draws": draws}
+    if job.data.path is not None:
+        given["data"] = {**given["data"], "path": str((folder / job.data.path).absolute())}
+    return _validated(given, "In the options, ")
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the job file {path}: {error.strerror}. Check the path.") from None
+    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        return tomllib.loads(re.sub("\r\n?", "\n", raw.decode(encoding)))
+    except UnicodeDecodeError:
+        raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"The job file {path} is not valid TOML: {error}. Text goes in straight quotes, "
+            "and a path with backslashes in single ones."
+        ) from None
+
+
+def _validated(given: dict[str, Any], origin: str) -> Job:
+    if isinstance(given.get("data"), Mapping) and isinstance(given["data"].get("path"), os.PathLike):
+        given["data"] = {**given["data"], "path": os.fspath(given["data"]["path"])}
+    try:
+        return Job.model_validate(given)
+    except ValidationError as error:
+        raise InputError(origin + _explain(error.errors()[0])) from None
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    keys = [key for key in error["loc"] if isinstance(key, str)]
+    if keys[:1] == ["priors"]:
+        del keys[2:3]  # pydantic puts the name of the distribution in the path
+    place = f"[{keys[0]}] {'.'.join(keys[1:])}" if len(keys) > 1 else "".join(keys)
+    context = error.get("ctx", {})
+    match error["type"]:
+        case "value_error":
+            return f"{place}: {context['error']}" if place else str(context["error"])
+        case "missing":
+            return f"{place} is missing. Add it."
+        case "literal_error" | "union_tag_invalid":
+            found = str(context.get("tag", error["input"]))
+            known = re.findall(r"'([^']+)'", context.get("expected") or context["expected_tags"])
+            return f"{place} cannot be {quoted(found)}. {suggestion(found, known)}"
+        case "union_tag_not_found" | "model_attributes_type":
+            return f'{place} must be a table with a dist key, such as {{ dist = "normal", sd = 10 }}.'
+        case "model_type" | "dict_type":
+            return f"{place} must be a table of keys, under a [{keys[0]}] line."
+        case "tuple_type":
+            return f"{place} must be a list, in square brackets."
+    return f"{place} {error['msg'].removeprefix('Input ')}, but it is {quoted(error['input'])}."

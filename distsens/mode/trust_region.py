@@ -1,0 +1,119 @@
+"""Newton's method in a trust region, with Moré and Sorensen's step from sparse Cholesky factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distsens.errors import RunError
+from distsens.mode.hessian import Factor, Matrix, Objective
+
+# Bounds on the Newton decrement: the squared distance to the mode, in posterior sds.
+TOLERANCE = 1e-12
+TOLERANCE_AT_ROUNDING = 1e-4
+
+
+@dataclass(frozen=True)
+class Mode:
+    point: np.ndarray
+    log_density: float
+    factor: Factor  # of minus the Hessian, made positive definite if the search did not converge
+    iterations: int
+    converged: bool
+
+
+@np.errstate(all="ignore")
+def find_mode(objective: Objective, start: np.ndarray, *, max_iterations: int = 200) -> Mode:
+    point = start
+    value, gradient = objective.value_and_gradient(point)
+    hessian = objective.hessian(point)
+    if not (np.isfinite(value) and np.isfinite(gradient).all() and hessian.is_finite()):
+        raise RunError("The log density is not finite where the search for its mode starts.")
+    # Steps are measured by the curvature, so the units of a column do not matter.
+    scale = np.sqrt(np.abs(hessian.diagonal()))
+    scale[scale == 0] = 1.0
+    radius = max(1.0, float(np.linalg.norm(gradient / scale)))
+    factor = _cholesky(hessian, 0.0)
+    iteration = 0
+    while iteration < max_iterations and radius > 1e-10 and _decrement(factor, gradient) > TOLERANCE:
+        iteration += 1
+        step = _step(hessian, factor, gradient, scale, radius)
+        length = float(np.linalg.norm(scale * step))
+        predicted = -_model_change(hessian, gradient, step)
+        new_value, new_gradient = objective.value_and_gradient(point + step)
+        rounding = 1e-13 * max(1.0, abs(value))
+        ratio = (value - new_value + rounding) / (predicted + rounding)
+        usable = ratio > 1e-4 and np.isfinite(new_value) and np.isfinite(new_gradient).all()
+        if usable and (new_hessian := objective.hessian(point + step)).is_finite():
+            point, value, gradient, hessian = point + step, new_value, new_gradient, new_hessian
+            scale = np.maximum(scale / 2, np.sqrt(np.abs(hessian.diagonal())))
+            factor = _cholesky(hessian, 0.0)
+            radius = length / 2 if ratio < 0.25 else max(radius, 3 * length) if ratio > 0.75 else radius
+        else:
+            radius = length / 4
+        if predicted < rounding:
+            break
+    converged = _decrement(factor, gradient) < TOLERANCE_AT_ROUNDING
+    shift = 1e-8
+    while factor is None:
+        factor, shift = _cholesky(hessian, shift * scale**2), shift * 10
+    return Mode(point, -value, factor, iteration, converged)
+
+
+def _cholesky(hessian: Matrix, shift: np.ndarray | float) -> Factor | None:
+    try:
+        return hessian.cholesky(shift)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _decrement(factor: Factor | None, gradient: np.ndarray) -> float:
+    return np.inf if factor is None else float(gradient @ factor.solve(gradient))
+
+
+def _model_change(hessian: Matrix, gradient: np.ndarray, step: np.ndarray) -> float:
+    return float(step @ (gradient + hessian @ step / 2))
+
+
+def _step(hessian: Matrix, factor: Factor | None, gradient: np.ndarray, scale: np.ndarray, radius: float) -> np.ndarray:
+    """Minimises the quadratic model within the radius, by finding the shift at which the step just fits."""
+    if factor is not None:
+        newton = -factor.solve(gradient)
+        if np.linalg.norm(scale * newton) <= radius:
+            return newton
+    low, high, shift = 0.0, np.inf, max(float(np.linalg.norm(gradient / scale)) / radius, 1e-8)
+    inside: tuple[np.ndarray, Factor] | None = None
+    for _ in range(100):
+        guess = np.nan
+        if (shifted := _cholesky(hessian, shift * scale**2)) is None:
+            low = shift
+        else:
+            step = -shifted.solve(gradient)
+            length = np.linalg.norm(scale * step)
+            if abs(length - radius) < 0.1 * radius:
+                return step
+            if length > radius:
+                low = shift
+            else:
+                high, inside = shift, (step, shifted)
+            pull = scale**2 * step
+            guess = shift + length**2 / (pull @ shifted.solve(pull)) * (length - radius) / radius
+        if low > 0.99 * high or high < 1e-12:
+            break
+        shift = guess if low < guess < high else 10 * low if np.isinf(high) else max(np.sqrt(low * high), high / 100)
+    if inside is None:
+        return np.zeros_like(gradient)
+    return _along_least_curvature(hessian, gradient, scale, radius, *inside)
+
+
+def _along_least_curvature(
+    hessian: Matrix, gradient: np.ndarray, scale: np.ndarray, radius: float, step: np.ndarray, shifted: Factor
+) -> np.ndarray:
+    """At a saddle the gradient does not show the way down. Inverse iteration finds it."""
+    direction = np.cos(np.arange(len(step)) ** 2.0) / scale  # any vector without structure
+    for _ in range(5):
+        direction = shifted.solve(scale**2 * direction)
+        direction /= np.linalg.norm(scale * direction)
+    overlap = (scale * step) @ (scale * direction)
+    reach = np.sqrt(overlap**2 + radius**2 - np.sum((scale * step) ** 2))
+    candidates = [step, step + (reach - overlap) * direction, step - (reach + overlap) * direction]
+    return min(candidates, key=lambda candidate: _model_change(hessian, gradient, candidate))

@@ -1,0 +1,123 @@
+"""Builds a Gaussian regression from a design and a job's priors, or says why it cannot be fitted."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from distsens.data.collinearity import describe_collinear
+from distsens.data.design import Design
+from distsens.errors import InputError, quoted
+from distsens.job.schema import NormalSpec
+from distsens.models.gaussian import GaussianRegression
+from distsens.models.gaussian_defaults import Scales, default_coef, default_cov, default_precision, measure
+from distsens.models.unit_summaries import UnitSummaries, summarise_units, triangle
+from distsens.parameters import Values
+from distsens.priors import stated
+from distsens.protocols import UnitShape, chunked
+
+
+def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegression, list[str]]:
+    """The model, and notes for the user."""
+    terms, unit_terms = design.fixed.terms, design.varying.terms
+    stated.check_names(given, ["coef", "cov", "precision"] if unit_terms else ["coef", "precision"])
+    summaries = summarise_units(design)
+    scales = measure(summaries)
+    notes = _check_columns(design, summaries, scales, given)
+    priors: dict[str, Any] = {
+        "coef": stated.vector_prior(given, "coef", terms, default_coef(design, scales)),
+        "precision": stated.precision_prior(given, "precision", default_precision(scales)),
+    }
+    if unit_terms:
+        priors["cov"] = stated.covariance_prior(given, "cov", unit_terms, default_cov(design, scales))
+    notes += _check_identified(design, scales, priors, given)
+
+    origin, basis = _coordinates(scales, priors["coef"])
+    to_position = np.block([[basis, -origin[:, None]], [np.zeros(len(terms)), 1.0]])
+    shape = chunked(len(design.units.levels), len(unit_terms))
+    model = GaussianRegression(
+        terms=terms,
+        unit_terms=unit_terms,
+        unit_shape=shape,
+        rows=summaries.rows,
+        priors=priors,
+        guesses=_guesses(design, scales, priors),
+        origin=origin,
+        basis=basis,
+        varying=_in_chunks(summaries.varying, shape),
+        columns=_in_chunks(to_position.T @ summaries.columns, shape),
+        within=summaries.within @ to_position,
+    )
+    return model, notes
+
+
+def _check_columns(design: Design, summaries: UnitSummaries, scales: Scales, given: stated.Stated) -> list[str]:
+    if design.varying.terms and (found := describe_collinear(summaries.pooled_varying(), design.varying.terms)):
+        raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
+    if not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
+        return []
+    spec = given.get("coef")
+    if isinstance(spec, NormalSpec) and (spec.sd is not None or spec.cov is not None):
+        return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
+    raise InputError(
+        f"Collinear columns: {found}. Remove one of them from the formula, or give [priors] coef a normal "
+        "prior with an sd of your own, which will then settle what the data cannot."
+    )
+
+
+def _check_identified(design: Design, scales: Scales, priors: dict[str, Any], given: stated.Stated) -> list[str]:
+    """Refuses what has no posterior, or no scale for a default prior."""
+    units, width = len(design.units.levels), len(design.varying.terms)
+    own_precision_prior = "precision" in given and priors["precision"].proper
+    if scales.exact_fit and not own_precision_prior:
+        raise InputError(
+            f"The formula fits {quoted(design.response_name)} exactly, so there is no error to estimate. Check "
+            "that the response varies within units and is not computed from the other columns."
+        )
+    if scales.error_df <= 0 and not priors["precision"].proper:
+        raise InputError(
+            "With so few rows for each term, a flat prior on the precision gives no posterior. "
+            "Give [priors] precision a gamma prior, or leave it out for the default."
+        )
+    if units and not priors["cov"].proper:
+        needed = 2 * width + (0 if priors["coef"].proper else scales.between_terms)
+        if units < needed:
+            raise InputError(
+                f"With {units} units a flat prior on cov gives no posterior; it takes {needed}. "
+                "Give [priors] cov an inverse_wishart prior, or leave it out for the default."
+            )
+    if scales.error_df <= 0:
+        return ["No row is left over once every term is fitted, so the estimate of sigma leans on the priors."]
+    return []
+
+
+def _coordinates(scales: Scales, prior: stated.VectorPrior) -> tuple[np.ndarray, np.ndarray]:
+    """Whitens the coefficients by their posterior without units, so badly scaled columns do no harm."""
+    size = len(prior.mean)
+    pseudo_rows = np.asarray(prior.whiten(np.column_stack([np.eye(size), prior.mean])))
+    root = triangle(np.vstack([scales.pooled / np.sqrt(scales.pooled_variance), pseudo_rows]))
+    basis = scipy.linalg.solve_triangular(root[:size, :size], np.eye(size))
+    return scipy.linalg.solve_triangular(root[:size, :size], root[:size, size]), basis
+
+
+def _guesses(design: Design, scales: Scales, priors: dict[str, Any]) -> list[Values]:
+    """The data's own scales; then variances large enough to explain away the prior mean, or as the priors
+    would have them. Each is where a conflict between prior and data can put another mode."""
+    rows, width = len(design.response), len(design.varying.terms)
+    at_prior_mean = np.sum((scales.pooled @ np.append(-priors["coef"].mean, 1)) ** 2) / rows
+    large = max(at_prior_mean, 10 * scales.pooled_variance)
+    error = scales.error_variance
+    prior_error = priors["precision"].rate / priors["precision"].shape if priors["precision"].proper else error
+    if not width:
+        return [{"precision": np.float64(1 / variance)} for variance in (error, large, prior_error)]
+    between = max(scales.pooled_variance - error, 0) / width + error * len(design.units.levels) / rows
+    cov = between * scales.effect_shape
+    prior_cov = priors["cov"].scale / (priors["cov"].df + width + 1) if priors["cov"].proper else cov / 100
+    pairs = [(error, cov), (min(error, prior_error), large * scales.effect_shape), (large, prior_cov)]
+    pairs.append((scales.pooled_variance, prior_cov))
+    return [{"precision": np.float64(1 / variance), "cov": matrix} for variance, matrix in pairs]
+
+
+def _in_chunks(by_unit: np.ndarray, shape: UnitShape) -> np.ndarray:
+    padded = np.pad(by_unit, [(0, 0), (0, 0), (0, shape.chunks * shape.chunk_size - shape.units)])
+    return np.moveaxis(padded.reshape(*by_unit.shape[:2], shape.chunks, shape.chunk_size), 2, 0).copy()

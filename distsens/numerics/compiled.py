@@ -1,0 +1,62 @@
+"""JAX as we use it: float64, frozen dataclasses as pytrees, and a compilation cache on disk.
+
+Every model is declared with `pytree`, so a worker that unpickles one has switched to float64.
+"""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+# A NumPy array in the driver, a JAX array or tracer inside a kernel: most functions here take either.
+Array: TypeAlias = Any
+T = TypeVar("T")
+
+CACHE_BYTES = 1 << 30
+
+
+def static() -> Any:
+    """Marks a field of a `pytree` that is fixed at compile time."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that kernels take as an argument, so that equal shapes compile once."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiles a top-level function. A kernel cannot be called from inside another."""
+    # XLA's fusion emitters take twice as long to compile our many small loops, and run them no faster.
+    return jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
+
+
+def aligned(tree: T) -> T:
+    """The same pytree on NumPy arrays that JAX can use in place and Ray can share without a copy."""
+    return jax.device_get(jax.device_put(tree))
+
+
+def enable_cache() -> dict[str, str]:
+    """Keeps compiled kernels on disk. Returns the variables that make another process share them."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home, "distsens")).absolute()
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return {}
+    if not os.access(folder, os.W_OK):
+        return {}
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_compilation_cache_max_size": CACHE_BYTES,  # a limit also makes JAX lock the folder
+        "jax_persistent_cache_min_compile_time_secs": 0.1,
+    }
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    return {name.upper(): str(value) for name, value in settings.items()}

@@ -1,0 +1,19 @@
+"""Random streams keyed by (seed, stage, task index), so that no result depends on who ran the task."""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Stream:
+    seed: int
+    path: tuple[int, ...] = ()
+
+    def child(self, *keys: str | int) -> "Stream":
+        numbers = (zlib.crc32(key.encode()) if isinstance(key, str) else key for key in keys)
+        return Stream(self.seed, (*self.path, *numbers))
+
+    def generator(self) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=self.path)))

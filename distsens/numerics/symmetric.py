@@ -1,0 +1,47 @@
+"""Symmetric matrices as vectors of their upper triangles, row by row.
+
+E stands for the change of one entry: ones at (a, b) and (b, a), zeros elsewhere.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from distsens.numerics.compiled import Array
+
+
+def entry_names(prefix: str, terms: Sequence[str]) -> list[str]:
+    return [f"{prefix}[{a},{b}]" for a, b in combinations_with_replacement(terms, 2)]
+
+
+def pack(matrix: Array) -> Array:
+    rows, columns = np.triu_indices(matrix.shape[-1])
+    return matrix[..., rows, columns]
+
+
+def unpack(entries: Array) -> Array:
+    size = int(np.sqrt(2 * entries.shape[-1]))
+    position = np.zeros((size, size), dtype=int)
+    position[np.triu_indices(size)] = np.arange(entries.shape[-1])
+    return entries[..., np.maximum(position, position.T)]
+
+
+def entry_traces(matrix: np.ndarray) -> np.ndarray:
+    """tr(matrix E) for every entry."""
+    return pack(matrix * (2 - np.eye(matrix.shape[-1])))
+
+
+def entry_pair_traces(matrix: np.ndarray) -> np.ndarray:
+    """tr(matrix E matrix E′) for every pair of entries."""
+    a, b = np.triu_indices(len(matrix))
+    copies = np.where(a == b, 1.0, 2.0)
+    products = matrix[np.ix_(a, a)] * matrix[np.ix_(b, b)] + matrix[np.ix_(a, b)] * matrix[np.ix_(b, a)]
+    return products * np.outer(copies, copies) / 2
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of positive definite matrices, as accurate whatever the scales of their rows."""
+    sd = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
+    scales = sd[..., :, None] * sd[..., None, :]
+    return np.linalg.inv(matrix / scales) / scales

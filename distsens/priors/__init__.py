@@ -1,0 +1,1 @@
+"""Prior distributions, with their scores and Fisher information."""

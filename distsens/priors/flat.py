@@ -1,0 +1,82 @@
+"""Improper flat priors. Each is a limit of a conjugate prior, and has that prior's attributes."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.numerics.compiled import Array, pytree, static
+
+
+class Flat:
+    """Has no hyperparameters, and so no sensitivities."""
+
+    proper: ClassVar[bool] = False
+
+    def hyperparameters(self) -> np.ndarray:
+        return np.zeros(0)
+
+    def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
+        return []
+
+    def with_hyperparameters(self, vector: Array) -> Self:
+        return self
+
+    def score(self, draws: np.ndarray) -> np.ndarray:
+        return np.zeros((len(draws), 0))
+
+    def fisher(self) -> np.ndarray:
+        return np.zeros((0, 0))
+
+    def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
+        return self, draws
+
+    def describe(self, terms: Sequence[str]) -> dict[str, Any]:
+        return {"dist": "flat"}
+
+
+@pytree
+class FlatVector(Flat):
+    """Uniform on every coefficient."""
+
+    size: int = static()
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.zeros(self.size)
+
+    def log_density(self, value: Array) -> Array:
+        return jnp.zeros(())
+
+    def whiten(self, columns: Array) -> Array:
+        return 0 * columns
+
+
+@pytree
+class FlatLogScale(Flat):
+    """On a precision: uniform on the log of the standard deviation."""
+
+    shape: ClassVar[float] = 0.0
+    rate: ClassVar[float] = 0.0
+
+    def log_density(self, value: Array) -> Array:
+        return -jnp.log(value)
+
+
+@pytree
+class FlatCovariance(Flat):
+    """Density |Σ|^−1/2: for one term, uniform on its standard deviation."""
+
+    size: int = static()
+
+    @property
+    def df(self) -> float:
+        return -float(self.size)
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.zeros((self.size, self.size))
+
+    def log_density(self, value: Array) -> Array:
+        return -jnp.log(jnp.diag(jnp.linalg.cholesky(value))).sum()

@@ -1,0 +1,71 @@
+"""Prints results. Users' text goes through `plain`, so that it is never taken for markup or an escape."""
+
+from typing import Any
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.padding import Padding
+from rich.text import Text
+
+from distsens.report import words
+from distsens.results.result import Result
+
+STYLES = {
+    "ok": "bold green",
+    "doubtful": "bold yellow",
+    "failed": "bold red",
+    "hangs": "bold red",
+    "informs": "bold yellow",
+}
+
+
+def plain(text: object, style: str = "") -> Text:
+    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+    return Text(shown, style=style)
+
+
+def line(console: Console, text: object, style: str = "", indent: int = 0) -> None:
+    """Wrapped for a person, and whole for a log or a pipe."""
+    if console.is_terminal and indent:
+        console.print(Padding.indent(plain(text, style), indent))
+    else:
+        console.print(plain(" " * indent + str(text), style), soft_wrap=not console.is_terminal)
+
+
+def print_priors(console: Console, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None:
+    line(console, "Priors", "bold")
+    for name, prior in stated.items():
+        remark = "  # default, scaled to the data" if name in defaults else ""
+        console.print(plain(f"  {name} = {words.as_toml(prior)}{remark}"), soft_wrap=True)
+
+
+def print_result(console: Console, result: Result) -> None:
+    console.print()
+    line(console, f"Verdict: {result.verdict}. {words.VERDICTS[result.verdict]}", STYLES[result.verdict])
+    for reason in result.reasons:
+        line(console, f"- {reason}", indent=2)
+    for text in [*words.how_sampled(result), *result.info["notes"]]:
+        line(console, text, indent=2)
+    console.print()
+    _print_summary(console, result)
+    line(console, words.evidence(result))
+    if ranked := words.ranked_priors(result):
+        console.print()
+        line(console, "Priors, by how much they matter", "bold")
+    for rank, (verdict, headline, details) in enumerate(ranked, 1):
+        line(console, f"{rank}. {headline}", STYLES.get(verdict, ""), indent=2)
+        for detail in details:
+            line(console, detail, indent=5)
+
+
+def _print_summary(console: Console, result: Result) -> None:
+    """Aligned by hand, because Rich's tables cut names and numbers short on a narrow screen."""
+    rows = [["parameter", "mean", "sd", "5%", "95%", "mcse", "ess"]]
+    for row in result.summary.to_pylist():
+        numbers = [words.rounded(row[column], row["sd"]) for column in ("mean", "sd", "q05", "q95", "mcse")]
+        rows.append([plain(row["parameter"]).plain, *numbers, f"{row['ess']:.0f}"])
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for number, (name, *cells) in enumerate(rows):
+        text = name + " " * (widths[0] - cell_len(name))
+        text += "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
+        console.print(Text(text, style="" if number else "bold"), soft_wrap=True)

@@ -1,0 +1,129 @@
+"""A result in plain sentences. Nothing here knows of terminals."""
+
+import json
+import math
+import re
+from typing import Any
+
+import pyarrow.compute as pc
+
+from distsens.results.result import Result
+
+VERDICTS = {
+    "ok": "Every check passed.",
+    "doubtful": "Read these reasons before you use the numbers.",
+    "failed": "Do not use these numbers.",
+}
+PRIOR_VERDICTS = {
+    "hangs": "the answer hangs on it. Justify this prior, or report the results under another one too.",
+    "informs": "it informs the answer. Check that it says what you believe.",
+    "data_dominate": "the data dominate it. Nothing to do.",
+    "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
+}
+MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
+WORTH_TELLING = 0.01  # posterior sds for each prior sd
+
+
+def rounded(value: float, sd: float) -> str:
+    """With as many digits as an uncertainty of `sd` gives meaning to."""
+    if not (math.isfinite(value) and 0 < sd < math.inf):
+        return f"{value:.4g}"
+    last = math.floor(math.log10(sd)) - 2
+    if -8 <= last <= 5:
+        return f"{round(value, -last):.{max(-last, 0)}f}"
+    return f"{value:.{max(math.floor(math.log10(max(abs(value), sd))) - last, 2)}e}"
+
+
+def as_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        keys = [key if re.fullmatch(r"[A-Za-z0-9_]+", key) else as_toml(key) for key in value]
+        return "{ " + ", ".join(f"{key} = {as_toml(v)}" for key, v in zip(keys, value.values(), strict=True)) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(as_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else f"{value:.6g}"
+
+
+def how_sampled(result: Result) -> list[str]:
+    info, lines = result.info, []
+    if threshold := info["diagnostics"].get("threshold"):
+        lines.append(
+            f"{len(result.draws):,} independent draws by the threshold sampler, {threshold['proposal']} proposal "
+            f"(acceptance {threshold['acceptance']:.2g})."
+        )
+    if gibbs := info["diagnostics"].get("gibbs"):
+        agreed = any(c["name"] == "gibbs_against_threshold" and c["verdict"] == "ok" for c in info["checks"])
+        lines.append(
+            f"{gibbs['chains']} Gibbs chains of {gibbs['sweeps']:,} sweeps" + (" agree with them." if agreed else ".")
+        )
+    if info["engine"]["workers"]:
+        by_worker = info["engine"]["tasks"].values()
+        roles = dict.fromkeys(role for counts in by_worker for role in counts)
+        counts = ", ".join(f"{sum(counts.get(role, 0) for counts in by_worker)} {role}" for role in roles)
+        lines.append(f"Tasks on Ray actors: {counts}.")
+    return lines
+
+
+def evidence(result: Result) -> str:
+    if result.log_evidence is None:
+        return f"No log evidence: {result.info['log_evidence_note']}."
+    return f"Log evidence (marginal likelihood): {result.log_evidence:.3f} ± {result.log_evidence_se:.3f}"
+
+
+def ranked_priors(result: Result) -> list[tuple[str, str, list[str]]]:
+    """For each prior, the most influential first: its verdict, a headline and the details."""
+    ranked = []
+    for row in result.robustness.to_pylist():
+        details = []
+        if row["verdict"] != "improper":
+            details = [f"Sensitivity {row['worst']:.2g} (0 is none; 1 is as if there were no data)."]
+            if row["shift"] > max(WORTH_TELLING, 2 * row["shift_se"]):
+                details.append(
+                    f"Moving the prior by one of its own sds moves {row['parameter']} by up to "
+                    f"{row['shift']:.2g} posterior sds."
+                )
+                details += _lever(result, _strongest(result, row["prior"], row["parameter"]))
+        ranked.append((row["verdict"], f"{row['prior']}: {PRIOR_VERDICTS[row['verdict']]}", details))
+    return ranked or _ranked_by_derivatives(result)
+
+
+def _ranked_by_derivatives(result: Result) -> list[tuple[str, str, list[str]]]:
+    """For runs without the Hellinger method."""
+    strongest = {name: row for name in result.info["job"]["priors"] if (row := _strongest(result, name))}
+    return [
+        (
+            "",
+            f"{name}: one prior sd moves an estimate by up to {abs(row['scaled']):.2g} posterior sds.",
+            _lever(result, row),
+        )
+        for name, row in sorted(strongest.items(), key=lambda entry: -abs(entry[1]["scaled"]))
+    ]
+
+
+def _strongest(result: Result, prior: str, parameter: str | None = None) -> dict[str, Any] | None:
+    """The derivative of a posterior mean that is largest on the common scale."""
+    table = result.sensitivity.filter(
+        (pc.field("statistic") == "mean") & pc.starts_with(pc.field("hyperparameter"), prior + ".")
+    )
+    if parameter is not None:
+        table = table.filter(pc.field("parameter") == parameter)
+    for method in MOST_ACCURATE_FIRST:
+        if rows := table.filter(pc.field("method") == method).to_pylist():
+            return max(rows, key=lambda row: abs(row["scaled"]))
+    return None
+
+
+def _lever(result: Result, row: dict[str, Any] | None) -> list[str]:
+    """What a small, concrete change of the strongest hyperparameter would do."""
+    if row is None or not abs(row["derivative"]) > 2 * row["se"]:
+        return []
+    estimate = next(found for found in result.summary.to_pylist() if found["parameter"] == row["parameter"])
+    value = result.info["hyperparameters"][row["hyperparameter"]]
+    prior_sd = row["scaled"] * estimate["sd"] / row["derivative"]
+    step = float(f"{prior_sd / max(3, abs(row['scaled'])):.1g}")  # short enough for a derivative to hold
+    before, after = (rounded(estimate["mean"] + change, estimate["sd"]) for change in (0, step * row["derivative"]))
+    if before == after:
+        return []
+    return [
+        f"Raising {row['hyperparameter']} from {rounded(value, 10 * step)} to {rounded(value + step, 10 * step)} would "
+        f"take {row['parameter']} from {before} to about {after}."
+    ]

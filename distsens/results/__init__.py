@@ -1,0 +1,1 @@
+"""Arrow schemas, the run folder and `Result`."""

@@ -1,0 +1,51 @@
+"""What a run gives back."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The tables of a run, and `info`, the contents of its run.json. Look at `verdict` first."""
+
+    info: dict[str, Any]
+    summary: pa.Table
+    draws: pa.Table
+    units: pa.Table
+    sensitivity: pa.Table
+    robustness: pa.Table
+    gibbs_summary: pa.Table
+    path: Path | None = None
+
+    @property
+    def verdict(self) -> str:
+        """`ok`, `doubtful` or `failed`."""
+        return self.info["verdict"]
+
+    @property
+    def reasons(self) -> list[str]:
+        """Why the verdict is not `ok`."""
+        return self.info["reasons"]
+
+    @property
+    def method(self) -> str:
+        """The sampler behind `summary` and `draws`."""
+        return self.info["method"]
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log marginal likelihood. None under an improper prior, or without the threshold sampler."""
+        return self.info["log_evidence"]
+
+    @property
+    def log_evidence_se(self) -> float | None:
+        return self.info["log_evidence_se"]
+
+    def __repr__(self) -> str:
+        where = f", in {self.path}" if self.path else ""
+        return (
+            f"<Result {self.verdict}: {len(self.draws):,} {self.method} draws of {len(self.summary)} parameters{where}>"
+        )

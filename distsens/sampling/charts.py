@@ -1,0 +1,124 @@
+"""Unconstrained coordinates for each kind of parameter. Zero maps to the chart's centre."""
+
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.scipy.linalg import solve_triangular
+
+from distsens.numerics import symmetric
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.parameters import Covariance, Values, Vector
+from distsens.priors.inverse_wishart import InverseWishart
+from distsens.protocols import Model
+
+
+@pytree
+class VectorChart:
+    centre: Array
+    basis: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.centre)
+
+    def constrain(self, point: Array) -> tuple[Array, Array]:
+        return self.centre + self.basis @ point, jnp.linalg.slogdet(self.basis)[1]
+
+    def locate(self, value: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.basis, value - self.centre)
+
+
+@pytree
+class PositiveChart:
+    log_centre: Array
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def constrain(self, point: Array) -> tuple[Array, Array]:
+        log_value = self.log_centre + point[0]
+        return jnp.exp(log_value), log_value
+
+    def locate(self, value: np.ndarray) -> np.ndarray:
+        return np.array([np.log(value) - self.log_centre])
+
+
+@pytree
+class CovarianceChart:
+    """A Cholesky factor, relative to the centre's, with its diagonal in logs.
+
+    That of the precision suits an inverse Wishart: its entries are Bartlett's variables, independent and near
+    normal. That of the covariance suits a prior that allows variances of zero.
+    """
+
+    root: Array
+    of_precision: bool = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.root) * (len(self.root) + 1) // 2
+
+    def constrain(self, point: Array) -> tuple[Array, Array]:
+        width = len(self.root)
+        entries = symmetric.unpack(point)
+        log_diagonal = jnp.diag(entries)
+        root = self.root @ (jnp.tril(entries, -1) + jnp.diag(jnp.exp(log_diagonal)))
+        log_root_det = jnp.log(jnp.diag(self.root)).sum() + log_diagonal.sum()
+        log_jacobian = width * np.log(2) + (width + 1) * log_root_det - log_diagonal @ np.arange(float(width))
+        if not self.of_precision:
+            return root @ root.T, log_jacobian
+        inverse_root = solve_triangular(root, jnp.eye(width), lower=True)
+        return inverse_root.T @ inverse_root, log_jacobian - 2 * (width + 1) * log_root_det
+
+    def locate(self, value: np.ndarray) -> np.ndarray:
+        relative = scipy.linalg.solve_triangular(self.root, _root(value, self.of_precision), lower=True)
+        np.fill_diagonal(relative, np.log(np.diag(relative)))
+        return symmetric.pack(relative.T)
+
+
+Chart: TypeAlias = VectorChart | PositiveChart | CovarianceChart
+
+
+@pytree
+class Coordinates:
+    """Charts side by side, in the order of their names: the order that JAX gives a dictionary."""
+
+    charts: dict[str, Chart]
+
+    @property
+    def size(self) -> int:
+        return sum(chart.size for chart in self.charts.values())
+
+    def constrain(self, point: Array) -> tuple[Values, Array]:
+        """The values, and the log Jacobian."""
+        values, log_jacobian, start = {}, 0.0, 0
+        for name, chart in sorted(self.charts.items()):
+            values[name], term = chart.constrain(point[start : start + chart.size])
+            log_jacobian, start = log_jacobian + term, start + chart.size
+        return values, log_jacobian
+
+    def locate(self, values: Values) -> np.ndarray:
+        return np.concatenate([chart.locate(values[name]) for name, chart in sorted(self.charts.items())])
+
+
+def centred_at(model: Model, values: Values, leave_out: tuple[str, ...] = ()) -> Coordinates:
+    charts: dict[str, Chart] = {}
+    for block in model.layout.blocks:
+        if block.name in leave_out:
+            continue
+        value = np.asarray(values[block.name])
+        if isinstance(block, Vector):
+            charts[block.name] = VectorChart(value, model.bases[block.name])
+        elif isinstance(block, Covariance):
+            of_precision = isinstance(model.priors[block.name], InverseWishart)
+            charts[block.name] = CovarianceChart(_root(value, of_precision), of_precision)
+        else:
+            charts[block.name] = PositiveChart(np.log(value))
+    return Coordinates(charts)
+
+
+def _root(covariance: np.ndarray, of_precision: bool) -> np.ndarray:
+    return np.linalg.cholesky(symmetric.inverse(covariance) if of_precision else covariance)

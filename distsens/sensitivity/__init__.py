@@ -1,0 +1,1 @@
+"""How the posterior moves with the priors."""

@@ -1,0 +1,105 @@
+"""The threshold sampler as a plan: tune, freeze, grow a fresh pilot until it can be trusted, then draw."""
+
+from dataclasses import asdict, dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from distsens.diagnostics import evidence, pilot
+from distsens.diagnostics.tails import LARGEST_K
+from distsens.diagnostics.verdict import LEAST_ESS, Check, overall
+from distsens.engine.tasks import Plan, Stage, Task, gather
+from distsens.sampling.draws import Draws
+from distsens.sampling.proposals import Proposal, SparseNormal
+from distsens.sampling.targets import batch_size
+from distsens.sampling.threshold import Accepted, Weighted, draw_thresholds
+from distsens.study import tasks
+from distsens.study.context import Context
+from distsens.study.tuning import run_pilot
+
+# With this much more than the verdict needs, the pilot adds at most 12% to a standard error.
+ESS_MARGIN = 4
+LARGEST_SHARE = 0.002
+SHORT_PATIENCE = 100
+
+ADVICE = {
+    "joint": 'The joint proposal cannot follow this many units: use proposal = "collapsed".',
+    "collapsed": 'No proposal was found that fits this posterior: use method = "gibbs".',
+}
+
+
+@dataclass(frozen=True)
+class ThresholdOutcome:
+    draws: Draws
+    checks: list[Check]
+    log_evidence: tuple[float, float]  # and its standard error
+    log_evidence_as_published: float
+    diagnostics: dict[str, Any]
+
+
+def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOutcome]:
+    proposal = yield from tuning
+    kind = "joint" if isinstance(proposal.distribution, SparseNormal) else "collapsed"
+    shared, wanted = context.pool.share(proposal), context.job.sampler.draws
+    needed, budget = max(LEAST_ESS, wanted), _budget(context)
+    parts: list[Weighted] = []
+    size = min(budget, round(1.5 * ESS_MARGIN * needed))
+    for attempt in count():
+        more = size - sum(len(part.log_weight) for part in parts)
+        parts.append((yield from run_pilot(context, shared, more, "Pilot", context.stream("pilot", attempt))))
+        seen = Weighted(*map(np.concatenate, zip(*parts, strict=True)))
+        quality = pilot.pilot_quality(seen.log_weight)
+        hopeless = quality.ess / quality.size * budget < needed
+        can_grow = quality.size < budget and not hopeless
+        shortfall = max(ESS_MARGIN * needed / quality.ess, quality.largest_share / LARGEST_SHARE)
+        size = min(budget, round(quality.size * np.clip(1.2 * shortfall, 1.5, 4)))
+        if can_grow and (shortfall > 1 or quality.pareto_k >= LARGEST_K):
+            continue
+        checks = pilot.check_pilot(quality, wanted, ADVICE[kind])
+        patience = quality.size if overall(checks) == "ok" else SHORT_PATIENCE
+        accepted = yield from _draw(context, shared, seen, patience, attempt)
+        beyond, mass = pilot.mass_beyond(seen.log_weight, accepted.log_weight, accepted.proposals.sum())
+        if mass < pilot.NEGLIGIBLE_MASS or not can_grow:
+            break
+
+    log_weights = pilot.usable(seen.log_weight)
+    from_pilot = int(np.isnan(accepted.log_weight).sum())
+    diagnostics = {
+        "proposal": kind,
+        "pilot": asdict(quality),
+        "proposals": accepted.proposals.sum(),
+        "acceptance": (wanted - from_pilot) / accepted.proposals.sum(),
+        "draws_from_pilot": from_pilot,
+        "proposals_beyond_pilot": beyond,
+        "mass_beyond_pilot": mass,
+    }
+    if isinstance(proposal.distribution, SparseNormal):
+        diagnostics["scale"] = proposal.distribution.scale
+    return ThresholdOutcome(
+        Draws(accepted.parameters[None], pilot.effective_draws(wanted, log_weights, seen.parameters), quality.ess),
+        [*checks, pilot.check_mass_beyond(beyond, mass)],
+        evidence.log_evidence(log_weights),
+        evidence.log_evidence_as_published(log_weights, accepted.proposals),
+        diagnostics,
+    )
+
+
+def _budget(context: Context) -> int:
+    """The largest pilot. It is counted in proposals, never in seconds, so that it is the same everywhere."""
+    needed, model = max(LEAST_ESS, context.job.sampler.draws), context.model
+    in_memory = 2e7 / len(model.layout.columns)
+    return int(np.clip(min(2e10 / model.work, in_memory), 20 * needed, 1000 * needed))
+
+
+def _draw(context: Context, shared: Any, seen: Weighted, patience: int, attempt: int) -> Plan[Accepted]:
+    stream = context.stream("draws", attempt)
+    thresholds, setters = draw_thresholds(pilot.usable(seen.log_weight), context.job.sampler.draws, stream)
+    a_task = max(25, batch_size(context.model))
+    arguments = [(stream.child(at), thresholds[at : at + a_task], patience) for at in range(0, len(thresholds), a_task)]
+    work = [Task("threshold", tasks.accept, (context.shared_model, shared, *own)) for own in arguments]
+    accepted = Accepted(**gather((yield Stage("Threshold draws", work))))
+    # To drop a hard threshold would bias the sample. The pilot point that set it passes it, and stands in.
+    exhausted = np.isnan(accepted.log_weight)
+    accepted.parameters[exhausted] = seen.parameters[setters[exhausted]]
+    return accepted
