@@ -23,10 +23,12 @@ def check_moments(values: np.ndarray, names: list[str]) -> list[Check]:
     if len(values) < 500:
         return []
     spread = np.abs(values - np.median(values, axis=0))
-    # Hill's estimate: the fit behind Pareto k is too noisy to take its largest over many parameters.
+    # Hill's estimate is fooled by a second mode, and Pareto k by noise. A heavy tail raises both.
     top = np.sort(spread, axis=0)[-int(np.sqrt(len(values)) * 2) :]
     with np.errstate(all="ignore"):
         indices = np.log(top[1:] / top[0]).mean(axis=0)
+    for column in np.flatnonzero(indices >= LARGEST_K):
+        indices[column] = min(indices[column], pareto_k(spread[:, column]))
     worst = int(np.argmax(indices))
     finding = f"The heaviest posterior tail is that of {names[worst]}, with index {indices[worst]:.2f}."
     advice = f"Above {LARGEST_K} the mean and sd are unstable: use the quantiles, or give a prior with lighter tails."

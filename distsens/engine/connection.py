@@ -7,20 +7,19 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
-from distsens.engine.embedded import LOOPBACK_ONLY, QUIET_RAY, Embedded
+from distsens.engine.embedded import QUIET_RAY, Embedded
 
 
 @contextmanager
 def connected(embedded: Embedded) -> Iterator[str | None]:
     """Gives the dashboard's address."""
-    settings = {**QUIET_RAY, **LOOPBACK_ONLY, "RAY_AUTH_TOKEN_PATH": str(embedded.token_file), "RAY_AUTH_TOKEN": None}
     with ExitStack() as stack:
+        stack.enter_context(_environment(QUIET_RAY | {"RAY_AUTH_TOKEN_PATH": str(embedded.token_file)}))
         import ray
         from ray._private import ray_constants
         from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-        stack.enter_context(_environment(settings))
-        # Ray reads LOOPBACK_ONLY once, at import, and keeps the first token that it sees.
+        # This constant is what LOOPBACK_ONLY sets, but only at import, and for good. Ray also caches its token.
         stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER)
         ray_constants.ENABLE_RAY_CLUSTER = False
         AuthenticationTokenLoader.instance().reset_cache()
@@ -34,20 +33,17 @@ def connected(embedded: Embedded) -> Iterator[str | None]:
 
 
 @contextmanager
-def _environment(settings: Mapping[str, str | None]) -> Iterator[None]:
-    def apply(values: Mapping[str, str | None]) -> None:
-        for name, value in values.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-    before = {name: os.environ.get(name) for name in settings}
-    apply(settings)
+def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+    """Restores all of the environment, because Ray sets variables of its own."""
+    before = dict(os.environ)
+    os.environ.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
+    os.environ.update(settings)
     try:
         yield
     finally:
-        apply(before)
+        for name in set(os.environ) - set(before):
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextmanager

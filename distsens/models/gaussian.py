@@ -98,7 +98,7 @@ class GaussianRegression:
         cov_root = jnp.linalg.cholesky(values["cov"])
         zeros = jnp.zeros(self.varying.shape[2:])
         mean, _, root = self._draw_effects(values, cov_root, self.varying[chunk], self.columns[chunk], zeros)
-        return mean, sum(row**2 for row in small.solve_lower(root, cov_root.T[..., None]))
+        return mean, sum(row**2 for row in root.solve(cov_root.T[..., None]))
 
     def unit_draw(self, values: Values, chunk: Array, normals: Array) -> Array:
         cov_root = jnp.linalg.cholesky(values["cov"])
@@ -153,14 +153,14 @@ class GaussianRegression:
 
     def _draw_effects(
         self, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
-    ) -> tuple[Array, Array, small.Triangle]:
+    ) -> tuple[Array, Array, small.Root]:
         """One chunk's effects, the residuals that they leave, and the root of their whitened precision."""
         residuals = jnp.einsum("kpu,p->ku", columns, self._contrast(values))
         loadings = small.matmul(varying, cov_root[..., None])
         weighted = values["precision"] * small.transpose(loadings)
         root = small.cholesky(small.identity(len(cov_root)) + small.matmul(weighted, loadings))
-        halfway = jnp.stack(small.solve_lower(root, small.matvec(weighted, residuals)))
-        effects = cov_root @ small.solve_upper(root, halfway + normals)
+        halfway = jnp.stack(root.solve(small.matvec(weighted, residuals)[:, None]))
+        effects = cov_root @ root.solve_transposed(halfway + normals[:, None])[:, 0]
         return effects, residuals - small.matvec(varying, effects), root
 
     def _sweep_units(self, values: Values, normals: Array) -> tuple[Array, Array]:

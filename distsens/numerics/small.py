@@ -1,7 +1,7 @@
 """Algebra on many small matrices at once, with the units on the last axis.
 
 LAPACK spends its time on the call when a matrix is 3 × 3. Loops written out over the entries, each entry a
-vector over units, are several times faster.
+vector over units, are several times faster. They are slow to compile, so wider matrices go to LAPACK.
 """
 
 from typing import TypeAlias
@@ -9,14 +9,16 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
 from distsens.numerics.compiled import Array
 
-# Row i holds its i + 1 entries. Separate arrays let XLA fuse what stacking would copy.
-Triangle: TypeAlias = list[list[Array]]
+WIDEST_WRITTEN_OUT = 6
 
 
 def matmul(left: Array, right: Array) -> Array:
+    if len(right) > WIDEST_WRITTEN_OUT:
+        return jnp.einsum("ij...,jk...->ik...", left, right)
     return sum(left[:, inner, None] * right[None, inner] for inner in range(len(right)))
 
 
@@ -32,47 +34,71 @@ def identity(size: int) -> Array:
     return np.eye(size)[..., None]
 
 
-def cholesky(matrix: Array) -> Triangle:
-    root: Triangle = []
-    for i in range(len(matrix)):
-        row: list[Array] = []
-        for j in range(i):
-            row.append((matrix[i, j] - sum(row[m] * root[j][m] for m in range(j))) / root[j][j])
-        root.append([*row, jnp.sqrt(matrix[i, i] - sum(entry**2 for entry in row))])
-    return root
+class WrittenOutRoot:
+    """Its entries are separate arrays, which lets XLA fuse what stacking would copy."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.rows: list[list[Array]] = []
+        for i in range(len(matrix)):
+            row: list[Array] = []
+            for j, above in enumerate(self.rows):
+                row.append((matrix[i, j] - sum(row[m] * above[m] for m in range(j))) / above[j])
+            self.rows.append([*row, jnp.sqrt(matrix[i, i] - sum(entry**2 for entry in row))])
+
+    def log_det(self) -> Array:
+        """Of the matrix that was factorised."""
+        return 2 * sum(jnp.log(row[-1]) for row in self.rows)
+
+    def solve(self, right: Array) -> list[Array]:
+        """The rows of root⁻¹ right, for one matrix a unit."""
+        solved: list[Array] = []
+        for i, row in enumerate(self.rows):
+            solved.append((right[i] - sum(row[m][None] * solved[m] for m in range(i))) / row[i][None])
+        return solved
+
+    def solve_transposed(self, right: Array) -> Array:
+        """root′⁻¹ right, for one matrix a unit."""
+        solved: dict[int, Array] = {}
+        for i in reversed(range(len(self.rows))):
+            known = sum(self.rows[m][i][None] * value for m, value in solved.items())
+            solved[i] = (right[i] - known) / self.rows[i][i][None]
+        return jnp.stack([solved[i] for i in range(len(self.rows))])
 
 
-def log_det(root: Triangle) -> Array:
-    """Of the matrix whose Cholesky factor this is."""
-    return 2 * sum(jnp.log(row[-1]) for row in root)
+class LapackRoot:
+    def __init__(self, matrix: Array) -> None:
+        self.root = jnp.linalg.cholesky(jnp.moveaxis(matrix, -1, 0))
+
+    def log_det(self) -> Array:
+        return 2 * jnp.log(jnp.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1)
+
+    def solve(self, right: Array) -> list[Array]:
+        return list(self._solve(right, "N"))
+
+    def solve_transposed(self, right: Array) -> Array:
+        return self._solve(right, "T")
+
+    def _solve(self, right: Array, trans: str) -> Array:
+        right = jnp.broadcast_to(jnp.moveaxis(right, -1, 0), (len(self.root), *right.shape[:2]))
+        return jnp.moveaxis(solve_triangular(self.root, right, lower=True, trans=trans), 0, -1)
 
 
-def solve_lower(root: Triangle, right: Array) -> list[Array]:
-    """The rows of root⁻¹ right."""
-    solved: list[Array] = []
-    for i, row in enumerate(root):
-        entries = [jax.lax.broadcast_to_rank(entry, right[i].ndim) for entry in row]
-        solved.append((right[i] - sum(entries[m] * solved[m] for m in range(i))) / entries[i])
-    return solved
+Root: TypeAlias = WrittenOutRoot | LapackRoot
 
 
-def solve_upper(root: Triangle, right: Array) -> Array:
-    """root′⁻¹ right, for one vector a unit."""
-    solved: dict[int, Array] = {}
-    for i in reversed(range(len(root))):
-        solved[i] = (right[i] - sum(root[m][i] * value for m, value in solved.items())) / root[i][i]
-    return jnp.stack([solved[i] for i in range(len(root))])
+def cholesky(matrix: Array) -> Root:
+    return LapackRoot(matrix) if len(matrix) > WIDEST_WRITTEN_OUT else WrittenOutRoot(matrix)
 
 
-# Differentiating the written-out Cholesky loop twice takes 20 s to compile at 6 × 6. The two rules below
-# state the derivatives as matrix products, and compile in about a second at any size.
+# The two rules below state derivatives as matrix products, which compile several times faster than the
+# derivatives of a Cholesky loop.
 
 
 @jax.custom_jvp
 def inverse_and_log_det(matrix: Array) -> tuple[Array, Array]:
     root = cholesky(matrix)
-    rows = solve_lower(root, identity(len(matrix)))
-    return sum(row[:, None] * row[None] for row in rows), log_det(root)
+    rows = root.solve(identity(len(matrix)))
+    return sum(row[:, None] * row[None] for row in rows), root.log_det()
 
 
 @inverse_and_log_det.defjvp
@@ -86,7 +112,7 @@ def _inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 def normal_sums(covariance: Array, columns: Array) -> tuple[Array, Array]:
     """Σ columns′ covariance⁻¹ columns and Σ log det covariance, over units."""
     root = cholesky(covariance)
-    return sum(row @ row.T for row in solve_lower(root, columns)), log_det(root).sum()
+    return sum(row @ row.T for row in root.solve(columns)), root.log_det().sum()
 
 
 @normal_sums.defjvp

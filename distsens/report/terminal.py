@@ -49,7 +49,8 @@ def print_result(console: Console, result: Result) -> None:
     console.print()
     _print_summary(console, result)
     line(console, words.evidence(result))
-    if ranked := words.ranked_priors(result):
+    ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
+    if ranked:
         console.print()
         line(console, "Priors, by how much they matter", "bold")
     for rank, (verdict, headline, details) in enumerate(ranked, 1):

@@ -24,7 +24,7 @@ def gamma(shapes: Array, quantiles: Array) -> Array:
 @gamma.defjvp
 def _gamma_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     shapes, quantiles = primals
-    return quantiles, jax.lax.random_gamma_grad(shapes, quantiles) * tangents[0]
+    return quantiles, jax.lax.random_gamma_grad(jnp.asarray(shapes), jnp.asarray(quantiles)) * tangents[0]
 
 
 def wishart_shapes(df: Array, size: int) -> Array:

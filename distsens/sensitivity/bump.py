@@ -13,7 +13,7 @@ from distsens.sensitivity.inputs import chain_inputs, directions, hyperparameter
 
 # In units of each input's scale. With common random numbers the step balances truncation against rounding;
 # with independent ones it must be large for anything to show through the noise.
-COMMON_STEP = 5e-4
+COMMON_STEP = 2e-4
 INDEPENDENT_STEP = 0.1
 
 

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from distsens.data.table import example_table
 from distsens.engine.pools import own_cores, starting_pool
 from distsens.engine.scheduler import Scheduler
@@ -37,6 +39,8 @@ def run_job(job: Job, data: Any, out: Path | None, observer: Observer) -> Result
     cache_environment = enable_cache()
     timings: dict[str, float] = {}
     with ExitStack() as stack:
+        # Our matrices are small: BLAS threads only spin against XLA's, and would change the order of sums.
+        stack.enter_context(threadpool_limits(1, "blas"))
         with _timed(timings, "data"):
             problem = build_problem(job, _source(job) if data is None else data)
         model = problem.model

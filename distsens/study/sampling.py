@@ -19,6 +19,8 @@ from distsens.study.tables import scaled
 from distsens.study.threshold_plan import ThresholdOutcome, threshold_plan
 from distsens.study.tuning import tune_collapsed, tune_joint
 
+WIDEST_FOR_THRESHOLD = 6
+
 
 @dataclass(frozen=True)
 class Sampled:
@@ -33,18 +35,24 @@ class Sampled:
 def sample(context: Context, scheduler: Scheduler, joint: tuple[Joint, Mode] | None) -> Sampled:
     sampler = context.job.sampler
     methods = [method for method in ROLES if method in context.job.sensitivity.methods]
+    automatic = sampler.method == sampler.proposal == "auto"
+    notes = []
+    if too_wide := automatic and context.model.unit_shape.width > WIDEST_FOR_THRESHOLD:
+        notes.append(
+            f"Gibbs chains were used, because they are faster with over {WIDEST_FOR_THRESHOLD} effects a unit."
+        )
+    by_gibbs = sampler.method == "gibbs" or too_wide
     plans: dict[str, Plan] = {}
-    if sampler.method != "gibbs":
+    if not by_gibbs:
         plans["threshold"] = threshold_plan(context, tune_joint(context, *joint) if joint else tune_collapsed(context))
     # A joint proposal can miss a funnel and still look healthy, so chains always check it.
-    if sampler.method == "gibbs" or methods or joint:
-        plans["gibbs"] = chain_plan(context, methods, main=sampler.method == "gibbs")
+    if by_gibbs or methods or joint:
+        plans["gibbs"] = chain_plan(context, methods, main=by_gibbs)
     outcomes = dict(zip(plans, scheduler.run(*plans.values()), strict=True))
     threshold: ThresholdOutcome | None = outcomes.get("threshold")
     chains: ChainOutcome | None = outcomes.get("gibbs")
 
-    notes = []
-    if threshold and sampler.method == sampler.proposal == "auto" and overall(threshold.checks) != "ok":
+    if threshold and automatic and overall(threshold.checks) != "ok":
         fault = next(check.finding for check in threshold.checks if check.verdict != "ok")
         notes.append(f"Gibbs chains were used, because the threshold sampler did not pass its checks. {fault}")
         threshold, chains = None, chains or scheduler.run(chain_plan(context, methods, main=True))[0]

@@ -19,7 +19,7 @@ from distsens.study.context import Context
 
 TUNING = "Tuning the proposal"
 MOST_ROUNDS = 8
-GOOD_EFFICIENCY = 0.6
+GOOD_EFFICIENCY, FAIR_EFFICIENCY = 0.6, 0.3
 JOINT_PILOT = 5000
 
 
@@ -37,7 +37,7 @@ def run_pilot(context: Context, shared_proposal: Any, size: int, label: str, str
 
 
 def tune_collapsed(context: Context) -> Plan[Proposal]:
-    """Refits a mixture of Student-t's to all pilots so far, until it is efficient or stops improving."""
+    """Refits a mixture of Student-t's to all pilots so far, until it is efficient or the rounds run out."""
     target, mixture = context.modes.target, refit.at_modes(context.modes)
     size = max(1024, 8 * target.coordinates.size**2)
     used: list[Mixture] = []
@@ -53,7 +53,9 @@ def tune_collapsed(context: Context) -> Plan[Proposal]:
         log_weights = refit.pooled_log_weights(used, points, log_densities)
         mixture = refit.refit(mixture, points, log_weights, grow=number > 0)
         quality = pilot_quality(found.log_weight)
-        if quality.ess > GOOD_EFFICIENCY * quality.size and quality.pareto_k < 0.5:
+        efficiency = quality.ess / quality.size
+        enough = GOOD_EFFICIENCY if number < 3 else FAIR_EFFICIENCY
+        if efficiency > enough and quality.pareto_k < 0.5:
             break
     return Proposal(target, refit.guarded(mixture))
 

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+CHOLMOD_HEADERS := $(wildcard $(addsuffix /cholmod.h,/usr/include/suitesparse /usr/local/include/suitesparse))
+
+.PHONY: setup demo test lint validate benchmark
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt $(CHOLMOD_HEADERS)
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(INSTALL) --editable '.[dev]'
+ifneq ($(CHOLMOD_HEADERS),)
+	$(INSTALL) --editable '.[cholmod]' || echo "scikit-sparse did not build, so SciPy will do the sparse factorisations."
+endif
+	touch $@
+
+demo: setup
+	rm -rf runs/demo runs/demo.csv
+	$(BIN)/distsens simulate gaussian --units 5000 --out runs/demo.csv
+	$(BIN)/distsens run jobs/households.toml --data runs/demo.csv --workers 2 --out runs/demo
+
+test: setup
+	$(BIN)/pytest
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: setup
+	$(BIN)/pytest -m validate -s
+
+benchmark: setup
+	$(BIN)/python jobs/benchmark.py $(if $(DATA),--data $(DATA))

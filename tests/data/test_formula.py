@@ -1,0 +1,136 @@
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from distsens import InputError
+from distsens.data.design import build_design
+
+X, Z = np.array([1.0, 2, 3, 4, 5, 7]), np.array([0.5, -1, 2, 0, 1, 3])
+DATA = {
+    "y": X**1.5,
+    "x": X,
+    "z": Z,
+    "f": list("babcac"),
+    "g": [10, 2, 10, 2, 1, 1],
+    "my col": -X,
+    "a.b": Z,
+    "lambda": Z,
+}
+B, C = (np.array(DATA["f"]) == level for level in "bc")
+
+
+@pytest.mark.parametrize(
+    ("terms", "columns"),
+    [
+        ("x*z", {"Intercept": 1, "x": X, "z": Z, "x:z": X * Z}),
+        ("(x + z)^2 - z", {"Intercept": 1, "x": X, "x:z": X * Z}),
+        ("f", {"Intercept": 1, "f[T.b]": B, "f[T.c]": C}),
+        ("0 + f", {"f[a]": ~(B | C), "f[b]": B, "f[c]": C}),
+        ("-1 + x + x:f", {"x": X, "x:f[T.b]": X * B, "x:f[T.c]": X * C}),
+        ("factor(g)", {"Intercept": 1, "factor(g)[T.2]": [0, 1, 0, 1, 0, 0], "factor(g)[T.10]": [1, 0, 1, 0, 0, 0]}),
+        ("I((x + z)^2) + I(-x^2) - 1", {"I((x+z)^2)": (X + Z) ** 2, "I(-x^2)": -(X**2)}),
+        ("0 + log(x / 2) + scale(x)", {"log(x/2)": np.log(X / 2), "scale(x)": (X - X.mean()) / X.std(ddof=1)}),
+        ("0 + I(x > 3) + I(f == 'b')", {"I(x>3)": X > 3, "I(f=='b')": B}),
+        ("0 + `my col` + a.b + lambda", {"my col": -X, "a.b": Z, "lambda": Z}),
+        ("(1 | g)", {"Intercept": 1}),
+    ],
+)
+def test_columns_are_those_of_r(terms, columns):
+    fixed = build_design(DATA, f"y ~ {terms}").fixed
+    assert fixed.terms == tuple(columns)
+    np.testing.assert_allclose(fixed.values.T, [np.broadcast_to(column, 6) for column in columns.values()])
+
+
+def test_unit_term_and_offsets():
+    design = build_design(DATA, "log(y) ~ (z | g) + offset(log(x)) + x + offset(z)")
+    assert (design.fixed.terms, design.varying.terms) == (("Intercept", "x"), ("Intercept", "z"))
+    assert [design.units.levels[code] for code in design.units.codes] == ["10", "2", "10", "2", "1", "1"]
+    np.testing.assert_allclose(design.offset, np.log(X) + Z)
+    np.testing.assert_allclose(design.response, 1.5 * np.log(X))
+    assert build_design(DATA, "y ~ (0 + z | g)").varying.terms == ("z",)
+    assert build_design(DATA, "y ~ (1 | g:f)").units.levels == ("1:a", "1:c", "2:a", "2:c", "10:b")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ my_col", "Did you mean 'my col'"),
+        ("y ~ lg(x)", "Did you mean 'log'"),
+        ("y ~ x^2", r"I\(x\^2\)"),
+        ("y ~ log(x)^2", r"I\(x\^2\)"),
+        ("y ~ 2*x", "inside I"),
+        ("y ~ x +", "no term after it"),
+        ("y ~ (x", "brackets"),
+        ("x + z", "needs a response"),
+        ("y ~ x | g", "in brackets"),
+        ("y ~ (x || g)", "Uncorrelated"),
+        ("y ~ y", "both sides"),
+        ("y ~ 0", "no population term"),
+        ("y ~ (0 | g)", "Nothing varies"),
+        ("y ~ log(z)", "'log\\(z\\)' is nan in the data, row 2 and in 1 more"),
+        ("y ~ log(f)", "row 1, column 'f' holds 'b'"),
+        ("y ~ I(f == 'q')", "is never 'q'"),
+        ("y ~ (1 | I(x > 0))", "only one unit"),
+    ],
+)
+def test_bad_formulas_are_explained(formula, message):
+    with pytest.raises(InputError, match=message):
+        build_design(DATA, formula)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "open('{path}', 'w')",
+        "I(open('{path}'))",
+        "I(__import__('os').mkdir('{path}'))",
+        "{{open('{path}', 'w')}}",
+        "x.tofile('{path}')",
+        "I(x).tofile('{path}')",
+        "I([open('{path}', 'w') for z in x])",
+        "I((lambda: open('{path}', 'w'))())",
+        "`open('{path}', 'w')`",
+        "offset(eval(\"open('{path}', 'w')\"))",
+        "(1 | open('{path}', 'w'))",
+    ],
+)
+def test_a_formula_cannot_run_code(tmp_path, term):
+    with pytest.raises(InputError):
+        build_design(DATA, "y ~ " + term.format(path=tmp_path / "made"))
+    assert not (tmp_path / "made").exists()
+
+
+def test_names_and_levels_that_look_like_code_stay_text():
+    design = build_design(DATA | {"1/0": ["v0", "[T.1]"] * 3}, "y ~ `1/0`")
+    assert design.fixed.terms == ("Intercept", "1/0[T.v0]")
+
+
+PIECES = [
+    "x",
+    "z",
+    "f",
+    "g",
+    "1",
+    "0",
+    "2",
+    "log(",
+    "I(",
+    "offset(",
+    "factor(",
+    "'a'",
+    *"()+-*:/^|~<",
+    "(1|g)",
+    "(x+z)",
+]
+
+
+@settings(derandomize=True, database=None, max_examples=1000, deadline=None)
+@given(st.lists(st.sampled_from(PIECES), max_size=7))
+def test_any_formula_gives_a_design_or_our_own_error(pieces):
+    with contextlib.suppress(InputError):
+        design = build_design(DATA, "y ~ " + " ".join(pieces))
+        assert design.fixed.values.shape == (6, len(design.fixed.terms))
+        assert np.isfinite(design.fixed.values).all()

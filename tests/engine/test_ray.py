@@ -1,0 +1,148 @@
+"""Real Ray processes, each inside a network namespace with no route out."""
+
+import ipaddress
+import os
+import re
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+import distsens
+from tests import isolation
+from tests.helpers import COMMAND, SLOPES, assert_same_tables, panel, write_csv
+
+JOB = f"""
+[data]
+path = "data.csv"
+[model]
+formula = "{SLOPES}"
+[sampler]
+draws = 500
+keep_unit_draws = true
+[sensitivity]
+methods = ["score", "hellinger", "pathwise", "bump"]
+"""
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("job")
+    write_csv(folder / "data.csv", panel(600))
+    (folder / "job.toml").write_text(JOB)
+    return folder / "job.toml"
+
+
+@pytest.fixture(scope="module")
+def traced(job):
+    """A run on two actors with every socket call recorded, and a home folder to watch."""
+    if not shutil.which("strace"):
+        pytest.skip("strace is not installed")
+    (home := job.with_name("home")).mkdir()
+    strace = ["strace", "-f", "--seccomp-bpf", "-qq", "-e", "trace=bind,connect,sendto,sendmsg,sendmmsg", "-s", "0"]
+    command = [*strace, "-o", job.with_name("trace"), COMMAND, "run", job, "--workers", 2, "--out", job.with_name("2")]
+    cache = os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")
+    return isolation.run(command, HOME=home, XDG_CACHE_HOME=cache), job.with_name("trace").read_text(), home
+
+
+def test_embedded_ray_listens_on_and_connects_to_loopback_only(traced):
+    output, trace, home = traced
+    calls = re.findall(r'(\w+)\(\d+,.*?_port=htons\((\d+)\).*?(?:inet_addr\(|AF_INET6, )"([^"]+)"', trace)
+    assert {"bind", "connect"} <= {call for call, _, _ in calls}
+    assert len(calls) == len(re.findall(r"sa_family=AF_INET", trace))
+    for call, port, text in calls:
+        address = ipaddress.ip_address(text)
+        assert (getattr(address, "ipv4_mapped", None) or address).is_loopback, (call, text)
+        assert port != "53", "a name was looked up"
+    assert "http://127.0.0.1:" in output
+    assert not list(home.iterdir())
+
+
+def test_tables_are_identical_for_0_1_and_2_workers(job, traced):
+    isolation.run([COMMAND, "run", job, "--workers", 1, "--out", job.with_name("1")])
+    in_process = distsens.run(job, workers=0, out=job.with_name("0"))
+    for workers in "12":
+        on_ray = distsens.load(job.with_name(workers))
+        assert_same_tables(in_process, on_ray)
+        assert (on_ray.path / "unit_draws.parquet").read_bytes() == (
+            in_process.path / "unit_draws.parquet"
+        ).read_bytes()
+    tasks = on_ray.info["engine"]["tasks"]
+    assert list(tasks) == ["distsens-worker-0", "distsens-worker-1"] and all(tasks.values())
+    assert {role for counts in tasks.values() for role in counts} == {"threshold", "gibbs", "bump", "units"}
+
+
+def start_long_run(job, out, until):
+    scratch = tempfile.mkdtemp(dir="/tmp")
+    process, mark = isolation.start(
+        [COMMAND, "run", job, "--workers", 2, "--draws", 100_000, "--out", out], TMPDIR=scratch
+    )
+    assert any(until in line for line in process.stdout)
+    return process, mark, Path(scratch)
+
+
+@pytest.mark.parametrize(
+    ("sent", "moment"),
+    [
+        (signal.SIGINT, "Pilot"),
+        (signal.SIGINT, "Finding the mode"),
+        (signal.SIGTERM, "Pilot"),
+        (signal.SIGKILL, "Pilot"),
+    ],
+)
+def test_nothing_is_left_running_after_a_signal(job, tmp_path, sent, moment):
+    process, mark, scratch = start_long_run(job, tmp_path / "out", moment)
+    assert len(isolation.marked(mark)) > (5 if moment == "Pilot" else 1)
+    os.killpg(process.pid, sent)  # as a terminal sends Ctrl-C
+    output = process.communicate(timeout=60)[0]
+    assert not isolation.survivors(mark, seconds=20 if sent == signal.SIGKILL else 0)
+    assert not list(scratch.glob("ds-*"))
+    shutil.rmtree(scratch)
+    if sent != signal.SIGKILL:
+        assert process.returncode == 130 and "Traceback" not in output
+        assert not (tmp_path / "out").exists()
+
+
+def test_a_lost_actor_is_one_message_and_leaves_nothing(job, tmp_path):
+    process, mark, scratch = start_long_run(job, tmp_path / "out", "Pilot")
+    next(found for found in isolation.marked(mark) if "ray::Worker" in " ".join(found.cmdline())).kill()
+    output = process.communicate(timeout=120)[0]
+    shutil.rmtree(scratch)
+    assert process.returncode == 1 and "was lost" in output and "Traceback" not in output
+    assert not isolation.survivors(mark)
+
+
+SCRIPT = """
+import os, signal, urllib.error, urllib.request
+import numpy as np, psutil, pytest, ray
+from distsens.engine.pools import starting_pool
+from distsens.engine.tasks import Task, to_batch
+
+before = dict(os.environ), signal.getsignal(signal.SIGTERM)
+said = []
+with pytest.raises(ZeroDivisionError), starting_pool(1, {}, said.append) as ready:
+    pool = ready()
+    pool.start(pool.workers[0], Task("", lambda: 1 / 0, ()))
+    pool.wait()
+assert not psutil.Process().children()
+
+with starting_pool(1, {}, said.append) as ready:
+    pool = ready()
+    pool.start(pool.workers[0], Task("", lambda x: to_batch({"x": 2 * x}), (pool.share(np.ones(1)),)))
+    assert pool.wait()[1]["x"].to_pylist() == [2]
+    assert [found["name"] for found in ray.util.list_named_actors(all_namespaces=True)] == ["distsens-worker-0"]
+    url, token = said[-1].split()[5] + "/api/jobs/", open(said[-1].split()[-1][:-1]).read()
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with pytest.raises(urllib.error.HTTPError, match="401"):
+        opener.open(url)
+    assert opener.open(urllib.request.Request(url, headers={"Authorization": "Bearer " + token})).status == 200
+assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
+print("all held")
+"""
+
+
+def test_an_error_in_a_task_cleans_up_and_the_next_pool_needs_its_token():
+    assert "all held" in isolation.run([sys.executable, "-c", SCRIPT])

@@ -1,0 +1,94 @@
+"""Data, models and comparisons that several tests use."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from distsens.job.reader import read_job
+from distsens.models.registry import build_problem
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+COMMAND = str(Path(sys.executable).with_name("distsens"))
+
+PROPER = {
+    "coef": {"dist": "normal", "mean": 0.5, "sd": 2},
+    "cov": {"dist": "inverse_wishart", "df": 5, "scale": 1.5},
+    "precision": {"dist": "gamma", "shape": 3, "rate": 2},
+}
+FLAT = {name: {"dist": "flat"} for name in PROPER}
+SLOPES = "y ~ x + w + (1 + x | unit)"
+MEANS = "y ~ 1 + (1 | unit)"
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"../shared/{name} is absent")
+    return SHARED / name
+
+
+def panel(units=25, seed=0, spread=1.0):
+    """Unequal units, some with fewer rows than effects, in shuffled rows. w is constant in a unit."""
+    rng = np.random.default_rng(seed)
+    unit = rng.permutation(np.repeat(np.arange(units), 1 + np.arange(units) * 3 % 11))
+    x, w = rng.normal(size=len(unit)), rng.normal(size=units)[unit]
+    effects = spread * rng.normal(size=(units, 2))[unit]
+    y = 1 + effects[:, 0] + (effects[:, 1] - 1) * x + 0.5 * w + 0.7 * rng.normal(size=len(unit))
+    return {"y": y, "x": x, "w": w, "unit": unit}
+
+
+def write_csv(path, columns):
+    rows = zip(*columns.values(), strict=True)
+    path.write_text("\n".join([",".join(columns), *(",".join(map(str, row)) for row in rows)]) + "\n")
+    return path
+
+
+def model_of(data, formula, priors=None):
+    return build_problem(read_job({"model": {"formula": formula}, "priors": priors or {}}), data).model
+
+
+def by_name(table, key="parameter"):
+    return {row[key]: row for row in table.to_pylist()}
+
+
+def derivatives(result, method, statistic="mean"):
+    rows = result.sensitivity.to_pylist()
+    return {
+        (r["parameter"], r["hyperparameter"]): r for r in rows if (r["method"], r["statistic"]) == (method, statistic)
+    }
+
+
+def assert_matches_reference(summary, name):
+    """Means within 4 combined standard errors, and sds within 15%."""
+    reference = json.loads(shared(f"reference/{name}.json").read_text())["parameters"]
+    ours = by_name(summary)
+    assert set(reference) <= set(ours)
+    for parameter, theirs in reference.items():
+        se = np.hypot(ours[parameter]["mcse"], theirs["sd"] / np.sqrt(theirs["ess"]))
+        assert abs(ours[parameter]["mean"] - theirs["mean"]) < 4 * se, parameter
+        if not theirs.get("heavy_tailed"):
+            assert ours[parameter]["sd"] == pytest.approx(theirs["sd"], rel=0.15), parameter
+
+
+def assert_matches_exact(result, exact):
+    """Means and sds, each within 4 Monte Carlo standard errors of (mean, sd) known exactly."""
+    for name, row in by_name(result.summary).items():
+        mean, sd = exact[name]
+        squares = (result.draws[name].to_numpy() - mean) ** 2
+        assert abs(row["mean"] - mean) < 4 * row["mcse"], name
+        assert abs(squares.mean() - sd**2) < 4 * squares.std() / np.sqrt(row["ess"]), name
+
+
+def assert_same_tables(first, second):
+    for name in ("summary", "draws", "units", "sensitivity", "robustness", "gibbs_summary"):
+        one, other = getattr(first, name), getattr(second, name)
+        assert one.schema == other.schema
+        for column in one.column_names:
+            if one[column].type == "double":
+                np.testing.assert_allclose(one[column], other[column], rtol=1e-9, atol=0, err_msg=f"{name}.{column}")
+            else:
+                assert one[column].equals(other[column]), (name, column)
+    assert first.log_evidence == pytest.approx(second.log_evidence, rel=1e-9)

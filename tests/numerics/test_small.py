@@ -1,0 +1,51 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from distsens.numerics import small
+from distsens.numerics.streams import Stream
+
+
+def matrices(width, units=5):
+    roots = np.random.default_rng(width).normal(size=(units, width, width + 2))
+    return roots @ roots.mT, np.random.default_rng(0).normal(size=(units, width, 3))
+
+
+def units_last(array):
+    return jnp.moveaxis(array, 0, -1)
+
+
+@pytest.mark.parametrize("width", [1, 3, small.WIDEST_WRITTEN_OUT + 1])
+def test_factor_matches_numpy(width):
+    matrix, right = matrices(width)
+    root, exact = small.cholesky(units_last(matrix)), np.linalg.cholesky(matrix)
+    np.testing.assert_allclose(root.log_det(), np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(root.solve(units_last(right)), units_last(np.linalg.solve(exact, right)))
+    np.testing.assert_allclose(root.solve_transposed(units_last(right)), units_last(np.linalg.solve(exact.mT, right)))
+
+
+@pytest.mark.parametrize("width", [2, small.WIDEST_WRITTEN_OUT + 1])
+def test_derivative_rules_match_plain_differentiation_to_second_order(width):
+    matrix, right = matrices(width)
+
+    def inputs(t):
+        return matrix + t[0] * matrix @ matrix + t[1] ** 2 * np.eye(width)[None], right * t[1] + t[0]
+
+    def ours(t):
+        squares, log_det = small.normal_sums(*map(units_last, inputs(t)))
+        return jnp.sum(squares**2) + log_det
+
+    def plain(t):
+        covariance, columns = inputs(t)
+        squares = (columns.mT @ jnp.linalg.solve(covariance, columns)).sum(axis=0)
+        return jnp.sum(squares**2) + jnp.linalg.slogdet(covariance)[1].sum()
+
+    point = np.array([0.3, 0.7])
+    np.testing.assert_allclose(jax.jit(jax.hessian(ours))(point), jax.jit(jax.hessian(plain))(point), rtol=1e-9)
+
+
+def test_streams_differ_by_seed_stage_and_index_and_repeat_otherwise():
+    streams = [Stream(1), Stream(2), Stream(1).child(0), Stream(1).child("a", 0), Stream(1).child("a", 1)]
+    assert len({stream.generator().random() for stream in streams}) == len(streams)
+    assert Stream(1).child("a").child(1).generator().random() == streams[-1].generator().random()

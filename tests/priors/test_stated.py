@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from distsens import InputError
+from tests.helpers import SLOPES, model_of, panel
+
+
+def normal(**keys):
+    return {"coef": {"dist": "normal", **keys}}
+
+
+def wishart(**keys):
+    return {"cov": {"dist": "inverse_wishart", "df": 4, "scale": 1} | keys}
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"coeff": {"dist": "flat"}}, "Did you mean 'coef'"),
+        (normal(sd={"Intercpt": 1}), "Did you mean 'Intercept'"),
+        (normal(sd=0), "above zero"),
+        (normal(sd=[1, 2]), "one for each of 'Intercept', 'x', 'w'"),
+        (normal(cov=[[1, 2, 0], [2, 1, 0], [0, 0, 1]]), "coef.cov is not positive definite"),
+        (wishart(scale=[[1, 1], [1, 1]]), "cov.scale is not positive definite"),
+        (wishart(scale=-1), "not positive definite"),
+        (wishart(scale=[[1, 0.5], [0.1, 1]]), "not symmetric"),
+        (wishart(scale=[[1]]), "must be 2 × 2"),
+        (wishart(df=1), "needs more than 1"),
+        ({"precision": {"dist": "normal"}}, 'Use "gamma" or "flat"'),
+    ],
+)
+def test_bad_priors_are_named(priors, message):
+    with pytest.raises(InputError, match=message):
+        model_of(panel(), SLOPES, priors)
+
+
+def test_terms_left_out_of_a_table_keep_their_defaults():
+    default = model_of(panel(), SLOPES).priors["coef"]
+    stated = model_of(panel(), SLOPES, normal(sd={"x": 0.1}, mean={"w": 3})).priors["coef"]
+    np.testing.assert_array_equal(stated.sd, [default.sd[0], 0.1, default.sd[2]])
+    np.testing.assert_array_equal(stated.mean, [default.mean[0], 0, 3])
+    assert not model_of(panel(), SLOPES, normal(sd=10)).priors["coef"].mean.any()

@@ -1,0 +1,68 @@
+"""Samplers made wrong on purpose must not end `ok`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import distsens
+from distsens.sampling import gibbs, refit
+from distsens.study import threshold_plan
+from tests import exact
+from tests.helpers import MEANS, PROPER, SLOPES, assert_matches_exact, panel
+
+Y = exact.example_3_1(100)
+
+
+def test_a_gibbs_chain_that_disagrees_lowers_the_verdict(monkeypatch):
+    honest = gibbs.run_chain
+    monkeypatch.setattr(gibbs, "run_chain", lambda *arguments: honest(*arguments) * [1, 1, 1.03])
+    with pytest.warns(UserWarning, match="Gibbs and threshold draws differ most in the location of sigma"):
+        result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, sensitivity={"methods": ["pathwise"]}, workers=0)
+    assert result.verdict == "failed"
+
+
+@pytest.fixture
+def poor_proposal(monkeypatch):
+    def displaced(mixture):
+        return replace(mixture, components=[replace(p, mean=p.mean + 3, root=p.root / 2) for p in mixture.components])
+
+    monkeypatch.setattr(refit, "guarded", displaced)
+
+
+def test_a_poor_proposal_fails_when_the_threshold_sampler_was_asked_for(poor_proposal):
+    with pytest.warns(UserWarning, match="pilot's effective size"):
+        result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, sampler={"method": "threshold"}, workers=0)
+    assert (result.verdict, result.method, result.log_evidence) == ("failed", "threshold", None)
+
+
+def test_auto_turns_to_gibbs_and_says_why(poor_proposal):
+    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, workers=0)
+    assert (result.verdict, result.method) == ("ok", "gibbs")
+    assert "pilot's effective size" in result.info["notes"][0]
+    assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
+
+
+def test_hard_thresholds_are_never_dropped(monkeypatch):
+    draw = threshold_plan._draw
+    monkeypatch.setattr(threshold_plan, "_draw", lambda context, shared, seen, _, n: draw(context, shared, seen, 1, n))
+    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, draws=5000, workers=0)
+    assert result.info["diagnostics"]["threshold"]["draws_from_pilot"] > 200
+    assert len(result.draws) == 5000
+    assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
+
+
+def test_the_order_of_rows_changes_nothing_and_the_seed_does():
+    data = panel()
+    backwards = {name: column[::-1] for name, column in data.items()}
+    runs = [distsens.fit(table, SLOPES, seed=seed, workers=0) for table, seed in [(data, 1), (backwards, 1), (data, 2)]]
+    first, second, third = (run.draws["sigma"].to_numpy() for run in runs)
+    np.testing.assert_allclose(first, second, rtol=1e-8)
+    assert not np.isin(first, third).any()
+
+
+def test_collinear_columns_under_the_users_own_prior_are_fitted_and_named():
+    with pytest.warns(UserWarning, match="'twice' is collinear with 'x'"):
+        result = distsens.fit(panel() | {"twice": 2 * panel()["x"]}, "y ~ x + twice", priors={"coef": PROPER["coef"]})
+    assert result.verdict == "ok"
+    assert result.robustness.to_pylist()[0] | {"prior": "coef", "verdict": "hangs"} == result.robustness.to_pylist()[0]
