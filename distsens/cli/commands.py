@@ -1,8 +1,10 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import itertools
 import shlex
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +31,12 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. D
 Workers = Annotated[str | None, typer.Option(metavar="N", help="Ray actors; 0 runs in process. Default: auto.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same tables. Default: 1.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Posterior draws. Default: 1000.")]
+
+
+@app.callback()
+def _prepare() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that cannot show it
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @app.command()

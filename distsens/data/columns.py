@@ -1,5 +1,6 @@
 """Gives columns their types: numbers or factors, without the rows that have a missing value."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -32,6 +33,7 @@ class Columns:
         self.missing = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
         self.rows = np.flatnonzero(complete)
         self.dropped = len(complete) - len(self.rows)
+        self.lookalikes: dict[str, tuple[str, str]] = {}  # filled as columns are read as factors
         self._table = table
         self._arrays = {name: array.filter(complete) for name, array in cleaned.items()}
         if not len(self.rows):
@@ -45,7 +47,10 @@ class Columns:
         return self._table.place(int(self.rows[row]))
 
     def factor(self, name: str) -> Factor:
-        return as_factor(self._arrays[name])
+        factor = as_factor(self._arrays[name])
+        if pair := _lookalikes(factor.levels):
+            self.lookalikes[name] = pair
+        return factor
 
     def numbers(self, name: str, advice: str = "") -> np.ndarray:
         array = self._arrays[name]
@@ -94,6 +99,16 @@ def crossed(factors: Sequence[Factor]) -> Factor:
     used, codes = np.unique(np.column_stack([f.codes for f in factors]), axis=0, return_inverse=True)
     labels = (":".join(f.levels[code] for f, code in zip(factors, row, strict=True)) for row in used)
     return Factor(codes.ravel(), tuple(labels))
+
+
+def _lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
+    """Two levels that differ only as a slip of typing would: in case, spacing, encoding or a full stop."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if seen.setdefault(folded, level) != level:
+            return seen[folded], level
+    return None
 
 
 def _is_number(kind: pa.DataType) -> bool:

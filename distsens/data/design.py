@@ -36,12 +36,16 @@ class Design:
 
     @property
     def notes(self) -> list[str]:
-        dropped = self.columns.dropped
-        if not dropped:
-            return []
-        counts = ", ".join(f"{count:,} in {quoted(name)}" for name, count in self.columns.missing.items())
-        rows = "row" if dropped == 1 else "rows"
-        return [f"Dropped {dropped:,} {rows} with a missing value ({counts}); {len(self.response):,} remain."]
+        notes = [
+            f"In column {quoted(name)}, {first!a} and {second!a} look alike but count as different. "
+            "If they are the same, spell them the same."
+            for name, (first, second) in self.columns.lookalikes.items()
+        ]
+        if dropped := self.columns.dropped:
+            counts = ", ".join(f"{count:,} in {quoted(name)}" for name, count in self.columns.missing.items())
+            rows = "row" if dropped == 1 else "rows"
+            notes.append(f"Dropped {dropped:,} {rows} with a missing value ({counts}); {len(self.response):,} remain.")
+        return notes
 
     def fingerprint(self) -> str:
         """A hash of the numbers that the model sees, in the order of the rows."""

@@ -57,6 +57,12 @@ def test_a_categorical_column_keeps_its_order_and_loses_unused_levels():
     assert build_design(frame, "y ~ f").fixed.terms == ("Intercept", "f[T.a]")
 
 
+@pytest.mark.parametrize("slip", ["café a", "Café A.", "Cafe\u0301 A", "Café\xa0A"])
+def test_labels_that_look_alike_are_pointed_out(tmp_path, slip):
+    (note,) = read(tmp_path, f"id,y,x\nCafé A,1,1\n{slip},2,3\nB,1,2\n").notes
+    assert "look alike" in note and ascii(slip) in note
+
+
 def test_rows_with_a_missing_used_value_are_dropped_and_counted(tmp_path):
     design = read(tmp_path, CLEAN + "8,NA,1,c\n,1,1,c\n9,,NaN,c\n")
     assert design.units.levels == ("007", "7")
