@@ -22,7 +22,7 @@ demo: setup
 	$(BIN)/distsens run jobs/households.toml --data runs/demo.csv --workers 2 --out runs/demo
 
 test: setup
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check
@@ -31,7 +31,7 @@ lint: setup
 	$(BIN)/lint-imports
 
 validate: setup
-	$(BIN)/pytest -m validate -s
+	$(BIN)/pytest -m validate --numprocesses 2 -rP
 
 benchmark: setup
 	$(BIN)/python jobs/benchmark.py $(if $(DATA),--data $(DATA))

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from distsens.api import Result, fit, load, run
+    from distsens.api import Result, compare, fit, load, predict, run
 
-__all__ = ["InputError", "Result", "RunError", "fit", "load", "run"]
+__all__ = ["InputError", "Result", "RunError", "compare", "fit", "load", "predict", "run"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The Python functions: `run`, `fit` and `load`."""
+"""The Python functions."""
 
 import logging
 import os
@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from distsens.job.reader import JobSource, read_job
 from distsens.job.schema import DataSpec
-from distsens.results import folder
+from distsens.results import comparison, folder
 from distsens.results.result import Result
 
 if TYPE_CHECKING:
@@ -45,6 +47,9 @@ def fit(
     formula: str,
     *,
     family: str = "gaussian",
+    link: str | None = None,
+    trials: str | None = None,
+    dispersion: str | None = None,
     priors: Mapping[str, Any] | None = None,
     sampler: Mapping[str, Any] | None = None,
     sensitivity: Mapping[str, Any] | None = None,
@@ -55,13 +60,42 @@ def fit(
 ) -> Result:
     """Fits a regression. `priors`, `sampler` and `sensitivity` are the tables of a job; the rest is as in `run`."""
     sections = {"priors": priors, "sampler": sampler, "sensitivity": sensitivity}
-    job = {"model": {"formula": formula, "family": family}} | {k: v for k, v in sections.items() if v is not None}
+    model = {"formula": formula, "family": family, "link": link, "trials": trials, "dispersion": dispersion}
+    job = {"model": model} | {k: v for k, v in sections.items() if v is not None}
     return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws)
 
 
 def load(path: PathLike) -> Result:
     """Opens a run folder."""
-    return folder.load(Path(path))
+    return folder.load(Path(path).expanduser())
+
+
+def predict(result: Result | PathLike, data: Any, *, seed: int = 1) -> pa.Table:
+    """The expected response, and a new outcome, at each row of `data`. Its units may be known or new."""
+    table, notes = noted_prediction(result, data, seed)
+    for note in notes:
+        _warn(note)
+    return table
+
+
+def compare(*results: Result | PathLike) -> pa.Table:
+    """Log Bayes factors against the best of the runs. Raises `InputError` unless they saw the same data."""
+    return comparison.compare([_opened(result) for result in results])
+
+
+def noted_prediction(result: Result | PathLike, data: Any, seed: int) -> tuple[pa.Table, list[str]]:
+    """What `predict` and the command line share."""
+    result = _opened(result)
+    from distsens.study import prediction  # loads JAX
+
+    table, notes = prediction.predict(result, data, seed)
+    if result.verdict != "ok":
+        notes.append(f"The run's verdict is {result.verdict}, and that goes for these predictions too.")
+    return table, notes
+
+
+def _opened(result: Result | PathLike) -> Result:
+    return result if isinstance(result, Result) else load(result)
 
 
 def observed_run(
@@ -70,12 +104,12 @@ def observed_run(
     """What `run` and the command line share."""
     job = read_job(source, **overrides)
     if isinstance(data, str | os.PathLike):
-        job, data = job.model_copy(update={"data": DataSpec(path=str(Path(data).absolute()))}), None
+        job, data = job.model_copy(update={"data": DataSpec(path=str(Path(data).expanduser().absolute()))}), None
     elif data is not None:
         job = job.model_copy(update={"data": DataSpec()})
     from distsens.study.driver import run_job  # loads JAX
 
-    return run_job(job, data, None if out is None else Path(out), observer)
+    return run_job(job, data, None if out is None else Path(out).expanduser(), observer)
 
 
 class _Logged:

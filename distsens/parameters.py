@@ -1,7 +1,7 @@
 """Population parameters: their names in the tables, and the values that models and priors work with."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -53,16 +53,35 @@ class Covariance:
 
 
 @dataclass(frozen=True)
-class Precision:
-    """A precision, on which the prior stands, reported as a standard deviation."""
-
+class Scalar:
     name: str
-    column: str
+    support: Literal["real", "positive", "unit_interval"]
     terms: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
-        return [self.column]
+        return [self.name]
+
+    def report(self, value: Array) -> Array:
+        return value[..., None]
+
+    def read(self, columns: Array) -> Array:
+        return columns[..., 0]
+
+    def scales(self, value: np.ndarray) -> np.ndarray:
+        return np.abs(self.report(np.asarray(value)))
+
+
+@dataclass(frozen=True)
+class Precision(Scalar):
+    """The precision of the errors, on which the prior stands, reported as their standard deviation."""
+
+    name: str = "precision"
+    support: Literal["positive"] = "positive"
+
+    @property
+    def columns(self) -> list[str]:
+        return ["sigma"]
 
     def report(self, value: Array) -> Array:
         return value[..., None] ** -0.5
@@ -70,11 +89,8 @@ class Precision:
     def read(self, columns: Array) -> Array:
         return columns[..., 0] ** -2
 
-    def scales(self, value: np.ndarray) -> np.ndarray:
-        return self.report(np.asarray(value))
 
-
-Block: TypeAlias = Vector | Covariance | Precision
+Block: TypeAlias = Vector | Covariance | Scalar
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
-"""What the algorithms know of a model. Models are pytrees, and all but `starts` run inside kernels."""
+"""What the algorithms know of a model. Models are pytrees, and methods that take `values` run inside kernels."""
 
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -9,13 +9,12 @@ from distsens.parameters import Layout, Values
 from distsens.priors.base import Prior
 
 
-class UnitShape(NamedTuple):
-    """Units are held in equal chunks, the last one padded, so that memory and compile time are bounded."""
+class Group(NamedTuple):
+    """A set of units, and the effects that each has."""
 
+    name: str
     units: int
-    width: int  # effects a unit
-    chunks: int
-    chunk_size: int
+    terms: tuple[str, ...]
 
 
 class Noise(NamedTuple):
@@ -26,15 +25,17 @@ class Noise(NamedTuple):
 
 
 class Model(Protocol):
+    """Effects are one flat vector: group by group, then unit by unit."""
+
     @property
     def layout(self) -> Layout: ...
 
     @property
     def priors(self) -> dict[str, Prior]:
-        """One for each block of the layout."""
+        """By block of the layout. One under any other name is the prior of exp(each unit's last effect)."""
 
     @property
-    def unit_shape(self) -> UnitShape: ...
+    def groups(self) -> tuple[Group, ...]: ...
 
     @property
     def work(self) -> int:
@@ -42,7 +43,11 @@ class Model(Protocol):
 
     @property
     def bases(self) -> dict[str, Array]:
-        """For each vector block, a matrix whose columns are well-scaled directions."""
+        """For the vector blocks that need one, a matrix whose columns are well-scaled directions."""
+
+    @property
+    def sparsity(self) -> Any:
+        """The Hessian's pattern in the population parameters, or None if it is dense."""
 
     @property
     def integrated(self) -> tuple[str, ...]:
@@ -51,20 +56,63 @@ class Model(Protocol):
     def starts(self) -> list[Values]:
         """Where to look for modes, the best guess first."""
 
-    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        """log p(data, blocks not integrated), and the values completed by an exact draw of the others."""
+    def images(self, mode: Values) -> list[Values]:
+        """Where a symmetry might put another mode, given one. Not for use in a kernel."""
 
     def joint(self, values: Values, effects: Array) -> Array:
-        """log p(data, values, effects), for effects of shape (units, width)."""
+        """log p(data, values, effects)."""
 
-    def unit_moments(self, values: Values, chunk: Array) -> tuple[Array, Array]:
-        """Conditional means and variances of one chunk's effects, each (width, chunk size)."""
+    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        """log p(data, blocks not integrated), and the values completed by an exact draw of the others.
 
-    def unit_draw(self, values: Values, chunk: Array, normals: Array) -> Array:
-        """A conditional draw of one chunk's effects, from standard normals of the same shape."""
+        Only for a model with at most one group.
+        """
 
-    def unit_centre(self, values: Values) -> Array:
-        """The population coefficient that each effect is a deviation from, or zero."""
+    def effects_from(self, values: Values, raw: Array, centred: bool) -> tuple[Array, Array]:
+        """Effects from the coordinates that NUTS moves in, and the log Jacobian."""
+
+    @property
+    def well_observed(self) -> bool:
+        """Whether a unit's rows say more about its effects than the population does. Centring then suits NUTS."""
+
+    def centres(self, values: Values) -> tuple[Array, ...]:
+        """By group, the population coefficient that each term's effects deviate from, or zero."""
+
+
+@runtime_checkable
+class UnitModel(Model, Protocol):
+    """One group of units that are independent given the population, held in chunks."""
+
+    @property
+    def chunk_count(self) -> int: ...
+
+    def chunk(self, number: int) -> tuple[np.ndarray, Any]:
+        """The chunk's units, with -1 for padding, and its data."""
+
+    def unit_moments(self, values: Values, chunk: Any) -> tuple[Array, Array]:
+        """Conditional means and variances of a chunk's effects, each (terms, units of the chunk)."""
+
+    def unit_draw(self, values: Values, chunk: Any, key: Array) -> Array: ...
+
+
+@runtime_checkable
+class QuadratureModel(UnitModel, Protocol):
+    """Its collapsed density is approximate, and better at each higher level."""
+
+    @property
+    def level(self) -> int: ...
+
+    @property
+    def dimensions(self) -> int:
+        """Of the widest integral."""
+
+    def refined(self, level: int) -> Self: ...
+
+    def anchored(self, values: Values) -> Self:
+        """The same density, quicker to compute near these values. Not for use in a kernel."""
+
+    def multimodal_units(self, values: Values) -> int:
+        """How many units have a second mode that matters, given these values. Not for use in a kernel."""
 
 
 @runtime_checkable
@@ -86,10 +134,20 @@ class GibbsModel(Model, Protocol):
 
 
 def log_prior(model: Model, values: Values) -> Array:
-    return sum(prior.log_density(values[name]) for name, prior in model.priors.items())
+    return sum(prior.log_density(values[name]) for name, prior in model.priors.items() if name in values)
 
 
-def chunked(count: int, width: int, largest: int = 512) -> UnitShape:
-    """The fewest equal chunks that hold the units."""
-    chunks = int(np.ceil(count / largest))
-    return UnitShape(count, width, chunks, int(np.ceil(count / max(chunks, 1))))
+def named_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
+    """Each prior with its name and terms, in the order of the layout."""
+    terms = {block.name: block.terms for block in model.layout.blocks}
+    names = [name for name in terms if name in model.priors] + sorted(set(model.priors) - set(terms))
+    return [(name, terms.get(name, ()), model.priors[name]) for name in names]
+
+
+def unit_prior(model: Model) -> str | None:
+    """The name of the prior that stands on every unit, if there is one."""
+    return next(iter(set(model.priors) - {block.name for block in model.layout.blocks}), None)
+
+
+def effect_count(model: Model) -> int:
+    return sum(group.units * len(group.terms) for group in model.groups)

@@ -59,6 +59,12 @@ def main() -> None:
             "gaussian 5,000": (HOUSEHOLDS, ("gaussian", 5000), 0),
             "gaussian 50,000": (HOUSEHOLDS, ("gaussian", 50_000), 0),
             "gaussian 50,000 on Ray": (HOUSEHOLDS, ("gaussian", 50_000), 2),
+            "cheese, gamma": (JOBS / "cheese_gamma.toml", "cheese.csv", 2),
+            "detailing": (JOBS / "detailing.toml", "detailing.csv", 2),
+            "binary 500": (JOBS / "binary.toml", ("binary", 500), 2),
+            "binary 5,000": (JOBS / "binary.toml", ("binary", 5000), 2),
+            "binary 50,000": (JOBS / "binary.toml", ("binary", 50_000), 2),
+            "camera": (JOBS / "camera.toml", "camera.csv", 2),
         }
         print(f"--help: {min(measure(['--help'], scratch)[0] for _ in range(3)):.2f} s")
         first = None
@@ -73,9 +79,13 @@ def main() -> None:
             seconds, gigabytes = measure([*arguments, "--workers", workers, "--out", scratch / name], scratch)
             info = json.loads((scratch / name / "run.json").read_text())
             first = first or seconds
+            threshold = info["diagnostics"].get("threshold", {})
             print(
                 f"{name}: {seconds:.1f} s ({seconds / first:.1f} × the first), {gigabytes:.2f} GB, "
-                f"{workers} workers, {info['method']}, {info['verdict']}",
+                f"{workers} workers, {info['method']}, {info['verdict']}, "
+                f"acceptance {threshold.get('acceptance', float('nan')):.2f}, "
+                f"{threshold.get('quadrature', {}).get('rule', 'no quadrature')}; "
+                + ", ".join(f"{stage} {spent:.0f} s" for stage, spent in info["timings"].items() if spent >= 1),
                 flush=True,
             )
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from distsens.data.design import build_design
 from distsens.job.reader import read_job
 from distsens.models.registry import build_problem
 
@@ -46,8 +47,12 @@ def write_csv(path, columns):
     return path
 
 
-def model_of(data, formula, priors=None):
-    return build_problem(read_job({"model": {"formula": formula}, "priors": priors or {}}), data).model
+def design_of(data, formula, **keys):
+    return build_design(data, read_job({"model": {"formula": formula, **keys}}).model)
+
+
+def model_of(data, formula, priors=None, **keys):
+    return build_problem(read_job({"model": {"formula": formula, **keys}, "priors": priors or {}}), data).model
 
 
 def by_name(table, key="parameter"):
@@ -75,15 +80,17 @@ def assert_matches_reference(summary, name):
 
 def assert_matches_exact(result, exact):
     """Means and sds, each within 4 Monte Carlo standard errors of (mean, sd) known exactly."""
-    for name, row in by_name(result.summary).items():
-        mean, sd = exact[name]
+    ours = by_name(result.summary)
+    assert len(set(ours) & set(exact)) >= max(len(ours) - 1, 1)
+    for name in set(ours) & set(exact):
+        row, (mean, sd) = ours[name], exact[name]
         squares = (result.draws[name].to_numpy() - mean) ** 2
         assert abs(row["mean"] - mean) < 4 * row["mcse"], name
         assert abs(squares.mean() - sd**2) < 4 * squares.std() / np.sqrt(row["ess"]), name
 
 
 def assert_same_tables(first, second):
-    for name in ("summary", "draws", "units", "sensitivity", "robustness", "gibbs_summary"):
+    for name in ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary"):
         one, other = getattr(first, name), getattr(second, name)
         assert one.schema == other.schema
         for column in one.column_names:

@@ -56,14 +56,18 @@ def run(
 def fit(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV or Parquet file.")],
     formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
-    family: Annotated[str, typer.Option(metavar="F", help="The response's distribution.")] = "gaussian",
+    family: Annotated[
+        str, typer.Option(metavar="F", help="gaussian, bernoulli, binomial, poisson, negbinomial or gamma.")
+    ] = "gaussian",
+    link: Annotated[str | None, typer.Option(metavar="L", help="logit or probit. Default: logit.")] = None,
+    trials: Annotated[str | None, typer.Option(metavar="COLUMN", help="A binomial's numbers of trials.")] = None,
     out: Out = None,
     workers: Workers = None,
     seed: Seed = None,
     draws: Draws = None,
 ) -> None:
     """Fit a formula to a table, with default priors."""
-    job = {"model": {"formula": formula, "family": family}}
+    job = {"model": {"formula": formula, "family": family, "link": link, "trials": trials}}
     _run(job, data=data, out=out or _new_folder(data), workers=workers, seed=seed, draws=draws)
 
 
@@ -77,29 +81,69 @@ def summary(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run fo
 
     with _one_message():
         result = load(folder)
-    line(Console(), result.info["job"]["model"]["formula"])
+    model = result.info["job"]["model"]
+    line(Console(), model.get("formula") or model["file"])
     print_priors(Console(), result.info["job"]["priors"], result.info["default_priors"])
     _conclude(result)
 
 
 @app.command()
+def compare(folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Two or more run folders.")]) -> None:
+    """Show log Bayes factors between runs on the same data."""
+    from rich.console import Console
+
+    from distsens import api
+    from distsens.report.terminal import print_comparison
+
+    with _one_message():
+        results = [api.load(folder) for folder in folders]
+        table = api.compare(*results)
+    print_comparison(Console(), table, on_defaults=any(result.info["default_priors"] for result in results))
+
+
+@app.command()
+def predict(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="The rows to predict, of known or new units.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same table.")] = 1,
+) -> None:
+    """Predict the response at new rows."""
+    from rich.console import Console
+
+    from distsens.api import noted_prediction
+    from distsens.report.terminal import line
+    from distsens.results.export import check_new_file, write_table
+
+    with _one_message():
+        check_new_file(out)
+        table, notes = noted_prediction(folder, data, seed)
+        write_table(table, out)
+    for note in notes:
+        line(Console(), f"Note: {note}", "yellow")
+    new = table["known_unit"].to_pylist().count(False)
+    line(Console(), f"Wrote predictions for {len(table):,} rows, {new:,} of them in new units, to {out}")
+
+
+@app.command()
 def simulate(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help="gaussian or normal_means.")],
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="gaussian, normal_means or binary.")],
     units: Annotated[int, typer.Option(metavar="N", min=2, help="How many units.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
-    rows: Annotated[int, typer.Option(metavar="N", min=1, help="Rows a unit.")] = 10,
+    rows: Annotated[int | None, typer.Option(metavar="N", min=1, help="Rows a unit (10), or weeks (52).")] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same data.")] = 1,
 ) -> None:
     """Write simulated data whose true parameters are known."""
     from distsens.data import simulate as simulators
+    from distsens.results.export import write_table
 
     with _one_message():
         made = simulators.simulate(model, units=units, rows=rows, seed=seed)
-        simulators.write_table(made.table, out)
+        write_table(made.table, out)
     typer.echo(f"Wrote {len(made.table):,} rows in {units:,} units. The true values:")
     for name, value in made.truth.items():
         typer.echo(f"  {name} = {value:g}")
-    typer.echo(f"Fit them with:\n  {shlex.join(['distsens', 'fit', str(out), made.formula])}")
+    typer.echo(f"Fit them with:\n  {shlex.join(['distsens', 'fit', str(out), made.formula, *made.flags])}")
 
 
 def _run(job: Any, **options: Any) -> None:

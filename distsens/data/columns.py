@@ -1,10 +1,12 @@
 """Gives columns their types: numbers or factors, without the rows that have a missing value."""
 
+import hashlib
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,6 +14,8 @@ from distsens.data.table import Table
 from distsens.errors import InputError, quoted
 
 MISSING = pa.array(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"])
+NO_AND_YES = pa.array(["no", "yes", "false", "true"])
+DATE = r"^\d{4}-\d\d-\d\d([ T]\d|$)"
 NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 # 1,5 and $1 200 and (3%) were meant as numbers, and must not pass for the levels of a factor.
 DRESSED_NUMBER = r"^[-+−(\p{Sc}\pZ']*[.,]?\d[\d.,'’\pZ]*([eE][+-]?\d+)?[-%)\p{Sc}\pZ]*$"
@@ -22,26 +26,66 @@ class Factor:
     codes: np.ndarray
     levels: tuple[str, ...]
 
+    def positions(self, labels: Sequence[str]) -> np.ndarray:
+        """Of each label among the levels, or -1."""
+        known = {level: position for position, level in enumerate(self.levels)}
+        return np.array([known.get(label, -1) for label in labels], dtype=int)
+
 
 class Columns:
     """The complete rows of a table."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, *, together: Sequence[str] = (), fitted: "Columns | None" = None) -> None:
+        """Rows that agree in the columns `together` are dropped together. New rows name those that were `fitted`."""
+        self.fitted = fitted or self
         cleaned = {name: _with_nulls(array, name) for name, array in table.columns.items()}
         missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in cleaned.items()}
         complete = ~np.logical_or.reduce(list(missing.values()))
-        self.missing = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
+        if together and not complete.all():
+            labels = [cleaned[name].cast(pa.string()).fill_null("") for name in together]
+            sets = crossed([as_factor(array) for array in labels]).codes
+            complete = ~np.isin(sets, sets[~complete])
+        self._missing = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
         self.rows = np.flatnonzero(complete)
         self.dropped = len(complete) - len(self.rows)
-        self.lookalikes: dict[str, tuple[str, str]] = {}  # filled as columns are read as factors
+        self._lookalikes: dict[str, tuple[str, str]] = {}  # filled as columns are read as factors
         self._table = table
         self._arrays = {name: array.filter(complete) for name, array in cleaned.items()}
         if not len(self.rows):
             cause = "has no rows"
-            if self.missing:
-                cause = f"has no complete row: {quoted(max(self.missing, key=self.missing.__getitem__))} "
+            if self._missing:
+                cause = f"has no complete row: {quoted(max(self._missing, key=self._missing.__getitem__))} "
                 cause += "is missing most often"
             raise InputError(f"Nothing to fit: {table.name} {cause}. Check the data and the formula.")
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [
+            f"In column {quoted(name)}, {first!a} and {second!a} look alike but count as different. "
+            "If they are the same, spell them the same."
+            for name, (first, second) in self._lookalikes.items()
+        ]
+        if self.dropped:
+            counts = ", ".join(f"{count:,} in {quoted(name)}" for name, count in self._missing.items())
+            rows = "row" if self.dropped == 1 else "rows"
+            notes.append(f"Dropped {self.dropped:,} {rows} with a missing value ({counts}); {len(self.rows):,} remain.")
+        return notes
+
+    def fingerprint(self) -> str:
+        """A hash of the complete rows as they were given, in their order."""
+        digest = hashlib.sha256()
+        for name, array in sorted(self._arrays.items()):
+            text = pc.binary_join_element_wise(
+                array.cast(pa.string()).cast(pa.large_string()),
+                pa.scalar("", pa.large_string()),
+                pa.scalar("\0", pa.large_string()),
+            )
+            digest.update(name.encode() + b"\0")
+            digest.update(text.buffers()[2][: pc.sum(pc.binary_length(text)).as_py()])
+        return digest.hexdigest()
+
+    def complete_rows(self) -> pa.Table:
+        return pa.table(self._arrays)
 
     def place(self, row: int) -> str:
         return self._table.place(int(self.rows[row]))
@@ -49,21 +93,42 @@ class Columns:
     def factor(self, name: str) -> Factor:
         factor = as_factor(self._arrays[name])
         if pair := _lookalikes(factor.levels):
-            self.lookalikes[name] = pair
+            self._lookalikes[name] = pair
         return factor
 
     def numbers(self, name: str, advice: str = "") -> np.ndarray:
         array = self._arrays[name]
-        if not (_is_number(array.type) or pa.types.is_string(array.type)):
+        if not _is_number(array.type):
             array = array.cast(pa.string())
         try:
             return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             row = int(np.argmin(_matches(array, NUMBER)))
+        answers = pc.index_in(pc.utf8_lower(array), NO_AND_YES)
+        if not answers.null_count:
+            return answers.to_numpy() % 2.0
+        if _matches(array[row : row + 1], DATE)[0]:
+            raise InputError(
+                f"Column {quoted(name)} holds dates. Use as.numeric({name}) for a trend a day, or factor({name}) "
+                "for an effect of each."
+            )
         raise InputError(
             f"In {self.place(row)}, column {quoted(name)} holds {quoted(array[row].as_py())}, which is not a "
             f"number. Write numbers as 1234.5, and leave a missing one empty{advice}."
         )
+
+    def numbers_or_days(self, name: str) -> np.ndarray:
+        """Dates become days since 1970, as in R."""
+        text = self._arrays[name].cast(pa.string())
+        if not _matches(text, DATE).all():
+            return self.numbers(name)
+        try:
+            times = pd.to_datetime(text.to_pylist(), format="ISO8601", utc=True)
+        except ValueError as error:
+            raise InputError(
+                f"Column {quoted(name)} has a date that does not exist: {str(error).splitlines()[0]}"
+            ) from None
+        return np.asarray((times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1))
 
     def value(self, name: str) -> np.ndarray | Factor:
         """Numbers if the column was meant as numbers, which is so when at least half of it looks like them."""
@@ -71,7 +136,9 @@ class Columns:
         numeric = _is_number(array.type)
         if pa.types.is_string(array.type):
             sample = array.take(np.linspace(0, len(array) - 1, min(len(array), 10_000), dtype=int))
-            numeric = np.mean(_matches(sample, NUMBER) | _matches(sample, DRESSED_NUMBER)) >= 0.5
+            numeric = (
+                np.mean(_matches(sample, NUMBER) | _matches(sample, DRESSED_NUMBER) | _matches(sample, DATE)) >= 0.5
+            )
         if numeric:
             return self.numbers(name, f"; or, if the column holds categories, use factor({name})")
         return self.factor(name)
@@ -112,7 +179,7 @@ def _lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
 
 
 def _is_number(kind: pa.DataType) -> bool:
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
     return any(test(kind) for test in tests)
 
 
@@ -125,10 +192,18 @@ def _with_nulls(array: pa.Array, name: str) -> pa.Array:
     if pa.types.is_floating(array.type):
         array = array.cast(pa.float64())
         return pc.if_else(pc.is_nan(array), None, array)
-    if _is_number(array.type) or pa.types.is_dictionary(array.type):
+    if pa.types.is_dictionary(array.type):  # as text, the only kind of level that Parquet keeps
+        return pa.DictionaryArray.from_arrays(array.indices, array.dictionary.cast(pa.string()))
+    if _is_number(array.type):
         return array
+    if pa.types.is_duration(array.type):
+        raise InputError(f"Column {quoted(name)} holds durations. Convert them to numbers, in a unit of your choice.")
     try:
         text = pc.utf8_trim_whitespace(array.cast(pa.string()))
     except pa.ArrowException:
         raise InputError(f"Column {quoted(name)} holds {array.type}. Convert it to numbers or text.") from None
-    return pc.if_else(pc.is_in(text, MISSING), None, text)
+    text = pc.if_else(pc.is_in(text, MISSING), None, text)
+    # Booleans are a factor with R's two levels, however a file or a frame spells them.
+    if pc.all(pc.is_in(pc.utf8_upper(text.unique().drop_null()), pa.array(["FALSE", "TRUE"]))).as_py():
+        return pc.utf8_upper(text)
+    return text

@@ -1,8 +1,8 @@
 """The response and design matrices of a formula on a table."""
 
-import hashlib
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from distsens.data.columns import Columns, Factor, crossed
-from distsens.data.formula import Terms, UnitTerm, parse_formula
+from distsens.data.expressions import Variable
+from distsens.data.formula import Terms, UnitTerm, parse_column, parse_formula, parse_grouping
 from distsens.data.table import read_table
 from distsens.errors import InputError, quoted
+from distsens.job.schema import ModelSpec
 
 MAX_COLUMNS = 1000
 MAX_UNIT_COLUMNS = 20
@@ -25,64 +27,100 @@ class Matrix:
 
 
 @dataclass(frozen=True)
+class Grouping:
+    name: str
+    varying: Matrix
+    units: Factor
+
+
+@dataclass(frozen=True)
 class Design:
     response_name: str
     response: np.ndarray
+    trials: np.ndarray  # one, unless the model counts successes
     offset: np.ndarray
     fixed: Matrix
-    varying: Matrix  # no columns when the formula has no unit term
-    units: Factor  # no levels then
+    groupings: tuple[Grouping, ...]
+    tasks: Factor | None  # the sets that one row is chosen from
     columns: Columns
 
     @property
-    def notes(self) -> list[str]:
-        notes = [
-            f"In column {quoted(name)}, {first!a} and {second!a} look alike but count as different. "
-            "If they are the same, spell them the same."
-            for name, (first, second) in self.columns.lookalikes.items()
-        ]
-        if dropped := self.columns.dropped:
-            counts = ", ".join(f"{count:,} in {quoted(name)}" for name, count in self.columns.missing.items())
-            rows = "row" if dropped == 1 else "rows"
-            notes.append(f"Dropped {dropped:,} {rows} with a missing value ({counts}); {len(self.response):,} remain.")
-        return notes
+    def varying(self) -> Matrix:
+        """Of the first grouping. No columns if there is none."""
+        return self.groupings[0].varying if self.groupings else Matrix(np.zeros((len(self.response), 0)), ())
 
-    def fingerprint(self) -> str:
-        """A hash of the numbers that the model sees, in the order of the rows."""
-        digest = hashlib.sha256()
-        for array in (self.response, self.offset, *self.fixed.values.T, *self.varying.values.T, self.units.codes):
-            digest.update(np.ascontiguousarray(array, dtype="<f8").data)
-        return digest.hexdigest()
+    @property
+    def units(self) -> Factor:
+        return self.groupings[0].units if self.groupings else Factor(np.zeros(len(self.response), dtype=int), ())
 
 
-def build_design(source: Any, formula_text: str) -> Design:
-    formula = parse_formula(formula_text)
-    data = Columns(read_table(source, formula.columns))
+def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
+    """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
+    formula = parse_formula(spec.formula or "")
+    trials = parse_column(spec.trials) if spec.trials else None
+    if formula.failures and (trials or spec.family != "binomial"):
+        raise InputError('cbind(successes, failures) goes with family = "binomial", and takes the place of trials.')
+    if spec.family == "binomial" and not (trials or formula.failures):
+        raise InputError(
+            'A binomial needs its trials: give trials = "COLUMN", or write cbind(successes, failures) ~ ...'
+        )
+    task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
+    observed = [] if fitted else [formula.response, formula.failures]
+    table = read_table(source, _column_names([*observed, trials, *formula.predictors, *task]))
+    data = Columns(table, together=_column_names(task), fitted=fitted)
+
     rows = len(data.rows)
-    response = formula.response.numbers(data)
-    fixed = _matrix(formula.fixed, data, MAX_COLUMNS)
+    response = np.zeros(rows) if fitted else formula.response.numbers(data)
+    counts = trials.numbers(data) if trials else np.ones(rows)
+    if formula.failures and not fitted:
+        counts = response + formula.failures.numbers(data)
+    tasks = crossed([variable.factor(data) for variable in task]) if task else None
+    fixed = _within_tasks(_matrix(formula.fixed, data, MAX_COLUMNS), tasks)
     if not fixed.terms:
         raise InputError("The formula has no population term. Keep the intercept, or add a column.")
     if formula.response.name in fixed.terms:
         raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
     offset = sum((variable.numbers(data) for variable in formula.offsets), np.zeros(rows))
-    varying, units = Matrix(np.zeros((rows, 0)), ()), Factor(np.zeros(rows, dtype=int), ())
-    if formula.unit:
-        varying, units = _unit_design(formula.unit, data)
-    return Design(formula.response.name, response, offset, fixed, varying, units, data)
+    offset = _within_tasks(Matrix(offset[:, None], ("offset",)), tasks).values[:, 0]
+    groupings = tuple(grouping for unit in formula.units for grouping in _groupings(unit, data, tasks))
+    return Design(formula.response.name, response, counts, offset, fixed, groupings, tasks, data)
 
 
-def _unit_design(unit: UnitTerm, data: Columns) -> tuple[Matrix, Factor]:
-    units = crossed([variable.factor(data) for variable in unit.grouping])
-    if len(units.levels) < 2:
+def unit_factor(grouping: Sequence[Variable], data: Columns) -> tuple[str, Factor]:
+    name, units = ":".join(variable.name for variable in grouping), crossed([v.factor(data) for v in grouping])
+    if len(units.levels) < 2 and data.fitted is data:
         raise InputError(
-            f"{quoted(':'.join(variable.name for variable in unit.grouping))} has only one unit, "
-            f"{quoted(units.levels[0])}. A hierarchy needs at least two: add data, or remove the unit term."
+            f"{quoted(name)} has only one unit, {quoted(units.levels[0])}. A hierarchy needs at least two: "
+            "add data, or remove the unit term."
         )
-    varying = _matrix(unit.terms, data, MAX_UNIT_COLUMNS)
+    return name, units
+
+
+def _column_names(variables: Sequence[Variable | None]) -> list[str]:
+    return list(dict.fromkeys(column for variable in variables if variable for column in variable.columns))
+
+
+def _groupings(unit: UnitTerm, data: Columns, tasks: Factor | None) -> list[Grouping]:
+    name, units = unit_factor(unit.grouping, data)
+    varying = _within_tasks(_matrix(unit.terms, data, MAX_UNIT_COLUMNS), tasks)
     if not varying.terms:
-        raise InputError("Nothing varies in the unit term. Write (1 | unit) for an intercept a unit.")
-    return varying, units
+        example = "(price | unit) for a price effect" if tasks else "(1 | unit) for an intercept"
+        raise InputError(f"Nothing varies in the unit term. Write {example} a unit.")
+    if unit.correlated:
+        return [Grouping(name, varying, units)]
+    return [Grouping(name, Matrix(varying.values[:, [at]], (term,)), units) for at, term in enumerate(varying.terms)]
+
+
+def _within_tasks(matrix: Matrix, tasks: Factor | None) -> Matrix:
+    """A choice depends only on differences within its task. So there is no intercept, and columns are centred."""
+    if tasks is None:
+        return matrix
+    kept = [position for position, term in enumerate(matrix.terms) if term != "Intercept"]
+    # Taking off the task's first row first leaves an exact zero where a column does not vary.
+    values = matrix.values[:, kept] - matrix.values[np.unique(tasks.codes, return_index=True)[1][tasks.codes]][:, kept]
+    for column in values.T:
+        column -= (np.bincount(tasks.codes, column) / np.bincount(tasks.codes))[tasks.codes]
+    return Matrix(values, tuple(matrix.terms[position] for position in kept))
 
 
 def _matrix(terms: Terms, data: Columns, limit: int) -> Matrix:

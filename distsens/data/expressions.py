@@ -28,8 +28,16 @@ FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs,
     "sin": np.sin,
     "cos": np.cos,
-    "center": lambda x: x - np.mean(x),
-    "scale": lambda x: (x - np.mean(x)) / np.std(x, ddof=1),
+}
+# These take their constants from the rows that were fitted, also when applied to new ones.
+STANDARDISERS: dict[str, Callable[[Any, Any], Any]] = {
+    "center": lambda x, fitted: x - np.mean(fitted),
+    "scale": lambda x, fitted: (x - np.mean(fitted)) / np.std(fitted, ddof=1),
+}
+CONSTANTS = {"pi": np.pi, "TRUE": 1.0, "FALSE": 0.0}
+INSTEAD = {
+    "poly": "Write the powers out: x + I(x^2).",
+    "relevel": "The first level is the baseline: rename it to sort first, or pass a categorical column.",
 }
 FACTOR_FUNCTIONS = ("factor", "as.factor", "C")
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -57,6 +65,8 @@ class Variable:
     columns: tuple[str, ...]
 
     def value(self, data: Columns) -> np.ndarray | Factor:
+        if data.fitted is not data:
+            return self._as_fitted(data)
         match self.tree:
             case ast.Name(key):
                 value = data.value(self.words[key])
@@ -77,6 +87,22 @@ class Variable:
             return data.factor(self.words[tree.id])
         return as_factor(pa.array(self._finite(self._walk(tree, data), data)))
 
+    def _as_fitted(self, data: Columns) -> np.ndarray | Factor:
+        """New rows get the type and the levels that the fitted rows had."""
+        fitted = self.value(data.fitted)
+        if not isinstance(fitted, Factor):
+            return self.numbers(data)
+        own = self.factor(data)
+        positions = fitted.positions(own.levels)
+        if np.any(positions < 0):
+            row = int(np.argmax(positions[own.codes] < 0))
+            level = own.levels[own.codes[row]]
+            raise InputError(
+                f"In {data.place(row)}, {quoted(self.name)} is {quoted(level)}, which the fit never saw. "
+                f"{suggestion(level, fitted.levels)}"
+            )
+        return Factor(positions[own.codes], fitted.levels)
+
     @np.errstate(all="ignore")
     def _walk(self, node: ast.expr, data: Columns) -> Any:
         match node:
@@ -86,6 +112,10 @@ class Variable:
                 return np.full(len(data.rows), number)
             case ast.Call(ast.Name(key), [argument]) if self.words[key] in FUNCTIONS:
                 return FUNCTIONS[self.words[key]](self._walk(argument, data))
+            case ast.Call(ast.Name(key), [argument]) if self.words[key] in STANDARDISERS:
+                return STANDARDISERS[self.words[key]](self._walk(argument, data), self._walk(argument, data.fitted))
+            case ast.Call(ast.Name(key), [ast.Name(column)]) if self.words[key] == "as.numeric":
+                return data.numbers_or_days(self.words[column])
             case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
                 return OPERATORS[type(op)](self._walk(operand, data))
             case ast.Compare(ast.Name(key), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str(level))]):
@@ -95,10 +125,10 @@ class Variable:
         raise _unreadable(self.name)
 
     def _codes(self, column: str, level: str, data: Columns) -> tuple[np.ndarray, int]:
-        factor = data.factor(column)
-        if level not in factor.levels:
-            raise InputError(f"Column {quoted(column)} is never {quoted(level)}. {suggestion(level, factor.levels)}")
-        return factor.codes, factor.levels.index(level)
+        factor, known = data.factor(column), data.fitted.factor(column).levels
+        if level not in known:
+            raise InputError(f"Column {quoted(column)} is never {quoted(level)}. {suggestion(level, known)}")
+        return factor.codes, factor.levels.index(level) if level in factor.levels else -1
 
     def _finite(self, values: np.ndarray, data: Columns) -> np.ndarray:
         # Sums of squares, and their squares, must not overflow.
@@ -120,12 +150,16 @@ def parse_variable(tokens: Sequence[Token]) -> Variable:
     columns: list[str] = []
     source: list[str] = []
     for position, token in enumerate(tokens):
-        if token.kind == "name":
+        if token.text in CONSTANTS:
+            source.append(repr(CONSTANTS[token.text]))
+        elif token.kind == "name":
             word = token.text.strip("`")
             if position + 1 == len(tokens) or tokens[position + 1].text != "(":
                 columns.append(word)
-            elif word not in (known := [*FUNCTIONS, *FACTOR_FUNCTIONS]):
-                raise InputError(f"A formula cannot call {quoted(word)} here. {suggestion(word, known)}")
+            elif word not in (known := [*FUNCTIONS, *STANDARDISERS, "as.numeric", *FACTOR_FUNCTIONS]):
+                raise InputError(
+                    f"A formula cannot call {quoted(word)} here. {INSTEAD.get(word) or suggestion(word, known)}"
+                )
             words[f"w{position}"] = word
             source.append(f"w{position}")
         elif token.kind == "number":

@@ -31,21 +31,30 @@ class Terms:
 class UnitTerm:
     terms: Terms
     grouping: tuple[Variable, ...]
+    correlated: bool
 
 
 @dataclass(frozen=True)
 class Formula:
     response: Variable
+    failures: Variable | None  # from cbind(successes, failures)
     fixed: Terms
     offsets: tuple[Variable, ...]
-    unit: UnitTerm | None
+    units: tuple[UnitTerm, ...]
 
     @property
-    def columns(self) -> list[str]:
-        variables = [self.response, *self.fixed.variables.values(), *self.offsets]
-        if self.unit:
-            variables += [*self.unit.terms.variables.values(), *self.unit.grouping]
-        return list(dict.fromkeys(column for variable in variables for column in variable.columns))
+    def predictors(self) -> list[Variable]:
+        of_units = [variable for unit in self.units for variable in (*unit.terms.variables.values(), *unit.grouping)]
+        return [*self.fixed.variables.values(), *self.offsets, *of_units]
+
+
+def parse_grouping(text: str) -> tuple[Variable, ...]:
+    """A column, or `a:b` for the combinations of several."""
+    return tuple(parse_column(name.strip()) for name in text.split(":"))
+
+
+def parse_column(name: str) -> Variable:
+    return parse_variable([Token("name", name)])
 
 
 def parse_formula(text: str) -> Formula:
@@ -61,32 +70,39 @@ def parse_formula(text: str) -> Formula:
         if sign != "-" and piece and piece[0].text == "offset" and _is_bracketed(piece[1:]):
             offsets.append(parse_variable(piece[2:-1]))
         elif sign != "-" and _is_bracketed(piece) and len(split(piece[1:-1], ["|", "||"])) > 1:
-            units.append(_unit_term(piece))
+            units += _unit_terms(piece)
         elif piece:
             fixed += [Token("sign", sign or "+"), *piece]
-    if len(units) > 1:
-        raise InputError(f"The formula has {len(units)} unit terms, but one is supported, as in {EXAMPLE}.")
-    return Formula(parse_variable(sides[0]), _terms(fixed), tuple(offsets), units[0] if units else None)
+    return Formula(*_response(sides[0]), _terms(fixed), tuple(offsets), tuple(units))
+
+
+def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
+    if tokens[0].text == "cbind" and _is_bracketed(tokens[1:]) and len(parts := split(tokens[2:-1], [","])) == 2:
+        return parse_variable(parts[0][1]), parse_variable(parts[1][1])
+    return parse_variable(tokens), None
 
 
 def _is_bracketed(tokens: Sequence[Token]) -> bool:
     return bool(tokens) and tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
 
 
-def _unit_term(piece: list[Token]) -> UnitTerm:
+def _unit_terms(piece: list[Token]) -> list[UnitTerm]:
+    """(x | a/b) is (x | a) and (x | a:b)."""
     (_, terms), (bar, grouping), *rest = split(piece[1:-1], ["|", "||"])
-    if bar == "||":
-        raise InputError("Uncorrelated unit effects (||) are not supported. Use | to estimate the correlations.")
-    groups = [tokens for _, tokens in split(grouping, [":"])]
-    if rest or not terms or not all(groups) or len(split(grouping, ["/", "+", "-", "*"])) > 1:
+    parts = split(grouping, [":", "/"])
+    if rest or not terms or not all(tokens for _, tokens in parts) or len(split(grouping, ["+", "-", "*"])) > 1:
         raise InputError(
-            f"Cannot use the unit term {quoted(spelled(piece))}. It takes terms, a | and one grouping column "
-            "(or a:b for the combinations of two), as in (1 + x | unit)."
+            f"Cannot use the unit term {quoted(spelled(piece))}. It takes terms, a | and a grouping column, as in "
+            "(1 + x | unit); a:b groups by the combinations of two, and a/b nests b in a."
         )
-    return UnitTerm(_terms(terms), tuple(parse_variable(group) for group in groups))
+    variables = tuple(parse_variable(tokens) for _, tokens in parts)
+    ends = [position for position, (sign, _) in enumerate(parts) if sign == "/"] + [len(parts)]
+    return [UnitTerm(_terms(terms), variables[:end], bar == "|") for end in ends]
 
 
 def _terms(tokens: list[Token]) -> Terms:
+    if any(token.text in ("|", "||") for token in tokens):
+        raise InputError(f"A unit term must be added on its own, in brackets, as in {EXAMPLE}.")
     keys: dict[str, str] = {}
     variables: dict[str, Variable] = {}
     source = ["1"] if not tokens or tokens[0].text in ("+", "-") else []
@@ -119,8 +135,6 @@ def _operator(tokens: list[Token], position: int) -> str:
     text = tokens[position].text
     before = tokens[position - 1].text if position else ""
     after = tokens[position + 1].text if position + 1 < len(tokens) else ""
-    if text in ("|", "||"):
-        raise InputError(f"A unit term must be added on its own, in brackets, as in {EXAMPLE}.")
     if text in ("^", "**"):
         # R reads x^2 as x, which is never what was meant.
         allowed = before == ")" and after in [str(power) for power in range(1, MAX_POWER + 1)]

@@ -2,12 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet
 
 from distsens.errors import InputError, quoted, suggestion
 
@@ -17,6 +14,7 @@ class Simulation:
     table: pa.Table
     formula: str
     truth: dict[str, float]
+    flags: tuple[str, ...] = ()  # what `fit` needs besides the formula
 
 
 def gaussian(units: int, rows: int, rng: np.random.Generator) -> Simulation:
@@ -31,9 +29,7 @@ def gaussian(units: int, rows: int, rng: np.random.Generator) -> Simulation:
     mean = own[:, 0] + own[:, 1] * price + own[:, 2] * promotion + income_effect * income
     spend = rng.normal(mean, sigma).round(4)
     columns = {"household": household + 1, "spend": spend, "price": price, "promotion": promotion}
-    truth = {f"coef[{term}]": value for term, value in zip(terms, coef, strict=True)}
-    truth["coef[income]"] = income_effect
-    truth |= {f"cov[{terms[a]},{terms[b]}]": cov[a, b] for a, b in zip(*np.triu_indices(3), strict=True)}
+    truth = _truth([*terms, "income"], np.append(coef, income_effect), cov)
     formula = "spend ~ price + promotion + income + (1 + price + promotion | household)"
     return Simulation(pa.table(columns | {"income": income}), formula, truth | {"sigma": sigma})
 
@@ -46,28 +42,39 @@ def normal_means(units: int, rows: int, rng: np.random.Generator) -> Simulation:
     return Simulation(pa.table({"unit": unit + 1, "y": y}), "y ~ 1 + (1 | unit)", truth)
 
 
-SIMULATORS: dict[str, Callable[[int, int, np.random.Generator], Simulation]] = {
-    "gaussian": gaussian,
-    "normal_means": normal_means,
+def binary(units: int, rows: int, rng: np.random.Generator) -> Simulation:
+    """Section 4.4 of Braun and Damien: one row a household, with its visits in `rows` weeks.
+
+    The paper does not say how its covariates were drawn. Here they are normal with sd 0.1, beside an intercept
+    whose coefficient is the paper's zero, so that the chances are neither all 0 nor all 1.
+    """
+    terms, coef = ["Intercept", "x1", "x2"], np.array([0.0, -10.0, 10.0])
+    x = np.column_stack([np.ones(units), rng.normal(0, 0.1, (units, 2)).round(4)])
+    chance = 1 / (1 + np.exp(-np.sum(x * rng.normal(coef, np.sqrt(0.1), (units, 3)), axis=1)))
+    columns = {"household": np.arange(units) + 1, "visits": rng.binomial(rows, chance), "weeks": np.full(units, rows)}
+    formula = "visits ~ x1 + x2 + (1 + x1 + x2 | household)"
+    table = pa.table(columns | {"x1": x[:, 1], "x2": x[:, 2]})
+    return Simulation(
+        table, formula, _truth(terms, coef, 0.1 * np.eye(3)), ("--family", "binomial", "--trials", "weeks")
+    )
+
+
+def _truth(terms: list[str], coef: np.ndarray, cov: np.ndarray) -> dict[str, float]:
+    pairs = zip(*np.triu_indices(len(cov)), strict=True)
+    named = {f"coef[{term}]": value for term, value in zip(terms, coef, strict=True)}
+    return named | {f"cov[{terms[a]},{terms[b]}]": cov[a, b] for a, b in pairs}
+
+
+# Each with its usual rows a unit.
+SIMULATORS: dict[str, tuple[Callable[[int, int, np.random.Generator], Simulation], int]] = {
+    "gaussian": (gaussian, 10),
+    "normal_means": (normal_means, 10),
+    "binary": (binary, 52),
 }
 
 
-def simulate(model: str, *, units: int, rows: int = 10, seed: int = 1) -> Simulation:
+def simulate(model: str, *, units: int, rows: int | None = None, seed: int = 1) -> Simulation:
     if model not in SIMULATORS:
         raise InputError(f"There is no simulator {quoted(model)}. {suggestion(model, SIMULATORS)}")
-    return SIMULATORS[model](units, rows, np.random.default_rng(seed))
-
-
-def write_table(table: pa.Table, path: Path) -> None:
-    """As Parquet if the name ends so, else as CSV. Never over an existing file."""
-    if path.exists():
-        raise InputError(f"{path} exists already. Remove it, or choose another --out.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
-            if path.suffix == ".parquet":
-                pa.parquet.write_table(table, file)
-            else:
-                pa.csv.write_csv(table, file, pa.csv.WriteOptions(quoting_header="none"))
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from None
+    simulator, usual_rows = SIMULATORS[model]
+    return simulator(units, rows or usual_rows, np.random.default_rng(seed))

@@ -33,6 +33,8 @@ class Table:
 
 def read_table(source: Any, wanted: Sequence[str]) -> Table:
     """The wanted columns of a CSV or Parquet file, a data frame, an Arrow table or a mapping of arrays."""
+    if source is None:
+        raise InputError('The job names no data. Give --data FILE, or add path = "FILE" under [data].')
     if not isinstance(source, str | os.PathLike):
         return _from_memory(source, wanted, "the data")
     path = Path(source)
@@ -58,7 +60,7 @@ def _positions(header: Sequence[Any], wanted: Sequence[str], name: str) -> dict[
     names = [str(column).strip() for column in header]
     for column in wanted:
         if column not in names:
-            raise InputError(f"The formula uses {quoted(column)}, but {name} has no such column. "
+            raise InputError(f"The model uses {quoted(column)}, but {name} has no such column. "
                              f"{suggestion(column, names)}")  # fmt: skip
         if names.count(column) > 1:
             raise InputError(f"There are two columns named {quoted(column)} in {name}. Rename one.")
@@ -67,6 +69,8 @@ def _positions(header: Sequence[Any], wanted: Sequence[str], name: str) -> dict[
 
 def _from_memory(source: Any, wanted: Sequence[str], name: str) -> Table:
     if isinstance(source, Mapping) or hasattr(source, "iloc"):
+        if set(getattr(getattr(source, "index", None), "names", ())) & (set(wanted) - set(source)):
+            source = source.reset_index()
         header, arrays = [key for key, _ in source.items()], [array for _, array in source.items()]
     elif hasattr(source, "__arrow_c_stream__"):
         table = pa.table(source)
@@ -81,6 +85,10 @@ def _from_memory(source: Any, wanted: Sequence[str], name: str) -> Table:
 
 
 def _to_arrow(values: Any, column: str) -> pa.Array:
+    if hasattr(values, "cat"):  # the levels of pandas' cut are intervals, which Arrow cannot print
+        values = values.cat.rename_categories([str(level) for level in values.cat.categories])
+    elif str(getattr(values, "dtype", "")).startswith(("period", "interval")):
+        values = values.astype(str).where(values.notna())
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         try:
             values = pa.array(values, from_pandas=True)

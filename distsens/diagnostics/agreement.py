@@ -25,9 +25,9 @@ def check_samplers(independent: Draws, chains: Draws, names: list[str]) -> Check
     worst, limit = int(np.argmax(gaps)), -ndtri(FALSE_ALARMS / 2 / len(gaps))
     aspect = "location" if worst < len(names) else "spread"
     return Check(
-        "gibbs_against_threshold",
+        "chains_against_threshold",
         grade(ok=gaps[worst] < limit, usable=gaps[worst] < 2 * limit),
-        f"Gibbs and threshold draws differ most in the {aspect} of {names[worst % len(names)]}, by "
+        f"The chains and the threshold draws differ most in the {aspect} of {names[worst % len(names)]}, by "
         f"{gaps[worst]:.1f} standard errors; chance allows {limit:.1f}.",
         "The two samplers disagree, so at least one is wrong. Do not rely on either.",
     )
@@ -40,7 +40,7 @@ def check_bumps(pathwise: np.ndarray, bumped: np.ndarray) -> Check:
         "pathwise_against_bump",
         grade(ok=gap < BUMP_TOLERANCE),
         f"Pathwise and bumped derivatives differ by at most {gap:.0e} of their size.",
-        "Rely on the score estimator instead.",
+        "Rounding spoils the bumps when a column that varies by unit is far from zero: centre it.",
     )
 
 

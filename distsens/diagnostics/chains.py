@@ -46,7 +46,7 @@ def check_mixing(found: Mixing, names: list[str]) -> list[Check]:
             "rhat",
             grade(ok=rhat < LARGEST_RHAT, usable=rhat < RUINOUS_RHAT),
             f"The chains' largest R-hat is {rhat:.3f}, for {names[apart]}; it must be under {LARGEST_RHAT}.",
-            "The chains disagree: ask for more draws, or use the threshold sampler and the score estimator.",
+            "The chains disagree: ask for more draws. If that does not help, the posterior may have several modes.",
         ),
         Check(
             "chain_ess",
@@ -55,3 +55,12 @@ def check_mixing(found: Mixing, names: list[str]) -> list[Check]:
             "Ask for more draws.",
         ),
     ]
+
+
+def check_divergences(count: int) -> Check:
+    return Check(
+        "divergences",
+        grade(ok=not count),
+        f"Divergent transitions: {count:,}.",
+        "The chains may have missed a narrow part of the posterior. Tighter priors on the variances usually help.",
+    )

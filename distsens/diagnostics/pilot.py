@@ -72,7 +72,7 @@ def check_pilot(quality: PilotQuality, draws: int, advice: str) -> list[Check]:
             "overflow",
             grade(ok=quality.uncomputed < NEGLIGIBLE_UNCOMPUTED),
             f"The density could not be computed at {quality.uncomputed:.1%} of the proposals.",
-            "Centre the columns that vary by unit, or use proper priors.",
+            "Centre the columns that vary by unit, or use tighter priors.",
         ),
     ]
 

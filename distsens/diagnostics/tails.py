@@ -1,9 +1,13 @@
 """Pareto k, the weight of a tail: above 0.5 it has no variance, and above 1 no mean."""
 
+from typing import Any
+
 import numpy as np
 from arviz_stats.base import array_stats
 
 from distsens.diagnostics.verdict import Check, grade
+from distsens.parameters import Covariance
+from distsens.protocols import Model
 
 LARGEST_K = 0.7
 
@@ -18,8 +22,21 @@ def pareto_k(values: np.ndarray) -> float:
     return k if np.isfinite(k) else np.inf
 
 
+def check_variances_exist(model: Model) -> list[Check]:
+    """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units."""
+    checks = []
+    covariances = [block for block in model.layout.blocks if isinstance(block, Covariance)]
+    for group, block in zip(model.groups, covariances, strict=True):
+        prior: Any = model.priors[block.name]
+        shape = (prior.df + group.units - len(block.terms) + model.priors["coef"].proper) / 2
+        if shape <= 2:
+            finding = f"With {group.units} units and this prior, the posterior of {block.name} has no finite sd."
+            checks.append(Check("tails", "doubtful", finding, "Use its quantiles, or raise the prior's df."))
+    return checks
+
+
 def check_moments(values: np.ndarray, names: list[str]) -> list[Check]:
-    """With very few units a variance can have so heavy a tail that its mean and sd mean nothing."""
+    """For the heavy tails that no formula foretells."""
     if len(values) < 500:
         return []
     spread = np.abs(values - np.median(values, axis=0))

@@ -30,3 +30,7 @@ def grade(*, ok: bool, usable: bool = True) -> Verdict:
 
 def overall(checks: Iterable[Check]) -> Verdict:
     return max((check.verdict for check in checks), key=_ORDER.index, default="ok")
+
+
+def is_worse(verdict: Verdict, other: Verdict) -> bool:
+    return _ORDER.index(verdict) > _ORDER.index(other)

@@ -56,9 +56,13 @@ def gather(batches: Sequence[pa.RecordBatch]) -> dict[str, np.ndarray]:
 def _to_column(array: np.ndarray) -> pa.Array:
     if array.ndim == 1:
         return pa.array(array)
+    if not array.size:  # Arrow has no empty tensors
+        return pa.array([array.shape[1:]] * len(array), pa.list_(pa.int64()))
     rows = pa.FixedSizeListArray.from_arrays(pa.array(array.ravel()), array[0].size)
     return pa.ExtensionArray.from_storage(pa.fixed_shape_tensor(rows.type.value_type, array.shape[1:]), rows)
 
 
 def _to_array(column: pa.Array) -> np.ndarray:
+    if isinstance(column, pa.ListArray):
+        return np.zeros((len(column), *column[0].as_py()))
     return column.to_numpy_ndarray() if isinstance(column, pa.FixedShapeTensorArray) else column.to_numpy()

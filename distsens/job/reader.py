@@ -6,29 +6,33 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from distsens.errors import InputError, quoted, suggestion
-from distsens.job.schema import Job
+from distsens.job.schema import Job, Section
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
+S = TypeVar("S", bound=Section)
+
+PATH_KEYS = (("data", "path"), ("model", "file"))
 
 
 def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:
-    """The keyword arguments override the job's keys. A data path is made absolute."""
+    """The keyword arguments override the job's keys. Paths are made absolute."""
     if isinstance(source, Mapping):
         given, folder, origin = dict(source), Path(), "the job"
     else:
         given, folder, origin = _read_toml(Path(source)), Path(source).parent, str(source)
-    job = _validated(given, f"In {origin}, ")
+    for section, key in PATH_KEYS:
+        if isinstance(given.get(section), Mapping) and isinstance(given[section].get(key), str | os.PathLike):
+            given[section] = {**given[section], key: str((folder / Path(given[section][key]).expanduser()).absolute())}
+    validated(Job, given, f"In {origin}, ")
     given |= {key: value for key, value in {"seed": seed, "workers": workers}.items() if value is not None}
     if draws is not None:
         given["sampler"] = {**given.get("sampler", {}), "draws": draws}
-    if job.data.path is not None:
-        given["data"] = {**given["data"], "path": str((folder / job.data.path).absolute())}
-    return _validated(given, "In the options, ")
+    return validated(Job, given, "In the options, ")
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -43,16 +47,14 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"The job file {path} is not valid TOML: {error}. Text goes in straight quotes, "
-            "and a path with backslashes in single ones."
+            f"The job file {path} is not valid TOML: {error}. Text, and a key like log(x), go in straight "
+            "quotes; a path with backslashes goes in single ones."
         ) from None
 
 
-def _validated(given: dict[str, Any], origin: str) -> Job:
-    if isinstance(given.get("data"), Mapping) and isinstance(given["data"].get("path"), os.PathLike):
-        given["data"] = {**given["data"], "path": os.fspath(given["data"]["path"])}
+def validated(section: type[S], given: Mapping[str, Any], origin: str) -> S:
     try:
-        return Job.model_validate(given)
+        return section.model_validate(given)
     except ValidationError as error:
         raise InputError(origin + _explain(error.errors()[0])) from None
 

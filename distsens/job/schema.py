@@ -27,7 +27,9 @@ def _plain(value: Any) -> Any:
 
 
 def _by_term(value: Any) -> Any:
-    if isinstance(value, Mapping):
+    if hasattr(value, "items"):  # a pandas series too goes by its labels
+        if any(isinstance(entry, Mapping) for _, entry in value.items()):
+            raise ValueError('put a term with a dot in quotes, as in { "my.x" = 1 }.')
         return {str(term): _number(entry) for term, entry in value.items()}
     value = _plain(value)
     return [_number(entry) for entry in value] if isinstance(value, list | tuple) else _number(value)
@@ -64,7 +66,12 @@ class Section(BaseModel):
     def _known_keys_only(cls, given: Any) -> Any:
         for key in given if isinstance(given, Mapping) else ():
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key {quoted(key)}. {suggestion(str(key), cls.model_fields)}")
+                advice = suggestion(str(key), cls.model_fields)
+                if key in ("seed", "workers"):
+                    advice = "It belongs at the top of the job, above every [table]."
+                elif key == "scale" and "rate" in cls.model_fields:
+                    advice = "Give the rate, which is 1/scale."
+                raise ValueError(f"unknown key {quoted(key)}. {advice}")
         return given
 
 
@@ -93,12 +100,36 @@ class InverseWishartSpec(Section):
     scale: Matrix
 
 
+class HalfCauchySpec(Section):
+    dist: Literal["half_cauchy"]
+    scale: Positive
+
+
 class FlatSpec(Section):
     dist: Literal["flat"]
 
 
-PriorSpec = Annotated[NormalSpec | GammaSpec | InverseWishartSpec | FlatSpec, Field(discriminator="dist")]
+PriorSpec = Annotated[
+    NormalSpec | GammaSpec | InverseWishartSpec | HalfCauchySpec | FlatSpec, Field(discriminator="dist")
+]
 SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_independent"]
+
+
+# For each kind of model, the keys that it needs and those that it may have.
+MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "regression": (("formula", "family"), ("link",)),
+    "choice": (("formula", "task"), ()),
+    "python": (("file",), ("unit",)),
+}
+# For each family, its links and its own keys.
+FAMILY_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "gaussian": (("identity",), ()),
+    "bernoulli": (("logit", "probit"), ()),
+    "binomial": (("logit", "probit"), ("trials",)),
+    "poisson": (("log",), ()),
+    "negbinomial": (("log",), ("dispersion",)),
+    "gamma": (("log",), ("dispersion",)),
+}
 
 
 class DataSpec(Section):
@@ -113,13 +144,42 @@ class DataSpec(Section):
 
 
 class ModelSpec(Section):
-    kind: Literal["regression"] = "regression"
-    formula: str
-    family: Literal["gaussian"] = "gaussian"
+    kind: Literal["regression", "choice", "python"] = "regression"
+    formula: str | None = None
+    family: Literal["gaussian", "bernoulli", "binomial", "poisson", "negbinomial", "gamma"] | None = None
+    link: Literal["logit", "probit", "log", "identity"] | None = None
+    trials: str | None = None
+    dispersion: Literal["shared", "unit"] | None = None
+    task: str | None = None
+    file: str | None = None
+    unit: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gaussian_by_default(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and given.get("kind", "regression") == "regression":
+            return {"family": "gaussian", **given}
+        return given
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> Self:
+        needed, optional = MODEL_KEYS[self.kind]
+        whose = f'kind = "{self.kind}"'
+        if self.family and self.kind == "regression":
+            links, more = FAMILY_KEYS[self.family]
+            optional, whose = (*optional, *more), f'family = "{self.family}"'
+            if self.link not in (None, *links):
+                raise ValueError(f'{whose} cannot have link = "{self.link}". Use {" or ".join(links)}.')
+        for key in type(self).model_fields:
+            if key in needed and getattr(self, key) is None:
+                raise ValueError(f"{key} is missing. Add it.")
+            if key not in ("kind", *needed, *optional) and getattr(self, key) is not None:
+                raise ValueError(f"{key} does not go with {whose}. Remove it.")
+        return self
 
 
 class SamplerSpec(Section):
-    method: Literal["auto", "threshold", "gibbs"] = "auto"
+    method: Literal["auto", "threshold", "gibbs", "nuts"] = "auto"
     proposal: Literal["auto", "collapsed", "joint"] = "auto"
     draws: Annotated[Whole, Field(ge=20, le=1_000_000)] = 1000
     chains: Annotated[Whole, Field(ge=2, le=1000)] = 4
@@ -129,6 +189,25 @@ class SamplerSpec(Section):
 
 class SensitivitySpec(Section):
     methods: tuple[SensitivityMethod, ...] = ("score", "hellinger")
+
+
+class ParameterSpec(Section):
+    """A population parameter of a Python model."""
+
+    kind: Literal["real", "positive", "unit_interval", "covariance"] = "real"
+    terms: list[str] | None = None
+    size: Annotated[Whole, Field(ge=1)] | None = None
+    prior: Any
+    start: Any = None
+
+
+class Declarations(Section):
+    """What a Python model's file declares, besides its functions."""
+
+    columns: list[str] = Field(default_factory=list)
+    effects: list[str] = Field(default_factory=list)
+    parameters: dict[str, ParameterSpec] = Field(default_factory=dict)
+    priors: dict[str, PriorSpec] = Field(default_factory=dict)
 
 
 class Job(Section):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax
 import numpy as np
@@ -30,6 +30,7 @@ class Objective:
 
     log_density: Partial
     pattern: Pattern
+    tolerance: ClassVar[float] = 1e-12
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient, _ = _derivatives(self.log_density, point, np.zeros_like(point))

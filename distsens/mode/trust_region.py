@@ -1,15 +1,23 @@
 """Newton's method in a trust region, with Moré and Sorensen's step from sparse Cholesky factors."""
 
 from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from distsens.errors import RunError
-from distsens.mode.hessian import Factor, Matrix, Objective
+from distsens.mode.hessian import Factor, Matrix
 
-# Bounds on the Newton decrement: the squared distance to the mode, in posterior sds.
-TOLERANCE = 1e-12
-TOLERANCE_AT_ROUNDING = 1e-4
+CLOSE_ENOUGH = 1e-4  # on the Newton decrement, for a search that rounding has stopped
+
+
+class Minimisable(Protocol):
+    # On the Newton decrement: the squared distance to the mode, in posterior sds.
+    tolerance: ClassVar[float]
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def hessian(self, point: np.ndarray) -> Matrix: ...
 
 
 @dataclass(frozen=True)
@@ -22,7 +30,7 @@ class Mode:
 
 
 @np.errstate(all="ignore")
-def find_mode(objective: Objective, start: np.ndarray, *, max_iterations: int = 200) -> Mode:
+def find_mode(objective: Minimisable, start: np.ndarray, *, max_iterations: int = 200) -> Mode:
     point = start
     value, gradient = objective.value_and_gradient(point)
     hessian = objective.hessian(point)
@@ -34,7 +42,7 @@ def find_mode(objective: Objective, start: np.ndarray, *, max_iterations: int = 
     radius = max(1.0, float(np.linalg.norm(gradient / scale)))
     factor = _cholesky(hessian, 0.0)
     iteration = 0
-    while iteration < max_iterations and radius > 1e-10 and _decrement(factor, gradient) > TOLERANCE:
+    while iteration < max_iterations and radius > 1e-10 and _decrement(factor, gradient) > objective.tolerance:
         iteration += 1
         step = _step(hessian, factor, gradient, scale, radius)
         length = float(np.linalg.norm(scale * step))
@@ -52,7 +60,7 @@ def find_mode(objective: Objective, start: np.ndarray, *, max_iterations: int = 
             radius = length / 4
         if predicted < rounding:
             break
-    converged = _decrement(factor, gradient) < TOLERANCE_AT_ROUNDING
+    converged = _decrement(factor, gradient) < max(CLOSE_ENOUGH, 10 * objective.tolerance)
     shift = 1e-8
     while factor is None:
         factor, shift = _cholesky(hessian, shift * scale**2), shift * 10

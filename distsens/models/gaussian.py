@@ -7,33 +7,38 @@ units and then the coefficients gives the collapsed density; substituting back d
 """
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from distsens.models.population import Population, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
-from distsens.parameters import Covariance, Layout, Precision, Values, Vector
+from distsens.parameters import Values
 from distsens.priors.normal import LOG_2PI
-from distsens.protocols import Noise, UnitShape, log_prior
+from distsens.protocols import Noise, log_prior
 from distsens.sampling import variates
 
 
+class UnitShape(NamedTuple):
+    """Units are held in equal chunks, the last one padded, so that memory and compile time are bounded."""
+
+    units: int
+    width: int  # effects a unit
+    chunks: int
+    chunk_size: int
+
+
 @pytree
-class GaussianRegression:
+class GaussianRegression(Population):
     """The data are `UnitSummaries` in chunks, for the coordinates coef = origin + basis · position."""
 
-    terms: tuple[str, ...] = static()
-    unit_terms: tuple[str, ...] = static()
     unit_shape: UnitShape = static()
     rows: int = static()
-    priors: dict[str, Any]
-    guesses: list[Values]
     origin: Array
-    basis: Array
     varying: Array  # (chunks, width, width, chunk size)
     columns: Array  # (chunks, width, terms + 1, chunk size)
     within: Array
@@ -42,26 +47,27 @@ class GaussianRegression:
     state: ClassVar[tuple[str, ...]] = ("cov", "precision")
 
     @property
-    def layout(self) -> Layout:
-        cov = [Covariance("cov", self.unit_terms)] if self.unit_terms else []
-        return Layout((Vector("coef", self.terms), *cov, Precision("precision", "sigma")))
+    def basis(self) -> Array:
+        return self.bases["coef"]
 
     @property
     def work(self) -> int:
         return self.varying.size + self.columns.size + self.within.size
 
     @property
-    def bases(self) -> dict[str, Array]:
-        return {"coef": self.basis}
+    def chunk_count(self) -> int:
+        return self.unit_shape.chunks
 
-    def starts(self) -> list[Values]:
-        return self.guesses
+    def chunk(self, number: int) -> tuple[np.ndarray, tuple[Array, Array]]:
+        units = number * self.unit_shape.chunk_size + np.arange(self.unit_shape.chunk_size)
+        data = np.asarray(self.varying)[number], np.asarray(self.columns)[number]
+        return np.where(units < self.unit_shape.units, units, -1), data
 
     def with_priors(self, priors: dict[str, Any]) -> Self:
         return replace(self, priors=priors)
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        precision, size = values["precision"], len(self.terms)
+        precision, size = values["precision"], len(self.origin)
         between, log_det = self._eliminate_units(values)
         squares = between + precision * self.within.T @ self.within
         prior = self.priors["coef"]
@@ -73,7 +79,7 @@ class GaussianRegression:
         # Laplace's formula at the conditional mean of coef, which is exact here.
         contrast = jnp.append(-position, 1.0)
         misfit = contrast @ between @ contrast + precision * jnp.sum((self.within @ contrast) ** 2)
-        log_likelihood = (self.rows * (jnp.log(precision) - LOG_2PI) - log_det - misfit) / 2
+        log_likelihood = self.constant + (self.rows * jnp.log(precision) - log_det - misfit) / 2
         log_volume = size * LOG_2PI / 2 + jnp.log(jnp.diag(self.basis) / jnp.diag(root)).sum()
         at_mean = values | {"coef": self.origin + self.basis @ position}
         draw = at_mean["coef"] + self.basis @ solve_triangular(root, normals, lower=True, trans="T")
@@ -83,34 +89,28 @@ class GaussianRegression:
         units, width, chunks, chunk_size = self.unit_shape
         contrast = self._contrast(values)
         misfit = jnp.sum((self.within @ contrast) ** 2)
-        log_effects: Array = 0.0
+        total = self.constant + log_prior(self, values)
         if units:
+            effects = effects.reshape(units, width)
             padded = jnp.pad(effects, [(0, chunks * chunk_size - units), (0, 0)]).reshape(chunks, chunk_size, width)
             fitted = jax.vmap(small.matvec)(self.varying, padded.mT)
             misfit += jnp.sum((jnp.einsum("ckpu,p->cku", self.columns, contrast) - fitted) ** 2)
-            root = jnp.linalg.cholesky(values["cov"])
-            standard = effects @ solve_triangular(root, jnp.eye(width), lower=True).T
-            log_effects = -jnp.sum(standard**2) / 2 - units * jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
-        log_likelihood = (self.rows * (jnp.log(values["precision"]) - LOG_2PI) - values["precision"] * misfit) / 2
-        return log_likelihood + log_effects + log_prior(self, values)
+            total += log_normal_effects(values["cov"], effects.T).sum()
+        return total + (self.rows * jnp.log(values["precision"]) - values["precision"] * misfit) / 2
 
-    def unit_moments(self, values: Values, chunk: Array) -> tuple[Array, Array]:
+    def unit_moments(self, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
         cov_root = jnp.linalg.cholesky(values["cov"])
-        zeros = jnp.zeros(self.varying.shape[2:])
-        mean, _, root = self._draw_effects(values, cov_root, self.varying[chunk], self.columns[chunk], zeros)
+        mean, _, root = self._draw_effects(values, cov_root, *chunk, jnp.zeros(chunk[0].shape[1:]))
         return mean, sum(row**2 for row in root.solve(cov_root.T[..., None]))
 
-    def unit_draw(self, values: Values, chunk: Array, normals: Array) -> Array:
-        cov_root = jnp.linalg.cholesky(values["cov"])
-        return self._draw_effects(values, cov_root, self.varying[chunk], self.columns[chunk], normals)[0]
-
-    def unit_centre(self, values: Values) -> Array:
-        return np.equal.outer(self.unit_terms, self.terms) @ values["coef"]
+    def unit_draw(self, values: Values, chunk: tuple[Array, Array], key: Array) -> Array:
+        normals = jax.random.normal(key, chunk[0].shape[1:])
+        return self._draw_effects(values, jnp.linalg.cholesky(values["cov"]), *chunk, normals)[0]
 
     @property
     def normal_count(self) -> int:
         _, width, chunks, chunk_size = self.unit_shape
-        return len(self.terms) + width * (width + 1) // 2 + chunks * width * chunk_size
+        return len(self.origin) + width * (width + 1) // 2 + chunks * width * chunk_size
 
     def gamma_shapes(self) -> Array:
         units, width, _, _ = self.unit_shape
@@ -120,10 +120,10 @@ class GaussianRegression:
     def sweep(self, values: Values, noise: Noise) -> Values:
         """Coefficients and effects are one block, so the chain does not crawl along their sum."""
         width = self.unit_shape.width
-        for_coef, for_cov, for_units = jnp.split(noise.normals, np.cumsum([len(self.terms), width * (width + 1) // 2]))
+        for_coef, for_cov, for_units = jnp.split(noise.normals, np.cumsum([len(self.origin), width * (width + 1) // 2]))
         _, values = self.collapsed(values, for_coef)
         misfit = jnp.sum((self.within @ self._contrast(values)) ** 2)
-        if self.unit_terms:
+        if self.groups:
             scatter, unit_misfit = self._sweep_units(values, for_units)
             misfit += unit_misfit
             values["cov"] = variates.inverse_wishart(self.priors["cov"].scale + scatter, noise.gammas[:-1], for_cov)
@@ -135,7 +135,7 @@ class GaussianRegression:
 
     def _eliminate_units(self, values: Values) -> tuple[Array, Array]:
         """Over units, Σ columns′ V⁻¹ columns and Σ log det(precision V), for V the covariance of their rows."""
-        if not self.unit_terms:
+        if not self.groups:
             return jnp.zeros_like(self.within), 0.0
         precision = values["precision"]
         scaled_root = jnp.sqrt(precision) * jnp.linalg.cholesky(values["cov"])

@@ -1,20 +1,22 @@
 """Builds a Gaussian regression from a design and a job's priors, or says why it cannot be fitted."""
 
+import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from distsens.data.collinearity import describe_collinear
 from distsens.data.design import Design
 from distsens.errors import InputError, quoted
-from distsens.job.schema import NormalSpec
-from distsens.models.gaussian import GaussianRegression
-from distsens.models.gaussian_defaults import Scales, default_coef, default_cov, default_precision, measure
-from distsens.models.unit_summaries import UnitSummaries, summarise_units, triangle
-from distsens.parameters import Values
+from distsens.models.defaults import default_coef, default_cov, default_precision
+from distsens.models.gaussian import GaussianRegression, UnitShape
+from distsens.models.scales import Scales, check_columns, is_well_observed, measure, partly_collapsed, whitening
+from distsens.models.unit_summaries import summarise_units
+from distsens.parameters import Covariance, Layout, Precision, Values, Vector
 from distsens.priors import stated
-from distsens.protocols import UnitShape, chunked
+from distsens.priors.normal import LOG_2PI
+from distsens.protocols import Group
+
+LARGEST_CHUNK = 512
 
 
 def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegression, list[str]]:
@@ -23,7 +25,7 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
     stated.check_names(given, ["coef", "cov", "precision"] if unit_terms else ["coef", "precision"])
     summaries = summarise_units(design)
     scales = measure(summaries)
-    notes = _check_columns(design, summaries, scales, given)
+    notes = check_columns(design, summaries, scales, given)
     priors: dict[str, Any] = {
         "coef": stated.vector_prior(given, "coef", terms, default_coef(design, scales)),
         "precision": stated.precision_prior(given, "precision", default_precision(scales)),
@@ -32,37 +34,30 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
         priors["cov"] = stated.covariance_prior(given, "cov", unit_terms, default_cov(design, scales))
     notes += _check_identified(design, scales, priors, given)
 
-    origin, basis = _coordinates(scales, priors["coef"])
+    origin, basis = whitening(scales, priors["coef"])
     to_position = np.block([[basis, -origin[:, None]], [np.zeros(len(terms)), 1.0]])
-    shape = chunked(len(design.units.levels), len(unit_terms))
+    units = len(design.units.levels)
+    chunks = math.ceil(units / LARGEST_CHUNK)
+    shape = UnitShape(units, len(unit_terms), chunks, math.ceil(units / max(chunks, 1)))
+    guesses = [guess | {"coef": origin} for guess in _guesses(design, scales, priors)]
+    cov = [Covariance("cov", unit_terms)] if units else []
     model = GaussianRegression(
-        terms=terms,
-        unit_terms=unit_terms,
+        layout=Layout((Vector("coef", terms), *cov, Precision())),
+        groups=tuple(Group(grouping.name, units, unit_terms) for grouping in design.groupings),
+        covariances=tuple(block.name for block in cov),
+        well_observed=bool(units) and is_well_observed(design, scales, guesses[0]["cov"]),
+        priors=priors,
+        guesses=guesses,
+        bases={"coef": basis},
+        constant=-summaries.rows * LOG_2PI / 2,
         unit_shape=shape,
         rows=summaries.rows,
-        priors=priors,
-        guesses=_guesses(design, scales, priors),
         origin=origin,
-        basis=basis,
         varying=_in_chunks(summaries.varying, shape),
         columns=_in_chunks(to_position.T @ summaries.columns, shape),
         within=summaries.within @ to_position,
     )
     return model, notes
-
-
-def _check_columns(design: Design, summaries: UnitSummaries, scales: Scales, given: stated.Stated) -> list[str]:
-    if design.varying.terms and (found := describe_collinear(summaries.pooled_varying(), design.varying.terms)):
-        raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
-    if not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
-        return []
-    spec = given.get("coef")
-    if isinstance(spec, NormalSpec) and (spec.sd is not None or spec.cov is not None):
-        return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
-    raise InputError(
-        f"Collinear columns: {found}. Remove one of them from the formula, or give [priors] coef a normal "
-        "prior with an sd of your own, which will then settle what the data cannot."
-    )
 
 
 def _check_identified(design: Design, scales: Scales, priors: dict[str, Any], given: stated.Stated) -> list[str]:
@@ -80,7 +75,9 @@ def _check_identified(design: Design, scales: Scales, priors: dict[str, Any], gi
             "Give [priors] precision a gamma prior, or leave it out for the default."
         )
     if units and not priors["cov"].proper:
-        needed = 2 * width + (0 if priors["coef"].proper else scales.between_terms)
+        # Flat coefficients that one term's effects could absorb each use up a unit.
+        absorbed = max(scales.between_terms - width + 1, min(scales.between_terms, 1))
+        needed = 2 * width + (0 if priors["coef"].proper else absorbed)
         if units < needed:
             raise InputError(
                 f"With {units} units a flat prior on cov gives no posterior; it takes {needed}. "
@@ -89,15 +86,6 @@ def _check_identified(design: Design, scales: Scales, priors: dict[str, Any], gi
     if scales.error_df <= 0:
         return ["No row is left over once every term is fitted, so the estimate of sigma leans on the priors."]
     return []
-
-
-def _coordinates(scales: Scales, prior: stated.VectorPrior) -> tuple[np.ndarray, np.ndarray]:
-    """Whitens the coefficients by their posterior without units, so badly scaled columns do no harm."""
-    size = len(prior.mean)
-    pseudo_rows = np.asarray(prior.whiten(np.column_stack([np.eye(size), prior.mean])))
-    root = triangle(np.vstack([scales.pooled / np.sqrt(scales.pooled_variance), pseudo_rows]))
-    basis = scipy.linalg.solve_triangular(root[:size, :size], np.eye(size))
-    return scipy.linalg.solve_triangular(root[:size, :size], root[:size, size]), basis
 
 
 def _guesses(design: Design, scales: Scales, priors: dict[str, Any]) -> list[Values]:
@@ -115,6 +103,7 @@ def _guesses(design: Design, scales: Scales, priors: dict[str, Any]) -> list[Val
     prior_cov = priors["cov"].scale / (priors["cov"].df + width + 1) if priors["cov"].proper else cov / 100
     pairs = [(error, cov), (min(error, prior_error), large * scales.effect_shape), (large, prior_cov)]
     pairs.append((scales.pooled_variance, prior_cov))
+    pairs += [(error, partly) for partly in partly_collapsed(cov, prior_cov)]
     return [{"precision": np.float64(1 / variance), "cov": matrix} for variance, matrix in pairs]
 
 

@@ -1,43 +1,40 @@
 """Finds the model that a job asks for, and builds it on the data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-from distsens.data.design import Design, build_design
-from distsens.job.schema import Job
+from distsens.data.design import build_design
+from distsens.diagnostics.tails import check_variances_exist
+from distsens.job.schema import Job, ModelSpec
 from distsens.models.gaussian_setup import build_gaussian
+from distsens.models.generalised_setup import build_generalised
+from distsens.models.problem import Problem
+from distsens.models.user_setup import build_user_problem
 from distsens.numerics.compiled import aligned
 from distsens.priors.stated import Stated
 from distsens.protocols import Model
 
-FAMILIES: dict[str, Callable[[Design, Stated], tuple[Model, list[str]]]] = {
-    "gaussian": build_gaussian,
+
+def _from_formula(source: Any, spec: ModelSpec, given: Stated) -> Problem:
+    design = build_design(source, spec)
+    model: Model
+    if spec.family == "gaussian" and len(design.groupings) <= 1:
+        model, notes = build_gaussian(design, given)
+    else:
+        model, notes = build_generalised(design, spec, given)
+    labels = tuple(grouping.units.levels for grouping in design.groupings)
+    return Problem(model, design.columns, labels, notes, check_variances_exist(model), design.response_name)
+
+
+KINDS: dict[str, Callable[[Any, ModelSpec, Stated], Problem]] = {
+    "regression": _from_formula,
+    "choice": _from_formula,
+    "python": build_user_problem,
 }
 
 
-@dataclass(frozen=True)
-class Problem:
-    """A model, and what the driver alone needs to label its results."""
-
-    model: Model
-    unit_labels: tuple[str, ...]
-    unit_terms: tuple[str, ...]
-    rows: int
-    rows_dropped: int
-    fingerprint: str
-    notes: list[str]
-
-
-def build_problem(job: Job, data: Any) -> Problem:
-    design = build_design(data, job.model.formula)
-    model, notes = FAMILIES[job.model.family](design, job.priors)
-    return Problem(
-        model=aligned(model),
-        unit_labels=design.units.levels,
-        unit_terms=design.varying.terms,
-        rows=len(design.response),
-        rows_dropped=design.columns.dropped,
-        fingerprint=design.fingerprint(),
-        notes=design.notes + notes,
-    )
+def build_problem(job: Job, source: Any) -> Problem:
+    problem = KINDS[job.model.kind](source, job.model, job.priors)
+    notes = [*(problem.data.notes if problem.data else []), *problem.notes]
+    return replace(problem, model=aligned(problem.model), notes=notes)

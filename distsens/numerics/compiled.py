@@ -34,7 +34,9 @@ def pytree(cls: type[T]) -> type[T]:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles a top-level function. A kernel cannot be called from inside another."""
     # XLA's fusion emitters take twice as long to compile our many small loops, and run them no faster.
-    return jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
+    # Its YNN fusions read past the end of a broadcast scalar in a product (jaxlib 0.10.2), and give garbage.
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    return jax.jit(function, compiler_options=options)
 
 
 def aligned(tree: T) -> T:

@@ -17,3 +17,7 @@ class Stream:
 
     def generator(self) -> np.random.Generator:
         return np.random.Generator(np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=self.path)))
+
+    def key_data(self) -> np.ndarray:
+        """For `jax.random.wrap_key_data`."""
+        return np.random.SeedSequence(self.seed, spawn_key=self.path).generate_state(2)

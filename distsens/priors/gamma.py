@@ -21,6 +21,9 @@ class Gamma:
         constant = self.shape * jnp.log(self.rate) - gammaln(self.shape)
         return constant + (self.shape - 1) * jnp.log(value) - self.rate * value
 
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return rng.gamma(self.shape, 1 / self.rate, size)
+
     def hyperparameters(self) -> np.ndarray:
         return np.array([self.shape, self.rate])
 

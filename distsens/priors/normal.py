@@ -31,20 +31,21 @@ class Normal:
         return np.concatenate([self.mean, self.sd])
 
     def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
-        return [f"{kind}[{term}]" for kind in ("mean", "sd") for term in terms]
+        return [f"{kind}[{term}]" for kind in ("mean", "sd") for term in terms] or ["mean", "sd"]
 
     def with_hyperparameters(self, vector: Array) -> "Normal":
         return Normal(vector[: len(self.mean)], vector[len(self.mean) :])
 
     def score(self, draws: np.ndarray) -> np.ndarray:
-        z = (draws - self.mean) / self.sd
+        z = self.standardised(draws)[1]
         return np.hstack([z / self.sd, (z**2 - 1) / self.sd])
 
     def fisher(self) -> np.ndarray:
         return np.diag(np.concatenate([1 / self.sd**2, 2 / self.sd**2]))
 
     def standardised(self, draws: np.ndarray) -> tuple["Normal", np.ndarray]:
-        return Normal(np.zeros_like(self.mean), np.ones_like(self.sd)), (draws - self.mean) / self.sd
+        z = (draws.reshape(len(draws), -1) - self.mean) / self.sd
+        return Normal(np.zeros_like(self.mean), np.ones_like(self.sd)), z
 
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
         return {"dist": "normal", "mean": _by_term(self.mean, terms), "sd": _by_term(self.sd, terms)}

@@ -10,6 +10,7 @@ from distsens.job import schema
 from distsens.numerics import symmetric
 from distsens.priors.flat import FlatCovariance, FlatLogScale, FlatVector
 from distsens.priors.gamma import Gamma
+from distsens.priors.half_cauchy import HalfCauchy
 from distsens.priors.inverse_wishart import InverseWishart
 from distsens.priors.normal import MultivariateNormal, Normal
 
@@ -68,6 +69,17 @@ def precision_prior(stated: Stated, name: str, default: Gamma) -> PrecisionPrior
         return FlatLogScale()
     if not isinstance(spec, schema.GammaSpec):
         raise _wrong_family(name, spec, "gamma")
+    return Gamma(spec.shape, spec.rate)
+
+
+def positive_prior(stated: Stated, name: str, default: Gamma) -> Gamma | HalfCauchy:
+    spec = stated.get(name)
+    if spec is None:
+        return default
+    if isinstance(spec, schema.HalfCauchySpec):
+        return HalfCauchy(spec.scale)
+    if not isinstance(spec, schema.GammaSpec):
+        raise InputError(f'[priors] {name} cannot have dist = "{spec.dist}". Use "gamma" or "half_cauchy".')
     return Gamma(spec.shape, spec.rate)
 
 

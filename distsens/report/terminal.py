@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pyarrow as pa
 from rich.cells import cell_len
 from rich.console import Console
 from rich.padding import Padding
@@ -33,10 +34,11 @@ def line(console: Console, text: object, style: str = "", indent: int = 0) -> No
 
 
 def print_priors(console: Console, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None:
-    line(console, "Priors", "bold")
+    if stated:
+        line(console, "Priors", "bold")
     for name, prior in stated.items():
         remark = "  # default, scaled to the data" if name in defaults else ""
-        console.print(plain(f"  {name} = {words.as_toml(prior)}{remark}"), soft_wrap=True)
+        line(console, f"{name} = {words.as_toml(prior)}{remark}", indent=2)
 
 
 def print_result(console: Console, result: Result) -> None:
@@ -59,14 +61,33 @@ def print_result(console: Console, result: Result) -> None:
             line(console, detail, indent=5)
 
 
+def print_comparison(console: Console, table: pa.Table, *, on_defaults: bool) -> None:
+    rows = [["run", "verdict", "log evidence", "se", "log Bayes factor", "se"]]
+    for run, verdict, *numbers in zip(*table.to_pydict().values(), strict=True):
+        rows.append([run, verdict, *(f"{number:.3f}" for number in numbers)])
+    _print_rows(console, rows)
+    line(console, "Bayes factors are against the first run, which has the most evidence.")
+    if on_defaults:
+        line(
+            console, "Note: a Bayes factor hangs on the width of the priors, and some of these are defaults.", "yellow"
+        )
+
+
 def _print_summary(console: Console, result: Result) -> None:
-    """Aligned by hand, because Rich's tables cut names and numbers short on a narrow screen."""
     rows = [["parameter", "mean", "sd", "5%", "95%", "mcse", "ess"]]
     for row in result.summary.to_pylist():
         numbers = [words.rounded(row[column], row["sd"]) for column in ("mean", "sd", "q05", "q95", "mcse")]
-        rows.append([plain(row["parameter"]).plain, *numbers, f"{row['ess']:.0f}"])
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+        rows.append([row["parameter"], *numbers, f"{row['ess']:.0f}"])
+    _print_rows(console, rows)
+
+
+def _print_rows(console: Console, rows: list[list[str]]) -> None:
+    """Rich's tables cut names and numbers short on a narrow screen. Here a long name gets a line of its own."""
+    rows = [[plain(cell).plain for cell in row] for row in rows]
+    first, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
+    if console.is_terminal:
+        first = min(first, max(console.width - sum(widths) - 2 * len(widths), 9))
     for number, (name, *cells) in enumerate(rows):
-        text = name + " " * (widths[0] - cell_len(name))
-        text += "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
+        text = name + (" " * (first - cell_len(name)) if cell_len(name) <= first else "\n" + " " * first)
+        text += "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True))
         console.print(Text(text, style="" if number else "bold"), soft_wrap=True)

@@ -50,11 +50,13 @@ def how_sampled(result: Result) -> list[str]:
             f"{len(result.draws):,} independent draws by the threshold sampler, {threshold['proposal']} proposal "
             f"(acceptance {threshold['acceptance']:.2g})."
         )
-    if gibbs := info["diagnostics"].get("gibbs"):
-        agreed = any(c["name"] == "gibbs_against_threshold" and c["verdict"] == "ok" for c in info["checks"])
-        lines.append(
-            f"{gibbs['chains']} Gibbs chains of {gibbs['sweeps']:,} sweeps" + (" agree with them." if agreed else ".")
-        )
+        if quadrature := threshold.get("quadrature"):
+            lines.append(f"Units were integrated out with {quadrature['rule']}.")
+    for kind, name in {"gibbs": "Gibbs", "nuts": "NUTS"}.items():
+        if chains := info["diagnostics"].get(kind):
+            agreed = any(c["name"] == "chains_against_threshold" and c["verdict"] == "ok" for c in info["checks"])
+            ending = " agree with them." if agreed else "."
+            lines.append(f"{chains['chains']} {name} chains of {chains['sweeps']:,} draws{ending}")
     if info["engine"]["workers"]:
         by_worker = info["engine"]["tasks"].values()
         roles = dict.fromkeys(role for counts in by_worker for role in counts)

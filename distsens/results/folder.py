@@ -19,7 +19,8 @@ from distsens.results.result import Result
 from distsens.results.schemas import FORMAT_VERSION
 
 INFO = "run.json"
-TABLES = ("summary", "draws", "units", "sensitivity", "robustness", "gibbs_summary")
+TABLES = ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary", "data", "effects")
+INFO_KEYS = {"verdict", "reasons", "method", "job", "data", "diagnostics", "notes", "log_evidence"}
 UNIT_DRAWS = "unit_draws.parquet"
 STAGING = ".unfinished"
 
@@ -99,6 +100,8 @@ def load(path: Path) -> Result:
     try:
         info = json.loads((path / INFO).read_text(encoding="utf-8-sig"))
         newer = info["format_version"] > FORMAT_VERSION
+        if not newer and not info.keys() >= INFO_KEYS:
+            raise KeyError
         tables = {}
         for table in () if newer else TABLES:
             name = f"{table}.parquet"

@@ -17,7 +17,9 @@ class Result:
     units: pa.Table
     sensitivity: pa.Table
     robustness: pa.Table
-    gibbs_summary: pa.Table
+    chain_summary: pa.Table
+    data: pa.Table
+    effects: pa.Table
     path: Path | None = None
 
     @property

@@ -2,9 +2,11 @@
 
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.special
 from jax.scipy.linalg import solve_triangular
 
 from distsens.numerics import symmetric
@@ -17,41 +19,53 @@ from distsens.protocols import Model
 @pytree
 class VectorChart:
     centre: Array
-    basis: Array
+    basis: Array | None
 
     @property
     def size(self) -> int:
         return len(self.centre)
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
+        if self.basis is None:
+            return self.centre + point, 0.0
         return self.centre + self.basis @ point, jnp.linalg.slogdet(self.basis)[1]
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.basis, value - self.centre)
+        return value - self.centre if self.basis is None else np.linalg.solve(self.basis, value - self.centre)
 
 
 @pytree
-class PositiveChart:
-    log_centre: Array
+class ScalarChart:
+    """The value itself, its log or its logit, by its support."""
+
+    centre: Array
+    support: str = static()
 
     @property
     def size(self) -> int:
         return 1
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
-        log_value = self.log_centre + point[0]
-        return jnp.exp(log_value), log_value
+        free = self.centre + point[0]
+        if self.support == "positive":
+            return jnp.exp(free), free
+        if self.support == "unit_interval":
+            return jax.nn.sigmoid(free), jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+        return free, 0.0
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        return np.array([np.log(value) - self.log_centre])
+        return np.array([_UNCONSTRAIN[self.support](value) - self.centre])
+
+
+_UNCONSTRAIN = {"real": np.float64, "positive": np.log, "unit_interval": scipy.special.logit}
 
 
 @pytree
 class CovarianceChart:
     """A Cholesky factor, relative to the centre's, with its diagonal in logs.
 
-    That of the precision suits an inverse Wishart: its entries are Bartlett's variables, independent and near
-    normal. That of the covariance suits a prior that allows variances of zero.
+    That of the precision suits a posterior near an inverse Wishart: its entries are Bartlett's variables,
+    independent and near normal. That of the covariance suits noisy units, and priors that allow a zero variance.
     """
 
     root: Array
@@ -79,7 +93,7 @@ class CovarianceChart:
         return symmetric.pack(relative.T)
 
 
-Chart: TypeAlias = VectorChart | PositiveChart | CovarianceChart
+Chart: TypeAlias = VectorChart | ScalarChart | CovarianceChart
 
 
 @pytree
@@ -91,6 +105,13 @@ class Coordinates:
     @property
     def size(self) -> int:
         return sum(chart.size for chart in self.charts.values())
+
+    @property
+    def safe_reach(self) -> np.ndarray:
+        """How far a point may be thrown along each coordinate: any distance, unless that is a log."""
+        charts = [chart for _, chart in sorted(self.charts.items())]
+        linear = [isinstance(chart, VectorChart) or getattr(chart, "support", "") == "real" for chart in charts]
+        return np.repeat(np.where(linear, np.inf, 3.0), [chart.size for chart in charts])
 
     def constrain(self, point: Array) -> tuple[Values, Array]:
         """The values, and the log Jacobian."""
@@ -111,12 +132,12 @@ def centred_at(model: Model, values: Values, leave_out: tuple[str, ...] = ()) ->
             continue
         value = np.asarray(values[block.name])
         if isinstance(block, Vector):
-            charts[block.name] = VectorChart(value, model.bases[block.name])
+            charts[block.name] = VectorChart(value, model.bases.get(block.name))
         elif isinstance(block, Covariance):
-            of_precision = isinstance(model.priors[block.name], InverseWishart)
+            of_precision = model.well_observed and isinstance(model.priors.get(block.name), InverseWishart)
             charts[block.name] = CovarianceChart(_root(value, of_precision), of_precision)
         else:
-            charts[block.name] = PositiveChart(np.log(value))
+            charts[block.name] = ScalarChart(_UNCONSTRAIN[block.support](value), block.support)
     return Coordinates(charts)
 
 

@@ -11,10 +11,6 @@ from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 from distsens.protocols import GibbsModel, Noise
 from distsens.sampling import variates
-from distsens.sampling.modes import Modes
-from distsens.sampling.targets import parameters_at
-
-OVERDISPERSION = 2.0
 
 
 @dataclass(frozen=True)
@@ -23,17 +19,6 @@ class Chain:
     stream: Stream
     warmup: int
     sweeps: int  # kept, after the warm-up
-
-
-def starting_values(model: GibbsModel, modes: Modes, count: int, stream: Stream) -> np.ndarray:
-    """Spread wider than the posterior and over every mode that matters, so that R-hat can see trouble."""
-    heavy = [mode for mode, share in zip(modes.found, modes.shares, strict=True) if share > 0.005]
-    normals = stream.generator().standard_normal((count, 1, modes.target.coordinates.size))
-    chosen = [heavy[chain % len(heavy)] for chain in range(count)]
-    offsets = [OVERDISPERSION * mode.factor.correlate(z)[0] for mode, z in zip(chosen, normals, strict=True)]
-    # Where the density is nearly flat, the normal approximation would throw a chain out of floating point.
-    points = np.array([mode.point for mode in chosen]) + np.clip(offsets, -3, 3)
-    return parameters_at(model, modes.target, points)
 
 
 def noise_blocks(model: GibbsModel, chain: Chain) -> Iterator[tuple[np.ndarray, np.ndarray]]:

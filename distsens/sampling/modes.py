@@ -1,57 +1,172 @@
 """Finds a model's modes, from which proposals are built and chains start."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
 
 from distsens.errors import RunError
+from distsens.mode.differences import DifferencedObjective, scout
 from distsens.mode.trust_region import Mode, find_mode
-from distsens.protocols import Model
+from distsens.numerics import rules
+from distsens.numerics.streams import Stream
+from distsens.parameters import Values
+from distsens.protocols import Model, QuadratureModel, UnitModel, effect_count
 from distsens.sampling.charts import centred_at
-from distsens.sampling.targets import Collapsed, Joint, objective, parameters_at
+from distsens.sampling.targets import Collapsed, Joint, log_densities_at, objective, parameters_at
 from distsens.sampling.units import effect_moments
 
-NEGLIGIBLE_SHARE = 1e-8
+NEGLIGIBLE_SHARE = 1e-10
+OVERDISPERSION = 2.0
+QUADRATURE_AIM = 0.012  # inside the verdict's bound, because this is judged on a few approximate draws
+PROBES = 24
+FAR_BELOW = 50.0  # in log density
+SCOUTING_WORK = 5e8
 
 
 @dataclass(frozen=True)
 class Modes:
+    model: Model  # with its quadrature set for this posterior
     target: Collapsed
     found: list[Mode]  # the heaviest first
-    centre: np.ndarray  # the reported parameters at the heaviest
+    centres: np.ndarray  # the reported parameters at each
+    quadrature_settled: bool = True
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.centres[0]
 
     @property
     def shares(self) -> np.ndarray:
         return _shares(self.found)
 
+    def starts(self, count: int, stream: Stream) -> np.ndarray:
+        """Reported parameters, spread wider than the posterior so that R-hat can see trouble."""
+        return parameters_at(self.model, self.target, self.scatter(count, OVERDISPERSION, stream))
 
-def collapsed_modes(model: Model) -> Modes:
-    """Searches from each of the model's starts: a prior at odds with the data makes more than one mode."""
-    starts = model.starts()
-    target = Collapsed(centred_at(model, starts[0], model.integrated))
-    found = [find_mode(objective(model, target), np.zeros(target.coordinates.size))]
-    for start in starts[1:]:
-        # The later starts are far-fetched on purpose, and the density may not be computable at one.
+    def scatter(self, count: int, width: float, stream: Stream) -> np.ndarray:
+        """Points about every mode that matters, `width` times as far out as its normal approximation."""
+        heavy = [mode for mode, share in zip(self.found, self.shares, strict=True) if share > 0.005]
+        chosen = [heavy[number % len(heavy)] for number in range(count)]
+        normals = stream.generator().standard_normal((count, 1, self.target.coordinates.size))
+        offsets = np.array([width * mode.factor.correlate(z)[0] for mode, z in zip(chosen, normals, strict=True)])
+        # Where a log scale is nearly flat, the approximation would throw a point out of floating point.
+        limits = self.target.coordinates.safe_reach
+        return np.array([mode.point for mode in chosen]) + np.clip(offsets, -limits, limits)
+
+
+def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES) -> Modes:
+    """Searches from each of the model's starts, and from the images of the first mode."""
+    first, *others = model.starts()
+    modes = _settled(_polished(model, [first]), most_nodes)
+    if not modes.quadrature_settled and most_nodes < rules.MOST_NODES:
+        return modes  # the caller has another sampler
+    model, target, known = modes.model, modes.target, modes.found[0]
+    found = [known]
+    # These starts are far-fetched on purpose, and the density may not be computable at one.
+    starts = _located(target, others), _located(target, model.images(model.layout.read(modes.centre)))
+    for start in _scouted(model, target, known, *starts) if isinstance(model, QuadratureModel) else np.vstack(starts):
         with suppress(RunError, np.linalg.LinAlgError):
-            found.append(find_mode(objective(model, target), target.coordinates.locate(start)))
+            found.append(_search(model, target, start))
     found = _distinct(found)
+    if len(found) == 1 and found[0] is known:
+        return modes
     parameters = parameters_at(model, target, np.array([mode.point for mode in found]))
-    values = [model.layout.read(row) for row in parameters]
-    # The charts make the posterior most nearly normal when they are centred on it.
-    target = Collapsed(centred_at(model, values[0], model.integrated))
-    found = [find_mode(objective(model, target), target.coordinates.locate(value)) for value in values]
-    return Modes(target, found, parameters[0])
+    return _settled(_polished(model, [model.layout.read(row) for row in parameters]), most_nodes)
 
 
 def joint_mode(model: Model, centre: np.ndarray) -> tuple[Joint, Mode]:
     """Starts at the collapsed mode. From zero effects the search would fall into the funnel at Σ = 0."""
     target = Joint(centred_at(model, model.layout.read(centre)))
-    shape = model.unit_shape
-    means = [effect_moments(model, centre[None], chunk).mean for chunk in range(shape.chunks)]
-    start = np.concatenate([*(mean.ravel() for mean in means), np.zeros(target.coordinates.size)])
+    start = np.zeros(effect_count(model) + target.coordinates.size)
+    if isinstance(model, UnitModel) and model.groups:
+        effects = start[: effect_count(model)].reshape(model.groups[0].units, -1)
+        for number in range(model.chunk_count):
+            found = effect_moments(model, centre[None], number)
+            effects[found.unit] = found.mean
     return target, find_mode(objective(model, target), start)
+
+
+def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
+    points = []
+    for values in starts:
+        with suppress(np.linalg.LinAlgError):
+            points.append(target.coordinates.locate(values))
+    return np.reshape(points, (len(points), target.coordinates.size))
+
+
+def _scouted(
+    model: Model, target: Collapsed, known: Mode, starts: np.ndarray, images: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Where each density is costly, only the starts that a cheap climb takes to another high place.
+
+    An image that is high already is always followed. The other starts share a budget.
+    """
+    spent = 0
+
+    def counted(points: np.ndarray) -> np.ndarray:
+        nonlocal spent
+        spent += len(points)
+        return log_densities_at(model, target, points)
+
+    drops = np.nan_to_num(known.log_density - counted(images), nan=np.inf) if len(images) else np.zeros(0)
+    images, high = images[np.argsort(drops)], int(np.sum(drops < FAR_BELOW))
+    for number, start in enumerate([*images[:high], *starts, *images[high:]]):
+        if number >= high + 2 and spent * model.work > SCOUTING_WORK:
+            return
+        point, drop = scout(counted, known, start)
+        if drop < FAR_BELOW:
+            yield point
+
+
+def _search(model: Model, target: Collapsed, start: np.ndarray) -> Mode:
+    if isinstance(model, QuadratureModel):
+        return find_mode(
+            DifferencedObjective(partial(log_densities_at, model, target), start), start, max_iterations=80
+        )
+    return find_mode(objective(model, target), start)
+
+
+def _polished(model: Model, starts: list[Values]) -> Modes:
+    """The modes above these starts, in charts that are centred on the first."""
+    if isinstance(model, QuadratureModel):
+        model = model.anchored(starts[0])
+    target = Collapsed(centred_at(model, starts[0], model.integrated))
+    found = [_search(model, target, target.coordinates.locate(values)) for values in starts]
+    return Modes(model, target, found, parameters_at(model, target, np.array([mode.point for mode in found])))
+
+
+def _settled(modes: Modes, most_nodes: int) -> Modes:
+    """Centres the charts on the mode, where they make the posterior most nearly normal, and raises the level of
+    the quadrature until a finer one changes the shape of the posterior no more."""
+    model = modes.model
+    while True:
+        modes = _polished(model, [model.layout.read(row) for row in modes.centres])
+        if not isinstance(model := modes.model, QuadratureModel):
+            return modes
+        level, settled = _level_needed(model, modes, most_nodes)
+        if level == model.level or (not settled and most_nodes < rules.MOST_NODES):
+            return replace(modes, quadrature_settled=settled)
+        model = model.refined(level)
+
+
+def _level_needed(model: QuadratureModel, modes: Modes, most_nodes: int) -> tuple[int, bool]:
+    points = modes.scatter(PROBES, 1.0, Stream(0))
+    level, coarse = model.level, log_densities_at(model, modes.target, points)
+    while True:
+        fine = log_densities_at(model.refined(level + 1), modes.target, points)
+        gaps = (fine - coarse)[np.isfinite(fine + coarse)]
+        if len(gaps) > PROBES / 2 and gaps.std() <= QUADRATURE_AIM:
+            return level, True
+        if (
+            level + 1 == rules.finest_level(model.dimensions)
+            or rules.node_count(model.dimensions, level + 1) > most_nodes
+        ):
+            return level, False
+        level, coarse = level + 1, fine
 
 
 def _shares(found: list[Mode]) -> np.ndarray:
@@ -69,9 +184,13 @@ def _distinct(found: list[Mode]) -> list[Mode]:
         if mode.converged and not any(_same(mode, other) for other in kept):
             kept.append(mode)
     shares = _shares(kept)
-    return [kept[position] for position in np.argsort(-shares) if shares[position] > NEGLIGIBLE_SHARE]
+    return [
+        kept[position]
+        for position in np.argsort(-shares.round(6), kind="stable")
+        if shares[position] > NEGLIGIBLE_SHARE
+    ]
 
 
 def _same(mode: Mode, other: Mode) -> bool:
-    sds = np.linalg.norm(other.factor.correlate(np.eye(len(other.point))), axis=0)
-    return bool(np.all(np.abs(mode.point - other.point) < 0.1 * sds))
+    normals = Stream(0).generator().standard_normal((100, len(other.point)))
+    return bool(np.all(np.abs(mode.point - other.point) < 0.2 * other.factor.correlate(normals).std(axis=0)))

@@ -18,7 +18,7 @@ def at_modes(modes: Modes) -> Mixture:
     size = modes.target.coordinates.size
     # With as many degrees of freedom as dimensions, heavy tails cost an eighth of the ESS at most.
     df = max(6.0, float(size))
-    components = [StudentT(mode.point, mode.factor.correlate(np.eye(size)).T, df) for mode in modes.found]
+    components = [StudentT(mode.point, _root(mode.factor.correlate(np.eye(size))), df) for mode in modes.found]
     return Mixture(_floored(modes.shares), components)
 
 
@@ -40,7 +40,7 @@ def refit(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray, *, grow
     weights = _tempered(log_weights, least_ess=min(10.0 * size, len(points) / 10))
     weights /= weights @ weights  # they now sum to the effective sample size
     count = len(mixture.components)
-    if grow and count < MOST_COMPONENTS and weights.sum() > 2 * (count + 1) * size * (size + 3):
+    if grow and count < MOST_COMPONENTS and weights.sum() > (count + 1) * size * (size + 3):
         mixture = _split(mixture, points, weights)
     anchors = mixture.components
     for _ in range(EM_STEPS):
@@ -58,8 +58,13 @@ def _update(part: StudentT, anchor: StudentT, points: np.ndarray, weights: np.nd
     pull = weights * (part.df + size) / (part.df + part.distances(points))
     mean = (pull @ points + anchor_weight * anchor.mean) / (pull.sum() + anchor_weight)
     rows = np.vstack([np.sqrt(pull)[:, None] * (points - mean), np.sqrt(anchor_weight) * anchor.root.T])
-    triangle = np.linalg.qr(rows, mode="r") / np.sqrt(weights.sum() + anchor_weight)
-    return StudentT(mean, triangle.T * np.sign(np.diag(triangle)), part.df)
+    return StudentT(mean, _root(rows) / np.sqrt(weights.sum() + anchor_weight), part.df)
+
+
+def _root(rows: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of rows′ rows, found without squaring them."""
+    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
+    return triangle.T * np.sign(np.diag(triangle))
 
 
 def _split(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:

@@ -8,10 +8,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from distsens.mode.arrow import ArrowPattern
-from distsens.mode.hessian import Objective
+from distsens.mode.hessian import Objective, Pattern
+from distsens.mode.sparse import SparsePattern
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.parameters import Values
-from distsens.protocols import Model
+from distsens.protocols import Model, QuadratureModel, effect_count
 from distsens.sampling.charts import Coordinates
 
 
@@ -20,9 +21,6 @@ class Collapsed:
     """The units integrated out: a few dimensions, however many units there are."""
 
     coordinates: Coordinates
-
-    def pattern(self, model: Model) -> ArrowPattern:
-        return ArrowPattern(0, 0, self.coordinates.size)
 
     def evaluate(self, model: Model, point: Array, normals: Array) -> tuple[Array, Values]:
         values, log_jacobian = self.coordinates.constrain(point)
@@ -36,13 +34,9 @@ class Joint:
 
     coordinates: Coordinates
 
-    def pattern(self, model: Model) -> ArrowPattern:
-        return ArrowPattern(model.unit_shape.units, model.unit_shape.width, self.coordinates.size)
-
     def evaluate(self, model: Model, point: Array, normals: Array) -> tuple[Array, Values]:
-        units, width, _, _ = model.unit_shape
-        values, log_jacobian = self.coordinates.constrain(point[units * width :])
-        return model.joint(values, point[: units * width].reshape(units, width)) + log_jacobian, values
+        values, log_jacobian = self.coordinates.constrain(point[effect_count(model) :])
+        return model.joint(values, point[: effect_count(model)]) + log_jacobian, values
 
 
 Target: TypeAlias = Collapsed | Joint
@@ -55,11 +49,18 @@ def completion_size(model: Model) -> int:
 
 def batch_size(model: Model) -> int:
     """Points a kernel call. It follows from the model alone, so results do not depend on the machine."""
-    return int(2 ** np.clip(np.log2(1e6 / model.work), 3, 7).astype(int))
+    most = 4 if isinstance(model, QuadratureModel) else 7
+    return int(2 ** np.clip(np.log2(1e6 / model.work), 3, most).astype(int))
 
 
 def objective(model: Model, target: Target) -> Objective:
-    return Objective(Partial(_log_density, model, target), target.pattern(model))
+    pattern: Pattern = ArrowPattern(0, 0, target.coordinates.size)
+    if model.sparsity is not None:
+        pattern = SparsePattern(model.sparsity)
+    elif isinstance(target, Joint) and model.groups:
+        (group,) = model.groups
+        pattern = ArrowPattern(group.units, len(group.terms), target.coordinates.size)
+    return Objective(Partial(_log_density, model, target), pattern)
 
 
 def evaluate_batch(
@@ -70,12 +71,21 @@ def evaluate_batch(
     return np.asarray(log_densities), np.asarray(draws)
 
 
+def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
+    return _evaluate_all(model, target, points)[0]
+
+
 def parameters_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
-    """The reported parameters at any number of points, integrated blocks at their conditional means."""
-    size = batch_size(model)
+    """As the tables report them, integrated blocks at their conditional means."""
+    return _evaluate_all(model, target, points)[1]
+
+
+def _evaluate_all(model: Model, target: Target, points: np.ndarray) -> list[np.ndarray]:
+    size, model = batch_size(model), jax.device_put(model)
     normals = np.zeros((size, completion_size(model)))
     padded = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
-    return np.concatenate([evaluate_batch(model, target, batch, normals)[1] for batch in padded])[: len(points)]
+    found = [evaluate_batch(model, target, batch, normals) for batch in padded]
+    return [np.concatenate(parts)[: len(points)] for parts in zip(*found, strict=True)]
 
 
 def _log_density(model: Model, target: Target, point: Array) -> Array:
@@ -84,5 +94,8 @@ def _log_density(model: Model, target: Target, point: Array) -> Array:
 
 @kernel
 def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array) -> tuple[Array, Array]:
-    log_densities, values = jax.vmap(target.evaluate, (None, 0, 0))(model, points, normals)
+    if isinstance(model, QuadratureModel):  # one at a time: each point needs its own number of Newton steps
+        log_densities, values = jax.lax.map(lambda pair: target.evaluate(model, *pair), (points, normals))
+    else:
+        log_densities, values = jax.vmap(target.evaluate, (None, 0, 0))(model, points, normals)
     return log_densities, model.layout.report(values)

@@ -57,7 +57,7 @@ def draw_thresholds(log_weights: np.ndarray, count: int, stream: Stream) -> tupl
     return log_weights[setters] - rng.standard_exponential(count), setters
 
 
-def accept(model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: int) -> Accepted:
+def accept(model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: np.ndarray) -> Accepted:
     """One draw a threshold, in the thresholds' order. Each proposal is offered to one threshold only."""
     batches = propose(model, proposal, stream)
     batch, position = next(batches), 0
@@ -65,10 +65,10 @@ def accept(model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndar
     parameters = np.full((len(thresholds), batch.parameters.shape[1]), np.nan)
     tried = np.zeros(len(thresholds), dtype=int)
     for row, threshold in enumerate(thresholds):
-        while tried[row] < patience:
+        while tried[row] < patience[row]:
             if position == len(batch.log_weight):
                 batch, position = next(batches), 0
-            passes = batch.log_weight[position : position + patience - tried[row]] > threshold
+            passes = batch.log_weight[position : position + patience[row] - tried[row]] > threshold
             used = int(np.argmax(passes)) + 1 if passes.any() else len(passes)
             position += used
             tried[row] += used

@@ -17,6 +17,7 @@ from distsens.sampling.draws import Draws
 # bounds are a tenth and a half of it.
 INFORMS, HANGS = 0.3, 0.7
 DIRECTIONS = 4000
+FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,25 @@ class Robustness:
 def robustness(prior: Prior, prior_draws: np.ndarray, draws: Draws) -> Robustness:
     """`prior_draws` are the posterior draws of what this prior is on."""
     standard, standard_draws = prior.standardised(prior_draws)
-    root = np.linalg.cholesky(standard.fisher())
-    scores = scipy.linalg.solve_triangular(root, standard.score(standard_draws).T, lower=True).T
-    scores -= scores.mean(axis=0)
-    variances, axes = np.linalg.eigh(scores.T @ scores / (len(scores) - 1))
-    sensitivities = np.sqrt(np.maximum(variances, 0))
-    worst = sensitivities[-1]
-    se = draws.standard_error((scores @ axes[:, -1]) ** 2) / (2 * worst)
+    return robustness_from_scores(standard.score(standard_draws), standard.fisher(), draws)
+
+
+def robustness_from_scores(scores: np.ndarray, fisher: np.ndarray, draws: Draws, copies: int = 1) -> Robustness:
+    """For a prior that stands on each of several units, `scores` are summed over those `copies`."""
+    scores = scipy.linalg.solve_triangular(np.linalg.cholesky(fisher), (scores - scores.mean(axis=0)).T, lower=True).T
+    shift = _largest_shift(scores, draws)
+    scores = scores / np.sqrt(copies)
+    scatter = scores.T @ scores
+    variances = np.maximum(np.linalg.eigvalsh(scatter / len(scores)), 0)
+    # The extremes of many close eigenvalues are mostly noise. So each part of the draws is measured in the
+    # directions that the other parts choose. That errs inward, and the plain estimate outward.
+    parts = np.array_split(scores, FOLDS)
+    along = np.vstack([part @ np.linalg.eigh(scatter - part.T @ part)[1][:, [0, -1]] for part in parts])
+    least, worst = np.sort(np.sqrt(np.mean(along**2, axis=0)))
+    se = np.hypot(draws.standard_error(along[:, 1] ** 2) / (2 * worst), (np.sqrt(variances[-1]) - worst) / 2)
     squares = Stream(0).generator().standard_normal((DIRECTIONS, len(variances))) ** 2
-    median = np.sqrt(np.median(squares @ sensitivities**2 / squares.sum(axis=1)))
-    return Robustness(worst, median, sensitivities[0], float(se), *_largest_shift(scores, draws))
+    median = np.sqrt(np.median(squares @ variances / squares.sum(axis=1)))
+    return Robustness(worst, np.clip(median, least, worst), least, float(se), *shift)
 
 
 def _largest_shift(scores: np.ndarray, draws: Draws) -> tuple[int, float, float]:

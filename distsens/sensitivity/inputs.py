@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.numerics.compiled import Array
-from distsens.protocols import GibbsModel, Model
+from distsens.protocols import GibbsModel, Model, named_priors
 
 START = "start."
 
@@ -26,13 +26,13 @@ class Derivatives(NamedTuple):
 
 
 def hyperparameter_inputs(model: Model) -> Inputs:
-    priors = [(block, model.priors[block.name]) for block in model.layout.blocks]
-    names = [f"{block.name}.{name}" for block, prior in priors for name in prior.hyperparameter_names(block.terms)]
-    return Inputs(names, np.concatenate([np.diag(prior.fisher()) ** -0.5 for _, prior in priors]))
+    priors = named_priors(model)
+    names = [f"{name}.{own}" for name, terms, prior in priors for own in prior.hyperparameter_names(terms)]
+    return Inputs(names, np.concatenate([[], *(np.diag(prior.fisher()) ** -0.5 for _, _, prior in priors)]))
 
 
 def hyperparameter_values(model: Model) -> np.ndarray:
-    return np.concatenate([model.priors[block.name].hyperparameters() for block in model.layout.blocks])
+    return np.concatenate([[], *(prior.hyperparameters() for _, _, prior in named_priors(model))])
 
 
 def chain_inputs(model: GibbsModel, start: np.ndarray) -> Inputs:

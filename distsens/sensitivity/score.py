@@ -2,14 +2,19 @@
 
 import numpy as np
 
-from distsens.protocols import Model
+from distsens.numerics.compiled import Array
+from distsens.protocols import Model, named_priors
 from distsens.sampling.draws import Draws
 from distsens.sensitivity.inputs import Derivatives
 
 
-def prior_scores(model: Model, draws: Draws) -> np.ndarray:
+def prior_scores(model: Model, draws: Draws, unit_scores: Array | None) -> np.ndarray:
+    """`unit_scores` are those of a prior that stands on every unit, summed over the units."""
     values = model.layout.read(draws.values)
-    return np.hstack([model.priors[block.name].score(values[block.name]) for block in model.layout.blocks])
+    scores: list[Array] = [
+        prior.score(values[name]) if name in values else unit_scores for name, _, prior in named_priors(model)
+    ]
+    return np.hstack([np.zeros((len(draws.values), 0)), *scores])
 
 
 def score_derivatives(draws: Draws, scores: np.ndarray) -> Derivatives:

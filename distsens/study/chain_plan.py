@@ -13,7 +13,7 @@ from distsens.diagnostics.verdict import LEAST_ESS, Check
 from distsens.engine.tasks import Plan, Stage, Task, gather
 from distsens.protocols import GibbsModel
 from distsens.sampling.draws import BATCHES_A_CHAIN, Draws
-from distsens.sampling.gibbs import Chain, starting_values
+from distsens.sampling.gibbs import Chain
 from distsens.sensitivity.accumulate import BatchMeans, summarise
 from distsens.sensitivity.inputs import Derivatives, Inputs, chain_inputs
 from distsens.study import tasks
@@ -38,8 +38,8 @@ class ChainOutcome:
 def chain_plan(context: Context, methods: Sequence[str], *, main: bool) -> Plan[ChainOutcome]:
     """`methods` are those of ROLES whose derivatives are wanted. The main sampler owes the draws asked for."""
     model, sampler = context.model, context.job.sampler
-    assert isinstance(model, GibbsModel)
-    starts = starting_values(model, context.modes, sampler.chains, context.stream("starts"))
+    assert isinstance(model, GibbsModel) and context.modes
+    starts = context.modes.starts(sampler.chains, context.stream("starts"))
     inputs = chain_inputs(model, context.modes.centre)
     groups = _input_groups(len(inputs.names))
     shortest = BATCHES_A_CHAIN * math.ceil(max(LEAST_SWEEPS, sampler.draws) / BATCHES_A_CHAIN)

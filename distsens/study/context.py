@@ -26,7 +26,7 @@ class Observer(Protocol):
 class Context:
     job: Job
     model: Model
-    modes: Modes
+    modes: Modes | None  # NUTS can do without
     pool: Pool
     shared_model: Any  # the pool's handle
 

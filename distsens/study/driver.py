@@ -11,23 +11,27 @@ from threadpoolctl import threadpool_limits
 from distsens.data.table import example_table
 from distsens.engine.pools import own_cores, starting_pool
 from distsens.engine.scheduler import Scheduler
-from distsens.errors import InputError
+from distsens.errors import InputError, RunError
 from distsens.job.schema import Job
+from distsens.mode.trust_region import Mode
+from distsens.models.problem import Problem
 from distsens.models.registry import build_problem
-from distsens.numerics.compiled import enable_cache
+from distsens.numerics.compiled import aligned, enable_cache
 from distsens.protocols import Model
 from distsens.results.folder import as_json, check_free, claim
 from distsens.results.result import Result
-from distsens.sampling.modes import collapsed_modes, joint_mode
+from distsens.sampling.modes import Modes, collapsed_modes, joint_mode
+from distsens.sampling.targets import Joint
 from distsens.sensitivity.inputs import hyperparameter_values
-from distsens.study import record
+from distsens.study import record, selection
 from distsens.study.chain_plan import ROLES
 from distsens.study.context import Context, Observer
+from distsens.study.nuts_plan import NutsOutcome
 from distsens.study.sampling import sample
-from distsens.study.unit_plan import unit_plan
+from distsens.study.unit_plan import unit_plan, units_from_nuts
 
 # About a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
-WORTH_RAY = 2e10
+WORTH_RAY = 1e10
 
 
 def run_job(job: Job, data: Any, out: Path | None, observer: Observer) -> Result:
@@ -43,57 +47,79 @@ def run_job(job: Job, data: Any, out: Path | None, observer: Observer) -> Result
         stack.enter_context(threadpool_limits(1, "blas"))
         with _timed(timings, "data"):
             problem = build_problem(job, _source(job) if data is None else data)
-        model = problem.model
+        chosen = selection.select(job, problem.model)
         folder = stack.enter_context(claim(out)) if out else None
-        workers = _choose_workers(job, model)
+        workers = _choose_workers(job, problem.model, chosen)
         ready_pool = stack.enter_context(starting_pool(workers, cache_environment, observer.say))
-        units = f" in {model.unit_shape.units:,} units" if model.unit_shape.units else ""
-        observer.say(
-            f"Fitting {problem.rows:,} rows{units}, " + (f"on {workers} Ray actors" if workers else "in process")
-        )
-        for note in problem.notes:
-            observer.warn(note)
-        observer.priors(record.stated_priors(model), record.default_priors(job, model))
-
-        observer.progress("Finding the mode", 0, 1)
+        _introduce(job, problem, workers, observer)
         with _timed(timings, "mode"):
-            modes = collapsed_modes(model)
-            wants_joint = job.sampler.proposal == "joint" and job.sampler.method != "gibbs"
-            joint = joint_mode(model, modes.centre) if wants_joint else None
-        observer.progress("Finding the mode", 1, 1)
+            chosen, modes, joint = _find_modes(job, problem.model, chosen, observer)
         with _timed(timings, "waiting_for_workers"):
             pool = ready_pool()
+        model = aligned(modes.model) if modes else problem.model
         context = Context(job, model, modes, pool, pool.share(model))
         scheduler = Scheduler(pool, observer.progress)
         with _timed(timings, "sampling"):
-            sampled = sample(context, scheduler, joint)
+            sampled = sample(context, scheduler, chosen, joint)
         with _timed(timings, "units"):
-            draws_file = folder.unit_draws if folder and job.sampler.keep_unit_draws else None
-            (unit_table,) = scheduler.run(unit_plan(context, problem, sampled.draws, draws_file))
+            draws_file = folder.unit_draws if folder and job.sampler.keep_unit_draws and model.groups else None
+            if isinstance(sampled.chains, NutsOutcome) and not sampled.threshold:
+                units = units_from_nuts(problem, sampled.chains, draws_file)
+            else:
+                (units,) = scheduler.run(unit_plan(context, problem, sampled.draws, draws_file))
         with _timed(timings, "tables"):
-            tables = record.posterior_tables(job, model, sampled)
+            tables = record.run_tables(job, problem, sampled, units)
         timings["total"] = sum(timings.values())
         engine = {"workers": workers, "tasks": scheduler.task_counts(), "seconds": scheduler.stage_seconds()}
-        info = record.run_info(job, problem, modes, sampled) | {"engine": engine, "timings": timings}
-        result = Result(as_json(info), units=unit_table, **tables)
+        info = record.run_info(job, problem, modes, sampled, units) | {"engine": engine, "timings": timings}
+        result = Result(as_json(info), **tables)
         return folder.save(result) if folder else result
 
 
 def _source(job: Job) -> Any:
-    if job.data.example:
-        return example_table(job.data.example)
-    if job.data.path is None:
-        raise InputError('The job names no data. Give --data FILE, or add path = "FILE" under [data].')
-    return job.data.path
+    return example_table(job.data.example) if job.data.example else job.data.path
 
 
-def _choose_workers(job: Job, model: Model) -> int:
+def _introduce(job: Job, problem: Problem, workers: int, observer: Observer) -> None:
+    what = f"{len(problem.data.rows):,} rows" if problem.data else "the density"
+    if problem.model.groups:
+        what += " in " + " and ".join(f"{group.units:,}" for group in problem.model.groups) + " units"
+    observer.say(f"Fitting {what}, " + (f"on {workers} Ray actors" if workers else "in process"))
+    for note in problem.notes:
+        observer.warn(note)
+    observer.priors(record.stated_priors(problem.model), record.default_priors(job, problem.model))
+
+
+def _find_modes(
+    job: Job, model: Model, chosen: selection.Selection, observer: Observer
+) -> tuple[selection.Selection, Modes | None, tuple[Joint, Mode] | None]:
+    """What is found may change the sampler. NUTS needs no mode, but starts from any that are cheap to find."""
+    if chosen.method == "nuts" and (model.groups or len(model.layout.columns) > selection.MOST_PARAMETERS):
+        return chosen, None, None
+    observer.progress("Finding the mode", 0, 1)
+    modes, joint = None, None
+    try:
+        modes = collapsed_modes(model, selection.most_nodes(job))
+    except RunError:
+        if not selection.is_automatic(job) or selection.chain_for(model) != "nuts":
+            raise
+    if modes is None or (selection.is_automatic(job) and not modes.quadrature_settled):
+        chosen, modes = selection.chain_instead(model, "the units are too far from normal to be integrated out."), None
+    elif chosen.joint:
+        joint = joint_mode(modes.model, modes.centre)
+    observer.progress("Finding the mode", 1, 1)
+    return chosen, modes, joint
+
+
+def _choose_workers(job: Job, model: Model, chosen: selection.Selection) -> int:
     if job.workers != "auto":
         return job.workers
     differentiated = sum(method in ROLES for method in job.sensitivity.methods)
-    densities_a_draw = 12 + differentiated * 30 * len(hyperparameter_values(model))
+    work = model.work * job.sampler.draws * (12 + differentiated * 30 * len(hyperparameter_values(model)))
     cores = len(own_cores())
-    return cores if cores > 1 and model.work * job.sampler.draws * densities_a_draw > WORTH_RAY else 0
+    if chosen.method == "nuts":
+        work, cores = 20 * work, min(cores, job.sampler.chains)
+    return cores if cores > 1 and work > WORTH_RAY else 0
 
 
 @contextmanager

@@ -1,25 +1,28 @@
-"""Chooses the samplers for a job, runs them side by side, and checks them against each other."""
+"""Runs a job's samplers side by side, checks them against each other, and turns to a chain if need be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distsens.diagnostics import agreement
+from distsens.diagnostics.modes import check_converged, check_light_modes, check_unit_modes
 from distsens.diagnostics.tails import check_moments
-from distsens.diagnostics.verdict import Check, grade, overall
+from distsens.diagnostics.verdict import Check, grade, is_worse, overall
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan
 from distsens.mode.trust_region import Mode
+from distsens.numerics import rules
+from distsens.protocols import QuadratureModel
 from distsens.sampling.draws import Draws
 from distsens.sampling.targets import Joint
 from distsens.sensitivity.inputs import START
+from distsens.study import selection
 from distsens.study.chain_plan import ROLES, ChainOutcome, chain_plan
 from distsens.study.context import Context
+from distsens.study.nuts_plan import NutsOutcome, nuts_plan
 from distsens.study.tables import scaled
 from distsens.study.threshold_plan import ThresholdOutcome, threshold_plan
 from distsens.study.tuning import tune_collapsed, tune_joint
-
-WIDEST_FOR_THRESHOLD = 6
 
 
 @dataclass(frozen=True)
@@ -27,68 +30,99 @@ class Sampled:
     method: str
     draws: Draws
     threshold: ThresholdOutcome | None
-    chains: ChainOutcome | None
+    chains: ChainOutcome | NutsOutcome | None
     checks: list[Check]
     notes: list[str]
 
 
-def sample(context: Context, scheduler: Scheduler, joint: tuple[Joint, Mode] | None) -> Sampled:
-    sampler = context.job.sampler
+def sample(
+    context: Context, scheduler: Scheduler, chosen: selection.Selection, joint: tuple[Joint, Mode] | None
+) -> Sampled:
+    chain = selection.chain_for(context.model) if chosen.method == "threshold" else chosen.method
     methods = [method for method in ROLES if method in context.job.sensitivity.methods]
-    automatic = sampler.method == sampler.proposal == "auto"
-    notes = []
-    if too_wide := automatic and context.model.unit_shape.width > WIDEST_FOR_THRESHOLD:
-        notes.append(
-            f"Gibbs chains were used, because they are faster with over {WIDEST_FOR_THRESHOLD} effects a unit."
-        )
-    by_gibbs = sampler.method == "gibbs" or too_wide
-    plans: dict[str, Plan] = {}
-    if not by_gibbs:
-        plans["threshold"] = threshold_plan(context, tune_joint(context, *joint) if joint else tune_collapsed(context))
-    # A joint proposal can miss a funnel and still look healthy, so chains always check it.
-    if by_gibbs or methods or joint:
-        plans["gibbs"] = chain_plan(context, methods, main=by_gibbs)
-    outcomes = dict(zip(plans, scheduler.run(*plans.values()), strict=True))
-    threshold: ThresholdOutcome | None = outcomes.get("threshold")
-    chains: ChainOutcome | None = outcomes.get("gibbs")
 
-    if threshold and automatic and overall(threshold.checks) != "ok":
-        fault = next(check.finding for check in threshold.checks if check.verdict != "ok")
-        notes.append(f"Gibbs chains were used, because the threshold sampler did not pass its checks. {fault}")
-        threshold, chains = None, chains or scheduler.run(chain_plan(context, methods, main=True))[0]
+    def plan_chains(*, main: bool) -> Plan:
+        return chain_plan(context, methods, main=main) if chain == "gibbs" else nuts_plan(context, main=main)
 
-    names = context.model.layout.columns
+    threshold, chains, notes = None, None, list(chosen.notes)
+    if chosen.method != "threshold":
+        (chains,) = scheduler.run(plan_chains(main=True))
+    elif joint:  # a joint proposal can miss a funnel and still look healthy, so chains always check it
+        threshold, chains = scheduler.run(threshold_plan(context, tune_joint(context, *joint)), plan_chains(main=False))
+    elif methods:
+        threshold, chains = scheduler.run(_collapsed_plan(context), plan_chains(main=False))
+    else:
+        (threshold,) = scheduler.run(_collapsed_plan(context))
+
+    if threshold and selection.is_automatic(context.job) and overall(threshold.checks) != "ok":
+        instead = chains or scheduler.run(plan_chains(main=True))[0]
+        if is_worse(overall(threshold.checks), overall(instead.checks)):
+            fault = next(check.finding for check in threshold.checks if check.verdict != "ok")
+            notes += selection.chain_instead(
+                context.model, f"the threshold sampler did not pass its checks. {fault}"
+            ).notes
+            threshold, chains = None, instead
+        else:
+            notes.append("Chains were tried in place of the threshold sampler, and did no better.")
+
     main = threshold or chains
     assert main is not None
-    checks = [_check_mode(joint[1] if joint else context.modes.found[0]), *check_moments(main.draws.values, names)]
+    names = context.model.layout.columns
+    checks = [
+        *_mode_checks(context, main.draws, joint[1] if joint and threshold else None),
+        *check_moments(main.draws.values, names),
+    ]
     if threshold:
         checks += threshold.checks
     if chains:
         checks += _chain_checks(chains, beside_threshold=threshold is not None)
     if threshold and chains and overall(chains.checks) == "ok":
         checks.append(agreement.check_samplers(threshold.draws, chains.draws, names))
-    if len(context.modes.found) > 1 and context.modes.shares[1] > 0.001:
-        notes.append("The posterior has more than one mode, which often means that a prior is at odds with the data.")
-    return Sampled("threshold" if threshold else "gibbs", main.draws, threshold, chains, checks, notes)
+    if context.modes and len(context.modes.found) > 1 and context.modes.shares[1] > 0.001:
+        notes.append(
+            "The posterior has more than one mode, so a mean may lie between them. A prior at odds with the data, "
+            "or a symmetry in the model, can cause that."
+        )
+    return Sampled("threshold" if threshold else chain, main.draws, threshold, chains, checks, notes)
 
 
-def _check_mode(mode: Mode) -> Check:
-    outcome = "converged" if mode.converged else "stopped without converging"
-    return Check(
-        "mode",
-        grade(ok=mode.converged),
-        f"The search for the mode {outcome}.",
-        "There may be none: a flat prior, or the joint proposal with few rows a unit, can cause that.",
-    )
+def _collapsed_plan(context: Context) -> Plan[ThresholdOutcome]:
+    """The quadrature was chosen on approximate draws. If the real ones find it too coarse, they are made again."""
+    while True:
+        outcome = yield from threshold_plan(context, tune_collapsed(context))
+        model = context.model
+        if not isinstance(model, QuadratureModel) or all(
+            c.verdict == "ok" for c in outcome.checks if c.name == "quadrature"
+        ):
+            return outcome
+        level = int(model.level) + 1
+        if level == rules.finest_level(model.dimensions) or rules.node_count(
+            model.dimensions, level
+        ) > selection.most_nodes(context.job):
+            return outcome
+        context = replace(context, model=model.refined(level), shared_model=context.pool.share(model.refined(level)))
 
 
-def _chain_checks(chains: ChainOutcome, *, beside_threshold: bool) -> list[Check]:
+def _mode_checks(context: Context, draws: Draws, joint: Mode | None) -> list[Check]:
+    model, modes, checks = context.model, context.modes, []
+    if modes:
+        checks.append(check_converged(joint or modes.found[0]))
+        checks += check_light_modes(modes.shares, modes.centres, draws, model.layout.columns)
+    if isinstance(model, QuadratureModel):
+        checks.append(check_unit_modes(model.multimodal_units(model.layout.read(draws.values[-1]))))
+    return checks
+
+
+def _chain_checks(chains: ChainOutcome | NutsOutcome, *, beside_threshold: bool) -> list[Check]:
     checks = list(chains.checks)
-    on_scale = {method: scaled(found, chains.inputs, chains.draws) for method, found in chains.derivatives.items()}
-    if exact := [on_scale[method] for method in ("pathwise", "bump") if method in on_scale]:
-        checks.append(agreement.check_start_forgotten(exact[0][..., np.char.startswith(chains.inputs.names, START)]))
-    if len(exact) == 2:
-        checks.append(agreement.check_bumps(*exact))
+    if isinstance(chains, ChainOutcome):
+        on_scale = {method: scaled(found, chains.inputs, chains.draws) for method, found in chains.derivatives.items()}
+        if exact := [on_scale[method] for method in ("pathwise", "bump") if method in on_scale]:
+            checks.append(
+                agreement.check_start_forgotten(exact[0][..., np.char.startswith(chains.inputs.names, START)])
+            )
+        if len(exact) == 2:
+            checks.append(agreement.check_bumps(*exact))
     if beside_threshold:  # poor chains spoil their derivatives, but not the threshold draws
-        checks = [Check(c.name, grade(ok=c.verdict == "ok"), c.finding, c.advice) for c in checks]
+        checks = [replace(check, verdict=grade(ok=check.verdict == "ok")) for check in checks]
     return checks

@@ -8,7 +8,7 @@ import pyarrow as pa
 from distsens.protocols import Model
 from distsens.results import schemas
 from distsens.sampling.draws import Draws
-from distsens.sensitivity.hellinger import robustness
+from distsens.sensitivity.hellinger import robustness, robustness_from_scores
 from distsens.sensitivity.inputs import Derivatives, Inputs
 
 
@@ -46,7 +46,7 @@ def sensitivity_table(
     return pa.table(columns, schemas.SENSITIVITY)
 
 
-def robustness_table(model: Model, draws: Draws) -> pa.Table:
+def robustness_table(model: Model, draws: Draws, unit_scores: np.ndarray | None) -> pa.Table:
     """The prior that can move an estimate furthest comes first."""
     values = model.layout.read(draws.values)
     rows = []
@@ -54,7 +54,10 @@ def robustness_table(model: Model, draws: Draws) -> pa.Table:
         if not prior.proper:
             rows.append({"prior": name, "verdict": "improper"})
             continue
-        found = robustness(prior, values[name], draws)
+        if name in values or unit_scores is None:
+            found = robustness(prior, values[name], draws)
+        else:
+            found = robustness_from_scores(unit_scores, prior.fisher(), draws, model.groups[0].units)
         labels = {"prior": name, "verdict": found.verdict, "parameter": model.layout.columns[found.parameter]}
         rows.append(asdict(found) | labels)
     return pa.Table.from_pylist(rows, schemas.ROBUSTNESS).sort_by([("shift", "descending"), ("worst", "descending")])

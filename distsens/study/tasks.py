@@ -1,14 +1,17 @@
 """What the workers run. Each task is a pure function that returns an Arrow batch."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import pyarrow as pa
 
 from distsens.engine.tasks import to_batch
 from distsens.numerics.streams import Stream
-from distsens.protocols import GibbsModel, Model
-from distsens.sampling import gibbs, threshold, units
+from distsens.protocols import GibbsModel, Model, QuadratureModel, UnitModel, effect_count, unit_prior
+from distsens.sampling import gibbs, nuts, threshold, units
 from distsens.sampling.proposals import Proposal
+from distsens.sampling.targets import Target, log_densities_at
 from distsens.sensitivity import bump, pathwise
 from distsens.sensitivity.accumulate import batch_means
 
@@ -17,7 +20,9 @@ def pilot(model: Model, proposal: Proposal, stream: Stream, batches: int) -> pa.
     return to_batch(threshold.pilot(jax.device_put(model), proposal, stream, batches)._asdict())
 
 
-def accept(model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: int) -> pa.RecordBatch:
+def accept(
+    model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: np.ndarray
+) -> pa.RecordBatch:
     return to_batch(threshold.accept(jax.device_put(model), proposal, stream, thresholds, patience)._asdict())
 
 
@@ -36,9 +41,61 @@ def chain_derivatives(
     return to_batch(batch_means(blocks, chain, centre)._asdict())
 
 
-def effect_moments(model: Model, draws: np.ndarray, chunk: int) -> pa.RecordBatch:
-    return to_batch(units.effect_moments(jax.device_put(model), draws, chunk)._asdict())
+def log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, level: int) -> pa.RecordBatch:
+    """Of the density under the next finer rule to that at this level."""
+    coarse, fine = (log_densities_at(model.refined(own), target, points) for own in (level, level + 1))
+    return to_batch({"log_ratio": fine - coarse})
 
 
-def effect_draws(model: Model, draws: np.ndarray, chunk: int, stream: Stream) -> pa.RecordBatch:
-    return to_batch({"value": units.effect_draws(jax.device_put(model), draws, chunk, stream).ravel()})
+def nuts_warm_up(model: Model, setting: nuts.Setting, start: np.ndarray, stream: Stream) -> pa.RecordBatch:
+    return _one_row(nuts.warm_up(jax.device_put(model), setting, start, stream)._asdict())
+
+
+def nuts_sample(
+    model: Model, setting: nuts.Setting, state: nuts.State, stream: Stream, length: int, stride: int
+) -> pa.RecordBatch:
+    """Keeps the effects of one transition in `stride`, or none if that is zero."""
+    on_device, name = jax.device_put(model), unit_prior(model)
+    parameters, diverged, kept = [], [], []
+    scores: list[Any] = []
+    mean, squares = np.zeros((2, 2, effect_count(model)))
+    for number in range(length):
+        state, outcome = nuts.transition(on_device, setting, state, stream.child(number))
+        parameters.append(outcome.parameters)
+        diverged.append(int(outcome.diverged))
+        gap = np.stack([outcome.effects, outcome.totals]) - mean
+        mean, squares = mean + gap / (number + 1), squares + gap**2 * number / (number + 1)
+        if stride and not number % stride:
+            kept.append(outcome.effects)
+        scores.append(_summed_scores(model, outcome.effects.reshape(model.groups[0].units, -1)[:, -1]) if name else [])
+    found = {
+        "parameters": parameters,
+        "diverged": diverged,
+        "effects": np.reshape(kept, (len(kept), effect_count(model))),
+    }
+    return _one_row(
+        state._asdict() | found | {"unit_scores": scores, "effect_mean": mean, "effect_variance": squares / length}
+    )
+
+
+def effect_moments(model: UnitModel, draws: np.ndarray, number: int, level: int | None, stride: int) -> pa.RecordBatch:
+    if level is not None and isinstance(model, QuadratureModel):
+        model = model.refined(level)
+    return to_batch(units.effect_moments(model, draws[::stride], number)._asdict())
+
+
+def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
+    return to_batch(dict(zip(("unit", "value"), units.effect_draws(model, draws, number, stream), strict=True)))
+
+
+def unit_scores(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
+    _, effects = units.effect_draws(model, draws, number, stream)
+    return _one_row({"scores": [_summed_scores(model, last) for last in effects[:, -1].T]})
+
+
+def _summed_scores(model: Model, last_effects: np.ndarray) -> np.ndarray:
+    return model.priors[unit_prior(model) or ""].score(np.exp(last_effects)).sum(axis=0)
+
+
+def _one_row(arrays: dict[str, Any]) -> pa.RecordBatch:
+    return to_batch({name: np.asarray(array)[None] for name, array in arrays.items()})

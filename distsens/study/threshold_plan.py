@@ -1,5 +1,6 @@
 """The threshold sampler as a plan: tune, freeze, grow a fresh pilot until it can be trusted, then draw."""
 
+import math
 from dataclasses import asdict, dataclass
 from itertools import count
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from distsens.diagnostics import evidence, pilot
+from distsens.diagnostics.quadrature import check_quadrature, evidence_correction
 from distsens.diagnostics.tails import LARGEST_K
 from distsens.diagnostics.verdict import LEAST_ESS, Check, overall
 from distsens.engine.tasks import Plan, Stage, Task, gather
+from distsens.numerics import rules
+from distsens.protocols import QuadratureModel
 from distsens.sampling.draws import Draws
 from distsens.sampling.proposals import Proposal, SparseNormal
-from distsens.sampling.targets import batch_size
+from distsens.sampling.targets import Target, batch_size
 from distsens.sampling.threshold import Accepted, Weighted, draw_thresholds
 from distsens.study import tasks
 from distsens.study.context import Context
@@ -20,12 +24,13 @@ from distsens.study.tuning import run_pilot
 
 # With this much more than the verdict needs, the pilot adds at most 12% to a standard error.
 ESS_MARGIN = 4
-LARGEST_SHARE = 0.002
-SHORT_PATIENCE = 100
+LARGEST_SHARE = 0.003
+PATIENCE = 50  # tries for a threshold, in units of the proposals that make one effective draw
+CHECKED_DRAWS = 96
 
 ADVICE = {
     "joint": 'The joint proposal cannot follow this many units: use proposal = "collapsed".',
-    "collapsed": 'No proposal was found that fits this posterior: use method = "gibbs".',
+    "collapsed": 'No proposal was found that fits this posterior: leave method at "auto" to try a chain.',
 }
 
 
@@ -57,7 +62,8 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
         if can_grow and (shortfall > 1 or quality.pareto_k >= LARGEST_K):
             continue
         checks = pilot.check_pilot(quality, wanted, ADVICE[kind])
-        patience = quality.size if overall(checks) == "ok" else SHORT_PATIENCE
+        tries = math.ceil(PATIENCE * quality.size / quality.ess)
+        patience = (tries, PATIENCE * tries) if overall(checks) == "ok" else (PATIENCE, PATIENCE)
         accepted = yield from _draw(context, shared, seen, patience, attempt)
         beyond, mass = pilot.mass_beyond(seen.log_weight, accepted.log_weight, accepted.proposals.sum())
         if mass < pilot.NEGLIGIBLE_MASS or not can_grow:
@@ -76,13 +82,38 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
     }
     if isinstance(proposal.distribution, SparseNormal):
         diagnostics["scale"] = proposal.distribution.scale
+    checks.append(pilot.check_mass_beyond(beyond, mass))
+    log_evidence, se = evidence.log_evidence(log_weights)
+    if kind == "collapsed" and isinstance(model := context.model, QuadratureModel):
+        log_ratios, further = yield from _refine(context, model, proposal.target, accepted.parameters)
+        diagnostics["quadrature"] = {
+            "rule": rules.describe(model.dimensions, int(model.level)),
+            "dimensions": model.dimensions,
+            "sd": log_ratios.std(ddof=1),
+        }
+        checks.append(check_quadrature(log_ratios, rules.describe(model.dimensions, int(model.level))))
+        correction, error = evidence_correction(log_ratios, further)
+        log_evidence, se = log_evidence + correction, float(np.hypot(se, error))
     return ThresholdOutcome(
         Draws(accepted.parameters[None], pilot.effective_draws(wanted, log_weights, seen.parameters), quality.ess),
-        [*checks, pilot.check_mass_beyond(beyond, mass)],
-        evidence.log_evidence(log_weights),
+        checks,
+        (log_evidence, se),
         evidence.log_evidence_as_published(log_weights, accepted.proposals),
         diagnostics,
     )
+
+
+def _refine(
+    context: Context, model: QuadratureModel, target: Target, draws: np.ndarray
+) -> Plan[tuple[np.ndarray, np.ndarray]]:
+    """At some draws, the log ratio of the next finer rule to the one in use; at a few, of the one after to that."""
+    points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws[:CHECKED_DRAWS]])
+    level, size = int(model.level), batch_size(model)
+    arguments = [(points[at : at + size], level) for at in range(0, len(points), size)]
+    further = [(points[:size], level + 1)] if level + 2 <= rules.finest_level(model.dimensions) else []
+    work = [Task("threshold", tasks.log_ratios, (context.shared_model, target, *own)) for own in arguments + further]
+    log_ratios = gather((yield Stage("Checking the quadrature", work)))["log_ratio"]
+    return log_ratios[: len(points)], log_ratios[len(points) :]
 
 
 def _budget(context: Context) -> int:
@@ -92,11 +123,16 @@ def _budget(context: Context) -> int:
     return int(np.clip(min(2e10 / model.work, in_memory), 20 * needed, 1000 * needed))
 
 
-def _draw(context: Context, shared: Any, seen: Weighted, patience: int, attempt: int) -> Plan[Accepted]:
+def _draw(context: Context, shared: Any, seen: Weighted, patience: tuple[int, int], attempt: int) -> Plan[Accepted]:
+    """The second patience is for a threshold whose pilot point has set an earlier one, and should not come twice."""
     stream = context.stream("draws", attempt)
     thresholds, setters = draw_thresholds(pilot.usable(seen.log_weight), context.job.sampler.draws, stream)
-    a_task = max(25, batch_size(context.model))
-    arguments = [(stream.child(at), thresholds[at : at + a_task], patience) for at in range(0, len(thresholds), a_task)]
+    tries = np.full(len(setters), patience[1])
+    tries[np.unique(setters, return_index=True)[1]] = patience[0]
+    size = max(25, batch_size(context.model))
+    arguments = [
+        (stream.child(at), thresholds[at : at + size], tries[at : at + size]) for at in range(0, len(tries), size)
+    ]
     work = [Task("threshold", tasks.accept, (context.shared_model, shared, *own)) for own in arguments]
     accepted = Accepted(**gather((yield Stage("Threshold draws", work))))
     # To drop a hard threshold would bias the sample. The pilot point that set it passes it, and stands in.

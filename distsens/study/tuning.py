@@ -18,7 +18,7 @@ from distsens.study import tasks
 from distsens.study.context import Context
 
 TUNING = "Tuning the proposal"
-MOST_ROUNDS = 8
+MOST_ROUNDS = 12
 GOOD_EFFICIENCY, FAIR_EFFICIENCY = 0.6, 0.3
 JOINT_PILOT = 5000
 
@@ -38,10 +38,13 @@ def run_pilot(context: Context, shared_proposal: Any, size: int, label: str, str
 
 def tune_collapsed(context: Context) -> Plan[Proposal]:
     """Refits a mixture of Student-t's to all pilots so far, until it is efficient or the rounds run out."""
+    assert context.modes
     target, mixture = context.modes.target, refit.at_modes(context.modes)
-    size = max(1024, 8 * target.coordinates.size**2)
+    dimensions = target.coordinates.size
+    size = int(np.clip(4 * dimensions**2, 1024, 16_384))
     used: list[Mixture] = []
-    points, log_densities = np.zeros((0, target.coordinates.size)), np.zeros(0)
+    efficiencies: list[float] = []
+    points, log_densities = np.zeros((0, dimensions)), np.zeros(0)
     for number in range(MOST_ROUNDS):
         used.append(refit.guarded(mixture))
         shared = context.pool.share(Proposal(target, used[-1]))
@@ -53,11 +56,12 @@ def tune_collapsed(context: Context) -> Plan[Proposal]:
         log_weights = refit.pooled_log_weights(used, points, log_densities)
         mixture = refit.refit(mixture, points, log_weights, grow=number > 0)
         quality = pilot_quality(found.log_weight)
-        efficiency = quality.ess / quality.size
-        enough = GOOD_EFFICIENCY if number < 3 else FAIR_EFFICIENCY
-        if efficiency > enough and quality.pareto_k < 0.5:
+        efficiencies.append(quality.ess / quality.size)
+        if efficiencies[-1] > (GOOD_EFFICIENCY if number < 5 else FAIR_EFFICIENCY) and quality.pareto_k < 0.5:
             break
-    return Proposal(target, refit.guarded(mixture))
+    # Fitting d²/2 numbers to the pilots costs about this much efficiency, which may be more than it can gain.
+    after_noise = math.exp(-(dimensions**2) / 2 / pilot_quality(log_weights).ess)
+    return Proposal(target, used[0] if efficiencies[0] > after_noise else refit.guarded(mixture))
 
 
 def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Proposal]:

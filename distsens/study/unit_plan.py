@@ -1,51 +1,122 @@
 """Unit effects as a plan: their moments always, and their draws streamed to a file on request."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distsens.diagnostics.verdict import Check, grade
 from distsens.engine.tasks import Plan, Stage, Task, gather
-from distsens.models.registry import Problem
+from distsens.models.problem import Problem
+from distsens.numerics import rules
+from distsens.protocols import Model, QuadratureModel, UnitModel, unit_prior
 from distsens.results import schemas
 from distsens.sampling.draws import Draws
 from distsens.study import tasks
 from distsens.study.context import Context
+from distsens.study.nuts_plan import NutsOutcome
 
-VALUES_IN_FLIGHT = 2e7
+CHUNKS_A_WAVE = 4
+FEWEST_DRAWS = 250
+MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 
 
-def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path | None) -> Plan[pa.Table]:
-    shape = context.model.unit_shape
-    if not shape.units:
-        return schemas.UNITS.empty_table()
+@dataclass(frozen=True)
+class UnitOutcome:
+    table: pa.Table
+    scores: np.ndarray | None = None  # of the prior on every unit, summed over them: (draws, hyperparameters)
+
+    @property
+    def checks(self) -> list[Check]:
+        missing = int(np.sum(~np.isfinite(self.table["sd"].to_numpy())))
+        finding = f"Unit effects that could not be computed: {missing:,}."
+        return (
+            [Check("unit_effects", grade(ok=not missing), finding, 'Use method = "nuts".')] if len(self.table) else []
+        )
+
+
+def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path | None) -> Plan[UnitOutcome]:
+    """From each unit's conditional posterior, given the population draws."""
+    model = context.model
+    if not (model.groups and isinstance(model, UnitModel)):
+        return UnitOutcome(schemas.UNITS.empty_table())
     # Long chains are thinned: they are long because neighbouring draws are alike.
-    stride = math.ceil(len(draws.values) / max(4000, context.job.sampler.draws))
-    kept = np.arange(0, len(draws.values), stride)
-    shared = context.shared_model, context.pool.share(draws.values[kept])
-    work = [Task("units", tasks.effect_moments, (*shared, chunk)) for chunk in range(shape.chunks)]
-    moments = gather((yield Stage("Unit effects", work)))
-    unit, term = np.divmod(np.arange(shape.units * shape.width), shape.width)
-    labels = {"unit": pa.array(problem.unit_labels).take(unit), "term": pa.array(problem.unit_terms).take(term)}
-    table = pa.table(labels | {name: values.ravel() for name, values in moments.items()}, schemas.UNITS)
-    if draws_file is None:
-        return table
+    kept = np.arange(0, len(draws.values), math.ceil(len(draws.values) / max(4000, context.job.sampler.draws)))
+    level, stride = _moment_effort(model, len(kept))
+    shared, chunks = (context.shared_model, context.pool.share(draws.values[kept])), range(model.chunk_count)
+    found = gather(
+        (
+            yield Stage(
+                "Unit effects", [Task("units", tasks.effect_moments, (*shared, n, level, stride)) for n in chunks]
+            )
+        )
+    )
+    labels = _labels(problem)
+    table = pa.table(labels | {name: found[name][np.argsort(found["unit"])].ravel() for name in MOMENTS}, schemas.UNITS)
 
-    work = [
-        Task("units", tasks.effect_draws, (*shared, chunk, context.stream("units", chunk)))
-        for chunk in range(shape.chunks)
-    ]
-    wave = math.ceil(VALUES_IN_FLIGHT / (len(kept) * shape.width * shape.chunk_size))
+    arguments = [(*shared, number, context.stream("units", number)) for number in chunks]
+    scores = None
+    if unit_prior(model):
+        batches = yield Stage("Unit dispersions", [Task("units", tasks.unit_scores, own) for own in arguments])
+        scores = gather(batches)["scores"].sum(axis=0)
+    if draws_file:
+        width = len(model.groups[0].terms)
+        with _draws_writer(draws_file, labels, draws, kept) as write:
+            for start in range(0, len(arguments), CHUNKS_A_WAVE):
+                wave = [Task("units", tasks.effect_draws, own) for own in arguments[start : start + CHUNKS_A_WAVE]]
+                for batch in (yield Stage("Unit draws", wave)):
+                    own = gather([batch])
+                    write((own["unit"][:, None] * width + np.arange(width)).ravel(), own["value"])
+    return UnitOutcome(table, scores)
+
+
+def units_from_nuts(problem: Problem, outcome: NutsOutcome, draws_file: Path | None) -> UnitOutcome:
+    labels = _labels(problem)
+    if draws_file:
+        with _draws_writer(draws_file, labels, outcome.draws, outcome.effect_rows) as write:
+            for start in range(0, outcome.effects.shape[1], 1000):
+                part = outcome.effects.T[start : start + 1000]
+                write(start + np.arange(len(part)), part)
+    table = pa.table(labels | dict(zip(MOMENTS, outcome.effect_moments, strict=True)), schemas.UNITS)
+    return UnitOutcome(table, outcome.unit_scores if unit_prior(problem.model) else None)
+
+
+def _moment_effort(model: Model, draws: int) -> tuple[int | None, int]:
+    """Moments need a finer rule than the density did. To pay for it they are averaged over fewer draws."""
+    if not isinstance(model, QuadratureModel):
+        return None, 1
+    level = min(max(int(model.level) + 1, 2 if model.dimensions <= 2 else 0), rules.finest_level(model.dimensions))
+    cost = rules.node_count(model.dimensions, level) / rules.node_count(model.dimensions, int(model.level))
+    return level, max(1, min(int(cost / 2), draws // FEWEST_DRAWS))
+
+
+def _labels(problem: Problem) -> dict[str, pa.Array]:
+    """One row an effect, in the order of the flat vector."""
+    parts: dict[str, list[pa.Array]] = {name: [pa.array([], pa.string())] for name in ("group", "unit", "term")}
+    for group, labels in zip(problem.model.groups, problem.unit_labels, strict=True):
+        unit, term = np.divmod(np.arange(group.units * len(group.terms)), len(group.terms))
+        parts["group"].append(pa.repeat(group.name, len(unit)))
+        parts["unit"].append(pa.array(labels).take(unit))
+        parts["term"].append(pa.array(group.terms).take(term))
+    return {name: pa.concat_arrays(arrays) for name, arrays in parts.items()}
+
+
+@contextmanager
+def _draws_writer(
+    path: Path, labels: dict[str, pa.Array], draws: Draws, kept: np.ndarray
+) -> Iterator[Callable[[np.ndarray, np.ndarray], None]]:
+    """Gives a function of some effects' positions and of their values, with the kept draws on the last axis."""
     chain, draw = np.divmod(kept, draws.by_chain.shape[1])
-    written = 0
-    with draws_file.open("wb") as file, pq.ParquetWriter(file, schemas.UNIT_DRAWS) as writer:
-        for start in range(0, len(work), wave):
-            for batch in (yield Stage("Unit draws", work[start : start + wave])):
-                row, position = np.divmod(written + np.arange(len(batch)), len(kept))
-                columns = {name: column.take(row) for name, column in labels.items()}
-                columns |= {"chain": chain[position], "draw": draw[position], "value": batch["value"]}
-                writer.write_table(pa.table(columns, schemas.UNIT_DRAWS))
-                written += len(batch)
-    return table
+
+    def write(effects: np.ndarray, values: np.ndarray) -> None:
+        columns = {name: column.take(np.repeat(effects, len(kept))) for name, column in labels.items()}
+        columns |= {"chain": np.tile(chain, len(effects)), "draw": np.tile(draw, len(effects)), "value": values.ravel()}
+        writer.write_table(pa.table(columns, schemas.UNIT_DRAWS))
+
+    with path.open("wb") as file, pq.ParquetWriter(file, schemas.UNIT_DRAWS) as writer:
+        yield write

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distsens import InputError
-from distsens.data.design import build_design
+from tests.helpers import design_of
 
 X, Z = np.array([1.0, 2, 3, 4, 5, 7]), np.array([0.5, -1, 2, 0, 1, 3])
 DATA = {
@@ -39,19 +39,31 @@ B, C = (np.array(DATA["f"]) == level for level in "bc")
     ],
 )
 def test_columns_are_those_of_r(terms, columns):
-    fixed = build_design(DATA, f"y ~ {terms}").fixed
+    fixed = design_of(DATA, f"y ~ {terms}").fixed
     assert fixed.terms == tuple(columns)
     np.testing.assert_allclose(fixed.values.T, [np.broadcast_to(column, 6) for column in columns.values()])
 
 
 def test_unit_term_and_offsets():
-    design = build_design(DATA, "log(y) ~ (z | g) + offset(log(x)) + x + offset(z)")
+    design = design_of(DATA, "log(y) ~ (z | g) + offset(log(x)) + x + offset(z)")
     assert (design.fixed.terms, design.varying.terms) == (("Intercept", "x"), ("Intercept", "z"))
     assert [design.units.levels[code] for code in design.units.codes] == ["10", "2", "10", "2", "1", "1"]
     np.testing.assert_allclose(design.offset, np.log(X) + Z)
     np.testing.assert_allclose(design.response, 1.5 * np.log(X))
-    assert build_design(DATA, "y ~ (0 + z | g)").varying.terms == ("z",)
-    assert build_design(DATA, "y ~ (1 | g:f)").units.levels == ("1:a", "1:c", "2:a", "2:c", "10:b")
+    assert design_of(DATA, "y ~ (0 + z | g)").varying.terms == ("z",)
+    assert design_of(DATA, "y ~ (1 | g:f)").units.levels == ("1:a", "1:c", "2:a", "2:c", "10:b")
+
+
+@pytest.mark.parametrize(
+    ("terms", "groupings"),
+    [
+        ("(x | g/f)", [("g", ("Intercept", "x")), ("g:f", ("Intercept", "x"))]),
+        ("(1 | g) + (0 + z | f)", [("g", ("Intercept",)), ("f", ("z",))]),
+        ("(x || g)", [("g", ("Intercept",)), ("g", ("x",))]),
+    ],
+)
+def test_nested_crossed_and_uncorrelated_terms(terms, groupings):
+    assert [(found.name, found.varying.terms) for found in design_of(DATA, f"y ~ {terms}").groupings] == groupings
 
 
 @pytest.mark.parametrize(
@@ -66,7 +78,9 @@ def test_unit_term_and_offsets():
         ("y ~ (x", "brackets"),
         ("x + z", "needs a response"),
         ("y ~ x | g", "in brackets"),
-        ("y ~ (x || g)", "Uncorrelated"),
+        ("y ~ x + 1 | g", "in brackets"),
+        ("y ~ poly(x, 2)", "Write the powers out"),
+        ("cbind(x, y) ~ z", "binomial"),
         ("y ~ y", "both sides"),
         ("y ~ 0", "no population term"),
         ("y ~ (0 | g)", "Nothing varies"),
@@ -78,7 +92,7 @@ def test_unit_term_and_offsets():
 )
 def test_bad_formulas_are_explained(formula, message):
     with pytest.raises(InputError, match=message):
-        build_design(DATA, formula)
+        design_of(DATA, formula)
 
 
 @pytest.mark.parametrize(
@@ -99,12 +113,12 @@ def test_bad_formulas_are_explained(formula, message):
 )
 def test_a_formula_cannot_run_code(tmp_path, term):
     with pytest.raises(InputError):
-        build_design(DATA, "y ~ " + term.format(path=tmp_path / "made"))
+        design_of(DATA, "y ~ " + term.format(path=tmp_path / "made"))
     assert not (tmp_path / "made").exists()
 
 
 def test_names_and_levels_that_look_like_code_stay_text():
-    design = build_design(DATA | {"1/0": ["v0", "[T.1]"] * 3}, "y ~ `1/0`")
+    design = design_of(DATA | {"1/0": ["v0", "[T.1]"] * 3}, "y ~ `1/0`")
     assert design.fixed.terms == ("Intercept", "1/0[T.v0]")
 
 
@@ -131,6 +145,6 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=7))
 def test_any_formula_gives_a_design_or_our_own_error(pieces):
     with contextlib.suppress(InputError):
-        design = build_design(DATA, "y ~ " + " ".join(pieces))
+        design = design_of(DATA, "y ~ " + " ".join(pieces))
         assert design.fixed.values.shape == (6, len(design.fixed.terms))
         assert np.isfinite(design.fixed.values).all()

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distsens import InputError
-from distsens.data.design import build_design
+from tests.helpers import design_of
 
 FORMULA = "y ~ x + (1 | id)"
 CLEAN = "id,y,x,note\n007,1.5,2,a\n7,2.5,-1e-1,\n007,3.5,4,b\n"
@@ -17,7 +17,7 @@ CLEAN = "id,y,x,note\n007,1.5,2,a\n7,2.5,-1e-1,\n007,3.5,4,b\n"
 
 def read(tmp_path, content, formula=FORMULA):
     (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return build_design(tmp_path / "data.csv", formula)
+    return design_of(tmp_path / "data.csv", formula)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_ways_of_saving_give_one_design(tmp_path, content):
     design = read(tmp_path, content)
     assert design.response.tolist() == [1.5, 2.5, 3.5]
     assert design.fixed.values[:, 1].tolist() == [2, -0.1, 4]
-    assert (design.units.levels, design.notes) == (("007", "7"), [])
+    assert (design.units.levels, design.columns.notes) == (("007", "7"), [])
 
 
 def test_tables_in_memory_and_parquet_match_the_csv(tmp_path):
@@ -48,26 +48,50 @@ def test_tables_in_memory_and_parquet_match_the_csv(tmp_path):
     pq.write_table(pa.table(columns), tmp_path / "data.parquet")
     frame = pd.DataFrame(columns, index=[5, 3, 1]).astype({"id": "category"})
     sources = [columns, frame, pa.table(columns), tmp_path / "data.parquet"]
-    assert {build_design(source, FORMULA).fingerprint() for source in sources} == {read(tmp_path, CLEAN).fingerprint()}
-    assert build_design(columns | {"y": [1.5, 2.5, 3.6]}, FORMULA).fingerprint() != read(tmp_path, CLEAN).fingerprint()
+    assert len({design_of(source, FORMULA).columns.fingerprint() for source in sources}) == 1
+    for source in sources:
+        np.testing.assert_array_equal(design_of(source, FORMULA).fixed.values, read(tmp_path, CLEAN).fixed.values)
+    changed = design_of(columns | {"y": [1.5, 2.5, 3.6]}, FORMULA)
+    assert changed.columns.fingerprint() != design_of(columns, FORMULA).columns.fingerprint()
+
+
+def test_booleans_and_dates_mean_the_same_in_a_frame_and_in_a_file(tmp_path):
+    dates = pd.to_datetime(["1970-01-03", "1971-01-01", "1970-01-01"])
+    frame = pd.DataFrame({"y": [1, 2, 4], "x": [2, 3, 5], "b": [True, False, True], "day": dates})
+    frame.to_csv(tmp_path / "frame.csv")
+    for source in (frame, tmp_path / "frame.csv"):
+        fixed = design_of(source, "y ~ 0 + b + I(b * x) + I(b == TRUE) + as.numeric(day)").fixed
+        assert fixed.terms[:2] == ("b[FALSE]", "b[TRUE]")
+        assert fixed.values.T.tolist() == [[0, 1, 0], [1, 0, 1], [2, 0, 5], [1, 0, 1], [2, 365, 0]]
+        with pytest.raises(InputError, match=r"holds dates. Use as.numeric\(day\)"):
+            design_of(source, "y ~ day")
+
+
+def test_pandas_bins_periods_and_index():
+    frame = pd.DataFrame({"y": [1, 2, 4], "bin": pd.cut([11, 3, 12], [2, 10, 20]), "g": list("aab")})
+    frame["month"] = pd.PeriodIndex(["2020-01", "2020-02", "2020-02"], freq="M")
+    design = design_of(frame.set_index("g"), "y ~ bin + month + (1 | g)")
+    assert design.fixed.terms == ("Intercept", "bin[T.(10, 20]]", "month[T.2020-02]")
+    with pytest.raises(InputError, match="durations"):
+        design_of(frame.assign(wait=pd.to_timedelta([1, 2, 3], "D")), "y ~ wait")
 
 
 def test_a_categorical_column_keeps_its_order_and_loses_unused_levels():
     frame = pd.DataFrame({"y": [1, 2, 3], "f": pd.Categorical(["a", "z", None], categories=["q", "z", "a"])})
-    assert build_design(frame, "y ~ f").fixed.terms == ("Intercept", "f[T.a]")
+    assert design_of(frame, "y ~ f").fixed.terms == ("Intercept", "f[T.a]")
 
 
 @pytest.mark.parametrize("slip", ["café a", "Café A.", "Cafe\u0301 A", "Café\xa0A"])
 def test_labels_that_look_alike_are_pointed_out(tmp_path, slip):
-    (note,) = read(tmp_path, f"id,y,x\nCafé A,1,1\n{slip},2,3\nB,1,2\n").notes
+    (note,) = read(tmp_path, f"id,y,x\nCafé A,1,1\n{slip},2,3\nB,1,2\n").columns.notes
     assert "look alike" in note and ascii(slip) in note
 
 
 def test_rows_with_a_missing_used_value_are_dropped_and_counted(tmp_path):
     design = read(tmp_path, CLEAN + "8,NA,1,c\n,1,1,c\n9,,NaN,c\n")
     assert design.units.levels == ("007", "7")
-    assert design.notes == ["Dropped 3 rows with a missing value (2 in 'y', 1 in 'x', 1 in 'id'); 3 remain."]
-    assert len(build_design(pd.DataFrame({"y": [1, np.nan, 3, 4], "x": [1, 2, None, 3]}), "y ~ x").response) == 2
+    assert design.columns.notes == ["Dropped 3 rows with a missing value (2 in 'y', 1 in 'x', 1 in 'id'); 3 remain."]
+    assert len(design_of(pd.DataFrame({"y": [1, np.nan, 3, 4], "x": [1, 2, None, 3]}), "y ~ x").response) == 2
 
 
 @pytest.mark.parametrize(

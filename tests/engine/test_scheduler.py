@@ -39,6 +39,11 @@ def test_plans_share_the_pool_and_results_keep_their_order():
 
 
 def test_arrays_survive_arrow():
-    arrays = {"flat": np.array([1.0, np.nan]), "deep": np.arange(12.0).reshape(2, 3, 2), "thin": np.ones((2, 1))}
+    arrays = {
+        "flat": np.array([1.0, np.nan]),
+        "deep": np.arange(12.0).reshape(2, 3, 2),
+        "thin": np.ones((2, 1)),
+        "none": np.ones((2, 0, 3)),
+    }
     for name, joined in gather([to_batch(arrays)] * 2).items():
         np.testing.assert_array_equal(joined, np.concatenate([arrays[name]] * 2))

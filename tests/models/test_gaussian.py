@@ -7,6 +7,8 @@ from scipy import stats
 
 from distsens import InputError
 from distsens.numerics.streams import Stream
+from distsens.sampling.charts import centred_at
+from distsens.sampling.targets import Collapsed, log_densities_at
 from distsens.sampling.units import effect_draws, effect_moments
 from tests.helpers import FLAT, MEANS, PROPER, SLOPES, model_of, panel
 
@@ -46,7 +48,7 @@ def test_joint_density(case):
     expected = stats.norm.logpdf(y, fixed @ VALUES["coef"] + varying @ effects.ravel(), 1.7**-0.5).sum()
     expected += stats.multivariate_normal.logpdf(effects, cov=VALUES["cov"]).sum() + LOG_VARIANCE_PRIORS
     expected += stats.multivariate_normal.logpdf(VALUES["coef"], np.full(3, 0.5), COEF_COV)
-    assert float(jax.jit(model.joint)(VALUES, effects)) == pytest.approx(expected, rel=1e-11)
+    assert float(jax.jit(model.joint)(VALUES, effects.ravel())) == pytest.approx(expected, rel=1e-11)
 
 
 def test_unit_effects(case):
@@ -54,9 +56,9 @@ def test_unit_effects(case):
     cov = np.linalg.inv(1.7 * varying.T @ varying + np.linalg.inv(effects_cov))
     mean, sd = cov @ varying.T @ (y - fixed @ VALUES["coef"]) * 1.7, np.sqrt(np.diag(cov))
     draws, chunks = np.tile(model.layout.report(VALUES), (2000, 1)), range(model.unit_shape.chunks)
-    found = np.concatenate([effect_moments(model, draws, chunk) for chunk in chunks], axis=1).reshape(4, -1)
+    found = np.concatenate([effect_moments(model, draws, chunk)[1:] for chunk in chunks], axis=1).reshape(4, -1)
     np.testing.assert_allclose(found, [mean, sd, mean + np.resize([0.8, -1.2], len(mean)), sd], atol=1e-9)
-    drawn = np.concatenate([effect_draws(model, draws, chunk, Stream(chunk)) for chunk in chunks]).reshape(-1, 2000)
+    drawn = np.concatenate([effect_draws(model, draws, chunk, Stream(chunk))[1] for chunk in chunks]).reshape(-1, 2000)
     z = (drawn - mean[:, None]) / sd[:, None]
     assert np.abs(z.mean(axis=1)).max() < 5 / np.sqrt(2000)
     assert np.abs(z.var(axis=1) - 1).max() < 5 * np.sqrt(2 / 2000)
@@ -91,3 +93,14 @@ def test_the_default_error_scale_ignores_differences_between_units():
     data = panel(spread=0)
     near, far = (model_of(data | {"y": data["y"] + gap * data["unit"]}, MEANS).priors["precision"] for gap in (0, 1e6))
     assert far.rate == pytest.approx(near.rate)
+
+
+def test_a_wide_regression_without_units_is_computed_exactly():
+    """jaxlib 0.10.2 reads stray memory in this product when its YNN fusions are on."""
+    rng = np.random.default_rng(0)
+    model = model_of({"y": rng.normal(size=200), "f": np.arange(200) % 50}, "y ~ 0 + factor(f)")
+    target, points = Collapsed(centred_at(model, model.starts()[0], ("coef",))), rng.normal(size=(3, 1))
+    stepwise = [target.evaluate(model, point, np.zeros(50))[0] for point in points]
+    for _ in range(20):
+        jax.device_put(np.full((128, 50), 1e200)).block_until_ready()  # litter for the allocator to hand back
+        np.testing.assert_allclose(log_densities_at(model, target, points), stepwise, rtol=1e-12)

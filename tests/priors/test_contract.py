@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from distsens.priors.gamma import Gamma
+from distsens.priors.half_cauchy import HalfCauchy
 from distsens.priors.inverse_wishart import InverseWishart
 from distsens.priors.normal import MultivariateNormal, Normal
 
@@ -14,6 +15,7 @@ CASES = {
     "normal": (Normal(MEAN, np.diag(MATRIX)), stats.multivariate_normal(MEAN, np.diag(MATRIX) ** 2)),
     "multivariate": (MultivariateNormal(MEAN, MATRIX), stats.multivariate_normal(MEAN, MATRIX)),
     "gamma": (Gamma(2.5, 0.4), stats.gamma(2.5, scale=2.5)),
+    "half_cauchy": (HalfCauchy(5.0), stats.halfcauchy(scale=5)),
     "inverse_wishart": (InverseWishart(6.5, MATRIX), stats.invwishart(6.5, MATRIX)),
 }
 pytestmark = pytest.mark.parametrize(("prior", "peer"), CASES.values(), ids=CASES)

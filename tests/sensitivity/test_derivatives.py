@@ -110,3 +110,9 @@ def test_with_no_data_the_sensitivity_is_one(prior, peer):
     # The extremes of d equal eigenvalues stand about 2√d standard errors from their common value.
     allowed = (4 + 2 * np.sqrt(len(prior.hyperparameters()))) * found.se
     assert 1 - allowed < found.least <= found.worst < 1 + allowed < 1.1
+
+
+def test_many_hyperparameters_do_not_inflate_the_worst_case():
+    draws = np.random.default_rng(0).normal(size=(1000, 50))
+    found = robustness(Normal(np.zeros(50), np.ones(50)), draws, independent(draws))
+    assert abs(found.worst - 1) < 4 * np.sqrt(2 / 1000)  # the error of an sd, for a kurtosis of up to 9

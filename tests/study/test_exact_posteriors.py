@@ -79,10 +79,40 @@ def test_a_true_variance_of_zero(priors):
 def test_a_prior_at_odds_with_the_data_gives_two_modes_in_the_right_shares():
     rng = np.random.default_rng(0)
     y = rng.normal(rng.normal(11, 0.5, (20, 1)), 1, (20, 10))
-    priors = PROPER | {"coef": {"dist": "normal", "mean": 0, "sd": 0.98}}
+    priors = PROPER | {"coef": {"dist": "normal", "mean": 0, "sd": 0.945}}
     result = assert_right(y, priors)
     assert 0.05 < np.mean(result.draws["coef[Intercept]"].to_numpy() > 6) < 0.95
     assert any("more than one mode" in note for note in result.info["notes"])
+
+
+@pytest.mark.parametrize("method", ["threshold", "gibbs"])
+def test_a_light_distant_mode_is_flagged(method):
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(11, 0.5, (20, 1)), 1, (20, 10))
+    priors = PROPER | {"coef": {"dist": "normal", "mean": 0, "sd": 1.01}}
+    with pytest.warns(UserWarning, match="A mode with about"):
+        assert distsens.fit(exact.as_table(y), MEANS, priors=priors, sampler={"method": method}).verdict == "doubtful"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_mode_in_which_one_variance_collapses_is_found():
+    """A unit scale beside data in thousands. The mode at the data's own variances has evidence -4376.4."""
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(50), 10)
+    x = rng.normal(size=500)
+    y = 1000 * (2 * rng.normal(size=50)[unit] + (1 + 0.6 * rng.normal(size=50)[unit]) * x + rng.normal(size=500))
+    priors = {"cov": {"dist": "inverse_wishart", "df": 6, "scale": 1}}
+    result = distsens.fit({"y": y, "x": x, "unit": unit}, "y ~ x + (x | unit)", priors=priors, workers=0)
+    assert result.log_evidence > -4371
+    assert by_name(result.summary)["sigma"]["q50"] > 1100
+
+
+def test_a_variance_without_an_sd_is_flagged_at_any_number_of_draws():
+    with pytest.warns(UserWarning, match="no finite sd"):
+        assert distsens.fit(exact.as_table(exact.example_3_1(4)), MEANS, priors=FLAT, draws=100).verdict == "doubtful"
+
+
+def test_nuts_on_a_gaussian_hierarchy():
+    assert assert_right(exact.example_3_1(30), WEAK, method="nuts").method == "nuts"
 
 
 def test_regression_without_units_matches_least_squares_theory():
@@ -113,5 +143,5 @@ def test_cheese_agrees_with_the_reference_by_both_samplers():
     result = distsens.run(ROOT / "jobs/cheese.toml", data=shared("data/cheese.csv"), workers=0)
     assert (result.verdict, result.method) == ("ok", "threshold")
     assert_matches_reference(result.summary, "cheese_gaussian")
-    assert_matches_reference(result.gibbs_summary, "cheese_gaussian")
+    assert_matches_reference(result.chain_summary, "cheese_gaussian")
     assert result.robustness["prior"].to_pylist() == ["cov", "precision", "coef"]

@@ -17,7 +17,7 @@ Y = exact.example_3_1(100)
 def test_a_gibbs_chain_that_disagrees_lowers_the_verdict(monkeypatch):
     honest = gibbs.run_chain
     monkeypatch.setattr(gibbs, "run_chain", lambda *arguments: honest(*arguments) * [1, 1, 1.03])
-    with pytest.warns(UserWarning, match="Gibbs and threshold draws differ most in the location of sigma"):
+    with pytest.warns(UserWarning, match="threshold draws differ most in the location of sigma"):
         result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, sensitivity={"methods": ["pathwise"]}, workers=0)
     assert result.verdict == "failed"
 
@@ -45,7 +45,9 @@ def test_auto_turns_to_gibbs_and_says_why(poor_proposal):
 
 def test_hard_thresholds_are_never_dropped(monkeypatch):
     draw = threshold_plan._draw
-    monkeypatch.setattr(threshold_plan, "_draw", lambda context, shared, seen, _, n: draw(context, shared, seen, 1, n))
+    monkeypatch.setattr(
+        threshold_plan, "_draw", lambda context, shared, seen, _, n: draw(context, shared, seen, (1, 1), n)
+    )
     result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, draws=5000, workers=0)
     assert result.info["diagnostics"]["threshold"]["draws_from_pilot"] > 200
     assert len(result.draws) == 5000

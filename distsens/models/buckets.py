@@ -1,0 +1,57 @@
+"""Sorts units of unequal size into a few buckets. Each is padded to one shape, and compiled once."""
+
+import math
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+CELLS_A_CHUNK = 16_384  # keeps a chunk in cache
+COMPILING_IN_CELLS = 2000  # the padding that costs as much over a run as compiling one more bucket
+
+
+class Shape(NamedTuple):
+    units: np.ndarray
+    rows: int
+    dimensions: int
+
+    @property
+    def cost(self) -> float:
+        return len(self.units) * self.rows * 3.0 ** min(self.dimensions, 6)
+
+
+def plan_buckets(sizes: np.ndarray, dimensions: np.ndarray, *, pad: bool = True) -> list[Shape]:
+    """Starts from narrow classes of size, and merges the pair that wastes least for as long as that pays."""
+    classes = np.ceil(np.log(sizes) / np.log(1.2) - 1e-9) if pad else sizes
+    keys, member = np.unique(dimensions * (classes.max() + 1) + classes, return_inverse=True)
+    members = [np.flatnonzero(member == key) for key in range(len(keys))]
+    shapes = [Shape(units, int(sizes[units].max()), int(dimensions[units].max())) for units in members]
+    allowed = COMPILING_IN_CELLS * 3.0 ** min(dimensions.max(), 6) + 0.05 * sum(shape.cost for shape in shapes)
+    while pad and len(shapes) > 1:
+        waste, i, j = min((_waste(shapes[i], shapes[j]), i, j) for i, j in combinations(range(len(shapes)), 2))
+        if waste > allowed:
+            break
+        second, first = shapes.pop(j), shapes.pop(i)
+        units = np.union1d(first.units, second.units)
+        shapes.append(Shape(units, max(first.rows, second.rows), max(first.dimensions, second.dimensions)))
+    return shapes
+
+
+def _waste(first: Shape, second: Shape) -> float:
+    each = max(first.rows, second.rows) * 3.0 ** min(max(first.dimensions, second.dimensions), 6)
+    return (len(first.units) + len(second.units)) * each - first.cost - second.cost
+
+
+def lay_out(shape: Shape, codes: np.ndarray, cells_a_row: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The units as (chunks, units a chunk), and their rows as (chunks, rows, units a chunk); -1 is padding.
+
+    A padding unit has the rows of a real one, so that its density can be computed like any other.
+    """
+    count = len(shape.units)
+    chunks = math.ceil(count / np.clip(CELLS_A_CHUNK // (shape.rows * cells_a_row), 1, 1024))
+    filled = np.resize(shape.units, (chunks, math.ceil(count / chunks)))
+    sizes = np.bincount(codes)
+    position = np.arange(shape.rows)[:, None]
+    rows = np.argsort(codes, kind="stable").take((np.cumsum(sizes) - sizes)[filled][:, None] + position, mode="clip")
+    units = np.where(np.arange(filled.size).reshape(filled.shape) < count, filled, -1)
+    return units, np.where(position < sizes[filled][:, None], rows, -1)

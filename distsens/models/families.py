@@ -1,0 +1,217 @@
+"""Response distributions, given the linear predictor.
+
+Arrays begin (alternatives, observations), with one alternative unless this is a choice, and results are summed
+over both. `size` is the number of trials, one for other real rows, and zero for padding.
+
+A log likelihood is the sum of three parts, so that quadrature repeats only the first: `kernel`, `normaliser` (the
+dispersion alone) and `constant` (the data alone).
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, log_ndtr
+from scipy import special
+
+from distsens.numerics.compiled import Array
+
+ROWS = (0, 1)
+STIRLING = 1e4  # above this shape, differences of log gamma cancel, and the series is exact to rounding
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + eˣ), by the series for 2 atanh to full precision. XLA vectorises that, but not its own log."""
+    tail = jnp.exp(-jnp.abs(x))
+    ratio = tail / (2 + tail)  # at most 1/3
+    series: Array = 0.0
+    for power in range(31, 0, -2):
+        series = series * ratio**2 + 2 / power
+    return jnp.maximum(x, 0) + ratio * series
+
+
+@softplus.defjvp
+def _softplus_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
+
+
+@dataclass(frozen=True)
+class Family:
+    """The defaults are those of a log link."""
+
+    dispersion: ClassVar[str | None] = None
+    requirement: ClassVar[str] = "a whole number that is not negative"
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        raise NotImplementedError
+
+    def normaliser(self, y: Array, size: Array, log_dispersion: Array) -> Array:
+        return 0.0
+
+    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
+        return -float(special.gammaln(y + 1).sum())
+
+    def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return (y >= 0) & (y == np.round(y))
+
+    def stored(self, y: np.ndarray) -> np.ndarray:
+        """The response as `kernel` takes it. Padding is zero."""
+        return y
+
+    def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
+        """A rough response on the scale of the link, and the information that a typical row gives there."""
+        return np.log(y + 0.5), max(float(y.mean()), 1 / len(y))
+
+    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return np.exp(eta)
+
+    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError
+
+
+class Logit(Family):
+    requirement = "a whole number from 0 to the number of trials"
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        return (y * eta - size * softplus(eta)).sum(ROWS)
+
+    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
+        return float((special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)).sum())
+
+    def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return super().allows(y, size) & (y <= size)
+
+    def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
+        overall = (y.sum() + 0.5) / (size.sum() + 1)
+        return special.logit((y + overall) / (size + 1)), float(max(size.mean(), 1) * overall * (1 - overall))
+
+    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return size * special.expit(eta)
+
+    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(size.astype(int), mean / np.maximum(size, 1))
+
+
+class Probit(Logit):
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        # One slow call serves both outcomes: the rarer one's log probability gives the other's exactly.
+        negative = eta < 0
+        rare = log_ndtr(jnp.where(negative, eta, -eta), series_order=8)
+        count = jnp.where(negative, y, size - y)
+        return (count * rare + (size - count) * jnp.log1p(-jnp.exp(rare))).sum(ROWS)
+
+    def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
+        logits, information = super().working(y, size)
+        return special.ndtri(special.expit(logits)), 2.6 * information
+
+    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return size * special.ndtr(eta)
+
+
+class Poisson(Family):
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        return (y * eta - size * jnp.exp(eta)).sum(ROWS)
+
+    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.minimum(mean, 1e18))
+
+
+class NegativeBinomial(Poisson):
+    """Variance mean + mean²/shape."""
+
+    dispersion = "shape"
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        log_shape = jnp.broadcast_to(log_dispersion, y.shape)
+        return (y * eta - (y + size * jnp.exp(log_shape)) * softplus(eta - log_shape)).sum(ROWS)
+
+    def normaliser(self, y: Array, size: Array, log_dispersion: Array) -> Array:
+        log_shape = jnp.broadcast_to(log_dispersion, y.shape)
+        shape = jnp.exp(log_shape)
+        series = (shape + y - 0.5) * jnp.log1p(y / shape) - y + (1 / (shape + y) - 1 / shape) / 12
+        return jnp.where(shape > STIRLING, series, gammaln(y + shape) - gammaln(shape) - y * log_shape).sum(ROWS)
+
+    def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
+        logs, information = super().working(y, size)
+        return logs, information / (1 + information / 5)
+
+    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return super().draw(rng.gamma(dispersion, mean / dispersion), size, dispersion, rng)
+
+
+class Gamma(Family):
+    """Variance mean²/shape."""
+
+    dispersion = "shape"
+    requirement = "above zero"
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        return jnp.exp(log_dispersion) * (y - eta + 1 - jnp.exp(y - eta)).sum(ROWS)  # zero on padding
+
+    def normaliser(self, y: Array, size: Array, log_dispersion: Array) -> Array:
+        shape = jnp.exp(log_dispersion)
+        series = (log_dispersion - np.log(2 * np.pi)) / 2 - 1 / (12 * shape)
+        return size.sum(ROWS) * jnp.where(shape > STIRLING, series, shape * (log_dispersion - 1) - gammaln(shape))
+
+    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
+        return -float(np.log(y).sum())
+
+    def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return y > 0
+
+    def stored(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y)
+
+    def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
+        return np.log(y), 5.0
+
+    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.gamma(dispersion, mean / dispersion)
+
+
+class Gaussian(Family):
+    """For crossed and nested groups. With one group, `GaussianRegression` is exact and much faster."""
+
+    dispersion = "precision"
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        return (size.sum(ROWS) * log_dispersion - jnp.exp(log_dispersion) * ((y - eta) ** 2).sum(ROWS)) / 2
+
+    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
+        return -len(y) * float(np.log(2 * np.pi)) / 2
+
+    def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return np.isfinite(y)
+
+    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return eta
+
+    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(mean, dispersion**-0.5)
+
+
+class Choice(Logit):
+    """The multinomial logit. Columns are centred within a task, so no padding's zero is above every utility."""
+
+    requirement = "0 or 1"
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        top = eta.max(axis=0, keepdims=True)
+        total = (size * jnp.exp(eta - top)).sum(axis=0, keepdims=True) + (1 - size[:1])
+        return (y * eta).sum(ROWS) - (top + jnp.log(total)).sum(ROWS)
+
+    def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
+        return (y - y.mean()) / y.mean(), float(y.mean())
+
+
+FAMILIES: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "bernoulli": Logit(),
+    "binomial": Logit(),
+    "poisson": Poisson(),
+    "negbinomial": NegativeBinomial(),
+    "gamma": Gamma(),
+}

@@ -1,0 +1,153 @@
+"""Builds the regressions that have no closed form: other families, choices, and crossed or nested groups."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distsens.data.design import Design
+from distsens.errors import InputError
+from distsens.job.schema import FlatSpec, ModelSpec
+from distsens.models import defaults
+from distsens.models.buckets import lay_out, plan_buckets
+from distsens.models.families import Family, Gaussian
+from distsens.models.hierarchy import Bucket, Hierarchy, hierarchy
+from distsens.models.linear_units import LinearUnits, Rows
+from distsens.models.population import Population
+from distsens.models.responses import at_rows, check_response, family_of, observation_rows
+from distsens.models.rowwise import RowwiseRegression
+from distsens.models.scales import Scales, check_columns, is_well_observed, measure, partly_collapsed, whitening
+from distsens.models.unit_summaries import UnitSummaries, summarise_units
+from distsens.parameters import Block, Covariance, Layout, Precision, Scalar, Values, Vector
+from distsens.priors import stated
+from distsens.protocols import Group, Model
+
+OWN_SHAPE = "log(shape)"
+# On the scale of a link, a coefficient of 1 is sizeable and a unit sd of 0.5 is ordinary, whatever the data.
+LINK_SPREAD, LINK_VARIANCE = 1.0, 0.25
+SHAPE_GUESS = 5.0
+
+
+def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> tuple[Model, list[str]]:
+    """Scales and defaults are those of least squares on a rough response on the scale of the link."""
+    check_response(design, spec)
+    family, own_dispersion = family_of(spec), spec.dispersion == "unit"
+    if own_dispersion and len(design.groupings) != 1:
+        raise InputError('dispersion = "unit" needs exactly one unit term. Change the formula, or remove that key.')
+    working, information = design, None
+    if not isinstance(family, Gaussian):
+        response, information = family.working(design.response, design.trials)
+        working = replace(design, response=response)
+    by_group = [replace(working, groupings=(grouping,)) for grouping in design.groupings] or [working]
+    summaries = [summarise_units(own) for own in by_group]
+    scales = [measure(own) for own in summaries]
+    if information:
+        scales = [replace(own, error_variance=1 / information, pooled_variance=1 / information) for own in scales]
+    for parts in zip(by_group, summaries, scales, strict=True):
+        notes = check_columns(*parts, given)  # on the fixed columns, and so the same for every group
+    population = _population(by_group, scales, family, own_dispersion, given)
+    population = replace(population, constant=family.constant(design.response, design.trials))
+    if len(design.groupings) == 1:
+        return _hierarchy(design, population, LinearUnits(family, own_dispersion), summaries[0], scales[0]), notes
+    rows = observation_rows(design)
+    varying = tuple((at_rows(g.varying.values.T, rows), g.units.codes[rows[0]]) for g in design.groupings)
+    return RowwiseRegression(**vars(population), family=family, varying=varying, **_arrays(design, family, rows)), notes
+
+
+def covariance_names(design: Design) -> tuple[str, ...]:
+    """`cov` for one group. For more, `cov_school`, and `cov_school_2` if a grouping comes again."""
+    names = [grouping.name for grouping in design.groupings]
+    repeats = [names[: position + 1].count(name) for position, name in enumerate(names)]
+    named = (f"cov_{name}" + (f"_{repeat}" if repeat > 1 else "") for name, repeat in zip(names, repeats, strict=True))
+    return ("cov",) if len(names) == 1 else tuple(named)
+
+
+def _population(
+    by_group: list[Design], scales: list[Scales], family: Family, own_dispersion: bool, given: stated.Stated
+) -> Population:
+    first, gaussian = by_group[0], isinstance(family, Gaussian)
+    groupings = tuple(grouping for own in by_group for grouping in own.groupings)
+    covariances = covariance_names(replace(first, groupings=groupings))
+    dispersions = [family.dispersion] if family.dispersion else []
+    stated.check_names(
+        given, list(dict.fromkeys(["coef", *covariances, *(["cov"] if groupings else []), *dispersions]))
+    )
+    for name, spec in given.items():
+        if isinstance(spec, FlatSpec) and name != "coef":
+            raise InputError(
+                f"A flat prior on {name} may give this model no posterior. Give it a proper prior, or leave it out."
+            )
+    default = defaults.default_coef(first, scales[0], 0.0 if gaussian else LINK_SPREAD)
+    priors: dict[str, Any] = {"coef": stated.vector_prior(given, "coef", first.fixed.terms, default)}
+    origin, basis = whitening(scales[0], priors["coef"])
+    blocks: list[Block] = [Vector("coef", first.fixed.terms)]
+    guess: Values = {"coef": origin}
+    for name, own, scale in zip(covariances, by_group, scales, strict=False):
+        blocks.append(Covariance(name, own.varying.terms))
+        default_cov = defaults.default_cov(own, scale, np.inf if gaussian else LINK_VARIANCE)
+        priors[name] = stated.covariance_prior(given, name if name in given else "cov", own.varying.terms, default_cov)
+        between = scale.pooled_variance / (len(groupings) + 1) if gaussian else 2 * LINK_VARIANCE
+        guess[name] = between / len(own.varying.terms) * scale.effect_shape
+    if gaussian:
+        blocks.append(Precision())
+        tightest = min(scales, key=lambda scale: scale.error_variance)
+        priors["precision"] = stated.precision_prior(given, "precision", defaults.default_precision(tightest))
+        guess["precision"] = np.float64(1 / tightest.error_variance)
+    elif family.dispersion:
+        priors["shape"] = stated.positive_prior(given, "shape", defaults.DEFAULT_SHAPE)
+        if not own_dispersion:
+            blocks.append(Scalar("shape", "positive"))
+            guess["shape"] = np.float64(SHAPE_GUESS)
+    extra = (OWN_SHAPE,) if own_dispersion else ()
+    return Population(
+        layout=Layout(tuple(blocks)),
+        groups=tuple(Group(g.name, len(g.units.levels), g.varying.terms + extra) for g in groupings),
+        covariances=covariances,
+        well_observed=bool(groupings) and is_well_observed(first, scales[0], guess[covariances[0]]),
+        priors=priors,
+        guesses=_with_conflicts(guess, priors),
+        bases={"coef": basis},
+        constant=0.0,
+    )
+
+
+def _with_conflicts(guess: Values, priors: dict[str, Any]) -> list[Values]:
+    """The guess; then a covariance as small as its prior likes, and one that explains away the prior mean."""
+    if "cov" not in guess:
+        return [guess]
+    small = priors["cov"].scale / (priors["cov"].df + len(guess["cov"]) + 1) / 4
+    smaller = [guess | {"cov": cov} for cov in [small, *partly_collapsed(guess["cov"], 4 * small)]]
+    return [guess, *smaller, guess | {"cov": 30 * guess["cov"], "coef": priors["coef"].mean}]
+
+
+def _arrays(design: Design, family: Family, rows: np.ndarray) -> dict[str, Any]:
+    columns = {"response": family.stored(design.response), "size": design.trials, "offset": design.offset}
+    return {name: at_rows(values, rows) for name, values in (columns | {"fixed": design.fixed.values.T}).items()}
+
+
+def _hierarchy(
+    design: Design, population: Population, units: LinearUnits, summaries: UnitSummaries, scales: Scales
+) -> Hierarchy:
+    width = len(design.varying.terms)
+    whiten = np.linalg.cholesky(scales.effect_shape)
+    ranks = np.maximum(np.count_nonzero(np.diagonal(summaries.varying), axis=1), 1)
+    by_observation = observation_rows(design)
+    codes = design.units.codes[by_observation[0]]
+    buckets, cells = [], []
+    for shape in plan_buckets(len(by_observation) * np.bincount(codes), ranks):
+        shape = shape._replace(rows=shape.rows // len(by_observation))
+        members, observations = lay_out(shape, codes, len(by_observation))
+        rows = np.where(observations >= 0, by_observation[:, observations], -1)
+        varying, reduce = at_rows(design.varying.values.T, rows), None
+        if shape.dimensions < width:
+            # The leading right singular vectors span a unit's rows. Spare ones are directions with no data.
+            own = np.moveaxis(summaries.varying, -1, 0)[codes[observations[:, 0]]]
+            axes = np.linalg.svd(own @ whiten)[2][..., : shape.dimensions, :]
+            varying = np.einsum("kactu,cudk->dactu", varying, axes @ whiten.T)
+            reduce = np.moveaxis(axes @ np.linalg.inv(whiten), 1, -1)
+        arrays = _arrays(design, units.family, rows) | {"varying": varying}
+        data = Rows(**{name: np.moveaxis(array, -3, 0).copy() for name, array in arrays.items()}, reduce=reduce)
+        anchors = np.zeros((len(members), shape.dimensions + units.own_dispersion, members.shape[1]))
+        buckets.append(Bucket(members, anchors, data))
+        cells.append(rows.size)
+    return hierarchy(population, units, buckets, cells)

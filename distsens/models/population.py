@@ -1,0 +1,90 @@
+"""The population's side of a model: what all models have in common, whatever their likelihood."""
+
+from itertools import combinations
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.parameters import Layout, Scalar, Values, Vector
+from distsens.priors.normal import LOG_2PI
+from distsens.protocols import Group
+
+MOST_SINGLE_FLIPS = 12
+
+
+@pytree
+class Population:
+    layout: Layout = static()
+    groups: tuple[Group, ...] = static()
+    # For each group, the block that is the covariance of its normal effects. None when a user wrote the density.
+    covariances: tuple[str, ...] | None = static()
+    well_observed: bool = static()
+    priors: dict[str, Any]
+    guesses: list[Values]
+    bases: dict[str, Array]
+    constant: Array  # the part of the log likelihood that no parameter enters
+
+    integrated: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def sparsity(self) -> Any:
+        return None
+
+    def starts(self) -> list[Values]:
+        return self.guesses
+
+    def images(self, mode: Values) -> list[Values]:
+        """A user's density often cannot tell a parameter from its negative, or two from each other."""
+        if self.covariances is not None:
+            return []
+        blocks = self.layout.blocks
+        real = [b.name for b in blocks if isinstance(b, Vector) or (isinstance(b, Scalar) and b.support == "real")]
+        images = [mode | {name: -mode[name] for name in real}]
+        images.append(mode | {b.name: mode[b.name][::-1] for b in blocks if isinstance(b, Vector)})
+        if sum(np.size(mode[name]) for name in real) <= MOST_SINGLE_FLIPS:
+            for name in real:
+                signs = 1 - 2 * np.eye(np.size(mode[name]))
+                images += [mode | {name: mode[name] * row.reshape(np.shape(mode[name]))} for row in signs]
+            alike = [(a, b) for a, b in combinations(real, 2) if np.shape(mode[a]) == np.shape(mode[b])]
+            images += [mode | {a: mode[b], b: mode[a]} for a, b in alike]
+        return images
+
+    def centres(self, values: Values) -> tuple[Array, ...]:
+        if self.covariances is None:
+            return tuple(jnp.zeros(len(group.terms)) for group in self.groups)
+        terms = self.layout.blocks[0].terms
+        return tuple(np.equal.outer(group.terms, terms) @ values["coef"] for group in self.groups)
+
+    def by_group(self, effects: Array) -> list[Array]:
+        """The flat effects as one (units, terms) array a group."""
+        ends = np.cumsum([group.units * len(group.terms) for group in self.groups], dtype=int)
+        return [
+            part.reshape(group.units, -1) for part, group in zip(jnp.split(effects, ends), self.groups, strict=False)
+        ]
+
+    def effects_from(self, values: Values, raw: Array, centred: bool) -> tuple[Array, Array]:
+        """Centred, the coordinates are the totals of the first group. Otherwise they are standard normal."""
+        if not self.covariances:
+            return raw, 0.0
+        parts, log_jacobian = [], jnp.zeros(())
+        for number, (own, name) in enumerate(zip(self.by_group(raw), self.covariances, strict=True)):
+            width, root = len(values[name]), jnp.linalg.cholesky(values[name])
+            if centred:
+                # Measured in the guess's units, so that the scale of a column does not reach the sampler.
+                root = jnp.linalg.cholesky(self.guesses[0][name])
+            normal = own[:, :width] @ root.T
+            if centred and number == 0:
+                normal -= (self.centres(values)[0] - self.centres(self.guesses[0])[0])[None, :width]
+            parts.append(jnp.hstack([normal, own[:, width:]]).ravel())
+            log_jacobian += len(own) * jnp.log(jnp.diag(root)).sum()
+        return jnp.concatenate(parts), log_jacobian
+
+
+def log_normal_effects(cov: Array, effects: Array) -> Array:
+    """log N(effects; 0, cov) for each unit, given effects as (terms, units)."""
+    root = jnp.linalg.cholesky(cov)
+    standard = solve_triangular(root, jnp.eye(len(cov)), lower=True) @ effects
+    return -jnp.sum(standard**2, axis=0) / 2 - jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)

@@ -1,0 +1,106 @@
+"""What least squares says of a regression: its scales, its collinear columns, and well-scaled coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from distsens.data.collinearity import describe_collinear
+from distsens.data.design import Design
+from distsens.errors import InputError
+from distsens.job.schema import NormalSpec
+from distsens.models.unit_summaries import UnitSummaries, triangle
+from distsens.numerics import symmetric
+from distsens.priors import stated
+
+ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Scales:
+    pooled: np.ndarray  # the triangle of the fixed columns and the response
+    pooled_variance: float  # of the residuals, ignoring units
+    error_variance: float  # of the residuals with free effects for each unit, if that leaves any
+    error_df: int
+    exact_fit: bool
+    between_terms: int  # fixed columns that the unit effects could absorb
+    effect_shape: np.ndarray  # (Z′Z / rows)⁻¹: the covariance of effects that add variance 1 a term
+
+
+def measure(summaries: UnitSummaries) -> Scales:
+    pooled = summaries.pooled()
+    norms = np.linalg.norm(pooled, axis=0)
+    rank, pooled_squares = _least_squares(pooled, norms)
+    within_rank, within_squares = _least_squares(summaries.within, norms)
+    error_df = summaries.rows - summaries.spanned - within_rank
+    negligible = (1e-13 * norms[-1]) ** 2
+    pooled_variance = pooled_squares / max(summaries.rows - rank, 1)
+    if pooled_squares <= negligible:
+        pooled_variance = norms[-1] ** 2 / summaries.rows or 1.0
+    measurable = error_df > 0 and within_squares > negligible
+    effect_shape = np.zeros((0, 0))
+    if len(summaries.varying):
+        inverse_root = pseudo_inverse(summaries.pooled_varying())
+        effect_shape = symmetric.unpack(symmetric.pack(summaries.rows * inverse_root @ inverse_root.T))
+    return Scales(
+        pooled,
+        pooled_variance,
+        within_squares / error_df if measurable else pooled_variance / 2,
+        error_df,
+        error_df > 0 and not measurable,
+        rank - within_rank,
+        effect_shape,
+    )
+
+
+def check_columns(design: Design, summaries: UnitSummaries, scales: Scales, given: stated.Stated) -> list[str]:
+    if design.varying.terms and (found := describe_collinear(summaries.pooled_varying(), design.varying.terms)):
+        raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
+    if not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
+        return []
+    spec = given.get("coef")
+    if isinstance(spec, NormalSpec) and (spec.sd is not None or spec.cov is not None):
+        return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
+    raise InputError(
+        f"Collinear columns: {found}. Remove one of them from the formula (where two factors' levels never occur "
+        "together, merge levels or drop the interaction), or give [priors] coef a normal "
+        "prior with an sd of your own, which will then settle what the data cannot."
+    )
+
+
+def whitening(scales: Scales, prior: stated.VectorPrior) -> tuple[np.ndarray, np.ndarray]:
+    """Whitens the coefficients by their posterior without units, so badly scaled columns do no harm."""
+    size = len(prior.mean)
+    pseudo_rows = np.asarray(prior.whiten(np.column_stack([np.eye(size), prior.mean])))
+    root = triangle(np.vstack([scales.pooled / np.sqrt(scales.pooled_variance), pseudo_rows]))
+    basis = scipy.linalg.solve_triangular(root[:size, :size], np.eye(size))
+    return scipy.linalg.solve_triangular(root[:size, :size], root[:size, size]), basis
+
+
+def partly_collapsed(cov: np.ndarray, small: np.ndarray) -> list[np.ndarray]:
+    """Covariances that are `small` in one term, or in all but one. A prior that is far below the data's scale can
+    put a mode at each; one that is near it cannot, and gets none."""
+    if len(cov) == 1 or np.trace(symmetric.inverse(small) @ cov) < 200 * len(cov):
+        return []
+    single = np.eye(len(cov), dtype=bool)
+    return [small + cov * np.outer(kept, kept) for kept in np.unique(np.vstack([single, ~single]), axis=0)]
+
+
+def is_well_observed(design: Design, scales: Scales, cov: np.ndarray) -> bool:
+    """Whether effects with this covariance are several times the noise in a typical unit's own estimates."""
+    signal = np.trace(symmetric.inverse(scales.effect_shape) @ cov) / len(cov)
+    rows = np.median(np.bincount(design.units.codes))
+    return bool(rows >= len(cov) and signal * rows > 4 * scales.error_variance)
+
+
+def _least_squares(root: np.ndarray, norms: np.ndarray) -> tuple[int, float]:
+    """The rank of all columns but the last, and the squared residual of the last on them."""
+    directions, lengths, _ = np.linalg.svd(root[:, :-1] / np.where(norms[:-1] > 0, norms[:-1], 1))
+    rank = int(np.sum(lengths > ROUNDING))
+    return rank, float(np.sum((directions[:, rank:].T @ root[:, -1]) ** 2))
+
+
+def pseudo_inverse(root: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(root, axis=0)
+    norms[norms == 0] = 1
+    return np.linalg.pinv(root / norms, rtol=ROUNDING / 100) / norms[:, None]

@@ -1,0 +1,118 @@
+"""The population parameters that a user's model declares: their blocks, priors and starting values."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distsens.errors import InputError, quoted
+from distsens.job.reader import validated
+from distsens.job.schema import Declarations, FlatSpec, ParameterSpec
+from distsens.models.defaults import DEFAULT_SHAPE
+from distsens.models.population import Population
+from distsens.numerics.streams import Stream
+from distsens.parameters import Block, Covariance, Layout, Scalar, Vector
+from distsens.priors import stated
+from distsens.priors.flat import FlatLogScale
+from distsens.priors.inverse_wishart import InverseWishart
+from distsens.priors.normal import Normal
+from distsens.protocols import Group
+
+OWN_PRIOR = "own"
+# Other starts are thrown this far from the first, each way. Fewer are used when there are many parameters.
+REACHES = (3.0, 1.0, 10.0, 0.3, 5.0, 30.0, 2.0, 100.0)
+
+
+def declarations(names: dict[str, Any], path: Path) -> Declarations:
+    given: dict[str, Any] = {key: names[key] for key in ("columns", "effects", "parameters") if key in names}
+    declared = validated(Declarations, given, f"In {path.name}, ")
+    priors = {name: spec.prior for name, spec in declared.parameters.items() if spec.prior != OWN_PRIOR}
+    return validated(Declarations, given | {"priors": priors}, f"In {path.name}, ")
+
+
+def user_population(declared: Declarations, given: stated.Stated, groups: tuple[Group, ...]) -> Population:
+    """The job's priors replace the file's."""
+    if given and not declared.priors:
+        raise InputError("This model declares no prior that [priors] could replace. Remove that table.")
+    stated.check_names(given, list(declared.priors))
+    blocks = [_block(name, spec) for name, spec in declared.parameters.items()]
+    columns = ["chain", "draw", *Layout(tuple(blocks)).columns]
+    if len(set(columns)) < len(columns):
+        twice = next(name for name in columns if columns.count(name) > 1)
+        raise InputError(f"Two columns of the draws would be called {quoted(twice)}. Rename the parameter or term.")
+    specs = {**declared.priors, **given}
+    priors = {block.name: _prior(block, specs) for block in blocks if block.name in specs}
+    guess = {block.name: _start(block, declared.parameters[block.name], priors.get(block.name)) for block in blocks}
+    thrown = [
+        {block.name: _thrown(block, guess[block.name], sign * reach, number) for block in blocks}
+        for number, reach in enumerate((REACHES * 2)[: max(1, 100 // len(columns))])
+        for sign in (1, -1)
+    ]
+    return Population(Layout(tuple(blocks)), groups, None, True, priors, [guess, *thrown], {}, 0.0)
+
+
+def _block(name: str, spec: ParameterSpec) -> Block:
+    terms = tuple(spec.terms or map(str, range(spec.size or 0)))
+    if spec.kind == "covariance":
+        if not terms:
+            raise InputError(f"The covariance {quoted(name)} needs terms or a size. Add one to its declaration.")
+        return Covariance(name, terms)
+    if terms and spec.kind != "real":
+        raise InputError(f"{quoted(name)} is {spec.kind}, so it is one number. Declare each, or declare their logs.")
+    return Vector(name, terms) if terms else Scalar(name, spec.kind)
+
+
+def _prior(block: Block, specs: stated.Stated) -> Any:
+    if isinstance(block, Covariance):
+        return stated.covariance_prior(specs, block.name, block.terms, InverseWishart(np.nan, np.nan))
+    if isinstance(block, Scalar) and block.support == "unit_interval":
+        raise InputError(f'Give {quoted(block.name)} the prior "{OWN_PRIOR}", and add its density in log_density.')
+    if isinstance(block, Scalar) and block.support == "positive":
+        flat = isinstance(specs[block.name], FlatSpec)
+        return FlatLogScale() if flat else stated.positive_prior(specs, block.name, DEFAULT_SHAPE)
+    terms = block.terms or (block.name,)
+    prior = stated.vector_prior(specs, block.name, terms, Normal(np.zeros(len(terms)), np.full(len(terms), np.nan)))
+    if isinstance(prior, Normal) and np.isnan(prior.sd).any():
+        raise InputError(f"The prior of {quoted(block.name)} needs an sd for every term: there is no default here.")
+    return prior
+
+
+def _start(block: Block, spec: ParameterSpec, prior: Any) -> np.ndarray:
+    if isinstance(block, Covariance):
+        usual = np.eye(len(block.terms))
+    elif isinstance(block, Scalar) and block.support != "real":
+        usual = np.asarray(1.0 if block.support == "positive" else 0.5)
+    else:
+        shape = (len(block.terms),) if block.terms else ()
+        usual = np.reshape(prior.mean, shape) if prior else np.zeros(shape)
+    if spec.start is None:
+        return usual
+    try:
+        start = np.array(spec.start, dtype=float)
+        start = (
+            start * usual if isinstance(block, Covariance) and not start.ndim else np.broadcast_to(start, usual.shape)
+        )
+        if np.isfinite(start).all() and _in_support(block, start):
+            return start.copy()
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"The start of {quoted(block.name)} is not a valid {spec.kind} value of shape {usual.shape}.")
+
+
+def _in_support(block: Block, value: np.ndarray) -> bool:
+    if isinstance(block, Covariance):
+        return bool(np.linalg.eigvalsh(value)[0] > 0)
+    if isinstance(block, Scalar) and block.support != "real":
+        return bool(0 < value < (np.inf if block.support == "positive" else 1))
+    return True
+
+
+def _thrown(block: Block, value: np.ndarray, reach: float, number: int) -> np.ndarray:
+    rng = Stream(0).child(block.name, number).generator()
+    step = reach * rng.uniform(0.5, 1.5, value.shape) * rng.choice([-1, 1], value.shape)
+    if isinstance(block, Vector) or (isinstance(block, Scalar) and block.support == "real"):
+        return value + step
+    factor = np.exp(np.clip(step.flat[0], -5, 5))
+    if isinstance(block, Scalar) and block.support == "unit_interval":
+        return value * factor / (1 - value + value * factor)
+    return value * factor

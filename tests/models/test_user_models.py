@@ -1,0 +1,147 @@
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import distsens
+from distsens import InputError
+from distsens.job.reader import read_job
+from distsens.models.registry import build_problem
+from jobs import marginal_likelihood
+from tests import exact, isolation
+from tests.helpers import MEANS, PROPER, assert_matches_exact, assert_same_tables, panel, write_csv
+
+HIERARCHY = """\
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+columns, effects = ["y"], ["Intercept"]
+parameters = {
+    "coef": {"terms": effects, "prior": {"dist": "normal", "mean": 0.5, "sd": 2}},
+    "cov": {"kind": "covariance", "terms": effects, "prior": {"dist": "inverse_wishart", "df": 5, "scale": 1.5}},
+    "precision": {"kind": "positive", "prior": {"dist": "gamma", "shape": 3, "rate": 2}},
+}
+def unit_log_density(effect, p, rows, present):
+    fit = norm.logpdf(rows["y"], effect[0], p["precision"] ** -0.5)
+    return jnp.sum(fit, where=present) + norm.logpdf(effect[0], p["coef"][0], jnp.sqrt(p["cov"][0, 0]))
+"""
+
+
+def job_for(tmp_path, source, unit="unit", **sections):
+    (tmp_path / "mine.py").write_text(source)
+    return {"model": {"kind": "python", "file": tmp_path / "mine.py", "unit": unit}, "workers": 0, **sections}
+
+
+@pytest.mark.parametrize("proposal", ["collapsed", "joint"])
+def test_a_hierarchy_with_an_unused_parameter_against_quadrature(tmp_path, proposal):
+    y = exact.example_3_1(12)
+    source = HIERARCHY.replace("\n}\n", '\n    "unused": {"prior": {"dist": "normal", "mean": 3, "sd": 50}},\n}\n')
+    result = distsens.run(job_for(tmp_path, source, sampler={"proposal": proposal}), data=exact.as_table(y))
+    truth = exact.normal_means(y, PROPER)
+    assert (result.verdict, result.info["proposal"]) == ("ok", proposal)
+    assert abs(result.log_evidence - truth.log_evidence) < 3 * result.log_evidence_se
+    sigma = result.draws["precision"].to_numpy() ** -0.5
+    assert abs(sigma.mean() - truth.moments["sigma"][0]) < 4 * sigma.std() / np.sqrt(700)
+    assert_matches_exact(result, truth.moments | {"unused": (3, 50)})
+    first = result.robustness.to_pylist()[0]
+    assert {row["prior"] for row in result.robustness.to_pylist()} == {*PROPER, "unused"} and first[
+        "verdict"
+    ] == "hangs"
+
+
+def test_padded_units_give_the_density_of_the_built_in_model(tmp_path):
+    values = {"coef": np.array([0.7]), "cov": np.array([[1.3]]), "precision": np.float64(0.8)}
+    effects = np.random.default_rng(0).normal(size=25)
+    mine = build_problem(read_job(job_for(tmp_path, HIERARCHY)), panel()).model
+    built_in = build_problem(read_job({"model": {"formula": MEANS}, "priors": PROPER}), panel()).model
+    assert len(mine.buckets) == 1
+    assert float(jax.jit(mine.joint)(values, effects + 0.7)) == pytest.approx(
+        float(built_in.joint(values, effects)), rel=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("import jax.numpy as jnp", "import jax.numpie as jnp", r"mine.py, line 1 .*ModuleNotFoundError"),
+        ("def unit_log_density(", "def unit_log_density((", "mine.py, line 9: SyntaxError"),
+        ('rows["y"], effect', 'rows["z"], effect', r"line 10 \(`fit = .*for unit '\d+': KeyError: 'z'"),
+        ('rows["y"], effect', 'jnp.log(rows["y"] + 2), effect', "line 10 .*for the value.*not a finite number"),
+        ('jnp.sqrt(p["cov"][0, 0])', '1 + jnp.sqrt(p["cov"][0, 0] - 1)', "line 11 .*gradient"),
+        ("    fit =", "    if effect[0] > 0: pass\n    fit =", "line 10 .*jnp.where in place of if"),
+        ("jnp.sum(fit, where=present)", "fit", "has shape"),
+        (", where=present", "", "depends on rows where present is false"),
+        ("unit_log_density", "log_lik", "must define unit_log_density"),
+        ('"kind": "positive"', '"kind": "positiv"', "Did you mean 'positive'"),
+        (', "sd": 2', "", "needs an sd"),
+        ('["y"], [', '["yy"], [', "Did you mean 'y'"),
+    ],
+)
+def test_faults_are_reported_by_the_users_line(tmp_path, old, new, message):
+    assert old in HIERARCHY
+    with pytest.raises(InputError, match=message) as caught:
+        build_problem(read_job(job_for(tmp_path, HIERARCHY.replace(old, new))), panel())
+    assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("second", [-8.0, 3.0])
+def test_two_separated_modes_get_their_shares(tmp_path, second):
+    source = f"""
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+parameters = {{"a": {{"prior": "own", "start": 7}}}}
+def log_density(p):
+    return jnp.logaddexp(jnp.log(0.3) + norm.logpdf(p["a"], 8, 0.2), jnp.log(0.7) + norm.logpdf(p["a"], {second}, 0.1))
+"""
+    result = distsens.run(job_for(tmp_path, source, unit=None))
+    assert result.verdict == "ok" and abs(result.log_evidence) < 4 * result.log_evidence_se
+    assert abs(np.mean(result.draws["a"].to_numpy() > 6) - 0.3) < 4 * np.sqrt(0.21 / 800)
+
+
+def test_units_with_two_modes_are_flagged(tmp_path):
+    source = HIERARCHY.replace('rows["y"], effect[0]', 'rows["y"], effect[0] ** 2').replace('p["coef"][0]', "0")
+    y = np.random.default_rng(0).normal(np.linspace(4, 9, 10)[:, None], 0.5, (10, 10))
+    with pytest.warns(UserWarning, match="have a second mode: 10"):
+        assert distsens.run(job_for(tmp_path, source), data=exact.as_table(y), draws=100).verdict != "ok"
+
+
+def test_a_bare_density_with_a_sparsity_pattern(tmp_path):
+    source = """
+import jax.numpy as jnp
+from scipy import sparse
+sparsity = sparse.eye_array(40, k=1)
+def log_density(x):
+    return -(x[0] - 1) ** 2 / 2 - jnp.sum((x[1:] - 0.5 * x[:-1]) ** 2) / 2
+"""
+    result = distsens.run(job_for(tmp_path, source, unit=None))
+    assert (result.verdict, result.info["proposal"]) == ("ok", "joint")
+    assert abs(result.log_evidence - 20 * np.log(2 * np.pi)) < 4 * result.log_evidence_se
+    assert_matches_exact(result, {f"x[{t}]": (0.5**t, np.sqrt((1 - 0.25 ** (t + 1)) / 0.75)) for t in range(40)})
+
+
+@pytest.mark.parametrize("rows", [200, pytest.param(2000, marks=pytest.mark.validate)])
+@pytest.mark.parametrize("covariates", [5, *(pytest.param(n, marks=pytest.mark.validate) for n in (25, 100))])
+def test_evidence_of_table_3(monkeypatch, covariates, rows):
+    monkeypatch.setenv("COVARIATES", "")  # restored afterwards
+    x, y = marginal_likelihood.simulate(rows, covariates, 0)
+    result = marginal_likelihood.fit(x, y)
+    assert result.verdict == "ok"
+    assert abs(result.log_evidence - marginal_likelihood.exact(x, y)) < 3 * result.log_evidence_se
+
+
+def test_the_model_reaches_workers_that_cannot_see_its_files(tmp_path):
+    """The file deletes itself and the module beside it as it is loaded."""
+    source = HIERARCHY.replace("from jax.scipy.stats import norm", "import os, beside\nnorm = beside")
+    source += "os.remove(__file__); os.remove(beside.__file__)\n"
+
+    def write():
+        (tmp_path / "beside.py").write_text("from jax.scipy import stats\ndef logpdf(*a): return stats.norm.logpdf(*a)")
+        return job_for(tmp_path, source, data={"path": str(write_csv(tmp_path / "data.csv", panel()))})
+
+    in_process = distsens.run(write(), draws=100)
+    job = write()
+    job["model"]["file"] = str(job["model"]["file"])
+    script = f"import distsens; distsens.run({job!r}, draws=100, workers=1, out={str(tmp_path / 'out')!r})"
+    isolation.run([sys.executable, "-B", "-c", script])
+    assert not list(tmp_path.glob("*.py"))
+    assert_same_tables(in_process, distsens.load(tmp_path / "out"))

@@ -1,0 +1,147 @@
+"""Small hierarchies of every kind, each with the same model written in NumPyro."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
+from scipy import special, stats
+
+from tests.helpers import by_name
+
+PRIORS = {
+    "coef": {"dist": "normal", "mean": 0, "sd": 2},
+    "cov": {"dist": "inverse_wishart", "df": 7, "scale": 1.5},
+}
+SHAPE = {"shape": {"dist": "gamma", "shape": 4, "rate": 1}}
+FORMULA = "y ~ x + offset(o) + (x | unit)"
+MODELS = {
+    "bernoulli": {"family": "bernoulli"},
+    "bernoulli probit": {"family": "bernoulli", "link": "probit"},
+    "binomial": {"family": "binomial", "trials": "n"},
+    "binomial probit": {"family": "binomial", "trials": "n", "link": "probit"},
+    "poisson": {"family": "poisson"},
+    "negbinomial": {"family": "negbinomial"},
+    "negbinomial by unit": {"family": "negbinomial", "dispersion": "unit"},
+    "gamma": {"family": "gamma"},
+    "gamma by unit": {"family": "gamma", "dispersion": "unit"},
+}
+
+
+def response(keys, eta, trials, shape):
+    chance = jax.scipy.special.ndtr(eta) if keys.get("link") == "probit" else jax.nn.sigmoid(eta)
+    return {
+        "bernoulli": lambda: dist.Bernoulli(chance),
+        "binomial": lambda: dist.Binomial(trials, chance),
+        "poisson": lambda: dist.Poisson(jnp.exp(eta)),
+        "negbinomial": lambda: dist.NegativeBinomial2(jnp.exp(eta), shape),
+        "gamma": lambda: dist.Gamma(shape, shape / jnp.exp(eta)),
+    }[keys["family"]]()
+
+
+def simulate(keys, units=24):
+    """Units have 1 to 11 rows, so some span fewer dimensions than they have effects."""
+    rng = np.random.default_rng(0)
+    unit = rng.permutation(np.repeat(np.arange(units), 1 + np.arange(units) * 3 % 11))
+    x, offset, trials = rng.normal(size=len(unit)), rng.normal(0, 0.2, len(unit)), rng.integers(0, 8, len(unit))
+    own = rng.normal([0.5, -0.5], 0.5, (units, 2))[unit]
+    y = response(keys, offset + own[:, 0] + own[:, 1] * x, trials, 4.0).sample(jax.random.key(0))
+    return {"y": np.array(y), "x": x, "o": offset, "n": trials, "unit": unit}
+
+
+def effects(name, units, width, df, scale):
+    """Non-centred normal effects under an inverse Wishart, by Bartlett's decomposition."""
+    diagonal = numpyro.sample(f"{name}_diagonal", dist.Chi2(df - np.arange(width)))
+    below = numpyro.sample(f"{name}_below", dist.Normal().expand([width, width]))
+    root = np.sqrt(scale) * jnp.linalg.inv(jnp.tril(below, -1) + jnp.diag(jnp.sqrt(diagonal))).T
+    numpyro.deterministic(name, root @ root.T)
+    standard = numpyro.sample(f"{name}_standard", dist.Normal().expand([units, width]))
+    return numpyro.deterministic(f"{name}_effects", standard @ root.T)
+
+
+def regression(keys, data):
+    unit, units = data["unit"], data["unit"].max() + 1
+    own = numpyro.sample("coef", dist.Normal(0, 2).expand([2]))[None] + effects("cov", units, 2, 7, 1.5)
+    shape = None
+    if keys.get("dispersion"):
+        shape = numpyro.sample("shapes", dist.Gamma(4, 1).expand([units]))[unit]
+    elif keys["family"] in ("negbinomial", "gamma"):
+        shape = numpyro.sample("shape", dist.Gamma(4, 1))
+    eta = data["o"] + own[unit, 0] + own[unit, 1] * data["x"]
+    numpyro.sample("y", response(keys, eta, data["n"], shape), obs=data["y"])
+
+
+def choices(people=30):
+    """Tasks of two to four alternatives, in shuffled rows, with a household covariate."""
+    rng = np.random.default_rng(0)
+    person = np.repeat(np.arange(people), 2 + np.arange(people) % 5)
+    task = np.repeat(np.arange(len(person)), rng.integers(2, 5, len(person)))
+    price, brand, income = rng.normal(size=len(task)), rng.integers(0, 2, len(task)), rng.normal(size=people)
+    own = rng.normal([-1, 0.5], 0.5, (people, 2))[person[task]]
+    utility = (own[:, 0] + 0.3 * income[person[task]]) * price + own[:, 1] * brand + rng.gumbel(size=len(task))
+    best = np.maximum.reduceat(utility, np.searchsorted(task, np.arange(len(person))))
+    columns = {"chosen": 1 * (utility == best[task]), "price": price, "brand": brand, "income": income[person[task]]}
+    # Tasks are numbered within a person, as they usually are.
+    columns |= {"person": person[task], "task": task - np.searchsorted(person, person[task]), "set": task}
+    order = rng.permutation(len(task))
+    return {name: column[order] for name, column in columns.items()}
+
+
+def logit_choices(fixed, varying, person, task, chosen, sd, df, scale):
+    coef = numpyro.sample("coef", dist.Normal(0, sd).expand([fixed.shape[1]]))
+    utility = fixed @ coef + jnp.sum(varying * effects("cov", person.max() + 1, varying.shape[1], df, scale)[person], 1)
+    totals = jax.ops.segment_sum(jnp.exp(utility), task, task.max() + 1)
+    numpyro.factor("chosen", utility @ chosen - jnp.log(totals).sum())
+
+
+def sample(model, *arguments, draws=3000, warmup=1000):
+    """Twice `draws` of every site."""
+    mcmc = MCMC(NUTS(model, target_accept_prob=0.9), num_warmup=warmup, num_samples=2 * draws, progress_bar=False)
+    with jax.numpy_rank_promotion("allow"):
+        mcmc.run(jax.random.key(0), *arguments)
+    return {name: np.array(values) for name, values in mcmc.get_samples().items()}
+
+
+def assert_agrees(result, peer, blocks):
+    """`peer` has one site a block. Means, and each block's spread, within 4.5 combined standard errors."""
+    columns = [
+        peer[name][:, *np.triu_indices(peer[name].shape[1])] if peer[name].ndim == 3 else peer[name] for name in blocks
+    ]
+    columns = np.column_stack(columns).T
+    assert result.verdict == "ok"
+    for (name, row), theirs in zip(by_name(result.summary).items(), columns, strict=True):
+        ours = result.draws[name].to_numpy()
+        for statistic in (lambda x: x, lambda x, centre=theirs.mean(): np.abs(x - centre)):  # noqa: B008
+            one, other = statistic(ours), statistic(theirs)
+            ess = row["ess"]
+            if result.method == "nuts":
+                ess = effective_sample_size(one.reshape(4, -1))
+            se = np.sqrt(one.var() / ess + other.var() / effective_sample_size(other[None]))
+            assert abs(one.mean() - other.mean()) < 4.5 * se, name
+
+
+def assert_units_agree(units, theirs, our_draws=250):
+    """`theirs` is (draws, effects). Our moments are averaged over at least `our_draws` effective draws."""
+    for statistic, ours in [(theirs, units["mean"]), ((theirs - theirs.mean(axis=0)) ** 2, np.square(units["sd"]))]:
+        se = statistic.std(axis=0) * np.sqrt(1 / effective_sample_size(statistic[None]) + 1 / our_draws)
+        assert np.all(np.abs(statistic.mean(axis=0) - ours) < 4.5 * se)
+
+
+def poisson_quadrature(y, priors, points=121):
+    """y ~ 1 + (1 | unit) for counts (units, rows), on plain grids: the moments and the log evidence."""
+    level = np.linspace(-14, 9, 2301)
+    mean, log_variance = np.linspace(-6, 6, 4 * points), np.linspace(-7, 6, points)
+    likelihood = np.exp(stats.poisson.logpmf(y[..., None], np.exp(level)).sum(axis=1))
+    log_p = np.empty((len(mean), points))
+    for column, variance in enumerate(np.exp(log_variance)):
+        mixing = stats.norm.pdf(level[:, None], mean, np.sqrt(variance)) * (level[1] - level[0])
+        log_p[:, column] = np.log(likelihood @ mixing + 1e-300).sum(axis=0) + np.log(variance)
+        log_p[:, column] += stats.invgamma.logpdf(variance, priors["cov"]["df"] / 2, scale=priors["cov"]["scale"] / 2)
+    log_p += stats.norm.logpdf(mean, priors["coef"]["mean"], priors["coef"]["sd"])[:, None]
+    weights, moments = special.softmax(log_p), {}
+    for name, value in {"coef[Intercept]": mean[:, None], "cov[Intercept,Intercept]": np.exp(log_variance)}.items():
+        centre = np.sum(weights * value)
+        moments[name] = centre, np.sqrt(np.sum(weights * (value - centre) ** 2))
+    return moments, special.logsumexp(log_p) + np.log((mean[1] - mean[0]) * (log_variance[1] - log_variance[0]))
