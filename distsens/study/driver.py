@@ -30,7 +30,7 @@ from distsens.study.nuts_plan import NutsOutcome
 from distsens.study.sampling import sample
 from distsens.study.unit_plan import unit_plan, units_from_nuts
 
-# About a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
+# About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORTH_RAY = 1e10
 
 
