@@ -1,7 +1,7 @@
 """The regression of Table 3 in Braun and Damien, whose marginal likelihood has a closed form.
 
-coef | variance ~ N(0, 0.2 variance I) and variance ~ inverse gamma(2, 1). `marginal_likelihood.py` runs it,
-and sets COVARIATES.
+coef | variance ~ N(0, 5 variance I) and variance ~ inverse gamma(2, 1). `marginal_likelihood.py` runs it, and
+sets COVARIATES.
 """
 
 import os
@@ -20,4 +20,4 @@ parameters = {
 def log_density(p, rows):
     sd = p["precision"] ** -0.5
     mean = p["coef"][0] + p["coef"][1:] @ jnp.stack([rows[name] for name in covariates])
-    return stats.norm.logpdf(rows["y"], mean, sd).sum() + stats.norm.logpdf(p["coef"], 0, 0.2**0.5 * sd).sum()
+    return stats.norm.logpdf(rows["y"], mean, sd).sum() + stats.norm.logpdf(p["coef"], 0, 5**0.5 * sd).sum()

@@ -22,7 +22,7 @@ def simulate(rows: int, covariates: int, seed: int) -> tuple[np.ndarray, np.ndar
 
 
 def exact(x: np.ndarray, y: np.ndarray) -> float:
-    return stats.multivariate_t.logpdf(y, shape=(np.eye(len(y)) + 0.2 * x @ x.T) / 2, df=4)
+    return stats.multivariate_t.logpdf(y, shape=(np.eye(len(y)) + 5 * x @ x.T) / 2, df=4)
 
 
 def fit(x: np.ndarray, y: np.ndarray, seed: int = 1) -> distsens.Result:

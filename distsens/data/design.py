@@ -4,8 +4,10 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
+import formulaic
 import numpy as np
 import pandas as pd
 
@@ -36,6 +38,7 @@ class Grouping:
 @dataclass(frozen=True)
 class Design:
     response_name: str
+    observed: str  # the response with whatever else says what was seen: its trials, or its tasks
     response: np.ndarray
     trials: np.ndarray  # one, unless the model counts successes
     offset: np.ndarray
@@ -65,8 +68,8 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
             'A binomial needs its trials: give trials = "COLUMN", or write cbind(successes, failures) ~ ...'
         )
     task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
-    observed = [] if fitted else [formula.response, formula.failures]
-    table = read_table(source, _column_names([*observed, trials, *formula.predictors, *task]))
+    outcomes = [] if fitted else [formula.response, formula.failures]
+    table = read_table(source, _column_names([*outcomes, trials, *formula.predictors, *task]))
     data = Columns(table, together=_column_names(task), fitted=fitted)
 
     rows = len(data.rows)
@@ -75,15 +78,18 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
     if formula.failures and not fitted:
         counts = response + formula.failures.numbers(data)
     tasks = crossed([variable.factor(data) for variable in task]) if task else None
-    fixed = _within_tasks(_matrix(formula.fixed, data, MAX_COLUMNS), tasks)
+    fixed = _within_tasks(_matrix(formula.fixed, data, MAX_COLUMNS, task), tasks)
     if not fixed.terms:
         raise InputError("The formula has no population term. Keep the intercept, or add a column.")
     if formula.response.name in fixed.terms:
         raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
     offset = sum((variable.numbers(data) for variable in formula.offsets), np.zeros(rows))
     offset = _within_tasks(Matrix(offset[:, None], ("offset",)), tasks).values[:, 0]
-    groupings = tuple(grouping for unit in formula.units for grouping in _groupings(unit, data, tasks))
-    return Design(formula.response.name, response, counts, offset, fixed, groupings, tasks, data)
+    groupings = tuple(grouping for unit in formula.units for grouping in _groupings(unit, data, task, tasks))
+    setting = [variable.name for variable in (trials, formula.failures) if variable]
+    setting += [" and ".join(sorted({variable.name for variable in task}))] if task else []
+    observed = formula.response.name + "".join(f" with {name}" for name in setting)
+    return Design(formula.response.name, observed, response, counts, offset, fixed, groupings, tasks, data)
 
 
 def unit_factor(grouping: Sequence[Variable], data: Columns) -> tuple[str, Factor]:
@@ -100,9 +106,9 @@ def _column_names(variables: Sequence[Variable | None]) -> list[str]:
     return list(dict.fromkeys(column for variable in variables if variable for column in variable.columns))
 
 
-def _groupings(unit: UnitTerm, data: Columns, tasks: Factor | None) -> list[Grouping]:
+def _groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable], tasks: Factor | None) -> list[Grouping]:
     name, units = unit_factor(unit.grouping, data)
-    varying = _within_tasks(_matrix(unit.terms, data, MAX_UNIT_COLUMNS), tasks)
+    varying = _within_tasks(_matrix(unit.terms, data, MAX_UNIT_COLUMNS, task), tasks)
     if not varying.terms:
         example = "(price | unit) for a price effect" if tasks else "(1 | unit) for an intercept"
         raise InputError(f"Nothing varies in the unit term. Write {example} a unit.")
@@ -112,18 +118,36 @@ def _groupings(unit: UnitTerm, data: Columns, tasks: Factor | None) -> list[Grou
 
 
 def _within_tasks(matrix: Matrix, tasks: Factor | None) -> Matrix:
-    """A choice depends only on differences within its task. So there is no intercept, and columns are centred."""
+    """A choice depends only on differences within its task, so its columns are centred there."""
     if tasks is None:
         return matrix
-    kept = [position for position, term in enumerate(matrix.terms) if term != "Intercept"]
     # Taking off the task's first row first leaves an exact zero where a column does not vary.
-    values = matrix.values[:, kept] - matrix.values[np.unique(tasks.codes, return_index=True)[1][tasks.codes]][:, kept]
+    values = matrix.values - matrix.values[_first_rows(tasks)]
     for column in values.T:
         column -= (np.bincount(tasks.codes, column) / np.bincount(tasks.codes))[tasks.codes]
-    return Matrix(values, tuple(matrix.terms[position] for position in kept))
+    return Matrix(values, matrix.terms)
 
 
-def _matrix(terms: Terms, data: Columns, limit: int) -> Matrix:
+def _first_rows(tasks: Factor) -> np.ndarray:
+    """For each row, the first row of its task."""
+    return np.unique(tasks.codes, return_index=True)[1][tasks.codes]
+
+
+def _cancelled_terms(terms: Terms, data: Columns, task: Sequence[Variable]) -> set[str]:
+    """The intercept, and the part of each interaction that is constant within a task, such as income in
+    brand:income. They cancel from a choice, but factors must be coded as if they were there."""
+    first = _first_rows(crossed([variable.factor(data) for variable in task]))
+    values = {key: variable.value(data) for key, variable in terms.variables.items()}
+    arrays = {key: value.codes if isinstance(value, Factor) else value for key, value in values.items()}
+    constant = {key for key, array in arrays.items() if np.array_equal(array, array[first])}
+    keys = [{factor.expr for factor in term.factors} for term in terms.expanded]
+    margins = [sorted(own & constant) for own in keys if own - constant]
+    return {"1"} | {
+        ":".join(part) for own in margins for size in range(len(own)) for part in combinations(own, size + 1)
+    }
+
+
+def _matrix(terms: Terms, data: Columns, limit: int, task: Sequence[Variable]) -> Matrix:
     values = {key: variable.value(data) for key, variable in terms.variables.items()}
     factors = {key: value for key, value in values.items() if isinstance(value, Factor)}
     for key, factor in factors.items():
@@ -137,7 +161,14 @@ def _matrix(terms: Terms, data: Columns, limit: int) -> Matrix:
         return Matrix(np.zeros((len(data.rows), 0)), ())
     categories = {key: pd.Categorical.from_codes(f.codes, range(len(f.levels))) for key, f in factors.items()}
     frame = pd.DataFrame(values | categories, index=pd.RangeIndex(len(data.rows)), copy=False)
-    matrix = terms.expanded.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+    expanded, cancelled = terms.expanded, _cancelled_terms(terms, data.fitted, task) if task else set()
+    if cancelled:
+        expanded = formulaic.Formula(" + ".join([*sorted(cancelled), *map(str, expanded)]))
+    matrix = expanded.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+    by_term = matrix.model_spec.term_indices.items()
+    kept = [
+        at for term, own in by_term if ":".join(sorted(f.expr for f in term.factors)) not in cancelled for at in own
+    ]
 
     def in_users_words(match: re.Match[str]) -> str:
         key, contrast, code = match.groups()
@@ -145,11 +176,11 @@ def _matrix(terms: Terms, data: Columns, limit: int) -> Matrix:
         return terms.variables[key].name + level
 
     placeholder = re.compile(r"(v\d+)(?:\[(T\.|)(\d+)\])?")
-    names = tuple(placeholder.sub(in_users_words, name) for name in matrix.model_spec.column_names)
+    names = tuple(placeholder.sub(in_users_words, name) for name in np.take(matrix.model_spec.column_names, kept))
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two terms of the formula are both called {quoted(twice)}. Rename the column.")
-    return Matrix(np.asarray(matrix, dtype=float), names)
+    return Matrix(np.asarray(matrix, dtype=float)[:, kept if cancelled else slice(None)], names)
 
 
 def _check_width(terms: Terms, factors: dict[str, Factor], limit: int) -> None:

@@ -21,22 +21,27 @@ def check_converged(mode: Mode) -> Check:
     )
 
 
-def check_light_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, names: list[str]) -> list[Check]:
-    """A mode too light for the draws to visit can still, if it is far away, make much of a mean or a variance."""
-    light = np.flatnonzero(shares * draws.ess.min() < ENOUGH_VISITS)
-    light = light[light > 0]
-    if not len(light):
-        return []
+def check_other_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, names: list[str]) -> list[Check]:
+    """A mode that the draws seldom visit can still, if it is far away, make much of a mean or a variance.
+
+    It may be too light to be visited, or chains may be unable to reach it. R-hat sees neither.
+    """
     low, high = np.quantile(draws.values, [0.16, 0.84], axis=0)
-    added = shares[light, None] * ((centres[light] - centres[0]) / ((high - low) / 2)) ** 2
-    mode, parameter = np.unravel_index(np.argmax(added), added.shape)
-    share, value = shares[light[mode]], centres[light[mode], parameter]
-    finding = (
-        f"A mode with about {share:.1g} of the posterior puts {names[parameter]} at {value:.3g}, "
-        f"which adds {added[mode, parameter]:.0%} to its variance."
-    )
-    advice = "Too few draws fall there to measure that: use the quantiles, or revisit a prior at odds with the data."
-    return [Check("light_modes", grade(ok=added.max() < NOTICEABLE), finding, advice)]
+    checks = []
+    for share, centre in zip(shares[1:], centres[1:], strict=True):
+        added = share * ((centre - centres[0]) / ((high - low) / 2)) ** 2
+        telling = int(np.argmax(added))
+        values = draws.by_chain[..., telling]
+        there = np.abs(values - centre[telling]) < np.abs(values - centres[0, telling])
+        crossed = bool(np.all(there.any(axis=1) & ~there.all(axis=1)))
+        measured = crossed and share * draws.ess.min() >= ENOUGH_VISITS
+        finding = f"A mode with about {share:.1g} of the posterior puts {names[telling]} at {centre[telling]:.3g}."
+        advice = (
+            "The draws visit it too seldom to measure its part in means and sds: use the quantiles, or revisit a "
+            "prior that is at odds with the data."
+        )
+        checks.append(Check("other_modes", grade(ok=measured or added[telling] < NOTICEABLE), finding, advice))
+    return checks
 
 
 def check_unit_modes(count: int) -> Check:

@@ -6,6 +6,8 @@ from scipy.special import logsumexp
 from distsens.diagnostics.verdict import Check, grade
 
 LARGEST_SD, RUINOUS_SD = 0.02, 0.5
+LARGEST_MOMENT_ERROR = 0.03
+SETTLED_EVIDENCE = 0.003
 
 
 def check_quadrature(log_ratios: np.ndarray, rule: str) -> Check:
@@ -19,15 +21,21 @@ def check_quadrature(log_ratios: np.ndarray, rule: str) -> Check:
     )
 
 
-def evidence_correction(log_ratios: np.ndarray, further: np.ndarray) -> tuple[float, float]:
-    """What finer rules add to the log evidence, and its error. `further` are a few ratios one rule further on.
+def check_unit_moments(error: float) -> Check:
+    return Check(
+        "unit_effects",
+        grade(ok=error < LARGEST_MOMENT_ERROR),
+        f"A finer rule changes a unit's mean or sd by at most {error:.2g} of that sd.",
+        'The population parameters are not affected, but the units\' table is: use method = "nuts" for it.',
+    )
 
-    What is still missing is taken to shrink as the last step did; without that step, to a third.
+
+def evidence_correction(log_ratios: np.ndarray, further: np.ndarray) -> tuple[float, float]:
+    """What finer rules add to the log evidence, and its error. `further` has a column for each rule after the next.
+
+    What is still missing is taken for a geometric series, at the rate of the last two steps.
     """
-    first = logsumexp(log_ratios) - np.log(len(log_ratios))
-    variance = log_ratios.var(ddof=1) / len(log_ratios)
-    if not len(further):
-        return first, np.sqrt(variance + (first / 3) ** 2)
-    second = further.mean()
-    missing = abs(second) * min(1.0, abs(second) / max(abs(first), 1e-300))
-    return first + second, np.sqrt(variance + further.var(ddof=1) / len(further) + missing**2)
+    steps = np.append(logsumexp(log_ratios) - np.log(len(log_ratios)), further.mean(axis=0))
+    variance = log_ratios.var(ddof=1) / len(log_ratios) + further.sum(axis=1).var(ddof=1) / len(further)
+    rate = min(abs(steps[-1]) / max(abs(steps[-2]), 1e-300), 0.8) if len(steps) > 1 else 0.3
+    return float(steps.sum()), float(np.sqrt(variance + (steps[-1] * rate / (1 - rate)) ** 2))

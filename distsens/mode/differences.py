@@ -8,10 +8,8 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
-from scipy.optimize import minimize
 
 from distsens.mode.arrow import ArrowMatrix
-from distsens.mode.trust_region import Mode
 
 STEP = 0.02  # posterior sds
 
@@ -59,29 +57,3 @@ class DifferencedObjective:
 def _stretch(second_differences: np.ndarray, most: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.clip(STEP / np.sqrt(np.abs(second_differences)), 1 / most, most)
-
-
-@np.errstate(all="ignore")
-def scout(
-    log_densities: Callable[[np.ndarray], np.ndarray], known: Mode, start: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """A cheap climb by L-BFGS. Gives where it ends, and how far below the known mode: infinitely, if it came home."""
-    size = len(start)
-    spread = known.factor.correlate(np.eye(size))
-
-    def value_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
-        values = known.log_density - log_densities(
-            known.point + (position + 1e-3 * np.eye(size + 1, size, -1)) @ spread
-        )
-        return (values[0], (values[1:] - values[0]) / 1e-3) if np.isfinite(values).all() else (1e15, np.zeros(size))
-
-    def stop_when_home(position: np.ndarray) -> None:
-        if position @ position < 1:
-            raise StopIteration
-
-    options = {"maxfun": 40, "maxcor": 20, "gtol": 0.05}
-    position = np.linalg.solve(spread.T, start - known.point)
-    found = minimize(
-        value_and_gradient, position, jac=True, method="L-BFGS-B", callback=stop_when_home, options=options
-    )
-    return known.point + found.x @ spread, np.inf if found.x @ found.x < 1 else float(found.fun)

@@ -199,7 +199,7 @@ class Choice(Logit):
     requirement = "0 or 1"
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
-        top = eta.max(axis=0, keepdims=True)
+        top = jax.lax.stop_gradient(eta.max(axis=0, keepdims=True))  # it cancels
         total = (size * jnp.exp(eta - top)).sum(axis=0, keepdims=True) + (1 - size[:1])
         return (y * eta).sum(ROWS) - (top + jnp.log(total)).sum(ROWS)
 

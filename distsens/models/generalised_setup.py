@@ -10,13 +10,21 @@ from distsens.errors import InputError
 from distsens.job.schema import FlatSpec, ModelSpec
 from distsens.models import defaults
 from distsens.models.buckets import lay_out, plan_buckets
-from distsens.models.families import Family, Gaussian
+from distsens.models.families import Family, Gaussian, Poisson
 from distsens.models.hierarchy import Bucket, Hierarchy, hierarchy
 from distsens.models.linear_units import LinearUnits, Rows
 from distsens.models.population import Population
 from distsens.models.responses import at_rows, check_response, family_of, observation_rows
 from distsens.models.rowwise import RowwiseRegression
-from distsens.models.scales import Scales, check_columns, is_well_observed, measure, partly_collapsed, whitening
+from distsens.models.scales import (
+    Scales,
+    check_columns,
+    error_variance_given_all_groups,
+    is_well_observed,
+    measure,
+    partly_collapsed,
+    whitening,
+)
 from distsens.models.unit_summaries import UnitSummaries, summarise_units
 from distsens.parameters import Block, Covariance, Layout, Precision, Scalar, Values, Vector
 from distsens.priors import stated
@@ -25,6 +33,7 @@ from distsens.protocols import Group, Model
 OWN_SHAPE = "log(shape)"
 # On the scale of a link, a coefficient of 1 is sizeable and a unit sd of 0.5 is ordinary, whatever the data.
 LINK_SPREAD, LINK_VARIANCE = 1.0, 0.25
+LARGE_COUNT = 1e7
 SHAPE_GUESS = 5.0
 
 
@@ -43,8 +52,14 @@ def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> 
     scales = [measure(own) for own in summaries]
     if information:
         scales = [replace(own, error_variance=1 / information, pooled_variance=1 / information) for own in scales]
+    elif variance := error_variance_given_all_groups(design):
+        scales = [replace(own, error_variance=variance) for own in scales]
     for parts in zip(by_group, summaries, scales, strict=True):
         notes = check_columns(*parts, given)  # on the fixed columns, and so the same for every group
+    if isinstance(family, Poisson) and design.response.max() > LARGE_COUNT:
+        notes.append(
+            "Counts this large lose digits in the likelihood. If the fit is poor, model their log as Gaussian."
+        )
     population = _population(by_group, scales, family, own_dispersion, given)
     population = replace(population, constant=family.constant(design.response, design.trials))
     if len(design.groupings) == 1:

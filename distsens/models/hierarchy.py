@@ -124,6 +124,7 @@ class Hierarchy(Population):
         return density, quadrature.unit_modes(density, chunk.anchors)
 
     def _total(self, values: Values, by_unit: Callable[[Bucket], Array]) -> Array:
+        @jax.checkpoint  # or the gradient would keep copies of every chunk's data
         def of_chunk(chunk: Bucket) -> Array:
             return jnp.where(chunk.units >= 0, by_unit(chunk), 0).sum()
 

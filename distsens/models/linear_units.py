@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from distsens.models.families import Family
-from distsens.models.population import log_normal_effects
+from distsens.models.population import log_normal_effects, times_columns
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Values
@@ -79,7 +79,7 @@ class LinearUnits:
     def _likelihood(self, values: Values, priors: dict[str, Any], data: Rows) -> UnitDensity:
         """With the prior of the unit's own dispersion, if it has one."""
         family, name = self.family, self.family.dispersion
-        fixed = data.offset + jnp.tensordot(values["coef"], data.fixed, 1)
+        fixed = data.offset + times_columns(values["coef"], data.fixed)
         shared = jnp.log(values[name]) if name and not self.own_dispersion else 0.0
         normaliser = 0.0 if self.own_dispersion else family.normaliser(data.response, data.size, shared)
 

@@ -88,3 +88,8 @@ def log_normal_effects(cov: Array, effects: Array) -> Array:
     root = jnp.linalg.cholesky(cov)
     standard = solve_triangular(root, jnp.eye(len(cov)), lower=True) @ effects
     return -jnp.sum(standard**2, axis=0) / 2 - jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
+
+
+def times_columns(coef: Array, columns: Array) -> Array:
+    """Sums over the first axis. As a plain matrix product, because the gradient of `tensordot` copies the columns."""
+    return (coef @ columns.reshape(len(columns), -1)).reshape(columns.shape[1:])

@@ -24,7 +24,7 @@ def _from_formula(source: Any, spec: ModelSpec, given: Stated) -> Problem:
     else:
         model, notes = build_generalised(design, spec, given)
     labels = tuple(grouping.units.levels for grouping in design.groupings)
-    return Problem(model, design.columns, labels, notes, check_variances_exist(model), design.response_name)
+    return Problem(model, design.columns, labels, notes, check_variances_exist(model), design.observed)
 
 
 KINDS: dict[str, Callable[[Any, ModelSpec, Stated], Problem]] = {

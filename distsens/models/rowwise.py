@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from distsens.models.families import Family
-from distsens.models.population import Population, log_normal_effects
+from distsens.models.population import Population, log_normal_effects, times_columns
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Values
 from distsens.protocols import log_prior
@@ -27,7 +27,7 @@ class RowwiseRegression(Population):
         return self.fixed.size + 10 * self.response.size
 
     def joint(self, values: Values, effects: Array) -> Array:
-        eta = self.offset + jnp.tensordot(values["coef"], self.fixed, 1)
+        eta = self.offset + times_columns(values["coef"], self.fixed)
         total = self.constant + log_prior(self, values)
         for own, name, (columns, unit) in zip(
             self.by_group(effects), self.covariances or (), self.varying, strict=True

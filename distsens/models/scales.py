@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from distsens.data.collinearity import describe_collinear
 from distsens.data.design import Design
@@ -11,6 +12,7 @@ from distsens.errors import InputError
 from distsens.job.schema import NormalSpec
 from distsens.models.unit_summaries import UnitSummaries, triangle
 from distsens.numerics import symmetric
+from distsens.numerics.streams import Stream
 from distsens.priors import stated
 
 ROUNDING = 1e-10
@@ -51,6 +53,25 @@ def measure(summaries: UnitSummaries) -> Scales:
         rank - within_rank,
         effect_shape,
     )
+
+
+def error_variance_given_all_groups(design: Design) -> float | None:
+    """Of the residuals with free effects for the units of every grouping. None if that leaves no residual."""
+    rows = np.arange(len(design.response))
+    parts = [sparse.csc_array(design.fixed.values)]
+    parts += [
+        sparse.csc_array((column, (rows, g.units.codes))) for g in design.groupings for column in g.varying.values.T
+    ]
+    columns = sparse.hstack(parts, format="csc")
+    columns = columns @ sparse.diags_array(1 / np.maximum(sparse.linalg.norm(columns, axis=0), 1e-300))
+
+    def squared_residual(target: np.ndarray) -> float:
+        return sparse.linalg.lsmr(columns, target, atol=1e-12, btol=1e-12, maxiter=500)[3] ** 2
+
+    # White noise leaves, on average, as much as there are residual degrees of freedom.
+    df = np.mean([squared_residual(noise) for noise in Stream(0).generator().choice([-1.0, 1.0], (4, len(rows)))])
+    squares = squared_residual(design.response - design.offset)
+    return squares / df if df > 1 and squares > 0 else None
 
 
 def check_columns(design: Design, summaries: UnitSummaries, scales: Scales, given: stated.Stated) -> list[str]:

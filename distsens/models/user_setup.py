@@ -23,8 +23,10 @@ from distsens.models.user_code import UserCode, load_file, users_fault
 from distsens.models.user_models import BARE, UserDensity, UserUnits, argument_count
 from distsens.models.user_parameters import OWN_PRIOR, declarations, user_population
 from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.streams import Stream
 from distsens.priors.stated import Stated
 from distsens.protocols import Group
+from distsens.sampling.charts import centred_at
 
 MANY_SIZES = 6
 
@@ -46,7 +48,7 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
         model = UserDensity(
             **vars(user_population(declared, given, ())), code=code, bare=bare, rows=rows, links=pattern
         )
-        _try(model.own_part, model.guesses[0], path, "")
+        _try(lambda values, model: model.own_part(values), model.guesses[0], model, path)
         return Problem(model, data)
 
     name, units = unit_factor(grouping, data)
@@ -96,65 +98,76 @@ def _check_interface(declared: Declarations, code: UserCode, spec: ModelSpec, pa
             raise InputError(f"{path.name} must define {name}({arguments}).")
 
 
-def _try(density: Callable[[Any], Array], start: Any, path: Path, whose: str) -> float:
+def _try(density: Callable[[Any, Any], Array], start: Any, data: Any, path: Path, whose: str = "") -> None:
     """Compiled first, as it will run. If that is not finite, step by step, to find the line."""
-    start = jax.tree.map(jnp.asarray, start)
+    start, data = jax.tree.map(jnp.asarray, (start, data))
     with users_fault(path, whose):
-        if (shape := np.shape(jax.eval_shape(density, start))) != ():
+        if (shape := np.shape(jax.eval_shape(density, start, data))) != ():
             raise InputError(
                 f"In {path.name}, the log density has shape {shape}. Return one number: sum over the rows."
             )
-        value, gradient = jax.jit(jax.value_and_grad(density))(start)
+        value, gradient = jax.jit(jax.value_and_grad(density))(start, data)
     numbers = np.concatenate([np.ravel(part) for part in jax.tree.leaves(gradient)])
     if np.isfinite(value) and np.isfinite(numbers).all():
-        return float(value)
+        return
     part, faulty, numbers = (
         ("gradient", jax.grad(density), numbers) if np.isfinite(value) else ("value", density, value)
     )
     # JAX prints as it hunts for the operation.
     with users_fault(path, f"{whose}, for the {part} at the starting values"), redirect_stdout(None):
         with jax.debug_nans(True), jax.debug_infs(part == "gradient" or bool(np.isinf(numbers))):
-            faulty(start)
+            faulty(start, data)
         raise FloatingPointError
 
 
 def _try_units(model: Hierarchy, units: UserUnits, labels: Factor, path: Path) -> None:
     values, sizes = model.guesses[0], np.bincount(labels.codes)
     if "log_density" in units.code:
-        _try(units.population, values, path, "")
+        _try(lambda values, _: units.population(values), values, None, path)
 
-    def alone(number: int, position: int) -> float:
-        """One unit on its real rows only."""
-        members, chunk = model.chunk(number)
-        unit = members[position]
-        data = jax.tree.map(lambda array: jnp.asarray(array[: sizes[unit], position]), chunk.data)
-        start = chunk.anchors[:, position], values
-        return _try(
-            lambda pair: units.one_unit(pair[0], pair[1], data),
-            start,
-            path,
-            f", for unit {quoted(labels.levels[unit])}",
+    def alone(chunk: Bucket, position: int) -> None:
+        unit = chunk.units[position]
+        data, whose = _real_rows(chunk, position, sizes), f", for unit {quoted(labels.levels[unit])}"
+        _try(
+            lambda at, data: units.one_unit(at[0], at[1], data), (chunk.anchors[:, position], values), data, path, whose
         )
 
-    alone(0, 0)
-    checked_padding = False
-    for number in range(model.chunk_count):
-        members, chunk = model.chunk(number)
+    chunks = [model.chunk(number)[1] for number in range(model.chunk_count)]
+    alone(chunks[0], 0)
+    for chunk in chunks:
         with users_fault(path):
-            together, usable = map(np.asarray, _chunk_trial(units, values, chunk))
-        if not np.all(usable | (members < 0)):
-            alone(number, int(np.argmin(usable)))
-        position = int(np.argmin(np.where(members < 0, np.inf, sizes[members])))
-        if not checked_padding and sizes[members[position]] < len(jax.tree.leaves(chunk.data)[0]):
-            checked_padding = True
-            if not np.isclose(together[position], alone(number, position), rtol=1e-10):
-                raise InputError(
-                    f"In {path.name}, unit_log_density depends on rows where present is false. Leave them out of "
-                    "every sum, as in jnp.sum(terms, where=present), or remove that argument."
-                )
+            usable = np.asarray(_is_finite(units, values, chunk)) | (chunk.units < 0)
+        if not usable.all():
+            alone(chunk, int(np.argmin(usable)))
+    if not _ignores_padding(model, units, max(chunks, key=lambda chunk: sizes[chunk.units[0]]), sizes):
+        raise InputError(
+            f"In {path.name}, unit_log_density depends on rows where present is false. Leave them out of every sum, "
+            "mean and count, as in jnp.sum(terms, where=present) and present.sum(), or remove that argument."
+        )
+
+
+def _real_rows(chunk: Bucket, position: int, sizes: np.ndarray) -> Any:
+    return jax.tree.map(lambda array: array[: sizes[chunk.units[position]], position], chunk.data)
+
+
+def _ignores_padding(model: Hierarchy, units: UserUnits, chunk: Bucket, sizes: np.ndarray) -> bool:
+    """Tried away from the start, where zeros and ones would hide most mistakes."""
+    if len(chunk.data) == 1:
+        return True
+    rng, coordinates = Stream(0).generator(), centred_at(model, model.guesses[0])
+    values, _ = coordinates.constrain(rng.uniform(-0.2, 0.2, coordinates.size))
+    position = int(np.argmax(np.where(chunk.units < 0, 0, sizes[chunk.units])))
+    # The longest unit has the most to differ in. It is padded here, whether or not it is in the model.
+    real = _real_rows(chunk, position, sizes)
+    rows, present = jax.tree.map(lambda array: np.append(array, [array[0]] * 3), real)
+    present[-3:] = False
+    effects, density = rng.uniform(-0.2, 0.2, chunk.dimensions), jax.jit(units.one_unit)
+    return bool(
+        np.isclose(density(effects, values, real), density(effects, values, (rows, present)), 1e-10, 0, equal_nan=True)
+    )
 
 
 @kernel
-def _chunk_trial(units: UserUnits, values: Any, chunk: Bucket) -> tuple[Array, Array]:
+def _is_finite(units: UserUnits, values: Any, chunk: Bucket) -> Array:
     value, pull_back = jax.vjp(units.density(values, {}, chunk.data), chunk.anchors)
-    return value, jnp.isfinite(value + pull_back(jnp.ones_like(value))[0].sum(axis=0))
+    return jnp.isfinite(value + pull_back(jnp.ones_like(value))[0].sum(axis=0))

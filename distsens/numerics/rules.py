@@ -30,6 +30,11 @@ def finest_level(dimensions: int) -> int:
     return max(level for level in range(len(ORDERS)) if node_count(dimensions, level) <= MOST_NODES)
 
 
+def can_rise(dimensions: int, level: int, most_nodes: int) -> bool:
+    """Whether the next level is affordable, and has a finer one to be checked against."""
+    return level + 1 < finest_level(dimensions) and node_count(dimensions, level + 1) <= most_nodes
+
+
 def describe(dimensions: int, level: int) -> str:
     if dimensions <= WIDEST_GRID:
         return f"{ORDERS[level]} Gauss–Hermite nodes a side"

@@ -1,6 +1,6 @@
 """Finds a model's modes, from which proposals are built and chains start."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import softmax
 
 from distsens.errors import RunError
-from distsens.mode.differences import DifferencedObjective, scout
+from distsens.mode.differences import DifferencedObjective
+from distsens.mode.scouting import scout
 from distsens.mode.trust_region import Mode, find_mode
 from distsens.numerics import rules
 from distsens.numerics.streams import Stream
@@ -23,7 +24,6 @@ NEGLIGIBLE_SHARE = 1e-10
 OVERDISPERSION = 2.0
 QUADRATURE_AIM = 0.012  # inside the verdict's bound, because this is judged on a few approximate draws
 PROBES = 24
-FAR_BELOW = 50.0  # in log density
 SCOUTING_WORK = 5e8
 
 
@@ -67,8 +67,11 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES) -> Modes:
     model, target, known = modes.model, modes.target, modes.found[0]
     found = [known]
     # These starts are far-fetched on purpose, and the density may not be computable at one.
-    starts = _located(target, others), _located(target, model.images(model.layout.read(modes.centre)))
-    for start in _scouted(model, target, known, *starts) if isinstance(model, QuadratureModel) else np.vstack(starts):
+    starts, images = _located(target, others), _located(target, model.images(model.layout.read(modes.centre)))
+    candidates: Iterable[np.ndarray] = np.vstack([starts, images])
+    if isinstance(model, QuadratureModel):
+        candidates = scout(partial(log_densities_at, model, target), known, starts, images, SCOUTING_WORK / model.work)
+    for start in candidates:
         with suppress(RunError, np.linalg.LinAlgError):
             found.append(_search(model, target, start))
     found = _distinct(found)
@@ -96,30 +99,6 @@ def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
         with suppress(np.linalg.LinAlgError):
             points.append(target.coordinates.locate(values))
     return np.reshape(points, (len(points), target.coordinates.size))
-
-
-def _scouted(
-    model: Model, target: Collapsed, known: Mode, starts: np.ndarray, images: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Where each density is costly, only the starts that a cheap climb takes to another high place.
-
-    An image that is high already is always followed. The other starts share a budget.
-    """
-    spent = 0
-
-    def counted(points: np.ndarray) -> np.ndarray:
-        nonlocal spent
-        spent += len(points)
-        return log_densities_at(model, target, points)
-
-    drops = np.nan_to_num(known.log_density - counted(images), nan=np.inf) if len(images) else np.zeros(0)
-    images, high = images[np.argsort(drops)], int(np.sum(drops < FAR_BELOW))
-    for number, start in enumerate([*images[:high], *starts, *images[high:]]):
-        if number >= high + 2 and spent * model.work > SCOUTING_WORK:
-            return
-        point, drop = scout(counted, known, start)
-        if drop < FAR_BELOW:
-            yield point
 
 
 def _search(model: Model, target: Collapsed, start: np.ndarray) -> Mode:
@@ -161,10 +140,7 @@ def _level_needed(model: QuadratureModel, modes: Modes, most_nodes: int) -> tupl
         gaps = (fine - coarse)[np.isfinite(fine + coarse)]
         if len(gaps) > PROBES / 2 and gaps.std() <= QUADRATURE_AIM:
             return level, True
-        if (
-            level + 1 == rules.finest_level(model.dimensions)
-            or rules.node_count(model.dimensions, level + 1) > most_nodes
-        ):
+        if not rules.can_rise(model.dimensions, level, most_nodes):
             return level, False
         level, coarse = level + 1, fine
 

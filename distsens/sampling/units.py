@@ -1,14 +1,21 @@
 """Unit effects given draws of the population parameters, one chunk of units at a time."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
-from distsens.protocols import UnitModel
+from distsens.protocols import QuadratureModel, UnitModel
+
+PROBE_DRAWS, FEWEST_DRAWS = 3, 250
+DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
+PROBE_NODES = 3500
+SETTLED = 0.015
 
 
 class EffectMoments(NamedTuple):
@@ -24,8 +31,36 @@ class EffectMoments(NamedTuple):
 def effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> EffectMoments:
     """Averages the conditional moments over the draws, which is more accurate than drawing the effects."""
     units, chunk = model.chunk(number)
-    means, sds = (np.asarray(part).mT[:, units >= 0] for part in _moments(model, draws, chunk))
+    padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
+    means, sds = (np.asarray(part).mT[:, units >= 0] for part in _moments(model, padded, len(draws), chunk))
     return EffectMoments(units[units >= 0], means[0], sds[0], means[1], sds[1])
+
+
+def settled_moments(model: UnitModel, draws: np.ndarray, number: int) -> tuple[EffectMoments, float]:
+    """With their quadrature error, in sds. Moments need a finer rule than the density did, most of all under heavy
+    tails: it is refined until they settle, and paid for by averaging over fewer draws."""
+    if not isinstance(model, QuadratureModel):
+        return effect_moments(model, draws, number), 0.0
+    dimensions, finest = model.dimensions, rules.finest_level(model.dimensions)
+
+    @cache
+    def probe(level: int) -> EffectMoments:
+        return effect_moments(model.refined(level), draws[:PROBE_DRAWS], number)
+
+    def gap(level: int, finer: int) -> float:
+        coarse, fine = probe(level), probe(finer)
+        return float(np.max(np.abs([fine.mean - coarse.mean, fine.sd - coarse.sd]) / fine.sd))
+
+    lowest = min(int(model.level) + 1, finest - 1)
+    affordable = max(level for level in range(finest + 1) if rules.node_count(dimensions, level) <= PROBE_NODES)
+    for reference in range(max(affordable, lowest + 1), finest + 1):
+        # Under a heavy tail, neighbouring rules agree long before they are right. So look far back if there is room.
+        if not (error := gap(reference - (3 if dimensions <= 2 else 1), reference)) > SETTLED:
+            break
+    level = next((level for level in range(lowest, reference) if not gap(level, reference) > SETTLED), reference)
+    cost = rules.node_count(dimensions, level) / rules.node_count(dimensions, int(model.level))
+    stride = max(1, min(int(cost / 2), len(draws) // FEWEST_DRAWS))
+    return effect_moments(model.refined(level), draws[::stride], number), error
 
 
 def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
@@ -35,20 +70,20 @@ def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Strea
 
 
 @kernel
-def _moments(model: UnitModel, draws: Array, chunk: Any) -> tuple[Array, Array]:
+def _moments(model: UnitModel, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
     def both(draw: Array) -> tuple[Array, Array]:
         values = model.layout.read(draw)
         effect, variance = model.unit_moments(values, chunk)
         return jnp.stack([effect, effect + model.centres(values)[0][:, None]]), variance[None]
 
-    def update(running: tuple[Array, Array, Array], draw: Array) -> tuple[tuple[Array, Array, Array], None]:
-        count, mean, squares = running
-        effects, variance = both(draw)
-        new_mean = mean + (effects - mean) / (count + 1)  # Welford's update: no cancellation
-        return (count + 1, new_mean, squares + (effects - mean) * (effects - new_mean) + variance), None
+    def update(row: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, squares = running
+        effects, variance = both(draws[row])
+        new_mean = mean + (effects - mean) / (row + 1)  # Welford's update: no cancellation
+        return new_mean, squares + (effects - mean) * (effects - new_mean) + variance
 
-    zeros = jnp.zeros(jax.eval_shape(both, draws[0])[0].shape)
-    (count, mean, squares), _ = jax.lax.scan(update, (jnp.zeros(()), zeros, zeros), draws)
+    zeros = jnp.zeros((2, len(model.groups[0].terms), jax.tree.leaves(chunk)[0].shape[-1]))
+    mean, squares = jax.lax.fori_loop(0, count, update, (zeros, zeros))
     return mean, jnp.sqrt(squares / count)
 
 

@@ -17,7 +17,7 @@ from distsens.mode.trust_region import Mode
 from distsens.models.problem import Problem
 from distsens.models.registry import build_problem
 from distsens.numerics.compiled import aligned, enable_cache
-from distsens.protocols import Model
+from distsens.protocols import Model, QuadratureModel
 from distsens.results.folder import as_json, check_free, claim
 from distsens.results.result import Result
 from distsens.sampling.modes import Modes, collapsed_modes, joint_mode
@@ -94,7 +94,8 @@ def _find_modes(
     job: Job, model: Model, chosen: selection.Selection, observer: Observer
 ) -> tuple[selection.Selection, Modes | None, tuple[Joint, Mode] | None]:
     """What is found may change the sampler. NUTS needs no mode, but starts from any that are cheap to find."""
-    if chosen.method == "nuts" and (model.groups or len(model.layout.columns) > selection.MOST_PARAMETERS):
+    costly = len(model.groups) > 1 or isinstance(model, QuadratureModel)
+    if chosen.method == "nuts" and (costly or len(model.layout.columns) > selection.MOST_PARAMETERS):
         return chosen, None, None
     observer.progress("Finding the mode", 0, 1)
     modes, joint = None, None

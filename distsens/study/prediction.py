@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from distsens.data.design import Design, build_design
 from distsens.errors import InputError
 from distsens.job.reader import read_job
+from distsens.models.families import Gamma, Poisson
 from distsens.models.registry import build_problem
 from distsens.models.responses import check_trials, family_of
 from distsens.numerics.compiled import enable_cache
@@ -78,7 +79,10 @@ def predict(result: Result, source: Any, seed: int) -> tuple[pa.Table, list[str]
             mean = np.vstack([np.exp(task - logsumexp(task, axis=0)) for task in tasks])
             outcome = 1.0 * (rng.random(mean.shape) < mean)
         parts.append(_summarise(design.columns.rows[block] + 1, known[block], mean, outcome))
-    return pa.concat_tables(parts).sort_by("row"), design.columns.notes
+    notes = design.columns.notes
+    if not known.all() and isinstance(family, Poisson | Gamma):
+        notes.append("For a new unit under a log link, means and sds are unstable: rely on the quantiles.")
+    return pa.concat_tables(parts).sort_by("row"), notes
 
 
 def _new_effects(model: Model, group: Group, cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distsens.diagnostics import agreement
-from distsens.diagnostics.modes import check_converged, check_light_modes, check_unit_modes
+from distsens.diagnostics.modes import check_converged, check_other_modes, check_unit_modes
 from distsens.diagnostics.tails import check_moments
 from distsens.diagnostics.verdict import Check, grade, is_worse, overall
 from distsens.engine.scheduler import Scheduler
@@ -91,23 +91,20 @@ def _collapsed_plan(context: Context) -> Plan[ThresholdOutcome]:
     while True:
         outcome = yield from threshold_plan(context, tune_collapsed(context))
         model = context.model
-        if not isinstance(model, QuadratureModel) or all(
-            c.verdict == "ok" for c in outcome.checks if c.name == "quadrature"
-        ):
+        coarse = any(check.name == "quadrature" and check.verdict != "ok" for check in outcome.checks)
+        if not (coarse and isinstance(model, QuadratureModel)):
             return outcome
-        level = int(model.level) + 1
-        if level == rules.finest_level(model.dimensions) or rules.node_count(
-            model.dimensions, level
-        ) > selection.most_nodes(context.job):
+        if not rules.can_rise(model.dimensions, int(model.level), selection.most_nodes(context.job)):
             return outcome
-        context = replace(context, model=model.refined(level), shared_model=context.pool.share(model.refined(level)))
+        finer = model.refined(int(model.level) + 1)
+        context = replace(context, model=finer, shared_model=context.pool.share(finer))
 
 
 def _mode_checks(context: Context, draws: Draws, joint: Mode | None) -> list[Check]:
     model, modes, checks = context.model, context.modes, []
     if modes:
         checks.append(check_converged(joint or modes.found[0]))
-        checks += check_light_modes(modes.shares, modes.centres, draws, model.layout.columns)
+        checks += check_other_modes(modes.shares, modes.centres, draws, model.layout.columns)
     if isinstance(model, QuadratureModel):
         checks.append(check_unit_modes(model.multimodal_units(model.layout.read(draws.values[-1]))))
     return checks

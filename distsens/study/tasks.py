@@ -6,7 +6,9 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from distsens.diagnostics.quadrature import SETTLED_EVIDENCE
 from distsens.engine.tasks import to_batch
+from distsens.numerics import rules
 from distsens.numerics.streams import Stream
 from distsens.protocols import GibbsModel, Model, QuadratureModel, UnitModel, effect_count, unit_prior
 from distsens.sampling import gibbs, nuts, threshold, units
@@ -41,10 +43,21 @@ def chain_derivatives(
     return to_batch(batch_means(blocks, chain, centre)._asdict())
 
 
-def log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, level: int) -> pa.RecordBatch:
-    """Of the density under the next finer rule to that at this level."""
-    coarse, fine = (log_densities_at(model.refined(own), target, points) for own in (level, level + 1))
-    return to_batch({"log_ratio": fine - coarse})
+def log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, climb: bool) -> pa.RecordBatch:
+    """Of the density under each finer rule to that under the one before: (points, rules).
+
+    One rule finer; or with `climb`, as many as it takes to settle.
+    """
+    level, ratios = int(model.level), []
+    coarse = log_densities_at(model, target, points)
+    while level < rules.finest_level(model.dimensions):
+        level += 1
+        fine = log_densities_at(model.refined(level), target, points)
+        ratios.append(fine - coarse)
+        coarse = fine
+        if not (climb and (len(ratios) < 2 or abs(ratios[-1].mean()) > SETTLED_EVIDENCE)):
+            break
+    return to_batch({"log_ratio": np.column_stack(ratios)})
 
 
 def nuts_warm_up(model: Model, setting: nuts.Setting, start: np.ndarray, stream: Stream) -> pa.RecordBatch:
@@ -78,10 +91,9 @@ def nuts_sample(
     )
 
 
-def effect_moments(model: UnitModel, draws: np.ndarray, number: int, level: int | None, stride: int) -> pa.RecordBatch:
-    if level is not None and isinstance(model, QuadratureModel):
-        model = model.refined(level)
-    return to_batch(units.effect_moments(model, draws[::stride], number)._asdict())
+def effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> pa.RecordBatch:
+    found, error = units.settled_moments(model, draws, number)
+    return to_batch(found._asdict() | {"error": np.full(len(found.unit), error)})
 
 
 def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:

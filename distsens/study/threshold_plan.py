@@ -26,6 +26,7 @@ from distsens.study.tuning import run_pilot
 ESS_MARGIN = 4
 LARGEST_SHARE = 0.003
 PATIENCE = 50  # tries for a threshold, in units of the proposals that make one effective draw
+SHORT_PATIENCE = 10  # after a pilot that failed its checks, when more tries would buy nothing
 CHECKED_DRAWS = 96
 
 ADVICE = {
@@ -63,7 +64,7 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
             continue
         checks = pilot.check_pilot(quality, wanted, ADVICE[kind])
         tries = math.ceil(PATIENCE * quality.size / quality.ess)
-        patience = (tries, PATIENCE * tries) if overall(checks) == "ok" else (PATIENCE, PATIENCE)
+        patience = (tries, PATIENCE * tries) if overall(checks) == "ok" else (SHORT_PATIENCE, SHORT_PATIENCE)
         accepted = yield from _draw(context, shared, seen, patience, attempt)
         beyond, mass = pilot.mass_beyond(seen.log_weight, accepted.log_weight, accepted.proposals.sum())
         if mass < pilot.NEGLIGIBLE_MASS or not can_grow:
@@ -86,12 +87,9 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
     log_evidence, se = evidence.log_evidence(log_weights)
     if kind == "collapsed" and isinstance(model := context.model, QuadratureModel):
         log_ratios, further = yield from _refine(context, model, proposal.target, accepted.parameters)
-        diagnostics["quadrature"] = {
-            "rule": rules.describe(model.dimensions, int(model.level)),
-            "dimensions": model.dimensions,
-            "sd": log_ratios.std(ddof=1),
-        }
-        checks.append(check_quadrature(log_ratios, rules.describe(model.dimensions, int(model.level))))
+        rule = rules.describe(model.dimensions, int(model.level))
+        diagnostics["quadrature"] = {"rule": rule, "dimensions": model.dimensions, "sd": log_ratios.std(ddof=1)}
+        checks.append(check_quadrature(log_ratios, rule))
         correction, error = evidence_correction(log_ratios, further)
         log_evidence, se = log_evidence + correction, float(np.hypot(se, error))
     return ThresholdOutcome(
@@ -106,14 +104,13 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
 def _refine(
     context: Context, model: QuadratureModel, target: Target, draws: np.ndarray
 ) -> Plan[tuple[np.ndarray, np.ndarray]]:
-    """At some draws, the log ratio of the next finer rule to the one in use; at a few, of the one after to that."""
+    """At some draws, the log ratio of the next finer rule to the one in use; at a few, of each rule after that."""
     points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws[:CHECKED_DRAWS]])
-    level, size = int(model.level), batch_size(model)
-    arguments = [(points[at : at + size], level) for at in range(0, len(points), size)]
-    further = [(points[:size], level + 1)] if level + 2 <= rules.finest_level(model.dimensions) else []
-    work = [Task("threshold", tasks.log_ratios, (context.shared_model, target, *own)) for own in arguments + further]
-    log_ratios = gather((yield Stage("Checking the quadrature", work)))["log_ratio"]
-    return log_ratios[: len(points)], log_ratios[len(points) :]
+    size = batch_size(model)
+    arguments = [(points[at : at + size], at == 0) for at in range(0, len(points), size)]
+    work = [Task("threshold", tasks.log_ratios, (context.shared_model, target, *own)) for own in arguments]
+    found = [gather([batch])["log_ratio"] for batch in (yield Stage("Checking the quadrature", work))]
+    return np.concatenate([ratios[:, 0] for ratios in found]), found[0][:, 1:]
 
 
 def _budget(context: Context) -> int:

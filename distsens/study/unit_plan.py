@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distsens.diagnostics.verdict import Check, grade
+from distsens.diagnostics.quadrature import check_unit_moments
+from distsens.diagnostics.verdict import Check
 from distsens.engine.tasks import Plan, Stage, Task, gather
 from distsens.models.problem import Problem
-from distsens.numerics import rules
-from distsens.protocols import Model, QuadratureModel, UnitModel, unit_prior
+from distsens.protocols import QuadratureModel, UnitModel, unit_prior
 from distsens.results import schemas
 from distsens.sampling.draws import Draws
 from distsens.study import tasks
@@ -22,7 +22,6 @@ from distsens.study.context import Context
 from distsens.study.nuts_plan import NutsOutcome
 
 CHUNKS_A_WAVE = 4
-FEWEST_DRAWS = 250
 MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 
 
@@ -30,14 +29,7 @@ MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 class UnitOutcome:
     table: pa.Table
     scores: np.ndarray | None = None  # of the prior on every unit, summed over them: (draws, hyperparameters)
-
-    @property
-    def checks(self) -> list[Check]:
-        missing = int(np.sum(~np.isfinite(self.table["sd"].to_numpy())))
-        finding = f"Unit effects that could not be computed: {missing:,}."
-        return (
-            [Check("unit_effects", grade(ok=not missing), finding, 'Use method = "nuts".')] if len(self.table) else []
-        )
+    checks: tuple[Check, ...] = ()
 
 
 def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path | None) -> Plan[UnitOutcome]:
@@ -47,23 +39,14 @@ def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path
         return UnitOutcome(schemas.UNITS.empty_table())
     # Long chains are thinned: they are long because neighbouring draws are alike.
     kept = np.arange(0, len(draws.values), math.ceil(len(draws.values) / max(4000, context.job.sampler.draws)))
-    level, stride = _moment_effort(model, len(kept))
     shared, chunks = (context.shared_model, context.pool.share(draws.values[kept])), range(model.chunk_count)
-    found = gather(
-        (
-            yield Stage(
-                "Unit effects", [Task("units", tasks.effect_moments, (*shared, n, level, stride)) for n in chunks]
-            )
-        )
-    )
-    labels = _labels(problem)
-    table = pa.table(labels | {name: found[name][np.argsort(found["unit"])].ravel() for name in MOMENTS}, schemas.UNITS)
-
     arguments = [(*shared, number, context.stream("units", number)) for number in chunks]
-    scores = None
-    if unit_prior(model):
-        batches = yield Stage("Unit dispersions", [Task("units", tasks.unit_scores, own) for own in arguments])
-        scores = gather(batches)["scores"].sum(axis=0)
+    for_moments = [Task("units", tasks.effect_moments, (*shared, number)) for number in chunks]
+    for_scores = [Task("units", tasks.unit_scores, own) for own in arguments] if unit_prior(model) else []
+    batches = yield Stage("Unit effects", for_moments + for_scores)
+    found, labels = gather(batches[: len(chunks)]), _labels(problem)
+    table = pa.table(labels | {name: found[name][np.argsort(found["unit"])].ravel() for name in MOMENTS}, schemas.UNITS)
+    scores = gather(batches[len(chunks) :])["scores"].sum(axis=0) if for_scores else None
     if draws_file:
         width = len(model.groups[0].terms)
         with _draws_writer(draws_file, labels, draws, kept) as write:
@@ -72,7 +55,8 @@ def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path
                 for batch in (yield Stage("Unit draws", wave)):
                     own = gather([batch])
                     write((own["unit"][:, None] * width + np.arange(width)).ravel(), own["value"])
-    return UnitOutcome(table, scores)
+    error = found["error"].max() if np.isfinite(found["sd"]).all() else np.inf
+    return UnitOutcome(table, scores, (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ())
 
 
 def units_from_nuts(problem: Problem, outcome: NutsOutcome, draws_file: Path | None) -> UnitOutcome:
@@ -84,15 +68,6 @@ def units_from_nuts(problem: Problem, outcome: NutsOutcome, draws_file: Path | N
                 write(start + np.arange(len(part)), part)
     table = pa.table(labels | dict(zip(MOMENTS, outcome.effect_moments, strict=True)), schemas.UNITS)
     return UnitOutcome(table, outcome.unit_scores if unit_prior(problem.model) else None)
-
-
-def _moment_effort(model: Model, draws: int) -> tuple[int | None, int]:
-    """Moments need a finer rule than the density did. To pay for it they are averaged over fewer draws."""
-    if not isinstance(model, QuadratureModel):
-        return None, 1
-    level = min(max(int(model.level) + 1, 2 if model.dimensions <= 2 else 0), rules.finest_level(model.dimensions))
-    cost = rules.node_count(model.dimensions, level) / rules.node_count(model.dimensions, int(model.level))
-    return level, max(1, min(int(cost / 2), draws // FEWEST_DRAWS))
 
 
 def _labels(problem: Problem) -> dict[str, pa.Array]:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from distsens.diagnostics import agreement, evidence, pilot
+from distsens.diagnostics import agreement, evidence, pilot, quadrature
 from distsens.diagnostics.chains import check_mixing, mean_ess, mixing
+from distsens.diagnostics.modes import check_other_modes
 from distsens.diagnostics.tails import check_moments
 from distsens.diagnostics.verdict import overall
 from distsens.sampling.draws import Draws
@@ -76,3 +77,21 @@ def test_a_posterior_without_a_mean_is_flagged():
     assert overall(check_moments(draws[:, :1], ["light"])) == "ok"
     (check,) = check_moments(draws, ["light", "heavy"])
     assert check.verdict == "doubtful" and "heavy," in check.finding
+
+
+def test_chains_that_never_reach_a_known_mode_are_flagged():
+    shares, centres, chains = np.array([0.7, 0.3]), np.array([[0.0, 0], [0, 20]]), autoregressions(0.5)
+    crossing = chains + (np.random.default_rng(0).random((4, 2000, 1)) < 0.3) * centres[1]
+    verdicts = [overall(check_other_modes(shares, centres, Draws(c, mean_ess(c)), "ab")) for c in (chains, crossing)]
+    assert verdicts == ["doubtful", "ok"]
+
+
+def test_quadrature_checks_and_the_evidences_correction():
+    noise = np.random.default_rng(0).normal(size=96)
+    assert [quadrature.check_quadrature(5 + sd * noise, "").verdict for sd in (0.01, 0.1, 1)] == [
+        "ok",
+        "doubtful",
+        "failed",
+    ]
+    # Steps of 1, 1/2 and 1/4 leave 1/4 to come.
+    assert quadrature.evidence_correction(np.ones(96), np.tile([0.5, 0.25], (8, 1))) == pytest.approx((1.75, 0.25))

@@ -117,7 +117,9 @@ def test_a_lost_actor_is_one_message_and_leaves_nothing(job, tmp_path):
 
 SCRIPT = """
 import os, signal, urllib.error, urllib.request
-import numpy as np, psutil, pytest, ray
+import distsens, numpy as np, psutil, pytest, ray
+from distsens.engine.connection import connected
+from distsens.engine.embedded import embedded_ray
 from distsens.engine.pools import starting_pool
 from distsens.engine.tasks import Task, to_batch
 
@@ -140,9 +142,13 @@ with starting_pool(1, {}, said.append) as ready:
         opener.open(url)
     assert opener.open(urllib.request.Request(url, headers={"Authorization": "Bearer " + token})).status == 200
 assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
+
+with embedded_ray(1, {}) as embedded, connected(embedded):  # as if the user had called ray.init
+    result = distsens.fit({"y": [1, 2, 4, 3, 5, 4]}, "y ~ 1", workers=1)
+    assert result.info["engine"]["tasks"]["distsens-worker-0"] and ray.is_initialized()
 print("all held")
 """
 
 
-def test_an_error_in_a_task_cleans_up_and_the_next_pool_needs_its_token():
+def test_one_process_survives_an_error_needs_the_token_and_uses_a_ray_it_has_joined():
     assert "all held" in isolation.run([sys.executable, "-c", SCRIPT])

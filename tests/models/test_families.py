@@ -1,5 +1,7 @@
 """Densities against NumPyro's distributions, and quadrature against plain grids."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -9,11 +11,12 @@ from distsens import InputError
 from distsens.job.reader import read_job
 from distsens.models import families
 from distsens.models.buckets import lay_out, plan_buckets
+from distsens.models.generalised_setup import build_generalised
 from distsens.models.registry import build_problem
 from distsens.numerics.streams import Stream
 from distsens.sampling.units import effect_draws, effect_moments
 from tests import peers
-from tests.helpers import model_of
+from tests.helpers import design_of, model_of
 
 COV = np.array([[0.6, 0.2], [0.2, 0.4]])
 VALUES = {"coef": np.array([0.3, -0.4]), "cov": COV}
@@ -98,7 +101,7 @@ def test_quadrature_moments_and_draws_against_a_grid(rows):
 
     draws = np.tile(model.layout.report(VALUES), (4000, 1))
     for number in range(model.chunk_count):
-        found = effect_moments(model.refined(2), draws[:1], number)  # the coarsest rule that moments get
+        found = effect_moments(model.refined(2), draws[:1], number)
         assert np.all(np.abs([found.mean - mean[found.unit], found.sd - sd[found.unit]]) < 0.005 * sd[found.unit])
         units, drawn = effect_draws(model, draws, number, Stream(0))
         z = (drawn - mean[units, :, None]) / sd[units, :, None]
@@ -151,3 +154,38 @@ def test_cbind_and_yes_or_no_are_other_spellings():
     data, model = built(peers.MODELS["bernoulli"])
     other = model_of(data | {"y": np.where(data["y"], "Yes", "no")}, peers.FORMULA, peers.PRIORS, family="bernoulli")
     jax.tree.map(np.testing.assert_array_equal, model, other)
+
+
+@pytest.mark.parametrize("terms", ["label + label:income", "label * income", "0 + label + income:label"])
+def test_a_choices_factors_keep_a_baseline_in_interactions(terms):
+    data = peers.choices()
+    data["label"] = np.resize(list("abc"), len(data["price"]))
+    model = model_of(data, f"chosen ~ {terms}", kind="choice", task="person:task")
+    found = [sorted(term.split(":")) for term in model.layout.blocks[0].terms]
+    assert found == [["label[T.b]"], ["label[T.c]"], ["income", "label[T.b]"], ["income", "label[T.c]"]]
+
+
+def test_the_default_error_scale_frees_every_group():
+    rng, (a, b) = np.random.default_rng(0), np.indices((12, 10)).reshape(2, -1)
+    y = rng.normal(0, 5, 12)[a] + rng.normal(0, 5, 10)[b] + rng.normal(0, 0.5, 120)
+    table = y.reshape(12, 10)
+    squares = np.sum((table - table.mean(axis=0) - table.mean(axis=1)[:, None] + y.mean()) ** 2)
+    prior = model_of({"y": y, "a": a, "b": b}, "y ~ (1 | a) + (1 | b)").priors["precision"]
+    assert prior.rate / prior.shape == pytest.approx(squares / 99, rel=0.15)  # the 99 is estimated
+
+
+def test_wide_units_can_be_integrated_by_sobol_points():
+    """A Gaussian through the general path, against its closed form."""
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(5), 9)
+    data = {f"x{n}": rng.normal(size=45) for n in range(6)} | {"y": rng.normal(size=45), "unit": unit}
+    formula = "y ~ 1 + (x0 + x1 + x2 + x3 + x4 + x5 | unit)"
+    closed = model_of(data, formula)
+    general, _ = build_generalised(design_of(data, formula), read_job({"model": {"formula": formula}}).model, {})
+    values = closed.starts()[0]
+    at_zero = jax.jit(closed.joint)(values, np.zeros(35))
+    gradient, hessian = (jax.jit(d(closed.joint, 1))(values, np.zeros(35)) for d in (jax.grad, jax.hessian))
+    laplace = (
+        at_zero - gradient @ np.linalg.solve(hessian, gradient) / 2 - np.linalg.slogdet(-hessian / (2 * np.pi))[1] / 2
+    )
+    found = jax.jit(lambda model: model.collapsed(values, np.zeros(0))[0])(replace(general, priors=closed.priors))
+    assert general.dimensions == 7 and float(found) == pytest.approx(float(laplace), rel=1e-9)

@@ -3,6 +3,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import distsens
 from distsens import InputError
@@ -10,7 +11,7 @@ from distsens.job.reader import read_job
 from distsens.models.registry import build_problem
 from jobs import marginal_likelihood
 from tests import exact, isolation
-from tests.helpers import MEANS, PROPER, assert_matches_exact, assert_same_tables, panel, write_csv
+from tests.helpers import MEANS, PROPER, ROOT, assert_matches_exact, assert_same_tables, panel, write_csv
 
 HIERARCHY = """\
 import jax.numpy as jnp
@@ -71,6 +72,8 @@ def test_padded_units_give_the_density_of_the_built_in_model(tmp_path):
         ("    fit =", "    if effect[0] > 0: pass\n    fit =", "line 10 .*jnp.where in place of if"),
         ("jnp.sum(fit, where=present)", "fit", "has shape"),
         (", where=present", "", "depends on rows where present is false"),
+        ("    return", '    return len(fit) * jnp.log(p["precision"]) +', "depends on rows where present is false"),
+        ('rows["y"], effect[0]', 'rows["y"], effect[0] + p["coef"][0] * rows["y"].mean()', "depends on rows"),
         ("unit_log_density", "log_lik", "must define unit_log_density"),
         ('"kind": "positive"', '"kind": "positiv"', "Did you mean 'positive'"),
         (', "sd": 2', "", "needs an sd"),
@@ -145,3 +148,42 @@ def test_the_model_reaches_workers_that_cannot_see_its_files(tmp_path):
     isolation.run([sys.executable, "-B", "-c", script])
     assert not list(tmp_path.glob("*.py"))
     assert_same_tables(in_process, distsens.load(tmp_path / "out"))
+
+
+def test_the_manuals_hierarchy_runs_and_recovers_its_parameters(tmp_path):
+    source = (ROOT / "docs/python-models.md").read_text().split("```python\n")[1].partition("```")[0]
+    rng, patient = np.random.default_rng(0), np.repeat(np.arange(60), 1 + np.arange(60) % 7)
+    age = rng.normal(size=len(patient))
+    data = {"visits": rng.poisson(np.exp(rng.normal(1, 0.5, 60)[patient] + 0.3 * age)), "age": age, "patient": patient}
+    result = distsens.run(job_for(tmp_path, source, unit="patient"), data=data)
+    assert (result.verdict, result.method) == ("ok", "threshold")
+    assert np.all(np.abs(result.summary["mean"].to_numpy() - [1, 0.3, 0.5]) < 4 * result.summary["sd"].to_numpy())
+
+
+def test_scipy_on_the_rows_is_reported_by_its_line(tmp_path):
+    source = "from scipy import special\ncolumns, parameters = ['y'], {'a': {'prior': 'own'}}\n"
+    source += "def log_density(p, rows):\n    return special.gammaln(rows['y']).sum() - p['a'] ** 2\n"
+    with pytest.raises(InputError, match=r"line 4 .*Use jax\.numpy"):
+        distsens.run(job_for(tmp_path, source, unit=None), data={"y": [1.0, 2.0]})
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_heavy_tailed_effects_are_right_or_flagged(tmp_path):
+    source = """
+import jax, jax.numpy as jnp
+columns, effects = ["y"], ["level"]
+parameters = {"mean": {"prior": {"dist": "normal", "sd": 1}}}
+def unit_log_density(effect, p, rows):
+    fit = jax.nn.log_sigmoid((2 * rows["y"] - 1) * (p["mean"] + effect[0])).sum()
+    return fit + jax.scipy.stats.t.logpdf(effect[0], 3, 0, 0.5)
+"""
+    y = np.resize([[0, 0], [0, 1], [1, 1]], (30, 2))
+    result = distsens.run(job_for(tmp_path, source), data=exact.as_table(y))
+    mean, effect = np.linspace(-3, 3, 121), np.linspace(-2000, 2000, 80_001)[:, None]
+    chance = special.expit(mean + effect)
+    joint = [stats.t.pdf(effect, 3, 0, 0.5) * 0.05 * chance**n * (1 - chance) ** (2 - n) for n in range(3)]
+    posterior = stats.norm.pdf(mean) * 0.05 * np.prod([part.sum(axis=0) ** 10 for part in joint], axis=0)
+    assert abs(result.log_evidence - np.log(posterior.sum())) < 3 * result.log_evidence_se
+    weights = joint[0] / joint[0].sum(axis=0) @ posterior / posterior.sum()
+    sd = np.sqrt(weights @ effect**2 - (weights @ effect) ** 2).item()
+    assert result.verdict != "ok" or result.units["sd"][0].as_py() == pytest.approx(sd, rel=0.05)

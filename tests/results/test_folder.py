@@ -61,9 +61,13 @@ def test_new_and_stored_runs_hold_the_public_names(saved):
         assert {"coef.mean[x]", "coef.sd[x]", "cov.df", "precision.rate"} <= set(result.info["hyperparameters"])
 
 
-def test_format_1_opens_and_prints(capsys):
+def test_format_1_opens_predicts_compares_and_prints(capsys):
     result = distsens.load(FORMAT_1)
     assert by_name(result.summary)["sigma"]["mean"] == pytest.approx(result.draws["sigma"].to_numpy().mean())
+    predicted = distsens.predict(result, {"x": [0], "w": [0], "unit": [3]})
+    intercept = next(row for row in result.units.to_pylist() if (row["unit"], row["term"]) == ("3", "Intercept"))
+    assert abs(predicted["mean"][0].as_py() - intercept["total_mean"]) < 4 * intercept["total_sd"] / np.sqrt(20)
+    assert distsens.compare(result, FORMAT_1)["log_bayes_factor"].to_pylist() == [0, 0]
     print_result(Console(), result)
     assert "Verdict: ok" in capsys.readouterr().out
 

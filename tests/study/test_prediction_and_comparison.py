@@ -25,7 +25,8 @@ def test_poisson_posterior_and_evidence_against_quadrature(counted):
 
 
 def test_a_new_units_expected_count_is_that_of_a_lognormal(counted):
-    (row,) = distsens.predict(counted, {"unit": [99]}).to_pylist()
+    with pytest.warns(UserWarning, match="rely on the quantiles"):
+        (row,) = distsens.predict(counted, {"unit": [99]}).to_pylist()
     expected = np.exp(
         counted.draws["coef[Intercept]"].to_numpy() + counted.draws["cov[Intercept,Intercept]"].to_numpy() / 2
     )
@@ -83,3 +84,9 @@ def test_bayes_factors_and_refusals(tmp_path, counted):
     refused("no evidence.*improper", data, priors=PROPER | {"coef": {"dist": "flat"}})
     with pytest.raises(InputError, match="density of the response"):
         distsens.compare(counted, distsens.fit(exact.as_table(COUNTS), MEANS, workers=0))
+
+
+def test_the_same_successes_in_other_trials_are_other_data():
+    data = {"s": [1, 4, 2, 0], "n": [5, 5, 5, 5], "m": [9, 9, 9, 9]}
+    with pytest.raises(InputError, match="'s with n' in one and 's with m'"):
+        distsens.compare(*(distsens.fit(data, "s ~ 1", family="binomial", trials=n, workers=0) for n in "nm"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import distsens
-from distsens.sampling import gibbs, refit
+from distsens.sampling import gibbs, modes, refit
 from distsens.study import threshold_plan
 from tests import exact
 from tests.helpers import MEANS, PROPER, SLOPES, assert_matches_exact, panel
@@ -68,3 +68,12 @@ def test_collinear_columns_under_the_users_own_prior_are_fitted_and_named():
         result = distsens.fit(panel() | {"twice": 2 * panel()["x"]}, "y ~ x + twice", priors={"coef": PROPER["coef"]})
     assert result.verdict == "ok"
     assert result.robustness.to_pylist()[0] | {"prior": "coef", "verdict": "hangs"} == result.robustness.to_pylist()[0]
+
+
+def test_a_rule_that_the_draws_find_too_coarse_is_refined(monkeypatch):
+    monkeypatch.setattr(modes, "QUADRATURE_AIM", np.inf)  # accept the coarsest rule beforehand
+    rng = np.random.default_rng(0)
+    data = exact.as_table(1 * (rng.logistic(size=(100, 3)) < rng.normal(0, 2, (100, 1))))
+    result = distsens.fit(data, MEANS, family="bernoulli", workers=0)
+    quadrature = result.info["diagnostics"]["threshold"]["quadrature"]
+    assert result.verdict == "ok" and quadrature["sd"] <= 0.02 and not quadrature["rule"].startswith("3 ")
