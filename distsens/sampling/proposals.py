@@ -32,16 +32,19 @@ class SparseNormal:
 @dataclass(frozen=True)
 class StudentT:
     mean: np.ndarray
-    root: np.ndarray  # root root′ is the scale matrix; triangular, upper or lower
+    root: np.ndarray  # root root′ is the scale matrix; lower triangular
     df: float
 
     @cached_property
-    def _whiten(self) -> np.ndarray:
-        return np.linalg.inv(self.root).T
+    def _inverse_root(self) -> np.ndarray:
+        return np.linalg.inv(self.root)
+
+    def whiten(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.mean) @ self._inverse_root.T
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """Squared Mahalanobis distances."""
-        whitened = (points - self.mean) @ self._whiten
+        whitened = self.whiten(points)
         return np.einsum("ij,ij->i", whitened, whitened)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def refit(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray, *, grow
     if grow and count < MOST_COMPONENTS and weights.sum() > (count + 1) * size * (size + 3):
         mixture = _split(mixture, points, weights)
     anchors = mixture.components
-    for _ in range(EM_STEPS):
+    for _ in range(EM_STEPS if len(anchors) > 1 else EM_STEPS // 3):
         belonging = weights * softmax(mixture.component_log_densities(points), axis=0)
         parts = zip(mixture.components, anchors, belonging, strict=True)
         components = [_update(part, anchor, points, share) for part, anchor, share in parts]
@@ -56,9 +56,16 @@ def _update(part: StudentT, anchor: StudentT, points: np.ndarray, weights: np.nd
     size = points.shape[1]
     anchor_weight = size + 2.0
     pull = weights * (part.df + size) / (part.df + part.distances(points))
-    mean = (pull @ points + anchor_weight * anchor.mean) / (pull.sum() + anchor_weight)
-    rows = np.vstack([np.sqrt(pull)[:, None] * (points - mean), np.sqrt(anchor_weight) * anchor.root.T])
-    return StudentT(mean, _root(rows) / np.sqrt(weights.sum() + anchor_weight), part.df)
+    own = anchor.whiten(points)  # where the scatter is near the identity, and so safe to form
+    mean = pull @ own / (pull.sum() + anchor_weight)
+    rows, total = np.sqrt(pull)[:, None] * (own - mean), weights.sum() + anchor_weight
+    scatter = (rows.T @ rows + anchor_weight * np.eye(size)) / total
+    # In many dimensions new correlations are mostly noise. Only the share that exceeds it is kept.
+    sds = np.sqrt(np.diag(scatter))
+    correlations = scatter / np.outer(sds, sds) - np.eye(size)
+    kept = max(0.0, 1 - size * (size - 1) / total / max(np.sum(correlations**2), 1e-300))
+    root = sds[:, None] * np.linalg.cholesky(np.eye(size) + kept * correlations)
+    return StudentT(anchor.mean + anchor.root @ mean, anchor.root @ root, part.df)
 
 
 def _root(rows: np.ndarray) -> np.ndarray:

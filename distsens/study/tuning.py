@@ -41,9 +41,8 @@ def tune_collapsed(context: Context) -> Plan[Proposal]:
     assert context.modes
     target, mixture = context.modes.target, refit.at_modes(context.modes)
     dimensions = target.coordinates.size
-    size = int(np.clip(4 * dimensions**2, 1024, 16_384))
+    size = int(np.clip(4 * dimensions**2, 1024, 4096))
     used: list[Mixture] = []
-    efficiencies: list[float] = []
     points, log_densities = np.zeros((0, dimensions)), np.zeros(0)
     for number in range(MOST_ROUNDS):
         used.append(refit.guarded(mixture))
@@ -56,12 +55,9 @@ def tune_collapsed(context: Context) -> Plan[Proposal]:
         log_weights = refit.pooled_log_weights(used, points, log_densities)
         mixture = refit.refit(mixture, points, log_weights, grow=number > 0)
         quality = pilot_quality(found.log_weight)
-        efficiencies.append(quality.ess / quality.size)
-        if efficiencies[-1] > (GOOD_EFFICIENCY if number < 5 else FAIR_EFFICIENCY) and quality.pareto_k < 0.5:
+        if quality.ess / quality.size > (GOOD_EFFICIENCY if number < 5 else FAIR_EFFICIENCY) and quality.pareto_k < 0.5:
             break
-    # Fitting d²/2 numbers to the pilots costs about this much efficiency, which may be more than it can gain.
-    after_noise = math.exp(-(dimensions**2) / 2 / pilot_quality(log_weights).ess)
-    return Proposal(target, used[0] if efficiencies[0] > after_noise else refit.guarded(mixture))
+    return Proposal(target, refit.guarded(mixture))
 
 
 def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Proposal]:

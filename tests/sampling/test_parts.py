@@ -43,10 +43,10 @@ def test_inverse_wishart_variates_match_scipy():
 
 def test_mixture_density_and_draws_match_scipy():
     means = [np.zeros(3), np.full(3, 4.0)]
-    mixture = Mixture(np.array([0.3, 0.7]), [StudentT(means[0], ROOT, 4), StudentT(means[1], ROOT.T, 9)])
+    mixture = Mixture(np.array([0.3, 0.7]), [StudentT(means[0], ROOT, 4), StudentT(means[1], 2 * ROOT, 9)])
     rng = np.random.default_rng(0)
     points, log_density = mixture.draw(8000, rng)
-    peers = stats.multivariate_t(means[0], MATRIX, 4), stats.multivariate_t(means[1], ROOT.T @ ROOT, 9)
+    peers = stats.multivariate_t(means[0], MATRIX, 4), stats.multivariate_t(means[1], 4 * MATRIX, 9)
     np.testing.assert_allclose(np.exp(log_density), 0.3 * peers[0].pdf(points) + 0.7 * peers[1].pdf(points))
     theirs = np.where(rng.random((8000, 1)) < 0.3, *(peer.rvs(8000, random_state=rng) for peer in peers))
     assert stats.ks_2samp(points[:2000], theirs).pvalue.min() > 1e-4  # any stretch of the draws is a sample
