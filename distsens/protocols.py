@@ -1,4 +1,7 @@
-"""What the algorithms know of a model. Models are pytrees, and methods that take `values` run inside kernels."""
+"""What the algorithms know of a model. Models are pytrees, and methods that take `values` run inside kernels.
+
+`isinstance` evaluates properties, inside kernels too. So a property may read an array's shape, but not its values.
+"""
 
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
@@ -45,9 +48,8 @@ class Model(Protocol):
     def bases(self) -> dict[str, Array]:
         """For the vector blocks that need one, a matrix whose columns are well-scaled directions."""
 
-    @property
     def sparsity(self) -> Any:
-        """The Hessian's pattern in the population parameters, or None if it is dense."""
+        """The Hessian's pattern in the population parameters, or None if it is dense. Not for a kernel."""
 
     @property
     def integrated(self) -> tuple[str, ...]:

@@ -29,7 +29,6 @@ class Population:
 
     integrated: ClassVar[tuple[str, ...]] = ()
 
-    @property
     def sparsity(self) -> Any:
         return None
 

@@ -64,7 +64,6 @@ class UserDensity(Population):
     def work(self) -> int:
         return 10 * (len(self.layout.columns) + sum(column.size for column in self.rows.values()))
 
-    @property
     def sparsity(self) -> Any:
         if self.links is None:
             return None

@@ -55,8 +55,8 @@ def batch_size(model: Model) -> int:
 
 def objective(model: Model, target: Target) -> Objective:
     pattern: Pattern = ArrowPattern(0, 0, target.coordinates.size)
-    if model.sparsity is not None:
-        pattern = SparsePattern(model.sparsity)
+    if model.sparsity() is not None:
+        pattern = SparsePattern(model.sparsity())
     elif isinstance(target, Joint) and model.groups:
         (group,) = model.groups
         pattern = ArrowPattern(group.units, len(group.terms), target.coordinates.size)

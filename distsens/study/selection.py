@@ -58,7 +58,7 @@ def select(job: Job, model: Model) -> Selection:
         return chain_instead(model, reason)
     if len(model.groups) > 1:
         raise InputError('The threshold sampler takes one unit term. Leave method and proposal at "auto" to get NUTS.')
-    sparse = model.sparsity is not None and len(model.layout.columns) > LARGEST_DENSE_PROPOSAL
+    sparse = model.sparsity() is not None and len(model.layout.columns) > LARGEST_DENSE_PROPOSAL
     return Selection("threshold", joint=proposal == "joint" or (proposal == "auto" and sparse))
 
 
@@ -73,6 +73,6 @@ def _why_not_threshold(model: Model) -> str | None:
             return f"it is faster than quadrature with {size} population parameters."
     elif model.groups and len(model.groups[0].terms) > WIDEST_EXACT:
         return f"they are faster with over {WIDEST_EXACT} effects a unit."
-    elif size > MOST_PARAMETERS and model.sparsity is None:
+    elif size > MOST_PARAMETERS and model.sparsity() is None:
         return f"a proposal cannot be fitted well to {size} parameters."
     return None
