@@ -13,9 +13,10 @@ from tests.helpers import ROOT
 
 MARK = "DISTSENS_TEST_MARK"
 # The second interface has an address but no route out, so that binding to "this machine's address" shows.
+# Ctrl-C is switched on again, because a shell's background job inherits it as ignored.
 SET_UP = (
     "ip link set lo up && { ip link add out type veth peer name other && ip addr add 192.0.2.1/32 dev out"
-    ' && ip link set out up; } 2>/dev/null; ip link show lo | grep -q UP && exec "$@"'
+    ' && ip link set out up; } 2>/dev/null; ip link show lo | grep -q UP && exec env --default-signal=INT "$@"'
 )
 
 
