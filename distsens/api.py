@@ -50,18 +50,24 @@ def fit(
     link: str | None = None,
     trials: str | None = None,
     dispersion: str | None = None,
+    df: float | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
     priors: Mapping[str, Any] | None = None,
     sampler: Mapping[str, Any] | None = None,
     sensitivity: Mapping[str, Any] | None = None,
+    derived: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     workers: int | str | None = None,
     seed: int | None = None,
     draws: int | None = None,
 ) -> Result:
-    """Fits a regression. `priors`, `sampler` and `sensitivity` are the tables of a job; the rest is as in `run`."""
-    sections = {"priors": priors, "sampler": sampler, "sensitivity": sensitivity}
+    """Fits a regression. The mappings are the tables of a job, and the rest is as in `run` or under [model]."""
+    sections = {"priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
     model = {"formula": formula, "family": family, "link": link, "trials": trials, "dispersion": dispersion}
-    job = {"model": model} | {k: v for k, v in sections.items() if v is not None}
+    job = {"model": model | {"df": df, "lower": lower, "upper": upper}} | {
+        k: v for k, v in sections.items() if v is not None
+    }
     return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws)
 
 

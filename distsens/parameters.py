@@ -1,10 +1,12 @@
 """Population parameters: their names in the tables, and the values that models and priors work with."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from distsens.errors import InputError, quoted
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array
 
@@ -27,9 +29,9 @@ class Vector:
     def read(self, columns: Array) -> Array:
         return columns
 
-    def scales(self, value: np.ndarray) -> np.ndarray:
+    def room(self, value: np.ndarray) -> np.ndarray:
         """For each column, a change whose small fractions keep the value valid."""
-        return np.maximum(np.abs(value), 1.0)
+        return np.full(len(value), np.inf)
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Covariance:
     def read(self, columns: Array) -> Array:
         return symmetric.unpack(columns)
 
-    def scales(self, value: np.ndarray) -> np.ndarray:
+    def room(self, value: np.ndarray) -> np.ndarray:
         conditional_sd = np.diag(symmetric.inverse(value)) ** -0.5
         return symmetric.pack(np.outer(conditional_sd, conditional_sd))
 
@@ -68,20 +70,21 @@ class Scalar:
     def read(self, columns: Array) -> Array:
         return columns[..., 0]
 
-    def scales(self, value: np.ndarray) -> np.ndarray:
-        return np.abs(self.report(np.asarray(value)))
+    def room(self, value: np.ndarray) -> np.ndarray:
+        size = self.report(np.asarray(value))
+        return {"real": np.full(1, np.inf), "positive": size, "unit_interval": np.minimum(size, 1 - size)}[self.support]
 
 
 @dataclass(frozen=True)
 class Precision(Scalar):
-    """The precision of the errors, on which the prior stands, reported as their standard deviation."""
+    """A precision, on which the prior stands, reported as a standard deviation."""
 
     name: str = "precision"
     support: Literal["positive"] = "positive"
 
     @property
     def columns(self) -> list[str]:
-        return ["sigma"]
+        return [self.name.replace("precision", "sigma")]
 
     def report(self, value: Array) -> Array:
         return value[..., None] ** -0.5
@@ -91,6 +94,27 @@ class Precision(Scalar):
 
 
 Block: TypeAlias = Vector | Covariance | Scalar
+
+
+def starting_value(block: Block, given: Any) -> np.ndarray:
+    """A number stands for every entry of a vector, and for that multiple of the identity."""
+    size = len(block.terms)
+    shape = (size, size) if isinstance(block, Covariance) else (size,) if size else ()
+    with suppress(TypeError, ValueError):
+        value = np.array(given, dtype=float)
+        value = value * np.eye(size) if len(shape) == 2 and not value.ndim else np.broadcast_to(value, shape).copy()
+        if np.isfinite(value).all() and in_support(block, value):
+            return value
+    kind = "covariance" if isinstance(block, Covariance) else getattr(block, "support", "real")
+    raise InputError(f"The start of {quoted(block.name)} is not a valid {kind} value of shape {shape}.")
+
+
+def in_support(block: Block, value: np.ndarray) -> bool:
+    if isinstance(block, Covariance):
+        return bool(np.allclose(value, value.T, atol=0) and np.linalg.eigvalsh(value)[0] > 0)
+    if isinstance(block, Scalar) and block.support != "real":
+        return bool(0 < value < (np.inf if block.support == "positive" else 1))
+    return True
 
 
 @dataclass(frozen=True)

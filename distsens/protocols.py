@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 
 from distsens.numerics.compiled import Array
+from distsens.numerics.noise import Draw
 from distsens.parameters import Layout, Values
 from distsens.priors.base import Prior
 
@@ -18,13 +19,6 @@ class Group(NamedTuple):
     name: str
     units: int
     terms: tuple[str, ...]
-
-
-class Noise(NamedTuple):
-    """All that is random in one Gibbs sweep."""
-
-    normals: Array
-    gammas: Array  # unit-rate variates, one for each of the model's `gamma_shapes`
 
 
 class Model(Protocol):
@@ -39,6 +33,14 @@ class Model(Protocol):
 
     @property
     def groups(self) -> tuple[Group, ...]: ...
+
+    @property
+    def covariances(self) -> tuple[str, ...] | None:
+        """For each group, the block that is the covariance of its normal effects. None if a user wrote the model."""
+
+    @property
+    def has_density(self) -> bool:
+        """A user's sweep may come without one."""
 
     @property
     def work(self) -> int:
@@ -124,15 +126,22 @@ class GibbsModel(Model, Protocol):
         """The blocks that a sweep reads: those with starting values."""
 
     @property
-    def normal_count(self) -> int: ...
+    def smooth(self) -> bool:
+        """Whether a sweep is a smooth function of its inputs. One that accepts or rejects is not."""
 
-    def gamma_shapes(self) -> Array:
-        """These may depend on the hyperparameters, but not on the chain."""
+    @property
+    def fixed_shapes(self) -> bool:
+        """Whether the shapes of its gamma variates depend on the hyperparameters alone."""
 
     def with_priors(self, priors: dict[str, Prior]) -> Self: ...
 
-    def sweep(self, values: Values, noise: Noise) -> Values:
-        """One sweep: a smooth function of the values and of the priors' hyperparameters."""
+    def sweep(self, values: Values, draw: Draw) -> Values: ...
+
+
+@runtime_checkable
+class SeriesModel(Model, Protocol):
+    def state_moments(self, values: Values) -> tuple[Array, Array]:
+        """Means and variances of the states given all the data, each (states, times)."""
 
 
 def log_prior(model: Model, values: Values) -> Array:
@@ -149,6 +158,11 @@ def named_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
 def unit_prior(model: Model) -> str | None:
     """The name of the prior that stands on every unit, if there is one."""
     return next(iter(set(model.priors) - {block.name for block in model.layout.blocks}), None)
+
+
+def summed_unit_scores(model: Model, last_effects: np.ndarray) -> np.ndarray:
+    """The score of the prior that stands on every unit."""
+    return model.priors[unit_prior(model) or ""].score(np.exp(last_effects)).sum(axis=0)
 
 
 def effect_count(model: Model) -> int:

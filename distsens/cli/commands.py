@@ -57,17 +57,24 @@ def fit(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV or Parquet file.")],
     formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
     family: Annotated[
-        str, typer.Option(metavar="F", help="gaussian, bernoulli, binomial, poisson, negbinomial or gamma.")
+        str,
+        typer.Option(
+            metavar="F", help="gaussian, student_t, tobit, bernoulli, binomial, poisson, negbinomial or gamma."
+        ),
     ] = "gaussian",
     link: Annotated[str | None, typer.Option(metavar="L", help="logit or probit. Default: logit.")] = None,
     trials: Annotated[str | None, typer.Option(metavar="COLUMN", help="A binomial's numbers of trials.")] = None,
+    df: Annotated[float | None, typer.Option(metavar="X", help="A Student-t's degrees of freedom. Default: 5.")] = None,
+    lower: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's lower limit. Default: 0.")] = None,
+    upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
     out: Out = None,
     workers: Workers = None,
     seed: Seed = None,
     draws: Draws = None,
 ) -> None:
     """Fit a formula to a table, with default priors."""
-    job = {"model": {"formula": formula, "family": family, "link": link, "trials": trials}}
+    model = {"formula": formula, "family": family, "link": link, "trials": trials}
+    job = {"model": model | {"df": df, "lower": lower, "upper": upper}}
     _run(job, data=data, out=out or _new_folder(data), workers=workers, seed=seed, draws=draws)
 
 

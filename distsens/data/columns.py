@@ -35,11 +35,22 @@ class Factor:
 class Columns:
     """The complete rows of a table."""
 
-    def __init__(self, table: Table, *, together: Sequence[str] = (), fitted: "Columns | None" = None) -> None:
-        """Rows that agree in the columns `together` are dropped together. New rows name those that were `fitted`."""
+    def __init__(
+        self,
+        table: Table,
+        *,
+        together: Sequence[str] = (),
+        may_lack: Sequence[str] = (),
+        fitted: "Columns | None" = None,
+    ) -> None:
+        """Rows that agree in the columns `together` are dropped together, and none is for a gap in `may_lack`.
+
+        New rows name those that were `fitted`.
+        """
         self.fitted = fitted or self
         cleaned = {name: _with_nulls(array, name) for name, array in table.columns.items()}
         missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in cleaned.items()}
+        missing = {name: mask & (name not in may_lack) for name, mask in missing.items()}
         complete = ~np.logical_or.reduce(list(missing.values()))
         if together and not complete.all():
             labels = [cleaned[name].cast(pa.string()).fill_null("") for name in together]
@@ -76,7 +87,7 @@ class Columns:
         digest = hashlib.sha256()
         for name, array in sorted(self._arrays.items()):
             text = pc.binary_join_element_wise(
-                array.cast(pa.string()).cast(pa.large_string()),
+                array.cast(pa.string()).fill_null("").cast(pa.large_string()),
                 pa.scalar("", pa.large_string()),
                 pa.scalar("\0", pa.large_string()),
             )
@@ -117,13 +128,15 @@ class Columns:
             f"number. Write numbers as 1234.5, and leave a missing one empty{advice}."
         )
 
+    def holds_dates(self, name: str) -> bool:
+        return bool(_matches(self._arrays[name].cast(pa.string()), DATE).all())
+
     def numbers_or_days(self, name: str) -> np.ndarray:
         """Dates become days since 1970, as in R."""
-        text = self._arrays[name].cast(pa.string())
-        if not _matches(text, DATE).all():
+        if not self.holds_dates(name):
             return self.numbers(name)
         try:
-            times = pd.to_datetime(text.to_pylist(), format="ISO8601", utc=True)
+            times = pd.to_datetime(self._arrays[name].cast(pa.string()).to_pylist(), format="ISO8601", utc=True)
         except ValueError as error:
             raise InputError(
                 f"Column {quoted(name)} has a date that does not exist: {str(error).splitlines()[0]}"

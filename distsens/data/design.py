@@ -13,7 +13,7 @@ import pandas as pd
 
 from distsens.data.columns import Columns, Factor, crossed
 from distsens.data.expressions import Variable
-from distsens.data.formula import Terms, UnitTerm, parse_column, parse_formula, parse_grouping
+from distsens.data.formula import Formula, Terms, UnitTerm, parse_column, parse_formula, parse_grouping
 from distsens.data.table import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
@@ -69,9 +69,20 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
         )
     task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
     outcomes = [] if fitted else [formula.response, formula.failures]
-    table = read_table(source, _column_names([*outcomes, trials, *formula.predictors, *task]))
-    data = Columns(table, together=_column_names(task), fitted=fitted)
+    table = read_table(source, column_names([*outcomes, trials, *formula.predictors, *task]))
+    return design_on(Columns(table, together=column_names(task), fitted=fitted), formula, trials, task)
 
+
+def plain_formula(text: str, kind: str) -> Formula:
+    """One without unit terms."""
+    formula = parse_formula(text)
+    if formula.units or formula.failures:
+        raise InputError(f'kind = "{kind}" takes one response and no unit term. Remove it from {quoted(text)}.')
+    return formula
+
+
+def design_on(data: Columns, formula: Formula, trials: Variable | None = None, task: Sequence[Variable] = ()) -> Design:
+    fitted = data.fitted is not data
     rows = len(data.rows)
     response = np.zeros(rows) if fitted else formula.response.numbers(data)
     counts = trials.numbers(data) if trials else np.ones(rows)
@@ -102,7 +113,7 @@ def unit_factor(grouping: Sequence[Variable], data: Columns) -> tuple[str, Facto
     return name, units
 
 
-def _column_names(variables: Sequence[Variable | None]) -> list[str]:
+def column_names(variables: Sequence[Variable | None]) -> list[str]:
     return list(dict.fromkeys(column for variable in variables if variable for column in variable.columns))
 
 

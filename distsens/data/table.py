@@ -31,12 +31,12 @@ class Table:
         return f"{self.name}, row {row + 1}{line}"
 
 
-def read_table(source: Any, wanted: Sequence[str]) -> Table:
+def read_table(source: Any, wanted: Sequence[str], name: str = "the data") -> Table:
     """The wanted columns of a CSV or Parquet file, a data frame, an Arrow table or a mapping of arrays."""
     if source is None:
         raise InputError('The job names no data. Give --data FILE, or add path = "FILE" under [data].')
     if not isinstance(source, str | os.PathLike):
-        return _from_memory(source, wanted, "the data")
+        return _from_memory(source, wanted, name)
     path = Path(source)
     try:
         raw = path.read_bytes()

@@ -10,6 +10,7 @@ from distsens.sampling.draws import Draws
 FALSE_ALARMS = 1e-4
 FORGOTTEN = 0.01  # posterior sds, for a change of a starting value by its own size
 BUMP_TOLERANCE = 1e-3
+SCORE_GAP = 7
 
 
 def check_samplers(independent: Draws, chains: Draws, names: list[str]) -> Check:
@@ -41,6 +42,18 @@ def check_bumps(pathwise: np.ndarray, bumped: np.ndarray) -> Check:
         grade(ok=gap < BUMP_TOLERANCE),
         f"Pathwise and bumped derivatives differ by at most {gap:.0e} of their size.",
         "Rounding spoils the bumps when a column that varies by unit is far from zero: centre it.",
+    )
+
+
+def check_score(gaps: np.ndarray, names: list[str], inputs: list[str]) -> Check:
+    """Takes gaps in standard errors. It is for a user's code, in which pathwise derivatives would miss a jump."""
+    output, changed = np.unravel_index(np.argmax(gaps), gaps.shape)
+    return Check(
+        "pathwise_against_score",
+        grade(ok=gaps.max() < SCORE_GAP),
+        f"Pathwise and score derivatives differ most for {names[output]} in {inputs[changed]}, by "
+        f"{gaps.max():.1f} standard errors; chance allows {SCORE_GAP}.",
+        "The sweep or function is not smooth, or the sweep does not follow the priors. Check it.",
     )
 
 

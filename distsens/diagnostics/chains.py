@@ -22,6 +22,10 @@ class Mixing:
     def ess(self) -> np.ndarray:
         return np.minimum(self.bulk_ess, self.tail_ess)
 
+    @property
+    def extremes(self) -> dict[str, float]:
+        return {"largest_rhat": self.rhat.max(), "least_ess": self.ess.min()}
+
 
 def mixing(by_chain: np.ndarray) -> Mixing:
     axes = {"chain_axis": 0, "draw_axis": 1}
@@ -55,6 +59,19 @@ def check_mixing(found: Mixing, names: list[str]) -> list[Check]:
             "Ask for more draws.",
         ),
     ]
+
+
+def check_burn_in(needed: int | None, warmup: int, traced: int) -> Check:
+    """`needed` is None if the derivatives in the starting values never died out."""
+    if needed is None:
+        finding = f"The draws still move with the starting values after {traced:,} sweeps."
+        return Check("burn_in", "doubtful", finding, 'The sweep mixes too slowly: try method = "auto" or "nuts".')
+    return Check(
+        "burn_in",
+        grade(ok=needed <= warmup),
+        f"The draws move with the starting values for {needed:,} sweeps, and {warmup:,} were discarded.",
+        "Raise [sampler] warmup, or leave it out.",
+    )
 
 
 def check_divergences(count: int) -> Check:

@@ -1,12 +1,12 @@
 """Pareto k, the weight of a tail: above 0.5 it has no variance, and above 1 no mean."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
 
 from distsens.diagnostics.verdict import Check, grade
-from distsens.parameters import Covariance
 from distsens.protocols import Model
 
 LARGEST_K = 0.7
@@ -25,17 +25,24 @@ def pareto_k(values: np.ndarray) -> float:
 def check_variances_exist(model: Model) -> list[Check]:
     """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units."""
     checks = []
-    covariances = [block for block in model.layout.blocks if isinstance(block, Covariance)]
-    for group, block in zip(model.groups, covariances, strict=True):
-        prior: Any = model.priors[block.name]
-        shape = (prior.df + group.units - len(block.terms) + model.priors["coef"].proper) / 2
+    for group, name in zip(model.groups, model.covariances or (), strict=True):
+        prior: Any = model.priors[name]
+        shape = (prior.df + group.units - len(prior.scale) + model.priors["coef"].proper) / 2
         if shape <= 2:
-            finding = f"With {group.units} units and this prior, the posterior of {block.name} has no finite sd."
+            finding = f"With {group.units} units and this prior, the posterior of {name} has no finite sd."
             checks.append(Check("tails", "doubtful", finding, "Use its quantiles, or raise the prior's df."))
     return checks
 
 
-def check_moments(values: np.ndarray, names: list[str]) -> list[Check]:
+def check_derived(values: np.ndarray, names: Sequence[str]) -> list[Check]:
+    """A ratio or a log can fail, or have no mean, where the parameters are well behaved."""
+    if len(broken := np.flatnonzero(~np.isfinite(values).all(axis=0))):
+        finding = f"{names[broken[0]]} is not a finite number at some draws."
+        return [Check("derived", "doubtful", finding, "The parameters are not affected. Change that function.")]
+    return check_moments(values, names) if names else []
+
+
+def check_moments(values: np.ndarray, names: Sequence[str]) -> list[Check]:
     """For the heavy tails that no formula foretells."""
     if len(values) < 500:
         return []
@@ -43,7 +50,7 @@ def check_moments(values: np.ndarray, names: list[str]) -> list[Check]:
     # Hill's estimate is fooled by a second mode, and Pareto k by noise. A heavy tail raises both.
     top = np.sort(spread, axis=0)[-int(np.sqrt(len(values)) * 2) :]
     with np.errstate(all="ignore"):
-        indices = np.log(top[1:] / top[0]).mean(axis=0)
+        indices = np.where(top[0] > 0, np.log(top[1:] / top[0]).mean(axis=0), 0)
     for column in np.flatnonzero(indices >= LARGEST_K):
         indices[column] = min(indices[column], pareto_k(spread[:, column]))
     worst = int(np.argmax(indices))

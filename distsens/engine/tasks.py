@@ -53,6 +53,15 @@ def gather(batches: Sequence[pa.RecordBatch]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([_to_array(batch[name]) for batch in batches]) for name in batches[0].schema.names}
 
 
+def one_row(arrays: Mapping[str, Any]) -> pa.RecordBatch:
+    """For arrays of unrelated shapes."""
+    return to_batch({name: np.asarray(array)[None] for name, array in arrays.items()})
+
+
+def first_row(batch: pa.RecordBatch) -> dict[str, np.ndarray]:
+    return {name: np.asarray(array[0]) for name, array in gather([batch]).items()}
+
+
 def _to_column(array: np.ndarray) -> pa.Array:
     if array.ndim == 1:
         return pa.array(array)

@@ -16,7 +16,7 @@ from distsens.job.schema import Job, Section
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 S = TypeVar("S", bound=Section)
 
-PATH_KEYS = (("data", "path"), ("model", "file"))
+PATH_KEYS = (("data", "path"), ("model", "file"), ("sensitivity", "predict"))
 
 
 def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
 
-from distsens.errors import quoted, suggestion
+from distsens.errors import listed, quoted, suggestion
 
 
 def _number(value: Any) -> float:
@@ -44,6 +44,18 @@ def _matrix(value: Any) -> Any:
     return [[_number(entry) for entry in row] for row in value]
 
 
+def _rows(value: Any) -> Any:
+    if isinstance(value, str) or (isinstance(value, list) and value and all(isinstance(v, Mapping) for v in value)):
+        return value
+    raise ValueError("expected the name of a file, or a list of rows such as [{ x = 1 }, { x = 2 }].")
+
+
+def _function(value: Any) -> Any:
+    if isinstance(value, str) or callable(value):
+        return value
+    raise ValueError(f'expected an expression in quotes, such as "exp(coef[x])", but found {quoted(value)}.')
+
+
 def _workers(value: Any) -> Any:
     if value == "auto":
         return value
@@ -52,10 +64,15 @@ def _workers(value: Any) -> Any:
     return int(value)
 
 
+Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Positive = Annotated[float, BeforeValidator(_number), Field(gt=0)]
 ByTerm = Annotated[float | list[float] | dict[str, float], BeforeValidator(_by_term)]
 Matrix = Annotated[float | list[list[float]], BeforeValidator(_matrix)]
+PYTHON_FUNCTION = "a Python function"  # all that a stored job keeps of one
+Function = Annotated[
+    Any, BeforeValidator(_function), PlainSerializer(lambda f: PYTHON_FUNCTION if callable(f) else f, when_used="json")
+]
 
 
 class Section(BaseModel):
@@ -105,12 +122,18 @@ class HalfCauchySpec(Section):
     scale: Positive
 
 
+class HalfNormalSpec(Section):
+    dist: Literal["half_normal"]
+    scale: Positive
+
+
 class FlatSpec(Section):
     dist: Literal["flat"]
 
 
 PriorSpec = Annotated[
-    NormalSpec | GammaSpec | InverseWishartSpec | HalfCauchySpec | FlatSpec, Field(discriminator="dist")
+    NormalSpec | GammaSpec | InverseWishartSpec | HalfCauchySpec | HalfNormalSpec | FlatSpec,
+    Field(discriminator="dist"),
 ]
 SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_independent"]
 
@@ -119,11 +142,15 @@ SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_inde
 MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "regression": (("formula", "family"), ("link",)),
     "choice": (("formula", "task"), ()),
+    "iv": (("formula", "first_stage"), ()),
+    "state_space": (("formula",), ("states", "time")),
     "python": (("file",), ("unit",)),
 }
 # For each family, its links and its own keys.
 FAMILY_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "gaussian": (("identity",), ()),
+    "student_t": (("identity",), ("df",)),
+    "tobit": (("identity",), ("lower", "upper")),
     "bernoulli": (("logit", "probit"), ()),
     "binomial": (("logit", "probit"), ("trials",)),
     "poisson": (("log",), ()),
@@ -134,7 +161,7 @@ FAMILY_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 
 class DataSpec(Section):
     path: str | None = None
-    example: Literal["wagepan"] | None = None
+    example: Literal["wagepan", "card", "mroz"] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -144,13 +171,21 @@ class DataSpec(Section):
 
 
 class ModelSpec(Section):
-    kind: Literal["regression", "choice", "python"] = "regression"
+    kind: Literal["regression", "choice", "iv", "state_space", "python"] = "regression"
     formula: str | None = None
-    family: Literal["gaussian", "bernoulli", "binomial", "poisson", "negbinomial", "gamma"] | None = None
+    family: (
+        Literal["gaussian", "student_t", "tobit", "bernoulli", "binomial", "poisson", "negbinomial", "gamma"] | None
+    ) = None
     link: Literal["logit", "probit", "log", "identity"] | None = None
     trials: str | None = None
     dispersion: Literal["shared", "unit"] | None = None
+    df: Positive | None = None
+    lower: Number | None = None
+    upper: Number | None = None
     task: str | None = None
+    first_stage: str | None = None
+    states: Literal["local_level", "local_trend", "autoregressive"] | None = None
+    time: str | None = None
     file: str | None = None
     unit: str | None = None
 
@@ -175,20 +210,48 @@ class ModelSpec(Section):
                 raise ValueError(f"{key} is missing. Add it.")
             if key not in ("kind", *needed, *optional) and getattr(self, key) is not None:
                 raise ValueError(f"{key} does not go with {whose}. Remove it.")
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise ValueError(f"lower is {self.lower:g} and upper is {self.upper:g}. Put lower below upper.")
         return self
 
 
+METROPOLIS_PROPOSALS = ("random_walk", "independence", "within_gibbs")
+
+
 class SamplerSpec(Section):
-    method: Literal["auto", "threshold", "gibbs", "nuts"] = "auto"
-    proposal: Literal["auto", "collapsed", "joint"] = "auto"
+    method: Literal["auto", "threshold", "gibbs", "nuts", "hmc", "metropolis"] = "auto"
+    proposal: Literal["auto", "collapsed", "joint", "random_walk", "independence", "within_gibbs"] = "auto"
     draws: Annotated[Whole, Field(ge=20, le=1_000_000)] = 1000
     chains: Annotated[Whole, Field(ge=2, le=1000)] = 4
     warmup: Annotated[Whole, Field(ge=0, le=1_000_000)] | None = None
+    start: dict[str, Annotated[Any, BeforeValidator(_plain)]] | None = None
+    step_size: Positive | None = None
+    trajectory_time: Positive | None = None
     keep_unit_draws: bool = False
+
+    @model_validator(mode="after")
+    def _keys_suit_the_method(self) -> Self:
+        if self.proposal in METROPOLIS_PROPOSALS and self.method != "metropolis":
+            raise ValueError(f'proposal = "{self.proposal}" goes with method = "metropolis". Add that.')
+        if self.method == "metropolis" and self.proposal not in ("auto", *METROPOLIS_PROPOSALS):
+            raise ValueError(
+                f'Metropolis cannot have proposal = "{self.proposal}". Use {listed(METROPOLIS_PROPOSALS)}.'
+            )
+        if (self.step_size or self.trajectory_time) and self.method != "hmc":
+            raise ValueError('step_size and trajectory_time go with method = "hmc". Add that, or remove them.')
+        return self
 
 
 class SensitivitySpec(Section):
     methods: tuple[SensitivityMethod, ...] = ("score", "hellinger")
+    predict: Annotated[str | list[dict[str, str | float | int]], BeforeValidator(_rows)] | None = None
+    draw_jacobians: Annotated[Whole, Field(ge=0, le=10_000)] = 0
+
+    @model_validator(mode="after")
+    def _jacobians_have_a_method(self) -> Self:
+        if self.draw_jacobians and "pathwise" not in self.methods:
+            raise ValueError('draw_jacobians needs "pathwise" among the methods. Add it.')
+        return self
 
 
 class ParameterSpec(Section):
@@ -218,3 +281,4 @@ class Job(Section):
     priors: dict[str, PriorSpec] = Field(default_factory=dict)
     sampler: SamplerSpec = SamplerSpec()
     sensitivity: SensitivitySpec = SensitivitySpec()
+    derived: dict[str, Function] = Field(default_factory=dict)

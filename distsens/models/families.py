@@ -13,7 +13,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import gammaln, log_ndtr, ndtr
 from scipy import special
 
 from distsens.numerics.compiled import Array
@@ -43,7 +43,11 @@ class Family:
     """The defaults are those of a log link."""
 
     dispersion: ClassVar[str | None] = None
-    requirement: ClassVar[str] = "a whole number that is not negative"
+    log_concave: ClassVar[bool] = True
+
+    @property
+    def requirement(self) -> str:
+        return "a whole number that is not negative"
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
         raise NotImplementedError
@@ -65,10 +69,10 @@ class Family:
         """A rough response on the scale of the link, and the information that a typical row gives there."""
         return np.log(y + 0.5), max(float(y.mean()), 1 / len(y))
 
-    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return np.exp(eta)
+    def mean(self, eta: Array, size: Array, dispersion: Array) -> Array:
+        return jnp.exp(eta)
 
-    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
 
 
@@ -88,11 +92,11 @@ class Logit(Family):
         overall = (y.sum() + 0.5) / (size.sum() + 1)
         return special.logit((y + overall) / (size + 1)), float(max(size.mean(), 1) * overall * (1 - overall))
 
-    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return size * special.expit(eta)
+    def mean(self, eta: Array, size: Array, dispersion: Array) -> Array:
+        return size * jax.nn.sigmoid(eta)
 
-    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.binomial(size.astype(int), mean / np.maximum(size, 1))
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(size.astype(int), self.mean(eta, 1.0, dispersion))
 
 
 class Probit(Logit):
@@ -107,16 +111,16 @@ class Probit(Logit):
         logits, information = super().working(y, size)
         return special.ndtri(special.expit(logits)), 2.6 * information
 
-    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return size * special.ndtr(eta)
+    def mean(self, eta: Array, size: Array, dispersion: Array) -> Array:
+        return size * ndtr(eta)
 
 
 class Poisson(Family):
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
         return (y * eta - size * jnp.exp(eta)).sum(ROWS)
 
-    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.poisson(np.minimum(mean, 1e18))
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.exp(np.minimum(eta, 41.0)))
 
 
 class NegativeBinomial(Poisson):
@@ -138,8 +142,8 @@ class NegativeBinomial(Poisson):
         logs, information = super().working(y, size)
         return logs, information / (1 + information / 5)
 
-    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return super().draw(rng.gamma(dispersion, mean / dispersion), size, dispersion, rng)
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.minimum(rng.gamma(dispersion, np.exp(eta) / dispersion), 1e18))
 
 
 class Gamma(Family):
@@ -168,8 +172,8 @@ class Gamma(Family):
     def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
         return np.log(y), 5.0
 
-    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.gamma(dispersion, mean / dispersion)
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.gamma(dispersion, np.exp(eta) / dispersion)
 
 
 class Gaussian(Family):
@@ -186,11 +190,66 @@ class Gaussian(Family):
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
 
-    def mean(self, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
+    def mean(self, eta: Array, size: Array, dispersion: Array) -> Array:
         return eta
 
-    def draw(self, mean: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.normal(mean, dispersion**-0.5)
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(eta, dispersion**-0.5)
+
+
+@dataclass(frozen=True)
+class StudentT(Gaussian):
+    """Errors are sigma times a Student-t."""
+
+    df: float
+    log_concave = False
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        misfit = (self.df + 1) * jnp.log1p(jnp.exp(log_dispersion) * (y - eta) ** 2 / self.df).sum(ROWS)
+        return (size.sum(ROWS) * log_dispersion - misfit) / 2
+
+    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
+        return -len(y) * float(special.betaln(self.df / 2, 0.5) + np.log(self.df) / 2)
+
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return eta + rng.standard_t(self.df, eta.shape) / np.sqrt(dispersion)
+
+
+@dataclass(frozen=True)
+class Tobit(Gaussian):
+    """A Gaussian response that is recorded as the limit whenever it passes one."""
+
+    lower: float
+    upper: float
+
+    @property
+    def requirement(self) -> str:
+        return f"within its limits, lower = {self.lower:g} and upper = {self.upper:g}"
+
+    def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+        z, side = (y - eta) * jnp.exp(log_dispersion / 2), self.side(y)
+        return (size * jnp.where(side == 0, (log_dispersion - z**2) / 2, log_ndtr(-side * z, series_order=8))).sum(ROWS)
+
+    def side(self, y: Array) -> Array:
+        """−1 for a response censored below, 1 for one censored above, and else 0."""
+        return 1.0 * (y >= self.upper) - 1.0 * (y <= self.lower)
+
+    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
+        return super().constant(y[self.side(y) == 0], size)
+
+    def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return (y >= self.lower) & (y <= self.upper)
+
+    def mean(self, eta: Array, size: Array, dispersion: Array) -> Array:
+        def excess(gap: Array) -> Array:
+            z = gap * jnp.sqrt(dispersion)
+            return gap * ndtr(z) + jnp.exp(-(z**2) / 2) / jnp.sqrt(2 * np.pi * dispersion)
+
+        raised = self.lower + excess(eta - self.lower) if np.isfinite(self.lower) else eta
+        return raised - excess(eta - self.upper) if np.isfinite(self.upper) else raised
+
+    def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.clip(super().draw(eta, size, dispersion, rng), self.lower, self.upper)
 
 
 class Choice(Logit):

@@ -6,21 +6,19 @@ Given cov and the precision everything is jointly normal, with a block-arrow pre
 units and then the coefficients gives the collapsed density; substituting back draws them.
 """
 
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from distsens.models.conjugate import conditional, contrast_at, draw_precision
 from distsens.models.population import Population, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.noise import Draw
 from distsens.parameters import Values
-from distsens.priors.normal import LOG_2PI
-from distsens.protocols import Noise, log_prior
-from distsens.sampling import variates
+from distsens.protocols import log_prior
 
 
 class UnitShape(NamedTuple):
@@ -63,27 +61,15 @@ class GaussianRegression(Population):
         data = np.asarray(self.varying)[number], np.asarray(self.columns)[number]
         return np.where(units < self.unit_shape.units, units, -1), data
 
-    def with_priors(self, priors: dict[str, Any]) -> Self:
-        return replace(self, priors=priors)
-
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        precision, size = values["precision"], len(self.origin)
+        precision = values["precision"]
         between, log_det = self._eliminate_units(values)
         squares = between + precision * self.within.T @ self.within
-        prior = self.priors["coef"]
-        pseudo_rows = prior.whiten(jnp.column_stack([self.basis, prior.mean - self.origin]))
-        squares += pseudo_rows.T @ pseudo_rows
-        root = jnp.linalg.cholesky(squares[:size, :size])
-        position = cho_solve((root, True), squares[:size, size])
-
-        # Laplace's formula at the conditional mean of coef, which is exact here.
-        contrast = jnp.append(-position, 1.0)
-        misfit = contrast @ between @ contrast + precision * jnp.sum((self.within @ contrast) ** 2)
+        coef = conditional(squares, self.priors["coef"], self.origin, self.basis, normals)
+        misfit = coef.contrast @ between @ coef.contrast + precision * jnp.sum((self.within @ coef.contrast) ** 2)
         log_likelihood = self.constant + (self.rows * jnp.log(precision) - log_det - misfit) / 2
-        log_volume = size * LOG_2PI / 2 + jnp.log(jnp.diag(self.basis) / jnp.diag(root)).sum()
-        at_mean = values | {"coef": self.origin + self.basis @ position}
-        draw = at_mean["coef"] + self.basis @ solve_triangular(root, normals, lower=True, trans="T")
-        return log_likelihood + log_prior(self, at_mean) + log_volume, values | {"coef": draw}
+        log_density = log_likelihood + log_prior(self, values | {"coef": coef.mean}) + coef.log_volume
+        return log_density, values | {"coef": coef.draw}
 
     def joint(self, values: Values, effects: Array) -> Array:
         units, width, chunks, chunk_size = self.unit_shape
@@ -107,31 +93,19 @@ class GaussianRegression(Population):
         normals = jax.random.normal(key, chunk[0].shape[1:])
         return self._draw_effects(values, jnp.linalg.cholesky(values["cov"]), *chunk, normals)[0]
 
-    @property
-    def normal_count(self) -> int:
-        _, width, chunks, chunk_size = self.unit_shape
-        return len(self.origin) + width * (width + 1) // 2 + chunks * width * chunk_size
-
-    def gamma_shapes(self) -> Array:
-        units, width, _, _ = self.unit_shape
-        for_cov = variates.wishart_shapes(self.priors["cov"].df + units, width) if units else jnp.zeros(0)
-        return jnp.append(for_cov, self.priors["precision"].shape + self.rows / 2)
-
-    def sweep(self, values: Values, noise: Noise) -> Values:
+    def sweep(self, values: Values, draw: Draw) -> Values:
         """Coefficients and effects are one block, so the chain does not crawl along their sum."""
-        width = self.unit_shape.width
-        for_coef, for_cov, for_units = jnp.split(noise.normals, np.cumsum([len(self.origin), width * (width + 1) // 2]))
-        _, values = self.collapsed(values, for_coef)
+        _, values = self.collapsed(values, draw.normal(size=len(self.origin)))
         misfit = jnp.sum((self.within @ self._contrast(values)) ** 2)
         if self.groups:
-            scatter, unit_misfit = self._sweep_units(values, for_units)
+            units, width, chunks, chunk_size = self.unit_shape
+            scatter, unit_misfit = self._sweep_units(values, draw.normal(size=(chunks, width, chunk_size)))
             misfit += unit_misfit
-            values["cov"] = variates.inverse_wishart(self.priors["cov"].scale + scatter, noise.gammas[:-1], for_cov)
-        return values | {"precision": noise.gammas[-1] / (self.priors["precision"].rate + misfit / 2)}
+            values["cov"] = draw.inverse_wishart(self.priors["cov"].df + units, self.priors["cov"].scale + scatter)
+        return values | {"precision": draw_precision(self.priors["precision"], self.rows, misfit, draw)}
 
     def _contrast(self, values: Values) -> Array:
-        """The weights that turn the columns into residuals."""
-        return jnp.append(-solve_triangular(self.basis, values["coef"] - self.origin), 1.0)
+        return contrast_at(values["coef"], self.origin, self.basis)
 
     def _eliminate_units(self, values: Values) -> tuple[Array, Array]:
         """Over units, Σ columns′ V⁻¹ columns and Σ log det(precision V), for V the covariance of their rows."""
@@ -168,7 +142,7 @@ class GaussianRegression(Population):
         units, width, chunks, chunk_size = self.unit_shape
         cov_root = jnp.linalg.cholesky(values["cov"])
         real = jnp.arange(chunks * chunk_size).reshape(chunks, 1, chunk_size) < units
-        normals = real * normals.reshape(chunks, width, chunk_size)  # padding has no data, so no effect
+        normals = real * normals  # padding has no data, so no effect
 
         def add_chunk(sums: Array, chunk: Array) -> tuple[Array, None]:
             effects, residuals, _ = self._draw_effects(values, cov_root, *chunk)

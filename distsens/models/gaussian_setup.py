@@ -7,9 +7,18 @@ import numpy as np
 
 from distsens.data.design import Design
 from distsens.errors import InputError, quoted
+from distsens.models.conjugate import to_whitened
 from distsens.models.defaults import default_coef, default_cov, default_precision
 from distsens.models.gaussian import GaussianRegression, UnitShape
-from distsens.models.scales import Scales, check_columns, is_well_observed, measure, partly_collapsed, whitening
+from distsens.models.scales import (
+    Scales,
+    check_columns,
+    check_unit_columns,
+    is_well_observed,
+    measure,
+    partly_collapsed,
+    whitening,
+)
 from distsens.models.unit_summaries import summarise_units
 from distsens.parameters import Covariance, Layout, Precision, Values, Vector
 from distsens.priors import stated
@@ -25,7 +34,8 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
     stated.check_names(given, ["coef", "cov", "precision"] if unit_terms else ["coef", "precision"])
     summaries = summarise_units(design)
     scales = measure(summaries)
-    notes = check_columns(design, summaries, scales, given)
+    check_unit_columns(design, summaries)
+    notes = check_columns(design, scales, given)
     priors: dict[str, Any] = {
         "coef": stated.vector_prior(given, "coef", terms, default_coef(design, scales)),
         "precision": stated.precision_prior(given, "precision", default_precision(scales)),
@@ -35,7 +45,7 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
     notes += _check_identified(design, scales, priors, given)
 
     origin, basis = whitening(scales, priors["coef"])
-    to_position = np.block([[basis, -origin[:, None]], [np.zeros(len(terms)), 1.0]])
+    to_position = to_whitened(origin, basis)
     units = len(design.units.levels)
     chunks = math.ceil(units / LARGEST_CHUNK)
     shape = UnitShape(units, len(unit_terms), chunks, math.ceil(units / max(chunks, 1)))

@@ -1,16 +1,18 @@
 """Builds the regressions that have no closed form: other families, choices, and crossed or nested groups."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from distsens.data.design import Design
+from distsens.data.design import Design, Grouping
 from distsens.errors import InputError
 from distsens.job.schema import FlatSpec, ModelSpec
 from distsens.models import defaults
+from distsens.models.augmented import augmented
 from distsens.models.buckets import lay_out, plan_buckets
-from distsens.models.families import Family, Gaussian, Poisson
+from distsens.models.families import Family, Gaussian, Poisson, StudentT, Tobit
 from distsens.models.hierarchy import Bucket, Hierarchy, hierarchy
 from distsens.models.linear_units import LinearUnits, Rows
 from distsens.models.population import Population
@@ -19,11 +21,13 @@ from distsens.models.rowwise import RowwiseRegression
 from distsens.models.scales import (
     Scales,
     check_columns,
+    check_unit_columns,
     error_variance_given_all_groups,
     is_well_observed,
     measure,
     partly_collapsed,
     whitening,
+    without_outliers,
 )
 from distsens.models.unit_summaries import UnitSummaries, summarise_units
 from distsens.parameters import Block, Covariance, Layout, Precision, Scalar, Values, Vector
@@ -47,15 +51,18 @@ def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> 
     if not isinstance(family, Gaussian):
         response, information = family.working(design.response, design.trials)
         working = replace(design, response=response)
+    elif isinstance(family, StudentT):
+        working = without_outliers(design)
     by_group = [replace(working, groupings=(grouping,)) for grouping in design.groupings] or [working]
     summaries = [summarise_units(own) for own in by_group]
     scales = [measure(own) for own in summaries]
     if information:
         scales = [replace(own, error_variance=1 / information, pooled_variance=1 / information) for own in scales]
-    elif variance := error_variance_given_all_groups(design):
+    elif len(design.groupings) > 1 and (variance := error_variance_given_all_groups(working)):
         scales = [replace(own, error_variance=variance) for own in scales]
-    for parts in zip(by_group, summaries, scales, strict=True):
-        notes = check_columns(*parts, given)  # on the fixed columns, and so the same for every group
+    for own, summary in zip(by_group, summaries, strict=True):
+        check_unit_columns(own, summary)
+    notes = check_columns(design, scales[0], given)
     if isinstance(family, Poisson) and design.response.max() > LARGE_COUNT:
         notes.append(
             "Counts this large lose digits in the likelihood. If the fit is poor, model their log as Gaussian."
@@ -66,12 +73,14 @@ def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> 
         return _hierarchy(design, population, LinearUnits(family, own_dispersion), summaries[0], scales[0]), notes
     rows = observation_rows(design)
     varying = tuple((at_rows(g.varying.values.T, rows), g.units.codes[rows[0]]) for g in design.groupings)
-    return RowwiseRegression(**vars(population), family=family, varying=varying, **_arrays(design, family, rows)), notes
+    model = RowwiseRegression(**vars(population), family=family, varying=varying, **_arrays(design, family, rows))
+    probit = spec.family == "bernoulli" and spec.link == "probit"
+    return (augmented(model) if not varying and (probit or isinstance(family, StudentT | Tobit)) else model), notes
 
 
-def covariance_names(design: Design) -> tuple[str, ...]:
+def covariance_names(groupings: Sequence[Grouping]) -> tuple[str, ...]:
     """`cov` for one group. For more, `cov_school`, and `cov_school_2` if a grouping comes again."""
-    names = [grouping.name for grouping in design.groupings]
+    names = [grouping.name for grouping in groupings]
     repeats = [names[: position + 1].count(name) for position, name in enumerate(names)]
     named = (f"cov_{name}" + (f"_{repeat}" if repeat > 1 else "") for name, repeat in zip(names, repeats, strict=True))
     return ("cov",) if len(names) == 1 else tuple(named)
@@ -82,7 +91,7 @@ def _population(
 ) -> Population:
     first, gaussian = by_group[0], isinstance(family, Gaussian)
     groupings = tuple(grouping for own in by_group for grouping in own.groupings)
-    covariances = covariance_names(replace(first, groupings=groupings))
+    covariances = covariance_names(groupings)
     dispersions = [family.dispersion] if family.dispersion else []
     stated.check_names(
         given, list(dict.fromkeys(["coef", *covariances, *(["cov"] if groupings else []), *dispersions]))
@@ -129,7 +138,8 @@ def _population(
 def _with_conflicts(guess: Values, priors: dict[str, Any]) -> list[Values]:
     """The guess; then a covariance as small as its prior likes, and one that explains away the prior mean."""
     if "cov" not in guess:
-        return [guess]
+        wide = {"coef": priors["coef"].mean, "precision": guess.get("precision", 1.0) / 100}
+        return [guess, wide] if wide.keys() == guess.keys() else [guess]
     small = priors["cov"].scale / (priors["cov"].df + len(guess["cov"]) + 1) / 4
     smaller = [guess | {"cov": cov} for cov in [small, *partly_collapsed(guess["cov"], 4 * small)]]
     return [guess, *smaller, guess | {"cov": 30 * guess["cov"], "coef": priors["coef"].mean}]

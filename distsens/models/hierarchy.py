@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ class Units(Protocol):
     The point that is integrated over may have fewer dimensions than the effects.
     """
 
-    log_concave: ClassVar[bool]
+    @property
+    def log_concave(self) -> bool: ...
 
     def density(self, values: Values, priors: dict[str, Any], data: Any) -> quadrature.UnitDensity:
         """log p(a unit's rows, its point)."""

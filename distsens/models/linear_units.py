@@ -4,7 +4,7 @@ When a unit's rows span fewer dimensions than it has effects, only `reduce · ef
 and only that is integrated. A dispersion of the unit's own, in logs, is the last dimension.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,9 @@ class LinearUnits:
     family: Family = static()
     own_dispersion: bool = static()
 
-    log_concave: ClassVar[bool] = True
+    @property
+    def log_concave(self) -> bool:
+        return self.family.log_concave
 
     def density(self, values: Values, priors: dict[str, Any], data: Rows) -> UnitDensity:
         width = len(data.varying)

@@ -1,7 +1,8 @@
 """The population's side of a model: what all models have in common, whatever their likelihood."""
 
+from dataclasses import replace
 from itertools import combinations
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,6 @@ MOST_SINGLE_FLIPS = 12
 class Population:
     layout: Layout = static()
     groups: tuple[Group, ...] = static()
-    # For each group, the block that is the covariance of its normal effects. None when a user wrote the density.
     covariances: tuple[str, ...] | None = static()
     well_observed: bool = static()
     priors: dict[str, Any]
@@ -28,6 +28,21 @@ class Population:
     constant: Array  # the part of the log likelihood that no parameter enters
 
     integrated: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def has_density(self) -> bool:
+        return True
+
+    @property
+    def smooth(self) -> bool:
+        return True
+
+    @property
+    def fixed_shapes(self) -> bool:
+        return True
+
+    def with_priors(self, priors: dict[str, Any]) -> Self:
+        return replace(self, priors=priors)
 
     def sparsity(self) -> Any:
         return None

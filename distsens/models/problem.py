@@ -15,3 +15,5 @@ class Problem:
     notes: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     response: str | None = None  # unknown for a user's density
+    states: tuple[str, ...] = ()  # of a series, at each of its times
+    times: tuple[str, ...] = ()

@@ -7,9 +7,13 @@ from typing import Any
 from distsens.data.design import build_design
 from distsens.diagnostics.tails import check_variances_exist
 from distsens.job.schema import Job, ModelSpec
+from distsens.models.families import Tobit
 from distsens.models.gaussian_setup import build_gaussian
 from distsens.models.generalised_setup import build_generalised
 from distsens.models.problem import Problem
+from distsens.models.responses import family_of
+from distsens.models.state_space_setup import build_state_space
+from distsens.models.two_equations_setup import build_two_equations
 from distsens.models.user_setup import build_user_problem
 from distsens.numerics.compiled import aligned
 from distsens.priors.stated import Stated
@@ -24,12 +28,17 @@ def _from_formula(source: Any, spec: ModelSpec, given: Stated) -> Problem:
     else:
         model, notes = build_generalised(design, spec, given)
     labels = tuple(grouping.units.levels for grouping in design.groupings)
-    return Problem(model, design.columns, labels, notes, check_variances_exist(model), design.observed)
+    response = design.observed
+    if isinstance(family := family_of(spec), Tobit):
+        response += f" censored to [{family.lower:g}, {family.upper:g}]"
+    return Problem(model, design.columns, labels, notes, check_variances_exist(model), response)
 
 
 KINDS: dict[str, Callable[[Any, ModelSpec, Stated], Problem]] = {
     "regression": _from_formula,
     "choice": _from_formula,
+    "iv": build_two_equations,
+    "state_space": build_state_space,
     "python": build_user_problem,
 }
 

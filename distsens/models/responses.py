@@ -5,13 +5,20 @@ import numpy as np
 from distsens.data.design import Design
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
-from distsens.models.families import FAMILIES, Choice, Family, Probit
+from distsens.models.families import FAMILIES, Choice, Family, Probit, StudentT, Tobit
+
+DEFAULT_DF = 5.0
 
 
 def family_of(spec: ModelSpec) -> Family:
-    if spec.family is None:
+    if spec.kind == "choice":
         return Choice()
-    return Probit() if spec.link == "probit" else FAMILIES[spec.family]
+    if spec.family == "student_t":
+        return StudentT(spec.df or DEFAULT_DF)
+    if spec.family == "tobit":
+        lower = spec.lower if spec.lower is not None else 0.0 if spec.upper is None else -np.inf
+        return Tobit(lower, np.inf if spec.upper is None else spec.upper)
+    return Probit() if spec.link == "probit" else FAMILIES[spec.family or "gaussian"]
 
 
 def check_trials(design: Design) -> None:
@@ -33,6 +40,11 @@ def check_response(design: Design, spec: ModelSpec) -> None:
             f"In {design.columns.place(bad[0])}, {quoted(design.response_name)} has the value "
             f"{design.response[bad[0]]:g}{of}{more}, but a {spec.family or 'choice'} response must be {needs}. "
             "Correct such rows, or choose another family."
+        )
+    if isinstance(family, Tobit) and family.side(design.response).all():
+        raise InputError(
+            f"Every {quoted(design.response_name)} is at a limit, so nothing shows its scale. Check lower and upper, "
+            'or use family = "bernoulli" with link = "probit".'
         )
     if design.tasks is None:
         return

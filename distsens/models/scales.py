@@ -1,6 +1,6 @@
 """What least squares says of a regression: its scales, its collinear columns, and well-scaled coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -74,17 +74,32 @@ def error_variance_given_all_groups(design: Design) -> float | None:
     return squares / df if df > 1 and squares > 0 else None
 
 
-def check_columns(design: Design, summaries: UnitSummaries, scales: Scales, given: stated.Stated) -> list[str]:
+def without_outliers(design: Design) -> Design:
+    """The response drawn in to a fit of least absolute residuals, so that an outlier sets no scale."""
+    columns, target = design.fixed.values, design.response - design.offset
+    weights = np.ones(len(target))
+    for _ in range(20):
+        root = triangle(weights[:, None] * np.column_stack([columns, target]))
+        residuals = target - columns @ (pseudo_inverse(root[:-1, :-1]) @ root[:-1, -1])
+        typical = np.quantile(np.abs(residuals), 0.6) or np.abs(residuals).mean() or 1.0
+        weights = np.maximum(np.abs(residuals) / typical, 1) ** -0.5
+    return replace(design, response=design.response - residuals + np.clip(residuals, -4 * typical, 4 * typical))
+
+
+def check_unit_columns(design: Design, summaries: UnitSummaries) -> None:
     if design.varying.terms and (found := describe_collinear(summaries.pooled_varying(), design.varying.terms)):
         raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
+
+
+def check_columns(design: Design, scales: Scales, given: stated.Stated, name: str = "coef") -> list[str]:
     if not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
         return []
-    spec = given.get("coef")
+    spec = given.get(name)
     if isinstance(spec, NormalSpec) and (spec.sd is not None or spec.cov is not None):
         return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
     raise InputError(
         f"Collinear columns: {found}. Remove one of them from the formula (where two factors' levels never occur "
-        "together, merge levels or drop the interaction), or give [priors] coef a normal "
+        f"together, merge levels or drop the interaction), or give [priors] {name} a normal "
         "prior with an sd of your own, which will then settle what the data cannot."
     )
 

@@ -14,7 +14,7 @@ import jax
 
 from distsens.errors import InputError
 
-FUNCTIONS = ("unit_log_density", "log_density")
+FUNCTIONS = ("unit_log_density", "log_density", "sweep")
 MODULE = "distsens_user_model"
 _LOADED: dict[bytes, dict[str, Callable[..., Any]]] = {}
 

@@ -11,7 +11,7 @@ from distsens.job.schema import Declarations, FlatSpec, ParameterSpec
 from distsens.models.defaults import DEFAULT_SHAPE
 from distsens.models.population import Population
 from distsens.numerics.streams import Stream
-from distsens.parameters import Block, Covariance, Layout, Scalar, Vector
+from distsens.parameters import Block, Covariance, Layout, Scalar, Vector, starting_value
 from distsens.priors import stated
 from distsens.priors.flat import FlatLogScale
 from distsens.priors.inverse_wishart import InverseWishart
@@ -78,33 +78,11 @@ def _prior(block: Block, specs: stated.Stated) -> Any:
 
 
 def _start(block: Block, spec: ParameterSpec, prior: Any) -> np.ndarray:
-    if isinstance(block, Covariance):
-        usual = np.eye(len(block.terms))
-    elif isinstance(block, Scalar) and block.support != "real":
-        usual = np.asarray(1.0 if block.support == "positive" else 0.5)
-    else:
-        shape = (len(block.terms),) if block.terms else ()
-        usual = np.reshape(prior.mean, shape) if prior else np.zeros(shape)
-    if spec.start is None:
-        return usual
-    try:
-        start = np.array(spec.start, dtype=float)
-        start = (
-            start * usual if isinstance(block, Covariance) and not start.ndim else np.broadcast_to(start, usual.shape)
-        )
-        if np.isfinite(start).all() and _in_support(block, start):
-            return start.copy()
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"The start of {quoted(block.name)} is not a valid {spec.kind} value of shape {usual.shape}.")
-
-
-def _in_support(block: Block, value: np.ndarray) -> bool:
-    if isinstance(block, Covariance):
-        return bool(np.linalg.eigvalsh(value)[0] > 0)
-    if isinstance(block, Scalar) and block.support != "real":
-        return bool(0 < value < (np.inf if block.support == "positive" else 1))
-    return True
+    if spec.start is not None:
+        return starting_value(block, spec.start)
+    if spec.kind == "real":
+        return starting_value(block, np.squeeze(prior.mean) if prior else 0.0)
+    return starting_value(block, 0.5 if spec.kind == "unit_interval" else 1.0)
 
 
 def _thrown(block: Block, value: np.ndarray, reach: float, number: int) -> np.ndarray:

@@ -22,6 +22,7 @@ from distsens.models.problem import Problem
 from distsens.models.user_code import UserCode, load_file, users_fault
 from distsens.models.user_models import BARE, UserDensity, UserUnits, argument_count
 from distsens.models.user_parameters import OWN_PRIOR, declarations, user_population
+from distsens.models.user_sweep import with_sweep
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 from distsens.priors.stated import Stated
@@ -48,8 +49,9 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
         model = UserDensity(
             **vars(user_population(declared, given, ())), code=code, bare=bare, rows=rows, links=pattern
         )
-        _try(lambda values, model: model.own_part(values), model.guesses[0], model, path)
-        return Problem(model, data)
+        if "log_density" in code:
+            _try(lambda values, model: model.own_part(values), model.guesses[0], model, path)
+        return Problem(with_sweep(model, path) if "sweep" in code else model, data)
 
     name, units = unit_factor(grouping, data)
     population = user_population(declared, given, (Group(name, len(units.levels), tuple(declared.effects)),))
@@ -90,6 +92,10 @@ def _check_interface(declared: Declarations, code: UserCode, spec: ModelSpec, pa
     if bool(declared.effects) != bool(spec.unit):
         raise InputError(f'A hierarchy needs both a list of effects in {path.name} and unit = "COLUMN" under [model].')
     forms: dict[str, tuple[str, tuple[int, ...]]] = {"log_density": ("parameters, rows", (1, 2))}
+    if "sweep" in code:
+        if spec.unit:
+            raise InputError(f"The sweep in {path.name} draws any unit effects itself. Remove unit and effects.")
+        forms = (forms if "log_density" in code else {}) | {"sweep": ("parameters, priors, rows, draw", (4,))}
     if spec.unit:
         forms = {"unit_log_density": ("effects, parameters, rows", (3, 4))}
         forms |= {"log_density": ("parameters", (1,))} if "log_density" in code else {}

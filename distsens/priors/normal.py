@@ -91,5 +91,50 @@ class MultivariateNormal:
         return {"dist": "normal", "mean": _by_term(self.mean, terms), "cov": self.cov.tolist()}
 
 
+@pytree
+class NearlyIndependent:
+    """An independent normal prior whose covariances, all zero, count as hyperparameters too."""
+
+    mean: Array
+    sd: Array
+    whitener: Array  # the inverse of the covariance's root, found once and not at every sweep
+
+    def log_density(self, value: Array) -> Array:
+        return jnp.sum(jnp.log(jnp.diag(self.whitener)) - ((self.whitener @ (value - self.mean)) ** 2 + LOG_2PI) / 2)
+
+    def whiten(self, columns: Array) -> Array:
+        return self.whitener @ columns
+
+    def hyperparameters(self) -> np.ndarray:
+        return np.concatenate([self.mean, self.sd, np.zeros(len(self._pairs[0]))])
+
+    def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
+        own = Normal(self.mean, self.sd).hyperparameter_names(terms)
+        return own + [f"cov[{terms[a]},{terms[b]}]" for a, b in zip(*self._pairs, strict=True)]
+
+    def with_hyperparameters(self, vector: Array) -> "NearlyIndependent":
+        size = len(self.mean)
+        mean, sd, above = vector[:size], vector[size : 2 * size], jnp.zeros((size, size))
+        above = above.at[self._pairs].set(vector[2 * size :]) / jnp.outer(sd, sd)
+        root = jnp.linalg.cholesky(jnp.eye(size) + above + above.T)
+        return NearlyIndependent(mean, sd, solve_triangular(root, jnp.diag(1 / sd), lower=True))
+
+    def score(self, draws: np.ndarray) -> np.ndarray:
+        own, (a, b) = Normal(self.mean, self.sd).score(draws), self._pairs
+        return np.hstack([own, own[:, a] * own[:, b]])
+
+    def fisher(self) -> np.ndarray:
+        a, b = self._pairs
+        return scipy.linalg.block_diag(Normal(self.mean, self.sd).fisher(), np.diag((self.sd[a] * self.sd[b]) ** -2.0))
+
+    @property
+    def _pairs(self) -> tuple[np.ndarray, ...]:
+        return np.triu_indices(len(self.mean), 1)
+
+
+def with_covariances(prior: Normal) -> Any:
+    return NearlyIndependent(prior.mean, prior.sd, np.eye(len(prior.sd)) / prior.sd[None])
+
+
 def _by_term(values: np.ndarray, terms: Sequence[str]) -> float | dict[str, float]:
     return float(values[0]) if np.all(values == values[0]) else dict(zip(terms, values.tolist(), strict=True))

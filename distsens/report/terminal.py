@@ -18,6 +18,7 @@ STYLES = {
     "hangs": "bold red",
     "informs": "bold yellow",
 }
+HEADINGS = {"rhat": "R-hat", "inefficiency": "ineff.", "gradient_r": "R", "norm": "norm"}
 
 
 def plain(text: object, style: str = "") -> Text:
@@ -74,11 +75,24 @@ def print_comparison(console: Console, table: pa.Table, *, on_defaults: bool) ->
 
 
 def _print_summary(console: Console, result: Result) -> None:
-    rows = [["parameter", "mean", "sd", "5%", "95%", "mcse", "ess"]]
-    for row in result.summary.to_pylist():
+    """For chains also R-hat, the inefficiency factor and Hanson's R; and the norm of any pathwise derivatives."""
+    more = {} if result.method == "threshold" else {"rhat": ".3f", "inefficiency": ".1f", "gradient_r": ".2f"}
+    norms = {
+        row["parameter"]: row["norm"]
+        for row in result.norms.to_pylist()
+        if (row["method"], row["statistic"], row["inputs"]) == ("pathwise", "mean", "hyperparameters")
+    }
+    more = {name: form for name, form in more.items() if result.summary[name].null_count < len(result.summary)}
+    more |= {"norm": ".2g"} if norms else {}
+    rows = [["parameter", "mean", "sd", "5%", "95%", "mcse", "ess", *(HEADINGS[name] for name in more)]]
+    for row in [*result.summary.to_pylist(), *result.derived.to_pylist()]:
+        row["norm"] = norms.get(row["parameter"])
         numbers = [words.rounded(row[column], row["sd"]) for column in ("mean", "sd", "q05", "q95", "mcse")]
-        rows.append([row["parameter"], *numbers, f"{row['ess']:.0f}"])
+        extras = ["" if row[name] is None else format(row[name], form) for name, form in more.items()]
+        rows.append([row["parameter"], *numbers, f"{row['ess']:.0f}", *extras])
     _print_rows(console, rows)
+    if norms:
+        line(console, "The norm is the length of the mean's gradient in all hyperparameters.")
 
 
 def _print_rows(console: Console, rows: list[list[str]]) -> None:

@@ -20,6 +20,7 @@ PRIOR_VERDICTS = {
     "data_dominate": "the data dominate it. Nothing to do.",
     "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
 }
+CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
 WORTH_TELLING = 0.01  # posterior sds for each prior sd
 
@@ -52,11 +53,21 @@ def how_sampled(result: Result) -> list[str]:
         )
         if quadrature := threshold.get("quadrature"):
             lines.append(f"Units were integrated out with {quadrature['rule']}.")
-    for kind, name in {"gibbs": "Gibbs", "nuts": "NUTS"}.items():
+    for kind, name in CHAINS.items():
         if chains := info["diagnostics"].get(kind):
             agreed = any(c["name"] == "chains_against_threshold" and c["verdict"] == "ok" for c in info["checks"])
-            ending = " agree with them." if agreed else "."
-            lines.append(f"{chains['chains']} {name} chains of {chains['sweeps']:,} draws{ending}")
+            text = f"{chains['chains']} {name} chains of {chains['sweeps']:,} draws"
+            text += f" (one in {chains['thinning']} kept)" if chains.get("thinning", 1) > 1 else ""
+            if kind == "metropolis":
+                text += f", {chains['proposal'].replace('_', ' ')} (acceptance {chains['acceptance']:.2g})"
+            lines.append(text + (" agree with them." if agreed else "."))
+            if chains.get("burn_in") is not None:
+                slowest = max(result.chain_summary.to_pylist(), key=lambda row: row["inefficiency"])
+                lines.append(
+                    f"Burn-in {chains['warmup']:,}: the derivatives in the starting values died out after "
+                    f"{chains['burn_in']:,} sweeps. The slowest parameter, {slowest['parameter']}, takes "
+                    f"{slowest['inefficiency']:,.1f} sweeps for each effective draw."
+                )
     if info["engine"]["workers"]:
         by_worker = info["engine"]["tasks"].values()
         roles = dict.fromkeys(role for counts in by_worker for role in counts)
@@ -106,6 +117,9 @@ def _strongest(result: Result, prior: str, parameter: str | None = None) -> dict
     table = result.sensitivity.filter(
         (pc.field("statistic") == "mean") & pc.starts_with(pc.field("hyperparameter"), prior + ".")
     )
+    table = table.filter(pc.is_in(pc.field("parameter"), result.summary["parameter"].combine_chunks()))
+    if "sd" in result.info["job"]["priors"][prior]:  # its covariances are not keys of the job
+        table = table.filter(~pc.starts_with(pc.field("hyperparameter"), prior + ".cov["))
     if parameter is not None:
         table = table.filter(pc.field("parameter") == parameter)
     for method in MOST_ACCURATE_FIRST:

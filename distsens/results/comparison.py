@@ -10,7 +10,7 @@ from distsens.errors import InputError, quoted
 from distsens.results import schemas
 from distsens.results.result import Result
 
-CONTINUOUS = ("gaussian", "gamma")
+COUNTS = ("bernoulli", "binomial", "poisson", "negbinomial")
 
 
 def compare(results: Sequence[Result]) -> pa.Table:
@@ -66,7 +66,7 @@ def _kind_of_response(result: Result) -> str:
     model = result.info["job"]["model"]
     if model["kind"] == "choice":
         return "probability of choices within tasks"
-    return "density of the response" if model["family"] in CONTINUOUS else "probability of each count"
+    return "probability of each count" if model.get("family") in COUNTS else "density of the response"
 
 
 def _comparable(column: pa.ChunkedArray) -> pa.ChunkedArray:

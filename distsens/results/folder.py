@@ -16,10 +16,9 @@ import pyarrow.parquet as pq
 
 from distsens.errors import InputError, RunError
 from distsens.results.result import Result
-from distsens.results.schemas import FORMAT_VERSION
+from distsens.results.schemas import FORMAT_1_TABLES, FORMAT_VERSION, TABLES, conformed
 
 INFO = "run.json"
-TABLES = ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary", "data", "effects")
 INFO_KEYS = {"verdict", "reasons", "method", "job", "data", "diagnostics", "notes", "log_evidence"}
 UNIT_DRAWS = "unit_draws.parquet"
 STAGING = ".unfinished"
@@ -103,7 +102,7 @@ def load(path: Path) -> Result:
         if not newer and not info.keys() >= INFO_KEYS:
             raise KeyError
         tables = {}
-        for table in () if newer else TABLES:
+        for table in () if newer else FORMAT_1_TABLES if info["format_version"] == 1 else TABLES:
             name = f"{table}.parquet"
             with (path / name).open("rb") as file:
                 tables[table] = pq.ParquetFile(file).read(use_threads=False)
@@ -111,7 +110,7 @@ def load(path: Path) -> Result:
         raise InputError(f"{path / name} is missing or damaged. Restore it, or run the job again.") from None
     if newer:
         raise InputError(f"{path} was written in a later format ({info['format_version']}). Upgrade distsens.")
-    return Result(info, path=path, **tables)
+    return Result(info, path=path, **{table: conformed(tables.get(table), table) for table in TABLES})
 
 
 def as_json(value: Any) -> Any:

@@ -20,6 +20,11 @@ class Result:
     chain_summary: pa.Table
     data: pa.Table
     effects: pa.Table
+    derived: pa.Table
+    states: pa.Table
+    norms: pa.Table
+    burn_in: pa.Table
+    draw_jacobians: pa.Table
     path: Path | None = None
 
     @property

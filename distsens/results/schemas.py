@@ -2,7 +2,7 @@
 
 import pyarrow as pa
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _schema(*parts: tuple[pa.DataType, str]) -> pa.Schema:
@@ -11,13 +11,44 @@ def _schema(*parts: tuple[pa.DataType, str]) -> pa.Schema:
 
 TEXT, NUMBER, COUNT = pa.string(), pa.float64(), pa.int64()
 
-SUMMARY = _schema((TEXT, "parameter"), (NUMBER, "mean sd mcse ess q05 q50 q95 rhat"))
+SUMMARY = _schema(
+    (TEXT, "parameter"), (NUMBER, "mean sd mcse ess q05 q50 q95 rhat inefficiency gradient_r gradient_r_se")
+)
 UNITS = _schema((TEXT, "group unit term"), (NUMBER, "mean sd total_mean total_sd"))
 UNIT_DRAWS = _schema((TEXT, "group unit term"), (COUNT, "chain draw"), (NUMBER, "value"))
 EFFECTS = _schema((COUNT, "row"), (pa.list_(NUMBER), "values"))
-SENSITIVITY = _schema((TEXT, "method parameter statistic hyperparameter"), (NUMBER, "derivative se scaled"))
 ROBUSTNESS = _schema((TEXT, "prior verdict parameter"), (NUMBER, "worst median least se shift shift_se"))
 PREDICTIONS = _schema(
     (COUNT, "row"), (pa.bool_(), "known_unit"), (NUMBER, "mean sd q05 q50 q95 outcome_sd outcome_q05 outcome_q95")
 )
 COMPARISON = _schema((TEXT, "run verdict"), (NUMBER, "log_evidence log_evidence_se log_bayes_factor se"))
+
+# The files of a run folder. The columns of the draws and the data are the model's own.
+TABLES: dict[str, pa.Schema | None] = {
+    "summary": SUMMARY,
+    "draws": None,
+    "units": UNITS,
+    "sensitivity": _schema(
+        (TEXT, "method parameter statistic hyperparameter"), (NUMBER, "derivative se scaled one_percent")
+    ),
+    "robustness": ROBUSTNESS,
+    "chain_summary": SUMMARY,
+    "data": None,
+    "effects": EFFECTS,
+    "derived": SUMMARY,
+    "states": _schema((TEXT, "state time"), (NUMBER, "mean sd")),
+    "norms": _schema((TEXT, "method parameter statistic inputs"), (NUMBER, "norm se relative")),
+    "burn_in": _schema((COUNT, "chain sweep"), (NUMBER, "largest average largest_scaled average_scaled")),
+    "draw_jacobians": _schema((COUNT, "chain draw"), (TEXT, "parameter hyperparameter"), (NUMBER, "value derivative")),
+}
+FORMAT_1_TABLES = tuple(TABLES)[:8]
+
+
+def conformed(table: pa.Table | None, name: str) -> pa.Table:
+    """With nulls for the columns that it lacks, and empty if it is None."""
+    table, schema = pa.table({}) if table is None else table, TABLES[name]
+    if schema is None:
+        return table
+    return pa.table(
+        [table[f.name] if f.name in table.column_names else pa.nulls(len(table), f.type) for f in schema], schema=schema
+    )

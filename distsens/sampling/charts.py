@@ -107,6 +107,12 @@ class Coordinates:
         return sum(chart.size for chart in self.charts.values())
 
     @property
+    def positions(self) -> dict[str, slice]:
+        names = sorted(self.charts)
+        ends = np.cumsum([self.charts[name].size for name in names]).tolist()
+        return {name: slice(end - self.charts[name].size, end) for name, end in zip(names, ends, strict=True)}
+
+    @property
     def safe_reach(self) -> np.ndarray:
         """How far a point may be thrown along each coordinate: any distance, unless that is a log."""
         charts = [chart for _, chart in sorted(self.charts.items())]
@@ -115,10 +121,10 @@ class Coordinates:
 
     def constrain(self, point: Array) -> tuple[Values, Array]:
         """The values, and the log Jacobian."""
-        values, log_jacobian, start = {}, 0.0, 0
-        for name, chart in sorted(self.charts.items()):
-            values[name], term = chart.constrain(point[start : start + chart.size])
-            log_jacobian, start = log_jacobian + term, start + chart.size
+        values, log_jacobian = {}, 0.0
+        for name, own in self.positions.items():
+            values[name], term = self.charts[name].constrain(point[own])
+            log_jacobian += term
         return values, log_jacobian
 
     def locate(self, values: Values) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Posterior draws that know the Monte Carlo error of an average over them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 BATCHES_A_CHAIN = 10
+INDEPENDENT_BATCHES = 250
 
 
 @dataclass(frozen=True)
@@ -19,8 +21,16 @@ class Draws:
 
     def standard_error(self, series: np.ndarray) -> np.ndarray:
         """Of the mean of each column, given one row a draw."""
-        if self.pilot_ess is not None:
-            return series.std(axis=0, ddof=1) * np.sqrt(1 / len(series) + 1 / self.pilot_ess)
-        batches = len(self.by_chain) * BATCHES_A_CHAIN
-        means = series.reshape(batches, len(series) // batches, *series.shape[1:]).mean(axis=1)
-        return means.std(axis=0, ddof=1) / np.sqrt(batches)
+        return self.batch_error(series if self.pilot_ess is not None else self.batched(series).mean(axis=1))
+
+    def batched(self, series: np.ndarray) -> np.ndarray:
+        """(batches, draws of a batch, ...), in batches that are as good as independent. A few draws may be left."""
+        chains, length = self.by_chain.shape[:2]
+        size = max(1, length // BATCHES_A_CHAIN) if self.pilot_ess is None else math.ceil(length / INDEPENDENT_BATCHES)
+        by_chain = series.reshape(chains, length, *series.shape[1:])[:, : length // size * size]
+        return by_chain.reshape(chains * (length // size), size, *series.shape[1:])
+
+    def batch_error(self, means: np.ndarray) -> np.ndarray:
+        """The standard error of the mean of batch means."""
+        pilot_share = 0.0 if self.pilot_ess is None else len(self.values) / self.pilot_ess
+        return means.std(axis=0, ddof=1) * np.sqrt((1 + pilot_share) / len(means))

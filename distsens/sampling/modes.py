@@ -17,7 +17,7 @@ from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.protocols import Model, QuadratureModel, UnitModel, effect_count
 from distsens.sampling.charts import centred_at
-from distsens.sampling.targets import Collapsed, Joint, log_densities_at, objective, parameters_at
+from distsens.sampling.targets import Collapsed, Joint, completion_size, log_densities_at, objective, parameters_at
 from distsens.sampling.units import effect_moments
 
 NEGLIGIBLE_SHARE = 1e-10
@@ -45,7 +45,8 @@ class Modes:
 
     def starts(self, count: int, stream: Stream) -> np.ndarray:
         """Reported parameters, spread wider than the posterior so that R-hat can see trouble."""
-        return parameters_at(self.model, self.target, self.scatter(count, OVERDISPERSION, stream))
+        normals = stream.child("integrated").generator().normal(0, OVERDISPERSION, (count, completion_size(self.model)))
+        return parameters_at(self.model, self.target, self.scatter(count, OVERDISPERSION, stream), normals)
 
     def scatter(self, count: int, width: float, stream: Stream) -> np.ndarray:
         """Points about every mode that matters, `width` times as far out as its normal approximation."""

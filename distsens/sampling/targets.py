@@ -72,19 +72,19 @@ def evaluate_batch(
 
 
 def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
-    return _evaluate_all(model, target, points)[0]
+    return _evaluate_all(model, target, points, 0.0)[0]
 
 
-def parameters_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
-    """As the tables report them, integrated blocks at their conditional means."""
-    return _evaluate_all(model, target, points)[1]
+def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0) -> np.ndarray:
+    """As the tables report them. Without normals, integrated blocks are at their conditional means."""
+    return _evaluate_all(model, target, points, normals)[1]
 
 
-def _evaluate_all(model: Model, target: Target, points: np.ndarray) -> list[np.ndarray]:
+def _evaluate_all(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float) -> list[np.ndarray]:
     size, model = batch_size(model), jax.device_put(model)
-    normals = np.zeros((size, completion_size(model)))
-    padded = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
-    found = [evaluate_batch(model, target, batch, normals) for batch in padded]
+    normals = np.broadcast_to(normals, (len(points), completion_size(model)))
+    batches = np.resize(np.arange(len(points)), (-(-len(points) // size), size))
+    found = [evaluate_batch(model, target, points[rows], normals[rows]) for rows in batches]
     return [np.concatenate(parts)[: len(points)] for parts in zip(*found, strict=True)]
 
 

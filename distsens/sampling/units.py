@@ -1,5 +1,6 @@
-"""Unit effects given draws of the population parameters, one chunk of units at a time."""
+"""What is latent, given draws of the population parameters: unit effects a chunk at a time, and states."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
-from distsens.protocols import QuadratureModel, UnitModel
+from distsens.protocols import QuadratureModel, SeriesModel, UnitModel
 
 PROBE_DRAWS, FEWEST_DRAWS = 3, 250
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
@@ -69,22 +70,39 @@ def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Strea
     return units[units >= 0], np.asarray(_draws(model, draws, chunk, stream.key_data())).T[units >= 0]
 
 
+def state_moments(model: SeriesModel, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and sds of a series' states."""
+    return jax.device_get(_state_moments(model, draws))
+
+
+def _averaged(moments: Callable[[Array], tuple[Array, Array]], draws: Array, count: Array) -> tuple[Array, Array]:
+    """The means and sds that conditional means and variances add up to."""
+
+    def update(row: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, squares = running
+        own, variance = moments(draws[row])
+        new_mean = mean + (own - mean) / (row + 1)  # Welford's update: no cancellation
+        return new_mean, squares + (own - mean) * (own - new_mean) + variance
+
+    zeros = jnp.zeros(jax.eval_shape(moments, draws[0])[0].shape)
+    mean, squares = jax.lax.fori_loop(0, count, update, (zeros, zeros))
+    return mean, jnp.sqrt(squares / count)
+
+
+@kernel
+def _state_moments(model: SeriesModel, draws: Array) -> tuple[Array, Array]:
+    return _averaged(lambda draw: model.state_moments(model.layout.read(draw)), draws, len(draws))
+
+
 @kernel
 def _moments(model: UnitModel, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
+    @jax.jit  # traced once
     def both(draw: Array) -> tuple[Array, Array]:
         values = model.layout.read(draw)
         effect, variance = model.unit_moments(values, chunk)
         return jnp.stack([effect, effect + model.centres(values)[0][:, None]]), variance[None]
 
-    def update(row: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean, squares = running
-        effects, variance = both(draws[row])
-        new_mean = mean + (effects - mean) / (row + 1)  # Welford's update: no cancellation
-        return new_mean, squares + (effects - mean) * (effects - new_mean) + variance
-
-    zeros = jnp.zeros((2, len(model.groups[0].terms), jax.tree.leaves(chunk)[0].shape[-1]))
-    mean, squares = jax.lax.fori_loop(0, count, update, (zeros, zeros))
-    return mean, jnp.sqrt(squares / count)
+    return _averaged(both, draws, count)
 
 
 @kernel

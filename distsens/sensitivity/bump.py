@@ -1,15 +1,20 @@
 """Central bumping: the chain is run again with each input a little higher and a little lower."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
+from distsens.numerics import variates
 from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.noise import Site
 from distsens.protocols import GibbsModel
-from distsens.sampling import gibbs, variates
-from distsens.sensitivity.inputs import chain_inputs, directions, hyperparameter_values, with_hyperparameters
+from distsens.sampling import gibbs
+from distsens.sensitivity.accumulate import Pair, feature_sums
+from distsens.sensitivity.inputs import Changes, hyperparameter_values, with_hyperparameters
+from distsens.sensitivity.outputs import Outputs
+from distsens.sensitivity.statistics import Statistics
 
 # In units of each input's scale. With common random numbers the step balances truncation against rounding;
 # with independent ones it must be large for anything to show through the noise.
@@ -17,35 +22,68 @@ COMMON_STEP = 2e-4
 INDEPENDENT_STEP = 0.1
 
 
-def differentiate(
-    model: GibbsModel, chain: gibbs.Chain, chosen: np.ndarray, *, common: bool = True
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks of midpoints and of difference quotients.
+@dataclass(frozen=True)
+class Bump:
+    """Its pair is the states of the higher chains, and of the lower."""
 
-    Their product is the difference quotient of half the squared draw, so sds follow as for pathwise chains.
-    """
-    steps = (COMMON_STEP if common else INDEPENDENT_STEP) * chain_inputs(model, chain.start).scales[chosen, None]
-    other = chain if common else replace(chain, stream=chain.stream.child("independent"))
-    pairs = zip(_bumped(model, chain, chosen, steps), _bumped(model, other, chosen, -steps), strict=True)
-    for higher, lower in pairs:
-        yield (higher + lower) / 2, (higher - lower) / (2 * steps)
+    changes: Changes
+    scales: np.ndarray
+    common: bool
+
+    @property
+    def steps(self) -> np.ndarray:
+        return (COMMON_STEP if self.common else INDEPENDENT_STEP) * self.scales[:, None]
+
+    def begin(self, start: np.ndarray) -> Pair:
+        return start + self.steps * self.changes.state, start - self.steps * self.changes.state
+
+    def blocks(self, model: GibbsModel, pair: Pair, stretch: gibbs.Stretch) -> Iterator[Pair]:
+        base, bumps = hyperparameter_values(model), self.steps * self.changes.hyperparameters
+        other = stretch if self.common else replace(stretch, stream=stretch.stream.child("independent"))
+        return zip(_run(model, base + bumps, pair[0], stretch), _run(model, base - bumps, pair[1], other), strict=True)
+
+    def derivatives(self, outputs: Outputs, block: Pair) -> Pair:
+        """Midpoints, and difference quotients."""
+        higher, lower = map(outputs.at, block)
+        return (higher + lower) / 2, (higher - lower) / (2 * self.steps)
+
+    def feature_sums(self, statistics: Statistics, draws: np.ndarray, derivatives: np.ndarray) -> Pair:
+        if self.common:  # then every midpoint is the plain chain's draw
+            return feature_sums(statistics, draws[:, 0], derivatives)
+        higher, lower = draws + self.steps * derivatives, draws - self.steps * derivatives
+        gaps = (statistics.features(higher) - statistics.features(lower)).sum(axis=0) / (2 * self.steps[..., None])
+        return gaps.swapaxes(0, 1), statistics.corrections(np.stack([higher, lower])).mean(axis=(0, 2)).sum(axis=0)
 
 
-def _bumped(model: GibbsModel, chain: gibbs.Chain, chosen: np.ndarray, steps: np.ndarray) -> Iterator[np.ndarray]:
-    prior_changes, state_changes = directions(model, chosen)
-    hyperparameters = hyperparameter_values(model) + steps * prior_changes
-    states = chain.start + steps * state_changes
-    shapes = np.array([gibbs.gamma_shapes(with_hyperparameters(model, row)) for row in hyperparameters])
-    for normals, uniforms in gibbs.noise_blocks(model, chain):
-        quantiles = variates.gamma_quantiles(shapes[:, None], uniforms)
-        draws = np.asarray(_advance(model, hyperparameters, states, normals, quantiles))
+def _run(
+    model: GibbsModel, hyperparameters: np.ndarray, states: np.ndarray, stretch: gibbs.Stretch
+) -> Iterator[np.ndarray]:
+    on_device = jax.device_put(model)
+    sites, bumped = gibbs.sites(on_device), jax.device_get(_bumped_sites(on_device, hyperparameters))
+    for count, noise in gibbs.noise_blocks(sites, stretch):
+        by_input = [_quantiles(site, own) for site, own in zip(bumped, noise, strict=True)]
+        draws = np.asarray(_advance(on_device, hyperparameters, states, by_input))[:count]
         states = draws[-1]
         yield draws
 
 
-@kernel
-def _advance(model: GibbsModel, hyperparameters: Array, states: Array, normals: Array, quantiles: Array) -> Array:
-    def block(hyperparameters: Array, state: Array, quantiles: Array) -> Array:
-        return gibbs.advance(with_hyperparameters(model, hyperparameters), state, normals, quantiles)
+def _quantiles(site: Site, noise: np.ndarray) -> np.ndarray:
+    """Gamma variates for each bumped chain. Most bumps leave the shapes as they were."""
+    if site.gamma_shape is None:
+        return noise
+    distinct, which = np.unique(site.gamma_shape, axis=0, return_inverse=True)
+    return np.array([variates.gamma_quantiles(shape, noise) for shape in distinct])[which.ravel()]
 
-    return jax.vmap(block, out_axes=1)(hyperparameters, states, quantiles)
+
+@kernel
+def _bumped_sites(model: GibbsModel, hyperparameters: Array) -> list[Site]:
+    return jax.vmap(lambda row: gibbs.rehearse(with_hyperparameters(model, row)))(hyperparameters)
+
+
+@kernel
+def _advance(model: GibbsModel, hyperparameters: Array, states: Array, noise: Sequence[Array]) -> Array:
+    def block(hyperparameters: Array, state: Array, noise: Sequence[Array]) -> Array:
+        return gibbs.advance(with_hyperparameters(model, hyperparameters), state, noise)
+
+    axes = [0 if site.kind == "gamma" else None for site in gibbs.rehearse(model)]
+    return jax.vmap(block, (0, 0, axes), 1)(hyperparameters, states, noise)

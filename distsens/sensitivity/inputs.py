@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.numerics.compiled import Array
+from distsens.priors.base import Prior
+from distsens.priors.normal import Normal, with_covariances
 from distsens.protocols import GibbsModel, Model, named_priors
+from distsens.sampling.draws import Draws
 
 START = "start."
+MOST_CORRELATED = 12  # terms of an independent prior whose covariances, all zero, are inputs too
 
 
 class Inputs(NamedTuple):
@@ -16,48 +20,62 @@ class Inputs(NamedTuple):
     scales: np.ndarray
 
 
-class Derivatives(NamedTuple):
-    """Each (parameters, inputs)."""
+class Changes(NamedTuple):
+    """Directions in which to differentiate a chain, one a row."""
 
-    mean: np.ndarray
-    mean_se: np.ndarray
-    sd: np.ndarray
-    sd_se: np.ndarray
+    hyperparameters: np.ndarray
+    state: np.ndarray
+
+
+def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
+    """A user's sweep reads only the hyperparameters that were stated, so its priors gain none."""
+    stated_only = model.covariances is None and isinstance(model, GibbsModel)
+    return [
+        (name, terms, with_covariances(prior))
+        if isinstance(prior, Normal) and 1 < len(terms) <= MOST_CORRELATED and not stated_only
+        else (name, terms, prior)
+        for name, terms, prior in named_priors(model)
+    ]
 
 
 def hyperparameter_inputs(model: Model) -> Inputs:
-    priors = named_priors(model)
+    priors = varied_priors(model)
     names = [f"{name}.{own}" for name, terms, prior in priors for own in prior.hyperparameter_names(terms)]
     return Inputs(names, np.concatenate([[], *(np.diag(prior.fisher()) ** -0.5 for _, _, prior in priors)]))
 
 
 def hyperparameter_values(model: Model) -> np.ndarray:
-    return np.concatenate([[], *(prior.hyperparameters() for _, _, prior in named_priors(model))])
+    return np.concatenate([[], *(prior.hyperparameters() for _, _, prior in varied_priors(model))])
 
 
-def chain_inputs(model: GibbsModel, start: np.ndarray) -> Inputs:
+def state_columns(model: GibbsModel) -> np.ndarray:
+    """The positions of the parameters that have starting values."""
+    return np.flatnonzero([block.name in model.state for block in model.layout.blocks for _ in block.columns])
+
+
+def chain_inputs(model: GibbsModel, starts: np.ndarray, draws: Draws) -> Inputs:
+    """A starting value's scale is its own size if its range is bounded, and else its posterior sd."""
     names, scales = hyperparameter_inputs(model)
-    values = model.layout.read(start)
-    for block in model.layout.blocks:
-        if block.name in model.state:
-            names = names + [START + column for column in block.columns]
-            scales = np.append(scales, block.scales(values[block.name]))
-    return Inputs(names, scales)
+    sizes = [
+        np.concatenate([block.room(values[block.name]) for block in model.layout.blocks])
+        for values in map(model.layout.read, starts)
+    ]
+    size, columns = np.min(sizes, axis=0), state_columns(model)
+    start_scales = np.where(np.isfinite(size), size, draws.values.std(axis=0))[columns]
+    return Inputs(names + [START + model.layout.columns[at] for at in columns], np.append(scales, start_scales))
 
 
-def directions(model: GibbsModel, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each chosen chain input, a unit change of the hyperparameters and of the state."""
+def unit_changes(model: GibbsModel, chosen: np.ndarray) -> Changes:
+    """A change of 1 in each of the chosen chain inputs."""
     count = len(hyperparameter_values(model))
-    in_state = [block.name in model.state for block in model.layout.blocks for _ in block.columns]
-    positions = np.concatenate([np.arange(count), count + np.flatnonzero(in_state)])
-    changes = 1.0 * (positions[chosen, None] == np.arange(count + len(in_state)))
-    return changes[:, :count], changes[:, count:]
+    positions = np.concatenate([np.arange(count), count + state_columns(model)])
+    changes = 1.0 * (positions[chosen, None] == np.arange(count + len(model.layout.columns)))
+    return Changes(changes[:, :count], changes[:, count:])
 
 
 def with_hyperparameters(model: GibbsModel, vector: Array) -> GibbsModel:
     priors, start = {}, 0
-    for block in model.layout.blocks:
-        prior = model.priors[block.name]
-        stop = start + len(prior.hyperparameter_names(block.terms))
-        priors[block.name], start = prior.with_hyperparameters(vector[start:stop]), stop
+    for name, terms, prior in varied_priors(model):
+        stop = start + len(prior.hyperparameter_names(terms))
+        priors[name], start = prior.with_hyperparameters(vector[start:stop]), stop
     return model.with_priors(priors)

@@ -1,32 +1,48 @@
 """Pathwise derivatives: JAX carries tangents forward through the Gibbs chain."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from distsens.numerics.compiled import Array, kernel
 from distsens.protocols import GibbsModel
-from distsens.sampling import gibbs, variates
-from distsens.sensitivity.inputs import directions, hyperparameter_values, with_hyperparameters
+from distsens.sampling import gibbs
+from distsens.sensitivity.accumulate import Pair, feature_sums
+from distsens.sensitivity.inputs import Changes, hyperparameter_values, with_hyperparameters
+from distsens.sensitivity.outputs import Outputs
+from distsens.sensitivity.statistics import Statistics
 
 
-def differentiate(model: GibbsModel, chain: gibbs.Chain, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks of draws, and of their derivatives in the chosen inputs."""
-    hyperparameters, shapes = hyperparameter_values(model), gibbs.gamma_shapes(model)
-    prior_tangents, state_tangents = directions(model, chosen)
-    state = chain.start
-    for normals, uniforms in gibbs.noise_blocks(model, chain):
-        noise = normals, variates.gamma_quantiles(shapes, uniforms)
-        block = _advance(model, (hyperparameters, state), (prior_tangents, state_tangents), noise)
-        draws, derivatives = map(np.asarray, block)
-        state, state_tangents = draws[-1], derivatives[-1]
-        yield draws[:, None], derivatives
+@dataclass(frozen=True)
+class Pathwise:
+    """Its pair is the chain's state, and that state's derivatives."""
+
+    changes: Changes
+
+    def begin(self, start: np.ndarray) -> Pair:
+        return start, self.changes.state
+
+    def blocks(self, model: GibbsModel, pair: Pair, stretch: gibbs.Stretch) -> Iterator[Pair]:
+        hyperparameters, sites, on_device = hyperparameter_values(model), gibbs.sites(model), jax.device_put(model)
+        for count, noise in gibbs.noise_blocks(sites, stretch):
+            inputs, tangents = (hyperparameters, pair[0]), (self.changes.hyperparameters, pair[1])
+            found = _advance(on_device, inputs, tangents, gibbs.with_quantiles(sites, noise))
+            draws, derivatives = (np.asarray(part)[:count] for part in found)
+            pair = draws[-1], derivatives[-1]
+            yield draws, derivatives
+
+    def derivatives(self, outputs: Outputs, block: Pair) -> Pair:
+        return outputs.at(block[0]), outputs.chain_rule(*block)
+
+    def feature_sums(self, statistics: Statistics, draws: np.ndarray, derivatives: np.ndarray) -> Pair:
+        return feature_sums(statistics, draws, derivatives)
 
 
 @kernel
-def _advance(model: GibbsModel, inputs: Array, tangents: Array, noise: Array) -> tuple[Array, Array]:
+def _advance(model: GibbsModel, inputs: Array, tangents: Array, noise: Sequence[Array]) -> tuple[Array, Array]:
     def block(hyperparameters: Array, state: Array) -> Array:
-        return gibbs.advance(with_hyperparameters(model, hyperparameters), state, *noise)
+        return gibbs.advance(with_hyperparameters(model, hyperparameters), state, noise)
 
     return jax.vmap(lambda tangent: jax.jvp(block, inputs, tangent), out_axes=(None, 1))(tangents)

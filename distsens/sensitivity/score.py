@@ -1,32 +1,32 @@
 """The score, or likelihood-ratio, estimator: d E[g]/dη = Cov(g, ∂ log prior/∂η). It needs only draws."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from distsens.numerics.compiled import Array
-from distsens.protocols import Model, named_priors
+from distsens.protocols import Model
 from distsens.sampling.draws import Draws
-from distsens.sensitivity.inputs import Derivatives
+from distsens.sensitivity.inputs import varied_priors
+from distsens.sensitivity.statistics import Derivatives, Statistics, differentiate, stacked, statistics_of
 
 
 def prior_scores(model: Model, draws: Draws, unit_scores: Array | None) -> np.ndarray:
     """`unit_scores` are those of a prior that stands on every unit, summed over the units."""
     values = model.layout.read(draws.values)
     scores: list[Array] = [
-        prior.score(values[name]) if name in values else unit_scores for name, _, prior in named_priors(model)
+        prior.score(values[name]) if name in values else unit_scores for name, _, prior in varied_priors(model)
     ]
     return np.hstack([np.zeros((len(draws.values), 0)), *scores])
 
 
 def score_derivatives(draws: Draws, scores: np.ndarray) -> Derivatives:
-    scores = scores - scores.mean(axis=0)
-    rows = []
-    for column in draws.values.T:
-        centred = (column - column.mean())[:, None]
-        variance = np.mean(centred**2)
-        mean_terms = centred * scores
-        sd_terms = (centred**2 - variance) * scores / (2 * np.sqrt(variance))
-        of_mean, of_sd = mean_terms.mean(axis=0), sd_terms.mean(axis=0)
-        # The mean and sd in those terms are estimates too.
-        sd_influence = sd_terms - of_mean * centred / np.sqrt(variance) - of_sd * centred**2 / (2 * variance)
-        rows.append((of_mean, draws.standard_error(mean_terms), of_sd, draws.standard_error(sd_influence)))
-    return Derivatives(*map(np.array, zip(*rows, strict=True)))
+    batched_scores, statistics = draws.batched(scores - scores.mean(axis=0)), astuple(statistics_of(draws))
+    found = []
+    for position, column in enumerate(draws.values.T):
+        own = Statistics(*(field[position : position + 1] for field in statistics))
+        features = own.features(column[:, None])[:, 0]
+        changes = batched_scores.mT @ draws.batched(features - features.mean(axis=0)) / batched_scores.shape[1]
+        corrections = draws.batched(own.corrections(column[:, None])[:, 0]).mean(axis=1)
+        found.append(differentiate(changes, corrections, draws, scores.shape[1]))
+    return stacked(found)

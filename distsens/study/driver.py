@@ -14,21 +14,23 @@ from distsens.engine.scheduler import Scheduler
 from distsens.errors import InputError, RunError
 from distsens.job.schema import Job
 from distsens.mode.trust_region import Mode
+from distsens.models.derived import build_outputs
 from distsens.models.problem import Problem
 from distsens.models.registry import build_problem
 from distsens.numerics.compiled import aligned, enable_cache
 from distsens.protocols import Model, QuadratureModel
-from distsens.results.folder import as_json, check_free, claim
+from distsens.results.folder import check_free, claim
 from distsens.results.result import Result
 from distsens.sampling.modes import Modes, collapsed_modes, joint_mode
 from distsens.sampling.targets import Joint
 from distsens.sensitivity.inputs import hyperparameter_values
 from distsens.study import record, selection
-from distsens.study.chain_plan import ROLES
+from distsens.study.chains import SWEEP_OVERHEAD
 from distsens.study.context import Context, Observer
-from distsens.study.nuts_plan import NutsOutcome
+from distsens.study.gibbs_plan import ROLES
+from distsens.study.hamiltonian_plan import HamiltonianChains
 from distsens.study.sampling import sample
-from distsens.study.unit_plan import unit_plan, units_from_nuts
+from distsens.study.unit_plan import unit_plan, units_from_chains
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORTH_RAY = 1e10
@@ -47,7 +49,7 @@ def run_job(job: Job, data: Any, out: Path | None, observer: Observer) -> Result
         stack.enter_context(threadpool_limits(1, "blas"))
         with _timed(timings, "data"):
             problem = build_problem(job, _source(job) if data is None else data)
-        chosen = selection.select(job, problem.model)
+        chosen, outputs = selection.select(job, problem.model), build_outputs(job, problem)
         folder = stack.enter_context(claim(out)) if out else None
         workers = _choose_workers(job, problem.model, chosen)
         ready_pool = stack.enter_context(starting_pool(workers, cache_environment, observer.say))
@@ -57,22 +59,21 @@ def run_job(job: Job, data: Any, out: Path | None, observer: Observer) -> Result
         with _timed(timings, "waiting_for_workers"):
             pool = ready_pool()
         model = aligned(modes.model) if modes else problem.model
-        context = Context(job, model, modes, pool, pool.share(model))
+        context = Context(job, model, outputs, modes, pool, pool.share(model))
         scheduler = Scheduler(pool, observer.progress)
         with _timed(timings, "sampling"):
             sampled = sample(context, scheduler, chosen, joint)
         with _timed(timings, "units"):
             draws_file = folder.unit_draws if folder and job.sampler.keep_unit_draws and model.groups else None
-            if isinstance(sampled.chains, NutsOutcome) and not sampled.threshold:
-                units = units_from_nuts(problem, sampled.chains, draws_file)
+            if isinstance(sampled.chains, HamiltonianChains) and not sampled.threshold and model.groups:
+                units = units_from_chains(problem, sampled.chains, draws_file)
             else:
                 (units,) = scheduler.run(unit_plan(context, problem, sampled.draws, draws_file))
         with _timed(timings, "tables"):
-            tables = record.run_tables(job, problem, sampled, units)
+            result = record.result_of(context, problem, sampled, units)
         timings["total"] = sum(timings.values())
         engine = {"workers": workers, "tasks": scheduler.task_counts(), "seconds": scheduler.stage_seconds()}
-        info = record.run_info(job, problem, modes, sampled, units) | {"engine": engine, "timings": timings}
-        result = Result(as_json(info), **tables)
+        result.info.update(engine=engine, timings=timings)
         return folder.save(result) if folder else result
 
 
@@ -95,7 +96,8 @@ def _find_modes(
 ) -> tuple[selection.Selection, Modes | None, tuple[Joint, Mode] | None]:
     """What is found may change the sampler. NUTS needs no mode, but starts from any that are cheap to find."""
     costly = len(model.groups) > 1 or isinstance(model, QuadratureModel)
-    if chosen.method == "nuts" and (costly or len(model.layout.columns) > selection.MOST_PARAMETERS):
+    wide = len(model.layout.columns) > selection.MOST_PARAMETERS
+    if not model.has_density or (chosen.method in selection.HAMILTONIAN and (costly or wide)):
         return chosen, None, None
     observer.progress("Finding the mode", 0, 1)
     modes, joint = None, None
@@ -116,9 +118,13 @@ def _choose_workers(job: Job, model: Model, chosen: selection.Selection) -> int:
     if job.workers != "auto":
         return job.workers
     differentiated = sum(method in ROLES for method in job.sensitivity.methods)
-    work = model.work * job.sampler.draws * (12 + differentiated * 30 * len(hyperparameter_values(model)))
+    work = (
+        (model.work + differentiated * SWEEP_OVERHEAD)
+        * job.sampler.draws
+        * (12 + differentiated * 30 * len(hyperparameter_values(model)))
+    )
     cores = len(own_cores())
-    if chosen.method == "nuts":
+    if chosen.method in selection.HAMILTONIAN:
         work, cores = 20 * work, min(cores, job.sampler.chains)
     return cores if cores > 1 and work > WORTH_RAY else 0
 

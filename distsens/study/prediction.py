@@ -16,7 +16,7 @@ from distsens.models.registry import build_problem
 from distsens.models.responses import check_trials, family_of
 from distsens.numerics.compiled import enable_cache
 from distsens.numerics.streams import Stream
-from distsens.parameters import Covariance, Values
+from distsens.parameters import Values
 from distsens.protocols import Group, Model, QuadratureModel, UnitModel, unit_prior
 from distsens.results import schemas
 from distsens.results.result import Result
@@ -34,6 +34,11 @@ def predict(result: Result, source: Any, seed: int) -> tuple[pa.Table, list[str]
             "A Python model has a density but no rule for drawing new data, so it cannot predict. "
             "Set keep_unit_draws = true, and predict from the draws."
         )
+    if job.model.kind == "state_space":
+        raise InputError(
+            "A state-space model forecasts as it fits: add rows for the new times with an empty response, run it "
+            "again, and read their states from states.parquet."
+        )
     enable_cache()
     problem = build_problem(job, result.data)
     model, stream, family = problem.model, Stream(job.seed).child("predict"), family_of(job.model)
@@ -47,11 +52,12 @@ def predict(result: Result, source: Any, seed: int) -> tuple[pa.Table, list[str]
         stored = result.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(rows), -1).T
     draws, rng = draws[rows], stream.generator()
     values = model.layout.read(draws)
+    if job.model.kind == "iv":  # the first equation, as if its columns had been set from outside
+        values["precision"] = 1 / values["cov"][:, 0, 0]
 
     known, effects, start = np.ones(len(design.response), dtype=bool), [], 0
-    covariances = [block.name for block in model.layout.blocks if isinstance(block, Covariance)]
     for group, grouping, labels, cov in zip(
-        model.groups, design.groupings, problem.unit_labels, covariances, strict=True
+        model.groups, design.groupings, problem.unit_labels, model.covariances or (), strict=True
     ):
         fitted = {label: position for position, label in enumerate(labels)}
         units = np.array([fitted.get(label, -1) for label in grouping.units.levels])
@@ -69,11 +75,10 @@ def predict(result: Result, source: Any, seed: int) -> tuple[pa.Table, list[str]
     for block in _blocks(design, len(draws)):
         eta, size = _linear_predictor(design, block, values, effects), design.trials[block, None]
         if design.tasks is None:
-            mean = family.mean(eta, size)
             dispersion = values.get(family.dispersion or "", np.ones(len(draws)))[None]
             if unit_prior(model):
                 dispersion = np.exp(effects[0][design.units.codes[block], -1])
-            outcome = family.draw(mean, size, dispersion, rng)
+            mean, outcome = np.asarray(family.mean(eta, size, dispersion)), family.draw(eta, size, dispersion, rng)
         else:
             tasks = np.split(eta, np.flatnonzero(np.diff(design.tasks.codes[block])) + 1)
             mean = np.vstack([np.exp(task - logsumexp(task, axis=0)) for task in tasks])

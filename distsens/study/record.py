@@ -6,17 +6,19 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.diagnostics.verdict import overall
+from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
 from distsens.models.problem import Problem
 from distsens.protocols import Model, named_priors
 from distsens.results import schemas
-from distsens.sampling.modes import Modes
+from distsens.results.folder import as_json
+from distsens.results.result import Result
 from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
-from distsens.sensitivity.score import prior_scores, score_derivatives
 from distsens.study import tables
-from distsens.study.chain_plan import ChainOutcome
-from distsens.study.nuts_plan import NutsOutcome
+from distsens.study.context import Context
+from distsens.study.derivatives import differentiated
+from distsens.study.gibbs_plan import GibbsChains
+from distsens.study.hamiltonian_plan import HamiltonianChains
 from distsens.study.sampling import Sampled
 from distsens.study.unit_plan import UnitOutcome
 
@@ -30,49 +32,49 @@ def stated_priors(model: Model) -> dict[str, dict[str, Any]]:
 def default_priors(job: Job, model: Model) -> list[str]:
     if job.model.kind == "python":
         return []
-    return [
-        name for name in stated_priors(model) if name not in job.priors and name.partition("_")[0] not in job.priors
-    ]
+    return [name for name in stated_priors(model) if not {name, _shares_with(name)} & set(job.priors)]
 
 
-def run_tables(job: Job, problem: Problem, sampled: Sampled, units: UnitOutcome) -> dict[str, pa.Table]:
+def _shares_with(name: str) -> str:
+    return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else name
+
+
+def result_of(context: Context, problem: Problem, sampled: Sampled, units: UnitOutcome) -> Result:
+    derivatives = differentiated(context, sampled, units.scores)
+    found = _tables(context, problem, sampled, units) | units.tables | derivatives.tables
+    checks = [*problem.checks, *sampled.checks, *units.checks, *derivatives.checks]
+    info = as_json(_info(context, problem, sampled, checks))
+    return Result(info, path=None, **{name: schemas.conformed(found.get(name), name) for name in schemas.TABLES})
+
+
+def _tables(context: Context, problem: Problem, sampled: Sampled, units: UnitOutcome) -> dict[str, pa.Table]:
     model, draws, chains = problem.model, sampled.draws, sampled.chains
     names = model.layout.columns
-    sensitivity = [schemas.SENSITIVITY.empty_table()]
-    if "score" in job.sensitivity.methods and model.priors:
-        found = score_derivatives(draws, prior_scores(model, draws, units.scores))
-        sensitivity.append(tables.sensitivity_table("score", names, found, hyperparameter_inputs(model), draws))
-    if isinstance(chains, ChainOutcome):
-        for method, found in chains.derivatives.items():
-            sensitivity.append(tables.sensitivity_table(method, names, found, chains.inputs, draws))
-    chain_summary, effects = schemas.SUMMARY.empty_table(), schemas.EFFECTS.empty_table()
-    if chains:
-        chain_summary = tables.summary_table(names, chains.draws, chains.mixing.rhat)
-    if isinstance(chains, NutsOutcome) and len(model.groups) > 1:
-        effects = pa.table([chains.effect_rows, list(chains.effects)], schema=schemas.EFFECTS)
-    robustness = schemas.ROBUSTNESS.empty_table()
-    if "hellinger" in job.sensitivity.methods:
-        robustness = tables.robustness_table(model, draws, units.scores)
-    return {
-        "summary": tables.summary_table(names, draws, None) if sampled.threshold else chain_summary,
-        "chain_summary": chain_summary,
+    found = {
+        "summary": tables.summary_table(names, draws, None if sampled.threshold else chains, sampled.ratio),
         "draws": tables.draws_table(names, draws),
-        "units": units.table,
-        "sensitivity": pa.concat_tables(sensitivity).combine_chunks(),
-        "robustness": robustness,
-        "data": problem.data.complete_rows() if problem.data else pa.table({}),
-        "effects": effects,
+        "data": problem.data.complete_rows() if problem.data else None,
     }
+    if context.outputs.derived:
+        found["derived"] = tables.summary_table(context.outputs.names, context.of_outputs(draws))[len(names) :]
+    if chains:
+        found["chain_summary"] = tables.summary_table(names, chains.draws, chains, sampled.chain_ratio)
+    if isinstance(chains, GibbsChains) and chains.traces:
+        found["burn_in"] = tables.burn_in_table(chains.traces)
+    if isinstance(chains, HamiltonianChains) and len(model.groups) > 1:
+        found["effects"] = pa.table([chains.effect_rows, list(chains.effects)], schema=schemas.EFFECTS)
+    if "hellinger" in context.job.sensitivity.methods:
+        found["robustness"] = tables.robustness_table(model, draws, units.scores)
+    return found
 
 
-def run_info(job: Job, problem: Problem, modes: Modes | None, sampled: Sampled, units: UnitOutcome) -> dict[str, Any]:
-    model, data = problem.model, problem.data
-    checks = [*problem.checks, *sampled.checks, *units.checks]
+def _info(context: Context, problem: Problem, sampled: Sampled, checks: list[Check]) -> dict[str, Any]:
+    job, modes, model, data = context.job, context.modes, problem.model, problem.data
     diagnostics: dict[str, Any] = {"modes": len(modes.found) if modes else None}
     if sampled.threshold:
         diagnostics["threshold"] = sampled.threshold.diagnostics
     if sampled.chains:
-        diagnostics["gibbs" if isinstance(sampled.chains, ChainOutcome) else "nuts"] = sampled.chains.diagnostics
+        diagnostics[sampled.chains.method] = sampled.chains.diagnostics
     return {
         "format_version": schemas.FORMAT_VERSION,
         "verdict": overall(checks),

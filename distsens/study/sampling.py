@@ -2,25 +2,25 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from distsens.diagnostics import agreement
+from distsens.diagnostics.gradient_ratio import GradientRatio, check_gradient_ratio
 from distsens.diagnostics.modes import check_converged, check_other_modes, check_unit_modes
-from distsens.diagnostics.tails import check_moments
+from distsens.diagnostics.tails import check_derived, check_moments
 from distsens.diagnostics.verdict import Check, grade, is_worse, overall
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan
 from distsens.mode.trust_region import Mode
 from distsens.numerics import rules
-from distsens.protocols import QuadratureModel
+from distsens.protocols import GibbsModel, QuadratureModel
 from distsens.sampling.draws import Draws
 from distsens.sampling.targets import Joint
-from distsens.sensitivity.inputs import START
 from distsens.study import selection
-from distsens.study.chain_plan import ROLES, ChainOutcome, chain_plan
+from distsens.study.chains import Chains
 from distsens.study.context import Context
-from distsens.study.nuts_plan import NutsOutcome, nuts_plan
-from distsens.study.tables import scaled
+from distsens.study.gibbs_plan import ROLES, gibbs_plan
+from distsens.study.hamiltonian_plan import HamiltonianChains, hamiltonian_plan
+from distsens.study.metropolis_plan import metropolis_plan
+from distsens.study.ratio_plan import ratio_plan
 from distsens.study.threshold_plan import ThresholdOutcome, threshold_plan
 from distsens.study.tuning import tune_collapsed, tune_joint
 
@@ -30,7 +30,9 @@ class Sampled:
     method: str
     draws: Draws
     threshold: ThresholdOutcome | None
-    chains: ChainOutcome | NutsOutcome | None
+    chains: Chains | None
+    ratio: GradientRatio | None
+    chain_ratio: GradientRatio | None
     checks: list[Check]
     notes: list[str]
 
@@ -42,14 +44,17 @@ def sample(
     methods = [method for method in ROLES if method in context.job.sensitivity.methods]
 
     def plan_chains(*, main: bool) -> Plan:
-        return chain_plan(context, methods, main=main) if chain == "gibbs" else nuts_plan(context, main=main)
+        if chain in selection.HAMILTONIAN:
+            return hamiltonian_plan(context, chain, main=main)
+        return gibbs_plan(context, methods, main=main) if chain == "gibbs" else metropolis_plan(context)
 
     threshold, chains, notes = None, None, list(chosen.notes)
     if chosen.method != "threshold":
         (chains,) = scheduler.run(plan_chains(main=True))
     elif joint:  # a joint proposal can miss a funnel and still look healthy, so chains always check it
         threshold, chains = scheduler.run(threshold_plan(context, tune_joint(context, *joint)), plan_chains(main=False))
-    elif methods:
+    elif methods or (isinstance(context.model, GibbsModel) and context.model.covariances is None):
+        # A user's sweep and density are always checked against each other.
         threshold, chains = scheduler.run(_collapsed_plan(context), plan_chains(main=False))
     else:
         (threshold,) = scheduler.run(_collapsed_plan(context))
@@ -68,14 +73,18 @@ def sample(
     main = threshold or chains
     assert main is not None
     names = context.model.layout.columns
+    ratios = scheduler.run(*(_ratio_plan(context, own) for own in (threshold, chains)))
     checks = [
         *_mode_checks(context, main.draws, joint[1] if joint and threshold else None),
         *check_moments(main.draws.values, names),
+        *check_derived(context.outputs.at(main.draws.values)[:, len(names) :], context.outputs.derived),
     ]
     if threshold:
         checks += threshold.checks
     if chains:
-        checks += _chain_checks(chains, beside_threshold=threshold is not None)
+        own = chains.checks + (check_gradient_ratio(ratios[1], names) if ratios[1] else [])
+        # Poor chains spoil their derivatives, but not the threshold draws.
+        checks += [replace(check, verdict=grade(ok=check.verdict == "ok")) for check in own] if threshold else own
     if threshold and chains and overall(chains.checks) == "ok":
         checks.append(agreement.check_samplers(threshold.draws, chains.draws, names))
     if context.modes and len(context.modes.found) > 1 and context.modes.shares[1] > 0.001:
@@ -83,7 +92,14 @@ def sample(
             "The posterior has more than one mode, so a mean may lie between them. A prior at odds with the data, "
             "or a symmetry in the model, can cause that."
         )
-    return Sampled("threshold" if threshold else chain, main.draws, threshold, chains, checks, notes)
+    method, ratio = ("threshold", ratios[0]) if threshold else (chain, ratios[1])
+    return Sampled(method, main.draws, threshold, chains, ratio, ratios[1], checks, notes)
+
+
+def _ratio_plan(context: Context, outcome: ThresholdOutcome | Chains | None) -> Plan[GradientRatio | None]:
+    if isinstance(outcome, HamiltonianChains):
+        return outcome.ratio
+    return (yield from ratio_plan(context, outcome.draws)) if outcome else None
 
 
 def _collapsed_plan(context: Context) -> Plan[ThresholdOutcome]:
@@ -107,19 +123,4 @@ def _mode_checks(context: Context, draws: Draws, joint: Mode | None) -> list[Che
         checks += check_other_modes(modes.shares, modes.centres, draws, model.layout.columns)
     if isinstance(model, QuadratureModel):
         checks.append(check_unit_modes(model.multimodal_units(model.layout.read(draws.values[-1]))))
-    return checks
-
-
-def _chain_checks(chains: ChainOutcome | NutsOutcome, *, beside_threshold: bool) -> list[Check]:
-    checks = list(chains.checks)
-    if isinstance(chains, ChainOutcome):
-        on_scale = {method: scaled(found, chains.inputs, chains.draws) for method, found in chains.derivatives.items()}
-        if exact := [on_scale[method] for method in ("pathwise", "bump") if method in on_scale]:
-            checks.append(
-                agreement.check_start_forgotten(exact[0][..., np.char.startswith(chains.inputs.names, START)])
-            )
-        if len(exact) == 2:
-            checks.append(agreement.check_bumps(*exact))
-    if beside_threshold:  # poor chains spoil their derivatives, but not the threshold draws
-        checks = [replace(check, verdict=grade(ok=check.verdict == "ok")) for check in checks]
     return checks

@@ -6,7 +6,9 @@ from distsens.errors import InputError
 from distsens.job.schema import Job
 from distsens.numerics import rules
 from distsens.protocols import GibbsModel, Model, QuadratureModel
-from distsens.study.chain_plan import ROLES
+from distsens.sensitivity.inputs import hyperparameter_values, state_columns
+from distsens.study.context import given_start
+from distsens.study.gibbs_plan import ROLES
 
 # Past these, a chain is faster than the threshold sampler.
 WIDEST_EXACT, WIDEST_QUADRATURE, MOST_AFFORDABLE_NODES = 6, 5, 1400
@@ -14,6 +16,8 @@ MOST_PARAMETERS, MOST_PARAMETERS_WITH_QUADRATURE = 150, 50
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
 
 NAMES = {"gibbs": "Gibbs chains were", "nuts": "NUTS was"}
+HAMILTONIAN = ("nuts", "hmc")
+MOST_DRAW_JACOBIANS = 2e7
 
 
 @dataclass(frozen=True)
@@ -42,24 +46,51 @@ def most_nodes(job: Job) -> int:
 def select(job: Job, model: Model) -> Selection:
     """Raises InputError if the job asks for what the model cannot have."""
     method, proposal = job.sampler.method, job.sampler.proposal
-    differentiated = [name for name in job.sensitivity.methods if name in ROLES]
+    given_start(job, model)
     if not isinstance(model, GibbsModel) and method == "gibbs":
         raise InputError(
-            'Only a Gaussian regression with at most one unit term has a Gibbs sampler. Use method = "auto".'
+            "This model has no Gibbs sweep. Those that do are Gaussian regressions with at most one unit term; "
+            'Student-t, Tobit and probit ones with none; iv; state_space; and your own. Use method = "auto".'
         )
-    if differentiated and (method == "nuts" or not isinstance(model, GibbsModel)):
-        raise InputError(
-            f'[sensitivity] "{differentiated[0]}" runs through Gibbs chains, which this job cannot have. '
-            'Use "score", which gives the same derivatives from any draws.'
-        )
-    if method in NAMES:
-        return Selection(method)
+    if not model.has_density and not (method in ("auto", "gibbs") and proposal == "auto"):
+        raise InputError('A model with a sweep alone can only use method = "gibbs". Add a log_density for the others.')
+    _check_differentiable(job, model)
+    if method == "metropolis" and len(model.groups) > 1:
+        raise InputError('Metropolis takes one unit term. Leave method at "auto" to get NUTS.')
+    if method not in ("auto", "threshold") or not model.has_density:
+        return Selection("gibbs" if method == "auto" else method)
     if is_automatic(job) and (reason := _why_not_threshold(model)):
         return chain_instead(model, reason)
     if len(model.groups) > 1:
         raise InputError('The threshold sampler takes one unit term. Leave method and proposal at "auto" to get NUTS.')
     sparse = model.sparsity() is not None and len(model.layout.columns) > LARGEST_DENSE_PROPOSAL
     return Selection("threshold", joint=proposal == "joint" or (proposal == "auto" and sparse))
+
+
+def _check_differentiable(job: Job, model: Model) -> None:
+    if not (asked := [name for name in job.sensitivity.methods if name in ROLES]):
+        return
+    reason = None
+    if job.sampler.method in ("metropolis", *HAMILTONIAN) or (isinstance(model, GibbsModel) and not model.smooth):
+        reason = (
+            "cannot pass through a Metropolis step, which this sampler has: accepting or rejecting makes a draw jump "
+            "as a prior moves, and its derivative misses the jumps"
+        )
+    elif not isinstance(model, GibbsModel):
+        reason = "runs through Gibbs chains, which this job cannot have"
+    elif (
+        count := job.sensitivity.draw_jacobians
+        * job.sampler.chains
+        * len(model.layout.columns)
+        * (len(hyperparameter_values(model)) + len(state_columns(model)))
+    ) > MOST_DRAW_JACOBIANS:
+        raise InputError(
+            f"draw_jacobians would make {count:,} rows; {MOST_DRAW_JACOBIANS:,.0f} is the limit. Lower it."
+        )
+    if reason:
+        raise InputError(
+            f'[sensitivity] "{asked[0]}" {reason}. Use "score", which gives the same derivatives from any draws.'
+        )
 
 
 def _why_not_threshold(model: Model) -> str | None:

@@ -1,4 +1,4 @@
-"""Unit effects as a plan: their moments always, and their draws streamed to a file on request."""
+"""What is latent, as a plan: the moments of unit effects or of states, and unit draws streamed on request."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,12 +14,13 @@ from distsens.diagnostics.quadrature import check_unit_moments
 from distsens.diagnostics.verdict import Check
 from distsens.engine.tasks import Plan, Stage, Task, gather
 from distsens.models.problem import Problem
-from distsens.protocols import QuadratureModel, UnitModel, unit_prior
+from distsens.protocols import QuadratureModel, SeriesModel, UnitModel, unit_prior
 from distsens.results import schemas
 from distsens.sampling.draws import Draws
 from distsens.study import tasks
 from distsens.study.context import Context
-from distsens.study.nuts_plan import NutsOutcome
+from distsens.study.hamiltonian_plan import HamiltonianChains
+from distsens.study.tables import long_table
 
 CHUNKS_A_WAVE = 4
 MOMENTS = ("mean", "sd", "total_mean", "total_sd")
@@ -27,7 +28,7 @@ MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 
 @dataclass(frozen=True)
 class UnitOutcome:
-    table: pa.Table
+    tables: dict[str, pa.Table]
     scores: np.ndarray | None = None  # of the prior on every unit, summed over them: (draws, hyperparameters)
     checks: tuple[Check, ...] = ()
 
@@ -35,10 +36,14 @@ class UnitOutcome:
 def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path | None) -> Plan[UnitOutcome]:
     """From each unit's conditional posterior, given the population draws."""
     model = context.model
-    if not (model.groups and isinstance(model, UnitModel)):
-        return UnitOutcome(schemas.UNITS.empty_table())
     # Long chains are thinned: they are long because neighbouring draws are alike.
     kept = np.arange(0, len(draws.values), math.ceil(len(draws.values) / max(4000, context.job.sampler.draws)))
+    if isinstance(model, SeriesModel):
+        work = [Task("units", tasks.state_moments, (context.shared_model, draws.values[kept]))]
+        moments = gather((yield Stage("Smoothed states", work)))
+        return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, moments, "states")})
+    if not (model.groups and isinstance(model, UnitModel)):
+        return UnitOutcome({})
     shared, chunks = (context.shared_model, context.pool.share(draws.values[kept])), range(model.chunk_count)
     arguments = [(*shared, number, context.stream("units", number)) for number in chunks]
     for_moments = [Task("units", tasks.effect_moments, (*shared, number)) for number in chunks]
@@ -56,10 +61,12 @@ def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path
                     own = gather([batch])
                     write((own["unit"][:, None] * width + np.arange(width)).ravel(), own["value"])
     error = found["error"].max() if np.isfinite(found["sd"]).all() else np.inf
-    return UnitOutcome(table, scores, (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ())
+    return UnitOutcome(
+        {"units": table}, scores, (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ()
+    )
 
 
-def units_from_nuts(problem: Problem, outcome: NutsOutcome, draws_file: Path | None) -> UnitOutcome:
+def units_from_chains(problem: Problem, outcome: HamiltonianChains, draws_file: Path | None) -> UnitOutcome:
     labels = _labels(problem)
     if draws_file:
         with _draws_writer(draws_file, labels, outcome.draws, outcome.effect_rows) as write:
@@ -67,7 +74,7 @@ def units_from_nuts(problem: Problem, outcome: NutsOutcome, draws_file: Path | N
                 part = outcome.effects.T[start : start + 1000]
                 write(start + np.arange(len(part)), part)
     table = pa.table(labels | dict(zip(MOMENTS, outcome.effect_moments, strict=True)), schemas.UNITS)
-    return UnitOutcome(table, outcome.unit_scores if unit_prior(problem.model) else None)
+    return UnitOutcome({"units": table}, outcome.unit_scores if unit_prior(problem.model) else None)
 
 
 def _labels(problem: Problem) -> dict[str, pa.Array]:

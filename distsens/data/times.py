@@ -1,0 +1,51 @@
+"""Puts the rows of a series on a grid of equal steps."""
+
+import numpy as np
+
+from distsens.data.columns import Columns, Factor
+from distsens.errors import InputError, quoted
+
+MOST_TIMES = 1_000_000
+
+
+def time_steps(data: Columns, name: str | None) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's step, from 0, and a label for every step. The shortest gap is one step."""
+    if name is None:
+        return np.arange(len(data.rows)), tuple(str(row + 1) for row in range(len(data.rows)))
+    labels = data.factor(name)
+    if len(labels.levels) < len(labels.codes):
+        row = np.flatnonzero(labels.codes == np.argmax(np.bincount(labels.codes)))[1]
+        raise InputError(
+            f"In {data.place(row)}, the time {quoted(labels.levels[labels.codes[row]])} comes a second time. "
+            "A series has one row a time: keep one series, or average such rows."
+        )
+    clock = _clock(data, name)
+    gaps = np.diff(np.sort(clock))
+    shortest = gaps.min() if len(gaps) else 1.0
+    counts = gaps / shortest if shortest else np.full(len(gaps), np.inf)
+    # A twelfth of a year is often written to two or three places.
+    if not np.all(np.abs(counts - counts.round()) < 0.15) or counts.sum() > MOST_TIMES:
+        raise InputError(
+            f"The gaps in {quoted(name)} are not whole multiples of the shortest, {shortest:g}, or make over "
+            f"{MOST_TIMES:,} steps. Number the periods 1, 2, 3 and so on in a column, and name that as time."
+        )
+    steps = np.append(0, counts.round().cumsum()).astype(int)[clock.argsort().argsort()]
+    named = {step: labels.levels[code] for step, code in zip(steps.tolist(), labels.codes, strict=True)}
+    shown, last = [], 0
+    for step in range(steps.max() + 1):
+        last = step if step in named else last
+        shown.append(named[last] + (f"+{step - last}" if step > last else ""))
+    return steps, tuple(shown)
+
+
+def _clock(data: Columns, name: str) -> np.ndarray:
+    if data.holds_dates(name):
+        days = data.numbers_or_days(name)
+        months = days.astype("int64").astype("datetime64[D]").astype("datetime64[M]").astype(float)
+        return months if np.all(np.diff(np.sort(days)) >= 28) else days
+    if isinstance(value := data.value(name), Factor):
+        raise InputError(
+            f"The time {quoted(name)} holds text such as {quoted(value.levels[0])}, whose order is not known. Use "
+            "numbers or dates like 2020-12-31; or leave time out, if the rows are consecutive and in order."
+        )
+    return value

@@ -1,0 +1,56 @@
+"""The conjugate steps of a normal regression, which several models share.
+
+Coefficients are held as origin + basis · position, so that badly scaled columns do no harm. `squares` are the
+weighted cross-products of the columns in those coordinates, and then of the residual at the origin.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from distsens.numerics.compiled import Array
+from distsens.numerics.noise import Draw
+from distsens.priors.normal import LOG_2PI
+
+
+class Conditional(NamedTuple):
+    """The coefficients' posterior. The density at its mean, times its volume, integrates them out."""
+
+    mean: Array
+    draw: Array
+    contrast: Array  # the weights that turn the columns into residuals at the mean
+    log_volume: Array
+
+
+def to_whitened(origin: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The matrix that takes rows of columns and response to those coordinates."""
+    return np.block([[basis, -origin[:, None]], [np.zeros(len(origin)), 1.0]])
+
+
+def contrast_at(coef: Array, origin: Array, basis: Array) -> Array:
+    return jnp.append(-solve_triangular(basis, coef - origin), 1.0)
+
+
+def prior_rows(prior: Any, origin: Array, basis: Array) -> Array:
+    """A normal or flat prior as more rows of data."""
+    return prior.whiten(jnp.column_stack([basis, prior.mean - origin]))
+
+
+def conditional(squares: Array, prior: Any, origin: Array, basis: Array, normals: Array) -> Conditional:
+    rows = prior_rows(prior, origin, basis)
+    return solved(squares + rows.T @ rows, origin, basis, normals)
+
+
+def solved(squares: Array, origin: Array, basis: Array, normals: Array) -> Conditional:
+    """For squares that hold the prior's rows too."""
+    root = jnp.linalg.cholesky(squares[:-1, :-1])
+    halfway = solve_triangular(root, squares[:-1, -1], lower=True)
+    mean, drawn = (solve_triangular(root, own, lower=True, trans="T") for own in (halfway, halfway + normals))
+    log_volume = len(origin) * LOG_2PI / 2 + jnp.log(jnp.diag(basis) / jnp.diag(root)).sum()
+    return Conditional(origin + basis @ mean, origin + basis @ drawn, jnp.append(-mean, 1.0), log_volume)
+
+
+def draw_precision(prior: Any, count: Array, squared_errors: Array, draw: Draw) -> Array:
+    return draw.gamma(prior.shape + count / 2, prior.rate + squared_errors / 2)

@@ -1,0 +1,115 @@
+"""Builds a state-space model, with default priors scaled to the changes in the series."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distsens.data.columns import Columns
+from distsens.data.design import Matrix, column_names, design_on, plain_formula
+from distsens.data.table import read_table
+from distsens.data.times import time_steps
+from distsens.errors import InputError, quoted
+from distsens.job.schema import FlatSpec, HalfNormalSpec, ModelSpec, NormalSpec
+from distsens.models.conjugate import to_whitened
+from distsens.models.defaults import default_coef
+from distsens.models.problem import Problem
+from distsens.models.scales import check_columns, measure, pseudo_inverse, whitening
+from distsens.models.state_space import SLOPE, Autoregressive, LocalTrend
+from distsens.models.unit_summaries import summarise_units, triangle
+from distsens.parameters import Block, Layout, Precision, Scalar, Values, Vector
+from distsens.priors import stated
+from distsens.priors.gamma import Gamma
+from distsens.priors.half_normal import HalfNormal
+from distsens.priors.normal import LOG_2PI, Normal
+
+STATES = {"local_level": ("level",), "local_trend": ("level", SLOPE), "autoregressive": ("state",)}
+
+
+def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
+    formula, states = plain_formula(spec.formula or "", "state_space"), STATES[spec.states or "local_level"]
+    used = column_names([formula.response, *formula.predictors])
+    table = read_table(source, list(dict.fromkeys([*used, *([spec.time] if spec.time else [])])))
+    every = Columns(table, may_lack=[name for name in used if name != spec.time])
+    design = design_on(Columns(table), formula)
+    steps, times = time_steps(every, spec.time)
+    steps, terms = steps[np.searchsorted(every.rows, design.columns.rows)], design.fixed.terms
+    if "level" in states and ("Intercept" not in terms or SLOPE in terms):
+        raise InputError(f"Keep the intercept, which is the level at the start, and name no column {quoted(SLOPE)}.")
+    if SLOPE in states:
+        design = replace(design, fixed=Matrix(np.column_stack([design.fixed.values, steps + 1.0]), (*terms, SLOPE)))
+    scales = measure(summarise_units(design))
+    if scales.exact_fit or scales.error_df < 2:
+        raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
+    notes = check_columns(design, scales, given)
+    if missing := len(times) - len(steps):
+        notes.append(f"{missing:,} of the {len(times):,} times have no observation. Their states are estimated too.")
+    if not spec.time:
+        notes.append('The rows are taken as consecutive times. If they are not, add time = "COLUMN" under [model].')
+    if flat := [name for name, prior in given.items() if isinstance(prior, FlatSpec) and name != "coef"]:
+        raise InputError(f"A flat prior on {flat[0]} may give this model no posterior. Give a proper one, or none.")
+
+    coef = stated.vector_prior(given, "coef", design.fixed.terms, default_coef(design, scales))
+    origin, basis = whitening(scales, coef)
+    columns = np.zeros((len(times), len(origin) + 1))
+    columns[steps] = np.column_stack([design.fixed.values, design.response - design.offset]) @ to_whitened(
+        origin, basis
+    )
+    noise = _half_variance_of_changes(columns[np.sort(steps)]) or scales.pooled_variance
+    if "level" in states:
+        blocks, priors, guesses = _local(given, states, noise, len(times))
+    else:
+        blocks, priors, guesses = _autoregressive(given, noise, scales.pooled_variance)
+    priors |= {"coef": coef, "precision": stated.precision_prior(given, "precision", Gamma(0.5, noise / 20))}
+    layout = Layout((Vector("coef", design.fixed.terms), Precision(), *blocks))
+    stated.check_names(given, [block.name for block in layout.blocks])
+    model = (LocalTrend if "level" in states else Autoregressive)(
+        layout=layout,
+        groups=(),
+        covariances=(),
+        well_observed=False,
+        priors=priors,
+        guesses=[{name: np.float64(value) for name, value in own.items()} | {"coef": origin} for own in guesses],
+        bases={"coef": basis},
+        constant=-len(steps) * LOG_2PI / 2,
+        columns=columns,
+        observed=1.0 * np.isin(np.arange(len(times)), steps),
+        states=states,
+    )
+    return Problem(model, every, notes=notes, response=design.response_name, states=states, times=times)
+
+
+def _half_variance_of_changes(columns: np.ndarray) -> float:
+    """Given the changes in the other columns. It is the errors' variance if the states move little."""
+    root = triangle(np.diff(columns, axis=0))
+    left = root[:, -1] - root[:, :-1] @ (pseudo_inverse(root[:, :-1]) @ root[:, -1])
+    return float(left @ left / (len(columns) - 1) / 2)
+
+
+def _local(
+    given: stated.Stated, states: tuple[str, ...], noise: float, times: int
+) -> tuple[list[Block], dict[str, Any], list[Values]]:
+    """The guesses put the changes down to all sources, and then to each alone."""
+    small = dict(zip((f"{name}_precision" for name in states), (noise / 50, noise / times**2), strict=False))
+    priors = {name: stated.precision_prior(given, name, Gamma(0.5, variance / 2)) for name, variance in small.items()}
+    quiet = {name: (priors[name].shape + 1) / priors[name].rate for name in small} | {"precision": 30 / noise}
+    guesses = [{name: 0.2 / variance for name, variance in small.items()} | {"precision": 1 / noise}]
+    return [Precision(name) for name in small], priors, guesses + [quiet | {name: 1 / noise} for name in quiet]
+
+
+def _autoregressive(
+    given: stated.Stated, noise: float, variance: float
+) -> tuple[list[Block], dict[str, Any], list[Values]]:
+    loading, persistence = given.get("loading"), given.get("persistence")
+    if not isinstance(loading, HalfNormalSpec | None) or not isinstance(persistence, NormalSpec | None):
+        raise InputError('[priors] loading takes dist = "half_normal", and persistence dist = "normal".')
+    priors = {
+        "loading": HalfNormal(loading.scale if loading else 2 * np.sqrt(variance)),
+        "persistence": stated.vector_prior(given, "persistence", ["persistence"], Normal(np.zeros(1), np.full(1, 0.7))),
+    }
+    guesses = [
+        {"precision": 1 / (share * noise), "loading": np.sqrt((1 - share) * noise), "persistence": start}
+        for start in (0.7, -0.7, 0.98)
+        for share in (0.5, 0.05, 0.95)
+    ]
+    return [Scalar("loading", "positive"), Scalar("persistence", "real")], priors, guesses

@@ -1,0 +1,126 @@
+"""Builds the two-equation model, or says why it cannot be fitted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from distsens.data.columns import Columns
+from distsens.data.design import Design, column_names, design_on, plain_formula
+from distsens.data.formula import Formula
+from distsens.data.table import read_table
+from distsens.errors import InputError, quoted
+from distsens.job.schema import FlatSpec, ModelSpec
+from distsens.models.conjugate import to_whitened
+from distsens.models.defaults import default_coef
+from distsens.models.problem import Problem
+from distsens.models.scales import check_columns, measure, pseudo_inverse, whitening
+from distsens.models.two_equations import EQUATIONS, TwoEquations
+from distsens.models.unit_summaries import summarise_units, triangle
+from distsens.parameters import Covariance, Layout, Values, Vector
+from distsens.priors import stated
+from distsens.priors.inverse_wishart import InverseWishart
+from distsens.priors.normal import LOG_2PI
+
+WEAK_F = 20
+# Where the search for modes also starts: the error's regression on the first stage's, in their sds.
+CONFOUNDING = (0.0, 1.0, -1.0, 4.0, -4.0)
+
+
+def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
+    formulas = [plain_formula(text or "", "iv") for text in (spec.formula, spec.first_stage)]
+    wanted = column_names([variable for own in formulas for variable in (own.response, *own.predictors)])
+    data = Columns(read_table(source, wanted))
+    designs = [design_on(data, own) for own in formulas]
+    stated.check_names(given, [*EQUATIONS, "cov"])
+    if isinstance(given.get("cov"), FlatSpec):
+        raise InputError("A flat prior on cov may give this model no posterior. Use inverse_wishart, or leave it out.")
+    notes = _check_system(formulas, designs)
+    given = _shared_prior(given, designs)
+
+    priors: dict[str, Any] = {}
+    origins, bases, whitened, variances = {}, {}, [], []
+    for name, design in zip(EQUATIONS, designs, strict=True):
+        scales = measure(summarise_units(design))
+        if scales.exact_fit or scales.error_df <= 0:
+            raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
+        notes += check_columns(design, scales, given, name)
+        priors[name] = stated.vector_prior(given, name, design.fixed.terms, default_coef(design, scales))
+        origins[name], bases[name] = whitening(scales, priors[name])
+        whitened.append(_columns(design) @ to_whitened(origins[name], bases[name]))
+        variances.append(scales.error_variance)
+    responses = tuple(design.response_name for design in designs)
+    priors["cov"] = stated.covariance_prior(given, "cov", responses, InverseWishart(3.0, np.diag(variances)))
+    blocks = (Vector(name, design.fixed.terms) for name, design in zip(EQUATIONS, designs, strict=True))
+    model = TwoEquations(
+        layout=Layout((*blocks, Covariance("cov", responses))),
+        groups=(),
+        covariances=(),
+        well_observed=True,
+        priors=priors,
+        guesses=[origins | _confounded(np.sqrt(variances), slope) for slope in CONFOUNDING],
+        bases=bases,
+        constant=-len(data.rows) * LOG_2PI,
+        rows=len(data.rows),
+        columns=dict(zip(EQUATIONS, np.hsplit(triangle(np.hstack(whitened)), [whitened[0].shape[1]]), strict=True)),
+    )
+    return Problem(model, data, notes=notes, response=" with ".join(sorted(responses)))
+
+
+def _columns(design: Design) -> np.ndarray:
+    return np.column_stack([design.fixed.values, design.response - design.offset])
+
+
+def _confounded(sds: np.ndarray, slope: float) -> Values:
+    return {"cov": np.outer(sds, sds) * np.array([[1 + slope**2, slope], [slope, 1]])}
+
+
+def _check_system(formulas: list[Formula], designs: list[Design]) -> list[str]:
+    outcome, cause = (design.response_name for design in designs)
+    if outcome == cause:
+        raise InputError(f"Both equations explain {quoted(outcome)}. Let first_stage explain the endogenous column.")
+    used = [set(column_names(own.predictors)) for own in formulas]
+    # A column that a response is made of is exogenous if its own equation has it on the right too.
+    feeds = [bool((set(formulas[own].response.columns) - used[own]) & used[1 - own]) for own in (0, 1)]
+    if feeds[0]:
+        raise InputError(
+            f"first_stage uses {quoted(outcome)}, which is the response of formula. Remove it: the first stage takes "
+            "the instruments and the controls."
+        )
+    if not feeds[1]:
+        return []  # seemingly unrelated
+    # A term such as educ:age is endogenous too, so the controls are the terms that the equations share.
+    first = designs[1]
+    controls = np.isin(first.fixed.terms, designs[0].fixed.terms)
+    if controls.all():
+        raise InputError(
+            f"first_stage has no instrument, so the data cannot tell the effect of {quoted(cause)} from confounding. "
+            "Add a column to it that formula does not have."
+        )
+    root = triangle(_columns(first))
+    short, full = (
+        np.sum((root[:, -1] - own @ (pseudo_inverse(own) @ root[:, -1])) ** 2)
+        for own in (root[:, :-1][:, controls], root[:, :-1])
+    )
+    statistic = (short - full) / np.sum(~controls) / max(full / max(len(first.response) - len(controls), 1), 1e-300)
+    if statistic >= WEAK_F:
+        return []
+    return [f"The instruments are weak (first-stage F = {statistic:.1f}): expect long tails, and priors that matter."]
+
+
+def _shared_prior(given: stated.Stated, designs: list[Design]) -> stated.Stated:
+    """Without a prior of its own the first stage has that of `coef`, whose tables may name terms of either."""
+    if "first_stage" in given or "coef" not in given:
+        return given
+    spec, terms = given["coef"], [{"".join(term.split()) for term in design.fixed.terms} for design in designs]
+    if any(isinstance(value, list) for _, value in spec):
+        raise InputError("[priors] coef is given by position, so first_stage cannot share it. Give it its own prior.")
+    shared = dict(given)
+    for name, own, other in zip(EQUATIONS, terms, terms[::-1], strict=True):
+        tables = {
+            key: {term: number for term, number in value.items() if "".join(term.split()) not in other - own}
+            for key, value in spec
+            if isinstance(value, Mapping)
+        }
+        shared[name] = spec.model_copy(update=tables)
+    return shared

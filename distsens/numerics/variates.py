@@ -1,0 +1,108 @@
+"""Random variates as smooth functions of their parameters, given fixed noise."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from distsens.numerics import symmetric
+from distsens.numerics.compiled import Array
+
+TINY = 1e-300
+NODES = np.linspace(-8.5, 8.5, 4001)
+FAR_TAIL = -30.0  # the normal CDF underflows a little beyond this
+
+
+def gamma_quantiles(shapes: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Unit-rate gamma variates by inverse CDF, so that a bumped shape moves each of them smoothly."""
+    if np.ndim(shapes) or shapes < 0.5 or np.ndim(normals) < 2:
+        return _exact_quantiles(shapes, normals)
+    # Many variates of one shape: a spline of the log quantile is good to 1e-12, and many times faster.
+    position = (np.clip(normals, NODES[0], NODES[-2]) - NODES[0]) / (NODES[1] - NODES[0])
+    piece = position.astype(int)
+    cubic, within = _log_quantile_spline(float(shapes)), (position - piece) * (NODES[1] - NODES[0])
+    return np.exp(((cubic[0][piece] * within + cubic[1][piece]) * within + cubic[2][piece]) * within + cubic[3][piece])
+
+
+def _exact_quantiles(shapes: np.ndarray | float, normals: np.ndarray) -> np.ndarray:
+    shapes, normals = np.broadcast_arrays(shapes, normals)
+    upper, tail = normals > 0, special.ndtr(-np.abs(normals))
+    found = np.empty(normals.shape)
+    found[upper] = special.gammainccinv(shapes[upper], tail[upper])
+    found[~upper] = special.gammaincinv(shapes[~upper], tail[~upper])
+    return np.maximum(found, TINY)
+
+
+@lru_cache(64)
+def _log_quantile_spline(shape: float) -> np.ndarray:
+    return CubicSpline(NODES, np.log(_exact_quantiles(shape, NODES))).c
+
+
+@jax.custom_jvp
+def gamma(shapes: Array, quantiles: Array) -> Array:
+    """The result of `gamma_quantiles`, with its derivative in the shape: −∂F/∂shape ÷ density."""
+    return quantiles
+
+
+@gamma.defjvp
+def _gamma_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    shapes, quantiles = primals
+    return quantiles, jax.lax.random_gamma_grad(jnp.asarray(shapes), jnp.asarray(quantiles)) * tangents[0]
+
+
+def gamma_in_sweep(shapes: Array, normals: Array) -> Array:
+    """For shapes that change along a chain. It calls SciPy at every sweep, and so is slow."""
+    result = jax.ShapeDtypeStruct(normals.shape, float)
+    fixed = jax.lax.stop_gradient(shapes)
+    return gamma(shapes, jax.pure_callback(_exact_quantiles, result, fixed, normals, vmap_method="broadcast_all"))
+
+
+def wishart_shapes(df: Array, size: int) -> Array:
+    """The gamma shapes that Bartlett's decomposition needs."""
+    return (df - np.arange(size)) / 2
+
+
+def bartlett(gammas: Array, normals: Array) -> Array:
+    """A root of a standard Wishart, from unit-rate gammas of `wishart_shapes` and a normal for each entry."""
+    return jnp.tril(symmetric.unpack(normals), -1) + jnp.diag(jnp.sqrt(2 * gammas))
+
+
+@jax.custom_jvp
+def truncated_normal(lower: Array, upper: Array, uniforms: Array) -> Array:
+    """Standard normals between the bounds, by inverse CDF. A bound may be infinite, or any distance into a tail."""
+    mirrored = lower > -upper  # the CDF keeps its digits only on the left
+    low, high = jnp.where(mirrored, -upper, lower), jnp.where(mirrored, -lower, upper)
+    share = jnp.where(mirrored, 1 - uniforms, uniforms)
+    near = ndtri((1 - share) * ndtr(low) + share * ndtr(high))
+    far = high < FAR_TAIL
+    found = jax.lax.cond(far.any(), lambda: jnp.where(far, _in_far_tail(low, high, share), near), lambda: near)
+    return jnp.where(mirrored, -found, found)
+
+
+@truncated_normal.defjvp
+def _truncated_rule(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """From Φ(x) = (1 − u) Φ(lower) + u Φ(upper), with ratios of densities that cannot underflow."""
+    (lower, upper, uniforms), found = primals, truncated_normal(*primals)
+
+    def pull(bound: Array, change: Array) -> Array:
+        return jnp.exp((found - bound) * (found + bound) / 2) * jnp.where(jnp.isfinite(bound), change, 0.0)
+
+    return found, (1 - uniforms) * pull(lower, tangents[0]) + uniforms * pull(upper, tangents[1])
+
+
+def _in_far_tail(low: Array, high: Array, share: Array) -> Array:
+    """There log Φ(x) is −x²/2 and a slowly varying rest, so each pass gains three digits."""
+
+    def rest(x: Array) -> Array:
+        return jnp.log((1 - (1 - 3 * (1 - 5 * (1 - 7 / x**2) / x**2) / x**2) / x**2) / -x)
+
+    at_high = rest(high) - high**2 / 2
+    target = at_high + jnp.log(share + (1 - share) * jnp.exp(rest(low) - low**2 / 2 - at_high))
+    found = high
+    for _ in range(5):
+        found = -jnp.sqrt(2 * (rest(found) - target))
+    return found

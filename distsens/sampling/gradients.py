@@ -1,0 +1,54 @@
+"""Gradients of the log density at posterior draws, on the unconstrained scale, by the kernels that are at hand."""
+
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from distsens.protocols import Model, QuadratureModel
+from distsens.sampling.charts import Coordinates, VectorChart
+from distsens.sampling.targets import Collapsed, completion_size, log_densities_at, objective, parameters_at
+
+# Points and gradients, each (draws, parameters), in the order of the tables.
+Gradients: TypeAlias = tuple[np.ndarray, np.ndarray]
+STEP = 0.01  # posterior sds
+
+
+def gradient_cost(model: Model, target: Collapsed) -> int:
+    """Densities for one gradient."""
+    own = target.coordinates.size + 1 if isinstance(model, QuadratureModel) else 5
+    return own + completion_size(model)
+
+
+def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray) -> Gradients:
+    points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws])
+    if isinstance(model, QuadratureModel):
+        steps = STEP * points.std(axis=0)
+        moved = points[:, None] + np.vstack([0 * steps, np.diag(steps)])
+        values = log_densities_at(model, target, np.concatenate(moved)).reshape(len(points), -1)
+        gradients = (values[:, 1:] - values[:, :1]) / steps
+    else:
+        downhill = objective(jax.device_put(model), target)
+        gradients = np.array([-downhill.value_and_gradient(point)[1] for point in points])
+    found = by_column(model, target.coordinates, points, gradients)
+    if size := completion_size(model):
+        # Given the rest, these blocks are normal: mean + root · normals. Their gradient follows from the two.
+        columns = np.concatenate([np.r_[model.layout.positions(name)] for name in model.integrated])
+        normals = np.tile(np.eye(size + 1, size, -1), (len(points), 1))
+        drawn = parameters_at(model, target, np.repeat(points, size + 1, axis=0), normals)[:, columns]
+        drawn = drawn.reshape(len(points), size + 1, size)
+        rows, gaps = drawn[:, 1:] - drawn[:, :1], draws[:, columns] - drawn[:, 0]
+        found[0][:, columns] = draws[:, columns]
+        found[1][:, columns] = -np.linalg.solve(rows, np.linalg.solve(rows.mT, gaps[..., None]))[..., 0]
+    return found
+
+
+def by_column(model: Model, coordinates: Coordinates, points: np.ndarray, gradients: np.ndarray) -> Gradients:
+    """A vector's coordinates are turned back to its own entries. A covariance's stay those of its factor."""
+    found = np.full((2, len(points), len(model.layout.columns)), np.nan)
+    for name, own in coordinates.positions.items():
+        chart, part, slope = coordinates.charts[name], points[:, own], gradients[:, own]
+        if isinstance(chart, VectorChart) and chart.basis is not None:
+            part, slope = part @ chart.basis.T, np.linalg.solve(chart.basis.T, slope.T).T
+        found[:, :, model.layout.positions(name)] = part, slope
+    return found[0], found[1]

@@ -1,0 +1,39 @@
+"""What is differentiated: the parameters, then any predictions and functions of them that the job asks for."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.parameters import Layout
+
+
+@pytree
+class Outputs:
+    layout: Layout = static()
+    derived: tuple[str, ...] = static()
+    parts: tuple[Any, ...]  # pytrees, each a function from the blocks and the named parameters to a vector
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.layout.columns, *self.derived]
+
+    def of_draw(self, draw: Array) -> Array:
+        named = dict(zip(self.layout.columns, draw, strict=True)) | self.layout.read(draw)
+        return jnp.concatenate([draw, *(jnp.ravel(part(named)) for part in self.parts)])
+
+    def at(self, draws: np.ndarray) -> np.ndarray:
+        """For draws with any leading axes."""
+        if not self.parts:
+            return draws
+        return np.asarray(_at(self, draws.reshape(-1, draws.shape[-1]))).reshape(*draws.shape[:-1], -1)
+
+    def chain_rule(self, draws: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """Derivatives are (draws, inputs, parameters)."""
+        return derivatives @ np.asarray(_jacobians(self, draws)).mT if self.parts else derivatives
+
+
+_at = kernel(lambda outputs, draws: jax.vmap(outputs.of_draw)(draws))
+_jacobians = kernel(lambda outputs, draws: jax.vmap(jax.jacfwd(outputs.of_draw))(draws))

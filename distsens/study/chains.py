@@ -1,0 +1,86 @@
+"""What all Markov chains have in common: their outcome, and being made longer until they have mixed."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_mixing, mean_ess, mixing
+from distsens.diagnostics.verdict import LEAST_ESS, Check
+from distsens.engine.tasks import Plan, Stage, Task, gather
+from distsens.errors import RunError
+from distsens.sampling.draws import BATCHES_A_CHAIN, Draws
+from distsens.sampling.gibbs import ROUND, Stretch
+from distsens.study.context import Context
+
+LEAST_SWEEPS = 500
+MOST_KEPT = 10_000  # draws a chain; longer chains are thinned
+# Work is counted in numbers read, and a sweep's fixed cost as so many more.
+SWEEP_OVERHEAD, WORK_A_TASK, WORK_A_RUN, NUMBERS_IN_MEMORY = 2000, 2e9, 4e10, 2e7
+
+
+@dataclass(frozen=True)
+class Chains:
+    method: str
+    draws: Draws
+    mixing: Mixing
+    inefficiency: np.ndarray  # sweeps for each effective draw
+    checks: list[Check]
+    diagnostics: dict[str, Any]
+
+
+def shortest(context: Context) -> int:
+    return ROUND * math.ceil(max(LEAST_SWEEPS, context.job.sampler.draws) / ROUND)
+
+
+def longest(context: Context) -> int:
+    """In sweeps a chain, and never in seconds, so that it is the same everywhere."""
+    model = context.model
+    affordable = min(WORK_A_RUN / (model.work + SWEEP_OVERHEAD), NUMBERS_IN_MEMORY / len(model.layout.columns))
+    return shortest(context) * max(16, int(affordable / context.job.sampler.chains / shortest(context)))
+
+
+def stretches(context: Context, first: int, last: int, copies: int = 1) -> Iterator[list[Stretch]]:
+    """Cuts the sweeps into rounds of tasks, one a chain, so that a lost task is never a long one."""
+    length = ROUND * math.ceil(WORK_A_TASK / (copies * (context.model.work + SWEEP_OVERHEAD)) / ROUND)
+    for start in range(first, last, length):
+        yield [
+            Stretch(context.stream("chain", chain), start, min(length, last - start))
+            for chain in range(context.job.sampler.chains)
+        ]
+
+
+def until_mixed(
+    context: Context,
+    method: str,
+    warmed: Sequence[pa.RecordBatch],
+    carry_on: Callable[[pa.RecordBatch, Stretch], Task],
+    *,
+    main: bool,
+) -> Plan[tuple[Chains, Sequence[pa.RecordBatch]]]:
+    """`carry_on` makes the task that follows a chain's last batch. The main sampler owes the draws asked for."""
+    sampler, batches = context.job.sampler, warmed
+    parts: list[np.ndarray] = []
+    done, sweeps = 0, shortest(context)
+    while True:
+        for round_ in stretches(context, done, sweeps):
+            batches = yield Stage(f"{method.title()} chains", list(map(carry_on, batches, round_)))
+            parts.append(gather(batches)["sweeps"])
+        parts, done = [np.concatenate(parts, axis=1)], sweeps
+        if not np.isfinite(parts[0]).all():
+            raise RunError("A chain drew a value that is not a finite number. Check its starting values and priors.")
+        stride = math.ceil(sweeps / max(MOST_KEPT, shortest(context)))
+        kept = parts[0][:, ::stride][:, : sweeps // stride // BATCHES_A_CHAIN * BATCHES_A_CHAIN].copy()
+        found = mixing(kept)
+        shortfall = max(LEAST_ESS, sampler.draws if main else 0) / found.ess.min()
+        if (shortfall <= 1 and found.rhat.max() < LARGEST_RHAT) or sweeps == longest(context) or np.isnan(shortfall):
+            break
+        sweeps = min(longest(context), ROUND * math.ceil(sweeps * np.clip(1.2 * shortfall, 1.5, 8) / ROUND))
+    ess = mean_ess(kept)
+    inefficiency = sampler.chains * sweeps / (mean_ess(parts[0]) if stride > 1 else ess)
+    diagnostics = {"chains": sampler.chains, "sweeps": sweeps, "thinning": stride} | found.extremes
+    checks = check_mixing(found, context.model.layout.columns)
+    return Chains(method, Draws(kept, ess), found, inefficiency, checks, diagnostics), batches
