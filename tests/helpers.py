@@ -90,7 +90,7 @@ def assert_matches_exact(result, exact):
 
 
 def assert_same_tables(first, second):
-    for name in ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary"):
+    for name in ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary", "norms", "burn_in"):
         one, other = getattr(first, name), getattr(second, name)
         assert one.schema == other.schema
         for column in one.column_names:

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from distsens.diagnostics.chains import check_burn_in
+from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, first_row, gather
 from distsens.protocols import GibbsModel
 from distsens.sampling.gibbs import ROUND, Stretch
@@ -69,31 +70,31 @@ def gibbs_plan(context: Context, methods: Sequence[str], *, main: bool) -> Plan[
         needed = max(trace.needed for trace in traces) if all(trace.died_out for trace in traces) else None
         found.diagnostics["burn_in"] = needed
         found.checks.append(check_burn_in(needed, warmup, max(len(trace.largest) for trace in traces)))
-    jacobians = (yield from _differentiate(context, model, methods, found, starts, warmups)) if methods else None
+    # Beside another sampler the derivatives need only as many sweeps as make their errors trustworthy.
+    enough = max(chains.shortest(context), LEAST_ESS * np.nan_to_num(found.inefficiency).max() / len(starts))
+    sweeps = found.diagnostics["sweeps"]
+    sweeps = sweeps if main else min(sweeps, ROUND * math.ceil(enough / ROUND))
+    jacobians = (yield from _differentiate(context, methods, found, starts, warmups, sweeps)) if methods else None
     return GibbsChains(**vars(found), traces=traces, jacobians=jacobians)
 
 
 def _differentiate(
     context: Context,
-    model: GibbsModel,
     names: Sequence[str],
     plain: chains.Chains,
     starts: np.ndarray,
     warmups: list[Stretch],
+    sweeps: int,
 ) -> Plan[Jacobians]:
     """Runs the same chains again, once for each method and group of inputs."""
-    inputs, draws, sweeps = (
-        chain_inputs(model, starts, plain.draws),
-        context.of_outputs(plain.draws),
-        plain.diagnostics["sweeps"],
-    )
-    groups = _input_groups(len(inputs.names), model.work)
-    single = (
-        np.arange(min(context.job.sensitivity.draw_jacobians, draws.by_chain.shape[1])) * plain.diagnostics["thinning"]
-    )
+    model, draws = context.model, context.of_outputs(plain.draws)
+    assert isinstance(model, GibbsModel)
+    inputs = chain_inputs(model, starts, plain.draws)
+    groups, statistics = _input_groups(len(inputs.names), model.work), statistics_of(draws)
+    single = np.arange(0, sweeps, plain.diagnostics["thinning"])[: context.job.sensitivity.draw_jacobians]
     tallies = {
         name: context.pool.share(
-            Tally(context.outputs, statistics_of(draws), sweeps, single[: None if name == "pathwise" else 0])
+            Tally(context.outputs, statistics, sweeps, single if name == "pathwise" else single[:0])
         )
         for name in names
     }

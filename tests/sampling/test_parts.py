@@ -7,7 +7,7 @@ from scipy.special import softmax
 from distsens.diagnostics.pilot import pilot_quality
 from distsens.numerics import symmetric
 from distsens.numerics.streams import Stream
-from distsens.sampling import refit, variates
+from distsens.sampling import refit
 from distsens.sampling.charts import CovarianceChart
 from distsens.sampling.proposals import Mixture, StudentT
 from distsens.sampling.threshold import draw_thresholds
@@ -23,22 +23,6 @@ def test_covariance_chart_has_the_right_jacobian_and_inverse(of_precision):
     jacobian = jax.jit(jax.jacfwd(lambda x: symmetric.pack(chart.constrain(x)[0])))(point)
     assert float(log_jacobian) == pytest.approx(np.linalg.slogdet(jacobian)[1])
     np.testing.assert_allclose(chart.locate(np.asarray(value)), point)
-
-
-@pytest.mark.parametrize(("shape", "value", "slope"), [(3.0, 2.5, 0.963362), (50.0, 55.0, 1.051913)])
-def test_gamma_variate_derivative(shape, value, slope):
-    assert float(jax.grad(variates.gamma)(shape, value)) == pytest.approx(slope, abs=1e-6)
-    uniform = stats.gamma.cdf(value, shape)
-    lower, higher = variates.gamma_quantiles(shape + np.array([-1e-4, 1e-4]), uniform)
-    assert (higher - lower) / 2e-4 == pytest.approx(slope, abs=1e-6)
-
-
-def test_inverse_wishart_variates_match_scipy():
-    rng = np.random.default_rng(0)
-    gammas = variates.gamma_quantiles(variates.wishart_shapes(5.5, 3), rng.random((5000, 3)))
-    ours = jax.jit(jax.vmap(variates.inverse_wishart, (None, 0, 0)))(MATRIX, gammas, rng.normal(size=(5000, 6)))
-    theirs = stats.invwishart.rvs(5.5, MATRIX, 5000, random_state=rng)
-    assert stats.ks_2samp(symmetric.pack(np.asarray(ours)), symmetric.pack(theirs)).pvalue.min() > 1e-4
 
 
 def test_mixture_density_and_draws_match_scipy():

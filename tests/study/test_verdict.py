@@ -15,8 +15,8 @@ Y = exact.example_3_1(100)
 
 
 def test_a_gibbs_chain_that_disagrees_lowers_the_verdict(monkeypatch):
-    honest = gibbs.run_chain
-    monkeypatch.setattr(gibbs, "run_chain", lambda *arguments: honest(*arguments) * [1, 1, 1.03])
+    honest = gibbs.run
+    monkeypatch.setattr(gibbs, "run", lambda *arguments: honest(*arguments) * [1, 1, 1.03])
     with pytest.warns(UserWarning, match="threshold draws differ most in the location of sigma"):
         result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, sensitivity={"methods": ["pathwise"]}, workers=0)
     assert result.verdict == "failed"

@@ -1,0 +1,44 @@
+"""One contract for every Gibbs model: its sweep is right, and so are its derivatives."""
+
+import numpy as np
+import pytest
+
+import distsens
+from distsens.models import augmented
+from tests.catalogue import CASES, geweke_gaps
+from tests.helpers import derivatives
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no observation|instruments are weak)")
+QUICK = [name for name in CASES if name not in ("tobit below", "tobit above")]
+EVERY = [*QUICK, *(pytest.param(name, marks=pytest.mark.validate) for name in CASES if name not in QUICK)]
+
+
+@pytest.mark.parametrize("steps", [300, pytest.param(6000, marks=pytest.mark.validate)])
+@pytest.mark.parametrize("name", EVERY)
+def test_sweep_keeps_the_joint_distribution(name, steps):
+    assert geweke_gaps(CASES[name], steps).max() < 4
+
+
+def test_gewekes_test_catches_a_wrong_conditional(monkeypatch):
+    """Step 4 of the paper's section 7.3, with δ for the rate in place of δ/2."""
+    right = augmented.draw_precision
+    monkeypatch.setattr(augmented, "draw_precision", lambda prior, n, misfit, draw: right(prior, n, 2 * misfit, draw))
+    # One more row than elsewhere, so that no kernel compiled from the right sweep is used, and none is left behind.
+    assert geweke_gaps(CASES["student_t"], 300, rows=13).max() > 8
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_derivatives_agree_and_so_does_the_density(name):
+    case, rng = CASES[name], np.random.default_rng(0)
+    job = case.job | {"sensitivity": {"methods": ["score", "pathwise", "bump"]}, "sampler": {"draws": 2000}}
+    result = distsens.run(job, data=case.data(case.from_prior(rng), 32, rng), workers=0)
+    assert (result.verdict, result.method) == ("ok", "threshold"), result.reasons
+    assert "chains_against_threshold" in [check["name"] for check in result.info["checks"]]
+    for statistic in ("mean", "sd", "q05", "q50", "q95"):
+        pathwise, bump, score = (derivatives(result, method, statistic) for method in ("pathwise", "bump", "score"))
+        assert set(pathwise) == set(bump) > set(score)
+        for key, row in pathwise.items():
+            assert bump[key]["scaled"] == pytest.approx(row["scaled"], rel=1e-5, abs=1e-8), (statistic, key)
+        for key, row in score.items():
+            gap = abs(row["derivative"] - pathwise[key]["derivative"]) / np.hypot(row["se"], pathwise[key]["se"])
+            assert gap < 5, (statistic, key)
