@@ -9,9 +9,35 @@ from typing import TYPE_CHECKING, Any
 from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from distsens.api import Result, compare, fit, load, predict, run
+    from distsens.api import (
+        LocalSensitivity,
+        Result,
+        WhatIf,
+        check,
+        compare,
+        fit,
+        load,
+        local_sensitivity,
+        predict,
+        run,
+        whatif,
+    )
 
-__all__ = ["InputError", "Result", "RunError", "compare", "fit", "load", "predict", "run"]
+__all__ = [
+    "InputError",
+    "LocalSensitivity",
+    "Result",
+    "RunError",
+    "WhatIf",
+    "check",
+    "compare",
+    "fit",
+    "load",
+    "local_sensitivity",
+    "predict",
+    "run",
+    "whatif",
+]
 
 
 def __getattr__(name: str) -> Any:

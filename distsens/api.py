@@ -3,16 +3,17 @@
 import logging
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from distsens.job.reader import JobSource, read_job
+from distsens.errors import InputError
+from distsens.job.reader import JobSource, read_job, read_priors, with_data_file
 from distsens.job.schema import DataSpec
 from distsens.results import comparison, folder
-from distsens.results.result import Result
+from distsens.results.result import LocalSensitivity, Result, WhatIf
 
 if TYPE_CHECKING:
     from distsens.study.context import Observer
@@ -36,10 +37,7 @@ def run(
     job says. With `out` the run is also written to that folder. Raises `InputError` for input that cannot be
     used, and warns when the verdict is not `ok`.
     """
-    result = observed_run(job, _Logged(), data=data, out=out, workers=workers, seed=seed, draws=draws)
-    if result.verdict != "ok":
-        _warn(f"The verdict is {result.verdict}. {' '.join(result.reasons)}")
-    return result
+    return _with_warning(observed_run(job, _Logged(), data=data, out=out, workers=workers, seed=seed, draws=draws))
 
 
 def fit(
@@ -89,6 +87,83 @@ def compare(*results: Result | PathLike) -> pa.Table:
     return comparison.compare([_opened(result) for result in results])
 
 
+def whatif(
+    result: Result | PathLike,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    refit: bool = False,
+    out: PathLike | None = None,
+    workers: int | str | None = None,
+) -> WhatIf:
+    """The posterior under other priors, as in `{"coef.sd": 1}`, and the changes that would tip each interval.
+
+    It reweights the draws, and warns if it must decline. With `refit` the job is also run again, and written to
+    `out` if that is given.
+    """
+    found = observed_whatif(result, changes or {}, _Logged() if refit else None, out=out, workers=workers)
+    for note in found.notes:
+        _warn(note)
+    return found
+
+
+def check(draws: Any, priors: JobSource, *, out: PathLike | None = None) -> Result:
+    """Analyses the priors of draws that were made elsewhere: a file, a list of files, or a table in memory.
+
+    `priors` is a TOML file with a [priors] table, or a mapping like that table. `whatif` takes the result.
+    """
+    result = quiet_check(draws if isinstance(draws, list | tuple) else [draws], priors, out)
+    for note in result.info["notes"]:
+        _warn(note)
+    return _with_warning(result)
+
+
+def local_sensitivity(
+    prior: Mapping[str, Any], values: Any, density: Any = None, *, log_scale: bool = False, epsilon: float = 0.00354
+) -> LocalSensitivity:
+    """The ε-local sensitivity of one number to its prior, from its posterior draws: one row a chain.
+
+    With `density`, the values are a grid and that is the marginal posterior on it. With `log_scale` both are of
+    the number's log, as INLA gives a precision.
+    """
+    given = read_priors({"priors": {"prior": prior}, "sensitivity": {"epsilon": epsilon}})
+    from distsens.study.single_prior import single_prior  # loads JAX
+
+    return single_prior(given, values, density, log_scale=log_scale)
+
+
+def quiet_check(sources: Sequence[Any], priors: JobSource, out: PathLike | None) -> Result:
+    """What `check` and the command line share."""
+    given = read_priors(priors)
+    from distsens.study.external import check_draws  # loads JAX
+
+    return check_draws(sources, given, None if out is None else Path(out).expanduser())
+
+
+def observed_whatif(
+    source: Result | PathLike, changes: Mapping[str, Any], refitting: "Observer | None", **options: Any
+) -> WhatIf:
+    """What `whatif` and the command line share."""
+    result = _opened(source)
+    if refitting and result.method == "external":
+        raise InputError("These draws were made elsewhere, so there is no model to refit. Leave out --refit.")
+    if refitting and not changes:
+        raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
+    from distsens.study.whatif import what_if  # loads JAX
+
+    def refit(priors: Mapping[str, Any]) -> Result:
+        assert refitting
+        job = result.info["job"] | {"priors": priors, "derived": {}}
+        return observed_run(job, refitting, data=result.data if len(result.data) else None, **options)
+
+    return what_if(result, changes, refit if refitting else None)
+
+
+def _with_warning(result: Result) -> Result:
+    if result.verdict != "ok":
+        _warn(f"The verdict is {result.verdict}. {' '.join(result.reasons)}")
+    return result
+
+
 def noted_prediction(result: Result | PathLike, data: Any, seed: int) -> tuple[pa.Table, list[str]]:
     """What `predict` and the command line share."""
     result = _opened(result)
@@ -110,7 +185,7 @@ def observed_run(
     """What `run` and the command line share."""
     job = read_job(source, **overrides)
     if isinstance(data, str | os.PathLike):
-        job, data = job.model_copy(update={"data": DataSpec(path=str(Path(data).expanduser().absolute()))}), None
+        job, data = with_data_file(job, Path(data).expanduser().absolute()), None
     elif data is not None:
         job = job.model_copy(update={"data": DataSpec()})
     from distsens.study.driver import run_job  # loads JAX

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,7 @@ Values: TypeAlias = dict[str, Array]
 class Vector:
     name: str
     terms: tuple[str, ...]
+    support: str = "real"  # another only in draws that were made elsewhere
 
     @property
     def columns(self) -> list[str]:
@@ -38,6 +39,7 @@ class Vector:
 class Covariance:
     name: str
     terms: tuple[str, ...]
+    support: ClassVar[str] = "covariance"
 
     @property
     def columns(self) -> list[str]:
@@ -105,16 +107,19 @@ def starting_value(block: Block, given: Any) -> np.ndarray:
         value = value * np.eye(size) if len(shape) == 2 and not value.ndim else np.broadcast_to(value, shape).copy()
         if np.isfinite(value).all() and in_support(block, value):
             return value
-    kind = "covariance" if isinstance(block, Covariance) else getattr(block, "support", "real")
-    raise InputError(f"The start of {quoted(block.name)} is not a valid {kind} value of shape {shape}.")
+    raise InputError(f"The start of {quoted(block.name)} is not a valid {block.support} value of shape {shape}.")
 
 
 def in_support(block: Block, value: np.ndarray) -> bool:
+    """Of one value, or of all of several."""
     if isinstance(block, Covariance):
-        return bool(np.allclose(value, value.T, atol=0) and np.linalg.eigvalsh(value)[0] > 0)
-    if isinstance(block, Scalar) and block.support != "real":
-        return bool(0 < value < (np.inf if block.support == "positive" else 1))
-    return True
+        matrices = value.reshape(-1, *value.shape[-2:])
+        return bool(
+            np.allclose(value, value.mT, rtol=1e-4, atol=1e-12 * np.abs(value).max())
+            and np.isfinite(symmetric.roots(matrices)[1]).all()
+        )
+    lower, upper = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit_interval": (0, 1)}[block.support]
+    return bool(np.all((lower < value) & (value < upper)))
 
 
 @dataclass(frozen=True)

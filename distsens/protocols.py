@@ -3,7 +3,7 @@
 `isinstance` evaluates properties, inside kernels too. So a property may read an array's shape, but not its values.
 """
 
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, TypeGuard, runtime_checkable
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class Model(Protocol):
         """Where to look for modes, the best guess first."""
 
     def images(self, mode: Values) -> list[Values]:
-        """Where a symmetry might put another mode, given one. Not for use in a kernel."""
+        """Where a symmetry or a heavy tail might put another mode, given one. Not for use in a kernel."""
 
     def joint(self, values: Values, effects: Array) -> Array:
         """log p(data, values, effects)."""
@@ -126,6 +126,10 @@ class GibbsModel(Model, Protocol):
         """The blocks that a sweep reads: those with starting values."""
 
     @property
+    def conjugate(self) -> bool:
+        """Whether its priors are those that the sweep was written for."""
+
+    @property
     def smooth(self) -> bool:
         """Whether a sweep is a smooth function of its inputs. One that accepts or rejects is not."""
 
@@ -144,12 +148,34 @@ class SeriesModel(Model, Protocol):
         """Means and variances of the states given all the data, each (states, times)."""
 
 
+@runtime_checkable
+class FieldModel(Model, Protocol):
+    """Its effects are a sparse normal field, which does not split into units. Methods are in NumPy, on batches."""
+
+    @property
+    def field(self) -> Any:
+        """A `sampling.field.Field`."""
+
+    def field_precisions(self, values: Values) -> np.ndarray:
+        """The multiple of each of the field's structure matrices: (batch, structures)."""
+
+    def working_rows(self, values: Values, eta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Weights, and weighted responses, of a normal likelihood that is close to the real one about `eta`."""
+
+    def relative_risks(self, values: Values, effects: Array) -> Array:
+        """One an area, at one draw. This one is for a kernel."""
+
+
+def has_sweep(model: Model) -> TypeGuard[GibbsModel]:
+    return isinstance(model, GibbsModel) and model.conjugate
+
+
 def log_prior(model: Model, values: Values) -> Array:
     return sum(prior.log_density(values[name]) for name, prior in model.priors.items() if name in values)
 
 
 def named_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
-    """Each prior with its name and terms, in the order of the layout."""
+    """Each prior with its block's name and terms, in the order of the layout."""
     terms = {block.name: block.terms for block in model.layout.blocks}
     names = [name for name in terms if name in model.priors] + sorted(set(model.priors) - set(terms))
     return [(name, terms.get(name, ()), model.priors[name]) for name in names]

@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import distsens
 from distsens.job.reader import read_job
@@ -129,6 +130,7 @@ if __name__ == "__main__":
 
     pd.set_option("display.width", 200, "display.max_columns", 20)
     warnings.simplefilter("once")
+    threadpool_limits(1, "blas")  # as in a run
     experiments = {"time": run_time, "score": against_the_score, "size": by_sample_size, "schooling": schooling}
     for name in sys.argv[1:] or experiments:
         experiments[name]()

@@ -15,7 +15,7 @@ import typer
 from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from distsens.results.result import Result
+    from distsens.results.result import Result, WhatIf
 
 BROKEN, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
 
@@ -31,10 +31,14 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. D
 Workers = Annotated[str | None, typer.Option(metavar="N", help="Ray actors; 0 runs in process. Default: auto.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same tables. Default: 1.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Posterior draws. Default: 1000.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A change of prior, as in coef.sd=1.")
+]
 
 
 @app.callback()
 def _prepare() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that cannot show it
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -84,14 +88,60 @@ def summary(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run fo
     from rich.console import Console
 
     from distsens.api import load
+    from distsens.report import words
     from distsens.report.terminal import line, print_priors
 
     with _one_message():
         result = load(folder)
-    model = result.info["job"]["model"]
-    line(Console(), model.get("formula") or model["file"])
+    line(Console(), words.model_title(result))
     print_priors(Console(), result.info["job"]["priors"], result.info["default_priors"])
     _conclude(result)
+
+
+@app.command()
+def whatif(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    settings: Settings = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Also run the job again under the new priors.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The refit's folder. Default: a new one under runs/.")
+    ] = None,
+    workers: Workers = None,
+) -> None:
+    """Show the posterior under other priors, and what change would tip each interval."""
+    from rich.console import Console
+
+    from distsens.api import observed_whatif
+    from distsens.cli.progress import Display
+    from distsens.report.terminal import print_whatif
+
+    display = Display(Console())
+    with _one_message(), display.bars:
+        if out and not refit:
+            raise InputError("--out is the folder of a refit. Add --refit, or leave it out.")
+        out = out or _new_folder(Path(folder.absolute().name + "-whatif"))
+        found = observed_whatif(folder, _parsed(settings), display if refit else None, out=out, workers=workers)
+    print_whatif(Console(), found)
+    raise typer.Exit(FAILED if found.refit and found.refit.verdict == "failed" else 0)
+
+
+@app.command()
+def check(
+    draws: Annotated[
+        list[Path], typer.Argument(metavar="DRAWS...", help="CmdStan CSV, ArviZ NetCDF, Parquet or CSV files.")
+    ],
+    priors: Annotated[Path, typer.Option(metavar="PRIORS.toml", help="A [priors] table, by column or vector.")],
+    out: Out = None,
+    settings: Settings = None,
+) -> None:
+    """Show which priors matter, for draws that were made elsewhere."""
+    from distsens.api import observed_whatif, quiet_check
+
+    with _one_message():
+        changes = _parsed(settings)
+        result = quiet_check(draws, priors, out or _new_folder(draws[0]))
+        found = observed_whatif(result, changes, None) if changes else None
+    _conclude(result, found)
 
 
 @app.command()
@@ -159,20 +209,27 @@ def _run(job: Any, **options: Any) -> None:
     from distsens.api import observed_run
     from distsens.cli.progress import Display
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     display = Display(Console())
     with _one_message(), display.bars:
         result = observed_run(job, display, **options)
     _conclude(result)
 
 
-def _conclude(result: "Result") -> None:
+def _parsed(settings: list[str] | None) -> dict[str, Any]:
+    from distsens.job.settings import parse_settings
+
+    return parse_settings(settings or [])
+
+
+def _conclude(result: "Result", changed: "WhatIf | None" = None) -> None:
     from rich.console import Console
 
-    from distsens.report.terminal import line, print_result
+    from distsens.report.terminal import line, print_result, print_whatif
 
     console = Console()
     print_result(console, result)
+    if changed:
+        print_whatif(console, changed)
     console.print()
     line(console, f"The tables are in {result.path}")
     if result.verdict != "ok":

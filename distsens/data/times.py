@@ -42,10 +42,27 @@ def _clock(data: Columns, name: str) -> np.ndarray:
     if data.holds_dates(name):
         days = data.numbers_or_days(name)
         months = days.astype("int64").astype("datetime64[D]").astype("datetime64[M]").astype(float)
-        return months if np.all(np.diff(np.sort(days)) >= 28) else days
+        gaps = np.diff(np.sort(days))
+        regular = len(gaps) and gaps.min() > 0 and not np.any(gaps % gaps.min())
+        return days if regular or len(np.unique(months)) < len(months) else months
     if isinstance(value := data.value(name), Factor):
         raise InputError(
             f"The time {quoted(name)} holds text such as {quoted(value.levels[0])}, whose order is not known. Use "
             "numbers or dates like 2020-12-31; or leave time out, if the rows are consecutive and in order."
         )
+    if _is_period_code(np.sort(value)):
+        raise InputError(
+            f"The time {quoted(name)} seems to hold codes like 202012 or 2020.4, which jump from one year to the "
+            "next. Use dates like 2020-12-31, or number the periods 1, 2, 3 and so on."
+        )
     return value
+
+
+def _is_period_code(times: np.ndarray) -> bool:
+    if len(times) < 3 or times[0] < 1000:
+        return False
+    years = np.floor(times / 10 ** (np.floor(np.log10(times[0])) - 3))
+    gaps, turns = np.diff(times), np.diff(years) > 0
+    return bool(
+        1700 < years[0] <= years[-1] < 2200 and 0 < turns.mean() < 0.8 and gaps[turns].min() > 2.5 * np.median(gaps)
+    )

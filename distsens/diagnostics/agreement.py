@@ -10,7 +10,7 @@ from distsens.sampling.draws import Draws
 FALSE_ALARMS = 1e-4
 FORGOTTEN = 0.01  # posterior sds, for a change of a starting value by its own size
 BUMP_TOLERANCE = 1e-3
-SCORE_GAP = 7
+SCORE_GAP = 6
 
 
 def check_samplers(independent: Draws, chains: Draws, names: list[str]) -> Check:
@@ -46,14 +46,23 @@ def check_bumps(pathwise: np.ndarray, bumped: np.ndarray) -> Check:
 
 
 def check_score(gaps: np.ndarray, names: list[str], inputs: list[str]) -> Check:
-    """Takes gaps in standard errors. It is for a user's code, in which pathwise derivatives would miss a jump."""
+    """Takes gaps in standard errors."""
     output, changed = np.unravel_index(np.argmax(gaps), gaps.shape)
     return Check(
         "pathwise_against_score",
         grade(ok=gaps.max() < SCORE_GAP),
         f"Pathwise and score derivatives differ most for {names[output]} in {inputs[changed]}, by "
         f"{gaps.max():.1f} standard errors; chance allows {SCORE_GAP}.",
-        "The sweep or function is not smooth, or the sweep does not follow the priors. Check it.",
+        "Rely on the score. A path's derivative misses jumps: between modes, or in a sweep or function of your own.",
+    )
+
+
+def check_one_mode(second_share: float) -> Check:
+    return Check(
+        "pathwise_across_modes",
+        grade(ok=second_share < 0.001),
+        f"A second mode holds about {second_share:.1g} of the posterior.",
+        "Pathwise and bumped derivatives miss the mass that a prior moves between modes: rely on the score.",
     )
 
 

@@ -27,10 +27,10 @@ def check_variances_exist(model: Model) -> list[Check]:
     checks = []
     for group, name in zip(model.groups, model.covariances or (), strict=True):
         prior: Any = model.priors[name]
-        shape = (prior.df + group.units - len(prior.scale) + model.priors["coef"].proper) / 2
+        shape = prior.tail + (group.units - 1 + model.priors["coef"].proper) / 2
         if shape <= 2:
             finding = f"With {group.units} units and this prior, the posterior of {name} has no finite sd."
-            checks.append(Check("tails", "doubtful", finding, "Use its quantiles, or raise the prior's df."))
+            checks.append(Check("tails", "doubtful", finding, "Use its quantiles, or a prior with a lighter tail."))
     return checks
 
 

@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from distsens.errors import InputError, quoted, suggestion
-from distsens.job.schema import Job, Section
+from distsens.job.schema import DataSpec, Job, PriorsFile
+from distsens.job.values import MOVES_SUPPORT, Section
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 S = TypeVar("S", bound=Section)
 
-PATH_KEYS = (("data", "path"), ("model", "file"), ("sensitivity", "predict"))
+BOUNDED = ("uniform", "truncated_normal", "pareto", "triangular", "log_uniform")
+PATH_KEYS = (("data", "path"), ("model", "file"), ("model", "graph"), ("sensitivity", "predict"))
 
 
 def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:
@@ -33,6 +35,25 @@ def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws:
     if draws is not None:
         given["sampler"] = {**given.get("sampler", {}), "draws": draws}
     return validated(Job, given, "In the options, ")
+
+
+def with_data_file(job: Job, path: Path) -> Job:
+    """A graph that is not where the job says is looked for beside these data."""
+    model = job.model
+    if model.graph and not Path(model.graph).exists() and (beside := path.with_name(Path(model.graph).name)).exists():
+        model = model.model_copy(update={"graph": str(beside)})
+    return job.model_copy(update={"data": DataSpec(path=str(path)), "model": model})
+
+
+def read_priors(source: JobSource) -> PriorsFile:
+    """A file with a [priors] table, which may be a whole job; or a mapping like that file, or like the table."""
+    if isinstance(source, Mapping):
+        given, origin = dict(source) if "priors" in source else {"priors": source}, "In the priors, "
+    else:
+        given, origin = _read_toml(Path(source)), f"In {source}, "
+    if "priors" not in given:
+        raise InputError(origin + "[priors] is missing. Put that line above the priors.")
+    return validated(PriorsFile, {key: given[key] for key in PriorsFile.model_fields if key in given}, origin)
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -62,7 +83,8 @@ def validated(section: type[S], given: Mapping[str, Any], origin: str) -> S:
 def _explain(error: Mapping[str, Any]) -> str:
     keys = [key for key in error["loc"] if isinstance(key, str)]
     if keys[:1] == ["priors"]:
-        del keys[2:3]  # pydantic puts the name of the distribution in the path
+        del keys[2:3]  # pydantic puts the name of each distribution in the path
+        del keys[3 : 4 if keys[2:3] == ["sd"] else 3]
     place = f"[{keys[0]}] {'.'.join(keys[1:])}" if len(keys) > 1 else "".join(keys)
     context = error.get("ctx", {})
     match error["type"]:
@@ -72,6 +94,8 @@ def _explain(error: Mapping[str, Any]) -> str:
             return f"{place} is missing. Add it."
         case "literal_error" | "union_tag_invalid":
             found = str(context.get("tag", error["input"]))
+            if found in BOUNDED:
+                return f"{place} cannot be {quoted(found)}. {MOVES_SUPPORT.format('Its bounds')}"
             known = re.findall(r"'([^']+)'", context.get("expected") or context["expected_tags"])
             return f"{place} cannot be {quoted(found)}. {suggestion(found, known)}"
         case "union_tag_not_found" | "model_attributes_type":

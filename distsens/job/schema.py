@@ -1,47 +1,13 @@
 """The keys of a job, with their types and defaults."""
 
-import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from distsens.errors import listed, quoted, suggestion
-
-
-def _number(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise ValueError(f"expected a finite number, but found {quoted(value)}.")
-    return float(value)
-
-
-def _whole(value: Any) -> int:
-    if not _number(value).is_integer():
-        raise ValueError(f"expected a whole number, but found {value}.")
-    return int(value)
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _by_term(value: Any) -> Any:
-    if hasattr(value, "items"):  # a pandas series too goes by its labels
-        if any(isinstance(entry, Mapping) for _, entry in value.items()):
-            raise ValueError('put a term with a dot in quotes, as in { "my.x" = 1 }.')
-        return {str(term): _number(entry) for term, entry in value.items()}
-    value = _plain(value)
-    return [_number(entry) for entry in value] if isinstance(value, list | tuple) else _number(value)
-
-
-def _matrix(value: Any) -> Any:
-    value = _plain(value)
-    if not isinstance(value, list | tuple):
-        return _number(value)
-    if not all(isinstance(row, list | tuple) for row in value):
-        raise ValueError("expected a number, or a matrix as a list of rows such as [[1, 0], [0, 1]].")
-    return [[_number(entry) for entry in row] for row in value]
+from distsens.errors import listed, quoted
+from distsens.job.priors import PriorSpec
+from distsens.job.values import Number, Positive, Section, Whole, plain
 
 
 def _rows(value: Any) -> Any:
@@ -64,76 +30,9 @@ def _workers(value: Any) -> Any:
     return int(value)
 
 
-Number = Annotated[float, BeforeValidator(_number)]
-Whole = Annotated[int, BeforeValidator(_whole)]
-Positive = Annotated[float, BeforeValidator(_number), Field(gt=0)]
-ByTerm = Annotated[float | list[float] | dict[str, float], BeforeValidator(_by_term)]
-Matrix = Annotated[float | list[list[float]], BeforeValidator(_matrix)]
 PYTHON_FUNCTION = "a Python function"  # all that a stored job keeps of one
 Function = Annotated[
     Any, BeforeValidator(_function), PlainSerializer(lambda f: PYTHON_FUNCTION if callable(f) else f, when_used="json")
-]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys_only(cls, given: Any) -> Any:
-        for key in given if isinstance(given, Mapping) else ():
-            if key not in cls.model_fields:
-                advice = suggestion(str(key), cls.model_fields)
-                if key in ("seed", "workers"):
-                    advice = "It belongs at the top of the job, above every [table]."
-                elif key == "scale" and "rate" in cls.model_fields:
-                    advice = "Give the rate, which is 1/scale."
-                raise ValueError(f"unknown key {quoted(key)}. {advice}")
-        return given
-
-
-class NormalSpec(Section):
-    dist: Literal["normal"]
-    mean: ByTerm | None = None
-    sd: ByTerm | None = None
-    cov: Matrix | None = None
-
-    @model_validator(mode="after")
-    def _one_spread(self) -> Self:
-        if self.sd is not None and self.cov is not None:
-            raise ValueError("give sd or cov, not both.")
-        return self
-
-
-class GammaSpec(Section):
-    dist: Literal["gamma"]
-    shape: Positive
-    rate: Positive
-
-
-class InverseWishartSpec(Section):
-    dist: Literal["inverse_wishart"]
-    df: Positive
-    scale: Matrix
-
-
-class HalfCauchySpec(Section):
-    dist: Literal["half_cauchy"]
-    scale: Positive
-
-
-class HalfNormalSpec(Section):
-    dist: Literal["half_normal"]
-    scale: Positive
-
-
-class FlatSpec(Section):
-    dist: Literal["flat"]
-
-
-PriorSpec = Annotated[
-    NormalSpec | GammaSpec | InverseWishartSpec | HalfCauchySpec | HalfNormalSpec | FlatSpec,
-    Field(discriminator="dist"),
 ]
 SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_independent"]
 
@@ -144,6 +43,7 @@ MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "choice": (("formula", "task"), ()),
     "iv": (("formula", "first_stage"), ()),
     "state_space": (("formula",), ("states", "time")),
+    "disease_map": (("formula", "area"), ("graph", "effects", "islands")),
     "python": (("file",), ("unit",)),
 }
 # For each family, its links and its own keys.
@@ -171,7 +71,7 @@ class DataSpec(Section):
 
 
 class ModelSpec(Section):
-    kind: Literal["regression", "choice", "iv", "state_space", "python"] = "regression"
+    kind: Literal["regression", "choice", "iv", "state_space", "disease_map", "python"] = "regression"
     formula: str | None = None
     family: (
         Literal["gaussian", "student_t", "tobit", "bernoulli", "binomial", "poisson", "negbinomial", "gamma"] | None
@@ -186,6 +86,10 @@ class ModelSpec(Section):
     first_stage: str | None = None
     states: Literal["local_level", "local_trend", "autoregressive"] | None = None
     time: str | None = None
+    area: str | None = None
+    graph: str | None = None
+    effects: Annotated[tuple[Literal["unstructured", "spatial"], ...], Field(min_length=1)] | None = None
+    islands: Literal["independent", "zero"] | None = None
     file: str | None = None
     unit: str | None = None
 
@@ -224,7 +128,7 @@ class SamplerSpec(Section):
     draws: Annotated[Whole, Field(ge=20, le=1_000_000)] = 1000
     chains: Annotated[Whole, Field(ge=2, le=1000)] = 4
     warmup: Annotated[Whole, Field(ge=0, le=1_000_000)] | None = None
-    start: dict[str, Annotated[Any, BeforeValidator(_plain)]] | None = None
+    start: dict[str, Annotated[Any, BeforeValidator(plain)]] | None = None
     step_size: Positive | None = None
     trajectory_time: Positive | None = None
     keep_unit_draws: bool = False
@@ -244,6 +148,7 @@ class SamplerSpec(Section):
 
 class SensitivitySpec(Section):
     methods: tuple[SensitivityMethod, ...] = ("score", "hellinger")
+    epsilon: Annotated[Number, Field(ge=1e-5, le=0.3)] = 0.00354
     predict: Annotated[str | list[dict[str, str | float | int]], BeforeValidator(_rows)] | None = None
     draw_jacobians: Annotated[Whole, Field(ge=0, le=10_000)] = 0
 
@@ -271,6 +176,13 @@ class Declarations(Section):
     effects: list[str] = Field(default_factory=list)
     parameters: dict[str, ParameterSpec] = Field(default_factory=dict)
     priors: dict[str, PriorSpec] = Field(default_factory=dict)
+
+
+class PriorsFile(Section):
+    """For draws that were made elsewhere."""
+
+    priors: Annotated[dict[str, PriorSpec], Field(min_length=1)]
+    sensitivity: SensitivitySpec = SensitivitySpec()
 
 
 class Job(Section):

@@ -54,9 +54,9 @@ class SparseMatrix:
     def cholesky(self, shift: np.ndarray | float = 0.0) -> SparseFactor:
         """Of the matrix plus a diagonal. Raises LinAlgError unless that is positive definite."""
         shifted = self.entries + sparse.diags_array(shift + np.zeros(len(self.order)))
-        ordered = sparse.csc_matrix(shifted[self.order][:, self.order])
-        root = _cholmod_root(ordered) if self.backend == "cholmod" else _superlu_root(ordered)
-        return SparseFactor(sparse.csc_array(root), self.order)
+        return SparseFactor(
+            ordered_root(sparse.csc_matrix(shifted[self.order][:, self.order]), self.backend), self.order
+        )
 
 
 class SparsePattern:
@@ -73,7 +73,7 @@ class SparsePattern:
         self.colours[dense] = np.arange(dense.sum())
         self.colours[rest] = dense.sum() + _colour(among_rest @ among_rest)
         # Both back ends get this one order, so they give one factor and the same draws.
-        self.order = np.concatenate([rest[_fill_reducing_order(among_rest)], np.flatnonzero(dense)])
+        self.order = elimination_order(links)
         self._rows, self._columns = links.nonzero()
         # A dense row mixes all the columns of a colour, so its entries are read from the mirror image.
         self._mirrored = dense[self._rows] & ~dense[self._columns]
@@ -84,6 +84,25 @@ class SparsePattern:
         values = np.where(self._mirrored, probes[self.colours[rows], columns], probes[self.colours[columns], rows])
         entries = sparse.csc_array((values, (rows, columns)), shape=(len(self.order),) * 2)
         return SparseMatrix(sparse.csc_array((entries + entries.T) / 2), self.order, self.backend)
+
+
+def elimination_order(matrix: sparse.sparray) -> np.ndarray:
+    """Dense rows last, and the others so as to make little fill."""
+    links = sparse.csr_array(matrix != 0, dtype=float)
+    dense = _dense_rows(links)
+    rest = np.flatnonzero(~dense)
+    return np.concatenate([rest[_fill_reducing_order(links[rest][:, rest])], np.flatnonzero(dense)])
+
+
+def ordered_root(matrix: sparse.csc_matrix, backend: Backend | None = None) -> sparse.csc_array:
+    """The Cholesky factor, with no reordering. Raises LinAlgError unless the matrix is positive definite."""
+    return sparse.csc_array(
+        _cholmod_root(matrix) if (backend or default_backend()) == "cholmod" else _superlu_root(matrix)
+    )
+
+
+def log_determinant(matrix: sparse.sparray) -> float:
+    return SparseMatrix(sparse.csc_array(matrix), elimination_order(matrix), default_backend()).cholesky().log_det
 
 
 def _dense_rows(links: sparse.csr_array) -> np.ndarray:
@@ -113,9 +132,12 @@ def _cholmod_root(matrix: sparse.csc_matrix) -> sparse.csc_matrix:
     from sksparse import cholmod
 
     try:
-        return cholmod.cholesky(matrix, mode="supernodal", ordering_method="natural").L()
+        factor = cholmod.cholesky(matrix, ordering_method="natural")
+        if np.all(factor.D() > 0):  # its simplicial method does not stop at a negative pivot
+            return factor.L()
     except cholmod.CholmodNotPositiveDefiniteError:
-        raise np.linalg.LinAlgError("not positive definite") from None
+        pass
+    raise np.linalg.LinAlgError("not positive definite")
 
 
 def _superlu_root(matrix: sparse.csc_matrix) -> sparse.csc_matrix:

@@ -12,7 +12,11 @@ from jax.scipy.linalg import solve_triangular
 
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
-from distsens.priors.normal import LOG_2PI
+from distsens.priors.flat import Flat
+from distsens.priors.gamma import Exponential, Gamma
+from distsens.priors.multivariate_normal import MultivariateNormal, NearlyIndependent
+from distsens.priors.normal import LOG_2PI, Normal
+from distsens.priors.wishart import InverseWishart
 
 
 class Conditional(NamedTuple):
@@ -22,6 +26,12 @@ class Conditional(NamedTuple):
     draw: Array
     contrast: Array  # the weights that turn the columns into residuals at the mean
     log_volume: Array
+
+
+def is_conjugate(prior: Any) -> bool:
+    return isinstance(
+        prior, Normal | MultivariateNormal | NearlyIndependent | Gamma | Exponential | InverseWishart | Flat
+    )
 
 
 def to_whitened(origin: np.ndarray, basis: np.ndarray) -> np.ndarray:

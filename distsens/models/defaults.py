@@ -5,8 +5,8 @@ import numpy as np
 from distsens.data.design import Design
 from distsens.models.scales import Scales, pseudo_inverse
 from distsens.priors.gamma import Gamma
-from distsens.priors.inverse_wishart import InverseWishart
 from distsens.priors.normal import Normal
+from distsens.priors.wishart import InverseWishart
 
 COEF_WIDTH = 5.0
 DEFAULT_SHAPE = Gamma(0.5, 0.01)  # a shape has no units

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.models.conjugate import conditional, contrast_at, draw_precision
+from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision
 from distsens.models.population import Population, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
@@ -41,7 +41,7 @@ class GaussianRegression(Population):
     columns: Array  # (chunks, width, terms + 1, chunk size)
     within: Array
 
-    integrated: ClassVar[tuple[str, ...]] = ("coef",)
+    linear: ClassVar[tuple[str, ...]] = ("coef",)
     state: ClassVar[tuple[str, ...]] = ("cov", "precision")
 
     @property
@@ -64,8 +64,11 @@ class GaussianRegression(Population):
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
         precision = values["precision"]
         between, log_det = self._eliminate_units(values)
-        squares = between + precision * self.within.T @ self.within
-        coef = conditional(squares, self.priors["coef"], self.origin, self.basis, normals)
+        if self.integrated:
+            squares = between + precision * self.within.T @ self.within
+            coef = conditional(squares, self.priors["coef"], self.origin, self.basis, normals)
+        else:
+            coef = Conditional(values["coef"], values["coef"], self._contrast(values), 0.0)
         misfit = coef.contrast @ between @ coef.contrast + precision * jnp.sum((self.within @ coef.contrast) ** 2)
         log_likelihood = self.constant + (self.rows * jnp.log(precision) - log_det - misfit) / 2
         log_density = log_likelihood + log_prior(self, values | {"coef": coef.mean}) + coef.log_volume

@@ -36,12 +36,10 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
     scales = measure(summaries)
     check_unit_columns(design, summaries)
     notes = check_columns(design, scales, given)
-    priors: dict[str, Any] = {
-        "coef": stated.vector_prior(given, "coef", terms, default_coef(design, scales)),
-        "precision": stated.precision_prior(given, "precision", default_precision(scales)),
-    }
-    if unit_terms:
-        priors["cov"] = stated.covariance_prior(given, "cov", unit_terms, default_cov(design, scales))
+    layout = Layout((Vector("coef", terms), *([Covariance("cov", unit_terms)] if unit_terms else []), Precision()))
+    defaults: dict[str, Any] = {"coef": default_coef(design, scales), "precision": default_precision(scales)}
+    defaults |= {"cov": default_cov(design, scales)} if unit_terms else {}
+    priors = {block.name: stated.prior_for(block, given, defaults[block.name]) for block in layout.blocks}
     notes += _check_identified(design, scales, priors, given)
 
     origin, basis = whitening(scales, priors["coef"])
@@ -50,11 +48,10 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
     chunks = math.ceil(units / LARGEST_CHUNK)
     shape = UnitShape(units, len(unit_terms), chunks, math.ceil(units / max(chunks, 1)))
     guesses = [guess | {"coef": origin} for guess in _guesses(design, scales, priors)]
-    cov = [Covariance("cov", unit_terms)] if units else []
     model = GaussianRegression(
-        layout=Layout((Vector("coef", terms), *cov, Precision())),
+        layout=layout,
         groups=tuple(Group(grouping.name, units, unit_terms) for grouping in design.groupings),
-        covariances=tuple(block.name for block in cov),
+        covariances=("cov",) if units else (),
         well_observed=bool(units) and is_well_observed(design, scales, guesses[0]["cov"]),
         priors=priors,
         guesses=guesses,
@@ -73,7 +70,7 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
 def _check_identified(design: Design, scales: Scales, priors: dict[str, Any], given: stated.Stated) -> list[str]:
     """Refuses what has no posterior, or no scale for a default prior."""
     units, width = len(design.units.levels), len(design.varying.terms)
-    own_precision_prior = "precision" in given and priors["precision"].proper
+    own_precision_prior = bool({"precision", "sigma"} & set(given)) and priors["precision"].proper
     if scales.exact_fit and not own_precision_prior:
         raise InputError(
             f"The formula fits {quoted(design.response_name)} exactly, so there is no error to estimate. Check "
@@ -105,12 +102,12 @@ def _guesses(design: Design, scales: Scales, priors: dict[str, Any]) -> list[Val
     at_prior_mean = np.sum((scales.pooled @ np.append(-priors["coef"].mean, 1)) ** 2) / rows
     large = max(at_prior_mean, 10 * scales.pooled_variance)
     error = scales.error_variance
-    prior_error = priors["precision"].rate / priors["precision"].shape if priors["precision"].proper else error
+    prior_error = 1 / priors["precision"].typical if priors["precision"].proper else error
     if not width:
         return [{"precision": np.float64(1 / variance)} for variance in (error, large, prior_error)]
     between = max(scales.pooled_variance - error, 0) / width + error * len(design.units.levels) / rows
     cov = between * scales.effect_shape
-    prior_cov = priors["cov"].scale / (priors["cov"].df + width + 1) if priors["cov"].proper else cov / 100
+    prior_cov = priors["cov"].typical if priors["cov"].proper else cov / 100
     pairs = [(error, cov), (min(error, prior_error), large * scales.effect_shape), (large, prior_cov)]
     pairs.append((scales.pooled_variance, prior_cov))
     pairs += [(error, partly) for partly in partly_collapsed(cov, prior_cov)]

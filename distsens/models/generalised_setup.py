@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.data.design import Design, Grouping
 from distsens.errors import InputError
-from distsens.job.schema import FlatSpec, ModelSpec
+from distsens.job.schema import ModelSpec
 from distsens.models import defaults
 from distsens.models.augmented import augmented
 from distsens.models.buckets import lay_out, plan_buckets
@@ -27,9 +27,9 @@ from distsens.models.scales import (
     measure,
     partly_collapsed,
     whitening,
-    without_outliers,
 )
 from distsens.models.unit_summaries import UnitSummaries, summarise_units
+from distsens.models.working import uncensored, without_outliers
 from distsens.parameters import Block, Covariance, Layout, Precision, Scalar, Values, Vector
 from distsens.priors import stated
 from distsens.protocols import Group, Model
@@ -47,12 +47,14 @@ def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> 
     family, own_dispersion = family_of(spec), spec.dispersion == "unit"
     if own_dispersion and len(design.groupings) != 1:
         raise InputError('dispersion = "unit" needs exactly one unit term. Change the formula, or remove that key.')
-    working, information = design, None
+    working, information, latent_variance = design, None, None
     if not isinstance(family, Gaussian):
         response, information = family.working(design.response, design.trials)
         working = replace(design, response=response)
     elif isinstance(family, StudentT):
         working = without_outliers(design)
+    elif isinstance(family, Tobit):
+        working, latent_variance = uncensored(design, family)
     by_group = [replace(working, groupings=(grouping,)) for grouping in design.groupings] or [working]
     summaries = [summarise_units(own) for own in by_group]
     scales = [measure(own) for own in summaries]
@@ -60,6 +62,15 @@ def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> 
         scales = [replace(own, error_variance=1 / information, pooled_variance=1 / information) for own in scales]
     elif len(design.groupings) > 1 and (variance := error_variance_given_all_groups(working)):
         scales = [replace(own, error_variance=variance) for own in scales]
+    if latent_variance:  # imputed means vary less than the latent response does
+        scales = [
+            replace(
+                own,
+                error_variance=own.error_variance * latent_variance / own.pooled_variance,
+                pooled_variance=latent_variance,
+            )
+            for own in scales
+        ]
     for own, summary in zip(by_group, summaries, strict=True):
         check_unit_columns(own, summary)
     notes = check_columns(design, scales[0], given)
@@ -96,29 +107,29 @@ def _population(
     stated.check_names(
         given, list(dict.fromkeys(["coef", *covariances, *(["cov"] if groupings else []), *dispersions]))
     )
-    for name, spec in given.items():
-        if isinstance(spec, FlatSpec) and name != "coef":
-            raise InputError(
-                f"A flat prior on {name} may give this model no posterior. Give it a proper prior, or leave it out."
-            )
-    default = defaults.default_coef(first, scales[0], 0.0 if gaussian else LINK_SPREAD)
-    priors: dict[str, Any] = {"coef": stated.vector_prior(given, "coef", first.fixed.terms, default)}
-    origin, basis = whitening(scales[0], priors["coef"])
+    stated.refuse_flat(given)
+    default = defaults.default_coef(
+        first,
+        scales[0],
+        np.sqrt(scales[0].pooled_variance) if isinstance(family, Tobit) else 0.0 if gaussian else LINK_SPREAD,
+    )
     blocks: list[Block] = [Vector("coef", first.fixed.terms)]
+    priors: dict[str, Any] = {"coef": stated.prior_for(blocks[0], given, default)}
+    origin, basis = whitening(scales[0], priors["coef"])
     guess: Values = {"coef": origin}
     for name, own, scale in zip(covariances, by_group, scales, strict=False):
         blocks.append(Covariance(name, own.varying.terms))
         default_cov = defaults.default_cov(own, scale, np.inf if gaussian else LINK_VARIANCE)
-        priors[name] = stated.covariance_prior(given, name if name in given else "cov", own.varying.terms, default_cov)
+        priors[name] = stated.prior_for(blocks[-1], given, default_cov, name if name in given else "cov")
         between = scale.pooled_variance / (len(groupings) + 1) if gaussian else 2 * LINK_VARIANCE
         guess[name] = between / len(own.varying.terms) * scale.effect_shape
     if gaussian:
         blocks.append(Precision())
         tightest = min(scales, key=lambda scale: scale.error_variance)
-        priors["precision"] = stated.precision_prior(given, "precision", defaults.default_precision(tightest))
+        priors["precision"] = stated.prior_for(Precision(), given, defaults.default_precision(tightest))
         guess["precision"] = np.float64(1 / tightest.error_variance)
     elif family.dispersion:
-        priors["shape"] = stated.positive_prior(given, "shape", defaults.DEFAULT_SHAPE)
+        priors["shape"] = stated.prior_for(Scalar("shape", "positive"), given, defaults.DEFAULT_SHAPE)
         if not own_dispersion:
             blocks.append(Scalar("shape", "positive"))
             guess["shape"] = np.float64(SHAPE_GUESS)
@@ -129,7 +140,8 @@ def _population(
         covariances=covariances,
         well_observed=bool(groupings) and is_well_observed(first, scales[0], guess[covariances[0]]),
         priors=priors,
-        guesses=_with_conflicts(guess, priors),
+        guesses=_with_conflicts(guess, priors)
+        + ([] if family.log_concave else _beside(guess, basis, len(first.response))),
         bases={"coef": basis},
         constant=0.0,
     )
@@ -140,9 +152,15 @@ def _with_conflicts(guess: Values, priors: dict[str, Any]) -> list[Values]:
     if "cov" not in guess:
         wide = {"coef": priors["coef"].mean, "precision": guess.get("precision", 1.0) / 100}
         return [guess, wide] if wide.keys() == guess.keys() else [guess]
-    small = priors["cov"].scale / (priors["cov"].df + len(guess["cov"]) + 1) / 4
+    small = priors["cov"].typical / 4
     smaller = [guess | {"cov": cov} for cov in [small, *partly_collapsed(guess["cov"], 4 * small)]]
     return [guess, *smaller, guess | {"cov": 30 * guess["cov"], "coef": priors["coef"].mean}]
+
+
+def _beside(guess: Values, basis: np.ndarray, rows: int) -> list[Values]:
+    """Heavy-tailed errors let the fit follow either of two clusters of rows: it is moved a residual sd each way."""
+    moves = [sign * np.sqrt(rows) * column for column in basis.T[:4] for sign in (1, -1)]
+    return [guess | {"coef": guess["coef"] + move, "precision": 10 * guess["precision"]} for move in moves]
 
 
 def _arrays(design: Design, family: Family, rows: np.ndarray) -> dict[str, Any]:

@@ -91,7 +91,7 @@ class LinearUnits:
                 return family.kernel(eta, data.response, data.size, shared) + normaliser
             own = point[-1]
             terms = family.kernel(eta, data.response, data.size, own) + family.normaliser(data.response, data.size, own)
-            return terms + priors[name].log_density(jnp.exp(own)) + own
+            return terms + priors[name].log_pdf(jnp.exp(own)) + own
 
         return likelihood
 

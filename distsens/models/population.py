@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from distsens.models.conjugate import is_conjugate
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Layout, Scalar, Values, Vector
 from distsens.priors.normal import LOG_2PI
@@ -27,11 +28,19 @@ class Population:
     bases: dict[str, Array]
     constant: Array  # the part of the log likelihood that no parameter enters
 
-    integrated: ClassVar[tuple[str, ...]] = ()
+    linear: ClassVar[tuple[str, ...]] = ()  # the blocks that are normal given the rest, if their priors are
+
+    @property
+    def integrated(self) -> tuple[str, ...]:
+        return self.linear if all(is_conjugate(self.priors[name]) for name in self.linear) else ()
 
     @property
     def has_density(self) -> bool:
         return True
+
+    @property
+    def conjugate(self) -> bool:
+        return all(is_conjugate(prior) for prior in self.priors.values())
 
     @property
     def smooth(self) -> bool:
@@ -53,7 +62,7 @@ class Population:
     def images(self, mode: Values) -> list[Values]:
         """A user's density often cannot tell a parameter from its negative, or two from each other."""
         if self.covariances is not None:
-            return []
+            return [image for name in self.bases for image in self._pinned(mode, name)]
         blocks = self.layout.blocks
         real = [b.name for b in blocks if isinstance(b, Vector) or (isinstance(b, Scalar) and b.support == "real")]
         images = [mode | {name: -mode[name] for name in real}]
@@ -65,6 +74,20 @@ class Population:
             alike = [(a, b) for a, b in combinations(real, 2) if np.shape(mode[a]) == np.shape(mode[b])]
             images += [mode | {a: mode[b], b: mode[a]} for a, b in alike]
         return images
+
+    def _pinned(self, mode: Values, name: str) -> list[Values]:
+        """A heavy-tailed prior can hold a coefficient at its centre or let it go: a mode for each, or for all."""
+        if is_conjugate(prior := self.priors[name]):
+            return []
+        cov = self.bases[name] @ self.bases[name].T
+        moves = []
+        for start in (mode[name], self.guesses[0][name]):
+            gaps = prior.mean - start
+            far = np.argsort(-np.abs(gaps) / prior.scale)[
+                : min(MOST_SINGLE_FLIPS, np.sum(np.abs(gaps) > 2 * prior.scale))
+            ]
+            moves += [start + cov[term] * gaps[term] / cov[term, term] for term in far]
+        return [mode | {name: vector} for vector in [prior.mean, *moves]]
 
     def centres(self, values: Values) -> tuple[Array, ...]:
         if self.covariances is None:

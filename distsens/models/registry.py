@@ -7,6 +7,7 @@ from typing import Any
 from distsens.data.design import build_design
 from distsens.diagnostics.tails import check_variances_exist
 from distsens.job.schema import Job, ModelSpec
+from distsens.models.disease_map_setup import build_disease_map
 from distsens.models.families import Tobit
 from distsens.models.gaussian_setup import build_gaussian
 from distsens.models.generalised_setup import build_generalised
@@ -39,6 +40,7 @@ KINDS: dict[str, Callable[[Any, ModelSpec, Stated], Problem]] = {
     "choice": _from_formula,
     "iv": build_two_equations,
     "state_space": build_state_space,
+    "disease_map": build_disease_map,
     "python": build_user_problem,
 }
 

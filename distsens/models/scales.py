@@ -1,6 +1,7 @@
 """What least squares says of a regression: its scales, its collinear columns, and well-scaled coordinates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -9,11 +10,12 @@ from scipy import sparse
 from distsens.data.collinearity import describe_collinear
 from distsens.data.design import Design
 from distsens.errors import InputError
-from distsens.job.schema import NormalSpec
+from distsens.models.conjugate import is_conjugate
 from distsens.models.unit_summaries import UnitSummaries, triangle
 from distsens.numerics import symmetric
 from distsens.numerics.streams import Stream
 from distsens.priors import stated
+from distsens.priors.normal import Normal
 
 ROUNDING = 1e-10
 
@@ -74,18 +76,6 @@ def error_variance_given_all_groups(design: Design) -> float | None:
     return squares / df if df > 1 and squares > 0 else None
 
 
-def without_outliers(design: Design) -> Design:
-    """The response drawn in to a fit of least absolute residuals, so that an outlier sets no scale."""
-    columns, target = design.fixed.values, design.response - design.offset
-    weights = np.ones(len(target))
-    for _ in range(20):
-        root = triangle(weights[:, None] * np.column_stack([columns, target]))
-        residuals = target - columns @ (pseudo_inverse(root[:-1, :-1]) @ root[:-1, -1])
-        typical = np.quantile(np.abs(residuals), 0.6) or np.abs(residuals).mean() or 1.0
-        weights = np.maximum(np.abs(residuals) / typical, 1) ** -0.5
-    return replace(design, response=design.response - residuals + np.clip(residuals, -4 * typical, 4 * typical))
-
-
 def check_unit_columns(design: Design, summaries: UnitSummaries) -> None:
     if design.varying.terms and (found := describe_collinear(summaries.pooled_varying(), design.varying.terms)):
         raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
@@ -94,8 +84,7 @@ def check_unit_columns(design: Design, summaries: UnitSummaries) -> None:
 def check_columns(design: Design, scales: Scales, given: stated.Stated, name: str = "coef") -> list[str]:
     if not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
         return []
-    spec = given.get(name)
-    if isinstance(spec, NormalSpec) and (spec.sd is not None or spec.cov is not None):
+    if any(getattr(given.get(name), spread, None) is not None for spread in ("sd", "cov", "scale")):
         return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
     raise InputError(
         f"Collinear columns: {found}. Remove one of them from the formula (where two factors' levels never occur "
@@ -104,9 +93,12 @@ def check_columns(design: Design, scales: Scales, given: stated.Stated, name: st
     )
 
 
-def whitening(scales: Scales, prior: stated.VectorPrior) -> tuple[np.ndarray, np.ndarray]:
+def whitening(scales: Scales, prior: Any) -> tuple[np.ndarray, np.ndarray]:
     """Whitens the coefficients by their posterior without units, so badly scaled columns do no harm."""
     size = len(prior.mean)
+    if not is_conjugate(prior):  # heavy tails let the data have their way; the prior's own mode is another start
+        reach = np.sqrt(scales.pooled_variance) * np.linalg.norm(pseudo_inverse(scales.pooled[:-1, :-1]), axis=1)
+        prior = Normal(prior.mean, prior.scale + 1000 * reach)
     pseudo_rows = np.asarray(prior.whiten(np.column_stack([np.eye(size), prior.mean])))
     root = triangle(np.vstack([scales.pooled / np.sqrt(scales.pooled_variance), pseudo_rows]))
     basis = scipy.linalg.solve_triangular(root[:size, :size], np.eye(size))

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.models import kalman
-from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision
+from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision, is_conjugate
 from distsens.models.population import Population
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
 from distsens.parameters import Values
+from distsens.priors.normal import HalfNormal
 from distsens.protocols import log_prior
 
 SLOPE = "slope"
@@ -29,7 +30,7 @@ class StateSpace(Population):
     observed: Array
     states: tuple[str, ...] = static()
 
-    integrated: ClassVar[tuple[str, ...]] = ("coef",)
+    linear: ClassVar[tuple[str, ...]] = ("coef",)
 
     @property
     def state(self) -> tuple[str, ...]:
@@ -54,6 +55,8 @@ class StateSpace(Population):
         return self._log_density(values, self._filter(values), self._contrast(values))
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        if not self.integrated:
+            return self.joint(values, normals), values
         filtered = self._filter(values)
         coef = self._coefficients(filtered, normals)
         log_density = self._log_density(values | {"coef": coef.mean}, filtered, coef.contrast) + coef.log_volume
@@ -119,14 +122,19 @@ class LocalTrend(StateSpace):
 class Autoregressive(StateSpace):
     """The model of Mikusheva's notes. The loading is positive, or its sign and the states' could not be told."""
 
+    @property
+    def conjugate(self) -> bool:
+        others = (prior for name, prior in self.priors.items() if name != "loading")
+        return isinstance(self.priors["loading"], HalfNormal) and all(map(is_conjugate, others))
+
     def system(self, values: Values) -> kalman.System:
         transition, loading = jnp.reshape(values["persistence"], (1, 1)), jnp.reshape(values["loading"], 1)
         return kalman.System(transition, loading, np.ones(1), 1 / values["precision"], START_SD)
 
     def draw_system(self, values: Values, states: Array, residuals: Array, draw: Draw) -> Values:
         before, now, prior = states[0, :-1], states[0, 1:], self.priors["persistence"]
-        precision = before @ before + prior.sd[0] ** -2
-        persistence = draw.normal((before @ now + prior.mean[0] / prior.sd[0] ** 2) / precision, precision**-0.5)
+        precision = before @ before + prior.sd**-2
+        persistence = draw.normal((before @ now + prior.mean / prior.sd**2) / precision, precision**-0.5)
         weighted = values["precision"] * self.observed * now
         precision = weighted @ now + self.priors["loading"].scale ** -2
         loading = draw.truncated_normal(weighted @ residuals / precision, precision**-0.5, lower=0.0)

@@ -1,5 +1,6 @@
 """Builds a state-space model, with default priors scaled to the changes in the series."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +11,17 @@ from distsens.data.design import Matrix, column_names, design_on, plain_formula
 from distsens.data.table import read_table
 from distsens.data.times import time_steps
 from distsens.errors import InputError, quoted
-from distsens.job.schema import FlatSpec, HalfNormalSpec, ModelSpec, NormalSpec
+from distsens.job.schema import ModelSpec
 from distsens.models.conjugate import to_whitened
 from distsens.models.defaults import default_coef
 from distsens.models.problem import Problem
-from distsens.models.scales import check_columns, measure, pseudo_inverse, whitening
+from distsens.models.scales import check_columns, measure, whitening
 from distsens.models.state_space import SLOPE, Autoregressive, LocalTrend
 from distsens.models.unit_summaries import summarise_units, triangle
 from distsens.parameters import Block, Layout, Precision, Scalar, Values, Vector
 from distsens.priors import stated
 from distsens.priors.gamma import Gamma
-from distsens.priors.half_normal import HalfNormal
-from distsens.priors.normal import LOG_2PI, Normal
+from distsens.priors.normal import LOG_2PI, HalfNormal, Normal
 
 STATES = {"local_level": ("level",), "local_trend": ("level", SLOPE), "autoregressive": ("state",)}
 
@@ -46,21 +46,20 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
         notes.append(f"{missing:,} of the {len(times):,} times have no observation. Their states are estimated too.")
     if not spec.time:
         notes.append('The rows are taken as consecutive times. If they are not, add time = "COLUMN" under [model].')
-    if flat := [name for name, prior in given.items() if isinstance(prior, FlatSpec) and name != "coef"]:
-        raise InputError(f"A flat prior on {flat[0]} may give this model no posterior. Give a proper one, or none.")
+    stated.refuse_flat(given)
 
-    coef = stated.vector_prior(given, "coef", design.fixed.terms, default_coef(design, scales))
+    coef = stated.prior_for(Vector("coef", design.fixed.terms), given, default_coef(design, scales))
     origin, basis = whitening(scales, coef)
     columns = np.zeros((len(times), len(origin) + 1))
     columns[steps] = np.column_stack([design.fixed.values, design.response - design.offset]) @ to_whitened(
         origin, basis
     )
-    noise = _half_variance_of_changes(columns[np.sort(steps)]) or scales.pooled_variance
+    noise = _noise(columns, np.sort(steps), len(states)) or scales.pooled_variance
     if "level" in states:
         blocks, priors, guesses = _local(given, states, noise, len(times))
     else:
         blocks, priors, guesses = _autoregressive(given, noise, scales.pooled_variance)
-    priors |= {"coef": coef, "precision": stated.precision_prior(given, "precision", Gamma(0.5, noise / 20))}
+    priors |= {"coef": coef, "precision": stated.prior_for(Precision(), given, Gamma(0.5, noise / 20))}
     layout = Layout((Vector("coef", design.fixed.terms), Precision(), *blocks))
     stated.check_names(given, [block.name for block in layout.blocks])
     model = (LocalTrend if "level" in states else Autoregressive)(
@@ -79,11 +78,14 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
     return Problem(model, every, notes=notes, response=design.response_name, states=states, times=times)
 
 
-def _half_variance_of_changes(columns: np.ndarray) -> float:
-    """Given the changes in the other columns. It is the errors' variance if the states move little."""
-    root = triangle(np.diff(columns, axis=0))
-    left = root[:, -1] - root[:, :-1] @ (pseudo_inverse(root[:, :-1]) @ root[:, -1])
-    return float(left @ left / (len(columns) - 1) / 2)
+def _noise(columns: np.ndarray, steps: np.ndarray, order: int) -> float:
+    """The errors' variance, if the states move little: from the differences that make the series stationary."""
+    changes, unbroken = np.diff(columns[steps], order, axis=0), steps[order:] - steps[:-order] == order
+    changes = changes[unbroken] if unbroken.mean() > 0.5 else changes
+    root = triangle(changes)
+    varying = root[:, :-1][:, np.linalg.norm(root[:, :-1], axis=0) > 1e-9 * np.linalg.norm(columns[:, :-1], axis=0)]
+    left = root[:, -1] - varying @ np.linalg.lstsq(varying, root[:, -1], rcond=1e-7)[0]
+    return float(left @ left / len(changes) / math.comb(2 * order, order))
 
 
 def _local(
@@ -91,8 +93,10 @@ def _local(
 ) -> tuple[list[Block], dict[str, Any], list[Values]]:
     """The guesses put the changes down to all sources, and then to each alone."""
     small = dict(zip((f"{name}_precision" for name in states), (noise / 50, noise / times**2), strict=False))
-    priors = {name: stated.precision_prior(given, name, Gamma(0.5, variance / 2)) for name, variance in small.items()}
-    quiet = {name: (priors[name].shape + 1) / priors[name].rate for name in small} | {"precision": 30 / noise}
+    priors = {
+        name: stated.prior_for(Precision(name), given, Gamma(0.5, variance / 2)) for name, variance in small.items()
+    }
+    quiet = {name: 3 * priors[name].typical for name in small} | {"precision": 30 / noise}
     guesses = [{name: 0.2 / variance for name, variance in small.items()} | {"precision": 1 / noise}]
     return [Precision(name) for name in small], priors, guesses + [quiet | {name: 1 / noise} for name in quiet]
 
@@ -100,16 +104,12 @@ def _local(
 def _autoregressive(
     given: stated.Stated, noise: float, variance: float
 ) -> tuple[list[Block], dict[str, Any], list[Values]]:
-    loading, persistence = given.get("loading"), given.get("persistence")
-    if not isinstance(loading, HalfNormalSpec | None) or not isinstance(persistence, NormalSpec | None):
-        raise InputError('[priors] loading takes dist = "half_normal", and persistence dist = "normal".')
-    priors = {
-        "loading": HalfNormal(loading.scale if loading else 2 * np.sqrt(variance)),
-        "persistence": stated.vector_prior(given, "persistence", ["persistence"], Normal(np.zeros(1), np.full(1, 0.7))),
-    }
+    blocks: list[Block] = [Scalar("loading", "positive"), Scalar("persistence", "real")]
+    defaults = HalfNormal(2 * np.sqrt(variance)), Normal(0.0, 0.7)
+    priors = {block.name: stated.prior_for(block, given, own) for block, own in zip(blocks, defaults, strict=True)}
     guesses = [
         {"precision": 1 / (share * noise), "loading": np.sqrt((1 - share) * noise), "persistence": start}
         for start in (0.7, -0.7, 0.98)
         for share in (0.5, 0.05, 0.95)
     ]
-    return [Scalar("loading", "positive"), Scalar("persistence", "real")], priors, guesses
+    return blocks, priors, guesses

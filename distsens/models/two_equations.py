@@ -26,7 +26,7 @@ class TwoEquations(Population):
     rows: int = static()
     columns: dict[str, Array]  # a few rows with the data's cross-products: whitened columns, then the residual
 
-    integrated: ClassVar[tuple[str, ...]] = EQUATIONS
+    linear: ClassVar[tuple[str, ...]] = EQUATIONS
     state: ClassVar[tuple[str, ...]] = ("first_stage", "cov")
 
     @property
@@ -40,6 +40,8 @@ class TwoEquations(Population):
         return log_likelihood + log_prior(self, values)
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        if not self.integrated:
+            return self.joint(values, normals), values
         first, second = (self.columns[name] for name in EQUATIONS)
         whiten = solve_triangular(jnp.linalg.cholesky(values["cov"]), jnp.eye(2), lower=True)
         rows = [_side_by_side(a * first, b * second) for a, b in whiten]

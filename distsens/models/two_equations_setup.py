@@ -4,23 +4,24 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from distsens.data.columns import Columns
 from distsens.data.design import Design, column_names, design_on, plain_formula
 from distsens.data.formula import Formula
 from distsens.data.table import read_table
 from distsens.errors import InputError, quoted
-from distsens.job.schema import FlatSpec, ModelSpec
+from distsens.job.schema import ModelSpec
 from distsens.models.conjugate import to_whitened
 from distsens.models.defaults import default_coef
 from distsens.models.problem import Problem
-from distsens.models.scales import check_columns, measure, pseudo_inverse, whitening
+from distsens.models.scales import check_columns, measure, whitening
 from distsens.models.two_equations import EQUATIONS, TwoEquations
 from distsens.models.unit_summaries import summarise_units, triangle
 from distsens.parameters import Covariance, Layout, Values, Vector
 from distsens.priors import stated
-from distsens.priors.inverse_wishart import InverseWishart
 from distsens.priors.normal import LOG_2PI
+from distsens.priors.wishart import InverseWishart
 
 WEAK_F = 20
 # Where the search for modes also starts: the error's regression on the first stage's, in their sds.
@@ -33,8 +34,7 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
     data = Columns(read_table(source, wanted))
     designs = [design_on(data, own) for own in formulas]
     stated.check_names(given, [*EQUATIONS, "cov"])
-    if isinstance(given.get("cov"), FlatSpec):
-        raise InputError("A flat prior on cov may give this model no posterior. Use inverse_wishart, or leave it out.")
+    stated.refuse_flat(given)
     notes = _check_system(formulas, designs)
     given = _shared_prior(given, designs)
 
@@ -45,12 +45,12 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
         if scales.exact_fit or scales.error_df <= 0:
             raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
         notes += check_columns(design, scales, given, name)
-        priors[name] = stated.vector_prior(given, name, design.fixed.terms, default_coef(design, scales))
+        priors[name] = stated.prior_for(Vector(name, design.fixed.terms), given, default_coef(design, scales))
         origins[name], bases[name] = whitening(scales, priors[name])
         whitened.append(_columns(design) @ to_whitened(origins[name], bases[name]))
         variances.append(scales.error_variance)
     responses = tuple(design.response_name for design in designs)
-    priors["cov"] = stated.covariance_prior(given, "cov", responses, InverseWishart(3.0, np.diag(variances)))
+    priors["cov"] = stated.prior_for(Covariance("cov", responses), given, InverseWishart(3.0, np.diag(variances)))
     blocks = (Vector(name, design.fixed.terms) for name, design in zip(EQUATIONS, designs, strict=True))
     model = TwoEquations(
         layout=Layout((*blocks, Covariance("cov", responses))),
@@ -89,23 +89,26 @@ def _check_system(formulas: list[Formula], designs: list[Design]) -> list[str]:
         )
     if not feeds[1]:
         return []  # seemingly unrelated
-    # A term such as educ:age is endogenous too, so the controls are the terms that the equations share.
-    first = designs[1]
-    controls = np.isin(first.fixed.terms, designs[0].fixed.terms)
-    if controls.all():
+    # The controls are what the two sets of columns span in common, however each is written.
+    outcome_columns, first = designs[0].fixed.values, designs[1]
+    root = triangle(np.hstack([outcome_columns, _columns(first)]))
+    own, other = (_spanned(part) for part in np.hsplit(root[:, :-1], [outcome_columns.shape[1]]))
+    _, outside, directions = np.linalg.svd(other - own @ (own.T @ other), full_matrices=False)
+    instruments = other @ directions[outside > 1e-7].T
+    if not instruments.shape[1]:
         raise InputError(
-            f"first_stage has no instrument, so the data cannot tell the effect of {quoted(cause)} from confounding. "
-            "Add a column to it that formula does not have."
+            f"first_stage has no excluded instrument, so the data cannot tell the effect of {quoted(cause)} from "
+            "confounding. Add a column to it that formula does not have."
         )
-    root = triangle(_columns(first))
-    short, full = (
-        np.sum((root[:, -1] - own @ (pseudo_inverse(own) @ root[:, -1])) ** 2)
-        for own in (root[:, :-1][:, controls], root[:, :-1])
-    )
-    statistic = (short - full) / np.sum(~controls) / max(full / max(len(first.response) - len(controls), 1), 1e-300)
+    left = np.sum((root[:, -1] - other @ (other.T @ root[:, -1])) ** 2) / max(len(first.response) - other.shape[1], 1)
+    statistic = np.mean((root[:, -1] @ instruments) ** 2) / max(left, 1e-300)
     if statistic >= WEAK_F:
         return []
     return [f"The instruments are weak (first-stage F = {statistic:.1f}): expect long tails, and priors that matter."]
+
+
+def _spanned(columns: np.ndarray) -> np.ndarray:
+    return scipy.linalg.orth(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), 1e-10)
 
 
 def _shared_prior(given: stated.Stated, designs: list[Design]) -> stated.Stated:

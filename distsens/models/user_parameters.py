@@ -5,17 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from distsens.errors import InputError, quoted
+from distsens.errors import InputError, quoted, suggestion
 from distsens.job.reader import validated
-from distsens.job.schema import Declarations, FlatSpec, ParameterSpec
-from distsens.models.defaults import DEFAULT_SHAPE
+from distsens.job.schema import Declarations, ParameterSpec
 from distsens.models.population import Population
 from distsens.numerics.streams import Stream
 from distsens.parameters import Block, Covariance, Layout, Scalar, Vector, starting_value
 from distsens.priors import stated
-from distsens.priors.flat import FlatLogScale
-from distsens.priors.inverse_wishart import InverseWishart
-from distsens.priors.normal import Normal
 from distsens.protocols import Group
 
 OWN_PRIOR = "own"
@@ -34,14 +30,15 @@ def user_population(declared: Declarations, given: stated.Stated, groups: tuple[
     """The job's priors replace the file's."""
     if given and not declared.priors:
         raise InputError("This model declares no prior that [priors] could replace. Remove that table.")
-    stated.check_names(given, list(declared.priors))
+    for name in given.keys() - declared.priors.keys():
+        raise InputError(f"[priors] {quoted(name)} is not a prior of this model. {suggestion(name, declared.priors)}")
     blocks = [_block(name, spec) for name, spec in declared.parameters.items()]
     columns = ["chain", "draw", *Layout(tuple(blocks)).columns]
     if len(set(columns)) < len(columns):
         twice = next(name for name in columns if columns.count(name) > 1)
         raise InputError(f"Two columns of the draws would be called {quoted(twice)}. Rename the parameter or term.")
     specs = {**declared.priors, **given}
-    priors = {block.name: _prior(block, specs) for block in blocks if block.name in specs}
+    priors = {block.name: stated.prior_for(block, specs) for block in blocks if block.name in specs}
     guess = {block.name: _start(block, declared.parameters[block.name], priors.get(block.name)) for block in blocks}
     thrown = [
         {block.name: _thrown(block, guess[block.name], sign * reach, number) for block in blocks}
@@ -62,26 +59,11 @@ def _block(name: str, spec: ParameterSpec) -> Block:
     return Vector(name, terms) if terms else Scalar(name, spec.kind)
 
 
-def _prior(block: Block, specs: stated.Stated) -> Any:
-    if isinstance(block, Covariance):
-        return stated.covariance_prior(specs, block.name, block.terms, InverseWishart(np.nan, np.nan))
-    if isinstance(block, Scalar) and block.support == "unit_interval":
-        raise InputError(f'Give {quoted(block.name)} the prior "{OWN_PRIOR}", and add its density in log_density.')
-    if isinstance(block, Scalar) and block.support == "positive":
-        flat = isinstance(specs[block.name], FlatSpec)
-        return FlatLogScale() if flat else stated.positive_prior(specs, block.name, DEFAULT_SHAPE)
-    terms = block.terms or (block.name,)
-    prior = stated.vector_prior(specs, block.name, terms, Normal(np.zeros(len(terms)), np.full(len(terms), np.nan)))
-    if isinstance(prior, Normal) and np.isnan(prior.sd).any():
-        raise InputError(f"The prior of {quoted(block.name)} needs an sd for every term: there is no default here.")
-    return prior
-
-
 def _start(block: Block, spec: ParameterSpec, prior: Any) -> np.ndarray:
     if spec.start is not None:
         return starting_value(block, spec.start)
     if spec.kind == "real":
-        return starting_value(block, np.squeeze(prior.mean) if prior else 0.0)
+        return starting_value(block, prior.typical if prior else 0.0)
     return starting_value(block, 0.5 if spec.kind == "unit_interval" else 1.0)
 
 

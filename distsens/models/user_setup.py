@@ -30,6 +30,7 @@ from distsens.protocols import Group
 from distsens.sampling.charts import centred_at
 
 MANY_SIZES = 6
+UNCHECKED = "With no log_density, nothing checks that the sweep is right, or looks for other modes."
 
 
 def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
@@ -51,7 +52,8 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
         )
         if "log_density" in code:
             _try(lambda values, model: model.own_part(values), model.guesses[0], model, path)
-        return Problem(with_sweep(model, path) if "sweep" in code else model, data)
+        notes = [] if "log_density" in code else [UNCHECKED]
+        return Problem(with_sweep(model, path) if "sweep" in code else model, data, notes=notes)
 
     name, units = unit_factor(grouping, data)
     population = user_population(declared, given, (Group(name, len(units.levels), tuple(declared.effects)),))

@@ -15,14 +15,15 @@ from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
 from distsens.parameters import Values, in_support
 
+REACHES = (1.0, -1.0, 0.3, -0.3, 2.0, -2.0, 0.1, -0.1)  # in prior sds
 FILLERS = np.array([0.0, 1.0, -1.0, np.nan])
 
 
 class PriorView:
     """A prior as a sweep sees it: the hyperparameters that the job states, and `log_density`."""
 
-    def __init__(self, prior: Any, scalar: bool) -> None:
-        self._prior, self._scalar = prior, scalar
+    def __init__(self, prior: Any) -> None:
+        self._prior = prior
         self.unread = {field.name for field in fields(prior)} if prior.proper else set()
 
     def log_density(self, value: Array) -> Array:
@@ -34,8 +35,7 @@ class PriorView:
         if name not in known:
             raise AttributeError(f"this prior has no {name}; it has {listed([*known, 'log_density'])}")
         self.unread.discard(name)
-        value = jnp.asarray(getattr(self._prior, name))
-        return value.reshape(()) if self._scalar else value
+        return jnp.asarray(getattr(self._prior, name))
 
 
 @pytree
@@ -46,6 +46,10 @@ class UserSweep(UserDensity):
     @property
     def has_density(self) -> bool:
         return "log_density" in self.code
+
+    @property
+    def conjugate(self) -> bool:
+        return True
 
     @property
     def smooth(self) -> bool:
@@ -60,9 +64,7 @@ class UserSweep(UserDensity):
         return tuple(block.name for block in self.layout.blocks)
 
     def views(self) -> dict[str, PriorView]:
-        return {
-            b.name: PriorView(self.priors[b.name], not b.terms) for b in self.layout.blocks if b.name in self.priors
-        }
+        return {name: PriorView(prior) for name, prior in self.priors.items()}
 
     def sweep(self, values: Values, draw: Draw) -> Values:
         return jax.tree.map(jnp.asarray, self.code["sweep"](dict(values), self.views(), self.rows, draw))
@@ -98,7 +100,23 @@ def with_sweep(density: UserDensity, path: Path) -> UserSweep:
             'from its second argument, as in priors["coef"].mean.'
         )
     vary = not all(np.array_equal(a, b) for other in others for a, b in zip(shapes, other, strict=True))
+    if not model.has_density:
+        model = replace(model, guesses=_spread(model))
     return replace(model, accepts_or_rejects=found["draw"].accepts_or_rejects, shapes_vary=vary)
+
+
+def _spread(model: UserSweep) -> list[Values]:
+    """With no search for modes, only starts as far apart as the priors allow give R-hat a chance to see them."""
+    start, thrown = model.guesses[0], (model.guesses[1:] * len(REACHES))[: len(REACHES)]
+    for block in model.layout.blocks:
+        prior = model.priors.get(block.name)
+        if block.support == "real" and prior and prior.proper:
+            locations = ~prior.positive() if hasattr(prior, "dist") else slice(len(block.terms))
+            sd = (np.diag(prior.fisher())[locations] ** -0.5).reshape(start[block.name].shape)
+            thrown = [
+                own | {block.name: start[block.name] + reach * sd} for own, reach in zip(thrown, REACHES, strict=True)
+            ]
+    return [start, *thrown]
 
 
 def _check_returned(drawn: Any, start: Values, path: Path) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from distsens.numerics.compiled import Array
 
@@ -38,6 +39,17 @@ def entry_pair_traces(matrix: np.ndarray) -> np.ndarray:
     copies = np.where(a == b, 1.0, 2.0)
     products = matrix[np.ix_(a, a)] * matrix[np.ix_(b, b)] + matrix[np.ix_(a, b)] * matrix[np.ix_(b, a)]
     return products * np.outer(copies, copies) / 2
+
+
+def roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cholesky factors and log determinants. A matrix that is not positive definite gets the identity, and NaN."""
+    found, log_dets = np.zeros(matrices.shape), np.full(len(matrices), np.nan)
+    for position, matrix in enumerate(matrices):
+        root, failure = dpotrf(matrix, lower=True)
+        usable = not failure and np.isfinite(root).all()
+        found[position] = root if usable else np.eye(len(matrix))
+        log_dets[position] = 2 * np.log(np.diag(root)).sum() if usable else np.nan
+    return found, log_dets
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""What every prior offers."""
+"""What every prior offers. `rows` are other values of its hyperparameters, one set a row."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from distsens.numerics.compiled import Array
 
 
 class Prior(Protocol):
-    proper: ClassVar[bool]
+    @property
+    def proper(self) -> bool:
+        """An improper prior has no hyperparameters, and none of the methods that take `rows`."""
 
     def log_density(self, value: Array) -> Array:
         """In JAX, with every normalising constant."""
@@ -17,6 +19,9 @@ class Prior(Protocol):
     def hyperparameters(self) -> np.ndarray: ...
 
     def hyperparameter_names(self, terms: Sequence[str]) -> list[str]: ...
+
+    def positive(self) -> np.ndarray:
+        """Which hyperparameters must be above zero."""
 
     def with_hyperparameters(self, vector: Array) -> Self: ...
 
@@ -26,8 +31,30 @@ class Prior(Protocol):
     def fisher(self) -> np.ndarray:
         """The covariance of the score under the prior."""
 
+    def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """(rows, draws), in NumPy."""
+
+    def log_affinities(self, rows: np.ndarray) -> np.ndarray:
+        """log ∫√(this · that), which is log(1 − H²) for the Hellinger distance H. NaN for a row that is no prior."""
+
+    def divergences(self, rows: np.ndarray) -> np.ndarray:
+        """Kullback–Leibler, with this prior as the true one."""
+
     def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
-        """The prior and draws after a change of location and scale that leaves `fisher` well conditioned."""
+        """The prior and draws after a linear map that leaves `fisher` well conditioned."""
+
+    def restored(self, rows: np.ndarray) -> np.ndarray:
+        """The standardised prior's hyperparameters as this one's."""
 
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
         """As a job file states it."""
+
+
+class AlreadyStandard:
+    """For priors whose Fisher information is well conditioned but for the scales of its rows."""
+
+    def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
+        return self, draws
+
+    def restored(self, rows: np.ndarray) -> np.ndarray:
+        return rows

@@ -29,9 +29,6 @@ class Flat:
     def fisher(self) -> np.ndarray:
         return np.zeros((0, 0))
 
-    def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
-        return self, draws
-
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
         return {"dist": "flat"}
 
@@ -40,11 +37,13 @@ class Flat:
 class FlatVector(Flat):
     """Uniform on every coefficient."""
 
-    size: int = static()
+    shape: tuple[int, ...] = static()
 
     @property
     def mean(self) -> np.ndarray:
-        return np.zeros(self.size)
+        return np.zeros(self.shape)
+
+    typical = mean
 
     def log_density(self, value: Array) -> Array:
         return jnp.zeros(())
@@ -61,7 +60,7 @@ class FlatLogScale(Flat):
     rate: ClassVar[float] = 0.0
 
     def log_density(self, value: Array) -> Array:
-        return -jnp.log(value)
+        return -jnp.log(value).sum()
 
 
 @pytree
@@ -77,6 +76,10 @@ class FlatCovariance(Flat):
     @property
     def scale(self) -> np.ndarray:
         return np.zeros((self.size, self.size))
+
+    @property
+    def tail(self) -> float:
+        return 0.5 - self.size
 
     def log_density(self, value: Array) -> Array:
         return -jnp.log(jnp.diag(jnp.linalg.cholesky(value))).sum()

@@ -1,48 +1,74 @@
-"""The gamma prior, by shape and rate."""
+"""The gamma prior, by shape and rate, and the inverse gamma and exponential."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, gammaln, polygamma
 
 from distsens.numerics.compiled import Array, pytree
+from distsens.priors.elementwise import Elementwise, Relative, modules
 
 
 @pytree
-class Gamma:
+class Gamma(Elementwise):
     shape: Array
     rate: Array
-    proper: ClassVar[bool] = True
+    dist = "gamma"
 
-    def log_density(self, value: Array) -> Array:
-        constant = self.shape * jnp.log(self.rate) - gammaln(self.shape)
-        return constant + (self.shape - 1) * jnp.log(value) - self.rate * value
+    def log_pdf(self, x: Array) -> Array:
+        xp, special = modules(self, x)
+        constant = self.shape * xp.log(self.rate) - special.gammaln(self.shape)
+        return constant + (self.shape - 1) * xp.log(x) - self.rate * x
+
+    def scores(self, x: np.ndarray) -> list[np.ndarray]:
+        return [np.log(self.rate * x) - digamma(self.shape), self.shape / self.rate - x]
+
+    def information(self) -> list[list[Any]]:
+        return [[polygamma(1, self.shape), -1 / self.rate], [-1 / self.rate, self.shape / self.rate**2]]
+
+    def log_affinity(self, other: Self) -> np.ndarray:
+        shape, rate = (self.shape + other.shape) / 2, (self.rate + other.rate) / 2
+        return (
+            gammaln(shape) + sum(own.shape * np.log(own.rate / rate) - gammaln(own.shape) for own in (self, other)) / 2
+        )
+
+    def divergence(self, other: Self) -> np.ndarray:
+        of_shapes = (self.shape - other.shape) * digamma(self.shape) - gammaln(self.shape) + gammaln(other.shape)
+        return of_shapes + other.shape * np.log(self.rate / other.rate) + self.shape * (other.rate / self.rate - 1)
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return rng.gamma(self.shape, 1 / self.rate, size)
 
-    def hyperparameters(self) -> np.ndarray:
-        return np.array([self.shape, self.rate])
+    @property
+    def typical(self) -> Array:
+        return self.shape / self.rate
 
-    def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
-        return ["shape", "rate"]
 
-    def with_hyperparameters(self, vector: Array) -> "Gamma":
-        return Gamma(vector[0], vector[1])
+@pytree
+class InverseGamma(Relative):
+    shape: Array
+    scale: Array
+    dist, free = "inverse_gamma", (0, 1)
 
-    def score(self, draws: np.ndarray) -> np.ndarray:
-        in_shape = np.log(self.rate * draws) - digamma(self.shape)
-        return np.column_stack([in_shape, self.shape / self.rate - draws])
+    def base(self) -> Gamma:
+        return Gamma(self.shape, self.scale)
 
-    def fisher(self) -> np.ndarray:
-        mixed = -1 / self.rate
-        return np.array([[polygamma(1, self.shape), mixed], [mixed, self.shape / self.rate**2]])
+    def to_base(self, x: Array) -> tuple[Array, Array]:
+        return 1 / x, -2 * modules(x)[0].log(x)
 
-    def standardised(self, draws: np.ndarray) -> tuple["Gamma", np.ndarray]:
-        return Gamma(self.shape, 1.0), draws * self.rate
+    def from_base(self, x: np.ndarray) -> np.ndarray:
+        return 1 / x
 
-    def describe(self, terms: Sequence[str]) -> dict[str, Any]:
-        return {"dist": "gamma", "shape": float(self.shape), "rate": float(self.rate)}
+    @property
+    def tail(self) -> Array:
+        return self.shape
+
+
+@pytree
+class Exponential(Relative):
+    rate: Array
+    shape: ClassVar[float] = 1.0
+    dist, free = "exponential", (1,)
+
+    def base(self) -> Gamma:
+        return Gamma(self.shape, self.rate)

@@ -1,4 +1,4 @@
-"""From the `[priors]` table of a job to priors. Each function takes the default to fall back on."""
+"""From the `[priors]` table of a job to priors."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,85 +6,110 @@ from typing import Any
 import numpy as np
 
 from distsens.errors import InputError, listed, quoted, suggestion
-from distsens.job import schema
+from distsens.job.priors import NormalSpec, PriorSpec
 from distsens.numerics import symmetric
+from distsens.parameters import Block, Covariance, Precision, Scalar
+from distsens.priors.beta import Beta
+from distsens.priors.elementwise import Elementwise
 from distsens.priors.flat import FlatCovariance, FlatLogScale, FlatVector
-from distsens.priors.gamma import Gamma
-from distsens.priors.half_cauchy import HalfCauchy
-from distsens.priors.inverse_wishart import InverseWishart
-from distsens.priors.normal import MultivariateNormal, Normal
+from distsens.priors.gamma import Exponential, Gamma, InverseGamma
+from distsens.priors.lkj import LKJ, Correlations
+from distsens.priors.multivariate_normal import MultivariateNormal
+from distsens.priors.normal import HalfNormal, LogNormal, Normal
+from distsens.priors.on_sd import OnSd
+from distsens.priors.student_t import Cauchy, HalfCauchy, HalfStudentT, StudentT
+from distsens.priors.wishart import InverseWishart, Wishart
 
-Stated = Mapping[str, schema.PriorSpec]
-VectorPrior = Normal | MultivariateNormal | FlatVector
-CovariancePrior = InverseWishart | FlatCovariance
-PrecisionPrior = Gamma | FlatLogScale
+Stated = Mapping[str, PriorSpec]
+_POSITIVE = (Gamma, HalfNormal, HalfCauchy, HalfStudentT, LogNormal, InverseGamma, Exponential)
+ELEMENTWISE: dict[str, type[Elementwise]] = {own.dist: own for own in (Normal, StudentT, Cauchy, *_POSITIVE, Beta)}
+MOST_DF = 1000
+ON_MATRICES = ("inverse_wishart", "wishart", "lkj")
 
 
 def check_names(stated: Stated, known: Sequence[str]) -> None:
+    """A prior on a precision may be stated on its sigma instead."""
+    sigmas = {name.replace("precision", "sigma"): name for name in known if name.endswith("precision")}
     for name in stated:
-        if name not in known:
-            raise InputError(f"[priors] {quoted(name)} is not a prior of this model. {suggestion(name, known)}")
+        if name not in (*known, *sigmas):
+            raise InputError(
+                f"[priors] {quoted(name)} is not a prior of this model. {suggestion(name, [*known, *sigmas])}"
+            )
+        if name not in known and sigmas[name] in stated:
+            raise InputError(f"[priors] {name} and {sigmas[name]} are the same parameter. Keep one of them.")
 
 
-def vector_prior(stated: Stated, name: str, terms: Sequence[str], default: Normal) -> VectorPrior:
-    spec = stated.get(name)
-    if spec is None:
+def refuse_flat(stated: Stated) -> None:
+    """For the models in which only `coef` is known to be safe with a flat prior."""
+    for name, spec in stated.items():
+        if spec.dist == "flat" and name not in ("coef", "first_stage"):
+            raise InputError(
+                f"A flat prior on {name} may give this model no posterior. Give it a proper prior, or leave it out."
+            )
+
+
+def prior_for(block: Block, stated: Stated, default: Any = None, key: str | None = None) -> Any:
+    """The prior under `key`, which is the block's name unless it shares another's; or else the default."""
+    key = key or block.name
+    if isinstance(block, Precision) and (sigma := block.columns[0]) in stated:
+        prior = prior_for(Scalar(sigma, "positive"), stated)
+        return OnSd(prior) if prior.proper else prior
+    if (spec := stated.get(key)) is None:
         return default
-    if isinstance(spec, schema.FlatSpec):
-        return FlatVector(len(terms))
-    if not isinstance(spec, schema.NormalSpec):
-        raise _wrong_family(name, spec, "normal")
-    mean = _by_term(spec.mean, terms, f"{name}.mean")
-    if spec.cov is not None:
-        return MultivariateNormal(np.nan_to_num(mean), _positive_definite(spec.cov, terms, f"{name}.cov"))
-    sd = _by_term(spec.sd, terms, f"{name}.sd")
-    if np.any(sd <= 0):
-        raise InputError(f"[priors] {name}.sd must be above zero, but it is {np.nanmin(sd):g}.")
-    # A default sd is weak only about the default mean; a stated sd is about zero unless told otherwise.
-    mean = np.where(np.isnan(mean), np.where(np.isnan(sd), default.mean, 0.0), mean)
-    return Normal(mean, np.where(np.isnan(sd), default.sd, sd))
+    allowed = [dist for dist, own in ELEMENTWISE.items() if own.support == block.support] or list(ON_MATRICES)
+    if spec.dist not in allowed + ["flat"] * (block.support != "unit_interval"):
+        advice = ' For a prior on each sd, write { dist = "lkj", sd = { ... } }.' * isinstance(block, Covariance)
+        raise InputError(f'[priors] {key} cannot have dist = "{spec.dist}". Use one of {listed(allowed)}.{advice}')
+    if isinstance(block, Covariance):
+        return _on_covariance(spec, key, block.terms)
+    if spec.dist == "flat":
+        return FlatVector((len(block.terms),) if block.terms else ()) if block.support == "real" else FlatLogScale()
+    if isinstance(spec, NormalSpec) and spec.cov is not None:
+        if not block.terms:
+            raise InputError(f"[priors] {key} is one number, so give its sd in place of cov.")
+        mean = np.nan_to_num(_by_term(spec.mean, block.terms, f"{key}.mean"))
+        return MultivariateNormal(mean, _positive_definite(spec.cov, block.terms, f"{key}.cov"))
+    return _elementwise(spec, key, block.terms, default)
 
 
-def covariance_prior(stated: Stated, name: str, terms: Sequence[str], default: InverseWishart) -> CovariancePrior:
-    spec = stated.get(name)
-    if spec is None:
-        return default
-    if isinstance(spec, schema.FlatSpec):
-        return FlatCovariance(len(terms))
-    if not isinstance(spec, schema.InverseWishartSpec):
-        raise _wrong_family(name, spec, "inverse_wishart")
-    if spec.df <= len(terms) - 1:
+def _elementwise(spec: Any, key: str, terms: Sequence[str], default: Any = None) -> Elementwise:
+    family = ELEMENTWISE[spec.dist]
+    given = {own: _by_term(getattr(spec, own), terms or [key], f"{key}.{own}") for own in family.keys()}  # noqa: SIM118
+    if family.support == "real":
+        # A default spread is weak only about the default mean; a stated one is about zero unless told otherwise.
+        spread, centre = family.keys()[-1], np.zeros(1)
+        if isinstance(default, Normal):
+            centre = np.where(np.isnan(given[spread]), default.mean, 0.0)
+            given[spread] = np.where(np.isnan(given[spread]), default.sd, given[spread])
+        given["mean"] = np.where(np.isnan(given["mean"]), centre, given["mean"])
+    for own, values in given.items():
+        if np.isnan(values).any():
+            which = f" for {quoted(terms[int(np.argmax(np.isnan(values)))])}" if terms else ""
+            raise InputError(f"[priors] {key} needs a value of {own}{which}: there is no default here. Add one.")
+        if own != family.location and np.any(values <= 0):
+            raise InputError(f"[priors] {key}.{own} must be above zero, but it is {values.min():g}.")
+    if np.any(given.get("df", 0) > MOST_DF):
+        raise InputError(f"[priors] {key}.df is above {MOST_DF:,}, where the prior is normal. Use the normal.")
+    return family(**{own: values if terms else values[0] for own, values in given.items()})
+
+
+def _on_covariance(spec: Any, key: str, terms: Sequence[str]) -> Any:
+    size = len(terms)
+    if spec.dist == "flat":
+        return FlatCovariance(size)
+    if spec.dist == "lkj":
+        if spec.sd is None:
+            raise InputError(
+                f'[priors] {key} needs a prior for its sds. Add sd = {{ dist = "half_normal", scale = 1 }}.'
+            )
+        return LKJ(Correlations(spec.eta, size) if size > 1 else None, _elementwise(spec.sd, f"{key}.sd", terms))
+    if spec.df <= size - 1:
         raise InputError(
-            f"[priors] {name}.df is {spec.df:g}, but a {len(terms)} × {len(terms)} covariance needs more "
-            f"than {len(terms) - 1}. Try {len(terms) + 1}."
+            f"[priors] {key}.df is {spec.df:g}, but a {size} × {size} covariance needs more than {size - 1}. "
+            f"Try {size + 1}."
         )
-    return InverseWishart(spec.df, _positive_definite(spec.scale, terms, f"{name}.scale"))
-
-
-def precision_prior(stated: Stated, name: str, default: Gamma) -> PrecisionPrior:
-    spec = stated.get(name)
-    if spec is None:
-        return default
-    if isinstance(spec, schema.FlatSpec):
-        return FlatLogScale()
-    if not isinstance(spec, schema.GammaSpec):
-        raise _wrong_family(name, spec, "gamma")
-    return Gamma(spec.shape, spec.rate)
-
-
-def positive_prior(stated: Stated, name: str, default: Gamma) -> Gamma | HalfCauchy:
-    spec = stated.get(name)
-    if spec is None:
-        return default
-    if isinstance(spec, schema.HalfCauchySpec):
-        return HalfCauchy(spec.scale)
-    if not isinstance(spec, schema.GammaSpec):
-        raise InputError(f'[priors] {name} cannot have dist = "{spec.dist}". Use "gamma" or "half_cauchy".')
-    return Gamma(spec.shape, spec.rate)
-
-
-def _wrong_family(name: str, spec: schema.PriorSpec, family: str) -> InputError:
-    return InputError(f'[priors] {name} cannot have dist = "{spec.dist}". Use "{family}" or "flat".')
+    family = Wishart if spec.dist == "wishart" else InverseWishart
+    return family(spec.df, _positive_definite(spec.scale, terms, f"{key}.scale"))
 
 
 def _by_term(given: Any, terms: Sequence[str], key: str) -> np.ndarray:
@@ -96,8 +121,7 @@ def _by_term(given: Any, terms: Sequence[str], key: str) -> np.ndarray:
             position = terms.index(term) if term in terms else positions.get("".join(term.split()))
             if position is None:
                 raise InputError(
-                    f"[priors] {key} names {quoted(term)}, which is not a term of the formula. "
-                    f"{suggestion(term, terms)}"
+                    f"[priors] {key} names {quoted(term)}, which is not one of its terms. {suggestion(term, terms)}"
                 )
             values[position] = value
     elif isinstance(given, list) and len(given) != len(terms):

@@ -9,7 +9,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from distsens.report import words
-from distsens.results.result import Result
+from distsens.results.result import Result, WhatIf
 
 STYLES = {
     "ok": "bold green",
@@ -34,9 +34,11 @@ def line(console: Console, text: object, style: str = "", indent: int = 0) -> No
         console.print(plain(" " * indent + str(text), style), soft_wrap=not console.is_terminal)
 
 
-def print_priors(console: Console, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None:
+def print_priors(
+    console: Console, stated: dict[str, dict[str, Any]], defaults: list[str], title: str = "Priors"
+) -> None:
     if stated:
-        line(console, "Priors", "bold")
+        line(console, title, "bold")
     for name, prior in stated.items():
         remark = "  # default, scaled to the data" if name in defaults else ""
         line(console, f"{name} = {words.as_toml(prior)}{remark}", indent=2)
@@ -60,6 +62,49 @@ def print_result(console: Console, result: Result) -> None:
         line(console, f"{rank}. {headline}", STYLES.get(verdict, ""), indent=2)
         for detail in details:
             line(console, detail, indent=5)
+
+
+def print_whatif(console: Console, found: WhatIf) -> None:
+    if found.method != "none":
+        console.print()
+        print_priors(console, found.priors, [], "What if the priors were")
+        how = {
+            "reweighted": "By reweighting",
+            "refit": "By a refit",
+            "declined": "Only the linear prediction, which may be far off",
+        }
+        line(
+            console,
+            f"{how[found.method]}. Weights: Pareto k {found.pareto_k:.2f} and {found.ess:,.0f} effective draws.",
+        )
+        headings = {
+            "mean": "was",
+            "sd": "sd",
+            "new_mean": "would be",
+            "new_sd": "sd",
+            "new_q05": "5%",
+            "new_q95": "95%",
+        }
+        headings |= {"new_mcse": "mcse", "linear_mean": "linear"} | (
+            {"reweighted_mean": "reweighted"} if found.refit else {}
+        )
+        shown = [name for name in headings if not found.table[name].null_count]
+        rows = [
+            [row["parameter"], *(words.rounded(row[name], row["sd"]) for name in shown)]
+            for row in found.table.to_pylist()
+        ]
+        _print_rows(console, [["parameter", *(headings[name] for name in shown)], *rows])
+    if sentences := words.tipping(found):
+        console.print()
+        line(console, "What change of the run's own priors would tip a 90% interval", "bold")
+        for sentence in sentences:
+            line(console, sentence, indent=2)
+    elif found.method == "none":
+        line(console, "No coefficient has a prior here. Name a change, as in --set sigma.scale=2.")
+    for note in found.notes:
+        line(console, f"Warning: {note}", "yellow")
+    if found.refit:
+        line(console, f"The refit's tables are in {found.refit.path}")
 
 
 def print_comparison(console: Console, table: pa.Table, *, on_defaults: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from distsens.results.result import Result
+from distsens.results.result import Result, WhatIf
 
 VERDICTS = {
     "ok": "Every check passed.",
@@ -20,7 +20,7 @@ PRIOR_VERDICTS = {
     "data_dominate": "the data dominate it. Nothing to do.",
     "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
 }
-CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}
+CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis", "external": "external"}
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
 WORTH_TELLING = 0.01  # posterior sds for each prior sd
 
@@ -84,19 +84,69 @@ def evidence(result: Result) -> str:
 
 def ranked_priors(result: Result) -> list[tuple[str, str, list[str]]]:
     """For each prior, the most influential first: its verdict, a headline and the details."""
-    ranked = []
-    for row in result.robustness.to_pylist():
-        details = []
-        if row["verdict"] != "improper":
-            details = [f"Sensitivity {row['worst']:.2g} (0 is none; 1 is as if there were no data)."]
-            if row["shift"] > max(WORTH_TELLING, 2 * row["shift_se"]):
-                details.append(
-                    f"Moving the prior by one of its own sds moves {row['parameter']} by up to "
-                    f"{row['shift']:.2g} posterior sds."
-                )
-                details += _lever(result, _strongest(result, row["prior"], row["parameter"]))
+    ranked, rows = [], result.robustness.to_pylist()
+    for row in (row for row in rows if row["part_of"] is None):
+        details = [] if row["verdict"] == "improper" else _details(result, row)
+        parts = [part for part in rows if part["part_of"] == row["prior"]]
+        if len(parts) > 1 and (
+            notable := sorted((p for p in parts if p["verdict"] != "data_dominate"), key=lambda p: -p["worst"])
+        ):
+            shown = ", ".join(f"{part['prior']} {part['worst']:.2g}" for part in notable[:5])
+            details.append(
+                f"By coefficient: {shown}" + (f", and {len(notable) - 5} more." if len(notable) > 5 else ".")
+            )
         ranked.append((row["verdict"], f"{row['prior']}: {PRIOR_VERDICTS[row['verdict']]}", details))
     return ranked or _ranked_by_derivatives(result)
+
+
+def _details(result: Result, row: dict[str, Any]) -> list[str]:
+    details = [
+        f"Sensitivity {rounded(row['worst'], 30 * row['se'])} ± {rounded(row['se'], 30 * row['se'])} (0 is none; 1 is as if there were no data)."
+    ]
+    if (row["pareto_k"] or 0) >= 0.7:
+        details.append(f"It rests on a few draws (Pareto k {row['pareto_k']:.1f}), and may be larger.")
+    if row["within_noise"] or row["shift"] <= 2 * row["shift_se"]:
+        return [*details, "Its effect on every mean is within its error of zero."]
+    move = f"up to {row['shift']:.2g}" if row["shift"] > WORTH_TELLING else f"under {WORTH_TELLING}"
+    details.append(f"Moving the prior by one of its own sds moves {row['parameter']} most, by {move} posterior sds.")
+    lever = _strongest(result, row["prior"], row["parameter"]) if row["shift"] > WORTH_TELLING else None
+    return details + _lever(result, lever)
+
+
+def model_title(result: Result) -> str:
+    model = result.info["job"].get("model", {})
+    return model.get("formula") or model.get("file") or "Draws that were made elsewhere"
+
+
+def tipping(found: WhatIf) -> list[str]:
+    """A sentence for each coefficient."""
+    rows, sentences = found.tipping.to_pylist(), []
+    for single, joint in zip(rows[::2], rows[1::2], strict=True):
+        start = f"{single['parameter']}: zero is {'inside' if single['holds_zero'] else 'outside'}."
+        effect = "take it out" if single["holds_zero"] else "put it in"
+        if single["borderline"]:
+            sentences.append(f"{start} It is within Monte Carlo error of an end, so the least change could {effect}.")
+        elif not joint["changes"]:
+            sentences.append(f"{start} No change that would {effect} was found in the range that can be trusted.")
+        else:
+            smaller = not single["changes"] or joint["shift"] < 0.8 * single["shift"]
+            ways = [own for own in (single, joint if smaller else None) if own and own["changes"]]
+            sentences.append(f"{start} To {effect}: {'; or '.join(map(_change, ways))}.")
+    return sentences
+
+
+def _change(row: dict[str, Any]) -> str:
+    settings = [f"{name}={value:.4g}" for name, value in row["changes"]]
+    shown = (
+        " with ".join(settings)
+        if len(settings) <= 2
+        else f"{len(settings)} changes to {settings[0].partition('.')[0]} at once"
+    )
+    return (
+        f"{shown} (a move of {row['shift']:.2g} prior sds)"
+        if row["shift"] < 100
+        else f"{shown} (a move of over 100 prior sds)"
+    )
 
 
 def _ranked_by_derivatives(result: Result) -> list[tuple[str, str, list[str]]]:

@@ -18,6 +18,9 @@ def compare(results: Sequence[Result]) -> pa.Table:
     if len(results) < 2:
         raise InputError("A comparison needs at least two runs. Give two or more.")
     runs = [(str(result.path or f"run {number}"), result) for number, result in enumerate(results, 1)]
+    for name, result in runs:
+        if result.method == "external":
+            raise InputError(f"{name} has no evidence, as its draws were made elsewhere. Compare runs made here.")
     for (name, first), (other, second) in combinations(runs, 2):
         if difference := _difference(first, second):
             raise InputError(
@@ -66,7 +69,11 @@ def _kind_of_response(result: Result) -> str:
     model = result.info["job"]["model"]
     if model["kind"] == "choice":
         return "probability of choices within tasks"
-    return "probability of each count" if model.get("family") in COUNTS else "density of the response"
+    return (
+        "probability of each count"
+        if model.get("family") in COUNTS or model["kind"] == "disease_map"
+        else "density of the response"
+    )
 
 
 def _comparable(column: pa.ChunkedArray) -> pa.ChunkedArray:

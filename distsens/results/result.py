@@ -25,6 +25,8 @@ class Result:
     norms: pa.Table
     burn_in: pa.Table
     draw_jacobians: pa.Table
+    circular: pa.Table
+    risks: pa.Table
     path: Path | None = None
 
     @property
@@ -56,3 +58,33 @@ class Result:
         return (
             f"<Result {self.verdict}: {len(self.draws):,} {self.method} draws of {len(self.summary)} parameters{where}>"
         )
+
+
+@dataclass(frozen=True, eq=False)
+class WhatIf:
+    """A run under other priors. Look at `method` first: a change may have been declined."""
+
+    table: pa.Table
+    tipping: pa.Table
+    priors: dict[str, dict[str, Any]]
+    method: str  # reweighted, refit, declined, or none if nothing was changed
+    pareto_k: float | None
+    ess: float | None
+    notes: list[str]
+    refit: Result | None
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSensitivity:
+    """Of one prior. `se` and `pareto_k` are None for a density on a grid."""
+
+    worst: float
+    median: float
+    least: float
+    kl_worst: float
+    calibrated: float
+    epsilon: float
+    worst_prior: dict[str, float]
+    se: float | None
+    pareto_k: float | None
+    circular: pa.Table

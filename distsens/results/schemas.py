@@ -10,6 +10,7 @@ def _schema(*parts: tuple[pa.DataType, str]) -> pa.Schema:
 
 
 TEXT, NUMBER, COUNT = pa.string(), pa.float64(), pa.int64()
+FLAG, NAMED = pa.bool_(), pa.map_(TEXT, NUMBER)
 
 SUMMARY = _schema(
     (TEXT, "parameter"), (NUMBER, "mean sd mcse ess q05 q50 q95 rhat inefficiency gradient_r gradient_r_se")
@@ -17,9 +18,22 @@ SUMMARY = _schema(
 UNITS = _schema((TEXT, "group unit term"), (NUMBER, "mean sd total_mean total_sd"))
 UNIT_DRAWS = _schema((TEXT, "group unit term"), (COUNT, "chain draw"), (NUMBER, "value"))
 EFFECTS = _schema((COUNT, "row"), (pa.list_(NUMBER), "values"))
-ROBUSTNESS = _schema((TEXT, "prior verdict parameter"), (NUMBER, "worst median least se shift shift_se"))
+ROBUSTNESS = _schema(
+    (TEXT, "prior verdict parameter"),
+    (NUMBER, "worst median least se shift shift_se calibrated kl_worst pareto_k epsilon"),
+    (FLAG, "within_noise"),
+    (TEXT, "part_of"),
+    (NAMED, "worst_prior"),
+)
+WHAT_IF = _schema(
+    (TEXT, "parameter"),
+    (NUMBER, "mean sd q05 q50 q95 new_mean new_sd new_mcse new_q05 new_q50 new_q95 linear_mean reweighted_mean"),
+)
+TIPPING = _schema(
+    (TEXT, "parameter scope"), (FLAG, "holds_zero borderline"), (NAMED, "changes"), (NUMBER, "hellinger shift pareto_k")
+)
 PREDICTIONS = _schema(
-    (COUNT, "row"), (pa.bool_(), "known_unit"), (NUMBER, "mean sd q05 q50 q95 outcome_sd outcome_q05 outcome_q95")
+    (COUNT, "row"), (FLAG, "known_unit"), (NUMBER, "mean sd q05 q50 q95 outcome_sd outcome_q05 outcome_q95")
 )
 COMPARISON = _schema((TEXT, "run verdict"), (NUMBER, "log_evidence log_evidence_se log_bayes_factor se"))
 
@@ -29,7 +43,9 @@ TABLES: dict[str, pa.Schema | None] = {
     "draws": None,
     "units": UNITS,
     "sensitivity": _schema(
-        (TEXT, "method parameter statistic hyperparameter"), (NUMBER, "derivative se scaled one_percent")
+        (TEXT, "method parameter statistic hyperparameter"),
+        (NUMBER, "derivative se scaled one_percent"),
+        (FLAG, "within_noise"),
     ),
     "robustness": ROBUSTNESS,
     "chain_summary": SUMMARY,
@@ -40,6 +56,8 @@ TABLES: dict[str, pa.Schema | None] = {
     "norms": _schema((TEXT, "method parameter statistic inputs"), (NUMBER, "norm se relative")),
     "burn_in": _schema((COUNT, "chain sweep"), (NUMBER, "largest average largest_scaled average_scaled")),
     "draw_jacobians": _schema((COUNT, "chain draw"), (TEXT, "parameter hyperparameter"), (NUMBER, "value derivative")),
+    "circular": _schema((TEXT, "prior distance"), (NUMBER, "angle sensitivity"), (pa.list_(NUMBER), "hyperparameters")),
+    "risks": _schema((TEXT, "area"), (NUMBER, "mean sd q05 q50 q95 above_one")),
 }
 FORMAT_1_TABLES = tuple(TABLES)[:8]
 
@@ -47,8 +65,9 @@ FORMAT_1_TABLES = tuple(TABLES)[:8]
 def conformed(table: pa.Table | None, name: str) -> pa.Table:
     """With nulls for the columns that it lacks, and empty if it is None."""
     table, schema = pa.table({}) if table is None else table, TABLES[name]
-    if schema is None:
-        return table
-    return pa.table(
-        [table[f.name] if f.name in table.column_names else pa.nulls(len(table), f.type) for f in schema], schema=schema
-    )
+    return table if schema is None else filled(table, schema)
+
+
+def filled(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    columns = [table[own.name] if own.name in table.column_names else pa.nulls(len(table), own.type) for own in schema]
+    return pa.table(columns, schema=schema)

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Covariance, Values, Vector
-from distsens.priors.inverse_wishart import InverseWishart
+from distsens.priors.wishart import InverseWishart
 from distsens.protocols import Model
 
 

@@ -10,6 +10,16 @@ INDEPENDENT_BATCHES = 250
 
 
 @dataclass(frozen=True)
+class Effects:
+    """Unit effects, from a sampler that draws them together with the parameters."""
+
+    moments: np.ndarray  # (mean, sd, total mean, total sd; effects)
+    rows: np.ndarray  # the draws at which they were kept
+    values: np.ndarray  # (kept draws, effects)
+    unit_scores: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
 class Draws:
     by_chain: np.ndarray  # (chains, draws, parameters); independent draws are one chain
     ess: np.ndarray  # for each parameter's mean

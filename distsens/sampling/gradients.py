@@ -5,9 +5,9 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from distsens.protocols import Model, QuadratureModel
-from distsens.sampling.charts import Coordinates, VectorChart
-from distsens.sampling.targets import Collapsed, completion_size, log_densities_at, objective, parameters_at
+from distsens.protocols import FieldModel, Model, QuadratureModel
+from distsens.sampling.charts import Coordinates, VectorChart, centred_at
+from distsens.sampling.targets import Collapsed, Joint, completion_size, log_densities_at, objective, parameters_at
 
 # Points and gradients, each (draws, parameters), in the order of the tables.
 Gradients: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -16,6 +16,8 @@ STEP = 0.01  # posterior sds
 
 def gradient_cost(model: Model, target: Collapsed) -> int:
     """Densities for one gradient."""
+    if isinstance(model, FieldModel):
+        return 1
     own = target.coordinates.size + 1 if isinstance(model, QuadratureModel) else 5
     return own + completion_size(model)
 
@@ -41,6 +43,15 @@ def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray) -> G
         found[0][:, columns] = draws[:, columns]
         found[1][:, columns] = -np.linalg.solve(rows, np.linalg.solve(rows.mT, gaps[..., None]))[..., 0]
     return found
+
+
+def joint_gradients(model: Model, draws: np.ndarray, effects: np.ndarray) -> Gradients:
+    """With the effects held where they were drawn."""
+    coordinates = centred_at(model, model.layout.read(draws[0]))
+    points = np.array([coordinates.locate(model.layout.read(row)) for row in draws])
+    downhill = objective(jax.device_put(model), Joint(coordinates))
+    gradients = [-downhill.value_and_gradient(own)[1][effects.shape[1] :] for own in np.hstack([effects, points])]
+    return by_column(model, coordinates, points, np.array(gradients))
 
 
 def by_column(model: Model, coordinates: Coordinates, points: np.ndarray, gradients: np.ndarray) -> Gradients:

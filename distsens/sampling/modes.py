@@ -15,9 +15,17 @@ from distsens.mode.trust_region import Mode, find_mode
 from distsens.numerics import rules
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
-from distsens.protocols import Model, QuadratureModel, UnitModel, effect_count
+from distsens.protocols import FieldModel, Model, QuadratureModel, UnitModel, effect_count
 from distsens.sampling.charts import centred_at
-from distsens.sampling.targets import Collapsed, Joint, completion_size, log_densities_at, objective, parameters_at
+from distsens.sampling.targets import (
+    Collapsed,
+    Joint,
+    completion_size,
+    evaluate_all,
+    log_densities_at,
+    objective,
+    parameters_at,
+)
 from distsens.sampling.units import effect_moments
 
 NEGLIGIBLE_SHARE = 1e-10
@@ -25,6 +33,7 @@ OVERDISPERSION = 2.0
 QUADRATURE_AIM = 0.012  # inside the verdict's bound, because this is judged on a few approximate draws
 PROBES = 24
 SCOUTING_WORK = 5e8
+FIELD_SPREAD = 1.1  # of log weights; beyond it NUTS is faster
 
 
 @dataclass(frozen=True)
@@ -94,6 +103,17 @@ def joint_mode(model: Model, centre: np.ndarray) -> tuple[Joint, Mode]:
     return target, find_mode(objective(model, target), start)
 
 
+def field_is_near_normal(model: FieldModel) -> bool:
+    """Whether the weights of a whole field vary little enough, at the best of the starts, to be worth tuning for."""
+    target = Collapsed(centred_at(model, model.starts()[0], model.integrated))
+    normals = Stream(0).generator().standard_normal((PROBES, completion_size(model)))
+    found = [
+        evaluate_all(model, target, np.tile(start, (PROBES, 1)), normals)[0]
+        for start in _located(target, model.starts())
+    ]
+    return bool(max(found, key=np.mean).std() < FIELD_SPREAD)
+
+
 def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
     points = []
     for values in starts:
@@ -103,7 +123,7 @@ def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
 
 
 def _search(model: Model, target: Collapsed, start: np.ndarray) -> Mode:
-    if isinstance(model, QuadratureModel):
+    if isinstance(model, QuadratureModel | FieldModel):
         return find_mode(
             DifferencedObjective(partial(log_densities_at, model, target), start), start, max_iterations=80
         )

@@ -12,7 +12,8 @@ from distsens.mode.hessian import Objective, Pattern
 from distsens.mode.sparse import SparsePattern
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.parameters import Values
-from distsens.protocols import Model, QuadratureModel, effect_count
+from distsens.protocols import FieldModel, Model, QuadratureModel, effect_count
+from distsens.sampling import field
 from distsens.sampling.charts import Coordinates
 
 
@@ -44,13 +45,15 @@ Target: TypeAlias = Collapsed | Joint
 
 def completion_size(model: Model) -> int:
     """How many standard normals it takes to draw the blocks that were integrated out."""
+    if isinstance(model, FieldModel):
+        return len(model.field.pull)
     return sum(len(block.columns) for block in model.layout.blocks if block.name in model.integrated)
 
 
 def batch_size(model: Model) -> int:
     """Points a kernel call. It follows from the model alone, so results do not depend on the machine."""
     most = 4 if isinstance(model, QuadratureModel) else 7
-    return int(2 ** np.clip(np.log2(1e6 / model.work), 3, most).astype(int))
+    return int(2 ** np.clip(np.log2((1e7 if isinstance(model, FieldModel) else 1e6) / model.work), 3, most).astype(int))
 
 
 def objective(model: Model, target: Target) -> Objective:
@@ -66,21 +69,23 @@ def objective(model: Model, target: Target) -> Objective:
 def evaluate_batch(
     model: Model, target: Target, points: np.ndarray, normals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Log densities, and the population parameters as the tables report them."""
+    """Log densities, and the population parameters as the tables report them. A field's effects follow those."""
+    if isinstance(model, FieldModel):
+        return field.evaluate(model, target.coordinates, points, normals)
     log_densities, draws = _evaluate_batch(model, target, points, normals)
     return np.asarray(log_densities), np.asarray(draws)
 
 
 def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
-    return _evaluate_all(model, target, points, 0.0)[0]
+    return evaluate_all(model, target, points, 0.0)[0]
 
 
 def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0) -> np.ndarray:
     """As the tables report them. Without normals, integrated blocks are at their conditional means."""
-    return _evaluate_all(model, target, points, normals)[1]
+    return evaluate_all(model, target, points, normals)[1][:, : len(model.layout.columns)]
 
 
-def _evaluate_all(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float) -> list[np.ndarray]:
+def evaluate_all(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float) -> list[np.ndarray]:
     size, model = batch_size(model), jax.device_put(model)
     normals = np.broadcast_to(normals, (len(points), completion_size(model)))
     batches = np.resize(np.arange(len(points)), (-(-len(points) // size), size))

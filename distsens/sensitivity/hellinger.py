@@ -26,6 +26,7 @@ class Robustness:
     median: float
     least: float
     se: float  # of the worst case
+    unadjusted: float  # the worst case in the direction that all the draws choose
     parameter: int  # the one whose mean can be moved most
     shift: float  # that move, in posterior sds for each prior sd
     shift_se: float
@@ -56,7 +57,7 @@ def robustness_from_scores(scores: np.ndarray, fisher: np.ndarray, draws: Draws,
     se = np.hypot(draws.standard_error(along[:, 1] ** 2) / (2 * worst), (np.sqrt(variances[-1]) - worst) / 2)
     squares = Stream(0).generator().standard_normal((DIRECTIONS, len(variances))) ** 2
     median = np.sqrt(np.median(squares @ variances / squares.sum(axis=1)))
-    return Robustness(worst, np.clip(median, least, worst), least, float(se), *shift)
+    return Robustness(worst, np.clip(median, least, worst), least, float(se), np.sqrt(variances[-1]), *shift)
 
 
 def _largest_shift(scores: np.ndarray, draws: Draws) -> tuple[int, float, float]:
@@ -64,7 +65,11 @@ def _largest_shift(scores: np.ndarray, draws: Draws) -> tuple[int, float, float]
     standard = (draws.values - draws.values.mean(axis=0)) / draws.values.std(axis=0)
     slopes = standard.T @ scores / len(scores)
     # Noise only ever lengthens a vector, so its expected square is taken off.
-    noise = np.array([np.sum(draws.standard_error(column[:, None] * scores) ** 2) for column in standard.T])
+    batches = draws.batched(standard)
+    noise = sum(
+        np.sum(draws.batch_error(batches.mT @ draws.batched(part) / batches.shape[1]) ** 2, axis=1)
+        for part in np.array_split(scores, 1 + slopes.size // 20_000, axis=1)
+    )
     squares = np.sum(slopes**2, axis=1) - noise
     moved = int(np.argmax(squares))
     along = scores @ slopes[moved] / np.linalg.norm(slopes[moved])

@@ -6,7 +6,9 @@ import numpy as np
 
 from distsens.numerics.compiled import Array
 from distsens.priors.base import Prior
-from distsens.priors.normal import Normal, with_covariances
+from distsens.priors.multivariate_normal import with_covariances
+from distsens.priors.normal import Normal
+from distsens.priors.on_sd import label
 from distsens.protocols import GibbsModel, Model, named_priors
 from distsens.sampling.draws import Draws
 
@@ -40,7 +42,9 @@ def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
 
 def hyperparameter_inputs(model: Model) -> Inputs:
     priors = varied_priors(model)
-    names = [f"{name}.{own}" for name, terms, prior in priors for own in prior.hyperparameter_names(terms)]
+    names = [
+        f"{label(name, prior)}.{own}" for name, terms, prior in priors for own in prior.hyperparameter_names(terms)
+    ]
     return Inputs(names, np.concatenate([[], *(np.diag(prior.fisher()) ** -0.5 for _, _, prior in priors)]))
 
 

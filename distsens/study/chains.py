@@ -19,7 +19,8 @@ from distsens.study.context import Context
 LEAST_SWEEPS = 500
 MOST_KEPT = 10_000  # draws a chain; longer chains are thinned
 # Work is counted in numbers read, and a sweep's fixed cost as so many more.
-SWEEP_OVERHEAD, WORK_A_TASK, WORK_A_RUN, NUMBERS_IN_MEMORY = 2000, 2e9, 4e10, 2e7
+SWEEP_OVERHEAD, WORK_A_TASK, WORK_A_RUN = 2000, 2e9, 4e10
+MOST_SWEEPS = 2e6  # over all chains
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,14 @@ def shortest(context: Context) -> int:
 def longest(context: Context) -> int:
     """In sweeps a chain, and never in seconds, so that it is the same everywhere."""
     model = context.model
-    affordable = min(WORK_A_RUN / (model.work + SWEEP_OVERHEAD), NUMBERS_IN_MEMORY / len(model.layout.columns))
+    affordable = min(WORK_A_RUN / (model.work + SWEEP_OVERHEAD), MOST_SWEEPS)
     return shortest(context) * max(16, int(affordable / context.job.sampler.chains / shortest(context)))
 
 
 def stretches(context: Context, first: int, last: int, copies: int = 1) -> Iterator[list[Stretch]]:
     """Cuts the sweeps into rounds of tasks, one a chain, so that a lost task is never a long one."""
     length = ROUND * math.ceil(WORK_A_TASK / (copies * (context.model.work + SWEEP_OVERHEAD)) / ROUND)
+    length = min(length, 2 * MOST_KEPT)
     for start in range(first, last, length):
         yield [
             Stretch(context.stream("chain", chain), start, min(length, last - start))
@@ -64,23 +66,30 @@ def until_mixed(
     """`carry_on` makes the task that follows a chain's last batch. The main sampler owes the draws asked for."""
     sampler, batches = context.job.sampler, warmed
     parts: list[np.ndarray] = []
-    done, sweeps = 0, shortest(context)
+    done, sweeps, stride, unthinned = 0, shortest(context), 1, np.zeros(0)
     while True:
+        while sweeps > stride * max(MOST_KEPT, shortest(context)):
+            parts, stride = [np.concatenate(parts, axis=1)[:, ::2].copy()], 2 * stride
         for round_ in stretches(context, done, sweeps):
             batches = yield Stage(f"{method.title()} chains", list(map(carry_on, batches, round_)))
-            parts.append(gather(batches)["sweeps"])
-        parts, done = [np.concatenate(parts, axis=1)], sweeps
-        if not np.isfinite(parts[0]).all():
-            raise RunError("A chain drew a value that is not a finite number. Check its starting values and priors.")
-        stride = math.ceil(sweeps / max(MOST_KEPT, shortest(context)))
-        kept = parts[0][:, ::stride][:, : sweeps // stride // BATCHES_A_CHAIN * BATCHES_A_CHAIN].copy()
+            latest = gather(batches)["sweeps"]
+            if not np.isfinite(latest).all():
+                raise RunError(
+                    "A chain drew a value that is not a finite number. Check its starting values and priors."
+                )
+            parts.append(latest[:, -round_[0].first % stride :: stride].copy())
+            unthinned = max(unthinned, latest, key=np.size)
+        kept, done = np.concatenate(parts, axis=1), sweeps
+        kept = kept[:, : kept.shape[1] // BATCHES_A_CHAIN * BATCHES_A_CHAIN]
         found = mixing(kept)
         shortfall = max(LEAST_ESS, sampler.draws if main else 0) / found.ess.min()
         if (shortfall <= 1 and found.rhat.max() < LARGEST_RHAT) or sweeps == longest(context) or np.isnan(shortfall):
             break
         sweeps = min(longest(context), ROUND * math.ceil(sweeps * np.clip(1.2 * shortfall, 1.5, 8) / ROUND))
     ess = mean_ess(kept)
-    inefficiency = sampler.chains * sweeps / (mean_ess(parts[0]) if stride > 1 else ess)
+    inefficiency = stride * kept[..., 0].size / ess
+    if stride > 1:  # thinning hides how fast the fast parameters are, and one stretch is long enough to show it
+        inefficiency = np.where(inefficiency > 4 * stride, inefficiency, unthinned[..., 0].size / mean_ess(unthinned))
     diagnostics = {"chains": sampler.chains, "sweeps": sweeps, "thinning": stride} | found.extremes
     checks = check_mixing(found, context.model.layout.columns)
     return Chains(method, Draws(kept, ess), found, inefficiency, checks, diagnostics), batches

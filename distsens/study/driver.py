@@ -18,19 +18,19 @@ from distsens.models.derived import build_outputs
 from distsens.models.problem import Problem
 from distsens.models.registry import build_problem
 from distsens.numerics.compiled import aligned, enable_cache
-from distsens.protocols import Model, QuadratureModel
+from distsens.protocols import FieldModel, Model, QuadratureModel
 from distsens.results.folder import check_free, claim
 from distsens.results.result import Result
-from distsens.sampling.modes import Modes, collapsed_modes, joint_mode
+from distsens.sampling.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
 from distsens.sampling.targets import Joint
 from distsens.sensitivity.inputs import hyperparameter_values
 from distsens.study import record, selection
 from distsens.study.chains import SWEEP_OVERHEAD
 from distsens.study.context import Context, Observer
 from distsens.study.gibbs_plan import ROLES
-from distsens.study.hamiltonian_plan import HamiltonianChains
 from distsens.study.sampling import sample
-from distsens.study.unit_plan import unit_plan, units_from_chains
+from distsens.study.sensitivities import sensitivities
+from distsens.study.unit_plan import unit_plan, units_from_draws
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORTH_RAY = 1e10
@@ -65,12 +65,14 @@ def run_job(job: Job, data: Any, out: Path | None, observer: Observer) -> Result
             sampled = sample(context, scheduler, chosen, joint)
         with _timed(timings, "units"):
             draws_file = folder.unit_draws if folder and job.sampler.keep_unit_draws and model.groups else None
-            if isinstance(sampled.chains, HamiltonianChains) and not sampled.threshold and model.groups:
-                units = units_from_chains(problem, sampled.chains, draws_file)
+            if sampled.effects:
+                units = units_from_draws(context, problem, sampled.draws, sampled.effects, draws_file)
             else:
                 (units,) = scheduler.run(unit_plan(context, problem, sampled.draws, draws_file))
+        with _timed(timings, "sensitivities"):
+            found = sensitivities(context, sampled, units.scores)
         with _timed(timings, "tables"):
-            result = record.result_of(context, problem, sampled, units)
+            result = record.result_of(context, problem, sampled, units, found)
         timings["total"] = sum(timings.values())
         engine = {"workers": workers, "tasks": scheduler.task_counts(), "seconds": scheduler.stage_seconds()}
         result.info.update(engine=engine, timings=timings)
@@ -95,10 +97,16 @@ def _find_modes(
     job: Job, model: Model, chosen: selection.Selection, observer: Observer
 ) -> tuple[selection.Selection, Modes | None, tuple[Joint, Mode] | None]:
     """What is found may change the sampler. NUTS needs no mode, but starts from any that are cheap to find."""
-    costly = len(model.groups) > 1 or isinstance(model, QuadratureModel)
+    costly = len(model.groups) > 1 or isinstance(model, QuadratureModel | FieldModel)
     wide = len(model.layout.columns) > selection.MOST_PARAMETERS
     if not model.has_density or (chosen.method in selection.HAMILTONIAN and (costly or wide)):
         return chosen, None, None
+    if isinstance(model, FieldModel) and selection.is_automatic(job) and not field_is_near_normal(model):
+        return (
+            selection.chain_instead(model, "with this many areas a normal proposal for them all fits poorly."),
+            None,
+            None,
+        )
     observer.progress("Finding the mode", 0, 1)
     modes, joint = None, None
     try:

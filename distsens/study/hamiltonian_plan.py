@@ -9,8 +9,9 @@ from distsens.diagnostics.chains import LARGEST_RHAT, check_divergences, check_m
 from distsens.diagnostics.gradient_ratio import GradientRatio, gradient_ratio
 from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, first_row, gather
+from distsens.protocols import FieldModel
 from distsens.sampling.charts import centred_at
-from distsens.sampling.draws import BATCHES_A_CHAIN, Draws
+from distsens.sampling.draws import BATCHES_A_CHAIN, Draws, Effects
 from distsens.sampling.gradients import by_column
 from distsens.sampling.hamiltonian import Setting, State
 from distsens.study import tasks
@@ -20,17 +21,14 @@ from distsens.study.context import Context, given_start
 WARMUP = 600
 SEGMENT = 25 * BATCHES_A_CHAIN
 MOST_GROWTH = 16
-EFFECT_DRAWS = 500  # kept for prediction when there are several groups
+EFFECT_DRAWS = 500  # kept for prediction when there are several groups, and for a map's risks
 LONGEST_TIME = math.pi  # half an orbit, when the masses are the inverse variances
 
 
 @dataclass(frozen=True)
 class HamiltonianChains(Chains):
     ratio: GradientRatio
-    effect_moments: np.ndarray  # (mean, sd, total mean, total sd; effects)
-    effect_rows: np.ndarray  # the draws at which effects were kept
-    effects: np.ndarray  # (kept draws, effects)
-    unit_scores: np.ndarray
+    effects: Effects
 
 
 def hamiltonian_plan(context: Context, method: str, *, main: bool) -> Plan[HamiltonianChains]:
@@ -66,7 +64,7 @@ def _attempt(
     shortest = math.ceil(max(2 * SEGMENT, sampler.draws / len(starts)) / SEGMENT)
     needed = max(LEAST_ESS, sampler.draws if main else 0)
     keep_all = sampler.keep_unit_draws
-    stride = 1 if keep_all else 5 if len(context.model.groups) > 1 else 0
+    stride = 1 if keep_all else 5 if len(context.model.groups) > 1 or isinstance(context.model, FieldModel) else 0
     longest_time = (sampler.trajectory_time or LONGEST_TIME) if method == "hmc" else None
     segments: list[dict[str, np.ndarray]] = []
     for segment in range(MOST_GROWTH * shortest):
@@ -107,10 +105,7 @@ def _attempt(
         checks,
         diagnostics,
         gradient_ratio(*by_column(context.model, setting.coordinates, points, gradients)),
-        np.stack([mean[0], sd[0], mean[1], sd[1]]),
-        rows[thinned],
-        effects[thinned],
-        unit_scores,
+        Effects(np.stack([mean[0], sd[0], mean[1], sd[1]]), rows[thinned], effects[thinned], unit_scores),
     )
 
 

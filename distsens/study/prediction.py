@@ -28,7 +28,11 @@ CELLS_A_BLOCK = 4e6
 
 def predict(result: Result, source: Any, seed: int) -> tuple[pa.Table, list[str]]:
     """The table, and notes for the user."""
+    if result.method == "external":
+        raise InputError("These draws were made elsewhere, so there is no model to predict from. Predict there.")
     job = read_job(result.info["job"], seed=seed)
+    if job.model.kind == "disease_map":
+        raise InputError("A disease map has no new areas. Read each area's relative risk from risks.parquet.")
     if job.model.kind == "python":
         raise InputError(
             "A Python model has a density but no rule for drawing new data, so it cannot predict. "

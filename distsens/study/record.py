@@ -1,7 +1,5 @@
 """Puts a finished run together as a `Result`."""
 
-import platform
-from importlib.metadata import version
 from typing import Any
 
 import pyarrow as pa
@@ -9,24 +7,22 @@ import pyarrow as pa
 from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
 from distsens.models.problem import Problem
+from distsens.priors.on_sd import label
 from distsens.protocols import Model, named_priors
 from distsens.results import schemas
-from distsens.results.folder import as_json
 from distsens.results.result import Result
 from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
 from distsens.study import tables
 from distsens.study.context import Context
-from distsens.study.derivatives import differentiated
 from distsens.study.gibbs_plan import GibbsChains
-from distsens.study.hamiltonian_plan import HamiltonianChains
+from distsens.study.outcome import assembled, common_info
 from distsens.study.sampling import Sampled
+from distsens.study.sensitivities import Sensitivities
 from distsens.study.unit_plan import UnitOutcome
-
-PACKAGES = ("distsens", "jax", "numpy", "scipy", "pyarrow", "ray")
 
 
 def stated_priors(model: Model) -> dict[str, dict[str, Any]]:
-    return {name: prior.describe(terms) for name, terms, prior in named_priors(model)}
+    return {label(name, prior): prior.describe(terms) for name, terms, prior in named_priors(model)}
 
 
 def default_priors(job: Job, model: Model) -> list[str]:
@@ -36,15 +32,15 @@ def default_priors(job: Job, model: Model) -> list[str]:
 
 
 def _shares_with(name: str) -> str:
-    return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else name
+    return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else name.replace("precision", "sigma")
 
 
-def result_of(context: Context, problem: Problem, sampled: Sampled, units: UnitOutcome) -> Result:
-    derivatives = differentiated(context, sampled, units.scores)
-    found = _tables(context, problem, sampled, units) | units.tables | derivatives.tables
-    checks = [*problem.checks, *sampled.checks, *units.checks, *derivatives.checks]
-    info = as_json(_info(context, problem, sampled, checks))
-    return Result(info, path=None, **{name: schemas.conformed(found.get(name), name) for name in schemas.TABLES})
+def result_of(
+    context: Context, problem: Problem, sampled: Sampled, units: UnitOutcome, sensitivities: Sensitivities
+) -> Result:
+    found = _tables(context, problem, sampled, units) | units.tables | sensitivities.tables
+    checks = [*problem.checks, *sampled.checks, *units.checks, *sensitivities.checks]
+    return assembled(_info(context, problem, sampled, checks), found)
 
 
 def _tables(context: Context, problem: Problem, sampled: Sampled, units: UnitOutcome) -> dict[str, pa.Table]:
@@ -61,10 +57,8 @@ def _tables(context: Context, problem: Problem, sampled: Sampled, units: UnitOut
         found["chain_summary"] = tables.summary_table(names, chains.draws, chains, sampled.chain_ratio)
     if isinstance(chains, GibbsChains) and chains.traces:
         found["burn_in"] = tables.burn_in_table(chains.traces)
-    if isinstance(chains, HamiltonianChains) and len(model.groups) > 1:
-        found["effects"] = pa.table([chains.effect_rows, list(chains.effects)], schema=schemas.EFFECTS)
-    if "hellinger" in context.job.sensitivity.methods:
-        found["robustness"] = tables.robustness_table(model, draws, units.scores)
+    if sampled.effects and len(model.groups) > 1:
+        found["effects"] = pa.table([sampled.effects.rows, list(sampled.effects.values)], schema=schemas.EFFECTS)
     return found
 
 
@@ -75,15 +69,9 @@ def _info(context: Context, problem: Problem, sampled: Sampled, checks: list[Che
         diagnostics["threshold"] = sampled.threshold.diagnostics
     if sampled.chains:
         diagnostics[sampled.chains.method] = sampled.chains.diagnostics
-    return {
-        "format_version": schemas.FORMAT_VERSION,
-        "verdict": overall(checks),
-        "reasons": [check.reason for check in checks if check.verdict != "ok"],
-        "method": sampled.method,
+    return common_info(checks, sampled.method, problem.notes + sampled.notes) | {
         "proposal": sampled.threshold.diagnostics["proposal"] if sampled.threshold else None,
         **_evidence(model, sampled),
-        "notes": problem.notes + sampled.notes,
-        "checks": [{"name": c.name, "verdict": c.verdict, "finding": c.finding} for c in checks],
         "diagnostics": diagnostics,
         "job": job.model_dump(mode="json", exclude_none=True) | {"priors": stated_priors(model)},
         "default_priors": default_priors(job, model),
@@ -95,7 +83,6 @@ def _info(context: Context, problem: Problem, sampled: Sampled, checks: list[Che
             "rows_dropped": data.dropped if data else 0,
             "units": model.groups[0].units if model.groups else 0,
         },
-        "versions": {"python": platform.python_version()} | {name: version(name) for name in PACKAGES},
     }
 
 

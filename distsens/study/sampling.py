@@ -11,8 +11,8 @@ from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan
 from distsens.mode.trust_region import Mode
 from distsens.numerics import rules
-from distsens.protocols import GibbsModel, QuadratureModel
-from distsens.sampling.draws import Draws
+from distsens.protocols import QuadratureModel, has_sweep
+from distsens.sampling.draws import Draws, Effects
 from distsens.sampling.targets import Joint
 from distsens.study import selection
 from distsens.study.chains import Chains
@@ -29,6 +29,7 @@ from distsens.study.tuning import tune_collapsed, tune_joint
 class Sampled:
     method: str
     draws: Draws
+    effects: Effects | None
     threshold: ThresholdOutcome | None
     chains: Chains | None
     ratio: GradientRatio | None
@@ -53,7 +54,7 @@ def sample(
         (chains,) = scheduler.run(plan_chains(main=True))
     elif joint:  # a joint proposal can miss a funnel and still look healthy, so chains always check it
         threshold, chains = scheduler.run(threshold_plan(context, tune_joint(context, *joint)), plan_chains(main=False))
-    elif methods or (isinstance(context.model, GibbsModel) and context.model.covariances is None):
+    elif methods or (has_sweep(context.model) and context.model.covariances is None):
         # A user's sweep and density are always checked against each other.
         threshold, chains = scheduler.run(_collapsed_plan(context), plan_chains(main=False))
     else:
@@ -93,13 +94,15 @@ def sample(
             "or a symmetry in the model, can cause that."
         )
     method, ratio = ("threshold", ratios[0]) if threshold else (chain, ratios[1])
-    return Sampled(method, main.draws, threshold, chains, ratio, ratios[1], checks, notes)
+    effects = main.effects if isinstance(main, ThresholdOutcome | HamiltonianChains) and context.model.groups else None
+    return Sampled(method, main.draws, effects, threshold, chains, ratio, ratios[1], checks, notes)
 
 
 def _ratio_plan(context: Context, outcome: ThresholdOutcome | Chains | None) -> Plan[GradientRatio | None]:
     if isinstance(outcome, HamiltonianChains):
         return outcome.ratio
-    return (yield from ratio_plan(context, outcome.draws)) if outcome else None
+    effects = outcome.effects if isinstance(outcome, ThresholdOutcome) else None
+    return (yield from ratio_plan(context, outcome.draws, effects)) if outcome else None
 
 
 def _collapsed_plan(context: Context) -> Plan[ThresholdOutcome]:

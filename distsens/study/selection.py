@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from distsens.errors import InputError
 from distsens.job.schema import Job
 from distsens.numerics import rules
-from distsens.protocols import GibbsModel, Model, QuadratureModel
+from distsens.protocols import FieldModel, GibbsModel, Model, QuadratureModel, has_sweep
 from distsens.sensitivity.inputs import hyperparameter_values, state_columns
 from distsens.study.context import given_start
 from distsens.study.gibbs_plan import ROLES
@@ -32,7 +32,7 @@ def is_automatic(job: Job) -> bool:
 
 
 def chain_for(model: Model) -> str:
-    return "gibbs" if isinstance(model, GibbsModel) else "nuts"
+    return "gibbs" if has_sweep(model) else "nuts"
 
 
 def chain_instead(model: Model, because: str) -> Selection:
@@ -52,6 +52,13 @@ def select(job: Job, model: Model) -> Selection:
             "This model has no Gibbs sweep. Those that do are Gaussian regressions with at most one unit term; "
             'Student-t, Tobit and probit ones with none; iv; state_space; and your own. Use method = "auto".'
         )
+    if not has_sweep(model) and method == "gibbs":
+        raise InputError(
+            "The Gibbs sweep needs normal priors on coefficients, gamma on precisions and inverse Wishart on "
+            'covariances. Use method = "auto"; or "metropolis" with proposal = "within_gibbs".'
+        )
+    if isinstance(model, FieldModel) and (method == "metropolis" or proposal == "joint"):
+        raise InputError('A disease map has the threshold sampler, NUTS and HMC. Leave method and proposal at "auto".')
     if not model.has_density and not (method in ("auto", "gibbs") and proposal == "auto"):
         raise InputError('A model with a sweep alone can only use method = "gibbs". Add a log_density for the others.')
     _check_differentiable(job, model)
@@ -63,6 +70,8 @@ def select(job: Job, model: Model) -> Selection:
         return chain_instead(model, reason)
     if len(model.groups) > 1:
         raise InputError('The threshold sampler takes one unit term. Leave method and proposal at "auto" to get NUTS.')
+    if isinstance(model, FieldModel) and not model.integrated:
+        raise InputError('For a disease map the threshold sampler needs a normal prior on coef. Use method = "auto".')
     sparse = model.sparsity() is not None and len(model.layout.columns) > LARGEST_DENSE_PROPOSAL
     return Selection("threshold", joint=proposal == "joint" or (proposal == "auto" and sparse))
 
@@ -76,8 +85,8 @@ def _check_differentiable(job: Job, model: Model) -> None:
             "cannot pass through a Metropolis step, which this sampler has: accepting or rejecting makes a draw jump "
             "as a prior moves, and its derivative misses the jumps"
         )
-    elif not isinstance(model, GibbsModel):
-        reason = "runs through Gibbs chains, which this job cannot have"
+    elif not has_sweep(model):
+        reason = "runs through Gibbs chains, which this model with these priors cannot have"
     elif (
         count := job.sensitivity.draw_jacobians
         * job.sampler.chains
@@ -96,13 +105,15 @@ def _check_differentiable(job: Job, model: Model) -> None:
 def _why_not_threshold(model: Model) -> str | None:
     if len(model.groups) > 1:
         return "with several unit terms the units cannot be integrated out one at a time."
+    if isinstance(model, FieldModel):
+        return None if model.integrated else "the proposal for the field needs a normal prior on the coefficients."
     size = sum(len(block.columns) for block in model.layout.blocks if block.name not in model.integrated)
     if isinstance(model, QuadratureModel):
         if model.dimensions > WIDEST_QUADRATURE:
             return f"quadrature is too slow for units with {model.dimensions} effects."
         if size > MOST_PARAMETERS_WITH_QUADRATURE:
             return f"it is faster than quadrature with {size} population parameters."
-    elif model.groups and len(model.groups[0].terms) > WIDEST_EXACT:
+    elif has_sweep(model) and model.groups and len(model.groups[0].terms) > WIDEST_EXACT:
         return f"they are faster with over {WIDEST_EXACT} effects a unit."
     elif size > MOST_PARAMETERS and model.sparsity() is None:
         return f"a proposal cannot be fitted well to {size} parameters."

@@ -1,18 +1,15 @@
 """Draws and what is found from them as the tables of a run."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distsens.diagnostics.gradient_ratio import GradientRatio
-from distsens.protocols import Model
 from distsens.results import schemas
 from distsens.sampling.draws import Draws
 from distsens.sensitivity.burn_in import Trace
-from distsens.sensitivity.hellinger import robustness, robustness_from_scores
 from distsens.study.chains import Chains
 
 
@@ -48,20 +45,3 @@ def burn_in_table(traces: list[Trace]) -> pa.Table:
         long_table({"chain": [chain], "sweep": range(1, len(trace.largest) + 1)}, trace._asdict(), "burn_in")
         for chain, trace in enumerate(traces)
     )
-
-
-def robustness_table(model: Model, draws: Draws, unit_scores: np.ndarray | None) -> pa.Table:
-    """The prior that can move an estimate furthest comes first."""
-    values = model.layout.read(draws.values)
-    rows = []
-    for name, prior in model.priors.items():
-        if not prior.proper:
-            rows.append({"prior": name, "verdict": "improper"})
-            continue
-        if name in values or unit_scores is None:
-            found = robustness(prior, values[name], draws)
-        else:
-            found = robustness_from_scores(unit_scores, prior.fisher(), draws, model.groups[0].units)
-        labels = {"prior": name, "verdict": found.verdict, "parameter": model.layout.columns[found.parameter]}
-        rows.append(asdict(found) | labels)
-    return pa.Table.from_pylist(rows, schemas.ROBUSTNESS).sort_by([("shift", "descending"), ("worst", "descending")])

@@ -9,7 +9,7 @@ from distsens.engine.tasks import one_row, to_batch
 from distsens.numerics.streams import Stream
 from distsens.protocols import GibbsModel, Model, QuadratureModel, SeriesModel, UnitModel, summed_unit_scores
 from distsens.sampling import gibbs, hamiltonian, metropolis, threshold, units
-from distsens.sampling.gradients import collapsed_gradients
+from distsens.sampling.gradients import collapsed_gradients, joint_gradients
 from distsens.sampling.proposals import Proposal
 from distsens.sampling.targets import Collapsed, Target
 from distsens.sensitivity import accumulate
@@ -30,8 +30,9 @@ def log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, climb
     return to_batch({"log_ratio": ladder_ratios(model, target, points, climb=climb)})
 
 
-def gradients(model: Model, target: Collapsed, draws: np.ndarray) -> pa.RecordBatch:
-    return to_batch(dict(zip(("points", "gradients"), collapsed_gradients(model, target, draws), strict=True)))
+def gradients(model: Model, target: Collapsed, draws: np.ndarray, effects: np.ndarray | None) -> pa.RecordBatch:
+    found = collapsed_gradients(model, target, draws) if effects is None else joint_gradients(model, draws, effects)
+    return to_batch(dict(zip(("points", "gradients"), found, strict=True)))
 
 
 def burn_in(model: GibbsModel, start: np.ndarray, stretch: gibbs.Stretch) -> pa.RecordBatch:

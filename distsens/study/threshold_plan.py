@@ -13,8 +13,8 @@ from distsens.diagnostics.tails import LARGEST_K
 from distsens.diagnostics.verdict import LEAST_ESS, Check, overall
 from distsens.engine.tasks import Plan, Stage, Task, gather
 from distsens.numerics import rules
-from distsens.protocols import QuadratureModel
-from distsens.sampling.draws import Draws
+from distsens.protocols import FieldModel, QuadratureModel, effect_count
+from distsens.sampling.draws import Draws, Effects
 from distsens.sampling.proposals import Proposal, SparseNormal
 from distsens.sampling.targets import Target, batch_size
 from distsens.sampling.threshold import Accepted, Weighted, draw_thresholds
@@ -42,6 +42,7 @@ class ThresholdOutcome:
     log_evidence: tuple[float, float]  # and its standard error
     log_evidence_as_published: float
     diagnostics: dict[str, Any]
+    effects: Effects | None
 
 
 def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOutcome]:
@@ -92,12 +93,16 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
         checks.append(check_quadrature(log_ratios, rule))
         correction, error = evidence_correction(log_ratios, further)
         log_evidence, se = log_evidence + correction, float(np.hypot(se, error))
+    parameters, effects = np.hsplit(accepted.parameters, [len(context.model.layout.columns)])
+    ess = pilot.effective_draws(wanted, log_weights, seen.parameters[:, : parameters.shape[1]])
+    moments = np.tile([effects.mean(axis=0), effects.std(axis=0, ddof=1)], (2, 1))
     return ThresholdOutcome(
-        Draws(accepted.parameters[None], pilot.effective_draws(wanted, log_weights, seen.parameters), quality.ess),
+        Draws(parameters[None], ess, quality.ess),
         checks,
         (log_evidence, se),
         evidence.log_evidence_as_published(log_weights, accepted.proposals),
         diagnostics,
+        Effects(moments, np.arange(wanted), effects) if effects.size else None,
     )
 
 
@@ -116,7 +121,7 @@ def _refine(
 def _budget(context: Context) -> int:
     """The largest pilot. It is counted in proposals, never in seconds, so that it is the same everywhere."""
     needed, model = max(LEAST_ESS, context.job.sampler.draws), context.model
-    in_memory = 2e7 / len(model.layout.columns)
+    in_memory = 2e7 / (len(model.layout.columns) + isinstance(model, FieldModel) * effect_count(model))
     return int(np.clip(min(2e10 / model.work, in_memory), 20 * needed, 1000 * needed))
 
 

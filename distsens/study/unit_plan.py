@@ -14,12 +14,12 @@ from distsens.diagnostics.quadrature import check_unit_moments
 from distsens.diagnostics.verdict import Check
 from distsens.engine.tasks import Plan, Stage, Task, gather
 from distsens.models.problem import Problem
-from distsens.protocols import QuadratureModel, SeriesModel, UnitModel, unit_prior
+from distsens.protocols import FieldModel, QuadratureModel, SeriesModel, UnitModel, unit_prior
 from distsens.results import schemas
-from distsens.sampling.draws import Draws
+from distsens.sampling.draws import Draws, Effects
+from distsens.sampling.field import relative_risks
 from distsens.study import tasks
 from distsens.study.context import Context
-from distsens.study.hamiltonian_plan import HamiltonianChains
 from distsens.study.tables import long_table
 
 CHUNKS_A_WAVE = 4
@@ -66,15 +66,26 @@ def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path
     )
 
 
-def units_from_chains(problem: Problem, outcome: HamiltonianChains, draws_file: Path | None) -> UnitOutcome:
-    labels = _labels(problem)
+def units_from_draws(
+    context: Context, problem: Problem, draws: Draws, effects: Effects, draws_file: Path | None
+) -> UnitOutcome:
+    model, labels = context.model, _labels(problem)
     if draws_file:
-        with _draws_writer(draws_file, labels, outcome.draws, outcome.effect_rows) as write:
-            for start in range(0, outcome.effects.shape[1], 1000):
-                part = outcome.effects.T[start : start + 1000]
+        with _draws_writer(draws_file, labels, draws, effects.rows) as write:
+            for start in range(0, effects.values.shape[1], 1000):
+                part = effects.values.T[start : start + 1000]
                 write(start + np.arange(len(part)), part)
-    table = pa.table(labels | dict(zip(MOMENTS, outcome.effect_moments, strict=True)), schemas.UNITS)
-    return UnitOutcome({"units": table}, outcome.unit_scores if unit_prior(problem.model) else None)
+    tables = {"units": pa.table(labels | dict(zip(MOMENTS, effects.moments, strict=True)), schemas.UNITS)}
+    if isinstance(model, FieldModel):
+        risks = relative_risks(model, draws.values[effects.rows], effects.values)
+        numbers = dict(zip(("q05", "q50", "q95"), np.quantile(risks, [0.05, 0.5, 0.95], axis=0), strict=True))
+        numbers |= {
+            "mean": risks.mean(axis=0),
+            "sd": risks.std(axis=0),
+            "above_one": np.heaviside(risks - 1, 0).mean(axis=0),
+        }
+        tables["risks"] = long_table({"area": problem.unit_labels[0]}, numbers, "risks")
+    return UnitOutcome(tables, effects.unit_scores if unit_prior(model) else None)
 
 
 def _labels(problem: Problem) -> dict[str, pa.Array]:

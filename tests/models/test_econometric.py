@@ -103,7 +103,8 @@ def test_the_equations_share_a_prior_whose_table_names_terms_of_either():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        ({"kind": "iv", "formula": "y ~ s + z", "first_stage": "s ~ z"}, "has no instrument"),
+        ({"kind": "iv", "formula": "y ~ s + z", "first_stage": "s ~ z"}, "has no excluded instrument"),
+        ({"kind": "iv", "formula": "y ~ s + z:x", "first_stage": "s ~ I(2*x*z)"}, "has no excluded instrument"),
         ({"kind": "iv", "formula": "y ~ s", "first_stage": "s ~ z + y"}, "first_stage uses 'y'"),
         ({"kind": "iv", "formula": "y ~ s", "first_stage": "y ~ z"}, "Both equations explain 'y'"),
         ({"kind": "iv", "formula": "y ~ s + (1 | t)", "first_stage": "s ~ z"}, "no unit term"),
@@ -117,3 +118,23 @@ def test_the_equations_share_a_prior_whose_table_names_terms_of_either():
 def test_what_cannot_be_fitted_is_refused(model, message):
     with pytest.raises(InputError, match=message):
         distsens.run({"model": model}, data=drawn("iv")[1])
+
+
+def test_heavy_censoring_does_not_narrow_the_default_priors():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    data = {"x": x, "y": np.maximum(-2.3 + 0.5 * x + rng.normal(size=1000), 0)}
+    wide = {"coef": {"dist": "normal", "sd": 100}, "precision": {"dist": "gamma", "shape": 0.01, "rate": 0.01}}
+    default, vague = (distsens.fit(data, "y ~ x", family="tobit", priors=own, workers=0) for own in (None, wide))
+    assert np.all(
+        np.abs(np.subtract(default.summary["mean"], vague.summary["mean"])) < 0.3 * vague.summary["sd"].to_numpy()
+    )
+
+
+def test_pathwise_derivatives_across_two_modes_are_not_called_ok():
+    data = {"y": np.repeat([-2.0, 2.0], 5) + np.random.default_rng(0).normal(0, 0.2, 10)}
+    priors = {"coef": {"dist": "normal", "sd": 3}, "precision": {"dist": "gamma", "shape": 6, "rate": 3}}
+    with pytest.warns(UserWarning, match="between modes"):
+        distsens.fit(
+            data, "y ~ 1", family="student_t", df=1, priors=priors, sensitivity={"methods": ["pathwise"]}, workers=0
+        )

@@ -93,6 +93,7 @@ def test_a_run_gives_states_at_gaps_and_beyond_the_data():
     [
         ["2020-01-31", "2020-02-29", "2020-03-31", "2020-05-31", "2020-06-30"],
         ["2020-01-01", "2020-01-08", "2020-01-15", "2020-01-29", "2020-02-05"],
+        ["2020-01-01", "2020-01-29", "2020-02-26", "2020-04-22", "2020-05-20"],
         [2020.0, 2020.083, 2020.167, 2020.333, 2020.417],
     ],
 )
@@ -106,6 +107,8 @@ def test_a_skipped_period_is_a_missing_observation(times):
     [
         ({"year": [1, 2, 2, 3, 4]}, "row 3, the time '2' comes a second time"),
         ({"year": [1, 2, 3.5, 5, 6]}, "not whole multiples"),
+        ({"year": [202010, 202011, 202012, 202101, 202102]}, "seems to hold codes"),
+        ({"year": [2020.2, 2020.3, 2020.4, 2021.1, 2021.2]}, "seems to hold codes"),
         ({"year": ["Jan", "Feb", "Mar", "Apr", "May"]}, "whose order is not known"),
         ({"flow": [2] * 5}, "fits 'flow' exactly"),
     ],
@@ -113,3 +116,10 @@ def test_a_skipped_period_is_a_missing_observation(times):
 def test_what_is_not_a_series_is_refused(changed, message):
     with pytest.raises(InputError, match=message):
         distsens.run(job(), data={"year": [1, 2, 3, 4, 5], "flow": [1, 3, 2, 5, 4]} | changed)
+
+
+def test_a_wandering_slope_does_not_inflate_the_default_priors():
+    rng = np.random.default_rng(0)
+    flow = rng.normal(size=3000).cumsum().cumsum() + rng.normal(size=3000)
+    priors = build_problem(read_job(job("local_trend")), {"year": np.arange(3000), "flow": flow}).model.priors
+    assert 1 / priors["level_precision"].typical < 1 / priors["precision"].typical < 1

@@ -45,9 +45,10 @@ def test_a_hierarchy_with_an_unused_parameter_against_quadrature(tmp_path, propo
     assert abs(sigma.mean() - truth.moments["sigma"][0]) < 4 * sigma.std() / np.sqrt(700)
     assert_matches_exact(result, truth.moments | {"unused": (3, 50)})
     first = result.robustness.to_pylist()[0]
-    assert {row["prior"] for row in result.robustness.to_pylist()} == {*PROPER, "unused"} and first[
-        "verdict"
-    ] == "hangs"
+    assert {row["prior"] for row in result.robustness.to_pylist() if not row["part_of"]} == {
+        *PROPER,
+        "unused",
+    } and first["verdict"] == "hangs"
 
 
 def test_padded_units_give_the_density_of_the_built_in_model(tmp_path):

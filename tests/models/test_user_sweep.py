@@ -10,6 +10,7 @@ from distsens import InputError
 from tests.catalogue import CASES
 from tests.helpers import ROOT, assert_matches_exact, derivatives
 
+pytestmark = pytest.mark.filterwarnings("ignore:With no log_density")
 REGRESSION = (ROOT / "jobs/own_sweep.py").read_text()
 DATA = CASES["own sweep"].data({"coef": [1, 2], "precision": 4.0}, 32, np.random.default_rng(0))
 COUNTS = np.array([5, 1, 5, 14, 3, 19, 1, 1, 4, 22])
@@ -104,3 +105,15 @@ def test_a_start_that_never_dies_out_is_reported(tmp_path):
 def test_mistakes_are_named(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         run(tmp_path, "import jax\n" + REGRESSION.replace(old, new), DATA)
+
+
+def test_a_sweep_alone_starts_widely_enough_to_see_two_modes(tmp_path):
+    source = SIGN.replace('"sd": 2', '"sd": 30').replace("parameters =", 'columns = ["y"]\nparameters =')
+    source = source[: source.index("    return")] + (
+        '    weights, prior = draw.gamma(2.5, (4 + (rows["y"] - p["theta"]) ** 2) / 2), priors["theta"]\n'
+        "    precision = weights.sum() + prior.sd**-2\n"
+        '    return {"theta": draw.normal((weights @ rows["y"] + prior.mean / prior.sd**2) / precision, precision**-0.5)}\n'
+    )
+    y = np.repeat([0, 12], [20, 23]) + np.random.default_rng(0).normal(0, 0.5, 43)
+    with pytest.warns(UserWarning, match="R-hat"):
+        assert run(tmp_path, source, {"y": y}).verdict == "failed"

@@ -27,7 +27,17 @@ def wishart(**keys):
         (wishart(scale=[[1, 0.5], [0.1, 1]]), "not symmetric"),
         (wishart(scale=[[1]]), "must be 2 × 2"),
         (wishart(df=1), "needs more than 1"),
-        ({"precision": {"dist": "normal"}}, 'Use "gamma" or "flat"'),
+        ({"precision": {"dist": "normal"}}, "Use one of 'gamma', 'half_normal'"),
+        ({"sigma": {"dist": "half_normal", "scale": 1}, "precision": {"dist": "flat"}}, "the same parameter"),
+        ({"cov": {"dist": "half_cauchy", "scale": 1}}, 'write { dist = "lkj", sd ='),
+        ({"cov": {"dist": "lkj"}}, "needs a prior for its sds"),
+        ({"cov": {"dist": "lkj", "sd": {"dist": "exponential", "rate": {"x": 1}}}}, "value of rate for 'Intercept'"),
+        ({"cov": {"dist": "lkj", "sd": {"dist": "exponential"}}}, r"cov\.sd\.rate is missing"),
+        ({"precision": {"dist": "gamma", "shape": -1, "rate": 1}}, "precision.shape must be above zero"),
+        ({"sigma": {"dist": "uniform", "lower": 0, "upper": 9}}, "would move the prior's support"),
+        ({"sigma": {"dist": "half_normal", "mean": 1, "scale": 9}}, "'mean'. It would move the prior's support"),
+        (normal(sd=1, lower=0), "'lower'. It would move the prior's support"),
+        (normal(sd="tau"), "Only fixed numbers can be varied"),
     ],
 )
 def test_bad_priors_are_named(priors, message):

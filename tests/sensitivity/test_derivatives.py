@@ -1,14 +1,9 @@
 import numpy as np
 import pytest
-from scipy import stats
 
 import distsens
-from distsens.priors.normal import Normal
-from distsens.sampling.draws import Draws
-from distsens.sensitivity.hellinger import robustness
 from tests import exact
 from tests.helpers import MEANS, PROPER, SLOPES, by_name, derivatives, panel
-from tests.priors.test_contract import CASES
 
 METHODS = {"methods": ["score", "pathwise", "bump", "bump_independent", "hellinger"]}
 COEFS = ["Intercept", "x", "w"]
@@ -85,34 +80,3 @@ def test_every_method_against_derivatives_of_the_exact_posterior():
     for name, scale in [("coef.mean[Intercept]", 2), ("precision.rate", 2 / np.sqrt(3))]:
         row = derivatives(result, "score")["sigma", name]
         assert row["scaled"] == pytest.approx(row["derivative"] * scale / sd)
-
-
-def independent(values):
-    return Draws(values.reshape(1, len(values), -1), np.full(values[0].size, len(values)), pilot_ess=np.inf)
-
-
-def test_hellinger_worst_case_of_the_papers_conjugate_example():
-    """n = 4, mean 76, unit precision, prior N(70, 1/0.5): the principal eigenvalue is 3.284."""
-    draws = stats.norm.rvs((4 * 76 + 0.5 * 70) / 4.5, 4.5**-0.5, (100_000, 1), random_state=0)
-    found = robustness(Normal(np.array([70.0]), np.array([2**0.5])), draws, independent(draws))
-    assert abs(found.worst - np.sqrt(3.284)) < 4 * found.se < 0.02
-    assert found.least < found.median < found.worst
-    # The mean moves by Cov(θ, score) = variance × (1, √2 z) / prior variance, for the two whitened directions.
-    shift = np.sqrt(0.5 / 4.5 * (1 + 2 * 0.5 * (16 / 3) ** 2))
-    assert abs(found.shift - shift) < 4 * found.shift_se
-    assert found.verdict == "hangs"
-
-
-@pytest.mark.parametrize(("prior", "peer"), CASES.values(), ids=CASES)
-def test_with_no_data_the_sensitivity_is_one(prior, peer):
-    draws = peer.rvs(100_000, random_state=0)
-    found = robustness(prior, draws, independent(draws))
-    # The extremes of d equal eigenvalues stand about 2√d standard errors from their common value.
-    allowed = (4 + 2 * np.sqrt(len(prior.hyperparameters()))) * found.se
-    assert 1 - allowed < found.least <= found.worst < 1 + allowed < 1.1
-
-
-def test_many_hyperparameters_do_not_inflate_the_worst_case():
-    draws = np.random.default_rng(0).normal(size=(1000, 50))
-    found = robustness(Normal(np.zeros(50), np.ones(50)), draws, independent(draws))
-    assert abs(found.worst - 1) < 4 * np.sqrt(2 / 1000)  # the error of an sd, for a kurtosis of up to 9

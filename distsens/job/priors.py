@@ -1,0 +1,98 @@
+"""How a job states a prior."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from distsens.job.values import ByTerm, Matrix, Positive, Section
+
+
+class NormalSpec(Section):
+    dist: Literal["normal"]
+    mean: ByTerm | None = None
+    sd: ByTerm | None = None
+    cov: Matrix | None = None
+
+    @model_validator(mode="after")
+    def _one_spread(self) -> Self:
+        if self.sd is not None and self.cov is not None:
+            raise ValueError("give sd or cov, not both.")
+        return self
+
+
+class StudentTSpec(Section):
+    dist: Literal["student_t"]
+    df: ByTerm
+    mean: ByTerm | None = None
+    scale: ByTerm | None = None
+
+
+class CauchySpec(Section):
+    dist: Literal["cauchy"]
+    mean: ByTerm | None = None
+    scale: ByTerm | None = None
+
+
+class HalfSpec(Section):
+    dist: Literal["half_normal", "half_cauchy"]
+    scale: ByTerm
+
+
+class HalfStudentTSpec(Section):
+    dist: Literal["half_student_t"]
+    df: ByTerm
+    scale: ByTerm
+
+
+class LogNormalSpec(Section):
+    dist: Literal["log_normal"]
+    meanlog: ByTerm = 0.0
+    sdlog: ByTerm
+
+
+class GammaSpec(Section):
+    dist: Literal["gamma"]
+    shape: ByTerm
+    rate: ByTerm
+
+
+class InverseGammaSpec(Section):
+    dist: Literal["inverse_gamma"]
+    shape: ByTerm
+    scale: ByTerm
+
+
+class ExponentialSpec(Section):
+    dist: Literal["exponential"]
+    rate: ByTerm
+
+
+class BetaSpec(Section):
+    dist: Literal["beta"]
+    a: ByTerm
+    b: ByTerm
+
+
+class WishartSpec(Section):
+    dist: Literal["inverse_wishart", "wishart"]
+    df: Positive
+    scale: Matrix
+
+
+_OnPositive = HalfSpec | HalfStudentTSpec | LogNormalSpec | GammaSpec | InverseGammaSpec | ExponentialSpec
+
+
+class LKJSpec(Section):
+    dist: Literal["lkj"]
+    eta: Positive = 1.0
+    sd: Annotated[_OnPositive, Field(discriminator="dist")] | None = None
+
+
+class FlatSpec(Section):
+    dist: Literal["flat"]
+
+
+PriorSpec = Annotated[
+    NormalSpec | StudentTSpec | CauchySpec | _OnPositive | BetaSpec | WishartSpec | LKJSpec | FlatSpec,
+    Field(discriminator="dist"),
+]

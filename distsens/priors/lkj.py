@@ -1,0 +1,125 @@
+"""A prior on a covariance that is LKJ on its correlations, with density ∝ |R|^(eta − 1), and another on each sd."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from scipy.special import digamma, polygamma
+
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.priors.base import AlreadyStandard
+from distsens.priors.elementwise import Elementwise, modules
+
+
+@pytree
+class Correlations(Elementwise):
+    """The LKJ prior, as a function of one number: the log determinant of the correlations."""
+
+    eta: Array
+    size: int = static()
+    dist = "lkj"
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return ["eta"]
+
+    def log_pdf(self, x: Array) -> Array:
+        return (self.eta - 1) * x - self._log_normaliser()
+
+    def scores(self, x: np.ndarray) -> list[np.ndarray]:
+        return [x - self._mean()]
+
+    def information(self) -> list[list[Any]]:
+        return [[sum(count * (2 * polygamma(1, b) - 4 * polygamma(1, 2 * b)) for count, b in self._betas())]]
+
+    def log_affinity(self, other: Self) -> np.ndarray:
+        between = self.rebuilt((self.eta + other.eta) / 2)._log_normaliser()
+        return between - (self._log_normaliser() + other._log_normaliser()) / 2
+
+    def divergence(self, other: Self) -> np.ndarray:
+        return (self.eta - other.eta) * self._mean() + other._log_normaliser() - self._log_normaliser()
+
+    def _betas(self) -> list[tuple[int, Array]]:
+        """The partial correlations are independent and symmetric betas: how many have each parameter."""
+        return [(count, self.eta + (count - 1) / 2) for count in range(1, self.size)]
+
+    def _log_normaliser(self) -> Array:
+        gammaln = modules(self)[1].gammaln
+        return sum(count * ((2 * b - 1) * np.log(2) + 2 * gammaln(b) - gammaln(2 * b)) for count, b in self._betas())
+
+    def _mean(self) -> Array:
+        return sum(2 * count * (np.log(2) + digamma(b) - digamma(2 * b)) for count, b in self._betas())
+
+
+@pytree
+class LKJ(AlreadyStandard):
+    """One term has no correlations, and a correlation matrix no sds."""
+
+    correlations: Correlations | None
+    sd: Elementwise | None
+    proper: ClassVar[bool] = True
+
+    @property
+    def typical(self) -> Array:
+        return np.diag(self.sd.typical**2) if self.sd else None
+
+    @property
+    def tail(self) -> float:
+        """Of a variance."""
+        return float(np.min(self.sd.tail)) / 2 if self.sd else np.inf
+
+    def log_density(self, value: Array) -> Array:
+        variables, log_jacobian = self._variables(jnp.asarray(value))
+        return log_jacobian + sum(part.log_density(own) for part, own in zip(self._parts, variables, strict=True))
+
+    def hyperparameters(self) -> np.ndarray:
+        return np.concatenate([part.hyperparameters() for part in self._parts])
+
+    def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
+        of_sds = [f"sd.{name}" for name in self.sd.hyperparameter_names(terms)] if self.sd else []
+        return ["eta", *of_sds] if self.correlations else of_sds
+
+    def positive(self) -> np.ndarray:
+        return np.concatenate([part.positive() for part in self._parts])
+
+    def with_hyperparameters(self, vector: Array) -> "LKJ":
+        correlations = self.correlations and self.correlations.with_hyperparameters(vector[:1])
+        return LKJ(correlations, self.sd and self.sd.with_hyperparameters(vector[bool(correlations) :]))
+
+    def score(self, draws: np.ndarray) -> np.ndarray:
+        return np.hstack([part.score(own) for part, own in zip(self._parts, self._variables(draws)[0], strict=True)])
+
+    def fisher(self) -> np.ndarray:
+        return scipy.linalg.block_diag(*(part.fisher() for part in self._parts))
+
+    def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        variables, log_jacobian = self._variables(draws)
+        pairs = zip(self._with_rows(rows), variables, strict=True)
+        return log_jacobian + sum(part.log_densities(own, variable) for (part, own), variable in pairs)
+
+    def log_affinities(self, rows: np.ndarray) -> np.ndarray:
+        return np.sum([part.log_affinities(own) for part, own in self._with_rows(rows)], axis=0)
+
+    def divergences(self, rows: np.ndarray) -> np.ndarray:
+        return np.sum([part.divergences(own) for part, own in self._with_rows(rows)], axis=0)
+
+    def describe(self, terms: Sequence[str]) -> dict[str, Any]:
+        stated = {"dist": "lkj", "eta": float(self.correlations.eta) if self.correlations else 1.0}
+        return stated | ({"sd": self.sd.describe(terms)} if self.sd else {})
+
+    @property
+    def _parts(self) -> list[Elementwise]:
+        return [part for part in (self.correlations, self.sd) if part]
+
+    def _with_rows(self, rows: np.ndarray) -> list[tuple[Elementwise, np.ndarray]]:
+        return list(zip(self._parts, np.hsplit(rows, [1] if len(self._parts) == 2 else []), strict=True))
+
+    def _variables(self, matrices: Array) -> tuple[list[Array], Array]:
+        """What each part is a prior on, and the log Jacobian from those to the covariance."""
+        xp = modules(matrices)[0]
+        sds = xp.sqrt(xp.diagonal(matrices, axis1=-2, axis2=-1))
+        pivots = xp.diagonal(xp.linalg.cholesky(matrices), axis1=-2, axis2=-1)
+        variables = [2 * xp.log(pivots / sds).sum(axis=-1)] * bool(self.correlations) + [sds] * bool(self.sd)
+        return variables, -(np.log(2) + sds.shape[-1] * xp.log(sds)).sum(axis=-1) if self.sd else 0.0

@@ -1,0 +1,54 @@
+"""A prior together with posterior draws of what it stands on: all that its analysis needs, whoever made the draws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distsens.priors.base import Prior
+from distsens.priors.elementwise import Elementwise
+from distsens.priors.on_sd import label
+from distsens.protocols import Model, named_priors
+from distsens.sampling.draws import Draws
+
+MOST_PARTS = 200
+
+
+@dataclass(frozen=True)
+class Subject:
+    name: str
+    terms: tuple[str, ...]
+    prior: Prior
+    values: np.ndarray
+    term: str | None = None  # for one entry of a vector
+
+    @property
+    def title(self) -> str:
+        return self.name if self.term is None else f"{self.name}[{self.term}]"
+
+    @property
+    def hyperparameter_names(self) -> list[str]:
+        return [f"{self.name}.{own}" for own in self.prior.hyperparameter_names(self.terms)]
+
+    def parts(self) -> list["Subject"]:
+        """One for each entry of a vector whose entries are independent."""
+        if not isinstance(self.prior, Elementwise) or len(self.terms) > MOST_PARTS:
+            return []
+        return [
+            replace(self, terms=(term,), prior=self.prior.entry(at), values=self.values[:, at], term=term)
+            for at, term in enumerate(self.terms)
+        ]
+
+    def log_ratios(self, rows: np.ndarray) -> np.ndarray:
+        """Of the priors with these hyperparameters to this one: (rows, draws)."""
+        found = self.prior.log_densities(np.vstack([self.prior.hyperparameters(), rows]), self.values)
+        return found[1:] - found[0]
+
+
+def subjects_of(model: Model, draws: Draws) -> list[Subject]:
+    """Without any prior that stands on every unit."""
+    values = model.layout.read(draws.values)
+    return [
+        Subject(label(name, prior), terms, prior, values[name])
+        for name, terms, prior in named_priors(model)
+        if name in values
+    ]

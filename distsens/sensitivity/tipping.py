@@ -1,0 +1,122 @@
+"""The smallest change of one prior that would put zero inside a coefficient's 90% interval, or take it out.
+
+Priors are followed along rays until the interval changes, and are compared by their Hellinger distance. The rays are
+each hyperparameter alone, a fan for each prior with two, and each coefficient's steepest direction.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from distsens.sampling.draws import Draws
+from distsens.sensitivity.reweight import weigh
+from distsens.sensitivity.subjects import Subject
+
+TAIL = 0.05
+LENGTHS = np.geomspace(0.01, 1e4, 49)  # in the prior's own sds
+FAN = 16
+
+
+@dataclass(frozen=True)
+class Tip:
+    subject: Subject
+    row: np.ndarray
+    log_affinity: float
+    pareto_k: float
+
+    @property
+    def changes(self) -> dict[str, float]:
+        moved = self.row != self.subject.prior.hyperparameters()
+        return {
+            name: float(value)
+            for name, value, own in zip(self.subject.hyperparameter_names, self.row, moved, strict=True)
+            if own
+        }
+
+
+def holds_zero(below: np.ndarray) -> np.ndarray:
+    """From the posterior probability of being below zero."""
+    return (below > TAIL) & (below < 1 - TAIL)
+
+
+@np.errstate(all="ignore")
+def tipping_points(
+    subjects: Sequence[Subject], draws: Draws, columns: Sequence[int]
+) -> list[tuple[Tip | None, Tip | None]]:
+    """For each column, the smallest change of a single hyperparameter, and of any number of one prior's."""
+    negative = 1.0 * (draws.values[:, columns] < 0)
+    before = holds_zero(negative.mean(axis=0))
+    found: list[list[tuple[float, bool, _Ray, int]]] = [[] for _ in columns]
+    for ray in _rays(subjects, draws.values[:, columns]):
+        rows = ray.rows(LENGTHS)
+        affinities, shares = ray.subject.prior.log_affinities(rows), softmax(ray.subject.log_ratios(rows), axis=1)
+        usable = np.logical_and.accumulate(np.isfinite(affinities) & (shares.max(axis=1) < 0.2))
+        below = shares @ negative
+        tipped = usable[:, None] & (
+            (holds_zero(below) != before) | (np.abs(below - negative.mean(axis=0)) > 1 - 2 * TAIL)
+        )
+        for column in np.flatnonzero(tipped.any(axis=0)).tolist():
+            step = int(np.argmax(tipped[:, column]))
+            found[column].append((-affinities[step - 1] if step else 0.0, np.count_nonzero(ray.step) == 1, ray, step))
+    tips = []
+    for column, candidates in enumerate(found):
+        best: dict[bool, Tip | None] = {True: None, False: None}
+        for at_least, single, ray, step in sorted(candidates, key=lambda own: own[0]):
+            if (rival := best[single]) is None or at_least < -rival.log_affinity:
+                tip = _refined(ray, step, negative[:, column], draws)
+                best[single] = min(filter(None, [rival, tip]), key=_distance, default=None)
+        tips.append((best[True], min(filter(None, best.values()), key=_distance, default=None)))
+    return tips
+
+
+def _distance(tip: Tip) -> float:
+    return -tip.log_affinity
+
+
+@dataclass(frozen=True)
+class _Ray:
+    subject: Subject
+    step: np.ndarray
+
+    def rows(self, lengths: np.ndarray) -> np.ndarray:
+        """What must stay positive moves in logs."""
+        base, moves = self.subject.prior.hyperparameters(), lengths[:, None] * self.step
+        return np.where(self.subject.prior.positive(), base * np.exp(np.clip(moves / base, -14, 14)), base + moves)
+
+
+def _rays(subjects: Sequence[Subject], coefficients: np.ndarray) -> Iterator[_Ray]:
+    for whole in subjects:
+        for subject in whole.parts() or [whole]:
+            scales = np.diag(subject.prior.fisher()) ** -0.5
+            directions = [*np.eye(len(scales)), *-np.eye(len(scales))]
+            if len(scales) == 2:
+                angles = 2 * np.pi * np.array([at for at in range(FAN) if at % (FAN // 4)]) / FAN
+                directions += list(np.column_stack([np.cos(angles), np.sin(angles)]))
+            yield from (_Ray(subject, scales * direction) for direction in directions)
+        fisher = whole.prior.fisher()
+        if 2 < len(fisher) <= 100:
+            scales = np.diag(fisher) ** -0.5
+            slopes = (coefficients - coefficients.mean(axis=0)).T @ whole.prior.score(whole.values) * scales
+            for slope, direction in zip(
+                slopes, slopes @ np.linalg.pinv(fisher * np.outer(scales, scales)), strict=True
+            ):
+                yield from (_Ray(whole, sign * scales * direction / np.sqrt(slope @ direction)) for sign in (1, -1))
+
+
+def _refined(ray: _Ray, step: int, negative: np.ndarray, draws: Draws) -> Tip | None:
+    """By bisection within the step that tipped. None if the weights cannot be trusted there."""
+    low, high, first = LENGTHS[step - 1] if step else 0.0, LENGTHS[step], negative.mean()
+    for _ in range(10):
+        middle = (low + high) / 2
+        below = softmax(ray.subject.log_ratios(ray.rows(np.array([middle])))[0]) @ negative
+        same_side = np.array_equal(*(np.digitize(own, [TAIL, 1 - TAIL]) for own in (below, first)))
+        low, high = (middle, high) if same_side else (low, middle)
+    rows = ray.rows(np.array([high]))
+    weights = weigh(ray.subject.log_ratios(rows)[0], draws)
+    return (
+        None
+        if weights.fault
+        else Tip(ray.subject, rows[0], ray.subject.prior.log_affinities(rows)[0], weights.pareto_k)
+    )

@@ -1,0 +1,113 @@
+"""A stored run under other priors. It needs only the run's draws, and runs no model's code unless asked to refit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from distsens.errors import InputError
+from distsens.job.reader import validated
+from distsens.job.schema import PriorsFile
+from distsens.job.settings import Priors, changed
+from distsens.parameters import Precision
+from distsens.results import schemas
+from distsens.results.result import Result, WhatIf
+from distsens.sampling.draws import Draws
+from distsens.sensitivity.reweight import reweighted, weigh
+from distsens.sensitivity.tipping import TAIL, Tip, holds_zero, tipping_points
+from distsens.study.attach import Attached, attach, members, prior_on
+
+MOST_COEFFICIENTS = 60
+
+
+def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors], Result] | None) -> WhatIf:
+    stored = {name: result.draws[name].to_numpy() for name in result.draws.column_names[2:]}
+    names, old = result.summary["parameter"].to_pylist(), result.info["job"]["priors"]
+    if not old:
+        raise InputError("This run states no prior that could be changed. Declare its priors, and run it again.")
+    chains = int(result.draws["chain"].to_numpy().max()) + 1
+    pilot = result.info["diagnostics"]["threshold"]["pilot"]["ess"] if result.method == "threshold" else None
+    by_chain = np.column_stack([stored[name] for name in names]).reshape(chains, -1, len(names))
+    draws = Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
+    # A prior that stands on every unit has no column among the draws.
+    drawn = {
+        name: prior
+        for name, prior in old.items()
+        if name in stored or members(name, stored) or name.endswith("precision")
+    }
+    attached = attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored)
+    notes = [f"The run's verdict is {result.verdict}, and that goes for these figures too."] * (result.verdict != "ok")
+    new = changed(old, {own.subject.name: own.block.terms for own in attached}, settings)
+    log_ratios, linear = _log_ratios(attached, old, new, len(draws.values))
+    tipping = _tipping(attached, draws, names, notes)
+    if not settings:
+        return WhatIf(schemas.WHAT_IF.empty_table(), tipping, old, "none", None, None, notes, None)
+
+    weights = weigh(log_ratios, draws)
+    fault = weights.fault
+    if any(new.get(name) != old[name] for name in old.keys() - drawn.keys()):
+        fault, linear = "That prior stands on every unit, whose draws a run does not keep.", None
+    columns = {name: result.summary[name] for name in ("parameter", "mean", "sd", "q05", "q50", "q95")}
+    if linear is not None:
+        centred = draws.values - draws.values.mean(axis=0)
+        columns["linear_mean"] = draws.values.mean(axis=0) + linear @ centred / len(linear)
+    figures = {} if fault else reweighted(weights, draws)
+    columns |= {"reweighted_mean": figures["mean"]} if figures else {}
+    refitted = refit(new) if refit else None
+    if refitted:
+        figures = {name: refitted.summary[name] for name in ("mean", "sd", "mcse", "q05", "q50", "q95")}
+        notes += [f"The refit's verdict is {refitted.verdict}. {' '.join(refitted.reasons)}"] * (
+            refitted.verdict != "ok"
+        )
+    elif fault:
+        advice = "Run the model again with these priors." if result.method == "external" else "Refit it, with --refit."
+        notes.append(f"Reweighting is unreliable for this change, and was declined. {fault} {advice}")
+    table = schemas.filled(pa.table(columns | {f"new_{name}": own for name, own in figures.items()}), schemas.WHAT_IF)
+    method = "refit" if refitted else "declined" if fault else "reweighted"
+    return WhatIf(table, tipping, new, method, weights.pareto_k, weights.ess, notes, refitted)
+
+
+def _log_ratios(attached: list[Attached], old: Priors, new: Priors, count: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Of the new priors to the old at each draw; and its linear part, if every prior keeps its form."""
+    before, after = (validated(PriorsFile, {"priors": own}, "In the new priors, ").priors for own in (old, new))
+    renamed = dict(zip(old, new, strict=True))
+    total, slopes = np.zeros(count), [np.zeros(count)]
+    same_form = True
+    for own in attached:
+        subject, block, values, key = own.subject, own.block, own.subject.values, renamed[own.subject.name]
+        if (key, new[key]) == (subject.name, old[subject.name]):
+            continue
+        if key != subject.name and not isinstance(block, Precision):  # from a prior on an sd to one on its precision
+            block, values = Precision(key), values**-2.0
+        first, second = prior_on(block, before, values), prior_on(block, after, values)
+        total += np.asarray(jax.vmap(second.log_density)(values) - jax.vmap(first.log_density)(values))
+        same_form &= len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
+        if same_form:
+            slopes.append(first.score(values) @ (second.hyperparameters() - first.hyperparameters()))
+    return total, np.sum(slopes, axis=0) if same_form else None
+
+
+def _tipping(attached: list[Attached], draws: Draws, names: list[str], notes: list[str]) -> pa.Table:
+    coefficients = [
+        column for own in attached if own.block.support == "real" for column in own.columns if column in names
+    ]
+    if len(coefficients) > MOST_COEFFICIENTS:
+        notes.append(f"Tipping points were sought for the first {MOST_COEFFICIENTS} coefficients only.")
+    columns = [names.index(column) for column in coefficients[:MOST_COEFFICIENTS]]
+    found = tipping_points([own.subject for own in attached if own.subject.prior.proper], draws, columns)
+    negative, rows = 1.0 * (draws.values[:, columns] < 0), []
+    for column, below, tips in zip(columns, negative.T, found, strict=True):
+        margin = min(abs(below.mean() - TAIL), abs(below.mean() - 1 + TAIL))
+        common = {"parameter": names[column], "holds_zero": bool(holds_zero(below.mean()))}
+        common["borderline"] = bool(margin < 2 * draws.standard_error(below))
+        rows += [common | {"scope": scope} | _tip(tip) for scope, tip in zip(("one", "any"), tips, strict=True)]
+    return pa.Table.from_pylist(rows, schemas.TIPPING)
+
+
+def _tip(tip: Tip | None) -> dict[str, Any]:
+    if tip is None:
+        return {}
+    distances = {"hellinger": np.sqrt(-np.expm1(tip.log_affinity)), "shift": np.sqrt(-8 * tip.log_affinity)}
+    return {"changes": list(tip.changes.items()), "pareto_k": tip.pareto_k} | distances
