@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from distsens.data.design import build_design
+from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_job
 from distsens.models.registry import build_problem
 
@@ -86,7 +87,10 @@ def assert_matches_exact(result, exact):
         row, (mean, sd) = ours[name], exact[name]
         squares = (result.draws[name].to_numpy() - mean) ** 2
         assert abs(row["mean"] - mean) < 4 * row["mcse"], name
-        assert abs(squares.mean() - sd**2) < 4 * squares.std() / np.sqrt(row["ess"]), name
+        ess = row["ess"]
+        if result.method != "threshold":  # a chain can mix faster for a mean than for a square
+            ess = mean_ess(squares.reshape(result.draws["chain"][-1].as_py() + 1, -1, 1))[0]
+        assert abs(squares.mean() - sd**2) < 4 * squares.std() / np.sqrt(ess), name
 
 
 def assert_same_tables(first, second):

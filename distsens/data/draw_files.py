@@ -109,7 +109,9 @@ def _from_table(table: Table) -> DrawFile:
 
 
 def _holds_numbers(array: pa.Array) -> bool:
-    return bool(re.search(r"^\s*[-+]?(\.?\d|inf|nan)", str(array[0].as_py()), re.IGNORECASE))
+    return bool(
+        re.search(r"^\s*[-+]?(\.?\d|inf|nan)", str(array.drop_null()[:1].to_pylist()).strip("[']"), re.IGNORECASE)
+    )
 
 
 def _from_netcdf(path: Path) -> DrawFile:

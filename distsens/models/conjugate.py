@@ -6,6 +6,7 @@ weighted cross-products of the columns in those coordinates, and then of the res
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -55,11 +56,32 @@ def conditional(squares: Array, prior: Any, origin: Array, basis: Array, normals
 
 def solved(squares: Array, origin: Array, basis: Array, normals: Array) -> Conditional:
     """For squares that hold the prior's rows too."""
+    mean, drawn, log_det = _solve(squares, normals)
+    log_volume = (len(origin) * LOG_2PI - log_det) / 2 + jnp.log(jnp.diag(basis)).sum()
+    return Conditional(origin + basis @ mean, origin + basis @ drawn, jnp.append(-mean, 1.0), log_volume)
+
+
+@jax.custom_jvp
+def _solve(squares: Array, normals: Array) -> tuple[Array, Array, Array]:
     root = jnp.linalg.cholesky(squares[:-1, :-1])
     halfway = solve_triangular(root, squares[:-1, -1], lower=True)
-    mean, drawn = (solve_triangular(root, own, lower=True, trans="T") for own in (halfway, halfway + normals))
-    log_volume = len(origin) * LOG_2PI / 2 + jnp.log(jnp.diag(basis) / jnp.diag(root)).sum()
-    return Conditional(origin + basis @ mean, origin + basis @ drawn, jnp.append(-mean, 1.0), log_volume)
+    mean, drawn = solve_triangular(root, jnp.column_stack([halfway, halfway + normals]), lower=True, trans="T").T
+    return mean, drawn, 2 * jnp.log(jnp.diag(root)).sum()
+
+
+@_solve.defjvp
+def _solve_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """As products with one matrix, which all tangents share. JAX's own rule factorises again for each of them."""
+    (squares, normals), (change, normals_change) = primals, tangents
+    inverse_root = solve_triangular(jnp.linalg.cholesky(squares[:-1, :-1]), jnp.eye(len(normals)), lower=True)
+    halfway = inverse_root @ squares[:-1, -1]
+    mean, drawn = halfway @ inverse_root, (halfway + normals) @ inverse_root
+    later = (jnp.triu(jnp.ones((len(normals),) * 2)) - jnp.eye(len(normals)) / 2) @ (normals[:, None] * inverse_root)
+    products = change[:-1, :-1] @ inverse_root.T
+    of_mean = inverse_root @ (change[:-1] @ jnp.append(-mean, 1.0))
+    of_draw = of_mean + normals_change - jnp.sum(later.T * products, axis=0)
+    found = mean, drawn, -2 * jnp.log(jnp.diag(inverse_root)).sum()
+    return found, (of_mean @ inverse_root, of_draw @ inverse_root, jnp.sum(inverse_root.T * products))
 
 
 def draw_precision(prior: Any, count: Array, squared_errors: Array, draw: Draw) -> Array:

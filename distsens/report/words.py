@@ -100,9 +100,8 @@ def ranked_priors(result: Result) -> list[tuple[str, str, list[str]]]:
 
 
 def _details(result: Result, row: dict[str, Any]) -> list[str]:
-    details = [
-        f"Sensitivity {rounded(row['worst'], 30 * row['se'])} ± {rounded(row['se'], 30 * row['se'])} (0 is none; 1 is as if there were no data)."
-    ]
+    worst, se = (rounded(row[name], 30 * row["se"]) for name in ("worst", "se"))
+    details = [f"Sensitivity {worst} ± {se} (0 is none; 1 is as if there were no data)."]
     if (row["pareto_k"] or 0) >= 0.7:
         details.append(f"It rests on a few draws (Pareto k {row['pareto_k']:.1f}), and may be larger.")
     if row["within_noise"] or row["shift"] <= 2 * row["shift_se"]:

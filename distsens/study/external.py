@@ -55,7 +55,7 @@ def check_draws(sources: Sequence[Any], given: PriorsFile, out: Path | None) -> 
             inputs = Inputs(hyperparameters, np.concatenate([np.diag(own.prior.fisher()) ** -0.5 for own in proper]))
             score = score_derivatives(draws, np.hstack([own.prior.score(own.values) for own in proper]))
             made |= derivatives.derivative_tables({"score": score}, names, inputs, values, draws)
-        stored = [*names, *sorted(with_prior - set(names))]  # with the constant entries of a matrix
+        stored = [name for name in by_chain if name in {*names, *with_prior}]  # with the constant entries of a matrix
         made["draws"] = tables.draws_table(
             stored, Draws(np.stack([by_chain[name] for name in stored], axis=-1), draws.ess)
         )

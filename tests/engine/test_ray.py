@@ -72,7 +72,13 @@ def test_tables_are_identical_for_0_1_and_2_workers(job, traced):
         ).read_bytes()
     tasks = on_ray.info["engine"]["tasks"]
     assert list(tasks) == ["distsens-worker-0", "distsens-worker-1"] and all(tasks.values())
-    assert {role for counts in tasks.values() for role in counts} == {"threshold", "gibbs", "bump", "units"}
+    assert {role for counts in tasks.values() for role in counts} == {
+        "threshold",
+        "gibbs",
+        "bump",
+        "units",
+        "gradients",
+    }
 
 
 def start_long_run(job, out, until):

@@ -112,7 +112,8 @@ def test_a_sweep_alone_starts_widely_enough_to_see_two_modes(tmp_path):
     source = source[: source.index("    return")] + (
         '    weights, prior = draw.gamma(2.5, (4 + (rows["y"] - p["theta"]) ** 2) / 2), priors["theta"]\n'
         "    precision = weights.sum() + prior.sd**-2\n"
-        '    return {"theta": draw.normal((weights @ rows["y"] + prior.mean / prior.sd**2) / precision, precision**-0.5)}\n'
+        '    mean = (weights @ rows["y"] + prior.mean / prior.sd**2) / precision\n'
+        '    return {"theta": draw.normal(mean, precision**-0.5)}\n'
     )
     y = np.repeat([0, 12], [20, 23]) + np.random.default_rng(0).normal(0, 0.5, 43)
     with pytest.warns(UserWarning, match="R-hat"):

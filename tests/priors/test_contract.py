@@ -110,10 +110,10 @@ def test_distances_near_and_far(prior, peer, block):
     base, root = prior.hyperparameters(), np.linalg.cholesky(prior.fisher())
     direction = np.cos(np.arange(len(base)))
     near, far = (
-        base + np.linalg.solve(root.T, direction / np.linalg.norm(direction) * size)[None] for size in (1e-3, 0.4)
+        base + np.linalg.solve(root.T, direction / np.linalg.norm(direction) * size)[None] for size in (1e-4, 0.4)
     )
-    assert prior.log_affinities(near)[0] == pytest.approx(-1e-6 / 8, rel=5e-3)
-    assert prior.divergences(near)[0] == pytest.approx(1e-6 / 2, rel=5e-3)
+    assert prior.log_affinities(near)[0] == pytest.approx(-1e-8 / 8, rel=5e-3)
+    assert prior.divergences(near)[0] == pytest.approx(1e-8 / 2, rel=5e-3)
     draws = peer.rvs(100_000, random_state=0)
     (log_ratios,) = prior.log_densities(far, draws) - prior.log_densities(base[None], draws)
     # The score has mean zero, so taking it off changes no mean, and leaves far less noise.
@@ -122,7 +122,9 @@ def test_distances_near_and_far(prior, peer, block):
         (np.exp(log_ratios / 2) - linear / 2, np.exp(prior.log_affinities(far))),
         (linear - log_ratios, prior.divergences(far)),
     ]:
-        assert abs(terms.mean() - found[0]) < 4.5 * terms.std() / np.sqrt(len(terms))
+        assert (
+            abs(terms.mean() - found[0]) < 4.5 * terms.std() / np.sqrt(len(terms)) + 1e-13
+        )  # for some, no noise is left
     assert np.isnan(prior.log_affinities(np.where(prior.positive(), -base, base)[None])[0])
 
 

@@ -32,7 +32,15 @@ def independent(values):
 
 def test_the_conjugate_example():
     found = on_grid(4, epsilon=float(hellinger_of_shift(0.01)))
-    assert (round(found.worst, 3), round(found.kl_worst, 3)) == (1.823, 3.304)
+    assert round(found.worst, 3) == 1.823 and found.kl_worst == pytest.approx(3.304, rel=2e-3)
+    # The paper's Kullback–Leibler figure is the largest on its grid. Its equations 14 and 16 give the true one.
+    precisions = 0.5 * np.linspace(0.98, 1.02, 100_001)
+    room = 2 * 5e-5 - (2 * precisions - 1 - np.log(2 * precisions))
+    precisions, gaps = precisions[room > 0], np.sqrt(room[room > 0] / precisions[room > 0])
+    before, after = posterior(4), posterior(4, 70 + np.array([[1], [-1]]) * gaps, precisions)
+    ratio = before.var() / after.var()
+    divergences = ((before.mean() - after.mean()) ** 2 / after.var() + ratio - 1 - np.log(ratio)) / 2
+    assert found.kl_worst == pytest.approx(divergences.max() / 5e-5, rel=1e-4)
     assert round(on_grid(4, epsilon=1e-5).kl_worst, 3) == 3.284
     assert round(on_grid(100).worst, 2) == 0.43
     assert found.calibrated == pytest.approx(found.worst, rel=1e-4) and len(found.circular) == 2 * 400

@@ -133,7 +133,7 @@ def test_every_kind_of_file_gives_the_same_tables(sites, theirs, tmp_path, write
 
 
 def test_it_needs_no_ray():
-    code = "import distsens, sys, numpy; distsens.check({'a': numpy.random.default_rng(0).normal(size=999)}, {'a': {'dist': 'flat'}})"
+    code = "import distsens, sys; distsens.check({'a': [n * 37 % 101 for n in range(999)]}, {'a': {'dist': 'flat'}})"
     subprocess.run([sys.executable, "-c", code + "; assert 'ray' not in sys.modules"], check=True)
 
 

@@ -30,7 +30,7 @@ def test_a_fit_agrees_with_the_conjugate_one_reweighted(name):
     found = distsens.whatif(
         distsens.run(case.job, data=data, draws=2000, workers=0), OTHERS[name], refit=True, workers=0
     )
-    assert (found.refit.verdict, found.refit.method) == ("ok", "threshold") and found.ess > 500
+    assert (found.refit.verdict, found.refit.method) == ("ok", "threshold") and found.pareto_k < 0.7
     for row in found.table.to_pylist():
         assert abs(row["new_mean"] - row["reweighted_mean"]) < 4.5 * np.hypot(
             row["new_mcse"], row["sd"] / np.sqrt(found.ess)

@@ -92,7 +92,7 @@ def test_tipping_points_against_the_conjugate_normal():
         name: stats.norm.rvs(0.8 * y, 0.8**0.5, 20_000, random_state=n) for n, (name, y) in enumerate(estimates.items())
     }
     found = distsens.whatif(
-        distsens.check(draws, dict.fromkeys(draws, {"dist": "normal", "sd": 2}))
+        distsens.check(draws, {name: {"dist": "normal", "sd": 2} for name in draws})
     ).tipping.to_pylist()
     rows = {(row["parameter"], row["scope"]): row for row in found}
 

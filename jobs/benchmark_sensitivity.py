@@ -1,0 +1,131 @@
+"""What derivatives and sensitivities cost, as ratios within one run.
+
+python jobs/benchmark_sensitivity.py [jacobian] [rows] [memory] [check] [map]
+"""
+
+import json
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from ad_paper import simulated
+from benchmark import measure
+from scipy import sparse, spatial
+from threadpoolctl import threadpool_limits
+
+from distsens.job.reader import read_job
+from distsens.models.registry import build_problem
+from distsens.numerics.streams import Stream
+from distsens.sampling import gibbs
+from distsens.sampling.draws import Draws
+from distsens.sensitivity.accumulate import Tally, accumulate
+from distsens.sensitivity.bump import Bump
+from distsens.sensitivity.inputs import chain_inputs, unit_changes
+from distsens.sensitivity.outputs import Outputs
+from distsens.sensitivity.pathwise import Pathwise
+from distsens.sensitivity.statistics import statistics_of
+
+
+def chain_of(model, rows, terms):
+    """Functions of a number of sweeps: the plain chain, its whole Jacobian, and that by central bumps."""
+    job, data = simulated(model, rows, terms)
+    model = build_problem(read_job(job), data).model
+    start = model.layout.report(model.starts()[0])
+
+    def plain(sweeps):
+        return gibbs.run(model, start, gibbs.Stretch(Stream(0), 0, sweeps))
+
+    draws = Draws(plain(1000)[None], np.full(len(start), 1000))
+    scales = chain_inputs(model, start[None], draws).scales
+    changes = unit_changes(model, np.arange(len(scales)))
+
+    def differentiated(method):
+        def run(sweeps):
+            tally = Tally(Outputs(model.layout, (), ()), statistics_of(draws), sweeps, np.zeros(0))
+            return accumulate(model, method, method.begin(start), gibbs.Stretch(Stream(0), 0, sweeps), tally)
+
+        return run
+
+    return plain, differentiated(Pathwise(changes)), differentiated(Bump(changes, scales, common=True))
+
+
+def seconds(run, sweeps):
+    """Once compiled, and the least of three."""
+    run(100)
+    found = []
+    for _ in range(3):
+        started = time.perf_counter()
+        run(sweeps)
+        found.append(time.perf_counter() - started)
+    return min(found)
+
+
+def jacobian():
+    plain, pathwise, bumped = (seconds(run, 11_000) for run in chain_of("gaussian", 1000, 7))
+    print(f"7 coefficients, 38 inputs, 11,000 sweeps: plain {plain:.3f} s")
+    print(f"  whole Jacobian {pathwise:.3f} s, {pathwise / plain:.1f} × the plain chain")
+    print(f"  central bumps side by side {bumped:.2f} s, {bumped / pathwise:.1f} × the Jacobian")
+    print(f"  central bumps as 76 plain chains {76 * plain:.2f} s, {76 * plain / pathwise:.1f} × the Jacobian")
+
+
+def by_rows():
+    few, many = (seconds(chain_of("two equations", rows, 7)[0], 20_000) for rows in (470, 47_000))
+    print(f"Two equations: a sweep takes {few * 50:.1f} µs at 470 rows, and {many / few:.2f} × that at 47,000")
+
+
+def memory():
+    pathwise = chain_of("gaussian", 1000, 7)[1]
+    pathwise(100)
+    for sweeps in (11_000, 110_000):
+        tracemalloc.start()
+        pathwise(sweeps)
+        print(
+            f"The whole Jacobian over {sweeps:,} sweeps holds at most {tracemalloc.get_traced_memory()[1] / 1e6:.2f} MB"
+        )
+        tracemalloc.stop()
+
+
+def check():
+    with tempfile.TemporaryDirectory() as name:
+        folder, rng = Path(name), np.random.default_rng(0)
+        draws = pd.DataFrame(rng.normal(0.3, 0.2, (4000, 100)), columns=[f"beta.{n}" for n in range(1, 101)])
+        draws.assign(chain=np.arange(4000) // 1000).to_csv(folder / "draws.csv", index=False)
+        (folder / "priors.toml").write_text('[priors]\nbeta = { dist = "normal", sd = 1 }')
+        spent, _ = measure(
+            ["check", folder / "draws.csv", "--priors", folder / "priors.toml", "--out", folder / "out"], folder
+        )
+    print(f"check on 4,000 draws of 100 parameters: {spent:.1f} s")
+
+
+def disease_map(areas=3000):
+    """Areas are the cells about random points, with about ten cases expected in each."""
+    rng = np.random.default_rng(0)
+    triangles = spatial.Delaunay(rng.random((areas, 2))).simplices
+    edges = np.unique(np.sort(np.vstack([triangles[:, pair] for pair in ([0, 1], [1, 2], [0, 2])])), axis=0)
+    differences = (
+        sparse.eye_array(areas, format="csr")[edges[:, 0]] - sparse.eye_array(areas, format="csr")[edges[:, 1]]
+    )
+    smooth = sparse.linalg.lsqr(differences, rng.normal(0, 0.5, len(edges)))[0]
+    x, expected = rng.normal(size=areas), rng.gamma(2, 5, areas)
+    cases = rng.poisson(expected * np.exp(0.2 * x + smooth + rng.normal(0, 0.15, areas)))
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        pd.DataFrame({"area": range(areas), "cases": cases, "x": x, "e": expected}).to_csv(folder / "map.csv")
+        pd.DataFrame(edges, columns=["a", "b"]).to_csv(folder / "edges.csv", index=False)
+        keys = 'kind = "disease_map"\nformula = "cases ~ x + offset(log(e))"\narea = "area"\ngraph = "edges.csv"'
+        (folder / "map.toml").write_text(f'[data]\npath = "map.csv"\n[model]\n{keys}')
+        spent, gigabytes = measure(["run", folder / "map.toml", "--out", folder / "out"], folder)
+        info = json.loads((folder / "out/run.json").read_text())
+    print(f"A map of {areas:,} areas: {spent:.0f} s, {gigabytes:.2f} GB, {info['method']}, {info['verdict']}")
+    print(f"  {info['engine']['workers']} workers;", info["diagnostics"], *info["reasons"])
+
+
+if __name__ == "__main__":
+    threadpool_limits(1, "blas")  # as in a run
+    cases = {"jacobian": jacobian, "rows": by_rows, "memory": memory, "check": check, "map": disease_map}
+    for case in sys.argv[1:] or cases:
+        cases[case]()
