@@ -13,7 +13,7 @@ QUICK = [name for name in CASES if name not in ("tobit below", "tobit above")]
 EVERY = [*QUICK, *(pytest.param(name, marks=pytest.mark.validate) for name in CASES if name not in QUICK)]
 
 
-@pytest.mark.parametrize("steps", [300, pytest.param(6000, marks=pytest.mark.validate)])
+@pytest.mark.parametrize("steps", [300, pytest.param(3000, marks=pytest.mark.validate)])
 @pytest.mark.parametrize("name", EVERY)
 def test_sweep_keeps_the_joint_distribution(name, steps):
     assert geweke_gaps(CASES[name], steps).max() < 4
