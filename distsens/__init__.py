@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from distsens.api import (
         LocalSensitivity,
         Result,
+        Sweep,
         WhatIf,
         check,
         compare,
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
         load,
         local_sensitivity,
         predict,
+        resume,
         run,
+        sweep,
         whatif,
     )
 
@@ -28,6 +31,7 @@ __all__ = [
     "LocalSensitivity",
     "Result",
     "RunError",
+    "Sweep",
     "WhatIf",
     "check",
     "compare",
@@ -35,7 +39,9 @@ __all__ = [
     "load",
     "local_sensitivity",
     "predict",
+    "resume",
     "run",
+    "sweep",
     "whatif",
 ]
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from distsens.errors import InputError
-from distsens.job.reader import JobSource, read_job, read_priors, with_data_file
+from distsens.job.reader import JobSource, read_job, read_priors, read_tables, with_data_file
 from distsens.job.schema import DataSpec
-from distsens.results import comparison, folder
-from distsens.results.result import LocalSensitivity, Result, WhatIf
+from distsens.results import comparison, folder, sweeps
+from distsens.results.result import LocalSensitivity, Result, Sweep, WhatIf
 
 if TYPE_CHECKING:
     from distsens.study.context import Observer
@@ -30,14 +30,18 @@ def run(
     workers: int | str | None = None,
     seed: int | None = None,
     draws: int | None = None,
+    address: str | None = None,
+    resume: bool = False,
 ) -> Result:
     """Runs a job: the path of a TOML file, or a mapping with the same keys.
 
     `data` is a path, a data frame or an Arrow table. Like `workers`, `seed` and `draws`, it replaces what the
-    job says. With `out` the run is also written to that folder. Raises `InputError` for input that cannot be
+    job says. With `out` the run is also written to that folder as it goes, and with `resume` it carries on if
+    the folder holds this job already. `address` is that of a Ray cluster. Raises `InputError` for input that cannot be
     used, and warns when the verdict is not `ok`.
     """
-    return _with_warning(observed_run(job, _Logged(), data=data, out=out, workers=workers, seed=seed, draws=draws))
+    options: dict[str, Any] = {"workers": workers, "seed": seed, "draws": draws, "address": address, "resume": resume}
+    return _with_warning(observed_run(job, _Logged(), data=data, out=out, **options))
 
 
 def fit(
@@ -59,6 +63,7 @@ def fit(
     workers: int | str | None = None,
     seed: int | None = None,
     draws: int | None = None,
+    address: str | None = None,
 ) -> Result:
     """Fits a regression. The mappings are the tables of a job, and the rest is as in `run` or under [model]."""
     sections = {"priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
@@ -66,7 +71,31 @@ def fit(
     job = {"model": model | {"df": df, "lower": lower, "upper": upper}} | {
         k: v for k, v in sections.items() if v is not None
     }
-    return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws)
+    return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws, address=address)
+
+
+def resume(
+    path: PathLike, *, draws: int | None = None, workers: int | str | None = None, address: str | None = None
+) -> Result | Sweep:
+    """Finishes the run or sweep in a folder. With `draws` it extends a run, whether or not that has finished."""
+    found = observed_resume(path, _Logged(), draws=draws, workers=workers, address=address)
+    return _with_warning(found) if isinstance(found, Result) else found
+
+
+def sweep(
+    job: JobSource,
+    *,
+    out: PathLike,
+    data: PathLike | None = None,
+    workers: int | str | None = None,
+    seed: int | None = None,
+    address: str | None = None,
+) -> Sweep:
+    """Runs every cell of the job's [sweep] table. Called again with the same folder, it carries on or just loads."""
+    found = observed_sweep(job, _Logged(), out=out, data=data, workers=workers, seed=seed, address=address)
+    if others := len(found.cells) - found.cells["verdict"].to_pylist().count("ok"):
+        _warn(f"{others} of the {len(found.cells)} cells are not ok. The table `cells` says why.")
+    return found
 
 
 def load(path: PathLike) -> Result:
@@ -94,13 +123,16 @@ def whatif(
     refit: bool = False,
     out: PathLike | None = None,
     workers: int | str | None = None,
+    address: str | None = None,
 ) -> WhatIf:
     """The posterior under other priors, as in `{"coef.sd": 1}`, and the changes that would tip each interval.
 
     It reweights the draws, and warns if it must decline. With `refit` the job is also run again, and written to
     `out` if that is given.
     """
-    found = observed_whatif(result, changes or {}, _Logged() if refit else None, out=out, workers=workers)
+    found = observed_whatif(
+        result, changes or {}, _Logged() if refit else None, out=out, workers=workers, address=address
+    )
     for note in found.notes:
         _warn(note)
     return found
@@ -180,7 +212,14 @@ def _opened(result: Result | PathLike) -> Result:
 
 
 def observed_run(
-    source: JobSource, observer: "Observer", *, data: Any, out: PathLike | None, **overrides: Any
+    source: JobSource,
+    observer: "Observer",
+    *,
+    data: Any,
+    out: PathLike | None,
+    address: str | None = None,
+    resume: bool = False,
+    **overrides: Any,
 ) -> Result:
     """What `run` and the command line share."""
     job = read_job(source, **overrides)
@@ -188,9 +227,41 @@ def observed_run(
         job, data = with_data_file(job, Path(data).expanduser().absolute()), None
     elif data is not None:
         job = job.model_copy(update={"data": DataSpec()})
-    from distsens.study.driver import run_job  # loads JAX
+    from distsens.study import runs  # loads JAX
 
-    return run_job(job, data, None if out is None else Path(out).expanduser(), observer)
+    request = runs.Request(None if out is None else Path(out).expanduser(), address, observer)
+    return runs.start(job, data, None if isinstance(source, Mapping) else Path(source), request, resume=resume)
+
+
+def observed_resume(
+    path: PathLike, observer: "Observer", *, draws: Any, workers: Any, address: str | None
+) -> Result | Sweep:
+    from distsens.study import runs, sweep  # loads JAX
+
+    request = runs.Request(Path(path).expanduser(), address, observer)
+    if not sweeps.is_sweep(Path(path).expanduser()):
+        return runs.resume(request, workers=workers, draws=draws)
+    if draws is not None:
+        raise InputError(f"{path} is a sweep, which cannot be extended. Extend one of its cells, or start a new sweep.")
+    return sweep.resume(request, workers)
+
+
+def observed_sweep(
+    source: JobSource, observer: "Observer", *, out: PathLike, data: Any, workers: Any, seed: Any, address: str | None
+) -> Sweep:
+    job_file = None if isinstance(source, Mapping) else Path(source)
+    tables = dict(source) if isinstance(source, Mapping) else read_tables(Path(source))
+    if data is not None:
+        if not isinstance(data, str | os.PathLike):
+            raise InputError(
+                "A sweep reads its data from a file, so that it can be resumed. Save them, and give the path."
+            )
+        kept = {key: own for key, own in tables.get("data", {}).items() if key not in ("example", "simulate", "units")}
+        tables["data"] = kept | {"path": str(Path(data).expanduser().absolute())}
+    tables |= {} if seed is None else {"seed": seed}
+    from distsens.study import runs, sweep  # loads JAX
+
+    return sweep.start(tables, job_file, runs.Request(Path(out).expanduser(), address, observer), workers)
 
 
 class _Logged:

@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """The input was accepted, but the run could not be finished."""
 
 
+class Outage(RunError):
+    """The fault is the disk's or the cluster's, so no other job would fare better."""
+
+
 def quoted(text: object, limit: int = 60) -> str:
     """A user's text for a message: in quotes, cut short, with control characters escaped."""
     shown = str(text)

@@ -93,6 +93,12 @@ class UnitModel(Model, Protocol):
     def chunk(self, number: int) -> tuple[np.ndarray, Any]:
         """The chunk's units, with -1 for padding, and its data."""
 
+    def unit_sums(self, values: Values, part: tuple[Array, Array] | None) -> Array:
+        """What `collapsed` sums over units, as a vector: over all chunks, or over part i of n."""
+
+    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        """The rest of `collapsed`."""
+
     def unit_moments(self, values: Values, chunk: Any) -> tuple[Array, Array]:
         """Conditional means and variances of a chunk's effects, each (terms, units of the chunk)."""
 

@@ -15,7 +15,8 @@ import typer
 from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from distsens.results.result import Result, WhatIf
+    from distsens.cli.progress import Display
+    from distsens.results.result import Result, Sweep, WhatIf
 
 BROKEN, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
 
@@ -29,6 +30,8 @@ app = typer.Typer(
 
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
 Workers = Annotated[str | None, typer.Option(metavar="N", help="Ray actors; 0 runs in process. Default: auto.")]
+Address = Annotated[str | None, typer.Option(metavar="ADDR", help="A Ray cluster: HOST:PORT, ray://HOST:PORT or auto.")]
+Data = Annotated[Path | None, typer.Option(metavar="FILE", help="Data in place of the job's.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same tables. Default: 1.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Posterior draws. Default: 1000.")]
 Settings = Annotated[
@@ -46,14 +49,54 @@ def _prepare() -> None:
 @app.command()
 def run(
     job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")],
-    data: Annotated[Path | None, typer.Option(metavar="FILE", help="Data in place of the job's.")] = None,
+    data: Data = None,
     out: Out = None,
     workers: Workers = None,
+    address: Address = None,
     seed: Seed = None,
     draws: Draws = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on, if --out holds this job already.")] = False,
 ) -> None:
     """Run a job file."""
-    _run(job, data=data, out=out or _new_folder(job), workers=workers, seed=seed, draws=draws)
+    from distsens.api import observed_run
+
+    folder = out if resume else out or _new_folder(job)
+    with _displayed(folder) as display:
+        options: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "draws": draws}
+        result = observed_run(job, display, data=data, out=folder, resume=resume, **options)
+    _conclude(result)
+
+
+@app.command()
+def resume(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    draws: Annotated[int | None, typer.Option(metavar="N", help="Extend the run to this many draws.")] = None,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Finish a run that was stopped, or extend one."""
+    from distsens.api import observed_resume
+
+    with _displayed(folder) as display:
+        found = observed_resume(folder, display, draws=draws, workers=workers, address=address)
+    _conclude(found)
+
+
+@app.command()
+def sweep(
+    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="A job file with a [sweep] table.")],
+    data: Data = None,
+    out: Out = None,
+    workers: Workers = None,
+    address: Address = None,
+    seed: Seed = None,
+) -> None:
+    """Run a grid of jobs on one pool, and gather their tables."""
+    from distsens.api import observed_sweep
+
+    with _displayed(out := out or _new_folder(job)) as display:
+        found = observed_sweep(job, display, out=out, data=data, workers=workers, seed=seed, address=address)
+    _conclude(found)
 
 
 @app.command()
@@ -73,13 +116,20 @@ def fit(
     upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
     out: Out = None,
     workers: Workers = None,
+    address: Address = None,
     seed: Seed = None,
     draws: Draws = None,
 ) -> None:
     """Fit a formula to a table, with default priors."""
+    from distsens.api import observed_run
+
     model = {"formula": formula, "family": family, "link": link, "trials": trials}
     job = {"model": model | {"df": df, "lower": lower, "upper": upper}}
-    _run(job, data=data, out=out or _new_folder(data), workers=workers, seed=seed, draws=draws)
+    with _displayed(out := out or _new_folder(data)) as display:
+        result = observed_run(
+            job, display, data=data, out=out, workers=workers, address=address, seed=seed, draws=draws
+        )
+    _conclude(result)
 
 
 @app.command()
@@ -107,20 +157,19 @@ def whatif(
         Path | None, typer.Option(metavar="DIR", help="The refit's folder. Default: a new one under runs/.")
     ] = None,
     workers: Workers = None,
+    address: Address = None,
 ) -> None:
     """Show the posterior under other priors, and what change would tip each interval."""
     from rich.console import Console
 
     from distsens.api import observed_whatif
-    from distsens.cli.progress import Display
     from distsens.report.terminal import print_whatif
 
-    display = Display(Console())
-    with _one_message(), display.bars:
+    with _displayed(new := out or _new_folder(Path(folder.absolute().name + "-whatif"))) as display:
         if out and not refit:
             raise InputError("--out is the folder of a refit. Add --refit, or leave it out.")
-        out = out or _new_folder(Path(folder.absolute().name + "-whatif"))
-        found = observed_whatif(folder, _parsed(settings), display if refit else None, out=out, workers=workers)
+        options = {"out": new, "workers": workers, "address": address}
+        found = observed_whatif(folder, _parsed(settings), display if refit else None, **options)
     print_whatif(Console(), found)
     raise typer.Exit(FAILED if found.refit and found.refit.verdict == "failed" else 0)
 
@@ -184,7 +233,10 @@ def predict(
 
 @app.command()
 def simulate(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help="gaussian, normal_means or binary.")],
+    model: Annotated[
+        str,
+        typer.Argument(metavar="MODEL", help="gaussian, normal_means, binary, regression, student_t or two_equations."),
+    ],
     units: Annotated[int, typer.Option(metavar="N", min=2, help="How many units.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
     rows: Annotated[int | None, typer.Option(metavar="N", min=1, help="Rows a unit (10), or weeks (52).")] = None,
@@ -200,19 +252,19 @@ def simulate(
     typer.echo(f"Wrote {len(made.table):,} rows in {units:,} units. The true values:")
     for name, value in made.truth.items():
         typer.echo(f"  {name} = {value:g}")
-    typer.echo(f"Fit them with:\n  {shlex.join(['distsens', 'fit', str(out), made.formula, *made.flags])}")
+    if made.formula:
+        typer.echo(f"Fit them with:\n  {shlex.join(['distsens', 'fit', str(out), made.formula, *made.flags])}")
 
 
-def _run(job: Any, **options: Any) -> None:
+@contextmanager
+def _displayed(folder: Path | None) -> Iterator["Display"]:
     from rich.console import Console
 
-    from distsens.api import observed_run
     from distsens.cli.progress import Display
 
     display = Display(Console())
-    with _one_message(), display.bars:
-        result = observed_run(job, display, **options)
-    _conclude(result)
+    with _one_message(folder), display.bars:
+        yield display
 
 
 def _parsed(settings: list[str] | None) -> dict[str, Any]:
@@ -221,12 +273,16 @@ def _parsed(settings: list[str] | None) -> dict[str, Any]:
     return parse_settings(settings or [])
 
 
-def _conclude(result: "Result", changed: "WhatIf | None" = None) -> None:
+def _conclude(result: "Result | Sweep", changed: "WhatIf | None" = None) -> None:
     from rich.console import Console
 
-    from distsens.report.terminal import line, print_result, print_whatif
+    from distsens.report.terminal import line, print_result, print_sweep, print_whatif
+    from distsens.results.result import Sweep
 
     console = Console()
+    if isinstance(result, Sweep):
+        print_sweep(console, result)
+        raise typer.Exit(FAILED if {"failed", "error"} & set(result.cells["verdict"].to_pylist()) else 0)
     print_result(console, result)
     if changed:
         print_whatif(console, changed)
@@ -243,16 +299,26 @@ def _new_folder(named_after: Path) -> Path:
 
 
 @contextmanager
-def _one_message() -> Iterator[None]:
+def _one_message(folder: Path | None = None) -> Iterator[None]:
     from rich.console import Console
 
     from distsens.report.terminal import line
 
+    def way_on() -> str:
+        from distsens.results.folder import is_unfinished
+
+        kept = folder and is_unfinished(folder)
+        return (
+            f" What was done is kept: carry on with `{shlex.join(['distsens', 'resume', str(folder)])}`."
+            if kept
+            else ""
+        )
+
     try:
         yield
     except (InputError, RunError) as error:
-        line(Console(stderr=True), f"Error: {error}")
+        line(Console(stderr=True), f"Error: {error}" + (way_on() if isinstance(error, RunError) else ""))
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else BROKEN) from None
     except KeyboardInterrupt:
-        line(Console(stderr=True), "Interrupted. Nothing is left running.")
+        line(Console(stderr=True), "Interrupted. Nothing is left running." + way_on())
         raise typer.Exit(INTERRUPTED) from None

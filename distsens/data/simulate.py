@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,7 @@ from distsens.errors import InputError, quoted, suggestion
 @dataclass(frozen=True)
 class Simulation:
     table: pa.Table
-    formula: str
+    formula: str  # empty if it takes a job file
     truth: dict[str, float]
     flags: tuple[str, ...] = ()  # what `fit` needs besides the formula
 
@@ -59,6 +60,24 @@ def binary(units: int, rows: int, rng: np.random.Generator) -> Simulation:
     )
 
 
+def regression(units: int, rows: int, rng: np.random.Generator, df: float | None = None) -> Simulation:
+    """One row a unit. Every covariate is standard normal, and every coefficient is one."""
+    x = rng.standard_normal((3, units)).round(4)
+    y = (1 + x.sum(axis=0) + (rng.standard_t(df, units) if df else rng.standard_normal(units))).round(4)
+    truth = {f"coef[{term}]": 1.0 for term in ("Intercept", "x1", "x2", "x3")} | {"sigma": 1.0}
+    table = pa.table({"y": y} | {f"x{number}": own for number, own in enumerate(x, 1)})
+    return Simulation(table, "y ~ x1 + x2 + x3", truth, ("--family", "student_t") if df else ())
+
+
+def two_equations(units: int, rows: int, rng: np.random.Generator) -> Simulation:
+    """The first stage is `regression`, for s. Then y = 1 + s + x2 + x3 + an error that has half of that of s."""
+    first = regression(units, rows, rng)
+    s, x1, x2, x3 = (column.to_numpy() for column in first.table.columns)
+    y = 1 + s + x2 + x3 + (s - 1 - x1 - x2 - x3) / 2 + rng.standard_normal(units)
+    truth = {f"coef[{term}]": 1.0 for term in ("Intercept", "s", "x2", "x3")} | {"cov[y,y]": 1.25, "cov[y,s]": 0.5}
+    return Simulation(first.table.rename_columns({"y": "s"}).append_column("y", [y.round(4)]), "", truth)
+
+
 def _truth(terms: list[str], coef: np.ndarray, cov: np.ndarray) -> dict[str, float]:
     pairs = zip(*np.triu_indices(len(cov)), strict=True)
     named = {f"coef[{term}]": value for term, value in zip(terms, coef, strict=True)}
@@ -70,6 +89,9 @@ SIMULATORS: dict[str, tuple[Callable[[int, int, np.random.Generator], Simulation
     "gaussian": (gaussian, 10),
     "normal_means": (normal_means, 10),
     "binary": (binary, 52),
+    "regression": (regression, 1),
+    "student_t": (partial(regression, df=5), 1),
+    "two_equations": (two_equations, 1),
 }
 
 

@@ -5,7 +5,7 @@ import csv
 import io
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,8 @@ def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data"
     """The wanted columns, or all, of a CSV or Parquet file, a data frame, an Arrow table or a mapping of arrays."""
     if source is None:
         raise InputError('The job names no data. Give --data FILE, or add path = "FILE" under [data].')
+    if isinstance(source, Table):
+        return replace(source, columns=_from_memory(source.columns, wanted, source.name).columns)
     if not isinstance(source, str | os.PathLike):
         return _from_memory(source, wanted, name)
     path = Path(source)

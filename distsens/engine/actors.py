@@ -1,65 +1,154 @@
-"""A pool of named Ray actors."""
+"""A pool of Ray actors that keeps itself full: it replaces those that die or stall, and grows with the cluster."""
 
 import os
 import secrets
+import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from pathlib import Path
+from dataclasses import dataclass
+from itertools import count
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import pyarrow as pa
 import ray
 
-from distsens.engine.tasks import Task
-from distsens.errors import RunError
+from distsens.engine.tasks import Finished, Shared, Task
+from distsens.engine.worker import Worker, versions
+from distsens.errors import InputError, Outage
+
+POLL_SECONDS, GATHER_SECONDS, EMPTY_SECONDS = 1.0, 5.0, 1800
+STRIKES = 4
+LEAST_CPU_SHARE = 0.05  # Ray's own threads use a little even when the task is stuck
+MOST_FAILED_STARTS = 3
 
 
-class Worker:
-    def __init__(self, name: str, cores: Sequence[int]) -> None:
-        self._name = name
-        # XLA has no cap on its threads that holds. It sizes its pool by the affinity, so this comes first.
-        for thread in Path("/proc/self/task").iterdir() if cores else ():
-            with suppress(ProcessLookupError):
-                os.sched_setaffinity(int(thread.name), cores)
-
-    def run(self, function: Callable[..., pa.RecordBatch], *arguments: Any) -> pa.RecordBatch:
-        return function(*arguments)
-
-    def __repr__(self) -> str:
-        return self._name  # shown by the dashboard
+@dataclass
+class _Actor:
+    handle: Any
+    role: str
+    call: Any  # its preparation, a task, or None if it is idle
+    ready: bool = False
+    ping: Any = None
+    checked: float = 0.0
+    cpu_seconds: float = 0.0
+    strikes: int = 0
 
 
 class ActorPool:
-    def __init__(self, cores: Sequence[Sequence[int]]) -> None:
-        """One actor for each set of cores. An empty set leaves it unpinned."""
-        self.workers = [f"distsens-worker-{number}" for number in range(len(cores))]
-        actor: Any = ray.remote(Worker)
-        namespace = f"distsens-{secrets.token_hex(4)}"
-        self._actors = {
-            name: actor.options(name=name, namespace=namespace, num_cpus=1).remote(name, own)
-            for name, own in zip(self.workers, cores, strict=True)
-        }
-        self._running: dict[Any, str] = {}
+    def __init__(self, size: int | None, roles: Sequence[str], initialise: Callable[[], Any]) -> None:
+        """With no size, it has an actor for each of the cluster's cores. Each calls `initialise` first."""
+        self._size, self._roles, self._initialise = size, roles, initialise
+        self._remote: Any = ray.remote(Worker)
+        self._namespace, self._numbers = f"distsens-{secrets.token_hex(4)}", count()
+        self._actors: dict[str, _Actor] = {}
+        self._objects: WeakKeyDictionary[Shared, Any] = WeakKeyDictionary()
+        self._check_seconds = float(os.environ.get("DISTSENS_STALL_SECONDS", 120)) / STRIKES
+        self._first_ready: float | None = None
+        self._last_staffed, self._tended = time.monotonic(), 0.0
+        self._failed_starts = self.most_ready = 0
+        self._tend()
 
-    def share(self, value: Any) -> Any:
-        return ray.put(value)
+    def is_up(self) -> bool:
+        self._collect(0)
+        return bool(self.idle())
 
-    def start(self, worker: str, task: Task) -> None:
-        self._running[self._actors[worker].run.remote(task.function, *task.arguments)] = worker
+    def idle(self) -> dict[str, str]:
+        # The first to be ready waits a moment for the others, or it would take all of a short stage.
+        gathering = self._first_ready is None or time.monotonic() < self._first_ready + GATHER_SECONDS
+        if gathering and self.most_ready < len(self._actors):
+            return {}
+        return {name: actor.role for name, actor in self._actors.items() if actor.call is None}
 
-    def wait(self) -> tuple[str, pa.RecordBatch]:
-        (done,), _ = ray.wait(list(self._running))
-        worker = self._running.pop(done)
-        try:
-            return worker, ray.get(done)
-        except ray.exceptions.RayTaskError as error:
-            raise error.cause from error
-        except ray.exceptions.RayError as error:
-            raise RunError(
-                f"The actor {worker} was lost ({type(error).__name__}), perhaps for lack of memory. "
-                "Run again, with fewer --workers."
-            ) from None
+    def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
+        actor, arguments = self._actors[worker], map(self._reference, task.arguments)
+        actor.call = actor.handle.run.options(name=f"{worker}: {title}").remote(task.function, attempt, *arguments)
+        actor.ping, actor.checked, actor.strikes = None, time.monotonic(), 0
+
+    def wait(self) -> Finished | None:
+        return self._tend() or self._collect(POLL_SECONDS)
 
     def close(self) -> None:
         for actor in self._actors.values():
-            ray.kill(actor)
+            ray.kill(actor.handle)
+
+    def _reference(self, argument: Any) -> Any:
+        if isinstance(argument, Shared) and argument not in self._objects:
+            self._objects[argument] = ray.put(argument.value)
+        return self._objects[argument] if isinstance(argument, Shared) else argument
+
+    def _collect(self, seconds: float) -> Finished | None:
+        calls = {actor.call: name for name, actor in self._actors.items() if actor.call is not None}
+        for call in ray.wait(list(calls), timeout=seconds)[0] if calls else ():
+            name, actor = calls[call], self._actors[calls[call]]
+            actor.call = None
+            try:
+                value = ray.get(call)
+            except ray.exceptions.RayError as error:
+                if (
+                    isinstance(error, ray.exceptions.RayTaskError)
+                    and actor.ready
+                    and not isinstance(error.cause, ray.exceptions.RayError)
+                ):
+                    raise error.cause from error
+                return self._lose(name, "was lost" if actor.ready else str(error).strip().splitlines()[-1])
+            if actor.ready:
+                return Finished(name, value)
+            self._welcome(actor, *value)
+        return None
+
+    def _welcome(self, actor: _Actor, node: str, theirs: dict[str, str]) -> None:
+        for package, ours in versions().items():
+            if theirs[package] != ours:
+                raise InputError(
+                    f"The node {node} has {package} {theirs[package]}, and this one has {ours}. Install the same "
+                    "versions on every node."
+                )
+        actor.ready, self._failed_starts, self._first_ready = True, 0, self._first_ready or time.monotonic()
+        self.most_ready = max(self.most_ready, sum(own.ready for own in self._actors.values()))
+
+    def _lose(self, name: str, loss: str) -> Finished | None:
+        actor = self._actors.pop(name)
+        ray.kill(actor.handle)
+        self._tended = 0.0
+        if actor.ready:
+            return Finished(name, None, loss)
+        self._failed_starts += 1
+        if self._failed_starts >= MOST_FAILED_STARTS * (len(self._actors) + 1):
+            raise Outage(f"Ray cannot start an actor ({loss}). Check that every node has distsens installed.")
+        return None
+
+    def _tend(self) -> Finished | None:
+        now = time.monotonic()
+        if now > self._tended + 2 * POLL_SECONDS:
+            self._tended = now
+            for _ in range((self._size or max(1, int(ray.cluster_resources().get("CPU", 0)))) - len(self._actors)):
+                self._hire()
+        if any(actor.ready for actor in self._actors.values()):
+            self._last_staffed = now
+        elif now > self._last_staffed + EMPTY_SECONDS and not ray.available_resources().get("CPU"):
+            raise Outage(f"The cluster has had no free core for {EMPTY_SECONDS // 60} minutes. Add a worker node.")
+        for name, actor in self._actors.items():
+            if actor.ready and actor.call is not None and now > actor.checked + self._check_seconds:
+                self._check(actor, now)
+            if actor.strikes >= STRIKES and actor.call is not None:
+                return self._lose(name, "stalled, and was replaced")
+        return None
+
+    def _hire(self) -> None:
+        taken = [actor.role for actor in self._actors.values()]
+        role = min(self._roles, key=lambda own: taken.count(own) / self._roles.count(own))
+        name = f"{role}-{next(self._numbers)}"
+        # The second thread answers `cpu_seconds` while a task runs.
+        handle = self._remote.options(name=name, namespace=self._namespace, num_cpus=1, max_concurrency=2).remote(name)
+        self._actors[name] = _Actor(handle, role, handle.prepare.remote(self._initialise))
+
+    def _check(self, actor: _Actor, now: float) -> None:
+        """A long task is no fault. One that does not answer, or uses no processor, gets a strike."""
+        working = actor.ping is None
+        if not working and ray.wait([actor.ping], timeout=0)[0]:
+            try:
+                before, actor.cpu_seconds = actor.cpu_seconds, ray.get(actor.ping)
+                working = actor.cpu_seconds - before > LEAST_CPU_SHARE * self._check_seconds
+            except ray.exceptions.RayError:
+                working = False
+        actor.strikes = 0 if working else actor.strikes + 1
+        actor.ping, actor.checked = actor.handle.cpu_seconds.remote(), now

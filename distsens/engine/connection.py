@@ -2,12 +2,86 @@
 
 import logging
 import os
+import re
 import signal
+import socket
+import subprocess
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
 from distsens.engine.embedded import QUIET_RAY, Embedded
+from distsens.errors import InputError, quoted
+
+CONNECT_SECONDS, ANSWER_SECONDS = 5, 18
+CLIENT = "ray://"
+TOKEN_ADVICE = "Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN_PATH to a file that holds the cluster's token."
+
+
+def check_address(address: str) -> None:
+    """Left to itself, Ray retries a dead address for minutes. So it is tried first, in a process that can be ended."""
+    if address != "auto":
+        if (
+            not (found := re.fullmatch(r"\[?([\w.:-]+?)\]?:(\d{1,5})", address.removeprefix(CLIENT)))
+            or int(found[2]) > 65535
+        ):
+            raise InputError(f"Cannot read the address {quoted(address)}. Give HOST:PORT, ray://HOST:PORT or auto.")
+        try:
+            socket.create_connection((found[1], int(found[2])), CONNECT_SECONDS).close()
+        except OSError as error:
+            cause = error.strerror or "no reply"
+            raise InputError(
+                f"Nothing answers at {address} ({cause}). Check the address, and that Ray runs there."
+            ) from None
+    if address.startswith(CLIENT):
+        return
+    command = [
+        sys.executable,
+        "-m",
+        "ray.scripts.scripts",
+        "health-check",
+        *["--address", address] * (address != "auto"),
+    ]
+    try:
+        tried = subprocess.run(
+            command, capture_output=True, text=True, timeout=ANSWER_SECONDS, env=os.environ | QUIET_RAY
+        )
+    except subprocess.TimeoutExpired as error:
+        raise _refusal(address, str(error.stderr or ""), "it does not answer as a Ray head does") from None
+    if tried.returncode:
+        raise _refusal(address, tried.stderr + tried.stdout, tried.stderr.strip().rpartition("\n")[2])
+
+
+def _refusal(address: str, output: str, cause: str) -> InputError:
+    if len(found := re.findall(r"Ray: (\S+)\s+Python: (\S+)", output)) >= 2:
+        theirs, ours = (f"Ray {own[0]} on Python {own[1]}" for own in found[:2])
+        return InputError(f"The cluster at {address} has {theirs}, and this has {ours}. Install the same on both.")
+    if re.search("authentication|unauthenticated|auth_?token", output, re.IGNORECASE):
+        return InputError(f"The cluster at {address} refused this client's token, or its lack of one. {TOKEN_ADVICE}")
+    return InputError(
+        f"Cannot join a Ray cluster at {address}: {cause.rstrip('.')}. "
+        "Give the address that `ray start --head` printed, on a machine that is a node of the cluster; "
+        f"from another, use {CLIENT}HOST:10001."
+    )
+
+
+@contextmanager
+def joined(address: str) -> Iterator[str | None]:
+    """To a cluster that someone else started, and which is left running. Gives the dashboard's address."""
+    with _environment(QUIET_RAY):
+        import ray
+
+        try:
+            with _own_termination_handler():
+                context = ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
+        except Exception as error:  # Ray raises many kinds
+            ray.shutdown()
+            raise _refusal(address, str(error), str(error).strip().partition("\n")[0]) from None
+        try:
+            yield getattr(context, "dashboard_url", None)
+        finally:
+            ray.shutdown()
 
 
 @contextmanager
@@ -15,6 +89,7 @@ def connected(embedded: Embedded) -> Iterator[str | None]:
     """Gives the dashboard's address."""
     with ExitStack() as stack:
         stack.enter_context(_environment(QUIET_RAY | {"RAY_AUTH_TOKEN_PATH": str(embedded.token_file)}))
+        os.environ.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
         import ray
         from ray._private import ray_constants
         from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
@@ -36,7 +111,6 @@ def connected(embedded: Embedded) -> Iterator[str | None]:
 def _environment(settings: Mapping[str, str]) -> Iterator[None]:
     """Restores all of the environment, because Ray sets variables of its own."""
     before = dict(os.environ)
-    os.environ.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
     os.environ.update(settings)
     try:
         yield

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import IO
 
 from distsens.engine.head import end_session
-from distsens.errors import RunError
+from distsens.errors import Outage
 
 START_SECONDS = 300
 LONGEST_TEMP_PATH = 25  # Ray's socket names must fit in 107 bytes
@@ -35,12 +35,15 @@ class Embedded:
     token_file: Path
     reply: IO[str]
 
+    def has_answered(self) -> bool:
+        return bool(select.select([self.reply], [], [], 0)[0])
+
     def addresses(self) -> tuple[str, str | None]:
         """Waits for Ray, and gives its address and that of its dashboard."""
         ready, _, _ = select.select([self.reply], [], [], START_SECONDS)
         if not (line := self.reply.readline() if ready else ""):
             log = (self.folder / "head.log").read_text(errors="replace").strip().splitlines() or ["no answer"]
-            raise RunError(f"Ray did not start ({log[-1]}). --workers 0 runs the same job without it.")
+            raise Outage(f"Ray did not start ({log[-1]}). --workers 0 runs the same job without it.")
         found = json.loads(line)
         return found["address"], found["dashboard"]
 

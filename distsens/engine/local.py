@@ -1,20 +1,26 @@
 """A pool of one: this process."""
 
-from typing import Any
+from distsens.engine.tasks import Finished, Shared, Task
 
-import pyarrow as pa
-
-from distsens.engine.tasks import Task
+DRIVER = "driver"
 
 
 class LocalPool:
-    workers = ("driver",)
+    def __init__(self) -> None:
+        self._task: Task | None = None
 
-    def share(self, value: Any) -> Any:
-        return value
+    def is_up(self) -> bool:
+        return True
 
-    def start(self, worker: str, task: Task) -> None:
+    def idle(self) -> dict[str, str]:
+        return {} if self._task else {DRIVER: ""}
+
+    def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
         self._task = task
 
-    def wait(self) -> tuple[str, pa.RecordBatch]:
-        return self.workers[0], self._task.function(*self._task.arguments)
+    def wait(self) -> Finished:
+        task, self._task = self._task, None
+        assert task
+        return Finished(
+            DRIVER, task.function(*(own.value if isinstance(own, Shared) else own for own in task.arguments))
+        )

@@ -1,89 +1,141 @@
-"""Runs several plans at once on one pool. A worker that falls idle takes the next task of any of them."""
+"""Runs several plans at once on one pool. It checkpoints each result, and retries a task whose worker is lost."""
 
 import time
-from collections import Counter, deque
-from collections.abc import Callable
+from collections import Counter, defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
-from distsens.engine.tasks import Plan, Pool, Stage
+import pyarrow as pa
+
+from distsens.engine.journal import Journal
+from distsens.engine.local import LocalPool
+from distsens.engine.tasks import Finished, Plan, Pool, Stage
+from distsens.errors import RunError
+
+MOST_ATTEMPTS = 4
 
 
-@dataclass(frozen=True)
-class Record:
-    """Who ran a task, and when on the driver's clock."""
+class Listener(Protocol):
+    def say(self, text: str) -> None: ...
 
-    stage: str
-    role: str
-    worker: str
-    started: float
-    finished: float
+    def progress(self, stage: str, done: int, total: int) -> None:
+        """`total` is zero if it is not known."""
 
 
 @dataclass
 class _Running:
     plan: Plan[Any]
-    stage: Stage | None = None
+    stage: Stage = field(default_factory=lambda: Stage("", []))
+    keys: list[str] = field(default_factory=list)
     waiting: deque[int] = field(default_factory=deque)
-    results: dict[int, Any] = field(default_factory=dict)
+    attempts: Counter[int] = field(default_factory=Counter)
+    results: dict[int, pa.RecordBatch] = field(default_factory=dict)
+    finished: bool = False
     outcome: Any = None
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        number, count = self.stage.of_rounds
+        return number * len(self.stage.tasks) + len(self.results), count * len(self.stage.tasks)
+
+    def title(self, index: int) -> str:
+        done, total = self.progress
+        return f"{self.stage.label} {done - len(self.results) + index + 1}" + f" of {total}" * bool(total)
 
 
 class Scheduler:
-    def __init__(self, pool: Pool, on_progress: Callable[[str, int, int], None]) -> None:
-        self.pool = pool
-        self.records: list[Record] = []
-        self._on_progress = on_progress
+    def __init__(self, pool: Pool, listener: Listener, journal: Journal | None = None) -> None:
+        self.journal, self._pool, self._listener = journal, pool, listener
+        self._stages: Counter[str] = Counter()
+        self._tasks: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._seconds: defaultdict[str, float] = defaultdict(float)
+        self._reused = self._retries = 0
 
-    def run(self, *plans: Plan[Any]) -> list[Any]:
-        """The plans' outcomes."""
+    def run(self, *plans: Plan[Any], at_once: bool = False) -> list[Any]:
+        """The plans' outcomes. With `at_once` they run in this process if the pool is not up yet."""
         running = [_Running(plan) for plan in plans]
         for entry in running:
-            self._next_stage(entry, None)
-        turns, idle = deque(running), deque(self.pool.workers)
-        busy: dict[str, tuple[_Running, Stage, int, float]] = {}
+            self._advance(entry, None)
+        pool = LocalPool() if at_once and not self._pool.is_up() else self._pool
+        turns, busy = deque(running), dict[str, tuple[_Running, int, float]]()
+        while not all(entry.finished for entry in running):
+            for worker, role in pool.idle().items():
+                if taken := _take(turns, role):
+                    entry, index = taken
+                    busy[worker] = entry, index, time.perf_counter()
+                    pool.start(worker, entry.stage.tasks[index], entry.title(index), entry.attempts[index])
+            if (found := pool.wait()) and found.worker in busy:  # else it is left over from a run that failed
+                self._settle(found, *busy.pop(found.worker))
+        return [entry.outcome for entry in running]
+
+    def account(self) -> dict[str, Any]:
+        """Tasks by worker and role; the seconds that workers spent on each stage; and the cost of losses."""
+        return {
+            "tasks": {worker: dict(counts) for worker, counts in sorted(self._tasks.items())},
+            "seconds": dict(self._seconds),
+            "tasks_from_checkpoints": self._reused,
+            "retries": self._retries,
+            "checkpoint_seconds": self.journal.seconds if self.journal else 0.0,
+        }
+
+    def _settle(self, found: Finished, entry: _Running, index: int, started: float) -> None:
+        stage, batch = entry.stage, found.batch
+        if batch is None:
+            entry.attempts[index] += 1
+            if entry.attempts[index] < MOST_ATTEMPTS:
+                self._listener.say(f"The actor {found.worker} {found.loss}. Its task will be run again.")
+                self._retries += 1
+                entry.waiting.appendleft(index)
+                return
+            if not stage.tasks[index].optional:
+                raise RunError(
+                    f"A task of the stage '{stage.label}' lost its actor {MOST_ATTEMPTS} times; the last {found.loss}. "
+                    "If memory is short, use fewer --workers."
+                )
+            batch = pa.record_batch({})
+        elif self.journal:
+            self.journal.record(entry.keys[index], batch)
+        self._tasks[found.worker][stage.tasks[index].role] += 1
+        self._seconds[stage.label] += time.perf_counter() - started
+        entry.results[index] = batch
+        self._listener.progress(stage.label, *entry.progress)
+        if len(entry.results) == len(stage.tasks):
+            self._advance(entry, _in_order(entry))
+
+    def _advance(self, entry: _Running, results: Any) -> None:
+        """To the plan's next stage that has a task with no checkpoint, or to its end."""
         while True:
-            while idle and (ready := _whose_turn(turns)) and ready.stage:
-                worker, index = idle.popleft(), ready.waiting.popleft()
-                busy[worker] = ready, ready.stage, index, time.perf_counter()
-                self.pool.start(worker, ready.stage.tasks[index])
-            if not busy:
-                return [entry.outcome for entry in running]
-            worker, batch = self.pool.wait()
-            entry, stage, index, started = busy.pop(worker)
-            idle.append(worker)
-            self.records.append(Record(stage.label, stage.tasks[index].role, worker, started, time.perf_counter()))
-            entry.results[index] = batch
-            self._on_progress(stage.label, len(entry.results), len(stage.tasks))
-            if len(entry.results) == len(stage.tasks):
-                self._next_stage(entry, [entry.results[index] for index in range(len(stage.tasks))])
-
-    def task_counts(self) -> dict[str, dict[str, int]]:
-        """By worker, then by role."""
-        return {name: dict(Counter(r.role for r in self.records if r.worker == name)) for name in self.pool.workers}
-
-    def stage_seconds(self) -> dict[str, float]:
-        """The time that workers spent on each stage, summed over them."""
-        seconds: dict[str, float] = {}
-        for record in self.records:
-            seconds[record.stage] = seconds.get(record.stage, 0.0) + record.finished - record.started
-        return seconds
-
-    def _next_stage(self, entry: _Running, results: Any) -> None:
-        try:
-            stage = entry.plan.send(results)
-            while not stage.tasks:
-                stage = entry.plan.send([])
-        except StopIteration as stop:
-            entry.stage, entry.outcome = None, stop.value
-            return
-        entry.stage, entry.waiting, entry.results = stage, deque(range(len(stage.tasks))), {}
-        self._on_progress(stage.label, 0, len(stage.tasks))
+            try:
+                entry.stage = stage = entry.plan.send(results)
+            except StopIteration as stop:
+                entry.finished, entry.outcome = True, stop.value
+                return
+            self._stages[stage.label] += 1
+            entry.results, entry.attempts = {}, Counter()
+            if journal := self.journal:
+                entry.keys = [journal.key(f"{stage.label} {self._stages[stage.label]}", task) for task in stage.tasks]
+                found = enumerate(map(journal.find, entry.keys))
+                entry.results = {index: batch for index, batch in found if batch is not None}
+                self._reused += len(entry.results)
+            entry.waiting = deque(index for index in range(len(stage.tasks)) if index not in entry.results)
+            if entry.waiting:
+                self._listener.progress(stage.label, *entry.progress)
+                return
+            results = _in_order(entry)
 
 
-def _whose_turn(turns: deque[_Running]) -> _Running | None:
-    for _ in range(len(turns)):
-        turns.rotate(-1)
-        if turns[-1].waiting:
-            return turns[-1]
-    return None
+def _in_order(entry: _Running) -> Sequence[pa.RecordBatch]:
+    return [entry.results[index] for index in range(len(entry.stage.tasks))]
+
+
+def _take(turns: deque[_Running], role: str) -> tuple[_Running, int] | None:
+    """A task of the worker's own role if one is near the front, and else the next of each plan in turn."""
+    ready = [entry for entry in turns if entry.waiting]
+    near = [(entry, index) for entry in ready for index, _ in zip(entry.waiting, range(4), strict=False)]
+    if not near:
+        return None
+    entry, index = next((own for own in near if own[0].stage.tasks[own[1]].role == role), near[0])
+    entry.waiting.remove(index)
+    turns.rotate(-1 - next(at for at, own in enumerate(turns) if own is entry))
+    return entry, index

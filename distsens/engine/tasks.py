@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -10,37 +10,57 @@ import pyarrow as pa
 T = TypeVar("T")
 
 
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """An argument that is sent to each node once, however many tasks take it."""
+
+    value: Any
+    name: str | None = None  # stands for the value in the keys of checkpoints
+
+
 @dataclass(frozen=True)
 class Task:
-    """A pure function of its arguments. Any of them may be a handle from `Pool.share`."""
+    """A pure function of its arguments, so that it can be run anywhere, and again."""
 
     role: str
     function: Callable[..., pa.RecordBatch]
     arguments: tuple[Any, ...]
+    optional: bool = False  # if it keeps losing its worker, its result is an empty batch and the rest go on
 
 
 @dataclass(frozen=True)
 class Stage:
     label: str
     tasks: Sequence[Task]
+    of_rounds: tuple[int, int] = (0, 1)  # which of how many like stages this is; of none, if that is not known
 
 
 # A plan yields stages, is sent each one's results in the order of its tasks, and returns its outcome.
 Plan: TypeAlias = Generator[Stage, list[pa.RecordBatch], T]
 
 
+class Finished(NamedTuple):
+    worker: str
+    batch: pa.RecordBatch | None  # None if the worker was lost
+    loss: str = ""
+
+
 class Pool(Protocol):
-    @property
-    def workers(self) -> Sequence[str]:
-        """Their names."""
+    def is_up(self) -> bool:
+        """Whether it has a worker yet. This does not wait."""
 
-    def share(self, value: Any) -> Any:
-        """Stores a value once for all tasks, and returns its handle."""
+    def idle(self) -> dict[str, str]:
+        """The workers that could take a task now, each with the role that it takes first."""
 
-    def start(self, worker: str, task: Task) -> None: ...
+    def start(self, worker: str, task: Task, title: str, attempt: int) -> None: ...
 
-    def wait(self) -> tuple[str, pa.RecordBatch]:
-        """The next worker to finish, and its result."""
+    def wait(self) -> Finished | None:
+        """None after a while, so that workers who have joined can be given tasks."""
+
+
+def counted(batch: pa.RecordBatch, **counts: float) -> pa.RecordBatch:
+    """Labels a result with how much was done for it, for the metrics."""
+    return batch.replace_schema_metadata({name: str(count) for name, count in counts.items()})
 
 
 def to_batch(arrays: Mapping[str, np.ndarray]) -> pa.RecordBatch:

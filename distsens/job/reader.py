@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,12 +25,11 @@ PATH_KEYS = (("data", "path"), ("model", "file"), ("model", "graph"), ("sensitiv
 def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:
     """The keyword arguments override the job's keys. Paths are made absolute."""
     if isinstance(source, Mapping):
-        given, folder, origin = dict(source), Path(), "the job"
+        given, origin = with_absolute_paths(source, Path()), "the job"
     else:
-        given, folder, origin = _read_toml(Path(source)), Path(source).parent, str(source)
-    for section, key in PATH_KEYS:
-        if isinstance(given.get(section), Mapping) and isinstance(given[section].get(key), str | os.PathLike):
-            given[section] = {**given[section], key: str((folder / Path(given[section][key]).expanduser()).absolute())}
+        given, origin = with_absolute_paths(read_tables(Path(source)), Path(source).parent), str(source)
+    if "sweep" in given:
+        raise InputError(f"There is a [sweep] table in {origin}. Run it with `distsens sweep`, or remove that.")
     validated(Job, given, f"In {origin}, ")
     given |= {key: value for key, value in {"seed": seed, "workers": workers}.items() if value is not None}
     if draws is not None:
@@ -37,12 +37,22 @@ def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws:
     return validated(Job, given, "In the options, ")
 
 
+def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    given = dict(tables)
+    for section, key in PATH_KEYS:
+        if isinstance(given.get(section), Mapping) and isinstance(given[section].get(key), str | os.PathLike):
+            given[section] = {**given[section], key: str((folder / Path(given[section][key]).expanduser()).absolute())}
+    with suppress(KeyError, TypeError):  # a graph that is not where the job says is looked for beside the data
+        graph = Path(given["model"]["graph"])
+        if not graph.exists() and (beside := Path(given["data"]["path"]).with_name(graph.name)).exists():
+            given["model"] = {**given["model"], "graph": str(beside)}
+    return given
+
+
 def with_data_file(job: Job, path: Path) -> Job:
-    """A graph that is not where the job says is looked for beside these data."""
-    model = job.model
-    if model.graph and not Path(model.graph).exists() and (beside := path.with_name(Path(model.graph).name)).exists():
-        model = model.model_copy(update={"graph": str(beside)})
-    return job.model_copy(update={"data": DataSpec(path=str(path)), "model": model})
+    data = {"path": str(path), "rows": None if job.data.simulate else job.data.rows}
+    model = with_absolute_paths({"data": data, "model": {"graph": job.model.graph}}, Path())["model"]
+    return job.model_copy(update={"data": DataSpec.model_validate(data), "model": job.model.model_copy(update=model)})
 
 
 def read_priors(source: JobSource) -> PriorsFile:
@@ -50,13 +60,13 @@ def read_priors(source: JobSource) -> PriorsFile:
     if isinstance(source, Mapping):
         given, origin = dict(source) if "priors" in source else {"priors": source}, "In the priors, "
     else:
-        given, origin = _read_toml(Path(source)), f"In {source}, "
+        given, origin = read_tables(Path(source)), f"In {source}, "
     if "priors" not in given:
         raise InputError(origin + "[priors] is missing. Put that line above the priors.")
     return validated(PriorsFile, {key: given[key] for key in PriorsFile.model_fields if key in given}, origin)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_tables(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
     except OSError as error:

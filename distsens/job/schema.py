@@ -62,11 +62,17 @@ FAMILY_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 class DataSpec(Section):
     path: str | None = None
     example: Literal["wagepan", "card", "mroz"] | None = None
+    simulate: str | None = None
+    units: Annotated[Whole, Field(ge=2, le=100_000_000)] | None = None
+    rows: Annotated[Whole, Field(ge=1)] | None = None
+    seed: Annotated[Whole, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.path is not None and self.example is not None:
-            raise ValueError("give path or example, not both.")
+        if len(sources := [key for key in ("path", "example", "simulate") if getattr(self, key) is not None]) > 1:
+            raise ValueError(f"give {sources[0]} or {sources[1]}, not both.")
+        if bool(self.simulate) != bool(self.units) or (self.seed is not None and not self.simulate):
+            raise ValueError("simulate needs units, and units and seed need simulate. For part of a file, give rows.")
         return self
 
 

@@ -11,6 +11,10 @@ from distsens.mode.hessian import Factor, Matrix
 CLOSE_ENOUGH = 1e-4  # on the Newton decrement, for a search that rounding has stopped
 
 
+class NotFinite(RunError):
+    """A search cannot start here."""
+
+
 class Minimisable(Protocol):
     # On the Newton decrement: the squared distance to the mode, in posterior sds.
     tolerance: ClassVar[float]
@@ -35,7 +39,7 @@ def find_mode(objective: Minimisable, start: np.ndarray, *, max_iterations: int 
     value, gradient = objective.value_and_gradient(point)
     hessian = objective.hessian(point)
     if not (np.isfinite(value) and np.isfinite(gradient).all() and hessian.is_finite()):
-        raise RunError("The log density is not finite where the search for its mode starts.")
+        raise NotFinite("The log density is not finite where the search for its mode starts.")
     # Steps are measured by the curvature, so the units of a column do not matter.
     scale = np.sqrt(np.abs(hessian.diagonal()))
     scale[scale == 0] = 1.0

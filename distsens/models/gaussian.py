@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision
-from distsens.models.population import Population, log_normal_effects
+from distsens.models.population import Population, log_normal_effects, sum_over_chunks
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
@@ -62,8 +62,11 @@ class GaussianRegression(Population):
         return np.where(units < self.unit_shape.units, units, -1), data
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        return self.from_sums(values, self.unit_sums(values, None), normals)
+
+    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         precision = values["precision"]
-        between, log_det = self._eliminate_units(values)
+        between, log_det = precision * sums[:-1].reshape(self.within.shape), sums[-1]
         if self.integrated:
             squares = between + precision * self.within.T @ self.within
             coef = conditional(squares, self.priors["coef"], self.origin, self.basis, normals)
@@ -110,23 +113,20 @@ class GaussianRegression(Population):
     def _contrast(self, values: Values) -> Array:
         return contrast_at(values["coef"], self.origin, self.basis)
 
-    def _eliminate_units(self, values: Values) -> tuple[Array, Array]:
-        """Over units, Σ columns′ V⁻¹ columns and Σ log det(precision V), for V the covariance of their rows."""
+    def unit_sums(self, values: Values, part: tuple[Array, Array] | None) -> Array:
+        """Σ columns′ V⁻¹ columns and Σ log det V, for V the covariance of a unit's rows over that of the errors."""
+        zeros = jnp.zeros(self.within.size + 1)
         if not self.groups:
-            return jnp.zeros_like(self.within), 0.0
-        precision = values["precision"]
-        scaled_root = jnp.sqrt(precision) * jnp.linalg.cholesky(values["cov"])
+            return zeros
+        scaled_root = jnp.sqrt(values["precision"]) * jnp.linalg.cholesky(values["cov"])
 
-        @jax.checkpoint  # the gradient then holds one chunk at a time
-        def add_chunk(sums: Array, chunk: Array) -> tuple[Array, None]:
+        def of_chunk(chunk: Array) -> Array:
             varying, columns = chunk
             loadings = small.matmul(varying, scaled_root[..., None])
             relative = small.identity(len(loadings)) + small.matmul(loadings, small.transpose(loadings))
-            return jax.tree.map(jnp.add, sums, small.normal_sums(relative, columns)), None
+            return jnp.append(*small.normal_sums(relative, columns))
 
-        zeros = jnp.zeros_like(self.within), jnp.zeros(())
-        (squares, log_det), _ = jax.lax.scan(add_chunk, zeros, (self.varying, self.columns))
-        return precision * squares, log_det
+        return sum_over_chunks(of_chunk, (self.varying, self.columns), zeros, part)
 
     def _draw_effects(
         self, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.models.population import Population
+from distsens.models.population import Population, sum_over_chunks
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, pytree, static
 from distsens.numerics.streams import Stream
@@ -103,14 +103,21 @@ class Hierarchy(Population):
         )
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        return self.from_sums(values, self.unit_sums(values, None), normals)
+
+    def unit_sums(self, values: Values, part: tuple[Array, Array] | None) -> Array:
         def log_integrals(chunk: Bucket) -> Array:
             return quadrature.log_integral(*self._modes(values, chunk), self.rules[chunk.dimensions])
 
-        return self._total(values, log_integrals), values
+        return self._summed(log_integrals, part)
+
+    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        return self.constant + log_prior(self, values) + self.units.population(values) + sums[0], values
 
     def joint(self, values: Values, effects: Array) -> Array:
         effects = jnp.reshape(effects, (self.groups[0].units, -1))
-        return self._total(values, lambda c: self.units.joint(values, self.priors, c.data, effects[jnp.abs(c.units)].T))
+        sums = self._summed(lambda c: self.units.joint(values, self.priors, c.data, effects[jnp.abs(c.units)].T), None)
+        return self.from_sums(values, sums, effects)[0]
 
     def unit_moments(self, values: Values, chunk: Bucket) -> tuple[Array, Array]:
         mean, cov = quadrature.moments(*self._modes(values, chunk), self.rules[chunk.dimensions])
@@ -124,13 +131,11 @@ class Hierarchy(Population):
         density = self.units.density(values, self.priors, chunk.data)
         return density, quadrature.unit_modes(density, chunk.anchors)
 
-    def _total(self, values: Values, by_unit: Callable[[Bucket], Array]) -> Array:
-        @jax.checkpoint  # or the gradient would keep copies of every chunk's data
+    def _summed(self, by_unit: Callable[[Bucket], Array], part: tuple[Array, Array] | None) -> Array:
         def of_chunk(chunk: Bucket) -> Array:
             return jnp.where(chunk.units >= 0, by_unit(chunk), 0).sum()
 
-        population = self.constant + log_prior(self, values) + self.units.population(values)
-        return population + sum(jax.lax.map(of_chunk, bucket).sum() for bucket in self.buckets)
+        return sum(sum_over_chunks(of_chunk, bucket, jnp.zeros(1), part) for bucket in self.buckets)
 
     def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))

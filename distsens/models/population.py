@@ -1,9 +1,11 @@
 """The population's side of a model: what all models have in common, whatever their likelihood."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -118,6 +120,16 @@ class Population:
             parts.append(jnp.hstack([normal, own[:, width:]]).ravel())
             log_jacobian += len(own) * jnp.log(jnp.diag(root)).sum()
         return jnp.concatenate(parts), log_jacobian
+
+
+def sum_over_chunks(term: Callable[[Any], Array], chunks: Any, zero: Array, part: tuple[Array, Array] | None) -> Array:
+    """Only the sum over all can be differentiated backwards."""
+    if part is None:
+        term = jax.checkpoint(term)  # the gradient then holds one chunk at a time
+        return jax.lax.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]
+    count = len(jax.tree.leaves(chunks)[0])
+    first, last = (own * count // part[1] for own in (part[0], part[0] + 1))
+    return jax.lax.fori_loop(first, last, lambda at, total: total + term(jax.tree.map(lambda a: a[at], chunks)), zero)
 
 
 def log_normal_effects(cov: Array, effects: Array) -> Array:

@@ -1,6 +1,7 @@
 """A model, with what the driver alone needs to label and store its results."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from distsens.data.columns import Columns
 from distsens.diagnostics.verdict import Check
@@ -17,3 +18,4 @@ class Problem:
     response: str | None = None  # unknown for a user's density
     states: tuple[str, ...] = ()  # of a series, at each of its times
     times: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()  # of a user's code

@@ -24,6 +24,7 @@ class UserCode:
     """The functions by value, with all that they refer to. Equal code compiles once on a worker."""
 
     pickled: bytes = field(repr=False)
+    files: tuple[Path, ...] = field(compare=False)
 
     def __getitem__(self, name: str) -> Callable[..., Any]:
         return self._functions()[name]
@@ -54,7 +55,9 @@ def load_file(path: Path) -> tuple[dict[str, Any], UserCode]:
         for neighbour in _neighbours(path.parent):
             cloudpickle.register_pickle_by_value(neighbour)
         functions = {name: vars(module)[name] for name in FUNCTIONS if name in vars(module)}
-        code = UserCode(cloudpickle.dumps(functions))
+        code = UserCode(
+            cloudpickle.dumps(functions), (path, *(Path(str(own.__file__)) for own in _neighbours(path.parent)))
+        )
     _LOADED[code.pickled] = functions  # the originals, because pickling loses the file that their lines are in
     return vars(module), code
 

@@ -53,7 +53,7 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
         if "log_density" in code:
             _try(lambda values, model: model.own_part(values), model.guesses[0], model, path)
         notes = [] if "log_density" in code else [UNCHECKED]
-        return Problem(with_sweep(model, path) if "sweep" in code else model, data, notes=notes)
+        return Problem(with_sweep(model, path) if "sweep" in code else model, data, notes=notes, files=code.files)
 
     name, units = unit_factor(grouping, data)
     population = user_population(declared, given, (Group(name, len(units.levels), tuple(declared.effects)),))
@@ -74,7 +74,7 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
             f"Units come in {len(buckets)} sizes, and each is compiled apart, which is slow. Give unit_log_density a "
             "fourth argument, present, and sum only the rows where it is true."
         )
-    return Problem(built, data, (units.levels,), notes)
+    return Problem(built, data, (units.levels,), notes, files=code.files)
 
 
 def _bare_declarations(names: dict[str, Any], path: Path) -> tuple[dict[str, Any], np.ndarray]:

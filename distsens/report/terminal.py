@@ -1,5 +1,6 @@
 """Prints results. Users' text goes through `plain`, so that it is never taken for markup or an escape."""
 
+from collections import Counter
 from typing import Any
 
 import pyarrow as pa
@@ -9,7 +10,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from distsens.report import words
-from distsens.results.result import Result, WhatIf
+from distsens.results.result import Result, Sweep, WhatIf
 
 STYLES = {
     "ok": "bold green",
@@ -18,6 +19,7 @@ STYLES = {
     "hangs": "bold red",
     "informs": "bold yellow",
 }
+MOST_CELLS_SHOWN = 40
 HEADINGS = {"rhat": "R-hat", "inefficiency": "ineff.", "gradient_r": "R", "norm": "norm"}
 
 
@@ -105,6 +107,30 @@ def print_whatif(console: Console, found: WhatIf) -> None:
         line(console, f"Warning: {note}", "yellow")
     if found.refit:
         line(console, f"The refit's tables are in {found.refit.path}")
+
+
+def print_sweep(console: Console, found: Sweep) -> None:
+    cells = found.cells.to_pylist()
+    grid = found.cells.column_names[: found.cells.column_names.index("verdict")]
+    console.print()
+    if len(cells) <= MOST_CELLS_SHOWN:
+        rows = [
+            [
+                *(str(cell[key])[:40] for key in grid),
+                cell["verdict"],
+                cell["method"] or "",
+                f"{cell['seconds'] or 0:.1f}",
+            ]
+            for cell in cells
+        ]
+        _print_rows(console, [[*grid, "verdict", "method", "seconds"], *rows])
+    verdicts = Counter(cell["verdict"] for cell in cells)
+    line(
+        console, f"Of {len(cells):,} cells: " + ", ".join(f"{count:,} {name}" for name, count in verdicts.items()) + "."
+    )
+    for cell in [cell for cell in cells if cell["verdict"] != "ok"][:10]:
+        line(console, f"Cell {cell['cell']}, {cell['verdict']}: {cell['reason']}", "yellow", indent=2)
+    line(console, f"The gathered tables are in {found.path}")
 
 
 def print_comparison(console: Console, table: pa.Table, *, on_defaults: bool) -> None:

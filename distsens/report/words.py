@@ -69,10 +69,12 @@ def how_sampled(result: Result) -> list[str]:
                     f"{slowest['inefficiency']:,.1f} sweeps for each effective draw."
                 )
     if info["engine"]["workers"]:
-        by_worker = info["engine"]["tasks"].values()
+        by_worker = [counts for worker, counts in info["engine"]["tasks"].items() if worker != "driver"]
         roles = dict.fromkeys(role for counts in by_worker for role in counts)
         counts = ", ".join(f"{sum(counts.get(role, 0) for counts in by_worker)} {role}" for role in roles)
         lines.append(f"Tasks on Ray actors: {counts}.")
+    if reused := info["engine"].get("tasks_from_checkpoints"):
+        lines.append(f"{reused:,} tasks were taken from checkpoints.")
     return lines
 
 

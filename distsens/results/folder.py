@@ -1,11 +1,14 @@
-"""The run folder: Parquet and JSON only, so opening one runs no code. run.json is written last."""
+"""The run folder: Parquet, Arrow and JSON only, so opening one runs no code.
+
+All that is under way is in `unfinished/`. The tables move out of it when all are whole, and run.json last.
+"""
 
 import fcntl
 import json
 import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,103 +17,155 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distsens.errors import InputError, RunError
+from distsens.errors import InputError, Outage
 from distsens.results.result import Result
 from distsens.results.schemas import FORMAT_1_TABLES, FORMAT_VERSION, TABLES, conformed
 
-INFO = "run.json"
+INFO, SWEEP, INPUT = "run.json", "sweep.json", "input.json"
 INFO_KEYS = {"verdict", "reasons", "method", "job", "data", "diagnostics", "notes", "log_evidence"}
-UNIT_DRAWS = "unit_draws.parquet"
-STAGING = ".unfinished"
+DATA, UNIT_DRAWS, CHECKPOINTS = "data.parquet", "unit_draws.parquet", "checkpoints.arrow"
+UNFINISHED = "unfinished"
 
 
 @dataclass(frozen=True)
 class Folder:
-    """A folder claimed for one run. Its files appear only when all of them are whole."""
+    """A folder that this process alone may write."""
 
     path: Path
 
     @property
-    def unit_draws(self) -> Path:
-        return self.path / STAGING / UNIT_DRAWS
+    def unfinished(self) -> Path:
+        return self.path / UNFINISHED
 
-    def save(self, result: Result) -> Result:
-        staging = self.path / STAGING
-        try:
-            for name in TABLES:
-                with (staging / f"{name}.parquet").open("wb") as file:
-                    pq.write_table(getattr(result, name), file)
-            (staging / INFO).write_text(json.dumps(result.info, indent=2, allow_nan=False) + "\n")
-            for written in [*staging.glob("*.parquet"), staging / INFO]:
-                written.rename(self.path / written.name)
-        except OSError as error:
-            raise RunError(f"Cannot write the results to {self.path}: {error.strerror or error}.") from None
+    def accept(self, given: Mapping[str, Any], data: pa.Table | None) -> None:
+        """Records the input, from which moment the run can be resumed."""
+        if data is not None:
+            self._write(DATA, data)
+        self._write(INPUT, given)
+
+    def save(self, result: Result, checkpoints: pa.Table | None = None) -> Result:
+        files: dict[str, Any] = {f"{name}.parquet": getattr(result, name) for name in TABLES}
+        if (self.unfinished / DATA).exists():
+            del files[DATA]
+        self.finish(files | ({} if checkpoints is None else {CHECKPOINTS: checkpoints}), INFO, result.info)
         return replace(result, path=self.path)
+
+    def finish(self, tables: Mapping[str, pa.Table], name: str, info: Mapping[str, Any]) -> None:
+        for own, content in {**tables, name: info}.items():
+            self._write(own, content)
+        (self.path / name).unlink(missing_ok=True)  # that of a shorter run must never describe these tables
+        for written in [*self.unfinished.glob("*.parquet"), *self.unfinished.glob("*.arrow"), self.unfinished / name]:
+            written.replace(self.path / written.name)
+        (self.unfinished / INPUT).unlink(missing_ok=True)
+
+    def _write(self, name: str, content: Any) -> None:
+        partial = self.unfinished / "partial"
+        with partial.open("wb") as file:
+            if name.endswith(".json"):
+                file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
+            elif name.endswith(".arrow"):
+                with pa.ipc.new_file(file, content.schema) as writer:
+                    writer.write_table(content)
+            else:
+                pq.write_table(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(self.unfinished / name)
+
+
+def is_unfinished(path: Path) -> bool:
+    return (path / UNFINISHED / INPUT).exists()
 
 
 def check_free(path: Path) -> None:
-    ours = [INFO, UNIT_DRAWS, *(f"{name}.parquet" for name in TABLES)]
+    if is_unfinished(path):
+        raise InputError(
+            f"{path} already holds a run that is not finished, and nothing was overwritten. "
+            f"Carry on with `distsens resume {path}`, or choose another --out."
+        )
+    ours = [INFO, SWEEP, UNIT_DRAWS, *(f"{name}.parquet" for name in TABLES)]
     if taken := [name for name in ours if os.path.lexists(path / name)]:
         raise InputError(
             f"{path} already holds a run ({taken[0]}), and nothing was overwritten. "
             "Choose another --out, or remove that folder."
         )
+    known = {"lock", "partial", "tasks", DATA}
+    if (path / UNFINISHED).is_dir() and {own.name for own in (path / UNFINISHED).iterdir()} - known:
+        raise InputError(f"{path / UNFINISHED} is in the way, and nothing was overwritten. Choose another --out.")
 
 
 @contextmanager
-def claim(path: Path) -> Iterator[Folder]:
-    """Holds the folder against other runs. If nothing is saved, leaves it as it was found."""
-    created = not os.path.lexists(path)
+def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
+    """Holds the folder against other drivers. Unless input was accepted, leaves it as it was found."""
+    created, folder = not os.path.lexists(path), Folder(path)
     try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock = os.open(path, os.O_RDONLY)
+        folder.unfinished.mkdir(parents=True, exist_ok=True)
+        lock = (folder.unfinished / "lock").open("a")
     except OSError as error:
         raise InputError(f"Cannot use {path} as the output folder: {error.strerror}. Choose another --out.") from None
-    try:
-        _prepare(path, lock)
+    with lock:
+        with suppress(OSError):  # some network file systems have no locks
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"Another run is writing to {path}. Wait for it, or choose another --out.") from None
         try:
-            yield Folder(path)
+            if new:
+                check_free(path)
+            yield folder
+        except OSError as error:
+            if not error.errno or isinstance(error, ConnectionError):
+                raise
+            raise Outage(f"Cannot write to {path}: {os.strerror(error.errno)}. Make room, or mend that.") from None
         finally:
-            shutil.rmtree(path / STAGING, ignore_errors=True)
-            if created and not any(path.iterdir()):
-                path.rmdir()
-    finally:
-        os.close(lock)
+            if not is_unfinished(path):
+                shutil.rmtree(folder.unfinished, ignore_errors=True)
+                if created and not any(path.iterdir()):
+                    path.rmdir()
 
 
-def _prepare(path: Path, lock: int) -> None:
-    with suppress(OSError):  # some network file systems have no locks
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"Another run is writing to {path}. Choose another --out.") from None
-    check_free(path)
-    shutil.rmtree(path / STAGING, ignore_errors=True)
+def read_json(path: Path, keys: set[str]) -> dict[str, Any]:
     try:
-        (path / STAGING).mkdir()
-    except OSError as error:
-        raise InputError(f"Cannot write in {path}: {error.strerror}. Choose another --out.") from None
+        info = json.loads(path.read_text(encoding="utf-8-sig"))
+        if (newer := info["format_version"] > FORMAT_VERSION) or info.keys() >= keys:
+            if not newer:
+                return info
+            raise InputError(
+                f"{path.parent} was written in a later format ({info['format_version']}). Upgrade distsens."
+            )
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    raise _damaged(path)
+
+
+def read_table(path: Path) -> pa.Table:
+    try:
+        with path.open("rb") as file:
+            return pq.ParquetFile(file).read(use_threads=False)
+    except (OSError, ValueError, pa.ArrowException):
+        raise _damaged(path) from None
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is missing or damaged. Restore it, or run the job again.")
 
 
 def load(path: Path) -> Result:
     if not (path / INFO).is_file():
-        raise InputError(f"{path} holds no finished run: it has no {INFO}. Give the folder that a run wrote.")
-    name = INFO
-    try:
-        info = json.loads((path / INFO).read_text(encoding="utf-8-sig"))
-        newer = info["format_version"] > FORMAT_VERSION
-        if not newer and not info.keys() >= INFO_KEYS:
-            raise KeyError
-        tables = {}
-        for table in () if newer else FORMAT_1_TABLES if info["format_version"] == 1 else TABLES:
-            name = f"{table}.parquet"
-            with (path / name).open("rb") as file:
-                tables[table] = pq.ParquetFile(file).read(use_threads=False)
-    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
-        raise InputError(f"{path / name} is missing or damaged. Restore it, or run the job again.") from None
-    if newer:
-        raise InputError(f"{path} was written in a later format ({info['format_version']}). Upgrade distsens.")
-    return Result(info, path=path, **{table: conformed(tables.get(table), table) for table in TABLES})
+        advice = "Give the folder that a run wrote."
+        if is_unfinished(path):
+            advice = f"Finish it with `distsens resume {path}`."
+        elif (path / SWEEP).exists():
+            advice = f"It is a sweep: read its tables, or give one of its cells, such as {path / 'cells/0'}."
+        raise InputError(f"{path} holds no finished run: it has no {INFO}. {advice}")
+    info = read_json(path / INFO, INFO_KEYS)
+    stored = FORMAT_1_TABLES if info["format_version"] == 1 else TABLES
+    tables = {
+        name: conformed(read_table(path / f"{name}.parquet") if name in stored else None, name) for name in TABLES
+    }
+    return Result(info, path=path, **tables)
 
 
 def as_json(value: Any) -> Any:

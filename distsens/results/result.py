@@ -88,3 +88,19 @@ class LocalSensitivity:
     se: float | None
     pareto_k: float | None
     circular: pa.Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """Every table starts with the columns of the grid. Look at the verdicts in `cells` first."""
+
+    cells: pa.Table
+    summary: pa.Table
+    derived: pa.Table
+    sensitivity: pa.Table
+    norms: pa.Table
+    robustness: pa.Table
+    path: Path
+
+    def __repr__(self) -> str:
+        return f"<Sweep: {self.cells['verdict'].to_pylist().count('ok')} of {len(self.cells)} cells ok, in {self.path}>"

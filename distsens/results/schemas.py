@@ -35,6 +35,9 @@ TIPPING = _schema(
 PREDICTIONS = _schema(
     (COUNT, "row"), (FLAG, "known_unit"), (NUMBER, "mean sd q05 q50 q95 outcome_sd outcome_q05 outcome_q95")
 )
+CELLS = _schema(
+    (TEXT, "verdict method reason"), (COUNT, "rows units"), (NUMBER, "seconds acceptance log_evidence log_evidence_se")
+)
 COMPARISON = _schema((TEXT, "run verdict"), (NUMBER, "log_evidence log_evidence_se log_bayes_factor se"))
 
 # The files of a run folder. The columns of the draws and the data are the model's own.

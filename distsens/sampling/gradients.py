@@ -5,9 +5,17 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from distsens.protocols import FieldModel, Model, QuadratureModel
+from distsens.protocols import FieldModel, Model
 from distsens.sampling.charts import Coordinates, VectorChart, centred_at
-from distsens.sampling.targets import Collapsed, Joint, completion_size, log_densities_at, objective, parameters_at
+from distsens.sampling.targets import (
+    Collapsed,
+    Joint,
+    completion_size,
+    is_differenced,
+    log_densities_at,
+    objective,
+    parameters_at,
+)
 
 # Points and gradients, each (draws, parameters), in the order of the tables.
 Gradients: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -18,13 +26,13 @@ def gradient_cost(model: Model, target: Collapsed) -> int:
     """Densities for one gradient."""
     if isinstance(model, FieldModel):
         return 1
-    own = target.coordinates.size + 1 if isinstance(model, QuadratureModel) else 5
+    own = target.coordinates.size + 1 if is_differenced(model) else 5
     return own + completion_size(model)
 
 
 def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray) -> Gradients:
     points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws])
-    if isinstance(model, QuadratureModel):
+    if is_differenced(model):
         steps = STEP * points.std(axis=0)
         moved = points[:, None] + np.vstack([0 * steps, np.diag(steps)])
         values = log_densities_at(model, target, np.concatenate(moved)).reshape(len(points), -1)

@@ -1,17 +1,16 @@
 """Finds a model's modes, from which proposals are built and chains start."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import softmax
 
-from distsens.errors import RunError
 from distsens.mode.differences import DifferencedObjective
 from distsens.mode.scouting import scout
-from distsens.mode.trust_region import Mode, find_mode
+from distsens.mode.trust_region import Mode, NotFinite, find_mode
 from distsens.numerics import rules
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
@@ -22,11 +21,15 @@ from distsens.sampling.targets import (
     Joint,
     completion_size,
     evaluate_all,
-    log_densities_at,
+    is_differenced,
+    is_large,
     objective,
     parameters_at,
 )
 from distsens.sampling.units import effect_moments
+
+# As `evaluate_all`, which the driver may spread over its workers.
+Evaluate: TypeAlias = Callable[[Model, Collapsed, np.ndarray, float], list[np.ndarray]]
 
 NEGLIGIBLE_SHARE = 1e-10
 OVERDISPERSION = 2.0
@@ -68,10 +71,10 @@ class Modes:
         return np.array([mode.point for mode in chosen]) + np.clip(offsets, -limits, limits)
 
 
-def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES) -> Modes:
+def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: Evaluate = evaluate_all) -> Modes:
     """Searches from each of the model's starts, and from the images of the first mode."""
     first, *others = model.starts()
-    modes = _settled(_polished(model, [first]), most_nodes)
+    modes = _settled(_polished(model, [first], evaluate), most_nodes, evaluate)
     if not modes.quadrature_settled and most_nodes < rules.MOST_NODES:
         return modes  # the caller has another sampler
     model, target, known = modes.model, modes.target, modes.found[0]
@@ -79,16 +82,16 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES) -> Modes:
     # These starts are far-fetched on purpose, and the density may not be computable at one.
     starts, images = _located(target, others), _located(target, model.images(model.layout.read(modes.centre)))
     candidates: Iterable[np.ndarray] = np.vstack([starts, images])
-    if isinstance(model, QuadratureModel):
-        candidates = scout(partial(log_densities_at, model, target), known, starts, images, SCOUTING_WORK / model.work)
+    if isinstance(model, QuadratureModel) or is_large(model):
+        candidates = scout(_densities(model, target, evaluate), known, starts, images, SCOUTING_WORK / model.work)
     for start in candidates:
-        with suppress(RunError, np.linalg.LinAlgError):
-            found.append(_search(model, target, start))
+        with suppress(NotFinite, np.linalg.LinAlgError):
+            found.append(_search(model, target, start, evaluate))
     found = _distinct(found)
     if len(found) == 1 and found[0] is known:
         return modes
-    parameters = parameters_at(model, target, np.array([mode.point for mode in found]))
-    return _settled(_polished(model, [model.layout.read(row) for row in parameters]), most_nodes)
+    others = [model.layout.read(row) for row in _centres(model, target, found, evaluate)]
+    return _settled(_polished(model, others, evaluate), most_nodes, evaluate)
 
 
 def joint_mode(model: Model, centre: np.ndarray) -> tuple[Joint, Mode]:
@@ -122,42 +125,48 @@ def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
     return np.reshape(points, (len(points), target.coordinates.size))
 
 
-def _search(model: Model, target: Collapsed, start: np.ndarray) -> Mode:
-    if isinstance(model, QuadratureModel | FieldModel):
-        return find_mode(
-            DifferencedObjective(partial(log_densities_at, model, target), start), start, max_iterations=80
-        )
+def _densities(model: Model, target: Collapsed, evaluate: Evaluate) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda points: evaluate(model, target, points, 0.0)[0]
+
+
+def _centres(model: Model, target: Collapsed, found: list[Mode], evaluate: Evaluate) -> np.ndarray:
+    return evaluate(model, target, np.array([mode.point for mode in found]), 0.0)[1][:, : len(model.layout.columns)]
+
+
+def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate) -> Mode:
+    if is_differenced(model):
+        return find_mode(DifferencedObjective(_densities(model, target, evaluate), start), start, max_iterations=80)
     return find_mode(objective(model, target), start)
 
 
-def _polished(model: Model, starts: list[Values]) -> Modes:
+def _polished(model: Model, starts: list[Values], evaluate: Evaluate) -> Modes:
     """The modes above these starts, in charts that are centred on the first."""
     if isinstance(model, QuadratureModel):
         model = model.anchored(starts[0])
     target = Collapsed(centred_at(model, starts[0], model.integrated))
-    found = [_search(model, target, target.coordinates.locate(values)) for values in starts]
-    return Modes(model, target, found, parameters_at(model, target, np.array([mode.point for mode in found])))
+    found = [_search(model, target, target.coordinates.locate(values), evaluate) for values in starts]
+    return Modes(model, target, found, _centres(model, target, found, evaluate))
 
 
-def _settled(modes: Modes, most_nodes: int) -> Modes:
+def _settled(modes: Modes, most_nodes: int, evaluate: Evaluate) -> Modes:
     """Centres the charts on the mode, where they make the posterior most nearly normal, and raises the level of
     the quadrature until a finer one changes the shape of the posterior no more."""
     model = modes.model
     while True:
-        modes = _polished(model, [model.layout.read(row) for row in modes.centres])
+        modes = _polished(model, [model.layout.read(row) for row in modes.centres], evaluate)
         if not isinstance(model := modes.model, QuadratureModel):
             return modes
-        level, settled = _level_needed(model, modes, most_nodes)
+        level, settled = _level_needed(model, modes, most_nodes, evaluate)
         if level == model.level or (not settled and most_nodes < rules.MOST_NODES):
             return replace(modes, quadrature_settled=settled)
         model = model.refined(level)
 
 
-def _level_needed(model: QuadratureModel, modes: Modes, most_nodes: int) -> tuple[int, bool]:
+def _level_needed(model: QuadratureModel, modes: Modes, most_nodes: int, evaluate: Evaluate) -> tuple[int, bool]:
     points = modes.scatter(PROBES, 1.0, Stream(0))
-    level, coarse = model.level, log_densities_at(model, modes.target, points)
+    level, coarse = model.level, evaluate(model, modes.target, points, 0.0)[0]
     while True:
-        fine = log_densities_at(model.refined(level + 1), modes.target, points)
+        fine = evaluate(model.refined(level + 1), modes.target, points, 0.0)[0]
         gaps = (fine - coarse)[np.isfinite(fine + coarse)]
         if len(gaps) > PROBES / 2 and gaps.std() <= QUADRATURE_AIM:
             return level, True

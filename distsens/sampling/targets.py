@@ -1,6 +1,9 @@
 """The two densities that the threshold sampler can aim at, on unconstrained coordinates."""
 
-from typing import TypeAlias
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +15,7 @@ from distsens.mode.hessian import Objective, Pattern
 from distsens.mode.sparse import SparsePattern
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.parameters import Values
-from distsens.protocols import FieldModel, Model, QuadratureModel, effect_count
+from distsens.protocols import FieldModel, Model, QuadratureModel, UnitModel, effect_count
 from distsens.sampling import field
 from distsens.sampling.charts import Coordinates
 
@@ -41,6 +44,8 @@ class Joint:
 
 
 Target: TypeAlias = Collapsed | Joint
+LARGE, WORK_A_PART = 2e5, 2e6
+MOST_DIFFERENCED = 25  # dimensions; with more, JAX's Hessian products are the cheaper
 
 
 def completion_size(model: Model) -> int:
@@ -56,6 +61,23 @@ def batch_size(model: Model) -> int:
     return int(2 ** np.clip(np.log2((1e7 if isinstance(model, FieldModel) else 1e6) / model.work), 3, most).astype(int))
 
 
+def is_large(model: Model) -> TypeGuard[UnitModel]:
+    """Whether its sums over units are worth spreading over workers."""
+    if not (isinstance(model, UnitModel) and model.groups and model.work >= LARGE):
+        return False
+    size = sum(len(block.columns) for block in model.layout.blocks if block.name not in model.integrated)
+    return isinstance(model, QuadratureModel) or size <= MOST_DIFFERENCED
+
+
+def part_count(model: Model) -> int:
+    return math.ceil(model.work / WORK_A_PART)
+
+
+def is_differenced(model: Model) -> bool:
+    """Whether its derivatives are found by differences, which need only densities."""
+    return isinstance(model, QuadratureModel | FieldModel) or is_large(model)
+
+
 def objective(model: Model, target: Target) -> Objective:
     pattern: Pattern = ArrowPattern(0, 0, target.coordinates.size)
     if model.sparsity() is not None:
@@ -67,13 +89,27 @@ def objective(model: Model, target: Target) -> Objective:
 
 
 def evaluate_batch(
-    model: Model, target: Target, points: np.ndarray, normals: np.ndarray
+    model: Model, target: Target, points: np.ndarray, normals: np.ndarray, sums: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Log densities, and the population parameters as the tables report them. A field's effects follow those."""
+    """Log densities, and the population parameters as the tables report them. A field's effects follow those.
+
+    `sums` are those over units, if they have been found elsewhere.
+    """
     if isinstance(model, FieldModel):
         return field.evaluate(model, target.coordinates, points, normals)
-    log_densities, draws = _evaluate_batch(model, target, points, normals)
-    return np.asarray(log_densities), np.asarray(draws)
+    if isinstance(target, Collapsed) and is_large(model):
+        sums = unit_sums(model, target, points, 0, 1) if sums is None else sums
+        return jax.device_get(_from_sums(model, target, points, sums, normals))
+    return jax.device_get(_evaluate_batch(model, target, points, normals))
+
+
+def unit_sums(model: UnitModel, target: Target, points: np.ndarray, part: int, parts: int) -> np.ndarray:
+    return np.asarray(_unit_sums(model, target, points, (part, parts)))
+
+
+def batches_of(model: Model, count: int) -> np.ndarray:
+    """The positions of so many points, in batches. The last batch repeats some to fill up."""
+    return np.resize(np.arange(count), (-(-count // batch_size(model)), batch_size(model)))
 
 
 def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
@@ -85,11 +121,16 @@ def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.
     return evaluate_all(model, target, points, normals)[1][:, : len(model.layout.columns)]
 
 
-def evaluate_all(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float) -> list[np.ndarray]:
-    size, model = batch_size(model), jax.device_put(model)
+def evaluate_all(
+    model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float, sums: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """`sums` are by batch."""
+    batches, model = batches_of(model, len(points)), jax.device_put(model)
     normals = np.broadcast_to(normals, (len(points), completion_size(model)))
-    batches = np.resize(np.arange(len(points)), (-(-len(points) // size), size))
-    found = [evaluate_batch(model, target, points[rows], normals[rows]) for rows in batches]
+    found = [
+        evaluate_batch(model, target, points[rows], normals[rows], None if sums is None else sums[number])
+        for number, rows in enumerate(batches)
+    ]
     return [np.concatenate(parts)[: len(points)] for parts in zip(*found, strict=True)]
 
 
@@ -97,10 +138,28 @@ def _log_density(model: Model, target: Target, point: Array) -> Array:
     return target.evaluate(model, point, jnp.zeros(completion_size(model)))[0]
 
 
+def _each(model: Model, function: Callable[..., Any], *arrays: Array) -> Any:
+    if isinstance(model, QuadratureModel):  # one at a time: each point needs its own number of Newton steps
+        return jax.lax.map(lambda own: function(*own), arrays)
+    return jax.vmap(function)(*arrays)
+
+
 @kernel
 def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array) -> tuple[Array, Array]:
-    if isinstance(model, QuadratureModel):  # one at a time: each point needs its own number of Newton steps
-        log_densities, values = jax.lax.map(lambda pair: target.evaluate(model, *pair), (points, normals))
-    else:
-        log_densities, values = jax.vmap(target.evaluate, (None, 0, 0))(model, points, normals)
+    log_densities, values = _each(model, partial(target.evaluate, model), points, normals)
     return log_densities, model.layout.report(values)
+
+
+@kernel
+def _unit_sums(model: UnitModel, target: Target, points: Array, part: tuple[Array, Array]) -> Array:
+    return _each(model, lambda point: model.unit_sums(target.coordinates.constrain(point)[0], part), points)
+
+
+@kernel
+def _from_sums(model: UnitModel, target: Target, points: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
+    def one(point: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
+        values, log_jacobian = target.coordinates.constrain(point)
+        log_density, values = model.from_sums(values, sums, normals)
+        return log_density + log_jacobian, model.layout.report(values)
+
+    return jax.vmap(one)(points, sums, normals)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -44,15 +45,18 @@ def longest(context: Context) -> int:
     return shortest(context) * max(16, int(affordable / context.job.sampler.chains / shortest(context)))
 
 
-def stretches(context: Context, first: int, last: int, copies: int = 1) -> Iterator[list[Stretch]]:
-    """Cuts the sweeps into rounds of tasks, one a chain, so that a lost task is never a long one."""
+def rounds(context: Context, first: int, last: int, copies: int = 1) -> Iterator[tuple[tuple[int, int], list[Stretch]]]:
+    """Cuts the sweeps into rounds of one task a chain, each of which is a checkpoint. Gives which of how many it is.
+
+    The cuts do not move with the length, so a longer chain can use the rounds of a shorter one.
+    """
     length = ROUND * math.ceil(WORK_A_TASK / (copies * (context.model.work + SWEEP_OVERHEAD)) / ROUND)
     length = min(length, 2 * MOST_KEPT)
-    for start in range(first, last, length):
-        yield [
-            Stretch(context.stream("chain", chain), start, min(length, last - start))
-            for chain in range(context.job.sampler.chains)
-        ]
+    early = [1000 << power for power in range(5) if 1000 << power < length]
+    cuts = [first, *(cut for cut in [*early, *range(length, last, length)] if first < cut < last), last]
+    for number, (start, stop) in enumerate(pairwise(cuts)):
+        streams = (context.stream("chain", chain) for chain in range(context.job.sampler.chains))
+        yield (number, len(cuts) - 1), [Stretch(stream, start, stop - start) for stream in streams]
 
 
 def until_mixed(
@@ -70,8 +74,8 @@ def until_mixed(
     while True:
         while sweeps > stride * max(MOST_KEPT, shortest(context)):
             parts, stride = [np.concatenate(parts, axis=1)[:, ::2].copy()], 2 * stride
-        for round_ in stretches(context, done, sweeps):
-            batches = yield Stage(f"{method.title()} chains", list(map(carry_on, batches, round_)))
+        for which, round_ in rounds(context, done, sweeps):
+            batches = yield Stage(f"{method.title()} chains", list(map(carry_on, batches, round_)), which)
             latest = gather(batches)["sweeps"]
             if not np.isfinite(latest).all():
                 raise RunError(

@@ -6,7 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from distsens.diagnostics.chains import mean_ess
-from distsens.engine.tasks import Pool
+from distsens.engine.scheduler import Listener
+from distsens.engine.tasks import Shared
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import Job
 from distsens.numerics.streams import Stream
@@ -17,16 +18,12 @@ from distsens.sampling.modes import Modes
 from distsens.sensitivity.outputs import Outputs
 
 
-class Observer(Protocol):
+class Observer(Listener, Protocol):
     """Hears how a run is going."""
-
-    def say(self, text: str) -> None: ...
 
     def warn(self, text: str) -> None: ...
 
     def priors(self, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None: ...
-
-    def progress(self, stage: str, done: int, total: int) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -35,8 +32,7 @@ class Context:
     model: Model
     outputs: Outputs
     modes: Modes | None  # Hamiltonian chains and a user's sweep can do without
-    pool: Pool
-    shared_model: Any  # the pool's handle
+    shared_model: Shared
 
     def stream(self, *keys: str | int) -> Stream:
         return Stream(self.job.seed).child(*keys)

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsens.diagnostics.chains import check_burn_in
 from distsens.diagnostics.verdict import LEAST_ESS
-from distsens.engine.tasks import Plan, Stage, Task, first_row, gather
+from distsens.engine.tasks import Plan, Shared, Stage, Task, first_row, gather
 from distsens.protocols import GibbsModel
 from distsens.sampling.gibbs import ROUND, Stretch
 from distsens.sensitivity.accumulate import Method, Sums, Tally
@@ -93,9 +93,7 @@ def _differentiate(
     groups, statistics = _input_groups(len(inputs.names), model.work), statistics_of(draws)
     single = np.arange(0, sweeps, plain.diagnostics["thinning"])[: context.job.sensitivity.draw_jacobians]
     tallies = {
-        name: context.pool.share(
-            Tally(context.outputs, statistics, sweeps, single if name == "pathwise" else single[:0])
-        )
+        name: Shared(Tally(context.outputs, statistics, sweeps, single if name == "pathwise" else single[:0]))
         for name in names
     }
 
@@ -108,12 +106,12 @@ def _differentiate(
     work = [Task(ROLES[name], tasks.derivative_warm_up, (shared, own, starts[c], warmups[c])) for name, own, c in runs]
     pairs = [tuple(first_row(batch).values()) for batch in (yield Stage(label, work))]
     totals: list[Sums] = []
-    for round_ in chains.stretches(context, 0, sweeps, copies=groups.shape[1]):
+    for which, round_ in chains.rounds(context, 0, sweeps, copies=groups.shape[1]):
         work = [
             Task(ROLES[name], tasks.derivative_sums, (shared, own, pair, round_[chain], tallies[name]))
             for (name, own, chain), pair in zip(runs, pairs, strict=True)
         ]
-        sums = [Sums(**first_row(batch)) for batch in (yield Stage(label, work))]
+        sums = [Sums(**first_row(batch)) for batch in (yield Stage(label, work, which))]
         totals = list(map(_added, totals, sums)) if totals else sums
         pairs = [own[:2] for own in totals]
 

@@ -73,7 +73,7 @@ def _attempt(
             states = [state._replace(step_size=np.asarray(sampler.step_size)) for state in states]
         arguments = [(states[c], longest_time, stream.child(c, segment), SEGMENT, stride) for c in chains]
         work = [Task(method, tasks.hamiltonian_segment, (*shared, *own)) for own in arguments]
-        batches = yield Stage(f"{method.upper()} draws", work)
+        batches = yield Stage(f"{method.upper()} draws", work, (segment, shortest if segment < shortest else 0))
         segments.append(gather(batches))
         by_chain = _joined(segments, "parameters")
         found, divergences = mixing(by_chain), int(_joined(segments, "diverged").sum())

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distsens.engine.tasks import Plan, Stage, Task, first_row, gather
+from distsens.engine.tasks import Plan, Shared, Stage, Task, first_row, gather
 from distsens.sampling.gibbs import Stretch
 from distsens.sampling.metropolis import State, plan_walk
 from distsens.study import chains, tasks
@@ -22,7 +22,7 @@ def metropolis_plan(context: Context) -> Plan[chains.Chains]:
     log_steps = np.zeros(len(plan.aims))
     if kind == "independence":
         plan = yield from tune_collapsed(context)
-    shared, coordinates = (context.shared_model, context.pool.share(plan)), modes.target.coordinates
+    shared, coordinates = (context.shared_model, Shared(plan)), modes.target.coordinates
 
     def carry_on(state: State, stretch: Stretch, tune: bool = False) -> Task:
         return Task("metropolis", tasks.metropolis_sweeps, (*shared, state, stretch, tune))

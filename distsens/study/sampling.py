@@ -8,7 +8,7 @@ from distsens.diagnostics.modes import check_converged, check_other_modes, check
 from distsens.diagnostics.tails import check_derived, check_moments
 from distsens.diagnostics.verdict import Check, grade, is_worse, overall
 from distsens.engine.scheduler import Scheduler
-from distsens.engine.tasks import Plan
+from distsens.engine.tasks import Plan, Shared
 from distsens.mode.trust_region import Mode
 from distsens.numerics import rules
 from distsens.protocols import QuadratureModel, has_sweep
@@ -116,7 +116,7 @@ def _collapsed_plan(context: Context) -> Plan[ThresholdOutcome]:
         if not rules.can_rise(model.dimensions, int(model.level), selection.most_nodes(context.job)):
             return outcome
         finer = model.refined(int(model.level) + 1)
-        context = replace(context, model=finer, shared_model=context.pool.share(finer))
+        context = replace(context, model=finer, shared_model=Shared(finer))
 
 
 def _mode_checks(context: Context, draws: Draws, joint: Mode | None) -> list[Check]:

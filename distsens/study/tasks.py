@@ -5,10 +5,10 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.diagnostics.quadrature import ladder_ratios
-from distsens.engine.tasks import one_row, to_batch
+from distsens.engine.tasks import counted, one_row, to_batch
 from distsens.numerics.streams import Stream
 from distsens.protocols import GibbsModel, Model, QuadratureModel, SeriesModel, UnitModel, summed_unit_scores
-from distsens.sampling import gibbs, hamiltonian, metropolis, threshold, units
+from distsens.sampling import gibbs, hamiltonian, metropolis, targets, threshold, units
 from distsens.sampling.gradients import collapsed_gradients, joint_gradients
 from distsens.sampling.proposals import Proposal
 from distsens.sampling.targets import Collapsed, Target
@@ -16,14 +16,20 @@ from distsens.sensitivity import accumulate
 from distsens.sensitivity.burn_in import trace
 
 
+def unit_sums(model: UnitModel, target: Target, points: np.ndarray, part: int, parts: int) -> pa.RecordBatch:
+    return to_batch({"sums": targets.unit_sums(jax.device_put(model), target, points, part, parts)})
+
+
 def pilot(model: Model, proposal: Proposal, stream: Stream, batches: int) -> pa.RecordBatch:
-    return to_batch(threshold.pilot(jax.device_put(model), proposal, stream, batches)._asdict())
+    found = threshold.pilot(jax.device_put(model), proposal, stream, batches)
+    return counted(to_batch(found._asdict()), proposals=len(found.log_weight))
 
 
 def accept(
     model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: np.ndarray
 ) -> pa.RecordBatch:
-    return to_batch(threshold.accept(jax.device_put(model), proposal, stream, thresholds, patience)._asdict())
+    found = threshold.accept(jax.device_put(model), proposal, stream, thresholds, patience)
+    return counted(to_batch(found._asdict()), proposals=found.proposals.sum(), draws=len(thresholds))
 
 
 def log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, climb: bool) -> pa.RecordBatch:
@@ -41,7 +47,7 @@ def burn_in(model: GibbsModel, start: np.ndarray, stretch: gibbs.Stretch) -> pa.
 
 def gibbs_sweeps(model: GibbsModel, state: np.ndarray, stretch: gibbs.Stretch) -> pa.RecordBatch:
     sweeps = gibbs.run(jax.device_put(model), state, stretch)
-    return one_row({"sweeps": sweeps, "state": sweeps[-1] if len(sweeps) else state})
+    return counted(one_row({"sweeps": sweeps, "state": sweeps[-1] if len(sweeps) else state}), sweeps=len(sweeps))
 
 
 def derivative_warm_up(
@@ -53,7 +59,7 @@ def derivative_warm_up(
 def derivative_sums(
     model: GibbsModel, method: accumulate.Method, pair: accumulate.Pair, stretch: gibbs.Stretch, tally: accumulate.Tally
 ) -> pa.RecordBatch:
-    return one_row(accumulate.accumulate(model, method, pair, stretch, tally)._asdict())
+    return counted(one_row(accumulate.accumulate(model, method, pair, stretch, tally)._asdict()), sweeps=stretch.sweeps)
 
 
 def metropolis_sweeps(
@@ -63,7 +69,7 @@ def metropolis_sweeps(
         state, sweeps, acceptance = metropolis.independence(jax.device_put(model), plan, state, stretch)
     else:
         state, sweeps, acceptance = metropolis.walk(jax.device_put(model), plan, state, stretch, tune=tune)
-    return one_row(state._asdict() | {"sweeps": sweeps, "acceptance": acceptance})
+    return counted(one_row(state._asdict() | {"sweeps": sweeps, "acceptance": acceptance}), sweeps=len(sweeps))
 
 
 def hamiltonian_warm_up(
@@ -82,7 +88,7 @@ def hamiltonian_segment(
     stride: int,
 ) -> pa.RecordBatch:
     state, segment = hamiltonian.sample(model, setting, state, longest_time, stream, length, stride)
-    return one_row(state._asdict() | segment._asdict())
+    return counted(one_row(state._asdict() | segment._asdict()), sweeps=length)
 
 
 def effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> pa.RecordBatch:

@@ -11,7 +11,7 @@ from distsens.diagnostics import evidence, pilot
 from distsens.diagnostics.quadrature import check_quadrature, evidence_correction
 from distsens.diagnostics.tails import LARGEST_K
 from distsens.diagnostics.verdict import LEAST_ESS, Check, overall
-from distsens.engine.tasks import Plan, Stage, Task, gather
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
 from distsens.numerics import rules
 from distsens.protocols import FieldModel, QuadratureModel, effect_count
 from distsens.sampling.draws import Draws, Effects
@@ -48,7 +48,7 @@ class ThresholdOutcome:
 def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOutcome]:
     proposal = yield from tuning
     kind = "joint" if isinstance(proposal.distribution, SparseNormal) else "collapsed"
-    shared, wanted = context.pool.share(proposal), context.job.sampler.draws
+    shared, wanted = Shared(proposal), context.job.sampler.draws
     needed, budget = max(LEAST_ESS, wanted), _budget(context)
     parts: list[Weighted] = []
     size = min(budget, round(1.5 * ESS_MARGIN * needed))

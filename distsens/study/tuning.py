@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distsens.diagnostics.pilot import pilot_quality, usable
-from distsens.engine.tasks import Plan, Stage, Task, gather
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
 from distsens.errors import RunError
 from distsens.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
@@ -46,7 +46,7 @@ def tune_collapsed(context: Context) -> Plan[Proposal]:
     points, log_densities = np.zeros((0, dimensions)), np.zeros(0)
     for number in range(MOST_ROUNDS):
         used.append(refit.guarded(mixture))
-        shared = context.pool.share(Proposal(target, used[-1]))
+        shared = Shared(Proposal(target, used[-1]))
         found = yield from run_pilot(context, shared, size, TUNING, context.stream("tuning", number))
         points = np.vstack([points, found.population_point])
         log_densities = np.append(
@@ -65,7 +65,7 @@ def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Proposal]:
     excess = 0.25 / math.sqrt(len(mode.point))
     for number in range(3 * MOST_ROUNDS):
         normal = SparseNormal(mode, 1 + excess)
-        shared = context.pool.share(Proposal(target, normal))
+        shared = Shared(Proposal(target, normal))
         found = yield from run_pilot(context, shared, JOINT_PILOT, TUNING, context.stream("tuning", number))
         if np.nanmax(found.log_weight) <= mode.log_density - normal.log_peak or not mode.converged:
             break

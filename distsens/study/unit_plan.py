@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from distsens.diagnostics.quadrature import check_unit_moments
 from distsens.diagnostics.verdict import Check
-from distsens.engine.tasks import Plan, Stage, Task, gather
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
 from distsens.models.problem import Problem
 from distsens.protocols import FieldModel, QuadratureModel, SeriesModel, UnitModel, unit_prior
 from distsens.results import schemas
@@ -44,7 +44,7 @@ def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path
         return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, moments, "states")})
     if not (model.groups and isinstance(model, UnitModel)):
         return UnitOutcome({})
-    shared, chunks = (context.shared_model, context.pool.share(draws.values[kept])), range(model.chunk_count)
+    shared, chunks = (context.shared_model, Shared(draws.values[kept])), range(model.chunk_count)
     arguments = [(*shared, number, context.stream("units", number)) for number in chunks]
     for_moments = [Task("units", tasks.effect_moments, (*shared, number)) for number in chunks]
     for_scores = [Task("units", tasks.unit_scores, own) for own in arguments] if unit_prior(model) else []
@@ -57,7 +57,9 @@ def unit_plan(context: Context, problem: Problem, draws: Draws, draws_file: Path
         with _draws_writer(draws_file, labels, draws, kept) as write:
             for start in range(0, len(arguments), CHUNKS_A_WAVE):
                 wave = [Task("units", tasks.effect_draws, own) for own in arguments[start : start + CHUNKS_A_WAVE]]
-                for batch in (yield Stage("Unit draws", wave)):
+                for batch in (
+                    yield Stage("Unit draws", wave, (start // CHUNKS_A_WAVE, math.ceil(len(arguments) / CHUNKS_A_WAVE)))
+                ):
                     own = gather([batch])
                     write((own["unit"][:, None] * width + np.arange(width)).ravel(), own["value"])
     error = found["error"].max() if np.isfinite(found["sd"]).all() else np.inf

@@ -1,0 +1,80 @@
+"""What runs in each Ray actor: tasks on one core, and the metrics of what they did."""
+
+import fcntl
+import os
+import platform
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from ray.util import metrics
+
+COUNTERS = {
+    "proposals": "Proposals whose weight was computed",
+    "draws": "Posterior draws accepted",
+    "sweeps": "Sweeps or transitions of chains",
+    "tasks": "Tasks finished",
+    "retries": "Tasks run again after their actor was lost",
+}
+GAUGES = {
+    "proposals_per_second": "In the last task that made any",
+    "acceptance": "Draws for each proposal, in the last task that drew any",
+}
+
+
+def versions() -> dict[str, str]:
+    """Those that must be the same on every node."""
+    return {"Python": ".".join(platform.python_version_tuple()[:2])} | {
+        name: version(name) for name in ("distsens", "jax")
+    }
+
+
+class Worker:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._core = _claim_core()  # XLA has no cap on its threads that holds. It sizes its pool by the affinity.
+        self._counters = {key: metrics.Counter(f"distsens_{key}", text, ("actor",)) for key, text in COUNTERS.items()}
+        self._gauges = {key: metrics.Gauge(f"distsens_{key}", text, ("actor",)) for key, text in GAUGES.items()}
+
+    def prepare(self, initialise: Callable[[], Any]) -> tuple[str, dict[str, str]]:
+        initialise()
+        return platform.node(), versions()
+
+    def run(self, function: Callable[..., pa.RecordBatch], attempt: int, *arguments: Any) -> pa.RecordBatch:
+        started, tags = time.perf_counter(), {"actor": self._name}
+        batch = function(*arguments)
+        counts = Counter({key.decode(): float(text) for key, text in (batch.schema.metadata or {}).items()})
+        for key, count in (counts + Counter(tasks=1, retries=min(attempt, 1))).items():
+            self._counters[key].inc(count, tags)
+        if counts["proposals"]:
+            self._gauges["proposals_per_second"].set(counts["proposals"] / (time.perf_counter() - started), tags)
+        if counts["draws"]:
+            self._gauges["acceptance"].set(counts["draws"] / counts["proposals"], tags)
+        return batch
+
+    def cpu_seconds(self) -> float:
+        return time.process_time()
+
+    def __repr__(self) -> str:
+        return self._name  # shown by the dashboard
+
+
+def _claim_core() -> Any:
+    """Pins this process to a core that no other actor on the machine has, if one is free. Gives the lock on it."""
+    for core in sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else ():
+        with suppress(OSError):
+            path = Path(tempfile.gettempdir(), f"distsens-{os.getuid()}-core-{core}")
+            lock = os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for thread in Path("/proc/self/task").iterdir():
+                with suppress(ProcessLookupError):
+                    os.sched_setaffinity(int(thread.name), [core])
+            return lock
+    return None

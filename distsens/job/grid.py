@@ -1,0 +1,81 @@
+"""The `[sweep]` table of a job: lists of values for its keys, whose combinations are the cells."""
+
+import copy
+import json
+import math
+from collections.abc import Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+from distsens.errors import InputError, quoted, suggestion
+from distsens.job.schema import Job
+
+MOST_CELLS = 10_000
+REPLICATES, CASES = "replicates", "cases"
+
+
+class Cell(NamedTuple):
+    labels: dict[str, Any]
+    tables: dict[str, Any]  # a whole job
+
+
+def cells_of(tables: Mapping[str, Any]) -> list[Cell]:
+    """The last key varies fastest, and the replicates faster still."""
+    if not isinstance(grid := tables.get("sweep"), Mapping) or not grid:
+        raise InputError('The job has no [sweep] table. Add one, with a line such as "priors.coef.sd" = [1, 10].')
+    axes = _flattened(grid)
+    replicates = axes.pop(REPLICATES, 1)
+    if type(replicates) is not int or replicates < 1:
+        raise InputError(f"[sweep] replicates must be a whole number from 1, but it is {quoted(replicates)}.")
+    for key, values in axes.items():
+        if not isinstance(values, list | tuple) or not values:
+            raise InputError(f"[sweep] {key} must be a list of the values to try, in square brackets.")
+        if key == CASES and not all(isinstance(own, Mapping) and "name" in own for own in values):
+            raise InputError(
+                '[sweep] cases must be tables that each have a name, as in { name = "a", "sampler.draws" = 500 }.'
+            )
+    if (count := replicates * math.prod(map(len, axes.values()))) > MOST_CELLS:
+        raise InputError(
+            f"The sweep has {count:,} cells, and the limit is {MOST_CELLS:,}. Use fewer values, or split it."
+        )
+    cells = []
+    for values, replicate in product(product(*axes.values()), range(replicates)):
+        job, labels = copy.deepcopy({key: own for key, own in tables.items() if key != "sweep"}), {}
+        for key, value in zip(axes, values, strict=True):
+            for path, own in (value if key == CASES else {key: value}).items():
+                if (key, path) != (CASES, "name"):
+                    _put(job, path, copy.deepcopy(own))
+            labels["case" if key == CASES else key] = str(value["name"]) if key == CASES else _label(value, axes[key])
+        if replicate and type(seed := job.get("seed", 1)) is int:
+            job["seed"] = seed + replicate
+        cells.append(Cell(labels | {"replicate": replicate + 1}, job))
+    return cells
+
+
+def _flattened(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads priors.coef.sd without quotes as tables within tables."""
+    axes: dict[str, Any] = {}
+    for key, value in grid.items():
+        axes |= _flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+    return axes
+
+
+def _put(job: dict[str, Any], path: str, value: Any) -> None:
+    *tables, last = keys = path.split(".")
+    if keys[0] not in (known := [key for key in Job.model_fields if key != "workers"]):
+        raise InputError(f"[sweep] cannot vary {quoted(path)}. {suggestion(keys[0], [*known, REPLICATES, CASES])}")
+    for key in tables:
+        job = job.setdefault(key, {})
+        if not isinstance(job, dict):
+            raise InputError(
+                f"[sweep] cannot vary {quoted(path)}, because {key} is one value in the job. Make it a table."
+            )
+    job[last] = value
+
+
+def _label(value: Any, among: list[Any]) -> Any:
+    """A column of numbers if all are; else of text."""
+    kinds = {type(own) for own in among}
+    if kinds <= {int, float} or kinds in ({str}, {bool}):
+        return value
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)

@@ -1,0 +1,120 @@
+"""What a run was given, as its folder records it, and whether that has changed since."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from distsens.data.simulate import simulate
+from distsens.data.table import example_table, read_table
+from distsens.errors import InputError, quoted
+from distsens.job.reader import read_tables
+from distsens.job.schema import Job
+from distsens.results.folder import as_json
+from distsens.results.schemas import FORMAT_VERSION
+from distsens.study.driver import Prepared
+
+KEYS = {"job", "job_file", "files", "version"}
+
+
+def source_of(job: Job, data: Any = None) -> Any:
+    """`data` is a table in memory, which takes the place of the job's own."""
+    spec = job.data
+    if data is None and spec.simulate:
+        seed = job.seed if spec.seed is None else spec.seed
+        return simulate(spec.simulate, units=spec.units or 0, rows=spec.rows, seed=seed).table
+    source = data if data is not None else example_table(spec.example) if spec.example else spec.path
+    if not spec.rows:
+        return source
+    table = read_table(source, None)
+    if spec.rows > (count := len(next(iter(table.columns.values())))):
+        raise InputError(f"[data] rows is {spec.rows:,}, but {table.name} has only {count:,}. Lower it.")
+    return replace(table, columns={name: column[: spec.rows] for name, column in table.columns.items()})
+
+
+def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": version("distsens"),
+        "job": job,
+        "job_file": job_file and {"path": str(job_file.absolute()), "tables": as_json(read_tables(job_file))},
+        "files": {str(path): _digest(path) for path in files},
+    }
+
+
+def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
+    job, problem = prepared.job, prepared.problem
+    named = [job.data.path, job.model.graph, job.sensitivity.predict]
+    files = [*problem.files, *(Path(own) for own in named if isinstance(own, str) and Path(own).is_file())]
+    of_data = {
+        "fingerprint": problem.data and problem.data.fingerprint(),
+        "dropped": problem.data and problem.data.dropped,
+    }
+    return (
+        recorded(job.model_dump(mode="json", exclude_none=True), job_file, files) | of_data | {"notes": problem.notes}
+    )
+
+
+def changed_files(given: Mapping[str, Any]) -> list[Path]:
+    """Refuses a changed job. A file that has gone has not changed: the run has its own copy of the job and data."""
+    if given["version"] != version("distsens"):
+        raise InputError(f"This run was begun by distsens {given['version']}. Finish it with that, or start a new one.")
+    if given["job_file"] and (path := Path(given["job_file"]["path"])).exists():
+        check_same_job(given["job_file"]["tables"], as_json(read_tables(path)), str(path))
+    return [
+        Path(name) for name, digest in given["files"].items() if Path(name).exists() and _digest(Path(name)) != digest
+    ]
+
+
+def by_content(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The job, wherever its files now are. The data are left out, to be compared value by value."""
+    text = json.dumps(given["job"] | {"data": given["job"]["data"] | {"path": None}})
+    for name, digest in given["files"].items():
+        text = text.replace(json.dumps(name)[1:-1], f"a file with the checksum {digest[:8]}")
+    return json.loads(text)
+
+
+def check_same_job(before: Mapping[str, Any], now: Mapping[str, Any], name: str) -> None:
+    if found := [own for own in _differences(before, now, ()) if not own.startswith("workers ")]:
+        raise refusal(
+            f"{name} has changed since this run began: {'; '.join(found[:3])}" + "; and more" * (len(found) > 3)
+        )
+
+
+def check_same_data(before: pa.Table, now: pa.Table, name: str) -> None:
+    if len(before) != len(now):
+        raise refusal(
+            f"{name} has changed since this run began: it had {len(before):,} usable rows, and has {len(now):,}"
+        )
+    for column in before.column_names:
+        old, new = (table[column].cast(pa.string()) for table in (before, now))
+        if not old.equals(new):
+            row, values = next((at, own) for at, own in enumerate(zip(old, new, strict=True), 1) if own[0] != own[1])
+            shown = f"column {quoted(column)} was {quoted(values[0])} in usable row {row:,}, and is {quoted(values[1])}"
+            raise refusal(f"{name} has changed since this run began: {shown}")
+
+
+def refusal(difference: str) -> InputError:
+    return InputError(f"{difference}. Put it back as it was, or start a new run in another folder.")
+
+
+def _differences(before: Any, now: Any, path: tuple[str, ...]) -> Iterator[str]:
+    if isinstance(before, Mapping) or isinstance(now, Mapping):
+        before, now = (own if isinstance(own, Mapping) else {} for own in (before, now))
+        for key in {**before, **now}:
+            yield from _differences(before.get(key), now.get(key), (*path, key))
+    elif before != now:
+        was, became = (
+            "not given" if own is None else quoted(own) if isinstance(own, str) else own for own in (before, now)
+        )
+        yield f"{'.'.join(path)} was {was}, and is {became}"
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,156 @@
+"""A run from its start to its folder, and from an unfinished folder to its end."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from distsens.engine.journal import Journal
+from distsens.engine.pools import Where, open_pool, own_cores
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Pool
+from distsens.errors import InputError
+from distsens.job.reader import read_job
+from distsens.job.schema import Job
+from distsens.numerics.compiled import enable_cache
+from distsens.results import folder as folders
+from distsens.results.folder import CHECKPOINTS, DATA, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
+from distsens.results.result import Result
+from distsens.study import inputs, record, selection
+from distsens.study.context import Observer
+from distsens.study.driver import Prepared, prepare, solve
+
+# About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
+WORTH_RAY = 1e10
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of a run besides its job. None of it changes the tables."""
+
+    out: Path | None
+    address: str | None
+    observer: Observer
+
+
+def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resume: bool = False) -> Result:
+    """`data` is a table in memory, or None for the job's own. All input is checked before Ray starts."""
+    out = request.out
+    if out is None and (resume or job.sampler.keep_unit_draws):
+        raise InputError(f"{'resume' if resume else 'keep_unit_draws'} needs a run folder. Give one with out=.")
+    begun = bool(resume and out and (is_unfinished(out) or (out / INFO).exists()))
+    if out and not begun:
+        folders.check_free(out)
+    enable_cache()
+    prepared = prepare(job, inputs.source_of(job, data))
+    where = _where(prepared, request)
+    if out is None:
+        return _on_pool(prepared, where, request.observer, None, {})
+    given = inputs.of_run(prepared, job_file)
+    with claim(out, new=not begun) as folder:
+        if not begun:
+            folder.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
+            return _on_pool(prepared, where, request.observer, folder, given)
+        before = _given(folder)
+        inputs.check_same_job(inputs.by_content(before), inputs.by_content(given), "The job")
+        _check_unchanged(before, folder, prepared)
+        return _on_pool(prepared, where, request.observer, folder, before) if is_unfinished(out) else folders.load(out)
+
+
+def resume(request: Request, *, workers: Any, draws: Any) -> Result:
+    """A finished run is left as it is, unless more draws are asked for."""
+    path = request.out
+    assert path
+    if not is_unfinished(path):
+        done = folders.load(path)
+        if draws is None or draws == done.info["job"].get("sampler", {}).get("draws"):
+            request.observer.say("This run is finished, so there is nothing to do.")
+            return done
+    enable_cache()
+    with claim(path, new=False) as folder:
+        given = _given(folder)
+        job = read_job(given["job"], workers=workers, draws=draws)
+        if job.sampler.draws < (before := given["job"]["sampler"]["draws"]):
+            raise InputError(f"This run has {before:,} draws, and can only be extended. Ask for more, or start anew.")
+        _check_unchanged(given, folder, None)
+        data = _stored_data(folder)
+        prepared = prepare(job, data if data and len(data) else None)
+        if prepared.problem.data:  # the copy lacks the rows that were dropped
+            prepared.problem.data.dropped = given["dropped"]
+        prepared = replace(prepared, problem=replace(prepared.problem, notes=given["notes"]))
+        where = _where(prepared, request)
+        given["job"]["sampler"]["draws"] = job.sampler.draws
+        folder.accept(given, None)
+        return _on_pool(prepared, where, request.observer, folder, given)
+
+
+def run_in(folder: Folder, prepared: Prepared, pool: Pool, observer: Observer, given: dict[str, Any]) -> Result:
+    journal = Journal(folder.unfinished / "tasks", folder.path / CHECKPOINTS)
+    result = solve(prepared, Scheduler(pool, observer, journal), observer, folder.unfinished / UNIT_DRAWS)
+    result.info["input"] = given
+    return folder.save(result, journal.packed())
+
+
+def _on_pool(
+    prepared: Prepared, where: Where, observer: Observer, folder: Folder | None, given: dict[str, Any]
+) -> Result:
+    _introduce(prepared, where, observer)
+    with open_pool(where, prepared.roles, enable_cache, observer.say) as pool:
+        if folder:
+            return run_in(folder, prepared, pool, observer, given)
+        return solve(prepared, Scheduler(pool, observer), observer, None)
+
+
+def _where(prepared: Prepared, request: Request) -> Where:
+    job, cores = prepared.job, own_cores()
+    if prepared.chosen.method in selection.HAMILTONIAN:
+        cores = min(cores, job.sampler.chains)
+    automatic = None if request.address else cores if cores > 1 and prepared.work > WORTH_RAY else 0
+    where = Where(automatic if job.workers == "auto" else job.workers, request.address)
+    where.check()
+    return where
+
+
+def _given(folder: Folder) -> dict[str, Any]:
+    if is_unfinished(folder.path):
+        return folders.read_json(folder.unfinished / INPUT, inputs.KEYS | {"notes", "dropped"})
+    info = folders.load(folder.path).info
+    if info["method"] == "external":
+        raise InputError("These draws were made elsewhere, so there is no run to carry on. Make more of them there.")
+    # A run of format 1 has only its job, with the priors filled in.
+    fallback = inputs.recorded(info["job"], None, [])
+    fallback.update(notes=[], dropped=info["data"]["rows_dropped"])
+    return info.get("input", fallback) | {"version": fallback["version"]}
+
+
+def _stored_data(folder: Folder) -> Any:
+    path = next((own for own in (folder.unfinished / DATA, folder.path / DATA) if own.exists()), None)
+    return path and folders.read_table(path)
+
+
+def _check_unchanged(given: dict[str, Any], folder: Folder, now: Prepared | None) -> None:
+    """A data file may have been saved anew, so long as the values that the model uses are the same."""
+    for path in inputs.changed_files(given):
+        if str(path) != given["job"]["data"].get("path"):
+            raise inputs.refusal(f"{path} has changed since this run began")
+        now = now or prepare(job := read_job(given["job"] | {"derived": {}}), inputs.source_of(job))
+    if now and now.problem.data and now.problem.data.fingerprint() != given.get("fingerprint"):
+        name = now.job.data.path or "The data"
+        inputs.check_same_data(_stored_data(folder), now.problem.data.complete_rows(), name)
+
+
+def _introduce(prepared: Prepared, where: Where, observer: Observer) -> None:
+    problem, model = prepared.problem, prepared.problem.model
+    what = f"{len(problem.data.rows):,} rows" if problem.data else "the density"
+    if model.groups:
+        what += " in " + " and ".join(f"{group.units:,}" for group in model.groups) + " units"
+    observer.say(f"Fitting {what}, {described(where)}")
+    for note in problem.notes:
+        observer.warn(note)
+    observer.priors(record.stated_priors(model), record.default_priors(prepared.job, model))
+
+
+def described(where: Where) -> str:
+    if where.workers == 0:
+        return "in process"
+    actors = f"on {where.workers} Ray actors" if where.workers else "on an actor for each core"
+    return actors + f" of the cluster at {where.address}" * bool(where.address)

@@ -1,0 +1,43 @@
+"""The densities that the search for modes asks for. Those of large data are summed on the workers."""
+
+from itertools import product
+
+import numpy as np
+
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
+from distsens.numerics.compiled import aligned
+from distsens.protocols import Model
+from distsens.sampling import targets
+from distsens.study import tasks
+
+MODE = "Finding the mode"
+
+
+class SpreadDensities:
+    """As `targets.evaluate_all`. The parts follow from the model alone, and are added in order."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._last: tuple[Model, Shared] | None = None
+
+    def shared(self, model: Model) -> Shared:
+        """Only the latest model is held, so that a node has one copy of the data."""
+        if self._last is None or self._last[0] is not model:
+            self._last = model, Shared(aligned(model))
+        return self._last[1]
+
+    def __call__(
+        self, model: Model, target: targets.Target, points: np.ndarray, normals: np.ndarray | float
+    ) -> list[np.ndarray]:
+        if not targets.is_large(model):
+            return targets.evaluate_all(model, target, points, normals)
+        batches = targets.batches_of(model, len(points))
+        (sums,) = self._scheduler.run(self._plan(model, target, points[batches]), at_once=True)
+        return targets.evaluate_all(self.shared(model).value, target, points, normals, sums)
+
+    def _plan(self, model: Model, target: targets.Target, batches: np.ndarray) -> Plan[np.ndarray]:
+        parts, shared = targets.part_count(model), self.shared(model)
+        work = [Task("mode", tasks.unit_sums, (shared, target, *own, parts)) for own in product(batches, range(parts))]
+        found = gather((yield Stage(MODE, work, (0, 0))))["sums"]
+        return found.reshape(len(batches), parts, batches.shape[1], -1).sum(axis=1)

@@ -1,0 +1,189 @@
+"""A grid of jobs on one pool. Each cell is a run folder of its own, and their tables are gathered at the end.
+
+A small cell runs whole on one worker, many at a time. A large one runs as any job does, over all the workers.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from distsens.engine.journal import Journal
+from distsens.engine.local import LocalPool
+from distsens.engine.pools import Where, open_pool, own_cores
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Plan, Pool, Shared, Stage, Task
+from distsens.errors import InputError, Outage, RunError
+from distsens.job.grid import Cell, cells_of
+from distsens.job.reader import PATH_KEYS, read_job, with_absolute_paths
+from distsens.numerics.compiled import enable_cache
+from distsens.results import folder as folders
+from distsens.results import schemas, sweeps
+from distsens.results.folder import INFO, INPUT, SWEEP, Folder, as_json, claim, is_unfinished
+from distsens.results.result import Result, Sweep
+from distsens.study import inputs, runs
+from distsens.study.context import Observer
+from distsens.study.driver import Prepared, prepare, solve
+
+SMALL_WORK, SMALL_ROWS, WAVE = 5e9, 100_000, 256
+LABEL = "Cells"
+
+
+def start(tables: Mapping[str, Any], job_file: Path | None, request: runs.Request, workers: Any) -> Sweep:
+    """Given a folder that holds this very sweep, it carries on."""
+    base = str((job_file.parent if job_file else Path()).absolute())
+    path, cells = request.out, _cells(tables, base)
+    assert path
+    faults = [_fault_in(cell) for cell in cells]
+    if all(faults):
+        raise InputError(faults[0])
+    named = {
+        cell.tables.get(section, {}).get(key)
+        for cell, fault in zip(cells, faults, strict=True)
+        if not fault
+        for section, key in PATH_KEYS
+    }
+    files = sorted(Path(own) for own in named if isinstance(own, str) and Path(own).is_file())
+    given = inputs.recorded(json.loads(json.dumps(as_json(dict(tables)), default=_refuse)), job_file, files)
+    given["base"] = base
+    if sweeps.is_sweep(path):
+        inputs.check_same_job(_given(path)["job"], given["job"], "The sweep")
+        return resume(request, workers)
+    folders.check_free(path)
+    where = _where(tables, workers, request.address)
+    with claim(path) as folder:
+        folder.accept(given, None)
+        return _finish(folder, given, where, request.observer)
+
+
+def resume(request: runs.Request, workers: Any) -> Sweep:
+    path = request.out
+    assert path
+    if not is_unfinished(path):
+        request.observer.say("This sweep is finished, so there is nothing to do.")
+        return sweeps.load(path)
+    with claim(path, new=False) as folder:
+        given = _given(path)
+        for changed in inputs.changed_files(given):
+            raise inputs.refusal(f"{changed} has changed since this sweep began")
+        return _finish(folder, given, _where(given["job"], workers, request.address), request.observer)
+
+
+def _cells(tables: Mapping[str, Any], base: str) -> list[Cell]:
+    return [Cell(cell.labels, with_absolute_paths(cell.tables, Path(base))) for cell in cells_of(tables)]
+
+
+def _refuse(value: Any) -> Any:
+    if isinstance(value, Path):
+        return str(value)
+    raise InputError(
+        f"A sweep is stored as text, so it cannot hold a {type(value).__name__}. Use numbers, text and paths."
+    )
+
+
+def _fault_in(cell: Cell) -> str | None:
+    try:
+        read_job(cell.tables)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _given(path: Path) -> dict[str, Any]:
+    return folders.read_json(
+        Folder(path).unfinished / INPUT if is_unfinished(path) else path / SWEEP, inputs.KEYS | {"base"}
+    )
+
+
+def _where(tables: Mapping[str, Any], workers: Any, address: str | None) -> Where:
+    asked = read_job({"model": {"formula": "y ~ 1"}, "workers": tables.get("workers", "auto")}, workers=workers).workers
+    where = Where((None if address else own_cores() * (own_cores() > 1)) if asked == "auto" else asked, address)
+    where.check()
+    return where
+
+
+@dataclass(frozen=True)
+class _Quiet:
+    """Passes on a cell's progress under its number, and keeps its notes for its folder."""
+
+    observer: Observer | None = None
+    prefix: str = ""
+
+    def say(self, text: str) -> None:
+        if self.observer:
+            self.observer.say(text)
+
+    def warn(self, text: str) -> None: ...
+
+    def priors(self, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None: ...
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        if self.observer:
+            self.observer.progress(self.prefix + stage, done, total)
+
+
+def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Observer) -> Sweep:
+    enable_cache()
+    cells, errors = _cells(given["job"], given["base"]), dict[int, str]()
+    observer.say(f"Sweeping {len(cells):,} cells, {runs.described(where)}")
+    with open_pool(where, ["cell"], enable_cache, observer.say) as pool:
+        for first in range(0, len(cells), WAVE):
+            small: dict[int, Prepared] = {}
+            for number in range(first, min(first + WAVE, len(cells))):
+                if not (sweeps.cell_folder(folder.path, number) / INFO).exists():
+                    try:
+                        small |= _begin(folder, number, cells[number], pool, observer)
+                    except Outage:
+                        raise
+                    except (ValueError, RunError, MemoryError) as error:
+                        errors[number] = str(error)
+            scheduler = Scheduler(pool, observer, Journal(folder.unfinished / "tasks"))
+            errors |= scheduler.run(_small_cells(folder, small, (first // WAVE, -(-len(cells) // WAVE))))[0]
+    folder.finish(sweeps.gathered(folder.path, [cell.labels for cell in cells], errors), SWEEP, given)
+    return sweeps.load(folder.path)
+
+
+def _begin(folder: Folder, number: int, cell: Cell, pool: Pool, observer: Observer) -> dict[int, Prepared]:
+    """Runs a large cell, and gives back a small one."""
+    job = read_job(cell.tables)
+    prepared = prepare(job, inputs.source_of(job))
+    rows = len(prepared.problem.data.rows) if prepared.problem.data else 0
+    if prepared.work < SMALL_WORK and rows <= SMALL_ROWS and not job.sampler.keep_unit_draws:
+        return {number: prepared}
+    with claim(sweeps.cell_folder(folder.path, number), new=False) as own:
+        given = inputs.of_run(prepared, None)
+        own.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
+        runs.run_in(own, prepared, pool, _Quiet(observer, f"Cell {number}: "), given)
+    return {}
+
+
+def _small_cells(folder: Folder, cells: dict[int, Prepared], of_rounds: tuple[int, int]) -> Plan[dict[int, str]]:
+    work = [Task("cell", _whole_cell, (Shared(own, str(number)),), optional=True) for number, own in cells.items()]
+    errors = {}
+    for (number, prepared), batch in zip(cells.items(), (yield Stage(LABEL, work, of_rounds)), strict=True):
+        (row,) = batch.to_pylist() or [{"error": "It lost its actor every time that it was tried."}]
+        if "error" in row:
+            errors[number] = row["error"]
+            continue
+        tables = {name: pa.ipc.open_stream(row[name]).read_all() for name in schemas.TABLES}
+        info = json.loads(row["info"]) | {"input": inputs.of_run(prepared, None)}
+        with claim(sweeps.cell_folder(folder.path, number), new=False) as own:
+            own.save(Result(info, path=None, **tables))
+    return errors
+
+
+def _whole_cell(prepared: Prepared) -> pa.RecordBatch:
+    try:
+        result = solve(prepared, Scheduler(LocalPool(), _Quiet()), _Quiet(), None)
+    except Exception as error:  # whatever it is, the other cells must go on
+        return pa.record_batch({"error": [str(error) if isinstance(error, RunError) else repr(error)]})
+    row: dict[str, Any] = {"info": json.dumps(result.info)}
+    for name in schemas.TABLES:
+        sink, table = pa.BufferOutputStream(), getattr(result, name)
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+        row[name] = sink.getvalue().to_pybytes()
+    return pa.RecordBatch.from_pylist([row])
