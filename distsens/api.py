@@ -180,11 +180,16 @@ def observed_whatif(
         raise InputError("These draws were made elsewhere, so there is no model to refit. Leave out --refit.")
     if refitting and not changes:
         raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
-    from distsens.study.whatif import what_if  # loads JAX
+    from distsens.study.inputs import check_same_model  # loads JAX
+    from distsens.study.whatif import what_if
 
     def refit(priors: Mapping[str, Any]) -> Result:
         assert refitting
         job = result.info["job"] | {"priors": priors, "derived": {}}
+        if options["out"] is None:
+            job["sampler"] = job["sampler"] | {"keep_unit_draws": False}
+        if given := result.info.get("input"):
+            check_same_model(given)
         return observed_run(job, refitting, data=result.data if len(result.data) else None, **options)
 
     return what_if(result, changes, refit if refitting else None)

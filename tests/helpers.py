@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from distsens.data.design import build_design
@@ -46,6 +47,30 @@ def write_csv(path, columns):
     rows = zip(*columns.values(), strict=True)
     path.write_text("\n".join([",".join(columns), *(",".join(map(str, row)) for row in rows)]) + "\n")
     return path
+
+
+def every_stage_job(folder, units, draws=500):
+    write_csv(folder / "data.csv", panel(units))
+    (folder / "job.toml").write_text(f"""
+[data]
+path = "data.csv"
+[model]
+formula = "{SLOPES}"
+[sampler]
+draws = {draws}
+keep_unit_draws = true
+[sensitivity]
+methods = ["score", "hellinger", "pathwise", "bump"]
+""")
+    return folder / "job.toml"
+
+
+class Heard(list):
+    def say(self, text):
+        self.append(text)
+
+    def progress(self, stage, done, total):
+        pass
 
 
 def design_of(data, formula, **keys):
@@ -102,4 +127,7 @@ def assert_same_tables(first, second):
                 np.testing.assert_allclose(one[column], other[column], rtol=1e-9, atol=0, err_msg=f"{name}.{column}")
             else:
                 assert one[column].equals(other[column]), (name, column)
-    assert first.log_evidence == pytest.approx(second.log_evidence, rel=1e-9)
+    assert (first.log_evidence or 0) == pytest.approx(second.log_evidence or 0, rel=1e-9)
+    kept = [own.path / "unit_draws.parquet" for own in (first, second) if own.path]
+    if len(kept) == 2 and kept[0].exists():
+        np.testing.assert_allclose(*(pq.read_table(path)["value"] for path in kept), rtol=1e-9)

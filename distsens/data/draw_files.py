@@ -94,14 +94,24 @@ def _from_stan(text: str, name: str) -> DrawFile:
 def _from_table(table: Table) -> DrawFile:
     data = Columns(table, may_lack=list(table.columns))
     names = [name for name in table.columns if name and not name.startswith(("Unnamed: ", "__index_level"))]
-    chain = next((name for name in names if name.lower() in CHAIN), None)
-    order = next((name for name in names if name.lower() in ORDER), None)
+    numbers = {name: data.numbers(name) for name in names if _holds_numbers(table.columns[name])}
+    # A parameter may be called `draw` too, but it has fractions.
+    indices = [
+        name
+        for name in names
+        if name.lower() in (*CHAIN, *ORDER) and not (name in numbers and np.any(numbers[name] % 1 > 0))
+    ]
+    chain = next((name for name in indices if name.lower() in CHAIN), None)
+    order = next((name for name in indices if name.lower() in ORDER), None)
     codes = data.factor(chain).codes if chain and not table.columns[chain].null_count else np.zeros(len(data.rows))
     rows = np.argsort(data.numbers(order), kind="stable") if order else np.arange(len(codes))
-    columns = {}
-    for name in names:
-        if name.lower() not in (*CHAIN, *ORDER) and _holds_numbers(table.columns[name]):
-            columns[name] = data.numbers(name)
+    if order and len(np.unique(np.column_stack([codes, data.numbers(order)]), axis=0)) < len(codes):
+        raise InputError(
+            f"{table.name} has several rows with one {quoted(order)} in a chain. Give one row a draw and one column a "
+            "parameter, with a column `chain` if there are several."
+        )
+    # The table of draws has its own columns of these two names.
+    columns = {name + "_" * (name in ("chain", "draw")): own for name, own in numbers.items() if name not in indices}
     divergences = int(np.nansum(columns.get("divergent__", 0)))
     kept = {name: column for name, column in columns.items() if not name.endswith("__")}
     by_chain = [rows[codes[rows] == code] for code in np.unique(codes)]

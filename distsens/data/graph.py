@@ -49,7 +49,8 @@ def _listed_pairs(lines: list[tuple[int, str]], known: dict[str, int], name: str
         (number, next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)))
         for number, line in lines
     ]
-    if not any(field.strip() in known for field in rows[0][1]):  # a header, whose first name R leaves empty
+    first = [field.strip() for field in rows[0][1]]
+    if first == ["", "0", "1"] or not any(field in known or field.isdecimal() for field in first):  # a header
         header = rows.pop(0)[1]
         rows = [(number, row[1:]) for number, row in rows] if not header[0].strip() else rows
     for number, row in rows:

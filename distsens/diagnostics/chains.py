@@ -29,8 +29,10 @@ class Mixing:
 
 def mixing(by_chain: np.ndarray) -> Mixing:
     axes = {"chain_axis": 0, "draw_axis": 1}
+    half = by_chain.shape[1] // 2
+    compared = by_chain if len(by_chain) > 1 else by_chain[0, : 2 * half].reshape(2, half, -1)
     return Mixing(
-        array_stats.rhat(by_chain, **axes),
+        array_stats.rhat(compared, **axes),
         array_stats.ess(by_chain, method="bulk", **axes),
         array_stats.ess(by_chain, method="tail", prob=(0.05, 0.95), **axes),
     )

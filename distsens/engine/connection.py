@@ -34,8 +34,6 @@ def check_address(address: str) -> None:
             raise InputError(
                 f"Nothing answers at {address} ({cause}). Check the address, and that Ray runs there."
             ) from None
-    if address.startswith(CLIENT):
-        return
     command = [
         sys.executable,
         "-m",
@@ -43,6 +41,8 @@ def check_address(address: str) -> None:
         "health-check",
         *["--address", address] * (address != "auto"),
     ]
+    if address.startswith(CLIENT):
+        command = [sys.executable, "-c", "import ray, sys; ray.init(sys.argv[1])", address]
     try:
         tried = subprocess.run(
             command, capture_output=True, text=True, timeout=ANSWER_SECONDS, env=os.environ | QUIET_RAY
@@ -54,9 +54,9 @@ def check_address(address: str) -> None:
 
 
 def _refusal(address: str, output: str, cause: str) -> InputError:
-    if len(found := re.findall(r"Ray: (\S+)\s+Python: (\S+)", output)) >= 2:
-        theirs, ours = (f"Ray {own[0]} on Python {own[1]}" for own in found[:2])
-        return InputError(f"The cluster at {address} has {theirs}, and this has {ours}. Install the same on both.")
+    if found := re.search(r"(?is)(\w*\s?versions? (mismatch|differ).*)", output):
+        detail = " ".join(found[1].split())[:300].rstrip(".")
+        return InputError(f"The cluster at {address} does not match this machine ({detail}). Install the same on both.")
     if re.search("authentication|unauthenticated|auth_?token", output, re.IGNORECASE):
         return InputError(f"The cluster at {address} refused this client's token, or its lack of one. {TOKEN_ADVICE}")
     return InputError(

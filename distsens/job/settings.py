@@ -35,7 +35,7 @@ def changed(priors: Priors, terms: Mapping[str, tuple[str, ...]], settings: Mapp
     for key, value in settings.items():
         twin = next((own for own in priors if key in _other_scale(own)), None)
         if key in priors or twin:
-            if not isinstance(value, Mapping):
+            if not isinstance(value, Mapping) or "dist" not in value:
                 raise InputError(
                     f"{key} is a whole prior. Give a table with a dist, or set one of its hyperparameters."
                 )

@@ -30,7 +30,10 @@ WHAT_IF = _schema(
     (NUMBER, "mean sd q05 q50 q95 new_mean new_sd new_mcse new_q05 new_q50 new_q95 linear_mean reweighted_mean"),
 )
 TIPPING = _schema(
-    (TEXT, "parameter scope"), (FLAG, "holds_zero borderline"), (NAMED, "changes"), (NUMBER, "hellinger shift pareto_k")
+    (TEXT, "parameter scope"),
+    (FLAG, "holds_zero borderline"),
+    (NAMED, "changes"),
+    (NUMBER, "hellinger shift pareto_k tail_se"),
 )
 PREDICTIONS = _schema(
     (COUNT, "row"), (FLAG, "known_unit"), (NUMBER, "mean sd q05 q50 q95 outcome_sd outcome_q05 outcome_q95")

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from distsens.diagnostics.tails import LARGEST_K, pareto_k
-from distsens.diagnostics.verdict import USELESS_ESS
+from distsens.diagnostics.tails import pareto_k
+from distsens.diagnostics.verdict import LEAST_ESS, USELESS_ESS
 from distsens.sampling.draws import Draws
 
+# Stricter than is usual: draws that missed a heavy tail show too small a k, and those are the ones that would pass.
+FINITE_VARIANCE_K = 0.5
 NEARLY_EVEN = 2.0  # Pareto k sees only a tail's shape, which means nothing while no weight is this many times the mean
 
 
@@ -21,11 +23,18 @@ class Weights:
     @property
     def fault(self) -> str | None:
         """Why the weights cannot be trusted."""
-        bound = min(LARGEST_K, 1 - 1 / np.log10(len(self.shares)))
-        if not (self.pareto_k < bound or self.shares.max() * len(self.shares) < NEARLY_EVEN):
-            return f"Pareto k of the weights is {self.pareto_k:.2f}, and must be under {bound:.2g}."
-        if not self.ess >= USELESS_ESS:
-            return f"The weights leave {self.ess:.0f} effective draws, and {USELESS_ESS} are needed."
+        shares, needed = self.shares, USELESS_ESS
+        if not shares.max() * len(shares) < NEARLY_EVEN:
+            if not self.pareto_k < FINITE_VARIANCE_K:
+                return f"Pareto k of the weights is {self.pareto_k:.2f}, and must be under {FINITE_VARIANCE_K}."
+            if self.pareto_k > 0:  # else the weights are bounded
+                needed = LEAST_ESS
+                # The scale of a gamma fitted to the log weights is k again, but is seen in their bulk too.
+                logs = np.log(shares[shares > 0])
+                if np.mean((logs - logs.mean()) ** 3) / (2 * logs.var()) >= FINITE_VARIANCE_K:
+                    return "The new posterior reaches further than the draws do."
+        if not self.ess >= needed:
+            return f"The weights leave {self.ess:.0f} effective draws, and {needed} are needed."
         return None
 
 

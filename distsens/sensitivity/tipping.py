@@ -14,8 +14,8 @@ from distsens.sampling.draws import Draws
 from distsens.sensitivity.reweight import weigh
 from distsens.sensitivity.subjects import Subject
 
-TAIL = 0.05
-LENGTHS = np.geomspace(0.01, 1e4, 49)  # in the prior's own sds
+TAIL, LARGEST_TAIL_SE = 0.05, 0.015
+LENGTHS = np.geomspace(0.01, 1e5, 57)  # in the prior's own sds
 FAN = 16
 
 
@@ -25,6 +25,7 @@ class Tip:
     row: np.ndarray
     log_affinity: float
     pareto_k: float
+    tail_se: float
 
     @property
     def changes(self) -> dict[str, float]:
@@ -81,9 +82,9 @@ class _Ray:
     step: np.ndarray
 
     def rows(self, lengths: np.ndarray) -> np.ndarray:
-        """What must stay positive moves in logs."""
+        """What must stay positive moves in logs at first, and later as a square, so that no step skips far."""
         base, moves = self.subject.prior.hyperparameters(), lengths[:, None] * self.step
-        return np.where(self.subject.prior.positive(), base * np.exp(np.clip(moves / base, -14, 14)), base + moves)
+        return np.where(self.subject.prior.positive(), base * np.exp(2 * np.arcsinh(moves / base / 2)), base + moves)
 
 
 def _rays(subjects: Sequence[Subject], coefficients: np.ndarray) -> Iterator[_Ray]:
@@ -115,8 +116,8 @@ def _refined(ray: _Ray, step: int, negative: np.ndarray, draws: Draws) -> Tip | 
         low, high = (middle, high) if same_side else (low, middle)
     rows = ray.rows(np.array([high]))
     weights = weigh(ray.subject.log_ratios(rows)[0], draws)
-    return (
-        None
-        if weights.fault
-        else Tip(ray.subject, rows[0], ray.subject.prior.log_affinities(rows)[0], weights.pareto_k)
-    )
+    shares = weights.shares
+    tail_se = float(draws.standard_error(len(shares) * shares * (negative - shares @ negative)))
+    if weights.fault or tail_se > LARGEST_TAIL_SE:
+        return None
+    return Tip(ray.subject, rows[0], ray.subject.prior.log_affinities(rows)[0], weights.pareto_k, tail_se)

@@ -62,7 +62,7 @@ def attach(given: stated.Stated, columns: Mapping[str, np.ndarray]) -> list[Atta
             )
             raise InputError(
                 f'Draw {row + 1} of {quoted(key)} is {shown}, outside the support of dist = "{spec.dist}". State the '
-                "prior that the model had, on the column that it stood on."
+                "prior that the model had, on the column that it stood on. If the draws were rounded, save more digits."
             )
         if np.ptp(values, axis=0).max() == 0:
             raise InputError(f"{quoted(key)} is the same in every draw, so it has no prior. Remove it from [priors].")

@@ -40,6 +40,8 @@ def check_draws(sources: Sequence[Any], given: PriorsFile, out: Path | None) -> 
         names, left_out = _reported(by_chain, with_prior)
         notes += [f"Left out of the tables, as long or not finite: {', '.join(left_out)}."] if left_out else []
         notes += _unconstrained_notes(attached)
+        if len(by_chain[names[0]]) == 1:
+            notes.append("There is one chain, so R-hat compares only its own parts. Several chains test it better.")
         folder = stack.enter_context(claim(out)) if out else None
 
         draws = Draws(stacked := np.stack([by_chain[name] for name in names], axis=-1), mean_ess(stacked))

@@ -66,9 +66,17 @@ def changed_files(given: Mapping[str, Any]) -> list[Path]:
         raise InputError(f"This run was begun by distsens {given['version']}. Finish it with that, or start a new one.")
     if given["job_file"] and (path := Path(given["job_file"]["path"])).exists():
         check_same_job(given["job_file"]["tables"], as_json(read_tables(path)), str(path))
-    return [
-        Path(name) for name, digest in given["files"].items() if Path(name).exists() and _digest(Path(name)) != digest
-    ]
+    return _changed(given)
+
+
+def check_same_model(given: Mapping[str, Any]) -> None:
+    for path in _changed(given):
+        if str(path) != given["job"]["data"].get("path"):
+            raise refusal(f"{path} has changed since this run began")
+
+
+def _changed(given: Mapping[str, Any]) -> list[Path]:
+    return [Path(name) for name, own in given["files"].items() if Path(name).exists() and _digest(Path(name)) != own]
 
 
 def by_content(given: Mapping[str, Any]) -> dict[str, Any]:

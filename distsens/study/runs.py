@@ -43,9 +43,9 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
     enable_cache()
     prepared = prepare(job, inputs.source_of(job, data))
     where = _where(prepared, request)
-    if out is None:
-        return _on_pool(prepared, where, request.observer, None, {})
     given = inputs.of_run(prepared, job_file)
+    if out is None:
+        return _on_pool(prepared, where, request.observer, None, given)
     with claim(out, new=not begun) as folder:
         if not begun:
             folder.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
@@ -97,7 +97,8 @@ def _on_pool(
     with open_pool(where, prepared.roles, enable_cache, observer.say) as pool:
         if folder:
             return run_in(folder, prepared, pool, observer, given)
-        return solve(prepared, Scheduler(pool, observer), observer, None)
+        result = solve(prepared, Scheduler(pool, observer), observer, None)
+        return replace(result, info=result.info | {"input": given})
 
 
 def _where(prepared: Prepared, request: Request) -> Where:
@@ -129,10 +130,9 @@ def _stored_data(folder: Folder) -> Any:
 
 def _check_unchanged(given: dict[str, Any], folder: Folder, now: Prepared | None) -> None:
     """A data file may have been saved anew, so long as the values that the model uses are the same."""
-    for path in inputs.changed_files(given):
-        if str(path) != given["job"]["data"].get("path"):
-            raise inputs.refusal(f"{path} has changed since this run began")
-        now = now or prepare(job := read_job(given["job"] | {"derived": {}}), inputs.source_of(job))
+    inputs.check_same_model(given)
+    if inputs.changed_files(given) and not now:
+        now = prepare(job := read_job(given["job"] | {"derived": {}}), inputs.source_of(job))
     if now and now.problem.data and now.problem.data.fingerprint() != given.get("fingerprint"):
         name = now.job.data.path or "The data"
         inputs.check_same_data(_stored_data(folder), now.problem.data.complete_rows(), name)

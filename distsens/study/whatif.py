@@ -1,6 +1,7 @@
 """A stored run under other priors. It needs only the run's draws, and runs no model's code unless asked to refit."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ from distsens.errors import InputError
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
 from distsens.job.settings import Priors, changed
-from distsens.parameters import Precision
+from distsens.parameters import Precision, in_support
+from distsens.priors.stated import ELEMENTWISE
 from distsens.results import schemas
 from distsens.results.result import Result, WhatIf
 from distsens.sampling.draws import Draws
@@ -20,6 +22,8 @@ from distsens.sensitivity.tipping import TAIL, Tip, holds_zero, tipping_points
 from distsens.study.attach import Attached, attach, members, prior_on
 
 MOST_COEFFICIENTS = 60
+LARGEST_GAP = 5
+DISAGREEING = "One of the two runs has missed part of its posterior."
 
 
 def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors], Result] | None) -> WhatIf:
@@ -49,6 +53,9 @@ def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors
     fault = weights.fault
     if any(new.get(name) != old[name] for name in old.keys() - drawn.keys()):
         fault, linear = "That prior stands on every unit, whose draws a run does not keep.", None
+    for own, key in ((own, dict(zip(old, new, strict=True))[own.subject.name]) for own in attached):
+        if own.block.support != "real" and new[key]["dist"] == "flat" and own.subject.prior.proper:
+            fault = f"A flat prior on {key} may give no posterior, and no weights could show that."
     columns = {name: result.summary[name] for name in ("parameter", "mean", "sd", "q05", "q50", "q95")}
     if linear is not None:
         centred = draws.values - draws.values.mean(axis=0)
@@ -57,6 +64,10 @@ def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors
     columns |= {"reweighted_mean": figures["mean"]} if figures else {}
     refitted = refit(new) if refit else None
     if refitted:
+        if figures:
+            errors = np.hypot(figures["mcse"], refitted.summary["mcse"].to_numpy())
+            if np.max(gaps := np.abs(figures["mean"] - refitted.summary["mean"].to_numpy()) / errors) > LARGEST_GAP:
+                notes.append(f"The refit and the reweighted draws disagree on {names[np.argmax(gaps)]}. {DISAGREEING}")
         figures = {name: refitted.summary[name] for name in ("mean", "sd", "mcse", "q05", "q50", "q95")}
         notes += [f"The refit's verdict is {refitted.verdict}. {' '.join(refitted.reasons)}"] * (
             refitted.verdict != "ok"
@@ -79,9 +90,13 @@ def _log_ratios(attached: list[Attached], old: Priors, new: Priors, count: int) 
         subject, block, values, key = own.subject, own.block, own.subject.values, renamed[own.subject.name]
         if (key, new[key]) == (subject.name, old[subject.name]):
             continue
-        if key != subject.name and not isinstance(block, Precision):  # from a prior on an sd to one on its precision
-            block, values = Precision(key), values**-2.0
-        first, second = prior_on(block, before, values), prior_on(block, after, values)
+        if key != subject.name and not isinstance(block, Precision):  # from an sd to its precision, or back
+            block, values = (Precision(key), values**-2.0) if "precision" in key else (Precision(subject.name), values)
+        first = prior_on(block, before, values)
+        if not first.proper and block.support == "real" and (family := ELEMENTWISE.get(new[key]["dist"])):
+            bounded = replace(block, support=family.support)  # type: ignore[arg-type]
+            block = bounded if in_support(bounded, values) else block  # as Stan's parameters with no prior may be
+        second = prior_on(block, after, values)
         total += np.asarray(jax.vmap(second.log_density)(values) - jax.vmap(first.log_density)(values))
         same_form &= len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
         if same_form:
@@ -110,4 +125,4 @@ def _tip(tip: Tip | None) -> dict[str, Any]:
     if tip is None:
         return {}
     distances = {"hellinger": np.sqrt(-np.expm1(tip.log_affinity)), "shift": np.sqrt(-8 * tip.log_affinity)}
-    return {"changes": list(tip.changes.items()), "pareto_k": tip.pareto_k} | distances
+    return {"changes": list(tip.changes.items()), "pareto_k": tip.pareto_k, "tail_se": tip.tail_se} | distances

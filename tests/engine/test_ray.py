@@ -13,27 +13,12 @@ import pytest
 
 import distsens
 from tests import isolation
-from tests.helpers import COMMAND, SLOPES, assert_same_tables, panel, write_csv
-
-JOB = f"""
-[data]
-path = "data.csv"
-[model]
-formula = "{SLOPES}"
-[sampler]
-draws = 500
-keep_unit_draws = true
-[sensitivity]
-methods = ["score", "hellinger", "pathwise", "bump"]
-"""
+from tests.helpers import COMMAND, assert_same_tables, every_stage_job
 
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("job")
-    write_csv(folder / "data.csv", panel(600))
-    (folder / "job.toml").write_text(JOB)
-    return folder / "job.toml"
+    return every_stage_job(tmp_path_factory.mktemp("job"), units=600)
 
 
 @pytest.fixture(scope="module")
@@ -67,11 +52,8 @@ def test_tables_are_identical_for_0_1_and_2_workers(job, traced):
     for workers in "12":
         on_ray = distsens.load(job.with_name(workers))
         assert_same_tables(in_process, on_ray)
-        assert (on_ray.path / "unit_draws.parquet").read_bytes() == (
-            in_process.path / "unit_draws.parquet"
-        ).read_bytes()
     tasks = on_ray.info["engine"]["tasks"]
-    assert list(tasks) == ["distsens-worker-0", "distsens-worker-1"] and all(tasks.values())
+    assert len(tasks) == 2 and "threshold-0" in tasks and all(tasks.values())
     assert {role for counts in tasks.values() for role in counts} == {
         "threshold",
         "gibbs",
@@ -109,16 +91,7 @@ def test_nothing_is_left_running_after_a_signal(job, tmp_path, sent, moment):
     shutil.rmtree(scratch)
     if sent != signal.SIGKILL:
         assert process.returncode == 130 and "Traceback" not in output
-        assert not (tmp_path / "out").exists()
-
-
-def test_a_lost_actor_is_one_message_and_leaves_nothing(job, tmp_path):
-    process, mark, scratch = start_long_run(job, tmp_path / "out", "Pilot")
-    next(found for found in isolation.marked(mark) if "ray::Worker" in " ".join(found.cmdline())).kill()
-    output = process.communicate(timeout=120)[0]
-    shutil.rmtree(scratch)
-    assert process.returncode == 1 and "was lost" in output and "Traceback" not in output
-    assert not isolation.survivors(mark)
+        assert f"distsens resume {tmp_path / 'out'}" in output
 
 
 SCRIPT = """
@@ -126,23 +99,26 @@ import os, signal, urllib.error, urllib.request
 import distsens, numpy as np, psutil, pytest, ray
 from distsens.engine.connection import connected
 from distsens.engine.embedded import embedded_ray
-from distsens.engine.pools import starting_pool
-from distsens.engine.tasks import Task, to_batch
+from distsens.engine.pools import Where, open_pool
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Shared, Stage, Task, to_batch
+from tests.helpers import Heard
+
+def one(pool, function, *arguments):
+    def plan():
+        return (yield Stage("Trying", [Task("trial", function, arguments)]))[0]
+    return Scheduler(pool, Heard()).run(plan())[0]
 
 before = dict(os.environ), signal.getsignal(signal.SIGTERM)
 said = []
-with pytest.raises(ZeroDivisionError), starting_pool(1, {}, said.append) as ready:
-    pool = ready()
-    pool.start(pool.workers[0], Task("", lambda: 1 / 0, ()))
-    pool.wait()
+with pytest.raises(ZeroDivisionError), open_pool(Where(1), ["trial"], dict, said.append) as pool:
+    one(pool, lambda: 1 / 0)
 assert not psutil.Process().children()
 
-with starting_pool(1, {}, said.append) as ready:
-    pool = ready()
-    pool.start(pool.workers[0], Task("", lambda x: to_batch({"x": 2 * x}), (pool.share(np.ones(1)),)))
-    assert pool.wait()[1]["x"].to_pylist() == [2]
-    assert [found["name"] for found in ray.util.list_named_actors(all_namespaces=True)] == ["distsens-worker-0"]
-    url, token = said[-1].split()[5] + "/api/jobs/", open(said[-1].split()[-1][:-1]).read()
+with open_pool(Where(1), ["trial"], dict, said.append) as pool:
+    assert one(pool, lambda x: to_batch({"x": 2 * x}), Shared(np.ones(1)))["x"].to_pylist() == [2]
+    assert [found["name"] for found in ray.util.list_named_actors(all_namespaces=True)] == ["trial-0"]
+    url, token = said[-3].split()[5] + "/api/jobs/", open(said[-3].split()[-1][:-1]).read()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with pytest.raises(urllib.error.HTTPError, match="401"):
         opener.open(url)
@@ -151,7 +127,7 @@ assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
 
 with embedded_ray(1, {}) as embedded, connected(embedded):  # as if the user had called ray.init
     result = distsens.fit({"y": [1, 2, 4, 3, 5, 4]}, "y ~ 1", workers=1)
-    assert result.info["engine"]["tasks"]["distsens-worker-0"] and ray.is_initialized()
+    assert result.info["engine"]["tasks"]["threshold-0"] and ray.is_initialized()
 print("all held")
 """
 

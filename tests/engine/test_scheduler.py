@@ -1,24 +1,30 @@
 import numpy as np
+import pytest
 
+from distsens.engine.journal import Journal
 from distsens.engine.scheduler import Scheduler
-from distsens.engine.tasks import Stage, Task, gather, to_batch
+from distsens.engine.tasks import Finished, Stage, Task, gather, to_batch
+from distsens.errors import RunError
+from tests.helpers import Heard
 
 
 class ClockedPool:
-    """Two workers on a simulated clock. A task's argument is how long it takes."""
+    """Two workers on a simulated clock. A task's argument is how long it takes. The first few lose their worker."""
 
-    workers = ("a", "b")
+    def __init__(self, losses=0):
+        self.now, self.running, self.losses = 0, {}, losses
 
-    def __init__(self):
-        self.now, self.running = 0, {}
+    def idle(self):
+        return {name: "" for name in "ab" if name not in self.running}
 
-    def start(self, worker, task):
+    def start(self, worker, task, title, attempt):
         self.running[worker] = self.now + task.arguments[0], task
 
     def wait(self):
         worker = min(self.running, key=lambda name: self.running[name][0])
         self.now, task = self.running.pop(worker)
-        return worker, task.function(*task.arguments)
+        self.losses -= 1
+        return Finished(worker, None if self.losses >= 0 else task.function(*task.arguments), "was lost")
 
 
 def plan(role, *stages):
@@ -31,11 +37,29 @@ def plan(role, *stages):
 
 def test_plans_share_the_pool_and_results_keep_their_order():
     pool = ClockedPool()
-    scheduler = Scheduler(pool, lambda *_: None)
+    scheduler = Scheduler(pool, Heard())
     outcomes = scheduler.run(plan("slow", [10, 1]), plan("quick", [3, 1], [], [2, 2, 1]))
     assert outcomes == [[10, 1], [3, 1, 2, 2, 1]]
     assert pool.now == 10  # all else was done beside the one long task
-    assert scheduler.task_counts() == {"a": {"slow": 1}, "b": {"quick": 5, "slow": 1}}
+    assert scheduler.account()["tasks"] == {"a": {"slow": 1}, "b": {"quick": 5, "slow": 1}}
+
+
+def test_retries_are_bounded():
+    assert Scheduler(ClockedPool(losses=3), Heard()).run(plan("one", [7])) == [[7]]
+    with pytest.raises(RunError, match="lost its actor 4 times"):
+        Scheduler(ClockedPool(losses=4), Heard()).run(plan("one", [7]))
+
+
+def test_only_damaged_and_new_tasks_are_done_again(tmp_path):
+    def seconds(*lengths):
+        pool = ClockedPool()
+        assert Scheduler(pool, Heard(), Journal(tmp_path)).run(plan("one", lengths)) == [list(lengths)]
+        return pool.now
+
+    assert [seconds(5), seconds(5), seconds(5, 2)] == [5, 0, 2]
+    for path in tmp_path.iterdir():
+        path.write_bytes(path.read_bytes()[:-20] + bytes(20))
+    assert seconds(5, 2) == 5
 
 
 def test_arrays_survive_arrow():

@@ -9,6 +9,8 @@ import distsens
 from distsens import InputError
 from distsens.cli.commands import app
 from distsens.job.settings import changed, parse_settings
+from distsens.sampling.draws import Draws
+from distsens.sensitivity.reweight import reweighted, weigh
 from tests import exact
 from tests.helpers import FLAT, MEANS, PROPER, by_name
 
@@ -57,13 +59,13 @@ def test_a_small_change_is_linear(result):
 def test_reweighting_agrees_with_a_refit_under_other_families(result):
     changes = {"coef": {"dist": "student_t", "df": 3, "scale": 1}, "sigma": {"dist": "half_normal", "scale": 0.7}}
     changes["cov"] = {"dist": "lkj", "sd": {"dist": "half_student_t", "df": 7, "scale": 1}}
-    reweighted, refit = distsens.whatif(result, changes), distsens.whatif(result, changes, refit=True, workers=0)
+    weighted, refit = distsens.whatif(result, changes), distsens.whatif(result, changes, refit=True, workers=0)
     assert (refit.method, refit.refit.verdict, list(refit.refit.info["job"]["priors"])) == (
         "refit",
         "ok",
         ["coef", "cov", "sigma"],
     )
-    for one, other in zip(reweighted.table.to_pylist(), refit.table.to_pylist(), strict=True):
+    for one, other in zip(weighted.table.to_pylist(), refit.table.to_pylist(), strict=True):
         assert abs(one["new_mean"] - other["new_mean"]) < 4 * np.hypot(one["new_mcse"], other["new_mcse"])
     assert_exact(
         distsens.whatif(refit.refit, {"precision": PROPER["precision"], "coef": PROPER["coef"], "cov": PROPER["cov"]}),
@@ -140,6 +142,7 @@ def test_settings_reach_single_entries():
         ("coef.sd", "Cannot read --set"),
         ("coef.sd=wide", "Cannot read --set"),
         ("coef=1", "is a whole prior"),
+        ("coef={sd=1}", "is a whole prior"),
         ("coef.lower=0", "move the prior's support"),
         ('coef={dist="half_normal",scale=1}', "coef cannot have"),
     ],
@@ -147,3 +150,50 @@ def test_settings_reach_single_entries():
 def test_bad_changes_are_named(result, text, message):
     with pytest.raises(InputError, match=message):
         distsens.whatif(result, parse_settings([text]))
+
+
+@pytest.mark.parametrize(("mean", "sd", "wider"), [(1, 0.8, 10), (2, 0.8, 2), (0, 0.9, 10)])
+def test_a_widened_prior_is_right_or_declined(mean, sd, wider):
+    """The draws that would pass a lax gate are those that missed the tail."""
+    new_sd = (sd**-2 - 1 + wider**-2) ** -0.5
+    wrong = 0
+    for seed in range(200):
+        values = np.random.default_rng(seed).normal(mean, sd, (4, 1000, 1))
+        draws = Draws(values, np.array([4000.0]))
+        if not (weights := weigh(values.ravel() ** 2 * (1 - wider**-2) / 2, draws)).fault:
+            found = reweighted(weights, draws)
+            gap = abs(found["mean"][0] - mean * (new_sd / sd) ** 2)
+            wrong += gap > 4 * found["mcse"][0] or found["sd"][0] < 0.85 * new_sd
+    assert wrong <= 2
+
+
+def test_a_flat_prior_on_a_scale_is_declined(result):
+    with pytest.warns(UserWarning, match="may give no posterior"):
+        assert distsens.whatif(result, {"precision": FLAT["precision"]}).method == "declined"
+
+
+def test_a_tip_is_found_under_a_very_diffuse_prior():
+    draws = {"b": np.random.default_rng(0).normal(0.2, 0.1, 4000)}
+    row = distsens.whatif(distsens.check(draws, {"b": {"dist": "normal", "sd": 1e6}})).tipping.to_pylist()[0]
+    precision = 100 + dict(row["changes"])["b.sd"] ** -2
+    assert abs(stats.norm.cdf(0, 20 / precision, precision**-0.5) - 0.05) < 4 * row["tail_se"] < 0.03
+
+
+def test_one_chain_of_a_scale_with_no_prior_takes_a_positive_one():
+    precision = np.random.default_rng(0).gamma(20, 1 / 20, 4000)
+    priors = {"precision": {"dist": "gamma", "shape": 1, "rate": 1}, "draw_": {"dist": "flat"}}
+    checked = distsens.check({"precision": precision, "draw": precision[::-1]}, priors)
+    assert checked.verdict == "ok" and list(checked.draws["precision"].to_numpy()) == list(precision)
+    row = by_name(distsens.whatif(checked, {"draw_": {"dist": "exponential", "rate": 2}}).table)["draw_"]
+    assert abs(row["new_mean"] - 20 / 22) < 4 * row["new_mcse"]
+    # The sd's exponential prior is exp(-1 / sqrt(p)) p^(-3/2) on the precision.
+    row = by_name(distsens.whatif(checked, {"sigma": {"dist": "exponential", "rate": 1}}).table)["precision"]
+    grid = np.linspace(0.01, 5, 2000)
+    expected = np.average(grid, weights=grid**17.5 * np.exp(-19 * grid - grid**-0.5))
+    assert abs(row["new_mean"] - expected) < 4 * row["new_mcse"]
+
+
+def test_draws_in_long_form_are_refused():
+    long = {"chain": [0] * 300, "draw": np.repeat(np.arange(100), 3), "b": np.random.default_rng(0).normal(size=300)}
+    with pytest.raises(InputError, match="one row a draw"):
+        distsens.check(long, {"b": {"dist": "normal", "sd": 1}})

@@ -1,0 +1,88 @@
+import signal
+
+import pyarrow.compute as pc
+import pytest
+
+import distsens
+from distsens import InputError
+from distsens.job.grid import cells_of
+from distsens.study import sweep
+from tests import isolation
+from tests.helpers import COMMAND, MEANS, assert_same_tables, by_name, panel, write_csv
+from tests.hosts import wait_for
+
+JOB = f"""
+[data]
+path = "data.csv"
+[model]
+formula = "{MEANS}"
+[priors]
+coef = {{ dist = "normal", sd = 1 }}
+[sweep]
+priors.coef.sd = [0.1, -1, 10]
+"data.rows" = [60, 120]
+replicates = 2
+"""
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    write_csv(folder / "data.csv", panel())
+    (folder / "job.toml").write_text(JOB)
+    with pytest.warns(UserWarning, match="cells are not ok"):
+        return folder / "job.toml", distsens.sweep(folder / "job.toml", out=folder / "out", workers=0)
+
+
+def test_each_cell_is_its_own_job_and_a_bad_one_stops_no_other(done):
+    found = done[1]
+    for cell in found.cells.to_pylist():
+        assert (cell["verdict"] == "error") == (cell["priors.coef.sd"] == -1) == ("above zero" in str(cell["reason"]))
+    first = {name: column[:120] for name, column in panel().items()}
+    alone = distsens.fit(first, MEANS, priors={"coef": {"dist": "normal", "sd": 10}}, seed=2, workers=0)
+    chosen = (pc.field("priors.coef.sd") == 10) & (pc.field("data.rows") == 120) & (pc.field("replicate") == 2)
+    assert by_name(found.summary.filter(chosen))["sigma"]["mean"] == pytest.approx(
+        by_name(alone.summary)["sigma"]["mean"]
+    )
+    assert_same_tables(alone, distsens.load(found.path / "cells/11"))
+
+
+def test_a_killed_sweep_on_ray_resumes_to_the_same_tables(done, tmp_path):
+    job, whole = done
+    process, mark = isolation.start([COMMAND, "sweep", job, "--out", tmp_path, "--workers", 2])
+    wait_for(lambda: len(list(tmp_path.glob("unfinished/tasks/*.arrow"))) >= 3)
+    process.send_signal(signal.SIGKILL)
+    process.communicate()
+    assert not isolation.survivors(mark, seconds=20)
+    found = distsens.resume(tmp_path, workers=0)
+    assert (
+        found.cells.drop_columns("seconds")
+        .to_pandas()
+        .round(8)
+        .equals(whole.cells.drop_columns("seconds").to_pandas().round(8))
+    )
+    assert found.sensitivity["derivative"].to_pylist() == pytest.approx(whole.sensitivity["derivative"].to_pylist())
+
+
+@pytest.mark.filterwarnings("ignore:.*not ok")
+def test_cells_that_use_the_whole_pool_give_the_same_tables(done, tmp_path, monkeypatch):
+    monkeypatch.setattr(sweep, "SMALL_WORK", 0)
+    assert distsens.sweep(done[0], out=tmp_path, workers=0).summary.equals(done[1].summary)
+    with pytest.raises(InputError, match="seed was not given, and is 5"):
+        distsens.sweep(done[0], out=tmp_path, seed=5)
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({}, r"no \[sweep\] table"),
+        ({"seed": 3}, "must be a list"),
+        ({"prior.coef.sd": [1]}, "Did you mean 'priors'"),
+        ({"replicates": 0}, "whole number"),
+        ({"replicates": 10**9}, "the limit is 10,000"),
+        ({"cases": [{"seed": 1}]}, "each have a name"),
+    ],
+)
+def test_bad_grids_are_named(grid, message):
+    with pytest.raises(InputError, match=message):
+        cells_of({"sweep": grid})
