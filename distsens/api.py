@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from distsens.errors import InputError
-from distsens.job.reader import JobSource, read_job, read_priors, read_tables, with_data_file
+from distsens.job.reader import JobSource, read_job, read_priors, read_reading, read_tables, with_data_file
 from distsens.job.schema import DataSpec
 from distsens.results import comparison, folder, sweeps
 from distsens.results.result import LocalSensitivity, Result, Sweep, WhatIf
@@ -59,14 +59,15 @@ def fit(
     sampler: Mapping[str, Any] | None = None,
     sensitivity: Mapping[str, Any] | None = None,
     derived: Mapping[str, Any] | None = None,
+    read: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     workers: int | str | None = None,
     seed: int | None = None,
     draws: int | None = None,
     address: str | None = None,
 ) -> Result:
-    """Fits a regression. The mappings are the tables of a job, and the rest is as in `run` or under [model]."""
-    sections = {"priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
+    """Fits a regression. The mappings are the tables of a job; `read` is [data]. The rest is as in `run` or [model]."""
+    sections = {"data": read, "priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
     model = {"formula": formula, "family": family, "link": link, "trials": trials, "dispersion": dispersion}
     job = {"model": model | {"df": df, "lower": lower, "upper": upper}} | {
         k: v for k, v in sections.items() if v is not None
@@ -103,12 +104,23 @@ def load(path: PathLike) -> Result:
     return folder.load(Path(path).expanduser())
 
 
-def predict(result: Result | PathLike, data: Any, *, seed: int = 1) -> pa.Table:
+def predict(result: Result | PathLike, data: Any, *, seed: int = 1, read: Mapping[str, Any] | None = None) -> pa.Table:
     """The expected response, and a new outcome, at each row of `data`. Its units may be known or new."""
-    table, notes = noted_prediction(result, data, seed)
+    table, notes = noted_prediction(result, data, seed, read)
     for note in notes:
         _warn(note)
     return table
+
+
+def write_report(result: Result | PathLike, out: PathLike | None = None) -> Path:
+    """Writes one HTML page, by default report.html in the run's folder, and gives its path."""
+    result = _opened(result)
+    if out is None and result.path is None:
+        raise InputError('This run has no folder. Name a file for its report, as in out="report.html".')
+    from distsens.report import page  # loads JAX and Matplotlib
+
+    page.write_report(result, path := Path(out or Path(result.path or "", "report.html")).expanduser())
+    return path
 
 
 def compare(*results: Result | PathLike) -> pa.Table:
@@ -201,12 +213,15 @@ def _with_warning(result: Result) -> Result:
     return result
 
 
-def noted_prediction(result: Result | PathLike, data: Any, seed: int) -> tuple[pa.Table, list[str]]:
+def noted_prediction(
+    result: Result | PathLike, data: Any, seed: int, read: Mapping[str, Any] | None
+) -> tuple[pa.Table, list[str]]:
     """What `predict` and the command line share."""
     result = _opened(result)
+    from distsens.data.sources import Source
     from distsens.study import prediction  # loads JAX
 
-    table, notes = prediction.predict(result, data, seed)
+    table, notes = prediction.predict(result, Source(data, read_reading(read)), seed)
     if result.verdict != "ok":
         notes.append(f"The run's verdict is {result.verdict}, and that goes for these predictions too.")
     return table, notes
@@ -231,7 +246,7 @@ def observed_run(
     if isinstance(data, str | os.PathLike):
         job, data = with_data_file(job, Path(data).expanduser().absolute()), None
     elif data is not None:
-        job = job.model_copy(update={"data": DataSpec()})
+        job = job.model_copy(update={"data": DataSpec(missing=job.data.missing)})
     from distsens.study import runs  # loads JAX
 
     request = runs.Request(None if out is None else Path(out).expanduser(), address, observer)

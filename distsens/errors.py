@@ -22,6 +22,17 @@ def quoted(text: object, limit: int = 60) -> str:
     return repr(shown if len(shown) <= limit else shown[:limit] + "...")
 
 
+def plain_text(text: object) -> str:
+    """With control characters spelled out, so that no terminal or page acts on them."""
+    shown = str(text)
+    return shown if shown.isprintable() else "".join(own if own.isprintable() else ascii(own)[1:-1] for own in shown)
+
+
+def setting(key: str, example: str) -> str:
+    """Both ways to say how a file is read."""
+    return f'set {key} = "{example}" under [data], or pass --read "{key}={example}"'
+
+
 def listed(names: Iterable[object], limit: int = 12) -> str:
     shown = [quoted(name) for name in names]
     rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""

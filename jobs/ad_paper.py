@@ -1,6 +1,8 @@
 """The experiments of Jacobi, Joshi and Zhu, on simulated data and on Card's.
 
-python jobs/ad_paper.py [time] [score] [size] [schooling]
+python jobs/ad_paper.py [time] [score] [schooling]
+
+Figure 4 is sweeps/sample_size.toml.
 """
 
 import sys
@@ -91,16 +93,6 @@ def against_the_score():
             print(f"  {count:6,} draws: pathwise {own['derivative'].mean():.3e}, score {own['value'].var() / 100:.3e}")
 
 
-def by_sample_size():
-    print("Figure 4: the norm of the intercept's gradient")
-    for model in ("gaussian", "student_t", "two equations"):
-        norms = (fitted(model, rows, 1000).norms.to_pandas() for rows in (100, 200, 500, 1000))
-        wanted = "method == 'pathwise' and statistic == 'mean' and parameter == 'coef[Intercept]'"
-        print(
-            f"  {model}, at 100, 200, 500 and 1,000 rows:", *(f"{n.query(wanted)['norm'].iloc[0]:.1e}" for n in norms)
-        )
-
-
 def schooling():
     job = tomllib.loads(Path(__file__).with_name("card_iv.toml").read_text())
     print("Table 3: the largest and the average derivative in the starting values")
@@ -131,6 +123,6 @@ if __name__ == "__main__":
     pd.set_option("display.width", 200, "display.max_columns", 20)
     warnings.simplefilter("once")
     threadpool_limits(1, "blas")  # as in a run
-    experiments = {"time": run_time, "score": against_the_score, "size": by_sample_size, "schooling": schooling}
+    experiments = {"time": run_time, "score": against_the_score, "schooling": schooling}
     for name in sys.argv[1:] or experiments:
         experiments[name]()

@@ -64,6 +64,7 @@ def main() -> None:
             "binary 500": (JOBS / "binary.toml", ("binary", 500), 2),
             "binary 5,000": (JOBS / "binary.toml", ("binary", 5000), 2),
             "binary 50,000": (JOBS / "binary.toml", ("binary", 50_000), 2),
+            "binary 50,000 on one actor": (JOBS / "binary.toml", ("binary", 50_000), 1),
             "camera": (JOBS / "camera.toml", "camera.csv", 2),
         }
         print(f"--help: {min(measure(['--help'], scratch)[0] for _ in range(3)):.2f} s")
@@ -85,7 +86,10 @@ def main() -> None:
                 f"{workers} workers, {info['method']}, {info['verdict']}, "
                 f"acceptance {threshold.get('acceptance', float('nan')):.2f}, "
                 f"{threshold.get('quadrature', {}).get('rule', 'no quadrature')}; "
-                + ", ".join(f"{stage} {spent:.0f} s" for stage, spent in info["timings"].items() if spent >= 1),
+                f"checkpoints {info['engine']['checkpoint_seconds'] / seconds:.2%}; "
+                + ", ".join(f"{stage} {spent:.0f} s" for stage, spent in info["timings"].items() if spent >= 1)
+                + "; on workers: "
+                + ", ".join(f"{stage} {spent:.0f} s" for stage, spent in info["engine"]["seconds"].items()),
                 flush=True,
             )
 

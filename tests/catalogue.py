@@ -151,6 +151,10 @@ def geweke_gaps(case, steps, rows=12):
     values, chain, model = case.from_prior(rng), [], None
     for step in range(steps):
         data = case.data(values, rows, rng)
+        limits = [case.model[key] for key in ("lower", "upper") if key in case.model]
+        if limits and np.isin(data["y"], limits).all():  # such data are refused; to stay put keeps the prior too
+            chain.append(chain[-1])
+            continue
         if hasattr(model, "code"):  # a user's file is slow to load again
             model = replace(model, rows={name: data[name] for name in model.rows})
         else:

@@ -16,6 +16,7 @@ from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distsens.cli.progress import Display
+    from distsens.job.schema import Reading
     from distsens.results.result import Result, Sweep, WhatIf
 
 BROKEN, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
@@ -34,6 +35,11 @@ Address = Annotated[str | None, typer.Option(metavar="ADDR", help="A Ray cluster
 Data = Annotated[Path | None, typer.Option(metavar="FILE", help="Data in place of the job's.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same tables. Default: 1.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="Posterior draws. Default: 1000.")]
+Read = Annotated[
+    list[str] | None, typer.Option(metavar="KEY=VALUE", help="How to read the file: a key of [data], as in decimal=,")
+]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+TABLE = "CSV, TSV, gzip, Parquet, Feather, xlsx or Stata."
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A change of prior, as in coef.sd=1.")
 ]
@@ -101,7 +107,7 @@ def sweep(
 
 @app.command()
 def fit(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV or Parquet file.")],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
     formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
     family: Annotated[
         str,
@@ -114,6 +120,7 @@ def fit(
     df: Annotated[float | None, typer.Option(metavar="X", help="A Student-t's degrees of freedom. Default: 5.")] = None,
     lower: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's lower limit. Default: 0.")] = None,
     upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
+    read: Read = None,
     out: Out = None,
     workers: Workers = None,
     address: Address = None,
@@ -126,6 +133,7 @@ def fit(
     model = {"formula": formula, "family": family, "link": link, "trials": trials}
     job = {"model": model | {"df": df, "lower": lower, "upper": upper}}
     with _displayed(out := out or _new_folder(data)) as display:
+        job["data"] = _reading(read).model_dump(exclude_none=True)
         result = observed_run(
             job, display, data=data, out=out, workers=workers, address=address, seed=seed, draws=draws
         )
@@ -133,7 +141,7 @@ def fit(
 
 
 @app.command()
-def summary(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
+def summary(folder: Folder) -> None:
     """Show a finished run again."""
     from rich.console import Console
 
@@ -149,8 +157,48 @@ def summary(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run fo
 
 
 @app.command()
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in the run folder.")] = None,
+) -> None:
+    """Write a run as one HTML page."""
+    from distsens.api import write_report
+
+    with _one_message():
+        _say(f"The report is in {write_report(folder, out)}")
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: csv in that folder.")] = None,
+) -> None:
+    """Write the tables as CSV files."""
+    from distsens.api import load
+    from distsens.results import sweeps
+
+    with _one_message():
+        found = sweeps.load(folder) if sweeps.is_sweep(folder) else load(folder)
+        _say(f"Wrote {len(found.to_csv(out := out or folder / 'csv'))} tables to {out}")
+
+
+@app.command()
+def init(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: the data's name with .toml.")] = None,
+    read: Read = None,
+) -> None:
+    """Write a first job file from a table's columns."""
+    from distsens.data.starter import write_starter
+
+    with _one_message():
+        write_starter(data, out := out or Path(data.name.partition(".")[0] + ".toml"), _reading(read))
+    _say(f"Wrote {out}. Check its formula, and then: {shlex.join(['distsens', 'run', str(out)])}")
+
+
+@app.command()
 def whatif(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    folder: Folder,
     settings: Settings = None,
     refit: Annotated[bool, typer.Option("--refit", help="Also run the job again under the new priors.")] = False,
     out: Annotated[
@@ -209,10 +257,11 @@ def compare(folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help
 
 @app.command()
 def predict(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    folder: Folder,
     data: Annotated[Path, typer.Argument(metavar="DATA", help="The rows to predict, of known or new units.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same table.")] = 1,
+    read: Read = None,
 ) -> None:
     """Predict the response at new rows."""
     from rich.console import Console
@@ -223,7 +272,7 @@ def predict(
 
     with _one_message():
         check_new_file(out)
-        table, notes = noted_prediction(folder, data, seed)
+        table, notes = noted_prediction(folder, data, seed, _reading(read).model_dump())
         write_table(table, out)
     for note in notes:
         line(Console(), f"Note: {note}", "yellow")
@@ -267,6 +316,21 @@ def _displayed(folder: Path | None) -> Iterator["Display"]:
         yield display
 
 
+def _reading(texts: list[str] | None) -> "Reading":
+    from distsens.job.reader import read_reading
+    from distsens.job.settings import parse_reading
+
+    return read_reading(parse_reading(texts or []))
+
+
+def _say(text: str) -> None:
+    from rich.console import Console
+
+    from distsens.report.terminal import line
+
+    line(Console(), text)
+
+
 def _parsed(settings: list[str] | None) -> dict[str, Any]:
     from distsens.job.settings import parse_settings
 
@@ -287,7 +351,7 @@ def _conclude(result: "Result | Sweep", changed: "WhatIf | None" = None) -> None
     if changed:
         print_whatif(console, changed)
     console.print()
-    line(console, f"The tables are in {result.path}")
+    line(console, f"The tables are in {result.path}. For plots: {shlex.join(['distsens', 'report', str(result.path)])}")
     if result.verdict != "ok":
         line(Console(stderr=True), f"Warning: the verdict is {result.verdict}. {result.reasons[0]}", "yellow")
     raise typer.Exit(FAILED if result.verdict == "failed" else 0)

@@ -14,7 +14,13 @@ from distsens.data.table import Table
 from distsens.errors import InputError, quoted
 
 MISSING = pa.array(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"])
-NO_AND_YES = pa.array(["no", "yes", "false", "true"])
+# These could be levels of a factor, so they count only among numbers; and the second only among many distinct ones.
+MISSING_NUMBER = r"^((?i:n\.?/?a\.?|nan|null|#n/a|#null!|#nv)|None|[-–—]{1,3}|\?|\.\.|\.[a-z]|\\N)$"
+MISSING_MEASURE = r"(?i)^(none|missing|unknown|not available)$"
+MANY_LEVELS = 12
+NO_AND_YES = pa.array(
+    ["no", "yes", "false", "true", "n", "y", "f", "t", "nein", "ja", "non", "oui", "falsch", "wahr", "faux", "vrai"]
+)
 DATE = r"^\d{4}-\d\d-\d\d([ T]\d|$)"
 NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 # 1,5 and $1 200 and (3%) were meant as numbers, and must not pass for the levels of a factor.
@@ -71,7 +77,7 @@ class Columns:
 
     @property
     def notes(self) -> list[str]:
-        notes = [
+        notes = self._table.notes + [
             f"In column {quoted(name)}, {first!a} and {second!a} look alike but count as different. "
             "If they are the same, spell them the same."
             for name, (first, second) in self._lookalikes.items()
@@ -115,9 +121,8 @@ class Columns:
             return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             row = int(np.argmin(_matches(array, NUMBER)))
-        answers = pc.index_in(pc.utf8_lower(array), NO_AND_YES)
-        if not answers.null_count:
-            return answers.to_numpy() % 2.0
+        if self.holds_answers(name):
+            return pc.index_in(pc.utf8_lower(array), NO_AND_YES).to_numpy() % 2.0
         if _matches(array[row : row + 1], DATE)[0]:
             raise InputError(
                 f"Column {quoted(name)} holds dates. Use as.numeric({name}) for a trend a day, or factor({name}) "
@@ -125,8 +130,11 @@ class Columns:
             )
         raise InputError(
             f"In {self.place(row)}, column {quoted(name)} holds {quoted(array[row].as_py())}, which is not a "
-            f"number. Write numbers as 1234.5, and leave a missing one empty{advice}."
+            f"number. Write numbers as 1234.5, and leave a missing one empty or list it in [data] missing{advice}."
         )
+
+    def holds_answers(self, name: str) -> bool:
+        return pc.all(pc.is_in(pc.utf8_lower(self._arrays[name].cast(pa.string())), NO_AND_YES)).as_py()
 
     def holds_dates(self, name: str) -> bool:
         return bool(_matches(self._arrays[name].cast(pa.string()), DATE).all())
@@ -216,7 +224,19 @@ def _with_nulls(array: pa.Array, name: str) -> pa.Array:
     except pa.ArrowException:
         raise InputError(f"Column {quoted(name)} holds {array.type}. Convert it to numbers or text.") from None
     text = pc.if_else(pc.is_in(text, MISSING), None, text)
-    # Booleans are a factor with R's two levels, however a file or a frame spells them.
-    if pc.all(pc.is_in(pc.utf8_upper(text.unique().drop_null()), pa.array(["FALSE", "TRUE"]))).as_py():
+    distinct = text.unique().drop_null()
+    plausible = _matches(distinct, NUMBER) | pc.is_in(pc.utf8_lower(distinct), NO_AND_YES).to_numpy(
+        zero_copy_only=False
+    )
+    rest = distinct.filter(~plausible)
+    gaps = _matches(rest, MISSING_NUMBER) | (_matches(rest, MISSING_MEASURE) & (len(distinct) > MANY_LEVELS))
+    if len(rest) and gaps.all() and plausible.sum() > 1:
+        text, distinct = pc.if_else(pc.is_in(text, rest), None, text), distinct.filter(plausible)
+    if len(distinct) > len(NO_AND_YES) or (answers := pc.index_in(pc.utf8_lower(distinct), NO_AND_YES)).null_count:
+        return text
+    # Booleans are a factor with R's two levels, however they are spelled. Mixed yeses and noes become one pair.
+    if set(answers.to_pylist()) <= {2, 3}:
         return pc.utf8_upper(text)
+    if len(distinct) > 2 and len({own.lower()[0] for own in distinct.to_pylist()}) <= 2:
+        return pa.array(["no", "yes"]).take(pc.bit_wise_and(pc.index_in(pc.utf8_lower(text), NO_AND_YES), 1))
     return text

@@ -14,12 +14,14 @@ import pandas as pd
 from distsens.data.columns import Columns, Factor, crossed
 from distsens.data.expressions import Variable
 from distsens.data.formula import Formula, Terms, UnitTerm, parse_column, parse_formula, parse_grouping
-from distsens.data.table import read_table
+from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
+from distsens.numerics.memory import check_fits
 
 MAX_COLUMNS = 1000
 MAX_UNIT_COLUMNS = 20
+COPIES = 4  # of a design matrix, while a model is built
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,7 @@ def _matrix(terms: Terms, data: Columns, limit: int, task: Sequence[Variable]) -
                 f"{quoted(terms.variables[key].name)} is {quoted(factor.levels[0])} in every row. "
                 "Remove it from the formula."
             )
-    _check_width(terms, factors, limit)
+    _check_width(terms, factors, limit, len(data.rows))
     if not len(terms.expanded):
         return Matrix(np.zeros((len(data.rows), 0)), ())
     categories = {key: pd.Categorical.from_codes(f.codes, range(len(f.levels))) for key, f in factors.items()}
@@ -194,10 +196,11 @@ def _matrix(terms: Terms, data: Columns, limit: int, task: Sequence[Variable]) -
     return Matrix(np.asarray(matrix, dtype=float)[:, kept if cancelled else slice(None)], names)
 
 
-def _check_width(terms: Terms, factors: dict[str, Factor], limit: int) -> None:
+def _check_width(terms: Terms, factors: dict[str, Factor], limit: int, rows: int) -> None:
     contrasts = {key: len(factor.levels) - 1 for key, factor in factors.items()}
     width = sum(math.prod(contrasts.get(factor.expr, 1) for factor in term.factors) for term in terms.expanded)
     if width <= limit:
+        check_fits(8 * COPIES * rows * width, f"{rows:,} rows of {width:,} columns", "Use fewer terms, or fewer rows.")
         return
     advice = "Use fewer terms."
     if factors:

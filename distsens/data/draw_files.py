@@ -10,8 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import Columns
-from distsens.data.table import Table, as_utf8, from_text, read_bytes, read_table
+from distsens.data.sources import KINDS, read_bytes, read_table
+from distsens.data.table import Table
+from distsens.data.text_files import as_utf8, read_text
 from distsens.errors import InputError, listed, quoted
+from distsens.job.schema import Reading
 
 CHAIN = ("chain", ".chain", "chain__")
 ORDER = ("draw", ".draw", ".iteration", "iteration", "iter", "draw__", "iter__")
@@ -70,7 +73,7 @@ def _read_one(source: Any) -> DrawFile:
         return _from_netcdf(path)
     if raw.startswith(OLD_NETCDF) and raw[3:4] in b"\1\2\5":
         raise InputError(f"{path.name} is NetCDF 3, which has no groups. Save it with ArviZ's to_netcdf.")
-    if raw.startswith(b"PAR1") or not re.search(rb"(?m)^#", as_utf8(raw, path.name)):
+    if any(re.match(start, raw[:16]) for start in KINDS) or not re.search(rb"(?m)^#", as_utf8(raw, path.name)):
         return _from_table(read_table(path, None))
     return _from_stan(as_utf8(raw, path.name).decode(), path.name)
 
@@ -87,7 +90,7 @@ def _from_stan(text: str, name: str) -> DrawFile:
     if setting("save_warmup", "0") in ("1", "true") and setting("algorithm", "hmc") != "fixed_param":
         warmup = -(-int(setting("num_warmup", setting("warmup", "0"))) // max(int(setting("thin", "1")), 1))
         rows, notes = rows[warmup:], [f"The first {warmup:,} rows of each chain are warm-up, and were left out."]
-    found = _from_table(from_text("\n".join([header, *rows]).encode(), None, name))
+    found = _from_table(read_text("\n".join([header, *rows]).encode(), None, name, Reading()))
     return DrawFile(found.chains, found.divergences, notes + found.notes)
 
 

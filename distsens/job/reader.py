@@ -12,13 +12,17 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from distsens.errors import InputError, quoted, suggestion
-from distsens.job.schema import DataSpec, Job, PriorsFile
+from distsens.job.schema import DataSpec, Job, PriorsFile, Reading
 from distsens.job.values import MOVES_SUPPORT, Section
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 S = TypeVar("S", bound=Section)
 
 BOUNDED = ("uniform", "truncated_normal", "pareto", "triangular", "log_uniform")
+# Backslashes would be escapes in TOML, so that data\new.csv had a line break in it. Those of \u00e9 still are.
+WINDOWS_PATH = re.compile(
+    r"""(?m)^\s*(path|file|graph|predict)\s*=\s*("(?![^"\n]*\\(u[0-9a-fA-F]{4}|"))[^"\n]*"|'[^'\n]*')"""
+)
 PATH_KEYS = (("data", "path"), ("model", "file"), ("model", "graph"), ("sensitivity", "predict"))
 
 
@@ -50,9 +54,14 @@ def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, An
 
 
 def with_data_file(job: Job, path: Path) -> Job:
-    data = {"path": str(path), "rows": None if job.data.simulate else job.data.rows}
+    data = job.data.model_dump(include=set(Reading.model_fields))
+    data |= {"path": str(path), "rows": None if job.data.simulate else job.data.rows}
     model = with_absolute_paths({"data": data, "model": {"graph": job.model.graph}}, Path())["model"]
     return job.model_copy(update={"data": DataSpec.model_validate(data), "model": job.model.model_copy(update=model)})
+
+
+def read_reading(given: Mapping[str, Any] | None) -> Reading:
+    return validated(Reading, given or {}, "In the options for reading, ")
 
 
 def read_priors(source: JobSource) -> PriorsFile:
@@ -73,9 +82,12 @@ def read_tables(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}. Check the path.") from None
     encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        return tomllib.loads(re.sub("\r\n?", "\n", raw.decode(encoding)))
+        text = raw.decode(encoding)
     except UnicodeDecodeError:
-        raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
+        text = raw.decode("cp1252", "replace")  # as Notepad saved files for years
+    try:
+        text = re.sub("\r\n?", "\n", text).rstrip("\x1a")
+        return tomllib.loads(WINDOWS_PATH.sub(lambda found: found[0].replace("\\\\", "/").replace("\\", "/"), text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"The job file {path} is not valid TOML: {error}. Text, and a key like log(x), go in straight "

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
 
 from distsens.errors import listed, quoted
 from distsens.job.priors import PriorSpec
@@ -59,7 +59,26 @@ FAMILY_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 }
 
 
-class DataSpec(Section):
+def _encoding(name: str) -> str:
+    try:
+        b"a".decode(name, "ignore")
+    except (LookupError, ValueError):
+        raise ValueError(f'there is no encoding {quoted(name)}. Use a name such as "cp1250" or "shift_jis".') from None
+    return name
+
+
+class Reading(Section):
+    """How to read a file. What is left out is found from the file, or asked for."""
+
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    delimiter: Literal[",", ";", "\t", "|", " ", ":"] | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: Annotated[Whole, Field(ge=1, le=1000)] | None = None
+    sheet: str | None = None
+    missing: list[str | Number] | None = None
+
+
+class DataSpec(Reading):
     path: str | None = None
     example: Literal["wagepan", "card", "mroz"] | None = None
     simulate: str | None = None

@@ -29,6 +29,17 @@ def parse_settings(texts: Sequence[str]) -> dict[str, Any]:
     return settings
 
 
+def parse_reading(texts: Sequence[str]) -> dict[str, Any]:
+    """From the command line's --read KEY=VALUE. `missing` may come more than once."""
+    given: dict[str, Any] = {}
+    for key, _, value in (text.partition("=") for text in texts):
+        if key == "missing":
+            given.setdefault(key, []).append(value)
+        else:
+            given[key] = int(value) if key == "header_row" and value.isdecimal() else value.replace("\\t", "\t")
+    return given
+
+
 def changed(priors: Priors, terms: Mapping[str, tuple[str, ...]], settings: Mapping[str, Any]) -> Priors:
     """A key is a prior, to replace it; one of its hyperparameters; or one term's entry of that."""
     priors = copy.deepcopy(priors)

@@ -15,7 +15,7 @@ from distsens.data.columns import Columns
 from distsens.data.design import column_names, design_on
 from distsens.data.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.data.formula import parse_column, parse_formula
-from distsens.data.table import read_table
+from distsens.data.sources import read_table
 from distsens.data.tokens import tokenize
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import PYTHON_FUNCTION, Job

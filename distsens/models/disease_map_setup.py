@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 from distsens.data.columns import Columns
 from distsens.data.design import column_names, design_on, plain_formula
 from distsens.data.graph import read_graph
-from distsens.data.table import read_table
+from distsens.data.sources import read_table
 from distsens.errors import InputError, listed
 from distsens.job.schema import ModelSpec
 from distsens.mode.sparse import log_determinant
@@ -101,7 +101,7 @@ def build_disease_map(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
             for own in starts
         ],
         bases={"coef": basis},
-        constant=Poisson().constant(design.response, design.trials) + of_structure,
+        constant=float(Poisson().constants(design.response, design.trials).sum()) + of_structure,
         counts=design.response,
         offset=design.offset + design.fixed.values @ origin,
         fixed=design.fixed.values,

@@ -4,7 +4,7 @@ Arrays begin (alternatives, observations), with one alternative unless this is a
 over both. `size` is the number of trials, one for other real rows, and zero for padding.
 
 A log likelihood is the sum of three parts, so that quadrature repeats only the first: `kernel`, `normaliser` (the
-dispersion alone) and `constant` (the data alone).
+dispersion alone) and `constants` (the data alone).
 """
 
 from dataclasses import dataclass
@@ -55,8 +55,14 @@ class Family:
     def normaliser(self, y: Array, size: Array, log_dispersion: Array) -> Array:
         return 0.0
 
-    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
-        return -float(special.gammaln(y + 1).sum())
+    def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return -special.gammaln(y + 1)
+
+    def pointwise(self, eta: np.ndarray, y: np.ndarray, size: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        """The whole log likelihood of each entry."""
+        stored, trials = (np.broadcast_to(own, eta.shape)[None, None] for own in (self.stored(y), size))
+        parts = self.kernel(eta[None, None], stored, trials, np.log(dispersion))
+        return np.asarray(parts + self.normaliser(stored, trials, np.log(dispersion))) + self.constants(y, size)
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return (y >= 0) & (y == np.round(y))
@@ -82,8 +88,8 @@ class Logit(Family):
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
         return (y * eta - size * softplus(eta)).sum(ROWS)
 
-    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
-        return float((special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)).sum())
+    def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return super().allows(y, size) & (y <= size)
@@ -160,8 +166,8 @@ class Gamma(Family):
         series = (log_dispersion - np.log(2 * np.pi)) / 2 - 1 / (12 * shape)
         return size.sum(ROWS) * jnp.where(shape > STIRLING, series, shape * (log_dispersion - 1) - gammaln(shape))
 
-    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
-        return -float(np.log(y).sum())
+    def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return -np.log(y)
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return y > 0
@@ -184,8 +190,8 @@ class Gaussian(Family):
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
         return (size.sum(ROWS) * log_dispersion - jnp.exp(log_dispersion) * ((y - eta) ** 2).sum(ROWS)) / 2
 
-    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
-        return -len(y) * float(np.log(2 * np.pi)) / 2
+    def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return np.full(y.shape, -np.log(2 * np.pi) / 2)
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
@@ -208,8 +214,8 @@ class StudentT(Gaussian):
         misfit = (self.df + 1) * jnp.log1p(jnp.exp(log_dispersion) * (y - eta) ** 2 / self.df).sum(ROWS)
         return (size.sum(ROWS) * log_dispersion - misfit) / 2
 
-    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
-        return -len(y) * float(special.betaln(self.df / 2, 0.5) + np.log(self.df) / 2)
+    def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return np.full(y.shape, -special.betaln(self.df / 2, 0.5) - np.log(self.df) / 2)
 
     def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return eta + rng.standard_t(self.df, eta.shape) / np.sqrt(dispersion)
@@ -234,8 +240,8 @@ class Tobit(Gaussian):
         """−1 for a response censored below, 1 for one censored above, and else 0."""
         return 1.0 * (y >= self.upper) - 1.0 * (y <= self.lower)
 
-    def constant(self, y: np.ndarray, size: np.ndarray) -> float:
-        return super().constant(y[self.side(y) == 0], size)
+    def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return super().constants(y, size) * (self.side(y) == 0)
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return (y >= self.lower) & (y <= self.upper)

@@ -79,7 +79,7 @@ def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> 
             "Counts this large lose digits in the likelihood. If the fit is poor, model their log as Gaussian."
         )
     population = _population(by_group, scales, family, own_dispersion, given)
-    population = replace(population, constant=family.constant(design.response, design.trials))
+    population = replace(population, constant=float(family.constants(design.response, design.trials).sum()))
     if len(design.groupings) == 1:
         return _hierarchy(design, population, LinearUnits(family, own_dispersion), summaries[0], scales[0]), notes
     rows = observation_rows(design)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.data.columns import Columns
 from distsens.data.design import Matrix, column_names, design_on, plain_formula
-from distsens.data.table import read_table
+from distsens.data.sources import read_table
 from distsens.data.times import time_steps
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec

@@ -13,7 +13,7 @@ from scipy import sparse
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import unit_factor
 from distsens.data.formula import parse_column, parse_grouping
-from distsens.data.table import read_table
+from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import Declarations, ModelSpec
 from distsens.models.buckets import lay_out, plan_buckets

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.text import Text
 
+from distsens.errors import plain_text
 from distsens.report import words
 from distsens.results.result import Result, Sweep, WhatIf
 
@@ -24,8 +25,7 @@ HEADINGS = {"rhat": "R-hat", "inefficiency": "ineff.", "gradient_r": "R", "norm"
 
 
 def plain(text: object, style: str = "") -> Text:
-    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
-    return Text(shown, style=style)
+    return Text(plain_text(text), style=style)
 
 
 def line(console: Console, text: object, style: str = "", indent: int = 0) -> None:

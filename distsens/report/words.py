@@ -1,12 +1,16 @@
 """A result in plain sentences. Nothing here knows of terminals."""
 
+import copy
 import json
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 import pyarrow.compute as pc
 
+from distsens.job.reader import PATH_KEYS
+from distsens.job.schema import PYTHON_FUNCTION
 from distsens.results.result import Result, WhatIf
 
 VERDICTS = {
@@ -19,6 +23,14 @@ PRIOR_VERDICTS = {
     "informs": "it informs the answer. Check that it says what you believe.",
     "data_dominate": "the data dominate it. Nothing to do.",
     "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
+}
+KINDS = {
+    "choice": "Multinomial logit",
+    "iv": "Two equations with instruments",
+    "state_space": "State-space model",
+    "disease_map": "Disease map",
+    "python": "A model written in Python",
+    None: "Draws of another sampler",
 }
 CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis", "external": "external"}
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
@@ -35,13 +47,59 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{max(math.floor(math.log10(max(abs(value), sd))) - last, 2)}e}"
 
 
-def as_toml(value: Any) -> str:
+def as_toml(value: Any, number: str = ".6g") -> str:
     if isinstance(value, dict):
-        keys = [key if re.fullmatch(r"[A-Za-z0-9_]+", key) else as_toml(key) for key in value]
-        return "{ " + ", ".join(f"{key} = {as_toml(v)}" for key, v in zip(keys, value.values(), strict=True)) + " }"
+        return "{ " + ", ".join(_pair(key, own, number) for key, own in value.items()) + " }"
     if isinstance(value, list):
-        return "[" + ", ".join(map(as_toml, value)) + "]"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else f"{value:.6g}"
+        return "[" + ", ".join(as_toml(own, number) for own in value) + "]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=not value.isprintable())
+    return json.dumps(value) if isinstance(value, int) else format(value, number)
+
+
+def _pair(key: str, value: Any, number: str) -> str:
+    return f"{key if re.fullmatch(r'[A-Za-z0-9_]+', key) else as_toml(key)} = {as_toml(value, number)}"
+
+
+def portable_job(result: Result) -> tuple[list[str], str | None]:
+    """The lines of a job that repeats the run, with files by their bare names; and the name of its data file."""
+    job = copy.deepcopy(result.info["job"])
+    job.pop("workers", None)
+    job["derived"] = {name: own for name, own in job.get("derived", {}).items() if own != PYTHON_FUNCTION}
+    for section, key in PATH_KEYS:
+        if isinstance(job.get(section, {}).get(key), str):
+            job[section][key] = Path(job[section][key]).name
+    if len(result.data) and not {"path", "example", "simulate"} & set(job["data"]):
+        job["data"] = {"path": "data.parquet"}  # the run folder's copy of a table in memory
+    lines = [_pair(key, own, "") for key, own in job.items() if not isinstance(own, dict)]
+    for section, keys in job.items():
+        if isinstance(keys, dict) and keys:
+            lines += ["", f"[{section}]", *(_pair(key, own, "") for key, own in keys.items())]
+    return lines, job.get("data", {}).get("path")
+
+
+def described(result: Result) -> str:
+    model, data = result.info["job"].get("model", {}), result.info["data"]
+    kind = KINDS.get(model.get("kind")) or f"Regression, family {model['family']}"
+    sizes = [f"{data[key]:,} {key}" for key in ("rows", "units") if data[key]]
+    return ", ".join([kind, *sizes, f"{len(result.summary):,} parameters"]) + "."
+
+
+def what_to_do(result: Result) -> str:
+    if result.verdict == "failed":
+        return "Follow the advice above, and run it again. What is below only helps to find the cause."
+    verdicts = [(row["prior"], row["verdict"]) for row in result.robustness.to_pylist() if row["part_of"] is None]
+    hanging, informing = ([name for name, own in verdicts if own == wanted] for wanted in ("hangs", "informs"))
+    text = "The sampler can be trusted. That does not say that the model suits the data."
+    if result.verdict == "doubtful":
+        text = "Follow the advice above if you can. If not, report these reasons with the numbers."
+    if hanging:
+        text += f" The answer hangs on the prior for {', '.join(hanging)}: justify it, or report another one too."
+    if informing:
+        text += f" The prior for {', '.join(informing)} informs the answer: check that it says what you believe."
+    if verdicts and {own for _, own in verdicts} == {"data_dominate"}:
+        text += " The data dominate every prior."
+    return text
 
 
 def how_sampled(result: Result) -> list[str]:
@@ -116,7 +174,7 @@ def _details(result: Result, row: dict[str, Any]) -> list[str]:
 
 def model_title(result: Result) -> str:
     model = result.info["job"].get("model", {})
-    return model.get("formula") or model.get("file") or "Draws that were made elsewhere"
+    return model.get("formula") or Path(model.get("file", "")).name or "Draws that were made elsewhere"
 
 
 def tipping(found: WhatIf) -> list[str]:

@@ -1,10 +1,13 @@
 """What a run gives back."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+
+from distsens.results.export import write_tables
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,6 +55,27 @@ class Result:
     @property
     def log_evidence_se(self) -> float | None:
         return self.info["log_evidence_se"]
+
+    def to_pandas(self) -> dict[str, Any]:
+        """Every table that has rows, as a data frame."""
+        return {name: table.to_pandas() for name, table in _tables(self).items() if len(table)}
+
+    def to_csv(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Writes every table that has rows. No text in them can be taken for a formula by a spreadsheet."""
+        tables = _tables(self)
+        del tables["effects"]
+        return write_tables(tables, Path(folder).expanduser())
+
+    def to_arviz(self, *, log_likelihood: bool = False, log_prior: bool = False, seed: int = 1) -> Any:
+        """The draws for ArviZ. Its LOO needs the pointwise `log_likelihood`, and its psense the `log_prior` too."""
+        from distsens.study.for_arviz import to_arviz  # loads JAX
+
+        return to_arviz(self, log_likelihood=log_likelihood, log_prior=log_prior, seed=seed)
+
+    def _repr_html_(self) -> str:
+        from distsens.report.markup import rendered
+
+        return rendered("notebook.html", self)
 
     def __repr__(self) -> str:
         where = f", in {self.path}" if self.path else ""
@@ -102,5 +126,12 @@ class Sweep:
     robustness: pa.Table
     path: Path
 
+    def to_csv(self, folder: str | os.PathLike[str]) -> list[Path]:
+        return write_tables(_tables(self), Path(folder).expanduser())
+
     def __repr__(self) -> str:
         return f"<Sweep: {self.cells['verdict'].to_pylist().count('ok')} of {len(self.cells)} cells ok, in {self.path}>"
+
+
+def _tables(holder: Result | Sweep) -> dict[str, pa.Table]:
+    return {name: own for name, own in vars(holder).items() if isinstance(own, pa.Table)}

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from distsens.data.simulate import simulate
-from distsens.data.table import example_table, read_table
+from distsens.data.sources import Source, example_table
 from distsens.errors import InputError, quoted
 from distsens.job.reader import read_tables
 from distsens.job.schema import Job
@@ -28,13 +27,9 @@ def source_of(job: Job, data: Any = None) -> Any:
     if data is None and spec.simulate:
         seed = job.seed if spec.seed is None else spec.seed
         return simulate(spec.simulate, units=spec.units or 0, rows=spec.rows, seed=seed).table
-    source = data if data is not None else example_table(spec.example) if spec.example else spec.path
-    if not spec.rows:
-        return source
-    table = read_table(source, None)
-    if spec.rows > (count := len(next(iter(table.columns.values())))):
-        raise InputError(f"[data] rows is {spec.rows:,}, but {table.name} has only {count:,}. Lower it.")
-    return replace(table, columns={name: column[: spec.rows] for name, column in table.columns.items()})
+    return Source(
+        data if data is not None else example_table(spec.example) if spec.example else spec.path, spec, spec.rows
+    )
 
 
 def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -> dict[str, Any]:

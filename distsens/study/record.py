@@ -1,5 +1,6 @@
 """Puts a finished run together as a `Result`."""
 
+import math
 from typing import Any
 
 import pyarrow as pa
@@ -8,7 +9,7 @@ from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
 from distsens.models.problem import Problem
 from distsens.priors.on_sd import label
-from distsens.protocols import Model, named_priors
+from distsens.protocols import FieldModel, Model, named_priors
 from distsens.results import schemas
 from distsens.results.result import Result
 from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
@@ -19,6 +20,8 @@ from distsens.study.outcome import assembled, common_info
 from distsens.study.sampling import Sampled
 from distsens.study.sensitivities import Sensitivities
 from distsens.study.unit_plan import UnitOutcome
+
+MOST_FIELD_VALUES = 3e6
 
 
 def stated_priors(model: Model) -> dict[str, dict[str, Any]]:
@@ -57,8 +60,10 @@ def _tables(context: Context, problem: Problem, sampled: Sampled, units: UnitOut
         found["chain_summary"] = tables.summary_table(names, chains.draws, chains, sampled.chain_ratio)
     if isinstance(chains, GibbsChains) and chains.traces:
         found["burn_in"] = tables.burn_in_table(chains.traces)
-    if sampled.effects and len(model.groups) > 1:
-        found["effects"] = pa.table([sampled.effects.rows, list(sampled.effects.values)], schema=schemas.EFFECTS)
+    if sampled.effects and (len(model.groups) > 1 or isinstance(model, FieldModel)):
+        rows, values = sampled.effects.rows, sampled.effects.values
+        kept = slice(None, None, 1 if len(model.groups) > 1 else math.ceil(values.size / MOST_FIELD_VALUES))
+        found["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)
     return found
 
 

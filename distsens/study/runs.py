@@ -18,6 +18,7 @@ from distsens.results.result import Result
 from distsens.study import inputs, record, selection
 from distsens.study.context import Observer
 from distsens.study.driver import Prepared, prepare, solve
+from distsens.study.memory import checked_estimate, estimate
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORTH_RAY = 1e10
@@ -108,6 +109,7 @@ def _where(prepared: Prepared, request: Request) -> Where:
     automatic = None if request.address else cores if cores > 1 and prepared.work > WORTH_RAY else 0
     where = Where(automatic if job.workers == "auto" else job.workers, request.address)
     where.check()
+    checked_estimate(prepared, 0 if where.address else where.workers or 0)
     return where
 
 
@@ -143,7 +145,8 @@ def _introduce(prepared: Prepared, where: Where, observer: Observer) -> None:
     what = f"{len(problem.data.rows):,} rows" if problem.data else "the density"
     if model.groups:
         what += " in " + " and ".join(f"{group.units:,}" for group in model.groups) + " units"
-    observer.say(f"Fitting {what}, {described(where)}")
+    needed = estimate(prepared, 0 if where.address else where.workers or 0)
+    observer.say(f"Fitting {what}, {described(where)}, with about {needed / 1e9:.1f} GB of memory here")
     for note in problem.notes:
         observer.warn(note)
     observer.priors(record.stated_priors(model), record.default_priors(prepared.job, model))

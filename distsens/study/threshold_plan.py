@@ -81,6 +81,7 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
         "draws_from_pilot": from_pilot,
         "proposals_beyond_pilot": beyond,
         "mass_beyond_pilot": mass,
+        "histograms": _histograms(log_weights, accepted.proposals),
     }
     if isinstance(proposal.distribution, SparseNormal):
         diagnostics["scale"] = proposal.distribution.scale
@@ -104,6 +105,16 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[ThresholdOu
         diagnostics,
         Effects(moments, np.arange(wanted), effects) if effects.size else None,
     )
+
+
+def _histograms(log_weights: np.ndarray, proposals: np.ndarray) -> dict[str, Any]:
+    """Counts and edges, for the report. The lowest weights are left out, as they can be of any size."""
+    gaps = log_weights[np.isfinite(log_weights)] - log_weights.max()
+    edges = np.unique(np.geomspace(1, proposals.max() + 1, 25).round())
+    return {
+        "log_weights": np.histogram(gaps, 40, (min(np.quantile(gaps, 0.02), -1e-3), 0)),
+        "proposals": np.histogram(proposals, edges),
+    }
 
 
 def _refine(

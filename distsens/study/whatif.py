@@ -19,7 +19,8 @@ from distsens.results.result import Result, WhatIf
 from distsens.sampling.draws import Draws
 from distsens.sensitivity.reweight import reweighted, weigh
 from distsens.sensitivity.tipping import TAIL, Tip, holds_zero, tipping_points
-from distsens.study.attach import Attached, attach, members, prior_on
+from distsens.study.attach import Attached, prior_on
+from distsens.study.stored_priors import attached_priors
 
 MOST_COEFFICIENTS = 60
 LARGEST_GAP = 5
@@ -35,13 +36,7 @@ def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors
     pilot = result.info["diagnostics"]["threshold"]["pilot"]["ess"] if result.method == "threshold" else None
     by_chain = np.column_stack([stored[name] for name in names]).reshape(chains, -1, len(names))
     draws = Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
-    # A prior that stands on every unit has no column among the draws.
-    drawn = {
-        name: prior
-        for name, prior in old.items()
-        if name in stored or members(name, stored) or name.endswith("precision")
-    }
-    attached = attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored)
+    attached = attached_priors(result)
     notes = [f"The run's verdict is {result.verdict}, and that goes for these figures too."] * (result.verdict != "ok")
     new = changed(old, {own.subject.name: own.block.terms for own in attached}, settings)
     log_ratios, linear = _log_ratios(attached, old, new, len(draws.values))
@@ -51,7 +46,7 @@ def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors
 
     weights = weigh(log_ratios, draws)
     fault = weights.fault
-    if any(new.get(name) != old[name] for name in old.keys() - drawn.keys()):
+    if any(new.get(name) != old[name] for name in old.keys() - {own.subject.name for own in attached}):
         fault, linear = "That prior stands on every unit, whose draws a run does not keep.", None
     for own, key in ((own, dict(zip(old, new, strict=True))[own.subject.name]) for own in attached):
         if own.block.support != "real" and new[key]["dist"] == "flat" and own.subject.prior.proper:

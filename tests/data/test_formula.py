@@ -69,7 +69,7 @@ def test_nested_crossed_and_uncorrelated_terms(terms, groupings):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ my_col", "Did you mean 'my col'"),
+        ("y ~ mycol", "Did you mean 'my col'"),
         ("y ~ lg(x)", "Did you mean 'log'"),
         ("y ~ x^2", r"I\(x\^2\)"),
         ("y ~ log(x)^2", r"I\(x\^2\)"),

@@ -1,23 +1,30 @@
 import contextlib
+import gzip
+import io
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import distsens
 from distsens import InputError
-from tests.helpers import design_of
+from distsens.data import binary_files
+from distsens.data.sources import Source
+from distsens.job.schema import Reading
+from tests.helpers import SLOPES, design_of, panel
 
 FORMULA = "y ~ x + (1 | id)"
 CLEAN = "id,y,x,note\n007,1.5,2,a\n7,2.5,-1e-1,\n007,3.5,4,b\n"
 
 
-def read(tmp_path, content, formula=FORMULA):
+def read(tmp_path, content, formula=FORMULA, **keys):
     (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return design_of(tmp_path / "data.csv", formula)
+    return design_of(Source(tmp_path / "data.csv", Reading(**keys)), formula)
 
 
 @pytest.mark.parametrize(
@@ -34,6 +41,21 @@ def read(tmp_path, content, formula=FORMULA):
         "\n" + CLEAN.replace("\n", "\n\n"),
         CLEAN.rstrip(),
         CLEAN.replace(",a\n", ',"a,\nb"\n'),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        CLEAN.replace("b", "é").encode("cp1252"),
+        gzip.compress(CLEAN.replace(",", "\t").encode()),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", " "),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "Sales, by id\nx and y\n\n" + CLEAN,
+        "Sales,,,\n,,,\n" + CLEAN.replace("\n7", "\n,,,\n7") + ",,,\n",
+        CLEAN.replace("id,y,x", " ID , Y,X "),
+        CLEAN.replace("-1e-1", "−0.1"),
+        '"","id","y","x"\n"1",007,1.5,2\n"2",7,2.5,-0.1\n"3",007,3.5,4\n',
+        '"id" "y" "x"\n"1" 007 1.5 2\n"2" 7 2.5 -0.1\n"3" 007 3.5 4\n',
+        "id,y,x\n007,1.5,2,\n7,2.5,-0.1,\n007,3.5,4,\n",
     ],
 )
 def test_ways_of_saving_give_one_design(tmp_path, content):
@@ -99,18 +121,25 @@ def test_rows_with_a_missing_used_value_are_dropped_and_counted(tmp_path):
     [
         (CLEAN + "8,NA,1,c\n8,1,tree,c\n", r"row 5 \(line 6\), column 'x' holds 'tree'"),
         (CLEAN + "8,one,1,c\n", "column 'y' holds 'one'"),
-        ("id;y;x\n1;1;1,5\n2;2;2,5\n", "column 'x' holds '1,5'"),
+        ("id;y;x\n1;1;1,500\n2;2;2,500\n", "'1,500', which could be 1.500 or 1500.*set decimal"),
+        ("id;y;x\n1;1;1.500\n2;2;950\n", "'1.500', which could be 1.500 or 1500.*set decimal"),
+        ("id;y;x\n1;1;1,5\n2;2;2.5\n", "column 'x' holds '1,5'"),
+        ("id,y,x\n1,1,2,5\n2,2,3,5\n3,1,4,5\n", "has 4 fields where the header has 3"),
         ("id,y,x\n1,1,$3\n2,2,$4\n", r"column 'x' holds '\$3'"),
         (CLEAN + "8,1,inf,c\n", "'x' is inf in data.csv, row 4"),
         (CLEAN + "8,1\n", "row 4, has 2 fields where the header has 4"),
         (CLEAN.replace("note", "x"), "two columns named 'x'"),
-        (CLEAN.replace("id", "ID"), "Did you mean 'ID'"),
-        (CLEAN.replace("b", "é").encode("cp1252"), "line 4, is not UTF-8"),
+        (CLEAN.replace("id", "ids"), "Did you mean 'ids'"),
+        (CLEAN.replace("id", "ID").replace("note", "Id"), "two columns named 'ID', 'Id'"),
+        (CLEAN.replace("b", "ť").encode("cp1250"), "line 4, is not UTF-8.*set encoding"),
+        (gzip.compress(CLEAN.encode())[:-9], "is damaged, or is not the gzip"),
+        (b"\xd0\xcf\x11\xe0\0", "old Excel file"),
+        (b"\x89PNG\0\0\1\2\3", "is not CSV, Parquet"),
         ("id,y,x\n1,1,1\n1,2,3\n", "only one unit"),
         ("id,y,x\n1,1,\n2,2,\n", "no complete row: 'x'"),
         ("id,y,x\n", "has no rows"),
         ("", "is empty"),
-        (b"PK\3\4\0\0", "not a CSV or Parquet"),
+        (b"PK\3\4\0\0", "is not the xlsx file"),
     ],
 )
 def test_bad_tables_are_explained(tmp_path, content, message):
@@ -123,4 +152,116 @@ def test_bad_tables_are_explained(tmp_path, content, message):
 def test_any_damage_gives_a_design_or_our_own_error(tmp_path_factory, position, inserted):
     with contextlib.suppress(InputError):
         design = read(tmp_path_factory.getbasetemp(), CLEAN[:position] + "".join(inserted) + CLEAN[position:])
+        assert np.isfinite(design.response).all()
+
+
+def saved(frame, kind):
+    sink = io.BytesIO()
+    getattr(frame, f"to_{kind}")(sink, **({"startrow": 2, "startcol": 1} if kind == "excel" else {}))
+    return sink.getvalue()
+
+
+FRAME = pd.DataFrame({"ID": ["007", "7", "007"], "y": [1.5, 2.5, 3.5], "x": [2, -0.1, 4]})
+BINARY = {kind: saved(FRAME, kind) for kind in ("parquet", "feather", "stata", "excel")}
+
+
+@pytest.mark.parametrize("kind", BINARY)
+def test_other_formats_give_the_same_design(tmp_path, kind):
+    for content in (BINARY[kind], gzip.compress(BINARY[kind])):
+        design = read(tmp_path, content)
+        assert (design.response.tolist(), design.fixed.values[:, 1].tolist()) == ([1.5, 2.5, 3.5], [2, -0.1, 4])
+        assert (design.units.levels, design.columns.notes) == (("007", "7"), [])
+
+
+def test_polars_frames():
+    frame = pl.from_pandas(FRAME)
+    for source in (frame, frame.lazy(), frame.with_columns(pl.col("ID").cast(pl.Categorical))):
+        design = design_of(source, FORMULA)
+        assert (design.units.levels, design.response.tolist()) == (("007", "7"), [1.5, 2.5, 3.5])
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "expected"),
+    [
+        ('y,x\n1,"1,234.5"\n2,"12,000"\n', {}, [1234.5, 12000]),
+        ('y,x\n1.5,"1,234"\n2,950\n', {}, [1234, 950]),
+        ('y,x\n1,"12,34,567"\n2,5\n', {}, [1234567, 5]),
+        ("y;x\n1;1.234,5\n2;12.000\n", {}, [1234.5, 12000]),
+        ("y;x;other\n1;1.234;0,5\n2;950;1\n", {}, [1234, 950]),
+        ("y;x;other\n1;1.234;0.5\n2;950;1\n", {}, [1.234, 950]),
+        ("y;x\n1;1\u202f234,5\n2;12 000\n", {}, [1234.5, 12000]),
+        ("y;x\n1;1'234.5\n2;12'000\n", {}, [1234.5, 12000]),
+        ("y;x\n1;1,500\n2;2,500\n", {"decimal": ","}, [1.5, 2.5]),
+        ("y;x\n1;1,500\n2;2,500\n", {"decimal": "."}, [1500, 2500]),
+        ("y,x\n1,1.234\n2,950\n", {}, [1.234, 950]),
+        ("y,x\n1,3\n2,-99\n3,gone\n4,5\n5,-99.0\n", {"missing": [-99, "gone"]}, [3, 5]),
+        ("y,x\n9,9\ny,x\n1,3\n2,5\n", {"header_row": 3}, [3, 5]),
+        ("y:x\n1:3\n2:5\n", {"delimiter": ":"}, [3, 5]),
+        *((f"y,x\n1,3\n2,{gap}\n3,5\n", {}, [3, 5]) for gap in ["n.a.", "na", "None", "-", "?", "#NULL!", ".a"]),
+        *((f"y,x\n1,{no}\n2,{yes}\n", {}, [0, 1]) for no, yes in ["NY", "FT", ("No", "YES"), ("nein", "ja")]),
+    ],
+)
+def test_numbers_however_they_are_spelled(tmp_path, content, keys, expected):
+    assert read(tmp_path, content, "y ~ 0 + I(1 * x)", **keys).fixed.values[:, 0].tolist() == expected
+
+
+def test_words_that_could_mean_missing_stay_levels_of_a_factor(tmp_path):
+    design = read(tmp_path, "y,a,b,c\n1,None,none,Yes\n2,Low,10,no\n3,-,20,yes\n", "y ~ a + factor(b) + c")
+    assert (len(design.response), design.fixed.terms[-2:]) == (3, ("factor(b)[T.none]", "c[T.yes]"))
+
+
+def test_a_code_page_is_a_guess_that_is_said_aloud(tmp_path):
+    content = "id,y,x\nŁódź,1,1\nB,2,3\n".encode("cp1250")
+    assert "set encoding" in read(tmp_path, content).columns.notes[0]
+    design = read(tmp_path, content, encoding="cp1250")
+    assert (design.units.levels, design.columns.notes) == (("B", "Łódź"), [])
+
+
+def test_a_row_of_totals_is_pointed_out(tmp_path):
+    assert "looks like totals" in read(tmp_path, CLEAN + "Total,7.5,5.9,\n").columns.notes[0]
+
+
+def test_the_sheet_with_the_columns_is_found_or_asked_for(tmp_path):
+    with pd.ExcelWriter(sink := io.BytesIO()) as book:
+        for name, frame in {
+            "about": FRAME[["y"]],
+            "2019": FRAME,
+            "2020": FRAME.assign(y=[7, 8, 9], z=[1, 2, 4]),
+        }.items():
+            frame.to_excel(book, sheet_name=name, index=False)
+    with pytest.raises(InputError, match=r"'2019', '2020'.*set sheet"):
+        read(tmp_path, sink.getvalue())
+    assert read(tmp_path, sink.getvalue(), sheet="2019").response[0] == 1.5
+    assert read(tmp_path, sink.getvalue(), "y ~ z").response[0] == 7
+
+
+def test_stata_labels_make_a_factor_only_if_every_value_has_one(tmp_path):
+    labels = {"age": {99: "unknown"}, "region": {1: "south", 2: "north"}}
+    pd.DataFrame({"y": [1, 2, 4], "age": [30, 99, 41], "region": [1, 2, 2]}).to_stata(
+        sink := io.BytesIO(), value_labels=labels
+    )
+    design = read(tmp_path, sink.getvalue(), "y ~ age + region")
+    assert set(design.fixed.terms) == {"Intercept", "age", "region[T.north]"} and "'unknown'" in design.columns.notes[0]
+
+
+def test_rows_in_any_order_give_the_same_estimates():
+    frame = pd.DataFrame(panel())
+    one, other = (distsens.fit(own, SLOPES, workers=0).summary for own in (frame, frame.sample(frac=1, random_state=0)))
+    np.testing.assert_allclose(one["mean"], other["mean"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("content", [CLEAN.encode(), gzip.compress(CLEAN.encode() * 1000), BINARY["excel"]], ids=len)
+def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch, content):
+    monkeypatch.setattr(binary_files, "MOST_BYTES", max(10, 2 * len(content) * (len(content) > 100)))
+    monkeypatch.setattr(binary_files, "MOST_XLSX_BYTES", 2 * len(content))
+    with pytest.raises(InputError, match="once unpacked, which is the limit"):
+        read(tmp_path, content)
+
+
+@settings(derandomize=True, database=None, max_examples=300, deadline=None)
+@given(st.sampled_from([*BINARY.values(), CLEAN.encode("utf-16"), b""]), st.floats(0, 1), st.binary(max_size=20))
+def test_any_bytes_give_a_design_or_our_own_error(tmp_path_factory, content, share, noise):
+    at = int(share * len(content))
+    with contextlib.suppress(InputError):
+        design = read(tmp_path_factory.getbasetemp(), content[:at] + noise + content[at + len(noise) :])
         assert np.isfinite(design.response).all()

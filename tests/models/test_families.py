@@ -70,7 +70,7 @@ def test_extreme_arguments():
         found = (
             family.kernel(eta, y, one, np.log(shape))
             + family.normaliser(y, one, np.log(shape))
-            + family.constant(y, one)
+            + family.constants(y, one).sum()
         )
         peer = stats.nbinom(shape, shape / (shape + np.exp(eta))) if shape < 1e9 else stats.poisson(np.exp(eta))
         assert float(found) == pytest.approx(peer.logpmf(y).sum(), rel=1e-9)

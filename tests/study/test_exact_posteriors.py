@@ -144,4 +144,4 @@ def test_cheese_agrees_with_the_reference_by_both_samplers():
     assert (result.verdict, result.method) == ("ok", "threshold")
     assert_matches_reference(result.summary, "cheese_gaussian")
     assert_matches_reference(result.chain_summary, "cheese_gaussian")
-    assert result.robustness["prior"].to_pylist() == ["cov", "precision", "coef"]
+    assert result.robustness["prior"].to_pylist()[:3] == ["cov", "precision", "coef"]

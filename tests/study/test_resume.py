@@ -90,7 +90,7 @@ def test_a_changed_job_or_changed_data_are_refused(stopped, name, change, messag
                 attempt()
     finally:
         job.with_name(name).write_text(before)
-    with pytest.raises(InputError, match="not finished.*distsens resume"):
+    with pytest.raises(InputError, match=r"not finished.*distsens resume"):
         distsens.run(job, out=out)
 
 

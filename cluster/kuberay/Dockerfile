@@ -1,0 +1,16 @@
+# From the top of the clone: docker build -f cluster/kuberay/Dockerfile -t distsens .
+FROM python:3.11-slim-bookworm
+
+# KubeRay's probes use wget.
+RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
+
+COPY pyproject.toml constraints.txt README.md /source/
+COPY distsens /source/distsens
+RUN pip install --no-cache-dir --constraint /source/constraints.txt /source
+
+RUN useradd --create-home --uid 1000 ray
+USER 1000
+WORKDIR /home/ray
+# Without this file in its home, a Ray head probes cloud metadata addresses.
+RUN echo '{}' > ray_bootstrap_config.yaml
+ENV RAY_USAGE_STATS_ENABLED=0 PYTHONUNBUFFERED=1

@@ -1,0 +1,129 @@
+"""Reads Parquet, Feather, Stata and xlsx files, and undoes gzip. Sizes are checked before anything is unpacked."""
+
+import datetime
+import gzip
+import io
+import warnings
+import zipfile
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from distsens.data import names
+from distsens.data.spelling import respelled
+from distsens.data.table import Table, from_memory
+from distsens.data.text_files import TITLE_ROWS, totals_notes
+from distsens.errors import InputError, listed, quoted, setting, suggestion
+from distsens.job.schema import Reading
+from distsens.numerics.memory import check_fits
+
+MOST_BYTES, MOST_XLSX_BYTES = 16e9, 2e9
+COPIES = 3  # while a file is parsed
+
+
+def check_size(size: float, name: str, limit: float | None = None) -> None:
+    advice = "Keep only the rows and columns that the model needs."
+    if size > (limit := limit or MOST_BYTES):
+        raise InputError(f"{name} holds more than {limit / 1e9:g} GB once unpacked, which is the limit. {advice}")
+    check_fits(COPIES * size, f"Reading {name}", advice)
+
+
+def unzipped(raw: bytes, name: str) -> bytes:
+    """A gzip file does not say how large it is, so that is counted first."""
+    size = 0
+    with gzip.open(io.BytesIO(raw)) as file:
+        while piece := file.read(1 << 26):
+            check_size(size := size + len(piece), name)
+    return gzip.decompress(raw)
+
+
+def read_parquet(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
+    file = pa.parquet.ParquetFile(pa.BufferReader(raw))
+    header, about = file.schema_arrow.names, file.metadata
+    used = [header[at] for at in names.positions(header, wanted, name).values()]
+    chunks = [
+        about.row_group(group).column(at) for group in range(about.num_row_groups) for at in range(about.num_columns)
+    ]
+    stored = sum(own.total_uncompressed_size for own in chunks if own.path_in_schema in used)
+    check_size(max(stored, 8 * about.num_rows * len(used)), name)
+    return from_memory(file.read(used), wanted, name)
+
+
+def read_feather(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
+    file, batches, size = pa.ipc.open_file(raw), [], 0
+    used = list(names.positions(file.schema.names, wanted, name).values())
+    for at in range(file.num_record_batches):
+        batches.append(file.get_batch(at).select(used))
+        batches[-1].validate(full=True)
+        check_size(size := size + batches[-1].nbytes, name)
+    return from_memory(pa.Table.from_batches(batches, pa.schema([file.schema[at] for at in used])), wanted, name)
+
+
+def read_stata(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
+    """A column is categories if each of its values has a label. A label for 99 alone leaves it numbers."""
+    frame, notes = pd.read_stata(io.BytesIO(raw), convert_categoricals=False), []
+    header = list(frame)
+    for column in (header[at] for at in names.positions(header, wanted, name).values()):
+        if frame[column].dtype.kind in "iuf" and frame[column].nunique() <= 5000:
+            labelled = pd.read_stata(io.BytesIO(raw), columns=[column])[column]
+            if labels := [own for own in getattr(labelled.dtype, "categories", ()) if isinstance(own, str)]:
+                if len(labels) == len(labelled.dtype.categories):
+                    frame[column] = labelled
+                else:
+                    notes.append(
+                        f"Column {quoted(column)} is taken as numbers, though some have labels: {listed(labels)}."
+                    )
+    return Table(name, from_memory(frame, wanted, name).columns, notes=notes)
+
+
+def read_xlsx(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
+    import openpyxl  # slow to import
+
+    check_size(sum(own.file_size for own in zipfile.ZipFile(io.BytesIO(raw)).infolist()), name, MOST_XLSX_BYTES)
+    with warnings.catch_warnings(action="ignore"):  # of styles and extensions
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        sheet, at, header = _sheet({own.title: own for own in book.worksheets}, wanted, name, reading)
+        places = names.positions(header, wanted, name)
+        rows = list(sheet.iter_rows(min_row=at + 2, max_col=len(header), values_only=True))
+    kept = [row for row in rows if any(map(_text, row))]
+    cells = {column: [row[place] for row in kept] for column, place in places.items()}
+    columns = {column: pa.array(list(map(_text, own)), pa.string()) for column, own in cells.items()}
+    # Only numbers that were typed as text have a decimal mark to be in doubt about.
+    typed = {key: columns[key] for key, own in cells.items() if not any(isinstance(cell, float) for cell in own)}
+    columns |= respelled(typed, reading.decimal, ";", typed.values, name)
+    first_line = at + 2 if kept == rows[: len(kept)] else None
+    return Table(name, columns, first_line, totals_notes(kept[-1] if kept else (), name))
+
+
+def _sheet(
+    sheets: dict[str, Any], wanted: Sequence[str] | None, name: str, reading: Reading
+) -> tuple[Any, int, list[str]]:
+    """The one with most of the wanted names, where its header stands, and that header."""
+    if reading.sheet and reading.sheet not in sheets:
+        raise InputError(f"{name} has no sheet {quoted(reading.sheet)}. {suggestion(reading.sheet, sheets)}")
+    found = {}
+    for title in [reading.sheet] if reading.sheet else sheets:
+        sheets[title].reset_dimensions()  # some programs state them wrongly
+        start = islice(sheets[title].values, max(TITLE_ROWS, reading.header_row or 0))
+        if any(map(any, rows := [list(map(_text, row)) for row in start])):
+            at, shown = names.header_row(rows, wanted)
+            at = min(reading.header_row or at + 1, len(rows)) - 1
+            found[title] = shown, at, rows[at]
+    if not found:
+        raise InputError(f"{name} is empty. It needs a header row and then the data.")
+    best = [title for title, own in found.items() if own[0] == max(other[0] for other in found.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{name} has several sheets that could be the data: {listed(best)}. Name one: {setting('sheet', 'NAME')}."
+        )
+    return sheets[best[0]], *found[best[0]][1:]
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date().isoformat()
+    return "" if cell is None else str(cell).strip()

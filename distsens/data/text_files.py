@@ -1,0 +1,183 @@
+"""Reads delimited text as people save it. Every column stays text: `columns` types them."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from distsens.data import names
+from distsens.data.spelling import respelled
+from distsens.data.table import Table
+from distsens.errors import InputError, quoted, setting
+from distsens.job.schema import Reading
+
+DELIMITERS = ",;\t|"
+SAMPLE_BYTES, TITLE_ROWS, SAMPLE_ROWS = 1 << 20, 50, 2000
+MARKED = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16"}
+MARKED |= {codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8"}
+WINDOWS = "cp1252"
+ENCODING_ADVICE = f"give its encoding: {setting('encoding', 'cp1250')}"
+
+
+def decoded(raw: bytes, name: str, stated: str | None = None) -> tuple[bytes, bool]:
+    """As UTF-8; and whether the encoding was a guess."""
+    encoding = next((own for mark, own in MARKED.items() if raw.startswith(mark)), stated)
+    if not encoding and len(start := raw[:200]) > 3:  # UTF-16 with no mark has a zero beside each ASCII letter
+        zeros = [start[first::2].count(0) / len(start[first::2]) for first in (0, 1)]
+        encoding = None if abs(zeros[0] - zeros[1]) < 0.6 else "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
+    for own in [encoding] if encoding else ["utf-8", WINDOWS]:
+        try:
+            text = raw if raw.isascii() and own == "utf-8" else raw.decode(own).encode()
+        except UnicodeError as error:
+            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            continue
+        if b"\0" in text[:SAMPLE_BYTES]:
+            break
+        return text.removeprefix(codecs.BOM_UTF8), own == WINDOWS and not encoding
+    else:
+        if b"\0" not in raw[:SAMPLE_BYTES]:
+            raise InputError(
+                f"{name}, line {line}, is not {encoding or 'UTF-8'} text. Save it as UTF-8, or {ENCODING_ADVICE}."
+            )
+    raise InputError(f"{name} is not CSV, Parquet, Feather, xlsx or Stata data. Save it as one of those.")
+
+
+def as_utf8(raw: bytes, name: str) -> bytes:
+    return decoded(raw, name)[0]
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    header: list[str]
+    sample: list[list[str]]  # the first rows of data
+    lines: int  # down to the header's last
+    start: int  # the first byte after it
+
+
+def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
+    raw, guessed = decoded(raw, name, reading.encoding)
+    layout = _layout(raw, wanted, name, reading)
+    advice = f" If its names look garbled, {ENCODING_ADVICE}." * guessed
+    places = names.positions(layout.header, wanted, name, advice)
+    body = raw[layout.start :].rstrip(b"\r\n\x1a") + b"\n"
+    found = _parsed(body, layout, {*places.values(), 0}, name)
+    whole = len(found[0]) == body.count(b"\n")
+    if _blank(found).any():  # only a row with nothing in any column is no row
+        blank = _blank(_parsed(body, layout, set(range(len(layout.header))), name)) & (len(layout.header) > 1)
+        found, whole = {at: own.filter(~blank) for at, own in found.items()}, whole and not blank.any()
+
+    def others() -> list[pa.Array]:
+        rows = [row for row in layout.sample if len(row) == len(layout.header)]
+        return [*found.values(), *(pa.array(own) for at, own in enumerate(zip(*rows, strict=True)) if at not in found)]
+
+    columns = respelled({own: found[at] for own, at in places.items()}, reading.decimal, layout.delimiter, others, name)
+    notes = totals_notes([own[-1].as_py() for own in found.values() if len(own)], name)
+    if guessed and (word := _first_foreign(columns)):
+        notes.append(
+            f"{name} is not UTF-8, and was read as Windows-1252. If {quoted(word)} looks wrong, {ENCODING_ADVICE}."
+        )
+    return Table(name, columns, layout.lines + 1 if whole else None, notes)
+
+
+def totals_notes(last_row: Sequence[Any], name: str) -> list[str]:
+    totals = any(re.fullmatch(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt):?\s*", str(cell)) for cell in last_row)
+    return [f"The last row of {name} looks like totals. If it is not an observation, remove it."] * totals
+
+
+def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> _Layout:
+    """Under the delimiter that shows most of the wanted names."""
+    sample = raw[:SAMPLE_BYTES].decode(errors="ignore")
+    if not sample.strip():
+        raise InputError(f"{name} is empty. It needs a header row and then the data.")
+    lines, readings = io.StringIO(sample, newline="").readlines(), []
+    declared = re.match(r'"?sep=(.)"?\s*$', lines[0])  # as Excel has it
+    for delimiter in reading.delimiter or (declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS + " "):
+        reader = csv.reader(lines, delimiter=delimiter)
+        try:
+            read = [(row, reader.line_num) for row in islice(reader, SAMPLE_ROWS)]
+        except csv.Error:
+            continue
+        rows = [row for row, _ in read]
+        at, shown = names.header_row(rows[:TITLE_ROWS], wanted)
+        if reading.header_row:
+            at, shown = min(reading.header_row, len(rows)) - 1, 0
+        start = len("".join(lines[: read[at][1]]).encode())
+        quoted_names = all(line.startswith('"') for line in lines[read[at][1] :][:5])
+        header = _evened(rows[at], rows[at + 1 : at + 20], quoted_names or delimiter == "\t")
+        layout = _Layout(delimiter, header, rows[at + 1 :], read[at][1], start)
+        readings.append(((shown, delimiter != " ", len(rows[at])), layout))
+    if not readings:
+        raise InputError(f"Cannot read the header of {name}. Look for an unclosed quote.")
+    return max(readings, key=lambda own: own[0])[1]
+
+
+def _evened(header: list[str], rows: list[list[str]], as_r_writes: bool) -> list[str]:
+    """Rows may have a field more than the header: R's row names at the start, or a delimiter at the end."""
+    if not (rows := [row for row in rows if row]) or len(widths := {len(row) for row in rows}) > 1:
+        return header
+    if widths == {len(header) - 1} and not header[-1].strip():
+        return header[:-1]
+    if widths != {len(header) + 1}:
+        return header
+    if not any(row[-1].strip() for row in rows):
+        return [*header, ""]
+    # An unquoted decimal comma also adds a field, but R puts its names in quotes, unless tabs part them.
+    firsts = [row[0] for row in rows]
+    return ["", *header] if as_r_writes and len(set(firsts)) == len(rows) else header
+
+
+def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[int, pa.Array]:
+    keys, ragged, delimiter = [f"f{at}" for at in range(len(layout.header))], list[Any](), layout.delimiter
+    if not body.strip():
+        return {at: pa.array([], pa.string()) for at in places}
+
+    def on_ragged_row(row: Any) -> str:
+        if not row.text.strip(DELIMITERS + " \x1a"):
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    try:
+        table = pa.csv.read_csv(
+            pa.BufferReader(body),
+            pa.csv.ReadOptions(column_names=keys, use_threads=False),
+            pa.csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=True,
+                invalid_row_handler=on_ragged_row,
+                ignore_empty_lines=len(keys) > 1,  # in a single column, an empty line is a missing value
+            ),
+            pa.csv.ConvertOptions(
+                include_columns=[keys[at] for at in places], column_types=dict.fromkeys(keys, pa.string())
+            ),
+        )
+    except pa.ArrowException as error:
+        if not ragged:
+            raise InputError(f"Cannot read {name} as CSV ({error}). Look for an unclosed quote.") from None
+        row = ragged[0]
+        raise InputError(
+            f"{name}, row {row.number}, has {row.actual_columns} fields where the header has "
+            f"{row.expected_columns}: {quoted(row.text)}. Put text that holds {delimiter!r} in double quotes, "
+            f"and remove lines that are not data; or, if fields are parted otherwise, {setting('delimiter', ';')}."
+        ) from None
+    return {at: table[keys[at]].combine_chunks() for at in sorted(places)}
+
+
+def _blank(columns: dict[int, pa.Array]) -> np.ndarray:
+    empty = (pc.equal(pc.utf8_trim_whitespace(own), "").to_numpy(zero_copy_only=False) for own in columns.values())
+    return np.logical_and.reduce(list(empty))
+
+
+def _first_foreign(columns: dict[str, pa.Array]) -> str | None:
+    foreign = (own.filter(pc.invert(pc.string_is_ascii(own))) for own in columns.values())
+    return next((own[0].as_py() for own in foreign if len(own)), None)

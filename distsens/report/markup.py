@@ -1,0 +1,26 @@
+"""A result in HTML. The templates escape every value."""
+
+from typing import Any
+
+import jinja2
+
+from distsens.errors import plain_text
+from distsens.report import words
+from distsens.results.result import Result
+
+SIGNATURE = '<meta name="generator" content="distsens">'
+
+
+def rendered(template: str, result: Result, **more: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("distsens.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: plain_text(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    rows = [*result.summary.to_pylist(), *result.derived.to_pylist()]
+    ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
+    shared = {"result": result, "info": result.info, "words": words, "rows": rows, "ranked": ranked}
+    return environment.get_template(template).render(shared | more)

@@ -1,0 +1,97 @@
+"""Plots of what was estimated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from distsens.report.plots.canvas import BLUE, GREY, NothingToPlot, chosen, label, name_rows, panels, title
+from distsens.results.result import Result
+
+MOST_ESTIMATES, MOST_TERMS, MOST_NAMED, MOST_POINTS = 120, 9, 25, 400
+
+
+def estimates(result: Result, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
+    """Means with 90% intervals: a panel for each block of parameters, on its own scale."""
+    rows = result.summary.to_pandas().set_index("parameter")
+    rows = rows.loc[chosen(result, parameters, rows.index[:MOST_ESTIMATES].tolist())]
+    blocks = [name.partition("[")[0] if "[" in name else "" for name in rows.index]
+    # An intercept far from the slopes would squeeze their intervals to dots.
+    reach = np.maximum(rows["q05"].abs(), rows["q95"].abs())
+    far = [
+        name.endswith("[Intercept]") and own > 8 * reach[[b == block for b in blocks]].drop(name).max()
+        for name, own, block in zip(rows.index, reach, blocks, strict=True)
+    ]
+    groups = [own for _, own in rows.groupby([np.array(blocks), np.array(far)], sort=False)]
+    axes = panels(figure, len(groups), 0.17 * len(rows) / len(groups) + 0.45)
+    grid = axes[0].figure.add_gridspec(len(groups), height_ratios=[len(own) + 0.4 for own in groups])
+    for at, (own, group) in enumerate(zip(axes, groups, strict=True)):
+        own.set_subplotspec(grid[at])
+        own.axvline(0, color=GREY, linewidth=0.8)
+        own.hlines(range(len(group)), group["q05"], group["q95"], color=BLUE, linewidth=2)
+        own.plot(group["mean"], range(len(group)), "o", color=BLUE, markersize=4)
+        name_rows(own, group.index.tolist())
+    return axes
+
+
+def unit_effects(result: Result, *, figure: Figure | None = None) -> Any:
+    """Each term's effects in order, with 1.64 sds on either side. Of many units, evenly spaced ranks are drawn."""
+    if not len(result.units):
+        raise NothingToPlot("This model has no unit effects.")
+    terms = list(result.units.to_pandas().groupby(["group", "term"], sort=False))[:MOST_TERMS]
+    named = any(len(rows) <= MOST_NAMED for _, rows in terms)
+    axes = panels(figure, len(terms), 3.8 if named else 2.6, 2 if named else 3)
+    for own, ((group, term), rows) in zip(axes, terms, strict=True):
+        spread = 1.645 * rows["sd"]
+        _ranked(own, rows.assign(low=rows["mean"] - spread, high=rows["mean"] + spread), "unit", 0)
+        title(own, f"{label(term, 20)}, by {label(group, 16)}")
+        own.set_xlabel("deviation from the population")
+    return axes
+
+
+def risks(result: Result, *, figure: Figure | None = None) -> Any:
+    """The relative risks of a disease map in order, with 90% intervals."""
+    if not len(result.risks):
+        raise NothingToPlot("This run is not a disease map.")
+    (axes,) = panels(figure, 1, 1.5 + 0.11 * min(len(result.risks), 60))
+    _ranked(axes, result.risks.to_pandas().rename(columns={"q05": "low", "q95": "high"}), "area", 1, 60)
+    axes.set_xlabel("relative risk")
+    return axes
+
+
+def states(result: Result, *, figure: Figure | None = None) -> Any:
+    """The states of a series, with 1.64 sds on either side."""
+    if not len(result.states):
+        raise NothingToPlot("This run is not a series.")
+    series = list(result.states.to_pandas().groupby("state", sort=False))
+    axes = panels(figure, len(series), 2.4)
+    for own, (name, rows) in zip(axes, series, strict=True):
+        rows = rows[:: 1 + len(rows) // 2000]
+        places, ticks = np.arange(len(rows)), np.unique(np.linspace(0, len(rows) - 1, 7, dtype=int))
+        own.fill_between(
+            places,
+            rows["mean"] - 1.645 * rows["sd"],
+            rows["mean"] + 1.645 * rows["sd"],
+            color=BLUE,
+            alpha=0.25,
+            linewidth=0,
+        )
+        own.plot(places, rows["mean"], color=BLUE)
+        own.set_xticks(ticks, [label(time, 12) for time in rows["time"].iloc[ticks]])
+        own.set_ylabel(label(name))
+    return axes
+
+
+def _ranked(axes: Any, rows: pd.DataFrame, key: str, centre: float, most_named: int = MOST_NAMED) -> None:
+    ranks = np.unique(np.linspace(0, len(rows) - 1, MOST_POINTS).round().astype(int))
+    shown, few = rows.sort_values("mean", ascending=False).iloc[ranks], len(rows) <= most_named
+    axes.hlines(ranks + (not few), shown["low"], shown["high"], color=BLUE, alpha=0.8 if few else 0.3, linewidth=1)
+    axes.plot(shown["mean"], ranks + (not few), "o" if few else "-", color=BLUE, markersize=3)
+    axes.axvline(centre, color=GREY, linewidth=0.8)
+    if few:
+        name_rows(axes, [str(name) for name in shown[key]])
+    else:
+        axes.invert_yaxis()
+        axes.set_ylabel(f"rank among {len(rows):,}")

@@ -1,0 +1,67 @@
+"""A run as ArviZ's groups of labelled arrays."""
+
+import warnings
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distsens.results.result import Result
+from distsens.study import observations
+from distsens.study.attach import members
+from distsens.study.stored_priors import log_priors
+
+SAMPLE = ("chain", "draw")
+PARTS = 4  # independent draws are dealt into chains, since ArviZ's R-hat needs several
+
+
+def to_arviz(result: Result, *, log_likelihood: bool, log_prior: bool, seed: int) -> Any:
+    found = observations.pointwise(result, seed) if log_likelihood else None
+    rows = found.draws if found else np.arange(len(result.draws))
+    places = _by_chain(result.draws["chain"].to_numpy()[rows], result.method == "threshold")
+    columns = {name: result.draws[name].to_numpy()[rows][places] for name in result.draws.column_names[2:]}
+    groups = {"posterior": _variables(columns)}
+    if found:
+        name = found.name.replace("/", " over ")  # a slash is a path to xarray and to NetCDF
+        values = found.log_likelihood if places.size == len(rows) else found.log_likelihood[places.ravel()]
+        groups["log_likelihood"] = {name: ((*SAMPLE, "observation"), values.reshape(*places.shape, -1))}
+        groups["observed_data"] = {name: ("observation", found.observed)}
+    if log_prior:
+        groups["log_prior"] = {name: (SAMPLE, own[rows][places]) for name, own in log_priors(result).items()}
+    about = {"inference_library": "distsens", "verdict": result.verdict, "method": result.method}
+    datasets: dict[str, Any] = {group: _numbered(xr.Dataset(own, attrs=about)) for group, own in groups.items()}
+    with suppress(PackageNotFoundError):
+        if version("arviz").startswith("0."):  # its functions want its own class; later ones take a tree
+            with warnings.catch_warnings(action="ignore"):
+                import arviz
+            return arviz.InferenceData(**datasets)
+    return xr.DataTree.from_dict(datasets)
+
+
+def _by_chain(chains: np.ndarray, independent: bool) -> np.ndarray:
+    """Positions, as (chains, draws)."""
+    if independent:
+        return np.arange(len(chains)).reshape(PARTS if len(chains) % PARTS == 0 else 1, -1)
+    each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
+    return np.array([own[: min(map(len, each))] for own in each])
+
+
+def _variables(columns: dict[str, np.ndarray]) -> dict[str, Any]:
+    """coef[a] and coef[b] become one variable with a labelled axis. So do the entries of a covariance."""
+    variables: dict[str, Any] = {}
+    for name in dict.fromkeys(column.partition("[")[0] if column.endswith("]") else column for column in columns):
+        if name in columns:
+            variables[name] = SAMPLE, columns[name]
+        else:
+            entries, axis = members(name, columns), f"{name}_term"
+            values = np.stack([columns[own] for own in entries.values()], axis=-1)
+            variables[name] = xr.DataArray(values, {axis: list(entries)}, (*SAMPLE, axis))
+    return variables
+
+
+def _numbered(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign_coords(
+        {axis: np.arange(size) for axis, size in dataset.sizes.items() if axis not in dataset.coords}
+    )

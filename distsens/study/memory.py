@@ -1,0 +1,27 @@
+"""The memory that a run will need on the driver's machine, roughly."""
+
+from distsens.numerics.memory import check_fits
+from distsens.protocols import effect_count
+from distsens.sensitivity.inputs import hyperparameter_values
+from distsens.study.driver import Prepared
+
+PROCESS, RAY = 0.55e9, 1.0e9
+A_CELL, AN_EFFECT = 60, 500  # bytes for each value of the data, and for each row of the unit table, with their copies
+COPIES_OF_DRAWS = 12
+
+
+def estimate(prepared: Prepared, actors: int) -> float:
+    problem, sampler = prepared.problem, prepared.job.sampler
+    model, cells = problem.model, 0
+    if problem.data:
+        cells = len(problem.data.rows) * problem.data.complete_rows().num_columns
+    draws = sampler.draws * (1 if prepared.chosen.method == "threshold" else sampler.chains)
+    columns = len(prepared.outputs.names) + len(hyperparameter_values(model))
+    own = A_CELL * cells + AN_EFFECT * effect_count(model) + 8 * COPIES_OF_DRAWS * draws * columns
+    return own + PROCESS * (1 + actors) + RAY * bool(actors)
+
+
+def checked_estimate(prepared: Prepared, actors: int) -> float:
+    needed = estimate(prepared, actors)
+    check_fits(needed, "This job", "Use fewer --workers, draws, rows or terms, or a larger machine.")
+    return needed

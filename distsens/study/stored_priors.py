@@ -1,0 +1,77 @@
+"""The priors of a stored run, on its draws. No model is built, and no code of one is run."""
+
+import jax
+import numpy as np
+from scipy import stats
+
+from distsens.job.reader import validated
+from distsens.job.schema import PriorsFile
+from distsens.parameters import Covariance
+from distsens.priors.elementwise import Elementwise
+from distsens.priors.lkj import LKJ
+from distsens.priors.multivariate_normal import MultivariateNormal
+from distsens.priors.on_sd import OnSd
+from distsens.priors.wishart import InverseWishart
+from distsens.results.result import Result
+from distsens.study.attach import Attached, attach, members
+
+PRIOR_DRAWS = 100_000
+
+
+def attached_priors(result: Result) -> list[Attached]:
+    """A prior that stands on every unit has no column among the draws, and is left out."""
+    stored = {name: result.draws[name].to_numpy() for name in result.draws.column_names[2:]}
+    drawn = {
+        name: prior
+        for name, prior in result.info["job"]["priors"].items()
+        if name in stored or members(name, stored) or name.endswith("precision")
+    }
+    return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored) if drawn else []
+
+
+def log_priors(result: Result) -> dict[str, np.ndarray]:
+    """Each proper prior's log density at every draw, in the terms in which it is stated."""
+    subjects = [own.subject for own in attached_priors(result) if own.subject.prior.proper]
+    return {own.name: np.asarray(jax.vmap(own.prior.log_density)(own.values)) for own in subjects}
+
+
+@np.errstate(all="ignore")
+def prior_draws(result: Result, wanted: list[str]) -> dict[str, np.ndarray]:
+    """From the marginal prior of each wanted column that has a proper one."""
+    found, rng = dict[str, np.ndarray](), np.random.default_rng(0)
+    for own in attached_priors(result):
+        if own.subject.prior.proper and set(own.columns) & set(wanted):
+            drawn = _drawn(own.subject.prior, own.subject.values.shape[1:], rng)
+            if isinstance(own.block, Covariance):
+                index = {
+                    f"{a},{b}": (i, j) for i, a in enumerate(own.block.terms) for j, b in enumerate(own.block.terms)
+                }
+                entries = members(own.block.name, dict.fromkeys(own.columns)) or {"1,1": own.columns[0]}  # type: ignore[arg-type]
+                found |= {
+                    name: drawn[:, *index[key.replace(", ", ",")]]
+                    for key, name in entries.items()
+                    if key.replace(", ", ",") in index
+                }
+            else:
+                found |= dict(zip(own.columns, own.block.report(drawn).reshape(len(drawn), -1).T, strict=True))
+    return {name: found[name] for name in wanted if name in found}
+
+
+def _drawn(prior: object, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Each entry has its marginal prior. Those of an LKJ matrix are not joint."""
+    count = PRIOR_DRAWS // max(1, int(np.prod(shape)) // 25)
+    match prior:
+        case Elementwise():
+            return prior.draw((count, *shape), rng)
+        case OnSd():
+            return prior.sd.draw((count, *shape), rng) ** -2.0
+        case MultivariateNormal():
+            return rng.normal(prior.mean, np.sqrt(np.diag(prior.cov)), (count, *shape))
+        case LKJ():
+            size = shape[0]
+            half = (prior.correlations.eta if prior.correlations else 1.0) - 1 + size / 2
+            sds = prior.sd.draw((count, size), rng) if prior.sd else np.ones((count, size))
+            correlations = np.where(np.eye(size), 1, 2 * rng.beta(half, half, (count, size, size)) - 1)
+            return sds[:, :, None] * correlations * sds[:, None]
+    family = stats.invwishart if isinstance(prior, InverseWishart) else stats.wishart
+    return family.rvs(float(prior.df), np.asarray(prior.scale), count, rng).reshape(count, *shape)  # type: ignore[attr-defined]
