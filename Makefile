@@ -35,3 +35,5 @@ validate: setup
 
 benchmark: setup
 	$(BIN)/python jobs/benchmark.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python jobs/benchmark_tables.py
+	$(BIN)/python jobs/benchmark_sensitivity.py

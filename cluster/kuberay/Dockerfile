@@ -13,4 +13,5 @@ USER 1000
 WORKDIR /home/ray
 # Without this file in its home, a Ray head probes cloud metadata addresses.
 RUN echo '{}' > ray_bootstrap_config.yaml
-ENV RAY_USAGE_STATS_ENABLED=0 PYTHONUNBUFFERED=1
+# With statistics off, it still reports that they are off, unless it has nowhere to report to.
+ENV RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=nowhere PYTHONUNBUFFERED=1

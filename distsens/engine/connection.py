@@ -49,7 +49,7 @@ def check_address(address: str) -> None:
         )
     except subprocess.TimeoutExpired as error:
         raise _refusal(address, str(error.stderr or ""), "it does not answer as a Ray head does") from None
-    if tried.returncode:
+    if tried.returncode and "ConnectionAbortedError" not in tried.stderr:
         raise _refusal(address, tried.stderr + tried.stdout, tried.stderr.strip().rpartition("\n")[2])
 
 
@@ -72,12 +72,15 @@ def joined(address: str) -> Iterator[str | None]:
     with _environment(QUIET_RAY):
         import ray
 
-        try:
-            with _own_termination_handler():
-                context = ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
-        except Exception as error:  # Ray raises many kinds
-            ray.shutdown()
-            raise _refusal(address, str(error), str(error).strip().partition("\n")[0]) from None
+        for tries_left in (2, 1, 0):
+            try:
+                with _own_termination_handler():
+                    context = ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
+                break
+            except Exception as error:  # Ray raises many kinds
+                ray.shutdown()
+                if not (tries_left and isinstance(error, ConnectionAbortedError)):  # a client's server may die at birth
+                    raise _refusal(address, str(error), str(error).strip().rpartition("\n")[2]) from None
         try:
             yield getattr(context, "dashboard_url", None)
         finally:

@@ -105,8 +105,9 @@ def what_to_do(result: Result) -> str:
 def how_sampled(result: Result) -> list[str]:
     info, lines = result.info, []
     if threshold := info["diagnostics"].get("threshold"):
+        sort = "draws" if result.verdict == "failed" else "independent draws"
         lines.append(
-            f"{len(result.draws):,} independent draws by the threshold sampler, {threshold['proposal']} proposal "
+            f"{len(result.draws):,} {sort} by the threshold sampler, {threshold['proposal']} proposal "
             f"(acceptance {threshold['acceptance']:.2g})."
         )
         if quadrature := threshold.get("quadrature"):
@@ -118,7 +119,7 @@ def how_sampled(result: Result) -> list[str]:
             text += f" (one in {chains['thinning']} kept)" if chains.get("thinning", 1) > 1 else ""
             if kind == "metropolis":
                 text += f", {chains['proposal'].replace('_', ' ')} (acceptance {chains['acceptance']:.2g})"
-            lines.append(text + (" agree with them." if agreed else "."))
+            lines.append(text + (" agree with them." if agreed and result.verdict != "failed" else "."))
             if chains.get("burn_in") is not None:
                 slowest = max(result.chain_summary.to_pylist(), key=lambda row: row["inefficiency"])
                 lines.append(

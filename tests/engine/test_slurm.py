@@ -41,13 +41,14 @@ def slurm():
     with tempfile.TemporaryDirectory(dir="/tmp") as name:
         folder, node = Path(name), platform.node().partition(".")[0]
         (folder / "slurm.conf").write_text(SETTINGS.format(folder=folder, node=node, cores=os.cpu_count()))
-        (folder / "cgroup.conf").write_text("CgroupPlugin=disabled\n")
+        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # unused, but that of v2 needs systemd
+        (folder / "spool").mkdir()
         (folder / "key").write_bytes(os.urandom(128))
         files = {"socket": "munge", "key-file": "key", "pid-file": "pid", "log-file": "log", "seed-file": "seed"}
         environment = {"SLURM_CONF": folder / "slurm.conf"}
         try:
-            host.run("sh", "-c", "ip link add a type veth peer b && ip addr add 192.0.2.1/24 dev a && ip link set a up")
-            host.run("ip", "link", "set", "b", "up")
+            host.run("sh", "-c", "ip link add out type veth peer name other && ip addr add 192.0.2.1/24 dev out")
+            host.run("sh", "-c", "ip link set out up && ip link set other up")
             host.run("munged", "--force", *(f"--{key}={folder / own}" for key, own in files.items()))
             with (folder / "daemons.log").open("w") as log:
                 for daemon in ("slurmctld", "slurmd"):
@@ -55,8 +56,8 @@ def slurm():
             wait_for(lambda: "idle" in host.start("sinfo", **environment).communicate()[0], 60)
             yield lambda *command, **keys: host.run(*command, **environment, **keys)
         finally:
-            print((folder / "daemons.log").read_text()[-3000:])
             host.close()
+            print(*(path.read_text()[-3000:] for path in folder.glob("daemons.log")))
 
 
 @pytest.mark.validate

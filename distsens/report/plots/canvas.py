@@ -38,7 +38,7 @@ def panels(figure: Figure | None, count: int, height: float, across: int = 1, **
         figure = pyplot.figure()
     if isinstance(figure, Figure) and not figure.axes:
         figure.set_size_inches(WIDTH, rows * height + 0.3)
-        figure.set_layout_engine("constrained")
+        figure.set_layout_engine("constrained", h_pad=0.08)
     axes = np.array([figure.add_subplot(rows, across, at + 1, **options) for at in range(count)])
     for own in axes:
         own.tick_params(labelsize=8)

@@ -25,11 +25,12 @@ def estimates(result: Result, *, parameters: Sequence[str] | None = None, figure
         for name, own, block in zip(rows.index, reach, blocks, strict=True)
     ]
     groups = [own for _, own in rows.groupby([np.array(blocks), np.array(far)], sort=False)]
-    axes = panels(figure, len(groups), 0.17 * len(rows) / len(groups) + 0.45)
+    axes = panels(figure, len(groups), 0.17 * len(rows) / len(groups) + 0.5)
     grid = axes[0].figure.add_gridspec(len(groups), height_ratios=[len(own) + 0.4 for own in groups])
     for at, (own, group) in enumerate(zip(axes, groups, strict=True)):
         own.set_subplotspec(grid[at])
-        own.axvline(0, color=GREY, linewidth=0.8)
+        if "[" in group.index[0] or group["q05"].min() < 0:  # zero means nothing for an sd
+            own.axvline(0, color=GREY, linewidth=0.8)
         own.hlines(range(len(group)), group["q05"], group["q95"], color=BLUE, linewidth=2)
         own.plot(group["mean"], range(len(group)), "o", color=BLUE, markersize=4)
         name_rows(own, group.index.tolist())

@@ -42,7 +42,7 @@ def prior_posterior(result: Result, *, parameters: Sequence[str] | None = None, 
         own.fill_between(middles, posterior, color=BLUE, alpha=0.45, linewidth=0, label="posterior")
         if name in priors:
             own.plot(middles, _density(priors[name], edges, 4), color=RED, label="prior", zorder=3)
-        own.set(yticks=[], ylim=(-0.03 * posterior.max(), 1.25 * posterior.max()))
+        own.set(yticks=[], ylim=(-0.03 * posterior.max(), min(own.get_ylim()[1], 3 * posterior.max())))
         own.spines["left"].set_visible(False)
         own.locator_params("x", nbins=3)
         title(own, label(name, 28))
@@ -108,7 +108,7 @@ def heat_map(result: Result, *, figure: Figure | None = None) -> Any:
         rotation_mode="anchor",
     )
     bar = axes.figure.colorbar(mesh, ax=axes)
-    bar.set_label("posterior sds for one prior sd", fontsize=9)
+    bar.set_label("posterior sds\nfor one prior sd", fontsize=9)
     bar.ax.tick_params(labelsize=8)
     return axes
 
@@ -118,7 +118,7 @@ def polar(result: Result, *, figure: Figure | None = None) -> Any:
     rows = result.circular.filter(pc.field("distance") == "hellinger").to_pandas()
     if not (curves := [own for own in rows.groupby("prior", sort=False) if len(own[1]) > 2][:MOST_POLAR]):
         raise NothingToPlot("This run has no prior with two or more hyperparameters to move.")
-    axes, figures = panels(figure, len(curves), 2.5, 4, projection="polar"), result.robustness.to_pylist()
+    axes, figures = panels(figure, len(curves), 2.7, 4, projection="polar"), result.robustness.to_pylist()
     for own, (name, curve) in zip(axes, curves, strict=True):
         row = next(row for row in figures if row["prior"] == name)
         angles, radii = (np.append(curve[key], curve[key].iloc[0]) for key in ("angle", "sensitivity"))
@@ -126,14 +126,12 @@ def polar(result: Result, *, figure: Figure | None = None) -> Any:
         own.fill(angles, radii, color=COLOURS[row["verdict"]], alpha=0.2)
         own.set_ylim(0, 1.15 * radii.max())
         own.set_xticks(np.arange(4) * np.pi / 2, [""] * 4)
-        own.yaxis.get_major_locator().base.set_params(nbins=3)
+        own.yaxis.get_major_locator().base.set_params(nbins=3, prune="upper")
         own.set_rlabel_position(100)
         moved = [key.removeprefix(f"{row['part_of'] or name}.") for key, _ in row["worst_prior"]]
-        own.set_xlabel(
-            f"→ {label(moved[0], 15)}   ↑ {label(moved[1], 15)}" if len(moved) == 2 else "→ the worst direction",
-            fontsize=8,
-        )
-        title(own, f"{label(name, 26)}\nworst {row['worst']:.2g}")
+        moved = [key.partition("[")[0] for key in moved]
+        ways = f"→ {label(moved[0], 12)}   ↑ {label(moved[1], 12)}" if len(moved) == 2 else "→ the worst direction"
+        title(own, f"{label(name, 26)}\nworst {row['worst']:.2g}\n{ways}")
     return axes
 
 
