@@ -20,8 +20,13 @@ original=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\.sbatch
 start_node=${DISTSENS_CLUSTER:-$(dirname "$original")}/start-node
 shared=$(mktemp -d "$PWD/.distsens-$SLURM_JOB_ID-XXXXXX")
 
+driver=
 stop() {
   trap '' TERM USR1
+  trap - EXIT
+  kill "$driver" 2>/dev/null && wait "$driver" || true
+  # A signal to srun would kill the workers before they had cleared up.
+  scancel --signal=TERM "$SLURM_JOB_ID" && sleep 5 || true
   for job in $(jobs -p); do kill "$job" 2>/dev/null || true; done
   wait
   rm -rf "$shared"
@@ -51,4 +56,5 @@ srun --whole --overlap --no-kill --kill-on-bad-exit=0 --wait=0 --output="$shared
 
 export RAY_AUTH_MODE=token RAY_AUTH_TOKEN_PATH=$shared/token PYTHONUNBUFFERED=1
 "${command[@]}" --address "$(<"$shared/address")" &
-wait $!
+driver=$!
+wait "$driver"

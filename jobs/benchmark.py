@@ -52,6 +52,8 @@ def main() -> None:
         scratch = Path(folder)
         defaults = scratch / "cheese.toml"
         defaults.write_text((JOBS / "cheese.toml").read_text().partition("[sensitivity]")[0])
+        long = scratch / "long.toml"
+        long.write_text(f'[model]\nformula = "{HOUSEHOLDS}"\n[sampler]\ndraws = 12_000')
         # Each case: the job file or formula, the data file or (simulator, units), and the workers.
         cases: dict[str, tuple[Path | str, str | tuple[str, int], int]] = {
             "cheese": (defaults, "cheese.csv", 0),
@@ -65,6 +67,8 @@ def main() -> None:
             "binary 5,000": (JOBS / "binary.toml", ("binary", 5000), 2),
             "binary 50,000": (JOBS / "binary.toml", ("binary", 50_000), 2),
             "binary 50,000 on one actor": (JOBS / "binary.toml", ("binary", 50_000), 1),
+            "12,000 draws": (long, ("gaussian", 50_000), 2),
+            "12,000 draws on one actor": (long, ("gaussian", 50_000), 1),
             "camera": (JOBS / "camera.toml", "camera.csv", 2),
         }
         print(f"--help: {min(measure(['--help'], scratch)[0] for _ in range(3)):.2f} s")

@@ -41,7 +41,12 @@ def read(scratch):
 
 
 def report(scratch):
-    rng, units, terms = np.random.default_rng(0), 50_000, [f"x{number}" for number in range(95)]
+    for units, width in ((50_000, 3), (1000, 95)):
+        report_of(units, [f"x{number}" for number in range(width)], scratch)
+
+
+def report_of(units, terms, scratch):
+    rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(3 * units, len(terms))).round(3), columns=terms)
     frame["unit"] = np.arange(len(frame)) // 3
     effects = rng.normal(size=(units, 2))[frame["unit"]]
@@ -49,7 +54,7 @@ def report(scratch):
     frame["y"] += rng.normal(size=len(frame))
     started = time.perf_counter()
     result = distsens.fit(
-        frame, f"y ~ {' + '.join(terms)} + (1 + x0 | unit)", draws=200, workers=0, out=scratch / "run"
+        frame, f"y ~ {' + '.join(terms)} + (1 + x0 | unit)", draws=200, workers=0, out=scratch / str(units)
     )
     fitting = time.perf_counter() - started
     seconds, gigabytes = measure(["report", result.path], scratch)

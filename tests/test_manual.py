@@ -61,7 +61,8 @@ def test_jobs_commands_and_links_in_a_page_are_valid(page):
         name, *arguments = shlex.split(line, comments=True)
         get_command(app).commands[name].make_context(name, arguments)
     for target, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text()):
-        assert (path := page.parent / target if target else page).exists(), target
+        path = page.parent / target if target else page
+        assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], anchor

@@ -3,6 +3,7 @@
 import hashlib
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -224,6 +225,9 @@ def _with_nulls(array: pa.Array, name: str) -> pa.Array:
     except pa.ArrowException:
         raise InputError(f"Column {quoted(name)} holds {array.type}. Convert it to numbers or text.") from None
     text = pc.if_else(pc.is_in(text, MISSING), None, text)
+    with suppress(pa.ArrowInvalid):  # plain numbers need no closer look
+        text.cast(pa.float64())
+        return pc.if_else(pc.equal(text, "NAN"), None, text)
     distinct = text.unique().drop_null()
     plausible = _matches(distinct, NUMBER) | pc.is_in(pc.utf8_lower(distinct), NO_AND_YES).to_numpy(
         zero_copy_only=False

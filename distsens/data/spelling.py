@@ -31,7 +31,7 @@ def respelled(
         text = pc.utf8_trim_whitespace(text)
         if not (stated == "," or delimiter != "," or _any(text, "[^-+.0-9eE]")):
             continue
-        numbers = _numbers(text)
+        numbers = _numbers(text.unique())
         if not (marks := _marks(numbers)):
             continue
         if stated:

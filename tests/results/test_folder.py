@@ -13,6 +13,7 @@ from distsens.results.folder import claim
 from tests.helpers import ROOT, SLOPES, assert_same_tables, by_name, panel
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
+FORMAT_2 = ROOT / "tests/fixtures/format_2"
 CONTRACT = {
     "summary": "parameter mean sd mcse ess q05 q50 q95",
     "draws": "chain draw coef[Intercept] coef[x] cov[Intercept,x] sigma",
@@ -52,7 +53,7 @@ def test_unit_draws_match_the_unit_table(saved):
 
 
 def test_new_and_stored_runs_hold_the_public_names(saved):
-    for result in (saved, distsens.load(FORMAT_1)):
+    for result in (saved, distsens.load(FORMAT_1), distsens.load(FORMAT_2)):
         for table, columns in CONTRACT.items():
             assert set(columns.split()) <= set(getattr(result, table).column_names)
             assert len(getattr(result, table))
@@ -70,6 +71,21 @@ def test_format_1_opens_predicts_compares_and_prints(capsys):
     assert distsens.compare(result, FORMAT_1)["log_bayes_factor"].to_pylist() == [0, 0]
     print_result(Console(), result)
     assert "Verdict: ok" in capsys.readouterr().out
+
+
+def test_format_2_opens_whole():
+    result = distsens.load(FORMAT_2)
+    for path in set(FORMAT_2.glob("*.parquet")) - {FORMAT_2 / "unit_draws.parquet"}:
+        stored = pq.read_table(path)
+        assert getattr(result, path.stem).select(stored.column_names).to_pandas().equals(stored.to_pandas()), path
+    assert all(map(len, (result.derived, result.norms, result.burn_in, result.draw_jacobians, result.circular)))
+
+
+@pytest.mark.filterwarnings("ignore:The verdict")
+@pytest.mark.parametrize("stored", [FORMAT_1, FORMAT_2])
+def test_a_stored_run_can_be_extended(stored, tmp_path):
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    assert len(distsens.resume(tmp_path, draws=40, workers=0).draws) == 40
 
 
 def test_damaged_and_later_folders_are_explained(tmp_path):
