@@ -262,7 +262,7 @@ def observed_resume(
     if not sweeps.is_sweep(Path(path).expanduser()):
         return runs.resume(request, workers=workers, draws=draws)
     if draws is not None:
-        raise InputError(f"{path} is a sweep, which cannot be extended. Extend one of its cells, or start a new sweep.")
+        raise InputError(f"{path} is a sweep, which cannot be extended. Start a new one with more draws.")
     return sweep.resume(request, workers)
 
 

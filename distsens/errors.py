@@ -1,11 +1,16 @@
 """The errors that users see, and help with wording them."""
 
+import json
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class InputError(ValueError):
     """The job, data or flags cannot be used. The message names the cause and the fix."""
+
+
+class WrongVersion(InputError):
+    """A node of the cluster has other software than the driver."""
 
 
 class RunError(RuntimeError):
@@ -28,9 +33,9 @@ def plain_text(text: object) -> str:
     return shown if shown.isprintable() else "".join(own if own.isprintable() else ascii(own)[1:-1] for own in shown)
 
 
-def setting(key: str, example: str) -> str:
+def setting(key: str, example: str | int) -> str:
     """Both ways to say how a file is read."""
-    return f'set {key} = "{example}" under [data], or pass --read "{key}={example}"'
+    return f'set {key} = {json.dumps(example)} under [data], or pass --read "{key}={example}"'
 
 
 def listed(names: Iterable[object], limit: int = 12) -> str:

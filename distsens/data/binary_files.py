@@ -14,7 +14,6 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from distsens.data import names
-from distsens.data.spelling import respelled
 from distsens.data.table import Table, from_memory
 from distsens.data.text_files import TITLE_ROWS, totals_notes
 from distsens.errors import InputError, listed, quoted, setting, suggestion
@@ -44,6 +43,12 @@ def unzipped(raw: bytes, name: str) -> bytes:
 def read_parquet(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
     file = pa.parquet.ParquetFile(pa.BufferReader(raw))
     header, about = file.schema_arrow.names, file.metadata
+    if any(
+        isinstance(own, dict) and own["name"]
+        for own in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+    ):
+        check_size(8 * about.num_rows * len(header), name)
+        return from_memory(file.read().to_pandas().reset_index(), wanted, name)  # a range is stored as no column
     used = [header[at] for at in names.positions(header, wanted, name).values()]
     chunks = [
         about.row_group(group).column(at) for group in range(about.num_row_groups) for at in range(about.num_columns)
@@ -69,10 +74,14 @@ def read_stata(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Rea
     header = list(frame)
     for column in (header[at] for at in names.positions(header, wanted, name).values()):
         if frame[column].dtype.kind in "iuf" and frame[column].nunique() <= 5000:
-            labelled = pd.read_stata(io.BytesIO(raw), columns=[column])[column]
+            try:
+                labelled = pd.read_stata(io.BytesIO(raw), columns=[column])[column]
+            except ValueError:
+                notes.append(f"Column {quoted(column)} is taken as numbers, because two of its values share a label.")
+                continue
             if labels := [own for own in getattr(labelled.dtype, "categories", ()) if isinstance(own, str)]:
                 if len(labels) == len(labelled.dtype.categories):
-                    frame[column] = labelled
+                    frame[column] = labelled.mask(frame[column].isin(pd.to_numeric(reading.missing or [], "coerce")))
                 else:
                     notes.append(
                         f"Column {quoted(column)} is taken as numbers, though some have labels: {listed(labels)}."
@@ -83,20 +92,19 @@ def read_stata(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Rea
 def read_xlsx(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
     import openpyxl  # slow to import
 
-    check_size(sum(own.file_size for own in zipfile.ZipFile(io.BytesIO(raw)).infolist()), name, MOST_XLSX_BYTES)
+    members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
+    if not any(own.filename.endswith("workbook.xml") for own in members):
+        raise InputError(f"{name} is a zip archive, but not an xlsx file. Unzip it, or save it as xlsx or CSV.")
+    check_size(sum(own.file_size for own in members), name, MOST_XLSX_BYTES)
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheet, at, header = _sheet({own.title: own for own in book.worksheets}, wanted, name, reading)
         places = names.positions(header, wanted, name)
         rows = list(sheet.iter_rows(min_row=at + 2, max_col=len(header), values_only=True))
     kept = [row for row in rows if any(map(_text, row))]
-    cells = {column: [row[place] for row in kept] for column, place in places.items()}
-    columns = {column: pa.array(list(map(_text, own)), pa.string()) for column, own in cells.items()}
-    # Only numbers that were typed as text have a decimal mark to be in doubt about.
-    typed = {key: columns[key] for key, own in cells.items() if not any(isinstance(cell, float) for cell in own)}
-    columns |= respelled(typed, reading.decimal, ";", typed.values, name)
+    columns = {column: pa.array([_text(row[at]) for row in kept], pa.string()) for column, at in places.items()}
     first_line = at + 2 if kept == rows[: len(kept)] else None
-    return Table(name, columns, first_line, totals_notes(kept[-1] if kept else (), name))
+    return Table(name, columns, first_line, totals_notes([cell for row in kept[-3:] for cell in row], name), ",")
 
 
 def _sheet(

@@ -55,7 +55,7 @@ class Columns:
         New rows name those that were `fitted`.
         """
         self.fitted = fitted or self
-        cleaned = {name: _with_nulls(array, name) for name, array in table.columns.items()}
+        cleaned = {name: _with_nulls(array, name, name in table.labels) for name, array in table.columns.items()}
         missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in cleaned.items()}
         missing = {name: mask & (name not in may_lack) for name, mask in missing.items()}
         complete = ~np.logical_or.reduce(list(missing.values()))
@@ -124,6 +124,8 @@ class Columns:
             row = int(np.argmin(_matches(array, NUMBER)))
         if self.holds_answers(name):
             return pc.index_in(pc.utf8_lower(array), NO_AND_YES).to_numpy() % 2.0
+        if len(levels := array.unique()) == 2 and not _matches(levels, NUMBER).any() and not advice:
+            advice = f"; or, for one of two outcomes, write I({name} == {quoted(levels[1].as_py())})"
         if _matches(array[row : row + 1], DATE)[0]:
             raise InputError(
                 f"Column {quoted(name)} holds dates. Use as.numeric({name}) for a trend a day, or factor({name}) "
@@ -209,7 +211,7 @@ def _matches(array: pa.Array, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(array, pattern).to_numpy(zero_copy_only=False)
 
 
-def _with_nulls(array: pa.Array, name: str) -> pa.Array:
+def _with_nulls(array: pa.Array, name: str, is_label: bool) -> pa.Array:
     """Every spelling of a missing value made null, and text trimmed."""
     if pa.types.is_floating(array.type):
         array = array.cast(pa.float64())
@@ -228,19 +230,24 @@ def _with_nulls(array: pa.Array, name: str) -> pa.Array:
     with suppress(pa.ArrowInvalid):  # plain numbers need no closer look
         text.cast(pa.float64())
         return pc.if_else(pc.equal(text, "NAN"), None, text)
+    text = text if is_label else _without_gaps(text)
     distinct = text.unique().drop_null()
-    plausible = _matches(distinct, NUMBER) | pc.is_in(pc.utf8_lower(distinct), NO_AND_YES).to_numpy(
-        zero_copy_only=False
-    )
-    rest = distinct.filter(~plausible)
-    gaps = _matches(rest, MISSING_NUMBER) | (_matches(rest, MISSING_MEASURE) & (len(distinct) > MANY_LEVELS))
-    if len(rest) and gaps.all() and plausible.sum() > 1:
-        text, distinct = pc.if_else(pc.is_in(text, rest), None, text), distinct.filter(plausible)
     if len(distinct) > len(NO_AND_YES) or (answers := pc.index_in(pc.utf8_lower(distinct), NO_AND_YES)).null_count:
         return text
     # Booleans are a factor with R's two levels, however they are spelled. Mixed yeses and noes become one pair.
     if set(answers.to_pylist()) <= {2, 3}:
         return pc.utf8_upper(text)
-    if len(distinct) > 2 and len({own.lower()[0] for own in distinct.to_pylist()}) <= 2:
+    if not is_label and len(distinct) > 2 and len({own.lower()[0] for own in distinct.to_pylist()}) <= 2:
         return pa.array(["no", "yes"]).take(pc.bit_wise_and(pc.index_in(pc.utf8_lower(text), NO_AND_YES), 1))
     return text
+
+
+def _without_gaps(text: pa.Array) -> pa.Array:
+    """In a column that is otherwise numbers or answers, the words for a missing value made null."""
+    distinct = text.unique().drop_null()
+    answers = pc.is_in(pc.utf8_lower(distinct), NO_AND_YES).to_numpy(zero_copy_only=False)
+    words, many = distinct.filter(~(_matches(distinct, NUMBER) | answers)), len(distinct) > MANY_LEVELS
+    if not np.all(_matches(words, MISSING_NUMBER) | (_matches(words, MISSING_MEASURE) & many)):
+        return text
+    gaps = pc.is_in(text, words)
+    return pc.if_else(gaps, None, text) if many or 2 * gaps.true_count <= len(text) else text

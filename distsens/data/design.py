@@ -71,7 +71,9 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
         )
     task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
     outcomes = [] if fitted else [formula.response, formula.failures]
-    table = read_table(source, column_names([*outcomes, trials, *formula.predictors, *task]))
+    variables = [*outcomes, trials, *formula.predictors, *task]
+    labels = label_names(variables, [*task, *(variable for unit in formula.units for variable in unit.grouping)])
+    table = read_table(source, column_names(variables), labels=labels)
     return design_on(Columns(table, together=column_names(task), fitted=fitted), formula, trials, task)
 
 
@@ -117,6 +119,13 @@ def unit_factor(grouping: Sequence[Variable], data: Columns) -> tuple[str, Facto
 
 def column_names(variables: Sequence[Variable | None]) -> list[str]:
     return list(dict.fromkeys(column for variable in variables if variable for column in variable.columns))
+
+
+def label_names(variables: Sequence[Variable | None], groupings: Sequence[Variable] = ()) -> set[str]:
+    """The columns that are used only as units or as a factor's levels."""
+    plain = [own for own in groupings if own.name in own.columns]
+    others = [own for own in variables if own and not (own.is_factor_of_column or any(own is one for one in plain))]
+    return set(column_names(variables)) - set(column_names(others))
 
 
 def _groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable], tasks: Factor | None) -> list[Grouping]:

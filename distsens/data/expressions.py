@@ -64,6 +64,13 @@ class Variable:
     words: dict[str, str]  # what the tree's placeholders stand for
     columns: tuple[str, ...]
 
+    @property
+    def is_factor_of_column(self) -> bool:
+        match self.tree:
+            case ast.Call(ast.Name(key), [ast.Name()]):
+                return self.words[key] in FACTOR_FUNCTIONS
+        return False
+
     def value(self, data: Columns) -> np.ndarray | Factor:
         if data.fitted is not data:
             return self._as_fitted(data)

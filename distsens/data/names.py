@@ -10,7 +10,7 @@ from distsens.errors import InputError, listed, quoted, suggestion
 
 def folded(name: str) -> str:
     """Without what people vary: letter case, spacing, and R's dots or underscores for spaces."""
-    return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+    return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip(' "').removeprefix("# ")
 
 
 def positions(header: Sequence[Any], wanted: Sequence[str] | None, table: str, advice: str = "") -> dict[str, int]:
@@ -44,5 +44,9 @@ def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str] | None) -> t
         count > usual / 2 or (count == 1 and usual == 2 and len(row) > 1 and not row[0])
         for count, row in zip(filled, rows, strict=True)
     ]
-    at = max(range(len(rows)), key=lambda own: (shown[own], wide[own], -own))
+    worded = [not any(re.fullmatch(r"[-+\d.,\s]*\d\s*", cell) for cell in row) for row in rows]
+    worded = [
+        own and count >= usual - 1 and at < 10 for at, (own, count) in enumerate(zip(worded, filled, strict=True))
+    ]
+    at = max(range(len(rows)), key=lambda own: (shown[own], wide[own] and worded[own], wide[own], -own))
     return at, shown[at]

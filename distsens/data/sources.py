@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsens.data import binary_files
+from distsens.data.spelling import PLAIN, respelled
 from distsens.data.table import Table, from_memory
 from distsens.data.text_files import read_text
 from distsens.errors import InputError
@@ -34,8 +35,8 @@ class Source:
     rows: int | None = None  # the first so many
 
 
-def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data") -> Table:
-    """The wanted columns, or all."""
+def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data", labels: Iterable[str] = ()) -> Table:
+    """The wanted columns, or all. `labels` are those that only name units or levels."""
     source = source if isinstance(source, Source) else Source(source, Reading())
     data, reading, rows = source.data, source.reading, source.rows
     if data is None:
@@ -44,7 +45,8 @@ def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data"
         table = _from_file(Path(data), wanted, reading)
     else:
         table = from_memory(data, wanted, name)
-    columns = {column: _without(own, reading.missing) for column, own in table.columns.items()}
+    table = respelled(_without(replace(table, labels=frozenset(labels)), reading.missing), reading.decimal)
+    columns = _without(table, reading.missing).columns  # a code may show only as it was typed, or only as a number
     if rows:
         if rows > (count := min(map(len, columns.values()), default=0)):
             raise InputError(f"[data] rows is {rows:,}, but {table.name} has only {count:,}. Lower it.")
@@ -90,18 +92,15 @@ def _read_as(kind: str, reader: Any, *arguments: Any, name: str) -> Any:
         ) from None
 
 
-def _without(column: pa.Array, missing: Sequence[str | float] | None) -> pa.Array:
-    if not missing or pa.types.is_nested(column.type):
-        return column
-    numbers = [own for own in missing if not isinstance(own, str)]
-    spelled = [
-        *map(str, missing),
-        *(
-            form.format(own)
-            for own in numbers
-            for form in ("{:.15g}", "{:.1f}", "{:.2f}")
-            if float(form.format(own)) == own
-        ),
-    ]
-    text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-    return pc.if_else(pc.is_in(text, pa.array(spelled)), pa.scalar(None, column.type), column)
+def _without(table: Table, missing: Sequence[str | float] | None) -> Table:
+    def cleared(column: pa.Array) -> pa.Array:
+        text = pc.utf8_trim_whitespace(column.cast(pa.string()))
+        numbers = pc.if_else(pc.match_substring_regex(text, PLAIN), text, None).cast(pa.float64())
+        codes = pa.array([float(own) for own in spelled if re.match(PLAIN, own, re.ASCII)], pa.float64())
+        found = pc.or_(pc.is_in(text, pa.array(spelled)), pc.is_in(numbers, codes))
+        return pc.if_else(found, pa.scalar(None, column.type), column)
+
+    if not (spelled := [str(own) for own in missing or ()]):
+        return table
+    columns = {name: own if pa.types.is_nested(own.type) else cleared(own) for name, own in table.columns.items()}
+    return replace(table, columns=columns)

@@ -1,10 +1,11 @@
 """Rewrites the numbers in columns of text as 1234.5, whatever their decimal mark and thousands separator."""
 
-from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distsens.data.table import Table
 from distsens.errors import InputError, quoted, setting
 
 OTHER = {".": ",", ",": "."}
@@ -18,34 +19,52 @@ def _form(mark: str) -> str:
     return rf"^[-+−]?(({grouped}|\d+)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
 
 
-def respelled(
-    columns: dict[str, pa.Array],
-    stated: str | None,
-    delimiter: str,
-    others: Callable[[], Iterable[pa.Array]],
-    name: str,
-) -> dict[str, pa.Array]:
-    """A column's own values settle its decimal mark if they can, and else those of the file's `others`."""
-    found = dict(columns)
-    for column, text in columns.items():
-        text = pc.utf8_trim_whitespace(text)
-        if not (stated == "," or delimiter != "," or _any(text, "[^-+.0-9eE]")):
+def respelled(table: Table, stated: str | None) -> Table:
+    """A column's own values settle its decimal mark if they can."""
+    if not table.delimiter:
+        return table
+    texts = {name: pc.utf8_trim_whitespace(own) for name, own in table.columns.items() if name not in table.labels}
+    columns, notes = dict(table.columns), list(table.notes)
+    for name, text in texts.items():
+        if table.delimiter == "," and stated != "," and not _any(text, r"\d[,'’\pZ]\d|−"):
             continue
-        numbers = _numbers(text.unique())
-        if not (marks := _marks(numbers)):
-            continue
-        if stated:
-            marks &= {stated}
-        elif len(marks) == 2 and _any(numbers, "[.,]"):
-            shown = [own for other in others() if len(own := _marks(_numbers(pc.utf8_trim_whitespace(other)))) == 1]
-            marks = set().union(*shown) or marks
-            if len(marks) == 2:
-                marks = {_by_custom(numbers, delimiter, column, name)}
+        marks = _marks(numbers := _numbers(text.unique())) & set(stated or OTHER)
+        if len(marks) == 2 and _any(numbers, "[.,]"):
+            mark, note = _from_the_rest(table, name, numbers, list(texts.values()))
+            marks, notes = {mark}, notes + note
         if marks and ((mark := max(marks)) == "," or not _all(numbers, PLAIN)):
             plain = pc.replace_substring_regex(text, rf"[{OTHER[mark]}'’\pZ]", "")
             plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
-            found[column] = pc.if_else(pc.match_substring_regex(text, _form(mark)), plain, text)
-    return found
+            columns[name] = pc.if_else(pc.match_substring_regex(text, _form(mark)), plain, text)
+    return replace(table, columns=columns, notes=notes)
+
+
+def _from_the_rest(table: Table, name: str, numbers: pa.Array, used: list[pa.Array]) -> tuple[str, list[str]]:
+    """For a column such as 1,500 and 950. Columns that the model does not use may be codes, and count for less."""
+    example = numbers.filter(pc.match_substring_regex(numbers, "[.,]"))[0].as_py()
+    own, shown = "," if "," in example else ".", _shown(used)
+    as_decimal, as_thousands = example.replace(",", "."), example.replace(own, "")
+    start, fix = f"In {table.name}, column {quoted(name)} holds {quoted(example)}", setting("decimal", own)
+    if shown == {OTHER[own]}:
+        return OTHER[own], [
+            f"{start}, which was read as {as_thousands}, by the other columns. If that is wrong, {fix}."
+        ]
+    if (shown := shown or _shown(table.unused)) == {own}:
+        return own, []
+    if own == "." and table.delimiter != ";":
+        sure = not shown and _all(numbers, r"\.")
+        return own, [f"{start}, which was read as a decimal. If it is thousands, {setting('decimal', ',')}."] * (
+            not sure
+        )
+    raise InputError(
+        f"{start}, which could be {as_decimal} or {as_thousands}, and the model's other columns do not say which. "
+        f'Give the decimal mark, "." or ",": {fix}.'
+    )
+
+
+def _shown(columns: list[pa.Array]) -> set[str]:
+    marks = (_marks(_numbers(pc.utf8_trim_whitespace(own.unique()))) for own in columns)
+    return set().union(*(own for own in marks if len(own) == 1))
 
 
 def _numbers(text: pa.Array) -> pa.Array:
@@ -57,22 +76,7 @@ def _numbers(text: pa.Array) -> pa.Array:
 
 def _marks(numbers: pa.Array) -> set[str]:
     """The decimal marks under which they all make sense."""
-    marks = {mark for mark in OTHER if len(numbers) and _all(numbers, _form(mark))}
-    if len(marks) == 2 and _any(numbers, r"^[-+−]?\d{4,}$"):  # so thousands are not separated here
-        return {mark for mark in OTHER if _any(numbers, f"[{mark}]")} or marks
-    return marks
-
-
-def _by_custom(numbers: pa.Array, delimiter: str, column: str, name: str) -> str:
-    points = not _any(numbers, ",")
-    if points and (delimiter == "," or (delimiter != ";" and _all(numbers, r"\."))):
-        return "."
-    example = numbers.filter(pc.match_substring_regex(numbers, "[.,]"))[0].as_py()
-    readings = example.replace(",", "."), example.replace(",", "").replace(".", "")
-    raise InputError(
-        f"In {name}, column {quoted(column)} holds {quoted(example)}, which could be {readings[0]} or {readings[1]}, "
-        f'and no other value says which. Give the decimal mark, "." or ",": {setting("decimal", ",")}.'
-    )
+    return {mark for mark in OTHER if len(numbers) and _all(numbers, _form(mark))}
 
 
 def _any(text: pa.Array, pattern: str) -> bool:

@@ -16,7 +16,9 @@ from distsens.errors import InputError, plain_text
 from distsens.job.schema import Reading
 
 MOST_PREDICTORS, MOST_LEVELS, MOST_LISTED = 5, 12, 200
-UNIT_WORDS = r"(?i)id$|^nr$|unit|household|store|patient|subject|person|firm|school|retailer|respondent|group|county"
+UNIT_WORDS = r"(?i)(^|[_. ])id$|(?-i:[a-z](Id|ID)$)|^nr$|unit|household"
+UNIT_WORDS += "|store|patient|subject|person|firm|school|retailer|respondent|group|county"
+TIME_WORDS = r"(?i)^(year|month|week|day|time|period|wave|t)$"
 RESPONSE_WORDS = r"(?i)^y$|outcome|response|sales|volume|spend|visits|wage|score|chosen|count$"
 
 
@@ -47,7 +49,7 @@ def _job(table: Table, path: str, reading: Reading) -> str:
     others = [own for own in usable if own != unit and not (own.kind != "numbers" and _named(own, r"(?i)(^|_)id$"))]
     if not (numeric := [own for own in others if own.kind != "text"]):
         raise InputError(f"{table.name} has no column of numbers that varies. A model needs one as its response.")
-    response = max(numeric, key=lambda own: _named(own, RESPONSE_WORDS))
+    response = max(numeric, key=lambda own: (_named(own, RESPONSE_WORDS), not _named(own, TIME_WORDS)))
     predictors = [own for own in others if own != response and (own.kind != "text" or own.distinct <= MOST_LEVELS)]
     terms = [_written(own) for own in predictors[:MOST_PREDICTORS]] or ["1"]
     formula = f"{_written(response)} ~ " + " + ".join([*terms, *([f"(1 | {_written(unit)})"] if unit else [])])

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.data.names import positions
+from distsens.data.names import folded, positions
 from distsens.errors import InputError, quoted
 
 
@@ -16,6 +16,9 @@ class Table:
     columns: dict[str, pa.Array]
     first_line: int | None = None  # of the data, if each row has one line of the file
     notes: list[str] = field(default_factory=list)
+    delimiter: str | None = None  # of a file whose numbers are still as they were typed
+    unused: list[pa.Array] = field(default_factory=list)  # the start of its other columns
+    labels: frozenset[str] = frozenset()  # columns that only name things, and are left as they are
 
     def place(self, row: int) -> str:
         """Where a user finds this row, counted from zero."""
@@ -28,7 +31,8 @@ def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
     if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # Polars' lazy frame
         source = source.collect()
     if isinstance(source, Mapping) or hasattr(source, "iloc"):
-        if set(getattr(getattr(source, "index", None), "names", ())) & (set(wanted or ()) - set(source)):
+        indexed = {folded(str(own)) for own in getattr(getattr(source, "index", None), "names", ()) if own}
+        if indexed & {folded(own) for own in wanted or ()} - {folded(str(own)) for own in source}:
             source = source.reset_index()
         header, arrays = [key for key, _ in source.items()], [array for _, array in source.items()]
     elif hasattr(source, "__arrow_c_stream__"):

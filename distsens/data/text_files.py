@@ -5,8 +5,9 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from distsens.data import names
-from distsens.data.spelling import respelled
 from distsens.data.table import Table
 from distsens.errors import InputError, quoted, setting
 from distsens.job.schema import Reading
@@ -62,6 +62,7 @@ class _Layout:
     sample: list[list[str]]  # the first rows of data
     lines: int  # down to the header's last
     start: int  # the first byte after it
+    notes: list[str]
 
 
 def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
@@ -72,26 +73,38 @@ def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
     body = raw[layout.start :].rstrip(b"\r\n\x1a") + b"\n"
     found = _parsed(body, layout, {*places.values(), 0}, name)
     whole = len(found[0]) == body.count(b"\n")
-    if _blank(found).any():  # only a row with nothing in any column is no row
-        blank = _blank(_parsed(body, layout, set(range(len(layout.header))), name)) & (len(layout.header) > 1)
+    notes = list(layout.notes)
+    if _blank(found).any() or (not whole and b'"' in body):
+        every = _parsed(body, layout, set(range(len(layout.header))), name)
+        notes += _check_quotes(every, layout.delimiter, body, name)
+        blank = _blank(every) & (len(layout.header) > 1)  # only a row with nothing in any column is no row
         found, whole = {at: own.filter(~blank) for at, own in found.items()}, whole and not blank.any()
-
-    def others() -> list[pa.Array]:
-        rows = [row for row in layout.sample if len(row) == len(layout.header)]
-        return [*found.values(), *(pa.array(own) for at, own in enumerate(zip(*rows, strict=True)) if at not in found)]
-
-    columns = respelled({own: found[at] for own, at in places.items()}, reading.decimal, layout.delimiter, others, name)
-    notes = totals_notes([own[-1].as_py() for own in found.values() if len(own)], name)
+    rows = [row for row in layout.sample if len(row) == len(layout.header)]
+    unused = [pa.array(own) for at, own in enumerate(zip(*rows, strict=True)) if at not in places.values()]
+    columns = {own: found[at] for own, at in places.items()}
+    notes += totals_notes([cell for own in found.values() for cell in own[-3:].to_pylist()], name)
     if guessed and (word := _first_foreign(columns)):
         notes.append(
             f"{name} is not UTF-8, and was read as Windows-1252. If {quoted(word)} looks wrong, {ENCODING_ADVICE}."
         )
-    return Table(name, columns, layout.lines + 1 if whole else None, notes)
+    return Table(name, columns, layout.lines + 1 if whole else None, notes, layout.delimiter, unused)
 
 
-def totals_notes(last_row: Sequence[Any], name: str) -> list[str]:
-    totals = any(re.fullmatch(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt):?\s*", str(cell)) for cell in last_row)
-    return [f"The last row of {name} looks like totals. If it is not an observation, remove it."] * totals
+def totals_notes(last_cells: Sequence[Any], name: str) -> list[str]:
+    totals = any(re.fullmatch(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt):?\s*", str(cell)) for cell in last_cells)
+    return [f"A row at the end of {name} looks like totals. If it is not an observation, remove it."] * totals
+
+
+def _check_quotes(columns: dict[int, pa.Array], delimiter: str, body: bytes, name: str) -> list[str]:
+    """A stray quote makes one cell of all the rows down to the next."""
+    like_a_row = rf"[\r\n]([^\r\n{delimiter}]*[{delimiter}]){{{min(len(columns) - 1, 500)}}}"
+    for column in columns.values():
+        if (row := pc.index(pc.match_substring_regex(column, like_a_row), True).as_py()) >= 0:
+            text = f"{name}, row {row + 1}, has a cell in quotes that runs on over lines that look like rows."
+            if body.count(b'"') % 2:
+                raise InputError(f"{text} Close the quote, or remove it.")
+            return [f"{text} If they are rows, remove the stray quotes."]
+    return []
 
 
 def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> _Layout:
@@ -103,9 +116,11 @@ def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Readin
     declared = re.match(r'"?sep=(.)"?\s*$', lines[0])  # as Excel has it
     for delimiter in reading.delimiter or (declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS + " "):
         reader = csv.reader(lines, delimiter=delimiter)
-        try:
-            read = [(row, reader.line_num) for row in islice(reader, SAMPLE_ROWS)]
-        except csv.Error:
+        read = []
+        with suppress(csv.Error):  # at a very long cell; the rows before it will do
+            for row in islice(reader, SAMPLE_ROWS):
+                read.append((row, reader.line_num))
+        if not read:
             continue
         rows = [row for row, _ in read]
         at, shown = names.header_row(rows[:TITLE_ROWS], wanted)
@@ -113,27 +128,29 @@ def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Readin
             at, shown = min(reading.header_row, len(rows)) - 1, 0
         start = len("".join(lines[: read[at][1]]).encode())
         quoted_names = all(line.startswith('"') for line in lines[read[at][1] :][:5])
-        header = _evened(rows[at], rows[at + 1 : at + 20], quoted_names or delimiter == "\t")
-        layout = _Layout(delimiter, header, rows[at + 1 :], read[at][1], start)
+        header, notes = _evened(rows[at], rows[at + 1 : at + 20], quoted_names, delimiter)
+        layout = _Layout(delimiter, header, rows[at + 1 :], read[at][1], start, notes)
         readings.append(((shown, delimiter != " ", len(rows[at])), layout))
     if not readings:
         raise InputError(f"Cannot read the header of {name}. Look for an unclosed quote.")
     return max(readings, key=lambda own: own[0])[1]
 
 
-def _evened(header: list[str], rows: list[list[str]], as_r_writes: bool) -> list[str]:
-    """Rows may have a field more than the header: R's row names at the start, or a delimiter at the end."""
-    if not (rows := [row for row in rows if row]) or len(widths := {len(row) for row in rows}) > 1:
-        return header
+def _evened(header: list[str], rows: list[list[str]], in_quotes: bool, delimiter: str) -> tuple[list[str], list[str]]:
+    """Rows may have a field more than the header: R's row names at the start, or a delimiter at the end. With notes."""
+    widths = {len(row) for row in rows if row}
     if widths == {len(header) - 1} and not header[-1].strip():
-        return header[:-1]
+        return header[:-1], []
     if widths != {len(header) + 1}:
-        return header
-    if not any(row[-1].strip() for row in rows):
-        return [*header, ""]
-    # An unquoted decimal comma also adds a field, but R puts its names in quotes, unless tabs part them.
-    firsts = [row[0] for row in rows]
-    return ["", *header] if as_r_writes and len(set(firsts)) == len(rows) else header
+        return header, []
+    firsts, trailing = [row[0] for row in rows if row], not any(row[-1].strip() for row in rows if row)
+    counted = all(own.isdecimal() for own in firsts) and all(int(a) < int(b) for a, b in pairwise(firsts))
+    # An unquoted decimal comma adds a field too, so between commas only R's own numbering will do.
+    named = delimiter != "," and not trailing and len(set(firsts)) == len(firsts)
+    if (in_quotes and (counted or named)) or (delimiter == "\t" and counted and not trailing):
+        note = "The rows have a field more than the header. The first was taken for R's row names, and left out."
+        return ["", *header], [note] * (trailing or not (in_quotes and counted))
+    return [*header, ""] if trailing else header, []
 
 
 def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[int, pa.Array]:
@@ -168,7 +185,8 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
         raise InputError(
             f"{name}, row {row.number}, has {row.actual_columns} fields where the header has "
             f"{row.expected_columns}: {quoted(row.text)}. Put text that holds {delimiter!r} in double quotes, "
-            f"and remove lines that are not data; or, if fields are parted otherwise, {setting('delimiter', ';')}."
+            f"and remove lines that are not data. If the layout was misread, "
+            f"{setting('header_row', 3)}, or likewise delimiter."
         ) from None
     return {at: table[keys[at]].combine_chunks() for at in sorted(places)}
 

@@ -13,7 +13,7 @@ import ray
 
 from distsens.engine.tasks import Finished, Shared, Task
 from distsens.engine.worker import Worker, versions
-from distsens.errors import InputError, Outage
+from distsens.errors import Outage, WrongVersion
 
 POLL_SECONDS, GATHER_SECONDS, EMPTY_SECONDS = 1.0, 5.0, 1800
 STRIKES = 4
@@ -98,7 +98,7 @@ class ActorPool:
     def _welcome(self, actor: _Actor, node: str, theirs: dict[str, str]) -> None:
         for package, ours in versions().items():
             if theirs[package] != ours:
-                raise InputError(
+                raise WrongVersion(
                     f"The node {node} has {package} {theirs[package]}, and this one has {ours}. Install the same "
                     "versions on every node."
                 )

@@ -87,15 +87,18 @@ def _unpacked(path: Path) -> dict[str, bytes]:
 
 
 def _describe(value: Any) -> str:
-    """Arrays count by two sums to six digits, so that another processor's rounding leaves a key as it was."""
+    """An array counts by a sample of it in single precision, so that another processor's rounding seldom shows."""
     if isinstance(value, Shared):
         if value not in _DESCRIBED:
             _DESCRIBED[value] = value.name or hashlib.sha256(_describe(value.value).encode()).hexdigest()
         return _DESCRIBED[value]
     if isinstance(value, float | np.ndarray | np.generic):
-        sizes = np.abs(np.ravel(value)[:: 1 + np.size(value) // SAMPLED].astype(float))
-        sizes = np.where(sizes < np.inf, sizes, 1.0)
-        return f"{np.shape(value)} {sizes.sum():.5e} {sizes @ np.arange(1.0, len(sizes) + 1):.5e}"
+        sample = np.ravel(value)
+        if len(sample) > SAMPLED:
+            sample = sample[np.random.default_rng(0).integers(len(sample), size=SAMPLED)]
+        with np.errstate(over="ignore"):
+            sample = sample.astype(np.float32) if sample.dtype.kind == "f" else sample
+        return f"{np.shape(value)} {hashlib.sha256(sample.tobytes()).hexdigest()}"
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.compare}
     if isinstance(value, Mapping):

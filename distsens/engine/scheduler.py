@@ -114,7 +114,8 @@ class Scheduler:
             self._stages[stage.label] += 1
             entry.results, entry.attempts = {}, Counter()
             if journal := self.journal:
-                entry.keys = [journal.key(f"{stage.label} {self._stages[stage.label]}", task) for task in stage.tasks]
+                place = f"{stage.label} {self._stages[stage.label]}"
+                entry.keys = [journal.key(f"{place} {index}", task) for index, task in enumerate(stage.tasks)]
                 found = enumerate(map(journal.find, entry.keys))
                 entry.results = {index: batch for index, batch in found if batch is not None}
                 self._reused += len(entry.results)

@@ -38,18 +38,39 @@ def cells_of(tables: Mapping[str, Any]) -> list[Cell]:
         raise InputError(
             f"The sweep has {count:,} cells, and the limit is {MOST_CELLS:,}. Use fewer values, or split it."
         )
-    cells = []
-    for values, replicate in product(product(*axes.values()), range(replicates)):
-        job, labels = copy.deepcopy({key: own for key, own in tables.items() if key != "sweep"}), {}
-        for key, value in zip(axes, values, strict=True):
-            for path, own in (value if key == CASES else {key: value}).items():
-                if (key, path) != (CASES, "name"):
-                    _put(job, path, copy.deepcopy(own))
-            labels["case" if key == CASES else key] = str(value["name"]) if key == CASES else _label(value, axes[key])
-        if replicate and type(seed := job.get("seed", 1)) is int:
-            job["seed"] = seed + replicate
-        cells.append(Cell(labels | {"replicate": replicate + 1}, job))
-    return cells
+    if replicates > 1 and "seed" in axes:
+        raise InputError("[sweep] has both seed and replicates, which would repeat some seeds. Keep one of them.")
+    base = {key: own for key, own in tables.items() if key != "sweep"}
+    return [
+        _cell(base, dict(zip(axes, values, strict=True)), axes, replicate)
+        for values, replicate in product(product(*axes.values()), range(replicates))
+    ]
+
+
+def _cell(base: dict[str, Any], chosen: dict[str, Any], axes: dict[str, Any], replicate: int) -> Cell:
+    """A case goes in first, so that the other keys can vary a part of it."""
+    job = copy.deepcopy(base)
+    for key, value in chosen.get(CASES, {}).items():
+        for path, own in _leaves(key.split("."), value) if key != "name" else ():
+            if ".".join(path) in axes:
+                raise InputError(f"[sweep] varies {'.'.join(path)}, and a case sets it too. Keep one of them.")
+            _put(job, path, own)
+    for key in (key for key in chosen if key != CASES):
+        _put(job, key.split("."), chosen[key])
+    if replicate and type(seed := job.get("seed", 1)) is int:
+        job["seed"] = seed + replicate
+    labels = {
+        "case" if key == CASES else key: str(value["name"]) if key == CASES else _label(value, axes[key])
+        for key, value in chosen.items()
+    }
+    return Cell(labels | {"replicate": replicate + 1}, job)
+
+
+def _leaves(path: list[str], value: Any) -> list[tuple[list[str], Any]]:
+    """A case's tables are merged into the job's. Only a prior with its `dist` replaces the whole of one."""
+    if not isinstance(value, Mapping) or "dist" in value or len(path) > 2:
+        return [(path, value)]
+    return [leaf for key, own in value.items() for leaf in _leaves([*path, key], own)]
 
 
 def _flattened(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -60,8 +81,8 @@ def _flattened(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return axes
 
 
-def _put(job: dict[str, Any], path: str, value: Any) -> None:
-    *tables, last = keys = path.split(".")
+def _put(job: dict[str, Any], keys: list[str], value: Any) -> None:
+    (*tables, last), path = keys, ".".join(keys)
     if keys[0] not in (known := [key for key in Job.model_fields if key != "workers"]):
         raise InputError(f"[sweep] cannot vary {quoted(path)}. {suggestion(keys[0], [*known, REPLICATES, CASES])}")
     for key in tables:
@@ -70,7 +91,7 @@ def _put(job: dict[str, Any], path: str, value: Any) -> None:
             raise InputError(
                 f"[sweep] cannot vary {quoted(path)}, because {key} is one value in the job. Make it a table."
             )
-    job[last] = value
+    job[last] = copy.deepcopy(value)
 
 
 def _label(value: Any, among: list[Any]) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.data.columns import Columns
-from distsens.data.design import column_names, design_on
+from distsens.data.design import column_names, design_on, label_names
 from distsens.data.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.data.formula import parse_column, parse_formula
 from distsens.data.sources import read_table
@@ -129,7 +129,9 @@ def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
     trials = parse_column(job.model.trials) if job.model.trials else None
     if not (wanted := column_names([trials, *formula.predictors])):
         raise InputError("[sensitivity] predict needs a formula with a column in it. Use [derived] for the intercept.")
-    data = Columns(read_table(source, wanted, "[sensitivity] predict"), fitted=problem.data)
+    data = Columns(
+        read_table(source, wanted, "[sensitivity] predict", label_names(formula.predictors)), fitted=problem.data
+    )
     if data.dropped:
         raise InputError(f"In [sensitivity] predict, {data.dropped} of the rows lack a value. Fill them in.")
     design = design_on(data, formula, trials)

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from distsens.data.columns import Columns
-from distsens.data.design import column_names, design_on, plain_formula
+from distsens.data.design import column_names, design_on, label_names, plain_formula
 from distsens.data.graph import read_graph
 from distsens.data.sources import read_table
 from distsens.errors import InputError, listed
@@ -40,7 +40,7 @@ def build_disease_map(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
         tuple(e for e in EFFECTS if e in (spec.effects or EFFECTS)),
     )
     name, used = spec.area or "", column_names([formula.response, *formula.predictors])
-    table = read_table(source, list(dict.fromkeys([*used, name])))
+    table = read_table(source, list(dict.fromkeys([*used, name])), labels={name, *label_names(formula.predictors)})
     every = Columns(table, may_lack=[column for column in used if column != name])
     design, areas = design_on(Columns(table), formula), every.factor(name)
     check_response(design, spec.model_copy(update={"family": "poisson"}))

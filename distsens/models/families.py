@@ -60,9 +60,13 @@ class Family:
 
     def pointwise(self, eta: np.ndarray, y: np.ndarray, size: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The whole log likelihood of each entry."""
-        stored, trials = (np.broadcast_to(own, eta.shape)[None, None] for own in (self.stored(y), size))
-        parts = self.kernel(eta[None, None], stored, trials, np.log(dispersion))
-        return np.asarray(parts + self.normaliser(stored, trials, np.log(dispersion))) + self.constants(y, size)
+
+        def one(eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
+            row = y[None, None], size[None, None], log_dispersion
+            return self.kernel(eta[None, None], *row) + self.normaliser(*row)
+
+        entries = np.broadcast_arrays(eta, self.stored(y), size, np.log(dispersion))
+        return np.reshape(jax.vmap(one)(*map(np.ravel, entries)), eta.shape) + self.constants(y, size)
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return (y >= 0) & (y == np.round(y))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distsens.data.columns import Columns
-from distsens.data.design import Matrix, column_names, design_on, plain_formula
+from distsens.data.design import Matrix, column_names, design_on, label_names, plain_formula
 from distsens.data.sources import read_table
 from distsens.data.times import time_steps
 from distsens.errors import InputError, quoted
@@ -29,7 +29,11 @@ STATES = {"local_level": ("level",), "local_trend": ("level", SLOPE), "autoregre
 def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
     formula, states = plain_formula(spec.formula or "", "state_space"), STATES[spec.states or "local_level"]
     used = column_names([formula.response, *formula.predictors])
-    table = read_table(source, list(dict.fromkeys([*used, *([spec.time] if spec.time else [])])))
+    table = read_table(
+        source,
+        list(dict.fromkeys([*used, *([spec.time] if spec.time else [])])),
+        labels=label_names(formula.predictors),
+    )
     every = Columns(table, may_lack=[name for name in used if name != spec.time])
     design = design_on(Columns(table), formula)
     steps, times = time_steps(every, spec.time)

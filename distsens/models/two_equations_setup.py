@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from distsens.data.columns import Columns
-from distsens.data.design import Design, column_names, design_on, plain_formula
+from distsens.data.design import Design, column_names, design_on, label_names, plain_formula
 from distsens.data.formula import Formula
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
@@ -30,8 +30,8 @@ CONFOUNDING = (0.0, 1.0, -1.0, 4.0, -4.0)
 
 def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
     formulas = [plain_formula(text or "", "iv") for text in (spec.formula, spec.first_stage)]
-    wanted = column_names([variable for own in formulas for variable in (own.response, *own.predictors)])
-    data = Columns(read_table(source, wanted))
+    variables = [variable for own in formulas for variable in (own.response, *own.predictors)]
+    data = Columns(read_table(source, column_names(variables), labels=label_names(variables)))
     designs = [design_on(data, own) for own in formulas]
     stated.check_names(given, [*EQUATIONS, "cov"])
     stated.refuse_flat(given)

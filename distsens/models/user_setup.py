@@ -43,7 +43,7 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
     _check_interface(declared, code, spec, path)
     grouping = parse_grouping(spec.unit) if spec.unit else ()
     wanted = list(dict.fromkeys([*declared.columns, *(variable.columns[0] for variable in grouping)]))
-    data = Columns(read_table(source, wanted)) if wanted else None
+    data = Columns(read_table(source, wanted, labels={*wanted} - {*declared.columns})) if wanted else None
     values = {name: parse_column(name).value(data) for name in declared.columns} if data else {}
     rows = {name: value.codes if isinstance(value, Factor) else value for name, value in values.items()}
     if not (data and grouping):

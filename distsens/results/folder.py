@@ -83,7 +83,7 @@ def check_free(path: Path) -> None:
             f"{path} already holds a run that is not finished, and nothing was overwritten. "
             f"Carry on with `distsens resume {path}`, or choose another --out."
         )
-    ours = [INFO, SWEEP, UNIT_DRAWS, *(f"{name}.parquet" for name in TABLES)]
+    ours = [INFO, SWEEP, UNIT_DRAWS, CHECKPOINTS, "cells", "cells.parquet", *(f"{name}.parquet" for name in TABLES)]
     if taken := [name for name in ours if os.path.lexists(path / name)]:
         raise InputError(
             f"{path} already holds a run ({taken[0]}), and nothing was overwritten. "

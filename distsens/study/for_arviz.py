@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distsens.errors import InputError
 from distsens.results.result import Result
 from distsens.study import observations
 from distsens.study.attach import members
@@ -29,7 +30,9 @@ def to_arviz(result: Result, *, log_likelihood: bool, log_prior: bool, seed: int
         groups["log_likelihood"] = {name: ((*SAMPLE, "observation"), values.reshape(*places.shape, -1))}
         groups["observed_data"] = {name: ("observation", found.observed)}
     if log_prior:
-        groups["log_prior"] = {name: (SAMPLE, own[rows][places]) for name, own in log_priors(result).items()}
+        if not (priors := log_priors(result)):
+            raise InputError("This run has no proper prior, and so no log prior. Leave out log_prior.")
+        groups["log_prior"] = {name: (SAMPLE, own[rows][places]) for name, own in priors.items()}
     about = {"inference_library": "distsens", "verdict": result.verdict, "method": result.method}
     datasets: dict[str, Any] = {group: _numbered(xr.Dataset(own, attrs=about)) for group, own in groups.items()}
     with suppress(PackageNotFoundError):
@@ -43,7 +46,7 @@ def to_arviz(result: Result, *, log_likelihood: bool, log_prior: bool, seed: int
 def _by_chain(chains: np.ndarray, independent: bool) -> np.ndarray:
     """Positions, as (chains, draws)."""
     if independent:
-        return np.arange(len(chains)).reshape(PARTS if len(chains) % PARTS == 0 else 1, -1)
+        return np.arange(len(chains) // PARTS * PARTS).reshape(PARTS, -1)
     each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
     return np.array([own[: min(map(len, each))] for own in each])
 

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distsens.data.simulate import simulate
@@ -38,8 +39,12 @@ def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -
         "version": version("distsens"),
         "job": job,
         "job_file": job_file and {"path": str(job_file.absolute()), "tables": as_json(read_tables(job_file))},
-        "files": {str(path): _digest(path) for path in files},
+        "files": digests(files),
     }
+
+
+def digests(files: list[Path]) -> dict[str, str]:
+    return {str(path): _digest(path) for path in files}
 
 
 def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
@@ -49,10 +54,25 @@ def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
     of_data = {
         "fingerprint": problem.data and problem.data.fingerprint(),
         "dropped": problem.data and problem.data.dropped,
+        "outputs": _outputs(prepared),
     }
     return (
         recorded(job.model_dump(mode="json", exclude_none=True), job_file, files) | of_data | {"notes": problem.notes}
     )
+
+
+def _outputs(prepared: Prepared) -> dict[str, str]:
+    """What the job's text does not show: the order of a factor's levels, and the values of Python functions."""
+    layout, outputs = prepared.outputs.layout, prepared.outputs
+    probe = outputs.at(1 + np.sin(np.arange(1.0, len(layout.columns) + 1))[None] / 2)[0]
+    derived = [f"{value:.6g}" for value in probe[len(layout.columns) :]]
+    return dict(zip(outputs.names, [f"number {at + 1}" for at in range(len(layout.columns))] + derived, strict=True))
+
+
+def check_same_outputs(before: Mapping[str, Any], now: Prepared) -> None:
+    old, new = before.get("outputs"), _outputs(now)
+    if old and (name := next((own for own in old | new if old.get(own) != new.get(own)), None)):
+        raise refusal(f"{quoted(name)} is not what it was when this run began: a function or a factor's levels differ")
 
 
 def changed_files(given: Mapping[str, Any]) -> list[Path]:

@@ -79,7 +79,7 @@ def _rebuilt(result: Result, seed: int, most_draws: int | None, wanted: str) -> 
         return fitted, design_on(data, plain_formula(spec.formula or "", "iv")) if spec.kind == "iv" else build_design(
             result.data, spec
         )
-    counted = Columns(read_table(result.data, None))
+    counted = Columns(read_table(result.data, None, labels=result.data.column_names))
     design, (group,) = design_on(counted, plain_formula(spec.formula or "", spec.kind)), fitted.problem.model.groups
     ones = Matrix(np.ones((len(counted.rows), len(group.terms))), group.terms)
     return fitted, replace(design, groupings=(Grouping(group.name, ones, counted.factor(group.name)),))

@@ -54,6 +54,7 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
         before = _given(folder)
         inputs.check_same_job(inputs.by_content(before), inputs.by_content(given), "The job")
         _check_unchanged(before, folder, prepared)
+        inputs.check_same_outputs(before, prepared)
         return _on_pool(prepared, where, request.observer, folder, before) if is_unfinished(out) else folders.load(out)
 
 
@@ -76,6 +77,7 @@ def resume(request: Request, *, workers: Any, draws: Any) -> Result:
         data = _stored_data(folder)
         prepared = prepare(job, data if data and len(data) else None)
         if prepared.problem.data:  # the copy lacks the rows that were dropped
+            inputs.check_same_data(data, prepared.problem.data.complete_rows(), "The reading of the stored data")
             prepared.problem.data.dropped = given["dropped"]
         prepared = replace(prepared, problem=replace(prepared.problem, notes=given["notes"]))
         where = _where(prepared, request)

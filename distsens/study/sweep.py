@@ -4,6 +4,7 @@ A small cell runs whole on one worker, many at a time. A large one runs as any j
 """
 
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,13 +17,13 @@ from distsens.engine.local import LocalPool
 from distsens.engine.pools import Where, open_pool, own_cores
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Pool, Shared, Stage, Task
-from distsens.errors import InputError, Outage, RunError
+from distsens.errors import InputError, Outage, RunError, WrongVersion
 from distsens.job.grid import Cell, cells_of
 from distsens.job.reader import PATH_KEYS, read_job, with_absolute_paths
 from distsens.numerics.compiled import enable_cache
 from distsens.results import folder as folders
 from distsens.results import schemas, sweeps
-from distsens.results.folder import INFO, INPUT, SWEEP, Folder, as_json, claim, is_unfinished
+from distsens.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfinished
 from distsens.results.result import Result, Sweep
 from distsens.study import inputs, runs
 from distsens.study.context import Observer
@@ -47,10 +48,11 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: runs.Reques
         for section, key in PATH_KEYS
     }
     files = sorted(Path(own) for own in named if isinstance(own, str) and Path(own).is_file())
-    given = inputs.recorded(json.loads(json.dumps(as_json(dict(tables)), default=_refuse)), job_file, files)
+    given = inputs.recorded(_as_text(tables), job_file, files)
     given["base"] = base
     if sweeps.is_sweep(path):
         inputs.check_same_job(_given(path)["job"], given["job"], "The sweep")
+        _check_files(_given(path))
         return resume(request, workers)
     folders.check_free(path)
     where = _where(tables, workers, request.address)
@@ -67,8 +69,10 @@ def resume(request: runs.Request, workers: Any) -> Sweep:
         return sweeps.load(path)
     with claim(path, new=False) as folder:
         given = _given(path)
-        for changed in inputs.changed_files(given):
-            raise inputs.refusal(f"{changed} has changed since this sweep began")
+        _check_files(given)
+        for name in given["files"]:
+            if not Path(name).exists():  # unlike a run, a sweep has no copy
+                raise inputs.refusal(f"{name} has gone since this sweep began")
         return _finish(folder, given, _where(given["job"], workers, request.address), request.observer)
 
 
@@ -76,12 +80,19 @@ def _cells(tables: Mapping[str, Any], base: str) -> list[Cell]:
     return [Cell(cell.labels, with_absolute_paths(cell.tables, Path(base))) for cell in cells_of(tables)]
 
 
-def _refuse(value: Any) -> Any:
-    if isinstance(value, Path):
-        return str(value)
-    raise InputError(
-        f"A sweep is stored as text, so it cannot hold a {type(value).__name__}. Use numbers, text and paths."
-    )
+def _check_files(given: Mapping[str, Any]) -> None:
+    for changed in inputs.changed_files(given):
+        raise inputs.refusal(f"{changed} has changed since this sweep began")
+
+
+def _as_text(tables: Mapping[str, Any]) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist()
+
+    try:
+        return json.loads(json.dumps(dict(tables), default=plain, allow_nan=False))
+    except (AttributeError, ValueError):
+        raise InputError("A sweep is stored as text, so it can hold only finite numbers, text and paths.") from None
 
 
 def _fault_in(cell: Cell) -> str | None:
@@ -133,30 +144,42 @@ def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Obser
         for first in range(0, len(cells), WAVE):
             small: dict[int, Prepared] = {}
             for number in range(first, min(first + WAVE, len(cells))):
-                if not (sweeps.cell_folder(folder.path, number) / INFO).exists():
-                    try:
-                        small |= _begin(folder, number, cells[number], pool, observer)
-                    except Outage:
-                        raise
-                    except (ValueError, RunError, MemoryError) as error:
-                        errors[number] = str(error)
+                if (sweeps.cell_folder(folder.path, number) / INFO).exists():
+                    continue
+                try:
+                    prepared = prepare(job := read_job(cells[number].tables), inputs.source_of(job))
+                except InputError as error:
+                    errors[number] = str(error)
+                    continue
+                if unseen := [own for own in prepared.problem.files if str(own) not in given["files"]]:
+                    given["files"] |= inputs.digests(unseen)  # modules that a Python model imports
+                    folder.accept(given, None)
+                if _is_small(prepared):
+                    small[number] = prepared
+                else:
+                    errors |= _large_cell(folder, number, prepared, pool, observer)
             scheduler = Scheduler(pool, observer, Journal(folder.unfinished / "tasks"))
             errors |= scheduler.run(_small_cells(folder, small, (first // WAVE, -(-len(cells) // WAVE))))[0]
     folder.finish(sweeps.gathered(folder.path, [cell.labels for cell in cells], errors), SWEEP, given)
     return sweeps.load(folder.path)
 
 
-def _begin(folder: Folder, number: int, cell: Cell, pool: Pool, observer: Observer) -> dict[int, Prepared]:
-    """Runs a large cell, and gives back a small one."""
-    job = read_job(cell.tables)
-    prepared = prepare(job, inputs.source_of(job))
+def _is_small(prepared: Prepared) -> bool:
     rows = len(prepared.problem.data.rows) if prepared.problem.data else 0
-    if prepared.work < SMALL_WORK and rows <= SMALL_ROWS and not job.sampler.keep_unit_draws:
-        return {number: prepared}
-    with claim(sweeps.cell_folder(folder.path, number), new=False) as own:
-        given = inputs.of_run(prepared, None)
-        own.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
-        runs.run_in(own, prepared, pool, _Quiet(observer, f"Cell {number}: "), given)
+    return prepared.work < SMALL_WORK and rows <= SMALL_ROWS and not prepared.job.sampler.keep_unit_draws
+
+
+def _large_cell(folder: Folder, number: int, prepared: Prepared, pool: Pool, observer: Observer) -> dict[int, str]:
+    """Gives its error, if it has one. A fault of the disk or the cluster stops the sweep, which can then be resumed."""
+    try:
+        with claim(sweeps.cell_folder(folder.path, number), new=False) as own:
+            given = inputs.of_run(prepared, None)
+            own.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
+            runs.run_in(own, prepared, pool, _Quiet(observer, f"Cell {number}: "), given)
+    except (Outage, WrongVersion):
+        raise
+    except (ValueError, RunError, MemoryError) as error:
+        return {number: str(error)}
     return {}
 
 

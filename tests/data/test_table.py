@@ -123,6 +123,11 @@ def test_rows_with_a_missing_used_value_are_dropped_and_counted(tmp_path):
         (CLEAN + "8,one,1,c\n", "column 'y' holds 'one'"),
         ("id;y;x\n1;1;1,500\n2;2;2,500\n", "'1,500', which could be 1.500 or 1500.*set decimal"),
         ("id;y;x\n1;1;1.500\n2;2;950\n", "'1.500', which could be 1.500 or 1500.*set decimal"),
+        ('id,y,x\n1,1,"1,250"\n2,2,1500\n', "could be 1.250 or 1250"),
+        ("id;y;x;version\n1;1;1,250;1.1\n2;2;2,375;1.2\n", "could be 1.250 or 1250"),
+        ('id,y,x,n\n1,1,1,"big\n2,2,3,ok\n2,3,2,ok\n', "Close the quote"),
+        ("y\tx\tid\n1.5\t10\t1\t7\n2.5\t20\t2\t8\n", "has 4 fields"),
+        ('"id","x","y"\n"u0",0,3,5\n"u1",1,2,5\n', "has 4 fields"),
         ("id;y;x\n1;1;1,5\n2;2;2.5\n", "column 'x' holds '1,5'"),
         ("id,y,x\n1,1,2,5\n2,2,3,5\n3,1,4,5\n", "has 4 fields where the header has 3"),
         ("id,y,x\n1,1,$3\n2,2,$4\n", r"column 'x' holds '\$3'"),
@@ -187,7 +192,14 @@ def test_polars_frames():
         ('y,x\n1.5,"1,234"\n2,950\n', {}, [1234, 950]),
         ('y,x\n1,"12,34,567"\n2,5\n', {}, [1234567, 5]),
         ("y;x\n1;1.234,5\n2;12.000\n", {}, [1234.5, 12000]),
-        ("y;x;other\n1;1.234;0,5\n2;950;1\n", {}, [1234, 950]),
+        ("y;x;other\n1;1,234;0,5\n2;950;1\n", {}, [1.234, 950]),
+        ('y,x,other\n1,1.250,"1,2"\n2,2.375,"1,3"\n3,NA,"2,3"\n', {}, [1.25, 2.375]),
+        ("y\tx\tother\n1\t1.250\t1,2\n2\t2\t1,3\n", {}, [1.25, 2]),
+        ("y;x\n1,5;1.250\n2,5;1500\n", {}, [1250, 1500]),
+        ("y;x\n1;-99,9\n2;1,5\n3;-9,00\n4;2\n", {"missing": ["-99,9", -9]}, [1.5, 2]),
+        ('"y","x","n"\n"1",5,7,\n"2",6,8,\n', {}, [7, 8]),
+        pytest.param(f"y,x,n\n1,3,{'a' * 200_000}\n2,5,b\n", {}, [3, 5], id="a long cell"),
+        ('# y, "x"\n1, 3\n2, 5\n', {}, [3, 5]),
         ("y;x;other\n1;1.234;0.5\n2;950;1\n", {}, [1.234, 950]),
         ("y;x\n1;1\u202f234,5\n2;12 000\n", {}, [1234.5, 12000]),
         ("y;x\n1;1'234.5\n2;12'000\n", {}, [1234.5, 12000]),
@@ -265,3 +277,10 @@ def test_any_bytes_give_a_design_or_our_own_error(tmp_path_factory, content, sha
     with contextlib.suppress(InputError):
         design = read(tmp_path_factory.getbasetemp(), content[:at] + noise + content[at + len(noise) :])
         assert np.isfinite(design.response).all()
+
+
+@pytest.mark.parametrize("labels", [("1,10", "1.100", "1100"), ("1 234", "1234"), ("F", "T", "f"), ("1", "2", "None")])
+def test_labels_are_never_respelled(tmp_path, labels):
+    content = "y;a;id\n" + "".join(f"{at},5;{label};{label}\n" for at, label in enumerate(labels))
+    design = read(tmp_path, content, "y ~ 0 + factor(a) + (1 | id)")
+    assert design.units.levels == labels and design.fixed.terms == tuple(f"factor(a)[{own}]" for own in labels)

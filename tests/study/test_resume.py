@@ -6,6 +6,7 @@ import signal
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import distsens
@@ -94,6 +95,18 @@ def test_a_changed_job_or_changed_data_are_refused(stopped, name, change, messag
         distsens.run(job, out=out)
 
 
+def test_a_changed_function_or_order_of_levels_is_refused(tmp_path):
+    def attempt(factor, levels):
+        data = {"y": [1, 2, 4, 3, 5, 7], "f": pd.Categorical(list("ababab"), levels)}
+        job = {"model": {"formula": "y ~ f"}, "derived": {"d": lambda p: factor * p["coef"][1]}}
+        return distsens.run(job, data=data, out=tmp_path, resume=True, workers=0)
+
+    assert_same_tables(attempt(2, ["a", "b"]), attempt(2, ["a", "b"]))
+    for arguments in ((5, ["a", "b"]), (2, ["b", "a"])):
+        with pytest.raises(InputError, match="is not what it was"):
+            attempt(*arguments)
+
+
 def test_a_finished_run_is_left_alone(expected):
     job, whole = expected
     before = {path: path.stat().st_mtime_ns for path in whole.path.iterdir()}
@@ -104,12 +117,16 @@ def test_a_finished_run_is_left_alone(expected):
     assert {path: path.stat().st_mtime_ns for path in whole.path.iterdir()} == before
 
 
-@pytest.mark.parametrize(("formula", "method"), [(SLOPES, "threshold"), (MEANS, "gibbs"), (MEANS, "nuts")])
+@pytest.mark.parametrize(
+    ("formula", "method"),
+    [(SLOPES, "threshold"), (MEANS, "gibbs"), pytest.param(MEANS, "nuts", marks=pytest.mark.validate)],
+)
 @pytest.mark.filterwarnings("ignore:The verdict")
 def test_an_extended_run_is_the_longer_run(tmp_path, formula, method):
     options = {"sampler": {"method": method}, "workers": 0}
-    distsens.fit(panel(), formula, draws=1000, out=tmp_path, **options)
-    extended, longer = distsens.resume(tmp_path, draws=2000), distsens.fit(panel(), formula, draws=2000, **options)
+    data = panel() | {"y": panel()["y"] + 1e5}  # so that the two runs' draws are alike to many digits
+    distsens.fit(data, formula, draws=1000, out=tmp_path, **options)
+    extended, longer = distsens.resume(tmp_path, draws=2000), distsens.fit(data, formula, draws=2000, **options)
     assert_same_tables(longer, extended)
     assert extended.info["engine"]["tasks_from_checkpoints"] > 0
 

@@ -54,6 +54,10 @@ def test_a_killed_sweep_on_ray_resumes_to_the_same_tables(done, tmp_path):
     process.send_signal(signal.SIGKILL)
     process.communicate()
     assert not isolation.survivors(mark, seconds=20)
+    data = job.with_name("data.csv").rename(job.with_name("away"))
+    with pytest.raises(InputError, match="has gone"):
+        distsens.resume(tmp_path, workers=0)
+    data.rename(job.with_name("data.csv"))
     found = distsens.resume(tmp_path, workers=0)
     assert (
         found.cells.drop_columns("seconds")
@@ -78,6 +82,8 @@ def test_cells_that_use_the_whole_pool_give_the_same_tables(done, tmp_path, monk
         ({}, r"no \[sweep\] table"),
         ({"seed": 3}, "must be a list"),
         ({"prior.coef.sd": [1]}, "Did you mean 'priors'"),
+        ({"seed": [1, 2], "replicates": 2}, "repeat some seeds"),
+        ({"seed": [1], "cases": [{"name": "a", "seed": 2}]}, "a case sets it too"),
         ({"replicates": 0}, "whole number"),
         ({"replicates": 10**9}, "the limit is 10,000"),
         ({"cases": [{"seed": 1}]}, "each have a name"),
@@ -86,3 +92,30 @@ def test_cells_that_use_the_whole_pool_give_the_same_tables(done, tmp_path, monk
 def test_bad_grids_are_named(grid, message):
     with pytest.raises(InputError, match=message):
         cells_of({"sweep": grid})
+
+
+def test_a_case_is_merged_into_the_job():
+    case = {
+        "name": "a",
+        "model": {"formula": "y ~ z"},
+        "priors": {"coef": {"dist": "cauchy"}},
+        "sampler": {"chains": 2},
+    }
+    job = {"model": {"formula": "y ~ x", "family": "poisson"}, "priors": {"coef": {"dist": "normal", "sd": 1}}}
+    (cell,) = cells_of(job | {"sweep": {"sampler.draws": [50], "priors.coef.scale": [3], "cases": [case]}})
+    assert cell.tables == {
+        "model": {"formula": "y ~ z", "family": "poisson"},
+        "priors": {"coef": {"dist": "cauchy", "scale": 3}},
+        "sampler": {"chains": 2, "draws": 50},
+    }
+
+
+def test_a_sweep_takes_over_no_old_cells_and_sees_changed_data(done, tmp_path):
+    (tmp_path / "cells").mkdir()
+    with pytest.raises(InputError, match="already holds"):
+        distsens.sweep(done[0], out=tmp_path)
+    before = (data := done[0].with_name("data.csv")).read_text()
+    data.write_text(before + "1,1,1,1\n")
+    with pytest.raises(InputError, match="has changed"):
+        distsens.sweep(done[0], out=done[1].path)
+    data.write_text(before)
