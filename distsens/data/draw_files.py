@@ -106,7 +106,10 @@ def _from_table(table: Table) -> DrawFile:
     ]
     chain = next((name for name in indices if name.lower() in CHAIN), None)
     order = next((name for name in indices if name.lower() in ORDER), None)
-    codes = data.factor(chain).codes if chain and not table.columns[chain].null_count else np.zeros(len(data.rows))
+    for name in filter(None, (chain, order)):
+        if data.complete_rows()[name].null_count:
+            raise InputError(f"In {table.name}, some rows have no {quoted(name)}. Fill it in, or remove those rows.")
+    codes = data.factor(chain).codes if chain else np.zeros(len(data.rows))
     rows = np.argsort(data.numbers(order), kind="stable") if order else np.arange(len(codes))
     if order and len(np.unique(np.column_stack([codes, data.numbers(order)]), axis=0)) < len(codes):
         raise InputError(
@@ -122,9 +125,7 @@ def _from_table(table: Table) -> DrawFile:
 
 
 def _holds_numbers(array: pa.Array) -> bool:
-    return bool(
-        re.search(r"^\s*[-+]?(\.?\d|inf|nan)", str(array.drop_null()[:1].to_pylist()).strip("[']"), re.IGNORECASE)
-    )
+    return any(re.match(r"(?i)\s*[-+]?(\.?\d|inf$|nan$)", str(own)) for own in array[:20].to_pylist())
 
 
 def _from_netcdf(path: Path) -> DrawFile:

@@ -39,6 +39,11 @@ def decoded(raw: bytes, name: str, stated: str | None = None) -> tuple[bytes, bo
             text = raw if raw.isascii() and own == "utf-8" else raw.decode(own).encode()
         except UnicodeError as error:
             line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            loose = raw[:SAMPLE_BYTES].decode(errors="replace")
+            if len(re.findall("[^\0-\x7f]", loose)) > 2 * loose.count("\ufffd"):  # it is UTF-8, with a flaw
+                raise InputError(
+                    f"{name}, line {line}, has a broken character. Mend it, or {ENCODING_ADVICE}."
+                ) from None
             continue
         if b"\0" in text[:SAMPLE_BYTES]:
             break

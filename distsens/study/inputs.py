@@ -44,7 +44,7 @@ def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -
 
 
 def digests(files: list[Path]) -> dict[str, str]:
-    return {str(path): _digest(path) for path in files}
+    return {str(path): _digest(path) for path in files if path.exists()}
 
 
 def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:

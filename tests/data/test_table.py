@@ -137,6 +137,7 @@ def test_rows_with_a_missing_used_value_are_dropped_and_counted(tmp_path):
         (CLEAN.replace("id", "ids"), "Did you mean 'ids'"),
         (CLEAN.replace("id", "ID").replace("note", "Id"), "two columns named 'ID', 'Id'"),
         (CLEAN.replace("b", "ť").encode("cp1250"), "line 4, is not UTF-8.*set encoding"),
+        (CLEAN.replace("b", "ééé").encode() + b"8,1,1,\xff\n", "line 5, has a broken character"),
         (gzip.compress(CLEAN.encode())[:-9], "is damaged, or is not the gzip"),
         (b"\xd0\xcf\x11\xe0\0", "old Excel file"),
         (b"\x89PNG\0\0\1\2\3", "is not CSV, Parquet"),

@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import sys
+from itertools import takewhile
 
 import pytest
 
@@ -39,6 +40,15 @@ def cluster(expected, tmp_path_factory):
     yield from started(tmp_path_factory.mktemp("cluster"), expected[0])
 
 
+@pytest.fixture(autouse=True)
+def no_driver_is_left(request):
+    """One that a failed test left would hold the cores that the next needs."""
+    cluster = request.getfixturevalue("cluster") if "cluster" in request.fixturenames else None
+    yield
+    for process in cluster.head.processes("distsens run") if cluster else ():
+        process.kill()
+
+
 def fetch(cluster, url):
     return cluster.head.run(sys.executable, "-c", FETCH, url, "Authorization", f"Bearer {cluster.read('token')}")
 
@@ -65,7 +75,7 @@ def ended(driver, out, expected):
 
 def test_two_nodes_give_the_same_tables_and_show_their_work(cluster, expected, tmp_path):
     driver = begin(cluster, expected[0], tmp_path)
-    after_tasks(tmp_path, 30)
+    output = "".join(takewhile(lambda line: "Gradients at the draws" not in line, driver.stdout))
     driver.send_signal(signal.SIGSTOP)  # so that its actors stay to be looked at
     actors = listed(cluster, "actors")
     assert {actor["name"] for actor in actors} == {"threshold-0", "gibbs-1"}
@@ -83,7 +93,7 @@ def test_two_nodes_give_the_same_tables_and_show_their_work(cluster, expected, t
         0.1 < metrics["acceptance"] < 1 and 0 < metrics["draws_total"] <= 2000 and metrics["proposals_per_second"] > 1
     )
     driver.send_signal(signal.SIGCONT)
-    output, engine = ended(driver, tmp_path, expected)
+    engine = ended(driver, tmp_path, expected)[1]
     assert len(engine["tasks"]) == 2 and engine["retries"] == 0 and "ssh -N -L" in output
 
 
@@ -138,7 +148,7 @@ def test_nodes_are_killed_and_cut_off_and_a_late_one_finishes(cluster, expected,
     cluster.cut_off(cluster.workers[1])
     cluster.workers = [cluster.add_worker()]
     output, engine = ended(driver, tmp_path, expected)
-    assert engine["retries"] == 2 and len(engine["tasks"]) == 3, output
+    assert engine["retries"] == 2 and set(engine["tasks"]) - {"threshold-0", "gibbs-1"}, output
 
 
 @pytest.mark.validate

@@ -30,7 +30,11 @@ def traced(job):
     strace = ["strace", "-f", "--seccomp-bpf", "-qq", "-e", "trace=bind,connect,sendto,sendmsg,sendmmsg", "-s", "0"]
     command = [*strace, "-o", job.with_name("trace"), COMMAND, "run", job, "--workers", 2, "--out", job.with_name("2")]
     cache = os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")
-    return isolation.run(command, HOME=home, XDG_CACHE_HOME=cache), job.with_name("trace").read_text(), home
+    return (
+        isolation.run(command, HOME=home, XDG_CACHE_HOME=cache, XDG_CONFIG_HOME=job.parent),
+        job.with_name("trace").read_text(),
+        home,
+    )
 
 
 def test_embedded_ray_listens_on_and_connects_to_loopback_only(traced):
@@ -77,7 +81,7 @@ def start_long_run(job, out, until):
     [
         (signal.SIGINT, "Pilot"),
         (signal.SIGINT, "Finding the mode"),
-        (signal.SIGTERM, "Pilot"),
+        pytest.param(signal.SIGTERM, "Pilot", marks=pytest.mark.validate),
         (signal.SIGKILL, "Pilot"),
     ],
 )

@@ -110,7 +110,7 @@ def test_components_and_an_island_agree_with_numpyro(job, method):
     assert_agrees_with_numpyro(result, DATA["y"], DATA["e"], DATA["x"], cov, 1, [(5, 1)] * 2, draws=3000)
 
 
-@pytest.mark.parametrize("number", [pytest.param(n, marks=() if n == 10 else pytest.mark.validate) for n in LIP_CANCER])
+@pytest.mark.parametrize("number", [pytest.param(n, marks=() if n == 12 else pytest.mark.validate) for n in LIP_CANCER])
 def test_lip_cancer(number):
     path = shared("data/lip_cancer.csv")
     result = distsens.run(ROOT / f"jobs/lip_cancer_{number}.toml", data=path, workers=0)

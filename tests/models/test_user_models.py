@@ -77,7 +77,7 @@ def test_padded_units_give_the_density_of_the_built_in_model(tmp_path):
         ('rows["y"], effect[0]', 'rows["y"], effect[0] + p["coef"][0] * rows["y"].mean()', "depends on rows"),
         ("unit_log_density", "log_lik", "must define unit_log_density"),
         ('"kind": "positive"', '"kind": "positiv"', "Did you mean 'positive'"),
-        (', "sd": 2', "", "needs an sd"),
+        (', "sd": 2', "", "needs a value of sd"),
         ('["y"], [', '["yy"], [', "Did you mean 'y'"),
     ],
 )

@@ -54,7 +54,7 @@ def test_example_3_1_by_gibbs(priors):
     assert assert_right(exact.example_3_1(100), priors, method="gibbs").method == "gibbs"
 
 
-@pytest.mark.parametrize("priors", [FLAT, WEAK], ids=["flat", "proper"])
+@pytest.mark.parametrize("priors", [FLAT, pytest.param(WEAK, marks=pytest.mark.validate)], ids=["flat", "proper"])
 def test_joint_proposal_is_right_at_100_units(priors):
     assert assert_right(exact.example_3_1(100), priors, proposal="joint").info["proposal"] == "joint"
 

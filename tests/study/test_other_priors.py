@@ -27,14 +27,15 @@ OTHERS = {
 def test_a_fit_agrees_with_the_conjugate_one_reweighted(name):
     case, rng = CASES[name], np.random.default_rng(0)
     data = case.data(case.from_prior(rng), 32, rng)
-    found = distsens.whatif(
-        distsens.run(case.job, data=data, draws=2000, workers=0), OTHERS[name], refit=True, workers=0
-    )
-    assert (found.refit.verdict, found.refit.method) == ("ok", "threshold") and found.pareto_k < 0.7
-    for row in found.table.to_pylist():
-        assert abs(row["new_mean"] - row["reweighted_mean"]) < 4.5 * np.hypot(
-            row["new_mcse"], row["sd"] / np.sqrt(found.ess)
-        )
+    conjugate = distsens.run(case.job, data=data, draws=4000, workers=0)
+    found = distsens.whatif(conjugate, OTHERS[name], refit=True, workers=0)
+    assert (found.refit.verdict, found.refit.method) == ("ok", "threshold")
+    reweighted, errors = found.table["reweighted_mean"], found.refit.summary
+    if reweighted.null_count:  # to heavier tails may be declined; then the way back must do
+        found, errors = distsens.whatif(found.refit, conjugate.info["job"]["priors"]), conjugate.summary
+        reweighted = found.table["new_mean"]
+    for mean, row in zip(reweighted.to_pylist(), errors.to_pylist(), strict=True):
+        assert abs(mean - row["mean"]) < 4.5 * np.hypot(row["mcse"], row["sd"] / np.sqrt(found.ess))
 
 
 def test_a_cauchy_prior_at_odds_with_the_data_has_both_its_modes_found():

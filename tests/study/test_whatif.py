@@ -197,3 +197,5 @@ def test_draws_in_long_form_are_refused():
     long = {"chain": [0] * 300, "draw": np.repeat(np.arange(100), 3), "b": np.random.default_rng(0).normal(size=300)}
     with pytest.raises(InputError, match="one row a draw"):
         distsens.check(long, {"b": {"dist": "normal", "sd": 1}})
+    with pytest.raises(InputError, match="some rows have no 'chain'"):
+        distsens.check(long | {"chain": [None] + [0] * 299}, {"b": {"dist": "normal", "sd": 1}})
