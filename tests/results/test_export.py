@@ -32,7 +32,7 @@ def test_summary_and_psense_take_it_unchanged(fitted):
     assert {name: row["mean"] for name, row in ours.items()} == pytest.approx(theirs["mean"].to_dict())
     assert theirs["r_hat"].max() < 1.01
     expected = stats.gamma.logpdf(result.draws["sigma"].to_numpy() ** -2, 3, scale=1 / 2)
-    np.testing.assert_allclose(data.log_prior["precision"].values.ravel(), expected)
+    np.testing.assert_allclose(data["log_prior"]["precision"].values.ravel(), expected)
     assert arviz_stats.psense_summary(data).loc["sigma", "likelihood"] > 0.05
 
 
@@ -49,7 +49,8 @@ def test_loo_is_near_the_exact_leave_one_out_density():
     expected = stats.norm.logpdf(precision @ data["y"] / np.diag(precision), 0, np.diag(precision) ** -0.5)
     ratios = np.exp(expected - found.log_likelihood["y"].values.reshape(4000, -1))
     se = ratios.sum(axis=1).std() / np.sqrt(4000)
-    assert abs(arviz.loo(found).elpd_loo - expected.sum()) < 4 * se < 1
+    loo = arviz.loo(found)
+    assert abs(getattr(loo, "elpd_loo" if arviz.__version__ < "1" else "elpd") - expected.sum()) < 4 * se < 1
 
 
 @pytest.mark.parametrize(

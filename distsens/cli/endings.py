@@ -1,0 +1,82 @@
+"""How a command shows its work, and ends: with a result, or one message, and an exit status."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from distsens.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from distsens.cli.progress import Display
+    from distsens.results.result import Result, Sweep, WhatIf
+
+BROKEN, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
+
+
+@contextmanager
+def displayed(folder: Path | None) -> Iterator["Display"]:
+    from rich.console import Console
+
+    from distsens.cli.progress import Display
+
+    display = Display(Console())
+    with one_message(folder), display.bars:
+        yield display
+
+
+def say(text: str) -> None:
+    from rich.console import Console
+
+    from distsens.report.terminal import line
+
+    line(Console(), text)
+
+
+def conclude(result: "Result | Sweep", changed: "WhatIf | None" = None) -> None:
+    from rich.console import Console
+
+    from distsens.report.terminal import line, print_result, print_sweep, print_whatif
+    from distsens.results.result import Sweep
+
+    console = Console()
+    if isinstance(result, Sweep):
+        print_sweep(console, result)
+        raise typer.Exit(FAILED if {"failed", "error"} & set(result.cells["verdict"].to_pylist()) else 0)
+    print_result(console, result)
+    if changed:
+        print_whatif(console, changed)
+    console.print()
+    line(console, f"The tables are in {result.path}. For plots: {shlex.join(['distsens', 'report', str(result.path)])}")
+    if result.verdict != "ok":
+        line(Console(stderr=True), f"Warning: the verdict is {result.verdict}. {result.reasons[0]}", "yellow")
+    raise typer.Exit(FAILED if result.verdict == "failed" else 0)
+
+
+@contextmanager
+def one_message(folder: Path | None = None) -> Iterator[None]:
+    from rich.console import Console
+
+    from distsens.report.terminal import line
+
+    def way_on() -> str:
+        from distsens.results.folder import is_unfinished
+
+        kept = folder and is_unfinished(folder)
+        return (
+            f" What was done is kept: carry on with `{shlex.join(['distsens', 'resume', str(folder)])}`."
+            if kept
+            else ""
+        )
+
+    try:
+        yield
+    except (InputError, RunError) as error:
+        line(Console(stderr=True), f"Error: {error}" + (way_on() if isinstance(error, RunError) else ""))
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else BROKEN) from None
+    except KeyboardInterrupt:
+        line(Console(stderr=True), "Interrupted. Nothing is left running." + way_on())
+        raise typer.Exit(INTERRUPTED) from None
