@@ -2,14 +2,13 @@
 
 import io
 import shlex
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from distsens.cli.endings import FAILED, conclude, displayed, one_message, say
+from distsens.cli.endings import FAILED, conclude, displayed, one_message, say, stop_on_signals
 from distsens.cli.options import (
     TABLE,
     Address,
@@ -38,7 +37,7 @@ app = typer.Typer(
 
 @app.callback()
 def _prepare() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that cannot show it
         sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -1,10 +1,14 @@
 """How a command shows its work, and ends: with a result, or one message, and an exit status."""
 
+import os
 import shlex
+import signal
+import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -80,3 +84,16 @@ def one_message(folder: Path | None = None) -> Iterator[None]:
     except KeyboardInterrupt:
         line(Console(stderr=True), "Interrupted. Nothing is left running." + way_on())
         raise typer.Exit(INTERRUPTED) from None
+
+
+def stop_on_signals() -> None:
+    """Python drops an interrupt that lands in a destructor or in JAX's garbage hook, so that is sent again."""
+
+    def again(dropped: Any) -> None:
+        if issubclass(dropped.exc_type, KeyboardInterrupt):
+            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
+        else:
+            sys.__unraisablehook__(dropped)
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.unraisablehook = again

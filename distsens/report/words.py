@@ -66,6 +66,8 @@ def portable_job(result: Result) -> tuple[list[str], str | None]:
     job = copy.deepcopy(result.info["job"])
     job.pop("workers", None)
     job["derived"] = {name: own for name, own in job.get("derived", {}).items() if own != PYTHON_FUNCTION}
+    for prior in job["priors"].values():  # a list in the order of the terms is far shorter than their names
+        prior |= {key: list(own.values()) for key, own in prior.items() if isinstance(own, dict) and len(own) > 12}
     for section, key in PATH_KEYS:
         if isinstance(job.get(section, {}).get(key), str):
             job[section][key] = Path(job[section][key]).name

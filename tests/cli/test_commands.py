@@ -107,3 +107,20 @@ def test_missing_rows_are_counted_aloud_and_names_stay_text(tmp_path):
 )
 def test_numbers_keep_the_digits_that_mean_something(value, sd, shown):
     assert rounded(value, sd) == shown
+
+
+def test_an_interrupt_that_lands_in_a_destructor_is_not_lost():
+    script = """
+import signal, time
+from distsens.cli.endings import one_message, stop_on_signals
+
+class Unlucky:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+stop_on_signals()
+with one_message():
+    Unlucky()
+    time.sleep(20)
+"""
+    assert "Interrupted" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr

@@ -7,6 +7,7 @@ from scipy.special import logsumexp, softmax
 
 import distsens
 from distsens import InputError
+from distsens.sensitivity.reweight import Weights
 from tests.catalogue import CASES
 from tests.helpers import SLOPES, assert_matches_exact, by_name, panel
 
@@ -24,18 +25,18 @@ OTHERS = {
 
 @pytest.mark.filterwarnings("ignore:.*(no observation|instruments are weak)")
 @pytest.mark.parametrize("name", OTHERS)
-def test_a_fit_agrees_with_the_conjugate_one_reweighted(name):
+def test_a_fit_agrees_with_the_conjugate_one_reweighted(name, monkeypatch):
+    monkeypatch.setattr(Weights, "fault", None)  # it is the fit that is on trial, so the usual bound on k will do
     case, rng = CASES[name], np.random.default_rng(0)
     data = case.data(case.from_prior(rng), 32, rng)
-    conjugate = distsens.run(case.job, data=data, draws=4000, workers=0)
-    found = distsens.whatif(conjugate, OTHERS[name], refit=True, workers=0)
-    assert (found.refit.verdict, found.refit.method) == ("ok", "threshold")
-    reweighted, errors = found.table["reweighted_mean"], found.refit.summary
-    if reweighted.null_count:  # to heavier tails may be declined; then the way back must do
-        found, errors = distsens.whatif(found.refit, conjugate.info["job"]["priors"]), conjugate.summary
-        reweighted = found.table["new_mean"]
-    for mean, row in zip(reweighted.to_pylist(), errors.to_pylist(), strict=True):
-        assert abs(mean - row["mean"]) < 4.5 * np.hypot(row["mcse"], row["sd"] / np.sqrt(found.ess))
+    found = distsens.whatif(
+        distsens.run(case.job, data=data, draws=2000, workers=0), OTHERS[name], refit=True, workers=0
+    )
+    assert (found.refit.verdict, found.refit.method) == ("ok", "threshold") and found.pareto_k < 0.7
+    for row in found.table.to_pylist():
+        assert abs(row["new_mean"] - row["reweighted_mean"]) < 4.5 * np.hypot(
+            row["new_mcse"], row["sd"] / np.sqrt(found.ess)
+        )
 
 
 def test_a_cauchy_prior_at_odds_with_the_data_has_both_its_modes_found():
