@@ -263,7 +263,9 @@ def test_rows_in_any_order_give_the_same_estimates():
     np.testing.assert_allclose(one["mean"], other["mean"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("content", [CLEAN.encode(), gzip.compress(CLEAN.encode() * 1000), BINARY["excel"]], ids=len)
+@pytest.mark.parametrize(
+    "content", [CLEAN.encode(), gzip.compress(CLEAN.encode() * 1000), BINARY["excel"]], ids=["text", "gzip", "excel"]
+)
 def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch, content):
     monkeypatch.setattr(binary_files, "MOST_BYTES", max(10, 2 * len(content) * (len(content) > 100)))
     monkeypatch.setattr(binary_files, "MOST_XLSX_BYTES", 2 * len(content))
