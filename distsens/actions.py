@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from distsens.errors import InputError
-from distsens.job.reader import JobSource, read_job, read_priors, read_reading, read_tables, with_data_file
-from distsens.job.schema import DataSpec
+from distsens.job.reader import (
+    JobSource,
+    for_other_data,
+    read_job,
+    read_priors,
+    read_reading,
+    read_tables,
+    with_other_data,
+)
 from distsens.results import folder, sweeps
 from distsens.results.result import Result, Sweep, WhatIf
 
@@ -20,10 +27,10 @@ PathLike = str | os.PathLike[str]
 
 
 def quiet_check(sources: Sequence[Any], priors: JobSource, out: PathLike | None) -> Result:
-    given = read_priors(priors)
+    given = read_priors(_expanded(priors))
     from distsens.study.external import check_draws
 
-    return check_draws(sources, given, None if out is None else Path(out).expanduser())
+    return check_draws([*map(_expanded, sources)], given, _expanded(out))
 
 
 def observed_whatif(
@@ -34,16 +41,18 @@ def observed_whatif(
         raise InputError("These draws were made elsewhere, so there is no model to refit. Leave out --refit.")
     if refitting and not changes:
         raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
-    from distsens.study.inputs import check_same_model
+    from distsens.study.inputs import changed_files, check_same_model
     from distsens.study.whatif import what_if
 
     def refit(priors: Mapping[str, Any]) -> Result:
         assert refitting
         job = result.info["job"] | {"priors": priors, "derived": {}}
+        if len(result.data):  # which are cut to their rows already
+            job["data"] = {key: own for key, own in job["data"].items() if key != "rows"}
         if options["out"] is None:
             job["sampler"] = job["sampler"] | {"keep_unit_draws": False}
         if given := result.info.get("input"):
-            check_same_model(given)
+            check_same_model(given, changed_files(given))
         return observed_run(job, refitting, data=result.data if len(result.data) else None, **options)
 
     return what_if(result, changes, refit if refitting else None)
@@ -56,14 +65,14 @@ def noted_prediction(
     from distsens.data.sources import Source
     from distsens.study import prediction
 
-    table, notes = prediction.predict(result, Source(data, read_reading(read)), seed)
+    table, notes = prediction.predict(result, Source(_expanded(data), read_reading(read)), seed)
     if result.verdict != "ok":
         notes.append(f"The run's verdict is {result.verdict}, and that goes for these predictions too.")
     return table, notes
 
 
 def opened(result: Result | PathLike) -> Result:
-    return result if isinstance(result, Result) else folder.load(Path(result).expanduser())
+    return result if isinstance(result, Result) else folder.load(_expanded(result))
 
 
 def observed_run(
@@ -76,14 +85,14 @@ def observed_run(
     resume: bool = False,
     **overrides: Any,
 ) -> Result:
-    job = read_job(source, **overrides)
+    job = read_job(source := _expanded(source), **overrides)
     if isinstance(data, str | os.PathLike):
-        job, data = with_data_file(job, Path(data).expanduser().absolute()), None
+        job, data = with_other_data(job, _expanded(data).absolute()), None
     elif data is not None:
-        job = job.model_copy(update={"data": DataSpec(missing=job.data.missing)})
+        job = with_other_data(job, None)
     from distsens.study import runs
 
-    request = runs.Request(None if out is None else Path(out).expanduser(), address, observer)
+    request = runs.Request(_expanded(out), address, observer)
     return runs.start(job, data, None if isinstance(source, Mapping) else Path(source), request, resume=resume)
 
 
@@ -92,8 +101,8 @@ def observed_resume(
 ) -> Result | Sweep:
     from distsens.study import runs, sweep
 
-    request = runs.Request(Path(path).expanduser(), address, observer)
-    if not sweeps.is_sweep(Path(path).expanduser()):
+    request = runs.Request(_expanded(path), address, observer)
+    if not sweeps.is_sweep(_expanded(path)):
         return runs.resume(request, workers=workers, draws=draws)
     if draws is not None:
         raise InputError(f"{path} is a sweep, which cannot be extended. Start a new one with more draws.")
@@ -103,16 +112,20 @@ def observed_resume(
 def observed_sweep(
     source: JobSource, observer: "Observer", *, out: PathLike, data: Any, workers: Any, seed: Any, address: str | None
 ) -> Sweep:
-    job_file = None if isinstance(source, Mapping) else Path(source)
-    tables = dict(source) if isinstance(source, Mapping) else read_tables(Path(source))
+    job_file = None if isinstance(source, Mapping) else _expanded(source)
+    tables = dict(source) if isinstance(source, Mapping) else read_tables(_expanded(source))
     if data is not None:
         if not isinstance(data, str | os.PathLike):
             raise InputError(
                 "A sweep reads its data from a file, so that it can be resumed. Save them, and give the path."
             )
-        kept = {key: own for key, own in tables.get("data", {}).items() if key not in ("example", "simulate", "units")}
-        tables["data"] = kept | {"path": str(Path(data).expanduser().absolute())}
+        tables["data"] = for_other_data(tables.get("data", {}), _expanded(data).absolute())
     tables |= {} if seed is None else {"seed": seed}
     from distsens.study import runs, sweep
 
-    return sweep.start(tables, job_file, runs.Request(Path(out).expanduser(), address, observer), workers)
+    return sweep.start(tables, job_file, runs.Request(_expanded(out), address, observer), workers)
+
+
+def _expanded(given: Any) -> Any:
+    """A path with its ~ spelled out. Anything else is left as it is."""
+    return Path(given).expanduser() if isinstance(given, str | os.PathLike) else given

@@ -1,6 +1,8 @@
 """The Python functions."""
 
+import inspect
 import logging
+import traceback
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,6 +22,7 @@ from distsens.actions import (
 )
 from distsens.errors import InputError
 from distsens.job.reader import JobSource, read_priors
+from distsens.job.schema import EPSILON
 from distsens.results import comparison, folder
 from distsens.results.result import LocalSensitivity, Result, Sweep, WhatIf
 
@@ -166,7 +169,7 @@ def check(draws: Any, priors: JobSource, *, out: PathLike | None = None) -> Resu
 
 
 def local_sensitivity(
-    prior: Mapping[str, Any], values: Any, density: Any = None, *, log_scale: bool = False, epsilon: float = 0.00354
+    prior: Mapping[str, Any], values: Any, density: Any = None, *, log_scale: bool = False, epsilon: float = EPSILON
 ) -> LocalSensitivity:
     """The ε-local sensitivity of one number to its prior, from its posterior draws: one row a chain.
 
@@ -200,4 +203,9 @@ class _Logged:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=2)
+    """From the user's own line."""
+    frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+    outside = (
+        level for level, (frame, _) in frames if Path(__file__).parent not in Path(frame.f_code.co_filename).parents
+    )
+    warnings.warn(text, stacklevel=next(outside, 1))

@@ -199,3 +199,12 @@ def summed_unit_scores(model: Model, last_effects: np.ndarray) -> np.ndarray:
 
 def effect_count(model: Model) -> int:
     return sum(group.units * len(group.terms) for group in model.groups)
+
+
+def collapsed_size(model: Model) -> int:
+    """The parameters that are not integrated out."""
+    return sum(len(block.columns) for block in model.layout.blocks if block.name not in model.integrated)
+
+
+def is_user_written(model: Model) -> bool:
+    return model.covariances is None

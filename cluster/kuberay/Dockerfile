@@ -15,3 +15,5 @@ WORKDIR /home/ray
 RUN echo '{}' > ray_bootstrap_config.yaml
 # With statistics off, it still reports that they are off, unless it has nowhere to report to.
 ENV RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=nowhere PYTHONUNBUFFERED=1
+# Pods on one host would all pin their actors to its first cores.
+ENV DISTSENS_PIN_CORES=0

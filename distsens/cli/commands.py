@@ -21,7 +21,7 @@ from distsens.cli.options import (
     Settings,
     Workers,
     new_folder,
-    parsed,
+    parse_settings,
     reading,
 )
 from distsens.errors import InputError
@@ -207,7 +207,7 @@ def whatif(
         if out and not refit:
             raise InputError("--out is the folder of a refit. Add --refit, or leave it out.")
         options = {"out": new, "workers": workers, "address": address}
-        found = observed_whatif(folder, parsed(settings), display if refit else None, **options)
+        found = observed_whatif(folder, parse_settings(settings), display if refit else None, **options)
     print_whatif(Console(), found)
     raise typer.Exit(FAILED if found.refit and found.refit.verdict == "failed" else 0)
 
@@ -225,7 +225,7 @@ def check(
     from distsens.actions import observed_whatif, quiet_check
 
     with one_message():
-        changes = parsed(settings)
+        changes = parse_settings(settings)
         result = quiet_check(draws, priors, out or new_folder(draws[0]))
         found = observed_whatif(result, changes, None) if changes else None
     conclude(result, found)

@@ -1,10 +1,13 @@
 """The options that commands share, and their values."""
 
 import itertools
+import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from distsens.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from distsens.job.schema import Reading
@@ -34,17 +37,33 @@ Settings = Annotated[
 ]
 
 
+def parse_settings(texts: list[str] | None) -> dict[str, Any]:
+    """From --set KEY=VALUE. A term may hold an equals sign, so the value starts after any brackets."""
+    settings = {}
+    for text in texts or ():
+        head = text.partition("{")[0]
+        at = text.find("=", head.rfind("]=") + 1) if "]=" in head else text.find("=")
+        try:
+            settings[text[:at].strip()] = tomllib.loads("value = " + text[at + 1 :] if at > 0 else "=")["value"]
+        except tomllib.TOMLDecodeError:
+            raise InputError(
+                f"Cannot read --set {quoted(text)}. Write it like coef.sd=1, 'coef.mean[x]=0.5' or "
+                "'coef={dist=\"cauchy\",scale=1}'."
+            ) from None
+    return settings
+
+
 def reading(texts: list[str] | None) -> "Reading":
+    """From --read KEY=VALUE. `missing` may come more than once."""
     from distsens.job.reader import read_reading
-    from distsens.job.settings import parse_reading
 
-    return read_reading(parse_reading(texts or []))
-
-
-def parsed(settings: list[str] | None) -> dict[str, Any]:
-    from distsens.job.settings import parse_settings
-
-    return parse_settings(settings or [])
+    given: dict[str, Any] = {}
+    for key, _, value in (text.partition("=") for text in texts or ()):
+        if key == "missing":
+            given.setdefault(key, []).append(value)
+        else:
+            given[key] = int(value) if key == "header_row" and value.isdecimal() else value.replace("\\t", "\t")
+    return read_reading(given)
 
 
 def new_folder(named_after: Path) -> Path:

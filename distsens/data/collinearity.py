@@ -8,9 +8,10 @@ import scipy.linalg
 from distsens.errors import listed, quoted
 
 TOLERANCE = 1e-10
+MOST_NAMED = 5
 
 
-def describe_collinear(matrix: np.ndarray, terms: Sequence[str], most: int = 5) -> str:
+def describe_collinear(matrix: np.ndarray, terms: Sequence[str]) -> str:
     """Empty when the columns are independent. The triangle of a QR factorisation serves as the matrix."""
     norms = np.linalg.norm(matrix, axis=0)
     columns = matrix / np.where(norms > 0, norms, 1)
@@ -29,4 +30,4 @@ def describe_collinear(matrix: np.ndarray, terms: Sequence[str], most: int = 5) 
             weights = scipy.linalg.solve_triangular(basis.T @ columns[:, kept], basis.T @ column)
             others = [terms[other] for other, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-7]
             found.append(f"{quoted(terms[position])} is collinear with {listed(others)}")
-    return "; ".join(found[:most]) + (f"; and {len(found) - most} more" if len(found) > most else "")
+    return "; ".join(found[:MOST_NAMED]) + (f"; and {len(found) - MOST_NAMED} more" if len(found) > MOST_NAMED else "")

@@ -58,6 +58,11 @@ class Design:
     def units(self) -> Factor:
         return self.groupings[0].units if self.groupings else Factor(np.zeros(len(self.response), dtype=int), ())
 
+    @property
+    def observations(self) -> np.ndarray:
+        """The one that each row belongs to: its task, or itself."""
+        return self.tasks.codes if self.tasks else np.arange(len(self.response))
+
 
 def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
     """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
@@ -83,6 +88,21 @@ def plain_formula(text: str, kind: str) -> Formula:
     if formula.units or formula.failures:
         raise InputError(f'kind = "{kind}" takes one response and no unit term. Remove it from {quoted(text)}.')
     return formula
+
+
+def design_with_gaps(
+    source: Any, formula: Formula, index: str | None, *, index_is_label: bool
+) -> tuple[Design, Columns, np.ndarray]:
+    """For a series or a map, where a row with a missing value still names a time or an area.
+
+    Gives the design of the complete rows, all rows that have their `index`, and where the first are among those.
+    """
+    used, indices = column_names([formula.response, *formula.predictors]), [index] if index else []
+    labels = label_names(formula.predictors) | set(indices if index_is_label else ())
+    table = read_table(source, list(dict.fromkeys([*used, *indices])), labels=labels)
+    every = Columns(table, may_lack=[name for name in used if name != index])
+    design = design_on(Columns(table), formula)
+    return design, every, np.searchsorted(every.rows, design.columns.rows)
 
 
 def design_on(data: Columns, formula: Formula, trials: Variable | None = None, task: Sequence[Variable] = ()) -> Design:

@@ -50,7 +50,7 @@ def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data"
     if rows:
         if rows > (count := min(map(len, columns.values()), default=0)):
             raise InputError(f"[data] rows is {rows:,}, but {table.name} has only {count:,}. Lower it.")
-        columns = {column: own[:rows] for column, own in columns.items()}
+        columns = {column: pa.concat_arrays([own[:rows]]) for column, own in columns.items()}  # a slice holds it all
     return replace(table, columns=columns)
 
 

@@ -52,10 +52,9 @@ def _from_the_rest(table: Table, name: str, numbers: pa.Array, used: list[pa.Arr
     if (shown := shown or _shown(table.unused)) == {own}:
         return own, []
     if own == "." and table.delimiter != ";":
-        sure = not shown and _all(numbers, r"\.")
-        return own, [f"{start}, which was read as a decimal. If it is thousands, {setting('decimal', ',')}."] * (
-            not sure
-        )
+        if not shown and _all(numbers, r"\."):
+            return own, []
+        return own, [f"{start}, which was read as a decimal. If it is thousands, {setting('decimal', ',')}."]
     raise InputError(
         f"{start}, which could be {as_decimal} or {as_thousands}, and the model's other columns do not say which. "
         f'Give the decimal mark, "." or ",": {fix}.'

@@ -46,6 +46,15 @@ def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
     return Table(name, columns)
 
 
+def in_one_piece(column: pa.ChunkedArray, name: str) -> pa.Array:
+    try:
+        return column.combine_chunks()
+    except pa.ArrowInvalid:
+        raise InputError(
+            f"Column {quoted(name)} holds over 2 GB of text. Shorten its values, or use numbers."
+        ) from None
+
+
 def _to_arrow(values: Any, column: str) -> pa.Array:
     if hasattr(values, "cat"):  # the levels of pandas' cut are intervals, which Arrow cannot print
         values = values.cat.rename_categories([str(level) for level in values.cat.categories])
@@ -58,7 +67,7 @@ def _to_arrow(values: Any, column: str) -> pa.Array:
             values = pa.array([None if value is None else str(value) for value in values])
         except TypeError:
             raise InputError(f"Column {quoted(column)} is a single value. Give it one value a row.") from None
-    values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    values = in_one_piece(values, column) if isinstance(values, pa.ChunkedArray) else values
     if pa.types.is_dictionary(values.type) and pa.types.is_string_view(values.type.value_type):
         return pa.DictionaryArray.from_arrays(values.indices, values.dictionary.cast(pa.string()))
     return values

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from distsens.data import names
-from distsens.data.table import Table
+from distsens.data.table import Table, in_one_piece
 from distsens.errors import InputError, quoted, setting
 from distsens.job.schema import Reading
 
@@ -86,7 +86,7 @@ def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
         found, whole = {at: own.filter(~blank) for at, own in found.items()}, whole and not blank.any()
     rows = [row for row in layout.sample if len(row) == len(layout.header)]
     unused = [pa.array(own) for at, own in enumerate(zip(*rows, strict=True)) if at not in places.values()]
-    columns = {own: found[at] for own, at in places.items()}
+    columns = {own: in_one_piece(found[at], own) for own, at in places.items()}
     notes += totals_notes([cell for own in found.values() for cell in own[-3:].to_pylist()], name)
     if guessed and (word := _first_foreign(columns)):
         notes.append(
@@ -100,7 +100,7 @@ def totals_notes(last_cells: Sequence[Any], name: str) -> list[str]:
     return [f"A row at the end of {name} looks like totals. If it is not an observation, remove it."] * totals
 
 
-def _check_quotes(columns: dict[int, pa.Array], delimiter: str, body: bytes, name: str) -> list[str]:
+def _check_quotes(columns: dict[int, pa.ChunkedArray], delimiter: str, body: bytes, name: str) -> list[str]:
     """A stray quote makes one cell of all the rows down to the next."""
     like_a_row = rf"[\r\n]([^\r\n{delimiter}]*[{delimiter}]){{{min(len(columns) - 1, 500)}}}"
     for column in columns.values():
@@ -158,10 +158,10 @@ def _evened(header: list[str], rows: list[list[str]], in_quotes: bool, delimiter
     return [*header, ""] if trailing else header, []
 
 
-def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[int, pa.Array]:
+def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[int, pa.ChunkedArray]:
     keys, ragged, delimiter = [f"f{at}" for at in range(len(layout.header))], list[Any](), layout.delimiter
     if not body.strip():
-        return {at: pa.array([], pa.string()) for at in places}
+        return {at: pa.chunked_array([], pa.string()) for at in places}
 
     def on_ragged_row(row: Any) -> str:
         if not row.text.strip(DELIMITERS + " \x1a"):
@@ -193,10 +193,10 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
             f"and remove lines that are not data. If the layout was misread, "
             f"{setting('header_row', 3)}, or likewise delimiter."
         ) from None
-    return {at: table[keys[at]].combine_chunks() for at in sorted(places)}
+    return {at: table[keys[at]] for at in sorted(places)}
 
 
-def _blank(columns: dict[int, pa.Array]) -> np.ndarray:
+def _blank(columns: dict[int, pa.ChunkedArray]) -> np.ndarray:
     empty = (pc.equal(pc.utf8_trim_whitespace(own), "").to_numpy(zero_copy_only=False) for own in columns.values())
     return np.logical_and.reduce(list(empty))
 

@@ -1,6 +1,7 @@
 """Hanson's statistic R: a variance found by parts, from gradients, over the sample variance.
 
-It is 1 for draws from the density, and below 1 for draws that have not reached its edges.
+It is 1 for draws from the density, and below 1 for draws that have not reached its edges. It cannot see draws that
+are all displaced, so the mean gradient, which must be 0, is checked beside it.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,8 @@ class GradientRatio(NamedTuple):
     value: np.ndarray
     se: np.ndarray
     draws: int
+    drift: np.ndarray  # the mean gradient, times the sd
+    drift_se: np.ndarray
 
 
 @np.errstate(all="ignore")
@@ -25,20 +28,28 @@ def gradient_ratio(points: np.ndarray, gradients: np.ndarray) -> GradientRatio:
     centred = points - points.mean(axis=0)
     by_parts, squares = -(centred**3) * gradients / 3, centred**2
     value = by_parts.mean(axis=0) / squares.mean(axis=0)
-    influence = (by_parts - value * squares) / squares.mean(axis=0)
-    means = np.array([batch.mean(axis=0) for batch in np.array_split(influence, min(BATCHES, len(points)))])
-    return GradientRatio(value, means.std(axis=0, ddof=1) / np.sqrt(len(means)), len(points))
+    influence, pulls = (by_parts - value * squares) / squares.mean(axis=0), gradients * points.std(axis=0)
+    return GradientRatio(value, _batch_error(influence), len(points), pulls.mean(axis=0), _batch_error(pulls))
+
+
+def _batch_error(series: np.ndarray) -> np.ndarray:
+    means = np.array([batch.mean(axis=0) for batch in np.array_split(series, min(BATCHES, len(series)))])
+    return means.std(axis=0, ddof=1) / np.sqrt(len(means))
 
 
 def check_gradient_ratio(found: GradientRatio, names: list[str]) -> list[Check]:
     """Its terms have heavy tails, and its error is often understated. So only a gross gap counts."""
-    if found.draws < FEWEST_JUDGED:
-        return []
-    gaps = np.nan_to_num(np.abs(found.value - 1) / np.maximum(6 * found.se, 0.5))
-    worst = int(np.argmax(gaps))
-    finding = (
-        f"The gradient statistic R is {found.value[worst]:.2f} ± {found.se[worst]:.2f} for {names[worst]}; "
-        "it should be 1."
-    )
     advice = "The chains have not covered the posterior, or a sweep does not draw from this density."
-    return [Check("gradient_ratio", grade(ok=gaps[worst] < 1), finding, advice)]
+    worst, near = _farthest(found.drift, found.drift_se, 0.1)
+    finding = f"The mean gradient is {found.drift[worst]:.2f} ± {found.drift_se[worst]:.2f} for {names[worst]}"
+    checks = [Check("mean_gradient", grade(ok=near), f"{finding}, in posterior sds; it should be 0.", advice)]
+    if found.draws >= FEWEST_JUDGED:
+        worst, near = _farthest(found.value - 1, found.se, 0.5)
+        finding = f"The gradient statistic R is {found.value[worst]:.2f} ± {found.se[worst]:.2f} for {names[worst]}"
+        checks.append(Check("gradient_ratio", grade(ok=near), f"{finding}; it should be 1.", advice))
+    return checks
+
+
+def _farthest(gaps: np.ndarray, errors: np.ndarray, harmless: float) -> tuple[int, bool]:
+    relative = np.abs(gaps) / np.maximum(6 * errors, harmless)
+    return int(np.argmax(relative)), bool(np.all(relative < 1))

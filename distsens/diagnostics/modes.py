@@ -1,13 +1,18 @@
 """Checks on what the search for modes found."""
 
+from typing import Any
+
+import jax
 import numpy as np
 
 from distsens.diagnostics.verdict import Check, grade
 from distsens.mode.trust_region import Mode
+from distsens.protocols import Model
 from distsens.sampling.draws import Draws
 
 ENOUGH_VISITS = 25
 NOTICEABLE = 0.1  # of a parameter's variance
+CONFLICT = 4.0
 
 
 def check_converged(mode: Mode) -> Check:
@@ -42,6 +47,32 @@ def check_other_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, nam
         )
         checks.append(Check("other_modes", grade(ok=measured or added[telling] < NOTICEABLE), finding, advice))
     return checks
+
+
+def check_prior_conflict(model: Model, draws: Draws) -> list[Check]:
+    """For when no modes were sought. Chains that start near the data stay there, though the mass may all be at a
+    mode where a large variance explains a conflict with the prior away."""
+    means, drops = model.layout.read(draws.values.mean(axis=0)), dict[str, float]()
+    for block in model.layout.blocks:
+        prior: Any = model.priors.get(block.name)
+        if block.support == "real" and prior and prior.proper:
+            mean, size = means[block.name], len(block.columns)
+            moved = np.where(np.eye(size), np.ravel(prior.mean), np.ravel(mean)).reshape(size, *np.shape(mean))
+            drops |= zip(
+                block.columns, np.asarray(jax.vmap(prior.log_density)(moved) - prior.log_density(mean)), strict=True
+            )
+    if not drops:
+        return []
+    worst = max(drops, key=drops.__getitem__)
+    sds = np.sqrt(2 * max(drops[worst], 0))
+    return [
+        Check(
+            "prior_conflict",
+            grade(ok=sds < CONFLICT),
+            f"{worst} is as unlikely under its prior as {sds:.1f} sds of a normal, and no other modes were sought.",
+            "Such a conflict can put most of the posterior at a mode that the chains never reach. Widen that prior.",
+        )
+    ]
 
 
 def check_unit_modes(count: int) -> Check:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from distsens.diagnostics.tails import LARGEST_K, pareto_k
-from distsens.diagnostics.verdict import LEAST_ESS, USELESS_ESS, Check, grade
+from distsens.diagnostics.tails import pareto_k
+from distsens.diagnostics.verdict import LARGEST_K, LEAST_ESS, USELESS_ESS, Check, grade
 
 NEGLIGIBLE_MASS = 0.005
 RUINOUS_MASS = 0.2

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 from arviz_stats.base import array_stats
 
-from distsens.diagnostics.verdict import Check, grade
+from distsens.diagnostics.verdict import LARGEST_K, Check, grade
 from distsens.protocols import Model
-
-LARGEST_K = 0.7
 
 
 def pareto_k(values: np.ndarray) -> float:
@@ -22,12 +20,15 @@ def pareto_k(values: np.ndarray) -> float:
     return k if np.isfinite(k) else np.inf
 
 
-def check_variances_exist(model: Model) -> list[Check]:
-    """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units."""
+def check_variances_exist(model: Model, used_up: Sequence[int]) -> list[Check]:
+    """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units.
+
+    `used_up` is, for each group, the units that go to estimate coefficients with a flat prior.
+    """
     checks = []
-    for group, name in zip(model.groups, model.covariances or (), strict=True):
+    for group, name, used in zip(model.groups, model.covariances or (), used_up, strict=True):
         prior: Any = model.priors[name]
-        shape = prior.tail + (group.units - 1 + model.priors["coef"].proper) / 2
+        shape = prior.tail + (group.units - used) / 2
         if shape <= 2:
             finding = f"With {group.units} units and this prior, the posterior of {name} has no finite sd."
             checks.append(Check("tails", "doubtful", finding, "Use its quantiles, or a prior with a lighter tail."))

@@ -9,6 +9,7 @@ _ORDER: tuple[Verdict, ...] = ("ok", "doubtful", "failed")
 
 LEAST_ESS = 400
 USELESS_ESS = 100
+LARGEST_K = 0.7  # of a Pareto tail
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import fcntl
 import os
 import platform
 import sys
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -39,7 +38,7 @@ def versions() -> dict[str, str]:
 class Worker:
     def __init__(self, name: str) -> None:
         self._name = name
-        self._core = _claim_core()  # XLA has no cap on its threads that holds. It sizes its pool by the affinity.
+        _claim_core()  # XLA has no cap on its threads that holds. It sizes its pool by the affinity.
         self._counters = {key: metrics.Counter(f"distsens_{key}", text, ("actor",)) for key, text in COUNTERS.items()}
         self._gauges = {key: metrics.Gauge(f"distsens_{key}", text, ("actor",)) for key, text in GAUGES.items()}
 
@@ -66,15 +65,18 @@ class Worker:
         return self._name  # shown by the dashboard
 
 
-def _claim_core() -> Any:
-    """Pins this process to a core that no other actor on the machine has, if one is free. Gives the lock on it."""
-    for core in sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else ():
+def _claim_core() -> None:
+    """Pins this process to a core that no other actor has, if one is free. The lock on it lasts as the process does.
+
+    Containers see all their host's cores but not each other's locks, so there pinning must be turned off.
+    """
+    if sys.platform != "linux" or os.environ.get("DISTSENS_PIN_CORES") == "0":
+        return
+    for core in sorted(os.sched_getaffinity(0)):
         with suppress(OSError):
-            path = Path(tempfile.gettempdir(), f"distsens-{os.getuid()}-core-{core}")
-            lock = os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600))
+            lock = os.open(f"/sys/devices/system/cpu/cpu{core}", os.O_RDONLY)  # the same for every user
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             for thread in Path("/proc/self/task").iterdir():
                 with suppress(ProcessLookupError):
                     os.sched_setaffinity(int(thread.name), [core])
-            return lock
-    return None
+            return

@@ -53,9 +53,17 @@ def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, An
     return given
 
 
-def with_data_file(job: Job, path: Path) -> Job:
-    data = job.data.model_dump(include=set(Reading.model_fields))
-    data |= {"path": str(path), "rows": None if job.data.simulate else job.data.rows}
+def for_other_data(data: Mapping[str, Any], path: Path | None) -> dict[str, Any]:
+    """A job's [data] table, for a file or a table in memory that takes the place of its own."""
+    kept = {*Reading.model_fields} if path else {"missing"}
+    if not data.get("simulate"):  # else these are rows a unit
+        kept.add("rows")
+    dropped = DataSpec.model_fields.keys() - kept
+    return {key: own for key, own in data.items() if key not in dropped} | ({"path": str(path)} if path else {})
+
+
+def with_other_data(job: Job, path: Path | None) -> Job:
+    data = for_other_data(job.data.model_dump(), path)
     model = with_absolute_paths({"data": data, "model": {"graph": job.model.graph}}, Path())["model"]
     return job.model_copy(update={"data": DataSpec.model_validate(data), "model": job.model.model_copy(update=model)})
 

@@ -34,6 +34,8 @@ PYTHON_FUNCTION = "a Python function"  # all that a stored job keeps of one
 Function = Annotated[
     Any, BeforeValidator(_function), PlainSerializer(lambda f: PYTHON_FUNCTION if callable(f) else f, when_used="json")
 ]
+Workers = Annotated[int | Literal["auto"], BeforeValidator(_workers)]
+EPSILON = 0.00354  # the Hellinger distance of a unit normal shifted by 0.01
 SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_independent"]
 
 
@@ -57,6 +59,7 @@ FAMILY_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "negbinomial": (("log",), ("dispersion",)),
     "gamma": (("log",), ("dispersion",)),
 }
+COUNTS = ("bernoulli", "binomial", "poisson", "negbinomial")  # whose evidence is a probability, and not a density
 
 
 def _encoding(name: str) -> str:
@@ -173,7 +176,7 @@ class SamplerSpec(Section):
 
 class SensitivitySpec(Section):
     methods: tuple[SensitivityMethod, ...] = ("score", "hellinger")
-    epsilon: Annotated[Number, Field(ge=1e-5, le=0.3)] = 0.00354
+    epsilon: Annotated[Number, Field(ge=1e-5, le=0.3)] = EPSILON
     predict: Annotated[str | list[dict[str, str | float | int]], BeforeValidator(_rows)] | None = None
     draw_jacobians: Annotated[Whole, Field(ge=0, le=10_000)] = 0
 
@@ -210,9 +213,15 @@ class PriorsFile(Section):
     sensitivity: SensitivitySpec = SensitivitySpec()
 
 
+class WorkersSpec(Section):
+    """Of a whole sweep."""
+
+    workers: Workers
+
+
 class Job(Section):
     seed: Annotated[Whole, Field(ge=0)] = 1
-    workers: Annotated[int | Literal["auto"], BeforeValidator(_workers)] = "auto"
+    workers: Workers = "auto"
     data: DataSpec = DataSpec()
     model: ModelSpec
     priors: dict[str, PriorSpec] = Field(default_factory=dict)

@@ -1,8 +1,7 @@
 """Applies changes such as `coef.sd = 1` or `coef.mean[x] = 2` to a run's priors, as a job would state them."""
 
 import copy
-import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,33 +10,6 @@ from distsens.errors import InputError, quoted, suggestion
 from distsens.job.values import BOUNDS, MOVES_SUPPORT
 
 Priors = dict[str, dict[str, Any]]
-
-
-def parse_settings(texts: Sequence[str]) -> dict[str, Any]:
-    """From the command line's KEY=VALUE. A term may hold an equals sign, so the value starts after any brackets."""
-    settings = {}
-    for text in texts:
-        head = text.partition("{")[0]
-        at = text.find("=", head.rfind("]=") + 1) if "]=" in head else text.find("=")
-        try:
-            settings[text[:at].strip()] = tomllib.loads("value = " + text[at + 1 :] if at > 0 else "=")["value"]
-        except tomllib.TOMLDecodeError:
-            raise InputError(
-                f"Cannot read --set {quoted(text)}. Write it like coef.sd=1, 'coef.mean[x]=0.5' or "
-                "'coef={dist=\"cauchy\",scale=1}'."
-            ) from None
-    return settings
-
-
-def parse_reading(texts: Sequence[str]) -> dict[str, Any]:
-    """From the command line's --read KEY=VALUE. `missing` may come more than once."""
-    given: dict[str, Any] = {}
-    for key, _, value in (text.partition("=") for text in texts):
-        if key == "missing":
-            given.setdefault(key, []).append(value)
-        else:
-            given[key] = int(value) if key == "header_row" and value.isdecimal() else value.replace("\\t", "\t")
-    return given
 
 
 def changed(priors: Priors, terms: Mapping[str, tuple[str, ...]], settings: Mapping[str, Any]) -> Priors:

@@ -29,7 +29,6 @@ class Mode:
     point: np.ndarray
     log_density: float
     factor: Factor  # of minus the Hessian, made positive definite if the search did not converge
-    iterations: int
     converged: bool
 
 
@@ -68,7 +67,7 @@ def find_mode(objective: Minimisable, start: np.ndarray, *, max_iterations: int 
     shift = 1e-8
     while factor is None:
         factor, shift = _cholesky(hessian, shift * scale**2), shift * 10
-    return Mode(point, -value, factor, iteration, converged)
+    return Mode(point, -value, factor, converged)
 
 
 def _cholesky(hessian: Matrix, shift: np.ndarray | float) -> Factor | None:

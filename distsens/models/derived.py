@@ -2,6 +2,7 @@
 
 import ast
 import re
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -53,6 +54,17 @@ class Function:
 
 
 @dataclass(frozen=True)
+class Given:
+    """A user's function. Its copies on a worker are equal, so that each task does not compile it again."""
+
+    function: Callable[[Values], Array] = field(compare=False)
+    identity: uuid.UUID = field(default_factory=uuid.uuid4)
+
+    def __call__(self, values: Values) -> Array:
+        return self.function(values)
+
+
+@dataclass(frozen=True)
 class Expression:
     """Arithmetic on named parameters. It is walked, never evaluated as code."""
 
@@ -88,7 +100,7 @@ def build_outputs(job: Job, problem: Problem) -> Outputs:
     named = dict(zip(layout.columns, np.asarray(layout.report(jax.tree.map(np.asarray, start))), strict=True)) | start
     for name, given in job.derived.items():
         try:
-            part = Function(given if callable(given) else _expression(given, layout.columns))
+            part = Function(Given(given) if callable(given) else _expression(given, layout.columns))
             with users_fault(Path(getattr(getattr(given, "__code__", None), "co_filename", "the function"))):
                 shape = jax.eval_shape(part, named).shape
         except InputError as error:

@@ -9,10 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from distsens.data.columns import Columns
-from distsens.data.design import column_names, design_on, label_names, plain_formula
+from distsens.data.design import design_with_gaps, plain_formula
 from distsens.data.graph import read_graph
-from distsens.data.sources import read_table
 from distsens.errors import InputError, listed
 from distsens.job.schema import ModelSpec
 from distsens.mode.sparse import log_determinant
@@ -35,16 +33,12 @@ DEFAULT_PRECISION = Gamma(0.5, 0.01)  # a log relative risk has no units; its sd
 
 
 def build_disease_map(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
-    formula, effects = (
-        plain_formula(spec.formula or "", "disease_map"),
-        tuple(e for e in EFFECTS if e in (spec.effects or EFFECTS)),
-    )
-    name, used = spec.area or "", column_names([formula.response, *formula.predictors])
-    table = read_table(source, list(dict.fromkeys([*used, name])), labels={name, *label_names(formula.predictors)})
-    every = Columns(table, may_lack=[column for column in used if column != name])
-    design, areas = design_on(Columns(table), formula), every.factor(name)
-    check_response(design, spec.model_copy(update={"family": "poisson"}))
-    area, count = areas.codes[np.searchsorted(every.rows, design.columns.rows)], len(areas.levels)
+    formula, name = plain_formula(spec.formula or "", "disease_map"), spec.area or ""
+    effects = tuple(own for own in EFFECTS if own in (spec.effects or EFFECTS))
+    design, every, complete = design_with_gaps(source, formula, name, index_is_label=True)
+    areas = every.factor(name)
+    check_response(design, spec)
+    area, count = areas.codes[complete], len(areas.levels)
     layout = Layout((Vector("coef", design.fixed.terms), *(Precision(f"{own}_precision") for own in effects)))
     stated.check_names(given, [block.name for block in layout.blocks])
     stated.refuse_flat(given)

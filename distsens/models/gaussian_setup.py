@@ -82,9 +82,7 @@ def _check_identified(design: Design, scales: Scales, priors: dict[str, Any], gi
             "Give [priors] precision a gamma prior, or leave it out for the default."
         )
     if units and not priors["cov"].proper:
-        # Flat coefficients that one term's effects could absorb each use up a unit.
-        absorbed = max(scales.between_terms - width + 1, min(scales.between_terms, 1))
-        needed = 2 * width + (0 if priors["coef"].proper else absorbed)
+        needed = 2 * width + (0 if priors["coef"].proper else scales.absorbed)
         if units < needed:
             raise InputError(
                 f"With {units} units a flat prior on cov gives no posterior; it takes {needed}. "

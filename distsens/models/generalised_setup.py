@@ -30,6 +30,7 @@ from distsens.models.scales import (
 )
 from distsens.models.unit_summaries import UnitSummaries, summarise_units
 from distsens.models.working import uncensored, without_outliers
+from distsens.numerics.rules import WIDEST_GRID
 from distsens.parameters import Block, Covariance, Layout, Precision, Scalar, Values, Vector
 from distsens.priors import stated
 from distsens.protocols import Group, Model
@@ -174,6 +175,8 @@ def _hierarchy(
     width = len(design.varying.terms)
     whiten = np.linalg.cholesky(scales.effect_shape)
     ranks = np.maximum(np.count_nonzero(np.diagonal(summaries.varying), axis=1), 1)
+    if ranks.max() + units.own_dispersion > WIDEST_GRID:  # grids cannot be refined as often as Sobol points
+        ranks[:] = ranks.max()
     by_observation = observation_rows(design)
     codes = design.units.codes[by_observation[0]]
     buckets, cells = [], []

@@ -13,8 +13,10 @@ from distsens.models.gaussian_setup import build_gaussian
 from distsens.models.generalised_setup import build_generalised
 from distsens.models.problem import Problem
 from distsens.models.responses import family_of
+from distsens.models.scales import measure
 from distsens.models.state_space_setup import build_state_space
 from distsens.models.two_equations_setup import build_two_equations
+from distsens.models.unit_summaries import summarise_units
 from distsens.models.user_setup import build_user_problem
 from distsens.numerics.compiled import aligned
 from distsens.priors.stated import Stated
@@ -32,7 +34,11 @@ def _from_formula(source: Any, spec: ModelSpec, given: Stated) -> Problem:
     response = design.observed
     if isinstance(family := family_of(spec), Tobit):
         response += f" censored to [{family.lower:g}, {family.upper:g}]"
-    return Problem(model, design.columns, labels, notes, check_variances_exist(model), response)
+    used_up = [
+        0 if model.priors["coef"].proper else measure(summarise_units(replace(design, groupings=(own,)))).absorbed
+        for own in design.groupings
+    ]
+    return Problem(model, design.columns, labels, notes, check_variances_exist(model, used_up), response)
 
 
 KINDS: dict[str, Callable[[Any, ModelSpec, Stated], Problem]] = {

@@ -5,7 +5,7 @@ import numpy as np
 from distsens.data.design import Design
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
-from distsens.models.families import FAMILIES, Choice, Family, Probit, StudentT, Tobit
+from distsens.models.families import FAMILIES, Choice, Family, Poisson, Probit, StudentT, Tobit
 
 DEFAULT_DF = 5.0
 
@@ -13,6 +13,8 @@ DEFAULT_DF = 5.0
 def family_of(spec: ModelSpec) -> Family:
     if spec.kind == "choice":
         return Choice()
+    if spec.kind == "disease_map":
+        return Poisson()
     if spec.family == "student_t":
         return StudentT(spec.df or DEFAULT_DF)
     if spec.family == "tobit":
@@ -35,10 +37,11 @@ def check_response(design: Design, spec: ModelSpec) -> None:
     if len(bad := np.flatnonzero(~family.allows(design.response, design.trials))):
         needs = "0 or 1" if spec.family == "bernoulli" else family.requirement
         of = f" in {design.trials[bad[0]]:g} trials" if spec.family == "binomial" else ""
+        kind = spec.family or ("poisson" if spec.kind == "disease_map" else "choice")
         more = f" (so do {len(bad) - 1:,} more rows)" if len(bad) > 1 else ""
         raise InputError(
             f"In {design.columns.place(bad[0])}, {quoted(design.response_name)} has the value "
-            f"{design.response[bad[0]]:g}{of}{more}, but a {spec.family or 'choice'} response must be {needs}. "
+            f"{design.response[bad[0]]:g}{of}{more}, but a {kind} response must be {needs}. "
             "Correct such rows, or choose another family."
         )
     if isinstance(family, Tobit) and family.side(design.response).all():

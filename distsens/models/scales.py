@@ -30,6 +30,11 @@ class Scales:
     between_terms: int  # fixed columns that the unit effects could absorb
     effect_shape: np.ndarray  # (Z′Z / rows)⁻¹: the covariance of effects that add variance 1 a term
 
+    @property
+    def absorbed(self) -> int:
+        """The coefficients that one term's effects could absorb. Under a flat prior each uses up a unit."""
+        return max(self.between_terms - len(self.effect_shape) + 1, min(self.between_terms, 1))
+
 
 def measure(summaries: UnitSummaries) -> Scales:
     pooled = summaries.pooled()

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distsens.data.columns import Columns
-from distsens.data.design import Matrix, column_names, design_on, label_names, plain_formula
-from distsens.data.sources import read_table
+from distsens.data.design import Matrix, design_with_gaps, plain_formula
 from distsens.data.times import time_steps
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
@@ -28,16 +26,9 @@ STATES = {"local_level": ("level",), "local_trend": ("level", SLOPE), "autoregre
 
 def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
     formula, states = plain_formula(spec.formula or "", "state_space"), STATES[spec.states or "local_level"]
-    used = column_names([formula.response, *formula.predictors])
-    table = read_table(
-        source,
-        list(dict.fromkeys([*used, *([spec.time] if spec.time else [])])),
-        labels=label_names(formula.predictors),
-    )
-    every = Columns(table, may_lack=[name for name in used if name != spec.time])
-    design = design_on(Columns(table), formula)
+    design, every, complete = design_with_gaps(source, formula, spec.time, index_is_label=False)
     steps, times = time_steps(every, spec.time)
-    steps, terms = steps[np.searchsorted(every.rows, design.columns.rows)], design.fixed.terms
+    steps, terms = steps[complete], design.fixed.terms
     if "level" in states and ("Intercept" not in terms or SLOPE in terms):
         raise InputError(f"Keep the intercept, which is the level at the start, and name no column {quoted(SLOPE)}.")
     if SLOPE in states:

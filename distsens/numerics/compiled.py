@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+from filelock import FileLock
 
 jax.config.update("jax_enable_x64", True)
 
@@ -46,19 +47,24 @@ def aligned(tree: T) -> T:
 
 def enable_cache() -> dict[str, str]:
     """Keeps compiled kernels on disk. Returns the variables that make another process share them."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home, "distsens")).absolute()
+    home = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    home = home or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    folder = Path(home, "distsens").absolute()  # of our own, because we evict from it
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _drop_half_written(folder)
     except OSError:
         return {}
-    if not os.access(folder, os.W_OK):
-        return {}
-    settings = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_compilation_cache_max_size": CACHE_BYTES,  # a limit also makes JAX lock the folder
-        "jax_persistent_cache_min_compile_time_secs": 0.1,
-    }
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    return {name.upper(): str(value) for name, value in settings.items()}
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)  # a limit also makes JAX lock the folder
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    return {"JAX_COMPILATION_CACHE_DIR": str(folder.parent)}
+
+
+def _drop_half_written(folder: Path) -> None:
+    """JAX writes an entry in place, and then its time. One that a kill left with no time stops all later writes."""
+    with FileLock(folder / ".lockfile", timeout=10):
+        names = {path.name for path in folder.iterdir()}
+        for name in names:
+            if name.endswith("-cache") and name.removesuffix("cache") + "atime" not in names:
+                (folder / name).unlink()

@@ -121,5 +121,6 @@ class LKJ(AlreadyStandard):
         xp = modules(matrices)[0]
         sds = xp.sqrt(xp.diagonal(matrices, axis1=-2, axis2=-1))
         pivots = xp.diagonal(xp.linalg.cholesky(matrices), axis1=-2, axis2=-1)
-        variables = [2 * xp.log(pivots / sds).sum(axis=-1)] * bool(self.correlations) + [sds] * bool(self.sd)
+        variables = [2 * xp.log(pivots / sds).sum(axis=-1)] if self.correlations else []
+        variables += [sds] if self.sd else []
         return variables, -(np.log(2) + sds.shape[-1] * xp.log(sds)).sum(axis=-1) if self.sd else 0.0

@@ -30,7 +30,7 @@ class _Wisharts:
         size = len(self.scale)
         roots = jnp.linalg.cholesky(value), jnp.linalg.cholesky(self.scale)
         of_value, of_scale = (jnp.log(jnp.diag(root)).sum() for root in roots)
-        divisor, dividend = roots[:: -self.sign]
+        divisor, dividend = roots[::-1] if self.sign > 0 else roots
         trace = jnp.sum(solve_triangular(divisor, dividend, lower=True) ** 2)
         constant = self.df * size * np.log(2) / 2 + multigammaln(self.df / 2, size)
         return self.sign * self.df * (of_value - of_scale) - (size + 1) * of_value - trace / 2 - constant
@@ -100,7 +100,8 @@ class _Wisharts:
         """Degrees of freedom, NaN where the row is no prior, and rates."""
         roots, log_dets = symmetric.roots(symmetric.unpack(rows[:, 1:]))
         roots = np.linalg.inv(roots).mT if self.sign > 0 else roots
-        return np.where(rows[:, 0] > len(self.scale) - 1, rows[:, 0] + 0 * log_dets, np.nan), roots @ roots.mT
+        valid = (rows[:, 0] > len(self.scale) - 1) & np.isfinite(log_dets)
+        return np.where(valid, rows[:, 0], np.nan), roots @ roots.mT
 
     def _log_normaliser(self, df: np.ndarray, rates: np.ndarray) -> np.ndarray:
         size = len(self.scale)

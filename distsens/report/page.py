@@ -11,7 +11,8 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError
-from distsens.report import markup, words
+from distsens.report import markup
+from distsens.report.job_text import portable_job
 from distsens.report.plots import checks, estimates, priors
 from distsens.results.result import Result
 
@@ -36,7 +37,7 @@ def write_report(result: Result, path: Path) -> None:
             pictures[name] = _picture(plot, result)
         except InputError as error:
             reasons[name] = str(error)
-    job, data_file = words.portable_job(result)
+    job, data_file = portable_job(result)
     text = markup.rendered("report.html", result, pictures=pictures, absent=reasons, job=job, data_file=data_file)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

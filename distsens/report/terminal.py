@@ -11,6 +11,7 @@ from rich.text import Text
 
 from distsens.errors import plain_text
 from distsens.report import words
+from distsens.report.job_text import as_toml
 from distsens.results.result import Result, Sweep, WhatIf
 
 STYLES = {
@@ -43,7 +44,7 @@ def print_priors(
         line(console, title, "bold")
     for name, prior in stated.items():
         remark = "  # default, scaled to the data" if name in defaults else ""
-        line(console, f"{name} = {words.as_toml(prior)}{remark}", indent=2)
+        line(console, f"{name} = {as_toml(prior)}{remark}", indent=2)
 
 
 def print_result(console: Console, result: Result) -> None:

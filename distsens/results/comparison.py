@@ -7,10 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.errors import InputError, quoted
+from distsens.job.schema import COUNTS
 from distsens.results import schemas
 from distsens.results.result import Result
-
-COUNTS = ("bernoulli", "binomial", "poisson", "negbinomial")
 
 
 def compare(results: Sequence[Result]) -> pa.Table:

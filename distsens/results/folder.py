@@ -127,17 +127,14 @@ def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
 def read_json(path: Path, keys: set[str]) -> dict[str, Any]:
     try:
         info = json.loads(path.read_text(encoding="utf-8-sig"))
-        if (newer := info["format_version"] > FORMAT_VERSION) or info.keys() >= keys:
-            if not newer:
-                return info
-            raise InputError(
-                f"{path.parent} was written in a later format ({info['format_version']}). Upgrade distsens."
-            )
-    except InputError:
-        raise
+        newer = info["format_version"] > FORMAT_VERSION
     except (OSError, ValueError, KeyError, TypeError):
-        pass
-    raise _damaged(path)
+        raise _damaged(path) from None
+    if newer:
+        raise InputError(f"{path.parent} was written in a later format ({info['format_version']}). Upgrade distsens.")
+    if keys - info.keys():
+        raise _damaged(path)
+    return info
 
 
 def read_table(path: Path) -> pa.Table:

@@ -61,7 +61,7 @@ class Result:
         return {name: table.to_pandas() for name, table in _tables(self).items() if len(table)}
 
     def to_csv(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Writes every table that has rows. No text in them can be taken for a formula by a spreadsheet."""
+        """Writes every table that has rows, but `effects`. A spreadsheet can take no text in them for a formula."""
         tables = _tables(self)
         del tables["effects"]
         return write_tables(tables, Path(folder).expanduser())

@@ -15,7 +15,7 @@ from distsens.mode.hessian import Objective, Pattern
 from distsens.mode.sparse import SparsePattern
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.parameters import Values
-from distsens.protocols import FieldModel, Model, QuadratureModel, UnitModel, effect_count
+from distsens.protocols import FieldModel, Model, QuadratureModel, UnitModel, collapsed_size, effect_count
 from distsens.sampling import field
 from distsens.sampling.charts import Coordinates
 
@@ -65,8 +65,7 @@ def is_large(model: Model) -> TypeGuard[UnitModel]:
     """Whether its sums over units are worth spreading over workers."""
     if not (isinstance(model, UnitModel) and model.groups and model.work >= LARGE):
         return False
-    size = sum(len(block.columns) for block in model.layout.blocks if block.name not in model.integrated)
-    return isinstance(model, QuadratureModel) or size <= MOST_DIFFERENCED
+    return isinstance(model, QuadratureModel) or collapsed_size(model) <= MOST_DIFFERENCED
 
 
 def part_count(model: Model) -> int:

@@ -28,7 +28,7 @@ def hellinger_of_shift(shift: np.ndarray | float) -> np.ndarray:
 
 def _hellinger(log_ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """1 − BC² is the variance of √w over its mean square, in which nothing cancels."""
-    roots = np.expm1(log_ratios / 2)
+    roots = np.expm1((log_ratios - log_ratios.max(axis=1, keepdims=True)) / 2)
     mean = roots @ weights
     variance = (roots - mean[:, None]) ** 2 @ weights
     deficit = variance / (variance + (1 + mean) ** 2)
@@ -90,7 +90,8 @@ def contour(prior: Prior, points: np.ndarray, weights: np.ndarray, shift: float,
     power = 2 if distance == "hellinger" else 1
     ratios = (np.concatenate(moved) / epsilon) ** power
     ratios = stride * np.fft.irfft(np.fft.rfft(ratios), count) if stride > 1 else ratios
-    return Contour(epsilon, angles[found], prior.restored(rows[found]), np.maximum(ratios, 0) ** (1 / power))
+    ratios = np.clip(ratios, 0, epsilon**-2 if distance == "hellinger" else np.inf)  # interpolation can overshoot
+    return Contour(epsilon, angles[found], prior.restored(rows[found]), ratios ** (1 / power))
 
 
 def _reach(shifts: Callable[[np.ndarray], np.ndarray], base: np.ndarray, steps: np.ndarray, shift: float) -> np.ndarray:

@@ -33,7 +33,7 @@ class Robustness:
 
     @property
     def verdict(self) -> str:
-        return "hangs" if self.worst >= HANGS else "informs" if self.worst >= INFORMS else "data_dominate"
+        return "data_dominate" if self.worst < INFORMS else "informs" if self.worst < HANGS else "hangs"  # NaN too
 
 
 def robustness(prior: Prior, prior_draws: np.ndarray, draws: Draws) -> Robustness:

@@ -19,7 +19,11 @@ from distsens.sensitivity.subjects import Subject
 class Attached:
     block: Block
     subject: Subject
-    columns: list[str]
+    entries: dict[str, str]  # its columns, by their indices
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.entries.values())
 
 
 def members(name: str, columns: Mapping[str, np.ndarray]) -> dict[str, str]:
@@ -42,7 +46,8 @@ def attach(given: stated.Stated, columns: Mapping[str, np.ndarray]) -> list[Atta
         support = stated.ELEMENTWISE[spec.dist].support if spec.dist in stated.ELEMENTWISE else "real"
         block: Block
         if (spec.dist in stated.ON_MATRICES or (spec.dist, key) == ("flat", "cov")) and (entries or key in named):
-            block, values = _matrix(key, spec, entries or {"1,1": named[key]}, columns)
+            entries = {index.replace(", ", ","): own for index, own in entries.items()} or {"1,1": named[key]}
+            block, values = _matrix(key, spec, entries, columns)
         elif key in named:
             block, values, entries = Scalar(key, support), columns[named[key]], {"": named[key]}  # type: ignore[arg-type]
         elif entries:
@@ -66,9 +71,7 @@ def attach(given: stated.Stated, columns: Mapping[str, np.ndarray]) -> list[Atta
             )
         if np.ptp(values, axis=0).max() == 0:
             raise InputError(f"{quoted(key)} is the same in every draw, so it has no prior. Remove it from [priors].")
-        found.append(
-            Attached(block, Subject(key, block.terms, prior_on(block, given, values), values), list(entries.values()))
-        )
+        found.append(Attached(block, Subject(key, block.terms, prior_on(block, given, values), values), entries))
     return found
 
 
@@ -92,10 +95,9 @@ def _is_correlation(matrices: np.ndarray) -> bool:
 
 
 def _matrix(
-    key: str, spec: PriorSpec, entries: dict[str, str], columns: Mapping[str, np.ndarray]
+    key: str, spec: PriorSpec, pairs: dict[str, str], columns: Mapping[str, np.ndarray]
 ) -> tuple[Covariance, np.ndarray]:
     """From all entries or one triangle. A full matrix with zeros above its diagonal is a Cholesky factor."""
-    pairs = {index.replace(", ", ","): column for index, column in entries.items()}
     terms = tuple(
         index[: len(index) // 2] for index in pairs if index == f"{index[: len(index) // 2]},{index[: len(index) // 2]}"
     )

@@ -18,7 +18,7 @@ from distsens.models.responses import family_of
 from distsens.numerics.compiled import enable_cache
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
-from distsens.protocols import Group, Model, QuadratureModel, UnitModel, unit_prior
+from distsens.protocols import Model, QuadratureModel, UnitModel, unit_prior
 from distsens.results.result import Result
 from distsens.sampling.units import effect_draws
 
@@ -88,9 +88,7 @@ class Fitted:
             units = np.array([fitted.get(label, -1) for label in grouping.units.levels])
             own = np.empty((len(units), len(group.terms), count))
             if model.covariances:
-                own[units < 0] = _new_effects(
-                    model, group, self.values[model.covariances[at]], int(np.sum(units < 0)), rng
-                )
+                own[units < 0] = _new_effects(model, self.values[model.covariances[at]], int(np.sum(units < 0)), rng)
             if self.stored is None:
                 _fill_known(own, model, self.draws, units, self.stream)
             else:
@@ -105,9 +103,6 @@ class Fitted:
 def rebuilt(result: Result, seed: int, most_draws: int | None) -> Fitted:
     enable_cache()
     job = read_job(result.info["job"], seed=seed)
-    spec = job.model
-    if spec.kind == "disease_map":
-        spec = spec.model_copy(update={"family": "poisson"})
     problem = build_problem(job, result.data)
     draws = np.column_stack([result.draws[name] for name in problem.model.layout.columns])
     rows, stored = np.arange(len(draws)), None
@@ -116,10 +111,12 @@ def rebuilt(result: Result, seed: int, most_draws: int | None) -> Fitted:
         stored = result.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(rows), -1).T
     kept = slice(None, None, math.ceil(len(rows) / (most_draws or len(rows))))
     stored = None if stored is None else stored[:, kept]
-    return Fitted(job, problem, family_of(spec), rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict"))
+    return Fitted(
+        job, problem, family_of(job.model), rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict")
+    )
 
 
-def _new_effects(model: Model, group: Group, cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _new_effects(model: Model, cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     effects = np.einsum("dij,ujd->uid", np.linalg.cholesky(cov), rng.standard_normal((count, cov.shape[-1], len(cov))))
     if name := unit_prior(model):
         shapes = model.priors[name].draw((count, 1, len(cov)), rng)  # type: ignore[attr-defined]
@@ -142,7 +139,7 @@ def _fill_known(effects: np.ndarray, model: Model, draws: np.ndarray, units: np.
 
 def _bounded(design: Design, draws: int, chosen: np.ndarray | None) -> list[np.ndarray]:
     """Rows, a bounded number at a time. Those of a task stay together and adjacent."""
-    sets = design.tasks.codes if design.tasks else np.arange(len(design.response))
+    sets = design.observations
     order = np.argsort(sets, kind="stable")
     order = order if chosen is None else order[chosen[order]]
     block = np.searchsorted(sets[order], sets[order]) * draws // CELLS_A_BLOCK

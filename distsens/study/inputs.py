@@ -76,22 +76,22 @@ def check_same_outputs(before: Mapping[str, Any], now: Prepared) -> None:
 
 
 def changed_files(given: Mapping[str, Any]) -> list[Path]:
-    """Refuses a changed job. A file that has gone has not changed: the run has its own copy of the job and data."""
+    """A file that has gone has not changed: the run has its own copy of the job and data."""
+    return [Path(name) for name, own in given["files"].items() if Path(name).exists() and _digest(Path(name)) != own]
+
+
+def check_same_job_file(given: Mapping[str, Any]) -> None:
+    """And the same distsens to read it."""
     if given["version"] != version("distsens"):
         raise InputError(f"This run was begun by distsens {given['version']}. Finish it with that, or start a new one.")
     if given["job_file"] and (path := Path(given["job_file"]["path"])).exists():
         check_same_job(given["job_file"]["tables"], as_json(read_tables(path)), str(path))
-    return _changed(given)
 
 
-def check_same_model(given: Mapping[str, Any]) -> None:
-    for path in _changed(given):
+def check_same_model(given: Mapping[str, Any], changed: list[Path]) -> None:
+    for path in changed:
         if str(path) != given["job"]["data"].get("path"):
             raise refusal(f"{path} has changed since this run began")
-
-
-def _changed(given: Mapping[str, Any]) -> list[Path]:
-    return [Path(name) for name, own in given["files"].items() if Path(name).exists() and _digest(Path(name)) != own]
 
 
 def by_content(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The memory that a run will need on the driver's machine, roughly."""
 
-from distsens.numerics.memory import check_fits
+from distsens.engine.pools import Where
 from distsens.protocols import effect_count
 from distsens.sensitivity.inputs import hyperparameter_values
 from distsens.study.driver import Prepared
@@ -10,7 +10,8 @@ A_CELL, AN_EFFECT = 60, 500  # bytes for each value of the data, and for each ro
 COPIES_OF_DRAWS = 12
 
 
-def estimate(prepared: Prepared, actors: int) -> float:
+def estimate(prepared: Prepared, where: Where) -> float:
+    actors = 0 if where.address else where.workers or 0
     problem, sampler = prepared.problem, prepared.job.sampler
     model, cells = problem.model, 0
     if problem.data:
@@ -19,9 +20,3 @@ def estimate(prepared: Prepared, actors: int) -> float:
     columns = len(prepared.outputs.names) + len(hyperparameter_values(model))
     own = A_CELL * cells + AN_EFFECT * effect_count(model) + 8 * COPIES_OF_DRAWS * draws * columns
     return own + PROCESS * (1 + actors) + RAY * bool(actors)
-
-
-def checked_estimate(prepared: Prepared, actors: int) -> float:
-    needed = estimate(prepared, actors)
-    check_fits(needed, "This job", "Use fewer --workers, draws, rows or terms, or a larger machine.")
-    return needed

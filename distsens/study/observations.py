@@ -12,6 +12,7 @@ from distsens.data.design import Design, Grouping, Matrix, build_design, design_
 from distsens.data.sources import read_table
 from distsens.errors import InputError
 from distsens.numerics.memory import check_fits
+from distsens.protocols import effect_count
 from distsens.results.result import Result
 from distsens.study.fitted import Block, Fitted, rebuilt
 
@@ -44,9 +45,9 @@ def why_not(result: Result) -> str | None:
 def pointwise(result: Result, seed: int) -> Pointwise:
     """An observation is a row, or a task of a choice, whose outcome is the position of the row that was chosen."""
     fitted, design = _rebuilt(result, seed, None, "pointwise log likelihood")
-    count, effects = len(fitted.draws), sum(own.units * len(own.terms) for own in fitted.problem.model.groups)
+    count, effects = len(fitted.draws), effect_count(fitted.problem.model)
     check_fits(8 * count * (2 * len(design.response) + effects), "The pointwise log likelihood", "Use fewer draws.")
-    sets = design.tasks.codes if design.tasks else np.arange(len(design.response))
+    sets = design.observations
     observed, found = np.zeros(sets.max() + 1), np.zeros((count, sets.max() + 1))
     for block, of_first_stage in _blocks(fitted, design, fitted.stream.generator(), None):
         y, places = design.response[block.rows], sets[block.rows]
@@ -59,9 +60,9 @@ def pointwise(result: Result, seed: int) -> Pointwise:
     return Pointwise(design.response_name, fitted.rows, observed, found)
 
 
-def replicates(result: Result, seed: int = 1) -> Replicates:
-    fitted, design = _rebuilt(result, seed, REPLICATES, "posterior predictive check")
-    rng, sets = fitted.stream.generator(), design.tasks.codes if design.tasks else np.arange(len(design.response))
+def replicates(result: Result) -> Replicates:
+    fitted, design = _rebuilt(result, 1, REPLICATES, "posterior predictive check")
+    rng, sets = fitted.stream.generator(), design.observations
     chosen = (rng.random(sets.max() + 1) < MOST_ROWS / len(sets))[sets]
     parts = [(block.rows, fitted.outcome(block, rng)) for block, _ in _blocks(fitted, design, rng, chosen)]
     rows, outcomes = map(np.concatenate, zip(*parts, strict=True))
@@ -75,10 +76,10 @@ def _rebuilt(result: Result, seed: int, most_draws: int | None, wanted: str) -> 
     fitted = rebuilt(result, seed, most_draws)
     spec, data = fitted.job.model, fitted.problem.data
     assert data
+    if spec.kind == "iv":
+        return fitted, design_on(data, plain_formula(spec.formula or "", "iv"))
     if spec.kind != "disease_map":
-        return fitted, design_on(data, plain_formula(spec.formula or "", "iv")) if spec.kind == "iv" else build_design(
-            result.data, spec
-        )
+        return fitted, build_design(result.data, spec)
     counted = Columns(read_table(result.data, None, labels=result.data.column_names))
     design, (group,) = design_on(counted, plain_formula(spec.formula or "", spec.kind)), fitted.problem.model.groups
     ones = Matrix(np.ones((len(counted.rows), len(group.terms))), group.terms)
@@ -96,9 +97,8 @@ def _blocks(
     cov = values["cov"]
     slope = cov[:, 0, 1] / cov[:, 1, 1]
     for block in fitted.blocks(design, rng, chosen):
-        error = (first.response - first.offset)[block.rows, None] - first.fixed.values[block.rows] @ values[
-            "first_stage"
-        ].T
+        expected = first.offset[block.rows, None] + first.fixed.values[block.rows] @ values["first_stage"].T
+        error = first.response[block.rows, None] - expected
         given = block._replace(
             eta=block.eta + slope * error, dispersion=1 / (cov[:, 0, 0] - slope * cov[:, 0, 1])[None]
         )

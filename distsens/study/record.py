@@ -41,12 +41,12 @@ def _shares_with(name: str) -> str:
 def result_of(
     context: Context, problem: Problem, sampled: Sampled, units: UnitOutcome, sensitivities: Sensitivities
 ) -> Result:
-    found = _tables(context, problem, sampled, units) | units.tables | sensitivities.tables
+    found = _tables(context, problem, sampled) | units.tables | sensitivities.tables
     checks = [*problem.checks, *sampled.checks, *units.checks, *sensitivities.checks]
     return assembled(_info(context, problem, sampled, checks), found)
 
 
-def _tables(context: Context, problem: Problem, sampled: Sampled, units: UnitOutcome) -> dict[str, pa.Table]:
+def _tables(context: Context, problem: Problem, sampled: Sampled) -> dict[str, pa.Table]:
     model, draws, chains = problem.model, sampled.draws, sampled.chains
     names = model.layout.columns
     found = {
@@ -92,7 +92,6 @@ def _info(context: Context, problem: Problem, sampled: Sampled, checks: list[Che
 
 
 def _evidence(model: Model, sampled: Sampled) -> dict[str, Any]:
-    keys = ("log_evidence", "log_evidence_se", "log_evidence_as_published")
     if improper := [name for name, prior in model.priors.items() if not prior.proper]:
         why = f"a flat prior ({', '.join(improper)}) is improper, and has no marginal likelihood"
     elif not sampled.threshold:
@@ -100,6 +99,7 @@ def _evidence(model: Model, sampled: Sampled) -> dict[str, Any]:
     elif overall(sampled.threshold.checks) == "failed":
         why = "the threshold sampler failed"
     else:
+        keys = ("log_evidence", "log_evidence_se", "log_evidence_as_published")
         values = (*sampled.threshold.log_evidence, sampled.threshold.log_evidence_as_published)
         return dict(zip(keys, values, strict=True)) | {"log_evidence_note": None}
-    return dict.fromkeys(keys) | {"log_evidence_note": why}
+    return {"log_evidence_note": why}

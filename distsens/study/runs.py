@@ -12,13 +12,14 @@ from distsens.errors import InputError
 from distsens.job.reader import read_job
 from distsens.job.schema import Job
 from distsens.numerics.compiled import enable_cache
+from distsens.numerics.memory import check_fits
 from distsens.results import folder as folders
 from distsens.results.folder import CHECKPOINTS, DATA, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
 from distsens.results.result import Result
 from distsens.study import inputs, record, selection
 from distsens.study.context import Observer
 from distsens.study.driver import Prepared, prepare, solve
-from distsens.study.memory import checked_estimate, estimate
+from distsens.study.memory import estimate
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORTH_RAY = 1e10
@@ -111,14 +112,14 @@ def _where(prepared: Prepared, request: Request) -> Where:
     automatic = None if request.address else cores if cores > 1 and prepared.work > WORTH_RAY else 0
     where = Where(automatic if job.workers == "auto" else job.workers, request.address)
     where.check()
-    checked_estimate(prepared, 0 if where.address else where.workers or 0)
+    check_fits(estimate(prepared, where), "This job", "Use fewer --workers, draws, rows or terms, or a larger machine.")
     return where
 
 
 def _given(folder: Folder) -> dict[str, Any]:
     if is_unfinished(folder.path):
         return folders.read_json(folder.unfinished / INPUT, inputs.KEYS | {"notes", "dropped"})
-    info = folders.load(folder.path).info
+    info = folders.read_json(folder.path / INFO, folders.INFO_KEYS)
     if info["method"] == "external":
         raise InputError("These draws were made elsewhere, so there is no run to carry on. Make more of them there.")
     # A run of format 1 has only its job, with the priors filled in.
@@ -134,8 +135,9 @@ def _stored_data(folder: Folder) -> Any:
 
 def _check_unchanged(given: dict[str, Any], folder: Folder, now: Prepared | None) -> None:
     """A data file may have been saved anew, so long as the values that the model uses are the same."""
-    inputs.check_same_model(given)
-    if inputs.changed_files(given) and not now:
+    inputs.check_same_model(given, changed := inputs.changed_files(given))
+    inputs.check_same_job_file(given)
+    if changed and not now:
         now = prepare(job := read_job(given["job"] | {"derived": {}}), inputs.source_of(job))
     if now and now.problem.data and now.problem.data.fingerprint() != given.get("fingerprint"):
         name = now.job.data.path or "The data"
@@ -147,7 +149,7 @@ def _introduce(prepared: Prepared, where: Where, observer: Observer) -> None:
     what = f"{len(problem.data.rows):,} rows" if problem.data else "the density"
     if model.groups:
         what += " in " + " and ".join(f"{group.units:,}" for group in model.groups) + " units"
-    needed = estimate(prepared, 0 if where.address else where.workers or 0)
+    needed = estimate(prepared, where)
     observer.say(f"Fitting {what}, {described(where)}, with about {needed / 1e9:.1f} GB of memory here")
     for note in problem.notes:
         observer.warn(note)

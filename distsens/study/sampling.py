@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 from distsens.diagnostics import agreement
 from distsens.diagnostics.gradient_ratio import GradientRatio, check_gradient_ratio
-from distsens.diagnostics.modes import check_converged, check_other_modes, check_unit_modes
+from distsens.diagnostics.modes import check_converged, check_other_modes, check_prior_conflict, check_unit_modes
 from distsens.diagnostics.tails import check_derived, check_moments
 from distsens.diagnostics.verdict import Check, grade, is_worse, overall
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared
 from distsens.mode.trust_region import Mode
 from distsens.numerics import rules
-from distsens.protocols import QuadratureModel, has_sweep
+from distsens.protocols import QuadratureModel, has_sweep, is_user_written
 from distsens.sampling.draws import Draws, Effects
 from distsens.sampling.targets import Joint
 from distsens.study import selection
@@ -54,7 +54,7 @@ def sample(
         (chains,) = scheduler.run(plan_chains(main=True))
     elif joint:  # a joint proposal can miss a funnel and still look healthy, so chains always check it
         threshold, chains = scheduler.run(threshold_plan(context, tune_joint(context, *joint)), plan_chains(main=False))
-    elif methods or (has_sweep(context.model) and context.model.covariances is None):
+    elif methods or (has_sweep(context.model) and is_user_written(context.model)):
         # A user's sweep and density are always checked against each other.
         threshold, chains = scheduler.run(_collapsed_plan(context), plan_chains(main=False))
     else:
@@ -124,6 +124,8 @@ def _mode_checks(context: Context, draws: Draws, joint: Mode | None) -> list[Che
     if modes:
         checks.append(check_converged(joint or modes.found[0]))
         checks += check_other_modes(modes.shares, modes.centres, draws, model.layout.columns)
+    else:
+        checks += check_prior_conflict(model, draws)
     if isinstance(model, QuadratureModel):
         checks.append(check_unit_modes(model.multimodal_units(model.layout.read(draws.values[-1]))))
     return checks

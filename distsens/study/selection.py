@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from distsens.errors import InputError
 from distsens.job.schema import Job
 from distsens.numerics import rules
-from distsens.protocols import FieldModel, GibbsModel, Model, QuadratureModel, has_sweep
+from distsens.protocols import FieldModel, GibbsModel, Model, QuadratureModel, collapsed_size, has_sweep
 from distsens.sensitivity.inputs import hyperparameter_values, state_columns
 from distsens.study.context import given_start
 from distsens.study.gibbs_plan import ROLES
@@ -107,7 +107,7 @@ def _why_not_threshold(model: Model) -> str | None:
         return "with several unit terms the units cannot be integrated out one at a time."
     if isinstance(model, FieldModel):
         return None if model.integrated else "the proposal for the field needs a normal prior on the coefficients."
-    size = sum(len(block.columns) for block in model.layout.blocks if block.name not in model.integrated)
+    size = collapsed_size(model)
     if isinstance(model, QuadratureModel):
         if model.dimensions > WIDEST_QUADRATURE:
             return f"quadrature is too slow for units with {model.dimensions} effects."

@@ -1,5 +1,7 @@
 """The priors of a stored run, on its draws. No model is built, and no code of one is run."""
 
+from itertools import product
+
 import jax
 import numpy as np
 from scipy import stats
@@ -43,15 +45,9 @@ def prior_draws(result: Result, wanted: list[str]) -> dict[str, np.ndarray]:
         if own.subject.prior.proper and set(own.columns) & set(wanted):
             drawn = _drawn(own.subject.prior, own.subject.values.shape[1:], rng)
             if isinstance(own.block, Covariance):
-                index = {
-                    f"{a},{b}": (i, j) for i, a in enumerate(own.block.terms) for j, b in enumerate(own.block.terms)
-                }
-                entries = members(own.block.name, dict.fromkeys(own.columns)) or {"1,1": own.columns[0]}  # type: ignore[arg-type]
-                found |= {
-                    name: drawn[:, *index[key.replace(", ", ",")]]
-                    for key, name in entries.items()
-                    if key.replace(", ", ",") in index
-                }
+                for (i, a), (j, b) in product(enumerate(own.block.terms), repeat=2):
+                    if column := own.entries.get(f"{a},{b}".replace(", ", ",")):
+                        found[column] = drawn[:, i, j]
             else:
                 found |= dict(zip(own.columns, own.block.report(drawn).reshape(len(drawn), -1).T, strict=True))
     return {name: found[name] for name in wanted if name in found}

@@ -19,7 +19,8 @@ from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Pool, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
 from distsens.job.grid import Cell, cells_of
-from distsens.job.reader import PATH_KEYS, read_job, with_absolute_paths
+from distsens.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
+from distsens.job.schema import WorkersSpec
 from distsens.numerics.compiled import enable_cache
 from distsens.results import folder as folders
 from distsens.results import schemas, sweeps
@@ -81,6 +82,7 @@ def _cells(tables: Mapping[str, Any], base: str) -> list[Cell]:
 
 
 def _check_files(given: Mapping[str, Any]) -> None:
+    inputs.check_same_job_file(given)
     for changed in inputs.changed_files(given):
         raise inputs.refusal(f"{changed} has changed since this sweep began")
 
@@ -110,8 +112,10 @@ def _given(path: Path) -> dict[str, Any]:
 
 
 def _where(tables: Mapping[str, Any], workers: Any, address: str | None) -> Where:
-    asked = read_job({"model": {"formula": "y ~ 1"}, "workers": tables.get("workers", "auto")}, workers=workers).workers
-    where = Where((None if address else own_cores() * (own_cores() > 1)) if asked == "auto" else asked, address)
+    given = {"workers": tables.get("workers", "auto") if workers is None else workers}
+    asked, cores = validated(WorkersSpec, given, "In the options, ").workers, own_cores()
+    automatic = None if address else cores if cores > 1 else 0
+    where = Where(automatic if asked == "auto" else asked, address)
     where.check()
     return where
 
@@ -178,9 +182,13 @@ def _large_cell(folder: Folder, number: int, prepared: Prepared, pool: Pool, obs
             runs.run_in(own, prepared, pool, _Quiet(observer, f"Cell {number}: "), given)
     except (Outage, WrongVersion):
         raise
-    except (ValueError, RunError, MemoryError) as error:
-        return {number: str(error)}
+    except Exception as error:  # whatever it is, the other cells must go on
+        return {number: _reason(error)}
     return {}
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, RunError | InputError) else repr(error)
 
 
 def _small_cells(folder: Folder, cells: dict[int, Prepared], of_rounds: tuple[int, int]) -> Plan[dict[int, str]]:
@@ -201,8 +209,8 @@ def _small_cells(folder: Folder, cells: dict[int, Prepared], of_rounds: tuple[in
 def _whole_cell(prepared: Prepared) -> pa.RecordBatch:
     try:
         result = solve(prepared, Scheduler(LocalPool(), _Quiet()), _Quiet(), None)
-    except Exception as error:  # whatever it is, the other cells must go on
-        return pa.record_batch({"error": [str(error) if isinstance(error, RunError) else repr(error)]})
+    except Exception as error:
+        return pa.record_batch({"error": [_reason(error)]})
     row: dict[str, Any] = {"info": json.dumps(result.info)}
     for name in schemas.TABLES:
         sink, table = pa.BufferOutputStream(), getattr(result, name)

@@ -9,8 +9,7 @@ import numpy as np
 
 from distsens.diagnostics import evidence, pilot
 from distsens.diagnostics.quadrature import check_quadrature, evidence_correction
-from distsens.diagnostics.tails import LARGEST_K
-from distsens.diagnostics.verdict import LEAST_ESS, Check, overall
+from distsens.diagnostics.verdict import LARGEST_K, LEAST_ESS, Check, overall
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
 from distsens.numerics import rules
 from distsens.protocols import FieldModel, QuadratureModel, effect_count

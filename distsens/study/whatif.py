@@ -28,18 +28,19 @@ DISAGREEING = "One of the two runs has missed part of its posterior."
 
 
 def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors], Result] | None) -> WhatIf:
-    stored = {name: result.draws[name].to_numpy() for name in result.draws.column_names[2:]}
     names, old = result.summary["parameter"].to_pylist(), result.info["job"]["priors"]
     if not old:
         raise InputError("This run states no prior that could be changed. Declare its priors, and run it again.")
     chains = int(result.draws["chain"].to_numpy().max()) + 1
     pilot = result.info["diagnostics"]["threshold"]["pilot"]["ess"] if result.method == "threshold" else None
-    by_chain = np.column_stack([stored[name] for name in names]).reshape(chains, -1, len(names))
+    by_chain = np.column_stack([result.draws[name] for name in names]).reshape(chains, -1, len(names))
     draws = Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
     attached = attached_priors(result)
     notes = [f"The run's verdict is {result.verdict}, and that goes for these figures too."] * (result.verdict != "ok")
     new = changed(old, {own.subject.name: own.block.terms for own in attached}, settings)
-    log_ratios, linear = _log_ratios(attached, old, new, len(draws.values))
+    keys = dict(zip(old, new, strict=True))  # a prior on a precision may have become one on its sigma
+    altered = [(own, keys[own.subject.name]) for own in attached if new.get(own.subject.name) != old[own.subject.name]]
+    log_ratios, linear = _log_ratios(altered, old, new, len(draws.values), external=result.method == "external")
     tipping = _tipping(attached, draws, names, notes)
     if not settings:
         return WhatIf(schemas.WHAT_IF.empty_table(), tipping, old, "none", None, None, notes, None)
@@ -48,9 +49,12 @@ def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors
     fault = weights.fault
     if any(new.get(name) != old[name] for name in old.keys() - {own.subject.name for own in attached}):
         fault, linear = "That prior stands on every unit, whose draws a run does not keep.", None
-    for own, key in ((own, dict(zip(old, new, strict=True))[own.subject.name]) for own in attached):
+    in_python = result.info["job"].get("model", {}).get("kind") == "python"
+    for own, key in altered:
         if own.block.support != "real" and new[key]["dist"] == "flat" and own.subject.prior.proper:
             fault = f"A flat prior on {key} may give no posterior, and no weights could show that."
+        if in_python and not own.subject.prior.proper and np.all(own.subject.values > 0):
+            fault = f"Only the model's file says whether {key} was flat on itself or on its log."
     columns = {name: result.summary[name] for name in ("parameter", "mean", "sd", "q05", "q50", "q95")}
     if linear is not None:
         centred = draws.values - draws.values.mean(axis=0)
@@ -64,9 +68,8 @@ def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors
             if np.max(gaps := np.abs(figures["mean"] - refitted.summary["mean"].to_numpy()) / errors) > LARGEST_GAP:
                 notes.append(f"The refit and the reweighted draws disagree on {names[np.argmax(gaps)]}. {DISAGREEING}")
         figures = {name: refitted.summary[name] for name in ("mean", "sd", "mcse", "q05", "q50", "q95")}
-        notes += [f"The refit's verdict is {refitted.verdict}. {' '.join(refitted.reasons)}"] * (
-            refitted.verdict != "ok"
-        )
+        if refitted.verdict != "ok":
+            notes.append(f"The refit's verdict is {refitted.verdict}. {' '.join(refitted.reasons)}")
     elif fault:
         advice = "Run the model again with these priors." if result.method == "external" else "Refit it, with --refit."
         notes.append(f"Reweighting is unreliable for this change, and was declined. {fault} {advice}")
@@ -75,16 +78,15 @@ def what_if(result: Result, settings: Mapping[str, Any], refit: Callable[[Priors
     return WhatIf(table, tipping, new, method, weights.pareto_k, weights.ess, notes, refitted)
 
 
-def _log_ratios(attached: list[Attached], old: Priors, new: Priors, count: int) -> tuple[np.ndarray, np.ndarray | None]:
+def _log_ratios(
+    altered: list[tuple[Attached, str]], old: Priors, new: Priors, count: int, *, external: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Of the new priors to the old at each draw; and its linear part, if every prior keeps its form."""
     before, after = (validated(PriorsFile, {"priors": own}, "In the new priors, ").priors for own in (old, new))
-    renamed = dict(zip(old, new, strict=True))
     total, slopes = np.zeros(count), [np.zeros(count)]
     same_form = True
-    for own in attached:
-        subject, block, values, key = own.subject, own.block, own.subject.values, renamed[own.subject.name]
-        if (key, new[key]) == (subject.name, old[subject.name]):
-            continue
+    for own, key in altered:
+        subject, block, values = own.subject, own.block, own.subject.values
         if key != subject.name and not isinstance(block, Precision):  # from an sd to its precision, or back
             block, values = (Precision(key), values**-2.0) if "precision" in key else (Precision(subject.name), values)
         first = prior_on(block, before, values)
@@ -92,7 +94,11 @@ def _log_ratios(attached: list[Attached], old: Priors, new: Priors, count: int) 
             bounded = replace(block, support=family.support)  # type: ignore[arg-type]
             block = bounded if in_support(bounded, values) else block  # as Stan's parameters with no prior may be
         second = prior_on(block, after, values)
-        total += np.asarray(jax.vmap(second.log_density)(values) - jax.vmap(first.log_density)(values))
+        total += np.asarray(jax.vmap(second.log_density)(values))
+        if first.proper or not external:
+            total -= np.asarray(jax.vmap(first.log_density)(values))
+        elif key != subject.name and "precision" in key:
+            total += 1.5 * np.log(values)  # flat elsewhere is uniform on what it was stated on: here, on sigma
         same_form &= len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
         if same_form:
             slopes.append(first.score(values) @ (second.hyperparameters() - first.hyperparameters()))

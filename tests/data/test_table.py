@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import distsens
 from distsens import InputError
 from distsens.data import binary_files
-from distsens.data.sources import Source
+from distsens.data.sources import Source, read_table
 from distsens.job.schema import Reading
 from tests.helpers import SLOPES, design_of, panel
 
@@ -287,3 +287,14 @@ def test_labels_are_never_respelled(tmp_path, labels):
     content = "y;a;id\n" + "".join(f"{at},5;{label};{label}\n" for at, label in enumerate(labels))
     design = read(tmp_path, content, "y ~ 0 + factor(a) + (1 | id)")
     assert design.units.levels == labels and design.fixed.terms == tuple(f"factor(a)[{own}]" for own in labels)
+
+
+def test_the_first_rows_do_not_hold_the_rest(tmp_path):
+    pq.write_table(pa.table({"y": np.arange(1e5)}), tmp_path / "data")
+    assert read_table(Source(tmp_path / "data", Reading(), 10), ["y"]).columns["y"].get_total_buffer_size() < 1000
+
+
+def test_a_column_of_too_much_text_is_named():
+    text = pa.chunked_array([pa.array(["a" * 2**20])] * 2049)
+    with pytest.raises(InputError, match="'id' holds over 2 GB"):
+        read_table(pa.table({"id": text}), ["id"])

@@ -6,6 +6,7 @@ from scipy import signal, stats
 
 from distsens.diagnostics import agreement, evidence, pilot, quadrature
 from distsens.diagnostics.chains import check_mixing, mean_ess, mixing
+from distsens.diagnostics.gradient_ratio import check_gradient_ratio, gradient_ratio
 from distsens.diagnostics.modes import check_other_modes
 from distsens.diagnostics.tails import check_moments
 from distsens.diagnostics.verdict import overall
@@ -95,3 +96,11 @@ def test_quadrature_checks_and_the_evidences_correction():
     ]
     # Steps of 1, 1/2 and 1/4 leave 1/4 to come.
     assert quadrature.evidence_correction(np.ones(96), np.tile([0.5, 0.25], (8, 1))) == pytest.approx((1.75, 0.25))
+
+
+def test_a_gradient_that_is_not_a_number_never_passes():
+    points = np.random.default_rng(0).normal(size=(1000, 2))
+    gradients = -points
+    assert overall(check_gradient_ratio(gradient_ratio(points, gradients), ["a", "b"])) == "ok"
+    gradients[3, 1] = np.nan
+    assert {own.verdict for own in check_gradient_ratio(gradient_ratio(points, gradients), ["a", "b"])} == {"doubtful"}

@@ -57,6 +57,18 @@ def listed(cluster, kind):
     return json.loads(fetch(cluster, f"{cluster.read('dashboard')}/api/v0/{kind}"))["data"]["result"]["result"]
 
 
+def measured(cluster, *names):
+    """One actor's value of each metric, from the workers' endpoints, once all of these are there."""
+    targets = json.loads(fetch(cluster, f"{cluster.read('dashboard')}/api/prometheus/sd"))[0]["targets"]
+
+    def read():
+        text = "".join(fetch(cluster, f"http://{own}/metrics") for own in targets if not own.startswith("192.0.2.1:"))
+        found = {name: float(value) for name, value in re.findall(r"(?m)^ray_distsens_(\w+)\{.*\} (\S+)", text)}
+        return found if set(names) <= set(found) else None
+
+    return wait_for(read, 60)
+
+
 def begin(cluster, job, out, **environment):
     command = ["distsens", "run", job, "--out", out, "--address", cluster.address]
     return cluster.head.start(*command, **cluster.token, **environment)
@@ -81,14 +93,7 @@ def test_two_nodes_give_the_same_tables_and_show_their_work(cluster, expected, t
     assert {actor["name"] for actor in actors} == {"threshold-0", "gibbs-1"}
     assert len({actor["node_id"] for actor in actors}) == 2
     wait_for(lambda: any(re.match(r"threshold-0: .* \d+ of \d+", task["name"]) for task in listed(cluster, "tasks")))
-    targets = json.loads(fetch(cluster, f"{cluster.read('dashboard')}/api/prometheus/sd"))[0]["targets"]
-
-    def measured():
-        text = "".join(fetch(cluster, f"http://{own}/metrics") for own in targets if not own.startswith("192.0.2.1:"))
-        found = {name: float(value) for name, value in re.findall(r"(?m)^ray_distsens_(\w+)\{.*\} (\S+)", text)}
-        return found if {"proposals_per_second", "acceptance", "draws_total", "sweeps_total"} <= set(found) else None
-
-    metrics = wait_for(measured, 60)
+    metrics = measured(cluster, "proposals_per_second", "acceptance", "draws_total", "sweeps_total")
     assert (
         0.1 < metrics["acceptance"] < 1 and 0 < metrics["draws_total"] <= 2000 and metrics["proposals_per_second"] > 1
     )
@@ -136,8 +141,11 @@ def test_killed_and_stalled_actors_are_replaced(cluster, expected, tmp_path):
     after_tasks(tmp_path, 5)
     for host, sent in zip(cluster.workers, (signal.SIGKILL, signal.SIGSTOP), strict=True):
         wait_for(lambda host=host: host.processes("ray::Worker"))[0].send_signal(sent)
-    output, engine = ended(driver, tmp_path, expected)
-    assert "was lost" in output and "stalled" in output and engine["retries"] == 2
+    output = "".join(takewhile(lambda line: "Gradients at the draws" not in line, driver.stdout))
+    driver.send_signal(signal.SIGSTOP)
+    assert measured(cluster, "retries_total")["retries_total"] in (1, 2)
+    driver.send_signal(signal.SIGCONT)
+    assert "was lost" in output and "stalled" in output and ended(driver, tmp_path, expected)[1]["retries"] == 2
 
 
 def test_nodes_are_killed_and_cut_off_and_a_late_one_finishes(cluster, expected, tmp_path):

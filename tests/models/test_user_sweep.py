@@ -118,3 +118,9 @@ def test_a_sweep_alone_starts_widely_enough_to_see_two_modes(tmp_path):
     y = np.repeat([0, 12], [20, 23]) + np.random.default_rng(0).normal(0, 0.5, 43)
     with pytest.warns(UserWarning, match="R-hat"):
         assert run(tmp_path, source, {"y": y}).verdict == "failed"
+
+
+def test_a_sweep_that_is_only_displaced_is_caught_by_the_density(tmp_path):
+    source = SIGN.replace("truncated_normal(", "normal(1 + ").replace(", lower=0", "")
+    with pytest.warns(UserWarning, match=r"The mean gradient is -0\.[45]"):
+        run(tmp_path, source + "def log_density(p):\n    return 0 * p['theta']\n", sampler={"method": "gibbs"})

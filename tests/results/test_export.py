@@ -2,7 +2,6 @@
 
 import csv
 
-import arviz
 import arviz_stats
 import numpy as np
 import pyarrow as pa
@@ -25,7 +24,15 @@ def fitted():
     return y, distsens.fit(exact.as_table(y), MEANS, priors=PROPER, draws=4000, workers=0)
 
 
-def test_summary_and_psense_take_it_unchanged(fitted):
+@pytest.fixture
+def arviz():
+    """Its first import of a day writes a file, over which parallel workers would race if they all imported it."""
+    import arviz
+
+    return arviz
+
+
+def test_summary_and_psense_take_it_unchanged(fitted, arviz):
     result = fitted[1]
     data = result.to_arviz(log_likelihood=True, log_prior=True)
     theirs, ours = arviz.summary(data, round_to="none"), by_name(result.summary)
@@ -36,7 +43,7 @@ def test_summary_and_psense_take_it_unchanged(fitted):
     assert arviz_stats.psense_summary(data).loc["sigma", "likelihood"] > 0.05
 
 
-def test_loo_is_near_the_exact_leave_one_out_density():
+def test_loo_is_near_the_exact_leave_one_out_density(arviz):
     """With a known precision, nearly, each row given the others is normal."""
     data = panel(8)
     tight = {

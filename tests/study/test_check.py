@@ -183,3 +183,9 @@ def test_chains_that_disagree_lower_the_verdict():
 def test_bad_input_is_named(draws, priors, message):
     with pytest.raises(InputError, match=message):
         distsens.check(draws, priors)
+
+
+def test_a_prior_in_the_wrong_units_is_what_the_answer_hangs_on():
+    draws = pd.DataFrame({"b": np.random.default_rng(0).normal(3000, 300, 2000)})
+    (row,) = distsens.check(draws, {"b": {"dist": "normal", "sd": 1}}).robustness.to_pylist()
+    assert row["verdict"] == "hangs" and 100 < row["worst"] < 1.000001 / 0.00354  # no distance is above 1

@@ -6,6 +6,7 @@ import pytest
 import distsens
 from distsens import InputError
 from distsens.job.grid import cells_of
+from distsens.numerics.compiled import enable_cache
 from distsens.study import sweep
 from tests import isolation
 from tests.helpers import COMMAND, MEANS, assert_same_tables, by_name, panel, write_csv
@@ -119,3 +120,29 @@ def test_a_sweep_takes_over_no_old_cells_and_sees_changed_data(done, tmp_path):
     with pytest.raises(InputError, match="has changed"):
         distsens.sweep(done[0], out=done[1].path)
     data.write_text(before)
+
+
+def test_a_file_takes_the_place_of_simulated_data_whole(tmp_path):
+    job = {"data": {"simulate": "normal_means", "units": 5, "rows": 10, "seed": 3}, "model": {"formula": MEANS}}
+    data = write_csv(tmp_path / "data.csv", panel())
+    found = distsens.sweep(job | {"sweep": {"seed": [1]}}, data=data, out=tmp_path / "out", workers=0)
+    assert found.cells["rows"].to_pylist() == [len(panel()["y"])]
+
+
+def test_rows_are_the_same_from_a_file_and_from_memory_and_a_tilde_is_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", enable_cache()["JAX_COMPILATION_CACHE_DIR"])
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_csv(tmp_path / "data.csv", panel())
+    (tmp_path / "job.toml").write_text(f'[data]\nrows = 60\n[model]\nformula = "{MEANS}"')
+    one, other = (distsens.run("~/job.toml", data=data, workers=0) for data in ("~/data.csv", panel()))
+    assert_same_tables(one, other)
+    assert len(other.data) == 60 and len(distsens.predict(one, "~/data.csv")) == len(panel()["y"])
+
+
+def test_any_fault_in_a_large_cell_stops_no_other(tmp_path, monkeypatch):
+    monkeypatch.setattr(sweep.runs, "run_in", lambda *_: 1 / 0)
+    job = {"data": {"simulate": "normal_means", "units": 5}, "model": {"formula": MEANS}}
+    with pytest.warns(UserWarning, match="cells are not ok") as warned:
+        found = distsens.sweep(job | {"sweep": {"sampler.keep_unit_draws": [True, False]}}, out=tmp_path, workers=0)
+    assert [own == "error" for own in found.cells["verdict"].to_pylist()] == [True, False]
+    assert warned[-1].filename == __file__

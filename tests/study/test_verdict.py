@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 import distsens
+from distsens.job.reader import read_job
+from distsens.models.registry import build_problem
+from distsens.numerics import rules
 from distsens.sampling import gibbs, modes, refit
 from distsens.study import threshold_plan
 from tests import exact
-from tests.helpers import MEANS, PROPER, SLOPES, assert_matches_exact, panel
+from tests.helpers import FLAT, MEANS, PROPER, SLOPES, assert_matches_exact, model_of, panel
 
 Y = exact.example_3_1(100)
 
@@ -77,3 +80,28 @@ def test_a_rule_that_the_draws_find_too_coarse_is_refined(monkeypatch):
     result = distsens.fit(data, MEANS, family="bernoulli", workers=0)
     quadrature = result.info["diagnostics"]["threshold"]["quadrature"]
     assert result.verdict == "ok" and quadrature["sd"] <= 0.02 and not quadrature["rule"].startswith("3 ")
+
+
+def test_chains_that_never_sought_the_mode_of_a_conflict_are_doubtful():
+    """On a grid, the mean of the intercept is 37.5, and the mode near the data holds 1e-33 of the mass."""
+    rng, (a, b) = np.random.default_rng(1), np.divmod(np.arange(36), 6)
+    data = {"y": 1000 + rng.normal(size=6)[a] + rng.normal(size=6)[b] + rng.normal(size=36), "a": a, "b": b}
+    priors = PROPER | {"coef": {"dist": "normal", "sd": 60}}
+    with pytest.warns(UserWarning, match=r"coef\[Intercept\] is as unlikely under its prior as 16.7 sds"):
+        assert distsens.fit(data, "y ~ 1 + (1 | a) + (1 | b)", priors=priors, draws=400, workers=0).verdict != "ok"
+
+
+@pytest.mark.parametrize(("columns", "finite"), [("1", True), ("a + b + c", False)])
+def test_each_flat_coefficient_of_the_units_uses_one_up(columns, finite):
+    rng, unit = np.random.default_rng(0), np.arange(40) % 8
+    data = {name: rng.normal(size=8)[unit] for name in "abc"} | {"y": rng.normal(size=40), "unit": unit}
+    job = read_job({"model": {"formula": f"y ~ {columns} + (1 | unit)"}, "priors": FLAT})
+    assert finite != any("no finite sd" in check.finding for check in build_problem(job, data).checks)
+
+
+def test_wide_units_beside_narrow_ones_can_climb_the_whole_ladder():
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(1003), [2] * 1000 + [400] * 3)
+    data = {name: rng.normal(size=len(unit)) for name in "abcdef"} | {"y": rng.poisson(1, len(unit)), "unit": unit}
+    model = model_of(data, "y ~ 1 + (a + b + c + d + e + f | unit)", family="poisson")
+    finest = model.refined(rules.finest_level(model.dimensions))
+    assert {int(rule.count) for rule in finest.rules.values()} == {16_384}

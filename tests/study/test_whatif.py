@@ -1,6 +1,7 @@
 """What-if against the exact posterior under the changed prior, and against real refits."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from scipy import optimize, stats
 from typer.testing import CliRunner
@@ -8,7 +9,8 @@ from typer.testing import CliRunner
 import distsens
 from distsens import InputError
 from distsens.cli.commands import app
-from distsens.job.settings import changed, parse_settings
+from distsens.cli.options import parse_settings
+from distsens.job.settings import changed
 from distsens.sampling.draws import Draws
 from distsens.sensitivity.reweight import reweighted, weigh
 from tests import exact
@@ -199,3 +201,37 @@ def test_draws_in_long_form_are_refused():
         distsens.check(long, {"b": {"dist": "normal", "sd": 1}})
     with pytest.raises(InputError, match="some rows have no 'chain'"):
         distsens.check(long | {"chain": [None] + [0] * 299}, {"b": {"dist": "normal", "sd": 1}})
+
+
+@pytest.mark.parametrize(
+    ("column", "flat", "changed", "shape"),
+    [
+        ("sigma", "sigma", "precision", 6 - 0.5),
+        ("sigma", "precision", "precision", 6 + 1),
+        ("cov[1,1]", "cov", "cov", 5),
+    ],
+)
+def test_flat_elsewhere_is_uniform_on_what_it_is_stated_on(column, flat, changed, shape):
+    """The likelihood is τ⁶ exp(−6τ), and under either new prior τ is gamma with shape 8 and rate 8."""
+    power = -0.5 if column == "sigma" else -1
+    draws = pa.table({column: np.random.default_rng(0).gamma(shape, 1 / 6, 20_000) ** power})
+    result = distsens.check(draws, {flat: {"dist": "flat"}})
+    new = {
+        "precision": {"dist": "gamma", "shape": 2, "rate": 2},
+        "cov": {"dist": "inverse_wishart", "df": 4, "scale": 4},
+    }
+    (row,) = distsens.whatif(result, {changed: new[changed]}).table.to_pylist()
+    assert abs(row["new_mean"] - stats.gamma(8, scale=1 / 8).expect(lambda tau: tau**power)) < 4 * row["new_mcse"]
+
+
+def test_a_flat_prior_of_unknown_scale_is_refitted_and_never_reweighted(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import jax.numpy as jnp\nparameters = {'rate': {'kind': 'positive', 'prior': {'dist': 'flat'}}}\n"
+        "def log_density(p):\n    return 6 * jnp.log(p['rate']) - 3 * p['rate']\n"
+    )
+    result = distsens.run({"model": {"kind": "python", "file": tmp_path / "model.py"}}, workers=0)
+    changes = {"rate": {"dist": "gamma", "shape": 2, "rate": 1}}
+    with pytest.warns(UserWarning, match="flat on itself or on its log"):
+        assert distsens.whatif(result, changes).method == "declined"
+    (row,) = distsens.whatif(result, changes, refit=True, workers=0).table.to_pylist()
+    assert abs(row["new_mean"] - 2) < 4 * row["new_mcse"]

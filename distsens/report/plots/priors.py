@@ -23,6 +23,8 @@ from distsens.report.plots.canvas import (
 )
 from distsens.report.words import MOST_ACCURATE_FIRST
 from distsens.results.result import Result
+from distsens.sensitivity.hellinger import HANGS, INFORMS
+from distsens.sensitivity.inputs import START
 from distsens.study.stored_priors import prior_draws
 
 COLOURS = {"data_dominate": GREEN, "informs": ORANGE, "hangs": RED}
@@ -63,9 +65,9 @@ def influence(result: Result, *, figure: Figure | None = None) -> Any:
     axes.barh(range(len(rows)), worst, 0.6, xerr=2 * np.array(errors), color=[COLOURS[row["verdict"]] for row in rows])
     name_rows(axes, [row["prior"] for row in rows])
     axes.set_xlim(0, max(1, 1.1 * max(worst)))
-    for start, text in ((0, "data dominate"), (0.3, "informs"), (0.7, "hangs on it")):
+    for start, text in ((0, "data dominate"), (INFORMS, "informs"), (HANGS, "hangs on it")):
         axes.axvline(start, color=GREY, linewidth=0.8, linestyle=":")
-        if max(worst) < 2 or start == 0.7:  # else there is no room
+        if max(worst) < 2 or start == HANGS:  # else there is no room
             axes.text(start, 1.02, " " + text, transform=axes.get_xaxis_transform(), fontsize=8, color="#555555")
     axes.set_xlabel("how far the posterior moves for each unit that the prior moves")
     return axes
@@ -140,7 +142,7 @@ def _derivatives(result: Result) -> Any:
     methods = set(result.sensitivity["method"].unique().to_pylist())
     method = next((own for own in MOST_ACCURATE_FIRST if own in methods), "")
     wanted = (pc.field("method") == method) & (pc.field("statistic") == "mean")
-    return result.sensitivity.filter(wanted & ~pc.starts_with(pc.field("hyperparameter"), "start.")).to_pandas()
+    return result.sensitivity.filter(wanted & ~pc.starts_with(pc.field("hyperparameter"), START)).to_pandas()
 
 
 def _most_moved(result: Result, count: int) -> list[str]:

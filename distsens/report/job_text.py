@@ -1,0 +1,44 @@
+"""A job and its priors as TOML."""
+
+import copy
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from distsens.job.reader import PATH_KEYS
+from distsens.job.schema import PYTHON_FUNCTION
+from distsens.results.result import Result
+
+
+def as_toml(value: Any, number: str = ".6g") -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_pair(key, own, number) for key, own in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(as_toml(own, number) for own in value) + "]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=not value.isprintable())
+    return json.dumps(value) if isinstance(value, int) else format(value, number)
+
+
+def _pair(key: str, value: Any, number: str) -> str:
+    return f"{key if re.fullmatch(r'[A-Za-z0-9_]+', key) else as_toml(key)} = {as_toml(value, number)}"
+
+
+def portable_job(result: Result) -> tuple[list[str], str | None]:
+    """The lines of a job that repeats the run, with files by their bare names; and the name of its data file."""
+    job = copy.deepcopy(result.info["job"])
+    job.pop("workers", None)
+    job["derived"] = {name: own for name, own in job.get("derived", {}).items() if own != PYTHON_FUNCTION}
+    for prior in job["priors"].values():  # a list in the order of the terms is far shorter than their names
+        prior |= {key: list(own.values()) for key, own in prior.items() if isinstance(own, dict) and len(own) > 12}
+    for section, key in PATH_KEYS:
+        if isinstance(job.get(section, {}).get(key), str):
+            job[section][key] = Path(job[section][key]).name
+    if len(result.data) and not {"path", "example", "simulate"} & set(job["data"]):
+        job["data"] = {"path": "data.parquet"}  # the run folder's copy of a table in memory
+    lines = [_pair(key, own, "") for key, own in job.items() if not isinstance(own, dict)]
+    for section, keys in job.items():
+        if isinstance(keys, dict) and keys:
+            lines += ["", f"[{section}]", *(_pair(key, own, "") for key, own in keys.items())]
+    return lines, job.get("data", {}).get("path")
