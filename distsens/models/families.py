@@ -13,29 +13,29 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, log_ndtr, ndtr
+from jax.scipy.special import log_ndtr, ndtr
 from scipy import special
 
 from distsens.numerics.compiled import Array
+from distsens.numerics.vectorised import log, log1p, log_gamma, twice_atanh, vectorised_sum
 
-ROWS = (0, 1)
 STIRLING = 1e4  # above this shape, differences of log gamma cancel, and the series is exact to rounding
 
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + eˣ), by the series for 2 atanh to full precision. XLA vectorises that, but not its own log."""
+    """log(1 + eˣ), to rounding."""
     tail = jnp.exp(-jnp.abs(x))
-    ratio = tail / (2 + tail)  # at most 1/3
-    series: Array = 0.0
-    for power in range(31, 0, -2):
-        series = series * ratio**2 + 2 / power
-    return jnp.maximum(x, 0) + ratio * series
+    return jnp.maximum(x, 0) + twice_atanh(tail / (2 + tail), 16)
 
 
 @softplus.defjvp
 def _softplus_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
+
+
+def _summed(terms: Array) -> Array:
+    return vectorised_sum(terms, (0, 1))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Logit(Family):
     requirement = "a whole number from 0 to the number of trials"
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
-        return (y * eta - size * softplus(eta)).sum(ROWS)
+        return _summed(y * eta - size * softplus(eta))
 
     def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)
@@ -115,7 +115,7 @@ class Probit(Logit):
         negative = eta < 0
         rare = log_ndtr(jnp.where(negative, eta, -eta), series_order=8)
         count = jnp.where(negative, y, size - y)
-        return (count * rare + (size - count) * jnp.log1p(-jnp.exp(rare))).sum(ROWS)
+        return _summed(count * rare + (size - count) * log1p(-jnp.exp(rare)))
 
     def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
         logits, information = super().working(y, size)
@@ -127,7 +127,7 @@ class Probit(Logit):
 
 class Poisson(Family):
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
-        return (y * eta - size * jnp.exp(eta)).sum(ROWS)
+        return _summed(y * eta - size * jnp.exp(eta))
 
     def draw(self, eta: np.ndarray, size: np.ndarray, dispersion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(np.exp(np.minimum(eta, 41.0)))
@@ -140,13 +140,13 @@ class NegativeBinomial(Poisson):
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
         log_shape = jnp.broadcast_to(log_dispersion, y.shape)
-        return (y * eta - (y + size * jnp.exp(log_shape)) * softplus(eta - log_shape)).sum(ROWS)
+        return _summed(y * eta - (y + size * jnp.exp(log_shape)) * softplus(eta - log_shape))
 
     def normaliser(self, y: Array, size: Array, log_dispersion: Array) -> Array:
         log_shape = jnp.broadcast_to(log_dispersion, y.shape)
         shape = jnp.exp(log_shape)
-        series = (shape + y - 0.5) * jnp.log1p(y / shape) - y + (1 / (shape + y) - 1 / shape) / 12
-        return jnp.where(shape > STIRLING, series, gammaln(y + shape) - gammaln(shape) - y * log_shape).sum(ROWS)
+        series = (shape + y - 0.5) * log1p(y / shape) - y + (1 / (shape + y) - 1 / shape) / 12
+        return _summed(jnp.where(shape > STIRLING, series, log_gamma(y + shape) - log_gamma(shape) - y * log_shape))
 
     def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
         logs, information = super().working(y, size)
@@ -163,12 +163,12 @@ class Gamma(Family):
     requirement = "above zero"
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
-        return jnp.exp(log_dispersion) * (y - eta + 1 - jnp.exp(y - eta)).sum(ROWS)  # zero on padding
+        return jnp.exp(log_dispersion) * _summed(y - eta + 1 - jnp.exp(y - eta))  # zero on padding
 
     def normaliser(self, y: Array, size: Array, log_dispersion: Array) -> Array:
         shape = jnp.exp(log_dispersion)
         series = (log_dispersion - np.log(2 * np.pi)) / 2 - 1 / (12 * shape)
-        return size.sum(ROWS) * jnp.where(shape > STIRLING, series, shape * (log_dispersion - 1) - gammaln(shape))
+        return _summed(size) * jnp.where(shape > STIRLING, series, shape * (log_dispersion - 1) - log_gamma(shape))
 
     def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return -np.log(y)
@@ -192,7 +192,7 @@ class Gaussian(Family):
     dispersion = "precision"
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
-        return (size.sum(ROWS) * log_dispersion - jnp.exp(log_dispersion) * ((y - eta) ** 2).sum(ROWS)) / 2
+        return (_summed(size) * log_dispersion - jnp.exp(log_dispersion) * _summed((y - eta) ** 2)) / 2
 
     def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return np.full(y.shape, -np.log(2 * np.pi) / 2)
@@ -215,8 +215,8 @@ class StudentT(Gaussian):
     log_concave = False
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
-        misfit = (self.df + 1) * jnp.log1p(jnp.exp(log_dispersion) * (y - eta) ** 2 / self.df).sum(ROWS)
-        return (size.sum(ROWS) * log_dispersion - misfit) / 2
+        misfit = (self.df + 1) * _summed(log1p(jnp.exp(log_dispersion) * (y - eta) ** 2 / self.df))
+        return (_summed(size) * log_dispersion - misfit) / 2
 
     def constants(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return np.full(y.shape, -special.betaln(self.df / 2, 0.5) - np.log(self.df) / 2)
@@ -238,7 +238,7 @@ class Tobit(Gaussian):
 
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
         z, side = (y - eta) * jnp.exp(log_dispersion / 2), self.side(y)
-        return (size * jnp.where(side == 0, (log_dispersion - z**2) / 2, log_ndtr(-side * z, series_order=8))).sum(ROWS)
+        return _summed(size * jnp.where(side == 0, (log_dispersion - z**2) / 2, log_ndtr(-side * z, series_order=8)))
 
     def side(self, y: Array) -> Array:
         """−1 for a response censored below, 1 for one censored above, and else 0."""
@@ -270,7 +270,7 @@ class Choice(Logit):
     def kernel(self, eta: Array, y: Array, size: Array, log_dispersion: Array) -> Array:
         top = jax.lax.stop_gradient(eta.max(axis=0, keepdims=True))  # it cancels
         total = (size * jnp.exp(eta - top)).sum(axis=0, keepdims=True) + (1 - size[:1])
-        return (y * eta).sum(ROWS) - (top + jnp.log(total)).sum(ROWS)
+        return _summed(y * eta) - _summed(top + log(total))
 
     def working(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, float]:
         return (y - y.mean()) / y.mean(), float(y.mean())

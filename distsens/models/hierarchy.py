@@ -16,6 +16,8 @@ from distsens.parameters import Values
 from distsens.protocols import log_prior
 from distsens.sampling import quadrature
 
+MANY_ROWS = 50_000  # in the units of `work`
+
 
 class Units(Protocol):
     """What differs between hierarchies. `data` is one chunk's, and its last axis is the units.
@@ -65,6 +67,10 @@ class Hierarchy(Population):
     @property
     def dimensions(self) -> int:
         return max(bucket.dimensions for bucket in self.buckets)
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.work >= MANY_ROWS
 
     @property
     def chunk_count(self) -> int:

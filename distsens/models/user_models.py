@@ -11,6 +11,7 @@ from scipy import sparse
 from distsens.models.population import Population
 from distsens.models.user_code import UserCode
 from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.vectorised import vectorised
 from distsens.parameters import Values
 from distsens.protocols import log_prior
 from distsens.sampling.quadrature import UnitDensity
@@ -36,7 +37,7 @@ class UserUnits:
         return self.code["unit_log_density"](effects, dict(values), *data)
 
     def joint(self, values: Values, priors: dict[str, Any], data: Any, effects: Array) -> Array:
-        return jax.vmap(self.one_unit, (-1, None, -1))(effects, values, data)
+        return vectorised(jax.vmap(self.one_unit, (-1, None, -1)))(effects, values, data)
 
     def density(self, values: Values, priors: dict[str, Any], data: Any) -> UnitDensity:
         return lambda effects: self.joint(values, priors, data, effects)

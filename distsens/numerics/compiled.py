@@ -19,6 +19,10 @@ Array: TypeAlias = Any
 T = TypeVar("T")
 
 CACHE_BYTES = 1 << 30
+# XLA's YNN fusions read past the end of a broadcast scalar in a product (jaxlib 0.10.2), and give garbage.
+# Its fusion emitters take twice as long to compile. They pay only in long loops of exp and log, which they vectorise.
+QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
 
 
 def static() -> Any:
@@ -34,10 +38,13 @@ def pytree(cls: type[T]) -> type[T]:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles a top-level function. A kernel cannot be called from inside another."""
-    # XLA's fusion emitters take twice as long to compile our many small loops, and run them no faster.
-    # Its YNN fusions read past the end of a broadcast scalar in a product (jaxlib 0.10.2), and give garbage.
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=QUICK_TO_COMPILE)
+
+
+def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose first argument is a model. If that has many rows to visit, it is compiled to be quick to run."""
+    plain, vectorised = kernel(function), jax.jit(function, compiler_options=QUICK_TO_RUN)
+    return lambda model, *rest: (vectorised if getattr(model, "has_many_rows", False) else plain)(model, *rest)
 
 
 def aligned(tree: T) -> T:

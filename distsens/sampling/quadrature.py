@@ -130,10 +130,14 @@ def _sum_over_nodes(
 ) -> tuple[Array, ...]:
     """One node at a time, so that memory is that of one density whatever the order."""
 
-    def add(index: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        node = rule.nodes[index]
-        weight = jnp.exp(density(modes.at(node[:, None])) - modes.log_density + rule.log_weights[index])
-        return tuple(total + jnp.tensordot(term, weight, 0) for total, term in zip(sums, terms(node), strict=True))
+    # Each step makes the next one's point. Made in its own step, XLA would work it out again for every row.
+    def add(index: Array, carried: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+        point, sums = carried
+        weight = jnp.exp(density(point) - modes.log_density + rule.log_weights[index])
+        added = zip(sums, terms(rule.nodes[index]), strict=True)
+        return modes.at(rule.nodes[index + 1, :, None]), tuple(
+            own + jnp.tensordot(term, weight, 0) for own, term in added
+        )
 
     zeros = tuple(jnp.zeros((*term.shape, len(modes.log_density))) for term in terms(rule.nodes[0]))
-    return jax.lax.fori_loop(0, rule.count, add, zeros)
+    return jax.lax.fori_loop(0, rule.count, add, (modes.at(rule.nodes[0, :, None]), zeros))[1]

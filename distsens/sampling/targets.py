@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from distsens.mode.arrow import ArrowPattern
 from distsens.mode.hessian import Objective, Pattern
 from distsens.mode.sparse import SparsePattern
-from distsens.numerics.compiled import Array, kernel, pytree
+from distsens.numerics.compiled import Array, kernel, pytree, row_kernel
 from distsens.parameters import Values
 from distsens.protocols import FieldModel, Model, QuadratureModel, UnitModel, collapsed_size, effect_count
 from distsens.sampling import field
@@ -143,13 +143,13 @@ def _each(model: Model, function: Callable[..., Any], *arrays: Array) -> Any:
     return jax.vmap(function)(*arrays)
 
 
-@kernel
+@row_kernel
 def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array) -> tuple[Array, Array]:
     log_densities, values = _each(model, partial(target.evaluate, model), points, normals)
     return log_densities, model.layout.report(values)
 
 
-@kernel
+@row_kernel
 def _unit_sums(model: UnitModel, target: Target, points: Array, part: tuple[Array, Array]) -> Array:
     return _each(model, lambda point: model.unit_sums(target.coordinates.constrain(point)[0], part), points)
 

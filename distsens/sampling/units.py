@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics import rules
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.compiled import Array, kernel, row_kernel
 from distsens.numerics.streams import Stream
 from distsens.protocols import QuadratureModel, SeriesModel, UnitModel
 
@@ -94,7 +94,7 @@ def _state_moments(model: SeriesModel, draws: Array) -> tuple[Array, Array]:
     return _averaged(lambda draw: model.state_moments(model.layout.read(draw)), draws, len(draws))
 
 
-@kernel
+@row_kernel
 def _moments(model: UnitModel, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
     @jax.jit  # traced once
     def both(draw: Array) -> tuple[Array, Array]:
@@ -105,7 +105,7 @@ def _moments(model: UnitModel, draws: Array, count: Array, chunk: Any) -> tuple[
     return _averaged(both, draws, count)
 
 
-@kernel
+@row_kernel
 def _draws(model: UnitModel, draws: Array, chunk: Any, key_data: Array) -> Array:
     keys = jax.random.split(jax.random.wrap_key_data(key_data), len(draws))
     return jax.lax.map(lambda pair: model.unit_draw(model.layout.read(pair[0]), chunk, pair[1]), (draws, keys))

@@ -1,0 +1,105 @@
+"""Logs and sums that XLA can vectorise.
+
+Its own log calls the C library once a number, and it folds a short sum into the loop that makes the terms. Either
+stops that whole loop from being vectorised, which makes a density several times slower.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+
+from distsens.numerics.compiled import Array
+
+ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
+MANTISSA_BITS = 52
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+
+
+def twice_atanh(ratio: Array, terms: int) -> Array:
+    """log((1 + ratio) / (1 − ratio)), by its series."""
+    square, series = ratio * ratio, 0.0
+    for power in range(2 * terms - 1, 0, -2):
+        series = series * square + 2 / power
+    return ratio * series
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """To rounding. x is a power of two times a number between √½ and √2, and its bits tell both."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - ROOT_OF_HALF) >> MANTISSA_BITS
+    rest = jax.lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), jnp.float64)
+    value = exponent.astype(jnp.int32) * np.log(2) + twice_atanh((rest - 1) / (rest + 1), 11)
+    return jnp.where(x > 0, jnp.where(x < np.inf, value, x), jnp.where(x == 0, -np.inf, np.nan))
+
+
+log.defjvps(lambda change, _, x: change / x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < 0.4, twice_atanh(x / (2 + x), 13), log(1 + x))
+
+
+log1p.defjvps(lambda change, _, x: change / (1 + x))
+
+
+@jax.custom_jvp
+def log_gamma(x: Array) -> Array:
+    """For x above zero: Stirling's series, taken ten further on where x is too small for it."""
+    small = x < 10
+    at, series = jnp.where(small, x + 10, x), jnp.zeros(())
+    for coefficient in STIRLING[::-1]:
+        series = series / at**2 + coefficient
+    stirling = (at - 0.5) * (log(at) - 1) + (np.log(2 * np.pi) - 1) / 2 + series / at
+    return stirling - log(jnp.where(small, math.prod(x + step for step in range(10)), 1))
+
+
+log_gamma.defjvps(lambda change, _, x: change * jax.lax.digamma(x))
+
+
+def _any_log_gamma(x: Array) -> Array:
+    return jax.lax.cond(jnp.all(x > 0), log_gamma, jax.lax.lgamma, x)
+
+
+def vectorised_sum(terms: Array, axes: tuple[int, ...]) -> Array:
+    """As a matrix product, which XLA keeps apart."""
+    terms, count = jnp.moveaxis(terms, axes, range(len(axes))), math.prod(terms.shape[axis] for axis in axes)
+    kept = terms.shape[len(axes) :]
+    return (jnp.ones(count) @ terms.reshape(count, math.prod(kept))).reshape(kept)
+
+
+REPLACED: dict[str, Any] = {"log": log, "log1p": log1p, "lgamma": _any_log_gamma, "reduce_sum": vectorised_sum}
+
+
+def vectorised(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Traces a function, and runs it again with the logs and sums above in place of its own."""
+
+    def replaced(*arguments: Any) -> Array:
+        return _run(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments))[0]
+
+    return replaced
+
+
+def _run(traced: ClosedJaxpr, arguments: list[Array]) -> list[Array]:
+    known = dict(zip([*traced.jaxpr.constvars, *traced.jaxpr.invars], [*traced.consts, *arguments], strict=True))
+
+    def read(variables: Any) -> list[Array]:
+        return [own.val if isinstance(own, Literal) else known[own] for own in variables]
+
+    for step in traced.jaxpr.eqns:
+        name, inputs = step.primitive.name, read(step.invars)
+        if name in REPLACED and jnp.result_type(*inputs) == jnp.float64:
+            outputs = [REPLACED[name](*inputs, **{key: own for key, own in step.params.items() if key == "axes"})]
+        elif name == "jit":
+            outputs = _run(step.params["jaxpr"], inputs)
+        else:
+            outputs = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
+            outputs = outputs if step.primitive.multiple_results else [outputs]
+        known.update(zip(step.outvars, outputs, strict=True))
+    return read(traced.jaxpr.outvars)
