@@ -1,0 +1,179 @@
+"""Simulation-based calibration: data from the prior, a sweep that fits them all, and the ranks of the truth.
+
+The simulators use SciPy alone. The bands are those of Säilynoja, Bürkner and Vehtari, "Graphical test for discrete
+uniformity and its applications in goodness of fit evaluation and multiple sample comparison".
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import distsens
+
+RANKED_DRAWS = 99
+FALSE_ALARMS = 0.002  # for all of one model's quantities together
+COEF = {"dist": "normal", "mean": 0.3, "sd": 0.7}
+COV = {"dist": "inverse_wishart", "df": 8, "scale": 2}
+PRECISION = {"dist": "gamma", "shape": 4, "rate": 3}
+INSTRUMENT = {"dist": "normal", "mean": 1, "sd": 0.3}
+UNIT = np.repeat(np.arange(12), [1, 2, 5, 12] * 3)  # the first has fewer rows than effects
+RANKED_UNITS, TERMS, ROWS = 4, ("Intercept", "x"), 40
+
+
+class Simulator(NamedTuple):
+    """Parameters and effects are a dictionary by name, each entry a number or a column of draws."""
+
+    job: dict
+    draw: Callable  # from a generator: the truth and the data
+    log_likelihood: Callable  # of those two
+
+
+def _vector(name, terms, prior, rng):
+    return {f"{name}[{term}]": rng.normal(prior["mean"], prior["sd"]) for term in terms}
+
+
+def _covariance(terms, rng):
+    cov = stats.invwishart.rvs(COV["df"], COV["scale"] * np.eye(2), random_state=rng)
+    return cov, {f"cov[{terms[a]},{terms[b]}]": cov[a, b] for a, b in [(0, 0), (0, 1), (1, 1)]}
+
+
+def _sigma(rng):
+    return {"sigma": rng.gamma(PRECISION["shape"], 1 / PRECISION["rate"]) ** -0.5}
+
+
+def _line(values, name, column, data):
+    return values[f"{name}[Intercept]"] + values[f"{name}[{column}]"] * data[column]
+
+
+def _responses(family, values, data):
+    eta = _line(values, "coef", "x", data)
+    if "unit" in data:
+        level, slope = (np.hstack([values[f"{term} of {unit}"] for unit in UNIT]) for term in TERMS)
+        eta = eta + level + slope * data["x"]
+    match family:
+        case "bernoulli":
+            return stats.bernoulli(special.expit(eta))
+        case "poisson":
+            return stats.poisson(np.exp(eta))
+        case "student_t":
+            return stats.t(5, eta, values["sigma"])
+    return stats.norm(eta, values["sigma"])
+
+
+def _draw_regression(family, has_units, rng):
+    truth = _vector("coef", TERMS, COEF, rng) | ({} if family in ("bernoulli", "poisson") else _sigma(rng))
+    data = {"x": rng.normal(size=len(UNIT) if has_units else ROWS)}
+    if has_units:
+        cov, entries = _covariance(TERMS, rng)
+        effects = rng.multivariate_normal([0, 0], cov, UNIT.max() + 1)
+        truth |= entries | {f"{TERMS[term]} of {unit}": value for (unit, term), value in np.ndenumerate(effects)}
+        data["unit"] = UNIT
+    y = _responses(family, truth, data).rvs(random_state=rng)
+    return truth, data | {"y": np.maximum(y, 0) if family == "tobit" else y}
+
+
+def _regression_likelihood(family, values, data):
+    law, y = _responses(family, values, data), data["y"]
+    if family in ("bernoulli", "poisson"):
+        return law.logpmf(y).sum(axis=-1)
+    return np.where((y == 0) & (family == "tobit"), law.logcdf(y), law.logpdf(y)).sum(axis=-1)
+
+
+def _draw_two_equations(rng):
+    cov, entries = _covariance(("y", "s"), rng)
+    truth = _vector("coef", ("Intercept", "s"), COEF, rng) | _vector("first_stage", TERMS, INSTRUMENT, rng) | entries
+    errors, data = rng.multivariate_normal([0, 0], cov, ROWS).T, {"x": rng.normal(size=ROWS)}
+    data["s"] = _line(truth, "first_stage", "x", data) + errors[1]
+    return truth, data | {"y": _line(truth, "coef", "s", data) + errors[0]}
+
+
+def _two_equations_likelihood(values, data):
+    of_y, of_s = data["y"] - _line(values, "coef", "s", data), data["s"] - _line(values, "first_stage", "x", data)
+    slope = values["cov[y,s]"] / values["cov[s,s]"]
+    given_s = stats.norm.logpdf(of_y, slope * of_s, np.sqrt(values["cov[y,y]"] - slope * values["cov[y,s]"]))
+    return (given_s + stats.norm.logpdf(of_s, 0, np.sqrt(values["cov[s,s]"]))).sum(axis=-1)
+
+
+def _regression(family, has_units):
+    job = {
+        "model": {"formula": "y ~ x" + " + (x | unit)" * has_units, "family": family},
+        "priors": {"coef": COEF}
+        | ({"cov": COV} if has_units else {})
+        | ({} if family in ("bernoulli", "poisson") else {"precision": PRECISION}),
+        "sampler": {"method": "threshold", "keep_unit_draws": True, "draws": 200} if has_units else {"method": "gibbs"},
+    }
+    return Simulator(job, partial(_draw_regression, family, has_units), partial(_regression_likelihood, family))
+
+
+SIMULATORS = {
+    **{family: _regression(family, True) for family in ("gaussian", "bernoulli", "poisson")},
+    **{family: _regression(family, False) for family in ("student_t", "tobit")},
+    "iv": Simulator(
+        {
+            "model": {"kind": "iv", "formula": "y ~ s", "first_stage": "s ~ x"},
+            "priors": {"coef": COEF, "first_stage": INSTRUMENT, "cov": COV},
+            "sampler": {"method": "gibbs"},
+        },
+        _draw_two_equations,
+        _two_equations_likelihood,
+    ),
+}
+
+
+def calibrate(name, replicates, folder):
+    """The verdict of each replicate; and the ranks, one column a quantity, of all that gave draws."""
+    simulator, cases = SIMULATORS[name], []
+    simulated = [simulator.draw(np.random.default_rng([7, number])) for number in range(replicates)]
+    for number, (_, data) in enumerate(simulated):
+        pd.DataFrame(data).to_parquet(path := folder / f"{number}.parquet")
+        cases.append({"name": number, "seed": number, "data.path": str(path)})
+    job = simulator.job | {"sensitivity": {"methods": []}, "sweep": {"cases": cases}}
+    sweep = distsens.sweep(job, out=folder / "sweep", workers=0)
+    verdicts = sweep.cells["verdict"].to_pylist()
+    ranks = [
+        _ranks(simulator, distsens.load(sweep.path / "cells" / str(number)), *own)
+        for number, own in enumerate(simulated)
+        if verdicts[number] != "error"
+    ]
+    return verdicts, pd.DataFrame(ranks)
+
+
+def _ranks(simulator, result, truth, data):
+    """With the log likelihood's, which a sampler that ignored the data would get wrong."""
+    draws = result.draws.to_pandas().set_index(["chain", "draw"])
+    if "unit" in data:
+        units = pd.read_parquet(result.path / "unit_draws.parquet")
+        units["name"] = units["term"] + " of " + units["unit"]
+        draws = draws.join(units.pivot(index=["chain", "draw"], columns="name", values="value"))
+    draws = draws.iloc[np.linspace(0, len(draws) - 1, RANKED_DRAWS, dtype=int)]
+    ranked = [name for name in truth if " of " not in name or int(name.split()[-1]) < RANKED_UNITS]
+    likelihoods = simulator.log_likelihood({name: draws[[name]].to_numpy() for name in draws}, data)
+    ranks = {name: np.sum(draws[name] < truth[name]) for name in ranked}
+    return ranks | {"log likelihood": np.sum(likelihoods < simulator.log_likelihood(truth, data))}
+
+
+def _least_tails(counts):
+    """Over the points of a rank histogram's distribution function, the least binomial tail probability."""
+    replicates, points = counts.sum(axis=-1).max(), np.arange(RANKED_DRAWS)
+    below, law = np.arange(replicates + 1)[:, None], stats.binom(replicates, (points + 1) / (RANKED_DRAWS + 1))
+    return np.minimum(law.cdf(below), law.sf(below - 1))[counts.cumsum(axis=-1)[..., :-1], points].min(axis=-1)
+
+
+@cache
+def _uniform_tails(replicates):
+    equal = np.full(RANKED_DRAWS + 1, 1 / (RANKED_DRAWS + 1))
+    return _least_tails(np.random.default_rng(0).multinomial(replicates, equal, 200_000))
+
+
+def p_values(ranks):
+    """For each quantity, the chance that uniform ranks would leave the narrowest band that holds its own."""
+    tails = ranks.apply(lambda own: _least_tails(np.bincount(own, minlength=RANKED_DRAWS + 1)))
+    return tails.map(lambda own: np.mean(_uniform_tails(len(ranks)) <= own))
+
+
+def outside_bands(ranks):
+    return list(ranks.columns[p_values(ranks) < FALSE_ALARMS / ranks.shape[1]])

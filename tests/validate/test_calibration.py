@@ -1,0 +1,46 @@
+"""Over data drawn from the prior, the truth is one more posterior draw."""
+
+from collections import Counter
+
+import jax
+import pytest
+
+from distsens.sampling.charts import CovarianceChart
+from tests.calibration import SIMULATORS, calibrate, outside_bands, p_values
+
+pytestmark = pytest.mark.validate
+REPLICATES = 200
+
+
+@pytest.fixture
+def compiled():
+    """How often each function is compiled, or fetched from the cache on disk."""
+    counts = Counter()
+
+    def listen(event, seconds, fun_name="", **_):
+        counts[fun_name] += event.endswith("backend_compile_duration")
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield counts
+    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("name", SIMULATORS)
+def test_ranks_are_uniform(name, tmp_path, compiled):
+    verdicts, ranks = calibrate(name, REPLICATES, tmp_path)
+    least = p_values(ranks).agg(["idxmin", "min"]).tolist()
+    print(f"{name}: {dict(Counter(verdicts))}, {ranks.shape[1]} quantities, least p {least}, compiled {+compiled}")
+    assert verdicts.count("ok") >= 0.95 * REPLICATES
+    assert not outside_bands(ranks)
+    # The data choose between two charts for a covariance, and each has its own kernels.
+    assert 0 < max(compiled.values()) <= 2
+
+
+def test_a_forgotten_jacobian_is_caught(tmp_path, monkeypatch, compiled):
+    right = CovarianceChart.constrain
+    monkeypatch.setattr(CovarianceChart, "constrain", lambda chart, point: (right(chart, point)[0], 0.0))
+    verdicts, ranks = calibrate("gaussian", REPLICATES, tmp_path)
+    print(f"wrong on purpose: {dict(Counter(verdicts))}, outside the bands: {outside_bands(ranks)}")
+    assert {"cov[Intercept,Intercept]", "cov[x,x]"} <= set(outside_bands(ranks))
