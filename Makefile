@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 CHOLMOD_HEADERS := $(wildcard $(addsuffix /cholmod.h,/usr/include/suitesparse /usr/local/include/suitesparse))
 
-.PHONY: setup demo test lint validate benchmark
+.PHONY: setup demo test lint validate bench benchmark
 
 setup: .venv/installed
 
@@ -31,7 +31,12 @@ lint: setup
 	$(BIN)/lint-imports
 
 validate: setup
-	$(BIN)/pytest -m validate --numprocesses 2 -rP
+	$(BIN)/pytest -m validate --numprocesses 2 --dist worksteal --verbose -rfP
+
+bench: setup
+	$(INSTALL) --editable '.[bench]'
+	$(BIN)/python jobs/bench.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python jobs/benchmark_kernel.py
 
 benchmark: setup
 	$(BIN)/python jobs/benchmark.py $(if $(DATA),--data $(DATA))

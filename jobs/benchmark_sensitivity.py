@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from ad_paper import simulated
-from benchmark import measure
+from measuring import DISTSENS, measure
 from scipy import sparse, spatial
 from threadpoolctl import threadpool_limits
 
@@ -96,7 +96,8 @@ def check():
         draws.assign(chain=np.arange(4000) // 1000).to_csv(folder / "draws.csv", index=False)
         (folder / "priors.toml").write_text('[priors]\nbeta = { dist = "normal", sd = 1 }')
         spent, _ = measure(
-            ["check", folder / "draws.csv", "--priors", folder / "priors.toml", "--out", folder / "out"], folder
+            [DISTSENS, "check", folder / "draws.csv", "--priors", folder / "priors.toml", "--out", folder / "out"],
+            folder,
         )
     print(f"check on 4,000 draws of 100 parameters: {spent:.1f} s")
 
@@ -118,7 +119,7 @@ def disease_map(areas=3000):
         pd.DataFrame(edges, columns=["a", "b"]).to_csv(folder / "edges.csv", index=False)
         keys = 'kind = "disease_map"\nformula = "cases ~ x + offset(log(e))"\narea = "area"\ngraph = "edges.csv"'
         (folder / "map.toml").write_text(f'[data]\npath = "map.csv"\n[model]\n{keys}')
-        spent, gigabytes = measure(["run", folder / "map.toml", "--out", folder / "out"], folder)
+        spent, gigabytes = measure([DISTSENS, "run", folder / "map.toml", "--out", folder / "out"], folder)
         info = json.loads((folder / "out/run.json").read_text())
     print(f"A map of {areas:,} areas: {spent:.0f} s, {gigabytes:.2f} GB, {info['method']}, {info['verdict']}")
     print(f"  {info['engine']['workers']} workers;", info["diagnostics"], *info["reasons"])

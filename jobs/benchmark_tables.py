@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from benchmark import HOUSEHOLDS, measure
+from measuring import DISTSENS, HOUSEHOLDS, measure
 
 import distsens
 
@@ -57,7 +57,7 @@ def report_of(units, terms, scratch):
         frame, f"y ~ {' + '.join(terms)} + (1 + x0 | unit)", draws=200, workers=0, out=scratch / str(units)
     )
     fitting = time.perf_counter() - started
-    seconds, gigabytes = measure(["report", result.path], scratch)
+    seconds, gigabytes = measure([DISTSENS, "report", result.path], scratch)
     size = (result.path / "report.html").stat().st_size / 1e6
     print(f"{len(result.summary)} parameters and {units:,} units, {result.verdict}:", end=" ")
     print(f"{seconds:.1f} s ({seconds / fitting:.2f} × the fit), {gigabytes:.2f} GB, and a page of {size:.1f} MB")

@@ -1,0 +1,104 @@
+"""The benchmark's models, written once for both peers, with the priors of our job files.
+
+`library` has `math`, an array module, and `variable(name, family, *parameters, shape=(), observed=None)`. Each
+model gives its population parameters as one vector, in the order of our tables.
+"""
+
+import numpy as np
+import pandas as pd
+
+
+def own_coefficients(library, mean, units, df, scale, centred):
+    """Normal about `mean` under an inverse Wishart, by Bartlett's decomposition. Gives the covariance's entries too."""
+    math, width = library.math, units[1]
+    rows, columns = np.tril_indices(width, -1)
+    places = np.zeros((width, width, len(rows)))
+    places[rows, columns, np.arange(len(rows))] = 1
+    diagonal = math.sqrt(library.variable("diagonal", "gamma", (df - np.arange(width)) / 2, 0.5, shape=(width,)))
+    below = library.variable("below", "normal", 0.0, 1.0, shape=(len(rows),))
+    root = ((places * below).sum(-1) + np.eye(width) * diagonal) / np.sqrt(scale)  # of the precision
+    inverse = math.linalg.inv(root)
+    if centred:
+        own = library.variable("own", "flat", shape=units)
+        library.factor("population", units[0] * math.log(diagonal).sum() - (((own - mean) @ root) ** 2).sum() / 2)
+    else:
+        own = mean + library.variable("standard", "normal", 0.0, 1.0, shape=units) @ inverse
+    return own, (inverse.T @ inverse)[np.triu_indices(width)]
+
+
+def slopes(library, coef, unit, columns, scale, centred):
+    """The linear predictor of an intercept and two slopes that vary by unit."""
+    own, cov = own_coefficients(library, coef, (unit.max() + 1, 3), 6, scale, centred)
+    return (own[unit] * np.column_stack([np.ones(len(unit)), *columns])).sum(1), cov
+
+
+def gaussian(library, response, eta):
+    sigma = library.variable("precision", "gamma", 2.5, 0.5) ** -0.5
+    library.variable("y", "normal", eta, sigma, observed=response)
+    return sigma[None]
+
+
+def households(library, data, unit, centred):
+    coef = library.variable("coef", "normal", 0.0, 10.0, shape=(4,))
+    # Income is constant in a household. In the mean of its intercept it mixes far better than among the rows.
+    mean = coef[:3] + coef[3] * np.outer(_by_unit(data["income"], unit), [1, 0, 0])
+    eta, cov = slopes(library, mean, unit, [data["price"], data["promotion"]], 1.0, centred)
+    return library.math.concatenate([coef, cov, gaussian(library, data["spend"], eta)])
+
+
+def binary(library, data, unit, centred):
+    coef = library.variable("coef", "normal", 0.0, 10.0, shape=(3,))
+    eta, cov = slopes(library, coef, unit, [data["x1"], data["x2"]], 0.3, centred)
+    library.variable("y", "binomial_logit", data["weeks"], eta, observed=data["visits"])
+    return library.math.concatenate([coef, cov])
+
+
+def cheese(library, data, unit, centred):
+    coef = library.variable("coef", "normal", 0.0, 10.0, shape=(3,))
+    eta, cov = slopes(library, coef, unit, [np.log(data["price"]), data["disp"]], 1.0, centred)
+    return library.math.concatenate([coef, cov, gaussian(library, np.log(data["volume"]), eta)])
+
+
+def cheese_gamma(library, data, unit, centred):
+    coef = library.variable("coef", "normal", 0.0, 10.0, shape=(3,))
+    eta, cov = slopes(library, coef, unit, [np.log(data["price"]), data["disp"]], 1.0, centred)
+    shape = library.variable("shape", "half_cauchy", 5.0, shape=(unit.max() + 1,))[unit]
+    library.variable("y", "gamma", shape, shape * library.math.exp(-eta), observed=data["volume"].astype(float))
+    return library.math.concatenate([coef, cov])
+
+
+def detailing(library, data, unit, centred):
+    math, names = library.math, ["generalphys", "specialist", "mean_samples"]
+    traits = np.column_stack([np.ones(unit.max() + 1), *(_by_unit(data[name], unit) for name in names)])
+    coef = library.variable("coef", "normal", 0.0, 10.0, shape=(8,))
+    own, cov = own_coefficients(library, traits @ coef.reshape((4, 2)), (len(traits), 2), 5, 1.0, centred)
+    gamma = library.variable("gamma", "normal", 0.0, 10.0, shape=(3,))
+    shape = library.variable("shape", "gamma", 1.0, 0.1)
+    mean = math.exp(own[:, 0][unit] + own[:, 1][unit] * data["detailing"])
+    library.variable("scripts", "negbinomial", mean, shape, observed=data["scripts"])
+    # A physician's visits share one rate, so their sum is sufficient.
+    rate = np.bincount(unit) * math.exp(gamma[0] + own @ gamma[1:])
+    library.variable("visits", "poisson", rate, observed=np.bincount(unit, data["detailing"]).astype(int))
+    return math.concatenate([coef, cov, gamma, shape[None]])
+
+
+def _by_unit(column, unit):
+    return column[np.unique(unit, return_index=True)[1]]
+
+
+# Each with the column of its units.
+MODELS = {
+    "households": (households, "household"),
+    "binary": (binary, "household"),
+    "cheese": (cheese, "retailer"),
+    "cheese_gamma": (cheese_gamma, "retailer"),
+    "detailing": (detailing, "id"),
+}
+
+
+def on_data(name, path, most_units, centred):
+    """The model as a function of the library alone."""
+    (model, column), frame = MODELS[name], pd.read_csv(path)
+    unit = pd.factorize(frame[column])[0]
+    kept = unit < most_units
+    return lambda library: model(library, {key: frame[key].to_numpy()[kept] for key in frame}, unit[kept], centred)
