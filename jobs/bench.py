@@ -11,6 +11,7 @@ import json
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -77,7 +78,9 @@ def ours(case, data, scratch):
 
 def peer_run(peer, case, form, data, units, cap, scratch):
     out = scratch / "peer.json"
-    cost = measure([sys.executable, JOBS / "peer_samplers.py", peer, case.model, form, data, units, cap, out], scratch)
+    cost = measure(
+        [sys.executable, JOBS / "peer_samplers.py", peer, case.model, form, data, units, cap, time.time(), out], scratch
+    )
     found = json.loads(out.read_text()) | {"sampler": peer, "form": form, "gigabytes": cost.gigabytes}
     print(f"  {peer}, {form}, {units:,} units: {found['seconds']:,.0f} s, {found['timing']}", flush=True)
     return found
@@ -107,15 +110,15 @@ def compared(name, case, data, cap, scratch):
     rows = [own, *(theirs(peer, case, data, result, cap, scratch) for peer in case.peers)]
     if any(row["verdict"] in ("disagrees", "doubtful") for row in rows):
         sys.exit(f"{name}: the posteriors differ or ours is not ok, so the times mean nothing. {rows}")
-    rows = [row | {"case": name, "times_ours": row["seconds"] / own["seconds"]} for row in rows]
-    if case.model == "cheese":  # our one run gives every derivative, where a peer is refitted for each
+    rows = [row | {"case": name} for row in rows]
+    if case.model == "cheese":  # our one run gives every derivative. A peer compiles once, and refits for each.
         count = len(set(result.sensitivity["hyperparameter"].to_pylist()))
-        print(f"  {count} hyperparameters")
-        rows.append(rows[0] | {"case": "cheese, every sensitivity"})
-        for row in rows[1:-1]:
-            refits = {key: count * row[key] for key in ("seconds", "times_ours")} | {"timing": "extrapolated"}
-            rows.append(row | refits | {"case": "cheese, every sensitivity"})
-    return pa.Table.from_pylist(rows, SCHEMA)
+        again = [own | {"case": f"cheese, {count} sensitivities"}]
+        for row in (row for row in rows[1:] if "compiled" in row):
+            seconds = row["compiled"] + count * (row["seconds"] - row["compiled"])
+            again.append(row | {"case": again[0]["case"], "seconds": seconds, "timing": "extrapolated"})
+        rows += again
+    return pa.Table.from_pylist([row | {"times_ours": row["seconds"] / own["seconds"]} for row in rows], SCHEMA)
 
 
 def draw(table, path):

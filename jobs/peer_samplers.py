@@ -1,6 +1,6 @@
 """Runs one peer, a chain on each core, until it has 1,000 effective draws or its time is up. `bench.py` starts it.
 
-    python jobs/peer_samplers.py PEER MODEL FORM DATA MOST_UNITS CAP_SECONDS OUT.json
+    python jobs/peer_samplers.py PEER MODEL FORM DATA MOST_UNITS CAP_SECONDS LAUNCH_TIME OUT.json
 
 Each sampler is a generator of its chains' draws so far. They keep only the population parameters.
 """
@@ -13,7 +13,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import psutil
 from arviz_stats.base import array_stats
 from peer_models import on_data
 
@@ -55,7 +54,7 @@ def numpyro_draws(model):
     segment = jax.pmap(lambda state: jax.lax.scan(step, state, length=SEGMENT))
     state, parts = jax.tree.map(lambda *own: jax.numpy.stack(own), *states), []
     while True:
-        until = time.perf_counter() + 0.5
+        until = time.perf_counter() + 0.25
         while time.perf_counter() < until:
             state, drawn = segment(state)
             parts.append(np.asarray(drawn))
@@ -89,16 +88,17 @@ def nutpie_draws(model):
     options = {"progress_bar": False, "blocking": False, "return_raw_trace": True}
     sampler = nutpie.sample(compiled, draws=200_000, tune=WARMUP, chains=CHAINS, seed=1, **options)
     while True:
-        time.sleep(0.5)
+        time.sleep(0.25)
         batches = [pa.array(batch.column("reported")) for batch in sampler.inspect().get_arrow_trace()[0]]
         yield [own.flatten().to_numpy().reshape(len(own), -1)[WARMUP:] if len(own) else [] for own in batches]
 
 
-def timed(sampler, cap):
+def timed(sampler, cap, began):
     """The seconds to 1,000 effective draws are read off the last look, at the pace that the chains have kept."""
-    began, first, next_look = psutil.Process().create_time(), None, 20
+    compiled, first, next_look = None, None, 20
     for chains in sampler:
         now, count, shortest = time.time() - began, np.mean([*map(len, chains)]), min(map(len, chains))
+        compiled = compiled or now
         if first and shortest >= 10 and count > first[1] and (count >= next_look or now > cap):
             draws = np.array([chain[:shortest] for chain in chains])
             # Chains that run ahead are credited with their further draws.
@@ -107,6 +107,7 @@ def timed(sampler, cap):
                 pace = (now - first[0]) / (count - first[1])
                 return {
                     "seconds": now + pace * count * (WANTED / ess.min() - 1),
+                    "compiled": compiled,
                     "timing": "measured" if ess.min() >= WANTED else "extrapolated",
                     "mean": draws.mean(axis=(0, 1)).tolist(),
                     "sd": draws.std(axis=(0, 1)).tolist(),
@@ -120,8 +121,8 @@ def timed(sampler, cap):
 
 
 if __name__ == "__main__":
-    peer, name, form, data, most_units, cap, out = sys.argv[1:]
+    peer, name, form, data, most_units, cap, began, out = sys.argv[1:]
     sampler = {"numpyro": numpyro_draws, "nutpie": nutpie_draws}[peer]
-    found = timed(running := sampler(on_data(name, data, int(most_units), form == "centred")), float(cap))
+    found = timed(running := sampler(on_data(name, data, int(most_units), form == "centred")), float(cap), float(began))
     Path(out).write_text(json.dumps(found))
     os._exit(0)  # nutpie's threads would go on sampling

@@ -7,6 +7,7 @@ import numpy as np
 
 from distsens.diagnostics.verdict import Check, grade
 from distsens.mode.trust_region import Mode
+from distsens.priors.multivariate_normal import MultivariateNormal
 from distsens.protocols import Model
 from distsens.sampling.draws import Draws
 
@@ -56,11 +57,7 @@ def check_prior_conflict(model: Model, draws: Draws) -> list[Check]:
     for block in model.layout.blocks:
         prior: Any = model.priors.get(block.name)
         if block.support == "real" and prior and prior.proper:
-            mean, size = means[block.name], len(block.columns)
-            moved = np.where(np.eye(size), np.ravel(prior.mean), np.ravel(mean)).reshape(size, *np.shape(mean))
-            drops |= zip(
-                block.columns, np.asarray(jax.vmap(prior.log_density)(moved) - prior.log_density(mean)), strict=True
-            )
+            drops |= zip(block.columns, _drops(prior, means[block.name]), strict=True)
     if not drops:
         return []
     worst = max(drops, key=drops.__getitem__)
@@ -73,6 +70,14 @@ def check_prior_conflict(model: Model, draws: Draws) -> list[Check]:
             "Such a conflict can put most of the posterior at a mode that the chains never reach. Widen that prior.",
         )
     ]
+
+
+def _drops(prior: Any, value: np.ndarray) -> np.ndarray:
+    """How far each entry's marginal log prior is below its peak."""
+    if isinstance(prior, MultivariateNormal):
+        return (value - prior.mean) ** 2 / (2 * np.diag(prior.cov))
+    moved = np.where(np.eye(np.size(value)), np.ravel(prior.mean), np.ravel(value)).reshape(-1, *np.shape(value))
+    return np.asarray(jax.vmap(prior.log_density)(moved) - prior.log_density(value))
 
 
 def check_unit_modes(count: int) -> Check:

@@ -7,7 +7,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -73,9 +73,11 @@ def _claim_core() -> None:
     if sys.platform != "linux" or os.environ.get("DISTSENS_PIN_CORES") == "0":
         return
     for core in sorted(os.sched_getaffinity(0)):
-        with suppress(OSError):
+        with suppress(OSError), ExitStack() as unless_won:
             lock = os.open(f"/sys/devices/system/cpu/cpu{core}", os.O_RDONLY)  # the same for every user
+            unless_won.callback(os.close, lock)
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            unless_won.pop_all()
             for thread in Path("/proc/self/task").iterdir():
                 with suppress(ProcessLookupError):
                     os.sched_setaffinity(int(thread.name), [core])

@@ -30,6 +30,7 @@ class UserUnits:
     """A chunk's data are the user's columns and, if units are padded, which rows are real: each (rows, units)."""
 
     code: UserCode = static()
+    can_vectorise: bool = static()
 
     log_concave: ClassVar[bool] = False
 
@@ -37,7 +38,8 @@ class UserUnits:
         return self.code["unit_log_density"](effects, dict(values), *data)
 
     def joint(self, values: Values, priors: dict[str, Any], data: Any, effects: Array) -> Array:
-        return vectorised(jax.vmap(self.one_unit, (-1, None, -1)))(effects, values, data)
+        every_unit = jax.vmap(self.one_unit, (-1, None, -1))
+        return (vectorised(every_unit) if self.can_vectorise else every_unit)(effects, values, data)
 
     def density(self, values: Values, priors: dict[str, Any], data: Any) -> UnitDensity:
         return lambda effects: self.joint(values, priors, data, effects)

@@ -66,8 +66,9 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
         anchors = np.full((len(members), shape.dimensions, members.shape[1]), 0.01)  # zero is often a saddle
         buckets.append(Bucket(members, anchors, (columns, index >= 0) if padded else (columns,)))
         cells.append(index.size)
-    built = hierarchy(population, UserUnits(code), buckets, cells)
-    _try_units(built, UserUnits(code), units, path)
+    own = _fastest(code, population.guesses[0], jax.tree.map(lambda array: array[0], buckets[0]))
+    built = hierarchy(population, own, buckets, cells)
+    _try_units(built, own, units, path)
     notes = []
     if len(buckets) > MANY_SIZES and not padded:
         notes.append(
@@ -126,6 +127,15 @@ def _try(density: Callable[[Any, Any], Array], start: Any, data: Any, path: Path
         with jax.debug_nans(True), jax.debug_infs(part == "gradient" or bool(np.isinf(numbers))):
             faulty(start, data)
         raise FloatingPointError
+
+
+def _fastest(code: UserCode, values: Any, chunk: Bucket) -> UserUnits:
+    """A derivative rule of the user's own that reads a local variable cannot be traced a second time."""
+    try:
+        jax.eval_shape(_is_finite, UserUnits(code, True), values, chunk)
+    except Exception:  # any other fault comes up again, with its line
+        return UserUnits(code, False)
+    return UserUnits(code, True)
 
 
 def _try_units(model: Hierarchy, units: UserUnits, labels: Factor, path: Path) -> None:

@@ -81,12 +81,13 @@ def vectorised(function: Callable[..., Array]) -> Callable[..., Array]:
     """Traces a function, and runs it again with the logs and sums above in place of its own."""
 
     def replaced(*arguments: Any) -> Array:
-        return _run(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments))[0]
+        return _run(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments), [])[0]
 
     return replaced
 
 
-def _run(traced: ClosedJaxpr, arguments: list[Array]) -> list[Array]:
+def _run(traced: ClosedJaxpr, arguments: list[Array], powers: list[Array]) -> list[Array]:
+    """`powers` gathers what exp and pow give. XLA cancels its own log of one, which saves it from underflow."""
     known = dict(zip([*traced.jaxpr.constvars, *traced.jaxpr.invars], [*traced.consts, *arguments], strict=True))
 
     def read(variables: Any) -> list[Array]:
@@ -94,12 +95,15 @@ def _run(traced: ClosedJaxpr, arguments: list[Array]) -> list[Array]:
 
     for step in traced.jaxpr.eqns:
         name, inputs = step.primitive.name, read(step.invars)
-        if name in REPLACED and jnp.result_type(*inputs) == jnp.float64:
+        cancels = name == "log" and any(inputs[0] is own for own in powers)
+        if name in REPLACED and not cancels and jnp.result_type(*inputs) == jnp.float64:
             outputs = [REPLACED[name](*inputs, **{key: own for key, own in step.params.items() if key == "axes"})]
         elif name == "jit":
-            outputs = _run(step.params["jaxpr"], inputs)
+            outputs = _run(step.params["jaxpr"], inputs, powers)
         else:
             outputs = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
             outputs = outputs if step.primitive.multiple_results else [outputs]
+        if name in ("exp", "pow", "integer_pow"):
+            powers += outputs
         known.update(zip(step.outvars, outputs, strict=True))
     return read(traced.jaxpr.outvars)

@@ -26,7 +26,7 @@ def gradient_cost(model: Model, target: Collapsed) -> int:
     """Densities for one gradient."""
     if isinstance(model, FieldModel):
         return 1
-    own = target.coordinates.size + 1 if is_differenced(model) else 5
+    own = 2 * target.coordinates.size if is_differenced(model) else 5
     return own + completion_size(model)
 
 
@@ -34,9 +34,10 @@ def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray) -> G
     points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws])
     if is_differenced(model):
         steps = STEP * points.std(axis=0)
-        moved = points[:, None] + np.vstack([0 * steps, np.diag(steps)])
-        values = log_densities_at(model, target, np.concatenate(moved)).reshape(len(points), -1)
-        gradients = (values[:, 1:] - values[:, :1]) / steps
+        # Central, because where parameters are tightly correlated a step is many conditional sds.
+        moved = points[:, None] + np.vstack([np.diag(steps), -np.diag(steps)])
+        values = log_densities_at(model, target, np.concatenate(moved)).reshape(len(points), 2, -1)
+        gradients = (values[:, 0] - values[:, 1]) / (2 * steps)
     else:
         downhill = objective(jax.device_put(model), target)
         gradients = np.array([-downhill.value_and_gradient(point)[1] for point in points])

@@ -188,3 +188,28 @@ def unit_log_density(effect, p, rows):
     weights = joint[0] / joint[0].sum(axis=0) @ posterior / posterior.sum()
     sd = np.sqrt(weights @ effect**2 - (weights @ effect) ** 2).item()
     assert result.verdict != "ok" or result.units["sd"][0].as_py() == pytest.approx(sd, rel=0.05)
+
+
+def test_a_derivative_rule_that_reads_the_rows_is_used_as_it_is(tmp_path):
+    ruled = HIERARCHY.replace(
+        '    fit = norm.logpdf(rows["y"], effect[0],',
+        "    gap = jax.custom_jvp(lambda level: level - rows['y'])\n"
+        "    gap.defjvp(lambda level, change: (level[0] - rows['y'], change[0] + 0 * rows['y']))\n"
+        "    fit = norm.logpdf(gap(effect[0]), 0,",
+    )
+    jobs = (read_job(job_for(tmp_path, source)) for source in (HIERARCHY, "import jax\n" + ruled))
+    plain, own = (jax.device_put(build_problem(job, panel()).model) for job in jobs)
+    assert plain.units.can_vectorise and not own.units.can_vectorise
+    assert own.collapsed(own.starts()[0], None)[0] == pytest.approx(plain.collapsed(plain.starts()[0], None)[0])
+
+
+def test_tightly_correlated_parameters_raise_no_alarm_from_the_gradients(tmp_path):
+    source = HIERARCHY.replace('["y"], [', '["y", "year"], [').replace('effect[0], p["pre', 'effect[0] + trend, p["pre')
+    source = source.replace(
+        "    fit =", '    trend = p["trend"] @ jnp.stack([1 + 0 * rows["year"], rows["year"]])\n    fit ='
+    )
+    source = source.replace("\n}\n", '\n    "trend": {"size": 2, "prior": {"dist": "normal", "sd": 1000}},\n}\n')
+    rng, (unit, year) = np.random.default_rng(0), np.divmod(np.arange(100), 5)
+    data = {"unit": unit, "year": 2018.0 + year, "y": rng.normal(size=20)[unit] + rng.normal(size=100)}
+    result = distsens.run(job_for(tmp_path, source, sampler={"method": "metropolis", "draws": 400}), data=data)
+    assert result.verdict == "ok" and "mean_gradient" in {check["name"] for check in result.info["checks"]}

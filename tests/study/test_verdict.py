@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import distsens
+from distsens.diagnostics.modes import check_prior_conflict
 from distsens.job.reader import read_job
 from distsens.models.registry import build_problem
 from distsens.numerics import rules
 from distsens.sampling import gibbs, modes, refit
+from distsens.sampling.draws import Draws
 from distsens.study import threshold_plan
 from tests import exact
 from tests.helpers import FLAT, MEANS, PROPER, SLOPES, assert_matches_exact, model_of, panel
@@ -105,3 +107,12 @@ def test_wide_units_beside_narrow_ones_can_climb_the_whole_ladder():
     model = model_of(data, "y ~ 1 + (a + b + c + d + e + f | unit)", family="poisson")
     finest = model.refined(rules.finest_level(model.dimensions))
     assert {int(rule.count) for rule in finest.rules.values()} == {16_384}
+
+
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_a_correlated_prior_does_not_hide_a_conflict(correlation):
+    prior = {"dist": "normal", "mean": 0, "cov": [[1, correlation], [correlation, 1]]}
+    model = model_of(panel(), "y ~ x", {"coef": prior})
+    for mean, verdict in [(3, "ok"), (30, "doubtful")]:
+        (check,) = check_prior_conflict(model, Draws(np.full((1, 5, 3), mean, float), np.ones(3)))
+        assert check.verdict == verdict and f"{mean:.1f} sds" in check.finding
