@@ -86,7 +86,8 @@ def nutpie_draws(model):
         pm.Deterministic("reported", model(library))
     compiled = nutpie.compile_pymc_model(built, var_names=["reported"])
     options = {"progress_bar": False, "blocking": False, "return_raw_trace": True}
-    sampler = nutpie.sample(compiled, draws=200_000, tune=WARMUP, chains=CHAINS, seed=1, **options)
+    most = min(200_000, 500_000_000 // compiled.n_dim)  # it reserves room for every coordinate of every draw
+    sampler = nutpie.sample(compiled, draws=most, tune=WARMUP, chains=CHAINS, seed=1, **options)
     while True:
         time.sleep(0.25)
         batches = [pa.array(batch.column("reported")) for batch in sampler.inspect().get_arrow_trace()[0]]
