@@ -57,6 +57,12 @@ def check_score(gaps: np.ndarray, names: list[str], inputs: list[str]) -> Check:
     )
 
 
+def check_no_steps(names: list[str]) -> list[Check]:
+    """A rare event's score is too noisy for `check_score` to see that its path's derivative is missing."""
+    advice = "Its pathwise and bumped derivatives are wrong: rely on the score, or smooth that function."
+    return [Check("pathwise_of_steps", "doubtful", f"{name} changes only by jumps.", advice) for name in names[:1]]
+
+
 def check_one_mode(second_share: float) -> Check:
     return Check(
         "pathwise_across_modes",

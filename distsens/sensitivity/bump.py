@@ -12,7 +12,7 @@ from distsens.numerics.noise import Site
 from distsens.protocols import GibbsModel
 from distsens.sampling import gibbs
 from distsens.sensitivity.accumulate import Pair, feature_sums
-from distsens.sensitivity.inputs import Changes, hyperparameter_values, with_hyperparameters
+from distsens.sensitivity.inputs import Changes, hyperparameter_values, varied_priors, with_hyperparameters
 from distsens.sensitivity.outputs import Outputs
 from distsens.sensitivity.statistics import Statistics
 
@@ -53,6 +53,14 @@ class Bump:
         higher, lower = draws + self.steps * derivatives, draws - self.steps * derivatives
         gaps = (statistics.features(higher) - statistics.features(lower)).sum(axis=0) / (2 * self.steps[..., None])
         return gaps.swapaxes(0, 1), statistics.corrections(np.stack([higher, lower])).mean(axis=(0, 2)).sum(axis=0)
+
+
+def bump_scales(model: GibbsModel, scales: np.ndarray) -> np.ndarray:
+    """The inputs' scales, cut where a step would take away over half of a hyperparameter that must be positive."""
+    positive = np.flatnonzero(np.concatenate([[], *(prior.positive() for _, _, prior in varied_priors(model))]))
+    most = np.full(len(scales), np.inf)
+    most[positive] = hyperparameter_values(model)[positive] / (2 * INDEPENDENT_STEP)
+    return np.minimum(scales, most)
 
 
 def _run(

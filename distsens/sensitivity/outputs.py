@@ -34,6 +34,17 @@ class Outputs:
         """Derivatives are (draws, inputs, parameters)."""
         return derivatives @ np.asarray(_jacobians(self, draws)).mT if self.parts else derivatives
 
+    def steps(self, draws: np.ndarray) -> list[str]:
+        """The derived values that vary but have no slope at the ends or the middle of their range, as an indicator."""
+        values, found = self.at(draws), []
+        for column, name in enumerate(self.derived, draws.shape[1]):
+            own = values[:, column]
+            rows = [np.argmin(np.abs(own - level)) for level in np.linspace(own.min(), own.max(), 3)]
+            slopes = self.chain_rule(draws[rows], np.diag(draws.std(axis=0)))[..., column]
+            if np.ptp(own) > 1e-9 * np.abs(own).max() and np.abs(slopes).max() < 1e-9 * np.ptp(own):
+                found.append(name)
+        return found
+
 
 _at = kernel(lambda outputs, draws: jax.vmap(outputs.of_draw)(draws))
 _jacobians = kernel(lambda outputs, draws: jax.vmap(jax.jacfwd(outputs.of_draw))(draws))

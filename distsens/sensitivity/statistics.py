@@ -65,7 +65,11 @@ def differentiate(changes: np.ndarray, corrections: np.ndarray, draws: Draws, hy
     """For one output, from batch means: the derivatives of its features as (batches, inputs, features), and its
     corrections. The first `hyperparameters` inputs are those; any others are starting values."""
     change, correction = changes.mean(axis=0), corrections[:, None]
-    of_mean, of_sd = change[:, :1], change[:, 1:2]
+    # The features were standardised on the kept draws, and the sums may have run over other sweeps.
+    centre, half_square = corrections.mean(axis=0)[:2]
+    variance = 2 * half_square - centre**2
+    of_mean = change[:, :1]
+    of_sd = (change[:, 1:2] - centre * of_mean) / (np.sqrt(variance) if variance > 1e-6 else 1)
     sd_influence = changes[..., 1:2] - of_mean * correction[..., :1] - of_sd * correction[..., 1:2]
 
     k0, k1, k2, below = np.split(correction[..., 2:], 4, axis=-1)

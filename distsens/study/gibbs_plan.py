@@ -13,7 +13,7 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, first_row, gather
 from distsens.protocols import GibbsModel
 from distsens.sampling.gibbs import ROUND, Stretch
 from distsens.sensitivity.accumulate import Method, Sums, Tally
-from distsens.sensitivity.bump import Bump
+from distsens.sensitivity.bump import Bump, bump_scales
 from distsens.sensitivity.burn_in import Trace
 from distsens.sensitivity.inputs import Inputs, chain_inputs, hyperparameter_values, unit_changes
 from distsens.sensitivity.pathwise import Pathwise
@@ -99,7 +99,9 @@ def _differentiate(
 
     def method(name: str, group: np.ndarray) -> Method:
         changes = unit_changes(model, group)
-        return Pathwise(changes) if name == "pathwise" else Bump(changes, inputs.scales[group], name == "bump")
+        if name == "pathwise":
+            return Pathwise(changes)
+        return Bump(changes, bump_scales(model, inputs.scales)[group], name == "bump")
 
     runs = [(name, method(name, group), chain) for group, chain, name in product(groups, range(len(starts)), names)]
     label, shared = "Derivatives of the chains", context.shared_model

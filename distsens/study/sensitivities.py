@@ -59,6 +59,7 @@ def _cross_checks(context: Context, of_chains: Jacobians, score: Derivatives | N
         return []
     on_scale = [scaled(found, inputs, draws)[:2, finite] for found in along_paths]
     checks = [agreement.check_start_forgotten(on_scale[0][..., np.char.startswith(inputs.names, START)])]
+    checks += agreement.check_no_steps(context.outputs.steps(draws.values[:, : len(context.model.layout.columns)]))
     if len(on_scale) == 2:
         checks.append(agreement.check_bumps(*on_scale))
     if score:

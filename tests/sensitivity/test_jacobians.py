@@ -7,6 +7,9 @@ from scipy import stats
 
 import distsens
 from distsens import InputError
+from distsens.sampling.draws import Draws
+from distsens.sensitivity.accumulate import feature_sums
+from distsens.sensitivity.statistics import differentiate, statistics_of
 from tests.catalogue import CASES
 from tests.helpers import by_name, derivatives
 
@@ -80,6 +83,31 @@ def test_jacobians_of_single_draws_are_those_of_the_stored_draws(result):
     assert single["derivative"].mean() == pytest.approx(
         derivatives(result, "pathwise")["coef[x]", "coef.sd[x]"]["derivative"]
     )
+
+
+def test_an_sd_is_differentiated_on_the_sweeps_that_were_summed():
+    """Each sweep moves by 1 in the first input, and by itself in the second. The kept draws are other ones."""
+    kept, sweeps = np.random.default_rng(0).normal(size=(2, 10, 50, 1))
+    draws = Draws(kept, np.array([500.0]))
+    sums = [feature_sums(statistics_of(draws), own, np.stack([np.ones_like(own), own], axis=1)) for own in sweeps]
+    changes, corrections = (np.array(part)[:, 0] / 50 for part in zip(*sums, strict=True))
+    np.testing.assert_allclose(differentiate(changes, corrections, draws, 2).value[1], [0, sweeps.std()], atol=1e-12)
+
+
+def test_the_chance_of_a_rare_event_has_no_pathwise_derivative():
+    limit = exact(AT)["coef[x]"] @ [1, 2.2, 0, 0, 0]
+    derived = {"excess": lambda p: jnp.maximum(p["coef[x]"] - limit, 0), "event": lambda p: p["coef[x]"] > limit}
+    result = distsens.fit(DATA, "y ~ x", priors=PRIORS, sensitivity={"methods": ["pathwise"]}, derived=derived)
+    assert result.verdict == "doubtful" and "event changes only by jumps." in str(result.info["checks"])
+
+
+def test_independent_bumps_keep_a_vague_rate_positive():
+    data = {"y": 0.005 * np.random.default_rng(0).normal(size=50)}
+    priors = {"precision": {"dist": "gamma", "shape": 0.001, "rate": 0.001}}
+    result = distsens.fit(data, "y ~ 1", priors=priors, sensitivity={"methods": ["pathwise", "bump_independent"]})
+    path, bump = (derivatives(result, own)["sigma", "precision.rate"] for own in ("pathwise", "bump_independent"))
+    # Sigma goes as the root of (rate + 0.0006), whose central difference over ± 0.0005 is 1.3% too steep.
+    assert abs(1.013 * path["derivative"] - bump["derivative"]) < 4.5 * np.hypot(path["se"], bump["se"])
 
 
 def test_burn_in_follows_the_rate_at_which_a_start_is_forgotten(tmp_path):
