@@ -22,9 +22,8 @@ def time_steps(data: Columns, name: str | None) -> tuple[np.ndarray, tuple[str, 
     clock = _clock(data, name)
     gaps = np.diff(np.sort(clock))
     shortest = gaps.min() if len(gaps) else 1.0
-    counts = gaps / shortest if shortest else np.full(len(gaps), np.inf)
-    # A twelfth of a year is often written to two or three places.
-    if not np.all(np.abs(counts - counts.round()) < 0.15) or counts.sum() > MOST_TIMES:
+    counts = gaps / _step(gaps, shortest) if shortest else np.full(len(gaps), np.inf)
+    if not _are_whole(counts) or counts.sum() > MOST_TIMES:
         raise InputError(
             f"The gaps in {quoted(name)} are not whole multiples of the shortest, {shortest:g}, or make over "
             f"{MOST_TIMES:,} steps. Number the periods 1, 2, 3 and so on in a column, and name that as time."
@@ -36,6 +35,20 @@ def time_steps(data: Columns, name: str | None) -> tuple[np.ndarray, tuple[str, 
         last = step if step in named else last
         shown.append(named[last] + (f"+{step - last}" if step > last else ""))
     return steps, tuple(shown)
+
+
+def _step(gaps: np.ndarray, shortest: float) -> float:
+    """A twelfth of a year is often written to two or three places. A long gap must be counted in true twelfths."""
+    single = gaps[gaps < 1.5 * shortest]
+    if shortest < 0.5 and np.ptp(single) > 1e-6 * shortest:
+        fraction = 1 / np.round(1 / single.mean())
+        if _are_whole(gaps / fraction):
+            return fraction
+    return shortest
+
+
+def _are_whole(counts: np.ndarray) -> bool:
+    return bool(np.all(np.abs(counts - counts.round()) < 0.15))
 
 
 def _clock(data: Columns, name: str) -> np.ndarray:

@@ -102,6 +102,12 @@ def test_a_skipped_period_is_a_missing_observation(times):
     assert problem.model.observed.tolist() == [1, 1, 1, 0, 1, 1]
 
 
+def test_a_long_gap_in_rounded_months_is_counted_in_twelfths():
+    months = np.array([10, 11, 12, 13, 37, 38])
+    problem = build_problem(read_job(job()), {"year": (2020 + months / 12).round(2), "flow": [1, 3, 2, 5, 4, 2]})
+    assert np.flatnonzero(problem.model.observed).tolist() == (months - 10).tolist()
+
+
 @pytest.mark.parametrize(
     ("changed", "message"),
     [
