@@ -89,14 +89,14 @@ def peer_run(peer, case, form, data, units, cap, scratch):
 def theirs(peer, case, data, result, cap, scratch):
     """Which form is better hangs on how much a unit's rows say, so both are tried on the first units."""
     units = result.info["data"]["units"]
-    trial = (units, cap) if units <= TRIAL_UNITS else (TRIAL_UNITS, TRIAL_SECONDS)
-    trials = []
-    for form in FORMS:  # once a form is slower than the other, it need not go on
-        limit = min([trial[1], *(own["seconds"] for own in trials)])
-        trials.append(peer_run(peer, case, form, data, trial[0], limit, scratch))
-    found = min(trials, key=lambda own: (own["timing"] == "at least", own["seconds"]))
-    if units > TRIAL_UNITS:
-        found = peer_run(peer, case, found["form"], data, units, cap, scratch)
+    if units > TRIAL_UNITS:  # there sampling counts, and compiling hardly does
+        trials = [peer_run(peer, case, form, data, TRIAL_UNITS, TRIAL_SECONDS, scratch) for form in FORMS]
+        form = min(trials, key=lambda own: own["seconds"] - own.get("compiled", -np.inf))["form"]
+        found = peer_run(peer, case, form, data, units, cap, scratch)
+    else:  # once a form is slower than the other, it need not go on
+        first = peer_run(peer, case, FORMS[0], data, units, cap, scratch)
+        second = peer_run(peer, case, FORMS[1], data, units, min(cap, first["seconds"]), scratch)
+        found = min(first, second, key=lambda own: (own["timing"] == "at least", own["seconds"]))
     if "ess" not in found:
         return found | {"verdict": "not compared"}
     errors = np.hypot(result.summary["mcse"], np.divide(found["sd"], np.sqrt(found["ess"])))

@@ -2,7 +2,7 @@
 
     python jobs/peer_samplers.py PEER MODEL FORM DATA MOST_UNITS CAP_SECONDS LAUNCH_TIME OUT.json
 
-Each sampler is a generator of its chains' draws so far. They keep only the population parameters.
+Each sampler is a generator of its chains' draws of the population parameters so far.
 """
 
 import json
@@ -17,7 +17,7 @@ from arviz_stats.base import array_stats
 from peer_models import on_data
 
 WANTED, CHAINS = 1000, max(2, len(os.sched_getaffinity(0)))
-WARMUP, SEGMENT = 400, 5  # nutpie's own warm-up. NumPyro has no default, and is given the same.
+WARMUP, SEGMENT = 400, 20  # nutpie's own warm-up. NumPyro has no default, and is given the same.
 
 
 def numpyro_draws(model):
@@ -88,9 +88,12 @@ def nutpie_draws(model):
     options = {"progress_bar": False, "blocking": False, "return_raw_trace": True}
     most = min(200_000, 500_000_000 // compiled.n_dim)  # it reserves room for every coordinate of every draw
     sampler = nutpie.sample(compiled, draws=most, tune=WARMUP, chains=CHAINS, seed=1, **options)
+    look = 0.0
     while True:
-        time.sleep(0.25)
+        time.sleep(max(0.25, 50 * look))  # a look copies the whole trace, which must not slow the chains
+        started = time.perf_counter()
         batches = [pa.array(batch.column("reported")) for batch in sampler.inspect().get_arrow_trace()[0]]
+        look = time.perf_counter() - started
         yield [own.flatten().to_numpy().reshape(len(own), -1)[WARMUP:] if len(own) else [] for own in batches]
 
 
