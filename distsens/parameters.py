@@ -86,7 +86,7 @@ class Precision(Scalar):
 
     @property
     def columns(self) -> list[str]:
-        return [self.name.replace("precision", "sigma")]
+        return [sigma_name(self.name)]
 
     def report(self, value: Array) -> Array:
         return value[..., None] ** -0.5
@@ -96,6 +96,11 @@ class Precision(Scalar):
 
 
 Block: TypeAlias = Vector | Covariance | Scalar
+
+
+def sigma_name(precision: str) -> str:
+    """What a precision is called as a standard deviation."""
+    return precision.replace("precision", "sigma")
 
 
 def starting_value(block: Block, given: Any) -> np.ndarray:

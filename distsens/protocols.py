@@ -39,6 +39,13 @@ class Model(Protocol):
         """For each group, the block that is the covariance of its normal effects. None if a user wrote the model."""
 
     @property
+    def user_written(self) -> bool: ...
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether its loops over rows repay the longer compilation that vectorises them."""
+
+    @property
     def has_density(self) -> bool:
         """A user's sweep may come without one."""
 
@@ -204,7 +211,3 @@ def effect_count(model: Model) -> int:
 def collapsed_size(model: Model) -> int:
     """The parameters that are not integrated out."""
     return sum(len(block.columns) for block in model.layout.blocks if block.name not in model.integrated)
-
-
-def is_user_written(model: Model) -> bool:
-    return model.covariances is None

@@ -4,30 +4,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from distsens.diagnostics.verdict import Check, grade
-from distsens.numerics import rules
-from distsens.protocols import QuadratureModel
-from distsens.sampling.targets import Target, log_densities_at
 
 LARGEST_SD, RUINOUS_SD = 0.02, 0.5
 LARGEST_MOMENT_ERROR = 0.03
-SETTLED_EVIDENCE = 0.003
-
-
-def ladder_ratios(model: QuadratureModel, target: Target, points: np.ndarray, *, climb: bool) -> np.ndarray:
-    """The log ratio of the density under each finer rule to that under the one before: (points, rules).
-
-    One rule finer; or with `climb`, as many as it takes to settle.
-    """
-    level, ratios = int(model.level), []
-    coarse = log_densities_at(model, target, points)
-    while level < rules.finest_level(model.dimensions):
-        level += 1
-        fine = log_densities_at(model.refined(level), target, points)
-        ratios.append(fine - coarse)
-        coarse = fine
-        if not (climb and (len(ratios) < 2 or abs(ratios[-1].mean()) > SETTLED_EVIDENCE)):
-            break
-    return np.column_stack(ratios)
 
 
 def check_quadrature(log_ratios: np.ndarray, rule: str) -> Check:

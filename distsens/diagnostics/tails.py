@@ -20,15 +20,15 @@ def pareto_k(values: np.ndarray) -> float:
     return k if np.isfinite(k) else np.inf
 
 
-def check_variances_exist(model: Model, used_up: Sequence[int]) -> list[Check]:
+def check_variances_exist(model: Model, absorbed: Sequence[int]) -> list[Check]:
     """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units.
 
-    `used_up` is, for each group, the units that go to estimate coefficients with a flat prior.
+    `absorbed` is, for each group, the units that go to estimate the coefficients if those have a flat prior.
     """
     checks = []
-    for group, name, used in zip(model.groups, model.covariances or (), used_up, strict=True):
+    for group, name, used in zip(model.groups, model.covariances or (), absorbed, strict=True):
         prior: Any = model.priors[name]
-        shape = prior.tail + (group.units - used) / 2
+        shape = prior.tail + (group.units - (0 if model.priors["coef"].proper else used)) / 2
         if shape <= 2:
             finding = f"With {group.units} units and this prior, the posterior of {name} has no finite sd."
             checks.append(Check("tails", "doubtful", finding, "Use its quantiles, or a prior with a lighter tail."))

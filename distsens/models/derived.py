@@ -55,7 +55,10 @@ class Function:
 
 @dataclass(frozen=True)
 class Given:
-    """A user's function. Its copies on a worker are equal, so that each task does not compile it again."""
+    """A user's function. Its copies on a worker are equal, so that each task does not compile it again.
+
+    Another run's is not equal: compiling freezes the variables that it reads, and they may have changed.
+    """
 
     function: Callable[[Values], Array] = field(compare=False)
     identity: uuid.UUID = field(default_factory=uuid.uuid4)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from distsens.data.design import Design
+from distsens.diagnostics.tails import check_variances_exist
 from distsens.errors import InputError, quoted
 from distsens.models.conjugate import to_whitened
 from distsens.models.defaults import default_coef, default_cov, default_precision
 from distsens.models.gaussian import GaussianRegression, UnitShape
+from distsens.models.problem import Problem
 from distsens.models.scales import (
     Scales,
     check_columns,
@@ -28,8 +30,7 @@ from distsens.protocols import Group
 LARGEST_CHUNK = 512
 
 
-def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegression, list[str]]:
-    """The model, and notes for the user."""
+def build_gaussian(design: Design, given: stated.Stated) -> Problem:
     terms, unit_terms = design.fixed.terms, design.varying.terms
     stated.check_names(given, ["coef", "cov", "precision"] if unit_terms else ["coef", "precision"])
     summaries = summarise_units(design)
@@ -64,7 +65,8 @@ def build_gaussian(design: Design, given: stated.Stated) -> tuple[GaussianRegres
         columns=_in_chunks(to_position.T @ summaries.columns, shape),
         within=summaries.within @ to_position,
     )
-    return model, notes
+    checks = check_variances_exist(model, [scales.absorbed] * len(model.groups))
+    return Problem(model, design.columns, notes=notes, checks=checks)
 
 
 def _check_identified(design: Design, scales: Scales, priors: dict[str, Any], given: stated.Stated) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distsens.data.design import Design, Grouping
+from distsens.diagnostics.tails import check_variances_exist
 from distsens.errors import InputError
 from distsens.job.schema import ModelSpec
 from distsens.models import defaults
@@ -16,6 +17,7 @@ from distsens.models.families import Family, Gaussian, Poisson, StudentT, Tobit
 from distsens.models.hierarchy import Bucket, Hierarchy, hierarchy
 from distsens.models.linear_units import LinearUnits, Rows
 from distsens.models.population import Population
+from distsens.models.problem import Problem
 from distsens.models.responses import at_rows, check_response, family_of, observation_rows
 from distsens.models.rowwise import RowwiseRegression
 from distsens.models.scales import (
@@ -42,7 +44,7 @@ LARGE_COUNT = 1e7
 SHAPE_GUESS = 5.0
 
 
-def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> tuple[Model, list[str]]:
+def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> Problem:
     """Scales and defaults are those of least squares on a rough response on the scale of the link."""
     check_response(design, spec)
     family, own_dispersion = family_of(spec), spec.dispersion == "unit"
@@ -81,13 +83,13 @@ def build_generalised(design: Design, spec: ModelSpec, given: stated.Stated) -> 
         )
     population = _population(by_group, scales, family, own_dispersion, given)
     population = replace(population, constant=float(family.constants(design.response, design.trials).sum()))
-    if len(design.groupings) == 1:
-        return _hierarchy(design, population, LinearUnits(family, own_dispersion), summaries[0], scales[0]), notes
-    rows = observation_rows(design)
-    varying = tuple((at_rows(g.varying.values.T, rows), g.units.codes[rows[0]]) for g in design.groupings)
-    model = RowwiseRegression(**vars(population), family=family, varying=varying, **_arrays(design, family, rows))
-    probit = spec.family == "bernoulli" and spec.link == "probit"
-    return (augmented(model) if not varying and (probit or isinstance(family, StudentT | Tobit)) else model), notes
+    model = (
+        _hierarchy(design, population, LinearUnits(family, own_dispersion), summaries[0], scales[0])
+        if len(design.groupings) == 1
+        else _rowwise(design, population, family, spec)
+    )
+    checks = check_variances_exist(model, [own.absorbed for own in scales[: len(design.groupings)]])
+    return Problem(model, design.columns, notes=notes, checks=checks)
 
 
 def covariance_names(groupings: Sequence[Grouping]) -> tuple[str, ...]:
@@ -167,6 +169,14 @@ def _beside(guess: Values, basis: np.ndarray, rows: int) -> list[Values]:
 def _arrays(design: Design, family: Family, rows: np.ndarray) -> dict[str, Any]:
     columns = {"response": family.stored(design.response), "size": design.trials, "offset": design.offset}
     return {name: at_rows(values, rows) for name, values in (columns | {"fixed": design.fixed.values.T}).items()}
+
+
+def _rowwise(design: Design, population: Population, family: Family, spec: ModelSpec) -> Model:
+    rows = observation_rows(design)
+    varying = tuple((at_rows(g.varying.values.T, rows), g.units.codes[rows[0]]) for g in design.groupings)
+    model = RowwiseRegression(**vars(population), family=family, varying=varying, **_arrays(design, family, rows))
+    probit = spec.family == "bernoulli" and spec.link == "probit"
+    return augmented(model) if not varying and (probit or isinstance(family, StudentT | Tobit)) else model
 
 
 def _hierarchy(

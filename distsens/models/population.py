@@ -37,6 +37,14 @@ class Population:
         return self.linear if all(is_conjugate(self.priors[name]) for name in self.linear) else ()
 
     @property
+    def user_written(self) -> bool:
+        return self.covariances is None
+
+    @property
+    def has_many_rows(self) -> bool:
+        return False
+
+    @property
     def has_density(self) -> bool:
         return True
 
@@ -63,7 +71,7 @@ class Population:
 
     def images(self, mode: Values) -> list[Values]:
         """A user's density often cannot tell a parameter from its negative, or two from each other."""
-        if self.covariances is not None:
+        if not self.user_written:
             return [image for name in self.bases for image in self._pinned(mode, name)]
         blocks = self.layout.blocks
         real = [b.name for b in blocks if isinstance(b, Vector) or (isinstance(b, Scalar) and b.support == "real")]
@@ -92,7 +100,7 @@ class Population:
         return [mode | {name: vector} for vector in [prior.mean, *moves]]
 
     def centres(self, values: Values) -> tuple[Array, ...]:
-        if self.covariances is None:
+        if self.user_written:
             return tuple(jnp.zeros(len(group.terms)) for group in self.groups)
         terms = self.layout.blocks[0].terms
         return tuple(np.equal.outer(group.terms, terms) @ values["coef"] for group in self.groups)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from distsens.data.design import build_design
-from distsens.diagnostics.tails import check_variances_exist
 from distsens.job.schema import Job, ModelSpec
 from distsens.models.disease_map_setup import build_disease_map
 from distsens.models.families import Tobit
@@ -13,32 +12,22 @@ from distsens.models.gaussian_setup import build_gaussian
 from distsens.models.generalised_setup import build_generalised
 from distsens.models.problem import Problem
 from distsens.models.responses import family_of
-from distsens.models.scales import measure
 from distsens.models.state_space_setup import build_state_space
 from distsens.models.two_equations_setup import build_two_equations
-from distsens.models.unit_summaries import summarise_units
 from distsens.models.user_setup import build_user_problem
 from distsens.numerics.compiled import aligned
 from distsens.priors.stated import Stated
-from distsens.protocols import Model
 
 
 def _from_formula(source: Any, spec: ModelSpec, given: Stated) -> Problem:
     design = build_design(source, spec)
-    model: Model
-    if spec.family == "gaussian" and len(design.groupings) <= 1:
-        model, notes = build_gaussian(design, given)
-    else:
-        model, notes = build_generalised(design, spec, given)
+    exact = spec.family == "gaussian" and len(design.groupings) <= 1
+    problem = build_gaussian(design, given) if exact else build_generalised(design, spec, given)
     labels = tuple(grouping.units.levels for grouping in design.groupings)
     response = design.observed
     if isinstance(family := family_of(spec), Tobit):
         response += f" censored to [{family.lower:g}, {family.upper:g}]"
-    used_up = [
-        0 if model.priors["coef"].proper else measure(summarise_units(replace(design, groupings=(own,)))).absorbed
-        for own in design.groupings
-    ]
-    return Problem(model, design.columns, labels, notes, check_variances_exist(model, used_up), response)
+    return replace(problem, unit_labels=labels, response=response)
 
 
 KINDS: dict[str, Callable[[Any, ModelSpec, Stated], Problem]] = {

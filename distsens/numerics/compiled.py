@@ -44,7 +44,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel whose first argument is a model. If that has many rows to visit, it is compiled to be quick to run."""
     plain, vectorised = kernel(function), jax.jit(function, compiler_options=QUICK_TO_RUN)
-    return lambda model, *rest: (vectorised if getattr(model, "has_many_rows", False) else plain)(model, *rest)
+    return lambda model, *rest: (vectorised if model.has_many_rows else plain)(model, *rest)
 
 
 def aligned(tree: T) -> T:

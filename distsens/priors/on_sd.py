@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics.compiled import Array, pytree
+from distsens.parameters import sigma_name
 from distsens.priors.base import AlreadyStandard
 from distsens.priors.elementwise import Elementwise
 
@@ -56,4 +57,4 @@ class OnSd(AlreadyStandard):
 
 def label(name: str, prior: Any) -> str:
     """The key that states the prior of this block."""
-    return name.replace("precision", "sigma") if isinstance(prior, OnSd) else name
+    return sigma_name(name) if isinstance(prior, OnSd) else name

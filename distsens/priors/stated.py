@@ -8,7 +8,7 @@ import numpy as np
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.job.priors import NormalSpec, PriorSpec
 from distsens.numerics import symmetric
-from distsens.parameters import Block, Covariance, Precision, Scalar
+from distsens.parameters import Block, Covariance, Precision, Scalar, sigma_name
 from distsens.priors.beta import Beta
 from distsens.priors.elementwise import Elementwise
 from distsens.priors.flat import FlatCovariance, FlatLogScale, FlatVector
@@ -29,7 +29,7 @@ ON_MATRICES = ("inverse_wishart", "wishart", "lkj")
 
 def check_names(stated: Stated, known: Sequence[str]) -> None:
     """A prior on a precision may be stated on its sigma instead."""
-    sigmas = {name.replace("precision", "sigma"): name for name in known if name.endswith("precision")}
+    sigmas = {sigma_name(name): name for name in known if name.endswith("precision")}
     for name in stated:
         if name not in (*known, *sigmas):
             raise InputError(

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 from scipy.special import softmax
@@ -16,8 +15,10 @@ from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.protocols import FieldModel, Model, QuadratureModel, UnitModel, effect_count
 from distsens.sampling.charts import centred_at
+from distsens.sampling.ladder import level_needed
 from distsens.sampling.targets import (
     Collapsed,
+    Evaluate,
     Joint,
     completion_size,
     evaluate_all,
@@ -28,12 +29,8 @@ from distsens.sampling.targets import (
 )
 from distsens.sampling.units import effect_moments
 
-# As `evaluate_all`, which the driver may spread over its workers.
-Evaluate: TypeAlias = Callable[[Model, Collapsed, np.ndarray, float], list[np.ndarray]]
-
 NEGLIGIBLE_SHARE = 1e-10
 OVERDISPERSION = 2.0
-QUADRATURE_AIM = 0.012  # inside the verdict's bound, because this is judged on a few approximate draws
 PROBES = 24
 SCOUTING_WORK = 5e8
 FIELD_SPREAD = 1.1  # of log weights; beyond it NUTS is faster
@@ -126,11 +123,11 @@ def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
 
 
 def _densities(model: Model, target: Collapsed, evaluate: Evaluate) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda points: evaluate(model, target, points, 0.0)[0]
+    return lambda points: evaluate(model, target, points)[0]
 
 
 def _centres(model: Model, target: Collapsed, found: list[Mode], evaluate: Evaluate) -> np.ndarray:
-    return evaluate(model, target, np.array([mode.point for mode in found]), 0.0)[1][:, : len(model.layout.columns)]
+    return evaluate(model, target, np.array([mode.point for mode in found]))[1][:, : len(model.layout.columns)]
 
 
 def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate) -> Mode:
@@ -156,23 +153,10 @@ def _settled(modes: Modes, most_nodes: int, evaluate: Evaluate) -> Modes:
         modes = _polished(model, [model.layout.read(row) for row in modes.centres], evaluate)
         if not isinstance(model := modes.model, QuadratureModel):
             return modes
-        level, settled = _level_needed(model, modes, most_nodes, evaluate)
+        level, settled = level_needed(model, modes.target, modes.scatter(PROBES, 1.0, Stream(0)), most_nodes, evaluate)
         if level == model.level or (not settled and most_nodes < rules.MOST_NODES):
             return replace(modes, quadrature_settled=settled)
         model = model.refined(level)
-
-
-def _level_needed(model: QuadratureModel, modes: Modes, most_nodes: int, evaluate: Evaluate) -> tuple[int, bool]:
-    points = modes.scatter(PROBES, 1.0, Stream(0))
-    level, coarse = model.level, evaluate(model, modes.target, points, 0.0)[0]
-    while True:
-        fine = evaluate(model.refined(level + 1), modes.target, points, 0.0)[0]
-        gaps = (fine - coarse)[np.isfinite(fine + coarse)]
-        if len(gaps) > PROBES / 2 and gaps.std() <= QUADRATURE_AIM:
-            return level, True
-        if not rules.can_rise(model.dimensions, level, most_nodes):
-            return level, False
-        level, coarse = level + 1, fine
 
 
 def _shares(found: list[Mode]) -> np.ndarray:

@@ -44,6 +44,8 @@ class Joint:
 
 
 Target: TypeAlias = Collapsed | Joint
+# As `evaluate_all`, which the driver may spread over its workers.
+Evaluate: TypeAlias = Callable[[Model, Target, np.ndarray], list[np.ndarray]]
 LARGE, WORK_A_PART = 2e5, 2e6
 MOST_DIFFERENCED = 25  # dimensions; with more, JAX's Hessian products are the cheaper
 
@@ -112,7 +114,7 @@ def batches_of(model: Model, count: int) -> np.ndarray:
 
 
 def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
-    return evaluate_all(model, target, points, 0.0)[0]
+    return evaluate_all(model, target, points)[0]
 
 
 def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0) -> np.ndarray:
@@ -121,7 +123,7 @@ def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.
 
 
 def evaluate_all(
-    model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float, sums: np.ndarray | None = None
+    model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0, sums: np.ndarray | None = None
 ) -> list[np.ndarray]:
     """`sums` are by batch."""
     batches, model = batches_of(model, len(points)), jax.device_put(model)

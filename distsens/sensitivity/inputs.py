@@ -9,7 +9,7 @@ from distsens.priors.base import Prior
 from distsens.priors.multivariate_normal import with_covariances
 from distsens.priors.normal import Normal
 from distsens.priors.on_sd import label
-from distsens.protocols import GibbsModel, Model, is_user_written, named_priors
+from distsens.protocols import GibbsModel, Model, named_priors
 from distsens.sampling.draws import Draws
 
 START = "start."
@@ -31,7 +31,7 @@ class Changes(NamedTuple):
 
 def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
     """A user's sweep reads only the hyperparameters that were stated, so its priors gain none."""
-    stated_only = is_user_written(model) and isinstance(model, GibbsModel)
+    stated_only = model.user_written and isinstance(model, GibbsModel)
     return [
         (name, terms, with_covariances(prior))
         if isinstance(prior, Normal) and 1 < len(terms) <= MOST_CORRELATED and not stated_only

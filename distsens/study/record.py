@@ -8,6 +8,7 @@ import pyarrow as pa
 from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
 from distsens.models.problem import Problem
+from distsens.parameters import sigma_name
 from distsens.priors.on_sd import label
 from distsens.protocols import FieldModel, Model, named_priors
 from distsens.results import schemas
@@ -35,7 +36,7 @@ def default_priors(job: Job, model: Model) -> list[str]:
 
 
 def _shares_with(name: str) -> str:
-    return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else name.replace("precision", "sigma")
+    return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else sigma_name(name)
 
 
 def result_of(

@@ -11,7 +11,7 @@ from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared
 from distsens.mode.trust_region import Mode
 from distsens.numerics import rules
-from distsens.protocols import QuadratureModel, has_sweep, is_user_written
+from distsens.protocols import QuadratureModel, has_sweep
 from distsens.sampling.draws import Draws, Effects
 from distsens.sampling.targets import Joint
 from distsens.study import selection
@@ -54,7 +54,7 @@ def sample(
         (chains,) = scheduler.run(plan_chains(main=True))
     elif joint:  # a joint proposal can miss a funnel and still look healthy, so chains always check it
         threshold, chains = scheduler.run(threshold_plan(context, tune_joint(context, *joint)), plan_chains(main=False))
-    elif methods or (has_sweep(context.model) and is_user_written(context.model)):
+    elif methods or (has_sweep(context.model) and context.model.user_written):
         # A user's sweep and density are always checked against each other.
         threshold, chains = scheduler.run(_collapsed_plan(context), plan_chains(main=False))
     else:

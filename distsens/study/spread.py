@@ -27,14 +27,12 @@ class SpreadDensities:
             self._last = model, Shared(aligned(model))
         return self._last[1]
 
-    def __call__(
-        self, model: Model, target: targets.Target, points: np.ndarray, normals: np.ndarray | float
-    ) -> list[np.ndarray]:
+    def __call__(self, model: Model, target: targets.Target, points: np.ndarray) -> list[np.ndarray]:
         if not targets.is_large(model):
-            return targets.evaluate_all(model, target, points, normals)
+            return targets.evaluate_all(model, target, points)
         batches = targets.batches_of(model, len(points))
         (sums,) = self._scheduler.run(self._plan(model, target, points[batches]), at_once=True)
-        return targets.evaluate_all(self.shared(model).value, target, points, normals, sums)
+        return targets.evaluate_all(self.shared(model).value, target, points, sums=sums)
 
     def _plan(self, model: Model, target: targets.Target, batches: np.ndarray) -> Plan[np.ndarray]:
         parts, shared = targets.part_count(model), self.shared(model)

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.diagnostics.quadrature import ladder_ratios
 from distsens.engine.tasks import counted, one_row, to_batch
 from distsens.numerics.streams import Stream
 from distsens.protocols import GibbsModel, Model, QuadratureModel, SeriesModel, UnitModel, summed_unit_scores
 from distsens.sampling import gibbs, hamiltonian, metropolis, targets, threshold, units
 from distsens.sampling.gradients import collapsed_gradients, joint_gradients
+from distsens.sampling.ladder import ladder_ratios
 from distsens.sampling.proposals import Proposal
 from distsens.sampling.targets import Collapsed, Target
 from distsens.sensitivity import accumulate

@@ -180,7 +180,8 @@ def test_wide_units_can_be_integrated_by_sobol_points():
     data = {f"x{n}": rng.normal(size=45) for n in range(6)} | {"y": rng.normal(size=45), "unit": unit}
     formula = "y ~ 1 + (x0 + x1 + x2 + x3 + x4 + x5 | unit)"
     closed = model_of(data, formula)
-    general, _ = build_generalised(design_of(data, formula), read_job({"model": {"formula": formula}}).model, {})
+    spec = read_job({"model": {"formula": formula}}).model
+    general = build_generalised(design_of(data, formula), spec, {}).model
     values = closed.starts()[0]
     at_zero = jax.jit(closed.joint)(values, np.zeros(35))
     gradient, hessian = (jax.jit(d(closed.joint, 1))(values, np.zeros(35)) for d in (jax.grad, jax.hessian))

@@ -10,7 +10,7 @@ from distsens.diagnostics.modes import check_prior_conflict
 from distsens.job.reader import read_job
 from distsens.models.registry import build_problem
 from distsens.numerics import rules
-from distsens.sampling import gibbs, modes, refit
+from distsens.sampling import gibbs, ladder, refit
 from distsens.sampling.draws import Draws
 from distsens.study import threshold_plan
 from tests import exact
@@ -76,7 +76,7 @@ def test_collinear_columns_under_the_users_own_prior_are_fitted_and_named():
 
 
 def test_a_rule_that_the_draws_find_too_coarse_is_refined(monkeypatch):
-    monkeypatch.setattr(modes, "QUADRATURE_AIM", np.inf)  # accept the coarsest rule beforehand
+    monkeypatch.setattr(ladder, "QUADRATURE_AIM", np.inf)  # accept the coarsest rule beforehand
     rng = np.random.default_rng(0)
     data = exact.as_table(1 * (rng.logistic(size=(100, 3)) < rng.normal(0, 2, (100, 1))))
     result = distsens.fit(data, MEANS, family="bernoulli", workers=0)
