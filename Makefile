@@ -39,6 +39,6 @@ bench: setup
 	$(BIN)/python jobs/benchmark_kernel.py
 
 benchmark: setup
-	$(BIN)/python jobs/benchmark.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python jobs/benchmark_workers.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python jobs/benchmark_tables.py
 	$(BIN)/python jobs/benchmark_sensitivity.py

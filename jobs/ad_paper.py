@@ -19,9 +19,13 @@ from distsens.job.reader import read_job
 from distsens.models.registry import build_problem
 from distsens.numerics.streams import Stream
 from distsens.sampling import gibbs
-from distsens.sensitivity.accumulate import warm_up
-from distsens.sensitivity.inputs import hyperparameter_values, state_columns, unit_changes
+from distsens.sampling.draws import Draws
+from distsens.sensitivity.accumulate import Tally, accumulate
+from distsens.sensitivity.bump import Bump
+from distsens.sensitivity.inputs import chain_inputs, unit_changes
+from distsens.sensitivity.outputs import Outputs
 from distsens.sensitivity.pathwise import Pathwise
+from distsens.sensitivity.statistics import statistics_of
 
 COEF = {"dist": "normal", "mean": 0, "cov": 100}
 PRECISION = {"precision": {"dist": "gamma", "shape": 2.5, "rate": 0.5}}
@@ -53,30 +57,46 @@ def fitted(model, rows, draws, **sensitivity):
     return distsens.run(job, data=data, draws=draws, workers=0)
 
 
-def chain_seconds(terms, sweeps):
-    """One chain, once compiled: plain, differentiated in the prior mean, and in every input."""
-    job, data = simulated("gaussian", 1000, terms)
+def chain_of(model, rows, terms, inputs=None):
+    """Functions of a number of sweeps: the plain chain, its Jacobian in the first `inputs`, and that by bumps."""
+    job, data = simulated(model, rows, terms)
     model = build_problem(read_job(job), data).model
-    start, inputs = (
-        model.layout.report(model.starts()[0]),
-        len(hyperparameter_values(model)) + len(state_columns(model)),
-    )
-    runs = [lambda stretch: gibbs.run(model, start, stretch)]
-    for count in (terms, inputs):
-        runs.append(lambda own, n=count: warm_up(model, Pathwise(unit_changes(model, np.arange(n))), start, own))
-    seconds = []
-    for run in runs:
-        run(gibbs.Stretch(Stream(0), 0, 1))
+    start = model.layout.report(model.starts()[0])
+
+    def plain(sweeps):
+        return gibbs.run(model, start, gibbs.Stretch(Stream(0), 0, sweeps))
+
+    draws = Draws(plain(1000)[None], np.full(len(start), 1000))
+    scales = chain_inputs(model, start[None], draws).scales[:inputs]
+    changes = unit_changes(model, np.arange(len(scales)))
+
+    def differentiated(method):
+        def run(sweeps):
+            tally = Tally(Outputs(model.layout, (), ()), statistics_of(draws), sweeps, np.zeros(0))
+            return accumulate(model, method, method.begin(start), gibbs.Stretch(Stream(0), 0, sweeps), tally)
+
+        return run
+
+    return plain, differentiated(Pathwise(changes)), differentiated(Bump(changes, scales, common=True))
+
+
+def seconds(run, sweeps):
+    """Once compiled, and the least of three."""
+    run(100)
+    found = []
+    for _ in range(3):
         started = time.perf_counter()
-        run(gibbs.Stretch(Stream(0), 0, sweeps))
-        seconds.append(time.perf_counter() - started)
-    return f"{seconds[0]:.3f} s, {seconds[1]:.3f} s for the prior mean, {seconds[2]:.3f} s for all {inputs} inputs"
+        run(sweeps)
+        found.append(time.perf_counter() - started)
+    return min(found)
 
 
 def run_time():
     print("Table 1")
     for terms, sweeps in [*((terms, 11_000) for terms in range(1, 8)), (3, 1000), (3, 4000), (3, 7000)]:
-        print(f"  k = {terms}, {sweeps:,} sweeps: {chain_seconds(terms, sweeps)}")
+        runs = *chain_of("gaussian", 1000, terms, inputs=terms)[:2], chain_of("gaussian", 1000, terms)[1]
+        plain, of_mean, of_all = (seconds(run, sweeps) for run in runs)
+        print(f"  k = {terms}, {sweeps:,} sweeps: {plain:.2f} s, prior mean {of_mean:.2f} s, all {of_all:.2f} s")
 
 
 def against_the_score():

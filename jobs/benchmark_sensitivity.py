@@ -6,62 +6,15 @@ python jobs/benchmark_sensitivity.py [jacobian] [rows] [memory] [check] [map]
 import json
 import sys
 import tempfile
-import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from ad_paper import simulated
+from ad_paper import chain_of, seconds
 from measuring import DISTSENS, measure
 from scipy import sparse, spatial
 from threadpoolctl import threadpool_limits
-
-from distsens.job.reader import read_job
-from distsens.models.registry import build_problem
-from distsens.numerics.streams import Stream
-from distsens.sampling import gibbs
-from distsens.sampling.draws import Draws
-from distsens.sensitivity.accumulate import Tally, accumulate
-from distsens.sensitivity.bump import Bump
-from distsens.sensitivity.inputs import chain_inputs, unit_changes
-from distsens.sensitivity.outputs import Outputs
-from distsens.sensitivity.pathwise import Pathwise
-from distsens.sensitivity.statistics import statistics_of
-
-
-def chain_of(model, rows, terms):
-    """Functions of a number of sweeps: the plain chain, its whole Jacobian, and that by central bumps."""
-    job, data = simulated(model, rows, terms)
-    model = build_problem(read_job(job), data).model
-    start = model.layout.report(model.starts()[0])
-
-    def plain(sweeps):
-        return gibbs.run(model, start, gibbs.Stretch(Stream(0), 0, sweeps))
-
-    draws = Draws(plain(1000)[None], np.full(len(start), 1000))
-    scales = chain_inputs(model, start[None], draws).scales
-    changes = unit_changes(model, np.arange(len(scales)))
-
-    def differentiated(method):
-        def run(sweeps):
-            tally = Tally(Outputs(model.layout, (), ()), statistics_of(draws), sweeps, np.zeros(0))
-            return accumulate(model, method, method.begin(start), gibbs.Stretch(Stream(0), 0, sweeps), tally)
-
-        return run
-
-    return plain, differentiated(Pathwise(changes)), differentiated(Bump(changes, scales, common=True))
-
-
-def seconds(run, sweeps):
-    """Once compiled, and the least of three."""
-    run(100)
-    found = []
-    for _ in range(3):
-        started = time.perf_counter()
-        run(sweeps)
-        found.append(time.perf_counter() - started)
-    return min(found)
 
 
 def jacobian():

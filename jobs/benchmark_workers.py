@@ -1,6 +1,6 @@
 """What a second actor, checkpoints and differentiated chains do to the time of a whole command.
 
-    python jobs/benchmark.py [--data FOLDER] [NAME ...]
+    python jobs/benchmark_workers.py [--data FOLDER] [NAME ...]
 
 FOLDER holds the data sets that are not shipped. Cases whose file is missing are left out.
 """
@@ -22,10 +22,9 @@ def main() -> None:
         scratch = Path(folder)
         long = scratch / "long.toml"
         long.write_text(f'[model]\nformula = "{HOUSEHOLDS}"\n[sampler]\ndraws = 12_000')
-        # Each case: the job file or formula, the data file or (simulator, units), and the workers.
-        cases: dict[str, tuple[Path | str, str | tuple[str, int], int]] = {
+        # Each case: the job file, the data file or (simulator, units), and the workers.
+        cases: dict[str, tuple[Path, str | tuple[str, int], int]] = {
             "cheese, all four sensitivities": (JOBS / "cheese.toml", "cheese.csv", 2),
-            "binary 50,000": (JOBS / "binary.toml", ("binary", 50_000), 2),
             "binary 50,000 on one actor": (JOBS / "binary.toml", ("binary", 50_000), 1),
             "12,000 draws": (long, ("gaussian", 50_000), 2),
             "12,000 draws on one actor": (long, ("gaussian", 50_000), 1),
@@ -40,7 +39,7 @@ def main() -> None:
             if not data.exists():
                 print(f"{name}: left out, as {data} is missing")
                 continue
-            arguments = ["run", job, "--data", data] if isinstance(job, Path) else ["fit", data, job]
+            arguments = ["run", job, "--data", data]
             seconds, gigabytes = measure([DISTSENS, *arguments, "--workers", workers, "--out", scratch / name], scratch)
             info = json.loads((scratch / name / "run.json").read_text())
             first = first or seconds
