@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 
 @dataclass
@@ -66,3 +66,21 @@ def as_table(y):
 def example_3_1(units, seed=0):
     rng = np.random.default_rng(seed)
     return rng.normal(rng.normal(-1, 3, (units, 1)), 2, (units, 10))
+
+
+def poisson_quadrature(y, priors, points=121):
+    """y ~ 1 + (1 | unit) for counts (units, rows), on plain grids: the moments and the log evidence."""
+    level = np.linspace(-14, 9, 2301)
+    mean, log_variance = np.linspace(-6, 6, 4 * points), np.linspace(-7, 6, points)
+    likelihood = np.exp(stats.poisson.logpmf(y[..., None], np.exp(level)).sum(axis=1))
+    log_p = np.empty((len(mean), points))
+    for column, variance in enumerate(np.exp(log_variance)):
+        mixing = stats.norm.pdf(level[:, None], mean, np.sqrt(variance)) * (level[1] - level[0])
+        log_p[:, column] = np.log(likelihood @ mixing + 1e-300).sum(axis=0) + np.log(variance)
+        log_p[:, column] += stats.invgamma.logpdf(variance, priors["cov"]["df"] / 2, scale=priors["cov"]["scale"] / 2)
+    log_p += stats.norm.logpdf(mean, priors["coef"]["mean"], priors["coef"]["sd"])[:, None]
+    weights, moments = softmax(log_p), {}
+    for name, value in {"coef[Intercept]": mean[:, None], "cov[Intercept,Intercept]": np.exp(log_variance)}.items():
+        centre = np.sum(weights * value)
+        moments[name] = centre, np.sqrt(np.sum(weights * (value - centre) ** 2))
+    return moments, logsumexp(log_p) + np.log((mean[1] - mean[0]) * (log_variance[1] - log_variance[0]))

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -119,7 +120,7 @@ def assert_matches_exact(result, exact):
 
 
 def assert_same_tables(first, second):
-    for name in ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary", "norms", "burn_in"):
+    for name in (name for name, own in vars(first).items() if isinstance(own, pa.Table)):
         one, other = getattr(first, name), getattr(second, name)
         assert one.schema == other.schema
         for column in one.column_names:

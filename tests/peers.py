@@ -7,7 +7,6 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
-from scipy import special, stats
 
 from tests.helpers import by_name
 
@@ -27,7 +26,10 @@ MODELS = {
     "negbinomial by unit": {"family": "negbinomial", "dispersion": "unit"},
     "gamma": {"family": "gamma"},
     "gamma by unit": {"family": "gamma", "dispersion": "unit"},
+    "student_t": {"family": "student_t", "df": 8},
+    "tobit": {"family": "tobit", "lower": 0},
 }
+DISPERSIONS = {"negbinomial": "shape", "gamma": "shape", "student_t": "precision", "tobit": "precision"}
 
 
 def response(keys, eta, trials, shape):
@@ -38,6 +40,8 @@ def response(keys, eta, trials, shape):
         "poisson": lambda: dist.Poisson(jnp.exp(eta)),
         "negbinomial": lambda: dist.NegativeBinomial2(jnp.exp(eta), shape),
         "gamma": lambda: dist.Gamma(shape, shape / jnp.exp(eta)),
+        "student_t": lambda: dist.StudentT(keys["df"], eta, shape**-0.5),
+        "tobit": lambda: dist.Normal(eta, shape**-0.5),
     }[keys["family"]]()
 
 
@@ -48,7 +52,8 @@ def simulate(keys, units=24):
     x, offset, trials = rng.normal(size=len(unit)), rng.normal(0, 0.2, len(unit)), rng.integers(0, 8, len(unit))
     own = rng.normal([0.5, -0.5], 0.5, (units, 2))[unit]
     y = response(keys, offset + own[:, 0] + own[:, 1] * x, trials, 4.0).sample(jax.random.key(0))
-    return {"y": np.array(y), "x": x, "o": offset, "n": trials, "unit": unit}
+    y = np.maximum(y, keys["lower"]) if "lower" in keys else np.array(y)
+    return {"y": y, "x": x, "o": offset, "n": trials, "unit": unit}
 
 
 def effects(name, units, width, df, scale):
@@ -67,10 +72,17 @@ def regression(keys, data):
     shape = None
     if keys.get("dispersion"):
         shape = numpyro.sample("shapes", dist.Gamma(4, 1).expand([units]))[unit]
-    elif keys["family"] in ("negbinomial", "gamma"):
-        shape = numpyro.sample("shape", dist.Gamma(4, 1))
+    elif name := DISPERSIONS.get(keys["family"]):
+        shape = numpyro.sample(name, dist.Gamma(4, 1))
+        if name == "precision":
+            numpyro.deterministic("sigma", shape**-0.5)
     eta = data["o"] + own[unit, 0] + own[unit, 1] * data["x"]
-    numpyro.sample("y", response(keys, eta, data["n"], shape), obs=data["y"])
+    terms = response(keys, eta, data["n"], shape).log_prob(data["y"])
+    if "lower" in keys:
+        terms = jnp.where(
+            data["y"] > keys["lower"], terms, jax.scipy.stats.norm.logcdf(keys["lower"], eta, shape**-0.5)
+        )
+    numpyro.factor("y", terms.sum())
 
 
 def choices(people=30):
@@ -127,21 +139,3 @@ def assert_units_agree(units, theirs, our_draws=250):
     for statistic, ours in [(theirs, units["mean"]), ((theirs - theirs.mean(axis=0)) ** 2, np.square(units["sd"]))]:
         se = statistic.std(axis=0) * np.sqrt(1 / effective_sample_size(statistic[None]) + 1 / our_draws)
         assert np.all(np.abs(statistic.mean(axis=0) - ours) < 4.5 * se)
-
-
-def poisson_quadrature(y, priors, points=121):
-    """y ~ 1 + (1 | unit) for counts (units, rows), on plain grids: the moments and the log evidence."""
-    level = np.linspace(-14, 9, 2301)
-    mean, log_variance = np.linspace(-6, 6, 4 * points), np.linspace(-7, 6, points)
-    likelihood = np.exp(stats.poisson.logpmf(y[..., None], np.exp(level)).sum(axis=1))
-    log_p = np.empty((len(mean), points))
-    for column, variance in enumerate(np.exp(log_variance)):
-        mixing = stats.norm.pdf(level[:, None], mean, np.sqrt(variance)) * (level[1] - level[0])
-        log_p[:, column] = np.log(likelihood @ mixing + 1e-300).sum(axis=0) + np.log(variance)
-        log_p[:, column] += stats.invgamma.logpdf(variance, priors["cov"]["df"] / 2, scale=priors["cov"]["scale"] / 2)
-    log_p += stats.norm.logpdf(mean, priors["coef"]["mean"], priors["coef"]["sd"])[:, None]
-    weights, moments = special.softmax(log_p), {}
-    for name, value in {"coef[Intercept]": mean[:, None], "cov[Intercept,Intercept]": np.exp(log_variance)}.items():
-        centre = np.sum(weights * value)
-        moments[name] = centre, np.sqrt(np.sum(weights * (value - centre) ** 2))
-    return moments, special.logsumexp(log_p) + np.log((mean[1] - mean[0]) * (log_variance[1] - log_variance[0]))

@@ -7,7 +7,6 @@ import distsens
 from distsens import InputError
 from distsens.cli.commands import app
 from distsens.data.simulate import simulate
-from distsens.job.reader import read_job
 from distsens.numerics import memory
 from tests.helpers import SLOPES, panel
 
@@ -24,16 +23,6 @@ def test_the_starter_job_runs_and_is_never_overwritten(tmp_path, monkeypatch):
     assert job["data"] == {"path": "shop.csv", "decimal": ","} and distsens.run("shop.toml", workers=0).verdict == "ok"
     again = CliRunner().invoke(app, ["init", "shop.csv"])
     assert again.exit_code == 2 and "File exists" in again.output
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("path", [r'"data\new.csv"', r'"data\\new.csv"', r"'data\new.csv'"])
-def test_a_job_saved_on_windows(tmp_path, encoding, path):
-    (tmp_path / "job.toml").write_bytes(
-        f'[data]\r\npath = {path}\r\n[model]\r\nformula = "y ~ café"\r\n'.encode(encoding)
-    )
-    job = read_job(tmp_path / "job.toml")
-    assert (job.data.path, job.model.formula) == (str(tmp_path / "data/new.csv"), "y ~ café")
 
 
 def test_a_job_that_cannot_fit_in_memory_is_refused_before_it_starts(tmp_path, monkeypatch):

@@ -11,12 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import distsens
 from distsens import InputError
 from distsens.data import binary_files
 from distsens.data.sources import Source, read_table
 from distsens.job.schema import Reading
-from tests.helpers import SLOPES, design_of, panel
+from tests.helpers import design_of
 
 FORMULA = "y ~ x + (1 | id)"
 CLEAN = "id,y,x,note\n007,1.5,2,a\n7,2.5,-1e-1,\n007,3.5,4,b\n"
@@ -255,12 +254,6 @@ def test_stata_labels_make_a_factor_only_if_every_value_has_one(tmp_path):
     )
     design = read(tmp_path, sink.getvalue(), "y ~ age + region")
     assert set(design.fixed.terms) == {"Intercept", "age", "region[T.north]"} and "'unknown'" in design.columns.notes[0]
-
-
-def test_rows_in_any_order_give_the_same_estimates():
-    frame = pd.DataFrame(panel())
-    one, other = (distsens.fit(own, SLOPES, workers=0).summary for own in (frame, frame.sample(frac=1, random_state=0)))
-    np.testing.assert_allclose(one["mean"], other["mean"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -124,6 +124,7 @@ def test_an_address_where_nothing_answers_is_refused(cluster, expected, tmp_path
         assert "Nothing answers" in cluster.head.run(*command, code=2)
 
 
+@pytest.mark.validate
 def test_a_job_goes_through_the_jobs_api(cluster, expected, tmp_path):
     command = [ROOT / "cluster/submit-job", cluster.read("dashboard"), "run", expected[0], tmp_path / "$HOME `x`"]
     assert "Cannot submit" in cluster.head.run(*command, code=1)

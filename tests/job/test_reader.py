@@ -47,3 +47,13 @@ def test_data_path_is_relative_to_the_job_and_options_override(tmp_path, encodin
     (tmp_path / "job.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     job = read_job(tmp_path / "job.toml", seed=0, workers="2", draws=50)
     assert (job.data.path, job.seed, job.workers, job.sampler.draws) == (str(tmp_path / "é.csv"), 0, 2, 50)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("path", [r'"data\new.csv"', r'"data\\new.csv"', r"'data\new.csv'"])
+def test_a_job_saved_on_windows(tmp_path, encoding, path):
+    (tmp_path / "job.toml").write_bytes(
+        f'[data]\r\npath = {path}\r\n[model]\r\nformula = "y ~ café"\r\n'.encode(encoding)
+    )
+    job = read_job(tmp_path / "job.toml")
+    assert (job.data.path, job.model.formula) == (str(tmp_path / "data/new.csv"), "y ~ café")

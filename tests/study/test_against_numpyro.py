@@ -16,11 +16,12 @@ CASES = [name if name == EVERY_TIME else pytest.param(name, marks=pytest.mark.va
 @pytest.mark.parametrize("name", CASES)
 def test_family(name):
     keys = peers.MODELS[name]
-    data, shaped = peers.simulate(keys), keys["family"] in ("negbinomial", "gamma")
-    result = distsens.fit(data, peers.FORMULA, priors=peers.PRIORS | (peers.SHAPE if shaped else {}), workers=0, **keys)
+    data, dispersion = peers.simulate(keys), peers.DISPERSIONS.get(keys["family"])
+    priors = peers.PRIORS | ({dispersion: peers.SHAPE["shape"]} if dispersion else {})
+    result = distsens.fit(data, peers.FORMULA, priors=priors, workers=0, **keys)
     peer = peers.sample(peers.regression, keys, data)
     assert result.method == "threshold"
-    peers.assert_agrees(result, peer, [block for block in ("coef", "cov", "shape") if block in peer])
+    peers.assert_agrees(result, peer, [block for block in ("coef", "cov", "shape", "sigma") if block in peer])
     effects = peer["cov_effects"]
     if "shapes" in peer:
         effects = np.dstack([effects, np.log(peer["shapes"])])

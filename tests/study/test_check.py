@@ -189,3 +189,11 @@ def test_a_prior_in_the_wrong_units_is_what_the_answer_hangs_on():
     draws = pd.DataFrame({"b": np.random.default_rng(0).normal(3000, 300, 2000)})
     (row,) = distsens.check(draws, {"b": {"dist": "normal", "sd": 1}}).robustness.to_pylist()
     assert row["verdict"] == "hangs" and 100 < row["worst"] < 1.000001 / 0.00354  # no distance is above 1
+
+
+def test_draws_in_long_form_are_refused():
+    long = {"chain": [0] * 300, "draw": np.repeat(np.arange(100), 3), "b": np.random.default_rng(0).normal(size=300)}
+    with pytest.raises(InputError, match="one row a draw"):
+        distsens.check(long, {"b": {"dist": "normal", "sd": 1}})
+    with pytest.raises(InputError, match="some rows have no 'chain'"):
+        distsens.check(long | {"chain": [None] + [0] * 299}, {"b": {"dist": "normal", "sd": 1}})

@@ -18,7 +18,7 @@ def counted():
 
 
 def test_poisson_posterior_and_evidence_against_quadrature(counted):
-    moments, log_evidence = peers.poisson_quadrature(COUNTS, peers.PRIORS)
+    moments, log_evidence = exact.poisson_quadrature(COUNTS, peers.PRIORS)
     assert (counted.verdict, counted.method) == ("ok", "threshold")
     assert_matches_exact(counted, moments)
     assert abs(counted.log_evidence - log_evidence) < 3 * counted.log_evidence_se

@@ -48,6 +48,7 @@ def test_a_killed_driver_is_resumed(expected, tmp_path, moment):
     job, whole = expected
     delay = np.random.default_rng(moment).uniform(0, 0.1)
     kill_at(job, tmp_path, round(task_count(whole) * moment / 19), delay, workers=2 * (moment % 4 == 1))
+    assert is_unfinished(tmp_path) or moment > 15  # the last kills race the end of the run
     saved = len(shards(tmp_path))
     if moment % 4 == 2:
         isolation.run([COMMAND, "resume", tmp_path, "--workers", 2])

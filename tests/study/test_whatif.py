@@ -195,14 +195,6 @@ def test_one_chain_of_a_scale_with_no_prior_takes_a_positive_one():
     assert abs(row["new_mean"] - expected) < 4 * row["new_mcse"]
 
 
-def test_draws_in_long_form_are_refused():
-    long = {"chain": [0] * 300, "draw": np.repeat(np.arange(100), 3), "b": np.random.default_rng(0).normal(size=300)}
-    with pytest.raises(InputError, match="one row a draw"):
-        distsens.check(long, {"b": {"dist": "normal", "sd": 1}})
-    with pytest.raises(InputError, match="some rows have no 'chain'"):
-        distsens.check(long | {"chain": [None] + [0] * 299}, {"b": {"dist": "normal", "sd": 1}})
-
-
 @pytest.mark.parametrize(
     ("column", "flat", "changed", "shape"),
     [

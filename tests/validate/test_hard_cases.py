@@ -74,7 +74,7 @@ def test_two_separated_modes_from_a_prior_at_odds_with_the_counts(sd):
         "cov": {"dist": "inverse_wishart", "df": 6, "scale": 0.1},
     }
     result = distsens.fit(exact.as_table(y), MEANS, family="poisson", priors=priors, workers=0)
-    moments, log_evidence = peers.poisson_quadrature(y, priors, points=241)
+    moments, log_evidence = exact.poisson_quadrature(y, priors, points=241)
     print(f"\nsd {sd}: {result.verdict}, {result.info['diagnostics']['modes']} modes, {moments}")
     assert result.info["diagnostics"]["modes"] == 2
     assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_se
@@ -86,7 +86,7 @@ def test_the_evidences_error_is_its_spread_over_seeds():
     y = np.random.default_rng(0).poisson(np.exp(np.random.default_rng(1).normal(0.5, 0.7, (15, 1))), (15, 3))
     options = {"family": "poisson", "priors": peers.PRIORS, "workers": 0}
     runs = [distsens.fit(exact.as_table(y), MEANS, seed=seed, **options) for seed in range(20)]
-    errors = np.array([run.log_evidence for run in runs]) - peers.poisson_quadrature(y, peers.PRIORS)[1]
+    errors = np.array([run.log_evidence for run in runs]) - exact.poisson_quadrature(y, peers.PRIORS)[1]
     stated = np.mean([run.log_evidence_se for run in runs])
     print(f"\nmean error {errors.mean():.4f}, spread {errors.std(ddof=1):.4f}, stated {stated:.4f}")
     assert abs(errors.mean()) < 3 * stated / np.sqrt(20)
