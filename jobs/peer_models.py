@@ -72,7 +72,11 @@ def detailing(library, data, unit, centred):
     traits = np.column_stack([np.ones(unit.max() + 1), *(_by_unit(data[name], unit) for name in names)])
     coef = library.variable("coef", "normal", 0.0, 10.0, shape=(8,))
     own, cov = own_coefficients(library, traits @ coef.reshape((4, 2)), (len(traits), 2), 5, 1.0, centred)
-    gamma = library.variable("gamma", "normal", 0.0, 10.0, shape=(3,))
+    # Left alone, both peers settle in a mode at gamma[2] = 10.6 that holds exp(-198) of the mass. So they are kept
+    # below -3, which is 13 sds above the real mode.
+    log_gap = library.variable("log_gap", "flat", shape=(1,))
+    gamma = math.concatenate([library.variable("gamma", "normal", 0.0, 10.0, shape=(2,)), -3 - math.exp(log_gap)])
+    library.factor("last_gamma", log_gap[0] - (gamma[2] / 10) ** 2 / 2)
     shape = library.variable("shape", "gamma", 1.0, 0.1)
     mean = math.exp(own[:, 0][unit] + own[:, 1][unit] * data["detailing"])
     library.variable("scripts", "negbinomial", mean, shape, observed=data["scripts"])

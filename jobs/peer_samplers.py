@@ -20,7 +20,7 @@ WANTED, CHAINS = 1000, max(2, len(os.sched_getaffinity(0)))
 WARMUP, SEGMENT = 400, 20  # nutpie's own warm-up. NumPyro has no default, and is given the same.
 
 
-def numpyro_draws(model):
+def numpyro_draws(model, _deadline):
     import numpyro
 
     numpyro.set_host_device_count(CHAINS)
@@ -54,14 +54,14 @@ def numpyro_draws(model):
     segment = jax.pmap(lambda state: jax.lax.scan(step, state, length=SEGMENT))
     state, parts = jax.tree.map(lambda *own: jax.numpy.stack(own), *states), []
     while True:
-        until = time.perf_counter() + 0.25
-        while time.perf_counter() < until:
+        until = time.time() + 0.25
+        while time.time() < until:
             state, drawn = segment(state)
             parts.append(np.asarray(drawn))
         yield np.concatenate(parts, axis=1)[:, WARMUP:]
 
 
-def nutpie_draws(model):
+def nutpie_draws(model, deadline):
     import nutpie
     import pyarrow as pa
     import pymc as pm
@@ -90,7 +90,8 @@ def nutpie_draws(model):
     sampler = nutpie.sample(compiled, draws=most, tune=WARMUP, chains=CHAINS, seed=1, **options)
     look = 0.0
     while True:
-        time.sleep(max(0.25, 50 * look))  # a look copies the whole trace, which must not slow the chains
+        # A look copies the whole trace, which must not slow the chains.
+        time.sleep(max(0.25, min(50 * look, deadline - time.time())))
         started = time.perf_counter()
         batches = [pa.array(batch.column("reported")) for batch in sampler.inspect().get_arrow_trace()[0]]
         look = time.perf_counter() - started
@@ -127,6 +128,7 @@ def timed(sampler, cap, began):
 if __name__ == "__main__":
     peer, name, form, data, most_units, cap, began, out = sys.argv[1:]
     sampler = {"numpyro": numpyro_draws, "nutpie": nutpie_draws}[peer]
-    found = timed(running := sampler(on_data(name, data, int(most_units), form == "centred")), float(cap), float(began))
+    running = sampler(on_data(name, data, int(most_units), form == "centred"), float(began) + float(cap))
+    found = timed(running, float(cap), float(began))
     Path(out).write_text(json.dumps(found))
     os._exit(0)  # nutpie's threads would go on sampling
