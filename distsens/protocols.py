@@ -10,7 +10,7 @@ import numpy as np
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
 from distsens.parameters import Layout, Values
-from distsens.priors.base import Prior
+from distsens.priors.base import Differentiable, Prior
 
 
 class Group(NamedTuple):
@@ -150,7 +150,7 @@ class GibbsModel(Model, Protocol):
     def fixed_shapes(self) -> bool:
         """Whether the shapes of its gamma variates depend on the hyperparameters alone."""
 
-    def with_priors(self, priors: dict[str, Prior]) -> Self: ...
+    def with_priors(self, priors: dict[str, Differentiable]) -> Self: ...
 
     def sweep(self, values: Values, draw: Draw) -> Values: ...
 

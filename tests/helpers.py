@@ -120,7 +120,8 @@ def assert_matches_exact(result, exact):
 
 
 def assert_same_tables(first, second):
-    for name in (name for name, own in vars(first).items() if isinstance(own, pa.Table)):
+    """All but the data, which are kept as they came: a CSV file's numbers are text."""
+    for name in (name for name, own in vars(first).items() if isinstance(own, pa.Table) and name != "data"):
         one, other = getattr(first, name), getattr(second, name)
         assert one.schema == other.schema
         for column in one.column_names:

@@ -14,7 +14,7 @@ PRIORS = {
     "coef": {"dist": "normal", "mean": 0, "sd": 2},
     "cov": {"dist": "inverse_wishart", "df": 7, "scale": 1.5},
 }
-SHAPE = {"shape": {"dist": "gamma", "shape": 4, "rate": 1}}
+DISPERSION_PRIOR = {"dist": "gamma", "shape": 4, "rate": 1}
 FORMULA = "y ~ x + offset(o) + (x | unit)"
 MODELS = {
     "bernoulli": {"family": "bernoulli"},
@@ -43,6 +43,19 @@ def response(keys, eta, trials, shape):
         "student_t": lambda: dist.StudentT(keys["df"], eta, shape**-0.5),
         "tobit": lambda: dist.Normal(eta, shape**-0.5),
     }[keys["family"]]()
+
+
+def log_likelihood(keys, data, eta, shape):
+    terms = response(keys, eta, data["n"], shape).log_prob(data["y"])
+    if "lower" in keys:
+        censored = jax.scipy.stats.norm.logcdf(keys["lower"], eta, shape**-0.5)
+        terms = jnp.where(data["y"] > keys["lower"], terms, censored)
+    return terms.sum()
+
+
+def priors_of(keys):
+    name = DISPERSIONS.get(keys["family"])
+    return PRIORS | ({name: DISPERSION_PRIOR} if name else {})
 
 
 def simulate(keys, units=24):
@@ -76,13 +89,7 @@ def regression(keys, data):
         shape = numpyro.sample(name, dist.Gamma(4, 1))
         if name == "precision":
             numpyro.deterministic("sigma", shape**-0.5)
-    eta = data["o"] + own[unit, 0] + own[unit, 1] * data["x"]
-    terms = response(keys, eta, data["n"], shape).log_prob(data["y"])
-    if "lower" in keys:
-        terms = jnp.where(
-            data["y"] > keys["lower"], terms, jax.scipy.stats.norm.logcdf(keys["lower"], eta, shape**-0.5)
-        )
-    numpyro.factor("y", terms.sum())
+    numpyro.factor("y", log_likelihood(keys, data, data["o"] + own[unit, 0] + own[unit, 1] * data["x"], shape))
 
 
 def choices(people=30):

@@ -8,10 +8,8 @@ import numpy as np
 from distsens.numerics.compiled import Array
 
 
-class Prior(Protocol):
-    @property
-    def proper(self) -> bool:
-        """An improper prior has no hyperparameters, and none of the methods that take `rows`."""
+class Differentiable(Protocol):
+    """What derivatives in the hyperparameters need."""
 
     def log_density(self, value: Array) -> Array:
         """In JAX, with every normalising constant."""
@@ -30,6 +28,12 @@ class Prior(Protocol):
 
     def fisher(self) -> np.ndarray:
         """The covariance of the score under the prior."""
+
+
+class Prior(Differentiable, Protocol):
+    @property
+    def proper(self) -> bool:
+        """An improper prior has no hyperparameters, and none of the methods that take `rows`."""
 
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """(rows, draws), in NumPy."""

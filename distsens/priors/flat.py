@@ -20,6 +20,9 @@ class Flat:
     def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
         return []
 
+    def positive(self) -> np.ndarray:
+        return np.zeros(0, bool)
+
     def with_hyperparameters(self, vector: Array) -> Self:
         return self
 

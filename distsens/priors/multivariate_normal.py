@@ -109,6 +109,9 @@ class NearlyIndependent:
         own = Normal(self.mean, self.sd).hyperparameter_names(terms)
         return own + [f"cov[{terms[a]},{terms[b]}]" for a, b in zip(*self._pairs, strict=True)]
 
+    def positive(self) -> np.ndarray:
+        return np.append(Normal(self.mean, self.sd).positive(), np.zeros(len(self._pairs[0]), bool))
+
     def with_hyperparameters(self, vector: Array) -> "NearlyIndependent":
         size = len(self.mean)
         mean, sd, above = vector[:size], vector[size : 2 * size], jnp.zeros((size, size))
@@ -129,5 +132,5 @@ class NearlyIndependent:
         return np.triu_indices(len(self.mean), 1)
 
 
-def with_covariances(prior: Normal) -> Any:
+def with_covariances(prior: Normal) -> NearlyIndependent:
     return NearlyIndependent(prior.mean, prior.sd, np.eye(len(prior.sd)) / prior.sd[None])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.numerics.compiled import Array
-from distsens.priors.base import Prior
+from distsens.priors.base import Differentiable
 from distsens.priors.multivariate_normal import with_covariances
 from distsens.priors.normal import Normal
 from distsens.priors.on_sd import label
@@ -29,7 +29,7 @@ class Changes(NamedTuple):
     state: np.ndarray
 
 
-def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
+def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Differentiable]]:
     """A user's sweep reads only the hyperparameters that were stated, so its priors gain none."""
     stated_only = model.user_written and isinstance(model, GibbsModel)
     return [

@@ -25,8 +25,7 @@ LOG_PRIOR = stats.norm.logpdf(VALUES["coef"], 0, 2).sum() + stats.invwishart.log
 
 def built(keys, formula=peers.FORMULA):
     data = peers.simulate(keys)
-    priors = peers.PRIORS | (peers.SHAPE if keys["family"] in ("negbinomial", "gamma") else {})
-    return data, model_of(data, formula, priors, **keys)
+    return data, model_of(data, formula, peers.priors_of(keys), **keys)
 
 
 @pytest.mark.parametrize("keys", peers.MODELS.values(), ids=peers.MODELS)
@@ -37,13 +36,11 @@ def test_joint_density_keeps_every_constant(keys):
     if keys.get("dispersion"):
         shape = np.exp(effects[data["unit"], 2])
         expected += np.sum(stats.gamma.logpdf(np.exp(effects[:, 2]), 4) + effects[:, 2])
-    elif "shape" in model.priors:
-        values, shape = VALUES | {"shape": np.float64(2.5)}, 2.5
+    elif name := peers.DISPERSIONS.get(keys["family"]):
+        values, shape = VALUES | {name: np.float64(2.5)}, 2.5
         expected += stats.gamma.logpdf(2.5, 4)
     own = (VALUES["coef"] + effects[:, :2])[data["unit"]]
-    expected += (
-        peers.response(keys, data["o"] + own[:, 0] + own[:, 1] * data["x"], data["n"], shape).log_prob(data["y"]).sum()
-    )
+    expected += peers.log_likelihood(keys, data, data["o"] + own[:, 0] + own[:, 1] * data["x"], shape)
     found = jax.jit(model.joint)(values, effects[:, : len(model.groups[0].terms)].ravel())
     assert float(found) == pytest.approx(float(expected), rel=1e-7)  # NumPyro's log beta has seven digits
 

@@ -103,7 +103,7 @@ def test_the_chance_of_a_rare_event_has_no_pathwise_derivative():
 
 def test_independent_bumps_keep_a_vague_rate_positive():
     data = {"y": 0.005 * np.random.default_rng(0).normal(size=50)}
-    priors = {"precision": {"dist": "gamma", "shape": 0.001, "rate": 0.001}}
+    priors = {"coef": {"dist": "flat"}, "precision": {"dist": "gamma", "shape": 0.001, "rate": 0.001}}
     result = distsens.fit(data, "y ~ 1", priors=priors, sensitivity={"methods": ["pathwise", "bump_independent"]})
     path, bump = (derivatives(result, own)["sigma", "precision.rate"] for own in ("pathwise", "bump_independent"))
     # Sigma goes as the root of (rate + 0.0006), whose central difference over ± 0.0005 is 1.3% too steep.

@@ -16,9 +16,8 @@ CASES = [name if name == EVERY_TIME else pytest.param(name, marks=pytest.mark.va
 @pytest.mark.parametrize("name", CASES)
 def test_family(name):
     keys = peers.MODELS[name]
-    data, dispersion = peers.simulate(keys), peers.DISPERSIONS.get(keys["family"])
-    priors = peers.PRIORS | ({dispersion: peers.SHAPE["shape"]} if dispersion else {})
-    result = distsens.fit(data, peers.FORMULA, priors=priors, workers=0, **keys)
+    data = peers.simulate(keys)
+    result = distsens.fit(data, peers.FORMULA, priors=peers.priors_of(keys), workers=0, **keys)
     peer = peers.sample(peers.regression, keys, data)
     assert result.method == "threshold"
     peers.assert_agrees(result, peer, [block for block in ("coef", "cov", "shape", "sigma") if block in peer])
