@@ -25,7 +25,7 @@ import distsens
 
 WANTED, DRAWS = 1000, 1300  # the pilot's error takes about a fifth of our effective draws
 PEERS, FORMS = ("numpyro", "nutpie"), ("centred", "non-centred")
-TRIAL_UNITS, TRIAL_SECONDS = 200, 60
+TRIAL_UNITS, TRIAL_SECONDS = 200, (60, 180)
 LARGEST_GAP, TRUSTED_ESS = 4.5, 100
 SCHEMA = pa.schema(
     dict.fromkeys(["case", "sampler", "form", "timing", "verdict"], pa.string())
@@ -86,13 +86,20 @@ def peer_run(peer, case, form, data, units, cap, scratch):
     return found
 
 
+def better_form(peer, case, data, cap, scratch):
+    """That hangs on how much a unit's rows say, so both are tried on the first units, until one has warmed up."""
+    for seconds in (*(own for own in TRIAL_SECONDS if own < cap), cap):
+        trials = [peer_run(peer, case, form, data, TRIAL_UNITS, seconds, scratch) for form in FORMS]
+        if any("ess" in own for own in trials):
+            break
+    # On all the data sampling counts, and compiling hardly does.
+    return min(trials, key=lambda own: own["seconds"] - own.get("compiled", -np.inf))["form"]
+
+
 def theirs(peer, case, data, result, cap, scratch):
-    """Which form is better hangs on how much a unit's rows say, so both are tried on the first units."""
     units = result.info["data"]["units"]
-    if units > TRIAL_UNITS:  # there sampling counts, and compiling hardly does
-        trials = [peer_run(peer, case, form, data, TRIAL_UNITS, TRIAL_SECONDS, scratch) for form in FORMS]
-        form = min(trials, key=lambda own: own["seconds"] - own.get("compiled", -np.inf))["form"]
-        found = peer_run(peer, case, form, data, units, cap, scratch)
+    if units > TRIAL_UNITS:
+        found = peer_run(peer, case, better_form(peer, case, data, cap, scratch), data, units, cap, scratch)
     else:  # once a form is slower than the other, it need not go on
         first = peer_run(peer, case, FORMS[0], data, units, cap, scratch)
         second = peer_run(peer, case, FORMS[1], data, units, min(cap, first["seconds"]), scratch)
