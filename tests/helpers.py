@@ -119,6 +119,11 @@ def assert_matches_exact(result, exact):
         assert abs(squares.mean() - sd**2) < 4 * squares.std() / np.sqrt(ess), name
 
 
+def quick_for(quick, cases):
+    """Parameters for a test. All but the quick ones are left to `make validate`."""
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.validate) for case in cases]
+
+
 def assert_same_tables(first, second):
     """All but the data, which are kept as they came: a CSV file's numbers are text."""
     for name in (name for name, own in vars(first).items() if isinstance(own, pa.Table) and name != "data"):

@@ -10,7 +10,7 @@ from itertools import takewhile
 import pytest
 
 import distsens
-from tests.helpers import ROOT, assert_same_tables, every_stage_job
+from tests.helpers import ROOT, assert_same_tables, every_stage_job, quick_for
 from tests.hosts import Cluster, wait_for
 
 FETCH = """
@@ -102,7 +102,7 @@ def test_two_nodes_give_the_same_tables_and_show_their_work(cluster, expected, t
     assert len(engine["tasks"]) == 2 and engine["retries"] == 0 and "ssh -N -L" in output
 
 
-@pytest.mark.parametrize("address", ["address", "client"])
+@pytest.mark.parametrize("address", quick_for(["address"], ["address", "client"]))
 def test_a_client_without_the_token_is_refused(cluster, expected, tmp_path, address):
     (tmp_path / "token").write_text("0" * 64)
     for token in ({}, cluster.token | {"RAY_AUTH_TOKEN_PATH": tmp_path / "token"}):
@@ -149,6 +149,7 @@ def test_killed_and_stalled_actors_are_replaced(cluster, expected, tmp_path):
     assert "was lost" in output and "stalled" in output and ended(driver, tmp_path, expected)[1]["retries"] == 2
 
 
+@pytest.mark.validate
 def test_nodes_are_killed_and_cut_off_and_a_late_one_finishes(cluster, expected, tmp_path):
     driver = begin(cluster, expected[0], tmp_path)
     after_tasks(tmp_path, 5)

@@ -19,7 +19,7 @@ from distsens.protocols import log_prior
 from distsens.sampling.charts import centred_at
 from distsens.sampling.targets import Collapsed, completion_size, evaluate_all
 from tests import peers
-from tests.helpers import ROOT, by_name, shared
+from tests.helpers import ROOT, by_name, quick_for, shared
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no neighbour|lack a value)")
 # Two components and an island.
@@ -110,7 +110,7 @@ def test_components_and_an_island_agree_with_numpyro(job, method):
     assert_agrees_with_numpyro(result, DATA["y"], DATA["e"], DATA["x"], cov, 1, [(5, 1)] * 2, draws=3000)
 
 
-@pytest.mark.parametrize("number", [pytest.param(n, marks=() if n == 12 else pytest.mark.validate) for n in LIP_CANCER])
+@pytest.mark.parametrize("number", quick_for([12], LIP_CANCER))
 def test_lip_cancer(number):
     path = shared("data/lip_cancer.csv")
     result = distsens.run(ROOT / f"jobs/lip_cancer_{number}.toml", data=path, workers=0)

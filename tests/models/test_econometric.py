@@ -64,6 +64,7 @@ def test_real_data_match_the_references(name):
     assert_matches_reference(result.summary, name)
 
 
+@pytest.mark.validate
 def test_a_weak_instrument_shows_in_the_burn_in_and_the_verdict():
     job = read_job(ROOT / "jobs/card_iv.toml").model_dump(exclude_none=True) | {"sensitivity": {"methods": []}}
     with pytest.warns(UserWarning, match="move with the starting values for .* and 500 were discarded"):

@@ -6,15 +6,13 @@ import pytest
 import distsens
 from distsens.models import augmented
 from tests.catalogue import CASES, geweke_gaps
-from tests.helpers import derivatives
+from tests.helpers import derivatives, quick_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no observation|instruments are weak)")
-QUICK = [name for name in CASES if name not in ("tobit below", "tobit above")]
-EVERY = [*QUICK, *(pytest.param(name, marks=pytest.mark.validate) for name in CASES if name not in QUICK)]
 
 
-@pytest.mark.parametrize("steps", [300, pytest.param(3000, marks=pytest.mark.validate)])
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("steps", quick_for([300], [300, 3000]))
+@pytest.mark.parametrize("name", quick_for(CASES.keys() - {"tobit below", "tobit above"}, CASES))
 def test_sweep_keeps_the_joint_distribution(name, steps):
     assert geweke_gaps(CASES[name], steps).max() < 4
 
@@ -27,7 +25,7 @@ def test_gewekes_test_catches_a_wrong_conditional(monkeypatch):
     assert geweke_gaps(CASES["student_t"], 300, rows=13).max() > 8
 
 
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("name", quick_for(["tobit both", "iv", "local_level"], CASES))
 def test_derivatives_agree_and_so_does_the_density(name):
     case, rng = CASES[name], np.random.default_rng(0)
     job = case.job | {"sensitivity": {"methods": ["score", "pathwise", "bump"]}, "sampler": {"draws": 2000}}

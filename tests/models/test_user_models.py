@@ -11,7 +11,7 @@ from distsens.job.reader import read_job
 from distsens.models.registry import build_problem
 from jobs import marginal_likelihood
 from tests import exact, isolation
-from tests.helpers import MEANS, PROPER, ROOT, assert_matches_exact, assert_same_tables, panel, write_csv
+from tests.helpers import MEANS, PROPER, ROOT, assert_matches_exact, assert_same_tables, panel, quick_for, write_csv
 
 HIERARCHY = """\
 import jax.numpy as jnp
@@ -123,8 +123,8 @@ def log_density(x):
     assert_matches_exact(result, {f"x[{t}]": (0.5**t, np.sqrt((1 - 0.25 ** (t + 1)) / 0.75)) for t in range(40)})
 
 
-@pytest.mark.parametrize("rows", [200, pytest.param(2000, marks=pytest.mark.validate)])
-@pytest.mark.parametrize("covariates", [5, *(pytest.param(n, marks=pytest.mark.validate) for n in (25, 100))])
+@pytest.mark.parametrize("rows", quick_for([200], [200, 2000]))
+@pytest.mark.parametrize("covariates", quick_for([5], [5, 25, 100]))
 def test_evidence_of_table_3(monkeypatch, covariates, rows):
     monkeypatch.setenv("COVARIATES", "")  # restored afterwards
     x, y = marginal_likelihood.simulate(rows, covariates, 0)

@@ -7,13 +7,10 @@ import pytest
 
 import distsens
 from tests import peers
-from tests.helpers import derivatives
-
-EVERY_TIME = "gamma by unit"
-CASES = [name if name == EVERY_TIME else pytest.param(name, marks=pytest.mark.validate) for name in peers.MODELS]
+from tests.helpers import derivatives, quick_for
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", quick_for(["gamma by unit"], peers.MODELS))
 def test_family(name):
     keys = peers.MODELS[name]
     data = peers.simulate(keys)
@@ -33,7 +30,7 @@ def test_family(name):
     peers.assert_units_agree(result.units, effects.reshape(len(effects), -1))
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("nuts", marks=pytest.mark.validate)])
+@pytest.mark.parametrize("method", quick_for(["auto"], ["auto", "nuts"]))
 def test_choice(method):
     data = peers.choices()
     spec = {

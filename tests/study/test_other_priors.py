@@ -9,7 +9,7 @@ import distsens
 from distsens import InputError
 from distsens.sensitivity.reweight import Weights
 from tests.catalogue import CASES
-from tests.helpers import SLOPES, assert_matches_exact, by_name, panel
+from tests.helpers import SLOPES, assert_matches_exact, by_name, panel, quick_for
 
 T = {"dist": "student_t", "df": 3, "mean": 0.3, "scale": 0.6}
 OTHERS = {
@@ -24,7 +24,7 @@ OTHERS = {
 
 
 @pytest.mark.filterwarnings("ignore:.*(no observation|instruments are weak)")
-@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize("name", quick_for(["hierarchy", "iv"], OTHERS))
 def test_a_fit_agrees_with_the_conjugate_one_reweighted(name, monkeypatch):
     monkeypatch.setattr(Weights, "fault", None)  # it is the fit that is on trial, so the usual bound on k will do
     case, rng = CASES[name], np.random.default_rng(0)

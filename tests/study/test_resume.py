@@ -13,7 +13,7 @@ import distsens
 from distsens import InputError
 from distsens.results.folder import is_unfinished
 from tests import isolation
-from tests.helpers import COMMAND, MEANS, SLOPES, assert_same_tables, every_stage_job, panel
+from tests.helpers import COMMAND, MEANS, SLOPES, assert_same_tables, every_stage_job, panel, quick_for
 from tests.hosts import Host, wait_for
 
 
@@ -40,9 +40,7 @@ def kill_at(job, out, tasks, delay, workers=0):
     assert not isolation.survivors(mark, seconds=20)
 
 
-@pytest.mark.parametrize(
-    "moment", [pytest.param(own, marks=[] if own in (0, 11, 19) else pytest.mark.validate) for own in range(20)]
-)
+@pytest.mark.parametrize("moment", quick_for([0, 11, 19], range(20)))
 def test_a_killed_driver_is_resumed(expected, tmp_path, moment):
     """From before the first task, when the mode is being sought, to after the last, when tables are being written."""
     job, whole = expected
