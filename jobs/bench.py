@@ -139,7 +139,7 @@ def draw(table, path):
         bars = axes.barh(places, own["seconds"], 0.25, label=sampler, log=True)
         marks = own["timing"].map({"measured": "", "extrapolated": "≈ ", "at least": "> "})
         axes.bar_label(bars, [f" {mark}{seconds:,.0f}" for mark, seconds in zip(marks, own["seconds"], strict=True)])
-    axes.set(yticks=range(len(names)), yticklabels=names, xlim=(1, 3 * max(frame["seconds"], default=1)))
+    axes.set(yticks=range(len(names)), yticklabels=names, xlim=(1, 6 * max(frame["seconds"], default=1)))
     axes.set_xlabel("Seconds to 1,000 effective draws (≈ extrapolated, > still warming up)")
     axes.invert_yaxis()
     axes.legend()
