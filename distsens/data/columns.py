@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.table import Table
+from distsens.data.readers.table import Table
 from distsens.errors import InputError, quoted
 
 MISSING = pa.array(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"])
@@ -55,6 +55,7 @@ class Columns:
         New rows name those that were `fitted`.
         """
         self.fitted = fitted or self
+        self.remarks: list[str] = []  # further notes, from whatever reads the columns
         cleaned = {name: _with_nulls(array, name, name in table.labels) for name, array in table.columns.items()}
         missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in cleaned.items()}
         missing = {name: mask & (name not in may_lack) for name, mask in missing.items()}
@@ -87,7 +88,7 @@ class Columns:
             counts = ", ".join(f"{count:,} in {quoted(name)}" for name, count in self._missing.items())
             rows = "row" if self.dropped == 1 else "rows"
             notes.append(f"Dropped {self.dropped:,} {rows} with a missing value ({counts}); {len(self.rows):,} remain.")
-        return notes
+        return list(dict.fromkeys(notes + self.remarks))
 
     def fingerprint(self) -> str:
         """A hash of the complete rows as they were given, in their order."""

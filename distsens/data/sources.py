@@ -10,10 +10,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data import binary_files
-from distsens.data.spelling import PLAIN, respelled
-from distsens.data.table import Table, from_memory
-from distsens.data.text_files import read_text
+from distsens.data.readers import binary_files
+from distsens.data.readers.spelling import PLAIN, respelled
+from distsens.data.readers.table import Table, from_memory
+from distsens.data.readers.text_files import read_text
 from distsens.errors import InputError
 from distsens.job.schema import Reading
 

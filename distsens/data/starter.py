@@ -10,8 +10,8 @@ import numpy as np
 
 from distsens.data.columns import Columns, Factor
 from distsens.data.expressions import CONSTANTS
+from distsens.data.readers.table import Table
 from distsens.data.sources import Source, read_table
-from distsens.data.table import Table
 from distsens.errors import InputError, plain_text
 from distsens.job.schema import Reading
 

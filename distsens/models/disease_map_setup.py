@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from distsens.data.design import design_with_gaps, plain_formula
-from distsens.data.graph import read_graph
+from distsens.data.readers.graph import read_graph
 from distsens.errors import InputError, listed
 from distsens.job.schema import ModelSpec
 from distsens.mode.sparse import log_determinant

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from distsens.data.draw_files import read_draws
+from distsens.data.readers.draw_files import read_draws
 from distsens.diagnostics.chains import check_divergences, check_mixing, mean_ess, mixing
 from distsens.diagnostics.tails import check_moments
 from distsens.job.schema import PriorsFile

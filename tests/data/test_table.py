@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distsens import InputError
-from distsens.data import binary_files
+from distsens.data.readers import binary_files
 from distsens.data.sources import Source, read_table
 from distsens.job.schema import Reading
 from tests.helpers import design_of

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import distsens
 from distsens import InputError
-from distsens.data.graph import read_graph
+from distsens.data.readers.graph import read_graph
 from distsens.job.reader import read_job
 from distsens.mode import sparse
 from distsens.models.registry import build_problem

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.data.names import folded, positions
+from distsens.data.readers.names import folded, positions
 from distsens.errors import InputError, quoted
 
 

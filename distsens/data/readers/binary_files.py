@@ -13,9 +13,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from distsens.data import names
-from distsens.data.table import Table, from_memory
-from distsens.data.text_files import TITLE_ROWS, totals_notes
+from distsens.data.readers import names
+from distsens.data.readers.table import Table, from_memory
+from distsens.data.readers.text_files import TITLE_ROWS, totals_notes
 from distsens.errors import InputError, listed, quoted, setting, suggestion
 from distsens.job.schema import Reading
 from distsens.numerics.memory import check_fits

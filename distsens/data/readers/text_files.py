@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from distsens.data import names
-from distsens.data.table import Table, in_one_piece
+from distsens.data.readers import names
+from distsens.data.readers.table import Table, in_one_piece
 from distsens.errors import InputError, quoted, setting
 from distsens.job.schema import Reading
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.table import Table
+from distsens.data.readers.table import Table
 from distsens.errors import InputError, quoted, setting
 
 OTHER = {".": ",", ",": "."}

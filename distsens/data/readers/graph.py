@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from distsens.data.text_files import DELIMITERS, as_utf8
+from distsens.data.readers.text_files import DELIMITERS, as_utf8
 from distsens.errors import InputError, quoted
 
 

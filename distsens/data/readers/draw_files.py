@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import Columns
+from distsens.data.readers.table import Table
+from distsens.data.readers.text_files import as_utf8, read_text
 from distsens.data.sources import KINDS, read_bytes, read_table
-from distsens.data.table import Table
-from distsens.data.text_files import as_utf8, read_text
 from distsens.errors import InputError, listed, quoted
 from distsens.job.schema import Reading
 

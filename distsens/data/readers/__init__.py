@@ -1,0 +1,1 @@
+"""Reads tables, posterior draws and graphs, from files or from memory."""
