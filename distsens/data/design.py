@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from distsens.data.columns import Columns, Factor, crossed
-from distsens.data.expressions import Variable
-from distsens.data.formula import Formula, Terms, UnitTerm, parse_column, parse_formula, parse_grouping
+from distsens.data.formulas.expressions import Variable
+from distsens.data.formulas.formula import Formula, Terms, UnitTerm, parse_column, parse_formula, parse_grouping
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 from distsens.numerics.memory import check_fits
 
 MAX_COLUMNS = 1000
-MAX_UNIT_COLUMNS = 20
+MAX_UNIT_COLUMNS = 100
 COPIES = 4  # of a design matrix, while a model is built
 
 

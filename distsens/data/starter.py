@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.data.columns import Columns, Factor
-from distsens.data.expressions import CONSTANTS
+from distsens.data.formulas.expressions import CONSTANTS
 from distsens.data.readers.table import Table
 from distsens.data.sources import Source, read_table
 from distsens.errors import InputError, plain_text

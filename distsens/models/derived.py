@@ -14,10 +14,10 @@ import numpy as np
 
 from distsens.data.columns import Columns
 from distsens.data.design import column_names, design_on, label_names
-from distsens.data.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
-from distsens.data.formula import parse_column, parse_formula
+from distsens.data.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
+from distsens.data.formulas.formula import parse_column, parse_formula
+from distsens.data.formulas.tokens import tokenize
 from distsens.data.sources import read_table
-from distsens.data.tokens import tokenize
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import PYTHON_FUNCTION, Job
 from distsens.models.families import Family

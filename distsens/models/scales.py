@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from distsens.data.collinearity import describe_collinear
 from distsens.data.design import Design
+from distsens.data.formulas.collinearity import describe_collinear
 from distsens.errors import InputError
 from distsens.models.conjugate import is_conjugate
 from distsens.models.unit_summaries import UnitSummaries, triangle

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from distsens.data.columns import Columns
 from distsens.data.design import Design, column_names, design_on, label_names, plain_formula
-from distsens.data.formula import Formula
+from distsens.data.formulas.formula import Formula
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import unit_factor
-from distsens.data.formula import parse_column, parse_grouping
+from distsens.data.formulas.formula import parse_column, parse_grouping
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import Declarations, ModelSpec

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import Columns, Factor, as_factor
-from distsens.data.tokens import Token, spelled
+from distsens.data.formulas.tokens import Token, spelled
 from distsens.errors import InputError, quoted, suggestion
 
 MAX_TOKENS = 300  # keeps the walk well inside Python's recursion limit

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import formulaic
 from formulaic.errors import FormulaicError
 
-from distsens.data.expressions import Variable, parse_variable
-from distsens.data.tokens import Token, closing, spelled, split, tokenize
+from distsens.data.formulas.expressions import Variable, parse_variable
+from distsens.data.formulas.tokens import Token, closing, spelled, split, tokenize
 from distsens.errors import InputError, quoted
 
 EXAMPLE = "y ~ x + (1 + x | unit)"
