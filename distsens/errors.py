@@ -18,7 +18,7 @@ class RunError(RuntimeError):
 
 
 class Outage(RunError):
-    """The fault is the disk's or the cluster's, so no other job would fare better."""
+    """The disk or the cluster failed. A grid of jobs stops at this, since its other cells would fail too."""
 
 
 def quoted(text: object, limit: int = 60) -> str:
@@ -28,13 +28,15 @@ def quoted(text: object, limit: int = 60) -> str:
 
 
 def plain_text(text: object) -> str:
-    """With control characters spelled out, so that no terminal or page acts on them."""
+    """The text with its control characters spelled out, so that no terminal or page acts on them."""
     shown = str(text)
-    return shown if shown.isprintable() else "".join(own if own.isprintable() else ascii(own)[1:-1] for own in shown)
+    return (
+        shown if shown.isprintable() else "".join(char if char.isprintable() else ascii(char)[1:-1] for char in shown)
+    )
 
 
 def setting(key: str, example: str | int) -> str:
-    """Both ways to say how a file is read."""
+    """Advice on how to set an option for reading a file, both in a job and on the command line."""
     return f'set {key} = {json.dumps(example)} under [data], or pass --read "{key}={example}"'
 
 

@@ -40,18 +40,17 @@ class Display:
 
     def progress(self, stage: str, done: int, total: int) -> None:
         new, now = stage not in self._stages, time.monotonic()
-        own = self._stages[stage] = _Stage(self.bars.add_task(stage)) if new else self._stages[stage]
-        if total != own.total or done < own.done:
-            own.since, own.first = now, done
-            self.bars.reset(own.bar)
-        own.done, own.total = done, total
-        self.bars.update(own.bar, completed=done, total=total or None, visible=not 0 < total <= done)
+        shown = self._stages[stage] = _Stage(self.bars.add_task(stage)) if new else self._stages[stage]
+        if total != shown.total or done < shown.done:
+            shown.since, shown.first = now, done
+            self.bars.reset(shown.bar)
+        shown.done, shown.total = done, total
+        self.bars.update(shown.bar, completed=done, total=total or None, visible=not 0 < total <= done)
         if not self._console.is_terminal and (new or now - self._logged > LOG_SECONDS):
             self._logged, text = now, stage + f": {done} of {total} tasks" * bool(done and total)
-            if own.first < done < total:
-                text += (
-                    f", about {_duration((now - own.since) / (done - own.first) * (total - done))} left in this stage"
-                )
+            if shown.first < done < total:
+                pace = (now - shown.since) / (done - shown.first)
+                text += f", about {_duration(pace * (total - done))} left in this stage"
             self.say(f"[{now - self._started:4.0f} s] {text}")
 
 

@@ -35,7 +35,7 @@ class _Actor:
 
 class ActorPool:
     def __init__(self, size: int | None, roles: Sequence[str], initialise: Callable[[], Any]) -> None:
-        """With no size, it has an actor for each of the cluster's cores. Each calls `initialise` first."""
+        """With no size, the pool has an actor for each core of the cluster. Each calls `initialise` first."""
         self._size, self._roles, self._initialise = size, roles, initialise
         self._remote: Any = ray.remote(Worker)
         self._namespace, self._numbers = f"distsens-{secrets.token_hex(4)}", count()
@@ -103,7 +103,7 @@ class ActorPool:
                     "versions on every node."
                 )
         actor.ready, self._failed_starts, self._first_ready = True, 0, self._first_ready or time.monotonic()
-        self.most_ready = max(self.most_ready, sum(own.ready for own in self._actors.values()))
+        self.most_ready = max(self.most_ready, sum(other.ready for other in self._actors.values()))
 
     def _lose(self, name: str, loss: str) -> Finished | None:
         actor = self._actors.pop(name)
@@ -135,14 +135,14 @@ class ActorPool:
 
     def _hire(self) -> None:
         taken = [actor.role for actor in self._actors.values()]
-        role = min(self._roles, key=lambda own: taken.count(own) / self._roles.count(own))
+        role = min(self._roles, key=lambda wanted: taken.count(wanted) / self._roles.count(wanted))
         name = f"{role}-{next(self._numbers)}"
         # The second thread answers `cpu_seconds` while a task runs.
         handle = self._remote.options(name=name, namespace=self._namespace, num_cpus=1, max_concurrency=2).remote(name)
         self._actors[name] = _Actor(handle, role, handle.prepare.remote(self._initialise))
 
     def _check(self, actor: _Actor, now: float) -> None:
-        """A long task is no fault. One that does not answer, or uses no processor, gets a strike."""
+        """Gives a busy actor a strike if it does not answer, or has used no processor since the last check."""
         working = actor.ping is None
         if not working and ray.wait([actor.ping], timeout=0)[0]:
             try:

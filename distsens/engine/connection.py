@@ -68,13 +68,13 @@ def _refusal(address: str, output: str, cause: str) -> InputError:
 
 @contextmanager
 def joined(address: str) -> Iterator[str | None]:
-    """To a cluster that someone else started, and which is left running. Gives the dashboard's address."""
+    """Joins a cluster that someone else started, and leaves it running. Yields the dashboard's address."""
     with _environment(QUIET_RAY):
         import ray
 
         for tries_left in (2, 1, 0):
             try:
-                with _own_termination_handler():
+                with _keeping_termination_handler():
                     context = ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
                 break
             except Exception as error:  # Ray raises many kinds
@@ -89,7 +89,7 @@ def joined(address: str) -> Iterator[str | None]:
 
 @contextmanager
 def connected(embedded: Embedded) -> Iterator[str | None]:
-    """Gives the dashboard's address."""
+    """Joins our private Ray, and yields the address of its dashboard."""
     with ExitStack() as stack:
         stack.enter_context(_environment(QUIET_RAY | {"RAY_AUTH_TOKEN_PATH": str(embedded.token_file)}))
         os.environ.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
@@ -105,7 +105,7 @@ def connected(embedded: Embedded) -> Iterator[str | None]:
 
         address, dashboard = embedded.addresses()
         stack.callback(ray.shutdown)
-        with _own_termination_handler():
+        with _keeping_termination_handler():
             ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
         yield dashboard
 
@@ -124,8 +124,8 @@ def _environment(settings: Mapping[str, str]) -> Iterator[None]:
 
 
 @contextmanager
-def _own_termination_handler() -> Iterator[None]:
-    """`ray.init` takes SIGTERM for itself."""
+def _keeping_termination_handler() -> Iterator[None]:
+    """Puts back the handler of SIGTERM, which `ray.init` replaces."""
     before = signal.getsignal(signal.SIGTERM)
     try:
         yield

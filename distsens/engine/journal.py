@@ -48,7 +48,7 @@ class Journal:
         return pa.ipc.open_file(content).get_batch(0)
 
     def record(self, key: str, batch: pa.RecordBatch) -> None:
-        """The name holds a checksum, so a file that a crash of the machine cut short is found out without fsync."""
+        """Stores a result. Its file's name holds a checksum, which reveals a file cut short by a crash."""
         started, sink = time.perf_counter(), pa.BufferOutputStream()
         with pa.ipc.new_file(sink, batch.schema) as writer:
             writer.write_batch(batch)
@@ -61,7 +61,7 @@ class Journal:
         self.seconds += time.perf_counter() - started
 
     def packed(self) -> pa.Table:
-        """The first results so far, up to a size, for a longer run to start from."""
+        """The earliest results, up to KEPT_BYTES, as one table that a longer run can start from."""
         rows, size = [], 0
         for name in (self._names[key] for key in dict.fromkeys(self._used)):
             if (content := self._content(name)) is None or (size := size + len(content)) > KEPT_BYTES:
@@ -87,7 +87,11 @@ def _unpacked(path: Path) -> dict[str, bytes]:
 
 
 def _describe(value: Any) -> str:
-    """An array counts by a sample of it in single precision, so that another processor's rounding seldom shows."""
+    """A text that identifies a task's argument.
+
+    An array is represented by a sample of its entries in single precision, so that a processor which rounds
+    differently nearly always gives the same text.
+    """
     if isinstance(value, Shared):
         if value not in _DESCRIBED:
             _DESCRIBED[value] = value.name or hashlib.sha256(_describe(value.value).encode()).hexdigest()

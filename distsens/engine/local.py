@@ -1,4 +1,4 @@
-"""A pool of one: this process."""
+"""A pool whose only worker is this process."""
 
 from distsens.engine.tasks import Finished, Shared, Task
 
@@ -22,5 +22,5 @@ class LocalPool:
         task, self._task = self._task, None
         assert task
         return Finished(
-            DRIVER, task.function(*(own.value if isinstance(own, Shared) else own for own in task.arguments))
+            DRIVER, task.function(*(given.value if isinstance(given, Shared) else given for given in task.arguments))
         )

@@ -18,8 +18,8 @@ from distsens.errors import InputError
 MOST_WORKERS_A_CORE = 4
 
 
-def own_cores() -> int:
-    """Those that this process may use, which in a batch allocation are fewer than the machine's."""
+def usable_cores() -> int:
+    """The number of cores that this process may use. A batch allocation has fewer than the machine."""
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
@@ -33,7 +33,7 @@ class Where:
             raise InputError("--workers 0 runs in this process, and --address on a cluster. Leave one of them out.")
         if self.address and not _has_joined():
             check_address(self.address)
-        elif self.workers and not _has_joined() and self.workers > (most := MOST_WORKERS_A_CORE * own_cores()):
+        elif self.workers and not _has_joined() and self.workers > (most := MOST_WORKERS_A_CORE * usable_cores()):
             raise InputError(f"There are too few cores for {self.workers} workers. Ask for {most} or fewer.")
 
 

@@ -20,7 +20,7 @@ class Listener(Protocol):
     def say(self, text: str) -> None: ...
 
     def progress(self, stage: str, done: int, total: int) -> None:
-        """`total` is zero if it is not known."""
+        """Reports how many tasks of a stage are done. `total` is zero if it is not known."""
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Scheduler:
         self._reused = self._retries = 0
 
     def run(self, *plans: Plan[Any], at_once: bool = False) -> list[Any]:
-        """The plans' outcomes. With `at_once` they run in this process if the pool is not up yet."""
+        """Runs the plans and returns their outcomes. With `at_once`, this process runs them if no worker is up."""
         running = [_Running(plan) for plan in plans]
         for entry in running:
             self._advance(entry, None)
@@ -70,7 +70,7 @@ class Scheduler:
         return [entry.outcome for entry in running]
 
     def account(self) -> dict[str, Any]:
-        """Tasks by worker and role; the seconds that workers spent on each stage; and the cost of losses."""
+        """The record of the work: tasks by worker and role, seconds by stage, retries and use of checkpoints."""
         return {
             "tasks": {worker: dict(counts) for worker, counts in sorted(self._tasks.items())},
             "seconds": dict(self._seconds),
@@ -104,7 +104,7 @@ class Scheduler:
             self._advance(entry, _in_order(entry))
 
     def _advance(self, entry: _Running, results: Any) -> None:
-        """To the plan's next stage that has a task with no checkpoint, or to its end."""
+        """Moves a plan on to its next stage that has a task with no checkpoint, or to its end."""
         while True:
             try:
                 entry.stage = stage = entry.plan.send(results)
@@ -131,12 +131,12 @@ def _in_order(entry: _Running) -> Sequence[pa.RecordBatch]:
 
 
 def _take(turns: deque[_Running], role: str) -> tuple[_Running, int] | None:
-    """A task of the worker's own role if one is near the front, and else the next of each plan in turn."""
+    """Chooses a worker's next task: one of its role if that is near the front, or else from each plan in turn."""
     ready = [entry for entry in turns if entry.waiting]
     near = [(entry, index) for entry in ready for index, _ in zip(entry.waiting, range(4), strict=False)]
     if not near:
         return None
-    entry, index = next((own for own in near if own[0].stage.tasks[own[1]].role == role), near[0])
+    entry, index = next((pair for pair in near if pair[0].stage.tasks[pair[1]].role == role), near[0])
     entry.waiting.remove(index)
-    turns.rotate(-1 - next(at for at, own in enumerate(turns) if own is entry))
+    turns.rotate(-1 - next(at for at, other in enumerate(turns) if other is entry))
     return entry, index

@@ -32,7 +32,7 @@ class Task:
 class Stage:
     label: str
     tasks: Sequence[Task]
-    of_rounds: tuple[int, int] = (0, 1)  # which of how many like stages this is; of none, if that is not known
+    of_rounds: tuple[int, int] = (0, 1)  # (this round's index, the number of rounds or 0 if it is unknown)
 
 
 # A plan yields stages, is sent each one's results in the order of its tasks, and returns its outcome.
@@ -55,26 +55,26 @@ class Pool(Protocol):
     def start(self, worker: str, task: Task, title: str, attempt: int) -> None: ...
 
     def wait(self) -> Finished | None:
-        """None after a while, so that workers who have joined can be given tasks."""
+        """The next task to finish. Gives None after a second or so, so that new workers can be given tasks."""
 
 
 def counted(batch: pa.RecordBatch, **counts: float) -> pa.RecordBatch:
-    """Labels a result with how much was done for it, for the metrics."""
+    """Attaches counts of the work done, such as draws, to a result. Workers export them as metrics."""
     return batch.replace_schema_metadata({name: str(count) for name, count in counts.items()})
 
 
 def to_batch(arrays: Mapping[str, np.ndarray]) -> pa.RecordBatch:
-    """One column an array. Axes after the first become a tensor in each row."""
+    """Packs arrays as the columns of a batch. Axes after the first become a tensor in each row."""
     return pa.record_batch({name: _to_column(array) for name, array in arrays.items()})
 
 
 def gather(batches: Sequence[pa.RecordBatch]) -> dict[str, np.ndarray]:
-    """The arrays of `to_batch` again, joined along their first axis."""
+    """Unpacks batches made by `to_batch`, and joins each array along its first axis."""
     return {name: np.concatenate([_to_array(batch[name]) for batch in batches]) for name in batches[0].schema.names}
 
 
 def one_row(arrays: Mapping[str, Any]) -> pa.RecordBatch:
-    """For arrays of unrelated shapes."""
+    """Packs arrays of unrelated shapes as a batch of one row. `first_row` unpacks it."""
     return to_batch({name: np.asarray(array)[None] for name, array in arrays.items()})
 
 

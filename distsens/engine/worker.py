@@ -29,7 +29,7 @@ GAUGES = {
 
 
 def versions() -> dict[str, str]:
-    """Those that must be the same on every node."""
+    """The versions of the software that must be the same on every node."""
     return {"Python": ".".join(platform.python_version_tuple()[:2])} | {
         name: version(name) for name in ("distsens", "jax")
     }

@@ -1,4 +1,4 @@
-"""The `[sweep]` table of a job: lists of values for its keys, whose combinations are the cells."""
+"""A grid of jobs. The `[sweep]` table lists values for a job's keys, and each combination of them is a cell."""
 
 import copy
 import json
@@ -20,7 +20,7 @@ class Cell(NamedTuple):
 
 
 def cells_of(tables: Mapping[str, Any]) -> list[Cell]:
-    """The last key varies fastest, and the replicates faster still."""
+    """Expands a job into its cells. Replicates vary fastest, and then the last key of `[sweep]`."""
     if not isinstance(grid := tables.get("sweep"), Mapping) or not grid:
         raise InputError('The job has no [sweep] table. Add one, with a line such as "priors.coef.sd" = [1, 10].')
     axes = _flattened(grid)
@@ -30,7 +30,7 @@ def cells_of(tables: Mapping[str, Any]) -> list[Cell]:
     for key, values in axes.items():
         if not isinstance(values, list | tuple) or not values:
             raise InputError(f"[sweep] {key} must be a list of the values to try, in square brackets.")
-        if key == CASES and not all(isinstance(own, Mapping) and "name" in own for own in values):
+        if key == CASES and not all(isinstance(case, Mapping) and "name" in case for case in values):
             raise InputError(
                 '[sweep] cases must be tables that each have a name, as in { name = "a", "sampler.draws" = 500 }.'
             )
@@ -40,7 +40,7 @@ def cells_of(tables: Mapping[str, Any]) -> list[Cell]:
         )
     if replicates > 1 and "seed" in axes:
         raise InputError("[sweep] has both seed and replicates, which would repeat some seeds. Keep one of them.")
-    base = {key: own for key, own in tables.items() if key != "sweep"}
+    base = {key: table for key, table in tables.items() if key != "sweep"}
     return [
         _cell(base, dict(zip(axes, values, strict=True)), axes, replicate)
         for values, replicate in product(product(*axes.values()), range(replicates))
@@ -48,13 +48,13 @@ def cells_of(tables: Mapping[str, Any]) -> list[Cell]:
 
 
 def _cell(base: dict[str, Any], chosen: dict[str, Any], axes: dict[str, Any], replicate: int) -> Cell:
-    """A case goes in first, so that the other keys can vary a part of it."""
+    """Builds the job of one cell. Its case is applied first, so that other keys can override a part of it."""
     job = copy.deepcopy(base)
     for key, value in chosen.get(CASES, {}).items():
-        for path, own in _leaves(key.split("."), value) if key != "name" else ():
+        for path, leaf in _leaves(key.split("."), value) if key != "name" else ():
             if ".".join(path) in axes:
                 raise InputError(f"[sweep] varies {'.'.join(path)}, and a case sets it too. Keep one of them.")
-            _put(job, path, own)
+            _put(job, path, leaf)
     for key in (key for key in chosen if key != CASES):
         _put(job, key.split("."), chosen[key])
     if replicate and type(seed := job.get("seed", 1)) is int:
@@ -67,14 +67,14 @@ def _cell(base: dict[str, Any], chosen: dict[str, Any], axes: dict[str, Any], re
 
 
 def _leaves(path: list[str], value: Any) -> list[tuple[list[str], Any]]:
-    """A case's tables are merged into the job's. Only a prior with its `dist` replaces the whole of one."""
+    """Splits a case's value into (path, value) settings. A prior that names its `dist` is one setting."""
     if not isinstance(value, Mapping) or "dist" in value or len(path) > 2:
         return [(path, value)]
-    return [leaf for key, own in value.items() for leaf in _leaves([*path, key], own)]
+    return [leaf for key, entry in value.items() for leaf in _leaves([*path, key], entry)]
 
 
 def _flattened(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads priors.coef.sd without quotes as tables within tables."""
+    """Joins nested tables into dotted keys, because TOML reads an unquoted priors.coef.sd as nested tables."""
     axes: dict[str, Any] = {}
     for key, value in grid.items():
         axes |= _flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
@@ -95,8 +95,8 @@ def _put(job: dict[str, Any], keys: list[str], value: Any) -> None:
 
 
 def _label(value: Any, among: list[Any]) -> Any:
-    """A column of numbers if all are; else of text."""
-    kinds = {type(own) for own in among}
+    """The value as the table of cells shows it: unchanged if its key's values have one type, and else as text."""
+    kinds = {type(other) for other in among}
     if kinds <= {int, float} or kinds in ({str}, {bool}):
         return value
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)

@@ -19,7 +19,7 @@ JobSource = str | os.PathLike[str] | Mapping[str, Any]
 S = TypeVar("S", bound=Section)
 
 BOUNDED = ("uniform", "truncated_normal", "pareto", "triangular", "log_uniform")
-# Backslashes would be escapes in TOML, so that data\new.csv had a line break in it. Those of \u00e9 still are.
+# Finds paths, whose backslashes TOML would read as escapes (data\new.csv). A path with \u00e9 in it is left alone.
 WINDOWS_PATH = re.compile(
     r"""(?m)^\s*(path|file|graph|predict)\s*=\s*("(?![^"\n]*\\(u[0-9a-fA-F]{4}|"))[^"\n]*"|'[^'\n]*')"""
 )
@@ -27,7 +27,7 @@ PATH_KEYS = (("data", "path"), ("model", "file"), ("model", "graph"), ("sensitiv
 
 
 def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:
-    """The keyword arguments override the job's keys. Paths are made absolute."""
+    """Reads and validates a job, and makes its paths absolute. The keyword arguments override its keys."""
     if isinstance(source, Mapping):
         given, origin = with_absolute_paths(source, Path()), "the job"
     else:
@@ -54,12 +54,12 @@ def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, An
 
 
 def for_other_data(data: Mapping[str, Any], path: Path | None) -> dict[str, Any]:
-    """A job's [data] table, for a file or a table in memory that takes the place of its own."""
+    """Adapts a job's [data] table to another file, or to a table in memory if `path` is None."""
     kept = {*Reading.model_fields} if path else {"missing"}
-    if not data.get("simulate"):  # else these are rows a unit
+    if not data.get("simulate"):  # in a simulation, `rows` is the number of rows for each unit
         kept.add("rows")
     dropped = DataSpec.model_fields.keys() - kept
-    return {key: own for key, own in data.items() if key not in dropped} | ({"path": str(path)} if path else {})
+    return {key: value for key, value in data.items() if key not in dropped} | ({"path": str(path)} if path else {})
 
 
 def with_other_data(job: Job, path: Path | None) -> Job:
@@ -73,7 +73,7 @@ def read_reading(given: Mapping[str, Any] | None) -> Reading:
 
 
 def read_priors(source: JobSource) -> PriorsFile:
-    """A file with a [priors] table, which may be a whole job; or a mapping like that file, or like the table."""
+    """Reads priors from a file with a [priors] table, or from a mapping of such a file or of the table alone."""
     if isinstance(source, Mapping):
         given, origin = dict(source) if "priors" in source else {"priors": source}, "In the priors, "
     else:

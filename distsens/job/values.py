@@ -78,8 +78,8 @@ class Section(BaseModel):
                     key in BOUNDS or (key in SHIFTS and "half" in str(given.get("dist")))
                 ):
                     advice = MOVES_SUPPORT.format("It")
-                elif key in SYNONYMS and (own := [name for name in SYNONYMS[key] if name in cls.model_fields]):
-                    advice = f"Did you mean {quoted(own[0])}?"
+                elif key in SYNONYMS and (ours := [name for name in SYNONYMS[key] if name in cls.model_fields]):
+                    advice = f"Did you mean {quoted(ours[0])}?"
                 elif key == "scale" and "rate" in cls.model_fields:
                     advice = "Give the rate, which is 1/scale."
                 raise ValueError(f"unknown key {quoted(key)}. {advice}")

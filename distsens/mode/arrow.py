@@ -9,7 +9,7 @@ import scipy.linalg
 
 @dataclass(frozen=True)
 class ArrowFactor:
-    """L with L L′ = matrix. It has the arrow's own pattern, so it costs time and memory linear in the units."""
+    """The Cholesky factor L of an arrow matrix. It is an arrow too, so its cost is linear in the units."""
 
     inverse_roots: np.ndarray  # of the unit blocks: (units, width, width)
     border: np.ndarray  # (units × width, shared)
@@ -21,18 +21,18 @@ class ArrowFactor:
         return float(2 * (np.log(np.diag(self.corner_root)).sum() - unit_part))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        own, shared = np.split(vector, [len(self.border)])
-        own = np.einsum("uij,uj->ui", self.inverse_roots, own.reshape(self.inverse_roots.shape[:2])).ravel()
-        shared = scipy.linalg.solve_triangular(self.corner_root, shared - own @ self.border, lower=True)
-        return self.correlate(np.concatenate([own, shared])[None])[0]
+        by_unit, shared = np.split(vector, [len(self.border)])
+        by_unit = np.einsum("uij,uj->ui", self.inverse_roots, by_unit.reshape(self.inverse_roots.shape[:2])).ravel()
+        shared = scipy.linalg.solve_triangular(self.corner_root, shared - by_unit @ self.border, lower=True)
+        return self.correlate(np.concatenate([by_unit, shared])[None])[0]
 
     def correlate(self, normals: np.ndarray) -> np.ndarray:
         """L′⁻¹ times each row: standard normals become draws whose precision is the matrix."""
-        own, shared = np.split(normals, [len(self.border)], axis=1)
+        by_unit, shared = np.split(normals, [len(self.border)], axis=1)
         shared = scipy.linalg.solve_triangular(self.corner_root, shared.T, lower=True, trans="T").T
-        own = (own - shared @ self.border.T).reshape(len(normals), *self.inverse_roots.shape[:2])
-        own = np.einsum("uji,nuj->nui", self.inverse_roots, own)
-        return np.hstack([own.reshape(len(normals), len(self.border)), shared])
+        by_unit = (by_unit - shared @ self.border.T).reshape(len(normals), *self.inverse_roots.shape[:2])
+        by_unit = np.einsum("uji,nuj->nui", self.inverse_roots, by_unit)
+        return np.hstack([by_unit.reshape(len(normals), len(self.border)), shared])
 
 
 @dataclass(frozen=True)
@@ -48,16 +48,18 @@ class ArrowMatrix:
         return all(np.isfinite(part).all() for part in (self.blocks, self.border, self.corner))
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        own, shared = np.split(vector, [len(self.border)])
-        within = np.einsum("uij,uj->ui", self.blocks, own.reshape(self.blocks.shape[:2])).ravel()
-        return np.concatenate([within + self.border @ shared, own @ self.border + self.corner @ shared])
+        by_unit, shared = np.split(vector, [len(self.border)])
+        within = np.einsum("uij,uj->ui", self.blocks, by_unit.reshape(self.blocks.shape[:2])).ravel()
+        return np.concatenate([within + self.border @ shared, by_unit @ self.border + self.corner @ shared])
 
     def cholesky(self, shift: np.ndarray | float = 0.0) -> ArrowFactor:
-        """Of the matrix plus a diagonal. Raises LinAlgError unless that is positive definite."""
+        """Factorises the matrix plus a diagonal `shift`. Raises LinAlgError unless that is positive definite."""
         units, width, _ = self.blocks.shape
         size = len(self.corner)
-        own, shared = np.split(np.broadcast_to(shift, units * width + size), [units * width])
-        inverse_roots = np.linalg.inv(np.linalg.cholesky(self.blocks + own.reshape(units, width, 1) * np.eye(width)))
+        by_unit, shared = np.split(np.broadcast_to(shift, units * width + size), [units * width])
+        inverse_roots = np.linalg.inv(
+            np.linalg.cholesky(self.blocks + by_unit.reshape(units, width, 1) * np.eye(width))
+        )
         border = (inverse_roots @ self.border.reshape(units, width, size)).reshape(units * width, size)
         corner_root = np.linalg.cholesky(self.corner + np.diag(shared) - border.T @ border)
         return ArrowFactor(inverse_roots, border, corner_root)
@@ -65,17 +67,20 @@ class ArrowMatrix:
 
 @dataclass(frozen=True)
 class ArrowPattern:
-    """Unit effects first, unit by unit, then the shared parameters. With no units, a dense matrix."""
+    """The layout of an arrow: effects unit by unit, then the shared parameters. With no units it is dense."""
 
     units: int
     width: int
     shared: int
 
     def assemble(self, product: Callable[[np.ndarray], np.ndarray]) -> ArrowMatrix:
-        """From width + shared products with the matrix: units do not meet, so one probe serves them all."""
-        own = self.units * self.width
+        """Recovers the matrix from its products with width + shared vectors.
+
+        No entry links two units, so one product gives the same column of every unit's block.
+        """
+        effects = self.units * self.width
         colours = np.concatenate([np.tile(np.arange(self.width), self.units), self.width + np.arange(self.shared)])
         columns = np.column_stack([product(1.0 * (colours == colour)) for colour in range(self.width + self.shared)])
-        blocks = columns[:own, : self.width].reshape(self.units, self.width, self.width)
-        corner = columns[own:, self.width :]
-        return ArrowMatrix((blocks + blocks.mT) / 2, columns[:own, self.width :], (corner + corner.T) / 2)
+        blocks = columns[:effects, : self.width].reshape(self.units, self.width, self.width)
+        corner = columns[effects:, self.width :]
+        return ArrowMatrix((blocks + blocks.mT) / 2, columns[:effects, self.width :], (corner + corner.T) / 2)

@@ -1,4 +1,4 @@
-"""An objective for a density that holds a search of its own, which JAX cannot cheaply differentiate twice.
+"""An objective by finite differences, for a density with an inner search that JAX cannot cheaply differentiate twice.
 
 Differences are taken along directions that the last Hessian makes equally curved, so that their errors are
 small beside the posterior's spread in every direction.
@@ -15,7 +15,7 @@ STEP = 0.02  # posterior sds
 
 
 class DifferencedObjective:
-    """Minus a log density, which takes many points at once."""
+    """Minus a log density, with differenced derivatives. `log_densities` takes many points, one in each row."""
 
     tolerance: ClassVar[float] = 1e-3
 

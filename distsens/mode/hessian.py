@@ -19,7 +19,7 @@ Factor: TypeAlias = ArrowFactor | SparseFactor
 
 @kernel
 def _derivatives(log_density: Callable[[Array], Array], point: Array, direction: Array) -> Array:
-    """Value, gradient and one Hessian product. One kernel serves all three, as compiling costs the most."""
+    """The value, gradient and a Hessian-vector product of minus the log density, in one kernel to compile once."""
     (value, gradient), (_, product) = jax.jvp(jax.value_and_grad(log_density), (point,), (direction,))
     return -value, -gradient, -product
 

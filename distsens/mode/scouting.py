@@ -16,10 +16,10 @@ FAR_BELOW = 50.0  # in log density
 def scout(
     log_densities: Densities, known: Mode, starts: np.ndarray, images: np.ndarray, budget: float
 ) -> Iterator[np.ndarray]:
-    """The ends of the climbs that reach another high place.
+    """Climbs from several points, and yields each end that is away from the known mode and not far below it.
 
-    Images of the known mode that are high already, and two more starts, are always followed. The rest are
-    followed until `budget` densities have been spent.
+    `images` are copies of the known mode under the model's symmetries. Those with a high density, and two more
+    points, are always climbed from. The rest are tried until the density has been evaluated `budget` times.
     """
     spent = 0
 
@@ -40,7 +40,10 @@ def scout(
 
 @np.errstate(all="ignore")
 def _climb(log_densities: Densities, known: Mode, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """A cheap climb by L-BFGS. Gives where it ends, and how far below the known mode: infinitely, if it came home."""
+    """Climbs by L-BFGS. Returns the end point, and how far its log density is below the known mode's.
+
+    That drop is infinite if the climb came back to the known mode.
+    """
     size = len(start)
     spread = known.factor.correlate(np.eye(size))
 
@@ -50,13 +53,13 @@ def _climb(log_densities: Densities, known: Mode, start: np.ndarray) -> tuple[np
         )
         return (values[0], (values[1:] - values[0]) / 1e-3) if np.isfinite(values).all() else (1e15, np.zeros(size))
 
-    def stop_when_home(position: np.ndarray) -> None:
+    def stop_at_known_mode(position: np.ndarray) -> None:
         if position @ position < 1:
             raise StopIteration
 
     options = {"maxfun": 40, "maxcor": 20, "gtol": 0.05}
     position = np.linalg.solve(spread.T, start - known.point)
     found = minimize(
-        value_and_gradient, position, jac=True, method="L-BFGS-B", callback=stop_when_home, options=options
+        value_and_gradient, position, jac=True, method="L-BFGS-B", callback=stop_at_known_mode, options=options
     )
     return known.point + found.x @ spread, np.inf if found.x @ found.x < 1 else float(found.fun)

@@ -18,7 +18,7 @@ def default_backend() -> Backend:
 
 @dataclass(frozen=True)
 class SparseFactor:
-    """root root′ = matrix[order][:, order]. Plain arrays, so that it can be sent to actors."""
+    """A Cholesky factor: root root′ = matrix[order][:, order]. It holds plain arrays, which actors can be sent."""
 
     root: sparse.csc_array
     order: np.ndarray
@@ -52,7 +52,7 @@ class SparseMatrix:
         return self.entries @ vector
 
     def cholesky(self, shift: np.ndarray | float = 0.0) -> SparseFactor:
-        """Of the matrix plus a diagonal. Raises LinAlgError unless that is positive definite."""
+        """Factorises the matrix plus a diagonal `shift`. Raises LinAlgError unless that is positive definite."""
         shifted = self.entries + sparse.diags_array(shift + np.zeros(len(self.order)))
         return SparseFactor(
             ordered_root(sparse.csc_matrix(shifted[self.order][:, self.order]), self.backend), self.order
@@ -87,7 +87,7 @@ class SparsePattern:
 
 
 def elimination_order(matrix: sparse.sparray) -> np.ndarray:
-    """Dense rows last, and the others so as to make little fill."""
+    """An order of the rows that keeps the Cholesky factor sparse. Dense rows come last."""
     links = sparse.csr_array(matrix != 0, dtype=float)
     dense = _dense_rows(links)
     rest = np.flatnonzero(~dense)
@@ -106,7 +106,7 @@ def log_determinant(matrix: sparse.sparray) -> float:
 
 
 def _dense_rows(links: sparse.csr_array) -> np.ndarray:
-    """The rows that get a colour each: as many of the fullest as makes the bound on colours least."""
+    """Marks the fullest rows, which each get a colour. Their number minimises a bound on the colours needed."""
     degrees = np.diff(links.indptr)
     fullest = np.argsort(-degrees, kind="stable")
     count = np.argmin(np.arange(len(degrees)) + degrees[fullest])
@@ -114,7 +114,7 @@ def _dense_rows(links: sparse.csr_array) -> np.ndarray:
 
 
 def _colour(conflicts: sparse.csr_array) -> np.ndarray:
-    """Greedily, so that no two columns in conflict share a colour."""
+    """Colours the columns greedily, so that no two in conflict share a colour."""
     colours = np.full(conflicts.shape[0], -1)
     for column, others in enumerate(np.split(conflicts.indices, conflicts.indptr[1:-1])):
         taken = set(colours[others].tolist())

@@ -12,7 +12,7 @@ CLOSE_ENOUGH = 1e-4  # on the Newton decrement, for a search that rounding has s
 
 
 class NotFinite(RunError):
-    """A search cannot start here."""
+    """The log density or its derivatives are not finite where the search starts."""
 
 
 class Minimisable(Protocol):
@@ -119,7 +119,10 @@ def _step(hessian: Matrix, factor: Factor | None, gradient: np.ndarray, scale: n
 def _along_least_curvature(
     hessian: Matrix, gradient: np.ndarray, scale: np.ndarray, radius: float, step: np.ndarray, shifted: Factor
 ) -> np.ndarray:
-    """At a saddle the gradient does not show the way down. Inverse iteration finds it."""
+    """Extends a step to the radius along the direction of least curvature, found by inverse iteration.
+
+    This is the way down from a saddle, where the gradient shows none.
+    """
     direction = np.cos(np.arange(len(step)) ** 2.0) / scale  # any vector without structure
     for _ in range(5):
         direction = shifted.solve(scale**2 * direction)

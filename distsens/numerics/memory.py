@@ -11,15 +11,15 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 
 def total_bytes() -> float:
-    """The machine's, or less in a container or a batch allocation."""
+    """The memory of the machine, or the smaller limit of a container or a batch allocation."""
     limits = [float(psutil.virtual_memory().total)]
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            for own in (Path(group), *Path(group).parents):
+            for level in (Path(group), *Path(group).parents):
                 for name in ("memory.max", "memory.limit_in_bytes"):
                     with suppress(OSError, ValueError):
-                        limits.append(float((CGROUPS / controllers / own.relative_to("/") / name).read_text()))
+                        limits.append(float((CGROUPS / controllers / level.relative_to("/") / name).read_text()))
     return min(limits)
 
 

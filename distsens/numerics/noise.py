@@ -1,6 +1,6 @@
-"""`Draw`, from which a Gibbs sweep takes all that is random. Its public methods are public in Python models too.
+"""`Draw` supplies every random number of a Gibbs sweep. Users' Python models call its public methods too.
 
-Each call is a site. A rehearsal of the sweep lists the sites, so that their noise can be made in blocks beforehand.
+Each call is a "site". A dry run of the sweep lists the sites, so that their noise can be made in blocks beforehand.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +28,7 @@ class Site:
 
 class Draw:
     def __init__(self, noise: Sequence[Array] | None, *, fixed_shapes: bool = True, filler: Array = 0.0) -> None:
-        """`noise` has an array for each site. Without it this is a rehearsal, and every normal is `filler`."""
+        """`noise` has an array for each site. Without it this is a dry run, and every normal is `filler`."""
         self.sites: list[Site] = []
         self.accepts_or_rejects = False
         self._noise, self._fixed_shapes, self._filler = noise, fixed_shapes, filler
@@ -56,7 +56,7 @@ class Draw:
         return self._take("gamma", shapes.shape, shapes if jnp.ndim(shape) else jnp.asarray(shape, float)) / rate
 
     def wishart(self, df: Array, scale: Array) -> Array:
-        """With mean df × scale."""
+        """A Wishart matrix, whose mean is df × scale."""
         root = jnp.linalg.cholesky(scale) @ self._bartlett(df, len(scale))
         return root @ root.T
 

@@ -1,4 +1,4 @@
-"""A ladder of rules for the mean of a function of standard normals, each finer than the last."""
+"""Quadrature rules for the mean of a function of standard normals, in levels from coarse to fine."""
 
 from functools import cache
 
@@ -15,7 +15,7 @@ MOST_NODES = 16_807
 
 @pytree
 class Rule:
-    """The arrays have one length at every level, so that one compiled kernel serves the whole ladder."""
+    """Nodes and weights, padded to one length at every level so that a kernel compiles once for all levels."""
 
     nodes: Array
     log_weights: Array  # less the log standard normal density, so that they integrate any function

@@ -35,7 +35,7 @@ def identity(size: int) -> Array:
 
 
 class WrittenOutRoot:
-    """Its entries are separate arrays, which lets XLA fuse what stacking would copy."""
+    """A Cholesky factor for each unit. Its entries are separate arrays, which XLA can fuse without copying."""
 
     def __init__(self, matrix: Array) -> None:
         self.rows: list[list[Array]] = []
@@ -46,18 +46,18 @@ class WrittenOutRoot:
             self.rows.append([*row, jnp.sqrt(matrix[i, i] - sum(entry**2 for entry in row))])
 
     def log_det(self) -> Array:
-        """Of the matrix that was factorised."""
+        """The log determinant of the matrix that was factorised."""
         return 2 * sum(jnp.log(row[-1]) for row in self.rows)
 
     def solve(self, right: Array) -> list[Array]:
-        """The rows of root⁻¹ right, for one matrix a unit."""
+        """The rows of root⁻¹ right, where each unit has a matrix."""
         solved: list[Array] = []
         for i, row in enumerate(self.rows):
             solved.append((right[i] - sum(row[m][None] * solved[m] for m in range(i))) / row[i][None])
         return solved
 
     def solve_transposed(self, right: Array) -> Array:
-        """root′⁻¹ right, for one matrix a unit."""
+        """root′⁻¹ right, where each unit has a matrix."""
         solved: dict[int, Array] = {}
         for i in reversed(range(len(self.rows))):
             known = sum(self.rows[m][i][None] * value for m, value in solved.items())

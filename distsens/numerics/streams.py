@@ -19,5 +19,5 @@ class Stream:
         return np.random.Generator(np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=self.path)))
 
     def key_data(self) -> np.ndarray:
-        """For `jax.random.wrap_key_data`."""
+        """The stream's seed, in the form that `jax.random.wrap_key_data` takes."""
         return np.random.SeedSequence(self.seed, spawn_key=self.path).generate_state(2)

@@ -55,7 +55,7 @@ def _gamma_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def gamma_in_sweep(shapes: Array, normals: Array) -> Array:
-    """For shapes that change along a chain. It calls SciPy at every sweep, and so is slow."""
+    """Gamma variates whose shapes change along a chain. It calls SciPy at every Gibbs sweep, and so is slow."""
     result = jax.ShapeDtypeStruct(normals.shape, float)
     fixed = jax.lax.stop_gradient(shapes)
     return gamma(shapes, jax.pure_callback(_exact_quantiles, result, fixed, normals, vmap_method="broadcast_all"))
@@ -85,7 +85,7 @@ def truncated_normal(lower: Array, upper: Array, uniforms: Array) -> Array:
 
 @truncated_normal.defjvp
 def _truncated_rule(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    """From Φ(x) = (1 − u) Φ(lower) + u Φ(upper), with ratios of densities that cannot underflow."""
+    """Differentiates Φ(x) = (1 − u) Φ(lower) + u Φ(upper), using ratios of densities that cannot underflow."""
     (lower, upper, uniforms), found = primals, truncated_normal(*primals)
 
     def pull(bound: Array, change: Array) -> Array:
@@ -95,7 +95,7 @@ def _truncated_rule(primals: tuple[Array, Array, Array], tangents: tuple[Array, 
 
 
 def _in_far_tail(low: Array, high: Array, share: Array) -> Array:
-    """There log Φ(x) is −x²/2 and a slowly varying rest, so each pass gains three digits."""
+    """The quantile where Φ underflows. It solves log Φ(x) = −x²/2 + rest(x), gaining three digits a pass."""
 
     def rest(x: Array) -> Array:
         return jnp.log((1 - (1 - 3 * (1 - 5 * (1 - 7 / x**2) / x**2) / x**2) / x**2) / -x)

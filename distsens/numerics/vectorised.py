@@ -1,7 +1,7 @@
 """Logs and sums that XLA can vectorise.
 
-Its own log calls the C library once a number, and it folds a short sum into the loop that makes the terms. Either
-stops that whole loop from being vectorised, which makes a density several times slower.
+XLA's built-in log calls the C library for each number, and XLA folds a short sum into the loop that makes the terms.
+Either stops that whole loop from being vectorised, which makes a density several times slower.
 """
 
 import math
@@ -30,7 +30,7 @@ def twice_atanh(ratio: Array, terms: int) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """To rounding. x is a power of two times a number between √½ and √2, and its bits tell both."""
+    """The log, exact to rounding. The bits of x split it into a power of two and a number between √½ and √2."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - ROOT_OF_HALF) >> MANTISSA_BITS
     rest = jax.lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), jnp.float64)
@@ -51,7 +51,7 @@ log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 @jax.custom_jvp
 def log_gamma(x: Array) -> Array:
-    """For x above zero: Stirling's series, taken ten further on where x is too small for it."""
+    """log Γ(x) for x above zero, by Stirling's series. Below 10 it is found from log Γ(x + 10)."""
     small = x < 10
     at, series = jnp.where(small, x + 10, x), jnp.zeros(())
     for coefficient in STIRLING[::-1]:
@@ -68,7 +68,7 @@ def _any_log_gamma(x: Array) -> Array:
 
 
 def vectorised_sum(terms: Array, axes: tuple[int, ...]) -> Array:
-    """As a matrix product, which XLA keeps apart."""
+    """Sums by a matrix product, which XLA does not fold into the loop that makes the terms."""
     terms, count = jnp.moveaxis(terms, axes, range(len(axes))), math.prod(terms.shape[axis] for axis in axes)
     kept = terms.shape[len(axes) :]
     return (jnp.ones(count) @ terms.reshape(count, math.prod(kept))).reshape(kept)
@@ -78,7 +78,7 @@ REPLACED: dict[str, Any] = {"log": log, "log1p": log1p, "lgamma": _any_log_gamma
 
 
 def vectorised(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Traces a function, and runs it again with the logs and sums above in place of its own."""
+    """Traces a function, and runs it again with its logs and sums replaced by those above."""
 
     def replaced(*arguments: Any) -> Array:
         return _run(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments), [])[0]
@@ -87,17 +87,21 @@ def vectorised(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _run(traced: ClosedJaxpr, arguments: list[Array], powers: list[Array]) -> list[Array]:
-    """`powers` gathers what exp and pow give. XLA cancels its own log of one, which saves it from underflow."""
+    """Evaluates a traced function with the replacements.
+
+    `powers` gathers the outputs of exp and pow. Their logs are not replaced, because XLA simplifies log(exp(x))
+    to x, which avoids underflow.
+    """
     known = dict(zip([*traced.jaxpr.constvars, *traced.jaxpr.invars], [*traced.consts, *arguments], strict=True))
 
     def read(variables: Any) -> list[Array]:
-        return [own.val if isinstance(own, Literal) else known[own] for own in variables]
+        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in variables]
 
     for step in traced.jaxpr.eqns:
         name, inputs = step.primitive.name, read(step.invars)
-        cancels = name == "log" and any(inputs[0] is own for own in powers)
+        cancels = name == "log" and any(inputs[0] is power for power in powers)
         if name in REPLACED and not cancels and jnp.result_type(*inputs) == jnp.float64:
-            outputs = [REPLACED[name](*inputs, **{key: own for key, own in step.params.items() if key == "axes"})]
+            outputs = [REPLACED[name](*inputs, **{key: value for key, value in step.params.items() if key == "axes"})]
         elif name == "jit":
             outputs = _run(step.params["jaxpr"], inputs, powers)
         else:

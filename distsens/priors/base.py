@@ -1,4 +1,4 @@
-"""What every prior offers. `rows` are other values of its hyperparameters, one set a row."""
+"""The interface of a prior. An argument `rows` holds other values of its hyperparameters, one set in each row."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol, Self
@@ -9,10 +9,10 @@ from distsens.numerics.compiled import Array
 
 
 class Differentiable(Protocol):
-    """What derivatives in the hyperparameters need."""
+    """The part of a prior that is needed to differentiate in its hyperparameters."""
 
     def log_density(self, value: Array) -> Array:
-        """In JAX, with every normalising constant."""
+        """The log density in JAX, with every normalising constant."""
 
     def hyperparameters(self) -> np.ndarray: ...
 
@@ -24,7 +24,7 @@ class Differentiable(Protocol):
     def with_hyperparameters(self, vector: Array) -> Self: ...
 
     def score(self, draws: np.ndarray) -> np.ndarray:
-        """∂ log density / ∂ hyperparameters, one row a draw."""
+        """∂ log density / ∂ hyperparameters, with a row for each draw."""
 
     def fisher(self) -> np.ndarray:
         """The covariance of the score under the prior."""
@@ -36,26 +36,26 @@ class Prior(Differentiable, Protocol):
         """An improper prior has no hyperparameters, and none of the methods that take `rows`."""
 
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """(rows, draws), in NumPy."""
+        """The log density of each draw under each row's prior, as a NumPy array of shape (rows, draws)."""
 
     def log_affinities(self, rows: np.ndarray) -> np.ndarray:
-        """log ∫√(this · that), which is log(1 − H²) for the Hellinger distance H. NaN for a row that is no prior."""
+        """log(1 − H²), for the Hellinger distance H to each row's prior. It is NaN where a row is not valid."""
 
     def divergences(self, rows: np.ndarray) -> np.ndarray:
-        """Kullback–Leibler, with this prior as the true one."""
+        """The Kullback–Leibler divergence to each row's prior, with this prior as the true one."""
 
     def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
         """The prior and draws after a linear map that leaves `fisher` well conditioned."""
 
     def restored(self, rows: np.ndarray) -> np.ndarray:
-        """The standardised prior's hyperparameters as this one's."""
+        """Maps hyperparameters of the standardised prior back to the scale of this one."""
 
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
-        """As a job file states it."""
+        """The prior as a job file would state it."""
 
 
 class AlreadyStandard:
-    """For priors whose Fisher information is well conditioned but for the scales of its rows."""
+    """A base for priors that need no standardising, as scaling the rows of `fisher` conditions it well."""
 
     def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
         return self, draws

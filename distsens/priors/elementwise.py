@@ -1,6 +1,7 @@
 """Families of priors on a number, or on each entry of a vector independently.
 
-A family's fields are its hyperparameters, each of the value's shape. It gives formulas for one entry.
+A family's fields are its hyperparameters, each with the shape of the value. It supplies the formulas for one entry,
+and `Elementwise` combines them over the entries.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from distsens.priors.base import AlreadyStandard
 
 
 def modules(*arrays: Array) -> tuple[Any, Any]:
-    """JAX's array and special functions inside a kernel, and NumPy's and SciPy's outside, where nothing compiles."""
+    """The array and special-function modules to use: JAX's for JAX arrays, and else NumPy's and SciPy's."""
     in_jax = any(isinstance(array, jax.Array) for array in jax.tree.leaves(arrays))
     return (jnp, jax.scipy.special) if in_jax else (np, scipy.special)
 
@@ -68,7 +69,7 @@ class Elementwise(AlreadyStandard):
         return jnp.sum(self.log_pdf(jnp.asarray(value)))
 
     def hyperparameters(self) -> np.ndarray:
-        return np.concatenate([np.ravel(own) for own in self._values]).astype(float)
+        return np.concatenate([np.ravel(values) for values in self._values]).astype(float)
 
     def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
         return [f"{key}[{term}]" for key in self.keys() for term in terms] or self.keys()
@@ -80,7 +81,7 @@ class Elementwise(AlreadyStandard):
         return self.rebuilt(*vector.reshape(-1, *np.shape(self._values[0])))
 
     def score(self, draws: np.ndarray) -> np.ndarray:
-        return np.hstack([own.reshape(len(draws), -1) for own in self.scores(draws)])
+        return np.hstack([score.reshape(len(draws), -1) for score in self.scores(draws)])
 
     def fisher(self) -> np.ndarray:
         return np.block([[np.eye(self._size) * entry for entry in row] for row in self.information()])
@@ -89,7 +90,7 @@ class Elementwise(AlreadyStandard):
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         by_entry = rows.reshape(len(rows), -1, self._size, 1).transpose(2, 1, 0, 3)
         columns = draws.reshape(len(draws), -1).T
-        return np.asarray(sum(self.rebuilt(*own).log_pdf(x) for own, x in zip(by_entry, columns, strict=True)))
+        return np.asarray(sum(self.rebuilt(*values).log_pdf(x) for values, x in zip(by_entry, columns, strict=True)))
 
     def log_affinities(self, rows: np.ndarray) -> np.ndarray:
         return self._summed("log_affinity", rows)
@@ -98,12 +99,12 @@ class Elementwise(AlreadyStandard):
         return self._summed("divergence", rows)
 
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
-        stated = {key: by_term(np.ravel(own), terms) for key, own in zip(self.keys(), self._values, strict=True)}
+        stated = {key: by_term(np.ravel(values), terms) for key, values in zip(self.keys(), self._values, strict=True)}
         return {"dist": self.dist} | stated
 
     def entry(self, position: int) -> Self:
         """The prior of one entry of the vector."""
-        return self.rebuilt(*(own[position] for own in self._values))
+        return self.rebuilt(*(values[position] for values in self._values))
 
     @property
     def _values(self) -> list[Array]:
@@ -132,7 +133,7 @@ class Relative(Elementwise):
         raise NotImplementedError
 
     def to_base(self, x: Array) -> tuple[Array, Array]:
-        """The base's variable, and what its log density lacks."""
+        """Maps x to the base family's variable. Also returns the term to add to the base's log density."""
         return x, 0.0
 
     def from_base(self, x: np.ndarray) -> np.ndarray:
@@ -169,7 +170,7 @@ class Relative(Elementwise):
 
 
 class Half(Relative):
-    """The size of a variable that is symmetric about zero."""
+    """The absolute value of a variable that is symmetric about zero."""
 
     scale: Array
 

@@ -10,7 +10,7 @@ from distsens.numerics.compiled import Array, pytree, static
 
 
 class Flat:
-    """Has no hyperparameters, and so no sensitivities."""
+    """A flat prior has no hyperparameters, and so no sensitivities."""
 
     proper: ClassVar[bool] = False
 
@@ -57,7 +57,7 @@ class FlatVector(Flat):
 
 @pytree
 class FlatLogScale(Flat):
-    """On a precision: uniform on the log of the standard deviation."""
+    """A prior on a precision that is uniform on the log of the standard deviation."""
 
     shape: ClassVar[float] = 0.0
     rate: ClassVar[float] = 0.0

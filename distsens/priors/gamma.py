@@ -29,7 +29,8 @@ class Gamma(Elementwise):
     def log_affinity(self, other: Self) -> np.ndarray:
         shape, rate = (self.shape + other.shape) / 2, (self.rate + other.rate) / 2
         return (
-            gammaln(shape) + sum(own.shape * np.log(own.rate / rate) - gammaln(own.shape) for own in (self, other)) / 2
+            gammaln(shape)
+            + sum(prior.shape * np.log(prior.rate / rate) - gammaln(prior.shape) for prior in (self, other)) / 2
         )
 
     def divergence(self, other: Self) -> np.ndarray:

@@ -42,7 +42,7 @@ class Correlations(Elementwise):
         return (self.eta - other.eta) * self._mean() + other._log_normaliser() - self._log_normaliser()
 
     def _betas(self) -> list[tuple[int, Array]]:
-        """The partial correlations are independent and symmetric betas: how many have each parameter."""
+        """(count, b) for each set of partial correlations, which are independent and Beta(b, b) on (−1, 1)."""
         return [(count, self.eta + (count - 1) / 2) for count in range(1, self.size)]
 
     def _log_normaliser(self) -> Array:
@@ -55,7 +55,10 @@ class Correlations(Elementwise):
 
 @pytree
 class LKJ(AlreadyStandard):
-    """One term has no correlations, and a correlation matrix no sds."""
+    """LKJ correlations with a prior on each sd.
+
+    `correlations` is None if there is only one term, and `sd` is None for a prior on a correlation matrix.
+    """
 
     correlations: Correlations | None
     sd: Elementwise | None
@@ -67,12 +70,14 @@ class LKJ(AlreadyStandard):
 
     @property
     def tail(self) -> float:
-        """Of a variance."""
+        """The order from which the moments of a variance are infinite."""
         return float(np.min(self.sd.tail)) / 2 if self.sd else np.inf
 
     def log_density(self, value: Array) -> Array:
         variables, log_jacobian = self._variables(jnp.asarray(value))
-        return log_jacobian + sum(part.log_density(own) for part, own in zip(self._parts, variables, strict=True))
+        return log_jacobian + sum(
+            part.log_density(variable) for part, variable in zip(self._parts, variables, strict=True)
+        )
 
     def hyperparameters(self) -> np.ndarray:
         return np.concatenate([part.hyperparameters() for part in self._parts])
@@ -89,7 +94,9 @@ class LKJ(AlreadyStandard):
         return LKJ(correlations, self.sd and self.sd.with_hyperparameters(vector[bool(correlations) :]))
 
     def score(self, draws: np.ndarray) -> np.ndarray:
-        return np.hstack([part.score(own) for part, own in zip(self._parts, self._variables(draws)[0], strict=True)])
+        return np.hstack(
+            [part.score(variable) for part, variable in zip(self._parts, self._variables(draws)[0], strict=True)]
+        )
 
     def fisher(self) -> np.ndarray:
         return scipy.linalg.block_diag(*(part.fisher() for part in self._parts))
@@ -97,13 +104,13 @@ class LKJ(AlreadyStandard):
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         variables, log_jacobian = self._variables(draws)
         pairs = zip(self._with_rows(rows), variables, strict=True)
-        return log_jacobian + sum(part.log_densities(own, variable) for (part, own), variable in pairs)
+        return log_jacobian + sum(part.log_densities(columns, variable) for (part, columns), variable in pairs)
 
     def log_affinities(self, rows: np.ndarray) -> np.ndarray:
-        return np.sum([part.log_affinities(own) for part, own in self._with_rows(rows)], axis=0)
+        return np.sum([part.log_affinities(columns) for part, columns in self._with_rows(rows)], axis=0)
 
     def divergences(self, rows: np.ndarray) -> np.ndarray:
-        return np.sum([part.divergences(own) for part, own in self._with_rows(rows)], axis=0)
+        return np.sum([part.divergences(columns) for part, columns in self._with_rows(rows)], axis=0)
 
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
         stated = {"dist": "lkj", "eta": float(self.correlations.eta) if self.correlations else 1.0}
@@ -117,7 +124,7 @@ class LKJ(AlreadyStandard):
         return list(zip(self._parts, np.hsplit(rows, [1] if len(self._parts) == 2 else []), strict=True))
 
     def _variables(self, matrices: Array) -> tuple[list[Array], Array]:
-        """What each part is a prior on, and the log Jacobian from those to the covariance."""
+        """The variable of each part (log |R|, the sds), and the log Jacobian from those to the covariance."""
         xp = modules(matrices)[0]
         sds = xp.sqrt(xp.diagonal(matrices, axis1=-2, axis2=-1))
         pivots = xp.diagonal(xp.linalg.cholesky(matrices), axis1=-2, axis2=-1)

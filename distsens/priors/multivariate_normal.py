@@ -69,9 +69,11 @@ class MultivariateNormal:
     def divergences(self, rows: np.ndarray) -> np.ndarray:
         means, covs = self._split(rows)
         roots, log_dets = symmetric.roots(covs)
-        whiteners, (own_root,), (own_log_det,) = np.linalg.inv(roots), *symmetric.roots(self.cov[None])
-        squares = sum(np.sum((whiteners @ own) ** 2, axis=(1, 2)) for own in (own_root, (means - self.mean)[..., None]))
-        return (squares - len(self.mean) + log_dets - own_log_det) / 2
+        whiteners, (root,), (log_det,) = np.linalg.inv(roots), *symmetric.roots(self.cov[None])
+        squares = sum(
+            np.sum((whiteners @ matrix) ** 2, axis=(1, 2)) for matrix in (root, (means - self.mean)[..., None])
+        )
+        return (squares - len(self.mean) + log_dets - log_det) / 2
 
     def restored(self, rows: np.ndarray) -> np.ndarray:
         (means, covs), root = self._split(rows), np.linalg.cholesky(self.cov)
@@ -94,7 +96,7 @@ class NearlyIndependent:
 
     mean: Array
     sd: Array
-    whitener: Array  # the inverse of the covariance's root, found once and not at every sweep
+    whitener: Array  # the inverse of the covariance's root, found once and not at every Gibbs sweep
 
     def log_density(self, value: Array) -> Array:
         return jnp.sum(jnp.log(jnp.diag(self.whitener)) - ((self.whitener @ (value - self.mean)) ** 2 + LOG_2PI) / 2)
@@ -106,8 +108,8 @@ class NearlyIndependent:
         return np.concatenate([self.mean, self.sd, np.zeros(len(self._pairs[0]))])
 
     def hyperparameter_names(self, terms: Sequence[str]) -> list[str]:
-        own = Normal(self.mean, self.sd).hyperparameter_names(terms)
-        return own + [f"cov[{terms[a]},{terms[b]}]" for a, b in zip(*self._pairs, strict=True)]
+        independent = Normal(self.mean, self.sd).hyperparameter_names(terms)
+        return independent + [f"cov[{terms[a]},{terms[b]}]" for a, b in zip(*self._pairs, strict=True)]
 
     def positive(self) -> np.ndarray:
         return np.append(Normal(self.mean, self.sd).positive(), np.zeros(len(self._pairs[0]), bool))
@@ -120,8 +122,8 @@ class NearlyIndependent:
         return NearlyIndependent(mean, sd, solve_triangular(root, jnp.diag(1 / sd), lower=True))
 
     def score(self, draws: np.ndarray) -> np.ndarray:
-        own, (a, b) = Normal(self.mean, self.sd).score(draws), self._pairs
-        return np.hstack([own, own[:, a] * own[:, b]])
+        independent, (a, b) = Normal(self.mean, self.sd).score(draws), self._pairs
+        return np.hstack([independent, independent[:, a] * independent[:, b]])
 
     def fisher(self) -> np.ndarray:
         a, b = self._pairs

@@ -1,4 +1,4 @@
-"""A prior that is stated on a standard deviation, as one on the precision that a model works with."""
+"""Turns a prior stated on a standard deviation into one on the precision, which models work with."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -56,5 +56,5 @@ class OnSd(AlreadyStandard):
 
 
 def label(name: str, prior: Any) -> str:
-    """The key that states the prior of this block."""
+    """The key under [priors] by which a job states this prior."""
     return sigma_name(name) if isinstance(prior, OnSd) else name

@@ -61,9 +61,9 @@ class StudentT(Elementwise):
 
     def _mean_of_log_ratio(self, other: Self, function: Any) -> np.ndarray:
         x = self.mean + self.scale * NODES[:, None, None]
-        own = self.log_pdf(x)
-        weights = np.exp(own + LOG_WIDTHS[:, None, None])
-        return np.sum(weights * function(own - other.log_pdf(x)), axis=0) / weights.sum(axis=0)
+        log_density = self.log_pdf(x)
+        weights = np.exp(log_density + LOG_WIDTHS[:, None, None])
+        return np.sum(weights * function(log_density - other.log_pdf(x)), axis=0) / weights.sum(axis=0)
 
 
 def _sech_deficit(log_ratio: np.ndarray) -> np.ndarray:

@@ -68,15 +68,15 @@ class _Wisharts:
         return (powers - traces) / 2 - self._log_normaliser(df, rates)[:, None]
 
     def log_affinities(self, rows: np.ndarray) -> np.ndarray:
-        own, others = self._natural(self.hyperparameters()[None]), self._natural(rows)
-        between = self._log_normaliser((own[0] + others[0]) / 2, (own[1] + others[1]) / 2)
-        return between - (self._log_normaliser(*own) + self._log_normaliser(*others)) / 2
+        this, others = self._natural(self.hyperparameters()[None]), self._natural(rows)
+        between = self._log_normaliser((this[0] + others[0]) / 2, (this[1] + others[1]) / 2)
+        return between - (self._log_normaliser(*this) + self._log_normaliser(*others)) / 2
 
     def divergences(self, rows: np.ndarray) -> np.ndarray:
-        own, others = self._natural(self.hyperparameters()[None]), self._natural(rows)
-        mean_log_det = (np.log(2) + digamma(self._shapes(self.df))).sum() - np.linalg.slogdet(own[1])[1]
-        traces = self.df * np.sum((others[1] - own[1]) * symmetric.inverse(own[1]), axis=(1, 2))
-        of_normalisers = self._log_normaliser(*others) - self._log_normaliser(*own)
+        this, others = self._natural(self.hyperparameters()[None]), self._natural(rows)
+        mean_log_det = (np.log(2) + digamma(self._shapes(self.df))).sum() - np.linalg.slogdet(this[1])[1]
+        traces = self.df * np.sum((others[1] - this[1]) * symmetric.inverse(this[1]), axis=(1, 2))
+        of_normalisers = self._log_normaliser(*others) - self._log_normaliser(*this)
         return of_normalisers + ((self.df - others[0]) * mean_log_det + traces) / 2
 
     def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
@@ -97,7 +97,7 @@ class _Wisharts:
         return (np.asarray(df)[..., None] - np.arange(len(self.scale))) / 2
 
     def _natural(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Degrees of freedom, NaN where the row is no prior, and rates."""
+        """The degrees of freedom and rate matrix of each row. The former is NaN where a row is not valid."""
         roots, log_dets = symmetric.roots(symmetric.unpack(rows[:, 1:]))
         roots = np.linalg.inv(roots).mT if self.sign > 0 else roots
         valid = (rows[:, 0] > len(self.scale) - 1) & np.isfinite(log_dets)
@@ -129,5 +129,5 @@ class InverseWishart(_Wisharts):
 
     @property
     def tail(self) -> float:
-        """Of a variance."""
+        """The order from which the moments of a variance are infinite."""
         return (self.df - len(self.scale) + 1) / 2

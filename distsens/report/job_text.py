@@ -13,9 +13,9 @@ from distsens.results.result import Result
 
 def as_toml(value: Any, number: str = ".6g") -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(_pair(key, own, number) for key, own in value.items()) + " }"
+        return "{ " + ", ".join(_pair(key, entry, number) for key, entry in value.items()) + " }"
     if isinstance(value, list):
-        return "[" + ", ".join(as_toml(own, number) for own in value) + "]"
+        return "[" + ", ".join(as_toml(entry, number) for entry in value) + "]"
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=not value.isprintable())
     return json.dumps(value) if isinstance(value, int) else format(value, number)
@@ -29,16 +29,20 @@ def portable_job(result: Result) -> tuple[list[str], str | None]:
     """The lines of a job that repeats the run, with files by their bare names; and the name of its data file."""
     job = copy.deepcopy(result.info["job"])
     job.pop("workers", None)
-    job["derived"] = {name: own for name, own in job.get("derived", {}).items() if own != PYTHON_FUNCTION}
+    job["derived"] = {
+        name: expression for name, expression in job.get("derived", {}).items() if expression != PYTHON_FUNCTION
+    }
     for prior in job["priors"].values():  # a list in the order of the terms is far shorter than their names
-        prior |= {key: list(own.values()) for key, own in prior.items() if isinstance(own, dict) and len(own) > 12}
+        prior |= {
+            key: list(value.values()) for key, value in prior.items() if isinstance(value, dict) and len(value) > 12
+        }
     for section, key in PATH_KEYS:
         if isinstance(job.get(section, {}).get(key), str):
             job[section][key] = Path(job[section][key]).name
     if len(result.data) and not {"path", "example", "simulate"} & set(job["data"]):
         job["data"] = {"path": "data.parquet"}  # the run folder's copy of a table in memory
-    lines = [_pair(key, own, "") for key, own in job.items() if not isinstance(own, dict)]
+    lines = [_pair(key, value, "") for key, value in job.items() if not isinstance(value, dict)]
     for section, keys in job.items():
         if isinstance(keys, dict) and keys:
-            lines += ["", f"[{section}]", *(_pair(key, own, "") for key, own in keys.items())]
+            lines += ["", f"[{section}]", *(_pair(key, value, "") for key, value in keys.items())]
     return lines, job.get("data", {}).get("path")

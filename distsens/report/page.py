@@ -17,8 +17,8 @@ from distsens.report.plots import checks, estimates, priors
 from distsens.results.result import Result
 
 PLOTS: dict[str, Callable[..., Any]] = {
-    own.__name__: own
-    for own in (
+    plot.__name__: plot
+    for plot in (
         *(estimates.estimates, estimates.unit_effects, estimates.risks, estimates.states),
         *(priors.prior_posterior, priors.influence, priors.heat_map, priors.polar),
         *(checks.predictive_check, checks.traces, checks.start_decay, checks.threshold),

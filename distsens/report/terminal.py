@@ -30,7 +30,7 @@ def plain(text: object, style: str = "") -> Text:
 
 
 def line(console: Console, text: object, style: str = "", indent: int = 0) -> None:
-    """Wrapped for a person, and whole for a log or a pipe."""
+    """Prints one line. It is wrapped on a terminal, and left whole in a log or a pipe."""
     if console.is_terminal and indent:
         console.print(Padding.indent(plain(text, style), indent))
     else:
@@ -147,7 +147,7 @@ def print_comparison(console: Console, table: pa.Table, *, on_defaults: bool) ->
 
 
 def _print_summary(console: Console, result: Result) -> None:
-    """For chains also R-hat, the inefficiency factor and Hanson's R; and the norm of any pathwise derivatives."""
+    """Prints the estimates. Chains add R-hat, inefficiency and Hanson's R; pathwise derivatives add their norm."""
     more = {} if result.method == "threshold" else {"rhat": ".3f", "inefficiency": ".1f", "gradient_r": ".2f"}
     norms = {
         row["parameter"]: row["norm"]
@@ -168,7 +168,7 @@ def _print_summary(console: Console, result: Result) -> None:
 
 
 def _print_rows(console: Console, rows: list[list[str]]) -> None:
-    """Rich's tables cut names and numbers short on a narrow screen. Here a long name gets a line of its own."""
+    """Prints a table. Rich's tables would cut text short on a narrow screen; here a long name gets a whole line."""
     rows = [[plain(cell).plain for cell in row] for row in rows]
     first, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
     if console.is_terminal:

@@ -34,7 +34,7 @@ WORTH_TELLING = 0.01  # posterior sds for each prior sd
 
 
 def rounded(value: float, sd: float) -> str:
-    """With as many digits as an uncertainty of `sd` gives meaning to."""
+    """Formats a value with as many digits as its uncertainty `sd` makes meaningful."""
     if not (math.isfinite(value) and 0 < sd < math.inf):
         return f"{value:.4g}"
     last = math.floor(math.log10(sd)) - 2
@@ -54,7 +54,7 @@ def what_to_do(result: Result) -> str:
     if result.verdict == "failed":
         return "Follow the advice above, and run it again. What is below only helps to find the cause."
     verdicts = [(row["prior"], row["verdict"]) for row in result.robustness.to_pylist() if row["part_of"] is None]
-    hanging, informing = ([name for name, own in verdicts if own == wanted] for wanted in ("hangs", "informs"))
+    hanging, informing = ([name for name, verdict in verdicts if verdict == wanted] for wanted in ("hangs", "informs"))
     text = "The sampler can be trusted. That does not say that the model suits the data."
     if result.verdict == "doubtful":
         text = "Follow the advice above if you can. If not, report these reasons with the numbers."
@@ -62,7 +62,7 @@ def what_to_do(result: Result) -> str:
         text += f" The answer hangs on the prior for {', '.join(hanging)}: justify it, or report another one too."
     if informing:
         text += f" The prior for {', '.join(informing)} informs the answer: check that it says what you believe."
-    if verdicts and {own for _, own in verdicts} == {"data_dominate"}:
+    if verdicts and {verdict for _, verdict in verdicts} == {"data_dominate"}:
         text += " The data dominate every prior."
     return text
 
@@ -144,7 +144,7 @@ def model_title(result: Result) -> str:
 
 
 def tipping(found: WhatIf) -> list[str]:
-    """A sentence for each coefficient."""
+    """For each coefficient, a sentence on what change of prior would move zero into or out of its interval."""
     rows, sentences = found.tipping.to_pylist(), []
     for single, joint in zip(rows[::2], rows[1::2], strict=True):
         start = f"{single['parameter']}: zero is {'inside' if single['holds_zero'] else 'outside'}."
@@ -155,7 +155,7 @@ def tipping(found: WhatIf) -> list[str]:
             sentences.append(f"{start} No change that would {effect} was found in the range that can be trusted.")
         else:
             smaller = not single["changes"] or joint["shift"] < 0.8 * single["shift"]
-            ways = [own for own in (single, joint if smaller else None) if own and own["changes"]]
+            ways = [way for way in (single, joint if smaller else None) if way and way["changes"]]
             sentences.append(f"{start} To {effect}: {'; or '.join(map(_change, ways))}.")
     return sentences
 
@@ -175,7 +175,7 @@ def _change(row: dict[str, Any]) -> str:
 
 
 def _ranked_by_derivatives(result: Result) -> list[tuple[str, str, list[str]]]:
-    """For runs without the Hellinger method."""
+    """Ranks the priors by their largest scaled derivative, for runs without the Hellinger method."""
     strongest = {name: row for name in result.info["job"]["priors"] if (row := _strongest(result, name))}
     return [
         (

@@ -38,7 +38,7 @@ def write_table(table: pa.Table, path: Path) -> None:
 
 
 def write_tables(tables: dict[str, pa.Table], folder: Path) -> list[Path]:
-    """As CSV, those that have rows."""
+    """Writes each table that has rows as a CSV file, and returns the paths."""
     paths = {folder / f"{name}.csv": table for name, table in tables.items() if len(table)}
     for path in paths:
         check_new_file(path)
@@ -59,7 +59,9 @@ def _as_csv(table: pa.Table) -> bytes:
 
 def _column(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
     if pa.types.is_nested(column.type):
-        return pa.array([None if own is None else _inert(json.dumps(own)) for own in column.to_pylist()], pa.string())
+        return pa.array(
+            [None if cell is None else _inert(json.dumps(cell)) for cell in column.to_pylist()], pa.string()
+        )
     if not (pa.types.is_string(column.type) or pa.types.is_dictionary(column.type)):
         return column
     distinct = (column := column.cast(pa.string())).unique().drop_null()

@@ -51,8 +51,8 @@ class Folder:
         return replace(result, path=self.path)
 
     def finish(self, tables: Mapping[str, pa.Table], name: str, info: Mapping[str, Any]) -> None:
-        for own, content in {**tables, name: info}.items():
-            self._write(own, content)
+        for file_name, content in {**tables, name: info}.items():
+            self._write(file_name, content)
         (self.path / name).unlink(missing_ok=True)  # that of a shorter run must never describe these tables
         for written in [*self.unfinished.glob("*.parquet"), *self.unfinished.glob("*.arrow"), self.unfinished / name]:
             written.replace(self.path / written.name)
@@ -90,13 +90,13 @@ def check_free(path: Path) -> None:
             "Choose another --out, or remove that folder."
         )
     known = {"lock", "partial", "tasks", DATA}
-    if (path / UNFINISHED).is_dir() and {own.name for own in (path / UNFINISHED).iterdir()} - known:
+    if (path / UNFINISHED).is_dir() and {entry.name for entry in (path / UNFINISHED).iterdir()} - known:
         raise InputError(f"{path / UNFINISHED} is in the way, and nothing was overwritten. Choose another --out.")
 
 
 @contextmanager
 def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
-    """Holds the folder against other drivers. Unless input was accepted, leaves it as it was found."""
+    """Locks a run folder against other runs. If no input is accepted, the folder is left as it was found."""
     created, folder = not os.path.lexists(path), Folder(path)
     try:
         folder.unfinished.mkdir(parents=True, exist_ok=True)
@@ -166,7 +166,7 @@ def load(path: Path) -> Result:
 
 
 def as_json(value: Any) -> Any:
-    """Plain Python, with null for what JSON has no number for."""
+    """Converts a value to plain Python for JSON. NaN and infinities become None."""
     if isinstance(value, dict):
         return {key: as_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

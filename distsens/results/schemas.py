@@ -1,4 +1,4 @@
-"""The tables of a run. A column that is here once stays, under its name and with its meaning."""
+"""The schemas of a run's tables. A released column keeps its name and its meaning."""
 
 import pyarrow as pa
 
@@ -43,7 +43,7 @@ CELLS = _schema(
 )
 COMPARISON = _schema((TEXT, "run verdict"), (NUMBER, "log_evidence log_evidence_se log_bayes_factor se"))
 
-# The files of a run folder. The columns of the draws and the data are the model's own.
+# The files of a run folder. The columns of the draws and the data depend on the model.
 TABLES: dict[str, pa.Schema | None] = {
     "summary": SUMMARY,
     "draws": None,
@@ -69,11 +69,13 @@ FORMAT_1_TABLES = tuple(TABLES)[:8]
 
 
 def conformed(table: pa.Table | None, name: str) -> pa.Table:
-    """With nulls for the columns that it lacks, and empty if it is None."""
+    """The table in the schema of that name, with nulls for the columns that it lacks. None gives no rows."""
     table, schema = pa.table({}) if table is None else table, TABLES[name]
     return table if schema is None else filled(table, schema)
 
 
 def filled(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    columns = [table[own.name] if own.name in table.column_names else pa.nulls(len(table), own.type) for own in schema]
+    columns = [
+        table[field.name] if field.name in table.column_names else pa.nulls(len(table), field.type) for field in schema
+    ]
     return pa.table(columns, schema=schema)

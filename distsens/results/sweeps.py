@@ -1,4 +1,4 @@
-"""The folder of a sweep: a run folder for each cell, and their tables gathered with the grid as columns."""
+"""The folder of a grid of jobs: a run folder for each cell, and their tables gathered, with the grid as columns."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,7 +23,7 @@ def cell_folder(path: Path, number: int) -> Path:
 
 
 def gathered(path: Path, labels: Sequence[Mapping[str, Any]], errors: Mapping[int, str]) -> dict[str, pa.Table]:
-    grid = pa.Table.from_pylist([{"cell": number, **own} for number, own in enumerate(labels)])
+    grid = pa.Table.from_pylist([{"cell": number, **values} for number, values in enumerate(labels)])
     rows, parts = [], {name: [_beside(grid[:0], schemas.conformed(None, name))] for name in GATHERED}
     for number in range(len(labels)):
         if number in errors:
@@ -37,7 +37,7 @@ def gathered(path: Path, labels: Sequence[Mapping[str, Any]], errors: Mapping[in
         for name in GATHERED:
             table = schemas.conformed(folder.read_table(cell_folder(path, number) / f"{name}.parquet"), name)
             parts[name].append(_beside(grid.take(pa.repeat(number, len(table))), table))
-    tables = {name: pa.concat_tables(own) for name, own in parts.items()}
+    tables = {name: pa.concat_tables(pieces) for name, pieces in parts.items()}
     tables["cells"] = _beside(grid, pa.Table.from_pylist(rows, schemas.CELLS))
     return {f"{name}.parquet": table for name, table in tables.items()}
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from distsens.engine.journal import Journal
-from distsens.engine.pools import Where, open_pool, own_cores
+from distsens.engine.pools import Where, open_pool, usable_cores
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Pool
 from distsens.errors import InputError
@@ -106,7 +106,7 @@ def _on_pool(
 
 
 def _where(prepared: Prepared, request: Request) -> Where:
-    job, cores = prepared.job, own_cores()
+    job, cores = prepared.job, usable_cores()
     if prepared.chosen.method in selection.HAMILTONIAN:
         cores = min(cores, job.sampler.chains)
     automatic = None if request.address else cores if cores > 1 and prepared.work > WORTH_RAY else 0

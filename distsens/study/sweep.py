@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
-from distsens.engine.pools import Where, open_pool, own_cores
+from distsens.engine.pools import Where, open_pool, usable_cores
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Pool, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
@@ -113,7 +113,7 @@ def _given(path: Path) -> dict[str, Any]:
 
 def _where(tables: Mapping[str, Any], workers: Any, address: str | None) -> Where:
     given = {"workers": tables.get("workers", "auto") if workers is None else workers}
-    asked, cores = validated(WorkersSpec, given, "In the options, ").workers, own_cores()
+    asked, cores = validated(WorkersSpec, given, "In the options, ").workers, usable_cores()
     automatic = None if address else cores if cores > 1 else 0
     where = Where(automatic if asked == "auto" else asked, address)
     where.check()

@@ -40,12 +40,12 @@ def panels(figure: Figure | None, count: int, height: float, across: int = 1, **
         figure.set_size_inches(WIDTH, rows * height + 0.3)
         figure.set_layout_engine("constrained", h_pad=0.08)
     axes = np.array([figure.add_subplot(rows, across, at + 1, **options) for at in range(count)])
-    for own in axes:
-        own.tick_params(labelsize=8)
-        own.xaxis.label.set_size(9)
-        own.yaxis.label.set_size(9)
+    for panel in axes:
+        panel.tick_params(labelsize=8)
+        panel.xaxis.label.set_size(9)
+        panel.yaxis.label.set_size(9)
         if not options:
-            own.spines[["top", "right"]].set_visible(False)
+            panel.spines[["top", "right"]].set_visible(False)
     return axes
 
 

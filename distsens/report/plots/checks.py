@@ -51,12 +51,12 @@ def traces(result: Result, *, parameters: Sequence[str] | None = None, figure: F
     slowest = result.summary.sort_by("ess")["parameter"].to_pylist()[:MOST_TRACES]
     names, chains = chosen(result, parameters, slowest), result.draws["chain"].to_numpy()
     axes = panels(figure, len(names), 1.4, 2)
-    for own, name in zip(axes, names, strict=True):
+    for panel, name in zip(axes, names, strict=True):
         for chain, colour in zip(np.unique(chains), CHAINS, strict=False):
             series = result.draws[name].to_numpy()[chains == chain]
             places = np.arange(0, len(series), 1 + len(series) // MOST_POINTS)
-            own.plot(places, series[places], color=colour, linewidth=0.5, alpha=0.8)
-        title(own, label(name))
+            panel.plot(places, series[places], color=colour, linewidth=0.5, alpha=0.8)
+        title(panel, label(name))
     return axes
 
 
@@ -81,9 +81,9 @@ def threshold(result: Result, *, figure: Figure | None = None) -> Any:
     if "histograms" not in found:
         raise NothingToPlot("This run has no record of the threshold sampler's weights.")
     axes = panels(figure, 2, 2.4, 2)
-    for own, key in zip(axes, ("log_weights", "proposals"), strict=True):
-        own.stairs(*found["histograms"][key], fill=True, color=BLUE, alpha=0.7)
-        own.set(yscale="log", ylim=0.7)
+    for panel, key in zip(axes, ("log_weights", "proposals"), strict=True):
+        panel.stairs(*found["histograms"][key], fill=True, color=BLUE, alpha=0.7)
+        panel.set(yscale="log", ylim=0.7)
     axes[0].set(xlabel="log weight, less the largest", ylabel="proposals in the pilot")
     axes[1].set(xlabel="proposals for one draw", ylabel="draws", xscale="log")
     title(axes[0], f"effective size {found['pilot']['ess'] or 0:,.0f} of {found['pilot']['size']:,}")
@@ -92,7 +92,7 @@ def threshold(result: Result, *, figure: Figure | None = None) -> Any:
 
 
 def _against(axes: Any, places: np.ndarray, curves: np.ndarray, marker: str = "") -> None:
-    """The first curve is the data's."""
+    """Plots the data, which are the first curve, over the replicates, which are the rest."""
     lines = axes.plot(places, curves[1:].T, color=BLUE, alpha=0.25, linewidth=0.8, marker="_" if marker else "")
     lines[0].set_label("replicates")
     axes.plot(places, curves[0], color="black", linewidth=1.5, marker=marker, markersize=3, label="data")

@@ -21,19 +21,19 @@ def estimates(result: Result, *, parameters: Sequence[str] | None = None, figure
     # An intercept far from the slopes would squeeze their intervals to dots.
     reach = np.maximum(rows["q05"].abs(), rows["q95"].abs())
     far = [
-        name.endswith("[Intercept]") and own > 8 * reach[[b == block for b in blocks]].drop(name).max()
-        for name, own, block in zip(rows.index, reach, blocks, strict=True)
+        name.endswith("[Intercept]") and extent > 8 * reach[[b == block for b in blocks]].drop(name).max()
+        for name, extent, block in zip(rows.index, reach, blocks, strict=True)
     ]
-    groups = [own for _, own in rows.groupby([np.array(blocks), np.array(far)], sort=False)]
+    groups = [group for _, group in rows.groupby([np.array(blocks), np.array(far)], sort=False)]
     axes = panels(figure, len(groups), 0.17 * len(rows) / len(groups) + 0.5)
-    grid = axes[0].figure.add_gridspec(len(groups), height_ratios=[len(own) + 0.4 for own in groups])
-    for at, (own, group) in enumerate(zip(axes, groups, strict=True)):
-        own.set_subplotspec(grid[at])
+    grid = axes[0].figure.add_gridspec(len(groups), height_ratios=[len(group) + 0.4 for group in groups])
+    for at, (panel, group) in enumerate(zip(axes, groups, strict=True)):
+        panel.set_subplotspec(grid[at])
         if "[" in group.index[0] or group["q05"].min() < 0:  # zero means nothing for an sd
-            own.axvline(0, color=GREY, linewidth=0.8)
-        own.hlines(range(len(group)), group["q05"], group["q95"], color=BLUE, linewidth=2)
-        own.plot(group["mean"], range(len(group)), "o", color=BLUE, markersize=4)
-        name_rows(own, group.index.tolist())
+            panel.axvline(0, color=GREY, linewidth=0.8)
+        panel.hlines(range(len(group)), group["q05"], group["q95"], color=BLUE, linewidth=2)
+        panel.plot(group["mean"], range(len(group)), "o", color=BLUE, markersize=4)
+        name_rows(panel, group.index.tolist())
     return axes
 
 
@@ -44,11 +44,11 @@ def unit_effects(result: Result, *, figure: Figure | None = None) -> Any:
     terms = list(result.units.to_pandas().groupby(["group", "term"], sort=False))[:MOST_TERMS]
     named = any(len(rows) <= MOST_NAMED for _, rows in terms)
     axes = panels(figure, len(terms), 3.8 if named else 2.6, 2 if named else 3)
-    for own, ((group, term), rows) in zip(axes, terms, strict=True):
+    for panel, ((group, term), rows) in zip(axes, terms, strict=True):
         spread = 1.645 * rows["sd"]
-        _ranked(own, rows.assign(low=rows["mean"] - spread, high=rows["mean"] + spread), "unit", 0)
-        title(own, f"{label(term, 20)}, by {label(group, 16)}")
-        own.set_xlabel("deviation from the population")
+        _ranked(panel, rows.assign(low=rows["mean"] - spread, high=rows["mean"] + spread), "unit", 0)
+        title(panel, f"{label(term, 20)}, by {label(group, 16)}")
+        panel.set_xlabel("deviation from the population")
     return axes
 
 
@@ -68,10 +68,10 @@ def states(result: Result, *, figure: Figure | None = None) -> Any:
         raise NothingToPlot("This run is not a series.")
     series = list(result.states.to_pandas().groupby("state", sort=False))
     axes = panels(figure, len(series), 2.4)
-    for own, (name, rows) in zip(axes, series, strict=True):
+    for panel, (name, rows) in zip(axes, series, strict=True):
         rows = rows[:: 1 + len(rows) // 2000]
         places, ticks = np.arange(len(rows)), np.unique(np.linspace(0, len(rows) - 1, 7, dtype=int))
-        own.fill_between(
+        panel.fill_between(
             places,
             rows["mean"] - 1.645 * rows["sd"],
             rows["mean"] + 1.645 * rows["sd"],
@@ -79,9 +79,9 @@ def states(result: Result, *, figure: Figure | None = None) -> Any:
             alpha=0.25,
             linewidth=0,
         )
-        own.plot(places, rows["mean"], color=BLUE)
-        own.set_xticks(ticks, [label(time, 12) for time in rows["time"].iloc[ticks]])
-        own.set_ylabel(label(name))
+        panel.plot(places, rows["mean"], color=BLUE)
+        panel.set_xticks(ticks, [label(time, 12) for time in rows["time"].iloc[ticks]])
+        panel.set_ylabel(label(name))
     return axes
 
 

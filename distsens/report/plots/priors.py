@@ -32,23 +32,23 @@ MOST_PANELS, MOST_PRIORS, MOST_ROWS, MOST_COLUMNS, MOST_POLAR = 16, 25, 30, 24, 
 
 
 def prior_posterior(result: Result, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
-    """Both densities, over the range of the posterior. Of many parameters, those that the priors move most."""
+    """Prior and posterior densities over the posterior's range. By default, for the parameters that move most."""
     names = chosen(result, parameters, _most_moved(result, MOST_PANELS))
     priors, axes = prior_draws(result, names), panels(figure, len(names), 1.45, 4)
-    for own, name in zip(axes, names, strict=True):
+    for panel, name in zip(axes, names, strict=True):
         draws = result.draws[name].to_numpy()
         low, high = np.quantile(draws, [0.005, 0.995])
         margin = 0.4 * (high - low) or 1e-6 * (abs(low) or 1)
         edges = np.linspace(max(low - margin, 0) if draws.min() > 0 else low - margin, high + margin, 101)
         middles, posterior = (edges[1:] + edges[:-1]) / 2, _density(draws, edges, 2.5)
-        own.fill_between(middles, posterior, color=BLUE, alpha=0.45, linewidth=0, label="posterior")
+        panel.fill_between(middles, posterior, color=BLUE, alpha=0.45, linewidth=0, label="posterior")
         if name in priors:
-            own.plot(middles, _density(priors[name], edges, 4), color=RED, label="prior", zorder=3)
-        own.set(yticks=[], ylim=(-0.03 * posterior.max(), min(own.get_ylim()[1], 3 * posterior.max())))
-        own.spines["left"].set_visible(False)
-        own.locator_params("x", nbins=3)
-        title(own, label(name, 28))
-    entries = {text: handle for own in axes for handle, text in zip(*own.get_legend_handles_labels(), strict=True)}
+            panel.plot(middles, _density(priors[name], edges, 4), color=RED, label="prior", zorder=3)
+        panel.set(yticks=[], ylim=(-0.03 * posterior.max(), min(panel.get_ylim()[1], 3 * posterior.max())))
+        panel.spines["left"].set_visible(False)
+        panel.locator_params("x", nbins=3)
+        title(panel, label(name, 28))
+    entries = {text: handle for panel in axes for handle, text in zip(*panel.get_legend_handles_labels(), strict=True)}
     axes[0].figure.legend(entries.values(), entries, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
     return axes
 
@@ -118,29 +118,29 @@ def heat_map(result: Result, *, figure: Figure | None = None) -> Any:
 def polar(result: Result, *, figure: Figure | None = None) -> Any:
     """The Hellinger sensitivity in every direction that a prior can move, as in Roos, Martins, Held and Rue."""
     rows = result.circular.filter(pc.field("distance") == "hellinger").to_pandas()
-    if not (curves := [own for own in rows.groupby("prior", sort=False) if len(own[1]) > 2][:MOST_POLAR]):
+    if not (curves := [group for group in rows.groupby("prior", sort=False) if len(group[1]) > 2][:MOST_POLAR]):
         raise NothingToPlot("This run has no prior with two or more hyperparameters to move.")
     axes, figures = panels(figure, len(curves), 2.7, 4, projection="polar"), result.robustness.to_pylist()
-    for own, (name, curve) in zip(axes, curves, strict=True):
+    for panel, (name, curve) in zip(axes, curves, strict=True):
         row = next(row for row in figures if row["prior"] == name)
         angles, radii = (np.append(curve[key], curve[key].iloc[0]) for key in ("angle", "sensitivity"))
-        own.plot(angles, radii, color=COLOURS[row["verdict"]])
-        own.fill(angles, radii, color=COLOURS[row["verdict"]], alpha=0.2)
-        own.set_ylim(0, 1.15 * radii.max())
-        own.set_xticks(np.arange(4) * np.pi / 2, [""] * 4)
-        own.yaxis.get_major_locator().base.set_params(nbins=3, prune="upper")
-        own.set_rlabel_position(100)
+        panel.plot(angles, radii, color=COLOURS[row["verdict"]])
+        panel.fill(angles, radii, color=COLOURS[row["verdict"]], alpha=0.2)
+        panel.set_ylim(0, 1.15 * radii.max())
+        panel.set_xticks(np.arange(4) * np.pi / 2, [""] * 4)
+        panel.yaxis.get_major_locator().base.set_params(nbins=3, prune="upper")
+        panel.set_rlabel_position(100)
         moved = [key.removeprefix(f"{row['part_of'] or name}.") for key, _ in row["worst_prior"]]
         moved = [key.partition("[")[0] for key in moved]
         ways = f"→ {label(moved[0], 12)}   ↑ {label(moved[1], 12)}" if len(moved) == 2 else "→ the worst direction"
-        title(own, f"{label(name, 26)}\nworst {row['worst']:.2g}\n{ways}")
+        title(panel, f"{label(name, 26)}\nworst {row['worst']:.2g}\n{ways}")
     return axes
 
 
 def _derivatives(result: Result) -> Any:
-    """Of the means, in the hyperparameters, by the most accurate method that was run."""
+    """Derivatives of the means in the hyperparameters, by the most accurate method that was run."""
     methods = set(result.sensitivity["method"].unique().to_pylist())
-    method = next((own for own in MOST_ACCURATE_FIRST if own in methods), "")
+    method = next((name for name in MOST_ACCURATE_FIRST if name in methods), "")
     wanted = (pc.field("method") == method) & (pc.field("statistic") == "mean")
     return result.sensitivity.filter(wanted & ~pc.starts_with(pc.field("hyperparameter"), START)).to_pandas()
 
