@@ -1,8 +1,7 @@
 """Gives columns their types: numbers or factors, without the rows that have a missing value."""
 
 import hashlib
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -11,19 +10,26 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.readers.table import Table
+from distsens.data.labels import (
+    LEADING_ZERO,
+    MISSING,
+    NO_AND_YES,
+    NUMBER,
+    find_labels,
+    first_guessed_date,
+    lookalikes,
+    sort_order,
+    spelled_alike,
+)
+from distsens.data.readers.table import LABELS_KEY, STANDARD, VERBATIM, Table
 from distsens.errors import InputError, quoted
 
-MISSING = pa.array(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"])
 # These could be levels of a factor, so they count only among numbers; and the second only among many distinct ones.
 MISSING_NUMBER = r"^((?i:n\.?/?a\.?|nan|null|#n/a|#null!|#nv)|None|[-–—]{1,3}|\?|\.\.|\.[a-z]|\\N)$"
 MISSING_MEASURE = r"(?i)^(none|missing|unknown|not available)$"
 MANY_LEVELS = 12
-NO_AND_YES = pa.array(
-    ["no", "yes", "false", "true", "n", "y", "f", "t", "nein", "ja", "non", "oui", "falsch", "wahr", "faux", "vrai"]
-)
+SAMPLE = 10_000  # rows that are enough to tell what a column holds
 DATE = r"^\d{4}-\d\d-\d\d([ T]\d|$)"
-NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 # 1,5 and $1 200 and (3%) were meant as numbers, and must not pass for the levels of a factor.
 DRESSED_NUMBER = r"^[-+−(\p{Sc}\pZ']*[.,]?\d[\d.,'’\pZ]*([eE][+-]?\d+)?[-%)\p{Sc}\pZ]*$"
 
@@ -33,10 +39,9 @@ class Factor:
     codes: np.ndarray
     levels: tuple[str, ...]
 
-    def positions(self, labels: Sequence[str]) -> np.ndarray:
-        """Of each label among the levels, or -1."""
-        known = {level: position for position, level in enumerate(self.levels)}
-        return np.array([known.get(label, -1) for label in labels], dtype=int)
+    def positions(self, labels: Iterable[object]) -> np.ndarray:
+        """The position of each label among the levels, however it is spelled; or -1 if it is not one of them."""
+        return find_labels(labels, self.levels)
 
 
 class Columns:
@@ -56,7 +61,10 @@ class Columns:
         """
         self.fitted = fitted or self
         self.remarks: list[str] = []  # further notes, from whatever reads the columns
-        cleaned = {name: _with_nulls(array, name, name in table.labels) for name, array in table.columns.items()}
+        cleaned = {
+            name: array if table.verbatim else _with_nulls(array, name, name in table.labels)
+            for name, array in table.columns.items()
+        }
         missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in cleaned.items()}
         missing = {name: mask & (name not in may_lack) for name, mask in missing.items()}
         complete = ~np.logical_or.reduce(list(missing.values()))
@@ -104,25 +112,55 @@ class Columns:
         return digest.hexdigest()
 
     def complete_rows(self) -> pa.Table:
-        return pa.table(self._arrays)
+        """The rows as a run stores them. Read again, they give the same numbers, levels and units."""
+        return pa.table(self._arrays, metadata={LABELS_KEY: VERBATIM if self._table.verbatim else STANDARD})
 
     def place(self, row: int) -> str:
         return self._table.place(int(self.rows[row]))
 
     def factor(self, name: str) -> Factor:
-        factor = as_factor(self._arrays[name])
-        if pair := _lookalikes(factor.levels):
+        """The column as labels. In new rows, a label that the fit saw is spelled as it was there."""
+        array = self._arrays[name]
+        if self.fitted is not self and name in self.fitted._arrays:
+            factor = _factor(array, lambda labels: self._spelled_as_fitted(name, labels))
+        else:
+            factor = _factor(array, list if self._table.verbatim else spelled_alike)
+        if pair := lookalikes(factor.levels):
             self._lookalikes[name] = pair
+        if pa.types.is_floating(array.type) and 2**53 < np.abs(array.to_numpy(zero_copy_only=False)).max() < np.inf:
+            self.remarks.append(
+                f"Column {quoted(name)} holds labels too long for floating point, so some may have become one. "
+                "Give them as integers or text."
+            )
         return factor
+
+    def _spelled_as_fitted(self, name: str, labels: list[str]) -> list[str]:
+        fitted = self.fitted.factor(name)
+        found = fitted.positions(labels)
+        respelled = [(label, fitted.levels[at]) for label, at in zip(labels, found, strict=True) if at >= 0]
+        if guess := first_guessed_date(respelled, labels):
+            self.remarks.append(
+                f"In column {quoted(name)}, {quoted(guess[0])} was taken for {quoted(guess[1])}. If the day and "
+                "month are the other way round, write dates like 2020-12-31."
+            )
+        if np.all(found >= 0):
+            return [level for _, level in respelled]
+        # The fitted levels show what kind of column this is, and so whether a new 3E5 is a number or a code.
+        standard = spelled_alike([*labels, *fitted.levels])
+        return [fitted.levels[at] if at >= 0 else new for at, new in zip(found, standard, strict=False)]
 
     def numbers(self, name: str, advice: str = "") -> np.ndarray:
         array = self._arrays[name]
         if not _is_number(array.type):
             array = array.cast(pa.string())
         try:
-            return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            values = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             row = int(np.argmin(_matches(array, NUMBER)))
+        else:
+            if self.fitted is self and not _is_number(array.type):
+                self._remark_on_digits(name, array)
+            return values
         if self.holds_answers(name):
             return pc.index_in(pc.utf8_lower(array), NO_AND_YES).to_numpy() % 2.0
         if len(levels := array.unique()) == 2 and not _matches(levels, NUMBER).any() and not advice:
@@ -135,6 +173,19 @@ class Columns:
         raise InputError(
             f"In {self.place(row)}, column {quoted(name)} holds {quoted(array[row].as_py())}, which is not a "
             f"number. Write numbers as 1234.5, and leave a missing one empty or list it in [data] missing{advice}."
+        )
+
+    def _remark_on_digits(self, name: str, text: pa.Array) -> None:
+        """Digits are read as numbers, which is worth a note where they may have been meant as codes."""
+        if name in self._table.text:
+            example = text[0].as_py()
+        elif len(codes := (start := text[:SAMPLE]).filter(_matches(start, LEADING_ZERO))):
+            example = codes[0].as_py()
+        else:
+            return
+        self.remarks.append(
+            f"Column {quoted(name)} holds text such as {quoted(example)}, which was read as numbers. "
+            f"If it holds categories, use factor({name})."
         )
 
     def holds_answers(self, name: str) -> bool:
@@ -160,7 +211,7 @@ class Columns:
         array = self._arrays[name]
         numeric = _is_number(array.type)
         if pa.types.is_string(array.type):
-            sample = array.take(np.linspace(0, len(array) - 1, min(len(array), 10_000), dtype=int))
+            sample = array.take(np.linspace(0, len(array) - 1, min(len(array), SAMPLE), dtype=int))
             numeric = (
                 np.mean(_matches(sample, NUMBER) | _matches(sample, DRESSED_NUMBER) | _matches(sample, DATE)) >= 0.5
             )
@@ -171,17 +222,21 @@ class Columns:
 
 def as_factor(array: pa.Array) -> Factor:
     """Levels keep the order of a categorical column. Others are sorted, as numbers if all are numbers."""
+    return _factor(array, spelled_alike)
+
+
+def _factor(array: pa.Array, spell: Callable[[list[str]], list[str]]) -> Factor:
+    """`spell` rewrites the distinct labels. Those that it makes equal are one level."""
     ordered = pa.types.is_dictionary(array.type)
     encoded = array if ordered else array.dictionary_encode()
-    used, codes = np.unique(encoded.indices.to_numpy(), return_inverse=True)
-    labels = encoded.dictionary.take(used).cast(pa.string())
-    order = np.arange(len(labels))
-    if not ordered:
-        keys = {"text": labels}
-        if _matches(labels, NUMBER).all():
-            keys = {"number": labels.cast(pa.float64()), **keys}
-        order = pc.sort_indices(pa.table(keys), [(key, "ascending") for key in keys]).to_numpy()
-    return Factor(np.argsort(order)[codes], tuple(labels.take(order).to_pylist()))
+    indices = encoded.indices.to_numpy()
+    used = np.flatnonzero(np.bincount(indices))
+    labels = pa.array(spell(encoded.dictionary.take(used).cast(pa.string()).to_pylist()), pa.string())
+    levels = labels.unique()
+    levels = levels if ordered else levels.take(sort_order(levels))
+    codes = np.zeros(len(encoded.dictionary), dtype=int)
+    codes[used] = pc.index_in(labels, levels).to_numpy()
+    return Factor(codes[indices], tuple(levels.to_pylist()))
 
 
 def crossed(factors: Sequence[Factor]) -> Factor:
@@ -191,16 +246,6 @@ def crossed(factors: Sequence[Factor]) -> Factor:
     used, codes = np.unique(np.column_stack([f.codes for f in factors]), axis=0, return_inverse=True)
     labels = (":".join(f.levels[code] for f, code in zip(factors, row, strict=True)) for row in used)
     return Factor(codes.ravel(), tuple(labels))
-
-
-def _lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
-    """Two levels that differ only as a slip of typing would: in case, spacing, encoding or a full stop."""
-    seen: dict[str, str] = {}
-    for level in levels:
-        folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
-        if seen.setdefault(folded, level) != level:
-            return seen[folded], level
-    return None
 
 
 def _is_number(kind: pa.DataType) -> bool:
@@ -215,10 +260,12 @@ def _matches(array: pa.Array, pattern: str) -> np.ndarray:
 def _with_nulls(array: pa.Array, name: str, is_label: bool) -> pa.Array:
     """Every spelling of a missing value made null, and text trimmed."""
     if pa.types.is_floating(array.type):
-        array = array.cast(pa.float64())
+        array = _widened(array) if is_label and pa.types.is_float32(array.type) else array.cast(pa.float64())
         return pc.if_else(pc.is_nan(array), None, array)
-    if pa.types.is_dictionary(array.type):  # as text, the only kind of level that Parquet keeps
-        return pa.DictionaryArray.from_arrays(array.indices, array.dictionary.cast(pa.string()))
+    if pa.types.is_dictionary(array.type):
+        text = pc.utf8_trim_whitespace(array.dictionary.cast(pa.string()))
+        levels = text.filter(pc.invert(pc.is_in(text, MISSING))).unique().drop_null()
+        return pa.DictionaryArray.from_arrays(pc.index_in(text, levels).take(array.indices), levels)
     if _is_number(array.type):
         return array
     if pa.types.is_duration(array.type):
@@ -238,9 +285,15 @@ def _with_nulls(array: pa.Array, name: str, is_label: bool) -> pa.Array:
     # Booleans are a factor with R's two levels, however they are spelled. Mixed yeses and noes become one pair.
     if set(answers.to_pylist()) <= {2, 3}:
         return pc.utf8_upper(text)
-    if not is_label and len(distinct) > 2 and len({own.lower()[0] for own in distinct.to_pylist()}) <= 2:
+    if not is_label and len(distinct) > 2 and len({word.lower()[0] for word in distinct.to_pylist()}) <= 2:
         return pa.array(["no", "yes"]).take(pc.bit_wise_and(pc.index_in(pc.utf8_lower(text), NO_AND_YES), 1))
     return text
+
+
+def _widened(single: pa.Array) -> pa.Array:
+    """Single precision as double, such that the label 0.1 does not become 0.10000000149."""
+    is_whole = pc.equal(pc.floor(single), single)
+    return pc.if_else(is_whole, single.cast(pa.float64()), single.cast(pa.string()).cast(pa.float64()))
 
 
 def _without_gaps(text: pa.Array) -> pa.Array:

@@ -38,7 +38,7 @@ def time_steps(data: Columns, name: str | None) -> tuple[np.ndarray, tuple[str, 
 
 
 def _step(gaps: np.ndarray, shortest: float) -> float:
-    """A twelfth of a year is often written to two or three places. A long gap must be counted in true twelfths."""
+    """The length of one step. A month is often written as 0.08 or 0.083 years, but long gaps need the true twelfth."""
     single = gaps[gaps < 1.5 * shortest]
     if shortest < 0.5 and np.ptp(single) > 1e-6 * shortest:
         fraction = 1 / np.round(1 / single.mean())

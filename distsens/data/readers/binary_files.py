@@ -6,11 +6,13 @@ import io
 import warnings
 import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 
 from distsens.data.readers import names
@@ -44,8 +46,8 @@ def read_parquet(raw: bytes, wanted: Sequence[str] | None, name: str, reading: R
     file = pa.parquet.ParquetFile(pa.BufferReader(raw))
     header, about = file.schema_arrow.names, file.metadata
     if any(
-        isinstance(own, dict) and own["name"]
-        for own in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+        isinstance(index, dict) and index["name"]
+        for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
     ):
         check_size(8 * about.num_rows * len(header), name)
         return from_memory(file.read().to_pandas().reset_index(), wanted, name)  # a range is stored as no column
@@ -53,7 +55,7 @@ def read_parquet(raw: bytes, wanted: Sequence[str] | None, name: str, reading: R
     chunks = [
         about.row_group(group).column(at) for group in range(about.num_row_groups) for at in range(about.num_columns)
     ]
-    stored = sum(own.total_uncompressed_size for own in chunks if own.path_in_schema in used)
+    stored = sum(chunk.total_uncompressed_size for chunk in chunks if chunk.path_in_schema in used)
     check_size(max(stored, 8 * about.num_rows * len(used)), name)
     return from_memory(file.read(used), wanted, name)
 
@@ -65,7 +67,8 @@ def read_feather(raw: bytes, wanted: Sequence[str] | None, name: str, reading: R
         batches.append(file.get_batch(at).select(used))
         batches[-1].validate(full=True)
         check_size(size := size + batches[-1].nbytes, name)
-    return from_memory(pa.Table.from_batches(batches, pa.schema([file.schema[at] for at in used])), wanted, name)
+    schema = pa.schema([file.schema[at] for at in used])
+    return from_memory(pa.Table.from_batches(batches, schema), wanted, name)
 
 
 def read_stata(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
@@ -79,38 +82,46 @@ def read_stata(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Rea
             except ValueError:
                 notes.append(f"Column {quoted(column)} is taken as numbers, because two of its values share a label.")
                 continue
-            if labels := [own for own in getattr(labelled.dtype, "categories", ()) if isinstance(own, str)]:
+            if labels := [level for level in getattr(labelled.dtype, "categories", ()) if isinstance(level, str)]:
                 if len(labels) == len(labelled.dtype.categories):
                     frame[column] = labelled.mask(frame[column].isin(pd.to_numeric(reading.missing or [], "coerce")))
                 else:
                     notes.append(
                         f"Column {quoted(column)} is taken as numbers, though some have labels: {listed(labels)}."
                     )
-    return Table(name, from_memory(frame, wanted, name).columns, notes=notes)
+    return replace(from_memory(frame, wanted, name), notes=notes)
 
 
 def read_xlsx(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
     import openpyxl  # slow to import
 
     members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-    if not any(own.filename.endswith("workbook.xml") for own in members):
+    if not any(member.filename.endswith("workbook.xml") for member in members):
         raise InputError(f"{name} is a zip archive, but not an xlsx file. Unzip it, or save it as xlsx or CSV.")
-    check_size(sum(own.file_size for own in members), name, MOST_XLSX_BYTES)
+    check_size(sum(member.file_size for member in members), name, MOST_XLSX_BYTES)
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheet, at, header = _sheet({own.title: own for own in book.worksheets}, wanted, name, reading)
+        sheet, at, header = _sheet({sheet.title: sheet for sheet in book.worksheets}, wanted, name, reading)
         places = names.positions(header, wanted, name)
         rows = list(sheet.iter_rows(min_row=at + 2, max_col=len(header), values_only=True))
     kept = [row for row in rows if any(map(_text, row))]
-    columns = {column: pa.array([_text(row[at]) for row in kept], pa.string()) for column, at in places.items()}
+    columns, numeric_cells, text = {}, {}, set()
+    for column, place in places.items():
+        cells = [row[place] for row in kept]
+        numeric = pa.array([type(cell) in (int, float) for cell in cells], pa.bool_())
+        written = pa.array([_text(cell) for cell in cells], pa.string())
+        columns[column], numeric_cells[column] = pc.if_else(numeric, None, written), pc.if_else(numeric, written, None)
+        if any(isinstance(cell, str) and any(map(str.isdecimal, cell)) for cell in cells):
+            text.add(column)
     first_line = at + 2 if kept == rows[: len(kept)] else None
-    return Table(name, columns, first_line, totals_notes([cell for row in kept[-3:] for cell in row], name), ",")
+    notes = totals_notes([cell for row in kept[-3:] for cell in row], name)
+    return Table(name, columns, first_line, notes, ",", text=frozenset(text), numeric_cells=numeric_cells)
 
 
 def _sheet(
     sheets: dict[str, Any], wanted: Sequence[str] | None, name: str, reading: Reading
 ) -> tuple[Any, int, list[str]]:
-    """The one with most of the wanted names, where its header stands, and that header."""
+    """The sheet that has most of the wanted names, the row of its header, and that header."""
     if reading.sheet and reading.sheet not in sheets:
         raise InputError(f"{name} has no sheet {quoted(reading.sheet)}. {suggestion(reading.sheet, sheets)}")
     found = {}
@@ -123,7 +134,7 @@ def _sheet(
             found[title] = shown, at, rows[at]
     if not found:
         raise InputError(f"{name} is empty. It needs a header row and then the data.")
-    best = [title for title, own in found.items() if own[0] == max(other[0] for other in found.values())]
+    best = [title for title in found if found[title][0] == max(other[0] for other in found.values())]
     if len(best) > 1:
         raise InputError(
             f"{name} has several sheets that could be the data: {listed(best)}. Name one: {setting('sheet', 'NAME')}."

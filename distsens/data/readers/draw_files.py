@@ -1,6 +1,12 @@
-"""Reads posterior draws that were made elsewhere: CmdStan's CSV files, ArviZ's NetCDF, Parquet or plain CSV."""
+"""Reads posterior draws that were made elsewhere: CmdStan's CSV files, ArviZ's NetCDF, Parquet or plain CSV.
 
+From Python they may also be a table, or an InferenceData or DataTree of ArviZ.
+"""
+
+import math
 import re
+import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +16,8 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import Columns
+from distsens.data.labels import todays_spelling
+from distsens.data.readers.parquet_folders import parquet_files
 from distsens.data.readers.table import Table
 from distsens.data.readers.text_files import as_utf8, read_text
 from distsens.data.sources import KINDS, read_bytes, read_table
@@ -19,7 +27,7 @@ from distsens.job.schema import Reading
 CHAIN = ("chain", ".chain", "chain__")
 ORDER = ("draw", ".draw", ".iteration", "iteration", "iter", "draw__", "iter__")
 HDF5, OLD_NETCDF = b"\x89HDF", b"CDF"
-FEWEST_DRAWS = 100
+FEWEST_DRAWS, FEWEST_A_CHAIN = 100, 20
 
 
 @dataclass
@@ -31,19 +39,25 @@ class DrawFile:
 
 def read_draws(sources: Sequence[Any]) -> tuple[dict[str, np.ndarray], int, list[str]]:
     """Each column as (chains, draws); the number of divergent transitions; and notes."""
-    paths = [own for source in sources for own in _expanded(source)]
+    paths = [path for source in sources for path in _expanded(source)]
     files = list(map(_read_one, paths))
-    chains, notes = [chain for own in files for chain in own.chains], [note for own in files for note in own.notes]
-    for path, own in zip(paths, files, strict=True):
-        if differing := own.chains[0].keys() ^ chains[0].keys():
+    chains = [chain for file in files for chain in file.chains]
+    notes = [note for file in files for note in file.notes]
+    for path, file in zip(paths, files, strict=True):
+        if differing := file.chains[0].keys() ^ chains[0].keys():
+            first, other = (name if isinstance(name, str | Path) else "the draws given" for name in (paths[0], path))
             raise InputError(
-                f"Only one of {paths[0]} and {path} has {listed(sorted(differing))}. Give the files of one fit."
+                f"Only one of {first} and {other} has {listed(sorted(differing))}. Give the files of one fit."
             )
     if not chains[0]:
         raise InputError("The draws have no column of numbers. Give one column a parameter, and one row a draw.")
     lengths = [len(next(iter(chain.values()))) for chain in chains]
-    if min(lengths) < 20 or min(lengths) * len(chains) < FEWEST_DRAWS:
-        raise InputError(f"The shortest chain has {min(lengths)} draws. Give 20 a chain, and {FEWEST_DRAWS} in all.")
+    if min(lengths) < FEWEST_A_CHAIN or min(lengths) * len(chains) < FEWEST_DRAWS:
+        cut = "".join(f"{note} " for note in notes if "is cut short" in note)
+        raise InputError(
+            f"{cut}The shortest chain has {min(lengths)} draws. "
+            f"Give {FEWEST_A_CHAIN} a chain, and {FEWEST_DRAWS} in all."
+        )
     if min(lengths) < max(lengths):
         notes.append(f"The chains differ in length, so only the last {min(lengths):,} draws of each are used.")
     columns = {name: np.array([chain[name][-min(lengths) :] for chain in chains]) for name in chains[0]}
@@ -51,21 +65,25 @@ def read_draws(sources: Sequence[Any]) -> tuple[dict[str, np.ndarray], int, list
         chains
     ):
         raise InputError("Two of the chains are the same. Give each file once.")
-    return columns, sum(own.divergences for own in files), list(dict.fromkeys(notes))
+    return columns, sum(file.divergences for file in files), list(dict.fromkeys(notes))
 
 
 def _expanded(source: Any) -> list[Any]:
     if not (isinstance(source, str | Path) and Path(source).is_dir()):
         return [source]
-    if (own := Path(source, "draws.parquet")).exists():
-        return [own]
-    if not (found := sorted(Path(source).glob("*.csv"))):
-        raise InputError(f"The folder {source} has no CSV files. Name the files of draws.")
-    return found
+    if (of_run := Path(source, "draws.parquet")).exists():
+        return [of_run]
+    if found := sorted(Path(source).glob("*.csv")):
+        return found
+    if not parquet_files(Path(source)):
+        raise InputError(f"The folder {source} has no CSV files, and no Parquet files. Name the files of draws.")
+    return [source]
 
 
 def _read_one(source: Any) -> DrawFile:
-    if not isinstance(source, str | Path):
+    if hasattr(source, "data_vars") or type(source).__name__ == "InferenceData":
+        return _from_groups(source, f"The {type(source).__name__}")
+    if not isinstance(source, str | Path) or Path(source).is_dir():
         return _from_table(read_table(source, None, "the draws"))
     path = Path(source)
     raw = read_bytes(path)
@@ -86,10 +104,23 @@ def _from_stan(text: str, name: str) -> DrawFile:
     if (method := setting("method", "sample")) != "sample":
         raise InputError(f"{name} is from Stan's method {quoted(method)}, not from its sampler. Give sampled draws.")
     header, *rows = [line for line in text.splitlines() if line.strip() and not line.startswith("#")] or [""]
+    thin = max(int(setting("thin", "1")), 1)
+    warmup = int(setting("num_warmup", setting("warmup", "0")))
+    # CmdStan states the draws after the warm-up, and RStan all iterations.
+    promised = math.ceil(int(setting("num_samples", str(int(setting("iter", "0")) - warmup))) / thin)
+    # A writer that was stopped leaves a last line with no end, in which even the last number may lack digits.
+    unended = bool(rows) and text.endswith(rows[-1])
+    broken = bool(rows) and rows[-1].count(",") < header.count(",")
     notes = []
     if setting("save_warmup", "0") in ("1", "true") and setting("algorithm", "hmc") != "fixed_param":
-        warmup = -(-int(setting("num_warmup", setting("warmup", "0"))) // max(int(setting("thin", "1")), 1))
-        rows, notes = rows[warmup:], [f"The first {warmup:,} rows of each chain are warm-up, and were left out."]
+        saved = math.ceil(warmup / thin)
+        rows, notes = rows[saved:], [f"The first {saved:,} rows of each chain are warm-up, and were left out."]
+    if broken or len(rows) < promised or (unended and len(rows) == promised):
+        rows = rows[:-1] if broken or unended else rows
+        cut = f"{name} is cut short: it has {len(rows):,} whole draws" + f" of {promised:,}" * (promised > 0)
+        if len(rows) < FEWEST_A_CHAIN:
+            raise InputError(f"{cut}. Let Stan finish, or leave this chain out.")
+        notes.append(f"{cut}. Stan may have been stopped, or may still be running.")
     found = _from_table(read_text("\n".join([header, *rows]).encode(), None, name, Reading()))
     return DrawFile(found.chains, found.divergences, notes + found.notes)
 
@@ -117,52 +148,89 @@ def _from_table(table: Table) -> DrawFile:
             "parameter, with a column `chain` if there are several."
         )
     # The table of draws has its own columns of these two names.
-    columns = {name + "_" * (name in ("chain", "draw")): own for name, own in numbers.items() if name not in indices}
+    columns = {
+        name + "_" * (name in ("chain", "draw")): values for name, values in numbers.items() if name not in indices
+    }
     divergences = int(np.nansum(columns.get("divergent__", 0)))
     kept = {name: column for name, column in columns.items() if not name.endswith("__")}
     by_chain = [rows[codes[rows] == code] for code in np.unique(codes)]
-    return DrawFile([{name: column[own] for name, column in kept.items()} for own in by_chain], divergences)
+    return DrawFile([{name: column[members] for name, column in kept.items()} for members in by_chain], divergences)
 
 
 def _holds_numbers(array: pa.Array) -> bool:
-    return any(re.match(r"(?i)\s*[-+]?(\.?\d|inf$|nan$)", str(own)) for own in array[:20].to_pylist())
+    return any(re.match(r"(?i)\s*[-+]?(\.?\d|inf$|nan$)", str(value)) for value in array[:20].to_pylist())
 
 
 def _from_netcdf(path: Path) -> DrawFile:
-    import h5netcdf
+    import xarray  # slow to import
 
     try:
-        with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
-            group = file.groups.get("posterior", file)
-            columns = {name: own for key in group.variables for name, own in _variable(group, key).items()}
-            statistics = file.groups["sample_stats"].variables if "sample_stats" in file.groups else {}
-            divergences = int(np.sum(statistics["diverging"][...])) if "diverging" in statistics else 0
+        # xarray warns of a matrix whose rows and columns have one name, which does no harm here.
+        with warnings.catch_warnings(action="ignore"):
+            groups = xarray.open_groups(path, engine="h5netcdf", decode_timedelta=False)
+            try:
+                return _from_datasets(groups.get("/posterior", groups["/"]), groups.get("/sample_stats", {}), path.name)
+            finally:
+                for group in groups.values():
+                    group.close()
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"Cannot read {path.name} as NetCDF ({error}). Save it again with ArviZ's to_netcdf."
         ) from None
+
+
+def _from_groups(source: Any, name: str) -> DrawFile:
+    """From an InferenceData, a DataTree, or the posterior group alone."""
+    posterior = source["posterior"] if "posterior" in source else source  # noqa: SIM401
+    posterior = posterior if hasattr(posterior, "data_vars") else source
+    return _from_datasets(posterior, getattr(source, "sample_stats", {}), name)
+
+
+def _from_datasets(posterior: Any, statistics: Any, name: str) -> DrawFile:
+    names, columns, repeated = list[str](), list[np.ndarray](), list[str]()
+    for key in getattr(posterior, "data_vars", ()):
+        variable = posterior.variables[key]
+        if not {"chain", "draw"} <= set(variable.dims) or variable.dtype.kind not in "biuf":
+            continue
+        axes = [variable.dims.index("chain"), variable.dims.index("draw")]
+        values = np.moveaxis(np.asarray(variable.values, float), axes, [-2, -1])
+        labels = []
+        for dimension in (dimension for dimension in variable.dims if dimension not in ("chain", "draw")):
+            given = _coordinates(posterior, dimension)
+            labels.append(_numbered(given))
+            repeated += [dimension] if labels[-1] != given else []
+        for index in np.ndindex(values.shape[:-2]):
+            inside = ",".join(axis[at] for axis, at in zip(labels, index, strict=True))
+            names.append(f"{key}[{inside}]" if labels else str(key))
+            columns.append(values[index])
     if not columns:
-        raise InputError(f"{path.name} has no posterior group with chains and draws. Save one with ArviZ's to_netcdf.")
-    chains = range(len(next(iter(columns.values()))))
-    return DrawFile([{name: column[chain] for name, column in columns.items()} for chain in chains], divergences)
+        raise InputError(f"{name} has no posterior group with chains and draws. Save one with ArviZ's to_netcdf.")
+    distinct, notes = _numbered(names), []  # labels with commas, or a variable called b[0], can still coincide
+    if repeated or distinct != names:
+        example = next(column for column in distinct if re.search(r"#\d", column))
+        notes.append(f"Some labels of the coordinates are repeated, so they were numbered, as in {quoted(example)}.")
+    chains = [dict(zip(distinct, chain, strict=True)) for chain in zip(*columns, strict=True)]
+    divergences = int(np.nansum(statistics["diverging"].values)) if "diverging" in statistics else 0
+    return DrawFile(chains, divergences, notes)
 
 
-def _variable(group: Any, name: str) -> dict[str, np.ndarray]:
-    variable = group.variables[name]
-    others = [own for own in variable.dimensions if own not in ("chain", "draw")]
-    if len(others) + 2 != len(variable.dimensions):
-        return {}
-    values = np.moveaxis(
-        np.asarray(variable[...], float), [variable.dimensions.index(own) for own in ("chain", "draw")], [-2, -1]
-    )
-    labels = [
-        group.variables[own][...] if own in group.variables else range(size)
-        for own, size in zip(others, values.shape, strict=False)
-    ]
-    return {
-        name
-        + ("[" + ",".join(str(own[at]) for own, at in zip(labels, index, strict=True)) + "]" if others else ""): values[
-            index
-        ]
-        for index in np.ndindex(values.shape[:-2])
-    }
+def _coordinates(posterior: Any, dimension: str) -> list[str]:
+    if dimension not in posterior.coords:
+        return [str(at) for at in range(posterior.sizes[dimension])]
+    values = posterior.coords[dimension].values
+    if values.dtype.kind == "M":
+        return [todays_spelling(str(moment)) for moment in values]
+    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
+
+
+def _numbered(labels: list[str]) -> list[str]:
+    """Labels made distinct: a, b, a gives a#1, b, a#2. None keeps the bare name, so no prior takes one for both."""
+    counts, seen, numbered = Counter(labels), Counter[str](), []
+    for label in labels:
+        seen[label] += 1
+        while counts[label] > 1 and f"{label}#{seen[label]}" in counts:
+            seen[label] += 1
+        numbered.append(f"{label}#{seen[label]}" if counts[label] > 1 else label)
+    return numbered

@@ -7,50 +7,76 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from distsens.data.labels import find_labels
 from distsens.data.readers.text_files import DELIMITERS, as_utf8
 from distsens.errors import InputError, quoted
+
+# INLA's binary form is its text form as 32-bit integers, after a first one of -1.
+INLA_BINARY = b"\xff\xff\xff\xff"
 
 
 def read_graph(path: Path, areas: Sequence[str]) -> sparse.csr_array:
     """The adjacency matrix, in the order of `areas`."""
     try:
-        text = as_utf8(path.read_bytes(), path.name).decode()
+        raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the graph {path}: {error.strerror}. Check [model] graph.") from None
-    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(DELIMITERS + " \x1a")]
+    text = _from_binary(raw, path.name) if raw.startswith(INLA_BINARY) else as_utf8(raw, path.name).decode()
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.splitlines(), 1)
+        if line.strip(DELIMITERS + " \x1a") and not _is_comment(line, areas)
+    ]
     if not lines:
         raise InputError(f"{path.name} is empty. It needs a pair of neighbouring areas on each line.")
-    position = {area: at for at, area in enumerate(areas)}
-    pairs = (
-        _inla_pairs(lines, areas, path.name)
-        if lines[0][1].strip().isdecimal()
-        else _listed_pairs(lines, position, path.name)
-    )
-    for number, one, other in pairs:
-        pair = one, other
-        for area in pair:
-            if area not in position:
-                raise InputError(
-                    f"{path.name}, line {number}, has the area {quoted(area)}, which the data do not. Spell areas "
-                    "the same in both, or give it a row with an empty count."
-                )
-        if pair[0] == pair[1]:
-            raise InputError(f"{path.name}, line {number}, makes {quoted(pair[0])} its own neighbour. Remove that.")
+    pairs = (_inla_pairs if _is_inla(lines, len(areas)) else _listed_pairs)(lines, areas, path.name)
     if not pairs:
         raise InputError(f'{path.name} gives no area a neighbour. Add some, or use effects = ["unstructured"].')
-    first, second = zip(*((position[one], position[other]) for _, one, other in pairs), strict=True)
-    links = sparse.csr_array((np.ones(len(pairs)), (first, second)), shape=(len(areas),) * 2)
+    ends = find_labels([area for _, *pair in pairs for area in pair], areas).reshape(-1, 2)
+    for (number, *pair), (first, second) in zip(pairs, ends, strict=True):
+        if min(first, second) < 0:
+            raise InputError(
+                f"{path.name}, line {number}, has the area {quoted(pair[int(first >= 0)])}, which the data do not. "
+                "Spell areas the same in both, or give it a row with an empty count."
+            )
+        if first == second:
+            raise InputError(f"{path.name}, line {number}, makes {quoted(pair[0])} its own neighbour. Remove that.")
+    links = sparse.csr_array((np.ones(len(pairs)), tuple(ends.T)), shape=(len(areas),) * 2)
     return sparse.csr_array(links + links.T > 0, dtype=float)
 
 
-def _listed_pairs(lines: list[tuple[int, str]], known: dict[str, int], name: str) -> list[tuple[int, str, str]]:
-    delimiter = next((own for own in DELIMITERS if own in lines[-1][1]), " ")
+def _from_binary(raw: bytes, name: str) -> str:
+    """The text form of a binary INLA graph, which has the byte order of the machine that wrote it."""
+    if len(raw) % 4 == 0 and len(raw) >= 8:
+        for order in "<>":
+            numbers = np.frombuffer(raw, f"{order}i4")[1:]
+            if numbers.min() >= 0 and numbers.max() == numbers[0] < len(numbers):
+                return f"{numbers[0]}\n" + " ".join(map(str, numbers[1:]))
+    raise InputError(f'{name} is a damaged binary INLA graph. Write it again, with inla.write.graph(mode = "ascii").')
+
+
+def _is_comment(line: str, areas: Sequence[str]) -> bool:
+    """An area may be called #1, so a line that starts with an area is no comment."""
+    line = line.strip()
+    return line.startswith("#") and not any(line.startswith(area) for area in areas if area.startswith("#"))
+
+
+def _is_inla(lines: list[tuple[int, str]], count: int) -> bool:
+    """An INLA file starts with the number of areas, alone on its line or with the areas after it."""
+    words = lines[0][1].partition("#")[0].split()
+    if not (words and all(word.isdecimal() for word in words)):
+        return False
+    return len(words) == 1 or len(words) > 3 or (len(words) == 3 and int(words[0]) == count and words[2] == "0")
+
+
+def _listed_pairs(lines: list[tuple[int, str]], areas: Sequence[str], name: str) -> list[tuple[int, str, str]]:
+    delimiter = next((mark for mark in DELIMITERS if mark in lines[-1][1]), " ")
     rows = [
         (number, next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)))
         for number, line in lines
     ]
     first = [field.strip() for field in rows[0][1]]
-    if first == ["", "0", "1"] or not any(field in known or field.isdecimal() for field in first):  # a header
+    if first == ["", "0", "1"] or not (np.any(find_labels(first, areas) >= 0) or any(map(str.isdecimal, first))):
         header = rows.pop(0)[1]
         rows = [(number, row[1:]) for number, row in rows] if not header[0].strip() else rows
     for number, row in rows:
@@ -63,6 +89,7 @@ def _listed_pairs(lines: list[tuple[int, str]], known: dict[str, int], name: str
 
 def _inla_pairs(lines: list[tuple[int, str]], areas: Sequence[str], name: str) -> list[tuple[int, str, str]]:
     """The number of areas; then for each, its number, how many neighbours it has, and theirs."""
+    lines = [(number, line.partition("#")[0]) for number, line in lines]
     for number, line in lines:
         if not all(word.isdecimal() for word in line.split()):
             raise InputError(f"{name}, line {number}, is not all whole numbers, as in an INLA graph file. Correct it.")

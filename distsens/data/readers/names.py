@@ -19,10 +19,12 @@ def positions(header: Sequence[Any], wanted: Sequence[str] | None, table: str, a
     wanted = [name for name in names if name] if wanted is None else wanted
     found: dict[str, int] = {}
     for name in wanted:
-        matches = [at for at, own in enumerate(names) if own == name]
-        matches = matches or [at for at, own in enumerate(names) if folded(own) == folded(name) and own not in wanted]
+        matches = [at for at, column in enumerate(names) if column == name]
+        matches = matches or [
+            at for at, column in enumerate(names) if folded(column) == folded(name) and column not in wanted
+        ]
         if not matches or (matches[0] in found.values() and name not in found):
-            known = [own for own in names if own]
+            known = [column for column in names if column]
             raise InputError(
                 f"The model uses {quoted(name)}, but {table} has no such column. {suggestion(name, known)}{advice}"
             )
@@ -46,7 +48,8 @@ def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str] | None) -> t
     ]
     worded = [not any(re.fullmatch(r"[-+\d.,\s]*\d\s*", cell) for cell in row) for row in rows]
     worded = [
-        own and count >= usual - 1 and at < 10 for at, (own, count) in enumerate(zip(worded, filled, strict=True))
+        is_worded and count >= usual - 1 and at < 10
+        for at, (is_worded, count) in enumerate(zip(worded, filled, strict=True))
     ]
-    at = max(range(len(rows)), key=lambda own: (shown[own], wide[own] and worded[own], wide[own], -own))
+    at = max(range(len(rows)), key=lambda row: (shown[row], wide[row] and worded[row], wide[row], -row))
     return at, shown[at]

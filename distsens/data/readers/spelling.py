@@ -5,6 +5,7 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distsens.data.labels import MISSING
 from distsens.data.readers.table import Table
 from distsens.errors import InputError, quoted, setting
 
@@ -20,11 +21,13 @@ def _form(mark: str) -> str:
 
 
 def respelled(table: Table, stated: str | None) -> Table:
-    """A column's own values settle its decimal mark if they can."""
+    """A column's values settle its decimal mark if they can."""
     if not table.delimiter:
         return table
-    texts = {name: pc.utf8_trim_whitespace(own) for name, own in table.columns.items() if name not in table.labels}
+    texts = {name: pc.utf8_trim_whitespace(text) for name, text in table.columns.items() if name not in table.labels}
     columns, notes = dict(table.columns), list(table.notes)
+    if stated == "," or (not stated and table.delimiter != ","):
+        columns |= {name: _with_decimal_points(columns[name]) for name in table.labels & columns.keys()}
     for name, text in texts.items():
         if table.delimiter == "," and stated != "," and not _any(text, r"\d[,'’\pZ]\d|−"):
             continue
@@ -39,22 +42,36 @@ def respelled(table: Table, stated: str | None) -> Table:
     return replace(table, columns=columns, notes=notes)
 
 
+def _with_decimal_points(labels: pa.Array) -> pa.Array:
+    """Labels such as 7,0 and 0,5 are numbers with a decimal comma, unless they could be thousands or other codes."""
+    if not pc.any(pc.match_substring(labels, ",")).as_py():
+        return labels
+    distinct = pc.utf8_trim_whitespace(labels.unique())
+    distinct = distinct.filter(pc.invert(pc.is_in(distinct, MISSING)))
+    if _all(distinct, r"^-?\d+(,\d+)?([eE][-+]\d+)?$") and not _all(distinct, _form(".")):
+        return pc.replace_substring(labels, ",", ".")
+    return labels
+
+
 def _from_the_rest(table: Table, name: str, numbers: pa.Array, used: list[pa.Array]) -> tuple[str, list[str]]:
-    """For a column such as 1,500 and 950. Columns that the model does not use may be codes, and count for less."""
+    """The decimal mark of a column such as 1,500 and 950, judged by the other columns; and any note.
+
+    Columns that the model does not use may be codes, and count for less.
+    """
     example = numbers.filter(pc.match_substring_regex(numbers, "[.,]"))[0].as_py()
-    own, shown = "," if "," in example else ".", _shown(used)
-    as_decimal, as_thousands = example.replace(",", "."), example.replace(own, "")
-    start, fix = f"In {table.name}, column {quoted(name)} holds {quoted(example)}", setting("decimal", own)
-    if shown == {OTHER[own]}:
-        return OTHER[own], [
+    mark, shown = "," if "," in example else ".", _shown(used)
+    as_decimal, as_thousands = example.replace(",", "."), example.replace(mark, "")
+    start, fix = f"In {table.name}, column {quoted(name)} holds {quoted(example)}", setting("decimal", mark)
+    if shown == {OTHER[mark]}:
+        return OTHER[mark], [
             f"{start}, which was read as {as_thousands}, by the other columns. If that is wrong, {fix}."
         ]
-    if (shown := shown or _shown(table.unused)) == {own}:
-        return own, []
-    if own == "." and table.delimiter != ";":
+    if (shown := shown or _shown(table.unused)) == {mark}:
+        return mark, []
+    if mark == "." and table.delimiter != ";":
         if not shown and _all(numbers, r"\."):
-            return own, []
-        return own, [f"{start}, which was read as a decimal. If it is thousands, {setting('decimal', ',')}."]
+            return mark, []
+        return mark, [f"{start}, which was read as a decimal. If it is thousands, {setting('decimal', ',')}."]
     raise InputError(
         f"{start}, which could be {as_decimal} or {as_thousands}, and the model's other columns do not say which. "
         f'Give the decimal mark, "." or ",": {fix}.'
@@ -62,8 +79,9 @@ def _from_the_rest(table: Table, name: str, numbers: pa.Array, used: list[pa.Arr
 
 
 def _shown(columns: list[pa.Array]) -> set[str]:
-    marks = (_marks(_numbers(pc.utf8_trim_whitespace(own.unique()))) for own in columns)
-    return set().union(*(own for own in marks if len(own) == 1))
+    """The decimal marks that some column can only be read with."""
+    possible = (_marks(_numbers(pc.utf8_trim_whitespace(column.unique()))) for column in columns)
+    return set().union(*(marks for marks in possible if len(marks) == 1))
 
 
 def _numbers(text: pa.Array) -> pa.Array:

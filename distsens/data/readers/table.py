@@ -1,13 +1,20 @@
-"""A table before its columns are typed, and those that are in memory."""
+"""A table before its columns are read as numbers or factors, and how one is made from data in memory."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from distsens.data.labels import MISSING, sort_order
 from distsens.data.readers.names import folded, positions
 from distsens.errors import InputError, quoted
+
+# A run's copy of its data says in its metadata how labels were read, so that the same model is built from it again.
+LABELS_KEY, STANDARD, VERBATIM = b"distsens.labels", b"standard", b"verbatim"
+_CATEGORIES = pa.dictionary(pa.int32(), pa.string())
 
 
 @dataclass(frozen=True)
@@ -18,7 +25,10 @@ class Table:
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None  # of a file whose numbers are still as they were typed
     unused: list[pa.Array] = field(default_factory=list)  # the start of its other columns
-    labels: frozenset[str] = frozenset()  # columns that only name things, and are left as they are
+    labels: frozenset[str] = frozenset()  # columns that only name units or levels
+    text: frozenset[str] = frozenset()  # columns that a source with types holds as text
+    numeric_cells: dict[str, pa.Array] = field(default_factory=dict)  # of a workbook; null in `columns` until joined
+    verbatim: bool = False  # an older run's data, in which every spelling of a label counted as another label
 
     def place(self, row: int) -> str:
         """Where a user finds this row, counted from zero."""
@@ -26,24 +36,45 @@ class Table:
         return f"{self.name}, row {row + 1}{line}"
 
 
+def as_stored(data: pa.Table) -> pa.Table:
+    """Marks the data of a run folder to be read as that run read them. Only older runs lack such a mark."""
+    return data.replace_schema_metadata({LABELS_KEY: VERBATIM} | (data.schema.metadata or {}))
+
+
 def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
     """From a data frame of pandas or Polars, an Arrow table or a mapping of arrays."""
+    stored = None
     if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # Polars' lazy frame
         source = source.collect()
     if isinstance(source, Mapping) or hasattr(source, "iloc"):
-        indexed = {folded(str(own)) for own in getattr(getattr(source, "index", None), "names", ()) if own}
-        if indexed & {folded(own) for own in wanted or ()} - {folded(str(own)) for own in source}:
+        indexed = {folded(str(key)) for key in getattr(getattr(source, "index", None), "names", ()) if key}
+        if indexed & {folded(key) for key in wanted or ()} - {folded(str(key)) for key in source}:
             source = source.reset_index()
         header, arrays = [key for key, _ in source.items()], [array for _, array in source.items()]
+        unordered = [str(getattr(array, "dtype", "")).startswith("Categorical") for array in arrays]  # of Polars
     elif hasattr(source, "__arrow_c_stream__"):
         table = pa.table(source)
         header, arrays = table.column_names, table.columns
+        unordered, stored = _unordered_categories(table.schema), (table.schema.metadata or {}).get(LABELS_KEY)
     else:
         raise InputError(f"The data must be a path, a data frame or an Arrow table, not {type(source).__name__}.")
-    columns = {column: _to_arrow(arrays[at], column) for column, at in positions(header, wanted, name).items()}
+    columns = {}
+    for column, at in positions(header, wanted, name).items():
+        array = _to_arrow(arrays[at], column)
+        columns[column] = sorted_categories(array) if unordered[at] else array
     if len({len(array) for array in columns.values()}) > 1:
         raise InputError("The columns of the data differ in length. Give each one value a row.")
-    return Table(name, columns)
+    text = frozenset(column for column, array in columns.items() if _is_text(array.type) and not stored)
+    return Table(name, columns, text=text, verbatim=stored == VERBATIM)
+
+
+def sorted_categories(array: pa.Array) -> pa.Array:
+    """A categorical column whose levels are in sorted order."""
+    text = pc.utf8_trim_whitespace(array.cast(pa.string()))
+    levels = text.unique().drop_null()
+    levels = levels.filter(pc.invert(pc.is_in(levels, MISSING)))
+    levels = levels.take(sort_order(levels))
+    return pa.DictionaryArray.from_arrays(pc.index_in(text, levels), levels)
 
 
 def in_one_piece(column: pa.ChunkedArray, name: str) -> pa.Array:
@@ -55,19 +86,50 @@ def in_one_piece(column: pa.ChunkedArray, name: str) -> pa.Array:
         ) from None
 
 
+def _unordered_categories(schema: pa.Schema) -> list[bool]:
+    """Which columns are categories whose order is an accident or was lost.
+
+    A Categorical of Polars lists its levels as they came. Parquet gives pandas' categories of numbers back as numbers.
+    """
+    described = (schema.pandas_metadata or {}).get("columns", ())
+    of_pandas = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
+    return [
+        any(key.startswith(b"_PL_CATEGORICAL") for key in column.metadata or ())
+        or (column.name in of_pandas and not (pa.types.is_dictionary(column.type) or pa.types.is_nested(column.type)))
+        for column in schema
+    ]
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
 def _to_arrow(values: Any, column: str) -> pa.Array:
-    if hasattr(values, "cat"):  # the levels of pandas' cut are intervals, which Arrow cannot print
-        values = values.cat.rename_categories([str(level) for level in values.cat.categories])
-    elif str(getattr(values, "dtype", "")).startswith(("period", "interval")):
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        categorical = pd.Categorical(values)  # its levels may be intervals, which Arrow cannot print
+        levels = pa.array([str(level) for level in categorical.categories], pa.string())
+        return pa.DictionaryArray.from_arrays(pa.array(categorical.codes, mask=categorical.codes < 0), levels)
+    if str(getattr(values, "dtype", "")).startswith(("period", "interval")):
         values = values.astype(str).where(values.notna())
+    if hasattr(values, "to_arrow"):  # a series of Polars
+        values = values.to_arrow()
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         try:
             values = pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError):  # numbers and text mixed: judge it as in a text file
-            values = pa.array([None if value is None else str(value) for value in values])
+            values = pa.array([None if value is None or value is pd.NaT else str(value) for value in values])
         except TypeError:
             raise InputError(f"Column {quoted(column)} is a single value. Give it one value a row.") from None
-    values = in_one_piece(values, column) if isinstance(values, pa.ChunkedArray) else values
-    if pa.types.is_dictionary(values.type) and pa.types.is_string_view(values.type.value_type):
-        return pa.DictionaryArray.from_arrays(values.indices, values.dictionary.cast(pa.string()))
-    return values
+    if pa.types.is_dictionary(values.type):
+        chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
+        values = pa.chunked_array([_with_text_levels(chunk, column) for chunk in chunks], _CATEGORIES)
+    return in_one_piece(values, column) if isinstance(values, pa.ChunkedArray) else values
+
+
+def _with_text_levels(array: pa.Array, column: str) -> pa.Array:
+    """Text is the only kind of level that Parquet keeps."""
+    try:
+        levels = array.dictionary.cast(pa.string()).fill_null("")
+    except pa.ArrowException:
+        raise InputError(f"Column {quoted(column)} holds {array.type}. Convert it to numbers or text.") from None
+    return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), levels)

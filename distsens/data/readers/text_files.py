@@ -29,14 +29,14 @@ ENCODING_ADVICE = f"give its encoding: {setting('encoding', 'cp1250')}"
 
 
 def decoded(raw: bytes, name: str, stated: str | None = None) -> tuple[bytes, bool]:
-    """As UTF-8; and whether the encoding was a guess."""
-    encoding = next((own for mark, own in MARKED.items() if raw.startswith(mark)), stated)
+    """The text as UTF-8, and whether its encoding was a guess."""
+    encoding = next((codec for mark, codec in MARKED.items() if raw.startswith(mark)), stated)
     if not encoding and len(start := raw[:200]) > 3:  # UTF-16 with no mark has a zero beside each ASCII letter
         zeros = [start[first::2].count(0) / len(start[first::2]) for first in (0, 1)]
         encoding = None if abs(zeros[0] - zeros[1]) < 0.6 else "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
-    for own in [encoding] if encoding else ["utf-8", WINDOWS]:
+    for codec in [encoding] if encoding else ["utf-8", WINDOWS]:
         try:
-            text = raw if raw.isascii() and own == "utf-8" else raw.decode(own).encode()
+            text = raw if raw.isascii() and codec == "utf-8" else raw.decode(codec).encode()
         except UnicodeError as error:
             line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
             loose = raw[:SAMPLE_BYTES].decode(errors="replace")
@@ -47,7 +47,7 @@ def decoded(raw: bytes, name: str, stated: str | None = None) -> tuple[bytes, bo
             continue
         if b"\0" in text[:SAMPLE_BYTES]:
             break
-        return text.removeprefix(codecs.BOM_UTF8), own == WINDOWS and not encoding
+        return text.removeprefix(codecs.BOM_UTF8), codec == WINDOWS and not encoding
     else:
         if b"\0" not in raw[:SAMPLE_BYTES]:
             raise InputError(
@@ -83,11 +83,11 @@ def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
         every = _parsed(body, layout, set(range(len(layout.header))), name)
         notes += _check_quotes(every, layout.delimiter, body, name)
         blank = _blank(every) & (len(layout.header) > 1)  # only a row with nothing in any column is no row
-        found, whole = {at: own.filter(~blank) for at, own in found.items()}, whole and not blank.any()
+        found, whole = {at: column.filter(~blank) for at, column in found.items()}, whole and not blank.any()
     rows = [row for row in layout.sample if len(row) == len(layout.header)]
-    unused = [pa.array(own) for at, own in enumerate(zip(*rows, strict=True)) if at not in places.values()]
-    columns = {own: in_one_piece(found[at], own) for own, at in places.items()}
-    notes += totals_notes([cell for own in found.values() for cell in own[-3:].to_pylist()], name)
+    unused = [pa.array(cells) for at, cells in enumerate(zip(*rows, strict=True)) if at not in places.values()]
+    columns = {column: in_one_piece(found[at], column) for column, at in places.items()}
+    notes += totals_notes([cell for column in found.values() for cell in column[-3:].to_pylist()], name)
     if guessed and (word := _first_foreign(columns)):
         notes.append(
             f"{name} is not UTF-8, and was read as Windows-1252. If {quoted(word)} looks wrong, {ENCODING_ADVICE}."
@@ -113,7 +113,7 @@ def _check_quotes(columns: dict[int, pa.ChunkedArray], delimiter: str, body: byt
 
 
 def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> _Layout:
-    """Under the delimiter that shows most of the wanted names."""
+    """Finds the delimiter and the header: those that show most of the wanted names."""
     sample = raw[:SAMPLE_BYTES].decode(errors="ignore")
     if not sample.strip():
         raise InputError(f"{name} is empty. It needs a header row and then the data.")
@@ -138,7 +138,7 @@ def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Readin
         readings.append(((shown, delimiter != " ", len(rows[at])), layout))
     if not readings:
         raise InputError(f"Cannot read the header of {name}. Look for an unclosed quote.")
-    return max(readings, key=lambda own: own[0])[1]
+    return max(readings, key=lambda candidate: candidate[0])[1]
 
 
 def _evened(header: list[str], rows: list[list[str]], in_quotes: bool, delimiter: str) -> tuple[list[str], list[str]]:
@@ -149,7 +149,7 @@ def _evened(header: list[str], rows: list[list[str]], in_quotes: bool, delimiter
     if widths != {len(header) + 1}:
         return header, []
     firsts, trailing = [row[0] for row in rows if row], not any(row[-1].strip() for row in rows if row)
-    counted = all(own.isdecimal() for own in firsts) and all(int(a) < int(b) for a, b in pairwise(firsts))
+    counted = all(first.isdecimal() for first in firsts) and all(int(a) < int(b) for a, b in pairwise(firsts))
     # An unquoted decimal comma adds a field too, so between commas only R's own numbering will do.
     named = delimiter != "," and not trailing and len(set(firsts)) == len(firsts)
     if (in_quotes and (counted or named)) or (delimiter == "\t" and counted and not trailing):
@@ -197,10 +197,12 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
 
 
 def _blank(columns: dict[int, pa.ChunkedArray]) -> np.ndarray:
-    empty = (pc.equal(pc.utf8_trim_whitespace(own), "").to_numpy(zero_copy_only=False) for own in columns.values())
+    empty = (
+        pc.equal(pc.utf8_trim_whitespace(column), "").to_numpy(zero_copy_only=False) for column in columns.values()
+    )
     return np.logical_and.reduce(list(empty))
 
 
 def _first_foreign(columns: dict[str, pa.Array]) -> str | None:
-    foreign = (own.filter(pc.invert(pc.string_is_ascii(own))) for own in columns.values())
-    return next((own[0].as_py() for own in foreign if len(own)), None)
+    foreign = (column.filter(pc.invert(pc.string_is_ascii(column))) for column in columns.values())
+    return next((column[0].as_py() for column in foreign if len(column)), None)

@@ -1,0 +1,213 @@
+"""What makes two labels of a unit or a level the same: one spelling for each, and looking one up in another."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from datetime import date, datetime, time
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MISSING = pa.array(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"])
+# In pairs, so that a word's position is odd for a yes.
+NO_AND_YES = pa.array(
+    ["no", "yes", "false", "true", "n", "y", "f", "t", "nein", "ja", "non", "oui", "falsch", "wahr", "faux", "vrai"]
+)
+NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+LEADING_ZERO = r"^0\d+(\.\d+)?$"
+
+_ANSWERS = {word: position % 2 for position, word in enumerate(NO_AND_YES.to_pylist())}
+_NO_BREAK_SPACES = str.maketrans("\xa0\u2007\u202f", "   ")
+# These have no leading zero. Among other text, only a plain one is a number: 7.0 or 3e+05, but not +7 or 3E5.
+_NUMERAL = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]\d{1,3})?", re.ASCII)
+_PLAIN_NUMERAL = re.compile(r"-?(0|[1-9]\d*)\.\d+|-?[1-9](\.\d+)?(e\+|E\+|e-)\d\d", re.ASCII)
+_CODE_OR_NUMERAL = re.compile(r"[+-]?[1-9](\.\d+)?[eE]\d{1,2}", re.ASCII)
+_THOUSANDS = re.compile(r"0|[1-9]\d{0,2}(\.\d{3})*", re.ASCII)
+_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[+-]\d\d:?\d\d)?", re.ASCII)
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)", re.ASCII)
+_DATE_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d%b%Y")
+
+
+def spelled_alike(labels: Sequence[str]) -> list[str]:
+    """The distinct labels of one column, each in its standard spelling. Those that mean the same become equal.
+
+    ["7", "7.0", "007", "3e+05"] gives ["7", "7", "007", "300000"].
+    """
+    labels = [_tidied(label) for label in labels]
+    if all(label.lower() in ("true", "false") for label in labels):
+        return [label.upper() for label in labels]
+    among_numbers = _are_numbers(labels)
+    spelled = [_standard(label, among_numbers) for label in labels]
+    if spelled == labels or _has_thousands(labels):
+        return labels
+    # A fraction that is written in two ways, as 1.1 and 1.10, shows that these are codes, such as sections.
+    fractions = Counter(new for old, new in set(zip(labels, spelled, strict=True)) if _is_fraction(new))
+    if among_numbers and max(fractions.values(), default=1) == 1:
+        return spelled
+    return [old if _is_fraction(new) else new for old, new in zip(labels, spelled, strict=True)]
+
+
+def sort_order(labels: Sequence[str] | pa.Array) -> np.ndarray:
+    """The positions that sort the labels: as numbers if all are numbers, and else as text."""
+    keys = {"text": (text := pa.array(labels, pa.string()))}
+    if pc.all(pc.match_substring_regex(text, NUMBER)).as_py():
+        keys = {"number": text.cast(pa.float64()), **keys}
+    return pc.sort_indices(pa.table(keys), [(key, "ascending") for key in keys]).to_numpy()
+
+
+def find_labels(labels: Iterable[object], levels: Sequence[str]) -> np.ndarray:
+    """The position of each label among the levels. It is -1 if no level means the same, or if several could."""
+    texts = [str(label) for label in labels]
+    exact = {level: position for position, level in enumerate(levels)}
+    found = np.array([exact.get(text, -1) for text in texts], dtype=int)
+    if np.all(found >= 0):
+        return found
+    texts, levels = [_tidied(text) for text in texts], [_tidied(level) for level in levels]
+    among_numbers, day_first = _are_numbers(levels), _day_first(levels)
+    are_answers = all(level.lower() in _ANSWERS for level in levels) or set(levels) <= {"0", "1"}
+    known: dict[Hashable, set[int]] = {}
+    for position, level in enumerate(levels):
+        for meaning in _meanings(level, among_numbers, are_answers, day_first):
+            known.setdefault(meaning, set()).add(position)
+    # Between two dates like 01/02/2020, the day and the month are taken to stand in the same places.
+    day_first = set() if any(map(_DAY_AND_MONTH.fullmatch, levels)) else _day_first(texts)
+    for at in np.flatnonzero(found < 0):
+        meanings = _meanings(texts[at], among_numbers, are_answers, day_first)
+        matches = known.get(texts[at]) or {position for meaning in meanings for position in known.get(meaning, ())}
+        found[at] = next(iter(matches)) if len(matches) == 1 else -1
+    return found
+
+
+def first_guessed_date(matches: Sequence[tuple[str, str]], labels: Sequence[str]) -> tuple[str, str] | None:
+    """Of pairs of a label and its level, the first whose label could be either of two days, as 01/02/2020."""
+    if len(_day_first(labels)) < 2:
+        return None
+    for label, level in matches:
+        parts = _DAY_AND_MONTH.fullmatch(label)
+        if parts and int(parts[1]) != int(parts[2]) and not _DAY_AND_MONTH.fullmatch(level):
+            return label, level
+    return None
+
+
+def todays_spelling(name: str, among: Sequence[str] = ()) -> str:
+    """A stored run's parameter name or unit label, as it is written now.
+
+    "coef[factor(k)[T.4.0000000001e+10]]" gives "coef[factor(k)[T.40000000001]]". A level's spelling can depend on
+    the other levels, so pass the present names as `among` if they are known: the one that is meant is returned.
+    """
+    if name in among:
+        return name
+    spelled = _with_standard_labels(name)
+    matches = [other for other in among if _with_standard_labels(other) == spelled]
+    return matches[0] if len(matches) == 1 else spelled
+
+
+def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
+    """Two levels that differ only as a slip of typing would: in case, spacing, a full stop or a last zero."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        folded = _standard(folded, among_numbers=False)
+        if seen.setdefault(folded, level) != level:
+            return seen[folded], level
+    return None
+
+
+def _tidied(label: str) -> str:
+    return (label if label.isascii() else unicodedata.normalize("NFC", label).translate(_NO_BREAK_SPACES)).strip()
+
+
+def _are_numbers(labels: Sequence[str]) -> bool:
+    return all(
+        label.isdecimal()
+        or _NUMERAL.fullmatch(label)
+        or _CODE_OR_NUMERAL.fullmatch(label)
+        or label.lstrip("-").lower() == "inf"
+        for label in labels
+    )
+
+
+def _has_thousands(labels: Sequence[str]) -> bool:
+    """In 1, 2, ..., 999, 1.000 the last label is a thousand, and not the first again."""
+    return all(map(_THOUSANDS.fullmatch, labels)) and any(len(label) == 3 for label in labels)
+
+
+def _is_fraction(label: str) -> bool:
+    return "." in label and bool(_NUMERAL.fullmatch(label))
+
+
+def _standard(label: str, among_numbers: bool) -> str:
+    """A number without exponent or needless zeros; a time without them; a midnight as its date."""
+    if label.isdecimal():
+        return label
+    if _PLAIN_NUMERAL.fullmatch(label) or (among_numbers and _are_numbers([label]) and label[-1] not in "fF"):
+        digits = f"{Decimal(label):f}"  # exact, where a float would merge long numbers
+        digits = digits.rstrip("0").rstrip(".") if "." in digits else digits
+        return "0" if digits == "-0" else digits
+    if _MOMENT.fullmatch(label):
+        with suppress(ValueError):
+            return datetime.fromisoformat(label).isoformat(" ").removesuffix(" 00:00:00")
+    return label
+
+
+def _with_standard_labels(name: str) -> str:
+    """Labels stand in brackets or between the colons of crossed units."""
+
+    def respelled(match: re.Match[str]) -> str:
+        label = match[0]
+        return label.upper() if label.lower() in ("true", "false") else _standard(label, among_numbers=True)
+
+    label = rf"(?:^|(?<=[\[:,])|(?<=\[[TS]\.))(?:{_MOMENT.pattern}|{_NUMERAL.pattern}|(?i:true|false))(?=$|[\]:,])"
+    return re.sub(label, respelled, _tidied(name))
+
+
+def _meanings(label: str, among_numbers: bool, are_answers: bool, day_first: set[bool]) -> list[Hashable]:
+    """All that a label could stand for. Two labels match if they share one of these."""
+    if re.fullmatch(r"-?\d+,(\d\d?|\d{4,})", label):  # a decimal comma
+        return [label, *_meanings(label.replace(",", "."), among_numbers, are_answers, day_first)]
+    standard = _standard(label, among_numbers)
+    meanings: list[Hashable] = [label, standard, *_dates(label, day_first)]
+    if ":" in label:
+        meanings.append(_with_standard_labels(label))
+    if len(standard) > 15 and _is_fraction(standard):  # 0.1 + 0.2, or 0.1 in single precision
+        number = float(standard)
+        is_single = abs(number) < 1e7 and float(np.float32(number)) == number
+        meanings.append(_standard(str(np.float32(number)) if is_single else f"{number:.15g}", among_numbers))
+    if are_answers and label.lower() in _ANSWERS:
+        meanings.append(str(_ANSWERS[label.lower()]))
+    if parts := _DAY_AND_MONTH.fullmatch(label):
+        meanings.append(tuple(map(int, parts.groups())) if len(parts[3]) == 4 else label)
+    return meanings
+
+
+def _day_first(labels: Sequence[str]) -> set[bool]:
+    """Under which orders of day and month all the labels like 01/02/2020 are dates."""
+    dated = [label for label in labels if _DAY_AND_MONTH.fullmatch(label)]
+    return {order for order in (True, False) if all(_dates(label, {order}) for label in dated)}
+
+
+def _dates(label: str, day_first: set[bool]) -> list[date]:
+    """The days or moments that a label could name."""
+    if len(label) < 6 or (label.isdecimal() and len(label) != 8):
+        return []
+    if parts := _DAY_AND_MONTH.fullmatch(label):
+        year = "%Y" if len(parts[3]) == 4 else "%y"
+        formats = [f"%d %m {year}" if order else f"%m %d {year}" for order in day_first]
+    elif re.fullmatch(r"\d{8}|\d{4}-\d\d-\d\d([ T].*)?", label):
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(label.replace(" UTC", "Z"))
+            return [moment, moment.date()] if moment.time() == time() else [moment]
+        return []
+    elif re.fullmatch(r"\d{4}[-/.]\d\d?[-/.]\d\d?|(\d\d?\W*[A-Za-z]{3,9}\W*|[A-Za-z]{3,9}\W+\d\d?\W+)\d{4}", label):
+        formats = list(_DATE_FORMATS)
+    else:
+        return []
+    found = []
+    for form in formats:
+        with suppress(ValueError):
+            found.append(datetime.strptime(re.sub(r"\W+", " ", label), form).date())
+    return found
