@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 CHOLMOD_HEADERS := $(wildcard $(addsuffix /cholmod.h,/usr/include/suitesparse /usr/local/include/suitesparse))
 
-.PHONY: setup demo test lint validate bench benchmark
+.PHONY: setup demo test integration lint validate bench benchmark
 
 setup: .venv/installed
 
@@ -24,6 +24,9 @@ demo: setup
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
+integration: setup
+	$(BIN)/pytest -m integration --numprocesses 2 --dist loadfile
+
 lint: setup
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -35,10 +38,10 @@ validate: setup
 
 bench: setup
 	$(INSTALL) --editable '.[bench]'
-	$(BIN)/python jobs/bench.py $(if $(DATA),--data $(DATA))
-	$(BIN)/python jobs/benchmark_kernel.py
+	$(BIN)/python benchmarks/bench.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/kernel.py
 
 benchmark: setup
-	$(BIN)/python jobs/benchmark_workers.py $(if $(DATA),--data $(DATA))
-	$(BIN)/python jobs/benchmark_tables.py
-	$(BIN)/python jobs/benchmark_sensitivity.py
+	$(BIN)/python benchmarks/workers.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/tables.py
+	$(BIN)/python benchmarks/sensitivity.py

@@ -10,23 +10,12 @@ from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distsens import plots
-    from distsens.api import (
-        LocalSensitivity,
-        Result,
-        Sweep,
-        WhatIf,
-        check,
-        compare,
-        fit,
-        load,
-        local_sensitivity,
-        predict,
-        resume,
-        run,
-        sweep,
-        whatif,
-        write_report,
-    )
+    from distsens.api.comparison import compare
+    from distsens.api.fitting import fit, load, resume, run, sweep, write_report
+    from distsens.api.priors import check, local_sensitivity, whatif
+    from distsens.api.questions import predict
+    from distsens.api.result import Result
+    from distsens.results.result import LocalSensitivity, Sweep, WhatIf
 
 __all__ = [
     "InputError",
@@ -48,14 +37,16 @@ __all__ = [
     "whatif",
     "write_report",
 ]
+_HOMES = ("results.result", "api.result", "api.fitting", "api.questions", "api.priors", "api.comparison")
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `--help` does not wait for Arrow and pydantic.
     if name == "plots":
         return import_module("distsens.plots")
-    if name in __all__:
-        return getattr(import_module("distsens.api"), name)
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(import_module(f"distsens.{home}"), name, None):
+            return found
     raise AttributeError(f"module 'distsens' has no attribute {name!r}")
 
 

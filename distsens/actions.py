@@ -18,52 +18,52 @@ from distsens.job.reader import (
     with_other_data,
 )
 from distsens.results import folder, sweeps
-from distsens.results.result import Result, Sweep, WhatIf
+from distsens.results.result import Run, Sweep, WhatIf, made_elsewhere
 
 if TYPE_CHECKING:
-    from distsens.study.context import Observer
+    from distsens.runs.driver import Observer
 
 PathLike = str | os.PathLike[str]
 
 
-def quiet_check(sources: Sequence[Any], priors: JobSource, out: PathLike | None) -> Result:
+def check_external_draws(sources: Sequence[Any], priors: JobSource, out: PathLike | None) -> Run:
     given = read_priors(_expanded(priors))
-    from distsens.study.external import check_draws
+    from distsens.runs.external import check_draws
 
     return check_draws([*map(_expanded, sources)], given, _expanded(out))
 
 
-def observed_whatif(
-    source: Result | PathLike, changes: Mapping[str, Any], refitting: "Observer | None", **options: Any
+def under_other_priors(
+    source: Run | PathLike, changes: Mapping[str, Any], refitting: "Observer | None", **options: Any
 ) -> WhatIf:
     result = opened(source)
-    if refitting and result.method == "external":
+    if refitting and made_elsewhere(result):
         raise InputError("These draws were made elsewhere, so there is no model to refit. Leave out --refit.")
     if refitting and not changes:
         raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
-    from distsens.study.inputs import changed_files, check_same_model
-    from distsens.study.whatif import what_if
+    from distsens.posterior.whatif import what_if
+    from distsens.runs.inputs import changed_files, check_same_model
 
-    def refit(priors: Mapping[str, Any]) -> Result:
+    def refit(priors: Mapping[str, Any]) -> Run:
         assert refitting
         job = result.info["job"] | {"priors": priors, "derived": {}}
         if len(result.data):  # which are cut to their rows already
-            job["data"] = {key: own for key, own in job["data"].items() if key != "rows"}
+            job["data"] = {key: value for key, value in job["data"].items() if key != "rows"}
         if options["out"] is None:
             job["sampler"] = job["sampler"] | {"keep_unit_draws": False}
         if given := result.info.get("input"):
             check_same_model(given, changed_files(given))
-        return observed_run(job, refitting, data=result.data if len(result.data) else None, **options)
+        return run_job(job, refitting, data=result.data if len(result.data) else None, **options)
 
     return what_if(result, changes, refit if refitting else None)
 
 
-def noted_prediction(
-    result: Result | PathLike, data: Any, seed: int, read: Mapping[str, Any] | None
+def predict_with_notes(
+    result: Run | PathLike, data: Any, seed: int, read: Mapping[str, Any] | None
 ) -> tuple[pa.Table, list[str]]:
     result = opened(result)
     from distsens.data.sources import Source
-    from distsens.study import prediction
+    from distsens.posterior import prediction
 
     table, notes = prediction.predict(result, Source(_expanded(data), read_reading(read)), seed)
     if result.verdict != "ok":
@@ -71,11 +71,11 @@ def noted_prediction(
     return table, notes
 
 
-def opened(result: Result | PathLike) -> Result:
-    return result if isinstance(result, Result) else folder.load(_expanded(result))
+def opened(result: Run | PathLike) -> Run:
+    return result if isinstance(result, Run) else folder.load(_expanded(result))
 
 
-def observed_run(
+def run_job(
     source: JobSource,
     observer: "Observer",
     *,
@@ -84,32 +84,32 @@ def observed_run(
     address: str | None = None,
     resume: bool = False,
     **overrides: Any,
-) -> Result:
+) -> Run:
     job = read_job(source := _expanded(source), **overrides)
     if isinstance(data, str | os.PathLike):
         job, data = with_other_data(job, _expanded(data).absolute()), None
     elif data is not None:
         job = with_other_data(job, None)
-    from distsens.study import runs
+    from distsens.runs import single
 
-    request = runs.Request(_expanded(out), address, observer)
-    return runs.start(job, data, None if isinstance(source, Mapping) else Path(source), request, resume=resume)
+    request = single.Request(_expanded(out), address, observer)
+    return single.start(job, data, None if isinstance(source, Mapping) else Path(source), request, resume=resume)
 
 
-def observed_resume(
+def resume_folder(
     path: PathLike, observer: "Observer", *, draws: Any, workers: Any, address: str | None
-) -> Result | Sweep:
-    from distsens.study import runs, sweep
+) -> Run | Sweep:
+    from distsens.runs import grid, single
 
-    request = runs.Request(_expanded(path), address, observer)
+    request = single.Request(_expanded(path), address, observer)
     if not sweeps.is_sweep(_expanded(path)):
-        return runs.resume(request, workers=workers, draws=draws)
+        return single.resume(request, workers=workers, draws=draws)
     if draws is not None:
         raise InputError(f"{path} is a sweep, which cannot be extended. Start a new one with more draws.")
-    return sweep.resume(request, workers)
+    return grid.resume(request, workers)
 
 
-def observed_sweep(
+def run_grid(
     source: JobSource, observer: "Observer", *, out: PathLike, data: Any, workers: Any, seed: Any, address: str | None
 ) -> Sweep:
     job_file = None if isinstance(source, Mapping) else _expanded(source)
@@ -121,9 +121,9 @@ def observed_sweep(
             )
         tables["data"] = for_other_data(tables.get("data", {}), _expanded(data).absolute())
     tables |= {} if seed is None else {"seed": seed}
-    from distsens.study import runs, sweep
+    from distsens.runs import grid, single
 
-    return sweep.start(tables, job_file, runs.Request(_expanded(out), address, observer), workers)
+    return grid.start(tables, job_file, single.Request(_expanded(out), address, observer), workers)
 
 
 def _expanded(given: Any) -> Any:

@@ -15,16 +15,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import distsens
+from distsens.core.draws import Draws
 from distsens.job.reader import read_job
-from distsens.models.registry import build_problem
+from distsens.models.kinds import build_problem
 from distsens.numerics.streams import Stream
-from distsens.sampling import gibbs
-from distsens.sampling.draws import Draws
-from distsens.sensitivity.accumulate import Tally, accumulate
-from distsens.sensitivity.bump import Bump
+from distsens.samplers.gibbs import kernel as gibbs
+from distsens.samplers.gibbs.accumulate import Tally, accumulate
+from distsens.samplers.gibbs.bump import Bump
+from distsens.samplers.gibbs.pathwise import Pathwise
+from distsens.samplers.stretches import Stretch
 from distsens.sensitivity.inputs import chain_inputs, unit_changes
 from distsens.sensitivity.outputs import Outputs
-from distsens.sensitivity.pathwise import Pathwise
 from distsens.sensitivity.statistics import statistics_of
 
 COEF = {"dist": "normal", "mean": 0, "cov": 100}
@@ -64,7 +65,7 @@ def chain_of(model, rows, terms, inputs=None):
     start = model.layout.report(model.starts()[0])
 
     def plain(sweeps):
-        return gibbs.run(model, start, gibbs.Stretch(Stream(0), 0, sweeps))
+        return gibbs.run(model, start, Stretch(Stream(0), 0, sweeps))
 
     draws = Draws(plain(1000)[None], np.full(len(start), 1000))
     scales = chain_inputs(model, start[None], draws).scales[:inputs]
@@ -73,7 +74,7 @@ def chain_of(model, rows, terms, inputs=None):
     def differentiated(method):
         def run(sweeps):
             tally = Tally(Outputs(model.layout, (), ()), statistics_of(draws), sweeps, np.zeros(0))
-            return accumulate(model, method, method.begin(start), gibbs.Stretch(Stream(0), 0, sweeps), tally)
+            return accumulate(model, method, method.begin(start), Stretch(Stream(0), 0, sweeps), tally)
 
         return run
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsens.diagnostics.gradient_ratio import gradient_ratio
 from distsens.numerics.noise import Draw
-from distsens.sampling.hamiltonian import State, random_time_step
+from distsens.samplers.hamiltonian.kernel import State, random_time_step
 
 
 def normal(sds):

@@ -8,9 +8,10 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from distsens.job.reader import read_job
-from distsens.models.registry import build_problem
+from distsens.models.kinds import build_problem
 from distsens.numerics.streams import Stream
-from distsens.sampling import gibbs
+from distsens.samplers.gibbs import kernel as gibbs
+from distsens.samplers.stretches import Stretch
 from tests.helpers import ROOT
 
 COEF = {"dist": "normal", "mean": 0.3, "sd": 0.6}
@@ -159,7 +160,7 @@ def geweke_gaps(case, steps, rows=12):
             model = replace(model, rows={name: data[name] for name in model.rows})
         else:
             model = build_problem(job, data).model
-        chain.append(gibbs.run(model, model.layout.report(values), gibbs.Stretch(Stream(step), 0, 1))[0])
+        chain.append(gibbs.run(model, model.layout.report(values), Stretch(Stream(step), 0, 1))[0])
         values = model.layout.read(chain[-1])
     prior = np.array([model.layout.report(case.from_prior(rng)) for _ in range(5000)])
     ours, theirs = (np.hstack([own, np.abs(own - prior.mean(axis=0))]) for own in (np.array(chain), prior))

@@ -12,7 +12,7 @@ import pytest
 from distsens.data.design import build_design
 from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_job
-from distsens.models.registry import build_problem
+from distsens.models.kinds import build_problem
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

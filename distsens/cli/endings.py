@@ -16,7 +16,7 @@ from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distsens.cli.progress import Display
-    from distsens.results.result import Result, Sweep, WhatIf
+    from distsens.results.result import Run, Sweep, WhatIf
 
 BROKEN, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
 
@@ -40,7 +40,7 @@ def say(text: str) -> None:
     line(Console(), text)
 
 
-def conclude(result: "Result | Sweep", changed: "WhatIf | None" = None) -> None:
+def conclude(result: "Run | Sweep", changed: "WhatIf | None" = None) -> None:
     from rich.console import Console
 
     from distsens.report.terminal import line, print_result, print_sweep, print_whatif

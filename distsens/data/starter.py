@@ -3,11 +3,13 @@
 import json
 import os
 import re
+import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from distsens import families
 from distsens.data.columns import Columns, Factor
 from distsens.data.formulas.expressions import CONSTANTS
 from distsens.data.readers.table import Table
@@ -40,28 +42,42 @@ def write_starter(data: Path, out: Path, reading: Reading) -> None:
 
 def _job(table: Table, path: str, reading: Reading) -> str:
     columns = [_described(table, name) for name in table.columns]
-    usable = [own for own in columns if own.distinct > 1 and "`" not in own.name and own.name.isprintable()]
-    repeated = [own for own in usable if own.kind != "numbers" and 5 <= own.distinct <= own.rows / 2]
-    unit = max(repeated, key=lambda own: (_named(own, UNIT_WORDS), own.kind == "text", own.distinct), default=None)
+    usable = [
+        column for column in columns if column.distinct > 1 and "`" not in column.name and column.name.isprintable()
+    ]
+    repeated = [column for column in usable if column.kind != "numbers" and 5 <= column.distinct <= column.rows / 2]
+    unit = max(
+        repeated, key=lambda column: (_named(column, UNIT_WORDS), column.kind == "text", column.distinct), default=None
+    )
     unit = (
         unit if unit and (_named(unit, UNIT_WORDS) or (unit.kind == "text" and unit.distinct > MOST_LEVELS)) else None
     )
-    others = [own for own in usable if own != unit and not (own.kind != "numbers" and _named(own, r"(?i)(^|_)id$"))]
-    if not (numeric := [own for own in others if own.kind != "text"]):
+    others = [
+        column
+        for column in usable
+        if column != unit and not (column.kind != "numbers" and _named(column, r"(?i)(^|_)id$"))
+    ]
+    if not (numeric := [column for column in others if column.kind != "text"]):
         raise InputError(f"{table.name} has no column of numbers that varies. A model needs one as its response.")
-    response = max(numeric, key=lambda own: (_named(own, RESPONSE_WORDS), not _named(own, TIME_WORDS)))
-    predictors = [own for own in others if own != response and (own.kind != "text" or own.distinct <= MOST_LEVELS)]
-    terms = [_written(own) for own in predictors[:MOST_PREDICTORS]] or ["1"]
+    response = max(numeric, key=lambda column: (_named(column, RESPONSE_WORDS), not _named(column, TIME_WORDS)))
+    predictors = [
+        column for column in others if column != response and (column.kind != "text" or column.distinct <= MOST_LEVELS)
+    ]
+    terms = [_written(column) for column in predictors[:MOST_PREDICTORS]] or ["1"]
     formula = f"{_written(response)} ~ " + " + ".join([*terms, *([f"(1 | {_written(unit)})"] if unit else [])])
     listing = [
-        f"#   {plain_text(own.name)}: {own.kind}, {own.distinct:,} distinct in {own.rows:,} rows" for own in columns
+        f"#   {plain_text(column.name)}: {column.kind}, {column.distinct:,} distinct in {column.rows:,} rows"
+        for column in columns
     ]
     keys = {"path": path} | reading.model_dump(exclude_none=True)
     return TEMPLATE.format(
         columns="\n".join(listing[:MOST_LISTED]),
         data="\n".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()),
         formula=json.dumps(formula, ensure_ascii=False),
-        family="bernoulli" if response.kind == "0 or 1" else "gaussian",
+        family=families.FOR_ZERO_OR_ONE if response.kind == "0 or 1" else families.DEFAULT,
+        families=textwrap.fill(
+            f"One of {', '.join(families.FAMILIES)}", 110, initial_indent="# ", subsequent_indent="# "
+        ),
     )
 
 
@@ -101,7 +117,7 @@ seed = 1
 [model]
 # As in lme4. (1 | unit) gives each unit its own intercept, and (1 + x | unit) its own slope too.
 formula = {formula}
-# gaussian, student_t, tobit, bernoulli, binomial, poisson, negbinomial or gamma
+{families}
 family = "{family}"
 
 [priors]

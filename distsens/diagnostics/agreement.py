@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
+from distsens.core.draws import Draws
 from distsens.diagnostics.chains import mean_ess
 from distsens.diagnostics.verdict import Check, grade
-from distsens.sampling.draws import Draws
 
 FALSE_ALARMS = 1e-4
 FORGOTTEN = 0.01  # posterior sds, for a change of a starting value by its own size

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from distsens.core.draws import Draws
+from distsens.core.protocols import Model
 from distsens.diagnostics.verdict import Check, grade
 from distsens.mode.trust_region import Mode
 from distsens.priors.multivariate_normal import MultivariateNormal
-from distsens.protocols import Model
-from distsens.sampling.draws import Draws
 
 ENOUGH_VISITS = 25
 NOTICEABLE = 0.1  # of a parameter's variance

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from arviz_stats.base import array_stats
 
+from distsens.core.protocols import Model
 from distsens.diagnostics.verdict import LARGEST_K, Check, grade
-from distsens.protocols import Model
 
 
 def pareto_k(values: np.ndarray) -> float:
@@ -20,19 +20,16 @@ def pareto_k(values: np.ndarray) -> float:
     return k if np.isfinite(k) else np.inf
 
 
-def check_variances_exist(model: Model, absorbed: Sequence[int]) -> list[Check]:
+def check_variance_exists(model: Model, name: str, units: int, absorbed: int) -> list[Check]:
     """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units.
 
-    `absorbed` is, for each group, the units that go to estimate the coefficients if those have a flat prior.
+    `absorbed` are the units that go to estimate the coefficients, if those have a flat prior.
     """
-    checks = []
-    for group, name, used in zip(model.groups, model.covariances or (), absorbed, strict=True):
-        prior: Any = model.priors[name]
-        shape = prior.tail + (group.units - (0 if model.priors["coef"].proper else used)) / 2
-        if shape <= 2:
-            finding = f"With {group.units} units and this prior, the posterior of {name} has no finite sd."
-            checks.append(Check("tails", "doubtful", finding, "Use its quantiles, or a prior with a lighter tail."))
-    return checks
+    prior: Any = model.priors[name]
+    if prior.tail + (units - (0 if model.priors["coef"].proper else absorbed)) / 2 > 2:
+        return []
+    finding = f"With {units} units and this prior, the posterior of {name} has no finite sd."
+    return [Check("tails", "doubtful", finding, "Use its quantiles, or a prior with a lighter tail.")]
 
 
 def check_derived(values: np.ndarray, names: Sequence[str]) -> list[Check]:

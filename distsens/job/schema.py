@@ -1,13 +1,18 @@
 """The keys of a job, with their types and defaults."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from dataclasses import fields
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
 
-from distsens.errors import listed, quoted
+from distsens import families
+from distsens.errors import quoted
 from distsens.job.priors import PriorSpec
 from distsens.job.values import Number, Positive, Section, Whole, plain
+
+if TYPE_CHECKING:
+    from distsens.families.base import Family
 
 
 def _rows(value: Any) -> Any:
@@ -41,25 +46,13 @@ SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_inde
 
 # For each kind of model, the keys that it needs and those that it may have.
 MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "regression": (("formula", "family"), ("link",)),
+    "regression": (("formula", "family"), ()),
     "choice": (("formula", "task"), ()),
     "iv": (("formula", "first_stage"), ()),
     "state_space": (("formula",), ("states", "time")),
     "disease_map": (("formula", "area"), ("graph", "effects", "islands")),
     "python": (("file",), ("unit",)),
 }
-# For each family, its links and its own keys.
-FAMILY_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "gaussian": (("identity",), ()),
-    "student_t": (("identity",), ("df",)),
-    "tobit": (("identity",), ("lower", "upper")),
-    "bernoulli": (("logit", "probit"), ()),
-    "binomial": (("logit", "probit"), ("trials",)),
-    "poisson": (("log",), ()),
-    "negbinomial": (("log",), ("dispersion",)),
-    "gamma": (("log",), ("dispersion",)),
-}
-COUNTS = ("bernoulli", "binomial", "poisson", "negbinomial")  # whose evidence is a probability, and not a density
 
 
 def _encoding(name: str) -> str:
@@ -101,10 +94,8 @@ class DataSpec(Reading):
 class ModelSpec(Section):
     kind: Literal["regression", "choice", "iv", "state_space", "disease_map", "python"] = "regression"
     formula: str | None = None
-    family: (
-        Literal["gaussian", "student_t", "tobit", "bernoulli", "binomial", "poisson", "negbinomial", "gamma"] | None
-    ) = None
-    link: Literal["logit", "probit", "log", "identity"] | None = None
+    family: Literal[tuple(families.FAMILIES)] | None = None  # type: ignore[valid-type]
+    link: str | None = None
     trials: str | None = None
     dispersion: Literal["shared", "unit"] | None = None
     df: Positive | None = None
@@ -121,11 +112,22 @@ class ModelSpec(Section):
     file: str | None = None
     unit: str | None = None
 
+    @property
+    def family_name(self) -> str:
+        return self.family or families.OF_KIND.get(self.kind, families.DEFAULT)
+
+    @property
+    def response_family(self) -> "Family":
+        """Its family, with the options that the job gives it."""
+        kind = families.family_class(self.family_name)
+        given = {field.name: value for field in fields(kind) if (value := getattr(self, field.name)) is not None}
+        return kind(**{"link": kind.links[0]} | given)
+
     @model_validator(mode="before")
     @classmethod
     def _gaussian_by_default(cls, given: Any) -> Any:
         if isinstance(given, Mapping) and given.get("kind", "regression") == "regression":
-            return {"family": "gaussian", **given}
+            return {"family": families.DEFAULT, **given}
         return given
 
     @model_validator(mode="after")
@@ -133,10 +135,10 @@ class ModelSpec(Section):
         needed, optional = MODEL_KEYS[self.kind]
         whose = f'kind = "{self.kind}"'
         if self.family and self.kind == "regression":
-            links, more = FAMILY_KEYS[self.family]
-            optional, whose = (*optional, *more), f'family = "{self.family}"'
-            if self.link not in (None, *links):
-                raise ValueError(f'{whose} cannot have link = "{self.link}". Use {" or ".join(links)}.')
+            family, whose = families.family_class(self.family), f'family = "{self.family}"'
+            needed, optional = (*needed, *family.needs), (*family.keys, *(field.name for field in fields(family)))
+            if self.link not in (None, *family.links):
+                raise ValueError(f'{whose} cannot have link = "{self.link}". Use {" or ".join(family.links)}.')
         for key in type(self).model_fields:
             if key in needed and getattr(self, key) is None:
                 raise ValueError(f"{key} is missing. Add it.")
@@ -147,12 +149,11 @@ class ModelSpec(Section):
         return self
 
 
-METROPOLIS_PROPOSALS = ("random_walk", "independence", "within_gibbs")
-
-
 class SamplerSpec(Section):
-    method: Literal["auto", "threshold", "gibbs", "nuts", "hmc", "metropolis"] = "auto"
-    proposal: Literal["auto", "collapsed", "joint", "random_walk", "independence", "within_gibbs"] = "auto"
+    """The samplers themselves say which methods, proposals and keys go together."""
+
+    method: str = "auto"
+    proposal: str = "auto"
     draws: Annotated[Whole, Field(ge=20, le=1_000_000)] = 1000
     chains: Annotated[Whole, Field(ge=2, le=1000)] = 4
     warmup: Annotated[Whole, Field(ge=0, le=1_000_000)] | None = None
@@ -160,18 +161,6 @@ class SamplerSpec(Section):
     step_size: Positive | None = None
     trajectory_time: Positive | None = None
     keep_unit_draws: bool = False
-
-    @model_validator(mode="after")
-    def _keys_suit_the_method(self) -> Self:
-        if self.proposal in METROPOLIS_PROPOSALS and self.method != "metropolis":
-            raise ValueError(f'proposal = "{self.proposal}" goes with method = "metropolis". Add that.')
-        if self.method == "metropolis" and self.proposal not in ("auto", *METROPOLIS_PROPOSALS):
-            raise ValueError(
-                f'Metropolis cannot have proposal = "{self.proposal}". Use {listed(METROPOLIS_PROPOSALS)}.'
-            )
-        if (self.step_size or self.trajectory_time) and self.method != "hmc":
-            raise ValueError('step_size and trajectory_time go with method = "hmc". Add that, or remove them.')
-        return self
 
 
 class SensitivitySpec(Section):

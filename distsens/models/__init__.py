@@ -1,1 +1,1 @@
-"""One file a model."""
+"""The models that a job can ask for, and their builders."""

@@ -1,11 +1,35 @@
-"""A model, with what the driver alone needs to label and store its results."""
+"""A model, with what the driver alone needs to label and store its results, and to answer questions on them."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
+from distsens.core.protocols import Model
+from distsens.core.regression import Distribution, Regression
 from distsens.data.columns import Columns
+from distsens.data.design import Design, Grouping
 from distsens.diagnostics.verdict import Check
-from distsens.protocols import Model
+from distsens.parameters import Values
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The regression that a model's rows follow, and those rows."""
+
+    regression: Regression
+    design: Design
+    groupings: tuple[Grouping, ...]  # one for each term
+
+    def completed(self, values: Values) -> Values:
+        """A model's values as the regression reads them."""
+        return values
+
+    def given_the_rest(
+        self, values: Values, places: np.ndarray, distribution: Distribution
+    ) -> tuple[Distribution, np.ndarray | float]:
+        """For fitted rows: their distribution given any other responses in them, and the log likelihood of those."""
+        return distribution, 0.0
 
 
 @dataclass(frozen=True)
@@ -16,6 +40,7 @@ class Problem:
     notes: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     response: str | None = None  # unknown for a user's density
+    fitted: Fitted | None = None
     states: tuple[str, ...] = ()  # of a series, at each of its times
     times: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # of a user's code

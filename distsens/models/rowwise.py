@@ -1,42 +1,46 @@
-"""A generalised linear model with crossed or nested groups, or with none. Its units are never integrated out."""
+"""A regression as a plain sum over its rows, with no effect integrated out. Any regression has this form."""
 
-from typing import Any
+from dataclasses import fields
 
 import jax.numpy as jnp
 
-from distsens.models.families import Family
-from distsens.models.population import Population, log_normal_effects, times_columns
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.core.population import Population
+from distsens.core.protocols import log_prior
+from distsens.core.regression import Distribution, Regression, Rows, observation_places
+from distsens.models.problem import Fitted
+from distsens.numerics.compiled import Array, pytree
 from distsens.parameters import Values
-from distsens.protocols import log_prior
 
 
 @pytree
 class RowwiseRegression(Population):
-    """Arrays end in (alternatives, observations)."""
-
-    family: Family = static()
-    response: Array
-    size: Array
-    offset: Array
-    fixed: Array
-    varying: tuple[Any, ...]  # for each group, its columns and each observation's unit
+    regression: Regression
+    rows: Rows
+    codes: tuple[Array, ...]  # for each term, the unit of each observation
 
     @property
     def work(self) -> int:
-        return self.fixed.size + 10 * self.response.size
+        return self.rows.fixed.size + 10 * self.rows.offset.size
+
+    def distribution(self, values: Values, effects: Array) -> Distribution:
+        by_term = zip(self.by_group(effects), self.codes, strict=True)
+        at_rows = [[column[codes][None] for column in of_term.T] for of_term, codes in by_term]
+        return self.regression.distribution(values, self.rows, at_rows)
 
     def joint(self, values: Values, effects: Array) -> Array:
-        eta = self.offset + times_columns(values["coef"], self.fixed)
         total = self.constant + log_prior(self, values)
-        for own, name, (columns, unit) in zip(
-            self.by_group(effects), self.covariances or (), self.varying, strict=True
-        ):
-            eta += sum(column * own[:, term][unit][None] for term, column in enumerate(columns))
-            total += log_normal_effects(values[name], own.T).sum()
-        log_dispersion = jnp.log(values[self.family.dispersion]) if self.family.dispersion else 0.0
-        total += self.family.normaliser(self.response, self.size, log_dispersion)
-        return total + self.family.kernel(eta, self.response, self.size, log_dispersion)
+        for term, of_term in zip(self.terms, self.by_group(effects), strict=True):
+            total += term.log_density(values, self.priors, of_term)
+        return total + self.regression.log_likelihood(self.rows, self.distribution(values, effects))
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
         return self.joint(values, jnp.zeros(0)), values
+
+
+def rowwise(model: Population, fitted: Fitted) -> RowwiseRegression:
+    """The same regression as `model`, whatever form that has."""
+    population = {field.name: getattr(model, field.name) for field in fields(Population)}
+    places = observation_places(fitted.design)
+    rows = fitted.regression.rows(fitted.design, fitted.groupings, places)
+    codes = tuple(grouping.units.codes[places[0]] for grouping in fitted.groupings)
+    return RowwiseRegression(**population, rows=rows, codes=codes)

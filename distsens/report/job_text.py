@@ -8,7 +8,7 @@ from typing import Any
 
 from distsens.job.reader import PATH_KEYS
 from distsens.job.schema import PYTHON_FUNCTION
-from distsens.results.result import Result
+from distsens.results.result import Run
 
 
 def as_toml(value: Any, number: str = ".6g") -> str:
@@ -25,7 +25,7 @@ def _pair(key: str, value: Any, number: str) -> str:
     return f"{key if re.fullmatch(r'[A-Za-z0-9_]+', key) else as_toml(key)} = {as_toml(value, number)}"
 
 
-def portable_job(result: Result) -> tuple[list[str], str | None]:
+def portable_job(result: Run) -> tuple[list[str], str | None]:
     """The lines of a job that repeats the run, with files by their bare names; and the name of its data file."""
     job = copy.deepcopy(result.info["job"])
     job.pop("workers", None)

@@ -6,12 +6,12 @@ import jinja2
 
 from distsens.errors import plain_text
 from distsens.report import words
-from distsens.results.result import Result
+from distsens.results.result import Run, has_independent_draws, made_elsewhere
 
 SIGNATURE = '<meta name="generator" content="distsens">'
 
 
-def rendered(template: str, result: Result, **more: Any) -> str:
+def rendered(template: str, result: Run, **more: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("distsens.report"),
         autoescape=True,
@@ -23,4 +23,5 @@ def rendered(template: str, result: Result, **more: Any) -> str:
     rows = [*result.summary.to_pylist(), *result.derived.to_pylist()]
     ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
     shared = {"result": result, "info": result.info, "words": words, "rows": rows, "ranked": ranked}
+    shared |= {"chained": not has_independent_draws(result), "made_elsewhere": made_elsewhere(result)}
     return environment.get_template(template).render(shared | more)

@@ -14,7 +14,7 @@ from distsens.errors import InputError
 from distsens.report import markup
 from distsens.report.job_text import portable_job
 from distsens.report.plots import checks, estimates, priors
-from distsens.results.result import Result
+from distsens.results.result import Run
 
 PLOTS: dict[str, Callable[..., Any]] = {
     plot.__name__: plot
@@ -28,7 +28,7 @@ PLOTS: dict[str, Callable[..., Any]] = {
 STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "distsens"}
 
 
-def write_report(result: Result, path: Path) -> None:
+def write_report(result: Run, path: Path) -> None:
     if path.exists() and not (path.is_file() and markup.SIGNATURE.encode() in _start(path)):
         raise InputError(f"{path} exists, and is not a report. Remove it, or choose another --out.")
     pictures, reasons = {}, {}
@@ -51,7 +51,7 @@ def _start(path: Path) -> bytes:
         return file.read(600)
 
 
-def _picture(plot: Callable[..., Any], result: Result) -> str:
+def _picture(plot: Callable[..., Any], result: Run) -> str:
     figure, sink = Figure(), io.BytesIO()
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")

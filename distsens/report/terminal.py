@@ -12,7 +12,7 @@ from rich.text import Text
 from distsens.errors import plain_text
 from distsens.report import words
 from distsens.report.job_text import as_toml
-from distsens.results.result import Result, Sweep, WhatIf
+from distsens.results.result import Run, Sweep, WhatIf, has_independent_draws
 
 STYLES = {
     "ok": "bold green",
@@ -47,7 +47,7 @@ def print_priors(
         line(console, f"{name} = {as_toml(prior)}{remark}", indent=2)
 
 
-def print_result(console: Console, result: Result) -> None:
+def print_result(console: Console, result: Run) -> None:
     console.print()
     line(console, f"Verdict: {result.verdict}. {words.VERDICTS[result.verdict]}", STYLES[result.verdict])
     for reason in result.reasons:
@@ -74,7 +74,7 @@ def print_whatif(console: Console, found: WhatIf) -> None:
         how = {
             "reweighted": "By reweighting",
             "refit": "By a refit",
-            "declined": "Only the linear prediction, which may be far off",
+            "declined": "Declined",
         }
         line(
             console,
@@ -146,9 +146,9 @@ def print_comparison(console: Console, table: pa.Table, *, on_defaults: bool) ->
         )
 
 
-def _print_summary(console: Console, result: Result) -> None:
+def _print_summary(console: Console, result: Run) -> None:
     """Prints the estimates. Chains add R-hat, inefficiency and Hanson's R; pathwise derivatives add their norm."""
-    more = {} if result.method == "threshold" else {"rhat": ".3f", "inefficiency": ".1f", "gradient_r": ".2f"}
+    more = {} if has_independent_draws(result) else {"rhat": ".3f", "inefficiency": ".1f", "gradient_r": ".2f"}
     norms = {
         row["parameter"]: row["norm"]
         for row in result.norms.to_pylist()

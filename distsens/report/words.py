@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow.compute as pc
 
 from distsens.diagnostics.verdict import LARGEST_K
-from distsens.results.result import Result, WhatIf
+from distsens.results.result import Run, WhatIf
 
 VERDICTS = {
     "ok": "Every check passed.",
@@ -28,7 +28,7 @@ KINDS = {
     "python": "A model written in Python",
     None: "Draws of another sampler",
 }
-CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis", "external": "external"}
+CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}  # as each is written in prose
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
 WORTH_TELLING = 0.01  # posterior sds for each prior sd
 
@@ -43,14 +43,14 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{max(math.floor(math.log10(max(abs(value), sd))) - last, 2)}e}"
 
 
-def described(result: Result) -> str:
+def described(result: Run) -> str:
     model, data = result.info["job"].get("model", {}), result.info["data"]
     kind = KINDS.get(model.get("kind")) or f"Regression, family {model['family']}"
     sizes = [f"{data[key]:,} {key}" for key in ("rows", "units") if data[key]]
     return ", ".join([kind, *sizes, f"{len(result.summary):,} parameters"]) + "."
 
 
-def what_to_do(result: Result) -> str:
+def what_to_do(result: Run) -> str:
     if result.verdict == "failed":
         return "Follow the advice above, and run it again. What is below only helps to find the cause."
     verdicts = [(row["prior"], row["verdict"]) for row in result.robustness.to_pylist() if row["part_of"] is None]
@@ -67,7 +67,7 @@ def what_to_do(result: Result) -> str:
     return text
 
 
-def how_sampled(result: Result) -> list[str]:
+def how_sampled(result: Run) -> list[str]:
     info, lines = result.info, []
     if threshold := info["diagnostics"].get("threshold"):
         sort = "draws" if result.verdict == "failed" else "independent draws"
@@ -77,12 +77,12 @@ def how_sampled(result: Result) -> list[str]:
         )
         if quadrature := threshold.get("quadrature"):
             lines.append(f"Units were integrated out with {quadrature['rule']}.")
-    for kind, name in CHAINS.items():
-        if chains := info["diagnostics"].get(kind):
+    for kind, chains in info["diagnostics"].items():
+        if isinstance(chains, dict) and "chains" in chains:
             agreed = any(c["name"] == "chains_against_threshold" and c["verdict"] == "ok" for c in info["checks"])
-            text = f"{chains['chains']} {name} chains of {chains['sweeps']:,} draws"
+            text = f"{chains['chains']} {CHAINS.get(kind, kind)} chains of {chains['sweeps']:,} draws"
             text += f" (one in {chains['thinning']} kept)" if chains.get("thinning", 1) > 1 else ""
-            if kind == "metropolis":
+            if "proposal" in chains:
                 text += f", {chains['proposal'].replace('_', ' ')} (acceptance {chains['acceptance']:.2g})"
             lines.append(text + (" agree with them." if agreed and result.verdict != "failed" else "."))
             if chains.get("burn_in") is not None:
@@ -102,13 +102,13 @@ def how_sampled(result: Result) -> list[str]:
     return lines
 
 
-def evidence(result: Result) -> str:
+def evidence(result: Run) -> str:
     if result.log_evidence is None:
         return f"No log evidence: {result.info['log_evidence_note']}."
     return f"Log evidence (marginal likelihood): {result.log_evidence:.3f} ± {result.log_evidence_se:.3f}"
 
 
-def ranked_priors(result: Result) -> list[tuple[str, str, list[str]]]:
+def ranked_priors(result: Run) -> list[tuple[str, str, list[str]]]:
     """For each prior, the most influential first: its verdict, a headline and the details."""
     ranked, rows = [], result.robustness.to_pylist()
     for row in (row for row in rows if row["part_of"] is None):
@@ -125,7 +125,7 @@ def ranked_priors(result: Result) -> list[tuple[str, str, list[str]]]:
     return ranked or _ranked_by_derivatives(result)
 
 
-def _details(result: Result, row: dict[str, Any]) -> list[str]:
+def _details(result: Run, row: dict[str, Any]) -> list[str]:
     worst, se = (rounded(row[name], 30 * row["se"]) for name in ("worst", "se"))
     details = [f"Sensitivity {worst} ± {se} (0 is none; 1 is as if there were no data)."]
     if (row["pareto_k"] or 0) >= LARGEST_K:
@@ -138,7 +138,7 @@ def _details(result: Result, row: dict[str, Any]) -> list[str]:
     return details + _lever(result, lever)
 
 
-def model_title(result: Result) -> str:
+def model_title(result: Run) -> str:
     model = result.info["job"].get("model", {})
     return model.get("formula") or Path(model.get("file", "")).name or "Draws that were made elsewhere"
 
@@ -174,7 +174,7 @@ def _change(row: dict[str, Any]) -> str:
     )
 
 
-def _ranked_by_derivatives(result: Result) -> list[tuple[str, str, list[str]]]:
+def _ranked_by_derivatives(result: Run) -> list[tuple[str, str, list[str]]]:
     """Ranks the priors by their largest scaled derivative, for runs without the Hellinger method."""
     strongest = {name: row for name in result.info["job"]["priors"] if (row := _strongest(result, name))}
     return [
@@ -187,7 +187,7 @@ def _ranked_by_derivatives(result: Result) -> list[tuple[str, str, list[str]]]:
     ]
 
 
-def _strongest(result: Result, prior: str, parameter: str | None = None) -> dict[str, Any] | None:
+def _strongest(result: Run, prior: str, parameter: str | None = None) -> dict[str, Any] | None:
     """The derivative of a posterior mean that is largest on the common scale."""
     table = result.sensitivity.filter(
         (pc.field("statistic") == "mean") & pc.starts_with(pc.field("hyperparameter"), prior + ".")
@@ -203,7 +203,7 @@ def _strongest(result: Result, prior: str, parameter: str | None = None) -> dict
     return None
 
 
-def _lever(result: Result, row: dict[str, Any] | None) -> list[str]:
+def _lever(result: Run, row: dict[str, Any] | None) -> list[str]:
     """What a small, concrete change of the strongest hyperparameter would do."""
     if row is None or not abs(row["derivative"]) > 2 * row["se"]:
         return []

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.errors import InputError, quoted
-from distsens.job.schema import COUNTS
+from distsens.job.schema import ModelSpec
 from distsens.results import schemas
 from distsens.results.result import Result
 
@@ -70,7 +70,7 @@ def _kind_of_response(result: Result) -> str:
         return "probability of choices within tasks"
     return (
         "probability of each count"
-        if model.get("family") in COUNTS or model["kind"] == "disease_map"
+        if ModelSpec.model_validate(model).response_family.discrete
         else "density of the response"
     )
 

@@ -11,7 +11,7 @@ from distsens.results.export import write_tables
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Run:
     """The tables of a run, and `info`, the contents of its run.json. Look at `verdict` first."""
 
     info: dict[str, Any]
@@ -66,22 +66,24 @@ class Result:
         del tables["effects"]
         return write_tables(tables, Path(folder).expanduser())
 
-    def to_arviz(self, *, log_likelihood: bool = False, log_prior: bool = False, seed: int = 1) -> Any:
-        """The draws for ArviZ. Its LOO needs the pointwise `log_likelihood`, and its psense the `log_prior` too."""
-        from distsens.study.for_arviz import to_arviz  # loads JAX
-
-        return to_arviz(self, log_likelihood=log_likelihood, log_prior=log_prior, seed=seed)
-
-    def _repr_html_(self) -> str:
-        from distsens.report.markup import rendered
-
-        return rendered("notebook.html", self)
-
     def __repr__(self) -> str:
         where = f", in {self.path}" if self.path else ""
         return (
             f"<Result {self.verdict}: {len(self.draws):,} {self.method} draws of {len(self.summary)} parameters{where}>"
         )
+
+
+Result = Run
+
+
+def has_independent_draws(run: Run) -> bool:
+    """Whether they came from the threshold sampler's pilot, and not from chains."""
+    return "pilot" in run.info["diagnostics"][run.method]
+
+
+def made_elsewhere(run: Run) -> bool:
+    """Whether it holds another program's draws, and so has no model."""
+    return "model" not in run.info["job"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ class WhatIf:
     pareto_k: float | None
     ess: float | None
     notes: list[str]
-    refit: Result | None
+    refit: Run | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,5 +135,5 @@ class Sweep:
         return f"<Sweep: {self.cells['verdict'].to_pylist().count('ok')} of {len(self.cells)} cells ok, in {self.path}>"
 
 
-def _tables(holder: Result | Sweep) -> dict[str, pa.Table]:
-    return {name: own for name, own in vars(holder).items() if isinstance(own, pa.Table)}
+def _tables(holder: Run | Sweep) -> dict[str, pa.Table]:
+    return {name: table for name, table in vars(holder).items() if isinstance(table, pa.Table)}

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsens.core.draws import Draws
+from distsens.core.protocols import GibbsModel, Model, named_priors
 from distsens.numerics.compiled import Array
 from distsens.priors.base import Differentiable
 from distsens.priors.multivariate_normal import with_covariances
 from distsens.priors.normal import Normal
 from distsens.priors.on_sd import label
-from distsens.protocols import GibbsModel, Model, named_priors
-from distsens.sampling.draws import Draws
 
 START = "start."
 MOST_CORRELATED = 12  # terms of an independent prior whose covariances, all zero, are inputs too
@@ -43,7 +43,7 @@ def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Differentiab
 def hyperparameter_inputs(model: Model) -> Inputs:
     priors = varied_priors(model)
     names = [
-        f"{label(name, prior)}.{own}" for name, terms, prior in priors for own in prior.hyperparameter_names(terms)
+        f"{label(name, prior)}.{key}" for name, terms, prior in priors for key in prior.hyperparameter_names(terms)
     ]
     return Inputs(names, np.concatenate([[], *(np.diag(prior.fisher()) ** -0.5 for _, _, prior in priors)]))
 

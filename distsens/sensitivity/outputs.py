@@ -38,10 +38,10 @@ class Outputs:
         """The derived values that vary but have no slope at the ends or the middle of their range, as an indicator."""
         values, found = self.at(draws), []
         for column, name in enumerate(self.derived, draws.shape[1]):
-            own = values[:, column]
-            rows = [np.argmin(np.abs(own - level)) for level in np.linspace(own.min(), own.max(), 3)]
+            series = values[:, column]
+            rows = [np.argmin(np.abs(series - level)) for level in np.linspace(series.min(), series.max(), 3)]
             slopes = self.chain_rule(draws[rows], np.diag(draws.std(axis=0)))[..., column]
-            if np.ptp(own) > 1e-9 * np.abs(own).max() and np.abs(slopes).max() < 1e-9 * np.ptp(own):
+            if np.ptp(series) > 1e-9 * np.abs(series).max() and np.abs(slopes).max() < 1e-9 * np.ptp(series):
                 found.append(name)
         return found
 

@@ -4,9 +4,9 @@ from dataclasses import astuple
 
 import numpy as np
 
+from distsens.core.draws import Draws
+from distsens.core.protocols import Model
 from distsens.numerics.compiled import Array
-from distsens.protocols import Model
-from distsens.sampling.draws import Draws
 from distsens.sensitivity.inputs import varied_priors
 from distsens.sensitivity.statistics import Derivatives, Statistics, differentiate, stacked, statistics_of
 
@@ -24,9 +24,9 @@ def score_derivatives(draws: Draws, scores: np.ndarray) -> Derivatives:
     batched_scores, statistics = draws.batched(scores - scores.mean(axis=0)), astuple(statistics_of(draws))
     found = []
     for position, column in enumerate(draws.values.T):
-        own = Statistics(*(field[position : position + 1] for field in statistics))
-        features = own.features(column[:, None])[:, 0]
+        of_column = Statistics(*(field[position : position + 1] for field in statistics))
+        features = of_column.features(column[:, None])[:, 0]
         changes = batched_scores.mT @ draws.batched(features - features.mean(axis=0)) / batched_scores.shape[1]
-        corrections = draws.batched(own.corrections(column[:, None])[:, 0]).mean(axis=1)
+        corrections = draws.batched(of_column.corrections(column[:, None])[:, 0]).mean(axis=1)
         found.append(differentiate(changes, corrections, draws, scores.shape[1]))
     return stacked(found)

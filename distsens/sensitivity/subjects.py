@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distsens.core.draws import Draws
+from distsens.core.protocols import Model, named_priors
 from distsens.priors.base import Prior
 from distsens.priors.elementwise import Elementwise
 from distsens.priors.on_sd import label
-from distsens.protocols import Model, named_priors
-from distsens.sampling.draws import Draws
 
 MOST_PARTS = 200
 
@@ -27,7 +27,7 @@ class Subject:
 
     @property
     def hyperparameter_names(self) -> list[str]:
-        return [f"{self.name}.{own}" for own in self.prior.hyperparameter_names(self.terms)]
+        return [f"{self.name}.{key}" for key in self.prior.hyperparameter_names(self.terms)]
 
     def parts(self) -> list["Subject"]:
         """One for each entry of a vector whose entries are independent."""
@@ -45,7 +45,7 @@ class Subject:
 
 
 def subjects_of(model: Model, draws: Draws) -> list[Subject]:
-    """Without any prior that stands on every unit."""
+    """The prior of the units' dispersions is left out, since a run keeps no draws of those."""
     values = model.layout.read(draws.values)
     return [
         Subject(label(name, prior), terms, prior, values[name])

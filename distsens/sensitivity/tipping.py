@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from distsens.sampling.draws import Draws
+from distsens.core.draws import Draws
 from distsens.sensitivity.reweight import weigh
 from distsens.sensitivity.subjects import Subject
 
@@ -32,8 +32,8 @@ class Tip:
         moved = self.row != self.subject.prior.hyperparameters()
         return {
             name: float(value)
-            for name, value, own in zip(self.subject.hyperparameter_names, self.row, moved, strict=True)
-            if own
+            for name, value, is_moved in zip(self.subject.hyperparameter_names, self.row, moved, strict=True)
+            if is_moved
         }
 
 
@@ -64,7 +64,7 @@ def tipping_points(
     tips = []
     for column, candidates in enumerate(found):
         best: dict[bool, Tip | None] = {True: None, False: None}
-        for at_least, single, ray, step in sorted(candidates, key=lambda own: own[0]):
+        for at_least, single, ray, step in sorted(candidates, key=lambda candidate: candidate[0]):
             if (rival := best[single]) is None or at_least < -rival.log_affinity:
                 tip = _refined(ray, step, negative[:, column], draws)
                 best[single] = min(filter(None, [rival, tip]), key=_distance, default=None)
@@ -112,7 +112,7 @@ def _refined(ray: _Ray, step: int, negative: np.ndarray, draws: Draws) -> Tip | 
     for _ in range(10):
         middle = (low + high) / 2
         below = softmax(ray.subject.log_ratios(ray.rows(np.array([middle])))[0]) @ negative
-        same_side = np.array_equal(*(np.digitize(own, [TAIL, 1 - TAIL]) for own in (below, first)))
+        same_side = np.array_equal(*(np.digitize(share, [TAIL, 1 - TAIL]) for share in (below, first)))
         low, high = (middle, high) if same_side else (low, middle)
     rows = ray.rows(np.array([high]))
     weights = weigh(ray.subject.log_ratios(rows)[0], draws)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
+from distsens.core.draws import Draws
 from distsens.diagnostics import agreement, evidence, pilot, quadrature
 from distsens.diagnostics.chains import check_mixing, mean_ess, mixing
 from distsens.diagnostics.gradient_ratio import check_gradient_ratio, gradient_ratio
 from distsens.diagnostics.modes import check_other_modes
 from distsens.diagnostics.tails import check_moments
 from distsens.diagnostics.verdict import overall
-from distsens.sampling.draws import Draws
 
 
 def autoregressions(rho, shape=(4, 2000, 2)):

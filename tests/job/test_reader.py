@@ -2,6 +2,7 @@ import pytest
 
 from distsens import InputError
 from distsens.job.reader import read_job
+from distsens.samplers.choose import asked_for
 
 MODEL = '[model]\nformula = "y ~ x"\n'
 
@@ -12,6 +13,8 @@ MODEL = '[model]\nformula = "y ~ x"\n'
         ("sed = 1\n" + MODEL, "unknown key 'sed'. Did you mean 'seed'"),
         (MODEL + "[sampler]\ndrws = 10", "sampler: unknown key 'drws'. Did you mean 'draws'"),
         (MODEL + '[sampler]\nmethod = "gibs"', r"\[sampler\] method cannot be 'gibs'. Did you mean 'gibbs'"),
+        (MODEL + '[sampler]\nproposal = "within_gibbs"', 'goes with method = "metropolis"'),
+        (MODEL + "[sampler]\nstep_size = 0.1", 'go with method = "hmc"'),
         (MODEL + "[sampler]\ndraws = 0", "draws should be greater than or equal to 20"),
         (MODEL + "[sampler]\ndraws = true", "expected a finite number"),
         (MODEL + '[sensitivity]\nmethods = ["scor"]', "Did you mean 'score'"),
@@ -37,7 +40,7 @@ MODEL = '[model]\nformula = "y ~ x"\n'
 def test_a_bad_job_gets_one_message(tmp_path, text, message):
     (tmp_path / "job.toml").write_text(text)
     with pytest.raises(InputError, match=message) as caught:
-        read_job(tmp_path / "job.toml")
+        asked_for(read_job(tmp_path / "job.toml"))
     assert "\n" not in str(caught.value)
 
 

@@ -8,11 +8,11 @@ import pytest
 from jax.tree_util import Partial
 from scipy import sparse
 
+from distsens.core.charts import centred_at
 from distsens.mode.arrow import ArrowPattern
 from distsens.mode.hessian import Objective
 from distsens.mode.sparse import SparsePattern
-from distsens.sampling.charts import centred_at
-from distsens.sampling.targets import Joint, objective
+from distsens.samplers.targets import Joint, objective
 from tests.helpers import PROPER, SLOPES, model_of, panel
 
 needs_cholmod = pytest.mark.skipif(not find_spec("sksparse"), reason="the extra cholmod is not installed")

@@ -11,13 +11,13 @@ from scipy.special import logsumexp
 
 import distsens
 from distsens import InputError
+from distsens.core.charts import centred_at
+from distsens.core.protocols import log_prior
 from distsens.data.readers.graph import read_graph
 from distsens.job.reader import read_job
 from distsens.mode import sparse
-from distsens.models.registry import build_problem
-from distsens.protocols import log_prior
-from distsens.sampling.charts import centred_at
-from distsens.sampling.targets import Collapsed, completion_size, evaluate_all
+from distsens.models.kinds import build_problem
+from distsens.samplers.targets import Collapsed, evaluate_all
 from tests import peers
 from tests.helpers import ROOT, by_name, quick_for, shared
 
@@ -90,7 +90,7 @@ def test_density_and_evidence_against_dense_normals(job, islands, backend, monke
     proposal = stats.multivariate_t(np.log((np.array(DATA["y"]) + 2) / 12), np.diag(1 / (np.array(DATA["y"]) + 4.0)), 8)
     eta = proposal.rvs(200_000, random_state=0)
     dense = stats.poisson.logpmf(DATA["y"], 10 * np.exp(eta)).sum(axis=1) + prior.logpdf(eta) - proposal.logpdf(eta)
-    normals = np.random.default_rng(0).normal(size=(4000, completion_size(model)))
+    normals = np.random.default_rng(0).normal(size=(4000, model.completion_size))
     ours, drawn = evaluate_all(model, Collapsed(centred_at(model, values, ("coef",))), np.zeros((4000, 2)), normals)
     ours = ours - np.sum(stats.gamma.logpdf([9, 4], 5) + np.log([9, 4]))
     means = [logsumexp(own) - np.log(len(own)) for own in (ours, dense)]

@@ -7,9 +7,9 @@ from scipy import stats
 
 import distsens
 from distsens import InputError
+from distsens.core.protocols import log_prior
 from distsens.job.reader import read_job
-from distsens.models.registry import build_problem
-from distsens.protocols import log_prior
+from distsens.models.kinds import build_problem
 from tests.catalogue import CASES
 from tests.helpers import ROOT, assert_matches_reference, by_name, model_of, panel, shared
 

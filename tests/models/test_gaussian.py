@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 from distsens import InputError
+from distsens.core.charts import centred_at
+from distsens.latent.moments import effect_draws, effect_moments
 from distsens.numerics.streams import Stream
-from distsens.sampling.charts import centred_at
-from distsens.sampling.targets import Collapsed, log_densities_at
-from distsens.sampling.units import effect_draws, effect_moments
+from distsens.samplers.targets import Collapsed, log_densities_at
 from tests.helpers import FLAT, MEANS, PROPER, SLOPES, model_of, panel
 
 VALUES = {"coef": np.array([0.8, -1.2, 0.3]), "cov": np.array([[1.2, 0.4], [0.4, 0.6]]), "precision": np.float64(1.7)}

@@ -12,7 +12,6 @@ from scipy.special import logsumexp
 import distsens
 from distsens import InputError
 from distsens.data.simulate import simulate
-from distsens.models.families import FAMILIES, Probit, StudentT, Tobit
 from distsens.results.export import write_table
 from tests import exact
 from tests.helpers import MEANS, PROPER, ROOT, by_name, panel
@@ -58,28 +57,6 @@ def test_loo_is_near_the_exact_leave_one_out_density(arviz):
     se = ratios.sum(axis=1).std() / np.sqrt(4000)
     loo = arviz.loo(found)
     assert abs(getattr(loo, "elpd_loo" if arviz.__version__ < "1" else "elpd") - expected.sum()) < 4 * se < 1
-
-
-@pytest.mark.parametrize(
-    ("family", "y", "density"),
-    [
-        (FAMILIES["binomial"], [0, 3], lambda y, eta: stats.binom.logpmf(y, 5, 1 / (1 + np.exp(-eta)))),
-        (Probit(), [0, 3], lambda y, eta: stats.binom.logpmf(y, 5, stats.norm.cdf(eta))),
-        (FAMILIES["poisson"], [0, 3], lambda y, eta: stats.poisson.logpmf(y, np.exp(eta))),
-        (FAMILIES["negbinomial"], [0, 3], lambda y, eta: stats.nbinom.logpmf(y, 4, 4 / (4 + np.exp(eta)))),
-        (FAMILIES["gamma"], [0.5, 3], lambda y, eta: stats.gamma.logpdf(y, 4, scale=np.exp(eta) / 4)),
-        (StudentT(5), [0.5, 3], lambda y, eta: stats.t.logpdf(y, 5, eta, 0.5)),
-        (
-            Tobit(0, np.inf),
-            [0, 3],
-            lambda y, eta: np.where(y, stats.norm.logpdf(y, eta, 0.5), stats.norm.logcdf(-2 * eta)),
-        ),
-    ],
-)
-def test_pointwise_densities_against_scipy(family, y, density):
-    y, eta = np.array(y, float)[:, None], np.array([[-1, 0.2, 1], [0.5, 2, 0]])
-    size = np.full((2, 1), 5.0 if "trials" in family.requirement else 1.0)
-    np.testing.assert_allclose(family.pointwise(eta, y, size, np.full((1, 3), 4.0)), density(y, eta))
 
 
 def test_two_equations_are_a_bivariate_normal():

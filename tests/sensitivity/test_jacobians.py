@@ -7,8 +7,8 @@ from scipy import stats
 
 import distsens
 from distsens import InputError
-from distsens.sampling.draws import Draws
-from distsens.sensitivity.accumulate import feature_sums
+from distsens.core.draws import Draws
+from distsens.samplers.gibbs.accumulate import feature_sums
 from distsens.sensitivity.statistics import differentiate, statistics_of
 from tests.catalogue import CASES
 from tests.helpers import by_name, derivatives

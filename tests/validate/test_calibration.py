@@ -5,7 +5,7 @@ from collections import Counter
 import jax
 import pytest
 
-from distsens.sampling.charts import CovarianceChart
+from distsens.core.charts import CovarianceChart
 from tests.calibration import SIMULATORS, calibrate, outside_bands, p_values
 
 pytestmark = pytest.mark.validate

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError, plain_text, quoted, suggestion
-from distsens.results.result import Result
+from distsens.results.result import Run
 
 WIDTH = 8.5
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -58,7 +58,7 @@ def name_rows(axes: Any, names: Sequence[str]) -> None:
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
-def chosen(result: Result, parameters: Sequence[str] | None, usual: Sequence[str]) -> list[str]:
+def chosen(result: Run, parameters: Sequence[str] | None, usual: Sequence[str]) -> list[str]:
     known = result.summary["parameter"].to_pylist()
     parameters = [parameters] if isinstance(parameters, str) else parameters
     for name in parameters or ():

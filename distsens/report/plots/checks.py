@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from distsens.posterior import observations
 from distsens.report.plots.canvas import BLUE, CHAINS, GREY, NothingToPlot, chosen, label, panels, title
-from distsens.results.result import Result
-from distsens.study import observations
+from distsens.results.result import Run, has_independent_draws
 
 MOST_TRACES, MOST_POINTS, BINS, BANDS = 8, 400, 40, 12
 
 
-def predictive_check(result: Result, *, figure: Figure | None = None) -> Any:
+def predictive_check(result: Run, *, figure: Figure | None = None) -> Any:
     """The data beside replicates from the posterior: their distribution, and their mean along the fitted line."""
     if reason := observations.why_not(result):
         raise NothingToPlot(f"This run has no posterior predictive check: {reason}.")
@@ -44,9 +44,9 @@ def predictive_check(result: Result, *, figure: Figure | None = None) -> Any:
     return axes
 
 
-def traces(result: Result, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
+def traces(result: Run, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
     """The draws of the first four chains, for the parameters that mix worst."""
-    if result.method == "threshold":
+    if has_independent_draws(result):
         raise NothingToPlot("These draws are independent, so they have no traces.")
     slowest = result.summary.sort_by("ess")["parameter"].to_pylist()[:MOST_TRACES]
     names, chains = chosen(result, parameters, slowest), result.draws["chain"].to_numpy()
@@ -60,7 +60,7 @@ def traces(result: Result, *, parameters: Sequence[str] | None = None, figure: F
     return axes
 
 
-def start_decay(result: Result, *, figure: Figure | None = None) -> Any:
+def start_decay(result: Run, *, figure: Figure | None = None) -> Any:
     """How a Gibbs chain forgets where it started: the largest derivative of a draw in the starting values."""
     if not len(result.burn_in):
         raise NothingToPlot("No Gibbs chain was run, so there are no derivatives in starting values.")
@@ -75,7 +75,7 @@ def start_decay(result: Result, *, figure: Figure | None = None) -> Any:
     return axes
 
 
-def threshold(result: Result, *, figure: Figure | None = None) -> Any:
+def threshold(result: Run, *, figure: Figure | None = None) -> Any:
     """The weights of the pilot's proposals, and the proposals that each draw took."""
     found = result.info["diagnostics"].get("threshold", {})
     if "histograms" not in found:

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from distsens.report.plots.canvas import BLUE, GREY, NothingToPlot, chosen, label, name_rows, panels, title
-from distsens.results.result import Result
+from distsens.results.result import Run
 
 MOST_ESTIMATES, MOST_TERMS, MOST_NAMED, MOST_POINTS = 120, 9, 25, 400
 
 
-def estimates(result: Result, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
+def estimates(result: Run, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
     """Means with 90% intervals: a panel for each block of parameters, on its own scale."""
     rows = result.summary.to_pandas().set_index("parameter")
     rows = rows.loc[chosen(result, parameters, rows.index[:MOST_ESTIMATES].tolist())]
@@ -37,7 +37,7 @@ def estimates(result: Result, *, parameters: Sequence[str] | None = None, figure
     return axes
 
 
-def unit_effects(result: Result, *, figure: Figure | None = None) -> Any:
+def unit_effects(result: Run, *, figure: Figure | None = None) -> Any:
     """Each term's effects in order, with 1.64 sds on either side. Of many units, evenly spaced ranks are drawn."""
     if not len(result.units):
         raise NothingToPlot("This model has no unit effects.")
@@ -52,7 +52,7 @@ def unit_effects(result: Result, *, figure: Figure | None = None) -> Any:
     return axes
 
 
-def risks(result: Result, *, figure: Figure | None = None) -> Any:
+def risks(result: Run, *, figure: Figure | None = None) -> Any:
     """The relative risks of a disease map in order, with 90% intervals."""
     if not len(result.risks):
         raise NothingToPlot("This run is not a disease map.")
@@ -62,7 +62,7 @@ def risks(result: Result, *, figure: Figure | None = None) -> Any:
     return axes
 
 
-def states(result: Result, *, figure: Figure | None = None) -> Any:
+def states(result: Run, *, figure: Figure | None = None) -> Any:
     """The states of a series, with 1.64 sds on either side."""
     if not len(result.states):
         raise NothingToPlot("This run is not a series.")

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
+from distsens.posterior.stored_priors import prior_draws
 from distsens.report.plots.canvas import (
     BLUE,
     GREEN,
@@ -22,16 +23,15 @@ from distsens.report.plots.canvas import (
     title,
 )
 from distsens.report.words import MOST_ACCURATE_FIRST
-from distsens.results.result import Result
+from distsens.results.result import Run
 from distsens.sensitivity.hellinger import HANGS, INFORMS
 from distsens.sensitivity.inputs import START
-from distsens.study.stored_priors import prior_draws
 
 COLOURS = {"data_dominate": GREEN, "informs": ORANGE, "hangs": RED}
 MOST_PANELS, MOST_PRIORS, MOST_ROWS, MOST_COLUMNS, MOST_POLAR = 16, 25, 30, 24, 8
 
 
-def prior_posterior(result: Result, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
+def prior_posterior(result: Run, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> Any:
     """Prior and posterior densities over the posterior's range. By default, for the parameters that move most."""
     names = chosen(result, parameters, _most_moved(result, MOST_PANELS))
     priors, axes = prior_draws(result, names), panels(figure, len(names), 1.45, 4)
@@ -53,7 +53,7 @@ def prior_posterior(result: Result, *, parameters: Sequence[str] | None = None, 
     return axes
 
 
-def influence(result: Result, *, figure: Figure | None = None) -> Any:
+def influence(result: Run, *, figure: Figure | None = None) -> Any:
     """The worst-case Hellinger sensitivity of each prior, and of its coefficients that the data do not dominate."""
     rows = [row for row in result.robustness.to_pylist() if row["verdict"] in COLOURS]
     if not (rows := [row for row in rows if not row["part_of"] or row["verdict"] != "data_dominate"][:MOST_PRIORS]):
@@ -73,7 +73,7 @@ def influence(result: Result, *, figure: Figure | None = None) -> Any:
     return axes
 
 
-def heat_map(result: Result, *, figure: Figure | None = None) -> Any:
+def heat_map(result: Run, *, figure: Figure | None = None) -> Any:
     """Derivatives of posterior means, in posterior sds for one prior sd. Of many, the largest rows and columns."""
     rows = _derivatives(result)
     if not len(rows):
@@ -115,7 +115,7 @@ def heat_map(result: Result, *, figure: Figure | None = None) -> Any:
     return axes
 
 
-def polar(result: Result, *, figure: Figure | None = None) -> Any:
+def polar(result: Run, *, figure: Figure | None = None) -> Any:
     """The Hellinger sensitivity in every direction that a prior can move, as in Roos, Martins, Held and Rue."""
     rows = result.circular.filter(pc.field("distance") == "hellinger").to_pandas()
     if not (curves := [group for group in rows.groupby("prior", sort=False) if len(group[1]) > 2][:MOST_POLAR]):
@@ -137,7 +137,7 @@ def polar(result: Result, *, figure: Figure | None = None) -> Any:
     return axes
 
 
-def _derivatives(result: Result) -> Any:
+def _derivatives(result: Run) -> Any:
     """Derivatives of the means in the hyperparameters, by the most accurate method that was run."""
     methods = set(result.sensitivity["method"].unique().to_pylist())
     method = next((name for name in MOST_ACCURATE_FIRST if name in methods), "")
@@ -145,7 +145,7 @@ def _derivatives(result: Result) -> Any:
     return result.sensitivity.filter(wanted & ~pc.starts_with(pc.field("hyperparameter"), START)).to_pandas()
 
 
-def _most_moved(result: Result, count: int) -> list[str]:
+def _most_moved(result: Run, count: int) -> list[str]:
     names, rows = result.summary["parameter"].to_pylist(), _derivatives(result)
     moves = rows["scaled"].abs().groupby(rows["parameter"]).max()
     kept = sorted(names, key=lambda name: -moves.get(name, 0))[:count]

@@ -1,0 +1,177 @@
+"""The functions that fit models, and that open and report runs."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from distsens import families
+from distsens.actions import PathLike, opened, resume_folder, run_grid, run_job
+from distsens.api.notes import Logged, warn, warned
+from distsens.api.result import Result, result_from
+from distsens.errors import InputError
+from distsens.job.reader import JobSource
+from distsens.results.result import Run, Sweep
+
+
+def run(
+    job: JobSource,
+    *,
+    data: Any = None,
+    out: PathLike | None = None,
+    workers: int | str | None = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    address: str | None = None,
+    resume: bool = False,
+) -> Result:
+    """Runs a job. It raises `InputError` for input that cannot be used, and warns when the verdict is not `ok`.
+
+    Args:
+        job: The path of a TOML file, or a mapping with the same keys.
+        data: A path, a data frame or an Arrow table, in place of the job's data.
+        out: A folder to write the run to as it goes. Without it nothing is written.
+        workers: The number of Ray actors, 0 to stay in this process, or "auto". It replaces the job's.
+        seed: It replaces the job's. The same seed gives the same tables.
+        draws: The number of posterior draws. It replaces the job's.
+        address: That of a Ray cluster.
+        resume: Whether to carry on if `out` holds this job already.
+
+    Example:
+        result = distsens.run("job.toml", out="runs/first")
+    """
+    options: dict[str, Any] = {"workers": workers, "seed": seed, "draws": draws, "address": address, "resume": resume}
+    return warned(run_job(job, Logged(), data=data, out=out, **options))
+
+
+def fit(
+    data: Any,
+    formula: str,
+    *,
+    family: str = families.DEFAULT,
+    link: str | None = None,
+    trials: str | None = None,
+    dispersion: str | None = None,
+    df: float | None = None,
+    lower: float | None = None,
+    upper: float | None = None,
+    task: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    sampler: Mapping[str, Any] | None = None,
+    sensitivity: Mapping[str, Any] | None = None,
+    derived: Mapping[str, Any] | None = None,
+    read: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    workers: int | str | None = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    address: str | None = None,
+) -> Result:
+    """Fits a mixed model. It raises `InputError` for input that cannot be used, and warns unless the verdict is `ok`.
+
+    Args:
+        data: A path, a data frame or an Arrow table.
+        formula: As in lme4.
+        family: The distribution of the response.
+        link: One of the family's links, if not its first.
+        trials: The column with a binomial's numbers of trials.
+        dispersion: "unit" gives each unit a `shape`. By default all share one.
+        df: A Student-t's degrees of freedom.
+        lower: A Tobit's lower limit.
+        upper: A Tobit's upper limit.
+        task: For a choice, the column that says which rows were offered together.
+        priors: Like a job's table [priors]. What is left out gets a weak default.
+        sampler: Like a job's table [sampler].
+        sensitivity: Like a job's table [sensitivity].
+        derived: Functions of the parameters by name, like a job's table [derived].
+        read: How to read a file, like a job's table [data].
+        out: A folder to write the run to as it goes. Without it nothing is written.
+        workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        seed: The same seed gives the same tables.
+        draws: The number of posterior draws, 1,000 by default.
+        address: That of a Ray cluster.
+
+    Example:
+        result = distsens.fit(frame, "bought ~ price + (1 + price | household)", family="bernoulli")
+    """
+    model: dict[str, Any] = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
+    model |= {"dispersion": dispersion, "df": df, "lower": lower, "upper": upper}
+    tables = {"data": read, "priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
+    job = {"model": model} | {name: table for name, table in tables.items() if table is not None}
+    return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws, address=address)
+
+
+def resume(
+    path: PathLike, *, draws: int | None = None, workers: int | str | None = None, address: str | None = None
+) -> Result | Sweep:
+    """Finishes a run or a grid of jobs that was stopped, or extends a run.
+
+    Args:
+        path: Its folder.
+        draws: Extends a run to this many draws, whether or not it has finished.
+        workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        address: That of a Ray cluster.
+
+    Example:
+        result = distsens.resume("runs/first", draws=4000)
+    """
+    found = resume_folder(path, Logged(), draws=draws, workers=workers, address=address)
+    return warned(found) if isinstance(found, Run) else found
+
+
+def sweep(
+    job: JobSource,
+    *,
+    out: PathLike,
+    data: PathLike | None = None,
+    workers: int | str | None = None,
+    seed: int | None = None,
+    address: str | None = None,
+) -> Sweep:
+    """Runs the grid of jobs in a job's table [sweep]. Called again with the same folder, it carries on or just loads.
+
+    Args:
+        job: The path of a TOML file, or a mapping with the same keys.
+        out: The folder, which gets a run for each cell of the grid.
+        data: A file in place of the job's data.
+        workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        seed: It replaces the job's.
+        address: That of a Ray cluster.
+
+    Example:
+        distsens.sweep("grid.toml", out="runs/grid").summary.to_pandas()
+    """
+    found = run_grid(job, Logged(), out=out, data=data, workers=workers, seed=seed, address=address)
+    if others := len(found.cells) - found.cells["verdict"].to_pylist().count("ok"):
+        warn(f"{others} of the {len(found.cells)} cells are not ok. The table `cells` says why.")
+    return found
+
+
+def load(path: PathLike) -> Result:
+    """Opens a finished run.
+
+    Args:
+        path: Its folder.
+
+    Example:
+        distsens.load("runs/first").summary
+    """
+    return result_from(opened(path))
+
+
+def write_report(result: Run | PathLike, out: PathLike | None = None) -> Path:
+    """Writes a run as one HTML page, and gives its path.
+
+    Args:
+        result: A result, or its folder.
+        out: The file. By default it is report.html in the run's folder.
+
+    Example:
+        distsens.write_report(result, "report.html")
+    """
+    result = opened(result)
+    if out is None and result.path is None:
+        raise InputError('This run has no folder. Name a file for its report, as in out="report.html".')
+    from distsens.report import page  # loads JAX and Matplotlib
+
+    page.write_report(result, path := Path(out or Path(result.path or "", "report.html")).expanduser())
+    return path

@@ -1,0 +1,79 @@
+"""The functions that ask what the priors do."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from distsens.actions import PathLike, check_external_draws, under_other_priors
+from distsens.api.notes import Logged, warn, warned
+from distsens.api.result import Result, result_from
+from distsens.job.reader import JobSource, read_priors
+from distsens.job.schema import EPSILON
+from distsens.results.result import LocalSensitivity, Run, WhatIf
+
+
+def whatif(
+    result: Run | PathLike,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    refit: bool = False,
+    out: PathLike | None = None,
+    workers: int | str | None = None,
+    address: str | None = None,
+) -> WhatIf:
+    """Gives the posterior under other priors, and the changes of prior that would tip each interval.
+
+    It reweights the draws, and warns if it must decline because they cannot show the new posterior.
+
+    Args:
+        result: A result, or its folder.
+        changes: New values of hyperparameters, or whole priors, by name.
+        refit: Whether to run the job again under the new priors too.
+        out: A folder for the refit.
+        workers: For the refit, the number of Ray actors, 0 to stay in this process, or "auto".
+        address: For the refit, that of a Ray cluster.
+
+    Example:
+        distsens.whatif(result, {"coef.sd": 1}).table
+    """
+    observer = Logged() if refit else None
+    found = under_other_priors(result, changes or {}, observer, out=out, workers=workers, address=address)
+    warn(*found.notes)
+    return replace(found, refit=found.refit and result_from(found.refit))
+
+
+def check(draws: Any, priors: JobSource, *, out: PathLike | None = None) -> Result:
+    """Finds which priors matter, for draws that another program made. `whatif` takes the result.
+
+    Args:
+        draws: A file, a list of files, a table in memory, or ArviZ's `InferenceData` or `DataTree`.
+        priors: A TOML file with a table [priors], or a mapping like that table.
+        out: A folder to write the result to.
+
+    Example:
+        distsens.check(["chain1.csv", "chain2.csv"], {"beta": {"dist": "normal", "sd": 1}})
+    """
+    found = check_external_draws(draws if isinstance(draws, list | tuple) else [draws], priors, out)
+    warn(*found.info["notes"])
+    return warned(found)
+
+
+def local_sensitivity(
+    prior: Mapping[str, Any], values: Any, density: Any = None, *, log_scale: bool = False, epsilon: float = EPSILON
+) -> LocalSensitivity:
+    """Gives the ε-local sensitivity of one parameter to its prior.
+
+    Args:
+        prior: As a job would state it.
+        values: Posterior draws, with one row a chain; or a grid, if there is a `density`.
+        density: The marginal posterior on that grid.
+        log_scale: Whether both are of the parameter's log, as INLA gives a precision.
+        epsilon: The Hellinger distance by which the prior is moved.
+
+    Example:
+        distsens.local_sensitivity({"dist": "gamma", "shape": 1, "rate": 0.1}, draws).worst
+    """
+    given = read_priors({"priors": {"prior": prior}, "sensitivity": {"epsilon": epsilon}})
+    from distsens.sensitivity.single_prior import single_prior  # loads JAX
+
+    return single_prior(given, values, density, log_scale=log_scale)

@@ -1,0 +1,38 @@
+"""The result that the Python functions give: a run, with the methods that need the layers above it."""
+
+from typing import Any
+
+from distsens.results.result import Run
+
+
+class Result(Run):
+    """The tables of a run, and `info`, the contents of its run.json. Look at `verdict` first.
+
+    Example:
+        result = distsens.fit("sales.csv", "y ~ x + (1 | store)")
+        print(result.verdict, result.summary.to_pandas())
+    """
+
+    def to_arviz(self, *, log_likelihood: bool = False, log_prior: bool = False, seed: int = 1) -> Any:
+        """Gives the draws as ArviZ takes them.
+
+        Args:
+            log_likelihood: Whether to add each observation's log likelihood, which ArviZ's LOO needs.
+            log_prior: Whether to add the log priors, which its power-scaling sensitivity needs too.
+            seed: For the unit effects, which are drawn again.
+
+        Example:
+            arviz.loo(result.to_arviz(log_likelihood=True))
+        """
+        from distsens.posterior.for_arviz import to_arviz  # loads JAX
+
+        return to_arviz(self, log_likelihood=log_likelihood, log_prior=log_prior, seed=seed)
+
+    def _repr_html_(self) -> str:
+        from distsens.report.markup import rendered
+
+        return rendered("notebook.html", self)
+
+
+def result_from(run: Run) -> Result:
+    return Result(**vars(run))

@@ -1,0 +1,98 @@
+"""Commands that write files, or show a run again."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distsens.cli.endings import conclude, one_message, say
+from distsens.cli.options import (
+    TABLE,
+    Folder,
+    Read,
+    reading,
+)
+
+app = typer.Typer()
+
+
+@app.command()
+def init(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: the data's name with .toml.")] = None,
+    read: Read = None,
+) -> None:
+    """Write a first job file from a table's columns."""
+    from distsens.data.starter import write_starter
+
+    with one_message():
+        write_starter(data, out := out or Path(data.name.partition(".")[0] + ".toml"), reading(read))
+    say(f"Wrote {out}. Check its formula, and then: {shlex.join(['distsens', 'run', str(out)])}")
+
+
+@app.command()
+def simulate(
+    model: Annotated[
+        str,
+        typer.Argument(metavar="MODEL", help="gaussian, normal_means, binary, regression, student_t or two_equations."),
+    ],
+    units: Annotated[int, typer.Option(metavar="N", min=2, help="How many units.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
+    rows: Annotated[int | None, typer.Option(metavar="N", min=1, help="Rows a unit (10), or weeks (52).")] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same data.")] = 1,
+) -> None:
+    """Write simulated data whose true parameters are known."""
+    from distsens.data import simulate as simulators
+    from distsens.results.export import write_table
+
+    with one_message():
+        made = simulators.simulate(model, units=units, rows=rows, seed=seed)
+        write_table(made.table, out)
+    typer.echo(f"Wrote {len(made.table):,} rows in {units:,} units. The true values:")
+    for name, value in made.truth.items():
+        typer.echo(f"  {name} = {value:g}")
+    if made.formula:
+        typer.echo(f"Fit them with:\n  {shlex.join(['distsens', 'fit', str(out), made.formula, *made.flags])}")
+
+
+@app.command()
+def summary(folder: Folder) -> None:
+    """Show a finished run again."""
+    from rich.console import Console
+
+    from distsens.api.fitting import load
+    from distsens.report import words
+    from distsens.report.terminal import line, print_priors
+
+    with one_message():
+        result = load(folder)
+    line(Console(), words.model_title(result))
+    print_priors(Console(), result.info["job"]["priors"], result.info["default_priors"])
+    conclude(result)
+
+
+@app.command()
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in the run folder.")] = None,
+) -> None:
+    """Write a run as one HTML page."""
+    from distsens.api.fitting import write_report
+
+    with one_message():
+        say(f"The report is in {write_report(folder, out)}")
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: csv in that folder.")] = None,
+) -> None:
+    """Write the tables as CSV files."""
+    from distsens.api.fitting import load
+    from distsens.results import sweeps
+
+    with one_message():
+        found = sweeps.load(folder) if sweeps.is_sweep(folder) else load(folder)
+        say(f"Wrote {len(found.to_csv(out := out or folder / 'csv'))} tables to {out}")

@@ -1,0 +1,107 @@
+"""Commands that fit models."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from distsens import families
+from distsens.cli.endings import conclude, displayed
+from distsens.cli.options import (
+    TABLE,
+    Address,
+    Data,
+    Draws,
+    Out,
+    Read,
+    Seed,
+    Workers,
+    new_folder,
+    reading,
+)
+
+app = typer.Typer()
+
+
+@app.command()
+def fit(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
+    formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
+    family: Annotated[str, typer.Option(metavar="F", help=", ".join(families.FAMILIES) + ".")] = families.DEFAULT,
+    link: Annotated[
+        str | None, typer.Option(metavar="L", help="Such as probit, if not the family's usual one.")
+    ] = None,
+    trials: Annotated[str | None, typer.Option(metavar="COLUMN", help="A binomial's numbers of trials.")] = None,
+    df: Annotated[float | None, typer.Option(metavar="X", help="A Student-t's degrees of freedom. Default: 5.")] = None,
+    lower: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's lower limit. Default: 0.")] = None,
+    upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
+    task: Annotated[str | None, typer.Option(metavar="COLUMN", help="Which rows a choice was made among.")] = None,
+    read: Read = None,
+    out: Out = None,
+    workers: Workers = None,
+    address: Address = None,
+    seed: Seed = None,
+    draws: Draws = None,
+) -> None:
+    """Fit a formula to a table, with default priors."""
+    from distsens.actions import run_job
+
+    model = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
+    job = {"model": model | {"df": df, "lower": lower, "upper": upper}}
+    with displayed(out := out or new_folder(data)) as display:
+        job["data"] = reading(read).model_dump(exclude_none=True)
+        result = run_job(job, display, data=data, out=out, workers=workers, address=address, seed=seed, draws=draws)
+    conclude(result)
+
+
+@app.command()
+def run(
+    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")],
+    data: Data = None,
+    out: Out = None,
+    workers: Workers = None,
+    address: Address = None,
+    seed: Seed = None,
+    draws: Draws = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on, if --out holds this job already.")] = False,
+) -> None:
+    """Run a job file."""
+    from distsens.actions import run_job
+
+    folder = out if resume else out or new_folder(job)
+    with displayed(folder) as display:
+        options: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "draws": draws}
+        result = run_job(job, display, data=data, out=folder, resume=resume, **options)
+    conclude(result)
+
+
+@app.command()
+def resume(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    draws: Annotated[int | None, typer.Option(metavar="N", help="Extend the run to this many draws.")] = None,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Finish a run that was stopped, or extend one."""
+    from distsens.actions import resume_folder
+
+    with displayed(folder) as display:
+        found = resume_folder(folder, display, draws=draws, workers=workers, address=address)
+    conclude(found)
+
+
+@app.command()
+def sweep(
+    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="A job file with a [sweep] table.")],
+    data: Data = None,
+    out: Out = None,
+    workers: Workers = None,
+    address: Address = None,
+    seed: Seed = None,
+) -> None:
+    """Run a grid of jobs on one pool, and gather their tables."""
+    from distsens.actions import run_grid
+
+    with displayed(out := out or new_folder(job)) as display:
+        found = run_grid(job, display, out=out, data=data, workers=workers, seed=seed, address=address)
+    conclude(found)

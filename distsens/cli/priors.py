@@ -1,0 +1,65 @@
+"""Commands that ask what the priors do."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distsens.cli.endings import FAILED, conclude, displayed, one_message
+from distsens.cli.options import (
+    Address,
+    Folder,
+    Out,
+    Settings,
+    Workers,
+    new_folder,
+    parse_settings,
+)
+from distsens.errors import InputError
+
+app = typer.Typer()
+
+
+@app.command()
+def whatif(
+    folder: Folder,
+    settings: Settings = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Also run the job again under the new priors.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The refit's folder. Default: a new one under runs/.")
+    ] = None,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Show the posterior under other priors, and what change would tip each interval."""
+    from rich.console import Console
+
+    from distsens.actions import under_other_priors
+    from distsens.report.terminal import print_whatif
+
+    with displayed(new := out or new_folder(Path(folder.absolute().name + "-whatif"))) as display:
+        if out and not refit:
+            raise InputError("--out is the folder of a refit. Add --refit, or leave it out.")
+        options = {"out": new, "workers": workers, "address": address}
+        found = under_other_priors(folder, parse_settings(settings), display if refit else None, **options)
+    print_whatif(Console(), found)
+    raise typer.Exit(FAILED if found.refit and found.refit.verdict == "failed" else 0)
+
+
+@app.command()
+def check(
+    draws: Annotated[
+        list[Path], typer.Argument(metavar="DRAWS...", help="CmdStan CSV, ArviZ NetCDF, Parquet or CSV files.")
+    ],
+    priors: Annotated[Path, typer.Option(metavar="PRIORS.toml", help="A [priors] table, by column or vector.")],
+    out: Out = None,
+    settings: Settings = None,
+) -> None:
+    """Show which priors matter, for draws that were made elsewhere."""
+    from distsens.actions import check_external_draws, under_other_priors
+
+    with one_message():
+        changes = parse_settings(settings)
+        result = check_external_draws(draws, priors, out or new_folder(draws[0]))
+        found = under_other_priors(result, changes, None) if changes else None
+    conclude(result, found)

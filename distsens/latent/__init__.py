@@ -1,0 +1,1 @@
+"""Ways to integrate effects out: exactly, by quadrature, or by a sparse normal approximation."""

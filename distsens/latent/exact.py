@@ -1,0 +1,168 @@
+"""The Gaussian regression, with or without units.
+
+    y = X coef + Z effect[unit] + error,   effect ~ N(0, cov),   error ~ N(0, 1/precision)
+
+Given cov and the precision everything is jointly normal, with a block-arrow precision matrix. Eliminating the
+units and then the coefficients gives the collapsed density; substituting back draws them.
+"""
+
+from typing import ClassVar, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.population import Population, sum_over_chunks
+from distsens.core.protocols import log_prior
+from distsens.latent.conjugate import Conditional, conditional, contrast_at, draw_covariance, draw_precision
+from distsens.numerics import small
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.noise import Draw
+from distsens.parameters import Values
+from distsens.terms.units import UnitTerm, log_normal_effects
+
+
+class UnitShape(NamedTuple):
+    """Units are held in equal chunks, the last one padded, so that memory and compile time are bounded."""
+
+    units: int
+    width: int  # effects a unit
+    chunks: int
+    chunk_size: int
+
+
+@pytree
+class GaussianRegression(Population):
+    """The data are `UnitSummaries` in chunks, for the coordinates coef = origin + basis · position."""
+
+    unit_shape: UnitShape = static()
+    rows: int = static()
+    varying: Array  # (chunks, width, width, chunk size)
+    columns: Array  # (chunks, width, terms + 1, chunk size)
+    within: Array
+
+    linear: ClassVar[tuple[str, ...]] = ("coef",)
+    allows_flat_variances: ClassVar[bool] = True
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        return tuple(block.name for block in self.layout.blocks[1:])
+
+    @property
+    def term(self) -> UnitTerm:
+        return cast(UnitTerm, self.terms[0])
+
+    @property
+    def origin(self) -> Array:
+        return self.guesses[0]["coef"]
+
+    @property
+    def basis(self) -> Array:
+        return self.bases["coef"]
+
+    @property
+    def work(self) -> int:
+        return self.varying.size + self.columns.size + self.within.size
+
+    @property
+    def chunk_count(self) -> int:
+        return self.unit_shape.chunks
+
+    def chunk(self, number: int) -> tuple[np.ndarray, tuple[Array, Array]]:
+        units = number * self.unit_shape.chunk_size + np.arange(self.unit_shape.chunk_size)
+        data = np.asarray(self.varying)[number], np.asarray(self.columns)[number]
+        return np.where(units < self.unit_shape.units, units, -1), data
+
+    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        return self.from_sums(values, self.unit_sums(values, None), normals)
+
+    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        precision = values["precision"]
+        between, log_det = precision * sums[:-1].reshape(self.within.shape), sums[-1]
+        if self.integrated:
+            squares = between + precision * self.within.T @ self.within
+            coef = conditional(squares, self.priors["coef"], self.origin, self.basis, normals)
+        else:
+            coef = Conditional(values["coef"], values["coef"], self._contrast(values), 0.0)
+        misfit = coef.contrast @ between @ coef.contrast + precision * jnp.sum((self.within @ coef.contrast) ** 2)
+        log_likelihood = self.constant + (self.rows * jnp.log(precision) - log_det - misfit) / 2
+        log_density = log_likelihood + log_prior(self, values | {"coef": coef.mean}) + coef.log_volume
+        return log_density, values | {"coef": coef.draw}
+
+    def joint(self, values: Values, effects: Array) -> Array:
+        units, width, chunks, chunk_size = self.unit_shape
+        contrast = self._contrast(values)
+        misfit = jnp.sum((self.within @ contrast) ** 2)
+        total = self.constant + log_prior(self, values)
+        if units:
+            effects = effects.reshape(units, width)
+            padded = jnp.pad(effects, [(0, chunks * chunk_size - units), (0, 0)]).reshape(chunks, chunk_size, width)
+            fitted = jax.vmap(small.matvec)(self.varying, padded.mT)
+            misfit += jnp.sum((jnp.einsum("ckpu,p->cku", self.columns, contrast) - fitted) ** 2)
+            total += log_normal_effects(self.term.covariance(values), effects.T).sum()
+        return total + (self.rows * jnp.log(values["precision"]) - values["precision"] * misfit) / 2
+
+    def unit_moments(self, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
+        cov_root = jnp.linalg.cholesky(self.term.covariance(values))
+        mean, _, root = self._draw_effects(values, cov_root, *chunk, jnp.zeros(chunk[0].shape[1:]))
+        return mean, sum(row**2 for row in root.solve(cov_root.T[..., None]))
+
+    def unit_draw(self, values: Values, chunk: tuple[Array, Array], key: Array) -> Array:
+        normals = jax.random.normal(key, chunk[0].shape[1:])
+        return self._draw_effects(values, jnp.linalg.cholesky(self.term.covariance(values)), *chunk, normals)[0]
+
+    def sweep(self, values: Values, draw: Draw) -> Values:
+        """Coefficients and effects are one block, so the chain does not crawl along their sum."""
+        _, values = self.collapsed(values, draw.normal(size=len(self.origin)))
+        misfit = jnp.sum((self.within @ self._contrast(values)) ** 2)
+        if self.groups:
+            units, width, chunks, chunk_size = self.unit_shape
+            scatter, unit_misfit = self._sweep_units(values, draw.normal(size=(chunks, width, chunk_size)))
+            misfit += unit_misfit
+            for name, span in self.term.spans.items():
+                values[name] = draw_covariance(self.priors[name], units, scatter[span, span], draw)
+        return values | {"precision": draw_precision(self.priors["precision"], self.rows, misfit, draw)}
+
+    def _contrast(self, values: Values) -> Array:
+        return contrast_at(values["coef"], self.origin, self.basis)
+
+    def unit_sums(self, values: Values, part: tuple[Array, Array] | None) -> Array:
+        """Σ columns′ V⁻¹ columns and Σ log det V, for V the covariance of a unit's rows over that of the errors."""
+        zeros = jnp.zeros(self.within.size + 1)
+        if not self.groups:
+            return zeros
+        scaled_root = jnp.sqrt(values["precision"]) * jnp.linalg.cholesky(self.term.covariance(values))
+
+        def of_chunk(chunk: Array) -> Array:
+            varying, columns = chunk
+            loadings = small.matmul(varying, scaled_root[..., None])
+            relative = small.identity(len(loadings)) + small.matmul(loadings, small.transpose(loadings))
+            return jnp.append(*small.normal_sums(relative, columns))
+
+        return sum_over_chunks(of_chunk, (self.varying, self.columns), zeros, part)
+
+    def _draw_effects(
+        self, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
+    ) -> tuple[Array, Array, small.Root]:
+        """One chunk's effects, the residuals that they leave, and the root of their whitened precision."""
+        residuals = jnp.einsum("kpu,p->ku", columns, self._contrast(values))
+        loadings = small.matmul(varying, cov_root[..., None])
+        weighted = values["precision"] * small.transpose(loadings)
+        root = small.cholesky(small.identity(len(cov_root)) + small.matmul(weighted, loadings))
+        halfway = jnp.stack(root.solve(small.matvec(weighted, residuals)[:, None]))
+        effects = cov_root @ root.solve_transposed(halfway + normals[:, None])[:, 0]
+        return effects, residuals - small.matvec(varying, effects), root
+
+    def _sweep_units(self, values: Values, normals: Array) -> tuple[Array, Array]:
+        """Draws every unit's effects, and keeps only their scatter and the squared residuals."""
+        units, width, chunks, chunk_size = self.unit_shape
+        cov_root = jnp.linalg.cholesky(self.term.covariance(values))
+        real = jnp.arange(chunks * chunk_size).reshape(chunks, 1, chunk_size) < units
+        normals = real * normals  # padding has no data, so no effect
+
+        def add_chunk(sums: Array, chunk: Array) -> tuple[Array, None]:
+            effects, residuals, _ = self._draw_effects(values, cov_root, *chunk)
+            return (sums[0] + effects @ effects.T, sums[1] + jnp.sum(residuals**2)), None
+
+        zeros = jnp.zeros((width, width)), jnp.zeros(())
+        return jax.lax.scan(add_chunk, zeros, (self.varying, self.columns, normals))[0]

@@ -1,0 +1,134 @@
+"""Proposes a latent normal field given the other parameters, from its sparse Laplace approximation.
+
+The weight is that of the pair, so the draws are exact however rough the approximation is. A batch of proposals is
+one block-diagonal matrix, and takes one sparse Cholesky factorisation for each Newton step.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+
+from distsens.core.charts import Coordinates
+from distsens.core.protocols import FieldModel
+from distsens.mode.sparse import elimination_order, log_determinant, ordered_root
+from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.parameters import Values
+
+NEWTON_STEPS = 3  # always the same, so that the approximation is a smooth function of the parameters
+
+
+@pytree
+class Compressed:
+    """A sparse matrix as plain arrays, which a model can hold."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int] = static()
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return sparse.csr_array(tuple(map(np.asarray, (self.data, self.indices, self.indptr))), self.shape)
+
+
+def compressed(matrix: sparse.sparray) -> Compressed:
+    by_row = sparse.csr_array(matrix)
+    return Compressed(by_row.data, by_row.indices, by_row.indptr, by_row.shape)
+
+
+@pytree
+class Field:
+    """Its coordinates are free of constraints, and in an order of elimination that makes little fill."""
+
+    design: Compressed  # from the coordinates to each row's linear predictor
+    pattern: Compressed  # of the precision
+    assembly: Compressed  # from the rows' weights, the structures' multiples and a 1 to the precision's entries
+    pull: Array  # the prior precision times the prior mean
+    outputs: Compressed  # to the coefficients, less their origin, and the effects
+    log_jacobian: Array
+
+
+def build_field(
+    design: sparse.sparray, structures: Sequence[sparse.sparray], pull: np.ndarray, outputs: sparse.sparray
+) -> Field:
+    """The last structure is the prior precision that no parameter multiplies."""
+    links = sum((abs(part) for part in structures), abs(design).T @ abs(design))
+    order, size = elimination_order(links), len(pull)
+    design, outputs = (sparse.csr_array(part)[:, order] for part in (design, outputs))
+    pattern = sparse.csr_array(links)[order][:, order].sorted_indices()
+    keys = np.repeat(np.arange(size), np.diff(pattern.indptr)) * size + pattern.indices
+
+    # Each row adds its weight times the product of every pair of its entries.
+    counts = np.diff(design.indptr)
+    row = np.repeat(np.arange(len(counts)), counts**2)
+    within = np.arange(len(row)) - np.repeat(np.cumsum(counts**2) - counts**2, counts**2)
+    first, second = design.indptr[row] + np.divmod(within, counts[row])
+    parts = [(design.indices[first], design.indices[second], row, design.data[first] * design.data[second])]
+    for number, structure in enumerate(structures):
+        part = sparse.coo_array(sparse.csr_array(structure)[order][:, order])
+        part.eliminate_zeros()
+        parts.append((part.row, part.col, np.full(part.nnz, len(counts) + number), part.data))
+    rows, columns, sources, values = map(np.concatenate, zip(*parts, strict=True))
+    entries = np.searchsorted(keys, rows.astype(np.int64) * size + columns)
+    assembly = sparse.csr_array((values, (entries, sources)), shape=(len(keys), len(counts) + len(structures)))
+    log_jacobian = log_determinant(outputs.T @ outputs) / 2
+    return Field(
+        compressed(design), compressed(pattern), compressed(assembly), pull[order], compressed(outputs), log_jacobian
+    )
+
+
+def evaluate(
+    model: FieldModel, coordinates: Coordinates, points: np.ndarray, normals: np.ndarray
+) -> tuple[Array, Array]:
+    """log p(data, parameters, field) − log q(field | parameters); and the parameters, followed by the effects."""
+    values, log_jacobians = jax.device_get(_constrain(coordinates, points))
+    field, count = model.field, len(points)
+    design, multiples = field.design.matrix, np.column_stack([model.field_precisions(values), np.ones(count)])
+    eta = None
+    for _ in range(NEWTON_STEPS):
+        weights, weighted = model.working_rows(values, eta)
+        root = ordered_root(
+            _block_diagonal(field.pattern.matrix, field.assembly.matrix @ np.hstack([weights, multiples]).T)
+        )
+        halfway = spsolve_triangular(root, (weighted @ design + np.asarray(field.pull)).ravel())
+        both = spsolve_triangular(root.T, np.column_stack([halfway, halfway + normals.ravel()]), lower=False)
+        centre, drawn = both.T.reshape(2, count, -1)
+        eta = centre @ design.T
+    log_proposal = (np.log(root.diagonal()).reshape(count, -1) - (normals**2 + np.log(2 * np.pi)) / 2).sum(axis=1)
+    log_joint, parameters = jax.device_get(_joint(model, values, drawn @ field.outputs.matrix.T))
+    return log_joint + log_jacobians + np.asarray(field.log_jacobian) - log_proposal, parameters
+
+
+def relative_risks(model: FieldModel, draws: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    return np.asarray(_risks(model, draws, effects))
+
+
+def _block_diagonal(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.csc_matrix:
+    """`entries` have a column for each block."""
+    blocks, size = np.arange(entries.shape[1])[:, None], pattern.shape[0]
+    indptr = np.append(0, pattern.indptr[1:] + blocks * pattern.nnz)
+    return sparse.csc_matrix((entries.T.ravel(), (pattern.indices + blocks * size).ravel(), indptr))
+
+
+@kernel
+def _risks(model: FieldModel, draws: Array, effects: Array) -> Array:
+    return jax.lax.map(lambda draw: model.relative_risks(model.layout.read(draw[0]), draw[1]), (draws, effects))
+
+
+@kernel
+def _constrain(coordinates: Coordinates, points: Array) -> tuple[Values, Array]:
+    return jax.vmap(coordinates.constrain)(points)
+
+
+@kernel
+def _joint(model: FieldModel, values: Values, latent: Array) -> tuple[Array, Array]:
+    def one(values: Values, latent: Array) -> tuple[Array, Array]:
+        origin = model.starts()[0]["coef"]
+        values, effects = values | {"coef": origin + latent[: len(origin)]}, latent[len(origin) :]
+        return model.joint(values, effects), jnp.concatenate([model.layout.report(values), effects])
+
+    return jax.vmap(one)(values, latent)

@@ -1,0 +1,168 @@
+"""Any model whose units are independent given the population. They are integrated out by quadrature."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, ClassVar, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.population import Population, sum_over_chunks
+from distsens.core.protocols import log_prior
+from distsens.latent import quadrature
+from distsens.numerics import rules
+from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.numerics.streams import Stream
+from distsens.parameters import Values
+
+MANY_ROWS = 50_000  # in the units of `work`
+
+
+class Units(Protocol):
+    """What differs between hierarchies. `data` is one chunk's, and its last axis is the units.
+
+    The point that is integrated over may have fewer dimensions than the effects.
+    """
+
+    @property
+    def log_concave(self) -> bool: ...
+
+    def density(self, values: Values, priors: dict[str, Any], data: Any) -> quadrature.UnitDensity:
+        """log p(a unit's rows, its point)."""
+
+    def joint(self, values: Values, priors: dict[str, Any], data: Any, effects: Array) -> Array:
+        """log p(a unit's rows, its effects)."""
+
+    def population(self, values: Values) -> Array:
+        """Any part of the log density that belongs to no unit and to no declared prior."""
+
+    def effect_moments(self, values: Values, data: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The effects' means and variances, from the mean and covariance of the point."""
+
+    def effect_draw(self, values: Values, data: Any, point: Array, key: Array) -> Array: ...
+
+
+@pytree
+class Bucket:
+    """Every array has the chunks on its first axis, unless this is a single chunk."""
+
+    units: Array  # -1 is padding
+    anchors: Array  # where Newton's method starts: (dimensions, units)
+    data: Any
+
+    @property
+    def dimensions(self) -> int:
+        return self.anchors.shape[-2]
+
+
+@pytree
+class Hierarchy(Population):
+    units: Units
+    buckets: tuple[Bucket, ...]
+    rules: dict[int, rules.Rule]
+    level: Any
+    cost: int = static()
+
+    differentiable: ClassVar[bool] = False
+
+    @property
+    def work(self) -> int:
+        return self.cost
+
+    @property
+    def batch_size(self) -> int:
+        return self.batch_within(1e6, 16)
+
+    @property
+    def dimensions(self) -> int:
+        return max(bucket.dimensions for bucket in self.buckets)
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.work >= MANY_ROWS
+
+    @property
+    def chunk_count(self) -> int:
+        return sum(len(bucket.units) for bucket in self.buckets)
+
+    def chunk(self, number: int) -> tuple[np.ndarray, Bucket]:
+        bucket, index = [(bucket, index) for bucket in self.buckets for index in range(len(bucket.units))][number]
+        chunk = jax.tree.map(lambda array: np.asarray(array)[index], bucket)
+        return chunk.units, chunk
+
+    def refined(self, level: int) -> Self:
+        ladder = {bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets}
+        return replace(self, rules=ladder, level=np.asarray(level))
+
+    def anchored(self, values: Values) -> Self:
+        found = jax.device_get(_all_modes(self, values))
+        return self._with_anchors(
+            np.where(np.isfinite(modes.log_density[:, None]), modes.point, bucket.anchors)
+            for bucket, modes in zip(self.buckets, found, strict=True)
+        )
+
+    def multimodal_units(self, values: Values) -> int:
+        if self.units.log_concave:
+            return 0
+        known = jax.device_get(_all_modes(self, values))
+        rng = Stream(0).generator()
+        rivalled = [np.zeros(bucket.units.shape, dtype=bool) for bucket in self.buckets]
+        for sign, jump in [(-1, 0), (1, 1), (1, 3), (0, 3), (1, 10)]:
+            starts = [sign * modes.point + jump * rng.standard_normal(modes.point.shape) for modes in known]
+            others = jax.device_get(_all_modes(self._with_anchors(starts), values))
+            for flags, modes, other in zip(rivalled, known, others, strict=True):
+                apart = np.any(np.abs(other.point - modes.point) > np.linalg.norm(modes.spread, axis=2), axis=1)
+                flags |= apart & (other.log_density + other.log_volume > modes.log_density + modes.log_volume - 7)
+        return sum(
+            int(np.sum(flags & (bucket.units >= 0))) for flags, bucket in zip(rivalled, self.buckets, strict=True)
+        )
+
+    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        return self.from_sums(values, self.unit_sums(values, None), normals)
+
+    def unit_sums(self, values: Values, part: tuple[Array, Array] | None) -> Array:
+        def log_integrals(chunk: Bucket) -> Array:
+            return quadrature.log_integral(*self._modes(values, chunk), self.rules[chunk.dimensions])
+
+        return self._summed(log_integrals, part)
+
+    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        return self.constant + log_prior(self, values) + self.units.population(values) + sums[0], values
+
+    def joint(self, values: Values, effects: Array) -> Array:
+        effects = jnp.reshape(effects, (self.groups[0].units, -1))
+        sums = self._summed(lambda c: self.units.joint(values, self.priors, c.data, effects[jnp.abs(c.units)].T), None)
+        return self.from_sums(values, sums, effects)[0]
+
+    def unit_moments(self, values: Values, chunk: Bucket) -> tuple[Array, Array]:
+        mean, cov = quadrature.moments(*self._modes(values, chunk), self.rules[chunk.dimensions])
+        return self.units.effect_moments(values, chunk.data, mean, cov)
+
+    def unit_draw(self, values: Values, chunk: Bucket, key: Array) -> Array:
+        first, second = jax.random.split(key)
+        return self.units.effect_draw(values, chunk.data, quadrature.draw(*self._modes(values, chunk), first), second)
+
+    def _modes(self, values: Values, chunk: Bucket) -> tuple[quadrature.UnitDensity, quadrature.UnitModes]:
+        density = self.units.density(values, self.priors, chunk.data)
+        return density, quadrature.unit_modes(density, chunk.anchors)
+
+    def _summed(self, by_unit: Callable[[Bucket], Array], part: tuple[Array, Array] | None) -> Array:
+        def of_chunk(chunk: Bucket) -> Array:
+            return jnp.where(chunk.units >= 0, by_unit(chunk), 0).sum()
+
+        return sum(sum_over_chunks(of_chunk, bucket, jnp.zeros(1), part) for bucket in self.buckets)
+
+    def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
+        return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))
+
+
+def hierarchy(population: Population, units: Units, buckets: list[Bucket], cells: list[int]) -> Hierarchy:
+    """`cells` are the padded rows of each bucket."""
+    work = sum(count * (3 ** min(b.dimensions, 6) + 10 * b.dimensions) for b, count in zip(buckets, cells, strict=True))
+    return Hierarchy(**vars(population), units=units, buckets=tuple(buckets), rules={}, level=0, cost=work).refined(0)
+
+
+@kernel
+def _all_modes(model: Hierarchy, values: Values) -> list[quadrature.UnitModes]:
+    return [jax.lax.map(lambda chunk: model._modes(values, chunk)[1], bucket) for bucket in model.buckets]

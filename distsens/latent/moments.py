@@ -1,0 +1,111 @@
+"""What is latent, given draws of the population parameters: unit effects a chunk at a time, and states."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.protocols import QuadratureModel, SeriesModel, UnitModel
+from distsens.numerics import rules
+from distsens.numerics.compiled import Array, kernel, row_kernel
+from distsens.numerics.streams import Stream
+
+PROBE_DRAWS, FEWEST_DRAWS = 3, 250
+DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
+PROBE_NODES = 3500
+SETTLED = 0.015
+
+
+class EffectMoments(NamedTuple):
+    """One row a unit, one column a term. A total is the effect plus its population coefficient."""
+
+    unit: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    total_mean: np.ndarray
+    total_sd: np.ndarray
+
+
+def effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> EffectMoments:
+    """Averages the conditional moments over the draws, which is more accurate than drawing the effects."""
+    units, chunk = model.chunk(number)
+    padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
+    means, sds = (np.asarray(part).mT[:, units >= 0] for part in _moments(model, padded, len(draws), chunk))
+    return EffectMoments(units[units >= 0], means[0], sds[0], means[1], sds[1])
+
+
+def settled_moments(model: UnitModel, draws: np.ndarray, number: int) -> tuple[EffectMoments, float]:
+    """With their quadrature error, in sds. Moments need a finer rule than the density did, most of all under heavy
+    tails: it is refined until they settle, and paid for by averaging over fewer draws."""
+    if not isinstance(model, QuadratureModel):
+        return effect_moments(model, draws, number), 0.0
+    dimensions, finest = model.dimensions, rules.finest_level(model.dimensions)
+
+    @cache
+    def probe(level: int) -> EffectMoments:
+        return effect_moments(model.refined(level), draws[:PROBE_DRAWS], number)
+
+    def gap(level: int, finer: int) -> float:
+        coarse, fine = probe(level), probe(finer)
+        return float(np.max(np.abs([fine.mean - coarse.mean, fine.sd - coarse.sd]) / fine.sd))
+
+    lowest = min(int(model.level) + 1, finest - 1)
+    affordable = max(level for level in range(finest + 1) if rules.node_count(dimensions, level) <= PROBE_NODES)
+    for reference in range(max(affordable, lowest + 1), finest + 1):
+        # Under a heavy tail, neighbouring rules agree long before they are right. So look far back if there is room.
+        if not (error := gap(reference - (3 if dimensions <= 2 else 1), reference)) > SETTLED:
+            break
+    level = next((level for level in range(lowest, reference) if not gap(level, reference) > SETTLED), reference)
+    cost = rules.node_count(dimensions, level) / rules.node_count(dimensions, int(model.level))
+    stride = max(1, min(int(cost / 2), len(draws) // FEWEST_DRAWS))
+    return effect_moments(model.refined(level), draws[::stride], number), error
+
+
+def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+    """The chunk's units, and an array of (units, terms, draws)."""
+    units, chunk = model.chunk(number)
+    return units[units >= 0], np.asarray(_draws(model, draws, chunk, stream.key_data())).T[units >= 0]
+
+
+def state_moments(model: SeriesModel, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and sds of a series' states."""
+    return jax.device_get(_state_moments(model, draws))
+
+
+def _averaged(moments: Callable[[Array], tuple[Array, Array]], draws: Array, count: Array) -> tuple[Array, Array]:
+    """The means and sds that conditional means and variances add up to."""
+
+    def update(row: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, squares = running
+        conditional_mean, variance = moments(draws[row])
+        new_mean = mean + (conditional_mean - mean) / (row + 1)  # Welford's update: no cancellation
+        return new_mean, squares + (conditional_mean - mean) * (conditional_mean - new_mean) + variance
+
+    zeros = jnp.zeros(jax.eval_shape(moments, draws[0])[0].shape)
+    mean, squares = jax.lax.fori_loop(0, count, update, (zeros, zeros))
+    return mean, jnp.sqrt(squares / count)
+
+
+@kernel
+def _state_moments(model: SeriesModel, draws: Array) -> tuple[Array, Array]:
+    return _averaged(lambda draw: model.state_moments(model.layout.read(draw)), draws, len(draws))
+
+
+@row_kernel
+def _moments(model: UnitModel, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
+    @jax.jit  # traced once
+    def both(draw: Array) -> tuple[Array, Array]:
+        values = model.layout.read(draw)
+        effect, variance = model.unit_moments(values, chunk)
+        return jnp.stack([effect, effect + model.centres(values)[0][:, None]]), variance[None]
+
+    return _averaged(both, draws, count)
+
+
+@row_kernel
+def _draws(model: UnitModel, draws: Array, chunk: Any, key_data: Array) -> Array:
+    keys = jax.random.split(jax.random.wrap_key_data(key_data), len(draws))
+    return jax.lax.map(lambda pair: model.unit_draw(model.layout.read(pair[0]), chunk, pair[1]), (draws, keys))

@@ -1,0 +1,134 @@
+"""The forms of a regression with one unit term, whose units are integrated out: exactly, or by quadrature."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from distsens.core.population import Population
+from distsens.core.regression import observation_places
+from distsens.errors import InputError, quoted
+from distsens.latent.buckets import lay_out, plan_buckets
+from distsens.latent.conjugate import to_whitened
+from distsens.latent.exact import GaussianRegression, UnitShape
+from distsens.latent.hierarchy import Bucket, Hierarchy, hierarchy
+from distsens.latent.linear_units import Chunk, LinearUnits
+from distsens.models.problem import Fitted
+from distsens.numerics.rules import WIDEST_GRID
+from distsens.parameters import Values
+from distsens.priors.stated import Stated
+from distsens.scales.measure import is_well_observed, partly_collapsed
+from distsens.scales.working import Pooled, RoughFit
+from distsens.terms.units import UnitTerm
+
+LARGEST_CHUNK = 512
+
+
+def exactly(
+    population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
+) -> GaussianRegression | None:
+    term = _only_term(fitted)
+    if not fitted.regression.family.is_normal or (fitted.regression.terms and not term):
+        return None
+    pooled = fit.given(fitted.groupings[0]) if term else fit.by_grouping[0]
+    notes += _check_identified(pooled, term, population.priors, given)
+    summaries, origin = pooled.summaries, population.guesses[0]["coef"]
+    to_position, units = to_whitened(origin, population.bases["coef"]), len(pooled.design.units.levels)
+    chunks = math.ceil(units / LARGEST_CHUNK)
+    shape = UnitShape(units, len(summaries.varying), chunks, math.ceil(units / max(chunks, 1)))
+    guesses = [guess | {"coef": origin} for guess in _guesses(pooled, term, population.priors)]
+    well_observed = term is not None and is_well_observed(pooled.design, pooled.scales, term.covariance(guesses[0]))
+    return GaussianRegression(
+        **vars(replace(population, guesses=guesses, well_observed=well_observed)),
+        unit_shape=shape,
+        rows=summaries.rows,
+        varying=_in_chunks(summaries.varying, shape),
+        columns=_in_chunks(to_position.T @ summaries.columns, shape),
+        within=summaries.within @ to_position,
+    )
+
+
+def by_quadrature(
+    population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
+) -> Hierarchy | None:
+    if not (term := _only_term(fitted)):
+        return None
+    pooled, extra = fit.given(fitted.groupings[0]), len(term.linked)
+    whiten, triangles = np.linalg.cholesky(pooled.scales.effect_shape), pooled.summaries.varying
+    ranks = np.maximum(np.count_nonzero(np.diagonal(triangles), axis=1), 1)
+    if ranks.max() + extra > WIDEST_GRID:  # grids cannot be refined as often as Sobol points
+        ranks[:] = ranks.max()
+    by_observation = observation_places(fitted.design)
+    codes, alternatives = fitted.groupings[0].units.codes[by_observation[0]], len(by_observation)
+    buckets, cells = [], []
+    for shape in plan_buckets(alternatives * np.bincount(codes), ranks):
+        shape = shape._replace(rows=shape.rows // alternatives)
+        members, observations = lay_out(shape, codes, alternatives)
+        places = np.where(observations >= 0, by_observation[:, observations], -1)
+        rows, reduce = fitted.regression.rows(fitted.design, fitted.groupings, places), None
+        if shape.dimensions < term.width:
+            # The leading right singular vectors span a unit's rows. Spare ones are directions with no data.
+            of_members = np.moveaxis(triangles, -1, 0)[codes[observations[:, 0]]]
+            axes = np.linalg.svd(of_members @ whiten)[2][..., : shape.dimensions, :]
+            rows = rows._replace(varying=(np.einsum("kactu,cudk->dactu", rows.varying[0], axes @ whiten.T),))
+            reduce = np.moveaxis(axes @ np.linalg.inv(whiten), 1, -1)
+        chunks_first = jax.tree.map(lambda array: np.moveaxis(array, -3, 0).copy(), rows)
+        anchors = np.zeros((len(members), shape.dimensions + extra, members.shape[1]))
+        buckets.append(Bucket(members, anchors, Chunk(chunks_first, reduce)))
+        cells.append(places.size)
+    return hierarchy(population, LinearUnits(fitted.regression, term), buckets, cells)
+
+
+def _only_term(fitted: Fitted) -> UnitTerm | None:
+    terms = fitted.regression.terms
+    return terms[0] if len(terms) == 1 and isinstance(terms[0], UnitTerm) else None
+
+
+def _check_identified(pooled: Pooled, term: UnitTerm | None, priors: dict[str, Any], given: Stated) -> list[str]:
+    """Refuses what has no posterior, or no scale for a default prior."""
+    scales, precision_is_stated = pooled.scales, bool({"precision", "sigma"} & set(given))
+    if scales.exact_fit and not (precision_is_stated and priors["precision"].proper):
+        raise InputError(
+            f"The formula fits {quoted(pooled.design.response_name)} exactly, so there is no error to estimate. Check "
+            "that the response varies within units and is not computed from the other columns."
+        )
+    if scales.error_df <= 0 and not priors["precision"].proper:
+        raise InputError(
+            "With so few rows for each term, a flat prior on the precision gives no posterior. "
+            "Give [priors] precision a gamma prior, or leave it out for the default."
+        )
+    if term and not all(priors[block.name].proper for block in term.blocks):
+        needed = 2 * term.width + (0 if priors["coef"].proper else scales.absorbed)
+        if term.group.units < needed:
+            raise InputError(
+                f"With {term.group.units} units a flat prior on cov gives no posterior; it takes {needed}. "
+                "Give [priors] cov an inverse_wishart prior, or leave it out for the default."
+            )
+    if scales.error_df <= 0:
+        return ["No row is left over once every term is fitted, so the estimate of sigma leans on the priors."]
+    return []
+
+
+def _guesses(pooled: Pooled, term: UnitTerm | None, priors: dict[str, Any]) -> list[Values]:
+    """The data's scales; then variances large enough to explain away the prior mean, or as the priors would have
+    them. Each is where a conflict between prior and data can put another mode."""
+    scales, rows = pooled.scales, pooled.summaries.rows
+    at_prior_mean = np.sum((scales.pooled @ np.append(-priors["coef"].mean, 1)) ** 2) / rows
+    large, error = max(at_prior_mean, 10 * scales.pooled_variance), scales.error_variance
+    prior_error = 1 / priors["precision"].typical if priors["precision"].proper else error
+    if not term:
+        return [{"precision": np.float64(1 / variance)} for variance in (error, large, prior_error)]
+    between = max(scales.pooled_variance - error, 0) / term.width + error * term.group.units / rows
+    cov = term.covariance(term.values_of(between * scales.effect_shape))
+    typical = {name: np.asarray(priors[name].typical) for name in term.spans if priors[name].proper}
+    prior_cov = term.covariance(term.values_of(cov / 100) | typical)
+    pairs = [(error, cov), (min(error, prior_error), large * scales.effect_shape), (large, prior_cov)]
+    pairs += [(scales.pooled_variance, prior_cov), *((error, partly) for partly in partly_collapsed(cov, prior_cov))]
+    return [{"precision": np.float64(1 / variance)} | term.values_of(matrix) for variance, matrix in pairs]
+
+
+def _in_chunks(by_unit: np.ndarray, shape: UnitShape) -> np.ndarray:
+    padded = np.pad(by_unit, [(0, 0), (0, 0), (0, shape.chunks * shape.chunk_size - shape.units)])
+    return np.moveaxis(padded.reshape(*by_unit.shape[:2], shape.chunks, shape.chunk_size), 2, 0).copy()

@@ -1,0 +1,1 @@
+"""Two equations with correlated errors: instrumental variables."""

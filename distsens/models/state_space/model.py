@@ -1,0 +1,142 @@
+"""Linear Gaussian state-space models for one series: y[t] = X[t] coef + loading · state[t] + error.
+
+A local level or trend starts at zero, because its intercept and slope at time 0 are among the coefficients.
+Given the other parameters the Kalman filter integrates out the states, and then the coefficients.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.population import Population
+from distsens.core.protocols import log_prior
+from distsens.latent.conjugate import Conditional, conditional, contrast_at, draw_precision
+from distsens.models.state_space import kalman
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.noise import Draw
+from distsens.parameters import Values
+from distsens.priors.conjugacy import is_conjugate
+from distsens.priors.normal import HalfNormal
+
+SLOPE = "slope"
+START_SD = 3.0  # of an autoregressive state at time 0; its innovations have sd 1
+
+
+@pytree
+class StateSpace(Population):
+    """What the kinds of state have in common."""
+
+    columns: Array  # (times, terms + 1): whitened columns, then the residual at the origin
+    observed: Array
+    states: tuple[str, ...] = static()
+
+    linear: ClassVar[tuple[str, ...]] = ("coef",)
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        return tuple(block.name for block in self.layout.blocks[1:])
+
+    @property
+    def work(self) -> int:
+        return 10 * len(self.states) * self.columns.size
+
+    def system(self, values: Values) -> kalman.System:
+        raise NotImplementedError
+
+    def draw_system(self, values: Values, states: Array, residuals: Array, draw: Draw) -> Values:
+        """The parameters of the states, given them and y − X coef."""
+        raise NotImplementedError
+
+    def known_part(self, values: Values) -> Array:
+        """What the coefficients add to the states that are reported."""
+        return 0.0
+
+    def joint(self, values: Values, effects: Array) -> Array:
+        return self._log_density(values, self._filter(values), self._contrast(values))
+
+    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        if not self.integrated:
+            return self.joint(values, normals), values
+        filtered = self._filter(values)
+        coef = self._coefficients(filtered, normals)
+        log_density = self._log_density(values | {"coef": coef.mean}, filtered, coef.contrast) + coef.log_volume
+        return log_density, values | {"coef": coef.draw}
+
+    def sweep(self, values: Values, draw: Draw) -> Values:
+        """Forward filtering and backward sampling, with the coefficients in the same block as the states."""
+        filtered = self._filter(values)
+        values["coef"] = self._coefficients(filtered, draw.normal(size=len(self.bases["coef"]))).draw
+        contrast, normals = self._contrast(values), draw.normal(size=(2, len(self.states), len(self.columns) + 1))
+        states, residuals = (
+            kalman.sample_states(self.system(values), filtered, contrast, normals),
+            self.columns @ contrast,
+        )
+        values |= self.draw_system(values, states, residuals, draw)
+        misfit = self.observed @ (residuals - self.system(values).loading @ states[:, 1:]) ** 2
+        return values | {"precision": draw_precision(self.priors["precision"], self.observed.sum(), misfit, draw)}
+
+    def state_moments(self, values: Values) -> tuple[Array, Array]:
+        means, variances = kalman.smooth_states(self.system(values), self._filter(values), self._contrast(values))
+        return means[:, 1:] + self.known_part(values), variances[:, 1:]
+
+    def _filter(self, values: Values) -> kalman.Filtered:
+        return kalman.kalman_filter(self.system(values), self.columns, self.observed)
+
+    def _contrast(self, values: Values) -> Array:
+        return contrast_at(values["coef"], self.guesses[0]["coef"], self.bases["coef"])
+
+    def _coefficients(self, filtered: kalman.Filtered, normals: Array) -> Conditional:
+        squares = filtered.innovations.T @ filtered.innovations
+        return conditional(squares, self.priors["coef"], self.guesses[0]["coef"], self.bases["coef"], normals)
+
+    def _log_density(self, values: Values, filtered: kalman.Filtered, contrast: Array) -> Array:
+        misfit = jnp.sum((filtered.innovations @ contrast) ** 2)
+        return self.constant - (filtered.log_det + misfit) / 2 + log_prior(self, values)
+
+
+@pytree
+class LocalTrend(StateSpace):
+    """A level that is a random walk; with two states, its slope is one too."""
+
+    def system(self, values: Values) -> kalman.System:
+        sds, size = jnp.stack([values[f"{name}_precision"] for name in self.states]) ** -0.5, len(self.states)
+        return kalman.System(np.triu(np.ones((size, size))), np.eye(size)[0], sds, 1 / values["precision"], 0.0)
+
+    def draw_system(self, values: Values, states: Array, residuals: Array, draw: Draw) -> Values:
+        innovations = states[:, 1:] - self.system(values).transition @ states[:, :-1]
+        names = [f"{name}_precision" for name in self.states]
+        return {
+            name: draw_precision(self.priors[name], len(steps), steps @ steps, draw)
+            for name, steps in zip(names, innovations, strict=True)
+        }
+
+    def known_part(self, values: Values) -> Array:
+        coef = dict(zip(self.layout.blocks[0].terms, values["coef"], strict=True))
+        if SLOPE not in self.states:
+            return coef["Intercept"]
+        times = np.arange(1.0, len(self.columns) + 1)
+        return jnp.stack([coef["Intercept"] + coef[SLOPE] * times, jnp.full(len(times), coef[SLOPE])])
+
+
+@pytree
+class Autoregressive(StateSpace):
+    """The model of Mikusheva's notes. The loading is positive, or its sign and the states' could not be told."""
+
+    @property
+    def conjugate(self) -> bool:
+        others = (prior for name, prior in self.priors.items() if name != "loading")
+        return isinstance(self.priors["loading"], HalfNormal) and all(map(is_conjugate, others))
+
+    def system(self, values: Values) -> kalman.System:
+        transition, loading = jnp.reshape(values["persistence"], (1, 1)), jnp.reshape(values["loading"], 1)
+        return kalman.System(transition, loading, np.ones(1), 1 / values["precision"], START_SD)
+
+    def draw_system(self, values: Values, states: Array, residuals: Array, draw: Draw) -> Values:
+        before, now, prior = states[0, :-1], states[0, 1:], self.priors["persistence"]
+        precision = before @ before + prior.sd**-2
+        persistence = draw.normal((before @ now + prior.mean / prior.sd**2) / precision, precision**-0.5)
+        weighted = values["precision"] * self.observed * now
+        precision = weighted @ now + self.priors["loading"].scale ** -2
+        loading = draw.truncated_normal(weighted @ residuals / precision, precision**-0.5, lower=0.0)
+        return {"persistence": persistence, "loading": loading}

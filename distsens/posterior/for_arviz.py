@@ -1,0 +1,72 @@
+"""A run as ArviZ's groups of labelled arrays."""
+
+import warnings
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distsens.errors import InputError
+from distsens.posterior import observations
+from distsens.posterior.stored_priors import log_priors
+from distsens.results.result import Run, has_independent_draws
+from distsens.sensitivity.attach import members
+
+SAMPLE = ("chain", "draw")
+PARTS = 4  # independent draws are dealt into chains, since ArviZ's R-hat needs several
+
+
+def to_arviz(result: Run, *, log_likelihood: bool, log_prior: bool, seed: int) -> Any:
+    found = observations.pointwise(result, seed) if log_likelihood else None
+    rows = found.draws if found else np.arange(len(result.draws))
+    places = _by_chain(result.draws["chain"].to_numpy()[rows], has_independent_draws(result))
+    columns = {name: result.draws[name].to_numpy()[rows][places] for name in result.draws.column_names[2:]}
+    groups = {"posterior": _variables(columns)}
+    if found:
+        name = found.name.replace("/", " over ")  # a slash is a path to xarray and to NetCDF
+        values = found.log_likelihood if places.size == len(rows) else found.log_likelihood[places.ravel()]
+        groups["log_likelihood"] = {name: ((*SAMPLE, "observation"), values.reshape(*places.shape, -1))}
+        groups["observed_data"] = {name: ("observation", found.observed)}
+    if log_prior:
+        if not (priors := log_priors(result)):
+            raise InputError("This run has no proper prior, and so no log prior. Leave out log_prior.")
+        groups["log_prior"] = {name: (SAMPLE, density[rows][places]) for name, density in priors.items()}
+    about = {"inference_library": "distsens", "verdict": result.verdict, "method": result.method}
+    datasets: dict[str, Any] = {
+        group: _numbered(xr.Dataset(variables, attrs=about)) for group, variables in groups.items()
+    }
+    with suppress(PackageNotFoundError):
+        if version("arviz").startswith("0."):  # its functions want its own class; later ones take a tree
+            with warnings.catch_warnings(action="ignore"):
+                import arviz
+            return arviz.InferenceData(**datasets)
+    return xr.DataTree.from_dict(datasets)
+
+
+def _by_chain(chains: np.ndarray, independent: bool) -> np.ndarray:
+    """Positions, as (chains, draws)."""
+    if independent:
+        return np.arange(len(chains) // PARTS * PARTS).reshape(PARTS, -1)
+    each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
+    return np.array([rows[: min(map(len, each))] for rows in each])
+
+
+def _variables(columns: dict[str, np.ndarray]) -> dict[str, Any]:
+    """coef[a] and coef[b] become one variable with a labelled axis. So do the entries of a covariance."""
+    variables: dict[str, Any] = {}
+    for name in dict.fromkeys(column.partition("[")[0] if column.endswith("]") else column for column in columns):
+        if name in columns:
+            variables[name] = SAMPLE, columns[name]
+        else:
+            entries, axis = members(name, columns), f"{name}_term"
+            values = np.stack([columns[column] for column in entries.values()], axis=-1)
+            variables[name] = xr.DataArray(values, {axis: list(entries)}, (*SAMPLE, axis))
+    return variables
+
+
+def _numbered(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign_coords(
+        {axis: np.arange(size) for axis, size in dataset.sizes.items() if axis not in dataset.coords}
+    )

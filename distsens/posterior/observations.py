@@ -1,0 +1,68 @@
+"""The rows that a run was fitted to: their log likelihoods and replicates, given each draw and its unit effects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distsens.errors import InputError
+from distsens.models.kinds import KINDS
+from distsens.numerics.memory import check_fits
+from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.results.result import Run, made_elsewhere
+
+REPLICATES, MOST_ROWS = 30, 50_000
+
+
+class Pointwise(NamedTuple):
+    name: str
+    draws: np.ndarray  # their rows in the table of draws
+    observed: np.ndarray
+    log_likelihood: np.ndarray  # (draws, observations)
+
+
+class Replicates(NamedTuple):
+    name: str
+    observed: np.ndarray
+    population: np.ndarray  # each row's linear predictor without unit effects
+    outcomes: np.ndarray  # (rows, replicates)
+
+
+def why_not(result: Run) -> str | None:
+    if made_elsewhere(result):
+        return "the draws were made elsewhere, without their model"
+    return KINDS[result.info["job"]["model"]["kind"]].why_no_rows
+
+
+def with_rows(result: Run, seed: int, most_draws: int | None, wanted: str) -> Posterior:
+    if reason := why_not(result):
+        raise InputError(f"This run has no {wanted}: {reason}.")
+    return posterior_of(result, seed, most_draws)
+
+
+def pointwise(result: Run, seed: int) -> Pointwise:
+    """An observation is a row, or a task of a choice, whose outcome is the position of the row that was chosen."""
+    posterior = with_rows(result, seed, None, "pointwise log likelihood")
+    points, design = posterior.fitted_points(), posterior.fitted.design
+    shape = len(posterior.draws), points.places.shape[1]
+    check_fits(16 * shape[0] * shape[1], "The pointwise log likelihood", "Use fewer draws.")
+    found = np.empty(shape)
+    for part in posterior.parts(points):
+        for block in posterior.blocks(points, part):
+            found[:, block.observations] = block.log_likelihood().T
+    responses = np.where(points.places >= 0, design.response[points.places], 0)
+    observed = 1.0 * responses.argmax(axis=0) if design.tasks else responses[0]
+    return Pointwise(design.response_name, posterior.rows, observed, found)
+
+
+def replicates(result: Run) -> Replicates:
+    posterior = with_rows(result, 1, REPLICATES, "posterior predictive check")
+    points, design = posterior.fitted_points(), posterior.fitted.design
+    chosen = posterior.stream.generator().random(points.places.shape[1]) < MOST_ROWS / len(design.response)
+    blocks = (
+        block for part in posterior.parts(points, np.flatnonzero(chosen)) for block in posterior.blocks(points, part)
+    )
+    parts = [(block.by_row(block.places), block.by_row(block.outcome())) for block in blocks]
+    places, outcomes = map(np.concatenate, zip(*parts, strict=True))
+    rows = posterior.fitted.regression.rows(design, (), places[None])
+    population = rows.population_part(posterior.values["coef"].mean(axis=0))[0]
+    return Replicates(design.response_name, design.response[places], population, outcomes)

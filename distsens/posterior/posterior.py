@@ -1,0 +1,208 @@
+"""A stored run's posterior, with unit effects to go with its draws. Every question about rows is put to it.
+
+It streams. The rows are cut into parts, each of which is a pure task, and a part is worked through in blocks.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from distsens.core.draws import Draws
+from distsens.core.protocols import has_independent_units
+from distsens.core.regression import observation_places
+from distsens.data.columns import Factor
+from distsens.data.design import Design, Grouping, build_design
+from distsens.engine.local import LocalPool
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Plan, Shared, Stage, Task
+from distsens.job.reader import read_job
+from distsens.job.schema import Job
+from distsens.latent.moments import effect_draws
+from distsens.models.kinds import build_problem
+from distsens.models.problem import Fitted, Problem
+from distsens.models.responses import check_trials
+from distsens.numerics.compiled import enable_cache
+from distsens.numerics.streams import Stream
+from distsens.parameters import Values
+from distsens.posterior.blocks import Block
+from distsens.results.result import Run, has_independent_draws
+
+CELLS_A_BLOCK, CELLS_A_PART = 1e6, 5e7
+
+
+@dataclass(frozen=True)
+class Points:
+    """The rows that a question is about, fitted or new."""
+
+    design: Design
+    groupings: tuple[Grouping, ...]
+    fitted_units: tuple[np.ndarray, ...]  # for each term, which fitted unit each of the rows' units is, or −1
+    are_fitted: bool
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        return observation_places(self.design)
+
+    def units(self, term: int, observations: np.ndarray) -> np.ndarray:
+        return self.groupings[term].units.codes[self.places[0, observations]]
+
+
+class Part(NamedTuple):
+    number: int
+    observations: np.ndarray
+    chunk: int | None  # of the model, if the effects of these observations' units are to be drawn again
+
+
+# It turns the blocks of a part into one batch. It must be a top-level function, so that a worker can run it.
+Question = Callable[[Iterator[Block]], pa.RecordBatch]
+
+
+@dataclass(frozen=True)
+class Posterior:
+    job: Job
+    problem: Problem
+    fitted: Fitted
+    rows: np.ndarray  # the draws that are used, as rows of the run's table of them
+    draws: np.ndarray
+    stored: tuple[np.ndarray, ...] | None  # by term, (units, effects, draws); None if they can be drawn again
+    stream: Stream
+
+    @cached_property
+    def values(self) -> Values:
+        return self.fitted.completed(self.problem.model.layout.read(self.draws))
+
+    def fitted_points(self) -> Points:
+        units = tuple(np.arange(group.units) for group in self.problem.model.groups)
+        return Points(self.fitted.design, self.fitted.groupings, units, are_fitted=True)
+
+    def new_points(self, source: object) -> Points:
+        design = build_design(source, self.job.model, self.problem.data)
+        check_trials(design)
+        groupings = tuple(term.grouping(design) for term in self.fitted.regression.terms)
+        pairs = zip(self.fitted.groupings, groupings, strict=True)
+        return Points(design, groupings, tuple(old.units.positions(new.units.levels) for old, new in pairs), False)
+
+    def plan(self, label: str, question: Question, points: Points) -> Plan[list[pa.RecordBatch]]:
+        shared = Shared(self, "posterior"), Shared(points, "points"), question
+        return (yield Stage(label, [Task("posterior", _answer, (*shared, part)) for part in self.parts(points)]))
+
+    def ask(self, question: Question, points: Points) -> pa.Table:
+        """Runs the plan in this process."""
+        return pa.Table.from_batches(Scheduler(LocalPool(), _Silent()).run(self.plan("", question, points))[0])
+
+    def parts(self, points: Points, wanted: np.ndarray | None = None) -> list[Part]:
+        """`wanted` are some of the observations. Those of one unit of the first term stay together."""
+        order = np.arange(points.places.shape[1]) if wanted is None else wanted
+        model, chunks = self.problem.model, np.full(len(order), -1)
+        units = points.units(0, order) if points.groupings else order
+        if self.stored is None and has_independent_units(model):
+            chunk_of = np.full(model.groups[0].units + 1, -1)  # the spare entry serves padding, and new units
+            for number in range(model.chunk_count):
+                chunk_of[model.chunk(number)[0]] = number
+            chunk_of[-1] = -1
+            chunks = chunk_of[points.fitted_units[0][units]]
+        by_unit = np.lexsort([units, chunks])
+        order, units, chunks = order[by_unit], units[by_unit], chunks[by_unit]
+        first_of_unit = np.maximum.accumulate(np.where(np.diff(units, prepend=-1), np.arange(len(order)), 0))
+        cells = first_of_unit * len(points.places) * len(self.draws) * (chunks < 0)
+        starts = np.flatnonzero(np.diff(chunks, prepend=-2) | np.diff(cells // int(CELLS_A_PART), prepend=-1))
+        pieces = zip(np.split(order, starts[1:]), chunks[starts].tolist(), strict=True)
+        return [Part(number, piece, None if chunk < 0 else chunk) for number, (piece, chunk) in enumerate(pieces)]
+
+    def blocks(self, points: Points, part: Part) -> Iterator[Block]:
+        """Each holds every draw for a bounded number of observations."""
+        regression, stream = self.fitted.regression, self.stream.child("outcomes", part.number)
+        # Each parameter has its draws on the last axis, after those of the rows.
+        values = {name: np.moveaxis(value, 0, -1)[..., None, None, :] for name, value in self.values.items()}
+        by_term = [self._effects(points, part, term) for term in range(len(regression.terms))]
+        size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(self.draws) / len(points.places))))
+        for start in range(0, len(part.observations), size):
+            observations = part.observations[start : start + size]
+            places, known, effects = points.places[:, observations], np.ones(len(observations), bool), []
+            for term, (table, positions) in enumerate(by_term):
+                effects.append(table[positions[start : start + size]].swapaxes(0, 1)[:, None])
+                known &= points.fitted_units[term][points.units(term, observations)] >= 0
+            rows = regression.rows(points.design, points.groupings, places[..., None])
+            distribution = regression.distribution(values, rows, effects)
+            beside: np.ndarray | float = 0.0
+            if points.are_fitted:
+                distribution, beside = self.fitted.given_the_rest(self.values, places, distribution)
+            yield Block(
+                regression, points.design, observations, places, known, distribution, beside, stream.child(start)
+            )
+
+    def _effects(self, points: Points, part: Part, term: int) -> tuple[np.ndarray, np.ndarray]:
+        """Effects as (units, effects, draws), and which of those units each of the part's observations is in."""
+        model, units = self.problem.model, points.units(term, part.observations)
+        fitted = points.fitted_units[term][units]
+        if part.chunk is not None and has_independent_units(model):
+            members, drawn = effect_draws(model, self.draws, part.chunk, self.stream.child(part.chunk))
+            return drawn, pd.Index(members).get_indexer(fitted)
+        if self.stored and np.all(fitted >= 0):
+            return self.stored[term], fitted
+        present, positions = np.unique(units, return_inverse=True)
+        fitted = points.fitted_units[term][present]
+        table = np.empty((len(present), len(model.groups[term].terms), len(self.draws)))
+        if self.stored:
+            table[fitted >= 0] = self.stored[term][fitted[fitted >= 0]]
+        # A new unit of the first term is in one part. One of a later term may be in several, and must be the same.
+        new = np.flatnonzero(fitted < 0)
+        for key, at in [(part.number, new)] if term == 0 else zip(present[new].tolist(), new[:, None], strict=True):
+            rng = self.stream.child("new units", term, key).generator()
+            table[at] = model.terms[term].new_units(self.values, model.priors, len(at), rng)
+        return table, positions
+
+
+def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
+    """Builds the run's model again from its stored job and data. Its kind must be one whose rows have a regression."""
+    enable_cache()
+    job = read_job(result.info["job"], seed=seed)
+    problem = build_problem(job, result.data)
+    model, fitted = problem.model, problem.fitted
+    assert fitted
+    draws = np.column_stack([result.draws[name] for name in model.layout.columns])
+    is_stored = bool(model.groups) and not has_independent_units(model)
+    rows = result.effects["row"].to_numpy() if is_stored else np.arange(len(draws))
+    kept = slice(None, None, math.ceil(len(rows) / (most_draws or len(rows))))
+    stored = _stored_effects(result, fitted, kept) if is_stored else None
+    problem = replace(problem, model=model.anchored(model.layout.read(draws[0])))
+    return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict"))
+
+
+def stored_draws(result: Run) -> Draws:
+    """Those of the parameters in the summary."""
+    names, chains = result.summary["parameter"].to_pylist(), int(result.draws["chain"].to_numpy().max()) + 1
+    pilot = result.info["diagnostics"][result.method]["pilot"]["ess"] if has_independent_draws(result) else None
+    by_chain = np.column_stack([result.draws[name] for name in names]).reshape(chains, -1, len(names))
+    return Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
+
+
+def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarray, ...]:
+    """The table `units` says which effect each stored number is, whichever release laid them out."""
+    flat = result.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(result.effects), -1)[kept].T
+    labels, found = result.units.select(["group", "unit", "term"]).to_pandas(), []
+    for term, grouping in zip(fitted.regression.terms, fitted.groupings, strict=True):
+        left, positions = labels[labels["group"] == term.group.name], np.empty((term.group.units, 0), int)
+        for _ in term.group.terms:  # a term's effects are the first that its group has left
+            column = left[left["term"] == left["term"].iloc[0]].drop_duplicates("unit")
+            stored_units = Factor(np.arange(len(column)), tuple(column["unit"]))
+            positions = np.column_stack([positions, column.index[stored_units.positions(grouping.units.levels)]])
+            left, labels = left.drop(column.index), labels.drop(column.index)
+        found.append(flat[positions])
+    return tuple(found)
+
+
+def _answer(posterior: Posterior, points: Points, question: Question, part: Part) -> pa.RecordBatch:
+    return question(posterior.blocks(points, part))
+
+
+class _Silent:
+    def say(self, text: str) -> None: ...
+
+    def progress(self, stage: str, done: int, total: int) -> None: ...

@@ -1,0 +1,75 @@
+"""The priors of a stored run, on its draws. No model is built, and no code of one is run."""
+
+from itertools import product
+
+import jax
+import numpy as np
+from scipy import stats
+
+from distsens.job.reader import validated
+from distsens.job.schema import PriorsFile
+from distsens.parameters import Covariance
+from distsens.priors.elementwise import Elementwise
+from distsens.priors.lkj import LKJ
+from distsens.priors.multivariate_normal import MultivariateNormal
+from distsens.priors.on_sd import OnSd
+from distsens.priors.wishart import InverseWishart
+from distsens.results.result import Run
+from distsens.sensitivity.attach import Attached, attach, members
+
+PRIOR_DRAWS = 100_000
+
+
+def attached_priors(result: Run) -> list[Attached]:
+    """The prior of the units' dispersions is left out, since those are not among the draws."""
+    stored = {name: result.draws[name].to_numpy() for name in result.draws.column_names[2:]}
+    drawn = {
+        name: prior
+        for name, prior in result.info["job"]["priors"].items()
+        if name in stored or members(name, stored) or name.endswith("precision")
+    }
+    return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored) if drawn else []
+
+
+def log_priors(result: Run) -> dict[str, np.ndarray]:
+    """Each proper prior's log density at every draw, in the terms in which it is stated."""
+    subjects = [attached.subject for attached in attached_priors(result) if attached.subject.prior.proper]
+    return {subject.name: np.asarray(jax.vmap(subject.prior.log_density)(subject.values)) for subject in subjects}
+
+
+@np.errstate(all="ignore")
+def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
+    """From the marginal prior of each wanted column that has a proper one."""
+    found, rng = dict[str, np.ndarray](), np.random.default_rng(0)
+    for attached in attached_priors(result):
+        if attached.subject.prior.proper and set(attached.columns) & set(wanted):
+            drawn = _drawn(attached.subject.prior, attached.subject.values.shape[1:], rng)
+            if isinstance(attached.block, Covariance):
+                for (i, a), (j, b) in product(enumerate(attached.block.terms), repeat=2):
+                    if column := attached.entries.get(f"{a},{b}".replace(", ", ",")):
+                        found[column] = drawn[:, i, j]
+            else:
+                found |= dict(
+                    zip(attached.columns, attached.block.report(drawn).reshape(len(drawn), -1).T, strict=True)
+                )
+    return {name: found[name] for name in wanted if name in found}
+
+
+def _drawn(prior: object, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Each entry has its marginal prior. Those of an LKJ matrix are not joint."""
+    count = PRIOR_DRAWS // max(1, int(np.prod(shape)) // 25)
+    match prior:
+        case Elementwise():
+            return prior.draw((count, *shape), rng)
+        case OnSd():
+            return prior.sd.draw((count, *shape), rng) ** -2.0
+        case MultivariateNormal():
+            return rng.normal(prior.mean, np.sqrt(np.diag(prior.cov)), (count, *shape))
+        case LKJ():
+            size = shape[0]
+            half = (prior.correlations.eta if prior.correlations else 1.0) - 1 + size / 2
+            sds = prior.sd.draw((count, size), rng) if prior.sd else np.ones((count, size))
+            correlations = np.where(np.eye(size), 1, 2 * rng.beta(half, half, (count, size, size)) - 1)
+            return sds[:, :, None] * correlations * sds[:, None]
+    family = stats.invwishart if isinstance(prior, InverseWishart) else stats.wishart
+    return family.rvs(float(prior.df), np.asarray(prior.scale), count, rng).reshape(count, *shape)  # type: ignore[attr-defined]

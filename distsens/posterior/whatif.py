@@ -1,0 +1,137 @@
+"""A stored run under other priors. It needs only the run's draws, and runs no model's code unless asked to refit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.draws import Draws
+from distsens.errors import InputError
+from distsens.job.reader import validated
+from distsens.job.schema import PriorsFile
+from distsens.job.settings import Priors, changed
+from distsens.parameters import Precision, in_support
+from distsens.posterior.posterior import stored_draws
+from distsens.posterior.stored_priors import attached_priors
+from distsens.priors.stated import ELEMENTWISE
+from distsens.results import schemas
+from distsens.results.result import Run, WhatIf, made_elsewhere
+from distsens.sensitivity.attach import Attached, prior_on
+from distsens.sensitivity.reweight import reweighted, weigh
+from distsens.sensitivity.tipping import TAIL, Tip, holds_zero, tipping_points
+
+MOST_COEFFICIENTS = 60
+LARGEST_GAP = 5
+DISAGREEING = "One of the two runs has missed part of its posterior."
+
+
+def what_if(result: Run, settings: Mapping[str, Any], refit: Callable[[Priors], Run] | None) -> WhatIf:
+    names, old = result.summary["parameter"].to_pylist(), result.info["job"]["priors"]
+    if not old:
+        raise InputError("This run states no prior that could be changed. Declare its priors, and run it again.")
+    draws = stored_draws(result)
+    attached = attached_priors(result)
+    notes = [f"The run's verdict is {result.verdict}, and that goes for these figures too."] * (result.verdict != "ok")
+    new = changed(old, {prior.subject.name: prior.block.terms for prior in attached}, settings)
+    keys = dict(zip(old, new, strict=True))  # a prior on a precision may have become one on its sigma
+    altered = [
+        (prior, keys[prior.subject.name])
+        for prior in attached
+        if new.get(prior.subject.name) != old[prior.subject.name]
+    ]
+    log_ratios, linear = _log_ratios(altered, old, new, len(draws.values), external=made_elsewhere(result))
+    tipping = _tipping(attached, draws, names, notes)
+    if not settings:
+        return WhatIf(schemas.WHAT_IF.empty_table(), tipping, old, "none", None, None, notes, None)
+
+    weights = weigh(log_ratios, draws)
+    fault = weights.fault
+    if any(new.get(name) != old[name] for name in old.keys() - {prior.subject.name for prior in attached}):
+        fault, linear = "That prior stands on every unit, whose draws a run does not keep.", None
+    in_python = result.info["job"].get("model", {}).get("kind") == "python"
+    for prior, key in altered:
+        if prior.block.support != "real" and new[key]["dist"] == "flat" and prior.subject.prior.proper:
+            fault = f"A flat prior on {key} may give no posterior, and no weights could show that."
+        if in_python and not prior.subject.prior.proper and np.all(prior.subject.values > 0):
+            fault = f"Only the model's file says whether {key} was flat on itself or on its log."
+    columns = {name: result.summary[name] for name in ("parameter", "mean", "sd", "q05", "q50", "q95")}
+    if linear is not None and (refit or not fault):  # a guess from weights that were declined may be absurd
+        centred = draws.values - draws.values.mean(axis=0)
+        columns["linear_mean"] = draws.values.mean(axis=0) + linear @ centred / len(linear)
+    figures = {} if fault else reweighted(weights, draws)
+    columns |= {"reweighted_mean": figures["mean"]} if figures else {}
+    refitted = refit(new) if refit else None
+    if refitted:
+        if figures:
+            errors = np.hypot(figures["mcse"], refitted.summary["mcse"].to_numpy())
+            if np.max(gaps := np.abs(figures["mean"] - refitted.summary["mean"].to_numpy()) / errors) > LARGEST_GAP:
+                notes.append(f"The refit and the reweighted draws disagree on {names[np.argmax(gaps)]}. {DISAGREEING}")
+        figures = {name: refitted.summary[name] for name in ("mean", "sd", "mcse", "q05", "q50", "q95")}
+        if refitted.verdict != "ok":
+            notes.append(f"The refit's verdict is {refitted.verdict}. {' '.join(refitted.reasons)}")
+    elif fault:
+        advice = (
+            "Run the model again with these priors."
+            if made_elsewhere(result)
+            else "Refit it, with --refit (refit=True in Python)."
+        )
+        notes.append(f"Reweighting is unreliable for this change, and was declined. {fault} {advice}")
+    table = schemas.filled(
+        pa.table(columns | {f"new_{name}": column for name, column in figures.items()}), schemas.WHAT_IF
+    )
+    method = "refit" if refitted else "declined" if fault else "reweighted"
+    return WhatIf(table, tipping, new, method, weights.pareto_k, weights.ess, notes, refitted)
+
+
+def _log_ratios(
+    altered: list[tuple[Attached, str]], old: Priors, new: Priors, count: int, *, external: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Of the new priors to the old at each draw; and its linear part, if every prior keeps its form."""
+    before, after = (validated(PriorsFile, {"priors": stated}, "In the new priors, ").priors for stated in (old, new))
+    total, slopes = np.zeros(count), [np.zeros(count)]
+    same_form = True
+    for prior, key in altered:
+        subject, block, values = prior.subject, prior.block, prior.subject.values
+        if key != subject.name and not isinstance(block, Precision):  # from an sd to its precision, or back
+            block, values = (Precision(key), values**-2.0) if "precision" in key else (Precision(subject.name), values)
+        first = prior_on(block, before, values)
+        if not first.proper and block.support == "real" and (family := ELEMENTWISE.get(new[key]["dist"])):
+            bounded = replace(block, support=family.support)  # type: ignore[arg-type]
+            block = bounded if in_support(bounded, values) else block  # as Stan's parameters with no prior may be
+        second = prior_on(block, after, values)
+        total += np.asarray(jax.vmap(second.log_density)(values))
+        if first.proper or not external:
+            total -= np.asarray(jax.vmap(first.log_density)(values))
+        elif key != subject.name and "precision" in key:
+            total += 1.5 * np.log(values)  # flat elsewhere is uniform on what it was stated on: here, on sigma
+        same_form &= len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
+        if same_form:
+            slopes.append(first.score(values) @ (second.hyperparameters() - first.hyperparameters()))
+    return total, np.sum(slopes, axis=0) if same_form else None
+
+
+def _tipping(attached: list[Attached], draws: Draws, names: list[str], notes: list[str]) -> pa.Table:
+    coefficients = [
+        column for prior in attached if prior.block.support == "real" for column in prior.columns if column in names
+    ]
+    if len(coefficients) > MOST_COEFFICIENTS:
+        notes.append(f"Tipping points were sought for the first {MOST_COEFFICIENTS} coefficients only.")
+    columns = [names.index(column) for column in coefficients[:MOST_COEFFICIENTS]]
+    found = tipping_points([prior.subject for prior in attached if prior.subject.prior.proper], draws, columns)
+    negative, rows = 1.0 * (draws.values[:, columns] < 0), []
+    for column, below, tips in zip(columns, negative.T, found, strict=True):
+        margin = min(abs(below.mean() - TAIL), abs(below.mean() - 1 + TAIL))
+        common = {"parameter": names[column], "holds_zero": bool(holds_zero(below.mean()))}
+        common["borderline"] = bool(margin < 2 * draws.standard_error(below))
+        rows += [common | {"scope": scope} | _tip(tip) for scope, tip in zip(("one", "any"), tips, strict=True)]
+    return pa.Table.from_pylist(rows, schemas.TIPPING)
+
+
+def _tip(tip: Tip | None) -> dict[str, Any]:
+    if tip is None:
+        return {}
+    distances = {"hellinger": np.sqrt(-np.expm1(tip.log_affinity)), "shift": np.sqrt(-8 * tip.log_affinity)}
+    return {"changes": list(tip.changes.items()), "pareto_k": tip.pareto_k, "tail_se": tip.tail_se} | distances

@@ -1,0 +1,15 @@
+"""The priors that the conjugate steps of a normal regression can take."""
+
+from typing import Any
+
+from distsens.priors.flat import Flat
+from distsens.priors.gamma import Exponential, Gamma
+from distsens.priors.multivariate_normal import MultivariateNormal, NearlyIndependent
+from distsens.priors.normal import Normal
+from distsens.priors.wishart import InverseWishart
+
+
+def is_conjugate(prior: Any) -> bool:
+    return isinstance(
+        prior, Normal | MultivariateNormal | NearlyIndependent | Gamma | Exponential | InverseWishart | Flat
+    )

@@ -1,0 +1,157 @@
+"""What a run was given, as its folder records it, and whether that has changed since."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.data.simulate import simulate
+from distsens.data.sources import Source, example_table
+from distsens.errors import InputError, quoted
+from distsens.job.reader import read_tables
+from distsens.job.schema import Job
+from distsens.results.folder import as_json
+from distsens.results.schemas import FORMAT_VERSION
+from distsens.runs.driver import Prepared
+
+KEYS = {"job", "job_file", "files", "version"}
+
+
+def source_of(job: Job, data: Any = None) -> Any:
+    """`data` is a table in memory, which takes the place of the job's own."""
+    spec = job.data
+    if data is None and spec.simulate:
+        seed = job.seed if spec.seed is None else spec.seed
+        return simulate(spec.simulate, units=spec.units or 0, rows=spec.rows, seed=seed).table
+    return Source(
+        data if data is not None else example_table(spec.example) if spec.example else spec.path, spec, spec.rows
+    )
+
+
+def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": version("distsens"),
+        "job": job,
+        "job_file": job_file and {"path": str(job_file.absolute()), "tables": as_json(read_tables(job_file))},
+        "files": digests(files),
+    }
+
+
+def digests(files: list[Path]) -> dict[str, str]:
+    return {str(path): _digest(path) for path in files if path.exists()}
+
+
+def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
+    job, problem = prepared.job, prepared.problem
+    named = [job.data.path, job.model.graph, job.sensitivity.predict]
+    files = [*problem.files, *(Path(name) for name in named if isinstance(name, str) and Path(name).is_file())]
+    of_data = {
+        "fingerprint": problem.data and problem.data.fingerprint(),
+        "dropped": problem.data and problem.data.dropped,
+        "outputs": _outputs(prepared),
+    }
+    return (
+        recorded(job.model_dump(mode="json", exclude_none=True), job_file, files) | of_data | {"notes": problem.notes}
+    )
+
+
+def _outputs(prepared: Prepared) -> dict[str, str]:
+    """What the job's text does not show: the order of a factor's levels, and the values of Python functions."""
+    layout, outputs = prepared.outputs.layout, prepared.outputs
+    probe = outputs.at(1 + np.sin(np.arange(1.0, len(layout.columns) + 1))[None] / 2)[0]
+    derived = [f"{value:.6g}" for value in probe[len(layout.columns) :]]
+    return dict(zip(outputs.names, [f"number {at + 1}" for at in range(len(layout.columns))] + derived, strict=True))
+
+
+def check_same_outputs(before: Mapping[str, Any], now: Prepared) -> None:
+    old, new = before.get("outputs"), _outputs(now)
+    if old and (name := next((key for key in old | new if old.get(key) != new.get(key)), None)):
+        raise refusal(f"{quoted(name)} is not what it was when this run began: a function or a factor's levels differ")
+
+
+def begun_by_another_version(given: Mapping[str, Any]) -> str | None:
+    """What to tell the user, if so. Checkpoints are keyed by the version, so none of that run's are used."""
+    if given["version"] == version("distsens"):
+        return None
+    return f"This run was begun by distsens {given['version']}, so it starts again from its stored job and data."
+
+
+def of_this_version(given: Mapping[str, Any], prepared: Prepared) -> dict[str, Any]:
+    """The record of a run that starts again."""
+    now = of_run(prepared, None)
+    return {**given, **{key: now[key] for key in ("format_version", "version", "fingerprint", "outputs")}}
+
+
+def changed_files(given: Mapping[str, Any]) -> list[Path]:
+    """A file that has gone has not changed: the run has its own copy of the job and data."""
+    return [
+        Path(name) for name, digest in given["files"].items() if Path(name).exists() and _digest(Path(name)) != digest
+    ]
+
+
+def check_same_job_file(given: Mapping[str, Any]) -> None:
+    if given["job_file"] and (path := Path(given["job_file"]["path"])).exists():
+        check_same_job(given["job_file"]["tables"], as_json(read_tables(path)), str(path))
+
+
+def check_same_model(given: Mapping[str, Any], changed: list[Path]) -> None:
+    for path in changed:
+        if str(path) != given["job"]["data"].get("path"):
+            raise refusal(f"{path} has changed since this run began")
+
+
+def by_content(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The job, wherever its files now are. The data are left out, to be compared value by value."""
+    text = json.dumps(given["job"] | {"data": given["job"]["data"] | {"path": None}})
+    for name, digest in given["files"].items():
+        text = text.replace(json.dumps(name)[1:-1], f"a file with the checksum {digest[:8]}")
+    return json.loads(text)
+
+
+def check_same_job(before: Mapping[str, Any], now: Mapping[str, Any], name: str) -> None:
+    if found := [difference for difference in _differences(before, now, ()) if not difference.startswith("workers ")]:
+        raise refusal(
+            f"{name} has changed since this run began: {'; '.join(found[:3])}" + "; and more" * (len(found) > 3)
+        )
+
+
+def check_same_data(before: pa.Table, now: pa.Table, name: str) -> None:
+    if len(before) != len(now):
+        raise refusal(
+            f"{name} has changed since this run began: it had {len(before):,} usable rows, and has {len(now):,}"
+        )
+    for column in before.column_names:
+        old, new = (table[column].cast(pa.string()) for table in (before, now))
+        if not old.equals(new):
+            row, values = next(
+                (at, pair) for at, pair in enumerate(zip(old, new, strict=True), 1) if pair[0] != pair[1]
+            )
+            shown = f"column {quoted(column)} was {quoted(values[0])} in usable row {row:,}, and is {quoted(values[1])}"
+            raise refusal(f"{name} has changed since this run began: {shown}")
+
+
+def refusal(difference: str) -> InputError:
+    return InputError(f"{difference}. Put it back as it was, or start a new run in another folder.")
+
+
+def _differences(before: Any, now: Any, path: tuple[str, ...]) -> Iterator[str]:
+    if isinstance(before, Mapping) or isinstance(now, Mapping):
+        before, now = (side if isinstance(side, Mapping) else {} for side in (before, now))
+        for key in {**before, **now}:
+            yield from _differences(before.get(key), now.get(key), (*path, key))
+    elif before != now:
+        was, became = (
+            "not given" if side is None else quoted(side) if isinstance(side, str) else side for side in (before, now)
+        )
+        yield f"{'.'.join(path)} was {was}, and is {became}"
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

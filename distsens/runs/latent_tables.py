@@ -1,0 +1,145 @@
+"""What is latent, as a plan: the moments of unit effects or of states, and unit draws streamed on request."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distsens.core.draws import Draws, Effects
+from distsens.core.protocols import (
+    FieldModel,
+    QuadratureModel,
+    SeriesModel,
+    UnitModel,
+    has_independent_units,
+    summed_unit_scores,
+    unit_prior,
+)
+from distsens.diagnostics.quadrature import check_unit_moments
+from distsens.diagnostics.verdict import Check
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to_batch
+from distsens.latent import moments
+from distsens.latent.field import relative_risks
+from distsens.models.problem import Problem
+from distsens.numerics.streams import Stream
+from distsens.results import schemas
+from distsens.results.tables import long_table
+from distsens.samplers.base import Context, Outcome
+
+CHUNKS_A_WAVE = 4
+MOMENTS = ("mean", "sd", "total_mean", "total_sd")
+
+
+@dataclass(frozen=True)
+class UnitOutcome:
+    tables: dict[str, pa.Table]
+    scores: np.ndarray | None = None  # of the prior of the units' dispersions, summed: (draws, hyperparameters)
+    checks: tuple[Check, ...] = ()
+
+
+def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> Plan[UnitOutcome]:
+    """From the sampler's effects if it drew any, and else from each unit's posterior given the population draws."""
+    model, problem, draws = context.model, context.problem, outcome.draws
+    if outcome.effects:
+        return _from_draws(context, draws, outcome.effects, draws_file)
+    # Long chains are thinned: they are long because neighbouring draws are alike.
+    kept = np.arange(0, len(draws.values), math.ceil(len(draws.values) / max(4000, context.job.sampler.draws)))
+    if isinstance(model, SeriesModel):
+        work = [Task("units", _state_moments, (context.shared_model, draws.values[kept]))]
+        states = gather((yield Stage("Smoothed states", work)))
+        return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, states, "states")})
+    if not has_independent_units(model):
+        return UnitOutcome({})
+    shared, chunks = (context.shared_model, Shared(draws.values[kept])), range(model.chunk_count)
+    arguments = [(*shared, number, context.stream("units", number)) for number in chunks]
+    for_moments = [Task("units", _effect_moments, (*shared, number)) for number in chunks]
+    for_scores = [Task("units", _unit_scores, of_chunk) for of_chunk in arguments] if unit_prior(model) else []
+    batches = yield Stage("Unit effects", for_moments + for_scores)
+    found, labels = gather(batches[: len(chunks)]), _labels(problem)
+    table = pa.table(labels | {name: found[name][np.argsort(found["unit"])].ravel() for name in MOMENTS}, schemas.UNITS)
+    scores = gather(batches[len(chunks) :])["scores"].sum(axis=0) if for_scores else None
+    if draws_file:
+        width = len(model.groups[0].terms)
+        with _draws_writer(draws_file, labels, draws, kept) as write:
+            for start in range(0, len(arguments), CHUNKS_A_WAVE):
+                wave = [Task("units", _effect_draws, of_chunk) for of_chunk in arguments[start : start + CHUNKS_A_WAVE]]
+                for batch in (
+                    yield Stage("Unit draws", wave, (start // CHUNKS_A_WAVE, math.ceil(len(arguments) / CHUNKS_A_WAVE)))
+                ):
+                    drawn = gather([batch])
+                    write((drawn["unit"][:, None] * width + np.arange(width)).ravel(), drawn["value"])
+    error = found["error"].max() if np.isfinite(found["sd"]).all() else np.inf
+    return UnitOutcome(
+        {"units": table}, scores, (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ()
+    )
+
+
+def _from_draws(context: Context, draws: Draws, effects: Effects, draws_file: Path | None) -> UnitOutcome:
+    model, problem = context.model, context.problem
+    labels = _labels(problem)
+    if draws_file:
+        with _draws_writer(draws_file, labels, draws, effects.rows) as write:
+            for start in range(0, effects.values.shape[1], 1000):
+                part = effects.values.T[start : start + 1000]
+                write(start + np.arange(len(part)), part)
+    tables = {"units": pa.table(labels | dict(zip(MOMENTS, effects.moments, strict=True)), schemas.UNITS)}
+    if isinstance(model, FieldModel):
+        risks = relative_risks(model, draws.values[effects.rows], effects.values)
+        numbers = dict(zip(("q05", "q50", "q95"), np.quantile(risks, [0.05, 0.5, 0.95], axis=0), strict=True))
+        numbers |= {
+            "mean": risks.mean(axis=0),
+            "sd": risks.std(axis=0),
+            "above_one": np.heaviside(risks - 1, 0).mean(axis=0),
+        }
+        tables["risks"] = long_table({"area": problem.unit_labels[0]}, numbers, "risks")
+    return UnitOutcome(tables, effects.unit_scores if unit_prior(model) else None)
+
+
+def _labels(problem: Problem) -> dict[str, pa.Array]:
+    """One row an effect, in the order of the flat vector."""
+    parts: dict[str, list[pa.Array]] = {name: [pa.array([], pa.string())] for name in ("group", "unit", "term")}
+    for group, labels in zip(problem.model.groups, problem.unit_labels, strict=True):
+        unit, term = np.divmod(np.arange(group.units * len(group.terms)), len(group.terms))
+        parts["group"].append(pa.repeat(group.name, len(unit)))
+        parts["unit"].append(pa.array(labels).take(unit))
+        parts["term"].append(pa.array(group.terms).take(term))
+    return {name: pa.concat_arrays(arrays) for name, arrays in parts.items()}
+
+
+@contextmanager
+def _draws_writer(
+    path: Path, labels: dict[str, pa.Array], draws: Draws, kept: np.ndarray
+) -> Iterator[Callable[[np.ndarray, np.ndarray], None]]:
+    """Gives a function of some effects' positions and of their values, with the kept draws on the last axis."""
+    chain, draw = np.divmod(kept, draws.by_chain.shape[1])
+
+    def write(effects: np.ndarray, values: np.ndarray) -> None:
+        columns = {name: column.take(np.repeat(effects, len(kept))) for name, column in labels.items()}
+        columns |= {"chain": np.tile(chain, len(effects)), "draw": np.tile(draw, len(effects)), "value": values.ravel()}
+        writer.write_table(pa.table(columns, schemas.UNIT_DRAWS))
+
+    with path.open("wb") as file, pq.ParquetWriter(file, schemas.UNIT_DRAWS) as writer:
+        yield write
+
+
+def _effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> pa.RecordBatch:
+    found, error = moments.settled_moments(model, draws, number)
+    return to_batch(found._asdict() | {"error": np.full(len(found.unit), error)})
+
+
+def _effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
+    return to_batch(dict(zip(("unit", "value"), moments.effect_draws(model, draws, number, stream), strict=True)))
+
+
+def _unit_scores(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
+    _, effects = moments.effect_draws(model, draws, number, stream)
+    return one_row({"scores": [summed_unit_scores(model, last) for last in effects[:, -1].T]})
+
+
+def _state_moments(model: SeriesModel, draws: np.ndarray) -> pa.RecordBatch:
+    return to_batch(dict(zip(("mean", "sd"), moments.state_moments(model, draws), strict=True)))

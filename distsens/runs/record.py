@@ -1,0 +1,97 @@
+"""Puts a finished run together as a `Result`."""
+
+import math
+from typing import Any
+
+import pyarrow as pa
+
+from distsens.core.protocols import Model, has_independent_units, named_priors
+from distsens.diagnostics.verdict import Check, overall
+from distsens.job.schema import Job
+from distsens.parameters import sigma_name
+from distsens.priors.on_sd import label
+from distsens.results import schemas
+from distsens.results.result import Run
+from distsens.runs import tables
+from distsens.runs.assembly import assembled, common_info
+from distsens.runs.latent_tables import UnitOutcome
+from distsens.runs.sensitivities import Sensitivities
+from distsens.samplers.base import Context, Outcome
+from distsens.samplers.sample import Sampled
+from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
+
+MOST_FIELD_VALUES = 3e6
+
+
+def stated_priors(model: Model) -> dict[str, dict[str, Any]]:
+    return {label(name, prior): prior.describe(terms) for name, terms, prior in named_priors(model)}
+
+
+def default_priors(job: Job, model: Model) -> list[str]:
+    if model.user_written:
+        return []
+    return [name for name in stated_priors(model) if not {name, _shares_with(name)} & set(job.priors)]
+
+
+def _shares_with(name: str) -> str:
+    return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else sigma_name(name)
+
+
+def result_of(context: Context, sampled: Sampled, units: UnitOutcome, sensitivities: Sensitivities) -> Run:
+    found = _tables(context, sampled) | units.tables | sensitivities.tables
+    checks = [*context.problem.checks, *sampled.checks, *units.checks, *sensitivities.checks]
+    return assembled(_info(context, sampled, checks), found)
+
+
+def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
+    model, data, main, chains = context.problem.model, context.problem.data, sampled.main, sampled.chains
+    names = model.layout.columns
+    found = {
+        "summary": tables.summary_table(names, main.draws, main),
+        "draws": tables.draws_table(names, main.draws),
+        "data": data.complete_rows() if data else None,
+    }
+    if context.outputs.derived:
+        found["derived"] = tables.summary_table(context.outputs.names, context.of_outputs(main.draws))[len(names) :]
+    if chains:
+        found["chain_summary"] = tables.summary_table(names, chains.draws, chains)
+    if chains and chains.traces:
+        found["burn_in"] = tables.burn_in_table(chains.traces)
+    if main.effects and not has_independent_units(model):
+        rows, values = main.effects.rows, main.effects.values
+        kept = slice(None, None, 1 if len(model.groups) > 1 else math.ceil(values.size / MOST_FIELD_VALUES))
+        found["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)
+    return found
+
+
+def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, Any]:
+    job, modes, problem, main = context.job, context.modes, context.problem, sampled.main
+    model, data = problem.model, problem.data
+    diagnostics = {outcome.method: outcome.diagnostics for outcome in (main, sampled.beside) if outcome}
+    return common_info(checks, main.method, problem.notes + sampled.notes) | {
+        "proposal": None if main.mixing else main.diagnostics["proposal"],
+        **_evidence(model, main),
+        "diagnostics": {"modes": len(modes.found) if modes else None} | diagnostics,
+        "job": job.model_dump(mode="json", exclude_none=True) | {"priors": stated_priors(model)},
+        "default_priors": default_priors(job, model),
+        "hyperparameters": dict(zip(hyperparameter_inputs(model).names, hyperparameter_values(model), strict=True)),
+        "data": {
+            "fingerprint": data.fingerprint() if data else None,
+            "response": problem.response,
+            "rows": len(data.rows) if data else 0,
+            "rows_dropped": data.dropped if data else 0,
+            "units": model.groups[0].units if model.groups else 0,
+        },
+    }
+
+
+def _evidence(model: Model, main: Outcome) -> dict[str, Any]:
+    if improper := [name for name, prior in model.priors.items() if not prior.proper]:
+        why = f"a flat prior ({', '.join(improper)}) is improper, and has no marginal likelihood"
+    elif not main.evidence:
+        why = "it comes from the threshold sampler, which was not used"
+    elif overall(main.checks) == "failed":
+        why = "the threshold sampler failed"
+    else:
+        return main.evidence._asdict() | {"log_evidence_note": None}
+    return {"log_evidence_note": why}

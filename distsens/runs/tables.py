@@ -1,0 +1,37 @@
+"""Draws, and what is found from them, as the tables of a run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.draws import Draws
+from distsens.results import schemas
+from distsens.results.tables import long_table
+from distsens.samplers.base import Outcome
+
+
+def summary_table(names: Sequence[str], draws: Draws, outcome: Outcome | None = None) -> pa.Table:
+    """With the outcome that the draws are of, it has that sampler's diagnostics too."""
+    sd = draws.values.std(axis=0, ddof=1)
+    columns = {"parameter": names, "mean": draws.values.mean(axis=0), "sd": sd}
+    columns |= {"mcse": sd / np.sqrt(draws.ess), "ess": draws.ess}
+    columns |= dict(zip(["q05", "q50", "q95"], np.quantile(draws.values, [0.05, 0.5, 0.95], axis=0), strict=True))
+    if outcome and outcome.mixing:
+        columns |= {"rhat": outcome.mixing.rhat, "inefficiency": outcome.inefficiency}
+    if outcome and outcome.ratio:
+        columns |= {"gradient_r": outcome.ratio.value, "gradient_r_se": outcome.ratio.se}
+    return schemas.conformed(pa.table(columns), "summary")
+
+
+def draws_table(names: list[str], draws: Draws) -> pa.Table:
+    chain, draw = np.divmod(np.arange(len(draws.values)), draws.by_chain.shape[1])
+    return pa.table({"chain": chain, "draw": draw} | dict(zip(names, draws.values.T, strict=True)))
+
+
+def burn_in_table(traces: Sequence[Any]) -> pa.Table:
+    return pa.concat_tables(
+        long_table({"chain": [chain], "sweep": range(1, len(trace.largest) + 1)}, trace._asdict(), "burn_in")
+        for chain, trace in enumerate(traces)
+    )

@@ -1,0 +1,156 @@
+"""What a sampler offers, what it is given, and what it gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from distsens.core.draws import Draws, Effects
+from distsens.core.protocols import Model
+from distsens.diagnostics.chains import Mixing, mean_ess
+from distsens.diagnostics.gradient_ratio import GradientRatio
+from distsens.diagnostics.verdict import Check
+from distsens.engine.tasks import Plan, Shared
+from distsens.errors import InputError, quoted, suggestion
+from distsens.job.schema import Job
+from distsens.mode.trust_region import Mode
+from distsens.models.problem import Problem
+from distsens.numerics.streams import Stream
+from distsens.parameters import Values, starting_value
+from distsens.samplers.modes import Modes, collapsed_modes
+from distsens.samplers.targets import Evaluate
+from distsens.sensitivity.inputs import Inputs
+from distsens.sensitivity.outputs import Outputs
+from distsens.sensitivity.statistics import Derivatives
+
+# The sensitivity methods that run through a chain, and the role of the actors that take their tasks.
+CHAIN_METHODS = {"pathwise": "gibbs", "bump": "bump", "bump_independent": "bump"}
+MOST_PARAMETERS = 150  # that a search for modes, or a fitted proposal, can serve
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every plan of a run needs."""
+
+    job: Job
+    problem: Problem
+    model: Model  # the problem's, with any quadrature set for this posterior
+    outputs: Outputs
+    modes: Modes | None  # some chains can do without
+    shared_model: Shared
+
+    def stream(self, *keys: str | int) -> Stream:
+        return Stream(self.job.seed).child(*keys)
+
+    def starts(self) -> np.ndarray:
+        """One row of parameters a chain: spread out, but for those that the job gives."""
+        layout, count = self.model.layout, self.job.sampler.chains
+        if self.modes:
+            spread = list(map(layout.read, self.modes.starts(count, self.stream("starts"))))
+        else:
+            spread = (self.model.starts() * count)[:count]
+        return np.array([layout.report(values | given_start(self.job, self.model)) for values in spread])
+
+    def of_outputs(self, draws: Draws) -> Draws:
+        """The draws with their predictions and derived values."""
+        if not self.outputs.derived:
+            return draws
+        by_chain = self.outputs.at(draws.by_chain)
+        derived = by_chain[..., len(draws.ess) :]
+        with np.errstate(all="ignore"):
+            chained = draws.pilot_ess is None and np.isfinite(derived).all()
+            ess = mean_ess(derived) if chained else np.full(derived.shape[-1], draws.ess.min())
+        return replace(draws, by_chain=by_chain, ess=np.append(draws.ess, ess))
+
+
+class Evidence(NamedTuple):
+    log_evidence: float
+    log_evidence_se: float
+    log_evidence_as_published: float | None
+
+
+@dataclass(frozen=True)
+class Jacobians:
+    """The derivatives that were carried through a chain."""
+
+    inputs: Inputs
+    derivatives: dict[str, Derivatives]
+    values: np.ndarray  # of single draws: (chains, draws, outputs)
+    of_draws: np.ndarray  # (chains, draws, inputs, outputs)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What any sampler gives. What it has no way to find is left out."""
+
+    method: str
+    draws: Draws
+    checks: list[Check]
+    diagnostics: dict[str, Any]
+    effects: Effects | None = None
+    evidence: Evidence | None = None
+    mode: Mode | None = None  # that it relied on, if not the collapsed one
+    ratio: GradientRatio | None = None
+    mixing: Mixing | None = None  # this and the rest are a chain's
+    inefficiency: np.ndarray | None = None  # sweeps for each effective draw
+    traces: Sequence[Any] = ()  # of each chain's derivatives in its starting values
+    jacobians: Jacobians | None = None
+
+
+class Declined(Exception):
+    """The search for modes showed that a sampler does not suit the model. Its text completes "because …"."""
+
+
+class Sampler:
+    name: ClassVar[str]  # as `method` in a job
+    subject: ClassVar[str]  # starts a sentence that goes on "used, because …"
+    proposals: ClassVar[tuple[str, ...]] = ()
+    keys: ClassVar[tuple[str, ...]] = ()  # of [sampler], which only it reads
+    automatic: ClassVar[bool] = True  # whether `auto` may pick it
+    is_chain: ClassVar[bool] = True
+    accepts_or_rejects: ClassVar[bool] = True  # so no derivative can be carried along its path
+    cost: ClassVar[float] = 1.0  # of a draw, beside the threshold sampler's
+
+    def objection(self, job: Job, model: Model) -> str | None:
+        """Why it cannot sample this model, and what to do instead."""
+        return None if model.has_density else SWEEP_ALONE
+
+    def reluctance(self, model: Model) -> str | None:
+        """Why `auto` should pass it over, for a later sampler in the list. It completes "because …"."""
+        return None
+
+    def most_workers(self, job: Job) -> int | None:
+        """That it has work for."""
+        return None
+
+    def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
+        """Those that its plan starts from. Under `auto` it may raise `Declined`."""
+        return collapsed_modes(model, evaluate=evaluate) if model.has_density else None
+
+    def wants_checking(self, context: Context) -> bool:
+        """Whether the chain that is next in the list should run beside it."""
+        return False
+
+    def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
+        """The main sampler owes the draws that were asked for. Another only checks it."""
+        raise NotImplementedError
+
+
+SWEEP_ALONE = 'A model with a sweep alone can only use method = "gibbs". Add a log_density for the others.'
+
+
+def is_automatic(job: Job) -> bool:
+    return job.sampler.method == job.sampler.proposal == "auto"
+
+
+def chain_methods(job: Job) -> list[str]:
+    return [method for method in CHAIN_METHODS if method in job.sensitivity.methods]
+
+
+def given_start(job: Job, model: Model) -> Values:
+    blocks = {block.name: block for block in model.layout.blocks}
+    for name in job.sampler.start or ():
+        if name not in blocks:
+            raise InputError(f"[sampler] start has {quoted(name)}, which the model has not. {suggestion(name, blocks)}")
+    return {name: starting_value(blocks[name], value) for name, value in (job.sampler.start or {}).items()}

@@ -1,0 +1,175 @@
+"""The one loop that makes any Markov chains longer until they have mixed."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.draws import BATCHES_A_CHAIN, Draws
+from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_mixing, mean_ess, mixing
+from distsens.diagnostics.verdict import LEAST_ESS
+from distsens.engine.tasks import Plan, Stage, Task, counted, first_row, one_row
+from distsens.errors import RunError
+from distsens.samplers.base import Context, Outcome
+from distsens.samplers.stretches import Stretch, whole_rounds
+
+LEAST_SWEEPS = 500
+MOST_KEPT = 10_000  # draws a chain; longer chains are thinned
+# Work is counted in numbers read, and a sweep's fixed cost as so many more.
+SWEEP_OVERHEAD, WORK_A_TASK, WORK_A_RUN = 2000, 2e9, 4e10
+MOST_SWEEPS = 2e6  # over all chains
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+
+class Advanced(NamedTuple):
+    """What a task of one chain gives."""
+
+    state: Arrays  # all that the chain needs to carry on. The loop does not look inside
+    series: Arrays  # one row a sweep. "parameters" are those that the tables report
+    effects: np.ndarray = np.zeros((0, 0))  # one row for each sweep whose number is a multiple of `keep_every`
+
+    def batch(self) -> pa.RecordBatch:
+        arrays = {
+            f"{part}.{name}": array for part in ("state", "series") for name, array in getattr(self, part).items()
+        }
+        return counted(one_row(arrays | {"effects": self.effects}), sweeps=len(self.series.get("parameters", ())))
+
+
+def advanced(batch: pa.RecordBatch) -> Advanced:
+    arrays = first_row(batch)
+
+    def part(prefix: str) -> Arrays:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    return Advanced(part("state."), part("series."), arrays["effects"])
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A kind of chain. It says how to start and how to advance a state; lengths are in sweeps, never in seconds."""
+
+    context: Context
+    method: str
+
+    def start(self) -> Plan[list[Arrays]]:
+        """Warms up, and gives the state of each chain."""
+        raise NotImplementedError
+
+    def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
+        """A task that gives an `Advanced` as its batch. `keep_every` is zero if no effects are wanted."""
+        raise NotImplementedError
+
+    @property
+    def label(self) -> str:
+        return f"{self.method.title()} chains"
+
+    @property
+    def effect_draws(self) -> int:
+        """How many draws of the effects to keep, at least, over all chains."""
+        return 0
+
+    @property
+    def shortest(self) -> int:
+        return whole_rounds(max(LEAST_SWEEPS, self.context.job.sampler.draws))
+
+    @property
+    def longest(self) -> int:
+        affordable = min(WORK_A_RUN / (self.context.model.work + SWEEP_OVERHEAD), MOST_SWEEPS)
+        return self.shortest * max(16, int(affordable / self.context.job.sampler.chains / self.shortest))
+
+    def sweeps_a_task(self, copies: int) -> int:
+        work = copies * (self.context.model.work + SWEEP_OVERHEAD)
+        return min(whole_rounds(WORK_A_TASK / work), 2 * MOST_KEPT)
+
+    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
+        """Whether to stop short of `longest`, though the chains have not mixed."""
+        return False
+
+    def rounds(self, first: int, last: int, chains: int, copies: int = 1) -> Iterator[tuple[Any, list[Stretch]]]:
+        """Cuts the sweeps into rounds of one task a chain, each of which is a checkpoint. Gives which of how many.
+
+        The cuts do not move with the length, so a longer chain can use the rounds of a shorter one.
+        """
+        length = self.sweeps_a_task(copies)
+        early = [1000 << power for power in range(5) if 1000 << power < length]
+        cuts = [first, *(cut for cut in [*early, *range(length, last, length)] if first < cut < last), last]
+        streams = [self.context.stream("chain", chain) for chain in range(chains)]
+        for number, (start, stop) in enumerate(pairwise(cuts)):
+            yield (number, len(cuts) - 1), [Stretch(stream, start, stop - start) for stream in streams]
+
+
+class Mixed(NamedTuple):
+    outcome: Outcome
+    states: list[Arrays]
+    series: Arrays  # (chains, kept draws, ...)
+    effect_rows: np.ndarray  # the rows of the table of draws at which the effects were kept
+    effects: np.ndarray
+
+
+def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
+    """The main sampler owes as many effective draws as were asked for."""
+    states = yield from chain.start()
+    needed = max(LEAST_ESS, chain.context.job.sampler.draws if main else 0)
+    parts: list[Arrays] = []
+    effects: dict[int, np.ndarray] = {}  # by sweep: (chains, effects)
+    done, sweeps, stride, unthinned = 0, chain.shortest, 1, np.zeros(0)
+    while True:
+        while sweeps > stride * max(MOST_KEPT, chain.shortest):
+            parts, stride = [{name: array[:, ::2].copy() for name, array in _joined(parts).items()}], 2 * stride
+        keep_every = _keep_every(len(states) * sweeps, chain.effect_draws, stride)
+        effects = {sweep: kept for sweep, kept in effects.items() if not sweep % keep_every}
+        for which, stretches in chain.rounds(done, sweeps, len(states)):
+            work = [chain.advance(state, stretch, keep_every) for state, stretch in zip(states, stretches, strict=True)]
+            results, first = list(map(advanced, (yield Stage(chain.label, work, which)))), stretches[0].first
+            states = [result.state for result in results]
+            latest = {name: np.stack([result.series[name] for result in results]) for name in results[0].series}
+            if not np.isfinite(latest["parameters"]).all():
+                raise RunError(
+                    "A chain drew a value that is not a finite number. Check its starting values and priors."
+                )
+            parts.append({name: array[:, -first % stride :: stride].copy() for name, array in latest.items()})
+            unthinned = max(unthinned, latest["parameters"], key=np.size)
+            if keep_every:
+                kept_at = range(first + -first % keep_every, first + stretches[0].sweeps, keep_every)
+                effects |= zip(kept_at, np.stack([result.effects for result in results], axis=1), strict=True)
+        series, done = _joined(parts), sweeps
+        length = series["parameters"].shape[1] // BATCHES_A_CHAIN * BATCHES_A_CHAIN
+        series = {name: array[:, :length] for name, array in series.items()}
+        found = mixing(series["parameters"])
+        shortfall = needed / found.ess.min()
+        if (shortfall <= 1 and found.rhat.max() < LARGEST_RHAT) or np.isnan(shortfall):
+            break
+        if sweeps == chain.longest or chain.gives_up(states, found, sweeps):
+            break
+        sweeps = min(chain.longest, whole_rounds(sweeps * np.clip(1.2 * shortfall, 1.5, 8)))
+    outcome = _outcome(chain, series["parameters"], found, sweeps, stride, unthinned)
+    return Mixed(outcome, states, series, *_by_row(effects, len(states), length, stride))
+
+
+def _joined(parts: list[Arrays]) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+
+
+def _keep_every(sweeps: int, wanted: int, stride: int) -> int:
+    """A power of two, so that those kept of a longer chain are among those kept of a shorter one."""
+    return max(stride, 1 << max(sweeps // wanted, 1).bit_length() - 1) if wanted else 0
+
+
+def _by_row(effects: Mapping[int, np.ndarray], chains: int, length: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    sweeps = [sweep for sweep in effects if sweep // stride < length]
+    rows = [chain * length + sweep // stride for chain in range(chains) for sweep in sweeps]
+    return np.array(rows, int), np.array([effects[sweep][chain] for chain in range(chains) for sweep in sweeps])
+
+
+def _outcome(chain: Chain, kept: np.ndarray, found: Mixing, sweeps: int, stride: int, unthinned: np.ndarray) -> Outcome:
+    ess = mean_ess(kept)
+    inefficiency = stride * kept[..., 0].size / ess
+    if stride > 1:  # thinning hides how fast the fast parameters are, and one stretch is long enough to show it
+        inefficiency = np.where(inefficiency > 4 * stride, inefficiency, unthinned[..., 0].size / mean_ess(unthinned))
+    diagnostics = {"chains": len(kept), "sweeps": sweeps, "thinning": stride} | found.extremes
+    checks = check_mixing(found, chain.context.model.layout.columns)
+    return Outcome(chain.method, Draws(kept, ess), checks, diagnostics, mixing=found, inefficiency=inefficiency)

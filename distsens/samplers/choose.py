@@ -1,0 +1,69 @@
+"""Which sampler a job gets, and which it falls back on."""
+
+from dataclasses import dataclass
+
+from distsens.core.protocols import Model
+from distsens.errors import InputError, listed, quoted, suggestion
+from distsens.job.schema import Job
+from distsens.samplers.base import CHAIN_METHODS, Sampler, given_start, is_automatic
+from distsens.samplers.gibbs.derivatives import check_differentiable
+from distsens.samplers.gibbs.plan import Gibbs
+from distsens.samplers.hamiltonian.plan import Hmc, Nuts
+from distsens.samplers.metropolis import Metropolis
+from distsens.samplers.threshold.sampler import Threshold
+
+# `auto` takes the first that has no objection to the model and is not reluctant. The later ones are its fallbacks.
+SAMPLERS: tuple[Sampler, ...] = (Threshold(), Gibbs(), Nuts(), Hmc(), Metropolis())
+
+
+@dataclass(frozen=True)
+class Choice:
+    sampler: Sampler
+    fallbacks: tuple[Sampler, ...]  # the first also checks the sampler, if that wants it
+    notes: tuple[str, ...] = ()
+
+    def instead(self, because: str) -> "Choice":
+        return Choice(self.fallbacks[0], self.fallbacks[1:], (f"{self.fallbacks[0].subject} used, because {because}",))
+
+    def roles(self, job: Job) -> list[str]:
+        """Those of its tasks that are worth an actor's name."""
+        of_methods = (role for name, role in CHAIN_METHODS.items() if name in job.sensitivity.methods)
+        return list(dict.fromkeys([self.sampler.name, *of_methods]))
+
+
+def choose(job: Job, model: Model) -> Choice:
+    """Raises InputError if the job asks for what the model cannot have."""
+    asked = asked_for(job)
+    given_start(job, model)
+    if asked and (objection := asked.objection(job, model)):
+        raise InputError(objection)
+    willing = [sampler for sampler in SAMPLERS if sampler.automatic and not sampler.objection(job, model)]
+    sampler = asked or next((sampler for sampler in willing if not sampler.reluctance(model)), willing[-1])
+    check_differentiable(job, model, asked)
+    later = SAMPLERS[SAMPLERS.index(sampler) + 1 :]
+    fallbacks = tuple(other for other in willing if other in later and not other.reluctance(model))
+    because = None if asked or sampler is SAMPLERS[0] else SAMPLERS[0].reluctance(model)
+    return Choice(sampler, fallbacks, (f"{sampler.subject} used, because {because}",) if because else ())
+
+
+def asked_for(job: Job) -> Sampler | None:
+    """The sampler that the job names, if any. Raises InputError if its keys do not go together."""
+    method, proposal, by_name = job.sampler.method, job.sampler.proposal, {s.name: s for s in SAMPLERS}
+    by_proposal = {name: sampler for sampler in SAMPLERS for name in sampler.proposals}
+    for key, value, known in (("method", method, by_name), ("proposal", proposal, by_proposal)):
+        if value != "auto" and value not in known:
+            raise InputError(f"[sampler] {key} cannot be {quoted(value)}. {suggestion(value, ['auto', *known])}")
+    sampler = None if is_automatic(job) else by_name.get(method, SAMPLERS[0])
+    # The proposals of the first sampler are allowed beside any chain that has none, and mean nothing there.
+    if sampler and (owner := by_proposal.get(proposal, sampler)) is not sampler:
+        if owner is not SAMPLERS[0]:
+            raise InputError(f'[sampler] proposal = "{proposal}" goes with method = "{owner.name}". Add that.')
+        if sampler.proposals:
+            raise InputError(
+                f'[sampler] {method} cannot have proposal = "{proposal}". Use {listed(sampler.proposals)}.'
+            )
+    for other in SAMPLERS:
+        if other is not sampler and any(getattr(job.sampler, key) for key in other.keys):
+            keys = " and ".join(other.keys)
+            raise InputError(f'[sampler] {keys} go with method = "{other.name}". Add that, or remove them.')
+    return sampler

@@ -1,0 +1,1 @@
+"""Gibbs chains, and their derivatives in the priors and the starting values."""

@@ -1,0 +1,86 @@
+"""From the derivatives of single draws to those of statistics, summed in batches as a chain runs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from distsens.core.draws import BATCHES_A_CHAIN
+from distsens.core.protocols import GibbsModel
+from distsens.samplers.stretches import Stretch
+from distsens.sensitivity.inputs import Changes
+from distsens.sensitivity.outputs import Outputs
+from distsens.sensitivity.statistics import CORRECTIONS, FEATURES, Statistics
+
+Pair: TypeAlias = tuple[np.ndarray, np.ndarray]
+
+
+class Method(Protocol):
+    """A way to differentiate a chain. It carries a pair of arrays from sweep to sweep."""
+
+    @property
+    def changes(self) -> Changes: ...
+
+    def begin(self, start: np.ndarray) -> Pair: ...
+
+    def blocks(self, model: GibbsModel, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
+        """The pair after each sweep, a block of sweeps at a time."""
+
+    def derivatives(self, outputs: Outputs, block: Pair) -> Pair:
+        """A block's outputs, and their derivatives as (sweeps, inputs, outputs)."""
+
+    def feature_sums(self, statistics: Statistics, draws: np.ndarray, derivatives: np.ndarray) -> Pair:
+        """Over sweeps: the features' derivatives as (outputs, inputs, features), and the corrections."""
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What is to be summed over a whole chain, and kept of it."""
+
+    outputs: Outputs
+    statistics: Statistics
+    sweeps: int
+    single: np.ndarray  # the sweeps whose own Jacobians are kept
+
+
+class Sums(NamedTuple):
+    first: np.ndarray  # these two are the pair to carry on from
+    second: np.ndarray
+    changes: np.ndarray  # (batches, outputs, inputs, features), over the length of a batch
+    corrections: np.ndarray
+    values: np.ndarray  # at the single sweeps of this stretch
+    jacobians: np.ndarray
+
+
+def accumulate(model: GibbsModel, method: Method, pair: Pair, stretch: Stretch, tally: Tally) -> Sums:
+    """Memory does not grow with the sweeps, but for the single Jacobians."""
+    inputs, outputs, length = len(method.changes.state), len(tally.outputs.names), tally.sweeps // BATCHES_A_CHAIN
+    changes = np.zeros((BATCHES_A_CHAIN, outputs, inputs, FEATURES))
+    corrections = np.zeros((BATCHES_A_CHAIN, outputs, CORRECTIONS))
+    values, jacobians, done = [np.zeros((0, outputs))], [np.zeros((0, inputs, outputs))], stretch.first
+    for block in method.blocks(model, pair, stretch):
+        pair, (draws, derivatives) = (block[0][-1], block[1][-1]), method.derivatives(tally.outputs, block)
+        sweeps, done = done + np.arange(len(draws)), done + len(draws)
+        for batch in range(sweeps[0] // length, sweeps[-1] // length + 1):
+            span = slice(max(batch * length - sweeps[0], 0), (batch + 1) * length - sweeps[0])
+            sums = method.feature_sums(tally.statistics, draws[span], derivatives[span])
+            changes[batch] += sums[0] / length
+            corrections[batch] += sums[1] / length
+        if len(tally.single) and (kept := np.isin(sweeps, tally.single)).any():
+            values.append(draws[kept])
+            jacobians.append(derivatives[kept])
+    return Sums(*pair, changes, corrections, np.concatenate(values), np.concatenate(jacobians))
+
+
+def feature_sums(statistics: Statistics, draws: np.ndarray, derivatives: np.ndarray) -> Pair:
+    """By the chain rule."""
+    by_output = np.ascontiguousarray(derivatives.transpose(2, 1, 0))
+    return by_output @ statistics.slopes(draws).swapaxes(0, 1), statistics.corrections(draws).sum(axis=0)
+
+
+def warm_up(model: GibbsModel, method: Method, start: np.ndarray, stretch: Stretch) -> Pair:
+    pair = method.begin(start)
+    for block in method.blocks(model, pair, stretch):
+        pair = block[0][-1], block[1][-1]
+    return pair

@@ -1,0 +1,62 @@
+"""Burn-in from derivatives: a chain has forgotten its start when its draws have ceased to move with it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from distsens.core.protocols import GibbsModel
+from distsens.numerics.streams import Stream
+from distsens.samplers.gibbs import kernel as gibbs
+from distsens.samplers.gibbs.pathwise import Pathwise
+from distsens.samplers.stretches import ROUND, Stretch
+from distsens.sensitivity.inputs import Changes, hyperparameter_values, state_columns
+
+DIED_OUT = 1e-3
+MOST_DIRECTIONS = 24
+
+
+class Trace(NamedTuple):
+    """For each sweep, of the sizes of its derivatives in the starting values.
+
+    Scaled, they are in posterior sds, for a start that is off by its distance from the posterior or by one sd.
+    """
+
+    largest: np.ndarray
+    average: np.ndarray
+    largest_scaled: np.ndarray
+    average_scaled: np.ndarray
+
+    @property
+    def needed(self) -> int:
+        """The sweeps up to the last at which the start mattered."""
+        return int(np.max(np.flatnonzero(~(self.largest_scaled < DIED_OUT)), initial=-1)) + 1
+
+    @property
+    def died_out(self) -> bool:
+        """The derivatives can flare up again, so they must stay small for as long as they took to fall."""
+        return len(self.largest) >= 2 * self.needed + 10
+
+
+@np.errstate(all="ignore")
+def trace(model: GibbsModel, start: np.ndarray, stretch: Stretch) -> Trace:
+    """Ends early once the derivatives have died out."""
+    later = gibbs.run(jax.device_put(model), start, replace(stretch, sweeps=ROUND))[ROUND // 2 :]
+    sd, columns = np.fmax(later.std(axis=0), 1e-300), state_columns(model)
+    reach = np.maximum(sd, np.abs(start - later.mean(axis=0)))[columns]
+    # Too many starting values are moved in a few sets, with random signs. Only the scaled sizes then mean anything.
+    singly = len(columns) <= MOST_DIRECTIONS
+    changes = np.zeros((min(len(columns), MOST_DIRECTIONS), len(start)))
+    signs = Stream(0).generator().choice([-1, 1], len(columns))
+    changes[np.arange(len(columns)) % MOST_DIRECTIONS, columns] = signs * reach
+    method = Pathwise(Changes(np.zeros((len(changes), len(hyperparameter_values(model)))), changes))
+    found = Trace(*np.zeros((4, 0)))
+    for _, derivatives in method.blocks(model, method.begin(start), stretch):
+        sizes = np.abs(derivatives) / (reach[:, None] if singly else np.nan), np.abs(derivatives) / sd
+        found = Trace(
+            *np.hstack([found, [reduce(size, axis=(1, 2)) for size in sizes for reduce in (np.max, np.mean)]])
+        )
+        if found.died_out or not np.isfinite(found.largest_scaled[-1]):
+            break
+    return found

@@ -1,0 +1,99 @@
+"""Gradients of the log density at posterior draws, on the unconstrained scale, and Hanson's statistic R from them."""
+
+from typing import TypeAlias
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.charts import Coordinates, VectorChart, centred_at
+from distsens.core.protocols import FieldModel, Model
+from distsens.diagnostics.gradient_ratio import GradientRatio, gradient_ratio
+from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
+from distsens.samplers.base import Context, Outcome
+from distsens.samplers.targets import (
+    Collapsed,
+    Joint,
+    is_differenced,
+    is_large,
+    log_densities_at,
+    objective,
+    parameters_at,
+)
+
+# Points and gradients, each (draws, parameters), in the order of the tables.
+Gradients: TypeAlias = tuple[np.ndarray, np.ndarray]
+STEP = 0.01  # posterior sds
+WORK, FEWEST, MOST = 1e8, 40, 2000
+PARTS = 8  # for large data
+
+
+def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]:
+    """On as many of the draws as cost little beside making them, unless the sampler had the gradients already."""
+    if outcome.ratio or not context.modes:
+        return outcome.ratio
+    target, draws, effects = context.modes.target, outcome.draws.values, outcome.effects
+    affordable = WORK / (context.model.work * gradient_cost(context.model, target))
+    rows = np.linspace(0, len(draws) - 1, min(len(draws), int(np.clip(affordable, FEWEST, MOST))), dtype=int)
+    work = [
+        Task("gradients", _gradients, (context.shared_model, target, draws[part], effects and effects.values[part]))
+        for part in np.array_split(rows, PARTS if is_large(context.model) else 1)
+    ]
+    return gradient_ratio(**gather((yield Stage("Gradients at the draws", work))))
+
+
+def _gradients(model: Model, target: Collapsed, draws: np.ndarray, effects: np.ndarray | None) -> pa.RecordBatch:
+    found = collapsed_gradients(model, target, draws) if effects is None else joint_gradients(model, draws, effects)
+    return to_batch(dict(zip(("points", "gradients"), found, strict=True)))
+
+
+def gradient_cost(model: Model, target: Collapsed) -> int:
+    """Densities for one gradient."""
+    if isinstance(model, FieldModel):
+        return 1
+    of_collapsed = 2 * target.coordinates.size if is_differenced(model) else 5
+    return of_collapsed + model.completion_size
+
+
+def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray) -> Gradients:
+    points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws])
+    if is_differenced(model):
+        steps = STEP * points.std(axis=0)
+        # Central, because where parameters are tightly correlated a step is many conditional sds.
+        moved = points[:, None] + np.vstack([np.diag(steps), -np.diag(steps)])
+        values = log_densities_at(model, target, np.concatenate(moved)).reshape(len(points), 2, -1)
+        gradients = (values[:, 0] - values[:, 1]) / (2 * steps)
+    else:
+        downhill = objective(jax.device_put(model), target)
+        gradients = np.array([-downhill.value_and_gradient(point)[1] for point in points])
+    found = by_column(model, target.coordinates, points, gradients)
+    if size := model.completion_size:
+        # Given the rest, these blocks are normal: mean + root · normals. Their gradient follows from the two.
+        columns = np.concatenate([np.r_[model.layout.positions(name)] for name in model.integrated])
+        normals = np.tile(np.eye(size + 1, size, -1), (len(points), 1))
+        drawn = parameters_at(model, target, np.repeat(points, size + 1, axis=0), normals)[:, columns]
+        drawn = drawn.reshape(len(points), size + 1, size)
+        rows, gaps = drawn[:, 1:] - drawn[:, :1], draws[:, columns] - drawn[:, 0]
+        found[0][:, columns] = draws[:, columns]
+        found[1][:, columns] = -np.linalg.solve(rows, np.linalg.solve(rows.mT, gaps[..., None]))[..., 0]
+    return found
+
+
+def joint_gradients(model: Model, draws: np.ndarray, effects: np.ndarray) -> Gradients:
+    """With the effects held where they were drawn."""
+    coordinates = centred_at(model, model.layout.read(draws[0]))
+    points = np.array([coordinates.locate(model.layout.read(row)) for row in draws])
+    downhill = objective(jax.device_put(model), Joint(coordinates))
+    gradients = [-downhill.value_and_gradient(point)[1][effects.shape[1] :] for point in np.hstack([effects, points])]
+    return by_column(model, coordinates, points, np.array(gradients))
+
+
+def by_column(model: Model, coordinates: Coordinates, points: np.ndarray, gradients: np.ndarray) -> Gradients:
+    """A vector's coordinates are turned back to its own entries. A covariance's stay those of its factor."""
+    found = np.full((2, len(points), len(model.layout.columns)), np.nan)
+    for name, span in coordinates.positions.items():
+        chart, part, slope = coordinates.charts[name], points[:, span], gradients[:, span]
+        if isinstance(chart, VectorChart) and chart.basis is not None:
+            part, slope = part @ chart.basis.T, np.linalg.solve(chart.basis.T, slope.T).T
+        found[:, :, model.layout.positions(name)] = part, slope
+    return found[0], found[1]

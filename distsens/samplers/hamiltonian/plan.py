@@ -1,0 +1,145 @@
+"""Hamiltonian chains as a plan: warm up, sample until they have mixed, and start again with care if they diverge."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.charts import centred_at
+from distsens.core.protocols import Model
+from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_divergences
+from distsens.diagnostics.gradient_ratio import gradient_ratio
+from distsens.diagnostics.verdict import LEAST_ESS
+from distsens.engine.tasks import Plan, Stage, Task
+from distsens.job.schema import Job
+from distsens.mode.trust_region import NotFinite
+from distsens.numerics.streams import Stream
+from distsens.samplers.base import MOST_PARAMETERS, Context, Outcome, Sampler, given_start
+from distsens.samplers.chains import LEAST_SWEEPS, Advanced, Arrays, Chain, advanced, until_mixed
+from distsens.samplers.gradients import by_column
+from distsens.samplers.hamiltonian import kernel
+from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments
+from distsens.samplers.hamiltonian.kernel import Setting
+from distsens.samplers.modes import Modes
+from distsens.samplers.stretches import Stretch, whole_rounds
+from distsens.samplers.targets import Evaluate
+
+WARMUP = 600
+SWEEPS_A_TASK = 200
+MOST_GROWTH = 16
+LONGEST_TIME = math.pi  # half an orbit, when the masses are the inverse variances
+
+
+@dataclass(frozen=True)
+class HamiltonianChain(Chain):
+    setting: Setting
+    starts: np.ndarray
+    attempt: int
+    longest_time: float | None  # of a trajectory; NUTS has none
+
+    @property
+    def label(self) -> str:
+        return f"{self.method.upper()} draws"
+
+    @property
+    def effect_draws(self) -> int:
+        return effects_wanted(self.context)
+
+    @property
+    def shortest(self) -> int:
+        return whole_rounds(max(LEAST_SWEEPS, self.context.job.sampler.draws / len(self.starts)))
+
+    @property
+    def longest(self) -> int:
+        return MOST_GROWTH * self.shortest
+
+    def sweeps_a_task(self, copies: int) -> int:
+        return SWEEPS_A_TASK
+
+    def start(self) -> Plan[list[Arrays]]:
+        shared, stream = (self.context.shared_model, self.setting), self.context.stream("nuts", self.attempt)
+        work = [Task(self.method, _warm_up, (*shared, at, stream.child(c))) for c, at in enumerate(self.starts)]
+        states = [advanced(batch).state for batch in (yield Stage(f"{self.method.upper()} warm-up", work))]
+        step_size = self.context.job.sampler.step_size
+        return [state | {"step_size": np.asarray(step_size)} for state in states] if step_size else states
+
+    def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
+        arguments = self.context.shared_model, self.setting, state, self.longest_time, stretch, keep_every
+        return Task(self.method, _advance, arguments)
+
+    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
+        # Once the chains are four times as long as planned, the verdict's bound is enough.
+        enough = found.ess.min() >= LEAST_ESS and found.rhat.max() < LARGEST_RHAT
+        hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
+        return any(state["divergences"] for state in states) or (sweeps >= 4 * self.shortest and (enough or hopeless))
+
+
+class Nuts(Sampler):
+    name = "nuts"
+    subject = "NUTS was"
+    cost = 20.0
+
+    def most_workers(self, job: Job) -> int | None:
+        return job.sampler.chains
+
+    def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
+        """It needs none, but starts from any that are cheap to find."""
+        if len(model.groups) <= 1 and model.differentiable and len(model.layout.columns) <= MOST_PARAMETERS:
+            with suppress(NotFinite):
+                return super().find_modes(job, model, evaluate)
+        return None
+
+    def longest_time(self, job: Job) -> float | None:
+        return None
+
+    def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
+        model, sampler = context.model, context.job.sampler
+        if context.modes:
+            coordinates = centred_at(model, model.layout.read(context.modes.centre))
+            starts = np.array([coordinates.locate(model.layout.read(row)) for row in context.starts()])
+        else:
+            given = given_start(context.job, model)
+            coordinates = centred_at(model, model.starts()[0] | given)
+            starts = context.stream("starts").generator().uniform(-2, 2, (sampler.chains, coordinates.size))
+            for name in given:
+                starts[:, coordinates.positions[name]] = 0
+        warmup = max(20, WARMUP if sampler.warmup is None else sampler.warmup)
+        # Divergences come from a funnel, which the non-centred form removes, or from too long a step.
+        attempts = [(model.well_observed, 0.8), (False, 0.95), (False, 0.995)]
+        for number, (centred, acceptance) in enumerate(attempts[:1] if sampler.step_size else attempts):
+            setting = Setting(coordinates, acceptance, centred, warmup)
+            chain = HamiltonianChain(context, self.name, setting, starts, number, self.longest_time(context.job))
+            mixed = yield from until_mixed(chain, main=main)
+            if not (divergences := int(sum(state["divergences"] for state in mixed.states))):
+                break
+        mixed.outcome.diagnostics.update(warmup=warmup, divergences=divergences, centred=centred)
+        mixed.outcome.checks.append(check_divergences(divergences))
+        points, gradients = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
+        ratio = gradient_ratio(*by_column(model, coordinates, points, gradients))
+        return replace(mixed.outcome, ratio=ratio, effects=effects_of(mixed) if model.groups else None)
+
+
+class Hmc(Nuts):
+    """It is tuned by a warm-up of NUTS."""
+
+    name = "hmc"
+    subject = "HMC was"
+    keys = ("step_size", "trajectory_time")
+    automatic = False
+
+    def longest_time(self, job: Job) -> float | None:
+        return job.sampler.trajectory_time or LONGEST_TIME
+
+
+def _warm_up(model: Model, setting: Setting, start: np.ndarray, stream: Stream) -> pa.RecordBatch:
+    state = kernel.warm_up(jax.device_put(model), setting, start, stream)
+    return Advanced(state._asdict() | no_moments(model) | {"divergences": np.asarray(0)}, {}).batch()
+
+
+def _advance(
+    model: Model, setting: Setting, state: Arrays, longest_time: float | None, stretch: Stretch, keep_every: int
+) -> pa.RecordBatch:
+    return kernel.advance(model, setting, state, longest_time, stretch, keep_every).batch()

@@ -1,0 +1,184 @@
+"""Finds a model's modes, from which proposals are built and chains start."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import softmax
+
+from distsens.core.charts import centred_at
+from distsens.core.protocols import FieldModel, Model, QuadratureModel, effect_count, has_independent_units
+from distsens.latent.moments import effect_moments
+from distsens.mode.differences import DifferencedObjective
+from distsens.mode.scouting import scout
+from distsens.mode.trust_region import Mode, NotFinite, find_mode
+from distsens.numerics import rules
+from distsens.numerics.streams import Stream
+from distsens.parameters import Values
+from distsens.samplers.ladder import level_needed
+from distsens.samplers.targets import (
+    Collapsed,
+    Evaluate,
+    Joint,
+    evaluate_all,
+    is_differenced,
+    is_large,
+    objective,
+    parameters_at,
+)
+
+NEGLIGIBLE_SHARE = 1e-10
+OVERDISPERSION = 2.0
+PROBES = 24
+SCOUTING_WORK = 5e8
+FIELD_SPREAD = 1.1  # of log weights; beyond it NUTS is faster
+
+
+@dataclass(frozen=True)
+class Modes:
+    model: Model  # with its quadrature set for this posterior
+    target: Collapsed
+    found: list[Mode]  # the heaviest first
+    centres: np.ndarray  # the reported parameters at each
+    quadrature_settled: bool = True
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.centres[0]
+
+    @property
+    def shares(self) -> np.ndarray:
+        return _shares(self.found)
+
+    def starts(self, count: int, stream: Stream) -> np.ndarray:
+        """Reported parameters, spread wider than the posterior so that R-hat can see trouble."""
+        normals = stream.child("integrated").generator().normal(0, OVERDISPERSION, (count, self.model.completion_size))
+        return parameters_at(self.model, self.target, self.scatter(count, OVERDISPERSION, stream), normals)
+
+    def scatter(self, count: int, width: float, stream: Stream) -> np.ndarray:
+        """Points about every mode that matters, `width` times as far out as its normal approximation."""
+        heavy = [mode for mode, share in zip(self.found, self.shares, strict=True) if share > 0.005]
+        chosen = [heavy[number % len(heavy)] for number in range(count)]
+        normals = stream.generator().standard_normal((count, 1, self.target.coordinates.size))
+        offsets = np.array([width * mode.factor.correlate(z)[0] for mode, z in zip(chosen, normals, strict=True)])
+        # Where a log scale is nearly flat, the approximation would throw a point out of floating point.
+        limits = self.target.coordinates.safe_reach
+        return np.array([mode.point for mode in chosen]) + np.clip(offsets, -limits, limits)
+
+
+def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: Evaluate = evaluate_all) -> Modes:
+    """Searches from each of the model's starts, and from the images of the first mode."""
+    first, *others = model.starts()
+    modes = _settled(_polished(model, [first], evaluate), most_nodes, evaluate)
+    if not modes.quadrature_settled and most_nodes < rules.MOST_NODES:
+        return modes  # the caller has another sampler
+    model, target, known = modes.model, modes.target, modes.found[0]
+    found = [known]
+    # These starts are far-fetched on purpose, and the density may not be computable at one.
+    starts, images = _located(target, others), _located(target, model.images(model.layout.read(modes.centre)))
+    candidates: Iterable[np.ndarray] = np.vstack([starts, images])
+    if isinstance(model, QuadratureModel) or is_large(model):
+        candidates = scout(_densities(model, target, evaluate), known, starts, images, SCOUTING_WORK / model.work)
+    for start in candidates:
+        with suppress(NotFinite, np.linalg.LinAlgError):
+            found.append(_search(model, target, start, evaluate))
+    found = _distinct(found)
+    if len(found) == 1 and found[0] is known:
+        return modes
+    others = [model.layout.read(row) for row in _centres(model, target, found, evaluate)]
+    return _settled(_polished(model, others, evaluate), most_nodes, evaluate)
+
+
+def joint_mode(model: Model, centre: np.ndarray) -> tuple[Joint, Mode]:
+    """Starts at the collapsed mode. From zero effects the search would fall into the funnel at Σ = 0."""
+    target = Joint(centred_at(model, model.layout.read(centre)))
+    start = np.zeros(effect_count(model) + target.coordinates.size)
+    if has_independent_units(model):
+        effects = start[: effect_count(model)].reshape(model.groups[0].units, -1)
+        for number in range(model.chunk_count):
+            found = effect_moments(model, centre[None], number)
+            effects[found.unit] = found.mean
+    return target, find_mode(objective(model, target), start)
+
+
+def field_is_near_normal(model: FieldModel) -> bool:
+    """Whether the weights of a whole field vary little enough, at the best of the starts, to be worth tuning for."""
+    target = Collapsed(centred_at(model, model.starts()[0], model.integrated))
+    normals = Stream(0).generator().standard_normal((PROBES, model.completion_size))
+    found = [
+        evaluate_all(model, target, np.tile(start, (PROBES, 1)), normals)[0]
+        for start in _located(target, model.starts())
+    ]
+    return bool(max(found, key=np.mean).std() < FIELD_SPREAD)
+
+
+def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
+    points = []
+    for values in starts:
+        with suppress(np.linalg.LinAlgError):
+            points.append(target.coordinates.locate(values))
+    return np.reshape(points, (len(points), target.coordinates.size))
+
+
+def _densities(model: Model, target: Collapsed, evaluate: Evaluate) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda points: evaluate(model, target, points)[0]
+
+
+def _centres(model: Model, target: Collapsed, found: list[Mode], evaluate: Evaluate) -> np.ndarray:
+    return evaluate(model, target, np.array([mode.point for mode in found]))[1][:, : len(model.layout.columns)]
+
+
+def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate) -> Mode:
+    if is_differenced(model):
+        return find_mode(DifferencedObjective(_densities(model, target, evaluate), start), start, max_iterations=80)
+    return find_mode(objective(model, target), start)
+
+
+def _polished(model: Model, starts: list[Values], evaluate: Evaluate) -> Modes:
+    """The modes above these starts, in charts that are centred on the first."""
+    model = model.anchored(starts[0])
+    target = Collapsed(centred_at(model, starts[0], model.integrated))
+    found = [_search(model, target, target.coordinates.locate(values), evaluate) for values in starts]
+    return Modes(model, target, found, _centres(model, target, found, evaluate))
+
+
+def _settled(modes: Modes, most_nodes: int, evaluate: Evaluate) -> Modes:
+    """Centres the charts on the mode, where they make the posterior most nearly normal, and raises the level of
+    the quadrature until a finer one changes the shape of the posterior no more."""
+    model = modes.model
+    while True:
+        modes = _polished(model, [model.layout.read(row) for row in modes.centres], evaluate)
+        if not isinstance(model := modes.model, QuadratureModel):
+            return modes
+        level, settled = level_needed(model, modes.target, modes.scatter(PROBES, 1.0, Stream(0)), most_nodes, evaluate)
+        if level == model.level or (not settled and most_nodes < rules.MOST_NODES):
+            return replace(modes, quadrature_settled=settled)
+        model = model.refined(level)
+
+
+def _shares(found: list[Mode]) -> np.ndarray:
+    """Each mode's share of the posterior, by Laplace's approximation."""
+    return softmax([mode.log_density - mode.factor.log_det / 2 for mode in found])
+
+
+def _distinct(found: list[Mode]) -> list[Mode]:
+    highest = max(found, key=lambda mode: mode.log_density)
+    best_converged = max((mode.log_density for mode in found if mode.converged), default=-np.inf)
+    if highest.log_density > best_converged + 1:
+        return [highest]  # higher than any mode, yet not one: the verdict must hear of it
+    kept: list[Mode] = []
+    for mode in found:
+        if mode.converged and not any(_same(mode, other) for other in kept):
+            kept.append(mode)
+    shares = _shares(kept)
+    return [
+        kept[position]
+        for position in np.argsort(-shares.round(6), kind="stable")
+        if shares[position] > NEGLIGIBLE_SHARE
+    ]
+
+
+def _same(mode: Mode, other: Mode) -> bool:
+    normals = Stream(0).generator().standard_normal((100, len(other.point)))
+    return bool(np.all(np.abs(mode.point - other.point) < 0.2 * other.factor.correlate(normals).std(axis=0)))

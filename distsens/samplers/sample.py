@@ -1,0 +1,95 @@
+"""Runs a job's samplers side by side, checks them against each other, and turns to a fallback if need be."""
+
+from dataclasses import dataclass, replace
+
+from distsens.core.protocols import QuadratureModel
+from distsens.diagnostics import agreement
+from distsens.diagnostics.gradient_ratio import check_gradient_ratio
+from distsens.diagnostics.modes import check_converged, check_other_modes, check_prior_conflict, check_unit_modes
+from distsens.diagnostics.tails import check_derived, check_moments
+from distsens.diagnostics.verdict import Check, grade, is_worse, overall
+from distsens.engine.scheduler import Scheduler
+from distsens.job.schema import Job
+from distsens.models.problem import Problem
+from distsens.numerics.compiled import aligned
+from distsens.samplers.base import Context, Declined, Outcome, is_automatic
+from distsens.samplers.choose import Choice
+from distsens.samplers.gradients import ratio_plan
+from distsens.samplers.spread import SpreadDensities
+from distsens.sensitivity.outputs import Outputs
+
+
+@dataclass(frozen=True)
+class Sampled:
+    main: Outcome
+    beside: Outcome | None  # a chain that checked it, or gave its derivatives
+    checks: list[Check]
+    notes: list[str]
+
+    @property
+    def chains(self) -> Outcome | None:
+        return self.main if self.main.mixing else self.beside
+
+
+def begin(job: Job, problem: Problem, outputs: Outputs, choice: Choice, scheduler: Scheduler) -> tuple[Context, Choice]:
+    """Finds the modes. What is found may change the sampler."""
+    densities = SpreadDensities(scheduler)
+    while True:
+        try:
+            modes = choice.sampler.find_modes(job, problem.model, densities)
+            break
+        except Declined as reason:
+            choice = choice.instead(str(reason))
+    model = modes.model if modes else problem.model
+    return Context(job, problem, aligned(model) if modes else model, outputs, modes, densities.shared(model)), choice
+
+
+def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
+    sampler, notes, beside = choice.sampler, list(choice.notes), None
+    if sampler.wants_checking(context):
+        main, beside = scheduler.run(sampler.plan(context, main=True), choice.fallbacks[0].plan(context, main=False))
+    else:
+        (main,) = scheduler.run(sampler.plan(context, main=True))
+
+    # A chain has had its chance by growing longer. Independent draws that fail have a chain to fall back on.
+    if is_automatic(context.job) and not sampler.is_chain and choice.fallbacks and overall(main.checks) != "ok":
+        instead = beside or scheduler.run(choice.fallbacks[0].plan(context, main=True))[0]
+        if is_worse(overall(main.checks), overall(instead.checks)):
+            fault = next(check.finding for check in main.checks if check.verdict != "ok")
+            notes += choice.instead(f"the {sampler.name} sampler did not pass its checks. {fault}").notes
+            main, beside = instead, None
+        else:
+            notes.append(f"Chains were tried in place of the {sampler.name} sampler, and did no better.")
+
+    ratios = scheduler.run(*(ratio_plan(context, outcome) for outcome in (main, beside) if outcome))
+    main, beside = replace(main, ratio=ratios[0]), beside and replace(beside, ratio=ratios[1])
+    if context.modes and len(context.modes.found) > 1 and context.modes.shares[1] > 0.001:
+        notes.append(
+            "The posterior has more than one mode, so a mean may lie between them. A prior at odds with the data, "
+            "or a symmetry in the model, can cause that."
+        )
+    return Sampled(main, beside, _checks(context, main, beside), notes)
+
+
+def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Check]:
+    model, modes, draws, names = context.model, context.modes, main.draws, context.model.layout.columns
+    if modes:
+        checks = [check_converged(main.mode or modes.found[0])]
+        checks += check_other_modes(modes.shares, modes.centres, draws, names)
+    else:
+        checks = check_prior_conflict(model, draws)
+    if isinstance(model, QuadratureModel):
+        checks.append(check_unit_modes(model.multimodal_units(model.layout.read(draws.values[-1]))))
+    checks += check_moments(draws.values, names)
+    checks += check_derived(context.outputs.at(draws.values)[:, len(names) :], context.outputs.derived)
+    checks += _with_gradient_checks(main, names)
+    if beside:  # poor chains spoil their derivatives, but not the main draws
+        of_chains = _with_gradient_checks(beside, names)
+        checks += [replace(check, verdict=grade(ok=check.verdict == "ok")) for check in of_chains]
+        if overall(beside.checks) == "ok":
+            checks.append(agreement.check_samplers(draws, beside.draws, names))
+    return checks
+
+
+def _with_gradient_checks(outcome: Outcome, names: list[str]) -> list[Check]:
+    return outcome.checks + (check_gradient_ratio(outcome.ratio, names) if outcome.ratio and outcome.mixing else [])

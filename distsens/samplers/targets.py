@@ -1,0 +1,160 @@
+"""The two densities that the threshold sampler can aim at, on unconstrained coordinates."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias, TypeGuard
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from distsens.core.charts import Coordinates
+from distsens.core.protocols import (
+    FieldModel,
+    Model,
+    UnitModel,
+    collapsed_size,
+    effect_count,
+    has_independent_units,
+)
+from distsens.latent import field
+from distsens.mode.arrow import ArrowPattern
+from distsens.mode.hessian import Objective, Pattern
+from distsens.mode.sparse import SparsePattern
+from distsens.numerics.compiled import Array, kernel, pytree, row_kernel
+from distsens.parameters import Values
+
+
+@pytree
+class Collapsed:
+    """The units integrated out: a few dimensions, however many units there are."""
+
+    coordinates: Coordinates
+
+    def evaluate(self, model: Model, point: Array, normals: Array) -> tuple[Array, Values]:
+        values, log_jacobian = self.coordinates.constrain(point)
+        log_density, values = model.collapsed(values, normals)
+        return log_density + log_jacobian, values
+
+
+@pytree
+class Joint:
+    """Every unit's effects and then the population parameters, as in Braun and Damien."""
+
+    coordinates: Coordinates
+
+    def evaluate(self, model: Model, point: Array, normals: Array) -> tuple[Array, Values]:
+        values, log_jacobian = self.coordinates.constrain(point[effect_count(model) :])
+        return model.joint(values, point[: effect_count(model)]) + log_jacobian, values
+
+
+Target: TypeAlias = Collapsed | Joint
+# As `evaluate_all`, which the driver may spread over its workers.
+Evaluate: TypeAlias = Callable[[Model, Target, np.ndarray], list[np.ndarray]]
+LARGE, WORK_A_PART = 2e5, 2e6
+MOST_DIFFERENCED = 25  # dimensions; with more, JAX's Hessian products are the cheaper
+
+
+def is_large(model: Model) -> TypeGuard[UnitModel]:
+    """Whether its sums over units are worth spreading over workers."""
+    if not (has_independent_units(model) and model.work >= LARGE):
+        return False
+    return not model.differentiable or collapsed_size(model) <= MOST_DIFFERENCED
+
+
+def part_count(model: Model) -> int:
+    return math.ceil(model.work / WORK_A_PART)
+
+
+def is_differenced(model: Model) -> bool:
+    """Whether its derivatives are found by differences, which need only densities."""
+    return not model.differentiable or is_large(model)
+
+
+def objective(model: Model, target: Target) -> Objective:
+    pattern: Pattern = ArrowPattern(0, 0, target.coordinates.size)
+    if model.sparsity() is not None:
+        pattern = SparsePattern(model.sparsity())
+    elif isinstance(target, Joint) and model.groups:
+        (group,) = model.groups
+        pattern = ArrowPattern(group.units, len(group.terms), target.coordinates.size)
+    return Objective(Partial(_log_density, model, target), pattern)
+
+
+def evaluate_batch(
+    model: Model, target: Target, points: np.ndarray, normals: np.ndarray, sums: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Log densities, and the population parameters as the tables report them. A field's effects follow those.
+
+    `sums` are those over units, if they have been found elsewhere.
+    """
+    if isinstance(model, FieldModel):
+        return field.evaluate(model, target.coordinates, points, normals)
+    if isinstance(target, Collapsed) and is_large(model):
+        sums = unit_sums(model, target, points, 0, 1) if sums is None else sums
+        return jax.device_get(_from_sums(model, target, points, sums, normals))
+    return jax.device_get(_evaluate_batch(model, target, points, normals))
+
+
+def unit_sums(model: UnitModel, target: Target, points: np.ndarray, part: int, parts: int) -> np.ndarray:
+    return np.asarray(_unit_sums(model, target, points, (part, parts)))
+
+
+def batches_of(model: Model, count: int) -> np.ndarray:
+    """The positions of so many points, in batches. The last batch repeats some to fill up."""
+    return np.resize(np.arange(count), (-(-count // model.batch_size), model.batch_size))
+
+
+def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
+    return evaluate_all(model, target, points)[0]
+
+
+def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0) -> np.ndarray:
+    """As the tables report them. Without normals, integrated blocks are at their conditional means."""
+    return evaluate_all(model, target, points, normals)[1][:, : len(model.layout.columns)]
+
+
+def evaluate_all(
+    model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0, sums: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """`sums` are by batch."""
+    batches, model = batches_of(model, len(points)), jax.device_put(model)
+    normals = np.broadcast_to(normals, (len(points), model.completion_size))
+    found = [
+        evaluate_batch(model, target, points[rows], normals[rows], None if sums is None else sums[number])
+        for number, rows in enumerate(batches)
+    ]
+    return [np.concatenate(parts)[: len(points)] for parts in zip(*found, strict=True)]
+
+
+def _log_density(model: Model, target: Target, point: Array) -> Array:
+    return target.evaluate(model, point, jnp.zeros(model.completion_size))[0]
+
+
+def _each(model: Model, function: Callable[..., Any], *arrays: Array) -> Any:
+    if not model.differentiable:  # one at a time: each point needs its own number of Newton steps
+        return jax.lax.map(lambda row: function(*row), arrays)
+    return jax.vmap(function)(*arrays)
+
+
+@row_kernel
+def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array) -> tuple[Array, Array]:
+    log_densities, values = _each(model, partial(target.evaluate, model), points, normals)
+    return log_densities, model.layout.report(values)
+
+
+@row_kernel
+def _unit_sums(model: UnitModel, target: Target, points: Array, part: tuple[Array, Array]) -> Array:
+    return _each(model, lambda point: model.unit_sums(target.coordinates.constrain(point)[0], part), points)
+
+
+@kernel
+def _from_sums(model: UnitModel, target: Target, points: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
+    def one(point: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
+        values, log_jacobian = target.coordinates.constrain(point)
+        log_density, values = model.from_sums(values, sums, normals)
+        return log_density + log_jacobian, model.layout.report(values)
+
+    return jax.vmap(one)(points, sums, normals)

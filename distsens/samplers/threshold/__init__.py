@@ -1,0 +1,1 @@
+"""Independent draws by threshold-conditioned rejection."""

@@ -1,0 +1,159 @@
+"""The threshold sampler as a plan: tune, freeze, grow a fresh pilot until it can be trusted, then draw."""
+
+import math
+from dataclasses import asdict
+from itertools import count
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.draws import Draws, Effects
+from distsens.core.protocols import Model, QuadratureModel, effect_count, has_independent_units
+from distsens.diagnostics import evidence, pilot
+from distsens.diagnostics.quadrature import check_quadrature, evidence_correction
+from distsens.diagnostics.verdict import LARGEST_K, LEAST_ESS, overall
+from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
+from distsens.numerics import rules
+from distsens.numerics.streams import Stream
+from distsens.samplers.base import Context, Evidence, Outcome
+from distsens.samplers.ladder import ladder_ratios
+from distsens.samplers.targets import Target
+from distsens.samplers.threshold.kernel import Accepted, Weighted, accept, draw_thresholds
+from distsens.samplers.threshold.proposals import Proposal, SparseNormal
+from distsens.samplers.threshold.tuning import run_pilot
+
+NAME = "threshold"
+# With this much more than the verdict needs, the pilot adds at most 12% to a standard error.
+ESS_MARGIN = 4
+LARGEST_SHARE = 0.003
+PATIENCE = 50  # tries for a threshold, in units of the proposals that make one effective draw
+SHORT_PATIENCE = 10  # after a pilot that failed its checks, when more tries would buy nothing
+CHECKED_DRAWS = 96
+
+ADVICE = {
+    "joint": 'The joint proposal cannot follow this many units: use proposal = "collapsed".',
+    "collapsed": 'No proposal was found that fits this posterior: leave method at "auto" to try a chain.',
+}
+
+
+def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
+    proposal = yield from tuning
+    kind = "joint" if isinstance(proposal.distribution, SparseNormal) else "collapsed"
+    shared, wanted = Shared(proposal), context.job.sampler.draws
+    needed, budget = max(LEAST_ESS, wanted), _budget(context)
+    parts: list[Weighted] = []
+    size = min(budget, round(1.5 * ESS_MARGIN * needed))
+    for attempt in count():
+        more = size - sum(len(part.log_weight) for part in parts)
+        parts.append((yield from run_pilot(context, shared, more, "Pilot", context.stream("pilot", attempt))))
+        seen = Weighted(*map(np.concatenate, zip(*parts, strict=True)))
+        quality = pilot.pilot_quality(seen.log_weight)
+        hopeless = quality.ess / quality.size * budget < needed
+        can_grow = quality.size < budget and not hopeless
+        shortfall = max(ESS_MARGIN * needed / quality.ess, quality.largest_share / LARGEST_SHARE)
+        size = min(budget, round(quality.size * np.clip(1.2 * shortfall, 1.5, 4)))
+        if can_grow and (shortfall > 1 or quality.pareto_k >= LARGEST_K):
+            continue
+        checks = pilot.check_pilot(quality, wanted, ADVICE[kind])
+        tries = math.ceil(PATIENCE * quality.size / quality.ess)
+        patience = (tries, PATIENCE * tries) if overall(checks) == "ok" else (SHORT_PATIENCE, SHORT_PATIENCE)
+        accepted = yield from _draw(context, shared, seen, patience, attempt)
+        beyond, mass = pilot.mass_beyond(seen.log_weight, accepted.log_weight, accepted.proposals.sum())
+        if mass < pilot.NEGLIGIBLE_MASS or not can_grow:
+            break
+
+    log_weights = pilot.usable(seen.log_weight)
+    from_pilot = int(np.isnan(accepted.log_weight).sum())
+    diagnostics = {
+        "proposal": kind,
+        "pilot": asdict(quality),
+        "proposals": accepted.proposals.sum(),
+        "acceptance": (wanted - from_pilot) / accepted.proposals.sum(),
+        "draws_from_pilot": from_pilot,
+        "proposals_beyond_pilot": beyond,
+        "mass_beyond_pilot": mass,
+        "histograms": _histograms(log_weights, accepted.proposals),
+    }
+    if isinstance(proposal.distribution, SparseNormal):
+        diagnostics["scale"] = proposal.distribution.scale
+    checks.append(pilot.check_mass_beyond(beyond, mass))
+    log_evidence, se = evidence.log_evidence(log_weights)
+    if kind == "collapsed" and isinstance(model := context.model, QuadratureModel):
+        log_ratios, further = yield from _refine(context, model, proposal.target, accepted.parameters)
+        rule = rules.describe(model.dimensions, int(model.level))
+        diagnostics["quadrature"] = {"rule": rule, "dimensions": model.dimensions, "sd": log_ratios.std(ddof=1)}
+        checks.append(check_quadrature(log_ratios, rule))
+        correction, error = evidence_correction(log_ratios, further)
+        log_evidence, se = log_evidence + correction, float(np.hypot(se, error))
+    parameters, effects = np.hsplit(accepted.parameters, [len(context.model.layout.columns)])
+    ess = pilot.effective_draws(wanted, log_weights, seen.parameters[:, : parameters.shape[1]])
+    moments = np.tile([effects.mean(axis=0), effects.std(axis=0, ddof=1)], (2, 1))
+    as_published = evidence.log_evidence_as_published(log_weights, accepted.proposals)
+    return Outcome(
+        NAME,
+        Draws(parameters[None], ess, quality.ess),
+        checks,
+        diagnostics,
+        effects=Effects(moments, np.arange(wanted), effects) if effects.size else None,
+        evidence=Evidence(log_evidence, se, as_published),
+    )
+
+
+def _histograms(log_weights: np.ndarray, proposals: np.ndarray) -> dict[str, Any]:
+    """Counts and edges, for the report. The lowest weights are left out, as they can be of any size."""
+    gaps = log_weights[np.isfinite(log_weights)] - log_weights.max()
+    edges = np.unique(np.geomspace(1, proposals.max() + 1, 25).round())
+    return {
+        "log_weights": np.histogram(gaps, 40, (min(np.quantile(gaps, 0.02), -1e-3), 0)),
+        "proposals": np.histogram(proposals, edges),
+    }
+
+
+def _refine(
+    context: Context, model: QuadratureModel, target: Target, draws: np.ndarray
+) -> Plan[tuple[np.ndarray, np.ndarray]]:
+    """At some draws, the log ratio of the next finer rule to the one in use; at a few, of each rule after that."""
+    points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws[:CHECKED_DRAWS]])
+    size = model.batch_size
+    arguments = [(points[at : at + size], at == 0) for at in range(0, len(points), size)]
+    work = [Task("threshold", _log_ratios, (context.shared_model, target, *piece)) for piece in arguments]
+    found = [gather([batch])["log_ratio"] for batch in (yield Stage("Checking the quadrature", work))]
+    return np.concatenate([ratios[:, 0] for ratios in found]), found[0][:, 1:]
+
+
+def _budget(context: Context) -> int:
+    """The largest pilot. It is counted in proposals, never in seconds, so that it is the same everywhere."""
+    needed, model = max(LEAST_ESS, context.job.sampler.draws), context.model
+    in_memory = 2e7 / (len(model.layout.columns) + (not has_independent_units(model)) * effect_count(model))
+    return int(np.clip(min(2e10 / model.work, in_memory), 20 * needed, 1000 * needed))
+
+
+def _draw(context: Context, shared: Any, seen: Weighted, patience: tuple[int, int], attempt: int) -> Plan[Accepted]:
+    """The second patience is for a threshold whose pilot point has set an earlier one, and should not come twice."""
+    stream = context.stream("draws", attempt)
+    thresholds, setters = draw_thresholds(pilot.usable(seen.log_weight), context.job.sampler.draws, stream)
+    tries = np.full(len(setters), patience[1])
+    tries[np.unique(setters, return_index=True)[1]] = patience[0]
+    size = max(25, context.model.batch_size)
+    arguments = [
+        (stream.child(at), thresholds[at : at + size], tries[at : at + size]) for at in range(0, len(tries), size)
+    ]
+    work = [Task("threshold", _accept, (context.shared_model, shared, *piece)) for piece in arguments]
+    accepted = Accepted(**gather((yield Stage("Threshold draws", work))))
+    # To drop a hard threshold would bias the sample. The pilot point that set it passes it, and stands in.
+    exhausted = np.isnan(accepted.log_weight)
+    accepted.parameters[exhausted] = seen.parameters[setters[exhausted]]
+    return accepted
+
+
+def _accept(
+    model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: np.ndarray
+) -> pa.RecordBatch:
+    found = accept(jax.device_put(model), proposal, stream, thresholds, patience)
+    return counted(to_batch(found._asdict()), proposals=found.proposals.sum(), draws=len(thresholds))
+
+
+def _log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, climb: bool) -> pa.RecordBatch:
+    return to_batch({"log_ratio": ladder_ratios(model, target, points, climb=climb)})

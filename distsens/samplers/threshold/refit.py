@@ -1,0 +1,102 @@
+"""Builds the collapsed proposal from the modes, and refits it to weighted pilots."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from distsens.samplers.modes import Modes
+from distsens.samplers.threshold.proposals import Mixture, StudentT
+
+GUARD_SHARE, GUARD_DF, GUARD_WIDTH = 0.08, 3.0, 1.5
+LEAST_SHARE = 0.02
+MOST_COMPONENTS = 6
+EM_STEPS = 15
+
+
+def at_modes(modes: Modes) -> Mixture:
+    size = modes.target.coordinates.size
+    # With as many degrees of freedom as dimensions, heavy tails cost an eighth of the ESS at most.
+    df = max(6.0, float(size))
+    components = [StudentT(mode.point, _root(mode.factor.correlate(np.eye(size))), df) for mode in modes.found]
+    return Mixture(_floored(modes.shares), components)
+
+
+def guarded(mixture: Mixture) -> Mixture:
+    """Adds a wide, heavy-tailed copy of each component, which bounds the weights where the fit is poor."""
+    wide = [StudentT(part.mean, GUARD_WIDTH * part.root, GUARD_DF) for part in mixture.components]
+    shares = np.concatenate([(1 - GUARD_SHARE) * mixture.shares, GUARD_SHARE * mixture.shares])
+    return Mixture(shares, [*mixture.components, *wide])
+
+
+def pooled_log_weights(used: Sequence[Mixture], points: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
+    """Weights for equal pilots from several proposals, taken as one pilot from their mixture."""
+    return log_densities - logsumexp([mixture.log_density(points) for mixture in used], axis=0)
+
+
+def refit(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray, *, grow: bool) -> Mixture:
+    """Weighted EM. With `grow`, one component more if the pilot has the effective size to fit it."""
+    size = points.shape[1]
+    weights = _tempered(log_weights, least_ess=min(10.0 * size, len(points) / 10))
+    weights /= weights @ weights  # they now sum to the effective sample size
+    count = len(mixture.components)
+    if grow and count < MOST_COMPONENTS and weights.sum() > (count + 1) * size * (size + 3):
+        mixture = _split(mixture, points, weights)
+    anchors = mixture.components
+    for _ in range(EM_STEPS if len(anchors) > 1 else EM_STEPS // 3):
+        belonging = weights * softmax(mixture.component_log_densities(points), axis=0)
+        parts = zip(mixture.components, anchors, belonging, strict=True)
+        components = [_update(part, anchor, points, share) for part, anchor, share in parts]
+        mixture = Mixture(_floored(belonging.sum(axis=1)), components)
+    return mixture
+
+
+def _update(part: StudentT, anchor: StudentT, points: np.ndarray, weights: np.ndarray) -> StudentT:
+    """The anchor counts as a few points, so that a component with little weight keeps its shape."""
+    size = points.shape[1]
+    anchor_weight = size + 2.0
+    pull = weights * (part.df + size) / (part.df + part.distances(points))
+    whitened = anchor.whiten(points)  # where the scatter is near the identity, and so safe to form
+    mean = pull @ whitened / (pull.sum() + anchor_weight)
+    rows, total = np.sqrt(pull)[:, None] * (whitened - mean), weights.sum() + anchor_weight
+    scatter = (rows.T @ rows + anchor_weight * np.eye(size)) / total
+    # In many dimensions new correlations are mostly noise. Only the share that exceeds it is kept.
+    sds = np.sqrt(np.diag(scatter))
+    correlations = scatter / np.outer(sds, sds) - np.eye(size)
+    kept = max(0.0, 1 - size * (size - 1) / total / max(np.sum(correlations**2), 1e-300))
+    root = sds[:, None] * np.linalg.cholesky(np.eye(size) + kept * correlations)
+    return StudentT(anchor.mean + anchor.root @ mean, anchor.root @ root, part.df)
+
+
+def _root(rows: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of rows′ rows, found without squaring them."""
+    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
+    return triangle.T * np.sign(np.diag(triangle))
+
+
+def _split(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:
+    """Splits the largest component along the direction in which its points are most skewed."""
+    largest = int(np.argmax(mixture.shares))
+    part = mixture.components[largest]
+    belonging = weights * softmax(mixture.component_log_densities(points), axis=0)[largest]
+    skew = (belonging * part.distances(points)) @ (points - part.mean)
+    step = skew / np.sqrt(part.distances((part.mean + skew)[None])[0]) / 2
+    components = [*mixture.components, StudentT(part.mean + step, part.root, part.df)]
+    components[largest] = StudentT(part.mean - step, part.root, part.df)
+    shares = np.append(mixture.shares, mixture.shares[largest] / 2)
+    shares[largest] /= 2
+    return Mixture(shares, components)
+
+
+def _tempered(log_weights: np.ndarray, least_ess: float) -> np.ndarray:
+    """Flattens weights that rest on a few points, so that the proposal moves there by steps."""
+    for power in 0.8 ** np.arange(60):
+        weights = softmax(power * log_weights)
+        if 1 / (weights @ weights) >= least_ess:
+            break
+    return weights
+
+
+def _floored(shares: np.ndarray) -> np.ndarray:
+    shares = np.maximum(shares / shares.sum(), LEAST_SHARE)
+    return shares / shares.sum()

@@ -1,0 +1,97 @@
+"""Which models the threshold sampler suits, and with which proposal."""
+
+from dataclasses import replace
+
+from distsens.core.protocols import FieldModel, Model, QuadratureModel, collapsed_size, has_sweep
+from distsens.engine.tasks import Plan, Shared
+from distsens.job.schema import Job
+from distsens.mode.trust_region import NotFinite
+from distsens.numerics import rules
+from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
+from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
+from distsens.samplers.targets import Evaluate
+from distsens.samplers.threshold.plan import NAME, threshold_plan
+from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
+
+# Past these, a chain is faster.
+WIDEST_EXACT, WIDEST_QUADRATURE, MOST_AFFORDABLE_NODES = 6, 5, 1400
+MOST_PARAMETERS_WITH_QUADRATURE = 50
+LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
+FAR_FROM_NORMAL = "the units are too far from normal to be integrated out."
+
+
+class Threshold(Sampler):
+    name = NAME
+    subject = "The threshold sampler was"
+    proposals = ("collapsed", "joint")
+    is_chain = False
+    accepts_or_rejects = False  # its draws do, but the derivatives come from the Gibbs chains beside it
+
+    def objection(self, job: Job, model: Model) -> str | None:
+        if len(model.groups) > 1:
+            return 'The threshold sampler takes one unit term. Leave method and proposal at "auto" to get a chain.'
+        if isinstance(model, FieldModel):
+            if job.sampler.proposal == "joint":
+                return 'A disease map has no joint proposal. Leave method and proposal at "auto".'
+            if not model.integrated:
+                return 'For a disease map the threshold sampler needs a normal prior on coef. Use method = "auto".'
+        return super().objection(job, model)
+
+    def reluctance(self, model: Model) -> str | None:
+        if len(model.groups) > 1:
+            return "with several unit terms the units cannot be integrated out one at a time."
+        if isinstance(model, FieldModel):
+            return None if model.integrated else "the proposal for the field needs a normal prior on the coefficients."
+        size = collapsed_size(model)
+        if isinstance(model, QuadratureModel):
+            if model.dimensions > WIDEST_QUADRATURE:
+                return f"quadrature is too slow for units with {model.dimensions} effects."
+            if size > MOST_PARAMETERS_WITH_QUADRATURE:
+                return f"it is faster than quadrature with {size} population parameters."
+        elif has_sweep(model) and model.groups and len(model.groups[0].terms) > WIDEST_EXACT:
+            return f"they are faster with over {WIDEST_EXACT} effects a unit."
+        elif size > MOST_PARAMETERS and model.sparsity() is None:
+            return f"a proposal cannot be fitted well to {size} parameters."
+        return None
+
+    def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
+        if not is_automatic(job):
+            return collapsed_modes(model, evaluate=evaluate)
+        if isinstance(model, FieldModel) and not field_is_near_normal(model):
+            raise Declined("one normal proposal fits so many areas poorly.")
+        try:
+            modes = collapsed_modes(model, MOST_AFFORDABLE_NODES, evaluate)
+        except NotFinite:
+            if has_sweep(model):  # whose chains would need the modes too
+                raise
+            raise Declined(FAR_FROM_NORMAL) from None
+        if not modes.quadrature_settled:
+            raise Declined(FAR_FROM_NORMAL)
+        return modes
+
+    def wants_checking(self, context: Context) -> bool:
+        # A joint proposal can miss a funnel and still look healthy. A user's sweep and density may disagree.
+        users_sweep = has_sweep(context.model) and context.model.user_written
+        return _is_joint(context) or users_sweep or bool(chain_methods(context.job))
+
+    def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
+        assert context.modes
+        if _is_joint(context):
+            target, mode = joint_mode(context.modes.model, context.modes.centre)
+            return replace((yield from threshold_plan(context, tune_joint(context, target, mode))), mode=mode)
+        most_nodes = MOST_AFFORDABLE_NODES if is_automatic(context.job) else rules.MOST_NODES
+        while True:  # the quadrature was chosen on approximate draws, and the real ones may find it too coarse
+            outcome, model = (yield from threshold_plan(context, tune_collapsed(context))), context.model
+            coarse = any(check.name == "quadrature" and check.verdict != "ok" for check in outcome.checks)
+            if not (coarse and isinstance(model, QuadratureModel)):
+                return outcome
+            if not rules.can_rise(model.dimensions, int(model.level), most_nodes):
+                return outcome
+            finer = model.refined(int(model.level) + 1)
+            context = replace(context, model=finer, shared_model=Shared(finer))
+
+
+def _is_joint(context: Context) -> bool:
+    model, proposal = context.model, context.job.sampler.proposal
+    sparse = model.sparsity() is not None and len(model.layout.columns) > LARGEST_DENSE_PROPOSAL
+    return proposal == "joint" or (proposal == "auto" and sparse)

@@ -1,1 +1,0 @@
-"""The driver: plans a job as tasks, gathers them and gives the verdict."""

@@ -1,0 +1,144 @@
+"""Unit terms, such as (1 + x | unit): normal effects that are independent from unit to unit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from distsens.data.columns import Columns
+from distsens.data.design import Design, Grouping, Matrix
+from distsens.data.formulas.collinearity import describe_collinear
+from distsens.errors import InputError
+from distsens.job.schema import ModelSpec
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.least_squares import triangle
+from distsens.parameters import Covariance, Values
+from distsens.priors import stated
+from distsens.priors.normal import LOG_2PI
+from distsens.scales.defaults import default_cov
+from distsens.scales.measure import is_well_observed, partly_collapsed
+from distsens.scales.working import RoughFit
+from distsens.terms.base import Found, Group
+
+LINK_VARIANCE = 0.25  # on the scale of a link a unit sd of 0.5 is ordinary, whatever the data
+
+
+@pytree
+class UnitTerm:
+    """The covariance of its effects is block diagonal: (1 + x || unit) has a block for each column."""
+
+    group: Group = static()
+    blocks: tuple[Covariance, ...] = static()
+    sources: tuple[int, ...] = static()  # which of the design's groupings each block is
+    linked: tuple[str, ...] = static()
+
+    @property
+    def width(self) -> int:
+        """The normal effects of a unit."""
+        return len(self.group.terms) - len(self.linked)
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where each block is among them."""
+        ends = np.cumsum([len(block.terms) for block in self.blocks]).tolist()
+        return {block.name: slice(end - len(block.terms), end) for block, end in zip(self.blocks, ends, strict=True)}
+
+    def covariance(self, values: Values) -> Array:
+        matrices = [values[block.name] for block in self.blocks]
+        in_numpy = all(isinstance(matrix, np.ndarray) for matrix in matrices)
+        return matrices[0] if len(matrices) == 1 else (scipy.linalg.block_diag if in_numpy else block_diag)(*matrices)
+
+    def values_of(self, covariance: np.ndarray) -> Values:
+        return {name: covariance[span, span] for name, span in self.spans.items()}
+
+    def grouping(self, design: Design) -> Grouping:
+        return _joined([design.groupings[at] for at in self.sources])
+
+    def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
+        normal = log_normal_effects(self.covariance(values), effects.T[: self.width])
+        return jnp.sum(normal + self.log_linked(priors, effects.T[self.width :]))
+
+    def log_linked(self, priors: dict[str, Any], logs: Array) -> Array:
+        """The log prior of each unit's values of the family's parameters, given their logs as (parameters, units)."""
+        return sum(priors[name].log_pdf(jnp.exp(row)) + row for name, row in zip(self.linked, logs, strict=True))
+
+    def from_standard(self, values: Values, standard: Array) -> tuple[Array, Array]:
+        root = jnp.linalg.cholesky(self.covariance(values))
+        effects = jnp.hstack([standard[:, : self.width] @ root.T, standard[:, self.width :]])
+        return effects, len(standard) * jnp.log(jnp.diag(root)).sum()
+
+    def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
+        roots = [np.linalg.cholesky(values[block.name]) for block in self.blocks]
+        parts = [np.einsum("dij,ujd->uid", root, rng.standard_normal((count, *root.shape[1::-1]))) for root in roots]
+        parts += [np.log(np.maximum(priors[name].draw((count, 1, len(roots[0])), rng), 1e-300)) for name in self.linked]
+        return np.concatenate(parts, axis=1)
+
+
+def log_normal_effects(cov: Array, effects: Array) -> Array:
+    """log N(effects; 0, cov) for each unit, given effects as (terms, units)."""
+    root = jnp.linalg.cholesky(cov)
+    standard = solve_triangular(root, jnp.eye(len(cov)), lower=True) @ effects
+    return -jnp.sum(standard**2, axis=0) / 2 - jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
+
+
+def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
+    runs, linked = _runs(fit.design.groupings), tuple[str, ...]()
+    if spec.dispersion == "unit":
+        if len(runs) != 1:
+            raise InputError('dispersion = "unit" needs exactly one unit term. Change the formula, or remove that key.')
+        linked = (spec.response_family.parameters[0].block.name,)
+    return [_found(fit, sources, linked, given) for sources in runs]
+
+
+def _found(fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated) -> Found:
+    groupings, names = fit.design.groupings, _covariance_names(fit.design.groupings)
+    blocks, priors, guess, absorbed = [], {}, {}, {}
+    for at in sources:
+        name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
+        blocks.append(Covariance(name, design.varying.terms))
+        default = default_cov(design, scales, LINK_VARIANCE if fit.on_link else np.inf)
+        priors[name] = stated.prior_for(blocks[-1], given, default, name if name in given else "cov")
+        between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
+        guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
+    grouping = _joined([groupings[at] for at in sources])
+    effects = (*grouping.varying.terms, *(f"log({name})" for name in linked))
+    term = UnitTerm(Group(grouping.name, len(grouping.units.levels), effects), tuple(blocks), sources, linked)
+    guesses, first = [guess], fit.by_grouping[sources[0]]
+    if all(prior.proper for prior in priors.values()):
+        typical = term.covariance({name: np.asarray(prior.typical) for name, prior in priors.items()})
+        guesses += map(term.values_of, [typical / 4, *partly_collapsed(term.covariance(guess), typical)])
+    well_observed = is_well_observed(first.design, first.scales, guess[names[sources[0]]])
+    explaining = [{name: 30 * matrix for name, matrix in guess.items()}]
+    return Found(term, grouping, priors, guesses, well_observed, ("cov",), explaining, absorbed)
+
+
+def _runs(groupings: Sequence[Grouping]) -> list[tuple[int, ...]]:
+    """Neighbours in the formula that have the same units are one term, unless their columns are collinear."""
+    runs: list[tuple[int, ...]] = []
+    for at, grouping in enumerate(groupings):
+        if at and grouping.name == groupings[at - 1].name:
+            varying = _joined([groupings[member] for member in (*runs[-1], at)]).varying
+            if not describe_collinear(triangle(varying.values), varying.terms):
+                runs[-1] += (at,)
+                continue
+        runs.append((at,))
+    return runs
+
+
+def _joined(groupings: Sequence[Grouping]) -> Grouping:
+    if len(groupings) == 1:
+        return groupings[0]
+    terms = tuple(term for grouping in groupings for term in grouping.varying.terms)
+    varying = Matrix(np.hstack([grouping.varying.values for grouping in groupings]), terms)
+    return Grouping(groupings[0].name, varying, groupings[0].units)
+
+
+def _covariance_names(groupings: Sequence[Grouping]) -> tuple[str, ...]:
+    """`cov` for one group. For more, `cov_school`, and `cov_school_2` if a grouping comes again."""
+    names = [grouping.name for grouping in groupings]
+    repeats = [names[: position + 1].count(name) for position, name in enumerate(names)]
+    named = (f"cov_{name}" + (f"_{repeat}" if repeat > 1 else "") for name, repeat in zip(names, repeats, strict=True))
+    return ("cov",) if len(names) == 1 else tuple(named)
