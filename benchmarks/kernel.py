@@ -31,12 +31,12 @@ def by_numba(x, y, points, logit):
     """The likelihood's part of the same loop."""
     total = np.zeros(UNITS)
     for point in points:
-        own = np.zeros(UNITS)
+        sums = np.zeros(UNITS)
         for row in range(ROWS):
             for unit in range(UNITS):
                 eta = point[0, unit] + point[1, unit] * x[row, unit]
-                own[unit] += y[row, unit] * eta - (np.log1p(np.exp(eta)) if logit else np.exp(eta))
-        total += np.exp(own)
+                sums[unit] += y[row, unit] * eta - (np.log1p(np.exp(eta)) if logit else np.exp(eta))
+        total += np.exp(sums)
     return total
 
 
@@ -52,10 +52,10 @@ def main():
         model = build_problem(read_job({"model": {"formula": "y ~ x + (x | unit)", "family": family}}), data).model
         # The difference between two rules leaves out the Newton steps.
         models, values = jax.device_put([model.refined(level) for level in (0, LEVEL)]), model.starts()[0]
-        coarse, fine = (seconds(lambda own=own, at=values: sums(own, at)) for own in models)
+        coarse, fine = (seconds(lambda model=model, at=values: sums(model, at)) for model in models)
         nodes = int(models[1].rules[2].count - models[0].rules[2].count)
         ours, points = (fine - coarse) / nodes / x.size, rng.normal(0, 0.3, (nodes, 2, UNITS))
-        theirs = seconds(lambda at=points, own=family: by_numba(x, y, at, own == "bernoulli")) / nodes / x.size
+        theirs = seconds(lambda at=points, name=family: by_numba(x, y, at, name == "bernoulli")) / nodes / x.size
         print(
             f"{family}: {ours * 1e9:.2f} ns a row, {ours / bare:.1f} × the bare rate; Numba {theirs / ours:.1f} × ours"
         )

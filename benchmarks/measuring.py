@@ -35,7 +35,9 @@ def measure(command: list[object], scratch: Path) -> Cost:
         with suppress(psutil.TimeoutExpired):
             process.wait(min(2.0, 0.05 + (time.perf_counter() - started) / 10))
         with suppress(psutil.Error):
-            peak = max(peak, sum(own.memory_full_info().pss for own in [process, *process.children(recursive=True)]))
+            peak = max(
+                peak, sum(member.memory_full_info().pss for member in [process, *process.children(recursive=True)])
+            )
     if process.returncode:
         sys.exit(f"{command} exited with {process.returncode}")
     return Cost(time.perf_counter() - started, peak / 1e9)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 
-def own_coefficients(library, mean, units, df, scale, centred):
+def unit_coefficients(library, mean, units, df, scale, centred):
     """Normal about `mean` under an inverse Wishart, by Bartlett's decomposition. Gives the covariance's entries too."""
     math, width = library.math, units[1]
     rows, columns = np.tril_indices(width, -1)
@@ -19,17 +19,17 @@ def own_coefficients(library, mean, units, df, scale, centred):
     root = ((places * below).sum(-1) + np.eye(width) * diagonal) / np.sqrt(scale)  # of the precision
     inverse = math.linalg.inv(root)
     if centred:
-        own = library.variable("own", "flat", shape=units)
-        library.factor("population", units[0] * math.log(diagonal).sum() - (((own - mean) @ root) ** 2).sum() / 2)
+        totals = library.variable("own", "flat", shape=units)
+        library.factor("population", units[0] * math.log(diagonal).sum() - (((totals - mean) @ root) ** 2).sum() / 2)
     else:
-        own = mean + library.variable("standard", "normal", 0.0, 1.0, shape=units) @ inverse
-    return own, (inverse.T @ inverse)[np.triu_indices(width)]
+        totals = mean + library.variable("standard", "normal", 0.0, 1.0, shape=units) @ inverse
+    return totals, (inverse.T @ inverse)[np.triu_indices(width)]
 
 
 def slopes(library, coef, unit, columns, scale, centred):
     """The linear predictor of an intercept and two slopes that vary by unit."""
-    own, cov = own_coefficients(library, coef, (unit.max() + 1, 3), 6, scale, centred)
-    return (own[unit] * np.column_stack([np.ones(len(unit)), *columns])).sum(1), cov
+    totals, cov = unit_coefficients(library, coef, (unit.max() + 1, 3), 6, scale, centred)
+    return (totals[unit] * np.column_stack([np.ones(len(unit)), *columns])).sum(1), cov
 
 
 def gaussian(library, response, eta):
@@ -71,17 +71,17 @@ def detailing(library, data, unit, centred):
     math, names = library.math, ["generalphys", "specialist", "mean_samples"]
     traits = np.column_stack([np.ones(unit.max() + 1), *(_by_unit(data[name], unit) for name in names)])
     coef = library.variable("coef", "normal", 0.0, 10.0, shape=(8,))
-    own, cov = own_coefficients(library, traits @ coef.reshape((4, 2)), (len(traits), 2), 5, 1.0, centred)
+    totals, cov = unit_coefficients(library, traits @ coef.reshape((4, 2)), (len(traits), 2), 5, 1.0, centred)
     # Left alone, both peers settle in a mode at gamma[2] = 10.6 that holds exp(-198) of the mass. So they are kept
     # below -3, which is 13 sds above the real mode.
     log_gap = library.variable("log_gap", "flat", shape=(1,))
     gamma = math.concatenate([library.variable("gamma", "normal", 0.0, 10.0, shape=(2,)), -3 - math.exp(log_gap)])
     library.factor("last_gamma", log_gap[0] - (gamma[2] / 10) ** 2 / 2)
     shape = library.variable("shape", "gamma", 1.0, 0.1)
-    mean = math.exp(own[:, 0][unit] + own[:, 1][unit] * data["detailing"])
+    mean = math.exp(totals[:, 0][unit] + totals[:, 1][unit] * data["detailing"])
     library.variable("scripts", "negbinomial", mean, shape, observed=data["scripts"])
     # A physician's visits share one rate, so their sum is sufficient.
-    rate = np.bincount(unit) * math.exp(gamma[0] + own @ gamma[1:])
+    rate = np.bincount(unit) * math.exp(gamma[0] + totals @ gamma[1:])
     library.variable("visits", "poisson", rate, observed=np.bincount(unit, data["detailing"]).astype(int))
     return math.concatenate([coef, cov, gamma, shape[None]])
 

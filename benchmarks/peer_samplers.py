@@ -52,7 +52,7 @@ def numpyro_draws(model, _deadline):
 
     # The kernel is driven directly, because MCMC compiles again each time that it carries on.
     segment = jax.pmap(lambda state: jax.lax.scan(step, state, length=SEGMENT))
-    state, parts = jax.tree.map(lambda *own: jax.numpy.stack(own), *states), []
+    state, parts = jax.tree.map(lambda *part: jax.numpy.stack(part), *states), []
     while True:
         until = time.time() + 0.25
         while time.time() < until:
@@ -95,7 +95,7 @@ def nutpie_draws(model, deadline):
         started = time.perf_counter()
         batches = [pa.array(batch.column("reported")) for batch in sampler.inspect().get_arrow_trace()[0]]
         look = time.perf_counter() - started
-        yield [own.flatten().to_numpy().reshape(len(own), -1)[WARMUP:] if len(own) else [] for own in batches]
+        yield [part.flatten().to_numpy().reshape(len(part), -1)[WARMUP:] if len(part) else [] for part in batches]
 
 
 def timed(sampler, cap, began):

@@ -110,8 +110,10 @@ def against_the_score():
         single = result.draw_jacobians.to_pandas().query("chain == 0 and parameter == @INTERCEPT")
         single = single[single["hyperparameter"] == "coef.mean[Intercept]"]
         for count in (10, 100, 1000, 10_000):
-            own = single[:count]
-            print(f"  {count:6,} draws: pathwise {own['derivative'].mean():.3e}, score {own['value'].var() / 100:.3e}")
+            first = single[:count]
+            print(
+                f"  {count:6,} draws: pathwise {first['derivative'].mean():.3e}, score {first['value'].var() / 100:.3e}"
+            )
 
 
 def schooling():

@@ -26,12 +26,12 @@ def hmc(sds, step_size, longest_time, steps, runs):
 
     starts = np.random.default_rng(0).normal(0, sds, (runs, len(sds)))
     keys = jax.random.split(jax.random.key(0), (runs, steps))
-    return jax.device_get(jax.jit(jax.vmap(lambda *own: jax.lax.scan(step, *own)[1]))(starts, keys))
+    return jax.device_get(jax.jit(jax.vmap(lambda *chain: jax.lax.scan(step, *chain)[1]))(starts, keys))
 
 
 def ratios(steps, runs):
     positions, gradients, _ = hmc(np.array([1.0, 4.0]), 0.2, 2.0, steps, runs)
-    return np.array([gradient_ratio(*own).value for own in zip(positions, gradients, strict=True)])
+    return np.array([gradient_ratio(*chain).value for chain in zip(positions, gradients, strict=True)])
 
 
 def metropolis_variances(size, steps, runs):
@@ -56,7 +56,7 @@ def main():
     print("steps  R of x1 (sd 1)  R of x2 (sd 4)")
     for steps in (80, 640, 10_240):
         found = ratios(steps, 1000)
-        print(f"{steps:5d}", *(f"   {own.mean():.2f} ± {own.std():.2f}" for own in found.T))
+        print(f"{steps:5d}", *(f"   {chain.mean():.2f} ± {chain.std():.2f}" for chain in found.T))
     print("dimensions  HMC  Metropolis  (effective draws for each evaluation; a gradient counts as one more)")
     for size in (4, 16, 64, 256, 1024):
         runs = max(4, 4096 // size)

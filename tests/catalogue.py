@@ -163,6 +163,6 @@ def geweke_gaps(case, steps, rows=12):
         chain.append(gibbs.run(model, model.layout.report(values), Stretch(Stream(step), 0, 1))[0])
         values = model.layout.read(chain[-1])
     prior = np.array([model.layout.report(case.from_prior(rng)) for _ in range(5000)])
-    ours, theirs = (np.hstack([own, np.abs(own - prior.mean(axis=0))]) for own in (np.array(chain), prior))
+    ours, theirs = (np.hstack([draws, np.abs(draws - prior.mean(axis=0))]) for draws in (np.array(chain), prior))
     ess = array_stats.ess(ours[None], method="mean", chain_axis=0, draw_axis=1)
     return np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / (theirs.std(axis=0) * np.sqrt(1 / ess + 1 / len(theirs)))

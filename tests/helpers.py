@@ -124,17 +124,22 @@ def quick_for(quick, cases):
     return [case if case in quick else pytest.param(case, marks=pytest.mark.validate) for case in cases]
 
 
-def assert_same_tables(first, second):
-    """All but the data, which are kept as they came: a CSV file's numbers are text."""
-    for name in (name for name, own in vars(first).items() if isinstance(own, pa.Table) and name != "data"):
+def assert_same_tables(first, second, *, data_as_text=False):
+    """With `data_as_text` the data may differ in type, as a CSV file's numbers and a data frame's do."""
+    for name in (name for name, table in vars(first).items() if isinstance(table, pa.Table)):
         one, other = getattr(first, name), getattr(second, name)
-        assert one.schema == other.schema
+        other = other.cast(one.schema) if data_as_text and name == "data" else other
+        assert one.schema == other.schema, name
         for column in one.column_names:
             if one[column].type == "double":
                 np.testing.assert_allclose(one[column], other[column], rtol=1e-9, atol=0, err_msg=f"{name}.{column}")
             else:
                 assert one[column].equals(other[column]), (name, column)
-    assert (first.log_evidence or 0) == pytest.approx(second.log_evidence or 0, rel=1e-9)
-    kept = [own.path / "unit_draws.parquet" for own in (first, second) if own.path]
-    if len(kept) == 2 and kept[0].exists():
+    if first.log_evidence is None or second.log_evidence is None:  # then both must say why there is none
+        assert first.log_evidence is second.log_evidence and first.info["log_evidence_note"]
+        assert first.info["log_evidence_note"] == second.info["log_evidence_note"] and first.method != "threshold"
+    else:
+        assert first.log_evidence == pytest.approx(second.log_evidence, rel=1e-9)
+    kept = [run.path / "unit_draws.parquet" for run in (first, second) if run.path]
+    if len(kept) == 2 and any(path.exists() for path in kept):
         np.testing.assert_allclose(*(pq.read_table(path)["value"] for path in kept), rtol=1e-9)

@@ -63,8 +63,8 @@ def simulate(keys, units=24):
     rng = np.random.default_rng(0)
     unit = rng.permutation(np.repeat(np.arange(units), 1 + np.arange(units) * 3 % 11))
     x, offset, trials = rng.normal(size=len(unit)), rng.normal(0, 0.2, len(unit)), rng.integers(0, 8, len(unit))
-    own = rng.normal([0.5, -0.5], 0.5, (units, 2))[unit]
-    y = response(keys, offset + own[:, 0] + own[:, 1] * x, trials, 4.0).sample(jax.random.key(0))
+    totals = rng.normal([0.5, -0.5], 0.5, (units, 2))[unit]
+    y = response(keys, offset + totals[:, 0] + totals[:, 1] * x, trials, 4.0).sample(jax.random.key(0))
     y = np.maximum(y, keys["lower"]) if "lower" in keys else np.array(y)
     return {"y": y, "x": x, "o": offset, "n": trials, "unit": unit}
 
@@ -81,7 +81,7 @@ def effects(name, units, width, df, scale):
 
 def regression(keys, data):
     unit, units = data["unit"], data["unit"].max() + 1
-    own = numpyro.sample("coef", dist.Normal(0, 2).expand([2]))[None] + effects("cov", units, 2, 7, 1.5)
+    totals = numpyro.sample("coef", dist.Normal(0, 2).expand([2]))[None] + effects("cov", units, 2, 7, 1.5)
     shape = None
     if keys.get("dispersion"):
         shape = numpyro.sample("shapes", dist.Gamma(4, 1).expand([units]))[unit]
@@ -89,7 +89,7 @@ def regression(keys, data):
         shape = numpyro.sample(name, dist.Gamma(4, 1))
         if name == "precision":
             numpyro.deterministic("sigma", shape**-0.5)
-    numpyro.factor("y", log_likelihood(keys, data, data["o"] + own[unit, 0] + own[unit, 1] * data["x"], shape))
+    numpyro.factor("y", log_likelihood(keys, data, data["o"] + totals[unit, 0] + totals[unit, 1] * data["x"], shape))
 
 
 def choices(people=30):
@@ -98,8 +98,8 @@ def choices(people=30):
     person = np.repeat(np.arange(people), 2 + np.arange(people) % 5)
     task = np.repeat(np.arange(len(person)), rng.integers(2, 5, len(person)))
     price, brand, income = rng.normal(size=len(task)), rng.integers(0, 2, len(task)), rng.normal(size=people)
-    own = rng.normal([-1, 0.5], 0.5, (people, 2))[person[task]]
-    utility = (own[:, 0] + 0.3 * income[person[task]]) * price + own[:, 1] * brand + rng.gumbel(size=len(task))
+    totals = rng.normal([-1, 0.5], 0.5, (people, 2))[person[task]]
+    utility = (totals[:, 0] + 0.3 * income[person[task]]) * price + totals[:, 1] * brand + rng.gumbel(size=len(task))
     best = np.maximum.reduceat(utility, np.searchsorted(task, np.arange(len(person))))
     columns = {"chosen": 1 * (utility == best[task]), "price": price, "brand": brand, "income": income[person[task]]}
     # Tasks are numbered within a person, as they usually are.

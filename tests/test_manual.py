@@ -52,9 +52,9 @@ def test_python_examples(page, monkeypatch, capsys):
 def test_jobs_commands_and_links_in_a_page_are_valid(page):
     for text in blocks(page, "toml"):
         job = {"model": {"formula": "y ~ x"}} | tomllib.loads(text)
-        for own in [cell.tables for cell in cells_of(job)] if "sweep" in job else [job]:
-            read_job(own)
-            assert "priors" not in own or read_priors(own)
+        for tables in [cell.tables for cell in cells_of(job)] if "sweep" in job else [job]:
+            read_job(tables)
+            assert "priors" not in tables or read_priors(tables)
     for text in blocks(page, "python"):
         compile(text, str(page), "exec")
     for line in re.findall(r"(?m)^distsens (.*)", "".join(blocks(page, "sh"))):
@@ -65,7 +65,7 @@ def test_jobs_commands_and_links_in_a_page_are_valid(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
-            assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], anchor
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -103,4 +103,6 @@ def test_a_gradient_that_is_not_a_number_never_passes():
     gradients = -points
     assert overall(check_gradient_ratio(gradient_ratio(points, gradients), ["a", "b"])) == "ok"
     gradients[3, 1] = np.nan
-    assert {own.verdict for own in check_gradient_ratio(gradient_ratio(points, gradients), ["a", "b"])} == {"doubtful"}
+    assert {check.verdict for check in check_gradient_ratio(gradient_ratio(points, gradients), ["a", "b"])} == {
+        "doubtful"
+    }

@@ -54,7 +54,7 @@ def spatial_covariance(edges, count, island):
 
 def bym(y, expected, x, root, sd, gammas):
     coef = numpyro.sample("coef", dist.Normal(0, sd).expand([2]))
-    sigmas = [numpyro.sample(f"precision_{n}", dist.Gamma(*own)) ** -0.5 for n, own in enumerate(gammas)]
+    sigmas = [numpyro.sample(f"precision_{n}", dist.Gamma(*gamma)) ** -0.5 for n, gamma in enumerate(gammas)]
     numpyro.deterministic("sigmas", jax.numpy.stack(sigmas))
     z = numpyro.sample("z", dist.Normal().expand([2, len(y)]))
     effects = numpyro.deterministic("effects", jax.numpy.column_stack([sigmas[0] * z[0], sigmas[1] * root @ z[1]]))
@@ -93,9 +93,9 @@ def test_density_and_evidence_against_dense_normals(job, islands, backend, monke
     normals = np.random.default_rng(0).normal(size=(4000, model.completion_size))
     ours, drawn = evaluate_all(model, Collapsed(centred_at(model, values, ("coef",))), np.zeros((4000, 2)), normals)
     ours = ours - np.sum(stats.gamma.logpdf([9, 4], 5) + np.log([9, 4]))
-    means = [logsumexp(own) - np.log(len(own)) for own in (ours, dense)]
+    means = [logsumexp(logs) - np.log(len(logs)) for logs in (ours, dense)]
     se = np.hypot(
-        *(np.exp(own - mean).std() / np.sqrt(len(own)) for own, mean in zip((ours, dense), means, strict=True))
+        *(np.exp(logs - mean).std() / np.sqrt(len(logs)) for logs, mean in zip((ours, dense), means, strict=True))
     )
     assert abs(means[0] - means[1]) < 4 * se < 0.1
     np.testing.assert_allclose(

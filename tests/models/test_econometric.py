@@ -79,7 +79,7 @@ def test_a_weak_instrument_shows_in_the_burn_in_and_the_verdict():
 def test_an_outlier_sets_no_default_of_a_student_t():
     data = panel()
     wild = data | {"y": np.append(1e6, data["y"][1:])}
-    clean, spoiled = (model_of(own, "y ~ x", family="student_t").priors["precision"].rate for own in (data, wild))
+    clean, spoiled = (model_of(table, "y ~ x", family="student_t").priors["precision"].rate for table in (data, wild))
     assert spoiled == pytest.approx(clean, rel=0.2)
 
 
@@ -126,7 +126,7 @@ def test_heavy_censoring_does_not_narrow_the_default_priors():
     x = rng.normal(size=1000)
     data = {"x": x, "y": np.maximum(-2.3 + 0.5 * x + rng.normal(size=1000), 0)}
     wide = {"coef": {"dist": "normal", "sd": 100}, "precision": {"dist": "gamma", "shape": 0.01, "rate": 0.01}}
-    default, vague = (distsens.fit(data, "y ~ x", family="tobit", priors=own, workers=0) for own in (None, wide))
+    default, vague = (distsens.fit(data, "y ~ x", family="tobit", priors=priors, workers=0) for priors in (None, wide))
     assert np.all(
         np.abs(np.subtract(default.summary["mean"], vague.summary["mean"])) < 0.3 * vague.summary["sd"].to_numpy()
     )

@@ -169,7 +169,7 @@ def test_scipy_on_the_rows_is_reported_by_its_line(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_heavy_tailed_effects_are_right_or_flagged(tmp_path):
+def test_heavy_tailed_effects_are_right(tmp_path):
     source = """
 import jax, jax.numpy as jnp
 columns, effects = ["y"], ["level"]
@@ -187,7 +187,7 @@ def unit_log_density(effect, p, rows):
     assert abs(result.log_evidence - np.log(posterior.sum())) < 3 * result.log_evidence_se
     weights = joint[0] / joint[0].sum(axis=0) @ posterior / posterior.sum()
     sd = np.sqrt(weights @ effect**2 - (weights @ effect) ** 2).item()
-    assert result.verdict != "ok" or result.units["sd"][0].as_py() == pytest.approx(sd, rel=0.05)
+    assert result.units["sd"][0].as_py() == pytest.approx(sd, rel=0.05)
 
 
 def test_a_derivative_rule_that_reads_the_rows_is_used_as_it_is(tmp_path):
@@ -198,9 +198,11 @@ def test_a_derivative_rule_that_reads_the_rows_is_used_as_it_is(tmp_path):
         "    fit = norm.logpdf(gap(effect[0]), 0,",
     )
     jobs = (read_job(job_for(tmp_path, source)) for source in (HIERARCHY, "import jax\n" + ruled))
-    plain, own = (jax.device_put(build_problem(job, panel()).model) for job in jobs)
-    assert plain.units.can_vectorise and not own.units.can_vectorise
-    assert own.collapsed(own.starts()[0], None)[0] == pytest.approx(plain.collapsed(plain.starts()[0], None)[0])
+    plain, with_rule = (jax.device_put(build_problem(job, panel()).model) for job in jobs)
+    assert plain.units.can_vectorise and not with_rule.units.can_vectorise
+    assert with_rule.collapsed(with_rule.starts()[0], None)[0] == pytest.approx(
+        plain.collapsed(plain.starts()[0], None)[0]
+    )
 
 
 def test_tightly_correlated_parameters_raise_no_alarm_from_the_gradients(tmp_path):

@@ -46,8 +46,8 @@ def run(tmp_path, source, data=None, **more):
 
 def test_a_sweep_alone_gets_burn_in_and_exact_derivatives(tmp_path):
     def moments(mean, sd):
-        own = stats.truncnorm(-mean / sd, np.inf, mean, sd)
-        return np.array([own.mean(), own.std(), *own.ppf([0.05, 0.5, 0.95])])
+        law = stats.truncnorm(-mean / sd, np.inf, mean, sd)
+        return np.array([law.mean(), law.std(), *law.ppf([0.05, 0.5, 0.95])])
 
     result = run(tmp_path, SIGN, sensitivity={"methods": ["pathwise", "score"]}, sampler={"draws": 5000})
     assert (result.verdict, result.method, result.info["diagnostics"]["gibbs"]["burn_in"]) == ("ok", "gibbs", 0)

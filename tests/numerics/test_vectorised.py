@@ -32,10 +32,10 @@ def test_a_users_density_keeps_its_value_and_derivatives(options, shift):
     rows = np.random.default_rng(0).gamma(2, size=(5, 3, 4))
 
     def density(x):
-        own = stats.t.logpdf(rows, x[0] + 3, x[1]) + jax.scipy.special.gammaln(rows * x[1] + shift)
+        terms = stats.t.logpdf(rows, x[0] + 3, x[1]) + jax.scipy.special.gammaln(rows * x[1] + shift)
         looped = jax.lax.fori_loop(0, 2, lambda _, total: jnp.log(total + 2), x[0])
         counted = jnp.sum(rows > 1) + jnp.log(rows.astype(jnp.float32)[0, 0, 0]) + jnp.sum(rows[:0])
-        return jnp.logaddexp(own.sum((0, 2)), 0).sum() + own.sum(1)[2, 1] + looped + counted
+        return jnp.logaddexp(terms.sum((0, 2)), 0).sum() + terms.sum(1)[2, 1] + looped + counted
 
     for order in (lambda f: f, jax.grad, jax.hessian):
         ours = jax.jit(order(vectorised(density)), compiler_options=options)

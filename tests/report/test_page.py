@@ -46,7 +46,7 @@ with tempfile.TemporaryDirectory() as profile:
         events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
         seen = browser.execute_script('''return {text: document.body.innerText, scripts: document.scripts.length,
             widths: [...document.images].map(image => image.naturalWidth)}''')
-        asked = [own["params"]["request"]["url"][:200] for own in events if own["method"].endswith("WillBeSent")]
+        asked = [event["params"]["request"]["url"][:200] for event in events if event["method"].endswith("WillBeSent")]
         print(json.dumps(seen | {"console": browser.get_log("browser"), "requests": asked}))
 """
 
@@ -67,7 +67,7 @@ def hostile(tmp_path_factory):
 
 def pictures(page):
     found = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page.read_text())
-    return [" ".join(ElementTree.fromstring(base64.b64decode(own)).itertext()) for own in found]
+    return [" ".join(ElementTree.fromstring(base64.b64decode(picture)).itertext()) for picture in found]
 
 
 def test_the_page_opens_with_no_error_and_asks_for_nothing(hostile):
@@ -110,8 +110,8 @@ def test_plots_show_the_tables_figures():
     result = distsens.fit(panel(), SLOPES, priors=PROPER, sampler={"method": "gibbs"}, workers=0)
     for name in set(distsens.plots.__all__) - {"risks", "states", "threshold"}:
         assert all(
-            isinstance(own, Axes) and own.has_data()
-            for own in np.ravel(getattr(distsens.plots, name)(result, figure=Figure()))
+            isinstance(axes, Axes) and axes.has_data()
+            for axes in np.ravel(getattr(distsens.plots, name)(result, figure=Figure()))
         )
     with pytest.raises(InputError, match="not a series"):
         distsens.plots.states(result)

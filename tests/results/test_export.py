@@ -65,8 +65,8 @@ def test_two_equations_are_a_bivariate_normal():
     data = distsens.run({"model": model}, data=table, workers=0).to_arviz(log_likelihood=True)
     draw, frame = data.posterior.isel(chain=1, draw=7), table.to_pandas().assign(Intercept=1)
     errors = [
-        frame[y] - frame[draw[f"{own}_term"].values] @ draw[own].values
-        for y, own in (("y", "coef"), ("s", "first_stage"))
+        frame[y] - frame[draw[f"{block}_term"].values] @ draw[block].values
+        for y, block in (("y", "coef"), ("s", "first_stage"))
     ]
     expected = stats.multivariate_normal.logpdf(np.transpose(errors), cov=draw["cov"].values[[[0, 1], [1, 2]]])
     np.testing.assert_allclose(data.log_likelihood["y"][1, 7], expected)

@@ -32,29 +32,29 @@ L = { dist = "lkj", eta = 3 }
 def model():
     beta = numpyro.sample("beta", dist.StudentT(4, 0, 0.5).expand([2]))
     tau, root = numpyro.sample("tau", dist.Exponential(3).expand([2])), numpyro.sample("L", dist.LKJCholesky(2, 3))
-    own = beta + numpyro.sample("z", dist.Normal().expand([25, 2])) @ (tau[:, None] * root).T
-    mean = own[DATA["unit"], 0] + own[DATA["unit"], 1] * DATA["x"]
+    totals = beta + numpyro.sample("z", dist.Normal().expand([25, 2])) @ (tau[:, None] * root).T
+    mean = totals[DATA["unit"], 0] + totals[DATA["unit"], 1] * DATA["x"]
     numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal(0.4))), obs=DATA["y"])
 
 
 @pytest.fixture(scope="module")
 def sites():
-    return {name: own.reshape(2, -1, *own.shape[1:]) for name, own in peers.sample(model, draws=5000).items()}
+    return {name: drawn.reshape(2, -1, *drawn.shape[1:]) for name, drawn in peers.sample(model, draws=5000).items()}
 
 
 def frame(sites, form="{}[{}]", comma=","):
     columns = {}
-    for name, own in sites.items():
-        for index in np.ndindex(own.shape[2:]):
-            columns[form.format(name, comma.join(str(at + 1) for at in index)) if index else name] = own[
+    for name, drawn in sites.items():
+        for index in np.ndindex(drawn.shape[2:]):
+            columns[form.format(name, comma.join(str(at + 1) for at in index)) if index else name] = drawn[
                 :, :, *index
             ].ravel()
-    return pd.DataFrame({"chain": np.repeat([1, 2], own.shape[1])} | columns)
+    return pd.DataFrame({"chain": np.repeat([1, 2], drawn.shape[1])} | columns)
 
 
 @pytest.fixture(scope="module")
 def theirs(sites):
-    return distsens.check(frame({name: own for name, own in sites.items() if name != "z"}), PRIORS)
+    return distsens.check(frame({name: drawn for name, drawn in sites.items() if name != "z"}), PRIORS)
 
 
 def test_numpyros_draws_agree_with_our_run(theirs):
@@ -73,14 +73,14 @@ def test_numpyros_draws_agree_with_our_run(theirs):
         agree(by_name(ours.summary)[one], by_name(theirs.summary)[other], "mean", "mcse")
         agree(by_name(ours.robustness, "prior")[one], by_name(theirs.robustness, "prior")[other], "worst", "se")
         agree(by_name(changes[0])[one], by_name(changes[1])[other], "new_mean", "new_mcse")
-        for own, same in inputs.items():
-            agree(derivatives(ours, "score")[one, own], derivatives(theirs, "score")[other, same], "derivative", "se")
+        for key, same in inputs.items():
+            agree(derivatives(ours, "score")[one, key], derivatives(theirs, "score")[other, same], "derivative", "se")
 
 
 def write_stan(sites, folder):
     table = frame(sites, "{}.{}", ".").assign(lp__=-1.0, divergent__=0)
-    for chain, own in table.groupby("chain"):
-        header, *rows = own.drop(columns="chain").to_csv(index=False).splitlines()
+    for chain, rows_of_chain in table.groupby("chain"):
+        header, *rows = rows_of_chain.drop(columns="chain").to_csv(index=False).splitlines()
         comments = ["# method = sample (Default)", "#     num_warmup = 3", "#     save_warmup = true", "#     thin = 1"]
         warmup = [",".join(["99"] * len(header.split(",")))] * 3
         lines = [*comments, header, *warmup, "# Adaptation terminated", *rows, "# ", "#  Elapsed Time: 1 seconds"]
@@ -90,7 +90,8 @@ def write_stan(sites, folder):
 
 def write_netcdf(sites, folder):
     variables = {
-        name: (["chain", "draw", *(f"{name}_{at}" for at in range(own.ndim - 2))], own) for name, own in sites.items()
+        name: (["chain", "draw", *(f"{name}_{at}" for at in range(drawn.ndim - 2))], drawn)
+        for name, drawn in sites.items()
     }
     xarray.Dataset(variables, {"beta_0": ["Intercept", "x"]}).to_netcdf(
         folder / "fit.nc", group="posterior", engine="h5netcdf"

@@ -135,7 +135,7 @@ def test_rows_are_the_same_from_a_file_and_from_memory_and_a_tilde_is_home(tmp_p
     write_csv(tmp_path / "data.csv", panel())
     (tmp_path / "job.toml").write_text(f'[data]\nrows = 60\n[model]\nformula = "{MEANS}"')
     one, other = (distsens.run("~/job.toml", data=data, workers=0) for data in ("~/data.csv", panel()))
-    assert_same_tables(one, other)
+    assert_same_tables(one, other, data_as_text=True)
     assert len(other.data) == 60 and len(distsens.predict(one, "~/data.csv")) == len(panel()["y"])
 
 
@@ -144,5 +144,5 @@ def test_any_fault_in_a_large_cell_stops_no_other(tmp_path, monkeypatch):
     job = {"data": {"simulate": "normal_means", "units": 5}, "model": {"formula": MEANS}}
     with pytest.warns(UserWarning, match="cells are not ok") as warned:
         found = distsens.sweep(job | {"sweep": {"sampler.keep_unit_draws": [True, False]}}, out=tmp_path, workers=0)
-    assert [own == "error" for own in found.cells["verdict"].to_pylist()] == [True, False]
+    assert [verdict == "error" for verdict in found.cells["verdict"].to_pylist()] == [True, False]
     assert warned[-1].filename == __file__

@@ -83,9 +83,14 @@ def test_every_direction_against_the_papers_equation_19(epsilon):
 
 def test_draws_give_the_same_with_an_error_that_allows_for_autocorrelation():
     draws = posterior(4).rvs((4, 5000), random_state=0)
-    found, sticky = (distsens.local_sensitivity(PRIOR, own) for own in (draws, np.repeat(draws[:, :500], 10, axis=1)))
-    for own in (found, sticky):
-        assert abs(own.worst - 1.823) < 4 * own.se and abs(own.kl_worst - 3.304) < 4 * 2 * own.worst * own.se
+    found, sticky = (
+        distsens.local_sensitivity(PRIOR, chains) for chains in (draws, np.repeat(draws[:, :500], 10, axis=1))
+    )
+    for measure in (found, sticky):
+        assert (
+            abs(measure.worst - 1.823) < 4 * measure.se
+            and abs(measure.kl_worst - 3.304) < 4 * 2 * measure.worst * measure.se
+        )
     assert found.pareto_k < 0.5 and sticky.se / found.se == pytest.approx(np.sqrt(10), rel=0.45)  # 40 batches each
 
 
@@ -130,8 +135,10 @@ def test_another_parametrisation_changes_nothing():
             return mean, precision, Normal(70, 2**0.5).log_affinity(Normal(mean, precision**-0.5)) + 0.01**2 / 8
 
         mean, precision, _ = gap(optimize.brentq(lambda length: gap(length)[2], 1e-6, 0.1))
-        own = posterior(4, mean, precision)
-        return np.sqrt(-np.expm1(Normal(own.mean(), own.std()).log_affinity(Normal(posterior(4).mean(), 4.5**-0.5))))
+        moved = posterior(4, mean, precision)
+        return np.sqrt(
+            -np.expm1(Normal(moved.mean(), moved.std()).log_affinity(Normal(posterior(4).mean(), 4.5**-0.5)))
+        )
 
     grid = np.linspace(70, 80, 500)
     ours = contour(Normal(70.0, 2**0.5), grid, posterior(4).pdf(grid) / posterior(4).pdf(grid).sum(), 0.01, "hellinger")

@@ -28,7 +28,7 @@ def exact(inputs):
     rows = {"coef[Intercept]": [1, 0], "coef[x]": [0, 1], "prediction[1]": [1, 3], "both[1]": [1, -1]}
     found = {name: stats.norm(mean @ row, np.sqrt(row @ cov @ row)) for name, row in rows.items()}
     found["ratio"] = stats.lognorm(np.sqrt(cov[1, 1]), scale=np.exp(mean[1]))
-    return {name: np.array([own.mean(), own.std(), *own.ppf([0.05, 0.5, 0.95])]) for name, own in found.items()}
+    return {name: np.array([law.mean(), law.std(), *law.ppf([0.05, 0.5, 0.95])]) for name, law in found.items()}
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,9 @@ def test_an_sd_is_differentiated_on_the_sweeps_that_were_summed():
     """Each sweep moves by 1 in the first input, and by itself in the second. The kept draws are other ones."""
     kept, sweeps = np.random.default_rng(0).normal(size=(2, 10, 50, 1))
     draws = Draws(kept, np.array([500.0]))
-    sums = [feature_sums(statistics_of(draws), own, np.stack([np.ones_like(own), own], axis=1)) for own in sweeps]
+    sums = [
+        feature_sums(statistics_of(draws), chain, np.stack([np.ones_like(chain), chain], axis=1)) for chain in sweeps
+    ]
     changes, corrections = (np.array(part)[:, 0] / 50 for part in zip(*sums, strict=True))
     np.testing.assert_allclose(differentiate(changes, corrections, draws, 2).value[1], [0, sweeps.std()], atol=1e-12)
 
@@ -105,7 +107,7 @@ def test_independent_bumps_keep_a_vague_rate_positive():
     data = {"y": 0.005 * np.random.default_rng(0).normal(size=50)}
     priors = {"coef": {"dist": "flat"}, "precision": {"dist": "gamma", "shape": 0.001, "rate": 0.001}}
     result = distsens.fit(data, "y ~ 1", priors=priors, sensitivity={"methods": ["pathwise", "bump_independent"]})
-    path, bump = (derivatives(result, own)["sigma", "precision.rate"] for own in ("pathwise", "bump_independent"))
+    path, bump = (derivatives(result, method)["sigma", "precision.rate"] for method in ("pathwise", "bump_independent"))
     # Sigma goes as the root of (rate + 0.0006), whose central difference over ± 0.0005 is 1.3% too steep.
     assert abs(1.013 * path["derivative"] - bump["derivative"]) < 4.5 * np.hypot(path["se"], bump["se"])
 

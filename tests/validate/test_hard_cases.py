@@ -49,10 +49,10 @@ def test_default_run_against_numpyro(name):
         rescale = np.array([1, stretch])
         coef = numpyro.sample("unstretched", dist.Normal(mean * rescale, sd * rescale))
         numpyro.deterministic("coef", coef / rescale)
-        own = peers.effects(
+        effects = peers.effects(
             "cov", data["unit"].max() + 1, 1, stated["cov.df"], stated["cov.scale[Intercept,Intercept]"]
         )
-        eta = coef[0] + coef[1] * data["x"] + own[data["unit"], 0]
+        eta = coef[0] + coef[1] * data["x"] + effects[data["unit"], 0]
         numpyro.sample(
             "y", dist.Poisson(jnp.exp(eta)) if family == "poisson" else dist.Bernoulli(logits=eta), obs=data["y"]
         )
