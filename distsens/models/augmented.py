@@ -44,7 +44,7 @@ class AugmentedRegression(RowwiseRegression):
 def augmented(
     population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
 ) -> AugmentedRegression | None:
-    if fitted.regression.terms or not fitted.regression.family.can_augment:
+    if fitted.regression.terms or not (fitted.is_plain and fitted.regression.family.can_augment):
         return None
     model = rowwise(population, fitted)
     whitened = model.bases["coef"].T @ model.rows.fixed[:, 0]

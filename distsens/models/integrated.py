@@ -30,7 +30,7 @@ def exactly(
     population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
 ) -> GaussianRegression | None:
     term = _only_term(fitted)
-    if not fitted.regression.family.is_normal or (fitted.regression.terms and not term):
+    if not fitted.is_plainly_normal or (fitted.regression.terms and not term):
         return None
     pooled = fit.given(fitted.groupings[0]) if term else fit.by_grouping[0]
     notes += _check_identified(pooled, term, population.priors, given)

@@ -75,7 +75,8 @@ def as_field(
     population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
 ) -> DiseaseMap | None:
     terms = fitted.regression.terms
-    if not (fitted.regression.family.is_poisson and len(terms) == 1 and isinstance(term := terms[0], AreaTerm)):
+    is_poisson = fitted.is_plain and fitted.regression.family.is_poisson
+    if not (is_poisson and len(terms) == 1 and isinstance(term := terms[0], AreaTerm)):
         return None
     model, prior = rowwise(population, fitted), population.priors["coef"]
     origin, basis, count = model.guesses[0]["coef"], model.bases["coef"], term.group.units
