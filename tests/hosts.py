@@ -41,11 +41,11 @@ class Host:
         self.pid = self._holder.pid
 
     def start(self, *command, log=subprocess.PIPE, folder="/", **environment):
-        own = {isolation.MARK: self.mark, "SPT_NOENV": 1, "PATH": PATH, "PYTHONPATH": ROOT, "no_proxy": "*"}
+        marked = {isolation.MARK: self.mark, "SPT_NOENV": 1, "PATH": PATH, "PYTHONPATH": ROOT, "no_proxy": "*"}
         entering = ["nsenter", "-t", self.pid, "-n", "-m", "env", "-C", folder, "--default-signal=INT"]
         return subprocess.Popen(
             [*map(str, [*entering, *command])],
-            env={name: str(value) for name, value in (os.environ | own | environment).items()},
+            env={name: str(value) for name, value in (os.environ | marked | environment).items()},
             stdout=log,
             stderr=subprocess.STDOUT,
             text=True,

@@ -8,6 +8,7 @@ spec:
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    enableInTreeAutoscaling: true # between minReplicas and maxReplicas, as the run asks
     authOptions:
       mode: token
     headGroupSpec:
@@ -31,7 +32,7 @@ spec:
                 claimName: distsens
     workerGroupSpecs:
       - groupName: workers
-        replicas: 2
+        replicas: 1
         minReplicas: 1
         maxReplicas: 100
         rayStartParams: {}

@@ -1,8 +1,9 @@
 """How a command shows its work, and ends: with a result, or one message, and an exit status."""
 
-import os
+import io
 import shlex
 import signal
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
@@ -54,7 +55,7 @@ def conclude(result: "Run | Sweep", changed: "WhatIf | None" = None) -> None:
     if changed:
         print_whatif(console, changed)
     console.print()
-    line(console, f"The tables are in {result.path}. For plots: {shlex.join(['distsens', 'report', str(result.path)])}")
+    line(console, f"The tables are in {result.path}. For plots: {_command('report', result.path)}")
     if result.verdict != "ok":
         line(Console(stderr=True), f"Warning: the verdict is {result.verdict}. {result.reasons[0]}", "yellow")
     raise typer.Exit(FAILED if result.verdict == "failed" else 0)
@@ -70,12 +71,9 @@ def one_message(folder: Path | None = None) -> Iterator[None]:
         from distsens.results.folder import is_unfinished
 
         kept = folder and is_unfinished(folder)
-        return (
-            f" What was done is kept: carry on with `{shlex.join(['distsens', 'resume', str(folder)])}`."
-            if kept
-            else ""
-        )
+        return f" What was done is kept: carry on with `{_command('resume', folder)}`." if kept else ""
 
+    _escape_what_cannot_be_printed()
     try:
         yield
     except (InputError, RunError) as error:
@@ -91,9 +89,20 @@ def stop_on_signals() -> None:
 
     def again(dropped: Any) -> None:
         if issubclass(dropped.exc_type, KeyboardInterrupt):
-            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
+            threading.Timer(0.05, signal.raise_signal, [signal.SIGTERM]).start()
         else:
             sys.__unraisablehook__(dropped)
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = again
+
+
+def _command(*words: object) -> str:
+    """A command of ours, quoted for this system's shell."""
+    return (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(["distsens", *map(str, words)])
+
+
+def _escape_what_cannot_be_printed() -> None:
+    """Outside UTF-8, as in a pipe on Windows, a character that the encoding lacks would otherwise end the command."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")

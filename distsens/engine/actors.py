@@ -16,6 +16,8 @@ from distsens.engine.worker import Worker, versions
 from distsens.errors import Outage, WrongVersion
 
 POLL_SECONDS, GATHER_SECONDS, EMPTY_SECONDS = 1.0, 5.0, 1800
+GROW_SECONDS = 10  # how long tasks must have queued before more nodes are asked for
+PATIENT_SECONDS = 30  # how long the pool may have no actor before it says so, and again
 STRIKES = 4
 LEAST_CPU_SHARE = 0.05  # Ray's own threads use a little even when the task is stuck
 MOST_FAILED_STARTS = 3
@@ -34,9 +36,11 @@ class _Actor:
 
 
 class ActorPool:
-    def __init__(self, size: int | None, roles: Sequence[str], initialise: Callable[[], Any]) -> None:
+    def __init__(
+        self, size: int | None, roles: Sequence[str], initialise: Callable[[], Any], say: Callable[[str], None]
+    ) -> None:
         """With no size, the pool has an actor for each core of the cluster. Each calls `initialise` first."""
-        self._size, self._roles, self._initialise = size, roles, initialise
+        self._size, self._roles, self._initialise, self._say = size, roles, initialise, say
         self._remote: Any = ray.remote(Worker)
         self._namespace, self._numbers = f"distsens-{secrets.token_hex(4)}", count()
         self._actors: dict[str, _Actor] = {}
@@ -44,7 +48,8 @@ class ActorPool:
         self._check_seconds = float(os.environ.get("DISTSENS_STALL_SECONDS", 120)) / STRIKES
         self._first_ready: float | None = None
         self._last_staffed, self._tended = time.monotonic(), 0.0
-        self._failed_starts = self.most_ready = 0
+        self._failed_starts = self.most_ready = self._asked_for = 0
+        self._queued_seconds, self._said_waiting = 0.0, 0.0
         self._tend()
 
     def is_up(self) -> bool:
@@ -63,8 +68,13 @@ class ActorPool:
         actor.call = actor.handle.run.options(name=f"{worker}: {title}").remote(task.function, attempt, *arguments)
         actor.ping, actor.checked, actor.strikes = None, time.monotonic(), 0
 
-    def wait(self) -> Finished | None:
-        return self._tend() or self._collect(POLL_SECONDS)
+    def wait(self, backlog: int) -> Finished | None:
+        started = time.monotonic()
+        finished = self._tend() or self._collect(POLL_SECONDS)
+        self._queued_seconds += (time.monotonic() - started) * bool(backlog)
+        if backlog and self._queued_seconds > GROW_SECONDS:
+            self._ask_for_more(backlog)
+        return finished
 
     def close(self) -> None:
         for actor in self._actors.values():
@@ -120,8 +130,10 @@ class ActorPool:
         now = time.monotonic()
         if now > self._tended + 2 * POLL_SECONDS:
             self._tended = now
-            for _ in range((self._size or max(1, int(ray.cluster_resources().get("CPU", 0)))) - len(self._actors)):
+            cores = int(ray.cluster_resources().get("CPU", 0))
+            for _ in range((self._size or max(1, cores, self._asked_for)) - len(self._actors)):
                 self._hire()
+            self._report_waiting(cores, now)
         if any(actor.ready for actor in self._actors.values()):
             self._last_staffed = now
         elif now > self._last_staffed + EMPTY_SECONDS and not ray.available_resources().get("CPU"):
@@ -132,6 +144,24 @@ class ActorPool:
             if actor.strikes >= STRIKES and actor.call is not None:
                 return self._lose(name, "stalled, and was replaced")
         return None
+
+    def _ask_for_more(self, backlog: int) -> None:
+        """Aims at up to twice the actors that are ready. An autoscaler adds nodes for those that have no core.
+
+        Unlike a request for resources, they replace no one else's request, and they go however the driver ends.
+        """
+        ready = sum(actor.ready for actor in self._actors.values())
+        self._queued_seconds, self._asked_for = 0.0, ready + min(ready, backlog)
+
+    def _report_waiting(self, cores: int, now: float) -> None:
+        if any(actor.ready for actor in self._actors.values()):
+            if self._said_waiting:
+                self._say("An actor has started, and the run goes on.")
+            self._said_waiting = 0.0
+        elif now > max(self._said_waiting, self._last_staffed if cores else 0.0) + PATIENT_SECONDS:
+            state = f"none has started on the cluster's {cores} cores" if cores else "the cluster has no worker node"
+            self._say(f"Waiting for an actor: {state}. An autoscaler, if there is one, has been asked for room.")
+            self._said_waiting = now
 
     def _hire(self) -> None:
         taken = [actor.role for actor in self._actors.values()]

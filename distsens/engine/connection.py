@@ -1,22 +1,32 @@
-"""Connects the driver to a Ray, and afterwards puts back all that it had to change."""
+"""Checks the address of a cluster, and joins it."""
 
 import logging
 import os
+import platform
 import re
-import signal
 import socket
 import subprocess
 import sys
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from typing import Any
 
-from distsens.engine.embedded import QUIET_RAY, Embedded
 from distsens.errors import InputError, quoted
 
+QUIET_RAY = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 CONNECT_SECONDS, ANSWER_SECONDS = 5, 18
+CLIENT_SECONDS = 90  # the head starts a server for each client, which is slow on a busy machine
 CLIENT = "ray://"
 TOKEN_ADVICE = "Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN_PATH to a file that holds the cluster's token."
+
+
+def resolved(address: str) -> str:
+    """`auto` means what RAY_ADDRESS says, unless that is the URL of a dashboard, which only submits jobs."""
+    named = os.environ.get("RAY_ADDRESS", "")
+    return named if address == "auto" and named and not named.startswith(("http://", "https://")) else address
+
+
+def ray_environment() -> dict[str, str]:
+    """For a process that talks to Ray. It is told its address, and RAY_ADDRESS must not override that."""
+    return {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"} | QUIET_RAY
 
 
 def check_address(address: str) -> None:
@@ -41,12 +51,11 @@ def check_address(address: str) -> None:
         "health-check",
         *["--address", address] * (address != "auto"),
     ]
+    seconds = ANSWER_SECONDS
     if address.startswith(CLIENT):
-        command = [sys.executable, "-c", "import ray, sys; ray.init(sys.argv[1])", address]
+        command, seconds = [sys.executable, "-c", "import ray, sys; ray.init(sys.argv[1])", address], CLIENT_SECONDS
     try:
-        tried = subprocess.run(
-            command, capture_output=True, text=True, timeout=ANSWER_SECONDS, env=os.environ | QUIET_RAY
-        )
+        tried = subprocess.run(command, capture_output=True, errors="replace", timeout=seconds, env=ray_environment())
     except subprocess.TimeoutExpired as error:
         raise _refusal(address, str(error.stderr or ""), "it does not answer as a Ray head does") from None
     if tried.returncode and "ConnectionAbortedError" not in tried.stderr:
@@ -66,69 +75,40 @@ def _refusal(address: str, output: str, cause: str) -> InputError:
     )
 
 
-@contextmanager
-def joined(address: str) -> Iterator[str | None]:
-    """Joins a cluster that someone else started, and leaves it running. Yields the dashboard's address."""
-    with _environment(QUIET_RAY):
-        import ray
+def connect(address: str, import_folders: list[str], **options: Any) -> str | None:
+    """Connects this process to Ray, and returns the address of the dashboard."""
+    import ray
 
-        for tries_left in (2, 1, 0):
-            try:
-                with _keeping_termination_handler():
-                    context = ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
-                break
-            except Exception as error:  # Ray raises many kinds
-                ray.shutdown()
-                if not (tries_left and isinstance(error, ConnectionAbortedError)):  # a client's server may die at birth
-                    raise _refusal(address, str(error), str(error).strip().rpartition("\n")[2]) from None
-        try:
-            yield getattr(context, "dashboard_url", None)
-        finally:
-            ray.shutdown()
+    if not address.startswith(CLIENT):  # a client's folders are on another machine
+        options["job_config"] = ray.job_config.JobConfig(_py_driver_sys_path=import_folders)
+    context = ray.init(address, log_to_driver=False, logging_level=logging.ERROR, **options)
+    return getattr(context, "dashboard_url", None)
 
 
-@contextmanager
-def connected(embedded: Embedded) -> Iterator[str | None]:
-    """Joins our private Ray, and yields the address of its dashboard."""
-    with ExitStack() as stack:
-        stack.enter_context(_environment(QUIET_RAY | {"RAY_AUTH_TOKEN_PATH": str(embedded.token_file)}))
-        os.environ.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
-        import ray
-        from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+def join(address: str, import_folders: list[str], tries: int = 3) -> str | None:
+    """Connects to a cluster that someone else started, or says what is wrong with its address."""
+    import ray
 
-        # This constant is what LOOPBACK_ONLY sets, but only at import, and for good. Ray also caches its token.
-        stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER)
-        ray_constants.ENABLE_RAY_CLUSTER = False
-        AuthenticationTokenLoader.instance().reset_cache()
-        stack.callback(AuthenticationTokenLoader.instance().reset_cache)
-
-        address, dashboard = embedded.addresses()
-        stack.callback(ray.shutdown)
-        with _keeping_termination_handler():
-            ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
-        yield dashboard
-
-
-@contextmanager
-def _environment(settings: Mapping[str, str]) -> Iterator[None]:
-    """Restores all of the environment, because Ray sets variables of its own."""
-    before = dict(os.environ)
-    os.environ.update(settings)
     try:
-        yield
-    finally:
-        for name in set(os.environ) - set(before):
-            del os.environ[name]
-        os.environ.update(before)
+        return connect(address, import_folders)
+    except Exception as error:  # Ray raises many kinds
+        ray.shutdown()
+        if tries > 1 and isinstance(error, ConnectionAbortedError):  # a client's server may die as it starts
+            return join(address, import_folders, tries - 1)
+        raise _refusal(address, str(error), str(error).strip().rpartition("\n")[2]) from None
 
 
-@contextmanager
-def _keeping_termination_handler() -> Iterator[None]:
-    """Puts back the handler of SIGTERM, which `ray.init` replaces."""
-    before = signal.getsignal(signal.SIGTERM)
-    try:
-        yield
-    finally:
-        if before is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, before)
+def how_to_watch(dashboard: str | None) -> list[str]:
+    import ray
+
+    if not dashboard:
+        return []
+    nodes = [node for node in ray.nodes() if node["Alive"]]
+    head = next((node for node in nodes if "node:__internal_head__" in node["Resources"]), nodes[0])
+    host, _, port = dashboard.rpartition(":")
+    token, machine = os.environ.get("RAY_AUTH_TOKEN_PATH"), head["NodeManagerHostname"] or platform.node()
+    return [
+        f"Ray dashboard, while this runs: http://{dashboard}" + f" (its token is in {token})" * bool(token),
+        f"  From another machine: ssh -N -L {port}:{host}:{port} {machine}, then http://127.0.0.1:{port}",
+        f"  Metrics of the head node: http://{head['NodeManagerAddress']}:{head['MetricsExportPort']}/metrics",
+    ]

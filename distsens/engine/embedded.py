@@ -1,90 +1,58 @@
 """A private Ray on this machine, which listens on loopback and connects to nothing else."""
 
-import json
 import os
 import secrets
-import select
 import shutil
 import site
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
-from typing import IO
 
-from distsens.engine.head import end_session
-from distsens.errors import Outage
+from distsens.engine.connection import ray_environment
+from distsens.engine.relayed import Launch
 
-START_SECONDS = 300
-LONGEST_TEMP_PATH = 25  # Ray's socket names must fit in 107 bytes
-
-QUIET_RAY = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-}
+LONGEST_TEMP_PATH = 25  # Ray's socket names must fit in 107 bytes, or 103 on macOS
 # This keeps Ray off the machine's outside address.
 LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
-@dataclass(frozen=True)
-class Embedded:
-    folder: Path
-    token_file: Path
-    reply: IO[str]
-
-    def has_answered(self) -> bool:
-        return bool(select.select([self.reply], [], [], 0)[0])
-
-    def addresses(self) -> tuple[str, str | None]:
-        """Waits for Ray, and gives its address and that of its dashboard."""
-        ready, _, _ = select.select([self.reply], [], [], START_SECONDS)
-        if not (line := self.reply.readline() if ready else ""):
-            log = (self.folder / "head.log").read_text(errors="replace").strip().splitlines() or ["no answer"]
-            raise Outage(f"Ray did not start ({log[-1]}). --workers 0 runs the same job without it.")
-        found = json.loads(line)
-        return found["address"], found["dashboard"]
+def why_no_private_ray() -> str | None:
+    """The reason that a private Ray cannot start on this system, if there is one."""
+    if not find_spec("ray"):
+        return "Ray is not installed"
+    try:
+        import_module("fcntl"), import_module("resource")
+    except ImportError:
+        is_unix = False
+    else:
+        is_unix = sys.platform != "win32" and all(hasattr(os, name) for name in ("setsid", "getsid", "killpg"))
+    return None if is_unix else "it needs Linux or macOS, whose process sessions let it end with the run"
 
 
 @contextmanager
-def embedded_ray(cpus: int, worker_environment: Mapping[str, str]) -> Iterator[Embedded]:
-    """Returns at once, so that the driver can work while Ray starts."""
-    with ExitStack() as stack:
-        parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= LONGEST_TEMP_PATH else "/tmp"
-        folder = Path(tempfile.mkdtemp(prefix="ds-", dir=parent))
-        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+def embedded_ray(cpus: int, worker_environment: Mapping[str, str]) -> Iterator[Launch]:
+    """Makes the temporary folder that is Ray's home, and yields how to start Ray there."""
+    from distsens.engine.head import end_session  # for Unix only
+
+    parent = tempfile.gettempdir() if len(os.fsencode(tempfile.gettempdir())) <= LONGEST_TEMP_PATH else "/tmp"
+    folder = Path(tempfile.mkdtemp(prefix="ds-", dir=parent))
+    try:
         # Without this file in its home, a Ray head probes cloud metadata addresses, statistics on or off.
-        (folder / "ray_bootstrap_config.yaml").write_text("{}")
+        (folder / "ray_bootstrap_config.yaml").write_bytes(b"{}")
         token_file = folder / "token"
         token_file.touch(mode=0o600)
-        token_file.write_text(secrets.token_hex(32))
+        token_file.write_bytes(secrets.token_hex(32).encode())
         private = {
             "HOME": str(folder),
             "PYTHONUSERBASE": site.getuserbase(),  # it would otherwise move with HOME
             "RAY_AUTH_TOKEN_PATH": str(token_file),
         }
-        inherited = {name: value for name, value in os.environ.items() if name not in ("RAY_AUTH_TOKEN", "RAY_ADDRESS")}
-        reading, writing = os.pipe()
-        reply = stack.enter_context(os.fdopen(reading))
-        with (folder / "head.log").open("wb") as log, os.fdopen(writing):
-            head = subprocess.Popen(
-                [sys.executable, "-m", "distsens.engine.head", str(folder), str(cpus), str(writing)],
-                env={**inherited, **worker_environment, **QUIET_RAY, **LOOPBACK_ONLY, **private},
-                cwd=folder,
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                pass_fds=[writing],
-                start_new_session=True,  # Ctrl-C then reaches the driver alone
-            )
-        stack.callback(_stop, head)
-        yield Embedded(folder, token_file, reply)
-
-
-def _stop(head: subprocess.Popen[bytes]) -> None:
-    with suppress(subprocess.TimeoutExpired):
-        head.communicate(b"stop", timeout=15)
-    end_session(head.pid)  # in case it was stuck, or had died
-    head.wait()
+        environment = {**ray_environment(), **worker_environment, **LOOPBACK_ONLY, **private}
+        environment.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
+        yield Launch("distsens.engine.head", [str(folder), str(cpus)], environment, folder, end_session)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,11 +1,10 @@
-"""The process that holds an embedded Ray: `python -m distsens.engine.head FOLDER CPUS REPLY_FD`.
+"""The relay that starts and holds a private Ray: `python -m distsens.engine.head FOLDER CPUS`.
 
-It leads a session of its own, and ends that session when its standard input has anything to read or closes.
-It closes however the driver ends, even by `kill -9`.
+It leads a process session that all of Ray belongs to, and ends that session when the driver closes its pipe. The pipe
+closes however the driver ends, even by `kill -9`.
 """
 
 import ctypes
-import json
 import os
 import shutil
 import signal
@@ -13,10 +12,15 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from typing import Any
+from functools import partial
 
 import psutil
 
+from distsens.engine.connection import connect
+from distsens.engine.relay import serve
+from distsens.engine.relayed import HEAD_LOST
+
+VITAL = ("gcs_server", "raylet")
 PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -34,20 +38,27 @@ def end_session(leader: int) -> None:
         time.sleep(0.01)
 
 
-def _serve(folder: str, cpus: int, reply: int) -> None:
-    import ray
-
+def _start(folder: str, cpus: int, import_folders: list[str]) -> str | None:
     # Ray would ask a cloud metadata address for the name of any TPU that it found.
-    context: Any = ray.init(
-        address="local", num_cpus=cpus, num_gpus=0, resources={"TPU": 0}, log_to_driver=False, _temp_dir=folder
-    )
-    addresses = {"address": context.address_info["gcs_address"], "dashboard": context.dashboard_url}
-    with os.fdopen(reply, "w") as pipe:
-        print(json.dumps(addresses), file=pipe)
+    dashboard = connect("local", import_folders, num_cpus=cpus, num_gpus=0, resources={"TPU": 0}, _temp_dir=folder)
+    vital = []
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            vital += [child] if child.name() in VITAL else []
+    threading.Thread(target=_watch, args=[vital, folder], daemon=True).start()
+    return dashboard
 
 
-def _end_with_driver(folder: str) -> None:
-    os.read(sys.stdin.fileno(), 1)
+def _watch(vital: list[psutil.Process], folder: str) -> None:
+    """Ends as soon as the head dies. Ray would wait a minute for it to come back."""
+    with suppress(psutil.NoSuchProcess):
+        while all(process.status() != psutil.STATUS_ZOMBIE for process in vital):
+            time.sleep(0.5)
+    print(HEAD_LOST, file=sys.stderr, flush=True)
+    _end(folder)
+
+
+def _end(folder: str) -> None:
     end_session(os.getpid())
     with suppress(ChildProcessError):
         while os.waitpid(-1, os.WNOHANG)[0]:
@@ -59,7 +70,5 @@ def _end_with_driver(folder: str) -> None:
 if __name__ == "__main__":
     if sys.platform == "linux":  # adopt Ray's orphans: a container's first process may never bury them
         ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    watcher = threading.Thread(target=_end_with_driver, args=[sys.argv[1]], daemon=True)
-    watcher.start()
-    _serve(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))
-    watcher.join()
+    serve(partial(_start, sys.argv[1], int(sys.argv[2])), partial(_end, sys.argv[1]))
+    _end(sys.argv[1])

@@ -18,7 +18,7 @@ class LocalPool:
     def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
         self._task = task
 
-    def wait(self) -> Finished:
+    def wait(self, backlog: int) -> Finished:
         task, self._task = self._task, None
         assert task
         return Finished(

@@ -1,17 +1,16 @@
 """Opens the pool that a run asks for."""
 
 import os
-import platform
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Literal
 
-from distsens.engine.connection import check_address, connected, joined
-from distsens.engine.embedded import Embedded, embedded_ray
+from distsens.engine.connection import check_address, ray_environment, resolved
+from distsens.engine.embedded import embedded_ray, why_no_private_ray
 from distsens.engine.local import LocalPool
+from distsens.engine.relayed import DidNotStart, Launch, RelayedPool
 from distsens.engine.tasks import Finished, Pool, Task
 from distsens.errors import InputError
 
@@ -20,91 +19,132 @@ MOST_WORKERS_A_CORE = 4
 
 def usable_cores() -> int:
     """The number of cores that this process may use. A batch allocation has fewer than the machine."""
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)
 class Where:
+    """Where a run's tasks go: this process, a private Ray, the Ray that this process has joined, or an address."""
+
     workers: int | None  # None is all the cores of the cluster at the address
     address: str | None = None
+    automatic: bool = False  # Ray was our choice, so the run goes on in process if Ray does not start
+
+    @classmethod
+    def choose(cls, workers: int | Literal["auto"], address: str | None, useful_cores: int) -> "Where":
+        """Settles `auto`, and checks the choice. `useful_cores` is how many of this machine's would repay Ray."""
+        if workers != "auto":
+            where = cls(workers, address)
+        elif address:
+            where = cls(None, address)
+        elif useful_cores > 1 and (_has_joined() or not why_no_private_ray()):
+            where = cls(useful_cores, automatic=True)
+        else:
+            where = cls(0)
+        where.check()
+        return where
 
     def check(self) -> None:
         if self.address and self.workers == 0:
             raise InputError("--workers 0 runs in this process, and --address on a cluster. Leave one of them out.")
-        if self.address and not _has_joined():
-            check_address(self.address)
-        elif self.workers and not _has_joined() and self.workers > (most := MOST_WORKERS_A_CORE * usable_cores()):
+        if self.workers == 0 or self.uses_joined_ray:
+            return
+        if self.address:
+            check_address(resolved(self.address))
+        elif reason := why_no_private_ray():
+            raise InputError(
+                f"--workers {self.workers} needs a private Ray, which cannot start here: {reason}. "
+                "Use --workers 0 to run in this process, or --address to run on a cluster."
+            )
+        elif (self.workers or 0) > (most := MOST_WORKERS_A_CORE * usable_cores()):
             raise InputError(f"There are too few cores for {self.workers} workers. Ask for {most} or fewer.")
+
+    @property
+    def uses_joined_ray(self) -> bool:
+        """Whether the user has called `ray.init`, and names no other cluster."""
+        return self.workers != 0 and _has_joined() and self.address in (None, "auto", _joined_address())
+
+    @property
+    def actors_here(self) -> int:
+        """How many of the actors use this machine's memory. Those of a cluster that is given by address do not."""
+        if not self.uses_joined_ray:
+            return 0 if self.address else self.workers or 0
+        ray = sys.modules["ray"]
+        here = None if _is_client() else ray.get_runtime_context().get_node_id()
+        cores = int(sum(node["Resources"].get("CPU", 0) for node in ray.nodes() if node["NodeID"] == here))
+        return min(cores, self.workers or cores)
+
+    def __str__(self) -> str:
+        if self.workers == 0:
+            return "in process"
+        actors = f"on {self.workers} Ray actors" if self.workers else "on an actor for each core"
+        if self.uses_joined_ray:
+            return f"{actors} of the Ray that this process has joined"
+        return f"{actors} of the cluster at {resolved(self.address)}" if self.address else actors
 
 
 @contextmanager
 def open_pool(
     where: Where, roles: Sequence[str], initialise: Callable[[], Mapping[str, str]], say: Callable[[str], None]
 ) -> Iterator[Pool]:
-    """A private Ray starts in the background. One that this process has joined already is used as it is.
+    """Yields a pool at once. Ray is started or joined in the background.
 
     Each actor calls `initialise`, which gives the variables that a private Ray must inherit for it.
     """
-    if where.workers == 0:
-        yield LocalPool()
-        return
     with ExitStack() as stack:
-        embedded = None
-        if not (where.address or _has_joined()):
-            embedded = stack.enter_context(embedded_ray(where.workers or 1, initialise()))
-
-        def connect() -> Any:
-            if not _has_joined():
-                dashboard = stack.enter_context(connected(embedded) if embedded else joined(where.address or ""))
-                for text in _how_to_watch(dashboard, embedded):
-                    say(text)
+        if where.workers == 0:
+            yield LocalPool()
+        elif where.uses_joined_ray:
             from distsens.engine.actors import ActorPool
 
-            return stack.enter_context(closing(ActorPool(where.workers, roles, initialise)))
+            yield stack.enter_context(closing(ActorPool(where.workers, roles, initialise, say)))
+        else:
+            if where.address:
+                launch = Launch("distsens.engine.relay", [resolved(where.address)], ray_environment())
+            else:
+                launch = stack.enter_context(embedded_ray(where.workers or 1, initialise()))
+            pool = stack.enter_context(closing(RelayedPool(launch, where.workers, roles, initialise, say)))
+            yield _OrInProcess(pool, say) if where.automatic else pool
 
-        pool = _Starting(connect, embedded)
-        pool.is_up()
-        yield pool
 
+class _OrInProcess:
+    """A pool that turns into this process if Ray does not start."""
 
-class _Starting:
-    """A pool that connects when Ray has started, or when it is first needed."""
-
-    def __init__(self, connect: Callable[[], Pool], embedded: Embedded | None) -> None:
-        self._connect, self._embedded = connect, embedded
-
-    @cached_property
-    def _pool(self) -> Pool:
-        return self._connect()
+    def __init__(self, pool: Pool, say: Callable[[str], None]) -> None:
+        self._pool, self._say = pool, say
 
     def is_up(self) -> bool:
-        starting = "_pool" not in vars(self) and self._embedded and not self._embedded.has_answered()
-        return not starting and self._pool.is_up()
+        try:
+            return self._pool.is_up()
+        except DidNotStart as error:
+            return self._fall_back(error).is_up()
 
     def idle(self) -> dict[str, str]:
-        return self._pool.idle()
+        try:
+            return self._pool.idle()
+        except DidNotStart as error:
+            return self._fall_back(error).idle()
 
     def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
         self._pool.start(worker, task, title, attempt)
 
-    def wait(self) -> Finished | None:
-        return self._pool.wait()
+    def wait(self, backlog: int) -> Finished | None:
+        return self._pool.wait(backlog)
+
+    def _fall_back(self, error: DidNotStart) -> Pool:
+        self._say(f"Ray did not start ({error.cause}), so the run goes on in this process.")
+        self._pool = LocalPool()
+        return self._pool
 
 
 def _has_joined() -> bool:
-    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+    return sys.modules.get("ray") is not None and sys.modules["ray"].is_initialized()
 
 
-def _how_to_watch(dashboard: str | None, embedded: Embedded | None) -> list[str]:
-    if not dashboard:
-        return []
-    nodes = [node for node in sys.modules["ray"].nodes() if node["Alive"]]
-    head = next((node for node in nodes if "node:__internal_head__" in node["Resources"]), nodes[0])
-    host, _, port = dashboard.rpartition(":")
-    token = embedded.token_file if embedded else os.environ.get("RAY_AUTH_TOKEN_PATH")
-    machine = platform.node() if embedded else head["NodeManagerHostname"]
-    return [
-        f"Ray dashboard, while this runs: http://{dashboard}" + f" (its token is in {token})" * bool(token),
-        f"  From another machine: ssh -N -L {port}:{host}:{port} {machine}, then http://127.0.0.1:{port}",
-        f"  Metrics of the head node: http://{head['NodeManagerAddress']}:{head['MetricsExportPort']}/metrics",
-    ]
+def _is_client() -> bool:
+    return sys.modules["ray"].util.client.ray.is_connected()
+
+
+def _joined_address() -> str | None:
+    """None for a ray:// client, which Ray does not tell the address that it connected to."""
+    return None if _is_client() else sys.modules["ray"].get_runtime_context().gcs_address

@@ -65,7 +65,8 @@ class Scheduler:
                     entry, index = taken
                     busy[worker] = entry, index, time.perf_counter()
                     pool.start(worker, entry.stage.tasks[index], entry.title(index), entry.attempts[index])
-            if (found := pool.wait()) and found.worker in busy:  # else it is left over from a run that failed
+            found = pool.wait(sum(len(entry.waiting) for entry in running))
+            if found and found.worker in busy:  # else it is left over from a run that failed
                 self._settle(found, *busy.pop(found.worker))
         return [entry.outcome for entry in running]
 

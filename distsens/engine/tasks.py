@@ -54,8 +54,11 @@ class Pool(Protocol):
 
     def start(self, worker: str, task: Task, title: str, attempt: int) -> None: ...
 
-    def wait(self) -> Finished | None:
-        """The next task to finish. Gives None after a second or so, so that new workers can be given tasks."""
+    def wait(self, backlog: int) -> Finished | None:
+        """The next task to finish. Gives None after a second or so, so that new workers can be given tasks.
+
+        `backlog` is the number of tasks that could start now if there were workers for them.
+        """
 
 
 def counted(batch: pa.RecordBatch, **counts: float) -> pa.RecordBatch:

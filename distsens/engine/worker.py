@@ -1,6 +1,5 @@
 """What runs in each Ray actor: tasks on one core, and the metrics of what they did."""
 
-import fcntl
 import os
 import platform
 import sys
@@ -38,6 +37,10 @@ def versions() -> dict[str, str]:
 class Worker:
     def __init__(self, name: str) -> None:
         self._name = name
+        # A GPU build of JAX would reserve three quarters of the GPU's memory in each actor. This precedes its import.
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        if "jax" in sys.modules:  # a cluster's set-up hook may have imported it
+            sys.modules["jax"].config.update("jax_platforms", "cpu")
         _claim_core()  # XLA has no cap on its threads that holds. It sizes its pool by the affinity.
         self._counters = {key: metrics.Counter(f"distsens_{key}", text, ("actor",)) for key, text in COUNTERS.items()}
         self._gauges = {key: metrics.Gauge(f"distsens_{key}", text, ("actor",)) for key, text in GAUGES.items()}
@@ -72,6 +75,8 @@ def _claim_core() -> None:
     """
     if sys.platform != "linux" or os.environ.get("DISTSENS_PIN_CORES") == "0":
         return
+    import fcntl
+
     for core in sorted(os.sched_getaffinity(0)):
         with suppress(OSError), ExitStack() as unless_won:
             lock = os.open(f"/sys/devices/system/cpu/cpu{core}", os.O_RDONLY)  # the same for every user

@@ -1,16 +1,21 @@
 """JAX as we use it: float64, frozen dataclasses as pytrees, and a compilation cache on disk.
 
-Every model is declared with `pytree`, so a worker that unpickles one has switched to float64.
+JAX's settings belong to the whole process, which may be a user's notebook. `jax_settings` applies ours for the length
+of a call, and puts the user's back.
 """
 
 import dataclasses
+import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 from filelock import FileLock
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 jax.config.update("jax_enable_x64", True)
 
@@ -19,6 +24,11 @@ Array: TypeAlias = Any
 T = TypeVar("T")
 
 CACHE_BYTES = 1 << 30
+CACHE_SETTINGS = (
+    "jax_compilation_cache_dir",
+    "jax_compilation_cache_max_size",
+    "jax_persistent_cache_min_compile_time_secs",
+)
 # XLA's YNN fusions read past the end of a broadcast scalar in a product (jaxlib 0.10.2), and give garbage.
 # Its fusion emitters take twice as long to compile. They pay only in long loops of exp and log, which they vectorise.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
@@ -38,34 +48,106 @@ def pytree(cls: type[T]) -> type[T]:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles a top-level function. A kernel cannot be called from inside another."""
-    return jax.jit(function, compiler_options=QUICK_TO_COMPILE)
+    return _in_float64(jax.jit(function, compiler_options=QUICK_TO_COMPILE))
 
 
 def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel whose first argument is a model. If that has many rows to visit, it is compiled to be quick to run."""
-    plain, vectorised = kernel(function), jax.jit(function, compiler_options=QUICK_TO_RUN)
+    plain, vectorised = kernel(function), _in_float64(jax.jit(function, compiler_options=QUICK_TO_RUN))
     return lambda model, *rest: (vectorised if model.has_many_rows else plain)(model, *rest)
 
 
 def aligned(tree: T) -> T:
     """The same pytree on NumPy arrays that JAX can use in place and Ray can share without a copy."""
-    return jax.device_get(jax.device_put(tree))
+    with jax.enable_x64(True):
+        return jax.device_get(jax.device_put(tree))
+
+
+class _UsersSettings:
+    """Saves JAX's settings when the first of our calls begins, in any thread, and restores them after the last."""
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._calls += 1
+            if self._calls == 1:
+                self._float64, self._cache = _float64_in_all_threads(), _cache_settings()
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if self._calls == 0:
+                jax.config.update("jax_enable_x64", self._float64)
+                _set_cache(self._cache)
+
+
+_USERS_SETTINGS = _UsersSettings()
+
+
+@contextmanager
+def jax_settings() -> Iterator[None]:
+    """Within this JAX works in float64, on the CPU, with our cache. As `@jax_settings()` it covers a function.
+
+    Every way into the package that computes with JAX needs it.
+    """
+    platforms = getattr(jax.config, "jax_platforms", None)
+    device = "cpu" if not platforms or "cpu" in platforms else None
+    with _USERS_SETTINGS, jax.enable_x64(True), jax.default_device(device):
+        enable_cache()
+        yield
 
 
 def enable_cache() -> dict[str, str]:
-    """Keeps compiled kernels on disk. Returns the variables that make another process share them."""
-    home = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    home = home or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    folder = Path(home, "distsens").absolute()  # of our own, because we evict from it
+    """Turns on float64 and the cache of compiled kernels for the whole process, as an actor needs.
+
+    Returns the variables that make another process share the cache. One in remote storage is used as it is.
+    """
+    jax.config.update("jax_enable_x64", True)  # a thread's setting would not reach the threads that run callbacks
+    home = _cache_settings()["jax_compilation_cache_dir"] or os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if home and "://" in str(home):
+        return {"JAX_COMPILATION_CACHE_DIR": str(home)}
+    home = home or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    folder = Path(home).absolute()
+    if folder.name != "distsens":  # we evict from the folder, so it must hold nothing of the user's
+        folder /= "distsens"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         _drop_half_written(folder)
     except OSError:
         return {}
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)  # a limit also makes JAX lock the folder
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # A limit on the size also makes JAX lock the folder.
+    _set_cache(dict(zip(CACHE_SETTINGS, (str(folder), CACHE_BYTES, 0.1), strict=True)))
     return {"JAX_COMPILATION_CACHE_DIR": str(folder.parent)}
+
+
+def _in_float64(compiled: Callable[..., Any]) -> Callable[..., Any]:
+    """Keeps a kernel in float64 even if that was turned off while we work, as a user's model file could do."""
+
+    @functools.wraps(compiled)
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        if jax.enable_x64.value and _float64_in_all_threads():
+            return compiled(*arguments, **options)
+        with jax_settings():
+            return jax.block_until_ready(compiled(*arguments, **options))
+
+    return guarded
+
+
+def _float64_in_all_threads() -> bool:
+    return jax.enable_x64.get_global()
+
+
+def _cache_settings() -> dict[str, Any]:
+    return {name: getattr(jax.config, name) for name in CACHE_SETTINGS}
+
+
+def _set_cache(settings: dict[str, Any]) -> None:
+    if settings != _cache_settings():
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        reset_cache()  # JAX reads these only when it opens a cache
 
 
 def _drop_half_written(folder: Path) -> None:

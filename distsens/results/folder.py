@@ -3,11 +3,11 @@
 All that is under way is in `unfinished/`. The tables move out of it when all are whole, and run.json last.
 """
 
-import fcntl
 import json
 import math
 import os
 import shutil
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from filelock import lock_descriptor
 
 from distsens.errors import InputError, Outage
 from distsens.results.result import Result
@@ -100,15 +101,13 @@ def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
     created, folder = not os.path.lexists(path), Folder(path)
     try:
         folder.unfinished.mkdir(parents=True, exist_ok=True)
-        lock = (folder.unfinished / "lock").open("a")
+        lock = (folder.unfinished / "lock").open("ab")
     except OSError as error:
         raise InputError(f"Cannot use {path} as the output folder: {error.strerror}. Choose another --out.") from None
     with lock:
         with suppress(OSError):  # some network file systems have no locks
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"Another run is writing to {path}. Wait for it, or choose another --out.") from None
+            if not lock_descriptor(lock.fileno(), blocking=False):
+                raise InputError(f"Another run is writing to {path}. Wait for it, or choose another --out.")
         try:
             if new:
                 check_free(path)
@@ -119,6 +118,8 @@ def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
             raise Outage(f"Cannot write to {path}: {os.strerror(error.errno)}. Make room, or mend that.") from None
         finally:
             if not is_unfinished(path):
+                if sys.platform == "win32":  # which cannot remove a file that is open
+                    lock.close()
                 shutil.rmtree(folder.unfinished, ignore_errors=True)
                 if created and not any(path.iterdir()):
                     path.rmdir()

@@ -10,7 +10,7 @@ from itertools import takewhile
 import pytest
 
 import distsens
-from tests.helpers import ROOT, assert_same_tables, every_stage_job, quick_for
+from tests.helpers import ROOT, assert_same_tables, every_stage_job
 from tests.hosts import Cluster, wait_for
 
 FETCH = """
@@ -62,7 +62,7 @@ def measured(cluster, *names):
     targets = json.loads(fetch(cluster, f"{cluster.read('dashboard')}/api/prometheus/sd"))[0]["targets"]
 
     def read():
-        text = "".join(fetch(cluster, f"http://{own}/metrics") for own in targets if not own.startswith("192.0.2.1:"))
+        text = "".join(fetch(cluster, f"http://{at}/metrics") for at in targets if not at.startswith("192.0.2.1:"))
         found = {name: float(value) for name, value in re.findall(r"(?m)^ray_distsens_(\w+)\{.*\} (\S+)", text)}
         return found if set(names) <= set(found) else None
 
@@ -85,11 +85,12 @@ def ended(driver, out, expected):
     return output, result.info["engine"]
 
 
+@pytest.mark.integration
 def test_two_nodes_give_the_same_tables_and_show_their_work(cluster, expected, tmp_path):
     driver = begin(cluster, expected[0], tmp_path)
     output = "".join(takewhile(lambda line: "Gradients at the draws" not in line, driver.stdout))
     driver.send_signal(signal.SIGSTOP)  # so that its actors stay to be looked at
-    actors = listed(cluster, "actors")
+    actors = [actor for actor in listed(cluster, "actors") if actor["state"] == "ALIVE"]
     assert {actor["name"] for actor in actors} == {"threshold-0", "gibbs-1"}
     assert len({actor["node_id"] for actor in actors}) == 2
     wait_for(lambda: any(re.match(r"threshold-0: .* \d+ of \d+", task["name"]) for task in listed(cluster, "tasks")))
@@ -102,7 +103,10 @@ def test_two_nodes_give_the_same_tables_and_show_their_work(cluster, expected, t
     assert len(engine["tasks"]) == 2 and engine["retries"] == 0 and "ssh -N -L" in output
 
 
-@pytest.mark.parametrize("address", quick_for(["address"], ["address", "client"]))
+@pytest.mark.parametrize(
+    "address",
+    [pytest.param("address", marks=pytest.mark.integration), pytest.param("client", marks=pytest.mark.validate)],
+)
 def test_a_client_without_the_token_is_refused(cluster, expected, tmp_path, address):
     (tmp_path / "token").write_text("0" * 64)
     for token in ({}, cluster.token | {"RAY_AUTH_TOKEN_PATH": tmp_path / "token"}):
@@ -111,6 +115,7 @@ def test_a_client_without_the_token_is_refused(cluster, expected, tmp_path, addr
         assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.integration
 def test_another_version_of_ray_is_named(cluster, expected, tmp_path):
     (tmp_path / "sitecustomize.py").write_text("import ray\nray.__version__ = '2.0.1'\n")
     command = ["distsens", "run", expected[0], "--out", tmp_path / "out", "--address", cluster.address]
@@ -118,6 +123,7 @@ def test_another_version_of_ray_is_named(cluster, expected, tmp_path):
     assert re.search(r"does not match.* 2\.\d\d.* 2\.0\.1.*Install the same", output)
 
 
+@pytest.mark.integration
 def test_an_address_where_nothing_answers_is_refused(cluster, expected, tmp_path):
     for address in ("192.0.2.1:1", "192.0.2.200:6379"):
         command = ["timeout", 30, "distsens", "run", expected[0], "--out", tmp_path / "out", "--address", address]
@@ -126,9 +132,11 @@ def test_an_address_where_nothing_answers_is_refused(cluster, expected, tmp_path
 
 @pytest.mark.validate
 def test_a_job_goes_through_the_jobs_api(cluster, expected, tmp_path):
+    expected[0].with_name(".gitignore").write_text("*.csv\n")
     command = [ROOT / "cluster/submit-job", cluster.read("dashboard"), "run", expected[0], tmp_path / "$HOME `x`"]
     assert "Cannot submit" in cluster.head.run(*command, code=1)
-    ended(cluster.head.start(*command, **cluster.token), tmp_path / "$HOME `x`", expected)
+    elsewhere = dict.fromkeys(["RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"], "http://127.0.0.1:1")
+    ended(cluster.head.start(*command, **cluster.token, **elsewhere), tmp_path / "$HOME `x`", expected)
 
 
 @pytest.mark.validate
@@ -137,6 +145,7 @@ def test_a_driver_outside_the_cluster_joins_as_a_client(cluster, expected, tmp_p
     ended(cluster.add_host().start(*command, **cluster.token), tmp_path, expected)
 
 
+@pytest.mark.integration
 def test_killed_and_stalled_actors_are_replaced(cluster, expected, tmp_path):
     driver = begin(cluster, expected[0], tmp_path, DISTSENS_STALL_SECONDS=8)
     after_tasks(tmp_path, 5)

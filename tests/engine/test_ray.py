@@ -22,6 +22,11 @@ def job(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
+def in_process(job):
+    return distsens.run(job, workers=0, out=job.with_name("0"))
+
+
+@pytest.fixture(scope="module")
 def traced(job):
     """A run on two actors with every socket call recorded, and a home folder to watch."""
     if not shutil.which("strace"):
@@ -37,6 +42,7 @@ def traced(job):
     )
 
 
+@pytest.mark.integration
 def test_embedded_ray_listens_on_and_connects_to_loopback_only(traced):
     output, trace, home = traced
     calls = re.findall(r'(\w+)\(\d+,.*?_port=htons\((\d+)\).*?(?:inet_addr\(|AF_INET6, )"([^"]+)"', trace)
@@ -50,9 +56,9 @@ def test_embedded_ray_listens_on_and_connects_to_loopback_only(traced):
     assert not list(home.iterdir())
 
 
-def test_tables_are_identical_for_0_1_and_2_workers(job, traced):
+@pytest.mark.integration
+def test_tables_are_identical_for_0_1_and_2_workers(job, in_process, traced):
     isolation.run([COMMAND, "run", job, "--workers", 1, "--out", job.with_name("1")])
-    in_process = distsens.run(job, workers=0, out=job.with_name("0"))
     for workers in "12":
         on_ray = distsens.load(job.with_name(workers))
         assert_same_tables(in_process, on_ray)
@@ -79,10 +85,10 @@ def start_long_run(job, out, until):
 @pytest.mark.parametrize(
     ("sent", "moment"),
     [
-        (signal.SIGINT, "Pilot"),
-        (signal.SIGINT, "Finding the mode"),
+        pytest.param(signal.SIGINT, "Pilot", marks=pytest.mark.integration),
+        pytest.param(signal.SIGINT, "Finding the mode", marks=pytest.mark.integration),
         pytest.param(signal.SIGTERM, "Pilot", marks=pytest.mark.validate),
-        (signal.SIGKILL, "Pilot"),
+        pytest.param(signal.SIGKILL, "Pilot", marks=pytest.mark.integration),
     ],
 )
 def test_nothing_is_left_running_after_a_signal(job, tmp_path, sent, moment):
@@ -99,42 +105,69 @@ def test_nothing_is_left_running_after_a_signal(job, tmp_path, sent, moment):
 
 
 SCRIPT = """
-import os, signal, urllib.error, urllib.request
-import distsens, numpy as np, psutil, pytest, ray
-from distsens.engine.connection import connected
-from distsens.engine.embedded import embedded_ray
+import os, signal, sys, urllib.error, urllib.request
+import numpy as np, psutil, pytest
 from distsens.engine.pools import Where, open_pool
-from distsens.engine.scheduler import Scheduler
-from distsens.engine.tasks import Shared, Stage, Task, to_batch
-from tests.helpers import Heard
+from distsens.engine.tasks import Shared
+from tests.engine.trials import on_pool, variable
 
-def one(pool, function, *arguments):
-    def plan():
-        return (yield Stage("Trying", [Task("trial", function, arguments)]))[0]
-    return Scheduler(pool, Heard()).run(plan())[0]
-
-before = dict(os.environ), signal.getsignal(signal.SIGTERM)
-said = []
-with pytest.raises(ZeroDivisionError), open_pool(Where(1), ["trial"], dict, said.append) as pool:
-    one(pool, lambda: 1 / 0)
-assert not psutil.Process().children()
-
+before, said = (dict(os.environ), signal.getsignal(signal.SIGTERM)), []
 with open_pool(Where(1), ["trial"], dict, said.append) as pool:
-    assert one(pool, lambda x: to_batch({"x": 2 * x}), Shared(np.ones(1)))["x"].to_pylist() == [2]
-    assert [found["name"] for found in ray.util.list_named_actors(all_namespaces=True)] == ["trial-0"]
-    url, token = said[-3].split()[5] + "/api/jobs/", open(said[-3].split()[-1][:-1]).read()
+    with pytest.raises(ZeroDivisionError) as raised:
+        on_pool(pool, lambda: 1 / 0)
+    assert "in <lambda>" in str(raised.value.__cause__)
+    for size in (3, 2_000_000):
+        assert on_pool(pool, lambda x, y: x.sum() + y, Shared(np.ones(size)), 2, times=2) == [size + 2] * 2
+    in_place = lambda x: not x.flags.writeable and x.ctypes.data % 64 == 0  # as JAX needs, to make no copy
+    assert on_pool(pool, in_place, Shared(np.ones(2_000_000))) == [True]
+    assert os.environ["JAX_PLATFORMS"] == "cuda" and on_pool(pool, variable, "JAX_PLATFORMS") == ["cpu"]
+
+    url, token = said[0].split()[5] + "/api/jobs/", open(said[0].split()[-1][:-1]).read()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with pytest.raises(urllib.error.HTTPError, match="401"):
         opener.open(url)
     assert opener.open(urllib.request.Request(url, headers={"Authorization": "Bearer " + token})).status == 200
 assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
-
-with embedded_ray(1, {}) as embedded, connected(embedded):  # as if the user had called ray.init
-    result = distsens.fit({"y": [1, 2, 4, 3, 5, 4]}, "y ~ 1", workers=1)
-    assert result.info["engine"]["tasks"]["threshold-0"] and ray.is_initialized()
-print("all held")
+assert "ray" not in sys.modules and not psutil.Process().children()
 """
 
 
-def test_one_process_survives_an_error_needs_the_token_and_uses_a_ray_it_has_joined():
-    assert "all held" in isolation.run([sys.executable, "-c", SCRIPT])
+@pytest.mark.integration
+def test_a_pool_survives_an_error_shares_arrays_keeps_off_the_gpu_and_needs_the_token():
+    isolation.run([sys.executable, "-c", SCRIPT], JAX_PLATFORMS="cuda")
+
+
+HEAD_DIES = """
+import sys, tempfile, threading
+from pathlib import Path
+import distsens, psutil, pytest
+from tests.hosts import wait_for
+
+job, out, victim = sys.argv[1:]
+
+def kill():
+    wait_for(lambda: len(list(Path(out).glob("unfinished/tasks/*.arrow"))) > 3)
+    (relay,) = psutil.Process().children()
+    next((child for child in relay.children() if child.name() == victim), relay).kill()
+
+threading.Thread(target=kill, daemon=True).start()
+with pytest.raises(distsens.RunError, match="Ray was lost") as raised:
+    distsens.run(job, workers=1, out=out)
+print(raised.value)
+assert not psutil.Process().children() and not list(Path(tempfile.gettempdir()).glob("ds-*"))
+assert distsens.resume(out, workers=1).info["engine"]["tasks_from_checkpoints"] > 3
+"""
+
+
+@pytest.mark.parametrize(
+    "victim",
+    [
+        pytest.param("gcs_server", marks=pytest.mark.integration),
+        pytest.param("raylet", marks=pytest.mark.validate),
+        pytest.param("relay", marks=pytest.mark.validate),
+    ],
+)
+def test_the_death_of_the_head_is_an_error_and_the_same_process_resumes(job, in_process, tmp_path, victim):
+    with tempfile.TemporaryDirectory(dir="/tmp") as scratch:
+        print(isolation.run([sys.executable, "-c", HEAD_DIES, job, tmp_path, victim], TMPDIR=scratch))
+    assert_same_tables(in_process, distsens.load(tmp_path))

@@ -20,7 +20,7 @@ class ClockedPool:
     def start(self, worker, task, title, attempt):
         self.running[worker] = self.now + task.arguments[0], task
 
-    def wait(self):
+    def wait(self, backlog):
         worker = min(self.running, key=lambda name: self.running[name][0])
         self.now, task = self.running.pop(worker)
         self.losses -= 1

@@ -49,7 +49,7 @@ def slurm():
         try:
             host.run("sh", "-c", "ip link add out type veth peer name other && ip addr add 192.0.2.1/24 dev out")
             host.run("sh", "-c", "ip link set out up && ip link set other up")
-            host.run("munged", "--force", *(f"--{key}={folder / own}" for key, own in files.items()))
+            host.run("munged", "--force", *(f"--{key}={folder / file}" for key, file in files.items()))
             with (folder / "daemons.log").open("w") as log:
                 for daemon in ("slurmctld", "slurmd"):
                     host.start(daemon, "-D", log=log, **environment)
@@ -68,7 +68,7 @@ def test_a_job_is_requeued_at_its_time_limit_and_ends_with_the_same_tables(slurm
     limits = ["--cpus-per-task=1", "--time=3", "--signal=B:USR1@90", f"--output={log}", "--parsable"]
     number = slurm("sbatch", *limits, ROOT / "cluster/slurm.sbatch", "run", job, out, folder=tmp_path).strip()
     wait_for(lambda: len(list(out.glob("unfinished/tasks/*.arrow"))) > 5)
-    (driver,) = [own for own in psutil.process_iter(["cmdline"]) if {str(out), "--address"} <= {*own.info["cmdline"]}]
+    (driver,) = [p for p in psutil.process_iter(["cmdline"]) if {str(out), "--address"} <= {*p.info["cmdline"]}]
     driver.suspend()  # so that it outlasts its time on a machine of any speed
     wait_for(lambda: "time limit is near" in log.read_text(), 150)
     driver.resume()
