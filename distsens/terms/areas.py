@@ -76,6 +76,10 @@ class AreaTerm:
     def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
         raise InputError(f"Some rows are in an area that the map lacks. Check the column {self.group.name}.")
 
+    def unit_covariances(self, values: Values) -> np.ndarray:
+        width = self.group.terms.count("unstructured")  # a spatial effect is tied to its neighbours'
+        return np.eye(width) / values[self.blocks[0].name][:, None, None]
+
     def structures(self) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
         """For each effect, columns that span it without constraints, and its prior precision in them over its own."""
         links, identity = _links(np.asarray(self.edges), self.group.units), sparse.eye_array(self.group.units).tocsr()

@@ -24,7 +24,7 @@ class Group(NamedTuple):
 
 
 class Term(Protocol):
-    """A pytree. Methods that take `values` run inside kernels, but for `new_units`."""
+    """A pytree. Methods that take `values` run inside kernels, but for the last two."""
 
     @property
     def group(self) -> Group: ...
@@ -48,6 +48,10 @@ class Term(Protocol):
 
     def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
         """Effects of units that the fit never saw, as (units, effects a unit, draws). `values` has a row a draw."""
+
+    def unit_covariances(self, values: Values) -> np.ndarray:
+        """The prior covariance at each draw of a unit's first effects: those that are normal and independent of other
+        units', so that cross-validation can integrate them out. It is (draws, effects, effects), and may be empty."""
 
 
 @dataclass(frozen=True)

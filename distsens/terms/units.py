@@ -76,6 +76,12 @@ class UnitTerm:
         parts += [np.log(np.maximum(priors[name].draw((count, 1, len(roots[0])), rng), 1e-300)) for name in self.linked]
         return np.concatenate(parts, axis=1)
 
+    def unit_covariances(self, values: Values) -> np.ndarray:
+        whole = np.zeros((len(values[self.blocks[0].name]), self.width, self.width))
+        for name, span in self.spans.items():
+            whole[:, span, span] = values[name]
+        return whole
+
 
 def log_normal_effects(cov: Array, effects: Array) -> Array:
     """log N(effects; 0, cov) for each unit, given effects as (terms, units)."""
