@@ -1,33 +1,26 @@
 """The response and design matrices of a formula on a table."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
-import formulaic
 import numpy as np
-import pandas as pd
 
 from distsens.data.columns import Columns, Factor, crossed
+from distsens.data.formulas.empty_cells import estimable_matrix
 from distsens.data.formulas.expressions import Variable
-from distsens.data.formulas.formula import Formula, Terms, UnitTerm, parse_column, parse_formula, parse_grouping
+from distsens.data.formulas.formula import Formula, UnitTerm, parse_column, parse_formula, parse_grouping
+from distsens.data.formulas.matrices import Matrix, tasks_of, within_tasks
+from distsens.data.formulas.response import Response, ResponseKind, check_trials_suit, read_response
+from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
-from distsens.numerics.memory import check_fits
 
 MAX_COLUMNS = 1000
 MAX_UNIT_COLUMNS = 100
-COPIES = 4  # of a design matrix, while a model is built
-
-
-@dataclass(frozen=True)
-class Matrix:
-    values: np.ndarray
-    terms: tuple[str, ...]
+NUMBERS = ResponseKind()
 
 
 @dataclass(frozen=True)
@@ -64,28 +57,42 @@ class Design:
         return self.tasks.codes if self.tasks else np.arange(len(self.response))
 
 
+def response_kind(spec: ModelSpec) -> ResponseKind:
+    """The one place where a design depends on the family."""
+    return ResponseKind(binary=spec.family in ("bernoulli", "binomial"), takes_trials=spec.family == "binomial")
+
+
 def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
     """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
-    formula = parse_formula(spec.formula or "")
+    formula, kind = formula_for(spec.formula or "", fitted.complete_rows() if fitted else source), response_kind(spec)
     trials = parse_column(spec.trials) if spec.trials else None
-    if formula.failures and (trials or spec.family != "binomial"):
-        raise InputError('cbind(successes, failures) goes with family = "binomial", and takes the place of trials.')
-    if spec.family == "binomial" and not (trials or formula.failures):
-        raise InputError(
-            'A binomial needs its trials: give trials = "COLUMN", or write cbind(successes, failures) ~ ...'
-        )
+    check_trials_suit(formula, trials, kind)
     task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
-    outcomes = [] if fitted else [formula.response, formula.failures]
+    outcomes = [] if fitted else [formula.response, formula.failures, *formula.additions.variables]
     variables = [*outcomes, trials, *formula.predictors, *task]
     labels = label_names(variables, [*task, *(variable for unit in formula.units for variable in unit.grouping)])
     table = read_table(source, column_names(variables), labels=labels)
-    return design_on(Columns(table, together=column_names(task), fitted=fitted), formula, trials, task)
+    return design_on(Columns(table, together=column_names(task), fitted=fitted), formula, trials, task, kind)
+
+
+def build_response(source: Any, spec: ModelSpec) -> tuple[Response, list[str]]:
+    """The left side alone, and the columns that it is made of."""
+    formula, trials = formula_for(spec.formula or "", source), parse_column(spec.trials) if spec.trials else None
+    variables = [formula.response, formula.failures, trials, formula.additions.trials]
+    columns = column_names(variables)
+    data = Columns(read_table(source, columns, labels=label_names(variables)))
+    return read_response(data, formula, trials, response_kind(spec)), columns
+
+
+def formula_for(text: str, source: Any) -> Formula:
+    """The formula as it reads with these data: as in R, a column called pi hides the constant."""
+    return parse_formula(text, ["pi"] if re.search(r"\bpi\b", text) and _has_column(source, "pi") else [])
 
 
 def plain_formula(text: str, kind: str) -> Formula:
     """One without unit terms."""
     formula = parse_formula(text)
-    if formula.units or formula.failures:
+    if formula.units or formula.failures or formula.additions.variables:
         raise InputError(f'kind = "{kind}" takes one response and no unit term. Remove it from {quoted(text)}.')
     return formula
 
@@ -105,26 +112,33 @@ def design_with_gaps(
     return design, every, np.searchsorted(every.rows, design.columns.rows)
 
 
-def design_on(data: Columns, formula: Formula, trials: Variable | None = None, task: Sequence[Variable] = ()) -> Design:
-    fitted = data.fitted is not data
-    rows = len(data.rows)
-    response = np.zeros(rows) if fitted else formula.response.numbers(data)
-    counts = trials.numbers(data) if trials else np.ones(rows)
-    if formula.failures and not fitted:
-        counts = response + formula.failures.numbers(data)
-    tasks = crossed([variable.factor(data) for variable in task]) if task else None
-    fixed = _within_tasks(_matrix(formula.fixed, data, MAX_COLUMNS, task), tasks)
-    if not fixed.terms:
+def design_on(
+    data: Columns,
+    formula: Formula,
+    trials: Variable | None = None,
+    task: Sequence[Variable] = (),
+    kind: ResponseKind = NUMBERS,
+) -> Design:
+    """Notes on how the formula was read go into `data.remarks`, unless the rows are new."""
+    response, tasks = read_response(data, formula, trials, kind), tasks_of(task, data)
+    fixed = estimable_matrix(formula.fixed, data, MAX_COLUMNS, task)
+    if not fixed.terms and not formula.units and data.fitted is data:
         raise InputError("The formula has no population term. Keep the intercept, or add a column.")
-    if formula.response.name in fixed.terms:
+    main_effects = [formula.fixed.variables[term[0]].name for term in formula.fixed.expanded if len(term) == 1]
+    if formula.response.name in main_effects:
         raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
-    offset = sum((variable.numbers(data) for variable in formula.offsets), np.zeros(rows))
-    offset = _within_tasks(Matrix(offset[:, None], ("offset",)), tasks).values[:, 0]
-    groupings = tuple(grouping for unit in formula.units for grouping in _groupings(unit, data, task, tasks))
-    setting = [variable.name for variable in (trials, formula.failures) if variable]
-    setting += [" and ".join(sorted({variable.name for variable in task}))] if task else []
-    observed = formula.response.name + "".join(f" with {name}" for name in setting)
-    return Design(formula.response.name, observed, response, counts, offset, fixed, groupings, tasks, data)
+    offset = sum((variable.numbers(data) for variable in formula.offsets), np.zeros(len(data.rows)))
+    offset = within_tasks(offset[:, None], tasks)[:, 0]
+    groupings = tuple(grouping for unit in formula.units for grouping in _groupings(unit, data, task))
+    if data.fitted is data and not task:
+        note_distant_origins(formula.units, data)
+        for grouping in groupings if kind.binary else ():
+            check_binary_units(grouping.name, grouping.units, response.trials, data)
+    observed = response.description
+    if task:
+        observed += " with " + " and ".join(sorted({variable.name for variable in task}))
+    name = formula.response.name
+    return Design(name, observed, response.values, response.trials, offset, fixed, groupings, tasks, data)
 
 
 def unit_factor(grouping: Sequence[Variable], data: Columns) -> tuple[str, Factor]:
@@ -143,99 +157,34 @@ def column_names(variables: Sequence[Variable | None]) -> list[str]:
 
 def label_names(variables: Sequence[Variable | None], groupings: Sequence[Variable] = ()) -> set[str]:
     """The columns that are used only as units or as a factor's levels."""
-    plain = [own for own in groupings if own.name in own.columns]
-    others = [own for own in variables if own and not (own.is_factor_of_column or any(own is one for one in plain))]
+    plain = [id(variable) for variable in groupings if variable.name in variable.columns]
+    others = [v for v in variables if v and not v.is_factor_of_column and id(v) not in plain]
     return set(column_names(variables)) - set(column_names(others))
 
 
-def _groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable], tasks: Factor | None) -> list[Grouping]:
+def _has_column(source: Any, name: str) -> bool:
+    """By exactly that name, though a column that is asked for is also found in other letters, such as PI."""
+    names = getattr(getattr(getattr(source, "data", source), "schema", None), "names", None)
+    if isinstance(names, list):  # Arrow, whose streams can be read only once
+        return name in names
+    try:
+        read_table(source, [name])
+    except InputError:
+        return False
+    try:
+        return name in read_table(source, None).columns
+    except InputError:  # the fault is in a column that the model may not use
+        return True
+
+
+def _groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable]) -> list[Grouping]:
     name, units = unit_factor(unit.grouping, data)
-    varying = _within_tasks(_matrix(unit.terms, data, MAX_UNIT_COLUMNS, task), tasks)
+    varying = estimable_matrix(unit.terms, data, MAX_UNIT_COLUMNS, task, only_zeros=not unit.correlated)
     if not varying.terms:
-        example = "(price | unit) for a price effect" if tasks else "(1 | unit) for an intercept"
+        example = "(price | unit) for a price effect" if task else "(1 | unit) for an intercept"
         raise InputError(f"Nothing varies in the unit term. Write {example} a unit.")
     if unit.correlated:
         return [Grouping(name, varying, units)]
+    if data.fitted is data:
+        note_split_terms(unit, name, data)
     return [Grouping(name, Matrix(varying.values[:, [at]], (term,)), units) for at, term in enumerate(varying.terms)]
-
-
-def _within_tasks(matrix: Matrix, tasks: Factor | None) -> Matrix:
-    """A choice depends only on differences within its task, so its columns are centred there."""
-    if tasks is None:
-        return matrix
-    # Taking off the task's first row first leaves an exact zero where a column does not vary.
-    values = matrix.values - matrix.values[_first_rows(tasks)]
-    for column in values.T:
-        column -= (np.bincount(tasks.codes, column) / np.bincount(tasks.codes))[tasks.codes]
-    return Matrix(values, matrix.terms)
-
-
-def _first_rows(tasks: Factor) -> np.ndarray:
-    """For each row, the first row of its task."""
-    return np.unique(tasks.codes, return_index=True)[1][tasks.codes]
-
-
-def _cancelled_terms(terms: Terms, data: Columns, task: Sequence[Variable]) -> set[str]:
-    """The intercept, and the part of each interaction that is constant within a task, such as income in
-    brand:income. They cancel from a choice, but factors must be coded as if they were there."""
-    first = _first_rows(crossed([variable.factor(data) for variable in task]))
-    values = {key: variable.value(data) for key, variable in terms.variables.items()}
-    arrays = {key: value.codes if isinstance(value, Factor) else value for key, value in values.items()}
-    constant = {key for key, array in arrays.items() if np.array_equal(array, array[first])}
-    keys = [{factor.expr for factor in term.factors} for term in terms.expanded]
-    margins = [sorted(own & constant) for own in keys if own - constant]
-    return {"1"} | {
-        ":".join(part) for own in margins for size in range(len(own)) for part in combinations(own, size + 1)
-    }
-
-
-def _matrix(terms: Terms, data: Columns, limit: int, task: Sequence[Variable]) -> Matrix:
-    values = {key: variable.value(data) for key, variable in terms.variables.items()}
-    factors = {key: value for key, value in values.items() if isinstance(value, Factor)}
-    for key, factor in factors.items():
-        if len(factor.levels) == 1:
-            raise InputError(
-                f"{quoted(terms.variables[key].name)} is {quoted(factor.levels[0])} in every row. "
-                "Remove it from the formula."
-            )
-    _check_width(terms, factors, limit, len(data.rows))
-    if not len(terms.expanded):
-        return Matrix(np.zeros((len(data.rows), 0)), ())
-    categories = {key: pd.Categorical.from_codes(f.codes, range(len(f.levels))) for key, f in factors.items()}
-    frame = pd.DataFrame(values | categories, index=pd.RangeIndex(len(data.rows)), copy=False)
-    expanded, cancelled = terms.expanded, _cancelled_terms(terms, data.fitted, task) if task else set()
-    if cancelled:
-        expanded = formulaic.Formula(" + ".join([*sorted(cancelled), *map(str, expanded)]))
-    matrix = expanded.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
-    by_term = matrix.model_spec.term_indices.items()
-    kept = [
-        at for term, own in by_term if ":".join(sorted(f.expr for f in term.factors)) not in cancelled for at in own
-    ]
-
-    def in_users_words(match: re.Match[str]) -> str:
-        key, contrast, code = match.groups()
-        level = "" if code is None else f"[{contrast}{factors[key].levels[int(code)]}]"
-        return terms.variables[key].name + level
-
-    placeholder = re.compile(r"(v\d+)(?:\[(T\.|)(\d+)\])?")
-    names = tuple(placeholder.sub(in_users_words, name) for name in np.take(matrix.model_spec.column_names, kept))
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"Two terms of the formula are both called {quoted(twice)}. Rename the column.")
-    return Matrix(np.asarray(matrix, dtype=float)[:, kept if cancelled else slice(None)], names)
-
-
-def _check_width(terms: Terms, factors: dict[str, Factor], limit: int, rows: int) -> None:
-    contrasts = {key: len(factor.levels) - 1 for key, factor in factors.items()}
-    width = sum(math.prod(contrasts.get(factor.expr, 1) for factor in term.factors) for term in terms.expanded)
-    if width <= limit:
-        check_fits(8 * COPIES * rows * width, f"{rows:,} rows of {width:,} columns", "Use fewer terms, or fewer rows.")
-        return
-    advice = "Use fewer terms."
-    if factors:
-        widest = max(contrasts, key=contrasts.__getitem__)
-        advice = (
-            f"{quoted(terms.variables[widest].name)} is a factor with {contrasts[widest] + 1:,} levels: "
-            "make it the grouping of a unit term, or merge levels."
-        )
-    raise InputError(f"The formula makes {width:,} columns where the limit is {limit:,}. {advice}")

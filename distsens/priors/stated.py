@@ -7,6 +7,7 @@ import numpy as np
 
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.job.priors import NormalSpec, PriorSpec
+from distsens.job.term_names import by_exact_term
 from distsens.numerics import symmetric
 from distsens.parameters import Block, Covariance, Precision, Scalar, sigma_name
 from distsens.priors.beta import Beta
@@ -22,7 +23,9 @@ from distsens.priors.wishart import InverseWishart, Wishart
 
 Stated = Mapping[str, PriorSpec]
 _POSITIVE = (Gamma, HalfNormal, HalfCauchy, HalfStudentT, LogNormal, InverseGamma, Exponential)
-ELEMENTWISE: dict[str, type[Elementwise]] = {own.dist: own for own in (Normal, StudentT, Cauchy, *_POSITIVE, Beta)}
+ELEMENTWISE: dict[str, type[Elementwise]] = {
+    family.dist: family for family in (Normal, StudentT, Cauchy, *_POSITIVE, Beta)
+}
 MOST_DF = 1000
 ON_MATRICES = ("inverse_wishart", "wishart", "lkj")
 
@@ -56,7 +59,7 @@ def prior_for(block: Block, stated: Stated, default: Any = None, key: str | None
         return OnSd(prior) if prior.proper else prior
     if (spec := stated.get(key)) is None:
         return default
-    allowed = [dist for dist, own in ELEMENTWISE.items() if own.support == block.support] or list(ON_MATRICES)
+    allowed = [dist for dist, family in ELEMENTWISE.items() if family.support == block.support] or list(ON_MATRICES)
     if spec.dist not in allowed + ["flat"] * (block.support != "unit_interval"):
         advice = ' For a prior on each sd, write { dist = "lkj", sd = { ... } }.' * isinstance(block, Covariance)
         raise InputError(f'[priors] {key} cannot have dist = "{spec.dist}". Use one of {listed(allowed)}.{advice}')
@@ -74,7 +77,7 @@ def prior_for(block: Block, stated: Stated, default: Any = None, key: str | None
 
 def _elementwise(spec: Any, key: str, terms: Sequence[str], default: Any = None) -> Elementwise:
     family = ELEMENTWISE[spec.dist]
-    given = {own: _by_term(getattr(spec, own), terms or [key], f"{key}.{own}") for own in family.keys()}  # noqa: SIM118
+    given = {name: _by_term(getattr(spec, name), terms or [key], f"{key}.{name}") for name in family.keys()}  # noqa: SIM118
     if family.support == "real":
         # A default spread is weak only about the default mean; a stated one is about zero unless told otherwise.
         spread, centre = family.keys()[-1], np.zeros(1)
@@ -82,15 +85,15 @@ def _elementwise(spec: Any, key: str, terms: Sequence[str], default: Any = None)
             centre = np.where(np.isnan(given[spread]), default.mean, 0.0)
             given[spread] = np.where(np.isnan(given[spread]), default.sd, given[spread])
         given["mean"] = np.where(np.isnan(given["mean"]), centre, given["mean"])
-    for own, values in given.items():
+    for name, values in given.items():
         if np.isnan(values).any():
             which = f" for {quoted(terms[int(np.argmax(np.isnan(values)))])}" if terms else ""
-            raise InputError(f"[priors] {key} needs a value of {own}{which}: there is no default here. Add one.")
-        if own != family.location and np.any(values <= 0):
-            raise InputError(f"[priors] {key}.{own} must be above zero, but it is {values.min():g}.")
+            raise InputError(f"[priors] {key} needs a value of {name}{which}: there is no default here. Add one.")
+        if name != family.location and np.any(values <= 0):
+            raise InputError(f"[priors] {key}.{name} must be above zero, but it is {values.min():g}.")
     if np.any(given.get("df", 0) > MOST_DF):
         raise InputError(f"[priors] {key}.df is above {MOST_DF:,}, where the prior is normal. Use the normal.")
-    return family(**{own: values if terms else values[0] for own, values in given.items()})
+    return family(**{name: values if terms else values[0] for name, values in given.items()})
 
 
 def _on_covariance(spec: Any, key: str, terms: Sequence[str]) -> Any:
@@ -116,14 +119,8 @@ def _by_term(given: Any, terms: Sequence[str], key: str) -> np.ndarray:
     """One number a term, NaN where none is given."""
     values = np.full(len(terms), np.nan)
     if isinstance(given, Mapping):
-        positions = {"".join(term.split()): position for position, term in enumerate(terms)}
-        for term, value in given.items():
-            position = terms.index(term) if term in terms else positions.get("".join(term.split()))
-            if position is None:
-                raise InputError(
-                    f"[priors] {key} names {quoted(term)}, which is not one of its terms. {suggestion(term, terms)}"
-                )
-            values[position] = value
+        by_term = by_exact_term(given, terms, f"[priors] {key}")
+        values[:] = [by_term.get(term, np.nan) for term in terms]
     elif isinstance(given, list) and len(given) != len(terms):
         raise InputError(f"[priors] {key} has {len(given)} numbers. Give one for each of {listed(terms)}.")
     elif given is not None:

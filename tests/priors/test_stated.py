@@ -53,3 +53,9 @@ def test_terms_left_out_of_a_table_keep_their_defaults():
     by_label = model_of(panel(), SLOPES, normal(sd=pd.Series({"x": 1, "w": 2, "Intercept": 3}))).priors["coef"]
     np.testing.assert_array_equal(by_label.sd, [3, 1, 2])
     assert not model_of(panel(), SLOPES, normal(sd=10)).priors["coef"].mean.any()
+
+
+def test_a_term_may_be_written_in_any_order_or_name_a_whole_factor():
+    data = pd.DataFrame(panel()).assign(f=lambda rows: np.resize(list("abc"), len(rows)))
+    prior = model_of(data, "y ~ f + x * w", normal(sd=1, mean={"w:x": 5, "f": 2, "f[T.c]": 3})).priors["coef"]
+    np.testing.assert_array_equal(prior.mean, [0, 2, 3, 0, 0, 5])

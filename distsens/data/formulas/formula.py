@@ -1,29 +1,30 @@
-"""Parses a formula as lme4 writes it.
+"""Parses a formula as lme4 writes it, with the additions that brms makes to its left side."""
 
-Formulaic expands `*`, `:`, `/` and `^`. It can run Python, so it is shown only placeholders (v0, v1, …) and
-operators, never the user's text.
-"""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
-
-import formulaic
-from formulaic.errors import FormulaicError
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
 
 from distsens.data.formulas.expressions import Variable, parse_variable
-from distsens.data.formulas.tokens import Token, closing, spelled, split, tokenize
+from distsens.data.formulas.lacking import EXPONENTIAL_COVARIANCE, LINKED_TERMS, lacking, refuse_lacking
+from distsens.data.formulas.tokens import Token, as_call, is_bracketed, spelled, split, tokenize
 from distsens.errors import InputError, quoted
 
 EXAMPLE = "y ~ x + (1 + x | unit)"
-MAX_POWER = 4
-MAX_CROSSINGS = 10  # in one term; each doubles the number of columns
+MAX_TERMS = 2048
+MAX_CROSSED = 11  # variables in one term; each can double the number of columns
+BARS = ("|", "||")
+LOGICAL_SIGNS = ("<", "<=", ">", ">=", "==", "!=", "&", "!")
+STRUCTURES = {"us": "|", "diag": "||"}  # glmmTMB's names for the two bars
+# For each function after the bar on the left side, the fields of Additions that its arguments fill.
+ADDITIONS = {"trials": ("trials",), "weights": ("weights",), "se": ("se",), "cens": ("censored", "censored_upper")}
+
+Term = tuple[str, ...]  # the keys of the variables that are multiplied; none for the intercept
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A right-hand side over placeholders, and the variables that they stand for."""
+    """A right side written out as a sum, lower orders first, and the variables that its keys (v0, v1, …) stand for."""
 
-    expanded: formulaic.SimpleFormula
+    expanded: tuple[Term, ...]
     variables: dict[str, Variable]
 
 
@@ -35,17 +36,35 @@ class UnitTerm:
 
 
 @dataclass(frozen=True)
+class Additions:
+    """What follows the response in `y | trials(n) + weights(w) + se(s) + cens(c, upper)`."""
+
+    trials: Variable | None = None
+    weights: Variable | None = None
+    se: Variable | None = None
+    censored: Variable | None = None
+    censored_upper: Variable | None = None
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [variable for variable in vars(self).values() if variable]
+
+
+@dataclass(frozen=True)
 class Formula:
     response: Variable
     failures: Variable | None  # from cbind(successes, failures)
     fixed: Terms
     offsets: tuple[Variable, ...]
     units: tuple[UnitTerm, ...]
+    additions: Additions = Additions()
 
     @property
     def predictors(self) -> list[Variable]:
+        """Everything that a row to be predicted must have."""
         of_units = [variable for unit in self.units for variable in (*unit.terms.variables.values(), *unit.grouping)]
-        return [*self.fixed.variables.values(), *self.offsets, *of_units]
+        trials = [self.additions.trials] if self.additions.trials else []
+        return [*self.fixed.variables.values(), *self.offsets, *of_units, *trials]
 
 
 def parse_grouping(text: str) -> tuple[Variable, ...]:
@@ -57,99 +76,195 @@ def parse_column(name: str) -> Variable:
     return parse_variable([Token("name", name)])
 
 
-def parse_formula(text: str) -> Formula:
-    sides = [tokens for _, tokens in split(tokenize(text), ["~"])]
+def parse_formula(text: str, columns: Collection[str] = ()) -> Formula:
+    """A name among `columns` is a column, even if it is also that of a constant."""
+    refuse_lacking(text)
+    tokens = [Token("name", f"`{token.text}`") if token.text in columns else token for token in tokenize(text)]
+    sides = [side for _, side in split(tokens, ["~"])]
     if len(sides) != 2 or not all(sides):
         raise InputError(f"The formula needs a response, one ~ and some terms, as in {EXAMPLE}.")
-    fixed: list[Token] = []
-    offsets: list[Variable] = []
-    units: list[UnitTerm] = []
-    for sign, piece in split(sides[1], ["+", "-"]):
-        if sign and not piece:
-            raise InputError(f"The formula has a {sign} with no term after it. Remove it, or add the term.")
-        if sign != "-" and piece and piece[0].text == "offset" and _is_bracketed(piece[1:]):
-            offsets.append(parse_variable(piece[2:-1]))
-        elif sign != "-" and _is_bracketed(piece) and len(split(piece[1:-1], ["|", "||"])) > 1:
-            units += _unit_terms(piece)
-        elif piece:
-            fixed += [Token("sign", sign or "+"), *piece]
-    return Formula(*_response(sides[0]), _terms(fixed), tuple(offsets), tuple(units))
+    (_, response), *additions = split(sides[0], ["|"])
+    right = _RightSide()
+    fixed = right.read(sides[1])
+    added = _additions([piece for _, tokens in additions for _, piece in split(tokens, ["+"])])
+    return Formula(*_response(response), fixed, tuple(right.offsets.values()), tuple(right.units), added)
 
 
 def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
-    if tokens[0].text == "cbind" and _is_bracketed(tokens[1:]) and len(parts := split(tokens[2:-1], [","])) == 2:
-        return parse_variable(parts[0][1]), parse_variable(parts[1][1])
-    return parse_variable(tokens), None
+    function, arguments = as_call(tokens)
+    if function != "cbind":
+        return parse_variable(tokens), None
+    if len(arguments) != 2:
+        raise InputError("cbind takes two columns, the successes and the failures. Fit other responses one at a time.")
+    return parse_variable(arguments[0]), parse_variable(arguments[1])
 
 
-def _is_bracketed(tokens: Sequence[Token]) -> bool:
-    return bool(tokens) and tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
+def _additions(pieces: list[list[Token]]) -> Additions:
+    found: dict[str, Variable] = {}
+    for piece in pieces:
+        function, arguments = as_call(piece)
+        fields = ADDITIONS.get(function.removeprefix("resp_"), ())
+        named = any(len(split(argument, ["="])) > 1 for argument in arguments)
+        if not 0 < len(arguments) <= len(fields) or fields[0] in found or named:
+            raise InputError(
+                f"Cannot use {quoted(spelled(piece))} after the response. A | there is followed by functions of "
+                "columns, each once and without options, as in y | trials(n) ~ x."
+            )
+        found |= {name: parse_variable(tokens, constant=True) for name, tokens in zip(fields, arguments, strict=False)}
+    return Additions(**found)
 
 
-def _unit_terms(piece: list[Token]) -> list[UnitTerm]:
-    """(x | a/b) is (x | a) and (x | a:b)."""
-    (_, terms), (bar, grouping), *rest = split(piece[1:-1], ["|", "||"])
-    parts = split(grouping, [":", "/"])
-    if rest or not terms or not all(tokens for _, tokens in parts) or len(split(grouping, ["+", "-", "*"])) > 1:
-        raise InputError(
-            f"Cannot use the unit term {quoted(spelled(piece))}. It takes terms, a | and a grouping column, as in "
-            "(1 + x | unit); a:b groups by the combinations of two, and a/b nests b in a."
-        )
-    variables = tuple(parse_variable(tokens) for _, tokens in parts)
-    ends = [position for position, (sign, _) in enumerate(parts) if sign == "/"] + [len(parts)]
-    return [UnitTerm(_terms(terms), variables[:end], bar == "|") for end in ends]
+@dataclass
+class _RightSide:
+    """Expands R's operators on terms, from the one that binds least to the one that binds most.
 
+    Wherever 0 or 1 stands, it sets the intercept of the whole side, and the last one wins. Offsets and unit terms
+    are set aside. They may stand only where they are `added`: not taken away, multiplied, or within a unit term.
+    """
 
-def _terms(tokens: list[Token]) -> Terms:
-    if any(token.text in ("|", "||") for token in tokens):
-        raise InputError(f"A unit term must be added on its own, in brackets, as in {EXAMPLE}.")
-    keys: dict[str, str] = {}
-    variables: dict[str, Variable] = {}
-    source = ["1"] if not tokens or tokens[0].text in ("+", "-") else []
-    position = 0
-    while position < len(tokens):
-        end = position
-        if tokens[position].kind == "name":
-            if position + 1 < len(tokens) and tokens[position + 1].text == "(":
-                end = closing(tokens, position + 1)
-            variable = parse_variable(tokens[position : end + 1])
-            source.append(keys.setdefault(variable.name, f"v{len(keys)}"))
-            variables[source[-1]] = variable
-        else:
-            source.append(_operator(tokens, position))
-        position = end + 1
-    shown = quoted(spelled(tokens).removeprefix("+"))
-    for _, piece in split(tokens, ["+", "-"]):
-        if sum(token.text == "*" for token in piece) > MAX_CROSSINGS:
-            raise InputError(f"The terms {shown} cross too many variables. Use fewer interactions.")
-    try:
-        expanded = formulaic.Formula(" ".join(source))
-    except FormulaicError:
-        expanded = None
-    if not isinstance(expanded, formulaic.SimpleFormula):
-        raise InputError(f"Cannot read the terms {shown}. Join terms with + * : or /, as in {EXAMPLE}.")
-    return Terms(expanded, variables)
+    intercept: bool = True
+    removing: bool = False  # within what a minus takes away
+    variables: dict[str, Variable] = field(default_factory=dict)
+    offsets: dict[str, Variable] = field(default_factory=dict)
+    units: list[UnitTerm] = field(default_factory=list)
 
+    def read(self, tokens: list[Token], *, added: bool = True) -> Terms:
+        if len(split(tokens, BARS)) > 1:
+            raise _misplaced_unit_term()
+        terms = sorted(self._sum(tokens, added), key=len)
+        return Terms(((), *terms) if self.intercept else tuple(terms), self.variables)
 
-def _operator(tokens: list[Token], position: int) -> str:
-    text = tokens[position].text
-    before = tokens[position - 1].text if position else ""
-    after = tokens[position + 1].text if position + 1 < len(tokens) else ""
-    if text in ("^", "**"):
+    def _sum(self, tokens: list[Token], added: bool) -> list[Term]:
+        terms: list[Term] = []
+        pieces = split(tokens, ["+", "-"])
+        for (sign, piece), (next_sign, next_piece) in zip(pieces, [*pieces[1:], ("", [])], strict=True):
+            if piece and sign == "-":
+                self.removing = not self.removing
+                removed = {frozenset(term) for term in self._product(piece, False)}
+                self.removing = not self.removing
+                terms = [term for term in terms if frozenset(term) not in removed]
+            elif piece:
+                terms = _distinct([*terms, *self._product(piece, added)])
+            elif sign and not (sign == "+" and (next_sign == "+" or spelled(next_piece) == "1")):  # x + -1 is usual
+                raise InputError(f"The formula has a {sign} with no term after it. Remove it, or add the term.")
+        return terms
+
+    def _product(self, tokens: list[Token], added: bool) -> list[Term]:
+        for signs in (["*", "/"], ["%in%"], [":"]):
+            if len(pieces := split(tokens, signs)) > 1:
+                terms = self._operand(pieces[0][1], tokens)
+                for sign, piece in pieces[1:]:
+                    terms = _combined(terms, sign, self._operand(piece, tokens))
+                return terms
+        (_, base), *powers = split(tokens, ["^", "**"])
+        if not powers:
+            return self._single(tokens, added)
+        power = spelled(powers[0][1])
         # R reads x^2 as x, which is never what was meant.
-        allowed = before == ")" and after in [str(power) for power in range(1, MAX_POWER + 1)]
-        allowed = allowed and not any(
-            token.kind == "name" and tokens[start + 1].text == "(" and closing(tokens, start + 1) == position - 1
-            for start, token in enumerate(tokens[:position])
-        )
-    elif tokens[position].kind == "number":
-        alone = before in ("", "+", "-", "(") and after in ("", "+", "-", ")")
-        allowed = before in ("^", "**") or (text in ("0", "1") and alone)
-    else:
-        allowed = text in ("+", "-", "*", "/", ":", "(", ")")
-    if not allowed:
-        raise InputError(
-            f"The formula cannot have {quoted(before + text + after)} among its terms. "
-            "Put arithmetic inside I(), as in I(x^2) or I(x/100)."
-        )
-    return text
+        if len(powers) > 1 or not is_bracketed(base) or not power.isdecimal() or not float(power):
+            raise _arithmetic(tokens)
+        terms = once = self._operand(base, tokens)
+        for _ in range(int(min(float(power), len(once))) - 1):
+            terms = _combined(terms, ":", once)
+        return terms
+
+    def _operand(self, tokens: list[Token], whole: list[Token]) -> list[Term]:
+        if not tokens:
+            raise _unreadable(whole)
+        if not (terms := self._product(tokens, False)):
+            raise _arithmetic(whole)
+        return terms
+
+    def _single(self, tokens: list[Token], added: bool) -> list[Term]:
+        function, arguments = as_call(tokens)
+        if is_bracketed(tokens) and (inside := tokens[1:-1]):
+            if len(split(inside, BARS)) > 1:
+                return self._set_aside_units(inside, added)
+            is_membership = any(as_call(piece)[0] == "c" for _, piece in split(inside, ["%in%"])[1:])
+            if is_membership or len(split(inside, LOGICAL_SIGNS)) > 1:
+                return self._variable(inside)
+            return self._sum(inside, added)
+        if function in (*STRUCTURES, "exp") and len(split(arguments[0], BARS)) > 1:
+            if function == "exp":
+                raise lacking("exp(x | unit)", EXPONENTIAL_COVARIANCE)
+            return self._set_aside_units(tokens[2:-1], added, STRUCTURES[function])
+        if function == "offset":
+            if not added:
+                raise InputError("An offset must be added on its own, outside unit terms, as in y ~ x + offset(z).")
+            offset = parse_variable(tokens[2:-1])
+            self.offsets[offset.name] = offset
+            return []
+        if function or (len(tokens) == 1 and tokens[0].kind == "name"):
+            return self._variable(tokens)
+        if len(tokens) == 1 and tokens[0].kind == "number" and float(tokens[0].text) in (0, 1):
+            self.intercept = bool(float(tokens[0].text)) != self.removing
+            return []
+        is_sum = any(token.kind == "number" or token.text in LOGICAL_SIGNS for token in tokens)
+        raise _arithmetic(tokens) if is_sum else _unreadable(tokens)
+
+    def _variable(self, tokens: list[Token]) -> list[Term]:
+        variable = parse_variable(tokens)
+        keys = {(seen.name, seen.columns): key for key, seen in self.variables.items()}
+        key = keys.get((variable.name, variable.columns), f"v{len(keys)}")
+        self.variables[key] = variable
+        return [(key,)]
+
+    def _set_aside_units(self, tokens: list[Token], added: bool, structure: str = "|") -> list[Term]:
+        """(x | a/b) is (x | a) and (x | a:b)."""
+        if not added:
+            raise _misplaced_unit_term()
+        (_, terms), (bar, grouping), *rest = split(tokens, BARS)
+        if len(rest) == 1 and len(grouping) == 1:
+            raise lacking(f"|{spelled(grouping)}|", LINKED_TERMS)
+        while is_bracketed(grouping):
+            grouping = grouping[1:-1]
+        parts = split(grouping, [":", "/"])
+        if rest or not terms or not all(part for _, part in parts) or len(split(grouping, ["+", "-", "*", "%in%"])) > 1:
+            raise InputError(
+                f"Cannot use the unit term {quoted(f'({spelled(tokens)})')}. It takes terms, a | and a grouping "
+                "column, as in (1 + x | unit); a:b groups by the combinations of two, and a/b nests b in a."
+            )
+        if any(is_bracketed(part) and len(split(part[1:-1], [":", "/", "+", "*"])) > 1 for _, part in parts):
+            raise InputError(f"Write the grouping {quoted(spelled(grouping))} without brackets, as in a/b/c or a:b/c.")
+        variables = tuple(parse_variable(part) for _, part in parts)
+        ends = [position for position, (sign, _) in enumerate(parts) if sign == "/"] + [len(parts)]
+        varying = _RightSide().read(terms, added=False)
+        self.units += [UnitTerm(varying, variables[:end], "||" not in (bar, structure)) for end in ends]
+        return []
+
+
+def _combined(left: list[Term], sign: str, right: list[Term]) -> list[Term]:
+    def all_of(terms: list[Term]) -> Term:
+        return tuple(key for term in terms for key in term)
+
+    if sign == "/":
+        return _distinct([*left, *(all_of(left) + term for term in right)])
+    if sign == "%in%":
+        return _distinct(term + all_of(right) for term in left)
+    products = _distinct(first + second for first in left for second in right)
+    return _distinct([*left, *right, *products]) if sign == "*" else products
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """a:b is b:a, and a:a is a. The first spelling is kept."""
+    found: dict[frozenset[str], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(found) > MAX_TERMS or len(set(term)) > MAX_CROSSED:
+            raise InputError("The terms of the formula cross too many variables. Use fewer interactions.")
+    return list(found.values())
+
+
+def _misplaced_unit_term() -> InputError:
+    return InputError(f"A unit term must be added on its own, in brackets, as in {EXAMPLE}.")
+
+
+def _unreadable(tokens: list[Token]) -> InputError:
+    return InputError(f"Cannot read the terms {quoted(spelled(tokens))}. Join terms with + * : or /, as in {EXAMPLE}.")
+
+
+def _arithmetic(tokens: list[Token]) -> InputError:
+    return InputError(
+        f"The formula cannot have {quoted(spelled(tokens))} among its terms. "
+        "Put arithmetic inside I(), as in I(x^2) or I(x/100)."
+    )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from distsens.errors import InputError, quoted
@@ -12,9 +13,9 @@ MAX_DEPTH = 20
 _TOKEN = re.compile(
     r"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-      | (?P<name>[^\W\d][\w.]*|`[^`]+`)
+      | (?P<name>(?:\w+::)?(?:[^\W\d]|\.[^\W\d])[\w.]*|`[^`]+`)
       | (?P<text>"[^"]*"|'[^']*')
-      | (?P<sign>\*\*|\|\||[<>=!]=|[-+*/^:~|()<>,])
+      | (?P<sign>\*\*|\|\||%in%|[<>=!]=|[-+*/^:~|()<>,=&!])
     )""",
     re.VERBOSE,
 )
@@ -34,10 +35,11 @@ def tokenize(formula: str) -> list[Token]:
     while position < len(formula):
         match = _TOKEN.match(formula, position)
         if match is None or match.lastgroup is None:
+            if formula[position:].lstrip().startswith("."):
+                raise InputError("A formula cannot have . for all other columns. Name each of them.")
             raise InputError(
                 f"The formula cannot be read from {quoted(formula[position:].lstrip())} on. It may hold column "
-                "names, numbers, operators and listed functions of one argument; put an unusual name in "
-                "`backticks`."
+                "names, numbers, operators and listed functions; put an unusual name in `backticks`."
             )
         tokens.append(Token(match.lastgroup, match[match.lastgroup]))
         position = match.end()
@@ -49,6 +51,28 @@ def tokenize(formula: str) -> list[Token]:
     if depth:
         raise InputError("The brackets in the formula do not match. Give every ( its ).")
     return tokens
+
+
+def called_functions(formula: str) -> list[str]:
+    """The names that stand before a bracket, even in a formula that cannot be read."""
+    tokens = [Token(match.lastgroup or "", match[0].strip()) for match in _TOKEN.finditer(formula[:MAX_LENGTH])]
+    return [function_name(token) for token, after in pairwise(tokens) if token.kind == "name" and after.text == "("]
+
+
+def function_name(token: Token) -> str:
+    """Without the R package before it, as in splines::ns."""
+    return token.text.rpartition("::")[2]
+
+
+def is_bracketed(tokens: Sequence[Token]) -> bool:
+    return bool(tokens) and tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
+
+
+def as_call(tokens: Sequence[Token]) -> tuple[str, list[list[Token]]]:
+    """The function and its arguments, if the tokens are exactly one call. Otherwise the name is empty."""
+    if tokens and tokens[0].kind == "name" and is_bracketed(tokens[1:]):
+        return function_name(tokens[0]), [argument for _, argument in split(tokens[2:-1], [","])]
+    return "", []
 
 
 def spelled(tokens: Sequence[Token]) -> str:
