@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from distsens.data.columns import Columns, Factor, crossed
+from distsens.data.formulas.earlier_runs import earlier_matrix, is_from_earlier_run
 from distsens.data.formulas.empty_cells import estimable_matrix
 from distsens.data.formulas.expressions import Variable
-from distsens.data.formulas.formula import Formula, UnitTerm, parse_column, parse_formula, parse_grouping
+from distsens.data.formulas.formula import Formula, Terms, UnitTerm, parse_column, parse_formula, parse_grouping
 from distsens.data.formulas.matrices import Matrix, tasks_of, within_tasks
 from distsens.data.formulas.response import Response, ResponseKind, check_trials_suit, read_response
 from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
@@ -59,7 +60,9 @@ class Design:
 
 def response_kind(spec: ModelSpec) -> ResponseKind:
     """The one place where a design depends on the family."""
-    return ResponseKind(binary=spec.family in ("bernoulli", "binomial"), takes_trials=spec.family == "binomial")
+    family = spec.response_family
+    # A choice is marked by 1 or yes. Of labels such as "chosen" and "other", the second would be the wrong one.
+    return ResponseKind(binary=family.binary and not spec.task, takes_trials="trials" in family.keys)
 
 
 def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
@@ -121,7 +124,7 @@ def design_on(
 ) -> Design:
     """Notes on how the formula was read go into `data.remarks`, unless the rows are new."""
     response, tasks = read_response(data, formula, trials, kind), tasks_of(task, data)
-    fixed = estimable_matrix(formula.fixed, data, MAX_COLUMNS, task)
+    fixed = _matrix(formula.fixed, data, MAX_COLUMNS, task)
     if not fixed.terms and not formula.units and data.fitted is data:
         raise InputError("The formula has no population term. Keep the intercept, or add a column.")
     main_effects = [formula.fixed.variables[term[0]].name for term in formula.fixed.expanded if len(term) == 1]
@@ -132,7 +135,7 @@ def design_on(
     groupings = tuple(grouping for unit in formula.units for grouping in _groupings(unit, data, task))
     if data.fitted is data and not task:
         note_distant_origins(formula.units, data)
-        for grouping in groupings if kind.binary else ():
+        for grouping in groupings if kind.binary and not is_from_earlier_run(data) else ():
             check_binary_units(grouping.name, grouping.units, response.trials, data)
     observed = response.description
     if task:
@@ -177,9 +180,15 @@ def _has_column(source: Any, name: str) -> bool:
         return True
 
 
+def _matrix(terms: Terms, data: Columns, limit: int, task: Sequence[Variable], *, only_zeros: bool = False) -> Matrix:
+    if is_from_earlier_run(data):
+        return earlier_matrix(terms, data, limit, task)
+    return estimable_matrix(terms, data, limit, task, only_zeros=only_zeros)
+
+
 def _groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable]) -> list[Grouping]:
     name, units = unit_factor(unit.grouping, data)
-    varying = estimable_matrix(unit.terms, data, MAX_UNIT_COLUMNS, task, only_zeros=not unit.correlated)
+    varying = _matrix(unit.terms, data, MAX_UNIT_COLUMNS, task, only_zeros=not unit.correlated)
     if not varying.terms:
         example = "(price | unit) for a price effect" if task else "(1 | unit) for an intercept"
         raise InputError(f"Nothing varies in the unit term. Write {example} a unit.")

@@ -105,7 +105,7 @@ def test_buckets_waste_little_and_hold_every_row_once():
         ({"family": "bernoulli"}, [1, 0, 1, 2], "row 4.*0 or 1"),
         ({"family": "binomial", "trials": "n"}, [1, 4, 1, 2], "row 2, 'y' has the value 4 in 3 trials"),
         ({"family": "binomial", "trials": "x"}, [0, 0, 0, 0], "row 1, the number of trials is 0.5"),
-        ({"family": "binomial"}, [0, 0, 0, 0], "needs its trials"),
+        ({"family": "binomial"}, [0, 2, 0, 1], "needs its trials"),
         ({"family": "gamma"}, [0, 1, 1, 1], "row 1.*above zero"),
         ({"kind": "choice", "task": "t"}, [1, 0, 0, 0], "Task 'b', which starts at the data, row 3, has no choice"),
         ({"kind": "choice", "task": "t"}, [1, 1, 0, 1], "row 1, has 2 choices"),

@@ -26,6 +26,7 @@ class Terms:
 
     expanded: tuple[Term, ...]
     variables: dict[str, Variable]
+    outer_intercept: bool  # whether there is one if a 0 or -1 within brackets is not counted, as it once was not
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,8 @@ class _RightSide:
     """
 
     intercept: bool = True
+    outer_intercept: bool = True
+    depth: int = 0  # of brackets
     removing: bool = False  # within what a minus takes away
     variables: dict[str, Variable] = field(default_factory=dict)
     offsets: dict[str, Variable] = field(default_factory=dict)
@@ -132,7 +135,7 @@ class _RightSide:
         if len(split(tokens, BARS)) > 1:
             raise _misplaced_unit_term()
         terms = sorted(self._sum(tokens, added), key=len)
-        return Terms(((), *terms) if self.intercept else tuple(terms), self.variables)
+        return Terms(((), *terms) if self.intercept else tuple(terms), self.variables, self.outer_intercept)
 
     def _sum(self, tokens: list[Token], added: bool) -> list[Term]:
         terms: list[Term] = []
@@ -183,7 +186,10 @@ class _RightSide:
             is_membership = any(as_call(piece)[0] == "c" for _, piece in split(inside, ["%in%"])[1:])
             if is_membership or len(split(inside, LOGICAL_SIGNS)) > 1:
                 return self._variable(inside)
-            return self._sum(inside, added)
+            self.depth += 1
+            terms = self._sum(inside, added)
+            self.depth -= 1
+            return terms
         if function in (*STRUCTURES, "exp") and len(split(arguments[0], BARS)) > 1:
             if function == "exp":
                 raise lacking("exp(x | unit)", EXPONENTIAL_COVARIANCE)
@@ -198,6 +204,8 @@ class _RightSide:
             return self._variable(tokens)
         if len(tokens) == 1 and tokens[0].kind == "number" and float(tokens[0].text) in (0, 1):
             self.intercept = bool(float(tokens[0].text)) != self.removing
+            if not self.depth or (self.intercept and added):
+                self.outer_intercept = self.intercept
             return []
         is_sum = any(token.kind == "number" or token.text in LOGICAL_SIGNS for token in tokens)
         raise _arithmetic(tokens) if is_sum else _unreadable(tokens)
