@@ -125,7 +125,7 @@ def design_on(
     """Notes on how the formula was read go into `data.remarks`, unless the rows are new."""
     response, tasks = read_response(data, formula, trials, kind), tasks_of(task, data)
     fixed = _matrix(formula.fixed, data, MAX_COLUMNS, task)
-    if not fixed.terms and not formula.units and data.fitted is data:
+    if not fixed.terms:
         raise InputError("The formula has no population term. Keep the intercept, or add a column.")
     main_effects = [formula.fixed.variables[term[0]].name for term in formula.fixed.expanded if len(term) == 1]
     if formula.response.name in main_effects:
