@@ -217,7 +217,13 @@ class Columns:
             )
         if numeric:
             return self.numbers(name, f"; or, if the column holds categories, use factor({name})")
-        return self.factor(name)
+        factor = self.factor(name)
+        if pa.types.is_string(array.type) and _matches(pa.array(factor.levels), DATE).all():
+            self.remarks.append(
+                f"Column {quoted(name)} holds dates, and each gets an effect. For a trend, write them like "
+                f"2020-12-31 and use as.numeric({name})."
+            )
+        return factor
 
 
 def as_factor(array: pa.Array) -> Factor:
@@ -231,12 +237,13 @@ def _factor(array: pa.Array, spell: Callable[[list[str]], list[str]]) -> Factor:
     encoded = array if ordered else array.dictionary_encode()
     indices = encoded.indices.to_numpy()
     used = np.flatnonzero(np.bincount(indices))
-    labels = pa.array(spell(encoded.dictionary.take(used).cast(pa.string()).to_pylist()), pa.string())
-    levels = labels.unique()
-    levels = levels if ordered else levels.take(sort_order(levels))
-    codes = np.zeros(len(encoded.dictionary), dtype=int)
-    codes[used] = pc.index_in(labels, levels).to_numpy()
-    return Factor(codes[indices], tuple(levels.to_pylist()))
+    given = encoded.dictionary.take(used).cast(pa.string())
+    spelled = pa.array(spell(given.to_pylist()), pa.string()).dictionary_encode()
+    order = np.arange(len(spelled.dictionary)) if ordered else sort_order(spelled.dictionary).astype(int)
+    rank, codes = np.empty_like(order), np.zeros(len(encoded.dictionary), dtype=int)
+    rank[order] = np.arange(len(order))
+    codes[used] = rank[spelled.indices.to_numpy()]
+    return Factor(codes[indices], tuple(spelled.dictionary.take(order).to_pylist()))
 
 
 def crossed(factors: Sequence[Factor]) -> Factor:

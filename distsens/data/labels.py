@@ -37,11 +37,13 @@ def spelled_alike(labels: Sequence[str]) -> list[str]:
 
     ["7", "7.0", "007", "3e+05"] gives ["7", "7", "007", "300000"].
     """
-    labels = [_tidied(label) for label in labels]
+    labels = [label.strip() if label.isascii() else _tidied(label) for label in labels]
     if all(label.lower() in ("true", "false") for label in labels):
         return [label.upper() for label in labels]
+    if days := _as_days(labels):
+        return days
     among_numbers = _are_numbers(labels)
-    spelled = [_standard(label, among_numbers) for label in labels]
+    spelled = [label if label[:1].isalpha() else _standard(label, among_numbers) for label in labels]
     if spelled == labels or _has_thousands(labels):
         return labels
     # A fraction that is written in two ways, as 1.1 and 1.10, shows that these are codes, such as sections.
@@ -51,11 +53,11 @@ def spelled_alike(labels: Sequence[str]) -> list[str]:
     return [old if _is_fraction(new) else new for old, new in zip(labels, spelled, strict=True)]
 
 
-def sort_order(labels: Sequence[str] | pa.Array) -> np.ndarray:
+def sort_order(labels: pa.Array) -> np.ndarray:
     """The positions that sort the labels: as numbers if all are numbers, and else as text."""
-    keys = {"text": (text := pa.array(labels, pa.string()))}
-    if pc.all(pc.match_substring_regex(text, NUMBER)).as_py():
-        keys = {"number": text.cast(pa.float64()), **keys}
+    keys = {"text": labels}
+    if pc.all(pc.match_substring_regex(labels, NUMBER)).as_py():
+        keys = {"number": labels.cast(pa.float64()), **keys}
     return pc.sort_indices(pa.table(keys), [(key, "ascending") for key in keys]).to_numpy()
 
 
@@ -108,10 +110,13 @@ def todays_spelling(name: str, among: Sequence[str] = ()) -> str:
 
 def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
     """Two levels that differ only as a slip of typing would: in case, spacing, a full stop or a last zero."""
+    are_plain = "".join(levels).isascii() and all(map(str.isalnum, levels))
+    if are_plain and len(set(map(str.lower, levels))) == len(levels):  # a quick answer for the usual ids
+        return None
     seen: dict[str, str] = {}
     for level in levels:
         folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
-        folded = _standard(folded, among_numbers=False)
+        folded = _standard(folded, among_numbers=False) if "." in folded else folded
         if seen.setdefault(folded, level) != level:
             return seen[folded], level
     return None
@@ -134,6 +139,19 @@ def _are_numbers(labels: Sequence[str]) -> bool:
 def _has_thousands(labels: Sequence[str]) -> bool:
     """In 1, 2, ..., 999, 1.000 the last label is a thousand, and not the first again."""
     return all(map(_THOUSANDS.fullmatch, labels)) and any(len(label) == 3 for label in labels)
+
+
+def _as_days(labels: Sequence[str]) -> list[str] | None:
+    """The labels as 2020-12-31, if each is a date with its whole year and can be read in only one way."""
+    if not all(re.search(r"(18|19|20|21)\d\d", label) and not label.isdecimal() for label in labels):
+        return None
+    day_first, days = _day_first(labels), []
+    for label in labels:
+        readings = {day for day in _dates(label, day_first) if not isinstance(day, datetime)}
+        if len(readings) != 1 or ":" in label:
+            return None
+        days.append(readings.pop().isoformat())
+    return days
 
 
 def _is_fraction(label: str) -> bool:

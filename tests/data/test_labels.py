@@ -37,6 +37,9 @@ def new_design(fitted, new, formula):
         (["1", "999", "1.000"], ("1", "1.000", "999")),
         (["Café A", "Cafe\u0301 A", "Café\xa0A", "Café\u202fA", "m²", "m2"], ("Café A", "m2", "m²")),
         (["2020-01-05", "2020-01-05T00:00:00", "2020-01-05 10:30:00.000"], ("2020-01-05", "2020-01-05 10:30:00")),
+        (["25/01/2020", "02/03/2019", "2020-01-25", "25 Jan 2020"], ("2019-03-02", "2020-01-25")),
+        (["01/02/2020", "02/01/2020"], ("01/02/2020", "02/01/2020")),
+        (["1.13.20", "1.14.20"], ("1.13.20", "1.14.20")),
         (["True", "false", "TRUE"], ("FALSE", "TRUE")),
     ],
 )
@@ -98,6 +101,10 @@ def test_new_rows_take_the_spelling_of_the_fit():
     assert [design.units.levels[code] for code in design.units.codes] == ["3E5", "4E5", "7"]
     assert design.fixed.values[:, 1].tolist() == [0, 0, 0]
     assert "'2/1/2020' was taken for '2020-01-02'" in design.columns.notes[0]
+
+
+def test_dates_as_text_that_become_a_factor_get_a_note():
+    assert "holds dates" in design_of({"y": [1, 2], "day": ["25/01/2020", "26/01/2020"]}, "y ~ day").columns.notes[0]
 
 
 def test_labels_that_floating_point_cannot_tell_apart_get_a_note():

@@ -113,6 +113,8 @@ def test_numeric_cells_have_no_locale(tmp_path, decimal_mark):
     pd.DataFrame(cells).to_excel(tmp_path / "book.xlsx")
     design = design_of(Source(tmp_path / "book.xlsx", Reading(decimal=decimal_mark)), "y ~ 0 + p + mixed")
     assert design.response.tolist() == [0.13, -1200.5, 2]
+    pd.DataFrame({"y": [1, 2, 3], "id": ["7,0", 7, "0,5"]}).to_excel(tmp_path / "ids.xlsx")
+    assert design_of(tmp_path / "ids.xlsx", "y ~ 1 + (1 | id)").units.levels == ("0.5", "7")
     assert design.fixed.values.T.tolist() == [[3.307, 4.303, 7.545], [3.307, 1234.5, 1250]]
 
 

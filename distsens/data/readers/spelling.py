@@ -26,7 +26,7 @@ def respelled(table: Table, stated: str | None) -> Table:
         return table
     texts = {name: pc.utf8_trim_whitespace(text) for name, text in table.columns.items() if name not in table.labels}
     columns, notes = dict(table.columns), list(table.notes)
-    if stated == "," or (not stated and table.delimiter != ","):
+    if stated == "," or (not stated and (table.delimiter != "," or table.numeric_cells)):
         columns |= {name: _with_decimal_points(columns[name]) for name in table.labels & columns.keys()}
     for name, text in texts.items():
         if table.delimiter == "," and stated != "," and not _any(text, r"\d[,'’\pZ]\d|−"):
