@@ -74,8 +74,12 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
     outcomes = [] if fitted else [formula.response, formula.failures, *formula.additions.variables]
     variables = [*outcomes, trials, *formula.predictors, *task]
     labels = label_names(variables, [*task, *(variable for unit in formula.units for variable in unit.grouping)])
-    table = read_table(source, column_names(variables), labels=labels)
-    return design_on(Columns(table, together=column_names(task), fitted=fitted), formula, trials, task, kind)
+    wanted = column_names(variables)  # new rows of y ~ 1 need none, so whatever they have serves to count them
+    table = read_table(source, wanted or None, labels=labels)
+    if not table.columns:
+        raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
+    data = Columns(table, together=column_names(task), may_lack=[] if wanted else list(table.columns), fitted=fitted)
+    return design_on(data, formula, trials, task, kind)
 
 
 def build_response(source: Any, spec: ModelSpec) -> tuple[Response, list[str]]:

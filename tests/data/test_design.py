@@ -87,6 +87,7 @@ def test_one_binomial_response_written_many_ways(left, keys):
 def test_trials_in_the_formula_serve_new_rows_and_may_be_a_number():
     assert on_new_rows("s | trials(n) ~ x", DATA, {"x": [0], "n": [7]}, family="binomial").trials == [7]
     assert set(design_of(DATA, "s | trials(40) ~ x", family="binomial").trials) == {40}
+    assert on_new_rows("s | trials(40) ~ 1", DATA, {"x": [0, None]}, family="binomial").trials.tolist() == [40, 40]
     assert "read as a count" in notes("z | trials(n) ~ x", family="binomial")
 
 

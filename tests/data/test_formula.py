@@ -149,6 +149,10 @@ def test_a_formula_cannot_run_code(tmp_path, term):
     assert not (tmp_path / "made").exists()
 
 
+def test_a_yes_or_no_column_inside_i_keeps_its_plain_name():
+    assert design_of(DATA | {"flag": X > 3}, "y ~ I(flag)").fixed.terms == ("Intercept", "I(flag)")
+
+
 def test_names_and_levels_that_look_like_code_stay_text():
     design = design_of(DATA | {"1/0": ["v0", "[T.1]"] * 3}, "y ~ `1/0`")
     assert design.fixed.terms == ("Intercept", "1/0[T.v0]")

@@ -87,7 +87,10 @@ def _cells(term: Term, terms: Terms, data: Columns) -> Cells | None:
         if isinstance(value := variable.value(data), Factor):
             levels, pair = value.levels, None
         elif value.ndim == 1 and np.ptp(ends := np.array([value.min(), value.max()])) and np.isin(value, ends).all():
-            levels, pair = ("FALSE", "TRUE") if variable.is_comparison else tuple(f"{end:g}" for end in ends), ends
+            levels, pair = (
+                ("FALSE", "TRUE") if variable.is_comparison(data) else tuple(f"{end:g}" for end in ends),
+                ends,
+            )
         else:
             continue
         cells.variables.append(variable)

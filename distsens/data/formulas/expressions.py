@@ -43,15 +43,14 @@ class Variable:
         return bool(parts) and all(self._call(node)[0] in FACTOR_FUNCTIONS for node in parts)
 
     @property
-    def is_comparison(self) -> bool:
-        """Whether it is true or false in each row. Its values are then 1 and 0."""
-        return self._is_logical(self.tree)
-
-    @property
     def sums_to_zero(self) -> bool:
         """Whether it is a factor with sum-to-zero contrasts."""
         function, arguments = self._call(self.tree)
         return function == "C" and getattr(arguments[-1], "value", None) == "sum"
+
+    def is_comparison(self, data: Columns) -> bool:
+        """Whether it is a calculation that is true or false in each row. Its values are then 1 and 0."""
+        return not isinstance(self.tree, ast.Name) and self._is_logical(self.tree, data.fitted)
 
     def value(self, data: Columns) -> np.ndarray | Factor:
         """A factor, a number a row, or for a basis several. New rows get the type and levels of the fitted ones."""
@@ -62,7 +61,7 @@ class Variable:
             return (
                 self._with_levels(self.factor(data), fitted, data) if isinstance(fitted, Factor) else self.numbers(data)
             )
-        if isinstance(tree := self._without_i(self.tree), ast.Name):
+        if isinstance(tree := self._without_i(self.tree), ast.Name) and not self.is_comparison(data):
             value = data.value(self.words[tree.id])
             return value if isinstance(value, Factor) else self._finite(value, data)
         return self.factor(data) if self._is_labels(tree) else self.numbers(data)
@@ -83,9 +82,15 @@ class Variable:
         function, arguments = self._call(node)
         return self._without_i(arguments[0]) if function == "I" else node
 
-    def _is_logical(self, node: ast.expr) -> bool:
-        node = self._without_i(node)
-        return isinstance(node, ast.Compare | ast.BoolOp) or isinstance(getattr(node, "op", None), ast.Not)
+    def _is_logical(self, node: ast.expr, data: Columns) -> bool:
+        match node := self._without_i(node):
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not()) | ast.Constant(_, "TRUE" | "FALSE"):
+                return True
+            case ast.Name(key):
+                return data.holds_answers(self.words[key])
+            case ast.Call(_, [_, yes, no]) if self._call(node)[0] == "ifelse":
+                return self._is_logical(yes, data) and self._is_logical(no, data)
+        return False
 
     def _is_labels(self, node: ast.expr) -> bool:
         """Whether this is a factor or text, whatever the data."""
@@ -101,8 +106,8 @@ class Variable:
         match node:
             case ast.Name(key):
                 return data.numbers(self.words[key])
-            case ast.Constant(float(number)):
-                if number == np.pi and "pi" in data.fitted.complete_rows().column_names:
+            case ast.Constant(float(number), word):
+                if word == "pi" and "pi" in data.fitted.complete_rows().column_names:
                     raise InputError(f"In {quoted(self.name)}, pi could be the column. If it is, write it as `pi`.")
                 return np.full(len(data.rows), number)
             case ast.Call(_, [ast.Name(key)]) if function in ("as.numeric", "as.integer"):

@@ -62,6 +62,8 @@ INSTEAD = {
     "mean": "To take the mean off a column, write center(x).",
     "sd": "To standardise a column, write scale(x).",
     "cut": "Make the intervals a column of the data, or write comparisons such as I(x > 3).",
+    "contr.sum": "For effects that sum to zero, write C(f, contr.sum).",
+    "contr.treatment": 'To choose the baseline, write relevel(f, ref = "level").',
     "ordered": "factor(x) gives the same model, with a coefficient a level in place of polynomial contrasts.",
     "dummy": 'For one level of a factor as 0 or 1, write as.numeric(f == "level").',
 }

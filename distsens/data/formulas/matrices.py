@@ -48,7 +48,7 @@ def model_matrix(
     cancelled = _cancelled_terms(terms, data.fitted, task) if task else []
     every = [*cancelled, *(term for term in terms.expanded if tuple(sorted(term)) not in cancelled)]
     factors = frozenset(key for key, value in values.items() if isinstance(value, Factor))
-    comparisons = {key for key in values if terms.variables[key].is_comparison and not comparisons_as_numbers}
+    comparisons = {key for key in values if terms.variables[key].is_comparison(data) and not comparisons_as_numbers}
     # A comparison is a factor. Where its column of 0 and 1 gives the same model, that column is kept.
     if _spanned(every, factors | comparisons) != _spanned(every, factors):
         factors |= comparisons

@@ -68,7 +68,8 @@ class _Resolver(ast.NodeTransformer):
         self.name, self.words, self.constants = name, words, constants
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return ast.Constant(self.constants[node.id]) if node.id in self.constants else node
+        """A constant keeps its name as its `kind`, since TRUE is not quite 1."""
+        return ast.Constant(self.constants[node.id], self.words[node.id]) if node.id in self.constants else node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         """Arguments are matched as in R: by name first, and the rest in order."""

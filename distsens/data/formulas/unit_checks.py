@@ -36,7 +36,7 @@ def note_split_terms(unit: UnitTerm, name: str, data: Columns) -> None:
     wide = [
         variables[key].name
         for key, value in values_of(unit.terms, data).items()
-        if isinstance(value, Factor) or variables[key].is_comparison or value.size > len(value)
+        if isinstance(value, Factor) or variables[key].is_comparison(data) or value.size > len(value)
     ]
     if wide:
         data.remarks.append(
