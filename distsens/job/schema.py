@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 
 from distsens import families
 from distsens.errors import quoted
-from distsens.job.priors import PriorSpec
+from distsens.job.priors import Defaults, PriorSpec
 from distsens.job.values import Number, Positive, Section, Whole, plain
 
 if TYPE_CHECKING:
@@ -214,6 +214,16 @@ class Job(Section):
     data: DataSpec = DataSpec()
     model: ModelSpec
     priors: dict[str, PriorSpec] = Field(default_factory=dict)
+    defaults: Defaults | None = None  # written under [priors], but kept apart because it is not a prior
     sampler: SamplerSpec = SamplerSpec()
     sensitivity: SensitivitySpec = SensitivitySpec()
     derived: dict[str, Function] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_apart(cls, given: Any) -> Any:
+        priors = given.get("priors") if isinstance(given, Mapping) else None
+        if not isinstance(priors, Mapping) or not isinstance(priors.get("defaults"), str):
+            return given
+        others = {name: prior for name, prior in priors.items() if name != "defaults"}
+        return {**given, "priors": others, "defaults": priors["defaults"]}
