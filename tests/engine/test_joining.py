@@ -119,9 +119,11 @@ def test_an_autoscaler_adds_nodes_for_a_run_and_the_run_uses_them(tmp_path):
     (tmp_path / "autoscaling.json").write_text(json.dumps(settings))
     head_id = "fffffffffffffffffffffffffffffffffffffffffffffffffff00000"
     faking = {"RAY_FAKE_CLUSTER": 1, "RAY_CLOUD_INSTANCE_ID": head_id, "RAY_OVERRIDE_NODE_ID_FOR_TESTING": head_id}
-    with head(tmp_path, "--num-cpus", 0, "--autoscaling-config", tmp_path / "autoscaling.json", **faking) as (run, _):
-        output = run("distsens", "run", job, "--out", tmp_path / "out", "--address", read(tmp_path / "address"))
+    address = "127.0.0.1:6379"  # where the fake provider's nodes look for their head
+    options = ["--num-cpus", 0, "--port", 6379, "--autoscaling-config", tmp_path / "autoscaling.json"]
+    with head(tmp_path, *options, **faking) as (run, _):
+        output = run("distsens", "run", job, "--out", tmp_path / "out", "--address", address)
         assert "Waiting for an actor: the cluster has no worker node" in output and "the run goes on" in output
-        run(sys.executable, "-c", PRELUDE + GROWTH, read(tmp_path / "address"))
+        run(sys.executable, "-c", PRELUDE + GROWTH, address)
     assert_same_tables(distsens.run(job, workers=0, out=tmp_path / "expected"), distsens.load(tmp_path / "out"))
     print(output)
