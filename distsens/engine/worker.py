@@ -44,6 +44,7 @@ class Worker:
         _claim_core()  # XLA has no cap on its threads that holds. It sizes its pool by the affinity.
         self._counters = {key: metrics.Counter(f"distsens_{key}", text, ("actor",)) for key, text in COUNTERS.items()}
         self._gauges = {key: metrics.Gauge(f"distsens_{key}", text, ("actor",)) for key, text in GAUGES.items()}
+        self._levels: dict[str, float] = {}
 
     def prepare(self, initialise: Callable[[], Any]) -> tuple[str, dict[str, str]]:
         initialise()
@@ -56,9 +57,11 @@ class Worker:
         for key, count in (counts + Counter(tasks=1, retries=min(attempt, 1))).items():
             self._counters[key].inc(count, tags)
         if counts["proposals"]:
-            self._gauges["proposals_per_second"].set(counts["proposals"] / (time.perf_counter() - started), tags)
+            self._levels["proposals_per_second"] = counts["proposals"] / (time.perf_counter() - started)
         if counts["draws"]:
-            self._gauges["acceptance"].set(counts["draws"] / counts["proposals"], tags)
+            self._levels["acceptance"] = counts["draws"] / counts["proposals"]
+        for key, level in self._levels.items():  # after every task, because Ray drops a gauge that is not set again
+            self._gauges[key].set(level, tags)
         return batch
 
     def cpu_seconds(self) -> float:
