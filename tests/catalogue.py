@@ -35,7 +35,7 @@ class Case:
             "normal": lambda name, p: rng.normal(p["mean"], p.get("sd") or p["cov"] ** 0.5, SIZES.get(name, 2)),
             "gamma": lambda name, p: rng.gamma(p["shape"], 1 / p["rate"]),
             "half_normal": lambda name, p: abs(rng.normal(0, p["scale"])),
-            "inverse_wishart": lambda name, p: stats.invwishart.rvs(p["df"], p["scale"], random_state=rng),
+            "inverse_wishart": lambda name, p: np.atleast_2d(stats.invwishart(p["df"], p["scale"]).rvs(1, rng)),
         }
         return {name: np.asarray(draw[prior["dist"]](name, prior)) for name, prior in self.priors.items()}
 
@@ -59,6 +59,15 @@ def hierarchy(p, x, z, rng):
     unit = np.arange(len(x)) // 4
     effects = rng.multivariate_normal([0, 0], p["cov"], unit.max() + 1)[unit]
     return {"y": gaussian(p, x, z, rng)["y"] + effects[:, 0] + effects[:, 1] * x, "unit": unit}
+
+
+def several_terms(p, x, z, rng):
+    """Units with slopes, in regions, crossed with items."""
+    rows = np.arange(len(x))
+    units = {"unit": rows // 3, "region": rows // 6, "item": rows % 3}
+    slopes = rng.multivariate_normal([0, 0], p["cov_unit"], len(x))[units["unit"]]
+    shifts = sum(rng.normal(0, p[f"cov_{name}"].item() ** 0.5, len(x))[units[name]] for name in ("region", "item"))
+    return {"y": gaussian(p, x, z, rng)["y"] + slopes[:, 0] + slopes[:, 1] * x + shifts} | units
 
 
 def censored(lower, upper):
@@ -113,6 +122,11 @@ TIGHT = {"dist": "gamma", "shape": 8, "rate": 1}
 CASES = {
     "gaussian": regression(gaussian),
     "hierarchy": regression(hierarchy, LINEAR | {"cov": COV}, formula="y ~ x + (x | unit)"),
+    "several terms": regression(
+        several_terms,
+        LINEAR | {"cov_unit": COV, "cov_region": COV | {"scale": [[5]]}, "cov_item": COV | {"scale": [[12]]}},
+        formula="y ~ x + (1 | region) + (x | unit) + (1 | item)",
+    ),
     "student_t": regression(
         lambda p, x, z, rng: {"y": linear(p, x, rng.standard_t(3, len(x)))}, family="student_t", df=3
     ),

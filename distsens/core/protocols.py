@@ -72,7 +72,7 @@ class Model(Protocol):
 
     @property
     def differentiable(self) -> bool:
-        """Whether JAX can differentiate `collapsed` and batch it. It cannot if that searches for conditional modes."""
+        """Whether JAX is to differentiate `collapsed` and batch it. It cannot if that searches for modes."""
 
     def anchored(self, values: Values) -> Self:
         """The same density, quicker to compute near these values. Not for use in a kernel."""
@@ -89,7 +89,7 @@ class Model(Protocol):
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
         """log p(data, blocks not integrated), and the values completed by an exact draw of the others.
 
-        Only for a model with at most one group.
+        Only for a model with at most one group, or a `CoupledModel`.
         """
 
     def effects_from(self, values: Values, raw: Array, centred: bool) -> tuple[Array, Array]:
@@ -143,6 +143,17 @@ class QuadratureModel(UnitModel, Protocol):
 
 
 @runtime_checkable
+class CoupledModel(Model, Protocol):
+    """Several groups, whose effects are jointly normal given the population. They can only be drawn all at once."""
+
+    def effects_given(self, values: Values, normals: Array) -> Array:
+        """An exact draw of the effects, from one standard normal each."""
+
+    def effect_moments(self, values: Values) -> tuple[Array, Array]:
+        """Their conditional means and variances."""
+
+
+@runtime_checkable
 class GibbsModel(Model, Protocol):
     @property
     def state(self) -> tuple[str, ...]:
@@ -192,6 +203,11 @@ class FieldModel(Model, Protocol):
 def has_independent_units(model: Model) -> TypeGuard[UnitModel]:
     """If so, a unit's effects can be drawn again from the population parameters, and need not be stored."""
     return bool(model.groups) and isinstance(model, UnitModel)
+
+
+def can_redraw_effects(model: Model) -> bool:
+    """Whether effects can be drawn from the population parameters alone, a unit at a time or all at once."""
+    return has_independent_units(model) or isinstance(model, CoupledModel)
 
 
 def has_sweep(model: Model) -> TypeGuard[GibbsModel]:

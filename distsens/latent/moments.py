@@ -1,4 +1,4 @@
-"""What is latent, given draws of the population parameters: unit effects a chunk at a time, and states."""
+"""What is latent, given draws of the population parameters: unit effects, by chunk or all at once, and states."""
 
 from collections.abc import Callable
 from functools import cache
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.protocols import QuadratureModel, SeriesModel, UnitModel
+from distsens.core.protocols import CoupledModel, QuadratureModel, SeriesModel, UnitModel, effect_count
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, row_kernel
 from distsens.numerics.streams import Stream
@@ -17,6 +17,7 @@ PROBE_DRAWS, FEWEST_DRAWS = 3, 250
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
 PROBE_NODES = 3500
 SETTLED = 0.015
+EFFECTS_A_CALL, DRAWS_A_CALL = 2_000_000, 100
 
 
 class EffectMoments(NamedTuple):
@@ -70,6 +71,24 @@ def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Strea
     return units[units >= 0], np.asarray(_draws(model, draws, chunk, stream.key_data())).T[units >= 0]
 
 
+def coupled_moments(model: CoupledModel, draws: np.ndarray) -> np.ndarray:
+    """(mean, sd, total mean, total sd; effects), from the conditional moments at each draw."""
+    padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
+    means, sds = jax.device_get(_coupled_moments(model, padded, len(draws)))
+    return np.stack([means[0], sds[0], means[1], sds[1]])
+
+
+def coupled_draws(model: CoupledModel, draws: np.ndarray, wanted: np.ndarray, stream: Stream) -> np.ndarray:
+    """(wanted effects, draws). All are drawn and the rest dropped, so calls with one stream give parts of one draw."""
+    count, rng, model = effect_count(model), stream.generator(), jax.device_put(model)
+    size, found = int(np.clip(EFFECTS_A_CALL // count, 1, DRAWS_A_CALL)), np.empty((len(wanted), len(draws)))
+    for start in range(0, len(draws), size):
+        block = draws[start : start + size]
+        drawn = _coupled_draws(model, np.resize(block, (size, draws.shape[1])), rng.standard_normal((size, count)))
+        found[:, start : start + size] = np.asarray(drawn)[: len(block), wanted].T
+    return found
+
+
 def state_moments(model: SeriesModel, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and sds of a series' states."""
     return jax.device_get(_state_moments(model, draws))
@@ -92,6 +111,23 @@ def _averaged(moments: Callable[[Array], tuple[Array, Array]], draws: Array, cou
 @kernel
 def _state_moments(model: SeriesModel, draws: Array) -> tuple[Array, Array]:
     return _averaged(lambda draw: model.state_moments(model.layout.read(draw)), draws, len(draws))
+
+
+@kernel
+def _coupled_moments(model: CoupledModel, draws: Array, count: Array) -> tuple[Array, Array]:
+    @jax.jit  # traced once
+    def both(draw: Array) -> tuple[Array, Array]:
+        values = model.layout.read(draw)
+        effect, variance = model.effect_moments(values)
+        centres = [jnp.tile(one, group.units) for one, group in zip(model.centres(values), model.groups, strict=True)]
+        return jnp.stack([effect, effect + jnp.concatenate(centres)]), variance[None]
+
+    return _averaged(both, draws, count)
+
+
+@kernel
+def _coupled_draws(model: CoupledModel, draws: Array, normals: Array) -> Array:
+    return jax.lax.map(lambda pair: model.effects_given(model.layout.read(pair[0]), pair[1]), (draws, normals))
 
 
 @row_kernel

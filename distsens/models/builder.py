@@ -13,6 +13,7 @@ from distsens.families.base import Family, Observed
 from distsens.job.reader import read_priors
 from distsens.job.schema import ModelSpec
 from distsens.models.augmented import augmented
+from distsens.models.eliminated import by_elimination
 from distsens.models.integrated import by_quadrature, exactly
 from distsens.models.mapped import as_field
 from distsens.models.problem import Fitted, Problem
@@ -27,7 +28,7 @@ from distsens.terms import KINDS
 from distsens.terms.base import Found
 
 # A regression takes the first of these forms that suits it, and else is summed row by row.
-FORMS = (exactly, by_quadrature, as_field, augmented)
+FORMS = (exactly, by_elimination, by_quadrature, as_field, augmented)
 
 
 def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from distsens.core.draws import Draws
-from distsens.core.protocols import has_independent_units
+from distsens.core.protocols import CoupledModel, has_independent_units
 from distsens.core.regression import observation_places
 from distsens.data.columns import Factor
 from distsens.data.design import Design, Grouping, build_design
@@ -23,7 +23,7 @@ from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.job.reader import read_job
 from distsens.job.schema import Job
-from distsens.latent.moments import effect_draws
+from distsens.latent.moments import coupled_draws, effect_draws
 from distsens.models.kinds import build_problem
 from distsens.models.problem import Fitted, Problem
 from distsens.models.responses import check_trials
@@ -120,7 +120,8 @@ class Posterior:
         regression, stream = self.fitted.regression, self.stream.child("outcomes", part.number)
         # Each parameter has its draws on the last axis, after those of the rows.
         values = {name: np.moveaxis(value, 0, -1)[..., None, None, :] for name, value in self.values.items()}
-        by_term = [self._effects(points, part, term) for term in range(len(regression.terms))]
+        redrawn = self._redrawn(points, part)
+        by_term = [self._effects(points, part, term, redrawn.get(term)) for term in range(len(regression.terms))]
         size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(self.draws) / len(points.places))))
         for start in range(0, len(part.observations), size):
             observations = part.observations[start : start + size]
@@ -137,7 +138,25 @@ class Posterior:
                 regression, points.design, observations, places, known, distribution, beside, stream.child(start)
             )
 
-    def _effects(self, points: Points, part: Part, term: int) -> tuple[np.ndarray, np.ndarray]:
+    def _redrawn(self, points: Points, part: Part) -> dict[int, np.ndarray]:
+        """By term, the effects of the part's fitted units, if they can only be drawn together. All parts agree."""
+        if self.stored or not isinstance(model := self.problem.model, CoupledModel):
+            return {}
+        wanted, first = [], 0
+        for term, group in enumerate(model.groups):
+            fitted, width = (
+                points.fitted_units[term][np.unique(points.units(term, part.observations))],
+                len(group.terms),
+            )
+            wanted.append(first + width * fitted[fitted >= 0, None] + np.arange(width))
+            first += width * group.units
+        drawn = coupled_draws(model, self.draws, np.concatenate(wanted, axis=None), self.stream.child("effects"))
+        parts = np.split(drawn, np.cumsum([places.size for places in wanted]))
+        return {term: parts[term].reshape(*places.shape, len(self.draws)) for term, places in enumerate(wanted)}
+
+    def _effects(
+        self, points: Points, part: Part, term: int, redrawn: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Effects as (units, effects, draws), and which of those units each of the part's observations is in."""
         model, units = self.problem.model, points.units(term, part.observations)
         fitted = points.fitted_units[term][units]
@@ -151,6 +170,8 @@ class Posterior:
         table = np.empty((len(present), len(model.groups[term].terms), len(self.draws)))
         if self.stored:
             table[fitted >= 0] = self.stored[term][fitted[fitted >= 0]]
+        elif redrawn is not None:
+            table[fitted >= 0] = redrawn
         # A new unit of the first term is in one part. One of a later term may be in several, and must be the same.
         new = np.flatnonzero(fitted < 0)
         for key, at in [(part.number, new)] if term == 0 else zip(present[new].tolist(), new[:, None], strict=True):
@@ -167,7 +188,7 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
     model, fitted = problem.model, problem.fitted
     assert fitted
     draws = np.column_stack([result.draws[name] for name in model.layout.columns])
-    is_stored = bool(model.groups) and not has_independent_units(model)
+    is_stored = len(result.effects) > 0 and not has_independent_units(model)
     rows = result.effects["row"].to_numpy() if is_stored else np.arange(len(draws))
     kept = slice(None, None, math.ceil(len(rows) / (most_draws or len(rows))))
     stored = _stored_effects(result, fitted, kept) if is_stored else None

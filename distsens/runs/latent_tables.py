@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from distsens.core.draws import Draws, Effects
 from distsens.core.protocols import (
+    CoupledModel,
     FieldModel,
     QuadratureModel,
     SeriesModel,
@@ -32,6 +33,7 @@ from distsens.results.tables import long_table
 from distsens.samplers.base import Context, Outcome
 
 CHUNKS_A_WAVE = 4
+VALUES_A_TASK, EFFECTS_A_WRITE = 10_000_000, 1000
 MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 
 
@@ -53,6 +55,8 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
         work = [Task("units", _state_moments, (context.shared_model, draws.values[kept]))]
         states = gather((yield Stage("Smoothed states", work)))
         return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, states, "states")})
+    if isinstance(model, CoupledModel):
+        return (yield from _coupled_plan(context, draws, kept, draws_file))
     if not has_independent_units(model):
         return UnitOutcome({})
     shared, chunks = (context.shared_model, Shared(draws.values[kept])), range(model.chunk_count)
@@ -79,14 +83,26 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
     )
 
 
+def _coupled_plan(context: Context, draws: Draws, kept: np.ndarray, draws_file: Path | None) -> Plan[UnitOutcome]:
+    shared, labels = (context.shared_model, Shared(draws.values[kept])), _labels(context.problem)
+    found = gather((yield Stage("Unit effects", [Task("units", _coupled_moments, shared)])))
+    if draws_file:
+        count, size = len(found["mean"]), max(1, VALUES_A_TASK // len(kept))
+        with _draws_writer(draws_file, labels, draws, kept) as write:
+            for start in range(0, count, size):
+                effects = np.arange(start, min(start + size, count))
+                work = [Task("units", _coupled_draws, (*shared, effects, context.stream("units")))]
+                drawn = gather((yield Stage("Unit draws", work, (start // size, math.ceil(count / size)))))
+                write(effects, drawn["value"])
+    return UnitOutcome({"units": pa.table(labels | found, schemas.UNITS)})
+
+
 def _from_draws(context: Context, draws: Draws, effects: Effects, draws_file: Path | None) -> UnitOutcome:
     model, problem = context.model, context.problem
     labels = _labels(problem)
     if draws_file:
         with _draws_writer(draws_file, labels, draws, effects.rows) as write:
-            for start in range(0, effects.values.shape[1], 1000):
-                part = effects.values.T[start : start + 1000]
-                write(start + np.arange(len(part)), part)
+            write(np.arange(effects.values.shape[1]), effects.values.T)
     tables = {"units": pa.table(labels | dict(zip(MOMENTS, effects.moments, strict=True)), schemas.UNITS)}
     if isinstance(model, FieldModel):
         risks = relative_risks(model, draws.values[effects.rows], effects.values)
@@ -119,9 +135,12 @@ def _draws_writer(
     chain, draw = np.divmod(kept, draws.by_chain.shape[1])
 
     def write(effects: np.ndarray, values: np.ndarray) -> None:
-        columns = {name: column.take(np.repeat(effects, len(kept))) for name, column in labels.items()}
-        columns |= {"chain": np.tile(chain, len(effects)), "draw": np.tile(draw, len(effects)), "value": values.ravel()}
-        writer.write_table(pa.table(columns, schemas.UNIT_DRAWS))
+        for start in range(0, len(effects), EFFECTS_A_WRITE):
+            some = effects[start : start + EFFECTS_A_WRITE]
+            columns = {name: column.take(np.repeat(some, len(kept))) for name, column in labels.items()}
+            columns |= {"chain": np.tile(chain, len(some)), "draw": np.tile(draw, len(some))}
+            columns["value"] = values.reshape(len(effects), -1)[start : start + EFFECTS_A_WRITE].ravel()
+            writer.write_table(pa.table(columns, schemas.UNIT_DRAWS))
 
     with path.open("wb") as file, pq.ParquetWriter(file, schemas.UNIT_DRAWS) as writer:
         yield write
@@ -134,6 +153,14 @@ def _effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> pa.Reco
 
 def _effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
     return to_batch(dict(zip(("unit", "value"), moments.effect_draws(model, draws, number, stream), strict=True)))
+
+
+def _coupled_moments(model: CoupledModel, draws: np.ndarray) -> pa.RecordBatch:
+    return to_batch(dict(zip(MOMENTS, moments.coupled_moments(model, draws), strict=True)))
+
+
+def _coupled_draws(model: CoupledModel, draws: np.ndarray, effects: np.ndarray, stream: Stream) -> pa.RecordBatch:
+    return to_batch({"value": moments.coupled_draws(model, draws, effects, stream)})
 
 
 def _unit_scores(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:

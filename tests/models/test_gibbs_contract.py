@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(no observation|instruments ar
 
 
 @pytest.mark.parametrize("steps", quick_for([300], [300, 3000]))
-@pytest.mark.parametrize("name", quick_for(CASES.keys() - {"tobit below", "tobit above"}, CASES))
+@pytest.mark.parametrize("name", quick_for(CASES.keys() - {"tobit below", "tobit above", "several terms"}, CASES))
 def test_sweep_keeps_the_joint_distribution(name, steps):
     assert geweke_gaps(CASES[name], steps).max() < 4
 

@@ -53,7 +53,7 @@ def test_choice(method):
     assert np.all(np.abs(predicted - chances.mean(axis=0)) < 4.5 * chances.std(axis=0) * np.sqrt(2 / 700))
 
 
-def test_crossed_groups_go_to_nuts_and_predict(tmp_path):
+def test_crossed_groups_are_integrated_out_and_predict(tmp_path):
     rng = np.random.default_rng(0)
     a, b, x = rng.integers(0, 15, 150), rng.integers(0, 8, 150), rng.normal(size=150)
     data = {"y": rng.normal(x + rng.normal(size=15)[a] + rng.normal(0, 0.5, 8)[b], 0.8), "x": x, "a": a, "b": b}
@@ -67,7 +67,7 @@ def test_crossed_groups_go_to_nuts_and_predict(tmp_path):
         numpyro.sample("y", dist.Normal(numpyro.deterministic("mean", mean), sigma), obs=data["y"])
 
     peer = peers.sample(model)
-    assert result.method == "nuts" and "several unit terms" in result.info["notes"][0]
+    assert (result.verdict, result.method) == ("ok", "threshold")
     assert result.summary["parameter"].to_pylist()[2:4] == ["cov_a[Intercept,Intercept]", "cov_b[Intercept,Intercept]"]
     peers.assert_agrees(result, peer, ["coef", "a", "b", "sigma"])
     peers.assert_units_agree(result.units, np.hstack([peer["a_effects"], peer["b_effects"]])[..., 0])

@@ -10,6 +10,7 @@ from distsens.core.protocols import GibbsModel, Model, has_sweep
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
 from distsens.errors import InputError
 from distsens.job.schema import Job
+from distsens.models.eliminated import why_not_eliminated
 from distsens.samplers.base import CHAIN_METHODS, Jacobians, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Chain
 from distsens.samplers.gibbs.accumulate import Method, Pair, Sums, Tally, accumulate, warm_up
@@ -32,6 +33,8 @@ def check_differentiable(job: Job, model: Model, asked: Sampler | None) -> None:
             "cannot pass through a Metropolis step, which this sampler has: accepting or rejecting makes a draw jump "
             "as a prior moves, and its derivative misses the jumps"
         )
+    elif has_sweep(model) and (because := why_not_eliminated(model)) and not (asked and asked.is_chain):
+        reason = f'runs through Gibbs chains, which only method = "gibbs" starts here, because {because[:-1]}'
     elif has_sweep(model):
         inputs = len(hyperparameter_values(model)) + len(state_columns(model))
         count = job.sensitivity.draw_jacobians * job.sampler.chains * len(model.layout.columns) * inputs

@@ -11,6 +11,7 @@ from distsens.diagnostics.chains import check_burn_in
 from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
 from distsens.job.schema import Job
+from distsens.models.eliminated import why_not_eliminated
 from distsens.samplers.base import Context, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gibbs import kernel
@@ -46,9 +47,11 @@ class Gibbs(Sampler):
 
     def objection(self, job: Job, model: Model) -> str | None:
         if not isinstance(model, GibbsModel):
+            if because := why_not_eliminated(model):
+                return f'This model has no Gibbs sweep, because {because} Use method = "auto".'
             return (
-                "This model has no Gibbs sweep. Those that do are Gaussian regressions with at most one unit term; "
-                'Student-t, Tobit and probit ones with none; iv; state_space; and your own. Use method = "auto".'
+                "This model has no Gibbs sweep. Those that do are Gaussian regressions; Student-t, Tobit and probit "
+                'ones with no unit term; iv; state_space; and your own. Use method = "auto".'
             )
         if not model.conjugate:
             return (
@@ -56,6 +59,9 @@ class Gibbs(Sampler):
                 'covariances. Use method = "auto"; or "metropolis" with proposal = "within_gibbs".'
             )
         return None
+
+    def reluctance(self, model: Model) -> str | None:
+        return why_not_eliminated(model)
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
         model, given, traces = context.model, context.job.sampler.warmup, []

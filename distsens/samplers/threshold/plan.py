@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.core.draws import Draws, Effects
-from distsens.core.protocols import Model, QuadratureModel, effect_count, has_independent_units
+from distsens.core.protocols import Model, QuadratureModel, can_redraw_effects, effect_count
 from distsens.diagnostics import evidence, pilot
 from distsens.diagnostics.quadrature import check_quadrature, evidence_correction
 from distsens.diagnostics.verdict import LARGEST_K, LEAST_ESS, overall
@@ -126,7 +126,7 @@ def _refine(
 def _budget(context: Context) -> int:
     """The largest pilot. It is counted in proposals, never in seconds, so that it is the same everywhere."""
     needed, model = max(LEAST_ESS, context.job.sampler.draws), context.model
-    in_memory = 2e7 / (len(model.layout.columns) + (not has_independent_units(model)) * effect_count(model))
+    in_memory = 2e7 / (len(model.layout.columns) + (not can_redraw_effects(model)) * effect_count(model))
     return int(np.clip(min(2e10 / model.work, in_memory), 20 * needed, 1000 * needed))
 
 

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from distsens.core.protocols import FieldModel, Model, QuadratureModel, collapsed_size, has_sweep
+from distsens.core.protocols import CoupledModel, FieldModel, Model, QuadratureModel, collapsed_size, has_sweep
 from distsens.engine.tasks import Plan, Shared
 from distsens.job.schema import Job
 from distsens.mode.trust_region import NotFinite
+from distsens.models.eliminated import why_not_eliminated
 from distsens.numerics import rules
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
 from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
@@ -15,7 +16,7 @@ from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
 
 # Past these, a chain is faster.
 WIDEST_EXACT, WIDEST_QUADRATURE, MOST_AFFORDABLE_NODES = 6, 5, 1400
-MOST_PARAMETERS_WITH_QUADRATURE = 50
+MOST_PARAMETERS_WITH_QUADRATURE, MOST_PARAMETERS_WITH_SEVERAL_TERMS = 50, 30
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
 FAR_FROM_NORMAL = "the units are too far from normal to be integrated out."
 
@@ -29,7 +30,13 @@ class Threshold(Sampler):
 
     def objection(self, job: Job, model: Model) -> str | None:
         if len(model.groups) > 1:
-            return 'The threshold sampler takes one unit term. Leave method and proposal at "auto" to get a chain.'
+            if not isinstance(model, CoupledModel):
+                return (
+                    f"The threshold sampler cannot be used, because {why_not_eliminated(model)} "
+                    'Leave method and proposal at "auto" to get a chain.'
+                )
+            if job.sampler.proposal == "joint":
+                return 'The joint proposal takes one unit term. Leave proposal at "auto".'
         if isinstance(model, FieldModel):
             if job.sampler.proposal == "joint":
                 return 'A disease map has no joint proposal. Leave method and proposal at "auto".'
@@ -38,8 +45,8 @@ class Threshold(Sampler):
         return super().objection(job, model)
 
     def reluctance(self, model: Model) -> str | None:
-        if len(model.groups) > 1:
-            return "with several unit terms the units cannot be integrated out one at a time."
+        if because := why_not_eliminated(model):
+            return because
         if isinstance(model, FieldModel):
             return None if model.integrated else "the proposal for the field needs a normal prior on the coefficients."
         size = collapsed_size(model)
@@ -48,6 +55,9 @@ class Threshold(Sampler):
                 return f"quadrature is too slow for units with {model.dimensions} effects."
             if size > MOST_PARAMETERS_WITH_QUADRATURE:
                 return f"it is faster than quadrature with {size} population parameters."
+        elif isinstance(model, CoupledModel):
+            if size > MOST_PARAMETERS_WITH_SEVERAL_TERMS:
+                return f"a proposal is slow to fit to the {size} parameters of several unit terms."
         elif has_sweep(model) and model.groups and len(model.groups[0].terms) > WIDEST_EXACT:
             return f"they are faster with over {WIDEST_EXACT} effects a unit."
         elif size > MOST_PARAMETERS and model.sparsity() is None:
