@@ -37,6 +37,8 @@ def spelled_alike(labels: Sequence[str]) -> list[str]:
 
     ["7", "7.0", "007", "3e+05"] gives ["7", "7", "007", "300000"].
     """
+    if _only_digits(labels):
+        return list(labels)
     labels = [label.strip() if label.isascii() else _tidied(label) for label in labels]
     if all(label.lower() in ("true", "false") for label in labels):
         return [label.upper() for label in labels]
@@ -114,12 +116,17 @@ def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
     if are_plain and len(set(map(str.lower, levels))) == len(levels):  # a quick answer for the usual ids
         return None
     seen: dict[str, str] = {}
-    for level in levels:
+    for level in () if _only_digits(levels) else levels:
         folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
         folded = _standard(folded, among_numbers=False) if "." in folded else folded
         if seen.setdefault(folded, level) != level:
             return seen[folded], level
     return None
+
+
+def _only_digits(labels: Sequence[str]) -> bool:
+    """The commonest ids, which have one spelling each. A million of them need not be looked at one by one."""
+    return (joined := "".join(labels)).isascii() and joined.isdecimal()
 
 
 def _tidied(label: str) -> str:

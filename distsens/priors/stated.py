@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from distsens.data.labels import todays_spelling
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.job.priors import NormalSpec, PriorSpec
 from distsens.job.term_names import by_exact_term
@@ -119,7 +120,8 @@ def _by_term(given: Any, terms: Sequence[str], key: str) -> np.ndarray:
     """One number a term, NaN where none is given."""
     values = np.full(len(terms), np.nan)
     if isinstance(given, Mapping):
-        by_term = by_exact_term(given, terms, f"[priors] {key}")
+        respelled = {todays_spelling(name, terms): value for name, value in given.items()}
+        by_term = by_exact_term(respelled, terms, f"[priors] {key}")
         values[:] = [by_term.get(term, np.nan) for term in terms]
     elif isinstance(given, list) and len(given) != len(terms):
         raise InputError(f"[priors] {key} has {len(given)} numbers. Give one for each of {listed(terms)}.")
