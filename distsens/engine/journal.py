@@ -10,6 +10,7 @@ import time
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -19,6 +20,7 @@ import pyarrow as pa
 
 from distsens.engine.tasks import Shared, Task
 
+VERSION = version("distsens")  # another version may compute something else under the same name
 SAMPLED = 4096
 KEPT_BYTES = 64e6
 KEPT = pa.schema([("name", pa.string()), ("content", pa.large_binary())])
@@ -37,7 +39,8 @@ class Journal:
 
     def key(self, place: str, task: Task) -> str:
         started = time.perf_counter()
-        key = hashlib.sha256(f"{place} {_describe((task.function, task.arguments))}".encode()).hexdigest()[:32]
+        description = f"{VERSION} {place} {_describe((task.function, task.arguments))}"
+        key = hashlib.sha256(description.encode()).hexdigest()[:32]
         self.seconds += time.perf_counter() - started
         return key
 

@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import lock_descriptor
 
+from distsens.data.readers.table import as_stored
 from distsens.errors import InputError, Outage
 from distsens.results.result import Result
 from distsens.results.schemas import FORMAT_1_TABLES, FORMAT_VERSION, TABLES, conformed
@@ -141,9 +142,10 @@ def read_json(path: Path, keys: set[str]) -> dict[str, Any]:
 def read_table(path: Path) -> pa.Table:
     try:
         with path.open("rb") as file:
-            return pq.ParquetFile(file).read(use_threads=False)
+            table = pq.ParquetFile(file).read(use_threads=False)
     except (OSError, ValueError, pa.ArrowException):
         raise _damaged(path) from None
+    return as_stored(table) if path.name == DATA and table.num_columns else table
 
 
 def _damaged(path: Path) -> InputError:
