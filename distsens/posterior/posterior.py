@@ -21,6 +21,7 @@ from distsens.data.design import Design, Grouping, build_design
 from distsens.engine.local import LocalPool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task
+from distsens.errors import InputError, listed
 from distsens.job.reader import read_job
 from distsens.job.schema import Job
 from distsens.latent.moments import coupled_draws, effect_draws
@@ -187,6 +188,11 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
     problem = build_problem(job, result.data)
     model, fitted = problem.model, problem.fitted
     assert fitted
+    if differing := set(model.layout.columns) ^ set(result.draws.column_names[2:]):
+        raise InputError(
+            f"This run's draws do not suit its model as it is now read: they differ in {listed(sorted(differing))}. "
+            "Fit it again."
+        )
     draws = np.column_stack([result.draws[name] for name in model.layout.columns])
     is_stored = len(result.effects) > 0 and not has_independent_units(model)
     rows = result.effects["row"].to_numpy() if is_stored else np.arange(len(draws))
