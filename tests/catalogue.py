@@ -36,8 +36,12 @@ class Case:
             "gamma": lambda name, p: rng.gamma(p["shape"], 1 / p["rate"]),
             "half_normal": lambda name, p: abs(rng.normal(0, p["scale"])),
             "inverse_wishart": lambda name, p: np.atleast_2d(stats.invwishart(p["df"], p["scale"]).rvs(1, rng)),
+            "matrix_f": lambda name, p: stats.invwishart(p["df"], stats.wishart(2, p["scale"]).rvs(1, rng)).rvs(1, rng),
         }
-        return {name: np.asarray(draw[prior["dist"]](name, prior)) for name, prior in self.priors.items()}
+        values = {name: np.asarray(draw[prior["dist"]](name, prior)) for name, prior in self.priors.items()}
+        if centring := self.priors["coef"].get("centring"):
+            values["coef"][0] -= centring["Intercept"]["x"] * values["coef"][1]
+        return values
 
     def data(self, values, rows, rng):
         x, z = np.random.default_rng(1).normal(size=(2, rows))
@@ -122,6 +126,11 @@ TIGHT = {"dist": "gamma", "shape": 8, "rate": 1}
 CASES = {
     "gaussian": regression(gaussian),
     "hierarchy": regression(hierarchy, LINEAR | {"cov": COV}, formula="y ~ x + (x | unit)"),
+    "hierarchy as by default": regression(
+        hierarchy,
+        LINEAR | {"coef": COEF | {"centring": {"Intercept": {"x": 1.5}}}, "cov": COV | {"dist": "matrix_f"}},
+        formula="y ~ x + (x | unit)",
+    ),
     "several terms": regression(
         several_terms,
         LINEAR | {"cov_unit": COV, "cov_region": COV | {"scale": [[5]]}, "cov_item": COV | {"scale": [[12]]}},

@@ -4,7 +4,7 @@ from typing import Annotated, Final, Literal, Self
 
 from pydantic import Field, model_validator
 
-from distsens.job.values import ByTerm, Matrix, Positive, Section
+from distsens.job.values import ByTerm, Matrix, Number, Positive, Section
 
 # The values of `defaults` under [priors]. Each set of defaults is named for its prior on covariances.
 Defaults = Literal["matrix_f", "inverse_wishart"]
@@ -16,6 +16,7 @@ class NormalSpec(Section):
     mean: ByTerm | None = None
     sd: ByTerm | None = None
     cov: Matrix | None = None
+    centring: dict[str, dict[str, Number]] | None = None  # by term, the multiples of other coefficients added to it
 
     @model_validator(mode="after")
     def _one_spread(self) -> Self:
@@ -77,8 +78,8 @@ class BetaSpec(Section):
     b: ByTerm
 
 
-class WishartSpec(Section):
-    dist: Literal["inverse_wishart", "wishart"]
+class DfAndScaleSpec(Section):
+    dist: Literal["matrix_f", "inverse_wishart", "wishart"]
     df: Positive
     scale: Matrix
 
@@ -97,6 +98,6 @@ class FlatSpec(Section):
 
 
 PriorSpec = Annotated[
-    NormalSpec | StudentTSpec | CauchySpec | _OnPositive | BetaSpec | WishartSpec | LKJSpec | FlatSpec,
+    NormalSpec | StudentTSpec | CauchySpec | _OnPositive | BetaSpec | DfAndScaleSpec | LKJSpec | FlatSpec,
     Field(discriminator="dist"),
 ]

@@ -2,15 +2,17 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from distsens.errors import InputError, quoted, suggestion
+from distsens.job.priors import DfAndScaleSpec
 from distsens.job.term_names import by_exact_term, positions_of
 from distsens.job.values import BOUNDS, MOVES_SUPPORT
 
 Priors = dict[str, dict[str, Any]]
+FIXED = ("dist", "centring")  # the keys of a prior that are not hyperparameters
 
 
 def changed(priors: Priors, terms: Mapping[str, tuple[str, ...]], settings: Mapping[str, Any]) -> Priors:
@@ -27,7 +29,7 @@ def changed(priors: Priors, terms: Mapping[str, tuple[str, ...]], settings: Mapp
             continue
         name = max((known for known in priors if key.startswith(known + ".")), key=len, default=None)
         if name is None:
-            keys = [f"{known}.{part}" for known, prior in priors.items() for part in prior if part != "dist"]
+            keys = [f"{known}.{part}" for known, prior in priors.items() for part in prior if part not in FIXED]
             raise InputError(f"{quoted(key)} is not a hyperparameter of this run. {suggestion(key, keys or priors)}")
         _set(priors[name], key[len(name) + 1 :], value, terms.get(name, ()), key)
     return priors
@@ -48,14 +50,14 @@ def _set(prior: dict[str, Any], path: str, value: Any, terms: tuple[str, ...], k
         prior[hyperparameter] = np.diag(np.square(list(_by_term(other, terms).values()))).tolist() if bracket else None
     if hyperparameter in BOUNDS:
         raise InputError(f"Cannot set {quoted(key)}. {MOVES_SUPPORT.format('It')}")
-    if hyperparameter not in prior or hyperparameter == "dist":
-        known = [key.removesuffix(path) + part for part in prior if part != "dist"] or [key.removesuffix("." + path)]
+    if hyperparameter not in prior or hyperparameter in FIXED:
+        known = [key.removesuffix(path) + part for part in prior if part not in FIXED] or [key.removesuffix("." + path)]
         raise InputError(f"{quoted(key)} is not a hyperparameter of this run. {suggestion(key, known)}")
     if not bracket:
         if isinstance(value, Mapping) and hyperparameter != "cov" and terms and "dist" not in value:
             value = _by_term(prior[hyperparameter], terms) | by_exact_term(value, terms, quoted(key))
         prior[hyperparameter] = value
-    elif hyperparameter == "cov" or prior["dist"].endswith("wishart"):
+    elif hyperparameter == "cov" or prior["dist"] in get_args(DfAndScaleSpec.model_fields["dist"].annotation):
         a, b = _matrix_entry(index, () if hyperparameter == "df" else terms, key)
         rows = prior[hyperparameter]
         rows = rows if isinstance(rows, list) else (rows * np.eye(len(terms))).tolist()

@@ -14,10 +14,10 @@ def positions_of(name: str, terms: Sequence[str]) -> list[int]:
     """Of the terms that a name stands for; none if it is unknown."""
     if name in terms:
         return [terms.index(name)]
-    wanted = _levels_by_variable(name)
+    wanted = levels_by_variable(name)
     found = []
     for position, term in enumerate(terms):
-        levels = _levels_by_variable(term)
+        levels = levels_by_variable(term)
         if levels.keys() == wanted.keys() and all(level in ("", levels[key]) for key, level in wanted.items()):
             found.append(position)
     return found if wanted else []
@@ -42,9 +42,9 @@ def by_exact_term(given: Mapping[str, Any], terms: Sequence[str], key: str) -> d
 
 def _given_levels(name: str) -> set[str]:
     """The variables whose level the name gives."""
-    return {variable for variable, level in _levels_by_variable(name).items() if level}
+    return {variable for variable, level in levels_by_variable(name).items() if level}
 
 
-def _levels_by_variable(term: str) -> dict[str, str]:
+def levels_by_variable(term: str) -> dict[str, str]:
     """Spaces, backticks and the kind of quotes do not count."""
     return dict(_PART.findall(re.sub(r"[\s`]", "", term).replace("'", '"')))

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
+from distsens.priors.matrix_f import MatrixF
 from distsens.priors.normal import LOG_2PI
 
 
@@ -78,6 +79,16 @@ def draw_precision(prior: Any, count: Array, squared_errors: Array, draw: Draw) 
     return draw.gamma(prior.shape + count / 2, prior.rate + squared_errors / 2)
 
 
-def draw_covariance(prior: Any, count: int, scatter: Array, draw: Draw) -> Array:
-    """Given `count` normal vectors with this sum of outer products."""
-    return draw.inverse_wishart(prior.df + count, prior.scale + scatter)
+def draw_covariance(prior: Any, current: Array, count: int, scatter: Array, draw: Draw) -> Array:
+    """Given `count` normal vectors with this sum of outer products.
+
+    A matrix-F prior is an inverse Wishart with a random scale, which is drawn first, given the `current` covariance.
+    """
+    scale = prior.scale
+    if isinstance(prior, MatrixF):
+        # (current⁻¹ + scale⁻¹)⁻¹, without inverting a covariance that may be nearly singular.
+        root = jnp.linalg.cholesky(current)
+        relative = solve_triangular(jnp.linalg.cholesky(scale), root, lower=True)
+        shrunk = solve_triangular(jnp.linalg.cholesky(jnp.eye(len(root)) + relative.T @ relative), root.T, lower=True)
+        scale = draw.wishart(prior.df + len(root), shrunk.T @ shrunk)
+    return draw.inverse_wishart(prior.df + count, scale + scatter)

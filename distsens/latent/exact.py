@@ -120,7 +120,7 @@ class GaussianRegression(Population):
             scatter, unit_misfit = self._sweep_units(values, draw.normal(size=(chunks, width, chunk_size)))
             misfit += unit_misfit
             for name, span in self.term.spans.items():
-                values[name] = draw_covariance(self.priors[name], units, scatter[span, span], draw)
+                values[name] = draw_covariance(self.priors[name], values[name], units, scatter[span, span], draw)
         return values | {"precision": draw_precision(self.priors["precision"], self.rows, misfit, draw)}
 
     def _contrast(self, values: Values) -> Array:

@@ -65,7 +65,7 @@ def _population(fitted: Fitted, fit: RoughFit, found: list[Found], given: stated
     family, design = fitted.regression.family, fitted.design
     coef, of_units = Vector("coef", design.fixed.terms), {name for one in found for name in one.term.linked}
     priors: dict[str, Any] = {
-        "coef": stated.prior_for(coef, given, default_coef(fit.design, fit.scales, fit.least_spread))
+        "coef": stated.prior_for(coef, given, default_coef(fit.design, fit.scales, fit.least_spread, given))
     }
     origin, basis = whitening(fit.scales, priors["coef"])
     blocks, guess = [coef, *(block for one in found for block in one.term.blocks)], {"coef": origin}

@@ -80,7 +80,7 @@ class EliminatedRegression(RowwiseRegression):
             effects = of_term @ scale.T
             for name, span in term.spans.items():
                 scatter = effects[:, span].T @ effects[:, span]
-                values[name] = draw_covariance(self.priors[name], len(effects), scatter, draw)
+                values[name] = draw_covariance(self.priors[name], values[name], len(effects), scatter, draw)
         misfit = squared_errors(self.products, contrast, positions)
         return values | {"precision": draw_precision(self.priors["precision"], len(self.codes[0]), misfit, draw)}
 

@@ -1,19 +1,14 @@
 """The priors of a stored run, on its draws. No model is built, and no code of one is run."""
 
+import math
 from itertools import product
 
 import jax
 import numpy as np
-from scipy import stats
 
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
 from distsens.parameters import Covariance
-from distsens.priors.elementwise import Elementwise
-from distsens.priors.lkj import LKJ
-from distsens.priors.multivariate_normal import MultivariateNormal
-from distsens.priors.on_sd import OnSd
-from distsens.priors.wishart import InverseWishart
 from distsens.results.result import Run
 from distsens.sensitivity.attach import Attached, attach, members
 
@@ -43,7 +38,8 @@ def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
     found, rng = dict[str, np.ndarray](), np.random.default_rng(0)
     for attached in attached_priors(result):
         if attached.subject.prior.proper and set(attached.columns) & set(wanted):
-            drawn = _drawn(attached.subject.prior, attached.subject.values.shape[1:], rng)
+            shape = attached.subject.values.shape[1:]
+            drawn = attached.subject.prior.draw((PRIOR_DRAWS // max(1, math.prod(shape) // 25), *shape), rng)
             if isinstance(attached.block, Covariance):
                 for (i, a), (j, b) in product(enumerate(attached.block.terms), repeat=2):
                     if column := attached.entries.get(f"{a},{b}".replace(", ", ",")):
@@ -53,23 +49,3 @@ def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
                     zip(attached.columns, attached.block.report(drawn).reshape(len(drawn), -1).T, strict=True)
                 )
     return {name: found[name] for name in wanted if name in found}
-
-
-def _drawn(prior: object, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Each entry has its marginal prior. Those of an LKJ matrix are not joint."""
-    count = PRIOR_DRAWS // max(1, int(np.prod(shape)) // 25)
-    match prior:
-        case Elementwise():
-            return prior.draw((count, *shape), rng)
-        case OnSd():
-            return prior.sd.draw((count, *shape), rng) ** -2.0
-        case MultivariateNormal():
-            return rng.normal(prior.mean, np.sqrt(np.diag(prior.cov)), (count, *shape))
-        case LKJ():
-            size = shape[0]
-            half = (prior.correlations.eta if prior.correlations else 1.0) - 1 + size / 2
-            sds = prior.sd.draw((count, size), rng) if prior.sd else np.ones((count, size))
-            correlations = np.where(np.eye(size), 1, 2 * rng.beta(half, half, (count, size, size)) - 1)
-            return sds[:, :, None] * correlations * sds[:, None]
-    family = stats.invwishart if isinstance(prior, InverseWishart) else stats.wishart
-    return family.rvs(float(prior.df), np.asarray(prior.scale), count, rng).reshape(count, *shape)  # type: ignore[attr-defined]

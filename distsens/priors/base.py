@@ -35,6 +35,9 @@ class Prior(Differentiable, Protocol):
     def proper(self) -> bool:
         """An improper prior has no hyperparameters, and none of the methods that take `rows`."""
 
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Draws from it. `size` is their number, and then the shape of one."""
+
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """The log density of each draw under each row's prior, as a NumPy array of shape (rows, draws)."""
 

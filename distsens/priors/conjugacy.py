@@ -2,14 +2,15 @@
 
 from typing import Any
 
+from distsens.priors.centred import Centred
 from distsens.priors.flat import Flat
 from distsens.priors.gamma import Exponential, Gamma
+from distsens.priors.matrix_f import MatrixF
 from distsens.priors.multivariate_normal import MultivariateNormal, NearlyIndependent
 from distsens.priors.normal import Normal
 from distsens.priors.wishart import InverseWishart
 
 
 def is_conjugate(prior: Any) -> bool:
-    return isinstance(
-        prior, Normal | MultivariateNormal | NearlyIndependent | Gamma | Exponential | InverseWishart | Flat
-    )
+    normal = Normal | Centred | MultivariateNormal | NearlyIndependent
+    return isinstance(prior, normal | Gamma | Exponential | InverseWishart | MatrixF | Flat)

@@ -11,6 +11,7 @@ from scipy.special import digamma, polygamma
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.priors.base import AlreadyStandard
 from distsens.priors.elementwise import Elementwise, modules
+from distsens.priors.wishart import standard_wisharts
 
 
 @pytree
@@ -78,6 +79,14 @@ class LKJ(AlreadyStandard):
         return log_jacobian + sum(
             part.log_density(variable) for part, variable in zip(self._parts, variables, strict=True)
         )
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """The correlations of a Wishart matrix with 2 eta + k − 1 degrees of freedom are LKJ."""
+        eta = float(self.correlations.eta) if self.correlations else 1.0
+        root = standard_wisharts(2 * eta + size[-1] - 1, size, rng)
+        sds = self.sd.draw(size[:-1], rng) if self.sd else 1.0
+        root *= (sds / np.linalg.norm(root, axis=-1))[..., None]
+        return root @ root.mT
 
     def hyperparameters(self) -> np.ndarray:
         return np.concatenate([part.hyperparameters() for part in self._parts])

@@ -32,6 +32,9 @@ class MultivariateNormal:
     def whiten(self, columns: Array) -> Array:
         return solve_triangular(jnp.linalg.cholesky(self.cov), columns, lower=True)
 
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return self.mean + rng.standard_normal(size) @ np.linalg.cholesky(self.cov).T
+
     def hyperparameters(self) -> np.ndarray:
         return np.concatenate([self.mean, symmetric.pack(self.cov)])
 

@@ -24,6 +24,9 @@ class OnSd(AlreadyStandard):
     def log_density(self, value: Array) -> Array:
         return self.sd.log_density(value**-0.5) - 1.5 * jnp.log(value) - np.log(2)
 
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return self.sd.draw(size, rng) ** -2.0
+
     def hyperparameters(self) -> np.ndarray:
         return self.sd.hyperparameters()
 

@@ -7,15 +7,17 @@ import numpy as np
 
 from distsens.data.labels import todays_spelling
 from distsens.errors import InputError, listed, quoted, suggestion
-from distsens.job.priors import NormalSpec, PriorSpec
+from distsens.job.priors import FIRST_DEFAULTS, Defaults, NormalSpec, PriorSpec
 from distsens.job.term_names import by_exact_term
 from distsens.numerics import symmetric
 from distsens.parameters import Block, Covariance, Precision, Scalar, sigma_name
 from distsens.priors.beta import Beta
+from distsens.priors.centred import Centred, centred
 from distsens.priors.elementwise import Elementwise
 from distsens.priors.flat import FlatCovariance, FlatLogScale, FlatVector
 from distsens.priors.gamma import Exponential, Gamma, InverseGamma
 from distsens.priors.lkj import LKJ, Correlations
+from distsens.priors.matrix_f import MatrixF
 from distsens.priors.multivariate_normal import MultivariateNormal
 from distsens.priors.normal import HalfNormal, LogNormal, Normal
 from distsens.priors.on_sd import OnSd
@@ -28,7 +30,20 @@ ELEMENTWISE: dict[str, type[Elementwise]] = {
     family.dist: family for family in (Normal, StudentT, Cauchy, *_POSITIVE, Beta)
 }
 MOST_DF = 1000
-ON_MATRICES = ("inverse_wishart", "wishart", "lkj")
+WITH_SCALE_MATRIX = {family.dist: family for family in (MatrixF, InverseWishart, Wishart)}
+ON_MATRICES = (*WITH_SCALE_MATRIX, "lkj")
+
+
+class JobPriors(dict[str, PriorSpec]):
+    """The priors that a job states, and the set of defaults that it asks for."""
+
+    def __init__(self, stated: Stated, defaults: Defaults | None) -> None:
+        super().__init__(stated)
+        self.defaults = defaults
+
+
+def wants_first_defaults(stated: Stated | None) -> bool:
+    return isinstance(stated, JobPriors) and stated.defaults == FIRST_DEFAULTS
 
 
 def check_names(stated: Stated, known: Sequence[str]) -> None:
@@ -68,12 +83,42 @@ def prior_for(block: Block, stated: Stated, default: Any = None, key: str | None
         return _on_covariance(spec, key, block.terms)
     if spec.dist == "flat":
         return FlatVector((len(block.terms),) if block.terms else ()) if block.support == "real" else FlatLogScale()
-    if isinstance(spec, NormalSpec) and spec.cov is not None:
-        if not block.terms:
+    if isinstance(spec, NormalSpec):
+        return _normal(spec, key, block.terms, default)
+    return _elementwise(spec, key, block.terms, default.as_written() if isinstance(default, Centred) else default)
+
+
+def _normal(spec: NormalSpec, key: str, terms: Sequence[str], default: Any) -> Any:
+    """What a job states is of the coefficients as they are written, unless it states their centring too."""
+    centring = _centring(spec.centring or {}, terms, f"[priors] {key}.centring")
+    if spec.cov is not None:
+        if not terms:
             raise InputError(f"[priors] {key} is one number, so give its sd in place of cov.")
-        mean = np.nan_to_num(_by_term(spec.mean, block.terms, f"{key}.mean"))
-        return MultivariateNormal(mean, _positive_definite(spec.cov, block.terms, f"{key}.cov"))
-    return _elementwise(spec, key, block.terms, default)
+        mean = np.nan_to_num(_by_term(spec.mean, terms, f"{key}.mean"))
+        base: Any = MultivariateNormal(mean, _positive_definite(spec.cov, terms, f"{key}.cov"))
+    else:
+        if isinstance(default, Centred):  # a term that the job says nothing of keeps the whole of its default
+            kept = np.isnan([_by_term(getattr(spec, name), terms, f"{key}.{name}") for name in ("mean", "sd")]).all(0)
+            kept &= np.all(centring == np.eye(len(terms)), axis=1)
+            centring, written = np.where(kept[:, None], default.centring, centring), default.as_written()
+            default = Normal(
+                np.where(kept, default.base.mean, written.mean), np.where(kept, default.base.sd, written.sd)
+            )
+        base = _elementwise(spec, key, terms, default)
+    try:
+        return centred(base, centring)
+    except ValueError:
+        raise InputError(
+            f"[priors] {key}.centring is circular: a term is added to itself, directly or through others. Remove it."
+        ) from None
+
+
+def _centring(given: Mapping[str, Mapping[str, float]], terms: Sequence[str], key: str) -> np.ndarray:
+    matrix, positions = np.eye(len(terms)), {term: at for at, term in enumerate(terms)}
+    for term, added in by_exact_term(given, terms, key).items():
+        for other, multiple in by_exact_term(added, terms, key).items():
+            matrix[positions[term], positions[other]] += multiple
+    return matrix
 
 
 def _elementwise(spec: Any, key: str, terms: Sequence[str], default: Any = None) -> Elementwise:
@@ -112,8 +157,7 @@ def _on_covariance(spec: Any, key: str, terms: Sequence[str]) -> Any:
             f"[priors] {key}.df is {spec.df:g}, but a {size} × {size} covariance needs more than {size - 1}. "
             f"Try {size + 1}."
         )
-    family = Wishart if spec.dist == "wishart" else InverseWishart
-    return family(spec.df, _positive_definite(spec.scale, terms, f"{key}.scale"))
+    return WITH_SCALE_MATRIX[spec.dist](spec.df, _positive_definite(spec.scale, terms, f"{key}.scale"))
 
 
 def _by_term(given: Any, terms: Sequence[str], key: str) -> np.ndarray:

@@ -19,21 +19,13 @@ from distsens.numerics.compiled import Array, pytree
 
 
 @pytree
-class _Wisharts:
+class DfAndScale:
+    """A prior on a covariance with degrees of freedom and a scale matrix. It follows linear changes of the terms."""
+
     df: Array
     scale: Array
     dist: ClassVar[str]
-    sign: ClassVar[int]  # X is Σ to this power, and its rate is the scale to the opposite
     proper: ClassVar[bool] = True
-
-    def log_density(self, value: Array) -> Array:
-        size = len(self.scale)
-        roots = jnp.linalg.cholesky(value), jnp.linalg.cholesky(self.scale)
-        of_value, of_scale = (jnp.log(jnp.diag(root)).sum() for root in roots)
-        divisor, dividend = roots[::-1] if self.sign > 0 else roots
-        trace = jnp.sum(solve_triangular(divisor, dividend, lower=True) ** 2)
-        constant = self.df * size * np.log(2) / 2 + multigammaln(self.df / 2, size)
-        return self.sign * self.df * (of_value - of_scale) - (size + 1) * of_value - trace / 2 - constant
 
     def hyperparameters(self) -> np.ndarray:
         return np.append(self.df, symmetric.pack(self.scale))
@@ -46,6 +38,45 @@ class _Wisharts:
 
     def with_hyperparameters(self, vector: Array) -> Self:
         return type(self)(vector[0], symmetric.unpack(vector[1:]))
+
+    def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
+        whiten = self._whitener
+        return type(self)(self.df, np.eye(len(whiten))), whiten @ draws @ whiten.T
+
+    def restored(self, rows: np.ndarray) -> np.ndarray:
+        root = np.linalg.cholesky(self.scale)
+        return np.hstack([rows[:, :1], symmetric.pack(root @ symmetric.unpack(rows[:, 1:]) @ root.T)])
+
+    def describe(self, terms: Sequence[str]) -> dict[str, Any]:
+        spherical = np.array_equal(self.scale, self.scale[0, 0] * np.eye(len(self.scale)))
+        scale = float(self.scale[0, 0]) if spherical else self.scale.tolist()
+        return {"dist": self.dist, "df": float(self.df), "scale": scale}
+
+    def _shapes(self, df: Array) -> np.ndarray:
+        return (np.asarray(df)[..., None] - np.arange(len(self.scale))) / 2
+
+    @property
+    def _whitener(self) -> np.ndarray:
+        return scipy.linalg.solve_triangular(np.linalg.cholesky(self.scale), np.eye(len(self.scale)), lower=True)
+
+
+@pytree
+class _Wisharts(DfAndScale):
+    sign: ClassVar[int]  # X is Σ to this power, and its rate is the scale to the opposite
+
+    def log_density(self, value: Array) -> Array:
+        size = len(self.scale)
+        roots = jnp.linalg.cholesky(value), jnp.linalg.cholesky(self.scale)
+        of_value, of_scale = (jnp.log(jnp.diag(root)).sum() for root in roots)
+        divisor, dividend = roots[::-1] if self.sign > 0 else roots
+        trace = jnp.sum(solve_triangular(divisor, dividend, lower=True) ** 2)
+        constant = self.df * size * np.log(2) / 2 + multigammaln(self.df / 2, size)
+        return self.sign * self.df * (of_value - of_scale) - (size + 1) * of_value - trace / 2 - constant
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        standard = standard_wisharts(float(self.df), size, rng)
+        root = np.linalg.cholesky(self.scale) @ (standard if self.sign > 0 else np.linalg.inv(standard).mT)
+        return root @ root.mT
 
     def score(self, draws: np.ndarray) -> np.ndarray:
         inverse = symmetric.inverse(self.scale)
@@ -79,23 +110,6 @@ class _Wisharts:
         of_normalisers = self._log_normaliser(*others) - self._log_normaliser(*this)
         return of_normalisers + ((self.df - others[0]) * mean_log_det + traces) / 2
 
-    def standardised(self, draws: np.ndarray) -> tuple[Self, np.ndarray]:
-        identity = np.eye(len(self.scale))
-        whiten = scipy.linalg.solve_triangular(np.linalg.cholesky(self.scale), identity, lower=True)
-        return type(self)(self.df, identity), whiten @ draws @ whiten.T
-
-    def restored(self, rows: np.ndarray) -> np.ndarray:
-        root = np.linalg.cholesky(self.scale)
-        return np.hstack([rows[:, :1], symmetric.pack(root @ symmetric.unpack(rows[:, 1:]) @ root.T)])
-
-    def describe(self, terms: Sequence[str]) -> dict[str, Any]:
-        spherical = np.array_equal(self.scale, self.scale[0, 0] * np.eye(len(self.scale)))
-        scale = float(self.scale[0, 0]) if spherical else self.scale.tolist()
-        return {"dist": self.dist, "df": float(self.df), "scale": scale}
-
-    def _shapes(self, df: Array) -> np.ndarray:
-        return (np.asarray(df)[..., None] - np.arange(len(self.scale))) / 2
-
     def _natural(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The degrees of freedom and rate matrix of each row. The former is NaN where a row is not valid."""
         roots, log_dets = symmetric.roots(symmetric.unpack(rows[:, 1:]))
@@ -107,6 +121,12 @@ class _Wisharts:
         size = len(self.scale)
         of_df = gammaln(self._shapes(df)).sum(axis=1) + size * (size - 1) / 4 * np.log(np.pi)
         return of_df - df / 2 * np.linalg.slogdet(rates / 2)[1]
+
+
+def standard_wisharts(df: float, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Cholesky factors of Wishart matrices with an identity scale, by Bartlett's decomposition."""
+    diagonals = np.sqrt(np.maximum(rng.chisquare(df - np.arange(size[-1]), size[:-1]), 1e-150))
+    return np.tril(rng.standard_normal(size), -1) + diagonals[..., None] * np.eye(size[-1])
 
 
 @pytree

@@ -34,7 +34,9 @@ def portable_job(result: Run) -> tuple[list[str], str | None]:
     }
     for prior in job["priors"].values():  # a list in the order of the terms is far shorter than their names
         prior |= {
-            key: list(value.values()) for key, value in prior.items() if isinstance(value, dict) and len(value) > 12
+            key: list(value.values())
+            for key, value in prior.items()
+            if isinstance(value, dict) and len(value) > 12 and key != "centring"
         }
     for section, key in PATH_KEYS:
         if isinstance(job.get(section, {}).get(key), str):

@@ -52,8 +52,9 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: single.Requ
     given = inputs.recorded(_as_text(tables), job_file, files)
     given["base"] = base
     if sweeps.is_sweep(path):
-        inputs.check_same_job(_given(path)["job"], given["job"], "The sweep")
-        _check_files(_given(path))
+        before = _given(path)
+        inputs.check_same_job(before["job"], inputs.less_its_defaults(given["job"], before), "The sweep")
+        _check_files(before)
         return resume(request, workers)
     folders.check_free(path)
     where = _where(tables, workers, request.address)
@@ -153,7 +154,8 @@ def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Obser
                 if (sweeps.cell_folder(folder.path, number) / INFO).exists():
                     continue
                 try:
-                    prepared = prepare(job := read_job(cells[number].tables), inputs.source_of(job))
+                    job = inputs.with_its_defaults(read_job(cells[number].tables), given)
+                    prepared = prepare(job, inputs.source_of(job))
                 except InputError as error:
                     errors[number] = str(error)
                     continue

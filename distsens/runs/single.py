@@ -41,6 +41,8 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
     begun = bool(resume and out and (is_unfinished(out) or (out / INFO).exists()))
     if out and not begun:
         folders.check_free(out)
+    if out and begun:
+        job = inputs.with_its_defaults(job, _given(Folder(out)))
     enable_cache()
     prepared = prepare(job, inputs.source_of(job, data))
     where = _where(prepared, request)
@@ -52,7 +54,8 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
             folder.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
             return _on_pool(prepared, where, request.observer, folder, given)
         before = _given(folder)
-        inputs.check_same_job(inputs.by_content(before), inputs.by_content(given), "The job")
+        was, now = (inputs.less_its_defaults(inputs.by_content(side), before) for side in (before, given))
+        inputs.check_same_job(was, now, "The job")
         _check_unchanged(before, folder, prepared)
         if not (restart := inputs.begun_by_another_version(before)):
             inputs.check_same_outputs(before, prepared)
@@ -60,7 +63,7 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
             return folders.load(out)
         if restart:
             request.observer.say(restart)
-            folder.accept(before := given, None)
+            folder.accept(before := given | {"first_defaults": inputs.has_first_defaults(before)}, None)
         return _on_pool(prepared, where, request.observer, folder, before)
 
 
@@ -76,7 +79,7 @@ def resume(request: Request, *, workers: Any, draws: Any) -> Run:
     enable_cache()
     with claim(path, new=False) as folder:
         given = _given(folder)
-        job = read_job(given["job"], workers=workers, draws=draws)
+        job = inputs.with_its_defaults(read_job(given["job"], workers=workers, draws=draws), given)
         if job.sampler.draws < (before := given["job"]["sampler"]["draws"]):
             raise InputError(f"This run has {before:,} draws, and can only be extended. Ask for more, or start anew.")
         _check_unchanged(given, folder, None)

@@ -1,5 +1,6 @@
 """What results are differentiated in: every hyperparameter, and for a chain its starting values too."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from distsens.core.draws import Draws
 from distsens.core.protocols import GibbsModel, Model, named_priors
 from distsens.numerics.compiled import Array
 from distsens.priors.base import Differentiable
+from distsens.priors.centred import Centred
 from distsens.priors.multivariate_normal import with_covariances
 from distsens.priors.normal import Normal
 from distsens.priors.on_sd import label
@@ -33,11 +35,16 @@ def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Differentiab
     """A user's sweep reads only the hyperparameters that were stated, so its priors gain none."""
     stated_only = model.user_written and isinstance(model, GibbsModel)
     return [
-        (name, terms, with_covariances(prior))
-        if isinstance(prior, Normal) and 1 < len(terms) <= MOST_CORRELATED and not stated_only
-        else (name, terms, prior)
+        (name, terms, _widened(prior) if 1 < len(terms) <= MOST_CORRELATED and not stated_only else prior)
         for name, terms, prior in named_priors(model)
     ]
+
+
+def _widened(prior: Differentiable) -> Differentiable:
+    """An independent normal prior gains its covariances as hyperparameters."""
+    if isinstance(prior, Centred):
+        return replace(prior, base=_widened(prior.base))
+    return with_covariances(prior) if isinstance(prior, Normal) else prior
 
 
 def hyperparameter_inputs(model: Model) -> Inputs:

@@ -7,6 +7,7 @@ import numpy as np
 from distsens.core.draws import Draws
 from distsens.core.protocols import Model, named_priors
 from distsens.priors.base import Prior
+from distsens.priors.centred import Centred
 from distsens.priors.elementwise import Elementwise
 from distsens.priors.on_sd import label
 
@@ -30,11 +31,14 @@ class Subject:
         return [f"{self.name}.{key}" for key in self.prior.hyperparameter_names(self.terms)]
 
     def parts(self) -> list["Subject"]:
-        """One for each entry of a vector whose entries are independent."""
-        if not isinstance(self.prior, Elementwise) or len(self.terms) > MOST_PARTS:
+        """One for each entry of a vector whose entries are independent, as they are or once centred."""
+        prior, values = self.prior, self.values
+        if isinstance(prior, Centred):
+            prior, values = prior.base, prior.centre(values)
+        if not isinstance(prior, Elementwise) or len(self.terms) > MOST_PARTS:
             return []
         return [
-            replace(self, terms=(term,), prior=self.prior.entry(at), values=self.values[:, at], term=term)
+            replace(self, terms=(term,), prior=prior.entry(at), values=values[:, at], term=term)
             for at, term in enumerate(self.terms)
         ]
 

@@ -52,12 +52,15 @@ def tipping_points(
     found: list[list[tuple[float, bool, _Ray, int]]] = [[] for _ in columns]
     for ray in _rays(subjects, draws.values[:, columns]):
         rows = ray.rows(LENGTHS)
-        affinities, shares = ray.subject.prior.log_affinities(rows), softmax(ray.subject.log_ratios(rows), axis=1)
-        usable = np.logical_and.accumulate(np.isfinite(affinities) & (shares.max(axis=1) < 0.2))
+        shares = softmax(ray.subject.log_ratios(rows), axis=1)
         below = shares @ negative
-        tipped = usable[:, None] & (
+        tipped = np.logical_and.accumulate(shares.max(axis=1) < 0.2)[:, None] & (
             (holds_zero(below) != before) | (np.abs(below - negative.mean(axis=0)) > 1 - 2 * TAIL)
         )
+        if not tipped.any():  # as on most rays, which so need no distances
+            continue
+        affinities = ray.subject.prior.log_affinities(rows)
+        tipped &= np.logical_and.accumulate(np.isfinite(affinities))[:, None]
         for column in np.flatnonzero(tipped.any(axis=0)).tolist():
             step = int(np.argmax(tipped[:, column]))
             found[column].append((-affinities[step - 1] if step else 0.0, np.count_nonzero(ray.step) == 1, ray, step))

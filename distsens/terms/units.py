@@ -18,12 +18,10 @@ from distsens.numerics.least_squares import triangle
 from distsens.parameters import Covariance, Values
 from distsens.priors import stated
 from distsens.priors.normal import LOG_2PI
-from distsens.scales.defaults import default_cov
+from distsens.scales.defaults import LINK_VARIANCE, default_cov
 from distsens.scales.measure import is_well_observed, partly_collapsed
 from distsens.scales.working import RoughFit
 from distsens.terms.base import Found, Group
-
-LINK_VARIANCE = 0.25  # on the scale of a link a unit sd of 0.5 is ordinary, whatever the data
 
 
 @pytree
@@ -105,7 +103,7 @@ def _found(fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], giv
     for at in sources:
         name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
         blocks.append(Covariance(name, design.varying.terms))
-        default = default_cov(design, scales, LINK_VARIANCE if fit.on_link else np.inf)
+        default = default_cov(design, scales, on_link=fit.on_link, given=given)
         priors[name] = stated.prior_for(blocks[-1], given, default, name if name in given else "cov")
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
         guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed

@@ -49,6 +49,27 @@ def lkj_logpdf(cov):
     return own + stats.expon.logpdf(sds, scale=1 / SDS).sum() - np.linalg.slogdet(jacobian)[1]
 
 
+def matrix_f(df, scale):
+    """By its definition: an inverse Wishart whose scale is Wishart. Bayes' rule at any such scale gives the density."""
+    size = len(scale)
+
+    def draw(count, rng):
+        roots = np.linalg.cholesky(stats.wishart(size, scale).rvs(count, rng).reshape(count, size, size))
+        return roots @ stats.invwishart(df, np.eye(size)).rvs(count, rng).reshape(roots.shape) @ roots.mT
+
+    def logpdf(cov):
+        given_cov = stats.wishart(df + size, np.linalg.inv(np.linalg.inv(cov) + np.linalg.inv(scale)))
+        joint = stats.wishart(size, scale).logpdf(cov) + stats.invwishart(df, cov).logpdf(cov)
+        return joint - given_cov.logpdf(cov)
+
+    return Peer(draw, logpdf)
+
+
+def centred_normal():
+    inverse = np.linalg.inv([[1, 20, -3], [0, 1, 0.5], [0, 0, 1]])
+    return stats.multivariate_normal(inverse @ MEAN, inverse * SDS**2 @ inverse.T)
+
+
 def case(block, peer, **spec):
     key = "sigma" if isinstance(block, Precision) else "p"
     return prior_for(block, read_priors({key: spec}).priors), peer, block
@@ -57,6 +78,9 @@ def case(block, peer, **spec):
 CASES = {
     "normal": case(VECTOR, independent(stats.norm(MEAN, SDS)), dist="normal", mean=MEAN, sd=SDS),
     "multivariate": case(VECTOR, stats.multivariate_normal(MEAN, MATRIX), dist="normal", mean=MEAN, cov=MATRIX),
+    "centred": case(
+        VECTOR, centred_normal(), dist="normal", mean=MEAN, sd=SDS, centring={"a": {"b": 20, "c": -3}, "b": {"c": 0.5}}
+    ),
     "student_t": case(VECTOR, independent(stats.t(3, MEAN, SDS)), dist="student_t", df=3, mean=MEAN, scale=SDS),
     "cauchy": case(Scalar("p", "real"), stats.cauchy(1, 2.5), dist="cauchy", mean=1, scale=2.5),
     "half_normal": case(POSITIVE, stats.halfnorm(scale=2), dist="half_normal", scale=2),
@@ -69,6 +93,8 @@ CASES = {
     "beta": case(Scalar("p", "unit_interval"), stats.beta(2, 5), dist="beta", a=2, b=5),
     "wishart": case(COVARIANCE, stats.wishart(6.5, MATRIX), dist="wishart", df=6.5, scale=MATRIX),
     "inverse_wishart": case(COVARIANCE, stats.invwishart(6.5, MATRIX), dist="inverse_wishart", df=6.5, scale=MATRIX),
+    "matrix_f": case(COVARIANCE, matrix_f(6.5, MATRIX), dist="matrix_f", df=6.5, scale=MATRIX),
+    "matrix_f of one": case(Covariance("p", ("a",)), matrix_f(4, 3 * np.eye(1)), dist="matrix_f", df=4, scale=3),
     "lkj": case(COVARIANCE, Peer(lkj_draws, lkj_logpdf), dist="lkj", eta=2.5, sd={"dist": "exponential", "rate": SDS}),
     # sigma ~ inverse gamma(3, 2) is precision^(1/2) ~ gamma(3, 2).
     "on sigma": case(Precision(), stats.gengamma(3, 0.5, scale=0.25), dist="inverse_gamma", shape=3, scale=2),
@@ -84,8 +110,20 @@ def test_no_family_is_left_out():
 def test_density_keeps_every_constant(prior, peer, block):
     draws = peer.rvs(3, random_state=0)
     expected = [peer.logpdf(value) for value in draws]
-    np.testing.assert_allclose(jax.jit(jax.vmap(prior.log_density))(draws), expected, rtol=1e-11)
-    np.testing.assert_allclose(prior.log_densities(prior.hyperparameters()[None], draws)[0], expected, rtol=1e-11)
+    # The log determinant of a nearly singular matrix is known only to its condition number times the rounding.
+    close = {"rtol": 1e-11, "atol": 1e-15 * np.linalg.cond(draws).max() if draws.ndim == 3 else 0}
+    np.testing.assert_allclose(jax.jit(jax.vmap(prior.log_density))(draws), expected, **close)
+    np.testing.assert_allclose(prior.log_densities(prior.hyperparameters()[None], draws)[0], expected, **close)
+
+
+@every_prior
+def test_draws_are_those_of_the_peer(prior, peer, block):
+    theirs = peer.rvs(4000, random_state=0)
+    ours = prior.draw(theirs.shape, np.random.default_rng(1))
+    # The log density sees the joint law, and the entries their margins.
+    base = prior.hyperparameters()[None]
+    sides = (np.column_stack([prior.log_densities(base, x)[0], x.reshape(len(x), -1)]) for x in (ours, theirs))
+    assert stats.ks_2samp(*sides).pvalue.min() > 1e-4
 
 
 @every_prior

@@ -48,8 +48,8 @@ def test_bad_priors_are_named(priors, message):
 def test_terms_left_out_of_a_table_keep_their_defaults():
     default = model_of(panel(), SLOPES).priors["coef"]
     stated = model_of(panel(), SLOPES, normal(sd={"x": 0.1}, mean={"w": 3})).priors["coef"]
-    np.testing.assert_array_equal(stated.sd, [default.sd[0], 0.1, default.sd[2]])
-    np.testing.assert_array_equal(stated.mean, [default.mean[0], 0, 3])
+    np.testing.assert_array_equal(stated.base.sd, [default.base.sd[0], 0.1, default.base.sd[2]])
+    np.testing.assert_array_equal(stated.base.mean, [default.base.mean[0], 0, 3])
     by_label = model_of(panel(), SLOPES, normal(sd=pd.Series({"x": 1, "w": 2, "Intercept": 3}))).priors["coef"]
     np.testing.assert_array_equal(by_label.sd, [3, 1, 2])
     assert not model_of(panel(), SLOPES, normal(sd=10)).priors["coef"].mean.any()

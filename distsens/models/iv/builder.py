@@ -60,7 +60,7 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
     stated.check_names(given, [*EQUATIONS, "cov"])
     stated.refuse_flat(given)
     notes = _check_system(formulas, designs)
-    given = _shared_prior(given, designs)
+    shared = _shared_prior(given, designs)
 
     priors: dict[str, Any] = {}
     origins, bases, whitened, variances = {}, {}, [], []
@@ -68,8 +68,9 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
         scales = measure(summarise_units(design))
         if scales.exact_fit or scales.error_df <= 0:
             raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
-        notes += check_columns(design, scales, given, name)
-        priors[name] = stated.prior_for(Vector(name, design.fixed.terms), given, default_coef(design, scales))
+        notes += check_columns(design, scales, shared, name)
+        default = default_coef(design, scales, given=given)
+        priors[name] = stated.prior_for(Vector(name, design.fixed.terms), shared, default)
         origins[name], bases[name] = whitening(scales, priors[name])
         whitened.append(_columns(design) @ to_whitened(origins[name], bases[name]))
         variances.append(scales.error_variance)

@@ -70,7 +70,7 @@ class TwoEquations(Population):
             values[name] = conditional(squares / variance, self.priors[name], origin, self.bases[name], normals).draw
             errors[name] = self._errors(values, name)
         both, prior = jnp.stack([errors[name] for name in EQUATIONS]), self.priors["cov"]
-        return values | {"cov": draw_covariance(prior, self.rows, both @ both.T, draw)}
+        return values | {"cov": draw_covariance(prior, cov, self.rows, both @ both.T, draw)}
 
     def _errors(self, values: Values, name: str) -> Array:
         return self.columns[name] @ contrast_at(values[name], self.guesses[0][name], self.bases[name])

@@ -1,0 +1,72 @@
+"""Finds how to centre a design, so that a default prior does not depend on where a column's zero lies.
+
+Moving the zero of x adds a multiple of the intercept's column to x, of z to x:z, and of x to I(x^2). So each column is
+replaced by its residual on those margins of it, which no such move can change.
+"""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from distsens.data.design import Matrix
+from distsens.job.term_names import levels_by_variable
+from distsens.numerics.least_squares import ROUNDING, pseudo_inverse
+from distsens.priors.centred import unit_inverse
+
+_COLUMN = re.compile(r"[^\W\d][\w.]*+(?!\()")  # a name that is not a function's
+
+
+class _Product(NamedTuple):
+    """The variables that are multiplied to make a column."""
+
+    numeric: tuple[str, ...]
+    factors: frozenset[str]
+
+    @property
+    def reads(self) -> set[str]:
+        return {name for variable in self.numeric for name in _COLUMN.findall(variable) or [variable]}
+
+    def is_margin_of(self, other: "_Product") -> bool:
+        if not other.numeric:
+            return not self.numeric and not self.factors and bool(other.factors)
+        # Among functions of the same columns, the shorter name is taken for the lower power.
+        first, second = ("".join(product.numeric) for product in (self, other))
+        lower = self.reads < other.reads or (self.reads == other.reads and (len(first), first) < (len(second), second))
+        return lower and self.factors <= other.factors
+
+
+def constant_weights(fixed: Matrix, root: np.ndarray) -> np.ndarray:
+    """The coefficients that add one to every row: the intercept's, or those of a factor that takes its place. They are
+    all zero if there are none. `root` is a triangle with the columns' cross-products."""
+    weights = 1.0 * (np.array(fixed.terms) == "Intercept")
+    of_factors = [at for at, term in enumerate(fixed.terms) if not _product(term).numeric]
+    if not weights.any() and of_factors:
+        inverse, sums = pseudo_inverse(root[:, of_factors]), fixed.values.sum(axis=0)[of_factors]
+        solution = inverse @ (inverse.T @ sums)
+        if np.isclose(sums @ solution, len(fixed.values), rtol=ROUNDING):
+            weights[of_factors] = solution.round(10)
+    return weights
+
+
+def centring_of(fixed: Matrix, root: np.ndarray) -> np.ndarray:
+    """The matrix that takes the coefficients as they are written to those of the centred columns."""
+    members: dict[_Product, list[int]] = defaultdict(list)
+    for at, term in enumerate(fixed.terms):
+        members[_product(term)].append(at)
+    constant, residuals = np.flatnonzero(constant_weights(fixed, root)).tolist(), np.eye(len(root))
+    for product, columns in members.items():
+        margins = {at for other, found in members.items() if other.is_margin_of(product) for at in found}
+        if chosen := sorted(margins.union(constant if product.numeric else ())):
+            residuals[np.ix_(chosen, columns)] = -pseudo_inverse(root[:, chosen]) @ root[:, columns]
+    centring, sizes = unit_inverse(residuals), np.linalg.norm(root @ residuals, axis=0)
+    rounding = np.abs(centring) * sizes[:, None] < ROUNDING * sizes
+    return np.where(rounding, np.eye(len(root)), centring)
+
+
+def _product(term: str) -> _Product:
+    levels = {} if term == "Intercept" else levels_by_variable(term) or {term: ""}
+    # The columns of poly() are numbered like levels, but may be plain powers.
+    numeric = {variable: level for variable, level in levels.items() if not level or variable.startswith("poly(")}
+    return _Product(tuple(sorted(map("".join, numeric.items()))), frozenset(levels.keys() - numeric.keys()))

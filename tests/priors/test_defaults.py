@@ -1,0 +1,221 @@
+"""The default priors: what they ignore, what a job may state beside them, and those of the first release."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import distsens
+from distsens.job.reader import read_job
+from distsens.job.settings import changed
+from distsens.models.kinds import build_problem
+from distsens.priors.matrix_f import MatrixF
+from distsens.runs.record import stated_priors
+from tests.helpers import SLOPES, by_name, model_of, panel
+
+FIRST = {"defaults": "inverse_wishart"}
+
+
+def table(rows=120):
+    rng = np.random.default_rng(0)
+    x, z, at = *rng.normal(size=(2, rows)), np.arange(rows)
+    y = 1 + x + rng.normal(size=rows)
+    responses = {"y": y, "k": rng.poisson(np.exp(y / 2)), "b": 1 * (y > 1), "t": np.exp(y), "c": 1 * (at % 3 == 0)}
+    labels = {"f": rng.choice(list("abc"), rows), "h": rng.choice(list("uv"), rows), "g": at // 12, "task": at // 3}
+    return responses | labels | {"x": x, "z": z + x / 2}
+
+
+def prior_of_predictor(data, formula, priors=None, **keys):
+    """The prior mean and covariance of the rows' fixed part, and the scale of the effects' part. The evidence depends
+    on the columns through these alone."""
+    problem = build_problem(read_job({"model": {"formula": formula, **keys}, "priors": priors or {}}), data)
+    design, prior = problem.fitted.design, problem.model.priors["coef"]
+    loadings = np.linalg.solve(np.asarray(prior.whiten(np.eye(len(prior.mean)))).T, design.fixed.values.T)
+    found = [design.fixed.values @ prior.mean, loadings.T @ loadings]
+    if design.groupings:
+        loadings = design.varying.values @ np.linalg.cholesky(problem.model.priors["cov"].scale)
+        found.append(loadings @ loadings.T)
+    return found
+
+
+def assert_ignores_origin_and_units(formula, priors=None, **keys):
+    data = table()
+    moved = data | {"x": 2000 + 40 * data["x"], "z": data["z"] / 50 - 3}
+    for before, after in zip(*(prior_of_predictor(one, formula, priors, **keys) for one in (data, moved)), strict=True):
+        np.testing.assert_allclose(after, before, atol=1e-6 * np.abs(before).max())
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + z + (1 + x + z | g)",
+        "x * z * f",
+        "f / x + z",
+        "0 + f + h + x + h:z",
+        "z * (I(x^2) + x) + I(x^3)",
+        "poly(x, 2, raw = TRUE) * z",
+    ],
+)
+def test_no_default_depends_on_the_origin_or_the_units_of_a_column(terms):
+    assert_ignores_origin_and_units("y ~ " + terms)
+
+
+@pytest.mark.parametrize(
+    ("response", "keys"),
+    [
+        ("b", {"family": "bernoulli"}),
+        ("k", {"family": "poisson"}),
+        ("k", {"family": "negbinomial"}),
+        ("t", {"family": "gamma"}),
+        ("t", {"family": "lognormal"}),
+        ("y", {"family": "student_t"}),
+        ("k", {"family": "tobit"}),
+        ("c", {"family": "choice", "task": "task"}),
+    ],
+)
+def test_nor_does_it_in_another_family(response, keys):
+    assert_ignores_origin_and_units(f"{response} ~ x * z + (1 + x | g)", **keys)
+
+
+def test_the_first_defaults_did_depend_on_it():
+    with pytest.raises(AssertionError):
+        assert_ignores_origin_and_units("y ~ x", FIRST)
+
+
+def test_the_intercept_is_that_at_the_means_and_a_slope_is_as_written():
+    data = table() | {"x": table()["x"] + 2000}
+    prior, first = (stated_priors(model_of(data, "y ~ x + z", priors))["coef"] for priors in ({}, FIRST))
+    assert prior["centring"] == {"Intercept": pytest.approx({"x": data["x"].mean(), "z": data["z"].mean()})}
+    assert prior["sd"] == pytest.approx(first["sd"] | {"Intercept": 5 * data["y"].std()})
+    assert prior["mean"] == first["mean"]
+
+
+def test_what_a_job_states_is_of_the_coefficients_as_written():
+    data = table() | {"z": table()["z"] + 9}
+    default = stated_priors(model_of(data, "y ~ x * z"))["coef"]
+
+    def described(**keys):
+        return stated_priors(model_of(data, "y ~ x * z", {"coef": {"dist": "normal", **keys}}))["coef"]
+
+    assert described(sd=2) == {"dist": "normal", "mean": 0, "sd": 2}
+    some = described(sd={"x": 2})
+    assert some["sd"] == default["sd"] | {"x": 2}
+    assert some["centring"] == {term: default["centring"][term] for term in ("Intercept", "z")}
+    # An intercept that is no longer at the means must be wide enough to reach the origin.
+    moved = described(mean={"Intercept": 3})
+    assert "Intercept" not in moved["centring"] and moved["sd"]["Intercept"] > 5 * default["sd"]["Intercept"]
+    assert described(**{key: value for key, value in default.items() if key != "dist"}) == default
+
+
+def test_their_hyperparameters_can_be_set_by_name():
+    terms = {"coef": ("Intercept", "x", "w"), "cov": ("Intercept", "x")}
+    before = stated_priors(model_of(panel(), SLOPES))
+    settings = {"coef.sd[x]": 1, "coef.mean[x]": 2, "cov.df": 6, "cov.scale": 2, "cov.scale[Intercept,x]": 0.5}
+    after = stated_priors(model_of(panel(), SLOPES, changed(before, terms, settings)))
+    assert after["cov"] == {"dist": "matrix_f", "df": 6, "scale": [[2, 0.5], [0.5, 2]]}
+    assert (after["coef"]["mean"]["x"], after["coef"]["sd"]["x"]) == (2, 1)
+    assert after["coef"]["centring"] == before["coef"]["centring"]
+    with pytest.raises(distsens.InputError, match="not a hyperparameter"):
+        changed(before, terms, {"coef.centring": 1})
+
+
+@pytest.mark.parametrize(
+    ("centring", "message"),
+    [({"x": {"x": 1}}, "circular"), ({"x": {"w": 1}, "w": {"x": 2}}, "circular"), ({"x": {"q": 1}}, "names 'q'")],
+)
+def test_a_centring_that_makes_no_sense_is_refused(centring, message):
+    with pytest.raises(distsens.InputError, match=message):
+        model_of(panel(), SLOPES, {"coef": {"dist": "normal", "sd": 1, "centring": centring}})
+
+
+def test_one_sd_is_half_t():
+    prior, sds = MatrixF(4.0, np.array([[9.0]])), np.array([1e-4, 0.3, 20])
+    densities = prior.log_densities(prior.hyperparameters()[None], sds[:, None, None] ** 2)[0] + np.log(2 * sds)
+    np.testing.assert_allclose(densities, stats.t.logpdf(sds, 4, scale=1.5) + np.log(2))
+
+
+@pytest.mark.parametrize(("df", "scale"), [(4.01, 1.01), (4, 1.05), (4.1, 0.95), (5, 0.7), (4, 30), (40, 1), (2, 0.05)])
+def test_matrix_f_distances_match_quadrature(df, scale):
+    logs = np.linspace(-40, 25, 20_001)
+    ours, theirs = (
+        stats.t.logpdf(np.exp(logs), d, scale=np.sqrt(s / d)) + np.log(2) + logs for d, s in [(4, 1), (df, scale)]
+    )
+    prior, rows = MatrixF(4.0, np.eye(1)), np.array([[df, scale]])
+    affinity = np.trapezoid(np.exp((ours + theirs) / 2), logs)
+    divergence = np.trapezoid(np.exp(ours) * (ours - theirs), logs)
+    tolerance = 1e-3 if divergence < 0.05**2 / 2 else 0.03
+    assert prior.log_affinities(rows)[0] == pytest.approx(np.log(affinity), rel=tolerance)
+    assert prior.divergences(rows)[0] == pytest.approx(divergence, rel=tolerance)
+
+
+def flat(prior):
+    return np.concatenate([np.ravel(list(v.values()) if isinstance(v, dict) else v) for v in list(prior.values())[1:]])
+
+
+def assert_same_priors(ours, theirs):
+    assert {name: list(prior) for name, prior in ours.items()} == {name: list(prior) for name, prior in theirs.items()}
+    for name, prior in ours.items():
+        assert prior["dist"] == theirs[name]["dist"]
+        np.testing.assert_allclose(flat(prior), flat(theirs[name]), rtol=1e-12)
+
+
+def test_the_first_defaults_are_those_that_version_0_1_printed():
+    data, scale = panel(), [[0.1466548242363142, 0.013688969145425469], [0.013688969145425469, 0.13608527115021193]]
+    gaussian = {
+        "coef": {
+            "dist": "normal",
+            "mean": [1.2040937920856036, 0, 0],
+            "sd": [11.013750050013833, 10.593144552079707, 11.198436970413113],
+        },
+        "cov": {"dist": "inverse_wishart", "df": 3, "scale": scale},
+        "precision": {"dist": "gamma", "shape": 0.5, "rate": 0.20920008321827868},
+    }
+    assert_same_priors(stated_priors(model_of(data, SLOPES, FIRST)), gaussian)
+    binary = {
+        "coef": {"dist": "normal", "mean": [-0.03365139032026638, 0], "sd": [5.518924963532799, 5.31632930143083]},
+        "cov": {"dist": "inverse_wishart", "df": 2, "scale": 0.5},
+    }
+    model = model_of(data | {"y": 1 * (data["y"] > 1)}, "y ~ x + (1 | unit)", FIRST, family="bernoulli")
+    assert_same_priors(stated_priors(model), binary)
+
+
+@pytest.mark.integration
+def test_a_run_of_the_release_keeps_its_defaults_however_often_it_is_carried_on(tmp_path):
+    job, data, folder = {"model": {"formula": "y ~ x + (1 | unit)"}}, panel(), tmp_path / "run"
+    first = distsens.run(job | {"priors": FIRST}, data=data, out=folder, workers=0, draws=400)
+    info = json.loads((folder / "run.json").read_text())
+    del info["input"]["job"]["defaults"], info["job"]["defaults"]
+    info["input"]["version"] = "0.1.0"
+    (folder / "run.json").write_text(json.dumps(info))
+    unfinished = shutil.copytree(folder, tmp_path / "unfinished")
+    (unfinished / "run.json").unlink()
+    (unfinished / "unfinished").mkdir(exist_ok=True)
+    (unfinished / "unfinished" / "input.json").write_text(json.dumps(info["input"]))
+    for run in (
+        distsens.resume(folder, draws=450, workers=0),
+        distsens.resume(folder, draws=500, workers=0),
+        distsens.run(job, data=data, out=unfinished, workers=0, draws=400, resume=True),
+        distsens.run(job | {"priors": FIRST}, data=data, out=unfinished, workers=0, draws=400, resume=True),
+    ):
+        assert_same_priors(run.info["job"]["priors"], first.info["job"]["priors"])
+
+
+@pytest.mark.integration
+def test_slopes_that_do_not_vary_get_an_sd_near_zero_and_a_shift_moves_no_evidence():
+    rng, unit = np.random.default_rng(0), np.arange(3000) // 10
+    x = rng.normal(size=len(unit))
+    data = {"x": x, "unit": unit, "y": x + rng.normal(size=300)[unit] + rng.normal(size=len(unit))}
+    plain, moved = (
+        distsens.fit(data | {"x": column}, "y ~ x + (1 + x | unit)", workers=0, seed=seed)
+        for seed, column in enumerate([x, 2000 + 7 * x])
+    )
+    variance = by_name(plain.summary)["cov[x,x]"]
+    assert plain.verdict == moved.verdict == "ok" and variance["q05"] < 0.002
+    assert abs(plain.log_evidence - moved.log_evidence) < 4 * np.hypot(plain.log_evidence_se, moved.log_evidence_se)
+    assert {"coef.sd[x]", "coef.mean[x]", "cov.df", "cov.scale[x,x]"} <= set(moved.info["hyperparameters"])
+    assert {"coef", "coef[x]", "coef[Intercept]", "cov"} <= set(moved.robustness["prior"].to_pylist())
+    for changes in ({"coef.sd": 1}, {"cov.df": 6, "cov.scale": 2}):
+        found = distsens.whatif(plain, changes, refit=True, workers=0)
+        assert not found.notes and not found.table["reweighted_mean"].null_count
