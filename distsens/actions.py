@@ -17,7 +17,9 @@ from distsens.job.reader import (
     read_tables,
     with_other_data,
 )
+from distsens.job.schema import Job
 from distsens.results import folder, sweeps
+from distsens.results.prior_predictive import PriorPredictive
 from distsens.results.result import Run, Sweep, WhatIf, made_elsewhere
 
 if TYPE_CHECKING:
@@ -85,15 +87,25 @@ def run_job(
     resume: bool = False,
     **overrides: Any,
 ) -> Run:
-    job = read_job(source := _expanded(source), **overrides)
-    if isinstance(data, str | os.PathLike):
-        job, data = with_other_data(job, _expanded(data).absolute()), None
-    elif data is not None:
-        job = with_other_data(job, None)
+    job, data = _with_data(read_job(source := _expanded(source), **overrides), data)
     from distsens.runs import single
 
     request = single.Request(_expanded(out), address, observer)
     return single.start(job, data, None if isinstance(source, Mapping) else Path(source), request, resume=resume)
+
+
+def simulate_from_priors(source: JobSource, *, data: Any, draws: int, seed: int | None) -> PriorPredictive:
+    job, data = _with_data(read_job(_expanded(source), seed=seed, draws=draws), data)
+    from distsens.runs import inputs, prior_predictive
+
+    return prior_predictive.from_priors(job, inputs.source_of(job, data), job.sampler.draws)
+
+
+def _with_data(job: Job, data: Any) -> tuple[Job, Any]:
+    """A path goes into the job. A table in memory stays beside it."""
+    if isinstance(data, str | os.PathLike):
+        return with_other_data(job, _expanded(data).absolute()), None
+    return job if data is None else with_other_data(job, None), data
 
 
 def resume_folder(

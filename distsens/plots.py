@@ -2,6 +2,7 @@
 
 from distsens.report.plots.checks import predictive_check, start_decay, threshold, traces
 from distsens.report.plots.estimates import estimates, risks, states, unit_effects
+from distsens.report.plots.prior_predictive import prior_predictive
 from distsens.report.plots.priors import heat_map, influence, polar, prior_posterior
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "polar",
     "predictive_check",
     "prior_posterior",
+    "prior_predictive",
     "risks",
     "start_decay",
     "states",

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from distsens.actions import PathLike, check_external_draws, under_other_priors
+from distsens.actions import PathLike, check_external_draws, simulate_from_priors, under_other_priors
 from distsens.api.notes import Logged, warn, warned
 from distsens.api.result import Result, result_from
 from distsens.job.reader import JobSource, read_priors
 from distsens.job.schema import EPSILON
+from distsens.results.prior_predictive import PriorPredictive
 from distsens.results.result import LocalSensitivity, Run, WhatIf
 
 
@@ -77,3 +78,21 @@ def local_sensitivity(
     from distsens.sensitivity.single_prior import single_prior  # loads JAX
 
     return single_prior(given, values, density, log_scale=log_scale)
+
+
+def prior_predictive(job: JobSource, *, data: Any = None, draws: int = 500, seed: int | None = None) -> PriorPredictive:
+    """Draws data sets from a job's priors, to set beside its data. It fits nothing, and warns of what it finds.
+
+    Args:
+        job: The path of a TOML file, or a mapping with the same keys.
+        data: A path, a data frame or an Arrow table, in place of the job's data.
+        draws: The number of data sets.
+        seed: It replaces the job's. The same seed gives the same data sets.
+
+    Example:
+        check = distsens.prior_predictive({"model": {"formula": "y ~ x + (1 | unit)"}}, data=frame)
+        distsens.plots.prior_predictive(check)
+    """
+    found = simulate_from_priors(job, data=data, draws=draws, seed=seed)
+    warn(*found.notes)
+    return found

@@ -5,11 +5,13 @@ from typing import Annotated
 
 import typer
 
-from distsens.cli.endings import FAILED, conclude, displayed, one_message
+from distsens.cli.endings import FAILED, conclude, displayed, one_message, say
 from distsens.cli.options import (
     Address,
+    Data,
     Folder,
     Out,
+    Seed,
     Settings,
     Workers,
     new_folder,
@@ -63,3 +65,31 @@ def check(
         result = check_external_draws(draws, priors, out or new_folder(draws[0]))
         found = under_other_priors(result, changes, None) if changes else None
     conclude(result, found)
+
+
+@app.command("prior-predictive")
+def prior_predictive(
+    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")],
+    data: Data = None,
+    draws: Annotated[int, typer.Option(metavar="N", help="The number of data sets.")] = 500,
+    seed: Seed = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A new PNG, SVG or PDF file for a plot.")] = None,
+) -> None:
+    """Draw data sets from a job's priors, and set them beside its data. Nothing is fitted."""
+    from rich.console import Console
+
+    from distsens.actions import simulate_from_priors
+    from distsens.report.prior_predictive import print_prior_predictive
+
+    with one_message():
+        if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"Cannot tell how to write {plot}. End its name with .png, .svg or .pdf.")
+        if plot and plot.exists():
+            raise InputError(f"{plot} exists already. Remove it, or choose another --plot.")
+        found = simulate_from_priors(job, data=data, draws=draws, seed=seed)
+        print_prior_predictive(Console(), found)
+        if plot:
+            from distsens.report.plots.prior_predictive import write_plot
+
+            write_plot(found, plot)
+            say(f"The plot is in {plot}")

@@ -13,7 +13,7 @@ from distsens.results.result import Run
 
 def as_toml(value: Any, number: str = ".6g") -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(_pair(key, entry, number) for key, entry in value.items()) + " }"
+        return "{ " + ", ".join(toml_pair(key, entry, number) for key, entry in value.items()) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(as_toml(entry, number) for entry in value) + "]"
     if isinstance(value, str):
@@ -21,7 +21,7 @@ def as_toml(value: Any, number: str = ".6g") -> str:
     return json.dumps(value) if isinstance(value, int) else format(value, number)
 
 
-def _pair(key: str, value: Any, number: str) -> str:
+def toml_pair(key: str, value: Any, number: str) -> str:
     return f"{key if re.fullmatch(r'[A-Za-z0-9_]+', key) else as_toml(key)} = {as_toml(value, number)}"
 
 
@@ -43,8 +43,8 @@ def portable_job(result: Run) -> tuple[list[str], str | None]:
             job[section][key] = Path(job[section][key]).name
     if len(result.data) and not {"path", "example", "simulate"} & set(job["data"]):
         job["data"] = {"path": "data.parquet"}  # the run folder's copy of a table in memory
-    lines = [_pair(key, value, "") for key, value in job.items() if not isinstance(value, dict)]
+    lines = [toml_pair(key, value, "") for key, value in job.items() if not isinstance(value, dict)]
     for section, keys in job.items():
         if isinstance(keys, dict) and keys:
-            lines += ["", f"[{section}]", *(_pair(key, value, "") for key, value in keys.items())]
+            lines += ["", f"[{section}]", *(toml_pair(key, value, "") for key, value in keys.items())]
     return lines, job.get("data", {}).get("path")

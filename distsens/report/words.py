@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow.compute as pc
 
 from distsens.diagnostics.verdict import LARGEST_K
+from distsens.report.replacements import replacement
 from distsens.results.result import Run, WhatIf
 
 VERDICTS = {
@@ -20,6 +21,7 @@ PRIOR_VERDICTS = {
     "data_dominate": "the data dominate it. Nothing to do.",
     "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
 }
+HANGS_ON_A_DEFAULT = "the answer hangs on it, and it is our default, not a prior that you chose."
 KINDS = {
     "choice": "Multinomial logit",
     "iv": "Two equations with instruments",
@@ -60,6 +62,8 @@ def what_to_do(result: Run) -> str:
         text = "Follow the advice above if you can. If not, report these reasons with the numbers."
     if hanging:
         text += f" The answer hangs on the prior for {', '.join(hanging)}: justify it, or report another one too."
+    if ours := [name for name in hanging if name in result.info["default_priors"]]:
+        text += f" The prior for {', '.join(ours)} is our default, and not your choice. One to paste is given below."
     if informing:
         text += f" The prior for {', '.join(informing)} informs the answer: check that it says what you believe."
     if verdicts and {verdict for _, verdict in verdicts} == {"data_dominate"}:
@@ -121,7 +125,12 @@ def ranked_priors(result: Run) -> list[tuple[str, str, list[str]]]:
             details.append(
                 f"By coefficient: {shown}" + (f", and {len(notable) - 5} more." if len(notable) > 5 else ".")
             )
-        ranked.append((row["verdict"], f"{row['prior']}: {PRIOR_VERDICTS[row['verdict']]}", details))
+        finding = PRIOR_VERDICTS[row["verdict"]]
+        if row["verdict"] == "hangs" and row["prior"] in result.info["default_priors"]:
+            finding = HANGS_ON_A_DEFAULT
+            details.append("To choose one, paste this under [priors] and put in the numbers that you believe:")
+            details.append(replacement(result, row["prior"]))
+        ranked.append((row["verdict"], f"{row['prior']}: {finding}", details))
     return ranked or _ranked_by_derivatives(result)
 
 
