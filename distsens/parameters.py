@@ -36,6 +36,13 @@ class Vector:
 
 
 @dataclass(frozen=True)
+class Ordered(Vector):
+    """Its entries ascend."""
+
+    anchor: int = 0  # the entry that the data place best, from which the others are measured
+
+
+@dataclass(frozen=True)
 class Covariance:
     name: str
     terms: tuple[str, ...]
@@ -112,7 +119,8 @@ def starting_value(block: Block, given: Any) -> np.ndarray:
         value = value * np.eye(size) if len(shape) == 2 and not value.ndim else np.broadcast_to(value, shape).copy()
         if np.isfinite(value).all() and in_support(block, value):
             return value
-    raise InputError(f"The start of {quoted(block.name)} is not a valid {block.support} value of shape {shape}.")
+    kind = "ascending" if isinstance(block, Ordered) else block.support
+    raise InputError(f"The start of {quoted(block.name)} is not a valid {kind} value of shape {shape}.")
 
 
 def in_support(block: Block, value: np.ndarray) -> bool:
@@ -123,6 +131,8 @@ def in_support(block: Block, value: np.ndarray) -> bool:
             np.allclose(value, value.mT, rtol=1e-4, atol=1e-12 * np.abs(value).max())
             and np.isfinite(symmetric.roots(matrices)[1]).all()
         )
+    if isinstance(block, Ordered) and not np.all(np.diff(value) > 0):
+        return False
     lower, upper = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit_interval": (0, 1)}[block.support]
     return bool(np.all((lower < value) & (value < upper)))
 

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from distsens.core.protocols import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
-from distsens.parameters import Covariance, Values, Vector
+from distsens.parameters import Covariance, Ordered, Values, Vector
 from distsens.priors.wishart import InverseWishart
 
 
@@ -32,6 +32,26 @@ class VectorChart:
 
     def locate(self, value: np.ndarray) -> np.ndarray:
         return value - self.centre if self.basis is None else np.linalg.solve(self.basis, value - self.centre)
+
+
+@pytree
+class OrderedChart:
+    """One entry of an ascending vector, and the logs of the gaps between all of them."""
+
+    centre: Array
+    anchor: int = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.centre)
+
+    def constrain(self, point: Array) -> tuple[Array, Array]:
+        free = self.centre + point
+        heights = np.tri(self.size, self.size - 1, -1) @ jnp.exp(free[1:])
+        return free[0] + (heights - heights[self.anchor]), free[1:].sum()
+
+    def locate(self, value: np.ndarray) -> np.ndarray:
+        return np.append(value[self.anchor], np.log(np.diff(value))) - self.centre
 
 
 @pytree
@@ -93,7 +113,7 @@ class CovarianceChart:
         return symmetric.pack(relative.T)
 
 
-Chart: TypeAlias = VectorChart | ScalarChart | CovarianceChart
+Chart: TypeAlias = VectorChart | OrderedChart | ScalarChart | CovarianceChart
 
 
 @pytree
@@ -137,7 +157,9 @@ def centred_at(model: Model, values: Values, leave_out: tuple[str, ...] = ()) ->
         if block.name in leave_out:
             continue
         value = np.asarray(values[block.name])
-        if isinstance(block, Vector):
+        if isinstance(block, Ordered):
+            charts[block.name] = OrderedChart(OrderedChart(0 * value, block.anchor).locate(value), block.anchor)
+        elif isinstance(block, Vector):
             charts[block.name] = VectorChart(value, model.bases.get(block.name))
         elif isinstance(block, Covariance):
             of_precision = model.well_observed and isinstance(model.priors.get(block.name), InverseWishart)

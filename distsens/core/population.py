@@ -123,8 +123,17 @@ class Population:
     def centres(self, values: Values) -> tuple[Array, ...]:
         if self.user_written:
             return tuple(jnp.zeros(len(group.terms)) for group in self.groups)
-        terms = self.layout.blocks[0].terms
-        return tuple(np.equal.outer(group.terms, terms) @ values["coef"] for group in self.groups)
+        # An effect in a further predictor has the whole name of its coefficient, such as zero[Intercept].
+        first, *others = self.layout.blocks
+        vectors = [(first.name, first.terms), *((b.name, b.columns) for b in others if isinstance(b, Vector))]
+        return tuple(
+            sum(
+                np.equal.outer(group.terms, np.array(names, str)) @ values[name]
+                for name, names in vectors
+                if name in values
+            )
+            for group in self.groups
+        )
 
     def by_group(self, effects: Array) -> list[Array]:
         """The flat effects as one (units, terms) array a group."""

@@ -219,9 +219,10 @@ def log_prior(model: Model, values: Values) -> Array:
 
 
 def named_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:
-    """Each prior with its block's name and terms, in the order of the layout."""
+    """Each prior with its block's name and terms, in the order of the layout. Beside cutpoints, `coef` may be empty."""
     terms = {block.name: block.terms for block in model.layout.blocks}
-    names = [name for name in terms if name in model.priors] + sorted(set(model.priors) - set(terms))
+    names = [block.name for block in model.layout.blocks if block.columns and block.name in model.priors]
+    names += sorted(set(model.priors) - set(terms))
     return [(name, terms.get(name, ()), model.priors[name]) for name in names]
 
 

@@ -4,7 +4,7 @@ Arrays of rows have the axes (alternatives, observations), with one alternative 
 A last axis may follow them: the units of a chunk in quadrature, or the draws in a question put to a fit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 
 from distsens.data.design import Design, Grouping
 from distsens.families.base import Family, Linked, Observed
+from distsens.families.ordinal import CUTPOINT
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.vectorised import vectorised_sum
 from distsens.parameters import Values
@@ -26,13 +27,14 @@ class Rows(NamedTuple):
     offset: Array
     fixed: Array  # with the columns on an axis before the others
     varying: tuple[Array, ...]  # likewise, for each term
+    further: Mapping[str, "Rows"] = {}  # the columns of the predictors for zero and dispersion, by those keys
 
     def population_part(self, coef: Array) -> Array:
         """The linear predictor without effects. `coef` is a vector, or has the draws on a last axis."""
         if coef.ndim > 1:
-            return self.offset + np.tensordot(self.fixed[..., 0], coef.reshape(len(coef), -1), (0, 0))
+            return self.offset + np.tensordot(self.fixed[..., 0], coef.reshape(len(coef), coef.shape[-1]), (0, 0))
         # As a plain matrix product, because the gradient of `tensordot` copies the columns.
-        return self.offset + (coef @ self.fixed.reshape(len(coef), -1)).reshape(self.fixed.shape[1:])
+        return self.offset + (coef @ self.fixed.reshape(len(coef), self.offset.size)).reshape(self.offset.shape)
 
     def with_effects(self, eta: Array, effects: Sequence[Sequence[Array]]) -> Array:
         """The linear predictor. `effects` has, for each term and each of its columns, that of every row's unit."""
@@ -61,17 +63,34 @@ class Regression:
     family: Family = static()
     terms: tuple[Term, ...]
 
-    def linked(self, values: Values, effects: Sequence[Sequence[Array]]) -> Linked:
-        """The family's other parameters: the population's, or those of each row's unit."""
+    def linked(self, values: Values, effects: Sequence[Sequence[Array]] = ()) -> Linked:
+        """The family's other parameters that have no formula: the population's, or those of each row's unit."""
         parameters = [(parameter.block.name, parameter.link) for parameter in self.family.parameters]
         found = {name: link(values[name]) for name, link in parameters if name in values}
+        if self.family.has_cutpoints and values:
+            found[CUTPOINT] = values[CUTPOINT]
         for term, of_term in zip(self.terms, effects, strict=False):
             found |= zip(term.linked, of_term[len(of_term) - len(term.linked) :], strict=True)
         return found
 
     def distribution(self, values: Values, rows: Rows, effects: Sequence[Sequence[Array]]) -> Distribution:
-        eta = rows.with_effects(rows.population_part(values["coef"]), effects)
-        return Distribution(eta, rows.seen, self.linked(values, effects))
+        return self.with_effects(self.without_effects(values, rows), rows, effects)
+
+    def without_effects(self, values: Values, rows: Rows) -> Distribution:
+        """As if every effect were zero."""
+        linked = self.linked(values)
+        for key, further in rows.further.items():
+            linked |= self.family.predicted(key, further.population_part(values[key]))
+        return Distribution(rows.population_part(values["coef"]), rows.seen, linked)
+
+    def with_effects(self, without: Distribution, rows: Rows, effects: Sequence[Sequence[Array]]) -> Distribution:
+        """Adds the effects to every predictor that they enter."""
+        linked = dict(without.linked)
+        for key, further in rows.further.items():
+            if any(map(len, further.varying)):
+                for name, part in self.family.predicted(key, further.with_effects(0.0, effects)).items():
+                    linked[name] = linked[name] + part
+        return Distribution(rows.with_effects(without.eta, effects), rows.seen, linked | self.linked({}, effects))
 
     def pointwise(self, distribution: Distribution) -> Array:
         """Each observation's log likelihood, less the family's constants."""
@@ -84,15 +103,37 @@ class Regression:
 
     def rows(self, design: Design, groupings: Sequence[Grouping], places: np.ndarray) -> Rows:
         """The arrays for these rows of the design. `groupings` are those of the terms, and −1 marks padding."""
-        # An observation that is padding repeats a real response, so that its density can be computed like any other.
         real = places[:1] >= 0
+        weights = (None if real.all() else 1.0 * real) if design.weights is None else _at(design.weights, places[:1])
+        further = {
+            key: _columns(part, [grouping.further.get(key) for grouping in groupings], places)
+            for key, part in design.further.items()
+        }
+        rows = _columns(design, [grouping.varying.values for grouping in groupings], places)
+        return rows._replace(seen=self.seen(design, places), weights=weights, further=further)
+
+    def seen(self, design: Design, places: np.ndarray) -> Observed:
+        # An observation that is padding repeats a real response, so that its density can be computed like any other.
+        real, added = places[:1] >= 0, design.added
         example = places.reshape(len(places), -1)[:, [np.argmax(real)]].reshape(-1, *[1] * (places.ndim - 1))
         shown = np.where(real, places, example)
+        columns = design.response, design.trials, added.se, added.side, added.upper
+        seen = Observed(*(None if values is None else _at(values, shown) for values in columns))
         with np.errstate(divide="ignore"):  # rows to predict have a response of zero
-            seen = Observed(self.family.stored(_at(design.response, shown)), _at(design.trials, shown))
-        varying = tuple(_at(grouping.varying.values.T, places) for grouping in groupings)
-        weights = None if real.all() else 1.0 * real
-        return Rows(seen, weights, _at(design.offset, places), _at(design.fixed.values.T, places), varying)
+            upper = None if seen.upper is None else self.family.stored(seen.upper)
+            return seen._replace(y=self.family.stored(seen.y), upper=upper)
+
+    def constant(self, design: Design) -> float:
+        """The part of the log likelihood that no parameter enters."""
+        places = observation_places(design)
+        constants = self.family.constants(self.seen(design, places))
+        return float(np.sum(constants if design.weights is None else design.weights[places[:1]] * constants))
+
+
+def _columns(design: Design, varying: Sequence[np.ndarray | None], places: np.ndarray) -> Rows:
+    """Those of one predictor, with no response. A term that does not enter it has none."""
+    of_terms = tuple(() if values is None else _at(values.T, places) for values in varying)
+    return Rows(Observed(None, None), None, _at(design.offset, places), _at(design.fixed.values.T, places), of_terms)
 
 
 def observation_places(design: Design) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Gives columns their types: numbers or factors, without the rows that have a missing value."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -114,6 +115,22 @@ class Columns:
     def complete_rows(self) -> pa.Table:
         """The rows as a run stores them. Read again, they give the same numbers, levels and units."""
         return pa.table(self._arrays, metadata={LABELS_KEY: VERBATIM if self._table.verbatim else STANDARD})
+
+    def repeated(self, times: int) -> "Columns":
+        """With each row so many times in a run. Its `fitted` are still the rows as they were."""
+        other, positions = copy.copy(self), np.arange(len(self.rows)).repeat(times)
+        other.rows = self.rows[positions]
+        other._arrays = {name: array.take(positions) for name, array in self._arrays.items()}
+        return other
+
+    def has_order(self, name: str) -> bool:
+        """Whether it is a categorical column that is marked as ordered, or whose levels someone has arranged."""
+        if not pa.types.is_dictionary((array := self._arrays[name]).type):
+            return False
+        levels = array.dictionary.cast(pa.string())
+        as_they_come = array.indices.unique().to_numpy()  # Arrow's own encoding lists them so
+        is_accident = np.all(np.diff(np.asarray(sort_order(levels))) > 0) or np.all(np.diff(as_they_come) > 0)
+        return array.type.ordered or not is_accident
 
     def place(self, row: int) -> str:
         return self._table.place(int(self.rows[row]))
@@ -272,7 +289,8 @@ def _with_nulls(array: pa.Array, name: str, is_label: bool) -> pa.Array:
     if pa.types.is_dictionary(array.type):
         text = pc.utf8_trim_whitespace(array.dictionary.cast(pa.string()))
         levels = text.filter(pc.invert(pc.is_in(text, MISSING))).unique().drop_null()
-        return pa.DictionaryArray.from_arrays(pc.index_in(text, levels).take(array.indices), levels)
+        codes = pc.index_in(text, levels).take(array.indices)
+        return pa.DictionaryArray.from_arrays(codes, levels, ordered=array.type.ordered)
     if _is_number(array.type):
         return array
     if pa.types.is_duration(array.type):

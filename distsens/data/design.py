@@ -2,16 +2,26 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from distsens.data.columns import Columns, Factor, crossed
+from distsens.data.formulas.additions import Added, read_additions, with_keys
+from distsens.data.formulas.categories import for_each_category
 from distsens.data.formulas.earlier_runs import earlier_matrix, is_from_earlier_run
 from distsens.data.formulas.empty_cells import estimable_matrix
 from distsens.data.formulas.expressions import Variable
-from distsens.data.formulas.formula import Formula, Terms, UnitTerm, parse_column, parse_formula, parse_grouping
+from distsens.data.formulas.formula import (
+    Formula,
+    Terms,
+    UnitTerm,
+    parse_column,
+    parse_formula,
+    parse_further,
+    parse_grouping,
+)
 from distsens.data.formulas.matrices import Matrix, tasks_of, within_tasks
 from distsens.data.formulas.response import Response, ResponseKind, check_trials_suit, read_response
 from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
@@ -29,6 +39,7 @@ class Grouping:
     name: str
     varying: Matrix
     units: Factor
+    further: dict[str, np.ndarray] = field(default_factory=dict)  # its columns in any further predictor that it enters
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,22 @@ class Design:
     groupings: tuple[Grouping, ...]
     tasks: Factor | None  # the sets that one row is chosen from
     columns: Columns
+    added: Added = field(default_factory=Added)
+    categories: tuple[str, ...] = ()  # if they have no order, each row of the table is a task with a row for each
+    further: dict[str, "Design"] = field(default_factory=dict)  # of the predictors under the keys zero and dispersion
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """A row counts this many times."""
+        return self.added.weights
+
+    @property
+    def total_weight(self) -> float:
+        return len(self.response) if self.weights is None else float(self.weights.sum())
+
+    def mean(self, values: np.ndarray) -> Any:
+        """Over the rows, by their weights."""
+        return values.mean(axis=0) if self.weights is None else self.weights @ values / self.total_weight
 
     @property
     def varying(self) -> Matrix:
@@ -62,23 +89,35 @@ def response_kind(spec: ModelSpec) -> ResponseKind:
     """The one place where a design depends on the family."""
     family = spec.response_family
     # A choice is marked by 1 or yes. Of labels such as "chosen" and "other", the second would be the wrong one.
-    return ResponseKind(binary=family.binary and not spec.task, takes_trials="trials" in family.keys)
+    binary = family.binary and not spec.task
+    return ResponseKind(binary, "trials" in family.keys, family.has_categories, family.has_cutpoints)
+
+
+def model_formula(spec: ModelSpec, source: Any) -> Formula:
+    """A regression's formula, with what the other keys of its job add to it."""
+    formula = formula_for(spec.formula or "", source)
+    further = {key: parse_further(key, text, _hiding(text, source)) for key, text in spec.further_formulas.items()}
+    return replace(formula, additions=with_keys(formula.additions, spec), further=further)
 
 
 def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
     """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
-    formula, kind = formula_for(spec.formula or "", fitted.complete_rows() if fitted else source), response_kind(spec)
+    formula, kind = model_formula(spec, fitted.complete_rows() if fitted else source), response_kind(spec)
     trials = parse_column(spec.trials) if spec.trials else None
     check_trials_suit(formula, trials, kind)
     task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
     outcomes = [] if fitted else [formula.response, formula.failures, *formula.additions.variables]
+    if fitted and (se := formula.additions.se) and all(_has_column(source, name) for name in se.columns):
+        outcomes = [se]
     variables = [*outcomes, trials, *formula.predictors, *task]
-    labels = label_names(variables, [*task, *(variable for unit in formula.units for variable in unit.grouping)])
+    labels = label_names(variables, [*task, *formula.grouping_variables, *[formula.response] * kind.has_categories])
     wanted = column_names(variables)  # new rows of y ~ 1 need none, so whatever they have serves to count them
     table = read_table(source, wanted or None, labels=labels)
     if not table.columns:
         raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
-    data = Columns(table, together=column_names(task), may_lack=[] if wanted else list(table.columns), fitted=fitted)
+    upper = formula.additions.censored_upper  # only intervals need it
+    spare = set(wanted or table.columns) - set(column_names([v for v in variables if v is not upper]))
+    data = Columns(table, together=column_names(task), may_lack=list(spare), fitted=fitted)
     return design_on(data, formula, trials, task, kind)
 
 
@@ -87,13 +126,18 @@ def build_response(source: Any, spec: ModelSpec) -> tuple[Response, list[str]]:
     formula, trials = formula_for(spec.formula or "", source), parse_column(spec.trials) if spec.trials else None
     variables = [formula.response, formula.failures, trials, formula.additions.trials]
     columns = column_names(variables)
-    data = Columns(read_table(source, columns, labels=label_names(variables)))
-    return read_response(data, formula, trials, response_kind(spec)), columns
+    kind = response_kind(spec)
+    data = Columns(read_table(source, columns, labels=label_names(variables, [formula.response] * kind.has_categories)))
+    return read_response(data, formula, trials, kind), columns
 
 
 def formula_for(text: str, source: Any) -> Formula:
     """The formula as it reads with these data: as in R, a column called pi hides the constant."""
-    return parse_formula(text, ["pi"] if re.search(r"\bpi\b", text) and _has_column(source, "pi") else [])
+    return parse_formula(text, _hiding(text, source))
+
+
+def _hiding(text: str, source: Any) -> list[str]:
+    return ["pi"] if re.search(r"\bpi\b", text) and _has_column(source, "pi") else []
 
 
 def plain_formula(text: str, kind: str) -> Formula:
@@ -128,24 +172,67 @@ def design_on(
 ) -> Design:
     """Notes on how the formula was read go into `data.remarks`, unless the rows are new."""
     response, tasks = read_response(data, formula, trials, kind), tasks_of(task, data)
-    fixed = _matrix(formula.fixed, data, MAX_COLUMNS, task)
-    if not fixed.terms:
-        raise InputError("The formula has no population term. Keep the intercept, or add a column.")
-    main_effects = [formula.fixed.variables[term[0]].name for term in formula.fixed.expanded if len(term) == 1]
-    if formula.response.name in main_effects:
-        raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
-    offset = sum((variable.numbers(data) for variable in formula.offsets), np.zeros(len(data.rows)))
-    offset = within_tasks(offset[:, None], tasks)[:, 0]
-    groupings = tuple(grouping for unit in formula.units for grouping in _groupings(unit, data, task))
+    added = read_additions(data, formula.additions, response.values)
+
+    def of(part: Formula, *, has_cutpoints: bool = False) -> Design:
+        main_effects = [part.fixed.variables[term[0]].name for term in part.fixed.expanded if len(term) == 1]
+        if formula.response.name in main_effects:
+            raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
+        fixed = _beside_cutpoints(part.fixed, data) if has_cutpoints else _matrix(part.fixed, data, MAX_COLUMNS, task)
+        if not fixed.terms and not has_cutpoints:
+            raise InputError("The formula has no population term. Keep the intercept, or add a column.")
+        offset = sum((variable.numbers(data) for variable in part.offsets), np.zeros(len(data.rows)))
+        offset = within_tasks(offset[:, None], tasks)[:, 0]
+        groupings = tuple(grouping for unit in part.units for grouping in _groupings(unit, data, task))
+        name, observed = formula.response.name, response.description + _setting(formula, task)
+        return Design(name, observed, response.values, response.trials, offset, fixed, groupings, tasks, data, added)
+
+    design = of(formula, has_cutpoints=kind.ordered)
     if data.fitted is data and not task:
         note_distant_origins(formula.units, data)
-        for grouping in groupings if kind.binary and not is_from_earlier_run(data) else ():
-            check_binary_units(grouping.name, grouping.units, response.trials, data)
-    observed = response.description
-    if task:
-        observed += " with " + " and ".join(sorted({variable.name for variable in task}))
-    name = formula.response.name
-    return Design(name, observed, response.values, response.trials, offset, fixed, groupings, tasks, data)
+        counts = response.trials if added.weights is None else response.trials * np.maximum(added.weights, 1)
+        for grouping in design.groupings if kind.binary and not is_from_earlier_run(data) else ():
+            check_binary_units(grouping.name, grouping.units, counts, data)
+    further = {key: of(part) for key, part in formula.further.items()}
+    design = replace(design, categories=response.categories, further=further)
+    return _as_choices(design) if kind.has_categories and not kind.ordered else design
+
+
+def _setting(formula: Formula, task: Sequence[Variable]) -> str:
+    """What else says which events the likelihood is the chance of."""
+    additions = formula.additions
+    parts = [(" with ", task), (" weighted by ", [additions.weights])]
+    parts += [(" censored by ", [additions.censored, additions.censored_upper])]
+    return "".join(words + " and ".join(sorted({v.name for v in some if v})) for words, some in parts if any(some))
+
+
+def _beside_cutpoints(terms: Terms, data: Columns) -> Matrix:
+    """Cutpoints take the place of the intercept, but factors are coded as if it were there."""
+    matrix = _matrix(replace(terms, expanded=((), *filter(None, terms.expanded))), data, MAX_COLUMNS, ())
+    return Matrix(matrix.values[:, 1:], matrix.terms[1:])
+
+
+def _as_choices(design: Design) -> Design:
+    """Each row becomes a task, with a row for each category."""
+    if design.offset.any():
+        raise InputError("An offset would move every category alike, and so do nothing. Remove it.")
+    count, rows = len(design.categories), np.arange(len(design.response))
+    source = rows.repeat(count)
+    groupings = [
+        Grouping(g.name, for_each_category(g.varying, design.categories), Factor(g.units.codes[source], g.units.levels))
+        for g in design.groupings
+    ]
+    return replace(
+        design,
+        response=1.0 * (design.response[:, None] == np.arange(1, count + 1)).ravel(),
+        trials=design.trials[source],
+        offset=design.offset[source],
+        fixed=for_each_category(design.fixed, design.categories),
+        groupings=tuple(groupings),
+        tasks=Factor(source, tuple(map(str, design.columns.rows + 1))),
+        columns=design.columns.repeated(count),
+        added=Added(None if design.weights is None else design.weights[source]),
+    )
 
 
 def unit_factor(grouping: Sequence[Variable], data: Columns) -> tuple[str, Factor]:

@@ -5,18 +5,20 @@ A family works entry by entry, and its caller applies masks and weights and take
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
+from distsens.families.links import Tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
 from distsens.parameters import Precision, Scalar
 
 # A family's parameters besides the mean, by name, each on the scale of its link.
 Linked: TypeAlias = dict[str, Array]
+CENSORING = ("censored", "censored_upper")
 
 
 class Observed(NamedTuple):
@@ -24,6 +26,24 @@ class Observed(NamedTuple):
 
     y: Array  # as `Family.stored` gives it
     size: Array  # the number of trials; else one, or zero for an alternative that a task lacks
+    se: Array = None  # each row's known standard error
+    side: Array = None  # how each row is censored
+    upper: Array = None  # where each interval ends, stored as y is; None if no row is an interval
+
+
+class Sample(NamedTuple):
+    """The rows of a table as they were given, for a rough fit."""
+
+    seen: Observed
+    columns: np.ndarray
+    offset: np.ndarray
+    weights: np.ndarray
+
+    def mean(self, values: np.ndarray) -> float:
+        return float(np.average(values, weights=self.weights))
+
+    def variance(self, values: np.ndarray) -> float:
+        return self.mean((values - self.mean(values)) ** 2)
 
 
 @dataclass(frozen=True)
@@ -34,10 +54,14 @@ class Parameter:
     guess: Callable[[float], float]
     default_prior: Callable[[float], dict[str, Any]]  # as a job would state it
     link: Callable[[Array], Array] = jnp.log
+    power: float = 1.0  # it is this power of what a formula for the dispersion predicts the log of
 
 
 PRECISION = Parameter(  # its prior is worth one observation
-    Precision(), lambda variance: 1 / variance, lambda variance: {"dist": "gamma", "shape": 0.5, "rate": variance / 2}
+    Precision(),
+    lambda variance: 1 / variance,
+    lambda variance: {"dist": "gamma", "shape": 0.5, "rate": variance / 2},
+    power=-2.0,
 )
 SHAPE = Parameter(Scalar("shape", "positive"), lambda _: 5.0, lambda _: {"dist": "gamma", "shape": 0.5, "rate": 0.01})
 
@@ -48,11 +72,12 @@ class Working(NamedTuple):
     response: np.ndarray
     information: float | None = None  # that a typical row gives there, unless least squares can measure it
     latent_variance: float | None = None  # of the residuals, if the rough response varies less than the true one
+    known_variance: float | None = None  # of a typical row's error, if the data state it
 
 
 @dataclass(frozen=True)
 class Family:
-    """Its fields are the keys of `[model]` that it reads. The defaults of its methods are those of a log link."""
+    """Its fields are keys of [model], or are set by `suited_to`. The defaults of its methods suit a log link."""
 
     link: str
 
@@ -62,14 +87,26 @@ class Family:
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     discrete: ClassVar[bool] = False  # so its evidence is a probability, and not a density
     binary: ClassVar[bool] = False  # so any two labels are a response
+    has_categories: ClassVar[bool] = False  # so any labels are a response, and it gives `chances`
+    has_cutpoints: ClassVar[bool] = False  # so its categories have an order, and it has no intercept
+    takes_zeros: ClassVar[bool] = False  # so it has a zero-inflated form
     log_concave: ClassVar[bool] = True  # in the linear predictor
     is_normal: ClassVar[bool] = False  # the stored response is normal, so effects can be integrated out exactly
     is_poisson: ClassVar[bool] = False  # so a field of effects has a good normal approximation
 
     @property
+    def options(self) -> tuple[str, ...]:
+        """The names of its fields."""
+        return tuple(field.name for field in fields(self))
+
+    @property
     def requirement(self) -> str:
         """Completes the sentence "The response must be …"."""
         return "a number"
+
+    def advice(self, value: float) -> str:
+        """What to do about a response that it cannot have."""
+        return "Correct such rows, or choose another family."
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Which responses it can have."""
@@ -79,6 +116,10 @@ class Family:
         """Notes on the response as a whole. Raises InputError if nothing could be learnt from it."""
         return []
 
+    def suited_to(self, y: np.ndarray, size: np.ndarray) -> Self:
+        """The same family, with whatever it must know of the responses when its density is compiled."""
+        return self
+
     def described(self, response: str) -> str:
         """What was observed. Runs can be compared only if they agree in this."""
         return response
@@ -87,11 +128,23 @@ class Family:
         """The response as `kernel` takes it."""
         return y
 
-    def working(self, y: np.ndarray, size: np.ndarray, columns: np.ndarray, offset: np.ndarray) -> Working:
-        return Working(self.stored(y))
+    def working(self, sample: Sample) -> Working:
+        return Working(self.stored(sample.seen.y))
+
+    def predicted(self, key: str, predictor: Array) -> Linked:
+        """The parameter that the formula under this key of [model] is for, given that formula's linear predictor."""
+        return {self.parameters[0].block.name: self.parameters[0].power * predictor}
+
+    def rough_predictor(self, key: str, sample: Sample, error_variance: float) -> tuple[float, float]:
+        """A typical value of that linear predictor, and the information that a row gives about it."""
+        parameter = self.parameters[0]
+        return float(np.log(parameter.guess(error_variance)) / parameter.power), parameter.power**2 / 2
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        """The log density. Quadrature repeats it at every node, so terms may be left to the next two methods."""
+        """The log density. Quadrature repeats it at every node, so terms may be left to the next two methods.
+
+        For a count of zero it must be the whole log density.
+        """
         raise NotImplementedError
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
@@ -102,13 +155,37 @@ class Family:
         """The terms that hold the data alone, in NumPy."""
         return np.zeros(seen.y.shape)
 
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        """The log chances of a response below `seen.y`, and above it. A family that can be censored needs this."""
+        raise NotImplementedError
+
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        """The expected response. It does not read `seen.y`."""
+        """The expected response. Like the next three methods, it does not read `seen.y`."""
         return jnp.exp(eta)
 
-    def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
-        """New responses, in NumPy. It does not read `seen.y`."""
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        """That of the response. It may lack axes along which it is constant."""
         raise NotImplementedError
+
+    def chances(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        """Of each category, as (categories, observations, ...), if it has categories."""
+        raise NotImplementedError
+
+    def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
+        """New responses, in NumPy."""
+        raise NotImplementedError
+
+    def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
+        """The chance of a response of `seen.y` or less, in NumPy."""
+        raise NotImplementedError
+
+    def cumulative(self, eta: np.ndarray, seen: Observed, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
+        """The chances of less than what was seen, and of no more than it, in NumPy.
+
+        If the model is right, a number that is drawn evenly between the two is uniform: a quantile residual.
+        """
+        at_most = self.cdf(eta, seen, linked)
+        return self.cdf(eta, seen._replace(y=seen.y - 1), linked) if self.discrete else at_most, at_most
 
     @property
     def can_augment(self) -> bool:

@@ -1,10 +1,13 @@
-"""The family for a choice of one among the rows of a task."""
+"""Families for one outcome among several: a row of a task, or a category."""
+
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
-from distsens.families.base import Family, Linked, Observed, Working
+from distsens.families.base import Family, Linked, Observed, Sample, Working
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log
 
@@ -13,16 +16,17 @@ class Choice(Family):
     """The multinomial logit: one row of each `task` is chosen."""
 
     links = ("logit",)
-    needs = ("task",)
+    needs: ClassVar[tuple[str, ...]] = ("task",)
     discrete = True
-    binary = True
+    binary: ClassVar[bool] = True
     requirement = "0 or 1"
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return (y == 0) | (y == 1)
 
-    def working(self, y: np.ndarray, size: np.ndarray, columns: np.ndarray, offset: np.ndarray) -> Working:
-        return Working((y - y.mean()) / y.mean(), float(y.mean()))
+    def working(self, sample: Sample) -> Working:
+        share = sample.mean(sample.seen.y)
+        return Working((sample.seen.y - share) / share, share)
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return (seen.y * eta).sum(axis=0, keepdims=True) - _log_total(eta, seen)
@@ -33,9 +37,30 @@ class Choice(Family):
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return seen.size * jnp.exp(eta - _log_total(eta, seen))
 
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        chance = self.mean(eta, seen, linked)
+        return chance * (1 - chance)
+
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         utility = np.where(seen.size > 0, eta + rng.gumbel(size=eta.shape), -np.inf)
         return 1.0 * (utility == utility.max(axis=0))
+
+    def cumulative(self, eta: np.ndarray, seen: Observed, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
+        """One for each task, with its alternatives taken in their order."""
+        chances = special.softmax(np.where(seen.size > 0, eta, -np.inf), axis=0)
+        at_most = (seen.y * np.cumsum(chances, axis=0)).sum(axis=0, keepdims=True)
+        return at_most - (seen.y * chances).sum(axis=0, keepdims=True), at_most
+
+
+class Categorical(Choice):
+    """One of several labels with no order. Its design makes each row a choice among them."""
+
+    needs = ()
+    binary = False
+    has_categories = True
+
+    def chances(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return self.mean(eta, seen, linked)
 
 
 def _log_total(eta: Array, seen: Observed) -> Array:

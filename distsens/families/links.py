@@ -10,12 +10,23 @@ from jax.scipy.special import log_ndtr, ndtr
 from scipy import special
 
 from distsens.numerics.compiled import Array
-from distsens.numerics.vectorised import log1p, twice_atanh
+from distsens.numerics.vectorised import log, log1p, twice_atanh
+
+TINY = 1e-100  # a log is floored here, where its second derivative is still finite
+
+
+class Tails(NamedTuple):
+    """The logs of a chance and of its complement, each with all its digits."""
+
+    below: Array
+    above: Array
 
 
 class Link(NamedTuple):
     chance: Callable[[Array], Array]  # of a success, given the linear predictor
     log_chances: Callable[[Array, Array, Array], Array]  # of the linear predictor, the successes and the trials
+    log_tails: Callable[[Array], Tails]  # of a success and of a failure
+    numpy_chance: Callable[[np.ndarray], np.ndarray]
     from_logit: Callable[[np.ndarray], np.ndarray]
     information: float  # that a row gives on this scale, as a multiple of that on the logit's
 
@@ -32,19 +43,62 @@ def _softplus_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
 
 
+def log_complement(log_chance: Array) -> Array:
+    """log(1 − chance)."""
+    return log(jnp.maximum(-jnp.expm1(log_chance), TINY))
+
+
+def from_one_tail(log_chance: Array, is_below: Array) -> Tails:
+    """Both tails, from one that is not near 1."""
+    other = log1p(-jnp.exp(log_chance))
+    return Tails(jnp.where(is_below, log_chance, other), jnp.where(is_below, other, log_chance))
+
+
+def log_between(lower: Tails, upper: Tails) -> Array:
+    """The log chance of an interval, as a difference of the smaller tails."""
+    is_low = lower.below < lower.above
+    larger, smaller = jnp.where(is_low, upper.below, lower.above), jnp.where(is_low, lower.below, upper.above)
+    return larger + log_complement(smaller - larger)
+
+
+def logistic_tails(x: Array) -> Tails:
+    return Tails(-softplus(-x), -softplus(x))
+
+
+def normal_tails(x: Array) -> Tails:
+    """One slow call serves both: the smaller tail gives the other exactly."""
+    return from_one_tail(log_ndtr(jnp.where(x < 0, x, -x), series_order=8), x < 0)
+
+
+def extreme_value_tails(x: Array) -> Tails:
+    """Of the log of a standard exponential."""
+    rate = jnp.exp(x)
+    return Tails(jnp.where(x < -30, x - rate / 2, log_complement(-rate)), -rate)
+
+
 def _logit(eta: Array, y: Array, size: Array) -> Array:
     return y * eta - size * softplus(eta)
 
 
 def _probit(eta: Array, y: Array, size: Array) -> Array:
-    # One slow call serves both outcomes: the rarer one's log probability gives the other's exactly.
-    negative = eta < 0
-    rare = log_ndtr(jnp.where(negative, eta, -eta), series_order=8)
-    count = jnp.where(negative, y, size - y)
-    return count * rare + (size - count) * log1p(-jnp.exp(rare))
+    success, failure = normal_tails(eta)
+    return y * success + (size - y) * failure
+
+
+def _cloglog(eta: Array, y: Array, size: Array) -> Array:
+    success, failure = extreme_value_tails(eta)
+    return y * success + (size - y) * failure
 
 
 LINKS = {
-    "logit": Link(jax.nn.sigmoid, _logit, np.asarray, 1.0),
-    "probit": Link(ndtr, _probit, lambda logits: special.ndtri(special.expit(logits)), 2.6),
+    "logit": Link(jax.nn.sigmoid, _logit, logistic_tails, special.expit, np.asarray, 1.0),
+    "probit": Link(ndtr, _probit, normal_tails, special.ndtr, lambda logits: special.ndtri(special.expit(logits)), 2.6),
+    "cloglog": Link(
+        lambda eta: -jnp.expm1(-jnp.exp(eta)),
+        _cloglog,
+        extreme_value_tails,
+        lambda eta: -np.expm1(-np.exp(np.minimum(eta, 700.0))),
+        lambda logits: np.log(np.logaddexp(0, logits)),
+        1.9,
+    ),
 }

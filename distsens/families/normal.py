@@ -4,8 +4,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
-from distsens.families.base import PRECISION, Family, Linked, Observed
+from distsens.families.base import CENSORING, PRECISION, Family, Linked, Observed
+from distsens.families.links import Tails, normal_tails
 from distsens.numerics.compiled import Array
 
 
@@ -13,6 +15,7 @@ class Gaussian(Family):
     """Normal errors with the sd `sigma`."""
 
     links: ClassVar[tuple[str, ...]] = ("identity",)
+    keys: ClassVar[tuple[str, ...]] = ("dispersion", "se", *CENSORING)
     parameters = (PRECISION,)
     is_normal = True
 
@@ -25,8 +28,17 @@ class Gaussian(Family):
     def constants(self, seen: Observed) -> np.ndarray:
         return np.full(seen.y.shape, -np.log(2 * np.pi) / 2)
 
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        return normal_tails((seen.y - eta) * jnp.exp(linked["precision"] / 2))
+
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return eta
 
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return jnp.exp(-linked["precision"])
+
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(eta, np.exp(-linked["precision"] / 2))
+
+    def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
+        return special.ndtr((seen.y - eta) * np.exp(linked["precision"] / 2))

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from distsens.families.base import Linked, Observed, Working
+from distsens.families.base import Linked, Observed, Sample, Working
+from distsens.families.links import Tails, softplus
 from distsens.families.normal import Gaussian
+from distsens.families.tails import log_concave_tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 from distsens.numerics.noise import Draw
@@ -25,11 +27,12 @@ class StudentT(Gaussian):
     log_concave: ClassVar[bool] = False
     can_augment = True
 
-    def working(self, y: np.ndarray, size: np.ndarray, columns: np.ndarray, offset: np.ndarray) -> Working:
+    def working(self, sample: Sample) -> Working:
         """The response drawn in to a fit of least absolute residuals, so that an outlier sets no scale."""
-        target, weights = y - offset, np.ones(len(y))
+        y, columns = sample.seen.y, sample.columns
+        target, weights = y - sample.offset, np.ones(len(y))
         for _ in range(20):
-            root = triangle(weights[:, None] * np.column_stack([columns, target]))
+            root = triangle((weights * np.sqrt(sample.weights))[:, None] * np.column_stack([columns, target]))
             residuals = target - columns @ (pseudo_inverse(root[:-1, :-1]) @ root[:-1, -1])
             typical = np.quantile(np.abs(residuals), 0.6) or np.abs(residuals).mean() or 1.0
             weights = np.maximum(np.abs(residuals) / typical, 1) ** -0.5
@@ -41,8 +44,20 @@ class StudentT(Gaussian):
     def constants(self, seen: Observed) -> np.ndarray:
         return np.full(seen.y.shape, -special.betaln(self.df / 2, 0.5) - np.log(self.df) / 2)
 
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        """The inverse sinh of t / √df has a log-concave density: a power of its cosh."""
+        constant = self.df * np.log(2) - special.betaln(self.df / 2, 0.5)
+        at = jnp.arcsinh((seen.y - eta) * jnp.exp(linked["precision"] / 2) / np.sqrt(self.df))
+        return log_concave_tails(lambda x: constant - self.df * (softplus(2 * x) - x), at)
+
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return jnp.exp(-linked["precision"]) * (self.df / (self.df - 2) if self.df > 2 else np.inf)
+
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return eta + rng.standard_t(self.df, eta.shape) * np.exp(-linked["precision"] / 2)
+
+    def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
+        return special.stdtr(self.df, (seen.y - eta) * np.exp(linked["precision"] / 2))
 
     def augment(self, eta: Array, y: Array, precision: Array, draw: Draw) -> tuple[Array, Array | None]:
         """A Student-t is a scale mixture of normals."""

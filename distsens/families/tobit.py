@@ -6,16 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, ndtr
-from scipy import optimize, special
 
 from distsens.errors import InputError, quoted
-from distsens.families.base import Linked, Observed, Working, beyond_limit
+from distsens.families.base import Linked, Observed, Sample, Working, beyond_limit
+from distsens.families.censored import filled_in
 from distsens.families.normal import Gaussian
 from distsens.numerics.compiled import Array
-from distsens.numerics.least_squares import pseudo_inverse, triangle
 from distsens.numerics.noise import Draw
-
-RIDGE = 0.01  # keeps the rough fit finite when a column separates the censored rows
 
 
 @dataclass(frozen=True)
@@ -25,6 +22,7 @@ class Tobit(Gaussian):
     lower: float = -np.inf
     upper: float = np.inf
 
+    keys = ("dispersion",)
     is_normal: ClassVar[bool] = False
     can_augment = True
 
@@ -54,28 +52,8 @@ class Tobit(Gaussian):
         """−1 for a response censored below, 1 for one censored above, and else 0."""
         return 1.0 * (y >= self.upper) - 1.0 * (y <= self.lower)
 
-    def working(self, y: np.ndarray, size: np.ndarray, columns: np.ndarray, offset: np.ndarray) -> Working:
-        """The latent response's mean at the maximum likelihood fit, and the variance of its errors."""
-        side, target = self.side(y), y - offset
-        spread, seen = target.std() or 1.0, side == 0
-        columns = columns @ pseudo_inverse(triangle(columns)) * np.sqrt(len(target))
-        centre = columns @ (target @ columns) / len(target)
-        rows = np.column_stack([-columns, (target - centre) / spread])
-
-        def pull(z: np.ndarray) -> np.ndarray:
-            return np.where(seen, z, side * np.exp(-(z**2) / 2 - special.log_ndtr(-side * z)) / np.sqrt(2 * np.pi))
-
-        def misfit(point: np.ndarray) -> tuple[float, np.ndarray]:
-            """In Olsen's parameters, the coefficients and one over sigma, this is convex."""
-            z, weighed = rows @ point, np.append(point[:-1], 0) * RIDGE
-            of_rows = np.where(seen, z**2 / 2, -special.log_ndtr(-side * z)).sum()
-            value = of_rows - seen.sum() * np.log(point[-1]) + weighed @ point / 2
-            return value, pull(z) @ rows + weighed - np.eye(len(point))[-1] * seen.sum() / point[-1]
-
-        start, bounds = np.eye(rows.shape[1])[-1], [(None, None)] * columns.shape[1] + [(1e-3, 1e6)]
-        point = optimize.minimize(misfit, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"ftol": 1e-14}).x
-        sigma, z = spread / point[-1], rows @ point
-        return Working(y + sigma * (pull(z) - z), latent_variance=float(sigma**2))
+    def working(self, sample: Sample) -> Working:
+        return filled_in(sample.seen.y, self.side(sample.seen.y), sample)
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         z, side = (seen.y - eta) * jnp.exp(linked["precision"] / 2), self.side(seen.y)
@@ -96,8 +74,20 @@ class Tobit(Gaussian):
         raised = self.lower + excess(eta - self.lower) if np.isfinite(self.lower) else eta
         return raised - excess(eta - self.upper) if np.isfinite(self.upper) else raised
 
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        sigma = jnp.exp(-linked["precision"] / 2)
+        square = 1.0  # about eta, in units of sigma; each limit takes off what would lie beyond it
+        limits = [(sign, limit) for sign, limit in ((-1, self.lower), (1, self.upper)) if np.isfinite(limit)]
+        for gap in (sign * (limit - eta) / sigma for sign, limit in limits):
+            square += (gap**2 - 1) * ndtr(-gap) - gap * jnp.exp(-(gap**2) / 2) / np.sqrt(2 * np.pi)
+        return jnp.maximum(sigma**2 * square - (self.mean(eta, seen, linked) - eta) ** 2, 0)
+
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return np.clip(super().draw(eta, seen, linked, rng), self.lower, self.upper)
+
+    def cumulative(self, eta: np.ndarray, seen: Observed, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
+        latent, side = self.cdf(eta, seen, linked), self.side(seen.y)
+        return np.where(side < 0, 0, latent), np.where(side > 0, 1, latent)
 
     def augment(self, eta: Array, y: Array, precision: Array, draw: Draw) -> tuple[Array, Array | None]:
         """As in Chib, "Bayes inference in the Tobit censored regression model"."""

@@ -1,13 +1,13 @@
 """The keys of a job, with their types and defaults."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
 
 from distsens import families
 from distsens.errors import quoted
+from distsens.families.names import in_our_words
 from distsens.job.priors import Defaults, PriorSpec
 from distsens.job.values import Number, Positive, Section, Whole, plain
 
@@ -46,8 +46,8 @@ SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_inde
 
 # For each kind of model, the keys that it needs and those that it may have.
 MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "regression": (("formula", "family"), ()),
-    "choice": (("formula", "task"), ()),
+    "regression": (("formula", "family"), ("weights",)),
+    "choice": (("formula", "task"), ("weights",)),
     "iv": (("formula", "first_stage"), ()),
     "state_space": (("formula",), ("states", "time")),
     "disease_map": (("formula", "area"), ("graph", "effects", "islands")),
@@ -94,10 +94,15 @@ class DataSpec(Reading):
 class ModelSpec(Section):
     kind: Literal["regression", "choice", "iv", "state_space", "disease_map", "python"] = "regression"
     formula: str | None = None
-    family: Literal[tuple(families.FAMILIES)] | None = None  # type: ignore[valid-type]
+    family: str | None = None
     link: str | None = None
     trials: str | None = None
-    dispersion: Literal["shared", "unit"] | None = None
+    weights: str | None = None
+    se: str | None = None
+    censored: str | None = None
+    censored_upper: str | None = None
+    zero: str | None = None
+    dispersion: str | None = None
     df: Positive | None = None
     lower: Number | None = None
     upper: Number | None = None
@@ -119,15 +124,20 @@ class ModelSpec(Section):
     @property
     def response_family(self) -> "Family":
         """Its family, with the options that the job gives it."""
-        kind = families.family_class(self.family_name)
-        given = {field.name: value for field in fields(kind) if (value := getattr(self, field.name)) is not None}
-        return kind(**{"link": kind.links[0]} | given)
+        return families.family_named(self.family_name, vars(self))
+
+    @property
+    def further_formulas(self) -> dict[str, str]:
+        """Those of the family's other parameters, by their keys."""
+        formulas = {"zero": self.zero or "~ 1"} if "zero" in self.response_family.keys else {}
+        return formulas | ({"dispersion": self.dispersion} if self.dispersion and "~" in self.dispersion else {})
 
     @model_validator(mode="before")
     @classmethod
-    def _gaussian_by_default(cls, given: Any) -> Any:
+    def _family_by_our_name(cls, given: Any) -> Any:
         if isinstance(given, Mapping) and given.get("kind", "regression") == "regression":
-            return {"family": families.DEFAULT, **given}
+            given = {"family": families.DEFAULT, **given}
+            return given if given["family"] is None else in_our_words(given)
         return given
 
     @model_validator(mode="after")
@@ -135,8 +145,8 @@ class ModelSpec(Section):
         needed, optional = MODEL_KEYS[self.kind]
         whose = f'kind = "{self.kind}"'
         if self.family and self.kind == "regression":
-            family, whose = families.family_class(self.family), f'family = "{self.family}"'
-            needed, optional = (*needed, *family.needs), (*family.keys, *(field.name for field in fields(family)))
+            family, whose = families.family_named(self.family), f'family = "{self.family}"'
+            needed, optional = (*needed, *family.needs), (*optional, *family.keys, *family.options)
             if self.link not in (None, *family.links):
                 raise ValueError(f'{whose} cannot have link = "{self.link}". Use {" or ".join(family.links)}.')
         for key in type(self).model_fields:
@@ -146,6 +156,16 @@ class ModelSpec(Section):
                 raise ValueError(f"{key} does not go with {whose}. Remove it.")
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError(f"lower is {self.lower:g} and upper is {self.upper:g}. Put lower below upper.")
+        return self
+
+    @model_validator(mode="after")
+    def _formulas_are_formulas(self) -> Self:
+        if self.zero is not None and "~" not in self.zero:
+            raise ValueError(f'zero is {quoted(self.zero)}. Write a formula, such as "~ 1" or "~ x".')
+        if self.dispersion not in (None, "shared", "unit") and "dispersion" not in self.further_formulas:
+            raise ValueError(f'dispersion is {quoted(self.dispersion)}. Write "shared", "unit" or a formula: "~ x".')
+        if self.dispersion == "unit" and self.response_family.parameters[0].block.columns != ["shape"]:
+            raise ValueError('dispersion = "unit" is for a shape. For a sigma a unit, write "~ 1 + (1 | unit)".')
         return self
 
 

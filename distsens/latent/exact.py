@@ -36,7 +36,7 @@ class GaussianRegression(Population):
     """The data are `UnitSummaries` in chunks, for the coordinates coef = origin + basis · position."""
 
     unit_shape: UnitShape = static()
-    rows: int = static()
+    rows: float = static()  # their total weight
     varying: Array  # (chunks, width, width, chunk size)
     columns: Array  # (chunks, width, terms + 1, chunk size)
     within: Array

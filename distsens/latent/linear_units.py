@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from distsens.core.regression import Distribution, Regression, Rows
+from distsens.core.regression import Regression, Rows
 from distsens.latent.quadrature import UnitDensity
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree
 from distsens.parameters import Values
 from distsens.priors.normal import LOG_2PI
+from distsens.terms.further import FurtherTerm
 from distsens.terms.units import UnitTerm, log_normal_effects
 
 
@@ -34,7 +35,7 @@ class LinearUnits:
 
     @property
     def log_concave(self) -> bool:
-        return self.regression.family.log_concave
+        return self.regression.family.log_concave and not isinstance(self.term, FurtherTerm)
 
     def density(self, values: Values, priors: dict[str, Any], data: Chunk) -> UnitDensity:
         width, likelihood = data.width, self._likelihood(values, priors, data)
@@ -74,15 +75,14 @@ class LinearUnits:
     def _likelihood(self, values: Values, priors: dict[str, Any], data: Chunk) -> UnitDensity:
         """With the prior of the unit's dispersion, if it has one. All that the point does not enter is done once."""
         regression, family, rows = self.regression, self.regression.family, data.rows
-        fixed, shared = rows.population_part(values["coef"]), regression.linked(values, ())
-        normaliser = 0.0 if self.term.linked else rows.total(family.normaliser(rows.seen, shared))
+        without = regression.without_effects(values, rows)
+        moves_others = self.term.linked or any(len(further.varying[0]) for further in rows.further.values())
+        normaliser = 0.0 if moves_others else rows.total(family.normaliser(rows.seen, without.linked))
 
         def likelihood(point: Array) -> Array:
-            effects = [[row[None, None] for row in point]]
-            eta = rows.with_effects(fixed, effects)
-            if not self.term.linked:
-                return rows.total(family.kernel(eta, rows.seen, shared)) + normaliser
-            distribution = Distribution(eta, rows.seen, regression.linked(values, effects))
+            distribution = regression.with_effects(without, rows, [[row[None, None] for row in point]])
+            if not moves_others:
+                return rows.total(family.kernel(*distribution)) + normaliser
             return regression.log_likelihood(rows, distribution) + self.term.log_linked(priors, point[data.width :])
 
         return likelihood

@@ -9,37 +9,48 @@ from distsens.core.regression import Regression
 from distsens.data.columns import Columns
 from distsens.data.design import Design, build_design, design_with_gaps, plain_formula
 from distsens.diagnostics.tails import check_variance_exists
-from distsens.families.base import Family, Observed
-from distsens.job.reader import read_priors
+from distsens.errors import InputError
+from distsens.families.base import Family
+from distsens.families.ordinal import Ordinal
 from distsens.job.schema import ModelSpec
 from distsens.models.augmented import augmented
 from distsens.models.eliminated import by_elimination
+from distsens.models.family_parameters import Others, add_cutpoints, further_fits, other_parameters
 from distsens.models.integrated import by_quadrature, exactly
 from distsens.models.mapped import as_field
 from distsens.models.problem import Fitted, Problem
-from distsens.models.responses import check_response
+from distsens.models.responses import check_response, family_for, with_closed_intervals
 from distsens.models.rowwise import rowwise
 from distsens.parameters import Layout, Values, Vector
 from distsens.priors import stated
 from distsens.scales.defaults import default_coef
 from distsens.scales.measure import check_columns, whitening
 from distsens.scales.working import RoughFit, rough_fit
-from distsens.terms import KINDS
+from distsens.terms import KINDS, units
 from distsens.terms.base import Found
+from distsens.terms.further import with_further
 
 # A regression takes the first of these forms that suits it, and else is summed row by row.
 FORMS = (exactly, by_elimination, by_quadrature, as_field, augmented)
 
 
 def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
-    family, (design, data) = spec.response_family, _read(source, spec)
-    notes = check_response(design, spec)
+    design, data = _read(source, spec)
+    design = with_closed_intervals(design, spec.response_family)
+    notes, family = check_response(design, spec), family_for(design, spec)
     fit = rough_fit(design, family)
     notes += check_columns(design, fit.scales, given)
     found = [term for find in KINDS for term in find(fit, data, spec, given)]
+    if design.categories and design.tasks and not all(isinstance(one.term, units.UnitTerm) for one in found):
+        raise InputError("A categorical model can have columns and unit terms. Remove its other terms.")
+    further = further_fits(design, family, fit)
+    for key, rough in further.items():
+        found = with_further(found, key, units.of_further(key, rough, given), design)
+    of_units = {name for one in found for name in one.term.linked}
+    others = other_parameters(family, fit, further, of_units, given)
     fitted = Fitted(Regression(family, tuple(one.term for one in found)), design, tuple(one.grouping for one in found))
-    population = _population(fitted, fit, found, given)
-    notes += [note for one in found for note in one.notes]
+    population = _population(fitted, fit, found, others, given)
+    notes += others.notes + [note for one in found for note in one.notes]
     formed = (form(population, fitted, fit, given, notes) for form in FORMS)
     model = next((model for model in formed if model is not None), None) or rowwise(population, fitted)
     if not model.allows_flat_variances:
@@ -57,13 +68,13 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Prob
 def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:
     """The design, and the rows that the run keeps. A row that lacks its count still puts its area on a map."""
     if not spec.area:
-        return (design := build_design(source, spec)), design.columns
+        return (design := build_design(source, spec)), design.columns.fitted
     return design_with_gaps(source, plain_formula(spec.formula or "", spec.kind), spec.area, index_is_label=True)[:2]
 
 
-def _population(fitted: Fitted, fit: RoughFit, found: list[Found], given: stated.Stated) -> Population:
+def _population(fitted: Fitted, fit: RoughFit, found: list[Found], others: Others, given: stated.Stated) -> Population:
     family, design = fitted.regression.family, fitted.design
-    coef, of_units = Vector("coef", design.fixed.terms), {name for one in found for name in one.term.linked}
+    coef = Vector("coef", design.fixed.terms)
     priors: dict[str, Any] = {
         "coef": stated.prior_for(coef, given, default_coef(fit.design, fit.scales, fit.least_spread, given))
     }
@@ -71,13 +82,9 @@ def _population(fitted: Fitted, fit: RoughFit, found: list[Found], given: stated
     blocks, guess = [coef, *(block for one in found for block in one.term.blocks)], {"coef": origin}
     for one in found:
         priors, guess = priors | one.priors, guess | one.guesses[0]
-    for parameter in family.parameters:
-        block = parameter.block
-        default = read_priors({block.name: parameter.default_prior(fit.error_variance)}).priors
-        priors[block.name] = stated.prior_for(block, given, stated.prior_for(block, default))
-        if block.name not in of_units:
-            blocks.append(block)
-            guess[block.name] = np.asarray(parameter.guess(fit.error_variance), float)
+    if isinstance(family, Ordinal):
+        add_cutpoints(others, design, family, fit, origin, given)
+    blocks, priors, guess = blocks + others.blocks, priors | others.priors, guess | others.guess
     stated.check_names(given, list(dict.fromkeys([*priors, *(key for one in found for key in one.shared_keys)])))
     return Population(
         layout=Layout(tuple(blocks)),
@@ -87,8 +94,8 @@ def _population(fitted: Fitted, fit: RoughFit, found: list[Found], given: stated
         regression=fitted.regression,
         priors=priors,
         guesses=_with_conflicts(guess, found, priors["coef"].mean) + _beside(guess, basis, family, design),
-        bases={"coef": basis},
-        constant=float(family.constants(Observed(family.stored(design.response)[None], design.trials[None])).sum()),
+        bases={"coef": basis} | others.bases,
+        constant=fitted.regression.constant(design) + others.log_constant,
     )
 
 
@@ -105,5 +112,5 @@ def _beside(guess: Values, basis: np.ndarray, family: Family, design: Design) ->
     """Heavy-tailed errors let the fit follow either of two clusters of rows: it is moved a residual sd each way."""
     if family.log_concave or "precision" not in guess:
         return []
-    moves = [sign * np.sqrt(len(design.response)) * column for column in basis.T[:4] for sign in (1, -1)]
+    moves = [sign * np.sqrt(design.total_weight) * column for column in basis.T[:4] for sign in (1, -1)]
     return [guess | {"coef": guess["coef"] + move, "precision": 10 * guess["precision"]} for move in moves]

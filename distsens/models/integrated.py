@@ -30,7 +30,8 @@ def exactly(
     population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
 ) -> GaussianRegression | None:
     term = _only_term(fitted)
-    if not fitted.is_plainly_normal or (fitted.regression.terms and not term):
+    is_normal = fitted.regression.family.is_normal and not fitted.design.further  # the summaries take in any weights
+    if not is_normal or (fitted.regression.terms and not term):
         return None
     pooled = fit.given(fitted.groupings[0]) if term else fit.by_grouping[0]
     notes += _check_identified(pooled, term, population.priors, given)
@@ -55,9 +56,11 @@ def by_quadrature(
 ) -> Hierarchy | None:
     if not (term := _only_term(fitted)):
         return None
-    pooled, extra = fit.given(fitted.groupings[0]), len(term.linked)
-    whiten, triangles = np.linalg.cholesky(pooled.scales.effect_shape), pooled.summaries.varying
-    ranks = np.maximum(np.count_nonzero(np.diagonal(triangles), axis=1), 1)
+    ranks, extra = np.full(term.group.units, term.width), len(term.linked)
+    if not fitted.groupings[0].further:  # else the effects reach the rows by several ways, and all are integrated
+        pooled = fit.given(fitted.groupings[0])
+        whiten, triangles = np.linalg.cholesky(pooled.scales.effect_shape), pooled.summaries.varying
+        ranks = np.maximum(np.count_nonzero(np.diagonal(triangles), axis=1), 1)
     if ranks.max() + extra > WIDEST_GRID:  # grids cannot be refined as often as Sobol points
         ranks[:] = ranks.max()
     by_observation = observation_places(fitted.design)

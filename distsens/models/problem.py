@@ -24,7 +24,7 @@ class Fitted:
     @property
     def is_plain(self) -> bool:
         """Whether its rows are unweighted and have one predictor. A form that knows of no others must ask this."""
-        return True
+        return self.design.weights is None and not self.design.further
 
     @property
     def is_plainly_normal(self) -> bool:

@@ -1,10 +1,16 @@
 """Checks that a response is one that its family can have."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distsens.data.columns import Factor
 from distsens.data.design import Design
 from distsens.errors import InputError, quoted
+from distsens.families import INTERVAL, LEFT, RIGHT
+from distsens.families.base import Family
+from distsens.families.censored import Censored
+from distsens.families.known_errors import KnownErrors
 from distsens.job.schema import ModelSpec
 
 
@@ -16,19 +22,51 @@ def check_trials(design: Design) -> None:
         )
 
 
+def family_for(design: Design, spec: ModelSpec) -> Family:
+    """The job's family, with the known errors and the censoring that the design has."""
+    family, added = spec.response_family, design.added
+    if added.se is not None:
+        family = KnownErrors(family.link, family, added.keeps_sigma)
+    if added.side is not None:
+        family = Censored(family.link, family)
+    return family.suited_to(design.response, design.trials)
+
+
+def with_closed_intervals(design: Design, family: Family) -> Design:
+    """An interval that starts or ends where the family's range does is censored on one side only."""
+    added = design.added
+    if added.upper is None or added.side is None:
+        return design
+    with np.errstate(all="ignore"):
+        from_start, to_end = family.stored(design.response) == -np.inf, family.stored(added.upper) == np.inf
+    is_interval = (added.side == INTERVAL) & (from_start != to_end)
+    side = np.select([is_interval & from_start, is_interval & to_end], [LEFT, RIGHT], added.side)
+    response = np.where(is_interval & from_start, added.upper, design.response)
+    added = replace(added, side=side, upper=np.where(side == INTERVAL, added.upper, response))
+    further = {key: replace(part, response=response, added=added) for key, part in design.further.items()}
+    return replace(design, response=response, added=added, further=further)
+
+
 def check_response(design: Design, spec: ModelSpec) -> list[str]:
     """Gives notes for the user."""
     check_trials(design)
-    family = spec.response_family
-    if len(bad := np.flatnonzero(~family.allows(design.response, design.trials))):
-        of = f" in {design.trials[bad[0]]:g} trials" if "trials" in family.keys else ""
-        more = f" (so do {len(bad) - 1:,} more rows)" if len(bad) > 1 else ""
+    family, ends = spec.response_family, {quoted(design.response_name): design.response}
+    if design.added.upper is not None:
+        ends["the interval's upper end"] = design.added.upper
+    for name, values in ends.items():
+        if len(bad := np.flatnonzero(~family.allows(values, design.trials))):
+            of = f" in {design.trials[bad[0]]:g} trials" if "trials" in family.keys else ""
+            more = f" (so do {len(bad) - 1:,} more rows)" if len(bad) > 1 else ""
+            raise InputError(
+                f"In {design.columns.place(bad[0])}, {name} has the value {values[bad[0]]:g}{of}{more}, but a "
+                f"{spec.family_name} response must be {family.requirement}. {family.advice(values[bad[0]])}"
+            )
+    if (side := design.added.side) is not None and np.ptp(side) == 0 and side[0] in (LEFT, RIGHT):
         raise InputError(
-            f"In {design.columns.place(bad[0])}, {quoted(design.response_name)} has the value "
-            f"{design.response[bad[0]]:g}{of}{more}, but a {spec.family_name} response must be {family.requirement}. "
-            "Correct such rows, or choose another family."
+            f"Every {quoted(design.response_name)} is censored on the same side, so nothing shows where its values "
+            "lie. Check the codes: 0 is an exact value, and 1 is right-censored."
         )
-    if design.tasks:
+    if design.tasks and not design.categories:
         _check_tasks(design, design.tasks)
     return family.review(design.response, design.response_name)
 
@@ -43,6 +81,14 @@ def _check_tasks(design: Design, tasks: Factor) -> None:
             f"Exactly one of a task's rows must have {quoted(design.response_name)} equal to 1; for a choice of "
             "nothing, add a row for that."
         )
+    if design.weights is not None:
+        heaviest = np.zeros(len(tasks.levels))
+        np.maximum.at(heaviest, tasks.codes, design.weights)
+        if len(bad := np.flatnonzero(design.weights != heaviest[tasks.codes])):
+            raise InputError(
+                f"In {design.columns.place(bad[0])}, the weight is not that of the other rows of its task. A weight "
+                "belongs to a whole choice: give all of a task's rows the same one."
+            )
     if constant := [
         term for term, column in zip(design.fixed.terms, design.fixed.values.T, strict=True) if not column.any()
     ]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from distsens.core.regression import Distribution, Regression
@@ -32,14 +33,28 @@ class Block:
     def mean(self) -> np.ndarray:
         return self._compiled(_mean)
 
+    def variance(self) -> np.ndarray:
+        """That of a new response."""
+        return self._compiled(_variance)
+
+    def chances(self) -> np.ndarray:
+        """Of each of `design.categories`, if the response has them: (categories, observations, draws)."""
+        return self._compiled(_chances)
+
+    def cumulative(self) -> tuple[np.ndarray, np.ndarray]:
+        """For fitted rows, the chances of less than what was seen and of no more than it: (observations, draws)."""
+        below, at_most = self.regression.family.cumulative(*self.distribution)
+        return below[0], at_most[0]
+
     def outcome(self) -> np.ndarray:
         """One new response at each draw."""
         return 1.0 * self.regression.family.draw(*self.distribution, self.stream.generator())
 
     def log_likelihood(self) -> np.ndarray:
-        """(observations, draws)."""
+        """(observations, draws), each times its weight."""
         constants = self.regression.family.constants(self.distribution.seen)
-        return (self._compiled(_pointwise) + constants + self.beside)[0]
+        found = (self._compiled(_pointwise) + constants + self.beside)[0]
+        return found if self.design.weights is None else self.design.weights[self.places[0], None] * found
 
     def _compiled(self, function: Callable[[Regression, Distribution], Array]) -> np.ndarray:
         """The observations are repeated up to a power of two, so that few shapes are compiled."""
@@ -53,4 +68,6 @@ class Block:
 
 
 _mean = kernel(lambda regression, distribution: regression.family.mean(*distribution))
+_variance = kernel(lambda regression, given: jnp.broadcast_to(regression.family.variance(*given), given.eta.shape))
+_chances = kernel(lambda regression, distribution: regression.family.chances(*distribution))
 _pointwise = kernel(Regression.pointwise)

@@ -4,7 +4,7 @@ import ast
 import re
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ import numpy as np
 
 from distsens.core.regression import Regression, Rows, observation_places
 from distsens.data.columns import Columns
-from distsens.data.design import column_names, design_on, label_names
+from distsens.data.design import column_names, design_on, label_names, model_formula, response_kind
 from distsens.data.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
-from distsens.data.formulas.formula import parse_column, parse_formula
+from distsens.data.formulas.formula import parse_column
 from distsens.data.formulas.tokens import tokenize
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted, suggestion
@@ -135,10 +135,11 @@ def _expression(text: str, known: list[str]) -> Expression:
 def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
     source: Any = job.sensitivity.predict
     if not problem.fitted or problem.fitted.design.tasks or job.model.area:
-        raise InputError(f'[sensitivity] predict is for regressions, not kind = "{job.model.kind}". Use [derived].')
+        what = f'family = "{job.model.family}"' if job.model.family else f'kind = "{job.model.kind}"'
+        raise InputError(f"[sensitivity] predict is for regressions with one mean a row, not {what}. Use [derived].")
     if isinstance(source, list):
         source = {key: [row.get(key) for row in source] for key in dict.fromkeys(k for row in source for k in row)}
-    formula = replace(parse_formula(job.model.formula or ""), units=())
+    formula = model_formula(job.model, problem.fitted.design.columns.complete_rows()).without_units()
     trials = parse_column(job.model.trials) if job.model.trials else None
     if not (wanted := column_names([trials, *formula.predictors])):
         raise InputError("[sensitivity] predict needs a formula with a column in it. Use [derived] for the intercept.")
@@ -147,7 +148,7 @@ def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
     )
     if data.dropped:
         raise InputError(f"In [sensitivity] predict, {data.dropped} of the rows lack a value. Fill them in.")
-    design = design_on(data, formula, trials)
+    design = design_on(data, formula, trials, kind=response_kind(job.model))
     check_trials(design)
     regression = Regression(problem.fitted.regression.family, ())
     return data.rows, Prediction(regression, regression.rows(design, (), observation_places(design)))

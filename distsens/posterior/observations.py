@@ -50,7 +50,7 @@ def pointwise(result: Run, seed: int) -> Pointwise:
         for block in posterior.blocks(points, part):
             found[:, block.observations] = block.log_likelihood().T
     responses = np.where(points.places >= 0, design.response[points.places], 0)
-    observed = 1.0 * responses.argmax(axis=0) if design.tasks else responses[0]
+    observed = 1.0 * responses.argmax(axis=0) + bool(design.categories) if design.tasks else responses[0]
     return Pointwise(design.response_name, posterior.rows, observed, found)
 
 

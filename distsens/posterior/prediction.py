@@ -25,13 +25,16 @@ def predict(result: Run, source: Any, seed: int) -> tuple[pa.Table, list[str]]:
     posterior = posterior_of(result, seed, MOST_DRAWS)
     points = posterior.new_points(source)
     table, notes = posterior.ask(_summaries, points), points.design.columns.notes
-    if new := table["known_unit"].to_pylist().count(False):
+    each = len(points.design.categories) or 1
+    if new := table["known_unit"].to_pylist().count(False) // each:
         notes.append(
-            f"{new:,} of the {len(table):,} rows are in units that the fit never saw, whose effects are drawn from "
-            f"the population: {_new_units(points)}."
+            f"{new:,} of the {len(table) // each:,} rows are in units that the fit never saw, whose effects are "
+            f"drawn from the population: {_new_units(points)}."
         )
         if posterior.fitted.regression.family.links[0] == "log":
             notes.append("For a new unit under a log link, means and sds are unstable: rely on the quantiles.")
+    if (se := points.design.added.se) is not None and not se.any():
+        notes.append("The new rows have no standard errors, so their outcomes are those of exact measurements.")
     return table.sort_by("row"), notes
 
 
@@ -46,14 +49,20 @@ def _summaries(blocks: Iterator[Block]) -> pa.RecordBatch:
 
 
 def _summary(block: Block) -> pa.RecordBatch:
-    mean, outcome = block.by_row(block.mean()), block.by_row(block.outcome())
+    """A response with categories gets a row for each, on its chance and on whether a new response falls in it."""
+    places, outcome, categories = block.places, block.outcome(), block.design.categories
+    if categories and len(places) == 1:
+        places = places.repeat(len(categories), axis=0)
+        outcome = 1.0 * (outcome == np.arange(1, len(categories) + 1)[:, None, None])
+    mean, outcome = (block.chances() if categories else block.mean())[places >= 0], outcome[places >= 0]
     columns = [
-        block.design.columns.rows[block.by_row(block.places)] + 1,
-        block.by_row(np.broadcast_to(block.known, block.places.shape)),
+        block.design.columns.rows[places[places >= 0]] + 1,
+        np.broadcast_to(block.known, places.shape)[places >= 0],
         mean.mean(axis=1),
         mean.std(axis=1, ddof=1),
         *np.quantile(mean, [0.05, 0.5, 0.95], axis=1),
         outcome.std(axis=1, ddof=1),
         *np.quantile(outcome, [0.05, 0.95], axis=1, method="inverted_cdf"),
     ]
-    return pa.record_batch(columns, schema=schemas.PREDICTIONS)
+    batch = pa.record_batch(columns, schema=schemas.PREDICTIONS)
+    return batch.add_column(1, "category", pa.array(np.repeat(categories, places.shape[1]))) if categories else batch

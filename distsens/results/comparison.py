@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.design import build_response, response_kind
+from distsens.data.formulas.categories import are_numbers
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 from distsens.results import schemas
@@ -115,7 +116,11 @@ def _outcomes(result: Result) -> _Outcomes | None:
     if len(response.values) != len(result.data):
         return None
     setting = result.info["data"]["response"].removeprefix(response.description)
-    return _Outcomes(response.values, response.trials, columns, setting, response_kind(spec).binary)
+    values, labels = response.values, response.categories
+    if labels:  # the same events, however the categories were ordered
+        meanings = np.array(labels, float) if are_numbers(labels) else np.argsort(np.argsort(labels))
+        values = meanings[values.astype(int) - 1]
+    return _Outcomes(values, response.trials, columns, setting, response_kind(spec).binary or len(labels) == 2)
 
 
 def _sorted_rows(result: Result, names: list[str], *more: np.ndarray) -> pa.Table:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsens.data.design import Matrix
+from distsens.data.design import Design
 from distsens.job.term_names import levels_by_variable
 from distsens.numerics.least_squares import ROUNDING, pseudo_inverse
 from distsens.priors.centred import unit_inverse
@@ -37,25 +37,26 @@ class _Product(NamedTuple):
         return lower and self.factors <= other.factors
 
 
-def constant_weights(fixed: Matrix, root: np.ndarray) -> np.ndarray:
+def constant_weights(design: Design, root: np.ndarray) -> np.ndarray:
     """The coefficients that add one to every row: the intercept's, or those of a factor that takes its place. They are
     all zero if there are none. `root` is a triangle with the columns' cross-products."""
+    fixed = design.fixed
     weights = 1.0 * (np.array(fixed.terms) == "Intercept")
     of_factors = [at for at, term in enumerate(fixed.terms) if not _product(term).numeric]
     if not weights.any() and of_factors:
-        inverse, sums = pseudo_inverse(root[:, of_factors]), fixed.values.sum(axis=0)[of_factors]
+        inverse, sums = pseudo_inverse(root[:, of_factors]), design.total_weight * design.mean(fixed.values)[of_factors]
         solution = inverse @ (inverse.T @ sums)
-        if np.isclose(sums @ solution, len(fixed.values), rtol=ROUNDING):
+        if np.isclose(sums @ solution, design.total_weight, rtol=ROUNDING):
             weights[of_factors] = solution.round(10)
     return weights
 
 
-def centring_of(fixed: Matrix, root: np.ndarray) -> np.ndarray:
+def centring_of(design: Design, root: np.ndarray) -> np.ndarray:
     """The matrix that takes the coefficients as they are written to those of the centred columns."""
     members: dict[_Product, list[int]] = defaultdict(list)
-    for at, term in enumerate(fixed.terms):
+    for at, term in enumerate(design.fixed.terms):
         members[_product(term)].append(at)
-    constant, residuals = np.flatnonzero(constant_weights(fixed, root)).tolist(), np.eye(len(root))
+    constant, residuals = np.flatnonzero(constant_weights(design, root)).tolist(), np.eye(len(root))
     for product, columns in members.items():
         margins = {at for other, found in members.items() if other.is_margin_of(product) for at in found}
         if chosen := sorted(margins.union(constant if product.numeric else ())):

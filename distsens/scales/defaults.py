@@ -30,10 +30,10 @@ def default_coef(
     if wants_first_defaults(given):
         constant, centring = 1.0 * (np.array(design.fixed.terms) == "Intercept"), np.eye(len(root))
     else:
-        constant, centring = constant_weights(design.fixed, root), centring_of(design.fixed, root)
-    centre = response.mean() if constant.any() else 0.0
-    spread = max(np.sqrt(np.mean((response - centre) ** 2)), least_spread) or 1.0
-    reach = np.sqrt(len(response)) * np.linalg.norm(centring @ pseudo_inverse(root), axis=1)
+        constant, centring = constant_weights(design, root), centring_of(design, root)
+    centre = design.mean(response) if constant.any() else 0.0
+    spread = max(np.sqrt(design.mean((response - centre) ** 2)), least_spread) or 1.0
+    reach = np.sqrt(design.total_weight) * np.linalg.norm(centring @ pseudo_inverse(root), axis=1)
     return centred(Normal(centre * constant, COEF_WIDTH * spread * np.where(reach > 0, reach, 1.0)), centring)
 
 
@@ -47,7 +47,7 @@ def default_cov(
     """
     size = len(scales.effect_shape)
     if wants_first_defaults(given):  # centred on the sampling covariance of an average unit's estimates
-        rows_a_unit = len(design.response) / len(design.units.levels)
+        rows_a_unit = design.total_weight / len(design.units.levels)
         noise = min(scales.error_variance / rows_a_unit, LINK_VARIANCE if on_link else np.inf)
         return InverseWishart(size + 1.0, 2 * (noise * scales.effect_shape))
     variance = LINK_SD**2 if on_link else scales.pooled_variance

@@ -24,7 +24,7 @@ class Scales:
     pooled: np.ndarray  # the triangle of the fixed columns and the response
     pooled_variance: float  # of the residuals, ignoring units
     error_variance: float  # of the residuals with free effects for each unit, if that leaves any
-    error_df: int
+    error_df: float
     exact_fit: bool
     between_terms: int  # fixed columns that the unit effects could absorb
     effect_shape: np.ndarray  # (Z′Z / rows)⁻¹: the covariance of effects that add variance 1 a term
@@ -86,7 +86,7 @@ def check_unit_columns(design: Design, summaries: UnitSummaries) -> None:
 
 
 def check_columns(design: Design, scales: Scales, given: stated.Stated, name: str = "coef") -> list[str]:
-    if not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
+    if not design.fixed.terms or not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
         return []
     if any(getattr(given.get(name), spread, None) is not None for spread in ("sd", "cov", "scale")):
         return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
@@ -121,7 +121,7 @@ def partly_collapsed(cov: np.ndarray, small: np.ndarray) -> list[np.ndarray]:
 def is_well_observed(design: Design, scales: Scales, cov: np.ndarray) -> bool:
     """Whether effects with this covariance are several times the noise in a typical unit's own estimates."""
     signal = np.trace(symmetric.inverse(scales.effect_shape) @ cov) / len(cov)
-    rows = np.median(np.bincount(design.units.codes))
+    rows = np.median(np.bincount(design.units.codes, design.weights))
     return bool(rows >= len(cov) and signal * rows > 4 * scales.error_variance)
 
 

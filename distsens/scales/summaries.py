@@ -18,7 +18,7 @@ RANK_TOLERANCE = 1e-11
 class UnitSummaries:
     """`columns` are the fixed columns and then the response, less its offset."""
 
-    rows: int
+    rows: float  # their total weight
     varying: np.ndarray  # (width, width, units), upper triangular; a zero row for each rank that is missing
     columns: np.ndarray  # (width, columns, units)
     within: np.ndarray  # (columns, columns)
@@ -40,6 +40,8 @@ def summarise_units(design: Design) -> UnitSummaries:
     """Modified Gram–Schmidt on all units at once."""
     codes, units, width = design.units.codes, len(design.units.levels), len(design.varying.terms)
     remainder = np.vstack([design.varying.values.T, design.fixed.values.T, design.response - design.offset])
+    if design.weights is not None:
+        remainder *= np.sqrt(design.weights)
     sizes = [np.sqrt(np.bincount(codes, column**2)) for column in remainder[:width]]
     rotated = np.zeros((width, len(remainder), units))
     for row in range(width):
@@ -48,4 +50,4 @@ def summarise_units(design: Design) -> UnitSummaries:
         for column in range(row, len(remainder)):
             rotated[row, column] = np.bincount(codes, direction * remainder[column])
             remainder[column] -= direction * rotated[row, column][codes]
-    return UnitSummaries(len(codes), rotated[:, :width], rotated[:, width:], triangle(remainder[width:].T))
+    return UnitSummaries(design.total_weight, rotated[:, :width], rotated[:, width:], triangle(remainder[width:].T))

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from distsens.data.design import Design, Grouping
-from distsens.families.base import Family
+from distsens.families.base import Family, Observed, Sample, Working
 from distsens.scales.measure import Scales, check_unit_columns, error_variance_given_all_groups, measure
 from distsens.scales.summaries import UnitSummaries, summarise_units
 
@@ -42,8 +44,22 @@ class RoughFit:
         return replace(pooled, scales=replace(pooled.scales, **variances))  # type: ignore[arg-type]
 
 
+def sample_of(design: Design) -> Sample:
+    added, weights = design.added, np.ones(len(design.response)) if design.weights is None else design.weights
+    seen = Observed(design.response, design.trials, added.se, added.side, added.upper)
+    return Sample(seen, design.fixed.values, design.offset, weights)
+
+
 def rough_fit(design: Design, family: Family) -> RoughFit:
-    working = family.working(design.response, design.trials, design.fixed.values, design.offset)
+    working = family.working(sample_of(design))
+    if family.has_cutpoints:  # they take up the means, as an intercept would
+        columns, offset, response = (a - design.mean(a) for a in (design.fixed.values, design.offset, working.response))
+        design = replace(design, fixed=replace(design.fixed, values=columns), offset=offset)
+        working = working._replace(response=response)
+    return rough_fit_to(design, working)
+
+
+def rough_fit_to(design: Design, working: Working) -> RoughFit:
     design = replace(design, response=working.response)
     fits = [_pooled(replace(design, groupings=(grouping,))) for grouping in design.groupings] or [_pooled(design)]
     given_all = None if working.information or len(fits) == 1 else error_variance_given_all_groups(design)
@@ -54,9 +70,11 @@ def rough_fit(design: Design, family: Family) -> RoughFit:
             error = overall = 1 / working.information
         elif working.latent_variance:
             error, overall = error * working.latent_variance / overall, working.latent_variance
+        if working.known_variance:
+            error, overall = working.known_variance, max(overall, working.known_variance)
         fits[at] = replace(pooled, scales=replace(pooled.scales, error_variance=error, pooled_variance=overall))
     # On the scale of a link a coefficient of 1 is sizeable, whatever the data.
-    least_spread = 1.0 if working.information else (working.latent_variance or 0.0) ** 0.5
+    least_spread = max(bool(working.information), (working.latent_variance or working.known_variance or 0.0) ** 0.5)
     return RoughFit(design, fits, bool(working.information), least_spread)
 
 

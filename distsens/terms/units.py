@@ -97,14 +97,22 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
     return [_found(fit, sources, linked, given) for sources in runs]
 
 
-def _found(fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated) -> Found:
-    groupings, names = fit.design.groupings, _covariance_names(fit.design.groupings)
+def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[Found]:
+    """Those in the formula under this key of [model]. Their covariances have the key before their names."""
+    return [_found(fit, sources, (), given, f"{key}_") for sources in _runs(fit.design.groupings)]
+
+
+def _found(
+    fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated, prefix: str = ""
+) -> Found:
+    groupings, shared = fit.design.groupings, f"{prefix}cov"
+    names = [prefix + name for name in _covariance_names(groupings)]
     blocks, priors, guess, absorbed = [], {}, {}, {}
     for at in sources:
         name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
         blocks.append(Covariance(name, design.varying.terms))
         default = default_cov(design, scales, on_link=fit.on_link, given=given)
-        priors[name] = stated.prior_for(blocks[-1], given, default, name if name in given else "cov")
+        priors[name] = stated.prior_for(blocks[-1], given, default, name if name in given else shared)
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
         guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
     grouping = _joined([groupings[at] for at in sources])
@@ -116,7 +124,7 @@ def _found(fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], giv
         guesses += map(term.values_of, [typical / 4, *partly_collapsed(term.covariance(guess), typical)])
     well_observed = is_well_observed(first.design, first.scales, guess[names[sources[0]]])
     explaining = [{name: 30 * matrix for name, matrix in guess.items()}]
-    return Found(term, grouping, priors, guesses, well_observed, ("cov",), explaining, absorbed)
+    return Found(term, grouping, priors, guesses, well_observed, (shared,), explaining, absorbed)
 
 
 def _runs(groupings: Sequence[Grouping]) -> list[tuple[int, ...]]:

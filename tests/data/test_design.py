@@ -218,9 +218,7 @@ def test_what_brms_and_glmmtmb_have_and_we_lack_is_named(formula, named):
     assert str(refusal.value).startswith(f"{named} is ")
 
 
-def test_the_additions_of_brms_are_parsed(monkeypatch):
-    for name in ("weights", "se", "cens"):
-        monkeypatch.delitem(LACKING, name, raising=False)
+def test_the_additions_of_brms_are_parsed():
     additions = parse_formula("y | trials(n) + weights(w) + se(sqrt(v)) + cens(1 - c, upper) ~ s").additions
     assert [variable.name for variable in additions.variables] == ["n", "w", "sqrt(v)", "1-c", "upper"]
     assert additions.se.columns == ("v",) and additions.censored_upper.name == "upper"

@@ -1,7 +1,7 @@
 """Parses a formula as lme4 writes it, with the additions that brms makes to its left side."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distsens.data.formulas.expressions import Variable, parse_variable
 from distsens.data.formulas.lacking import EXPONENTIAL_COVARIANCE, LINKED_TERMS, lacking, refuse_lacking
@@ -45,10 +45,11 @@ class Additions:
     se: Variable | None = None
     censored: Variable | None = None
     censored_upper: Variable | None = None
+    keeps_sigma: bool = False  # from se(s, sigma = TRUE)
 
     @property
     def variables(self) -> list[Variable]:
-        return [variable for variable in vars(self).values() if variable]
+        return [variable for variable in vars(self).values() if isinstance(variable, Variable)]
 
 
 @dataclass(frozen=True)
@@ -59,13 +60,23 @@ class Formula:
     offsets: tuple[Variable, ...]
     units: tuple[UnitTerm, ...]
     additions: Additions = Additions()
+    further: dict[str, "Formula"] = field(default_factory=dict)  # those under the keys zero and dispersion
 
     @property
     def predictors(self) -> list[Variable]:
         """Everything that a row to be predicted must have."""
         of_units = [variable for unit in self.units for variable in (*unit.terms.variables.values(), *unit.grouping)]
         trials = [self.additions.trials] if self.additions.trials else []
-        return [*self.fixed.variables.values(), *self.offsets, *of_units, *trials]
+        further = [variable for formula in self.further.values() for variable in formula.predictors]
+        return [*self.fixed.variables.values(), *self.offsets, *of_units, *trials, *further]
+
+    @property
+    def grouping_variables(self) -> list[Variable]:
+        """Those that name units, here and in the further formulas."""
+        return [v for formula in (self, *self.further.values()) for unit in formula.units for v in unit.grouping]
+
+    def without_units(self) -> "Formula":
+        return replace(self, units=(), further={key: one.without_units() for key, one in self.further.items()})
 
 
 def parse_grouping(text: str) -> tuple[Variable, ...]:
@@ -91,6 +102,19 @@ def parse_formula(text: str, columns: Collection[str] = ()) -> Formula:
     return Formula(*_response(response), fixed, tuple(right.offsets.values()), tuple(right.units), added)
 
 
+def parse_further(key: str, text: str, columns: Collection[str] = ()) -> Formula:
+    """The formula under the key zero or dispersion. A name before its ~, such as brms's zi, is passed over."""
+    try:
+        formula = parse_formula(f"{key} ~ {text.partition('~')[2]}", columns)
+    except InputError as error:
+        raise InputError(f"In the formula for {key}: {error}") from None
+    if formula != Formula(formula.response, None, formula.fixed, formula.offsets, formula.units):
+        raise InputError(f"The formula for {key} can have columns, offsets and unit terms. Remove its other terms.")
+    if not formula.fixed.expanded:
+        raise InputError(f'The formula for {key} has no population term. Write "~ 1", or leave {key} out.')
+    return formula
+
+
 def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
     function, arguments = as_call(tokens)
     if function != "cbind":
@@ -101,10 +125,13 @@ def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
 
 
 def _additions(pieces: list[list[Token]]) -> Additions:
-    found: dict[str, Variable] = {}
+    found, keeps_sigma = dict[str, Variable](), False
     for piece in pieces:
         function, arguments = as_call(piece)
         fields = ADDITIONS.get(function.removeprefix("resp_"), ())
+        option = "".join(token.text for argument in arguments[1:] for token in argument).removeprefix("sigma=")
+        if fields == ("se",) and option in ("TRUE", "T", "FALSE", "F"):
+            arguments, keeps_sigma = arguments[:1], option.startswith("T")
         named = any(len(split(argument, ["="])) > 1 for argument in arguments)
         if not 0 < len(arguments) <= len(fields) or fields[0] in found or named:
             raise InputError(
@@ -112,7 +139,7 @@ def _additions(pieces: list[list[Token]]) -> Additions:
                 "columns, each once and without options, as in y | trials(n) ~ x."
             )
         found |= {name: parse_variable(tokens, constant=True) for name, tokens in zip(fields, arguments, strict=False)}
-    return Additions(**found)
+    return Additions(**found, keeps_sigma=keeps_sigma)
 
 
 @dataclass

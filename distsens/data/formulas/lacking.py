@@ -8,6 +8,7 @@ _SURFACE = "For a surface with a fixed number of coefficients, write ns(x, df = 
 _FREE_COVARIANCE = "(0 + f | unit) has a free covariance between the levels of f, which includes this one."
 _SERIES = 'For one series use kind = "state_space"; for a trend in each unit, (time | unit).'
 _MAP = 'For counts in neighbouring areas use kind = "disease_map".'
+_SEVERAL = "Give the response's formula alone; that of zi or hu as zero; and that of sigma, shape or phi as dispersion."
 _REMOVE = "Remove it, if the model makes sense without."
 
 # For each function: what it is, and the nearest thing that can be written.
@@ -45,13 +46,10 @@ LACKING: dict[str, tuple[str, str]] = {
     "mat": ("a spatial covariance of glmmTMB", _MAP),
     "propto": ("glmmTMB's known covariance of effects", _REMOVE),
     "equalto": ("glmmTMB's known covariance of effects", _REMOVE),
-    "bf": ("brms's wrapper for several formulas", "Give the response's formula alone."),
-    "brmsformula": ("brms's wrapper for several formulas", "Give the response's formula alone."),
+    "bf": ("brms's wrapper for several formulas", _SEVERAL),
+    "brmsformula": ("brms's wrapper for several formulas", _SEVERAL),
     "mvbind": ("a multivariate response of brms", "Fit each response by itself."),
-    "Surv": ("a response of the survival package", "Give the times themselves, if none is censored."),
-    "weights": ("brms's weights of rows", "For frequencies, repeat the rows."),
-    "se": ("brms's known standard errors", _REMOVE),
-    "cens": ("brms's censoring", 'For a Gaussian response censored at fixed limits, use family = "tobit".'),
+    "Surv": ("a response of the survival package", "For Surv(time, event), write time | cens(1 - event)."),
     "trunc": ("brms's truncation of the response", "To cut off the decimals of a column, write as.integer(x)."),
     "rate": ("brms's exposure of a count", "Add offset(log(exposure)) to the terms."),
     "subset": ("brms's choice of rows", "Remove the other rows from the data."),

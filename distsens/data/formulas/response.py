@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distsens.data.columns import Columns, Factor
+from distsens.data.formulas.categories import read_categories
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import Formula
 from distsens.errors import InputError, listed, quoted
@@ -19,6 +20,8 @@ class ResponseKind:
 
     binary: bool = False  # a row without trials is 0 or 1, or one of two labels
     takes_trials: bool = False
+    has_categories: bool = False
+    ordered: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Response:
     values: np.ndarray  # zero for new rows
     trials: np.ndarray  # one, unless the model counts successes
     description: str  # its name, with that of its trials
+    categories: tuple[str, ...] = ()  # if it has them, the values are their positions, from 1
 
 
 def check_trials_suit(formula: Formula, trials: Variable | None, kind: ResponseKind) -> None:
@@ -40,6 +44,9 @@ def check_trials_suit(formula: Formula, trials: Variable | None, kind: ResponseK
 def read_response(data: Columns, formula: Formula, trials: Variable | None, kind: ResponseKind) -> Response:
     response, trials = formula.response, trials or formula.additions.trials
     counts = _whole(trials.numbers(data), SINGLE_PRECISION) if trials else np.ones(len(data.rows))
+    if kind.has_categories:
+        factor = read_categories(response, data, ordered=kind.ordered)
+        return Response(factor.codes + 1.0, counts, response.name, factor.levels)
     if data.fitted is not data:
         values = np.zeros(len(data.rows))
     elif formula.failures:

@@ -108,7 +108,8 @@ def _to_arrow(values: Any, column: str) -> pa.Array:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         categorical = pd.Categorical(values)  # its levels may be intervals, which Arrow cannot print
         levels = pa.array([str(level) for level in categorical.categories], pa.string())
-        return pa.DictionaryArray.from_arrays(pa.array(categorical.codes, mask=categorical.codes < 0), levels)
+        codes = pa.array(categorical.codes, mask=categorical.codes < 0)
+        return pa.DictionaryArray.from_arrays(codes, levels, ordered=bool(categorical.ordered))
     if str(getattr(values, "dtype", "")).startswith(("period", "interval")):
         values = values.astype(str).where(values.notna())
     if hasattr(values, "to_arrow"):  # a series of Polars
@@ -132,4 +133,4 @@ def _with_text_levels(array: pa.Array, column: str) -> pa.Array:
         levels = array.dictionary.cast(pa.string()).fill_null("")
     except pa.ArrowException:
         raise InputError(f"Column {quoted(column)} holds {array.type}. Convert it to numbers or text.") from None
-    return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), levels)
+    return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), levels, ordered=array.type.ordered)

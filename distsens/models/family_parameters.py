@@ -1,0 +1,111 @@
+"""A family's parameters besides the mean: plain numbers, the coefficients of further predictors, and cutpoints."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import integrate, stats
+
+from distsens.data.design import Design
+from distsens.families.base import Family, Working
+from distsens.families.ordinal import CUTPOINT, Ordinal
+from distsens.job.reader import read_priors
+from distsens.parameters import Block, Ordered, Values, Vector
+from distsens.priors import stated
+from distsens.priors.elementwise import Elementwise
+from distsens.priors.normal import Normal
+from distsens.scales.defaults import COEF_WIDTH, default_coef
+from distsens.scales.measure import check_columns, whitening
+from distsens.scales.working import RoughFit, rough_fit_to, sample_of
+
+# Halves the default sds, to 2.5. The data often cannot rule out a chance of zero or an endless shape, and this must.
+FURTHER_SPREAD = 0.5
+
+
+@dataclass
+class Others:
+    """What they add to a model."""
+
+    blocks: list[Block] = field(default_factory=list)
+    priors: dict[str, Any] = field(default_factory=dict)
+    guess: Values = field(default_factory=dict)
+    bases: dict[str, np.ndarray] = field(default_factory=dict)
+    log_constant: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, block: Block, prior: Any, guess: Any) -> None:
+        self.blocks.append(block)
+        self.priors[block.name], self.guess[block.name] = prior, np.asarray(guess, float)
+
+
+def further_fits(design: Design, family: Family, fit: RoughFit) -> dict[str, RoughFit]:
+    """For each further predictor, the rough fit of a response that is its typical value in every row."""
+    fits = {}
+    for key, further in design.further.items():
+        typical, information = family.rough_predictor(key, sample_of(design), fit.error_variance)
+        response = further.offset - further.offset.mean() + typical
+        fits[key] = rough_fit_to(further, Working(response, information))
+    return fits
+
+
+def other_parameters(
+    family: Family, fit: RoughFit, further: dict[str, RoughFit], of_units: set[str], given: stated.Stated
+) -> Others:
+    """`of_units` are the parameters that each unit has a value of. They get a prior, and no block."""
+    others = Others()
+    predicted = {name for key in further for name in family.predicted(key, 0.0)}
+    for parameter in family.parameters:
+        if (block := parameter.block).name in predicted:
+            continue
+        default = read_priors({block.name: parameter.default_prior(fit.error_variance)}).priors
+        prior = stated.prior_for(block, given, stated.prior_for(block, default))
+        if block.name in of_units:
+            others.priors[block.name] = prior
+        else:
+            others.add(block, prior, parameter.guess(fit.error_variance))
+    for key, rough in further.items():
+        others.notes += check_columns(rough.design, rough.scales, given, key)
+        coef = Vector(key, rough.design.fixed.terms)
+        prior = stated.prior_for(coef, given, default_coef(rough.design, rough.scales, FURTHER_SPREAD, given))
+        origin, others.bases[key] = whitening(rough.scales, prior)
+        others.add(coef, prior, origin)
+    return others
+
+
+def add_cutpoints(
+    others: Others, design: Design, family: Ordinal, fit: RoughFit, origin: np.ndarray, given: stated.Stated
+) -> None:
+    """By default they are as wide as an intercept would be, were the columns centred, and are widened by as much as
+    the slopes could move them where the columns are not."""
+    sample = sample_of(design)
+    means, rough = design.mean(design.fixed.values), family.rough_cutpoints(sample)
+    anchor = int(np.argmin(np.abs(rough)))
+    block = Ordered(CUTPOINT, tuple(str(position + 1) for position in range(len(rough))), anchor=anchor)
+    moved = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(sample.weights.sum())
+    width, offset = COEF_WIDTH * np.hypot(1, moved), sample.mean(design.offset)
+    prior = stated.prior_for(block, given, Normal(np.full(len(rough), offset), np.full(len(rough), width)))
+    others.add(block, prior, rough + offset + means @ origin)
+    if prior.proper:
+        others.log_constant -= log_chance_of_order(prior)
+
+
+def log_chance_of_order(prior: Any) -> float:
+    """That draws from a vector's prior ascend. The prior of cutpoints is that one, given that they do."""
+    means, size = prior.mean, len(prior.mean)
+    if size == 1:
+        return 0.0
+    if not isinstance(prior, Elementwise):
+        gaps = np.diff(np.eye(size), axis=0)
+        root = gaps @ np.linalg.inv(prior.whiten(np.eye(size)))
+        normal = stats.multivariate_normal(gaps @ prior.mean, root @ root.T, seed=0)
+        return float(np.log(max(normal.cdf(np.full(size - 1, np.inf), lower_limit=np.zeros(size - 1)), 1e-300)))
+    spreads = np.asarray(getattr(prior, prior.keys()[-1]))
+    steps = np.sinh(np.linspace(-16, 16, 20_001))
+    grid = np.unique([mean + spread * steps for mean, spread in set(zip(means, spreads, strict=True))])
+    below, total = np.ones(len(grid)), 0.0  # the chance that the entries so far ascend and are below each point
+    for position in range(size):
+        density = np.exp(prior.entry(position).log_pdf(grid))
+        below = integrate.cumulative_trapezoid(below * density, grid, initial=0)
+        chance = max(below[-1], 1e-300)
+        below, total = below / chance, total + np.log(chance)
+    return float(total)
