@@ -27,10 +27,22 @@ class Mixing:
         return {"largest_rhat": self.rhat.max(), "least_ess": self.ess.min()}
 
 
-def mixing(by_chain: np.ndarray) -> Mixing:
+def end_to_end(by_chain: np.ndarray, branches: int) -> np.ndarray:
+    """Each `branches` neighbouring chains as one."""
+    return by_chain.reshape(-1, branches * by_chain.shape[1], by_chain.shape[2])
+
+
+def mixing(by_chain: np.ndarray, branches: int = 1) -> Mixing:
+    """With `branches`, that many neighbouring chains are short ones that began at the same state.
+
+    R-hat is then nested (Margossian and others, 2024): it compares these families, and not single chains, whose means
+    would differ by chance alone. It also compares each family's early draws with its late ones.
+    """
     axes = {"chain_axis": 0, "draw_axis": 1}
+    by_sweep = by_chain.reshape(-1, branches, *by_chain.shape[1:]).swapaxes(1, 2)
+    by_chain = end_to_end(by_chain, branches)
     half = by_chain.shape[1] // 2
-    compared = by_chain if len(by_chain) > 1 else by_chain[0, : 2 * half].reshape(2, half, -1)
+    compared = by_sweep.reshape(by_chain.shape) if len(by_chain) > 1 else by_chain[0, : 2 * half].reshape(2, half, -1)
     return Mixing(
         array_stats.rhat(compared, **axes),
         array_stats.ess(by_chain, method="bulk", **axes),
@@ -67,7 +79,7 @@ def check_burn_in(needed: int | None, warmup: int, traced: int) -> Check:
     """`needed` is None if the derivatives in the starting values never died out."""
     if needed is None:
         finding = f"The draws still move with the starting values after {traced:,} sweeps."
-        return Check("burn_in", "doubtful", finding, 'The sweep mixes too slowly: try method = "auto" or "nuts".')
+        return Check("burn_in", "doubtful", finding, 'The sweep mixes too slowly: try method = "auto" or "whitened".')
     return Check(
         "burn_in",
         grade(ok=needed <= warmup),

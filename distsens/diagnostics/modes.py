@@ -9,11 +9,13 @@ from distsens.core.draws import Draws
 from distsens.core.protocols import Model
 from distsens.diagnostics.verdict import Check, grade
 from distsens.mode.trust_region import Mode
+from distsens.parameters import Values
 from distsens.priors.multivariate_normal import MultivariateNormal
 
 ENOUGH_VISITS = 25
 NOTICEABLE = 0.1  # of a parameter's variance
 CONFLICT = 4.0
+MASS_ERROR = 2.0  # in the log of a mode's mass, where its effects were not integrated out exactly
 
 
 def check_converged(mode: Mode) -> Check:
@@ -50,23 +52,40 @@ def check_other_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, nam
     return checks
 
 
-def check_prior_conflict(model: Model, draws: Draws) -> list[Check]:
-    """For when no modes were sought. Chains that start near the data stay there, though the mass may all be at a
-    mode where a large variance explains a conflict with the prior away."""
-    means, drops = model.layout.read(draws.values.mean(axis=0)), dict[str, float]()
+def check_unvisited_modes(log_masses: np.ndarray, centres: np.ndarray, draws: Draws, names: list[str]) -> list[Check]:
+    """For chains that began at the first of some modes whose masses are only roughly known.
+
+    A mode that lies among the draws is part of the posterior that they cover. Any other gets the benefit of the doubt.
+    """
+    low, high = np.quantile(draws.values, [0.005, 0.995], axis=0)
+    apart = np.any((centres < low) | (centres > high), axis=1)
+    apart[0] = True
+    masses = np.exp(log_masses - log_masses[0] + MASS_ERROR)[apart]
+    masses[0] = 1
+    return check_other_modes(np.minimum(masses, 1) / np.minimum(masses, 1).sum(), centres[apart], draws, names)
+
+
+def prior_conflicts(model: Model, values: Values) -> dict[str, float]:
+    """For each coefficient, how many sds of a normal are as unlikely as it is under its prior."""
+    conflicts = dict[str, float]()
     for block in model.layout.blocks:
         prior: Any = model.priors.get(block.name)
         if block.support == "real" and prior and prior.proper:
-            drops |= zip(block.columns, _drops(prior, means[block.name]), strict=True)
-    if not drops:
+            conflicts |= zip(block.columns, np.sqrt(2 * np.maximum(_drops(prior, values[block.name]), 0)), strict=True)
+    return conflicts
+
+
+def check_prior_conflict(model: Model, draws: Draws) -> list[Check]:
+    """For when the masses of modes are not known exactly. Chains that start near the data stay there, though the mass
+    may all be at a mode where a large variance explains a conflict with the prior away."""
+    if not (conflicts := prior_conflicts(model, model.layout.read(draws.values.mean(axis=0)))):
         return []
-    worst = max(drops, key=drops.__getitem__)
-    sds = np.sqrt(2 * max(drops[worst], 0))
+    worst, sds = max(conflicts.items(), key=lambda item: item[1])
     return [
         Check(
             "prior_conflict",
             grade(ok=sds < CONFLICT),
-            f"{worst} is as unlikely under its prior as {sds:.1f} sds of a normal, and no other modes were sought.",
+            f"{worst} is as unlikely under its prior as {sds:.1f} sds of a normal.",
             "Such a conflict can put most of the posterior at a mode that the chains never reach. Widen that prior.",
         )
     ]

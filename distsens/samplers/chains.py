@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.core.draws import BATCHES_A_CHAIN, Draws
-from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_mixing, mean_ess, mixing
+from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_mixing, end_to_end, mean_ess, mixing
 from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, counted, first_row, one_row
 from distsens.errors import RunError
@@ -17,7 +17,7 @@ from distsens.samplers.base import Context, Outcome
 from distsens.samplers.stretches import Stretch, whole_rounds
 
 LEAST_SWEEPS = 500
-MOST_KEPT = 10_000  # draws a chain; longer chains are thinned
+MOST_KEPT = 10_000
 # Work is counted in numbers read, and a sweep's fixed cost as so many more.
 SWEEP_OVERHEAD, WORK_A_TASK, WORK_A_RUN = 2000, 2e9, 4e10
 MOST_SWEEPS = 2e6  # over all chains
@@ -67,6 +67,15 @@ class Chain:
     def label(self) -> str:
         return f"{self.method.title()} chains"
 
+    def label_after(self, found: Mixing) -> str:
+        """That of the rounds which lengthen the chains. It also names their checkpoints."""
+        return self.label
+
+    @property
+    def branches(self) -> int:
+        """How many short chains carry on from each one that warmed up. The tables give them end to end, as one."""
+        return 1
+
     @property
     def effect_draws(self) -> int:
         """How many draws of the effects to keep, at least, over all chains."""
@@ -80,6 +89,15 @@ class Chain:
     def longest(self) -> int:
         affordable = min(WORK_A_RUN / (self.context.model.work + SWEEP_OVERHEAD), MOST_SWEEPS)
         return self.shortest * max(16, int(affordable / self.context.job.sampler.chains / self.shortest))
+
+    @property
+    def most_kept(self) -> int:
+        """Draws a chain. Longer chains are thinned."""
+        return max(MOST_KEPT, self.shortest)
+
+    def rounded(self, sweeps: float) -> int:
+        """The next length at which a chain can be cut."""
+        return whole_rounds(sweeps)
 
     def sweeps_a_task(self, copies: int) -> int:
         work = copies * (self.context.model.work + SWEEP_OVERHEAD)
@@ -117,14 +135,15 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
     parts: list[Arrays] = []
     effects: dict[int, np.ndarray] = {}  # by sweep: (chains, effects)
     done, sweeps, stride, unthinned = 0, chain.shortest, 1, np.zeros(0)
+    label = chain.label
     while True:
-        while sweeps > stride * max(MOST_KEPT, chain.shortest):
+        while sweeps > stride * chain.most_kept:
             parts, stride = [{name: array[:, ::2].copy() for name, array in _joined(parts).items()}], 2 * stride
         keep_every = _keep_every(len(states) * sweeps, chain.effect_draws, stride)
         effects = {sweep: kept for sweep, kept in effects.items() if not sweep % keep_every}
         for which, stretches in chain.rounds(done, sweeps, len(states)):
             work = [chain.advance(state, stretch, keep_every) for state, stretch in zip(states, stretches, strict=True)]
-            results, first = list(map(advanced, (yield Stage(chain.label, work, which)))), stretches[0].first
+            results, first = list(map(advanced, (yield Stage(label, work, which)))), stretches[0].first
             states = [result.state for result in results]
             latest = {name: np.stack([result.series[name] for result in results]) for name in results[0].series}
             if not np.isfinite(latest["parameters"]).all():
@@ -139,13 +158,14 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
         series, done = _joined(parts), sweeps
         length = series["parameters"].shape[1] // BATCHES_A_CHAIN * BATCHES_A_CHAIN
         series = {name: array[:, :length] for name, array in series.items()}
-        found = mixing(series["parameters"])
+        found = mixing(series["parameters"], chain.branches)
         shortfall = needed / found.ess.min()
         if (shortfall <= 1 and found.rhat.max() < LARGEST_RHAT) or np.isnan(shortfall):
             break
         if sweeps == chain.longest or chain.gives_up(states, found, sweeps):
             break
-        sweeps = min(chain.longest, whole_rounds(sweeps * np.clip(1.2 * shortfall, 1.5, 8)))
+        sweeps = min(chain.longest, chain.rounded(sweeps * np.clip(1.2 * shortfall, 1.5, 8)))
+        label = chain.label_after(found)
     outcome = _outcome(chain, series["parameters"], found, sweeps, stride, unthinned)
     return Mixed(outcome, states, series, *_by_row(effects, len(states), length, stride))
 
@@ -166,10 +186,12 @@ def _by_row(effects: Mapping[int, np.ndarray], chains: int, length: int, stride:
 
 
 def _outcome(chain: Chain, kept: np.ndarray, found: Mixing, sweeps: int, stride: int, unthinned: np.ndarray) -> Outcome:
+    kept, unthinned = (end_to_end(draws, chain.branches) for draws in (kept, unthinned))
     ess = mean_ess(kept)
     inefficiency = stride * kept[..., 0].size / ess
     if stride > 1:  # thinning hides how fast the fast parameters are, and one stretch is long enough to show it
         inefficiency = np.where(inefficiency > 4 * stride, inefficiency, unthinned[..., 0].size / mean_ess(unthinned))
-    diagnostics = {"chains": len(kept), "sweeps": sweeps, "thinning": stride} | found.extremes
+    diagnostics = {"chains": len(kept), "sweeps": chain.branches * sweeps, "thinning": stride} | found.extremes
+    diagnostics |= {"short_chains": chain.branches * len(kept)} if chain.branches > 1 else {}
     checks = check_mixing(found, chain.context.model.layout.columns)
     return Outcome(chain.method, Draws(kept, ess), checks, diagnostics, mixing=found, inefficiency=inefficiency)

@@ -30,7 +30,7 @@ def test_family(name):
     peers.assert_units_agree(result.units, effects.reshape(len(effects), -1))
 
 
-@pytest.mark.parametrize("method", quick_for(["auto"], ["auto", "nuts"]))
+@pytest.mark.parametrize("method", quick_for(["auto"], ["auto", "nuts", "whitened"]))
 def test_choice(method):
     data = peers.choices()
     spec = {
@@ -43,7 +43,7 @@ def test_choice(method):
     peer = peers.sample(
         peers.logit_choices, fixed, fixed[:, :2], data["person"], data["set"], data["chosen"], 2, 7, 1.5
     )
-    assert result.method == ("threshold" if method == "auto" else "nuts")
+    assert result.method == ("threshold" if method == "auto" else method)
     peers.assert_agrees(result, peer, ["coef", "cov"])
     peers.assert_units_agree(result.units, peer["cov_effects"].reshape(-1, 60))
 

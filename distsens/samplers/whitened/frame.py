@@ -1,0 +1,95 @@
+"""The coordinates that a whitened chain moves in, and what it needs to know of a model to find them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.charts import Coordinates
+from distsens.core.protocols import Model
+from distsens.numerics.compiled import Array, kernel, pytree
+from distsens.parameters import Values
+from distsens.samplers.whitened.metric import Metric
+
+
+class Placed(NamedTuple):
+    log_density: Array  # with the Jacobian of the effects
+    values: Values
+    effects: Array
+
+
+class Target(Protocol):
+    """A pytree: the model's density, given the coordinates of its effects and a `shape` that maps them.
+
+    Whitened coordinates are nearly standard normal once the shape is fitted. Plain ones are only shifted and scaled.
+    """
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of whitened and of plain coordinates."""
+
+    @property
+    def work(self) -> int:
+        """About how many numbers a gradient reads."""
+
+    @property
+    def has_many_rows(self) -> bool: ...
+
+    def place(self, shape: Any, coordinates: Coordinates, point: Array, whitened: Array, plain: Array) -> Placed:
+        """`point` is the population's, in `coordinates`."""
+
+    def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
+        """The derivatives of the density that a shape is fitted to, once they have been averaged over draws."""
+
+
+class Average(NamedTuple):
+    """Of some draws."""
+
+    point: np.ndarray
+    values: Values
+    effects: np.ndarray
+    curvature: dict[str, np.ndarray]
+
+
+class Shaper(Protocol):
+    """Stays in the driver."""
+
+    @property
+    def target(self) -> Target: ...
+
+    def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[Any, float]:
+        """A shape, and the largest sd that it is known to leave.
+
+        An anchored one maps zero to the average effects. Otherwise zero is a Newton step on from there.
+        """
+
+
+@pytree
+class Frame:
+    """A position is the whitened coordinates, then the plain ones, then the population's."""
+
+    coordinates: Coordinates
+    metric: Metric
+    shape: Any
+    plain_centre: Array
+    plain_sds: Array
+
+    def place(self, target: Target, position: Array) -> tuple[Placed, Array]:
+        """With the population's point."""
+        whitened, plain, standard = jnp.split(position, np.cumsum(target.counts))
+        point, log_jacobian = self.metric.point(standard)
+        placed = target.place(self.shape, self.coordinates, point, whitened, self.plain_centre + self.plain_sds * plain)
+        return placed._replace(log_density=placed.log_density + log_jacobian), point
+
+
+def values_at(coordinates: Coordinates, point: np.ndarray) -> Values:
+    return jax.device_get(_values_at(coordinates, point))
+
+
+@kernel
+def _values_at(coordinates: Coordinates, point: Array) -> Values:
+    return coordinates.constrain(point)[0]

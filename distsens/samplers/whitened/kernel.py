@@ -1,0 +1,134 @@
+"""Hamiltonian transitions for a density that is nearly standard normal.
+
+The standard normal's own motion, a rotation, is followed exactly, and only the rest of the gradient kicks. So the error
+of a step grows with how far the density is from normal, and hardly with its dimension (Shahbaba and others, 2014).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.protocols import effect_count
+from distsens.numerics.compiled import Array, row_kernel
+from distsens.parameters import Values
+from distsens.samplers.whitened.frame import Frame, Target
+
+MOST_ERROR = 10.0  # the range of the energy along a trajectory, beyond which its steps were too long
+REFINEMENTS = (1, 3, 9, 27, 81)  # how many parts each step is cut into, at each try
+MOST_STEPS = 128
+
+
+class State(NamedTuple):
+    position: Array
+    log_density: Array
+    gradient: Array
+    point: Array
+    parameters: Array  # as the tables have them
+    effects: Array
+
+
+class Transition(NamedTuple):
+    state: State
+    acceptance: float  # of the first try
+    diverged: bool  # even with the shortest steps
+    steps: int
+
+
+class _Path(NamedTuple):
+    end: State
+    momentum: np.ndarray
+    error: float  # infinite if its steps were too long
+    steps: int
+
+
+class Dynamics:
+    """A target in a frame. One compiled trajectory serves the search for the centre, the warm-up and the draws."""
+
+    def __init__(self, target: Target, frame: Frame) -> None:
+        self.target, self.frame = jax.device_put((target, frame))
+        self.size = sum(target.counts) + len(frame.metric.centre)
+
+    def at(self, position: np.ndarray) -> State:
+        zeros = np.zeros(self.size)
+        return self._follow(State(position, 0.0, zeros, None, None, None), zeros, 0.0, 1).end
+
+    def curvature(self, state: State) -> dict[str, np.ndarray]:
+        return curvature(self.target, self.target.model.layout.read(state.parameters), state.effects)
+
+    def transition(self, state: State, step_size: float, mean_time: float, rng: np.random.Generator) -> Transition:
+        """The time is random, so that no orbit repeats, and it is cut into whole steps of at most `step_size`.
+
+        A trajectory that meets a narrow part of the density is tried again with shorter steps. It can be accepted only
+        if the way back needs steps as short, which keeps the chain reversible.
+        """
+        time = mean_time * rng.uniform(0.5, 1.5)
+        steps = min(math.ceil(time / step_size), MOST_STEPS)
+        momentum, step, chance = rng.standard_normal(self.size), min(time / steps, step_size), rng.uniform()
+        paths: list[_Path] = []
+        for parts in REFINEMENTS:
+            paths.append(path := self._follow(state, momentum, step / parts, steps * parts))
+            if path.error < math.inf:
+                break
+        accepted, coarser = chance < math.exp(-max(path.error, 0)), REFINEMENTS[: len(paths) - 1]
+        for parts in coarser:
+            if accepted:
+                paths.append(self._follow(path.end, -path.momentum, step / parts, steps * parts))
+                accepted = paths[-1].error == math.inf
+        acceptance, steps = math.exp(-max(paths[0].error, 0)), sum(tried.steps for tried in paths)
+        return Transition(path.end if accepted else state, acceptance, path.error == math.inf, steps)
+
+    def _follow(self, start: State, momentum: np.ndarray, step: float, steps: int) -> _Path:
+        numbers = np.array([start.log_density, step, steps], float)
+        found = _trajectory(self.target, self.frame, start.position, start.gradient, momentum, numbers)
+        *end, momentum, (error, done) = map(np.asarray, found)
+        return _Path(State(*end), momentum, float(error), int(done))
+
+
+def curvature(target: Target, values: Values, effects: np.ndarray) -> dict[str, np.ndarray]:
+    values = {name: np.asarray(value) for name, value in values.items()}
+    return {name: np.asarray(array) for name, array in _curvature(target, values, effects).items()}
+
+
+@row_kernel
+def _curvature(target: Target, values: Values, effects: Array) -> dict[str, Array]:
+    return target.curvature(values, effects)
+
+
+@row_kernel
+def _trajectory(target: Target, frame: Frame, position: Array, gradient: Array, momentum: Array, numbers: Array) -> Any:
+    """The last state and momentum, the error in the energy, and the steps taken. It stops if they prove too long."""
+    log_density, step, steps = numbers
+    energy = momentum @ momentum / 2 - log_density
+    cosine, sine, layout = jnp.cos(step), jnp.sin(step), target.model.layout
+
+    def density(position: Array) -> tuple[Array, tuple[Array, ...]]:
+        placed, point = frame.place(target, position)
+        return placed.log_density, (point, layout.report(placed.values), placed.effects)
+
+    def one_step(carried: Any) -> Any:
+        done, state, momentum, (_, least, most) = carried
+        momentum += step / 2 * (state.gradient + state.position)
+        position, momentum = cosine * state.position + sine * momentum, cosine * momentum - sine * state.position
+        (log_density, placed), gradient = jax.value_and_grad(density, has_aux=True)(position)
+        momentum += step / 2 * (gradient + position)
+        error = momentum @ momentum / 2 - log_density - energy
+        return (
+            done + 1,
+            State(position, log_density, gradient, *placed),
+            momentum,
+            (error, jnp.minimum(least, error), jnp.maximum(most, error)),
+        )
+
+    def is_accurate(carried: Any) -> Array:
+        _, least, most = carried[-1]
+        return most - least <= MOST_ERROR
+
+    unplaced = map(jnp.zeros, (len(frame.metric.centre), len(layout.columns), effect_count(target.model)))
+    start = jnp.zeros(()), State(position, log_density, gradient, *unplaced), momentum, (jnp.zeros(()),) * 3
+    done, state, momentum, errors = end = jax.lax.while_loop(
+        lambda now: (now[0] < steps) & is_accurate(now), one_step, start
+    )
+    return *state, momentum, jnp.stack([jnp.where(is_accurate(end), errors[0], jnp.inf), done])

@@ -1,0 +1,215 @@
+"""The whitened chain as a sampler: find the centre, warm up a few chains, and carry on with many short ones."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.population import Population
+from distsens.core.protocols import Model
+from distsens.diagnostics.chains import Mixing, check_divergences
+from distsens.diagnostics.gradient_ratio import gradient_ratio
+from distsens.diagnostics.modes import check_unvisited_modes
+from distsens.diagnostics.verdict import LEAST_ESS, Check
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
+from distsens.job.schema import Job
+from distsens.models.rowwise import rowwise
+from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.streams import Stream
+from distsens.samplers.base import Context, Outcome, Sampler, given_start
+from distsens.samplers.chains import Arrays, Chain, until_mixed
+from distsens.samplers.gradients import by_column
+from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments, recorded, with_totals
+from distsens.samplers.modes import Modes
+from distsens.samplers.stretches import Stretch
+from distsens.samplers.targets import Evaluate
+from distsens.samplers.whitened.adaptation import Tuning
+from distsens.samplers.whitened.centre import Centre, find_centres
+from distsens.samplers.whitened.frame import Frame, Shaper, Target
+from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.regression import RegressionShaper
+from distsens.samplers.whitened.units import UnitShaper
+from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
+
+BLOCK = 10  # sweeps that share a random stream, and whose effects are held at once
+MOST_SHORT_CHAINS = 32
+# Work is counted in numbers read, and a gradient's fixed cost as so many more.
+GRADIENT_OVERHEAD, WORK_A_SHORT_CHAIN, WORK_A_TASK, WORK_A_RUN = 1e5, 5e8, 1e10, 1e12
+MOST_GROWTH, MOST_SWEEPS = 8, 2e5
+MOST_KEPT_NUMBERS, MOST_KEPT_EFFECTS, FEWEST_EFFECT_DRAWS = 5e6, 2e7, 100
+
+
+@dataclass(frozen=True)
+class WhitenedChain(Chain):
+    target: Shared
+    frame: Shared
+    warmed: Warmed
+
+    @property
+    def sweep_work(self) -> float:
+        tuning = self.warmed.tuning
+        return (self.target.value.work + GRADIENT_OVERHEAD) * (tuning.mean_time / tuning.step_size + 1)
+
+    @property
+    def branches(self) -> int:
+        """As many as are worth a task each, for a thousand effective draws. It never depends on the workers."""
+        chains = len(self.warmed.positions)
+        worthwhile = 1000 * self.warmed.inefficiency * self.sweep_work / WORK_A_SHORT_CHAIN
+        return 2 ** int(np.log2(max(1, min(worthwhile, MOST_SHORT_CHAINS) / chains)))
+
+    @property
+    def count(self) -> int:
+        return self.branches * len(self.warmed.positions)
+
+    @property
+    def effect_draws(self) -> int:
+        wanted = effects_wanted(self.context)
+        affordable = max(FEWEST_EFFECT_DRAWS, int(MOST_KEPT_EFFECTS / self.warmed.positions.shape[1]))
+        return wanted if self.context.job.sampler.keep_unit_draws else min(wanted, affordable)
+
+    @property
+    def shortest(self) -> int:
+        draws = max(self.context.job.sampler.draws, LEAST_ESS)
+        return self.rounded(max(2 * BLOCK, draws * np.clip(self.warmed.inefficiency, 1.2, 3) / self.count))
+
+    @property
+    def longest(self) -> int:
+        affordable = min(WORK_A_RUN / self.sweep_work, MOST_SWEEPS) / self.count
+        return self.rounded(max(MOST_GROWTH * self.shortest, affordable))
+
+    @property
+    def most_kept(self) -> int:
+        affordable = min(40_000, MOST_KEPT_NUMBERS / len(self.context.model.layout.columns))
+        return self.rounded(max(4 * self.context.job.sampler.draws, 4 * LEAST_ESS, affordable) / self.count)
+
+    def label_after(self, found: Mixing) -> str:
+        return f"{self.label}, with {found.ess.min():,.0f} effective draws so far"
+
+    def rounded(self, sweeps: float) -> int:
+        return BLOCK * math.ceil(sweeps / BLOCK)
+
+    def sweeps_a_task(self, copies: int) -> int:
+        return self.rounded(min(WORK_A_TASK / self.sweep_work, 2000))
+
+    def start(self) -> Plan[list[Arrays]]:
+        """Short chains that begin at the same state are first given time to part."""
+        positions, stream = (
+            np.repeat(self.warmed.positions, self.branches, axis=0),
+            self.context.stream(NAME, "parting"),
+        )
+        if self.branches > 1:
+            arguments = self.target, self.frame, self.warmed.tuning, math.ceil(2 * self.warmed.inefficiency)
+            work = [Task(NAME, _part, (*arguments, at, stream.child(chain))) for chain, at in enumerate(positions)]
+            positions = gather((yield Stage("Whitened warm-up", work)))["position"]
+        counts = {"divergences": np.asarray(0), "gradients": np.asarray(0)}
+        return [{"position": position} | counts | no_moments(self.context.model) for position in positions]
+
+    def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
+        return Task(NAME, _advance, (self.target, self.frame, self.warmed.tuning, state, stretch, keep_every))
+
+    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
+        hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
+        return sweeps >= 4 * self.shortest and (hopeless or any(state["divergences"] for state in states))
+
+
+class Whitened(Sampler):
+    name = NAME
+    subject = "The whitened chain was"
+    cost = 0.25
+
+    def reluctance(self, model: Model) -> str | None:
+        return None if model.groups or model.regression else "it has no effects to whiten."
+
+    def most_workers(self, job: Job) -> int | None:
+        return max(MOST_SHORT_CHAINS, job.sampler.chains)
+
+    def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
+        """Its plan makes a search of its own, which needs no effect to be integrated out."""
+        return None
+
+    def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
+        model, shaper = context.model, shaper_for(context)
+        starts = [*map(model.layout.read, context.modes.centres if context.modes else []), *model.starts()]
+        if given := given_start(context.job, model):
+            starts.insert(0, starts[0] | given)
+        centres = find_centres(shaper, starts, context.stream(NAME, "centre").generator())
+        target = Shared(shaper.target)
+        warmed = yield from warm_up(context, shaper, target, centres[0])
+        chain = WhitenedChain(context, NAME, target, Shared(warmed.frame), warmed)
+        mixed = yield from until_mixed(chain, main=main)
+
+        outcome = mixed.outcome
+        divergences, gradients = (
+            int(sum(state[name] for state in mixed.states)) for name in ("divergences", "gradients")
+        )
+        outcome.diagnostics.update(
+            warmup=warmed.sweeps, divergences=divergences, gradients=gradients, modes=len(centres)
+        )
+        outcome.diagnostics.update(step_size=warmed.tuning.step_size)
+        outcome.checks.extend([check_divergences(divergences), *_other_modes(model, centres, outcome)])
+        points, slopes = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
+        ratio = gradient_ratio(
+            *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, slopes))
+        )
+        return replace(outcome, ratio=ratio, effects=effects_of(mixed) if model.groups else None)
+
+
+def shaper_for(context: Context) -> Shaper:
+    model, fitted = context.problem.model, context.problem.fitted
+    if fitted and isinstance(model, Population) and model.regression:
+        return RegressionShaper(rowwise(model, fitted))
+    return UnitShaper(context.model)
+
+
+def _other_modes(model: Model, centres: list[Centre], outcome: Outcome) -> list[Check]:
+    log_masses = np.array([centre.log_mass for centre in centres])
+    parameters = np.array([model.layout.report(centre.values) for centre in centres])
+    return check_unvisited_modes(log_masses, parameters, outcome.draws, model.layout.columns)
+
+
+def _part(
+    target: Target, frame: Frame, tuning: Tuning, sweeps: int, position: np.ndarray, stream: Stream
+) -> pa.RecordBatch:
+    dynamics, rng = Dynamics(target, frame), stream.generator()
+    state = dynamics.at(position)
+    for _ in range(sweeps):
+        state = dynamics.transition(state, tuning.step_size, tuning.mean_time, rng).state
+    return one_row({"position": state.position})
+
+
+def _advance(
+    target: Target, frame: Frame, tuning: Tuning, state: Arrays, stretch: Stretch, keep_every: int
+) -> pa.RecordBatch:
+    dynamics = Dynamics(target, frame)
+    now, transitions = dynamics.at(state["position"]), []
+
+    def blocks() -> Iterator[Arrays]:
+        nonlocal now
+        for first in range(stretch.first, stretch.first + stretch.sweeps, BLOCK):
+            rng, states = stretch.stream.child(NAME, first).generator(), []
+            for _ in range(BLOCK):
+                moved = dynamics.transition(now, tuning.step_size, tuning.mean_time, rng)
+                states.append(now := moved.state)
+                transitions.append((moved.diverged, moved.steps))
+            block = {name: np.array([getattr(each, name) for each in states]) for name in ("parameters", "effects")}
+            yield {
+                "parameters": block["parameters"],
+                "effects": np.asarray(_with_totals(dynamics.target.model, block["parameters"], block["effects"])),
+                "points": np.array([each.point for each in states]),
+                "gradients": np.array([each.gradient[-len(each.point) :] for each in states]),
+            }
+
+    found = recorded(target.model, state, blocks(), stretch, keep_every)
+    divergences, gradients = np.sum(transitions, axis=0)
+    found.state.update(
+        position=now.position, divergences=state["divergences"] + divergences, gradients=state["gradients"] + gradients
+    )
+    return found.batch()
+
+
+@kernel
+def _with_totals(model: Model, parameters: Array, effects: Array) -> Array:
+    return jax.vmap(lambda row, effects: with_totals(model, model.layout.read(row), effects))(parameters, effects)

@@ -1,0 +1,193 @@
+"""A regression as the target of a whitened chain."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.charts import Coordinates, VectorChart
+from distsens.core.protocols import effect_count
+from distsens.core.regression import Distribution
+from distsens.latent.whitening.blocks import Whitening, split
+from distsens.latent.whitening.design import Design, TermDesign, arranged
+from distsens.latent.whitening.elimination import StandIn, factorise
+from distsens.latent.whitening.pieces import Piece, pieces_of
+from distsens.latent.whitening.predictor import Predictor, predictor_of
+from distsens.models.rowwise import RowwiseRegression
+from distsens.numerics.compiled import Array, aligned, pytree, static
+from distsens.parameters import Values
+from distsens.samplers.whitened.frame import Average, Placed
+from distsens.samplers.whitened.kernel import curvature
+
+MANY_ROWS = 2000
+NUDGE = 0.1  # in the log of a family's parameter
+
+
+@pytree
+class RegressionShape:
+    whitening: Whitening
+    # The rows' precision is taken to be a power of each positive parameter of the family: (its log now, the power).
+    powers: dict[str, Array]
+
+
+@pytree
+class QuickRegression(RowwiseRegression):
+    """The same density, with its linear predictor laid out for speed."""
+
+    pieces: tuple[Piece, ...]
+    predictor: Predictor | None  # None if the pieces and the coefficients are not all of the linear predictor
+
+    def by_piece(self, effects: Array) -> list[Array]:
+        by_term = split(effects, [(group.units, len(group.terms)) for group in self.groups])
+        return [by_term[piece.term][:, piece.start : piece.stop] for piece in self.pieces]
+
+    def distribution(self, values: Values, effects: Array) -> Distribution:
+        found = RowwiseRegression.distribution(self, values, effects)  # the compiler drops what is replaced
+        if self.predictor is None:
+            return found
+        return found._replace(eta=self.rows.offset + self.predictor.times(values["coef"], self.by_piece(effects)))
+
+
+@pytree
+class RegressionTarget:
+    """Effects that are in no piece, such as a unit's own dispersion, are plain."""
+
+    model: QuickRegression
+    work: int = static()
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        whitened = sum(self.model.groups[piece.term].units * (piece.stop - piece.start) for piece in self.model.pieces)
+        return whitened, effect_count(self.model) - whitened
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.model.rows.offset.size >= MANY_ROWS
+
+    def place(
+        self, shape: RegressionShape, coordinates: Coordinates, point: Array, whitened: Array, plain: Array
+    ) -> Placed:
+        model, (values, log_jacobian) = self.model, coordinates.constrain(point)
+        scale = jnp.exp(sum(power * (jnp.log(values[name]) - now) for name, (now, power) in shape.powers.items()) + 0.0)
+        precisions = self._precisions(values)
+        parts, coef, more = shape.whitening.place(precisions, scale, whitened, point[coordinates.positions["coef"]])
+        values["coef"], log_jacobian = coordinates.charts["coef"].constrain(coef)[0], log_jacobian + more
+        columns: list[list[Array]] = [[] for _ in model.terms]
+        for piece, part, precision in zip(model.pieces, parts, precisions, strict=True):
+            part, more = piece.constrained(model.terms[piece.term], part, precision)
+            columns[piece.term].append(part)
+            log_jacobian += more
+        left = [
+            (group.units, len(group.terms) - sum(part.shape[1] for part in found))
+            for group, found in zip(model.groups, columns, strict=True)
+        ]
+        for term, found, part in zip(model.terms, columns, split(plain, left), strict=True):
+            part, more = (part, 0.0) if found else term.from_standard(values, part)
+            found.append(part)
+            log_jacobian += more
+        effects = jnp.concatenate([jnp.zeros(0), *(jnp.hstack(found).ravel() for found in columns)])
+        return Placed(model.joint(values, effects) + log_jacobian, values, effects)
+
+    def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
+        model, distribution = self.model, self.model.distribution(values, effects)
+        eta = distribution.eta
+        slopes, change = jax.linearize(
+            jax.grad(lambda eta: model.regression.log_likelihood(model.rows, distribution._replace(eta=eta))), eta
+        )
+        weights = -jax.vmap(lambda which: change(which[:, None] + jnp.zeros(eta.shape)))(jnp.eye(len(eta)))
+        coef_slope, change = jax.linearize(jax.grad(model.priors["coef"].log_density), values["coef"])
+        found = {"slopes": slopes, "weights": weights, "coef_slope": coef_slope}
+        found["coef_prior"] = -jax.vmap(change)(jnp.eye(len(coef_slope)))
+        return found | {f"precision {at}": matrix for at, matrix in enumerate(self._precisions(values))}
+
+    def _precisions(self, values: Values) -> list[Array]:
+        return [piece.precision(self.model.terms[piece.term], values) for piece in self.model.pieces]
+
+
+class RegressionShaper:
+    def __init__(self, model: RowwiseRegression) -> None:
+        fixed, values = model.rows.fixed, model.starts()[0]
+        pieces = [piece for position, term in enumerate(model.terms) for piece in pieces_of(position, term)]
+        pieces = [piece for piece in pieces if _is_in_predictor(model, piece)]
+        terms = tuple(_design_of(model, piece) for piece in pieces)
+        work = 30 * model.rows.offset.size + sum(
+            term.columns.size + 8 * term.size * min(term.width, 20) for term in terms
+        )
+        predictor = predictor_of(fixed, terms)
+        quick = QuickRegression(**vars(model), pieces=tuple(pieces), predictor=predictor)
+        effects = np.sin(np.arange(effect_count(model)))
+        values = values | {
+            "coef": np.cos(np.arange(len(fixed))) / np.maximum(np.abs(fixed).max(axis=(1, 2), initial=0), 1e-300)
+        }
+        parts = zip(terms, quick.by_piece(effects), strict=True)
+        eta = (
+            model.rows.offset + np.tensordot(values["coef"], fixed, 1) + sum(_times(term, part) for term, part in parts)
+        )
+        whole = np.allclose(model.distribution(values, effects).eta, eta, rtol=1e-11, atol=1e-11)
+        self.target = aligned(
+            RegressionTarget(quick if whole else replace(quick, predictor=None), work + predictor.fixed.size)
+        )
+        self._design: Design = arranged(np.tensordot(model.bases["coef"], fixed, (0, 0)), terms)
+
+    def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[RegressionShape, float]:
+        target, chart = self.target, coordinates.charts["coef"]
+        assert isinstance(chart, VectorChart) and chart.basis is not None
+        central = curvature(target, average.values, average.effects)
+        weights = np.nan_to_num(average.curvature.get("weights", central["weights"]), nan=0, posinf=0, neginf=0)
+        stand_in = StandIn(
+            _without_negative(weights),
+            None if anchored else average.curvature["slopes"],
+            target.model.by_piece(average.effects),
+            chart.locate(average.values["coef"]),
+            [central[f"precision {at}"] for at in range(len(target.model.pieces))],
+            _positive(chart.basis, central["coef_prior"], central["coef_slope"]),
+            chart.basis.T @ central["coef_slope"],
+        )
+        whitening, slack = factorise(self._design, stand_in)
+        names = [parameter.block.name for parameter in target.model.regression.family.parameters]
+        powers = {
+            block.name: np.array([np.log(average.values[block.name]), self._power(block.name, average, central)])
+            for block in target.model.layout.blocks
+            if block.name in names and block.support == "positive"
+        }
+        return RegressionShape(whitening, powers), slack
+
+    def _power(self, name: str, average: Average, central: dict[str, np.ndarray]) -> float:
+        nudged = curvature(self.target, average.values | {name: average.values[name] * np.exp(NUDGE)}, average.effects)
+        with np.errstate(all="ignore"):
+            power = np.log(np.trace(nudged["weights"]).sum() / np.trace(central["weights"]).sum()) / NUDGE
+        return float(np.clip(np.nan_to_num(power), -2, 2))
+
+
+def _design_of(model: RowwiseRegression, piece: Piece) -> TermDesign:
+    return piece.design(model.terms[piece.term], model.rows.varying[piece.term], model.codes[piece.term])
+
+
+def _times(term: TermDesign, effects: np.ndarray) -> np.ndarray:
+    return np.einsum("kan,nk->an", term.columns, effects[term.codes])
+
+
+def _is_in_predictor(model: RowwiseRegression, piece: Piece) -> bool:
+    """Whether its effects enter the linear predictor of the mean, as its columns say."""
+    by_term: list[Any] = [np.zeros((group.units, len(group.terms))) for group in model.groups]
+    effects = by_term[piece.term][:, piece.start : piece.stop]
+    effects[:] = np.sin(1 + np.arange(effects.size)).reshape(effects.shape)
+    values = model.starts()[0] | {"coef": np.zeros(len(model.rows.fixed))}
+    eta = model.distribution(values, np.concatenate([part.ravel() for part in by_term])).eta
+    return np.allclose(eta, model.rows.offset + _times(_design_of(model, piece), effects))
+
+
+def _without_negative(weights: np.ndarray) -> np.ndarray:
+    """A likelihood that is not log-concave curves the wrong way at some rows."""
+    if len(weights) == 1:
+        return np.maximum(weights, 0)
+    return weights * (np.diagonal(weights).min(axis=-1) > -1e-12)
+
+
+def _positive(basis: np.ndarray, curvature: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """A prior's curvature in the basis. Where a heavy tail leaves it none, the square of its slope stands in."""
+    flat = ~(np.diag(curvature) > 0)
+    curvature = np.where(flat[:, None] | flat, np.diag(slope**2), curvature)
+    return basis.T @ curvature @ basis + 1e-12 * np.eye(len(basis))

@@ -1,0 +1,102 @@
+"""Any other density as the target of a whitened chain. Its units, if it has any, are independent given the population.
+
+Nothing is known of how a unit's density is made up, so its mean and its log sds follow the population to first order.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.charts import Coordinates
+from distsens.core.protocols import Model, effect_count
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.parameters import Values
+from distsens.samplers.whitened.frame import Average, Placed, values_at
+from distsens.samplers.whitened.kernel import curvature
+
+MOST_SLOPES = 2e7  # effects × population coordinates. With more, units do not follow the population
+NUDGE = 1e-5
+FLATTEST = 0.05  # of the curvature that is typical of the units
+
+
+@pytree
+class UnitShape:
+    point: Array
+    mean: Array  # (units, effects a unit)
+    roots: Array  # of each unit's covariance
+    slopes: Array | None  # of the means and of the log sds: (population coordinates, 2 × effects)
+    log_det: Array
+
+
+@pytree
+class UnitTarget:
+    model: Model
+    work: int = static()
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return effect_count(self.model), 0
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.model.has_many_rows
+
+    def place(
+        self, shape: UnitShape | None, coordinates: Coordinates, point: Array, whitened: Array, plain: Array
+    ) -> Placed:
+        (values, log_jacobian), effects = coordinates.constrain(point), whitened
+        if shape is not None:
+            changes = jnp.zeros(2 * len(whitened)) if shape.slopes is None else (point - shape.point) @ shape.slopes
+            shift, log_sds = changes.reshape(2, *shape.mean.shape)
+            spread = jnp.einsum("uij,uj->ui", shape.roots, jnp.exp(log_sds) * whitened.reshape(shift.shape))
+            effects, log_jacobian = (shape.mean + shift + spread).ravel(), log_jacobian + shape.log_det + log_sds.sum()
+        return Placed(self.model.joint(values, effects) + log_jacobian, values, effects)
+
+    def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
+        """Units are independent, so one product with the Hessian gives a row of every unit's."""
+        if not self.model.groups:
+            return {}
+        effects = effects.reshape(self.model.groups[0].units, -1)
+        slopes, change = jax.linearize(jax.grad(lambda effects: self.model.joint(values, effects.ravel())), effects)
+        rows = jax.lax.map(lambda which: change(which[None] + jnp.zeros(effects.shape)), jnp.eye(effects.shape[1]))
+        return {"slopes": slopes, "precisions": -jnp.moveaxis(rows, 0, 1)}
+
+
+class UnitShaper:
+    def __init__(self, model: Model) -> None:
+        numbers = sum(np.size(array) for array in jax.tree.leaves(model))
+        self.target = UnitTarget(model, 20 * (numbers + effect_count(model)))
+
+    def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[UnitShape | None, float]:
+        if not self.target.model.groups:
+            return None, 1.0
+        central = curvature(self.target, values_at(coordinates, average.point), average.effects)
+        averaged = average.curvature or central
+        factors = np.linalg.cholesky(_positive(averaged["precisions"]))
+        roots = np.linalg.inv(factors).mT
+
+        def solved(vectors: np.ndarray) -> np.ndarray:
+            return (roots @ (roots.mT @ np.nan_to_num(vectors, posinf=0, neginf=0)[..., None]))[..., 0]
+
+        def slopes_along(direction: np.ndarray) -> np.ndarray:
+            nudged = curvature(self.target, values_at(coordinates, average.point + NUDGE * direction), average.effects)
+            change = {name: (nudged[name] - central[name]) / NUDGE for name in central}
+            log_sds = -np.sum(roots * (np.nan_to_num(change["precisions"], posinf=0, neginf=0) @ roots), axis=1) / 2
+            return np.append(solved(change["slopes"]), np.clip(log_sds, -2, 2))
+
+        size, mean = len(average.point), average.effects.reshape(roots.shape[:2])
+        slopes = np.array([slopes_along(row) for row in np.eye(size)]) if size * mean.size <= MOST_SLOPES else None
+        log_det = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
+        return UnitShape(
+            average.point, mean if anchored else mean + solved(averaged["slopes"]), roots, slopes, log_det
+        ), 1.0
+
+
+def _positive(precisions: np.ndarray) -> np.ndarray:
+    """A density that is not log-concave is flat, or curves the wrong way, at some units."""
+    precisions = np.nan_to_num(precisions, posinf=0, neginf=0)
+    typical = np.median(np.abs(np.diagonal(precisions, axis1=1, axis2=2)), axis=0)
+    scales = np.sqrt(np.outer(*[np.where(typical > 0, typical, 1)] * 2))
+    values, vectors = np.linalg.eigh((precisions + precisions.mT) / 2 / scales)
+    least = FLATTEST * (np.median(np.abs(values).min(axis=1)) or 1)
+    return (vectors * np.maximum(np.abs(values), least)[:, None]) @ vectors.mT * scales

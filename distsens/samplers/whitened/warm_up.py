@@ -1,0 +1,86 @@
+"""Warms up a few dispersed chains, window by window, refitting their frame until it is worth freezing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.diagnostics.chains import mean_ess
+from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, one_row
+from distsens.numerics.streams import Stream
+from distsens.samplers.base import Context
+from distsens.samplers.whitened.adaptation import Tuning, refitted, window
+from distsens.samplers.whitened.centre import Centre
+from distsens.samplers.whitened.frame import Frame, Shaper, Target
+from distsens.samplers.whitened.kernel import Dynamics
+
+NAME = "whitened"
+MEAN_TIME, LONGEST_TIME = 1.8, 8.0  # a quarter orbit, π/2, gives independent draws of a standard normal
+ACCEPTANCE, FIRST_STEP = 0.85, 0.3
+FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 12, 24, 400
+CHEAP_GRADIENT = 2e5  # numbers read. Beside compiling, a longer warm-up then costs nothing
+WINDOW_A_SLOW_SWEEP = 20  # a window is long enough once it is this many times the inefficiency
+OVERDISPERSION = 2.0
+
+
+@dataclass(frozen=True)
+class Warmed:
+    frame: Frame
+    tuning: Tuning
+    positions: np.ndarray  # of each chain
+    inefficiency: float  # sweeps for an effective draw of a slow parameter, roughly
+    sweeps: int
+
+
+def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) -> Plan[Warmed]:
+    """Windows double in length. The last one only tunes the step, in the frame that the draws will have."""
+    given, stream = context.job.sampler.warmup, context.stream(NAME, "warm-up")
+    frame, slack, positions = centre.frame, centre.slack, _dispersed(shaper.target, centre.frame, context)
+    enough = 8 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
+    step_size, length, done, last = FIRST_STEP, FIRST_WINDOW, 0, False
+    while True:
+        tuning, shared = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME), ACCEPTANCE), Shared(frame)
+        work = [
+            Task(NAME, _window, (target, shared, at, tuning, length, stream.child(done, chain)))
+            for chain, at in enumerate(positions)
+        ]
+        windows = gather((yield Stage("Whitened warm-up", work, (0, 0))))
+        step_size, done = float(np.exp(windows["log_step"].mean())), done + length
+        inefficiency = _inefficiency(windows["parameters"])
+        if last:
+            return Warmed(frame, tuning._replace(step_size=step_size), windows["position"], inefficiency, done)
+        frame, positions, slack = refitted(shaper, frame, windows)
+        if given is None:
+            last = length >= LONGEST_WINDOW / 2 or length >= max(enough, WINDOW_A_SLOW_SWEEP * (inefficiency - 1.5))
+            length = max(LAST_WINDOW, length // 4) if last else 2 * length
+        else:
+            last = done + 2 * length + LAST_WINDOW > given
+            length = max(FIRST_WINDOW, given - done) if last else 2 * length
+
+
+def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:
+    """Wider than the posterior, so that R-hat can see trouble, and drawn in until the density is finite."""
+    dynamics, size = Dynamics(target, frame), len(frame.metric.centre)
+    positions = context.stream(NAME, "starts").generator().standard_normal((context.job.sampler.chains, dynamics.size))
+    positions[:, -size:] *= 1 + (OVERDISPERSION - 1) * min(1, 20 / size)
+    for position in positions:
+        for _ in range(40):
+            state = dynamics.at(position)
+            if np.isfinite(state.log_density + state.gradient.sum()) and np.abs(state.gradient).max() < 100:
+                break
+            position *= 0.7
+    return positions
+
+
+def _inefficiency(parameters: np.ndarray) -> float:
+    """A short window's least effective size is mostly noise, so a high quantile stands for the slowest."""
+    some = parameters[..., :: 1 + parameters.shape[-1] // 100]
+    with np.errstate(all="ignore"):
+        return float(np.quantile(np.nan_to_num(some[..., 0].size / mean_ess(some), nan=some.shape[1]), 0.8))
+
+
+def _window(
+    target: Target, frame: Frame, position: np.ndarray, tuning: Tuning, length: int, stream: Stream
+) -> pa.RecordBatch:
+    dynamics = Dynamics(target, frame)
+    return counted(one_row(window(dynamics, dynamics.at(position), tuning, length, stream.generator())), sweeps=length)

@@ -1,0 +1,91 @@
+"""The parts of the whitened chain, each against a closed form or automatic derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+from distsens.core.charts import Coordinates, VectorChart
+from distsens.core.draws import Draws
+from distsens.diagnostics.chains import LARGEST_RHAT, mean_ess, mixing
+from distsens.diagnostics.modes import check_unvisited_modes
+from distsens.numerics import symmetric
+from distsens.numerics.compiled import kernel, pytree
+from distsens.parameters import Layout, Vector
+from distsens.samplers.whitened.charts import CorrelationChart, PrincipalChart
+from distsens.samplers.whitened.frame import Frame
+from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.metric import Metric, refitted_metric
+from distsens.samplers.whitened.units import UnitTarget
+
+AXES = np.random.default_rng(0).normal(size=(3, 3))
+
+
+@pytest.mark.parametrize(
+    "chart", [PrincipalChart(AXES, np.linalg.slogdet(AXES)[1]), CorrelationChart(np.sin(np.arange(6.0)))]
+)
+def test_a_covariance_chart_knows_its_inverse_and_its_jacobian(chart):
+    point, entries = np.cos(np.arange(6.0)), jax.jacfwd(lambda at: symmetric.pack(chart.constrain(at)[0]))
+    (value, log_jacobian), jacobian = kernel(lambda at: (chart.constrain(at), entries(at)))(point)
+    np.testing.assert_allclose(chart.locate(np.asarray(value)), point, atol=1e-9)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1])
+
+
+def unit_metric(size):
+    return Metric(np.zeros(size), np.ones(size), np.eye(size), np.zeros(size))
+
+
+def test_a_refitted_metric_makes_skewed_and_correlated_draws_standard():
+    rng = np.random.default_rng(0)
+    points = np.log(rng.gamma(1.0, size=(4, 1000, 1))) * [1, 0] + rng.normal(size=(4, 1000, 2)) @ [[0.2, 3], [0, 1]]
+    metric = refitted_metric(unit_metric(2), points, np.zeros_like(points))
+    standard = metric.locate(points.reshape(-1, 2))
+    np.testing.assert_allclose(np.cov(standard.T), np.eye(2), atol=0.1)
+    assert abs(np.mean((standard[:, 0] - standard[:, 0].mean()) ** 3)) < 0.3  # it was −1.1
+
+    def log_density(at):
+        point, log_jacobian = metric.point(at)
+        return log_jacobian + jnp.sin(point).sum(), point
+
+    gradient, point = map(np.asarray, kernel(jax.grad(log_density, has_aux=True))(standard[0]))
+    np.testing.assert_allclose(point, points[0, 0])
+    np.testing.assert_allclose(metric.in_points(point[None], gradient[None])[0], np.cos(point))
+
+
+@pytree
+class Walled:
+    """The log of a gamma variate, stretched: a long tail on one side, and on the other a wall."""
+
+    layout = Layout((Vector("x", ("a",)),))
+    groups, has_many_rows = (), False
+
+    def joint(self, values, effects):
+        return jnp.sum(0.25 * 6 * values["x"] - jnp.exp(6 * values["x"]))
+
+
+def test_trajectories_that_are_tried_again_with_shorter_steps_leave_the_density_alone():
+    frame = Frame(Coordinates({"x": VectorChart(np.zeros(1), None)}), unit_metric(1), None, np.zeros(0), np.zeros(0))
+    dynamics, rng = Dynamics(UnitTarget(Walled(), 0), frame), np.random.default_rng(0)
+    moves = [dynamics.transition(dynamics.at(np.zeros(1)), 1.0, 1.8, rng)]
+    for _ in range(5000):
+        moves.append(dynamics.transition(moves[-1].state, 1.0, 1.8, rng))
+    assert np.mean([move.steps > 3 for move in moves]) > 0.1 and not any(move.diverged for move in moves)
+    logs = 6 * np.array([move.state.point[0] for move in moves])
+    for series, expected in [(logs, special.digamma(0.25)), (1.0 * (logs > 0), special.gammaincc(0.25, 1))]:
+        assert abs(series.mean() - expected) < 4 * series.std() / np.sqrt(mean_ess(series[None, :, None])[0])
+
+
+def test_nested_rhat_passes_short_chains_but_not_a_family_apart_or_a_drift():
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(32, 40, 1)) + 0.2 * rng.normal(size=(32, 1, 1))
+    assert mixing(draws, 8).rhat < LARGEST_RHAT < mixing(draws).rhat
+    assert mixing(draws + 0.6 * (np.arange(32) < 8)[:, None, None], 8).rhat > LARGEST_RHAT
+    assert mixing(draws + np.linspace(0, 1, 40)[:, None], 8).rhat > LARGEST_RHAT
+
+
+@pytest.mark.parametrize(("log_mass", "place", "verdicts"), [(-1, 1.5, []), (-3, 8, ["doubtful"]), (-20, 8, ["ok"])])
+def test_a_mode_is_flagged_if_it_is_heavy_and_outside_the_draws(log_mass, place, verdicts):
+    draws = Draws(np.random.default_rng(0).normal(size=(4, 250, 1)), np.array([1000.0]))
+    checks = check_unvisited_modes(np.array([0, log_mass]), np.array([[0], [place]]), draws, ["x"])
+    assert [check.verdict for check in checks] == verdicts
