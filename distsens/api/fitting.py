@@ -55,6 +55,11 @@ def fit(
     lower: float | None = None,
     upper: float | None = None,
     task: str | None = None,
+    zero: str | None = None,
+    weights: str | None = None,
+    se: str | None = None,
+    censored: str | None = None,
+    censored_upper: str | None = None,
     priors: Mapping[str, Any] | None = None,
     sampler: Mapping[str, Any] | None = None,
     sensitivity: Mapping[str, Any] | None = None,
@@ -71,14 +76,19 @@ def fit(
     Args:
         data: A path, a data frame or an Arrow table.
         formula: As in lme4.
-        family: The distribution of the response.
+        family: The distribution of the response, by our name or by that of brms or glmmTMB.
         link: One of the family's links, if not its first.
         trials: The column with a binomial's numbers of trials.
-        dispersion: "unit" gives each unit a `shape`. By default all share one.
+        dispersion: A formula such as "~ x" for the log of `sigma` or `shape`; or "unit", for a `shape` a unit.
         df: A Student-t's degrees of freedom.
         lower: A Tobit's lower limit.
         upper: A Tobit's upper limit.
         task: For a choice, the column that says which rows were offered together.
+        zero: A formula such as "~ x" for the logit of the chance of an extra zero.
+        weights: The column that says how many times each row counts.
+        se: The column with each row's known standard error.
+        censored: The column that says how each row is censored: left, none, right or interval.
+        censored_upper: The column with the upper ends of the intervals.
         priors: Like a job's table [priors]. What is left out gets a weak default.
         sampler: Like a job's table [sampler].
         sensitivity: Like a job's table [sensitivity].
@@ -94,7 +104,8 @@ def fit(
         result = distsens.fit(frame, "bought ~ price + (1 + price | household)", family="bernoulli")
     """
     model: dict[str, Any] = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
-    model |= {"dispersion": dispersion, "df": df, "lower": lower, "upper": upper}
+    model |= {"dispersion": dispersion, "df": df, "lower": lower, "upper": upper, "zero": zero}
+    model |= {"weights": weights, "se": se, "censored": censored, "censored_upper": censored_upper}
     tables = {"data": read, "priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
     job = {"model": model} | {name: table for name, table in tables.items() if table is not None}
     return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws, address=address)

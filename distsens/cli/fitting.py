@@ -22,12 +22,14 @@ from distsens.cli.options import (
 
 app = typer.Typer()
 
+FAMILY_HELP = f"{', '.join(families.FAMILIES)}. Some take a prefix: {', '.join(families.PREFIXES)}."
+
 
 @app.command()
 def fit(
     data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
     formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
-    family: Annotated[str, typer.Option(metavar="F", help=", ".join(families.FAMILIES) + ".")] = families.DEFAULT,
+    family: Annotated[str, typer.Option(metavar="F", help=FAMILY_HELP)] = families.DEFAULT,
     link: Annotated[
         str | None, typer.Option(metavar="L", help="Such as probit, if not the family's usual one.")
     ] = None,
@@ -36,6 +38,14 @@ def fit(
     lower: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's lower limit. Default: 0.")] = None,
     upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
     task: Annotated[str | None, typer.Option(metavar="COLUMN", help="Which rows a choice was made among.")] = None,
+    zero: Annotated[str | None, typer.Option(metavar="FORMULA", help='For the chance of an extra zero: "~ x".')] = None,
+    dispersion: Annotated[
+        str | None, typer.Option(metavar="FORMULA", help='For log sigma or log shape: "~ x".')
+    ] = None,
+    weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="How many times each row counts.")] = None,
+    se: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each row's known standard error.")] = None,
+    censored: Annotated[str | None, typer.Option(metavar="COLUMN", help="left, none, right or interval.")] = None,
+    censored_upper: Annotated[str | None, typer.Option(metavar="COLUMN", help="Where each interval ends.")] = None,
     read: Read = None,
     out: Out = None,
     workers: Workers = None,
@@ -47,6 +57,8 @@ def fit(
     from distsens.actions import run_job
 
     model = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
+    model |= {"zero": zero, "dispersion": dispersion, "weights": weights, "se": se}
+    model |= {"censored": censored, "censored_upper": censored_upper}
     job = {"model": model | {"df": df, "lower": lower, "upper": upper}}
     with displayed(out := out or new_folder(data)) as display:
         job["data"] = reading(read).model_dump(exclude_none=True)
