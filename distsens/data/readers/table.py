@@ -14,7 +14,6 @@ from distsens.errors import InputError, quoted
 
 # A run's copy of its data says in its metadata how labels were read, so that the same model is built from it again.
 LABELS_KEY, STANDARD, VERBATIM = b"distsens.labels", b"standard", b"verbatim"
-_CATEGORIES = pa.dictionary(pa.int32(), pa.string())
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,8 @@ def _to_arrow(values: Any, column: str) -> pa.Array:
             raise InputError(f"Column {quoted(column)} is a single value. Give it one value a row.") from None
     if pa.types.is_dictionary(values.type):
         chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
-        values = pa.chunked_array([_with_text_levels(chunk, column) for chunk in chunks], _CATEGORIES)
+        kind = pa.dictionary(pa.int32(), pa.string(), values.type.ordered)
+        values = pa.chunked_array([_with_text_levels(chunk, column) for chunk in chunks], kind)
     return in_one_piece(values, column) if isinstance(values, pa.ChunkedArray) else values
 
 
