@@ -10,25 +10,30 @@ from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distsens import plots
-    from distsens.api.comparison import compare
+    from distsens.api.comparison import bayes_factor_sensitivity, compare, kfold, loo
     from distsens.api.fitting import fit, load, resume, run, sweep, write_report
     from distsens.api.priors import check, local_sensitivity, whatif
     from distsens.api.questions import predict
     from distsens.api.result import Result
+    from distsens.comparison.outcomes import CrossValidation
     from distsens.results.result import LocalSensitivity, Sweep, WhatIf
 
 __all__ = [
+    "CrossValidation",
     "InputError",
     "LocalSensitivity",
     "Result",
     "RunError",
     "Sweep",
     "WhatIf",
+    "bayes_factor_sensitivity",
     "check",
     "compare",
     "fit",
+    "kfold",
     "load",
     "local_sensitivity",
+    "loo",
     "plots",
     "predict",
     "resume",
@@ -37,7 +42,15 @@ __all__ = [
     "whatif",
     "write_report",
 ]
-_HOMES = ("results.result", "api.result", "api.fitting", "api.questions", "api.priors", "api.comparison")
+_HOMES = (
+    "results.result",
+    "comparison.outcomes",
+    "api.result",
+    "api.fitting",
+    "api.questions",
+    "api.priors",
+    "api.comparison",
+)
 
 
 def __getattr__(name: str) -> Any:

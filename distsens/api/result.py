@@ -19,14 +19,15 @@ class Result(Run):
         Args:
             log_likelihood: Whether to add each observation's log likelihood, which ArviZ's LOO needs.
             log_prior: Whether to add the log priors, which its power-scaling sensitivity needs too.
-            seed: For the unit effects, which are drawn again.
+            seed: For the unit effects, which are drawn again or integrated out.
 
         Example:
             arviz.loo(result.to_arviz(log_likelihood=True))
         """
-        from distsens.posterior.for_arviz import to_arviz  # loads JAX
+        from distsens.comparison.cross_validation import log_likelihoods  # loads JAX
+        from distsens.posterior.for_arviz import to_arviz
 
-        return to_arviz(self, log_likelihood=log_likelihood, log_prior=log_prior, seed=seed)
+        return to_arviz(self, log_likelihoods(self, seed) if log_likelihood else None, log_prior=log_prior)
 
     def _repr_html_(self) -> str:
         from distsens.report.markup import rendered

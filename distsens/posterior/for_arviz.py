@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from distsens.errors import InputError
-from distsens.posterior import observations
+from distsens.posterior.observations import Pointwise
 from distsens.posterior.stored_priors import log_priors
 from distsens.results.result import Run, has_independent_draws
 from distsens.sensitivity.attach import members
@@ -18,8 +18,7 @@ SAMPLE = ("chain", "draw")
 PARTS = 4  # independent draws are dealt into chains, since ArviZ's R-hat needs several
 
 
-def to_arviz(result: Run, *, log_likelihood: bool, log_prior: bool, seed: int) -> Any:
-    found = observations.pointwise(result, seed) if log_likelihood else None
+def to_arviz(result: Run, found: Pointwise | None, *, log_prior: bool) -> Any:
     rows = found.draws if found else np.arange(len(result.draws))
     places = _by_chain(result.draws["chain"].to_numpy()[rows], has_independent_draws(result))
     columns = {name: result.draws[name].to_numpy()[rows][places] for name in result.draws.column_names[2:]}

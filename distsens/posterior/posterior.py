@@ -28,7 +28,7 @@ from distsens.latent.moments import coupled_draws, effect_draws
 from distsens.models.kinds import build_problem
 from distsens.models.problem import Fitted, Problem
 from distsens.models.responses import check_trials
-from distsens.numerics.compiled import enable_cache
+from distsens.numerics.compiled import Array, enable_cache
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.posterior.blocks import Block
@@ -118,26 +118,33 @@ class Posterior:
 
     def blocks(self, points: Points, part: Part) -> Iterator[Block]:
         """Each holds every draw for a bounded number of observations."""
-        regression, stream = self.fitted.regression, self.stream.child("outcomes", part.number)
-        # Each parameter has its draws on the last axis, after those of the rows.
-        values = {name: np.moveaxis(value, 0, -1)[..., None, None, :] for name, value in self.values.items()}
-        redrawn = self._redrawn(points, part)
-        by_term = [self._effects(points, part, term, redrawn.get(term)) for term in range(len(regression.terms))]
+        by_term = self.effects(points, part)
         size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(self.draws) / len(points.places))))
         for start in range(0, len(part.observations), size):
-            observations = part.observations[start : start + size]
-            places, known, effects = points.places[:, observations], np.ones(len(observations), bool), []
-            for term, (table, positions) in enumerate(by_term):
-                effects.append(table[positions[start : start + size]].swapaxes(0, 1)[:, None])
-                known &= points.fitted_units[term][points.units(term, observations)] >= 0
-            rows = regression.rows(points.design, points.groupings, places[..., None])
-            distribution = regression.distribution(values, rows, effects)
-            beside: np.ndarray | float = 0.0
-            if points.are_fitted:
-                distribution, beside = self.fitted.given_the_rest(self.values, places, distribution)
-            yield Block(
-                regression, points.design, observations, places, known, distribution, beside, stream.child(start)
-            )
+            effects = [table[positions[start : start + size]] for table, positions in by_term]
+            stream = self.stream.child("outcomes", part.number, start)
+            yield self.block(points, part.observations[start : start + size], effects, stream)
+
+    def block(self, points: Points, observations: np.ndarray, effects: list[np.ndarray], stream: Stream) -> Block:
+        """`effects` has, for each term, those of each observation's unit: (observations, effects, draws)."""
+        regression, places = self.fitted.regression, points.places[:, observations]
+        # Each parameter has its draws on the last axis, after those of the rows.
+        values = {name: np.moveaxis(value, 0, -1)[..., None, None, :] for name, value in self.values.items()}
+        known = np.ones(len(observations), bool)
+        for term, fitted_units in enumerate(points.fitted_units):
+            known &= fitted_units[points.units(term, observations)] >= 0
+        rows = regression.rows(points.design, points.groupings, places[..., None])
+        by_column: list[Array] = [of_term.swapaxes(0, 1)[:, None] for of_term in effects]
+        distribution = regression.distribution(values, rows, by_column)
+        beside: np.ndarray | float = 0.0
+        if points.are_fitted:
+            distribution, beside = self.fitted.given_the_rest(self.values, places, distribution)
+        return Block(regression, points.design, observations, places, known, distribution, beside, stream)
+
+    def effects(self, points: Points, part: Part) -> list[tuple[np.ndarray, np.ndarray]]:
+        """By term, effects as (units, effects, draws), and which of those units each of the observations is in."""
+        redrawn = self._redrawn(points, part)
+        return [self._effects(points, part, term, redrawn.get(term)) for term in range(len(points.groupings))]
 
     def _redrawn(self, points: Points, part: Part) -> dict[int, np.ndarray]:
         """By term, the effects of the part's fitted units, if they can only be drawn together. All parts agree."""
@@ -158,7 +165,6 @@ class Posterior:
     def _effects(
         self, points: Points, part: Part, term: int, redrawn: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Effects as (units, effects, draws), and which of those units each of the part's observations is in."""
         model, units = self.problem.model, points.units(term, part.observations)
         fitted = points.fitted_units[term][units]
         if part.chunk is not None and has_independent_units(model):

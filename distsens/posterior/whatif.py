@@ -1,5 +1,6 @@
 """A stored run under other priors. It needs only the run's draws, and runs no model's code unless asked to refit."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,7 +21,7 @@ from distsens.priors.stated import ELEMENTWISE
 from distsens.results import schemas
 from distsens.results.result import Run, WhatIf, made_elsewhere
 from distsens.sensitivity.attach import Attached, prior_on
-from distsens.sensitivity.reweight import reweighted, weigh
+from distsens.sensitivity.reweight import log_mean_weight, reweighted, weigh
 from distsens.sensitivity.tipping import TAIL, Tip, holds_zero, tipping_points
 
 MOST_COEFFICIENTS = 60
@@ -83,7 +84,24 @@ def what_if(result: Run, settings: Mapping[str, Any], refit: Callable[[Priors], 
         pa.table(columns | {f"new_{name}": column for name, column in figures.items()}), schemas.WHAT_IF
     )
     method = "refit" if refitted else "declined" if fault else "reweighted"
-    return WhatIf(table, tipping, new, method, weights.pareto_k, weights.ess, notes, refitted)
+    is_proper = all(old[prior.subject.name]["dist"] != "flat" != new[key]["dist"] for prior, key in altered)
+    change = log_mean_weight(log_ratios, draws) if is_proper and not fault else None
+    evidence = _evidence(result, refitted, change)
+    return WhatIf(table, tipping, new, method, weights.pareto_k, weights.ess, notes, refitted, **evidence)
+
+
+def _evidence(result: Run, refitted: Run | None, change: tuple[float, float] | None) -> dict[str, float]:
+    """From the refit if that has an evidence, and else from the `change` that the weights show, with its error."""
+    old, new = (
+        (run.log_evidence, run.log_evidence_se or 0.0) if run and run.log_evidence is not None else None
+        for run in (result, refitted)
+    )
+    if old and new:
+        change = new[0] - old[0], math.hypot(old[1], new[1])
+    elif old and change:
+        new = old[0] + change[0], math.hypot(old[1], change[1])
+    figures = {"log_evidence": new, "log_evidence_change": change}
+    return {name + part: pair[at] for name, pair in figures.items() if pair for at, part in enumerate(("", "_se"))}
 
 
 def _log_ratios(

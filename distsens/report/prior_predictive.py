@@ -3,7 +3,7 @@
 import numpy as np
 from rich.console import Console
 
-from distsens.report.terminal import _print_rows, line, print_priors
+from distsens.report.terminal import line, print_priors, print_rows
 from distsens.results.prior_predictive import PriorPredictive
 
 
@@ -20,7 +20,7 @@ def print_prior_predictive(console: Console, found: PriorPredictive) -> None:
         for row in found.table.to_pylist()
     ]
     if rows:
-        _print_rows(console, [["statistic", "data", "5%", "50%", "95%", "at most data", "at least data"], *rows])
+        print_rows(console, [["statistic", "data", "5%", "50%", "95%", "at most data", "at least data"], *rows])
     if found.chances is not None:
         low, middle, high = np.quantile(found.chances, [0.25, 0.5, 0.75])
         line(console, f"The quartiles of a row's chance are {low:.3f}, {middle:.3f} and {high:.3f}.")

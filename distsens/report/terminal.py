@@ -3,7 +3,6 @@
 from collections import Counter
 from typing import Any
 
-import pyarrow as pa
 from rich.cells import cell_len
 from rich.console import Console
 from rich.padding import Padding
@@ -96,7 +95,12 @@ def print_whatif(console: Console, found: WhatIf) -> None:
             [row["parameter"], *(words.rounded(row[name], row["sd"]) for name in shown)]
             for row in found.table.to_pylist()
         ]
-        _print_rows(console, [["parameter", *(headings[name] for name in shown)], *rows])
+        print_rows(console, [["parameter", *(headings[name] for name in shown)], *rows])
+    if found.log_evidence is not None:
+        line(console, f"The log evidence would be {found.log_evidence:.3f} ± {found.log_evidence_se:.3f}.")
+    if found.log_evidence_change is not None:
+        change = f"{found.log_evidence_change:+.3f} ± {found.log_evidence_change_se:.3f}"
+        line(console, f"The log Bayes factor of these priors against the run's is {change}.")
     if sentences := words.tipping(found):
         console.print()
         line(console, "What change of the run's own priors would tip a 90% interval", "bold")
@@ -124,7 +128,7 @@ def print_sweep(console: Console, found: Sweep) -> None:
             ]
             for cell in cells
         ]
-        _print_rows(console, [[*grid, "verdict", "method", "seconds"], *rows])
+        print_rows(console, [[*grid, "verdict", "method", "seconds"], *rows])
     verdicts = Counter(cell["verdict"] for cell in cells)
     line(
         console, f"Of {len(cells):,} cells: " + ", ".join(f"{count:,} {name}" for name, count in verdicts.items()) + "."
@@ -132,18 +136,6 @@ def print_sweep(console: Console, found: Sweep) -> None:
     for cell in [cell for cell in cells if cell["verdict"] != "ok"][:10]:
         line(console, f"Cell {cell['cell']}, {cell['verdict']}: {cell['reason']}", "yellow", indent=2)
     line(console, f"The gathered tables are in {found.path}")
-
-
-def print_comparison(console: Console, table: pa.Table, *, on_defaults: bool) -> None:
-    rows = [["run", "verdict", "log evidence", "se", "log Bayes factor", "se"]]
-    for run, verdict, *numbers in zip(*table.to_pydict().values(), strict=True):
-        rows.append([run, verdict, *(f"{number:.3f}" for number in numbers)])
-    _print_rows(console, rows)
-    line(console, "Bayes factors are against the first run, which has the most evidence.")
-    if on_defaults:
-        line(
-            console, "Note: a Bayes factor hangs on the width of the priors, and some of these are defaults.", "yellow"
-        )
 
 
 def _print_summary(console: Console, result: Run) -> None:
@@ -162,12 +154,12 @@ def _print_summary(console: Console, result: Run) -> None:
         numbers = [words.rounded(row[column], row["sd"]) for column in ("mean", "sd", "q05", "q95", "mcse")]
         extras = ["" if row[name] is None else format(row[name], form) for name, form in more.items()]
         rows.append([row["parameter"], *numbers, f"{row['ess']:.0f}", *extras])
-    _print_rows(console, rows)
+    print_rows(console, rows)
     if norms:
         line(console, "The norm is the length of the mean's gradient in all hyperparameters.")
 
 
-def _print_rows(console: Console, rows: list[list[str]]) -> None:
+def print_rows(console: Console, rows: list[list[str]]) -> None:
     """Prints a table. Rich's tables would cut text short on a narrow screen; here a long name gets a whole line."""
     rows = [[plain(cell).plain for cell in row] for row in rows]
     first, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))

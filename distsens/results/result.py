@@ -98,6 +98,10 @@ class WhatIf:
     ess: float | None
     notes: list[str]
     refit: Run | None
+    log_evidence: float | None = None  # under the new priors, if the run or its refit recorded one
+    log_evidence_se: float | None = None
+    log_evidence_change: float | None = None  # from the run's, which is the log Bayes factor of the new priors
+    log_evidence_change_se: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

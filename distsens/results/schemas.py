@@ -41,7 +41,18 @@ PREDICTIONS = _schema(
 CELLS = _schema(
     (TEXT, "verdict method reason"), (COUNT, "rows units"), (NUMBER, "seconds acceptance log_evidence log_evidence_se")
 )
-COMPARISON = _schema((TEXT, "run verdict"), (NUMBER, "log_evidence log_evidence_se log_bayes_factor se"))
+COMPARISON = _schema(
+    (TEXT, "run verdict"),
+    (NUMBER, "log_evidence log_evidence_se log_bayes_factor se"),
+    (TEXT, "prior"),
+    (NUMBER, "log_bayes_factor_low log_bayes_factor_high elpd elpd_se elpd_diff elpd_diff_se"),
+    (COUNT, "unreliable"),
+)
+BAYES_FACTOR_SENSITIVITY = _schema(
+    (TEXT, "run against prior"),
+    (NUMBER, "log_bayes_factor narrower narrower_se wider wider_se derivative derivative_se"),
+    (FLAG, "changes_winner"),
+)
 
 # The files of a run folder. The columns of the draws and the data depend on the model.
 TABLES: dict[str, pa.Schema | None] = {

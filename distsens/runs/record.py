@@ -89,7 +89,7 @@ def _evidence(model: Model, main: Outcome) -> dict[str, Any]:
     if improper := [name for name, prior in model.priors.items() if not prior.proper]:
         why = f"a flat prior ({', '.join(improper)}) is improper, and has no marginal likelihood"
     elif not main.evidence:
-        why = "it comes from the threshold sampler, which was not used"
+        why = "the threshold sampler was not used. For chains, `compare` tries bridge sampling and LOO"
     elif overall(main.checks) == "failed":
         why = "the threshold sampler failed"
     else:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from distsens.core.draws import Draws
 from distsens.diagnostics.tails import pareto_k
@@ -42,6 +42,13 @@ def weigh(log_ratios: np.ndarray, draws: Draws) -> Weights:
     shares = softmax(np.where(np.isnan(log_ratios), -np.inf, log_ratios))
     independent = min(1.0, float(np.median(draws.ess)) / len(shares))
     return Weights(shares, pareto_k(shares / shares.max()), independent / (shares @ shares))
+
+
+def log_mean_weight(log_ratios: np.ndarray, draws: Draws) -> tuple[float, float]:
+    """With its standard error. For the ratio of two proper priors, it is the change in the log evidence."""
+    log_ratios = np.where(np.isnan(log_ratios), -np.inf, log_ratios)
+    change = logsumexp(log_ratios) - np.log(len(log_ratios))
+    return float(change), float(draws.standard_error(np.exp(log_ratios - change)))
 
 
 def reweighted(weights: Weights, draws: Draws) -> dict[str, np.ndarray]:

@@ -81,7 +81,6 @@ def test_bayes_factors_and_refusals(tmp_path, counted):
     refused("paired differently", data | {"y": np.roll(data["y"], 1)})
     refused("300 rows against 290", exact.as_table(y[1:]))
     refused("the response is 'y' in one", data, MEANS.replace("y", "I(2 * y)"))
-    refused("no evidence.*improper", data, priors=PROPER | {"coef": {"dist": "flat"}})
     with pytest.raises(InputError, match="density of the response"):
         distsens.compare(counted, distsens.fit(exact.as_table(COUNTS), MEANS, workers=0))
 

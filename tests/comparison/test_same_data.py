@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from distsens import InputError
+from distsens.comparison.same_data import checked_names
 from distsens.job.reader import read_job
-from distsens.results.comparison import compare
 from tests.helpers import design_of
 
 S, N = np.array([1, 4, 2, 0, 3, 3]), np.array([5, 7, 5, 6, 9, 3])
@@ -17,21 +17,20 @@ DATA = DATA.assign(log_n=np.log(N).round(14), fate=np.where(S % 2, "dead", "aliv
 BINOMIAL = {"family": "binomial"}
 
 
-def run(formula, data=DATA, evidence=-1.0, sampler=None, **keys):
+def run(formula, data=DATA, **keys):
     design = design_of(data, formula, **keys)
-    job = read_job({"model": {"formula": formula, **keys}, "sampler": sampler or {}}).model_dump(exclude_none=True)
-    info = {"job": job, "data": {"response": design.observed}, "log_evidence_note": "another sampler was used"}
-    figures = {"log_evidence": evidence, "log_evidence_se": 0.1, "verdict": "ok", "method": "threshold"}
-    return SimpleNamespace(path=None, info=info, data=design.columns.complete_rows(), **figures)
+    job = read_job({"model": {"formula": formula, **keys}}).model_dump(exclude_none=True)
+    info = {"job": job, "data": {"response": design.observed}}
+    return SimpleNamespace(path=None, info=info, data=design.columns.complete_rows())
 
 
 def test_one_response_written_two_ways_is_the_same_data():
     counts = run("s ~ x", trials="n", **BINOMIAL)
     ways = ["cbind(s, n - s) ~ x", "cbind(s, f) ~ 1", "cbind(f, s) ~ x", "p | trials(n) ~ x"]
-    assert len(compare([counts, *(run(way, DATA[::-1], **BINOMIAL) for way in ways)])) == 5
-    assert len(compare([run("fate ~ x", **BINOMIAL), run("z ~ x", family="bernoulli")])) == 2
-    assert len(compare([run("z ~ x", DATA.assign(z=DATA.fate), **BINOMIAL), run("z ~ x", **BINOMIAL)])) == 2
-    assert len(compare([run("log(n) ~ 1"), run("log_n ~ x")])) == 2
+    assert len(checked_names([counts, *(run(way, DATA[::-1], **BINOMIAL) for way in ways)])) == 5
+    assert len(checked_names([run("fate ~ x", **BINOMIAL), run("z ~ x", family="bernoulli")])) == 2
+    assert len(checked_names([run("z ~ x", DATA.assign(z=DATA.fate), **BINOMIAL), run("z ~ x", **BINOMIAL)])) == 2
+    assert len(checked_names([run("log(n) ~ 1"), run("log_n ~ x")])) == 2
 
 
 def test_other_responses_are_not():
@@ -43,11 +42,4 @@ def test_other_responses_are_not():
         (run("s ~ x", family="poisson"), run("I(s) ~ x")),
     ]:
         with pytest.raises(InputError, match="saw different data"):
-            compare([first, second])
-
-
-def test_a_run_without_evidence_is_not_sent_to_a_sampler_that_would_refuse_it():
-    with pytest.raises(InputError, match='Fit it with method = "auto"'):
-        compare([run("s ~ x"), run("s ~ 1", evidence=None, sampler={"method": "nuts"})])
-    with pytest.raises(InputError, match="does not suit this model"):
-        compare([run("s ~ x"), run("s ~ 1", evidence=None)])
+            checked_names([first, second])

@@ -1,0 +1,94 @@
+"""Fits a run's model again, whole within one task: without some rows, or under other priors."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distsens.data.design import Design, build_design
+from distsens.data.formulas.formula import parse_formula
+from distsens.engine.local import LocalPool
+from distsens.engine.scheduler import Scheduler
+from distsens.errors import InputError
+from distsens.job.reader import read_job
+from distsens.models.kinds import KINDS
+from distsens.models.problem import Fitted
+from distsens.posterior.posterior import Points, Posterior
+from distsens.results.result import Run
+from distsens.runs import inputs
+from distsens.runs.driver import prepare, solve
+
+
+class Quiet:
+    def say(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def priors(self, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None: ...
+
+    def progress(self, stage: str, done: int, total: int) -> None: ...
+
+
+def check_files(result: Run) -> None:
+    """A map, or a Python model's code, must be what it was."""
+    if given := result.info.get("input"):
+        inputs.check_same_model(given, inputs.changed_files(given))
+
+
+def job_of(result: Run) -> dict[str, Any]:
+    """The run's job with the priors that it recorded, and with nothing to do but sample."""
+    check_files(result)
+    job = result.info["job"]
+    data = {key: value for key, value in job["data"].items() if key != "rows" or not len(result.data)}
+    sampler = job["sampler"] | {"keep_unit_draws": False}
+    return job | {"data": data, "sampler": sampler, "derived": {}, "sensitivity": {"methods": []}}
+
+
+def refitted(tables: dict[str, Any], data: pa.Table) -> Run:
+    job = read_job(tables)
+    prepared = prepare(job, inputs.source_of(job, data if len(data) else None))
+    return solve(prepared, Scheduler(LocalPool(), Quiet()), Quiet(), None)
+
+
+def without(data: pa.Table, whole: Posterior, rows: np.ndarray) -> pa.Table:
+    """The data with no response in these rows of the design. A fit drops them, but a map keeps their areas."""
+    hidden = np.zeros(len(data), bool)
+    hidden[whole.fitted.design.columns.rows[rows]] = True
+    name = parse_formula(whole.job.model.formula or "").response.columns[0]
+    column = data[name].take(pc.if_else(hidden, None, np.arange(len(data))))
+    return data.set_column(data.column_names.index(name), name, column)
+
+
+def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.ndarray) -> tuple[Posterior, Points]:
+    """A posterior that did not see these rows, ready to give the likelihood of any."""
+    regression, design = refit.fitted.regression, whole.fitted.design
+    kept = np.delete(np.arange(len(design.response)), rows)
+    if not _agree(refit.fitted, whole.fitted, kept) and not KINDS[whole.job.model.kind].why_no_prediction:
+        # A function such as `scale` took other constants from fewer rows. New rows get those, but lack a response.
+        arrays = {field.name: getattr(design, field.name) for field in fields(Design) if field.name != "offset"}
+        observed: dict[str, Any] = {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
+        design = replace(build_design(data, whole.job.model, refit.problem.data), **observed)
+    groupings = whole.fitted.groupings
+    if design is not whole.fitted.design:
+        groupings = tuple(term.grouping(design) for term in regression.terms)
+    fitted = replace(whole.fitted, regression=regression, design=design, groupings=groupings)
+    if not _agree(refit.fitted, fitted, kept):
+        raise InputError("Its response or its columns are coded differently on fewer rows. Work them out in the data.")
+    pairs = zip(refit.fitted.groupings, groupings, strict=True)
+    units = tuple(old.units.positions(new.units.levels) for old, new in pairs)
+    return replace(refit, fitted=fitted), Points(design, groupings, units, are_fitted=True)
+
+
+def _agree(some: Fitted, every: Fitted, kept: np.ndarray) -> bool:
+    """Whether the rows that were kept have the same responses and columns in both."""
+    if len(kept) != len(some.design.response):
+        return False
+    one = jax.tree.leaves(some.regression.rows(some.design, some.groupings, np.arange(len(kept))[None]))
+    other = jax.tree.leaves(every.regression.rows(every.design, every.groupings, kept[None]))
+    return len(one) == len(other) and all(
+        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
+        for a, b in zip(one, other, strict=True)
+    )
