@@ -14,14 +14,14 @@ from scipy import sparse, stats
 from scipy.sparse import csgraph
 from scipy.special import expit, logsumexp
 
-from distsens.comparison.integrals import Integrals, Sets, drawn_for, own_effects, sets_by, unit_codes
+from distsens.comparison.integrals import Integrals, Sets, contained_effects, drawn_for, sets_by, unit_codes
 from distsens.comparison.integrand import with_draws
 from distsens.core.charts import Coordinates, centred_at
 from distsens.core.protocols import Model, QuadratureModel, can_redraw_effects, log_prior
 from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
-from distsens.numerics.compiled import Array, enable_cache, kernel
+from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 from distsens.posterior.posterior import Part, Points, Posterior, posterior_of
 from distsens.results.result import Run
@@ -39,7 +39,6 @@ class Unmeasurable(Exception):
 
 def bridged_evidence(result: Run, seed: int) -> tuple[float, float]:
     """The log evidence and its standard error. The priors must be proper."""
-    enable_cache()
     job, stream = read_job(result.info["job"]), Stream(seed).child("bridge")
     model = build_problem(job, source_of(job, result.data if len(result.data) else None)).model
     if not model.has_density:
@@ -104,7 +103,7 @@ class _NoisyDensity:
         self._posterior, self._coordinates, self._stream, self._points = posterior, coordinates, stream, points
         self._codes = _tied_together(points)
         self._sets = sets_by(self._codes)
-        widths = own_effects(posterior, points, self._sets, WIDEST)[1]
+        widths = contained_effects(posterior, points, self._sets, WIDEST)[1]
         if widths.sum() < sum(len(np.unique(unit_codes(points, at))) * len(g.terms) for at, g in enumerate(groups)):
             raise Unmeasurable("its effects are tied together too closely for bridge sampling")
         self._count = int(np.clip(np.sum(widths**2.0) ** 0.5, 16, 64))  # the noise grows with the effects

@@ -13,6 +13,7 @@ from distsens.comparison.outcomes import CrossValidation
 from distsens.comparison.pointwise import Scorer
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.errors import InputError, listed, quoted, suggestion
+from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.posterior.observations import Pointwise, with_rows
 from distsens.posterior.posterior import Part, Posterior, posterior_of
@@ -49,7 +50,8 @@ class Validation:
 
     @property
     def things(self) -> str:
-        return "units" if self.by else "tasks" if self.scorer.points.design.tasks else "rows"
+        design = self.scorer.points.design
+        return "units" if self.by else "tasks" if design.tasks and not design.categories else "rows"
 
     @property
     def cells(self) -> int:
@@ -112,6 +114,7 @@ def folds_of(validation: Validation, folds: Any) -> np.ndarray:
     return validation.scorer.posterior.stream.child("folds").generator().permutation(validation.count) % folds
 
 
+@jax_settings()
 def log_likelihoods(result: Run, seed: int) -> Pointwise:
     """All at once, for ArviZ. The outcome of a choice is the position of the row that was chosen."""
     posterior = with_rows(result, seed, None, "pointwise log likelihood")
@@ -123,7 +126,7 @@ def log_likelihoods(result: Run, seed: int) -> Pointwise:
         for scored in scorer.by_row(part):
             found[:, scored.numbers] = scored.log_likelihood.T
     responses = np.where(points.places >= 0, design.response[points.places], 0)
-    observed = 1.0 * responses.argmax(axis=0) if design.tasks else responses[0]
+    observed = 1.0 * responses.argmax(axis=0) + bool(design.categories) if design.tasks else responses[0]
     return Pointwise(design.response_name, posterior.rows, observed, found)
 
 

@@ -74,7 +74,7 @@ def drawn_for(posterior: Posterior, points: Points, part: Part) -> Drawn:
     return Drawn(posterior, points, part.observations, posterior.effects(points, part))
 
 
-def own_effects(posterior: Posterior, points: Points, sets: Sets, widest: int) -> tuple[np.ndarray, np.ndarray]:
+def contained_effects(posterior: Posterior, points: Points, sets: Sets, widest: int) -> tuple[np.ndarray, np.ndarray]:
     """`Members.slots`, and how many effects each set has. The terms with the fewest units come first."""
     widths, owners = integrable_widths(posterior), sets.owners
     slots, totals = np.full((len(widths), len(owners)), -1), np.zeros(len(sets.sizes), int)
@@ -106,7 +106,7 @@ class Integrals:
         """As (sets, draws), for the observations that are `counted`. `seen` says that the posterior saw exactly those
         of each set, and that the reciprocal is wanted."""
         posterior, points = self.drawn.posterior, self.drawn.points
-        slots, widths = own_effects(posterior, points, sets, self.widest)
+        slots, widths = contained_effects(posterior, points, sets, self.widest)
         counted, draws = np.broadcast_to(counted, len(sets.observations)), len(posterior.draws)
         found, rng = np.zeros((len(sets.sizes), draws)), self.stream.child(int(seen)).generator()
         cells = sets.sizes * len(points.places) + widths**2 // 4

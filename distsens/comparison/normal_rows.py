@@ -11,11 +11,11 @@ from distsens.posterior.posterior import Points, Posterior
 LARGEST_UNIT = 256  # rows; one of more says little about its effects
 
 
-def has_closed_form(posterior: Posterior, points: Points) -> bool:
+def has_closed_form(posterior: Posterior, points: Points, observations: np.ndarray) -> bool:
     regression = posterior.fitted.regression
     if not (regression.family.is_normal and len(regression.terms) == 1):
         return False
-    return not columns_of(posterior, points, np.arange(min(points.places.shape[1], 10_000)))[1]
+    return not columns_of(posterior, points, observations)[1]  # the effects must not move the dispersion
 
 
 def given_their_units(posterior: Posterior, points: Points, units: Sets) -> Iterator[tuple[np.ndarray, np.ndarray]]:

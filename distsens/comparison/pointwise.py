@@ -70,7 +70,7 @@ class Scorer:
 
     def by_row(self, part: Part) -> Iterator[Scored]:
         rest = part.observations
-        if self.held is None and normal_rows.has_closed_form(self.posterior, self.points):
+        if self.held is None and normal_rows.has_closed_form(self.posterior, self.points, rest):
             units = self.points.units(0, rest)
             small = self.units[0].sizes[units] <= normal_rows.LARGEST_UNIT
             sets, rest = self.units[0].take(np.unique(units[small])), rest[~small]

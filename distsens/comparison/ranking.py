@@ -19,7 +19,7 @@ from distsens.engine.tasks import Plan
 from distsens.errors import InputError
 from distsens.job.reader import validated
 from distsens.job.schema import WorkersSpec
-from distsens.numerics.compiled import enable_cache
+from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.posterior.observations import why_not
 from distsens.results import schemas
 from distsens.results.result import Run
@@ -51,12 +51,14 @@ class Options:
         return where
 
 
+@jax_settings()
 def cross_validate(result: Run, options: Options) -> CrossValidation:
     validation = _validation(result, options)
     with _scheduler(options, [validation]) as scheduler:
         return scheduler.run(_plan(validation, options))[0]
 
 
+@jax_settings()
 def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True) -> Comparison:
     """It needs the evidence of every run, or else the elpd of every run."""
     names = same_data.checked_names(results)

@@ -1,6 +1,6 @@
 """Fits a run's model again, whole within one task: without some rows, or under other priors."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.design import Design, build_design
+from distsens.data.design import build_design
 from distsens.data.formulas.formula import parse_formula
 from distsens.engine.local import LocalPool
 from distsens.engine.scheduler import Scheduler
@@ -68,15 +68,16 @@ def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.nda
     kept = np.delete(np.arange(len(design.response)), rows)
     if not _agree(refit.fitted, whole.fitted, kept) and not KINDS[whole.job.model.kind].why_no_prediction:
         # A function such as `scale` took other constants from fewer rows. New rows get those, but lack a response.
-        arrays = {field.name: getattr(design, field.name) for field in fields(Design) if field.name != "offset"}
-        observed: dict[str, Any] = {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
-        design = replace(build_design(data, whole.job.model, refit.problem.data), **observed)
+        new = build_design(data, whole.job.model, refit.problem.data)
+        design = replace(new, response=design.response, trials=design.trials, added=design.added)
     groupings = whole.fitted.groupings
     if design is not whole.fitted.design:
         groupings = tuple(term.grouping(design) for term in regression.terms)
     fitted = replace(whole.fitted, regression=regression, design=design, groupings=groupings)
     if not _agree(refit.fitted, fitted, kept):
-        raise InputError("Its response or its columns are coded differently on fewer rows. Work them out in the data.")
+        raise InputError(
+            "The rows that are left lack a level of the response or of a factor, or give the response another scale."
+        )
     pairs = zip(refit.fitted.groupings, groupings, strict=True)
     units = tuple(old.units.positions(new.units.levels) for old, new in pairs)
     return replace(refit, fitted=fitted), Points(design, groupings, units, are_fitted=True)

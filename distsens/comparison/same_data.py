@@ -2,15 +2,28 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsens.comparison.cross_validation import Validation
-from distsens.errors import InputError
-from distsens.results.comparison import _comparable, _difference, _outcomes
+from distsens.data.design import build_response, response_kind
+from distsens.data.formulas.categories import are_numbers
+from distsens.errors import InputError, quoted
+from distsens.job.schema import ModelSpec
 from distsens.results.result import Run, made_elsewhere
+
+
+class _Outcomes(NamedTuple):
+    """What a run's left side amounts to, however it was written."""
+
+    values: np.ndarray
+    trials: np.ndarray
+    columns: list[str]  # that they were made from
+    setting: str  # the rest of what was recorded of the response, such as tasks or limits
+    binary: bool
 
 
 def checked_names(results: Sequence[Run]) -> list[str]:
@@ -78,3 +91,88 @@ def _rows(result: Run, names: list[str], *more: np.ndarray) -> pa.Table:
 
 def _sorted(rows: pa.Table) -> pa.Table:
     return rows.sort_by([(name, "ascending") for name in rows.column_names])
+
+
+def _difference(first: Run, second: Run) -> str | None:
+    """The responses, and the other columns that both used, must hold the same rows, in any order."""
+    if len(first.data) != len(second.data):
+        return f"{len(first.data):,} rows against {len(second.data):,}"
+    common = [name for name in first.data.column_names if name in second.data.column_names]
+    responses, is_same = [result.info["data"]["response"] for result in (first, second)], None
+    if None not in responses:
+        is_same = _same_outcomes(first, second, common)
+        if not is_same and responses[0] != responses[1]:
+            return f"the response is {quoted(responses[0])} in one and {quoted(responses[1])} in the other"
+        kinds = {_kind_of_response(result) for result in (first, second)}
+        if len(kinds) > 1:
+            return f"one gives the {min(kinds)} and the other the {max(kinds)}"
+        if is_same:
+            return None
+    if len(first.data) and not common:
+        return "they have no column in common"
+    for names in [*([name] for name in common), common] if common else []:
+        if not _sorted_rows(first, names).equals(_sorted_rows(second, names)):
+            return f"column {quoted(names[0])} differs" if len(names) == 1 else "their values are paired differently"
+    return "the responses or their trials have other values" if is_same is False else None
+
+
+def _same_outcomes(first: Run, second: Run, common: list[str]) -> bool | None:
+    """Whether the left sides have the same values, beside the same values of the other `common` columns.
+
+    None if that cannot be told from the formulas.
+    """
+    one, other = _outcomes(first), _outcomes(second)
+    if one is None or other is None or one.setting != other.setting:
+        return None
+    names = [name for name in common if name not in (*one.columns, *other.columns)]
+    order = [] if common else [np.arange(len(one.values))]  # nothing else says that these are the same rows
+    rows = _sorted_rows(first, names, *order, one.trials, one.values)
+    # Counting the failures in place of the successes describes the same events.
+    for values in [other.values, *([other.trials - other.values] if one.binary and other.binary else [])]:
+        others = _sorted_rows(second, names, *order, other.trials, values)
+        # A column of logs that was saved as text has lost its last digits.
+        is_close = np.allclose(rows.columns[-1], others.columns[-1], rtol=1e-12, atol=1e-12 * np.std(values))
+        if is_close and rows.columns[:-1] == others.columns[:-1]:
+            return True
+    return False
+
+
+def _outcomes(result: Run) -> _Outcomes | None:
+    """None where the left side alone does not say what was seen, as with gaps in a series."""
+    try:
+        spec = ModelSpec.model_validate(result.info["job"]["model"])
+        response, columns = build_response(result.data, spec)
+    except ValueError:
+        return None
+    if len(response.values) != len(result.data):
+        return None
+    setting = result.info["data"]["response"].removeprefix(response.description)
+    values, labels = response.values, response.categories
+    if labels:  # the same events, however the categories were ordered
+        meanings = np.array(labels, float) if are_numbers(labels) else np.argsort(np.argsort(labels))
+        values = meanings[values.astype(int) - 1]
+    return _Outcomes(values, response.trials, columns, setting, response_kind(spec).binary or len(labels) == 2)
+
+
+def _sorted_rows(result: Run, names: list[str], *more: np.ndarray) -> pa.Table:
+    return _sorted(_rows(result, names, *more))
+
+
+def _kind_of_response(result: Run) -> str:
+    model = result.info["job"]["model"]
+    if model["kind"] == "choice":
+        return "probability of choices within tasks"
+    return (
+        "probability of each count"
+        if ModelSpec.model_validate(model).response_family.discrete
+        else "density of the response"
+    )
+
+
+def _comparable(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The same whether it was read from text or given as numbers."""
+    text = column.cast(pa.string())
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return text

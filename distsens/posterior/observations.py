@@ -1,4 +1,4 @@
-"""The rows that a run was fitted to: their log likelihoods and replicates, given each draw and its unit effects."""
+"""The rows that a run was fitted to: whether it has any, and their replicates given each draw and its unit effects."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from distsens.errors import InputError
 from distsens.models.kinds import KINDS
-from distsens.numerics.memory import check_fits
 from distsens.posterior.posterior import Posterior, posterior_of
 from distsens.results.result import Run, made_elsewhere
 
@@ -37,21 +36,6 @@ def with_rows(result: Run, seed: int, most_draws: int | None, wanted: str) -> Po
     if reason := why_not(result):
         raise InputError(f"This run has no {wanted}: {reason}.")
     return posterior_of(result, seed, most_draws)
-
-
-def pointwise(result: Run, seed: int) -> Pointwise:
-    """An observation is a row, or a task of a choice, whose outcome is the position of the row that was chosen."""
-    posterior = with_rows(result, seed, None, "pointwise log likelihood")
-    points, design = posterior.fitted_points(), posterior.fitted.design
-    shape = len(posterior.draws), points.places.shape[1]
-    check_fits(16 * shape[0] * shape[1], "The pointwise log likelihood", "Use fewer draws.")
-    found = np.empty(shape)
-    for part in posterior.parts(points):
-        for block in posterior.blocks(points, part):
-            found[:, block.observations] = block.log_likelihood().T
-    responses = np.where(points.places >= 0, design.response[points.places], 0)
-    observed = 1.0 * responses.argmax(axis=0) + bool(design.categories) if design.tasks else responses[0]
-    return Pointwise(design.response_name, posterior.rows, observed, found)
 
 
 def replicates(result: Run) -> Replicates:
