@@ -35,11 +35,15 @@ def init(
 def simulate(
     model: Annotated[
         str,
-        typer.Argument(metavar="MODEL", help="gaussian, normal_means, binary, regression, student_t or two_equations."),
+        typer.Argument(
+            metavar="MODEL", help="gaussian, normal_means, binary, choice, regression, student_t or two_equations."
+        ),
     ],
     units: Annotated[int, typer.Option(metavar="N", min=2, help="How many units.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
-    rows: Annotated[int | None, typer.Option(metavar="N", min=1, help="Rows a unit (10), or weeks (52).")] = None,
+    rows: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Rows or tasks a unit (10), or weeks (52).")
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same data.")] = 1,
 ) -> None:
     """Write simulated data whose true parameters are known."""

@@ -26,8 +26,8 @@ def gaussian(units: int, rows: int, rng: np.random.Generator) -> Simulation:
     household = np.repeat(np.arange(units), rows)
     price, promotion = rng.standard_normal((2, units * rows)).round(4)
     income = rng.standard_normal(units).round(4)[household]
-    own = (coef + rng.standard_normal((units, 3)) @ np.linalg.cholesky(cov).T)[household]
-    mean = own[:, 0] + own[:, 1] * price + own[:, 2] * promotion + income_effect * income
+    tastes = (coef + rng.standard_normal((units, 3)) @ np.linalg.cholesky(cov).T)[household]
+    mean = tastes[:, 0] + tastes[:, 1] * price + tastes[:, 2] * promotion + income_effect * income
     spend = rng.normal(mean, sigma).round(4)
     columns = {"household": household + 1, "spend": spend, "price": price, "promotion": promotion}
     truth = _truth([*terms, "income"], np.append(coef, income_effect), cov)
@@ -60,12 +60,27 @@ def binary(units: int, rows: int, rng: np.random.Generator) -> Simulation:
     )
 
 
+def choice(units: int, rows: int, rng: np.random.Generator) -> Simulation:
+    """Households that each choose `rows` times among three brands. The richer ones mind the price less."""
+    terms, coef = ["brand[T.B]", "brand[T.C]", "price", "price:income"], np.array([0.5, -0.5, -1.5, 0.3])
+    cov = np.array([[1.0, 0.3, 0.0], [0.3, 1.0, 0.0], [0.0, 0.0, 0.25]])
+    household, task, brand = np.indices((units, rows, 3)).reshape(3, -1)
+    price, income = rng.choice([1.0, 1.5, 2.0, 2.5, 3.0], len(brand)), rng.standard_normal(units).round(4)[household]
+    tastes = (coef[:3] + rng.standard_normal((units, 3)) @ np.linalg.cholesky(cov).T)[household]
+    utility = tastes[:, 0] * (brand == 1) + tastes[:, 1] * (brand == 2) + (tastes[:, 2] + coef[3] * income) * price
+    best = rng.gumbel(utility).reshape(-1, 3).argmax(axis=1)
+    columns = {"household": household + 1, "task": task + 1, "chosen": 1 * (brand == best.repeat(3))}
+    table = pa.table(columns | {"brand": np.array(["A", "B", "C"])[brand], "price": price, "income": income})
+    formula = "chosen ~ brand + price + price:income + (brand + price | household)"
+    return Simulation(table, formula, _truth(terms, coef, cov), ("--family", "choice", "--task", "task"))
+
+
 def regression(units: int, rows: int, rng: np.random.Generator, df: float | None = None) -> Simulation:
     """One row a unit. Every covariate is standard normal, and every coefficient is one."""
     x = rng.standard_normal((3, units)).round(4)
     y = (1 + x.sum(axis=0) + (rng.standard_t(df, units) if df else rng.standard_normal(units))).round(4)
     truth = {f"coef[{term}]": 1.0 for term in ("Intercept", "x1", "x2", "x3")} | {"sigma": 1.0}
-    table = pa.table({"y": y} | {f"x{number}": own for number, own in enumerate(x, 1)})
+    table = pa.table({"y": y} | {f"x{number}": column for number, column in enumerate(x, 1)})
     return Simulation(table, "y ~ x1 + x2 + x3", truth, ("--family", "student_t") if df else ())
 
 
@@ -89,6 +104,7 @@ SIMULATORS: dict[str, tuple[Callable[[int, int, np.random.Generator], Simulation
     "gaussian": (gaussian, 10),
     "normal_means": (normal_means, 10),
     "binary": (binary, 52),
+    "choice": (choice, 10),
     "regression": (regression, 1),
     "student_t": (partial(regression, df=5), 1),
     "two_equations": (two_equations, 1),

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from distsens.data.labels import LEADING_ZERO
 from distsens.data.readers import binary_files
+from distsens.data.readers.names import positions
 from distsens.data.readers.parquet_folders import read_folder
 from distsens.data.readers.spelling import PLAIN, respelled
 from distsens.data.readers.table import Table, from_memory, sorted_categories
@@ -39,6 +40,9 @@ class Source:
 
 def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data", labels: Iterable[str] = ()) -> Table:
     """The wanted columns, or all. `labels` are those that only name units or levels."""
+    if isinstance(source, Table):  # read already, and put together from several rows or files
+        arrays, found = list(source.columns.values()), positions(list(source.columns), wanted, source.name)
+        return replace(source, columns={column: arrays[at] for column, at in found.items()}, labels=frozenset(labels))
     source = source if isinstance(source, Source) else Source(source, Reading())
     data, reading, rows = source.data, source.reading, source.rows
     if data is None:

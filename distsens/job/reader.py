@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import DataSpec, Job, PriorsFile, Reading
+from distsens.job.survey import Survey
 from distsens.job.values import MOVES_SUPPORT, Section
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -21,9 +22,16 @@ S = TypeVar("S", bound=Section)
 BOUNDED = ("uniform", "truncated_normal", "pareto", "triangular", "log_uniform")
 # Finds paths, whose backslashes TOML would read as escapes (data\new.csv). A path with \u00e9 in it is left alone.
 WINDOWS_PATH = re.compile(
-    r"""(?m)^\s*(path|file|graph|predict)\s*=\s*("(?![^"\n]*\\(u[0-9a-fA-F]{4}|"))[^"\n]*"|'[^'\n]*')"""
+    r"""(?m)^\s*(path|design|households|file|graph|predict)\s*=\s*("(?![^"\n]*\\(u[0-9a-fA-F]{4}|"))[^"\n]*"|'[^'\n]*')"""
 )
-PATH_KEYS = (("data", "path"), ("model", "file"), ("model", "graph"), ("sensitivity", "predict"))
+PATH_KEYS = (
+    ("data", "path"),
+    ("data", "design"),
+    ("data", "households"),
+    ("model", "file"),
+    ("model", "graph"),
+    ("sensitivity", "predict"),
+)
 
 
 def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:
@@ -55,7 +63,7 @@ def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, An
 
 def for_other_data(data: Mapping[str, Any], path: Path | None) -> dict[str, Any]:
     """Adapts a job's [data] table to another file, or to a table in memory if `path` is None."""
-    kept = {*Reading.model_fields} if path else {"missing"}
+    kept = {*Survey.model_fields, *(Reading.model_fields if path else ["missing"])}
     if not data.get("simulate"):  # in a simulation, `rows` is the number of rows for each unit
         kept.add("rows")
     dropped = DataSpec.model_fields.keys() - kept

@@ -9,6 +9,7 @@ from distsens import families
 from distsens.errors import quoted
 from distsens.families.names import in_our_words
 from distsens.job.priors import Defaults, PriorSpec
+from distsens.job.survey import Survey
 from distsens.job.values import Number, Positive, Section, Whole, plain
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ class Reading(Section):
     missing: list[str | Number] | None = None
 
 
-class DataSpec(Reading):
+class DataSpec(Survey, Reading):
     path: str | None = None
     example: Literal["wagepan", "card", "mroz"] | None = None
     simulate: str | None = None

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from distsens.data.simulate import simulate
 from distsens.data.sources import Source, example_table
+from distsens.data.surveys.study import long_table
 from distsens.errors import InputError, quoted
 from distsens.job.priors import FIRST_DEFAULTS
 from distsens.job.reader import read_tables
@@ -29,9 +30,8 @@ def source_of(job: Job, data: Any = None) -> Any:
     if data is None and spec.simulate:
         seed = job.seed if spec.seed is None else spec.seed
         return simulate(spec.simulate, units=spec.units or 0, rows=spec.rows, seed=seed).table
-    return Source(
-        data if data is not None else example_table(spec.example) if spec.example else spec.path, spec, spec.rows
-    )
+    given = data if data is not None else example_table(spec.example) if spec.example else spec.path
+    return long_table(Source(given, spec, spec.rows), spec, job.model)
 
 
 def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def digests(files: list[Path]) -> dict[str, str]:
 
 def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
     job, problem = prepared.job, prepared.problem
-    named = [job.data.path, job.model.graph, job.sensitivity.predict]
+    named = [job.data.path, job.data.design, job.data.households, job.model.graph, job.sensitivity.predict]
     files = [*problem.files, *(Path(name) for name in named if isinstance(name, str) and Path(name).is_file())]
     of_data = {
         "fingerprint": problem.data and problem.data.fingerprint(),

@@ -1,0 +1,1 @@
+"""Turns the export of a choice study into the long table that the model reads."""
