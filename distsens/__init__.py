@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from distsens.api.comparison import bayes_factor_sensitivity, compare, kfold, loo
     from distsens.api.fitting import fit, load, resume, run, sweep, write_report
     from distsens.api.priors import check, local_sensitivity, whatif
-    from distsens.api.questions import predict
+    from distsens.api.questions import Residuals, derivatives, derive, effects, means, predict, residuals, variation
     from distsens.api.result import Result
     from distsens.comparison.outcomes import CrossValidation
     from distsens.results.result import LocalSensitivity, Sweep, WhatIf
@@ -22,6 +22,7 @@ __all__ = [
     "CrossValidation",
     "InputError",
     "LocalSensitivity",
+    "Residuals",
     "Result",
     "RunError",
     "Sweep",
@@ -29,16 +30,22 @@ __all__ = [
     "bayes_factor_sensitivity",
     "check",
     "compare",
+    "derivatives",
+    "derive",
+    "effects",
     "fit",
     "kfold",
     "load",
     "local_sensitivity",
     "loo",
+    "means",
     "plots",
     "predict",
+    "residuals",
     "resume",
     "run",
     "sweep",
+    "variation",
     "whatif",
     "write_report",
 ]

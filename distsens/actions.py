@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pyarrow as pa
-
 from distsens.errors import InputError
 from distsens.job.reader import (
     JobSource,
@@ -23,6 +21,7 @@ from distsens.results.prior_predictive import PriorPredictive
 from distsens.results.result import Run, Sweep, WhatIf, made_elsewhere
 
 if TYPE_CHECKING:
+    from distsens.data.sources import Source
     from distsens.runs.driver import Observer
 
 PathLike = str | os.PathLike[str]
@@ -60,17 +59,11 @@ def under_other_priors(
     return what_if(result, changes, refit if refitting else None)
 
 
-def predict_with_notes(
-    result: Run | PathLike, data: Any, seed: int, read: Mapping[str, Any] | None
-) -> tuple[pa.Table, list[str]]:
-    result = opened(result)
+def new_rows(data: Any, read: Mapping[str, Any] | None) -> "Source":
+    """Rows to predict, with how to read them."""
     from distsens.data.sources import Source
-    from distsens.posterior import prediction
 
-    table, notes = prediction.predict(result, Source(_expanded(data), read_reading(read)), seed)
-    if result.verdict != "ok":
-        notes.append(f"The run's verdict is {result.verdict}, and that goes for these predictions too.")
-    return table, notes
+    return Source(_expanded(data), read_reading(read))
 
 
 def opened(result: Run | PathLike) -> Run:

@@ -2,10 +2,12 @@
 
 from distsens.report.plots.checks import predictive_check, start_decay, threshold, traces
 from distsens.report.plots.estimates import estimates, risks, states, unit_effects
+from distsens.report.plots.findings import effect, residuals
 from distsens.report.plots.prior_predictive import prior_predictive
 from distsens.report.plots.priors import heat_map, influence, polar, prior_posterior
 
 __all__ = [
+    "effect",
     "estimates",
     "heat_map",
     "influence",
@@ -13,6 +15,7 @@ __all__ = [
     "predictive_check",
     "prior_posterior",
     "prior_predictive",
+    "residuals",
     "risks",
     "start_decay",
     "states",

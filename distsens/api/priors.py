@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from distsens.actions import PathLike, check_external_draws, simulate_from_priors, under_other_priors
+from distsens.actions import PathLike, check_external_draws, opened, simulate_from_priors, under_other_priors
 from distsens.api.notes import Logged, warn, warned
 from distsens.api.result import Result, result_from
 from distsens.job.reader import JobSource, read_priors
@@ -17,6 +18,7 @@ def whatif(
     result: Run | PathLike,
     changes: Mapping[str, Any] | None = None,
     *,
+    of: Any = None,
     refit: bool = False,
     out: PathLike | None = None,
     workers: int | str | None = None,
@@ -29,6 +31,8 @@ def whatif(
     Args:
         result: A result, or its folder.
         changes: New values of hyperparameters, or whole priors, by name.
+        of: Quantities in place of the parameters: a table that was made from this result with `draws=True`, or
+            expressions as `derive` takes them.
         refit: Whether to run the job again under the new priors too.
         out: A folder for the refit.
         workers: For the refit, the number of Ray actors, 0 to stay in this process, or "auto".
@@ -38,7 +42,15 @@ def whatif(
         distsens.whatif(result, {"coef.sd": 1}).table
     """
     observer = Logged() if refit else None
-    found = under_other_priors(result, changes or {}, observer, out=out, workers=workers, address=address)
+    options = {"out": out, "workers": workers, "address": address}
+    if of is None:
+        found = under_other_priors(result, changes or {}, observer, **options)
+    else:
+        run = opened(result)
+        from distsens.questions.what_if import of_quantities  # loads JAX
+
+        refitting = partial(under_other_priors, run, changes or {}, observer, **options) if refit else None
+        found = of_quantities(run, of, changes or {}, refitting)
     warn(*found.notes)
     return replace(found, refit=found.refit and result_from(found.refit))
 

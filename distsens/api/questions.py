@@ -1,27 +1,230 @@
-"""The functions that ask a fit about rows."""
+"""The functions that ask a fit for what will be reported. Each gives an Arrow table with one row a quantity."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
-from distsens.actions import PathLike, predict_with_notes
+from distsens.actions import PathLike, new_rows, opened
 from distsens.api.notes import warn
 from distsens.results.result import Run
 
+if TYPE_CHECKING:
+    from distsens.questions.quantities import Quantities
 
-def predict(result: Run | PathLike, data: Any, *, seed: int = 1, read: Mapping[str, Any] | None = None) -> pa.Table:
+Names = str | Sequence[str] | None
+Units = str | Mapping[str, str]
+
+
+class Residuals(NamedTuple):
+    """Look at `checks` first. `table` has the residual of each row."""
+
+    checks: pa.Table
+    table: pa.Table
+
+
+def effects(
+    result: Run | PathLike,
+    column: str,
+    *,
+    values: Sequence[Any] | None = None,
+    pairwise: bool = False,
+    by: Names = None,
+    at: Mapping[str, Any] | None = None,
+    units: Units | None = None,
+    scale: str = "response",
+    balanced: bool = False,
+    width: float | None = None,
+    draws: bool = False,
+    seed: int = 1,
+) -> pa.Table:
+    """Gives a column's average effect, with the prior that moves it most.
+
+    A number has a slope. A 0/1 column goes from 0 to 1, and a factor's levels are compared with its first.
+
+    Args:
+        result: A result, or its folder.
+        column: A column of the data that the model uses.
+        values: Values or levels to compare with the first of them, in place of those defaults.
+        pairwise: Whether to compare every pair.
+        by: Columns whose groups of rows are each averaged apart.
+        at: One value or several for other columns, which every row is then given.
+        units: "fitted" (the default), "typical", whose effects are zero, or "new", averaged over the population. A
+            mapping gives one of these for each of some groupings.
+        scale: "response", "link", or "category" for the chance of each category.
+        balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
+        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
+        seed: The same seed gives the same table.
+
+    Example:
+        distsens.effects(result, "treated", by="region")
+    """
+    run = opened(result)
+    from distsens.questions.effects import Averages, Averaging  # loads JAX
+
+    averages = Averages(run, Averaging(units, scale, balanced, seed))
+    return _table(averages.effects(column, values, by, at, pairwise=pairwise), width, draws)
+
+
+def means(
+    result: Run | PathLike,
+    columns: Names = None,
+    *,
+    by: Names = None,
+    at: Mapping[str, Any] | None = None,
+    units: Units | None = None,
+    scale: str = "response",
+    balanced: bool = False,
+    width: float | None = None,
+    draws: bool = False,
+    seed: int = 1,
+) -> pa.Table:
+    """Gives marginal means: the average expected response if every row had each level of a column.
+
+    Args:
+        result: A result, or its folder.
+        columns: Those to set. A factor takes each level, and a number five of its quantiles unless `at` says otherwise.
+        by: Columns whose groups of rows are each averaged apart.
+        at: One value or several for any columns.
+        units: "fitted" (the default), "typical" or "new", as in `effects`.
+        scale: "response", "link", or "category" for the chance of each category.
+        balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
+        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
+        seed: The same seed gives the same table.
+
+    Example:
+        distsens.means(result, "region", at={"price": [1, 2]})
+    """
+    run = opened(result)
+    from distsens.questions.effects import Averages, Averaging  # loads JAX
+
+    return _table(Averages(run, Averaging(units, scale, balanced, seed)).means(columns, by, at), width, draws)
+
+
+def predict(
+    result: Run | PathLike,
+    data: Any,
+    *,
+    units: Units = "fitted",
+    by: Names = None,
+    weights: Any = None,
+    total: bool = False,
+    width: float | None = None,
+    draws: bool = False,
+    seed: int = 1,
+    read: Mapping[str, Any] | None = None,
+) -> pa.Table:
     """Gives the expected response, and the spread of a new outcome, at each row. It warns if some units are new.
+
+    With `by`, `weights` or `total` it gives one row a group instead, with the columns of `effects`.
 
     Args:
         result: A result, or its folder.
         data: The rows, as a path, a data frame or an Arrow table. They need no response.
+        units: "fitted" for those that the rows name; or "typical" or "new", which need no column of units. A mapping
+            gives one of these for each of some groupings.
+        by: Columns of `data` to average by. An empty list averages all rows.
+        weights: A column of `data`, or a number for each row.
+        total: Whether to give weighted sums in place of averages.
+        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
         read: How to read a file, like a job's table [data].
 
     Example:
         distsens.predict(result, {"price": [1.0, 2.0], "household": [7, 7]})
     """
-    table, notes = predict_with_notes(result, data, seed, read)
+    run = opened(result)
+    from distsens.questions.prediction import Predictions  # loads JAX
+
+    predictions = Predictions(run, new_rows(data, read), units, seed, by, weights)
+    if by is not None or weights is not None or total:
+        return _table(predictions.by_group(total=total), width, draws)
+    table, notes = predictions.by_row(width, with_draws=draws)
     warn(*notes)
+    return table
+
+
+def variation(result: Run | PathLike, *, width: float | None = None, draws: bool = False) -> pa.Table:
+    """Gives the sds and correlations of the unit effects, each grouping's share of the variance (ICC), and R².
+
+    Args:
+        result: A result, or its folder.
+        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
+
+    Example:
+        distsens.variation(result)
+    """
+    run = opened(result)
+    from distsens.questions import variation  # loads JAX
+
+    return _table(variation.variation(run), width, draws)
+
+
+def derive(
+    result: Run | PathLike,
+    expressions: str | Sequence[str] | Mapping[str, str],
+    *,
+    width: float | None = None,
+    draws: bool = False,
+) -> pa.Table:
+    """Gives functions of a stored run's parameters, with the prior that moves each most.
+
+    Args:
+        result: A result, or its folder.
+        expressions: Arithmetic on the names of the parameters, sds and correlations. A mapping names each.
+        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        draws: Whether to add the joint draws.
+
+    Example:
+        distsens.derive(result, {"odds ratio": "exp(coef[treated])"})
+    """
+    run = opened(result)
+    from distsens.questions import expressions as arithmetic  # loads JAX
+
+    return _table(arithmetic.derive(run, expressions), width, draws)
+
+
+def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Mapping[str, str]) -> pa.Table:
+    """Gives the derivatives of some quantities in every hyperparameter, with the columns of `result.sensitivity`.
+
+    Args:
+        result: A result, or its folder.
+        of: A table that was made from it with `draws=True`; or expressions, as `derive` takes them.
+
+    Example:
+        distsens.derivatives(result, distsens.effects(result, "treated", draws=True))
+    """
+    run = opened(result)
+    from distsens.questions import what_if  # loads JAX
+
+    quantities = what_if.quantities_of(run, of)
+    warn(*quantities.warnings)
+    return what_if.derivatives(quantities)
+
+
+def residuals(result: Run | PathLike, *, seed: int = 1) -> Residuals:
+    """Gives quantile residuals, and checks of them in words: dispersion, zeros, outliers, trend and spread.
+
+    Args:
+        result: A result, or its folder.
+        seed: The same seed gives the same tables.
+
+    Example:
+        distsens.residuals(result).checks
+    """
+    run = opened(result)
+    from distsens.questions import misfit, quantities, residuals  # loads JAX
+
+    found = residuals.residuals(run, seed)
+    warn(*quantities.with_verdict(run, []))
+    return Residuals(misfit.as_table(misfit.checks(found)), found.table)
+
+
+def _table(quantities: "Quantities", width: float | None, draws: bool) -> pa.Table:
+    table = quantities.table(width, with_draws=draws)
+    warn(*quantities.warnings)
     return table

@@ -13,12 +13,20 @@ class Result(Run):
         print(result.verdict, result.summary.to_pandas())
     """
 
-    def to_arviz(self, *, log_likelihood: bool = False, log_prior: bool = False, seed: int = 1) -> Any:
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = False,
+        log_prior: bool = False,
+        posterior_predictive: bool = False,
+        seed: int = 1,
+    ) -> Any:
         """Gives the draws as ArviZ takes them.
 
         Args:
             log_likelihood: Whether to add each observation's log likelihood, which ArviZ's LOO needs.
             log_prior: Whether to add the log priors, which its power-scaling sensitivity needs too.
+            posterior_predictive: Whether to add a new outcome of each observation at every draw.
             seed: For the unit effects, which are drawn again or integrated out.
 
         Example:
@@ -26,8 +34,10 @@ class Result(Run):
         """
         from distsens.comparison.cross_validation import log_likelihoods  # loads JAX
         from distsens.posterior.for_arviz import to_arviz
+        from distsens.posterior.observations import predictive
 
-        return to_arviz(self, log_likelihoods(self, seed) if log_likelihood else None, log_prior=log_prior)
+        outcomes = predictive(self, seed) if posterior_predictive else None
+        return to_arviz(self, log_likelihoods(self, seed) if log_likelihood else None, outcomes, log_prior=log_prior)
 
     def _repr_html_(self) -> str:
         from distsens.report.markup import rendered

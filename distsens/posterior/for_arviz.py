@@ -5,33 +5,39 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from distsens.errors import InputError
-from distsens.posterior.observations import Pointwise
-from distsens.posterior.stored_priors import log_priors
+from distsens.numerics.compiled import jax_settings
+from distsens.posterior.observations import Pointwise, Predictive
+from distsens.posterior.stored_priors import attached_priors
 from distsens.results.result import Run, has_independent_draws
 from distsens.sensitivity.attach import members
+from distsens.sensitivity.subjects import Subject
 
 SAMPLE = ("chain", "draw")
 PARTS = 4  # independent draws are dealt into chains, since ArviZ's R-hat needs several
 
 
-def to_arviz(result: Run, found: Pointwise | None, *, log_prior: bool) -> Any:
-    rows = found.draws if found else np.arange(len(result.draws))
+@jax_settings()
+def to_arviz(result: Run, found: Pointwise | None, predictive: Predictive | None, *, log_prior: bool) -> Any:
+    rows = given.draws if (given := found or predictive) else np.arange(len(result.draws))
     places = _by_chain(result.draws["chain"].to_numpy()[rows], has_independent_draws(result))
     columns = {name: result.draws[name].to_numpy()[rows][places] for name in result.draws.column_names[2:]}
     groups = {"posterior": _variables(columns)}
-    if found:
-        name = found.name.replace("/", " over ")  # a slash is a path to xarray and to NetCDF
-        values = found.log_likelihood if places.size == len(rows) else found.log_likelihood[places.ravel()]
-        groups["log_likelihood"] = {name: ((*SAMPLE, "observation"), values.reshape(*places.shape, -1))}
-        groups["observed_data"] = {name: ("observation", found.observed)}
+    for group, by_observation in (("log_likelihood", found), ("posterior_predictive", predictive)):
+        if by_observation:
+            name, _, observed, values = by_observation
+            name = name.replace("/", " over ")  # a slash is a path to xarray and to NetCDF
+            values = values if places.size == len(rows) else values[places.ravel()]
+            groups[group] = {name: ((*SAMPLE, "observation"), values.reshape(*places.shape, -1))}
+            groups["observed_data"] = {name: ("observation", observed)}
     if log_prior:
-        if not (priors := log_priors(result)):
+        if not (subjects := [prior.subject for prior in attached_priors(result) if prior.subject.prior.proper]):
             raise InputError("This run has no proper prior, and so no log prior. Leave out log_prior.")
-        groups["log_prior"] = {name: (SAMPLE, density[rows][places]) for name, density in priors.items()}
+        groups["log_prior"] = {subject.name: _log_prior(subject, rows[places]) for subject in subjects}
     about = {"inference_library": "distsens", "verdict": result.verdict, "method": result.method}
     datasets: dict[str, Any] = {
         group: _numbered(xr.Dataset(variables, attrs=about)) for group, variables in groups.items()
@@ -42,6 +48,15 @@ def to_arviz(result: Run, found: Pointwise | None, *, log_prior: bool) -> Any:
                 import arviz
             return arviz.InferenceData(**datasets)
     return xr.DataTree.from_dict(datasets)
+
+
+def _log_prior(subject: Subject, rows: np.ndarray) -> xr.DataArray:
+    """In the terms in which it is stated. Independent entries go along an axis, which ArviZ sums over by default."""
+    parts, axis = subject.parts(), f"{subject.name}_term"
+    densities = [np.asarray(jax.vmap(part.prior.log_density)(part.values))[rows] for part in parts or [subject]]
+    if not parts:
+        return xr.DataArray(densities[0], dims=SAMPLE)
+    return xr.DataArray(np.stack(densities, axis=-1), {axis: list(subject.terms)}, (*SAMPLE, axis))
 
 
 def _by_chain(chains: np.ndarray, independent: bool) -> np.ndarray:

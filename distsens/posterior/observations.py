@@ -6,6 +6,8 @@ import numpy as np
 
 from distsens.errors import InputError
 from distsens.models.kinds import KINDS
+from distsens.numerics.compiled import jax_settings
+from distsens.numerics.memory import check_fits
 from distsens.posterior.posterior import Posterior, posterior_of
 from distsens.results.result import Run, made_elsewhere
 
@@ -17,6 +19,13 @@ class Pointwise(NamedTuple):
     draws: np.ndarray  # their rows in the table of draws
     observed: np.ndarray
     log_likelihood: np.ndarray  # (draws, observations)
+
+
+class Predictive(NamedTuple):
+    name: str
+    draws: np.ndarray  # their rows in the table of draws
+    observed: np.ndarray
+    outcomes: np.ndarray  # (draws, observations)
 
 
 class Replicates(NamedTuple):
@@ -36,6 +45,25 @@ def with_rows(result: Run, seed: int, most_draws: int | None, wanted: str) -> Po
     if reason := why_not(result):
         raise InputError(f"This run has no {wanted}: {reason}.")
     return posterior_of(result, seed, most_draws)
+
+
+@jax_settings()
+def predictive(result: Run, seed: int) -> Predictive:
+    """A new outcome of each observation at every draw. That of a choice is the position of the chosen row."""
+    posterior = with_rows(result, seed, None, "posterior predictive")
+    points, design = posterior.fitted_points(), posterior.fitted.design
+
+    def coded(responses: np.ndarray) -> np.ndarray:
+        return 1.0 * responses.argmax(axis=0) + bool(design.categories) if design.tasks else responses[0]
+
+    shape = len(posterior.draws), points.places.shape[1]
+    check_fits(16 * shape[0] * shape[1], "The posterior predictive", "Use fewer draws.")
+    outcomes = np.empty(shape)
+    for part in posterior.parts(points):
+        for block in posterior.blocks(points, part):
+            outcomes[:, block.observations] = coded(block.outcome()).T
+    observed = coded(np.where(points.places >= 0, design.response[points.places], 0))
+    return Predictive(design.response_name, posterior.rows, observed, outcomes)
 
 
 def replicates(result: Run) -> Replicates:

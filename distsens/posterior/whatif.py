@@ -29,11 +29,14 @@ LARGEST_GAP = 5
 DISAGREEING = "One of the two runs has missed part of its posterior."
 
 
-def what_if(result: Run, settings: Mapping[str, Any], refit: Callable[[Priors], Run] | None) -> WhatIf:
+def what_if(
+    result: Run, settings: Mapping[str, Any], refit: Callable[[Priors], Run] | None, of: Draws | None = None
+) -> WhatIf:
+    """`of` are draws of other quantities than the parameters. The run's summary must then be theirs."""
     names, old = result.summary["parameter"].to_pylist(), result.info["job"]["priors"]
     if not old:
         raise InputError("This run states no prior that could be changed. Declare its priors, and run it again.")
-    draws = stored_draws(result)
+    draws = of or stored_draws(result)
     attached = attached_priors(result)
     notes = [f"The run's verdict is {result.verdict}, and that goes for these figures too."] * (result.verdict != "ok")
     new = changed(old, {prior.subject.name: prior.block.terms for prior in attached}, settings)
@@ -44,7 +47,7 @@ def what_if(result: Run, settings: Mapping[str, Any], refit: Callable[[Priors], 
         if new.get(prior.subject.name) != old[prior.subject.name]
     ]
     log_ratios, linear = _log_ratios(altered, old, new, len(draws.values), external=made_elsewhere(result))
-    tipping = _tipping(attached, draws, names, notes)
+    tipping = _tipping(attached, draws, names, names if of else _coefficients(attached, names), notes)
     if not settings:
         return WhatIf(schemas.WHAT_IF.empty_table(), tipping, old, "none", None, None, notes, None)
 
@@ -131,13 +134,14 @@ def _log_ratios(
     return total, np.sum(slopes, axis=0) if same_form else None
 
 
-def _tipping(attached: list[Attached], draws: Draws, names: list[str], notes: list[str]) -> pa.Table:
-    coefficients = [
-        column for prior in attached if prior.block.support == "real" for column in prior.columns if column in names
-    ]
-    if len(coefficients) > MOST_COEFFICIENTS:
-        notes.append(f"Tipping points were sought for the first {MOST_COEFFICIENTS} coefficients only.")
-    columns = [names.index(column) for column in coefficients[:MOST_COEFFICIENTS]]
+def _coefficients(attached: list[Attached], names: list[str]) -> list[str]:
+    return [name for prior in attached if prior.block.support == "real" for name in prior.columns if name in names]
+
+
+def _tipping(attached: list[Attached], draws: Draws, names: list[str], wanted: list[str], notes: list[str]) -> pa.Table:
+    if len(wanted) > MOST_COEFFICIENTS:
+        notes.append(f"Tipping points were sought for the first {MOST_COEFFICIENTS} estimates only.")
+    columns = [names.index(column) for column in wanted[:MOST_COEFFICIENTS]]
     found = tipping_points([prior.subject for prior in attached if prior.subject.prior.proper], draws, columns)
     negative, rows = 1.0 * (draws.values[:, columns] < 0), []
     for column, below, tips in zip(columns, negative.T, found, strict=True):

@@ -5,6 +5,7 @@ from typing import Any
 import jinja2
 
 from distsens.errors import plain_text
+from distsens.questions.spreads import spreads
 from distsens.report import words
 from distsens.results.result import Run, has_independent_draws, made_elsewhere
 
@@ -24,4 +25,5 @@ def rendered(template: str, result: Run, **more: Any) -> str:
     ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
     shared = {"result": result, "info": result.info, "words": words, "rows": rows, "ranked": ranked}
     shared |= {"chained": not has_independent_draws(result), "made_elsewhere": made_elsewhere(result)}
+    shared["spreads"] = [spread.row for spread in spreads(result)]
     return environment.get_template(template).render(shared | more)

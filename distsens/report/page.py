@@ -4,14 +4,18 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import pyarrow as pa
+import pyarrow.compute as pc
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError
 from distsens.report import markup
+from distsens.report.findings import findings_of
 from distsens.report.job_text import portable_job
 from distsens.report.plots import checks, estimates, priors
 from distsens.results.result import Run
@@ -24,6 +28,7 @@ PLOTS: dict[str, Callable[..., Any]] = {
         *(checks.predictive_check, checks.traces, checks.start_decay, checks.threshold),
     )
 }
+IN_DETAIL = (priors.heat_map, priors.polar)
 # Text stays text, so that the browser draws scripts that Matplotlib's font lacks.
 STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "distsens"}
 
@@ -31,19 +36,33 @@ STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "distsens"}
 def write_report(result: Run, path: Path) -> None:
     if path.exists() and not (path.is_file() and markup.SIGNATURE.encode() in _start(path)):
         raise InputError(f"{path} exists, and is not a report. Remove it, or choose another --out.")
-    pictures, reasons = {}, {}
-    for name, plot in PLOTS.items():
+    pictures, reasons, findings = {}, {}, findings_of(result)
+    of_findings = {plot.__name__: plot for plot in (findings.curves, findings.share_bars, findings.residual_panels)}
+    for name, plot in (PLOTS | of_findings).items():
         try:
-            pictures[name] = _picture(plot, result)
+            pictures[name] = _picture(plot, _with_priors_that_matter(result) if plot in IN_DETAIL else result)
         except InputError as error:
             reasons[name] = str(error)
     job, data_file = portable_job(result)
-    text = markup.rendered("report.html", result, pictures=pictures, absent=reasons, job=job, data_file=data_file)
+    text = markup.rendered(
+        "report.html", result, findings=findings, pictures=pictures, absent=reasons, job=job, data_file=data_file
+    )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from None
+
+
+def _with_priors_that_matter(result: Run) -> Run:
+    """Without the derivatives and contours of the priors that the data dominate."""
+    rows = result.robustness.to_pylist()
+    mattering = [row for row in rows if row["verdict"] in ("informs", "hangs")]
+    wholes = tuple(f"{row['part_of'] or row['prior']}." for row in mattering)
+    kept = [not rows or name.startswith(wholes) for name in result.sensitivity["hyperparameter"].to_pylist()]
+    plotted = pc.is_in(result.circular["prior"], pa.array([row["prior"] for row in mattering], pa.string()))
+    sensitivity = result.sensitivity.filter(pa.array(kept, pa.bool_()))
+    return replace(result, sensitivity=sensitivity, circular=result.circular.filter(plotted))
 
 
 def _start(path: Path) -> bytes:

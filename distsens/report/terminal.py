@@ -9,6 +9,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from distsens.errors import plain_text
+from distsens.questions.spreads import spreads
 from distsens.report import words
 from distsens.report.job_text import as_toml
 from distsens.results.result import Run, Sweep, WhatIf, has_independent_draws
@@ -54,6 +55,7 @@ def print_result(console: Console, result: Run) -> None:
     for text in [*words.how_sampled(result), *result.info["notes"]]:
         line(console, text, indent=2)
     console.print()
+    _print_spreads(console, result)
     _print_summary(console, result)
     line(console, words.evidence(result))
     ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
@@ -136,6 +138,15 @@ def print_sweep(console: Console, found: Sweep) -> None:
     for cell in [cell for cell in cells if cell["verdict"] != "ok"][:10]:
         line(console, f"Cell {cell['cell']}, {cell['verdict']}: {cell['reason']}", "yellow", indent=2)
     line(console, f"The gathered tables are in {found.path}")
+
+
+def _print_spreads(console: Console, result: Run) -> None:
+    rows = [["variation", "mean", "sd", "5%", "95%"]]
+    for row in (spread.row for spread in spreads(result)):
+        rows.append([row["title"], *(words.rounded(row[key], row["sd"]) for key in ("mean", "sd", "q05", "q95"))])
+    if rows[1:]:
+        print_rows(console, rows)
+        console.print()
 
 
 def _print_summary(console: Console, result: Run) -> None:

@@ -35,9 +35,6 @@ TIPPING = _schema(
     (NAMED, "changes"),
     (NUMBER, "hellinger shift pareto_k tail_se"),
 )
-PREDICTIONS = _schema(
-    (COUNT, "row"), (FLAG, "known_unit"), (NUMBER, "mean sd q05 q50 q95 outcome_sd outcome_q05 outcome_q95")
-)
 CELLS = _schema(
     (TEXT, "verdict method reason"), (COUNT, "rows units"), (NUMBER, "seconds acceptance log_evidence log_evidence_se")
 )

@@ -78,7 +78,7 @@ def test_the_page_opens_with_no_error_and_asks_for_nothing(hostile):
     output = process.communicate(timeout=120)[0]
     assert process.returncode == 0 and not isolation.survivors(mark, 20), output
     seen = json.loads(output.splitlines()[-1])
-    assert not seen["console"] and not seen["scripts"] and len(seen["widths"]) == 8 and min(seen["widths"]) > 500
+    assert not seen["console"] and not seen["scripts"] and len(seen["widths"]) >= 9 and min(seen["widths"]) > 500
     assert [url for url in seen["requests"] if not url.startswith("data:")] == [address]
     assert seen["text"].index("Verdict: ") < seen["text"].index(f"coef[{COLUMN}]")
 
@@ -101,14 +101,14 @@ def test_the_job_in_the_page_repeats_the_run(hostile):
 
 def test_only_a_report_is_overwritten(hostile):
     assert distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html").exists()
-    assert len(pictures(distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html"))) == 6
+    assert len(pictures(distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html"))) == 9
     with pytest.raises(InputError, match="is not a report"):
         distsens.write_report(hostile, hostile.path / "run.json")
 
 
 def test_plots_show_the_tables_figures():
     result = distsens.fit(panel(), SLOPES, priors=PROPER, sampler={"method": "gibbs"}, workers=0)
-    for name in set(distsens.plots.__all__) - {"risks", "states", "threshold"}:
+    for name in set(distsens.plots.__all__) - {"effect", "risks", "states", "threshold"}:
         assert all(
             isinstance(axes, Axes) and axes.has_data()
             for axes in np.ravel(getattr(distsens.plots, name)(result, figure=Figure()))

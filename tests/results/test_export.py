@@ -33,12 +33,16 @@ def arviz():
 
 def test_summary_and_psense_take_it_unchanged(fitted, arviz):
     result = fitted[1]
-    data = result.to_arviz(log_likelihood=True, log_prior=True)
+    data = result.to_arviz(log_likelihood=True, log_prior=True, posterior_predictive=True)
     theirs, ours = arviz.summary(data, round_to="none"), by_name(result.summary)
     assert {name: row["mean"] for name, row in ours.items()} == pytest.approx(theirs["mean"].to_dict())
     assert theirs["r_hat"].max() < 1.01
     expected = stats.gamma.logpdf(result.draws["sigma"].to_numpy() ** -2, 3, scale=1 / 2)
     np.testing.assert_allclose(data["log_prior"]["precision"].values.ravel(), expected)
+    expected = stats.norm.logpdf(result.draws["coef[x]"], 0.5, 2)
+    np.testing.assert_allclose(data["log_prior"]["coef"].sel(coef_term="x").values.ravel(), expected)
+    gaps = data["posterior_predictive"]["y"] - data["observed_data"]["y"]  # each of the two has an error
+    assert float((gaps**2).mean()) == pytest.approx(2 * ours["sigma"]["mean"] ** 2, rel=0.1)
     assert arviz_stats.psense_summary(data).loc["sigma", "likelihood"] > 0.05
 
 

@@ -1,0 +1,258 @@
+"""Average slopes, contrasts and marginal means. Each sets some columns in every row, and averages the rows."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations, islice, product
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.regression import observation_places
+from distsens.data.design import Design
+from distsens.errors import InputError, quoted
+from distsens.models.kinds import KINDS
+from distsens.numerics.compiled import jax_settings
+from distsens.numerics.memory import check_fits
+from distsens.posterior.posterior import Points, Posterior, posterior_of
+from distsens.questions.expectations import (
+    CATEGORY,
+    FITTED,
+    LINK,
+    NEW,
+    SCALES,
+    TYPICAL,
+    Expectations,
+    has_units,
+    heavy_tail_note,
+    one_of,
+    units_by_term,
+)
+from distsens.questions.groups import Settings, as_names, grouped, named, shares_within, shown, with_categories
+from distsens.questions.predictors import Column, Predictors
+from distsens.questions.quantities import Quantities
+from distsens.results.result import Run, made_elsewhere
+
+MOST_DRAWS, MOST_QUANTITIES = 4000, 20_000
+CELLS_A_PASS = 3e7  # in the designs that are held at once
+USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """What a question is averaged over, as the arguments of `distsens.effects` say it."""
+
+    units: str | Mapping[str, str] | None = None
+    scale: str = "response"
+    balanced: bool = False
+    seed: int = 1
+    most_rows: int | None = None  # for pictures: of more rows, a random sample is taken
+
+
+def why_no_effects(run: Run) -> str | None:
+    if made_elsewhere(run):
+        return "the draws were made elsewhere, without their model"
+    model = run.info["job"]["model"]
+    if KINDS[model["kind"]].why_no_prediction:
+        return f'kind = "{model["kind"]}" cannot predict at other values of its columns'
+    return "a column that is set in all of a task's rows changes no choice" if model.get("task") else None
+
+
+class Averages:
+    """The fitted model, ready to be averaged over one set of rows in any number of settings."""
+
+    @jax_settings()
+    def __init__(self, run: Run, averaging: Averaging, posterior: Posterior | None = None) -> None:
+        if reason := why_no_effects(run):
+            raise InputError(
+                f"This run has no average effects: {reason}. Use `derive` for a function of its parameters."
+            )
+        self.run, self.averaging = run, averaging
+        self.scale = one_of("scale", averaging.scale, SCALES)
+        self.posterior = posterior or posterior_of(run, averaging.seed, MOST_DRAWS)
+        self.scale = _scale_for(self.posterior.fitted.design, self.scale)
+        assert self.posterior.problem.data
+        self.predictors = Predictors(self.posterior.job.model, self.posterior.problem.data)
+        self.units = units_by_term(self.posterior, averaging.units or (TYPICAL if averaging.balanced else FITTED))
+        terms = self.posterior.fitted.regression.terms
+        if averaging.balanced and any(has_units(t) and u == FITTED for t, u in zip(terms, self.units, strict=True)):
+            raise InputError('A balanced grid has no fitted units. Set `units` to "typical" or "new".')
+        self.sample = np.arange(len(self.predictors.table))
+        if averaging.most_rows and len(self.sample) > averaging.most_rows:
+            rng = self.posterior.stream.child("sample").generator()
+            self.sample = np.sort(rng.choice(self.sample, averaging.most_rows, replace=False))
+        self._over_rows: Expectations | None = None
+
+    def sampled(self, most_rows: int) -> "Averages":
+        return Averages(self.run, replace(self.averaging, most_rows=most_rows), self.posterior)
+
+    @jax_settings()
+    def effects(self, name: str, values: Any, by: Any, at: Any, *, pairwise: bool) -> Quantities:
+        column, cells = self.predictors.column(name), self._cells(at)
+        if values is None and not column.has_levels:
+            if pairwise:
+                raise InputError(f"{quoted(name)} is a number, which has a slope. For contrasts, give its `values`.")
+            return self._slopes(column, cells, by)
+        if name in cells[0]:
+            raise InputError(f"{quoted(name)} is being compared, so `at` cannot fix it. Give its `values` instead.")
+        settings = column.distinct[0] if values is None else column.settings(values)
+        if len(settings) < 2:
+            raise InputError(f"A contrast needs two different `values` of {quoted(name)}. Give another.")
+        every = range(len(settings))
+        pairs = list(combinations(every, 2)) if pairwise else [(0, other) for other in every[1:]]
+        rows = self._rows(by, [name, *cells[0]], len(cells) * max(len(pairs), len(settings)))
+        means = self._means(rows, ((cell | {name: setting}, 1.0) for cell in cells for setting in settings))
+        means, (first, second) = means.reshape(len(cells), len(settings), *means.shape[1:]), np.transpose(pairs)
+        contrasts = [f"{shown(settings[b])} - {shown(settings[a])}" for a, b in pairs]
+        labels = [{"column": name, "contrast": contrast} for contrast in contrasts]
+        titles = [f"{name}: {contrast}" for contrast in contrasts]
+        notes = self._beyond_the_data([*cells, *({name: setting} for setting in settings)])
+        return self._quantities(means[:, second] - means[:, first], rows, cells, titles, labels, notes)
+
+    @jax_settings()
+    def means(self, names: Any, by: Any, at: Any) -> Quantities:
+        usual = {name: _usual_settings(self.predictors.column(name)) for name in as_names(names)}
+        cells = self._cells(usual | _as_mapping(at))
+        rows = self._rows(by, list(cells[0]), len(cells))
+        means = self._means(rows, ((cell, 1.0) for cell in cells))
+        return self._quantities(means[:, None], rows, cells, ["mean"], [{}], self._beyond_the_data(cells))
+
+    def _slopes(self, column: Column, cells: list[Settings], by: Any) -> Quantities:
+        name = column.name
+        if column.is_stepwise or name in self.predictors.trials:
+            raise InputError(f"{quoted(name)} enters the model in steps, so it has no slope. Give two `values` of it.")
+        rows = self._rows(by, list(cells[0]), len(cells))
+
+        def scenarios() -> Iterator[tuple[Settings, Any]]:
+            for cell in cells:
+                if name in cell:
+                    numbers = np.full(len(rows.table), cell[name])
+                else:
+                    numbers = rows.table[name].to_numpy() if self.averaging.balanced else column.numbers[self.sample]
+                low, high = numbers - (steps := column.steps(numbers)), numbers + steps
+                yield from ((cell | {name: end}, 1 / (high - low)) for end in (low, high))
+
+        means = self._means(rows, scenarios())
+        labels, notes = [{"column": name, "contrast": "slope"}], self._beyond_the_data(cells)
+        return self._quantities((means[1::2] - means[::2])[:, None], rows, cells, [f"{name}: slope"], labels, notes)
+
+    def _cells(self, at: Any) -> list[Settings]:
+        settings = {name: self.predictors.column(name).settings(given) for name, given in _as_mapping(at).items()}
+        _check_count(math.prod(map(len, settings.values())))
+        return [dict(zip(settings, cell, strict=True)) for cell in product(*settings.values())]
+
+    def _rows(self, by: Any, already_set: list[str], count: int) -> "Rows":
+        """`count` is that of the quantities in each group."""
+        columns = [self.predictors.column(name, or_grouping=True) for name in as_names(by)]
+        if self.averaging.balanced:
+            table, codes = self.predictors.balanced(already_set)
+            if lacking := [column.name for column in columns if column.name not in codes]:
+                raise InputError(f"On a balanced grid {quoted(lacking[0])} has one value, so it cannot be in `by`.")
+            expectations = Expectations(self.posterior, self.posterior.new_points(table), self.units, self.scale)
+        else:
+            table, is_whole = self.predictors.table, len(self.sample) == len(self.predictors.table)
+            table = table if is_whole else table.take(self.sample)
+            codes = {column.name: column.distinct[1][self.sample] for column in columns}
+            if self._over_rows is None:
+                points = self.posterior.fitted_points() if is_whole else self.posterior.new_points(table)
+                self._over_rows = Expectations(self.posterior, points, self.units, self.scale)
+            expectations = self._over_rows
+        groups, labels = grouped(len(table), {c.name: (c.distinct[0], codes[c.name]) for c in columns})
+        _check_count(count * len(labels))
+        check_fits(32 * count * len(labels) * len(self.posterior.draws), "This question", "Ask for fewer rows.")
+        weights, design = np.ones(len(table)), self.posterior.fitted.design
+        if design.weights is not None and not self.averaging.balanced:
+            weights = design.weights[observation_places(design)[0, self.sample]]
+        return Rows(table, expectations, groups, labels, shares_within(weights, groups, labels))
+
+    def _means(self, rows: "Rows", scenarios: Iterable[tuple[Settings, Any]]) -> np.ndarray:
+        """A scenario is some settings, and a factor for each row's value."""
+        design = rows.expectations.points.design
+        size = max(2, int(CELLS_A_PASS / (design.fixed.values.size + 8 * len(design.response))))
+        built = ((self._points(rows.table, settings), rows.shares * factor) for settings, factor in scenarios)
+        passes = iter(lambda: list(islice(built, size)), [])
+        return np.concatenate([rows.expectations.sums(some, rows.groups) for some in passes])
+
+    def _points(self, table: pa.Table, settings: Settings) -> Points:
+        try:
+            return self.posterior.new_points(self.predictors.with_settings(table, settings))
+        except InputError as error:
+            described = " and ".join(
+                f"{quoted(name)} {'moved a little' if np.ndim(value) else f'set to {shown(value)}'}"
+                for name, value in settings.items()
+            )
+            raise InputError(f"The model cannot predict with {described}. Choose other values. {error}") from None
+
+    def _beyond_the_data(self, cells: list[Settings]) -> list[str]:
+        notes = {}
+        for name, value in (pair for cell in cells for pair in cell.items()):
+            settings = self.predictors.column(name).distinct[0]
+            if (
+                not isinstance(value, str)
+                and name not in self.predictors.trials
+                and not settings[0] <= value <= settings[-1]
+            ):
+                notes[name] = (
+                    f"The fit saw {quoted(name)} from {settings[0]:g} to {settings[-1]:g} only, not {value:g}."
+                )
+        return list(notes.values())
+
+    def _quantities(
+        self,
+        values: np.ndarray,
+        rows: "Rows",
+        cells: list[Settings],
+        titles: list[str],
+        labels: list[Settings],
+        notes: list[str],
+    ) -> Quantities:
+        """`values` are (cells, titles, groups, categories or one, draws)."""
+        names, records = [], []
+        groups = with_categories(rows.labels, self.posterior.fitted.design.categories * (self.scale == CATEGORY))
+        for cell, (title, label), group in product(cells, zip(titles, labels, strict=True), groups):
+            where = cell | {name + "_" * (name in cell): value for name, value in group.items()}
+            names.append(named(title, where))
+            records.append(label | {name + "_" * (name in label): value for name, value in where.items()})
+        columns = {key: [record[key] for record in records] for key in records[0]}
+        notes = (
+            notes + rows.expectations.notes + heavy_tail_note(self.posterior, NEW in self.units and self.scale != LINK)
+        )
+        return Quantities(self.run, names, values.reshape(len(names), -1).T, self.posterior.rows, columns, notes)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that are averaged, in groups."""
+
+    table: pa.Table
+    expectations: Expectations
+    groups: np.ndarray
+    labels: list[Settings]  # of each group
+    shares: np.ndarray  # of each row in its group's average
+
+
+def _scale_for(design: Design, scale: str) -> str:
+    """Categories with no order have no mean, so their response is the chance of each."""
+    if scale == CATEGORY and not design.categories:
+        raise InputError('This response has no categories. Set `scale` to "response" or "link".')
+    if scale == LINK and design.tasks:
+        raise InputError("Categories with no order have a predictor each, and so no one link scale. Leave out `scale`.")
+    return CATEGORY if design.tasks else scale
+
+
+def _as_mapping(at: Any) -> Settings:
+    if at is not None and not isinstance(at, Mapping):
+        raise InputError('`at` gives values to columns, as in at={"price": [1, 2]}.')
+    return dict(at or {})
+
+
+def _usual_settings(column: Column) -> list[Any]:
+    if column.is_factor or len(column.distinct[0]) <= len(USUAL_QUANTILES):
+        return column.distinct[0]
+    return np.quantile(column.numbers, USUAL_QUANTILES, method="inverted_cdf").tolist()
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_QUANTITIES:
+        raise InputError(f"That asks for {count:,} rows, and the limit is {MOST_QUANTITIES:,}. Shorten `by` or `at`.")

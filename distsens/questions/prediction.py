@@ -1,0 +1,195 @@
+"""Predictions at new rows: one a row, or averaged or summed by groups with weights, which is poststratification."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.data.columns import Columns
+from distsens.data.design import column_names, label_names
+from distsens.data.readers.table import Table
+from distsens.data.sources import read_table
+from distsens.errors import InputError, listed, quoted
+from distsens.models.kinds import KINDS
+from distsens.numerics.compiled import jax_settings
+from distsens.numerics.memory import check_fits
+from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.questions.expectations import (
+    CATEGORY,
+    FITTED,
+    NEW,
+    RESPONSE,
+    Expectations,
+    Piece,
+    heavy_tail_note,
+    moved,
+    units_by_term,
+)
+from distsens.questions.groups import as_names, grouped, named, shares_within, with_categories
+from distsens.questions.predictors import Predictors
+from distsens.questions.quantities import Quantities, as_lists, interval_ends, marked, summaries, with_verdict
+from distsens.results.result import Run, made_elsewhere
+
+MOST_DRAWS = 2000
+
+
+class Predictions:
+    """Those of a run at the rows of `source`. `by` and `weights` are for `by_group`."""
+
+    @jax_settings()
+    def __init__(
+        self, run: Run, source: Any, units: str | Mapping[str, str], seed: int, by: Any = None, weights: Any = None
+    ) -> None:
+        if made_elsewhere(run):
+            raise InputError("These draws were made elsewhere, so there is no model to predict from. Predict there.")
+        if reason := KINDS[run.info["job"]["model"]["kind"]].why_no_prediction:
+            raise InputError(reason)
+        self.run, self._by, self._weights = run, as_names(by), weights
+        self.posterior = posterior = posterior_of(run, seed, MOST_DRAWS)
+        by_term, self._notes = units_by_term(posterior, units), list[str]()
+        if self._by or weights is not None or set(by_term) - {FITTED}:
+            source, self._table = _read(posterior, source, by_term, self._by, weights)
+            self._notes = self._table.notes
+        self.points = posterior.new_points(source)
+        self._categories = self.points.design.categories
+        self._expectations = Expectations(posterior, self.points, by_term, CATEGORY if self._categories else RESPONSE)
+
+    @jax_settings()
+    def by_row(self, width: float | None, *, with_draws: bool) -> tuple[pa.Table, list[str]]:
+        """The table, and notes for the user."""
+        if with_draws:
+            count = len(self.points.design.response) * len(self.posterior.draws) * (len(self._categories) or 1)
+            check_fits(32 * count, "A table with the draws of every row", "Use fewer rows, or average them with `by`.")
+        batches = [self._batch(piece, width, with_draws) for piece in self._expectations.pieces()]
+        table, notes = pa.Table.from_batches(batches).sort_by("row"), self.notes()
+        if (se := self.points.design.added.se) is not None and not se.any():
+            notes.append("The new rows have no standard errors, so their outcomes are those of exact measurements.")
+        return marked(table, self.run, self.posterior.rows) if with_draws else table, with_verdict(self.run, notes)
+
+    @jax_settings()
+    def by_group(self, *, total: bool) -> Quantities:
+        rows = self._rows()
+        columns = {name: self._labels(name, rows) for name in self._by}
+        groups, labels = grouped(len(rows), columns)
+        check_fits(64 * len(labels) * len(self.posterior.draws), "A prediction for each group", "Use fewer groups.")
+        weights = self._row_weights(rows)
+        if not total or not weights.any():
+            weights = shares_within(weights, groups, labels)
+        sums, labels = (
+            self._expectations.sums([(self.points, weights)], groups),
+            with_categories(labels, self._categories),
+        )
+        names = [named("total" if total else "mean", label) for label in labels]
+        columns_of_labels = {key: [label[key] for label in labels] for key in labels[0]}
+        values = sums.reshape(len(names), -1).T
+        return Quantities(self.run, names, values, self.posterior.rows, columns_of_labels, self.notes())
+
+    def notes(self) -> list[str]:
+        points, units = self.points, self._expectations.units
+        unseen, named_units = np.zeros(len(points.design.response), bool), {}
+        for grouping, fitted, choice in zip(points.groupings, points.fitted_units, units, strict=True):
+            if choice == FITTED and np.any(fitted < 0):
+                unseen |= fitted[grouping.units.codes] < 0
+                named_units[grouping.name] = listed(np.array(grouping.units.levels)[fitted < 0], 3)
+        notes = [*self._notes, *points.design.columns.notes, *self._expectations.notes]
+        if named_units:
+            new, shown = len(np.unique(points.design.columns.rows[unseen])), map(" ".join, named_units.items())
+            notes.append(
+                f"{new:,} of the {len(self._rows()):,} rows are in units that the fit never saw, whose effects are "
+                f"drawn from the population: {'; '.join(shown)}."
+            )
+        return notes + heavy_tail_note(self.posterior, bool(named_units) or NEW in units)
+
+    def _rows(self) -> np.ndarray:
+        """Those of the user's table that are predicted."""
+        return np.unique(self.points.design.columns.rows)
+
+    def _batch(self, piece: Piece, width: float | None, with_draws: bool) -> pa.RecordBatch:
+        """A response with categories gets a row for each, on its chance and on whether a new response falls in it."""
+        expectations, points, categories = self._expectations, self.points, self._categories
+        block, mean = expectations.block(points, piece), expectations.expected(points, piece)[1]
+        if directions := expectations.directions(points, piece, block):  # each outcome is that of another new unit
+            shape = len(directions), 1, len(piece.observations), len(self.posterior.draws)
+            block = moved(block, directions, piece.stream.child("units").generator().standard_normal(shape))
+        places, outcome = block.places, block.outcome()
+        if categories and len(places) == 1:
+            places = places.repeat(len(categories), axis=0)
+            outcome = 1.0 * (outcome == np.arange(1, len(categories) + 1)[:, None, None])
+        mean, outcome = mean.reshape(-1, mean.shape[-1]), outcome[places >= 0]
+        columns: dict[str, Any] = {"row": block.design.columns.rows[places[places >= 0]] + 1}
+        if categories:
+            columns["category"] = np.repeat(categories, places.shape[1])
+        known = block.known & (set(expectations.units) <= {FITTED})
+        columns |= {"known_unit": np.broadcast_to(known, places.shape)[places >= 0]} | summaries(mean, width)
+        levels = {"q05": 0.05, "q95": 0.95} | interval_ends(width)
+        ends = np.quantile(outcome, list(levels.values()), axis=1, method="inverted_cdf")
+        columns["outcome_sd"] = outcome.std(axis=1, ddof=1)
+        columns |= {f"outcome_{name}": end for name, end in zip(levels, ends, strict=True)}
+        if with_draws:
+            columns |= {"draws": as_lists(mean), "outcome_draws": as_lists(outcome)}
+        return pa.record_batch(columns)
+
+    def _complete(self, name: str, rows: np.ndarray) -> Columns:
+        """One column of the user's table, at these rows."""
+        column = Columns(replace(self._table, columns={name: self._table.columns[name].take(rows)}))
+        if column.dropped:
+            row = np.setdiff1d(np.arange(len(rows)), column.rows)[0]
+            raise InputError(f"In {self._table.place(int(rows[row]))}, {quoted(name)} is missing. Fill it in.")
+        return column
+
+    def _labels(self, name: str, rows: np.ndarray) -> tuple[list[Any], np.ndarray]:
+        """The column's distinct values, as numbers if it has that type; and which of them each row has."""
+        factor, array = self._complete(name, rows).factor(name), self._table.columns[name]
+        if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+            return array.take(rows[np.unique(factor.codes, return_index=True)[1]]).to_pylist(), factor.codes
+        return list(factor.levels), factor.codes
+
+    def _row_weights(self, rows: np.ndarray) -> np.ndarray:
+        if self._weights is None:
+            return np.ones(len(rows))
+        if isinstance(self._weights, str):
+            weights = self._complete(self._weights, rows).numbers(self._weights)
+        else:
+            count = len(next(iter(self._table.columns.values())))
+            try:
+                weights = np.asarray(self._weights, float).reshape(count)[rows]
+            except (TypeError, ValueError):
+                raise InputError(f"Give `weights` as a column's name, or as {count:,} numbers, one a row.") from None
+        if len(bad := np.flatnonzero(~((weights >= 0) & np.isfinite(weights)))):
+            raise InputError(
+                f"In {self._table.place(int(rows[bad[0]]))}, the weight is {weights[bad[0]]:g}. Weights must be "
+                "finite, and not negative."
+            )
+        return weights
+
+
+def _read(posterior: Posterior, source: Any, units: list[str], by: list[str], weights: Any) -> tuple[pa.Table, Table]:
+    """The rows as the model needs them, and as they were read. A grouping whose units do not matter needs no column."""
+    assert posterior.problem.data
+    predictors = Predictors(posterior.job.model, posterior.problem.data)
+    of_terms = [
+        (f":{term.group.name}:", choice) for term, choice in zip(posterior.fitted.regression.terms, units, strict=True)
+    ]
+    unused = []
+    for variable in predictors.groupings:
+        choices = {choice for name, choice in of_terms if f":{variable.name}:" in name}
+        if choices and FITTED not in choices:
+            unused.append(variable.name)
+    groupings = [variable for variable in predictors.groupings if variable.name not in unused]
+    needed = column_names([*predictors.variables, *groupings])
+    asked = dict.fromkeys(by, "`by` names") | ({weights: "`weights` names"} if isinstance(weights, str) else {})
+    labels = label_names([*predictors.variables, *groupings], groupings) | (set(by) - set(needed))
+    try:
+        table = read_table(source, list(dict.fromkeys([*needed, *asked])) or None, labels=labels)
+    except InputError as error:
+        text = str(error)
+        for name in asked.keys() - needed:
+            text = text.replace(f"The model uses {quoted(name)}", f"{asked[name]} {quoted(name)}")
+        raise InputError(text) from None
+    if not table.columns:
+        raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
+    first = np.zeros(len(next(iter(table.columns.values()))), int)
+    stand_ins = {name: predictors.table[name].take(first) for name in column_names(predictors.groupings)}
+    return pa.table(stand_ins | {name: table.columns[name] for name in needed} or table.columns), table

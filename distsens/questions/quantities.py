@@ -1,0 +1,116 @@
+"""Quantities that are worked out from a run's draws, and the one table in which every question gives them."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.draws import Draws
+from distsens.diagnostics.chains import mean_ess
+from distsens.errors import InputError
+from distsens.numerics.compiled import jax_settings
+from distsens.posterior.stored_priors import attached_priors
+from distsens.questions.influence import most_influential
+from distsens.results.result import Run, has_independent_draws
+
+ROWS_KEY, RUN_KEY = b"distsens.draw_rows", b"distsens.run"
+# A label of the same name gets an underscore after it.
+RESERVED = (
+    *("quantity", "mean", "sd", "q05", "q50", "q95", "lower", "upper", "above_zero", "mcse"),
+    *("prior", "shift", "shift_se", "prior_verdict", "draws"),
+)
+
+
+@dataclass(frozen=True)
+class Quantities:
+    run: Run
+    names: list[str]
+    values: np.ndarray  # (draws, quantities)
+    rows: np.ndarray  # of the run's table of draws
+    labels: dict[str, Any] = field(default_factory=dict)  # columns that say what each quantity is
+    notes: list[str] = field(default_factory=list)
+
+    @jax_settings()
+    def table(self, width: float | None = None, *, with_draws: bool = False) -> pa.Table:
+        draws, rows = self.as_draws()
+        labels = {name + "_" * (name in RESERVED): column for name, column in self.labels.items()}
+        columns = {"quantity": pa.array(self.names, pa.string())} | labels | summaries(self.values.T, width)
+        columns |= {"above_zero": np.mean(self.values > 0, axis=0), "mcse": columns["sd"] / np.sqrt(draws.ess)}
+        columns |= most_influential([prior.subject for prior in attached_priors(self.run)], rows, draws)
+        table = pa.table(columns)
+        return with_joint_draws(table, self.values.T, self.run, self.rows) if with_draws else table
+
+    def as_draws(self) -> tuple[Draws, np.ndarray]:
+        """The values in chains of one length, and the rows of the run's draws that those keep."""
+        chains = self.run.draws["chain"].to_numpy()[self.rows]
+        each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
+        kept = np.array([places[: min(map(len, each))] for places in each])
+        by_chain = self.values[kept]
+        if has_independent_draws(self.run):
+            pilot = self.run.info["diagnostics"][self.run.method]["pilot"]["ess"]
+            ess = np.full(len(self.names), 1 / (1 / kept.size + 1 / pilot))
+            return Draws(by_chain, ess, pilot), self.rows[kept.ravel()]
+        ess, varies = np.full(len(self.names), float(kept.size)), by_chain.std(axis=(0, 1)) > 0
+        if varies.any():
+            ess[varies] = mean_ess(by_chain[..., varies])
+        return Draws(by_chain, ess), self.rows[kept.ravel()]
+
+    @property
+    def warnings(self) -> list[str]:
+        return with_verdict(self.run, self.notes)
+
+
+def with_verdict(run: Run, notes: Sequence[str]) -> list[str]:
+    doubt = [] if run.verdict == "ok" else [f"The run's verdict is {run.verdict}, and that goes for these figures too."]
+    return list(dict.fromkeys([*notes, *doubt]))
+
+
+def summaries(values: np.ndarray, width: float | None) -> dict[str, np.ndarray]:
+    """Of each row of an array of (quantities, draws)."""
+    levels = {"q05": 0.05, "q50": 0.5, "q95": 0.95} | interval_ends(width)
+    quantiles = dict(zip(levels, np.quantile(values, list(levels.values()), axis=1), strict=True))
+    return {"mean": values.mean(axis=1), "sd": values.std(axis=1, ddof=1)} | quantiles
+
+
+def interval_ends(width: float | None) -> dict[str, float]:
+    if width is not None and not (isinstance(width, float | np.floating) and 0 < width < 1):
+        raise InputError("The width of an interval is a number between 0 and 1. For 95%, give 0.95.")
+    return {} if width is None else {"lower": (1 - width) / 2, "upper": (1 + width) / 2}
+
+
+def as_lists(values: np.ndarray) -> pa.Array:
+    """An array of (rows, draws) as one column."""
+    return pa.FixedSizeListArray.from_arrays(np.ascontiguousarray(values, float).ravel(), values.shape[1])
+
+
+def with_joint_draws(table: pa.Table, values: np.ndarray, run: Run, rows: np.ndarray) -> pa.Table:
+    return marked(table.append_column("draws", as_lists(values)), run, rows)
+
+
+def marked(table: pa.Table, run: Run, rows: np.ndarray) -> pa.Table:
+    """The table, with metadata that say which draws of which run its lists of draws go with."""
+    return table.replace_schema_metadata({ROWS_KEY: ",".join(map(str, rows)), RUN_KEY: _fingerprint(run)})
+
+
+def from_table(run: Run, table: pa.Table) -> Quantities:
+    """The quantities of a table that was made with its draws. Its rows may have been filtered since."""
+    metadata: Mapping[bytes, bytes] = table.schema.metadata or {}
+    if "draws" not in table.column_names or ROWS_KEY not in metadata:
+        raise InputError("This table has no draws. Make it again with draws=True, and pass the Arrow table as it is.")
+    if metadata.get(RUN_KEY) != _fingerprint(run):
+        raise InputError("This table was made from another run. Pass the run that it came from.")
+    if not len(table):
+        raise InputError("This table has no rows. Keep at least one.")
+    values = table["draws"].combine_chunks().flatten().to_numpy().reshape(len(table), -1).T
+    if "quantity" in table.column_names:
+        names = table["quantity"].to_pylist()
+    else:
+        names = [f"prediction[{row}]" for row in table["row"].to_pylist()]
+    return Quantities(run, names, values, np.array(metadata[ROWS_KEY].split(b",")).astype(int))
+
+
+def _fingerprint(run: Run) -> bytes:
+    return hashlib.sha256(run.draws.column(2).to_numpy().tobytes()).hexdigest().encode()

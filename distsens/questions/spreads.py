@@ -1,0 +1,50 @@
+"""The covariances of unit effects as sds and correlations. It needs only the draws, and does not load JAX."""
+
+import re
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distsens.results.result import Run
+
+# Such as cov[x,x], cov_school[Intercept,x] and zero_cov[Intercept,Intercept].
+COVARIANCE = re.compile(r"(?P<before>(?:[a-z]+_)?)cov(?P<after>(?:_.+?)?)\[(?P<pair>.+,.+)\]")
+
+
+class Spread(NamedTuple):
+    name: str
+    kind: str  # sd or correlation
+    group: str
+    term: str
+    values: np.ndarray
+
+    @property
+    def row(self) -> dict[str, Any]:
+        low, high = np.quantile(self.values, [0.05, 0.95])
+        title = f"{self.group}: {self.kind}" + f" of {self.term}" * bool(self.term)
+        return {"title": title, "mean": self.values.mean(), "sd": self.values.std(ddof=1), "q05": low, "q95": high}
+
+
+def spreads(run: Run) -> list[Spread]:
+    """Each grouping's sds and then its correlations, and last the sd of a row's error. None if there are no units."""
+    if not len(run.units) or not run.info["job"].get("model", {}).get("formula"):
+        return []
+    groups, found = run.units["group"].unique().to_pylist(), []
+    blocks: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+    for name in run.draws.column_names:
+        if match := COVARIANCE.fullmatch(name):
+            blocks.setdefault((match["before"], match["after"]), {})[match["pair"]] = run.draws[name].to_numpy()
+    for (before, after), entries in blocks.items():
+        # A grouping that comes again has a number after its name.
+        group = next((name for name in (after[1:], after[1:].rpartition("_")[0]) if name in groups), groups[0])
+        halves = (pair[: len(pair) // 2] for pair in entries)  # a term may itself hold a comma
+        sds = {term: np.sqrt(entries[f"{term},{term}"]) for term in halves if f"{term},{term}" in entries}
+        part = f"{before[:-1]}: " if before else ""
+        found += [Spread(f"{before}sd{after}[{term}]", "sd", group, part + term, sd) for term, sd in sds.items()]
+        for a, b in combinations(sds, 2):
+            values = entries[f"{a},{b}" if f"{a},{b}" in entries else f"{b},{a}"] / (sds[a] * sds[b])
+            found.append(Spread(f"{before}cor{after}[{a},{b}]", "correlation", group, f"{part}{a} with {b}", values))
+    if found and "sigma" in run.draws.column_names:
+        found.append(Spread("sigma", "sd", "residual", "", run.draws["sigma"].to_numpy()))
+    return found

@@ -1,0 +1,75 @@
+"""Derivatives, what-if and tipping points of any quantities, from the same draws and weights as a coefficient's."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.errors import InputError
+from distsens.numerics.compiled import jax_settings
+from distsens.posterior.stored_priors import attached_priors
+from distsens.posterior.whatif import what_if
+from distsens.questions.expressions import derive
+from distsens.questions.quantities import Quantities, from_table, summaries
+from distsens.results import schemas
+from distsens.results.result import Run, WhatIf
+from distsens.sensitivity.derivatives import derivative_tables
+from distsens.sensitivity.inputs import Inputs
+from distsens.sensitivity.score import score_derivatives
+
+
+def quantities_of(run: Run, given: Any) -> Quantities:
+    """From a table with draws, or from expressions."""
+    return from_table(run, given) if isinstance(given, pa.Table) else derive(run, given)
+
+
+@jax_settings()
+def derivatives(quantities: Quantities) -> pa.Table:
+    """A table like a run's `sensitivity`, by the score method."""
+    draws, rows = quantities.as_draws()
+    subjects = [prior.subject for prior in attached_priors(quantities.run) if prior.subject.prior.proper]
+    if not subjects:
+        raise InputError("This run has no proper prior, and so no hyperparameter. State one, and run it again.")
+    inputs = Inputs(
+        [name for subject in subjects for name in subject.hyperparameter_names],
+        np.concatenate([np.diag(subject.prior.fisher()) ** -0.5 for subject in subjects]),
+    )
+    found = score_derivatives(draws, np.hstack([subject.prior.score(subject.values[rows]) for subject in subjects]))
+    values = np.concatenate([subject.prior.hyperparameters() for subject in subjects])
+    table = derivative_tables({"score": found}, quantities.names, inputs, values, draws)["sensitivity"]
+    # A change of 1% in a prior mean is taken of its own parameter's posterior mean, which is not among the quantities.
+    means = dict(zip(*quantities.run.summary.select(["parameter", "mean"]).to_pydict().values(), strict=True))
+    sizes = [means.get(name.replace(".mean", "", 1), value) for name, value in zip(inputs.names, values, strict=True)]
+    one_percent = pa.array(np.ravel(found.value * np.array(sizes) / 100))
+    return table.set_column(table.column_names.index("one_percent"), "one_percent", one_percent)
+
+
+@jax_settings()
+def under_changes(quantities: Quantities, changes: Mapping[str, Any]) -> WhatIf:
+    """By reweighting. Its tipping points are those of the quantities."""
+    run, (draws, rows) = quantities.run, quantities.as_draws()
+    columns = {"parameter": quantities.names, "ess": draws.ess} | summaries(draws.values.T, None)
+    thinned = replace(run, draws=run.draws.take(rows), summary=schemas.conformed(pa.table(columns), "summary"))
+    found = what_if(thinned, changes, None, of=draws)
+    # A refit gives the parameters alone, so the advice to refit needs a further step.
+    advice = ["After `whatif` has refitted the run, ask the refit for these quantities."] * (found.method == "declined")
+    return replace(found, notes=list(dict.fromkeys([*quantities.notes, *found.notes, *advice])))
+
+
+def of_quantities(run: Run, given: Any, changes: Mapping[str, Any], refit: Callable[[], WhatIf] | None) -> WhatIf:
+    """`refit` gives the what-if of the parameters by a refit, whose run is then asked for the same expressions."""
+    if refit and isinstance(given, pa.Table):
+        raise InputError("A table cannot be asked again of a refit. Refit without `of`, and ask the result's `refit`.")
+    found = under_changes(quantities_of(run, given), changes)
+    if not refit:
+        return found
+    refitted = refit()
+    assert refitted.refit
+    again = derive(refitted.refit, given)
+    figures = summaries(again.values.T, None)
+    figures["mcse"] = figures["sd"] / np.sqrt(again.as_draws()[0].ess)
+    columns = dict(zip(found.table.column_names, found.table.columns, strict=True))
+    table = pa.table(columns | {f"new_{name}": column for name, column in figures.items()}, schemas.WHAT_IF)
+    return replace(refitted, table=table, tipping=found.tipping)

@@ -1,0 +1,165 @@
+"""Plots of what will be reported: the response along a column, shares of variance, and residuals."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from distsens.errors import InputError
+from distsens.posterior.observations import MOST_ROWS
+from distsens.questions import residuals as quantile_residuals
+from distsens.questions.effects import Averages, Averaging
+from distsens.questions.expectations import CATEGORY, LINK
+from distsens.questions.groups import as_names, named, shown
+from distsens.questions.quantities import summaries
+from distsens.questions.residuals import FITTED_VALUES, Axis, Residuals
+from distsens.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, label, name_rows, panels
+from distsens.results.result import Run
+
+COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", RED, "#56b4e9", "#333333", "#b5a800")
+POINTS, ROWS_AVERAGED, MOST_AXES, MOST_TICKS = 25, 2000, 8, 12
+FORMATS = (".png", ".svg", ".pdf")
+
+
+def effect(
+    result: Run,
+    column: str,
+    *,
+    by: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    units: str | Mapping[str, str] | None = None,
+    scale: str = "response",
+    figure: Figure | None = None,
+) -> Any:
+    """The expected response along a column with its 90% band, and the data's means. The rest is as in `effects`."""
+    averages = Averages(result, Averaging(units, scale, most_rows=ROWS_AVERAGED))
+    averages.predictors.column(column)  # a wrong name must leave no empty figure
+    (axes,) = panels(figure, 1, 3.6)
+    curve(axes, averages, column, by, at)
+    return axes
+
+
+def residuals(result: Run, *, figure: Figure | None = None) -> Any:
+    """Quantile residuals against the normal, and their quartiles along the fitted values and each column."""
+    return residual_panels(quantile_residuals.residuals(result, 1, MOST_ROWS), figure)
+
+
+def check_new_picture(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"Cannot tell how to write {path}. End its name with .png, .svg or .pdf.")
+    if path.exists():
+        raise InputError(f"{path} exists already. Remove it, or choose another --plot.")
+
+
+def save_curve(averages: Averages, column: str, by: Any, at: Any, path: Path) -> None:
+    (axes,) = panels(figure := Figure(), 1, 3.6)
+    curve(axes, averages.sampled(ROWS_AVERAGED), column, by, at)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --plot.") from None
+
+
+def curve(axes: Any, averages: Averages, name: str, by: Any = None, at: Any = None, points: int = POINTS) -> None:
+    """One line for each group of `by`, each combination in `at`, and each category."""
+    column, at = averages.predictors.column(name), dict(at or {})
+    settings, is_line = column.distinct[0], not column.has_levels
+    if is_line and len(settings) > points:
+        first, last = np.quantile(column.numbers, [0.002, 0.998])
+        settings = np.linspace(first, last, points).tolist() if first < last else [settings[0], settings[-1]]
+    found = averages.means(None, by, {name: settings} | {key: at[key] for key in at if key != name})
+    count = len(found.names) // len(settings)
+    if count > len(COLOURS):
+        raise InputError(f"That would be {count:,} lines, and a plot holds {len(COLOURS)}. Shorten `by` or `at`.")
+    figures = {key: values.reshape(-1, count).T for key, values in summaries(found.values.T, None).items()}
+    for number, colour in zip(range(count), COLOURS, strict=False):
+        where = {key: values[number] for key, values in found.labels.items() if key != name}
+        text = label(named("", where)) or "model"
+        middle, low, high = (figures[key][number] for key in ("q50", "q05", "q95"))
+        nudge = 0.0 if is_line else 0.5 * (number + 0.5) / count - 0.3
+        if is_line:
+            axes.fill_between(settings, low, high, color=colour, alpha=0.2, linewidth=0)
+            axes.plot(settings, middle, color=colour, label=text)
+        else:
+            axes.vlines(np.arange(len(settings)) + nudge, low, high, color=colour, linewidth=2)
+            axes.plot(np.arange(len(settings)) + nudge, middle, "o", color=colour, markersize=4, label=text)
+        if averages.scale != LINK and (count == 1 or not at):
+            places, observed = _observed(averages, name, {key: where[key] for key in as_names(by)}, number)
+            style = {"color": colour if count > 1 else "black", "label": "data" if count == 1 else None}
+            axes.plot(places + (0 if is_line else nudge + 0.1 / count), observed, "x", markersize=4, **style)
+    if not is_line:
+        _name_levels(axes, [shown(setting) for setting in settings])
+    response = averages.posterior.fitted.design.response_name
+    measure = {LINK: "linear predictor of", CATEGORY: "chance of each"}.get(averages.scale, "expected")
+    axes.set(xlabel=label(name), ylabel=f"{measure} {label(response, 24)}")
+    axes.legend(frameon=False, fontsize=8)
+
+
+def _observed(averages: Averages, name: str, group: dict[str, Any], line: int) -> tuple[np.ndarray, np.ndarray]:
+    """The response's means at a column's levels, or in bands of it, among the rows of one group."""
+    design, predictors = averages.posterior.fitted.design, averages.predictors
+    count, column = len(predictors.table), predictors.column(name)
+    if averages.scale == CATEGORY:
+        position = line % len(design.categories)
+        response = design.response.reshape(count, -1)[:, position] if design.tasks else design.response == position + 1
+    else:  # without a column of trials, predictions are for one trial
+        response = design.response / (1 if predictors.trials else np.maximum(design.trials, 1))
+    weights = np.ones(count) if design.weights is None else design.weights.reshape(count, -1)[:, 0]
+    kept = weights > 0
+    for key, value in group.items():
+        settings, codes = predictors.column(key, or_grouping=True).distinct
+        kept &= codes == settings.index(value)
+    along = (column.distinct[1] if column.has_levels else column.numbers)[kept]
+    bins = Axis(name, along, ("",) * column.has_levels).bins
+    places, means = (np.bincount(bins, weights[kept] * part) for part in (along, response[kept]))
+    return places / np.bincount(bins, weights[kept]), means / np.bincount(bins, weights[kept])
+
+
+def share_bars(table: pa.Table, figure: Figure | None) -> Any:
+    """The rows of `variation` that are shares, with their 90% intervals."""
+    rows = [row for row in table.to_pylist() if row["kind"] in ("icc", "r2")]
+    (axes,) = panels(figure, 1, 0.6 + 0.28 * len(rows))
+    middle, low, high = (100 * np.array([row[key] for row in rows]) for key in ("q50", "q05", "q95"))
+    axes.barh(range(len(rows)), middle, 0.6, xerr=[middle - low, high - middle], color=BLUE, alpha=0.6)
+    name_rows(axes, [f"ICC, {row['group']}" if row["kind"] == "icc" else f"R², {row['term']}" for row in rows])
+    axes.set(xlim=(0, 100), xlabel="share of the variance, in percent")
+    return axes
+
+
+def residual_panels(found: Residuals, figure: Figure | None) -> Any:
+    axes = panels(figure, 1 + len(found.axes[:MOST_AXES]), 2.3, 3)
+    count = found.by_draw.shape[1]
+    steps = np.unique(np.geomspace(1, count / 2 + 1, 40).astype(int)) - 1  # the tails matter most
+    ranks = np.unique(np.clip([*steps, *(count - 1 - steps)], 0, count - 1))
+    normal, ordered = ndtri((ranks + 0.5) / count), np.sort(found.by_draw, axis=1)[:, ranks]
+    axes[0].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    axes[0].fill_between(normal, *np.quantile(ordered, [0.05, 0.95], axis=0), color=BLUE, alpha=0.2, linewidth=0)
+    axes[0].plot(normal, np.median(ordered, axis=0), color=BLUE)
+    axes[0].set(xlabel="normal quantile", ylabel="residual")
+    for panel, axis in zip(axes[1:], found.axes, strict=False):
+        members = [axis.bins == number for number in range(axis.bins.max() + 1)]
+        places = [np.median(axis.values[rows]) for rows in members]
+        quartiles = np.array([np.quantile(found.by_draw[:, rows], [0.25, 0.5, 0.75]) for rows in members])
+        for level in ndtri([0.25, 0.5, 0.75]):
+            panel.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
+        panel.vlines(places, quartiles[:, 0], quartiles[:, 2], color=BLUE, alpha=0.5, linewidth=3)
+        panel.plot(places, quartiles[:, 1], "o" if axis.levels else "o-", color=BLUE, markersize=3, linewidth=1)
+        reach = max(1.3, 1.1 * np.abs(quartiles).max())
+        along = "linear predictor without unit effects" if axis.name == FITTED_VALUES else label(axis.name)
+        panel.set(xlabel=along, ylim=(-reach, reach))
+        if axis.levels:
+            _name_levels(panel, axis.levels)
+    return axes
+
+
+def _name_levels(axes: Any, levels: Sequence[str]) -> None:
+    places = range(0, len(levels), 1 + (len(levels) - 1) // MOST_TICKS)
+    texts = [label(levels[at], 14) for at in places]
+    slanted: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, texts)) > 24 else {}
+    axes.set_xticks(places, texts, **slanted)
+    axes.set_xlim(-0.6, len(levels) - 0.4)
