@@ -12,6 +12,7 @@ from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
 from distsens.parameters import Layout, Values
 from distsens.priors.base import Differentiable, Prior
+from distsens.priors.centred import subject_values
 from distsens.terms.base import Group, Term
 
 
@@ -215,7 +216,8 @@ def has_sweep(model: Model) -> TypeGuard[GibbsModel]:
 
 
 def log_prior(model: Model, values: Values) -> Array:
-    return sum(prior.log_density(values[name]) for name, prior in model.priors.items() if name in values)
+    priors = model.priors.items()
+    return sum(prior.log_density(subject_values(prior, name, values)) for name, prior in priors if name in values)
 
 
 def named_priors(model: Model) -> list[tuple[str, tuple[str, ...], Prior]]:

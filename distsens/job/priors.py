@@ -17,11 +17,14 @@ class NormalSpec(Section):
     sd: ByTerm | None = None
     cov: Matrix | None = None
     centring: dict[str, dict[str, Number]] | None = None  # by term, the multiples of other coefficients added to it
+    at: dict[str, Number] | None = None  # for cutpoints, the values of the columns at which the prior holds
 
     @model_validator(mode="after")
     def _one_spread(self) -> Self:
         if self.sd is not None and self.cov is not None:
             raise ValueError("give sd or cov, not both.")
+        if self.at is not None and (self.cov is not None or self.centring is not None):
+            raise ValueError("at goes with mean and sd alone. Remove cov or centring.")
         return self
 
 

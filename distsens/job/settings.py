@@ -12,7 +12,7 @@ from distsens.job.term_names import by_exact_term, positions_of
 from distsens.job.values import BOUNDS, MOVES_SUPPORT
 
 Priors = dict[str, dict[str, Any]]
-FIXED = ("dist", "centring")  # the keys of a prior that are not hyperparameters
+FIXED = ("dist", "centring", "at")  # the keys of a prior that are not hyperparameters
 
 
 def changed(priors: Priors, terms: Mapping[str, tuple[str, ...]], settings: Mapping[str, Any]) -> Priors:

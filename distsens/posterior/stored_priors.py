@@ -9,6 +9,7 @@ import numpy as np
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
 from distsens.parameters import Covariance
+from distsens.priors.centred import NormalAt
 from distsens.results.result import Run
 from distsens.sensitivity.attach import Attached, attach, members
 
@@ -40,6 +41,8 @@ def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
         if attached.subject.prior.proper and set(attached.columns) & set(wanted):
             shape = attached.subject.values.shape[1:]
             drawn = attached.subject.prior.draw((PRIOR_DRAWS // max(1, math.prod(shape) // 25), *shape), rng)
+            if isinstance(attached.subject.prior, NormalAt):  # it is not a prior of those columns alone
+                continue
             if isinstance(attached.block, Covariance):
                 for (i, a), (j, b) in product(enumerate(attached.block.terms), repeat=2):
                     if column := attached.entries.get(f"{a},{b}".replace(", ", ",")):

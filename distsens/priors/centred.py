@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.parameters import Values
 from distsens.priors.normal import Normal
 
 
@@ -88,6 +89,29 @@ class Centred:
             if row.any()
         }
         return self.base.describe(terms) | {"centring": table}
+
+
+@pytree
+class NormalAt(Normal):
+    """A normal prior on cutpoints as they are at some values of the columns: less those values times `coef`.
+
+    Its methods take the cutpoints so moved, which `subject_values` gives.
+    """
+
+    at: Array
+    coef_terms: tuple[str, ...] = static()
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return Normal.keys()
+
+    def describe(self, terms: Sequence[str]) -> dict[str, Any]:
+        return super().describe(terms) | {"at": dict(zip(self.coef_terms, np.asarray(self.at).tolist(), strict=True))}
+
+
+def subject_values(prior: Any, name: str, values: Values) -> Array:
+    """What the prior of the block with this name stands on. `values` may have a row for each draw."""
+    return values[name] - (values["coef"] @ prior.at)[..., None] if isinstance(prior, NormalAt) else values[name]
 
 
 def centred(base: Any, centring: np.ndarray) -> Any:

@@ -12,7 +12,7 @@ from distsens.job.term_names import by_exact_term
 from distsens.numerics import symmetric
 from distsens.parameters import Block, Covariance, Precision, Scalar, sigma_name
 from distsens.priors.beta import Beta
-from distsens.priors.centred import Centred, centred
+from distsens.priors.centred import Centred, NormalAt, centred
 from distsens.priors.elementwise import Elementwise
 from distsens.priors.flat import FlatCovariance, FlatLogScale, FlatVector
 from distsens.priors.gamma import Exponential, Gamma, InverseGamma
@@ -84,6 +84,8 @@ def prior_for(block: Block, stated: Stated, default: Any = None, key: str | None
     if spec.dist == "flat":
         return FlatVector((len(block.terms),) if block.terms else ()) if block.support == "real" else FlatLogScale()
     if isinstance(spec, NormalSpec):
+        if spec.at is not None and key != "cutpoint":
+            raise InputError(f"[priors] {key} cannot have the key at, which is for cutpoint. Use centring.")
         return _normal(spec, key, block.terms, default)
     return _elementwise(spec, key, block.terms, default.as_written() if isinstance(default, Centred) else default)
 
@@ -111,6 +113,13 @@ def _normal(spec: NormalSpec, key: str, terms: Sequence[str], default: Any) -> A
         raise InputError(
             f"[priors] {key}.centring is circular: a term is added to itself, directly or through others. Remove it."
         ) from None
+
+
+def at_columns(prior: Any, at: Mapping[str, float] | None, coef_terms: tuple[str, ...]) -> Any:
+    """The normal prior of cutpoints, as it holds at these values of the columns. Any that is not named is at zero."""
+    if not at:
+        return prior
+    return NormalAt(prior.mean, prior.sd, np.nan_to_num(_by_term(at, coef_terms, "cutpoint.at")), coef_terms)
 
 
 def _centring(given: Mapping[str, Mapping[str, float]], terms: Sequence[str], key: str) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 
 from distsens.job.reader import PATH_KEYS
 from distsens.job.schema import PYTHON_FUNCTION
+from distsens.job.settings import FIXED
 from distsens.results.result import Run
 
 
@@ -36,7 +37,7 @@ def portable_job(result: Run) -> tuple[list[str], str | None]:
         prior |= {
             key: list(value.values())
             for key, value in prior.items()
-            if isinstance(value, dict) and len(value) > 12 and key != "centring"
+            if isinstance(value, dict) and len(value) > 12 and key not in FIXED
         }
     for section, key in PATH_KEYS:
         if isinstance(job.get(section, {}).get(key), str):

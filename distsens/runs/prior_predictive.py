@@ -11,12 +11,15 @@ from distsens.models.kinds import KINDS, build_problem
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.numerics.streams import Stream
-from distsens.parameters import Covariance
+from distsens.parameters import Covariance, Ordered
 from distsens.posterior.posterior import Points, Posterior
+from distsens.priors.centred import NormalAt
+from distsens.priors.elementwise import Elementwise
 from distsens.results.prior_predictive import STATISTICS, PriorPredictive
 from distsens.runs.record import default_priors, stated_priors
 
 MOST_ROWS = 10_000
+MOST_TRIES = 2000
 EXTREME_CHANCE = 0.01
 RARE = 0.01  # of the data sets
 # Where the data must not lie beyond the simulated data sets. To vary less than those is what a weak prior means.
@@ -44,7 +47,12 @@ def from_priors(job: Job, source: Any, draws: int) -> PriorPredictive:
     values = {}
     for block in model.layout.blocks:
         shape = (len(block.terms),) * (2 if isinstance(block, Covariance) else 1) if block.terms else ()
-        values[block.name] = model.priors[block.name].draw((draws, *shape), stream.child(block.name).generator())
+        prior, rng = model.priors[block.name], stream.child(block.name).generator()
+        if isinstance(block, Ordered):
+            values[block.name] = _ascending(prior, block, draws, rng)
+            values[block.name] += (values["coef"] @ prior.at)[:, None] if isinstance(prior, NormalAt) else 0.0
+        else:
+            values[block.name] = prior.draw((draws, *shape), rng) if block.columns else np.zeros((draws, 0))
     posterior = Posterior(job, problem, fitted, np.arange(draws), model.layout.report(values), None, stream)
     all_new = tuple(np.full(group.units, -1) for group in model.groups)
     rows, replicates, expected = _simulated(posterior, Points(fitted.design, fitted.groupings, all_new, False))
@@ -66,6 +74,19 @@ def from_priors(job: Job, source: Any, draws: int) -> PriorPredictive:
         default_priors=default_priors(job, model),
         notes=notes,
     )
+
+
+def _ascending(prior: Any, block: Ordered, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws from a vector's prior, given that they ascend. If its entries are alike, that is to sort them."""
+    size = len(block.terms)
+    if isinstance(prior, Elementwise) and not np.ptp(prior.hyperparameters().reshape(-1, size), axis=1).any():
+        return np.sort(prior.draw((draws, size), rng))
+    kept = np.zeros((0, size))
+    for _ in range(MOST_TRIES):
+        tried = prior.draw((draws, size), rng)
+        if len(kept := np.vstack([kept, tried[np.all(np.diff(tried) > 0, axis=1)]])) >= draws:
+            return kept[:draws]
+    raise InputError(f"Draws from the prior for {block.name} hardly ever ascend. Space its means further apart.")
 
 
 @np.errstate(all="ignore")  # a wide prior on the scale of a link may overflow, which is a finding too

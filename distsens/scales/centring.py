@@ -6,11 +6,12 @@ replaced by its residual on those margins of it, which no such move can change.
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from distsens.data.design import Design
+from distsens.data.design import Design, Matrix
 from distsens.job.term_names import levels_by_variable
 from distsens.numerics.least_squares import ROUNDING, pseudo_inverse
 from distsens.priors.centred import unit_inverse
@@ -53,6 +54,11 @@ def constant_weights(design: Design, root: np.ndarray) -> np.ndarray:
 
 def centring_of(design: Design, root: np.ndarray) -> np.ndarray:
     """The matrix that takes the coefficients as they are written to those of the centred columns."""
+    if design.categories and design.tasks:  # each category but the first has a copy of the same columns
+        copies, prefix = len(design.categories) - 1, len(design.categories[1]) + 1
+        width = len(root) // copies
+        columns = Matrix(design.fixed.values[:, :width], tuple(term[prefix:] for term in design.fixed.terms[:width]))
+        return np.kron(np.eye(copies), centring_of(replace(design, fixed=columns, tasks=None), root[:width, :width]))
     members: dict[_Product, list[int]] = defaultdict(list)
     for at, term in enumerate(design.fixed.terms):
         members[_product(term)].append(at)

@@ -7,6 +7,7 @@ import numpy as np
 from distsens.core.draws import Draws
 from distsens.core.protocols import Model
 from distsens.numerics.compiled import Array
+from distsens.priors.centred import subject_values
 from distsens.sensitivity.inputs import varied_priors
 from distsens.sensitivity.statistics import Derivatives, Statistics, differentiate, stacked, statistics_of
 
@@ -15,7 +16,8 @@ def prior_scores(model: Model, draws: Draws, unit_scores: Array | None) -> np.nd
     """`unit_scores` are those of a prior that stands on every unit, summed over the units."""
     values = model.layout.read(draws.values)
     scores: list[Array] = [
-        prior.score(values[name]) if name in values else unit_scores for name, _, prior in varied_priors(model)
+        prior.score(subject_values(model.priors[name], name, values)) if name in values else unit_scores
+        for name, _, prior in varied_priors(model)
     ]
     return np.hstack([np.zeros((len(draws.values), 0)), *scores])
 

@@ -7,7 +7,7 @@ import numpy as np
 from distsens.core.draws import Draws
 from distsens.core.protocols import Model, named_priors
 from distsens.priors.base import Prior
-from distsens.priors.centred import Centred
+from distsens.priors.centred import Centred, subject_values
 from distsens.priors.elementwise import Elementwise
 from distsens.priors.on_sd import label
 
@@ -52,7 +52,7 @@ def subjects_of(model: Model, draws: Draws) -> list[Subject]:
     """The prior of the units' dispersions is left out, since a run keeps no draws of those."""
     values = model.layout.read(draws.values)
     return [
-        Subject(label(name, prior), terms, prior, values[name])
+        Subject(label(name, prior), terms, prior, subject_values(prior, name, values))
         for name, terms, prior in named_priors(model)
         if name in values
     ]

@@ -48,11 +48,13 @@ def test_default_run_against_numpyro(name):
     def model():
         rescale = np.array([1, stretch])
         coef = numpyro.sample("unstretched", dist.Normal(mean * rescale, sd * rescale))
+        coef = coef.at[0].add(-coef[1] * data["x"].mean())  # the default is on the intercept at the mean of x
         numpyro.deterministic("coef", coef / rescale)
-        effects = peers.effects(
-            "cov", data["unit"].max() + 1, 1, stated["cov.df"], stated["cov.scale[Intercept,Intercept]"]
-        )
-        eta = coef[0] + coef[1] * data["x"] + effects[data["unit"], 0]
+        df, scale = stated["cov.df"], stated["cov.scale[Intercept,Intercept]"]
+        unit_sd = numpyro.sample("unit_sd", dist.FoldedDistribution(dist.StudentT(df, 0, np.sqrt(scale / df))))
+        numpyro.deterministic("cov", unit_sd[None] ** 2)
+        effects = unit_sd * numpyro.sample("standard", dist.Normal().expand([data["unit"].max() + 1]))
+        eta = coef[0] + coef[1] * data["x"] + effects[data["unit"]]
         numpyro.sample(
             "y", dist.Poisson(jnp.exp(eta)) if family == "poisson" else dist.Bernoulli(logits=eta), obs=data["y"]
         )
