@@ -12,16 +12,18 @@ if TYPE_CHECKING:
     from distsens import plots
     from distsens.api.comparison import bayes_factor_sensitivity, compare, kfold, loo
     from distsens.api.fitting import fit, load, resume, run, sweep, write_report
-    from distsens.api.priors import check, local_sensitivity, whatif
+    from distsens.api.priors import check, local_sensitivity, prior_predictive, whatif
     from distsens.api.questions import Residuals, derivatives, derive, effects, means, predict, residuals, variation
     from distsens.api.result import Result
     from distsens.comparison.outcomes import CrossValidation
+    from distsens.results.prior_predictive import PriorPredictive
     from distsens.results.result import LocalSensitivity, Sweep, WhatIf
 
 __all__ = [
     "CrossValidation",
     "InputError",
     "LocalSensitivity",
+    "PriorPredictive",
     "Residuals",
     "Result",
     "RunError",
@@ -41,6 +43,7 @@ __all__ = [
     "means",
     "plots",
     "predict",
+    "prior_predictive",
     "residuals",
     "resume",
     "run",

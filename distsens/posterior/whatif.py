@@ -59,6 +59,10 @@ def what_if(
     for prior, key in altered:
         if prior.block.support != "real" and new[key]["dist"] == "flat" and prior.subject.prior.proper:
             fault = f"A flat prior on {key} may give no posterior, and no weights could show that."
+        if new[key].get("at") != old[prior.subject.name].get("at"):
+            fault, linear = f"The new prior for {key} holds at other values of the columns than the old one.", None
+        elif new[key].get("centring") != old[prior.subject.name].get("centring"):
+            linear = None  # their hyperparameters are of different things
         if in_python and not prior.subject.prior.proper and np.all(prior.subject.values > 0):
             fault = f"Only the model's file says whether {key} was flat on itself or on its log."
     columns = {name: result.summary[name] for name in ("parameter", "mean", "sd", "q05", "q50", "q95")}
