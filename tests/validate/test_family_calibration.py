@@ -1,0 +1,63 @@
+"""Calibration by simulation for the ordinal and zero-inflated models."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from tests.calibration import COEF, COV, SIMULATORS, UNIT, Simulator, calibrate, outside_bands, p_values
+
+pytestmark = pytest.mark.validate
+REPLICATES = 200
+CUTPOINT, ZERO = {"dist": "normal", "mean": 0, "sd": 1.5}, {"dist": "normal", "mean": -1, "sd": 0.7}
+COUNTS = np.arange(500)
+
+
+def chances(family, values, data):
+    """Of each response that a row could have, on a last axis."""
+    effects = np.hstack([values[f"Intercept of {unit}"] for unit in UNIT])
+    eta = (values.get("coef[Intercept]", 0) + values["coef[x]"] * data["x"] + effects)[..., None]
+    if family == "ordinal":
+        cutpoints = np.stack([values[f"cutpoint[{k}]"] for k in (1, 2, 3)], axis=-1)
+        return np.diff(special.expit(cutpoints - eta), prepend=0, append=1)
+    extra = special.expit(values["zero[Intercept]"])[..., None]
+    return (1 - extra) * stats.poisson.pmf(COUNTS, np.exp(eta)) + extra * (COUNTS == 0)
+
+
+def draw(family, rng):
+    """Data that lack a category would be fitted by another model. To pass over some data keeps the ranks uniform."""
+    while True:
+        variance = stats.invgamma.rvs(COV["df"] / 2, scale=COV["scale"] / 2, random_state=rng)
+        truth = {"coef[x]": rng.normal(COEF["mean"], COEF["sd"]), "cov[Intercept,Intercept]": variance}
+        truth |= {f"Intercept of {unit}": rng.normal(0, variance**0.5) for unit in np.unique(UNIT)}
+        if family == "ordinal":
+            truth |= {f"cutpoint[{k}]": c for k, c in enumerate(np.sort(rng.normal(0, CUTPOINT["sd"], 3)), 1)}
+        else:
+            truth["coef[Intercept]"] = rng.normal(COEF["mean"], COEF["sd"])
+            truth["zero[Intercept]"] = rng.normal(ZERO["mean"], ZERO["sd"])
+        data = {"x": rng.normal(size=len(UNIT)), "unit": UNIT}
+        y = np.sum(chances(family, truth, data).cumsum(axis=-1) < rng.random((len(UNIT), 1)), axis=-1)
+        if len(set(y)) >= 4 and y.max() < len(COUNTS):
+            return truth, data | {"y": y}
+
+
+def log_likelihood(family, values, data):
+    return np.log(chances(family, values, data)[..., np.arange(len(UNIT)), data["y"]]).sum(axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("family", "priors"), [("ordinal", {"cutpoint": CUTPOINT}), ("zero_inflated_poisson", {"zero": ZERO})]
+)
+def test_ranks_are_uniform(family, priors, tmp_path, monkeypatch):
+    job = {
+        "model": {"formula": "y ~ x + (1 | unit)", "family": family},
+        "priors": {"coef": COEF, "cov": COV} | priors,
+        "sampler": {"method": "threshold", "keep_unit_draws": True, "draws": 200},
+    }
+    monkeypatch.setitem(SIMULATORS, family, Simulator(job, partial(draw, family), partial(log_likelihood, family)))
+    verdicts, ranks = calibrate(family, REPLICATES, tmp_path)
+    print(f"{family}: {dict(Counter(verdicts))}, least p {p_values(ranks).agg(['idxmin', 'min']).tolist()}")
+    assert verdicts.count("ok") >= 0.9 * REPLICATES
+    assert not outside_bands(ranks)
