@@ -10,6 +10,7 @@ from scipy import special, stats
 from distsens.families import FAMILIES, PREFIXES, family_named, split_name
 from distsens.families.base import Observed
 from distsens.families.censored import Censored
+from distsens.families.digits import factorial_rest
 from distsens.families.known_errors import KnownErrors
 from distsens.families.links import softplus
 from distsens.numerics.compiled import kernel
@@ -94,6 +95,11 @@ AMONG_ALTERNATIVES = ("choice", "categorical")
 CENSORABLE = [name for name in FAMILIES if "censored" in family_named(name).keys]
 
 
+def slow_if_beta(cases):
+    """Those families take longest to compile."""
+    return [pytest.param(case, marks=pytest.mark.integration) if "beta" in case else case for case in cases]
+
+
 def family_of(case):
     name, _, link = case.partition(" ")
     return family_named(name, {"link": link or None}).suited_to(np.array([4]), np.array([5]))
@@ -121,7 +127,7 @@ def test_every_family_and_prefix_has_a_case():
     assert set(names) == set(FAMILIES) and set(prefixes) == {"", *PREFIXES}
 
 
-@pytest.mark.parametrize("case", PEERS)
+@pytest.mark.parametrize("case", slow_if_beta(PEERS))
 def test_density_moments_draws_and_cumulative_chances(case):
     family, peers = family_of(case), [PEERS[case](eta) for eta in ETA]
     y, eta = responses(family), ETA[None, None]
@@ -159,7 +165,7 @@ def assert_smooth_far_out(family, seen, reach):
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)), shift
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.parametrize("case", PEERS)
 def test_derivatives_are_finite_far_into_the_tails(case):
     family = family_of(case)
@@ -171,13 +177,13 @@ def test_families_with_alternatives(name):
     family, eta = family_named(name), np.array([[-1, 0.2, 300], [0.5, 2, 0], [0, -1, -300]])
     seen, chances = Observed(np.eye(3), np.ones((3, 3))), special.softmax(eta, axis=0)
     np.testing.assert_allclose(log_density(family, eta, seen)[0], np.diag(special.log_softmax(eta, axis=0)))
-    np.testing.assert_allclose(family.mean(eta, seen, {}), chances)
-    np.testing.assert_allclose(family.variance(eta, seen, {}), chances * (1 - chances))
+    np.testing.assert_allclose(kernel(family.mean)(eta, seen, {}), chances)
+    np.testing.assert_allclose(kernel(family.variance)(eta, seen, {}), chances * (1 - chances))
     below, at_most = family.cumulative(eta, seen, {})
     np.testing.assert_allclose([below[0], at_most[0]], [np.triu(chances, k).sum(axis=0) for k in (1, 0)])
     drawn = family.draw(np.repeat(eta[..., None], 20_000, 2), Observed(None, 1), {}, np.random.default_rng(0))
     assert np.all(np.abs(drawn.mean(axis=2) - chances) < 4.5 * np.sqrt(0.25 / 20_000))
-    assert np.isfinite(jax.grad(lambda eta: family.kernel(eta, seen, {}).sum())(eta)).all()
+    assert np.isfinite(kernel(jax.grad(lambda eta: family.kernel(eta, seen, {}).sum()))(eta)).all()
 
 
 def censored_rows(family):
@@ -186,7 +192,7 @@ def censored_rows(family):
     return y, upper, observed(family, y, side=side, upper=family.stored(upper))
 
 
-@pytest.mark.parametrize("name", CENSORABLE)
+@pytest.mark.parametrize("name", slow_if_beta(CENSORABLE))
 def test_censoring(name):
     family = Censored(family_of(name).link, family_of(name))
     (y, upper, seen), peer = censored_rows(family), PEERS[name](ETA)
@@ -198,13 +204,14 @@ def test_censoring(name):
     np.testing.assert_allclose(family.cumulative(ETA[None, None], seen, LINKED), [below, at_most], atol=1e-12)
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.parametrize("name", CENSORABLE)
 def test_censored_derivatives_are_finite_far_into_the_tails(name):
     family = Censored(family_of(name).link, family_of(name))
     assert_smooth_far_out(family, censored_rows(family)[2], 20 if name == "weibull" else 40)
 
 
+@pytest.mark.integration
 def test_integrated_tails_hold_for_small_and_large_shapes():
     shape, level = np.array([0.1, 0.5, 3, 100, 1e6])[:, None], np.array([1e-12, 1e-3, 0.3, 0.5, 0.7, 0.999, 1 - 1e-9])
     for name, eta, peer in [
@@ -234,7 +241,7 @@ def test_a_beta_binomials_cumulative_chance_for_many_trials():
     np.testing.assert_allclose(found, stats.betabinom.cdf(y, 2000, *two_parameters(special.expit(0.3))), atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["poisson", "negbinomial", "negbinomial1", "binomial", "beta_binomial"])
+@pytest.mark.parametrize("name", slow_if_beta(["poisson", "negbinomial", "negbinomial1", "binomial", "beta_binomial"]))
 def test_counts_keep_their_digits(name):
     """The chances of neighbouring counts have a simple ratio. The plain formulas miss it by 1e-6."""
     y, size, eta = np.array([[1e9, 1e9 + 1, 0, 3]]), 4e9, np.log(1 / 3 if "binomial" in name.split("_") else 1e9) + 1e-5
@@ -252,6 +259,18 @@ def test_counts_keep_their_digits(name):
     small = np.array([[0.0, 1, 3, 5]])
     found = log_density(family, np.full((1, 4), 0.2), observed(family, small))
     np.testing.assert_allclose(found, PEERS[name](0.2).logpmf(small))
+
+
+def test_the_rest_of_a_factorial_and_its_derivatives():
+    x = np.array([1e-6, 0.3, 5, 7.99, 8, 40, 1e3])
+    slope = jax.grad(factorial_rest)
+    found = kernel(jax.vmap(lambda x: [factorial_rest(x), slope(x), jax.grad(slope)(x)]))(x)
+    expected = (
+        special.gammaln(x + 1) - x * np.log(x) + x,
+        special.psi(x + 1) - np.log(x),
+        special.zeta(2, x + 1) - 1 / x,
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)
 
 
 def test_extreme_arguments():
