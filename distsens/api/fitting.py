@@ -1,6 +1,6 @@
 """The functions that fit models, and that open and report runs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,10 @@ def fit(
     lower: float | None = None,
     upper: float | None = None,
     task: str | None = None,
+    area: str | None = None,
+    graph: PathLike | None = None,
+    effects: Sequence[str] | None = None,
+    matrices: Mapping[str, PathLike] | None = None,
     zero: str | None = None,
     weights: str | None = None,
     se: str | None = None,
@@ -89,6 +93,10 @@ def fit(
         se: The column with each row's known standard error.
         censored: The column that says how each row is censored: left, none, right or interval.
         censored_upper: The column with the upper ends of the intervals.
+        area: The column that names each row's area on a map.
+        graph: The file that says which areas are neighbours.
+        effects: Which of "unstructured" and "spatial" each area has. By default it has both.
+        matrices: The file of each matrix that the formula names, as in (1 | gr(species, cov = A)).
         priors: Like a job's table [priors]. What is left out gets a weak default.
         sampler: Like a job's table [sampler].
         sensitivity: Like a job's table [sensitivity].
@@ -106,6 +114,7 @@ def fit(
     model: dict[str, Any] = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
     model |= {"dispersion": dispersion, "df": df, "lower": lower, "upper": upper, "zero": zero}
     model |= {"weights": weights, "se": se, "censored": censored, "censored_upper": censored_upper}
+    model |= {"area": area, "graph": graph, "effects": effects, "matrices": matrices}
     tables = {"data": read, "priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
     job = {"model": model} | {name: table for name, table in tables.items() if table is not None}
     return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws, address=address)

@@ -38,6 +38,11 @@ def fit(
     lower: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's lower limit. Default: 0.")] = None,
     upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
     task: Annotated[str | None, typer.Option(metavar="COLUMN", help="Which rows a choice was made among.")] = None,
+    area: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each row's area on a map.")] = None,
+    graph: Annotated[Path | None, typer.Option(metavar="FILE", help="Which areas are neighbours.")] = None,
+    matrix: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=FILE", help="A known covariance, for gr(unit, cov = NAME).")
+    ] = None,
     zero: Annotated[str | None, typer.Option(metavar="FORMULA", help='For the chance of an extra zero: "~ x".')] = None,
     dispersion: Annotated[
         str | None, typer.Option(metavar="FORMULA", help='For log sigma or log shape: "~ x".')
@@ -59,7 +64,9 @@ def fit(
     model = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
     model |= {"zero": zero, "dispersion": dispersion, "weights": weights, "se": se}
     model |= {"censored": censored, "censored_upper": censored_upper}
-    job = {"model": model | {"df": df, "lower": lower, "upper": upper}}
+    matrices = {name.strip(): file.strip() or None for name, _, file in (one.partition("=") for one in matrix or ())}
+    files = {"graph": graph, "matrices": matrices or None}
+    job = {"model": model | {"df": df, "lower": lower, "upper": upper, "area": area} | files}
     with displayed(out := out or new_folder(data)) as display:
         job["data"] = reading(read).model_dump(exclude_none=True)
         result = run_job(job, display, data=data, out=out, workers=workers, address=address, seed=seed, draws=draws)

@@ -24,6 +24,7 @@ from distsens.data.formulas.formula import (
 )
 from distsens.data.formulas.matrices import Matrix, tasks_of, within_tasks
 from distsens.data.formulas.response import Response, ResponseKind, check_trials_suit, read_response
+from distsens.data.formulas.structured import Structured
 from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
@@ -56,6 +57,7 @@ class Design:
     added: Added = field(default_factory=Added)
     categories: tuple[str, ...] = ()  # if they have no order, each row of the table is a task with a row for each
     further: dict[str, "Design"] = field(default_factory=dict)  # of the predictors under the keys zero and dispersion
+    structured: tuple[Structured, ...] = ()  # as they are written; the terms work out their columns
 
     @property
     def weights(self) -> np.ndarray | None:
@@ -109,8 +111,10 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
     outcomes = [] if fitted else [formula.response, formula.failures, *formula.additions.variables]
     if fitted and (se := formula.additions.se) and all(_has_column(source, name) for name in se.columns):
         outcomes = [se]
-    variables = [*outcomes, trials, *formula.predictors, *task]
-    labels = label_names(variables, [*task, *formula.grouping_variables, *[formula.response] * kind.has_categories])
+    areas = [parse_column(spec.area)] if spec.area else []
+    variables = [*outcomes, trials, *formula.predictors, *task, *areas]
+    groupings = [*task, *areas, *formula.grouping_variables]
+    labels = label_names(variables, groupings + [formula.response] * kind.has_categories)
     wanted = column_names(variables)  # new rows of y ~ 1 need none, so whatever they have serves to count them
     table = read_table(source, wanted or None, labels=labels)
     if not table.columns:
@@ -143,6 +147,8 @@ def _hiding(text: str, source: Any) -> list[str]:
 def plain_formula(text: str, kind: str) -> Formula:
     """One without unit terms."""
     formula = parse_formula(text)
+    if formula.structured:
+        raise InputError(f'kind = "{kind}" cannot have {quoted(formula.structured[0].name)}. Only a regression can.')
     if formula.units or formula.failures or formula.additions.variables:
         raise InputError(f'kind = "{kind}" takes one response and no unit term. Remove it from {quoted(text)}.')
     return formula
@@ -183,7 +189,7 @@ def design_on(
             raise InputError("The formula has no population term. Keep the intercept, or add a column.")
         offset = sum((variable.numbers(data) for variable in part.offsets), np.zeros(len(data.rows)))
         offset = within_tasks(offset[:, None], tasks)[:, 0]
-        groupings = tuple(grouping for unit in part.units for grouping in _groupings(unit, data, task))
+        groupings = tuple(grouping for unit in part.units for grouping in unit_groupings(unit, data, task))
         name, observed = formula.response.name, response.description + _setting(formula, task)
         return Design(name, observed, response.values, response.trials, offset, fixed, groupings, tasks, data, added)
 
@@ -194,7 +200,7 @@ def design_on(
         for grouping in design.groupings if kind.binary and not is_from_earlier_run(data) else ():
             check_binary_units(grouping.name, grouping.units, counts, data)
     further = {key: of(part) for key, part in formula.further.items()}
-    design = replace(design, categories=response.categories, further=further)
+    design = replace(design, categories=response.categories, further=further, structured=formula.structured)
     return _as_choices(design) if kind.has_categories and not kind.ordered else design
 
 
@@ -277,7 +283,7 @@ def _matrix(terms: Terms, data: Columns, limit: int, task: Sequence[Variable], *
     return estimable_matrix(terms, data, limit, task, only_zeros=only_zeros)
 
 
-def _groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable]) -> list[Grouping]:
+def unit_groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable]) -> list[Grouping]:
     name, units = unit_factor(unit.grouping, data)
     varying = _matrix(unit.terms, data, MAX_UNIT_COLUMNS, task, only_zeros=not unit.correlated)
     if not varying.terms:

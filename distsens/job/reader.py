@@ -54,6 +54,11 @@ def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, An
     for section, key in PATH_KEYS:
         if isinstance(given.get(section), Mapping) and isinstance(given[section].get(key), str | os.PathLike):
             given[section] = {**given[section], key: str((folder / Path(given[section][key]).expanduser()).absolute())}
+    with suppress(KeyError, TypeError, AttributeError):  # what is not a table of paths is refused later
+        files = {
+            name: (folder / Path(file).expanduser()).absolute() for name, file in given["model"]["matrices"].items()
+        }
+        given["model"] = {**given["model"], "matrices": {name: str(file) for name, file in files.items()}}
     with suppress(KeyError, TypeError):  # a graph that is not where the job says is looked for beside the data
         graph = Path(given["model"]["graph"])
         if not graph.exists() and (beside := Path(given["data"]["path"]).with_name(graph.name)).exists():
@@ -140,6 +145,8 @@ def _explain(error: Mapping[str, Any]) -> str:
             return f"{place} cannot be {quoted(found)}. {suggestion(found, known)}"
         case "union_tag_not_found" | "model_attributes_type":
             return f'{place} must be a table with a dist key, such as {{ dist = "normal", sd = 10 }}.'
+        case "dict_type" | "string_type" if keys[:2] == ["model", "matrices"]:
+            return '[model] matrices must name a file for each matrix, as in matrices = { A = "phylogeny.csv" }.'
         case "model_type" | "dict_type":
             return f"{place} must be a table of keys, under a [{keys[0]}] line."
         case "tuple_type":

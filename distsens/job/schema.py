@@ -45,13 +45,14 @@ EPSILON = 0.00354  # the Hellinger distance of a unit normal shifted by 0.01
 SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_independent"]
 
 
+MAP_KEYS = ("graph", "effects", "islands")
 # For each kind of model, the keys that it needs and those that it may have.
 MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "regression": (("formula", "family"), ("weights",)),
+    "regression": (("formula", "family"), ("weights", "matrices", "area", *MAP_KEYS)),
     "choice": (("formula", "task"), ("weights",)),
     "iv": (("formula", "first_stage"), ()),
     "state_space": (("formula",), ("states", "time")),
-    "disease_map": (("formula", "area"), ("graph", "effects", "islands")),
+    "disease_map": (("formula", "area"), MAP_KEYS),
     "python": (("file",), ("unit",)),
 }
 
@@ -115,6 +116,7 @@ class ModelSpec(Section):
     graph: str | None = None
     effects: Annotated[tuple[Literal["unstructured", "spatial"], ...], Field(min_length=1)] | None = None
     islands: Literal["independent", "zero"] | None = None
+    matrices: dict[str, str] | None = None  # the file of each known covariance that the formula names
     file: str | None = None
     unit: str | None = None
 
@@ -155,6 +157,8 @@ class ModelSpec(Section):
                 raise ValueError(f"{key} is missing. Add it.")
             if key not in ("kind", *needed, *optional) and getattr(self, key) is not None:
                 raise ValueError(f"{key} does not go with {whose}. Remove it.")
+        if not self.area and (of_map := [key for key in MAP_KEYS if getattr(self, key)]):
+            raise ValueError(f'{of_map[0]} needs the column that names each row\'s area. Add area = "COLUMN".')
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError(f"lower is {self.lower:g} and upper is {self.upper:g}. Put lower below upper.")
         return self

@@ -1,5 +1,6 @@
 """Builds any regression from its design and a job's priors, or says why it cannot be fitted."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from distsens.models.rowwise import rowwise
 from distsens.parameters import Layout, Values, Vector
 from distsens.priors import stated
 from distsens.scales.defaults import default_coef
-from distsens.scales.measure import check_columns, whitening
+from distsens.scales.measure import check_columns, error_variance_given_all_groups, whitening
 from distsens.scales.working import RoughFit, rough_fit
 from distsens.terms import KINDS, units
 from distsens.terms.base import Found
@@ -41,6 +42,8 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Prob
     fit = rough_fit(design, family)
     notes += check_columns(design, fit.scales, given)
     found = [term for find in KINDS for term in find(fit, data, spec, given)]
+    if design.structured or spec.area:
+        fit = _given_all_terms(fit, found)
     if design.categories and design.tasks and not all(isinstance(one.term, units.UnitTerm) for one in found):
         raise InputError("A categorical model can have columns and unit terms. Remove its other terms.")
     further = further_fits(design, family, fit)
@@ -65,9 +68,21 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Prob
     return Problem(model, data, labels, notes, checks, family.described(design.observed), fitted)
 
 
+def _given_all_terms(fit: RoughFit, found: list[Found]) -> RoughFit:
+    """The rough fit knows only of unit terms. What the others explain must not set the default prior of the errors."""
+    if any(one.term.linked for one in found):
+        raise InputError('dispersion = "unit" needs exactly one unit term. Remove the other terms, or that key.')
+    groupings = tuple(one.grouping for one in found)
+    if fit.on_link or not (variance := error_variance_given_all_groups(replace(fit.design, groupings=groupings))):
+        return fit
+    variance = min(variance, fit.error_variance)
+    pooled = [replace(one, scales=replace(one.scales, error_variance=variance)) for one in fit.by_grouping]
+    return replace(fit, by_grouping=pooled)
+
+
 def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:
     """The design, and the rows that the run keeps. A row that lacks its count still puts its area on a map."""
-    if not spec.area:
+    if spec.kind != "disease_map":
         return (design := build_design(source, spec)), design.columns.fitted
     return design_with_gaps(source, plain_formula(spec.formula or "", spec.kind), spec.area, index_is_label=True)[:2]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from distsens.core.population import Population
-from distsens.core.protocols import Model, log_prior
+from distsens.core.protocols import CoupledModel, FieldModel, Model, UnitModel, log_prior
 from distsens.latent.conjugate import (
     Conditional,
     conditional,
@@ -142,13 +142,21 @@ def by_elimination(
     )
 
 
+def can_collapse(model: Model) -> bool:
+    """Whether its effects, if it has any, can be integrated out."""
+    return not model.groups or isinstance(model, UnitModel | CoupledModel | FieldModel)
+
+
 def why_not_eliminated(model: Model) -> str | None:
-    """Why `auto` does not integrate out the effects of a model with several terms. It completes "because …"."""
+    """Why `auto` does not integrate out the effects of a model. It completes "because …"."""
     if isinstance(model, EliminatedRegression):
         return model.slowness
     if isinstance(model, NotEliminated):
         return model.obstacle
-    return NOT_GAUSSIAN if len(model.groups) > 1 else None
+    if can_collapse(model):
+        return None
+    others = [term.group.name for term in model.terms if not isinstance(term, UnitTerm)]
+    return f"the effects of {others[0]} have to be sampled." if others else NOT_GAUSSIAN
 
 
 def _too_large(model: Model, order: Order) -> str:

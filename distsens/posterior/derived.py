@@ -17,6 +17,7 @@ from distsens.data.columns import Columns
 from distsens.data.design import column_names, design_on, label_names, model_formula, response_kind
 from distsens.data.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.data.formulas.formula import parse_column
+from distsens.data.formulas.structured import Smooth
 from distsens.data.formulas.tokens import tokenize
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted, suggestion
@@ -98,7 +99,7 @@ def build_outputs(job: Job, problem: Problem) -> Outputs:
         names += [f"prediction[{row + 1}]" for row in rows]
         parts.append(prediction)
     start = problem.model.starts()[0]
-    named = dict(zip(layout.columns, np.asarray(layout.report(jax.tree.map(np.asarray, start))), strict=True)) | start
+    named = start | dict(zip(layout.columns, np.asarray(layout.report(jax.tree.map(np.asarray, start))), strict=True))
     for name, given in job.derived.items():
         try:
             part = Function(Given(given) if callable(given) else _expression(given, layout.columns))
@@ -134,9 +135,14 @@ def _expression(text: str, known: list[str]) -> Expression:
 
 def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
     source: Any = job.sensitivity.predict
-    if not problem.fitted or problem.fitted.design.tasks or job.model.area:
+    if not problem.fitted or problem.fitted.design.tasks or job.model.kind == "disease_map":
         what = f'family = "{job.model.family}"' if job.model.family else f'kind = "{job.model.kind}"'
         raise InputError(f"[sensitivity] predict is for regressions with one mean a row, not {what}. Use [derived].")
+    if smooths := [term.name for term in problem.fitted.design.structured if isinstance(term, Smooth)]:
+        raise InputError(
+            f"[sensitivity] predict works from the coefficients, which hold only the straight line of {smooths[0]}. "
+            "Remove that key, and ask for effects or predictions of the finished run."
+        )
     if isinstance(source, list):
         source = {key: [row.get(key) for row in source] for key in dict.fromkeys(k for row in source for k in row)}
     formula = model_formula(job.model, problem.fitted.design.columns.complete_rows()).without_units()

@@ -225,7 +225,13 @@ def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarra
         for _ in term.group.terms:  # a term's effects are the first that its group has left
             column = left[left["term"] == left["term"].iloc[0]].drop_duplicates("unit")
             stored_units = Factor(np.arange(len(column)), tuple(column["unit"]))
-            positions = np.column_stack([positions, column.index[stored_units.positions(grouping.units.levels)]])
+            places = stored_units.positions(grouping.units.levels)
+            if places.min() < 0:
+                raise InputError(
+                    f"The units of {term.group.name} are not those of the fit, so the file of its graph or matrix has "
+                    "changed. Put that back as it was, or fit again."
+                )
+            positions = np.column_stack([positions, column.index[places]])
             left, labels = left.drop(column.index), labels.drop(column.index)
         found.append(flat[positions])
     return tuple(found)

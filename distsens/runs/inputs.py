@@ -51,6 +51,7 @@ def digests(files: list[Path]) -> dict[str, str]:
 def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
     job, problem = prepared.job, prepared.problem
     named = [job.data.path, job.data.design, job.data.households, job.model.graph, job.sensitivity.predict]
+    named += (job.model.matrices or {}).values()
     files = [*problem.files, *(Path(name) for name in named if isinstance(name, str) and Path(name).is_file())]
     of_data = {
         "fingerprint": problem.data and problem.data.fingerprint(),

@@ -19,6 +19,7 @@ from distsens.runs.sensitivities import Sensitivities
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.sample import Sampled
 from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
+from distsens.terms.smooths import SHARED_PRIOR
 
 MOST_FIELD_VALUES = 3e6
 
@@ -34,6 +35,8 @@ def default_priors(job: Job, model: Model) -> list[str]:
 
 
 def _shares_with(name: str) -> str:
+    if name.startswith(f"{SHARED_PRIOR}("):
+        return SHARED_PRIOR
     return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else sigma_name(name)
 
 

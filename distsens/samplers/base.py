@@ -15,6 +15,7 @@ from distsens.engine.tasks import Plan, Shared
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import Job
 from distsens.mode.trust_region import Mode
+from distsens.models.eliminated import can_collapse
 from distsens.models.problem import Problem
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values, starting_value
@@ -126,7 +127,7 @@ class Sampler:
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
         """Those that its plan starts from. Under `auto` it may raise `Declined`."""
-        return collapsed_modes(model, evaluate=evaluate) if model.has_density else None
+        return collapsed_modes(model, evaluate=evaluate) if model.has_density and can_collapse(model) else None
 
     def wants_checking(self, context: Context) -> bool:
         """Whether the chain that is next in the list should run beside it."""

@@ -13,6 +13,7 @@ from distsens.parameters import Block, Covariance, Precision, Scalar, Vector, in
 from distsens.priors import stated
 from distsens.priors.lkj import LKJ, Correlations
 from distsens.sensitivity.subjects import Subject
+from distsens.terms.series import CORRELATION, Correlation
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,9 @@ def attach(given: stated.Stated, columns: Mapping[str, np.ndarray]) -> list[Atta
         if (spec.dist in stated.ON_MATRICES or (spec.dist, key) == ("flat", "cov")) and (entries or key in named):
             entries = {index.replace(", ", ","): column for index, column in entries.items()} or {"1,1": named[key]}
             block, values = _matrix(key, spec, entries, columns)
+        elif key in named and key.startswith(CORRELATION) and support == Correlation.support:
+            block, entries = Correlation(key), {"": named[key]}
+            values = block.read(columns[named[key]][:, None])
         elif key in named:
             block, values, entries = Scalar(key, support), columns[named[key]], {"": named[key]}  # type: ignore[arg-type]
         elif entries:

@@ -21,7 +21,7 @@ class Outputs:
         return [*self.layout.columns, *self.derived]
 
     def of_draw(self, draw: Array) -> Array:
-        named = dict(zip(self.layout.columns, draw, strict=True)) | self.layout.read(draw)
+        named = self.layout.read(draw) | dict(zip(self.layout.columns, draw, strict=True))
         return jnp.concatenate([draw, *(jnp.ravel(part(named)) for part in self.parts)])
 
     def at(self, draws: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy.sparse import csgraph
 
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import Design, Grouping, Matrix
-from distsens.data.readers.graph import read_graph
+from distsens.data.readers.graph import other_areas, read_graph
 from distsens.errors import InputError, listed
 from distsens.job.schema import ModelSpec
 from distsens.mode.sparse import log_determinant
@@ -25,8 +25,9 @@ from distsens.parameters import Precision, Values
 from distsens.priors import stated
 from distsens.priors.gamma import Gamma
 from distsens.priors.normal import LOG_2PI
+from distsens.priors.on_sd import OnSd
 from distsens.scales.working import RoughFit
-from distsens.terms.base import Found, Group
+from distsens.terms.base import Found, Group, default_sd, effect_scale, refuse_in_choice
 
 EFFECTS = ("unstructured", "spatial")
 DEFAULT_PRECISION = Gamma(0.5, 0.01)  # a log relative risk has no units; its sd has a median of 0.2
@@ -35,6 +36,7 @@ DEFAULT_PRECISION = Gamma(0.5, 0.01)  # a log relative risk has no units; its sd
 @pytree
 class AreaTerm:
     group: Group = static()
+    column: str = static()  # that names a row's area
     spatial_rank: int = static()
     edges: Array  # (2, edges)
     component: Array  # of each area
@@ -48,7 +50,7 @@ class AreaTerm:
         return tuple(Precision(f"{name}_precision") for name in self.group.terms)
 
     def grouping(self, design: Design) -> Grouping:
-        return _grouping(self.group, design.columns.factor(self.group.name))
+        return _grouping(self.group, design.columns.factor(self.column))
 
     def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
         total = self.constant
@@ -74,7 +76,7 @@ class AreaTerm:
         return jnp.column_stack(columns), log_jacobian
 
     def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
-        raise InputError(f"Some rows are in an area that the map lacks. Check the column {self.group.name}.")
+        raise InputError(f"Some rows are in an area that the map lacks. Check the column {self.column}.")
 
     def unit_covariances(self, values: Values) -> np.ndarray:
         width = self.group.terms.count("unstructured")  # a spatial effect is tied to its neighbours'
@@ -90,14 +92,20 @@ class AreaTerm:
 def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
     if not spec.area:
         return []
+    refuse_in_choice("area", fit.design)
     areas, notes, constant = data.factor(spec.area), [], 0.0
-    group = Group(spec.area, len(areas.levels), tuple(name for name in EFFECTS if name in (spec.effects or EFFECTS)))
+    effects = tuple(name for name in EFFECTS if name in (spec.effects or EFFECTS))
+    # A disease map lists every area in its data. Any other regression takes the rest of them from the graph.
+    is_disease_map, is_spatial = spec.kind == "disease_map", "spatial" in effects
+    if is_spatial and spec.graph and not is_disease_map and (others := other_areas(Path(spec.graph), areas.levels)):
+        areas = Factor(areas.codes, areas.levels + others)
+        notes.append(f"Areas of the map with no rows, whose effects follow from their neighbours': {listed(others)}.")
+    group = Group(spec.area if is_disease_map else f"map({spec.area})", len(areas.levels), effects)
     area = areas.codes[np.searchsorted(data.rows, fit.design.columns.rows)]
     if lacking := len(data.rows) - len(area):
         notes.append(f"{lacking:,} rows lack a value, and have no part in the likelihood. Their areas stay on the map.")
-    if not fit.design.offset.any():
+    if is_disease_map and not fit.design.offset.any():
         notes.append("The formula has no offset. For relative risks add one, as in offset(log(expected)).")
-    is_spatial = "spatial" in group.terms
     links = _graph(spec, areas.levels) if is_spatial else sparse.csr_array((group.units, group.units))
     component, islands = csgraph.connected_components(links)[1], links.sum(axis=1) == 0
     free = 1.0 * islands * (spec.islands != "zero")
@@ -108,9 +116,11 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
         treatment = "independent, with the spatial precision" if free.any() else "zero"
         names = listed(np.array(areas.levels)[islands])
         notes.append(f"Areas with no neighbour: {names}. Their spatial effects are {treatment}.")
-    term = AreaTerm(group, basis.shape[1], np.array(sparse.triu(links).nonzero()), component, free, constant)
-    priors = {block.name: stated.prior_for(block, given, DEFAULT_PRECISION) for block in term.blocks}
-    starts = product(np.array([10.0, 500.0]), repeat=len(priors))
+    edges = np.array(sparse.triu(links).nonzero())
+    term = AreaTerm(group, spec.area, basis.shape[1], edges, component, free, constant)
+    default = DEFAULT_PRECISION if is_disease_map else OnSd(default_sd(effect_scale(fit)))
+    priors = {block.name: stated.prior_for(block, given, default) for block in term.blocks}
+    starts = product(np.array([10.0, 500.0]) / (1.0 if fit.on_link else effect_scale(fit) ** 2), repeat=len(priors))
     guesses = [dict(zip(priors, start, strict=True)) for start in starts]
     well_observed = bool(np.median(np.bincount(area, minlength=group.units)) > 100 * fit.error_variance)
     return [Found(term, _grouping(group, Factor(area, areas.levels)), priors, guesses, well_observed, notes=notes)]

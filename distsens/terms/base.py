@@ -8,10 +8,13 @@ import numpy as np
 
 from distsens.data.columns import Columns
 from distsens.data.design import Design, Grouping
+from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 from distsens.numerics.compiled import Array
 from distsens.parameters import Block, Values
 from distsens.priors.stated import Stated
+from distsens.priors.student_t import HalfStudentT
+from distsens.scales.defaults import LINK_SD, SD_DF
 from distsens.scales.working import RoughFit
 
 
@@ -71,3 +74,18 @@ class Found:
 
 # It is given the rough fit, all rows that name a unit (also those that lack another value), the model and its priors.
 Finder: TypeAlias = Callable[[RoughFit, Columns, ModelSpec, Stated], list[Found]]
+
+
+def effect_scale(fit: RoughFit) -> float:
+    """The sd of effects that are large: on the scale of a link, or beside what the fixed columns leave unexplained."""
+    return LINK_SD if fit.on_link else float(np.sqrt(fit.scales.pooled_variance))
+
+
+def default_sd(scale: float) -> HalfStudentT:
+    """Nearly flat from zero up to the scale, with a long tail beyond."""
+    return HalfStudentT(np.float64(SD_DF), np.float64(scale))
+
+
+def refuse_in_choice(name: str, design: Design) -> None:
+    if design.tasks:
+        raise InputError(f"A choice or a categorical response cannot have {quoted(name)}. Use plain unit terms.")

@@ -5,6 +5,14 @@ from dataclasses import dataclass, field, replace
 
 from distsens.data.formulas.expressions import Variable, parse_variable
 from distsens.data.formulas.lacking import EXPONENTIAL_COVARIANCE, LINKED_TERMS, lacking, refuse_lacking
+from distsens.data.formulas.structured import (
+    KnownCovariance,
+    Structured,
+    autoregression,
+    distinct,
+    parse_smooth,
+    split_matrix,
+)
 from distsens.data.formulas.tokens import Token, as_call, is_bracketed, spelled, split, tokenize
 from distsens.errors import InputError, quoted
 
@@ -60,12 +68,14 @@ class Formula:
     offsets: tuple[Variable, ...]
     units: tuple[UnitTerm, ...]
     additions: Additions = Additions()
+    structured: tuple[Structured, ...] = ()
     further: dict[str, "Formula"] = field(default_factory=dict)  # those under the keys zero and dispersion
 
     @property
     def predictors(self) -> list[Variable]:
         """Everything that a row to be predicted must have."""
         of_units = [variable for unit in self.units for variable in (*unit.terms.variables.values(), *unit.grouping)]
+        of_units += [variable for term in self.structured for variable in term.variables]
         trials = [self.additions.trials] if self.additions.trials else []
         further = [variable for formula in self.further.values() for variable in formula.predictors]
         return [*self.fixed.variables.values(), *self.offsets, *of_units, *trials, *further]
@@ -73,10 +83,13 @@ class Formula:
     @property
     def grouping_variables(self) -> list[Variable]:
         """Those that name units, here and in the further formulas."""
-        return [v for formula in (self, *self.further.values()) for unit in formula.units for v in unit.grouping]
+        units = [unit for formula in (self, *self.further.values()) for unit in formula.units]
+        return [*(v for unit in units for v in unit.grouping), *(v for term in self.structured for v in term.labels)]
 
     def without_units(self) -> "Formula":
-        return replace(self, units=(), further={key: one.without_units() for key, one in self.further.items()})
+        return replace(
+            self, units=(), structured=(), further={key: one.without_units() for key, one in self.further.items()}
+        )
 
 
 def parse_grouping(text: str) -> tuple[Variable, ...]:
@@ -99,7 +112,8 @@ def parse_formula(text: str, columns: Collection[str] = ()) -> Formula:
     right = _RightSide()
     fixed = right.read(sides[1])
     added = _additions([piece for _, tokens in additions for _, piece in split(tokens, ["+"])])
-    return Formula(*_response(response), fixed, tuple(right.offsets.values()), tuple(right.units), added)
+    offsets, structured = tuple(right.offsets.values()), distinct(right.structured)
+    return Formula(*_response(response), fixed, offsets, tuple(right.units), added, structured)
 
 
 def parse_further(key: str, text: str, columns: Collection[str] = ()) -> Formula:
@@ -157,6 +171,7 @@ class _RightSide:
     variables: dict[str, Variable] = field(default_factory=dict)
     offsets: dict[str, Variable] = field(default_factory=dict)
     units: list[UnitTerm] = field(default_factory=list)
+    structured: list[Structured] = field(default_factory=list)
 
     def read(self, tokens: list[Token], *, added: bool = True) -> Terms:
         if len(split(tokens, BARS)) > 1:
@@ -221,6 +236,8 @@ class _RightSide:
             if function == "exp":
                 raise lacking("exp(x | unit)", EXPONENTIAL_COVARIANCE)
             return self._set_aside_units(tokens[2:-1], added, STRUCTURES[function])
+        if function in ("s", "ar1"):
+            return self._set_aside_structured(function, tokens, added)
         if function == "offset":
             if not added:
                 raise InputError("An offset must be added on its own, outside unit terms, as in y ~ x + offset(z).")
@@ -238,11 +255,27 @@ class _RightSide:
         raise _arithmetic(tokens) if is_sum else _unreadable(tokens)
 
     def _variable(self, tokens: list[Token]) -> list[Term]:
-        variable = parse_variable(tokens)
+        return self._term_of(parse_variable(tokens))
+
+    def _term_of(self, variable: Variable) -> list[Term]:
         keys = {(seen.name, seen.columns): key for key, seen in self.variables.items()}
         key = keys.get((variable.name, variable.columns), f"v{len(keys)}")
         self.variables[key] = variable
         return [(key,)]
+
+    def _set_aside_structured(self, function: str, tokens: list[Token], added: bool) -> list[Term]:
+        """A smooth leaves its straight lines among the terms: s(x) leaves x, and s(x, by = f) leaves f + x:f."""
+        if not added:
+            raise InputError(f"{quoted(spelled(tokens))} must be added on its own. For a curve a level: s(x, by = f).")
+        if function == "ar1":
+            inner = _RightSide()
+            if len(split(tokens[2:-1], BARS)) > 1:
+                inner._set_aside_units(tokens[2:-1], added)
+            self.structured += autoregression(inner.units, tokens)
+            return []
+        self.structured.append(smooth := parse_smooth(tokens))
+        x = self._term_of(smooth.x)
+        return [*(by := self._term_of(smooth.by)), *_combined(x, ":", by)] if smooth.by else x
 
     def _set_aside_units(self, tokens: list[Token], added: bool, structure: str = "|") -> list[Term]:
         """(x | a/b) is (x | a) and (x | a:b)."""
@@ -253,6 +286,7 @@ class _RightSide:
             raise lacking(f"|{spelled(grouping)}|", LINKED_TERMS)
         while is_bracketed(grouping):
             grouping = grouping[1:-1]
+        grouping, matrix = split_matrix(grouping)
         parts = split(grouping, [":", "/"])
         if rest or not terms or not all(part for _, part in parts) or len(split(grouping, ["+", "-", "*", "%in%"])) > 1:
             raise InputError(
@@ -264,7 +298,11 @@ class _RightSide:
         variables = tuple(parse_variable(part) for _, part in parts)
         ends = [position for position, (sign, _) in enumerate(parts) if sign == "/"] + [len(parts)]
         varying = _RightSide().read(terms, added=False)
-        self.units += [UnitTerm(varying, variables[:end], "||" not in (bar, structure)) for end in ends]
+        units = [UnitTerm(varying, variables[:end], "||" not in (bar, structure)) for end in ends]
+        if matrix:
+            self.structured += [KnownCovariance(unit, matrix) for unit in units]
+        else:
+            self.units += units
         return []
 
 

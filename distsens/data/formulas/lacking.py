@@ -3,17 +3,20 @@
 from distsens.data.formulas.tokens import called_functions
 from distsens.errors import InputError
 
-_SPLINE = "For a curve with a fixed number of coefficients, write ns(x, df = 4)."
+_SPLINE = "For a penalised smooth, write s(x)."
 _SURFACE = "For a surface with a fixed number of coefficients, write ns(x, df = 3) * ns(z, df = 3)."
 _FREE_COVARIANCE = "(0 + f | unit) has a free covariance between the levels of f, which includes this one."
-_SERIES = 'For one series use kind = "state_space"; for a trend in each unit, (time | unit).'
-_MAP = 'For counts in neighbouring areas use kind = "disease_map".'
+_SERIES = (
+    "It correlates the residuals. ar1(time + 0 | unit) is a different model, with AR(1) effects and independent "
+    'errors besides; for one series there is also kind = "state_space".'
+)
+_MAP = 'For effects of neighbouring areas, give area = "COLUMN" and graph = "FILE" under [model].'
 _SEVERAL = "Give the response's formula alone; that of zi or hu as zero; and that of sigma, shape or phi as dispersion."
+_KNOWN = "For units whose covariance is a multiple of a known matrix, write (1 | gr(unit, cov = A))."
 _REMOVE = "Remove it, if the model makes sense without."
 
 # For each function: what it is, and the nearest thing that can be written.
 LACKING: dict[str, tuple[str, str]] = {
-    "s": ("a penalised smooth of brms and mgcv", _SPLINE),
     "t2": ("a tensor-product smooth of brms and mgcv", _SURFACE),
     "te": ("a tensor-product smooth of mgcv", _SURFACE),
     "ti": ("a tensor-product smooth of mgcv", _SURFACE),
@@ -23,7 +26,6 @@ LACKING: dict[str, tuple[str, str]] = {
     "mi": ("brms's imputation of missing values", "Without it, rows with a missing value are dropped."),
     "mm": ("a multiple-membership grouping of brms", "Here a row has one unit in each unit term."),
     "mmc": ("a multiple-membership covariate of brms", "Here a row has one unit in each unit term."),
-    "gr": ("brms's grouping with options", "For independent units with one covariance, write (1 | unit)."),
     "cs": ("a category-specific effect in brms, and compound symmetry in glmmTMB", _REMOVE),
     "cse": ("a category-specific effect of brms", _REMOVE),
     "ar": ("an autoregressive term of brms", _SERIES),
@@ -34,8 +36,7 @@ LACKING: dict[str, tuple[str, str]] = {
     "fcor": ("brms's known covariance of errors", _REMOVE),
     "car": ("a spatial term of brms", _MAP),
     "sar": ("a spatial term of brms", _MAP),
-    "ar1": ("an autoregressive covariance of glmmTMB", _FREE_COVARIANCE),
-    "hetar1": ("an autoregressive covariance of glmmTMB", _FREE_COVARIANCE),
+    "hetar1": ("glmmTMB's AR(1) with an sd for each time", "With one sd, write ar1(time + 0 | unit)."),
     "ou": ("an Ornstein-Uhlenbeck covariance of glmmTMB", _FREE_COVARIANCE),
     "toep": ("a Toeplitz covariance of glmmTMB", _FREE_COVARIANCE),
     "homtoep": ("a Toeplitz covariance of glmmTMB", _FREE_COVARIANCE),
@@ -44,8 +45,8 @@ LACKING: dict[str, tuple[str, str]] = {
     "rr": ("a reduced-rank covariance of glmmTMB", _FREE_COVARIANCE),
     "gau": ("a spatial covariance of glmmTMB", _MAP),
     "mat": ("a spatial covariance of glmmTMB", _MAP),
-    "propto": ("glmmTMB's known covariance of effects", _REMOVE),
-    "equalto": ("glmmTMB's known covariance of effects", _REMOVE),
+    "propto": ("glmmTMB's known covariance of effects", _KNOWN),
+    "equalto": ("glmmTMB's known covariance of effects", _KNOWN),
     "bf": ("brms's wrapper for several formulas", _SEVERAL),
     "brmsformula": ("brms's wrapper for several formulas", _SEVERAL),
     "mvbind": ("a multivariate response of brms", "Fit each response by itself."),
@@ -61,6 +62,9 @@ LACKING: dict[str, tuple[str, str]] = {
 }
 # These look like something that we have, so the parser finds them.
 LINKED_TERMS = ("a correlation across formulas in brms", "With one formula, write (x | unit).")
+SURFACE = ("mgcv's smooth of several columns", _SURFACE)
+OTHER_BASES = ("a basis of mgcv", 'Leave bs out for a cubic spline; in place of s(unit, bs = "re"), write (1 | unit).')
+GROUPING_OPTIONS = ("an option of brms", "Here gr() takes a grouping and cov, as in (1 | gr(species, cov = A)).")
 EXPONENTIAL_COVARIANCE = ("a spatial covariance of glmmTMB", _MAP)
 
 

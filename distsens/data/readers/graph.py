@@ -15,12 +15,30 @@ from distsens.errors import InputError, quoted
 INLA_BINARY = b"\xff\xff\xff\xff"
 
 
-def read_graph(path: Path, areas: Sequence[str]) -> sparse.csr_array:
-    """The adjacency matrix, in the order of `areas`."""
+def other_areas(path: Path, areas: Sequence[str]) -> tuple[str, ...]:
+    """Those that the file has besides these."""
+    lines = _lines(path, areas)
+    if _is_inla(lines, len(areas)):
+        named = [str(number) for number in sorted(_inla_neighbours(lines, path.name))]
+    else:
+        named = list(dict.fromkeys(area for _, *pair in _listed_pairs(lines, areas, path.name) for area in pair))
+    others = [area for area, at in zip(named, find_labels(named, areas), strict=True) if at < 0]
+    if len(others) == len(named) > 0:
+        raise InputError(
+            f"{path.name} has areas such as {quoted(named[0])}, and the data such as {quoted(areas[0])}, with none in "
+            "common. Spell areas the same in both."
+        )
+    return tuple(others)
+
+
+def _lines(path: Path, areas: Sequence[str]) -> list[tuple[int, str]]:
     try:
         raw = path.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read the graph {path}: {error.strerror}. Check [model] graph.") from None
+        raise InputError(
+            f"Cannot read the graph {path}: {error.strerror}. Check [model] graph. A stored run needs that file too, "
+            "as it was at the fit."
+        ) from None
     text = _from_binary(raw, path.name) if raw.startswith(INLA_BINARY) else as_utf8(raw, path.name).decode()
     lines = [
         (number, line)
@@ -29,6 +47,12 @@ def read_graph(path: Path, areas: Sequence[str]) -> sparse.csr_array:
     ]
     if not lines:
         raise InputError(f"{path.name} is empty. It needs a pair of neighbouring areas on each line.")
+    return lines
+
+
+def read_graph(path: Path, areas: Sequence[str]) -> sparse.csr_array:
+    """The adjacency matrix, in the order of `areas`."""
+    lines = _lines(path, areas)
     pairs = (_inla_pairs if _is_inla(lines, len(areas)) else _listed_pairs)(lines, areas, path.name)
     if not pairs:
         raise InputError(f'{path.name} gives no area a neighbour. Add some, or use effects = ["unstructured"].')
@@ -87,7 +111,7 @@ def _listed_pairs(lines: list[tuple[int, str]], areas: Sequence[str], name: str)
     return [(number, row[0].strip(), row[1].strip()) for number, row in rows]
 
 
-def _inla_pairs(lines: list[tuple[int, str]], areas: Sequence[str], name: str) -> list[tuple[int, str, str]]:
+def _inla_neighbours(lines: list[tuple[int, str]], name: str) -> dict[int, tuple[int, list[int]]]:
     """The number of areas; then for each, its number, how many neighbours it has, and theirs."""
     lines = [(number, line.partition("#")[0]) for number, line in lines]
     for number, line in lines:
@@ -103,6 +127,11 @@ def _inla_pairs(lines: list[tuple[int, str]], areas: Sequence[str], name: str) -
         raise InputError(
             f"{name} does not list each of its {count} areas once, with its count of neighbours. Correct it."
         )
+    return neighbours
+
+
+def _inla_pairs(lines: list[tuple[int, str]], areas: Sequence[str], name: str) -> list[tuple[int, str, str]]:
+    neighbours = _inla_neighbours(lines, name)
     labels = {int(area): area for area in areas if area.isdecimal()}
     if len(labels) != len(areas) or labels.keys() != neighbours.keys():
         raise InputError(

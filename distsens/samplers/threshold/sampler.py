@@ -2,11 +2,18 @@
 
 from dataclasses import replace
 
-from distsens.core.protocols import CoupledModel, FieldModel, Model, QuadratureModel, collapsed_size, has_sweep
+from distsens.core.protocols import (
+    CoupledModel,
+    FieldModel,
+    Model,
+    QuadratureModel,
+    collapsed_size,
+    has_sweep,
+)
 from distsens.engine.tasks import Plan, Shared
 from distsens.job.schema import Job
 from distsens.mode.trust_region import NotFinite
-from distsens.models.eliminated import why_not_eliminated
+from distsens.models.eliminated import can_collapse, why_not_eliminated
 from distsens.numerics import rules
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
 from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
@@ -29,14 +36,13 @@ class Threshold(Sampler):
     accepts_or_rejects = False  # its draws do, but the derivatives come from the Gibbs chains beside it
 
     def objection(self, job: Job, model: Model) -> str | None:
-        if len(model.groups) > 1:
-            if not isinstance(model, CoupledModel):
-                return (
-                    f"The threshold sampler cannot be used, because {why_not_eliminated(model)} "
-                    'Leave method and proposal at "auto" to get a chain.'
-                )
-            if job.sampler.proposal == "joint":
-                return 'The joint proposal takes one unit term. Leave proposal at "auto".'
+        if not can_collapse(model):
+            return (
+                f"The threshold sampler cannot be used, because {why_not_eliminated(model)} "
+                'Leave method and proposal at "auto" to get a chain.'
+            )
+        if len(model.groups) > 1 and job.sampler.proposal == "joint":
+            return 'The joint proposal takes one unit term. Leave proposal at "auto".'
         if isinstance(model, FieldModel):
             if job.sampler.proposal == "joint":
                 return 'A disease map has no joint proposal. Leave method and proposal at "auto".'
