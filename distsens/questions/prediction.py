@@ -175,7 +175,7 @@ def _read(posterior: Posterior, source: Any, units: list[str], by: list[str], we
     unused = []
     for variable in predictors.groupings:
         choices = {choice for name, choice in of_terms if f":{variable.name}:" in name}
-        if choices and FITTED not in choices:
+        if choices and FITTED not in choices and not posterior.job.model.task:  # a task is named within its unit
             unused.append(variable.name)
     groupings = [variable for variable in predictors.groupings if variable.name not in unused]
     needed = column_names([*predictors.variables, *groupings])

@@ -59,9 +59,15 @@ class ByHand:
         return special.expit(eta) if self.family == "bernoulli" else eta
 
 
+def expected_draws(table):
+    """An ordinal's predictions are the chances of its four categories, which give the expected one."""
+    draws = np.array(table["draws"].to_pylist())
+    return [1, 2, 3, 4] @ draws.reshape(-1, 4, draws.shape[1]) if "category" in table.column_names else draws
+
+
 def assert_same_posterior(table, expected):
     """The two share their parameters, and may have other draws of the unit effects."""
-    ours = np.array(table["draws"].to_pylist())
+    ours = expected_draws(table)
     gaps, sds = ours - np.array(expected), np.std(expected, axis=1)
     errors = gaps.std(axis=1) / np.sqrt(gaps.shape[1])
     assert np.all(np.abs(gaps.mean(axis=1)) < 4 * errors + 1e-6 * sds)
@@ -98,10 +104,7 @@ def test_sums_match_those_by_hand(family, units, tmp_path):
     sd = np.sqrt(mean.draws.filter(regex="^cov").sum(axis=1).to_numpy())
     averaged = sum(0.1 * stats.norm.pdf(z) * mean(cells, z * sd) for z in grid)
     found = distsens.predict(run, cells.drop(columns=["g", "h"]), units="new", by=["x"], draws=True)
-    if family == "ordinal":  # its predictions are the chances of its categories
-        ours = np.einsum("k,rkd->rd", [1, 2, 3, 4], np.reshape(found["draws"].to_pylist(), (3, 4, -1)))
-    else:
-        ours = np.array(found["draws"].to_pylist())
+    ours = expected_draws(found)
     assert np.all(np.abs(ours - averaged[np.argsort(cells.x)]).mean(axis=1) < 0.002 * ours.std(axis=1))
 
 

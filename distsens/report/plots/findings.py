@@ -152,6 +152,7 @@ def residual_panels(found: Residuals, figure: Figure | None) -> Any:
         reach = max(1.3, 1.1 * np.abs(quartiles).max())
         along = "linear predictor without unit effects" if axis.name == FITTED_VALUES else label(axis.name)
         panel.set(xlabel=along, ylim=(-reach, reach))
+        panel.locator_params("x", nbins=5)
         if axis.levels:
             _name_levels(panel, axis.levels)
     return axes
