@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsens.data.design import Design
 from distsens.errors import InputError
+from distsens.families import LEFT, RIGHT
 from distsens.models.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
@@ -77,4 +79,16 @@ def replicates(result: Run) -> Replicates:
     places, outcomes = map(np.concatenate, zip(*parts, strict=True))
     rows = posterior.fitted.regression.rows(design, (), places[None])
     population = rows.population_part(posterior.values["coef"].mean(axis=0))[0]
-    return Replicates(design.response_name, design.response[places], population, outcomes)
+    return Replicates(design.response_name, completed(design, places, outcomes), population, outcomes)
+
+
+def completed(design: Design, places: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """The responses of these rows. Replicates are not censored, so a censored row takes the first of them that agrees
+    with what was seen of it, if one does."""
+    observed, added = design.response[places], design.added
+    if added.side is None:
+        return observed
+    side, upper = added.side[places], observed if added.upper is None else added.upper[places]
+    lowest, highest = np.where(side == LEFT, -np.inf, observed), np.where(side == RIGHT, np.inf, upper)
+    agrees = (lowest[:, None] <= outcomes) & (outcomes <= highest[:, None])
+    return np.where(agrees.any(axis=1), outcomes[np.arange(len(places)), agrees.argmax(axis=1)], observed)

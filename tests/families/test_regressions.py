@@ -17,6 +17,7 @@ from distsens.models.family_parameters import log_chance_of_order
 from distsens.models.kinds import build_problem
 from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import kernel
+from distsens.posterior.observations import completed
 from distsens.priors.multivariate_normal import MultivariateNormal
 from distsens.priors.normal import Normal
 from distsens.priors.student_t import Cauchy
@@ -115,6 +116,13 @@ def test_an_order_comes_from_the_formula_or_the_type_and_survives_storage(order,
 def test_an_interval_from_zero_is_left_censored():
     design = problem_of(changed("time", 0), "time | cens(side, end) ~ x", family="weibull").fitted.design
     assert (design.added.side[5], design.response[5]) == (-1, DATA["end"][5])
+
+
+def test_a_predictive_check_completes_censored_rows():
+    data = {"y": [2.0] * 5, "side": [0, -1, 1, 2, 2], "end": [None, None, None, 3, 2.1]}
+    design = design_of(data, "y | cens(side, end) ~ 1")
+    found = completed(design, np.arange(5), np.tile([4, 1, 2.5], (5, 1)))
+    np.testing.assert_array_equal(found, [2, 1, 4, 2.5, 2])
 
 
 def test_the_chart_and_the_prior_of_cutpoints():
