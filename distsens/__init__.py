@@ -10,6 +10,7 @@ from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distsens import plots
+    from distsens.api.choice import hit_rate, importances, part_worths, shares, willingness_to_pay
     from distsens.api.comparison import bayes_factor_sensitivity, compare, kfold, loo
     from distsens.api.fitting import fit, load, resume, run, sweep, write_report
     from distsens.api.priors import check, local_sensitivity, prior_predictive, whatif
@@ -36,20 +37,25 @@ __all__ = [
     "derive",
     "effects",
     "fit",
+    "hit_rate",
+    "importances",
     "kfold",
     "load",
     "local_sensitivity",
     "loo",
     "means",
+    "part_worths",
     "plots",
     "predict",
     "prior_predictive",
     "residuals",
     "resume",
     "run",
+    "shares",
     "sweep",
     "variation",
     "whatif",
+    "willingness_to_pay",
     "write_report",
 ]
 _HOMES = (
@@ -58,6 +64,7 @@ _HOMES = (
     "api.result",
     "api.fitting",
     "api.questions",
+    "api.choice",
     "api.priors",
     "api.comparison",
 )

@@ -64,7 +64,7 @@ def effects(
     from distsens.questions.effects import Averages, Averaging  # loads JAX
 
     averages = Averages(run, Averaging(units, scale, balanced, seed))
-    return _table(averages.effects(column, values, by, at, pairwise=pairwise), width, draws)
+    return as_table(averages.effects(column, values, by, at, pairwise=pairwise), width, draws)
 
 
 def means(
@@ -100,7 +100,7 @@ def means(
     run = opened(result)
     from distsens.questions.effects import Averages, Averaging  # loads JAX
 
-    return _table(Averages(run, Averaging(units, scale, balanced, seed)).means(columns, by, at), width, draws)
+    return as_table(Averages(run, Averaging(units, scale, balanced, seed)).means(columns, by, at), width, draws)
 
 
 def predict(
@@ -141,7 +141,7 @@ def predict(
 
     predictions = Predictions(run, new_rows(data, read), units, seed, by, weights)
     if by is not None or weights is not None or total:
-        return _table(predictions.by_group(total=total), width, draws)
+        return as_table(predictions.by_group(total=total), width, draws)
     table, notes = predictions.by_row(width, with_draws=draws)
     warn(*notes)
     return table
@@ -161,7 +161,7 @@ def variation(result: Run | PathLike, *, width: float | None = None, draws: bool
     run = opened(result)
     from distsens.questions import variation  # loads JAX
 
-    return _table(variation.variation(run), width, draws)
+    return as_table(variation.variation(run), width, draws)
 
 
 def derive(
@@ -185,7 +185,7 @@ def derive(
     run = opened(result)
     from distsens.questions import expressions as arithmetic  # loads JAX
 
-    return _table(arithmetic.derive(run, expressions), width, draws)
+    return as_table(arithmetic.derive(run, expressions), width, draws)
 
 
 def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Mapping[str, str]) -> pa.Table:
@@ -224,7 +224,7 @@ def residuals(result: Run | PathLike, *, seed: int = 1) -> Residuals:
     return Residuals(misfit.as_table(misfit.checks(found)), found.table)
 
 
-def _table(quantities: "Quantities", width: float | None, draws: bool) -> pa.Table:
+def as_table(quantities: "Quantities", width: float | None, draws: bool) -> pa.Table:
     table = quantities.table(width, with_draws=draws)
     warn(*quantities.warnings)
     return table

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from distsens.cli import comparison, files, fitting, priors, questions
+from distsens.cli import choice, comparison, files, fitting, priors, questions
 from distsens.cli.endings import stop_on_signals
 
 app = typer.Typer(
@@ -24,5 +24,5 @@ def _prepare() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-for topic in (fitting, questions, priors, comparison, files):
+for topic in (fitting, questions, choice, priors, comparison, files):
     app.add_typer(topic.app)

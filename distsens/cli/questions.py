@@ -54,17 +54,19 @@ def effects(
     seed: Seed = 1,
 ) -> None:
     """Show a column's average slope or contrasts, and the prior that moves each most."""
-    with _asking(folder, out) as run:
+    with asking(folder, out) as run:
         from distsens.questions.effects import Averages, Averaging
         from distsens.report.plots.findings import check_new_picture, save_curve
 
         if plot:
             check_new_picture(plot)
         averages = Averages(run, Averaging(_units(units), scale, balanced, seed))
-        found = averages.effects(column, None if values is None else _listed(values), by, _at(at), pairwise=pairwise)
-        _show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        found = averages.effects(
+            column, None if values is None else _listed(values), by, listed_values(at, "--at"), pairwise=pairwise
+        )
+        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
         if plot:
-            save_curve(averages, column, by, _at(at), plot)
+            save_curve(averages, column, by, listed_values(at, "--at"), plot)
             say(f"The plot is in {plot}")
 
 
@@ -86,11 +88,13 @@ def means(
     seed: Seed = 1,
 ) -> None:
     """Show marginal means: the average response if every row had each level."""
-    with _asking(folder, out) as run:
+    with asking(folder, out) as run:
         from distsens.questions.effects import Averages, Averaging
 
-        found = Averages(run, Averaging(_units(units), scale, balanced, seed)).means(columns, by, _at(at))
-        _show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        found = Averages(run, Averaging(_units(units), scale, balanced, seed)).means(
+            columns, by, listed_values(at, "--at")
+        )
+        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
 
 
 @app.command()
@@ -114,7 +118,7 @@ def predict(
     from distsens.actions import new_rows
     from distsens.results.export import write_table
 
-    with _asking(folder, out) as run:
+    with asking(folder, out) as run:
         is_grouped = bool(by or weights or total)
         if not is_grouped and (out is None or settings or tipping or derivatives):
             raise InputError(
@@ -127,11 +131,11 @@ def predict(
         predictions = Predictions(run, source, _units(units) or "fitted", seed, by, weights)
         if is_grouped or out is None:
             found = predictions.by_group(total=total)
-            _show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+            show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
             return
         table, notes = predictions.by_row(width, with_draws=with_draws)
         write_table(table, out)
-    _note(notes)
+    print_notes(notes)
     new = table["known_unit"].to_pylist().count(False)
     say(f"Wrote predictions for {len(table):,} rows, {new:,} of them in new units, to {out}")
 
@@ -147,10 +151,10 @@ def variation(
     with_draws: WithDraws = False,
 ) -> None:
     """Show sds and correlations, each grouping's share of the variance, and R²."""
-    with _asking(folder, out) as run:
+    with asking(folder, out) as run:
         from distsens.questions.variation import variation
 
-        _show(variation(run), width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        show(variation(run), width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
 
 
 @app.command()
@@ -165,11 +169,11 @@ def derive(
     with_draws: WithDraws = False,
 ) -> None:
     """Show functions of the parameters, and the prior that moves each most."""
-    with _asking(folder, out) as run:
+    with asking(folder, out) as run:
         from distsens.questions.expressions import derive
 
         found = derive(run, expressions)
-        _show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
 
 
 @app.command()
@@ -180,19 +184,19 @@ def residuals(folder: Folder, out: File = None, seed: Seed = 1) -> None:
     from distsens.report.answers import print_checks
     from distsens.results.export import write_table
 
-    with _asking(folder, out) as run:
+    with asking(folder, out) as run:
         from distsens.questions import misfit, quantities, residuals
 
         found = residuals.residuals(run, seed)
         print_checks(Console(), misfit.as_table(misfit.checks(found)))
-        _note(quantities.with_verdict(run, []))
+        print_notes(quantities.with_verdict(run, []))
         if out:
             write_table(found.table, out)
             say(f"The residuals are in {out}")
 
 
 @contextmanager
-def _asking(folder: Path, out: Path | None) -> Iterator["Run"]:
+def asking(folder: Path, out: Path | None) -> Iterator["Run"]:
     from distsens.actions import opened
     from distsens.results.export import check_new_file
 
@@ -202,7 +206,7 @@ def _asking(folder: Path, out: Path | None) -> Iterator["Run"]:
         yield opened(folder)
 
 
-def _show(
+def show(
     found: "Quantities",
     width: float | None,
     settings: list[str] | None,
@@ -228,13 +232,13 @@ def _show(
         print_derivatives(console, slopes)
     if changed:
         print_whatif(console, changed)
-    _note([note for note in found.warnings if not changed or note not in changed.notes])
+    print_notes([note for note in found.warnings if not changed or note not in changed.notes])
     if out:
         write_table(table, out)
         say(f"The table is in {out}")
 
 
-def _note(notes: list[str]) -> None:
+def print_notes(notes: list[str]) -> None:
     from rich.console import Console
 
     from distsens.report.terminal import line
@@ -248,11 +252,11 @@ def _listed(text: str) -> list[str]:
     return next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True), [])
 
 
-def _at(texts: list[str] | None) -> dict[str, list[str]]:
+def listed_values(texts: list[str] | None, flag: str) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for name, sign, values in (text.partition("=") for text in texts or ()):
         if not sign:
-            raise InputError(f"Cannot read --at {quoted(name)}. Write it like price=1,2.")
+            raise InputError(f"Cannot read {flag} {quoted(name)}. Write a name and its values, like x=a,b.")
         found.setdefault(name.strip(), []).extend(_listed(values))
     return found
 

@@ -1,0 +1,102 @@
+"""How well a choice model predicts tasks, held out or fitted: the hit rate and the root likelihood."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.data.columns import Columns
+from distsens.data.design import model_formula
+from distsens.data.sources import Source, read_table
+from distsens.data.surveys.study import long_table
+from distsens.errors import InputError, quoted
+from distsens.numerics.compiled import jax_settings
+from distsens.posterior.posterior import Points
+from distsens.questions.choice.study import Study
+from distsens.questions.quantities import with_verdict
+from distsens.results.result import Run
+
+MOST_DRAWS = 2000
+
+
+class Judged(NamedTuple):
+    overall: pa.Table
+    households: pa.Table
+    notes: list[str]
+
+
+@jax_settings()
+def hit_rate(run: Run, source: Source | None, seed: int) -> Judged:
+    found = judged(Study(run, seed, MOST_DRAWS), source)
+    return found._replace(notes=with_verdict(run, found.notes))
+
+
+def judged(study: Study, source: Source | None) -> Judged:
+    """Each task is predicted by its chances averaged over the draws. Without a source they are the fitted tasks."""
+    posterior = study.posterior
+    if source is None:
+        points, response = posterior.fitted_points(), study.design.response
+        notes = ["These are the tasks that were fitted, which flatter the model. Give held-out ones to judge it."]
+    else:
+        points = posterior.new_points(long := long_table(source, posterior.job.data, posterior.job.model))
+        response, notes = _answers(study, long, points), points.design.columns.notes
+    is_shown = points.places >= 0
+    chosen = np.where(is_shown, response[points.places], 0)
+    answered = np.flatnonzero(~np.isnan(chosen).any(axis=0))
+    if not len(answered):
+        raise InputError("None of these tasks has an answer, so there is nothing to judge. For chances, use `predict`.")
+    if blank := chosen.shape[1] - len(answered):
+        notes.append(f"Left out {blank:,} of the tasks for want of an answer.")
+    chances, known = np.zeros(chosen.shape), np.ones(chosen.shape[1], bool)
+    for part in posterior.parts(points, answered):
+        for block in posterior.blocks(points, part):
+            chances[:, block.observations], known[block.observations] = block.mean().mean(axis=2), block.known
+    if new := np.count_nonzero(~known):
+        notes.append(
+            f"{new:,} of the tasks are of households that the fit never saw, who are drawn from the population."
+        )
+    chosen, chances = chosen[:, answered], chances[:, answered]
+    likeliest = chances >= chances.max(axis=0) * (1 - 1e-12)  # a tie counts in part
+    hits = (likeliest * chosen).sum(axis=0) / likeliest.sum(axis=0)
+    logs, sizes = np.log(np.maximum((chances * chosen).sum(axis=0), 1e-300)), is_shown[:, answered].sum(axis=0)
+    units = points.design.units if points.groupings else points.design.tasks
+    assert units
+    present, households = np.unique(units.codes[points.places[0, answered]], return_inverse=True)
+    overall = _figures(np.zeros(len(answered), int), hits, logs, sizes)
+    overall["hit_rate_se"] = [_error(hits, households)]
+    overall["root_likelihood_se"] = [_error(logs, households) * np.exp(logs.mean())]
+    name = points.groupings[0].name if points.groupings else "task"
+    labels = {name + "_" * (name in overall): [units.levels[code] for code in present]}
+    return Judged(pa.table(overall), pa.table(labels | _figures(households, hits, logs, sizes)), notes)
+
+
+def _figures(groups: np.ndarray, hits: np.ndarray, logs: np.ndarray, sizes: np.ndarray) -> dict[str, Any]:
+    tasks = np.bincount(groups)
+    return {
+        "tasks": tasks,
+        "hit_rate": np.bincount(groups, hits) / tasks,
+        "root_likelihood": np.exp(np.bincount(groups, logs) / tasks),
+        "chance": np.bincount(groups, 1 / sizes) / tasks,
+    }
+
+
+def _error(values: np.ndarray, households: np.ndarray) -> float:
+    """Of a mean over tasks, of which one household's need not be independent."""
+    sums = np.bincount(households, values - values.mean())
+    return float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)) / len(values)) if len(sums) > 1 else np.nan
+
+
+def _answers(study: Study, source: Any, points: Points) -> np.ndarray:
+    """The response in the rows of new tasks, with NaN where it is blank."""
+    variable, data = model_formula(study.posterior.job.model, study.predictors.table).response, points.design.columns
+    table = read_table(source, variable.columns)
+    given, response = Columns(table), np.full(len(table.columns[variable.columns[0]]), np.nan)
+    response[given.rows] = variable.numbers(given)
+    response, tasks = response[data.rows], points.design.observations
+    totals = np.bincount(tasks, response)[tasks]
+    if len(bad := np.flatnonzero(~np.isnan(totals) & ((totals != 1) | ~np.isin(response, [0, 1])))):
+        raise InputError(
+            f"The task of {data.place(bad[0])} must have {quoted(variable.name)} equal to 1 in exactly one row, and 0 "
+            "in the others. Correct it."
+        )
+    return response

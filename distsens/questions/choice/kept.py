@@ -1,0 +1,46 @@
+"""The household effects that a run kept, which are far quicker to read than to draw again."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from distsens.posterior.posterior import Posterior
+from distsens.results.folder import UNIT_DRAWS, read_table
+from distsens.results.result import Run
+
+FEWEST_DRAWS = 500  # with fewer, it is better to draw effects for all of the run's draws
+
+
+def with_kept_effects(run: Run, posterior: Posterior, most_draws: int) -> Posterior:
+    """The posterior as it is, unless the run holds enough draws of the effects of its one term."""
+    if posterior.stored or len(posterior.fitted.groupings) != 1:
+        return posterior
+    if len(run.effects) >= min(FEWEST_DRAWS, len(run.draws)):
+        rows, labels = run.effects["row"].to_numpy(), run.units
+        values = run.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(rows), -1).T
+    elif run.path and (run.path / UNIT_DRAWS).exists():
+        rows, labels, values = _from_file(run, read_table(run.path / UNIT_DRAWS))
+    else:
+        return posterior
+    grouping, kept = posterior.fitted.groupings[0], slice(None, None, math.ceil(len(rows) / most_draws))
+    units = grouping.units.positions(labels["unit"].to_pylist())
+    terms = pd.Index(grouping.varying.terms).get_indexer(labels["term"].to_pylist())
+    places = np.full((len(grouping.units.levels), len(grouping.varying.terms)), -1)
+    places[units, terms] = np.arange(len(labels))
+    if min(units.min(), terms.min(), places.min()) < 0:  # an older run named them otherwise
+        return posterior
+    draws = np.column_stack([run.draws[name] for name in posterior.problem.model.layout.columns])
+    return replace(posterior, rows=rows[kept], draws=draws[rows[kept]], stored=(values[:, kept][places],))
+
+
+def _from_file(run: Run, table: pa.Table) -> tuple[np.ndarray, pa.Table, np.ndarray]:
+    """The file has the draws of one effect after those of another."""
+    count = len(table) // len(run.units)
+    every, first = (
+        pd.MultiIndex.from_frame(part.select(["chain", "draw"]).to_pandas()) for part in (run.draws, table[:count])
+    )
+    labels = table.select(["unit", "term"]).take(np.arange(0, len(table), count))
+    return every.get_indexer(first), labels, table["value"].to_numpy().reshape(-1, count)
