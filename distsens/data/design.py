@@ -185,7 +185,7 @@ def design_on(
         if formula.response.name in main_effects:
             raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
         fixed = _beside_cutpoints(part.fixed, data) if has_cutpoints else _matrix(part.fixed, data, MAX_COLUMNS, task)
-        if not fixed.terms and not has_cutpoints:
+        if not (fixed.terms or has_cutpoints or part.units):
             raise InputError("The formula has no population term. Keep the intercept, or add a column.")
         offset = sum((variable.numbers(data) for variable in part.offsets), np.zeros(len(data.rows)))
         offset = within_tasks(offset[:, None], tasks)[:, 0]

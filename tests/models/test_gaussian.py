@@ -7,6 +7,7 @@ from scipy import stats
 
 from distsens import InputError
 from distsens.core.charts import centred_at
+from distsens.core.protocols import log_prior
 from distsens.latent.moments import effect_draws, effect_moments
 from distsens.numerics.streams import Stream
 from distsens.samplers.targets import Collapsed, log_densities_at
@@ -104,3 +105,11 @@ def test_a_wide_regression_without_units_is_computed_exactly():
     for _ in range(20):
         jax.device_put(np.full((128, 50), 1e200)).block_until_ready()  # litter for the allocator to hand back
         np.testing.assert_allclose(log_densities_at(model, target, points), stepwise, rtol=1e-12)
+
+
+def test_a_model_may_have_no_coefficient():
+    data, values = panel(), {"coef": np.zeros(0), "cov": np.array([[0.8]]), "precision": np.float64(2.0)}
+    model = model_of(data, "y ~ 0 + (1 | unit)")
+    cov = 0.8 * np.equal.outer(data["unit"], data["unit"]) + np.eye(len(data["y"])) / 2
+    found = jax.jit(lambda model: model.collapsed(values, np.zeros(0))[0] - log_prior(model, values))(model)
+    assert float(found) == pytest.approx(stats.multivariate_normal.logpdf(data["y"], cov=cov))
