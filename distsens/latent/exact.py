@@ -15,6 +15,7 @@ import numpy as np
 from distsens.core.population import Population, sum_over_chunks
 from distsens.core.protocols import log_prior
 from distsens.latent.conjugate import Conditional, conditional, contrast_at, draw_covariance, draw_precision
+from distsens.latent.interweaving import RootRegression, root_regression
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
@@ -40,6 +41,7 @@ class GaussianRegression(Population):
     varying: Array  # (chunks, width, width, chunk size)
     columns: Array  # (chunks, width, terms + 1, chunk size)
     within: Array
+    interweaves: bool = static()  # whether its sweep has the step for a variance near zero
 
     linear: ClassVar[tuple[str, ...]] = ("coef",)
     allows_flat_variances: ClassVar[bool] = True
@@ -117,8 +119,12 @@ class GaussianRegression(Population):
         misfit = jnp.sum((self.within @ self._contrast(values)) ** 2)
         if self.groups:
             units, width, chunks, chunk_size = self.unit_shape
-            scatter, unit_misfit = self._sweep_units(values, draw.normal(size=(chunks, width, chunk_size)))
-            misfit += unit_misfit
+            roots = root_regression(self.priors, values, list(self.term.spans), draw) if self.interweaves else None
+            scatter, squares = self._sweep_units(values, draw.normal(size=(chunks, width, chunk_size)), roots)
+            if roots:
+                cov, scatter, squares = roots.drawn(squares, scatter, values["precision"], draw)
+                values |= self.term.values_of(cov)
+            misfit += squares
             for name, span in self.term.spans.items():
                 values[name] = draw_covariance(self.priors[name], values[name], units, scatter[span, span], draw)
         return values | {"precision": draw_precision(self.priors["precision"], self.rows, misfit, draw)}
@@ -153,8 +159,9 @@ class GaussianRegression(Population):
         effects = cov_root @ root.solve_transposed(halfway + normals[:, None])[:, 0]
         return effects, residuals - small.matvec(varying, effects), root
 
-    def _sweep_units(self, values: Values, normals: Array) -> tuple[Array, Array]:
-        """Draws every unit's effects, and keeps only their scatter and the squared residuals."""
+    def _sweep_units(self, values: Values, normals: Array, roots: RootRegression | None) -> tuple[Array, Array]:
+        """Draws every unit's effects, and keeps only their scatter and the squared residuals. For `roots`, the latter
+        come with their cross-products with its columns."""
         units, width, chunks, chunk_size = self.unit_shape
         cov_root = jnp.linalg.cholesky(self.term.covariance(values))
         real = jnp.arange(chunks * chunk_size).reshape(chunks, 1, chunk_size) < units
@@ -162,7 +169,8 @@ class GaussianRegression(Population):
 
         def add_chunk(sums: Array, chunk: Array) -> tuple[Array, None]:
             effects, residuals, _ = self._draw_effects(values, cov_root, *chunk)
-            return (sums[0] + effects @ effects.T, sums[1] + jnp.sum(residuals**2)), None
+            squares = roots.squares(chunk[0], effects, residuals) if roots else jnp.sum(residuals**2)
+            return (sums[0] + effects @ effects.T, sums[1] + squares), None
 
-        zeros = jnp.zeros((width, width)), jnp.zeros(())
+        zeros = jnp.zeros((width, width)), jnp.zeros((len(roots.entries[0]) + 1,) * 2 if roots else ())
         return jax.lax.scan(add_chunk, zeros, (self.varying, self.columns, normals))[0]
