@@ -39,6 +39,12 @@ class Study:
         self.run, self.posterior = run, with_kept_effects(run, posterior_of(run, seed, most_draws), most_draws)
         self.design, spec = self.posterior.fitted.design, self.posterior.job.model
         assert self.design.tasks and spec.task
+        of_households = [grouping.name for grouping in self.design.groupings]
+        if others := [one.name for one in self.posterior.fitted.groupings if one.name not in of_households]:
+            raise InputError(
+                f"These figures need every effect to be a household's, and {quoted(others[0])} is not. For a curve, "
+                "fit ns(x, 3) in its place; or use `predict`."
+            )
         self.tasks, self.predictors = self.design.tasks, Predictors(spec, self.design.columns)
         self.households = self.design.units if self.design.groupings else self.tasks
         self.example_rows = first_rows(self.households.codes)
