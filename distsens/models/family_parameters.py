@@ -75,15 +75,19 @@ def other_parameters(
 def add_cutpoints(
     others: Others, design: Design, family: Ordinal, fit: RoughFit, origin: np.ndarray, given: stated.Stated
 ) -> None:
-    """By default they are as wide as an intercept would be, were the columns centred, and are widened by as much as
-    the slopes could move them where the columns are not."""
+    """Their default is an intercept's, and holds at the columns' means. A stated prior is of the cutpoints as they are
+    written, unless it has `at`; if it has no width, it is as wide as the slopes could move them."""
     sample = sample_of(design)
     means, rough = design.mean(design.fixed.values), family.rough_cutpoints(sample)
     anchor = int(np.argmin(np.abs(rough)))
     block = Ordered(CUTPOINT, tuple(str(position + 1) for position in range(len(rough))), anchor=anchor)
     moved = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(sample.weights.sum())
-    width, offset = COEF_WIDTH * np.hypot(1, moved), sample.mean(design.offset)
+    at = (
+        getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else dict(zip(design.fixed.terms, means, strict=True))
+    )
+    width, offset = COEF_WIDTH * (1 if at else np.hypot(1, moved)), sample.mean(design.offset)
     prior = stated.prior_for(block, given, Normal(np.full(len(rough), offset), np.full(len(rough), width)))
+    prior = stated.at_columns(prior, at, design.fixed.terms)
     others.add(block, prior, rough + offset + means @ origin)
     if prior.proper:
         others.log_constant -= log_chance_of_order(prior)

@@ -11,6 +11,7 @@ from distsens.errors import InputError, quoted, suggestion
 from distsens.job.priors import LKJSpec, PriorSpec
 from distsens.parameters import Block, Covariance, Precision, Scalar, Vector, in_support
 from distsens.priors import stated
+from distsens.priors.centred import subject_values
 from distsens.priors.lkj import LKJ, Correlations
 from distsens.sensitivity.subjects import Subject
 from distsens.terms.series import CORRELATION, Correlation
@@ -75,7 +76,14 @@ def attach(given: stated.Stated, columns: Mapping[str, np.ndarray]) -> list[Atta
             )
         if np.ptp(values, axis=0).max() == 0:
             raise InputError(f"{quoted(key)} is the same in every draw, so it has no prior. Remove it from [priors].")
-        found.append(Attached(block, Subject(key, block.terms, prior_on(block, given, values), values), entries))
+        prior = prior_on(block, given, values)
+        if at := getattr(spec, "at", None):
+            if not (slopes := members("coef", columns)):
+                raise InputError(f"[priors] {key}.at needs draws of coef, and there are none. Remove that key.")
+            prior = stated.at_columns(prior, at, tuple(slopes))
+            coef = np.column_stack([columns[column] for column in slopes.values()])
+            values = subject_values(prior, key, {key: values, "coef": coef})
+        found.append(Attached(block, Subject(key, block.terms, prior, values), entries))
     return found
 
 

@@ -8,11 +8,16 @@ import pytest
 from scipy import stats
 
 import distsens
+from distsens.core.protocols import log_prior
+from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_job
 from distsens.job.settings import changed
 from distsens.models.kinds import build_problem
+from distsens.numerics.streams import Stream
 from distsens.priors.matrix_f import MatrixF
 from distsens.runs.record import stated_priors
+from distsens.samplers.gibbs import kernel as gibbs
+from distsens.samplers.stretches import Stretch
 from tests.helpers import SLOPES, by_name, model_of, panel
 
 FIRST = {"defaults": "inverse_wishart"}
@@ -77,6 +82,23 @@ def test_no_default_depends_on_the_origin_or_the_units_of_a_column(terms):
 )
 def test_nor_does_it_in_another_family(response, keys):
     assert_ignores_origin_and_units(f"{response} ~ x * z + (1 + x | g)", **keys)
+
+
+def test_nor_do_those_of_categories_or_of_further_formulas():
+    data = table() | {"o": np.digitize(table()["y"], [0, 1, 2])}
+    moved = data | {"x": 2000 + 40 * data["x"]}
+    assert_ignores_origin_and_units("f ~ x * z + (1 + x | g)", family="categorical")
+    # With x's zero moved, these values describe the same model, and only the Jacobian of the slope's units differs.
+    ordinal = {"coef": np.array([0.7]), "cutpoint": np.array([-1, 0.2, 3])}
+    zeros = {"coef": np.array([0.3]), "zero": np.array([-1, 0.7])}
+    for formula, keys, values, same in [
+        ("o ~ x", {"family": "ordinal"}, ordinal, {"coef": ordinal["coef"] / 40, "cutpoint": ordinal["cutpoint"] + 35}),
+        ("k ~ 1", {"family": "zero_inflated_poisson", "zero": "~ x"}, zeros, {"zero": np.array([-36, 0.7 / 40])}),
+    ]:
+        before, after = (model_of(one, formula, **keys) for one in (data, moved))
+        gap = log_prior(after, values | same) + after.constant - log_prior(before, values) - before.constant
+        assert gap == pytest.approx(np.log(40))
+        assert stated_priors(model_of(moved, formula, stated_priors(after), **keys)) == stated_priors(after)
 
 
 def test_the_first_defaults_did_depend_on_it():
@@ -150,6 +172,22 @@ def test_matrix_f_distances_match_quadrature(df, scale):
     assert prior.divergences(rows)[0] == pytest.approx(divergence, rel=tolerance)
 
 
+@pytest.mark.integration
+@pytest.mark.parametrize("bar", ["|", pytest.param("||", marks=pytest.mark.validate)])
+def test_the_sweep_mixes_where_a_variance_is_zero_and_agrees_with_the_density(bar):
+    rng, unit = np.random.default_rng(0), np.arange(1000) // 10
+    x = rng.normal(size=len(unit))
+    data = {"x": x, "unit": unit, "y": x + rng.normal(size=100)[unit] + rng.normal(size=len(unit))}
+    model = model_of(data, formula := f"y ~ x + (1 + x {bar} unit)")
+    assert model.interweaves and not model_of(data | {"y": data["y"] + x * (unit % 3)}, formula).interweaves
+    chain = gibbs.run(model, model.layout.report(model.starts()[0]), Stretch(Stream(0), 0, 12_000))[500:]
+    exact = distsens.fit(data, formula, workers=0, draws=4000, sensitivity={"methods": []}).summary
+    ess = mean_ess(chain[None])
+    assert ess.min() > len(chain) / 50
+    gaps = (chain.mean(axis=0) - exact["mean"]) / np.hypot(chain.std(axis=0) / np.sqrt(ess), exact["mcse"])
+    assert np.abs(gaps).max() < 4
+
+
 def flat(prior):
     return np.concatenate([np.ravel(list(v.values()) if isinstance(v, dict) else v) for v in list(prior.values())[1:]])
 
@@ -219,3 +257,16 @@ def test_slopes_that_do_not_vary_get_an_sd_near_zero_and_a_shift_moves_no_eviden
     for changes in ({"coef.sd": 1}, {"cov.df": 6, "cov.scale": 2}):
         found = distsens.whatif(plain, changes, refit=True, workers=0)
         assert not found.notes and not found.table["reweighted_mean"].null_count
+
+
+@pytest.mark.integration
+def test_a_shift_moves_neither_the_evidence_of_an_ordinal_model_nor_what_its_priors_do():
+    data = table() | {"o": 1 + np.digitize(table()["y"], [0, 1, 2])}
+    plain, moved = (
+        distsens.fit(data | {"x": data["x"] + shift}, "o ~ x", family="ordinal", workers=0) for shift in (0, 2000)
+    )
+    assert plain.verdict == moved.verdict == "ok"
+    assert abs(plain.log_evidence - moved.log_evidence) < 4 * np.hypot(plain.log_evidence_se, moved.log_evidence_se)
+    assert by_name(moved.robustness, "prior")["cutpoint"]["verdict"] == "data_dominate"
+    one, other = (by_name(distsens.whatif(run, {"cutpoint.sd": 2}).table)["coef[x]"] for run in (plain, moved))
+    assert abs(one["new_mean"] - other["new_mean"]) < 4 * np.hypot(one["new_mcse"], other["new_mcse"])

@@ -1,0 +1,159 @@
+"""How often 90% intervals cover the truth under each set of default priors, and with lme4.
+
+    python benchmarks/default_priors.py [--sets N] [--lme4 N] [--fits N]
+
+The model is y ~ x + (1 | unit), with ten rows a unit and a 0/1 column x. Thousands of fits would take hours, so the
+posteriors under the package's defaults are found by importance sampling from a likelihood that is written out here.
+The first data sets of each cell are also given to lme4, which needs R, and fitted in the ordinary way.
+"""
+
+import argparse
+import subprocess
+import tempfile
+import warnings
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import distsens
+from distsens.data.design import build_design
+from distsens.job.reader import read_job
+from distsens.priors.stated import JobPriors
+from distsens.scales.defaults import default_coef, default_cov
+from distsens.scales.working import rough_fit
+
+FORMULA, HALF, COEF = "y ~ x + (1 | unit)", 5, np.array([0.3, 0.5])
+NOISE = {"gaussian": 1.0, "bernoulli": np.pi / np.sqrt(3)}
+UNITS, RATIOS, DEFAULTS = (5, 20, 200, 2000), (0, 0.25, 0.5, 1, 2), ("matrix_f", "inverse_wishart")
+NODES, POINTS, LEAST_ESS = np.linspace(-5.5, 5.5, 71), 1000, 400
+
+
+def simulate(family, units, sd, rng):
+    unit, x = np.repeat(np.arange(units), 2 * HALF), np.tile(np.repeat([0.0, 1.0], HALF), units)
+    eta = COEF[0] + COEF[1] * x + sd * rng.normal(size=units)[unit]
+    y = eta + rng.normal(size=len(x)) if family == "gaussian" else 1 * (rng.logistic(size=len(x)) < eta)
+    return pd.DataFrame({"y": y, "x": x, "unit": unit})
+
+
+def gaussian(y):
+    """The log likelihood in the coefficients, log sd and log precision; and a start. `y` is (units, 2, rows)."""
+    units, means, slope = len(y), y.mean(axis=(1, 2)), np.diff(y.mean(axis=(0, 2)))[0]
+    within = np.sum((y - means[:, None, None] - slope * np.array([[-0.5], [0.5]])) ** 2)
+
+    def log_likelihood(first, second, log_sd, log_precision):
+        of_mean = np.exp(2 * log_sd) + np.exp(-log_precision) / (2 * HALF)
+        between = units * (np.log(of_mean) + (means.var() + (means.mean() - first - second / 2) ** 2) / of_mean)
+        squares = within + y.size / 4 * (second - slope) ** 2
+        return ((y.size - units) * log_precision - np.exp(log_precision) * squares - between) / 2
+
+    return log_likelihood, [means.mean(), slope, np.log(means.std()), 0.0]
+
+
+def bernoulli(y):
+    """Likewise, without a precision. A unit is known by its two counts of ones."""
+    counts = np.zeros((HALF + 1, HALF + 1))
+    np.add.at(counts, tuple(y.sum(axis=2).T), 1)
+    weights = special.softmax(-(NODES**2) / 2)
+
+    def by_count(eta):
+        odds = np.exp(np.clip(eta, -60, 60))
+        return np.cumprod([(1 + odds) ** -HALF, *[odds] * HALF], axis=0).swapaxes(0, 1)
+
+    def log_likelihood(first, second, log_sd):
+        eta = first[:, None] + np.exp(log_sd)[:, None] * NODES
+        chances = by_count(eta) * weights @ by_count(eta + second[:, None]).mT
+        return np.sum(counts * np.log(chances + 1e-300), axis=(1, 2))
+
+    return log_likelihood, [0.0, 0.0, 0.0]
+
+
+def log_prior(prior, values):
+    return prior.log_densities(prior.hyperparameters()[None], values)[0]
+
+
+def intervals(family, data, rng):
+    """For each set of defaults, the 5% and 95% bounds of the two coefficients and the sd."""
+    spec = read_job({"model": {"formula": FORMULA, "family": family}}).model
+    fit = rough_fit(build_design(data, spec), spec.response_family)
+    log_likelihood, start = (gaussian if family == "gaussian" else bernoulli)(data.y.to_numpy().reshape(-1, 2, HALF))
+    mean, shape = np.array(start), np.eye(len(start))
+    for defaults in DEFAULTS:
+        given = JobPriors({}, defaults)
+        coef = default_coef(fit.design, fit.scales, fit.least_spread, given)
+        cov = default_cov(fit.design, fit.scales, on_link=fit.on_link, given=given)
+        for _ in range(40):  # until the proposal fits
+            proposal = stats.multivariate_t(mean, shape, df=5)
+            points = np.clip(proposal.rvs(POINTS, rng), -100, 100)
+            logs = log_likelihood(*points.T) + log_prior(coef, points[:, :2]) - proposal.logpdf(points)
+            logs += log_prior(cov, np.exp(2 * points[:, 2, None, None])) + 2 * points[:, 2]
+            if family == "gaussian":  # the default gamma on the precision
+                logs += (points[:, 3] - fit.error_variance * np.exp(points[:, 3])) / 2
+            if 1 / np.sum((shares := special.softmax(logs)) ** 2) > LEAST_ESS:
+                break
+            tempered = (special.softmax(logs / 2**power) for power in range(60))
+            weights = next(weights for weights in tempered if 1 / (weights @ weights) > 40)
+            mean, shape = weights @ points, np.cov(points.T, aweights=weights)
+        else:
+            raise RuntimeError("The importance sampler found no proposal.")
+        values = np.column_stack([points[:, :2], np.exp(points[:, 2])])
+        yield defaults, np.quantile(values, [0.05, 0.95], axis=0, weights=shares, method="inverted_cdf")
+
+
+def fitted(family, data):
+    with warnings.catch_warnings(action="ignore"):
+        result = distsens.fit(data, FORMULA, family=family, workers=0)
+    bounds = result.summary.to_pandas()[["q05", "q95"]].to_numpy()[:3].T
+    return result.verdict, np.column_stack([bounds[:, :2], np.sqrt(bounds[:, 2])])
+
+
+def by_lme4(family, data_sets):
+    """`data_sets` are pairs of a true sd and its data."""
+    with tempfile.TemporaryDirectory() as folder:
+        frames = [data.assign(set=number, sd=sd) for number, (sd, data) in enumerate(data_sets)]
+        pd.concat(frames).to_csv(path := Path(folder, "sets.csv"), index=False)
+        script = Path(__file__).with_suffix(".R")
+        subprocess.run(["Rscript", script, path, family, *map(str, COEF)], check=True)
+        return pd.read_csv(path).to_dict("records")
+
+
+def judged(bounds, sd):
+    covers = (bounds[0] <= [*COEF, sd]) & ([*COEF, sd] <= bounds[1])
+    return {"coef": covers[:2].mean()} | ({"sd": covers[2]} if sd else {"zero": bounds[0, 2] < bounds[1, 2] / 5})
+
+
+def main(sets, lme4, fits):
+    rows = []
+    for number, (family, units) in enumerate(product(NOISE, UNITS)):
+        cell, for_lme4, first = {"family": family, "units": units}, [], len(rows)
+        for at, replicate in product(range(len(RATIOS)), range(sets)):
+            sd, rng = RATIOS[at] * NOISE[family], np.random.default_rng([number, at, replicate])
+            data = simulate(family, units, sd, rng)
+            found = dict(intervals(family, data, rng))
+            rows += [cell | {"ratio": RATIOS[at], "by": by} | judged(bounds, sd) for by, bounds in found.items()]
+            for_lme4 += [(sd, data)] * (replicate < (lme4 if units < 1000 else lme4 // 4))
+            if replicate < fits:
+                verdict, bounds = fitted(family, data)
+                gap = np.max(np.abs(bounds - found["matrix_f"]) / (bounds[1] - bounds[0]))
+                rows.append(cell | {"by": "fit", "ok": verdict == "ok", "gap": gap} | judged(bounds, sd))
+        rows += [cell | {"by": "lme4"} | row for row in by_lme4(family, for_lme4)] if for_lme4 else []
+        print(summary(rows[first:], ["family", "units", "by"]), flush=True)
+    print(summary(rows, ["family", "by"]), summary(rows, ["ratio", "by"]), sep="\n")
+
+
+def summary(rows, keys):
+    groups = pd.DataFrame(rows).groupby(keys, sort=False)
+    columns = [name for name in ("coef", "sd", "zero", "ok", "gap") if name in groups.obj]
+    return (
+        groups[columns].agg(lambda column: column.astype(float).mean()).round(2).assign(sets=groups.size()).to_string()
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=60, help="data sets for each family, number of units and sd")
+    parser.add_argument("--lme4", type=int, default=20, help="of those, for lme4; a quarter as many with 2,000 units")
+    parser.add_argument("--fits", type=int, default=1, help="of those, for an ordinary fit")
+    main(**vars(parser.parse_args()))
