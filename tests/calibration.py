@@ -20,6 +20,9 @@ COEF = {"dist": "normal", "mean": 0.3, "sd": 0.7}
 COV = {"dist": "inverse_wishart", "df": 8, "scale": 2}
 PRECISION = {"dist": "gamma", "shape": 4, "rate": 3}
 INSTRUMENT = {"dist": "normal", "mean": 1, "sd": 0.3}
+MATRIX_F = {"dist": "matrix_f", "df": 12, "scale": 1}
+LKJ = {"dist": "lkj", "eta": 1, "sd": {"dist": "half_student_t", "df": 6, "scale": 0.4}}
+ALTERNATIVES = 3
 UNIT = np.repeat(np.arange(12), [1, 2, 5, 12] * 3)  # the first has fewer rows than effects
 RANKED_UNITS, TERMS, ROWS = 4, ("Intercept", "x"), 40
 
@@ -109,7 +112,90 @@ def _regression(family, has_units):
     return Simulator(job, partial(_draw_regression, family, has_units), partial(_regression_likelihood, family))
 
 
+class Term(NamedTuple):
+    group: str
+    units: np.ndarray  # each row's. The hundreds tell the groups apart
+    columns: tuple
+
+
+def _matrix_f(size, rng):
+    scale = stats.wishart.rvs(size, MATRIX_F["scale"] * np.eye(size), random_state=rng)
+    return np.atleast_2d(stats.invwishart.rvs(MATRIX_F["df"], scale, random_state=rng))
+
+
+def _lkj(size, rng):
+    """For one or two columns."""
+    sds = np.abs(stats.t.rvs(LKJ["sd"]["df"], scale=LKJ["sd"]["scale"], size=size, random_state=rng))
+    return np.outer(sds, sds) * np.where(np.eye(size), 1, 2 * rng.beta(LKJ["eta"], LKJ["eta"]) - 1)
+
+
+def _predictor(fixed, terms, values, data):
+    def column(name):
+        return 1 if name == "Intercept" else data[name]
+
+    eta = sum(values[f"coef[{name}]"] * column(name) for name in fixed)
+    for term in terms:
+        for name in term.columns:
+            eta = eta + np.hstack([values[f"{name} of {unit}"] for unit in term.units]) * column(name)
+    return eta
+
+
+def _chances(eta):
+    return special.softmax(eta.reshape(*eta.shape[:-1], -1, ALTERNATIVES), axis=-1)
+
+
+def _draw_mixed(family, fixed, terms, covariance, rng):
+    rows, truth = len(terms[0].units), _vector("coef", fixed, COEF, rng)
+    data = {name: rng.normal(size=rows) for name in fixed if name != "Intercept"}
+    for term in terms:
+        cov, block = covariance(len(term.columns), rng), "cov" if len(terms) == 1 else f"cov_{term.group}"
+        truth |= {f"{block}[{term.columns[a]},{term.columns[b]}]": cov[a, b] for a, b in np.argwhere(np.triu(cov))}
+        for unit in np.unique(term.units):
+            effects = np.linalg.cholesky(cov) @ rng.normal(size=len(cov))
+            truth |= {f"{name} of {unit}": effect for name, effect in zip(term.columns, effects, strict=True)}
+        data[term.group] = term.units
+    eta = _predictor(fixed, terms, truth, data)
+    if family == "choice":
+        return truth, data | {"y": rng.multinomial(1, _chances(eta)).ravel(), "task": np.arange(rows) // ALTERNATIVES}
+    return truth, data | {"y": rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, special.expit(eta))}
+
+
+def _mixed_likelihood(family, fixed, terms, values, data):
+    eta, y = _predictor(fixed, terms, values, data), data["y"]
+    if family == "choice":
+        return np.log(_chances(eta).reshape(eta.shape)[..., y == 1]).sum(axis=-1)
+    law = stats.poisson(np.exp(eta)) if family == "poisson" else stats.bernoulli(special.expit(eta))
+    return law.logpmf(y).sum(axis=-1)
+
+
+def _mixed(family, fixed, terms, prior):
+    """For the whitened chain. The designs are just large enough to need each tier of its elimination."""
+
+    def written(columns):
+        return " + ".join(columns).replace("Intercept", "1")
+
+    formula = " + ".join([f"y ~ {written(fixed)}", *(f"({written(t.columns)} | {t.group})" for t in terms)])
+    job = {
+        "model": {"formula": formula}
+        | ({"kind": "choice", "task": "task"} if family == "choice" else {"family": family}),
+        "priors": {"coef": COEF, "cov": prior},
+        "sampler": {"method": "whitened", "keep_unit_draws": True, "draws": 200},
+    }
+    draw = partial(_draw_mixed, family, fixed, terms, _lkj if prior is LKJ else _matrix_f)
+    return Simulator(job, draw, partial(_mixed_likelihood, family, fixed, terms))
+
+
+_ROW, _ATTRIBUTES = np.arange(360), tuple("abcdefgh")
+_CROSSED = (
+    Term("unit", _ROW % 72, TERMS[:1]),
+    Term("item", 100 + np.random.default_rng(0).permutation(360) % 66, TERMS[:1]),
+)
+_NESTED = Term("unit", _ROW[:240] // 6, TERMS), Term("school", 100 + _ROW[:240] // 30, TERMS[:1])
+
 SIMULATORS = {
+    "crossed_bernoulli": _mixed("bernoulli", TERMS, _CROSSED, MATRIX_F),
+    "three_level_poisson": _mixed("poisson", TERMS, _NESTED, LKJ),
+    "choice": _mixed("choice", _ATTRIBUTES, (Term("unit", np.arange(720) // 24, _ATTRIBUTES),), MATRIX_F),
     **{family: _regression(family, True) for family in ("gaussian", "bernoulli", "poisson")},
     **{family: _regression(family, False) for family in ("student_t", "tobit")},
     "iv": Simulator(
@@ -135,8 +221,8 @@ def calibrate(name, replicates, folder):
     sweep = distsens.sweep(job, out=folder / "sweep", workers=0)
     verdicts = sweep.cells["verdict"].to_pylist()
     ranks = [
-        _ranks(simulator, distsens.load(sweep.path / "cells" / str(number)), *own)
-        for number, own in enumerate(simulated)
+        _ranks(simulator, distsens.load(sweep.path / "cells" / str(number)), *replicate)
+        for number, replicate in enumerate(simulated)
         if verdicts[number] != "error"
     ]
     return verdicts, pd.DataFrame(ranks)
@@ -150,7 +236,7 @@ def _ranks(simulator, result, truth, data):
         units["name"] = units["term"] + " of " + units["unit"]
         draws = draws.join(units.pivot(index=["chain", "draw"], columns="name", values="value"))
     draws = draws.iloc[np.linspace(0, len(draws) - 1, RANKED_DRAWS, dtype=int)]
-    ranked = [name for name in truth if " of " not in name or int(name.split()[-1]) < RANKED_UNITS]
+    ranked = [name for name in truth if " of " not in name or int(name.split()[-1]) % 100 < RANKED_UNITS]
     likelihoods = simulator.log_likelihood({name: draws[[name]].to_numpy() for name in draws}, data)
     ranks = {name: np.sum(draws[name] < truth[name]) for name in ranked}
     return ranks | {"log likelihood": np.sum(likelihoods < simulator.log_likelihood(truth, data))}

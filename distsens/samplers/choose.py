@@ -11,7 +11,7 @@ from distsens.samplers.gibbs.plan import Gibbs
 from distsens.samplers.hamiltonian.plan import Hmc, Nuts
 from distsens.samplers.metropolis import Metropolis
 from distsens.samplers.threshold.sampler import Threshold
-from distsens.samplers.whitened.plan import Whitened
+from distsens.samplers.whitened.plan import Whitened, outpaces_quadrature
 
 # `auto` takes the first that has no objection to the model and is not reluctant. The later ones are its fallbacks.
 SAMPLERS: tuple[Sampler, ...] = (Threshold(), Gibbs(), Whitened(), Nuts(), Hmc(), Metropolis())
@@ -39,12 +39,17 @@ def choose(job: Job, model: Model) -> Choice:
     if asked and (objection := asked.objection(job, model)):
         raise InputError(objection)
     willing = [sampler for sampler in SAMPLERS if sampler.automatic and not sampler.objection(job, model)]
-    sampler = asked or next((sampler for sampler in willing if not sampler.reluctance(model)), willing[-1])
+    sampler = asked or next((sampler for sampler in willing if not _reluctance(sampler, model)), willing[-1])
     check_differentiable(job, model, asked)
     later = SAMPLERS[SAMPLERS.index(sampler) + 1 :]
     fallbacks = tuple(other for other in willing if other in later and not other.reluctance(model))
-    because = None if asked or sampler is SAMPLERS[0] else SAMPLERS[0].reluctance(model)
+    because = None if asked or sampler is SAMPLERS[0] else _reluctance(SAMPLERS[0], model)
     return Choice(sampler, fallbacks, (f"{sampler.subject} used, because {because}",) if because else ())
+
+
+def _reluctance(sampler: Sampler, model: Model) -> str | None:
+    """Its own, or that the whitened chain is so much faster as to be worth the evidence."""
+    return sampler.reluctance(model) or (None if sampler.is_chain else outpaces_quadrature(model))
 
 
 def asked_for(job: Job) -> Sampler | None:

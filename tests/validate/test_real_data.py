@@ -1,8 +1,12 @@
+import shutil
+import subprocess
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import distsens
+from distsens.diagnostics.chains import mean_ess
 from tests import peers
 from tests.helpers import ROOT, assert_matches_reference, shared
 
@@ -24,3 +28,70 @@ def test_camera_agrees_with_numpyro():
     person, task = data["id"].to_numpy() - 1, np.arange(len(data)) // 5
     arguments = columns, columns, person, task, data["chosen"].to_numpy(), 10, 13, 13
     peers.assert_agrees(result, peers.sample(peers.logit_choices, *arguments, draws=1000, warmup=500), ["coef", "cov"])
+
+
+MIXED = {
+    "ticks": ("TICKS ~ factor(YEAR) + scale(HEIGHT) + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)", "poisson"),
+    "aggression": ("r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "bernoulli"),
+    "penicillin": ("diameter ~ 1 + (1 | plate) + (1 | sample)", "gaussian"),
+    "growth": ("math ~ year + (year | childid) + (year | schoolid)", "gaussian"),
+    "chemistry": ("score ~ gcsecnt + (1 | school) + (1 | lea)", "gaussian"),
+    "lecturers": ("y ~ service + (1 | s) + (1 | d) + (1 | dept)", "gaussian"),
+}
+LME4 = """
+given <- commandArgs(TRUE)
+data <- read.csv(given[1], stringsAsFactors = TRUE)
+fit <- if (given[3] == "gaussian") {
+  lme4::lmer(given[2], data, control = lme4::lmerControl(calc.derivs = FALSE))
+} else {
+  family <- sub("bernoulli", "binomial", given[3])
+  lme4::glmer(given[2], data, family, control = lme4::glmerControl("nloptwrap", calc.derivs = FALSE))
+}
+cat(sprintf("coef;%.10g\\n", lme4::fixef(fit)), sep = "")
+parts <- as.data.frame(lme4::VarCorr(fit))
+names <- with(parts, sprintf("cov_%s[%s,%s]", grp, var1, ifelse(is.na(var2), var1, var2)))
+residual <- parts$grp == "Residual"
+names <- ifelse(residual, "sigma", gsub("[()]", "", names))
+cat(sprintf("%s;%.10g\\n", names, ifelse(residual, parts$sdcor, parts$vcov)), sep = "")
+"""
+
+
+def by_whitened_chain(name):
+    formula, family = MIXED[name]
+    sampler = {"method": "whitened"} if family == "gaussian" else {}
+    result = distsens.fit(shared(f"data/{name}.csv"), formula, family=family, sampler=sampler, workers=0)
+    print(f"\n{name}: {result.info['diagnostics']}, {result.info['timings']}")
+    assert (result.verdict, result.method) == ("ok", "whitened"), result.reasons
+    return result
+
+
+@pytest.mark.parametrize("name", MIXED)
+def test_the_whitened_chain_agrees_with_lme4(name, tmp_path):
+    """Its estimates are modes, not means: a coefficient is to be within a third of an sd, and a variance within one."""
+    if not shutil.which("Rscript"):
+        pytest.skip("needs R with lme4")
+    ours = by_whitened_chain(name).summary.to_pandas().set_index("parameter")
+    (script := tmp_path / "fit.R").write_text(LME4)
+    command = ["Rscript", script, shared(f"data/{name}.csv"), *MIXED[name]]
+    lines = [line.split(";") for line in subprocess.check_output(command, text=True).splitlines()]
+    names = [ours.index[at] if label == "coef" else label for at, (label, _) in enumerate(lines)]
+    gaps = (pd.Series([float(value) for _, value in lines], names) - ours["q50"]) / ours["sd"]
+    print(gaps.round(2).to_dict())
+    assert (gaps.abs() < np.where(gaps.index.str.startswith("coef"), 1 / 3, 1)).all()
+
+
+@pytest.mark.parametrize("name", ["penicillin", "growth", "chemistry"])
+def test_the_whitened_chain_agrees_with_independent_draws_from_the_exact_marginal(name):
+    exact = distsens.fit(shared(f"data/{name}.csv"), MIXED[name][0], sampler={"method": "threshold"}, workers=0)
+    chain = by_whitened_chain(name)
+    for column, median in zip(*(exact.summary[key].to_pylist() for key in ("parameter", "q50")), strict=True):
+        below = 1.0 * (chain.draws[column].to_numpy() < median)  # a variance of six units has no variance itself
+        error = np.sqrt(0.25 / mean_ess(below.reshape(4, -1, 1))[0] + 0.25 / exact.summary["ess"][0].as_py())
+        assert abs(below.mean() - 0.5) < 4 * error, column
+
+
+def test_bank_passes_with_default_flags():
+    data = pd.read_csv(shared("data/bank.csv"))
+    columns = " + ".join(["0", *data.columns[2:]])
+    result = distsens.fit(data, f"choice ~ {columns} + ({columns} | id)", family="bernoulli", workers=0)
+    assert (result.verdict, result.method) == ("ok", "whitened"), result.reasons

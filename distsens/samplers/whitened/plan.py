@@ -16,6 +16,7 @@ from distsens.diagnostics.modes import check_unvisited_modes
 from distsens.diagnostics.verdict import LEAST_ESS, Check
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
 from distsens.job.schema import Job
+from distsens.latent.hierarchy import Hierarchy
 from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
@@ -36,6 +37,7 @@ from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
 
 BLOCK = 10  # sweeps that share a random stream, and whose effects are held at once
 MOST_SHORT_CHAINS = 32
+MANY_ROWS = 100_000
 # Work is counted in numbers read, and a gradient's fixed cost as so many more.
 GRADIENT_OVERHEAD, WORK_A_SHORT_CHAIN, WORK_A_TASK, WORK_A_RUN = 1e5, 5e8, 1e10, 1e12
 MOST_GROWTH, MOST_SWEEPS = 8, 2e5
@@ -155,6 +157,16 @@ class Whitened(Sampler):
             *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, slopes))
         )
         return replace(outcome, ratio=ratio, effects=effects_of(mixed) if model.groups else None)
+
+
+def outpaces_quadrature(model: Model) -> str | None:
+    """Quadrature visits each row at every node of a grid, for each of many proposals. With one dimension the grid is
+    short; and on fewer rows the wait is, so the evidence is worth it."""
+    if not (isinstance(model, Hierarchy) and model.regression and model.dimensions > 1):
+        return None
+    if sum(bucket.data.rows.offset.size for bucket in model.buckets) < MANY_ROWS:
+        return None
+    return 'it is several times faster than quadrature on so many rows. For the evidence, use method = "threshold".'
 
 
 def shaper_for(context: Context) -> Shaper:

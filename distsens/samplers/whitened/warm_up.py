@@ -38,6 +38,7 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
     frame, slack, positions = centre.frame, centre.slack, _dispersed(shaper.target, centre.frame, context)
     enough = 8 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
     step_size, length, done, last = FIRST_STEP, FIRST_WINDOW, 0, False
+    inefficiency = 1.0
     while True:
         tuning, shared = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME), ACCEPTANCE), Shared(frame)
         work = [
@@ -46,9 +47,9 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
         ]
         windows = gather((yield Stage("Whitened warm-up", work, (0, 0))))
         step_size, done = float(np.exp(windows["log_step"].mean())), done + length
-        inefficiency = _inefficiency(windows["parameters"])
         if last:
             return Warmed(frame, tuning._replace(step_size=step_size), windows["position"], inefficiency, done)
+        inefficiency = _inefficiency(windows["parameters"])
         frame, positions, slack = refitted(shaper, frame, windows)
         if given is None:
             last = length >= LONGEST_WINDOW / 2 or length >= max(enough, WINDOW_A_SLOW_SWEEP * (inefficiency - 1.5))

@@ -1,0 +1,57 @@
+"""Whole runs of the whitened chain."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import distsens
+from distsens.job.reader import read_job
+from distsens.runs.driver import prepare
+from distsens.runs.inputs import source_of
+from tests import isolation
+from tests.helpers import assert_same_tables
+
+# As if gradients were costly, so that the draws come from many short chains.
+RUN = """
+import sys, distsens
+from distsens.samplers.whitened import plan
+plan.WORK_A_SHORT_CHAIN = 1
+job = {"model": {"formula": "y ~ x + (1 | a) + (1 | b)", "family": "poisson"}, "data": {"path": sys.argv[1]}}
+for workers in (0, 2):
+    distsens.run(job, workers=workers, out=f"{sys.argv[2]}/{workers}")
+"""
+
+
+@pytest.mark.integration
+def test_short_chains_give_the_same_tables_on_any_pool(tmp_path):
+    rng = np.random.default_rng(0)
+    a, b, x = rng.integers(0, 80, 400), rng.integers(0, 12, 400), rng.normal(size=400)
+    y = rng.poisson(np.exp(0.3 * x + rng.normal(0, 0.5, 80)[a] + rng.normal(0, 0.5, 12)[b]))
+    pd.DataFrame({"y": y, "x": x, "a": a, "b": b}).to_csv(tmp_path / "data.csv", index=False)
+    isolation.run([sys.executable, "-c", RUN, tmp_path / "data.csv", tmp_path])
+    alone, shared = (distsens.load(tmp_path / workers) for workers in "02")
+    assert_same_tables(alone, shared)
+    assert (shared.verdict, shared.method, shared.info["diagnostics"]["whitened"]["short_chains"]) == (
+        "ok",
+        "whitened",
+        32,
+    )
+    assert set(shared.draws["chain"].to_pylist()) == {0, 1, 2, 3} and len(shared.info["engine"]["tasks"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("term", "units", "method"),
+    [
+        ("(x | a)", 500, "threshold"),
+        ("(x | a)", 10_000, "whitened"),
+        ("(1 | a)", 10_000, "threshold"),
+        ("(1 | a) + (1 | b)", 50, "whitened"),
+    ],
+)
+def test_auto_keeps_the_evidence_unless_the_chain_is_much_faster(term, units, method):
+    rng, row = np.random.default_rng(0), np.arange(10 * units)
+    data = {"y": rng.integers(2, size=len(row)), "x": rng.normal(size=len(row)), "a": row // 10, "b": row % 7}
+    job = read_job({"model": {"formula": f"y ~ x + {term}", "family": "bernoulli"}})
+    assert prepare(job, source_of(job, data)).choice.sampler.name == method
