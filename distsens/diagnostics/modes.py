@@ -70,7 +70,7 @@ def prior_conflicts(model: Model, values: Values) -> dict[str, float]:
     conflicts = dict[str, float]()
     for block in model.layout.blocks:
         prior: Any = model.priors.get(block.name)
-        if block.support == "real" and prior and prior.proper:
+        if block.support == "real" and block.columns and prior and prior.proper:
             conflicts |= zip(block.columns, np.sqrt(2 * np.maximum(_drops(prior, values[block.name]), 0)), strict=True)
     return conflicts
 

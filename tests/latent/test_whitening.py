@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 from scipy import sparse
 
-from distsens.latent.whitening import crossed, design
+from distsens.latent.whitening import blocks, crossed, design
 from distsens.latent.whitening.design import TermDesign, arranged
 from distsens.latent.whitening.elimination import StandIn, factorise
 from distsens.latent.whitening.predictor import predictor_of
@@ -66,6 +66,8 @@ def placed(whitening, priors, scale, position):
 )
 def test_the_map_is_exact_at_its_centre_and_knows_its_jacobian_anywhere(name, tiers, monkeypatch):
     monkeypatch.setattr(design, "MOST_DENSE_EFFECTS", 4)
+    if name == "wide":
+        monkeypatch.setattr(blocks, "FEW_UNITS_A_COLUMN", 0)
     rng = np.random.default_rng(1)
     terms = terms_of(name, rng)
     alternatives = terms[0].columns.shape[1]
@@ -84,14 +86,16 @@ def test_the_map_is_exact_at_its_centre_and_knows_its_jacobian_anywhere(name, ti
     whitening = factorise(arranged(fixed, tuple(terms)), stand_in).whitening
     assert whitening.tiers == tiers
 
-    columns, blocks = [], []
+    columns, prior_blocks = [], []
     for one, prior in zip(terms, priors, strict=True):
         unseen = np.zeros((one.size,) * 2) if one.unseen is None else (one.unseen @ one.unseen.T).toarray()
         matrix = np.einsum("kan,nu->anuk", one.columns, np.eye(one.units)[one.codes]).reshape(alternatives, ROWS, -1)
         columns.append(matrix - matrix @ unseen)
-        blocks.append(np.kron(np.eye(one.units) if one.structure is None else one.structure.toarray() + unseen, prior))
+        prior_blocks.append(
+            np.kron(np.eye(one.units) if one.structure is None else one.structure.toarray() + unseen, prior)
+        )
     columns = np.concatenate([*columns, np.moveaxis(fixed, 0, -1)], axis=-1)
-    prior = scipy.linalg.block_diag(*blocks, stand_in.coef_prior)
+    prior = scipy.linalg.block_diag(*prior_blocks, stand_in.coef_prior)
     precision = np.einsum("ani,abn,bnj->ij", columns, weights, columns, optimize=True) + prior
     about = np.concatenate([*(part.ravel() for part in effects), stand_in.coef])
     slope = np.einsum("ani,an->i", columns, stand_in.slopes) + np.append(-(prior @ about)[:-2], stand_in.coef_slope)

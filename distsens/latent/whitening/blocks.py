@@ -18,7 +18,9 @@ from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.vectorised import log
 
-WIDEST_EXACT = 3  # beyond this, factorising every unit's precision at every step costs more than it saves
+# Factorising every unit's precision at every step costs more than it saves, unless units are narrow, or so few that
+# their covariance is only loosely known.
+WIDEST_EXACT, FEW_UNITS_A_COLUMN, MOST_EXACT_WORK = 3, 16, 2e6
 
 
 def rows_at(array: Array, index: Array) -> Array:
@@ -40,7 +42,7 @@ class ExactRoot(NamedTuple):
 
 
 @pytree
-class NarrowUnits:
+class ExactUnits:
     """Each unit's precision is factorised at every step."""
 
     data: Array  # (columns, columns, units)
@@ -48,7 +50,10 @@ class NarrowUnits:
     linear: Array
 
     def root(self, prior: Array, scale: Array) -> ExactRoot:
-        factor = small.WrittenOutRoot(scale * self.data + prior[..., None] * self.weights[None, None])
+        precisions = scale * self.data + prior[..., None] * self.weights[None, None]
+        if len(prior) > WIDEST_EXACT:
+            return ExactRoot(wide := small.LapackRoot(precisions), -wide.log_det().sum() / 2)
+        factor = small.WrittenOutRoot(precisions)
         return ExactRoot(factor, -sum(log(row[-1]).sum() for row in factor.rows))
 
     def place(self, prior: Array, scale: Array, pull: Array, normals: Array) -> tuple[Array, Array]:
@@ -102,13 +107,14 @@ class WideUnits:
         return SharedRoot(self.frame @ inverse_factor.T, self.by_unit, log_det), inverse_factor
 
 
-Units = NarrowUnits | WideUnits
+Units = ExactUnits | WideUnits
 
 
 def units_block(data: np.ndarray, prior: np.ndarray, weights: np.ndarray, linear: np.ndarray) -> Units:
     """`data` is (units, columns, columns). Wide units are independent, so their weights are all one."""
-    if len(prior) <= WIDEST_EXACT:
-        return NarrowUnits(np.moveaxis(data, 0, -1).copy(), weights, linear)
+    units, width = linear.shape
+    if width <= WIDEST_EXACT or units <= min(FEW_UNITS_A_COLUMN * width, MOST_EXACT_WORK / width**3):
+        return ExactUnits(np.moveaxis(data, 0, -1).copy(), weights, linear)
     precisions = data + prior
     # The average is taken over variances, so that a few units with very many rows do not set it.
     whiten = np.linalg.cholesky(np.linalg.inv(precisions).mean(axis=0))

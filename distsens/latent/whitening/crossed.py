@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from distsens.latent.whitening.blocks import CrossedUnits, NarrowUnits, Quadratics, Units, split, units_block
+from distsens.latent.whitening.blocks import CrossedUnits, ExactUnits, Quadratics, Units, split, units_block
 from distsens.latent.whitening.design import TermDesign
 from distsens.latent.whitening.sparse_blocks import block_diagonal, diagonal_blocks, structure_of
 
@@ -192,7 +192,7 @@ def _conjugate_gradients(matrix: Any, preconditioner: Any, right: np.ndarray) ->
 
 def _unit_roots(term: Units, prior: np.ndarray) -> np.ndarray:
     """What `term.root` is at the centre, as (units, columns, columns)."""
-    if isinstance(term, NarrowUnits):
+    if isinstance(term, ExactUnits):
         precisions = np.moveaxis(term.data, -1, 0) + term.weights[:, None, None] * prior
         return np.linalg.inv(np.linalg.cholesky(precisions)).mT
     return term.frame @ term.by_unit

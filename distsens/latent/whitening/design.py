@@ -69,7 +69,10 @@ class Design:
     @cached_property
     def fixed_as_varying(self) -> np.ndarray | None:
         """The fixed columns as combinations of the largest term's, if they all are: (coefficients, its columns)."""
-        fixed, varying = (array.reshape(len(array), -1).T for array in (self.fixed, self.terms[self.nested[0]].columns))
+        fixed, varying = (
+            array.reshape(len(array), np.prod(array.shape[1:])).T
+            for array in (self.fixed, self.terms[self.nested[0]].columns)
+        )
         combinations = np.linalg.lstsq(varying, fixed)[0]
         exact = np.abs(varying @ combinations - fixed).max(axis=0) <= 1e-8 * np.abs(fixed).max(axis=0)
         return combinations.T if exact.all() else None

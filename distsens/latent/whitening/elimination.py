@@ -79,7 +79,7 @@ def factorise(design: Design, stand_in: StandIn) -> Factorised:
         )
         coupling = np.block([[dense(system.blocks[at, other]) for other in top] for at in design.crossed])
         right = np.column_stack([np.concatenate([system.linear[at] for at in design.crossed]), coupling])
-        crossed, explained, slack = crossed_block(remainder, right, design.fixed[0].size if len(design.fixed) else 0)
+        crossed, explained, slack = crossed_block(remainder, right, stand_in.weights[0].size)
         data, linear = data - explained[1:, 1:], linear - explained[1:, 0]
     shapes = tuple((term.units, term.width) for term in design.terms)
     tiers = design.nested, design.crossed, design.small

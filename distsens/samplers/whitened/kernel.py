@@ -16,7 +16,7 @@ from distsens.numerics.compiled import Array, row_kernel
 from distsens.parameters import Values
 from distsens.samplers.whitened.frame import Frame, Target
 
-MOST_ERROR = 10.0  # the range of the energy along a trajectory, beyond which its steps were too long
+MOST_ERROR = 4.0  # the range of the energy along a trajectory, beyond which its steps were too long
 REFINEMENTS = (1, 3, 9, 27, 81)  # how many parts each step is cut into, at each try
 MOST_STEPS = 128
 

@@ -91,12 +91,23 @@ class RegressionTarget:
         return Placed(model.joint(values, effects) + log_jacobian, values, effects)
 
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
+        """Further predictors that have effects follow the alternatives of the mean's, as if independent of it."""
         model, distribution = self.model, self.model.distribution(values, effects)
-        eta = distribution.eta
-        slopes, change = jax.linearize(
-            jax.grad(lambda eta: model.regression.log_likelihood(model.rows, distribution._replace(eta=eta))), eta
-        )
-        weights = -jax.vmap(lambda which: change(which[:, None] + jnp.zeros(eta.shape)))(jnp.eye(len(eta)))
+        keys, (alternatives, count) = _further_with_effects(model), distribution.eta.shape
+
+        def log_likelihood(shifts: Array) -> Array:
+            linked = dict(distribution.linked)
+            for key, shift in zip(keys, shifts[alternatives:], strict=True):
+                for name, part in model.regression.family.predicted(key, shift[None]).items():
+                    linked[name] = linked[name] + part
+            shifted = distribution._replace(eta=distribution.eta + shifts[:alternatives], linked=linked)
+            return model.regression.log_likelihood(model.rows, shifted)
+
+        zeros, together = jnp.zeros((alternatives + len(keys), count)), np.eye(alternatives + len(keys))
+        slopes, change = jax.linearize(jax.grad(log_likelihood), zeros)
+        weights = -jax.vmap(lambda which: change(which[:, None] + zeros))(jnp.eye(len(zeros)))
+        together[:alternatives, :alternatives] = 1
+        weights *= together[..., None]
         coef_slope, change = jax.linearize(jax.grad(model.priors["coef"].log_density), values["coef"])
         found = {"slopes": slopes, "weights": weights, "coef_slope": coef_slope}
         found["coef_prior"] = -jax.vmap(change)(jnp.eye(len(coef_slope)))
@@ -129,7 +140,12 @@ class RegressionShaper:
         self.target = aligned(
             RegressionTarget(quick if whole else replace(quick, predictor=None), work + predictor.fixed.size)
         )
-        self._design: Design = arranged(np.tensordot(model.bases["coef"], fixed, (0, 0)), terms)
+        fixed = np.pad(
+            np.tensordot(model.bases["coef"], fixed, (0, 0)), [(0, 0), (0, len(_further_with_effects(model))), (0, 0)]
+        )
+        self._design: Design = arranged(
+            fixed, tuple(_with_further(model, *pair) for pair in zip(pieces, terms, strict=True))
+        )
 
     def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[RegressionShape, float]:
         target, chart = self.target, coordinates.charts["coef"]
@@ -161,6 +177,16 @@ class RegressionShaper:
         return float(np.clip(np.nan_to_num(power), -2, 2))
 
 
+def _further_with_effects(model: RowwiseRegression) -> list[str]:
+    return [key for key in sorted(model.rows.further) if any(map(len, model.rows.further[key].varying))]
+
+
+def _with_further(model: RowwiseRegression, piece: Piece, term: TermDesign) -> TermDesign:
+    further = (model.rows.further[key].varying[piece.term] for key in _further_with_effects(model))
+    parts = [columns[piece.start : piece.stop] if len(columns) else 0 * term.columns[:, :1] for columns in further]
+    return replace(term, columns=np.concatenate([term.columns, *parts], axis=1)) if parts else term
+
+
 def _design_of(model: RowwiseRegression, piece: Piece) -> TermDesign:
     return piece.design(model.terms[piece.term], model.rows.varying[piece.term], model.codes[piece.term])
 
@@ -181,9 +207,8 @@ def _is_in_predictor(model: RowwiseRegression, piece: Piece) -> bool:
 
 def _without_negative(weights: np.ndarray) -> np.ndarray:
     """A likelihood that is not log-concave curves the wrong way at some rows."""
-    if len(weights) == 1:
-        return np.maximum(weights, 0)
-    return weights * (np.diagonal(weights).min(axis=-1) > -1e-12)
+    curved = np.diagonal(weights).T > 0
+    return weights * curved[:, None] * curved
 
 
 def _positive(basis: np.ndarray, curvature: np.ndarray, slope: np.ndarray) -> np.ndarray:
