@@ -102,7 +102,7 @@ def build_outputs(job: Job, problem: Problem) -> Outputs:
     named = start | dict(zip(layout.columns, np.asarray(layout.report(jax.tree.map(np.asarray, start))), strict=True))
     for name, given in job.derived.items():
         try:
-            part = Function(Given(given) if callable(given) else _expression(given, layout.columns))
+            part = Function(Given(given) if callable(given) else parse_expression(given, layout.columns))
             with users_fault(Path(getattr(getattr(given, "__code__", None), "co_filename", "the function"))):
                 shape = jax.eval_shape(part, named).shape
         except InputError as error:
@@ -116,7 +116,7 @@ def build_outputs(job: Job, problem: Problem) -> Outputs:
     return Outputs(layout, tuple(names), tuple(parts))
 
 
-def _expression(text: str, known: list[str]) -> Expression:
+def parse_expression(text: str, known: list[str]) -> Expression:
     if text == PYTHON_FUNCTION:
         raise InputError("It was a Python function, which a stored job does not keep. Pass it again from Python.")
     names = "|".join(re.escape(name).replace(",", ", ?") for name in sorted(known, key=len, reverse=True))

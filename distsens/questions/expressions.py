@@ -7,7 +7,7 @@ import numpy as np
 
 from distsens.errors import InputError, quoted
 from distsens.numerics.compiled import jax_settings
-from distsens.posterior.derived import _expression as parse_expression
+from distsens.posterior.derived import parse_expression
 from distsens.questions.quantities import Quantities
 from distsens.questions.spreads import spreads
 from distsens.results.result import Run
