@@ -25,7 +25,7 @@ test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 integration: setup
-	$(BIN)/pytest -m integration --numprocesses 2 --dist loadfile
+	$(BIN)/pytest -m 'integration and not validate' --numprocesses 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check

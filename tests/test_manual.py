@@ -26,6 +26,7 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", Path(ROOT, page).read_text())
 
 
+@pytest.mark.integration
 def test_the_tutorial(tmp_path):
     (tmp_path / "shop.py").write_text("\n".join(blocks("docs/tutorial.md", "python")))
     (job,) = blocks("docs/tutorial.md", "toml")
@@ -39,6 +40,7 @@ def test_the_tutorial(tmp_path):
     )
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/coming-from.md", pytest.param("docs/chains.md", marks=pytest.mark.validate)]
 )
@@ -68,6 +70,7 @@ def test_jobs_commands_and_links_in_a_page_are_valid(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_is_stored_without_output(path, tmp_path):
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in nbformat.read(path, 4).cells)

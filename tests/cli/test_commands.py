@@ -46,6 +46,7 @@ def test_simulate_then_the_command_it_prints_then_summary():
     assert call("simulate", "gaussian", "--units", 3, "--out", "made.csv").exit_code == 2
 
 
+@pytest.mark.integration
 def test_the_wage_example_needs_no_download():
     assert call("run", ROOT / "jobs/wages.toml", "--out", "wages").exit_code == 0
     result = distsens.load("wages")
@@ -73,6 +74,7 @@ def test_bad_input_exits_2_with_one_line_before_ray_starts(tmp_path, job, messag
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.integration
 def test_another_run_is_never_overwritten(tmp_path):
     assert call("fit", "data.csv", SLOPES, "--out", "out").exit_code == 0
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
@@ -82,6 +84,7 @@ def test_another_run_is_never_overwritten(tmp_path):
     assert call("fit", "data.csv", SLOPES, "--out", "data.csv").exit_code == 2
 
 
+@pytest.mark.integration
 def test_a_failed_run_exits_3_and_keeps_its_tables(tmp_path):
     write_csv(tmp_path / "wide.csv", exact.as_table(exact.example_3_1(1500)))
     (tmp_path / "job.toml").write_text(f'[model]\nformula = "{MEANS}"\n[sampler]\nproposal = "joint"\ndraws = 100')

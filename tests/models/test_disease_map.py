@@ -103,6 +103,7 @@ def test_density_and_evidence_against_dense_normals(job, islands, backend, monke
     )
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("method", ["threshold", "nuts"])
 def test_components_and_an_island_agree_with_numpyro(job, method):
     result = distsens.run(job | {"sampler": {"method": method}}, data=DATA, workers=0)
@@ -110,6 +111,7 @@ def test_components_and_an_island_agree_with_numpyro(job, method):
     assert_agrees_with_numpyro(result, DATA["y"], DATA["e"], DATA["x"], cov, 1, [(5, 1)] * 2, draws=3000)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("number", quick_for([12], LIP_CANCER))
 def test_lip_cancer(number):
     path = shared("data/lip_cancer.csv")

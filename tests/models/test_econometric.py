@@ -56,6 +56,7 @@ def test_both_equations_are_integrated_out_exactly():
     assert float(jax.jit(model.joint)(values, np.zeros(0))) == pytest.approx(float(expected), rel=1e-10)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("name", ["mroz_tobit", "card_iv"])
 def test_real_data_match_the_references(name):
     job = read_job(ROOT / f"jobs/{name}.toml").model_dump(exclude_none=True) | {"sensitivity": {}}
@@ -121,6 +122,7 @@ def test_what_cannot_be_fitted_is_refused(model, message):
         distsens.run({"model": model}, data=drawn("iv")[1])
 
 
+@pytest.mark.integration
 def test_heavy_censoring_does_not_narrow_the_default_priors():
     rng = np.random.default_rng(0)
     x = rng.normal(size=1000)
@@ -132,6 +134,7 @@ def test_heavy_censoring_does_not_narrow_the_default_priors():
     )
 
 
+@pytest.mark.integration
 def test_pathwise_derivatives_across_two_modes_are_not_called_ok():
     data = {"y": np.repeat([-2.0, 2.0], 5) + np.random.default_rng(0).normal(0, 0.2, 10)}
     priors = {"coef": {"dist": "normal", "sd": 3}, "precision": {"dist": "gamma", "shape": 6, "rate": 3}}

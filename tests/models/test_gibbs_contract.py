@@ -11,12 +11,14 @@ from tests.helpers import derivatives, quick_for
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no observation|instruments are weak)")
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("steps", quick_for([300], [300, 3000]))
 @pytest.mark.parametrize("name", quick_for(CASES.keys() - {"tobit below", "tobit above", "several terms"}, CASES))
 def test_sweep_keeps_the_joint_distribution(name, steps):
     assert geweke_gaps(CASES[name], steps).max() < 4
 
 
+@pytest.mark.integration
 def test_gewekes_test_catches_a_wrong_conditional(monkeypatch):
     """Step 4 of the paper's section 7.3, with δ for the rate in place of δ/2."""
     right = augmented.draw_precision
@@ -25,6 +27,7 @@ def test_gewekes_test_catches_a_wrong_conditional(monkeypatch):
     assert geweke_gaps(CASES["student_t"], 300, rows=13).max() > 8
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("name", quick_for(["tobit both", "iv", "local_level"], CASES))
 def test_derivatives_agree_and_so_does_the_density(name):
     case, rng = CASES[name], np.random.default_rng(0)

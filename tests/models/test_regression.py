@@ -152,6 +152,7 @@ def test_the_default_error_scale_frees_every_group():
     assert prior.rate / prior.shape == pytest.approx(squares / 99, rel=0.15)  # the 99 is estimated
 
 
+@pytest.mark.integration
 def test_wide_units_can_be_integrated_by_sobol_points(monkeypatch):
     """A Gaussian through the general path, against its closed form."""
     rng, unit = np.random.default_rng(0), np.repeat(np.arange(5), 9)

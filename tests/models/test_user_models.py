@@ -33,6 +33,7 @@ def job_for(tmp_path, source, unit="unit", **sections):
     return {"model": {"kind": "python", "file": tmp_path / "mine.py", "unit": unit}, "workers": 0, **sections}
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("proposal", ["collapsed", "joint"])
 def test_a_hierarchy_with_an_unused_parameter_against_quadrature(tmp_path, proposal):
     y = exact.example_3_1(12)
@@ -102,6 +103,7 @@ def log_density(p):
     assert abs(np.mean(result.draws["a"].to_numpy() > 6) - 0.3) < 4 * np.sqrt(0.21 / 800)
 
 
+@pytest.mark.integration
 def test_units_with_two_modes_are_flagged(tmp_path):
     source = HIERARCHY.replace('rows["y"], effect[0]', 'rows["y"], effect[0] ** 2').replace('p["coef"][0]', "0")
     y = np.random.default_rng(0).normal(np.linspace(4, 9, 10)[:, None], 0.5, (10, 10))
@@ -109,6 +111,7 @@ def test_units_with_two_modes_are_flagged(tmp_path):
         assert distsens.run(job_for(tmp_path, source), data=exact.as_table(y), draws=100).verdict != "ok"
 
 
+@pytest.mark.integration
 def test_a_bare_density_with_a_sparsity_pattern(tmp_path):
     source = """
 import jax.numpy as jnp
@@ -123,6 +126,7 @@ def log_density(x):
     assert_matches_exact(result, {f"x[{t}]": (0.5**t, np.sqrt((1 - 0.25 ** (t + 1)) / 0.75)) for t in range(40)})
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("rows", quick_for([200], [200, 2000]))
 @pytest.mark.parametrize("covariates", quick_for([5], [5, 25, 100]))
 def test_evidence_of_table_3(monkeypatch, covariates, rows):
@@ -133,6 +137,7 @@ def test_evidence_of_table_3(monkeypatch, covariates, rows):
     assert abs(result.log_evidence - marginal_likelihood.exact(x, y)) < 3 * result.log_evidence_se
 
 
+@pytest.mark.integration
 def test_the_model_reaches_workers_that_cannot_see_its_files(tmp_path):
     """The file deletes itself and the module beside it as it is loaded."""
     source = HIERARCHY.replace("from jax.scipy.stats import norm", "import os, beside\nnorm = beside")
@@ -151,6 +156,7 @@ def test_the_model_reaches_workers_that_cannot_see_its_files(tmp_path):
     assert_same_tables(in_process, distsens.load(tmp_path / "out"))
 
 
+@pytest.mark.integration
 def test_the_manuals_hierarchy_runs_and_recovers_its_parameters(tmp_path):
     source = (ROOT / "docs/python-models.md").read_text().split("```python\n")[1].partition("```")[0]
     rng, patient = np.random.default_rng(0), np.repeat(np.arange(60), 1 + np.arange(60) % 7)
@@ -168,6 +174,7 @@ def test_scipy_on_the_rows_is_reported_by_its_line(tmp_path):
         distsens.run(job_for(tmp_path, source, unit=None), data={"y": [1.0, 2.0]})
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_heavy_tailed_effects_are_right(tmp_path):
     source = """

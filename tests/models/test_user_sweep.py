@@ -60,6 +60,7 @@ def test_a_sweep_alone_gets_burn_in_and_exact_derivatives(tmp_path):
                 assert abs(row["derivative"] - slope) < 4.5 * row["se"], row
 
 
+@pytest.mark.integration
 def test_metropolis_within_gibbs_with_shapes_that_change(tmp_path):
     result = run(tmp_path, PUMPS, {"y": COUNTS})
     grid = np.linspace(0.01, 10, 2000)
@@ -70,18 +71,21 @@ def test_metropolis_within_gibbs_with_shapes_that_change(tmp_path):
         run(tmp_path, PUMPS, {"y": COUNTS}, sensitivity={"methods": ["pathwise"]})
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("method", "message"), [("auto", "two samplers disagree"), ("gibbs", "gradient statistic R")])
 def test_a_wrong_conditional_is_caught_by_the_density(tmp_path, method, message):
     with pytest.warns(UserWarning, match=message):
         run(tmp_path, REGRESSION.replace(".mean), cov)", ".mean), cov / 3)"), DATA, sampler={"method": method})
 
 
+@pytest.mark.integration
 def test_a_jump_written_by_hand_is_caught_by_the_score(tmp_path):
     jumps = SIGN.replace("draw.truncated_normal(", "draw.normal(").replace(", lower=0)", ").round()")
     with pytest.warns(UserWarning, match="Pathwise and score derivatives differ"):
         run(tmp_path, jumps, sensitivity={"methods": ["pathwise"]})
 
 
+@pytest.mark.integration
 def test_a_start_that_never_dies_out_is_reported(tmp_path):
     chaotic = SIGN.replace('"theta"].mean,', '"theta"].mean + 9 * jnp.sin(3 * p["theta"]),').replace(
         ", lower=0", ", -99"
@@ -107,6 +111,7 @@ def test_mistakes_are_named(tmp_path, old, new, message):
         run(tmp_path, "import jax\n" + REGRESSION.replace(old, new), DATA)
 
 
+@pytest.mark.integration
 def test_a_sweep_alone_starts_widely_enough_to_see_two_modes(tmp_path):
     source = SIGN.replace('"sd": 2', '"sd": 30').replace("parameters =", 'columns = ["y"]\nparameters =')
     source = source[: source.index("    return")] + (
@@ -120,6 +125,7 @@ def test_a_sweep_alone_starts_widely_enough_to_see_two_modes(tmp_path):
         assert run(tmp_path, source, {"y": y}).verdict == "failed"
 
 
+@pytest.mark.integration
 def test_a_sweep_that_is_only_displaced_is_caught_by_the_density(tmp_path):
     source = SIGN.replace("truncated_normal(", "normal(1 + ").replace(", lower=0", "")
     with pytest.warns(UserWarning, match=r"The mean gradient is -0\.[45]"):

@@ -17,6 +17,7 @@ def counted():
     return distsens.fit(exact.as_table(COUNTS), MEANS, family="poisson", priors=peers.PRIORS, workers=0)
 
 
+@pytest.mark.integration
 def test_poisson_posterior_and_evidence_against_quadrature(counted):
     moments, log_evidence = exact.poisson_quadrature(COUNTS, peers.PRIORS)
     assert (counted.verdict, counted.method) == ("ok", "threshold")
@@ -61,6 +62,7 @@ def test_new_rows_get_the_fitted_levels_and_scales():
         distsens.predict(result, {"x": [5, 1], "f": ["c", "d"], "w": [2, 2]})
 
 
+@pytest.mark.integration
 def test_bayes_factors_and_refusals(tmp_path, counted):
     y = exact.example_3_1(30)
     data, wide = exact.as_table(y), PROPER | {"cov": PROPER["cov"] | {"scale": 40}}

@@ -58,6 +58,7 @@ def test_a_small_change_is_linear(result):
     assert row["linear_mean"] - row["mean"] == pytest.approx(row["new_mean"] - row["mean"], rel=0.03)
 
 
+@pytest.mark.integration
 def test_reweighting_agrees_with_a_refit_under_other_families(result):
     changes = {"coef": {"dist": "student_t", "df": 3, "scale": 1}, "sigma": {"dist": "half_normal", "scale": 0.7}}
     changes["cov"] = {"dist": "lkj", "sd": {"dist": "half_student_t", "df": 7, "scale": 1}}

@@ -70,6 +70,7 @@ def pictures(page):
     return [" ".join(ElementTree.fromstring(base64.b64decode(picture)).itertext()) for picture in found]
 
 
+@pytest.mark.integration
 def test_the_page_opens_with_no_error_and_asks_for_nothing(hostile):
     if not (shutil.which("chromium") and shutil.which("chromedriver")):
         pytest.skip("Chromium is not installed (Debian: chromium chromium-driver)")
@@ -83,6 +84,7 @@ def test_the_page_opens_with_no_error_and_asks_for_nothing(hostile):
     assert seen["text"].index("Verdict: ") < seen["text"].index(f"coef[{COLUMN}]")
 
 
+@pytest.mark.integration
 def test_names_stay_text_in_plots_notebooks_and_csv(hostile):
     drawn = " ".join(pictures(hostile.path / "report.html"))
     assert all(name in drawn for name in [UNITS[0], UNITS[1], r"\x1b]0;title\x07[red]", "$x^$", "東京", COLUMN])
@@ -92,6 +94,7 @@ def test_names_stay_text_in_plots_notebooks_and_csv(hostile):
         assert {"'" + UNITS[1], UNITS[0], "東京"} <= {row["unit"] for row in csv.DictReader(file)}
 
 
+@pytest.mark.integration
 def test_the_job_in_the_page_repeats_the_run(hostile):
     text = html.unescape(re.search(r"(?s)<pre>(.*)</pre>", (hostile.path / "report.html").read_text())[1])
     assert tomllib.loads(text)["data"] == {"path": "data.csv"}
@@ -99,6 +102,7 @@ def test_the_job_in_the_page_repeats_the_run(hostile):
     assert_same_tables(hostile, distsens.run(job, workers=0))
 
 
+@pytest.mark.integration
 def test_only_a_report_is_overwritten(hostile):
     assert distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html").exists()
     assert len(pictures(distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html"))) == 9
@@ -106,6 +110,7 @@ def test_only_a_report_is_overwritten(hostile):
         distsens.write_report(hostile, hostile.path / "run.json")
 
 
+@pytest.mark.integration
 def test_plots_show_the_tables_figures():
     result = distsens.fit(panel(), SLOPES, priors=PROPER, sampler={"method": "gibbs"}, workers=0)
     for name in set(distsens.plots.__all__) - {"effect", "risks", "states", "threshold"}:
@@ -129,6 +134,7 @@ def test_plots_show_the_tables_figures():
         assert stats.kstest(draws, law.cdf).pvalue > 1e-4
 
 
+@pytest.mark.integration
 def test_the_predictive_check_tells_a_wrong_model_from_a_right_one():
     rng = np.random.default_rng(0)
     counts = {"y": rng.negative_binomial(1, 0.2, 2000)}

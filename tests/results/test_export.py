@@ -31,6 +31,7 @@ def arviz():
     return arviz
 
 
+@pytest.mark.integration
 def test_summary_and_psense_take_it_unchanged(fitted, arviz):
     result = fitted[1]
     data = result.to_arviz(log_likelihood=True, log_prior=True, posterior_predictive=True)
@@ -46,6 +47,7 @@ def test_summary_and_psense_take_it_unchanged(fitted, arviz):
     assert arviz_stats.psense_summary(data).loc["sigma", "likelihood"] > 0.05
 
 
+@pytest.mark.integration
 def test_loo_is_near_the_exact_leave_one_out_density(arviz):
     """With a known precision, nearly, each row given the others is normal."""
     data = panel(8)

@@ -81,6 +81,7 @@ def test_format_2_opens_whole():
     assert all(map(len, (result.derived, result.norms, result.burn_in, result.draw_jacobians, result.circular)))
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore:The verdict")
 @pytest.mark.parametrize("stored", [FORMAT_1, FORMAT_2])
 def test_a_stored_run_can_be_extended(stored, tmp_path):

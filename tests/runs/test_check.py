@@ -57,6 +57,7 @@ def theirs(sites):
     return distsens.check(frame({name: drawn for name, drawn in sites.items() if name != "z"}), PRIORS)
 
 
+@pytest.mark.integration
 def test_numpyros_draws_agree_with_our_run(theirs):
     priors = {"coef": COEF, "sigma": SIGMA, "cov": {"dist": "lkj", "eta": 3, "sd": TAU}}
     ours = distsens.fit(DATA, "y ~ x + (x | unit)", priors=priors, draws=4000, workers=0)
@@ -110,6 +111,7 @@ def write_csv(sites, folder):
     return [folder / "fit.csv"]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("write", [write_stan, write_netcdf, write_parquet, write_csv])
 def test_every_kind_of_file_gives_the_same_tables(sites, theirs, tmp_path, write):
     (tmp_path / "priors.toml").write_text(TOML)
@@ -133,6 +135,7 @@ def test_every_kind_of_file_gives_the_same_tables(sites, theirs, tmp_path, write
     assert distsens.whatif(stored, {"L.eta": 2}).method == "reweighted"
 
 
+@pytest.mark.integration
 def test_it_needs_no_ray():
     code = "import distsens, sys; distsens.check({'a': [n * 37 % 101 for n in range(999)]}, {'a': {'dist': 'flat'}})"
     subprocess.run([sys.executable, "-c", code + "; assert 'ray' not in sys.modules"], check=True)

@@ -35,6 +35,7 @@ def done(tmp_path_factory):
         return folder / "job.toml", distsens.sweep(folder / "job.toml", out=folder / "out", workers=0)
 
 
+@pytest.mark.integration
 def test_each_cell_is_its_own_job_and_a_bad_one_stops_no_other(done):
     found = done[1]
     for cell in found.cells.to_pylist():
@@ -48,6 +49,7 @@ def test_each_cell_is_its_own_job_and_a_bad_one_stops_no_other(done):
     assert_same_tables(alone, distsens.load(found.path / "cells/11"))
 
 
+@pytest.mark.integration
 def test_a_killed_sweep_on_ray_resumes_to_the_same_tables(done, tmp_path):
     job, whole = done
     process, mark = isolation.start([COMMAND, "sweep", job, "--out", tmp_path, "--workers", 2])
@@ -69,6 +71,7 @@ def test_a_killed_sweep_on_ray_resumes_to_the_same_tables(done, tmp_path):
     assert found.sensitivity["derivative"].to_pylist() == pytest.approx(whole.sensitivity["derivative"].to_pylist())
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore:.*not ok")
 def test_cells_that_use_the_whole_pool_give_the_same_tables(done, tmp_path, monkeypatch):
     monkeypatch.setattr(grid, "SMALL_WORK", 0)
@@ -111,6 +114,7 @@ def test_a_case_is_merged_into_the_job():
     }
 
 
+@pytest.mark.integration
 def test_a_sweep_takes_over_no_old_cells_and_sees_changed_data(done, tmp_path):
     (tmp_path / "cells").mkdir()
     with pytest.raises(InputError, match="already holds"):
@@ -129,6 +133,7 @@ def test_a_file_takes_the_place_of_simulated_data_whole(tmp_path):
     assert found.cells["rows"].to_pylist() == [len(panel()["y"])]
 
 
+@pytest.mark.integration
 def test_rows_are_the_same_from_a_file_and_from_memory_and_a_tilde_is_home(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", enable_cache()["JAX_COMPILATION_CACHE_DIR"])
     monkeypatch.setenv("HOME", str(tmp_path))
@@ -139,6 +144,7 @@ def test_rows_are_the_same_from_a_file_and_from_memory_and_a_tilde_is_home(tmp_p
     assert len(other.data) == 60 and len(distsens.predict(one, "~/data.csv")) == len(panel()["y"])
 
 
+@pytest.mark.integration
 def test_any_fault_in_a_large_cell_stops_no_other(tmp_path, monkeypatch):
     monkeypatch.setattr(single, "run_in", lambda *_: 1 / 0)
     job = {"data": {"simulate": "normal_means", "units": 5}, "model": {"formula": MEANS}}

@@ -40,6 +40,7 @@ def kill_at(job, out, tasks, delay, workers=0):
     assert not isolation.survivors(mark, seconds=20)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("moment", quick_for([0, 11, 19], range(20)))
 def test_a_killed_driver_is_resumed(expected, tmp_path, moment):
     """From before the first task, when the mode is being sought, to after the last, when tables are being written."""
@@ -61,6 +62,7 @@ def stopped(expected, tmp_path_factory):
     return job, folder / "out"
 
 
+@pytest.mark.integration
 def test_a_truncated_shard_is_redone_and_the_data_file_is_not_needed(expected, stopped, tmp_path):
     shutil.copytree(stopped[1], tmp_path, dirs_exist_ok=True)
     os.truncate((saved := shards(tmp_path))[0], 100)
@@ -72,6 +74,7 @@ def test_a_truncated_shard_is_redone_and_the_data_file_is_not_needed(expected, s
     assert result.info["engine"]["tasks_from_checkpoints"] == len(saved) - 1
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
@@ -94,6 +97,7 @@ def test_a_changed_job_or_changed_data_are_refused(stopped, name, change, messag
         distsens.run(job, out=out)
 
 
+@pytest.mark.integration
 def test_a_changed_function_or_order_of_levels_is_refused(tmp_path):
     def attempt(factor, levels):
         data = {"y": [1, 2, 4, 3, 5, 7], "f": pd.Categorical(list("ababab"), levels)}
@@ -106,6 +110,7 @@ def test_a_changed_function_or_order_of_levels_is_refused(tmp_path):
             attempt(*arguments)
 
 
+@pytest.mark.integration
 def test_a_finished_run_is_left_alone(expected):
     job, whole = expected
     before = {path: path.stat().st_mtime_ns for path in whole.path.iterdir()}
@@ -116,6 +121,7 @@ def test_a_finished_run_is_left_alone(expected):
     assert {path: path.stat().st_mtime_ns for path in whole.path.iterdir()} == before
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("formula", "method"),
     [(SLOPES, "threshold"), (MEANS, "gibbs"), pytest.param(MEANS, "nuts", marks=pytest.mark.validate)],
@@ -130,6 +136,7 @@ def test_an_extended_run_is_the_longer_run(tmp_path, formula, method):
     assert extended.info["engine"]["tasks_from_checkpoints"] > 0
 
 
+@pytest.mark.integration
 def test_a_full_disk_is_one_message_and_the_run_resumes(expected, tmp_path):
     (job, whole), host = expected, Host()
     (disk := tmp_path / "disk").mkdir()

@@ -10,6 +10,7 @@ from tests import peers
 from tests.helpers import derivatives, quick_for
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("name", quick_for(["gamma by unit"], peers.MODELS))
 def test_family(name):
     keys = peers.MODELS[name]
@@ -30,6 +31,7 @@ def test_family(name):
     peers.assert_units_agree(result.units, effects.reshape(len(effects), -1))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("method", quick_for(["auto"], ["auto", "nuts", "whitened"]))
 def test_choice(method):
     data = peers.choices()
@@ -53,6 +55,7 @@ def test_choice(method):
     assert np.all(np.abs(predicted - chances.mean(axis=0)) < 4.5 * chances.std(axis=0) * np.sqrt(2 / 700))
 
 
+@pytest.mark.integration
 def test_crossed_groups_are_integrated_out_and_predict(tmp_path):
     rng = np.random.default_rng(0)
     a, b, x = rng.integers(0, 15, 150), rng.integers(0, 8, 150), rng.normal(size=150)

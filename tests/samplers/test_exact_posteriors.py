@@ -49,16 +49,19 @@ def test_example_3_1_by_default(units, priors):
     assert (result.method, result.info["proposal"], len(result.draws)) == ("threshold", "collapsed", 1000)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("priors", [FLAT, WEAK], ids=["flat", "proper"])
 def test_example_3_1_by_gibbs(priors):
     assert assert_right(exact.example_3_1(100), priors, method="gibbs").method == "gibbs"
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("priors", [FLAT, pytest.param(WEAK, marks=pytest.mark.validate)], ids=["flat", "proper"])
 def test_joint_proposal_is_right_at_100_units(priors):
     assert assert_right(exact.example_3_1(100), priors, proposal="joint").info["proposal"] == "joint"
 
 
+@pytest.mark.integration
 def test_joint_proposal_is_failed_at_1500_units():
     with pytest.warns(UserWarning, match='failed.*proposal = "collapsed"'):
         result = distsens.fit(
@@ -67,15 +70,18 @@ def test_joint_proposal_is_failed_at_1500_units():
     assert (result.verdict, len(result.draws)) == ("failed", 1000)
 
 
+@pytest.mark.integration
 def test_five_units():
     assert_right(exact.example_3_1(5), WEAK | {"cov": WEAK["cov"] | {"df": 6}})
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("priors", [FLAT, WEAK | {"cov": WEAK["cov"] | {"scale": 1e-3}}], ids=["flat", "proper"])
 def test_a_true_variance_of_zero(priors):
     assert_right(np.random.default_rng(0).normal(size=(100, 10)), priors)
 
 
+@pytest.mark.integration
 def test_a_prior_at_odds_with_the_data_gives_two_modes_in_the_right_shares():
     rng = np.random.default_rng(0)
     y = rng.normal(rng.normal(11, 0.5, (20, 1)), 1, (20, 10))
@@ -85,6 +91,7 @@ def test_a_prior_at_odds_with_the_data_gives_two_modes_in_the_right_shares():
     assert any("more than one mode" in note for note in result.info["notes"])
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("method", ["threshold", "gibbs"])
 def test_a_light_distant_mode_is_flagged(method):
     rng = np.random.default_rng(0)
@@ -94,6 +101,7 @@ def test_a_light_distant_mode_is_flagged(method):
         assert distsens.fit(exact.as_table(y), MEANS, priors=priors, sampler={"method": method}).verdict == "doubtful"
 
 
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_mode_in_which_one_variance_collapses_is_found():
     """A unit scale beside data in thousands. The mode at the data's own variances has evidence -4376.4."""
@@ -106,11 +114,13 @@ def test_the_mode_in_which_one_variance_collapses_is_found():
     assert by_name(result.summary)["sigma"]["q50"] > 1100
 
 
+@pytest.mark.integration
 def test_a_variance_without_an_sd_is_flagged_at_any_number_of_draws():
     with pytest.warns(UserWarning, match="no finite sd"):
         assert distsens.fit(exact.as_table(exact.example_3_1(4)), MEANS, priors=FLAT, draws=100).verdict == "doubtful"
 
 
+@pytest.mark.integration
 def test_nuts_on_a_gaussian_hierarchy():
     assert assert_right(exact.example_3_1(30), WEAK, method="nuts").method == "nuts"
 
@@ -129,6 +139,7 @@ def test_regression_without_units_matches_least_squares_theory():
     assert (result.verdict, len(result.units)) == ("ok", 0)
 
 
+@pytest.mark.integration
 def test_default_priors_follow_the_units_and_origin_of_the_columns():
     data = panel()
     moved = data | {"y": 1e-6 * data["y"], "x": 1e6 * (data["x"] + 2000), "w": 1e-5 * data["w"]}
@@ -139,6 +150,7 @@ def test_default_priors_follow_the_units_and_origin_of_the_columns():
         assert abs(other["mean"] / factor - one["mean"]) < 4 * np.sqrt(2) * one["mcse"], name
 
 
+@pytest.mark.integration
 def test_cheese_agrees_with_the_reference_by_both_samplers():
     result = distsens.run(ROOT / "jobs/cheese.toml", data=shared("data/cheese.csv"), workers=0)
     assert (result.verdict, result.method) == ("ok", "threshold")

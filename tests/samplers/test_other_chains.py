@@ -34,6 +34,7 @@ def test_posterior_score_and_r(sampler):
     assert len(result.units) == 12
 
 
+@pytest.mark.integration
 def test_r_for_a_density_with_quadrature():
     counts = np.random.default_rng(0).poisson(np.exp(Y[:, :4] / 3))
     result = distsens.fit(exact.as_table(counts), MEANS, family="poisson", workers=0)
@@ -47,6 +48,7 @@ def test_a_pathwise_derivative_is_refused_with_the_reason(method):
         distsens.fit(exact.as_table(Y), MEANS, sampler={"method": method}, sensitivity={"methods": ["pathwise"]})
 
 
+@pytest.mark.integration
 def test_r_on_the_papers_two_dimensional_example():
     """The paper's means are over 1,000 runs too, with sds near 0.25, and are rounded to two places."""
     ratios = runpy.run_path(ROOT / "jobs/hmc_paper.py")["ratios"]

@@ -21,6 +21,7 @@ from tests.helpers import FLAT, MEANS, PROPER, SLOPES, assert_matches_exact, mod
 Y = exact.example_3_1(100)
 
 
+@pytest.mark.integration
 def test_a_gibbs_chain_that_disagrees_lowers_the_verdict(monkeypatch):
     honest = gibbs.run
     monkeypatch.setattr(gibbs, "run", lambda *arguments: honest(*arguments) * [1, 1, 1.03])
@@ -77,6 +78,7 @@ def test_collinear_columns_under_the_users_own_prior_are_fitted_and_named():
     assert result.robustness.to_pylist()[0] | {"prior": "coef", "verdict": "hangs"} == result.robustness.to_pylist()[0]
 
 
+@pytest.mark.integration
 def test_a_rule_that_the_draws_find_too_coarse_is_refined(monkeypatch):
     monkeypatch.setattr(ladder, "QUADRATURE_AIM", np.inf)  # accept the coarsest rule beforehand
     rng = np.random.default_rng(0)
@@ -86,6 +88,7 @@ def test_a_rule_that_the_draws_find_too_coarse_is_refined(monkeypatch):
     assert result.verdict == "ok" and quadrature["sd"] <= 0.02 and not quadrature["rule"].startswith("3 ")
 
 
+@pytest.mark.integration
 def test_chains_that_never_sought_the_mode_of_a_conflict_are_doubtful():
     """On a grid, the mean of the intercept is 37.5, and the mode near the data holds 1e-33 of the mass."""
     rng, (a, b) = np.random.default_rng(1), np.divmod(np.arange(36), 6)

@@ -20,6 +20,7 @@ def fitted(request):
     return result, prior_cov
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("statistic", ["mean", "sd"])
 def test_pathwise_matches_common_bumps_and_the_score(fitted, statistic):
     pathwise, bump, score = (derivatives(fitted[0], method, statistic) for method in ("pathwise", "bump", "score"))
@@ -31,6 +32,7 @@ def test_pathwise_matches_common_bumps_and_the_score(fitted, statistic):
         )
 
 
+@pytest.mark.integration
 def test_independent_bumps_are_right_but_far_noisier(fitted):
     pathwise, naive = derivatives(fitted[0], "pathwise"), derivatives(fitted[0], "bump_independent")
     keys = list(derivatives(fitted[0], "score"))
@@ -38,6 +40,7 @@ def test_independent_bumps_are_right_but_far_noisier(fitted):
     assert np.median([naive[key]["se"] / pathwise[key]["se"] for key in keys]) > 20
 
 
+@pytest.mark.integration
 def test_derivative_in_the_prior_mean_is_posterior_covariance_times_prior_precision(fitted):
     result, prior_cov = fitted
     draws = np.column_stack([result.draws[f"coef[{term}]"] for term in COEFS])
@@ -48,6 +51,7 @@ def test_derivative_in_the_prior_mean_is_posterior_covariance_times_prior_precis
     assert np.all(np.abs(found - products.mean(axis=0)) < 4 * se)
 
 
+@pytest.mark.integration
 def test_starting_values_matter_without_warm_up():
     options = {"sampler": {"method": "gibbs", "warmup": 0}, "sensitivity": {"methods": ["pathwise", "bump"]}}
     result = distsens.fit(panel(), SLOPES, priors=PROPER, workers=0, **options)
@@ -60,6 +64,7 @@ def test_starting_values_matter_without_warm_up():
         assert abs(pathwise["sigma", "start.sigma"]["derivative"]) > 1e-5
 
 
+@pytest.mark.integration
 def test_every_method_against_derivatives_of_the_exact_posterior():
     y = exact.example_3_1(12)
     result = distsens.fit(exact.as_table(y), MEANS, priors=PROPER, sensitivity=METHODS, draws=4000, workers=0)

@@ -96,6 +96,7 @@ def test_an_sd_is_differentiated_on_the_sweeps_that_were_summed():
     np.testing.assert_allclose(differentiate(changes, corrections, draws, 2).value[1], [0, sweeps.std()], atol=1e-12)
 
 
+@pytest.mark.integration
 def test_the_chance_of_a_rare_event_has_no_pathwise_derivative():
     limit = exact(AT)["coef[x]"] @ [1, 2.2, 0, 0, 0]
     derived = {"excess": lambda p: jnp.maximum(p["coef[x]"] - limit, 0), "event": lambda p: p["coef[x]"] > limit}
@@ -103,6 +104,7 @@ def test_the_chance_of_a_rare_event_has_no_pathwise_derivative():
     assert result.verdict == "doubtful" and "event changes only by jumps." in str(result.info["checks"])
 
 
+@pytest.mark.integration
 def test_independent_bumps_keep_a_vague_rate_positive():
     data = {"y": 0.005 * np.random.default_rng(0).normal(size=50)}
     priors = {"coef": {"dist": "flat"}, "precision": {"dist": "gamma", "shape": 0.001, "rate": 0.001}}
