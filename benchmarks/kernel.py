@@ -62,4 +62,5 @@ def main():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     main()

@@ -18,6 +18,8 @@ import distsens
 PREPARE = """
 import sys, time
 started = time.perf_counter()
+import jax
+jax.config.update("jax_enable_x64", True)
 from distsens.job.reader import read_job
 from distsens.runs import driver, inputs
 job = read_job({"data": {"path": sys.argv[1]}, "model": {"formula": sys.argv[2]}})

@@ -141,8 +141,10 @@ def schooling():
 
 
 if __name__ == "__main__":
+    import jax
     import pandas as pd
 
+    jax.config.update("jax_enable_x64", True)
     pd.set_option("display.width", 200, "display.max_columns", 20)
     warnings.simplefilter("once")
     threadpool_limits(1, "blas")  # as in a run

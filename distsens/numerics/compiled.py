@@ -17,8 +17,6 @@ import jax
 from filelock import FileLock
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-jax.config.update("jax_enable_x64", True)
-
 # A NumPy array in the driver, a JAX array or tracer inside a kernel: most functions here take either.
 Array: TypeAlias = Any
 T = TypeVar("T")

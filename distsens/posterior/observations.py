@@ -68,6 +68,7 @@ def predictive(result: Run, seed: int) -> Predictive:
     return Predictive(design.response_name, posterior.rows, observed, outcomes)
 
 
+@jax_settings()
 def replicates(result: Run) -> Replicates:
     posterior = with_rows(result, 1, REPLICATES, "posterior predictive check")
     points, design = posterior.fitted_points(), posterior.fitted.design

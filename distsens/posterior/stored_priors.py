@@ -8,6 +8,7 @@ import numpy as np
 
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
+from distsens.numerics.compiled import jax_settings
 from distsens.parameters import Covariance
 from distsens.priors.centred import NormalAt
 from distsens.results.result import Run
@@ -34,6 +35,7 @@ def log_priors(result: Run) -> dict[str, np.ndarray]:
 
 
 @np.errstate(all="ignore")
+@jax_settings()
 def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
     """From the marginal prior of each wanted column that has a proper one."""
     found, rng = dict[str, np.ndarray](), np.random.default_rng(0)

@@ -14,6 +14,7 @@ from distsens.errors import InputError
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
 from distsens.job.settings import Priors, changed
+from distsens.numerics.compiled import jax_settings
 from distsens.parameters import Precision, in_support
 from distsens.posterior.posterior import stored_draws
 from distsens.posterior.stored_priors import attached_priors
@@ -29,6 +30,7 @@ LARGEST_GAP = 5
 DISAGREEING = "One of the two runs has missed part of its posterior."
 
 
+@jax_settings()
 def what_if(
     result: Run, settings: Mapping[str, Any], refit: Callable[[Priors], Run] | None, of: Draws | None = None
 ) -> WhatIf:

@@ -15,6 +15,7 @@ from distsens.data.readers.draw_files import read_draws
 from distsens.diagnostics.chains import check_divergences, check_mixing, mean_ess, mixing
 from distsens.diagnostics.tails import check_moments
 from distsens.job.schema import PriorsFile
+from distsens.numerics.compiled import jax_settings
 from distsens.results.folder import check_free, claim
 from distsens.results.result import Run
 from distsens.runs import tables
@@ -30,6 +31,7 @@ from distsens.sensitivity.score import score_derivatives
 LONGEST_OTHER, MOST_OTHERS = 30, 200
 
 
+@jax_settings()
 def check_draws(sources: Sequence[Any], given: PriorsFile, out: Path | None) -> Run:
     if out:
         check_free(out)

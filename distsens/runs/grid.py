@@ -21,7 +21,7 @@ from distsens.errors import InputError, Outage, RunError, WrongVersion
 from distsens.job.grid import Cell, cells_of
 from distsens.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
 from distsens.job.schema import WorkersSpec
-from distsens.numerics.compiled import enable_cache
+from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.results import folder as folders
 from distsens.results import schemas, sweeps
 from distsens.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfinished
@@ -116,11 +116,7 @@ def _given(path: Path) -> dict[str, Any]:
 
 def _where(tables: Mapping[str, Any], workers: Any, address: str | None) -> Where:
     given = {"workers": tables.get("workers", "auto") if workers is None else workers}
-    asked, cores = validated(WorkersSpec, given, "In the options, ").workers, usable_cores()
-    automatic = None if address else cores if cores > 1 else 0
-    where = Where(automatic if asked == "auto" else asked, address)
-    where.check()
-    return where
+    return Where.choose(validated(WorkersSpec, given, "In the options, ").workers, address, usable_cores())
 
 
 @dataclass(frozen=True)
@@ -143,10 +139,10 @@ class _Quiet:
             self.observer.progress(self.prefix + stage, done, total)
 
 
+@jax_settings()
 def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Observer) -> Sweep:
-    enable_cache()
     cells, errors = _cells(given["job"], given["base"]), dict[int, str]()
-    observer.say(f"Sweeping {len(cells):,} cells, {single.described(where)}")
+    observer.say(f"Sweeping {len(cells):,} cells, {where}")
     with open_pool(where, ["cell"], enable_cache, observer.say) as pool:
         for first in range(0, len(cells), WAVE):
             small: dict[int, Prepared] = {}

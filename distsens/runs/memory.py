@@ -11,7 +11,7 @@ COPIES_OF_DRAWS = 12
 
 
 def estimate(prepared: Prepared, where: Where) -> float:
-    actors = 0 if where.address else where.workers or 0
+    actors = where.actors_here
     problem, sampler = prepared.problem, prepared.job.sampler
     model, cells = problem.model, 0
     if problem.data:

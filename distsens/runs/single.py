@@ -11,7 +11,7 @@ from distsens.engine.tasks import Pool
 from distsens.errors import InputError
 from distsens.job.reader import read_job
 from distsens.job.schema import Job
-from distsens.numerics.compiled import enable_cache
+from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.results import folder as folders
 from distsens.results.folder import CHECKPOINTS, DATA, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
@@ -33,6 +33,7 @@ class Request:
     observer: Observer
 
 
+@jax_settings()
 def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resume: bool = False) -> Run:
     """`data` is a table in memory, or None for the job's own. All input is checked before Ray starts."""
     out = request.out
@@ -43,7 +44,6 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
         folders.check_free(out)
     if out and begun:
         job = inputs.with_its_defaults(job, _given(Folder(out)))
-    enable_cache()
     prepared = prepare(job, inputs.source_of(job, data))
     where = _where(prepared, request)
     given = inputs.of_run(prepared, job_file)
@@ -67,6 +67,7 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
         return _on_pool(prepared, where, request.observer, folder, before)
 
 
+@jax_settings()
 def resume(request: Request, *, workers: Any, draws: Any) -> Run:
     """A finished run is left as it is, unless more draws are asked for."""
     path = request.out
@@ -76,7 +77,6 @@ def resume(request: Request, *, workers: Any, draws: Any) -> Run:
         if draws is None or draws == done.info["job"].get("sampler", {}).get("draws"):
             request.observer.say("This run is finished, so there is nothing to do.")
             return done
-    enable_cache()
     with claim(path, new=False) as folder:
         given = _given(folder)
         job = inputs.with_its_defaults(read_job(given["job"], workers=workers, draws=draws), given)
@@ -118,9 +118,7 @@ def _on_pool(prepared: Prepared, where: Where, observer: Observer, folder: Folde
 def _where(prepared: Prepared, request: Request) -> Where:
     job, cores = prepared.job, usable_cores()
     cores = min(cores, prepared.choice.sampler.most_workers(job) or cores)
-    automatic = None if request.address else cores if cores > 1 and prepared.work > WORTH_RAY else 0
-    where = Where(automatic if job.workers == "auto" else job.workers, request.address)
-    where.check()
+    where = Where.choose(job.workers, request.address, cores if prepared.work > WORTH_RAY else 1)
     check_fits(estimate(prepared, where), "This job", "Use fewer --workers, draws, rows or terms, or a larger machine.")
     return where
 
@@ -162,14 +160,7 @@ def _introduce(prepared: Prepared, where: Where, observer: Observer) -> None:
     if model.groups:
         what += " in " + " and ".join(f"{group.units:,}" for group in model.groups) + " units"
     needed = estimate(prepared, where)
-    observer.say(f"Fitting {what}, {described(where)}, with about {needed / 1e9:.1f} GB of memory here")
+    observer.say(f"Fitting {what}, {where}, with about {needed / 1e9:.1f} GB of memory here")
     for note in problem.notes:
         observer.warn(note)
     observer.priors(record.stated_priors(model), record.default_priors(prepared.job, model))
-
-
-def described(where: Where) -> str:
-    if where.workers == 0:
-        return "in process"
-    actors = f"on {where.workers} Ray actors" if where.workers else "on an actor for each core"
-    return actors + f" of the cluster at {where.address}" * bool(where.address)

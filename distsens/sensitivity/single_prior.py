@@ -9,6 +9,7 @@ from distsens.core.draws import Draws
 from distsens.diagnostics.chains import mean_ess
 from distsens.errors import InputError
 from distsens.job.schema import PriorsFile
+from distsens.numerics.compiled import jax_settings
 from distsens.results.result import LocalSensitivity
 from distsens.sensitivity.attach import attach
 from distsens.sensitivity.contour import DISTANCES, contour, normal_shift
@@ -17,6 +18,7 @@ from distsens.sensitivity.robustness import calibrated, circular_table, contour_
 HIGH_AT_AN_END = 0.05
 
 
+@jax_settings()
 def single_prior(given: PriorsFile, values: Any, density: Any, *, log_scale: bool) -> LocalSensitivity:
     points, epsilon = _numbers(values, "values"), given.sensitivity.epsilon
     if points.size < 20 or points.ndim > 2 - (density is not None):
