@@ -15,19 +15,24 @@ import json, sys, warnings
 import jax, numpy as np
 import distsens
 from matplotlib.figure import Figure
-from tests.helpers import MEANS, panel
+from tests.helpers import panel
 
 warnings.filterwarnings("error", ".*float64.*")
 settings = lambda: (jax.config.jax_enable_x64, jax.config.jax_compilation_cache_dir)
 before, data = settings(), panel()
 assert before[0] == (sys.argv[1] == "1")
-fit = distsens.fit(data, MEANS, workers=0)
+formula = "y ~ x + (1 | unit)"
+fit = distsens.fit(data, formula, workers=0)
 prior = {"dist": "gamma", "shape": 2, "rate": 1}
 inference = fit.to_arviz(log_likelihood=True, log_prior=True)
 plotted = lambda plot: np.concatenate([line.get_ydata() for line in plot(fit, figure=Figure())[0].lines])
 found = {
     "fit": fit.summary["mean"],
     "predict": distsens.predict(fit, data)["mean"],
+    "effects": distsens.effects(fit, "x")["mean"],
+    "variation": distsens.variation(fit)["mean"],
+    "derive": distsens.derive(fit, "exp(coef[x])")["mean"],
+    "loo": [distsens.loo(fit, workers=0).elpd],
     "whatif": distsens.whatif(fit, {"coef.sd": 5}).table["new_mean"],
     "check": distsens.check({"tau": fit.draws["sigma"].to_numpy()}, {"tau": prior}).robustness["worst"],
     "local": [distsens.local_sensitivity(prior, fit.draws["sigma"].to_numpy()).worst],

@@ -28,7 +28,7 @@ from distsens.latent.moments import coupled_draws, effect_draws
 from distsens.models.kinds import build_problem
 from distsens.models.problem import Fitted, Problem
 from distsens.models.responses import check_trials
-from distsens.numerics.compiled import Array, enable_cache
+from distsens.numerics.compiled import Array
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.posterior.blocks import Block
@@ -189,7 +189,6 @@ class Posterior:
 
 def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
     """Builds the run's model again from its stored job and data. Its kind must be one whose rows have a regression."""
-    enable_cache()
     job = read_job(result.info["job"], seed=seed)
     problem = build_problem(job, result.data)
     model, fitted = problem.model, problem.fitted
