@@ -1,6 +1,7 @@
 """The time and memory of a whole command, with nothing compiled beforehand."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ HOUSEHOLDS = "spend ~ price + promotion + income + (1 + price + promotion | hous
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float  # the peak of all its processes together, with shared pages counted once
+    cpu_seconds: float  # of all its processes
 
 
 def measure(command: list[object], scratch: Path) -> Cost:
@@ -28,19 +30,25 @@ def measure(command: list[object], scratch: Path) -> Cost:
         "NUMBA_CACHE_DIR": cache,
         "PYTENSOR_FLAGS": f"base_compiledir={cache}",
     }
-    started, peak = time.perf_counter(), 0
+    started, peak, cpu_before, cpu_seen = time.perf_counter(), 0, _cpu_of_children(), {}
     process = psutil.Popen([*map(str, command)], env=os.environ | caches, stdout=subprocess.DEVNULL)
     while process.returncode is None:
         # Reading the pages is slow, and would take time from what is measured if it were done often.
         with suppress(psutil.TimeoutExpired):
             process.wait(min(2.0, 0.05 + (time.perf_counter() - started) / 10))
         with suppress(psutil.Error):
-            peak = max(
-                peak, sum(member.memory_full_info().pss for member in [process, *process.children(recursive=True)])
-            )
+            members = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_full_info().pss for member in members))
+            cpu_seen |= {member.pid: sum(member.cpu_times()[:2]) for member in members}
     if process.returncode:
         sys.exit(f"{command} exited with {process.returncode}")
-    return Cost(time.perf_counter() - started, peak / 1e9)
+    # The system's count is exact, but misses processes that nobody waited for, such as Ray's workers.
+    cpu_seconds = max(_cpu_of_children() - cpu_before, sum(cpu_seen.values()))
+    return Cost(time.perf_counter() - started, peak / 1e9, cpu_seconds)
+
+
+def _cpu_of_children() -> float:
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def simulated(model: str, units: int, scratch: Path) -> Path:

@@ -48,7 +48,7 @@ def check():
         draws = pd.DataFrame(rng.normal(0.3, 0.2, (4000, 100)), columns=[f"beta.{n}" for n in range(1, 101)])
         draws.assign(chain=np.arange(4000) // 1000).to_csv(folder / "draws.csv", index=False)
         (folder / "priors.toml").write_text('[priors]\nbeta = { dist = "normal", sd = 1 }')
-        spent, _ = measure(
+        spent, *_ = measure(
             [DISTSENS, "check", folder / "draws.csv", "--priors", folder / "priors.toml", "--out", folder / "out"],
             folder,
         )
@@ -72,7 +72,7 @@ def disease_map(areas=3000):
         pd.DataFrame(edges, columns=["a", "b"]).to_csv(folder / "edges.csv", index=False)
         keys = 'kind = "disease_map"\nformula = "cases ~ x + offset(log(e))"\narea = "area"\ngraph = "edges.csv"'
         (folder / "map.toml").write_text(f'[data]\npath = "map.csv"\n[model]\n{keys}')
-        spent, gigabytes = measure([DISTSENS, "run", folder / "map.toml", "--out", folder / "out"], folder)
+        spent, gigabytes, _ = measure([DISTSENS, "run", folder / "map.toml", "--out", folder / "out"], folder)
         info = json.loads((folder / "out/run.json").read_text())
     print(f"A map of {areas:,} areas: {spent:.0f} s, {gigabytes:.2f} GB, {info['method']}, {info['verdict']}")
     print(f"  {info['engine']['workers']} workers;", info["diagnostics"], *info["reasons"])

@@ -59,7 +59,7 @@ def report_of(units, terms, scratch):
         frame, f"y ~ {' + '.join(terms)} + (1 + x0 | unit)", draws=200, workers=0, out=scratch / str(units)
     )
     fitting = time.perf_counter() - started
-    seconds, gigabytes = measure([DISTSENS, "report", result.path], scratch)
+    seconds, gigabytes, _ = measure([DISTSENS, "report", result.path], scratch)
     size = (result.path / "report.html").stat().st_size / 1e6
     print(f"{len(result.summary)} parameters and {units:,} units, {result.verdict}:", end=" ")
     print(f"{seconds:.1f} s ({seconds / fitting:.2f} × the fit), {gigabytes:.2f} GB, and a page of {size:.1f} MB")

@@ -40,7 +40,9 @@ def main() -> None:
                 print(f"{name}: left out, as {data} is missing")
                 continue
             arguments = ["run", job, "--data", data]
-            seconds, gigabytes = measure([DISTSENS, *arguments, "--workers", workers, "--out", scratch / name], scratch)
+            seconds, gigabytes, _ = measure(
+                [DISTSENS, *arguments, "--workers", workers, "--out", scratch / name], scratch
+            )
             info = json.loads((scratch / name / "run.json").read_text())
             first = first or seconds
             threshold = info["diagnostics"].get("threshold", {})

@@ -1,0 +1,92 @@
+"""The rows of the benchmark, and the data of those that are simulated here."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+DRAWS = 1300  # the pilot's error takes about a fifth of the threshold sampler's effective draws
+PYTHON_PEERS, WITH_BAYESM, MIXED = ("numpyro", "nutpie"), ("numpyro", "nutpie", "bayesm"), ("rstanarm", "lme4")
+
+
+class Case(NamedTuple):
+    model: str  # of the peers; and the name of our job, unless there is a formula
+    data: str | tuple[str, int]  # a file, or a simulator and its units
+    peers: tuple[str, ...] = ()
+    draws: int = DRAWS
+    formula: str | None = None  # with default priors
+    family: str = "gaussian"  # or "choice"
+    method: str = "auto"
+
+
+def real(name, formula, family="gaussian", peers=MIXED, draws=1000):
+    return Case(name, f"{name}.csv", peers, draws, formula, family)
+
+
+def all_varying(response, columns, unit):
+    return f"{response} ~ 0 + {' + '.join(columns)} + (0 + {' + '.join(columns)} | {unit})"
+
+
+CARD = ["Med_FInt", "Low_FInt", "Med_VInt", "Rewrd_2", "Rewrd_3", "Rewrd_4", "Med_Fee", "Low_Fee", "Bank_B"]
+CARD += ["Out_State", "Med_Rebate", "High_Rebate", "High_CredLine", "Long_Grace"]
+ATTRIBUTES = [f"x{number}" for number in range(25)]
+SLOPES = Case("slopes", ("slopes", 20_000), (), 1000, "y ~ x + (x | unit)", "bernoulli")
+CROSSED = Case("crossed", ("crossed", 20_000), (), 1000, "y ~ x + (1 | unit) + (1 | item)", "bernoulli")
+
+CASES = {
+    "small": Case("households", ("gaussian", 20), WITH_BAYESM, 1000),
+    "cheese": Case("cheese", "cheese.csv", WITH_BAYESM),
+    "cheese, gamma": Case("cheese_gamma", "cheese.csv", PYTHON_PEERS),
+    "gaussian 10,000": Case("households", ("gaussian", 10_000), WITH_BAYESM),
+    "detailing": Case("detailing", "detailing.csv", PYTHON_PEERS),
+    "binary 10,000": Case("binary", ("binary", 10_000), WITH_BAYESM),
+    **{
+        f"{model} {units:,}": Case(job, (model, units))
+        for model, job in [("gaussian", "households"), ("binary", "binary")]
+        for units in (5000, 50_000)
+    },
+    "gaussian 1,000,000": Case("households", ("gaussian", 1_000_000)),
+    "penicillin": real("penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", draws=DRAWS),
+    "growth": real("growth", "math ~ year + (year | childid) + (year | schoolid)", draws=DRAWS),
+    "chemistry": real("chemistry", "score ~ gcsecnt + (1 | school) + (1 | lea)", draws=DRAWS),
+    "lecturers": real("lecturers", "y ~ service + (1 | s) + (1 | d) + (1 | dept)"),
+    "ticks": real(
+        "ticks", "TICKS ~ factor(YEAR) + scale(HEIGHT) + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)", "poisson"
+    ),
+    "aggression": real("aggression", "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "bernoulli"),
+    "camera": Case("camera", "camera.csv", ("bayesm",), 1000),
+    "bank": real("bank", all_varying("choice", CARD, "id"), "bernoulli", ("bayesm",)),
+    "slopes 20,000": SLOPES,
+    "slopes 20,000, quadrature": SLOPES._replace(method="threshold"),
+    "crossed 100,000": CROSSED._replace(data=("crossed", 2000)),
+    "crossed 1,000,000": CROSSED,
+    "choice 3,000": Case("choice", ("choice", 3000), (), 1000, all_varying("chosen", ATTRIBUTES, "unit"), "choice"),
+}
+
+
+def slopes(units, rng):
+    """Ten yes-or-no rows a unit."""
+    unit, x = np.arange(10 * units) // 10, rng.normal(size=10 * units).round(3)
+    totals = rng.multivariate_normal([-0.3, 0.6], [[1, 0.2], [0.2, 0.4]], units)[unit]
+    return pd.DataFrame({"y": 1 * (rng.logistic(size=len(x)) < totals[:, 0] + totals[:, 1] * x), "x": x, "unit": unit})
+
+
+def crossed(units, rng):
+    """Fifty yes-or-no rows a unit, on items of which there are a tenth as many as units."""
+    unit, x = np.arange(50 * units) // 50, rng.normal(size=50 * units).round(3)
+    item = rng.integers(units // 10, size=len(x))
+    eta = -0.3 + 0.6 * x + rng.normal(size=units)[unit] + rng.normal(0, 0.7, units // 10)[item]
+    return pd.DataFrame({"y": 1 * (rng.logistic(size=len(x)) < eta), "x": x, "unit": unit, "item": item})
+
+
+def choice(units, rng):
+    """Twelve tasks a household, each among four alternatives that have or lack each attribute."""
+    task, width = np.arange(48 * units) // 4, len(ATTRIBUTES)
+    columns = rng.integers(2, size=(len(task), width))
+    tastes = rng.multivariate_normal(np.linspace(-1, 1, width), 0.4 * np.eye(width) + 0.1, units)
+    utility = (np.sum(columns * tastes[task // 12], axis=1) + rng.gumbel(size=len(task))).reshape(-1, 4)
+    chosen = 1 * (utility == utility.max(axis=1, keepdims=True)).ravel()
+    return pd.DataFrame(columns, columns=ATTRIBUTES).assign(chosen=chosen, task=task % 12, unit=task // 12)
+
+
+SIMULATORS = {"slopes": slopes, "crossed": crossed, "choice": choice}
