@@ -29,7 +29,7 @@ FAMILIES = {
     "categorical": "choice.Categorical",
     "choice": "choice.Choice",
 }
-# Each of these goes before a family's name, and wraps that family. The function is in `zeros.py`.
+# Each of these goes before a family's name, and wraps that family. The function is in `wrappers/zeros.py`.
 PREFIXES = {"zero_inflated_": "zero_inflated", "hurdle_": "hurdle", "truncated_": "truncated"}
 DEFAULT, FOR_ZERO_OR_ONE = "gaussian", "bernoulli"
 OF_KIND = {"choice": "choice", "disease_map": "poisson"}  # the kinds of model that imply a family
@@ -53,4 +53,4 @@ def family_named(name: str, options: Mapping[str, Any] | None = None) -> "Family
     kind, options = family_class(rest), options or {}
     given = {field.name: options[field.name] for field in fields(kind) if options.get(field.name) is not None}
     family = kind(**{"link": kind.links[0]} | given)
-    return getattr(import_module(f"{__name__}.zeros"), PREFIXES[prefix])(family, rest) if prefix else family
+    return getattr(import_module(f"{__name__}.wrappers.zeros"), PREFIXES[prefix])(family, rest) if prefix else family

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.families.links import Tails
+from distsens.families.numerics.links import Tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
 from distsens.parameters import Precision, Scalar

@@ -12,9 +12,9 @@ from scipy import special
 
 from distsens.families.base import CENSORING, SHAPE, Family, Linked, Observed, Sample, Working
 from distsens.families.binary import Binomial
-from distsens.families.digits import factorial_rest, half_deviance
-from distsens.families.links import LINKS, TINY, Tails, logistic_tails
-from distsens.families.tails import log_concave_tails
+from distsens.families.numerics.digits import factorial_rest, half_deviance
+from distsens.families.numerics.links import LINKS, TINY, Tails, logistic_tails
+from distsens.families.numerics.tails import log_concave_tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special, stats
 
 from distsens.families.base import Family, Linked, Observed, Sample, Working, beyond_limit
-from distsens.families.digits import LARGE_COUNT, half_deviance, numpy_factorial_rest
-from distsens.families.links import LINKS
+from distsens.families.numerics.digits import LARGE_COUNT, half_deviance, numpy_factorial_rest
+from distsens.families.numerics.links import LINKS
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
 

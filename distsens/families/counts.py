@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special, stats
 
 from distsens.families.base import SHAPE, Family, Linked, Observed, Sample, Working
-from distsens.families.digits import LARGE_COUNT, factorial_rest, half_deviance, numpy_factorial_rest
 from distsens.families.gamma import STIRLING
-from distsens.families.links import TINY, logistic_tails, softplus
+from distsens.families.numerics.digits import LARGE_COUNT, factorial_rest, half_deviance, numpy_factorial_rest
+from distsens.families.numerics.links import TINY, logistic_tails, softplus
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log, log1p, log_gamma
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from distsens.families.base import CENSORING, SHAPE, Family, Linked, Observed, Sample, Working
-from distsens.families.links import Tails
-from distsens.families.tails import log_concave_tails
+from distsens.families.numerics.links import Tails
+from distsens.families.numerics.tails import log_concave_tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log_gamma
 

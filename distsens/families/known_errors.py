@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.families.base import Linked, Observed, Sample, Working
-from distsens.families.links import Tails
-from distsens.families.wrapper import Wrapper
+from distsens.families.numerics.links import Tails
+from distsens.families.wrappers.base import Wrapper
 from distsens.numerics.compiled import Array
 
 

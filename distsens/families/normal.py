@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from distsens.families.base import CENSORING, PRECISION, Family, Linked, Observed
-from distsens.families.links import Tails, normal_tails
+from distsens.families.numerics.links import Tails, normal_tails
 from distsens.numerics.compiled import Array
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from distsens.families.base import Family, Linked, Observed, Sample, Working
-from distsens.families.links import LINKS, log_between, log_complement, softplus
+from distsens.families.numerics.links import LINKS, log_between, log_complement, softplus
 from distsens.numerics.compiled import Array
 
 CUTPOINT = "cutpoint"

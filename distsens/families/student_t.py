@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from distsens.families.base import Linked, Observed, Sample, Working
-from distsens.families.links import Tails, softplus
 from distsens.families.normal import Gaussian
-from distsens.families.tails import log_concave_tails
+from distsens.families.numerics.links import Tails, softplus
+from distsens.families.numerics.tails import log_concave_tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 from distsens.numerics.noise import Draw

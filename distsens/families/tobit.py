@@ -9,8 +9,8 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from distsens.errors import InputError, quoted
 from distsens.families.base import Linked, Observed, Sample, Working, beyond_limit
-from distsens.families.censored import filled_in
 from distsens.families.normal import Gaussian
+from distsens.families.wrappers.censored import filled_in
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from distsens.families.base import SHAPE, Linked, Observed, Sample, Working
 from distsens.families.gamma import Positive
-from distsens.families.links import LINKS, Tails, extreme_value_tails
+from distsens.families.numerics.links import LINKS, Tails, extreme_value_tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log_gamma
 

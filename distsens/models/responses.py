@@ -9,8 +9,8 @@ from distsens.data.design import Design
 from distsens.errors import InputError, quoted
 from distsens.families import INTERVAL, LEFT, RIGHT
 from distsens.families.base import Family
-from distsens.families.censored import Censored
 from distsens.families.known_errors import KnownErrors
+from distsens.families.wrappers.censored import Censored
 from distsens.job.schema import ModelSpec
 
 

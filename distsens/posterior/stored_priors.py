@@ -3,7 +3,6 @@
 import math
 from itertools import product
 
-import jax
 import numpy as np
 
 from distsens.job.reader import validated
@@ -28,13 +27,6 @@ def attached_priors(result: Run) -> list[Attached]:
     return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored) if drawn else []
 
 
-def log_priors(result: Run) -> dict[str, np.ndarray]:
-    """Each proper prior's log density at every draw, in the terms in which it is stated."""
-    subjects = [attached.subject for attached in attached_priors(result) if attached.subject.prior.proper]
-    return {subject.name: np.asarray(jax.vmap(subject.prior.log_density)(subject.values)) for subject in subjects}
-
-
-@np.errstate(all="ignore")
 @jax_settings()
 def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
     """From the marginal prior of each wanted column that has a proper one."""

@@ -9,10 +9,10 @@ from scipy import special, stats
 
 from distsens.families import FAMILIES, PREFIXES, family_named, split_name
 from distsens.families.base import Observed
-from distsens.families.censored import Censored
-from distsens.families.digits import factorial_rest
 from distsens.families.known_errors import KnownErrors
-from distsens.families.links import softplus
+from distsens.families.numerics.digits import factorial_rest
+from distsens.families.numerics.links import softplus
+from distsens.families.wrappers.censored import Censored
 from distsens.numerics.compiled import kernel
 
 SHAPE, SIGMA, ZERO, CUTPOINTS = 4.0, 0.5, 0.3, np.array([-1.0, 0.2, 1.5])

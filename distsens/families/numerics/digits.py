@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from distsens.families.links import TINY
+from distsens.families.numerics.links import TINY
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import STIRLING, log
 

@@ -6,8 +6,8 @@ from scipy import optimize, special
 
 from distsens.families import EXACT, INTERVAL, LEFT, RIGHT
 from distsens.families.base import Linked, Observed, Sample, Working
-from distsens.families.links import log_between
-from distsens.families.wrapper import Wrapper
+from distsens.families.numerics.links import log_between
+from distsens.families.wrappers.base import Wrapper
 from distsens.numerics.compiled import Array
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 

@@ -14,8 +14,8 @@ from scipy import special
 from distsens.errors import InputError, quoted
 from distsens.families.base import CENSORING, Family, Linked, Observed, Sample, Working
 from distsens.families.counts import Poisson
-from distsens.families.links import TINY, log_complement, softplus
-from distsens.families.wrapper import Wrapper
+from distsens.families.numerics.links import TINY, log_complement, softplus
+from distsens.families.wrappers.base import Wrapper
 from distsens.numerics.compiled import Array
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.families.links import Tails, from_one_tail
+from distsens.families.numerics.links import Tails, from_one_tail
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log
 
