@@ -27,6 +27,7 @@ def attached_priors(result: Run) -> list[Attached]:
     return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored) if drawn else []
 
 
+@np.errstate(all="ignore")
 @jax_settings()
 def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
     """From the marginal prior of each wanted column that has a proper one."""
