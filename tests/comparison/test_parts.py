@@ -1,5 +1,7 @@
 """The pieces of a comparison, with no fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
@@ -95,6 +97,40 @@ def test_an_integral_and_its_reciprocal_are_unbiased(family):
         ratios = np.exp((integrals.log_marginals(scorer.units[0], True, seen=seen) - exact) * (-1 if seen else 1))
         assert np.all(np.abs(ratios.mean(axis=1) - 1) < 4 * ratios.std(axis=1) / np.sqrt(1000))
         assert np.median(ratios.std(axis=1)) < 0.2
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "k ~ x + (x | unit)", "family": "ordinal"},
+        {"formula": "k ~ x + (1 | unit)", "family": "categorical"},
+        {"formula": "I(k - 1) ~ (1 | unit)", "family": "zero_inflated_poisson", "zero": "~ (1 | unit)"},
+        {"formula": "y ~ (1 | unit)", "dispersion": "~ (1 | unit)"},
+        {"formula": "y ~ (x | unit)", "weights": "k"},
+        {"formula": "y ~ (1 | unit)", "family": "gamma", "dispersion": "unit"},
+    ],
+    ids=lambda model: " ".join(model.values()),
+)
+def test_any_predictors_effects_are_integrated_as_by_drawing_them_from_their_prior(model):
+    rng, count = np.random.default_rng(0), 2000
+    data = {
+        "y": rng.gamma(4, size=24),
+        "k": rng.integers(1, 4, 24),
+        "x": rng.normal(size=24),
+        "unit": np.arange(24) // 3,
+    }
+    problem = build_problem(job := read_job({"model": model}), data)
+    draws = np.tile(problem.model.layout.report(problem.model.starts()[0]), (count, 1))
+    posterior = Posterior(job, problem, problem.fitted, np.arange(count), draws, None, Stream(1))
+    effects = problem.model.terms[0].new_units(posterior.values, problem.model.priors, 8, rng)
+    posterior = replace(posterior, stored=(effects,))
+    scorer = Scorer(posterior, posterior.fitted_points())
+    drawn = drawn_for(posterior, scorer.points, *scorer.parts(None))
+    plain = psis.held_out(drawn.log_likelihood(np.arange(24)).reshape(8, 3, -1).sum(axis=1))
+    found = psis.held_out(Integrals(drawn, Stream(0)).log_marginals(scorer.units[0], True, seen=False))
+    assert np.all(np.abs(found.elpd - plain.elpd) < 4 * np.hypot(found.mcse, plain.mcse))
+    assert np.median(found.mcse / plain.mcse) < 0.5
 
 
 def test_a_bridge_states_its_error_and_declines_without_overlap():
