@@ -29,7 +29,7 @@ from distsens.runs.inputs import source_of
 from distsens.samplers.targets import Collapsed, log_densities_at
 
 MOST_EXACT_DRAWS, MOST_NOISY_DRAWS = 4000, 400
-WIDEST, MOST_WORK = 800, 3e9  # effects that are tied together; and densities of rows, which is about a minute
+WIDEST, MOST_WORK = 800, 3e9  # effects that are tied together; and densities of rows, which is a few minutes
 LARGEST_ERROR, LEAST_OVERLAP = 0.25, 20  # the second is in effective draws, on each side
 
 
@@ -56,7 +56,8 @@ def bridged_evidence(result: Run, seed: int) -> tuple[float, float]:
     is_late = position > np.median(position)
     log_densities: Callable[[np.ndarray, bool], np.ndarray]
     if is_exact:
-        rows = _thinned(np.flatnonzero(is_late), MOST_EXACT_DRAWS)
+        affordable = int(np.clip(MOST_WORK / model.work, MOST_NOISY_DRAWS, MOST_EXACT_DRAWS))
+        rows = _thinned(np.flatnonzero(is_late), affordable)
         log_densities = lambda points, _: log_densities_at(model, Collapsed(coordinates), points)  # noqa: E731
     else:
         posterior = posterior_of(result, seed)

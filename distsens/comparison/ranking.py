@@ -63,6 +63,8 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
     """It needs the evidence of every run, or else the elpd of every run."""
     names = same_data.checked_names(results)
     validations, no_elpd = _validations(results, names, options) if with_elpd else ([], [])
+    if any(result.log_evidence is None for result in results):
+        options.listener.say("Some of these runs recorded no evidence. Bridge sampling is tried where it can be.")
     with threadpool_limits(1, "blas"):
         evidences = [log_evidence(result, options.seed, may_run_code=options.refit) for result in results]
     faults = [f"{name} has no evidence: {one.fault}." for name, one in zip(names, evidences, strict=True) if one.fault]
