@@ -12,6 +12,7 @@ GUARD_SHARE, GUARD_DF, GUARD_WIDTH = 0.08, 3.0, 1.5
 LEAST_SHARE = 0.02
 MOST_COMPONENTS = 6
 EM_STEPS = 15
+LONG_TAIL_SKEW, TAIL_REACH, TAIL_SHARE = -0.7, 3.0, 0.06
 
 
 def at_modes(modes: Modes) -> Mixture:
@@ -27,6 +28,21 @@ def guarded(mixture: Mixture) -> Mixture:
     wide = [StudentT(part.mean, GUARD_WIDTH * part.root, GUARD_DF) for part in mixture.components]
     shares = np.concatenate([(1 - GUARD_SHARE) * mixture.shares, GUARD_SHARE * mixture.shares])
     return Mixture(shares, [*mixture.components, *wide])
+
+
+def with_tails(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray) -> Mixture:
+    """Adds a component that reaches far down each axis along which the weighted points have a long lower tail.
+
+    The log of an sd that may be zero has one. A guard that is wide in all directions is spread too thinly to cover it.
+    """
+    weights = softmax(log_weights)
+    gaps = points - weights @ points
+    sds = np.sqrt(weights @ gaps**2)
+    steps = np.diag(TAIL_REACH * sds)[weights @ gaps**3 < LONG_TAIL_SKEW * sds**3]
+    main = mixture.components[int(np.argmax(mixture.shares))]
+    tails = [StudentT(main.mean - step, _root(np.vstack([main.root.T, step])), main.df) for step in steps]
+    shares = np.append(mixture.shares, np.full(len(tails), TAIL_SHARE))
+    return Mixture(shares / shares.sum(), [*mixture.components, *tails]) if tails else mixture
 
 
 def pooled_log_weights(used: Sequence[Mixture], points: np.ndarray, log_densities: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def tune_collapsed(context: Context) -> Plan[Proposal]:
         quality = pilot_quality(found.log_weight)
         if quality.ess / quality.size > (GOOD_EFFICIENCY if number < 5 else FAIR_EFFICIENCY) and quality.pareto_k < 0.5:
             break
-    return Proposal(target, refit.guarded(mixture))
+    return Proposal(target, refit.guarded(refit.with_tails(mixture, points, log_weights)))
 
 
 def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Proposal]:
