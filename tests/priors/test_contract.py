@@ -45,8 +45,8 @@ def lkj_logpdf(cov):
     correlations = cov / np.outer(sds, sds)
     jacobian = jax.jacfwd(joined)(np.append(sds, correlations[np.triu_indices(3, 1)]))
     with jax.numpy_rank_promotion("allow"):
-        own = float(dist.LKJ(3, 2.5).log_prob(correlations))
-    return own + stats.expon.logpdf(sds, scale=1 / SDS).sum() - np.linalg.slogdet(jacobian)[1]
+        of_correlations = float(dist.LKJ(3, 2.5).log_prob(correlations))
+    return of_correlations + stats.expon.logpdf(sds, scale=1 / SDS).sum() - np.linalg.slogdet(jacobian)[1]
 
 
 def matrix_f(df, scale):
@@ -58,7 +58,8 @@ def matrix_f(df, scale):
         return roots @ stats.invwishart(df, np.eye(size)).rvs(count, rng).reshape(roots.shape) @ roots.mT
 
     def logpdf(cov):
-        given_cov = stats.wishart(df + size, np.linalg.inv(np.linalg.inv(cov) + np.linalg.inv(scale)))
+        harmonic = cov - cov @ np.linalg.solve(cov + scale, cov)  # (cov⁻¹ + scale⁻¹)⁻¹, with no inverse of cov
+        given_cov = stats.wishart(df + size, (harmonic + harmonic.T) / 2)
         joint = stats.wishart(size, scale).logpdf(cov) + stats.invwishart(df, cov).logpdf(cov)
         return joint - given_cov.logpdf(cov)
 
@@ -137,10 +138,12 @@ def test_score_is_the_gradient_in_the_hyperparameters(prior, peer, block):
 @every_prior
 def test_fisher_information_is_the_covariance_of_the_score(prior, peer, block):
     draws = peer.rvs(40_000, random_state=0)
-    for own, values in [(prior, draws), prior.standardised(draws)]:
-        scores = own.score(values)
+    for family, values in [(prior, draws), prior.standardised(draws)]:
+        scores = family.score(values)
         products = scores[:, :, None] * scores[:, None]
-        assert np.all(np.abs(products.mean(axis=0) - own.fisher()) < 4.5 * products.std(axis=0) / np.sqrt(len(draws)))
+        assert np.all(
+            np.abs(products.mean(axis=0) - family.fisher()) < 4.5 * products.std(axis=0) / np.sqrt(len(draws))
+        )
 
 
 @every_prior
