@@ -20,7 +20,7 @@ from distsens.samplers.whitened import plan
 plan.WORK_A_SHORT_CHAIN = 1
 job = {"model": {"formula": "y ~ x + (1 | a) + (1 | b)", "family": "poisson"}, "data": {"path": sys.argv[1]}}
 for workers in (0, 2):
-    distsens.run(job, workers=workers, out=f"{sys.argv[2]}/{workers}")
+    distsens.run(job, workers=workers, draws=400, out=f"{sys.argv[2]}/{workers}")
 """
 
 

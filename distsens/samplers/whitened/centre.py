@@ -86,7 +86,7 @@ def _find_centre(
         objective = _Objective(Dynamics(target, replace(frame, metric=metric)), reach * offset)
         found, top = _climb(objective, _move_limit(frame, metric))
         # Wide units never come to rest, since each round's frame turns the offset. They come within a draw's distance.
-        settled = number > 1 and top - height < 0.5 + size / 20 + size**2 / 200
+        settled = number > 1 and top - height < 0.5 + size / 10 + size**2 / 80
         pair, middle = objective.pair(found), objective.dynamics.at(found)
         values, effects = model.layout.read(middle.parameters), middle.effects
         curvatures = [objective.dynamics.curvature(state) for state in pair]

@@ -50,6 +50,8 @@ class WhitenedChain(Chain):
     frame: Shared
     warmed: Warmed
 
+    least_growth = 1.2  # its first length is fitted to the warm-up, and seldom far short
+
     @property
     def sweep_work(self) -> float:
         tuning = self.warmed.tuning
