@@ -57,8 +57,8 @@ def centring_of(design: Design, root: np.ndarray) -> np.ndarray:
     if design.categories and design.tasks:  # each category but the first has a copy of the same columns
         copies, prefix = len(design.categories) - 1, len(design.categories[1]) + 1
         width = len(root) // copies
-        columns = Matrix(design.fixed.values[:, :width], tuple(term[prefix:] for term in design.fixed.terms[:width]))
-        return np.kron(np.eye(copies), centring_of(replace(design, fixed=columns, tasks=None), root[:width, :width]))
+        of_one = Matrix(design.fixed.values[:, :width], tuple(term[prefix:] for term in design.fixed.terms[:width]))
+        return np.kron(np.eye(copies), centring_of(replace(design, fixed=of_one, tasks=None), root[:width, :width]))
     members: dict[_Product, list[int]] = defaultdict(list)
     for at, term in enumerate(design.fixed.terms):
         members[_product(term)].append(at)

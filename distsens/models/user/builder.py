@@ -154,7 +154,7 @@ def _try_units(model: Hierarchy, units: UserUnits, labels: Factor, path: Path) -
     alone(chunks[0], 0)
     for chunk in chunks:
         with users_fault(path):
-            usable = np.asarray(_is_finite(units, values, chunk)) | (chunk.units < 0)
+            usable = np.asarray(_compiled_is_finite(units, values, chunk)) | (chunk.units < 0)
         if not usable.all():
             alone(chunk, int(np.argmin(usable)))
     if not _ignores_padding(model, units, max(chunks, key=lambda chunk: sizes[chunk.units[0]]), sizes):
@@ -185,7 +185,9 @@ def _ignores_padding(model: Hierarchy, units: UserUnits, chunk: Bucket, sizes: n
     )
 
 
-@kernel
 def _is_finite(units: UserUnits, values: Any, chunk: Bucket) -> Array:
     value, pull_back = jax.vjp(units.density(values, {}, chunk.data), chunk.anchors)
     return jnp.isfinite(value + pull_back(jnp.ones_like(value))[0].sum(axis=0))
+
+
+_compiled_is_finite = kernel(_is_finite)
