@@ -48,7 +48,7 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: single.Requ
         if not fault
         for section, key in PATH_KEYS
     }
-    files = sorted(Path(name) for name in named if isinstance(name, str) and Path(name).is_file())
+    files = sorted(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
     given = inputs.recorded(_as_text(tables), job_file, files)
     given["base"] = base
     if sweeps.is_sweep(path):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distsens.data.readers.parquet_folders import parquet_files
 from distsens.data.simulate import simulate
 from distsens.data.sources import Source, example_table
 from distsens.data.surveys.study import long_table
@@ -52,7 +53,7 @@ def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
     job, problem = prepared.job, prepared.problem
     named = [job.data.path, job.data.design, job.data.households, job.model.graph, job.sensitivity.predict]
     named += (job.model.matrices or {}).values()
-    files = [*problem.files, *(Path(name) for name in named if isinstance(name, str) and Path(name).is_file())]
+    files = [*problem.files, *(Path(name) for name in named if isinstance(name, str) and Path(name).exists())]
     of_data = {
         "fingerprint": problem.data and problem.data.fingerprint(),
         "dropped": problem.data and problem.data.dropped,
@@ -175,5 +176,8 @@ def _differences(before: Any, now: Any, path: tuple[str, ...]) -> Iterator[str]:
 
 
 def _digest(path: Path) -> str:
+    if path.is_dir():  # of Parquet files, whose subfolders can name columns
+        parts = [f"{part.relative_to(path).as_posix()} {_digest(part)}" for part in parquet_files(path)]
+        return hashlib.sha256("\n".join(parts).encode(errors="surrogatepass")).hexdigest()
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

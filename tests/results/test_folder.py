@@ -2,6 +2,7 @@ import json
 import shutil
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from rich.console import Console
@@ -10,6 +11,7 @@ import distsens
 from distsens import InputError
 from distsens.report.terminal import print_result
 from distsens.results.folder import claim
+from distsens.runs.inputs import changed_files, digests
 from tests.helpers import ROOT, SLOPES, assert_same_tables, by_name, panel
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
@@ -107,3 +109,12 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
             pass
         assert (tmp_path / "out").exists()
     assert not (tmp_path / "out").exists()
+
+
+def test_a_change_in_a_folder_of_parquet_files_is_seen(tmp_path):
+    for number in (1, 2):
+        pq.write_table(pa.table({"y": [number]}), tmp_path / f"part-{number}.parquet")
+    given = {"files": digests([tmp_path])}
+    assert not changed_files(given)
+    pq.write_table(pa.table({"y": [3]}), tmp_path / "part-2.parquet")
+    assert changed_files(given) == [tmp_path]
