@@ -103,7 +103,7 @@ def test_density_and_evidence_against_dense_normals(job, islands, backend, monke
     )
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.parametrize("method", ["threshold", "nuts"])
 def test_components_and_an_island_agree_with_numpyro(job, method):
     result = distsens.run(job | {"sampler": {"method": method}}, data=DATA, workers=0)

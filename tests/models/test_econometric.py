@@ -122,7 +122,7 @@ def test_what_cannot_be_fitted_is_refused(model, message):
         distsens.run({"model": model}, data=drawn("iv")[1])
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_heavy_censoring_does_not_narrow_the_default_priors():
     rng = np.random.default_rng(0)
     x = rng.normal(size=1000)

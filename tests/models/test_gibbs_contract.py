@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(no observation|instruments ar
 
 @pytest.mark.integration
 @pytest.mark.parametrize("steps", quick_for([300], [300, 3000]))
-@pytest.mark.parametrize("name", quick_for(CASES.keys() - {"tobit below", "tobit above", "several terms"}, CASES))
+@pytest.mark.parametrize("name", quick_for(["hierarchy", "tobit both", "iv", "local_level"], CASES))
 def test_sweep_keeps_the_joint_distribution(name, steps):
     assert geweke_gaps(CASES[name], steps).max() < 4
 

@@ -56,6 +56,7 @@ def test_choice_density_with_ragged_tasks():
     assert float(jax.jit(model.joint)(VALUES, effects.ravel())) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("rows", ["unequal", "one a unit"])
 def test_quadrature_moments_and_draws_against_a_grid(rows):
     data = peers.simulate({"family": "poisson"})

@@ -33,7 +33,7 @@ def job_for(tmp_path, source, unit="unit", **sections):
     return {"model": {"kind": "python", "file": tmp_path / "mine.py", "unit": unit}, "workers": 0, **sections}
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.parametrize("proposal", ["collapsed", "joint"])
 def test_a_hierarchy_with_an_unused_parameter_against_quadrature(tmp_path, proposal):
     y = exact.example_3_1(12)
@@ -103,7 +103,7 @@ def log_density(p):
     assert abs(np.mean(result.draws["a"].to_numpy() > 6) - 0.3) < 4 * np.sqrt(0.21 / 800)
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_units_with_two_modes_are_flagged(tmp_path):
     source = HIERARCHY.replace('rows["y"], effect[0]', 'rows["y"], effect[0] ** 2').replace('p["coef"][0]', "0")
     y = np.random.default_rng(0).normal(np.linspace(4, 9, 10)[:, None], 0.5, (10, 10))
@@ -111,7 +111,7 @@ def test_units_with_two_modes_are_flagged(tmp_path):
         assert distsens.run(job_for(tmp_path, source), data=exact.as_table(y), draws=100).verdict != "ok"
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_a_bare_density_with_a_sparsity_pattern(tmp_path):
     source = """
 import jax.numpy as jnp
@@ -174,7 +174,7 @@ def test_scipy_on_the_rows_is_reported_by_its_line(tmp_path):
         distsens.run(job_for(tmp_path, source, unit=None), data={"y": [1.0, 2.0]})
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_heavy_tailed_effects_are_right(tmp_path):
     source = """

@@ -78,14 +78,14 @@ def test_a_wrong_conditional_is_caught_by_the_density(tmp_path, method, message)
         run(tmp_path, REGRESSION.replace(".mean), cov)", ".mean), cov / 3)"), DATA, sampler={"method": method})
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_a_jump_written_by_hand_is_caught_by_the_score(tmp_path):
     jumps = SIGN.replace("draw.truncated_normal(", "draw.normal(").replace(", lower=0)", ").round()")
     with pytest.warns(UserWarning, match="Pathwise and score derivatives differ"):
         run(tmp_path, jumps, sensitivity={"methods": ["pathwise"]})
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_a_start_that_never_dies_out_is_reported(tmp_path):
     chaotic = SIGN.replace('"theta"].mean,', '"theta"].mean + 9 * jnp.sin(3 * p["theta"]),').replace(
         ", lower=0", ", -99"
@@ -111,7 +111,7 @@ def test_mistakes_are_named(tmp_path, old, new, message):
         run(tmp_path, "import jax\n" + REGRESSION.replace(old, new), DATA)
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_a_sweep_alone_starts_widely_enough_to_see_two_modes(tmp_path):
     source = SIGN.replace('"sd": 2', '"sd": 30').replace("parameters =", 'columns = ["y"]\nparameters =')
     source = source[: source.index("    return")] + (
@@ -125,7 +125,7 @@ def test_a_sweep_alone_starts_widely_enough_to_see_two_modes(tmp_path):
         assert run(tmp_path, source, {"y": y}).verdict == "failed"
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_a_sweep_that_is_only_displaced_is_caught_by_the_density(tmp_path):
     source = SIGN.replace("truncated_normal(", "normal(1 + ").replace(", lower=0", "")
     with pytest.warns(UserWarning, match=r"The mean gradient is -0\.[45]"):

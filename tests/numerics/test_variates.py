@@ -35,6 +35,7 @@ def test_gamma_variates_and_derivatives(shape):
 BOUNDS = [(-1, 2), (10, np.inf), (-np.inf, -10), (10, 10.5), (-np.inf, 10), (29.9, 31), (45, np.inf), (-300, -299.99)]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("lower", "upper"), [*BOUNDS, (-np.inf, np.inf)])
 def test_truncated_normals_and_derivatives(lower, upper):
     def ours(inputs):

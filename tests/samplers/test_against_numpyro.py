@@ -10,7 +10,7 @@ from tests import peers
 from tests.helpers import derivatives, quick_for
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.parametrize("name", quick_for(["gamma by unit"], peers.MODELS))
 def test_family(name):
     keys = peers.MODELS[name]
@@ -31,7 +31,7 @@ def test_family(name):
     peers.assert_units_agree(result.units, effects.reshape(len(effects), -1))
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.parametrize("method", quick_for(["auto"], ["auto", "nuts", "whitened"]))
 def test_choice(method):
     data = peers.choices()

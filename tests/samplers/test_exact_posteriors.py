@@ -61,7 +61,7 @@ def test_joint_proposal_is_right_at_100_units(priors):
     assert assert_right(exact.example_3_1(100), priors, proposal="joint").info["proposal"] == "joint"
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_joint_proposal_is_failed_at_1500_units():
     with pytest.warns(UserWarning, match='failed.*proposal = "collapsed"'):
         result = distsens.fit(
@@ -101,7 +101,7 @@ def test_a_light_distant_mode_is_flagged(method):
         assert distsens.fit(exact.as_table(y), MEANS, priors=priors, sampler={"method": method}).verdict == "doubtful"
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_mode_in_which_one_variance_collapses_is_found():
     """A unit scale beside data in thousands. The mode at the data's own variances has evidence -4376.4."""
@@ -150,7 +150,7 @@ def test_default_priors_follow_the_units_and_origin_of_the_columns():
         assert abs(other["mean"] / factor - one["mean"]) < 4 * np.sqrt(2) * one["mcse"], name
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_cheese_agrees_with_the_reference_by_both_samplers():
     result = distsens.run(ROOT / "jobs/cheese.toml", data=shared("data/cheese.csv"), workers=0)
     assert (result.verdict, result.method) == ("ok", "threshold")

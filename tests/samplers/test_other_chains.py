@@ -48,7 +48,7 @@ def test_a_pathwise_derivative_is_refused_with_the_reason(method):
         distsens.fit(exact.as_table(Y), MEANS, sampler={"method": method}, sensitivity={"methods": ["pathwise"]})
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_r_on_the_papers_two_dimensional_example():
     """The paper's means are over 1,000 runs too, with sds near 0.25, and are rounded to two places."""
     ratios = runpy.run_path(ROOT / "jobs/hmc_paper.py")["ratios"]

@@ -40,7 +40,7 @@ def test_a_fit_agrees_with_the_conjugate_one_reweighted(name, monkeypatch):
         )
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 def test_a_cauchy_prior_at_odds_with_the_data_has_both_its_modes_found():
     y = 9.5 + stats.norm.ppf((np.arange(12) + 0.5) / 12) * 8
     priors = {"coef": {"dist": "cauchy", "scale": 0.01}, "sigma": {"dist": "half_normal", "scale": 10}}

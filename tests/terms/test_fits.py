@@ -76,6 +76,7 @@ def fitted_and_checked(example, priors, grids, out):
     return result
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize(
     ("units", "times"),
     [pytest.param(14, 5, marks=pytest.mark.integration), pytest.param(2, 40, marks=pytest.mark.validate)],
@@ -109,7 +110,7 @@ def test_related_units_have_the_exact_posterior(tmp_path):
         distsens.predict(result, example.data)
 
 
-@pytest.mark.integration
+@pytest.mark.validate
 @pytest.mark.filterwarnings("ignore:Areas of the map with no rows")
 def test_a_spatial_regression_has_the_exact_posterior(tmp_path):
     grids = {"spatial_sigma": (SDS, LOG_SD_WEIGHTS)}
