@@ -6,7 +6,6 @@ stand-in's, and `pull` is what coarser effects explain already. Effects are (uni
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -262,17 +261,14 @@ class Unseen:
 class NestedBlock:
     units: Units
     links: dict[int, Link]  # by the coarser term
-    coupling: Array  # (coefficients, effects), or (coefficients, columns) if it is the same for all units
-    shift: Array | None = None  # of wide units' means, for each coefficient. It saves a product for each unit
+    coupling: Array  # (coefficients, effects)
 
     def place(
         self, prior: Array, scale: Array, coef: Array, coarser: dict[int, Array], normals: Array
     ) -> tuple[Array, Array]:
-        pull, units = (coef @ self.coupling).reshape(-1, normals.shape[1]), self.units
+        pull = (coef @ self.coupling).reshape(normals.shape)
         pull += sum(link.pull(coarser[at], len(normals)) for at, link in self.links.items())
-        if isinstance(units, WideUnits) and self.shift is not None:
-            units = replace(units, mean=units.mean - (coef @ self.shift)[None])
-        return units.place(prior, scale, pull, normals)
+        return self.units.place(prior, scale, pull, normals)
 
 
 @pytree

@@ -67,17 +67,6 @@ class Design:
         return [term.matrix() for term in self.terms]
 
     @cached_property
-    def fixed_as_varying(self) -> np.ndarray | None:
-        """The fixed columns as combinations of the largest term's, if they all are: (coefficients, its columns)."""
-        fixed, varying = (
-            array.reshape(len(array), np.prod(array.shape[1:])).T
-            for array in (self.fixed, self.terms[self.nested[0]].columns)
-        )
-        combinations = np.linalg.lstsq(varying, fixed)[0]
-        exact = np.abs(varying @ combinations - fixed).max(axis=0) <= 1e-8 * np.abs(fixed).max(axis=0)
-        return combinations.T if exact.all() else None
-
-    @cached_property
     def pairs(self) -> dict[tuple[int, int], Pairs]:
         """For each nested term, with each term that is eliminated after it."""
         return {

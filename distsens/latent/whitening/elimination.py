@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from distsens.latent.whitening.blocks import DenseBlock, Link, NestedBlock, Unseen, Whitening, WideUnits, units_block
+from distsens.latent.whitening.blocks import DenseBlock, Link, NestedBlock, Unseen, Whitening, units_block
 from distsens.latent.whitening.crossed import Eliminated, Remainder, crossed_block
 from distsens.latent.whitening.design import Design, Pairs
 from distsens.latent.whitening.sparse_blocks import block_diagonal, dense, diagonal_blocks, prior_matrix
@@ -55,11 +55,7 @@ def factorise(design: Design, stand_in: StandIn) -> Factorised:
             for other in later[:-1]
         }
         units = units_block(data, prior, np.ones(term.units), system.linear[at].reshape(term.units, -1))
-        if not position and isinstance(units, WideUnits) and (varying := design.fixed_as_varying) is not None:
-            # A coefficient then moves every unit's effects the other way, but for what the prior holds back.
-            nested.append(NestedBlock(units, links, -varying @ prior, np.linalg.solve(units.frame, varying.T).T))
-        else:
-            nested.append(NestedBlock(units, links, system.blocks[at, coef].T.copy()))
+        nested.append(NestedBlock(units, links, system.blocks[at, coef].T.copy()))
         inverse = block_diagonal(np.linalg.inv(data + prior))
         _eliminate(system, at, inverse, later, design.crossed)
         if design.crossed:
