@@ -10,6 +10,7 @@ from distsens.core.protocols import Model
 from distsens.diagnostics.verdict import Check, grade
 from distsens.mode.trust_region import Mode
 from distsens.parameters import Values
+from distsens.priors.centred import Centred, subject_values
 from distsens.priors.multivariate_normal import MultivariateNormal
 
 ENOUGH_VISITS = 25
@@ -71,7 +72,11 @@ def prior_conflicts(model: Model, values: Values) -> dict[str, float]:
     for block in model.layout.blocks:
         prior: Any = model.priors.get(block.name)
         if block.support == "real" and block.columns and prior and prior.proper:
-            conflicts |= zip(block.columns, np.sqrt(2 * np.maximum(_drops(prior, values[block.name]), 0)), strict=True)
+            conflicts |= zip(
+                block.columns,
+                np.sqrt(2 * np.maximum(_drops(prior, subject_values(prior, block.name, values)), 0)),
+                strict=True,
+            )
     return conflicts
 
 
@@ -93,6 +98,8 @@ def check_prior_conflict(model: Model, draws: Draws) -> list[Check]:
 
 def _drops(prior: Any, value: np.ndarray) -> np.ndarray:
     """How far each entry's marginal log prior is below its peak."""
+    if isinstance(prior, Centred):
+        prior, value = prior.base, prior.centre(value)
     if isinstance(prior, MultivariateNormal):
         return (value - prior.mean) ** 2 / (2 * np.diag(prior.cov))
     moved = np.where(np.eye(np.size(value)), np.ravel(prior.mean), np.ravel(value)).reshape(-1, *np.shape(value))
