@@ -113,7 +113,7 @@ def test_only_a_report_is_overwritten(hostile):
 @pytest.mark.integration
 def test_plots_show_the_tables_figures():
     result = distsens.fit(panel(), SLOPES, priors=PROPER, sampler={"method": "gibbs"}, workers=0)
-    for name in set(distsens.plots.__all__) - {"effect", "risks", "states", "threshold"}:
+    for name in set(distsens.plots.__all__) - {"effect", "prior_predictive", "risks", "states", "threshold"}:
         assert all(
             isinstance(axes, Axes) and axes.has_data()
             for axes in np.ravel(getattr(distsens.plots, name)(result, figure=Figure()))

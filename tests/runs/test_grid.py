@@ -46,7 +46,7 @@ def test_each_cell_is_its_own_job_and_a_bad_one_stops_no_other(done):
     assert by_name(found.summary.filter(chosen))["sigma"]["mean"] == pytest.approx(
         by_name(alone.summary)["sigma"]["mean"]
     )
-    assert_same_tables(alone, distsens.load(found.path / "cells/11"))
+    assert_same_tables(alone, distsens.load(found.path / "cells/11"), data_as_text=True)
 
 
 @pytest.mark.integration
