@@ -64,7 +64,9 @@ def local_row(
     weights = np.exp(log_ratios - log_ratios.max())
     roots = np.sqrt(weights / weights.mean())
     influence = (roots / roots.mean() - 1) ** 2 - np.var(roots) / roots.mean() ** 2 * roots**2
-    se = max(limit.se, float(draws.standard_error(influence)) / (4 * found["worst"] * epsilon**2))
+    se = limit.se
+    if found["worst"] > 0:  # a failed run can repeat one draw, and then no prior moves anything
+        se = max(se, float(draws.standard_error(influence)) / (4 * found["worst"] * epsilon**2))
     row = _row(subject.title, replace(limit, worst=found["worst"], se=se), names) | found
     return row | {"pareto_k": pareto_k(weights), "calibrated": calibrated(found["worst"], epsilon)}, contours
 
