@@ -212,6 +212,7 @@ def test_a_derivative_rule_that_reads_the_rows_is_used_as_it_is(tmp_path):
     )
 
 
+@pytest.mark.integration
 def test_tightly_correlated_parameters_raise_no_alarm_from_the_gradients(tmp_path):
     source = HIERARCHY.replace('["y"], [', '["y", "year"], [').replace('effect[0], p["pre', 'effect[0] + trend, p["pre')
     source = source.replace(

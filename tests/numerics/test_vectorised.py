@@ -26,6 +26,7 @@ def test_logs_are_right_to_rounding(options):
     np.testing.assert_allclose(found, special.gammaln(x), rtol=2e-15, atol=2e-14)
 
 
+@pytest.mark.integration
 @either_way
 @pytest.mark.parametrize("shift", [0.5, -3.5])
 def test_a_users_density_keeps_its_value_and_derivatives(options, shift):

@@ -65,6 +65,7 @@ def test_loo_is_near_the_exact_leave_one_out_density(arviz):
     assert abs(getattr(loo, "elpd_loo" if arviz.__version__ < "1" else "elpd") - expected.sum()) < 4 * se < 1
 
 
+@pytest.mark.integration
 def test_two_equations_are_a_bivariate_normal():
     table = simulate("two_equations", units=200).table
     model = {"kind": "iv", "formula": "y ~ s + x2 + x3", "first_stage": "s ~ x1 + x2 + x3"}

@@ -62,6 +62,7 @@ def test_hard_thresholds_are_never_dropped(monkeypatch):
     assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
 
 
+@pytest.mark.integration
 def test_the_order_of_rows_changes_nothing_and_the_seed_does():
     data = panel()
     backwards = {name: column[::-1] for name, column in data.items()}

@@ -46,6 +46,7 @@ def result():
     )
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("method", ["score", "pathwise", "bump_independent"])
 def test_every_statistic_of_every_output(result, method):
     assert result.verdict == "ok"
