@@ -6,8 +6,6 @@ closes however the driver ends, even by `kill -9`.
 
 import ctypes
 import os
-import shutil
-import signal
 import sys
 import threading
 import time
@@ -22,20 +20,6 @@ from distsens.engine.relayed import HEAD_LOST
 
 VITAL = ("gcs_server", "raylet")
 PR_SET_CHILD_SUBREAPER = 36
-
-
-def end_session(leader: int) -> None:
-    """Kills the session's other processes. Ray holds nothing that is worth a slow, orderly stop."""
-    deadline = time.monotonic() + 10
-    alive = True
-    while alive and time.monotonic() < deadline:
-        alive = False
-        for pid in set(psutil.pids()) - {os.getpid()}:
-            with suppress(OSError, psutil.Error):
-                if os.getsid(pid) == leader and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
-                    os.kill(pid, signal.SIGKILL)
-                    alive = True
-        time.sleep(0.01)
 
 
 def _start(folder: str, cpus: int, import_folders: list[str]) -> str | None:
@@ -59,12 +43,8 @@ def _watch(vital: list[psutil.Process], folder: str) -> None:
 
 
 def _end(folder: str) -> None:
-    end_session(os.getpid())
-    with suppress(ChildProcessError):
-        while os.waitpid(-1, os.WNOHANG)[0]:
-            pass
-    shutil.rmtree(folder, ignore_errors=True)
-    os.killpg(0, signal.SIGKILL)
+    """Becomes a program without Ray, which would end this one halfway through, as soon as its raylet died."""
+    os.execv(sys.executable, [sys.executable, "-P", "-m", "distsens.engine.ending", folder])
 
 
 if __name__ == "__main__":
