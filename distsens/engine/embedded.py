@@ -13,7 +13,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from distsens.engine.connection import ray_environment
-from distsens.engine.ending import end_session
 from distsens.engine.relayed import Launch
 
 LONGEST_TEMP_PATH = 25  # Ray's socket names must fit in 107 bytes, or 103 on macOS
@@ -37,6 +36,8 @@ def why_no_private_ray() -> str | None:
 @contextmanager
 def embedded_ray(cpus: int, worker_environment: Mapping[str, str]) -> Iterator[Launch]:
     """Makes the temporary folder that is Ray's home, and yields how to start Ray there."""
+    from distsens.engine.ending import end_session  # for Unix only
+
     parent = tempfile.gettempdir() if len(os.fsencode(tempfile.gettempdir())) <= LONGEST_TEMP_PATH else "/tmp"
     folder = Path(tempfile.mkdtemp(prefix="ds-", dir=parent))
     try:
