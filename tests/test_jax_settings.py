@@ -37,7 +37,7 @@ found = {
     "check": distsens.check({"tau": fit.draws["sigma"].to_numpy()}, {"tau": prior}).robustness["worst"],
     "local": [distsens.local_sensitivity(prior, fit.draws["sigma"].to_numpy()).worst],
     "likelihood": inference["log_likelihood"]["y"][0, 0],
-    "prior": [values[0, 0] for values in inference["log_prior"].values()],
+    "prior": np.concatenate([np.ravel(values[0, 0]) for values in inference["log_prior"].values()]),
     "plots": np.append(plotted(distsens.plots.predictive_check), plotted(distsens.plots.prior_posterior)),
 }
 assert settings() == before

@@ -235,7 +235,7 @@ def test_categories_from_a_fit_to_its_predictions_and_comparisons(tmp_path):
             ("ordinal", 'factor(pair, levels = c("down", "up")) ~ x', {"coef": normal, "cutpoint": normal}),
         ]
     ]
-    compared = distsens.compare(runs).to_pandas()
+    compared = distsens.compare(*runs).to_pandas()
     assert np.all(np.abs(compared["log_bayes_factor"]) <= 4 * compared["se"])
     new = {"x": [-1.0, 0.5]}
     binary = distsens.predict(runs[0], new).to_pandas()
@@ -246,4 +246,4 @@ def test_categories_from_a_fit_to_its_predictions_and_comparisons(tmp_path):
         np.testing.assert_allclose(found.groupby("row")["mean"].sum(), 1)
         assert "<svg" in (page := distsens.write_report(run).read_text()) or "<img" in page
     with pytest.raises(InputError, match="weighted by w"):
-        distsens.compare([runs[0], distsens.fit(data, "pair | weights(w) ~ x", family="bernoulli", workers=0)])
+        distsens.compare(runs[0], distsens.fit(data, "pair | weights(w) ~ x", family="bernoulli", workers=0))

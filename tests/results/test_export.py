@@ -40,8 +40,8 @@ def test_summary_and_psense_take_it_unchanged(fitted, arviz):
     assert theirs["r_hat"].max() < 1.01
     expected = stats.gamma.logpdf(result.draws["sigma"].to_numpy() ** -2, 3, scale=1 / 2)
     np.testing.assert_allclose(data["log_prior"]["precision"].values.ravel(), expected)
-    expected = stats.norm.logpdf(result.draws["coef[x]"], 0.5, 2)
-    np.testing.assert_allclose(data["log_prior"]["coef"].sel(coef_term="x").values.ravel(), expected)
+    expected = stats.norm.logpdf(result.draws["coef[Intercept]"], 0.5, 2)
+    np.testing.assert_allclose(data["log_prior"]["coef"].sel(coef_term="Intercept").values.ravel(), expected)
     gaps = data["posterior_predictive"]["y"] - data["observed_data"]["y"]  # each of the two has an error
     assert float((gaps**2).mean()) == pytest.approx(2 * ours["sigma"]["mean"] ** 2, rel=0.1)
     assert arviz_stats.psense_summary(data).loc["sigma", "likelihood"] > 0.05

@@ -96,7 +96,9 @@ def test_chains_that_never_sought_the_mode_of_a_conflict_are_doubtful():
     data = {"y": 1000 + rng.normal(size=6)[a] + rng.normal(size=6)[b] + rng.normal(size=36), "a": a, "b": b}
     priors = PROPER | {"coef": {"dist": "normal", "sd": 60}}
     with pytest.warns(UserWarning, match=r"coef\[Intercept\] is as unlikely under its prior as 16.7 sds"):
-        result = distsens.fit(data, "y ~ 1 + (1 | a) + (1 | b)", priors=priors, method="nuts", draws=400, workers=0)
+        result = distsens.fit(
+            data, "y ~ 1 + (1 | a) + (1 | b)", priors=priors, sampler={"method": "nuts"}, draws=400, workers=0
+        )
     assert result.verdict != "ok"
 
 
