@@ -48,7 +48,9 @@ def test_a_fit_a_resume_and_a_report_need_nothing_of_unix(host, tmp_path):
     job.write_text('[data]\npath = "data.csv"\n[model]\nformula = "y ~ âge + (1 | unit)"', encoding="utf-8")
 
     def start(*words):
-        return host.start(sys.executable, "-c", HIDE, *words, folder=folder, **NOT_UTF8)
+        # Without fcntl, the lock file that other tests leave in a shared cache would count as held.
+        environment = NOT_UTF8 | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+        return host.start(sys.executable, "-c", HIDE, *words, folder=folder, **environment)
 
     def run(*words, code=0):
         output = (process := start(*words)).communicate(timeout=600)[0]
