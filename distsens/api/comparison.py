@@ -116,7 +116,8 @@ def _cross_validated(result: Run | PathLike, **options: Any) -> CrossValidation:
     result = opened(result)
     from distsens.comparison import ranking  # loads JAX
 
-    found = ranking.cross_validate(result, ranking.Options(Logged(), **options))
+    with Logged() as observer:
+        found = ranking.cross_validate(result, ranking.Options(observer, **options))
     warn(*found.notes)
     return found
 
@@ -125,6 +126,7 @@ def _compared(results: Sequence[Run | PathLike], with_elpd: bool, **options: Any
     runs = [opened(result) for result in results]
     from distsens.comparison import ranking  # loads JAX
 
-    found = ranking.compare(runs, ranking.Options(Logged(), **options), with_elpd=with_elpd)
+    with Logged() as observer:
+        found = ranking.compare(runs, ranking.Options(observer, **options), with_elpd=with_elpd)
     warn(*found.notes)
     return found

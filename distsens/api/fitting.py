@@ -40,7 +40,8 @@ def run(
         result = distsens.run("job.toml", out="runs/first")
     """
     options: dict[str, Any] = {"workers": workers, "seed": seed, "draws": draws, "address": address, "resume": resume}
-    return warned(run_job(job, Logged(), data=data, out=out, **options))
+    with Logged() as observer:
+        return warned(run_job(job, observer, data=data, out=out, **options))
 
 
 def fit(
@@ -134,7 +135,8 @@ def resume(
     Example:
         result = distsens.resume("runs/first", draws=4000)
     """
-    found = resume_folder(path, Logged(), draws=draws, workers=workers, address=address)
+    with Logged() as observer:
+        found = resume_folder(path, observer, draws=draws, workers=workers, address=address)
     return warned(found) if isinstance(found, Run) else found
 
 
@@ -160,7 +162,8 @@ def sweep(
     Example:
         distsens.sweep("grid.toml", out="runs/grid").summary.to_pandas()
     """
-    found = run_grid(job, Logged(), out=out, data=data, workers=workers, seed=seed, address=address)
+    with Logged() as observer:
+        found = run_grid(job, observer, out=out, data=data, workers=workers, seed=seed, address=address)
     if others := len(found.cells) - found.cells["verdict"].to_pylist().count("ok"):
         warn(f"{others} of the {len(found.cells)} cells are not ok. The table `cells` says why.")
     return found

@@ -41,16 +41,16 @@ def whatif(
     Example:
         distsens.whatif(result, {"coef.sd": 1}).table
     """
-    observer = Logged() if refit else None
     options = {"out": out, "workers": workers, "address": address}
-    if of is None:
-        found = under_other_priors(result, changes or {}, observer, **options)
-    else:
-        run = opened(result)
-        from distsens.questions.what_if import of_quantities  # loads JAX
+    with Logged() as observer:
+        if of is None:
+            found = under_other_priors(result, changes or {}, observer if refit else None, **options)
+        else:
+            run = opened(result)
+            from distsens.questions.what_if import of_quantities  # loads JAX
 
-        refitting = partial(under_other_priors, run, changes or {}, observer, **options) if refit else None
-        found = of_quantities(run, of, changes or {}, refitting)
+            refitting = partial(under_other_priors, run, changes or {}, observer, **options) if refit else None
+            found = of_quantities(run, of, changes or {}, refitting)
     warn(*found.notes)
     return replace(found, refit=found.refit and result_from(found.refit))
 

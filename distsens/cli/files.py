@@ -61,18 +61,23 @@ def simulate(
 
 
 @app.command()
-def summary(folder: Folder) -> None:
+def summary(
+    folder: Folder,
+    priors: Annotated[bool, typer.Option("--priors", help="Print only the priors, in full, as TOML.")] = False,
+) -> None:
     """Show a finished run again."""
     from rich.console import Console
 
     from distsens.api.fitting import load
     from distsens.report import words
-    from distsens.report.terminal import line, print_priors
+    from distsens.report.terminal import line, print_priors_in_full
 
     with one_message():
         result = load(folder)
+    if priors:
+        print_priors_in_full(Console(), result)
+        return
     line(Console(), words.model_title(result))
-    print_priors(Console(), result.info["job"]["priors"], result.info["default_priors"])
     conclude(result)
 
 

@@ -1,4 +1,4 @@
-"""A job and its priors as TOML."""
+"""A job and its priors as TOML, and a prior in brief."""
 
 import copy
 import json
@@ -20,6 +20,21 @@ def as_toml(value: Any, number: str = ".6g") -> str:
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=not value.isprintable())
     return json.dumps(value) if isinstance(value, int) else format(value, number)
+
+
+def in_brief(prior: dict[str, Any]) -> str:
+    """A prior in a few words, however many terms it has, such as `normal(mean 0, sd 0.5 to 12)`."""
+    keys = ", ".join(f"{key} {_brief(value)}" for key, value in prior.items() if key != "dist" and key not in FIXED)
+    return prior["dist"] + f"({keys})" * bool(keys)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict) and isinstance(value.get("dist"), str):
+        return in_brief(value)
+    entries = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else [value]
+    if isinstance(entries[0], list):
+        return f"{len(entries)} by {len(entries)}" if len(entries) > 1 else _brief(entries[0])
+    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(entries), max(entries))))
 
 
 def toml_pair(key: str, value: Any, number: str) -> str:

@@ -8,7 +8,7 @@ from distsens.results.prior_predictive import PriorPredictive
 
 
 def print_prior_predictive(console: Console, found: PriorPredictive) -> None:
-    print_priors(console, found.priors, found.default_priors)
+    print_priors(console, found.priors, found.default_priors, "Priors")
     console.print()
     line(console, f"{len(found.replicates):,} data sets of {found.response}, drawn from these priors", "bold")
     rows = [

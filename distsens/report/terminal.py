@@ -1,6 +1,7 @@
 """Prints results. Users' text goes through `plain`, so that it is never taken for markup or an escape."""
 
 from collections import Counter
+from itertools import zip_longest
 from typing import Any
 
 from rich.cells import cell_len
@@ -11,7 +12,7 @@ from rich.text import Text
 from distsens.errors import plain_text
 from distsens.questions.spreads import spreads
 from distsens.report import words
-from distsens.report.job_text import as_toml
+from distsens.report.job_text import in_brief, toml_pair
 from distsens.results.result import Run, Sweep, WhatIf, has_independent_draws
 
 STYLES = {
@@ -37,41 +38,66 @@ def line(console: Console, text: object, style: str = "", indent: int = 0) -> No
         console.print(plain(" " * indent + str(text), style), soft_wrap=not console.is_terminal)
 
 
-def print_priors(
-    console: Console, stated: dict[str, dict[str, Any]], defaults: list[str], title: str = "Priors"
-) -> None:
+def print_priors(console: Console, stated: dict[str, dict[str, Any]], defaults: list[str], title: str) -> None:
     if stated:
         line(console, title, "bold")
     for name, prior in stated.items():
-        remark = "  # default, scaled to the data" if name in defaults else ""
-        line(console, f"{name} = {as_toml(prior)}{remark}", indent=2)
+        line(console, f"{name}: {in_brief(prior)}" + ", the default" * (name in defaults), indent=2)
+
+
+def print_priors_in_full(console: Console, result: Run) -> None:
+    """Prints the table [priors] of a job that would repeat the run. Its lines are never wrapped, so that they paste."""
+    console.print(plain("[priors]"))
+    for name, prior in result.info["job"]["priors"].items():
+        remark = "  # default, scaled to the data" * (name in result.info["default_priors"])
+        console.print(plain(toml_pair(name, prior, "") + remark), soft_wrap=True)
 
 
 def print_result(console: Console, result: Run) -> None:
+    """Prints the verdict and the estimates, then the priors, and last how the draws were made."""
     console.print()
     line(console, f"Verdict: {result.verdict}. {words.VERDICTS[result.verdict]}", STYLES[result.verdict])
     for reason in result.reasons:
         line(console, f"- {reason}", indent=2)
-    for text in [*words.how_sampled(result), *result.info["notes"]]:
-        line(console, text, indent=2)
+    for note in result.info["notes"]:
+        line(console, note, indent=2)
     console.print()
     _print_spreads(console, result)
     _print_summary(console, result)
-    line(console, words.evidence(result))
+    console.print()
+    _print_ranking(console, result)
+    for text in [*words.how_sampled(result), words.evidence(result)]:
+        line(console, text)
+
+
+def _print_ranking(console: Console, result: Run) -> None:
+    """A prior that the data dominate takes one line. Only the others get their details."""
+    stated, defaults = result.info["job"]["priors"], result.info["default_priors"]
     ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
+    rows = [row for row in result.robustness.to_pylist() if row["part_of"] is None] if ranked else []
     if ranked:
-        console.print()
         line(console, "Priors, by how much they matter", "bold")
-    for rank, (verdict, headline, details) in enumerate(ranked, 1):
+    for rank, ((verdict, headline, details), row) in enumerate(zip_longest(ranked, rows), 1):
+        name = row and row["prior"]
+        form = f"{'Default' if name in defaults else 'Stated'}: {in_brief(stated[name])}." if name in stated else ""
+        if verdict == "data_dominate":
+            line(console, f"{rank}. {name}: the data dominate it ({row['worst']:.2f}). {form}".rstrip(), indent=2)
+            continue
         line(console, f"{rank}. {headline}", STYLES.get(verdict, ""), indent=2)
-        for detail in details:
+        for detail in [form, *details] if form and verdict != "improper" else details:
             line(console, detail, indent=5)
+    unranked = {name: prior for name, prior in stated.items() if name not in [row["prior"] for row in rows]}
+    print_priors(console, unranked, defaults, "Other priors" if rows else "Priors")
+    if stated or ranked:
+        console.print()
 
 
 def print_whatif(console: Console, found: WhatIf) -> None:
     if found.method != "none":
         console.print()
-        print_priors(console, found.priors, [], "What if the priors were")
+        line(console, "What if the priors were", "bold")
+        for name, prior in found.priors.items():
+            line(console, toml_pair(name, prior, ".6g"), indent=2)
         how = {
             "reweighted": "By reweighting",
             "refit": "By a refit",

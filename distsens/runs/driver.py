@@ -33,8 +33,6 @@ class Observer(Listener, Protocol):
 
     def warn(self, text: str) -> None: ...
 
-    def priors(self, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None: ...
-
 
 @dataclass(frozen=True)
 class Prepared:

@@ -132,8 +132,6 @@ class _Quiet:
 
     def warn(self, text: str) -> None: ...
 
-    def priors(self, stated: dict[str, dict[str, Any]], defaults: list[str]) -> None: ...
-
     def progress(self, stage: str, done: int, total: int) -> None:
         if self.observer:
             self.observer.progress(self.prefix + stage, done, total)

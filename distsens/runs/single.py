@@ -16,7 +16,7 @@ from distsens.numerics.memory import check_fits
 from distsens.results import folder as folders
 from distsens.results.folder import CHECKPOINTS, DATA, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
 from distsens.results.result import Run
-from distsens.runs import inputs, record
+from distsens.runs import inputs
 from distsens.runs.driver import Observer, Prepared, prepare, solve
 from distsens.runs.memory import estimate
 
@@ -163,4 +163,3 @@ def _introduce(prepared: Prepared, where: Where, observer: Observer) -> None:
     observer.say(f"Fitting {what}, {where}, with about {needed / 1e9:.1f} GB of memory here")
     for note in problem.notes:
         observer.warn(note)
-    observer.priors(record.stated_priors(model), record.default_priors(prepared.job, model))

@@ -36,7 +36,7 @@ def test_simulate_then_the_command_it_prints_then_summary():
     simulated = call("simulate", "gaussian", "--units", 300, "--out", "made.csv").output
     fitted = call(*shlex.split(simulated.splitlines()[-1])[1:])
     assert fitted.exit_code == 0
-    order = ["Priors", "default, scaled to the data", "Finding the mode", "Verdict: ok", "coef[price]", "how much they"]
+    order = ["Finding the mode", "Verdict: ok", "coef[price]", "Priors", "Default: ", "independent draws"]
     assert sorted(order, key=fitted.output.index) == order
     estimates = by_name(distsens.load("runs/made").summary)
     truth = dict(re.findall(r"  (\S+) = (\S+)", simulated))
