@@ -17,9 +17,9 @@ endif
 	touch $@
 
 demo: setup
-	rm -rf runs/demo runs/demo.csv
-	$(BIN)/distsens simulate gaussian --units 5000 --out runs/demo.csv
-	$(BIN)/distsens run jobs/households.toml --data runs/demo.csv --workers 2 --out runs/demo
+	rm -rf runs/demo
+	$(BIN)/distsens run jobs/demo.toml --workers 2 --out runs/demo
+	$(BIN)/distsens report runs/demo
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
