@@ -34,7 +34,8 @@ def _brief(value: Any) -> str:
     entries = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else [value]
     if isinstance(entries[0], list):
         return f"{len(entries)} by {len(entries)}" if len(entries) > 1 else _brief(entries[0])
-    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(entries), max(entries))))
+    ends = (float(f"{end:z.3g}") for end in (min(entries), max(entries)))
+    return " to ".join(dict.fromkeys(f"{end:g}" for end in ends))
 
 
 def toml_pair(key: str, value: Any, number: str) -> str:

@@ -95,9 +95,7 @@ def _print_ranking(console: Console, result: Run) -> None:
 def print_whatif(console: Console, found: WhatIf) -> None:
     if found.method != "none":
         console.print()
-        line(console, "What if the priors were", "bold")
-        for name, prior in found.priors.items():
-            line(console, toml_pair(name, prior, ".6g"), indent=2)
+        print_priors(console, found.priors, [], "What if the priors were")
         how = {
             "reweighted": "By reweighting",
             "refit": "By a refit",

@@ -51,6 +51,7 @@ def test_a_failed_run_names_its_priors_and_ranks_none():
     ("prior", "brief"),
     [
         ({"dist": "flat"}, "flat"),
+        ({"dist": "normal", "mean": -0.0, "sd": 1254.0}, "normal(mean 0, sd 1250)"),
         (
             {"dist": "normal", "mean": {"a": 0, "b": 0}, "sd": {"a": 12.34, "b": 0.5}, "centring": {"a": {"b": 3}}},
             "normal(mean 0, sd 0.5 to 12.3)",
