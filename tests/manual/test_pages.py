@@ -1,53 +1,29 @@
-"""The manual's examples, the notebooks and the shipped jobs, as a reader would run them."""
+"""The manual's pages and site, the notebooks and the shipped jobs, as a reader would run them."""
 
+import ast
+import inspect
 import re
 import shlex
+import subprocess
 import sys
+import textwrap
 import tomllib
-from pathlib import Path
 
 import nbformat
 import pytest
 import yaml
 from typer.main import get_command
 
+import distsens
 from distsens.cli.commands import app
 from distsens.job.grid import cells_of
 from distsens.job.reader import read_job, read_priors, read_tables
 from tests import isolation
 from tests.helpers import ROOT
 from tests.hosts import PATH
+from tests.manual.examples import PAGES, blocks
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("cluster/**/*.md"))]
 EXECUTE = "import nbclient, nbformat, sys; nbclient.execute(nbformat.read(sys.argv[1], 4), cwd=sys.argv[2])"
-
-
-def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", Path(ROOT, page).read_text())
-
-
-@pytest.mark.integration
-def test_the_tutorial(tmp_path):
-    (tmp_path / "shop.py").write_text("\n".join(blocks("docs/tutorial.md", "python")))
-    (job,) = blocks("docs/tutorial.md", "toml")
-    (tmp_path / "mine.toml").write_text(job)
-    script = f"cd {shlex.quote(str(tmp_path))}\n" + "".join(blocks("docs/tutorial.md", "sh")) + "python shop.py"
-    output = isolation.run(["bash", "-ec", script], PATH=PATH, MPLBACKEND="agg")
-    assert (
-        output.count("Verdict: ok") == 3
-        and "By reweighting" in output
-        and (tmp_path / "runs/shop/report.html").exists()
-    )
-
-
-@pytest.mark.integration
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/coming-from.md", pytest.param("docs/chains.md", marks=pytest.mark.validate)]
-)
-def test_python_examples(page, monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    exec("\n".join(blocks(page, "python")), names := {})
-    assert names["result"].verdict == "ok"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -59,7 +35,7 @@ def test_jobs_commands_and_links_in_a_page_are_valid(page):
             assert "priors" not in tables or read_priors(tables)
     for text in blocks(page, "python"):
         compile(text, str(page), "exec")
-    for line in re.findall(r"(?m)^distsens (.*)", "".join(blocks(page, "sh"))):
+    for line in re.findall(r"(?m)^distsens (.*)", "".join(blocks(page, "sh")).replace("\\\n", "")):
         name, *arguments = shlex.split(line, comments=True)
         get_command(app).commands[name].make_context(name, arguments)
     for target, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text()):
@@ -68,6 +44,25 @@ def test_jobs_commands_and_links_in_a_page_are_valid(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
+
+
+def test_the_python_reference_has_every_public_name():
+    assert sorted(re.findall(r"(?m)^::: distsens\.(\w+)$", (ROOT / "docs/api.md").read_text())) == distsens.__all__
+
+
+@pytest.mark.parametrize("name", [name for name in distsens.__all__ if name.islower() and name != "plots"])
+def test_a_docstrings_example_calls_its_function_as_the_signature_allows(name):
+    example = textwrap.dedent(inspect.getdoc(function := getattr(distsens, name)).partition("\nExample:\n")[2])
+    calls = [node for node in ast.walk(ast.parse(example)) if isinstance(node, ast.Call)]
+    (call,) = (call for call in calls if ast.unparse(call.func) == f"distsens.{name}")
+    inspect.signature(function).bind(*call.args, **{keyword.arg: keyword for keyword in call.keywords})
+
+
+@pytest.mark.integration
+def test_the_site_builds_strictly_with_its_docstrings_and_tables(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path], cwd=ROOT, check=True)
+    assert "A Student-t's degrees of freedom" in (tmp_path / "api.html").read_text()
+    assert "<code>(1 + x || unit)</code>" in (tmp_path / "formulas.html").read_text()
 
 
 @pytest.mark.integration
