@@ -13,6 +13,7 @@ from distsens.core.protocols import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Covariance, Ordered, Values, Vector
+from distsens.priors.lkj import LKJ
 from distsens.priors.wishart import InverseWishart
 
 
@@ -82,35 +83,52 @@ _UNCONSTRAIN = {"real": np.float64, "positive": np.log, "unit_interval": scipy.s
 
 @pytree
 class CovarianceChart:
-    """A Cholesky factor, relative to the centre's, with its diagonal in logs.
+    """A Cholesky factor, relative to some root of the centre, with its diagonal in logs.
 
-    That of the precision suits a posterior near an inverse Wishart: its entries are Bartlett's variables,
-    independent and near normal. That of the covariance suits noisy units, and priors that allow a zero variance.
+    It suits noisy units, and priors that allow a zero variance.
     """
 
-    root: Array
-    of_precision: bool = static()
+    root: Array  # its columns are the factor's axes, each as long as its sd
+    log_volume: Array  # of the root
 
     @property
     def size(self) -> int:
         return len(self.root) * (len(self.root) + 1) // 2
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
-        width = len(self.root)
-        entries = symmetric.unpack(point)
-        log_diagonal = jnp.diag(entries)
-        root = self.root @ (jnp.tril(entries, -1) + jnp.diag(jnp.exp(log_diagonal)))
-        log_root_det = jnp.log(jnp.diag(self.root)).sum() + log_diagonal.sum()
-        log_jacobian = width * np.log(2) + (width + 1) * log_root_det - log_diagonal @ np.arange(float(width))
-        if not self.of_precision:
-            return root @ root.T, log_jacobian
-        inverse_root = solve_triangular(root, jnp.eye(width), lower=True)
-        return inverse_root.T @ inverse_root, log_jacobian - 2 * (width + 1) * log_root_det
+        root, _, log_jacobian = self._root_at(point)
+        return root @ root.T, log_jacobian
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        relative = scipy.linalg.solve_triangular(self.root, _root(value, self.of_precision), lower=True)
-        np.fill_diagonal(relative, np.log(np.diag(relative)))
-        return symmetric.pack(relative.T)
+        # The root is turned into a triangle without being squared, which would lose a variance near zero.
+        upper = np.linalg.qr(np.linalg.solve(self.root, np.linalg.cholesky(value)).T, mode="r")
+        upper *= np.sign(np.diag(upper))[:, None]
+        np.fill_diagonal(upper, np.log(np.diag(upper)))
+        return symmetric.pack(upper)
+
+    def _root_at(self, point: Array) -> tuple[Array, Array, Array]:
+        """A root of the matrix at this point, the root's log volume, and the matrix's log Jacobian."""
+        width, entries = len(self.root), symmetric.unpack(point)
+        log_diagonal = jnp.diag(entries)
+        root = self.root @ (jnp.tril(entries, -1) + jnp.diag(jnp.exp(log_diagonal)))
+        log_volume = self.log_volume + log_diagonal.sum()
+        return root, log_volume, width * np.log(2) + (width + 1) * log_volume - log_diagonal @ np.arange(float(width))
+
+
+@pytree
+class PrecisionChart(CovarianceChart):
+    """The same for the inverse of a covariance, with a triangular root.
+
+    It suits a posterior near an inverse Wishart: its entries are Bartlett's variables, independent and near normal.
+    """
+
+    def constrain(self, point: Array) -> tuple[Array, Array]:
+        root, log_volume, log_jacobian = self._root_at(point)
+        inverse_root = solve_triangular(root, jnp.eye(len(root)), lower=True)
+        return inverse_root.T @ inverse_root, log_jacobian - 2 * (len(root) + 1) * log_volume
+
+    def locate(self, value: np.ndarray) -> np.ndarray:
+        return super().locate(symmetric.inverse(value))
 
 
 Chart: TypeAlias = VectorChart | OrderedChart | ScalarChart | CovarianceChart
@@ -162,12 +180,30 @@ def centred_at(model: Model, values: Values, leave_out: tuple[str, ...] = ()) ->
         elif isinstance(block, Vector):
             charts[block.name] = VectorChart(value, model.bases.get(block.name))
         elif isinstance(block, Covariance):
-            of_precision = model.well_observed and isinstance(model.priors.get(block.name), InverseWishart)
-            charts[block.name] = CovarianceChart(_root(value, of_precision), of_precision)
+            charts[block.name] = _covariance_chart(model, block.name, value)
         else:
             charts[block.name] = ScalarChart(_UNCONSTRAIN[block.support](value), block.support)
     return Coordinates(charts)
 
 
-def _root(covariance: np.ndarray, of_precision: bool) -> np.ndarray:
-    return np.linalg.cholesky(symmetric.inverse(covariance) if of_precision else covariance)
+def _covariance_chart(model: Model, name: str, centre: np.ndarray) -> CovarianceChart:
+    prior = model.priors.get(name)
+    if model.well_observed and isinstance(prior, InverseWishart):
+        root = np.linalg.cholesky(symmetric.inverse(centre))
+        return PrecisionChart(root, np.log(np.diag(root)).sum())
+    root = np.linalg.cholesky(centre)
+    as_written = not model.groups or isinstance(prior, LKJ)  # that prior is on the sds of the terms as they are written
+    axes = root if as_written else _principal_axes(root, np.linalg.cholesky(model.starts()[0][name]))
+    return CovarianceChart(axes, np.log(np.diag(root)).sum())
+
+
+def _principal_axes(root: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Another root of the same covariance, whose columns are its principal axes, the largest first.
+
+    A variance that goes to zero is then the last one's, and leaves the meaning of the other entries alone. In any other
+    place it makes a funnel. Sizes are judged against `guess`, a root of the model's first guess. That follows the
+    columns, so the axes do not depend on a column's units or on where its zero lies.
+    """
+    ties = 1 - 1e-4 * np.arange(len(root))[:, None]  # equal sizes keep their order, whatever the rounding
+    turn = np.linalg.svd(ties * scipy.linalg.solve_triangular(guess, root, lower=True))[2].T
+    return root @ (turn * np.sign(turn[np.abs(turn).argmax(axis=0), np.arange(len(turn))]))

@@ -18,7 +18,7 @@ from distsens.priors.matrix_f import MatrixF
 from distsens.runs.record import stated_priors
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.stretches import Stretch
-from tests.helpers import SLOPES, by_name, model_of, panel
+from tests.helpers import SLOPES, by_name, derivatives, model_of, panel
 
 FIRST = {"defaults": "inverse_wishart"}
 
@@ -188,6 +188,19 @@ def test_the_sweep_mixes_where_a_variance_is_zero_and_agrees_with_the_density(ba
     assert np.abs(gaps).max() < 4
 
 
+@pytest.mark.integration
+def test_gibbs_pathwise_and_bump_run_with_the_defaults_and_agree_with_the_score():
+    options = {"sampler": {"method": "gibbs"}, "sensitivity": {"methods": ["score", "pathwise", "bump"]}}
+    result = distsens.fit(panel(), SLOPES, workers=0, **options)
+    assert (result.method, result.verdict) == ("gibbs", "ok")
+    pathwise, bump, score = (derivatives(result, method) for method in ("pathwise", "bump", "score"))
+    assert {"coef.mean[x]", "coef.sd[x]", "cov.df", "cov.scale[x,x]"} <= {name for _, name in score}
+    for key, row in score.items():
+        found = pathwise[key]
+        assert bump[key]["derivative"] == pytest.approx(found["derivative"], rel=1e-4, abs=1e-9), key
+        assert abs(row["derivative"] - found["derivative"]) < 4.5 * np.hypot(row["se"], found["se"]), key
+
+
 def flat(prior):
     return np.concatenate([np.ravel(list(v.values()) if isinstance(v, dict) else v) for v in list(prior.values())[1:]])
 
@@ -256,8 +269,6 @@ def test_slopes_that_do_not_vary_get_an_sd_near_zero_and_a_shift_moves_no_eviden
     for changes in ({"coef.sd": 1}, {"cov.df": 6, "cov.scale": 2}):
         found = distsens.whatif(plain, changes, refit=True, workers=0)
         assert not found.notes and not found.table["reweighted_mean"].null_count
-    if moved.log_evidence is None:
-        pytest.xfail("With a random slope on a column this far from zero, the fit gives no evidence.")
     assert abs(plain.log_evidence - moved.log_evidence) < 4 * np.hypot(plain.log_evidence_se, moved.log_evidence_se)
 
 

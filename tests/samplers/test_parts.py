@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
-from distsens.core.charts import CovarianceChart
+from distsens.core.charts import CovarianceChart, PrecisionChart
 from distsens.diagnostics.pilot import pilot_quality
 from distsens.numerics import symmetric
 from distsens.numerics.streams import Stream
@@ -16,9 +16,9 @@ MATRIX = np.array([[2.0, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 0.5]])
 ROOT = np.linalg.cholesky(MATRIX)
 
 
-@pytest.mark.parametrize("of_precision", [True, False])
-def test_covariance_chart_has_the_right_jacobian_and_inverse(of_precision):
-    chart, point = CovarianceChart(ROOT, of_precision), np.random.default_rng(0).normal(size=6)
+@pytest.mark.parametrize(("kind", "root"), [(PrecisionChart, ROOT), (CovarianceChart, -MATRIX)])
+def test_covariance_chart_has_the_right_jacobian_and_inverse(kind, root):
+    chart, point = kind(root, np.linalg.slogdet(root)[1]), np.random.default_rng(0).normal(size=6)
     value, log_jacobian = chart.constrain(point)
     jacobian = jax.jit(jax.jacfwd(lambda x: symmetric.pack(chart.constrain(x)[0])))(point)
     assert float(log_jacobian) == pytest.approx(np.linalg.slogdet(jacobian)[1])

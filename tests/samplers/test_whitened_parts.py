@@ -13,19 +13,15 @@ from distsens.diagnostics.modes import check_unvisited_modes
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import kernel, pytree
 from distsens.parameters import Layout, Vector
-from distsens.samplers.whitened.charts import CorrelationChart, PrincipalChart
+from distsens.samplers.whitened.charts import CorrelationChart
 from distsens.samplers.whitened.frame import Frame
 from distsens.samplers.whitened.kernel import Dynamics
 from distsens.samplers.whitened.metric import Metric, refitted_metric
 from distsens.samplers.whitened.units import UnitTarget
 
-AXES = np.random.default_rng(0).normal(size=(3, 3))
 
-
-@pytest.mark.parametrize(
-    "chart", [PrincipalChart(AXES, np.linalg.slogdet(AXES)[1]), CorrelationChart(np.sin(np.arange(6.0)))]
-)
-def test_a_covariance_chart_knows_its_inverse_and_its_jacobian(chart):
+def test_the_correlation_chart_knows_its_inverse_and_its_jacobian():
+    chart = CorrelationChart(np.sin(np.arange(6.0)))
     point, entries = np.cos(np.arange(6.0)), jax.jacfwd(lambda at: symmetric.pack(chart.constrain(at)[0]))
     (value, log_jacobian), jacobian = kernel(lambda at: (chart.constrain(at), entries(at)))(point)
     np.testing.assert_allclose(chart.locate(np.asarray(value)), point, atol=1e-9)

@@ -5,7 +5,7 @@ from collections import Counter
 import jax
 import pytest
 
-from distsens.core.charts import CovarianceChart
+from distsens.core.charts import CovarianceChart, PrecisionChart
 from tests.calibration import SIMULATORS, calibrate, outside_bands, p_values
 
 pytestmark = pytest.mark.validate
@@ -39,8 +39,8 @@ def test_ranks_are_uniform(name, tmp_path, compiled):
 
 
 def test_a_forgotten_jacobian_is_caught(tmp_path, monkeypatch, compiled):
-    right = CovarianceChart.constrain
-    monkeypatch.setattr(CovarianceChart, "constrain", lambda chart, point: (right(chart, point)[0], 0.0))
+    for kind in (CovarianceChart, PrecisionChart):
+        monkeypatch.setattr(kind, "constrain", lambda chart, point, right=kind.constrain: (right(chart, point)[0], 0.0))
     verdicts, ranks = calibrate("gaussian", REPLICATES, tmp_path)
     print(f"wrong on purpose: {dict(Counter(verdicts))}, outside the bands: {outside_bands(ranks)}")
     assert {"cov[Intercept,Intercept]", "cov[x,x]"} <= set(outside_bands(ranks))

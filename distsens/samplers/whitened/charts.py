@@ -1,44 +1,16 @@
-"""Charts for a covariance in which a variance near zero makes no funnel."""
+"""A chart for a covariance under an LKJ prior, in which a variance near zero makes no funnel."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
-from distsens.core.charts import Coordinates, CovarianceChart, centred_at
+from distsens.core.charts import Coordinates, centred_at
 from distsens.core.protocols import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree
 from distsens.parameters import Values
 from distsens.priors.lkj import LKJ
-
-
-@pytree
-class PrincipalChart:
-    """A Cholesky factor along the centre's principal axes, the largest first.
-
-    A variance that goes to zero is then the last one's, and leaves the meaning of the other entries alone.
-    """
-
-    axes: Array  # as columns, each as long as its sd
-    log_volume: Array
-
-    @property
-    def size(self) -> int:
-        return len(self.axes) * (len(self.axes) + 1) // 2
-
-    def constrain(self, point: Array) -> tuple[Array, Array]:
-        width, entries = len(self.axes), symmetric.unpack(point)
-        log_diagonal = jnp.diag(entries)
-        root = self.axes @ (jnp.tril(entries, -1) + jnp.diag(jnp.exp(log_diagonal)))
-        constant = width * np.log(2) + (width + 1) * self.log_volume
-        return root @ root.T, constant + log_diagonal @ (width + 1 - np.arange(float(width)))
-
-    def locate(self, value: np.ndarray) -> np.ndarray:
-        relative = np.linalg.cholesky(np.linalg.solve(self.axes, np.linalg.solve(self.axes, value).T))
-        np.fill_diagonal(relative, np.log(np.diag(relative)))
-        return symmetric.pack(relative.T)
 
 
 @pytree
@@ -72,14 +44,6 @@ class CorrelationChart:
 def coordinates_at(model: Model, values: Values) -> Coordinates:
     charts: dict[str, Any] = centred_at(model, values).charts
     for name, chart in charts.items():
-        if not isinstance(chart, CovarianceChart) or chart.of_precision:
-            continue
         if isinstance(model.priors.get(name), LKJ):
             charts[name] = CorrelationChart(CorrelationChart(np.zeros(chart.size)).locate(values[name]))
-        else:
-            # Sizes are judged against the first guess, which follows the scales of the columns.
-            guess = np.linalg.cholesky(model.starts()[0][name])
-            turns, sds, _ = np.linalg.svd(scipy.linalg.solve_triangular(guess, chart.root, lower=True))
-            axes = guess @ (turns * sds * np.sign(turns[np.abs(turns).argmax(axis=0), np.arange(len(sds))]))
-            charts[name] = PrincipalChart(axes, np.log(np.diag(chart.root)).sum())
     return Coordinates(charts)
