@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from distsens.comparison import refits
 from distsens.comparison.bridge import Unmeasurable, bridged_evidence
+from distsens.comparison.width import widened
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError
 from distsens.job.reader import read_priors
@@ -15,7 +16,6 @@ from distsens.posterior.posterior import stored_draws
 from distsens.posterior.stored_priors import attached_priors
 from distsens.priors.base import Prior
 from distsens.priors.stated import prior_for
-from distsens.priors.width import widened
 from distsens.results.result import Run, has_independent_draws
 from distsens.sensitivity.reweight import log_mean_weight, weigh
 

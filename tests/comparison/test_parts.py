@@ -12,13 +12,13 @@ from distsens.comparison import psis
 from distsens.comparison.bridge import Unmeasurable, bridge
 from distsens.comparison.integrals import Integrals, drawn_for
 from distsens.comparison.pointwise import Scorer
+from distsens.comparison.width import widened
 from distsens.job.reader import read_job, read_priors
 from distsens.models.kinds import build_problem
 from distsens.numerics.streams import Stream
 from distsens.parameters import Covariance, Precision, Scalar, Vector
 from distsens.posterior.posterior import Posterior
 from distsens.priors.stated import prior_for
-from distsens.priors.width import widened
 from tests.helpers import SLOPES, panel
 
 
