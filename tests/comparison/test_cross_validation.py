@@ -138,3 +138,18 @@ def test_what_cannot_be_left_out_gets_one_message():
         distsens.loo(elsewhere)
     outcome = CliRunner().invoke(app, ["compare", *[str(FIXTURES / "format_2")] * 2, "--by", "school"])
     assert outcome.exit_code == 2 and outcome.output.count("Error") == 1 and "no grouping 'school'" in outcome.output
+
+
+@pytest.mark.integration
+def test_other_rows_and_a_series_get_one_message_from_the_commands(tmp_path):
+    y = np.random.default_rng(0).normal(size=40)
+    for name, rows, kind in (("all", y, {}), ("fewer", y[1:], {}), ("series", y, {"kind": "state_space"})):
+        job = {"model": {"formula": "y ~ 1", **kind}, "sensitivity": {"methods": []}}
+        distsens.run(job, data={"y": rows}, workers=0, out=tmp_path / name)
+    for command, names, cause in [
+        ("compare", ["all", "fewer"], "saw different data"),
+        ("loo", ["series"], "rows of a series are not independent"),
+    ]:
+        outcome = CliRunner().invoke(app, [command, *(str(tmp_path / name) for name in names)])
+        assert outcome.exit_code == 2 and outcome.output.count("Error") == 1
+        assert cause in " ".join(outcome.output.split())

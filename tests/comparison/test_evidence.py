@@ -12,14 +12,17 @@ from distsens.comparison.bridge import bridged_evidence
 from tests import exact
 from tests.comparison import oracles
 from tests.comparison.oracles import PRECISION, PRIORS
-from tests.helpers import MEANS, PROPER, by_name
+from tests.helpers import MEANS, PROPER, SLOPES, by_name, panel
 
 KNOWN_NOISE = {"precision": {"dist": "gamma", "shape": 1e7, "rate": 1e7}}
 
 
 def stretched(priors, name, factor):
     key, power = {"coef": ("sd", 1), "cov": ("scale", 2), "precision": ("rate", 2)}[name]
-    return priors | {name: priors[name] | {key: priors[name][key] * factor**power}}
+    value = priors[name][key]
+    if isinstance(value, dict):
+        return priors | {name: priors[name] | {key: {term: sd * factor for term, sd in value.items()}}}
+    return priors | {name: priors[name] | {key: np.multiply(value, factor**power).tolist()}}
 
 
 @pytest.mark.integration
@@ -82,12 +85,29 @@ def test_a_winner_that_hangs_on_a_prior_is_named_and_what_the_draws_cannot_show_
         rows["coef"]["changes_winner"]
         and abs(rows["coef"]["wider"] - sign * for_the_slope(2)) < 4 * rows["coef"]["wider_se"]
     )
+    slope = sign * (for_the_slope(np.exp(1e-4)) - for_the_slope(np.exp(-1e-4))) / 2e-4
+    assert abs(rows["coef"]["derivative"] - slope) < 4 * rows["coef"]["derivative_se"] < 0.1
     assert (rows["precision"]["wider"], rows["precision"]["changes_winner"]) == (None, None)
     outcome = CliRunner().invoke(app, ["compare", *(str(run.path) for run in runs)])
     assert outcome.exit_code == 0 and "unknown" in outcome.output and "Warning: The winner hangs" in outcome.output
     with pytest.warns(UserWarning, match="The winner hangs"):
         row = by_name(distsens.bayes_factor_sensitivity(*runs, refit=True, workers=0), "prior")["precision"]
     assert abs(row["wider"] - sign * for_the_slope(1, noise=2)) < 4 * row["wider_se"]
+
+
+@pytest.mark.validate
+def test_doubled_default_priors_give_the_bayes_factors_of_refits():
+    formulas = "y ~ x + (1 | unit)", SLOPES
+    runs = [distsens.fit(panel(), formula, workers=0) for formula in formulas]
+    rows = by_name(distsens.bayes_factor_sensitivity(*runs, workers=0), "prior")
+    assert set(rows) == {"coef", "cov", "precision"}
+    for name, row in rows.items():
+        first, second = (
+            distsens.fit(panel(), formula, priors=stretched(run.info["job"]["priors"], name, 2), workers=0, seed=7)
+            for formula, run in zip(formulas, runs, strict=True)
+        )
+        error = np.linalg.norm([row["wider_se"], first.log_evidence_se, second.log_evidence_se])
+        assert abs(row["wider"] - (first.log_evidence - second.log_evidence)) < 4 * error < 0.5, name
 
 
 @pytest.mark.validate
