@@ -45,3 +45,4 @@ benchmark: setup
 	$(BIN)/python benchmarks/workers.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/tables.py
 	$(BIN)/python benchmarks/sensitivity.py
+	$(BIN)/python benchmarks/comparison.py

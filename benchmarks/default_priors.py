@@ -1,10 +1,11 @@
 """How often 90% intervals cover the truth under each set of default priors, and with lme4.
 
-    python benchmarks/default_priors.py [--sets N] [--lme4 N] [--fits N]
+    python benchmarks/default_priors.py [--sets N] [--lme4 N] [--fits N] [--out FILE]
 
-The model is y ~ x + (1 | unit), with ten rows a unit and a 0/1 column x. Thousands of fits would take hours, so the
-posteriors under the package's defaults are found by importance sampling from a likelihood that is written out here.
-The first data sets of each cell are also given to lme4, which needs R, and fitted in the ordinary way.
+The model is y ~ x + (1 | unit), with ten rows a unit and a 0/1 column x. The posterior of every data set is found under
+both sets of defaults by importance sampling, from a likelihood that is written out here. The first data sets of each
+cell are also fitted in the ordinary way, with default flags, and given to lme4, which needs R. The `gap` of a fit is
+the largest distance of its bounds from those of the importance sampler, as a share of the interval's length.
 """
 
 import argparse
@@ -102,9 +103,11 @@ def intervals(family, data, rng):
         yield defaults, np.quantile(values, [0.05, 0.95], axis=0, weights=shares, method="inverted_cdf")
 
 
-def fitted(family, data):
+def fitted(family, data, seed):
     with warnings.catch_warnings(action="ignore"):
-        result = distsens.fit(data, FORMULA, family=family, workers=0)
+        result = distsens.fit(data, FORMULA, family=family, workers=0, seed=seed)
+    if result.verdict != "ok":
+        print(f"{family}, {data.unit.nunique()} units, seed {seed}: {result.verdict}.", *result.reasons, flush=True)
     bounds = result.summary.to_pandas()[["q05", "q95"]].to_numpy()[:3].T
     return result.verdict, np.column_stack([bounds[:, :2], np.sqrt(bounds[:, 2])])
 
@@ -124,36 +127,46 @@ def judged(bounds, sd):
     return {"coef": covers[:2].mean()} | ({"sd": covers[2]} if sd else {"zero": bounds[0, 2] < bounds[1, 2] / 5})
 
 
-def main(sets, lme4, fits):
+def main(sets, lme4, fits, out):
     rows = []
     for number, (family, units) in enumerate(product(NOISE, UNITS)):
-        cell, for_lme4, first = {"family": family, "units": units}, [], len(rows)
+        for_lme4, cells_of_lme4, first = [], [], len(rows)
+        fewer = 4 if units > 1000 else 1
         for at, replicate in product(range(len(RATIOS)), range(sets)):
+            cell = {"family": family, "units": units, "ratio": RATIOS[at], "replicate": replicate}
             sd, rng = RATIOS[at] * NOISE[family], np.random.default_rng([number, at, replicate])
             data = simulate(family, units, sd, rng)
             found = dict(intervals(family, data, rng))
-            rows += [cell | {"ratio": RATIOS[at], "by": by} | judged(bounds, sd) for by, bounds in found.items()]
-            for_lme4 += [(sd, data)] * (replicate < (lme4 if units < 1000 else lme4 // 4))
-            if replicate < fits:
-                verdict, bounds = fitted(family, data)
+            rows += [cell | {"by": by} | judged(bounds, sd) for by, bounds in found.items()]
+            if replicate < lme4 // fewer:
+                for_lme4.append((sd, data))
+                cells_of_lme4.append(cell | {"by": "lme4"})
+            if replicate < fits // fewer:
+                verdict, bounds = fitted(family, data, len(RATIOS) * replicate + at)
                 gap = np.max(np.abs(bounds - found["matrix_f"]) / (bounds[1] - bounds[0]))
                 rows.append(cell | {"by": "fit", "ok": verdict == "ok", "gap": gap} | judged(bounds, sd))
-        rows += [cell | {"by": "lme4"} | row for row in by_lme4(family, for_lme4)] if for_lme4 else []
-        print(summary(rows[first:], ["family", "units", "by"]), flush=True)
-    print(summary(rows, ["family", "by"]), summary(rows, ["ratio", "by"]), sep="\n")
+        if for_lme4:
+            rows += [cell | row for cell, row in zip(cells_of_lme4, by_lme4(family, for_lme4), strict=True)]
+        print(means(rows[first:], ["family", "units", "by"]).to_string(), flush=True)
+        if out:
+            pd.DataFrame(rows).to_csv(out, index=False)
+    cells = means(rows, ["by", "family", "units", "ratio"])
+    print("Pooled:", means(rows, ["by"]).to_string(), means(rows, ["ratio", "by"]).to_string(), sep="\n")
+    for column in ("coef", "sd", "zero"):
+        worst = cells.sort_values(column).groupby("by").head(3)[[column, "sets"]].sort_index()
+        print("The worst cells:", worst.to_string(), sep="\n")
 
 
-def summary(rows, keys):
+def means(rows, keys):
     groups = pd.DataFrame(rows).groupby(keys, sort=False)
     columns = [name for name in ("coef", "sd", "zero", "ok", "gap") if name in groups.obj]
-    return (
-        groups[columns].agg(lambda column: column.astype(float).mean()).round(2).assign(sets=groups.size()).to_string()
-    )
+    return groups[columns].agg(lambda column: column.astype(float).mean()).round(3).assign(sets=groups.size())
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=60, help="data sets for each family, number of units and sd")
-    parser.add_argument("--lme4", type=int, default=20, help="of those, for lme4; a quarter as many with 2,000 units")
-    parser.add_argument("--fits", type=int, default=1, help="of those, for an ordinary fit")
+    parser.add_argument("--sets", type=int, default=48, help="data sets for each family, number of units and sd")
+    parser.add_argument("--lme4", type=int, default=12, help="of those, for lme4; a quarter as many with 2,000 units")
+    parser.add_argument("--fits", type=int, default=12, help="of those, for an ordinary fit; likewise")
+    parser.add_argument("--out", type=Path, help="a CSV file to get a row for each data set and method")
     main(**vars(parser.parse_args()))
