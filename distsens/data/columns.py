@@ -18,7 +18,9 @@ from distsens.data.labels import (
     NUMBER,
     find_labels,
     first_guessed_date,
+    first_serial_date,
     lookalikes,
+    serial_day,
     sort_order,
     spelled_alike,
 )
@@ -144,6 +146,11 @@ class Columns:
             factor = _factor(array, list if self._table.verbatim else spelled_alike)
         if pair := lookalikes(factor.levels):
             self._lookalikes[name] = pair
+        if serial := first_serial_date(name, factor.levels):
+            self.remarks.append(
+                f"Column {quoted(name)} has the label {serial}, which may be a spreadsheet's number for the date "
+                f"{serial_day(serial)}. If it is, write dates like 2020-12-31."
+            )
         if pa.types.is_floating(array.type) and 2**53 < np.abs(array.to_numpy(zero_copy_only=False)).max() < np.inf:
             self.remarks.append(
                 f"Column {quoted(name)} holds labels too long for floating point, so some may have become one. "
@@ -213,7 +220,13 @@ class Columns:
 
     def numbers_or_days(self, name: str) -> np.ndarray:
         """Dates become days since 1970, as in R."""
-        if not self.holds_dates(name):
+        are_dates = self.holds_dates(name)
+        # A spreadsheet counts its days from 1899, which is 25,569 days earlier.
+        is_unlike_fit = self.fitted is not self and are_dates != self.fitted.holds_dates(name)
+        if is_unlike_fit and (are_dates or self.numbers(name).min() > self.fitted.numbers_or_days(name).max() + 20_000):
+            here, there = (quoted(columns._arrays[name][0]) for columns in (self, self.fitted))
+            raise InputError(f"Column {quoted(name)} has {here}, where the fit had {there}. Write it as it was there.")
+        if not are_dates:
             return self.numbers(name)
         try:
             times = pd.to_datetime(self._arrays[name].cast(pa.string()).to_pylist(), format="ISO8601", utc=True)

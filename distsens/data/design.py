@@ -144,9 +144,9 @@ def _hiding(text: str, source: Any) -> list[str]:
     return ["pi"] if re.search(r"\bpi\b", text) and _has_column(source, "pi") else []
 
 
-def plain_formula(text: str, kind: str) -> Formula:
+def plain_formula(text: str, kind: str, source: Any) -> Formula:
     """One without unit terms."""
-    formula = parse_formula(text)
+    formula = formula_for(text, source)
     if formula.structured:
         raise InputError(f'kind = "{kind}" cannot have {quoted(formula.structured[0].name)}. Only a regression can.')
     if formula.units or formula.failures or formula.additions.variables:

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 
 import numpy as np
@@ -29,6 +29,9 @@ _CODE_OR_NUMERAL = re.compile(r"[+-]?[1-9](\.\d+)?[eE]\d{1,2}", re.ASCII)
 _THOUSANDS = re.compile(r"0|[1-9]\d{0,2}(\.\d{3})*", re.ASCII)
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[+-]\d\d:?\d\d)?", re.ASCII)
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)", re.ASCII)
+# A spreadsheet's date that has lost its format is a count of days. These are the years from 1982 to 2036.
+_SERIAL, _SERIAL_ORIGIN = re.compile(r"[34]\d{4}(\.0+)?", re.ASCII), date(1899, 12, 30)
+_NAME_OF_DATES = re.compile(r"(?i)(?<![a-z])(date|day|week|month|datum|tag|fecha|jour)s?(?![a-z])|(?-i:Date|Day)")
 _DATE_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d%b%Y")
 
 
@@ -95,6 +98,17 @@ def first_guessed_date(matches: Sequence[tuple[str, str]], labels: Sequence[str]
         if parts and int(parts[1]) != int(parts[2]) and not _DAY_AND_MONTH.fullmatch(level):
             return label, level
     return None
+
+
+def serial_day(label: str) -> date | None:
+    """The day that a spreadsheet would mean by this number: 44530 gives 2021-11-30."""
+    return _SERIAL_ORIGIN + timedelta(float(label)) if _SERIAL.fullmatch(label) else None
+
+
+def first_serial_date(name: str, levels: Sequence[str]) -> str | None:
+    """A level that is probably a spreadsheet's date, to judge by the column's name or by a date beside it."""
+    has_dates = any(_dates(level, {True, False}) for level in (*levels[:1], *levels[-1:]) if not level.isdecimal())
+    return next(filter(serial_day, levels), None) if has_dates or _NAME_OF_DATES.search(name) else None
 
 
 def todays_spelling(name: str, among: Sequence[str] = ()) -> str:
@@ -196,6 +210,8 @@ def _meanings(label: str, among_numbers: bool, are_answers: bool, day_first: set
         return [label, *_meanings(label.replace(",", "."), among_numbers, are_answers, day_first)]
     standard = _standard(label, among_numbers)
     meanings: list[Hashable] = [label, standard, *_dates(label, day_first)]
+    if day := serial_day(label):
+        meanings.append(day)
     if ":" in label:
         meanings.append(_with_standard_labels(label))
     if len(standard) > 15 and _is_fraction(standard):  # 0.1 + 0.2, or 0.1 in single precision

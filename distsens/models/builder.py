@@ -84,7 +84,8 @@ def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:
     """The design, and the rows that the run keeps. A row that lacks its count still puts its area on a map."""
     if spec.kind != "disease_map":
         return (design := build_design(source, spec)), design.columns.fitted
-    return design_with_gaps(source, plain_formula(spec.formula or "", spec.kind), spec.area, index_is_label=True)[:2]
+    formula = plain_formula(spec.formula or "", spec.kind, source)
+    return design_with_gaps(source, formula, spec.area, index_is_label=True)[:2]
 
 
 def _population(fitted: Fitted, fit: RoughFit, found: list[Found], others: Others, given: stated.Stated) -> Population:

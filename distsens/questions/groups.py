@@ -4,10 +4,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from distsens.errors import InputError, quoted
 
 Settings = dict[str, Any]  # a value for each of some columns
+
+
+class Day(float):
+    """A date as a model reads it, in days since 1970. It is shown as it was written."""
+
+    written: str
+
+    @classmethod
+    def of(cls, written: str) -> "Day":
+        day = cls(pd.to_datetime(written, format="ISO8601", utc=True).timestamp() / 86_400)
+        day.written = written
+        return day
 
 
 def grouped(count: int, columns: Mapping[str, tuple[Sequence[Any], np.ndarray]]) -> tuple[np.ndarray, list[Settings]]:
@@ -40,6 +53,8 @@ def named(title: str, where: Settings) -> str:
 
 
 def shown(setting: Any) -> str:
+    if isinstance(setting, Day):
+        return setting.written
     return f"{setting:.10g}" if isinstance(setting, float) else str(setting)
 
 

@@ -2,7 +2,9 @@
 
 import ast
 import math
+import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +12,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsens.data.columns import Columns, Factor
+from distsens.data.columns import DATE, Columns, Factor
 from distsens.data.design import column_names, model_formula
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import parse_column, parse_grouping
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import ModelSpec
+from distsens.questions.groups import Day
 
 STEP = 1e-5  # of a numerical slope, in the column's sds
 STEPWISE = {"round", "floor", "ceiling", "as.integer"}
@@ -30,6 +33,7 @@ class Column:
     name: str
     values: np.ndarray | Factor
     variables: list[Variable]  # those of the model that it enters
+    holds_dates: bool = False
 
     @property
     def is_factor(self) -> bool:
@@ -79,13 +83,12 @@ class Column:
                 advice = suggestion(str(value), self.values.levels)
                 raise InputError(f"The fit never saw {quoted(value)} in {quoted(self.name)}. {advice}")
             return self.values.levels[position]
-        try:
-            number = float(value)
-        except (TypeError, ValueError):
-            number = math.nan
-        if not math.isfinite(number):
-            raise InputError(f"{quoted(self.name)} holds numbers, and {quoted(value)} is not one. Give a number.")
-        return number
+        with suppress(TypeError, ValueError):
+            is_date = self.holds_dates and re.match(DATE, str(value))
+            if math.isfinite(number := Day.of(str(value)) if is_date else float(value)):
+                return number
+        kind, example = ("dates", "a date like 2020-12-31") if self.holds_dates else ("numbers", "a number")
+        raise InputError(f"{quoted(self.name)} holds {kind}, and {quoted(value)} is not one. Give {example}.")
 
     def _enters(self, functions: set[str], operators: tuple[type, ...]) -> bool:
         return any(
@@ -122,7 +125,7 @@ class Predictors:
             raise InputError(f"{quoted(name)} is not a column among the model's predictors. {advice}")
         if name not in self._columns:
             variables = [variable for variable in self.variables if name in variable.columns]
-            self._columns[name] = Column(name, self._values(name, variables), variables)
+            self._columns[name] = self._read(name, variables)
         return self._columns[name]
 
     def with_settings(self, table: pa.Table, settings: Mapping[str, Any]) -> pa.Table:
@@ -161,7 +164,9 @@ class Predictors:
                 settings[column.name] = column.numbers.mean()
         return self.with_settings(self.table.take(np.zeros(count, int)), settings), codes
 
-    def _values(self, name: str, variables: list[Variable]) -> np.ndarray | Factor:
+    def _read(self, name: str, variables: list[Variable]) -> Column:
         if not variables or any(variable.is_factor_of_column for variable in variables):
-            return self._data.factor(name)
-        return self._data.numbers_or_days(name) if self._data.holds_dates(name) else self._data.value(name)
+            return Column(name, self._data.factor(name), variables)
+        if self._data.holds_dates(name):
+            return Column(name, self._data.numbers_or_days(name), variables, holds_dates=True)
+        return Column(name, self._data.value(name), variables)

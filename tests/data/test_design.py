@@ -12,7 +12,7 @@ from distsens.data.formulas.formula import parse_formula
 from distsens.data.formulas.lacking import LACKING
 from distsens.data.readers.table import as_stored
 from distsens.job.schema import ModelSpec
-from tests.helpers import design_of, model_of
+from tests.helpers import design_of, model_of, panel
 
 
 def table(rows=120):
@@ -174,6 +174,19 @@ def test_a_column_called_pi_hides_the_constant(form):
         data, rows = form(columns | {name: [2.0] * 3}), form({"x": [1.0], "pi": [2.0]})
         np.testing.assert_allclose(design_of(data, "y ~ I(x * pi)").fixed.values[:, 1], factor * np.arange(1, 4))
         assert on_new_rows("y ~ I(x * pi)", data, rows).fixed.values[0, 1] == factor
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"kind": "iv", "first_stage": "x ~ w + I(unit * pi)"},
+        {"kind": "state_space"},
+        {"kind": "disease_map", "area": "unit", "effects": ["unstructured"]},
+    ],
+)
+def test_every_kind_of_model_reads_a_column_called_pi(keys):
+    data = panel(8) | {"pi": np.cos(panel(8)["y"]), "y": np.round(panel(8)["y"] ** 2)}
+    assert "coef[pi]" in model_of(data, "y ~ x + pi", **keys).layout.columns
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,8 @@ DAYS = ["2020-01-02", "2020-01-25", "2020-03-04", "2020-04-03"]
         (DAYS, ["2020/1/25", "25 Jan 2020", "January 25, 2020", "25jan2020", "20200125", "25.01.2020"], [1] * 6),
         (DAYS, [datetime.date(2020, 1, 2), pd.Timestamp("2020-01-02", tz="UTC"), "2020-01-02 00:01"], [0, 0, -1]),
         (DAYS, ["03/04/2020"], [-1]),
+        (DAYS, [43855, "43832.0", 43856], [1, 0, -1]),
+        (["43832", "43855"], ["2020-01-25", "2 Jan 2020", "2020-01-26"], [1, 0, -1]),
         (DAYS, ["03/04/2020", "1/25/2020"], [2, 1]),
         (["01/02/2020", "05/06/2020"], ["1/2/2020", "02/01/2020"], [0, -1]),
         (["2020-01-02 00:00:00.000000"], ["2020-01-02"], [0]),
@@ -105,6 +107,24 @@ def test_new_rows_take_the_spelling_of_the_fit():
 
 def test_dates_as_text_that_become_a_factor_get_a_note():
     assert "holds dates" in design_of({"y": [1, 2], "day": ["25/01/2020", "26/01/2020"]}, "y ~ day").columns.notes[0]
+
+
+def test_a_spreadsheets_numbers_for_dates_get_a_note_where_they_are_likely_to_be_dates():
+    def notes(name, labels):
+        return " ".join(design_of({"y": [1, 2], name: labels}, f"y ~ factor({name})").columns.notes)
+
+    assert "for the date 2020-01-02" in notes("visit_date", [43832, 43855])
+    assert "for the date 2020-01-25" in notes("visit", ["2020-01-02", "43855"])
+    assert not notes("candidate", [43832, 43855]) + notes("visit_date", DAYS[:2]) + notes("day", [1, 2])
+
+
+def test_a_trend_in_dates_is_not_predicted_from_another_origin():
+    serials, dates = {"y": [1, 2], "day": [43832, 43855]}, {"y": [1, 2], "day": DAYS[:2]}
+    for fitted, other in ((serials, dates), (dates, serials)):
+        with pytest.raises(distsens.InputError, match="Write it as it was there"):
+            new_design(fitted, other, "y ~ as.numeric(day)")
+        design, new = new_design(fitted, fitted, "y ~ as.numeric(day)")
+        assert new.fixed.values.tolist() == design.fixed.values.tolist()
 
 
 def test_labels_that_floating_point_cannot_tell_apart_get_a_note():

@@ -53,7 +53,7 @@ class FirstEquation(Fitted):
 
 
 def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
-    formulas = [plain_formula(text or "", "iv") for text in (spec.formula, spec.first_stage)]
+    formulas = [plain_formula(text or "", "iv", source) for text in (spec.formula, spec.first_stage)]
     variables = [variable for formula in formulas for variable in (formula.response, *formula.predictors)]
     data = Columns(read_table(source, column_names(variables), labels=label_names(variables)))
     designs = [design_on(data, formula) for formula in formulas]

@@ -26,7 +26,8 @@ STATES = {"local_level": ("level",), "local_trend": ("level", SLOPE), "autoregre
 
 
 def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
-    formula, states = plain_formula(spec.formula or "", "state_space"), STATES[spec.states or "local_level"]
+    formula = plain_formula(spec.formula or "", "state_space", source)
+    states = STATES[spec.states or "local_level"]
     design, every, complete = design_with_gaps(source, formula, spec.time, index_is_label=False)
     steps, times = time_steps(every, spec.time)
     steps, terms = steps[complete], design.fixed.terms
