@@ -31,7 +31,7 @@ class Weights:
                 needed = LEAST_ESS
                 # The scale of a gamma fitted to the log weights is k again, but is seen in their bulk too.
                 logs = np.log(shares[shares > 0])
-                if np.mean((logs - logs.mean()) ** 3) / (2 * logs.var()) >= FINITE_VARIANCE_K:
+                if np.ptp(logs) and np.mean((logs - logs.mean()) ** 3) > 2 * logs.var() * FINITE_VARIANCE_K:
                     return "The new posterior reaches further than the draws do."
         if not self.ess >= needed:
             return f"The weights leave {self.ess:.0f} effective draws, and {needed} are needed."

@@ -12,7 +12,7 @@ from distsens.cli.commands import app
 from distsens.cli.options import parse_settings
 from distsens.core.draws import Draws
 from distsens.job.settings import changed
-from distsens.sensitivity.reweight import reweighted, weigh
+from distsens.sensitivity.reweight import Weights, reweighted, weigh
 from tests import exact
 from tests.helpers import FLAT, MEANS, PROPER, by_name
 
@@ -168,6 +168,12 @@ def test_a_widened_prior_is_right_or_declined(mean, sd, wider):
             gap = abs(found["mean"][0] - mean * (new_sd / sd) ** 2)
             wrong += gap > 4 * found["mcse"][0] or found["sd"][0] < 0.85 * new_sd
     assert wrong <= 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_weights_that_are_equal_or_zero_raise_no_warning():
+    shares = np.repeat([0, 1 / 512], [1536, 512])
+    assert Weights(shares, 0.1, 512).fault is None
 
 
 def test_a_flat_prior_on_a_scale_is_declined(result):
