@@ -56,7 +56,9 @@ def mean_ess(by_chain: np.ndarray) -> np.ndarray:
     return array_stats.ess(standard, method="mean", chain_axis=0, draw_axis=1)
 
 
-def check_mixing(found: Mixing, names: list[str]) -> list[Check]:
+def check_mixing(found: Mixing, names: list[str], enough: int | None = None) -> list[Check]:
+    """`enough` is a number of draws that would make the chains longer."""
+    more = f"more draws, such as {enough:,}" if enough else "more draws"
     apart, slowest = int(np.argmax(found.rhat)), int(np.argmin(found.ess))
     rhat, ess = found.rhat[apart], found.ess[slowest]
     return [
@@ -64,13 +66,13 @@ def check_mixing(found: Mixing, names: list[str]) -> list[Check]:
             "rhat",
             grade(ok=rhat < LARGEST_RHAT, usable=rhat < RUINOUS_RHAT),
             f"The chains' largest R-hat is {rhat:.3f}, for {names[apart]}; it must be under {LARGEST_RHAT}.",
-            "The chains disagree: ask for more draws. If that does not help, the posterior may have several modes.",
+            f"The chains disagree: ask for {more}. If that does not help, the posterior may have several modes.",
         ),
         Check(
             "chain_ess",
             grade(ok=ess >= LEAST_ESS, usable=ess >= USELESS_ESS),
             f"The chains' least effective size is {ess:,.0f}, for {names[slowest]}; {LEAST_ESS} are needed.",
-            "Ask for more draws.",
+            f"Ask for {more}.",
         ),
     ]
 
@@ -79,7 +81,8 @@ def check_burn_in(needed: int | None, warmup: int, traced: int) -> Check:
     """`needed` is None if the derivatives in the starting values never died out."""
     if needed is None:
         finding = f"The draws still move with the starting values after {traced:,} sweeps."
-        return Check("burn_in", "doubtful", finding, 'The sweep mixes too slowly: try method = "auto" or "whitened".')
+        advice = 'The sweep mixes too slowly: try method = "whitened", for which a Python model needs a log_density.'
+        return Check("burn_in", "doubtful", finding, advice)
     return Check(
         "burn_in",
         grade(ok=needed <= warmup),

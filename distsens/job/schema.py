@@ -41,6 +41,7 @@ Function = Annotated[
     Any, BeforeValidator(_function), PlainSerializer(lambda f: PYTHON_FUNCTION if callable(f) else f, when_used="json")
 ]
 Workers = Annotated[int | Literal["auto"], BeforeValidator(_workers)]
+MOST_DRAWS = 1_000_000
 EPSILON = 0.00354  # the Hellinger distance of a unit normal shifted by 0.01
 SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_independent"]
 
@@ -179,7 +180,7 @@ class SamplerSpec(Section):
 
     method: str = "auto"
     proposal: str = "auto"
-    draws: Annotated[Whole, Field(ge=20, le=1_000_000)] = 1000
+    draws: Annotated[Whole, Field(ge=20, le=MOST_DRAWS)] = 1000
     chains: Annotated[Whole, Field(ge=2, le=1000)] = 4
     warmup: Annotated[Whole, Field(ge=0, le=1_000_000)] | None = None
     start: dict[str, Annotated[Any, BeforeValidator(plain)]] | None = None

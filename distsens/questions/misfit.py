@@ -97,8 +97,11 @@ def _outliers(found: Residuals) -> Finding:
         advice = _wider_family(found)
     elif family.links[0] != "identity":
         advice = 'Try family = "student_t" on the response\'s log or logit.'
+    elif "df" in family.options:
+        advice = "Try a lower df."
     else:
-        advice = "Try a lower df." if "df" in family.options else 'If they are right, try family = "student_t".'
+        limits = ', with censored = "COLUMN" in place of lower and upper' * ("lower" in family.options)
+        advice = f'If they are right, try family = "student_t"{limits}.'
     fault = (
         f"There are outliers: {size}. The furthest is {found.overall[worst]:.1f}, in row {found.rows[worst] + 1:,} of "
         f"the run's data. Check those rows. {advice}"

@@ -13,6 +13,7 @@ from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_mixing, end_
 from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, counted, first_row, one_row
 from distsens.errors import RunError
+from distsens.job.schema import MOST_DRAWS
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.stretches import Stretch, whole_rounds
 
@@ -195,5 +196,8 @@ def _outcome(chain: Chain, kept: np.ndarray, found: Mixing, sweeps: int, stride:
         inefficiency = np.where(inefficiency > 4 * stride, inefficiency, unthinned[..., 0].size / mean_ess(unthinned))
     diagnostics = {"chains": len(kept), "sweeps": chain.branches * sweeps, "thinning": stride} | found.extremes
     diagnostics |= {"short_chains": chain.branches * len(kept)} if chain.branches > 1 else {}
-    checks = check_mixing(found, chain.context.model.layout.columns)
+    # The chains may have grown to 16 times the draws that were asked for or more, so a few more would change nothing.
+    growth = np.fmax(2, 2 * LEAST_ESS / found.ess.min())
+    enough = min(growth * max(chain.context.job.sampler.draws, sweeps / 8), MOST_DRAWS)
+    checks = check_mixing(found, chain.context.model.layout.columns, int(float(f"{enough:.1g}")))
     return Outcome(chain.method, Draws(kept, ess), checks, diagnostics, mixing=found, inefficiency=inefficiency)

@@ -17,7 +17,7 @@ from distsens.diagnostics.verdict import LARGEST_K, LEAST_ESS, overall
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
 from distsens.numerics import rules
 from distsens.numerics.streams import Stream
-from distsens.samplers.base import Context, Evidence, Outcome
+from distsens.samplers.base import Context, Evidence, Outcome, is_automatic
 from distsens.samplers.ladder import ladder_ratios
 from distsens.samplers.targets import Target
 from distsens.samplers.threshold.kernel import Accepted, Weighted, accept, draw_thresholds
@@ -35,6 +35,7 @@ CHECKED_DRAWS = 96
 ADVICE = {
     "joint": 'The joint proposal cannot follow this many units: use proposal = "collapsed".',
     "collapsed": 'No proposal was found that fits this posterior: leave method at "auto" to try a chain.',
+    "auto": "No proposal was found that fits this posterior. If a prior is flat there may be none: state a proper one.",
 }
 
 
@@ -56,7 +57,7 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
         size = min(budget, round(quality.size * np.clip(1.2 * shortfall, 1.5, 4)))
         if can_grow and (shortfall > 1 or quality.pareto_k >= LARGEST_K):
             continue
-        checks = pilot.check_pilot(quality, wanted, ADVICE[kind])
+        checks = pilot.check_pilot(quality, wanted, ADVICE["auto" if is_automatic(context.job) else kind])
         tries = math.ceil(PATIENCE * quality.size / quality.ess)
         patience = (tries, PATIENCE * tries) if overall(checks) == "ok" else (SHORT_PATIENCE, SHORT_PATIENCE)
         accepted = yield from _draw(context, shared, seen, patience, attempt)
