@@ -5,32 +5,39 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 import distsens
-from tests.helpers import by_name
+from distsens.posterior.posterior import posterior_of
+from tests.helpers import by_name, quick_for
 
 pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("ignore::UserWarning")]
 FIXED = "scale(x) + t * f"
+SMOOTH = "s(v, k = 6)"
+FAMILIES = ["gaussian", "bernoulli", "ordinal", "zero_inflated_poisson"]
 
 
-def simulated(rows=360):
+def simulated(bend=0.0, rows=360):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(2, 1.5, rows), "t": rng.integers(0, 2, rows), "people": rng.random(rows)})
     data = data.assign(f=rng.choice(["a", "b"], rows), g=rng.integers(0, 18, rows), h=rng.integers(0, 9, rows))
     eta = 0.4 * (data.x - 2) + 0.35 * data.t + 0.4 * data.t * (data.f == "b")
     eta += 0.7 * rng.normal(size=18)[data.g] + 0.4 * rng.normal(size=9)[data.h]
+    data["v"] = np.random.default_rng(1).uniform(0, 6, rows)
+    eta += bend * np.sin(data.v)
     latent = eta + rng.logistic(size=rows)
     counts = rng.poisson(np.exp(eta + 0.5)) * (rng.random(rows) > special.expit(data.t - 1.5))
     responses = {"gaussian": eta + rng.normal(size=rows), "bernoulli": 1 * (latent > 0)}
     return data.assign(**responses, ordinal=1 + np.digitize(latent, [-1, 0.3, 1.5]), zero_inflated_poisson=counts)
 
 
-def fitted(family, units, folder, fixed=FIXED, priors=None):
-    model = {"formula": f"{family} ~ {fixed} + " + " + ".join(f"(1 | {name})" for name in units), "family": family}
+def fitted(family, units, folder, bend=0.0, priors=None):
+    """Data that have a `bend` get a smooth."""
+    terms = [FIXED, *[SMOOTH] * bool(bend), *(f"(1 | {name})" for name in units)]
+    model = {"formula": f"{family} ~ {' + '.join(terms)}", "family": family}
     model |= {"zero": "~ t"} if family.startswith("zero") else {}
     job = {"model": model, "sampler": {"keep_unit_draws": True}, "priors": priors or {}}
-    return distsens.run(job, data=simulated(), out=folder, workers=0)
+    return distsens.run(job, data=simulated(bend), out=folder, workers=0)
 
 
 class ByHand:
@@ -40,16 +47,24 @@ class ByHand:
         self.effects = {
             name: part.pivot(index="unit", columns=["chain", "draw"], values="value").rename(index=int)
             for name, part in effects.groupby("group")
+            if name in "gh"
         }
         kept = next(iter(self.effects.values())).columns
         self.draws = run.draws.to_pandas().set_index(["chain", "draw"]).loc[kept]
+        self.curve = lambda v: 0
+        for name, part in effects.query("unit == 'all'").groupby("group"):
+            # The spline through each draw's heights at the knots. The term says what the stored effects mean.
+            (term,) = (term for term in posterior_of(run, 1).fitted.regression.terms if term.group.name == name)
+            bends = part.pivot(index="term", columns=["chain", "draw"], values="value")[kept].to_numpy()
+            self.curve = interpolate.make_interp_spline(term.knots, term.heights @ bends, bc_type="natural")
 
     def __call__(self, rows, shift=None):
         """(rows, draws). A `shift` of the linear predictor takes the place of the unit effects."""
         b = 1 * (rows.f == "b")
         columns = {"Intercept": 1 + 0 * b, "scale(x)": (rows.x - self.x.mean()) / self.x.std(), "t": rows.t}
-        columns |= {"f[T.b]": b, "t:f[T.b]": rows.t * b}
+        columns |= {"f[T.b]": b, "t:f[T.b]": rows.t * b, "v": rows.v}
         eta = sum(np.outer(column, self.draws.get(f"coef[{name}]", 0)) for name, column in columns.items())
+        eta = eta + self.curve(rows.v)
         eta = eta + (sum(u.loc[rows[name]].to_numpy() for name, u in self.effects.items()) if shift is None else shift)
         if self.family == "ordinal":
             return 1 + sum(special.expit(eta - self.draws[f"cutpoint[{k}]"].to_numpy()) for k in (1, 2, 3))
@@ -78,18 +93,16 @@ def assert_same_posterior(table, expected):
 
 
 @pytest.mark.parametrize(
-    ("family", "units"),
-    [
-        ("gaussian", "gh"),
-        ("bernoulli", "g"),
-        *(
-            pytest.param(*case, marks=pytest.mark.validate)
-            for case in [("gaussian", "g"), ("bernoulli", "gh"), ("ordinal", "g"), ("zero_inflated_poisson", "g")]
-        ),
-    ],
+    "case",
+    quick_for(
+        [("gaussian", "gh", 0.8), ("bernoulli", "g", 0)],
+        [(family, *terms) for family in FAMILIES for terms in [("g", 0), ("gh", 0.8)]],
+    ),
+    ids=str,
 )
-def test_sums_match_those_by_hand(family, units, tmp_path):
-    run, data = fitted(family, units, tmp_path / "run"), simulated()
+def test_sums_match_those_by_hand(case, tmp_path):
+    family, units, bend = case
+    run, data = fitted(family, units, tmp_path / "run", bend), simulated()
     mean, groups = ByHand(run, family), [data.f == "a", data.f == "b"]
     contrast = mean(data.assign(t=1)) - mean(data.assign(t=0))
     assert_same_posterior(distsens.effects(run, "t", by="f", draws=True), [contrast[g].mean(axis=0) for g in groups])
@@ -99,6 +112,11 @@ def test_sums_match_those_by_hand(family, units, tmp_path):
     assert_same_posterior(distsens.means(run, "f", at={"x": 3}, draws=True), means)
     strata = [np.average(mean(data[g]), axis=0, weights=data.people[g]) for g in groups]
     assert_same_posterior(distsens.predict(run, data, by="f", weights="people", draws=True), strata)
+    if bend:
+        slope = (mean(data.assign(v=data.v + 1e-4)) - mean(data.assign(v=data.v - 1e-4))) / 2e-4
+        assert_same_posterior(distsens.effects(run, "v", by="f", draws=True), [slope[g].mean(axis=0) for g in groups])
+        means = [mean(data.assign(v=v)).mean(axis=0) for v in (1.5, 4.5)]
+        assert_same_posterior(distsens.means(run, at={"v": [1.5, 4.5]}, draws=True), means)
 
     cells, grid = data[:3], np.linspace(-8, 8, 161)
     sd = np.sqrt(mean.draws.filter(regex="^cov").sum(axis=1).to_numpy())
@@ -121,6 +139,9 @@ def test_sensitivities_of_an_effect_match_refits(tmp_path):
     rows = distsens.derivatives(run, effect).to_pylist()
     (slope,) = (row for row in rows if (row["statistic"], row["hyperparameter"]) == ("mean", "coef.mean[t]"))
     low, high = (refitted({"coef.mean[t]": mean}) for mean in (-0.25, 0.25))
+    print(
+        f"\nderivative {slope['derivative']:.3f} ± {slope['se']:.3f}; refits {(high['mean'] - low['mean']) / 0.5:.3f}"
+    )
     error = np.hypot(np.hypot(low["mcse"], high["mcse"]) / 0.5, slope["se"])
     assert abs((high["mean"] - low["mean"]) / 0.5 - slope["derivative"]) < 4 * error < slope["derivative"]
     (changed,) = distsens.whatif(run, {"coef.mean[t]": 0.25}, of=effect).table.to_pylist()
@@ -133,6 +154,7 @@ def test_sensitivities_of_an_effect_match_refits(tmp_path):
     assert not tip["holds_zero"]
     refit = distsens.whatif(run, dict(tip["changes"]), of=expression, refit=True, workers=0).refit
     below = 1 - distsens.derive(refit, expression)["above_zero"][0].as_py()
+    print(f"the tail beyond zero is {below:.3f} at the tipping point, where 0.05 is meant")
     assert abs(below - 0.05) < 4 * np.hypot(
         tip["tail_se"], np.sqrt(0.05 * 0.95 / min(refit.summary["ess"].to_pylist()))
     )
@@ -156,5 +178,6 @@ def test_marginal_means_agree_with_emmeans(tmp_path):
         *distsens.effects(run, "f", balanced=True).to_pylist(),
     ]
     for row, (mean, se) in zip(ours, pd.read_csv(tmp_path / "means.csv").to_numpy(), strict=True):
+        print(f"{row['quantity']}: {row['mean']:.3f} ± {row['sd']:.3f}; emmeans {mean:.3f} ± {se:.3f}")
         assert abs(row["mean"] - mean) < 4 * row["mcse"]
         assert row["sd"] == pytest.approx(se, rel=0.15)  # lme4 takes the variances for known

@@ -31,15 +31,16 @@ def test_false_alarms_are_rare_when_the_parameters_are_known():
     for _ in range(300):
         rates = np.exp(0.8 + 0.5 * (x := rng.normal(size=150)))
         alarms.update({one.check: not one.passed for one in checks(of_known_rates(rng.poisson(rates), rates, x, rng))})
+    print(f"\nfalse alarms in 300 runs: {dict(alarms)}")
     assert len(alarms) == 5 and max(alarms.values()) <= 0.05 * 300
 
 
-def failed(family, response, seed):
+def failed(family, response, seed, formula="y ~ x + (1 | unit)", **keys):
     rng = np.random.default_rng(seed)
     x, unit = rng.normal(size=ROWS), np.arange(ROWS) % UNITS
     data = {"x": x, "unit": unit, "y": response(1 + 0.4 * x + 0.4 * rng.normal(size=UNITS)[unit], x, rng)}
     job = {"sampler": {"draws": 200}, "sensitivity": {"methods": []}}
-    run = distsens.fit(data, "y ~ x + (1 | unit)", family=family, workers=0, **job)
+    run = distsens.fit(data, formula, family=family, workers=0, **job, **keys)
     return {row["check"]: row["finding"] for row in distsens.residuals(run).checks.to_pylist() if not row["passed"]}
 
 
@@ -59,6 +60,25 @@ def test_a_planted_fault_is_found(check):
     assert remedy in failed(family, response, 0)[check]
 
 
+REMEDIES = {
+    "outliers": {"family": "student_t"},
+    "trend": {"formula": "y ~ ns(x, 4) + (1 | unit)"},
+    "spread": {"dispersion": "~ x"},
+    "dispersion": {"family": "negbinomial"},
+    "zeros": {"family": "zero_inflated_poisson"},
+}
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("check", FAULTS)
+def test_the_remedy_mends_the_fault(check):
+    family, response, _ = FAULTS[check]
+    keys = {"family": family, "response": response, "seed": 0} | REMEDIES[check]
+    if "lower df" in failed(**keys).get(check, ""):  # the planted errors have 2, and the default is 5
+        keys["df"] = 2
+    assert check not in failed(**keys)
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_false_alarms_are_rare_after_a_fit(family):
@@ -66,4 +86,5 @@ def test_false_alarms_are_rare_after_a_fit(family):
         return rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta)
 
     alarms = Counter(check for seed in range(40) for check in failed(family, response, seed))
+    print(f"\nfalse alarms in 40 {family} fits: {dict(alarms)}")
     assert max(alarms.values(), default=0) <= 0.05 * 40

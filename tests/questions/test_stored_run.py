@@ -118,3 +118,33 @@ def test_the_command_writes_the_functions_table(run, tmp_path):
 def test_the_plot_draws_the_marginal_means(run):
     along, middle = distsens.plots.effect(run, "x", units="typical", figure=Figure()).lines[0].get_data()
     np.testing.assert_allclose(middle, distsens.means(run, at={"x": along}, units="typical")["q50"])
+
+
+@pytest.mark.integration
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("fixture", ["format_2", "format_2_several_terms"])
+def test_every_question_is_answered_alike_by_python_and_the_shell(fixture, tmp_path):
+    folder = tmp_path / "run"
+    shutil.copytree(ROOT / "tests/fixtures" / fixture, folder, ignore=shutil.ignore_patterns("unit_draws.*"))
+    stored, rows = distsens.load(folder), folder / "data.parquet"
+    asked = {
+        ("effects", "x"): distsens.effects(stored, "x"),
+        ("means", "x", "--units", "new"): distsens.means(stored, "x", units="new"),
+        ("predict", rows, "--total"): distsens.predict(stored, rows, total=True),
+        ("variation",): distsens.variation(stored),
+        ("derive", "exp(coef[x])"): distsens.derive(stored, "exp(coef[x])"),
+        ("residuals",): distsens.residuals(stored).table,
+    }
+    for (command, *arguments), table in asked.items():
+        options = ["--derivatives", "--tipping", "--set", "coef.sd=3"] * (command != "residuals")
+        shown = CliRunner().invoke(
+            app, [*map(str, [command, folder, *arguments, *options]), "--out", f"{folder}/q.parquet"]
+        )
+        assert shown.exit_code == 0, shown.output
+        assert pq.read_table(folder / "q.parquet") == table and len(table), command
+        (folder / "q.parquet").unlink()
+    assert CliRunner().invoke(app, ["report", str(folder)]).exit_code == 0
+    assert ("For each unit of x" in (folder / "report.html").read_text()) == (stored.verdict != "failed")
+    exported = stored.to_arviz(posterior_predictive=True, log_prior=True)
+    assert exported["posterior_predictive"]["y"].shape[-1] == len(stored.data)
+    assert exported["log_prior"]["coef"].shape == exported["posterior"]["coef"].shape
