@@ -1,5 +1,6 @@
 """The rows of the benchmark, and the data of those that are simulated here."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,11 @@ ATTRIBUTES = [f"x{number}" for number in range(25)]
 SLOPES = Case("slopes", ("slopes", 20_000), (), 1000, "y ~ x + (x | unit)", "bernoulli")
 CROSSED = Case("crossed", ("crossed", 20_000), (), 1000, "y ~ x + (1 | unit) + (1 | item)", "bernoulli")
 
+
+def with_intercepts(family, peers=()):
+    return Case(family, (family, 10_000), peers, DRAWS, "y ~ x + (1 | unit)", family)
+
+
 CASES = {
     "small": Case("households", ("gaussian", 20), WITH_BAYESM, 1000),
     "cheese": Case("cheese", "cheese.csv", WITH_BAYESM),
@@ -61,6 +67,10 @@ CASES = {
     "crossed 100,000": CROSSED._replace(data=("crossed", 2000)),
     "crossed 1,000,000": CROSSED,
     "choice 3,000": Case("choice", ("choice", 3000), (), 1000, all_varying("chosen", ATTRIBUTES, "unit"), "choice"),
+    "bernoulli 10,000": with_intercepts("bernoulli"),
+    "ordinal 10,000": with_intercepts("ordinal", ("numpyro",)),
+    "negbinomial 10,000": with_intercepts("negbinomial"),
+    "zero-inflated 10,000": with_intercepts("zero_inflated_negbinomial", ("numpyro",)),
 }
 
 
@@ -89,4 +99,21 @@ def choice(units, rng):
     return pd.DataFrame(columns, columns=ATTRIBUTES).assign(chosen=chosen, task=task % 12, unit=task // 12)
 
 
-SIMULATORS = {"slopes": slopes, "crossed": crossed, "choice": choice}
+def intercepts(family, units, rng):
+    """Ten rows a unit. The ordinal has five categories, and a quarter of the inflated counts are extra zeros."""
+    unit, x = np.arange(10 * units) // 10, rng.normal(size=10 * units).round(3)
+    eta = 0.3 + 0.5 * x + rng.normal(0, 0.7, units)[unit]
+    latent, counts = eta + rng.logistic(size=len(x)), rng.poisson(rng.gamma(3, np.exp(eta) / 3))
+    responses = {
+        "bernoulli": 1 * (latent > 0),
+        "ordinal": 1 + np.digitize(latent, [-1.5, -0.5, 0.5, 1.5]),
+        "negbinomial": counts,
+        "zero_inflated_negbinomial": counts * (rng.random(len(x)) > 0.25),
+    }
+    return pd.DataFrame({"y": responses[family], "x": x, "unit": unit})
+
+
+SIMULATORS = {"slopes": slopes, "crossed": crossed, "choice": choice} | {
+    family: partial(intercepts, family)
+    for family in ("bernoulli", "ordinal", "negbinomial", "zero_inflated_negbinomial")
+}

@@ -1,4 +1,4 @@
-"""The benchmark's models, written once for both peers, with the priors of our job files.
+"""The benchmark's models, written once for both peers, with the priors of our job files, or else weak ones.
 
 `library` has `math`, an array module, and `variable(name, family, *parameters, shape=(), observed=None)`. Each
 model gives its population parameters as one vector, in the order of our tables.
@@ -19,7 +19,7 @@ def unit_coefficients(library, mean, units, df, scale, centred):
     root = ((places * below).sum(-1) + np.eye(width) * diagonal) / np.sqrt(scale)  # of the precision
     inverse = math.linalg.inv(root)
     if centred:
-        totals = library.variable("own", "flat", shape=units)
+        totals = library.variable("totals", "flat", shape=units)
         library.factor("population", units[0] * math.log(diagonal).sum() - (((totals - mean) @ root) ** 2).sum() / 2)
     else:
         totals = mean + library.variable("standard", "normal", 0.0, 1.0, shape=units) @ inverse
@@ -86,6 +86,34 @@ def detailing(library, data, unit, centred):
     return math.concatenate([coef, cov, gamma, shape[None]])
 
 
+def intercepts(library, mean, unit, centred):
+    """Each row's, and their variance."""
+    sd, units = library.variable("sd", "half_cauchy", 2.0), (unit.max() + 1,)
+    if centred:
+        return library.variable("totals", "normal", mean, sd, shape=units)[unit], sd[None] ** 2
+    return mean + sd * library.variable("standard", "normal", 0.0, 1.0, shape=units)[unit], sd[None] ** 2
+
+
+def ordinal(library, data, unit, centred):
+    math, coef = library.math, library.variable("coef", "normal", 0.0, 10.0, shape=(1,))
+    effects, variance = intercepts(library, 0.0, unit, centred)
+    gaps = library.variable("gaps", "half_cauchy", 5.0, shape=(3,))
+    cutpoints = math.cumsum(math.concatenate([library.variable("first", "normal", 0.0, 10.0, shape=(1,)), gaps]))
+    ends, eta = math.concatenate([np.array([-50.0]), cutpoints, np.array([50.0])]), effects + coef[0] * data["x"]
+    below, above = (1 / (1 + math.exp(eta - ends[data["y"] - side])) for side in (1, 0))
+    library.factor("y", math.log(above - below).sum())
+    return math.concatenate([coef, variance, cutpoints])
+
+
+def zero_inflated(library, data, unit, centred):
+    math, coef = library.math, library.variable("coef", "normal", 0.0, 10.0, shape=(2,))
+    effects, variance = intercepts(library, coef[0], unit, centred)
+    shape, zero = library.variable("shape", "gamma", 0.5, 0.01), library.variable("zero", "normal", 0.0, 2.5)
+    mean = math.exp(effects + coef[1] * data["x"])
+    library.variable("y", "zero_inflated_negbinomial", mean, shape, zero, observed=data["y"])
+    return math.concatenate([coef, variance, shape[None], zero[None]])
+
+
 def _by_unit(column, unit):
     return column[np.unique(unit, return_index=True)[1]]
 
@@ -97,6 +125,8 @@ MODELS = {
     "cheese": (cheese, "retailer"),
     "cheese_gamma": (cheese_gamma, "retailer"),
     "detailing": (detailing, "id"),
+    "ordinal": (ordinal, "unit"),
+    "zero_inflated_negbinomial": (zero_inflated, "unit"),
 }
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 from peer_models import on_data
 
-WANTED, CHAINS = 1000, max(2, len(os.sched_getaffinity(0)))
+WANTED, CHAINS = 1000, len(os.sched_getaffinity(0))
 WARMUP, SEGMENT = 400, 20  # nutpie's own warm-up. NumPyro has no default, and is given the same.
 
 
@@ -36,6 +36,9 @@ def numpyro_draws(model, _deadline):
         "binomial_logit": lambda trials, logits: dist.BinomialLogits(logits, trials),
         "negbinomial": dist.NegativeBinomial2,
         "poisson": dist.Poisson,
+        "zero_inflated_negbinomial": lambda mean, shape, zero: dist.ZeroInflatedNegativeBinomial2(
+            mean, shape, gate_logits=zero
+        ),
     }
 
     def variable(name, family, *parameters, shape=(), observed=None):

@@ -210,9 +210,9 @@ SIMULATORS = {
 }
 
 
-def calibrate(name, replicates, folder):
+def calibrate(simulator, replicates, folder):
     """The verdict of each replicate; and the ranks, one column a quantity, of all that gave draws."""
-    simulator, cases = SIMULATORS[name], []
+    cases = []
     simulated = [simulator.draw(np.random.default_rng([7, number])) for number in range(replicates)]
     for number, (_, data) in enumerate(simulated):
         pd.DataFrame(data).to_parquet(path := folder / f"{number}.parquet")
@@ -236,7 +236,7 @@ def _ranks(simulator, result, truth, data):
         units["name"] = units["term"] + " of " + units["unit"]
         draws = draws.join(units.pivot(index=["chain", "draw"], columns="name", values="value"))
     draws = draws.iloc[np.linspace(0, len(draws) - 1, RANKED_DRAWS, dtype=int)]
-    ranked = [name for name in truth if " of " not in name or int(name.split()[-1]) % 100 < RANKED_UNITS]
+    ranked = [name for name in truth if not (unit := name.split()[-1]).isdigit() or int(unit) % 100 < RANKED_UNITS]
     likelihoods = simulator.log_likelihood({name: draws[[name]].to_numpy() for name in draws}, data)
     ranks = {name: np.sum(draws[name] < truth[name]) for name in ranked}
     return ranks | {"log likelihood": np.sum(likelihoods < simulator.log_likelihood(truth, data))}
@@ -257,8 +257,8 @@ def _uniform_tails(replicates):
 
 def p_values(ranks):
     """For each quantity, the chance that uniform ranks would leave the narrowest band that holds its own."""
-    tails = ranks.apply(lambda own: _least_tails(np.bincount(own, minlength=RANKED_DRAWS + 1)))
-    return tails.map(lambda own: np.mean(_uniform_tails(len(ranks)) <= own))
+    tails = ranks.apply(lambda column: _least_tails(np.bincount(column, minlength=RANKED_DRAWS + 1)))
+    return tails.map(lambda tail: np.mean(_uniform_tails(len(ranks)) <= tail))
 
 
 def outside_bands(ranks):

@@ -129,7 +129,8 @@ def assert_agrees(result, peer, blocks):
         peer[name][:, *np.triu_indices(peer[name].shape[1])] if peer[name].ndim == 3 else peer[name] for name in blocks
     ]
     columns = np.column_stack(columns).T
-    assert result.verdict == "ok"
+    assert result.verdict == "ok", result.reasons
+    gaps = {}
     for (name, row), theirs in zip(by_name(result.summary).items(), columns, strict=True):
         ours = result.draws[name].to_numpy()
         for statistic in (lambda x: x, lambda x, centre=theirs.mean(): np.abs(x - centre)):  # noqa: B008
@@ -138,7 +139,9 @@ def assert_agrees(result, peer, blocks):
             if result.method == "nuts":
                 ess = effective_sample_size(one.reshape(4, -1))
             se = np.sqrt(one.var() / ess + other.var() / effective_sample_size(other[None]))
-            assert abs(one.mean() - other.mean()) < 4.5 * se, name
+            gaps[name] = np.maximum(abs(one.mean() - other.mean()) / se, gaps.get(name, 0))
+    print(f"\nThe largest gap is {max(gaps.values()):.1f} standard errors, over {len(gaps)} parameters.")
+    assert not {name: gap for name, gap in gaps.items() if not gap < 4.5}
 
 
 def assert_units_agree(units, theirs, our_draws=250):

@@ -1,7 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
-import io
-import sys
+import atexit
+import gc
 
 import typer
 
@@ -20,8 +20,9 @@ app = typer.Typer(
 @app.callback()
 def _prepare() -> None:
     stop_on_signals()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a terminal that cannot show it
-        sys.stdout.reconfigure(errors="backslashreplace")
+    # Importing and tracing make a million objects that live to the end. Searching them for cycles takes a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 for topic in (fitting, questions, choice, priors, comparison, files):

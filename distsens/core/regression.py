@@ -44,10 +44,10 @@ class Rows(NamedTuple):
 
     def total(self, terms: Array) -> Array:
         """The weighted sum over observations. Terms that are the same for all of them need not be repeated."""
-        if jnp.ndim(terms) and terms.shape[1] > 1:
+        if _varies_by_row(terms):
             return vectorised_sum(terms if self.weights is None else self.weights * terms, (0, 1))
         count = self.offset.shape[1] if self.weights is None else vectorised_sum(self.weights, (0, 1))
-        return count * (terms[0, 0] if jnp.ndim(terms) else terms)
+        return count * _of_any_row(terms)
 
 
 class Distribution(NamedTuple):
@@ -99,7 +99,11 @@ class Regression:
     def log_likelihood(self, rows: Rows, distribution: Distribution) -> Array:
         """The weighted sum of `pointwise`, with the normaliser worked out only as often as it varies."""
         normaliser = self.family.normaliser(distribution.seen, distribution.linked)
-        return rows.total(self.family.kernel(*distribution)) + rows.total(normaliser)
+        return self.summed_kernel(rows, distribution) + rows.total(normaliser)
+
+    def summed_kernel(self, rows: Rows, distribution: Distribution) -> Array:
+        factor, terms = self.family.factored_kernel(*distribution)
+        return rows.total(factor * terms) if _varies_by_row(factor) else _of_any_row(factor) * rows.total(terms)
 
     def rows(self, design: Design, groupings: Sequence[Grouping], places: np.ndarray) -> Rows:
         """The arrays for these rows of the design. `groupings` are those of the terms, and −1 marks padding."""
@@ -128,6 +132,14 @@ class Regression:
         places = observation_places(design)
         constants = self.family.constants(self.seen(design, places))
         return float(np.sum(constants if design.weights is None else design.weights[places[:1]] * constants))
+
+
+def _varies_by_row(array: Array) -> bool:
+    return jnp.ndim(array) > 0 and array.shape[1] > 1
+
+
+def _of_any_row(array: Array) -> Array:
+    return array[0, 0] if jnp.ndim(array) else array
 
 
 def _columns(design: Design, varying: Sequence[np.ndarray | None], places: np.ndarray) -> Rows:

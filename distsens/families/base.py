@@ -147,6 +147,10 @@ class Family:
         """
         raise NotImplementedError
 
+    def factored_kernel(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        """The kernel as a product, whose first factor needs only `linked` and so can stand outside a sum over rows."""
+        return 1.0, self.kernel(eta, seen, linked)
+
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         """The terms of the log density that hold a parameter, but not the linear predictor."""
         return 0.0

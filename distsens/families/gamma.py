@@ -44,7 +44,10 @@ class Gamma(Positive):
         return Working(np.log(sample.seen.y), 5.0)
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.exp(linked["shape"]) * (seen.y - eta + 1 - jnp.exp(seen.y - eta))
+        return jnp.multiply(*self.factored_kernel(eta, seen, linked))
+
+    def factored_kernel(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        return jnp.exp(linked["shape"]), seen.y - eta + 1 - jnp.exp(seen.y - eta)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         log_shape, shape = linked["shape"], jnp.exp(linked["shape"])

@@ -82,7 +82,7 @@ class LinearUnits:
         def likelihood(point: Array) -> Array:
             distribution = regression.with_effects(without, rows, [[row[None, None] for row in point]])
             if not moves_others:
-                return rows.total(family.kernel(*distribution)) + normaliser
+                return regression.summed_kernel(rows, distribution) + normaliser
             return regression.log_likelihood(rows, distribution) + self.term.log_linked(priors, point[data.width :])
 
         return likelihood

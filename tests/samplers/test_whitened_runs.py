@@ -15,17 +15,28 @@ from tests.helpers import assert_same_tables
 
 # As if gradients were costly, so that the draws come from many short chains.
 RUN = """
-import sys, distsens
+import contextlib, sys, distsens
 from distsens.samplers.whitened import plan
 plan.WORK_A_SHORT_CHAIN = 1
 job = {"model": {"formula": "y ~ x + (1 | a) + (1 | b)", "family": "poisson"}, "data": {"path": sys.argv[1]}}
 for workers in (0, 2):
     distsens.run(job, workers=workers, draws=400, out=f"{sys.argv[2]}/{workers}")
+
+from distsens.engine.journal import Journal
+record, recorded = Journal.record, []
+def interrupted(*arguments):
+    recorded.append(record(*arguments))
+    if len(recorded) in (6, 70):  # in the warm-up, and among the short chains
+        raise KeyboardInterrupt
+Journal.record = interrupted
+for attempt in range(3):
+    with contextlib.suppress(KeyboardInterrupt):
+        distsens.run(job, workers=0, draws=400, out=f"{sys.argv[2]}/resumed", resume=True)
 """
 
 
 @pytest.mark.integration
-def test_short_chains_give_the_same_tables_on_any_pool(tmp_path):
+def test_short_chains_give_the_same_tables_on_any_pool_and_after_a_resume(tmp_path):
     rng = np.random.default_rng(0)
     a, b, x = rng.integers(0, 80, 400), rng.integers(0, 12, 400), rng.normal(size=400)
     y = rng.poisson(np.exp(0.3 * x + rng.normal(0, 0.5, 80)[a] + rng.normal(0, 0.5, 12)[b]))
@@ -33,6 +44,8 @@ def test_short_chains_give_the_same_tables_on_any_pool(tmp_path):
     isolation.run([sys.executable, "-c", RUN, tmp_path / "data.csv", tmp_path])
     alone, shared = (distsens.load(tmp_path / workers) for workers in "02")
     assert_same_tables(alone, shared)
+    assert_same_tables(alone, resumed := distsens.load(tmp_path / "resumed"))
+    assert resumed.info["engine"]["tasks_from_checkpoints"] == 70
     assert (shared.verdict, shared.method, shared.info["diagnostics"]["whitened"]["short_chains"]) == (
         "ok",
         "whitened",

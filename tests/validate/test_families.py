@@ -62,6 +62,11 @@ def beta():
     return chance * precision, (1 - chance) * precision
 
 
+def gamma():
+    power = shape()
+    return dist.Gamma(power, power / mean())
+
+
 def weibull():
     power = shape()
     return dist.Weibull(mean() / jnp.exp(jax.lax.lgamma(1 + 1 / power)), power)
@@ -105,6 +110,22 @@ MODELS = {
         {"zero": "~ x + (1 | unit)", "weights": "w"},
         lambda: Hurdle(dist.Poisson(mean()), line("zero", units=True)),
         ["zero_cov", "zero"],
+    ),
+    "zero_inflated_poisson": (
+        {"zero": "~ x"},
+        lambda: dist.ZeroInflatedDistribution(dist.Poisson(mean()), gate_logits=line("zero")),
+        ["zero"],
+    ),
+    "hurdle_negbinomial": (
+        {"zero": "~ x"},
+        lambda: Hurdle(dist.NegativeBinomial2(mean(), shape()), line("zero")),
+        ["shape", "zero"],
+    ),
+    "hurdle_gamma": ({"zero": "~ x"}, lambda: Hurdle(gamma(), line("zero")), ["shape", "zero"]),
+    "hurdle_lognormal": (
+        {"zero": "~ x"},
+        lambda: Hurdle(dist.LogNormal(jnp.log(mean()), sigma()), line("zero")),
+        ["sigma", "zero"],
     ),
     "zero_inflated_beta": ({"zero": "~ x"}, lambda: Hurdle(dist.Beta(*beta()), line("zero")), ["shape", "zero"]),
     "gaussian": (

@@ -1,4 +1,4 @@
-"""Calibration by simulation for the ordinal and zero-inflated models."""
+"""Calibration by simulation for the ordinal, zero-inflated and smooth models."""
 
 from collections import Counter
 from functools import partial
@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from tests.calibration import COEF, COV, SIMULATORS, UNIT, Simulator, calibrate, outside_bands, p_values
+from distsens.terms.smooths import KNOTS, bends, spline_at
+from tests.calibration import COEF, COV, UNIT, Simulator, calibrate, outside_bands, p_values
 
 pytestmark = pytest.mark.validate
 REPLICATES = 200
 CUTPOINT, ZERO = {"dist": "normal", "mean": 0, "sd": 1.5}, {"dist": "normal", "mean": -1, "sd": 0.7}
 COUNTS = np.arange(500)
+GRID = np.linspace(-1.5, 1.5, len(UNIT))[np.random.default_rng(0).permutation(len(UNIT))]
 
 
 def chances(family, values, data):
@@ -50,14 +52,45 @@ def log_likelihood(family, values, data):
 @pytest.mark.parametrize(
     ("family", "priors"), [("ordinal", {"cutpoint": CUTPOINT}), ("zero_inflated_poisson", {"zero": ZERO})]
 )
-def test_ranks_are_uniform(family, priors, tmp_path, monkeypatch):
+def test_ranks_are_uniform(family, priors, tmp_path):
     job = {
         "model": {"formula": "y ~ x + (1 | unit)", "family": family},
         "priors": {"coef": COEF, "cov": COV} | priors,
         "sampler": {"method": "threshold", "keep_unit_draws": True, "draws": 200},
     }
-    monkeypatch.setitem(SIMULATORS, family, Simulator(job, partial(draw, family), partial(log_likelihood, family)))
-    verdicts, ranks = calibrate(family, REPLICATES, tmp_path)
-    print(f"{family}: {dict(Counter(verdicts))}, least p {p_values(ranks).agg(['idxmin', 'min']).tolist()}")
-    assert verdicts.count("ok") >= 0.9 * REPLICATES
+    assert_calibrated(family, Simulator(job, partial(draw, family), partial(log_likelihood, family)), tmp_path)
+
+
+def curve_counts(values):
+    """The basis is ours. Another test shows that it gives the prior that a smooth should have."""
+    knots = np.linspace(GRID.min(), GRID.max(), KNOTS)
+    basis = spline_at(GRID, knots, bends(GRID, knots))
+    eta = values["coef[Intercept]"] + values["coef[x]"] * GRID
+    eta = eta + np.hstack([values[f"Intercept of {unit}"] for unit in UNIT])
+    return stats.poisson(np.exp(eta + sum(values[f"bend{k} of all"] * bend for k, bend in enumerate(basis.T, 1))))
+
+
+def draw_curve(rng):
+    variance, sd = stats.invgamma.rvs(COV["df"] / 2, scale=COV["scale"] / 2, random_state=rng), abs(rng.normal(0, 0.7))
+    truth = {f"coef[{term}]": rng.normal(COEF["mean"], COEF["sd"]) for term in ("Intercept", "x")}
+    truth |= {"cov[Intercept,Intercept]": variance, "sd_s(x)": sd}
+    truth |= {f"Intercept of {unit}": rng.normal(0, variance**0.5) for unit in np.unique(UNIT)}
+    truth |= {f"bend{k} of all": rng.normal(0, sd) for k in range(1, KNOTS - 1)}
+    return truth, {"y": curve_counts(truth).rvs(random_state=rng), "x": GRID, "unit": UNIT}
+
+
+def test_the_ranks_of_a_smooth_are_uniform(tmp_path):
+    job = {
+        "model": {"formula": "y ~ s(x) + (1 | unit)", "family": "poisson"},
+        "priors": {"coef": COEF, "cov": COV, "sd_s": {"dist": "half_normal", "scale": 0.7}},
+        "sampler": {"keep_unit_draws": True, "draws": 200},
+    }
+    simulator = Simulator(job, draw_curve, lambda values, data: curve_counts(values).logpmf(data["y"]).sum(axis=-1))
+    assert_calibrated("smooth", simulator, tmp_path)
+
+
+def assert_calibrated(name, simulator, folder):
+    verdicts, ranks = calibrate(simulator, REPLICATES, folder)
+    print(f"{name}: {dict(Counter(verdicts))}, least p {p_values(ranks).agg(['idxmin', 'min']).tolist()}")
+    assert verdicts.count("ok") >= 0.95 * REPLICATES
     assert not outside_bands(ranks)

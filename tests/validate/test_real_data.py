@@ -1,9 +1,14 @@
 import shutil
 import subprocess
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy import stats
 
 import distsens
 from distsens.diagnostics.chains import mean_ess
@@ -22,12 +27,18 @@ def test_threshold_sampler_agrees_with_the_reference(job, data):
 
 def test_camera_agrees_with_numpyro():
     data = pd.read_csv(shared("data/camera.csv"))
-    result = distsens.run(ROOT / "jobs/camera.toml", data=data, workers=0)
-    print(f"\n{result}, {result.info['diagnostics']}, {result.info['timings']}")
-    columns = data.loc[:, "canon":"price"].to_numpy()
-    person, task = data["id"].to_numpy() - 1, np.arange(len(data)) // 5
-    arguments = columns, columns, person, task, data["chosen"].to_numpy(), 10, 13, 13
-    peers.assert_agrees(result, peers.sample(peers.logit_choices, *arguments, draws=1000, warmup=500), ["coef", "cov"])
+    assert_camera_agrees(distsens.run(ROOT / "jobs/camera.toml", data=data, workers=0), data)
+
+
+def assert_camera_agrees(result, data):
+    columns, chosen = data.loc[:, "canon":"price"].to_numpy().reshape(332, 80, 10), data["chosen"].to_numpy()
+
+    def model():
+        totals = numpyro.sample("coef", dist.Normal(0, 10).expand([10])) + peers.effects("cov", 332, 10, 13, 13)
+        utility = jnp.einsum("urk,uk->ur", columns, totals).reshape(-1, 5)
+        numpyro.factor("chosen", jax.nn.log_softmax(utility).ravel() @ chosen)
+
+    peers.assert_agrees(result, peers.sample(model, draws=700, warmup=400), ["coef", "cov"])
 
 
 MIXED = {
@@ -90,8 +101,61 @@ def test_the_whitened_chain_agrees_with_independent_draws_from_the_exact_margina
         assert abs(below.mean() - 0.5) < 4 * error, column
 
 
-def test_bank_passes_with_default_flags():
+def default_coef(stated, terms):
+    """Normal on the coefficients that centred columns would have."""
+    added = pd.DataFrame(stated.get("centring", {}), index=terms, columns=terms, dtype=float).fillna(0).to_numpy().T
+    mean, sd = (pd.Series(stated[key], terms).to_numpy() for key in ("mean", "sd"))
+    centred = numpyro.sample("centred", dist.Normal(mean, sd))
+    return numpyro.deterministic("coef", jnp.linalg.solve(np.eye(len(terms)) + added, centred))
+
+
+def default_effects(name, stated, units):
+    """Non-centred, under the matrix-F density as Mulder and Pericchi give it."""
+    width = len(scale := np.atleast_2d(stated["scale"]))
+    root = numpyro.sample(f"{name}_root", dist.ImproperUniform(dist.constraints.lower_cholesky, (), (width, width)))
+    cov, logs = numpyro.deterministic(name, root @ root.T), jnp.log(jnp.diag(root))
+    log_prior = -logs.sum() - (stated["df"] + width) / 2 * jnp.linalg.slogdet(scale + cov)[1]
+    numpyro.factor(f"{name}_prior", log_prior + logs @ np.arange(width, 0, -1.0))
+    return numpyro.sample(f"{name}_standard", dist.Normal().expand([units, width])) @ root.T
+
+
+@pytest.mark.parametrize("name", ["ticks", "aggression"])
+def test_crossed_and_nested_intercepts_agree_with_numpyro(name):
+    data, result = pd.read_csv(shared(f"data/{name}.csv")), by_whitened_chain(name)
+    if name == "ticks":
+        columns = [data["YEAR"] == 96, data["YEAR"] == 97, stats.zscore(data["HEIGHT"], ddof=1)]
+        groups, y, law = ["BROOD", "INDEX", "LOCATION"], data["TICKS"], lambda eta: dist.Poisson(jnp.exp(eta))
+    else:
+        columns = [data["Anger"], pd.get_dummies(data[["Gender", "btype", "situ"]], drop_first=True)]
+        groups, y, law = ["id", "item"], 1 * (data["r2"] == "Y"), dist.BernoulliLogits
+    fixed, priors = np.column_stack([np.ones(len(data)), *columns]), result.info["job"]["priors"]
+
+    def model():
+        eta = fixed @ default_coef(priors["coef"], list(priors["coef"]["sd"]))
+        for group in groups:
+            codes, labels = pd.factorize(data[group])
+            eta += default_effects(f"cov_{group}", priors[f"cov_{group}"], len(labels))[codes, 0]
+        numpyro.sample("y", law(eta), obs=y.to_numpy())
+
+    peer = peers.sample(model, draws=1500, warmup=500)
+    peers.assert_agrees(result, peer, ["coef", *(f"cov_{group}" for group in groups)])
+
+
+def test_bank_agrees_with_numpyro():
     data = pd.read_csv(shared("data/bank.csv"))
     columns = " + ".join(["0", *data.columns[2:]])
     result = distsens.fit(data, f"choice ~ {columns} + ({columns} | id)", family="bernoulli", workers=0)
-    assert (result.verdict, result.method) == ("ok", "whitened"), result.reasons
+    assert_bank_agrees(result, data)
+
+
+def assert_bank_agrees(result, data):
+    terms, priors = list(data.columns[2:]), result.info["job"]["priors"]
+    unit, place = pd.factorize(data["id"])[0], data.groupby("id").cumcount()
+    signed = np.zeros((unit.max() + 1, place.max() + 1, len(terms)))  # a row of zeros adds only a constant
+    signed[unit, place] = data[terms].to_numpy() * (2 * data[["choice"]].to_numpy() - 1)
+
+    def model():
+        totals = default_coef(priors["coef"], terms) + default_effects("cov", priors["cov"], len(signed))
+        numpyro.factor("choice", jax.nn.log_sigmoid(jnp.einsum("urk,uk->ur", signed, totals)).sum())
+
+    peers.assert_agrees(result, peers.sample(model, draws=700, warmup=400), ["coef", "cov"])

@@ -15,11 +15,12 @@ from distsens.diagnostics.modes import prior_conflicts
 from distsens.errors import RunError
 from distsens.parameters import Values
 from distsens.samplers.whitened.charts import coordinates_at
-from distsens.samplers.whitened.frame import Average, Frame, Metric, Shaper
+from distsens.samplers.whitened.frame import Average, Frame, Shaper
 from distsens.samplers.whitened.kernel import Dynamics, State
+from distsens.samplers.whitened.metric import Metric, unit_metric
 
 MOST_ROUNDS, MOST_STEPS, MEMORY = 15, 25, 8
-LARGEST_DENSE_METRIC, LARGEST_CHEAP_HESSIAN, PROBES = 700, 40, 12
+LARGEST_CHEAP_HESSIAN, PROBES = 40, 12
 WIDEST_LOG_SD, LONGEST_MOVE = 1.0, 2.0  # in a coordinate that is a log
 SAME_MODE, CONFLICT = 2.0, 2.5  # in sds
 CHEAP_SEARCH = 3e6  # numbers read by a gradient
@@ -72,7 +73,7 @@ def _find_centre(
             return None
         coordinates, last = coordinates_at(model, values), settled or number == MOST_ROUNDS
         shape, slack = shaper.shape(coordinates, Average(np.zeros(size), values, effects, curvature), anchored=True)
-        frame = Frame(coordinates, _unit_metric(size), shape, plain_centre, plain_sds)
+        frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds)
         # Far from the centre the curvature may be much too small, and a whole sd would be a long way.
         reach = 1.0 if number else 0.3
         objective = _Objective(Dynamics(target, frame), reach * offset)
@@ -110,10 +111,6 @@ class _Objective:
         first, second = self.pair(position)
         with np.errstate(all="ignore"):
             return float(first.log_density + second.log_density) / 2, (first.gradient + second.gradient) / 2
-
-
-def _unit_metric(size: int) -> Metric:
-    return Metric(np.zeros(size), np.ones(size), np.eye(size) if size <= LARGEST_DENSE_METRIC else None, np.zeros(size))
 
 
 def _metric_from_curvature(objective: _Objective, frame: Frame, rng: np.random.Generator, *, dense: bool) -> Metric:

@@ -13,12 +13,13 @@ import numpy as np
 
 from distsens.core.protocols import effect_count
 from distsens.numerics.compiled import Array, row_kernel
-from distsens.parameters import Values
+from distsens.parameters import Covariance, Layout, Values
 from distsens.samplers.whitened.frame import Frame, Target
 
 MOST_ERROR = 4.0  # the range of the energy along a trajectory, beyond which its steps were too long
 REFINEMENTS = (1, 3, 9, 27, 81)  # how many parts each step is cut into, at each try
 MOST_STEPS = 128
+NEARLY_SINGULAR = 1e-10  # the least eigenvalue of a matrix of correlations
 
 
 class State(NamedTuple):
@@ -34,10 +35,11 @@ class Transition(NamedTuple):
     state: State
     acceptance: float  # of the first try
     diverged: bool  # even with the shortest steps
+    met_rounding: bool  # it diverged where a covariance is too nearly singular for the gradient to have any digits
     steps: int
 
 
-class _Path(NamedTuple):
+class Path(NamedTuple):
     end: State
     momentum: np.ndarray
     error: float  # infinite if its steps were too long
@@ -53,7 +55,7 @@ class Dynamics:
 
     def at(self, position: np.ndarray) -> State:
         zeros = np.zeros(self.size)
-        return self._follow(State(position, 0.0, zeros, None, None, None), zeros, 0.0, 1).end
+        return self.follow(State(position, 0.0, zeros, None, None, None), zeros, 0.0, 1).end
 
     def curvature(self, state: State) -> dict[str, np.ndarray]:
         return curvature(self.target, self.target.model.layout.read(state.parameters), state.effects)
@@ -67,24 +69,38 @@ class Dynamics:
         time = mean_time * rng.uniform(0.5, 1.5)
         steps = min(math.ceil(time / step_size), MOST_STEPS)
         momentum, step, chance = rng.standard_normal(self.size), min(time / steps, step_size), rng.uniform()
-        paths: list[_Path] = []
+        paths: list[Path] = []
         for parts in REFINEMENTS:
-            paths.append(path := self._follow(state, momentum, step / parts, steps * parts))
+            paths.append(path := self.follow(state, momentum, step / parts, steps * parts))
             if path.error < math.inf:
                 break
         accepted, coarser = chance < math.exp(-max(path.error, 0)), REFINEMENTS[: len(paths) - 1]
         for parts in coarser:
             if accepted:
-                paths.append(self._follow(path.end, -path.momentum, step / parts, steps * parts))
+                paths.append(self.follow(path.end, -path.momentum, step / parts, steps * parts))
                 accepted = paths[-1].error == math.inf
         acceptance, steps = math.exp(-max(paths[0].error, 0)), sum(tried.steps for tried in paths)
-        return Transition(path.end if accepted else state, acceptance, path.error == math.inf, steps)
+        diverged = path.error == math.inf
+        met_rounding = diverged and is_nearly_singular(self.target.model.layout, path.end.parameters)
+        return Transition(path.end if accepted else state, acceptance, diverged, met_rounding, steps)
 
-    def _follow(self, start: State, momentum: np.ndarray, step: float, steps: int) -> _Path:
+    def follow(self, start: State, momentum: np.ndarray, step: float, steps: int) -> Path:
         numbers = np.array([start.log_density, step, steps], float)
         found = _trajectory(self.target, self.frame, start.position, start.gradient, momentum, numbers)
         *end, momentum, (error, done) = map(np.asarray, found)
-        return _Path(State(*end), momentum, float(error), int(done))
+        return Path(State(*end), momentum, float(error), int(done))
+
+
+def is_nearly_singular(layout: Layout, parameters: np.ndarray) -> bool:
+    """Whether any covariance is, whatever the units of its columns."""
+    for block in layout.blocks:
+        if isinstance(block, Covariance):
+            matrix = block.read(parameters[layout.positions(block.name)])
+            with np.errstate(all="ignore"):
+                correlations = matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+            if np.isfinite(correlations).all() and np.linalg.eigvalsh(correlations)[0] < NEARLY_SINGULAR:
+                return True
+    return False
 
 
 def curvature(target: Target, values: Values, effects: np.ndarray) -> dict[str, np.ndarray]:

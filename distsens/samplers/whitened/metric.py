@@ -8,6 +8,7 @@ import numpy as np
 from distsens.numerics.compiled import Array, pytree
 
 MOST_BEND = 0.7
+LARGEST_DENSE_METRIC = 700
 STIFFEST = 12.0  # the largest variance that a direction is given, over that with all others held
 
 
@@ -49,6 +50,10 @@ class Metric:
     @property
     def log_volume(self) -> float:
         return np.log(self.sds).sum() + (0 if self.root is None else np.linalg.slogdet(self.root)[1])
+
+
+def unit_metric(size: int) -> Metric:
+    return Metric(np.zeros(size), np.ones(size), np.eye(size) if size <= LARGEST_DENSE_METRIC else None, np.zeros(size))
 
 
 def refitted_metric(old: Metric, points: np.ndarray, gradients: np.ndarray) -> Metric:

@@ -38,6 +38,8 @@ from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
 BLOCK = 10  # sweeps that share a random stream, and whose effects are held at once
 MOST_SHORT_CHAINS = 32
 MANY_ROWS = 100_000
+COUNTS = ("divergences", "met_rounding", "gradients")
+MOST_ROUNDED = 0.002  # of the transitions
 # Work is counted in numbers read, and a gradient's fixed cost as so many more.
 GRADIENT_OVERHEAD, WORK_A_SHORT_CHAIN, WORK_A_TASK, WORK_A_RUN = 1e5, 5e8, 1e10, 1e12
 MOST_GROWTH, MOST_SWEEPS = 8, 2e5
@@ -108,7 +110,7 @@ class WhitenedChain(Chain):
             arguments = self.target, self.frame, self.warmed.tuning, math.ceil(2 * self.warmed.inefficiency)
             work = [Task(NAME, _part, (*arguments, at, stream.child(chain))) for chain, at in enumerate(positions)]
             positions = gather((yield Stage("Whitened warm-up", work)))["position"]
-        counts = {"divergences": np.asarray(0), "gradients": np.asarray(0)}
+        counts = dict.fromkeys(COUNTS, np.asarray(0))
         return [{"position": position} | counts | no_moments(self.context.model) for position in positions]
 
     def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
@@ -116,7 +118,7 @@ class WhitenedChain(Chain):
 
     def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
         hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
-        return sweeps >= 4 * self.shortest and (hopeless or any(state["divergences"] for state in states))
+        return sweeps >= 4 * self.shortest and (hopeless or _divergences(states, sweeps) > 0)
 
 
 class Whitened(Sampler):
@@ -146,9 +148,8 @@ class Whitened(Sampler):
         mixed = yield from until_mixed(chain, main=main)
 
         outcome = mixed.outcome
-        divergences, gradients = (
-            int(sum(state[name] for state in mixed.states)) for name in ("divergences", "gradients")
-        )
+        divergences = _divergences(mixed.states, outcome.diagnostics["sweeps"] // chain.branches)
+        gradients = int(sum(state["gradients"] for state in mixed.states))
         outcome.diagnostics.update(
             warmup=warmed.sweeps, divergences=divergences, gradients=gradients, modes=len(centres)
         )
@@ -176,6 +177,13 @@ def shaper_for(context: Context) -> Shaper:
     if fitted and isinstance(model, Population) and model.regression:
         return RegressionShaper(rowwise(model, fitted))
     return UnitShaper(context.model)
+
+
+def _divergences(states: list[Arrays], sweeps: int) -> int:
+    """A prior that lets a variance be zero sends a chain, now and then, so near to that that rounding stops it. What
+    lies beyond is then as small a share of the posterior, and no different from its neighbourhood."""
+    diverged, rounded = (int(sum(state[name] for state in states)) for name in ("divergences", "met_rounding"))
+    return diverged - rounded if rounded <= MOST_ROUNDED * sweeps * len(states) else diverged
 
 
 def _other_modes(model: Model, centres: list[Centre], outcome: Outcome) -> list[Check]:
@@ -207,7 +215,7 @@ def _advance(
             for _ in range(BLOCK):
                 moved = dynamics.transition(now, tuning.step_size, tuning.mean_time, rng)
                 states.append(now := moved.state)
-                transitions.append((moved.diverged, moved.steps))
+                transitions.append((moved.diverged, moved.met_rounding, moved.steps))
             block = {name: np.array([getattr(each, name) for each in states]) for name in ("parameters", "effects")}
             yield {
                 "parameters": block["parameters"],
@@ -217,10 +225,8 @@ def _advance(
             }
 
     found = recorded(target.model, state, blocks(), stretch, keep_every)
-    divergences, gradients = np.sum(transitions, axis=0)
-    found.state.update(
-        position=now.position, divergences=state["divergences"] + divergences, gradients=state["gradients"] + gradients
-    )
+    counts = {name: state[name] + more for name, more in zip(COUNTS, np.sum(transitions, axis=0), strict=True)}
+    found.state.update(counts, position=now.position)
     return found.batch()
 
 

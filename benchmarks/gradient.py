@@ -1,0 +1,69 @@
+"""How near a gradient of the whitened chain comes to one pass over its data, on one core.
+
+    python benchmarks/gradient.py FOLDER NAME ...
+
+FOLDER holds the real data, and the names are those of bench.py. The pass is NumPy's dot product of a vector with
+itself, over as many bytes as the model's rows and the chain's coordinates hold.
+"""
+
+# ruff: noqa: E402
+import os
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # before XLA counts the cores
+
+import jax
+import numpy as np
+from bench import data_file, job_file
+from cases import CASES
+
+from distsens.core.protocols import effect_count
+from distsens.job.reader import read_job
+from distsens.models.kinds import build_problem
+from distsens.models.rowwise import rowwise
+from distsens.numerics.compiled import jax_settings
+from distsens.samplers.whitened.charts import coordinates_at
+from distsens.samplers.whitened.frame import Average, Frame
+from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.metric import unit_metric
+from distsens.samplers.whitened.regression import RegressionShaper
+
+STEPS, STEP_SIZE = 20, 1e-7  # so short that no trajectory ends early
+
+
+def first_dynamics(case, folder):
+    """In the frame that the search for the centre begins with. Later frames cost the same."""
+    with tempfile.TemporaryDirectory() as scratch:
+        job = read_job(job_file(case, Path(scratch)))
+        problem = build_problem(job, data_file(case, folder, Path(scratch)))
+    shaper = RegressionShaper(rowwise(problem.model, problem.fitted))
+    model, values = shaper.target.model, problem.model.starts()[0]
+    coordinates, size = coordinates_at(model, values), len(model.layout.columns)
+    average = Average(np.zeros(size), values, np.zeros(effect_count(model)), {})
+    shape, _ = shaper.shape(coordinates, average, anchored=True)
+    return Dynamics(shaper.target, Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.ones(0)))
+
+
+def seconds(function):
+    function()
+    return min(timeit.repeat(function, number=1, repeat=7))
+
+
+@jax_settings()
+def main(folder, *names):
+    for name in names:
+        dynamics, rng = first_dynamics(CASES[name], Path(folder)), np.random.default_rng(0)
+        state, model = dynamics.at(np.zeros(dynamics.size)), dynamics.target.model
+        read = (model.predictor, model.rows.seen, model.rows.offset, dynamics.frame)
+        vector = np.ones(sum(array.nbytes for array in jax.tree.leaves(read)) // 8)
+        trajectory = state, rng.standard_normal(dynamics.size), STEP_SIZE, STEPS
+        gradient = seconds(lambda d=dynamics, t=trajectory: d.follow(*t)) / STEPS
+        one_pass = seconds(lambda v=vector: v @ v)
+        print(f"{name}: {gradient * 1e3:.2f} ms for {vector.nbytes / 1e6:.1f} MB, {gradient / one_pass:.0f} passes")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
