@@ -29,6 +29,7 @@ from distsens.terms.units import UnitTerm
 
 # The work of a density beyond two passes over the rows. Past the first a chain is faster; past the second, far faster.
 WORTHWHILE_WORK, MOST_WORK = 5e5, 3e7
+FEW_VARIANCES = 7  # with covariances. Past this, the densities that a draw takes grow about as the square of the count
 # The response's sum of squares, in error variances. Rounding adds about 1e-16 of it to a log density.
 MOST_SQUARES = 1e11
 NOT_GAUSSIAN = "several unit terms can only be integrated out of plain Gaussian rows."
@@ -134,11 +135,13 @@ def by_elimination(
         return NotEliminated(**vars(model), obstacle=obstacle)
     scales = tuple(np.linalg.cholesky(fit.given(grouping).scales.effect_shape) for grouping in fitted.groupings)
     varying = [grouping.varying.values @ scale for grouping, scale in zip(fitted.groupings, scales, strict=True)]
+    variances = len(model.layout.columns) - len(design.fixed.terms)
+    is_slow = order.dense and extra_work * max(1, variances / FEW_VARIANCES) ** 2 > WORTHWHILE_WORK
     return EliminatedRegression(
         **vars(replace(model, guesses=model.guesses + _in_conflict(model, fit, scales))),
         products=cross_products(order, model.codes, varying, fixed),
         scales=scales,
-        slowness=_too_large(model, order) if order.dense and extra_work > WORTHWHILE_WORK else None,
+        slowness=_too_large(model, order) if is_slow else None,
     )
 
 

@@ -56,7 +56,7 @@ class Chain:
     context: Context
     method: str
 
-    least_growth: ClassVar[float] = 1.5  # each time that it is lengthened
+    growth: ClassVar[tuple[float, float]] = (1.5, 8)  # the least and the most, each time that it is lengthened
 
     def start(self) -> Plan[list[Arrays]]:
         """Warms up, and gives the state of each chain."""
@@ -167,7 +167,7 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
             break
         if sweeps == chain.longest or chain.gives_up(states, found, sweeps):
             break
-        sweeps = min(chain.longest, chain.rounded(sweeps * np.clip(1.2 * shortfall, chain.least_growth, 8)))
+        sweeps = min(chain.longest, chain.rounded(sweeps * np.clip(1.2 * shortfall, *chain.growth)))
         label = chain.label_after(found)
     outcome = _outcome(chain, series["parameters"], found, sweeps, stride, unthinned)
     return Mixed(outcome, states, series, *_by_row(effects, len(states), length, stride))

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from distsens.core.protocols import QuadratureModel
 from distsens.diagnostics import agreement
 from distsens.diagnostics.gradient_ratio import check_gradient_ratio
-from distsens.diagnostics.modes import check_converged, check_other_modes, check_prior_conflict, check_unit_modes
+from distsens.diagnostics.modes import check_converged, check_other_modes, check_prior_conflict
 from distsens.diagnostics.tails import check_derived, check_moments
 from distsens.diagnostics.verdict import Check, grade, is_worse, overall
 from distsens.engine.scheduler import Scheduler
@@ -16,6 +15,7 @@ from distsens.samplers.base import Context, Declined, Outcome, is_automatic
 from distsens.samplers.choose import Choice
 from distsens.samplers.gradients import ratio_plan
 from distsens.samplers.spread import SpreadDensities
+from distsens.samplers.unit_modes import unit_mode_checks
 from distsens.sensitivity.outputs import Outputs
 
 
@@ -78,8 +78,7 @@ def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Che
         checks += check_other_modes(modes.shares, modes.centres, draws, names)
     else:
         checks = check_prior_conflict(model, draws)
-    if isinstance(model, QuadratureModel):
-        checks.append(check_unit_modes(model.multimodal_units(model.layout.read(draws.values[-1]))))
+    checks += unit_mode_checks(model, draws, main.effects)
     checks += check_moments(draws.values, names)
     checks += check_derived(context.outputs.at(draws.values)[:, len(names) :], context.outputs.derived)
     checks += _with_gradient_checks(main, names)

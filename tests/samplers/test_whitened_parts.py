@@ -16,7 +16,7 @@ from distsens.parameters import Layout, Vector
 from distsens.samplers.whitened.charts import CorrelationChart
 from distsens.samplers.whitened.frame import Frame
 from distsens.samplers.whitened.kernel import Dynamics
-from distsens.samplers.whitened.metric import Metric, refitted_metric
+from distsens.samplers.whitened.metric import refitted_metric, unit_metric
 from distsens.samplers.whitened.units import UnitTarget
 
 
@@ -26,10 +26,6 @@ def test_the_correlation_chart_knows_its_inverse_and_its_jacobian():
     (value, log_jacobian), jacobian = kernel(lambda at: (chart.constrain(at), entries(at)))(point)
     np.testing.assert_allclose(chart.locate(np.asarray(value)), point, atol=1e-9)
     assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1])
-
-
-def unit_metric(size):
-    return Metric(np.zeros(size), np.ones(size), np.eye(size), np.zeros(size))
 
 
 def test_a_refitted_metric_makes_skewed_and_correlated_draws_standard():

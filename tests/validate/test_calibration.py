@@ -29,10 +29,10 @@ def compiled():
 
 @pytest.mark.parametrize("name", SIMULATORS)
 def test_ranks_are_uniform(name, tmp_path, compiled):
-    verdicts, ranks = calibrate(name, REPLICATES, tmp_path)
+    verdicts, ranks = calibrate(SIMULATORS[name], REPLICATES, tmp_path)
     least = p_values(ranks).agg(["idxmin", "min"]).tolist()
     print(f"{name}: {dict(Counter(verdicts))}, {ranks.shape[1]} quantities, least p {least}, compiled {+compiled}")
-    assert verdicts.count("ok") >= 0.95 * REPLICATES
+    assert verdicts.count("ok") >= 0.98 * REPLICATES
     assert not outside_bands(ranks)
     # The data choose between two charts for a covariance, and each has its own kernels.
     assert 0 < max(compiled.values()) <= 2
@@ -41,6 +41,6 @@ def test_ranks_are_uniform(name, tmp_path, compiled):
 def test_a_forgotten_jacobian_is_caught(tmp_path, monkeypatch, compiled):
     for kind in (CovarianceChart, PrecisionChart):
         monkeypatch.setattr(kind, "constrain", lambda chart, point, right=kind.constrain: (right(chart, point)[0], 0.0))
-    verdicts, ranks = calibrate("gaussian", REPLICATES, tmp_path)
+    verdicts, ranks = calibrate(SIMULATORS["gaussian"], REPLICATES, tmp_path)
     print(f"wrong on purpose: {dict(Counter(verdicts))}, outside the bands: {outside_bands(ranks)}")
     assert {"cov[Intercept,Intercept]", "cov[x,x]"} <= set(outside_bands(ranks))

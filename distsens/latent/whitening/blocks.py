@@ -116,15 +116,18 @@ def units_block(data: np.ndarray, prior: np.ndarray, weights: np.ndarray, linear
         return ExactUnits(np.moveaxis(data, 0, -1).copy(), weights, linear)
     precisions = data + prior
     # The average is taken over variances, so that a few units with very many rows do not set it.
-    whiten = np.linalg.cholesky(np.linalg.inv(precisions).mean(axis=0))
-    # Directions that the prior governs come first. The triangular root then moves those, in which units are alike.
-    shares, axes = (part[..., ::-1] for part in np.linalg.eigh(whiten.T @ prior @ whiten))
-    frame = whiten @ (axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]))
+    average = np.linalg.inv(np.linalg.inv(precisions).mean(axis=0))
+    frame = np.linalg.inv(np.linalg.cholesky(average)).T  # upper triangular, as is the root at each step
     values, vectors = np.linalg.eigh(frame.T @ precisions @ frame)
     by_unit = (vectors / np.sqrt(values)[:, None]) @ vectors.mT
     mean = (by_unit @ (by_unit @ (linear @ frame)[..., None]))[..., 0]
     log_det = len(data) * np.linalg.slogdet(frame)[1] - np.log(values).sum() / 2
-    return WideUnits(frame, np.diag(np.maximum(1 - shares, 0)), by_unit, mean, log_det)
+    return WideUnits(frame, _not_negative(frame.T @ (average - prior) @ frame), by_unit, mean, log_det)
+
+
+def _not_negative(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 @pytree

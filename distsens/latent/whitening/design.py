@@ -1,6 +1,6 @@
 """The order in which a regression's terms are eliminated, found from the data alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -61,6 +61,16 @@ class Design:
     @property
     def order(self) -> tuple[int, ...]:
         return self.nested + self.crossed + self.small
+
+    def turned(self, turns: tuple[np.ndarray | None, ...]) -> "Design":
+        """The design of effects that a term's turn, if it has one, multiplies to give the present ones."""
+        if all(turn is None for turn in turns):
+            return self
+        terms = (
+            term if turn is None else replace(term, columns=np.tensordot(turn, term.columns, (0, 0)))
+            for term, turn in zip(self.terms, turns, strict=True)
+        )
+        return replace(self, terms=tuple(terms))
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:

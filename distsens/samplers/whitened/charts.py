@@ -1,16 +1,19 @@
-"""A chart for a covariance under an LKJ prior, in which a variance near zero makes no funnel."""
+"""Coordinates for a covariance, and for the effects under it, in which a variance near zero makes no funnel."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-from distsens.core.charts import Coordinates, centred_at
+from distsens.core.charts import Coordinates, CovarianceChart, centred_at
 from distsens.core.protocols import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree
 from distsens.parameters import Values
 from distsens.priors.lkj import LKJ
+from distsens.terms.base import Term
+from distsens.terms.units import UnitTerm
 
 
 @pytree
@@ -47,3 +50,18 @@ def coordinates_at(model: Model, values: Values) -> Coordinates:
         if isinstance(model.priors.get(name), LKJ):
             charts[name] = CorrelationChart(CorrelationChart(np.zeros(chart.size)).locate(values[name]))
     return Coordinates(charts)
+
+
+def turn_of(term: Term, coordinates: Coordinates) -> np.ndarray | None:
+    """The axes of the chart of a unit term's covariance, from last to first and with a volume of one.
+
+    The whitening's roots are triangular. Along these axes they are so in the same sense as the chart's, and change
+    smoothly as a variance goes to zero. Along any others they swing round there, which needs very short steps.
+    """
+    if not isinstance(term, UnitTerm) or term.width == 1:
+        return None
+    charts = {block: coordinates.charts[block.name] for block in term.blocks}
+    axes = scipy.linalg.block_diag(
+        *(chart.root if type(chart) is CovarianceChart else np.eye(len(block.terms)) for block, chart in charts.items())
+    )
+    return axes[:, ::-1] / np.exp(np.linalg.slogdet(axes)[1] / len(axes))

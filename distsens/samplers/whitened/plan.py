@@ -52,7 +52,7 @@ class WhitenedChain(Chain):
     frame: Shared
     warmed: Warmed
 
-    least_growth = 1.2  # its first length is fitted to the warm-up, and seldom far short
+    growth = (1.2, 2)  # the least of many effective sizes is too low in a short run, so a long leap would overshoot
 
     @property
     def sweep_work(self) -> float:
@@ -118,7 +118,7 @@ class WhitenedChain(Chain):
 
     def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
         hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
-        return sweeps >= 4 * self.shortest and (hopeless or _divergences(states, sweeps) > 0)
+        return sweeps >= 4 * self.shortest and (hopeless or divergences_in(states, sweeps) > 0)
 
 
 class Whitened(Sampler):
@@ -148,7 +148,7 @@ class Whitened(Sampler):
         mixed = yield from until_mixed(chain, main=main)
 
         outcome = mixed.outcome
-        divergences = _divergences(mixed.states, outcome.diagnostics["sweeps"] // chain.branches)
+        divergences = divergences_in(mixed.states, outcome.diagnostics["sweeps"] // chain.branches)
         gradients = int(sum(state["gradients"] for state in mixed.states))
         outcome.diagnostics.update(
             warmup=warmed.sweeps, divergences=divergences, gradients=gradients, modes=len(centres)
@@ -179,7 +179,7 @@ def shaper_for(context: Context) -> Shaper:
     return UnitShaper(context.model)
 
 
-def _divergences(states: list[Arrays], sweeps: int) -> int:
+def divergences_in(states: list[Arrays], sweeps: int) -> int:
     """A prior that lets a variance be zero sends a chain, now and then, so near to that that rounding stops it. What
     lies beyond is then as small a share of the posterior, and no different from its neighbourhood."""
     diverged, rounded = (int(sum(state[name] for state in states)) for name in ("divergences", "met_rounding"))

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-from distsens.core.charts import Coordinates, VectorChart
+from distsens.core.charts import Coordinates
 from distsens.core.protocols import effect_count
 from distsens.core.regression import Distribution
 from distsens.latent.whitening.blocks import Whitening, split
@@ -18,8 +19,17 @@ from distsens.latent.whitening.predictor import Predictor, predictor_of
 from distsens.models.rowwise import RowwiseRegression
 from distsens.numerics.compiled import Array, aligned, pytree, static
 from distsens.parameters import Values
+from distsens.samplers.whitened.charts import turn_of
 from distsens.samplers.whitened.frame import Average, Placed
 from distsens.samplers.whitened.kernel import curvature
+from distsens.samplers.whitened.locations import (
+    further_with_effects,
+    location_bases,
+    location_columns,
+    locations_in,
+    prior_derivatives,
+    relocated,
+)
 
 MANY_ROWS = 2000
 NUDGE = 0.1  # in the log of a family's parameter
@@ -28,6 +38,7 @@ NUDGE = 0.1  # in the log of a family's parameter
 @pytree
 class RegressionShape:
     whitening: Whitening
+    turns: tuple[Array | None, ...]  # for each piece, the directions that the whitening takes for its columns
     # The rows' precision is taken to be a power of each positive parameter of the family: (its log now, the power).
     powers: dict[str, Array]
 
@@ -72,10 +83,13 @@ class RegressionTarget:
         model, (values, log_jacobian) = self.model, coordinates.constrain(point)
         scale = jnp.exp(sum(power * (jnp.log(values[name]) - now) for name, (now, power) in shape.powers.items()) + 0.0)
         precisions = self._precisions(values)
-        parts, coef, more = shape.whitening.place(precisions, scale, whitened, point[coordinates.positions["coef"]])
-        values["coef"], log_jacobian = coordinates.charts["coef"].constrain(coef)[0], log_jacobian + more
+        turned = [_in_turn(precision, turn) for precision, turn in zip(precisions, shape.turns, strict=True)]
+        locations = locations_in(model, coordinates, point)
+        parts, locations, more = shape.whitening.place(turned, scale, whitened, locations)
+        values, log_jacobian = values | relocated(model, coordinates, point, locations), log_jacobian + more
         columns: list[list[Array]] = [[] for _ in model.terms]
-        for piece, part, precision in zip(model.pieces, parts, precisions, strict=True):
+        for piece, part, precision, turn in zip(model.pieces, parts, precisions, shape.turns, strict=True):
+            part = part if turn is None else part @ turn.T
             part, more = piece.constrained(model.terms[piece.term], part, precision)
             columns[piece.term].append(part)
             log_jacobian += more
@@ -93,7 +107,7 @@ class RegressionTarget:
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
         """Further predictors that have effects follow the alternatives of the mean's, as if independent of it."""
         model, distribution = self.model, self.model.distribution(values, effects)
-        keys, (alternatives, count) = _further_with_effects(model), distribution.eta.shape
+        keys, (alternatives, count) = further_with_effects(model), distribution.eta.shape
 
         def log_likelihood(shifts: Array) -> Array:
             linked = dict(distribution.linked)
@@ -108,9 +122,8 @@ class RegressionTarget:
         weights = -jax.vmap(lambda which: change(which[:, None] + zeros))(jnp.eye(len(zeros)))
         together[:alternatives, :alternatives] = 1
         weights *= together[..., None]
-        coef_slope, change = jax.linearize(jax.grad(model.priors["coef"].log_density), values["coef"])
-        found = {"slopes": slopes, "weights": weights, "coef_slope": coef_slope}
-        found["coef_prior"] = -jax.vmap(change)(jnp.eye(len(coef_slope)))
+        prior_slope, prior_curvature = prior_derivatives(model, values)
+        found = {"slopes": slopes, "weights": weights, "prior_slope": prior_slope, "prior_curvature": prior_curvature}
         return found | {f"precision {at}": matrix for at, matrix in enumerate(self._precisions(values))}
 
     def _precisions(self, values: Values) -> list[Array]:
@@ -140,35 +153,33 @@ class RegressionShaper:
         self.target = aligned(
             RegressionTarget(quick if whole else replace(quick, predictor=None), work + predictor.fixed.size)
         )
-        fixed = np.pad(
-            np.tensordot(model.bases["coef"], fixed, (0, 0)), [(0, 0), (0, len(_further_with_effects(model))), (0, 0)]
-        )
-        self._design: Design = arranged(
-            fixed, tuple(_with_further(model, *pair) for pair in zip(pieces, terms, strict=True))
-        )
+        whole_terms = tuple(_with_further(model, *pair) for pair in zip(pieces, terms, strict=True))
+        self._design: Design = arranged(location_columns(model), whole_terms)
 
     def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[RegressionShape, float]:
-        target, chart = self.target, coordinates.charts["coef"]
-        assert isinstance(chart, VectorChart) and chart.basis is not None
+        target = self.target
+        basis = scipy.linalg.block_diag(*location_bases(target.model).values())
         central = curvature(target, average.values, average.effects)
         weights = np.nan_to_num(average.curvature.get("weights", central["weights"]), nan=0, posinf=0, neginf=0)
+        turns = tuple(turn_of(target.model.terms[piece.term], coordinates) for piece in target.model.pieces)
+        effects = zip(target.model.by_piece(average.effects), turns, strict=True)
         stand_in = StandIn(
             _without_negative(weights),
             None if anchored else average.curvature["slopes"],
-            target.model.by_piece(average.effects),
-            chart.locate(average.values["coef"]),
-            [central[f"precision {at}"] for at in range(len(target.model.pieces))],
-            _positive(chart.basis, central["coef_prior"], central["coef_slope"]),
-            chart.basis.T @ central["coef_slope"],
+            [part if turn is None else np.linalg.solve(turn, part.T).T for part, turn in effects],
+            locations_in(target.model, coordinates, coordinates.locate(average.values)),
+            [_in_turn(central[f"precision {at}"], turn) for at, turn in enumerate(turns)],
+            _positive(basis, central["prior_curvature"], central["prior_slope"]),
+            basis.T @ central["prior_slope"],
         )
-        whitening, slack = factorise(self._design, stand_in)
+        whitening, slack = factorise(self._design.turned(turns), stand_in)
         names = [parameter.block.name for parameter in target.model.regression.family.parameters]
         powers = {
             block.name: np.array([np.log(average.values[block.name]), self._power(block.name, average, central)])
             for block in target.model.layout.blocks
             if block.name in names and block.support == "positive"
         }
-        return RegressionShape(whitening, powers), slack
+        return RegressionShape(whitening, turns, powers), slack
 
     def _power(self, name: str, average: Average, central: dict[str, np.ndarray]) -> float:
         nudged = curvature(self.target, average.values | {name: average.values[name] * np.exp(NUDGE)}, average.effects)
@@ -177,12 +188,12 @@ class RegressionShaper:
         return float(np.clip(np.nan_to_num(power), -2, 2))
 
 
-def _further_with_effects(model: RowwiseRegression) -> list[str]:
-    return [key for key in sorted(model.rows.further) if any(map(len, model.rows.further[key].varying))]
+def _in_turn(precision: Array, turn: Array | None) -> Array:
+    return precision if turn is None else turn.T @ precision @ turn
 
 
 def _with_further(model: RowwiseRegression, piece: Piece, term: TermDesign) -> TermDesign:
-    further = (model.rows.further[key].varying[piece.term] for key in _further_with_effects(model))
+    further = (model.rows.further[key].varying[piece.term] for key in further_with_effects(model))
     parts = [columns[piece.start : piece.stop] if len(columns) else 0 * term.columns[:, :1] for columns in further]
     return replace(term, columns=np.concatenate([term.columns, *parts], axis=1)) if parts else term
 
@@ -215,4 +226,4 @@ def _positive(basis: np.ndarray, curvature: np.ndarray, slope: np.ndarray) -> np
     """A prior's curvature in the basis. Where a heavy tail leaves it none, the square of its slope stands in."""
     flat = ~(np.diag(curvature) > 0)
     curvature = np.where(flat[:, None] | flat, np.diag(slope**2), curvature)
-    return basis.T @ curvature @ basis + 1e-12 * np.eye(len(basis))
+    return basis.T @ curvature @ basis + 1e-12 * np.eye(basis.shape[1])

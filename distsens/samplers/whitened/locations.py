@@ -1,0 +1,68 @@
+"""The population parameters that trade off against a regression's effects, and so are whitened together with them.
+
+They are the coefficients, those of further predictors that have effects, and a shift of all cutpoints. Each takes the
+first coordinates of its block's chart, in which it is linear.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.core.charts import Coordinates
+from distsens.core.protocols import log_prior
+from distsens.families.ordinal import CUTPOINT
+from distsens.latent.whitening.blocks import split
+from distsens.models.rowwise import RowwiseRegression
+from distsens.numerics.compiled import Array
+from distsens.parameters import Values
+
+
+def further_with_effects(model: RowwiseRegression) -> list[str]:
+    return [key for key in sorted(model.rows.further) if any(map(len, model.rows.further[key].varying))]
+
+
+def location_bases(model: RowwiseRegression) -> dict[str, Array]:
+    """By block, how its values move with those coordinates."""
+    bases = {name: model.bases[name] for name in ("coef", *further_with_effects(model))}
+    if model.regression.family.has_cutpoints:
+        bases[CUTPOINT] = np.ones((len(model.guesses[0][CUTPOINT]), 1))
+    return bases
+
+
+def location_columns(model: RowwiseRegression) -> np.ndarray:
+    """How the predictors move with them: (coordinates, alternatives and then further predictors, observations)."""
+    keys, alternatives = further_with_effects(model), len(model.rows.offset)
+    of_mean = np.tensordot(model.bases["coef"], model.rows.fixed, (0, 0))
+    parts = [np.pad(of_mean, [(0, 0), (0, len(keys)), (0, 0)])]
+    for at, key in enumerate(keys):
+        columns = np.tensordot(model.bases[key], model.rows.further[key].fixed, (0, 0))
+        parts.append(np.pad(columns, [(0, 0), (alternatives + at, len(keys) - at - 1), (0, 0)]))
+    if model.regression.family.has_cutpoints:  # to raise them all is to lower the linear predictor
+        parts.append(np.pad(-np.ones((1, *model.rows.offset.shape)), [(0, 0), (0, len(keys)), (0, 0)]))
+    return np.concatenate(parts)
+
+
+def locations_in(model: RowwiseRegression, coordinates: Coordinates, point: Array) -> Array:
+    parts = [point[coordinates.positions[name]][: basis.shape[1]] for name, basis in location_bases(model).items()]
+    return point.__array_namespace__().concatenate(parts)
+
+
+def relocated(model: RowwiseRegression, coordinates: Coordinates, point: Array, locations: Array) -> Values:
+    """The values of those blocks at a point whose locations are replaced by these."""
+    bases = location_bases(model)
+    found = {}
+    for name, part in zip(bases, split(locations, [basis.shape[1:] for basis in bases.values()]), strict=True):
+        rest = point[coordinates.positions[name]][len(part) :]
+        found[name] = coordinates.charts[name].constrain(jnp.concatenate([part, rest]))[0]
+    return found
+
+
+def prior_derivatives(model: RowwiseRegression, values: Values) -> tuple[Array, Array]:
+    """The gradient of the log prior in the values of those blocks, and minus its Hessian."""
+    names = list(location_bases(model))
+
+    def log_density(joined: Array) -> Array:
+        return log_prior(model, dict(zip(names, split(joined, [values[name].shape for name in names]), strict=True)))
+
+    slope, change = jax.linearize(jax.grad(log_density), jnp.concatenate([values[name] for name in names]))
+    return slope, -jax.vmap(change)(jnp.eye(len(slope)))
