@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 CHOLMOD_HEADERS := $(wildcard $(addsuffix /cholmod.h,/usr/include/suitesparse /usr/local/include/suitesparse))
 
-.PHONY: setup demo test integration lint validate bench benchmark
+.PHONY: setup demo site examples test integration lint validate bench benchmark
 
 setup: .venv/installed
 
@@ -20,6 +20,12 @@ demo: setup
 	rm -rf runs/demo
 	$(BIN)/distsens run jobs/demo.toml --workers 2 --out runs/demo
 	$(BIN)/distsens report runs/demo
+
+site: setup
+	$(BIN)/mkdocs build
+
+examples: setup
+	$(BIN)/python -m tests.manual.examples .
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
