@@ -12,6 +12,7 @@ from distsens.families.numerics.links import LINKS, log_between, log_complement,
 from distsens.numerics.compiled import Array
 
 CUTPOINT = "cutpoint"
+MOST_COMPARED = 12  # cutpoints. Comparisons are vectorised and a look-up is not, so with few they are a third faster
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,9 @@ class Ordinal(Family):
         """The cutpoints on each side of every response. The outermost are made up, and never used."""
         cutpoints, position = linked[CUTPOINT], jnp.asarray(seen.y, jnp.int32)
         table = jnp.concatenate([cutpoints[:1] - 1, cutpoints, cutpoints[-1:] + 1])
+        if table.ndim == 1 and len(cutpoints) <= MOST_COMPARED:
+            above = [seen.y > cut for cut in range(1, len(cutpoints) + 1)]
+            return _last_where(above, table[:-1]), _last_where(above, table[1:])
         if table.ndim == 1:
             return table.take(position - 1, mode="clip"), table.take(position, mode="clip")
         lower, upper = (jnp.take_along_axis(table, at[None], 0, mode="clip")[0] for at in (position - 1, position))
@@ -84,3 +88,11 @@ class Ordinal(Family):
     def _shares(self, sample: Sample) -> np.ndarray:
         counts = np.bincount(sample.seen.y.astype(int) - 1, sample.weights) + 0.25
         return counts / counts.sum()
+
+
+def _last_where(conditions: list[Array], values: Array) -> Array:
+    """The value after the last condition that holds, or the first if none does."""
+    found = values[0]
+    for condition, value in zip(conditions, values[1:], strict=True):
+        found = jnp.where(condition, value, found)
+    return found
