@@ -22,6 +22,7 @@ LEADING_ZERO = r"^0\d+(\.\d+)?$"
 
 _ANSWERS = {word: position % 2 for position, word in enumerate(NO_AND_YES.to_pylist())}
 _NO_BREAK_SPACES = str.maketrans("\xa0\u2007\u202f", "   ")
+_INVISIBLE = str.maketrans("", "", "\xad\u200b\u200e\u200f\u2060\ufeff")
 # These have no leading zero. Among other text, only a plain one is a number: 7.0 or 3e+05, but not +7 or 3E5.
 _NUMERAL = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]\d{1,3})?", re.ASCII)
 _PLAIN_NUMERAL = re.compile(r"-?(0|[1-9]\d*)\.\d+|-?[1-9](\.\d+)?(e\+|E\+|e-)\d\d", re.ASCII)
@@ -131,7 +132,7 @@ def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
         return None
     seen: dict[str, str] = {}
     for level in () if _only_digits(levels) else levels:
-        folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        folded = " ".join(unicodedata.normalize("NFKC", level).translate(_INVISIBLE).casefold().split()).rstrip(".")
         folded = _standard(folded, among_numbers=False) if "." in folded else folded
         if seen.setdefault(folded, level) != level:
             return seen[folded], level

@@ -115,6 +115,7 @@ def test_a_spreadsheets_numbers_for_dates_get_a_note_where_they_are_likely_to_be
 
     assert "for the date 2020-01-02" in notes("visit_date", [43832, 43855])
     assert "for the date 2020-01-25" in notes("visit", ["2020-01-02", "43855"])
+    assert "for the date 2020-01-25" in notes("visit", [datetime.datetime(2020, 1, 2), 43855])
     assert not notes("candidate", [43832, 43855]) + notes("visit_date", DAYS[:2]) + notes("day", [1, 2])
 
 
@@ -125,6 +126,10 @@ def test_a_trend_in_dates_is_not_predicted_from_another_origin():
             new_design(fitted, other, "y ~ as.numeric(day)")
         design, new = new_design(fitted, fitted, "y ~ as.numeric(day)")
         assert new.fixed.values.tolist() == design.fixed.values.tolist()
+
+
+def test_labels_that_differ_by_an_invisible_character_get_a_note():
+    assert "look alike" in design_of({"y": [1, 2], "id": ["a", "a\u200b"]}, "y ~ 1 + (1 | id)").columns.notes[0]
 
 
 def test_labels_that_floating_point_cannot_tell_apart_get_a_note():

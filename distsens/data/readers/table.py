@@ -115,11 +115,16 @@ def _to_arrow(values: Any, column: str) -> pa.Array:
         values = values.to_arrow()
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         try:
-            values = pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError):  # numbers and text mixed: judge it as in a text file
-            values = pa.array([None if value is None or value is pd.NaT else str(value) for value in values])
+            array = pa.array(values, from_pandas=True)
+            # Among dates, Arrow would take a whole number for microseconds since 1970.
+            is_mixed = pa.types.is_temporal(array.type) and "integer" in pd.api.types.infer_dtype(values)
+        except (pa.ArrowException, OverflowError):
+            is_mixed = True
         except TypeError:
             raise InputError(f"Column {quoted(column)} is a single value. Give it one value a row.") from None
+        if is_mixed:  # it is judged as in a text file
+            array = pa.array([None if value is None or value is pd.NaT else str(value) for value in values])
+        values = array
     if pa.types.is_dictionary(values.type):
         chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
         kind = pa.dictionary(pa.int32(), pa.string(), values.type.ordered)
