@@ -16,6 +16,7 @@ from distsens.data.columns import DATE, Columns, Factor
 from distsens.data.design import column_names, model_formula
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import parse_column, parse_grouping
+from distsens.data.formulas.structured import Smooth
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import ModelSpec
 from distsens.questions.groups import Day
@@ -23,6 +24,7 @@ from distsens.questions.groups import Day
 STEP = 1e-5  # of a numerical slope, in the column's sds
 STEPWISE = {"round", "floor", "ceiling", "as.integer"}
 STEEP_NEAR_ZERO = {"log", "log2", "log10", "sqrt"}
+BASES = {"poly", "ns", "bs"}
 MOST_CELLS = 100_000
 
 
@@ -60,7 +62,7 @@ class Column:
     @property
     def is_stepwise(self) -> bool:
         """Whether the model compares or rounds it, so that the response may jump along it."""
-        return self._enters(STEPWISE, (ast.Compare, ast.BoolOp, ast.Not))
+        return self.enters(STEPWISE, (ast.Compare, ast.BoolOp, ast.Not))
 
     def settings(self, given: Any) -> list[Any]:
         """One value or several, as a user gave them."""
@@ -73,7 +75,7 @@ class Column:
     def steps(self, numbers: np.ndarray) -> np.ndarray:
         """For a central difference at each of these values."""
         spread = float(self.numbers.std()) or 1.0
-        if numbers.min() > 0 and self._enters(STEEP_NEAR_ZERO, (ast.Div, ast.Pow)):
+        if numbers.min() > 0 and self.enters(STEEP_NEAR_ZERO, (ast.Div, ast.Pow)):
             return STEP * np.minimum(spread, numbers)
         return np.full(len(numbers), STEP * spread)
 
@@ -90,7 +92,7 @@ class Column:
         kind, example = ("dates", "a date like 2020-12-31") if self.holds_dates else ("numbers", "a number")
         raise InputError(f"{quoted(self.name)} holds {kind}, and {quoted(value)} is not one. Give {example}.")
 
-    def _enters(self, functions: set[str], operators: tuple[type, ...]) -> bool:
+    def enters(self, functions: set[str], operators: tuple[type, ...]) -> bool:
         return any(
             isinstance(node, operators)
             or variable.words.get(getattr(getattr(node, "func", None), "id", "")) in functions
@@ -114,6 +116,7 @@ class Predictors:
         # Offsets and trials say how much was observed, and explain nothing.
         sizes = {id(variable) for part in formulas for variable in [*part.offsets, trials]}
         self.explanatory = column_names([variable for variable in self.variables if id(variable) not in sizes])
+        self._smoothed = column_names([term.x for term in formula.structured if isinstance(term, Smooth)])
         self._columns: dict[str, Column] = {}
 
     def column(self, name: Any, *, or_grouping: bool = False) -> Column:
@@ -127,6 +130,10 @@ class Predictors:
             variables = [variable for variable in self.variables if name in variable.columns]
             self._columns[name] = self._read(name, variables)
         return self._columns[name]
+
+    def is_curved(self, name: str) -> bool:
+        """Whether the column has a smooth, a basis or a power, so that its slope may change sign."""
+        return name in self._smoothed or self.column(name).enters(BASES, (ast.Pow,))
 
     def with_settings(self, table: pa.Table, settings: Mapping[str, Any]) -> pa.Table:
         """A setting may also be an array, with a value for each row."""

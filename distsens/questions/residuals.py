@@ -15,6 +15,7 @@ from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.questions.groups import shown
 from distsens.questions.predictors import Predictors
 from distsens.results.result import Run
 
@@ -102,10 +103,10 @@ def _axes(posterior: Posterior, places: np.ndarray, rows: np.ndarray) -> list[Ax
     population = design.offset[places] + design.fixed.values[places] @ posterior.values["coef"].mean(axis=0)
     axes, predictors = [Axis(FITTED_VALUES, population)], Predictors(posterior.job.model, data)
     for column in map(predictors.column, predictors.explanatory):
-        if not column.is_factor:
+        if not column.has_levels:
             axes.append(Axis(column.name, column.numbers[rows]))
         elif len(column.distinct[0]) <= MOST_LEVELS:
-            axes.append(Axis(column.name, column.distinct[1][rows], tuple(column.distinct[0])))
+            axes.append(Axis(column.name, column.distinct[1][rows], tuple(map(shown, column.distinct[0]))))
     return [axis for axis in axes if axis.bins.any()]
 
 

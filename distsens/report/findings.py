@@ -106,6 +106,7 @@ def _add_effects(found: Findings, averages: Averages) -> None:
     rows, tips = every.table().to_pylist(), words.tipping(under_changes(every, {}))
     for row, tip in zip(rows, tips + [""] * len(rows), strict=False):
         tip = re.sub(r"^zero is (\w+)\.", r"Zero is \1 the interval.", tip.removeprefix(f"{row['quantity']}: "))
+        tip = "" if "No change" in tip and row["prior_verdict"] == "data_dominate" else tip  # it would add nothing
         found.effects.append((row["prior_verdict"] or "", _effect(row, averages), f"{on_a_prior(row)} {tip}".strip()))
     sampled = len(averages.sample) < len(predictors.table)
     found.averages, found.averaged_over = (
@@ -135,10 +136,11 @@ def _effect(row: dict[str, Any], averages: Averages) -> str:
     cause = f"For each unit of {row['column']}," if sides == ["slope"] else f"For {row['quantity']},"
     if len(sides) == 2:
         cause = f"With {row['column']} at {sides[0]} rather than {sides[1]},"
+    is_curved = sides == ["slope"] and averages.predictors.is_curved(row["column"])
     return (
         f"{cause} {what} is {mean}{' percentage points' * is_chance} {'higher' if sign > 0 else 'lower'} (90% interval "
         f"{low} to {high}). The chance of that direction is {chance(sure)}."
-    )
+    ) + " This is the average slope of a curve, which may both rise and fall: see its picture." * is_curved
 
 
 def _share(row: dict[str, Any]) -> str:

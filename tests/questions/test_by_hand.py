@@ -9,6 +9,7 @@ from scipy import interpolate, special, stats
 
 import distsens
 from distsens.posterior.posterior import posterior_of
+from distsens.report.findings import findings_of
 from tests.helpers import by_name, quick_for
 
 pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -80,10 +81,16 @@ def expected_draws(table):
     return [1, 2, 3, 4] @ draws.reshape(-1, 4, draws.shape[1]) if "category" in table.column_names else draws
 
 
+def thinned_like(ours, expected):
+    """A question uses evenly spaced draws of a long run."""
+    return expected[:, :: -(-expected.shape[1] // ours.shape[1])]
+
+
 def assert_same_posterior(table, expected):
     """The two share their parameters, and may have other draws of the unit effects."""
     ours = expected_draws(table)
-    gaps, sds = ours - np.array(expected), np.std(expected, axis=1)
+    expected = thinned_like(ours, np.array(expected))
+    gaps, sds = ours - expected, np.std(expected, axis=1)
     errors = gaps.std(axis=1) / np.sqrt(gaps.shape[1])
     assert np.all(np.abs(gaps.mean(axis=1)) < 4 * errors + 1e-6 * sds)
     squares = (ours - ours.mean(axis=1, keepdims=True)) ** 2 - (
@@ -117,12 +124,14 @@ def test_sums_match_those_by_hand(case, tmp_path):
         assert_same_posterior(distsens.effects(run, "v", by="f", draws=True), [slope[g].mean(axis=0) for g in groups])
         means = [mean(data.assign(v=v)).mean(axis=0) for v in (1.5, 4.5)]
         assert_same_posterior(distsens.means(run, at={"v": [1.5, 4.5]}, draws=True), means)
+        assert ["of a curve" in sentence for _, sentence, _ in findings_of(run).effects] == [False] * 3 + [True]
 
     cells, grid = data[:3], np.linspace(-8, 8, 161)
     sd = np.sqrt(mean.draws.filter(regex="^cov").sum(axis=1).to_numpy())
     averaged = sum(0.1 * stats.norm.pdf(z) * mean(cells, z * sd) for z in grid)
     found = distsens.predict(run, cells.drop(columns=["g", "h"]), units="new", by=["x"], draws=True)
     ours = expected_draws(found)
+    averaged = thinned_like(ours, averaged)
     assert np.all(np.abs(ours - averaged[np.argsort(cells.x)]).mean(axis=1) < 0.002 * ours.std(axis=1))
 
 
