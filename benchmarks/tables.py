@@ -1,6 +1,6 @@
-"""Reading a large file, and reporting a large run.
+"""Reading a large file, reporting a large run, and averaging an effect over many rows.
 
-python benchmarks/tables.py [read] [report]
+python benchmarks/tables.py [read] [report] [effects]
 """
 
 import subprocess
@@ -65,7 +65,27 @@ def report_of(units, terms, scratch):
     print(f"{seconds:.1f} s ({seconds / fitting:.2f} × the fit), {gigabytes:.2f} GB, and a page of {size:.1f} MB")
 
 
+def effects(scratch):
+    """The effect of a 0/1 column and the slope of a number, with the fitted units; and the run's report."""
+    rng, rows, units = np.random.default_rng(0), 500_000, 5000
+    frame = pd.DataFrame({"x": rng.normal(size=rows).round(3), "treated": rng.integers(2, size=rows)})
+    frame["unit"] = np.arange(rows) % units
+    predictor = 0.5 * frame["x"] + 0.3 * frame["treated"] + rng.normal(size=units)[frame["unit"]]
+    responses = {"gaussian": predictor + rng.normal(size=rows), "bernoulli": 1 * (predictor > rng.logistic(size=rows))}
+    for family, response in responses.items():
+        formula, folder = "y ~ x + treated + (1 | unit)", scratch / family
+        result = distsens.fit(frame.assign(y=response), formula, family=family, workers=0, out=folder)
+        print(f"{family}, {rows:,} rows, {len(result.draws):,} draws, {result.verdict}:")
+        for command, *arguments in (["effects", "treated"], ["effects", "x"], ["report"]):
+            cost = measure([DISTSENS, command, folder, *arguments], scratch)
+            print(" ", command, *arguments, f"{cost.seconds:.1f} s ({cost.cpu_seconds:.1f} of CPU),", end=" ")
+            print(f"{cost.gigabytes:.2f} GB")
+        print(f"  a page of {(folder / 'report.html').stat().st_size / 1e6:.1f} MB")
+
+
+BENCHMARKS = {"read": read, "report": report, "effects": effects}
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("read", "report"):
+    for name in sys.argv[1:] or BENCHMARKS:
         with tempfile.TemporaryDirectory() as folder:
-            {"read": read, "report": report}[name](Path(folder))
+            BENCHMARKS[name](Path(folder))
