@@ -1,6 +1,6 @@
 """How often 90% intervals cover the truth under each set of default priors, and with lme4.
 
-    python benchmarks/default_priors.py [--sets N] [--lme4 N] [--fits N] [--out FILE]
+    python benchmarks/default_priors.py [--sets N] [--lme4 N] [--fits N] [--only FAMILY:UNITS ...] [--out FILE]
 
 The model is y ~ x + (1 | unit), with ten rows a unit and a 0/1 column x. The posterior of every data set is found under
 both sets of defaults by importance sampling, from a likelihood that is written out here. The first data sets of each
@@ -127,9 +127,11 @@ def judged(bounds, sd):
     return {"coef": covers[:2].mean()} | ({"sd": covers[2]} if sd else {"zero": bounds[0, 2] < bounds[1, 2] / 5})
 
 
-def main(sets, lme4, fits, out):
+def main(sets, lme4, fits, only, out):
     rows = []
     for number, (family, units) in enumerate(product(NOISE, UNITS)):
+        if only and f"{family}:{units}" not in only:
+            continue
         for_lme4, cells_of_lme4, first = [], [], len(rows)
         fewer = 4 if units > 1000 else 1
         for at, replicate in product(range(len(RATIOS)), range(sets)):
@@ -168,5 +170,6 @@ if __name__ == "__main__":
     parser.add_argument("--sets", type=int, default=48, help="data sets for each family, number of units and sd")
     parser.add_argument("--lme4", type=int, default=12, help="of those, for lme4; a quarter as many with 2,000 units")
     parser.add_argument("--fits", type=int, default=12, help="of those, for an ordinary fit; likewise")
+    parser.add_argument("--only", nargs="+", help="some rows of the grid, such as bernoulli:200")
     parser.add_argument("--out", type=Path, help="a CSV file to get a row for each data set and method")
     main(**vars(parser.parse_args()))
