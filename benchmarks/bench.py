@@ -52,6 +52,8 @@ def job_file(case, scratch):
     if case.formula:
         keys = 'kind = "choice"\ntask = "task"' if case.family == "choice" else f'family = "{case.family}"'
         text = f'[model]\nformula = "{case.formula}"\n{keys}\n'
+    elif case.tastes:
+        text = (JOBS / "camera.toml").read_text().replace("[model]", f"[model]\n{case.tastes}")
     else:
         text = (JOBS / f"{'cheese' if case.model == 'households' else case.model}.toml").read_text()
     if case.model == "households":

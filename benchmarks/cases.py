@@ -18,6 +18,7 @@ class Case(NamedTuple):
     formula: str | None = None  # with default priors
     family: str = "gaussian"  # or "choice"
     method: str = "auto"
+    tastes: str = ""  # further keys of [model], for the camera's job
 
 
 def real(name, formula, family="gaussian", peers=MIXED, draws=1000):
@@ -61,6 +62,8 @@ CASES = {
     ),
     "aggression": real("aggression", "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "bernoulli"),
     "camera": Case("camera", "camera.csv", ("bayesm",), 1000),
+    "camera, negative price": Case("camera_negative", "camera.csv", ("bayesm",), 1000, tastes='negative = ["price"]'),
+    "camera, 3 components": Case("camera_mixture", "camera.csv", ("bayesm",), 1000, tastes="components = 3"),
     "bank": real("bank", all_varying("choice", CARD, "id"), "bernoulli", ("bayesm",)),
     "slopes 20,000": SLOPES,
     "slopes 20,000, quadrature": SLOPES._replace(method="threshold"),

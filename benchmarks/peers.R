@@ -4,7 +4,8 @@
 
 given <- setNames(as.list(commandArgs(TRUE)), c("peer", "model", "formula", "family", "data", "cap", "out"))
 data <- read.csv(given$data, stringsAsFactors = TRUE)
-cpu <- function() sum(proc.time()[1:2])
+not_counted <- 0
+cpu <- function() sum(proc.time()[1:2]) - not_counted
 set.seed(1)
 
 run_lme4 <- function() {
@@ -31,13 +32,38 @@ linear <- function(unit, y, columns, covariate = NULL) {
 }
 
 # A unit has `y`, the chosen alternative of each task, and `X`, with a row for each alternative of each task.
-logit <- function(units, alternatives, scale) {
+# A draw is the mean and covariance of the whole population. Each component's weight, means and sds go to OUT.parts.
+logit <- function(units, alternatives, scale, ...) {
   width <- ncol(units[[1]]$X)
+  prior <- list(ncomp = 1, nu = width + 3, V = scale * diag(width), mubar = rep(0, width), Amu = matrix(0.01))
+  prior <- modifyList(prior, list(...))
   list(units = length(units), burn_in = 2000, most = 1e6, sample = function(kept, mcmc) {
-    fit <- bayesm::rhierMnlRwMixture(list(lgtdata = units[kept], p = alternatives),
-                                     list(ncomp = 1, nu = width + 3, V = scale * diag(width)), mcmc)
-    t(sapply(fit$nmix$compdraw, function(draw) c(draw[[1]]$mu, solve(tcrossprod(draw[[1]]$rooti)))))
+    fit <- bayesm::rhierMnlRwMixture(list(lgtdata = units[kept], p = alternatives), prior, mcmc)
+    found <- lapply(seq_along(fit$nmix$compdraw), function(at) {
+      weights <- fit$nmix$probdraw[at, ]
+      means <- sapply(fit$nmix$compdraw[[at]], function(part) part$mu)
+      covariances <- lapply(fit$nmix$compdraw[[at]], function(part) solve(tcrossprod(part$rooti)))
+      gaps <- means - c(means %*% weights)
+      whole <- Reduce(`+`, Map(`*`, weights, covariances)) + gaps %*% (weights * t(gaps))
+      list(moments = c(means %*% weights, whole), parts = c(rbind(weights, means, sqrt(sapply(covariances, diag)))))
+    })
+    write.csv(t(sapply(found, `[[`, "parts")), paste0(given$out, ".parts"), row.names = FALSE)
+    t(sapply(found, `[[`, "moments"))
   })
+}
+
+camera <- function(...) logit(lapply(split(data, data$id), function(unit) {
+  list(y = unit$alt[unit$chosen == 1], X = as.matrix(unit[-(1:4)]))
+}), 5, 13, ...)
+
+# Our mixture learns its components' centre and scale, which bayesm must be told. They come from a short run with one
+# component, whose time is not counted. Under this prior about three quarters of the variance is within components.
+camera_mixture <- function() {
+  one <- camera()
+  moments <- colMeans(tail(one$sample(seq_len(one$units), list(R = 6000, keep = 10, nprint = 0)), 300))
+  not_counted <<- cpu()
+  camera(ncomp = 3, a = rep(4, 3), nu = 24, Amu = matrix(0.5), mubar = moments[1:10],
+         V = 0.75 * 13 * matrix(moments[-(1:10)], 10))
 }
 
 # A yes or no is a choice between a row and a row of zeros.
@@ -46,9 +72,9 @@ paired <- function(yes, columns) list(y = 2 - yes, X = kronecker(as.matrix(colum
 bayesm_model <- function() switch(given$model,
   cheese = linear(data$retailer, log(data$volume), cbind(log(data$price), data$disp)),
   households = linear(data$household, data$spend, cbind(data$price, data$promotion), data$income),
-  camera = logit(lapply(split(data, data$id), function(unit) {
-    list(y = unit$alt[unit$chosen == 1], X = as.matrix(unit[-(1:4)]))
-  }), 5, 13),
+  camera = camera(),
+  camera_negative = camera(SignRes = c(rep(0, 9), -1)),
+  camera_mixture = camera_mixture(),
   bank = logit(lapply(split(data, data$id), function(unit) paired(unit$choice, unit[-(1:2)])), 2, 17),
   binary = logit(Map(function(visits, weeks, x1, x2) paired(1 * (1:weeks <= visits), cbind(rep(1, weeks), x1, x2)),
                      data$visits, data$weeks, data$x1, data$x2), 2, 0.3)

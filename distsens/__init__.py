@@ -10,7 +10,7 @@ from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distsens import plots
-    from distsens.api.choice import hit_rate, importances, part_worths, shares, willingness_to_pay
+    from distsens.api.choice import hit_rate, importances, part_worths, shares, tastes, willingness_to_pay
     from distsens.api.comparison import bayes_factor_sensitivity, compare, kfold, loo
     from distsens.api.fitting import fit, load, resume, run, sweep, write_report
     from distsens.api.priors import check, local_sensitivity, prior_predictive, whatif
@@ -53,6 +53,7 @@ __all__ = [
     "run",
     "shares",
     "sweep",
+    "tastes",
     "variation",
     "whatif",
     "willingness_to_pay",

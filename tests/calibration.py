@@ -185,6 +185,69 @@ def _mixed(family, fixed, terms, prior):
     return Simulator(job, draw, partial(_mixed_likelihood, family, fixed, terms))
 
 
+_HOUSEHOLD, _LOGS = np.arange(360) // 18, ("log(-price)", "log(size[T.M]-size[T.L])", "log(-size[T.M])")
+
+
+def _households(fixed, varying, rng):
+    truth, cov = _vector("coef", fixed, COEF, rng), _matrix_f(len(varying), rng)
+    truth |= {f"cov[{varying[a]},{varying[b]}]": cov[a, b] for a, b in np.argwhere(np.triu(cov))}
+    effects = rng.multivariate_normal(np.zeros(len(cov)), cov, _HOUSEHOLD.max() + 1)
+    return truth | {f"{varying[term]} of {unit}": value for (unit, term), value in np.ndenumerate(effects)}
+
+
+def _totals(values, name):
+    return values[f"coef[{name}]"] + np.hstack([values[f"{name} of {unit}"] for unit in _HOUSEHOLD])
+
+
+def _constrained_chances(values, data):
+    """Price is negative, with a covariate. The sizes rise from L to M to the first level, A."""
+    price, large, medium = (_totals(values, name) for name in _LOGS)
+    price = -np.exp(price + values["coef[log(-price):income]"] * data["income"]) * data["price"]
+    return _chances(price - np.exp(medium) * (data["size"] != "A") - np.exp(large) * (data["size"] == "L"))
+
+
+def _draw_constrained(rng):
+    truth, rows = _households((*_LOGS, "log(-price):income"), _LOGS[1:] + _LOGS[:1], rng), len(_HOUSEHOLD)
+    data = {"unit": _HOUSEHOLD, "task": np.arange(rows) // ALTERNATIVES, "size": rng.choice([*"AML"], rows)}
+    data |= {"price": rng.uniform(1, 2, rows), "income": rng.uniform(-1, 1, rows)[_HOUSEHOLD]}
+    return truth, data | {"y": rng.multinomial(1, _constrained_chances(truth, data)).ravel()}
+
+
+def _constrained_likelihood(values, data):
+    chances = _constrained_chances(values, data)
+    return np.log(chances.reshape(*chances.shape[:-2], -1)[..., data["y"] == 1]).sum(axis=-1)
+
+
+def _item_utilities(values, data):
+    utilities = sum(_totals(values, f"{name}:sign") * data[name] for name in "ab")
+    return utilities.reshape(*utilities.shape[:-1], -1, ALTERNATIVES)
+
+
+def _draw_best_worst(rng):
+    """The best is chosen from all three items, and then the worst from the other two."""
+    truth, rows = _households(("a:sign", "b:sign"), ("a:sign", "b:sign"), rng), len(_HOUSEHOLD)
+    data = {"unit": _HOUSEHOLD, "task": np.arange(rows) // ALTERNATIVES} | {
+        name: rng.normal(size=rows) for name in "ab"
+    }
+    best = rng.multinomial(1, special.softmax(utilities := _item_utilities(truth, data), axis=-1))
+    worst = rng.multinomial(1, special.softmax(np.where(best, -np.inf, -utilities), axis=-1))
+    return truth, data | {"y": best.ravel(), "worst": worst.ravel()}
+
+
+def _best_worst_likelihood(values, data):
+    utilities, (best, worst) = _item_utilities(values, data), (data[key].reshape(-1, 3) == 1 for key in ("y", "worst"))
+    of_worst = special.log_softmax(np.where(best, -np.inf, -utilities), axis=-1)[..., worst]
+    return (special.log_softmax(utilities, axis=-1)[..., best] + of_worst).sum(axis=-1)
+
+
+def _choice_job(formula, **keys):
+    return {
+        "model": {"kind": "choice", "formula": formula, "task": "task"} | keys,
+        "priors": {"coef": COEF, "cov": MATRIX_F},
+        "sampler": {"keep_unit_draws": True, "draws": 200},
+    }
+
+
 _ROW, _ATTRIBUTES = np.arange(360), tuple("abcdefgh")
 _CROSSED = (
     Term("unit", _ROW % 72, TERMS[:1]),
@@ -196,6 +259,18 @@ SIMULATORS = {
     "crossed_bernoulli": _mixed("bernoulli", TERMS, _CROSSED, MATRIX_F),
     "three_level_poisson": _mixed("poisson", TERMS, _NESTED, LKJ),
     "choice": _mixed("choice", _ATTRIBUTES, (Term("unit", np.arange(720) // 24, _ATTRIBUTES),), MATRIX_F),
+    "constrained": Simulator(
+        _choice_job(
+            "y ~ size + price + price:income + (size + price | unit)", negative=["price"], ordered={"size": [*"LMA"]}
+        ),
+        _draw_constrained,
+        _constrained_likelihood,
+    ),
+    "best_worst": Simulator(
+        _choice_job("y ~ a:sign + b:sign + (a:sign + b:sign | unit)") | {"data": {"worst": "worst"}},
+        _draw_best_worst,
+        _best_worst_likelihood,
+    ),
     **{family: _regression(family, True) for family in ("gaussian", "bernoulli", "poisson")},
     **{family: _regression(family, False) for family in ("student_t", "tobit")},
     "iv": Simulator(

@@ -150,6 +150,23 @@ def importances(
     return as_table(trade_offs.importances(run, who, attributes, seed), width, draws)
 
 
+def tastes(result: Run | PathLike, *, width: float | None = None, draws: bool = False) -> pa.Table:
+    """Gives the density of each effect over the population of households, at 41 values of that effect.
+
+    Args:
+        result: A choice model's result, or its folder.
+        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
+
+    Example:
+        distsens.tastes(result).to_pandas().query("effect == 'price'").plot("value", "mean")
+    """
+    run = opened(result)
+    from distsens.questions.choice import study, tastes  # loads JAX
+
+    return as_table(tastes.densities(study.Study(run, 1)), width, draws)
+
+
 def part_worths(result: Run | PathLike, *, attributes: Groups = None, seed: int = 1) -> pa.Table:
     """Gives one row a household: its mean utility for each level, its slope in each number, and its root likelihood.
 

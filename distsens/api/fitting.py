@@ -56,6 +56,10 @@ def fit(
     lower: float | None = None,
     upper: float | None = None,
     task: str | None = None,
+    negative: Sequence[str] | None = None,
+    positive: Sequence[str] | None = None,
+    ordered: Mapping[str, Sequence[Any]] | None = None,
+    components: int | None = None,
     area: str | None = None,
     graph: PathLike | None = None,
     effects: Sequence[str] | None = None,
@@ -89,6 +93,10 @@ def fit(
         lower: A Tobit's lower limit.
         upper: A Tobit's upper limit.
         task: For a choice, the column that says which rows were offered together.
+        negative: For a choice, the columns whose effects are below zero for every household, such as ["price"].
+        positive: Likewise, those above zero.
+        ordered: For a choice, levels that every household ranks alike, worst first: {"size": ["S", "M", "L"]}.
+        components: For a choice, how many normals the households' tastes are a mixture of. By default one.
         zero: A formula such as "~ x" for the logit of the chance of an extra zero.
         weights: The column that says how many times each row counts.
         se: The column with each row's known standard error.
@@ -115,6 +123,7 @@ def fit(
     model: dict[str, Any] = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
     model |= {"dispersion": dispersion, "df": df, "lower": lower, "upper": upper, "zero": zero}
     model |= {"weights": weights, "se": se, "censored": censored, "censored_upper": censored_upper}
+    model |= {"negative": negative, "positive": positive, "ordered": ordered, "components": components}
     model |= {"area": area, "graph": graph, "effects": effects, "matrices": matrices}
     tables = {"data": read, "priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
     job = {"model": model} | {name: table for name, table in tables.items() if table is not None}

@@ -125,6 +125,20 @@ def importances(
 
 
 @app.command()
+def tastes(
+    folder: Folder, out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")]
+) -> None:
+    """Write the density of each effect over the population of households."""
+    from distsens.results.export import write_table
+
+    with asking(folder, out) as run:
+        from distsens.questions.choice import study, tastes
+
+        write_table(tastes.densities(study.Study(run, 1)).table(), out)
+    say(f"Wrote the densities to {out}")
+
+
+@app.command()
 def part_worths(
     folder: Folder,
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],

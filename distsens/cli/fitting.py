@@ -19,6 +19,7 @@ from distsens.cli.options import (
     new_folder,
     reading,
 )
+from distsens.cli.questions import listed_values
 
 app = typer.Typer()
 
@@ -38,6 +39,18 @@ def fit(
     lower: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's lower limit. Default: 0.")] = None,
     upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
     task: Annotated[str | None, typer.Option(metavar="COLUMN", help="Which rows a choice was made among.")] = None,
+    negative: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="In a choice, an effect that is below zero for all.")
+    ] = None,
+    positive: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="One that is above zero for all.")
+    ] = None,
+    ordered: Annotated[
+        list[str] | None, typer.Option(metavar="FACTOR=A,B", help="In a choice, levels from the worst to the best.")
+    ] = None,
+    components: Annotated[
+        int | None, typer.Option(metavar="N", help="In a choice, tastes are a mixture of so many normals.")
+    ] = None,
     area: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each row's area on a map.")] = None,
     graph: Annotated[Path | None, typer.Option(metavar="FILE", help="Which areas are neighbours.")] = None,
     matrix: Annotated[
@@ -64,10 +77,12 @@ def fit(
     model = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
     model |= {"zero": zero, "dispersion": dispersion, "weights": weights, "se": se}
     model |= {"censored": censored, "censored_upper": censored_upper}
+    model |= {"negative": negative or None, "positive": positive or None, "components": components}
     matrices = {name.strip(): file.strip() or None for name, _, file in (one.partition("=") for one in matrix or ())}
     files = {"graph": graph, "matrices": matrices or None}
     job = {"model": model | {"df": df, "lower": lower, "upper": upper, "area": area} | files}
     with displayed(out := out or new_folder(data)) as display:
+        job["model"]["ordered"] = listed_values(ordered, "--ordered") or None
         job["data"] = reading(read).model_dump(exclude_none=True)
         result = run_job(job, display, data=data, out=out, workers=workers, address=address, seed=seed, draws=draws)
     conclude(result)

@@ -20,7 +20,8 @@ PRIOR_DRAWS = 2000
 
 def with_draws(posterior: Posterior, kept: slice | np.ndarray) -> Posterior:
     stored = posterior.stored and tuple(table[..., kept] for table in posterior.stored)
-    return replace(posterior, rows=posterior.rows[kept], draws=posterior.draws[kept], stored=stored)
+    shared = None if posterior.shared is None else posterior.shared[kept]
+    return replace(posterior, rows=posterior.rows[kept], draws=posterior.draws[kept], stored=stored, shared=shared)
 
 
 def integrable_widths(posterior: Posterior) -> list[int]:

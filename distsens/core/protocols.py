@@ -17,7 +17,7 @@ from distsens.terms.base import Group, Term
 
 
 class Model(Protocol):
-    """Effects are one flat vector: group by group, then unit by unit."""
+    """Effects are one flat vector: group by group, then unit by unit, and last any numbers that units share."""
 
     @property
     def layout(self) -> Layout: ...
@@ -239,7 +239,11 @@ def summed_unit_scores(model: Model, last_effects: np.ndarray) -> np.ndarray:
 
 
 def effect_count(model: Model) -> int:
-    return sum(group.units * len(group.terms) for group in model.groups)
+    return sum(group.units * len(group.terms) + group.shared for group in model.groups)
+
+
+def shared_count(model: Model) -> int:
+    return sum(group.shared for group in model.groups)
 
 
 def collapsed_size(model: Model) -> int:

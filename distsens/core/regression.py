@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.data.design import Design, Grouping
+from distsens.data.surveys.constraints import Total, multiples
 from distsens.families.base import Family, Linked, Observed
 from distsens.families.ordinal import CUTPOINT
 from distsens.numerics.compiled import Array, pytree, static
@@ -28,6 +29,7 @@ class Rows(NamedTuple):
     fixed: Array  # with the columns on an axis before the others
     varying: tuple[Array, ...]  # likewise, for each term
     further: Mapping[str, "Rows"] = {}  # the columns of the predictors for zero and dispersion, by those keys
+    covariates: tuple[Array, ...] = ()  # for each constrained effect, what multiplies each coefficient in its log
 
     def population_part(self, coef: Array) -> Array:
         """The linear predictor without effects. `coef` is a vector, or has the draws on a last axis."""
@@ -62,6 +64,7 @@ class Distribution(NamedTuple):
 class Regression:
     family: Family = static()
     terms: tuple[Term, ...]
+    logs: tuple[Total, ...] = static(default=())  # the first term's constrained effects
 
     def linked(self, values: Values, effects: Sequence[Sequence[Array]] = ()) -> Linked:
         """The family's other parameters that have no formula: the population's, or those of each row's unit."""
@@ -74,7 +77,21 @@ class Regression:
         return found
 
     def distribution(self, values: Values, rows: Rows, effects: Sequence[Sequence[Array]]) -> Distribution:
-        return self.with_effects(self.without_effects(values, rows), rows, effects)
+        linear = self.with_effects(self.without_effects(values, rows), rows, effects)
+        return linear._replace(eta=linear.eta + self.curved_part(values, rows, effects)) if self.logs else linear
+
+    def log_totals(self, values: Values, rows: Rows, effects: Sequence[Sequence[Array]]) -> list[Array]:
+        """The log of each constrained effect, in each observation."""
+        return [
+            effects[0][total.effect]
+            + sum(times * values["coef"][at] for at, times in zip(total.coefs, of, strict=True))
+            for total, of in zip(self.logs, rows.covariates, strict=True)
+        ]
+
+    def curved_part(self, values: Values, rows: Rows, effects: Sequence[Sequence[Array]]) -> Array:
+        """What constraints add to the linear predictor, which has their columns times their logs."""
+        pairs = zip(self.logs, self.log_totals(values, rows, effects), strict=True)
+        return sum(rows.varying[0][total.effect] * (log.__array_namespace__().exp(log) - log) for total, log in pairs)
 
     def without_effects(self, values: Values, rows: Rows) -> Distribution:
         """As if every effect were zero."""
@@ -114,7 +131,11 @@ class Regression:
             for key, part in design.further.items()
         }
         rows = _columns(design, [grouping.varying.values for grouping in groupings], places)
-        return rows._replace(seen=self.seen(design, places), weights=weights, further=further)
+        return self.with_covariates(rows._replace(seen=self.seen(design, places), weights=weights, further=further))
+
+    def with_covariates(self, rows: Rows) -> Rows:
+        found = (multiples(rows.fixed[list(total.coefs)], rows.varying[0][total.effect]) for total in self.logs)
+        return rows._replace(covariates=tuple(found))
 
     def seen(self, design: Design, places: np.ndarray) -> Observed:
         # An observation that is padding repeats a real response, so that its density can be computed like any other.

@@ -27,12 +27,17 @@ from distsens.data.formulas.response import Response, ResponseKind, check_trials
 from distsens.data.formulas.structured import Structured
 from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
 from distsens.data.sources import read_table
+from distsens.data.surveys.constraints import Total, constrained
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 
 MAX_COLUMNS = 1000
 MAX_UNIT_COLUMNS = 100
 NUMBERS = ResponseKind()
+ONE_UNIT_TERM = (
+    "Constraints and mixtures need exactly one unit term, written with one bar, such as (brand + price | household), "
+    "and no smooth. Change the formula."
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ class Design:
     categories: tuple[str, ...] = ()  # if they have no order, each row of the table is a task with a row for each
     further: dict[str, "Design"] = field(default_factory=dict)  # of the predictors under the keys zero and dispersion
     structured: tuple[Structured, ...] = ()  # as they are written; the terms work out their columns
+    logs: tuple[Total, ...] = ()  # the constrained effects of a choice, whose columns multiply exp(total)
 
     @property
     def weights(self) -> np.ndarray | None:
@@ -122,7 +128,17 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
     upper = formula.additions.censored_upper  # only intervals need it
     spare = set(wanted or table.columns) - set(column_names([v for v in variables if v is not upper]))
     data = Columns(table, together=column_names(task), may_lack=list(spare), fitted=fitted)
-    return design_on(data, formula, trials, task, kind)
+    design = design_on(data, formula, trials, task, kind)
+    return _constrained(design, formula, spec) if spec.negative or spec.positive or spec.ordered else design
+
+
+def _constrained(design: Design, formula: Formula, spec: ModelSpec) -> Design:
+    if len(design.groupings) != 1:
+        raise InputError(ONE_UNIT_TERM)
+    data = design.columns
+    sets = design.units if data.fitted is data or not design.tasks else design.tasks  # a question may vary a covariate
+    fixed, varying, logs = constrained(design.fixed, design.varying, sets, formula.fixed, data, spec)
+    return replace(design, fixed=fixed, groupings=(replace(design.groupings[0], varying=varying),), logs=logs)
 
 
 def build_response(source: Any, spec: ModelSpec) -> tuple[Response, list[str]]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from distsens.families.base import Family
 
+TASTE_KEYS = ("negative", "positive", "ordered", "components")  # of [model], for a choice
 FAMILIES = {
     "gaussian": "normal.Gaussian",
     "student_t": "student_t.StudentT",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from distsens.families import TASTE_KEYS
 from distsens.families.base import Family, Linked, Observed, Sample, Working
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log
@@ -17,6 +18,7 @@ class Choice(Family):
 
     links = ("logit",)
     needs: ClassVar[tuple[str, ...]] = ("task",)
+    keys: ClassVar[tuple[str, ...]] = TASTE_KEYS
     discrete = True
     binary: ClassVar[bool] = True
     requirement = "0 or 1"
@@ -55,7 +57,7 @@ class Choice(Family):
 class Categorical(Choice):
     """One of several labels with no order. Its design makes each row a choice among them."""
 
-    needs = ()
+    needs = keys = ()
     binary = False
     has_categories = True
 

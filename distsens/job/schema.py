@@ -41,7 +41,8 @@ Function = Annotated[
     Any, BeforeValidator(_function), PlainSerializer(lambda f: PYTHON_FUNCTION if callable(f) else f, when_used="json")
 ]
 Workers = Annotated[int | Literal["auto"], BeforeValidator(_workers)]
-MOST_DRAWS = 1_000_000
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+MOST_DRAWS, MOST_COMPONENTS = 1_000_000, 10
 EPSILON = 0.00354  # the Hellinger distance of a unit normal shifted by 0.01
 SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_independent"]
 
@@ -50,7 +51,7 @@ MAP_KEYS = ("graph", "effects", "islands")
 # For each kind of model, the keys that it needs and those that it may have.
 MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "regression": (("formula", "family"), ("weights", "matrices", "area", *MAP_KEYS)),
-    "choice": (("formula", "task"), ("weights",)),
+    "choice": (("formula", "task"), ("weights", *families.TASTE_KEYS)),
     "iv": (("formula", "first_stage"), ()),
     "state_space": (("formula",), ("states", "time")),
     "disease_map": (("formula", "area"), MAP_KEYS),
@@ -110,6 +111,10 @@ class ModelSpec(Section):
     lower: Number | None = None
     upper: Number | None = None
     task: str | None = None
+    negative: Names | None = None
+    positive: Names | None = None
+    ordered: dict[str, Annotated[tuple[str | int | float, ...], Field(min_length=2)]] | None = None
+    components: Annotated[Whole, Field(ge=1, le=MOST_COMPONENTS)] | None = None
     first_stage: str | None = None
     states: Literal["local_level", "local_trend", "autoregressive"] | None = None
     time: str | None = None

@@ -25,11 +25,13 @@ from distsens.models.rowwise import rowwise
 from distsens.parameters import Layout, Values, Vector
 from distsens.priors import stated
 from distsens.scales.defaults import default_coef
+from distsens.scales.logs import on_log_scale, with_log_priors, with_log_shapes
 from distsens.scales.measure import check_columns, error_variance_given_all_groups, whitening
 from distsens.scales.working import RoughFit, rough_fit
 from distsens.terms import KINDS, units
 from distsens.terms.base import Found
 from distsens.terms.further import with_further
+from distsens.terms.tastes import with_tastes
 
 # A regression takes the first of these forms that suits it, and else is summed row by row.
 FORMS = (exactly, by_elimination, by_quadrature, as_field, augmented)
@@ -39,9 +41,9 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Prob
     design, data = _read(source, spec)
     design = with_closed_intervals(design, spec.response_family)
     notes, family = check_response(design, spec), family_for(design, spec)
-    fit = rough_fit(design, family)
+    fit = with_log_shapes(rough_fit(design, family), design)
     notes += check_columns(design, fit.scales, given)
-    found = [term for find in KINDS for term in find(fit, data, spec, given)]
+    found = with_tastes([term for find in KINDS for term in find(fit, data, spec, given)], design, spec)
     if design.structured or spec.area:
         fit = _given_all_terms(fit, found)
     if design.categories and design.tasks and not all(isinstance(one.term, units.UnitTerm) for one in found):
@@ -51,7 +53,8 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Prob
         found = with_further(found, key, units.of_further(key, rough, given), design)
     of_units = {name for one in found for name in one.term.linked}
     others = other_parameters(family, fit, further, of_units, given)
-    fitted = Fitted(Regression(family, tuple(one.term for one in found)), design, tuple(one.grouping for one in found))
+    regression = Regression(family, tuple(one.term for one in found), design.logs)
+    fitted = Fitted(regression, design, tuple(one.grouping for one in found))
     population = _population(fitted, fit, found, others, given)
     notes += others.notes + [note for one in found for note in one.notes]
     formed = (form(population, fitted, fit, given, notes) for form in FORMS)
@@ -91,10 +94,9 @@ def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:
 def _population(fitted: Fitted, fit: RoughFit, found: list[Found], others: Others, given: stated.Stated) -> Population:
     family, design = fitted.regression.family, fitted.design
     coef = Vector("coef", design.fixed.terms)
-    priors: dict[str, Any] = {
-        "coef": stated.prior_for(coef, given, default_coef(fit.design, fit.scales, fit.least_spread, given))
-    }
-    origin, basis = whitening(fit.scales, priors["coef"])
+    default = default_coef(fit.design, fit.scales, fit.least_spread, given)
+    priors: dict[str, Any] = {"coef": stated.prior_for(coef, given, with_log_priors(default, design))}
+    origin, basis = on_log_scale(*whitening(fit.scales, default if design.logs else priors["coef"]), design)
     blocks, guess = [coef, *(block for one in found for block in one.term.blocks)], {"coef": origin}
     for one in found:
         priors, guess = priors | one.priors, guess | one.guesses[0]

@@ -158,6 +158,8 @@ def why_not_eliminated(model: Model) -> str | None:
         return model.obstacle
     if can_collapse(model):
         return None
+    if any(isinstance(term, UnitTerm) and not term.is_normal for term in model.terms):
+        return "the households' tastes are constrained or are a mixture."
     others = [term.group.name for term in model.terms if not isinstance(term, UnitTerm)]
     return f"the effects of {others[0]} have to be sampled." if others else NOT_GAUSSIAN
 

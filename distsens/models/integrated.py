@@ -90,7 +90,7 @@ def by_quadrature(
 
 def _only_term(fitted: Fitted) -> UnitTerm | None:
     terms = fitted.regression.terms
-    return terms[0] if len(terms) == 1 and isinstance(terms[0], UnitTerm) else None
+    return terms[0] if len(terms) == 1 and isinstance(terms[0], UnitTerm) and terms[0].is_normal else None
 
 
 def _check_identified(pooled: Pooled, term: UnitTerm | None, priors: dict[str, Any], given: Stated) -> list[str]:

@@ -5,11 +5,12 @@ from dataclasses import fields
 import jax.numpy as jnp
 
 from distsens.core.population import Population
-from distsens.core.protocols import log_prior
+from distsens.core.protocols import log_prior, shared_count
 from distsens.core.regression import Distribution, Regression, Rows, observation_places
 from distsens.models.problem import Fitted
 from distsens.numerics.compiled import Array, pytree
 from distsens.parameters import Values
+from distsens.terms.base import SHARED
 
 
 @pytree
@@ -23,14 +24,20 @@ class RowwiseRegression(Population):
         return self.rows.fixed.size + 10 * self.rows.offset.size
 
     def distribution(self, values: Values, effects: Array) -> Distribution:
+        return self.regression.distribution(values, self.rows, self.at_rows(effects))
+
+    def curved_part(self, values: Values, effects: Array) -> Array:
+        return self.regression.curved_part(values, self.rows, self.at_rows(effects))
+
+    def at_rows(self, effects: Array) -> list[list[Array]]:
         by_term = zip(self.by_group(effects), self.codes, strict=True)
-        at_rows = [[column[codes][None] for column in of_term.T] for of_term, codes in by_term]
-        return self.regression.distribution(values, self.rows, at_rows)
+        return [[column[codes][None] for column in of_term.T] for of_term, codes in by_term]
 
     def joint(self, values: Values, effects: Array) -> Array:
         total = self.constant + log_prior(self, values)
+        with_shared = values | {SHARED: effects[len(effects) - shared_count(self) :]}
         for term, of_term in zip(self.terms, self.by_group(effects), strict=True):
-            total += term.log_density(values, self.priors, of_term)
+            total += term.log_density(with_shared, self.priors, of_term)
         return total + self.regression.log_likelihood(self.rows, self.distribution(values, effects))
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:

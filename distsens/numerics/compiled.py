@@ -33,9 +33,9 @@ QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", 
 QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
 
 
-def static() -> Any:
+def static(**options: Any) -> Any:
     """Marks a field of a `pytree` that is fixed at compile time."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

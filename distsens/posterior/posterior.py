@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from distsens.core.draws import Draws
-from distsens.core.protocols import CoupledModel, has_independent_units
+from distsens.core.protocols import CoupledModel, has_independent_units, shared_count
 from distsens.core.regression import observation_places
 from distsens.data.columns import Factor
 from distsens.data.design import Design, Grouping, build_design
@@ -33,6 +33,7 @@ from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.posterior.blocks import Block
 from distsens.results.result import Run, has_independent_draws
+from distsens.terms.base import SHARED
 
 CELLS_A_BLOCK, CELLS_A_PART = 1e6, 5e7
 
@@ -73,10 +74,12 @@ class Posterior:
     draws: np.ndarray
     stored: tuple[np.ndarray, ...] | None  # by term, (units, effects, draws); None if they can be drawn again
     stream: Stream
+    shared: np.ndarray | None = None  # the numbers that a term's units share, as (draws, numbers)
 
     @cached_property
     def values(self) -> Values:
-        return self.fitted.completed(self.problem.model.layout.read(self.draws))
+        values = self.fitted.completed(self.problem.model.layout.read(self.draws))
+        return values if self.shared is None else values | {SHARED: self.shared}
 
     def fitted_points(self) -> Points:
         units = tuple(np.arange(group.units) for group in self.problem.model.groups)
@@ -204,7 +207,8 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
     kept = slice(None, None, math.ceil(len(rows) / (most_draws or len(rows))))
     stored = _stored_effects(result, fitted, kept) if is_stored else None
     problem = replace(problem, model=model.anchored(model.layout.read(draws[0])))
-    return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict"))
+    shared = _flat_effects(result)[kept, -shared_count(model) :] if shared_count(model) else None
+    return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict"), shared)
 
 
 def stored_draws(result: Run) -> Draws:
@@ -215,9 +219,13 @@ def stored_draws(result: Run) -> Draws:
     return Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
 
 
+def _flat_effects(result: Run) -> np.ndarray:
+    return result.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(result.effects), -1)
+
+
 def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarray, ...]:
     """The table `units` says which effect each stored number is, whichever release laid them out."""
-    flat = result.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(result.effects), -1)[kept].T
+    flat = _flat_effects(result)[kept].T
     labels, found = result.units.select(["group", "unit", "term"]).to_pandas(), []
     for term, grouping in zip(fitted.regression.terms, fitted.groupings, strict=True):
         left, positions = labels[labels["group"] == term.group.name], np.empty((term.group.units, 0), int)

@@ -15,6 +15,7 @@ from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import CELLS_A_BLOCK, Part, Points, Posterior
 from distsens.terms.base import Term
+from distsens.terms.units import UnitTerm
 
 FITTED, TYPICAL, NEW = UNITS = ("fitted", "typical", "new")
 RESPONSE, LINK, CATEGORY = SCALES = ("response", "link", "category")
@@ -143,6 +144,8 @@ class Expectations:
         return tables
 
     def _root(self, term: Term) -> np.ndarray:
+        if isinstance(term, UnitTerm) and not term.is_normal:
+            raise InputError('For new households of a constrained or mixture model, use `shares` with units = "new".')
         if not has_independent_effects(term, self.posterior):
             raise InputError(
                 f"The effects of {quoted(term.group.name)} depend on each other, so a new unit has no one "

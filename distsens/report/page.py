@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from distsens.errors import InputError
 from distsens.report import markup
+from distsens.report.choices import choices_of
 from distsens.report.findings import findings_of
 from distsens.report.job_text import portable_job
 from distsens.report.plots import checks, estimates, priors
@@ -37,16 +38,17 @@ def write_report(result: Run, path: Path) -> None:
     if path.exists() and not (path.is_file() and markup.SIGNATURE.encode() in _start(path)):
         raise InputError(f"{path} exists, and is not a report. Remove it, or choose another --out.")
     pictures, reasons, findings = {}, {}, findings_of(result)
-    of_findings = {plot.__name__: plot for plot in (findings.curves, findings.share_bars, findings.residual_panels)}
+    choices = choices_of(result)
+    drawn = findings.curves, findings.share_bars, findings.residual_panels, choices.importance_bars, choices.densities
+    of_findings = {plot.__name__: plot for plot in drawn}
     for name, plot in (PLOTS | of_findings).items():
         try:
             pictures[name] = _picture(plot, _with_priors_that_matter(result) if plot in IN_DETAIL else result)
         except InputError as error:
             reasons[name] = str(error)
     job, data_file = portable_job(result)
-    text = markup.rendered(
-        "report.html", result, findings=findings, pictures=pictures, absent=reasons, job=job, data_file=data_file
-    )
+    parts = {"findings": findings, "choices": choices, "pictures": pictures, "absent": reasons}
+    text = markup.rendered("report.html", result, **parts, job=job, data_file=data_file)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")

@@ -100,10 +100,11 @@ def _coupled_plan(context: Context, draws: Draws, kept: np.ndarray, draws_file: 
 def _from_draws(context: Context, draws: Draws, effects: Effects, draws_file: Path | None) -> UnitOutcome:
     model, problem = context.model, context.problem
     labels = _labels(problem)
+    count = len(labels["unit"])  # the numbers that units share are left out
     if draws_file:
         with _draws_writer(draws_file, labels, draws, effects.rows) as write:
-            write(np.arange(effects.values.shape[1]), effects.values.T)
-    tables = {"units": pa.table(labels | dict(zip(MOMENTS, effects.moments, strict=True)), schemas.UNITS)}
+            write(np.arange(count), effects.values.T[:count])
+    tables = {"units": pa.table(labels | dict(zip(MOMENTS, effects.moments[:, :count], strict=True)), schemas.UNITS)}
     if isinstance(model, FieldModel):
         risks = relative_risks(model, draws.values[effects.rows], effects.values)
         numbers = dict(zip(("q05", "q50", "q95"), np.quantile(risks, [0.05, 0.5, 0.95], axis=0), strict=True))

@@ -17,6 +17,7 @@ from distsens.priors.centred import NormalAt
 from distsens.priors.elementwise import Elementwise
 from distsens.results.prior_predictive import STATISTICS, PriorPredictive
 from distsens.runs.record import default_priors, stated_priors
+from distsens.terms.tastes import shapes_from_prior
 
 MOST_ROWS = 10_000
 MOST_TRIES = 2000
@@ -53,7 +54,8 @@ def from_priors(job: Job, source: Any, draws: int) -> PriorPredictive:
             values[block.name] += (values["coef"] @ prior.at)[:, None] if isinstance(prior, NormalAt) else 0.0
         else:
             values[block.name] = prior.draw((draws, *shape), rng) if block.columns else np.zeros((draws, 0))
-    posterior = Posterior(job, problem, fitted, np.arange(draws), model.layout.report(values), None, stream)
+    shapes = shapes_from_prior(model.terms, draws, stream.child("shapes").generator())
+    posterior = Posterior(job, problem, fitted, np.arange(draws), model.layout.report(values), None, stream, shapes)
     all_new = tuple(np.full(group.units, -1) for group in model.groups)
     rows, replicates, expected = _simulated(posterior, Points(fitted.design, fitted.groupings, all_new, False))
 

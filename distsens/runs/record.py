@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.core.protocols import Model, has_independent_units, named_priors
+from distsens.core.protocols import FieldModel, Model, has_independent_units, named_priors
 from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
 from distsens.parameters import sigma_name
@@ -62,7 +62,7 @@ def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
         found["burn_in"] = tables.burn_in_table(chains.traces)
     if main.effects and not has_independent_units(model):
         rows, values = main.effects.rows, main.effects.values
-        kept = slice(None, None, 1 if len(model.groups) > 1 else math.ceil(values.size / MOST_FIELD_VALUES))
+        kept = slice(None, None, math.ceil(values.size / MOST_FIELD_VALUES) if isinstance(model, FieldModel) else 1)
         found["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)
     return found
 

@@ -106,6 +106,10 @@ class Chain:
         work = copies * (self.context.model.work + SWEEP_OVERHEAD)
         return min(whole_rounds(WORK_A_TASK / work), 2 * MOST_KEPT)
 
+    def shortfall_beside(self, series: Arrays) -> float:
+        """How many times longer the chains should be for anything else that must mix, besides the parameters."""
+        return 0.0
+
     def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
         """Whether to stop short of `longest`, though the chains have not mixed."""
         return False
@@ -162,7 +166,7 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
         length = series["parameters"].shape[1] // BATCHES_A_CHAIN * BATCHES_A_CHAIN
         series = {name: array[:, :length] for name, array in series.items()}
         found = mixing(series["parameters"], chain.branches)
-        shortfall = needed / found.ess.min()
+        shortfall = np.maximum(needed / found.ess.min(), chain.shortfall_beside(series))
         if (shortfall <= 1 and found.rhat.max() < LARGEST_RHAT) or np.isnan(shortfall):
             break
         if sweeps == chain.longest or chain.gives_up(states, found, sweeps):

@@ -17,6 +17,8 @@ from distsens.priors.student_t import HalfStudentT
 from distsens.scales.defaults import LINK_SD, SD_DF
 from distsens.scales.working import RoughFit
 
+SHARED = "shared"  # the key of a group's shared numbers among the values that its term is given
+
 
 class Group(NamedTuple):
     """A set of units, and the effects that each has."""
@@ -24,6 +26,7 @@ class Group(NamedTuple):
     name: str
     units: int
     terms: tuple[str, ...]
+    shared: int = 0  # numbers that its units share and no table reports. They follow all effects in their flat vector
 
 
 class Term(Protocol):

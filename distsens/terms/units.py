@@ -1,7 +1,7 @@
 """Unit terms, such as (1 + x | unit): normal effects that are independent from unit to unit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,8 @@ class UnitTerm:
     blocks: tuple[Covariance, ...] = static()
     sources: tuple[int, ...] = static()  # which of the design's groupings each block is
     linked: tuple[str, ...] = static()
+
+    is_normal: ClassVar[bool] = True  # and the linear predictor is linear in its effects
 
     @property
     def width(self) -> int:
@@ -79,6 +81,11 @@ class UnitTerm:
         for name, span in self.spans.items():
             whole[:, span, span] = values[name]
         return whole
+
+    def normal_components(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its effects as a mixture: weights, means and roots of covariances, each by draw and then by component."""
+        roots = np.linalg.cholesky(self.unit_covariances(values))[:, None]
+        return np.ones(roots.shape[:2]), np.zeros(roots.shape[:3]), roots
 
 
 def log_normal_effects(cov: Array, effects: Array) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from scipy.stats import qmc
 
@@ -17,9 +16,11 @@ from distsens.numerics.memory import check_fits
 from distsens.questions.choice.study import Study
 from distsens.questions.groups import Settings, as_names, grouped, named, shares_within
 from distsens.questions.quantities import Quantities
+from distsens.terms.tastes import from_components
 
 NEW_A_SEGMENT, MOST_NEW_SEGMENTS = 2048, 30
 CELLS_A_BATCH = 1e6
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 # From some households and their effects to an array of (households, quantities, draws).
 OfHouseholds = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -97,16 +98,17 @@ class Audience:
     def _new_effects(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Evenly spread normal points, which add far less noise to an average than random ones. They are turned at
         random for each draw, so that what error is left shows in the spread of the draws and not as a bias."""
-        posterior = self.study.posterior
-        rng, terms = posterior.stream.child("new households").generator(), posterior.fitted.regression.terms
-        blocks = [np.linalg.cholesky(term.unit_covariances(posterior.values)) for term in terms]
-        turned = np.array([scipy.linalg.block_diag(*roots) for roots in zip(*blocks, strict=True)])
-        rotations, triangles = np.linalg.qr(rng.standard_normal(turned.shape))
-        turned = turned @ (rotations * np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None])
-        points = qmc.MultivariateNormalQMC(np.zeros(turned.shape[1]), seed=rng)
-        normals = points.random(1 << (len(self.members) - 1).bit_length())
+        posterior, by_term = self.study.posterior, self.study.components
+        rng, draws = posterior.stream.child("new households").generator(), len(posterior.draws)
+        ends = np.cumsum([means.shape[-1] for _, means, _ in by_term])
+        rotations, triangles = np.linalg.qr(rng.standard_normal((draws, ends[-1], ends[-1])))
+        rotations *= np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
+        points = qmc.MultivariateNormalQMC(np.zeros(ends[-1]), seed=rng)
+        normals, shifts = points.random(1 << (len(self.members) - 1).bit_length()), rng.random(draws)
         for at in np.array_split(np.arange(len(self.members)), 1 + len(self.members) // 256):
-            yield at, np.tensordot(normals[at], turned.T, 1)
+            parts = zip(by_term, np.split(np.tensordot(normals[at], rotations.T, 1), ends[:-1], axis=1), strict=True)
+            uniforms = (GOLDEN_RATIO * at[:, None] + shifts) % 1  # as evenly spread over a mixture's components
+            yield at, np.hstack([from_components(components, part, uniforms) for components, part in parts])
 
 
 class _Descriptions:

@@ -9,7 +9,7 @@ from distsens.errors import InputError, quoted
 from distsens.numerics.compiled import jax_settings
 from distsens.questions.choice.audience import Audience, Who
 from distsens.questions.choice.scenarios import PRODUCT, Scenario, beyond_the_study, is_none, read_scenario
-from distsens.questions.choice.study import Products, Study
+from distsens.questions.choice.study import Study
 from distsens.questions.groups import shown
 from distsens.questions.quantities import Quantities
 from distsens.results.result import Run
@@ -110,11 +110,15 @@ def _elasticities(audience: Audience, scenario: Scenario, name: str) -> Quantiti
     steps = np.zeros(count)
     steps[is_priced] = column.steps(prices[is_priced])
     thrice = {key: np.tile(values, 3) for key, values in scenario.attributes.items()}
-    profiles, *matrices = study.products(thrice | {name: np.concatenate([prices, prices + steps, prices - steps])})
+    built = study.products(thrice | {name: np.concatenate([prices, prices + steps, prices - steps])})
     scale = np.divide(prices, 2 * steps, out=np.zeros(count), where=is_priced)[:, None]
-    # The products, and then the derivative of each one's utility in the log of its price.
-    parts = (np.split(matrix, 3, axis=1) for matrix in matrices)
-    products = Products(profiles, *(np.hstack([at, scale * (above - below)]) for at, above, below in parts))
+
+    def with_slopes(matrix: np.ndarray) -> np.ndarray:
+        """The products, and then the derivative of each one's utility in the log of its price."""
+        at, above, below = np.split(matrix, 3, axis=1)
+        return np.hstack([at, scale * (above - below)])
+
+    products = built.combined(with_slopes)
     priced, responding = np.nonzero((markets[:, None] == markets) & is_priced[:, None])
 
     def chances_and_slopes(households: np.ndarray, effects: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """A fitted choice model: its households, its attributes, and the utility of any product to each household."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from distsens.data.columns import Factor
 from distsens.data.design import column_names
 from distsens.data.formulas.formula import parse_grouping
 from distsens.data.surveys.answers import NONE, SIGN
+from distsens.data.surveys.constraints import multiples
 from distsens.data.surveys.tables import first_rows
 from distsens.errors import InputError, quoted, suggestion
 from distsens.posterior.posterior import posterior_of
 from distsens.questions.choice.kept import with_kept_effects
 from distsens.questions.predictors import Column, Predictors
 from distsens.results.result import Run, made_elsewhere
+from distsens.terms.units import UnitTerm
 
 MOST_DRAWS = 4000
 
@@ -28,6 +30,11 @@ class Products(NamedTuple):
     profiles: np.ndarray  # each household's
     fixed: np.ndarray  # with the offset as a last column
     varying: np.ndarray
+    covariates: list[np.ndarray]  # for each constrained effect, what multiplies its coefficients: (profiles, coefs)
+
+    def combined(self, combine: Callable[[np.ndarray], np.ndarray]) -> "Products":
+        """Sums and differences of the products, whose utilities are the same sums and differences."""
+        return self._replace(fixed=combine(self.fixed), varying=combine(self.varying))
 
 
 class Study:
@@ -62,6 +69,12 @@ class Study:
         described = [name for name in self.predictors.names if name not in (*self.covariates, *self.usual)]
         self.attributes = [name for name in described if not self._is_constant(name, self.tasks)]
         self.circumstances = [name for name in described if name not in self.attributes]
+
+    @cached_property
+    def components(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each unit term, the weights, means and covariance roots of its normal components, at every draw."""
+        terms = cast(tuple[UnitTerm, ...], self.posterior.fitted.regression.terms)
+        return [term.normal_components(self.posterior.values) for term in terms]
 
     def values(self, name: str) -> np.ndarray:
         """A column of the fitted rows, in the form of `Attributes`."""
@@ -108,14 +121,19 @@ class Study:
         points = self.posterior.new_points(table)
         fixed = np.column_stack([points.design.fixed.values, points.design.offset])
         varying = np.hstack([fixed[:, :0], *(grouping.varying.values for grouping in points.groupings)])
-        shape = len(first), count
-        return Products(profiles.ravel(), fixed.reshape(*shape, -1), varying.reshape(*shape, varying.shape[1]))
+        fixed, varying = (matrix.reshape(len(first), count, matrix.shape[1]) for matrix in (fixed, varying))
+        covariates = [multiples(fixed.T[list(one.coefs)], varying.T[one.effect])[:, 0].T for one in self.design.logs]
+        return Products(profiles.ravel(), fixed, varying, covariates)
 
     def utilities(self, products: Products, households: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """(households, products, draws), given effects as (households, effects, draws)."""
         profiles = products.profiles[households] if len(products.fixed) > 1 else [0]
         utilities = products.varying[profiles] @ effects
         utilities += products.fixed[profiles] @ self._coef
+        # So far the utilities have the log of each constrained effect in its place.
+        for total, covariates in zip(self.design.logs, products.covariates, strict=True):
+            logs = effects[:, total.effect] + covariates[profiles] @ self._coef[list(total.coefs)]
+            utilities += products.varying[profiles, :, total.effect, None] * (np.exp(logs) - logs)[:, None]
         return utilities
 
     def fitted_effects(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

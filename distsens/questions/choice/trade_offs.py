@@ -63,7 +63,7 @@ class Worths:
 
     def contrasts(self, weights: np.ndarray) -> Products:
         """Each row of the weights sums the products that were built."""
-        return Products(self.built.profiles, weights @ self.built.fixed, weights @ self.built.varying)
+        return self.built.combined(lambda matrix: weights @ matrix)
 
     def weights(self, attribute: Attribute, *, centred: bool) -> tuple[list[str | None], np.ndarray]:
         """For a number, its slope over the range shown. Otherwise each level less their mean, or less the first."""
@@ -94,9 +94,9 @@ class Worths:
 
 
 @jax_settings()
-def importances(run: Run, who: Who, groups: Groups, seed: int) -> Quantities:
+def importances(run: Run, who: Who, groups: Groups, seed: int, study: Study | None = None) -> Quantities:
     """Each household's range of utility over an attribute, as a share of all its ranges; averaged."""
-    audience = Audience(study := Study(run, seed), who)
+    audience = Audience(study := study or Study(run, seed), who)
     worths = Worths(study, groups)
 
     def shares_of_range(households: np.ndarray, effects: np.ndarray) -> np.ndarray:
@@ -110,9 +110,11 @@ def importances(run: Run, who: Who, groups: Groups, seed: int) -> Quantities:
 
 
 @jax_settings()
-def willingness_to_pay(run: Run, price: str, who: Who, groups: Groups, seed: int) -> Quantities:
+def willingness_to_pay(
+    run: Run, price: str, who: Who, groups: Groups, seed: int, study: Study | None = None
+) -> Quantities:
     """The median over households of a gain in utility, divided by what a unit of price takes away."""
-    audience = Audience(study := Study(run, seed, DRAWS_FOR_MEDIANS), who)
+    audience = Audience(study := study or Study(run, seed, DRAWS_FOR_MEDIANS), who)
     study.price(price)
     worths = Worths(study, groups)
     money = [attribute for attribute in worths.attributes if attribute.name == price]
@@ -164,8 +166,7 @@ def part_worths(run: Run, groups: Groups, seed: int) -> tuple[pa.Table, list[str
     if study.is_none.any():
         row = int(np.argmax(study.is_none))
         pair = {name: np.array([usual, study.values(name)[row]]) for name, usual in (worths.base | study.usual).items()}
-        profiles, *matrices = study.products(pair)
-        built.append(Products(profiles, *(np.diff(matrix, axis=1) for matrix in matrices)))
+        built.append(study.products(pair).combined(lambda matrix: np.diff(matrix, axis=1)))
         names.append("none")
     means = np.empty((len(study.example_rows), len(names)))
     for households, effects in study.fitted_effects():

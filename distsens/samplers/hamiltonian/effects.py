@@ -6,7 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.core.draws import Effects
-from distsens.core.protocols import Model, effect_count, has_independent_units, summed_unit_scores, unit_prior
+from distsens.core.protocols import (
+    Model,
+    effect_count,
+    has_independent_units,
+    shared_count,
+    summed_unit_scores,
+    unit_prior,
+)
 from distsens.numerics.compiled import Array
 from distsens.parameters import Values
 from distsens.samplers.base import Context
@@ -33,7 +40,7 @@ def no_moments(model: Model) -> Arrays:
 def with_totals(model: Model, values: Values, effects: Array) -> Array:
     """The effects, and the same with their population coefficients added. For use in a kernel."""
     centres = [jnp.tile(centre, group.units) for centre, group in zip(model.centres(values), model.groups, strict=True)]
-    return jnp.stack([effects, effects + jnp.concatenate([jnp.zeros(0), *centres])])
+    return jnp.stack([effects, effects + jnp.concatenate([*centres, jnp.zeros(shared_count(model))])])
 
 
 def recorded(model: Model, state: Arrays, blocks: Iterable[Arrays], stretch: Stretch, keep_every: int) -> Advanced:

@@ -116,11 +116,11 @@ class _Objective:
 def _metric_from_curvature(objective: _Objective, frame: Frame, rng: np.random.Generator, *, dense: bool) -> Metric:
     """By differences of the gradient in the population's coordinates, with those of the effects held."""
     unit, size = frame.metric, len(frame.metric.centre)
-    start = np.append(objective.offset, np.zeros(size))
+    start = np.pad(objective.offset, (0, objective.dynamics.size - len(objective.offset)))
     base = objective.dynamics.at(start).gradient[-size:]
 
     def change(direction: np.ndarray) -> np.ndarray:
-        moved = start + np.append(np.zeros(len(objective.offset)), 1e-5 * direction)
+        moved = start + np.append(np.zeros(len(start) - size), 1e-5 * direction)
         return np.nan_to_num((base - objective.dynamics.at(moved).gradient[-size:]) / 1e-5, posinf=0, neginf=0)
 
     floor = np.where(np.isfinite(frame.coordinates.safe_reach), WIDEST_LOG_SD**-2, 1e-12)

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.core.population import Population
-from distsens.core.protocols import Model
-from distsens.diagnostics.chains import Mixing, check_divergences
+from distsens.core.protocols import Model, shared_count
+from distsens.diagnostics import mixtures
+from distsens.diagnostics.chains import Mixing, check_divergences, mixing
 from distsens.diagnostics.gradient_ratio import gradient_ratio
 from distsens.diagnostics.modes import check_unvisited_modes
 from distsens.diagnostics.verdict import LEAST_ESS, Check
@@ -21,7 +22,7 @@ from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Outcome, Sampler, given_start
-from distsens.samplers.chains import Arrays, Chain, until_mixed
+from distsens.samplers.chains import Arrays, Chain, Mixed, until_mixed
 from distsens.samplers.gradients import by_column
 from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments, recorded, with_totals
 from distsens.samplers.modes import Modes
@@ -31,6 +32,7 @@ from distsens.samplers.whitened.adaptation import Tuning
 from distsens.samplers.whitened.centre import Centre, find_centres
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.mixtures import shape_features
 from distsens.samplers.whitened.regression import RegressionShaper
 from distsens.samplers.whitened.units import UnitShaper
 from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
@@ -63,6 +65,8 @@ class WhitenedChain(Chain):
     def branches(self) -> int:
         """As many as are worth a task each, for a thousand effective draws. It never depends on the workers."""
         chains = len(self.warmed.positions)
+        if shared_count(self.context.model):  # a mixture changes too slowly for short chains
+            return 1
         worthwhile = 1000 * self.warmed.inefficiency * self.sweep_work / WORK_A_SHORT_CHAIN
         return 2 ** int(np.log2(max(1, min(worthwhile, MOST_SHORT_CHAINS) / chains)))
 
@@ -116,6 +120,9 @@ class WhitenedChain(Chain):
     def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
         return Task(NAME, _advance, (self.target, self.frame, self.warmed.tuning, state, stretch, keep_every))
 
+    def shortfall_beside(self, series: Arrays) -> float:
+        return mixtures.shortfall(mixing(series["shape"])) if "shape" in series else 0.0
+
     def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
         hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
         return sweeps >= 4 * self.shortest and (hopeless or divergences_in(states, sweeps) > 0)
@@ -155,6 +162,7 @@ class Whitened(Sampler):
         )
         outcome.diagnostics.update(step_size=warmed.tuning.step_size)
         outcome.checks.extend([check_divergences(divergences), *_other_modes(model, centres, outcome)])
+        outcome.checks.extend(_same_mixture(model, mixed))
         points, slopes = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
         ratio = gradient_ratio(
             *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, slopes))
@@ -192,6 +200,14 @@ def _other_modes(model: Model, centres: list[Centre], outcome: Outcome) -> list[
     return check_unvisited_modes(log_masses, parameters, outcome.draws, model.layout.columns)
 
 
+def _same_mixture(model: Model, mixed: Mixed) -> list[Check]:
+    if not (shared := shared_count(model)):
+        return []
+    totals = np.array([state["effect_mean"][1, :-shared] for state in mixed.states])
+    variances = np.array([state["effect_squares"][1, :-shared] / state["effect_count"] for state in mixed.states])
+    return mixtures.check_same_mixture(mixing(mixed.series["shape"]), model.groups[0].terms, totals, variances)
+
+
 def _part(
     target: Target, frame: Frame, tuning: Tuning, sweeps: int, position: np.ndarray, stream: Stream
 ) -> pa.RecordBatch:
@@ -217,9 +233,10 @@ def _advance(
                 states.append(now := moved.state)
                 transitions.append((moved.diverged, moved.met_rounding, moved.steps))
             block = {name: np.array([getattr(each, name) for each in states]) for name in ("parameters", "effects")}
-            yield {
+            arguments = dynamics.target.model, block["parameters"], block["effects"]
+            yield ({"shape": np.asarray(shape_features(*arguments))} if shared_count(target.model) else {}) | {
                 "parameters": block["parameters"],
-                "effects": np.asarray(_with_totals(dynamics.target.model, block["parameters"], block["effects"])),
+                "effects": np.asarray(_with_totals(*arguments)),
                 "points": np.array([each.point for each in states]),
                 "gradients": np.array([each.gradient[-len(each.point) :] for each in states]),
             }

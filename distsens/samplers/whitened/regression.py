@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from distsens.core.charts import Coordinates
-from distsens.core.protocols import effect_count
+from distsens.core.protocols import effect_count, shared_count
 from distsens.core.regression import Distribution
 from distsens.latent.whitening.blocks import Whitening, split
 from distsens.latent.whitening.design import Design, TermDesign, arranged
@@ -58,7 +58,8 @@ class QuickRegression(RowwiseRegression):
         found = RowwiseRegression.distribution(self, values, effects)  # the compiler drops what is replaced
         if self.predictor is None:
             return found
-        return found._replace(eta=self.rows.offset + self.predictor.times(values["coef"], self.by_piece(effects)))
+        linear = self.rows.offset + self.predictor.times(values["coef"], self.by_piece(effects))
+        return found._replace(eta=linear + self.curved_part(values, effects))
 
 
 @pytree
@@ -71,7 +72,7 @@ class RegressionTarget:
     @property
     def counts(self) -> tuple[int, int]:
         whitened = sum(self.model.groups[piece.term].units * (piece.stop - piece.start) for piece in self.model.pieces)
-        return whitened, effect_count(self.model) - whitened
+        return whitened, effect_count(self.model) - whitened - shared_count(self.model)
 
     @property
     def has_many_rows(self) -> bool:
@@ -101,7 +102,7 @@ class RegressionTarget:
             part, more = (part, 0.0) if found else term.from_standard(values, part)
             found.append(part)
             log_jacobian += more
-        effects = jnp.concatenate([jnp.zeros(0), *(jnp.hstack(found).ravel() for found in columns)])
+        effects = jnp.concatenate([*(jnp.hstack(found).ravel() for found in columns), plain[self.counts[1] :]])
         return Placed(model.joint(values, effects) + log_jacobian, values, effects)
 
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
@@ -149,12 +150,11 @@ class RegressionShaper:
         eta = (
             model.rows.offset + np.tensordot(values["coef"], fixed, 1) + sum(_times(term, part) for term, part in parts)
         )
-        whole = np.allclose(model.distribution(values, effects).eta, eta, rtol=1e-11, atol=1e-11)
+        whole = np.allclose(_linear_predictor(model, values, effects), eta, rtol=1e-11, atol=1e-11)
         self.target = aligned(
             RegressionTarget(quick if whole else replace(quick, predictor=None), work + predictor.fixed.size)
         )
-        whole_terms = tuple(_with_further(model, *pair) for pair in zip(pieces, terms, strict=True))
-        self._design: Design = arranged(location_columns(model), whole_terms)
+        self._design = _whole_design(quick)
 
     def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[RegressionShape, float]:
         target = self.target
@@ -172,7 +172,8 @@ class RegressionShaper:
             _positive(basis, central["prior_curvature"], central["prior_slope"]),
             basis.T @ central["prior_slope"],
         )
-        whitening, slack = factorise(self._design.turned(turns), stand_in)
+        design = _whole_design(_linearised(target.model, average)) if target.model.regression.logs else self._design
+        whitening, slack = factorise(design.turned(turns), stand_in)
         names = [parameter.block.name for parameter in target.model.regression.family.parameters]
         powers = {
             block.name: np.array([np.log(average.values[block.name]), self._power(block.name, average, central)])
@@ -190,6 +191,27 @@ class RegressionShaper:
 
 def _in_turn(precision: Array, turn: Array | None) -> Array:
     return precision if turn is None else turn.T @ precision @ turn
+
+
+def _whole_design(model: QuickRegression) -> Design:
+    terms = tuple(_with_further(model, piece, _design_of(model, piece)) for piece in model.pieces)
+    return arranged(location_columns(model), terms)
+
+
+def _linearised(model: QuickRegression, average: Average) -> QuickRegression:
+    """With the columns of each constrained effect multiplied by its size, which is its slope in its log."""
+    fixed, varying = np.array(model.rows.fixed), np.array(model.rows.varying[0])
+    logs = model.regression.log_totals(average.values, model.rows, model.at_rows(average.effects))
+    for total, log in zip(model.regression.logs, logs, strict=True):
+        fixed[list(total.coefs)] *= np.exp(log)
+        varying[total.effect] *= np.exp(log)
+    return replace(model, rows=model.rows._replace(fixed=fixed, varying=(varying,)))
+
+
+def _linear_predictor(model: RowwiseRegression, values: Values, effects: np.ndarray) -> Array:
+    return model.regression.with_effects(
+        model.regression.without_effects(values, model.rows), model.rows, model.at_rows(effects)
+    ).eta
 
 
 def _with_further(model: RowwiseRegression, piece: Piece, term: TermDesign) -> TermDesign:
@@ -212,7 +234,7 @@ def _is_in_predictor(model: RowwiseRegression, piece: Piece) -> bool:
     effects = by_term[piece.term][:, piece.start : piece.stop]
     effects[:] = np.sin(1 + np.arange(effects.size)).reshape(effects.shape)
     values = model.starts()[0] | {"coef": np.zeros(len(model.rows.fixed))}
-    eta = model.distribution(values, np.concatenate([part.ravel() for part in by_term])).eta
+    eta = _linear_predictor(model, values, np.concatenate([part.ravel() for part in by_term]))
     return np.allclose(eta, model.rows.offset + _times(_design_of(model, piece), effects))
 
 
