@@ -15,7 +15,6 @@ from scipy.sparse import csgraph
 from scipy.special import expit, logsumexp
 
 from distsens.comparison.integrals import Integrals, Sets, contained_effects, drawn_for, sets_by, unit_codes
-from distsens.comparison.integrand import with_draws
 from distsens.core.charts import Coordinates, centred_at
 from distsens.core.protocols import Model, QuadratureModel, can_redraw_effects, log_prior
 from distsens.diagnostics.chains import mean_ess
@@ -23,7 +22,7 @@ from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
-from distsens.posterior.posterior import Part, Points, Posterior, posterior_of
+from distsens.posterior.posterior import Part, Points, Posterior, posterior_of, with_draws
 from distsens.results.result import Run
 from distsens.runs.inputs import source_of
 from distsens.samplers.targets import Collapsed, log_densities_at

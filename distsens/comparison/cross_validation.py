@@ -18,6 +18,7 @@ from distsens.numerics.memory import check_fits
 from distsens.posterior.observations import Pointwise, with_rows
 from distsens.posterior.posterior import Part, Posterior, posterior_of
 from distsens.results.result import Run
+from distsens.terms.tastes import TasteTerm
 
 MOST_DRAWS, MOST_REFITS = 2000, 30
 LARGEST_MCSE = 0.5  # of one elpd from a refit: past it, a few draws make up the whole mean
@@ -65,6 +66,11 @@ def validation_of(result: Run, by: str | None, seed: int) -> Validation:
     if by is not None and by not in names:
         advice = suggestion(str(by), names) if names else "It has no unit term, so leave out rows."
         raise InputError(f"The model has no grouping {quoted(by)} to leave out. {advice}")
+    if by is not None and any(isinstance(term, TasteTerm) for term in posterior.fitted.regression.terms):
+        raise InputError(
+            "The households of a constrained or mixture model cannot be integrated out accurately, so they cannot be "
+            "left out whole. Leave out tasks, by giving no grouping."
+        )
     return Validation(result, Scorer(posterior, points), by, None if by is None else names.index(by))
 
 

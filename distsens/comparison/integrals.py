@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from distsens.comparison.integrand import Integrand, Members, integrable_widths, with_draws
+from distsens.comparison.integrand import Integrand, Members, integrable_widths
 from distsens.numerics.streams import Stream
-from distsens.posterior.posterior import Part, Points, Posterior
+from distsens.posterior.posterior import Part, Points, Posterior, with_draws
 from distsens.priors.normal import LOG_2PI
 
 POINTS = 16

@@ -12,16 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from distsens.posterior.blocks import Block
-from distsens.posterior.posterior import Points, Posterior
+from distsens.posterior.posterior import Points, Posterior, with_draws
 from distsens.priors.normal import LOG_2PI
 
 PRIOR_DRAWS = 2000
-
-
-def with_draws(posterior: Posterior, kept: slice | np.ndarray) -> Posterior:
-    stored = posterior.stored and tuple(table[..., kept] for table in posterior.stored)
-    shared = None if posterior.shared is None else posterior.shared[kept]
-    return replace(posterior, rows=posterior.rows[kept], draws=posterior.draws[kept], stored=stored, shared=shared)
 
 
 def integrable_widths(posterior: Posterior) -> list[int]:

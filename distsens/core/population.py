@@ -154,7 +154,7 @@ class Population:
                 effects -= (self.centres(values)[0] - self.centres(self.guesses[0])[0])[None]
             parts.append(effects.ravel())
             log_jacobian += more
-        return jnp.concatenate([*parts, raw[sum(part.size for part in parts) :]]), log_jacobian
+        return jnp.concatenate(parts), log_jacobian
 
 
 def sum_over_chunks(term: Callable[[Any], Array], chunks: Any, zero: Array, part: tuple[Array, Array] | None) -> Array:

@@ -92,6 +92,15 @@ class Design:
         """The one that each row belongs to: its task, or itself."""
         return self.tasks.codes if self.tasks else np.arange(len(self.response))
 
+    def without_effects(self, coef: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The linear predictor of these rows, for a unit whose effects are all zero."""
+        fixed = self.fixed.values[rows]
+        predictor = self.offset[rows] + fixed @ coef
+        for total in self.logs:
+            column, linear = fixed[:, total.coefs[0]], fixed[:, total.coefs] @ coef[list(total.coefs)]
+            predictor += column * np.exp(linear / np.where(column == 0, 1, column)) - linear
+        return predictor
+
 
 def response_kind(spec: ModelSpec) -> ResponseKind:
     """The one place where a design depends on the family."""
@@ -137,7 +146,7 @@ def _constrained(design: Design, formula: Formula, spec: ModelSpec) -> Design:
         raise InputError(ONE_UNIT_TERM)
     data = design.columns
     sets = design.units if data.fitted is data or not design.tasks else design.tasks  # a question may vary a covariate
-    fixed, varying, logs = constrained(design.fixed, design.varying, sets, formula.fixed, data, spec)
+    fixed, varying, logs = constrained(design.fixed, design.varying, sets, formula, data, spec)
     return replace(design, fixed=fixed, groupings=(replace(design.groupings[0], varying=varying),), logs=logs)
 
 

@@ -78,8 +78,7 @@ def replicates(result: Run) -> Replicates:
     )
     parts = [(block.by_row(block.places), block.by_row(block.outcome())) for block in blocks]
     places, outcomes = map(np.concatenate, zip(*parts, strict=True))
-    rows = posterior.fitted.regression.rows(design, (), places[None])
-    population = rows.population_part(posterior.values["coef"].mean(axis=0))[0]
+    population = design.without_effects(posterior.values["coef"].mean(axis=0), places)
     return Replicates(design.response_name, completed(design, places, outcomes), population, outcomes)
 
 

@@ -211,6 +211,12 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
     return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict"), shared)
 
 
+def with_draws(posterior: Posterior, kept: slice | np.ndarray) -> Posterior:
+    stored = posterior.stored and tuple(table[..., kept] for table in posterior.stored)
+    shared = None if posterior.shared is None else posterior.shared[kept]
+    return replace(posterior, rows=posterior.rows[kept], draws=posterior.draws[kept], stored=stored, shared=shared)
+
+
 def stored_draws(result: Run) -> Draws:
     """Those of the parameters in the summary."""
     names, chains = result.summary["parameter"].to_pylist(), int(result.draws["chain"].to_numpy().max()) + 1

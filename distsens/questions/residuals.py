@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
-from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.posterior.posterior import Posterior, posterior_of, with_draws
 from distsens.questions.groups import shown
 from distsens.questions.predictors import Predictors
 from distsens.results.result import Run
@@ -100,7 +100,7 @@ def _axes(posterior: Posterior, places: np.ndarray, rows: np.ndarray) -> list[Ax
     """The fitted values leave out the unit effects, which were fitted to these very rows and so go with them."""
     design, data = posterior.fitted.design, posterior.problem.data
     assert data
-    population = design.offset[places] + design.fixed.values[places] @ posterior.values["coef"].mean(axis=0)
+    population = design.without_effects(posterior.values["coef"].mean(axis=0), places)
     axes, predictors = [Axis(FITTED_VALUES, population)], Predictors(posterior.job.model, data)
     for column in map(predictors.column, predictors.explanatory):
         if not column.has_levels:
@@ -111,6 +111,4 @@ def _axes(posterior: Posterior, places: np.ndarray, rows: np.ndarray) -> list[Ax
 
 
 def _thinned(posterior: Posterior, most: int) -> Posterior:
-    kept = slice(None, None, -(-len(posterior.draws) // most))
-    stored = posterior.stored and tuple(effects[..., kept] for effects in posterior.stored)
-    return replace(posterior, rows=posterior.rows[kept], draws=posterior.draws[kept], stored=stored)
+    return with_draws(posterior, slice(None, None, -(-len(posterior.draws) // most)))

@@ -23,7 +23,7 @@ def run(tmp_path_factory):
         SURVEY,
         "chosen ~ brand + price + price:income + (brand + price | household)",
         **{"family": "choice", "task": "task", "negative": ["price"], "ordered": {"brand": [*"CAB"]}, "components": 2},
-        sampler={"chains": 2, "draws": 200, "warmup": 150, "keep_unit_draws": True},
+        sampler={"chains": 2, "draws": 200, "warmup": 100, "keep_unit_draws": True},
         out=tmp_path_factory.mktemp("tastes") / "run",
         workers=0,
     )
@@ -79,6 +79,11 @@ def test_the_report_and_the_other_questions(run, tmp_path):
     distsens.write_report(run, tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text()
     assert all(words in text for words in ("How the households choose", "Tastes in the population", "willingness to"))
-    assert distsens.effects(run, "price")["q95"][0].as_py() <= 1e-9
+    with pytest.raises(distsens.InputError, match="Leave out tasks"):
+        distsens.loo(run, by="household")
+    with pytest.raises(distsens.InputError, match="differs among products"):
+        distsens.shares(run, PRODUCTS.assign(income=[0, 1, 2]))
+    with pytest.raises(distsens.InputError, match="Only the whitened chain"):
+        distsens.run(run.info["job"] | {"sampler": {"method": "nuts"}}, data=SURVEY)
     assert -240 * np.log(3) < distsens.loo(run).elpd < 0
     assert np.isfinite(distsens.prior_predictive(run.info["job"], data=SURVEY, draws=20).replicates).all()

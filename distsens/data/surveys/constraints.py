@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.data.columns import Columns, Factor
-from distsens.data.formulas.formula import Terms
+from distsens.data.formulas.expressions import Variable
+from distsens.data.formulas.formula import Formula, Terms
 from distsens.data.formulas.matrices import Matrix
+from distsens.data.surveys.answers import NONE, SIGN
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import ModelSpec
 
@@ -35,10 +37,10 @@ class Recoded(NamedTuple):
 
 
 def constrained(
-    fixed: Matrix, varying: Matrix, sets: Factor, terms: Terms, data: Columns, spec: ModelSpec
+    fixed: Matrix, varying: Matrix, sets: Factor, formula: Formula, data: Columns, spec: ModelSpec
 ) -> tuple[Matrix, Matrix, tuple[Total, ...]]:
     """The matrices with their new columns, and the totals that are logs. A covariate is constant in each of `sets`."""
-    recoded = [*_signs(fixed, spec), *_orders(fixed, terms, data, spec)]
+    recoded = [*_signs(fixed, spec), *_orders(fixed, formula.fixed, data, spec)]
     replaced = [one.replaces for one in recoded]
     for name in replaced:
         if replaced.count(name) > 1:
@@ -48,7 +50,7 @@ def constrained(
                 f"{quoted(name)} is constrained for every household, so it must vary by household. Add it to the unit "
                 "term."
             )
-    products = {name: _products_with(name, fixed, varying, sets) for name in replaced}
+    products = {name: _products_with(name, fixed, formula, sets, is_fitted=data.fitted is data) for name in replaced}
     with_products, names_of_totals = list(recoded), []
     for one in recoded:
         if any(products[part].keys() != products[one.replaces].keys() for part in one.parts):
@@ -127,19 +129,34 @@ def _level_columns(key: str, levels: list[str], fixed: Matrix, terms: Terms, dat
     return list(levels)
 
 
-def _products_with(name: str, fixed: Matrix, varying: Matrix, sets: Factor) -> dict[str, str]:
+def _products_with(name: str, fixed: Matrix, formula: Formula, sets: Factor, *, is_fitted: bool) -> dict[str, str]:
     """By covariate, the column that is its product with this one. Any other use of the column could undo its sign."""
-    found, inside = {}, re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
-    for other in dict.fromkeys([*fixed.terms, *varying.terms]):
-        if other != name and (inside.search(other) or _beside(name, other)):
-            covariate = other not in varying.terms and _beside(name, other)
-            if not (covariate and _is_multiple(_column(fixed, other), _column(fixed, name), sets)):
-                raise InputError(
-                    f"{quoted(name)} is constrained, but {quoted(other)} could undo that. Remove that term. Only a "
-                    "product with a covariate that has one value a household can stay, outside the unit term."
-                )
-            found[covariate] = other
+    found = {covariate: other for other in fixed.terms if (covariate := _beside(name, other))}
+    undoing = [other for other in found.values() if not _is_multiple(_column(fixed, other), _column(fixed, name), sets)]
+    if undoing and not is_fitted:
+        raise InputError(
+            f"The covariate in {quoted(undoing[0])} differs among products that are compared, which a constrained "
+            "model does not allow. Give it one value, and ask again for any other."
+        )
+    made_of = {variable.name: variable for variable in formula.fixed.variables.values() if _has(name, variable)}
+    sources = {column for variable in made_of.values() for column in variable.columns} - {NONE, SIGN}
+    for terms in (formula.fixed, formula.units[0].terms):
+        for variables in ([terms.variables[key] for key in term] for term in terms.expanded):
+            others = [variable for variable in variables if variable.name not in made_of]
+            is_product = terms is formula.fixed and any(all(_has(key, other) for other in others) for key in found)
+            is_safe = len(variables) - len(others) == len(made_of) and (is_product or not others)
+            if any(sources & set(variable.columns) for variable in (others if is_safe else variables)):
+                undoing.append(":".join(variable.name for variable in variables))
+    if undoing:
+        raise InputError(
+            f"{quoted(name)} is constrained, but {quoted(undoing[0])} could undo that. Remove that term. Only a "
+            "product with a covariate that has one value a household can stay, outside the unit term."
+        )
     return found
+
+
+def _has(column: str, variable: Variable) -> bool:
+    return bool(re.search(rf"(^|:){re.escape(variable.name)}($|:|\[)", column))
 
 
 def _beside(name: str, product: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.core.charts import centred_at
-from distsens.core.protocols import Model
+from distsens.core.protocols import Model, shared_count
 from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_divergences
 from distsens.diagnostics.gradient_ratio import gradient_ratio
 from distsens.diagnostics.verdict import LEAST_ESS
@@ -81,6 +81,11 @@ class Nuts(Sampler):
     name = "nuts"
     subject = "NUTS was"
     cost = 20.0
+
+    def objection(self, job: Job, model: Model) -> str | None:
+        if shared_count(model):
+            return 'Only the whitened chain can tell whether its chains found the same mixture. Leave method at "auto".'
+        return super().objection(job, model)
 
     def most_workers(self, job: Job) -> int | None:
         return job.sampler.chains
