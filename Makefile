@@ -46,6 +46,7 @@ bench: setup
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python benchmarks/bench.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/kernel.py
+	$(BIN)/python benchmarks/gradient.py . "crossed 100,000" "slopes 20,000" "choice 3,000"
 
 benchmark: setup
 	$(BIN)/python benchmarks/workers.py $(if $(DATA),--data $(DATA))

@@ -1,6 +1,6 @@
-"""Reading a large file, reporting a large run, and averaging an effect over many rows.
+"""Reading a large file, reporting a large run, averaging an effect over many rows, and shares of a market.
 
-python benchmarks/tables.py [read] [report] [effects]
+python benchmarks/tables.py [read] [report] [effects] [shares]
 """
 
 import subprocess
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import DISTSENS, HOUSEHOLDS, measure
+from measuring import DISTSENS, HOUSEHOLDS, measure, simulated
 
 import distsens
 
@@ -83,7 +83,22 @@ def effects(scratch):
         print(f"  a page of {(folder / 'report.html').stat().st_size / 1e6:.1f} MB")
 
 
-BENCHMARKS = {"read": read, "report": report, "effects": effects}
+def shares(scratch):
+    """Of ten products over 3,000 households."""
+    formula, folder = "chosen ~ brand + price + price:income + (brand + price | household)", scratch / "survey"
+    keys = {"family": "choice", "task": "task", "sampler": {"method": "whitened"}}
+    result = distsens.fit(simulated("choice", 3000, scratch), formula, **keys, workers=0, out=folder)
+    products = pd.DataFrame({"brand": [*"ABCABCABCA"], "price": np.linspace(1, 3, 10)})
+    products.to_csv(path := scratch / "products.csv", index=False)
+    cost, started = measure([DISTSENS, "shares", folder, path], scratch), time.process_time()
+    distsens.shares(result, products)
+    print(
+        f"Shares at {len(result.effects):,} draws, {result.verdict}: {time.process_time() - started:.1f} s in Python,"
+    )
+    print(f"  and {cost.seconds:.1f} s ({cost.cpu_seconds:.1f} of CPU) and {cost.gigabytes:.2f} GB as a cold command")
+
+
+BENCHMARKS = {"read": read, "report": report, "effects": effects, "shares": shares}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

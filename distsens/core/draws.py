@@ -7,6 +7,11 @@ import numpy as np
 
 BATCHES_A_CHAIN = 10
 INDEPENDENT_BATCHES = 250
+MOST_KEPT_EFFECTS, FEWEST_EFFECT_DRAWS = 2e7, 100
+
+
+def affordable_effect_draws(effects: int) -> int:
+    return max(FEWEST_EFFECT_DRAWS, int(MOST_KEPT_EFFECTS / effects))
 
 
 @dataclass(frozen=True)

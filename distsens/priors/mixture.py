@@ -97,5 +97,6 @@ def draw(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
     turn, triangle = np.linalg.qr(rng.standard_normal((width, width)))
     forward = turn * np.sign(np.diag(triangle)) @ np.linalg.inv(np.linalg.cholesky(whole))
     roots = np.linalg.cholesky(np.linalg.inv(forward @ covariances @ forward.T))
-    roots[:, *np.diag_indices(width)] = np.log(np.diagonal(roots, axis1=1, axis2=2))
+    diagonal = np.arange(width)
+    roots[:, diagonal, diagonal] = np.log(roots[:, diagonal, diagonal])
     return np.column_stack([np.log(gammas), means @ forward.T, symmetric.pack(roots.mT)]).ravel()

@@ -10,13 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distsens.core.draws import Draws, Effects
+from distsens.core.draws import Draws, Effects, affordable_effect_draws
 from distsens.core.protocols import (
     CoupledModel,
     FieldModel,
     QuadratureModel,
     SeriesModel,
     UnitModel,
+    effect_count,
     has_independent_units,
     summed_unit_scores,
     unit_prior,
@@ -32,7 +33,7 @@ from distsens.results import schemas
 from distsens.results.tables import long_table
 from distsens.samplers.base import Context, Outcome
 
-CHUNKS_A_WAVE = 4
+CHUNKS_A_WAVE, MOST_EFFECT_DRAWS = 4, 1000
 VALUES_A_TASK, EFFECTS_A_WRITE = 10_000_000, 1000
 MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 
@@ -78,9 +79,20 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
                     drawn = gather([batch])
                     write((drawn["unit"][:, None] * width + np.arange(width)).ravel(), drawn["value"])
     error = found["error"].max() if np.isfinite(found["sd"]).all() else np.inf
-    return UnitOutcome(
-        {"units": table}, scores, (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ()
+    tables = {"units": table} | (
+        {"effects": (yield from _kept_effects(context, model, draws))} if context.keeps_effects else {}
     )
+    return UnitOutcome(tables, scores, (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ())
+
+
+def _kept_effects(context: Context, model: UnitModel, draws: Draws) -> Plan[pa.Table]:
+    count = min(MOST_EFFECT_DRAWS, affordable_effect_draws(effect_count(model)))
+    rows = np.arange(0, len(draws.values), max(1, len(draws.values) // count))
+    shared = context.shared_model, Shared(draws.values[rows])
+    work = [Task("units", _effect_draws, (*shared, at, context.stream("units", at))) for at in range(model.chunk_count)]
+    drawn = gather((yield Stage("Unit draws", work)))
+    values = drawn["value"][np.argsort(drawn["unit"])].reshape(-1, len(rows)).T
+    return pa.table([rows, list(values.copy())], schema=schemas.EFFECTS)
 
 
 def _coupled_plan(context: Context, draws: Draws, kept: np.ndarray, draws_file: Path | None) -> Plan[UnitOutcome]:

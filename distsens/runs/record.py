@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.core.protocols import FieldModel, Model, has_independent_units, named_priors
+from distsens.core.protocols import FieldModel, Model, named_priors
 from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
 from distsens.parameters import sigma_name
@@ -60,7 +60,7 @@ def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
         found["chain_summary"] = tables.summary_table(names, chains.draws, chains)
     if chains and chains.traces:
         found["burn_in"] = tables.burn_in_table(chains.traces)
-    if main.effects and not has_independent_units(model):
+    if main.effects and context.keeps_effects:
         rows, values = main.effects.rows, main.effects.values
         kept = slice(None, None, math.ceil(values.size / MOST_FIELD_VALUES) if isinstance(model, FieldModel) else 1)
         found["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from distsens.core.draws import Draws, Effects
-from distsens.core.protocols import Model
+from distsens.core.protocols import Model, has_independent_units
 from distsens.diagnostics.chains import Mixing, mean_ess
 from distsens.diagnostics.gradient_ratio import GradientRatio
 from distsens.diagnostics.verdict import Check
@@ -40,6 +40,13 @@ class Context:
     outputs: Outputs
     modes: Modes | None  # some chains can do without
     shared_model: Shared
+
+    @property
+    def keeps_effects(self) -> bool:
+        """Whether the run's tables hold draws of the effects. A choice study's could be drawn again, but its users ask
+        about one market after another, and would wait for that each time."""
+        is_choice = bool(self.job.model.task) and not self.job.sampler.keep_unit_draws
+        return is_choice or not has_independent_units(self.problem.model)
 
     def stream(self, *keys: str | int) -> Stream:
         return Stream(self.job.seed).child(*keys)

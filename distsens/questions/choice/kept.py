@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from distsens.core.draws import FEWEST_EFFECT_DRAWS
 from distsens.posterior.posterior import Posterior
 from distsens.results.folder import UNIT_DRAWS, read_table
 from distsens.results.result import Run
-
-FEWEST_DRAWS = 500  # with fewer, it is better to draw effects for all of the run's draws
 
 
 def with_kept_effects(run: Run, posterior: Posterior, most_draws: int) -> Posterior:
     """The posterior as it is, unless the run holds enough draws of the effects of its one term."""
     if posterior.stored or len(posterior.fitted.groupings) != 1:
         return posterior
-    if len(run.effects) >= min(FEWEST_DRAWS, len(run.draws)):
+    if len(run.effects) >= min(FEWEST_EFFECT_DRAWS, len(run.draws)):
         rows, labels = run.effects["row"].to_numpy(), run.units
         values = run.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(rows), -1).T
     elif run.path and (run.path / UNIT_DRAWS).exists():

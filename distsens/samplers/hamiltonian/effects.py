@@ -9,7 +9,6 @@ from distsens.core.draws import Effects
 from distsens.core.protocols import (
     Model,
     effect_count,
-    has_independent_units,
     shared_count,
     summed_unit_scores,
     unit_prior,
@@ -28,7 +27,7 @@ def effects_wanted(context: Context) -> int:
         return 0
     if context.job.sampler.keep_unit_draws:
         return max(4000, context.job.sampler.draws)
-    return 0 if has_independent_units(context.problem.model) else EFFECT_DRAWS
+    return EFFECT_DRAWS if context.keeps_effects else 0
 
 
 def no_moments(model: Model) -> Arrays:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from distsens.core.draws import affordable_effect_draws
 from distsens.core.population import Population
 from distsens.core.protocols import Model, shared_count
 from distsens.diagnostics import mixtures
@@ -45,7 +46,7 @@ MOST_ROUNDED = 0.002  # of the transitions
 # Work is counted in numbers read, and a gradient's fixed cost as so many more.
 GRADIENT_OVERHEAD, WORK_A_SHORT_CHAIN, WORK_A_TASK, WORK_A_RUN = 1e5, 5e8, 1e10, 1e12
 MOST_GROWTH, MOST_SWEEPS = 8, 2e5
-MOST_KEPT_NUMBERS, MOST_KEPT_EFFECTS, FEWEST_EFFECT_DRAWS = 5e6, 2e7, 100
+MOST_KEPT_NUMBERS = 5e6
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class WhitenedChain(Chain):
     @property
     def effect_draws(self) -> int:
         wanted = effects_wanted(self.context)
-        affordable = max(FEWEST_EFFECT_DRAWS, int(MOST_KEPT_EFFECTS / self.warmed.positions.shape[1]))
+        affordable = affordable_effect_draws(self.warmed.positions.shape[1])
         return wanted if self.context.job.sampler.keep_unit_draws else min(wanted, affordable)
 
     @property
