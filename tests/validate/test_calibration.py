@@ -14,11 +14,14 @@ REPLICATES = 200
 
 @pytest.fixture
 def compiled():
-    """How often each function is compiled, or fetched from the cache on disk."""
+    """How often each kernel is compiled, or fetched from the cache on disk. JAX's own single operations are left out,
+    since each is compiled once for every shape of array that a model has."""
     counts = Counter()
 
     def listen(event, seconds, fun_name="", **_):
-        counts[fun_name] += event.endswith("backend_compile_duration")
+        name = fun_name.removeprefix("jit(").removesuffix(")")
+        if not (hasattr(jax.numpy, name) or hasattr(jax.lax, name)):
+            counts[fun_name] += event.endswith("backend_compile_duration")
 
     jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(listen)
