@@ -53,7 +53,8 @@ class Worker:
     def run(self, function: Callable[..., pa.RecordBatch], attempt: int, *arguments: Any) -> pa.RecordBatch:
         started, tags = time.perf_counter(), {"actor": self._name}
         batch = function(*arguments)
-        counts = Counter({key.decode(): float(text) for key, text in (batch.schema.metadata or {}).items()})
+        attached = {key.decode(): text for key, text in (batch.schema.metadata or {}).items()}  # not all are counts
+        counts = Counter({key: float(text) for key, text in attached.items() if key in COUNTERS})
         for key, count in (counts + Counter(tasks=1, retries=min(attempt, 1))).items():
             self._counters[key].inc(count, tags)
         if counts["proposals"]:

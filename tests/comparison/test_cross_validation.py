@@ -104,7 +104,7 @@ def test_an_effect_for_each_row_is_integrated_out_here_and_for_arviz():
     np.testing.assert_allclose(psis.left_out(exported.T).elpd, found.pointwise)
 
 
-@pytest.mark.validate
+@pytest.mark.integration
 def test_a_pool_gives_the_same_figures(tmp_path):
     result, *_ = small("gaussian", out=tmp_path / "run")
     for command, here in (("loo", distsens.loo(result, workers=0)), ("kfold", distsens.kfold(result, 2, workers=0))):
