@@ -74,7 +74,7 @@ def fit(
     """Fit a formula to a table, with default priors."""
     from distsens.actions import run_job
 
-    model = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
+    model: dict[str, Any] = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
     model |= {"zero": zero, "dispersion": dispersion, "weights": weights, "se": se}
     model |= {"censored": censored, "censored_upper": censored_upper}
     model |= {"negative": negative or None, "positive": positive or None, "components": components}

@@ -52,7 +52,7 @@ class DiseaseMap(RowwiseRegression):
 
     def working_rows(self, values: Values, eta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         counts, offset, area = np.asarray(self.rows.seen.y)[0], np.asarray(self.at_origin), np.asarray(self.codes[0])
-        precisions, (units, terms) = self.field_precisions(values), self.groups[0][1:]
+        precisions, units, terms = self.field_precisions(values), self.groups[0].units, self.groups[0].terms
         if eta is None:
             eta = np.tile(np.log(counts + 0.5) - offset, (len(precisions), 1))
         means = np.exp(np.clip(offset + eta, *PREDICTORS))

@@ -44,7 +44,7 @@ def shape_features(model: Model, parameters: Array, effects: Array) -> Array:
 
     def of_draw(row: Array, effects: Array) -> Array:
         values = model.layout.read(row) | {SHARED: effects[-term.group.shared :]}
-        parts, points = term.parts(values), jnp.outer(jnp.sqrt(jnp.diag(term.covariance(values))), POINTS)
+        parts, points = term.parts(values), jnp.sqrt(jnp.diag(term.covariance(values)))[:, None] * POINTS[None]
         below = ndtr((points[None] - parts.means[..., None]) / jnp.linalg.norm(parts.spreads, axis=-1, keepdims=True))
         return jnp.tensordot(jnp.exp(parts.log_weights), below, 1).ravel()
 
