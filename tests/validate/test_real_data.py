@@ -12,6 +12,7 @@ from scipy import stats
 
 import distsens
 from distsens.diagnostics.chains import mean_ess
+from distsens.job.reader import read_tables
 from tests import peers
 from tests.helpers import ROOT, assert_matches_reference, shared
 
@@ -25,16 +26,17 @@ def test_threshold_sampler_agrees_with_the_reference(job, data):
     assert_matches_reference(result.summary, job)
 
 
-def test_camera_agrees_with_numpyro():
-    data = pd.read_csv(shared("data/camera.csv"))
-    assert_camera_agrees(distsens.run(ROOT / "jobs/camera.toml", data=data, workers=0), data)
-
-
-def assert_camera_agrees(result, data):
+@pytest.mark.parametrize("price", ["free", "negative"])
+def test_camera_agrees_with_numpyro(price):
+    data, job = pd.read_csv(shared("data/camera.csv")), read_tables(ROOT / "jobs/camera.toml")
+    job["model"] |= {"negative": ["price"]} if price == "negative" else {}
+    result = distsens.run(job, data=data, workers=0)
+    print(result.summary.to_pandas()[:11])
     columns, chosen = data.loc[:, "canon":"price"].to_numpy().reshape(332, 80, 10), data["chosen"].to_numpy()
 
     def model():
         totals = numpyro.sample("coef", dist.Normal(0, 10).expand([10])) + peers.effects("cov", 332, 10, 13, 13)
+        totals = totals.at[:, -1].set(-jnp.exp(totals[:, -1])) if price == "negative" else totals
         utility = jnp.einsum("urk,uk->ur", columns, totals).reshape(-1, 5)
         numpyro.factor("chosen", jax.nn.log_softmax(utility).ravel() @ chosen)
 
