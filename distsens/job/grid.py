@@ -22,7 +22,7 @@ class Cell(NamedTuple):
 def cells_of(tables: Mapping[str, Any]) -> list[Cell]:
     """Expands a job into its cells. Replicates vary fastest, and then the last key of `[sweep]`."""
     if not isinstance(grid := tables.get("sweep"), Mapping) or not grid:
-        raise InputError('The job has no [sweep] table. Add one, with a line such as "priors.coef.sd" = [1, 10].')
+        raise InputError('The job has no [sweep] table. Add one, with a line such as "sampler.draws" = [500, 2000].')
     axes = _flattened(grid)
     replicates = axes.pop(REPLICATES, 1)
     if type(replicates) is not int or replicates < 1:

@@ -133,10 +133,9 @@ class Predictions:
 
     def _complete(self, name: str, rows: np.ndarray) -> Columns:
         """One column of the user's table, at these rows."""
-        column = Columns(replace(self._table, columns={name: self._table.columns[name].take(rows)}))
-        if column.dropped:
-            row = np.setdiff1d(np.arange(len(rows)), column.rows)[0]
-            raise InputError(f"In {self._table.place(int(rows[row]))}, {quoted(name)} is missing. Fill it in.")
+        column = Columns(replace(self._table, columns={name: self._table.columns[name].take(rows)}), may_lack=[name])
+        if len(gaps := np.flatnonzero(column.complete_rows()[name].is_null())):
+            raise InputError(f"In {self._table.place(int(rows[gaps[0]]))}, {quoted(name)} is missing. Fill it in.")
         return column
 
     def _labels(self, name: str, rows: np.ndarray) -> tuple[list[Any], np.ndarray]:

@@ -74,7 +74,7 @@ def assert_mended(attempt, before, advice, after):
 @pytest.mark.parametrize(
     ("before", "advice", "after"),
     [
-        ({}, '"priors.coef.sd" = [1, 10]', {"priors.coef.sd": [1, 10]}),
+        ({}, '"sampler.draws" = [500, 2000]', {"sampler.draws": [500, 2000]}),
         ({"seed": 1}, "in square brackets", {"seed": [1]}),
         ({"cases": [{}]}, '{ name = "a", "sampler.draws" = 500 }', {"cases": [{"name": "a", "sampler.draws": 500}]}),
         ({"seed": [1, 2], "replicates": 2}, "Keep one of them", {"replicates": 2}),

@@ -59,7 +59,7 @@ OF_A_REGRESSION = [
     (call(predict, ROW | {"day": [43832]}), "Write it as it was there", call(predict, ROW)),
     (call(derive, 1), '"exp(coef[x])"', call(derive, "exp(coef[x])")),
     (call(derive, "log(coef[x])"), "need values above zero", call(derive, "log(-coef[x])")),
-    (call(whatif, {"coef": 1}), "must be a table with a dist key", call(whatif, {"coef": {"dist": "normal", "sd": 5}})),
+    (call(whatif, {"coef": 1}), "Give a table with a dist", call(whatif, {"coef": {"dist": "normal", "sd": 5}})),
     (
         lambda run: whatif(run, of=effects(run, "x")),
         "draws=True",
