@@ -207,7 +207,7 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
     kept = slice(None, None, math.ceil(len(rows) / (most_draws or len(rows))))
     stored = _stored_effects(result, fitted, kept) if is_stored else None
     problem = replace(problem, model=model.anchored(model.layout.read(draws[0])))
-    shared = _flat_effects(result)[kept, -shared_count(model) :] if shared_count(model) else None
+    shared = flat_effects(result)[kept, -shared_count(model) :] if shared_count(model) else None
     return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict"), shared)
 
 
@@ -225,13 +225,14 @@ def stored_draws(result: Run) -> Draws:
     return Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
 
 
-def _flat_effects(result: Run) -> np.ndarray:
+def flat_effects(result: Run) -> np.ndarray:
+    """Those that the run kept, with a row for each draw."""
     return result.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(result.effects), -1)
 
 
 def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarray, ...]:
     """The table `units` says which effect each stored number is, whichever release laid them out."""
-    flat = _flat_effects(result)[kept].T
+    flat = flat_effects(result)[kept].T
     labels, found = result.units.select(["group", "unit", "term"]).to_pandas(), []
     for term, grouping in zip(fitted.regression.terms, fitted.groupings, strict=True):
         left, positions = labels[labels["group"] == term.group.name], np.empty((term.group.units, 0), int)

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from distsens.core.draws import FEWEST_EFFECT_DRAWS
-from distsens.posterior.posterior import Posterior
+from distsens.posterior.posterior import Posterior, flat_effects
 from distsens.results.folder import UNIT_DRAWS, read_table
 from distsens.results.result import Run
 
@@ -19,7 +19,7 @@ def with_kept_effects(run: Run, posterior: Posterior, most_draws: int) -> Poster
         return posterior
     if len(run.effects) >= min(FEWEST_EFFECT_DRAWS, len(run.draws)):
         rows, labels = run.effects["row"].to_numpy(), run.units
-        values = run.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(rows), -1).T
+        values = flat_effects(run).T
     elif run.path and (run.path / UNIT_DRAWS).exists():
         rows, labels, values = _from_file(run, read_table(run.path / UNIT_DRAWS))
     else:
