@@ -84,7 +84,7 @@ def intervals(family, data, rng):
     for defaults in DEFAULTS:
         given = JobPriors({}, defaults)
         coef = default_coef(fit.design, fit.scales, fit.least_spread, given)
-        cov = default_cov(fit.design, fit.scales, on_link=fit.on_link, given=given)
+        cov = default_cov(fit.scales, on_link=fit.on_link, given=given)
         for _ in range(40):  # until the proposal fits
             proposal = stats.multivariate_t(mean, shape, df=5)
             points = np.clip(proposal.rvs(POINTS, rng), -100, 100)

@@ -18,7 +18,7 @@ from distsens.job.reader import (
 from distsens.job.schema import Job
 from distsens.results import folder, sweeps
 from distsens.results.prior_predictive import PriorPredictive
-from distsens.results.result import Run, Sweep, WhatIf, made_elsewhere
+from distsens.results.result import Run, Sweep, WhatIf, is_sharded, made_elsewhere
 
 if TYPE_CHECKING:
     from distsens.data.sources import Source
@@ -44,6 +44,7 @@ def under_other_priors(
         raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
     from distsens.posterior.whatif import what_if
     from distsens.runs.inputs import changed_files, check_same_model
+    from distsens.shards.stored import reopened
 
     def refit(priors: Mapping[str, Any]) -> Run:
         assert refitting
@@ -54,6 +55,8 @@ def under_other_priors(
             job["sampler"] = job["sampler"] | {"keep_unit_draws": False}
         if given := result.info.get("input"):
             check_same_model(given, changed_files(given))
+        if is_sharded(result):
+            reopened(result)  # which checks that the files are the same
         return run_job(job, refitting, data=result.data if len(result.data) else None, **options)
 
     return what_if(result, changes, refit if refitting else None)
@@ -82,8 +85,9 @@ def run_job(
 ) -> Run:
     job, data = _with_data(read_job(source := _expanded(source), **overrides), data)
     from distsens.runs import single
+    from distsens.runs.driver import Request
 
-    request = single.Request(_expanded(out), address, observer)
+    request = Request(_expanded(out), address, observer)
     return single.start(job, data, None if isinstance(source, Mapping) else Path(source), request, resume=resume)
 
 
@@ -105,10 +109,11 @@ def resume_folder(
     path: PathLike, observer: "Observer", *, draws: Any, workers: Any, address: str | None
 ) -> Run | Sweep:
     from distsens.runs import grid, single
+    from distsens.runs.driver import Request
 
-    request = single.Request(_expanded(path), address, observer)
+    request = Request(_expanded(path), address, observer)
     if not sweeps.is_sweep(_expanded(path)):
-        return single.resume(request, workers=workers, draws=draws)
+        return single.resume_run(request, workers=workers, draws=draws)
     if draws is not None:
         raise InputError(f"{path} is a sweep, which cannot be extended. Start a new one with more draws.")
     return grid.resume(request, workers)
@@ -126,9 +131,10 @@ def run_grid(
             )
         tables["data"] = for_other_data(tables.get("data", {}), _expanded(data).absolute())
     tables |= {} if seed is None else {"seed": seed}
-    from distsens.runs import grid, single
+    from distsens.runs import grid
+    from distsens.runs.driver import Request
 
-    return grid.start(tables, job_file, single.Request(_expanded(out), address, observer), workers)
+    return grid.start(tables, job_file, Request(_expanded(out), address, observer), workers)
 
 
 def _expanded(given: Any) -> Any:

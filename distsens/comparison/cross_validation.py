@@ -59,8 +59,9 @@ class Validation:
         return self.scorer.points.places.size * len(self.scorer.posterior.draws)
 
 
-def validation_of(result: Run, by: str | None, seed: int) -> Validation:
-    posterior = with_rows(result, seed, MOST_DRAWS, "pointwise log likelihood")
+def validation_of(result: Run, by: str | None, seed: int, posterior: Posterior | None = None) -> Validation:
+    """A `posterior` is that of one shard."""
+    posterior = posterior or with_rows(result, seed, MOST_DRAWS, "pointwise log likelihood")
     points = posterior.fitted_points()
     names = [grouping.name for grouping in points.groupings]
     if by is not None and by not in names:
@@ -88,15 +89,20 @@ def loo_plan(validation: Validation, *, refit: bool) -> Plan[CrossValidation]:
                 found[name][at] = scores[name][0]
             notes += [f"Without {_named(validation, fold)}: {fault}"] * bool(fault)
     elif len(bad):
-        advice = "Refit without each, with --refit (refit=True in Python)."
-        if len(bad) > MOST_REFITS:
-            advice = "They are too many to refit one at a time: use kfold, or compare with --folds 10 (folds=10)."
         notes.append(
-            f"Pareto k is above {limit:.2g} for {len(bad):,} of the {validation.count:,} {things} "
-            f"({_named(validation, validation.numbers[bad])}), so the elpd is unreliable, and probably too high. "
-            + advice
+            unreliable_note(limit, len(bad), validation.count, things, _named(validation, validation.numbers[bad]))
         )
     return _outcome(validation, found, None, notes)
+
+
+def unreliable_note(limit: float, bad: int, count: int, things: str, which: str) -> str:
+    advice = "Refit without each, with --refit (refit=True in Python)."
+    if bad > MOST_REFITS:
+        advice = "They are too many to refit one at a time: use kfold, or compare with --folds 10 (folds=10)."
+    return (
+        f"Pareto k is above {limit:.2g} for {bad:,} of the {count:,} {things} ({which}), so the elpd is unreliable, "
+        f"and probably too high. {advice}"
+    )
 
 
 def kfold_plan(validation: Validation, folds: Any) -> Plan[CrossValidation]:
@@ -190,9 +196,12 @@ def _labels(validation: Validation, numbers: np.ndarray) -> tuple[str, np.ndarra
 
 
 def _named(validation: Validation, numbers: np.ndarray) -> str:
-    kind, labels = _labels(validation, numbers[:5])
-    shown = listed(labels) if validation.by else ", ".join(map(str, labels))
-    return f"{kind}{'s' * (len(numbers) > 1)} {shown}" + " and more" * (len(numbers) > len(labels))
+    return first_few(*_labels(validation, numbers[:6]))
+
+
+def first_few(kind: str, labels: Any) -> str:
+    shown = listed(labels[:5]) if kind == "unit" else ", ".join(map(str, labels[:5]))
+    return f"{kind}{'s' * (len(labels) > 1)} {shown}" + " and more" * (len(labels) > 5)
 
 
 def _outcome(

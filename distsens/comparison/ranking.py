@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from distsens.comparison import bayes_factors, same_data
 from distsens.comparison.cross_validation import Validation, folds_of, kfold_plan, loo_plan, validation_of
 from distsens.comparison.evidence import Figure, log_evidence, sensitivity_plan
+from distsens.comparison.in_shards import loo_of_shards
 from distsens.comparison.outcomes import Comparison, CrossValidation, error_of_sum
 from distsens.engine.pools import Where, open_pool, usable_cores
 from distsens.engine.scheduler import Listener, Scheduler
@@ -22,7 +23,8 @@ from distsens.job.schema import WorkersSpec
 from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.posterior.observations import why_not
 from distsens.results import schemas
-from distsens.results.result import Run
+from distsens.results.result import Run, is_sharded
+from distsens.shards.stored import with_all_rows
 
 WORTH_RAY = 1e9  # rows times draws, which is about half a minute on one core
 
@@ -53,15 +55,19 @@ class Options:
 
 @jax_settings()
 def cross_validate(result: Run, options: Options) -> CrossValidation:
-    validation = _validation(result, options)
-    with _scheduler(options, [validation]) as scheduler:
+    if is_sharded(result) and options.folds is None and not options.refit:
+        with _scheduler(options, result.info["data"]["rows"] * len(result.draws)) as scheduler:
+            scratch = result.path if options.address else None  # the run's own folder is one that the nodes can see
+            return loo_of_shards(result, options.by, options.seed, scheduler, scratch)
+    validation = _validation(with_all_rows(result), options)
+    with _scheduler(options, validation.cells) as scheduler:
         return scheduler.run(_plan(validation, options))[0]
 
 
 @jax_settings()
 def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True) -> Comparison:
     """It needs the evidence of every run, or else the elpd of every run."""
-    names = same_data.checked_names(results)
+    names = same_data.checked_names(results := list(map(with_all_rows, results)))
     validations, no_elpd = _validations(results, names, options) if with_elpd else ([], [])
     if any(result.log_evidence is None for result in results):
         options.listener.say("Some of these runs recorded no evidence. Bridge sampling is tried where it can be.")
@@ -73,7 +79,7 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
         raise InputError(" ".join([faults[0], *no_elpd, *instead]))
     ranked = sorted((at for at, one in enumerate(evidences) if not one.fault), key=lambda at: -evidences[at].value)
     rivals = ranked if len(ranked) > 1 else []
-    with _scheduler(options, validations) as scheduler:
+    with _scheduler(options, sum(validation.cells for validation in validations)) as scheduler:
         outcomes = scheduler.run(
             *(sensitivity_plan(results[at], evidences[at], options.seed, refit=options.refit) for at in rivals),
             *(_plan(validation, options) for validation in validations),
@@ -141,8 +147,8 @@ def _plan(validation: Validation, options: Options) -> Plan[CrossValidation]:
 
 
 @contextmanager
-def _scheduler(options: Options, validations: list[Validation]) -> Iterator[Scheduler]:
-    worth_ray = options.folds is not None or sum(validation.cells for validation in validations) > WORTH_RAY
+def _scheduler(options: Options, cells: int) -> Iterator[Scheduler]:
+    worth_ray = options.folds is not None or cells > WORTH_RAY
     where, listener = options.where(worth_ray=worth_ray), options.listener
     with open_pool(where, ["loo", "refit"], enable_cache, listener.say) as pool, threadpool_limits(1, "blas"):
         yield Scheduler(pool, listener)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from distsens.data.design import build_design
 from distsens.data.formulas.formula import parse_formula
 from distsens.engine.local import LocalPool
-from distsens.engine.scheduler import Scheduler
+from distsens.engine.scheduler import Scheduler, Silent
 from distsens.errors import InputError
 from distsens.job.reader import read_job
 from distsens.models.kinds import KINDS
@@ -22,12 +22,8 @@ from distsens.runs import inputs
 from distsens.runs.driver import prepare, solve
 
 
-class Quiet:
-    def say(self, text: str) -> None: ...
-
+class Quiet(Silent):
     def warn(self, text: str) -> None: ...
-
-    def progress(self, stage: str, done: int, total: int) -> None: ...
 
 
 def check_files(result: Run) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,13 @@ from distsens.priors.conjugacy import is_conjugate
 from distsens.terms.base import Group, Term
 
 MOST_SINGLE_FLIPS = 12
+
+
+class Piece(NamedTuple):
+    """Some units of a shard. The model of any shard can hold them in place of its own, and numbers them from zero."""
+
+    units: np.ndarray  # their numbers in their shard, with -1 for padding
+    arrays: Any
 
 
 @pytree

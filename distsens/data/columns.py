@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ from distsens.data.labels import (
     sort_order,
     spelled_alike,
 )
-from distsens.data.readers.table import LABELS_KEY, STANDARD, VERBATIM, Table
+from distsens.data.readers.table import LABELS_KEY, STANDARD, VERBATIM, Moments, Table
 from distsens.errors import InputError, quoted
 
 # These could be levels of a factor, so they count only among numbers; and the second only among many distinct ones.
@@ -62,7 +62,7 @@ class Columns:
 
         New rows name those that were `fitted`.
         """
-        self.fitted = fitted or self
+        self.fitted: Columns = fitted.fitted if fitted else self
         self.remarks: list[str] = []  # further notes, from whatever reads the columns
         cleaned = {
             name: array if table.verbatim else _with_nulls(array, name, name in table.labels)
@@ -75,16 +75,17 @@ class Columns:
             labels = [cleaned[name].cast(pa.string()).fill_null("") for name in together]
             sets = crossed([as_factor(array) for array in labels]).codes
             complete = ~np.isin(sets, sets[~complete])
-        self._missing = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
+        counted = slice(len(complete) - table.borrowed)
+        self.missing = {name: int(mask[counted].sum()) for name, mask in missing.items() if mask[counted].any()}
         self.rows = np.flatnonzero(complete)
-        self.dropped = len(complete) - len(self.rows)
+        self.dropped, self.borrowed = int(np.sum(~complete[counted])), int(complete[counted.stop :].sum())
         self._lookalikes: dict[str, tuple[str, str]] = {}  # filled as columns are read as factors
         self._table = table
         self._arrays = {name: array.filter(complete) for name, array in cleaned.items()}
         if not len(self.rows):
             cause = "has no rows"
-            if self._missing:
-                cause = f"has no complete row: {quoted(max(self._missing, key=self._missing.__getitem__))} "
+            if self.missing:
+                cause = f"has no complete row: {quoted(max(self.missing, key=self.missing.__getitem__))} "
                 cause += "is missing most often"
             raise InputError(f"Nothing to fit: {table.name} {cause}. Check the data and the formula.")
 
@@ -95,11 +96,7 @@ class Columns:
             "If they are the same, spell them the same."
             for name, (first, second) in self._lookalikes.items()
         ]
-        if self.dropped:
-            counts = ", ".join(f"{count:,} in {quoted(name)}" for name, count in self._missing.items())
-            rows = "row" if self.dropped == 1 else "rows"
-            notes.append(f"Dropped {self.dropped:,} {rows} with a missing value ({counts}); {len(self.rows):,} remain.")
-        return list(dict.fromkeys(notes + self.remarks))
+        return list(dict.fromkeys(notes + dropped_notes(self.dropped, self.missing, len(self.rows)) + self.remarks))
 
     def fingerprint(self) -> str:
         """A hash of the complete rows as they were given, in their order."""
@@ -124,6 +121,17 @@ class Columns:
         other.rows = self.rows[positions]
         other._arrays = {name: array.take(positions) for name, array in self._arrays.items()}
         return other
+
+    def without_borrowed(self) -> "Columns":
+        """A shard's rows alone. Its `fitted` still have the borrowed ones, and so every level."""
+        other, count = copy.copy(self), len(self.rows) - self.borrowed
+        other.rows, other.borrowed = self.rows[:count], 0
+        other._arrays = {name: array[:count] for name, array in self._arrays.items()}
+        return other
+
+    def moments(self, key: str, values: np.ndarray) -> Moments:
+        """Of these values of the rows; or, for a shard, of the same quantity in the whole table."""
+        return self._table.moments.get(key) or Moments.of(values)
 
     def has_order(self, name: str) -> bool:
         """Whether it is a categorical column that is marked as ordered, or whose levels someone has arranged."""
@@ -254,6 +262,12 @@ class Columns:
                 f"2020-12-31 and use as.numeric({name})."
             )
         return factor
+
+
+def dropped_notes(dropped: int, missing: Mapping[str, int], left: int) -> list[str]:
+    counts = ", ".join(f"{count:,} in {quoted(name)}" for name, count in missing.items())
+    rows = "row" if dropped == 1 else "rows"
+    return [f"Dropped {dropped:,} {rows} with a missing value ({counts}); {left:,} remain."] * bool(dropped)
 
 
 def as_factor(array: pa.Array) -> Factor:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,6 +92,34 @@ class Design:
         """The one that each row belongs to: its task, or itself."""
         return self.tasks.codes if self.tasks else np.arange(len(self.response))
 
+    def repeated(self, grouping: Grouping) -> int:
+        """The number of units that have more than one trial."""
+        counts = self.trials if self.weights is None else self.trials * np.maximum(self.weights, 1)
+        return int(np.sum(np.bincount(grouping.units.codes, counts) > 1))
+
+    def without_borrowed(self) -> "Design":
+        """That of a shard, less the rows of other shards that showed how to code its columns. It has no tasks."""
+        columns = self.columns.without_borrowed()
+        kept = slice(len(columns.rows))
+
+        def cut(grouping: Grouping) -> Grouping:
+            used, codes = np.unique(grouping.units.codes[kept], return_inverse=True)
+            units = Factor(codes, tuple(map(grouping.units.levels.__getitem__, used.tolist())))
+            return Grouping(grouping.name, replace(grouping.varying, values=grouping.varying.values[kept]), units)
+
+        added: dict[str, Any] = {key: row[kept] for key, row in vars(self.added).items() if isinstance(row, np.ndarray)}
+        return replace(
+            self,
+            response=self.response[kept],
+            trials=self.trials[kept],
+            offset=self.offset[kept],
+            fixed=replace(self.fixed, values=self.fixed.values[kept]),
+            groupings=tuple(map(cut, self.groupings)),
+            columns=columns,
+            added=replace(self.added, **added),
+            further={key: part.without_borrowed() for key, part in self.further.items()},
+        )
+
     def without_effects(self, coef: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The linear predictor of these rows, for a unit whose effects are all zero."""
         fixed = self.fixed.values[rows]
@@ -117,8 +145,29 @@ def model_formula(spec: ModelSpec, source: Any) -> Formula:
     return replace(formula, additions=with_keys(formula.additions, spec), further=further)
 
 
-def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
-    """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
+class Needs(NamedTuple):
+    """What a regression reads from a table."""
+
+    formula: Formula
+    trials: Variable | None
+    task: tuple[Variable, ...]
+    variables: list[Variable]
+    labels: set[str]  # the columns that only name units or levels
+    may_lack: set[str]
+
+    @property
+    def columns(self) -> list[str]:
+        return column_names(self.variables)
+
+    @property
+    def explanatory(self) -> list[str]:
+        """The columns that do more than name units."""
+        of_units = set(map(id, self.formula.grouping_variables))
+        return column_names([variable for variable in self.variables if id(variable) not in of_units])
+
+
+def needs_of(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Needs:
+    """Given the columns that were `fitted`, these are the needs of new rows."""
     formula, kind = model_formula(spec, fitted.complete_rows() if fitted else source), response_kind(spec)
     trials = parse_column(spec.trials) if spec.trials else None
     check_trials_suit(formula, trials, kind)
@@ -130,15 +179,25 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) ->
     variables = [*outcomes, trials, *formula.predictors, *task, *areas]
     groupings = [*task, *areas, *formula.grouping_variables]
     labels = label_names(variables, groupings + [formula.response] * kind.has_categories)
-    wanted = column_names(variables)  # new rows of y ~ 1 need none, so whatever they have serves to count them
-    table = read_table(source, wanted or None, labels=labels)
+    upper = formula.additions.censored_upper  # only intervals need it
+    spare = set(column_names([upper])) - set(column_names([v for v in variables if v is not upper]))
+    return Needs(formula, trials, task, list(filter(None, variables)), labels, spare)
+
+
+def columns_for(source: Any, needs: Needs, fitted: Columns | None = None) -> Columns:
+    """New rows of y ~ 1 need no column, so whatever they have serves to count them."""
+    table = read_table(source, needs.columns or None, labels=needs.labels)
     if not table.columns:
         raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
-    upper = formula.additions.censored_upper  # only intervals need it
-    spare = set(wanted or table.columns) - set(column_names([v for v in variables if v is not upper]))
-    data = Columns(table, together=column_names(task), may_lack=list(spare), fitted=fitted)
-    design = design_on(data, formula, trials, task, kind)
-    return _constrained(design, formula, spec) if spec.negative or spec.positive or spec.ordered else design
+    may_lack = needs.may_lack if needs.columns else table.columns
+    return Columns(table, together=column_names(needs.task), may_lack=list(may_lack), fitted=fitted)
+
+
+def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
+    """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
+    needs = needs_of(source, spec, fitted)
+    design = design_on(columns_for(source, needs, fitted), needs.formula, needs.trials, needs.task, response_kind(spec))
+    return _constrained(design, needs.formula, spec) if spec.negative or spec.positive or spec.ordered else design
 
 
 def _constrained(design: Design, formula: Formula, spec: ModelSpec) -> Design:
@@ -221,9 +280,9 @@ def design_on(
     design = of(formula, has_cutpoints=kind.ordered)
     if data.fitted is data and not task:
         note_distant_origins(formula.units, data)
-        counts = response.trials if added.weights is None else response.trials * np.maximum(added.weights, 1)
-        for grouping in design.groupings if kind.binary and not is_from_earlier_run(data) else ():
-            check_binary_units(grouping.name, grouping.units, counts, data)
+        is_checked = kind.binary and not is_from_earlier_run(data) and not data.borrowed  # shards are checked together
+        for grouping in design.groupings if is_checked else ():
+            data.remarks += check_binary_units(grouping.name, design.repeated(grouping), len(grouping.units.levels))
     further = {key: of(part) for key, part in formula.further.items()}
     design = replace(design, categories=response.categories, further=further, structured=formula.structured)
     return _as_choices(design) if kind.has_categories and not kind.ordered else design
@@ -264,6 +323,15 @@ def _as_choices(design: Design) -> Design:
         columns=design.columns.repeated(count),
         added=Added(None if design.weights is None else design.weights[source]),
     )
+
+
+def joined_grouping(groupings: Sequence[Grouping]) -> Grouping:
+    """Groupings that have the same units, as one."""
+    if len(groupings) == 1:
+        return groupings[0]
+    terms = tuple(term for grouping in groupings for term in grouping.varying.terms)
+    varying = Matrix(np.hstack([grouping.varying.values for grouping in groupings]), terms)
+    return Grouping(groupings[0].name, varying, groupings[0].units)
 
 
 def unit_factor(grouping: Sequence[Variable], data: Columns) -> tuple[str, Factor]:

@@ -23,6 +23,12 @@ class Listener(Protocol):
         """Reports how many tasks of a stage are done. `total` is zero if it is not known."""
 
 
+class Silent:
+    def say(self, text: str) -> None: ...
+
+    def progress(self, stage: str, done: int, total: int) -> None: ...
+
+
 @dataclass
 class _Running:
     plan: Plan[Any]
@@ -51,6 +57,9 @@ class Scheduler:
         self._tasks: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._seconds: defaultdict[str, float] = defaultdict(float)
         self._reused = self._retries = 0
+        self.waves: list[dict[str, float]] = []  # for each call of `run`: its tasks, their seconds, and its own
+        self._shards: defaultdict[str, set[int]] = defaultdict(set)  # that each worker has
+        self._holders: Counter[int] = Counter()
 
     def run(self, *plans: Plan[Any], at_once: bool = False) -> list[Any]:
         """Runs the plans and returns their outcomes. With `at_once`, this process runs them if no worker is up."""
@@ -59,15 +68,20 @@ class Scheduler:
             self._advance(entry, None)
         pool = LocalPool() if at_once and not self._pool.is_up() else self._pool
         turns, busy = deque(running), dict[str, tuple[_Running, int, float]]()
+        began, wave = time.perf_counter(), {"tasks": 0.0, "busy_seconds": 0.0}
         while not all(entry.finished for entry in running):
             for worker, role in pool.idle().items():
-                if taken := _take(turns, role):
-                    entry, index = taken
-                    busy[worker] = entry, index, time.perf_counter()
-                    pool.start(worker, entry.stage.tasks[index], entry.title(index), entry.attempts[index])
+                if not (taken := self._take_of_shards(turns, worker) or _take(turns, role)):
+                    break
+                entry, index = taken
+                busy[worker] = entry, index, time.perf_counter()
+                pool.start(worker, entry.stage.tasks[index], entry.title(index), entry.attempts[index])
             found = pool.wait(sum(len(entry.waiting) for entry in running))
             if found and found.worker in busy:  # else it is left over from a run that failed
+                wave["tasks"] += 1
+                wave["busy_seconds"] += time.perf_counter() - busy[found.worker][2]
                 self._settle(found, *busy.pop(found.worker))
+        self.waves.append(wave | {"seconds": time.perf_counter() - began})
         return [entry.outcome for entry in running]
 
     def account(self) -> dict[str, Any]:
@@ -80,9 +94,24 @@ class Scheduler:
             "checkpoint_seconds": self.journal.seconds if self.journal else 0.0,
         }
 
+    def _take_of_shards(self, turns: deque[_Running], worker: str) -> tuple[_Running, int] | None:
+        """A task on a shard that the worker has; or else on one that the fewest others have, which it will read."""
+        entry = next((entry for entry in turns if entry.waiting and entry.stage.tasks[0].shard is not None), None)
+        if not entry:
+            return None
+        held, tasks = self._shards[worker], entry.stage.tasks
+        index = next((index for index in entry.waiting if tasks[index].shard in held), None)
+        if index is None:
+            index = min(entry.waiting, key=lambda index: self._holders[tasks[index].shard or 0])
+            held.add(shard := tasks[index].shard or 0)
+            self._holders[shard] += 1
+        entry.waiting.remove(index)
+        return entry, index
+
     def _settle(self, found: Finished, entry: _Running, index: int, started: float) -> None:
         stage, batch = entry.stage, found.batch
         if batch is None:
+            self._holders.subtract(self._shards.pop(found.worker, ()))
             entry.attempts[index] += 1
             if entry.attempts[index] < MOST_ATTEMPTS:
                 self._listener.say(f"The actor {found.worker} {found.loss}. Its task will be run again.")
@@ -125,6 +154,10 @@ class Scheduler:
                 self._listener.progress(stage.label, *entry.progress)
                 return
             results = _in_order(entry)
+
+
+def in_process() -> Scheduler:
+    return Scheduler(LocalPool(), Silent())
 
 
 def _in_order(entry: _Running) -> Sequence[pa.RecordBatch]:

@@ -26,6 +26,7 @@ WINDOWS_PATH = re.compile(
 )
 PATH_KEYS = (
     ("data", "path"),
+    ("data", "scratch"),
     ("data", "design"),
     ("data", "households"),
     ("model", "file"),

@@ -76,6 +76,8 @@ class Reading(Section):
     header_row: Annotated[Whole, Field(ge=1, le=1000)] | None = None
     sheet: str | None = None
     missing: list[str | Number] | None = None
+    shards: Annotated[Whole, Field(ge=0, le=100_000)] | None = None  # of a folder of Parquet files; 0 reads it whole
+    scratch: str | None = None  # where the shards are kept while they are needed
 
 
 class DataSpec(Survey, Reading):

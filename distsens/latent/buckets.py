@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 CELLS_A_CHUNK = 16_384  # keeps a chunk in cache
+SPARE_ROOM = 1.1  # so that a shard with a few more units than usual needs no further chunk
 COMPILING_IN_CELLS = 2000  # the padding that costs as much over a run as compiling one more bucket
 
 
@@ -14,6 +15,7 @@ class Shape(NamedTuple):
     units: np.ndarray
     rows: int
     dimensions: int
+    usual_count: int = 0  # if it is given, chunks are as wide as they would be for this many units
 
     @property
     def cost(self) -> float:
@@ -37,6 +39,17 @@ def plan_buckets(sizes: np.ndarray, dimensions: np.ndarray, *, pad: bool = True)
     return shapes
 
 
+def fill_buckets(planned: list[Shape], sizes: np.ndarray, dimensions: np.ndarray) -> list[Shape]:
+    """Puts units in buckets that were planned for others: each in the cheapest that has room for it."""
+    shapes, is_left = [], np.ones(len(sizes), bool)
+    for shape in sorted(planned, key=lambda shape: shape.cost / len(shape.units)):
+        if len(units := np.flatnonzero(is_left & (sizes <= shape.rows) & (dimensions <= shape.dimensions))):
+            shapes.append(shape._replace(units=units, usual_count=len(shape.units)))
+            is_left[units] = False
+    assert not is_left.any()
+    return shapes
+
+
 def _waste(first: Shape, second: Shape) -> float:
     each = max(first.rows, second.rows) * 3.0 ** min(max(first.dimensions, second.dimensions), 6)
     return (len(first.units) + len(second.units)) * each - first.cost - second.cost
@@ -48,8 +61,9 @@ def lay_out(shape: Shape, codes: np.ndarray, cells_a_row: int = 1) -> tuple[np.n
     A padding unit has the rows of a real one, so that its density can be computed like any other.
     """
     count = len(shape.units)
-    chunks = math.ceil(count / np.clip(CELLS_A_CHUNK // (shape.rows * cells_a_row), 1, 1024))
-    filled = np.resize(shape.units, (chunks, math.ceil(count / chunks)))
+    usual = math.ceil(SPARE_ROOM * shape.usual_count) or count
+    width = math.ceil(usual / math.ceil(usual / np.clip(CELLS_A_CHUNK // (shape.rows * cells_a_row), 1, 1024)))
+    filled = np.resize(shape.units, (math.ceil(count / width), width))
     sizes = np.bincount(codes)
     position = np.arange(shape.rows)[:, None]
     rows = np.argsort(codes, kind="stable").take((np.cumsum(sizes) - sizes)[filled][:, None] + position, mode="clip")

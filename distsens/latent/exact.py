@@ -6,13 +6,14 @@ Given cov and the precision everything is jointly normal, with a block-arrow pre
 units and then the coefficients gives the collapsed density; substituting back draws them.
 """
 
-from typing import ClassVar, NamedTuple, cast
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.population import Population, sum_over_chunks
+from distsens.core.population import Piece, Population, sum_over_chunks
 from distsens.core.protocols import log_prior
 from distsens.latent.conjugate import Conditional, conditional, contrast_at, draw_covariance, draw_precision
 from distsens.latent.interweaving import RootRegression, root_regression
@@ -74,6 +75,14 @@ class GaussianRegression(Population):
         units = number * self.unit_shape.chunk_size + np.arange(self.unit_shape.chunk_size)
         data = np.asarray(self.varying)[number], np.asarray(self.columns)[number]
         return np.where(units < self.unit_shape.units, units, -1), data
+
+    def pieces(self) -> list[Piece]:
+        units = np.arange(self.chunk_count * self.unit_shape.chunk_size)
+        return [Piece(np.where(units < self.unit_shape.units, units, -1), (self.varying, self.columns))]
+
+    def holding(self, piece: Piece) -> Self:
+        shape = self.unit_shape._replace(units=len(piece.units))
+        return replace(self, unit_shape=shape, varying=piece.arrays[0], columns=piece.arrays[1])
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
         return self.from_sums(values, self.unit_sums(values, None), normals)
@@ -141,6 +150,8 @@ class GaussianRegression(Population):
 
         def of_chunk(chunk: Array) -> Array:
             varying, columns = chunk
+            if part is not None and small.suits_products(columns):  # a part is never differentiated
+                return jnp.append(*small.normal_sums_by_products(varying, scaled_root, columns))
             loadings = small.matmul(varying, scaled_root[..., None])
             relative = small.identity(len(loadings)) + small.matmul(loadings, small.transpose(loadings))
             return jnp.append(*small.normal_sums(relative, columns))

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.population import Population, sum_over_chunks
+from distsens.core.population import Piece, Population, sum_over_chunks
 from distsens.core.protocols import log_prior
 from distsens.latent import quadrature
 from distsens.numerics import rules
@@ -90,6 +91,18 @@ class Hierarchy(Population):
         bucket, index = [(bucket, index) for bucket in self.buckets for index in range(len(bucket.units))][number]
         chunk = jax.tree.map(lambda array: np.asarray(array)[index], bucket)
         return chunk.units, chunk
+
+    def pieces(self) -> list[Piece]:
+        found = []
+        for bucket in self.buckets:
+            for at, units in enumerate(bucket.units):
+                chunk = jax.tree.map(itemgetter(slice(at, at + 1)), bucket)
+                places = np.where(units >= 0, np.arange(len(units)), -1)
+                found.append(Piece(units, replace(chunk, units=places[None])))
+        return found
+
+    def holding(self, piece: Piece) -> Self:
+        return replace(self, buckets=(piece.arrays,)).refined(int(self.level))
 
     def refined(self, level: int) -> Self:
         ladder = {bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets}

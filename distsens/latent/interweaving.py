@@ -31,7 +31,9 @@ def has_weak_direction(pooled: Pooled, coef: np.ndarray) -> bool:
         return False
     whiten = np.linalg.cholesky(pooled.scales.effect_shape)  # so that the expected scatter is the identity
     scores = whiten.T @ np.einsum("aju,au->ju", varying, residuals)
-    return bool(np.linalg.eigvalsh(scores @ scores.T)[0] < WEAK * pooled.scales.error_variance * pooled.summaries.rows)
+    return bool(
+        np.linalg.eigvalsh(scores @ scores.T)[0] < WEAK * pooled.scales.error_variance * pooled.scales.totals.rows
+    )
 
 
 class RootRegression(NamedTuple):

@@ -16,10 +16,10 @@ from distsens.families.ordinal import Ordinal
 from distsens.job.schema import ModelSpec
 from distsens.models.augmented import augmented
 from distsens.models.eliminated import by_elimination
-from distsens.models.family_parameters import Others, add_cutpoints, further_fits, other_parameters
+from distsens.models.family_parameters import Others, add_cutpoints, further_working, other_parameters
 from distsens.models.integrated import by_quadrature, exactly
 from distsens.models.mapped import as_field
-from distsens.models.problem import Fitted, Problem
+from distsens.models.problem import Fitted, Problem, Whole
 from distsens.models.responses import check_response, family_for, with_closed_intervals
 from distsens.models.rowwise import rowwise
 from distsens.parameters import Layout, Values, Vector
@@ -27,34 +27,39 @@ from distsens.priors import stated
 from distsens.scales.defaults import default_coef
 from distsens.scales.logs import on_log_scale, with_log_priors, with_log_shapes
 from distsens.scales.measure import check_columns, error_variance_given_all_groups, whitening
-from distsens.scales.working import RoughFit, rough_fit
+from distsens.scales.working import RoughFit, rough_fit, rough_fit_to
 from distsens.terms import KINDS, units
 from distsens.terms.base import Found
-from distsens.terms.further import with_further
+from distsens.terms.further import MEAN, with_further
 from distsens.terms.tastes import with_tastes
 
 # A regression takes the first of these forms that suits it, and else is summed row by row.
 FORMS = (exactly, by_elimination, by_quadrature, as_field, augmented)
 
 
-def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
-    design, data = _read(source, spec)
-    design = with_closed_intervals(design, spec.response_family)
-    notes, family = check_response(design, spec), family_for(design, spec)
-    fit = with_log_shapes(rough_fit(design, family), design)
+def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: Whole | None = None) -> Problem:
+    """If the source is one shard, its scales and default priors are those of the `whole`."""
+    design, data, family, notes = checked_design(source, spec)
+    if whole:
+        data = (design := design.without_borrowed()).columns
+    roughs = whole.roughs if whole else {}
+    fit = with_log_shapes(rough_fit(design, family, roughs.get(MEAN)), design)
     notes += check_columns(design, fit.scales, given)
     found = with_tastes([term for find in KINDS for term in find(fit, data, spec, given)], design, spec)
     if design.structured or spec.area:
         fit = _given_all_terms(fit, found)
     if design.categories and design.tasks and not all(isinstance(one.term, units.UnitTerm) for one in found):
         raise InputError("A categorical model can have columns and unit terms. Remove its other terms.")
-    further = further_fits(design, family, fit)
+    further = {
+        key: rough_fit_to(part, further_working(design, family, key, fit.error_variance), whole=roughs.get(key))
+        for key, part in design.further.items()
+    }
     for key, rough in further.items():
         found = with_further(found, key, units.of_further(key, rough, given), design)
     of_units = {name for one in found for name in one.term.linked}
     others = other_parameters(family, fit, further, of_units, given)
     regression = Regression(family, tuple(one.term for one in found), design.logs)
-    fitted = Fitted(regression, design, tuple(one.grouping for one in found))
+    fitted = Fitted(regression, design, tuple(one.grouping for one in found), whole=whole)
     population = _population(fitted, fit, found, others, given)
     notes += others.notes + [note for one in found for note in one.notes]
     formed = (form(population, fitted, fit, given, notes) for form in FORMS)
@@ -65,10 +70,18 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated) -> Prob
         check
         for one in found
         for name, absorbed in one.absorbed.items()
-        for check in check_variance_exists(model, name, one.term.group.units, absorbed)
+        for check in check_variance_exists(model, name, whole.units if whole else one.term.group.units, absorbed)
     ]
     labels = tuple(grouping.units.levels for grouping in fitted.groupings)
     return Problem(model, data, labels, notes, checks, family.described(design.observed), fitted)
+
+
+def checked_design(source: Any, spec: ModelSpec) -> tuple[Design, Columns, Family, list[str]]:
+    """The design, the rows that the run keeps, the family that suits them, and notes for the user."""
+    design, data = _read(source, spec)
+    design = with_closed_intervals(design, spec.response_family)
+    notes = check_response(design, spec)
+    return design, data, family_for(design, spec), notes
 
 
 def _given_all_terms(fit: RoughFit, found: list[Found]) -> RoughFit:
@@ -111,7 +124,7 @@ def _population(fitted: Fitted, fit: RoughFit, found: list[Found], others: Other
         well_observed=bool(found) and found[0].well_observed,
         regression=fitted.regression,
         priors=priors,
-        guesses=_with_conflicts(guess, found, priors["coef"].mean) + _beside(guess, basis, family, design),
+        guesses=_with_conflicts(guess, found, priors["coef"].mean) + _beside(guess, basis, family, fit),
         bases={"coef": basis} | others.bases,
         constant=fitted.regression.constant(design) + others.log_constant,
     )
@@ -126,9 +139,9 @@ def _with_conflicts(guess: Values, found: list[Found], prior_mean: np.ndarray) -
     return [guess, *smaller, *(guess | values | {"coef": prior_mean} for values in larger)]
 
 
-def _beside(guess: Values, basis: np.ndarray, family: Family, design: Design) -> list[Values]:
+def _beside(guess: Values, basis: np.ndarray, family: Family, fit: RoughFit) -> list[Values]:
     """Heavy-tailed errors let the fit follow either of two clusters of rows: it is moved a residual sd each way."""
     if family.log_concave or "precision" not in guess:
         return []
-    moves = [sign * np.sqrt(design.total_weight) * column for column in basis.T[:4] for sign in (1, -1)]
+    moves = [sign * np.sqrt(fit.scales.totals.rows) * column for column in basis.T[:4] for sign in (1, -1)]
     return [guess | {"coef": guess["coef"] + move, "precision": 10 * guess["precision"]} for move in moves]

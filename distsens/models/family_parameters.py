@@ -16,7 +16,7 @@ from distsens.priors.elementwise import Elementwise
 from distsens.priors.normal import Normal
 from distsens.scales.defaults import COEF_WIDTH, default_coef
 from distsens.scales.measure import check_columns, whitening
-from distsens.scales.working import RoughFit, rough_fit_to, sample_of
+from distsens.scales.working import RoughFit, sample_of
 
 # Halves the default sds, to 2.5. The data often cannot rule out a chance of zero or an endless shape, and this must.
 FURTHER_SPREAD = 0.5
@@ -38,14 +38,11 @@ class Others:
         self.priors[block.name], self.guess[block.name] = prior, np.asarray(guess, float)
 
 
-def further_fits(design: Design, family: Family, fit: RoughFit) -> dict[str, RoughFit]:
-    """For each further predictor, the rough fit of a response that is its typical value in every row."""
-    fits = {}
-    for key, further in design.further.items():
-        typical, information = family.rough_predictor(key, sample_of(design), fit.error_variance)
-        response = further.offset - further.offset.mean() + typical
-        fits[key] = rough_fit_to(further, Working(response, information))
-    return fits
+def further_working(design: Design, family: Family, key: str, error_variance: float) -> Working:
+    """For a further predictor, a rough response that is its typical value in every row."""
+    typical, information = family.rough_predictor(key, sample_of(design), error_variance)
+    offset = design.further[key].offset
+    return Working(offset - offset.mean() + typical, information)
 
 
 def other_parameters(
@@ -78,10 +75,11 @@ def add_cutpoints(
     """Their default is an intercept's, and holds at the columns' means. A stated prior is of the cutpoints as they are
     written, unless it has `at`; if it has no width, it is as wide as the slopes could move them."""
     sample = sample_of(design)
-    means, rough = design.mean(design.fixed.values), family.rough_cutpoints(sample)
+    means, rough = fit.rough.centres, family.rough_cutpoints(sample)
+    assert means is not None
     anchor = int(np.argmin(np.abs(rough)))
     block = Ordered(CUTPOINT, tuple(str(position + 1) for position in range(len(rough))), anchor=anchor)
-    moved = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(sample.weights.sum())
+    moved = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(fit.scales.totals.rows)
     at = (
         getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else dict(zip(design.fixed.terms, means, strict=True))
     )

@@ -10,7 +10,7 @@ import numpy as np
 from distsens.core.population import Population
 from distsens.core.regression import observation_places
 from distsens.errors import InputError, quoted
-from distsens.latent.buckets import lay_out, plan_buckets
+from distsens.latent.buckets import Shape, fill_buckets, lay_out, plan_buckets
 from distsens.latent.conjugate import to_whitened
 from distsens.latent.exact import GaussianRegression, UnitShape
 from distsens.latent.hierarchy import Bucket, Hierarchy, hierarchy
@@ -37,20 +37,21 @@ def exactly(
         return None
     pooled = fit.given(fitted.groupings[0]) if term else fit.by_grouping[0]
     notes += _check_identified(pooled, term, population.priors, given)
-    summaries, origin = pooled.summaries, population.guesses[0]["coef"]
+    summaries, totals, origin = pooled.summaries, pooled.scales.totals, population.guesses[0]["coef"]
     to_position, units = to_whitened(origin, population.bases["coef"]), len(pooled.design.units.levels)
-    chunks = math.ceil(units / LARGEST_CHUNK)
-    shape = UnitShape(units, len(summaries.varying), chunks, math.ceil(units / max(chunks, 1)))
+    room = max(units, fitted.whole.most_units) if fitted.whole else units
+    chunks = math.ceil(room / LARGEST_CHUNK)
+    shape = UnitShape(units, len(summaries.varying), chunks, math.ceil(room / max(chunks, 1)))
     guesses = [guess | {"coef": origin} for guess in _guesses(pooled, term, population.priors)]
     well_observed = term is not None and is_well_observed(pooled.design, pooled.scales, term.covariance(guesses[0]))
     can_interweave = term is not None and all(isinstance(population.priors[name], MatrixF) for name in term.spans)
     return GaussianRegression(
         **vars(replace(population, guesses=guesses, well_observed=well_observed)),
         unit_shape=shape,
-        rows=summaries.rows,
+        rows=totals.rows,
         varying=_in_chunks(summaries.varying, shape),
         columns=_in_chunks(to_position.T @ summaries.columns, shape),
-        within=summaries.within @ to_position,
+        within=totals.within @ to_position,
         interweaves=can_interweave and has_weak_direction(pooled, origin),
     )
 
@@ -64,13 +65,11 @@ def by_quadrature(
     if not fitted.groupings[0].further:  # else the effects reach the rows by several ways, and all are integrated
         pooled = fit.given(fitted.groupings[0])
         whiten, triangles = np.linalg.cholesky(pooled.scales.effect_shape), pooled.summaries.varying
-        ranks = np.maximum(np.count_nonzero(np.diagonal(triangles), axis=1), 1)
-    if ranks.max() + extra > WIDEST_GRID:  # grids cannot be refined as often as Sobol points
-        ranks[:] = ranks.max()
+        ranks = pooled.summaries.ranks
     by_observation = observation_places(fitted.design)
     codes, alternatives = fitted.groupings[0].units.codes[by_observation[0]], len(by_observation)
     buckets, cells = [], []
-    for shape in plan_buckets(alternatives * np.bincount(codes), ranks):
+    for shape in _shapes(fitted, term, alternatives * np.bincount(codes), ranks):
         shape = shape._replace(rows=shape.rows // alternatives)
         members, observations = lay_out(shape, codes, alternatives)
         places = np.where(observations >= 0, by_observation[:, observations], -1)
@@ -86,6 +85,25 @@ def by_quadrature(
         buckets.append(Bucket(members, anchors, Chunk(chunks_first, reduce)))
         cells.append(places.size)
     return hierarchy(population, LinearUnits(fitted.regression, term), buckets, cells)
+
+
+def shapes_of_shards(fitted: Fitted) -> list[Shape]:
+    """The buckets of a typical shard, with room for any unit of the whole."""
+    term = _only_term(fitted)
+    assert fitted.whole and term
+    sizes, ranks = np.repeat(fitted.whole.sizes[:, :2], fitted.whole.sizes[:, 2], axis=0).T
+    return plan_buckets(sizes, _dimensions(np.where(bool(fitted.groupings[0].further), term.width, ranks), term))
+
+
+def _shapes(fitted: Fitted, term: UnitTerm, sizes: np.ndarray, ranks: np.ndarray) -> list[Shape]:
+    if fitted.whole:
+        return fill_buckets(shapes_of_shards(fitted), sizes, ranks)
+    return plan_buckets(sizes, _dimensions(ranks, term))
+
+
+def _dimensions(ranks: np.ndarray, term: UnitTerm) -> np.ndarray:
+    """Grids cannot be refined as often as Sobol points, so if any unit is too wide for a grid, all are."""
+    return np.maximum(ranks, ranks.max() if ranks.max() + len(term.linked) > WIDEST_GRID else 1)
 
 
 def _only_term(fitted: Fitted) -> UnitTerm | None:
@@ -108,9 +126,9 @@ def _check_identified(pooled: Pooled, term: UnitTerm | None, priors: dict[str, A
         )
     if term and not all(priors[block.name].proper for block in term.blocks):
         needed = 2 * term.width + (0 if priors["coef"].proper else scales.absorbed)
-        if term.group.units < needed:
+        if (units := scales.totals.units) < needed:
             raise InputError(
-                f"With {term.group.units} units a flat prior on cov gives no posterior; it takes {needed}. "
+                f"With {units} units a flat prior on cov gives no posterior; it takes {needed}. "
                 "Give [priors] cov an inverse_wishart prior, or leave it out for the default."
             )
     if scales.error_df <= 0:
@@ -121,13 +139,13 @@ def _check_identified(pooled: Pooled, term: UnitTerm | None, priors: dict[str, A
 def _guesses(pooled: Pooled, term: UnitTerm | None, priors: dict[str, Any]) -> list[Values]:
     """The data's scales; then variances large enough to explain away the prior mean, or as the priors would have
     them. Each is where a conflict between prior and data can put another mode."""
-    scales, rows = pooled.scales, pooled.summaries.rows
+    scales, rows = pooled.scales, pooled.scales.totals.rows
     at_prior_mean = np.sum((scales.pooled @ np.append(-priors["coef"].mean, 1)) ** 2) / rows
     large, error = max(at_prior_mean, 10 * scales.pooled_variance), scales.error_variance
     prior_error = 1 / priors["precision"].typical if priors["precision"].proper else error
     if not term:
         return [{"precision": np.float64(1 / variance)} for variance in (error, large, prior_error)]
-    between = max(scales.pooled_variance - error, 0) / term.width + error * term.group.units / rows
+    between = max(scales.pooled_variance - error, 0) / term.width + error * scales.totals.units / rows
     cov = term.covariance(term.values_of(between * scales.effect_shape))
     typical = {name: np.asarray(priors[name].typical) for name in term.spans if priors[name].proper}
     prior_cov = term.covariance(term.values_of(cov / 100) | typical)

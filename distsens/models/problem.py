@@ -11,6 +11,18 @@ from distsens.data.columns import Columns
 from distsens.data.design import Design, Grouping
 from distsens.diagnostics.verdict import Check
 from distsens.parameters import Values
+from distsens.scales.working import Rough
+
+
+@dataclass(frozen=True)
+class Whole:
+    """What the builder is told of sharded data when it is given one shard. Every shard then has the same priors, and
+    arrays of the same shapes, so that kernels are compiled once."""
+
+    roughs: dict[str, Rough]  # by predictor
+    units: int
+    most_units: int  # in a shard
+    sizes: np.ndarray  # each row has a number of rows and a rank, and how many such units a typical shard has
 
 
 @dataclass(frozen=True)
@@ -20,6 +32,7 @@ class Fitted:
     regression: Regression
     design: Design
     groupings: tuple[Grouping, ...]  # one for each term
+    whole: Whole | None = field(default=None, kw_only=True)  # if the rows are a shard
 
     @property
     def is_plain(self) -> bool:

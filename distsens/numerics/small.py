@@ -4,6 +4,8 @@ LAPACK spends its time on the call when a matrix is 3 × 3. Loops written out ov
 vector over units, are several times faster. They are slow to compile, so wider matrices go to LAPACK.
 """
 
+import math
+from operator import mul
 from typing import TypeAlias
 
 import jax
@@ -12,8 +14,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from distsens.numerics.compiled import Array
+from distsens.numerics.vectorised import log, vectorised_sum
 
 WIDEST_WRITTEN_OUT = 6
+MOST_PRODUCTS = 2000  # of pairs of a unit's entries; more would not stay in cache
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -37,9 +41,9 @@ def identity(size: int) -> Array:
 class WrittenOutRoot:
     """A Cholesky factor for each unit. Its entries are separate arrays, which XLA can fuse without copying."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, size: int) -> None:
         self.rows: list[list[Array]] = []
-        for i in range(len(matrix)):
+        for i in range(size):
             row: list[Array] = []
             for j, above in enumerate(self.rows):
                 row.append((matrix[i, j] - sum(row[m] * above[m] for m in range(j))) / above[j])
@@ -87,7 +91,35 @@ Root: TypeAlias = WrittenOutRoot | LapackRoot
 
 
 def cholesky(matrix: Array) -> Root:
-    return LapackRoot(matrix) if len(matrix) > WIDEST_WRITTEN_OUT else WrittenOutRoot(matrix)
+    return LapackRoot(matrix) if len(matrix) > WIDEST_WRITTEN_OUT else WrittenOutRoot(matrix, len(matrix))
+
+
+def suits_products(columns: Array) -> bool:
+    return len(columns) <= WIDEST_WRITTEN_OUT and (len(columns) * columns.shape[1]) ** 2 <= MOST_PRODUCTS
+
+
+def normal_sums_by_products(triangles: Array, root: Array, columns: Array) -> tuple[Array, Array]:
+    """`normal_sums` for the covariance I + L L′, where L is each unit's upper triangle times one lower one, `root`.
+
+    The products of the columns do not depend on the root. So for a batch of roots they are made once, and the sums are
+    plain matrix products, which is about three times as fast.
+    """
+    span, (first, second) = range(len(root)), np.triu_indices(columns.shape[1])
+    loadings = [[sum(triangles[i, k] * root[k, j] for k in span[max(i, j) :]) for j in span] for i in span]
+    covariance = {(i, j): (i == j) + sum(map(mul, loadings[i], loadings[j])) for i in span for j in span[: i + 1]}
+    factor, inverse = WrittenOutRoot(covariance, len(root)).rows, dict[tuple[int, int], Array]()
+    for i in span:
+        inverse[i, i] = 1 / factor[i][i]
+        for j in span[:i]:
+            inverse[i, j] = -sum(factor[i][k] * inverse[k, j] for k in span[j:i]) * inverse[i, i]
+    sums = jnp.zeros(len(first))
+    for i, j in covariance:
+        products = columns[i, first] * columns[j, second]
+        products = products if i == j else products + columns[j, first] * columns[i, second]
+        sums += products @ sum(inverse[k, i] * inverse[k, j] for k in span[i:])
+    places = np.zeros((columns.shape[1],) * 2, int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return sums[places], 2 * vectorised_sum(log(math.prod(row[-1] for row in factor)), (0,))
 
 
 # The two rules below state derivatives as matrix products, which compile several times faster than the

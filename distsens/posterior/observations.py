@@ -10,7 +10,7 @@ from distsens.families import LEFT, RIGHT
 from distsens.models.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
-from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.posterior.posterior import Posterior, posterior_of, sampled_posterior
 from distsens.results.result import Run, made_elsewhere
 
 REPLICATES, MOST_ROWS = 30, 50_000
@@ -43,9 +43,13 @@ def why_not(result: Run) -> str | None:
     return KINDS[result.info["job"]["model"]["kind"]].why_no_rows
 
 
-def with_rows(result: Run, seed: int, most_draws: int | None, wanted: str) -> Posterior:
+def check_has_rows(result: Run, wanted: str) -> None:
     if reason := why_not(result):
         raise InputError(f"This run has no {wanted}: {reason}.")
+
+
+def with_rows(result: Run, seed: int, most_draws: int | None, wanted: str) -> Posterior:
+    check_has_rows(result, wanted)
     return posterior_of(result, seed, most_draws)
 
 
@@ -70,7 +74,8 @@ def predictive(result: Run, seed: int) -> Predictive:
 
 @jax_settings()
 def replicates(result: Run) -> Replicates:
-    posterior = with_rows(result, 1, REPLICATES, "posterior predictive check")
+    check_has_rows(result, "posterior predictive check")
+    posterior = sampled_posterior(result, 1, REPLICATES)
     points, design = posterior.fitted_points(), posterior.fitted.design
     chosen = posterior.stream.generator().random(points.places.shape[1]) < MOST_ROWS / len(design.response)
     blocks = (

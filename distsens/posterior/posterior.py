@@ -18,8 +18,7 @@ from distsens.core.protocols import CoupledModel, has_independent_units, shared_
 from distsens.core.regression import observation_places
 from distsens.data.columns import Factor
 from distsens.data.design import Design, Grouping, build_design
-from distsens.engine.local import LocalPool
-from distsens.engine.scheduler import Scheduler
+from distsens.engine.scheduler import in_process
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, listed
 from distsens.job.reader import read_job
@@ -32,7 +31,8 @@ from distsens.numerics.compiled import Array
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.posterior.blocks import Block
-from distsens.results.result import Run, has_independent_draws
+from distsens.results.result import Run, has_independent_draws, is_sharded
+from distsens.shards.stored import reopened, with_all_rows
 from distsens.terms.base import SHARED
 
 CELLS_A_BLOCK, CELLS_A_PART = 1e6, 5e7
@@ -98,7 +98,7 @@ class Posterior:
 
     def ask(self, question: Question, points: Points) -> pa.Table:
         """Runs the plan in this process."""
-        return pa.Table.from_batches(Scheduler(LocalPool(), _Silent()).run(self.plan("", question, points))[0])
+        return pa.Table.from_batches(in_process().run(self.plan("", question, points))[0])
 
     def parts(self, points: Points, wanted: np.ndarray | None = None) -> list[Part]:
         """`wanted` are some of the observations. Those of one unit of the first term stay together."""
@@ -192,9 +192,23 @@ class Posterior:
 
 def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
     """Builds the run's model again from its stored job and data. Its kind must be one whose rows have a regression."""
-    job = read_job(result.info["job"], seed=seed)
-    problem = build_problem(job, result.data)
-    model, fitted = problem.model, problem.fitted
+    problem = build_problem(read_job(result.info["job"]), with_all_rows(result).data)
+    return posterior_on(result, problem, seed, most_draws)
+
+
+def sampled_posterior(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
+    """For pictures and checks. Of sharded data it has only a random sample of the units."""
+    if not is_sharded(result):
+        return posterior_of(result, seed, most_draws)
+    return posterior_on(result, reopened(result).sample(), seed, most_draws)
+
+
+def posterior_on(
+    result: Run, problem: Problem, seed: int, most_draws: int | None, shard: int | None = None
+) -> Posterior:
+    """The problem has the run's model, on its data or on some of its units. Each `shard` has its own random numbers."""
+    job, model, fitted = read_job(result.info["job"], seed=seed), problem.model, problem.fitted
+    stream = Stream(seed).child("predict", *(() if shard is None else ("shard", shard)))
     assert fitted
     if differing := set(model.layout.columns) ^ set(result.draws.column_names[2:]):
         raise InputError(
@@ -208,7 +222,14 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
     stored = _stored_effects(result, fitted, kept) if is_stored else None
     problem = replace(problem, model=model.anchored(model.layout.read(draws[0])))
     shared = flat_effects(result)[kept, -shared_count(model) :] if shared_count(model) else None
-    return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, Stream(seed).child("predict"), shared)
+    return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, stream, shared)
+
+
+def shard_posteriors(result: Run, seed: int, most_draws: int | None) -> Iterator[Posterior]:
+    """Those of a sharded run's shards, one at a time."""
+    with reopened(result).dealt(in_process()) as data:
+        for number in data.record["filled"]:
+            yield posterior_on(result, data.problem(data.store.rows_of(number)), seed, most_draws, number)
 
 
 def with_draws(posterior: Posterior, kept: slice | np.ndarray) -> Posterior:
@@ -253,9 +274,3 @@ def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarra
 
 def _answer(posterior: Posterior, points: Points, question: Question, part: Part) -> pa.RecordBatch:
     return question(posterior.blocks(points, part))
-
-
-class _Silent:
-    def say(self, text: str) -> None: ...
-
-    def progress(self, stage: str, done: int, total: int) -> None: ...

@@ -1,21 +1,23 @@
 """Average slopes, contrasts and marginal means. Each sets some columns in every row, and averages the rows."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, islice, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from distsens.core.regression import observation_places
 from distsens.data.design import Design
+from distsens.data.labels import sort_order
 from distsens.errors import InputError, quoted
 from distsens.models.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
-from distsens.posterior.posterior import Points, Posterior, posterior_of
+from distsens.posterior.posterior import Points, Posterior, sampled_posterior, shard_posteriors
 from distsens.questions.expectations import (
     CATEGORY,
     FITTED,
@@ -32,11 +34,13 @@ from distsens.questions.expectations import (
 from distsens.questions.groups import Settings, as_names, grouped, named, shares_within, shown, with_categories
 from distsens.questions.predictors import Column, Predictors
 from distsens.questions.quantities import Quantities
-from distsens.results.result import Run, made_elsewhere
+from distsens.results.result import Run, is_sharded, made_elsewhere
 
 MOST_DRAWS, MOST_QUANTITIES = 4000, 20_000
 CELLS_A_PASS = 3e7  # in the designs that are held at once
 USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+Scenarios = Callable[["Averages", "Rows"], Iterable[tuple[Settings, Any]]]
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ class Averages:
             )
         self.run, self.averaging = run, averaging
         self.scale = one_of("scale", averaging.scale, SCALES)
-        self.posterior = posterior or posterior_of(run, averaging.seed, MOST_DRAWS)
+        self.posterior = posterior or sampled_posterior(run, averaging.seed, MOST_DRAWS)
         self.scale = _scale_for(self.posterior.fitted.design, self.scale)
         assert self.posterior.problem.data
         self.predictors = Predictors(self.posterior.job.model, self.posterior.problem.data)
@@ -78,11 +82,12 @@ class Averages:
         terms = self.posterior.fitted.regression.terms
         if averaging.balanced and any(has_units(t) and u == FITTED for t, u in zip(terms, self.units, strict=True)):
             raise InputError('A balanced grid has no fitted units. Set `units` to "typical" or "new".')
-        self.sample = np.arange(len(self.predictors.table))
+        self.sample = np.arange(self.predictors.count)
         if averaging.most_rows and len(self.sample) > averaging.most_rows:
             rng = self.posterior.stream.child("sample").generator()
             self.sample = np.sort(rng.choice(self.sample, averaging.most_rows, replace=False))
         self._over_rows: Expectations | None = None
+        self._is_in_shards = is_sharded(run) and not (posterior or averaging.balanced or averaging.most_rows)
 
     def sampled(self, most_rows: int) -> "Averages":
         return Averages(self.run, replace(self.averaging, most_rows=most_rows), self.posterior)
@@ -101,46 +106,84 @@ class Averages:
             raise InputError(f"A contrast needs two different `values` of {quoted(name)}. Give another.")
         every = range(len(settings))
         pairs = list(combinations(every, 2)) if pairwise else [(0, other) for other in every[1:]]
-        rows = self._rows(by, [name, *cells[0]], len(cells) * max(len(pairs), len(settings)))
-        means = self._means(rows, ((cell | {name: setting}, 1.0) for cell in cells for setting in settings))
+        scenarios = [(cell | {name: setting}, 1.0) for cell in cells for setting in settings]
+        count = len(cells) * max(len(pairs), len(settings))
+        means, groups = self._averaged(by, [name, *cells[0]], count, lambda *_: scenarios)
         means, (first, second) = means.reshape(len(cells), len(settings), *means.shape[1:]), np.transpose(pairs)
         contrasts = [f"{shown(settings[b])} - {shown(settings[a])}" for a, b in pairs]
         labels = [{"column": name, "contrast": contrast} for contrast in contrasts]
         titles = [f"{name}: {contrast}" for contrast in contrasts]
         notes = self._beyond_the_data([*cells, *({name: setting} for setting in settings)])
-        return self._quantities(means[:, second] - means[:, first], rows, cells, titles, labels, notes)
+        return self._quantities(means[:, second] - means[:, first], groups, cells, titles, labels, notes)
 
     @jax_settings()
     def means(self, names: Any, by: Any, at: Any) -> Quantities:
-        usual = {name: _usual_settings(self.predictors.column(name)) for name in as_names(names)}
+        usual = {name: _usual_settings(self.predictors, name) for name in as_names(names)}
         cells = self._cells(usual | _as_mapping(at))
-        rows = self._rows(by, list(cells[0]), len(cells))
-        means = self._means(rows, ((cell, 1.0) for cell in cells))
-        return self._quantities(means[:, None], rows, cells, ["mean"], [{}], self._beyond_the_data(cells))
+        means, groups = self._averaged(by, list(cells[0]), len(cells), lambda *_: ((cell, 1.0) for cell in cells))
+        return self._quantities(means[:, None], groups, cells, ["mean"], [{}], self._beyond_the_data(cells))
 
     def _slopes(self, column: Column, cells: list[Settings], by: Any) -> Quantities:
         name = column.name
         if column.is_stepwise or name in self.predictors.trials:
             raise InputError(f"{quoted(name)} enters the model in steps, so it has no slope. Give two `values` of it.")
-        rows = self._rows(by, list(cells[0]), len(cells))
 
-        def scenarios() -> Iterator[tuple[Settings, Any]]:
+        def scenarios(part: Averages, rows: Rows) -> Iterator[tuple[Settings, Any]]:
             for cell in cells:
                 if name in cell:
                     numbers = np.full(len(rows.table), cell[name])
+                elif self.averaging.balanced:
+                    numbers = rows.table[name].to_numpy()
                 else:
-                    numbers = rows.table[name].to_numpy() if self.averaging.balanced else column.numbers[self.sample]
+                    numbers = part.predictors.column(name).numbers[part.sample]
                 low, high = numbers - (steps := column.steps(numbers)), numbers + steps
                 yield from ((cell | {name: end}, 1 / (high - low)) for end in (low, high))
 
-        means = self._means(rows, scenarios())
+        means, groups = self._averaged(by, list(cells[0]), len(cells), scenarios)
         labels, notes = [{"column": name, "contrast": "slope"}], self._beyond_the_data(cells)
-        return self._quantities((means[1::2] - means[::2])[:, None], rows, cells, [f"{name}: slope"], labels, notes)
+        return self._quantities((means[1::2] - means[::2])[:, None], groups, cells, [f"{name}: slope"], labels, notes)
 
     def _cells(self, at: Any) -> list[Settings]:
         settings = {name: self.predictors.column(name).settings(given) for name, given in _as_mapping(at).items()}
         _check_count(math.prod(map(len, settings.values())))
         return [dict(zip(settings, cell, strict=True)) for cell in product(*settings.values())]
+
+    def _averaged(
+        self, by: Any, already_set: list[str], count: int, scenarios: Scenarios
+    ) -> tuple[np.ndarray, "Groups"]:
+        """(scenarios, groups, categories or one, draws). Those of sharded data are added up a shard at a time."""
+        if not self._is_in_shards:
+            rows = self._rows(by, already_set, count)
+            shares = shares_within(rows.weights, rows.groups, rows.labels)
+            return self._sums(rows, shares, scenarios(self, rows)), Groups(rows.labels, rows.expectations.notes)
+        sums, weights, notes = defaultdict[tuple[Any, ...], Any](float), Counter[tuple[Any, ...]](), []
+        for posterior in shard_posteriors(self.run, self.averaging.seed, MOST_DRAWS):
+            part = Averages(self.run, self.averaging, posterior)
+            rows = part._rows(by, already_set, count)
+            found = part._sums(rows, rows.weights, scenarios(part, rows)).swapaxes(0, 1)
+            for label, total, weight in zip(rows.labels, found, np.bincount(rows.groups, rows.weights), strict=True):
+                sums[tuple(label.values())] += total
+                weights[tuple(label.values())] += weight
+            notes += rows.expectations.notes
+            _check_count(count * len(sums))
+        keys = self._in_order(by, list(sums))
+        labels, totals = (
+            [dict(zip(as_names(by), key, strict=True)) for key in keys],
+            np.array([weights[k] for k in keys]),
+        )
+        shares_within(totals, np.arange(len(keys)), labels)  # which refuses a group with no weight
+        return np.stack([sums[key] / weights[key] for key in keys], axis=1), Groups(labels, notes)
+
+    def _in_order(self, by: Any, keys: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+        """As the levels of their columns are. The sample has every level of a predictor, but not every unit."""
+        ranks = []
+        for name, settings in zip(as_names(by), map(set, zip(*keys, strict=True)), strict=True):
+            order = self.predictors.column(name, or_grouping=True).distinct[0]
+            if not settings <= set(order):
+                order = list(settings)
+                order = [order[at] for at in sort_order(pa.array(map(str, order), pa.string()))]
+            ranks.append({setting: at for at, setting in enumerate(order)})
+        return sorted(keys, key=lambda key: [rank[setting] for rank, setting in zip(ranks, key, strict=True)])
 
     def _rows(self, by: Any, already_set: list[str], count: int) -> "Rows":
         """`count` is that of the quantities in each group."""
@@ -151,8 +194,8 @@ class Averages:
                 raise InputError(f"On a balanced grid {quoted(lacking[0])} has one value, so it cannot be in `by`.")
             expectations = Expectations(self.posterior, self.posterior.new_points(table), self.units, self.scale)
         else:
-            table, is_whole = self.predictors.table, len(self.sample) == len(self.predictors.table)
-            table = table if is_whole else table.take(self.sample)
+            table, is_whole = self.predictors.table, len(self.sample) == self.predictors.count
+            table = table[: len(self.sample)] if is_whole else table.take(self.sample)
             codes = {column.name: column.distinct[1][self.sample] for column in columns}
             if self._over_rows is None:
                 points = self.posterior.fitted_points() if is_whole else self.posterior.new_points(table)
@@ -164,13 +207,13 @@ class Averages:
         weights, design = np.ones(len(table)), self.posterior.fitted.design
         if design.weights is not None and not self.averaging.balanced:
             weights = design.weights[observation_places(design)[0, self.sample]]
-        return Rows(table, expectations, groups, labels, shares_within(weights, groups, labels))
+        return Rows(table, expectations, groups, labels, weights)
 
-    def _means(self, rows: "Rows", scenarios: Iterable[tuple[Settings, Any]]) -> np.ndarray:
+    def _sums(self, rows: "Rows", weights: np.ndarray, scenarios: Iterable[tuple[Settings, Any]]) -> np.ndarray:
         """A scenario is some settings, and a factor for each row's value."""
         design = rows.expectations.points.design
         size = max(2, int(CELLS_A_PASS / (design.fixed.values.size + 8 * len(design.response))))
-        built = ((self._points(rows.table, settings), rows.shares * factor) for settings, factor in scenarios)
+        built = ((self._points(rows.table, settings), weights * factor) for settings, factor in scenarios)
         passes = iter(lambda: list(islice(built, size)), [])
         return np.concatenate([rows.expectations.sums(some, rows.groups) for some in passes])
 
@@ -201,7 +244,7 @@ class Averages:
     def _quantities(
         self,
         values: np.ndarray,
-        rows: "Rows",
+        grouping: "Groups",
         cells: list[Settings],
         titles: list[str],
         labels: list[Settings],
@@ -209,15 +252,13 @@ class Averages:
     ) -> Quantities:
         """`values` are (cells, titles, groups, categories or one, draws)."""
         names, records = [], []
-        groups = with_categories(rows.labels, self.posterior.fitted.design.categories * (self.scale == CATEGORY))
+        groups = with_categories(grouping.labels, self.posterior.fitted.design.categories * (self.scale == CATEGORY))
         for cell, (title, label), group in product(cells, zip(titles, labels, strict=True), groups):
             where = cell | {name + "_" * (name in cell): value for name, value in group.items()}
             names.append(named(title, where))
             records.append(label | {name + "_" * (name in label): value for name, value in where.items()})
         columns = {key: [record[key] for record in records] for key in records[0]}
-        notes = (
-            notes + rows.expectations.notes + heavy_tail_note(self.posterior, NEW in self.units and self.scale != LINK)
-        )
+        notes = notes + grouping.notes + heavy_tail_note(self.posterior, NEW in self.units and self.scale != LINK)
         return Quantities(self.run, names, values.reshape(len(names), -1).T, self.posterior.rows, columns, notes)
 
 
@@ -229,7 +270,12 @@ class Rows:
     expectations: Expectations
     groups: np.ndarray
     labels: list[Settings]  # of each group
-    shares: np.ndarray  # of each row in its group's average
+    weights: np.ndarray  # of each row
+
+
+class Groups(NamedTuple):
+    labels: list[Settings]
+    notes: list[str]  # on how they were averaged
 
 
 def _scale_for(design: Design, scale: str) -> str:
@@ -247,10 +293,11 @@ def _as_mapping(at: Any) -> Settings:
     return dict(at or {})
 
 
-def _usual_settings(column: Column) -> list[Any]:
+def _usual_settings(predictors: Predictors, name: str) -> list[Any]:
+    column = predictors.column(name)
     if column.is_factor or len(column.distinct[0]) <= len(USUAL_QUANTILES):
         return column.distinct[0]
-    return np.quantile(column.numbers, USUAL_QUANTILES, method="inverted_cdf").tolist()
+    return np.quantile(column.numbers[: predictors.count], USUAL_QUANTILES, method="inverted_cdf").tolist()
 
 
 def _check_count(count: int) -> None:

@@ -10,12 +10,12 @@ import pyarrow as pa
 from distsens.data.columns import Columns
 from distsens.data.design import column_names, label_names
 from distsens.data.readers.table import Table
-from distsens.data.sources import read_table
+from distsens.data.sources import Source, read_table
 from distsens.errors import InputError, listed, quoted
 from distsens.models.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
-from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.posterior.posterior import Posterior, posterior_of, posterior_on
 from distsens.questions.expectations import (
     CATEGORY,
     FITTED,
@@ -30,7 +30,8 @@ from distsens.questions.expectations import (
 from distsens.questions.groups import as_names, grouped, named, shares_within, with_categories
 from distsens.questions.predictors import Predictors
 from distsens.questions.quantities import Quantities, as_lists, interval_ends, marked, summaries, with_verdict
-from distsens.results.result import Run, made_elsewhere
+from distsens.results.result import Run, is_sharded, made_elsewhere
+from distsens.shards.stored import reopened
 
 MOST_DRAWS = 2000
 
@@ -47,7 +48,12 @@ class Predictions:
         if reason := KINDS[run.info["job"]["model"]["kind"]].why_no_prediction:
             raise InputError(reason)
         self.run, self._by, self._weights = run, as_names(by), weights
-        self.posterior = posterior = posterior_of(run, seed, MOST_DRAWS)
+        if is_sharded(run):
+            source = _readable_twice(source)
+            posterior = posterior_on(run, reopened(run).named_in(source), seed, MOST_DRAWS)
+        else:
+            posterior = posterior_of(run, seed, MOST_DRAWS)
+        self.posterior = posterior
         by_term, self._notes = units_by_term(posterior, units), list[str]()
         if self._by or weights is not None or set(by_term) - {FITTED}:
             source, self._table = _read(posterior, source, by_term, self._by, weights)
@@ -162,6 +168,12 @@ class Predictions:
                 "finite, and not negative."
             )
         return weights
+
+
+def _readable_twice(source: Any) -> Any:
+    if isinstance(source, Source):
+        return replace(source, data=_readable_twice(source.data))
+    return source.read_all() if isinstance(source, pa.RecordBatchReader) else source
 
 
 def _read(posterior: Posterior, source: Any, units: list[str], by: list[str], weights: Any) -> tuple[pa.Table, Table]:

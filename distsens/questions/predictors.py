@@ -105,7 +105,8 @@ class Predictors:
     """Those of one model."""
 
     def __init__(self, spec: ModelSpec, data: Columns) -> None:
-        self._data, self.table = data, data.complete_rows()
+        """For a shard, the `count` fitted rows are followed in `table` by rows of others, which show every level."""
+        self._data, self.table, self.count = data.fitted, data.fitted.complete_rows(), len(data.rows)
         formula = model_formula(spec, self.table)
         formulas = [formula, *formula.further.values()]
         trials = parse_column(spec.trials) if spec.trials else formula.additions.trials
@@ -168,7 +169,7 @@ class Predictors:
             elif column.name in codes:
                 settings[column.name] = np.array(column.distinct[0])[codes[column.name]]
             else:
-                settings[column.name] = column.numbers.mean()
+                settings[column.name] = column.numbers[: self.count].mean()
         return self.with_settings(self.table.take(np.zeros(count, int)), settings), codes
 
     def _read(self, name: str, variables: list[Variable]) -> Column:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsens.results.result import Run
+from distsens.results.result import Run, some_units
 
 # Such as cov[x,x], cov_school[Intercept,x] and zero_cov[Intercept,Intercept].
 COVARIANCE = re.compile(r"(?P<before>(?:[a-z]+_)?)cov(?P<after>(?:_.+?)?)\[(?P<pair>.+,.+)\]")
@@ -28,9 +28,9 @@ class Spread(NamedTuple):
 
 def spreads(run: Run) -> list[Spread]:
     """Each grouping's sds and then its correlations, and last the sd of a row's error. None if there are no units."""
-    if not len(run.units) or not run.info["job"].get("model", {}).get("formula"):
+    if not len(units := some_units(run)) or not run.info["job"].get("model", {}).get("formula"):
         return []
-    groups, found = run.units["group"].unique().to_pylist(), []
+    groups, found = units["group"].unique().to_pylist(), []
     blocks: dict[tuple[str, str], dict[str, np.ndarray]] = {}
     for name in run.draws.column_names:
         if match := COVARIANCE.fullmatch(name):

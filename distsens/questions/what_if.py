@@ -14,7 +14,7 @@ from distsens.posterior.whatif import what_if
 from distsens.questions.expressions import derive
 from distsens.questions.quantities import Quantities, from_table, summaries
 from distsens.results import schemas
-from distsens.results.result import Run, WhatIf
+from distsens.results.result import Run, WhatIf, altered
 from distsens.sensitivity.derivatives import derivative_tables
 from distsens.sensitivity.inputs import Inputs
 from distsens.sensitivity.score import score_derivatives
@@ -51,7 +51,7 @@ def under_changes(quantities: Quantities, changes: Mapping[str, Any]) -> WhatIf:
     """By reweighting. Its tipping points are those of the quantities."""
     run, (draws, rows) = quantities.run, quantities.as_draws()
     columns = {"parameter": quantities.names, "ess": draws.ess} | summaries(draws.values.T, None)
-    thinned = replace(run, draws=run.draws.take(rows), summary=schemas.conformed(pa.table(columns), "summary"))
+    thinned = altered(run, draws=run.draws.take(rows), summary=schemas.conformed(pa.table(columns), "summary"))
     found = what_if(thinned, changes, None, of=draws)
     # A refit gives the parameters alone, so the advice to refit needs a further step.
     advice = ["After `whatif` has refitted the run, ask the refit for these quantities."] * (found.method == "declined")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
-from distsens.posterior.posterior import posterior_of
+from distsens.posterior.posterior import sampled_posterior
 from distsens.questions import misfit
 from distsens.questions.effects import Averages, Averaging
 from distsens.questions.expectations import CATEGORY, FITTED, TYPICAL
@@ -24,7 +24,7 @@ from distsens.report import words
 from distsens.report.answers import chance, on_a_prior
 from distsens.report.plots import findings as plots
 from distsens.report.plots.canvas import NothingToPlot, panels
-from distsens.results.result import Run
+from distsens.results.result import Run, is_sharded
 
 MOST_DRAWS, MOST_COLUMNS, MOST_CONTRASTS, MOST_LEVELS, POINTS = 1000, 6, 4, 12, 11
 MOST_UNITS = 2000  # drawing the effects of more would take longer than the rest of the report
@@ -39,6 +39,7 @@ class Findings:
     shares: list[tuple[str, str, str]] = field(default_factory=list)
     checks: list[misfit.Finding] = field(default_factory=list)
     averaged_over: str = ""
+    caveat: str = ""
     columns: list[str] = field(default_factory=list)
     averages: Averages | None = None
     variation: pa.Table | None = None
@@ -69,7 +70,14 @@ def findings_of(result: Run) -> Findings:
     found = Findings()
     if result.verdict == "failed" or observations.why_not(result):
         return found
-    posterior = posterior_of(result, 1, MOST_DRAWS)
+    try:
+        posterior = sampled_posterior(result, 1, MOST_DRAWS)
+    except InputError as error:
+        if not is_sharded(result):
+            raise
+        return Findings(caveat=f"Effects, shares of variance and checks of the residuals are left out. {error}")
+    if (rows := len(posterior.fitted.design.response)) < result.info["data"]["rows"] and is_sharded(result):
+        found.caveat = f"Effects, shares of variance and checks come from a random sample of the units: {rows:,} rows."
     with suppress(InputError):
         is_quick = posterior.stored or all(group.units <= MOST_UNITS for group in posterior.problem.model.groups)
         averaging = Averaging(FITTED if is_quick else TYPICAL, most_rows=plots.ROWS_AVERAGED)
@@ -88,7 +96,7 @@ def findings_of(result: Run) -> Findings:
 
 def _add_effects(found: Findings, averages: Averages) -> None:
     predictors, parts = averages.predictors, list[Quantities]()
-    most = MOST_COLUMNS if len(predictors.table) < MANY_ROWS else MOST_COLUMNS // 2
+    most = MOST_COLUMNS if predictors.count < MANY_ROWS else MOST_COLUMNS // 2
     for column in map(predictors.column, predictors.explanatory):
         settings = column.distinct[0]
         if len(found.columns) < most and not (column.is_factor and len(settings) > MOST_LEVELS):
@@ -108,7 +116,7 @@ def _add_effects(found: Findings, averages: Averages) -> None:
         tip = re.sub(r"^zero is (\w+)\.", r"Zero is \1 the interval.", tip.removeprefix(f"{row['quantity']}: "))
         tip = "" if "No change" in tip and row["prior_verdict"] == "data_dominate" else tip  # it would add nothing
         found.effects.append((row["prior_verdict"] or "", _effect(row, averages), f"{on_a_prior(row)} {tip}".strip()))
-    sampled = len(averages.sample) < len(predictors.table)
+    sampled = len(averages.sample) < averages.run.info["data"]["rows"]
     found.averages, found.averaged_over = (
         averages,
         f"a sample of {len(averages.sample):,} of " * sampled + "the fitted rows",

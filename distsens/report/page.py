@@ -4,7 +4,6 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from distsens.report.choices import choices_of
 from distsens.report.findings import findings_of
 from distsens.report.job_text import portable_job
 from distsens.report.plots import checks, estimates, priors
-from distsens.results.result import Run
+from distsens.results.result import Run, altered
 
 PLOTS: dict[str, Callable[..., Any]] = {
     plot.__name__: plot
@@ -64,7 +63,7 @@ def _with_priors_that_matter(result: Run) -> Run:
     kept = [not rows or name.startswith(wholes) for name in result.sensitivity["hyperparameter"].to_pylist()]
     plotted = pc.is_in(result.circular["prior"], pa.array([row["prior"] for row in mattering], pa.string()))
     sensitivity = result.sensitivity.filter(pa.array(kept, pa.bool_()))
-    return replace(result, sensitivity=sensitivity, circular=result.circular.filter(plotted))
+    return altered(result, sensitivity=sensitivity, circular=result.circular.filter(plotted))
 
 
 def _start(path: Path) -> bytes:

@@ -20,13 +20,14 @@ from filelock import lock_descriptor
 
 from distsens.data.readers.table import as_stored
 from distsens.errors import InputError, Outage
-from distsens.results.result import Result
-from distsens.results.schemas import FORMAT_1_TABLES, FORMAT_VERSION, TABLES, conformed
+from distsens.results.parts import Parts
+from distsens.results.result import Result, altered
+from distsens.results.schemas import FORMAT_1_TABLES, SHARDED_FORMAT, TABLES, conformed
 
 INFO, SWEEP, INPUT = "run.json", "sweep.json", "input.json"
 INFO_KEYS = {"verdict", "reasons", "method", "job", "data", "diagnostics", "notes", "log_evidence"}
 DATA, UNIT_DRAWS, CHECKPOINTS = "data.parquet", "unit_draws.parquet", "checkpoints.arrow"
-UNFINISHED = "unfinished"
+UNFINISHED, SCRATCH, UNITS = "unfinished", "shards", "units.parquet"
 
 
 @dataclass(frozen=True)
@@ -45,18 +46,30 @@ class Folder:
             self._write(DATA, data)
         self._write(INPUT, given)
 
+    def withdraw(self) -> None:
+        """Forgets the input, and all work on it."""
+        (self.unfinished / INPUT).unlink(missing_ok=True)
+        shutil.rmtree(self.unfinished / "tasks", ignore_errors=True)
+
     def save(self, result: Result, checkpoints: pa.Table | None = None) -> Result:
-        files: dict[str, Any] = {f"{name}.parquet": getattr(result, name) for name in TABLES}
+        files: dict[str, Any] = {f"{name}.parquet": vars(result)[name] for name in TABLES}
+        if isinstance(files[UNITS], Parts):
+            parts = files.pop(UNITS)
+            shutil.rmtree(self.unfinished / UNITS, ignore_errors=True)
+            shutil.move(parts.folder, self.unfinished / UNITS)
+            result = altered(result, units=replace(parts, folder=self.path.absolute() / UNITS))
         if (self.unfinished / DATA).exists():
             del files[DATA]
         self.finish(files | ({} if checkpoints is None else {CHECKPOINTS: checkpoints}), INFO, result.info)
-        return replace(result, path=self.path)
+        return altered(result, path=self.path)
 
     def finish(self, tables: Mapping[str, pa.Table], name: str, info: Mapping[str, Any]) -> None:
         for file_name, content in {**tables, name: info}.items():
             self._write(file_name, content)
         (self.path / name).unlink(missing_ok=True)  # that of a shorter run must never describe these tables
         for written in [*self.unfinished.glob("*.parquet"), *self.unfinished.glob("*.arrow"), self.unfinished / name]:
+            if (self.path / written.name).is_dir():  # a shorter run's table in parts
+                shutil.rmtree(self.path / written.name)
             written.replace(self.path / written.name)
         (self.unfinished / INPUT).unlink(missing_ok=True)
 
@@ -91,7 +104,7 @@ def check_free(path: Path) -> None:
             f"{path} already holds a run ({taken[0]}), and nothing was overwritten. "
             "Choose another --out, or remove that folder."
         )
-    known = {"lock", "partial", "tasks", DATA}
+    known = {"lock", "partial", "tasks", SCRATCH, DATA}
     if (path / UNFINISHED).is_dir() and {entry.name for entry in (path / UNFINISHED).iterdir()} - known:
         raise InputError(f"{path / UNFINISHED} is in the way, and nothing was overwritten. Choose another --out.")
 
@@ -129,7 +142,7 @@ def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
 def read_json(path: Path, keys: set[str]) -> dict[str, Any]:
     try:
         info = json.loads(path.read_text(encoding="utf-8-sig"))
-        newer = info["format_version"] > FORMAT_VERSION
+        newer = info["format_version"] > SHARDED_FORMAT
     except (OSError, ValueError, KeyError, TypeError):
         raise _damaged(path) from None
     if newer:
@@ -162,9 +175,12 @@ def load(path: Path) -> Result:
         raise InputError(f"{path} holds no finished run: it has no {INFO}. {advice}")
     info = read_json(path / INFO, INFO_KEYS)
     stored = FORMAT_1_TABLES if info["format_version"] == 1 else TABLES
-    tables = {
-        name: conformed(read_table(path / f"{name}.parquet") if name in stored else None, name) for name in TABLES
-    }
+    tables = {}
+    for name in TABLES:
+        if name == "units" and "shards" in info["data"]:
+            tables[name] = Parts(path.absolute() / UNITS, len(info["data"]["shards"]["filled"]))
+        else:
+            tables[name] = conformed(read_table(path / f"{name}.parquet") if name in stored else None, name)
     return Result(info, path=path, **tables)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from distsens.results.export import write_tables
+from distsens.results.parts import Parts, ReadWhenAsked
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +74,23 @@ class Run:
         )
 
 
+Run.units = ReadWhenAsked("units")  # those of sharded data are on disk, in parts
 Result = Run
+
+
+def is_sharded(run: Run) -> bool:
+    """Whether its data stayed in their files, so that it has no copy of them."""
+    return "shards" in run.info["data"]
+
+
+def some_units(run: Run) -> pa.Table:
+    """The table of units; or a random sample of it, if it is on disk in parts."""
+    return units.sample() if isinstance(units := vars(run)["units"], Parts) else units
+
+
+def altered(run: Run, **changes: Any) -> Run:
+    """As `dataclasses.replace`, but a table that is on disk is not read."""
+    return type(run)(**vars(run) | changes)
 
 
 def has_independent_draws(run: Run) -> bool:
@@ -140,4 +157,4 @@ class Sweep:
 
 
 def _tables(holder: Run | Sweep) -> dict[str, pa.Table]:
-    return {name: table for name, table in vars(holder).items() if isinstance(table, pa.Table)}
+    return {name: getattr(holder, name) for name, table in vars(holder).items() if isinstance(table, pa.Table | Parts)}

@@ -2,7 +2,10 @@
 
 import pyarrow as pa
 
+from distsens.results.parts import Parts
+
 FORMAT_VERSION = 2
+SHARDED_FORMAT = 3  # the same, but with no copy of the data, and with the units in parts. Only sharded runs have it
 
 
 def _schema(*parts: tuple[pa.DataType, str]) -> pa.Schema:
@@ -79,7 +82,7 @@ FORMAT_1_TABLES = tuple(TABLES)[:8]
 def conformed(table: pa.Table | None, name: str) -> pa.Table:
     """The table in the schema of that name, with nulls for the columns that it lacks. None gives no rows."""
     table, schema = pa.table({}) if table is None else table, TABLES[name]
-    return table if schema is None else filled(table, schema)
+    return table if schema is None or isinstance(table, Parts) else filled(table, schema)
 
 
 def filled(table: pa.Table, schema: pa.Schema) -> pa.Table:

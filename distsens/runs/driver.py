@@ -35,6 +35,15 @@ class Observer(Listener, Protocol):
 
 
 @dataclass(frozen=True)
+class Request:
+    """What is asked of a run besides its job. None of it changes the tables."""
+
+    out: Path | None
+    address: str | None
+    observer: Observer
+
+
+@dataclass(frozen=True)
 class Prepared:
     """Input that has been accepted."""
 
@@ -80,10 +89,13 @@ def solve(prepared: Prepared, scheduler: Scheduler, observer: Observer, draws_fi
             found = sensitivities(context, sampled, units.scores)
         with _timed(timings, "tables"):
             result = record.result_of(context, sampled, units, found)
-    account = scheduler.account()
-    workers = len(account["tasks"].keys() - {DRIVER})
-    result.info.update(engine={"workers": workers} | account, timings=timings | {"total": sum(timings.values())})
+    result.info.update(engine=engine_record(scheduler), timings=timings | {"total": sum(timings.values())})
     return result
+
+
+def engine_record(scheduler: Scheduler) -> dict[str, Any]:
+    account = scheduler.account()
+    return {"workers": len(account["tasks"].keys() - {DRIVER})} | account
 
 
 @contextmanager

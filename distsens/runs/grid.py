@@ -27,14 +27,14 @@ from distsens.results import schemas, sweeps
 from distsens.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfinished
 from distsens.results.result import Run, Sweep
 from distsens.runs import inputs, single
-from distsens.runs.driver import Observer, Prepared, prepare, solve
+from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
 from distsens.samplers.choose import asked_for
 
 SMALL_WORK, SMALL_ROWS, WAVE = 5e9, 100_000, 256
 LABEL = "Cells"
 
 
-def start(tables: Mapping[str, Any], job_file: Path | None, request: single.Request, workers: Any) -> Sweep:
+def start(tables: Mapping[str, Any], job_file: Path | None, request: Request, workers: Any) -> Sweep:
     """Given a folder that holds this very sweep, it carries on."""
     base = str((job_file.parent if job_file else Path()).absolute())
     path, cells = request.out, _cells(tables, base)
@@ -63,7 +63,7 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: single.Requ
         return _finish(folder, given, where, request.observer)
 
 
-def resume(request: single.Request, workers: Any) -> Sweep:
+def resume(request: Request, workers: Any) -> Sweep:
     path = request.out
     assert path
     if not is_unfinished(path):

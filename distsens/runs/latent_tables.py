@@ -32,6 +32,8 @@ from distsens.numerics.streams import Stream
 from distsens.results import schemas
 from distsens.results.tables import long_table
 from distsens.samplers.base import Context, Outcome
+from distsens.shards.model import Sharded
+from distsens.shards.unit_tables import unit_table
 
 CHUNKS_A_WAVE, MOST_EFFECT_DRAWS = 4, 1000
 VALUES_A_TASK, EFFECTS_A_WRITE = 10_000_000, 1000
@@ -58,6 +60,10 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
         return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, states, "states")})
     if isinstance(model, CoupledModel):
         return (yield from _coupled_plan(context, draws, kept, draws_file))
+    if isinstance(model, Sharded):
+        parts, error = unit_table(model, draws.values[kept])
+        checks = (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ()
+        return UnitOutcome({"units": parts}, checks=checks)
     if not has_independent_units(model):
         return UnitOutcome({})
     shared, chunks = (context.shared_model, Shared(draws.values[kept])), range(model.chunk_count)

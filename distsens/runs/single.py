@@ -1,6 +1,6 @@
 """A run from its start to its folder, and from an unfinished folder to its end."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +16,13 @@ from distsens.numerics.memory import check_fits
 from distsens.results import folder as folders
 from distsens.results.folder import CHECKPOINTS, DATA, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
 from distsens.results.result import Run
-from distsens.runs import inputs
-from distsens.runs.driver import Observer, Prepared, prepare, solve
+from distsens.runs import inputs, sharded
+from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
 from distsens.runs.memory import estimate
+from distsens.shards.suitability import CannotShard, asks_for_shards
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORTH_RAY = 1e10
-
-
-@dataclass(frozen=True)
-class Request:
-    """What is asked of a run besides its job. None of it changes the tables."""
-
-    out: Path | None
-    address: str | None
-    observer: Observer
 
 
 @jax_settings()
@@ -44,7 +36,17 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
         folders.check_free(out)
     if out and begun:
         job = inputs.with_its_defaults(job, _given(Folder(out)))
-    prepared = prepare(job, inputs.source_of(job, data))
+    notes = []
+    if out and begun and sharded.CHECKSUMS in (before := _given(Folder(out))):
+        now = inputs.recorded(job.model_dump(mode="json", exclude_none=True), None, [])
+        inputs.check_same_job(*(inputs.by_content(side | {"files": {}}) for side in (before, now)), "The job")
+        return resume_run(request, workers=job.workers, draws=None, job=job)
+    if data is None and asks_for_shards(job) and not begun:
+        try:
+            return sharded.start(job, job_file, request)
+        except CannotShard as reason:
+            notes = [sharded.note_on(job, reason)]
+    prepared = _with_notes(prepare(job, inputs.source_of(job, data)), notes)
     where = _where(prepared, request)
     given = inputs.of_run(prepared, job_file)
     if out is None:
@@ -68,8 +70,8 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
 
 
 @jax_settings()
-def resume(request: Request, *, workers: Any, draws: Any) -> Run:
-    """A finished run is left as it is, unless more draws are asked for."""
+def resume_run(request: Request, *, workers: Any, draws: Any, job: Job | None = None) -> Run:
+    """A finished run is left as it is, unless more draws are asked for. `job` is the run's, given again."""
     path = request.out
     assert path
     if not is_unfinished(path):
@@ -79,9 +81,18 @@ def resume(request: Request, *, workers: Any, draws: Any) -> Run:
             return done
     with claim(path, new=False) as folder:
         given = _given(folder)
-        job = inputs.with_its_defaults(read_job(given["job"], workers=workers, draws=draws), given)
+        job = job or inputs.with_its_defaults(read_job(given["job"], workers=workers, draws=draws), given)
         if job.sampler.draws < (before := given["job"]["sampler"]["draws"]):
             raise InputError(f"This run has {before:,} draws, and can only be extended. Ask for more, or start anew.")
+        if sharded.CHECKSUMS in given:
+            try:
+                return sharded.carry_on(job, given, folder, request)
+            except CannotShard as reason:
+                notes = [sharded.note_on(job, reason)]
+            prepared = _with_notes(prepare(job, inputs.source_of(job)), notes)
+            given = inputs.of_run(prepared, None)
+            folder.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
+            return _on_pool(prepared, _where(prepared, request), request.observer, folder, given)
         _check_unchanged(given, folder, None)
         data = _stored_data(folder)
         prepared = prepare(job, data if data and len(data) else None)
@@ -104,6 +115,10 @@ def run_in(folder: Folder, prepared: Prepared, pool: Pool, observer: Observer, g
     result = solve(prepared, Scheduler(pool, observer, journal), observer, folder.unfinished / UNIT_DRAWS)
     result.info["input"] = given
     return folder.save(result, journal.packed())
+
+
+def _with_notes(prepared: Prepared, notes: list[str]) -> Prepared:
+    return replace(prepared, problem=replace(prepared.problem, notes=notes + prepared.problem.notes))
 
 
 def _on_pool(prepared: Prepared, where: Where, observer: Observer, folder: Folder | None, given: dict[str, Any]) -> Run:

@@ -19,13 +19,14 @@ from distsens.samplers.targets import (
     log_densities_at,
     objective,
     parameters_at,
+    part_count,
 )
+from distsens.shards.model import Sharded
 
 # Points and gradients, each (draws, parameters), in the order of the tables.
 Gradients: TypeAlias = tuple[np.ndarray, np.ndarray]
 STEP = 0.01  # posterior sds
 WORK, FEWEST, MOST = 1e8, 40, 2000
-PARTS = 8  # for large data
 
 
 def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]:
@@ -33,17 +34,29 @@ def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]
     if outcome.ratio or not context.modes:
         return outcome.ratio
     target, draws, effects = context.modes.target, outcome.draws.values, outcome.effects
+    is_spread = is_large(context.model) and not isinstance(context.model, Sharded)  # whose every density is spread
     affordable = WORK / (context.model.work * gradient_cost(context.model, target))
     rows = np.linspace(0, len(draws) - 1, min(len(draws), int(np.clip(affordable, FEWEST, MOST))), dtype=int)
+    spread = _located(context.model, target, draws[rows]).std(axis=0) if is_differenced(context.model) else np.zeros(0)
+    shared = context.shared_model, target, STEP * spread
     work = [
-        Task("gradients", _gradients, (context.shared_model, target, draws[part], effects and effects.values[part]))
-        for part in np.array_split(rows, PARTS if is_large(context.model) else 1)
+        Task("gradients", _gradients, (*shared, draws[part], effects and effects.values[part]))
+        for part in np.array_split(rows, min(len(rows), 8 * part_count(context.model)) if is_spread else 1)
     ]
     return gradient_ratio(**gather((yield Stage("Gradients at the draws", work))))
 
 
-def _gradients(model: Model, target: Collapsed, draws: np.ndarray, effects: np.ndarray | None) -> pa.RecordBatch:
-    found = collapsed_gradients(model, target, draws) if effects is None else joint_gradients(model, draws, effects)
+def _located(model: Model, target: Collapsed, draws: np.ndarray) -> np.ndarray:
+    return np.array([target.coordinates.locate(model.layout.read(row)) for row in draws])
+
+
+def _gradients(
+    model: Model, target: Collapsed, steps: np.ndarray, draws: np.ndarray, effects: np.ndarray | None
+) -> pa.RecordBatch:
+    if effects is None:
+        found = collapsed_gradients(model, target, draws, steps)
+    else:
+        found = joint_gradients(model, draws, effects)
     return to_batch(dict(zip(("points", "gradients"), found, strict=True)))
 
 
@@ -55,10 +68,10 @@ def gradient_cost(model: Model, target: Collapsed) -> int:
     return of_collapsed + model.completion_size
 
 
-def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray) -> Gradients:
-    points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws])
+def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray, steps: np.ndarray) -> Gradients:
+    """`steps` are for a model whose derivatives are differenced."""
+    points = _located(model, target, draws)
     if is_differenced(model):
-        steps = STEP * points.std(axis=0)
         # Central, because where parameters are tightly correlated a step is many conditional sds.
         moved = points[:, None] + np.vstack([np.diag(steps), -np.diag(steps)])
         values = log_densities_at(model, target, np.concatenate(moved)).reshape(len(points), 2, -1)

@@ -39,6 +39,8 @@ def begin(job: Job, problem: Problem, outputs: Outputs, choice: Choice, schedule
             modes = choice.sampler.find_modes(job, problem.model, densities)
             break
         except Declined as reason:
+            if not choice.fallbacks:
+                raise
             choice = choice.instead(str(reason))
     model = modes.model if modes else problem.model
     return Context(job, problem, aligned(model) if modes else model, outputs, modes, densities.shared(model)), choice

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias, TypeGuard
+from typing import TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,13 @@ from distsens.core.protocols import (
     has_independent_units,
 )
 from distsens.latent import field
+from distsens.latent.sums import LARGE, for_each_point, sums_of_part
 from distsens.mode.arrow import ArrowPattern
 from distsens.mode.hessian import Objective, Pattern
 from distsens.mode.sparse import SparsePattern
 from distsens.numerics.compiled import Array, kernel, pytree, row_kernel
 from distsens.parameters import Values
+from distsens.shards.model import Sharded
 
 
 @pytree
@@ -53,7 +55,7 @@ class Joint:
 Target: TypeAlias = Collapsed | Joint
 # As `evaluate_all`, which the driver may spread over its workers.
 Evaluate: TypeAlias = Callable[[Model, Target, np.ndarray], list[np.ndarray]]
-LARGE, WORK_A_PART = 2e5, 2e6
+WORK_A_PART = 2e6
 MOST_DIFFERENCED = 25  # dimensions; with more, JAX's Hessian products are the cheaper
 
 
@@ -65,7 +67,8 @@ def is_large(model: Model) -> TypeGuard[UnitModel]:
 
 
 def part_count(model: Model) -> int:
-    return math.ceil(model.work / WORK_A_PART)
+    """Sharded data are spread over the workers as they are."""
+    return 1 if isinstance(model, Sharded) else math.ceil(model.work / WORK_A_PART)
 
 
 def is_differenced(model: Model) -> bool:
@@ -99,7 +102,9 @@ def evaluate_batch(
 
 
 def unit_sums(model: UnitModel, target: Target, points: np.ndarray, part: int, parts: int) -> np.ndarray:
-    return np.asarray(_unit_sums(model, target, points, (part, parts)))
+    if isinstance(model, Sharded):
+        return model.sums_at(target.coordinates, points)
+    return np.asarray(sums_of_part(model, target.coordinates, points, (part, parts)))
 
 
 def batches_of(model: Model, count: int) -> np.ndarray:
@@ -133,21 +138,10 @@ def _log_density(model: Model, target: Target, point: Array) -> Array:
     return target.evaluate(model, point, jnp.zeros(model.completion_size))[0]
 
 
-def _each(model: Model, function: Callable[..., Any], *arrays: Array) -> Any:
-    if not model.differentiable:  # one at a time: each point needs its own number of Newton steps
-        return jax.lax.map(lambda row: function(*row), arrays)
-    return jax.vmap(function)(*arrays)
-
-
 @row_kernel
 def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array) -> tuple[Array, Array]:
-    log_densities, values = _each(model, partial(target.evaluate, model), points, normals)
+    log_densities, values = for_each_point(model, partial(target.evaluate, model), points, normals)
     return log_densities, model.layout.report(values)
-
-
-@row_kernel
-def _unit_sums(model: UnitModel, target: Target, points: Array, part: tuple[Array, Array]) -> Array:
-    return _each(model, lambda point: model.unit_sums(target.coordinates.constrain(point)[0], part), points)
 
 
 @kernel

@@ -15,6 +15,7 @@ from distsens.data.design import Design, Matrix
 from distsens.job.term_names import levels_by_variable
 from distsens.numerics.least_squares import ROUNDING, pseudo_inverse
 from distsens.priors.centred import unit_inverse
+from distsens.scales.summaries import Totals
 
 _COLUMN = re.compile(r"[^\W\d][\w.]*+(?!\()")  # a name that is not a function's
 
@@ -38,31 +39,33 @@ class _Product(NamedTuple):
         return lower and self.factors <= other.factors
 
 
-def constant_weights(design: Design, root: np.ndarray) -> np.ndarray:
+def constant_weights(design: Design, totals: Totals) -> np.ndarray:
     """The coefficients that add one to every row: the intercept's, or those of a factor that takes its place. They are
-    all zero if there are none. `root` is a triangle with the columns' cross-products."""
-    fixed = design.fixed
+    all zero if there are none."""
+    fixed, root = design.fixed, totals.pooled[:-1, :-1]
     weights = 1.0 * (np.array(fixed.terms) == "Intercept")
     of_factors = [at for at, term in enumerate(fixed.terms) if not _product(term).numeric]
     if not weights.any() and of_factors:
-        inverse, sums = pseudo_inverse(root[:, of_factors]), design.total_weight * design.mean(fixed.values)[of_factors]
+        inverse, sums = pseudo_inverse(root[:, of_factors]), totals.rows * totals.means[of_factors]
         solution = inverse @ (inverse.T @ sums)
-        if np.isclose(sums @ solution, design.total_weight, rtol=ROUNDING):
+        if np.isclose(sums @ solution, totals.rows, rtol=ROUNDING):
             weights[of_factors] = solution.round(10)
     return weights
 
 
-def centring_of(design: Design, root: np.ndarray) -> np.ndarray:
+def centring_of(design: Design, totals: Totals) -> np.ndarray:
     """The matrix that takes the coefficients as they are written to those of the centred columns."""
+    root = totals.pooled[:-1, :-1]
     if design.categories and design.tasks:  # each category but the first has a copy of the same columns
         copies, prefix = len(design.categories) - 1, len(design.categories[1]) + 1
         width = len(root) // copies
         of_one = Matrix(design.fixed.values[:, :width], tuple(term[prefix:] for term in design.fixed.terms[:width]))
-        return np.kron(np.eye(copies), centring_of(replace(design, fixed=of_one, tasks=None), root[:width, :width]))
+        first = replace(totals, pooled=totals.pooled[: width + 1, : width + 1])  # the response's place is not read
+        return np.kron(np.eye(copies), centring_of(replace(design, fixed=of_one, tasks=None), first))
     members: dict[_Product, list[int]] = defaultdict(list)
     for at, term in enumerate(design.fixed.terms):
         members[_product(term)].append(at)
-    constant, residuals = np.flatnonzero(constant_weights(design, root)).tolist(), np.eye(len(root))
+    constant, residuals = np.flatnonzero(constant_weights(design, totals)).tolist(), np.eye(len(root))
     for product, columns in members.items():
         margins = {at for other, found in members.items() if other.is_margin_of(product) for at in found}
         if chosen := sorted(margins.union(constant if product.numeric else ())):

@@ -26,20 +26,18 @@ def default_coef(
 ) -> Centred | Normal:
     """Five times as wide as any least-squares coefficient of the centred columns could be, given the spread of the
     response."""
-    response, root = design.response - design.offset, scales.pooled[:-1, :-1]
+    totals, root = scales.totals, scales.pooled[:-1, :-1]
     if wants_first_defaults(given):
         constant, centring = 1.0 * (np.array(design.fixed.terms) == "Intercept"), np.eye(len(root))
     else:
-        constant, centring = constant_weights(design, root), centring_of(design, root)
-    centre = design.mean(response) if constant.any() else 0.0
-    spread = max(np.sqrt(design.mean((response - centre) ** 2)), least_spread) or 1.0
-    reach = np.sqrt(design.total_weight) * np.linalg.norm(centring @ pseudo_inverse(root), axis=1)
+        constant, centring = constant_weights(design, totals), centring_of(design, totals)
+    centre = totals.means[-1] if constant.any() else 0.0
+    spread = max(np.sqrt(totals.response_variance + (totals.means[-1] - centre) ** 2), least_spread) or 1.0
+    reach = np.sqrt(totals.rows) * np.linalg.norm(centring @ pseudo_inverse(root), axis=1)
     return centred(Normal(centre * constant, COEF_WIDTH * spread * np.where(reach > 0, reach, 1.0)), centring)
 
 
-def default_cov(
-    design: Design, scales: Scales, *, on_link: bool, given: Stated | None = None
-) -> MatrixF | InverseWishart:
+def default_cov(scales: Scales, *, on_link: bool, given: Stated | None = None) -> MatrixF | InverseWishart:
     """Nearly flat on an sd, from zero up to where the effects would explain all that the fixed columns leave.
 
     The scale has the shape of (Z′Z)⁻¹, so it does not depend on how the varying columns are centred or scaled, as a
@@ -47,7 +45,7 @@ def default_cov(
     """
     size = len(scales.effect_shape)
     if wants_first_defaults(given):  # centred on the sampling covariance of an average unit's estimates
-        rows_a_unit = design.total_weight / len(design.units.levels)
+        rows_a_unit = scales.totals.rows / scales.totals.units
         noise = min(scales.error_variance / rows_a_unit, LINK_VARIANCE if on_link else np.inf)
         return InverseWishart(size + 1.0, 2 * (noise * scales.effect_shape))
     variance = LINK_SD**2 if on_link else scales.pooled_variance

@@ -16,12 +16,12 @@ from distsens.numerics.streams import Stream
 from distsens.priors import stated
 from distsens.priors.conjugacy import is_conjugate
 from distsens.priors.normal import Normal
-from distsens.scales.summaries import UnitSummaries
+from distsens.scales.summaries import Totals
 
 
 @dataclass(frozen=True)
 class Scales:
-    pooled: np.ndarray  # the triangle of the fixed columns and the response
+    totals: Totals
     pooled_variance: float  # of the residuals, ignoring units
     error_variance: float  # of the residuals with free effects for each unit, if that leaves any
     error_df: float
@@ -30,28 +30,33 @@ class Scales:
     effect_shape: np.ndarray  # (Z′Z / rows)⁻¹: the covariance of effects that add variance 1 a term
 
     @property
+    def pooled(self) -> np.ndarray:
+        """The triangle of the fixed columns and the response."""
+        return self.totals.pooled
+
+    @property
     def absorbed(self) -> int:
         """The coefficients that one term's effects could absorb. Under a flat prior each uses up a unit."""
         return max(self.between_terms - len(self.effect_shape) + 1, min(self.between_terms, 1))
 
 
-def measure(summaries: UnitSummaries) -> Scales:
-    pooled = summaries.pooled()
+def measure(totals: Totals) -> Scales:
+    pooled = totals.pooled
     norms = np.linalg.norm(pooled, axis=0)
     rank, pooled_squares = _least_squares(pooled, norms)
-    within_rank, within_squares = _least_squares(summaries.within, norms)
-    error_df = summaries.rows - summaries.spanned - within_rank
+    within_rank, within_squares = _least_squares(totals.within, norms)
+    error_df = totals.rows - totals.spanned - within_rank
     negligible = (1e-13 * norms[-1]) ** 2
-    pooled_variance = pooled_squares / max(summaries.rows - rank, 1)
+    pooled_variance = pooled_squares / max(totals.rows - rank, 1)
     if pooled_squares <= negligible:
-        pooled_variance = norms[-1] ** 2 / summaries.rows or 1.0
+        pooled_variance = norms[-1] ** 2 / totals.rows or 1.0
     measurable = error_df > 0 and within_squares > negligible
     effect_shape = np.zeros((0, 0))
-    if len(summaries.varying):
-        inverse_root = pseudo_inverse(summaries.pooled_varying())
-        effect_shape = symmetric.unpack(symmetric.pack(summaries.rows * inverse_root @ inverse_root.T))
+    if len(totals.varying):
+        inverse_root = pseudo_inverse(totals.varying)
+        effect_shape = symmetric.unpack(symmetric.pack(totals.rows * inverse_root @ inverse_root.T))
     return Scales(
-        pooled,
+        totals,
         pooled_variance,
         within_squares / error_df if measurable else pooled_variance / 2,
         error_df,
@@ -80,8 +85,8 @@ def error_variance_given_all_groups(design: Design) -> float | None:
     return squares / df if df > 1 and squares > 0 else None
 
 
-def check_unit_columns(design: Design, summaries: UnitSummaries) -> None:
-    if design.varying.terms and (found := describe_collinear(summaries.pooled_varying(), design.varying.terms)):
+def check_unit_columns(design: Design, totals: Totals) -> None:
+    if design.varying.terms and (found := describe_collinear(totals.varying, design.varying.terms)):
         raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
 
 

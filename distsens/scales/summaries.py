@@ -4,6 +4,7 @@ A unit's rows are rotated so that its varying columns fill only the first `width
 carry no unit effect, and are pooled into one triangle. Nothing is squared, so nothing cancels.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,31 +16,59 @@ RANK_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
+class Totals:
+    """All that least squares needs of some units together. Its size does not grow with their number.
+
+    The columns of `pooled`, `within` and `means` are the fixed columns and then the response, less its offset.
+    """
+
+    rows: float  # their total weight
+    units: int
+    spanned: int  # the number of rows that the unit effects could fit exactly
+    pooled: np.ndarray  # a triangle with the cross-products of the columns over all rows
+    within: np.ndarray  # one with those of what the unit effects leave
+    varying: np.ndarray  # one with those of the varying columns
+    means: np.ndarray
+    response_variance: float
+
+    @classmethod
+    def merged(cls, parts: Sequence["Totals"]) -> "Totals":
+        """Of parts that have no unit in common."""
+        rows = np.array([part.rows for part in parts])
+        means = np.average([part.means for part in parts], axis=0, weights=rows)
+        variances = [part.response_variance + (part.means[-1] - means[-1]) ** 2 for part in parts]
+        return cls(
+            float(rows.sum()),
+            sum(part.units for part in parts),
+            sum(part.spanned for part in parts),
+            triangle(np.vstack([part.pooled for part in parts])),
+            triangle(np.vstack([part.within for part in parts])),
+            triangle(np.vstack([part.varying for part in parts])),
+            means,
+            float(np.average(variances, weights=rows)),
+        )
+
+
+@dataclass(frozen=True)
 class UnitSummaries:
     """`columns` are the fixed columns and then the response, less its offset."""
 
-    rows: float  # their total weight
     varying: np.ndarray  # (width, width, units), upper triangular; a zero row for each rank that is missing
     columns: np.ndarray  # (width, columns, units)
-    within: np.ndarray  # (columns, columns)
-
-    def pooled(self) -> np.ndarray:
-        """A triangle with the cross-products of the columns over all rows."""
-        return triangle(np.vstack([self.within, *self.columns.mT]))
-
-    def pooled_varying(self) -> np.ndarray:
-        return triangle(np.vstack([*self.varying.mT]))
+    totals: Totals
 
     @property
-    def spanned(self) -> int:
-        """The number of rows that the unit effects could fit exactly."""
-        return int(np.count_nonzero(np.diagonal(self.varying)))
+    def ranks(self) -> np.ndarray:
+        """The number of dimensions that each unit's rows span."""
+        return np.count_nonzero(np.diagonal(self.varying), axis=1)
 
 
 def summarise_units(design: Design) -> UnitSummaries:
     """Modified Gram–Schmidt on all units at once."""
     codes, units, width = design.units.codes, len(design.units.levels), len(design.varying.terms)
     remainder = np.vstack([design.varying.values.T, design.fixed.values.T, design.response - design.offset])
+    means = np.append(design.mean(design.fixed.values), design.mean(remainder[-1]))
+    response_variance = float(design.mean((remainder[-1] - means[-1]) ** 2))
     if design.weights is not None:
         remainder *= np.sqrt(design.weights)
     sizes = [np.sqrt(np.bincount(codes, column**2)) for column in remainder[:width]]
@@ -50,4 +79,8 @@ def summarise_units(design: Design) -> UnitSummaries:
         for column in range(row, len(remainder)):
             rotated[row, column] = np.bincount(codes, direction * remainder[column])
             remainder[column] -= direction * rotated[row, column][codes]
-    return UnitSummaries(design.total_weight, rotated[:, :width], rotated[:, width:], triangle(remainder[width:].T))
+    varying, columns, within = rotated[:, :width], rotated[:, width:], triangle(remainder[width:].T)
+    pooled, spanned = triangle(np.vstack([within, *columns.mT])), int(np.count_nonzero(np.diagonal(varying)))
+    of_varying = triangle(np.vstack([*varying.mT])) if width else np.zeros((0, 0))
+    totals = Totals(design.total_weight, units, spanned, pooled, within, of_varying, means, response_variance)
+    return UnitSummaries(varying, columns, totals)

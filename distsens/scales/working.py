@@ -1,13 +1,15 @@
 """Least squares on a rough response on the scale of the link: all that sets a regression's scales and defaults."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from distsens.data.design import Design, Grouping
+from distsens.data.design import Design, Grouping, joined_grouping
 from distsens.families.base import Family, Observed, Sample, Working
 from distsens.scales.measure import Scales, check_unit_columns, error_variance_given_all_groups, measure
-from distsens.scales.summaries import UnitSummaries, summarise_units
+from distsens.scales.summaries import Totals, UnitSummaries, summarise_units
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,48 @@ class Pooled:
 
 
 @dataclass(frozen=True)
+class Rough:
+    """All that a rough fit takes from the rows. That of sharded data is merged from those of the shards."""
+
+    by_grouping: tuple[Totals, ...]  # one without units if the formula has no grouping
+    joined: Totals | None  # of several groupings that have the same units, as one
+    error_variance: float | None  # given the effects of several groupings
+    information: float | None  # this and the next two are those of `Working`
+    latent_variance: float | None
+    known_variance: float | None
+    centres: np.ndarray | None = None  # of the fixed columns, if they were centred
+
+    @classmethod
+    def merged(cls, parts: Sequence["Rough"]) -> "Rough":
+        """The totals are exact. The other numbers are averages over the shards, by their rows."""
+        parts = [part for part in parts if part.by_grouping[0].rows]
+
+        def average(name: str) -> Any:
+            pairs = [(vars(part)[name], part.by_grouping[0].rows) for part in parts if vars(part)[name] is not None]
+            return np.average([value for value, _ in pairs], 0, [rows for _, rows in pairs]) if pairs else None
+
+        by_grouping = tuple(map(Totals.merged, zip(*(part.by_grouping for part in parts), strict=True)))
+        joined = Totals.merged([part.joined for part in parts if part.joined]) if parts[0].joined else None
+        names = "error_variance", "information", "latent_variance", "known_variance", "centres"
+        return cls(by_grouping, joined, *map(average, names))
+
+
+@dataclass(frozen=True)
 class RoughFit:
     design: Design  # with the rough response
-    by_grouping: list[Pooled]  # one without units if the formula has no grouping
-    on_link: bool  # whether the family says how much a row tells, because its response has no units there
-    least_spread: float  # of the rough response, for the default prior of the coefficients
+    by_grouping: list[Pooled]
+    rough: Rough
+
+    @property
+    def on_link(self) -> bool:
+        """Whether the family says how much a row tells, because its response has no units there."""
+        return bool(self.rough.information)
+
+    @property
+    def least_spread(self) -> float:
+        """Of the rough response, for the default prior of the coefficients. On the scale of a link a coefficient of 1
+        is sizeable, whatever the data."""
+        return max(self.on_link, (self.rough.latent_variance or self.rough.known_variance or 0.0) ** 0.5)
 
     @property
     def scales(self) -> Scales:
@@ -39,9 +78,10 @@ class RoughFit:
         for pooled in self.by_grouping:
             if pooled.design.groupings[0] is grouping:
                 return pooled
-        pooled = _pooled(replace(self.design, groupings=(grouping,)))
-        variances = {"error_variance": self.error_variance, "pooled_variance": self.scales.pooled_variance}
-        return replace(pooled, scales=replace(pooled.scales, **variances))  # type: ignore[arg-type]
+        summaries = summarise_units(design := replace(self.design, groupings=(grouping,)))
+        scales = measure(self.rough.joined or summaries.totals)
+        scales = replace(scales, error_variance=self.error_variance, pooled_variance=self.scales.pooled_variance)
+        return Pooled(design, summaries, scales)
 
 
 def sample_of(design: Design) -> Sample:
@@ -50,34 +90,57 @@ def sample_of(design: Design) -> Sample:
     return Sample(seen, design.fixed.values, design.offset, weights)
 
 
-def rough_fit(design: Design, family: Family) -> RoughFit:
+def rough_fit(design: Design, family: Family, whole: Rough | None = None) -> RoughFit:
+    """If the design is that of one shard, the scales are those of the `whole`."""
+    return rough_fit_to(*working_design(design, family), whole=whole)
+
+
+def working_design(design: Design, family: Family) -> tuple[Design, Working, np.ndarray | None]:
+    """Cutpoints take up the means, as an intercept would. The columns are then centred, and their means come last."""
     working = family.working(sample_of(design))
-    if family.has_cutpoints:  # they take up the means, as an intercept would
-        columns, offset, response = (a - design.mean(a) for a in (design.fixed.values, design.offset, working.response))
-        design = replace(design, fixed=replace(design.fixed, values=columns), offset=offset)
-        working = working._replace(response=response)
-    return rough_fit_to(design, working)
+    if not family.has_cutpoints:
+        return design, working, None
+    columns, offset, response = (a - design.mean(a) for a in (design.fixed.values, design.offset, working.response))
+    centred = replace(design, fixed=replace(design.fixed, values=columns), offset=offset)
+    return centred, working._replace(response=response), design.mean(design.fixed.values)
 
 
-def rough_fit_to(design: Design, working: Working) -> RoughFit:
+def rough_fit_to(
+    design: Design, working: Working, centres: np.ndarray | None = None, *, whole: Rough | None = None
+) -> RoughFit:
     design = replace(design, response=working.response)
-    fits = [_pooled(replace(design, groupings=(grouping,))) for grouping in design.groupings] or [_pooled(design)]
-    given_all = None if working.information or len(fits) == 1 else error_variance_given_all_groups(design)
-    for at, pooled in enumerate(fits):
-        check_unit_columns(pooled.design, pooled.summaries)
-        error, overall = given_all or pooled.scales.error_variance, pooled.scales.pooled_variance
-        if working.information:
-            error = overall = 1 / working.information
-        elif working.latent_variance:
-            error, overall = error * working.latent_variance / overall, working.latent_variance
-        if working.known_variance:
-            error, overall = working.known_variance, max(overall, working.known_variance)
-        fits[at] = replace(pooled, scales=replace(pooled.scales, error_variance=error, pooled_variance=overall))
-    # On the scale of a link a coefficient of 1 is sizeable, whatever the data.
-    least_spread = max(bool(working.information), (working.latent_variance or working.known_variance or 0.0) ** 0.5)
-    return RoughFit(design, fits, bool(working.information), least_spread)
+    designs = _for_each_grouping(design)
+    summaries = list(map(summarise_units, designs))
+    rough, fits = whole or _rough(design, summaries, working, centres), []
+    for one, of_units, totals in zip(designs, summaries, rough.by_grouping, strict=True):
+        check_unit_columns(one, totals)
+        scales = measure(totals)
+        error, overall = rough.error_variance or scales.error_variance, scales.pooled_variance
+        if rough.information:
+            error = overall = 1 / rough.information
+        elif rough.latent_variance:
+            error, overall = error * rough.latent_variance / overall, rough.latent_variance
+        if rough.known_variance:
+            error, overall = rough.known_variance, max(overall, rough.known_variance)
+        fits.append(Pooled(one, of_units, replace(scales, error_variance=error, pooled_variance=overall)))
+    return RoughFit(design, fits, rough)
 
 
-def _pooled(design: Design) -> Pooled:
-    summaries = summarise_units(design)
-    return Pooled(design, summaries, measure(summaries))
+def rough_of_shard(design: Design, working: Working, centres: np.ndarray | None = None) -> tuple[Rough, np.ndarray]:
+    """And the rank of each unit's varying columns. Nothing is checked, since one shard may lack what the whole has."""
+    design = replace(design, response=working.response)
+    summaries = list(map(summarise_units, _for_each_grouping(design)))
+    rough = _rough(design, summaries, working, centres)
+    if len(summaries) == 1:
+        return rough, summaries[0].ranks
+    joined = summarise_units(replace(design, groupings=(joined_grouping(design.groupings),)))
+    return replace(rough, joined=joined.totals), joined.ranks
+
+
+def _for_each_grouping(design: Design) -> list[Design]:
+    return [replace(design, groupings=(grouping,)) for grouping in design.groupings] or [design]
+
+
+def _rough(design: Design, summaries: list[UnitSummaries], working: Working, centres: np.ndarray | None) -> Rough:
+    given_all = None if working.information or len(summaries) == 1 else error_variance_given_all_groups(design)
+    return Rough(tuple(one.totals for one in summaries), None, given_all, *working[1:], centres)

@@ -9,7 +9,7 @@ import scipy.linalg
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from distsens.data.columns import Columns
-from distsens.data.design import Design, Grouping, Matrix
+from distsens.data.design import Design, Grouping, joined_grouping
 from distsens.data.formulas.collinearity import describe_collinear
 from distsens.errors import InputError
 from distsens.job.schema import ModelSpec
@@ -55,7 +55,7 @@ class UnitTerm:
         return {name: covariance[span, span] for name, span in self.spans.items()}
 
     def grouping(self, design: Design) -> Grouping:
-        return _joined([design.groupings[at] for at in self.sources])
+        return joined_grouping([design.groupings[at] for at in self.sources])
 
     def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
         normal = log_normal_effects(self.covariance(values), effects.T[: self.width])
@@ -96,7 +96,7 @@ def log_normal_effects(cov: Array, effects: Array) -> Array:
 
 
 def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
-    runs, linked = _runs(fit.design.groupings), tuple[str, ...]()
+    runs, linked = _runs(fit), tuple[str, ...]()
     if spec.dispersion == "unit":
         if len(runs) != 1:
             raise InputError('dispersion = "unit" needs exactly one unit term. Change the formula, or remove that key.')
@@ -106,7 +106,7 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
 
 def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[Found]:
     """Those in the formula under this key of [model]. Their covariances have the key before their names."""
-    return [_found(fit, sources, (), given, f"{key}_") for sources in _runs(fit.design.groupings)]
+    return [_found(fit, sources, (), given, f"{key}_") for sources in _runs(fit)]
 
 
 def _found(
@@ -118,11 +118,11 @@ def _found(
     for at in sources:
         name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
         blocks.append(Covariance(name, design.varying.terms))
-        default = default_cov(design, scales, on_link=fit.on_link, given=given)
+        default = default_cov(scales, on_link=fit.on_link, given=given)
         priors[name] = stated.prior_for(blocks[-1], given, default, name if name in given else shared)
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
         guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
-    grouping = _joined([groupings[at] for at in sources])
+    grouping = joined_grouping([groupings[at] for at in sources])
     effects = (*grouping.varying.terms, *(f"log({name})" for name in linked))
     term = UnitTerm(Group(grouping.name, len(grouping.units.levels), effects), tuple(blocks), sources, linked)
     guesses, first = [guess], fit.by_grouping[sources[0]]
@@ -134,25 +134,18 @@ def _found(
     return Found(term, grouping, priors, guesses, well_observed, (shared,), explaining, absorbed)
 
 
-def _runs(groupings: Sequence[Grouping]) -> list[tuple[int, ...]]:
+def _runs(fit: RoughFit) -> list[tuple[int, ...]]:
     """Neighbours in the formula that have the same units are one term, unless their columns are collinear."""
-    runs: list[tuple[int, ...]] = []
+    runs, groupings, joined = list[tuple[int, ...]](), fit.design.groupings, fit.rough.joined
     for at, grouping in enumerate(groupings):
         if at and grouping.name == groupings[at - 1].name:
-            varying = _joined([groupings[member] for member in (*runs[-1], at)]).varying
-            if not describe_collinear(triangle(varying.values), varying.terms):
+            varying = joined_grouping([groupings[member] for member in (*runs[-1], at)]).varying
+            root = joined.varying[:, : len(varying.terms)] if joined else triangle(varying.values)
+            if not describe_collinear(root, varying.terms):
                 runs[-1] += (at,)
                 continue
         runs.append((at,))
     return runs
-
-
-def _joined(groupings: Sequence[Grouping]) -> Grouping:
-    if len(groupings) == 1:
-        return groupings[0]
-    terms = tuple(term for grouping in groupings for term in grouping.varying.terms)
-    varying = Matrix(np.hstack([grouping.varying.values for grouping in groupings]), terms)
-    return Grouping(groupings[0].name, varying, groupings[0].units)
 
 
 def _covariance_names(groupings: Sequence[Grouping]) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ A syntax tree is walked. Nothing is ever passed to `eval`.
 
 import ast
 import inspect
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from distsens.data.formulas.functions import (
     LOGICAL_OPERATORS,
     OPERATORS,
     ROWWISE,
+    STANDARDISING,
 )
 from distsens.data.formulas.syntax import columns_in, syntax_tree, unreadable
 from distsens.data.formulas.tokens import Token, spelled
@@ -35,6 +36,10 @@ class Variable:
     tree: ast.expr
     words: dict[str, str]  # what the tree's placeholders stand for
     columns: tuple[str, ...]
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, ast.Name)
 
     @property
     def is_factor_of_column(self) -> bool:
@@ -71,6 +76,18 @@ class Variable:
 
     def factor(self, data: Columns) -> Factor:
         return self._labels(self.tree, data)
+
+    def calls(self, functions: Collection[str], within: ast.expr | None = None) -> list[ast.Call]:
+        """Its calls of any of these functions."""
+        nodes = ast.walk(within or self.tree)
+        return [node for node in nodes if isinstance(node, ast.Call) and self._call(node)[0] in functions]
+
+    def standardised(self, data: Columns) -> dict[str, np.ndarray]:
+        """The values that it centres or scales, by the keys under which a shard is told their moments."""
+        return {self._key(call.args[0]): self._walk(call.args[0], data) for call in self.calls(STANDARDISING)}
+
+    def _key(self, node: ast.expr) -> str:
+        return f"{self.name}: {ast.unparse(node)}"
 
     def _call(self, node: ast.AST) -> tuple[str, list[ast.expr]]:
         """The function and its arguments; or no name, if this is not a call."""
@@ -117,7 +134,7 @@ class Variable:
                 return self._walk(argument, data)
             case ast.Call() if function in ROWWISE:
                 return ROWWISE[function](*(self._walk(argument, data) for argument in arguments))
-            case ast.Call() if function in ("center", "scale"):
+            case ast.Call() if function in STANDARDISING:
                 return self._standardised(function, arguments, data)
             case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
                 return OPERATORS[type(op)](self._walk(operand, data))
@@ -168,9 +185,10 @@ class Variable:
                 f"In {quoted(self.name)}, give center and scale as TRUE or FALSE, or write I((x - 5) / 2)."
             )
         centred, scaled = (option is not False for option in [*options, None, None][:2])
-        fitted = self._walk(arguments[0], data.fitted)
-        centre = np.mean(fitted) if centred else 0.0
-        spread = np.sqrt(np.sum((fitted - centre) ** 2) / (len(fitted) - 1)) if function == "scale" and scaled else 1.0
+        count, mean, squares = data.fitted.moments(self._key(arguments[0]), self._walk(arguments[0], data.fitted))
+        centre = mean if centred else 0.0
+        variance = np.float64(squares + count * (mean - centre) ** 2) / (count - 1)
+        spread = np.sqrt(variance) if function == "scale" and scaled else 1.0
         return (self._walk(arguments[0], data) - centre) / spread
 
     def _option(self, node: ast.expr, data: Columns) -> Any:

@@ -39,6 +39,7 @@ ROWWISE: dict[str, Callable[..., Any]] = FUNCTIONS | {
     "pmax": np.maximum,
     "ifelse": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
 }
+STANDARDISING = ("center", "scale")
 FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "relevel", "interaction")
 # For each function, the names of its arguments. Those after the / may be left out.
 SIGNATURES = dict.fromkeys([*ROWWISE, "center", "as.numeric", "as.factor"], "x /") | {

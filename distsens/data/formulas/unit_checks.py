@@ -13,19 +13,22 @@ FEW_UNITS = 10
 FAR_FROM_ZERO = 3.0  # standard deviations
 
 
-def check_binary_units(name: str, units: Factor, trials: np.ndarray, data: Columns) -> None:
-    """The variance of effects on a chance shows only in how alike the outcomes of one unit are."""
-    repeated = int(np.sum(np.bincount(units.codes, trials) > 1))
+def check_binary_units(name: str, repeated: int, units: int) -> list[str]:
+    """The variance of effects on a chance shows only in how alike the outcomes of one unit are. Gives notes.
+
+    `repeated` of the `units` have more than one outcome.
+    """
     if not repeated:
         raise InputError(
             f"Each unit of {quoted(name)} has one row with a 0/1 outcome, and one 0/1 row a unit cannot tell the "
             "variance of the unit effects. Remove that unit term, or group by something that several rows share."
         )
-    if repeated < min(FEW_UNITS, len(units.levels) / FEW_UNITS):
-        data.remarks.append(
-            f"Only {repeated} of the {len(units.levels):,} units of {quoted(name)} have more than one 0/1 outcome. The "
-            "others cannot tell the variance of the unit effects, so its prior will. Consider removing that unit term."
-        )
+    if repeated >= min(FEW_UNITS, units / FEW_UNITS):
+        return []
+    return [
+        f"Only {repeated} of the {units:,} units of {quoted(name)} have more than one 0/1 outcome. The others cannot "
+        "tell the variance of the unit effects, so its prior will. Consider removing that unit term."
+    ]
 
 
 def note_split_terms(unit: UnitTerm, name: str, data: Columns) -> None:

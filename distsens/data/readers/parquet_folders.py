@@ -29,10 +29,8 @@ def parquet_files(folder: Path) -> list[Path]:
     return sorted(filter(_is_parquet, visible), key=in_natural_order)
 
 
-def read_folder(
-    folder: Path, wanted: Sequence[str] | None, read_part: Callable[[Path, Sequence[str] | None], Table]
-) -> Table:
-    """`read_part` gives the named columns of one file. A subfolder such as year=2020 gives a column too."""
+def files_and_partitions(folder: Path) -> tuple[list[Path], dict[str, pa.Array]]:
+    """The files; and for each column that subfolders such as year=2020 name, its value in each file."""
     if (folder / "_delta_log").exists():
         raise InputError(f"{folder.name} is a Delta table, whose files hold deleted rows too. Export it as Parquet.")
     if not (paths := parquet_files(folder)):
@@ -40,7 +38,29 @@ def read_folder(
     partitions = [_partition(path.relative_to(folder)) for path in paths]
     if any(partition.keys() != partitions[0].keys() for partition in partitions):
         raise InputError(f"The subfolders of {folder.name} do not all name the same columns. Keep one table in it.")
-    keys = {names.folded(key): key for key in partitions[0]}
+    return paths, {key: _partition_values([partition[key] for partition in partitions]) for key in partitions[0]}
+
+
+def level_order(lists: Sequence[Sequence[str]]) -> list[str] | None:
+    """The files' order of a column's levels holds if one of them has every level, and no other contradicts it."""
+    rank = {level: at for at, level in enumerate(max(lists, key=len))}
+    orders = [[rank.get(level, -1) for level in levels] for levels in lists]
+    return None if any(not order or -1 in order or order != sorted(order) for order in orders) else list(rank)
+
+
+def in_categories(text: pa.Array, order: Sequence[str] | None, *, ordered: bool) -> pa.Array:
+    if order is None:
+        return sorted_categories(text)
+    levels = pa.array(order, pa.string())
+    return pa.DictionaryArray.from_arrays(pc.index_in(text, levels), levels, ordered=ordered)
+
+
+def read_folder(
+    folder: Path, wanted: Sequence[str] | None, read_part: Callable[[Path, Sequence[str] | None], Table]
+) -> Table:
+    """`read_part` gives the named columns of one file."""
+    paths, partitions = files_and_partitions(folder)
+    keys = {names.folded(key): key for key in partitions}
     from_paths = {name: keys[names.folded(name)] for name in wanted or keys.values() if names.folded(name) in keys}
     in_files = [name for name in wanted or () if name not in from_paths] or None
     parts = [read_part(path, in_files) for path in paths]
@@ -53,8 +73,7 @@ def read_folder(
     columns = {name: _joined([part.columns[name] for part in parts]) for name in parts[0].columns}
     counts = [len(next(iter(part.columns.values()))) for part in parts]
     for name, key in from_paths.items():
-        values = _partition_values([partition[key] for partition in partitions])
-        columns[name] = pa.chunked_array([pa.repeat(value, count) for value, count in zip(values, counts, strict=True)])
+        columns[name] = pa.chunked_array([pa.repeat(*pair) for pair in zip(partitions[key], counts, strict=True)])
     return from_memory(columns, wanted, folder.name)
 
 
@@ -86,14 +105,8 @@ def _joined(pieces: list[pa.Array]) -> pa.Array | pa.ChunkedArray:
             piece.dictionary.to_pylist() if pa.types.is_dictionary(piece.type) else [] for piece in filled
         ]
         text = pa.chunked_array([piece.cast(pa.string()) for piece in pieces]).combine_chunks()
-        # The files' order of levels holds if one of them has every level, and no other contradicts it.
-        longest = max(lists, key=len)
-        rank = {level: at for at, level in enumerate(longest)}
-        orders = [[rank.get(level, -1) for level in levels] for levels in lists]
-        if any(not order or -1 in order or order != sorted(order) for order in orders):
-            return sorted_categories(text)
-        levels = pa.array(list(rank), pa.string())
-        return pa.DictionaryArray.from_arrays(pc.index_in(text, levels), levels)
+        ordered = all(getattr(piece.type, "ordered", False) for piece in filled)
+        return in_categories(text, level_order(lists), ordered=ordered)
     tables = [pa.table({"values": piece}) for piece in pieces]
     try:
         return pa.concat_tables(tables, promote_options="permissive")["values"]

@@ -1,9 +1,10 @@
 """A table before its columns are read as numbers or factors, and how one is made from data in memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,6 +15,22 @@ from distsens.errors import InputError, quoted
 
 # A run's copy of its data says in its metadata how labels were read, so that the same model is built from it again.
 LABELS_KEY, STANDARD, VERBATIM = b"distsens.labels", b"standard", b"verbatim"
+
+
+class Moments(NamedTuple):
+    rows: int
+    mean: float
+    squares: float  # about the mean
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Moments":
+        return cls(len(values), mean := float(np.mean(values)), float(np.sum((values - mean) ** 2)))
+
+    @classmethod
+    def merged(cls, parts: Sequence["Moments"]) -> "Moments":
+        counts, means, squares = np.transpose(parts)
+        mean = float(np.average(means, weights=counts))
+        return cls(int(counts.sum()), mean, float(squares.sum() + counts @ (means - mean) ** 2))
 
 
 @dataclass(frozen=True)
@@ -28,9 +45,15 @@ class Table:
     text: frozenset[str] = frozenset()  # columns that a source with types holds as text
     numeric_cells: dict[str, pa.Array] = field(default_factory=dict)  # of a workbook; null in `columns` until joined
     verbatim: bool = False  # an older run's data, in which every spelling of a label counted as another label
+    # The rest are for a shard of a larger table.
+    borrowed: int = 0  # its last rows, which are there only to show all the levels and cells that the whole has
+    moments: Mapping[str, Moments] = field(default_factory=dict)  # of what the formula centres or scales, in the whole
+    places: Callable[[int], str] | None = None
 
     def place(self, row: int) -> str:
         """Where a user finds this row, counted from zero."""
+        if self.places:
+            return self.places(row)
         line = f" (line {row + self.first_line})" if self.first_line else ""
         return f"{self.name}, row {row + 1}{line}"
 

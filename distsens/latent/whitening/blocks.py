@@ -52,7 +52,7 @@ class ExactUnits:
         precisions = scale * self.data + prior[..., None] * self.weights[None, None]
         if len(prior) > WIDEST_EXACT:
             return ExactRoot(wide := small.LapackRoot(precisions), -wide.log_det().sum() / 2)
-        factor = small.WrittenOutRoot(precisions)
+        factor = small.WrittenOutRoot(precisions, len(precisions))
         return ExactRoot(factor, -sum(log(row[-1]).sum() for row in factor.rows))
 
     def place(self, prior: Array, scale: Array, pull: Array, normals: Array) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
     priors: dict[str, Any] = {}
     origins, bases, whitened, variances = {}, {}, [], []
     for name, design in zip(EQUATIONS, designs, strict=True):
-        scales = measure(summarise_units(design))
+        scales = measure(summarise_units(design).totals)
         if scales.exact_fit or scales.error_df <= 0:
             raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
         notes += check_columns(design, scales, shared, name)

@@ -35,7 +35,7 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
         raise InputError(f"Keep the intercept, which is the level at the start, and name no column {quoted(SLOPE)}.")
     if SLOPE in states:
         design = replace(design, fixed=Matrix(np.column_stack([design.fixed.values, steps + 1.0]), (*terms, SLOPE)))
-    scales = measure(summarise_units(design))
+    scales = measure(summarise_units(design).totals)
     if scales.exact_fit or scales.error_df < 2:
         raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
     notes = check_columns(design, scales, given)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from distsens.report.plots.canvas import BLUE, GREY, NothingToPlot, chosen, label, name_rows, panels, title
-from distsens.results.result import Run
+from distsens.results.result import Run, some_units
 
 MOST_ESTIMATES, MOST_TERMS, MOST_NAMED, MOST_POINTS = 120, 9, 25, 400
 
@@ -39,9 +39,9 @@ def estimates(result: Run, *, parameters: Sequence[str] | None = None, figure: F
 
 def unit_effects(result: Run, *, figure: Figure | None = None) -> Any:
     """Each term's effects in order, with 1.64 sds on either side. Of many units, evenly spaced ranks are drawn."""
-    if not len(result.units):
+    if not len(units := some_units(result)):
         raise NothingToPlot("This model has no unit effects.")
-    terms = list(result.units.to_pandas().groupby(["group", "term"], sort=False))[:MOST_TERMS]
+    terms = list(units.to_pandas().groupby(["group", "term"], sort=False))[:MOST_TERMS]
     named = any(len(rows) <= MOST_NAMED for _, rows in terms)
     axes = panels(figure, len(terms), 3.8 if named else 2.6, 2 if named else 3)
     for panel, ((group, term), rows) in zip(axes, terms, strict=True):

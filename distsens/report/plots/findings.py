@@ -103,7 +103,7 @@ def curve(axes: Any, averages: Averages, name: str, by: Any = None, at: Any = No
 def _observed(averages: Averages, name: str, group: dict[str, Any], line: int) -> tuple[np.ndarray, np.ndarray]:
     """The response's means at a column's levels, or in bands of it, among the rows of one group."""
     design, predictors = averages.posterior.fitted.design, averages.predictors
-    count, column = len(predictors.table), predictors.column(name)
+    count, column = predictors.count, predictors.column(name)
     if averages.scale == CATEGORY:
         position = line % len(design.categories)
         response = design.response.reshape(count, -1)[:, position] if design.tasks else design.response == position + 1
@@ -113,8 +113,8 @@ def _observed(averages: Averages, name: str, group: dict[str, Any], line: int) -
     kept = weights > 0
     for key, value in group.items():
         settings, codes = predictors.column(key, or_grouping=True).distinct
-        kept &= codes == settings.index(value)
-    along = (column.distinct[1] if column.has_levels else column.numbers)[kept]
+        kept &= codes[:count] == settings.index(value)
+    along = (column.distinct[1] if column.has_levels else column.numbers)[:count][kept]
     bins = Axis(name, along, ("",) * column.has_levels).bins
     places, means = (np.bincount(bins, weights[kept] * part) for part in (along, response[kept]))
     return places / np.bincount(bins, weights[kept]), means / np.bincount(bins, weights[kept])

@@ -1,0 +1,23 @@
+"""A model's sums over its units at a batch of points, which for large data are worked out in parts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from distsens.core.charts import Coordinates
+from distsens.core.protocols import Model, UnitModel
+from distsens.numerics.compiled import Array, row_kernel
+
+LARGE = 2e5  # the work of a density from which its parts are worth spreading over workers
+
+
+def for_each_point(model: Model, function: Callable[..., Any], *arrays: Array) -> Any:
+    if not model.differentiable:  # one at a time: each point needs its own number of Newton steps
+        return jax.lax.map(lambda row: function(*row), arrays)
+    return jax.vmap(function)(*arrays)
+
+
+@row_kernel
+def sums_of_part(model: UnitModel, coordinates: Coordinates, points: Array, part: tuple[Array, Array]) -> Array:
+    return for_each_point(model, lambda point: model.unit_sums(coordinates.constrain(point)[0], part), points)

@@ -1,0 +1,225 @@
+"""A model whose units are in shards. Its sums over units are tasks on the workers, which keep their shards.
+
+The sampler runs in the driver, as it would on any model, and each batch of its densities is spread over the shards.
+"""
+
+import math
+import os
+import pickle
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+
+import jax
+import numpy as np
+
+from distsens.core.charts import Coordinates
+from distsens.core.population import Piece, Population
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Shared
+from distsens.errors import RunError
+from distsens.job.schema import Job
+from distsens.latent.exact import GaussianRegression
+from distsens.latent.hierarchy import Hierarchy
+from distsens.latent.sums import LARGE, sums_of_part
+from distsens.models.builder import build_regression
+from distsens.models.integrated import shapes_of_shards
+from distsens.models.problem import Problem, Whole
+from distsens.numerics.compiled import Array, aligned, pytree, static
+from distsens.numerics.memory import total_bytes
+from distsens.parameters import Values
+from distsens.priors.stated import JobPriors
+from distsens.shards.store import Store, on_workers
+from distsens.shards.suitability import CannotShard
+from distsens.shards.survey import Survey
+
+Form: TypeAlias = GaussianRegression | Hierarchy
+SUMMING = "Summing over the shards"
+POINTS_A_CALL, POINTS_A_WAVE, NUMBERS_A_WAVE, WORK_A_TASK = 8, 512, 2e7, 2e8
+SHARE_KEPT = 0.4  # of a node's memory, by all its actors together
+
+_kept: dict[tuple[str, int], list[Piece]] = {}  # the shards that this process has, by scratch folder and number
+
+
+class Recipe(NamedTuple):
+    """All that a worker needs to build any shard."""
+
+    store: Store
+    whole: Whole
+    given: JobPriors
+    keeps: bool  # whether shards stay in memory. In process they are read from disk for each task
+
+    def problem(self, number: int) -> Problem:
+        return build_regression(self.store.table(self.store.rows_of(number)), self.store.model, self.given, self.whole)
+
+    def pieces(self, number: int) -> list[Piece]:
+        """From memory, or from the scratch folder; or else they are built, and put in both."""
+        if (key := (str(self.store.scratch), number)) in _kept:
+            return _kept[key]
+        found = [piece._replace(arrays=jax.device_put(piece.arrays)) for piece in self._stored(number)[0]]
+        if self.keeps and _bytes([found, *_kept.values()]) < SHARE_KEPT * total_bytes() / (os.cpu_count() or 1):
+            _kept[key] = found
+        return found
+
+    def labels(self, number: int) -> tuple[str, ...]:
+        return self._stored(number, with_labels=True)[1]
+
+    def _stored(self, number: int, *, with_labels: bool = False) -> tuple[list[Piece], tuple[str, ...]]:
+        path = self.store.scratch / f"{number}.pickle"
+        if not path.exists():
+            problem = self.problem(number)
+            if not isinstance(problem.model, Form):
+                raise RunError("The shards do not agree on the form of the model. Set shards = 0 under [data].")
+            with self.store.using_scratch():  # another worker may be writing the same
+                partial = path.with_suffix(f".{secrets.token_hex(4)}")
+                partial.write_bytes(pickle.dumps(problem.model.pieces()) + pickle.dumps(problem.unit_labels[0]))
+                partial.replace(path)
+        with self.store.using_scratch(), path.open("rb") as file:
+            return pickle.load(file), pickle.load(file) if with_labels else ()
+
+
+@dataclass(frozen=True, eq=False)
+class Shards:
+    """The driver's side of them."""
+
+    workers: Scheduler
+    recipe: Recipe
+    numbers: list[int]
+
+    @cached_property
+    def shared(self) -> Shared:
+        return Shared(self.recipe)
+
+
+class Held(NamedTuple):
+    """A model that has no data, as it is sent to the workers."""
+
+    form: Form
+    anchor: Values | None
+
+    def on(self, recipe: Recipe, number: int) -> Iterator[tuple[np.ndarray, Form]]:
+        """The model on each piece of a shard, with the numbers of that piece's units."""
+        form = jax.device_put(self.form)
+        for piece in recipe.pieces(number):
+            model = form.holding(piece)
+            yield piece.units, jax.device_put(model.anchored(self.anchor) if self.anchor else model)
+
+
+@pytree
+class Sharded(Population):
+    form: Form  # that of the first shard, without its data
+    anchor: Values | None
+    shards: Shards = static()
+    cost: int = static()
+
+    differentiable: ClassVar[bool] = False
+
+    @property
+    def integrated(self) -> tuple[str, ...]:
+        return self.form.integrated
+
+    @property
+    def work(self) -> int:
+        return max(self.cost, int(LARGE))
+
+    @property
+    def batch_size(self) -> int:
+        """Every batch ends with a wait for the slowest task, so it is as large as the driver's memory allows."""
+        sums = len(self.shards.numbers) * (len(self.layout.blocks[0].columns) + 1) ** 2
+        return int(np.clip(NUMBERS_A_WAVE / sums, 2 * POINTS_A_CALL, POINTS_A_WAVE))
+
+    @property
+    def chunk_count(self) -> int:
+        return len(self.shards.numbers)
+
+    def anchored(self, values: Values) -> Self:
+        return replace(self, anchor=values)
+
+    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        return self.form.from_sums(values, sums, normals)
+
+    def sums_at(self, coordinates: Coordinates, points: np.ndarray) -> np.ndarray:
+        """The `unit_sums` at each point. The shards are added in order, whoever worked on them."""
+        distinct, places = np.unique(points, axis=0, return_inverse=True)  # a batch is filled up with repeats
+        size = POINTS_A_CALL * math.ceil(WORK_A_TASK * self.chunk_count / self.cost / POINTS_A_CALL)
+        slices = np.array_split(distinct, math.ceil(len(distinct) / size))
+        found = self.on_shards(SUMMING, _sums, [(coordinates, some) for some in slices])
+        by_slice = [sum(found[at :: len(slices)]) for at in range(len(slices))]
+        return np.concatenate(by_slice)[places.ravel()]
+
+    def on_shards(self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> list[Any]:
+        """For each shard, and then for each of the `arguments`: function(held, recipe, number, *those)."""
+        shared = Shared(Held(self.form, self.anchor)), self.shards.shared
+        work = [(number, (*shared, number, *given)) for number in self.shards.numbers for given in arguments]
+        return on_workers(self.shards.workers, label, function, work)
+
+    def _needs_rows(self, *arguments: Any) -> Any:
+        raise NotImplementedError("The rows of this model are in shards.")
+
+    joint = collapsed = unit_sums = chunk = unit_moments = unit_draw = _needs_rows
+
+
+@pytree
+class ShardedQuadrature(Sharded):
+    form: Hierarchy
+    dimensions: int = static()
+
+    @property
+    def level(self) -> int:
+        return self.form.level
+
+    def refined(self, level: int) -> Self:
+        return replace(self, form=self.form.refined(level))
+
+    def multimodal_units(self, values: Values) -> int:
+        return 0 if self.form.units.log_concave else sum(self.on_shards(SUMMING, _multimodal_units, [(values,)]))
+
+
+def sharded_problem(job: Job, found: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Form]:
+    """The driver builds the first shard, whose priors are those of the whole. Its model is given too."""
+    recipe = Recipe(found.store, found.whole, JobPriors(job.priors, job.defaults), keeps)
+    first = recipe.problem(found.filled[0])
+    if not isinstance(form := first.model, Form):
+        raise CannotShard("its unit terms cannot be integrated out as one")
+    assert first.data and first.fitted
+    whole = replace(form, constant=found.constant, groups=(form.groups[0]._replace(units=found.whole.units),))
+    population = {field.name: getattr(whole, field.name) for field in fields(Population)}
+    shards, cost = Shards(workers, recipe, found.filled), form.work * len(found.filled)
+    if isinstance(whole, Hierarchy):
+        dimensions = max(shape.dimensions for shape in shapes_of_shards(first.fitted))
+        model: Sharded = ShardedQuadrature(
+            **population, form=replace(whole, buckets=()), anchor=None, shards=shards, cost=cost, dimensions=dimensions
+        )
+    else:
+        empty = replace(whole, varying=whole.varying[:0], columns=whole.columns[:0])
+        model = Sharded(**population, form=empty, anchor=None, shards=shards, cost=cost)
+    return replace(first, model=aligned(model), unit_labels=(), notes=found.notes + _notes(first, found)), form
+
+
+def _notes(first: Problem, found: Survey) -> list[str]:
+    """Those on the first shard. If one counts rows, it counts only that shard's."""
+    assert first.data
+    data = first.data.fitted
+    count = f"{len(data.rows):,} rows"
+    notes = [note for note in [*data.notes, *first.notes] if not note.startswith("Dropped ")]
+    return [f"In the first of {len(found.filled)} shards: {note}" if count in note else note for note in notes]
+
+
+def _sums(held: Held, recipe: Recipe, number: int, coordinates: Coordinates, points: np.ndarray) -> np.ndarray:
+    batches = np.resize(points, (math.ceil(len(points) / POINTS_A_CALL), POINTS_A_CALL, points.shape[1]))
+    coordinates = jax.device_put(coordinates)
+    by_piece = (
+        np.concatenate([sums_of_part(model, coordinates, batch, (0, 1)) for batch in batches])
+        for _, model in held.on(recipe, number)
+    )
+    return np.sum(list(by_piece), axis=0)[: len(points)]
+
+
+def _multimodal_units(held: Held, recipe: Recipe, number: int, values: Values) -> int:
+    return sum(model.multimodal_units(values) for _, model in held.on(recipe, number) if isinstance(model, Hierarchy))
+
+
+def _bytes(tree: Any) -> int:
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))

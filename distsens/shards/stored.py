@@ -1,0 +1,150 @@
+"""What a run records of its sharded data, and reading those data again for a question."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.data.design import columns_for
+from distsens.data.readers.parquet_folders import parquet_files
+from distsens.data.readers.table import Moments
+from distsens.data.sources import Source, read_table
+from distsens.engine.scheduler import Scheduler, in_process
+from distsens.engine.tasks import Shared
+from distsens.errors import InputError
+from distsens.job.reader import read_job
+from distsens.models.builder import build_regression
+from distsens.models.problem import Problem, Whole
+from distsens.numerics.memory import check_fits
+from distsens.priors.stated import JobPriors
+from distsens.results.result import Run, altered, is_sharded
+from distsens.scales.summaries import Totals
+from distsens.scales.working import Rough
+from distsens.shards.files import ROW, Span, check_same, list_files
+from distsens.shards.keys import unit_keys
+from distsens.shards.store import Store, at_positions, on_workers, scratch_folder, store_of
+from distsens.shards.survey import READING, Survey, checksums_of
+
+A_ROW = 400  # bytes that a whole fit takes at the least
+SAMPLE_ROWS = 100_000
+
+
+def record_of(found: Survey, first: Problem) -> dict[str, Any]:
+    """The entry `data` of run.json. The guide is recorded by its rows' positions, so no row is copied."""
+    store, listing = found.store, "\n".join(map(" ".join, found.checksums.items()))
+    assert store.guide is not None and first.data
+    first_row = store.rows_of(found.filled[0]).take(first.data.rows[:1])
+    shards = {
+        "count": store.count,
+        "filled": found.filled,
+        "checksums": found.checksums,
+        "guide": store.guide[ROW].to_pylist(),
+        "orders": store.orders,
+        "moments": store.moments,
+        "whole": asdict(found.whole),
+        "first_unit": str(store.keys(first_row)[0]),
+    }
+    fingerprint = hashlib.sha256(listing.encode(errors="surrogatepass")).hexdigest()
+    return {"fingerprint": fingerprint, "rows": found.rows, "rows_dropped": found.dropped, "shards": shards}
+
+
+@dataclass(frozen=True)
+class Reopened:
+    """A sharded run's data, which are known to be unchanged."""
+
+    store: Store
+    whole: Whole
+    given: JobPriors
+    record: Mapping[str, Any]
+
+    def problem(self, rows: pa.Table) -> Problem:
+        """The run's model on all the rows of some units."""
+        return build_regression(self.store.table(rows), self.store.model, self.given, self.whole)
+
+    def of_units(self, keys: np.ndarray, share: float) -> Problem:
+        """On the units with these keys, and on a random share of the others. There is always at least one."""
+        keys, shown, kept = np.append(keys, np.uint64(self.record["first_unit"])), [], []
+        for spans in self.store.spans:
+            rows = self.store.read(spans)[0]
+            of_rows = self.store.keys(rows)
+            kept.append(rows.filter(np.isin(of_rows, keys) | (of_rows < share * 2.0**64)))
+            shown.append(at_positions(rows, self.record["guide"]))
+        return replace(self, store=replace(self.store, guide=pa.concat_tables(shown))).problem(pa.concat_tables(kept))
+
+    def sample(self) -> Problem:
+        return self.of_units(np.zeros(0, np.uint64), 1.001 * SAMPLE_ROWS / self.store.files.rows)
+
+    def named_in(self, source: Any) -> Problem:
+        """On the fitted units that these new rows name."""
+        keys, names = np.zeros(0, np.uint64), self.store.unit_columns
+        with suppress(InputError):  # the rows may need no unit; if they do, that is said when they are read
+            keys = unit_keys(list(read_table(source, names, labels=names).columns.values()))
+        return self.of_units(keys, 0.0)
+
+    @contextmanager
+    def dealt(self, workers: Scheduler, scratch: Path | None = None) -> Iterator["Reopened"]:
+        """With its rows in shards again. The job's scratch folder is used if it has one."""
+        with scratch_folder(self.store.reading.scratch or scratch) as folder:
+            shared, guide = Shared(store := replace(self.store, scratch=folder)), self.record["guide"]
+            work = [(None, (shared, spans, at, guide)) for at, spans in enumerate(store.spans)]
+            counts, shown = zip(*on_workers(workers, READING, _deal, work), strict=True)
+            store = replace(store, sizes=np.sum(counts, axis=0).tolist(), guide=pa.concat_tables(shown))
+            yield replace(self, store=store)
+
+
+def reopened(run: Run, workers: Scheduler | None = None) -> Reopened:
+    job, record = read_job(run.info["job"]), run.info["data"]["shards"]
+    check_listed(Path(job.data.path or ""), record["checksums"])
+    moments = {key: Moments(*numbers) for key, numbers in record["moments"].items()}
+    store = replace(store_of(job), count=record["count"], orders=record["orders"], moments=moments)
+    checksums_of(store, workers or in_process(), record["checksums"])
+    return Reopened(store, _whole(**record["whole"]), JobPriors(job.priors, job.defaults), record)
+
+
+def with_all_rows(run: Run) -> Run:
+    """A sharded run as an ordinary one, for a question that needs all its rows at once. Any other is left as it is."""
+    if not is_sharded(run):
+        return run
+    store, job = reopened(run).store, run.info["job"]
+    advice = "On sharded data, ask for predictions, effects, loo or the report, which work a shard at a time."
+    check_room(store.files.folder, "This question needs all the rows at once, which", advice)
+    data = columns_for(Source(store.files.folder, store.reading), store.needs).complete_rows()
+    about = {key: value for key, value in run.info["data"].items() if key != "shards"}
+    info = run.info | {"data": about, "job": job | {"data": job["data"] | {"shards": 0}}}
+    return altered(run, info=info, data=data)
+
+
+def check_room(folder: Path, what: str, advice: str) -> None:
+    """For a whole fit. One with many columns is refused later, when its design is known."""
+    check_fits(A_ROW * list_files(folder).rows, what, advice)
+
+
+def check_listed(folder: Path, before: Mapping[str, str]) -> None:
+    """A file that has come or gone is named before any is opened."""
+    if not folder.is_dir():
+        raise InputError(f"This run has no copy of its data, which were in {folder}. Put that folder back.")
+    names = [path.relative_to(folder).as_posix() for path in parquet_files(folder)]
+    check_same(folder, before, {name: before.get(name, "") for name in names})
+
+
+def _deal(store: Store, spans: list[Span], number: int, guide: list[int]) -> tuple[np.ndarray, pa.Table]:
+    rows = store.read(spans)[0]
+    return store.deal(rows, str(number)), at_positions(rows, guide)
+
+
+def _whole(roughs: dict[str, Any], units: int, most_units: int, sizes: list[list[int]]) -> Whole:
+    def totals(given: dict[str, Any]) -> Totals:
+        return Totals(**{key: np.array(value) if isinstance(value, list) else value for key, value in given.items()})
+
+    def rough(by_grouping: list[Any], joined: Any, centres: Any, **numbers: Any) -> Rough:
+        found = tuple(map(totals, by_grouping))
+        return Rough(
+            found, joined and totals(joined), **numbers, centres=None if centres is None else np.array(centres)
+        )
+
+    return Whole({key: rough(**given) for key, given in roughs.items()}, units, most_units, np.array(sizes))
