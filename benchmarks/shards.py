@@ -62,7 +62,7 @@ def seconds_a_task(workers: int) -> float:
     """What one task costs if it does nothing. All of it is charged to the driver, which hands out one at a time."""
 
     def plan(count: int):
-        yield Stage("Nothing", [Task("nothing", nothing, (), shard=at) for at in range(count)])
+        yield Stage("Nothing", [Task("nothing", nothing, (), shards=(at,)) for at in range(count)])
 
     with open_pool(Where(workers), ["nothing"], dict, print) as pool:
         (scheduler := Scheduler(pool, Silent())).run(plan(50))
@@ -104,8 +104,9 @@ def main() -> None:
             (options.keep / f"{options.model}-{households}.json").write_text(text)
         stages = info["timings"] | info["engine"]["seconds"]
         print(
-            f"{households:,} households in {info['data']['shards']['count']} shards: {info['verdict']}, {seconds:.0f} s, "
-            f"driver {peak / 1e9:.2f} GB; " + ", ".join(f"{stage} {spent:.0f} s" for stage, spent in stages.items()),
+            f"{households:,} households in {info['data']['shards']['count']} shards: {info['verdict']}, "
+            f"{seconds:.0f} s, driver {peak / 1e9:.2f} GB; "
+            + ", ".join(f"{stage} {spent:.0f} s" for stage, spent in stages.items()),
             flush=True,
         )
     a_task = seconds_a_task(max(1, options.workers))

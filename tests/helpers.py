@@ -13,6 +13,7 @@ from distsens.data.design import build_design
 from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
+from distsens.results.parts import Parts
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -126,7 +127,7 @@ def quick_for(quick, cases):
 
 def assert_same_tables(first, second, *, data_as_text=False):
     """With `data_as_text` the data may differ in type, as a CSV file's numbers and a data frame's do."""
-    for name in (name for name, table in vars(first).items() if isinstance(table, pa.Table)):
+    for name in (name for name, table in vars(first).items() if isinstance(table, pa.Table | Parts)):
         one, other = getattr(first, name), getattr(second, name)
         other = other.cast(one.schema) if data_as_text and name == "data" else other
         assert one.schema == other.schema, name

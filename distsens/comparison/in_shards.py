@@ -27,7 +27,7 @@ def loo_of_shards(result: Run, by: str | None, seed: int, workers: Scheduler, sc
     check_fits(A_SCORE * result.info["data"][things], "The table of scores", "Leave out whole units, with `by`.")
     with reopened(result, workers).dealt(workers, scratch) as data:
         shared = Shared(result), Shared(data)
-        work = [(number, (*shared, number, by, seed)) for number in data.record["filled"]]
+        work = [(*shared, number, by, seed) for number in data.record["filled"]]
         tables, draws = zip(*on_workers(workers, "Leaving out", _scores, work), strict=True)
     table = pa.concat_tables(tables)
     if by:

@@ -96,15 +96,15 @@ class Scheduler:
 
     def _take_of_shards(self, turns: deque[_Running], worker: str) -> tuple[_Running, int] | None:
         """A task on a shard that the worker has; or else on one that the fewest others have, which it will read."""
-        entry = next((entry for entry in turns if entry.waiting and entry.stage.tasks[0].shard is not None), None)
+        entry = next((entry for entry in turns if entry.waiting and entry.stage.tasks[0].shards), None)
         if not entry:
             return None
         held, tasks = self._shards[worker], entry.stage.tasks
-        index = next((index for index in entry.waiting if tasks[index].shard in held), None)
+        index = next((index for index in entry.waiting if held.issuperset(tasks[index].shards)), None)
         if index is None:
-            index = min(entry.waiting, key=lambda index: self._holders[tasks[index].shard or 0])
-            held.add(shard := tasks[index].shard or 0)
-            self._holders[shard] += 1
+            index = min(entry.waiting, key=lambda index: self._holders[tasks[index].shards[0]])
+            self._holders.update(set(tasks[index].shards) - held)
+            held.update(tasks[index].shards)
         entry.waiting.remove(index)
         return entry, index
 

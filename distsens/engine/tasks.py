@@ -26,7 +26,7 @@ class Task:
     function: Callable[..., pa.RecordBatch]
     arguments: tuple[Any, ...]
     optional: bool = False  # if it keeps losing its worker, its result is an empty batch and the rest go on
-    shard: int | None = None  # that it reads. A worker keeps the shards that it has read, so it is preferred
+    shards: tuple[int, ...] = ()  # that it reads. Workers keep the shards that they read, so one that has them is best
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def one_of(name: str, given: Any, options: Sequence[str]) -> str:
 
 def has_units(term: Term) -> bool:
     """A term with one set of effects for all rows, such as a smooth, belongs to the population."""
-    return term.group.units > 1
+    return isinstance(term, UnitTerm) or term.group.units > 1  # a shard may have one unit
 
 
 def has_independent_effects(term: Term, posterior: Posterior) -> bool:

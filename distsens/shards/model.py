@@ -10,6 +10,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
@@ -37,7 +38,8 @@ from distsens.shards.survey import Survey
 
 Form: TypeAlias = GaussianRegression | Hierarchy
 SUMMING = "Summing over the shards"
-POINTS_A_CALL, POINTS_A_WAVE, NUMBERS_A_WAVE, WORK_A_TASK = 8, 512, 2e7, 2e8
+NARROW_CALL, WIDE_CALL, POINTS_A_WAVE = 8, 32, 512  # points
+NUMBERS_A_WAVE, WORK_A_TASK, FEWEST_TASKS = 2e7, 2e8, 16
 SHARE_KEPT = 0.4  # of a node's memory, by all its actors together
 
 _kept: dict[tuple[str, int], list[Piece]] = {}  # the shards that this process has, by scratch folder and number
@@ -128,7 +130,7 @@ class Sharded(Population):
     def batch_size(self) -> int:
         """Every batch ends with a wait for the slowest task, so it is as large as the driver's memory allows."""
         sums = len(self.shards.numbers) * (len(self.layout.blocks[0].columns) + 1) ** 2
-        return int(np.clip(NUMBERS_A_WAVE / sums, 2 * POINTS_A_CALL, POINTS_A_WAVE))
+        return int(np.clip(NUMBERS_A_WAVE / sums, NARROW_CALL, POINTS_A_WAVE))
 
     @property
     def chunk_count(self) -> int:
@@ -143,17 +145,24 @@ class Sharded(Population):
     def sums_at(self, coordinates: Coordinates, points: np.ndarray) -> np.ndarray:
         """The `unit_sums` at each point. The shards are added in order, whoever worked on them."""
         distinct, places = np.unique(points, axis=0, return_inverse=True)  # a batch is filled up with repeats
-        size = POINTS_A_CALL * math.ceil(WORK_A_TASK * self.chunk_count / self.cost / POINTS_A_CALL)
-        slices = np.array_split(distinct, math.ceil(len(distinct) / size))
-        found = self.on_shards(SUMMING, _sums, [(coordinates, some) for some in slices])
-        by_slice = [sum(found[at :: len(slices)]) for at in range(len(slices))]
-        return np.concatenate(by_slice)[places.ravel()]
+        affordable = WORK_A_TASK * self.chunk_count / self.cost  # points on one shard
+        call = WIDE_CALL if self.form.differentiable and len(distinct) > 2 * WIDE_CALL else NARROW_CALL
+        size = call * math.ceil(affordable / call)
+        slices = [(coordinates, distinct[at : at + size], call) for at in range(0, len(distinct), size)]
+        # Few points make so short a task that handing it out would take longer, so several shards go together.
+        together = int(np.clip(affordable / 4 / len(distinct), 1, math.ceil(self.chunk_count / FEWEST_TASKS)))
+        found = self.on_shards(SUMMING, _sums, slices, together)
+        return np.concatenate([sum(by_shard) for by_shard in found])[places.ravel()]
 
-    def on_shards(self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> list[Any]:
-        """For each shard, and then for each of the `arguments`: function(held, recipe, number, *those)."""
-        shared = Shared(Held(self.form, self.anchor)), self.shards.shared
-        work = [(number, (*shared, number, *given)) for number in self.shards.numbers for given in arguments]
-        return on_workers(self.shards.workers, label, function, work)
+    def on_shards(
+        self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]], together: int = 1
+    ) -> list[list[Any]]:
+        """For each of the `arguments`, and then for each shard: function(held, recipe, number, *those)."""
+        numbers, shared = self.shards.numbers, (function, Shared(Held(self.form, self.anchor)), self.shards.shared)
+        groups = [tuple(numbers[at : at + together]) for at in range(0, len(numbers), together)]
+        work = [(*shared, group, given) for given in arguments for group in groups]
+        found = on_workers(self.shards.workers, label, _on_each, work, groups * len(arguments))
+        return [list(chain(*found[at : at + len(groups)])) for at in range(0, len(found), len(groups))]
 
     def _needs_rows(self, *arguments: Any) -> Any:
         raise NotImplementedError("The rows of this model are in shards.")
@@ -174,7 +183,7 @@ class ShardedQuadrature(Sharded):
         return replace(self, form=self.form.refined(level))
 
     def multimodal_units(self, values: Values) -> int:
-        return 0 if self.form.units.log_concave else sum(self.on_shards(SUMMING, _multimodal_units, [(values,)]))
+        return 0 if self.form.units.log_concave else sum(self.on_shards(SUMMING, _multimodal_units, [(values,)])[0])
 
 
 def sharded_problem(job: Job, found: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Form]:
@@ -184,7 +193,8 @@ def sharded_problem(job: Job, found: Survey, workers: Scheduler, *, keeps: bool)
     if not isinstance(form := first.model, Form):
         raise CannotShard("its unit terms cannot be integrated out as one")
     assert first.data and first.fitted
-    whole = replace(form, constant=found.constant, groups=(form.groups[0]._replace(units=found.whole.units),))
+    constant = form.constant - first.fitted.regression.constant(first.fitted.design) + found.constant
+    whole = replace(form, constant=constant, groups=(form.groups[0]._replace(units=found.whole.units),))
     population = {field.name: getattr(whole, field.name) for field in fields(Population)}
     shards, cost = Shards(workers, recipe, found.filled), form.work * len(found.filled)
     if isinstance(whole, Hierarchy):
@@ -207,8 +217,16 @@ def _notes(first: Problem, found: Survey) -> list[str]:
     return [f"In the first of {len(found.filled)} shards: {note}" if count in note else note for note in notes]
 
 
-def _sums(held: Held, recipe: Recipe, number: int, coordinates: Coordinates, points: np.ndarray) -> np.ndarray:
-    batches = np.resize(points, (math.ceil(len(points) / POINTS_A_CALL), POINTS_A_CALL, points.shape[1]))
+def _on_each(
+    function: Callable[..., Any], held: Held, recipe: Recipe, numbers: tuple[int, ...], given: tuple[Any, ...]
+) -> list[Any]:
+    return [function(held, recipe, number, *given) for number in numbers]
+
+
+def _sums(
+    held: Held, recipe: Recipe, number: int, coordinates: Coordinates, points: np.ndarray, call: int
+) -> np.ndarray:
+    batches = np.resize(points, (math.ceil(len(points) / call), call, points.shape[1]))
     coordinates = jax.device_put(coordinates)
     by_piece = (
         np.concatenate([sums_of_part(model, coordinates, batch, (0, 1)) for batch in batches])

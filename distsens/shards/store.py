@@ -3,9 +3,10 @@
 import platform
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -185,15 +186,20 @@ def scratch_folder(parent: Path | str | None) -> Iterator[Path]:
 
 
 def on_workers(
-    workers: Scheduler, label: str, function: Callable[..., Any], work: Iterable[tuple[int | None, tuple[Any, ...]]]
+    workers: Scheduler,
+    label: str,
+    function: Callable[..., Any],
+    work: Sequence[tuple[Any, ...]],
+    shards: Sequence[tuple[int, ...]] = (),
 ) -> list[Any]:
-    """The function's values, each for the arguments of one task and the shard that it reads.
+    """The function's values, for the arguments of each task. `shards` are those that each task's worker will keep.
 
-    They are pickled, and may rest on files in the scratch folder, so the scheduler must keep no checkpoints.
+    The values are pickled, and may rest on files in the scratch folder, so the scheduler must keep no checkpoints.
     """
 
     def plan() -> Plan[list[pa.RecordBatch]]:
-        return (yield Stage(label, [Task(ROLE, _pickled, (function, *given), shard=shard) for shard, given in work]))
+        pairs = zip_longest(work, shards, fillvalue=())
+        return (yield Stage(label, [Task(ROLE, _pickled, (function, *given), shards=kept) for given, kept in pairs]))
 
     return [cloudpickle.loads(batch[0][0].as_py()) for batch in workers.run(plan())[0]]
 

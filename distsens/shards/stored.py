@@ -91,7 +91,7 @@ class Reopened:
         """With its rows in shards again. The job's scratch folder is used if it has one."""
         with scratch_folder(self.store.reading.scratch or scratch) as folder:
             shared, guide = Shared(store := replace(self.store, scratch=folder)), self.record["guide"]
-            work = [(None, (shared, spans, at, guide)) for at, spans in enumerate(store.spans)]
+            work = [(shared, spans, at, guide) for at, spans in enumerate(store.spans)]
             counts, shown = zip(*on_workers(workers, READING, _deal, work), strict=True)
             store = replace(store, sizes=np.sum(counts, axis=0).tolist(), guide=pa.concat_tables(shown))
             yield replace(self, store=store)

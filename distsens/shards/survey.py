@@ -4,9 +4,9 @@ The first deals the rows into shards. The second completes the guide. The third 
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -28,7 +28,7 @@ from distsens.numerics.streams import Stream
 from distsens.scales.measure import measure
 from distsens.scales.working import Rough, rough_of_shard, working_design
 from distsens.shards import guide
-from distsens.shards.files import Span, check_same, checksum
+from distsens.shards.files import check_same, checksum
 from distsens.shards.store import Levels, Store, distinct_rows, on_workers
 from distsens.shards.suitability import CannotShard
 from distsens.terms.further import MEAN
@@ -71,8 +71,7 @@ class _Summary(NamedTuple):
 def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -> Survey:
     """`before` are the checksums that the files must have."""
     checksums = checksums_of(store, workers, before)
-    work = [(None, (shared, spans, at)) for shared in [Shared(store)] for at, spans in enumerate(store.spans)]
-    counts, shown, levels = zip(*on_workers(workers, READING, _deal, work), strict=True)
+    counts, shown, levels = zip(*_for_each(store, workers, READING, _deal, range(len(store.spans))), strict=True)
     store.files.check_untouched()
     lists = {name: [one for found in levels for one in found.get(name, [])] for name in store.types}
     orders = {name: level_order(lists[name] or [[]]) for name in store.types if store.has_levels(name)}
@@ -80,15 +79,13 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
     store = replace(store, sizes=sizes, guide=guide.showing_values(distinct_rows(shown)), orders=orders)
 
     numbers = np.flatnonzero(sizes).tolist()
-    work = [(number, (shared, number)) for shared in [Shared(store)] for number in numbers]
-    rows, missing, shown, moments = zip(*on_workers(workers, "Finding the levels", _look, work), strict=True)
+    rows, missing, shown, moments = zip(*_for_each(store, workers, "Finding the levels", _look, numbers), strict=True)
     merged = {key: Moments.merged([one[key] for one in moments if one]) for one in moments for key in one}
     store = replace(store, moments=merged)
     store = replace(store, guide=distinct_rows([store.guide, _cells_among(store, distinct_rows(shown))]))
 
     filled = [number for number, count in zip(numbers, rows, strict=True) if count]
-    work = [(number, (shared, number)) for shared in [Shared(store)] for number in filled]
-    parts: list[_Summary] = on_workers(workers, "Summarising the shards", _summarise, work)
+    parts: list[_Summary] = _for_each(store, workers, "Summarising the shards", _summarise, filled)
     if not all(part.coding.agrees_with(parts[0].coding) for part in parts):
         raise CannotShard("the formula makes different columns, or another response, of different parts of the data")
     whole, dropped = _whole(parts), store.files.rows - sum(rows)
@@ -99,14 +96,21 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
 
 
 def checksums_of(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -> dict[str, str]:
-    found = on_workers(workers, "Checking the files", checksum, [(None, (path,)) for path in store.files.paths])
+    found = on_workers(workers, "Checking the files", checksum, [(path,) for path in store.files.paths])
     now = dict(zip(store.files.names, found, strict=True))
     check_same(store.files.folder, before or now, now)
     return now
 
 
-def _deal(store: Store, spans: list[Span], number: int) -> tuple[np.ndarray, pa.Table, Levels]:
-    rows, levels = store.read(spans)
+def _for_each(
+    store: Store, workers: Scheduler, label: str, function: Callable[[Store, int], Any], numbers: Iterable[int]
+) -> list[Any]:
+    shared = Shared(store)
+    return on_workers(workers, label, function, [(shared, number) for number in numbers])
+
+
+def _deal(store: Store, number: int) -> tuple[np.ndarray, pa.Table, Levels]:
+    rows, levels = store.read(store.spans[number])
     return store.deal(rows, str(number)), guide.showing_values(rows), levels
 
 

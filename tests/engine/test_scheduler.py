@@ -44,6 +44,20 @@ def test_plans_share_the_pool_and_results_keep_their_order():
     assert scheduler.account()["tasks"] == {"a": {"slow": 1}, "b": {"quick": 5, "slow": 1}}
 
 
+def test_a_task_goes_to_the_worker_that_has_its_shard():
+    pool, seen = ClockedPool(), []
+    start = pool.start
+    pool.start = lambda worker, task, *rest: (seen.append((worker, *task.shards)), start(worker, task, *rest))
+
+    def wave(*shards):
+        yield Stage("sums", [Task("sums", lambda n: to_batch({}), (1,), shards=(shard,)) for shard in shards])
+
+    scheduler = Scheduler(pool, Heard())
+    for order in [(0, 1, 2, 3), (1, 0, 3, 2), (3, 1, 0, 2)]:
+        scheduler.run(wave(*order))
+    assert len(seen) == 12 and len(set(seen)) == 4
+
+
 def test_retries_are_bounded():
     assert Scheduler(ClockedPool(losses=3), Heard()).run(plan("one", [7])) == [[7]]
     with pytest.raises(RunError, match="lost its actor 4 times"):

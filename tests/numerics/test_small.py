@@ -25,6 +25,17 @@ def test_factor_matches_numpy(width):
     np.testing.assert_allclose(root.solve_transposed(units_last(right)), units_last(np.linalg.solve(exact.mT, right)))
 
 
+@pytest.mark.parametrize(("width", "size"), [(1, 1.0), (3, 1.0), (3, 1e3), (4, 1e-4)])
+def test_sums_by_products_match_numpy(width, size):
+    matrix, right = matrices(width)
+    triangles, root = np.triu(matrix), size * np.linalg.cholesky(matrix[0])
+    triangles[0, -1] = 0  # a unit whose rows span too few dimensions
+    covariance = np.eye(width) + triangles @ root @ root.T @ triangles.mT
+    squares, log_det = small.normal_sums_by_products(units_last(triangles), root, units_last(right))
+    np.testing.assert_allclose(squares, (right.mT @ np.linalg.solve(covariance, right)).sum(axis=0), rtol=1e-9)
+    assert log_det == pytest.approx(np.linalg.slogdet(covariance)[1].sum(), abs=1e-10)
+
+
 @pytest.mark.parametrize("width", [2, small.WIDEST_WRITTEN_OUT + 1])
 def test_derivative_rules_match_plain_differentiation_to_second_order(width):
     matrix, right = matrices(width)
