@@ -74,6 +74,7 @@ nav:
       - glossary.md
   - Clusters:
       - clusters.md
+      - shards.md
       - cluster/README.md
       - cluster/slurm.md
       - cluster/ray-jobs.md

@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+LONGEST_QUOTE = 60
+
 
 class InputError(ValueError):
     """The job, data or flags cannot be used. The message names the cause and the fix."""
@@ -21,10 +23,10 @@ class Outage(RunError):
     """The disk or the cluster failed. A grid of jobs stops at this, since its other cells would fail too."""
 
 
-def quoted(text: object, limit: int = 60) -> str:
+def quoted(text: object) -> str:
     """A user's text for a message: in quotes, cut short, with control characters escaped."""
     shown = str(text)
-    return repr(shown if len(shown) <= limit else shown[:limit] + "...")
+    return repr(shown if len(shown) <= LONGEST_QUOTE else shown[:LONGEST_QUOTE] + "...")
 
 
 def plain_text(text: object) -> str:

@@ -82,10 +82,10 @@ def prior_predictive(
     from distsens.report.prior_predictive import print_prior_predictive
 
     with one_message():
-        if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise InputError(f"Cannot tell how to write {plot}. End its name with .png, .svg or .pdf.")
-        if plot and plot.exists():
-            raise InputError(f"{plot} exists already. Remove it, or choose another --plot.")
+        if plot:
+            from distsens.report.plots.canvas import check_new_picture
+
+            check_new_picture(plot)
         found = simulate_from_priors(job, data=data, draws=draws, seed=seed)
         print_prior_predictive(Console(), found)
         if plot:

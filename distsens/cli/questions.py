@@ -56,7 +56,8 @@ def effects(
     """Show a column's average slope or contrasts, and the prior that moves each most."""
     with asking(folder, out) as run:
         from distsens.questions.effects import Averages, Averaging
-        from distsens.report.plots.findings import check_new_picture, save_curve
+        from distsens.report.plots.canvas import check_new_picture
+        from distsens.report.plots.findings import save_curve
 
         if plot:
             check_new_picture(plot)

@@ -15,9 +15,9 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
-from distsens.posterior.observations import Pointwise, with_rows
+from distsens.posterior.observations import Pointwise, observed_of, with_rows
 from distsens.posterior.posterior import Part, Posterior, posterior_of
-from distsens.results.result import Run
+from distsens.results.result import Run, with_verdict
 from distsens.terms.tastes import TasteTerm
 
 MOST_DRAWS, MOST_REFITS = 2000, 30
@@ -128,7 +128,7 @@ def folds_of(validation: Validation, folds: Any) -> np.ndarray:
 
 @jax_settings()
 def log_likelihoods(result: Run, seed: int) -> Pointwise:
-    """All at once, for ArviZ. The outcome of a choice is the position of the row that was chosen."""
+    """All at once, for ArviZ."""
     posterior = with_rows(result, seed, None, "pointwise log likelihood")
     scorer, design = Scorer(posterior, points := posterior.fitted_points()), posterior.fitted.design
     shape = len(posterior.draws), points.places.shape[1]
@@ -137,9 +137,7 @@ def log_likelihoods(result: Run, seed: int) -> Pointwise:
     for part in scorer.parts(None):
         for scored in scorer.by_row(part):
             found[:, scored.numbers] = scored.log_likelihood.T
-    responses = np.where(points.places >= 0, design.response[points.places], 0)
-    observed = 1.0 * responses.argmax(axis=0) + bool(design.categories) if design.tasks else responses[0]
-    return Pointwise(design.response_name, posterior.rows, observed, found)
+    return Pointwise(design.response_name, posterior.rows, observed_of(points), found)
 
 
 def _scores(scorer: Scorer, part: Part, term: int | None) -> pa.RecordBatch:
@@ -212,8 +210,7 @@ def _outcome(
     columns = {"elpd": found["elpd"], "mcse": mcse, "pareto_k": pa.array(found["pareto_k"], from_pandas=True)}
     columns |= {"method": pa.array(METHODS).take(found["method"]), "reliable": found["reliable"]}
     columns |= {"fold": found["fold"]} if folds else {}
-    if result.verdict != "ok" and not folds:
-        notes = [f"The run's verdict is {result.verdict}, and that goes for these figures too.", *notes]
+    notes = notes if folds else with_verdict(result, notes)
     return CrossValidation(
         pa.table(dict([_labels(validation, validation.numbers)]) | columns), validation.things, folds, notes
     )

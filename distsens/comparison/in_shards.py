@@ -13,8 +13,7 @@ from distsens.engine.scheduler import Scheduler, in_process
 from distsens.engine.tasks import Shared
 from distsens.numerics.memory import check_fits
 from distsens.posterior.posterior import posterior_on
-from distsens.questions.quantities import with_verdict
-from distsens.results.result import Run
+from distsens.results.result import Run, with_verdict
 from distsens.shards.files import ROW
 from distsens.shards.store import on_workers
 from distsens.shards.stored import Reopened, reopened

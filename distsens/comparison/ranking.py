@@ -46,11 +46,8 @@ class Options:
 
     def where(self, *, worth_ray: bool) -> Where:
         given = {"workers": "auto" if self.workers is None else self.workers}
-        asked, cores = validated(WorkersSpec, given, "In the options, ").workers, usable_cores()
-        automatic = None if self.address else cores if cores > 1 and worth_ray else 0
-        where = Where(automatic if asked == "auto" else asked, self.address)
-        where.check()
-        return where
+        asked = validated(WorkersSpec, given, "In the options, ").workers
+        return Where.choose(asked, self.address, usable_cores() if worth_ray else 1)
 
 
 @jax_settings()

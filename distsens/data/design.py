@@ -64,6 +64,7 @@ class Design:
     further: dict[str, "Design"] = field(default_factory=dict)  # of the predictors under the keys zero and dispersion
     structured: tuple[Structured, ...] = ()  # as they are written; the terms work out their columns
     logs: tuple[Total, ...] = ()  # the constrained effects of a choice, whose columns multiply exp(total)
+    with_borrowed: "Design | None" = None  # for a shard, its design as it was read
 
     @property
     def weights(self) -> np.ndarray | None:
@@ -76,7 +77,7 @@ class Design:
 
     def mean(self, values: np.ndarray) -> Any:
         """Over the rows, by their weights."""
-        return values.mean(axis=0) if self.weights is None else self.weights @ values / self.total_weight
+        return values.mean(axis=0) if self.weights is None else self.weights @ values / (self.total_weight or 1)
 
     @property
     def varying(self) -> Matrix:
@@ -118,6 +119,7 @@ class Design:
             columns=columns,
             added=replace(self.added, **added),
             further={key: part.without_borrowed() for key, part in self.further.items()},
+            with_borrowed=self,
         )
 
     def without_effects(self, coef: np.ndarray, rows: np.ndarray) -> np.ndarray:

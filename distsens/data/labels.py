@@ -29,7 +29,7 @@ _PLAIN_NUMERAL = re.compile(r"-?(0|[1-9]\d*)\.\d+|-?[1-9](\.\d+)?(e\+|E\+|e-)\d\
 _CODE_OR_NUMERAL = re.compile(r"[+-]?[1-9](\.\d+)?[eE]\d{1,2}", re.ASCII)
 _THOUSANDS = re.compile(r"0|[1-9]\d{0,2}(\.\d{3})*", re.ASCII)
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[+-]\d\d:?\d\d)?", re.ASCII)
-_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)", re.ASCII)
+DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)", re.ASCII)
 # A spreadsheet's date that has lost its format is a count of days. These are the years from 1982 to 2036.
 _SERIAL, _SERIAL_ORIGIN = re.compile(r"[34]\d{4}(\.0+)?", re.ASCII), date(1899, 12, 30)
 _NAME_OF_DATES = re.compile(r"(?i)(?<![a-z])(date|day|week|month|datum|tag|fecha|jour)s?(?![a-z])|(?-i:Date|Day)")
@@ -82,7 +82,7 @@ def find_labels(labels: Iterable[object], levels: Sequence[str]) -> np.ndarray:
         for meaning in _meanings(level, among_numbers, are_answers, day_first):
             known.setdefault(meaning, set()).add(position)
     # Between two dates like 01/02/2020, the day and the month are taken to stand in the same places.
-    day_first = set() if any(map(_DAY_AND_MONTH.fullmatch, levels)) else _day_first(texts)
+    day_first = set() if any(map(DAY_AND_MONTH.fullmatch, levels)) else _day_first(texts)
     for at in np.flatnonzero(found < 0):
         meanings = _meanings(texts[at], among_numbers, are_answers, day_first)
         matches = known.get(texts[at]) or {position for meaning in meanings for position in known.get(meaning, ())}
@@ -95,8 +95,8 @@ def first_guessed_date(matches: Sequence[tuple[str, str]], labels: Sequence[str]
     if len(_day_first(labels)) < 2:
         return None
     for label, level in matches:
-        parts = _DAY_AND_MONTH.fullmatch(label)
-        if parts and int(parts[1]) != int(parts[2]) and not _DAY_AND_MONTH.fullmatch(level):
+        parts = DAY_AND_MONTH.fullmatch(label)
+        if parts and int(parts[1]) != int(parts[2]) and not DAY_AND_MONTH.fullmatch(level):
             return label, level
     return None
 
@@ -221,14 +221,14 @@ def _meanings(label: str, among_numbers: bool, are_answers: bool, day_first: set
         meanings.append(_standard(str(np.float32(number)) if is_single else f"{number:.15g}", among_numbers))
     if are_answers and label.lower() in _ANSWERS:
         meanings.append(str(_ANSWERS[label.lower()]))
-    if parts := _DAY_AND_MONTH.fullmatch(label):
+    if parts := DAY_AND_MONTH.fullmatch(label):
         meanings.append(tuple(map(int, parts.groups())) if len(parts[3]) == 4 else label)
     return meanings
 
 
 def _day_first(labels: Sequence[str]) -> set[bool]:
     """Under which orders of day and month all the labels like 01/02/2020 are dates."""
-    dated = [label for label in labels if _DAY_AND_MONTH.fullmatch(label)]
+    dated = [label for label in labels if DAY_AND_MONTH.fullmatch(label)]
     return {order for order in (True, False) if all(_dates(label, {order}) for label in dated)}
 
 
@@ -236,7 +236,7 @@ def _dates(label: str, day_first: set[bool]) -> list[date]:
     """The days or moments that a label could name."""
     if len(label) < 6 or (label.isdecimal() and len(label) != 8):
         return []
-    if parts := _DAY_AND_MONTH.fullmatch(label):
+    if parts := DAY_AND_MONTH.fullmatch(label):
         year = "%Y" if len(parts[3]) == 4 else "%y"
         formats = [f"%d %m {year}" if order else f"%m %d {year}" for order in day_first]
     elif re.fullmatch(r"\d{8}|\d{4}-\d\d-\d\d([ T].*)?", label):

@@ -58,7 +58,7 @@ def check_score(gaps: np.ndarray, names: list[str], inputs: list[str]) -> Check:
 
 
 def check_no_steps(names: list[str]) -> list[Check]:
-    """A rare event's score is too noisy for `check_score` to see that its path's derivative is missing."""
+    """Flags a derived value that changes only by jumps. `check_score` misses those that are rare events."""
     advice = "Its pathwise and bumped derivatives are wrong: rely on the score, or smooth that function."
     return [Check("pathwise_of_steps", "doubtful", f"{name} changes only by jumps.", advice) for name in names[:1]]
 

@@ -141,7 +141,7 @@ class Family:
         return float(np.log(parameter.guess(error_variance)) / parameter.power), parameter.power**2 / 2
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        """The log density. Quadrature repeats it at every node, so terms may be left to the next two methods.
+        """The log density. Quadrature repeats it at every node, so terms may be left to `normaliser` and `constants`.
 
         For a count of zero it must be the whole log density.
         """

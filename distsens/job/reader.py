@@ -22,7 +22,7 @@ S = TypeVar("S", bound=Section)
 BOUNDED = ("uniform", "truncated_normal", "pareto", "triangular", "log_uniform")
 # Finds paths, whose backslashes TOML would read as escapes (data\new.csv). A path with \u00e9 in it is left alone.
 WINDOWS_PATH = re.compile(
-    r"""(?m)^\s*(path|design|households|file|graph|predict)\s*=\s*("(?![^"\n]*\\(u[0-9a-fA-F]{4}|"))[^"\n]*"|'[^'\n]*')"""
+    r"""(?m)^\s*(path|scratch|design|households|file|graph|predict)\s*=\s*("(?![^"\n]*\\(u[0-9a-fA-F]{4}|"))[^"\n]*"|'[^'\n]*')"""
 )
 PATH_KEYS = (
     ("data", "path"),

@@ -75,15 +75,15 @@ def add_cutpoints(
     """Their default is an intercept's, and holds at the columns' means. A stated prior is of the cutpoints as they are
     written, unless it has `at`; if it has no width, it is as wide as the slopes could move them."""
     sample = sample_of(design)
-    means, rough = fit.rough.centres, family.rough_cutpoints(sample)
-    assert means is not None
+    assert fit.rough.centres is not None
+    means, offset, rough = fit.rough.centres[:-2], fit.rough.centres[-1], family.rough_cutpoints(sample)
     anchor = int(np.argmin(np.abs(rough)))
     block = Ordered(CUTPOINT, tuple(str(position + 1) for position in range(len(rough))), anchor=anchor)
     moved = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(fit.scales.totals.rows)
     at = (
         getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else dict(zip(design.fixed.terms, means, strict=True))
     )
-    width, offset = COEF_WIDTH * (1 if at else np.hypot(1, moved)), sample.mean(design.offset)
+    width = COEF_WIDTH * (1 if at else np.hypot(1, moved))
     prior = stated.prior_for(block, given, Normal(np.full(len(rough), offset), np.full(len(rough), width)))
     prior = stated.at_columns(prior, at, design.fixed.terms)
     others.add(block, prior, rough + offset + means @ origin)

@@ -94,6 +94,25 @@ def cholesky(matrix: Array) -> Root:
     return LapackRoot(matrix) if len(matrix) > WIDEST_WRITTEN_OUT else WrittenOutRoot(matrix, len(matrix))
 
 
+def inverse_factors(matrix: Array) -> Array:
+    """The inverse of each unit's Cholesky factor, of any width, by elimination.
+
+    It avoids LAPACK because jaxlib 0.10.2 can hang when one kernel has two large batches for it that could run at once.
+    """
+    rows = np.arange(len(matrix))[:, None]
+
+    def eliminate(at: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, inverse = pair
+        scale = jax.lax.rsqrt(left[at, at])[None]
+        column, row = jnp.where(rows > at, left[at] * scale, 0), inverse[at] * scale
+        inverse = jnp.where((rows == at)[..., None], row[None], inverse - column[:, None] * row[None])
+        return left - column[:, None] * column[None], inverse
+
+    return jax.lax.fori_loop(
+        0, len(matrix), eliminate, (matrix, jnp.broadcast_to(identity(len(matrix)), matrix.shape))
+    )[1]
+
+
 def suits_products(columns: Array) -> bool:
     return len(columns) <= WIDEST_WRITTEN_OUT and (len(columns) * columns.shape[1]) ** 2 <= MOST_PRODUCTS
 

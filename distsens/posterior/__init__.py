@@ -1,1 +1,1 @@
-"""Questions that are put to a finished fit."""
+"""A finished fit with its unit effects, and under other priors."""

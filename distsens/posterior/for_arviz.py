@@ -11,7 +11,7 @@ import xarray as xr
 
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
-from distsens.posterior.observations import Pointwise, Predictive
+from distsens.posterior.observations import Pointwise
 from distsens.posterior.stored_priors import attached_priors
 from distsens.results.result import Run, has_independent_draws
 from distsens.sensitivity.attach import members
@@ -22,7 +22,7 @@ PARTS = 4  # independent draws are dealt into chains, since ArviZ's R-hat needs 
 
 
 @jax_settings()
-def to_arviz(result: Run, found: Pointwise | None, predictive: Predictive | None, *, log_prior: bool) -> Any:
+def to_arviz(result: Run, found: Pointwise | None, predictive: Pointwise | None, *, log_prior: bool) -> Any:
     rows = given.draws if (given := found or predictive) else np.arange(len(result.draws))
     places = _by_chain(result.draws["chain"].to_numpy()[rows], has_independent_draws(result))
     columns = {name: result.draws[name].to_numpy()[rows][places] for name in result.draws.column_names[2:]}

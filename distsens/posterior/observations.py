@@ -10,7 +10,7 @@ from distsens.families import LEFT, RIGHT
 from distsens.models.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
-from distsens.posterior.posterior import Posterior, posterior_of, sampled_posterior
+from distsens.posterior.posterior import Points, Posterior, posterior_of, sampled_posterior
 from distsens.results.result import Run, made_elsewhere
 
 REPLICATES, MOST_ROWS = 30, 50_000
@@ -20,14 +20,7 @@ class Pointwise(NamedTuple):
     name: str
     draws: np.ndarray  # their rows in the table of draws
     observed: np.ndarray
-    log_likelihood: np.ndarray  # (draws, observations)
-
-
-class Predictive(NamedTuple):
-    name: str
-    draws: np.ndarray  # their rows in the table of draws
-    observed: np.ndarray
-    outcomes: np.ndarray  # (draws, observations)
+    values: np.ndarray  # (draws, observations): log likelihoods, or new outcomes
 
 
 class Replicates(NamedTuple):
@@ -54,22 +47,26 @@ def with_rows(result: Run, seed: int, most_draws: int | None, wanted: str) -> Po
 
 
 @jax_settings()
-def predictive(result: Run, seed: int) -> Predictive:
-    """A new outcome of each observation at every draw. That of a choice is the position of the chosen row."""
+def predictive(result: Run, seed: int) -> Pointwise:
+    """A new outcome of each observation at every draw."""
     posterior = with_rows(result, seed, None, "posterior predictive")
     points, design = posterior.fitted_points(), posterior.fitted.design
-
-    def coded(responses: np.ndarray) -> np.ndarray:
-        return 1.0 * responses.argmax(axis=0) + bool(design.categories) if design.tasks else responses[0]
-
     shape = len(posterior.draws), points.places.shape[1]
     check_fits(16 * shape[0] * shape[1], "The posterior predictive", "Use fewer draws.")
     outcomes = np.empty(shape)
     for part in posterior.parts(points):
         for block in posterior.blocks(points, part):
-            outcomes[:, block.observations] = coded(block.outcome()).T
-    observed = coded(np.where(points.places >= 0, design.response[points.places], 0))
-    return Predictive(design.response_name, posterior.rows, observed, outcomes)
+            outcomes[:, block.observations] = _coded(design, block.outcome()).T
+    return Pointwise(design.response_name, posterior.rows, observed_of(points), outcomes)
+
+
+def observed_of(points: Points) -> np.ndarray:
+    return _coded(points.design, np.where(points.places >= 0, points.design.response[points.places], 0))
+
+
+def _coded(design: Design, responses: np.ndarray) -> np.ndarray:
+    """The outcome of a choice is the position of the row that was chosen."""
+    return 1.0 * responses.argmax(axis=0) + bool(design.categories) if design.tasks else responses[0]
 
 
 @jax_settings()

@@ -1,17 +1,16 @@
 """A stored run's posterior, with unit effects to go with its draws. Every question about rows is put to it.
 
-It streams. The rows are cut into parts, each of which is a pure task, and a part is worked through in blocks.
+It streams. The rows are cut into parts, and a part is worked through in blocks.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from distsens.core.draws import Draws
 from distsens.core.protocols import CoupledModel, has_independent_units, shared_count
@@ -19,7 +18,6 @@ from distsens.core.regression import observation_places
 from distsens.data.columns import Factor
 from distsens.data.design import Design, Grouping, build_design
 from distsens.engine.scheduler import in_process
-from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, listed
 from distsens.job.reader import read_job
 from distsens.job.schema import Job
@@ -61,10 +59,6 @@ class Part(NamedTuple):
     chunk: int | None  # of the model, if the effects of these observations' units are to be drawn again
 
 
-# It turns the blocks of a part into one batch. It must be a top-level function, so that a worker can run it.
-Question = Callable[[Iterator[Block]], pa.RecordBatch]
-
-
 @dataclass(frozen=True)
 class Posterior:
     job: Job
@@ -91,14 +85,6 @@ class Posterior:
         groupings = tuple(term.grouping(design) for term in self.fitted.regression.terms)
         pairs = zip(self.fitted.groupings, groupings, strict=True)
         return Points(design, groupings, tuple(old.units.positions(new.units.levels) for old, new in pairs), False)
-
-    def plan(self, label: str, question: Question, points: Points) -> Plan[list[pa.RecordBatch]]:
-        shared = Shared(self, "posterior"), Shared(points, "points"), question
-        return (yield Stage(label, [Task("posterior", _answer, (*shared, part)) for part in self.parts(points)]))
-
-    def ask(self, question: Question, points: Points) -> pa.Table:
-        """Runs the plan in this process."""
-        return pa.Table.from_batches(in_process().run(self.plan("", question, points))[0])
 
     def parts(self, points: Points, wanted: np.ndarray | None = None) -> list[Part]:
         """`wanted` are some of the observations. Those of one unit of the first term stay together."""
@@ -270,7 +256,3 @@ def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarra
             left, labels = left.drop(column.index), labels.drop(column.index)
         found.append(flat[positions])
     return tuple(found)
-
-
-def _answer(posterior: Posterior, points: Points, question: Question, part: Part) -> pa.RecordBatch:
-    return question(posterior.blocks(points, part))

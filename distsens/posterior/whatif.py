@@ -20,7 +20,7 @@ from distsens.posterior.posterior import stored_draws
 from distsens.posterior.stored_priors import attached_priors
 from distsens.priors.stated import ELEMENTWISE
 from distsens.results import schemas
-from distsens.results.result import Run, WhatIf, made_elsewhere
+from distsens.results.result import Run, WhatIf, made_elsewhere, with_verdict
 from distsens.sensitivity.attach import Attached, prior_on
 from distsens.sensitivity.reweight import log_mean_weight, reweighted, weigh
 from distsens.sensitivity.tipping import TAIL, Tip, holds_zero, tipping_points
@@ -40,7 +40,7 @@ def what_if(
         raise InputError("This run states no prior that could be changed. Declare its priors, and run it again.")
     draws = of or stored_draws(result)
     attached = attached_priors(result)
-    notes = [f"The run's verdict is {result.verdict}, and that goes for these figures too."] * (result.verdict != "ok")
+    notes = with_verdict(result, [])
     new = changed(old, {prior.subject.name: prior.block.terms for prior in attached}, settings)
     keys = dict(zip(old, new, strict=True))  # a prior on a precision may have become one on its sigma
     altered = [

@@ -5,13 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-import scipy.linalg
 
 from distsens.core.draws import Draws
-from distsens.sensitivity.hellinger import HANGS, INFORMS
+from distsens.sensitivity.hellinger import HANGS, INFORMS, squared_shifts, whitened_scores
 from distsens.sensitivity.subjects import Subject
-
-CELLS_AT_ONCE = 20_000  # quantities times hyperparameters
 
 
 def most_influential(subjects: Sequence[Subject], rows: np.ndarray, draws: Draws) -> dict[str, pa.Array]:
@@ -37,13 +34,4 @@ def most_influential(subjects: Sequence[Subject], rows: np.ndarray, draws: Draws
 def _shifts(subject: Subject, standard: np.ndarray, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """For each standardised quantity, the square of its shift, and the shift's standard error."""
     prior, values = subject.prior.standardised(subject.values)
-    scores = np.asarray(prior.score(values))
-    root = np.linalg.cholesky(prior.fisher())
-    scores = scipy.linalg.solve_triangular(root, (scores - scores.mean(axis=0)).T, lower=True).T
-    slopes, batched_scores = standard.T @ scores / len(scores), draws.batched(scores)
-    # Noise only ever lengthens a vector, so its expected square is taken off.
-    pieces = np.array_split(standard, min(len(slopes), 1 + slopes.size // CELLS_AT_ONCE), axis=1)
-    noise = [draws.batch_error(draws.batched(piece).mT @ batched_scores / batched_scores.shape[1]) for piece in pieces]
-    lengths = np.linalg.norm(slopes, axis=1)
-    along = scores @ slopes.T / np.maximum(lengths, 1e-300)
-    return lengths**2 - np.sum(np.vstack(noise) ** 2, axis=1), draws.standard_error(standard * along)
+    return squared_shifts(whitened_scores(np.asarray(prior.score(values)), prior.fisher()), standard, draws)

@@ -29,8 +29,8 @@ from distsens.questions.expectations import (
 )
 from distsens.questions.groups import as_names, grouped, named, shares_within, with_categories
 from distsens.questions.predictors import Predictors
-from distsens.questions.quantities import Quantities, as_lists, interval_ends, marked, summaries, with_verdict
-from distsens.results.result import Run, is_sharded, made_elsewhere
+from distsens.questions.quantities import Quantities, as_lists, interval_ends, marked, summaries
+from distsens.results.result import Run, is_sharded, made_elsewhere, with_verdict
 from distsens.shards.stored import reopened
 
 MOST_DRAWS = 2000

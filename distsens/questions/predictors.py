@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from distsens.data.columns import DATE, Columns, Factor
 from distsens.data.design import column_names, model_formula
+from distsens.data.formulas.bases import BASES
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import parse_column, parse_grouping
 from distsens.data.formulas.structured import Smooth
@@ -24,7 +25,6 @@ from distsens.questions.groups import Day
 STEP = 1e-5  # of a numerical slope, in the column's sds
 STEPWISE = {"round", "floor", "ceiling", "as.integer"}
 STEEP_NEAR_ZERO = {"log", "log2", "log10", "sqrt"}
-BASES = {"poly", "ns", "bs"}
 MOST_CELLS = 100_000
 
 
@@ -134,7 +134,7 @@ class Predictors:
 
     def is_curved(self, name: str) -> bool:
         """Whether the column has a smooth, a basis or a power, so that its slope may change sign."""
-        return name in self._smoothed or self.column(name).enters(BASES, (ast.Pow,))
+        return name in self._smoothed or self.column(name).enters(set(BASES), (ast.Pow,))
 
     def with_settings(self, table: pa.Table, settings: Mapping[str, Any]) -> pa.Table:
         """A setting may also be an array, with a value for each row."""

@@ -1,7 +1,7 @@
 """Quantities that are worked out from a run's draws, and the one table in which every question gives them."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +14,7 @@ from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior.stored_priors import attached_priors
 from distsens.questions.influence import most_influential
-from distsens.results.result import Run, has_independent_draws
+from distsens.results.result import Run, has_independent_draws, with_verdict
 
 ROWS_KEY, RUN_KEY = b"distsens.draw_rows", b"distsens.run"
 # A label of the same name gets an underscore after it.
@@ -63,11 +63,6 @@ class Quantities:
         return with_verdict(self.run, self.notes)
 
 
-def with_verdict(run: Run, notes: Sequence[str]) -> list[str]:
-    doubt = [] if run.verdict == "ok" else [f"The run's verdict is {run.verdict}, and that goes for these figures too."]
-    return list(dict.fromkeys([*notes, *doubt]))
-
-
 def summaries(values: np.ndarray, width: float | None) -> dict[str, np.ndarray]:
     """Of each row of an array of (quantities, draws)."""
     levels = {"q05": 0.05, "q50": 0.5, "q95": 0.95} | interval_ends(width)
@@ -108,7 +103,8 @@ def from_table(run: Run, table: pa.Table) -> Quantities:
     if "quantity" in table.column_names:
         names = table["quantity"].to_pylist()
     else:
-        names = [f"prediction[{row}]" for row in table["row"].to_pylist()]
+        labels = table.select([name for name in ("row", "category") if name in table.column_names]).to_pylist()
+        names = [f"prediction[{', '.join(map(str, label.values()))}]" for label in labels]
     return Quantities(run, names, values, np.array(metadata[ROWS_KEY].split(b",")).astype(int))
 
 

@@ -15,9 +15,7 @@ from distsens.questions.expressions import derive
 from distsens.questions.quantities import Quantities, from_table, summaries
 from distsens.results import schemas
 from distsens.results.result import Run, WhatIf, altered
-from distsens.sensitivity.derivatives import derivative_tables
-from distsens.sensitivity.inputs import Inputs
-from distsens.sensitivity.score import score_derivatives
+from distsens.sensitivity.derivatives import tables_by_score
 
 
 def quantities_of(run: Run, given: Any) -> Quantities:
@@ -32,18 +30,9 @@ def derivatives(quantities: Quantities) -> pa.Table:
     subjects = [prior.subject for prior in attached_priors(quantities.run) if prior.subject.prior.proper]
     if not subjects:
         raise InputError("This run has no proper prior, and so no hyperparameter. State one, and run it again.")
-    inputs = Inputs(
-        [name for subject in subjects for name in subject.hyperparameter_names],
-        np.concatenate([np.diag(subject.prior.fisher()) ** -0.5 for subject in subjects]),
-    )
-    found = score_derivatives(draws, np.hstack([subject.prior.score(subject.values[rows]) for subject in subjects]))
-    values = np.concatenate([subject.prior.hyperparameters() for subject in subjects])
-    table = derivative_tables({"score": found}, quantities.names, inputs, values, draws)["sensitivity"]
-    # A change of 1% in a prior mean is taken of its own parameter's posterior mean, which is not among the quantities.
     means = dict(zip(*quantities.run.summary.select(["parameter", "mean"]).to_pydict().values(), strict=True))
-    sizes = [means.get(name.replace(".mean", "", 1), value) for name, value in zip(inputs.names, values, strict=True)]
-    one_percent = pa.array(np.ravel(found.value * np.array(sizes) / 100))
-    return table.set_column(table.column_names.index("one_percent"), "one_percent", one_percent)
+    subjects = [replace(subject, values=subject.values[rows]) for subject in subjects]
+    return tables_by_score(subjects, quantities.names, draws, means)["sensitivity"]
 
 
 @jax_settings()

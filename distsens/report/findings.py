@@ -76,8 +76,8 @@ def findings_of(result: Run) -> Findings:
         if not is_sharded(result):
             raise
         return Findings(caveat=f"Effects, shares of variance and checks of the residuals are left out. {error}")
-    if (rows := len(posterior.fitted.design.response)) < result.info["data"]["rows"] and is_sharded(result):
-        found.caveat = f"Effects, shares of variance and checks come from a random sample of the units: {rows:,} rows."
+    if (count := len(posterior.fitted.design.response)) < result.info["data"]["rows"] and is_sharded(result):
+        found.caveat = f"Effects, shares of variance and checks come from a random sample of the units: {count:,} rows."
     with suppress(InputError):
         is_quick = posterior.stored or all(group.units <= MOST_UNITS for group in posterior.problem.model.groups)
         averaging = Averaging(FITTED if is_quick else TYPICAL, most_rows=plots.ROWS_AVERAGED)

@@ -58,6 +58,8 @@ def portable_job(result: Run) -> tuple[list[str], str | None]:
     for section, key in PATH_KEYS:
         if isinstance(job.get(section, {}).get(key), str):
             job[section][key] = Path(job[section][key]).name
+    if matrices := job.get("model", {}).get("matrices"):
+        job["model"]["matrices"] = {name: Path(file).name for name, file in matrices.items()}
     if len(result.data) and not {"path", "example", "simulate"} & set(job["data"]):
         job["data"] = {"path": "data.parquet"}  # the run folder's copy of a table in memory
     lines = [toml_pair(key, value, "") for key, value in job.items() if not isinstance(value, dict)]

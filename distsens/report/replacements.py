@@ -19,7 +19,7 @@ def replacement(result: Run, name: str) -> str:
         if name.endswith("precision") and prior["dist"] == "gamma":
             typical = math.sqrt(prior["rate"] / prior["shape"])
             return toml_pair(sigma_name(name), {"dist": "half_normal", "scale": _short(2 * typical)}, ".6g")
-        if "df" in prior and (sds := _sds(result, name, prior)):
+        if prior["dist"] in ("matrix_f", "inverse_wishart") and (sds := _sds(result, name, prior)):
             return toml_pair(name, {"dist": "lkj", "eta": 2, "sd": {"dist": "half_normal", "scale": sds}}, ".6g")
     # Means and matrices keep all their digits: for a column far from zero, the last of them matter.
     return toml_pair(name, prior | {key: _short(prior[key]) for key in ("sd", "rate") if key in prior}, "")

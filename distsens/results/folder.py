@@ -21,7 +21,7 @@ from filelock import lock_descriptor
 from distsens.data.readers.table import as_stored
 from distsens.errors import InputError, Outage
 from distsens.results.parts import Parts
-from distsens.results.result import Result, altered
+from distsens.results.result import Run, altered
 from distsens.results.schemas import FORMAT_1_TABLES, SHARDED_FORMAT, TABLES, conformed
 
 INFO, SWEEP, INPUT = "run.json", "sweep.json", "input.json"
@@ -51,7 +51,7 @@ class Folder:
         (self.unfinished / INPUT).unlink(missing_ok=True)
         shutil.rmtree(self.unfinished / "tasks", ignore_errors=True)
 
-    def save(self, result: Result, checkpoints: pa.Table | None = None) -> Result:
+    def save(self, result: Run, checkpoints: pa.Table | None = None) -> Run:
         files: dict[str, Any] = {f"{name}.parquet": vars(result)[name] for name in TABLES}
         if isinstance(files[UNITS], Parts):
             parts = files.pop(UNITS)
@@ -165,7 +165,7 @@ def _damaged(path: Path) -> InputError:
     return InputError(f"{path} is missing or damaged. Restore it, or run the job again.")
 
 
-def load(path: Path) -> Result:
+def load(path: Path) -> Run:
     if not (path / INFO).is_file():
         advice = "Give the folder that a run wrote."
         if is_unfinished(path):
@@ -181,7 +181,7 @@ def load(path: Path) -> Result:
             tables[name] = Parts(path.absolute() / UNITS, len(info["data"]["shards"]["filled"]))
         else:
             tables[name] = conformed(read_table(path / f"{name}.parquet") if name in stored else None, name)
-    return Result(info, path=path, **tables)
+    return Run(info, path=path, **tables)
 
 
 def as_json(value: Any) -> Any:

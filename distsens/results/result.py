@@ -1,6 +1,7 @@
 """What a run gives back."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -75,7 +76,6 @@ class Run:
 
 
 Run.units = ReadWhenAsked("units")  # those of sharded data are on disk, in parts
-Result = Run
 
 
 def is_sharded(run: Run) -> bool:
@@ -96,6 +96,11 @@ def altered(run: Run, **changes: Any) -> Run:
 def has_independent_draws(run: Run) -> bool:
     """Whether they came from the threshold sampler's pilot, and not from chains."""
     return "pilot" in run.info["diagnostics"][run.method]
+
+
+def with_verdict(run: Run, notes: Sequence[str]) -> list[str]:
+    doubt = [] if run.verdict == "ok" else [f"The run's verdict is {run.verdict}, and that goes for these figures too."]
+    return list(dict.fromkeys([*notes, *doubt]))
 
 
 def made_elsewhere(run: Run) -> bool:

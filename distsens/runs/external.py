@@ -23,9 +23,7 @@ from distsens.runs.assembly import assembled, common_info
 from distsens.samplers.base import Outcome
 from distsens.sensitivity import derivatives
 from distsens.sensitivity.attach import Attached, attach
-from distsens.sensitivity.inputs import Inputs
 from distsens.sensitivity.robustness import robustness_tables
-from distsens.sensitivity.score import score_derivatives
 
 # Of the variables that have no stated prior, long ones such as log_lik are left out.
 LONGEST_OTHER, MOST_OTHERS = 30, 200
@@ -57,11 +55,7 @@ def check_draws(sources: Sequence[Any], given: PriorsFile, out: Path | None) -> 
         values = np.concatenate([[], *(subject.prior.hyperparameters() for subject in proper)])
         made = robustness_tables(subjects, draws, names, given.sensitivity.epsilon, {})
         if proper:
-            inputs = Inputs(
-                hyperparameters, np.concatenate([np.diag(subject.prior.fisher()) ** -0.5 for subject in proper])
-            )
-            score = score_derivatives(draws, np.hstack([subject.prior.score(subject.values) for subject in proper]))
-            made |= derivatives.derivative_tables({"score": score}, names, inputs, values, draws)
+            made |= derivatives.tables_by_score(proper, names, draws)
         stored = [name for name in by_chain if name in {*names, *with_prior}]  # with the constant entries of a matrix
         made["draws"] = tables.draws_table(
             stored, Draws(np.stack([by_chain[name] for name in stored], axis=-1), draws.ess)

@@ -42,12 +42,9 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: Request, wo
     faults = [_fault_in(cell) for cell in cells]
     if all(faults):
         raise InputError(faults[0])
-    named = {
-        cell.tables.get(section, {}).get(key)
-        for cell, fault in zip(cells, faults, strict=True)
-        if not fault
-        for section, key in PATH_KEYS
-    }
+    jobs = [cell.tables for cell, fault in zip(cells, faults, strict=True) if not fault]
+    named = {job.get(section, {}).get(key) for job in jobs for section, key in PATH_KEYS if key != "scratch"}
+    named |= {file for job in jobs for file in (job["model"].get("matrices") or {}).values()}
     files = sorted(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
     given = inputs.recorded(_as_text(tables), job_file, files)
     given["base"] = base

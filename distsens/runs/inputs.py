@@ -140,7 +140,7 @@ def by_content(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_same_job(before: Mapping[str, Any], now: Mapping[str, Any], name: str) -> None:
-    if found := [difference for difference in _differences(before, now, ()) if not difference.startswith("workers ")]:
+    if found := [one for one in _differences(before, now, ()) if not one.startswith(("workers ", "data.scratch "))]:
         raise refusal(
             f"{name} has changed since this run began: {'; '.join(found[:3])}" + "; and more" * (len(found) > 3)
         )

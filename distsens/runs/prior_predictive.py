@@ -23,7 +23,8 @@ MOST_ROWS = 10_000
 MOST_TRIES = 2000
 EXTREME_CHANCE = 0.01
 RARE = 0.01  # of the data sets
-# Where the data must not lie beyond the simulated data sets. To vary less than those is what a weak prior means.
+# For each statistic, the sides on which the data are suspect. A small sd is not, since a weak prior gives data sets
+# that vary more than real ones.
 SIDES: dict[str, tuple[str, ...]] = dict.fromkeys(["mean", "median"], ("at_most", "at_least")) | {"least": ("at_most",)}
 SIDES |= dict.fromkeys(["sd", "greatest", "share of zeros"], ("at_least",))
 TOO_WIDE = 100  # times the data's sd

@@ -1,6 +1,7 @@
 """Puts a finished run together as a `Result`."""
 
 import math
+import re
 from typing import Any
 
 import pyarrow as pa
@@ -37,7 +38,9 @@ def default_priors(job: Job, model: Model) -> list[str]:
 def _shares_with(name: str) -> str:
     if name.startswith(f"{SHARED_PRIOR}("):
         return SHARED_PRIOR
-    return "coef" if name == "first_stage" else "cov" if name.startswith("cov_") else sigma_name(name)
+    if found := re.match(r"((?:zero_|dispersion_)?cov)_", name):
+        return found[1]
+    return "coef" if name == "first_stage" else sigma_name(name)
 
 
 def result_of(context: Context, sampled: Sampled, units: UnitOutcome, sensitivities: Sensitivities) -> Run:

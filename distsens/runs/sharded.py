@@ -87,7 +87,7 @@ def _run(
     observer.say(f"Fitting {counts} in {store.count:,} shard{'s' * (store.count > 1)}, {where}")
     if folder:
         shutil.rmtree(folder.unfinished / SCRATCH, ignore_errors=True)  # that of a run that was killed
-    parent = job.data.scratch or (folder and folder.unfinished / SCRATCH)
+    parent = job.data.scratch or (folder.unfinished / SCRATCH if folder else None)
     with scratch_folder(parent) as scratch, open_pool(where, [ROLE], enable_cache, observer.say) as pool:
         workers = Scheduler(pool, _BetweenSums(observer))
         found = survey(replace(store, scratch=scratch), workers, before)
@@ -103,7 +103,7 @@ def _run(
             folder.accept(given, None)
         for note in problem.notes:
             observer.warn(note)
-        journal = folder and Journal(folder.unfinished / "tasks", folder.path / CHECKPOINTS)
+        journal = Journal(folder.unfinished / "tasks", folder.path / CHECKPOINTS) if folder else None
         result = _solved(prepared, store, Scheduler(LocalPool(), observer, journal), observer)
         store.files.check_untouched()
         of_workers = {key: engine_record(workers)[key] for key in ("workers", "tasks", "retries")}

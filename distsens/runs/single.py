@@ -19,6 +19,7 @@ from distsens.results.result import Run
 from distsens.runs import inputs, sharded
 from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
 from distsens.runs.memory import estimate
+from distsens.shards.stored import check_folder
 from distsens.shards.suitability import CannotShard, asks_for_shards
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
@@ -37,9 +38,14 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
     if out and begun:
         job = inputs.with_its_defaults(job, _given(Folder(out)))
     notes = []
-    if out and begun and sharded.CHECKSUMS in (before := _given(Folder(out))):
-        now = inputs.recorded(job.model_dump(mode="json", exclude_none=True), None, [])
-        inputs.check_same_job(*(inputs.by_content(side | {"files": {}}) for side in (before, now)), "The job")
+    if out and begun and sharded.CHECKSUMS in (first := _given(Folder(out))):
+        jobs = first["job"], job.model_dump(mode="json", exclude_none=True)
+        old, new = (inputs.by_content({"job": tables, "files": {}}) for tables in jobs)
+        inputs.check_same_job(old, new, "The job")
+        if data is not None:
+            raise inputs.refusal("This run was begun on a folder of files, and not on a table in memory")
+        if not is_unfinished(out):  # else the workers check them
+            check_folder(Path(job.data.path or ""), first[sharded.CHECKSUMS])
         return resume_run(request, workers=job.workers, draws=None, job=job)
     if data is None and asks_for_shards(job) and not begun:
         try:

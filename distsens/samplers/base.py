@@ -145,6 +145,7 @@ class Sampler:
         raise NotImplementedError
 
 
+A_MIXTURE = 'A mixture has a chain of its own, which checks that all runs of it agree. Leave method at "auto".'
 SWEEP_ALONE = 'A model with a sweep alone can only use method = "gibbs". Add a log_density for the others.'
 
 

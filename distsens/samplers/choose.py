@@ -10,11 +10,12 @@ from distsens.samplers.gibbs.derivatives import check_differentiable
 from distsens.samplers.gibbs.plan import Gibbs
 from distsens.samplers.hamiltonian.plan import Hmc, Nuts
 from distsens.samplers.metropolis import Metropolis
+from distsens.samplers.mixture.plan import Mixture
 from distsens.samplers.threshold.sampler import Threshold
 from distsens.samplers.whitened.plan import Whitened, outpaces_quadrature
 
 # `auto` takes the first that has no objection to the model and is not reluctant. The later ones are its fallbacks.
-SAMPLERS: tuple[Sampler, ...] = (Threshold(), Gibbs(), Whitened(), Nuts(), Hmc(), Metropolis())
+SAMPLERS: tuple[Sampler, ...] = (Threshold(), Gibbs(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
 
 
 @dataclass(frozen=True)

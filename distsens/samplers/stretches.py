@@ -18,7 +18,7 @@ class Stretch:
     """Consecutive sweeps of a chain. A sweep is one iteration, whatever the sampler."""
 
     stream: Stream
-    first: int  # a multiple of ROUND
+    first: int  # a multiple of ROUND, if `blocks` is used
     sweeps: int
 
     def blocks(self, numbers_a_sweep: int) -> Iterator[tuple[int, int, Stream]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from distsens.data.design import Design, Grouping, joined_grouping
 from distsens.families.base import Family, Observed, Sample, Working
+from distsens.numerics.least_squares import triangle
 from distsens.scales.measure import Scales, check_unit_columns, error_variance_given_all_groups, measure
 from distsens.scales.summaries import Totals, UnitSummaries, summarise_units
 
@@ -31,7 +32,7 @@ class Rough:
     information: float | None  # this and the next two are those of `Working`
     latent_variance: float | None
     known_variance: float | None
-    centres: np.ndarray | None = None  # of the fixed columns, if they were centred
+    centres: np.ndarray | None = None  # of the fixed columns, the response and the offset, if they were centred
 
     @classmethod
     def merged(cls, parts: Sequence["Rough"]) -> "Rough":
@@ -42,10 +43,23 @@ class Rough:
             pairs = [(vars(part)[name], part.by_grouping[0].rows) for part in parts if vars(part)[name] is not None]
             return np.average([value for value, _ in pairs], 0, [rows for _, rows in pairs]) if pairs else None
 
+        parts = [part.centred_on(average("centres")) for part in parts] if parts[0].centres is not None else parts
         by_grouping = tuple(map(Totals.merged, zip(*(part.by_grouping for part in parts), strict=True)))
         joined = Totals.merged([part.joined for part in parts if part.joined]) if parts[0].joined else None
         names = "error_variance", "information", "latent_variance", "known_variance", "centres"
         return cls(by_grouping, joined, *map(average, names))
+
+    def centred_on(self, centres: np.ndarray) -> "Rough":
+        """Those of the whole, from which a shard's own differ."""
+        assert self.centres is not None
+        *of_columns, of_response, of_offset = self.centres - centres
+        gaps = np.append(of_columns, of_response - of_offset)
+
+        def moved(totals: Totals) -> Totals:
+            return replace(totals, pooled=triangle(np.vstack([totals.pooled, np.sqrt(totals.rows) * gaps])), means=gaps)
+
+        joined = moved(self.joined) if self.joined else None
+        return replace(self, by_grouping=tuple(map(moved, self.by_grouping)), joined=joined, centres=centres)
 
 
 @dataclass(frozen=True)
@@ -85,6 +99,8 @@ class RoughFit:
 
 
 def sample_of(design: Design) -> Sample:
+    """That of a shard has the borrowed rows too, after its own, so that it lacks no kind of response."""
+    design = design.with_borrowed or design
     added, weights = design.added, np.ones(len(design.response)) if design.weights is None else design.weights
     seen = Observed(design.response, design.trials, added.se, added.side, added.upper)
     return Sample(seen, design.fixed.values, design.offset, weights)
@@ -98,11 +114,13 @@ def rough_fit(design: Design, family: Family, whole: Rough | None = None) -> Rou
 def working_design(design: Design, family: Family) -> tuple[Design, Working, np.ndarray | None]:
     """Cutpoints take up the means, as an intercept would. The columns are then centred, and their means come last."""
     working = family.working(sample_of(design))
+    working = working._replace(response=working.response[: len(design.response)])
     if not family.has_cutpoints:
         return design, working, None
-    columns, offset, response = (a - design.mean(a) for a in (design.fixed.values, design.offset, working.response))
-    centred = replace(design, fixed=replace(design.fixed, values=columns), offset=offset)
-    return centred, working._replace(response=response), design.mean(design.fixed.values)
+    means = [design.mean(values) for values in (design.fixed.values, working.response, design.offset)]
+    fixed = replace(design.fixed, values=design.fixed.values - means[0])
+    centred = replace(design, fixed=fixed, offset=design.offset - means[2])
+    return centred, working._replace(response=working.response - means[1]), np.hstack(means)
 
 
 def rough_fit_to(

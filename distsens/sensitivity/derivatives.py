@@ -1,6 +1,6 @@
 """Derivatives as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +9,9 @@ from distsens.core.draws import Draws
 from distsens.results.tables import long_table
 from distsens.sensitivity import statistics
 from distsens.sensitivity.inputs import START, Inputs
+from distsens.sensitivity.score import score_derivatives
 from distsens.sensitivity.statistics import Derivatives
+from distsens.sensitivity.subjects import Subject
 
 
 def scaled(found: Derivatives, inputs: Inputs, draws: Draws) -> np.ndarray:
@@ -19,10 +21,16 @@ def scaled(found: Derivatives, inputs: Inputs, draws: Draws) -> np.ndarray:
 
 
 def derivative_tables(
-    by_method: Mapping[str, Derivatives], names: list[str], inputs: Inputs, values: np.ndarray, draws: Draws
+    by_method: Mapping[str, Derivatives],
+    names: list[str],
+    inputs: Inputs,
+    values: np.ndarray,
+    draws: Draws,
+    means: Mapping[str, float] | None = None,
 ) -> dict[str, pa.Table]:
-    """`values` are those of the hyperparameters."""
-    sizes, estimates = _sizes(names, inputs, values, draws), _estimates(draws.values)
+    """`values` are those of the hyperparameters. `means` are the parameters', if the draws are of other quantities."""
+    means = means or dict(zip(names, draws.values.mean(axis=0), strict=True))
+    sizes, estimates = _sizes(means, inputs, values), _estimates(draws.values)
     sensitivity, norms = [], []
     for method, found in by_method.items():
         count, axes = found.value.shape[-1], {"method": [method], "statistic": statistics.NAMES, "parameter": names}
@@ -41,13 +49,23 @@ def derivative_tables(
     return {name: pa.concat_tables(parts).combine_chunks() for name, parts in both.items() if parts}
 
 
+def tables_by_score(
+    subjects: Sequence[Subject], names: list[str], draws: Draws, means: Mapping[str, float] | None = None
+) -> dict[str, pa.Table]:
+    """For proper priors whose subjects have a value for each of the draws."""
+    scales = np.concatenate([np.diag(subject.prior.fisher()) ** -0.5 for subject in subjects])
+    inputs = Inputs([name for subject in subjects for name in subject.hyperparameter_names], scales)
+    found = score_derivatives(draws, np.hstack([subject.prior.score(subject.values) for subject in subjects]))
+    values = np.concatenate([subject.prior.hyperparameters() for subject in subjects])
+    return derivative_tables({"score": found}, names, inputs, values, draws, means)
+
+
 def _estimates(values: np.ndarray) -> np.ndarray:
     return np.vstack([values.mean(axis=0), values.std(axis=0, ddof=1), np.quantile(values, statistics.LEVELS, axis=0)])
 
 
-def _sizes(names: list[str], inputs: Inputs, values: np.ndarray, draws: Draws) -> np.ndarray:
+def _sizes(means: Mapping[str, float], inputs: Inputs, values: np.ndarray) -> np.ndarray:
     """What a change of 1% is of. Prior means and starts are often zero, so for them it is the posterior mean."""
-    means = dict(zip(names, draws.values.mean(axis=0), strict=True))
     of_priors = [
         means.get(name.replace(".mean", "", 1), value) for name, value in zip(inputs.names, values, strict=False)
     ]

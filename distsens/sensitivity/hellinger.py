@@ -15,6 +15,7 @@ from distsens.priors.base import Prior
 
 # For a normal mean the square of the sensitivity is the prior's share of the posterior precision: these
 # bounds are a tenth and a half of it.
+CELLS_AT_ONCE = 20_000  # quantities times hyperparameters
 INFORMS, HANGS = 0.3, 0.7
 DIRECTIONS = 4000
 FOLDS = 5
@@ -44,7 +45,7 @@ def robustness(prior: Prior, prior_draws: np.ndarray, draws: Draws) -> Robustnes
 
 def robustness_from_scores(scores: np.ndarray, fisher: np.ndarray, draws: Draws, copies: int = 1) -> Robustness:
     """For a prior that stands on each of several units, `scores` are summed over those `copies`."""
-    scores = scipy.linalg.solve_triangular(np.linalg.cholesky(fisher), (scores - scores.mean(axis=0)).T, lower=True).T
+    scores = whitened_scores(scores, fisher)
     shift = _largest_shift(scores, draws)
     scores = scores / np.sqrt(copies)
     scatter = scores.T @ scores
@@ -60,17 +61,25 @@ def robustness_from_scores(scores: np.ndarray, fisher: np.ndarray, draws: Draws,
     return Robustness(worst, np.clip(median, least, worst), least, float(se), np.sqrt(variances[-1]), *shift)
 
 
-def _largest_shift(scores: np.ndarray, draws: Draws) -> tuple[int, float, float]:
-    """The largest √(d′F⁻¹d) ÷ posterior sd over the parameters, and its error."""
-    standard = (draws.values - draws.values.mean(axis=0)) / draws.values.std(axis=0)
-    slopes = standard.T @ scores / len(scores)
+def whitened_scores(scores: np.ndarray, fisher: np.ndarray) -> np.ndarray:
+    return scipy.linalg.solve_triangular(np.linalg.cholesky(fisher), (scores - scores.mean(axis=0)).T, lower=True).T
+
+
+def squared_shifts(scores: np.ndarray, standard: np.ndarray, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """For each standardised quantity, d′F⁻¹d from whitened scores; and the standard error of its square root."""
+    slopes, batched_scores = standard.T @ scores / len(scores), draws.batched(scores)
     # Noise only ever lengthens a vector, so its expected square is taken off.
-    batches = draws.batched(standard)
-    noise = sum(
-        np.sum(draws.batch_error(batches.mT @ draws.batched(part) / batches.shape[1]) ** 2, axis=1)
-        for part in np.array_split(scores, 1 + slopes.size // 20_000, axis=1)
+    pieces = np.array_split(standard, min(len(slopes), 1 + slopes.size // CELLS_AT_ONCE), axis=1)
+    noise = [draws.batch_error(draws.batched(piece).mT @ batched_scores / batched_scores.shape[1]) for piece in pieces]
+    lengths = np.linalg.norm(slopes, axis=1)
+    along = scores @ slopes.T / np.maximum(lengths, 1e-300)
+    return lengths**2 - np.sum(np.vstack(noise) ** 2, axis=1), draws.standard_error(standard * along)
+
+
+def _largest_shift(scores: np.ndarray, draws: Draws) -> tuple[int, float, float]:
+    """The parameter that moves most, by how many posterior sds, and the error of that."""
+    squares, errors = squared_shifts(
+        scores, (draws.values - draws.values.mean(axis=0)) / draws.values.std(axis=0), draws
     )
-    squares = np.sum(slopes**2, axis=1) - noise
     moved = int(np.argmax(squares))
-    along = scores @ slopes[moved] / np.linalg.norm(slopes[moved])
-    return moved, float(np.sqrt(max(squares[moved], 0))), float(draws.standard_error(standard[:, moved] * along))
+    return moved, float(np.sqrt(max(squares[moved], 0))), float(errors[moved])

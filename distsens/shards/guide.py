@@ -13,8 +13,10 @@ import pyarrow.compute as pc
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import Needs
 from distsens.data.formulas.expressions import Variable
-from distsens.data.labels import MISSING
+from distsens.data.labels import MISSING, NUMBER
+from distsens.errors import quoted
 from distsens.shards.files import ROW
+from distsens.shards.suitability import CannotShard
 
 MOST_LEVELS, MOST_FRACTIONS, FEW = 1001, 101, 13  # a column with more distinct values is shown by a few of them
 
@@ -48,6 +50,15 @@ def showing_cells(data: Columns, needs: Needs) -> np.ndarray:
             cells = pa.array(cells * (codes.max() + 1) + codes).dictionary_encode().indices.to_numpy().astype(int)
         chosen.append(_first_of_each(cells)[: 3 * MOST_LEVELS])  # with more, the formula is refused
     return data.rows[np.unique(np.concatenate(chosen))]
+
+
+def check_text(data: Columns, needs: Needs) -> None:
+    """Text is read as numbers if half of it looks like them, which could be so of one shard and not of another."""
+    for name in (name for name in needs.explanatory if name not in needs.labels):
+        if pa.types.is_string((column := data.complete_rows()[name]).type):
+            is_number = pc.match_substring_regex(column, NUMBER)
+            if pc.any(is_number).as_py() and not pc.all(is_number).as_py():
+                raise CannotShard(f"{quoted(name)} mixes numbers and words, and is not written as factor({name})")
 
 
 def _terms(needs: Needs) -> Iterator[list[Variable]]:

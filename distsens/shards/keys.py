@@ -7,7 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.labels import spelled_alike
+from distsens.data.labels import DAY_AND_MONTH, spelled_alike
+from distsens.shards.suitability import CannotShard
 
 WHOLE_NUMBER = r"^(0|-?[1-9]\d{0,17})$"
 ONE_SPELLING = r"^(\d+|[A-Za-z_][!-~]*)$"
@@ -29,6 +30,8 @@ def _keys(column: pa.Array) -> np.ndarray:
     encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
     labels = pc.utf8_trim_whitespace(encoded.dictionary.cast(pa.string()))
     others = pc.invert(pc.match_substring_regex(labels, ONE_SPELLING))
+    if pc.any(pc.match_substring_regex(labels.filter(others), f"^{DAY_AND_MONTH.pattern}$")).as_py():
+        raise CannotShard("its units are dates in which only the other rows show whether the day comes first")
     spelled = [spelled_alike([label])[0] for label in labels.filter(others).to_pylist()]
     labels = pc.utf8_upper(pc.replace_with_mask(labels, others, pa.array(spelled, pa.string())))
     is_whole = pc.match_substring_regex(labels, WHOLE_NUMBER)

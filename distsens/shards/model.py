@@ -113,7 +113,7 @@ class Held(NamedTuple):
 class Sharded(Population):
     form: Form  # that of the first shard, without its data
     anchor: Values | None
-    shards: Shards = static()
+    shards: Shards = static(compare=False)  # so not in the keys of checkpoints
     cost: int = static()
 
     differentiable: ClassVar[bool] = False

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -22,7 +22,7 @@ from distsens.data.readers.table import Moments, Table
 from distsens.data.sources import Source, read_table
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Stage, Task
-from distsens.errors import InputError, Outage, quoted
+from distsens.errors import InputError, Outage, listed, quoted
 from distsens.job.schema import DataSpec, Job, ModelSpec
 from distsens.shards.files import ROW, Files, Span, list_files
 from distsens.shards.keys import unit_keys
@@ -84,7 +84,12 @@ class Store:
         return pa.types.is_dictionary(self.types[name]) and not is_only_units
 
     def keys(self, rows: pa.Table) -> np.ndarray:
-        return unit_keys([rows[name].combine_chunks() for name in self.unit_columns])
+        try:
+            return unit_keys([rows[name].combine_chunks() for name in self.unit_columns])
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise InputError(
+                f"The units in {listed(self.unit_columns)} are not numbers or text. Convert them."
+            ) from None
 
     def deal(self, rows: pa.Table, name: str) -> np.ndarray:
         """Writes each row to its unit's shard, in files of this name. Gives the number of rows that each shard got."""
@@ -121,8 +126,10 @@ class Store:
         for name, order in self.orders.items():
             columns[name] = in_categories(columns[name], order, ordered=self.types[name].ordered)
         table = read_table(Source(columns, self.reading), list(columns), self.files.folder.name, self.needs.labels)
-        places = _Places(self.files, both[ROW].to_numpy())
-        return replace(table, borrowed=len(self.guide), moments=self.moments, places=places)
+        positions = both[ROW].to_numpy()
+        return replace(
+            table, borrowed=len(self.guide), moments=self.moments, places=lambda row: self.files.place(positions[row])
+        )
 
     @contextmanager
     def using_scratch(self) -> Iterator[None]:
@@ -136,14 +143,6 @@ class Store:
         except (OSError, pa.ArrowInvalid) as error:
             cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
             raise Outage(f"Cannot keep shards in {self.scratch.parent} ({cause}). Make room, or mend that.") from None
-
-
-class _Places(NamedTuple):
-    files: Files
-    positions: np.ndarray
-
-    def __call__(self, row: int) -> str:
-        return self.files.place(int(self.positions[row]))
 
 
 def store_of(job: Job) -> Store:

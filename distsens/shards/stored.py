@@ -25,9 +25,10 @@ from distsens.priors.stated import JobPriors
 from distsens.results.result import Run, altered, is_sharded
 from distsens.scales.summaries import Totals
 from distsens.scales.working import Rough
-from distsens.shards.files import ROW, Span, check_same, list_files
+from distsens.shards.files import ROW, Span, check_same, checksum, list_files
 from distsens.shards.keys import unit_keys
 from distsens.shards.store import Store, at_positions, on_workers, scratch_folder, store_of
+from distsens.shards.suitability import CannotShard
 from distsens.shards.survey import READING, Survey, checksums_of
 
 A_ROW = 400  # bytes that a whole fit takes at the least
@@ -82,7 +83,9 @@ class Reopened:
     def named_in(self, source: Any) -> Problem:
         """On the fitted units that these new rows name."""
         keys, names = np.zeros(0, np.uint64), self.store.unit_columns
-        with suppress(InputError):  # the rows may need no unit; if they do, that is said when they are read
+        with suppress(
+            InputError, CannotShard
+        ):  # the rows may need no unit; if they do, that is said when they are read
             keys = unit_keys(list(read_table(source, names, labels=names).columns.values()))
         return self.of_units(keys, 0.0)
 
@@ -124,6 +127,12 @@ def check_room(folder: Path, what: str, advice: str) -> None:
     check_fits(A_ROW * list_files(folder).rows, what, advice)
 
 
+def check_folder(folder: Path, before: Mapping[str, str]) -> None:
+    """That its files have these checksums."""
+    check_listed(folder, before)
+    check_same(folder, before, {name: checksum(folder / name) for name in before})
+
+
 def check_listed(folder: Path, before: Mapping[str, str]) -> None:
     """A file that has come or gone is named before any is opened."""
     if not folder.is_dir():
@@ -139,7 +148,7 @@ def _deal(store: Store, spans: list[Span], number: int, guide: list[int]) -> tup
 
 def _whole(roughs: dict[str, Any], units: int, most_units: int, sizes: list[list[int]]) -> Whole:
     def totals(given: dict[str, Any]) -> Totals:
-        return Totals(**{key: np.array(value) if isinstance(value, list) else value for key, value in given.items()})
+        return Totals(**given | {key: np.array(value) for key, value in given.items() if isinstance(value, list)})
 
     def rough(by_grouping: list[Any], joined: Any, centres: Any, **numbers: Any) -> Rough:
         found = tuple(map(totals, by_grouping))

@@ -117,7 +117,7 @@ def _deal(store: Store, number: int) -> tuple[np.ndarray, pa.Table, Levels]:
 def _look(store: Store, number: int) -> tuple[int, dict[str, int], pa.Table, dict[str, Moments]]:
     """A shard's complete rows and its gaps, counted; its rows for the guide; and the moments that the formula needs."""
     rows, needs = store.rows_of(number), store.needs
-    data = columns_for(store.table(rows), needs)
+    guide.check_text(data := columns_for(store.table(rows), needs), needs)
     count, shown = len(data.rows) - data.borrowed, guide.showing_cells(data, needs)
     values = {key: found for variable in needs.variables for key, found in variable.standardised(data).items()}
     moments = {key: Moments.of(found[:count]) for key, found in values.items() if count}

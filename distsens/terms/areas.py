@@ -84,7 +84,10 @@ class AreaTerm:
 
     def structures(self) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
         """For each effect, columns that span it without constraints, and its prior precision in them over its own."""
-        links, identity = _links(np.asarray(self.edges), self.group.units), sparse.eye_array(self.group.units).tocsr()
+        links, identity = (
+            adjacency(np.asarray(self.edges), self.group.units),
+            sparse.eye_array(self.group.units).tocsr(),
+        )
         spatial = _spatial_structure(links, np.asarray(self.component), np.asarray(self.free))
         return [spatial if name == "spatial" else (identity, identity) for name in self.group.terms]
 
@@ -138,7 +141,7 @@ def _graph(spec: ModelSpec, areas: tuple[str, ...]) -> sparse.csr_array:
     return read_graph(Path(spec.graph), areas)
 
 
-def _links(edges: np.ndarray, areas: int) -> sparse.csr_array:
+def adjacency(edges: np.ndarray, areas: int) -> sparse.csr_array:
     upper = sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), shape=(areas, areas))
     return upper + upper.T
 

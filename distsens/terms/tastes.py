@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.data.design import ONE_UNIT_TERM, Design
-from distsens.errors import InputError
+from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 from distsens.numerics.compiled import Array, kernel, pytree, static
 from distsens.parameters import Values
@@ -89,10 +89,12 @@ def with_tastes(found: list[Found], design: Design, spec: ModelSpec) -> list[Fou
             f"{plain.group.units} households are too few for {components} components, which take {FEWEST_A_COMPONENT} "
             "each. Ask for fewer."
         )
+    if components > 1 and (alone := [name for name in plain.group.terms if name not in design.fixed.terms]):
+        raise InputError(f"In a mixture every effect needs a mean. Add {quoted(alone[0])} outside the unit term too.")
     group = plain.group._replace(shared=(components > 1) * components * mixture.component_size(plain.width))
     return [replace(found[0], term=TasteTerm(group, plain.blocks, plain.sources, plain.linked, components))]
 
 
 @kernel
 def _parts_by_draw(term: TasteTerm, values: Values) -> mixture.Components:
-    return jax.vmap(term.parts)(values)
+    return jax.lax.map(term.parts, values)  # with vmap it could hang: see `small.inverse_factors`

@@ -20,6 +20,7 @@ def units_last(array):
 def test_factor_matches_numpy(width):
     matrix, right = matrices(width)
     root, exact = small.cholesky(units_last(matrix)), np.linalg.cholesky(matrix)
+    np.testing.assert_allclose(small.inverse_factors(units_last(matrix)), units_last(np.linalg.inv(exact)), atol=1e-12)
     np.testing.assert_allclose(root.log_det(), np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(root.solve(units_last(right)), units_last(np.linalg.solve(exact, right)))
     np.testing.assert_allclose(root.solve_transposed(units_last(right)), units_last(np.linalg.solve(exact.mT, right)))

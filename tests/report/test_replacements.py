@@ -47,3 +47,9 @@ def test_only_a_default_that_the_answer_hangs_on_is_called_ours():
     assert ["our default" in headline for _, headline, _ in ranked] == [True, False, False]
     assert ranked[0][2][-1] == replacement(run, "cov_unit")
     assert "The prior for cov_unit is our default" in words.what_to_do(run)
+
+
+def test_a_half_t_default_is_replaced_by_itself():
+    priors = stated_priors(model_of(panel(), "y ~ s(x)"))
+    run = SimpleNamespace(info={"job": {"priors": priors}, "diagnostics": {}, "hyperparameters": {}})
+    assert tomllib.loads(replacement(run, "sd_s(x)")) == {"sd_s(x)": priors["sd_s(x)"]}

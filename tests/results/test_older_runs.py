@@ -1,4 +1,4 @@
-"""Runs that version 0.1.0 wrote. It spelled large labels like 4.0000000001e+10, and kept (x || u) as two terms."""
+"""Stored runs. Version 0.1.0 spelled large labels like 4.0000000001e+10, and kept (x || u) as two terms."""
 
 import logging
 import shutil
@@ -11,6 +11,7 @@ from distsens import InputError
 from tests.helpers import ROOT
 
 SEVERAL_TERMS = ROOT / "tests/fixtures/format_2_several_terms"  # y ~ x + factor(k) + (x || u) + (1 | v)
+SHARDED = ROOT / "tests/fixtures/format_3"  # y ~ scale(x) + (1 | unit), in two shards
 pytestmark = pytest.mark.filterwarnings("ignore:The .*verdict")
 
 
@@ -39,3 +40,15 @@ def test_an_unfinished_run_starts_again_and_says_so(tmp_path, caplog):
     assert "begun by distsens 0.1.0, so it starts again" in caplog.text
     assert (result.verdict, len(result.draws), len(result.data)) == ("ok", 40, 60)
     assert result.info["input"]["version"] == result.info["versions"]["distsens"] != "0.1.0"
+
+
+def test_a_sharded_run_opens_and_finds_its_units_in_its_files():
+    result = distsens.load(SHARDED / "run")
+    assert (result.info["format_version"], len(result.data), len(result.units)) == (3, 0, 12)
+    with pytest.raises(InputError, match="no copy of its data"):
+        distsens.predict(result, {"x": [0], "unit": [3]})
+    result.info["job"]["data"]["path"] = str(SHARDED / "data")
+    found, fitted = distsens.predict(result, {"x": [0], "unit": [3]}).to_pylist()[0], result.units.to_pylist()[3]
+    assert (
+        found["known_unit"] and abs(found["mean"] - fitted["total_mean"]) < 4 * fitted["sd"] / len(result.draws) ** 0.5
+    )

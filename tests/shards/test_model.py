@@ -32,7 +32,8 @@ OTHERS = {
     "split": {"formula": "y ~ x + (x + dummy || unit)"},
     "proportions": {"formula": "share ~ x + region + (x | unit)", "family": "binomial", "trials": "trials"},
     "answers": {"formula": "answer ~ x + (1 | unit)", "family": "bernoulli"},
-    "ordinal": {"formula": "grade ~ x + (1 | unit)", "family": "ordinal"},
+    "ordinal": {"formula": "grade ~ x + offset(w) + (1 | unit)", "family": "ordinal"},
+    "hurdle": {"formula": "purchases ~ x + (1 | unit)", "family": "hurdle_poisson"},
     "zeros": {"formula": "count ~ x", "family": "zero_inflated_poisson", "zero": "~ size + (1 | unit)"},
     "censored": {"formula": "y | cens(side) ~ x + (1 | unit)", "dispersion": "~ w"},
 }
@@ -79,6 +80,19 @@ def test_the_density_is_that_of_the_whole(name, tmp_path):
     for path in (tmp_path / "scratch").glob("[12].pickle"):  # a shard that is lost is built again
         path.unlink()
     assert np.array_equal(found, log_densities_at(sharded, target, points))
+
+
+def test_an_ordinal_model_has_every_cutpoint_and_the_variation_between_shards(tmp_path):
+    """The top grade is in one unit. There are more shards than regions, so none mixes the values of `north`."""
+    table = awkward().append_column("north", [1.0 * (awkward()["region"].to_numpy() == "north")])
+    model = {"formula": "grade ~ north + offset(w) + (1 | region)", "family": "ordinal"}
+    job = job_on(in_folder(table, tmp_path / "data"), model, 50)
+    sharded, whole = in_shards(job, tmp_path / "scratch").model, build_problem(job, table).model
+    assert sharded.layout == whole.layout and "cutpoint[3]" in whole.layout.columns
+    ours, theirs = stated_priors(sharded), stated_priors(whole)
+    assert ours["cutpoint"]["mean"] == pytest.approx(theirs["cutpoint"]["mean"])
+    assert ours["cutpoint"]["at"] == pytest.approx(theirs["cutpoint"]["at"])
+    assert ours["coef"]["sd"] == pytest.approx(theirs["coef"]["sd"], rel=0.1)  # the scores of the grades are rough
 
 
 def test_partitions_categories_and_mixed_types_are_read_as_the_whole_folder_is(tmp_path):
@@ -135,6 +149,8 @@ def test_a_bad_response_is_placed_in_its_file(tmp_path):
         ("y ~ s(w) + (1 | unit)", "one unit term"),
         ("y ~ ns(w, 3) + (1 | unit)", "from all the rows"),
         ("y ~ scale(I(scale(w)^2)) + (1 | unit)", "from all the rows"),
+        ("y ~ mixed + (1 | unit)", "mixes numbers and words"),
+        ("y ~ x + (1 | day)", "whether the day comes first"),
         ("y ~ x + (1 | factor(floor(unit / 2)))", "not a column"),
     ],
 )

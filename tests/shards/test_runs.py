@@ -7,7 +7,6 @@ import pytest
 import distsens
 from distsens import InputError
 from distsens.numerics import memory
-from distsens.report.page import write_report
 from distsens.shards import stored
 from tests.helpers import assert_same_tables
 from tests.shards.folders import assert_agree, awkward, in_folder
@@ -21,8 +20,7 @@ def fitted(folder, out=None, **options):
 
 
 def report_of(run, path):
-    write_report(run, path)
-    return path.read_text()
+    return distsens.write_report(run, path).read_text()
 
 
 @pytest.fixture(scope="module")
@@ -87,10 +85,13 @@ def test_the_report_says_that_it_samples(runs, tmp_path, monkeypatch):
 
 def test_a_run_is_extended_and_a_changed_file_is_named(runs, tmp_path):
     folder = in_folder(awkward(), tmp_path / "data")
-    fitted(folder, tmp_path / "out", draws=100)
+    job = {"data": {"path": str(folder), "shards": 4}, "model": {"formula": FORMULA}, "sampler": {"draws": 100}}
+    assert len(distsens.run(job, out=tmp_path / "out", workers=0).draws) == 100
+    assert len(distsens.run(job, out=tmp_path / "out", resume=True).draws) == 100
     content = (path := folder / "part-2.parquet").read_bytes()
     pq.write_table(pq.read_table(path)[1:], path)
     questions = [lambda run: distsens.resume(run, draws=1000), lambda run: distsens.effects(run, "x"), distsens.loo]
+    questions.append(lambda run: distsens.run(job, out=run, resume=True))
     for question in questions:
         with pytest.raises(InputError, match=r"part-2\.parquet has changed since this run began"):
             question(tmp_path / "out")

@@ -7,13 +7,10 @@ import pytest
 from scipy import special, stats
 
 import distsens
-from distsens.core.protocols import effect_count
-from distsens.diagnostics.chains import mean_ess, mixing
+from distsens.diagnostics.chains import mixing
 from distsens.diagnostics.mixtures import check_same_mixture
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
-from distsens.priors import mixture
-from distsens.samplers.whitened.mixtures import redrawn_shape, shape_features
 from distsens.terms.base import SHARED
 
 FORMULA = "chosen ~ size * income - income + price + price:income + (size + price | household)"
@@ -84,6 +81,7 @@ def test_the_default_prior_of_a_log_follows_the_units_of_its_column():
         ("chosen ~ price + log(price) + (log(price) | household)", {"negative": ["log(price)"]}, "could undo that"),
         ("chosen ~ price + (price + price:income | household)", {"negative": ["price"]}, "could undo that"),
         ("chosen ~ C(size, sum) + (C(size, sum) | household)", {"ordered": {"size": [*"AB"]}}, "usual coding"),
+        ("chosen ~ price + (size + price | household)", {"components": 2}, "every effect needs a mean"),
         ("chosen ~ size + price + (size + price || household)", {"components": 2}, "exactly one unit term"),
     ],
 )
@@ -116,25 +114,3 @@ def test_chains_that_found_different_mixtures_are_flagged():
     shapes[0, :, 2] += 1
     means[1, 7] += 2
     assert verdicts() == ["doubtful", "doubtful"]
-
-
-@pytest.mark.integration
-def test_drawing_households_and_then_the_shape_in_turn_gives_the_prior():
-    """Geweke's test. The prior's draws are made from Wishart variates, with no use of its density."""
-    model = model_of("chosen ~ price + I(size == 'A') + (price + I(size == 'A') | household)", components=2)
-    term, rng, count = model.terms[0], np.random.default_rng(4), 6000
-    values = {"coef": np.zeros(2), "cov": np.array([[2.0, 0.7], [0.7, 1.0]])}
-    row, shapes = model.layout.report(values), [np.zeros(term.group.shared)]
-    for _ in range(count):
-        households = term.new_units({k: v[None] for k, v in (values | {SHARED: shapes[-1]}).items()}, {}, 20, rng)
-        shapes.append(redrawn_shape(model, row, np.append(households, shapes[-1]), rng))
-
-    def features(shapes):
-        effects = np.pad(shapes, [(0, 0), (effect_count(model) - term.group.shared, 0)])
-        below = np.asarray(shape_features(model, np.tile(row, (count, 1)), effects))
-        gaps = below - stats.norm.cdf(np.tile([-1.5, -0.5, 0.5, 1.5], 2))
-        return np.column_stack([gaps, np.abs(gaps), special.softmax(np.array(shapes)[:, [0, 6]], axis=1).max(axis=1)])
-
-    chained, independent = features(shapes[1:]), features([mixture.draw(2, 2, rng) for _ in range(count)])
-    errors = independent.std(axis=0) * np.sqrt(1 / mean_ess(chained[None]) + 1 / count)
-    assert np.abs((chained.mean(axis=0) - independent.mean(axis=0)) / errors).max() < 4

@@ -1,4 +1,4 @@
-"""The columns of runs in formats 1 and 2, whose draws suit only the formula as it was read then."""
+"""The columns of runs that version 0.1 stored, whose draws suit only the formula as it was read then."""
 
 from collections.abc import Sequence
 from copy import copy

@@ -12,7 +12,7 @@ from distsens.latent.whitening.design import TermDesign
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Values
 from distsens.priors.normal import LOG_2PI
-from distsens.terms.areas import AreaTerm
+from distsens.terms.areas import AreaTerm, adjacency
 
 
 @pytree
@@ -55,8 +55,7 @@ class SpatialPiece(AreaPiece):
 
     def design(self, term: AreaTerm, columns: np.ndarray, codes: np.ndarray) -> TermDesign:
         count, bound = term.group.units, np.flatnonzero(self.members)
-        links = sparse.csr_array((np.ones(term.edges.shape[1]), tuple(term.edges)), shape=(count, count))
-        links = links + links.T
+        links = adjacency(term.edges, count)
         structure = sparse.csr_array(sparse.diags_array(links.sum(axis=1) + term.free) - links)
         component = np.unique(term.component[bound], return_inverse=True)[1]
         unseen = sparse.csr_array((np.sqrt(self.members[bound]), (bound, component)), (count, int(self.constraints)))

@@ -13,8 +13,7 @@ from distsens.errors import InputError, quoted
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior.posterior import Points
 from distsens.questions.choice.study import Study
-from distsens.questions.quantities import with_verdict
-from distsens.results.result import Run
+from distsens.results.result import Run, with_verdict
 
 MOST_DRAWS = 2000
 

@@ -12,8 +12,8 @@ from distsens.questions.choice.audience import Audience, Who
 from distsens.questions.choice.hits import judged
 from distsens.questions.choice.study import Products, Study
 from distsens.questions.groups import as_names, named, shown
-from distsens.questions.quantities import Quantities, with_verdict
-from distsens.results.result import Run
+from distsens.questions.quantities import Quantities
+from distsens.results.result import Run, with_verdict
 
 MOST_NUMBERS, MOST_COMBINATIONS, DRAWS_FOR_MEDIANS = 21, 200, 2000
 

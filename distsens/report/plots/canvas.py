@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from distsens.errors import InputError, plain_text, quoted, suggestion
 from distsens.results.result import Run
 
 WIDTH = 8.5
+FORMATS = (".png", ".svg", ".pdf")
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, RED, GREEN, GREY = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#8a8a8a"
 CHAINS = (BLUE, ORANGE, GREEN, "#cc79a7")
@@ -65,3 +67,18 @@ def chosen(result: Run, parameters: Sequence[str] | None, usual: Sequence[str]) 
         if name not in known:
             raise InputError(f"This run has no parameter {quoted(name)}. {suggestion(name, known)}")
     return list(parameters or usual)
+
+
+def check_new_picture(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"Cannot tell how to write {path}. End its name with .png, .svg or .pdf.")
+    if path.exists():
+        raise InputError(f"{path} exists already. Remove it, or choose another --plot.")
+
+
+def save(figure: Figure, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --plot.") from None

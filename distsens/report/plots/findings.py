@@ -17,12 +17,11 @@ from distsens.questions.expectations import CATEGORY, LINK
 from distsens.questions.groups import as_names, named, shown
 from distsens.questions.quantities import summaries
 from distsens.questions.residuals import FITTED_VALUES, Axis, Residuals
-from distsens.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, label, name_rows, panels
+from distsens.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, label, name_rows, panels, save
 from distsens.results.result import Run
 
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", RED, "#56b4e9", "#333333", "#b5a800")
 POINTS, ROWS_AVERAGED, MOST_AXES, MOST_TICKS = 25, 2000, 8, 12
-FORMATS = (".png", ".svg", ".pdf")
 
 
 def effect(
@@ -48,21 +47,10 @@ def residuals(result: Run, *, figure: Figure | None = None) -> Any:
     return residual_panels(quantile_residuals.residuals(result, 1, MOST_ROWS), figure)
 
 
-def check_new_picture(path: Path) -> None:
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(f"Cannot tell how to write {path}. End its name with .png, .svg or .pdf.")
-    if path.exists():
-        raise InputError(f"{path} exists already. Remove it, or choose another --plot.")
-
-
 def save_curve(averages: Averages, column: str, by: Any, at: Any, path: Path) -> None:
     (axes,) = panels(figure := Figure(), 1, 3.6)
     curve(axes, averages.sampled(ROWS_AVERAGED), column, by, at)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --plot.") from None
+    save(figure, path)
 
 
 def curve(axes: Any, averages: Averages, name: str, by: Any = None, at: Any = None, points: int = POINTS) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError
-from distsens.report.plots.canvas import BLUE, label, panels, title
+from distsens.report.plots.canvas import BLUE, label, panels, save, title
 from distsens.results.prior_predictive import PriorPredictive
 
 MOST_CURVES, POINTS = 50, 200
@@ -45,11 +45,7 @@ def prior_predictive(check: PriorPredictive, *, figure: Figure | None = None) ->
 
 def write_plot(check: PriorPredictive, path: Path) -> None:
     prior_predictive(check, figure=(figure := Figure()))
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --plot.") from None
+    save(figure, path)
 
 
 def _distributions(axes: Any, observed: np.ndarray, replicates: np.ndarray, name: str) -> None:

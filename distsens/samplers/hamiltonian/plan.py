@@ -17,7 +17,7 @@ from distsens.engine.tasks import Plan, Stage, Task
 from distsens.job.schema import Job
 from distsens.mode.trust_region import NotFinite
 from distsens.numerics.streams import Stream
-from distsens.samplers.base import MOST_PARAMETERS, Context, Outcome, Sampler, given_start
+from distsens.samplers.base import A_MIXTURE, MOST_PARAMETERS, Context, Outcome, Sampler, given_start
 from distsens.samplers.chains import LEAST_SWEEPS, Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gradients import by_column
 from distsens.samplers.hamiltonian import kernel
@@ -83,9 +83,7 @@ class Nuts(Sampler):
     cost = 20.0
 
     def objection(self, job: Job, model: Model) -> str | None:
-        if shared_count(model):
-            return 'Only the whitened chain can tell whether its chains found the same mixture. Leave method at "auto".'
-        return super().objection(job, model)
+        return A_MIXTURE if shared_count(model) else super().objection(job, model)
 
     def most_workers(self, job: Job) -> int | None:
         return job.sampler.chains

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from distsens.numerics.least_squares import triangle
 from distsens.samplers.modes import Modes
 from distsens.samplers.threshold.proposals import Mixture, StudentT
 
@@ -19,7 +20,7 @@ def at_modes(modes: Modes) -> Mixture:
     size = modes.target.coordinates.size
     # With as many degrees of freedom as dimensions, heavy tails cost an eighth of the ESS at most.
     df = max(6.0, float(size))
-    components = [StudentT(mode.point, _root(mode.factor.correlate(np.eye(size))), df) for mode in modes.found]
+    components = [StudentT(mode.point, triangle(mode.factor.correlate(np.eye(size))).T, df) for mode in modes.found]
     return Mixture(_floored(modes.shares), components)
 
 
@@ -40,7 +41,7 @@ def with_tails(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray) ->
     sds = np.sqrt(weights @ gaps**2)
     steps = np.diag(TAIL_REACH * sds)[weights @ gaps**3 < LONG_TAIL_SKEW * sds**3]
     main = mixture.components[int(np.argmax(mixture.shares))]
-    tails = [StudentT(main.mean - step, _root(np.vstack([main.root.T, step])), main.df) for step in steps]
+    tails = [StudentT(main.mean - step, triangle(np.vstack([main.root.T, step])).T, main.df) for step in steps]
     shares = np.append(mixture.shares, np.full(len(tails), TAIL_SHARE))
     return Mixture(shares / shares.sum(), [*mixture.components, *tails]) if tails else mixture
 
@@ -82,12 +83,6 @@ def _update(part: StudentT, anchor: StudentT, points: np.ndarray, weights: np.nd
     kept = max(0.0, 1 - size * (size - 1) / total / max(np.sum(correlations**2), 1e-300))
     root = sds[:, None] * np.linalg.cholesky(np.eye(size) + kept * correlations)
     return StudentT(anchor.mean + anchor.root @ mean, anchor.root @ root, part.df)
-
-
-def _root(rows: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of rows′ rows, found without squaring them."""
-    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
-    return triangle.T * np.sign(np.diag(triangle))
 
 
 def _split(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:

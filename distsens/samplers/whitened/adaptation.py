@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsens.samplers.whitened.frame import Average, Frame, Shaper, shared_span, values_at
+from distsens.samplers.whitened.frame import Average, Frame, Shaper, values_at
 from distsens.samplers.whitened.kernel import Dynamics, State
 from distsens.samplers.whitened.metric import refitted_metric
 
@@ -38,7 +38,7 @@ def window(
         found |= {CURVATURE + name: array for name, array in dynamics.curvature(state).items()}
         sums = {name: sums.get(name, 0) + array for name, array in found.items()}
         points.append(state.point)
-        gradients.append(state.gradient[dynamics.shared.stop :])
+        gradients.append(state.gradient[whitened + plain :])
         parameters.append(state.parameters)
         log_steps.append(log_step)
     return {name: total / len(points) for name, total in sums.items()} | {
@@ -68,7 +68,6 @@ def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tu
         [
             windows["position"][:, :whitened],
             (windows["position"][:, whitened : whitened + plain] - shift) / stretch,
-            windows["position"][:, shared_span(shaper.target)],
             metric.locate(windows["points"][:, -1]),
         ]
     )

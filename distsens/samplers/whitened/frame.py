@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.core.charts import Coordinates
-from distsens.core.protocols import Model, shared_count
+from distsens.core.protocols import Model
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.parameters import Values
 from distsens.samplers.whitened.metric import Metric
@@ -40,7 +40,7 @@ class Target(Protocol):
     def has_many_rows(self) -> bool: ...
 
     def place(self, shape: Any, coordinates: Coordinates, point: Array, whitened: Array, plain: Array) -> Placed:
-        """`point` is the population's, in `coordinates`. `plain` ends with the shared numbers."""
+        """`point` is the population's, in `coordinates`."""
 
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
         """The derivatives of the density that a shape is fitted to, once they have been averaged over draws."""
@@ -70,7 +70,7 @@ class Shaper(Protocol):
 
 @pytree
 class Frame:
-    """A position is the whitened coordinates, the plain ones, any numbers that units share, and the population's."""
+    """A position is the whitened coordinates, the plain ones, and the population's."""
 
     coordinates: Coordinates
     metric: Metric
@@ -80,16 +80,11 @@ class Frame:
 
     def place(self, target: Target, position: Array) -> tuple[Placed, Array]:
         """With the population's point."""
-        whitened, plain, shared, standard = jnp.split(position, np.cumsum([*target.counts, shared_count(target.model)]))
-        plain = jnp.concatenate([self.plain_centre + self.plain_sds * plain, jax.lax.stop_gradient(shared)])
+        whitened, plain, standard = jnp.split(position, np.cumsum(target.counts))
+        plain = self.plain_centre + self.plain_sds * plain
         point, log_jacobian = self.metric.point(standard)
         placed = target.place(self.shape, self.coordinates, point, whitened, plain)
         return placed._replace(log_density=placed.log_density + log_jacobian), point
-
-
-def shared_span(target: Target) -> slice:
-    """Where a position has the numbers that units share. Trajectories do not move them."""
-    return slice(sum(target.counts), sum(target.counts) + shared_count(target.model))
 
 
 def values_at(coordinates: Coordinates, point: np.ndarray) -> Values:

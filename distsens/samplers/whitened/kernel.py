@@ -14,8 +14,7 @@ import numpy as np
 from distsens.core.protocols import effect_count
 from distsens.numerics.compiled import Array, row_kernel
 from distsens.parameters import Covariance, Layout, Values
-from distsens.samplers.whitened.frame import Frame, Target, shared_span
-from distsens.samplers.whitened.mixtures import redrawn_shape
+from distsens.samplers.whitened.frame import Frame, Target
 
 MOST_ERROR = 4.0  # the range of the energy along a trajectory, beyond which its steps were too long
 REFINEMENTS = (1, 3, 9, 27, 81)  # how many parts each step is cut into, at each try
@@ -52,8 +51,7 @@ class Dynamics:
 
     def __init__(self, target: Target, frame: Frame) -> None:
         self.target, self.frame = jax.device_put((target, frame))
-        self.shared = shared_span(target)
-        self.size = self.shared.stop + len(frame.metric.centre)
+        self.size = sum(target.counts) + len(frame.metric.centre)
 
     def at(self, position: np.ndarray) -> State:
         zeros = np.zeros(self.size)
@@ -68,10 +66,6 @@ class Dynamics:
         A trajectory that meets a narrow part of the density is tried again with shorter steps. It can be accepted only
         if the way back needs steps as short, which keeps the chain reversible.
         """
-        if self.shared.stop > self.shared.start:
-            position = state.position.copy()
-            position[self.shared] = redrawn_shape(self.target.model, state.parameters, state.effects, rng)
-            state = self.at(position)
         time = mean_time * rng.uniform(0.5, 1.5)
         steps = min(math.ceil(time / step_size), MOST_STEPS)
         momentum, step, chance = rng.standard_normal(self.size), min(time / steps, step_size), rng.uniform()
@@ -125,10 +119,6 @@ def _trajectory(target: Target, frame: Frame, position: Array, gradient: Array, 
     log_density, step, steps = numbers
     energy = momentum @ momentum / 2 - log_density
     cosine, sine, layout = jnp.cos(step), jnp.sin(step), target.model.layout
-    shared = shared_span(target)
-
-    def holding(moved: Array, held: Array) -> Array:
-        return moved.at[shared].set(held[shared]) if shared.stop > shared.start else moved
 
     def density(position: Array) -> tuple[Array, tuple[Array, ...]]:
         placed, point = frame.place(target, position)
@@ -137,9 +127,9 @@ def _trajectory(target: Target, frame: Frame, position: Array, gradient: Array, 
     def one_step(carried: Any) -> Any:
         done, state, momentum, (_, least, most) = carried
         kicked = momentum + step / 2 * (state.gradient + state.position)
-        position = holding(cosine * state.position + sine * kicked, state.position)
+        position = cosine * state.position + sine * kicked
         (log_density, placed), gradient = jax.value_and_grad(density, has_aux=True)(position)
-        momentum = holding(cosine * kicked - sine * state.position + step / 2 * (gradient + position), momentum)
+        momentum = cosine * kicked - sine * state.position + step / 2 * (gradient + position)
         error = momentum @ momentum / 2 - log_density - energy
         return (
             done + 1,

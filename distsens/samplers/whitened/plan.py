@@ -11,8 +11,7 @@ import pyarrow as pa
 from distsens.core.draws import affordable_effect_draws
 from distsens.core.population import Population
 from distsens.core.protocols import Model, shared_count
-from distsens.diagnostics import mixtures
-from distsens.diagnostics.chains import Mixing, check_divergences, mixing
+from distsens.diagnostics.chains import Mixing, check_divergences
 from distsens.diagnostics.gradient_ratio import gradient_ratio
 from distsens.diagnostics.modes import check_unvisited_modes
 from distsens.diagnostics.verdict import LEAST_ESS, Check
@@ -22,8 +21,8 @@ from distsens.latent.hierarchy import Hierarchy
 from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
-from distsens.samplers.base import Context, Outcome, Sampler, given_start
-from distsens.samplers.chains import Arrays, Chain, Mixed, until_mixed
+from distsens.samplers.base import A_MIXTURE, Context, Outcome, Sampler, given_start
+from distsens.samplers.chains import Arrays, Chain, until_mixed
 from distsens.samplers.gradients import by_column
 from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments, recorded, with_totals
 from distsens.samplers.modes import Modes
@@ -33,7 +32,6 @@ from distsens.samplers.whitened.adaptation import Tuning
 from distsens.samplers.whitened.centre import Centre, find_centres
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics
-from distsens.samplers.whitened.mixtures import shape_features
 from distsens.samplers.whitened.regression import RegressionShaper
 from distsens.samplers.whitened.units import UnitShaper
 from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
@@ -66,8 +64,6 @@ class WhitenedChain(Chain):
     def branches(self) -> int:
         """As many as are worth a task each, for a thousand effective draws. It never depends on the workers."""
         chains = len(self.warmed.positions)
-        if shared_count(self.context.model):  # a mixture changes too slowly for short chains
-            return 1
         worthwhile = 1000 * self.warmed.inefficiency * self.sweep_work / WORK_A_SHORT_CHAIN
         return 2 ** int(np.log2(max(1, min(worthwhile, MOST_SHORT_CHAINS) / chains)))
 
@@ -121,9 +117,6 @@ class WhitenedChain(Chain):
     def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
         return Task(NAME, _advance, (self.target, self.frame, self.warmed.tuning, state, stretch, keep_every))
 
-    def shortfall_beside(self, series: Arrays) -> float:
-        return mixtures.shortfall(mixing(series["shape"])) if "shape" in series else 0.0
-
     def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
         hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
         return sweeps >= 4 * self.shortest and (hopeless or divergences_in(states, sweeps) > 0)
@@ -133,6 +126,9 @@ class Whitened(Sampler):
     name = NAME
     subject = "The whitened chain was"
     cost = 0.25
+
+    def objection(self, job: Job, model: Model) -> str | None:
+        return A_MIXTURE if shared_count(model) else super().objection(job, model)
 
     def reluctance(self, model: Model) -> str | None:
         return None if model.groups or model.regression else "it has no effects to whiten."
@@ -163,7 +159,6 @@ class Whitened(Sampler):
         )
         outcome.diagnostics.update(step_size=warmed.tuning.step_size)
         outcome.checks.extend([check_divergences(divergences), *_other_modes(model, centres, outcome)])
-        outcome.checks.extend(_same_mixture(model, mixed))
         points, slopes = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
         ratio = gradient_ratio(
             *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, slopes))
@@ -201,14 +196,6 @@ def _other_modes(model: Model, centres: list[Centre], outcome: Outcome) -> list[
     return check_unvisited_modes(log_masses, parameters, outcome.draws, model.layout.columns)
 
 
-def _same_mixture(model: Model, mixed: Mixed) -> list[Check]:
-    if not (shared := shared_count(model)):
-        return []
-    totals = np.array([state["effect_mean"][1, :-shared] for state in mixed.states])
-    variances = np.array([state["effect_squares"][1, :-shared] / state["effect_count"] for state in mixed.states])
-    return mixtures.check_same_mixture(mixing(mixed.series["shape"]), model.groups[0].terms, totals, variances)
-
-
 def _part(
     target: Target, frame: Frame, tuning: Tuning, sweeps: int, position: np.ndarray, stream: Stream
 ) -> pa.RecordBatch:
@@ -235,7 +222,7 @@ def _advance(
                 transitions.append((moved.diverged, moved.met_rounding, moved.steps))
             block = {name: np.array([getattr(each, name) for each in states]) for name in ("parameters", "effects")}
             arguments = dynamics.target.model, block["parameters"], block["effects"]
-            yield ({"shape": np.asarray(shape_features(*arguments))} if shared_count(target.model) else {}) | {
+            yield {
                 "parameters": block["parameters"],
                 "effects": np.asarray(_with_totals(*arguments)),
                 "points": np.array([each.point for each in states]),

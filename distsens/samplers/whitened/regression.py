@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from distsens.core.charts import Coordinates
-from distsens.core.protocols import effect_count, shared_count
+from distsens.core.protocols import effect_count
 from distsens.core.regression import Distribution
 from distsens.latent.whitening.blocks import Whitening, split
 from distsens.latent.whitening.design import Design, TermDesign, arranged
@@ -72,7 +72,7 @@ class RegressionTarget:
     @property
     def counts(self) -> tuple[int, int]:
         whitened = sum(self.model.groups[piece.term].units * (piece.stop - piece.start) for piece in self.model.pieces)
-        return whitened, effect_count(self.model) - whitened - shared_count(self.model)
+        return whitened, effect_count(self.model) - whitened
 
     @property
     def has_many_rows(self) -> bool:
@@ -102,7 +102,7 @@ class RegressionTarget:
             part, more = (part, 0.0) if found else term.from_standard(values, part)
             found.append(part)
             log_jacobian += more
-        effects = jnp.concatenate([*(jnp.hstack(found).ravel() for found in columns), plain[self.counts[1] :]])
+        effects = jnp.concatenate([jnp.zeros(0), *(jnp.hstack(found).ravel() for found in columns)])
         return Placed(model.joint(values, effects) + log_jacobian, values, effects)
 
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
@@ -133,27 +133,9 @@ class RegressionTarget:
 
 class RegressionShaper:
     def __init__(self, model: RowwiseRegression) -> None:
-        fixed, values = model.rows.fixed, model.starts()[0]
-        pieces = [piece for position, term in enumerate(model.terms) for piece in pieces_of(position, term)]
-        pieces = [piece for piece in pieces if _is_in_predictor(model, piece)]
-        terms = tuple(_design_of(model, piece) for piece in pieces)
-        work = 30 * model.rows.offset.size + sum(
-            term.columns.size + 8 * term.size * min(term.width, 20) for term in terms
-        )
-        predictor = predictor_of(fixed, terms)
-        quick = QuickRegression(**vars(model), pieces=tuple(pieces), predictor=predictor)
-        effects = np.sin(np.arange(effect_count(model)))
-        values = values | {
-            "coef": np.cos(np.arange(len(fixed))) / np.maximum(np.abs(fixed).max(axis=(1, 2), initial=0), 1e-300)
-        }
-        parts = zip(terms, quick.by_piece(effects), strict=True)
-        eta = (
-            model.rows.offset + np.tensordot(values["coef"], fixed, 1) + sum(_times(term, part) for term, part in parts)
-        )
-        whole = np.allclose(_linear_predictor(model, values, effects), eta, rtol=1e-11, atol=1e-11)
-        self.target = aligned(
-            RegressionTarget(quick if whole else replace(quick, predictor=None), work + predictor.fixed.size)
-        )
+        quick, terms, predictor = _laid_out(model)
+        work = sum(term.columns.size + 8 * term.size * min(term.width, 20) for term in terms)
+        self.target = aligned(RegressionTarget(quick, 30 * model.rows.offset.size + work + predictor.fixed.size))
         self._design = _whole_design(quick)
 
     def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[RegressionShape, float]:
@@ -187,6 +169,24 @@ class RegressionShaper:
         with np.errstate(all="ignore"):
             power = np.log(np.trace(nudged["weights"]).sum() / np.trace(central["weights"]).sum()) / NUDGE
         return float(np.clip(np.nan_to_num(power), -2, 2))
+
+
+def quickened(model: RowwiseRegression) -> QuickRegression:
+    return _laid_out(model)[0]
+
+
+def _laid_out(model: RowwiseRegression) -> tuple[QuickRegression, tuple[TermDesign, ...], Predictor]:
+    """The quick predictor is used only if it gives the model's own, at some arbitrary values."""
+    pieces = [piece for position, term in enumerate(model.terms) for piece in pieces_of(position, term)]
+    pieces = [piece for piece in pieces if _is_in_predictor(model, piece)]
+    fixed, terms = model.rows.fixed, tuple(_design_of(model, piece) for piece in pieces)
+    predictor, effects = predictor_of(fixed, terms), np.sin(np.arange(effect_count(model)))
+    quick = QuickRegression(**vars(model), pieces=tuple(pieces), predictor=predictor)
+    coef = np.cos(np.arange(len(fixed))) / np.maximum(np.abs(fixed).max(axis=(1, 2), initial=0), 1e-300)
+    parts = zip(terms, quick.by_piece(effects), strict=True)
+    eta = model.rows.offset + np.tensordot(coef, fixed, 1) + sum(_times(term, part) for term, part in parts)
+    is_all = np.allclose(_linear_predictor(model, model.starts()[0] | {"coef": coef}, effects), eta, 1e-11, 1e-11)
+    return quick if is_all else replace(quick, predictor=None), terms, predictor
 
 
 def _in_turn(precision: Array, turn: Array | None) -> Array:

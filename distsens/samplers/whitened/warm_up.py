@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import shared_count
 from distsens.diagnostics.chains import mean_ess
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, one_row
 from distsens.numerics.streams import Stream
@@ -22,7 +21,6 @@ FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 12, 24, 400
 CHEAP_GRADIENT = 2e5  # numbers read. Beside compiling, a longer warm-up then costs nothing
 WINDOW_A_SLOW_SWEEP = 20  # a window is long enough once it is this many times the inefficiency
 OVERDISPERSION = 2.0
-SHAPE_SPREAD = 0.2  # each chain starts from a mixture of its own, and must find the segments by itself
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,6 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
     given, stream = context.job.sampler.warmup, context.stream(NAME, "warm-up")
     frame, slack, positions = centre.frame, centre.slack, _dispersed(shaper.target, centre.frame, context)
     enough = 8 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
-    enough = LONGEST_WINDOW if shared_count(context.model) else enough
     step_size, length, done, last = FIRST_STEP, FIRST_WINDOW, 0, False
     inefficiency = 1.0
     while True:
@@ -67,7 +64,6 @@ def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:
     dynamics, size = Dynamics(target, frame), len(frame.metric.centre)
     positions = context.stream(NAME, "starts").generator().standard_normal((context.job.sampler.chains, dynamics.size))
     positions[:, -size:] *= 1 + (OVERDISPERSION - 1) * min(1, 20 / size)
-    positions[:, dynamics.shared] *= SHAPE_SPREAD
     for position in positions:
         for _ in range(40):
             state = dynamics.at(position)

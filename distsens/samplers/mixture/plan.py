@@ -1,0 +1,171 @@
+"""The mixture's chain as a sampler. Each chain starts from a mixture of its own, and tunes itself."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from distsens.core.draws import affordable_effect_draws
+from distsens.core.population import Population
+from distsens.core.protocols import Model, effect_count, shared_count
+from distsens.diagnostics import mixtures
+from distsens.diagnostics.chains import Mixing, mixing
+from distsens.diagnostics.verdict import LEAST_ESS
+from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
+from distsens.job.schema import Job
+from distsens.models.rowwise import rowwise
+from distsens.numerics.compiled import aligned
+from distsens.numerics.streams import Stream
+from distsens.parameters import Values
+from distsens.samplers.base import Context, Outcome, Sampler, given_start
+from distsens.samplers.chains import Arrays, Chain, until_mixed
+from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments, recorded
+from distsens.samplers.mixture.households import StandIn, derivatives, stand_in_from
+from distsens.samplers.mixture.state import State, Target, target_of
+from distsens.samplers.mixture.sweep import BLOCK, Steps, block
+from distsens.samplers.modes import Modes
+from distsens.samplers.stretches import Stretch
+from distsens.samplers.targets import Evaluate
+from distsens.samplers.whitened.regression import quickened
+
+NAME = "mixture"
+WARM_UP, FIRST_STEP, LONGEST_STEP, ACCEPTANCE = 1260, 0.3, 0.9, 0.7
+SHAPE_SPREAD = 0.5  # of the components' first means, in sds of the population
+# Work is counted in numbers read, and a sweep's fixed cost as so many more.
+SWEEP_OVERHEAD, GRADIENTS, WORK_A_TASK, WORK_A_RUN = 2e5, 8, 1e10, 2e12
+MOST_GROWTH, MOST_SWEEPS = 8, 5e5
+
+
+@dataclass(frozen=True)
+class MixtureChain(Chain):
+    target: Shared
+
+    growth = (1.2, 2)
+
+    @property
+    def sweep_work(self) -> float:
+        return GRADIENTS * self.target.value.model.work + SWEEP_OVERHEAD
+
+    @property
+    def effect_draws(self) -> int:
+        wanted, affordable = effects_wanted(self.context), affordable_effect_draws(effect_count(self.context.model))
+        return wanted if self.context.job.sampler.keep_unit_draws else min(wanted, affordable)
+
+    @property
+    def longest(self) -> int:
+        affordable = min(WORK_A_RUN / self.sweep_work, MOST_SWEEPS) / self.context.job.sampler.chains
+        return self.rounded(max(MOST_GROWTH * self.shortest, affordable))
+
+    @property
+    def most_kept(self) -> int:
+        return max(2000, self.shortest)
+
+    def label_after(self, found: Mixing) -> str:
+        return f"{self.label}, with {found.ess.min():,.0f} effective draws so far"
+
+    def sweeps_a_task(self, copies: int) -> int:
+        return self.rounded(min(WORK_A_TASK / self.sweep_work, 5000))
+
+    def start(self) -> Plan[list[Arrays]]:
+        job, model = self.context.job, self.context.model
+        arguments = self.target, model.starts()[0] | given_start(job, model), warm_up_sweeps(job)
+        streams = [self.context.stream(NAME, "warm-up", chain) for chain in range(job.sampler.chains)]
+        warmed = yield Stage("Mixture warm-up", [Task(NAME, _warm_up, (*arguments, stream)) for stream in streams])
+        return [first_row(batch) | no_moments(model) for batch in warmed]
+
+    def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
+        return Task(NAME, _advance, (self.target, state, stretch, keep_every))
+
+    def shortfall_beside(self, series: Arrays) -> float:
+        return mixtures.shortfall(mixing(series["shape"]))
+
+    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
+        return sweeps >= self.longest / 4 and not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
+
+
+class Mixture(Sampler):
+    name = NAME
+    subject = "The chain for mixtures was"
+
+    def objection(self, job: Job, model: Model) -> str | None:
+        return None if shared_count(model) else 'This model is not a mixture. Leave method at "auto".'
+
+    def most_workers(self, job: Job) -> int | None:
+        return job.sampler.chains
+
+    def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
+        return None
+
+    def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
+        model, fitted = context.problem.model, context.problem.fitted
+        assert fitted and isinstance(model, Population)
+        target = Shared(aligned(target_of(quickened(rowwise(model, fitted)))))
+        mixed = yield from until_mixed(MixtureChain(context, NAME, target), main=main)
+        households = slice(-shared_count(model))
+        means = np.array([state["effect_mean"][1, households] for state in mixed.states])
+        variances = np.array([state["effect_squares"][1, households] / state["effect_count"] for state in mixed.states])
+        checks = mixtures.check_same_mixture(mixing(mixed.series["shape"]), model.groups[0].terms, means, variances)
+        mixed.outcome.checks.extend(checks)
+        mixed.outcome.diagnostics.update(warmup=warm_up_sweeps(context.job))
+        return replace(mixed.outcome, effects=effects_of(mixed))
+
+
+def warm_up_sweeps(job: Job) -> int:
+    return BLOCK * math.ceil((WARM_UP if job.sampler.warmup is None else job.sampler.warmup) / BLOCK)
+
+
+def first_state(target: Target, values: Values, rng: np.random.Generator) -> State:
+    count, width, coef = target.term.components, target.term.width, np.asarray(values["coef"])
+    spread = np.linalg.cholesky(target.term.covariance(values)[::-1, ::-1])[::-1, ::-1]
+    means = coef[list(target.of_effects)] + SHAPE_SPREAD * rng.standard_normal((count, width)) @ spread.T
+    labels = rng.integers(count, size=target.term.group.units)
+    totals = means[labels] + SHAPE_SPREAD * rng.standard_normal((len(labels), width)) @ spread.T
+    spreads = np.tile(spread, (count, 1, 1))
+    return State(totals, labels, np.full(count, -np.log(count)), means, spreads, coef[list(target.of_others)])
+
+
+def _warm_up(target: Target, values: Values, sweeps: int, stream: Stream) -> pa.RecordBatch:
+    """The stand-in is fitted again after windows that double in length, and the steps follow their chances."""
+    state, target = first_state(target, values, stream.generator()), jax.device_put(target)
+    stand_in, seen = stand_in_from([derivatives(target, state)]), []
+    steps = Steps(np.full(len(state.labels), FIRST_STEP), np.array(FIRST_STEP), np.array(FIRST_STEP))
+    for done in range(1, sweeps // BLOCK + 1):
+        state, chances, _ = block(target, stand_in, steps, state, stream.child(done).key_data())
+        pace = 2 / math.sqrt(done)
+        pairs = zip(steps, jax.device_get(chances), strict=True)
+        steps = Steps(
+            *(np.minimum(step * np.exp(pace * (chance - ACCEPTANCE)), LONGEST_STEP) for step, chance in pairs)
+        )
+        seen.append(derivatives(target, state))
+        if (done + 1).bit_count() == 1:
+            stand_in, seen = stand_in_from(seen), []
+    return counted(one_row(_named(state, stand_in, steps)), sweeps=sweeps)
+
+
+def _advance(target: Target, arrays: Arrays, stretch: Stretch, keep_every: int) -> pa.RecordBatch:
+    state, stand_in, steps = (_unnamed(kind, arrays) for kind in (State, StandIn, Steps))
+    fixed = jax.device_put((target, stand_in, steps))
+
+    def blocks() -> Iterator[Arrays]:
+        nonlocal state
+        for first in range(stretch.first, stretch.first + stretch.sweeps, BLOCK):
+            state, _, series = block(*fixed, state, stretch.stream.child(NAME, first).key_data())
+            yield jax.device_get(series)
+
+    found = recorded(target.model, arrays, blocks(), stretch, keep_every)
+    found.state.update(_named(state))
+    return found.batch()
+
+
+def _named(*parts: State | StandIn | Steps) -> Arrays:
+    return {
+        f"{type(part).__name__} {name}": np.asarray(array) for part in parts for name, array in part._asdict().items()
+    }
+
+
+def _unnamed(kind: Any, arrays: Arrays) -> Any:
+    return kind(*(arrays[f"{kind.__name__} {name}"] for name in kind._fields))

@@ -1,0 +1,162 @@
+"""Moves of the components, and of the other coefficients.
+
+Given its households, a component can move only as far as they are spread. So it is also moved together with them, which
+is free wherever their choices say little. This is the interweaving of Yu and Meng (2011).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from distsens.numerics.compiled import Array
+from distsens.priors.mixture import CONCENTRATION, MEAN_PRECISION, degrees_of_freedom
+from distsens.samplers.mixture.households import StandIn, Whitened, log_priors, times, transposed_times
+from distsens.samplers.mixture.state import Fit, State, Target, accept, chosen
+
+STEPS = 3
+
+
+class Common(NamedTuple):
+    """The centre and the scale matrix that the components share. The model integrates them out."""
+
+    centre: Array
+    scale: Array
+
+
+def drawn_common(state: State, key: Array) -> Common:
+    (count, width), roots, keys = state.means.shape, state.components.roots, jax.random.split(key)
+    precisions = roots @ roots.mT
+    factor = jnp.linalg.cholesky(precisions.sum(axis=0))
+    normals = jax.random.normal(keys[0], (width,)) / np.sqrt(MEAN_PRECISION)
+    halfway = solve_triangular(factor, times(precisions, state.means).sum(axis=0), lower=True) + normals
+    root = solve_triangular(factor, _bartlett(keys[1], count * degrees_of_freedom(width), width), lower=True, trans="T")
+    return Common(solve_triangular(factor, halfway, lower=True, trans="T"), root @ root.T)
+
+
+def relabelled(state: State, key: Array) -> State:
+    return state._replace(labels=jax.random.categorical(key, state.components.log_densities(state.totals), axis=0))
+
+
+def given_households(target: Target, state: State, common: Common, key: Array) -> State:
+    """Each component, and then the weights, are proposed from the conjugate posterior and accepted by the tilt."""
+    (count, width), members = state.means.shape, state.members
+    of_spreads, of_means, of_weights, of_tests = jax.random.split(key, 4)
+    sizes = members.sum(axis=1)
+    centres = (members @ state.totals + MEAN_PRECISION * common.centre[None]) / (sizes + MEAN_PRECISION)[:, None]
+    gaps, from_centre = members[..., None] * (state.totals[None] - centres[:, None]), common.centre[None] - centres
+    scales = common.scale[None] + gaps.mT @ gaps + MEAN_PRECISION * from_centre[..., None] * from_centre[:, None]
+    uppers = jnp.linalg.cholesky(scales[:, ::-1, ::-1])[:, ::-1, ::-1]
+    lowers = jax.vmap(_bartlett, (0, 0, None))(
+        jax.random.split(of_spreads, count), degrees_of_freedom(width) + sizes, width
+    )
+    spreads = solve_triangular(lowers, uppers.mT, lower=True).mT
+    normals = jax.random.normal(of_means, centres.shape) / jnp.sqrt(sizes + MEAN_PRECISION)[:, None]
+    proposed = centres + times(spreads, normals), spreads
+    log_weights = jax.nn.log_softmax(jax.random.loggamma(of_weights, CONCENTRATION + sizes))
+
+    def test(carried: tuple[State, Array], given: tuple[Array, Array]) -> tuple[tuple[State, Array], None]:
+        (state, tilt), (which, key) = carried, given
+        means, spreads = chosen(jnp.arange(count) == which, proposed, (state.means, state.spreads))
+        weights = jnp.where(which == count, log_weights, state.log_weights)
+        new = state._replace(means=means, spreads=spreads, log_weights=weights)
+        return chosen(accept(key, (new_tilt := target.tilt(new)) - tilt)[0], (new, new_tilt), carried), None
+
+    return jax.lax.scan(
+        test, (state, target.tilt(state)), (jnp.arange(count + 1), jax.random.split(of_tests, count + 1))
+    )[0][0]
+
+
+def with_households(
+    target: Target, stand_in: StandIn, state: State, fit: Fit, common: Common, step: Array, key: Array
+) -> tuple[State, Fit, Array]:
+    """A trajectory of the components' means and spreads, along which their households keep their standard scores."""
+    (count, width), members, df = state.means.shape, state.members, degrees_of_freedom(state.means.shape[1])
+    standard = transposed_times(state.components.roots[state.labels], state.totals - state.means[state.labels])
+    scores = members[..., None] * jnp.column_stack([jnp.ones(len(standard)), standard])[None]
+    # The scaling must not depend on what is moved, so the prior's part of it comes from the common scale.
+    data, typical = jnp.tensordot(members, stand_in.data, 1), df * jnp.linalg.inv(common.scale)[None]
+    identity = jnp.broadcast_to(jnp.eye(width), data.shape)
+    of_means, of_spreads = (
+        solve_triangular(jnp.linalg.cholesky(data + weight * typical), identity, lower=True).mT
+        for weight in (1, 1.5 * df)
+    )
+
+    def moved(move: Array) -> State:
+        means = state.means + times(of_means, move[..., 0])
+        spreads = state.spreads + of_spreads @ jnp.triu(move[..., 1:])
+        totals = jnp.einsum("kub,kab->ua", scores, jnp.concatenate([means[..., None], spreads], axis=2))
+        return state._replace(means=means, spreads=spreads, totals=totals)
+
+    def log_prior(state: State) -> Array:
+        """Inverse Wishart and normal, with the Jacobian from a covariance to its spread."""
+        roots, logs = state.components.roots, jnp.log(jnp.diagonal(state.spreads, axis1=1, axis2=2))
+        squares = jnp.sum(roots * (common.scale @ roots))
+        squares += MEAN_PRECISION * jnp.sum(transposed_times(roots, state.means - common.centre[None]) ** 2)
+        return target.tilt(state) - squares / 2 - logs.sum(axis=0) @ (df + width + 1 - np.arange(width))
+
+    is_free = np.broadcast_to(np.column_stack([np.ones(width), np.tri(width).T]) > 0, (count, width, width + 1))
+    return _trajectory(target, moved, log_prior, is_free, step, key, (fit, jnp.zeros_like(state.others)))
+
+
+def moved_others(
+    target: Target, stand_in: StandIn, state: State, frame: Whitened, step: Array, key: Array
+) -> tuple[State, Fit, Array]:
+    """A trajectory of the other coefficients, for which the households' totals make up as far as they would."""
+    explained = frame.roots.mT @ stand_in.coupling
+    left = stand_in.of_others - jnp.einsum("uai,uaj->ij", explained, explained)
+    sizes = jnp.sqrt(jnp.abs(jnp.diag(stand_in.of_others)))
+    values, vectors = jnp.linalg.eigh(left / jnp.outer(sizes, sizes))
+    basis = vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), 1e-10))[None] / sizes[:, None]
+    shifts = frame.roots @ explained @ basis
+
+    def moved(move: Array) -> State:
+        return state._replace(others=state.others + basis @ move, totals=state.totals - shifts @ move)
+
+    def log_prior(state: State) -> Array:
+        return target.tilt(state) + log_priors(state, state.totals, state.labels).sum()
+
+    start = target.fit(state.totals, state.others)
+    return _trajectory(target, moved, log_prior, np.ones(len(basis), bool), step, key, start)
+
+
+def _trajectory(
+    target: Target,
+    moved: Callable[[Array], State],
+    log_prior: Callable[[State], Array],
+    is_free: np.ndarray,
+    step: Array,
+    key: Array,
+    start: tuple[Fit, Array],
+) -> tuple[State, Fit, Array]:
+    """Hamiltonian, in a move that starts at zero and is about standard normal. The last is the chance that it had."""
+    of_momentum, of_step, of_end = jax.random.split(key, 3)
+    momentum = is_free * jax.random.normal(of_momentum, is_free.shape)
+    step = step * jax.random.uniform(of_step, minval=0.6, maxval=1.2)
+
+    def leap(carried: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
+        (move, momentum), (kick, is_first) = carried, given
+        (state, prior), backwards = jax.vjp(with_prior, move)
+        fit, of_others = jax.lax.cond(is_first, lambda *_: start, target.fit, *state)
+        momentum += kick * is_free * backwards(((fit.slopes, of_others), jnp.ones(())))[0]
+        return (move + step * momentum, momentum), (fit.heights.sum() + prior, move, fit)
+
+    def with_prior(move: Array) -> tuple[tuple[Array, Array], Array]:
+        state = moved(move)
+        return (state.totals, state.others), log_prior(state)
+
+    kicks, zeros = step * np.array([0.5, *[1.0] * (STEPS - 1), 0.5]), jnp.zeros(is_free.shape)
+    (_, last), (heights, *path) = jax.lax.scan(leap, (zeros, momentum), (kicks, np.arange(STEPS + 1) == 0))
+    is_accepted, chance = accept(of_end, heights[-1] - heights[0] - jnp.sum(last**2 - momentum**2) / 2)
+    move, fit = jax.tree.map(lambda along: jnp.where(is_accepted, along[-1], along[0]), path)
+    return moved(move), fit, chance
+
+
+def _bartlett(key: Array, df: Array, width: int) -> Array:
+    """A lower triangle that, times its transpose, is Wishart with the identity for its scale."""
+    of_diagonal, of_rest = jax.random.split(key)
+    diagonal = jnp.sqrt(2 * jax.random.gamma(of_diagonal, (df - np.arange(width)) / 2))
+    return jnp.tril(jax.random.normal(of_rest, (width, width)), -1) + jnp.diag(diagonal)

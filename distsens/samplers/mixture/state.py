@@ -1,0 +1,117 @@
+"""What the chain holds, and the densities that its moves share.
+
+The model's parameters are the population's mean and covariance, and a shape. The chain holds the components themselves,
+and each household's label. In those terms the prior is conjugate but for one weak factor, the tilt.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from distsens.core.protocols import log_prior
+from distsens.models.rowwise import RowwiseRegression
+from distsens.numerics import symmetric
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.parameters import Values
+from distsens.priors.mixture import Components
+from distsens.terms.tastes import TasteTerm
+
+
+class State(NamedTuple):
+    totals: Array  # (households, effects): each effect with the population's mean added
+    labels: Array
+    log_weights: Array
+    means: Array  # (components, effects)
+    spreads: Array  # upper triangular; each times its transpose is a covariance
+    others: Array  # the coefficients that are not the mean of an effect
+
+    @property
+    def components(self) -> Components:
+        identity = jnp.broadcast_to(jnp.eye(self.means.shape[1]), self.spreads.shape)
+        roots = solve_triangular(self.spreads, identity).mT
+        log_dets = -jnp.log(jnp.diagonal(self.spreads, axis1=1, axis2=2)).sum(axis=1)
+        return Components(self.log_weights, self.means, roots, log_dets, self.spreads)
+
+    @property
+    def members(self) -> Array:
+        """(components, households), with a one for each household's."""
+        return jax.nn.one_hot(self.labels, len(self.means), axis=0)
+
+
+class Fit(NamedTuple):
+    """Each household's log likelihood, and its gradient in the household's totals."""
+
+    heights: Array
+    slopes: Array
+
+
+@pytree
+class Target:
+    model: RowwiseRegression
+    of_effects: tuple[int, ...] = static()  # the coefficient that is each effect's mean
+    of_others: tuple[int, ...] = static()
+
+    @property
+    def term(self) -> TasteTerm:
+        return cast(TasteTerm, self.model.terms[0])
+
+    @property
+    def has_many_rows(self) -> bool:
+        return True
+
+    def coef(self, means: Array, others: Array) -> Array:
+        return jnp.concatenate([means, others])[np.argsort([*self.of_effects, *self.of_others])]
+
+    def log_likelihoods(self, totals: Array, others: Array) -> Array:
+        model, values = self.model, {"coef": self.coef(jnp.zeros(len(self.of_effects)), others)}
+        of_tasks = model.regression.pointwise(model.distribution(values, totals.ravel()))
+        of_tasks = of_tasks if model.rows.weights is None else model.rows.weights * of_tasks
+        return jax.ops.segment_sum(of_tasks[0], model.codes[0], len(totals), mode="promise_in_bounds")
+
+    def fit(self, totals: Array, others: Array) -> tuple[Fit, Array]:
+        """With the gradient in the other coefficients."""
+        heights, backwards = jax.vjp(self.log_likelihoods, totals, others)
+        slopes, of_others = backwards(jnp.ones(len(totals)))
+        return Fit(heights, slopes), of_others
+
+    def values(self, state: State) -> Values:
+        mean, root = state.components.moments()
+        return {"coef": self.coef(mean, state.others), self.term.blocks[0].name: root @ root.T}
+
+    def tilt(self, state: State) -> Array:
+        """The log prior of the coefficients and the covariance, over the one that the conjugate prior implies for them,
+        which is flat in the mean and |cov|^(-(effects + 1)/2)."""
+        root = state.components.moments()[1]
+        return log_prior(self.model, self.values(state)) + (len(root) + 1) * jnp.log(jnp.diag(root)).sum()
+
+    def effects(self, state: State) -> Array:
+        """As the model has them: deviations from the population's mean, and then the numbers of the shape."""
+        parts = state.components
+        is_diagonal = np.eye(len(self.of_effects), dtype=bool)[None]
+        entries = jnp.where(is_diagonal, jnp.log(jnp.where(is_diagonal, parts.roots, 1)), parts.roots)
+        shape = jnp.hstack([parts.log_weights[:, None], parts.means, symmetric.pack(entries.mT)])
+        return jnp.concatenate([(state.totals - parts.moments()[0][None]).ravel(), shape.ravel()])
+
+
+def target_of(model: RowwiseRegression) -> Target:
+    columns = model.layout.blocks[0].terms
+    of_effects = tuple(map(columns.index, model.groups[0].terms))
+    return Target(model, of_effects, tuple(at for at in range(len(columns)) if at not in of_effects))
+
+
+def chosen(is_accepted: Array, new: Array, old: Array) -> Array:
+    """For trees of arrays. `is_accepted` is one flag, or one for each entry of their first axis."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(is_accepted.reshape(is_accepted.shape + (1,) * (a.ndim - is_accepted.ndim)), a, b),
+        new,
+        old,
+    )
+
+
+def accept(key: Array, log_ratio: Array) -> tuple[Array, Array]:
+    """Whether to, and the chance of it. A ratio that is not a number is a refusal."""
+    chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-np.inf), 0))
+    return jax.random.uniform(key, jnp.shape(chance)) < chance, chance

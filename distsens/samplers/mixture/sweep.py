@@ -1,0 +1,63 @@
+"""One sweep of the chain, and a compiled block of them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from distsens.diagnostics.mixtures import POINTS
+from distsens.numerics.compiled import Array, row_kernel
+from distsens.samplers.hamiltonian.effects import with_totals
+from distsens.samplers.mixture import population
+from distsens.samplers.mixture.households import StandIn, moved_households
+from distsens.samplers.mixture.state import Fit, State, Target
+
+BLOCK = 20  # sweeps
+
+
+class Steps(NamedTuple):
+    """The step of each kind of trajectory; or the chance that each had of being accepted."""
+
+    households: Array  # one for each
+    components: Array
+    others: Array
+
+
+def sweep(
+    target: Target, stand_in: StandIn, steps: Steps, state: State, fit: Fit, key: Array
+) -> tuple[State, Fit, Steps]:
+    """The fit is that of the state, and is handed on so that no move works it out again."""
+    keys, of_others = jax.random.split(key, 6), jnp.ones(())
+    state, fit, frame, of_households = moved_households(target, stand_in, state, fit, steps.households, keys[0])
+    if target.of_others:
+        state, fit, of_others = population.moved_others(target, stand_in, state, frame, steps.others, keys[1])
+    state, common = population.relabelled(state, keys[2]), population.drawn_common(state, keys[3])
+    state = population.given_households(target, state, common, keys[4])
+    state, fit, chance = population.with_households(target, stand_in, state, fit, common, steps.components, keys[5])
+    return state, fit, Steps(of_households, chance, of_others)
+
+
+@row_kernel
+def block(
+    target: Target, stand_in: StandIn, steps: Steps, state: State, key_data: Array
+) -> tuple[State, Steps, dict[str, Array]]:
+    """The last state, the mean chances, and what is recorded of each sweep."""
+
+    def advance(carried: tuple[State, Fit], key: Array) -> tuple[tuple[State, Fit], tuple[Steps, dict[str, Array]]]:
+        state, fit, chances = sweep(target, stand_in, steps, *carried, key)
+        values = target.values(state)
+        series = {"parameters": target.model.layout.report(values), "shape": features(state)}
+        return (state, fit), (chances, series | {"effects": with_totals(target.model, values, target.effects(state))})
+
+    keys = jax.random.split(jax.random.wrap_key_data(key_data), BLOCK)
+    (state, _), (chances, series) = jax.lax.scan(advance, (state, target.fit(state.totals, state.others)[0]), keys)
+    return state, Steps(*(chance.mean(axis=0) for chance in chances)), series
+
+
+def features(state: State) -> Array:
+    """The share of the population whose effect is below each of `POINTS`, in its sds from its mean."""
+    mean, root = state.components.moments()
+    points = mean[:, None] + jnp.linalg.norm(root, axis=1)[:, None] * POINTS[None]
+    sds = jnp.linalg.norm(state.spreads, axis=-1, keepdims=True)
+    below = jax.scipy.special.ndtr((points[None] - state.means[..., None]) / sds)
+    return jnp.tensordot(jnp.exp(state.log_weights), below, 1).ravel()
