@@ -50,6 +50,7 @@ bench: setup
 
 benchmark: setup
 	$(BIN)/python benchmarks/workers.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/shards.py
 	$(BIN)/python benchmarks/tables.py
 	$(BIN)/python benchmarks/sensitivity.py
 	$(BIN)/python benchmarks/comparison.py

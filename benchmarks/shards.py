@@ -17,6 +17,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -25,8 +26,10 @@ from distsens.data.simulate import simulate
 from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler, Silent
 from distsens.engine.tasks import Stage, Task
+from distsens.shards.model import MOST_TASKS
 
 FILES, HOUSEHOLDS_AT_A_TIME, EMPTY_TASKS = 20, 250_000, 2000
+PASSES = 4  # the first waves, which check, deal and summarise the files
 START_SECONDS = 20  # for Ray, the imports and compiling, on every core at once
 # The command, which then writes down the most memory that its own process had.
 DRIVER = """
@@ -58,63 +61,69 @@ def nothing() -> pa.RecordBatch:
     return pa.record_batch({"value": [0]})
 
 
-def seconds_a_task(workers: int) -> float:
-    """What one task costs if it does nothing. All of it is charged to the driver, which hands out one at a time."""
+def seconds_a_task(workers: int) -> tuple[float, float]:
+    """What a task that does nothing costs its worker; and the driver with its relay, which hand out one at a time."""
 
     def plan(count: int):
         yield Stage("Nothing", [Task("nothing", nothing, (), shards=(at,)) for at in range(count)])
 
-    with open_pool(Where(workers), ["nothing"], dict, print) as pool:
+    def clocks() -> np.ndarray:
+        serial = [driver := psutil.Process(), *driver.children()]
+        return np.array([workers * time.perf_counter(), sum(sum(process.cpu_times()[:2]) for process in serial)])
+
+    with open_pool(Where(workers), ["nothing"], dict, lambda text: None) as pool:
         (scheduler := Scheduler(pool, Silent())).run(plan(50))
-        started = time.perf_counter()
-        for _ in range(EMPTY_TASKS // 400):
-            scheduler.run(plan(400))
-        return (time.perf_counter() - started) / EMPTY_TASKS
+        started = clocks()
+        for _ in range(EMPTY_TASKS // MOST_TASKS):
+            scheduler.run(plan(MOST_TASKS))
+        return tuple((clocks() - started) / EMPTY_TASKS)
 
 
-def projected(info: dict, growth: float, cores: int, a_task: float) -> float:
-    """The seconds of a run with `growth` times the data. The tasks of each wave, and its work, grow with them."""
-    waves = info["engine"]["waves"]
-    in_driver = info["timings"]["total"] - sum(wave["seconds"] for wave in waves)
-    total = START_SECONDS + in_driver
-    for wave in waves:
-        tasks, each = growth * wave["tasks"], max(wave["busy_seconds"] / wave["tasks"] - a_task, 0)
-        total += max(math.ceil(tasks / cores) * (each + a_task), tasks * a_task + each)
+def projected(info: dict, households: int, cores: int, of_worker: float, of_driver: float) -> float:
+    """The work of each wave grows with the data, and so do its tasks, up to their limit."""
+    waves, growth = info["engine"]["waves"], households / info["data"]["units"]
+    total = START_SECONDS + info["timings"]["total"] - sum(wave["seconds"] for wave in waves)
+    for number, wave in enumerate(waves):
+        tasks = min(math.ceil(growth * wave["tasks"]), MOST_TASKS if number >= PASSES else math.inf)
+        each = growth * max(wave["busy_seconds"] - wave["tasks"] * of_worker, 0) / tasks + of_worker
+        total += max(math.ceil(tasks / cores) * each, tasks * of_driver + each)
     return total
+
+
+def fit(model: str, households: int, workers: int, record: Path) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        arguments = [*write_folder(model, households, scratch / "data"), "--workers", workers, "--out", scratch / "out"]
+        command = [sys.executable, "-c", DRIVER, scratch / "peak", "fit", scratch / "data", *arguments]
+        cold, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "cache")}, time.perf_counter()
+        subprocess.run([*map(str, command)], env=cold, stdout=sys.stderr, check=True)
+        seconds, peak = time.perf_counter() - started, int((scratch / "peak").read_text())
+        info = json.loads(text := (scratch / "out/run.json").read_text())
+    record.write_text(text)
+    stages = ", ".join(
+        f"{stage} {spent:.0f} s" for stage, spent in (info["timings"] | info["engine"]["seconds"]).items()
+    )
+    print(
+        f"{households:,} households: {info['verdict']}, {seconds:.0f} s, driver {peak / 1e9:.2f} GB; {stages}",
+        flush=True,
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="gaussian")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--keep", type=Path, help="a folder for each run's run.json")
-    parser.add_argument("households", type=int, nargs="*", default=[500_000, 1_000_000, 5_000_000])
+    parser.add_argument("--out", type=Path, default=Path("runs/bench"), help="a size whose record is here is not rerun")
+    parser.add_argument("households", type=int, nargs="*", default=[100_000, 1_000_000, 5_000_000])
     options = parser.parse_args()
-    for households in options.households:
-        with tempfile.TemporaryDirectory() as name:
-            scratch = Path(name)
-            model = write_folder(options.model, households, scratch / "data")
-            command = [sys.executable, "-c", DRIVER, scratch / "peak", "fit", scratch / "data", *model]
-            command += ["--workers", options.workers, "--out", scratch / "out"]
-            cold, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "cache")}, time.perf_counter()
-            subprocess.run([*map(str, command)], env=cold, stdout=sys.stderr, check=True)
-            seconds, peak = time.perf_counter() - started, int((scratch / "peak").read_text())
-            info = json.loads(text := (scratch / "out/run.json").read_text())
-        if options.keep:
-            (options.keep / f"{options.model}-{households}.json").write_text(text)
-        stages = info["timings"] | info["engine"]["seconds"]
-        print(
-            f"{households:,} households in {info['data']['shards']['count']} shards: {info['verdict']}, "
-            f"{seconds:.0f} s, driver {peak / 1e9:.2f} GB; "
-            + ", ".join(f"{stage} {spent:.0f} s" for stage, spent in stages.items()),
-            flush=True,
-        )
-    a_task = seconds_a_task(max(1, options.workers))
-    print(f"A task costs {1000 * a_task:.1f} ms. The run had {len(info['engine']['waves'])} waves of them.")
-    for wanted in (households, 1_000_000, 10_000_000, 100_000_000):
-        times = (
-            f"{projected(info, wanted / households, cores, a_task):,.0f} s on {cores}" for cores in (2, 8, 100, 1000)
-        )
+    options.out.mkdir(parents=True, exist_ok=True)
+    for households in sorted(options.households):
+        if not (record := options.out / f"{options.model}-{households}.json").exists():
+            fit(options.model, households, options.workers, record)
+    info, overheads = json.loads(record.read_text()), seconds_a_task(max(1, options.workers))
+    print("A task costs its worker {:.1f} ms, and the driver {:.1f} ms.".format(*1000 * np.array(overheads)))
+    for wanted in sorted({households, 1_000_000, 10_000_000, 100_000_000}):
+        times = (f"{projected(info, wanted, cores, *overheads):,.0f} s on {cores}" for cores in (2, 8, 100, 1000))
         print(f"{wanted:,} households would take " + ", ".join(times))
 
 

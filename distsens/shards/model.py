@@ -39,7 +39,8 @@ from distsens.shards.survey import Survey
 Form: TypeAlias = GaussianRegression | Hierarchy
 SUMMING = "Summing over the shards"
 NARROW_CALL, WIDE_CALL, POINTS_A_WAVE = 8, 32, 512  # points
-NUMBERS_A_WAVE, WORK_A_TASK, FEWEST_TASKS = 2e7, 2e8, 16
+NUMBERS_A_WAVE, WORK_A_TASK = 2e7, 2e8
+FEWEST_TASKS, MOST_TASKS = 16, 1000  # of a wave. More would only wait for the driver to hand them out
 SHARE_KEPT = 0.4  # of a node's memory, by all its actors together
 
 _kept: dict[tuple[str, int], list[Piece]] = {}  # the shards that this process has, by scratch folder and number
@@ -147,7 +148,7 @@ class Sharded(Population):
         distinct, places = np.unique(points, axis=0, return_inverse=True)  # a batch is filled up with repeats
         affordable = WORK_A_TASK * self.chunk_count / self.cost  # points on one shard
         call = WIDE_CALL if self.form.differentiable and len(distinct) > 2 * WIDE_CALL else NARROW_CALL
-        size = call * math.ceil(affordable / call)
+        size = call * math.ceil(max(affordable, len(distinct) * self.chunk_count / MOST_TASKS) / call)
         slices = [(coordinates, distinct[at : at + size], call) for at in range(0, len(distinct), size)]
         # Few points make so short a task that handing it out would take longer, so several shards go together.
         together = int(np.clip(affordable / 4 / len(distinct), 1, math.ceil(self.chunk_count / FEWEST_TASKS)))
@@ -159,6 +160,7 @@ class Sharded(Population):
     ) -> list[list[Any]]:
         """For each of the `arguments`, and then for each shard: function(held, recipe, number, *those)."""
         numbers, shared = self.shards.numbers, (function, Shared(Held(self.form, self.anchor)), self.shards.shared)
+        together = max(together, math.ceil(len(numbers) / MOST_TASKS))
         groups = [tuple(numbers[at : at + together]) for at in range(0, len(numbers), together)]
         work = [(*shared, group, given) for given in arguments for group in groups]
         found = on_workers(self.shards.workers, label, _on_each, work, groups * len(arguments))

@@ -15,7 +15,7 @@ from distsens.job.reader import read_tables
 from tests.helpers import ROOT, shared
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::UserWarning")]
-BAYESM_SECONDS = 150
+BAYESM_SECONDS = 700  # a chain of a fifth as long overstates its effective size, since its means wander slowly
 
 
 def bayesm(model, folder):
@@ -55,7 +55,7 @@ def test_camera_agrees_with_bayesm(model, keys, tmp_path):
     effect = pd.factorize(density["effect"])[0]
     theirs = stats.norm.pdf(density["value"], parts[..., 1 + effect], parts[..., 11 + effect]) * parts[..., :1]
     assert gaps(density, theirs.sum(axis=1), allowance).max() < 4.5
-    assert result.verdict == "ok" or "components" in keys  # those chains are too slow to agree, and say so
+    assert result.verdict == "ok"
 
 
 def planted(gap):
