@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.diagnostics.verdict import LARGEST_K
+from distsens.numerics.pareto import generalised_pareto
 from distsens.sensitivity.reweight import NEARLY_EVEN
 
 
@@ -39,7 +40,7 @@ def left_out(log_likelihood: np.ndarray) -> Scores:
     weights = np.exp(lowest[:, None] - log_likelihood)
     weights.partition(body - 1, axis=1)
     cutoff, tail, weights = weights[:, body - 1 : body], np.sort(weights[:, body:], axis=1), weights[:, :body]
-    k, scale = _generalised_pareto(tail - cutoff)
+    k, scale = generalised_pareto(tail - cutoff, np.float32)
     log_survival = np.log1p(-(np.arange(draws - body) + 0.5) / (draws - body))
     smoothed = np.minimum(cutoff + (scale / k)[:, None] * np.expm1(-k[:, None] * log_survival), 1)
     smoothed = np.where(np.isfinite(k)[:, None], smoothed, tail)
@@ -64,20 +65,3 @@ def held_out(log_likelihood: np.ndarray) -> Scores:
     mean = likelihood.mean(axis=1)
     mcse = likelihood.std(axis=1) / mean / math.sqrt(draws)
     return Scores(highest + np.log(mean), mcse, np.full(len(mean), np.nan), 1 / mean)
-
-
-def _generalised_pareto(excesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shape and scale of each sorted row, after Zhang and Stephens (2009). The shape is infinite if none fits."""
-    count, largest = excesses.shape[1], excesses[:, -1:]
-    points, relative = 30 + int(math.sqrt(count)), excesses / largest
-    quartile = relative[:, int(count / 4 + 0.5) - 1, None]
-    grid = 1 + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
-    # Most of the time goes here. Single precision halves it, and moves k by under 1e-4.
-    single = relative.astype(np.float32)
-    shapes = np.column_stack([np.log1p(single * -rate[:, None]).mean(axis=1) for rate in grid.T.astype(np.float32)])
-    profile = count * (np.log(-grid / shapes) - shapes)
-    shares = np.exp(profile - profile.max(axis=1, keepdims=True))
-    rate = np.sum(grid * shares, axis=1) / shares.sum(axis=1)
-    k = np.log1p(-rate[:, None] * relative).mean(axis=1)
-    scale = -k / rate * largest[:, 0]
-    return np.where(np.isfinite(k), (count * k + 5) / (count + 10), np.inf), scale  # drawn a little towards 0.5

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 from distsens.diagnostics.verdict import LEAST_ESS, USELESS_ESS, Check, grade
 
@@ -38,6 +37,8 @@ def mixing(by_chain: np.ndarray, branches: int = 1) -> Mixing:
     R-hat is then nested (Margossian and others, 2024): it compares these families, and not single chains, whose means
     would differ by chance alone. It also compares each family's early draws with its late ones.
     """
+    from arviz_stats.base import array_stats  # slow to import, and independent draws never need it
+
     axes = {"chain_axis": 0, "draw_axis": 1}
     by_sweep = by_chain.reshape(-1, branches, *by_chain.shape[1:]).swapaxes(1, 2)
     by_chain = end_to_end(by_chain, branches)
@@ -51,6 +52,8 @@ def mixing(by_chain: np.ndarray, branches: int = 1) -> Mixing:
 
 
 def mean_ess(by_chain: np.ndarray) -> np.ndarray:
+    from arviz_stats.base import array_stats
+
     # ArviZ takes a series whose range is under 1e-15 for a constant, whatever its units.
     standard = (by_chain - by_chain.mean(axis=(0, 1))) / by_chain.std(axis=(0, 1))
     return array_stats.ess(standard, method="mean", chain_axis=0, draw_axis=1)

@@ -4,20 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 from distsens.core.protocols import Model
 from distsens.diagnostics.verdict import LARGEST_K, Check, grade
+from distsens.numerics.pareto import generalised_pareto
 
 
 def pareto_k(values: np.ndarray) -> float:
     """Of the right tail. Infinite when too few values differ to fit one."""
-    with np.errstate(all="ignore"):
-        try:
-            k = float(array_stats.pareto_khat(values[None], r_eff=1, tail="right"))
-        except ValueError:
-            return np.inf
-    return k if np.isfinite(k) else np.inf
+    count = int(3 * np.sqrt(len(values))) if len(values) > 225 else len(values) // 5
+    top = np.sort(values)[-count - 1 :]
+    return float(generalised_pareto(top[None, 1:] - top[0])[0][0]) if count >= 5 and top[-1] > top[1] else np.inf
 
 
 def check_variance_exists(model: Model, name: str, units: int, absorbed: int) -> list[Check]:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from distsens.families.base import Family, Linked, Observed, Sample, Working, beyond_limit
 from distsens.families.numerics.digits import LARGE_COUNT, half_deviance, numpy_factorial_rest
@@ -59,7 +60,7 @@ class Binomial(Family):
         return rng.binomial(seen.size.astype(int), LINKS[self.link].numpy_chance(eta))
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
-        return stats.binom.cdf(seen.y, seen.size, LINKS[self.link].numpy_chance(eta))
+        return scipy.stats.binom.cdf(seen.y, seen.size, LINKS[self.link].numpy_chance(eta))
 
 
 class Bernoulli(Binomial):

@@ -5,7 +5,8 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from distsens.families.base import SHAPE, Family, Linked, Observed, Sample, Working
 from distsens.families.gamma import STIRLING
@@ -52,7 +53,7 @@ class Poisson(Family):
         return rng.poisson(np.exp(np.minimum(eta, 41.0)))
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
-        return stats.poisson.cdf(seen.y, np.exp(eta))
+        return scipy.stats.poisson.cdf(seen.y, np.exp(eta))
 
 
 class NegativeBinomial(Poisson):

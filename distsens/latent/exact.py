@@ -23,6 +23,8 @@ from distsens.numerics.noise import Draw
 from distsens.parameters import Values
 from distsens.terms.units import UnitTerm, log_normal_effects
 
+SLIGHT_WORK = 500
+
 
 class UnitShape(NamedTuple):
     """Units are held in equal chunks, the last one padded, so that memory and compile time are bounded."""
@@ -66,6 +68,10 @@ class GaussianRegression(Population):
     @property
     def work(self) -> int:
         return self.varying.size + self.columns.size + self.within.size
+
+    @property
+    def is_slight(self) -> bool:
+        return self.work <= SLIGHT_WORK
 
     @property
     def chunk_count(self) -> int:

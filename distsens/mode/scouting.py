@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from distsens.mode.trust_region import Mode
 
@@ -59,7 +59,7 @@ def _climb(log_densities: Densities, known: Mode, start: np.ndarray) -> tuple[np
 
     options = {"maxfun": 40, "maxcor": 20, "gtol": 0.05}
     position = np.linalg.solve(spread.T, start - known.point)
-    found = minimize(
+    found = scipy.optimize.minimize(
         value_and_gradient, position, jac=True, method="L-BFGS-B", callback=stop_at_known_mode, options=options
     )
     return known.point + found.x @ spread, np.inf if found.x @ found.x < 1 else float(found.fun)

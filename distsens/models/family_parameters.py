@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import integrate, stats
+import scipy
 
 from distsens.data.design import Design
 from distsens.families.base import Family, Working
@@ -99,7 +99,7 @@ def log_chance_of_order(prior: Any) -> float:
     if not isinstance(prior, Elementwise):
         gaps = np.diff(np.eye(size), axis=0)
         root = gaps @ np.linalg.inv(prior.whiten(np.eye(size)))
-        normal = stats.multivariate_normal(gaps @ prior.mean, root @ root.T, seed=0)
+        normal = scipy.stats.multivariate_normal(gaps @ prior.mean, root @ root.T, seed=0)
         return float(np.log(max(normal.cdf(np.full(size - 1, np.inf), lower_limit=np.zeros(size - 1)), 1e-300)))
     spreads = np.asarray(getattr(prior, prior.keys()[-1]))
     steps = np.sinh(np.linspace(-16, 16, 20_001))
@@ -107,7 +107,7 @@ def log_chance_of_order(prior: Any) -> float:
     below, total = np.ones(len(grid)), 0.0  # the chance that the entries so far ascend and are below each point
     for position in range(size):
         density = np.exp(prior.entry(position).log_pdf(grid))
-        below = integrate.cumulative_trapezoid(below * density, grid, initial=0)
+        below = scipy.integrate.cumulative_trapezoid(below * density, grid, initial=0)
         chance = max(below[-1], 1e-300)
         below, total = below / chance, total + np.log(chance)
     return float(total)

@@ -31,6 +31,8 @@ CACHE_SETTINGS = (
 # Its fusion emitters take twice as long to compile. They pay only in long loops of exp and log, which they vectorise.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
 QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
+# A third of the time to compile. For a few hundred numbers a call takes no longer, since most of it is the call itself.
+UNOPTIMISED = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def static(**options: Any) -> Any:
@@ -44,15 +46,24 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], options: dict[str, Any] = QUICK_TO_COMPILE) -> Callable[..., Any]:
     """Compiles a top-level function. A kernel cannot be called from inside another."""
-    return _in_float64(jax.jit(function, compiler_options=QUICK_TO_COMPILE))
+    return _in_float64(jax.jit(function, compiler_options=options))
 
 
 def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel whose first argument is a model. If that has many rows to visit, it is compiled to be quick to run."""
-    plain, vectorised = kernel(function), _in_float64(jax.jit(function, compiler_options=QUICK_TO_RUN))
-    return lambda model, *rest: (vectorised if model.has_many_rows else plain)(model, *rest)
+    """A kernel whose first argument is a model, and which is compiled with as much care as that model's size repays."""
+    slight, plain, vectorised = (kernel(function, options) for options in (UNOPTIMISED, QUICK_TO_COMPILE, QUICK_TO_RUN))
+
+    def sized(model: Any, *rest: Any) -> Any:
+        return (vectorised if model.has_many_rows else slight if is_slight(model) else plain)(model, *rest)
+
+    return sized
+
+
+def is_slight(model: Any) -> bool:
+    """Whether it says that its density is a closed form in a few hundred numbers."""
+    return getattr(model, "is_slight", False)
 
 
 def aligned(tree: T) -> T:

@@ -5,9 +5,9 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array
@@ -39,7 +39,7 @@ def _exact_quantiles(shapes: np.ndarray | float, normals: np.ndarray) -> np.ndar
 
 @lru_cache(64)
 def _log_quantile_spline(shape: float) -> np.ndarray:
-    return CubicSpline(NODES, np.log(_exact_quantiles(shape, NODES))).c
+    return scipy.interpolate.CubicSpline(NODES, np.log(_exact_quantiles(shape, NODES))).c
 
 
 @jax.custom_jvp

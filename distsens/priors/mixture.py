@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.linalg import solve_triangular
-from scipy import stats
 
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array
@@ -90,7 +90,7 @@ def log_prior(numbers: Array, width: int, pinning: float) -> Array:
 def draw(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
     """The numbers of one shape from the prior. It is turned at random, so that no axis is special."""
     gammas, df = rng.gamma(CONCENTRATION, 1 / CONCENTRATION, count), degrees_of_freedom(width)
-    covariances = stats.invwishart.rvs(df, np.eye(width), count, random_state=rng).reshape(count, width, width)
+    covariances = scipy.stats.invwishart.rvs(df, np.eye(width), count, random_state=rng).reshape(count, width, width)
     means = (np.linalg.cholesky(covariances / MEAN_PRECISION) @ rng.standard_normal((count, width, 1)))[..., 0]
     means -= gammas @ means / gammas.sum()
     whole = np.tensordot(gammas / gammas.sum(), covariances + means[:, :, None] * means[:, None], 1)

@@ -24,7 +24,7 @@ from distsens.latent.sums import LARGE, for_each_point, sums_of_part
 from distsens.mode.arrow import ArrowPattern
 from distsens.mode.hessian import Objective, Pattern
 from distsens.mode.sparse import SparsePattern
-from distsens.numerics.compiled import Array, kernel, pytree, row_kernel
+from distsens.numerics.compiled import Array, is_slight, kernel, pytree, row_kernel
 from distsens.parameters import Values
 from distsens.shards.model import Sharded
 
@@ -83,7 +83,7 @@ def objective(model: Model, target: Target) -> Objective:
     elif isinstance(target, Joint) and model.groups:
         (group,) = model.groups
         pattern = ArrowPattern(group.units, len(group.terms), target.coordinates.size)
-    return Objective(Partial(_log_density, model, target), pattern)
+    return Objective(Partial(_log_density, model, target), pattern, is_slight(model))
 
 
 def evaluate_batch(

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import Design, Grouping, Matrix
@@ -77,7 +77,7 @@ class SmoothTerm:
 
 def spline_at(x: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """The natural splines through these heights. Beyond the outer knots they go on as straight lines."""
-    spline, inside = CubicSpline(knots, heights, bc_type="natural"), np.clip(x, knots[0], knots[-1])
+    spline, inside = scipy.interpolate.CubicSpline(knots, heights, bc_type="natural"), np.clip(x, knots[0], knots[-1])
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import signal, stats
 
 from distsens.core.draws import Draws
@@ -9,7 +10,7 @@ from distsens.diagnostics import agreement, evidence, pilot, quadrature
 from distsens.diagnostics.chains import check_mixing, mean_ess, mixing
 from distsens.diagnostics.gradient_ratio import check_gradient_ratio, gradient_ratio
 from distsens.diagnostics.modes import check_other_modes
-from distsens.diagnostics.tails import check_moments
+from distsens.diagnostics.tails import check_moments, pareto_k
 from distsens.diagnostics.verdict import overall
 
 
@@ -106,3 +107,10 @@ def test_a_gradient_that_is_not_a_number_never_passes():
     assert {check.verdict for check in check_gradient_ratio(gradient_ratio(points, gradients), ["a", "b"])} == {
         "doubtful"
     }
+
+
+@pytest.mark.parametrize(("count", "df"), [(30, 2), (200, 1), (1000, 3), (6144, 30)])
+def test_pareto_k_is_arviz_s(count, df):
+    values = np.random.default_rng(count).standard_t(df, count) ** 2
+    assert pareto_k(values) == pytest.approx(array_stats.pareto_khat(values[None], r_eff=1, tail="right"), abs=1e-9)
+    assert pareto_k(np.ones(count)) == pareto_k(values[:20]) == pareto_k(np.append(values, np.nan)) == np.inf

@@ -7,8 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import poly as orthogonal_polynomials
-from scipy.interpolate import BSpline
+import scipy
 
 from distsens.errors import InputError
 
@@ -16,6 +15,8 @@ MAX_SIZE = 100
 
 
 def poly(x: np.ndarray, fitted: np.ndarray, degree: Any = 1, raw: Any = False) -> np.ndarray:
+    from formulaic.transforms import poly as orthogonal_polynomials  # slow to import
+
     degree = _count("degree", degree, 1)
     if _switch("raw", raw):
         return x[:, None] ** np.arange(1, degree + 1)
@@ -57,7 +58,7 @@ def ns(
 BASES: dict[str, Callable[..., np.ndarray]] = {"poly": poly, "bs": bs, "ns": ns}
 
 
-def _b_splines(fitted: np.ndarray, df: Any, knots: Any, boundary: Any, degree: int, least_df: int) -> BSpline:
+def _b_splines(fitted: np.ndarray, df: Any, knots: Any, boundary: Any, degree: int, least_df: int) -> Any:
     """Each degree of freedom above `least_df` adds an inner knot, at a quantile."""
     ends = np.array([fitted.min(), fitted.max()]) if boundary is None else np.sort(np.ravel(boundary))
     if len(ends) != 2 or not np.any(within := (fitted >= ends[0]) & (fitted <= ends[1])) or ends[0] == ends[1]:
@@ -72,7 +73,7 @@ def _b_splines(fitted: np.ndarray, df: Any, knots: Any, boundary: Any, degree: i
             f"{ends[1]:g}. Lower df, or give such knots, as in knots = c(1, 2)."
         )
     every = np.concatenate([np.repeat(ends[0], degree + 1), knots, np.repeat(ends[1], degree + 1)])
-    return BSpline(every, np.eye(len(every) - degree - 1), degree)
+    return scipy.interpolate.BSpline(every, np.eye(len(every) - degree - 1), degree)
 
 
 def _count(name: str, value: Any, least: int) -> int:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations, product
 
-import formulaic
 import numpy as np
 import pandas as pd
 
@@ -118,8 +117,10 @@ def _products(terms: tuple[Term, ...], factors: frozenset[str]) -> list[tuple[Te
 
     It can run Python, so it is shown only the keys of the variables and two made-up rows, never the user's text.
     """
-    if not terms:
-        return []
+    if not factors.intersection(key for term in terms for key in term):
+        return [(term, [tuple((key, False) for key in term)]) for term in terms]
+    import formulaic  # slow to import
+
     frame = pd.DataFrame({key: ["a", "b"] if key in factors else [0.0, 1.0] for term in terms for key in term}, [0, 1])
     formula = formulaic.Formula([":".join(term) or "1" for term in terms], _ordering="none")
     structure = formula.get_model_matrix(frame, context={}, output="numpy").model_spec.structure

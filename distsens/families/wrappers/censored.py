@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from distsens.families import EXACT, INTERVAL, LEFT, RIGHT
 from distsens.families.base import Linked, Observed, Sample, Working
@@ -68,6 +69,8 @@ def filled_in(y: np.ndarray, side: np.ndarray, sample: Sample) -> Working:
 
     start = np.eye(rows.shape[1])[-1]
     bounds = [(None, None)] * columns.shape[1] + [(1e-3, 1e6) if is_exact.any() else (0.1, 10.0)]
-    point = optimize.minimize(misfit, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"ftol": 1e-14}).x
+    point = scipy.optimize.minimize(
+        misfit, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"ftol": 1e-14}
+    ).x
     sigma, z = spread / point[-1], rows @ point
     return Working(y + sigma * (pull(z) - z), latent_variance=float(sigma**2))

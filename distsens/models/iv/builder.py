@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.linalg
-from scipy import stats
 
 from distsens.core.regression import Distribution, Regression
 from distsens.data.columns import Columns
@@ -49,7 +49,7 @@ class FirstEquation(Fitted):
         error, slope = rows.seen.y - rows.population_part(values["first_stage"].T), cov[:, 0, 1] / cov[:, 1, 1]
         linked = {"precision": -np.log(cov[:, 0, 0] - slope * cov[:, 0, 1])[None, None]}
         given = Distribution(distribution.eta + slope * error, distribution.seen, linked)
-        return given, stats.norm.logpdf(error, 0, np.sqrt(cov[:, 1, 1]))
+        return given, scipy.stats.norm.logpdf(error, 0, np.sqrt(cov[:, 1, 1]))
 
 
 def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> Problem:
