@@ -62,7 +62,8 @@ def reading(texts: list[str] | None) -> "Reading":
         if key == "missing":
             given.setdefault(key, []).append(value)
         else:
-            given[key] = int(value) if key == "header_row" and value.isdecimal() else value.replace("\\t", "\t")
+            is_count = key in ("header_row", "shards") and value.isdecimal()
+            given[key] = int(value) if is_count else value if key == "scratch" else value.replace("\\t", "\t")
     return read_reading(given)
 
 

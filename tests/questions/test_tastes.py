@@ -83,7 +83,7 @@ def test_the_report_and_the_other_questions(run, tmp_path):
         distsens.loo(run, by="household")
     with pytest.raises(distsens.InputError, match="differs among products"):
         distsens.shares(run, PRODUCTS.assign(income=[0, 1, 2]))
-    with pytest.raises(distsens.InputError, match="Only the whitened chain"):
+    with pytest.raises(distsens.InputError, match="a chain of its own"):
         distsens.run(run.info["job"] | {"sampler": {"method": "nuts"}}, data=SURVEY)
     assert -240 * np.log(3) < distsens.loo(run).elpd < 0
     assert np.isfinite(distsens.prior_predictive(run.info["job"], data=SURVEY, draws=20).replicates).all()
