@@ -205,5 +205,5 @@ def write_report(result: Run | PathLike, out: PathLike | None = None) -> Path:
         raise InputError('This run has no folder. Name a file for its report, as in out="report.html".')
     from distsens.report import page  # loads JAX and Matplotlib
 
-    page.write_report(result, path := Path(out or Path(result.path or "", "report.html")).expanduser())
+    warn(*page.write_report(result, path := Path(out or Path(result.path or "", "report.html")).expanduser()))
     return path

@@ -1,6 +1,7 @@
 """Commands that write files, or show a run again."""
 
 import shlex
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -89,8 +90,11 @@ def report(
     """Write a run as one HTML page."""
     from distsens.api.fitting import write_report
 
-    with one_message():
-        say(f"The report is in {write_report(folder, out)}")
+    with one_message(), warnings.catch_warnings(record=True) as heard:
+        path = write_report(folder, out)
+    for warning in heard:
+        say(f"Note: {warning.message}")
+    say(f"The report is in {path}")
 
 
 @app.command()

@@ -121,11 +121,10 @@ def predict(
 
     with asking(folder, out) as run:
         is_grouped = bool(by or weights or total)
-        if not is_grouped and (out is None or settings or tipping or derivatives):
-            raise InputError(
-                "A prediction for each row needs --out FILE, and takes no --set, --tipping or --derivatives. For "
-                "groups of rows, add --by or --weights."
-            )
+        if not is_grouped and (settings or tipping or derivatives):
+            raise InputError("--set, --tipping and --derivatives are for groups of rows. Add --by or --weights.")
+        if not is_grouped and out is None:
+            raise InputError("A prediction for each row needs --out FILE. For groups of rows, add --by or --weights.")
         from distsens.questions.prediction import Predictions
 
         source = new_rows(data, reading(read).model_dump())

@@ -40,6 +40,7 @@ class Findings:
     checks: list[misfit.Finding] = field(default_factory=list)
     averaged_over: str = ""
     caveat: str = ""
+    lacks_data: bool = False
     columns: list[str] = field(default_factory=list)
     averages: Averages | None = None
     variation: pa.Table | None = None
@@ -75,7 +76,8 @@ def findings_of(result: Run) -> Findings:
     except InputError as error:
         if not is_sharded(result):
             raise
-        return Findings(caveat=f"Effects, shares of variance and checks of the residuals are left out. {error}")
+        caveat = f"Effects, shares of variance and checks of the residuals are left out. {error}"
+        return Findings(caveat=caveat, lacks_data=True)
     if (count := len(posterior.fitted.design.response)) < result.info["data"]["rows"] and is_sharded(result):
         found.caveat = f"Effects, shares of variance and checks come from a random sample of the units: {count:,} rows."
     with suppress(InputError):

@@ -33,7 +33,8 @@ IN_DETAIL = (priors.heat_map, priors.polar)
 STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "distsens"}
 
 
-def write_report(result: Run, path: Path) -> None:
+def write_report(result: Run, path: Path) -> list[str]:
+    """Gives notes on anything that had to be left out."""
     if path.exists() and not (path.is_file() and markup.SIGNATURE.encode() in _start(path)):
         raise InputError(f"{path} exists, and is not a report. Remove it, or choose another --out.")
     pictures, reasons, findings = {}, {}, findings_of(result)
@@ -53,6 +54,7 @@ def write_report(result: Run, path: Path) -> None:
         path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from None
+    return [findings.caveat] * findings.lacks_data
 
 
 def _with_priors_that_matter(result: Run) -> Run:

@@ -97,13 +97,13 @@ def print_whatif(console: Console, found: WhatIf) -> None:
         console.print()
         print_priors(console, found.priors, [], "What if the priors were")
         how = {
-            "reweighted": "By reweighting",
-            "refit": "By a refit",
-            "declined": "Declined",
+            "reweighted": "By reweighting. Weights:",
+            "refit": "By a refit. Reweighting alone would have had",
+            "declined": "Declined. Weights:",
         }
         line(
             console,
-            f"{how[found.method]}. Weights: Pareto k {found.pareto_k:.2f} and {found.ess:,.0f} effective draws.",
+            f"{how[found.method]} Pareto k {found.pareto_k:.2f} and {found.ess:,.0f} effective draws.",
         )
         headings = {
             "mean": "was",

@@ -84,7 +84,7 @@ def _run(
     observer, started = request.observer, time.perf_counter()
     where = Where.choose(job.workers, request.address, usable_cores() if store.files.rows > WORTH_RAY else 1)
     counts = f"{store.files.rows:,} rows of {len(store.files.paths):,} files"
-    observer.say(f"Fitting {counts} in {store.count:,} shard{'s' * (store.count > 1)}, {where}")
+    observer.say(f"Reading {counts} into {store.count:,} shard{'s' * (store.count > 1)}, {where}")
     if folder:
         shutil.rmtree(folder.unfinished / SCRATCH, ignore_errors=True)  # that of a run that was killed
     parent = job.data.scratch or (folder.unfinished / SCRATCH if folder else None)
@@ -101,6 +101,7 @@ def _run(
         given = accepted(prepared) | {"format_version": SHARDED_FORMAT, CHECKSUMS: found.checksums}
         if folder:
             folder.accept(given, None)
+        observer.say(f"Fitting {found.rows:,} rows in {found.whole.units:,} units")
         for note in problem.notes:
             observer.warn(note)
         journal = Journal(folder.unfinished / "tasks", folder.path / CHECKPOINTS) if folder else None

@@ -125,8 +125,9 @@ def list_files(folder: Path) -> Files:
         if header != usual:
             fault = f"lacks {quoted(min(usual - header))}" if usual - header else f"adds {quoted(min(header - usual))}"
             raise InputError(
-                f"The columns of {path} differ from those of {paths[headers.index(usual)].name}: it {fault}. "
-                "Export it again, or take it out of the folder."
+                f"The columns of {path} differ from those of {paths[headers.index(usual)].name}: it "
+                f"{fault if header else 'has none'}. Export that file with the same columns as the others, or move it "
+                "out of the folder."
             )
     return Files(folder, paths, row_groups, schemas, partitions, stamps)
 

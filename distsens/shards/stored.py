@@ -148,7 +148,8 @@ def _deal(store: Store, spans: list[Span], number: int, guide: list[int]) -> tup
 
 def _whole(roughs: dict[str, Any], units: int, most_units: int, sizes: list[list[int]]) -> Whole:
     def totals(given: dict[str, Any]) -> Totals:
-        return Totals(**given | {key: np.array(value) for key, value in given.items() if isinstance(value, list)})
+        arrays: dict[str, Any] = {key: np.array(value) for key, value in given.items() if isinstance(value, list)}
+        return Totals(**given | arrays)
 
     def rough(by_grouping: list[Any], joined: Any, centres: Any, **numbers: Any) -> Rough:
         found = tuple(map(totals, by_grouping))

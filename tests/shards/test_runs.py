@@ -95,7 +95,8 @@ def test_a_run_is_extended_and_a_changed_file_is_named(runs, tmp_path):
     for question in questions:
         with pytest.raises(InputError, match=r"part-2\.parquet has changed since this run began"):
             question(tmp_path / "out")
-    assert "part-2.parquet has changed" in report_of(distsens.load(tmp_path / "out"), tmp_path / "report.html")
+    with pytest.warns(UserWarning, match="are left out"):
+        assert "part-2.parquet has changed" in report_of(distsens.load(tmp_path / "out"), tmp_path / "report.html")
     path.rename(folder / "part-9.parquet")
     with pytest.raises(InputError, match=r"part-2\.parquet has gone"):
         distsens.resume(tmp_path / "out", draws=1000)

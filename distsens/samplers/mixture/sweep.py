@@ -1,6 +1,6 @@
 """One sweep of the chain, and a compiled block of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,14 +43,15 @@ def block(
 ) -> tuple[State, Steps, dict[str, Array]]:
     """The last state, the mean chances, and what is recorded of each sweep."""
 
-    def advance(carried: tuple[State, Fit], key: Array) -> tuple[tuple[State, Fit], tuple[Steps, dict[str, Array]]]:
+    def advance(carried: Any, key: Array) -> tuple[Any, tuple[Steps, dict[str, Array]]]:
         state, fit, chances = sweep(target, stand_in, steps, *carried, key)
         values = target.values(state)
         series = {"parameters": target.model.layout.report(values), "shape": features(state)}
         return (state, fit), (chances, series | {"effects": with_totals(target.model, values, target.effects(state))})
 
     keys = jax.random.split(jax.random.wrap_key_data(key_data), BLOCK)
-    (state, _), (chances, series) = jax.lax.scan(advance, (state, target.fit(state.totals, state.others)[0]), keys)
+    start: Any = state, target.fit(state.totals, state.others)[0]
+    (state, _), (chances, series) = jax.lax.scan(advance, start, keys)
     return state, Steps(*(chance.mean(axis=0) for chance in chances)), series
 
 
