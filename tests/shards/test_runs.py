@@ -6,7 +6,10 @@ import pytest
 
 import distsens
 from distsens import InputError
+from distsens.diagnostics import pilot
 from distsens.numerics import memory
+from distsens.runs import latent_tables
+from distsens.samplers.threshold import plan
 from distsens.shards import stored
 from tests.helpers import assert_same_tables
 from tests.shards.folders import assert_agree, awkward, in_folder
@@ -105,6 +108,26 @@ def test_a_run_is_extended_and_a_changed_file_is_named(runs, tmp_path):
     extended = distsens.resume(tmp_path / "out", draws=1000, workers=0)
     assert extended.info["engine"]["tasks_from_checkpoints"] > 0
     assert_same_tables(runs[0], extended)
+
+
+def test_a_run_that_was_stopped_resumes(runs, tmp_path, monkeypatch):
+    def stop(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(latent_tables, "unit_table", stop)
+        fitted(runs[0].info["job"]["data"]["path"], tmp_path)
+    assert not list(tmp_path.glob("unfinished/shards/*"))
+    assert_same_tables(runs[0], resumed := distsens.resume(tmp_path, workers=0))
+    assert resumed.info["engine"]["tasks"]["driver"]["shards"] < 30  # the survey and the units, and no sums
+
+
+def test_a_run_that_fails_its_checks_on_shards_is_made_again_whole(runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "LARGEST_K", np.inf)  # so the pilot does not grow in vain
+    monkeypatch.setattr(pilot, "LARGEST_K", -np.inf)
+    result = fitted(runs[0].info["job"]["data"]["path"], tmp_path, draws=100)
+    assert (result.verdict, result.method, result.info["format_version"]) == ("ok", "gibbs", 2)
+    assert "cannot be fitted in shards, because the threshold sampler" in result.info["notes"][0]
 
 
 def test_a_job_that_cannot_be_sharded_is_fitted_whole_if_it_fits(tmp_path, monkeypatch):
