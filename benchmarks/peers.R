@@ -33,12 +33,12 @@ linear <- function(unit, y, columns, covariate = NULL) {
 
 # A unit has `y`, the chosen alternative of each task, and `X`, with a row for each alternative of each task.
 # A draw is the mean and covariance of the whole population. Each component's weight, means and sds go to OUT.parts.
-logit <- function(units, alternatives, scale, ...) {
+logit <- function(units, task_size, scale, ...) {
   width <- ncol(units[[1]]$X)
   prior <- list(ncomp = 1, nu = width + 3, V = scale * diag(width), mubar = rep(0, width), Amu = matrix(0.01))
   prior <- modifyList(prior, list(...))
   list(units = length(units), burn_in = 2000, most = 1e6, sample = function(kept, mcmc) {
-    fit <- bayesm::rhierMnlRwMixture(list(lgtdata = units[kept], p = alternatives), prior, mcmc)
+    fit <- bayesm::rhierMnlRwMixture(list(lgtdata = units[kept], p = task_size), prior, mcmc)
     found <- lapply(seq_along(fit$nmix$compdraw), function(at) {
       weights <- fit$nmix$probdraw[at, ]
       means <- sapply(fit$nmix$compdraw[[at]], function(part) part$mu)
