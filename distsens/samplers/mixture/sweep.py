@@ -43,15 +43,16 @@ def block(
 ) -> tuple[State, Steps, dict[str, Array]]:
     """The last state, the mean chances, and what is recorded of each sweep."""
 
-    def advance(carried: Any, key: Array) -> tuple[Any, tuple[Steps, dict[str, Array]]]:
-        state, fit, chances = sweep(target, stand_in, steps, *carried, key)
+    def advance(carried: Any, key: Array) -> tuple[Any, Any]:
+        state, fit, chances = sweep(target, stand_in, steps, carried[0], carried[1], key)
         values = target.values(state)
         series = {"parameters": target.model.layout.report(values), "shape": features(state)}
         return (state, fit), (chances, series | {"effects": with_totals(target.model, values, target.effects(state))})
 
     keys = jax.random.split(jax.random.wrap_key_data(key_data), BLOCK)
     start: Any = state, target.fit(state.totals, state.others)[0]
-    (state, _), (chances, series) = jax.lax.scan(advance, start, keys)
+    (state, _), recorded = jax.lax.scan(advance, start, keys)
+    chances, series = recorded
     return state, Steps(*(chance.mean(axis=0) for chance in chances)), series
 
 
