@@ -62,6 +62,7 @@ camera_mixture <- function() {
   one <- camera()
   moments <- colMeans(tail(one$sample(seq_len(one$units), list(R = 6000, keep = 10, nprint = 0)), 300))
   not_counted <<- cpu()
+  write.csv(moments, paste0(given$out, ".moments"), row.names = FALSE)
   camera(ncomp = 3, a = rep(4, 3), nu = 24, Amu = matrix(0.5), mubar = moments[1:10],
          V = 0.75 * 13 * matrix(moments[-(1:10)], 10))
 }
