@@ -4,14 +4,17 @@ import shutil
 import subprocess
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from scipy import stats
 
 import distsens
 from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_tables
+from distsens.samplers.mixture import population
+from distsens.samplers.mixture.state import Target
 from tests.helpers import ROOT, shared
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -31,53 +34,42 @@ def bayesm(model, folder):
     return draws[late:], parts[len(parts) - len(draws) + late :].reshape(len(draws) - late, -1, 21)
 
 
-def matched_priors(folder, count=4000):
-    """The normal and the inverse Wishart that are nearest to what bayesm's prior in peers.R implies for the whole
-    population's mean and covariance. The second has the same mean precision and mean log determinant."""
-    moments, rng = pd.read_csv(folder / "out.csv.moments").to_numpy().ravel(), np.random.default_rng(0)
-    covariances = stats.invwishart.rvs(24, np.eye(10), (count, 3), rng).reshape(count, 3, 10, 10)
-    means = (np.linalg.cholesky(covariances / 0.5) @ rng.standard_normal((count, 3, 10, 1)))[..., 0]
-    weights = rng.dirichlet([4] * 3, count)
-    apart = means - (mean := np.einsum("nk,nki->ni", weights, means))[:, None]
-    whole = np.einsum("nk,nkij->nij", weights, covariances + apart[..., None] * apart[..., None, :])
-    precision, log_det = np.trace(np.linalg.inv(whole).mean(axis=0)) / 10, np.linalg.slogdet(whole)[1].mean()
-    df = optimize.brentq(
-        lambda df: np.sum(np.log(df / 2 / precision) - special.digamma((df - np.arange(10)) / 2)) - log_det, 11, 500
-    )
-    scale = 0.75 * 13 * moments[10:].reshape(10, 10)
-    scale = (scale + scale.T) / 2
-    return {
-        "coef": {"dist": "normal", "mean": moments[:10].tolist(), "cov": (mean.var() * scale).tolist()},
-        "cov": {"dist": "inverse_wishart", "df": df, "scale": (df / precision * scale).tolist()},
-    }
+def impose_bayesms_prior(folder, monkeypatch):
+    """No job can state it. The centre and the scale that the chain would learn are fixed where peers.R fixed them, and
+    the job's priors for the whole population are switched off."""
+    moments = pd.read_csv(folder / "out.csv.moments").to_numpy().ravel()
+    centre, scale = moments[:10], 0.75 * 13 * moments[10:].reshape(10, 10)
+    monkeypatch.setattr(population, "drawn_common", lambda *_: population.Common(jnp.array(centre), jnp.array(scale)))
+    monkeypatch.setattr(Target, "tilt", lambda *_: jnp.zeros(()))
 
 
-def gaps(ours, draws, allowance):
-    """In Monte Carlo errors, beyond an allowance in posterior sds for priors that cannot be matched."""
+def gaps(ours, draws):
+    """In Monte Carlo errors."""
     error = np.hypot(ours["mcse"], ours["sd"] / np.sqrt(mean_ess(draws[None])))
     distance = np.abs(ours["mean"] - draws.mean(axis=0))
     print(f"The largest gap is {np.max(distance / error):.1f} errors, and {np.max(distance / ours['sd']):.2f} sds")
-    return (distance - allowance * ours["sd"]) / error
+    return distance / error
 
 
 @pytest.mark.parametrize(
     ("model", "keys"),
     [("camera", {}), ("camera_negative", {"negative": ["price"]}), ("camera_mixture", {"components": 3})],
 )
-def test_camera_agrees_with_bayesm(model, keys, tmp_path):
-    job, allowance = read_tables(ROOT / "jobs/camera.toml"), 0.5 * ("components" in keys)
+def test_camera_agrees_with_bayesm(model, keys, tmp_path, monkeypatch):
+    job = read_tables(ROOT / "jobs/camera.toml")
     job["model"] |= keys
     job["priors"]["cov"]["df"] += 1  # bayesm's wide prior on the mean depends on the covariance, which adds this
     draws, parts = bayesm(model, tmp_path)
-    job["priors"] = matched_priors(tmp_path) if "components" in keys else job["priors"]
+    if "components" in keys:
+        impose_bayesms_prior(tmp_path, monkeypatch)
     began = time.process_time()
     result = distsens.run(job, data=shared("data/camera.csv"), workers=0)
     print(f"ours: {time.process_time() - began:.0f} CPU seconds", result.info["diagnostics"], result.reasons)
     density = distsens.tastes(result).to_pandas()[2::6]
-    assert gaps(result.summary.to_pandas(), draws, allowance).max() < 4.5
+    assert gaps(result.summary.to_pandas(), draws).max() < 4.5
     effect = pd.factorize(density["effect"])[0]
     theirs = stats.norm.pdf(density["value"], parts[..., 1 + effect], parts[..., 11 + effect]) * parts[..., :1]
-    assert gaps(density, theirs.sum(axis=1), allowance).max() < 4.5
+    assert gaps(density, theirs.sum(axis=1)).max() < 4.5
     assert result.verdict == "ok"
 
 
