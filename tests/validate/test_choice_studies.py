@@ -62,6 +62,7 @@ def test_camera_agrees_with_bayesm(model, keys, tmp_path, monkeypatch):
     draws, parts = bayesm(model, tmp_path)
     if "components" in keys:
         impose_bayesms_prior(tmp_path, monkeypatch)
+        job["sampler"] = {"draws": 400}  # more would add little, since bayesm has about 100 effective draws
     began = time.process_time()
     result = distsens.run(job, data=shared("data/camera.csv"), workers=0)
     print(f"ours: {time.process_time() - began:.0f} CPU seconds", result.info["diagnostics"], result.reasons)
