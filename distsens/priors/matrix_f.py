@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import multigammaln
-from scipy.special import digamma, gammaincinv, gammaln, ndtri, polygamma
+from scipy.special import betaincinv, digamma, gammaincinv, gammaln, ndtri, polygamma
 
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree
@@ -158,16 +158,23 @@ class MatrixF(DfAndScale):
 
 @lru_cache(16)
 def _points(df: float, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shares, their log determinants and the scores at quasi-random draws of the prior with an identity scale."""
-    from scipy.stats import qmc  # slow to import
+    """The shares, their log determinants and the scores at evenly spread draws of the prior with an identity scale."""
+    if size == 1:  # quantiles are more even than Sobol's points, whose import would be a fifth of a small fit
+        root = np.sqrt(betaincinv(df / 2, 1 / 2, (np.arange(POINTS) + 0.5) / POINTS))[:, None, None]
+    else:
+        root = _roots_of_shares(df, size)
+    shares, log_dets = root @ root.mT, 2 * np.log(np.maximum(np.diagonal(root, axis1=1, axis2=2), 1e-300)).sum(axis=1)
+    return shares, log_dets, MatrixF(df, np.eye(size))._score(shares, log_dets)
 
-    # As in `draw`, but by inverse CDF: the last axes are those of two Bartlett factors.
+
+def _roots_of_shares(df: float, size: int) -> np.ndarray:
+    """As in `draw`, but by inverse CDF at Sobol's points."""
+    from scipy.stats import qmc
+
+    # The last axes are those of two Bartlett factors.
     uniforms = symmetric.unpack(qmc.Sobol(size * (size + 1), bits=52, rng=0).random(POINTS).reshape(POINTS, 2, -1))
     shapes = (np.array([[df], [size]]) - np.arange(size)) / 2
     diagonals = np.sqrt(2 * gammaincinv(shapes, np.diagonal(uniforms, axis1=2, axis2=3)))
     below, above = (np.tril(ndtri(uniforms), -1) + diagonals[..., None] * np.eye(size)).swapaxes(0, 1)
     # The shares come without inverting a draw, which may be of any size when df is small.
-    total = np.linalg.cholesky(below @ below.mT + above @ above.mT)
-    root = np.linalg.solve(total, below)
-    shares, log_dets = root @ root.mT, 2 * np.log(np.maximum(np.diagonal(root, axis1=1, axis2=2), 1e-300)).sum(axis=1)
-    return shares, log_dets, MatrixF(df, np.eye(size))._score(shares, log_dets)
+    return np.linalg.solve(np.linalg.cholesky(below @ below.mT + above @ above.mT), below)
