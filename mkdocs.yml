@@ -4,6 +4,7 @@ strict: true
 use_directory_urls: false # so that the site can be read from disk
 exclude_docs: /site/
 hooks: [docs/site/hooks.py]
+extra_css: [style.css]
 
 validation:
   omitted_files: warn

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 import uuid
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -85,9 +85,15 @@ class Cluster:
         self._switch.run("sh", "-c", "ip link add bridge0 type bridge && ip link set bridge0 up")
         self.token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": folder / "token"}
 
-    def start_head(self):
-        self.head = self._add("head", 0, None)
-        self.address = wait_for(lambda: self.read("address"))
+    @contextmanager
+    def with_two_workers(self):
+        try:
+            self.head = self._add("head", 0, None)
+            self.address = wait_for(lambda: self.read("address"))
+            self.workers = [self.add_worker(), self.add_worker()]
+            yield self
+        finally:
+            self.close()
 
     def read(self, name):
         return (self.folder / name).read_text().strip() if (self.folder / name).exists() else ""

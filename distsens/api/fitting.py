@@ -85,7 +85,7 @@ def fit(
     Args:
         data: A path, a data frame or an Arrow table.
         formula: As in lme4.
-        family: The distribution of the response, by our name or by that of brms or glmmTMB.
+        family: The distribution of the response, by our name or that of brms or glmmTMB; "gaussian" by default.
         link: One of the family's links, if not its first.
         trials: The column with a binomial's numbers of trials.
         dispersion: A formula such as "~ x" for the log of `sigma` or `shape`; or "unit", for a `shape` a unit.

@@ -25,19 +25,10 @@ def expected(tmp_path_factory):
     return job, distsens.run(job, workers=0, out=tmp_path_factory.mktemp("expected"))
 
 
-def started(folder, job, prefix=()):
-    cluster = Cluster(folder, job.parent, prefix)
-    try:
-        cluster.start_head()
-        cluster.workers = [cluster.add_worker(), cluster.add_worker()]
-        yield cluster
-    finally:
-        cluster.close()
-
-
 @pytest.fixture(scope="module")
 def cluster(expected, tmp_path_factory):
-    yield from started(tmp_path_factory.mktemp("cluster"), expected[0])
+    with Cluster(tmp_path_factory.mktemp("cluster"), expected[0].parent).with_two_workers() as cluster:
+        yield cluster
 
 
 @pytest.fixture(autouse=True)
@@ -176,7 +167,8 @@ def test_the_cluster_connects_to_its_own_nodes_only(expected, tmp_path):
         pytest.skip("strace is not installed")
     (folder := tmp_path / "cluster").mkdir()
     strace = ["strace", "-ff", "--seccomp-bpf", "-qq", "-e", "trace=connect,sendto,sendmsg,sendmmsg", "-s", "0"]
-    for cluster in started(folder, expected[0], strace := [*strace, "-o", folder / "trace"]):
+    strace += ["-o", folder / "trace"]
+    with Cluster(folder, expected[0].parent, strace).with_two_workers() as cluster:
         command = ["distsens", "run", expected[0], "--out", tmp_path / "out", "--address", cluster.address]
         cluster.head.run(*strace, *command, **cluster.token)
     trace = "".join(path.read_text() for path in folder.glob("trace.*"))

@@ -17,12 +17,8 @@ pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("ignore::UserW
 def cluster(tmp_path_factory):
     cluster = Cluster(tmp_path_factory.mktemp("cluster"), hidden := tmp_path_factory.mktemp("hidden"))
     cluster.hidden, cluster.data = hidden, in_folder(awkward(), tmp_path_factory.mktemp("shared") / "data")
-    try:
-        cluster.start_head()
-        cluster.workers = [cluster.add_worker(), cluster.add_worker()]
+    with cluster.with_two_workers():
         yield cluster
-    finally:
-        cluster.close()
 
 
 @pytest.fixture(scope="module")
