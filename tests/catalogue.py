@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from arviz_stats.base import array_stats
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
@@ -166,6 +167,7 @@ CASES = {
 }
 
 
+@threadpool_limits.wrap(1)  # as in a run: threads only slow down such small matrices
 def geweke_gaps(case, steps, rows=12):
     """Geweke's test. A chain that draws new data, then makes a sweep, must keep the prior as its distribution.
 
