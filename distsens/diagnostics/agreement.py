@@ -10,6 +10,7 @@ from distsens.diagnostics.verdict import Check, grade
 FALSE_ALARMS = 1e-4
 FORGOTTEN = 0.01  # posterior sds, for a change of a starting value by its own size
 BUMP_TOLERANCE = 1e-3
+HARMLESS_BUMP_ERROR = 0.1  # Monte Carlo errors
 SCORE_GAP = 6
 
 
@@ -34,13 +35,18 @@ def check_samplers(independent: Draws, chains: Draws, names: list[str]) -> Check
     )
 
 
-def check_bumps(pathwise: np.ndarray, bumped: np.ndarray) -> Check:
-    """Takes scaled derivatives. Those under a thousandth of a posterior sd are compared on that scale."""
-    gap = np.max(np.abs(pathwise - bumped) / np.maximum(np.abs(pathwise), 1e-3))
+def check_bumps(pathwise: np.ndarray, bumped: np.ndarray, se: np.ndarray) -> Check:
+    """Takes scaled derivatives, and the Monte Carlo errors of the pathwise ones.
+
+    A derivative under a thousandth of a posterior sd is compared on that scale. Near a singular covariance a path bends
+    so sharply that no size of bump is accurate, but there the Monte Carlo error is far larger than the bumps' error.
+    """
+    gaps = np.abs(pathwise - bumped)
+    relative = gaps / np.maximum(np.abs(pathwise), 1e-3)
     return Check(
         "pathwise_against_bump",
-        grade(ok=gap < BUMP_TOLERANCE),
-        f"Pathwise and bumped derivatives differ by at most {gap:.0e} of their size.",
+        grade(ok=bool(np.all((relative < BUMP_TOLERANCE) | (gaps < HARMLESS_BUMP_ERROR * se)))),
+        f"Pathwise and bumped derivatives differ by at most {relative.max():.0e} of their size.",
         "Rounding spoils the bumps when a column that varies by unit is far from zero: centre it.",
     )
 

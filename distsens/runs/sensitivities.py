@@ -60,7 +60,8 @@ def _cross_checks(context: Context, of_chains: Jacobians, score: Derivatives | N
     checks = [agreement.check_start_forgotten(on_scale[0][..., np.char.startswith(inputs.names, START)])]
     checks += agreement.check_no_steps(context.outputs.steps(draws.values[:, : len(context.model.layout.columns)]))
     if len(on_scale) == 2:
-        checks.append(agreement.check_bumps(*on_scale))
+        errors = scaled(along_paths[0]._replace(value=along_paths[0].se), inputs, draws)[:2, finite]
+        checks.append(agreement.check_bumps(on_scale[0], on_scale[1], errors))
     if score:
         of_means = np.s_[0, :, : score.value.shape[-1]]
         se = np.maximum(np.hypot(along_paths[0].se[of_means], score.se[0]), 1e-100)

@@ -176,7 +176,7 @@ def test_scipy_on_the_rows_is_reported_by_its_line(tmp_path):
 
 @pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_heavy_tailed_effects_are_right(tmp_path):
+def test_heavy_tailed_effects_have_the_right_evidence_and_their_short_sds_are_flagged(tmp_path):
     source = """
 import jax, jax.numpy as jnp
 columns, effects = ["y"], ["level"]
@@ -194,7 +194,8 @@ def unit_log_density(effect, p, rows):
     assert abs(result.log_evidence - np.log(posterior.sum())) < 3 * result.log_evidence_se
     weights = joint[0] / joint[0].sum(axis=0) @ posterior / posterior.sum()
     sd = np.sqrt(weights @ effect**2 - (weights @ effect) ** 2).item()
-    assert result.units["sd"][0].as_py() == pytest.approx(sd, rel=0.05)
+    assert result.units["sd"][0].as_py() < 0.97 * sd  # no Gauss–Hermite rule reaches far enough into such a tail
+    assert [check["name"] for check in result.info["checks"] if check["verdict"] != "ok"] == ["unit_effects"]
 
 
 def test_a_derivative_rule_that_reads_the_rows_is_used_as_it_is(tmp_path):
