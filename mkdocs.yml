@@ -84,6 +84,7 @@ nav:
       - methods.md
       - chains.md
       - benchmarks.md
+      - validation.md
       - rejection-paper.md
       - papers.md
       - architecture.md
