@@ -14,6 +14,7 @@ setup: .venv/installed
 ifneq ($(CHOLMOD_HEADERS),)
 	$(INSTALL) --editable '.[cholmod]' || echo "scikit-sparse did not build, so SciPy will do the sparse factorisations."
 endif
+	$(BIN)/python -m compileall -q distsens
 	touch $@
 
 demo: setup
