@@ -13,14 +13,16 @@ from distsens.errors import InputError
 from distsens.job.reader import read_priors
 from distsens.parameters import Block, Scalar
 from distsens.posterior.posterior import stored_draws
-from distsens.posterior.stored_priors import attached_priors
+from distsens.posterior.stored_priors import attached_priors, log_mass_kept
 from distsens.priors.base import Prior
 from distsens.priors.stated import prior_for
 from distsens.results.result import Run, has_independent_draws
+from distsens.sensitivity.attach import Attached
 from distsens.sensitivity.reweight import log_mean_weight, weigh
 
 FACTORS = {"wider": 2.0, "narrower": 0.5}
 STEP = 1e-5  # in the log of the width; only the rule for widening is differenced
+COARSE_STEP = 0.05  # for a prior's mass, which is a numerical integral
 
 
 class Figure(NamedTuple):
@@ -64,12 +66,15 @@ def sensitivity_plan(result: Run, evidence: Figure, seed: int, *, refit: bool) -
         rows = np.array([widened(subject.prior, block, factor) for factor in FACTORS.values()])
         up, down = (widened(subject.prior, block, np.exp(step)) for step in (STEP, -STEP))
         score = subject.prior.score(subject.values) @ (up - down) / (2 * STEP)
+        ahead, behind = (_log_mass_gained(result, attached, np.exp(step)) for step in (COARSE_STEP, -COARSE_STEP))
+        score -= (ahead - behind) / (2 * COARSE_STEP)
         figures = {"derivative": Figure(float(score.mean()), float(draws.standard_error(score)))}
         for direction, log_ratios in zip(FACTORS, subject.log_ratios(rows), strict=True):
             if fault := weigh(log_ratios, draws).fault:
                 figures[direction] = lacking(fault)
             else:
                 change, error = log_mean_weight(log_ratios, draws)
+                change -= _log_mass_gained(result, attached, FACTORS[direction])
                 figures[direction] = Figure(evidence.value + change, float(np.hypot(evidence.se, error)))
         found[subject.name], priors[subject.name] = figures, (subject.prior, block)
     for name in (name for name in stated if name not in found):
@@ -88,6 +93,13 @@ def sensitivity_plan(result: Run, evidence: Figure, seed: int, *, refit: bool) -
         for (name, direction), batch in zip(declined, (yield Stage("Refits under other priors", tasks)), strict=True):
             found[name][direction] = Figure(**batch.to_pylist()[0])
     return found
+
+
+def _log_mass_gained(result: Run, attached: Attached, factor: float) -> float:
+    """How much more of a prior the model allows when that prior is so many times as wide."""
+    name, prior = attached.subject.name, attached.subject.prior
+    wider = prior.with_hyperparameters(widened(prior, attached.block, factor))
+    return log_mass_kept(result, name, wider) - log_mass_kept(result, name, prior)
 
 
 def _refitted_evidence(job: dict[str, Any], data: pa.Table, seed: int) -> pa.RecordBatch:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy
 
 from distsens.data.design import Design
 from distsens.families.base import Family, Working
@@ -12,8 +11,8 @@ from distsens.families.ordinal import CUTPOINT, Ordinal
 from distsens.job.reader import read_priors
 from distsens.parameters import Block, Ordered, Values, Vector
 from distsens.priors import stated
-from distsens.priors.elementwise import Elementwise
 from distsens.priors.normal import Normal
+from distsens.priors.ordering import log_chance_of_order
 from distsens.scales.defaults import COEF_WIDTH, default_coef
 from distsens.scales.measure import check_columns, whitening
 from distsens.scales.working import RoughFit, sample_of
@@ -89,25 +88,3 @@ def add_cutpoints(
     others.add(block, prior, rough + offset + means @ origin)
     if prior.proper:
         others.log_constant -= log_chance_of_order(prior)
-
-
-def log_chance_of_order(prior: Any) -> float:
-    """That draws from a vector's prior ascend. The prior of cutpoints is that one, given that they do."""
-    means, size = prior.mean, len(prior.mean)
-    if size == 1:
-        return 0.0
-    if not isinstance(prior, Elementwise):
-        gaps = np.diff(np.eye(size), axis=0)
-        root = gaps @ np.linalg.inv(prior.whiten(np.eye(size)))
-        normal = scipy.stats.multivariate_normal(gaps @ prior.mean, root @ root.T, seed=0)
-        return float(np.log(max(normal.cdf(np.full(size - 1, np.inf), lower_limit=np.zeros(size - 1)), 1e-300)))
-    spreads = np.asarray(getattr(prior, prior.keys()[-1]))
-    steps = np.sinh(np.linspace(-16, 16, 20_001))
-    grid = np.unique([mean + spread * steps for mean, spread in set(zip(means, spreads, strict=True))])
-    below, total = np.ones(len(grid)), 0.0  # the chance that the entries so far ascend and are below each point
-    for position in range(size):
-        density = np.exp(prior.entry(position).log_pdf(grid))
-        below = scipy.integrate.cumulative_trapezoid(below * density, grid, initial=0)
-        chance = max(below[-1], 1e-300)
-        below, total = below / chance, total + np.log(chance)
-    return float(total)

@@ -5,12 +5,15 @@ from itertools import product
 
 import numpy as np
 
+from distsens.families.ordinal import CUTPOINT
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
 from distsens.numerics.compiled import jax_settings
 from distsens.parameters import Covariance
+from distsens.priors.base import Prior
 from distsens.priors.centred import NormalAt
-from distsens.results.result import Run
+from distsens.priors.ordering import log_chance_of_order
+from distsens.results.result import Run, made_elsewhere
 from distsens.sensitivity.attach import Attached, attach, members
 
 PRIOR_DRAWS = 100_000
@@ -25,6 +28,15 @@ def attached_priors(result: Run) -> list[Attached]:
         if name in stored or members(name, stored) or name.endswith("precision")
     }
     return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored) if drawn else []
+
+
+def log_mass_kept(result: Run, name: str, prior: Prior) -> float:
+    """The log of the share of a prior that the run's model allows: all, unless it is of cutpoints, which must ascend.
+
+    The model divides the prior by that share. The draws cannot show it, but the evidence depends on it.
+    """
+    is_regression = not made_elsewhere(result) and result.info["job"]["model"].get("kind") != "python"
+    return log_chance_of_order(prior) if name == CUTPOINT and is_regression and prior.proper else 0.0
 
 
 @np.errstate(all="ignore")

@@ -17,7 +17,7 @@ from distsens.job.settings import Priors, changed
 from distsens.numerics.compiled import jax_settings
 from distsens.parameters import Precision, in_support
 from distsens.posterior.posterior import stored_draws
-from distsens.posterior.stored_priors import attached_priors
+from distsens.posterior.stored_priors import attached_priors, log_mass_kept
 from distsens.priors.stated import ELEMENTWISE
 from distsens.results import schemas
 from distsens.results.result import Run, WhatIf, made_elsewhere, with_verdict
@@ -48,7 +48,7 @@ def what_if(
         for prior in attached
         if new.get(prior.subject.name) != old[prior.subject.name]
     ]
-    log_ratios, linear = _log_ratios(altered, old, new, len(draws.values), external=made_elsewhere(result))
+    log_ratios, linear = _log_ratios(result, altered, new, len(draws.values))
     tipping = _tipping(attached, draws, names, names if of else _coefficients(attached, names), notes)
     if not settings:
         return WhatIf(schemas.WHAT_IF.empty_table(), tipping, old, "none", None, None, notes, None)
@@ -114,9 +114,10 @@ def _evidence(result: Run, refitted: Run | None, change: tuple[float, float] | N
 
 
 def _log_ratios(
-    altered: list[tuple[Attached, str]], old: Priors, new: Priors, count: int, *, external: bool
+    result: Run, altered: list[tuple[Attached, str]], new: Priors, count: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Of the new priors to the old at each draw; and its linear part, if every prior keeps its form."""
+    old = result.info["job"]["priors"]
     before, after = (validated(PriorsFile, {"priors": stated}, "In the new priors, ").priors for stated in (old, new))
     total, slopes = np.zeros(count), [np.zeros(count)]
     same_form = True
@@ -130,7 +131,8 @@ def _log_ratios(
             block = bounded if in_support(bounded, values) else block  # as Stan's parameters with no prior may be
         second = prior_on(block, after, values)
         total += np.asarray(jax.vmap(second.log_density)(values))
-        if first.proper or not external:
+        total += log_mass_kept(result, key, first) - log_mass_kept(result, key, second)
+        if first.proper or not made_elsewhere(result):
             total -= np.asarray(jax.vmap(first.log_density)(values))
         elif key != subject.name and "precision" in key:
             total += 1.5 * np.log(values)  # flat elsewhere is uniform on what it was stated on: here, on sigma

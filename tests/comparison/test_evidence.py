@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from typer.testing import CliRunner
 
 import distsens
@@ -52,6 +52,33 @@ def test_derivatives_and_changed_priors_are_those_of_quadrature():
     assert abs(found.log_evidence - truth) < 4 * found.log_evidence_se < 0.1
     assert found.log_evidence - found.log_evidence_change == pytest.approx(runs[0].log_evidence)
     assert distsens.whatif(runs[0], {"coef": {"dist": "flat"}}).log_evidence is None
+
+
+@pytest.mark.integration
+def test_a_changed_prior_of_cutpoints_is_still_one_given_that_they_ascend():
+    counts, means, grid = np.array([30, 25, 45]), np.array([-0.5, 0.5]), np.linspace(-3, 3, 601)
+    low, high = (grid[index] for index in np.triu_indices(len(grid), 1))
+    chances = np.diff([0 * low, special.expit(low), special.expit(high), 1 + 0 * low], axis=0)
+
+    def log_evidence(sd):
+        log_prior = stats.norm.logpdf(np.column_stack([low, high]), means, sd).sum(axis=1)
+        ascending = stats.norm.logcdf(np.diff(means)[0] / (sd * np.sqrt(2)))
+        return special.logsumexp(counts @ np.log(chances) + log_prior) + 2 * np.log(0.01) - ascending
+
+    def fitted(sd):
+        priors = {"cutpoint": {"dist": "normal", "mean": means.tolist(), "sd": sd}}
+        return distsens.fit({"y": np.repeat([1, 2, 3], counts)}, "y ~ 1", family="ordinal", priors=priors, workers=0)
+
+    def log_bayes_factor(factor):
+        return log_evidence(4 * factor) - log_evidence(factor)
+
+    narrow = fitted(1)
+    found = distsens.whatif(narrow, {"cutpoint.sd": 2})
+    assert abs(found.log_evidence - log_evidence(2)) < 4 * found.log_evidence_se < 0.1
+    row = by_name(distsens.bayes_factor_sensitivity(narrow, fitted(4), workers=0), "prior")["cutpoint"]
+    slope = (log_bayes_factor(np.exp(0.01)) - log_bayes_factor(np.exp(-0.01))) / 0.02
+    for key, truth in {"wider": log_bayes_factor(2), "narrower": log_bayes_factor(0.5), "derivative": slope}.items():
+        assert abs(row[key] - truth) < 4 * row[f"{key}_se"] < 0.1, key
 
 
 @pytest.mark.integration
