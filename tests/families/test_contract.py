@@ -224,6 +224,19 @@ def test_integrated_tails_hold_for_small_and_large_shapes():
         np.testing.assert_allclose(tails, [peer.logcdf(y), peer.logsf(y)], atol=1e-6)
 
 
+def test_integrated_tails_hold_for_a_shape_near_zero():
+    """That is a beta whose mean is near zero, as it is for a group whose rows are all below a limit of detection."""
+    small = np.array([1e-5, 1e-4, 1e-3, 1e-2])[:, None]
+    y = small * np.array([1e-3, 0.1, 0.49, 0.51, 10])
+    for name, eta, shape, peer in [
+        ("gamma", np.log(small / 2), small, stats.gamma(small, scale=0.5)),
+        ("beta", special.logit(small / 2), np.full((4, 1), 2.0), stats.beta(small, 2 - small)),
+    ]:
+        family = family_named(name)
+        tails = kernel(family.log_tails)(eta, observed(family, y), {"shape": np.log(shape)})
+        np.testing.assert_allclose(tails, [peer.logcdf(y), peer.logsf(y)], atol=0.01)
+
+
 def test_known_errors_replace_sigma_or_add_to_it():
     y, se = np.array([[0.5, 3]]), np.array([[0.2, 2]])
     for keeps_sigma, sd in [(False, se), (True, np.hypot(se, SIGMA))]:
