@@ -90,7 +90,7 @@ def fit(
         trials: The column with a binomial's numbers of trials.
         dispersion: A formula such as "~ x" for the log of `sigma` or `shape`; or "unit", for a `shape` a unit.
         df: A Student-t's degrees of freedom.
-        lower: A Tobit's lower limit.
+        lower: A Tobit's lower limit. It is 0 if neither limit is given.
         upper: A Tobit's upper limit.
         task: For a choice, the column that says which rows were offered together.
         negative: For a choice, the columns whose effects are below zero for every household, such as ["price"].

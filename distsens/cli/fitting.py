@@ -36,7 +36,9 @@ def fit(
     ] = None,
     trials: Annotated[str | None, typer.Option(metavar="COLUMN", help="A binomial's numbers of trials.")] = None,
     df: Annotated[float | None, typer.Option(metavar="X", help="A Student-t's degrees of freedom. Default: 5.")] = None,
-    lower: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's lower limit. Default: 0.")] = None,
+    lower: Annotated[
+        float | None, typer.Option(metavar="X", help="A Tobit's lower limit. It is 0 if neither limit is given.")
+    ] = None,
     upper: Annotated[float | None, typer.Option(metavar="X", help="A Tobit's upper limit.")] = None,
     task: Annotated[str | None, typer.Option(metavar="COLUMN", help="Which rows a choice was made among.")] = None,
     negative: Annotated[

@@ -138,10 +138,7 @@ class Regression:
         return rows._replace(covariates=tuple(found))
 
     def seen(self, design: Design, places: np.ndarray) -> Observed:
-        # An observation that is padding repeats a real response, so that its density can be computed like any other.
-        real, added = places[:1] >= 0, design.added
-        example = places.reshape(len(places), -1)[:, [np.argmax(real)]].reshape(-1, *[1] * (places.ndim - 1))
-        shown = np.where(real, places, example)
+        shown, added = _padded_with_an_example(places), design.added
         columns = design.response, design.trials, added.se, added.side, added.upper
         seen = Observed(*(None if values is None else _at(values, shown) for values in columns))
         with np.errstate(divide="ignore"):  # rows to predict have a response of zero
@@ -166,7 +163,15 @@ def _of_any_row(array: Array) -> Array:
 def _columns(design: Design, varying: Sequence[np.ndarray | None], places: np.ndarray) -> Rows:
     """Those of one predictor, with no response. A term that does not enter it has none."""
     of_terms = tuple(() if values is None else _at(values.T, places) for values in varying)
-    return Rows(Observed(None, None), None, _at(design.offset, places), _at(design.fixed.values.T, places), of_terms)
+    shown = _padded_with_an_example(places)
+    return Rows(Observed(None, None), None, _at(design.offset, shown), _at(design.fixed.values.T, shown), of_terms)
+
+
+def _padded_with_an_example(places: np.ndarray) -> np.ndarray:
+    """Padding repeats a real observation's response and fixed part, so that its density is as finite as that one's."""
+    real = places[:1] >= 0
+    example = places.reshape(len(places), -1)[:, [np.argmax(real)]].reshape(-1, *[1] * (places.ndim - 1))
+    return np.where(real, places, example)
 
 
 def observation_places(design: Design) -> np.ndarray:

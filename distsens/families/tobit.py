@@ -17,7 +17,7 @@ from distsens.numerics.noise import Draw
 
 @dataclass(frozen=True)
 class Tobit(Gaussian):
-    """A Gaussian response that is recorded as `lower` or `upper` when it passes one. By default `lower` is 0."""
+    """A Gaussian response that is recorded as `lower` or `upper` when it passes one. With neither, `lower` is 0."""
 
     lower: float = -np.inf
     upper: float = np.inf
@@ -43,6 +43,11 @@ class Tobit(Gaussian):
                 f"Every {quoted(name)} is at a limit, so nothing shows its scale. Check lower and upper, "
                 'or use family = "bernoulli" with link = "probit".'
             )
+        if np.isinf(self.lower) and y.min() == 0 and (zeros := np.sum(y == 0)) > 1:
+            return [
+                f"{quoted(name)} is 0 in {zeros:,} rows and is never below it, but only an upper limit was given, so "
+                "those are taken as exact values. If they are censored, give lower = 0 too."
+            ]
         return []
 
     def described(self, response: str) -> str:

@@ -13,13 +13,13 @@ from distsens.core.protocols import effect_count, log_prior
 from distsens.errors import InputError
 from distsens.families import FAMILIES, PREFIXES, family_named
 from distsens.job.reader import read_job
-from distsens.models.family_parameters import log_chance_of_order
 from distsens.models.kinds import build_problem
 from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import kernel
 from distsens.posterior.observations import completed
 from distsens.priors.multivariate_normal import MultivariateNormal
 from distsens.priors.normal import Normal
+from distsens.priors.ordering import log_chance_of_order
 from distsens.priors.student_t import Cauchy
 from tests.helpers import ROOT, design_of, model_of, quick_for
 
@@ -247,3 +247,22 @@ def test_categories_from_a_fit_to_its_predictions_and_comparisons(tmp_path):
         assert "<svg" in (page := distsens.write_report(run).read_text()) or "<img" in page
     with pytest.raises(InputError, match="weighted by w"):
         distsens.compare(runs[0], distsens.fit(data, "pair | weights(w) ~ x", family="bernoulli", workers=0))
+
+
+def test_padding_does_not_make_a_weibull_density_depend_on_the_units_of_the_response():
+    """The units differ in size, so some are padded, and 1e8 to the power 50 overflows."""
+    densities = []
+    for unit in (1.0, 1e8):
+        data = DATA.assign(time=unit * DATA["time"] ** 0.02)
+        model = problem_of(data, "time ~ 1 + (1 | unit)", family="weibull").model
+        values = {"coef": np.log([unit]), "cov": np.array([[1e-3]]), "shape": np.array(50.0)}
+        density = kernel(type(model).collapsed)(model, values, np.zeros(0))[0]
+        densities.append(float(density) + len(data) * np.log(unit))
+    assert densities[1] == pytest.approx(densities[0], abs=1e-6)
+
+
+def test_a_tobit_with_only_an_upper_limit_speaks_of_a_heap_of_zeros():
+    formula = "pmin(pmax(y, 0), 1) ~ x"
+    assert "give lower = 0 too" in " ".join(problem_of(DATA, formula, family="tobit", upper=1).notes)
+    assert not problem_of(DATA, formula, family="tobit", lower=0, upper=1).notes
+    assert not problem_of(DATA, "pmin(y, 1) ~ x", family="tobit", upper=1).notes
