@@ -12,10 +12,10 @@ import numpy as np
 from distsens.core.population import Piece, Population, sum_over_chunks
 from distsens.core.protocols import log_prior
 from distsens.latent import quadrature
+from distsens.latent.second_modes import ModeSearch
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, pytree, static
-from distsens.numerics.streams import Stream
-from distsens.parameters import Values
+from distsens.parameters import Covariance, Values
 
 MANY_ROWS = 50_000  # in the units of `work`
 
@@ -118,15 +118,15 @@ class Hierarchy(Population):
     def multimodal_units(self, values: Values) -> int:
         if self.units.log_concave:
             return 0
-        known = jax.device_get(_all_modes(self, values))
-        rng = Stream(0).generator()
+
+        def climb(values: Values, starts: list[np.ndarray]) -> list[quadrature.UnitModes]:
+            return jax.device_get(_all_modes(self._with_anchors(starts), values))
+
+        covariances = [block.name for block in self.layout.blocks if isinstance(block, Covariance)]
+        search = ModeSearch(climb, values, covariances, self.groups[0].units)
         rivalled = [np.zeros(bucket.units.shape, dtype=bool) for bucket in self.buckets]
-        for sign, jump in [(-1, 0), (1, 1), (1, 3), (0, 3), (1, 10)]:
-            starts = [sign * modes.point + jump * rng.standard_normal(modes.point.shape) for modes in known]
-            others = jax.device_get(_all_modes(self._with_anchors(starts), values))
-            for flags, modes, other in zip(rivalled, known, others, strict=True):
-                apart = np.any(np.abs(other.point - modes.point) > np.linalg.norm(modes.spread, axis=2), axis=1)
-                flags |= apart & (other.log_density + other.log_volume > modes.log_density + modes.log_volume - 7)
+        for rival in search.rivals([bucket.anchors for bucket in self.buckets]):
+            rivalled[rival.piece] |= rival.matters
         return sum(
             int(np.sum(flags & (bucket.units >= 0))) for flags, bucket in zip(rivalled, self.buckets, strict=True)
         )

@@ -15,7 +15,6 @@ from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree
 from distsens.parameters import Values
 from distsens.priors.normal import LOG_2PI
-from distsens.terms.further import FurtherTerm
 from distsens.terms.units import UnitTerm, log_normal_effects
 
 
@@ -35,7 +34,7 @@ class LinearUnits:
 
     @property
     def log_concave(self) -> bool:
-        return self.regression.family.log_concave and not isinstance(self.term, FurtherTerm)
+        return self.regression.family.log_concave and not self.term.moves_other_parameters
 
     def density(self, values: Values, priors: dict[str, Any], data: Chunk) -> UnitDensity:
         width, likelihood = data.width, self._likelihood(values, priors, data)
@@ -76,7 +75,7 @@ class LinearUnits:
         """With the prior of the unit's dispersion, if it has one. All that the point does not enter is done once."""
         regression, family, rows = self.regression, self.regression.family, data.rows
         without = regression.without_effects(values, rows)
-        moves_others = self.term.linked or any(len(further.varying[0]) for further in rows.further.values())
+        moves_others = self.term.moves_other_parameters
         normaliser = 0.0 if moves_others else rows.total(family.normaliser(rows.seen, without.linked))
 
         def likelihood(point: Array) -> Array:

@@ -80,7 +80,7 @@ def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Che
         checks += check_other_modes(modes.shares, modes.centres, draws, names)
     else:
         checks = check_prior_conflict(model, draws)
-    checks += unit_mode_checks(model, draws, main.effects)
+    checks += unit_mode_checks(model, context.problem.fitted, draws, main.effects)
     checks += check_moments(draws.values, names)
     checks += check_derived(context.outputs.at(draws.values)[:, len(names) :], context.outputs.derived)
     checks += _with_gradient_checks(main, names)

@@ -1,64 +1,127 @@
-"""Looks for units whose effects have two modes with a valley between them that a chain would seldom cross."""
+"""Looks for units whose effects have two modes, which quadrature would miss and a chain would seldom cross between."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from distsens.core.draws import Draws, Effects
+from distsens.core.population import Population
 from distsens.core.protocols import Model, QuadratureModel
 from distsens.diagnostics.modes import check_unit_modes
 from distsens.diagnostics.verdict import Check
-from distsens.models.rowwise import RowwiseRegression
-from distsens.numerics.compiled import Array, kernel
+from distsens.latent.quadrature import UnitModes, unit_modes
+from distsens.latent.second_modes import NEGLIGIBLE, ModeSearch
+from distsens.models.problem import Fitted
+from distsens.models.rowwise import RowwiseRegression, rowwise
+from distsens.numerics.compiled import Array, kernel, pytree, static
 from distsens.parameters import Values
 from distsens.terms.units import UnitTerm, log_normal_effects
 
 SHIFTS = np.linspace(-10, 10, 101)  # in sds of the population
-DEEP_VALLEY, NEGLIGIBLE_PEAK = 4.0, 7.0  # in log density: below the lower peak, and below the higher one
+ALONG = np.linspace(0, 1, 21)  # the way from one mode to another
+DEEP_VALLEY = 4.0  # in log density, below the lower peak
 
 
-def unit_mode_checks(model: Model, draws: Draws, effects: Effects | None) -> list[Check]:
-    """At the last draw. A regression whose likelihood is log-concave has no such units."""
+def unit_mode_checks(model: Model, fitted: Fitted | None, draws: Draws, effects: Effects | None) -> list[Check]:
+    """`effects` are those of a chain. A regression whose likelihood is log-concave in them has no such units."""
+    counts = []
     if isinstance(model, QuadratureModel):
-        return [check_unit_modes(model.multimodal_units(model.layout.read(draws.values[-1])))]
-    if not (isinstance(model, RowwiseRegression) and effects and len(effects.rows)):
-        return []
-    if model.regression.family.log_concave:
-        return []
-    profiles = _profiles(model, model.layout.read(draws.values[effects.rows[-1]]), effects.values[-1])
-    return [check_unit_modes(sum(int(has_deep_valley(np.asarray(one)).any(axis=0).sum()) for one in profiles))]
+        counts.append(model.multimodal_units(model.layout.read(draws.values[-1])))
+    if fitted and effects and isinstance(model, Population) and (suspects := _suspect_terms(model, fitted)):
+        plain, values = rowwise(model, fitted), model.layout.read(draws.values.mean(axis=0))
+        of_terms = (TermGivenTheRest(plain, effects.moments[0], at) for at in suspects)
+        counts.append(sum(int(_beyond_a_valley(units, values).sum()) for units in of_terms))
+    return [check_unit_modes(max(counts))] if counts else []
 
 
-def has_deep_valley(log_densities: np.ndarray) -> np.ndarray:
-    """Along the first axis, between two peaks that both matter."""
+@pytree
+class TermGivenTheRest:
+    """The units of one term, with the effects of all others held. Points are (a unit's effects, units)."""
+
+    model: RowwiseRegression
+    effects: Array
+    at: int = static()
+
+    @property
+    def term(self) -> UnitTerm:
+        term = self.model.terms[self.at]
+        assert isinstance(term, UnitTerm)
+        return term
+
+    @property
+    def point(self) -> Array:
+        return self.model.by_group(self.effects)[self.at].T
+
+    def log_densities(self, values: Values, point: Array) -> Array:
+        model, term = self.model, self.term
+        by_term = [point.T if at == self.at else held for at, held in enumerate(model.by_group(self.effects))]
+        distribution = model.distribution(values, jnp.concatenate([part.ravel() for part in by_term]))
+        of_rows = model.regression.pointwise(distribution)
+        of_rows = of_rows if model.rows.weights is None else model.rows.weights * of_rows
+        of_units = jax.ops.segment_sum(of_rows[0], model.codes[self.at], term.group.units)
+        normal, linked = point[: term.width], point[term.width :]
+        return of_units + log_normal_effects(term.covariance(values), normal) + term.log_linked(model.priors, linked)
+
+
+def has_deep_valley(log_densities: np.ndarray, lowest_peak: np.ndarray | float) -> np.ndarray:
+    """Along the first axis, between two peaks that are both as high as `lowest_peak`."""
     log_densities = np.nan_to_num(log_densities, nan=-np.inf)
     before, after = (np.maximum.accumulate(log_densities[::step])[::step] for step in (1, -1))
     lower_peak = np.minimum(before, after)
-    matters = lower_peak > log_densities.max(axis=0) - NEGLIGIBLE_PEAK
-    return np.any(matters & (log_densities < lower_peak - DEEP_VALLEY), axis=0)
+    return np.any((lower_peak >= lowest_peak) & (log_densities < lower_peak - DEEP_VALLEY), axis=0)
+
+
+def _suspect_terms(model: Population, fitted: Fitted) -> list[int]:
+    """The positions of those whose units may have two modes."""
+    is_concave = fitted.regression.family.log_concave
+    return [
+        at
+        for at, term in enumerate(model.terms)
+        if isinstance(term, UnitTerm) and (term.moves_other_parameters or not is_concave)
+    ]
+
+
+def _beyond_a_valley(units: TermGivenTheRest, values: Values) -> np.ndarray:
+    """Which units have a mode that matters, and that the chain is cut off from."""
+    flags = np.zeros(units.term.group.units, bool)
+    if not units.model.regression.family.log_concave:
+        flags |= _along_each_effect(units, values)
+    if units.term.moves_other_parameters:
+        flags |= _by_search(units, values)
+    return flags
+
+
+def _along_each_effect(units: TermGivenTheRest, values: Values) -> np.ndarray:
+    """A shift moves one effect, and the unit's others as the population's covariance would have them follow."""
+    cov, flags = units.term.covariance(values), []
+    for direction in np.pad(cov / np.sqrt(np.diag(cov))[:, None], [(0, 0), (0, len(units.term.linked))]):
+        heights = np.asarray(_on_line(units, values, units.point, direction[:, None], SHIFTS))
+        present = heights[len(SHIFTS) // 2]  # the peak that the chain is on matters, however low it is
+        flags.append(has_deep_valley(heights, np.minimum(np.nanmax(heights, axis=0) - NEGLIGIBLE, present)))
+    return np.any(flags, axis=0)
+
+
+def _by_search(units: TermGivenTheRest, values: Values) -> np.ndarray:
+    """An outlying unit may have a far mean or a wide spread. Moving one effect at a time does not show that."""
+
+    def climb(values: Values, starts: list[np.ndarray]) -> list[UnitModes]:
+        return [jax.device_get(_modes_above(units, values, *starts))]
+
+    search = ModeSearch(climb, values, list(units.term.spans), units.term.group.units)
+    flags = np.zeros(search.units, bool)
+    for _, known, other, matters in search.rivals([units.point[None]]):
+        heights = np.asarray(_on_line(units, values, known.point[0], (other.point - known.point)[0], ALONG))
+        flags |= matters[0] & has_deep_valley(heights, -np.inf)
+    return flags
 
 
 @kernel
-def _profiles(model: RowwiseRegression, values: Values, effects: Array) -> list[Array]:
-    """For each unit term, every unit's log density as (shifts, columns, units), with all other effects held.
+def _on_line(units: TermGivenTheRest, values: Values, start: Array, direction: Array, steps: Array) -> Array:
+    return jax.lax.map(lambda step: units.log_densities(values, start + step * direction), steps)
 
-    A shift moves one column, and the unit's other effects as the population's covariance would have them follow.
-    """
-    by_term = model.by_group(effects)
 
-    def of_term(at: int, term: UnitTerm) -> Array:
-        cov = term.covariance(values)
-        directions = jnp.pad(cov / jnp.sqrt(jnp.diag(cov))[:, None], [(0, 0), (0, len(term.linked))])
-
-        def log_densities(move: Array) -> Array:
-            moved = [part + move[None] if position == at else part for position, part in enumerate(by_term)]
-            flat = jnp.concatenate([part.ravel() for part in moved])
-            of_rows = model.regression.pointwise(model.distribution(values, flat))
-            of_rows = of_rows if model.rows.weights is None else model.rows.weights * of_rows
-            of_units = jax.ops.segment_sum(of_rows[0], model.codes[at], term.group.units)
-            return of_units + log_normal_effects(cov, moved[at].T[: term.width])
-
-        moves = SHIFTS[:, None, None] * directions[None]
-        return jax.lax.map(log_densities, moves.reshape(-1, moves.shape[-1])).reshape(*moves.shape[:2], -1)
-
-    return [of_term(at, term) for at, term in enumerate(model.terms) if isinstance(term, UnitTerm)]
+@kernel
+def _modes_above(units: TermGivenTheRest, values: Values, starts: Array) -> UnitModes:
+    return jax.lax.map(partial(unit_modes, partial(units.log_densities, values)), starts)

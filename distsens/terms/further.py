@@ -23,6 +23,10 @@ class FurtherTerm(UnitTerm):
 
     keys: tuple[str, ...] = static()  # for each block, the predictor that it enters
 
+    @property
+    def moves_other_parameters(self) -> bool:
+        return True
+
     def grouping(self, design: Design) -> Grouping:
         designs = {MEAN: design} | design.further
         parts = [(key, designs[key].groupings[at]) for key, at in zip(self.keys, self.sources, strict=True)]

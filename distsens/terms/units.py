@@ -41,6 +41,11 @@ class UnitTerm:
         return len(self.group.terms) - len(self.linked)
 
     @property
+    def moves_other_parameters(self) -> bool:
+        """Whether its effects reach a parameter besides the mean. A unit's density may then have two modes."""
+        return bool(self.linked)
+
+    @property
     def spans(self) -> dict[str, slice]:
         """Where each block is among them."""
         ends = np.cumsum([len(block.terms) for block in self.blocks]).tolist()

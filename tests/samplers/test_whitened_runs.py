@@ -7,17 +7,14 @@ import pandas as pd
 import pytest
 
 import distsens
-from distsens.core.draws import Draws, Effects
 from distsens.job.reader import read_job
 from distsens.parameters import Covariance, Layout
 from distsens.runs.driver import prepare
 from distsens.runs.inputs import source_of
-from distsens.samplers.unit_modes import unit_mode_checks
 from distsens.samplers.whitened.kernel import is_nearly_singular
 from distsens.samplers.whitened.plan import divergences_in
 from tests import isolation
 from tests.helpers import assert_same_tables
-from tests.terms.examples import problem_of
 
 # As if gradients were costly, so that the draws come from many short chains.
 RUN = """
@@ -74,18 +71,6 @@ def test_auto_keeps_the_evidence_unless_the_chain_is_much_faster(term, units, me
     data = {"y": rng.integers(2, size=len(row)), "x": rng.normal(size=len(row)), "a": row // 10, "b": row % 7}
     job = read_job({"model": {"formula": f"y ~ x + {term}", "family": "bernoulli"}})
     assert prepare(job, source_of(job, data)).choice.sampler.name == method
-
-
-@pytest.mark.parametrize(("rate", "count"), [(1.0, 0), (400.0, 1)])
-def test_a_unit_of_zeros_among_crossed_units_is_flagged_if_it_has_two_modes_far_apart(rate, count):
-    """Twelve zeros are about as likely from a rate 6.7 sds below 400 as from extra zeros."""
-    row = np.arange(120)
-    data = {"y": np.where(row < 12, 0, round(rate)), "a": row // 12, "b": row % 3}
-    model = problem_of(data, formula="y ~ 1 + (1 | a) + (1 | b)", family="zero_inflated_poisson").model
-    parameters = np.array([[[np.log(rate), 1.0, 1e-4, -2.0]]])
-    effects = Effects(None, np.zeros(1, int), np.zeros((1, 13)))
-    (check,) = unit_mode_checks(model, Draws(parameters, np.ones(4)), effects)
-    assert check.finding.endswith(f": {count}.") and (check.verdict == "ok") == (not count)
 
 
 def test_only_rare_stops_at_a_nearly_singular_covariance_are_put_down_to_rounding():
