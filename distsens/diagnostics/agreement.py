@@ -42,11 +42,14 @@ def check_bumps(pathwise: np.ndarray, bumped: np.ndarray, se: np.ndarray) -> Che
     so sharply that no size of bump is accurate, but there the Monte Carlo error is far larger than the bumps' error.
     """
     gaps = np.abs(pathwise - bumped)
+    harmless = np.isfinite(se) & (gaps < HARMLESS_BUMP_ERROR * se)
     relative = gaps / np.maximum(np.abs(pathwise), 1e-3)
+    agree = bool(np.all((relative < BUMP_TOLERANCE) | harmless))
     return Check(
         "pathwise_against_bump",
-        grade(ok=bool(np.all((relative < BUMP_TOLERANCE) | (gaps < HARMLESS_BUMP_ERROR * se)))),
-        f"Pathwise and bumped derivatives differ by at most {relative.max():.0e} of their size.",
+        grade(ok=agree),
+        f"Pathwise and bumped derivatives differ by {(relative if agree else relative[~harmless]).max():.0e} of their "
+        "size at worst.",
         "Rounding spoils the bumps when a column that varies by unit is far from zero: centre it.",
     )
 

@@ -15,7 +15,7 @@ ADVICE = (
 
 def shortfall(shape: Mixing) -> float:
     """How many times longer the chains should be, for the sake of the mixture's shape."""
-    return float(max(SHAPE_ESS / shape.ess.min(), 1.2 * (shape.rhat.max() >= LARGEST_RHAT)))
+    return float(max(SHAPE_ESS / shape.ess.min(), 1.2 * (not shape.rhat.max() < LARGEST_RHAT)))
 
 
 def check_same_mixture(shape: Mixing, terms: tuple[str, ...], means: np.ndarray, variances: np.ndarray) -> list[Check]:

@@ -43,7 +43,7 @@ def check_other_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, nam
         values = draws.by_chain[..., telling]
         there = np.abs(values - centre[telling]) < np.abs(values - centres[0, telling])
         crossed = bool(np.all(there.any(axis=1) & ~there.all(axis=1)))
-        measured = crossed and share * draws.ess.min() >= ENOUGH_VISITS
+        measured = crossed and min(share, there.mean()) * draws.ess.min() >= ENOUGH_VISITS
         finding = f"A mode with about {share:.1g} of the posterior puts {names[telling]} at {centre[telling]:.3g}."
         advice = (
             "The draws visit it too seldom to measure its part in means and sds: use the quantiles, or revisit a "
@@ -56,10 +56,11 @@ def check_other_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, nam
 def check_unvisited_modes(log_masses: np.ndarray, centres: np.ndarray, draws: Draws, names: list[str]) -> list[Check]:
     """For chains that began at the first of some modes whose masses are only roughly known.
 
-    A mode that lies among the draws is part of the posterior that they cover. Any other gets the benefit of the doubt.
+    A mode that lies among every chain's draws is part of the posterior that they cover. Any other is taken to be as
+    heavy as it might be.
     """
-    low, high = np.quantile(draws.values, [0.005, 0.995], axis=0)
-    apart = np.any((centres < low) | (centres > high), axis=1)
+    low, high = np.quantile(draws.by_chain, [0.005, 0.995], axis=1)
+    apart = np.any((centres < low.max(axis=0)) | (centres > high.min(axis=0)), axis=1)
     apart[0] = True
     masses = np.exp(log_masses - log_masses[0] + MASS_ERROR)[apart]
     masses[0] = 1
@@ -111,5 +112,6 @@ def check_unit_modes(count: int) -> Check:
         "unit_modes",
         grade(ok=not count),
         f"Units whose effects have a second mode: {count:,}.",
-        "Neither quadrature nor a chain is sure to cover both. Write the model so that each unit has one.",
+        "No sampler is sure to cover both, so the variances may be wrong. Look for outlying units, or simplify the "
+        "model so that each unit has one mode.",
     )

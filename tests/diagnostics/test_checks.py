@@ -69,6 +69,7 @@ def test_derivative_checks():
     values = np.array([1.0, 1e-9])
     for by, se, verdict in [(1 + 1e-6, 0, "ok"), (1.01, 0.05, "doubtful"), (1.01, 0.5, "ok"), (np.nan, 1, "doubtful")]:
         assert agreement.check_bumps(values, values * by, se * values).verdict == verdict
+    assert agreement.check_bumps(values, 2 * values, np.inf * values).verdict == "doubtful"
     assert [agreement.check_start_forgotten(values * by).verdict for by in (1e-3, 1)] == ["ok", "doubtful"]
 
 

@@ -81,3 +81,12 @@ def test_a_mode_is_flagged_if_it_is_heavy_and_outside_the_draws(log_mass, place,
     draws = Draws(np.random.default_rng(0).normal(size=(4, 250, 1)), np.array([1000.0]))
     checks = check_unvisited_modes(np.array([0, log_mass]), np.array([[0], [place]]), draws, ["x"])
     assert [check.verdict for check in checks] == verdicts
+
+
+@pytest.mark.parametrize("visits", [[1, 1, 1, 1], [70, 0, 0, 0]])
+def test_a_far_mode_is_not_excused_by_a_few_visits(visits):
+    chains = np.random.default_rng(0).normal(size=(4, 2500, 1))
+    for chain, count in zip(chains, visits, strict=True):
+        chain[:count] += 30
+    (check,) = check_unvisited_modes(np.log([1, 0.002]), np.array([[0], [30]]), Draws(chains, np.array([1e4])), ["x"])
+    assert check.verdict == "doubtful"
