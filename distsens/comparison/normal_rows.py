@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from distsens.comparison.integrals import Sets
-from distsens.comparison.integrand import Predictors, columns_of
+from distsens.comparison.integrand import Predictors, columns_of, integrable_widths
 from distsens.posterior.posterior import Points, Posterior
 
 LARGEST_UNIT = 256  # rows; one of more says little about its effects
@@ -13,7 +13,7 @@ LARGEST_UNIT = 256  # rows; one of more says little about its effects
 
 def has_closed_form(posterior: Posterior, points: Points, observations: np.ndarray) -> bool:
     regression = posterior.fitted.regression
-    if not (regression.family.is_normal and len(regression.terms) == 1):
+    if not (regression.family.is_normal and len(regression.terms) == 1 and integrable_widths(posterior)[0]):
         return False
     return not columns_of(posterior, points, observations)[1]  # the effects must not move the dispersion
 

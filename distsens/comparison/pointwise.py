@@ -63,10 +63,11 @@ class Scorer:
     def by_unit(self, part: Part, term: int) -> Iterator[Scored]:
         integrals = self._integrals(drawn_for(self.posterior, self.points, part), part)
         units = np.unique(self.points.units(term, part.observations))
+        is_integrable = integrable_widths(self.posterior)[term] > 0
         for some in self._pieces(units, CELLS_KEPT):
             sets = self.units[term].take(some)
             found = integrals.anew(int(some[0])).log_marginals(sets, True, seen=self.held is None)
-            yield Scored(some, found, self._scores(found), np.ones(len(some), bool))
+            yield Scored(some, found, self._scores(found), np.full(len(some), is_integrable))
 
     def by_row(self, part: Part) -> Iterator[Scored]:
         rest = part.observations

@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distsens.comparison.integrand import integrable_widths
 from distsens.data.design import build_design
 from distsens.data.formulas.formula import parse_formula
 from distsens.engine.local import LocalPool
 from distsens.engine.scheduler import Scheduler, Silent
-from distsens.errors import InputError
+from distsens.errors import InputError, quoted
 from distsens.job.reader import read_job
 from distsens.models.kinds import KINDS
 from distsens.models.problem import Fitted
@@ -58,6 +59,7 @@ def without(data: pa.Table, whole: Posterior, rows: np.ndarray) -> pa.Table:
 
 def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.ndarray) -> tuple[Posterior, Points]:
     """A posterior that did not see these rows, ready to give the likelihood of any."""
+    _check_dependent_effects(refit, whole)
     regression, design = refit.fitted.regression, whole.fitted.design
     kept = np.delete(np.arange(len(design.response)), rows)
     if not _agree(refit.fitted, whole.fitted, kept) and not KINDS[whole.job.model.kind].why_no_prediction:
@@ -75,6 +77,17 @@ def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.nda
     pairs = zip(refit.fitted.groupings, groupings, strict=True)
     units = tuple(old.units.positions(new.units.levels) for old, new in pairs)
     return replace(refit, fitted=fitted), Points(design, groupings, units, are_fitted=True)
+
+
+def _check_dependent_effects(refit: Posterior, whole: Posterior) -> None:
+    for width, some, every in zip(
+        integrable_widths(whole), refit.fitted.groupings, whole.fitted.groupings, strict=True
+    ):
+        if not width and np.any(some.units.positions(every.units.levels) < 0):
+            raise InputError(
+                f"The rows that are left lack a whole time or unit of {quoted(every.name)}, whose effects depend on "
+                "each other, so a fit to them would be of another model."
+            )
 
 
 def _agree(some: Fitted, every: Fitted, kept: np.ndarray) -> bool:

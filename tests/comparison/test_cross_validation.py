@@ -13,6 +13,7 @@ from tests import isolation
 from tests.comparison import oracles
 from tests.comparison.oracles import PRECISION, PRIORS, TOTALS
 from tests.helpers import COMMAND, MEANS, ROOT
+from tests.terms.examples import series
 
 FIXTURES = ROOT / "tests/fixtures"
 KINDS = "gaussian", "poisson", "choice"
@@ -102,6 +103,18 @@ def test_an_effect_for_each_row_is_integrated_out_here_and_for_arviz():
     assert_near(found, [left_out(rows) for rows in np.eye(80, dtype=bool)])
     exported = result.to_arviz(log_likelihood=True)["log_likelihood"]["y"].values.reshape(-1, 80)
     np.testing.assert_allclose(psis.left_out(exported.T).elpd, found.pointwise)
+
+
+@pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_lone_term_whose_effects_depend_on_each_other_is_weighted_and_never_shortened():
+    result = distsens.fit((example := series(2, 40)).data, example.model["formula"], workers=0)
+    found = distsens.loo(result, workers=0)
+    assert set(found.table["method"].to_pylist()) == {"weighted"}
+    exported = result.to_arviz(log_likelihood=True)["log_likelihood"]["y"].values.reshape(-1, 79)
+    assert np.all(found.pointwise < logsumexp(exported, axis=0, b=1 / len(exported)))  # the density with the row seen
+    with pytest.raises(InputError, match="lack a whole time or unit"):
+        distsens.kfold(result, 2, workers=0)
 
 
 @pytest.mark.integration
