@@ -212,7 +212,8 @@ class Averages:
     def _sums(self, rows: "Rows", weights: np.ndarray, scenarios: Iterable[tuple[Settings, Any]]) -> np.ndarray:
         """A scenario is some settings, and a factor for each row's value."""
         design = rows.expectations.points.design
-        size = max(2, int(CELLS_A_PASS / (design.fixed.values.size + 8 * len(design.response))))
+        # Even, so that both ends of a difference are in one pass, and are averaged over new units by one rule.
+        size = 2 * max(1, int(CELLS_A_PASS / (design.fixed.values.size + 8 * len(design.response))) // 2)
         built = ((self._points(rows.table, settings), weights * factor) for settings, factor in scenarios)
         passes = iter(lambda: list(islice(built, size)), [])
         return np.concatenate([rows.expectations.sums(some, rows.groups) for some in passes])

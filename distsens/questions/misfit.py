@@ -46,7 +46,7 @@ def as_table(findings: list[Finding]) -> pa.Table:
 
 def _finding(check: str, by_draw: np.ndarray, tests: int, fine: str, fault: str) -> Finding:
     """`by_draw` has the smallest p-value of so many `tests` at each draw."""
-    p_value = min(1.0, 2 * tests * float(np.median(by_draw)))
+    p_value = float(np.minimum(1.0, 2 * tests * np.median(by_draw)))  # NaN stays NaN, and fails
     return Finding(check, p_value >= ALARM, p_value, fine if p_value >= ALARM else fault)
 
 

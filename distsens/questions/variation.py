@@ -53,6 +53,8 @@ def _why_no_shares(posterior: Posterior) -> str | None:
         return "it has a predictor for each alternative, and so no one variance"
     if posterior.job.model.first_stage:
         return "its columns go with its errors, so their variances do not add up"
+    if (posterior.job.model.df or np.inf) <= 2:
+        return "its errors have so few degrees of freedom that their variance is infinite"
     for term in filter(has_units, posterior.fitted.regression.terms):
         if not has_independent_effects(term, posterior):
             return f"the effects of {term.group.name} depend on each other, and have no one variance"

@@ -1,6 +1,7 @@
 """Effects, means and poststratified averages against the same sums in NumPy, over the unit draws that a run stored."""
 
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,15 @@ def test_sums_match_those_by_hand(case, tmp_path):
     ours = expected_draws(found)
     averaged = thinned_like(ours, averaged)
     assert np.all(np.abs(ours - averaged[np.argsort(cells.x)]).mean(axis=1) < 0.002 * ours.std(axis=1))
+
+
+def test_a_slope_for_new_units_does_not_depend_on_how_many_rows_are_held_at_once(tmp_path, monkeypatch):
+    run = fitted("bernoulli", "g", tmp_path / "run")
+    whole = expected_draws(distsens.effects(run, "x", at={"x": [-4, 2, 9]}, units="new", draws=True))
+    for scenarios in (3, 5):
+        monkeypatch.setattr(sys.modules["distsens.questions.effects"], "CELLS_A_PASS", scenarios * 360 * (5 + 8))
+        in_passes = expected_draws(distsens.effects(run, "x", at={"x": [-4, 2, 9]}, units="new", draws=True))
+        assert np.all(np.abs(in_passes - whole).mean(axis=1) < 0.01 * whole.std(axis=1))
 
 
 @pytest.mark.validate
