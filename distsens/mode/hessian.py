@@ -10,20 +10,18 @@ from jax.tree_util import Partial
 
 from distsens.mode.arrow import ArrowFactor, ArrowMatrix, ArrowPattern
 from distsens.mode.sparse import SparseFactor, SparseMatrix, SparsePattern
-from distsens.numerics.compiled import UNOPTIMISED, Array, kernel
+from distsens.numerics.compiled import Array, kernel
 
 Pattern: TypeAlias = ArrowPattern | SparsePattern
 Matrix: TypeAlias = ArrowMatrix | SparseMatrix
 Factor: TypeAlias = ArrowFactor | SparseFactor
 
 
+@kernel
 def _derivatives(log_density: Callable[[Array], Array], point: Array, direction: Array) -> Array:
     """The value, gradient and a Hessian-vector product of minus the log density, in one kernel to compile once."""
     (value, gradient), (_, product) = jax.jvp(jax.value_and_grad(log_density), (point,), (direction,))
     return -value, -gradient, -product
-
-
-_KERNELS = {False: kernel(_derivatives), True: kernel(_derivatives, UNOPTIMISED)}
 
 
 @dataclass(frozen=True)
@@ -32,14 +30,11 @@ class Objective:
 
     log_density: Partial
     pattern: Pattern
-    is_slight: bool = False  # so that compiling it takes longer than all its calls
     tolerance: ClassVar[float] = 1e-12
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, _ = _KERNELS[self.is_slight](self.log_density, point, np.zeros_like(point))
+        value, gradient, _ = _derivatives(self.log_density, point, np.zeros_like(point))
         return float(value), np.asarray(gradient)
 
     def hessian(self, point: np.ndarray) -> Matrix:
-        return self.pattern.assemble(
-            lambda probe: np.asarray(_KERNELS[self.is_slight](self.log_density, point, probe)[2])
-        )
+        return self.pattern.assemble(lambda probe: np.asarray(_derivatives(self.log_density, point, probe)[2]))

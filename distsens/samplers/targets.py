@@ -72,8 +72,11 @@ def part_count(model: Model) -> int:
 
 
 def is_differenced(model: Model) -> bool:
-    """Whether its derivatives are found by differences, which need only densities."""
-    return not model.differentiable or is_large(model)
+    """Whether its derivatives are found by differences, which need only densities.
+
+    For a slight model that saves compiling a gradient and a Hessian, which would be a third of the whole fit.
+    """
+    return not model.differentiable or is_large(model) or is_slight(model)
 
 
 def objective(model: Model, target: Target) -> Objective:
@@ -83,7 +86,7 @@ def objective(model: Model, target: Target) -> Objective:
     elif isinstance(target, Joint) and model.groups:
         (group,) = model.groups
         pattern = ArrowPattern(group.units, len(group.terms), target.coordinates.size)
-    return Objective(Partial(_log_density, model, target), pattern, is_slight(model))
+    return Objective(Partial(_log_density, model, target), pattern)
 
 
 def evaluate_batch(
