@@ -13,9 +13,9 @@ from distsens.numerics.vectorised import log
 # The trapezoid rule after a double-exponential change of variable, for a half line on which the integrand decays.
 # The last nodes spread out to ten million, since a beta or gamma with a shape near zero decays that slowly.
 STEP = 0.15
-_GRID = np.arange(-3.15, 7.3, STEP)
-NODES = np.exp(_GRID - np.exp(-_GRID) + 3 * np.logaddexp(0, _GRID - 4.2))
-WEIGHTS = STEP * NODES * (1 + np.exp(-_GRID) + 3 / (1 + np.exp(4.2 - _GRID)))
+_GRID = np.arange(-3.15, 9.6, STEP)
+NODES = np.exp(_GRID - np.exp(-_GRID) + 3 * np.logaddexp(0, _GRID - 7.5))
+WEIGHTS = STEP * NODES * (1 + np.exp(-_GRID) + 3 / (1 + np.exp(7.5 - _GRID)))
 
 
 def log_concave_tails(log_density: Callable[[Array], Array], at: Array) -> Tails:
