@@ -115,6 +115,18 @@ def test_independent_bumps_keep_a_vague_rate_positive():
     assert abs(1.013 * path["derivative"] - bump["derivative"]) < 4.5 * np.hypot(path["se"], bump["se"])
 
 
+@pytest.mark.integration
+def test_asking_for_derivatives_leaves_the_trace_of_the_burn_in_as_it_was():
+    """The trace is then padded, so that it can share their kernel."""
+    options = {"sampler": {"method": "gibbs"}, "draws": 200, "workers": 0}
+    plain, padded = (
+        distsens.fit(DATA, "y ~ x", sensitivity={"methods": methods}, **options).burn_in.to_pandas()
+        for methods in ([], ["pathwise"])
+    )
+    assert plain["average"].iloc[0] > 0
+    np.testing.assert_allclose(padded, plain, rtol=1e-9, atol=1e-12)
+
+
 def test_burn_in_follows_the_rate_at_which_a_start_is_forgotten(tmp_path):
     """In a bivariate normal with correlation ρ, a sweep keeps ρ² of a change in its start."""
     (tmp_path / "model.py").write_text(

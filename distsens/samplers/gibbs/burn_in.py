@@ -40,19 +40,21 @@ class Trace(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def trace(model: GibbsModel, start: np.ndarray, stretch: Stretch) -> Trace:
-    """Ends early once the derivatives have died out."""
+def trace(model: GibbsModel, start: np.ndarray, stretch: Stretch, least_width: int) -> Trace:
+    """Ends early once the derivatives have died out. The directions are padded with zeros up to `least_width`."""
     later = gibbs.run(jax.device_put(model), start, replace(stretch, sweeps=ROUND))[ROUND // 2 :]
     sd, columns = np.fmax(later.std(axis=0), 1e-300), state_columns(model)
     reach = np.maximum(sd, np.abs(start - later.mean(axis=0)))[columns]
     # Too many starting values are moved in a few sets, with random signs. Only the scaled sizes then mean anything.
     singly = len(columns) <= MOST_DIRECTIONS
-    changes = np.zeros((min(len(columns), MOST_DIRECTIONS), len(start)))
+    directions = min(len(columns), MOST_DIRECTIONS)
+    changes = np.zeros((max(directions, least_width), len(start)))
     signs = Stream(0).generator().choice([-1, 1], len(columns))
     changes[np.arange(len(columns)) % MOST_DIRECTIONS, columns] = signs * reach
     method = Pathwise(Changes(np.zeros((len(changes), len(hyperparameter_values(model)))), changes))
     found = Trace(*np.zeros((4, 0)))
-    for _, derivatives in method.blocks(model, method.begin(start), stretch):
+    for _, padded in method.blocks(model, method.begin(start), stretch):
+        derivatives = padded[:, :directions]
         sizes = np.abs(derivatives) / (reach[:, None] if singly else np.nan), np.abs(derivatives) / sd
         found = Trace(
             *np.hstack([found, [reduce(size, axis=(1, 2)) for size in sizes for reduce in (np.max, np.mean)]])

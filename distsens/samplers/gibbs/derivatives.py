@@ -36,8 +36,7 @@ def check_differentiable(job: Job, model: Model, asked: Sampler | None) -> None:
     elif has_sweep(model) and (because := why_not_eliminated(model)) and not (asked and asked.is_chain):
         reason = f'runs through Gibbs chains, which only method = "gibbs" starts here, because {because[:-1]}'
     elif has_sweep(model):
-        inputs = len(hyperparameter_values(model)) + len(state_columns(model))
-        count = job.sensitivity.draw_jacobians * job.sampler.chains * len(model.layout.columns) * inputs
+        count = job.sensitivity.draw_jacobians * job.sampler.chains * len(model.layout.columns) * _input_count(model)
         if count <= MOST_DRAW_JACOBIANS:
             return
         raise InputError(
@@ -56,7 +55,7 @@ def differentiated(
     model, draws, names = context.model, context.of_outputs(plain.draws), chain_methods(context.job)
     assert has_sweep(model)
     inputs = chain_inputs(model, starts, plain.draws)
-    groups, statistics = _input_groups(len(inputs.names), model.work), statistics_of(draws)
+    groups, statistics = input_groups(model), statistics_of(draws)
     single = np.arange(0, sweeps, plain.diagnostics["thinning"])[: context.job.sensitivity.draw_jacobians]
     tallies = {
         name: Shared(Tally(context.outputs, statistics, sweeps, single if name == "pathwise" else single[:0]))
@@ -103,13 +102,18 @@ def differentiated(
     return Jacobians(inputs, derivatives, joined(names[0], "values")[0], of_draws)
 
 
-def _input_groups(count: int, work: int) -> np.ndarray:
+def input_groups(model: GibbsModel) -> np.ndarray:
     """Groups of one size, so that one compiled kernel serves all. The last repeats inputs to fill up.
 
     A small sweep is mostly overhead, which its inputs share.
     """
-    groups = math.ceil(count / np.clip(1e5 / work, 8, 96))
+    count = _input_count(model)
+    groups = math.ceil(count / np.clip(1e5 / model.work, 8, 96))
     return np.resize(np.arange(count), (groups, math.ceil(count / groups)))
+
+
+def _input_count(model: GibbsModel) -> int:
+    return len(hyperparameter_values(model)) + len(state_columns(model))
 
 
 def _added(total: Sums, more: Sums) -> Sums:

@@ -16,7 +16,7 @@ from distsens.samplers.base import Context, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gibbs import kernel
 from distsens.samplers.gibbs.burn_in import Trace, trace
-from distsens.samplers.gibbs.derivatives import differentiated
+from distsens.samplers.gibbs.derivatives import differentiated, input_groups
 from distsens.samplers.stretches import Stretch, whole_rounds
 
 LONGEST_TRACE = 40_000
@@ -72,8 +72,10 @@ class Gibbs(Sampler):
             traced = replace(
                 chain, warmup=whole_rounds(max(min(chain.longest / 4, LONGEST_TRACE), 2 * (given or 0) + 10))
             )
+            # With as many directions as the pathwise derivatives will have, one compiled kernel serves both.
+            width = input_groups(model).shape[1] if "pathwise" in chain_methods(context.job) else 0
             arguments = zip(chain.starts, traced.warmups, strict=True)
-            work = [Task(self.name, _trace, (context.shared_model, *of_chain)) for of_chain in arguments]
+            work = [Task(self.name, _trace, (context.shared_model, *of_chain, width)) for of_chain in arguments]
             traces = [Trace(**gather([batch])) for batch in (yield Stage("Burn-in", work))]
             if given is None:
                 warmup = max(LEAST_WARMUP, *(trace.needed for trace in traces))
@@ -93,8 +95,8 @@ class Gibbs(Sampler):
         return replace(found, traces=traces, jacobians=jacobians)
 
 
-def _trace(model: GibbsModel, start: np.ndarray, stretch: Stretch) -> pa.RecordBatch:
-    return to_batch(trace(model, start, stretch)._asdict())
+def _trace(model: GibbsModel, start: np.ndarray, stretch: Stretch, least_width: int) -> pa.RecordBatch:
+    return to_batch(trace(model, start, stretch, least_width)._asdict())
 
 
 def _sweeps(model: GibbsModel, state: np.ndarray, stretch: Stretch) -> pa.RecordBatch:
