@@ -89,12 +89,20 @@ def stop_on_signals() -> None:
 
     def again(dropped: Any) -> None:
         if issubclass(dropped.exc_type, KeyboardInterrupt):
-            threading.Timer(0.05, signal.raise_signal, [signal.SIGTERM]).start()
+            threading.Timer(0.05, _interrupt_main_thread).start()
         else:
             sys.__unraisablehook__(dropped)
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = again
+
+
+def _interrupt_main_thread() -> None:
+    """A signal ends a wait only in the thread that gets it. Windows cannot aim one, so there the wait ends first."""
+    if hasattr(signal, "pthread_kill") and (main := threading.main_thread().ident):
+        signal.pthread_kill(main, signal.SIGTERM)
+    else:
+        signal.raise_signal(signal.SIGTERM)
 
 
 def _command(*words: object) -> str:

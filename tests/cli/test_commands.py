@@ -124,7 +124,7 @@ def test_numbers_keep_the_digits_that_mean_something(value, sd, shown):
 
 def test_an_interrupt_that_lands_in_a_destructor_is_not_lost():
     script = """
-import signal, time
+import signal, threading
 from distsens.cli.endings import one_message, stop_on_signals
 
 class Unlucky:
@@ -134,6 +134,7 @@ class Unlucky:
 stop_on_signals()
 with one_message():
     Unlucky()
-    time.sleep(20)
+    threading.Event().wait()
 """
-    assert "Interrupted" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+    assert "Interrupted" in ended.stderr
