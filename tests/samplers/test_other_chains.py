@@ -20,6 +20,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 def test_posterior_score_and_r(sampler):
     result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, sampler=sampler, draws=2000, workers=0)

@@ -60,12 +60,14 @@ def test_every_statistic_of_every_output(result, method):
                 assert abs(row["derivative"] - slope) < 4.5 * row["se"] + 1e-5, row
 
 
+@pytest.mark.integration
 def test_derived_values_are_summarised(result):
     for name, row in by_name(result.derived).items():
         assert name == "both[0]" or abs(row["mean"] - exact(AT)[name][0]) < 4 * row["mcse"]
     assert result.info["job"]["derived"] == {"ratio": "exp(coef[x])", "both": "a Python function"}
 
 
+@pytest.mark.integration
 def test_norms_and_the_effect_of_one_percent(result):
     rows = derivatives(result, "pathwise")
     mean = by_name(result.summary)["coef[x]"]["mean"]
@@ -78,6 +80,7 @@ def test_norms_and_the_effect_of_one_percent(result):
         assert rows["ratio", name]["one_percent"] == pytest.approx(rows["ratio", name]["derivative"] * size / 100)
 
 
+@pytest.mark.integration
 def test_jacobians_of_single_draws_are_those_of_the_stored_draws(result):
     single = result.draw_jacobians.to_pandas().query("parameter == 'coef[x]' and hyperparameter == 'coef.sd[x]'")
     np.testing.assert_allclose(single["value"], result.draws["coef[x]"], rtol=1e-9)
