@@ -11,6 +11,7 @@ import typer
 from distsens.cli.endings import one_message, say
 from distsens.cli.options import Folder, Read, Settings, parse_settings, reading
 from distsens.errors import InputError, quoted
+from distsens.files import all_or_none
 
 if TYPE_CHECKING:
     from distsens.questions.quantities import Quantities
@@ -67,7 +68,8 @@ def effects(
         )
         show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
         if plot:
-            save_curve(averages, column, by, listed_values(at, "--at"), plot)
+            with all_or_none(filter(None, [out])):
+                save_curve(averages, column, by, listed_values(at, "--at"), plot)
             say(f"The plot is in {plot}")
 
 

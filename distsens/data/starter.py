@@ -15,6 +15,7 @@ from distsens.data.formulas.expressions import CONSTANTS
 from distsens.data.readers.table import Table
 from distsens.data.sources import Source, read_table
 from distsens.errors import InputError, plain_text
+from distsens.files import whole_file
 from distsens.job.schema import Reading
 
 MOST_PREDICTORS, MOST_LEVELS, MOST_LISTED = 5, 12, 200
@@ -33,11 +34,8 @@ class Column(NamedTuple):
 
 def write_starter(data: Path, out: Path, reading: Reading) -> None:
     text = _job(read_table(Source(data, reading), None), os.path.relpath(data, out.parent), reading)
-    try:
-        with out.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
+    with whole_file(out) as file:
+        file.write(text.encode())
 
 
 def _job(table: Table, path: str, reading: Reading) -> str:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError
+from distsens.files import whole_file
 from distsens.report import markup
 from distsens.report.choices import choices_of
 from distsens.report.findings import findings_of
@@ -49,11 +50,8 @@ def write_report(result: Run, path: Path) -> list[str]:
     job, data_file = portable_job(result)
     parts = {"findings": findings, "choices": choices, "pictures": pictures, "absent": reasons}
     text = markup.rendered("report.html", result, **parts, job=job, data_file=data_file)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from None
+    with whole_file(path, replace=True) as file:
+        file.write(text.encode())
     return [findings.caveat] * findings.lacks_data
 
 

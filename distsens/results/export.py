@@ -11,6 +11,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from distsens.errors import InputError, plain_text
+from distsens.files import all_or_none, whole_file
 
 NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 # Where lists are parted by semicolons, a spreadsheet starts a cell after each.
@@ -26,15 +27,11 @@ def check_new_file(path: Path) -> None:
 
 def write_table(table: pa.Table, path: Path) -> None:
     check_new_file(path)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
-            if path.suffix.lower() == ".parquet":
-                pa.parquet.write_table(table, file)
-            else:
-                file.write(_as_csv(table))
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from None
+    with whole_file(path) as file:
+        if path.suffix.lower() == ".parquet":
+            pa.parquet.write_table(table, file)
+        else:
+            file.write(_as_csv(table))
 
 
 def write_tables(tables: dict[str, pa.Table], folder: Path) -> list[Path]:
@@ -42,9 +39,11 @@ def write_tables(tables: dict[str, pa.Table], folder: Path) -> list[Path]:
     paths = {folder / f"{name}.csv": table for name, table in tables.items() if len(table)}
     for path in paths:
         check_new_file(path)
-    for path, table in paths.items():
-        write_table(table, path)
-    return list(paths)
+    with all_or_none() as written:
+        for path, table in paths.items():
+            write_table(table, path)
+            written.append(path)
+    return written
 
 
 def _as_csv(table: pa.Table) -> bytes:

@@ -10,7 +10,7 @@ import shutil
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ from filelock import lock_descriptor
 
 from distsens.data.readers.table import as_stored
 from distsens.errors import InputError, Outage
+from distsens.files import DISK_FAULTS, PARTIAL, cannot_write, checksum, whole_file
+from distsens.results import checksums
 from distsens.results.parts import Parts
 from distsens.results.result import Run, altered
 from distsens.results.schemas import FORMAT_1_TABLES, SHARDED_FORMAT, TABLES, conformed
@@ -44,7 +46,17 @@ class Folder:
         """Records the input, from which moment the run can be resumed."""
         if data is not None:
             self._write(DATA, data)
-        self._write(INPUT, given)
+            of_data = checksums.of_tables([self.unfinished / DATA])
+        else:
+            of_data = self._data_checksum()
+        self._write(INPUT, {**given, checksums.KEY: of_data})
+
+    def stored_data(self) -> pa.Table | None:
+        """The run's copy of its data, if it has one."""
+        recorded = self._data_checksum()
+        if not (recorded or self._data_file.exists()):
+            return None
+        return read_table(self._data_file, {checksums.KEY: recorded})
 
     def withdraw(self) -> None:
         """Forgets the input, and all work on it."""
@@ -53,29 +65,55 @@ class Folder:
 
     def save(self, result: Run, checkpoints: pa.Table | None = None) -> Run:
         files: dict[str, Any] = {f"{name}.parquet": vars(result)[name] for name in TABLES}
-        if isinstance(files[UNITS], Parts):
-            parts = files.pop(UNITS)
-            shutil.rmtree(self.unfinished / UNITS, ignore_errors=True)
-            shutil.move(parts.folder, self.unfinished / UNITS)
-            result = altered(result, units=replace(parts, folder=self.path.absolute() / UNITS))
-        if (self.unfinished / DATA).exists():
+        parts = files.pop(UNITS) if isinstance(files[UNITS], Parts) else None
+        if parts:
+            self._take_parts(parts)
+        # An intact copy stays, so that it still has the input's checksum if the disk fills before the end.
+        kept = self._data_checksum()
+        if self._data_file.exists() and kept.get(DATA) == checksum(self._data_file):
             del files[DATA]
-        self.finish(files | ({} if checkpoints is None else {CHECKPOINTS: checkpoints}), INFO, result.info)
-        return altered(result, path=self.path)
+        if checkpoints is not None:
+            files[CHECKPOINTS] = checkpoints
+        info = self.finish(files, INFO, result.info, kept)
+        if parts:
+            result = altered(result, units=_parts(self.path, info))
+        return altered(result, info=info, path=self.path)
 
-    def finish(self, tables: Mapping[str, pa.Table], name: str, info: Mapping[str, Any]) -> None:
-        for file_name, content in {**tables, name: info}.items():
-            self._write(file_name, content)
+    def finish(
+        self, tables: Mapping[str, pa.Table], name: str, info: Mapping[str, Any], kept: Mapping[str, str] | None = None
+    ) -> dict[str, Any]:
+        """Gives `info` as it is stored, with checksums. `kept` has those of tables that are in place already."""
+        for file_name, table in tables.items():
+            self._write(file_name, table)
+        staged = list(self.unfinished.glob("*.parquet"))
+        stored = {**info, checksums.KEY: {**(kept or {}), **checksums.of_tables(staged)}}
+        self._write(name, stored)
         (self.path / name).unlink(missing_ok=True)  # that of a shorter run must never describe these tables
-        for written in [*self.unfinished.glob("*.parquet"), *self.unfinished.glob("*.arrow"), self.unfinished / name]:
+        for written in [*staged, *self.unfinished.glob("*.arrow"), self.unfinished / name]:
             if (self.path / written.name).is_dir():  # a shorter run's table in parts
                 shutil.rmtree(self.path / written.name)
             written.replace(self.path / written.name)
         (self.unfinished / INPUT).unlink(missing_ok=True)
+        return stored
+
+    @property
+    def _data_file(self) -> Path:
+        return self.unfinished / DATA if (self.unfinished / DATA).exists() else self.path / DATA
+
+    def _data_checksum(self) -> dict[str, str]:
+        """The entry for the copy of the data in the latest record, or no entry."""
+        record = self.unfinished / INPUT if is_unfinished(self.path) else self.path / INFO
+        recorded = checksums.recorded_in(read_json(record, set())) if record.exists() else {}
+        return {DATA: recorded[DATA]} if DATA in recorded else {}
+
+    def _take_parts(self, parts: Parts) -> None:
+        shutil.rmtree(self.unfinished / UNITS, ignore_errors=True)
+        (self.unfinished / UNITS).mkdir()
+        for part in parts.paths():  # one by one, since a move of their folder would hide that a disk is full
+            shutil.move(part, self.unfinished / UNITS)
 
     def _write(self, name: str, content: Any) -> None:
-        partial = self.unfinished / "partial"
-        with partial.open("wb") as file:
+        with whole_file(self.unfinished / name, replace=True) as file:
             if name.endswith(".json"):
                 file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
             elif name.endswith(".arrow"):
@@ -83,9 +121,6 @@ class Folder:
                     writer.write_table(content)
             else:
                 pq.write_table(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self.unfinished / name)
 
 
 def is_unfinished(path: Path) -> bool:
@@ -104,8 +139,8 @@ def check_free(path: Path) -> None:
             f"{path} already holds a run ({taken[0]}), and nothing was overwritten. "
             "Choose another --out, or remove that folder."
         )
-    known = {"lock", "partial", "tasks", SCRATCH, DATA}
-    if (path / UNFINISHED).is_dir() and {entry.name for entry in (path / UNFINISHED).iterdir()} - known:
+    leftovers = [entry.name for entry in (path / UNFINISHED).glob("*")]
+    if {name for name in leftovers if not name.endswith(PARTIAL)} - {"lock", "tasks", SCRATCH, DATA}:
         raise InputError(f"{path / UNFINISHED} is in the way, and nothing was overwritten. Choose another --out.")
 
 
@@ -117,6 +152,8 @@ def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
         folder.unfinished.mkdir(parents=True, exist_ok=True)
         lock = (folder.unfinished / "lock").open("ab")
     except OSError as error:
+        if error.errno in DISK_FAULTS:
+            raise cannot_write(path, error.errno) from None
         raise InputError(f"Cannot use {path} as the output folder: {error.strerror}. Choose another --out.") from None
     with lock:
         with suppress(OSError):  # some network file systems have no locks
@@ -144,25 +181,31 @@ def read_json(path: Path, keys: set[str]) -> dict[str, Any]:
         info = json.loads(path.read_text(encoding="utf-8-sig"))
         newer = info["format_version"] > SHARDED_FORMAT
     except (OSError, ValueError, KeyError, TypeError):
-        raise _damaged(path) from None
+        raise checksums.damaged(path) from None
     if newer:
         raise InputError(f"{path.parent} was written in a later format ({info['format_version']}). Upgrade distsens.")
-    if keys - info.keys():
-        raise _damaged(path)
+    if keys - info.keys() or not isinstance(checksums.recorded_in(info), dict):
+        raise checksums.damaged(path)
     return info
 
 
-def read_table(path: Path) -> pa.Table:
-    try:
-        with path.open("rb") as file:
-            table = pq.ParquetFile(file).read(use_threads=False)
-    except (OSError, ValueError, pa.ArrowException):
-        raise _damaged(path) from None
+def read_table(path: Path, info: Mapping[str, Any]) -> pa.Table:
+    """A table of the run or sweep that `info` describes."""
+    table = checksums.read_checked(path, checksums.recorded_in(info).get(path.name))
     return as_stored(table) if path.name == DATA and table.num_columns else table
 
 
-def _damaged(path: Path) -> InputError:
-    return InputError(f"{path} is missing or damaged. Restore it, or run the job again.")
+def read_unit_draws(run: Run) -> pa.Table | None:
+    """None unless the run's folder was given that table."""
+    if run.path and (UNIT_DRAWS in checksums.recorded_in(run.info) or (run.path / UNIT_DRAWS).exists()):
+        return read_table(run.path / UNIT_DRAWS, run.info)
+    return None
+
+
+def _parts(path: Path, info: Mapping[str, Any]) -> Parts:
+    recorded = checksums.recorded_in(info).items()
+    of_parts = {Path(name).name: digest for name, digest in recorded if name.startswith(f"{UNITS}/")}
+    return Parts(path.absolute() / UNITS, len(info["data"]["shards"]["filled"]), of_parts)
 
 
 def load(path: Path) -> Run:
@@ -178,9 +221,9 @@ def load(path: Path) -> Run:
     tables = {}
     for name in TABLES:
         if name == "units" and "shards" in info["data"]:
-            tables[name] = Parts(path.absolute() / UNITS, len(info["data"]["shards"]["filled"]))
+            tables[name] = _parts(path, info)
         else:
-            tables[name] = conformed(read_table(path / f"{name}.parquet") if name in stored else None, name)
+            tables[name] = conformed(read_table(path / f"{name}.parquet", info) if name in stored else None, name)
     return Run(info, path=path, **tables)
 
 

@@ -1,16 +1,16 @@
 """A table of unit effects that is too large to hold, as a folder of Parquet files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from distsens.data.labels import sort_order
 from distsens.errors import InputError
+from distsens.results.checksums import ADVICE, damaged, read_checked
 
 SAMPLE_ROWS = 60_000
 
@@ -19,11 +19,12 @@ SAMPLE_ROWS = 60_000
 class Parts:
     folder: Path
     count: int
+    checksums: dict[str, str] = field(default_factory=dict)  # by the names of the parts, once they are stored
 
     @cached_property
     def whole(self) -> pa.Table:
         """In the order of the units, as a run on one file has them."""
-        table = pa.concat_tables(map(_read, self._paths()))
+        table = pa.concat_tables(map(self._read, self.paths()))
         units = table["unit"].combine_chunks().dictionary_encode()
         ranks = np.argsort(sort_order(units.dictionary))
         return table.take(np.argsort(ranks[units.indices.to_numpy()], kind="stable"))
@@ -31,15 +32,21 @@ class Parts:
     def sample(self) -> pa.Table:
         """The first parts. Units are dealt into parts at random."""
         tables: list[pa.Table] = []
-        for path in self._paths():
+        for path in self.paths():
             if sum(map(len, tables)) < SAMPLE_ROWS:
-                tables.append(_read(path))
+                tables.append(self._read(path))
         return pa.concat_tables(tables)
 
-    def _paths(self) -> list[Path]:
-        if len(paths := sorted(self.folder.glob("part-*.parquet"))) != self.count:
-            raise InputError(f"{self.folder} should have {self.count} parts. Restore it, or run the job again.")
+    def paths(self) -> list[Path]:
+        paths = sorted(self.folder.glob("part-*.parquet"))
+        if lost := self.checksums.keys() - {path.name for path in paths}:
+            raise damaged(self.folder / min(lost))
+        if len(paths) != self.count:
+            raise InputError(f"{self.folder} should have {self.count} parts. {ADVICE}")
         return paths
+
+    def _read(self, path: Path) -> pa.Table:
+        return read_checked(path, self.checksums.get(path.name))
 
 
 class ReadWhenAsked:
@@ -54,11 +61,3 @@ class ReadWhenAsked:
 
     def __set__(self, holder: Any, value: pa.Table | Parts) -> None:
         vars(holder)[self._name] = value
-
-
-def _read(path: Path) -> pa.Table:
-    try:
-        with path.open("rb") as file:
-            return pq.ParquetFile(file).read(use_threads=False)
-    except (OSError, ValueError, pa.ArrowException):
-        raise InputError(f"{path} is missing or damaged. Restore it, or run the job again.") from None

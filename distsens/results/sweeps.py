@@ -35,7 +35,7 @@ def gathered(path: Path, labels: Sequence[Mapping[str, Any]], errors: Mapping[in
         )
         rows[-1]["acceptance"] = info["diagnostics"].get("threshold", {}).get("acceptance")
         for name in GATHERED:
-            table = schemas.conformed(folder.read_table(cell_folder(path, number) / f"{name}.parquet"), name)
+            table = schemas.conformed(folder.read_table(cell_folder(path, number) / f"{name}.parquet", info), name)
             parts[name].append(_beside(grid.take(pa.repeat(number, len(table))), table))
     tables = {name: pa.concat_tables(pieces) for name, pieces in parts.items()}
     tables["cells"] = _beside(grid, pa.Table.from_pylist(rows, schemas.CELLS))
@@ -43,8 +43,9 @@ def gathered(path: Path, labels: Sequence[Mapping[str, Any]], errors: Mapping[in
 
 
 def load(path: Path) -> Sweep:
-    folder.read_json(path / folder.SWEEP, {"job"})
-    return Sweep(path=path, **{name: folder.read_table(path / f"{name}.parquet") for name in ("cells", *GATHERED)})
+    info = folder.read_json(path / folder.SWEEP, {"job"})
+    tables = {name: folder.read_table(path / f"{name}.parquet", info) for name in ("cells", *GATHERED)}
+    return Sweep(path=path, **tables)
 
 
 def _beside(first: pa.Table, second: pa.Table) -> pa.Table:

@@ -15,6 +15,7 @@ from distsens.data.simulate import simulate
 from distsens.data.sources import Source, example_table
 from distsens.data.surveys.study import long_table
 from distsens.errors import InputError, quoted
+from distsens.files import checksum
 from distsens.job.priors import FIRST_DEFAULTS
 from distsens.job.reader import read_tables
 from distsens.job.schema import Job
@@ -181,5 +182,4 @@ def _digest(path: Path) -> str:
     if path.is_dir():  # of Parquet files, whose subfolders can name columns
         parts = [f"{part.relative_to(path).as_posix()} {_digest(part)}" for part in parquet_files(path)]
         return hashlib.sha256("\n".join(parts).encode(errors="surrogatepass")).hexdigest()
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return checksum(path)

@@ -25,6 +25,7 @@ from distsens.core.protocols import (
 from distsens.diagnostics.quadrature import check_unit_moments
 from distsens.diagnostics.verdict import Check
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to_batch
+from distsens.files import whole_file
 from distsens.latent import moments
 from distsens.latent.field import relative_risks
 from distsens.models.problem import Problem
@@ -161,7 +162,7 @@ def _draws_writer(
             columns["value"] = values.reshape(len(effects), -1)[start : start + EFFECTS_A_WRITE].ravel()
             writer.write_table(pa.table(columns, schemas.UNIT_DRAWS))
 
-    with path.open("wb") as file, pq.ParquetWriter(file, schemas.UNIT_DRAWS) as writer:
+    with whole_file(path, replace=True) as file, pq.ParquetWriter(file, schemas.UNIT_DRAWS) as writer:
         yield write
 
 

@@ -14,7 +14,7 @@ from distsens.job.schema import Job
 from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.results import folder as folders
-from distsens.results.folder import CHECKPOINTS, DATA, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
+from distsens.results.folder import CHECKPOINTS, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
 from distsens.results.result import Run
 from distsens.runs import inputs, sharded
 from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
@@ -100,7 +100,7 @@ def resume_run(request: Request, *, workers: Any, draws: Any, job: Job | None = 
             folder.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
             return _on_pool(prepared, _where(prepared, request), request.observer, folder, given)
         _check_unchanged(given, folder, None)
-        data = _stored_data(folder)
+        data = folder.stored_data()
         prepared = prepare(job, data if data and len(data) else None)
         if restart := inputs.begun_by_another_version(given):
             request.observer.say(restart)
@@ -156,11 +156,6 @@ def _given(folder: Folder) -> dict[str, Any]:
     return info.get("input", fallback)
 
 
-def _stored_data(folder: Folder) -> Any:
-    path = next((file for file in (folder.unfinished / DATA, folder.path / DATA) if file.exists()), None)
-    return path and folders.read_table(path)
-
-
 def _check_unchanged(given: dict[str, Any], folder: Folder, now: Prepared | None) -> None:
     """A data file may have been saved anew, so long as the values that the model uses are the same."""
     inputs.check_same_model(given, changed := inputs.changed_files(given))
@@ -169,7 +164,7 @@ def _check_unchanged(given: dict[str, Any], folder: Folder, now: Prepared | None
         now = prepare(job := read_job(given["job"] | {"derived": {}}), inputs.source_of(job))
     if now and now.problem.data and now.problem.data.fingerprint() != given.get("fingerprint"):
         name = now.job.data.path or "The data"
-        stored = _stored_data(folder)
+        stored = folder.stored_data()
         if inputs.begun_by_another_version(given):  # which may have kept the same values in another form
             stored = (prepare(now.job, stored).problem.data or now.problem.data).complete_rows()
         inputs.check_same_data(stored, now.problem.data.complete_rows(), name)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distsens.core.draws import FEWEST_EFFECT_DRAWS
 from distsens.posterior.posterior import Posterior, flat_effects
-from distsens.results.folder import UNIT_DRAWS, read_table
+from distsens.results.folder import read_unit_draws
 from distsens.results.result import Run
 
 
@@ -20,8 +20,8 @@ def with_kept_effects(run: Run, posterior: Posterior, most_draws: int) -> Poster
     if len(run.effects) >= min(FEWEST_EFFECT_DRAWS, len(run.draws)):
         rows, labels = run.effects["row"].to_numpy(), run.units
         values = flat_effects(run).T
-    elif run.path and (run.path / UNIT_DRAWS).exists():
-        rows, labels, values = _from_file(run, read_table(run.path / UNIT_DRAWS))
+    elif (unit_draws := read_unit_draws(run)) is not None:
+        rows, labels, values = _from_file(run, unit_draws)
     else:
         return posterior
     grouping, kept = posterior.fitted.groupings[0], slice(None, None, math.ceil(len(rows) / most_draws))

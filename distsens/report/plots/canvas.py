@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError, plain_text, quoted, suggestion
+from distsens.files import whole_file
 from distsens.results.result import Run
 
 WIDTH = 8.5
@@ -77,8 +78,5 @@ def check_new_picture(path: Path) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --plot.") from None
+    with whole_file(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
