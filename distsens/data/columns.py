@@ -54,14 +54,10 @@ class Columns:
         self,
         table: Table,
         *,
-        together: Sequence[str] = (),
         may_lack: Sequence[str] = (),
         fitted: "Columns | None" = None,
     ) -> None:
-        """Rows that agree in the columns `together` are dropped together, and none is for a gap in `may_lack`.
-
-        New rows name those that were `fitted`.
-        """
+        """No row is dropped for a gap in `may_lack`. New rows name those that were `fitted`."""
         self.fitted: Columns = fitted.fitted if fitted else self
         self.remarks: list[str] = []  # further notes, from whatever reads the columns
         cleaned = {
@@ -71,10 +67,6 @@ class Columns:
         missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in cleaned.items()}
         missing = {name: mask & (name not in may_lack) for name, mask in missing.items()}
         complete = ~np.logical_or.reduce(list(missing.values()))
-        if together and not complete.all():
-            labels = [cleaned[name].cast(pa.string()).fill_null("") for name in together]
-            sets = crossed([as_factor(array) for array in labels]).codes
-            complete = ~np.isin(sets, sets[~complete])
         counted = slice(len(complete) - table.borrowed)
         self.missing = {name: int(mask[counted].sum()) for name, mask in missing.items() if mask[counted].any()}
         self.rows = np.flatnonzero(complete)
@@ -120,6 +112,20 @@ class Columns:
         other, positions = copy.copy(self), np.arange(len(self.rows)).repeat(times)
         other.rows = self.rows[positions]
         other._arrays = {name: array.take(positions) for name, array in self._arrays.items()}
+        return other
+
+    def without(self, is_dropped: np.ndarray) -> "Columns":
+        """Less some of its rows, which are of no use without those that have a missing value."""
+        if is_dropped.all():
+            raise InputError(
+                f"Nothing to fit: no task in {self._table.name} is complete enough, and "
+                f"{quoted(max(self.missing, key=self.missing.__getitem__))} is missing most often. Fill it in."
+            )
+        other = copy.copy(self)
+        other.fitted = other if self.fitted is self else self.fitted
+        other.rows = self.rows[~is_dropped]
+        other.dropped = self.dropped + int(is_dropped.sum())
+        other._arrays = {name: array.filter(~is_dropped) for name, array in self._arrays.items()}
         return other
 
     def without_borrowed(self) -> "Columns":

@@ -28,6 +28,7 @@ from distsens.data.formulas.structured import Structured
 from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
 from distsens.data.sources import read_table
 from distsens.data.surveys.constraints import Total, constrained
+from distsens.data.surveys.offered import offered_rows
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 
@@ -192,7 +193,12 @@ def columns_for(source: Any, needs: Needs, fitted: Columns | None = None) -> Col
     if not table.columns:
         raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
     may_lack = needs.may_lack if needs.columns else table.columns
-    return Columns(table, together=column_names(needs.task), may_lack=list(may_lack), fitted=fitted)
+    data = Columns(table, may_lack=list(may_lack), fitted=fitted)
+    if needs.task and data.dropped:
+        return offered_rows(
+            table, data, column_names(needs.task), column_names(needs.formula.predictors), needs.formula.response
+        )
+    return data
 
 
 def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:

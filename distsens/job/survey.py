@@ -12,7 +12,7 @@ class Survey(Section):
 
     layout: Literal["long", "index", "wide"] | None = None
     design: str | None = None  # a file of what each task showed; the data then hold the answers
-    version: str | None = None  # the column that says which version of the design a household saw
+    version: str | None = None  # the column, or columns as in "wave:block", that name the version a household saw
     alternative: str | None = None  # the column whose labels the answers name, if they are not positions
     none: StrictInt | str | None = None  # the answer that means none of these
     worst: str | None = None  # the column of second answers in best-worst tasks

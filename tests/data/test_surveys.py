@@ -164,10 +164,84 @@ def test_what_would_give_another_model_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"row 7 .*the same item is both 'chosen' and 'worst'"):
         design_of(job_for(tables, tmp_path, "wide", BEST_WORST, worst="worst"))
     blocks = {key: table.rename(columns={"version": "block"}) for key, table in files(study(), "design").items()}
-    with pytest.raises(InputError, match="name their column"):
+    with pytest.raises(InputError, match='set version = "block"'):
         design_of(job_for(blocks, tmp_path, "design"))
     job = job_for(blocks, tmp_path, "design", version="block")
     assert_same(design_of(job), build_design(study(), job.model))
+
+
+def in_blocks(households=20):
+    """A design of three blocks, sorted by task so that its rows show no break; and answers to it."""
+    rng = np.random.default_rng(0)
+    design = pd.MultiIndex.from_product([[1, 2], [1, 2, 3], [1, 2, 3]], names=["task", "block", "concept"])
+    design = design.to_frame(index=False).assign(brand=list("ABC") * 6, price=rng.normal(size=18).round(2))
+    people = pd.DataFrame({"household": range(households), "block": np.arange(households) % 3 + 1})
+    answers = people.merge(pd.DataFrame({"task": [1, 2]}), how="cross")
+    answers["chosen"] = rng.integers(1, 4, len(answers))
+    long = answers.merge(design, on=["block", "task"])
+    return design, answers, long.assign(chosen=1 * (long["chosen"] == long["concept"]))
+
+
+BY_PRICE = "chosen ~ brand + price + (price | household)"
+
+
+def test_blocks_of_a_design_are_never_merged(tmp_path):
+    design, answers, long = in_blocks()
+    by_household = spread(answers, ["household", "block"], "task", ["chosen"])
+    for table in (answers, answers[:6], by_household, answers.drop(columns="block")):
+        with pytest.raises(InputError, match='set version = "block"'):
+            design_of(job_for({"design": design, "path": table}, tmp_path, "design", BY_PRICE))
+    with pytest.raises(InputError, match="have 9 rows, but no answer is above 3"):
+        design_of(
+            job_for({"design": design[["task", "brand", "price"]], "path": answers}, tmp_path, "design", BY_PRICE)
+        )
+    # A row number in both tables is no version.
+    tables = {"design": design.reset_index(), "path": answers.reset_index()}
+    job = job_for(tables, tmp_path, "design", BY_PRICE, version="block")
+    assert_same(design_of(job), build_design(long, job.model))
+
+
+def test_two_columns_may_name_a_version(tmp_path):
+    design, answers, long = in_blocks()
+    tables = {"design": pd.concat([design.assign(version=1), design.assign(version=2, price=0)])}
+    tables["path"] = answers.assign(version=1)
+    with pytest.raises(InputError, match='set version = "version:block"'):
+        design_of(job_for(tables, tmp_path, "design", BY_PRICE))
+    job = job_for(tables, tmp_path, "design", BY_PRICE, version="version:block")
+    assert_same(design_of(job), build_design(long, job.model))
+
+
+@pytest.mark.parametrize("layout", ["long", "index", "wide"])
+def test_an_alternative_without_a_price_was_not_offered(layout, tmp_path):
+    long = study()
+    lacking = [*np.flatnonzero(long["worst"] == 1)[:5], np.flatnonzero(long["chosen"] == 1)[7]]
+    long.loc[lacking, "price"] = None
+    job = job_for(files(long, layout), tmp_path, layout)
+    assert_same(design := design_of(job), build_design(long.dropna().query("index // 3 != 7"), job.model))
+    rows, smaller, whole = design.columns.notes
+    assert "Dropped 8 rows" in rows and "In 5 of the tasks" in smaller and "Dropped 1 of the tasks whole" in whole
+    new = build_design(long.drop(columns="chosen"), job.model, design.columns)
+    np.testing.assert_array_equal(new.columns.rows, long.dropna().index)
+
+
+def test_an_alternative_that_was_not_offered_may_be_blank_throughout(tmp_path):
+    long = study(answers=4).assign(chosen=lambda rows: rows["chosen"].astype(float))
+    absent = (long["concept"] == 1) & (long["chosen"] == 0)
+    blank = long.copy()
+    blank.loc[absent, ["brand", "price", "income", "chosen"]] = None
+    jobs = [job_for({"path": table}, tmp_path, "long", WITH_NONE, none=0) for table in (blank, long)]
+    assert (long["best"] == 4).any()
+    assert_same(design_of(jobs[0], blank), design_of(jobs[1], long[~absent]))
+
+
+def test_a_task_needs_its_answer_and_two_alternatives():
+    model, long = read_job({"model": {"kind": "choice", "formula": FORMULA, "task": "task"}}).model, study()
+    unchosen = np.flatnonzero(long["chosen"] == 0)
+    long["price"] = long["price"].mask(long.index.isin(unchosen[:2]))
+    long["chosen"] = long["chosen"].mask(long.index == unchosen[2])
+    assert_same(build_design(long, model), build_design(study()[6:], model))
+    with pytest.raises(InputError, match="'price' is missing most often"):
+        build_design(study().assign(price=study()["price"].where(study()["chosen"] == 1)), model)
 
 
 def test_simulated_choices_follow_their_stated_truth():

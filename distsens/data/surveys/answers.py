@@ -38,7 +38,8 @@ def named_marks(shown: Shown, name: str, none: int | str | None) -> np.ndarray:
     ):
         raise InputError(
             f"In {table.place(bad[0])}, {table.describe(bad[0], [name])}, but a task's answer belongs on its first "
-            'row, with 0 or a blank below it. For a 1 in the chosen row, set layout = "long" under [data].'
+            'row, with 0 or a blank below it. For a 1 in the chosen row, set layout = "long" under [data]. If another '
+            'task begins here, name every column that tells tasks apart, as in task = "household:wave:task".'
         )
     named, is_blank = recoded(of_task, alternatives), of_task.codes < 0
     marks, is_none = (named >= 0) & (named == alternatives.codes), np.zeros(len(tasks), bool)
@@ -66,12 +67,15 @@ def with_none(shown: Shown, marks: np.ndarray, names: Names, factors: Collection
     first = first_rows(tasks)
     order = np.argsort(np.append(tasks, np.arange(len(first))), kind="stable")
     rows, is_none = np.append(np.arange(len(tasks)), first)[order], order >= len(tasks)
-    columns = {names.answers[0]: np.append(marks, np.bincount(tasks, marks) == 0)[order], NONE: 1 * is_none}
+    columns = {names.answers[0]: np.append(marks, np.bincount(tasks, marks == 1) == 0)[order], NONE: 1 * is_none}
     for name in filter(table.has, names.predictors):
         codes, array = table.labels_in(name).codes, table.column(name)
-        if np.any((codes != codes[first][tasks]) & (codes >= 0) & (codes[first][tasks] >= 0)):
-            filled = stacked([array, _baseline(table, name, is_factor=name in factors)])
-            columns[name] = filled.take(np.where(is_none, len(array), rows))
+        # The first row of each task that has a value, since an alternative that was not offered may have none.
+        given = np.lexsort((codes < 0, tasks))[first]
+        if np.any((codes != codes[given][tasks]) & (codes >= 0)):
+            array = stacked([array, _baseline(table, name, is_factor=name in factors)])
+            given = np.full(len(first), len(tasks))
+        columns[name] = array.take(np.append(np.arange(len(tasks)), given)[order])
     return table.take(rows).with_columns(columns)
 
 
@@ -84,7 +88,7 @@ def with_worst(shown: Shown, marks: Sequence[np.ndarray], names: Names) -> Assem
             f"{quoted(names.answers[1])}. Correct one of them, or leave it blank."
         )
     # Without the best, it is not known what was left to choose the worst from.
-    worst = np.where(np.isnan(np.bincount(tasks, best))[tasks], np.nan, worst)
+    worst = np.where(np.bincount(tasks, best == 1)[tasks] > 0, worst, np.nan)
     left = np.flatnonzero(best != 1)
     order = np.argsort(np.append(2 * tasks, 2 * tasks[left] + 1), kind="stable")
     table, is_worst = table.take(np.append(np.arange(len(tasks)), left)[order]), order >= len(tasks)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distsens.data.columns import Factor
-from distsens.data.surveys.tables import Assembled, counted, first_rows, stacked
+from distsens.data.surveys.tables import Assembled, counted, first_rows, recoded, stacked
+from distsens.data.surveys.versions import check_no_other_version, check_positions_used
 from distsens.errors import InputError, listed, quoted
 
 
@@ -68,8 +69,10 @@ def from_wide(table: Assembled, names: Names) -> Shown:
 
 def from_design(answers: Assembled, design: Assembled, version: str | None, names: Names) -> Shown:
     """The answers have one row a task, or one row a household with columns such as choice_1 and choice_2."""
-    versions = [version] if version else [name for name in ["version", *names.household] if design.has(name)][:1]
-    key, names = [*versions, names.task], replace(names, predictors=[*names.predictors, *versions])
+    versions = _version_columns(design, version, names)
+    key = [*versions, names.task]
+    check_no_other_version(design, answers, key, [*names.predictors, *names.answers])
+    names = replace(names, predictors=[*names.predictors, *versions])
     if not answers.has(names.answers[0]):
         answers = _one_row_a_task(answers, names)
     _check_one_row_each(answers, names.of_task)
@@ -95,9 +98,19 @@ def from_design(answers: Assembled, design: Assembled, version: str | None, name
     tasks = np.arange(len(asked)).repeat(sizes[wanted])
     attributes = design.only(name for name in names.every if name not in (*names.of_task, *names.answers, *key))
     table = answers.only(names.every).take(asked[tasks])
-    return _by_position_or_label(
+    shown = _by_position_or_label(
         table.beside(attributes.take(np.argsort(of_design, kind="stable")[within])), tasks, names
     )
+    if not names.alternative:
+        positions = recoded(answers.labels_in(names.answers[0]), shown.alternatives)[asked] + 1
+        check_positions_used(design, key, sizes[wanted][positions > 0], positions[positions > 0])
+    return shown
+
+
+def _version_columns(design: Assembled, version: str | None, names: Names) -> list[str]:
+    if version:
+        return [version] if design.has(version) else version.split(":")
+    return ["version"] if design.has("version") else list(filter(design.has, names.household))
 
 
 def _by_position_or_label(table: Assembled, tasks: np.ndarray, names: Names) -> Shown:

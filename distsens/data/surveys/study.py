@@ -27,7 +27,8 @@ def long_table(source: Source, spec: DataSpec, model: ModelSpec) -> Any:
     formula = formula_for(model.formula, source)
     added = [NONE] * (spec.none is not None) + [SIGN] * bool(spec.worst)
     names = _names(formula, spec, model, added)
-    labels = label_names(formula.predictors) | {*names.of_task, spec.version or "version"}
+    version = spec.version or "version"
+    labels = label_names(formula.predictors) | {*names.of_task, version, *version.split(":")}
     table = read_whole(source, "the data", labels)
 
     def other(path: str) -> Assembled:

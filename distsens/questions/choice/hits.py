@@ -92,6 +92,8 @@ def _answers(study: Study, source: Any, points: Points) -> np.ndarray:
     given, response = Columns(table), np.full(len(table.columns[variable.columns[0]]), np.nan)
     response[given.rows] = variable.numbers(given)
     response, tasks = response[data.rows], points.design.observations
+    if data.dropped:  # a task may have lost its chosen alternative
+        response[np.bincount(tasks, response)[tasks] == 0] = np.nan
     totals = np.bincount(tasks, response)[tasks]
     if len(bad := np.flatnonzero(~np.isnan(totals) & ((totals != 1) | ~np.isin(response, [0, 1])))):
         raise InputError(
