@@ -45,6 +45,17 @@ def panel(units=25, seed=0, spread=1.0):
     return {"y": y, "x": x, "w": w, "unit": unit}
 
 
+def wide_panel(effects, units):
+    """Data in which every coefficient varies by unit, and their formula."""
+    rng = np.random.default_rng(0)
+    unit = np.repeat(np.arange(units), effects + 6)
+    columns = {f"x{number}": rng.normal(size=len(unit)) for number in range(1, effects)}
+    coefficients = rng.normal(1, 0.5, (effects, units))[:, unit]
+    y = coefficients[0] + (coefficients[1:] * [*columns.values()]).sum(axis=0) + rng.normal(size=len(unit))
+    terms = " + ".join(columns)
+    return columns | {"y": y, "unit": unit}, f"y ~ {terms} + ({terms} | unit)"
+
+
 def write_csv(path, columns):
     rows = zip(*columns.values(), strict=True)
     path.write_text("\n".join([",".join(columns), *(",".join(map(str, row)) for row in rows)]) + "\n")

@@ -17,6 +17,8 @@ import jax
 from filelock import FileLock
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+from distsens.numerics.lapack import keep_batches_whole
+
 # A NumPy array in the driver, a JAX array or tracer inside a kernel: most functions here take either.
 Array: TypeAlias = Any
 T = TypeVar("T")
@@ -34,6 +36,8 @@ QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu
 # A third of the time to compile. For a few hundred numbers a call takes no longer, since most of it is the call itself.
 UNOPTIMISED = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
+keep_batches_whole()
+
 
 def static(**options: Any) -> Any:
     """Marks a field of a `pytree` that is fixed at compile time."""
@@ -48,7 +52,34 @@ def pytree(cls: type[T]) -> type[T]:
 
 def kernel(function: Callable[..., Any], options: dict[str, Any] = QUICK_TO_COMPILE) -> Callable[..., Any]:
     """Compiles a top-level function. A kernel cannot be called from inside another."""
-    return _in_float64(jax.jit(function, compiler_options=options))
+
+    @functools.cache
+    def compiled() -> Callable[..., Any]:  # not at import, because asking about options starts XLA
+        return jax.jit(function, compiler_options=known_options(options))
+
+    @functools.wraps(function)
+    def in_float64(*arguments: Any, **keywords: Any) -> Any:
+        """Stays in float64 even if that was turned off while we work, as a user's model file could do."""
+        if jax.enable_x64.value and _float64_in_all_threads():
+            return compiled()(*arguments, **keywords)
+        with jax_settings():
+            return jax.block_until_ready(compiled()(*arguments, **keywords))
+
+    return in_float64
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that this release of XLA takes. It drops some from one release to the next, and then refuses them."""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -129,19 +160,6 @@ def enable_cache() -> dict[str, str]:
     # A limit on the size also makes JAX lock the folder.
     _set_cache(dict(zip(CACHE_SETTINGS, (str(folder), CACHE_BYTES, 0.1), strict=True)))
     return {"JAX_COMPILATION_CACHE_DIR": str(folder.parent)}
-
-
-def _in_float64(compiled: Callable[..., Any]) -> Callable[..., Any]:
-    """Keeps a kernel in float64 even if that was turned off while we work, as a user's model file could do."""
-
-    @functools.wraps(compiled)
-    def guarded(*arguments: Any, **options: Any) -> Any:
-        if jax.enable_x64.value and _float64_in_all_threads():
-            return compiled(*arguments, **options)
-        with jax_settings():
-            return jax.block_until_ready(compiled(*arguments, **options))
-
-    return guarded
 
 
 def _float64_in_all_threads() -> bool:

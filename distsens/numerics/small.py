@@ -95,10 +95,7 @@ def cholesky(matrix: Array) -> Root:
 
 
 def inverse_factors(matrix: Array) -> Array:
-    """The inverse of each unit's Cholesky factor, of any width, by elimination.
-
-    It avoids LAPACK because jaxlib 0.10.2 can hang when one kernel has two large batches for it that could run at once.
-    """
+    """The inverse of each unit's Cholesky factor, of any width, by elimination."""
     rows = np.arange(len(matrix))[:, None]
 
     def eliminate(at: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -97,4 +97,4 @@ def with_tastes(found: list[Found], design: Design, spec: ModelSpec) -> list[Fou
 
 @kernel
 def _parts_by_draw(term: TasteTerm, values: Values) -> mixture.Components:
-    return jax.lax.map(term.parts, values)  # with vmap it could hang: see `small.inverse_factors`
+    return jax.lax.map(term.parts, values)

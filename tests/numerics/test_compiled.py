@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from distsens.numerics.compiled import aligned, enable_cache, jax_settings, kernel
+from distsens.numerics.compiled import aligned, enable_cache, jax_settings, kernel, known_options
 from distsens.numerics.variates import gamma_in_sweep
 
 COMPILE = """
@@ -27,6 +27,12 @@ def test_a_half_written_entry_does_not_stop_the_cache_and_the_users_entries_are_
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", COMPILE], env=environment, check=True)
     assert [path.name[:7] for path in ours.glob("*-cache")] == ["jit_sin"] and (tmp_path / "killed-cache").exists()
+
+
+def test_an_option_that_this_xla_does_not_know_is_left_out():
+    options = {"xla_cpu_withdrawn_option": False, "xla_backend_optimization_level": 0}
+    assert known_options(options) == {"xla_backend_optimization_level": 0}
+    assert kernel(lambda x: 2 * x, options)(1.5) == 3
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 from jax.scipy import stats
 from scipy import special
 
-from distsens.numerics.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN
+from distsens.numerics.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, known_options
 from distsens.numerics.vectorised import log, log1p, log_gamma, vectorised
 
 WIDE = np.concatenate([np.geomspace(1e-300, 1e300, 4001), np.linspace(0.01, 12, 4001), 1 + np.geomspace(1e-15, 1, 99)])
@@ -20,9 +20,9 @@ def test_logs_are_right_to_rounding(options):
         (log, np.log, np.append(WIDE, EDGES)),
         (log1p, np.log1p, np.concatenate([WIDE, -WIDE, EDGES])),
     ]:
-        np.testing.assert_allclose(jax.jit(ours, compiler_options=options)(x), theirs(x), rtol=1e-15)
+        np.testing.assert_allclose(jax.jit(ours, compiler_options=known_options(options))(x), theirs(x), rtol=1e-15)
     x = np.append(WIDE, [0, np.inf, np.nan])
-    found = jax.jit(log_gamma, compiler_options=options)(x)
+    found = jax.jit(log_gamma, compiler_options=known_options(options))(x)
     np.testing.assert_allclose(found, special.gammaln(x), rtol=2e-15, atol=2e-14)
 
 
@@ -39,7 +39,7 @@ def test_a_users_density_keeps_its_value_and_derivatives(options, shift):
         return jnp.logaddexp(terms.sum((0, 2)), 0).sum() + terms.sum(1)[2, 1] + looped + counted
 
     for order in (lambda f: f, jax.grad, jax.hessian):
-        ours = jax.jit(order(vectorised(density)), compiler_options=options)
+        ours = jax.jit(order(vectorised(density)), compiler_options=known_options(options))
         np.testing.assert_allclose(ours(x := np.array([0.3, 1.2])), order(density)(x), rtol=1e-11)
 
 
