@@ -57,7 +57,7 @@ def under_other_priors(
             check_same_model(given, changed_files(given))
         if is_sharded(result):
             reopened(result)  # which checks that the files are the same
-        return run_job(job, refitting, data=result.data if len(result.data) else None, **options)
+        return run_job(job, refitting, data=result.data if len(result.data) else None, is_refit=True, **options)
 
     return what_if(result, changes, refit if refitting else None)
 
@@ -81,20 +81,26 @@ def run_job(
     out: PathLike | None,
     address: str | None = None,
     resume: bool = False,
+    is_refit: bool = False,
     **overrides: Any,
 ) -> Run:
     job, data = _with_data(read_job(source := _expanded(source), **overrides), data)
+    from distsens.data.formulas.misreadings import check_keys
     from distsens.runs import single
     from distsens.runs.driver import Request
 
+    if not is_refit:
+        check_keys(job.model)
     request = Request(_expanded(out), address, observer)
     return single.start(job, data, None if isinstance(source, Mapping) else Path(source), request, resume=resume)
 
 
 def simulate_from_priors(source: JobSource, *, data: Any, draws: int, seed: int | None) -> PriorPredictive:
     job, data = _with_data(read_job(_expanded(source), seed=seed, draws=draws), data)
+    from distsens.data.formulas.misreadings import check_keys
     from distsens.runs import inputs, prior_predictive
 
+    check_keys(job.model)
     return prior_predictive.from_priors(job, inputs.source_of(job, data), job.sampler.draws)
 
 

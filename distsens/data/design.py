@@ -14,6 +14,7 @@ from distsens.data.formulas.earlier_runs import earlier_matrix, is_from_earlier_
 from distsens.data.formulas.empty_cells import estimable_matrix
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import (
+    INTERCEPTS,
     Formula,
     Terms,
     UnitTerm,
@@ -23,9 +24,18 @@ from distsens.data.formulas.formula import (
     parse_grouping,
 )
 from distsens.data.formulas.matrices import Matrix, tasks_of, within_tasks
-from distsens.data.formulas.response import Response, ResponseKind, check_trials_suit, read_response
+from distsens.data.formulas.misreadings import check_columns
+from distsens.data.formulas.response import (
+    Response,
+    ResponseKind,
+    check_trials_suit,
+    read_response,
+    with_weights_as_trials,
+)
 from distsens.data.formulas.structured import Structured
+from distsens.data.formulas.summaries import summaries_in, with_summaries
 from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
+from distsens.data.readers.table import LABELS_KEY
 from distsens.data.sources import read_table
 from distsens.data.surveys.constraints import Total, constrained
 from distsens.data.surveys.offered import offered_rows
@@ -144,8 +154,18 @@ def response_kind(spec: ModelSpec) -> ResponseKind:
 def model_formula(spec: ModelSpec, source: Any) -> Formula:
     """A regression's formula, with what the other keys of its job add to it."""
     formula = formula_for(spec.formula or "", source)
-    further = {key: parse_further(key, text, _hiding(text, source)) for key, text in spec.further_formulas.items()}
+    further = {
+        key: parse_further(key, text, spec.formula or "", _hiding(f"{spec.formula} {text}", source))
+        for key, text in spec.further_formulas.items()
+    }
     return replace(formula, additions=with_keys(formula.additions, spec), further=further)
+
+
+def fitted_formula(spec: ModelSpec, fitted: Columns) -> Formula:
+    """The model's formula as it was read with the fitted rows."""
+    trials = parse_column(spec.trials) if spec.trials else None
+    formula = model_formula(spec, fitted.complete_rows())
+    return with_weights_as_trials(formula, trials, response_kind(spec), fitted.fitted)
 
 
 class Needs(NamedTuple):
@@ -171,7 +191,7 @@ class Needs(NamedTuple):
 
 def needs_of(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Needs:
     """Given the columns that were `fitted`, these are the needs of new rows."""
-    formula, kind = model_formula(spec, fitted.complete_rows() if fitted else source), response_kind(spec)
+    formula, kind = fitted_formula(spec, fitted) if fitted else model_formula(spec, source), response_kind(spec)
     trials = parse_column(spec.trials) if spec.trials else None
     check_trials_suit(formula, trials, kind)
     task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
@@ -203,8 +223,15 @@ def columns_for(source: Any, needs: Needs, fitted: Columns | None = None) -> Col
 
 def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
     """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
-    needs = needs_of(source, spec, fitted)
+    needs, stored = needs_of(source, spec, fitted), _stored_names(source)
+    if not fitted and (summaries := summaries_in(needs.variables)):
+        table = read_table(source, [*needs.columns, *summaries.keys() & stored], labels=needs.labels)
+        variables = [*needs.variables, *map(parse_column, summaries)]
+        source = with_summaries(table, summaries)
+        needs = needs._replace(variables=variables, may_lack=needs.may_lack | set(summaries))
     design = design_on(columns_for(source, needs, fitted), needs.formula, needs.trials, needs.task, response_kind(spec))
+    if not (fitted or stored):
+        check_columns(needs.formula, design.columns.fitted)
     return _constrained(design, needs.formula, spec) if spec.negative or spec.positive or spec.ordered else design
 
 
@@ -219,11 +246,14 @@ def _constrained(design: Design, formula: Formula, spec: ModelSpec) -> Design:
 
 def build_response(source: Any, spec: ModelSpec) -> tuple[Response, list[str]]:
     """The left side alone, and the columns that it is made of."""
-    formula, trials = formula_for(spec.formula or "", source), parse_column(spec.trials) if spec.trials else None
-    variables = [formula.response, formula.failures, trials, formula.additions.trials]
-    columns = column_names(variables)
-    kind = response_kind(spec)
-    data = Columns(read_table(source, columns, labels=label_names(variables, [formula.response] * kind.has_categories)))
+    formula, trials = model_formula(spec, source), parse_column(spec.trials) if spec.trials else None
+    additions, kind = formula.additions, response_kind(spec)
+    variables = [formula.response, formula.failures, trials, *additions.variables]
+    labels = label_names(variables, [formula.response] * kind.has_categories)
+    table = read_table(source, column_names(variables), labels=labels)
+    data = Columns(table, may_lack=column_names([additions.censored_upper]))
+    formula = with_weights_as_trials(formula, trials, kind, data)
+    columns = column_names([formula.response, formula.failures, trials, formula.additions.trials])
     return read_response(data, formula, trials, kind), columns
 
 
@@ -233,7 +263,13 @@ def formula_for(text: str, source: Any) -> Formula:
 
 
 def _hiding(text: str, source: Any) -> list[str]:
-    return ["pi"] if re.search(r"\bpi\b", text) and _has_column(source, "pi") else []
+    return [name for name in ("pi", *INTERCEPTS) if re.search(rf"\b{name}\b", text) and _has_column(source, name)]
+
+
+def _stored_names(source: Any) -> list[str]:
+    """The columns of the source, if it is a run's copy of its data."""
+    schema = getattr(getattr(source, "data", source), "schema", None)
+    return schema.names if schema is not None and LABELS_KEY in (getattr(schema, "metadata", None) or {}) else []
 
 
 def plain_formula(text: str, kind: str, source: Any) -> Formula:
@@ -269,8 +305,10 @@ def design_on(
     kind: ResponseKind = NUMBERS,
 ) -> Design:
     """Notes on how the formula was read go into `data.remarks`, unless the rows are new."""
+    if data.fitted is data:
+        formula = with_weights_as_trials(formula, trials, kind, data)
     response, tasks = read_response(data, formula, trials, kind), tasks_of(task, data)
-    added = read_additions(data, formula.additions, response.values)
+    added = read_additions(data, formula, response.values)
 
     def of(part: Formula, *, has_cutpoints: bool = False) -> Design:
         main_effects = [part.fixed.variables[term[0]].name for term in part.fixed.expanded if len(term) == 1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from distsens.core.regression import Regression, Rows, observation_places
 from distsens.data.columns import Columns
-from distsens.data.design import column_names, design_on, label_names, model_formula, response_kind
+from distsens.data.design import column_names, design_on, fitted_formula, label_names, response_kind
 from distsens.data.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.data.formulas.formula import parse_column
 from distsens.data.formulas.structured import Smooth
@@ -145,7 +145,7 @@ def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
         )
     if isinstance(source, list):
         source = {key: [row.get(key) for row in source] for key in dict.fromkeys(k for row in source for k in row)}
-    formula = model_formula(job.model, problem.fitted.design.columns.complete_rows()).without_units()
+    formula = fitted_formula(job.model, problem.fitted.design.columns).without_units()
     trials = parse_column(job.model.trials) if job.model.trials else None
     if not (wanted := column_names([trials, *formula.predictors])):
         raise InputError("[sensitivity] predict needs a formula with a column in it. Use [derived] for the intercept.")

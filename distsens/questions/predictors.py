@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import DATE, Columns, Factor
-from distsens.data.design import column_names, model_formula
+from distsens.data.design import column_names, fitted_formula
 from distsens.data.formulas.bases import BASES
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import parse_column, parse_grouping
@@ -23,7 +23,7 @@ from distsens.job.schema import ModelSpec
 from distsens.questions.groups import Day
 
 STEP = 1e-5  # of a numerical slope, in the column's sds
-STEPWISE = {"round", "floor", "ceiling", "as.integer"}
+STEPWISE = {"round", "floor", "ceiling", "as.integer", "cut", "sign"}
 STEEP_NEAR_ZERO = {"log", "log2", "log10", "sqrt"}
 MOST_CELLS = 100_000
 
@@ -62,7 +62,7 @@ class Column:
     @property
     def is_stepwise(self) -> bool:
         """Whether the model compares or rounds it, so that the response may jump along it."""
-        return self.enters(STEPWISE, (ast.Compare, ast.BoolOp, ast.Not))
+        return self.enters(STEPWISE, (ast.Compare, ast.BoolOp, ast.Not, ast.Mod, ast.FloorDiv))
 
     def settings(self, given: Any) -> list[Any]:
         """One value or several, as a user gave them."""
@@ -107,7 +107,7 @@ class Predictors:
     def __init__(self, spec: ModelSpec, data: Columns) -> None:
         """For a shard, the `count` fitted rows are followed in `table` by rows of others, which show every level."""
         self._data, self.table, self.count = data.fitted, data.fitted.complete_rows(), len(data.rows)
-        formula = model_formula(spec, self.table)
+        formula = fitted_formula(spec, data.fitted)
         formulas = [formula, *formula.further.values()]
         trials = parse_column(spec.trials) if spec.trials else formula.additions.trials
         self.groupings = [*formula.grouping_variables, *(parse_grouping(spec.task) if spec.task else ())]
@@ -116,7 +116,8 @@ class Predictors:
         self.names, self.trials = column_names(self.variables), column_names([trials])
         # Offsets and trials say how much was observed, and explain nothing.
         sizes = {id(variable) for part in formulas for variable in [*part.offsets, trials]}
-        self.explanatory = column_names([variable for variable in self.variables if id(variable) not in sizes])
+        explaining = [variable for variable in self.variables if id(variable) not in sizes]
+        self.explanatory = list(dict.fromkeys(c for v in explaining for c in v.columns if c not in v.grouping_columns))
         self._smoothed = column_names([term.x for term in formula.structured if isinstance(term, Smooth)])
         self._columns: dict[str, Column] = {}
 
@@ -173,7 +174,7 @@ class Predictors:
         return self.with_settings(self.table.take(np.zeros(count, int)), settings), codes
 
     def _read(self, name: str, variables: list[Variable]) -> Column:
-        if not variables or any(variable.is_factor_of_column for variable in variables):
+        if not variables or any(v.is_factor_of_column or name in v.label_columns for v in variables):
             return Column(name, self._data.factor(name), variables)
         if self._data.holds_dates(name):
             return Column(name, self._data.numbers_or_days(name), variables, holds_dates=True)

@@ -12,6 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from distsens.data.formulas.misreadings import check_keys
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
 from distsens.engine.pools import Where, open_pool, usable_cores
@@ -99,7 +100,8 @@ def _as_text(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 def _fault_in(cell: Cell) -> str | None:
     try:
-        asked_for(read_job(cell.tables))
+        asked_for(job := read_job(cell.tables))
+        check_keys(job.model)
     except InputError as error:
         return str(error)
     return None
@@ -146,6 +148,7 @@ def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Obser
                     continue
                 try:
                     job = inputs.with_its_defaults(read_job(cells[number].tables), given)
+                    check_keys(job.model)
                     prepared = prepare(job, inputs.source_of(job))
                 except InputError as error:
                     errors[number] = str(error)

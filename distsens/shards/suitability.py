@@ -4,7 +4,7 @@ from pathlib import Path
 
 from distsens.data.design import Needs
 from distsens.data.formulas.bases import BASES
-from distsens.data.formulas.functions import STANDARDISING
+from distsens.data.formulas.functions import OF_ALL_ROWS, STANDARDISING
 from distsens.errors import quoted
 from distsens.job.schema import Job
 from distsens.job.survey import Survey
@@ -48,6 +48,6 @@ def unit_columns(needs: Needs) -> list[str]:
             raise CannotShard(f"its units are worked out by {quoted(variable.name)}, and are not a column")
     for variable in needs.variables:
         is_nested = any(variable.calls(STANDARDISING, call.args[0]) for call in variable.calls(STANDARDISING))
-        if variable.calls(BASES) or is_nested:
+        if variable.calls([*BASES, *OF_ALL_ROWS]) or is_nested:
             raise CannotShard(f"{quoted(variable.name)} is worked out from all the rows at once")
     return list(dict.fromkeys(column for variable in units[0].grouping for column in variable.columns))

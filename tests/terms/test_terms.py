@@ -67,7 +67,7 @@ def test_a_smooth_has_a_normal_density_and_a_basis_that_is_fixed_at_the_fit():
 
 
 def test_a_smooth_by_a_factor_has_a_line_and_a_curve_for_each_level():
-    data, model = curves(), {"formula": "y ~ s(x, by = f)"}
+    data, model = curves(), {"formula": "y ~ f + s(x, by = f)"}
     problem = problem_of(data, {"sd_s": {"dist": "exponential", "rate": 2}}, **model)
     names = ["coef[Intercept]", "coef[f[T.b]]", "coef[x:f[a]]", "coef[x:f[b]]", "sd_s(x):f[a]", "sd_s(x):f[b]", "sigma"]
     assert problem.model.layout.columns == names

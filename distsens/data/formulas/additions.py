@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from distsens.data.columns import Columns, Factor
-from distsens.data.formulas.expressions import Variable
-from distsens.data.formulas.formula import Additions, parse_column
+from distsens.data.formulas.expressions import LARGEST, Variable
+from distsens.data.formulas.formula import Additions, Formula, parse_column
 from distsens.errors import InputError, quoted
 from distsens.families import EXACT, INTERVAL, LEFT, RIGHT
 from distsens.job.schema import ModelSpec
@@ -37,15 +37,15 @@ def with_keys(written: Additions, spec: ModelSpec) -> Additions:
             advice = "It is for continuous responses." if key != "se" else "It is for gaussian and student_t."
             raise InputError(f'{spelling} does not go with family = "{spec.family_name}". {advice}')
     given: dict[str, Any] = {key: parse_column(name) for key in SPELLINGS if (name := getattr(spec, key))}
-    additions = replace(written, keeps_sigma=written.keeps_sigma or bool(spec.dispersion), **given)
+    additions = replace(written, keeps_sigma=bool(written.keeps_sigma or spec.dispersion), **given)
     if additions.censored_upper and not additions.censored:
         raise InputError("censored_upper needs censored, which says which rows are intervals. Add it.")
     return additions
 
 
-def read_additions(data: Columns, additions: Additions, response: np.ndarray) -> Added:
+def read_additions(data: Columns, formula: Formula, response: np.ndarray) -> Added:
     """New rows need none of them. Where they lack their standard errors, those are zero."""
-    se = None
+    additions, se = formula.additions, None
     if additions.se and all(name in data.complete_rows().column_names for name in additions.se.columns):
         se = additions.se.numbers(data)
         _refuse(data, additions.se, se, se <= 0, "A standard error must be above zero: correct or remove the row.")
@@ -57,8 +57,25 @@ def read_additions(data: Columns, additions: Additions, response: np.ndarray) ->
     side = _sides(data, additions.censored) if additions.censored else None
     upper = None if side is None else _upper_ends(data, additions.censored_upper, response, side)
     if side is not None and upper is not None:
-        side = np.where((side == INTERVAL) & (upper == response), EXACT, side)
-    return Added(weights, se, side, upper, additions.keeps_sigma)
+        is_open = [formula.response.unchecked(data) == -np.inf, upper == np.inf, upper == response]
+        side = np.where(side == INTERVAL, np.select(is_open, [LEFT, RIGHT, EXACT], INTERVAL), side)
+        upper = np.where(side == INTERVAL, upper, response)
+    if additions.censored and side is not None:
+        counts = [(np.sum(side == SIDES[name]), name) for name in ("left", "right", "interval")]
+        censored = ", ".join(f"{count:,} {name}-censored" for count, name in counts if count) or "none censored"
+        data.remarks.append(f"Of the {len(side):,} rows, {quoted(additions.censored.name)} has {censored}.")
+    return Added(weights, se, side, upper, bool(additions.keeps_sigma))
+
+
+def lower_ends(data: Columns, formula: Formula) -> np.ndarray:
+    """A response with intervals. One that starts at -Inf is left-censored, and so is given by its upper end."""
+    response, censored, upper = formula.response, formula.additions.censored, formula.additions.censored_upper
+    assert censored and upper
+    values = response.unchecked(data)
+    values = np.where((values == -np.inf) & (_sides(data, censored) == INTERVAL), upper.unchecked(data), values)
+    advice = "Correct or remove the row: only an interval may be infinite, and only at one end."
+    _refuse(data, response, response.unchecked(data), ~(np.abs(values) < LARGEST), advice)
+    return values
 
 
 def _weights(data: Columns, variable: Variable) -> np.ndarray:
@@ -85,9 +102,6 @@ def _sides(data: Columns, variable: Variable) -> np.ndarray:
             f"In {data.place(bad[0])}, {quoted(variable.name)} is {quoted(labels.levels[labels.codes[bad[0]]])}. "
             "Censoring is written left, none, right or interval; or -1, 0, 1 or 2."
         )
-    counts = [(np.sum(side == SIDES[name]), name) for name in ("left", "right", "interval")]
-    found = ", ".join(f"{count:,} {name}-censored" for count, name in counts if count) or "none censored"
-    data.remarks.append(f"Of the {len(side):,} rows, {quoted(variable.name)} has {found}.")
     return side
 
 
@@ -99,10 +113,8 @@ def _upper_ends(data: Columns, variable: Variable | None, response: np.ndarray, 
             f"{data.place(intervals[0])} is an interval, but no column says where it ends. Write y | cens(c, upper), "
             'or give censored_upper = "COLUMN".'
         )
-    if variable.columns != (variable.name,):
-        raise InputError(f"The upper ends of intervals must be a column. Make {quoted(variable.name)} one.")
-    upper = np.where(side == INTERVAL, data.numbers(variable.name), response)
-    _refuse(data, variable, upper, ~np.isfinite(upper), "Give the interval its upper end, or mark it right-censored.")
+    upper = np.where(side == INTERVAL, variable.unchecked(data), response)
+    _refuse(data, variable, upper, np.isnan(upper), "Give the interval its upper end, or mark it right-censored.")
     advice = "That is below the response, which is the interval's lower end: swap the two."
     _refuse(data, variable, upper, upper < response, advice)
     return upper

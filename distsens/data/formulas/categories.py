@@ -1,6 +1,5 @@
 """Reads a response that is one of several labels."""
 
-import ast
 import re
 
 import numpy as np
@@ -61,6 +60,6 @@ def for_each_category(matrix: Matrix, categories: tuple[str, ...]) -> Matrix:
 
 def _states_order(response: Variable, data: Columns) -> bool:
     """Whether the formula lists the levels, or the column's type orders them."""
-    if isinstance(response.tree, ast.Call) and len(response.tree.args) > 1:
+    if response.lists_levels:
         return True
     return len(response.columns) == 1 and (data.has_order(column := response.columns[0]) or data.holds_answers(column))

@@ -5,16 +5,17 @@ A syntax tree is walked. Nothing is ever passed to `eval`.
 
 import ast
 import inspect
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import Columns, Factor, as_factor, crossed
+from distsens.data.formulas import factors
 from distsens.data.formulas.bases import BASES
 from distsens.data.formulas.functions import (
+    AS_NUMBERS,
     CONSTANTS,
     FACTOR_FUNCTIONS,
     FUNCTIONS,
@@ -22,36 +23,21 @@ from distsens.data.formulas.functions import (
     OPERATORS,
     ROWWISE,
     STANDARDISING,
+    SUMMARIES,
 )
 from distsens.data.formulas.syntax import columns_in, syntax_tree, unreadable
 from distsens.data.formulas.tokens import Token, spelled
+from distsens.data.formulas.trees import Expression, argument_at
+from distsens.data.labels import find_labels
 from distsens.errors import InputError, quoted, suggestion
 
-__all__ = ["CONSTANTS", "FUNCTIONS", "OPERATORS", "Variable", "parse_variable"]
+__all__ = ["CONSTANTS", "FUNCTIONS", "LARGEST", "OPERATORS", "Variable", "parse_variable"]
+
+LARGEST = 1e50  # sums of squares, and their squares, must not overflow
 
 
-@dataclass(frozen=True)
-class Variable:
-    name: str
-    tree: ast.expr
-    words: dict[str, str]  # what the tree's placeholders stand for
-    columns: tuple[str, ...]
-
-    @property
-    def is_column(self) -> bool:
-        return isinstance(self.tree, ast.Name)
-
-    @property
-    def is_factor_of_column(self) -> bool:
-        """Whether it uses its columns only as labels."""
-        parts = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call | ast.BinOp | ast.Compare)]
-        return bool(parts) and all(self._call(node)[0] in FACTOR_FUNCTIONS for node in parts)
-
-    @property
-    def sums_to_zero(self) -> bool:
-        """Whether it is a factor with sum-to-zero contrasts."""
-        function, arguments = self._call(self.tree)
-        return function == "C" and getattr(arguments[-1], "value", None) == "sum"
+class Variable(Expression):
+    """An expression that can be worked out on the rows of a table."""
 
     def is_comparison(self, data: Columns) -> bool:
         """Whether it is a calculation that is true or false in each row. Its values are then 1 and 0."""
@@ -59,8 +45,8 @@ class Variable:
 
     def value(self, data: Columns) -> np.ndarray | Factor:
         """A factor, a number a row, or for a basis several. New rows get the type and levels of the fitted ones."""
-        if self._call(self.tree)[0] in BASES:
-            return self._basis(data)
+        if self._is_matrix(self.tree):
+            return self._matrix(self.tree, data)
         if data.fitted is not data:
             fitted = self.value(data.fitted)
             return (
@@ -74,30 +60,16 @@ class Variable:
     def numbers(self, data: Columns) -> np.ndarray:
         return self._finite(self._walk(self.tree, data), data)
 
+    def unchecked(self, data: Columns) -> np.ndarray:
+        """Its numbers, of which some may be infinite or missing."""
+        return self._walk(self.tree, data)
+
     def factor(self, data: Columns) -> Factor:
         return self._labels(self.tree, data)
-
-    def calls(self, functions: Collection[str], within: ast.expr | None = None) -> list[ast.Call]:
-        """Its calls of any of these functions."""
-        nodes = ast.walk(within or self.tree)
-        return [node for node in nodes if isinstance(node, ast.Call) and self._call(node)[0] in functions]
 
     def standardised(self, data: Columns) -> dict[str, np.ndarray]:
         """The values that it centres or scales, by the keys under which a shard is told their moments."""
         return {self._key(call.args[0]): self._walk(call.args[0], data) for call in self.calls(STANDARDISING)}
-
-    def _key(self, node: ast.expr) -> str:
-        return f"{self.name}: {ast.unparse(node)}"
-
-    def _call(self, node: ast.AST) -> tuple[str, list[ast.expr]]:
-        """The function and its arguments; or no name, if this is not a call."""
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            return self.words[node.func.id], node.args
-        return "", []
-
-    def _without_i(self, node: ast.expr) -> ast.expr:
-        function, arguments = self._call(node)
-        return self._without_i(arguments[0]) if function == "I" else node
 
     def _is_logical(self, node: ast.expr, data: Columns) -> bool:
         match node := self._without_i(node):
@@ -108,13 +80,6 @@ class Variable:
             case ast.Call(_, [_, yes, no]) if self._call(node)[0] == "ifelse":
                 return self._is_logical(yes, data) and self._is_logical(no, data)
         return False
-
-    def _is_labels(self, node: ast.expr) -> bool:
-        """Whether this is a factor or text, whatever the data."""
-        function, arguments = self._call(self._without_i(node))
-        if function == "ifelse":
-            return any(self._is_labels(branch) for branch in arguments[1:])
-        return function in FACTOR_FUNCTIONS or (isinstance(node, ast.Constant) and isinstance(node.value, str))
 
     @np.errstate(all="ignore")
     def _walk(self, node: ast.expr, data: Columns) -> Any:
@@ -127,15 +92,23 @@ class Variable:
                 if word == "pi" and "pi" in data.fitted.complete_rows().column_names:
                     raise InputError(f"In {quoted(self.name)}, pi could be the column. If it is, write it as `pi`.")
                 return np.full(len(data.rows), number)
-            case ast.Call(_, [ast.Name(key)]) if function in ("as.numeric", "as.integer"):
-                numbers = data.numbers_or_days(self.words[key])
+            case ast.Call(_, [argument]) if function in AS_NUMBERS:
+                numbers = self._as_numbers(argument, data)
                 return ROWWISE[function](numbers) if function in ROWWISE else numbers
-            case ast.Call(_, [argument]) if function == "as.numeric":
-                return self._walk(argument, data)
+            case ast.Call() if function in (*SUMMARIES, "ave"):
+                return self._summary(node, data)
+            case ast.Call() if function == "quantile" and len(quantiles := np.ravel(self._option(node, data))) == 1:
+                return np.full(len(data.rows), quantiles[0])
+            case ast.Call(_, [argument, ast.Constant(str() | float()) as level]) if function == "dummy":
+                return self._equal(argument, level, data)
+            case ast.Subscript(matrix, ast.Constant(int(number))):
+                columns = self._matrix(matrix, data)
+                if 1 <= number <= columns.shape[1]:
+                    return columns[:, number - 1]
             case ast.Call() if function in ROWWISE:
                 return ROWWISE[function](*(self._walk(argument, data) for argument in arguments))
-            case ast.Call() if function in STANDARDISING:
-                return self._standardised(function, arguments, data)
+            case ast.Call() if function in STANDARDISING and not self._is_matrix(node):
+                return self._standardised(node, data)[:, 0]
             case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
                 return OPERATORS[type(op)](self._walk(operand, data))
             case ast.BinOp(left, op, right) if type(op) in OPERATORS:
@@ -177,42 +150,107 @@ class Variable:
             return isinstance(data.value(column), Factor) and not data.holds_answers(column)
         return self._is_labels(node)
 
-    def _standardised(self, function: str, arguments: list[ast.expr], data: Columns) -> np.ndarray:
-        """The centre and the spread are those of the fitted rows, also for new ones."""
-        options = [self._option(argument, data) for argument in arguments[1:]]
-        if not all(option is None or isinstance(option, bool) for option in options):
-            raise InputError(
-                f"In {quoted(self.name)}, give center and scale as TRUE or FALSE, or write I((x - 5) / 2)."
+    def _as_numbers(self, node: ast.expr, data: Columns) -> np.ndarray:
+        """As in R, a factor gives the numbers of its levels, and as.character() of it gives what the labels say."""
+        function, arguments = self._call(node)
+        if function == "as.character":
+            return (
+                self._as_numbers(arguments[0], data) if isinstance(arguments[0], ast.Name) else self._walk(node, data)
             )
-        centred, scaled = (option is not False for option in [*options, None, None][:2])
-        count, mean, squares = data.fitted.moments(self._key(arguments[0]), self._walk(arguments[0], data.fitted))
-        centre = mean if centred else 0.0
-        variance = np.float64(squares + count * (mean - centre) ** 2) / (count - 1)
-        spread = np.sqrt(variance) if function == "scale" and scaled else 1.0
-        return (self._walk(arguments[0], data) - centre) / spread
+        if isinstance(node, ast.Name):
+            return data.numbers_or_days(self.words[node.id])
+        if function == "cut":
+            return 1.0 + self._intervals(arguments, data).codes
+        if function == "interaction":  # R numbers the combinations that do not occur too, and in another order
+            raise unreadable(self.name)
+        if function not in FACTOR_FUNCTIONS:
+            return self._walk(node, data)
+        factor = self._with_levels(self._labels(node, data), self._labels(node, data.fitted), data)
+        if function in ("factor", "ordered") and (listed := argument_at(arguments, 2) or argument_at(arguments, 1)):
+            return 1.0 + find_labels(factor.levels, tuple(self._listed(listed)))[factor.codes]
+        return 1.0 + factor.codes
+
+    def _summary(self, call: ast.Call, data: Columns) -> np.ndarray:
+        """Of all the fitted rows, or of those in each row's group. A new group has only its new rows to go by."""
+        function, (argument, *rest) = self._call(call)
+        summarise = SUMMARIES[getattr(argument_at(rest, 3), "value", "mean") if function == "ave" else function]
+        groupings = [node for node in rest[:3] if not isinstance(node, ast.Constant)]
+
+        def groups_of(rows: Columns) -> Factor:
+            labels = [self._labels(node, rows) for node in groupings]
+            return crossed(labels) if labels else Factor(np.zeros(len(rows.rows), int), ("all",))
+
+        def by_group(rows: Columns, groups: Factor) -> np.ndarray:
+            ordered = self._walk(argument, rows)[np.argsort(groups.codes, kind="stable")]
+            return np.array([summarise(part) for part in np.split(ordered, np.bincount(groups.codes).cumsum()[:-1])])
+
+        fitted, name = groups_of(data.fitted), self.part(call).name
+        if name in data.fitted.complete_rows().column_names:  # worked out before any row was dropped
+            summaries = data.fitted.numbers(name)[np.unique(fitted.codes, return_index=True)[1]]
+        else:
+            summaries = by_group(data.fitted, fitted)
+        if data.fitted is data:
+            return 1.0 * summaries[fitted.codes]
+        groups = groups_of(data)
+        positions = fitted.positions(groups.levels)
+        return 1.0 * np.where(positions < 0, by_group(data, groups), summaries[positions])[groups.codes]
+
+    def _standardised(self, node: ast.expr, data: Columns) -> np.ndarray:
+        """Column by column. The centre and the spread are those of the fitted rows, also for new ones."""
+        function, (argument, *rest) = self._call(node)
+        centre, spread = ([*(self._option(option, data) for option in rest), None, None])[:2]
+        if np.ndim(centre) or np.ndim(spread):
+            raise InputError(f"In {quoted(self.name)}, give center and scale as TRUE, FALSE or one number.")
+        fitted = self._matrix(argument, data.fitted)
+        moments = [data.fitted.moments(self._key(argument), column) for column in fitted.T]
+        count, mean, squares = np.transpose(moments)
+        if centre is None or isinstance(centre, bool):
+            centre = 0.0 if centre is False else mean
+        if spread is None or isinstance(spread, bool):
+            variance = (squares + count * (mean - centre) ** 2) / (count - 1)
+            spread = 1.0 if spread is False or function == "center" else np.sqrt(variance)
+        return (self._matrix(argument, data) - centre) / spread
 
     def _option(self, node: ast.expr, data: Columns) -> Any:
         """An argument that is a number, a list of numbers, a switch, or left out."""
+        function, arguments = self._call(node)
         if isinstance(node, ast.Constant) and isinstance(node.value, bool | None):
             return node.value
-        if columns := columns_in(node, self.words):
-            raise InputError(f"In {quoted(self.name)}, put a number in place of {quoted(columns[0])}.")
         if isinstance(node, ast.List):
-            return np.array([self._walk(element, data)[0] for element in node.elts])
+            return np.hstack([self._option(element, data) for element in node.elts])
+        if function == "quantile":
+            chances = self._option(arguments[1], data) if arguments[1:] else np.linspace(0, 1, 5)
+            if not np.all((chances >= 0) & (chances <= 1)):
+                raise InputError(f"In {quoted(self.name)}, give probs from 0 to 1.")
+            return np.quantile(self._walk(arguments[0], data.fitted), 1.0 * chances)
+        if columns := self._columns_outside(node, self.calls([*SUMMARIES, "quantile"], node)):
+            raise InputError(f"In {quoted(self.name)}, put a number in place of {quoted(min(columns))}.")
         return self._walk(node, data)[0]
 
-    def _basis(self, data: Columns) -> np.ndarray:
-        function, (argument, *rest) = self._call(self.tree)
+    @np.errstate(all="ignore")
+    def _matrix(self, node: ast.expr, data: Columns) -> np.ndarray:
+        """The value as (rows, columns)."""
+        if not self._is_matrix(node := self._without_i(node)):
+            return self._walk(node, data)[:, None]
+        function, (argument, *rest) = self._call(node)
+        if function == "dummy":
+            fitted = self._labels(argument, data.fitted)
+            listed = [self._position(level, fitted) for level in getattr(argument_at(rest, 0), "elts", [])]
+            codes = self._with_levels(self._labels(argument, data), fitted, data).codes
+            return 1.0 * (codes[:, None] == (listed or np.arange(1, len(fitted.levels))))
+        matrix = self._standardised(node, data) if function in STANDARDISING else self._basis(node, data)
+        self._finite(np.abs(matrix).max(axis=1), data)
+        return matrix
+
+    def _basis(self, node: ast.expr, data: Columns) -> np.ndarray:
+        function, (argument, *rest) = self._call(node)
         x, fitted = (self._finite(self._walk(argument, rows), rows) for rows in (data, data.fitted))
         names = list(inspect.signature(BASES[function]).parameters)[2:]
-        options = {name: self._option(node, data) for name, node in zip(names, rest, strict=False)}
+        options = {name: self._option(option, data) for name, option in zip(names, rest, strict=False)}
         try:
-            with np.errstate(all="ignore"):
-                basis = BASES[function](x, fitted, **{name: v for name, v in options.items() if v is not None})
+            return BASES[function](x, fitted, **{name: v for name, v in options.items() if v is not None})
         except InputError as error:
             raise InputError(f"Cannot make {quoted(self.name)}. {error}") from None
-        self._finite(np.abs(basis).max(axis=1), data)
-        return basis
 
     def _labels(self, node: ast.expr, data: Columns) -> Factor:
         """The value as a factor. That of new rows has only the levels that they hold."""
@@ -228,9 +266,11 @@ class Variable:
             case ast.Call(_, [argument, reference]) if function == "relevel" and not is_new:
                 factor = self._labels(argument, data)
                 first = self._position(reference, factor, by_number=True)
-                return _reordered(factor, [first, *(at for at in range(len(factor.levels)) if at != first)])
-            case ast.Call(_, [argument, levels]) if function == "factor" and not is_new:
-                return self._in_order(self._labels(argument, data), levels)
+                return factors.reordered(factor, [first, *(at for at in range(len(factor.levels)) if at != first)])
+            case ast.Call() if function in ("factor", "ordered"):
+                return self._as_listed(arguments, data)
+            case ast.Call() if function == "cut":
+                return factors.without_unused(self._intervals(arguments, data))
             case ast.Call() if function in (*FACTOR_FUNCTIONS, "I"):
                 return self._labels(arguments[0], data)
             case ast.Call(_, [test, yes, no]) if function == "ifelse" and self._is_labels(node):
@@ -239,43 +279,40 @@ class Variable:
                 return as_factor(pa.array(np.where(self._finite(self._walk(test, data), data) != 0, *texts)))
         return as_factor(pa.array(self._finite(self._walk(node, data), data) + 0.0))  # the sum turns -0 into 0
 
-    def _label(self, node: ast.expr) -> str:
-        """A level as the formula writes it: text, or a number."""
-        match node:
-            case ast.Constant(str(label)):
-                return label
-            case ast.Constant(float(number)):
-                return repr(number).removesuffix(".0")
-            case ast.UnaryOp(ast.USub(), ast.Constant(float()) as number):
-                return "-" + self._label(number)
-        raise InputError(f'In {quoted(self.name)}, write each level in quotes, as in "north".')
-
-    def _position(self, node: ast.expr, factor: Factor, *, by_number: bool = False) -> int:
-        """Of a level among a factor's. With `by_number`, a bare number counts the levels, as in R's relevel."""
-        label = self._label(node)
-        position = int(factor.positions([label])[0])
-        if by_number and not self._is_labels(node) and label.isdecimal() and 1 <= int(label) <= len(factor.levels):
-            if position not in (-1, int(label) - 1):
+    def _as_listed(self, arguments: list[ast.expr], data: Columns) -> Factor:
+        """Of factor(x, levels, labels). Listed levels that never occur are left out, as lme4 leaves them."""
+        factor, levels, labels = self._labels(arguments[0], data), argument_at(arguments, 1), argument_at(arguments, 2)
+        if levels and data.fitted is data:
+            order = [at for at in dict.fromkeys(factor.positions(self._listed(levels)).tolist()) if at >= 0]
+            if unlisted := [level for at, level in enumerate(factor.levels) if at not in order]:
                 raise InputError(
-                    f"In {quoted(self.name)}, {label} could be the level of that name, or level number {label}, "
-                    f'which is {quoted(factor.levels[int(label) - 1])}. Write the name in quotes: ref = "{label}".'
+                    f"The levels in {quoted(self.name)} lack {quoted(unlisted[0])}. Add it, or remove its rows."
                 )
-            return int(label) - 1
-        if position < 0:
-            raise InputError(
-                f"In {quoted(self.name)}, the factor is never {quoted(label)}. {suggestion(label, factor.levels)}"
-            )
-        return position
+            factor = factors.reordered(factor, order)
+        if not labels:
+            return factor
+        known = self._listed(levels) if levels else self._labels(arguments[0], data.fitted).levels
+        factor = self._with_levels(factor, Factor(np.zeros(0, int), tuple(known)), data)
+        return factors.without_unused(factors.relabelled(factor, self._names_for(len(known), labels)))
 
-    def _in_order(self, factor: Factor, levels: ast.expr) -> Factor:
-        """Listed levels that never occur are left out, as lme4 leaves them."""
-        labels = [self._label(level) for level in (levels.elts if isinstance(levels, ast.List) else [levels])]
-        order = [at for at in dict.fromkeys(factor.positions(labels).tolist()) if at >= 0]
-        if unlisted := [level for at, level in enumerate(factor.levels) if at not in order]:
+    def _intervals(self, arguments: list[ast.expr], data: Columns) -> Factor:
+        """Of cut(x, breaks, labels, include.lowest, right), with a level for every interval."""
+        x, fitted = (self._finite(self._walk(arguments[0], rows), rows) for rows in (data, data.fitted))
+        ends = factors.interval_ends(np.ravel(self._option(arguments[1], data)), fitted)
+        include_lowest = getattr(argument_at(arguments, 3), "value", False)
+        closed = {
+            "include_lowest": bool(include_lowest),
+            "right": bool(getattr(argument_at(arguments, 4), "value", True)),
+        }
+        codes = factors.interval_codes(x, ends, **closed)
+        if len(outside := np.flatnonzero(codes < 0)):
             raise InputError(
-                f"The levels in {quoted(self.name)} lack {quoted(unlisted[0])}. Add it, or remove its rows."
+                f"In {data.place(outside[0])}, {x[outside[0]]:g} is in no interval of {quoted(self.name)}. Widen the "
+                "breaks, add include.lowest = TRUE, or remove such rows."
             )
-        return _reordered(factor, order)
+        labels = argument_at(arguments, 2)
+        names = self._names_for(len(ends) - 1, labels) if labels else factors.interval_labels(ends, **closed)
+        return factors.relabelled(Factor(codes, ()), names)
 
     def _with_levels(self, factor: Factor, fitted: Factor, data: Columns) -> Factor:
         positions = fitted.positions(factor.levels)
@@ -289,8 +326,7 @@ class Variable:
         return Factor(positions[factor.codes], fitted.levels)
 
     def _finite(self, values: np.ndarray, data: Columns) -> np.ndarray:
-        # Sums of squares, and their squares, must not overflow.
-        bad = np.flatnonzero(~(np.abs(values) < 1e50))
+        bad = np.flatnonzero(~(np.abs(values) < LARGEST))
         if len(bad):
             more = f" and in {len(bad) - 1:,} more" if len(bad) > 1 else ""
             raise InputError(
@@ -306,7 +342,3 @@ def parse_variable(tokens: Sequence[Token], *, constant: bool = False) -> Variab
     if not (columns := columns_in(tree, words)) and not constant:
         raise InputError(f"{quoted(name)} in the formula uses no column. Remove it, or name a column in it.")
     return Variable(name, tree, words, columns)
-
-
-def _reordered(factor: Factor, order: list[int]) -> Factor:
-    return Factor(np.argsort(order)[factor.codes], tuple(factor.levels[at] for at in order))

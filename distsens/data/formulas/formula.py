@@ -2,28 +2,33 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from distsens.data.formulas.expressions import Variable, parse_variable
 from distsens.data.formulas.lacking import EXPONENTIAL_COVARIANCE, LINKED_TERMS, lacking, refuse_lacking
 from distsens.data.formulas.structured import (
     KnownCovariance,
+    Smooth,
     Structured,
     autoregression,
     distinct,
+    grouping_options,
     parse_smooth,
-    split_matrix,
 )
-from distsens.data.formulas.tokens import Token, as_call, is_bracketed, spelled, split, tokenize
+from distsens.data.formulas.tokens import SWITCHES, Token, arguments_of, as_call, is_bracketed, spelled, split, tokenize
 from distsens.errors import InputError, quoted
 
 EXAMPLE = "y ~ x + (1 + x | unit)"
 MAX_TERMS = 2048
 MAX_CROSSED = 11  # variables in one term; each can double the number of columns
+DOT = Token("sign", ".")
 BARS = ("|", "||")
 LOGICAL_SIGNS = ("<", "<=", ">", ">=", "==", "!=", "&", "!")
 STRUCTURES = {"us": "|", "diag": "||"}  # glmmTMB's names for the two bars
 # For each function after the bar on the left side, the fields of Additions that its arguments fill.
 ADDITIONS = {"trials": ("trials",), "weights": ("weights",), "se": ("se",), "cens": ("censored", "censored_upper")}
+ADDITION_ARGUMENTS = {"trials": ("x",), "weights": ("x", "scale"), "se": ("x", "sigma"), "cens": ("x", "y2")}
+INTERCEPTS = ("Intercept", "intercept")  # brms's names for the intercept, in a formula that has 0 or - 1
 
 Term = tuple[str, ...]  # the keys of the variables that are multiplied; none for the intercept
 
@@ -53,7 +58,7 @@ class Additions:
     se: Variable | None = None
     censored: Variable | None = None
     censored_upper: Variable | None = None
-    keeps_sigma: bool = False  # from se(s, sigma = TRUE)
+    keeps_sigma: bool | None = None  # from se(s, sigma = TRUE), if the formula says
 
     @property
     def variables(self) -> list[Variable]:
@@ -70,6 +75,7 @@ class Formula:
     additions: Additions = Additions()
     structured: tuple[Structured, ...] = ()
     further: dict[str, "Formula"] = field(default_factory=dict)  # those under the keys zero and dispersion
+    without_smooths: Terms | None = None  # if it has any, the population terms less those that they bring
 
     @property
     def predictors(self) -> list[Variable]:
@@ -103,8 +109,17 @@ def parse_column(name: str) -> Variable:
 
 def parse_formula(text: str, columns: Collection[str] = ()) -> Formula:
     """A name among `columns` is a column, even if it is also that of a constant."""
+    return _parsed(_tokens(text, columns))
+
+
+def _tokens(text: str, columns: Collection[str]) -> list[Token]:
     refuse_lacking(text)
-    tokens = [Token("name", f"`{token.text}`") if token.text in columns else token for token in tokenize(text)]
+    return [Token("name", f"`{token.text}`") if token.text in columns else token for token in tokenize(text)]
+
+
+def _parsed(tokens: list[Token]) -> Formula:
+    if DOT in tokens:
+        raise InputError("A formula cannot have . for all other columns. Name each of them.")
     sides = [side for _, side in split(tokens, ["~"])]
     if len(sides) != 2 or not all(sides):
         raise InputError(f"The formula needs a response, one ~ and some terms, as in {EXAMPLE}.")
@@ -113,13 +128,16 @@ def parse_formula(text: str, columns: Collection[str] = ()) -> Formula:
     fixed = right.read(sides[1])
     added = _additions([piece for _, tokens in additions for _, piece in split(tokens, ["+"])])
     offsets, structured = tuple(right.offsets.values()), distinct(right.structured)
-    return Formula(*_response(response), fixed, offsets, tuple(right.units), added, structured)
+    has_smooths = any(isinstance(term, Smooth) for term in structured)
+    written = _RightSide(skips_smooths=True).read(sides[1]) if has_smooths else None
+    return Formula(*_response(response), fixed, offsets, tuple(right.units), added, structured, {}, written)
 
 
-def parse_further(key: str, text: str, columns: Collection[str] = ()) -> Formula:
-    """The formula under the key zero or dispersion. A name before its ~, such as brms's zi, is passed over."""
+def parse_further(key: str, text: str, main: str, columns: Collection[str] = ()) -> Formula:
+    """The formula under the key zero or dispersion. As in glmmTMB, a . is the `main` one without its offsets."""
     try:
-        formula = parse_formula(f"{key} ~ {text.partition('~')[2]}", columns)
+        terms = _with_main_terms(_tokens(text.partition("~")[2], columns), split(_tokens(main, columns), ["~"])[-1][1])
+        formula = _parsed([Token("name", key), Token("sign", "~"), *terms])
     except InputError as error:
         raise InputError(f"In the formula for {key}: {error}") from None
     if formula != Formula(formula.response, None, formula.fixed, formula.offsets, formula.units):
@@ -127,6 +145,23 @@ def parse_further(key: str, text: str, columns: Collection[str] = ()) -> Formula
     if not formula.fixed.expanded:
         raise InputError(f'The formula for {key} has no population term. Write "~ 1", or leave {key} out.')
     return formula
+
+
+def _with_main_terms(tokens: list[Token], main: list[Token]) -> list[Token]:
+    """The terms with those of the main formula in place of a dot. One that is taken away there is not put in."""
+    if DOT not in tokens:
+        return tokens
+    pieces, of_main = split(tokens, ["+", "-"]), split(main, ["+", "-"])
+    units = {spelled(piece) for _, piece in of_main if len(split(piece[1:-1], BARS)) > 1}
+    removed = units & {spelled(piece) for sign, piece in pieces if sign == "-"}
+
+    def joined(some: list[tuple[str, list[Token]]]) -> list[Token]:
+        kept = [(sign, piece) for sign, piece in some if spelled(piece) not in removed]
+        return [token for sign, piece in kept for token in [Token("sign", sign)] * bool(sign) + piece]
+
+    terms = joined([(sign, piece) for sign, piece in of_main if as_call(piece)[0] != "offset"])
+    bracketed = [Token("sign", "("), *(terms or [Token("number", "1")]), Token("sign", ")")]
+    return [part for token in joined(pieces) for part in (bracketed if token == DOT else [token])]
 
 
 def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
@@ -139,21 +174,28 @@ def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
 
 
 def _additions(pieces: list[list[Token]]) -> Additions:
-    found, keeps_sigma = dict[str, Variable](), False
+    fields: dict[str, Any] = {}
     for piece in pieces:
-        function, arguments = as_call(piece)
-        fields = ADDITIONS.get(function.removeprefix("resp_"), ())
-        option = "".join(token.text for argument in arguments[1:] for token in argument).removeprefix("sigma=")
-        if fields == ("se",) and option in ("TRUE", "T", "FALSE", "F"):
-            arguments, keeps_sigma = arguments[:1], option.startswith("T")
-        named = any(len(split(argument, ["="])) > 1 for argument in arguments)
-        if not 0 < len(arguments) <= len(fields) or fields[0] in found or named:
+        function = as_call(piece)[0].removeprefix("resp_")
+        names = ADDITION_ARGUMENTS.get(function, ())
+        plain, given = arguments_of(piece) if names else ([], {})
+        count = len(plain) + len(given)
+        given |= zip([name for name in names if name not in given], plain, strict=False)
+        switches = {name: SWITCHES.get(spelled(given[name])) for name in ("sigma", "scale") if name in given}
+        is_readable = "x" in given and len(given) == count and set(given) <= set(names)
+        if not is_readable or None in switches.values() or ADDITIONS[function][0] in fields:
             raise InputError(
                 f"Cannot use {quoted(spelled(piece))} after the response. A | there is followed by functions of "
-                "columns, each once and without options, as in y | trials(n) ~ x."
+                "columns, each once, as in y | trials(n) ~ x."
             )
-        found |= {name: parse_variable(tokens, constant=True) for name, tokens in zip(fields, arguments, strict=False)}
-    return Additions(**found, keeps_sigma=keeps_sigma)
+        if switches.get("scale"):
+            given["x"] = tokenize("({0}) / mean({0})".format(" ".join(token.text for token in given["x"])))
+        if "sigma" in switches:
+            fields["keeps_sigma"] = switches["sigma"]
+        for field_name, name in zip(ADDITIONS[function], ("x", "y2"), strict=False):
+            if name in given:
+                fields[field_name] = parse_variable(given[name], constant=True)
+    return Additions(**fields)
 
 
 @dataclass
@@ -166,9 +208,11 @@ class _RightSide:
 
     intercept: bool = True
     outer_intercept: bool = True
+    skips_smooths: bool = False
     depth: int = 0  # of brackets
     removing: bool = False  # within what a minus takes away
     variables: dict[str, Variable] = field(default_factory=dict)
+    named_intercepts: list[str] = field(default_factory=list)  # keys of the variables that may stand for it
     offsets: dict[str, Variable] = field(default_factory=dict)
     units: list[UnitTerm] = field(default_factory=list)
     structured: list[Structured] = field(default_factory=list)
@@ -177,6 +221,11 @@ class _RightSide:
         if len(split(tokens, BARS)) > 1:
             raise _misplaced_unit_term()
         terms = sorted(self._sum(tokens, added), key=len)
+        named = [key for key in self.named_intercepts if [term for term in terms if key in term] == [(key,)]]
+        if named and not self.intercept:
+            self.intercept = self.outer_intercept = True
+            terms.remove((named[0],))
+            del self.variables[named[0]]
         return Terms(((), *terms) if self.intercept else tuple(terms), self.variables, self.outer_intercept)
 
     def _sum(self, tokens: list[Token], added: bool) -> list[Term]:
@@ -244,7 +293,10 @@ class _RightSide:
             offset = parse_variable(tokens[2:-1])
             self.offsets[offset.name] = offset
             return []
-        if function or (len(tokens) == 1 and tokens[0].kind == "name"):
+        if len(tokens) == 1 and tokens[0].text in INTERCEPTS:
+            self.named_intercepts += (terms := self._variable(tokens))[0]
+            return terms
+        if function or (len(tokens) == 1 and tokens[0].kind == "name") or tokens[-1].kind == "index":
             return self._variable(tokens)
         if len(tokens) == 1 and tokens[0].kind == "number" and float(tokens[0].text) in (0, 1):
             self.intercept = bool(float(tokens[0].text)) != self.removing
@@ -266,12 +318,16 @@ class _RightSide:
     def _set_aside_structured(self, function: str, tokens: list[Token], added: bool) -> list[Term]:
         """A smooth leaves its straight lines among the terms: s(x) leaves x, and s(x, by = f) leaves f + x:f."""
         if not added:
-            raise InputError(f"{quoted(spelled(tokens))} must be added on its own. For a curve a level: s(x, by = f).")
+            raise InputError(
+                f"{quoted(spelled(tokens))} must be added on its own. For a curve a level: f + s(x, by = f)."
+            )
         if function == "ar1":
             inner = _RightSide()
             if len(split(tokens[2:-1], BARS)) > 1:
                 inner._set_aside_units(tokens[2:-1], added)
             self.structured += autoregression(inner.units, tokens)
+            return []
+        if self.skips_smooths:
             return []
         self.structured.append(smooth := parse_smooth(tokens))
         x = self._term_of(smooth.x)
@@ -286,7 +342,7 @@ class _RightSide:
             raise lacking(f"|{spelled(grouping)}|", LINKED_TERMS)
         while is_bracketed(grouping):
             grouping = grouping[1:-1]
-        grouping, matrix = split_matrix(grouping)
+        grouping, matrix, is_correlated = grouping_options(grouping)
         parts = split(grouping, [":", "/"])
         if rest or not terms or not all(part for _, part in parts) or len(split(grouping, ["+", "-", "*", "%in%"])) > 1:
             raise InputError(
@@ -298,7 +354,7 @@ class _RightSide:
         variables = tuple(parse_variable(part) for _, part in parts)
         ends = [position for position, (sign, _) in enumerate(parts) if sign == "/"] + [len(parts)]
         varying = _RightSide().read(terms, added=False)
-        units = [UnitTerm(varying, variables[:end], "||" not in (bar, structure)) for end in ends]
+        units = [UnitTerm(varying, variables[:end], is_correlated and "||" not in (bar, structure)) for end in ends]
         if matrix:
             self.structured += [KnownCovariance(unit, matrix) for unit in units]
         else:

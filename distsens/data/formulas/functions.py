@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 
 
 def _round(x: np.ndarray, digits: np.ndarray | float = 0.0) -> np.ndarray:
@@ -35,38 +36,71 @@ ROWWISE: dict[str, Callable[..., Any]] = FUNCTIONS | {
     "floor": np.floor,
     "ceiling": np.ceil,
     "as.integer": np.trunc,
+    "sign": np.sign,
+    "expm1": np.expm1,
+    "tan": np.tan,
+    "tanh": np.tanh,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "atanh": np.arctanh,
+    "qlogis": lambda p: scipy.special.logit(p),
+    "plogis": lambda q: scipy.special.expit(q),
+    "qnorm": lambda p: scipy.special.ndtri(p),
+    "pnorm": lambda q: scipy.special.ndtr(q),
     "pmin": np.minimum,
     "pmax": np.maximum,
     "ifelse": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
 }
+# Each gives one number for all the fitted rows, or within ave() for those of a group.
+SUMMARIES: dict[str, Callable[..., Any]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "sd": lambda x: np.std(x, ddof=1) if len(x) > 1 else np.nan,
+    "var": lambda x: np.var(x, ddof=1) if len(x) > 1 else np.nan,
+    "min": np.min,
+    "max": np.max,
+    "sum": np.sum,
+    "length": len,
+}
 STANDARDISING = ("center", "scale")
-FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "relevel", "interaction")
+OF_ALL_ROWS = (*SUMMARIES, "quantile", "ave", "cut")  # a part of a table is not enough to work them out
+AS_NUMBERS = ("as.numeric", "as.integer")
+FACTOR_FUNCTIONS = ("factor", "as.factor", "as.character", "ordered", "C", "relevel", "interaction")
+# Other names for a function. Those that stand for I() change only the shape or the unused levels of a value in R.
+SYNONYMS = {"as.double": "as.numeric", "as.ordered": "ordered", "logit": "qlogis", "droplevels": "as.factor"}
+SYNONYMS |= {"as.vector": "I", "drop": "I"}
 # For each function, the names of its arguments. Those after the / may be left out.
-SIGNATURES = dict.fromkeys([*ROWWISE, "center", "as.numeric", "as.factor"], "x /") | {
+SIGNATURES = dict.fromkeys([*ROWWISE, "center", "as.numeric", "as.factor", "as.character"], "x /") | {
+    **dict.fromkeys(SUMMARIES, "x /"),
+    "quantile": "x / probs",
+    "ave": "x / a b c FUN",
     "log": "x / base",
     "round": "x / digits",
     "pmin": "x y /",
     "pmax": "x y /",
     "ifelse": "test yes no /",
     "scale": "x / center scale",
-    "factor": "x / levels",
-    "C": "object / contr",
+    "factor": "x / levels labels ordered",
+    "ordered": "x / levels labels",
+    "cut": "x breaks / labels include.lowest right",
+    "dummy": "f / levelsToKeep",
+    "C": "object / contr base",
     "relevel": "x ref /",
     "interaction": "a b / c d",
     "poly": "x / degree raw",
     "ns": "x / df knots intercept Boundary.knots",
     "bs": "x / df knots degree intercept Boundary.knots",
 }
-CONTRASTS = ("treatment", "sum")
+# Arguments that change nothing here: rows with a missing value, and levels with no row, are always left out.
+IDLE_ARGUMENTS = dict.fromkeys([*SUMMARIES, "quantile"], "na.rm") | {"interaction": "drop"}
 CONSTANTS = {"pi": np.pi, "TRUE": 1.0, "FALSE": 0.0}
 INSTEAD = {
-    "mean": "To take the mean off a column, write center(x).",
-    "sd": "To standardise a column, write scale(x).",
-    "cut": "Make the intervals a column of the data, or write comparisons such as I(x > 3).",
-    "contr.sum": "For effects that sum to zero, write C(f, contr.sum).",
-    "contr.treatment": 'To choose the baseline, write relevel(f, ref = "level").',
-    "ordered": "factor(x) gives the same model, with a coefficient a level in place of polynomial contrasts.",
-    "dummy": 'For one level of a factor as 0 or 1, write as.numeric(f == "level").',
+    "function": "In ave(), name the function, as in FUN = mean. It leaves missing values out.",
+    "is.na": "A row with a missing value is dropped. To keep it, fill the value in, and mark it in another column.",
+    "paste": "For the combinations of two columns, write interaction(a, b).",
+    "paste0": "For the combinations of two columns, write interaction(a, b).",
 }
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -74,6 +108,8 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mult: np.multiply,
     ast.Div: np.divide,
     ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
 }

@@ -52,7 +52,10 @@ LACKING: dict[str, tuple[str, str]] = {
     "mvbind": ("a multivariate response of brms", "Fit each response by itself."),
     "Surv": ("a response of the survival package", "For Surv(time, event), write time | cens(1 - event)."),
     "trunc": ("brms's truncation of the response", "To cut off the decimals of a column, write as.integer(x)."),
-    "rate": ("brms's exposure of a count", "Add offset(log(exposure)) to the terms."),
+    "rate": (
+        "brms's exposure of a count",
+        'Add offset(log(exposure)) to the terms, and for a negbinomial, dispersion = "~ offset(log(exposure))" too.',
+    ),
     "subset": ("brms's choice of rows", "Remove the other rows from the data."),
     "thres": ("brms's number of thresholds", _REMOVE),
     "dec": ("brms's decision of a diffusion model", _REMOVE),
@@ -64,7 +67,7 @@ LACKING: dict[str, tuple[str, str]] = {
 LINKED_TERMS = ("a correlation across formulas in brms", "With one formula, write (x | unit).")
 SURFACE = ("mgcv's smooth of several columns", _SURFACE)
 OTHER_BASES = ("a basis of mgcv", 'Leave bs out for a cubic spline; in place of s(unit, bs = "re"), write (1 | unit).')
-GROUPING_OPTIONS = ("an option of brms", "Here gr() takes a grouping and cov, as in (1 | gr(species, cov = A)).")
+GROUPING_OPTIONS = ("an option of brms", "Here gr() takes a grouping, cov and cor, as in (1 | gr(species, cov = A)).")
 EXPONENTIAL_COVARIANCE = ("a spatial covariance of glmmTMB", _MAP)
 
 

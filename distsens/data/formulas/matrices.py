@@ -139,10 +139,9 @@ def _coded(
         indicators = [(level, value.codes == code) for code, level in enumerate(value.levels)]
         if not reduced:
             return [(f"{name}[{level}]", column) for level, column in indicators]
-        if variable.sums_to_zero:
-            return [
-                (f"{name}[S.{level}]", column.astype(np.int8) - indicators[-1][1]) for level, column in indicators[:-1]
-            ]
+        if contrasts := variable.contrasts(value):
+            labels, matrix = contrasts
+            return [(f"{name}[{label}]", column[value.codes]) for label, column in zip(labels, matrix.T, strict=True)]
         return [(f"{name}[T.{level}]", column) for level, column in indicators[1:]]
     if value.ndim == 2:
         return [(f"{name}[{number}]", column) for number, column in enumerate(value.T, 1)]

@@ -1,10 +1,11 @@
 """Reads the left side of a formula: numbers, successes or a proportion with their trials, or two labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distsens.data.columns import Columns, Factor
+from distsens.data.formulas.additions import lower_ends
 from distsens.data.formulas.categories import read_categories
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import Formula
@@ -41,6 +42,20 @@ def check_trials_suit(formula: Formula, trials: Variable | None, kind: ResponseK
         )
 
 
+def with_weights_as_trials(formula: Formula, trials: Variable | None, kind: ResponseKind, data: Columns) -> Formula:
+    """As in R, the weights of a binomial proportion are its trials. `data` are the fitted rows.
+
+    With only 0 and 1 they stay weights, which gives the same likelihood and allows fractions.
+    """
+    additions = formula.additions
+    if not (kind.takes_trials and additions.weights) or trials or additions.trials or formula.failures:
+        return formula
+    response = formula.response.value(data)
+    if isinstance(response, Factor) or response.min() < 0 or response.max() > 1 or np.isin(response, (0, 1)).all():
+        return formula
+    return replace(formula, additions=replace(additions, trials=additions.weights, weights=None))
+
+
 def read_response(data: Columns, formula: Formula, trials: Variable | None, kind: ResponseKind) -> Response:
     response, trials = formula.response, trials or formula.additions.trials
     counts = _whole(trials.numbers(data), SINGLE_PRECISION) if trials else np.ones(len(data.rows))
@@ -58,6 +73,8 @@ def read_response(data: Columns, formula: Formula, trials: Variable | None, kind
         values = _zero_or_one(response, data, kind)
     elif kind.takes_trials:
         raise InputError(f"This family needs its trials: {WAYS_TO_GIVE_TRIALS}")
+    elif formula.additions.censored and formula.additions.censored_upper:
+        values = _whole(lower_ends(data, formula), 1e-14)
     else:
         values = _whole(response.numbers(data), 1e-14)
     setting = "".join(f" with {variable.name}" for variable in (trials, formula.failures) if variable)

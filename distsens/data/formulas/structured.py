@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from distsens.data.formulas.expressions import Variable, parse_variable
 from distsens.data.formulas.lacking import GROUPING_OPTIONS, OTHER_BASES, SURFACE, lacking
-from distsens.data.formulas.tokens import Token, as_call, spelled, split
+from distsens.data.formulas.tokens import SWITCHES, Token, arguments_of, as_call, spelled
 from distsens.errors import InputError, quoted
 
 if TYPE_CHECKING:
@@ -93,14 +93,14 @@ def distinct(terms: list[Structured]) -> tuple[Structured, ...]:
 
 
 def parse_smooth(tokens: list[Token]) -> Smooth:
-    columns, options = _arguments(tokens)
+    columns, options = arguments_of(tokens)
     if len(columns) > 1:
         raise lacking("s(x, z)", SURFACE)
     if not columns or not options.keys() <= {"by", "k", "bs"}:
         raise InputError(f"Cannot use {quoted(spelled(tokens))}. A smooth takes a column, and may have by, k and bs.")
     if "bs" in options and (basis := spelled(options["bs"]).strip("\"'")) not in SAME_PENALTY:
         raise lacking(f"bs = {quoted(basis)}", OTHER_BASES)
-    knots = spelled(options["k"]) if "k" in options else None
+    knots = spelled(options["k"]) if "k" in options and spelled(options["k"]) != "-1" else None  # mgcv's default
     if knots is not None and not (knots.isdecimal() and FEWEST_KNOTS <= float(knots) <= MOST_KNOTS):
         raise InputError(f"In {quoted(spelled(tokens))}, give k as a whole number from {FEWEST_KNOTS} to {MOST_KNOTS}.")
     by = parse_variable(options["by"]) if "by" in options else None
@@ -117,31 +117,18 @@ def autoregression(units: "list[UnitTerm]", tokens: list[Token]) -> list[Autoreg
     return [Autoregression(unit.terms.variables[unit.terms.expanded[0][0]], unit.grouping) for unit in units]
 
 
-def split_matrix(grouping: list[Token]) -> tuple[list[Token], str | None]:
-    """The grouping within gr(), if there is one, and the name of its matrix."""
+def grouping_options(grouping: list[Token]) -> tuple[list[Token], str | None, bool]:
+    """The grouping within gr(), if there is one; the name of its matrix; and whether its effects are correlated."""
     if as_call(grouping)[0] != "gr":
-        return grouping, None
-    columns, options = _arguments(grouping)
-    if others := sorted(options.keys() - {"cov"}):
+        return grouping, None, True
+    columns, options = arguments_of(grouping)
+    if others := sorted(options.keys() - {"cov", "cor"}):
         raise lacking(f"gr({others[0]} = )", GROUPING_OPTIONS)
+    is_correlated = SWITCHES.get(spelled(options["cor"])) if "cor" in options else True
     matrix = options.get("cov")
-    if len(columns) != 1 or (matrix and [token.kind for token in matrix] != ["name"]):
+    if len(columns) != 1 or is_correlated is None or (matrix and [token.kind for token in matrix] != ["name"]):
         raise InputError(
             f"Cannot use {quoted(spelled(grouping))}. It takes a grouping and the name of a matrix, as in "
             '(1 | gr(species, cov = A)), with matrices = { A = "FILE" } under [model].'
         )
-    return columns[0], spelled(matrix) if matrix else None
-
-
-def _arguments(call: list[Token]) -> tuple[list[list[Token]], dict[str, list[Token]]]:
-    """Those without a name, and those with one."""
-    plain, named = [], dict[str, list[Token]]()
-    for argument in as_call(call)[1]:
-        parts = [part for _, part in split(argument, ["="])]
-        if len(parts) > 2 or not all(parts) or (len(parts) == 2 and spelled(parts[0]) in named):
-            raise InputError(f"Cannot read the arguments of {quoted(spelled(call))}. Give each of them once.")
-        if len(parts) == 1:
-            plain.append(parts[0])
-        else:
-            named[spelled(parts[0])] = parts[1]
-    return plain, named
+    return columns[0], spelled(matrix) if matrix else None, is_correlated

@@ -9,13 +9,15 @@ from distsens.errors import InputError, quoted
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 20
+SWITCHES = {"TRUE": True, "T": True, "FALSE": False, "F": False}
 
 _TOKEN = re.compile(
     r"""\s*(?:
-        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?
       | (?P<name>(?:\w+::)?(?:[^\W\d]|\.[^\W\d])[\w.]*|`[^`]+`)
       | (?P<text>"[^"]*"|'[^']*')
-      | (?P<sign>\*\*|\|\||%in%|[<>=!]=|[-+*/^:~|()<>,=&!])
+      | \[\s*,\s*(?P<index>[0-9]{1,3})\s*\]
+      | (?P<sign>\*\*|\|\||%in%|%/?%|[<>=!]=|[-+*/^:~|()<>,=&!.])
     )""",
     re.VERBOSE,
 )
@@ -35,8 +37,6 @@ def tokenize(formula: str) -> list[Token]:
     while position < len(formula):
         match = _TOKEN.match(formula, position)
         if match is None or match.lastgroup is None:
-            if formula[position:].lstrip().startswith("."):
-                raise InputError("A formula cannot have . for all other columns. Name each of them.")
             raise InputError(
                 f"The formula cannot be read from {quoted(formula[position:].lstrip())} on. It may hold column "
                 "names, numbers, operators and listed functions; put an unusual name in `backticks`."
@@ -75,9 +75,23 @@ def as_call(tokens: Sequence[Token]) -> tuple[str, list[list[Token]]]:
     return "", []
 
 
+def arguments_of(call: Sequence[Token]) -> tuple[list[list[Token]], dict[str, list[Token]]]:
+    """A call's arguments without a name, and those with one."""
+    plain, named = [], dict[str, list[Token]]()
+    for argument in as_call(call)[1]:
+        parts = [part for _, part in split(argument, ["="])]
+        if len(parts) > 2 or not all(parts) or (len(parts) == 2 and spelled(parts[0]) in named):
+            raise InputError(f"Cannot read the arguments of {quoted(spelled(call))}. Give each of them once.")
+        if len(parts) == 1:
+            plain.append(parts[0])
+        else:
+            named[spelled(parts[0])] = parts[1]
+    return plain, named
+
+
 def spelled(tokens: Sequence[Token]) -> str:
     """As names in the results have it: no spaces, no backticks."""
-    return "".join(token.text.strip("`") for token in tokens)
+    return "".join(f"[,{token.text}]" if token.kind == "index" else token.text.strip("`") for token in tokens)
 
 
 def closing(tokens: Sequence[Token], opening: int) -> int:
