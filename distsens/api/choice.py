@@ -51,7 +51,7 @@ def shares(
         none: Whether to add the study's none option to each market, as a last row.
         units: "fitted" for the study's households, or "new" for the population that they come from.
         by: Columns that part the households into segments, each of which gets its rows.
-        weights: A column with a weight for each household.
+        weights: A column with a weight for each household. By default they have the fit's weights.
         households: A table with one row a household, for columns of `by` and `weights` that the model lacks.
         width: Of a further interval, from `lower` to `upper`, such as 0.95.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
@@ -99,7 +99,7 @@ def willingness_to_pay(
         attributes: Any that are made of several columns, such as {"brand": ["canon", "sony"]}.
         units: "fitted" or "new", as in `shares`.
         by: Columns that part the households into segments.
-        weights: A column with a weight for each household.
+        weights: A column with a weight for each household. By default they have the fit's weights.
         households: A table with one row a household, for columns of `by` and `weights` that the model lacks.
         width: Of a further interval, from `lower` to `upper`, such as 0.95.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
@@ -134,7 +134,7 @@ def importances(
         attributes: Any that are made of several columns, such as {"brand": ["canon", "sony"]}.
         units: "fitted" or "new", as in `shares`.
         by: Columns that part the households into segments.
-        weights: A column with a weight for each household.
+        weights: A column with a weight for each household. By default they have the fit's weights.
         households: A table with one row a household, for columns of `by` and `weights` that the model lacks.
         width: Of a further interval, from `lower` to `upper`, such as 0.95.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.

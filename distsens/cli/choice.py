@@ -24,7 +24,7 @@ app = typer.Typer()
 
 Units = Annotated[str, typer.Option(metavar="WHICH", help="fitted households, or new ones from the population.")]
 By = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="Part the households into segments.")]
-Weights = Annotated[str | None, typer.Option(metavar="COLUMN", help="A weight for each household.")]
+Weights = Annotated[str | None, typer.Option(metavar="COLUMN", help="A weight a household. Default: the fit's.")]
 Households = Annotated[Path | None, typer.Option(metavar="FILE", help="One row a household, for --by and --weights.")]
 Groups = Annotated[
     list[str] | None, typer.Option("--attribute", metavar="NAME=A,B", help="Columns that make one attribute.")
@@ -134,7 +134,9 @@ def tastes(
     with asking(folder, out) as run:
         from distsens.questions.choice import study, tastes
 
-        write_table(tastes.densities(study.Study(run, 1)).table(), out)
+        densities = tastes.densities(study.Study(run, 1))
+        write_table(densities.table(), out)
+    print_notes(densities.warnings)
     say(f"Wrote the densities to {out}")
 
 

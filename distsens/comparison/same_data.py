@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from distsens.comparison.cross_validation import Validation
 from distsens.data.design import build_response, response_kind
 from distsens.data.formulas.categories import are_numbers
+from distsens.data.gaps import used_rows
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 from distsens.results.result import Run, made_elsewhere
@@ -38,10 +39,10 @@ def checked_names(results: Sequence[Run]) -> list[str]:
                 "Compare runs made here."
             )
     for (name, first), (other, second) in combinations(zip(names, results, strict=True), 2):
-        if difference := _difference(first, second):
+        if difference := _difference(first, second) or _other_rows(first, second):
             raise InputError(
-                f"{name} and {other} saw different data: {difference}. A comparison needs the same responses, "
-                "so fit both models to the same complete rows."
+                f"{name} and {other} saw different data: {difference}. A comparison needs the same rows, "
+                "so fit both models to those that are complete for both, in one order."
             )
     return names
 
@@ -60,7 +61,7 @@ def paired(one: Validation, other: Validation) -> tuple[np.ndarray, list[str]]:
         "Its rows are in another order than the first run's, and the columns that both used do not tell them all "
         "apart. The standard error of its elpd difference may be too large: fit both to the rows in one order."
     )
-    return positions, [doubt] * (len(keys.group_by(keys.column_names).aggregate([])) < len(keys))
+    return positions, [doubt] * (not _are_distinct(keys))
 
 
 def _row_keys(first: Run, second: Run) -> tuple[pa.Table, pa.Table]:
@@ -114,6 +115,35 @@ def _difference(first: Run, second: Run) -> str | None:
         if not _sorted_rows(first, names).equals(_sorted_rows(second, names)):
             return f"column {quoted(names[0])} differs" if len(names) == 1 else "their values are paired differently"
     return "the responses or their trials have other values" if is_same is False else None
+
+
+def _other_rows(first: Run, second: Run) -> str | None:
+    """Each model drops the rows that lack its own columns, and what is left can look the same in their common ones."""
+    if not all(result.info["data"]["rows_dropped"] for result in (first, second)):
+        return None
+    gaps = [result.info.get("input", {}).get("gaps") for result in (first, second)]  # older runs have no such record
+    common = set(first.data.column_names) & set(second.data.column_names)
+    for result, record in zip((first, second), gaps, strict=True):
+        if common >= set(record["columns"] if record else result.data.column_names):
+            return None  # the other dropped these rows too, and no more
+    keys, other_keys = _row_keys(first, second)
+    if all(gaps):
+        used, others = map(used_rows, gaps)
+        if np.array_equal(used, others):
+            return None
+        _, here, there = np.intersect1d(used, others, return_indices=True)
+        if keys.take(here).equals(other_keys.take(there)):  # so they read one table, in one order
+            row = np.setxor1d(used, others)[0] + 1
+            return f"they dropped different rows for missing values, and only one of them used row {row:,}"
+    elif keys.equals(other_keys):
+        return None
+    if _are_distinct(keys):
+        return None
+    return "each dropped rows for missing values, and the columns that both used do not show that the rest are the same"
+
+
+def _are_distinct(rows: pa.Table) -> bool:
+    return len(rows.group_by(rows.column_names).aggregate([])) == len(rows)
 
 
 def _same_outcomes(first: Run, second: Run, common: list[str]) -> bool | None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distsens.data.gaps import gaps_of
 from distsens.data.readers.parquet_folders import parquet_files
 from distsens.data.simulate import simulate
 from distsens.data.sources import Source, example_table
@@ -60,6 +61,7 @@ def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
     of_data = {
         "fingerprint": problem.data and problem.data.fingerprint(),
         "dropped": problem.data and problem.data.dropped,
+        "gaps": problem.data and gaps_of(problem.data),
         "outputs": _outputs(prepared),
     }
     return (

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import distsens
 from distsens import InputError
 from distsens.comparison.same_data import checked_names
+from distsens.data.gaps import gaps_of
 from distsens.job.reader import read_job
 from tests.helpers import design_of
 
@@ -20,7 +22,8 @@ BINOMIAL = {"family": "binomial"}
 def run(formula, data=DATA, **keys):
     design = design_of(data, formula, **keys)
     job = read_job({"model": {"formula": formula, **keys}}).model_dump(exclude_none=True)
-    info = {"job": job, "data": {"response": design.observed}}
+    info = {"job": job, "data": {"response": design.observed, "rows_dropped": design.columns.dropped}}
+    info["input"] = {"gaps": gaps_of(design.columns)}
     return SimpleNamespace(path=None, info=info, data=design.columns.complete_rows())
 
 
@@ -43,3 +46,53 @@ def test_other_responses_are_not():
     ]:
         with pytest.raises(InputError, match="saw different data"):
             checked_names([first, second])
+
+
+def with_gaps(y, **gaps):
+    """Three predictors, each missing in the row that is named for it."""
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(len(y), 3)), columns=list("abc")).assign(y=y)
+    return table.assign(**{name: table[name].mask(table.index == row) for name, row in gaps.items()})
+
+
+TIED = [0, 1, 1, 0, 1, 0, 0, 1]
+MEASURED = [0.3, 1.5, 1.5, 2.1, 0.9, 4.2, 3.3, 2.8]
+
+
+@pytest.mark.parametrize(("y", "other_row"), [(TIED, 2), (TIED, 7), (MEASURED, 2)])
+def test_other_rows_with_the_same_responses_are_refused(y, other_row):
+    table = with_gaps(y, a=1, b=other_row)
+    with pytest.raises(InputError, match="only one of them used row 2"):
+        checked_names([run("y ~ a", table), run("y ~ b", table)])
+
+
+def test_rows_that_may_differ_are_refused_in_another_order_or_without_a_record():
+    table = with_gaps(TIED, a=1, b=7)
+    with pytest.raises(InputError, match="do not show that the rest are the same"):
+        checked_names([run("y ~ a", table), run("y ~ b", table.iloc[[1, 0, 2, 3, 4, 5, 6, 7]])])
+    older = [run("y ~ a", table), run("y ~ b", table)]
+    del older[0].info["input"]
+    with pytest.raises(InputError, match="do not show that the rest are the same"):
+        checked_names(older)
+
+
+def test_the_same_rows_are_compared_however_they_came_to_be_left():
+    table, measured = with_gaps(TIED, a=1, b=1), with_gaps(MEASURED, a=1, b=1)
+    older = run("y ~ b", table)
+    del older.info["input"]
+    assert checked_names([run("y ~ a", table), run("y ~ b", table), run("y ~ c", table.dropna()), older])
+    assert checked_names([run("y ~ a", measured), run("y ~ b", measured[::-1])])
+    table = with_gaps(TIED, c=1).assign(c=lambda rows: np.sign(rows["c"]))
+    assert checked_names([run("y ~ a + c", table), run("y ~ b + c", table[::-1])])
+
+
+@pytest.mark.integration
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_stored_and_extended_runs_remember_their_rows(tmp_path):
+    y = np.random.default_rng(1).normal(size=30)
+    y[2] = y[1]
+    for name in "ab":
+        distsens.fit(with_gaps(y, a=1, b=2), f"y ~ {name}", out=tmp_path / name, workers=0, draws=200)
+    distsens.resume(tmp_path / "a", draws=300, workers=0)
+    for question in (distsens.compare, distsens.bayes_factor_sensitivity):
+        with pytest.raises(InputError, match="only one of them used row 2"):
+            question(tmp_path / "a", tmp_path / "b")

@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.stats import qmc
 
 from distsens.data.columns import Columns
+from distsens.data.design import column_names
 from distsens.data.sources import read_table
 from distsens.data.surveys.tables import Assembled, household_rows, read_whole
 from distsens.errors import InputError, quoted, suggestion
@@ -32,20 +33,27 @@ class Who:
 
     units: str = "fitted"
     by: Any = None
-    weights: str | None = None
+    weights: str | None = None  # a column; by default the households have the weights of the fit
     households: Any = None  # a table with further columns for `by` and `weights`
 
 
 class Audience:
-    """A member is a fitted household; or a new one, with a fitted one's covariates and effects from the population."""
+    """A member is a fitted household; or a new one, with a fitted one's covariates and effects from the population.
+
+    Under survey weights the population is not the fitted distribution of effects. There the fitted households stand for
+    it, with weights that are resampled at each draw by Rubin's Bayesian bootstrap.
+    """
 
     def __init__(self, study: Study, who: Who) -> None:
         if who.units not in ("fitted", "new"):
             raise InputError(f"units cannot be {quoted(who.units)}. {suggestion(str(who.units), ['fitted', 'new'])}")
-        self.study, self.are_new = study, who.units == "new" and bool(study.design.groupings)
+        self.study = study
+        is_resampled = who.units == "new" and study.has_survey_weights
+        self.are_new = who.units == "new" and bool(study.design.groupings) and not is_resampled
         self._described = _Descriptions(study, who)
         segments, self.labels = grouped(len(study.example_rows), self._described.segments(as_names(who.by)))
-        weights = shares_within(self._described.weights(who.weights), segments, self.labels)
+        given = self._described.weights(who.weights)
+        weights = shares_within(given, segments, self.labels)
         if self.are_new and len(self.labels) > MOST_NEW_SEGMENTS:
             raise InputError(
                 f"New households can have {MOST_NEW_SEGMENTS} segments, not {len(self.labels):,}. Merge some."
@@ -54,6 +62,8 @@ class Audience:
         order = np.argsort(segments, kind="stable") if self.are_new else np.arange(len(weights))
         self.members = order.repeat(copies[order])
         self.segments, self.weights = segments[self.members], weights[self.members] / copies[self.members]
+        self.household_weights = given[self.members] / copies[self.members]  # comparable across segments
+        self._factors = self._bootstrap() if is_resampled else None
 
     def mean(self, function: OfHouseholds, count: int) -> np.ndarray:
         """(segments, quantities, draws), of `count` quantities."""
@@ -63,9 +73,10 @@ class Audience:
         for at, effects in self._batches(count):
             present, rows = np.unique(self.segments[at], return_inverse=True)
             summing = scipy.sparse.csr_array((self.weights[at], (rows, np.arange(len(at)))))
-            total[present] += (summing @ function(self.members[at], effects).reshape(len(at), -1)).reshape(
-                -1, *shape[1:]
-            )
+            values = function(self.members[at], effects)
+            if self._factors is not None:
+                values = values * self._factors[at, None]
+            total[present] += (summing @ values.reshape(len(at), -1)).reshape(-1, *shape[1:])
         return total
 
     def median(self, function: OfHouseholds, count: int) -> np.ndarray:
@@ -77,7 +88,8 @@ class Audience:
             values[..., at] = function(self.members[at], effects).transpose(1, 2, 0)
         for segment in range(len(self.labels)):
             at = np.flatnonzero((self.segments == segment) & (self.weights > 0))
-            found[segment] = [_weighted_median(of_quantity[:, at], self.weights[at]) for of_quantity in values]
+            weights = self.weights[at] * (1 if self._factors is None else self._factors[at].T)
+            found[segment] = [_weighted_median(of_quantity[:, at], weights) for of_quantity in values]
         return found
 
     def quantities(self, values: np.ndarray, titles: list[str], labels: list[Settings], notes: list[str]) -> Quantities:
@@ -88,6 +100,15 @@ class Audience:
         columns = {key: [row[key] for row in rows] for key in rows[0]}
         draws = values.reshape(len(names), -1).T
         return Quantities(self.study.run, names, draws, self.study.posterior.rows, columns, notes)
+
+    def _bootstrap(self) -> np.ndarray:
+        """What multiplies each member's weight at each draw. A segment's weights still sum to one."""
+        posterior = self.study.posterior
+        shape = len(self.members), len(posterior.draws)
+        check_fits(24 * np.prod(shape, dtype=float), "New households", "Ask for the fitted ones.")
+        factors = posterior.stream.child("bootstrap").generator().exponential(size=shape)
+        summing = scipy.sparse.csr_array((self.weights, (self.segments, np.arange(len(self.members)))))
+        return factors / (summing @ factors)[self.segments]
 
     def _batches(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         size = max(1, int(CELLS_A_BATCH / count / len(self.study.posterior.draws)))
@@ -132,9 +153,12 @@ class _Descriptions:
 
     def weights(self, name: str | None) -> np.ndarray:
         if name is None:
-            return np.ones(len(self.study.example_rows))
+            return self.study.weights
         if not isinstance(name, str):
             raise InputError("The weights are named by a column. Put them in a table of households, and give its name.")
+        is_given = self.table is not None and self.table.has(name)
+        if not is_given and self.study.weight and name == self.study.weight.name:
+            return self.study.weights
         weights = (data := self._columns(name)).numbers(name)
         if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
             raise InputError(f"In {data.place(bad[0])}, the weight is {weights[bad[0]]:g}. Give zero or more.")
@@ -146,7 +170,7 @@ class _Descriptions:
             if len(blank := np.flatnonzero(self.table.labels_in(name).codes < 0)):
                 raise InputError(f"In {self.table.place(blank[0])}, {quoted(name)} is blank. Give every household one.")
             return Columns(read_table(self.table, [name]))
-        if name not in (known := [*study.household_columns, *study.covariates]):
+        if name not in (known := [*study.household_columns, *study.covariates, *self._of_weights()]):
             known += list(self.table.columns) if self.table is not None else []
             raise InputError(
                 f"{quoted(name)} is not a column with one value a household. {suggestion(name, known)} Other columns "
@@ -154,13 +178,20 @@ class _Descriptions:
             )
         return Columns(read_table(study.predictors.table.take(study.example_rows), [name], "the households"))
 
+    def _of_weights(self) -> list[str]:
+        """The columns that the fit's weights were made of, if each has one value a household."""
+        study = self.study
+        of_household = study.example_rows[study.households.codes]
+        columns = {name: study.predictors.table[name] for name in column_names([study.weight])}
+        return [name for name, column in columns.items() if column.equals(column.take(of_household))]
+
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of each row. The weights sum to one."""
+    """Of each row. The weights sum to one, and may differ from row to row."""
     if np.ptp(weights) == 0:
         return np.median(values, axis=1)
     order, rows = np.argsort(values, axis=1), np.arange(len(values))
-    below = np.cumsum(weights[order], axis=1)
+    below = np.cumsum(np.take_along_axis(np.atleast_2d(weights), order, axis=1), axis=1)
     return np.mean(
         [values[rows, order[rows, np.argmax(below > 0.5 + slack, axis=1)]] for slack in (-1e-9, 1e-9)], axis=0
     )

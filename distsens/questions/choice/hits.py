@@ -9,10 +9,12 @@ from distsens.data.columns import Columns
 from distsens.data.design import model_formula
 from distsens.data.sources import Source, read_table
 from distsens.data.surveys.study import long_table
+from distsens.data.surveys.tables import read_whole
 from distsens.errors import InputError, quoted
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior.posterior import Points
 from distsens.questions.choice.study import Study
+from distsens.questions.groups import shares_within
 from distsens.results.result import Run, with_verdict
 
 MOST_DRAWS = 2000
@@ -34,11 +36,12 @@ def judged(study: Study, source: Source | None) -> Judged:
     """Each task is predicted by its chances averaged over the draws. Without a source they are the fitted tasks."""
     posterior = study.posterior
     if source is None:
-        points, response = posterior.fitted_points(), study.design.response
+        points, response, weights = posterior.fitted_points(), study.design.response, study.design.weights
         notes = ["These are the tasks that were fitted, which flatter the model. Give held-out ones to judge it."]
     else:
         points = posterior.new_points(long := long_table(source, posterior.job.data, posterior.job.model))
         response, notes = _answers(study, long, points), points.design.columns.notes
+        weights = _weights(study, long, points)
     is_shown = points.places >= 0
     chosen = np.where(is_shown, response[points.places], 0)
     answered = np.flatnonzero(~np.isnan(chosen).any(axis=0))
@@ -61,28 +64,58 @@ def judged(study: Study, source: Source | None) -> Judged:
     units = points.design.units if points.groupings else points.design.tasks
     assert units
     present, households = np.unique(units.codes[points.places[0, answered]], return_inverse=True)
-    overall = _figures(np.zeros(len(answered), int), hits, logs, sizes)
-    overall["hit_rate_se"] = [_error(hits, households)]
-    overall["root_likelihood_se"] = [_error(logs, households) * np.exp(logs.mean())]
+    weights = np.ones(len(answered)) if weights is None else weights[points.places[0, answered]]
+    together = np.zeros(len(answered), int)
+    shares = shares_within(weights, together, [{}])
+    overall = _figures(together, shares, hits, logs, sizes)
+    overall["hit_rate_se"] = [_error(hits, shares, households)]
+    overall["root_likelihood_se"] = [_error(logs, shares, households) * overall["root_likelihood"][0]]
+    # A household without weight still has figures of its own.
+    within = np.where(np.bincount(households, weights)[households] > 0, weights, 1)
     name = points.groupings[0].name if points.groupings else "task"
     labels = {name + "_" * (name in overall): [units.levels[code] for code in present]}
-    return Judged(pa.table(overall), pa.table(labels | _figures(households, hits, logs, sizes)), notes)
+    return Judged(pa.table(overall), pa.table(labels | _figures(households, within, hits, logs, sizes)), notes)
 
 
-def _figures(groups: np.ndarray, hits: np.ndarray, logs: np.ndarray, sizes: np.ndarray) -> dict[str, Any]:
-    tasks = np.bincount(groups)
+def _figures(
+    groups: np.ndarray, weights: np.ndarray, hits: np.ndarray, logs: np.ndarray, sizes: np.ndarray
+) -> dict[str, Any]:
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(groups, weights * values) / np.bincount(groups, weights)
+
     return {
-        "tasks": tasks,
-        "hit_rate": np.bincount(groups, hits) / tasks,
-        "root_likelihood": np.exp(np.bincount(groups, logs) / tasks),
-        "chance": np.bincount(groups, 1 / sizes) / tasks,
+        "tasks": np.bincount(groups),
+        "hit_rate": mean(hits),
+        "root_likelihood": np.exp(mean(logs)),
+        "chance": mean(1 / sizes),
     }
 
 
-def _error(values: np.ndarray, households: np.ndarray) -> float:
-    """Of a mean over tasks, of which one household's need not be independent."""
-    sums = np.bincount(households, values - values.mean())
-    return float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)) / len(values)) if len(sums) > 1 else np.nan
+def _error(values: np.ndarray, shares: np.ndarray, households: np.ndarray) -> float:
+    """Of a weighted mean over tasks, of which one household's need not be independent."""
+    sums = np.bincount(households, shares * (values - shares @ values))
+    return float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))) if len(sums) > 1 else np.nan
+
+
+def _weights(study: Study, source: Any, points: Points) -> np.ndarray | None:
+    """Those of new tasks' rows: from their own column if they have it, or else their households' in the fit."""
+    if study.weight is None:
+        return None
+    table, data = read_whole(source, "the tasks"), points.design.columns
+    if all(map(table.has, study.weight.columns)):
+        given, weights = Columns(table.only(study.weight.columns)), np.full(len(table), np.nan)
+        weights[given.rows] = study.weight.numbers(given)
+        weights = weights[data.rows]
+    else:
+        units = points.design.units
+        fitted = study.households.positions(units.levels)[units.codes] if points.groupings else -1
+        weights = np.broadcast_to(np.append(study.weights, np.nan)[fitted], len(data.rows))
+    if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+        raise InputError(
+            f"The fit has weights, so {data.place(bad[0])} needs one too. Give it {quoted(study.weight.name)}, zero "
+            "or more."
+        )
+    return weights
 
 
 def _answers(study: Study, source: Any, points: Points) -> np.ndarray:

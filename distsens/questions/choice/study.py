@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from distsens.data.columns import Factor
-from distsens.data.design import column_names
+from distsens.data.design import column_names, model_formula
 from distsens.data.formulas.formula import parse_grouping
 from distsens.data.surveys.answers import NONE, SIGN
 from distsens.data.surveys.constraints import multiples
@@ -58,6 +58,7 @@ class Study:
         self.task_columns = column_names(parse_grouping(spec.task))
         self.key_columns = column_names(self.predictors.groupings)
         self.household_columns = self.key_columns[:-1] or self.key_columns
+        self.weight = model_formula(spec, self.predictors.table).additions.weights
         self.covariates = [name for name in self.predictors.names if self._is_constant(name, self.households)]
         # What a product that is offered in the ordinary way has in the columns that a layout adds.
         usual = [(NONE, 0.0, [0, 1]), (SIGN, 1.0, [-1, 1])]
@@ -75,6 +76,20 @@ class Study:
         """For each unit term, the weights, means and covariance roots of its normal components, at every draw."""
         terms = cast(tuple[UnitTerm, ...], self.posterior.fitted.regression.terms)
         return [term.normal_components(self.posterior.values) for term in terms]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Each household's weight in the fit, which is the mean of its tasks' weights."""
+        if self.design.weights is None:
+            return np.ones(len(self.example_rows))
+        rows = first_rows(self.tasks.codes)
+        households = self.households.codes[rows]
+        return np.bincount(households, self.design.weights[rows]) / np.bincount(households)
+
+    @property
+    def has_survey_weights(self) -> bool:
+        """Whether households differ in weight. The fitted distribution of their effects still counts them alike."""
+        return bool(self.design.groupings) and not np.allclose(self.weights, self.weights[0], rtol=1e-9, atol=0)
 
     def values(self, name: str) -> np.ndarray:
         """A column of the fitted rows, in the form of `Attributes`."""

@@ -11,6 +11,10 @@ from distsens.questions.quantities import Quantities
 from distsens.scales.logs import covariate_moments
 
 SDS = np.linspace(-3.5, 3.5, 41)
+UNWEIGHTED = (
+    "These are the densities that the model fitted, in which every household counts once, whatever its weight. For "
+    "weighted figures, use `shares`, `importances` or `willingness_to_pay`."
+)
 
 
 @jax_settings()
@@ -30,4 +34,5 @@ def densities(study: Study) -> Quantities:
         effects += [varying.terms[total.effect]] * len(grid)
         points += grid.tolist()
     names = [f"density of {effect} at {point:.4g}" for effect, point in zip(effects, points, strict=True)]
-    return Quantities(study.run, names, np.hstack(columns), posterior.rows, {"effect": effects, "value": points}, [])
+    notes = [UNWEIGHTED] * study.has_survey_weights
+    return Quantities(study.run, names, np.hstack(columns), posterior.rows, {"effect": effects, "value": points}, notes)

@@ -135,15 +135,16 @@ def willingness_to_pay(
             )
             titles.append(f"willingness to pay for {what}")
             labels.append({"attribute": attribute.name, "level": level})
-    contrasts, unmoved = worths.contrasts(np.vstack(weights)), list[np.ndarray]()
+    contrasts, unmoved = worths.contrasts(np.vstack(weights)), np.zeros(len(study.example_rows))
 
     def ratios(households: np.ndarray, effects: np.ndarray) -> np.ndarray:
         gains = study.utilities(contrasts, households, effects)
-        unmoved.append(np.mean(gains[:, 0] >= 0, axis=1))
+        np.add.at(unmoved, households, np.mean(gains[:, 0] >= 0, axis=1))
         return gains[:, 1:] / -gains[:, :1]
 
     values, notes = audience.median(ratios, len(titles)), worths.notes
-    if (share := np.concatenate(unmoved).mean()) > 0.05:
+    of_members = unmoved[audience.members] / np.bincount(audience.members)[audience.members]
+    if (share := np.average(of_members, weights=audience.household_weights)) > 0.05:
         notes.append(
             f"A higher {quoted(price)} does not put off about {share:.0%} of the households. Their ratios have the "
             "opposite sign, which tends to pull these medians towards zero."
