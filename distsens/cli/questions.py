@@ -227,8 +227,8 @@ def show(
 
     # All is worked out first, so that bad input prints nothing but its message.
     table, console = found.table(width, with_draws=with_draws), Console()
-    changed = what_if.under_changes(found, parse_settings(settings)) if settings or tipping else None
-    slopes = what_if.derivatives(found) if derivatives else None
+    changed = what_if.under_changes(found, parse_settings(settings)) if found.names and (settings or tipping) else None
+    slopes = what_if.derivatives(found) if found.names and derivatives else None
     print_quantities(console, table, width)
     if slopes is not None:
         print_derivatives(console, slopes)

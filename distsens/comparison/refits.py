@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from distsens.comparison.integrand import integrable_widths
 from distsens.data.design import build_design
+from distsens.data.estimable import estimable, like_fitted
 from distsens.data.formulas.formula import parse_formula
 from distsens.engine.local import LocalPool
 from distsens.engine.scheduler import Scheduler, Silent
@@ -64,7 +65,7 @@ def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.nda
     kept = np.delete(np.arange(len(design.response)), rows)
     if not _agree(refit.fitted, whole.fitted, kept) and not KINDS[whole.job.model.kind].why_no_prediction:
         # A function such as `scale` took other constants from fewer rows. New rows get those, but lack a response.
-        new = build_design(data, whole.job.model, refit.problem.data)
+        new = estimable(like_fitted(build_design(data, whole.job.model, refit.problem.data), refit.fitted.design))
         design = replace(new, response=design.response, trials=design.trials, added=design.added)
     groupings = whole.fitted.groupings
     if design is not whole.fitted.design:

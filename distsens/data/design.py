@@ -10,6 +10,7 @@ import numpy as np
 from distsens.data.columns import Columns, Factor, crossed
 from distsens.data.formulas.additions import Added, read_additions, with_keys
 from distsens.data.formulas.categories import for_each_category
+from distsens.data.formulas.collinearity import Redundancy
 from distsens.data.formulas.earlier_runs import earlier_matrix, is_from_earlier_run
 from distsens.data.formulas.empty_cells import estimable_matrix
 from distsens.data.formulas.expressions import Variable
@@ -32,10 +33,12 @@ from distsens.data.formulas.response import (
     read_response,
     with_weights_as_trials,
 )
+from distsens.data.formulas.scores import scores_of
 from distsens.data.formulas.structured import Structured
 from distsens.data.formulas.summaries import summaries_in, with_summaries
 from distsens.data.formulas.unit_checks import check_binary_units, note_distant_origins, note_split_terms
-from distsens.data.readers.table import LABELS_KEY
+from distsens.data.missing_units import by_grouping, with_stand_ins
+from distsens.data.readers.table import LABELS_KEY, Table
 from distsens.data.sources import read_table
 from distsens.data.surveys.constraints import Total, constrained
 from distsens.data.surveys.offered import offered_rows
@@ -76,6 +79,14 @@ class Design:
     structured: tuple[Structured, ...] = ()  # as they are written; the terms work out their columns
     logs: tuple[Total, ...] = ()  # the constrained effects of a choice, whose columns multiply exp(total)
     with_borrowed: "Design | None" = None  # for a shard, its design as it was read
+    scores: tuple[float, ...] = ()  # what the user calls each ordered category, unless that is its position
+    redundancy: Redundancy | None = None  # the fixed columns that were dropped when the model was built
+    missing_units: dict[str, np.ndarray] = field(default_factory=dict)  # by grouping, the new rows that name no unit
+
+    @property
+    def reported_response(self) -> np.ndarray:
+        """The response on the user's scale. The likelihood knows ordered categories only by their positions."""
+        return np.take(self.scores, self.response.astype(int) - 1) if self.scores else self.response
 
     @property
     def weights(self) -> np.ndarray | None:
@@ -208,10 +219,18 @@ def needs_of(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Nee
 
 
 def columns_for(source: Any, needs: Needs, fitted: Columns | None = None) -> Columns:
+    return _complete_rows(_table_for(source, needs), needs, fitted)
+
+
+def _table_for(source: Any, needs: Needs) -> Table:
     """New rows of y ~ 1 need no column, so whatever they have serves to count them."""
     table = read_table(source, needs.columns or None, labels=needs.labels)
     if not table.columns:
         raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
+    return table
+
+
+def _complete_rows(table: Table, needs: Needs, fitted: Columns | None) -> Columns:
     may_lack = needs.may_lack if needs.columns else table.columns
     data = Columns(table, may_lack=list(may_lack), fitted=fitted)
     if needs.task and data.dropped:
@@ -221,15 +240,26 @@ def columns_for(source: Any, needs: Needs, fitted: Columns | None = None) -> Col
     return data
 
 
-def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Design:
-    """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero."""
+def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None, place: str | None = None) -> Design:
+    """Given the columns that were `fitted`, this is the design of new rows, whose response is left at zero.
+
+    Rows that a question made up have a `place`, which messages give where they would give a row's number.
+    """
     needs, stored = needs_of(source, spec, fitted), _stored_names(source)
     if not fitted and (summaries := summaries_in(needs.variables)):
         table = read_table(source, [*needs.columns, *summaries.keys() & stored], labels=needs.labels)
         variables = [*needs.variables, *map(parse_column, summaries)]
         source = with_summaries(table, summaries)
         needs = needs._replace(variables=variables, may_lack=needs.may_lack | set(summaries))
-    design = design_on(columns_for(source, needs, fitted), needs.formula, needs.trials, needs.task, response_kind(spec))
+    table, missing = _table_for(source, needs), dict[str, np.ndarray]()
+    if place:
+        table = replace(table, places=lambda _: place)
+    elif fitted and not needs.task:  # a task is named within its unit
+        of_units = [name for name in needs.columns if name not in needs.explanatory]
+        table, missing = with_stand_ins(table, of_units, fitted)
+    data = _complete_rows(table, needs, fitted)
+    design = design_on(data, needs.formula, needs.trials, needs.task, response_kind(spec))
+    design = replace(design, missing_units=by_grouping(missing, needs.formula, design.columns.rows))
     if not (fitted or stored):
         check_columns(needs.formula, design.columns.fitted)
     return _constrained(design, needs.formula, spec) if spec.negative or spec.positive or spec.ordered else design
@@ -241,6 +271,7 @@ def _constrained(design: Design, formula: Formula, spec: ModelSpec) -> Design:
     data = design.columns
     sets = design.units if data.fitted is data or not design.tasks else design.tasks  # a question may vary a covariate
     fixed, varying, logs = constrained(design.fixed, design.varying, sets, formula, data, spec)
+    fixed, varying = replace(fixed, gaps=design.fixed.gaps), replace(varying, gaps=design.varying.gaps)
     return replace(design, fixed=fixed, groupings=(replace(design.groupings[0], varying=varying),), logs=logs)
 
 
@@ -330,7 +361,10 @@ def design_on(
         for grouping in design.groupings if is_checked else ():
             data.remarks += check_binary_units(grouping.name, design.repeated(grouping), len(grouping.units.levels))
     further = {key: of(part) for key, part in formula.further.items()}
-    design = replace(design, categories=response.categories, further=further, structured=formula.structured)
+    scores = scores_of(formula.response, response.categories, data.fitted) if kind.ordered else ()
+    design = replace(
+        design, categories=response.categories, scores=scores, further=further, structured=formula.structured
+    )
     return _as_choices(design) if kind.has_categories and not kind.ordered else design
 
 
@@ -345,7 +379,7 @@ def _setting(formula: Formula, task: Sequence[Variable]) -> str:
 def _beside_cutpoints(terms: Terms, data: Columns) -> Matrix:
     """Cutpoints take the place of the intercept, but factors are coded as if it were there."""
     matrix = _matrix(replace(terms, expanded=((), *filter(None, terms.expanded))), data, MAX_COLUMNS, ())
-    return Matrix(matrix.values[:, 1:], matrix.terms[1:])
+    return replace(matrix, values=matrix.values[:, 1:], terms=matrix.terms[1:])
 
 
 def _as_choices(design: Design) -> Design:
@@ -354,16 +388,20 @@ def _as_choices(design: Design) -> Design:
         raise InputError("An offset would move every category alike, and so do nothing. Remove it.")
     count, rows = len(design.categories), np.arange(len(design.response))
     source = rows.repeat(count)
+
+    def expanded(matrix: Matrix) -> Matrix:
+        gaps = None if matrix.gaps is None else matrix.gaps[source]
+        return replace(for_each_category(matrix, design.categories), gaps=gaps)
+
     groupings = [
-        Grouping(g.name, for_each_category(g.varying, design.categories), Factor(g.units.codes[source], g.units.levels))
-        for g in design.groupings
+        Grouping(g.name, expanded(g.varying), Factor(g.units.codes[source], g.units.levels)) for g in design.groupings
     ]
     return replace(
         design,
         response=1.0 * (design.response[:, None] == np.arange(1, count + 1)).ravel(),
         trials=design.trials[source],
         offset=design.offset[source],
-        fixed=for_each_category(design.fixed, design.categories),
+        fixed=expanded(design.fixed),
         groupings=tuple(groupings),
         tasks=Factor(source, tuple(map(str, design.columns.rows + 1))),
         columns=design.columns.repeated(count),
@@ -432,4 +470,5 @@ def unit_groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable]) -> l
         return [Grouping(name, varying, units)]
     if data.fitted is data:
         note_split_terms(unit, name, data)
-    return [Grouping(name, Matrix(varying.values[:, [at]], (term,)), units) for at, term in enumerate(varying.terms)]
+    columns = (replace(varying, values=varying.values[:, [at]], terms=(term,)) for at, term in enumerate(varying.terms))
+    return [Grouping(name, column, units) for column in columns]

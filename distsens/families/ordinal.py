@@ -19,10 +19,12 @@ MOST_COMPARED = 12  # cutpoints. Comparisons are vectorised and a look-up is not
 class Ordinal(Family):
     """P(y ≤ k) = F(cutpoint[k] − predictor), for the positions k = 1, 2, … of the categories.
 
-    The cutpoints are on the first axis of `linked["cutpoint"]`. Its mean and variance are those of the position.
+    The cutpoints are on the first axis of `linked["cutpoint"]`. A response is seen as its position, but means,
+    variances and new responses are of the categories' scores.
     """
 
     categories: int = 0
+    scores: tuple[float, ...] = ()  # none if they are the positions
 
     links = tuple(LINKS)
     discrete = True
@@ -59,19 +61,23 @@ class Ordinal(Family):
         return jnp.diff(jnp.concatenate([jnp.zeros_like(at_most[0]), *at_most, jnp.ones_like(at_most[0])]), axis=0)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return self.categories - sum(LINKS[self.link].chance(cutpoint - eta) for cutpoint in linked[CUTPOINT])
+        steps = zip(np.diff(self._scores()), linked[CUTPOINT], strict=True)
+        return self._scores()[-1] - sum(step * LINKS[self.link].chance(cutpoint - eta) for step, cutpoint in steps)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         mean, chances = self.mean(eta, seen, linked), self.chances(eta, seen, linked)
-        return sum(chance[None] * (position - mean) ** 2 for position, chance in enumerate(chances, 1))
+        return sum(chance[None] * (score - mean) ** 2 for score, chance in zip(self._scores(), chances, strict=True))
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         latent = eta + LINKS[self.link].from_logit(rng.logistic(size=eta.shape))
-        return np.asarray(1 + sum(latent > cutpoint for cutpoint in linked[CUTPOINT]))
+        return self._scores()[sum(latent > cutpoint for cutpoint in linked[CUTPOINT])]
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
         upper = sum((seen.y == position) * cutpoint for position, cutpoint in enumerate(linked[CUTPOINT], 1))
         return np.where(seen.y >= self.categories, 1, LINKS[self.link].numpy_chance(upper - eta)) * (seen.y >= 1)
+
+    def _scores(self) -> np.ndarray:
+        return np.array(self.scores or range(1, self.categories + 1), float)
 
     def _ends(self, seen: Observed, linked: Linked) -> tuple[Array, Array]:
         """The cutpoints on each side of every response. The outermost are made up, and never used."""

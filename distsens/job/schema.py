@@ -125,6 +125,7 @@ class ModelSpec(Section):
     effects: Annotated[tuple[Literal["unstructured", "spatial"], ...], Field(min_length=1)] | None = None
     islands: Literal["independent", "zero"] | None = None
     matrices: dict[str, str] | None = None  # the file of each known covariance that the formula names
+    dropped: Names | None = None  # the coefficients of redundant columns, which then go whatever their prior
     file: str | None = None
     unit: str | None = None
 
@@ -163,7 +164,7 @@ class ModelSpec(Section):
         for key in type(self).model_fields:
             if key in needed and getattr(self, key) is None:
                 raise ValueError(f"{key} is missing. Add it.")
-            if key not in ("kind", *needed, *optional) and getattr(self, key) is not None:
+            if key not in ("kind", "dropped", *needed, *optional) and getattr(self, key) is not None:
                 raise ValueError(f"{key} does not go with {whose}. Remove it.")
         if not self.area and (of_map := [key for key in MAP_KEYS if getattr(self, key)]):
             raise ValueError(f'{of_map[0]} needs the column that names each row\'s area. Add area = "COLUMN".')

@@ -20,6 +20,7 @@ from distsens.models.family_parameters import Others, add_cutpoints, further_wor
 from distsens.models.integrated import by_quadrature, exactly
 from distsens.models.mapped import as_field
 from distsens.models.problem import Fitted, Problem, Whole
+from distsens.models.redundant import without_redundant
 from distsens.models.responses import check_response, family_for, with_closed_intervals
 from distsens.models.rowwise import rowwise
 from distsens.parameters import Layout, Values, Vector
@@ -42,9 +43,10 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     design, data, family, notes = checked_design(source, spec)
     if whole:
         data = (design := design.without_borrowed()).columns
+    design, whole, dropped, notes_on_dropped = without_redundant(design, spec, given, whole)
     roughs = whole.roughs if whole else {}
     fit = with_log_shapes(rough_fit(design, family, roughs.get(MEAN)), design)
-    notes += check_columns(design, fit.scales, given)
+    notes += notes_on_dropped + check_columns(design, fit.scales, given)
     found = with_tastes([term for find in KINDS for term in find(fit, data, spec, given)], design, spec)
     if design.structured or spec.area:
         fit = _given_all_terms(fit, found)
@@ -73,7 +75,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
         for check in check_variance_exists(model, name, whole.units if whole else one.term.group.units, absorbed)
     ]
     labels = tuple(grouping.units.levels for grouping in fitted.groupings)
-    return Problem(model, data, labels, notes, checks, family.described(design.observed), fitted)
+    return Problem(model, data, labels, notes, checks, family.described(design.observed), fitted, dropped=dropped)
 
 
 def checked_design(source: Any, spec: ModelSpec) -> tuple[Design, Columns, Family, list[str]]:

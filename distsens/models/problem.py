@@ -67,3 +67,4 @@ class Problem:
     states: tuple[str, ...] = ()  # of a series, at each of its times
     times: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # of a user's code
+    dropped: tuple[str, ...] = ()  # the coefficients of redundant columns

@@ -10,6 +10,7 @@ from distsens.errors import InputError, quoted
 from distsens.families import INTERVAL, LEFT, RIGHT
 from distsens.families.base import Family
 from distsens.families.known_errors import KnownErrors
+from distsens.families.ordinal import Ordinal
 from distsens.families.wrappers.censored import Censored
 from distsens.job.schema import ModelSpec
 
@@ -25,6 +26,8 @@ def check_trials(design: Design) -> None:
 def family_for(design: Design, spec: ModelSpec) -> Family:
     """The job's family, with the known errors and the censoring that the design has."""
     family, added = spec.response_family, design.added
+    if isinstance(family, Ordinal):
+        family = replace(family, scores=design.scores)
     if added.se is not None:
         family = KnownErrors(family.link, family, added.keeps_sigma)
     if added.side is not None:

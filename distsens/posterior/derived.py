@@ -15,6 +15,7 @@ import numpy as np
 from distsens.core.regression import Regression, Rows, observation_places
 from distsens.data.columns import Columns
 from distsens.data.design import column_names, design_on, fitted_formula, label_names, response_kind
+from distsens.data.estimable import estimable, like_fitted
 from distsens.data.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.data.formulas.formula import parse_column
 from distsens.data.formulas.structured import Smooth
@@ -155,6 +156,7 @@ def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
     if data.dropped:
         raise InputError(f"In [sensitivity] predict, {data.dropped} of the rows lack a value. Fill them in.")
     design = design_on(data, formula, trials, kind=response_kind(job.model))
+    design = estimable(like_fitted(design, problem.fitted.design))
     check_trials(design)
     regression = Regression(problem.fitted.regression.family, ())
     return data.rows, Prediction(regression, regression.rows(design, (), observation_places(design)))

@@ -61,7 +61,7 @@ def predictive(result: Run, seed: int) -> Pointwise:
 
 
 def observed_of(points: Points) -> np.ndarray:
-    return _coded(points.design, np.where(points.places >= 0, points.design.response[points.places], 0))
+    return _coded(points.design, np.where(points.places >= 0, points.design.reported_response[points.places], 0))
 
 
 def _coded(design: Design, responses: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ def replicates(result: Run) -> Replicates:
 def completed(design: Design, places: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     """The responses of these rows. Replicates are not censored, so a censored row takes the first of them that agrees
     with what was seen of it, if one does."""
-    observed, added = design.response[places], design.added
+    observed, added = design.reported_response[places], design.added
     if added.side is None:
         return observed
     side, upper = added.side[places], observed if added.upper is None else added.upper[places]

@@ -17,6 +17,7 @@ from distsens.core.protocols import CoupledModel, has_independent_units, shared_
 from distsens.core.regression import observation_places
 from distsens.data.columns import Factor
 from distsens.data.design import Design, Grouping, build_design
+from distsens.data.estimable import estimable, like_fitted
 from distsens.engine.scheduler import in_process
 from distsens.errors import InputError, listed
 from distsens.job.reader import read_job
@@ -79,12 +80,26 @@ class Posterior:
         units = tuple(np.arange(group.units) for group in self.problem.model.groups)
         return Points(self.fitted.design, self.fitted.groupings, units, are_fitted=True)
 
-    def new_points(self, source: object) -> Points:
-        design = build_design(source, self.job.model, self.problem.data)
+    def new_points(self, source: object, place: str | None = None) -> Points:
+        """These are rows that the fit can predict, and any other is refused. `place` is that of `build_design`."""
+        points = self.points_with_gaps(source, place)
+        estimable(points.design)
+        return points
+
+    def points_with_gaps(self, source: object, place: str | None = None) -> Points:
+        """These rows may not be estimable, so the caller must look at the gaps of their matrices."""
+        design = like_fitted(build_design(source, self.job.model, self.problem.data, place), self.fitted.design)
         check_trials(design)
-        groupings = tuple(term.grouping(design) for term in self.fitted.regression.terms)
-        pairs = zip(self.fitted.groupings, groupings, strict=True)
-        return Points(design, groupings, tuple(old.units.positions(new.units.levels) for old, new in pairs), False)
+        groupings, fitted_units = [], []
+        for term, fitted in zip(self.fitted.regression.terms, self.fitted.groupings, strict=True):
+            grouping = term.grouping(design)
+            positions = fitted.units.positions(grouping.units.levels)
+            if grouping.name in design.missing_units:
+                grouping = _without_effects(grouping, design.missing_units[grouping.name])
+                positions = np.append(positions, -1 if term.linked else 0)
+            groupings.append(grouping)
+            fitted_units.append(positions)
+        return Points(design, tuple(groupings), tuple(fitted_units), False)
 
     def parts(self, points: Points, wanted: np.ndarray | None = None) -> list[Part]:
         """`wanted` are some of the observations. Those of one unit of the first term stay together."""
@@ -174,6 +189,17 @@ class Posterior:
             rng = self.stream.child("new units", term, key).generator()
             table[at] = model.terms[term].new_units(self.values, model.priors, len(at), rng)
         return table, positions
+
+
+def _without_effects(grouping: Grouping, rows: np.ndarray) -> Grouping:
+    """These rows get one further unit, whose effects multiply zeros. A dispersion of its own is a new unit's."""
+    kept, units = ~rows[:, None], grouping.units
+    return Grouping(
+        grouping.name,
+        replace(grouping.varying, values=grouping.varying.values * kept),
+        Factor(np.where(rows, len(units.levels), units.codes), (*units.levels, "(missing)")),
+        {key: columns * kept for key, columns in grouping.further.items()},
+    )
 
 
 def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Posterior:

@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations, islice, product
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from distsens.models.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.posterior.posterior import Points, Posterior, sampled_posterior, shard_posteriors
+from distsens.questions.estimability import Answers, answers, gaps_of, gaps_of_difference, is_estimable, summed_gaps
 from distsens.questions.expectations import (
     CATEGORY,
     FITTED,
@@ -32,6 +34,7 @@ from distsens.questions.expectations import (
     units_by_term,
 )
 from distsens.questions.groups import Settings, as_names, grouped, named, shares_within, shown, with_categories
+from distsens.questions.nesting import Nest, grid_weights, nests_of
 from distsens.questions.predictors import Column, Predictors
 from distsens.questions.quantities import Quantities
 from distsens.results.result import Run, is_sharded, made_elsewhere
@@ -39,6 +42,7 @@ from distsens.results.result import Run, is_sharded, made_elsewhere
 MOST_DRAWS, MOST_QUANTITIES = 4000, 20_000
 CELLS_A_PASS = 3e7  # in the designs that are held at once
 USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+MADE_UP = "a row that is averaged"  # in place of a number, which would be that of no row of the user's
 
 Scenarios = Callable[["Averages", "Rows"], Iterable[tuple[Settings, Any]]]
 
@@ -89,11 +93,15 @@ class Averages:
         self._over_rows: Expectations | None = None
         self._is_in_shards = is_sharded(run) and not (posterior or averaging.balanced or averaging.most_rows)
 
+    @cached_property
+    def _nests(self) -> list[Nest]:
+        return nests_of(self.predictors)
+
     def sampled(self, most_rows: int) -> "Averages":
         return Averages(self.run, replace(self.averaging, most_rows=most_rows), self.posterior)
 
     @jax_settings()
-    def effects(self, name: str, values: Any, by: Any, at: Any, *, pairwise: bool) -> Quantities:
+    def effects(self, name: str, values: Any, by: Any, at: Any, *, pairwise: bool) -> Answers:
         column, cells = self.predictors.column(name), self._cells(at)
         if values is None and not column.has_levels:
             if pairwise:
@@ -109,21 +117,21 @@ class Averages:
         scenarios = [(cell | {name: setting}, 1.0) for cell in cells for setting in settings]
         count = len(cells) * max(len(pairs), len(settings))
         means, groups = self._averaged(by, [name, *cells[0]], count, lambda *_: scenarios)
-        means, (first, second) = means.reshape(len(cells), len(settings), *means.shape[1:]), np.transpose(pairs)
+        first, second = np.transpose(pairs)[:, None] + len(settings) * np.arange(len(cells))[:, None]
         contrasts = [f"{shown(settings[b])} - {shown(settings[a])}" for a, b in pairs]
         labels = [{"column": name, "contrast": contrast} for contrast in contrasts]
         titles = [f"{name}: {contrast}" for contrast in contrasts]
         notes = self._beyond_the_data([*cells, *({name: setting} for setting in settings)])
-        return self._quantities(means[:, second] - means[:, first], groups, cells, titles, labels, notes)
+        return self._quantities(means.difference(first.ravel(), second.ravel()), groups, cells, titles, labels, notes)
 
     @jax_settings()
-    def means(self, names: Any, by: Any, at: Any) -> Quantities:
+    def means(self, names: Any, by: Any, at: Any) -> Answers:
         usual = {name: _usual_settings(self.predictors, name) for name in as_names(names)}
         cells = self._cells(usual | _as_mapping(at))
         means, groups = self._averaged(by, list(cells[0]), len(cells), lambda *_: ((cell, 1.0) for cell in cells))
-        return self._quantities(means[:, None], groups, cells, ["mean"], [{}], self._beyond_the_data(cells))
+        return self._quantities(means, groups, cells, ["mean"], [{}], self._beyond_the_data(cells))
 
-    def _slopes(self, column: Column, cells: list[Settings], by: Any) -> Quantities:
+    def _slopes(self, column: Column, cells: list[Settings], by: Any) -> Answers:
         name = column.name
         if column.is_stepwise or name in self.predictors.trials:
             raise InputError(f"{quoted(name)} enters the model in steps, so it has no slope. Give two `values` of it.")
@@ -141,38 +149,38 @@ class Averages:
 
         means, groups = self._averaged(by, list(cells[0]), len(cells), scenarios)
         labels, notes = [{"column": name, "contrast": "slope"}], self._beyond_the_data(cells)
-        return self._quantities((means[1::2] - means[::2])[:, None], groups, cells, [f"{name}: slope"], labels, notes)
+        lows = 2 * np.arange(len(cells))
+        return self._quantities(means.difference(lows, lows + 1), groups, cells, [f"{name}: slope"], labels, notes)
 
     def _cells(self, at: Any) -> list[Settings]:
         settings = {name: self.predictors.column(name).settings(given) for name, given in _as_mapping(at).items()}
         _check_count(math.prod(map(len, settings.values())))
         return [dict(zip(settings, cell, strict=True)) for cell in product(*settings.values())]
 
-    def _averaged(
-        self, by: Any, already_set: list[str], count: int, scenarios: Scenarios
-    ) -> tuple[np.ndarray, "Groups"]:
-        """(scenarios, groups, categories or one, draws). Those of sharded data are added up a shard at a time."""
+    def _averaged(self, by: Any, already_set: list[str], count: int, scenarios: Scenarios) -> tuple["Sums", "Groups"]:
+        """The averages of sharded data are added up a shard at a time."""
         if not self._is_in_shards:
             rows = self._rows(by, already_set, count)
             shares = shares_within(rows.weights, rows.groups, rows.labels)
             return self._sums(rows, shares, scenarios(self, rows)), Groups(rows.labels, rows.expectations.notes)
-        sums, weights, notes = defaultdict[tuple[Any, ...], Any](float), Counter[tuple[Any, ...]](), []
+        values, gaps = (defaultdict[tuple[Any, ...], Any](float) for _ in Sums._fields)
+        weights, notes = Counter[tuple[Any, ...]](), []
         for posterior in shard_posteriors(self.run, self.averaging.seed, MOST_DRAWS):
             part = Averages(self.run, self.averaging, posterior)
             rows = part._rows(by, already_set, count)
-            found = part._sums(rows, rows.weights, scenarios(part, rows)).swapaxes(0, 1)
-            for label, total, weight in zip(rows.labels, found, np.bincount(rows.groups, rows.weights), strict=True):
-                sums[tuple(label.values())] += total
-                weights[tuple(label.values())] += weight
+            sums = part._sums(rows, rows.weights, scenarios(part, rows))
+            for group, weight in enumerate(np.bincount(rows.groups, rows.weights)):
+                key = tuple(rows.labels[group].values())
+                values[key] += sums.values[:, group]
+                gaps[key] += sums.gaps[:, group]
+                weights[key] += weight
             notes += rows.expectations.notes
-            _check_count(count * len(sums))
-        keys = self._in_order(by, list(sums))
-        labels, totals = (
-            [dict(zip(as_names(by), key, strict=True)) for key in keys],
-            np.array([weights[k] for k in keys]),
-        )
-        shares_within(totals, np.arange(len(keys)), labels)  # which refuses a group with no weight
-        return np.stack([sums[key] / weights[key] for key in keys], axis=1), Groups(labels, notes)
+            _check_count(count * len(values))
+        keys = self._in_order(by, list(values))
+        labels = [dict(zip(as_names(by), key, strict=True)) for key in keys]
+        shares_within(np.array([weights[key] for key in keys]), np.arange(len(keys)), labels)  # refuses a zero weight
+        means = (np.stack([totals[key] / weights[key] for key in keys], axis=1) for totals in (values, gaps))
+        return Sums(*means), Groups(labels, notes)
 
     def _in_order(self, by: Any, keys: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
         """As the levels of their columns are. The sample has every level of a predictor, but not every unit."""
@@ -192,13 +200,15 @@ class Averages:
             table, codes = self.predictors.balanced(already_set)
             if lacking := [column.name for column in columns if column.name not in codes]:
                 raise InputError(f"On a balanced grid {quoted(lacking[0])} has one value, so it cannot be in `by`.")
-            expectations = Expectations(self.posterior, self.posterior.new_points(table), self.units, self.scale)
+            expectations = Expectations(
+                self.posterior, self.posterior.points_with_gaps(table, MADE_UP), self.units, self.scale
+            )
         else:
             table, is_whole = self.predictors.table, len(self.sample) == self.predictors.count
             table = table[: len(self.sample)] if is_whole else table.take(self.sample)
             codes = {column.name: column.distinct[1][self.sample] for column in columns}
             if self._over_rows is None:
-                points = self.posterior.fitted_points() if is_whole else self.posterior.new_points(table)
+                points = self.posterior.fitted_points() if is_whole else self.posterior.points_with_gaps(table, MADE_UP)
                 self._over_rows = Expectations(self.posterior, points, self.units, self.scale)
             expectations = self._over_rows
         groups, labels = grouped(len(table), {c.name: (c.distinct[0], codes[c.name]) for c in columns})
@@ -207,20 +217,34 @@ class Averages:
         weights, design = np.ones(len(table)), self.posterior.fitted.design
         if design.weights is not None and not self.averaging.balanced:
             weights = design.weights[observation_places(design)[0, self.sample]]
-        return Rows(table, expectations, groups, labels, weights)
+        return Rows(table, expectations, groups, labels, weights, codes)
 
-    def _sums(self, rows: "Rows", weights: np.ndarray, scenarios: Iterable[tuple[Settings, Any]]) -> np.ndarray:
+    def _sums(self, rows: "Rows", weights: np.ndarray, scenarios: Iterable[tuple[Settings, Any]]) -> "Sums":
         """A scenario is some settings, and a factor for each row's value."""
         design = rows.expectations.points.design
         # Even, so that both ends of a difference are in one pass, and are averaged over new units by one rule.
         size = 2 * max(1, int(CELLS_A_PASS / (design.fixed.values.size + 8 * len(design.response))) // 2)
-        built = ((self._points(rows.table, settings), weights * factor) for settings, factor in scenarios)
-        passes = iter(lambda: list(islice(built, size)), [])
-        return np.concatenate([rows.expectations.sums(some, rows.groups) for some in passes])
+        built = (
+            (self._points(rows.table, settings), self._allowing_for_nests(rows, weights, settings) * factor)
+            for settings, factor in scenarios
+        )
+        values, gaps = [], []
+        for some in iter(lambda: list(islice(built, size)), []):
+            values.append(rows.expectations.sums(some, rows.groups))
+            gaps += [summed_gaps(gaps_of(rows.expectations, points), shares, rows.groups) for points, shares in some]
+        return Sums(np.concatenate(values), np.array(gaps))
+
+    def _allowing_for_nests(self, rows: "Rows", shares: np.ndarray, settings: Settings) -> np.ndarray:
+        """A group that has no combination that occurs keeps them all, and its gaps then say if it is estimable."""
+        if not (self.averaging.balanced and self._nests):
+            return shares
+        weights = grid_weights(self._nests, rows.codes, settings, len(shares))
+        totals = np.bincount(rows.groups, weights)[rows.groups]
+        return np.divide(weights, totals, out=shares.copy(), where=totals > 0)
 
     def _points(self, table: pa.Table, settings: Settings) -> Points:
         try:
-            return self.posterior.new_points(self.predictors.with_settings(table, settings))
+            return self.posterior.points_with_gaps(self.predictors.with_settings(table, settings), MADE_UP)
         except InputError as error:
             described = " and ".join(
                 f"{quoted(name)} {'moved a little' if np.ndim(value) else f'set to {shown(value)}'}"
@@ -244,14 +268,14 @@ class Averages:
 
     def _quantities(
         self,
-        values: np.ndarray,
+        sums: "Sums",
         grouping: "Groups",
         cells: list[Settings],
         titles: list[str],
         labels: list[Settings],
         notes: list[str],
-    ) -> Quantities:
-        """`values` are (cells, titles, groups, categories or one, draws)."""
+    ) -> Answers:
+        """The scenarios of `sums` are each title in each cell."""
         names, records = [], []
         groups = with_categories(grouping.labels, self.posterior.fitted.design.categories * (self.scale == CATEGORY))
         for cell, (title, label), group in product(cells, zip(titles, labels, strict=True), groups):
@@ -260,7 +284,12 @@ class Averages:
             records.append(label | {name + "_" * (name in label): value for name, value in where.items()})
         columns = {key: [record[key] for record in records] for key in records[0]}
         notes = notes + grouping.notes + heavy_tail_note(self.posterior, NEW in self.units and self.scale != LINK)
-        return Quantities(self.run, names, values.reshape(len(names), -1).T, self.posterior.rows, columns, notes)
+        asked = Quantities(self.run, names, sums.values.reshape(len(names), -1).T, self.posterior.rows, columns, notes)
+        estimable, advice = is_estimable(sums.gaps).repeat(sums.values.shape[2]), ""
+        if not estimable.all() and not self.averaging.balanced:
+            advice = "Every row is given each setting. To keep to combinations that occur, average `by` a column"
+            advice += ", or ask for `balanced`, which allows for nested factors." if self._nests else "."
+        return answers(asked, estimable, advice)
 
 
 @dataclass(frozen=True)
@@ -272,6 +301,17 @@ class Rows:
     groups: np.ndarray
     labels: list[Settings]  # of each group
     weights: np.ndarray  # of each row
+    codes: dict[str, np.ndarray]  # each row's level of some columns: on a balanced grid, of all that it crosses
+
+
+class Sums(NamedTuple):
+    """Weighted sums of the rows, for each of some scenarios."""
+
+    values: np.ndarray  # (scenarios, groups, categories or one, draws)
+    gaps: np.ndarray  # (scenarios, groups, 2, dropped columns)
+
+    def difference(self, first: np.ndarray, second: np.ndarray) -> "Sums":
+        return Sums(self.values[second] - self.values[first], gaps_of_difference(self.gaps[first], self.gaps[second]))
 
 
 class Groups(NamedTuple):

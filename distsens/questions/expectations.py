@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,6 +136,33 @@ class Expectations:
         # Otherwise each predictor moves by one normal, however many effects add up to it.
         sds = {name: np.sqrt(sum(direction[name] ** 2 for direction in found)) for name in start}
         return [{name: sd} for name, sd in sds.items() if np.any(sd)]
+
+    def depends_on(self, key: str) -> bool:
+        """Whether the values move with the predictor under this key. Few families' means move with a dispersion."""
+        return key in self._moving
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the values are the main predictor plus something that it does not enter, however far it moves."""
+        far = 1e3 * (1 + float(np.abs(self._example.distribution.eta).max()))
+        with np.errstate(invalid="ignore"):
+            return all(np.allclose(self._change(MEAN, shift), shift) for shift in (-far, far))
+
+    @cached_property
+    def _moving(self) -> set[str]:
+        family = self.posterior.fitted.regression.family
+        return {MEAN} | {
+            key
+            for key in self.points.design.further
+            if any(self._change(name, shift).any() for name in family.predicted(key, 0.0) for shift in (-10, 10))
+        }
+
+    @cached_property
+    def _example(self) -> Block:
+        return self.block(self.points, next(self.pieces()))
+
+    def _change(self, name: str, shift: float) -> np.ndarray:
+        return self._value(moved(self._example, [{name: np.ones(())}], [shift])) - self._value(self._example)
 
     def _tables(self, part: Part) -> Tables:
         tables = self._kept.get(part.number) or self.posterior.effects(self.points, part)

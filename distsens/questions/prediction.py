@@ -16,6 +16,16 @@ from distsens.models.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.posterior.posterior import Posterior, posterior_of, posterior_on
+from distsens.questions.estimability import (
+    WHY,
+    Answers,
+    answers,
+    blanked,
+    gaps_of,
+    is_estimable,
+    summed_gaps,
+    with_marks,
+)
 from distsens.questions.expectations import (
     CATEGORY,
     FITTED,
@@ -58,7 +68,7 @@ class Predictions:
         if self._by or weights is not None or set(by_term) - {FITTED}:
             source, self._table = _read(posterior, source, by_term, self._by, weights)
             self._notes = self._table.notes
-        self.points = posterior.new_points(source)
+        self.points = posterior.points_with_gaps(source)
         self._categories = self.points.design.categories
         self._expectations = Expectations(posterior, self.points, by_term, CATEGORY if self._categories else RESPONSE)
 
@@ -70,12 +80,13 @@ class Predictions:
             check_fits(32 * count, "A table with the draws of every row", "Use fewer rows, or average them with `by`.")
         batches = [self._batch(piece, width, with_draws) for piece in self._expectations.pieces()]
         table, notes = pa.Table.from_batches(batches).sort_by("row"), self.notes()
+        table, notes = self._with_blanks(table, notes)
         if (se := self.points.design.added.se) is not None and not se.any():
             notes.append("The new rows have no standard errors, so their outcomes are those of exact measurements.")
         return marked(table, self.run, self.posterior.rows) if with_draws else table, with_verdict(self.run, notes)
 
     @jax_settings()
-    def by_group(self, *, total: bool) -> Quantities:
+    def by_group(self, *, total: bool) -> Answers:
         rows = self._rows()
         columns = {name: self._labels(name, rows) for name in self._by}
         groups, labels = grouped(len(rows), columns)
@@ -90,15 +101,20 @@ class Predictions:
         names = [named("total" if total else "mean", label) for label in labels]
         columns_of_labels = {key: [label[key] for label in labels] for key in labels[0]}
         values = sums.reshape(len(names), -1).T
-        return Quantities(self.run, names, values, self.posterior.rows, columns_of_labels, self.notes())
+        asked = Quantities(self.run, names, values, self.posterior.rows, columns_of_labels, self.notes())
+        gaps = summed_gaps(gaps_of(self._expectations, self.points), weights, groups)
+        return answers(asked, is_estimable(gaps).repeat(len(self._categories) or 1))
 
     def notes(self) -> list[str]:
         points, units = self.points, self._expectations.units
         unseen, named_units = np.zeros(len(points.design.response), bool), {}
         for grouping, fitted, choice in zip(points.groupings, points.fitted_units, units, strict=True):
-            if choice == FITTED and np.any(fitted < 0):
-                unseen |= fitted[grouping.units.codes] < 0
-                named_units[grouping.name] = listed(np.array(grouping.units.levels)[fitted < 0], 3)
+            is_new = (fitted[grouping.units.codes] < 0) & ~self._names_no_unit(grouping.name)
+            if choice == FITTED and is_new.any():
+                unseen |= is_new
+                named_units[grouping.name] = listed(
+                    np.take(grouping.units.levels, np.unique(grouping.units.codes[is_new])), 3
+                )
         notes = [*self._notes, *points.design.columns.notes, *self._expectations.notes]
         if named_units:
             new, shown = len(np.unique(points.design.columns.rows[unseen])), map(" ".join, named_units.items())
@@ -106,7 +122,37 @@ class Predictions:
                 f"{new:,} of the {len(self._rows()):,} rows are in units that the fit never saw, whose effects are "
                 f"drawn from the population: {'; '.join(shown)}."
             )
+        for name, is_missing in points.design.missing_units.items():
+            notes.append(
+                f"{len(np.unique(points.design.columns.rows[is_missing])):,} of the {len(self._rows()):,} rows name no "
+                f"unit of {quoted(name)}. They get the population's prediction, with its effects at zero."
+            )
         return notes + heavy_tail_note(self.posterior, bool(named_units) or NEW in units)
+
+    def _names_no_unit(self, *groupings: str) -> np.ndarray:
+        """Whether each row of the design lacks its unit of any of these groupings."""
+        design = self.points.design
+        missing = [rows for name, rows in design.missing_units.items() if name in groupings]
+        return np.any([np.zeros(len(design.response), bool), *missing], axis=0)
+
+    def _with_blanks(self, table: pa.Table, notes: list[str]) -> tuple[pa.Table, list[str]]:
+        """The rows that are not estimable lose their figures. A gap in the dispersion may cost only the outcome's."""
+        positions = np.searchsorted(self._rows() + 1, table["row"].to_numpy())
+        has_mean, has_outcome = (
+            ~gaps_of(self._expectations, self.points, of_outcomes=flag).any(axis=1)[positions] for flag in (False, True)
+        )
+        if has_outcome.all():
+            return table, notes
+        figures = table.column_names[table.column_names.index("mean") :]
+        table = blanked(table, [name for name in figures if not name.startswith("outcome_")], has_mean)
+        table = blanked(table, [name for name in figures if name.startswith("outcome_")], has_outcome)
+        rows = np.unique(table["row"].to_numpy()[~has_outcome])
+        what = "the spread of a new outcome" if has_mean.all() else "the prediction"
+        note = (
+            f"In {len(rows):,} of the {len(self._rows()):,} rows, of which the first is row {rows[0]}, {what} is not "
+            f"estimable, and is left blank: {WHY}."
+        )
+        return with_marks(table, has_mean), [*notes, note]
 
     def _rows(self) -> np.ndarray:
         """Those of the user's table that are predicted."""
@@ -122,12 +168,14 @@ class Predictions:
         places, outcome = block.places, block.outcome()
         if categories and len(places) == 1:
             places = places.repeat(len(categories), axis=0)
-            outcome = 1.0 * (outcome == np.arange(1, len(categories) + 1)[:, None, None])
+            scores = np.array(points.design.scores or range(1, len(categories) + 1))
+            outcome = 1.0 * (outcome == scores[:, None, None])
         mean, outcome = mean.reshape(-1, mean.shape[-1]), outcome[places >= 0]
         columns: dict[str, Any] = {"row": block.design.columns.rows[places[places >= 0]] + 1}
         if categories:
             columns["category"] = np.repeat(categories, places.shape[1])
         known = block.known & (set(expectations.units) <= {FITTED})
+        known &= ~self._names_no_unit(*points.design.missing_units)[block.places[0]]
         columns |= {"known_unit": np.broadcast_to(known, places.shape)[places >= 0]} | summaries(mean, width)
         levels = {"q05": 0.05, "q95": 0.95} | interval_ends(width)
         ends = np.quantile(outcome, list(levels.values()), axis=1, method="inverted_cdf")

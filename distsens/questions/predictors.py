@@ -55,6 +55,11 @@ class Column:
         return self.is_factor or self.distinct[0] == [0, 1]
 
     @property
+    def is_crossed(self) -> bool:
+        """Whether a balanced grid has each of its values. As in emmeans, a number with only two counts as a factor."""
+        return self.is_factor or len(self.distinct[0]) == 2
+
+    @property
     def numbers(self) -> np.ndarray:
         assert not isinstance(self.values, Factor)
         return self.values
@@ -118,6 +123,8 @@ class Predictors:
         sizes = {id(variable) for part in formulas for variable in [*part.offsets, trials]}
         explaining = [variable for variable in self.variables if id(variable) not in sizes]
         self.explanatory = list(dict.fromkeys(c for v in explaining for c in v.columns if c not in v.grouping_columns))
+        fixed = formula.fixed
+        self.terms = {frozenset(column_names([fixed.variables[key] for key in term])) for term in fixed.expanded}
         self._smoothed = column_names([term.x for term in formula.structured if isinstance(term, Smooth)])
         self._columns: dict[str, Column] = {}
 
@@ -152,12 +159,9 @@ class Predictors:
         return table
 
     def balanced(self, already_set: Iterable[str]) -> tuple[pa.Table, dict[str, np.ndarray]]:
-        """A row for each combination of levels, with other columns at their means; and each row's levels by position.
-
-        As in emmeans, a number that has only two values counts as a factor.
-        """
+        """A row for each combination of levels, with other columns at their means; and the codes of those levels."""
         columns = [self.column(name) for name in self.names if name not in {*already_set, *self.trials}]
-        crossed = [column for column in columns if column.is_factor or len(column.distinct[0]) == 2]
+        crossed = [column for column in columns if column.is_crossed]
         shape = [len(column.distinct[0]) for column in crossed]
         if (count := math.prod(shape)) > MOST_CELLS:
             raise InputError(f"The factors have {count:,} combinations. Fix some with `at`, or average over the rows.")
@@ -175,7 +179,17 @@ class Predictors:
 
     def _read(self, name: str, variables: list[Variable]) -> Column:
         if not variables or any(v.is_factor_of_column or name in v.label_columns for v in variables):
-            return Column(name, self._data.factor(name), variables)
+            return Column(name, self._in_the_models_order(name, variables), variables)
         if self._data.holds_dates(name):
             return Column(name, self._data.numbers_or_days(name), variables, holds_dates=True)
         return Column(name, self._data.value(name), variables)
+
+    def _in_the_models_order(self, name: str, variables: list[Variable]) -> Factor:
+        """The levels are ordered as in the column's first use by itself, which relevel() and factor() may change."""
+        factor = self._data.factor(name)
+        uses = [one for one in variables if one.columns == (name,) and (one.is_column or one.is_factor_of_column)]
+        if not uses:
+            return factor
+        examples = np.unique(factor.codes, return_index=True)[1]
+        order = np.argsort(uses[0].factor(self._data).codes[examples], kind="stable")
+        return Factor(np.argsort(order)[factor.codes], tuple(factor.levels[position] for position in order))

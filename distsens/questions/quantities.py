@@ -20,7 +20,7 @@ ROWS_KEY, RUN_KEY = b"distsens.draw_rows", b"distsens.run"
 # A label of the same name gets an underscore after it.
 RESERVED = (
     *("quantity", "mean", "sd", "q05", "q50", "q95", "lower", "upper", "above_zero", "mcse"),
-    *("prior", "shift", "shift_se", "prior_verdict", "draws"),
+    *("prior", "shift", "shift_se", "prior_verdict", "draws", "estimable"),
 )
 
 
@@ -97,8 +97,10 @@ def from_table(run: Run, table: pa.Table) -> Quantities:
         raise InputError("This table has no draws. Make it again with draws=True, and pass the Arrow table as it is.")
     if metadata.get(RUN_KEY) != _fingerprint(run):
         raise InputError("This table was made from another run. Pass the run that it came from.")
+    if "estimable" in table.column_names:
+        table = table.filter(table["estimable"])
     if not len(table):
-        raise InputError("This table has no rows. Keep at least one.")
+        raise InputError("This table has no rows with draws. Keep at least one.")
     values = table["draws"].combine_chunks().flatten().to_numpy().reshape(len(table), -1).T
     if "quantity" in table.column_names:
         names = table["quantity"].to_pylist()

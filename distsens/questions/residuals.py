@@ -87,7 +87,14 @@ def residuals(run: Run, seed: int, most_rows: int | None = None, whole: Posterio
     rows = np.searchsorted(data.rows, design.columns.rows[places])
     axes = _axes(posterior, places, rows)
     return Residuals(
-        posterior, rows, design.response[places], fitted, overall, by_draw, zero_chances if are_counts else None, axes
+        posterior,
+        rows,
+        design.reported_response[places],
+        fitted,
+        overall,
+        by_draw,
+        zero_chances if are_counts else None,
+        axes,
     )
 
 

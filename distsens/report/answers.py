@@ -31,6 +31,9 @@ def print_quantities(console: Console, table: pa.Table, width: float | None) -> 
     shown = table.slice(0, MOST_SHOWN).to_pylist()
     rows = [["quantity", "mean", "sd", *(f"{100 * level:g}%" for level in ends.values()), "above 0", "prior", "shift"]]
     for row in shown:
+        if row["mean"] is None:
+            rows.append([row["quantity"], "not estimable", *[""] * (len(rows[0]) - 2)])
+            continue
         numbers = [words.rounded(row[name], row["sd"]) for name in ("mean", "sd", *ends)]
         prior = [row["prior"], f"{row['shift']:.2f}"] if row["prior"] else ["", ""]
         rows.append([row["quantity"], *numbers, chance(row["above_zero"]), *prior])

@@ -9,12 +9,14 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
-from distsens.errors import InputError
+from distsens.data.formulas.categories import are_numbers
+from distsens.errors import InputError, listed
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.posterior import sampled_posterior
 from distsens.questions import misfit
 from distsens.questions.effects import Averages, Averaging
+from distsens.questions.estimability import WHY
 from distsens.questions.expectations import CATEGORY, FITTED, TYPICAL
 from distsens.questions.quantities import Quantities
 from distsens.questions.residuals import Residuals, residuals
@@ -97,17 +99,22 @@ def findings_of(result: Run) -> Findings:
 
 
 def _add_effects(found: Findings, averages: Averages) -> None:
-    predictors, parts = averages.predictors, list[Quantities]()
+    predictors, parts, blanks = averages.predictors, list[Quantities](), list[str]()
     most = MOST_COLUMNS if predictors.count < MANY_ROWS else MOST_COLUMNS // 2
     for column in map(predictors.column, predictors.explanatory):
         settings = column.distinct[0]
         if len(found.columns) < most and not (column.is_factor and len(settings) > MOST_LEVELS):
-            with suppress(InputError):  # as when an interaction has an empty cell
+            with suppress(InputError):  # as when a setting is outside a function's range
                 values = settings[: MOST_CONTRASTS + 1] if column.is_factor else None
                 if column.is_stepwise and not column.has_levels:
                     values = np.quantile(column.numbers, [0.1, 0.9], method="inverted_cdf").tolist()
-                parts.append(averages.effects(column.name, values, None, None, pairwise=False))
-                found.columns.append(column.name)
+                answers = averages.effects(column.name, values, None, None, pairwise=False)
+                blanks += [name for name in answers.asked.names if name not in answers.names]
+                if answers.names:
+                    parts.append(answers.estimates)
+                    found.columns.append(column.name)
+    if blanks:
+        found.caveat = f"{found.caveat} Not estimable: the average effect {listed(blanks)}. For each, {WHY}.".strip()
     if not parts:
         return
     labels = {key: [label for part in parts for label in part.labels[key]] for key in parts[0].labels}
@@ -134,7 +141,7 @@ def _effect(row: dict[str, Any], averages: Averages) -> str:
     what, is_chance = f"the expected {design.response_name}", False
     if averages.scale == CATEGORY:
         what, is_chance = f"the chance that {design.response_name} is {row['category']}", True
-    elif design.categories:
+    elif design.categories and not are_numbers(design.categories):
         what = f"the expected category of {design.response_name}, counted from 1,"
     elif family.binary and not averages.predictors.trials:
         what, is_chance = f"the chance of {design.response_name}", True

@@ -61,7 +61,7 @@ def from_priors(job: Job, source: Any, draws: int) -> PriorPredictive:
     rows, replicates, expected = _simulated(posterior, Points(fitted.design, fitted.groupings, all_new, False))
 
     design = fitted.design
-    observed = design.response[rows]
+    observed = design.reported_response[rows]
     chances = expected / np.maximum(design.trials[rows], 1)[:, None] if fitted.regression.family.binary else None
     table = _statistics(observed, replicates, is_choice=design.tasks is not None)
     notes = [*problem.notes, *_findings(table, chances)]

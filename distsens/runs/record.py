@@ -74,6 +74,8 @@ def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, 
     job, modes, problem, main = context.job, context.modes, context.problem, sampled.main
     model, data = problem.model, problem.data
     diagnostics = {outcome.method: outcome.diagnostics for outcome in (main, sampled.beside) if outcome}
+    if problem.dropped:
+        job = job.model_copy(update={"model": job.model.model_copy(update={"dropped": problem.dropped})})
     return common_info(checks, main.method, problem.notes + sampled.notes) | {
         "proposal": None if main.mixing else main.diagnostics["proposal"],
         **_evidence(model, main),

@@ -90,14 +90,18 @@ def check_unit_columns(design: Design, totals: Totals) -> None:
         raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
 
 
+def has_own_width(given: stated.Stated, name: str) -> bool:
+    """Whether the job says how wide this prior is, so that it can tell collinear columns apart."""
+    return any(getattr(given.get(name), spread, None) is not None for spread in ("sd", "cov", "scale"))
+
+
 def check_columns(design: Design, scales: Scales, given: stated.Stated, name: str = "coef") -> list[str]:
     if not design.fixed.terms or not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
         return []
-    if any(getattr(given.get(name), spread, None) is not None for spread in ("sd", "cov", "scale")):
+    if has_own_width(given, name):
         return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
     raise InputError(
-        f"Collinear columns: {found}. Remove one of them from the formula (where two factors' levels never occur "
-        f"together, merge levels or drop the interaction), or give [priors] {name} a normal "
+        f"Collinear columns: {found}. Remove one of them from the formula, or give [priors] {name} a normal "
         "prior with an sd of your own, which will then settle what the data cannot."
     )
 

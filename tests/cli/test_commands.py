@@ -72,7 +72,7 @@ def test_the_wage_example_needs_no_download():
         ('formula = "y ~ x"\nfamly = "gaussian"', "Did you mean 'family'"),
         ('formula = "one ~ x"', "not a number"),
         ('formula = "y ~ x + (1 | one)"', "only one unit"),
-        ('formula = "y ~ x + I(2 * x)"', "collinear"),
+        ('formula = "y ~ x + (x + I(2 * x) | unit)"', "collinear"),
         ('formula = "y ~ x"\n[priors]\ncoef = { dist = "normal", cov = [[1, 2], [2, 1]] }', "not positive definite"),
     ],
 )

@@ -75,8 +75,7 @@ def test_storage_does_not_grow_with_the_largest_unit():
 @pytest.mark.parametrize(
     ("formula", "priors", "message"),
     [
-        ("y ~ x + w + I(x - 2*w)", {}, "'I\\(x-2\\*w\\)' is collinear with 'x', 'w'"),
-        ("y ~ x + I(0*x)", FLAT | {"cov": None}, "is zero in every row"),
+        ("y ~ 0 + I(0*x)", FLAT | {"cov": None}, "is zero in every row"),
         ("y ~ x + (x + I(3*x) | unit)", PROPER, "In the unit term, 'I\\(3\\*x\\)' is collinear with 'x'"),
         ("I(2*x) ~ x", {}, "fits 'I\\(2\\*x\\)' exactly"),
         ("w ~ 1 + (1 | unit)", {}, "fits 'w' exactly"),

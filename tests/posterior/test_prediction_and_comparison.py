@@ -41,9 +41,14 @@ def test_known_units_from_the_command_line_without_kept_draws(tmp_path):
     result = distsens.fit(exact.as_table(y), MEANS, priors=PROPER, workers=0, out=tmp_path / "run")
     new = write_csv(tmp_path / "new.csv", {"unit": [3, "NA", 0, "new"]})
     outcome = CliRunner().invoke(app, ["predict", str(result.path), str(new), "--out", str(tmp_path / "out.csv")])
-    assert outcome.exit_code == 0 and "Dropped 1 row" in outcome.output
+    assert outcome.exit_code == 0 and "1 of the 4 rows name no unit" in outcome.output
     rows = by_name(pyarrow.csv.read_csv(tmp_path / "out.csv"), "row")
-    assert [(number, row["known_unit"]) for number, row in rows.items()] == [(1, True), (3, True), (4, False)]
+    assert [(number, row["known_unit"]) for number, row in rows.items()] == [
+        (1, True),
+        (2, False),
+        (3, True),
+        (4, False),
+    ]
     sigma = by_name(result.summary)["sigma"]["mean"]
     for row, unit in [(rows[1], by_name(result.units, "unit")["3"]), (rows[3], by_name(result.units, "unit")["0"])]:
         assert abs(row["mean"] - unit["total_mean"]) < 4 * row["sd"] / np.sqrt(1000)

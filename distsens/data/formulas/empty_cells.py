@@ -1,4 +1,4 @@
-"""Drops the columns of an interaction that its empty cells leave without data, and refuses new rows in such cells."""
+"""Drops the columns of an interaction that its empty cells leave without data, and says which cells those are."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ from itertools import islice
 import numpy as np
 
 from distsens.data.columns import Columns, Factor
-from distsens.data.formulas.collinearity import dependent_columns
+from distsens.data.formulas.collinearity import Redundancy, dependent_columns
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.formula import Term, Terms
 from distsens.data.formulas.matrices import Matrix, model_matrix
-from distsens.errors import InputError, listed, quoted
+from distsens.errors import listed, quoted
 
 MOST_NAMED = 3
 
@@ -29,19 +29,16 @@ class Cells:
     def shape(self) -> list[int]:
         return [len(levels) for levels in self.levels]
 
-    def of_rows(self, data: Columns) -> np.ndarray:
-        """The number of each row's cell; or -1, for a new row with a third value in a two-valued column."""
-        codes, in_a_cell = [], np.ones(len(data.rows), dtype=bool)
+    def empty(self, data: Columns) -> np.ndarray:
+        """The numbers of the cells that have no row."""
+        codes = []
         for variable, pair in zip(self.variables, self.pairs, strict=True):
             if isinstance(value := variable.value(data), Factor):
                 codes.append(value.codes)
             elif pair is not None:
                 codes.append(1 * (value == pair[1]))
-                in_a_cell &= np.isin(value, pair)
-        return np.where(in_a_cell, np.ravel_multi_index(codes, self.shape), -1)
-
-    def empty(self, data: Columns) -> np.ndarray:
-        return np.flatnonzero(np.bincount(self.of_rows(data), minlength=math.prod(self.shape)) == 0)
+        counts = np.bincount(np.ravel_multi_index(codes, self.shape), minlength=math.prod(self.shape))
+        return np.flatnonzero(counts == 0)
 
     def describe(self, cell: int) -> str:
         parts = zip(self.variables, self.levels, np.unravel_index(cell, self.shape), strict=True)
@@ -54,31 +51,29 @@ def estimable_matrix(
     """The model matrix without the columns that empty cells make redundant among the fitted rows.
 
     As in lme4, the later column goes. Independent effects are told apart by their variances, so they lose
-    `only_zeros`. Columns that are collinear for another reason stay, to be named when the model is built.
+    `only_zeros`. Columns that are collinear for another reason stay until the model is built, since a prior may tell
+    them apart.
     """
     matrix, owners = model_matrix(terms, data, limit, task)
-    cells = {term: found for term in dict.fromkeys(owners) if (found := _cells(term, terms, data.fitted))}
-    empty = {term: missing for term, found in cells.items() if len(missing := found.empty(data.fitted))}
+    cells = {term: of_term for term in dict.fromkeys(owners) if (of_term := _cells(term, terms, data.fitted))}
+    empty = {term: missing for term, of_term in cells.items() if len(missing := of_term.empty(data.fitted))}
     if not empty:
         return matrix
     fitted = matrix if data.fitted is data else model_matrix(terms, data.fitted, limit, task)[0]
-    dependent = dependent_columns(np.asarray(np.linalg.qr(fitted.values, mode="r"))).items()
-    dropped = {at: weights for at, weights in dependent if owners[at] in empty and not (only_zeros and weights.any())}
-    for term in dict.fromkeys(owners[at] for at in dropped):
-        if data.fitted is data:
-            data.remarks.append(
-                _note(cells[term], empty[term], [matrix.terms[at] for at in dropped if owners[at] == term])
-            )
-        elif (unseen := np.isin(of_rows := cells[term].of_rows(data), empty[term])).any():
-            row = int(np.argmax(unseen))
-            raise InputError(
-                f"In {data.place(row)}, {cells[term].describe(of_rows[row])}. No fitted row had that combination, "
-                "so the model has no coefficient for it. Remove the row, or fit without the interaction."
-            )
+    root = np.asarray(np.linalg.qr(fitted.values, mode="r"))
+    dropped = {
+        position: weights
+        for position, weights in dependent_columns(root).items()
+        if owners[position] in empty and not (only_zeros and weights.any())
+    }
+    if not dropped:
+        return matrix
     if data.fitted is not data:
-        _check_still_redundant(matrix, dropped, data)
-    kept = [at for at in range(len(owners)) if at not in dropped]
-    return Matrix(matrix.values[:, kept], tuple(matrix.terms[at] for at in kept))
+        return Redundancy.of(root, dropped).of_new_rows(matrix)
+    for term in dict.fromkeys(owners[position] for position in dropped):
+        columns = [matrix.terms[position] for position in dropped if owners[position] == term]
+        data.remarks.append(_note(cells[term], empty[term], columns))
+    return Redundancy.of(root, dropped).of_fitted_rows(matrix)
 
 
 def _cells(term: Term, terms: Terms, data: Columns) -> Cells | None:
@@ -104,17 +99,6 @@ def _note(cells: Cells, empty: np.ndarray, columns: list[str]) -> str:
     more = f" ({len(empty):,} empty cells in all)" if len(empty) > MOST_NAMED else ""
     lost = "The column {} was" if len(columns) == 1 else "The columns {} were"
     return (
-        f"There is no row where {named}{more}. {lost.format(listed(columns, MOST_NAMED))} dropped, and nothing can "
-        "be predicted for an empty cell."
+        f"There is no row where {named}{more}. {lost.format(listed(columns, MOST_NAMED))} dropped, and whatever "
+        "depends on an empty cell is marked as not estimable."
     )
-
-
-def _check_still_redundant(matrix: Matrix, dropped: dict[int, np.ndarray], data: Columns) -> None:
-    """A new row can also need a dropped column without lying in an empty cell, as with a third value of a dummy."""
-    for at, weights in dropped.items():
-        size = np.abs(matrix.values) @ np.abs(weights)
-        if (needed := np.abs(matrix.values[:, at] - matrix.values @ weights) > 1e-6 * size).any():
-            raise InputError(
-                f"In {data.place(int(np.argmax(needed)))}, the prediction depends on {quoted(matrix.terms[at])}, which "
-                "the fitted rows could not estimate. Remove the row, or fit without the interaction."
-            )

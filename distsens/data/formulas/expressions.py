@@ -49,6 +49,8 @@ class Variable(Expression):
             return self._matrix(self.tree, data)
         if data.fitted is not data:
             fitted = self.value(data.fitted)
+            if isinstance(fitted, Factor) and self.calls(["interaction"]):
+                return self._with_cells(fitted, data)
             return (
                 self._with_levels(self.factor(data), fitted, data) if isinstance(fitted, Factor) else self.numbers(data)
             )
@@ -324,6 +326,13 @@ class Variable(Expression):
                 f"{suggestion(level, fitted.levels)}"
             )
         return Factor(positions[factor.codes], fitted.levels)
+
+    def _with_cells(self, fitted: Factor, data: Columns) -> Factor:
+        """An empty cell of interaction() has the code −1. Each of its parts must be a level that the fit saw."""
+        for part in (argument for call in self.calls(["interaction"]) for argument in call.args):
+            self._with_levels(self._labels(part, data), self._labels(part, data.fitted), data)
+        factor = self.factor(data)
+        return Factor(fitted.positions(factor.levels)[factor.codes], fitted.levels)
 
     def _finite(self, values: np.ndarray, data: Columns) -> np.ndarray:
         bad = np.flatnonzero(~(np.abs(values) < LARGEST))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations, product
 
@@ -26,6 +26,12 @@ Product = tuple[tuple[str, bool], ...]
 class Matrix:
     values: np.ndarray
     terms: tuple[str, ...]  # the names of the columns
+    # For new rows, (rows, dropped columns): what each would add to the columns that were kept. The data say nothing of
+    # the coefficient that multiplies it. NaN stands for a row of which nothing is known.
+    gaps: np.ndarray | None = None
+
+    def with_gaps(self, gaps: np.ndarray) -> "Matrix":
+        return replace(self, gaps=gaps if self.gaps is None else np.hstack([self.gaps, gaps]))
 
 
 def values_of(terms: Terms, data: Columns) -> Values:
@@ -69,7 +75,17 @@ def model_matrix(
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two terms of the formula are both called {quoted(twice)}. Rename the column.")
-    return Matrix(within_tasks(matrix.T, tasks_of(task, data)), tuple(names)), owners
+    gaps = None if data.fitted is data else _unseen_cells(values, len(data.rows))
+    return Matrix(within_tasks(matrix.T, tasks_of(task, data)), tuple(names), gaps), owners
+
+
+def _unseen_cells(values: Values, rows: int) -> np.ndarray:
+    """The gap of new rows in a cell that interaction() never had. It is no level, and so has no column at all."""
+    gaps = np.zeros((rows, 1))
+    for value in values.values():
+        if isinstance(value, Factor):
+            gaps[value.codes < 0] = np.nan
+    return gaps
 
 
 def tasks_of(task: Sequence[Variable], data: Columns) -> Factor | None:

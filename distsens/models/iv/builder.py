@@ -19,6 +19,7 @@ from distsens.job.schema import ModelSpec
 from distsens.latent.conjugate import to_whitened
 from distsens.models.iv.model import EQUATIONS, TwoEquations
 from distsens.models.problem import Fitted, Problem
+from distsens.models.redundant import without_redundant
 from distsens.numerics.least_squares import triangle
 from distsens.parameters import Covariance, Layout, Values, Vector
 from distsens.priors import stated
@@ -61,6 +62,12 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
     stated.refuse_flat(given)
     notes = _check_system(formulas, designs)
     shared = _shared_prior(given, designs)
+    reduced = [
+        without_redundant(design, spec, shared, block=name) for name, design in zip(EQUATIONS, designs, strict=True)
+    ]
+    designs = [equation.design for equation in reduced]
+    dropped = tuple(name for equation in reduced for name in equation.dropped)
+    notes += [note for equation in reduced for note in equation.notes]
 
     priors: dict[str, Any] = {}
     origins, bases, whitened, variances = {}, {}, [], []
@@ -91,7 +98,7 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
         columns=dict(zip(EQUATIONS, np.hsplit(triangle(np.hstack(whitened)), [whitened[0].shape[1]]), strict=True)),
     )
     fitted = FirstEquation(Regression(Gaussian("identity"), ()), designs[0], (), designs[1])
-    return Problem(model, data, notes=notes, response=" with ".join(sorted(responses)), fitted=fitted)
+    return Problem(model, data, notes=notes, response=" with ".join(sorted(responses)), fitted=fitted, dropped=dropped)
 
 
 def _columns(design: Design) -> np.ndarray:

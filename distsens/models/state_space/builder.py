@@ -12,6 +12,7 @@ from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 from distsens.latent.conjugate import to_whitened
 from distsens.models.problem import Problem
+from distsens.models.redundant import without_redundant
 from distsens.models.state_space.model import SLOPE, Autoregressive, LocalTrend
 from distsens.numerics.least_squares import triangle
 from distsens.parameters import Block, Layout, Precision, Scalar, Values, Vector
@@ -29,6 +30,7 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
     formula = plain_formula(spec.formula or "", "state_space", source)
     states = STATES[spec.states or "local_level"]
     design, every, complete = design_with_gaps(source, formula, spec.time, index_is_label=False)
+    design, _, dropped, notes = without_redundant(design, spec, given)
     steps, times = time_steps(every, spec.time)
     steps, terms = steps[complete], design.fixed.terms
     if "level" in states and ("Intercept" not in terms or SLOPE in terms):
@@ -38,7 +40,7 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
     scales = measure(summarise_units(design).totals)
     if scales.exact_fit or scales.error_df < 2:
         raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
-    notes = check_columns(design, scales, given)
+    notes += check_columns(design, scales, given)
     if missing := len(times) - len(steps):
         notes.append(f"{missing:,} of the {len(times):,} times have no observation. Their states are estimated too.")
     if not spec.time:
@@ -73,7 +75,9 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
         observed=1.0 * np.isin(np.arange(len(times)), steps),
         states=states,
     )
-    return Problem(model, every, notes=notes, response=design.response_name, states=states, times=times)
+    return Problem(
+        model, every, notes=notes, response=design.response_name, states=states, times=times, dropped=dropped
+    )
 
 
 def _noise(columns: np.ndarray, steps: np.ndarray, order: int) -> float:

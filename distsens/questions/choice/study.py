@@ -133,7 +133,7 @@ class Study:
             self.predictors.table.take(self.example_rows[first].repeat(count)),
             {name: np.tile(values, len(first)) for name, values in settings.items()},
         )
-        points = self.posterior.new_points(table)
+        points = self.posterior.new_points(table, "a product that is compared")
         fixed = np.column_stack([points.design.fixed.values, points.design.offset])
         varying = np.hstack([fixed[:, :0], *(grouping.varying.values for grouping in points.groupings)])
         fixed, varying = (matrix.reshape(len(first), count, matrix.shape[1]) for matrix in (fixed, varying))

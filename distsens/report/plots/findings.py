@@ -60,7 +60,7 @@ def curve(axes: Any, averages: Averages, name: str, by: Any = None, at: Any = No
     if is_line and len(settings) > points:
         first, last = np.quantile(column.numbers, [0.002, 0.998])
         settings = np.linspace(first, last, points).tolist() if first < last else [settings[0], settings[-1]]
-    found = averages.means(None, by, {name: settings} | {key: at[key] for key in at if key != name})
+    found = averages.means(None, by, {name: settings} | {key: at[key] for key in at if key != name}).asked
     count = len(found.names) // len(settings)
     if count > len(COLOURS):
         raise InputError(f"That would be {count:,} lines, and a plot holds {len(COLOURS)}. Shorten `by` or `at`.")
@@ -96,7 +96,7 @@ def _observed(averages: Averages, name: str, group: dict[str, Any], line: int) -
         position = line % len(design.categories)
         response = design.response.reshape(count, -1)[:, position] if design.tasks else design.response == position + 1
     else:  # without a column of trials, predictions are for one trial
-        response = design.response / (1 if predictors.trials else np.maximum(design.trials, 1))
+        response = design.reported_response / (1 if predictors.trials else np.maximum(design.trials, 1))
     weights = np.ones(count) if design.weights is None else design.weights.reshape(count, -1)[:, 0]
     kept = weights > 0
     for key, value in group.items():
