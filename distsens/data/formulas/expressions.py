@@ -201,7 +201,7 @@ class Variable(Expression):
         """Column by column. The centre and the spread are those of the fitted rows, also for new ones."""
         function, (argument, *rest) = self._call(node)
         centre, spread = ([*(self._option(option, data) for option in rest), None, None])[:2]
-        if np.ndim(centre) or np.ndim(spread):
+        if isinstance(centre, np.ndarray) or isinstance(spread, np.ndarray):
             raise InputError(f"In {quoted(self.name)}, give center and scale as TRUE, FALSE or one number.")
         fitted = self._matrix(argument, data.fitted)
         moments = [data.fitted.moments(self._key(argument), column) for column in fitted.T]

@@ -25,7 +25,7 @@ def contrast_matrix(kind: str, levels: Sequence[str], base: int) -> tuple[list[s
         case "poly":
             return [".L", ".Q", ".C", *(f"^{power}" for power in range(4, count))][: count - 1], _polynomials(count)
     others = np.delete(np.arange(count), count - 1 if kind == "sas" else base)
-    return [f"T.{levels[other]}" for other in others], 1.0 * (level == others)
+    return [f"T.{levels[other]}" for other in others.tolist()], 1.0 * (level == others)
 
 
 def _polynomials(count: int) -> np.ndarray:

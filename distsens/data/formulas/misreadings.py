@@ -27,7 +27,8 @@ def check_keys(spec: ModelSpec) -> None:
         _check_zero(spec, spec.zero)
     if spec.dispersion and "~" in spec.dispersion:
         _check_dispersion(spec, spec.dispersion)
-    if spec.dispersion and parse_formula(spec.formula or "").additions.keeps_sigma is False:
+    # Only the data can say whether pi is a column, and as one it is never refused.
+    if spec.dispersion and parse_formula(spec.formula or "", ["pi"]).additions.keeps_sigma is False:
         raise InputError(
             "se(s, sigma = FALSE) says that there is no sigma, but dispersion is a model for one. Leave dispersion "
             "out, or write se(s, sigma = TRUE)."

@@ -53,7 +53,7 @@ class Expression:
         if not (kind or base or self.is_ordered):
             return None
         name = str(getattr(kind, "value", "poly" if self.is_ordered else "treatment"))
-        number = getattr(base, "value", None) if base else 1
+        number = getattr(base, "value", 0) if base else 1
         if number not in range(1, len(factor.levels) + 1) or (base and name != "treatment"):
             raise InputError(f"In {quoted(self.name)}, base goes with contr.treatment, and is the number of a level.")
         return factors.contrast_matrix(name, factor.levels, int(number) - 1)
