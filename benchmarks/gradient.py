@@ -20,12 +20,12 @@ import numpy as np
 from bench import data_file, job_file
 from cases import CASES
 
+from distsens.core.charts import centred_at
 from distsens.core.protocols import effect_count
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
 from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import jax_settings
-from distsens.samplers.whitened.charts import coordinates_at
 from distsens.samplers.whitened.frame import Average, Frame
 from distsens.samplers.whitened.kernel import Dynamics
 from distsens.samplers.whitened.metric import unit_metric
@@ -41,7 +41,7 @@ def first_dynamics(case, folder):
         problem = build_problem(job, data_file(case, folder, Path(scratch)))
     shaper = RegressionShaper(rowwise(problem.model, problem.fitted))
     model, values = shaper.target.model, problem.model.starts()[0]
-    coordinates, size = coordinates_at(model, values), len(model.layout.columns)
+    coordinates, size = centred_at(model, values), len(model.layout.columns)
     average = Average(np.zeros(size), values, np.zeros(effect_count(model)), {})
     shape, _ = shaper.shape(coordinates, average, anchored=True)
     return Dynamics(shaper.target, Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.ones(0)))

@@ -1,5 +1,6 @@
 """Unconstrained coordinates for each kind of parameter. Zero maps to the chart's centre."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import jax
@@ -13,7 +14,9 @@ from distsens.core.protocols import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Covariance, Ordered, Values, Vector
+from distsens.priors.centred import unit_inverse
 from distsens.priors.lkj import LKJ
+from distsens.priors.lkj_t import LKJT
 from distsens.priors.wishart import InverseWishart
 
 
@@ -131,7 +134,41 @@ class PrecisionChart(CovarianceChart):
         return super().locate(symmetric.inverse(value))
 
 
-Chart: TypeAlias = VectorChart | OrderedChart | ScalarChart | CovarianceChart
+@pytree
+class CorrelationChart:
+    """The logs of the sds, and the inverse tanh of the partial correlations, for a prior that keeps the two apart.
+
+    They are those of `centring @ effects`, on which that prior stands.
+    """
+
+    centre: Array
+    centring: Array
+    inverse: Array  # of the centring
+
+    @property
+    def size(self) -> int:
+        return len(self.centre)
+
+    def constrain(self, point: Array) -> tuple[Array, Array]:
+        entries = symmetric.unpack(self.centre + point)
+        width, log_sds, free = len(entries), jnp.diag(entries), jnp.tril(entries, -1)
+        log_left = np.log(2) - jnp.logaddexp(free, -free)  # of √(1 − partial²)
+        log_before = log_left @ np.triu(np.ones((width, width)), 1)
+        root = self.inverse @ ((jnp.tanh(free) + np.eye(width)) * jnp.exp(log_before + log_sds[:, None]))
+        log_jacobian = (
+            width * np.log(2) + (width + 1) * log_sds.sum() + log_left.sum(axis=0) @ (width - np.arange(float(width)))
+        )
+        return root @ root.T, log_jacobian
+
+    def locate(self, value: np.ndarray) -> np.ndarray:
+        upper = np.linalg.qr((self.centring @ np.linalg.cholesky(value)).T, mode="r")
+        root = upper.T * np.sign(np.diag(upper))
+        left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
+        partial = np.divide(root, left, out=np.zeros_like(root), where=np.tri(len(root), k=-1, dtype=bool))
+        return symmetric.pack((np.arctanh(partial) + np.diag(np.log(left[:, 0]))).T) - self.centre
+
+
+Chart: TypeAlias = VectorChart | OrderedChart | ScalarChart | CovarianceChart | CorrelationChart
 
 
 @pytree
@@ -186,14 +223,17 @@ def centred_at(model: Model, values: Values, leave_out: tuple[str, ...] = ()) ->
     return Coordinates(charts)
 
 
-def _covariance_chart(model: Model, name: str, centre: np.ndarray) -> CovarianceChart:
+def _covariance_chart(model: Model, name: str, centre: np.ndarray) -> CovarianceChart | CorrelationChart:
     prior = model.priors.get(name)
+    if isinstance(prior, LKJ | LKJT):
+        centring = np.eye(len(centre)) if prior.centring is None else np.asarray(prior.centring)
+        chart = CorrelationChart(np.zeros(len(symmetric.pack(centre))), centring, unit_inverse(centring))
+        return replace(chart, centre=chart.locate(centre))
     if model.well_observed and isinstance(prior, InverseWishart):
         root = np.linalg.cholesky(symmetric.inverse(centre))
         return PrecisionChart(root, np.log(np.diag(root)).sum())
     root = np.linalg.cholesky(centre)
-    as_written = not model.groups or isinstance(prior, LKJ)  # that prior is on the sds of the terms as they are written
-    axes = root if as_written else _principal_axes(root, np.linalg.cholesky(model.starts()[0][name]))
+    axes = _principal_axes(root, np.linalg.cholesky(model.starts()[0][name])) if model.groups else root
     return CovarianceChart(axes, np.log(np.diag(root)).sum())
 
 

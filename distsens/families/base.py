@@ -46,24 +46,50 @@ class Sample(NamedTuple):
         return self.mean((values - self.mean(values)) ** 2)
 
 
+class Noise(NamedTuple):
+    """What a rough fit says of the rows' errors, on the scale of the link."""
+
+    variance: float  # of a row's error, which the family states if it gives `Working.information`
+    measured_variance: float  # of the rough response, given free effects for the units
+    least_shape: float  # below which no data of this kind would put a shape
+    greatest_shape: float  # beyond which these rows cannot tell a shape from an infinite one
+
+
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter besides the mean. Its guess and its default prior are given the variance of a row's error."""
+    """A parameter besides the mean. Its guess is given the variance of a row's error."""
 
     block: Scalar
     guess: Callable[[float], float]
-    default_prior: Callable[[float], dict[str, Any]]  # as a job would state it
+    default_prior: Callable[[Noise], dict[str, Any]]  # as a job would state it
     link: Callable[[Array], Array] = jnp.log
     power: float = 1.0  # it is this power of what a formula for the dispersion predicts the log of
+    # Where each unit has its own, new units are drawn from this prior, so it must put its mass on likely values.
+    unit_prior: Callable[[Noise], dict[str, Any]] = lambda noise: _gamma(min(0.01, noise.measured_variance / 20))
 
 
-PRECISION = Parameter(  # its prior is worth one observation
-    Precision(),
-    lambda variance: 1 / variance,
-    lambda variance: {"dist": "gamma", "shape": 0.5, "rate": variance / 2},
-    power=-2.0,
+def _gamma(rate: float) -> dict[str, Any]:
+    return {"dist": "gamma", "shape": 0.5, "rate": rate}
+
+
+def _one_observation(noise: Noise) -> dict[str, Any]:
+    return _gamma(noise.variance / 2)
+
+
+def _level_in_variation(noise: Noise) -> dict[str, Any]:
+    """A prior on a shape that is level in the coefficient of variation, 1/√shape, so that precise data overcome it.
+
+    Counts may show no overdispersion. Their prior ends far beyond what they can tell, and so the shape has a mean.
+    """
+    if np.isinf(noise.greatest_shape):
+        return {"dist": "inverse_gamma", "shape": 0.5, "scale": 0.01}
+    return {"dist": "inverse_gaussian", "scale": noise.least_shape, "rate": 1 / (50 * noise.greatest_shape)}
+
+
+PRECISION = Parameter(
+    Precision(), lambda variance: 1 / variance, _one_observation, power=-2.0, unit_prior=_one_observation
 )
-SHAPE = Parameter(Scalar("shape", "positive"), lambda _: 5.0, lambda _: {"dist": "gamma", "shape": 0.5, "rate": 0.01})
+SHAPE = Parameter(Scalar("shape", "positive"), lambda _: 5.0, _level_in_variation)
 
 
 class Working(NamedTuple):
@@ -73,6 +99,7 @@ class Working(NamedTuple):
     information: float | None = None  # that a typical row gives there, unless least squares can measure it
     latent_variance: float | None = None  # of the residuals, if the rough response varies less than the true one
     known_variance: float | None = None  # of a typical row's error, if the data state it
+    shape_range: tuple[float, float] | None = None  # for counts, the two bounds of `Noise` if there were one row
 
 
 @dataclass(frozen=True)

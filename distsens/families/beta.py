@@ -3,7 +3,6 @@
 In both, `shape` is the precision: the sum of the beta distribution's two parameters.
 """
 
-from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
@@ -18,8 +17,6 @@ from distsens.families.numerics.tails import log_concave_tails
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log
 
-# Proportions that vary little have a precision in the thousands, which a gamma prior would hold down.
-WIDE_SHAPE = replace(SHAPE, default_prior=lambda _: {"dist": "log_normal", "meanlog": 2.5, "sdlog": 3.0})
 MOST_TERMS, QUANTILES = 300, 300  # of a beta-binomial's distribution function
 
 
@@ -28,7 +25,7 @@ class Beta(Family):
 
     links = tuple(LINKS)
     keys = ("dispersion", *CENSORING)
-    parameters = (WIDE_SHAPE,)
+    parameters = (SHAPE,)
     takes_zeros = True
     log_concave = False
     requirement = "above 0 and below 1"
@@ -98,7 +95,8 @@ class BetaBinomial(Binomial):
     def working(self, sample: Sample) -> Working:
         plain = super().working(sample)
         inflation = (max(sample.mean(sample.seen.size), 1) + 5) / 6
-        return Working(plain.response, plain.information and plain.information / inflation)
+        information = plain.information and plain.information / inflation
+        return Working(plain.response, information, shape_range=(0.01, 1 + sample.mean(sample.seen.size**2) ** 0.5))
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """Bayes's rule gives the chance of the count from three densities at any one chance, here its mean."""

@@ -69,7 +69,12 @@ class NegativeBinomial(Poisson):
 
     def working(self, sample: Sample) -> Working:
         logs, information = super().working(sample)[:2]
-        return Working(logs, information and information / (1 + information / 5))
+        information = information and information / (1 + information / 5)
+        return Working(logs, information, shape_range=self.shape_range(sample))
+
+    def shape_range(self, sample: Sample) -> tuple[float, float]:
+        """The greatest is the shape that doubles the variance of a typical count."""
+        return 0.01, 1 + sample.mean(sample.seen.y**2) ** 0.5
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         if self.has_large_counts:
@@ -111,6 +116,9 @@ class LinearNegativeBinomial(NegativeBinomial):
 
     def suited_to(self, y: np.ndarray, size: np.ndarray) -> Self:
         return self
+
+    def shape_range(self, sample: Sample) -> tuple[float, float]:
+        return 0.01 / (1 + sample.mean(sample.seen.y)), 1.0
 
     def log_size(self, eta: Array, linked: Linked) -> Array:
         return eta + linked["shape"]

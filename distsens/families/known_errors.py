@@ -1,15 +1,20 @@
 """Rows whose standard errors are known, as in a meta-analysis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.families.base import Linked, Observed, Sample, Working
+from distsens.families.base import PRECISION, Linked, Noise, Observed, Sample, Working
 from distsens.families.numerics.links import Tails
 from distsens.families.wrappers.base import Wrapper
 from distsens.numerics.compiled import Array
+
+
+def _level_in_sigma(noise: Noise) -> dict[str, Any]:
+    """The known errors may be all that there is, so the precision's prior lets `sigma` reach zero."""
+    return {"dist": "inverse_gamma", "shape": 0.5, "scale": 1 / (8 * noise.variance)}
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class KnownErrors(Wrapper):
     keeps_sigma: bool = False
 
     def declared(self) -> dict[str, Any]:
-        return {} if self.keeps_sigma else {"parameters": ()}
+        return {"parameters": (replace(PRECISION, default_prior=_level_in_sigma),) if self.keeps_sigma else ()}
 
     def working(self, sample: Sample) -> Working:
         working = self.base.working(sample)

@@ -16,7 +16,14 @@ from distsens.numerics.vectorised import log_gamma
 class Weibull(Positive):
     """A time whose hazard is proportional to its power `shape` − 1. The linear predictor is the log of its mean."""
 
-    parameters = (replace(SHAPE, guess=lambda variance: variance**-0.5),)
+    # The spread of the log is one over the shape, and the default prior is level in that.
+    parameters = (
+        replace(
+            SHAPE,
+            guess=lambda variance: variance**-0.5,
+            default_prior=lambda _: {"dist": "inverse_gamma", "shape": 1.0, "scale": 0.2},
+        ),
+    )
 
     def working(self, sample: Sample) -> Working:
         logs = np.log(sample.seen.y)

@@ -9,6 +9,7 @@ from distsens.job.values import ByTerm, Matrix, Number, Positive, Section
 # The values of `defaults` under [priors]. Each set of defaults is named for its prior on covariances.
 Defaults = Literal["matrix_f", "inverse_wishart"]
 FIRST_DEFAULTS: Final = "inverse_wishart"  # those of version 0.1
+Centring = dict[str, dict[str, Number]]  # by term, the multiples of other terms that are added to it
 
 
 class NormalSpec(Section):
@@ -16,7 +17,7 @@ class NormalSpec(Section):
     mean: ByTerm | None = None
     sd: ByTerm | None = None
     cov: Matrix | None = None
-    centring: dict[str, dict[str, Number]] | None = None  # by term, the multiples of other coefficients added to it
+    centring: Centring | None = None
     at: dict[str, Number] | None = None  # for cutpoints, the values of the columns at which the prior holds
 
     @model_validator(mode="after")
@@ -33,6 +34,7 @@ class StudentTSpec(Section):
     df: ByTerm
     mean: ByTerm | None = None
     scale: ByTerm | None = None
+    centring: Centring | None = None
 
 
 class CauchySpec(Section):
@@ -70,6 +72,12 @@ class InverseGammaSpec(Section):
     scale: ByTerm
 
 
+class InverseGaussianSpec(Section):
+    dist: Literal["inverse_gaussian"]
+    scale: ByTerm
+    rate: ByTerm
+
+
 class ExponentialSpec(Section):
     dist: Literal["exponential"]
     rate: ByTerm
@@ -82,18 +90,28 @@ class BetaSpec(Section):
 
 
 class DfAndScaleSpec(Section):
-    dist: Literal["matrix_f", "inverse_wishart", "wishart"]
+    dist: Literal["matrix_f", "lkj_t", "inverse_wishart", "wishart"]
     df: Positive
     scale: Matrix
+    centring: Centring | None = None
+
+    @model_validator(mode="after")
+    def _centring_is_needed(self) -> Self:
+        if self.centring is not None and self.dist != "lkj_t":
+            raise ValueError(f"{self.dist} takes no centring. Remove it, and give the scale of the terms as written.")
+        return self
 
 
-_OnPositive = HalfSpec | HalfStudentTSpec | LogNormalSpec | GammaSpec | InverseGammaSpec | ExponentialSpec
+_OnPositive = (
+    HalfSpec | HalfStudentTSpec | LogNormalSpec | GammaSpec | InverseGammaSpec | InverseGaussianSpec | ExponentialSpec
+)
 
 
 class LKJSpec(Section):
     dist: Literal["lkj"]
     eta: Positive = 1.0
     sd: Annotated[_OnPositive, Field(discriminator="dist")] | None = None
+    centring: Centring | None = None
 
 
 class FlatSpec(Section):

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from distsens.numerics import variates
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
+from distsens.priors.lkj_t import LKJT
 from distsens.priors.matrix_f import MatrixF
 from distsens.priors.normal import LOG_2PI
 
@@ -84,6 +86,9 @@ def draw_covariance(prior: Any, current: Array, count: int, scatter: Array, draw
 
     A matrix-F prior is an inverse Wishart with a random scale, which is drawn first, given the `current` covariance.
     """
+    if isinstance(prior, LKJT):
+        df, scale = _completed_prior(prior, current, draw)
+        return draw.inverse_wishart(df + count, scale + scatter)
     scale = prior.scale
     if isinstance(prior, MatrixF):
         # (current⁻¹ + scale⁻¹)⁻¹, without inverting a covariance that may be nearly singular.
@@ -92,3 +97,27 @@ def draw_covariance(prior: Any, current: Array, count: int, scatter: Array, draw
         shrunk = solve_triangular(jnp.linalg.cholesky(jnp.eye(len(root)) + relative.T @ relative), root.T, lower=True)
         scale = draw.wishart(prior.df + len(root), shrunk.T @ shrunk)
     return draw.inverse_wishart(prior.df + count, scale + scatter)
+
+
+def _completed_prior(prior: LKJT, current: Array, draw: Draw) -> tuple[Array, Array]:
+    """The degrees of freedom and scale of the inverse Wishart that an `lkj_t` prior is, given some missing data.
+
+    A half-t sd has an inverse-gamma variance whose scale ψ is gamma. Given ψ, the prior's density is a product over the
+    k terms of variance^(−m/2) · exp(−ψ / (2 variance)), with m = df + k + 1. Each factor is the likelihood of m normal
+    vectors of which one entry was seen, with the sum of squares ψ. Their other entries are drawn here.
+    """
+    size, root = len(current), jnp.linalg.cholesky(current)
+    loadings = prior.centring @ root
+    variances = jnp.sum(loadings**2, axis=1)
+    squares = draw.gamma((prior.df + 1) / 2, (1 / prior.scales + 1 / variances) / 2)
+    # Where `current` is the identity, each term was seen along one direction, and is unseen across it.
+    seen = loadings / jnp.sqrt(variances)[:, None]
+    unseen = jnp.eye(size)[None] - seen[:, :, None] * seen[:, None]
+    # A rotation puts all that was seen into the first vector. The scatter of the others is then a Wishart's.
+    first = jnp.sqrt(squares / variances)[:, None] * seen + jnp.einsum(
+        "jab,jb->ja", unseen, draw.normal(size=root.shape)
+    )
+    gammas = draw.gamma(variates.wishart_shapes(prior.df + size, size), size=root.shape)
+    others = unseen @ jax.vmap(variates.bartlett)(gammas, draw.normal(size=(size, size * (size + 1) // 2)))
+    scatter = first.T @ first + jnp.einsum("jac,jbc->ab", others, others)
+    return size * (prior.df + size) - 1, root @ scatter @ root.T

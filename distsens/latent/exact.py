@@ -135,9 +135,10 @@ class GaussianRegression(Population):
         if self.groups:
             units, width, chunks, chunk_size = self.unit_shape
             roots = root_regression(self.priors, values, list(self.term.spans), draw) if self.interweaves else None
-            scatter, squares = self._sweep_units(values, draw.normal(size=(chunks, width, chunk_size)), roots)
+            normals = draw.normal(size=(chunks, width + (roots.spare if roots else 0), chunk_size))
+            scatter, squares = self._sweep_units(values, normals, roots)
             if roots:
-                cov, scatter, squares = roots.drawn(squares, scatter, values["precision"], draw)
+                cov, scatter, squares = roots.drawn(scatter, squares, values["precision"], draw)
                 values |= self.term.values_of(cov)
             misfit += squares
             for name, span in self.term.spans.items():
@@ -177,17 +178,21 @@ class GaussianRegression(Population):
         return effects, residuals - small.matvec(varying, effects), root
 
     def _sweep_units(self, values: Values, normals: Array, roots: RootRegression | None) -> tuple[Array, Array]:
-        """Draws every unit's effects, and keeps only their scatter and the squared residuals. For `roots`, the latter
-        come with their cross-products with its columns."""
+        """Draws every unit's effects, and keeps only their scatter and the squared residuals. For `roots` it
+        keeps that regression's sums instead."""
         units, width, chunks, chunk_size = self.unit_shape
         cov_root = jnp.linalg.cholesky(self.term.covariance(values))
         real = jnp.arange(chunks * chunk_size).reshape(chunks, 1, chunk_size) < units
         normals = real * normals  # padding has no data, so no effect
 
         def add_chunk(sums: Array, chunk: Array) -> tuple[Array, None]:
-            effects, residuals, _ = self._draw_effects(values, cov_root, *chunk)
-            squares = roots.squares(chunk[0], effects, residuals) if roots else jnp.sum(residuals**2)
-            return (sums[0] + effects @ effects.T, sums[1] + squares), None
+            varying, columns, normals = chunk
+            effects, residuals, _ = self._draw_effects(values, cov_root, varying, columns, normals[:width])
+            if roots:
+                scatter, squares = roots.sums(varying, effects, residuals, normals[width:])
+            else:
+                scatter, squares = effects @ effects.T, jnp.sum(residuals**2)
+            return (sums[0] + scatter, sums[1] + squares), None
 
-        zeros = jnp.zeros((width, width)), jnp.zeros((len(roots.entries[0]) + 1,) * 2 if roots else ())
+        zeros = jnp.zeros((normals.shape[1],) * 2), jnp.zeros((len(roots.entries[0]) + 1,) * 2 if roots else ())
         return jax.lax.scan(add_chunk, zeros, (self.varying, self.columns, normals))[0]

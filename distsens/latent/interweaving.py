@@ -1,8 +1,9 @@
 """A Gibbs step that lets a covariance leave the neighbourhood of zero, after Yu and Meng's interweaving.
 
 Given the effects, a variance can move by only a few parts in √units, so a chain crawls where the data allow it to be
-zero. Given the standardised effects instead, a root T of the covariance is the coefficient of a regression. A matrix-F
-prior is conjugate for that too: the covariance is T T′, and T's columns are normal with an inverse Wishart covariance.
+zero. Given the standardised effects instead, a root T of the covariance is the coefficient of a regression. The default
+priors are conjugate for that too: the covariance is T T′, and T's columns are normal given one more draw. Under a
+matrix-F prior T is square. Under `lkj_t` it has one more column, so each unit has one more standardised effect.
 """
 
 from typing import Any, NamedTuple
@@ -17,10 +18,13 @@ from distsens.numerics import small
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
 from distsens.parameters import Values
+from distsens.priors.lkj_t import LKJT
+from distsens.priors.matrix_f import MatrixF
 from distsens.priors.normal import Normal
 from distsens.scales.working import Pooled
 
 WIDEST = 6  # effects a unit; the step's work grows as the fourth power
+PRIORS = (MatrixF, LKJT)
 WEAK = 3.0  # the variance of units' own estimates, over that of their noise
 
 
@@ -37,32 +41,52 @@ def has_weak_direction(pooled: Pooled, coef: np.ndarray) -> bool:
 
 
 class RootRegression(NamedTuple):
-    """The root is `spread` times a matrix whose entries inside the blocks are standard normal."""
+    """The root is `spread` times a matrix whose `entries` are standard normal. Its spare columns, the last, are zero
+    now, since a rotation of the standardised effects can always make them so."""
 
-    root: Array  # as it is now
+    root: Array  # the square part, as it is now
     spread: Array
     entries: tuple[np.ndarray, ...]
+    spare: int
 
-    def squares(self, varying: Array, effects: Array, residuals: Array) -> Array:
-        """For a chunk of units, the cross-products of that regression's columns and of the residuals."""
-        standard, (rows, columns) = solve_triangular(self.root, effects, lower=True), self.entries
+    def sums(self, varying: Array, effects: Array, residuals: Array, normals: Array) -> tuple[Array, Array]:
+        """For a chunk of units, the scatter of the standardised effects, and the cross-products of that regression's
+        columns and the residuals. The `normals` are the units' spare effects."""
+        standard = jnp.concatenate([solve_triangular(self.root, effects, lower=True), normals])
+        rows, columns = self.entries
         design = small.matmul(varying, self.spread[..., None])[:, rows] * standard[None, columns]
         stacked = jnp.concatenate([design, residuals[:, None]], axis=1)
-        return jnp.einsum("aiu,aju->ij", stacked, stacked)
+        return standard @ standard.T, jnp.einsum("aiu,aju->ij", stacked, stacked)
 
-    def drawn(self, squares: Array, scatter: Array, precision: Array, draw: Draw) -> tuple[Array, Array, Array]:
+    def drawn(self, scatter: Array, squares: Array, precision: Array, draw: Draw) -> tuple[Array, Array, Array]:
         """A new covariance, with the scatter of the effects and the squared residuals that go with it."""
-        now = solve_triangular(self.spread, self.root, lower=True)[self.entries]
+        relative = jnp.pad(jnp.linalg.solve(self.spread, self.root), [(0, 0), (0, self.spare)])
+        now = relative[self.entries]
         prior = Normal(np.zeros(len(now)), np.ones(len(now)))
         new = conditional(precision * squares, prior, now, np.eye(len(now)), draw.normal(size=len(now))).draw
-        root, contrast = self.spread @ jnp.zeros_like(self.root).at[self.entries].set(new), jnp.append(now - new, 1.0)
-        change = solve_triangular(self.root, root.T, lower=True, trans="T").T
-        return root @ root.T, change @ scatter @ change.T, contrast @ squares @ contrast
+        root = self.spread @ jnp.zeros_like(relative).at[self.entries].set(new)
+        contrast = jnp.append(now - new, 1.0)
+        return root @ root.T, root @ scatter @ root.T, contrast @ squares @ contrast
 
 
 def root_regression(priors: dict[str, Any], values: Values, names: list[str], draw: Draw) -> RootRegression:
-    """For the covariance that has these blocks, each under a matrix-F prior."""
-    blocks = [(priors[name], values[name]) for name in names]
-    spreads = [draw.inverse_wishart(prior.df + len(cov), prior.scale + cov) for prior, cov in blocks]
-    root, spread = (jnp.linalg.cholesky(block_diag(*parts)) for parts in ([cov for _, cov in blocks], spreads))
-    return RootRegression(root, spread, scipy.linalg.block_diag(*(np.ones(cov.shape) for _, cov in blocks)).nonzero())
+    """For the covariance that has these blocks, each under one of `PRIORS`."""
+    root = jnp.linalg.cholesky(block_diag(*(values[name] for name in names)))
+    spread = block_diag(*(_spread(priors[name], values[name], draw) for name in names))
+    square = scipy.linalg.block_diag(*(np.ones(values[name].shape) for name in names))
+    spare = scipy.linalg.block_diag(*(np.ones((len(values[name]), 1)) for name in names))
+    spare = spare[:, [isinstance(priors[name], LKJT) for name in names]]
+    return RootRegression(root, spread, np.hstack([square, spare]).nonzero(), spare.shape[1])
+
+
+def _spread(prior: MatrixF | LKJT, cov: Array, draw: Draw) -> Array:
+    """A root of the covariance of T's columns, drawn given T T′."""
+    if isinstance(prior, MatrixF):
+        return jnp.linalg.cholesky(draw.inverse_wishart(prior.df + len(cov), prior.scale + cov))
+    # Its density is a product of variance^(−k/2) · (scale + variance)^(−(df + 1)/2). Each power is a gamma mixture of
+    # exp(−precision · variance / 2), and a product of those is a Wishart density with k + 1 degrees of freedom.
+    variances = jnp.sum((prior.centring @ jnp.linalg.cholesky(cov)) ** 2, axis=1)
+    precisions = draw.gamma(len(cov) / 2, variances / 2) + draw.gamma(
+        (prior.df + 1) / 2, (prior.scales + variances) / 2
+    )
+    return jnp.linalg.solve(prior.centring, jnp.diag(precisions**-0.5))

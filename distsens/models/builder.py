@@ -109,7 +109,7 @@ def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:
 def _population(fitted: Fitted, fit: RoughFit, found: list[Found], others: Others, given: stated.Stated) -> Population:
     family, design = fitted.regression.family, fitted.design
     coef = Vector("coef", design.fixed.terms)
-    default = default_coef(fit.design, fit.scales, fit.least_spread, given)
+    default = default_coef(fit.design, fit.scales, fit.least_spread, given, on_link=fit.on_link)
     priors: dict[str, Any] = {"coef": stated.prior_for(coef, given, with_log_priors(default, design))}
     origin, basis = on_log_scale(*whitening(fit.scales, default if design.logs else priors["coef"]), design)
     blocks, guess = [coef, *(block for one in found for block in one.term.blocks)], {"coef": origin}

@@ -13,12 +13,13 @@ from distsens.parameters import Block, Ordered, Values, Vector
 from distsens.priors import stated
 from distsens.priors.normal import Normal
 from distsens.priors.ordering import log_chance_of_order
-from distsens.scales.defaults import COEF_WIDTH, default_coef
+from distsens.scales.defaults import default_coef
 from distsens.scales.measure import check_columns, whitening
 from distsens.scales.working import RoughFit, sample_of
 
 # Halves the default sds, to 2.5. The data often cannot rule out a chance of zero or an endless shape, and this must.
 FURTHER_SPREAD = 0.5
+CUTPOINT_WIDTH = 10.0  # the outer ones lie as far out as the linear predictor reaches, and a narrower prior shrinks it
 
 
 @dataclass
@@ -53,7 +54,8 @@ def other_parameters(
     for parameter in family.parameters:
         if (block := parameter.block).name in predicted:
             continue
-        default = read_priors({block.name: parameter.default_prior(fit.error_variance)}).priors
+        default_prior = parameter.unit_prior if block.name in of_units else parameter.default_prior
+        default = read_priors({block.name: default_prior(fit.noise)}).priors
         prior = stated.prior_for(block, given, stated.prior_for(block, default))
         if block.name in of_units:
             others.priors[block.name] = prior
@@ -62,7 +64,9 @@ def other_parameters(
     for key, rough in further.items():
         others.notes += check_columns(rough.design, rough.scales, given, key)
         coef = Vector(key, rough.design.fixed.terms)
-        prior = stated.prior_for(coef, given, default_coef(rough.design, rough.scales, FURTHER_SPREAD, given))
+        prior = stated.prior_for(
+            coef, given, default_coef(rough.design, rough.scales, FURTHER_SPREAD, given, on_link=True)
+        )
         origin, others.bases[key] = whitening(rough.scales, prior)
         others.add(coef, prior, origin)
     return others
@@ -71,7 +75,7 @@ def other_parameters(
 def add_cutpoints(
     others: Others, design: Design, family: Ordinal, fit: RoughFit, origin: np.ndarray, given: stated.Stated
 ) -> None:
-    """Their default is an intercept's, and holds at the columns' means. A stated prior is of the cutpoints as they are
+    """Their default holds at the columns' means. A stated prior is of the cutpoints as they are
     written, unless it has `at`; if it has no width, it is as wide as the slopes could move them."""
     sample = sample_of(design)
     assert fit.rough.centres is not None
@@ -82,7 +86,7 @@ def add_cutpoints(
     at = (
         getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else dict(zip(design.fixed.terms, means, strict=True))
     )
-    width = COEF_WIDTH * (1 if at else np.hypot(1, moved))
+    width = CUTPOINT_WIDTH * (1 if at else np.hypot(1, moved))
     prior = stated.prior_for(block, given, Normal(np.full(len(rough), offset), np.full(len(rough), width)))
     prior = stated.at_columns(prior, at, design.fixed.terms)
     others.add(block, prior, rough + offset + means @ origin)

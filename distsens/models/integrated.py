@@ -10,16 +10,15 @@ import numpy as np
 from distsens.core.population import Population
 from distsens.core.regression import observation_places
 from distsens.errors import InputError, quoted
+from distsens.latent import interweaving
 from distsens.latent.buckets import Shape, fill_buckets, lay_out, plan_buckets
 from distsens.latent.conjugate import to_whitened
 from distsens.latent.exact import GaussianRegression, UnitShape
 from distsens.latent.hierarchy import Bucket, Hierarchy, hierarchy
-from distsens.latent.interweaving import has_weak_direction
 from distsens.latent.linear_units import Chunk, LinearUnits
 from distsens.models.problem import Fitted
 from distsens.numerics.rules import WIDEST_GRID
 from distsens.parameters import Values
-from distsens.priors.matrix_f import MatrixF
 from distsens.priors.stated import Stated
 from distsens.scales.measure import is_well_observed, partly_collapsed
 from distsens.scales.working import Pooled, RoughFit
@@ -44,7 +43,9 @@ def exactly(
     shape = UnitShape(units, len(summaries.varying), chunks, math.ceil(room / max(chunks, 1)))
     guesses = [guess | {"coef": origin} for guess in _guesses(pooled, term, population.priors)]
     well_observed = term is not None and is_well_observed(pooled.design, pooled.scales, term.covariance(guesses[0]))
-    can_interweave = term is not None and all(isinstance(population.priors[name], MatrixF) for name in term.spans)
+    can_interweave = term is not None and all(
+        isinstance(population.priors[name], interweaving.PRIORS) for name in term.spans
+    )
     return GaussianRegression(
         **vars(replace(population, guesses=guesses, well_observed=well_observed)),
         unit_shape=shape,
@@ -52,7 +53,7 @@ def exactly(
         varying=_in_chunks(summaries.varying, shape),
         columns=_in_chunks(to_position.T @ summaries.columns, shape),
         within=totals.within @ to_position,
-        interweaves=can_interweave and has_weak_direction(pooled, origin),
+        interweaves=can_interweave and interweaving.has_weak_direction(pooled, origin),
     )
 
 

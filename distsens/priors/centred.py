@@ -1,8 +1,8 @@
-"""A normal prior on the coefficients that a regression would have if its columns were centred.
+"""A prior on the coefficients that a regression would have if its columns were centred.
 
 Those are `centring @ coef`. The intercept's row adds each slope times its column's mean, which gives the intercept at
-the columns' means. The row of a term inside an interaction does likewise. On the coefficients as they are written, this
-is a correlated normal prior.
+the columns' means. The row of a term inside an interaction does likewise. On the coefficients as they are written, a
+normal prior on the centred ones is a correlated normal prior.
 """
 
 from collections.abc import Sequence
@@ -31,6 +31,11 @@ class Centred:
     @property
     def typical(self) -> Array:
         return self.mean
+
+    @property
+    def scale(self) -> Array:
+        """About how far each coefficient, as it is written, may be from its mean under a heavy-tailed base."""
+        return np.sqrt(self.inverse**2 @ self.base.scale**2)
 
     def as_written(self) -> Normal:
         """The marginal prior of each coefficient as it is written, if the centred ones are independent."""
@@ -82,13 +87,7 @@ class Centred:
         return self.base.restored(rows)
 
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
-        added = np.asarray(self.centring) - np.eye(len(terms))
-        table = {
-            term: {terms[at]: float(row[at]) for at in np.flatnonzero(row).tolist()}
-            for term, row in zip(terms, added, strict=True)
-            if row.any()
-        }
-        return self.base.describe(terms) | {"centring": table}
+        return self.base.describe(terms) | centring_table(self.centring, terms)
 
 
 @pytree
@@ -117,6 +116,19 @@ def subject_values(prior: Any, name: str, values: Values) -> Array:
 def centred(base: Any, centring: np.ndarray) -> Any:
     """`base` itself if the centring changes nothing. Raises ValueError if the centring is circular."""
     return Centred(base, centring, unit_inverse(centring)) if np.any(centring != np.eye(len(centring))) else base
+
+
+def centring_table(centring: np.ndarray | None, terms: Sequence[str]) -> dict[str, Any]:
+    """The key `centring` as a job would state it, or no key if the centring changes nothing."""
+    if centring is None:
+        return {}
+    added = np.asarray(centring) - np.eye(len(terms))
+    table = {
+        term: {terms[other]: float(row[other]) for other in np.flatnonzero(row).tolist()}
+        for term, row in zip(terms, added, strict=True)
+        if row.any()
+    }
+    return {"centring": table} if table else {}
 
 
 def unit_inverse(matrix: np.ndarray) -> np.ndarray:

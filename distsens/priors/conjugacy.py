@@ -5,6 +5,7 @@ from typing import Any
 from distsens.priors.centred import Centred
 from distsens.priors.flat import Flat
 from distsens.priors.gamma import Exponential, Gamma
+from distsens.priors.lkj_t import LKJT
 from distsens.priors.matrix_f import MatrixF
 from distsens.priors.multivariate_normal import MultivariateNormal, NearlyIndependent
 from distsens.priors.normal import Normal
@@ -12,5 +13,7 @@ from distsens.priors.wishart import InverseWishart
 
 
 def is_conjugate(prior: Any) -> bool:
-    normal = Normal | Centred | MultivariateNormal | NearlyIndependent
-    return isinstance(prior, normal | Gamma | Exponential | InverseWishart | MatrixF | Flat)
+    if isinstance(prior, Centred):
+        return is_conjugate(prior.base)
+    normal = Normal | MultivariateNormal | NearlyIndependent
+    return isinstance(prior, normal | Gamma | Exponential | InverseWishart | MatrixF | LKJT | Flat)

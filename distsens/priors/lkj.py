@@ -1,6 +1,7 @@
 """A prior on a covariance that is LKJ on its correlations, with density ∝ |R|^(eta − 1), and another on each sd."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from scipy.special import digamma, polygamma
 
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.priors.base import AlreadyStandard
+from distsens.priors.centred import centring_table, unit_inverse
 from distsens.priors.elementwise import Elementwise, modules
 from distsens.priors.wishart import standard_wisharts
 
@@ -58,16 +60,18 @@ class Correlations(Elementwise):
 class LKJ(AlreadyStandard):
     """LKJ correlations with a prior on each sd.
 
-    `correlations` is None if there is only one term, and `sd` is None for a prior on a correlation matrix.
+    `correlations` is None if there is only one term, and `sd` is None for a prior on a correlation matrix. With a
+    `centring`, the sds and correlations are those of `centring @ effects`, which adds no Jacobian.
     """
 
     correlations: Correlations | None
     sd: Elementwise | None
+    centring: Array = None
     proper: ClassVar[bool] = True
 
     @property
     def typical(self) -> Array:
-        return np.diag(self.sd.typical**2) if self.sd else None
+        return self._as_written(np.diag(self.sd.typical)) if self.sd else None
 
     @property
     def tail(self) -> float:
@@ -86,7 +90,7 @@ class LKJ(AlreadyStandard):
         root = standard_wisharts(2 * eta + size[-1] - 1, size, rng)
         sds = self.sd.draw(size[:-1], rng) if self.sd else 1.0
         root *= (sds / np.linalg.norm(root, axis=-1))[..., None]
-        return root @ root.mT
+        return self._as_written(root)
 
     def hyperparameters(self) -> np.ndarray:
         return np.concatenate([part.hyperparameters() for part in self._parts])
@@ -100,7 +104,8 @@ class LKJ(AlreadyStandard):
 
     def with_hyperparameters(self, vector: Array) -> "LKJ":
         correlations = self.correlations and self.correlations.with_hyperparameters(vector[:1])
-        return LKJ(correlations, self.sd and self.sd.with_hyperparameters(vector[bool(correlations) :]))
+        sd = self.sd and self.sd.with_hyperparameters(vector[bool(correlations) :])
+        return replace(self, correlations=correlations, sd=sd)
 
     def score(self, draws: np.ndarray) -> np.ndarray:
         return np.hstack(
@@ -123,7 +128,12 @@ class LKJ(AlreadyStandard):
 
     def describe(self, terms: Sequence[str]) -> dict[str, Any]:
         stated = {"dist": "lkj", "eta": float(self.correlations.eta) if self.correlations else 1.0}
-        return stated | ({"sd": self.sd.describe(terms)} if self.sd else {})
+        return stated | ({"sd": self.sd.describe(terms)} if self.sd else {}) | centring_table(self.centring, terms)
+
+    def _as_written(self, roots: np.ndarray) -> np.ndarray:
+        """The covariances of the effects as they are written, from roots of those of the centred effects."""
+        roots = roots if self.centring is None else unit_inverse(np.asarray(self.centring)) @ roots
+        return roots @ roots.mT
 
     @property
     def _parts(self) -> list[Elementwise]:
@@ -135,8 +145,8 @@ class LKJ(AlreadyStandard):
     def _variables(self, matrices: Array) -> tuple[list[Array], Array]:
         """The variable of each part (log |R|, the sds), and the log Jacobian from those to the covariance."""
         xp = modules(matrices)[0]
-        sds = xp.sqrt(xp.diagonal(matrices, axis1=-2, axis2=-1))
-        pivots = xp.diagonal(xp.linalg.cholesky(matrices), axis1=-2, axis2=-1)
-        variables = [2 * xp.log(pivots / sds).sum(axis=-1)] if self.correlations else []
+        roots = xp.linalg.cholesky(matrices)
+        sds = xp.sqrt(xp.sum((roots if self.centring is None else self.centring @ roots) ** 2, axis=-1))
+        variables = [2 * xp.log(xp.diagonal(roots, axis1=-2, axis2=-1) / sds).sum(axis=-1)] if self.correlations else []
         variables += [sds] if self.sd else []
         return variables, -(np.log(2) + sds.shape[-1] * xp.log(sds)).sum(axis=-1) if self.sd else 0.0

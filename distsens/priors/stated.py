@@ -12,11 +12,13 @@ from distsens.job.term_names import by_exact_term
 from distsens.numerics import symmetric
 from distsens.parameters import Block, Covariance, Precision, Scalar, sigma_name
 from distsens.priors.beta import Beta
-from distsens.priors.centred import Centred, NormalAt, centred
+from distsens.priors.centred import Centred, NormalAt, centred, unit_inverse
 from distsens.priors.elementwise import Elementwise
 from distsens.priors.flat import FlatCovariance, FlatLogScale, FlatVector
 from distsens.priors.gamma import Exponential, Gamma, InverseGamma
+from distsens.priors.inverse_gaussian import InverseGaussian
 from distsens.priors.lkj import LKJ, Correlations
+from distsens.priors.lkj_t import LKJT
 from distsens.priors.matrix_f import MatrixF
 from distsens.priors.multivariate_normal import MultivariateNormal
 from distsens.priors.normal import HalfNormal, LogNormal, Normal
@@ -25,13 +27,13 @@ from distsens.priors.student_t import Cauchy, HalfCauchy, HalfStudentT, StudentT
 from distsens.priors.wishart import InverseWishart, Wishart
 
 Stated = Mapping[str, PriorSpec]
-_POSITIVE = (Gamma, HalfNormal, HalfCauchy, HalfStudentT, LogNormal, InverseGamma, Exponential)
+_POSITIVE = (Gamma, HalfNormal, HalfCauchy, HalfStudentT, LogNormal, InverseGamma, InverseGaussian, Exponential)
 ELEMENTWISE: dict[str, type[Elementwise]] = {
     family.dist: family for family in (Normal, StudentT, Cauchy, *_POSITIVE, Beta)
 }
 MOST_DF = 1000
 WITH_SCALE_MATRIX = {family.dist: family for family in (MatrixF, InverseWishart, Wishart)}
-ON_MATRICES = (*WITH_SCALE_MATRIX, "lkj")
+ON_MATRICES = (*WITH_SCALE_MATRIX, "lkj", "lkj_t")
 
 
 class JobPriors(dict[str, PriorSpec]):
@@ -87,12 +89,13 @@ def prior_for(block: Block, stated: Stated, default: Any = None, key: str | None
         if spec.at is not None and key != "cutpoint":
             raise InputError(f"[priors] {key} cannot have the key at, which is for cutpoint. Use centring.")
         return _normal(spec, key, block.terms, default)
-    return _elementwise(spec, key, block.terms, default.as_written() if isinstance(default, Centred) else default)
+    prior = _elementwise(spec, key, block.terms, default.as_written() if isinstance(default, Centred) else default)
+    return centred(prior, _centring(spec, key, block.terms))
 
 
 def _normal(spec: NormalSpec, key: str, terms: Sequence[str], default: Any) -> Any:
     """What a job states is of the coefficients as they are written, unless it states their centring too."""
-    centring = _centring(spec.centring or {}, terms, f"[priors] {key}.centring")
+    centring = _centring(spec, key, terms)
     if spec.cov is not None:
         if not terms:
             raise InputError(f"[priors] {key} is one number, so give its sd in place of cov.")
@@ -107,12 +110,7 @@ def _normal(spec: NormalSpec, key: str, terms: Sequence[str], default: Any) -> A
                 np.where(kept, default.base.mean, written.mean), np.where(kept, default.base.sd, written.sd)
             )
         base = _elementwise(spec, key, terms, default)
-    try:
-        return centred(base, centring)
-    except ValueError:
-        raise InputError(
-            f"[priors] {key}.centring is circular: a term is added to itself, directly or through others. Remove it."
-        ) from None
+    return centred(base, _not_circular(centring, key))
 
 
 def at_columns(prior: Any, at: Mapping[str, float] | None, coef_terms: tuple[str, ...]) -> Any:
@@ -122,12 +120,23 @@ def at_columns(prior: Any, at: Mapping[str, float] | None, coef_terms: tuple[str
     return NormalAt(prior.mean, prior.sd, np.nan_to_num(_by_term(at, coef_terms, "cutpoint.at")), coef_terms)
 
 
-def _centring(given: Mapping[str, Mapping[str, float]], terms: Sequence[str], key: str) -> np.ndarray:
-    matrix, positions = np.eye(len(terms)), {term: at for at, term in enumerate(terms)}
-    for term, added in by_exact_term(given, terms, key).items():
-        for other, multiple in by_exact_term(added, terms, key).items():
+def _centring(spec: Any, key: str, terms: Sequence[str]) -> np.ndarray:
+    matrix, where = np.eye(len(terms)), f"[priors] {key}.centring"
+    positions = {term: position for position, term in enumerate(terms)}
+    for term, added in by_exact_term(getattr(spec, "centring", None) or {}, terms, where).items():
+        for other, multiple in by_exact_term(added, terms, where).items():
             matrix[positions[term], positions[other]] += multiple
-    return matrix
+    return _not_circular(matrix, key)
+
+
+def _not_circular(centring: np.ndarray, key: str) -> np.ndarray:
+    try:
+        unit_inverse(centring)
+    except ValueError:
+        raise InputError(
+            f"[priors] {key}.centring is circular: a term is added to itself, directly or through others. Remove it."
+        ) from None
+    return centring
 
 
 def _elementwise(spec: Any, key: str, terms: Sequence[str], default: Any = None) -> Elementwise:
@@ -160,7 +169,18 @@ def _on_covariance(spec: Any, key: str, terms: Sequence[str]) -> Any:
             raise InputError(
                 f'[priors] {key} needs a prior for its sds. Add sd = {{ dist = "half_normal", scale = 1 }}.'
             )
-        return LKJ(Correlations(spec.eta, size) if size > 1 else None, _elementwise(spec.sd, f"{key}.sd", terms))
+        sds = _elementwise(spec.sd, f"{key}.sd", terms)
+        return LKJ(Correlations(spec.eta, size) if size > 1 else None, sds, _centring(spec, key, terms))
+    if spec.dist == "lkj_t":
+        scale = _positive_definite(spec.scale, terms, f"{key}.scale")
+        if np.any(np.triu(scale, 1)):
+            raise InputError(
+                f"[priors] {key}.scale has an entry off its diagonal, but lkj_t favours no correlation. Set only its "
+                'diagonal, or state a prior with dist = "matrix_f".'
+            )
+        if size == 1:  # the two are then the same
+            return MatrixF(spec.df, scale)
+        return LKJT(spec.df, np.diag(scale), _centring(spec, key, terms))
     if spec.df <= size - 1:
         raise InputError(
             f"[priors] {key}.df is {spec.df:g}, but a {size} × {size} covariance needs more than {size - 1}. "

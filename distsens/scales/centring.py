@@ -20,7 +20,7 @@ from distsens.scales.summaries import Totals
 _COLUMN = re.compile(r"[^\W\d][\w.]*+(?!\()")  # a name that is not a function's
 
 
-class _Product(NamedTuple):
+class Product(NamedTuple):
     """The variables that are multiplied to make a column."""
 
     numeric: tuple[str, ...]
@@ -30,7 +30,7 @@ class _Product(NamedTuple):
     def reads(self) -> set[str]:
         return {name for variable in self.numeric for name in _COLUMN.findall(variable) or [variable]}
 
-    def is_margin_of(self, other: "_Product") -> bool:
+    def is_margin_of(self, other: "Product") -> bool:
         if not other.numeric:
             return not self.numeric and not self.factors and bool(other.factors)
         # Among functions of the same columns, the shorter name is taken for the lower power.
@@ -44,7 +44,7 @@ def constant_weights(design: Design, totals: Totals) -> np.ndarray:
     all zero if there are none."""
     fixed, root = design.fixed, totals.pooled[:-1, :-1]
     weights = 1.0 * (np.array(fixed.terms) == "Intercept")
-    of_factors = [at for at, term in enumerate(fixed.terms) if not _product(term).numeric]
+    of_factors = [at for at, term in enumerate(fixed.terms) if not product_of(term).numeric]
     if not weights.any() and of_factors:
         inverse, sums = pseudo_inverse(root[:, of_factors]), totals.rows * totals.means[of_factors]
         solution = inverse @ (inverse.T @ sums)
@@ -62,10 +62,29 @@ def centring_of(design: Design, totals: Totals) -> np.ndarray:
         of_one = Matrix(design.fixed.values[:, :width], tuple(term[prefix:] for term in design.fixed.terms[:width]))
         first = replace(totals, pooled=totals.pooled[: width + 1, : width + 1])  # the response's place is not read
         return np.kron(np.eye(copies), centring_of(replace(design, fixed=of_one, tasks=None), first))
-    members: dict[_Product, list[int]] = defaultdict(list)
-    for at, term in enumerate(design.fixed.terms):
-        members[_product(term)].append(at)
-    constant, residuals = np.flatnonzero(constant_weights(design, totals)).tolist(), np.eye(len(root))
+    return _centring(design.fixed.terms, root, np.flatnonzero(constant_weights(design, totals)).tolist())
+
+
+def centring_of_effects(terms: tuple[str, ...], root: np.ndarray, rows: float) -> np.ndarray:
+    """The same for a unit's effects. `root` has the cross-products of their columns, summed over so many rows."""
+    constant = [position for position, term in enumerate(terms) if term == "Intercept"]
+    for product, columns in _by_product(terms).items():
+        # A factor's indicators take the intercept's place if each row has a one in exactly one of them.
+        squares = np.sum(root[:, columns] ** 2), np.sum(root[:, columns].sum(axis=1) ** 2)
+        if not constant and not product.numeric and np.allclose(squares, rows, rtol=ROUNDING):
+            constant = columns
+    return _centring(terms, root, constant)
+
+
+def _by_product(terms: tuple[str, ...]) -> dict[Product, list[int]]:
+    members = defaultdict(list)
+    for position, term in enumerate(terms):
+        members[product_of(term)].append(position)
+    return members
+
+
+def _centring(terms: tuple[str, ...], root: np.ndarray, constant: list[int]) -> np.ndarray:
+    members, residuals = _by_product(terms), np.eye(len(root))
     for product, columns in members.items():
         margins = {at for other, found in members.items() if other.is_margin_of(product) for at in found}
         if chosen := sorted(margins.union(constant if product.numeric else ())):
@@ -75,8 +94,8 @@ def centring_of(design: Design, totals: Totals) -> np.ndarray:
     return np.where(rounding, np.eye(len(root)), centring)
 
 
-def _product(term: str) -> _Product:
+def product_of(term: str) -> Product:
     levels = {} if term == "Intercept" else levels_by_variable(term) or {term: ""}
     # The columns of poly() are numbered like levels, but may be plain powers.
     numeric = {variable: level for variable, level in levels.items() if not level or variable.startswith("poly(")}
-    return _Product(tuple(sorted(map("".join, numeric.items()))), frozenset(levels.keys() - numeric.keys()))
+    return Product(tuple(sorted(map("".join, numeric.items()))), frozenset(levels.keys() - numeric.keys()))

@@ -3,29 +3,34 @@
 `given` are the job's priors. They may ask for the defaults of version 0.1, which are also here.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from distsens.data.design import Design
 from distsens.numerics.least_squares import pseudo_inverse
 from distsens.priors.centred import Centred, centred
+from distsens.priors.lkj_t import LKJT
 from distsens.priors.matrix_f import MatrixF
 from distsens.priors.normal import Normal
 from distsens.priors.stated import Stated, wants_first_defaults
 from distsens.priors.wishart import InverseWishart
-from distsens.scales.centring import centring_of, constant_weights
+from distsens.scales.centring import centring_of, centring_of_effects, constant_weights, product_of
 from distsens.scales.measure import Scales
 
 COEF_WIDTH = 5.0
+WIDEST_LEVEL = 4.0  # on the scale of a link, how much wider a common level's prior is than a rare one's
 SD_DF = 4.0  # of a unit sd's half-t prior: with two units or more, a variance's posterior then has an sd
 LINK_SD = 2.0  # on the scale of a link, the scale of that prior
 LINK_VARIANCE = 0.25  # on the scale of a link a unit sd of 0.5 is ordinary, whatever the data
 
 
 def default_coef(
-    design: Design, scales: Scales, least_spread: float = 0.0, given: Stated | None = None
+    design: Design, scales: Scales, least_spread: float = 0.0, given: Stated | None = None, *, on_link: bool = False
 ) -> Centred | Normal:
     """Five times as wide as any least-squares coefficient of the centred columns could be, given the spread of the
-    response."""
+    response. A level's rarity does not widen it."""
     totals, root = scales.totals, scales.pooled[:-1, :-1]
     if wants_first_defaults(given):
         constant, centring = 1.0 * (np.array(design.fixed.terms) == "Intercept"), np.eye(len(root))
@@ -34,14 +39,54 @@ def default_coef(
     centre = totals.means[-1] if constant.any() else 0.0
     spread = max(np.sqrt(totals.response_variance + (totals.means[-1] - centre) ** 2), least_spread) or 1.0
     reach = np.sqrt(totals.rows) * np.linalg.norm(centring @ pseudo_inverse(root), axis=1)
-    return centred(Normal(centre * constant, COEF_WIDTH * spread * np.where(reach > 0, reach, 1.0)), centring)
+    reach = np.where(reach > 0, reach, 1.0)
+    if not wants_first_defaults(given):
+        level = level_reach(_without_categories(design), reach, totals.steps[: len(reach)])
+        has_levels = np.isfinite(level)
+        if on_link:
+            # A level with few rows is often all zeros or all ones. The prior alone then says how far its estimate goes.
+            errors = 2 * reach / level * np.sqrt(scales.error_variance / totals.rows)
+            level = level * np.clip(1 / errors, 1, WIDEST_LEVEL) / WIDEST_LEVEL
+        reach = np.where(has_levels, level, reach)
+    return centred(Normal(centre * constant, COEF_WIDTH * spread * reach), centring)
 
 
-def default_cov(scales: Scales, *, on_link: bool, given: Stated | None = None) -> MatrixF | InverseWishart:
-    """Nearly flat on an sd, from zero up to where the effects would explain all that the fixed columns leave.
+def level_reach(terms: Sequence[str], reach: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The reach that each column would have if its levels were two, and equally common. It is NaN if it has no levels.
 
-    The scale has the shape of (Z′Z)⁻¹, so it does not depend on how the varying columns are centred or scaled, as a
-    diagonal matrix would.
+    A column's reach is one over the sd of what the other columns leave of it, and so grows as a level gets rarer.
+    Levels are those of a factor, or the values of a number that has just two, which are `steps` apart.
+    """
+    products = [product_of(term) for term in terms]
+    two_valued = {
+        product.numeric[0]: step
+        for product, step in zip(products, steps, strict=True)
+        if step and len(product.numeric) == 1 and not product.factors
+    }
+    measured = [tuple(name for name in product.numeric if name not in two_valued) for product in products]
+    gaps = np.array([math.prod(two_valued.get(name, 1.0) for name in product.numeric) for product in products])
+    has_levels = np.array([product != (names, frozenset()) for product, names in zip(products, measured, strict=True)])
+    slopes = {(): 2.0}  # by the measured variables, the reach of a difference in their slope between two levels
+    for names, one in zip(measured, np.where(has_levels, reach * gaps, 2 * reach), strict=True):
+        slopes[names] = min(slopes.get(names, np.inf), one) if names else 2.0
+    return np.where(has_levels, np.array([slopes[names] for names in measured]) / gaps, np.nan)
+
+
+def _without_categories(design: Design) -> list[str]:
+    """The fixed terms. In a categorical model each category has a copy of them, with its name in front."""
+    terms = design.fixed.terms
+    if not (design.categories and design.tasks):
+        return list(terms)
+    width = len(terms) // (len(design.categories) - 1)
+    return [term[len(design.categories[1 + position // width]) + 1 :] for position, term in enumerate(terms)]
+
+
+def default_cov(
+    terms: tuple[str, ...], scales: Scales, *, on_link: bool, given: Stated | None = None
+) -> MatrixF | LKJT | InverseWishart:
+    """Nearly flat on each sd, from zero up to where its effects would explain all that the fixed columns leave.
+
+    The sds are those of the centred columns, so that the prior does not depend on where a column's zero lies.
     """
     size = len(scales.effect_shape)
     if wants_first_defaults(given):  # centred on the sampling covariance of an average unit's estimates
@@ -49,4 +94,10 @@ def default_cov(scales: Scales, *, on_link: bool, given: Stated | None = None) -
         noise = min(scales.error_variance / rows_a_unit, LINK_VARIANCE if on_link else np.inf)
         return InverseWishart(size + 1.0, 2 * (noise * scales.effect_shape))
     variance = LINK_SD**2 if on_link else scales.pooled_variance
-    return MatrixF(SD_DF + size - 1, SD_DF * variance / size * scales.effect_shape)
+    if size == 1:
+        return MatrixF(SD_DF, SD_DF * variance * scales.effect_shape)
+    totals, inverse_root = scales.totals, np.linalg.cholesky(scales.effect_shape)
+    centring = centring_of_effects(terms, np.sqrt(totals.rows) * np.linalg.inv(inverse_root), totals.rows)
+    reach = np.linalg.norm(centring @ inverse_root, axis=1)
+    reach = np.fmin(reach, level_reach(terms, reach, totals.steps[-size:]))
+    return LKJT(SD_DF, SD_DF * variance * reach**2, centring)

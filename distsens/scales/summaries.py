@@ -30,6 +30,7 @@ class Totals:
     varying: np.ndarray  # one with those of the varying columns
     means: np.ndarray
     response_variance: float
+    ranges: np.ndarray | None = None  # `ranges_of` the fixed columns, and then of the varying ones
 
     @classmethod
     def merged(cls, parts: Sequence["Totals"]) -> "Totals":
@@ -46,7 +47,32 @@ class Totals:
             triangle(np.vstack([part.varying for part in parts])),
             means,
             float(np.average(variances, weights=rows)),
+            _merged_ranges(np.array([part.ranges for part in parts])),
         )
+
+    @property
+    def steps(self) -> np.ndarray:
+        """For each fixed and then each varying column, the gap between its values if it has just two, and else zero."""
+        if self.ranges is None:
+            return np.zeros(len(self.means) - 1 + len(self.varying))
+        lowest, highest, inside = self.ranges
+        return np.where(inside < RANK_TOLERANCE * (np.abs(lowest) + np.abs(highest)), highest - lowest, 0.0)
+
+
+def ranges_of(columns: np.ndarray) -> np.ndarray:
+    """For each column, given as a row: its least and greatest value, and the furthest that a value is from both."""
+    ranges = np.zeros((3, len(columns)))
+    for position, column in enumerate(columns if columns.size else ()):
+        lowest, highest = column.min(), column.max()
+        ranges[:, position] = lowest, highest, np.minimum(column - lowest, highest - column).max()
+    return ranges
+
+
+def _merged_ranges(parts: np.ndarray) -> np.ndarray:
+    """The last row is only a lower bound, but it is zero for the same columns as that of the whole."""
+    merged = ranges_of(np.vstack([parts[:, 0], parts[:, 1]]).T)
+    merged[2] = np.maximum(merged[2], parts[:, 2].max(axis=0))
+    return merged
 
 
 @dataclass(frozen=True)
@@ -69,6 +95,7 @@ def summarise_units(design: Design) -> UnitSummaries:
     remainder = np.vstack([design.varying.values.T, design.fixed.values.T, design.response - design.offset])
     means = np.append(design.mean(design.fixed.values), design.mean(remainder[-1]))
     response_variance = float(design.mean((remainder[-1] - means[-1]) ** 2))
+    ranges = np.roll(ranges_of(remainder[:-1]), -width, axis=1)
     if design.weights is not None:
         remainder *= np.sqrt(design.weights)
     sizes = [np.sqrt(np.bincount(codes, column**2)) for column in remainder[:width]]
@@ -82,5 +109,5 @@ def summarise_units(design: Design) -> UnitSummaries:
     varying, columns, within = rotated[:, :width], rotated[:, width:], triangle(remainder[width:].T)
     pooled, spanned = triangle(np.vstack([within, *columns.mT])), int(np.count_nonzero(np.diagonal(varying)))
     of_varying = triangle(np.vstack([*varying.mT])) if width else np.zeros((0, 0))
-    totals = Totals(design.total_weight, units, spanned, pooled, within, of_varying, means, response_variance)
+    totals = Totals(design.total_weight, units, spanned, pooled, within, of_varying, means, response_variance, ranges)
     return UnitSummaries(varying, columns, totals)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distsens.data.design import Design, Grouping, joined_grouping
-from distsens.families.base import Family, Observed, Sample, Working
+from distsens.families.base import Family, Noise, Observed, Sample, Working
 from distsens.numerics.least_squares import triangle
 from distsens.scales.measure import Scales, check_unit_columns, error_variance_given_all_groups, measure
 from distsens.scales.summaries import Totals, UnitSummaries, summarise_units
@@ -29,9 +29,10 @@ class Rough:
     by_grouping: tuple[Totals, ...]  # one without units if the formula has no grouping
     joined: Totals | None  # of several groupings that have the same units, as one
     error_variance: float | None  # given the effects of several groupings
-    information: float | None  # this and the next two are those of `Working`
+    information: float | None  # this and the next three are those of `Working`
     latent_variance: float | None
     known_variance: float | None
+    shape_range: Sequence[float] | None = None
     centres: np.ndarray | None = None  # of the fixed columns, the response and the offset, if they were centred
 
     @classmethod
@@ -46,17 +47,19 @@ class Rough:
         parts = [part.centred_on(average("centres")) for part in parts] if parts[0].centres is not None else parts
         by_grouping = tuple(map(Totals.merged, zip(*(part.by_grouping for part in parts), strict=True)))
         joined = Totals.merged([part.joined for part in parts if part.joined]) if parts[0].joined else None
-        names = "error_variance", "information", "latent_variance", "known_variance", "centres"
+        names = "error_variance", "information", "latent_variance", "known_variance", "shape_range", "centres"
         return cls(by_grouping, joined, *map(average, names))
 
     def centred_on(self, centres: np.ndarray) -> "Rough":
-        """Those of the whole, from which a shard's own differ."""
+        """A shard's totals about the centres of the whole table, from which its own centres differ."""
         assert self.centres is not None
         *of_columns, of_response, of_offset = self.centres - centres
         gaps = np.append(of_columns, of_response - of_offset)
 
         def moved(totals: Totals) -> Totals:
-            return replace(totals, pooled=triangle(np.vstack([totals.pooled, np.sqrt(totals.rows) * gaps])), means=gaps)
+            pooled = triangle(np.vstack([totals.pooled, np.sqrt(totals.rows) * gaps]))
+            ranges = totals.ranges + np.outer([1, 1, 0], np.pad(of_columns, (0, len(totals.varying))))
+            return replace(totals, pooled=pooled, means=gaps, ranges=ranges)
 
         joined = moved(self.joined) if self.joined else None
         return replace(self, by_grouping=tuple(map(moved, self.by_grouping)), joined=joined, centres=centres)
@@ -86,6 +89,12 @@ class RoughFit:
     @property
     def error_variance(self) -> float:
         return min(pooled.scales.error_variance for pooled in self.by_grouping)
+
+    @property
+    def noise(self) -> Noise:
+        least, most = (0.0, np.inf) if self.rough.shape_range is None else self.rough.shape_range
+        measured = min(measure(totals).error_variance for totals in self.rough.by_grouping)
+        return Noise(self.error_variance, measured, least, most * np.sqrt(self.scales.totals.rows))
 
     def given(self, grouping: Grouping) -> Pooled:
         """For a grouping of the formula, or one that joins several of them."""

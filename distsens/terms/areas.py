@@ -23,14 +23,12 @@ from distsens.mode.sparse import log_determinant
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Precision, Values
 from distsens.priors import stated
-from distsens.priors.gamma import Gamma
 from distsens.priors.normal import LOG_2PI
 from distsens.priors.on_sd import OnSd
 from distsens.scales.working import RoughFit
 from distsens.terms.base import Found, Group, default_sd, effect_scale, refuse_in_choice
 
 EFFECTS = ("unstructured", "spatial")
-DEFAULT_PRECISION = Gamma(0.5, 0.01)  # a log relative risk has no units; its sd has a median of 0.2
 
 
 @pytree
@@ -121,7 +119,7 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
         notes.append(f"Areas with no neighbour: {names}. Their spatial effects are {treatment}.")
     edges = np.array(sparse.triu(links).nonzero())
     term = AreaTerm(group, spec.area, basis.shape[1], edges, component, free, constant)
-    default = DEFAULT_PRECISION if is_disease_map else OnSd(default_sd(effect_scale(fit)))
+    default = OnSd(default_sd(effect_scale(fit)))
     priors = {block.name: stated.prior_for(block, given, default) for block in term.blocks}
     starts = product(np.array([10.0, 500.0]) / (1.0 if fit.on_link else effect_scale(fit) ** 2), repeat=len(priors))
     guesses = [dict(zip(priors, start, strict=True)) for start in starts]

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from scipy import special
 
-from distsens.core.charts import Coordinates, VectorChart
+from distsens.core.charts import Coordinates, CorrelationChart, VectorChart
 from distsens.core.draws import Draws
 from distsens.diagnostics.chains import LARGEST_RHAT, mean_ess, mixing
 from distsens.diagnostics.modes import check_unvisited_modes
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import kernel, pytree
 from distsens.parameters import Layout, Vector
-from distsens.samplers.whitened.charts import CorrelationChart
 from distsens.samplers.whitened.frame import Frame
 from distsens.samplers.whitened.kernel import Dynamics
 from distsens.samplers.whitened.metric import refitted_metric, unit_metric
@@ -21,7 +20,7 @@ from distsens.samplers.whitened.units import UnitTarget
 
 
 def test_the_correlation_chart_knows_its_inverse_and_its_jacobian():
-    chart = CorrelationChart(np.sin(np.arange(6.0)))
+    chart = CorrelationChart(np.sin(np.arange(6.0)), centring := np.eye(3) + np.eye(3, k=1), np.linalg.inv(centring))
     point, entries = np.cos(np.arange(6.0)), jax.jacfwd(lambda at: symmetric.pack(chart.constrain(at)[0]))
     (value, log_jacobian), jacobian = kernel(lambda at: (chart.constrain(at), entries(at)))(point)
     np.testing.assert_allclose(chart.locate(np.asarray(value)), point, atol=1e-9)

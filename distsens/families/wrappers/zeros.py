@@ -81,7 +81,7 @@ class ExtraZeros(Wrapper):
         response = sample.offset + np.clip(sample.columns @ coef, target.min(), target.max())
         response[kept] = working.response
         if working.information:
-            return Working(response, working.information * max(sample.mean(kept), 0.01))
+            return working._replace(response=response, information=working.information * max(sample.mean(kept), 0.01))
         return Working(response, latent_variance=float(root[-1, -1] ** 2 / above.weights.sum()) or None)
 
     def predicted(self, key: str, predictor: Array) -> Linked:

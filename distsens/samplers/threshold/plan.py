@@ -20,8 +20,9 @@ from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Evidence, Outcome, is_automatic
 from distsens.samplers.ladder import ladder_ratios
 from distsens.samplers.targets import Target
+from distsens.samplers.threshold import refit
 from distsens.samplers.threshold.kernel import Accepted, Weighted, accept, draw_thresholds
-from distsens.samplers.threshold.proposals import Proposal, SparseNormal
+from distsens.samplers.threshold.proposals import Mixture, Proposal, SparseNormal
 from distsens.samplers.threshold.tuning import run_pilot
 
 NAME = "threshold"
@@ -31,6 +32,7 @@ LARGEST_SHARE = 0.003
 PATIENCE = 50  # tries for a threshold, in units of the proposals that make one effective draw
 SHORT_PATIENCE = 10  # after a pilot that failed its checks, when more tries would buy nothing
 CHECKED_DRAWS = 96
+MOST_PATCHES = 3
 
 ADVICE = {
     "joint": 'The joint proposal cannot follow this many units: use proposal = "collapsed".',
@@ -45,7 +47,8 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
     shared, wanted = Shared(proposal), context.job.sampler.draws
     needed, budget = max(LEAST_ESS, wanted), _budget(context)
     parts: list[Weighted] = []
-    size = min(budget, round(1.5 * ESS_MARGIN * needed))
+    size = first_size = min(budget, round(1.5 * ESS_MARGIN * needed))
+    patches = 0
     for attempt in count():
         more = size - sum(len(part.log_weight) for part in parts)
         parts.append((yield from run_pilot(context, shared, more, "Pilot", context.stream("pilot", attempt))))
@@ -55,6 +58,13 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
         can_grow = quality.size < budget and not hopeless
         shortfall = max(ESS_MARGIN * needed / quality.ess, quality.largest_share / LARGEST_SHARE)
         size = min(budget, round(quality.size * np.clip(1.2 * shortfall, 1.5, 4)))
+        is_thin = quality.largest_share > LARGEST_SHARE or quality.pareto_k >= LARGEST_K
+        if can_grow and is_thin and patches < MOST_PATCHES and isinstance(proposal.distribution, Mixture):
+            # Mending the proposal is far cheaper than outweighing its gap. The thresholds then need a fresh pilot.
+            patched = refit.with_patch(proposal.distribution, seen.population_point, pilot.usable(seen.log_weight))
+            shared = Shared(proposal := Proposal(proposal.target, patched))
+            parts, size, patches = [], first_size, patches + 1
+            continue
         if can_grow and (shortfall > 1 or quality.pareto_k >= LARGEST_K):
             continue
         checks = pilot.check_pilot(quality, wanted, ADVICE["auto" if is_automatic(context.job) else kind])

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distsens.core.charts import centred_at
 from distsens.core.protocols import effect_count
 from distsens.diagnostics.modes import prior_conflicts
 from distsens.errors import RunError
 from distsens.parameters import Values
-from distsens.samplers.whitened.charts import coordinates_at
 from distsens.samplers.whitened.frame import Average, Frame, Shaper
 from distsens.samplers.whitened.kernel import Dynamics, State
 from distsens.samplers.whitened.metric import Metric, unit_metric
@@ -71,7 +71,7 @@ def _find_centre(
     for number in range(MOST_ROUNDS + 1):
         if any(centre.distance(values) < SAME_MODE for centre in known):
             return None
-        coordinates, last = coordinates_at(model, values), settled or number == MOST_ROUNDS
+        coordinates, last = centred_at(model, values), settled or number == MOST_ROUNDS
         shape, slack = shaper.shape(coordinates, Average(np.zeros(size), values, effects, curvature), anchored=True)
         frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds)
         # Far from the centre the curvature may be much too small, and a whole sd would be a long way.
