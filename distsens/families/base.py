@@ -4,8 +4,8 @@ Arrays begin with the axes (alternatives, observations). There is one alternativ
 A family works entry by entry, and its caller applies masks and weights and takes the sums.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -64,6 +64,7 @@ class Parameter:
     default_prior: Callable[[Noise], dict[str, Any]]  # as a job would state it
     link: Callable[[Array], Array] = jnp.log
     power: float = 1.0  # it is this power of what a formula for the dispersion predicts the log of
+    elsewhere: Mapping[str, dict[str, Any]] = field(default_factory=dict, hash=False)  # other packages' default priors
     # Where each unit has its own, new units are drawn from this prior, so it must put its mass on likely values.
     unit_prior: Callable[[Noise], dict[str, Any]] = lambda noise: _gamma(min(0.01, noise.measured_variance / 20))
 
@@ -89,7 +90,15 @@ def _level_in_variation(noise: Noise) -> dict[str, Any]:
 PRECISION = Parameter(
     Precision(), lambda variance: 1 / variance, _one_observation, power=-2.0, unit_prior=_one_observation
 )
-SHAPE = Parameter(Scalar("shape", "positive"), lambda _: 5.0, _level_in_variation)
+SHAPE = Parameter(
+    Scalar("shape", "positive"),
+    lambda _: 5.0,
+    _level_in_variation,
+    elsewhere={
+        "brms": {"dist": "gamma", "shape": 0.01, "rate": 0.01},
+        "rstanarm": {"dist": "exponential", "rate": 1.0},
+    },
+)
 
 
 class Working(NamedTuple):

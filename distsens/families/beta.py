@@ -3,6 +3,7 @@
 In both, `shape` is the precision: the sum of the beta distribution's two parameters.
 """
 
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ class BetaBinomial(Binomial):
     """Successes in `trials`, whose chance varies from row to row as a beta response does."""
 
     keys = ("trials", "dispersion")
-    parameters = (SHAPE,)
+    parameters = (replace(SHAPE, elsewhere={"brms": SHAPE.elsewhere["brms"]}),)
     binary = False
     log_concave = False
 

@@ -60,7 +60,9 @@ class NegativeBinomial(Poisson):
     """Counts with the variance mean + mean² / `shape`."""
 
     keys = ("dispersion",)
-    parameters = (SHAPE,)
+    parameters = (
+        replace(SHAPE, elsewhere={**SHAPE.elsewhere, "brms": {"dist": "inverse_gamma", "shape": 0.4, "scale": 0.3}}),
+    )
     is_poisson = False
 
     def log_size(self, eta: Array, linked: Linked) -> Array:
@@ -111,7 +113,7 @@ class NegativeBinomial(Poisson):
 class LinearNegativeBinomial(NegativeBinomial):
     """Counts with the variance mean + mean / `shape`."""
 
-    parameters = (replace(SHAPE, guess=lambda _: 1.0),)
+    parameters = (replace(SHAPE, guess=lambda _: 1.0, elsewhere={}),)
     log_concave = False
 
     def suited_to(self, y: np.ndarray, size: np.ndarray) -> Self:

@@ -22,6 +22,7 @@ class Weibull(Positive):
             SHAPE,
             guess=lambda variance: variance**-0.5,
             default_prior=lambda _: {"dist": "inverse_gamma", "shape": 1.0, "scale": 0.2},
+            elsewhere={"brms": SHAPE.elsewhere["brms"]},
         ),
     )
 

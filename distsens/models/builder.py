@@ -14,6 +14,7 @@ from distsens.errors import InputError
 from distsens.families.base import Family
 from distsens.families.ordinal import Ordinal
 from distsens.job.schema import ModelSpec
+from distsens.models.alternatives import alternative_priors
 from distsens.models.augmented import augmented
 from distsens.models.eliminated import by_elimination
 from distsens.models.family_parameters import Others, add_cutpoints, further_working, other_parameters
@@ -62,7 +63,14 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     others = other_parameters(family, fit, further, of_units, given)
     regression = Regression(family, tuple(one.term for one in found), design.logs)
     fitted = Fitted(regression, design, tuple(one.grouping for one in found), whole=whole)
-    population = _population(fitted, fit, found, others, given)
+    unconstrained = default_coef(fit.design, fit.scales, fit.least_spread, given, on_link=fit.on_link)
+    defaults = {"coef": with_log_priors(unconstrained, design)}
+    coef_prior = stated.prior_for(Vector("coef", design.fixed.terms), given, defaults["coef"])
+    coordinates = on_log_scale(*whitening(fit.scales, unconstrained if design.logs else coef_prior), design)
+    population = _population(fitted, fit, found, others, given, coef_prior, *coordinates)
+    for part in [*found, others]:
+        defaults |= part.defaults
+    alternatives = alternative_priors(population.layout.blocks, defaults, family, fit)
     notes += others.notes + [note for one in found for note in one.notes]
     formed = (form(population, fitted, fit, given, notes) for form in FORMS)
     model = next((model for model in formed if model is not None), None) or rowwise(population, fitted)
@@ -75,7 +83,17 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
         for check in check_variance_exists(model, name, whole.units if whole else one.term.group.units, absorbed)
     ]
     labels = tuple(grouping.units.levels for grouping in fitted.groupings)
-    return Problem(model, data, labels, notes, checks, family.described(design.observed), fitted, dropped=dropped)
+    return Problem(
+        model,
+        data,
+        labels,
+        notes,
+        checks,
+        family.described(design.observed),
+        fitted,
+        alternatives=alternatives,
+        dropped=dropped,
+    )
 
 
 def checked_design(source: Any, spec: ModelSpec) -> tuple[Design, Columns, Family, list[str]]:
@@ -106,12 +124,19 @@ def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:
     return design_with_gaps(source, formula, spec.area, index_is_label=True)[:2]
 
 
-def _population(fitted: Fitted, fit: RoughFit, found: list[Found], others: Others, given: stated.Stated) -> Population:
+def _population(
+    fitted: Fitted,
+    fit: RoughFit,
+    found: list[Found],
+    others: Others,
+    given: stated.Stated,
+    coef_prior: Any,
+    origin: np.ndarray,
+    basis: np.ndarray,
+) -> Population:
     family, design = fitted.regression.family, fitted.design
     coef = Vector("coef", design.fixed.terms)
-    default = default_coef(fit.design, fit.scales, fit.least_spread, given, on_link=fit.on_link)
-    priors: dict[str, Any] = {"coef": stated.prior_for(coef, given, with_log_priors(default, design))}
-    origin, basis = on_log_scale(*whitening(fit.scales, default if design.logs else priors["coef"]), design)
+    priors: dict[str, Any] = {"coef": coef_prior}
     blocks, guess = [coef, *(block for one in found for block in one.term.blocks)], {"coef": origin}
     for one in found:
         priors, guess = priors | one.priors, guess | one.guesses[0]

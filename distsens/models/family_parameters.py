@@ -28,6 +28,7 @@ class Others:
 
     blocks: list[Block] = field(default_factory=list)
     priors: dict[str, Any] = field(default_factory=dict)
+    defaults: dict[str, Any] = field(default_factory=dict)
     guess: Values = field(default_factory=dict)
     bases: dict[str, np.ndarray] = field(default_factory=dict)
     log_constant: float = 0.0
@@ -56,7 +57,8 @@ def other_parameters(
             continue
         default_prior = parameter.unit_prior if block.name in of_units else parameter.default_prior
         default = read_priors({block.name: default_prior(fit.noise)}).priors
-        prior = stated.prior_for(block, given, stated.prior_for(block, default))
+        others.defaults[block.name] = stated.prior_for(block, default)
+        prior = stated.prior_for(block, given, others.defaults[block.name])
         if block.name in of_units:
             others.priors[block.name] = prior
         else:
@@ -64,9 +66,8 @@ def other_parameters(
     for key, rough in further.items():
         others.notes += check_columns(rough.design, rough.scales, given, key)
         coef = Vector(key, rough.design.fixed.terms)
-        prior = stated.prior_for(
-            coef, given, default_coef(rough.design, rough.scales, FURTHER_SPREAD, given, on_link=True)
-        )
+        others.defaults[key] = default_coef(rough.design, rough.scales, FURTHER_SPREAD, given, on_link=True)
+        prior = stated.prior_for(coef, given, others.defaults[key])
         origin, others.bases[key] = whitening(rough.scales, prior)
         others.add(coef, prior, origin)
     return others
@@ -83,11 +84,11 @@ def add_cutpoints(
     anchor = int(np.argmin(np.abs(rough)))
     block = Ordered(CUTPOINT, tuple(str(position + 1) for position in range(len(rough))), anchor=anchor)
     moved = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(fit.scales.totals.rows)
-    at = (
-        getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else dict(zip(design.fixed.terms, means, strict=True))
-    )
-    width = CUTPOINT_WIDTH * (1 if at else np.hypot(1, moved))
-    prior = stated.prior_for(block, given, Normal(np.full(len(rough), offset), np.full(len(rough), width)))
+    at_means = dict(zip(design.fixed.terms, means, strict=True))
+    default = Normal(np.full(len(rough), offset), np.full(len(rough), CUTPOINT_WIDTH))
+    others.defaults[CUTPOINT] = stated.at_columns(default, at_means, design.fixed.terms)
+    at = getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else at_means
+    prior = stated.prior_for(block, given, default if at else Normal(default.mean, default.sd * np.hypot(1, moved)))
     prior = stated.at_columns(prior, at, design.fixed.terms)
     others.add(block, prior, rough + offset + means @ origin)
     if prior.proper:

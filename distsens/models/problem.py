@@ -11,6 +11,7 @@ from distsens.data.columns import Columns
 from distsens.data.design import Design, Grouping
 from distsens.diagnostics.verdict import Check
 from distsens.parameters import Values
+from distsens.priors.alternatives import Priors
 from distsens.scales.working import Rough
 
 
@@ -67,4 +68,5 @@ class Problem:
     states: tuple[str, ...] = ()  # of a series, at each of its times
     times: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # of a user's code
+    alternatives: dict[str, Priors] = field(default_factory=dict)  # by name, the other priors that a verdict tries
     dropped: tuple[str, ...] = ()  # the coefficients of redundant columns

@@ -9,7 +9,8 @@ from distsens.families.ordinal import CUTPOINT
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
 from distsens.numerics.compiled import jax_settings
-from distsens.parameters import Covariance
+from distsens.parameters import Covariance, sigma_name
+from distsens.priors.alternatives import Priors
 from distsens.priors.base import Prior
 from distsens.priors.centred import NormalAt
 from distsens.priors.ordering import log_chance_of_order
@@ -19,15 +20,20 @@ from distsens.sensitivity.attach import Attached, attach, members
 PRIOR_DRAWS = 100_000
 
 
-def attached_priors(result: Run) -> list[Attached]:
-    """The prior of the units' dispersions is left out, since those are not among the draws."""
+def attached_priors(result: Run, priors: Priors | None = None) -> list[Attached]:
+    """The run's own priors, or else those given. That of the units' dispersions has no draws, and is left out."""
     stored = {name: result.draws[name].to_numpy() for name in result.draws.column_names[2:]}
     drawn = {
         name: prior
-        for name, prior in result.info["job"]["priors"].items()
-        if name in stored or members(name, stored) or name.endswith("precision")
+        for name, prior in (priors or result.info["job"]["priors"]).items()
+        if name in stored or members(name, stored) or sigma_name(name) in stored
     }
     return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored) if drawn else []
+
+
+def log_densities(prior: Prior, values: np.ndarray) -> np.ndarray:
+    """The prior's log density at each draw. Nothing is compiled for it."""
+    return np.asarray(prior.log_densities(prior.hyperparameters()[None], values)[0])
 
 
 def log_mass_kept(result: Run, name: str, prior: Prior) -> float:

@@ -17,7 +17,7 @@ from distsens.job.settings import Priors, changed
 from distsens.numerics.compiled import jax_settings
 from distsens.parameters import Precision, in_support
 from distsens.posterior.posterior import stored_draws
-from distsens.posterior.stored_priors import attached_priors, log_mass_kept
+from distsens.posterior.stored_priors import attached_priors, log_densities, log_mass_kept
 from distsens.priors.stated import ELEMENTWISE
 from distsens.results import schemas
 from distsens.results.result import Run, WhatIf, made_elsewhere, with_verdict
@@ -130,10 +130,10 @@ def _log_ratios(
             bounded = replace(block, support=family.support)  # type: ignore[arg-type]
             block = bounded if in_support(bounded, values) else block  # as Stan's parameters with no prior may be
         second = prior_on(block, after, values)
-        total += np.asarray(jax.vmap(second.log_density)(values))
+        total += log_densities(second, values)
         total += log_mass_kept(result, key, first) - log_mass_kept(result, key, second)
         if first.proper or not made_elsewhere(result):
-            total -= np.asarray(jax.vmap(first.log_density)(values))
+            total -= log_densities(first, values)
         elif key != subject.name and "precision" in key:
             total += 1.5 * np.log(values)  # flat elsewhere is uniform on what it was stated on: here, on sigma
         same_form &= len({jax.tree.structure(first), jax.tree.structure(second)}) == 1

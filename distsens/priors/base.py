@@ -33,7 +33,7 @@ class Differentiable(Protocol):
 class Prior(Differentiable, Protocol):
     @property
     def proper(self) -> bool:
-        """An improper prior has no hyperparameters, and none of the methods that take `rows`."""
+        """An improper prior has no hyperparameters, and no distance to another prior."""
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Draws from it. `size` is their number, and then the shape of one."""

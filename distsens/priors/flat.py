@@ -51,6 +51,9 @@ class FlatVector(Flat):
     def log_density(self, value: Array) -> Array:
         return jnp.zeros(())
 
+    def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return np.zeros((len(rows), len(draws)))
+
     def whiten(self, columns: Array) -> Array:
         return 0 * columns
 
@@ -64,6 +67,9 @@ class FlatLogScale(Flat):
 
     def log_density(self, value: Array) -> Array:
         return -jnp.log(value).sum()
+
+    def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return np.tile(-np.log(draws).reshape(len(draws), -1).sum(axis=1), (len(rows), 1))
 
 
 @pytree
@@ -86,3 +92,6 @@ class FlatCovariance(Flat):
 
     def log_density(self, value: Array) -> Array:
         return -jnp.log(jnp.diag(jnp.linalg.cholesky(value))).sum()
+
+    def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return np.tile(-np.linalg.slogdet(draws)[1] / 2, (len(rows), 1))

@@ -82,6 +82,7 @@ def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, 
         "diagnostics": {"modes": len(modes.found) if modes else None} | diagnostics,
         "job": job.model_dump(mode="json", exclude_none=True) | {"priors": stated_priors(model)},
         "default_priors": default_priors(job, model),
+        "alternative_priors": problem.alternatives,
         "hyperparameters": dict(zip(hyperparameter_inputs(model).names, hyperparameter_values(model), strict=True)),
         "data": {
             "fingerprint": data.fingerprint() if data else None,

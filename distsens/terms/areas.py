@@ -124,7 +124,17 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
     starts = product(np.array([10.0, 500.0]) / (1.0 if fit.on_link else effect_scale(fit) ** 2), repeat=len(priors))
     guesses = [dict(zip(priors, start, strict=True)) for start in starts]
     well_observed = bool(np.median(np.bincount(area, minlength=group.units)) > 100 * fit.error_variance)
-    return [Found(term, _grouping(group, Factor(area, areas.levels)), priors, guesses, well_observed, notes=notes)]
+    return [
+        Found(
+            term,
+            _grouping(group, Factor(area, areas.levels)),
+            priors,
+            dict.fromkeys(priors, default),
+            guesses,
+            well_observed,
+            notes=notes,
+        )
+    ]
 
 
 def _grouping(group: Group, areas: Factor) -> Grouping:

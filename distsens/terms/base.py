@@ -67,6 +67,7 @@ class Found:
     term: Term
     grouping: Grouping  # of the fitted rows
     priors: dict[str, Any]
+    defaults: dict[str, Any]  # the priors that it has if the job states none
     guesses: list[Values]  # of its parameters, the best first; the others are where more modes could be
     well_observed: bool  # whether a unit's rows say more about its effects than the population does
     shared_keys: tuple[str, ...] = ()  # of [priors], besides the names of its blocks

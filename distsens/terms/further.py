@@ -69,6 +69,7 @@ def _joined(host: Found, guest: Found, second: FurtherTerm, design: Design) -> F
         term=term,
         grouping=term.grouping(design),
         priors=host.priors | guest.priors,
+        defaults=host.defaults | guest.defaults,
         guesses=[best, *(best | guess for guess in host.guesses[1:] + guest.guesses[1:])],
         well_observed=host.well_observed and guest.well_observed,
         shared_keys=host.shared_keys + guest.shared_keys,

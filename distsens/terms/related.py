@@ -131,4 +131,4 @@ def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, 
     whole = Grouping(term.group.name, grouping.varying, units)
     # The check that a variance has a posterior sd counts the units of the group, but those without rows tell nothing.
     absorbed = {block.name: scales.absorbed + term.group.units - observed}
-    return Found(term, whole, {block.name: prior}, guesses, False, ("cov",), absorbed=absorbed)
+    return Found(term, whole, {block.name: prior}, {block.name: default}, guesses, False, ("cov",), absorbed=absorbed)

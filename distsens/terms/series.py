@@ -161,15 +161,16 @@ def _found(source: int, suffix: str, fit: RoughFit, given: stated.Stated) -> Fou
     if len(times) <= LONGEST_SHORT:
         columns = tuple(f"ar1[{time}]" for time in times)
         term = ShortSeriesTerm(Group(written.name, units, columns), blocks, source, len(times))
-    priors = {
-        sd.name: stated.prior_for(sd, given, default_sd(scale := effect_scale(fit))),
-        correlation.name: stated.prior_for(correlation, given, Beta(np.float64(1), np.float64(1))),
-    }
+    scale = effect_scale(fit)
+    defaults = {sd.name: default_sd(scale), correlation.name: Beta(np.float64(1), np.float64(1))}
+    priors = {block.name: stated.prior_for(block, given, defaults[block.name]) for block in blocks}
     guesses = [
         {sd.name: np.float64(share * scale), correlation.name: np.float64((1 + rho) / 2)}
         for share, rho in [(0.5, 0.5), (0.5, -0.5), (0.5, 0.95), (0.05, 0.0)]
     ]
-    return Found(term, term.grouping(fit.design), priors, guesses, False, notes=_notes_on_steps(written, times))
+    return Found(
+        term, term.grouping(fit.design), priors, defaults, guesses, False, notes=_notes_on_steps(written, times)
+    )
 
 
 def _notes_on_steps(written: Autoregression, times: tuple[str, ...]) -> list[str]:

@@ -137,6 +137,9 @@ def _curves(smooth: Smooth, source: int, data: Columns) -> list[SmoothTerm]:
 def _found(term: SmoothTerm, fit: RoughFit, given: stated.Stated) -> Found:
     (block,), scale = term.blocks, effect_scale(fit)
     key = block.name if block.name in given else SHARED_PRIOR
-    prior = stated.prior_for(block, given, default_sd(WIDENING * scale), key)
+    default = default_sd(WIDENING * scale)
+    prior = stated.prior_for(block, given, default, key)
     guesses = [{block.name: np.float64(share * scale)} for share in (0.5, 0.02, 5.0)]
-    return Found(term, term.grouping(fit.design), {block.name: prior}, guesses, False, (SHARED_PRIOR,))
+    return Found(
+        term, term.grouping(fit.design), {block.name: prior}, {block.name: default}, guesses, False, (SHARED_PRIOR,)
+    )

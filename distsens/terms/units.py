@@ -119,12 +119,12 @@ def _found(
 ) -> Found:
     groupings, shared = fit.design.groupings, f"{prefix}cov"
     names = [prefix + name for name in _covariance_names(groupings)]
-    blocks, priors, guess, absorbed = [], {}, {}, {}
+    blocks, priors, defaults, guess, absorbed = [], {}, {}, {}, {}
     for at in sources:
         name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
         blocks.append(Covariance(name, design.varying.terms))
-        default = default_cov(design.varying.terms, scales, on_link=fit.on_link, given=given)
-        priors[name] = stated.prior_for(blocks[-1], given, default, name if name in given else shared)
+        defaults[name] = default_cov(design.varying.terms, scales, on_link=fit.on_link, given=given)
+        priors[name] = stated.prior_for(blocks[-1], given, defaults[name], name if name in given else shared)
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
         guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
     grouping = joined_grouping([groupings[at] for at in sources])
@@ -136,7 +136,7 @@ def _found(
         guesses += map(term.values_of, [typical / 4, *partly_collapsed(term.covariance(guess), typical)])
     well_observed = is_well_observed(first.design, first.scales, guess[names[sources[0]]])
     explaining = [{name: 30 * matrix for name, matrix in guess.items()}]
-    return Found(term, grouping, priors, guesses, well_observed, (shared,), explaining, absorbed)
+    return Found(term, grouping, priors, defaults, guesses, well_observed, (shared,), explaining, absorbed)
 
 
 def _runs(fit: RoughFit) -> list[tuple[int, ...]]:
