@@ -39,7 +39,7 @@ def checked_names(results: Sequence[Run]) -> list[str]:
                 "Compare runs made here."
             )
     for (name, first), (other, second) in combinations(zip(names, results, strict=True), 2):
-        if difference := _difference(first, second) or _other_rows(first, second):
+        if difference := _difference(first, second) or _other_gaps(first, second) or _other_rows(first, second):
             raise InputError(
                 f"{name} and {other} saw different data: {difference}. A comparison needs the same rows, "
                 "so fit both models to those that are complete for both, in one order."
@@ -115,6 +115,28 @@ def _difference(first: Run, second: Run) -> str | None:
         if not _sorted_rows(first, names).equals(_sorted_rows(second, names)):
             return f"column {quoted(names[0])} differs" if len(names) == 1 else "their values are paired differently"
     return "the responses or their trials have other values" if is_same is False else None
+
+
+def _other_gaps(first: Run, second: Run) -> str | None:
+    """A series or a map stores the rows that it could not use, for the sake of their times or areas."""
+    one, other = _is_used(first), _is_used(second)
+    if one.all() and other.all():
+        return None
+    common = [name for name in first.data.column_names if name in second.data.column_names]
+    models = [result.info["job"]["model"] for result in (first, second)]
+    is_indexed = all((model.get("time") or model.get("area")) in common for model in models)
+    order = [] if is_indexed else [np.arange(len(one))]
+    if _sorted_rows(first, common, *order, one).equals(_sorted_rows(second, common, *order, other)):
+        return None
+    return "they have missing values in different rows"
+
+
+def _is_used(result: Run) -> np.ndarray:
+    is_used = np.ones(len(result.data), bool)
+    if result.info["job"]["model"]["kind"] in ("state_space", "disease_map"):
+        for column in result.data.columns:
+            is_used &= column.is_valid().to_numpy()
+    return is_used
 
 
 def _other_rows(first: Run, second: Run) -> str | None:

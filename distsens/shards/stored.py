@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.design import columns_for
+from distsens.data.gaps import gaps_of
 from distsens.data.readers.parquet_folders import parquet_files
 from distsens.data.readers.table import Moments
 from distsens.data.sources import Source, read_table
@@ -116,10 +117,10 @@ def with_all_rows(run: Run) -> Run:
     store, job = reopened(run).store, run.info["job"]
     advice = "On sharded data, ask for predictions, effects, loo or the report, which work a shard at a time."
     check_room(store.files.folder, "This question needs all the rows at once, which", advice)
-    data = columns_for(Source(store.files.folder, store.reading), store.needs).complete_rows()
+    data = columns_for(Source(store.files.folder, store.reading), store.needs)
     about = {key: value for key, value in run.info["data"].items() if key != "shards"}
     info = run.info | {"data": about, "job": job | {"data": job["data"] | {"shards": 0}}}
-    return altered(run, info=info, data=data)
+    return altered(run, info=info | {"input": info["input"] | {"gaps": gaps_of(data)}}, data=data.complete_rows())
 
 
 def check_room(folder: Path, what: str, advice: str) -> None:

@@ -11,6 +11,7 @@ from distsens import InputError
 from distsens.comparison.same_data import checked_names
 from distsens.data.gaps import gaps_of
 from distsens.job.reader import read_job
+from distsens.models.kinds import build_problem
 from tests.helpers import design_of
 
 S, N = np.array([1, 4, 2, 0, 3, 3]), np.array([5, 7, 5, 6, 9, 3])
@@ -83,6 +84,20 @@ def test_the_same_rows_are_compared_however_they_came_to_be_left():
     assert checked_names([run("y ~ a", measured), run("y ~ b", measured[::-1])])
     table = with_gaps(TIED, c=1).assign(c=lambda rows: np.sign(rows["c"]))
     assert checked_names([run("y ~ a + c", table), run("y ~ b + c", table[::-1])])
+
+
+@pytest.mark.parametrize("time", [{}, {"time": "t"}])
+def test_series_with_gaps_at_other_times_are_refused(time):
+    def series(name):
+        job = read_job({"model": {"kind": "state_space", "formula": f"y ~ {name}", **time}})
+        problem = build_problem(job, with_gaps(MEASURED, a=1, b=2, c=1).assign(t=range(8)))
+        about = {"response": problem.response, "rows_dropped": problem.data.dropped}
+        info = {"job": job.model_dump(exclude_none=True), "data": about}
+        return SimpleNamespace(path=None, info=info, data=problem.data.complete_rows())
+
+    assert checked_names([series("a"), series("c")])
+    with pytest.raises(InputError, match="missing values in different rows"):
+        checked_names([series("a"), series("b")])
 
 
 @pytest.mark.integration
