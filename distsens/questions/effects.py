@@ -200,9 +200,7 @@ class Averages:
             table, codes = self.predictors.balanced(already_set)
             if lacking := [column.name for column in columns if column.name not in codes]:
                 raise InputError(f"On a balanced grid {quoted(lacking[0])} has one value, so it cannot be in `by`.")
-            expectations = Expectations(
-                self.posterior, self.posterior.points_with_gaps(table, MADE_UP), self.units, self.scale
-            )
+            expectations = Expectations(self.posterior, self._points(table, {}), self.units, self.scale)
         else:
             table, is_whole = self.predictors.table, len(self.sample) == self.predictors.count
             table = table[: len(self.sample)] if is_whole else table.take(self.sample)
@@ -250,7 +248,11 @@ class Averages:
                 f"{quoted(name)} {'moved a little' if np.ndim(value) else f'set to {shown(value)}'}"
                 for name, value in settings.items()
             )
-            raise InputError(f"The model cannot predict with {described}. Choose other values. {error}") from None
+            cause = str(error).rpartition(". ")[0] or str(error)  # its last sentence is advice on the user's own rows
+            raise InputError(
+                f"The model cannot predict with {described or 'its numbers at their means'}. {cause.rstrip('.')}. "
+                "Choose other values."
+            ) from None
 
     def _beyond_the_data(self, cells: list[Settings]) -> list[str]:
         notes = {}

@@ -139,7 +139,7 @@ class Predictions:
         """The rows that are not estimable lose their figures. A gap in the dispersion may cost only the outcome's."""
         positions = np.searchsorted(self._rows() + 1, table["row"].to_numpy())
         has_mean, has_outcome = (
-            ~gaps_of(self._expectations, self.points, of_outcomes=flag).any(axis=1)[positions] for flag in (False, True)
+            ~gaps_of(self._expectations, self.points, of_outcomes=flag)[positions].any(axis=1) for flag in (False, True)
         )
         if has_outcome.all():
             return table, notes

@@ -16,6 +16,7 @@ from distsens.data.columns import DATE, Columns, Factor
 from distsens.data.design import column_names, fitted_formula
 from distsens.data.formulas.bases import BASES
 from distsens.data.formulas.expressions import Variable
+from distsens.data.formulas.factors import reordered
 from distsens.data.formulas.formula import parse_column, parse_grouping
 from distsens.data.formulas.structured import Smooth
 from distsens.errors import InputError, quoted, suggestion
@@ -185,11 +186,13 @@ class Predictors:
         return Column(name, self._data.value(name), variables)
 
     def _in_the_models_order(self, name: str, variables: list[Variable]) -> Factor:
-        """The levels are ordered as in the column's first use by itself, which relevel() and factor() may change."""
+        """The levels are ordered as in the column's first use by itself, and begin with that use's baseline."""
         factor = self._data.factor(name)
         uses = [one for one in variables if one.columns == (name,) and (one.is_column or one.is_factor_of_column)]
         if not uses:
             return factor
-        examples = np.unique(factor.codes, return_index=True)[1]
-        order = np.argsort(uses[0].factor(self._data).codes[examples], kind="stable")
-        return Factor(np.argsort(order)[factor.codes], tuple(factor.levels[position] for position in order))
+        as_used = uses[0].factor(self._data)
+        ranks = as_used.codes[np.unique(factor.codes, return_index=True)[1]]
+        if contrasts := uses[0].contrasts(as_used):
+            ranks = np.where(contrasts[1][ranks].any(axis=1), ranks, -1)  # a baseline has zeros in every column
+        return reordered(factor, np.argsort(ranks, kind="stable").tolist())

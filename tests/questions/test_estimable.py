@@ -119,7 +119,7 @@ def test_a_slope_is_marked_if_another_column_always_moved_with_it():
     assert [marks(distsens.effects(result, name)) for name in ("year", "age", "x")] == [[False], [False], [True]]
     with pytest.raises(distsens.InputError, match="'x' set to -1") as refusal:
         distsens.means(result, at={"x": -1})
-    assert "row 1" not in str(refusal.value)
+    assert "row 1" not in str(refusal.value) and "remove" not in str(refusal.value).lower()
 
 
 def test_a_gap_in_the_dispersion_spoils_only_what_depends_on_it():
@@ -128,7 +128,9 @@ def test_a_gap_in_the_dispersion_spoils_only_what_depends_on_it():
     assert marks(table) == [True, True] and table["outcome_sd"].is_valid().to_pylist() == [True, False]
 
 
-@pytest.mark.parametrize("factor", ['relevel(drug, ref = "C")', 'factor(drug, levels = c("C", "A", "B", "D", "E"))'])
+@pytest.mark.parametrize(
+    "factor", ['relevel(drug, ref = "C")', 'factor(drug, levels = c("C", "A", "B", "D", "E"))', "C(drug, base = 3)"]
+)
 def test_contrasts_are_with_the_formulas_baseline(factor):
     table = distsens.effects(distsens.fit(DRUGS, f"y ~ {factor} + (1 | block)", workers=0), "drug")
     means = DRUGS.groupby("drug").y.mean()
