@@ -1,38 +1,54 @@
-"""How the Python functions speak: notes are warnings, and progress goes to the logger `distsens` and a notebook."""
+"""How the Python functions speak: notes are warnings, and a long call shows its progress."""
 
 import inspect
 import logging
+import shutil
 import sys
+import threading
 import time
 import traceback
 import warnings
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from distsens.api.result import Result, result_from
-from distsens.report.pace import Pace
+from distsens.engine.interrupts import safe_interrupts
+from distsens.report.pace import LOG_SECONDS, Pace
 from distsens.results.result import Run
 
 PACKAGE = Path(__file__).parents[1]
-REDRAW_SECONDS = 0.5
+QUIET_SECONDS, REDRAW_SECONDS = 15, 1
 logger = logging.getLogger("distsens")
 
 
 class Logged:
-    """The observer of a call. In a notebook it also keeps a line of progress, which it clears when the call ends."""
+    """The observer of a call. Once the call has gone on for a while, it shows the stage and the time that is left.
+
+    A thread shows them, because one task, or the compiling of a kernel, can take minutes. In a notebook or a terminal
+    they are one line, which is cleared at the end. Anywhere else they are plain lines on standard error.
+    """
 
     def __init__(self) -> None:
         self._stages: dict[str, Pace] = {}
-        self._started = self._shown = time.monotonic()
-        self._line: Any = None
+        self._current = Pace("Preparing", 0, 0)
+        self._started = time.monotonic()
+        self._ended = threading.Event()
+        self._exits = ExitStack()
+        self._display: Any = None
 
     def __enter__(self) -> "Logged":
+        self._exits.enter_context(safe_interrupts())
+        if logger.isEnabledFor(logging.WARNING):
+            watcher = threading.Thread(target=self._watch, daemon=True)
+            watcher.start()
+            self._exits.callback(watcher.join)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._line:
-            self._line.update({"text/plain": ""}, raw=True)
+        self._ended.set()
+        self._exits.close()
 
     def say(self, text: str) -> None:
         logger.info("%s", text)
@@ -42,17 +58,37 @@ class Logged:
 
     def progress(self, stage: str, done: int, total: int) -> None:
         logger.debug("%s: %d of %d", stage, done, total)
-        if not _in_notebook():
-            return
-        new, now = stage not in self._stages, time.monotonic()
         pace = self._stages.setdefault(stage, Pace(stage))
-        pace.advance(done, total, now)
-        if new or now - self._shown > REDRAW_SECONDS:
-            self._shown, shown = now, {"text/plain": f"[{now - self._started:.0f} s] {pace.sentence(now)}"}
-            if self._line:
-                self._line.update(shown, raw=True)
-            else:
-                self._line = import_module("IPython.display").display(shown, raw=True, display_id=True)
+        pace.advance(done, total, time.monotonic())
+        self._current = pace
+
+    def _watch(self) -> None:
+        if self._ended.wait(QUIET_SECONDS) or sys.stderr is None:
+            return
+        with suppress(OSError, ValueError):  # standard error may have been closed
+            redraw = self._draw_in_notebook if _in_notebook() else _draw_in_terminal if sys.stderr.isatty() else None
+            while not self._ended.is_set():
+                now = time.monotonic()
+                (redraw or _log_line)(f"[{now - self._started:4.0f} s] {self._current.sentence(now)}")
+                self._ended.wait(REDRAW_SECONDS if redraw else LOG_SECONDS)
+            if redraw:
+                redraw("")
+
+    def _draw_in_notebook(self, text: str) -> None:
+        if self._display:
+            self._display.update({"text/plain": text}, raw=True)
+        else:
+            self._display = import_module("IPython.display").display({"text/plain": text}, raw=True, display_id=True)
+
+
+def _draw_in_terminal(text: str) -> None:
+    """Spaces wipe the last line on any terminal, and a line that wrapped could not be drawn over."""
+    width = shutil.get_terminal_size().columns - 1
+    print(f"\r{text:{width}.{width}}", end="\r", file=sys.stderr, flush=True)
+
+
+def _log_line(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 def _in_notebook() -> bool:

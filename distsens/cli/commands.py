@@ -6,7 +6,7 @@ import gc
 import typer
 
 from distsens.cli import choice, comparison, files, fitting, priors, questions
-from distsens.cli.endings import stop_on_signals
+from distsens.engine.interrupts import stop_on_signals
 
 app = typer.Typer(
     help="Bayesian hierarchical models, and the priors that the answer hangs on.",

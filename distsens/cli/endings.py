@@ -2,24 +2,23 @@
 
 import io
 import shlex
-import signal
 import subprocess
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
+from distsens.engine.interrupts import INTERRUPTED, was_interrupted
 from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distsens.cli.progress import Display
     from distsens.results.result import Run, Sweep, WhatIf
 
-BROKEN, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
+BROKEN, BAD_INPUT, FAILED = 1, 2, 3
 
 
 @contextmanager
@@ -76,33 +75,14 @@ def one_message(folder: Path | None = None) -> Iterator[None]:
     _escape_what_cannot_be_printed()
     try:
         yield
-    except (InputError, RunError) as error:
+    except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, KeyboardInterrupt) or was_interrupted():
+            line(Console(stderr=True), "Interrupted. Nothing is left running." + way_on())
+            raise typer.Exit(INTERRUPTED) from None
+        if not isinstance(error, InputError | RunError):
+            raise
         line(Console(stderr=True), f"Error: {error}" + (way_on() if isinstance(error, RunError) else ""))
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else BROKEN) from None
-    except KeyboardInterrupt:
-        line(Console(stderr=True), "Interrupted. Nothing is left running." + way_on())
-        raise typer.Exit(INTERRUPTED) from None
-
-
-def stop_on_signals() -> None:
-    """Python drops an interrupt that lands in a destructor or in JAX's garbage hook, so that is sent again."""
-
-    def again(dropped: Any) -> None:
-        if issubclass(dropped.exc_type, KeyboardInterrupt):
-            threading.Timer(0.05, _interrupt_main_thread).start()
-        else:
-            sys.__unraisablehook__(dropped)
-
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.unraisablehook = again
-
-
-def _interrupt_main_thread() -> None:
-    """A signal ends a wait only in the thread that gets it. Windows cannot aim one, so there the wait ends first."""
-    if hasattr(signal, "pthread_kill") and (main := threading.main_thread().ident):
-        signal.pthread_kill(main, signal.SIGTERM)
-    else:
-        signal.raise_signal(signal.SIGTERM)
 
 
 def _command(*words: object) -> str:

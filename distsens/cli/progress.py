@@ -5,10 +5,8 @@ import time
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
-from distsens.report.pace import Pace
+from distsens.report.pace import LOG_SECONDS, Pace
 from distsens.report.terminal import line
-
-LOG_SECONDS = 15
 
 
 class Display:

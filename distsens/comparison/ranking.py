@@ -14,13 +14,14 @@ from distsens.comparison.cross_validation import Validation, folds_of, kfold_pla
 from distsens.comparison.evidence import Figure, log_evidence, sensitivity_plan
 from distsens.comparison.in_shards import loo_of_shards
 from distsens.comparison.outcomes import Comparison, CrossValidation, error_of_sum
-from distsens.engine.pools import Where, open_pool, usable_cores
+from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Listener, Scheduler
 from distsens.engine.tasks import Plan
 from distsens.errors import InputError
 from distsens.job.reader import validated
 from distsens.job.schema import WorkersSpec
 from distsens.numerics.compiled import enable_cache, jax_settings
+from distsens.numerics.limits import usable_cores
 from distsens.posterior.observations import why_not
 from distsens.results import schemas
 from distsens.results.result import Run, is_sharded

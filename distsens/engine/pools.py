@@ -1,10 +1,10 @@
 """Opens the pool that a run asks for."""
 
-import os
+import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from distsens.engine.connection import check_address, ray_environment, resolved
@@ -13,13 +13,25 @@ from distsens.engine.local import LocalPool
 from distsens.engine.relayed import DidNotStart, Launch, RelayedPool
 from distsens.engine.tasks import Finished, Pool, Task
 from distsens.errors import InputError
+from distsens.numerics import memory
+from distsens.numerics.limits import slurm_memory, usable_cores
 
 MOST_WORKERS_A_CORE = 4
+PROCESS_BYTES, RAY_BYTES = 0.55e9, 1.0e9  # of the driver or an actor, and of Ray itself
+OBJECT_STORE_SHARE = 0.3  # Ray's own choice
 
 
-def usable_cores() -> int:
-    """The number of cores that this process may use. A batch allocation has fewer than the machine."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def workers_that_fit(other_bytes: float) -> float:
+    """How many actors this machine's memory holds, beside Ray and so much else."""
+    return (memory.total_bytes() - other_bytes - RAY_BYTES) / PROCESS_BYTES
+
+
+def node_options() -> list[str]:
+    """For `ray start`, which would count all of the machine's cores and memory, whatever the allocation."""
+    options = ["--num-cpus", str(max(1, int(min(usable_cores(), workers_that_fit(0)))))]
+    if math.isfinite(allocated := slurm_memory()):
+        options += ["--object-store-memory", str(int(OBJECT_STORE_SHARE * allocated))]
+    return options
 
 
 @dataclass(frozen=True)
@@ -29,10 +41,16 @@ class Where:
     workers: int | None  # None is all the cores of the cluster at the address
     address: str | None = None
     automatic: bool = False  # Ray was our choice, so the run goes on in process if Ray does not start
+    short_of_memory: bool = False  # there would otherwise be more workers
 
     @classmethod
-    def choose(cls, workers: int | Literal["auto"], address: str | None, useful_cores: int) -> "Where":
-        """Settles `auto`, and checks the choice. `useful_cores` is how many of this machine's would repay Ray."""
+    def choose(
+        cls, workers: int | Literal["auto"], address: str | None, useful_cores: int, driver_bytes: float = PROCESS_BYTES
+    ) -> "Where":
+        """Settles `auto`, and checks the choice. `useful_cores` is how many of this machine's would repay Ray.
+
+        Results do not depend on the workers, so there are only as many as fit in memory beside the driver.
+        """
         if workers != "auto":
             where = cls(workers, address)
         elif address:
@@ -42,6 +60,8 @@ class Where:
         else:
             where = cls(0)
         where.check()
+        if not address and where.actors_here > max(room := workers_that_fit(driver_bytes), 0):
+            return replace(where, workers=int(room) if room >= 2 else 0, short_of_memory=True)
         return where
 
     def check(self) -> None:
@@ -74,7 +94,16 @@ class Where:
         cores = int(sum(node["Resources"].get("CPU", 0) for node in ray.nodes() if node["NodeID"] == here))
         return min(cores, self.workers or cores)
 
+    @property
+    def bytes_here(self) -> float:
+        """The memory that Ray and the actors take on this machine."""
+        actors = self.actors_here
+        return RAY_BYTES + actors * PROCESS_BYTES if actors else 0
+
     def __str__(self) -> str:
+        return self._place() + " (memory is too short for more workers)" * self.short_of_memory
+
+    def _place(self) -> str:
         if self.workers == 0:
             return "in process"
         actors = f"on {self.workers} Ray actors" if self.workers else "on an actor for each core"

@@ -14,6 +14,8 @@ from typing import Any
 import pyarrow as pa
 from ray.util import metrics
 
+from distsens.numerics.limits import cpu_quota, visible_cores
+
 COUNTERS = {
     "proposals": "Proposals whose weight was computed",
     "draws": "Posterior draws accepted",
@@ -41,7 +43,8 @@ class Worker:
         os.environ["JAX_PLATFORMS"] = "cpu"
         if "jax" in sys.modules:  # a cluster's set-up hook may have imported it
             sys.modules["jax"].config.update("jax_platforms", "cpu")
-        _claim_core()  # XLA has no cap on its threads that holds. It sizes its pool by the affinity.
+        os.environ["PJRT_NPROC"] = "1"  # the size of XLA's pool, for an actor that gets no core of its own
+        _claim_core()
         self._counters = {key: metrics.Counter(f"distsens_{key}", text, ("actor",)) for key, text in COUNTERS.items()}
         self._gauges = {key: metrics.Gauge(f"distsens_{key}", text, ("actor",)) for key, text in GAUGES.items()}
         self._levels: dict[str, float] = {}
@@ -75,9 +78,9 @@ class Worker:
 def _claim_core() -> None:
     """Pins this process to a core that no other actor has, if one is free. The lock on it lasts as the process does.
 
-    Containers see all their host's cores but not each other's locks, so there pinning must be turned off.
+    Containers see all their host's cores but not each other's locks, so under a quota nothing is pinned.
     """
-    if sys.platform != "linux" or os.environ.get("DISTSENS_PIN_CORES") == "0":
+    if sys.platform != "linux" or os.environ.get("DISTSENS_PIN_CORES") == "0" or cpu_quota() < visible_cores():
         return
     import fcntl
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+LOG_SECONDS = 15  # between the lines of progress in a log
+
 
 @dataclass
 class Pace:
@@ -12,23 +14,25 @@ class Pace:
     total: int = -1
     since: float = 0.0
     first: int = 0
+    latest: float = 0.0  # when the count last changed
 
     def advance(self, done: int, total: int, now: float) -> bool:
         """Records the count of tasks, and says whether they begin a new round of the stage."""
         if restarted := total != self.total or done < self.done:
             self.since, self.first = now, done
-        self.done, self.total = done, total
+        self.done, self.total, self.latest = done, total, now
         return restarted
 
     def sentence(self, now: float) -> str:
         text = self.stage + f": {self.done} of {self.total} tasks" * bool(self.done and self.total)
         if self.first < self.done < self.total:
-            seconds_each = (now - self.since) / (self.done - self.first)
-            text += f", about {_duration(seconds_each * (self.total - self.done))} left in this stage"
+            seconds_each = (self.latest - self.since) / (self.done - self.first)
+            seconds = seconds_each * (self.total - self.done) - min(now - self.latest, seconds_each / 2)
+            text += f", about {_duration(seconds)} left in this stage"
         return text
 
 
 def _duration(seconds: float) -> str:
     if seconds < 90:
-        return f"{seconds:.0f} s"
+        return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -27,6 +27,8 @@ from distsens.samplers.spread import MODE
 from distsens.sensitivity.inputs import hyperparameter_values
 from distsens.sensitivity.outputs import Outputs
 
+SUMMING_UP = "Sensitivities and tables"
+
 
 class Observer(Listener, Protocol):
     """Hears how a run is going."""
@@ -85,10 +87,12 @@ def solve(prepared: Prepared, scheduler: Scheduler, observer: Observer, draws_fi
         with _timed(timings, "units"):
             draws_file = draws_file if job.sampler.keep_unit_draws else None
             (units,) = scheduler.run(latent_plan(context, sampled.main, draws_file))
+        observer.progress(SUMMING_UP, 0, 0)
         with _timed(timings, "sensitivities"):
             found = sensitivities(context, sampled, units.scores)
         with _timed(timings, "tables"):
             result = record.result_of(context, sampled, units, found)
+        observer.progress(SUMMING_UP, 1, 1)
     result.info.update(engine=engine_record(scheduler), timings=timings | {"total": sum(timings.values())})
     return result
 

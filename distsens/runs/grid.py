@@ -15,7 +15,7 @@ import pyarrow as pa
 from distsens.data.formulas.misreadings import check_keys
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
-from distsens.engine.pools import Where, open_pool, usable_cores
+from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Pool, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
@@ -23,6 +23,7 @@ from distsens.job.grid import Cell, cells_of
 from distsens.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
 from distsens.job.schema import WorkersSpec
 from distsens.numerics.compiled import enable_cache, jax_settings
+from distsens.numerics.limits import usable_cores
 from distsens.results import folder as folders
 from distsens.results import schemas, sweeps
 from distsens.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfinished

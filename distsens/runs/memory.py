@@ -1,17 +1,15 @@
-"""The memory that a run will need on the driver's machine, roughly."""
+"""The memory that the driver of a run will need, roughly."""
 
 from distsens.core.protocols import effect_count
-from distsens.engine.pools import Where
+from distsens.engine.pools import PROCESS_BYTES
 from distsens.runs.driver import Prepared
 from distsens.sensitivity.inputs import hyperparameter_values
 
-PROCESS, RAY = 0.55e9, 1.0e9
 A_CELL, AN_EFFECT = 60, 500  # bytes for each value of the data, and for each row of the unit table, with their copies
 COPIES_OF_DRAWS = 12
 
 
-def estimate(prepared: Prepared, where: Where) -> float:
-    actors = where.actors_here
+def driver_bytes(prepared: Prepared) -> float:
     problem, sampler = prepared.problem, prepared.job.sampler
     model, cells = problem.model, 0
     if problem.data:
@@ -19,4 +17,4 @@ def estimate(prepared: Prepared, where: Where) -> float:
     draws = sampler.draws * (sampler.chains if prepared.choice.sampler.is_chain else 1)
     columns = len(prepared.outputs.names) + len(hyperparameter_values(model))
     of_run = A_CELL * cells + AN_EFFECT * effect_count(model) + 8 * COPIES_OF_DRAWS * draws * columns
-    return of_run + PROCESS * (1 + actors) + RAY * bool(actors)
+    return PROCESS_BYTES + of_run

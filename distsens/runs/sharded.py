@@ -10,11 +10,12 @@ from typing import Any
 
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
-from distsens.engine.pools import Where, open_pool, usable_cores
+from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.errors import InputError
 from distsens.job.schema import Job
 from distsens.numerics.compiled import enable_cache
+from distsens.numerics.limits import usable_cores
 from distsens.posterior.derived import build_outputs
 from distsens.results.folder import CHECKPOINTS, SCRATCH, Folder, as_json, claim
 from distsens.results.result import Run, altered

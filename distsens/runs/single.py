@@ -5,20 +5,21 @@ from pathlib import Path
 from typing import Any
 
 from distsens.engine.journal import Journal
-from distsens.engine.pools import Where, open_pool, usable_cores
+from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Pool
 from distsens.errors import InputError
 from distsens.job.reader import read_job
 from distsens.job.schema import Job
 from distsens.numerics.compiled import enable_cache, jax_settings
+from distsens.numerics.limits import usable_cores
 from distsens.numerics.memory import check_fits
 from distsens.results import folder as folders
 from distsens.results.folder import CHECKPOINTS, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
 from distsens.results.result import Run
 from distsens.runs import inputs, sharded
 from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
-from distsens.runs.memory import estimate
+from distsens.runs.memory import driver_bytes
 from distsens.shards.stored import check_folder
 from distsens.shards.suitability import CannotShard, asks_for_shards
 
@@ -139,8 +140,9 @@ def _on_pool(prepared: Prepared, where: Where, observer: Observer, folder: Folde
 def _where(prepared: Prepared, request: Request) -> Where:
     job, cores = prepared.job, usable_cores()
     cores = min(cores, prepared.choice.sampler.most_workers(job) or cores)
-    where = Where.choose(job.workers, request.address, cores if prepared.work > WORTH_RAY else 1)
-    check_fits(estimate(prepared, where), "This job", "Use fewer --workers, draws, rows or terms, or a larger machine.")
+    needed = driver_bytes(prepared)
+    where = Where.choose(job.workers, request.address, cores if prepared.work > WORTH_RAY else 1, needed)
+    check_fits(needed + where.bytes_here, "This job", "Use fewer draws, rows or terms, or a larger machine.")
     return where
 
 
@@ -175,7 +177,7 @@ def _introduce(prepared: Prepared, where: Where, observer: Observer) -> None:
     what = f"{len(problem.data.rows):,} rows" if problem.data else "the density"
     if model.groups:
         what += " in " + " and ".join(f"{group.units:,}" for group in model.groups) + " units"
-    needed = estimate(prepared, where)
+    needed = driver_bytes(prepared) + where.bytes_here
     observer.say(f"Fitting {what}, {where}, with about {needed / 1e9:.1f} GB of memory here")
     for note in problem.notes:
         observer.warn(note)

@@ -125,7 +125,8 @@ def test_numbers_keep_the_digits_that_mean_something(value, sd, shown):
 def test_an_interrupt_that_lands_in_a_destructor_is_not_lost():
     script = """
 import signal, threading
-from distsens.cli.endings import one_message, stop_on_signals
+from distsens.cli.endings import one_message
+from distsens.engine.interrupts import stop_on_signals
 
 class Unlucky:
     def __del__(self):

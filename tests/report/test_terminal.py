@@ -87,8 +87,9 @@ def test_a_notebook_shows_progress_in_one_line_and_then_clears_it():
                 shown.append((message["msg_type"], message["content"]["data"]["text/plain"]))
             return super().process_message(message, *rest)
 
-    code = "import distsens; fit = distsens.fit({'y': [1, 3, 2, 5, 4, 2, 6, 3]}, 'y ~ 1', workers=0)"
+    code = "import distsens.api.notes as notes; notes.QUIET_SECONDS, notes.REDRAW_SECONDS = 0, 0.02\n"
+    code += "import distsens; fit = distsens.fit({'y': [1, 3, 2, 5, 4, 2, 6, 3]}, 'y ~ 1', workers=0)"
     Watching(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])).execute()
     kinds, texts = zip(*shown, strict=True)
-    assert kinds.count("display_data") == 1 and "Finding the mode" in texts[0] and texts[-1] == ""
-    assert any("Pilot" in text for text in texts)
+    assert kinds.count("display_data") == 1 and "Preparing" in texts[0] and texts[-1] == ""
+    assert any("Finding the mode" in text for text in texts)

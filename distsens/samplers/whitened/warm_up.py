@@ -45,7 +45,10 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
             Task(NAME, _window, (target, shared, at, tuning, length, stream.child(done, chain)))
             for chain, at in enumerate(positions)
         ]
-        windows = gather((yield Stage("Whitened warm-up", work, (0, 0))))
+        # The progress that is shown counts in windows of this length, up to the sweeps that are likely to be needed.
+        behind = done // length
+        ahead = 0 if last else max(1, ((given or 2 * enough + LAST_WINDOW) - done) // length - 1)
+        windows = gather((yield Stage("Whitened warm-up", work, (behind, behind + 1 + ahead))))
         step_size, done = float(np.exp(windows["log_step"].mean())), done + length
         if last:
             return Warmed(frame, tuning._replace(step_size=step_size), windows["position"], inefficiency, done)
