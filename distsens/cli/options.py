@@ -30,7 +30,7 @@ Read = Annotated[
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 
-TABLE = "CSV, TSV, gzip, Parquet, Feather, xlsx or Stata."
+TABLE = "CSV, TSV, gzip, Parquet, Feather, xlsx, Stata, SPSS or SAS."
 
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A change of prior, as in coef.sd=1.")

@@ -3,17 +3,18 @@
 import copy
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distsens.data.cleaning import cleaned, is_number, matches
+from distsens.data.dates import ANY_DATE, days_since_1970
 from distsens.data.labels import (
+    DRESSED_NUMBER,
     LEADING_ZERO,
-    MISSING,
+    MAY_BE_LABELS,
     NO_AND_YES,
     NUMBER,
     find_labels,
@@ -27,14 +28,8 @@ from distsens.data.labels import (
 from distsens.data.readers.table import LABELS_KEY, STANDARD, VERBATIM, Moments, Table
 from distsens.errors import InputError, quoted
 
-# These could be levels of a factor, so they count only among numbers; and the second only among many distinct ones.
-MISSING_NUMBER = r"^((?i:n\.?/?a\.?|nan|null|#n/a|#null!|#nv)|None|[-–—]{1,3}|\?|\.\.|\.[a-z]|\\N)$"
-MISSING_MEASURE = r"(?i)^(none|missing|unknown|not available)$"
-MANY_LEVELS = 12
 SAMPLE = 10_000  # rows that are enough to tell what a column holds
 DATE = r"^\d{4}-\d\d-\d\d([ T]\d|$)"
-# 1,5 and $1 200 and (3%) were meant as numbers, and must not pass for the levels of a factor.
-DRESSED_NUMBER = r"^[-+−(\p{Sc}\pZ']*[.,]?\d[\d.,'’\pZ]*([eE][+-]?\d+)?[-%)\p{Sc}\pZ]*$"
 
 
 @dataclass(frozen=True)
@@ -60,11 +55,12 @@ class Columns:
         """No row is dropped for a gap in `may_lack`. New rows name those that were `fitted`."""
         self.fitted: Columns = fitted.fitted if fitted else self
         self.remarks: list[str] = []  # further notes, from whatever reads the columns
-        cleaned = {
-            name: array if table.verbatim else _with_nulls(array, name, name in table.labels)
+        as_fitted = fitted.fitted._arrays if fitted else {}
+        arrays = {
+            name: array if table.verbatim else cleaned(table, name, as_fitted.get(name))
             for name, array in table.columns.items()
         }
-        missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in cleaned.items()}
+        missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in arrays.items()}
         missing = {name: mask & (name not in may_lack) for name, mask in missing.items()}
         complete = ~np.logical_or.reduce(list(missing.values()))
         counted = slice(len(complete) - table.borrowed)
@@ -73,7 +69,7 @@ class Columns:
         self.dropped, self.borrowed = int(np.sum(~complete[counted])), int(complete[counted.stop :].sum())
         self._lookalikes: dict[str, tuple[str, str]] = {}  # filled as columns are read as factors
         self._table = table
-        self._arrays = {name: array.filter(complete) for name, array in cleaned.items()}
+        self._arrays = {name: array.filter(complete) for name, array in arrays.items()}
         if not len(self.rows):
             cause = "has no rows"
             if self.missing:
@@ -160,17 +156,25 @@ class Columns:
             factor = _factor(array, list if self._table.verbatim else spelled_alike)
         if pair := lookalikes(factor.levels):
             self._lookalikes[name] = pair
-        if serial := first_serial_date(name, factor.levels):
+        if self.fitted is self and (marks := set(MAY_BE_LABELS.to_pylist()).intersection(factor.levels)):
             self.remarks.append(
-                f"Column {quoted(name)} has the label {serial}, which may be a spreadsheet's number for the date "
-                f"{serial_day(serial)}. If it is, write dates like 2020-12-31."
+                f"Column {quoted(name)} has the text {quoted(min(marks))}, which is taken as a label. If it stands "
+                "for a missing value, list it in [data] missing."
             )
+        self._remark_on_serials(name, factor.levels)
         if pa.types.is_floating(array.type) and 2**53 < np.abs(array.to_numpy(zero_copy_only=False)).max() < np.inf:
             self.remarks.append(
                 f"Column {quoted(name)} holds labels too long for floating point, so some may have become one. "
                 "Give them as integers or text."
             )
         return factor
+
+    def _remark_on_serials(self, name: str, labels: Sequence[str]) -> None:
+        if serial := first_serial_date(name, labels):
+            self.remarks.append(
+                f"Column {quoted(name)} has {serial}, which may be a spreadsheet's number for the date "
+                f"{serial_day(serial)}. If it is, write dates like 2020-12-31."
+            )
 
     def _spelled_as_fitted(self, name: str, labels: list[str]) -> list[str]:
         fitted = self.fitted.factor(name)
@@ -189,21 +193,26 @@ class Columns:
 
     def numbers(self, name: str, advice: str = "") -> np.ndarray:
         array = self._arrays[name]
-        if not _is_number(array.type):
+        if not is_number(array.type):
             array = array.cast(pa.string())
         try:
             values = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
-            row = int(np.argmin(_matches(array, NUMBER)))
+            row = int(np.argmin(matches(array, NUMBER)))
         else:
-            if self.fitted is self and not _is_number(array.type):
+            if self.fitted is self and not is_number(array.type):
                 self._remark_on_digits(name, array)
             return values
         if self.holds_answers(name):
             return pc.index_in(pc.utf8_lower(array), NO_AND_YES).to_numpy() % 2.0
-        if len(levels := array.unique()) == 2 and not _matches(levels, NUMBER).any() and not advice:
+        if len(levels := array.unique()) == 2 and not matches(levels, NUMBER).any() and not advice:
             advice = f"; or, for one of two outcomes, write I({name} == {quoted(levels[1].as_py())})"
-        if _matches(array[row : row + 1], DATE)[0]:
+        if (are_dates := matches(array.fill_null(""), ANY_DATE))[row] and are_dates.mean() >= 0.5:
+            if not are_dates[row := int(np.argmin(are_dates))]:
+                raise InputError(
+                    f"In {self.place(row)}, column {quoted(name)} holds {quoted(array[row].as_py())} among dates. "
+                    "Write it like 2020-12-31, or leave it empty."
+                )
             raise InputError(
                 f"Column {quoted(name)} holds dates. Use as.numeric({name}) for a trend a day, or factor({name}) "
                 "for an effect of each."
@@ -217,7 +226,7 @@ class Columns:
         """Digits are read as numbers, which is worth a note where they may have been meant as codes."""
         if name in self._table.text:
             example = text[0].as_py()
-        elif len(codes := (start := text[:SAMPLE]).filter(_matches(start, LEADING_ZERO))):
+        elif len(codes := (start := text[:SAMPLE]).filter(matches(start, LEADING_ZERO))):
             example = codes[0].as_py()
         else:
             return
@@ -230,7 +239,8 @@ class Columns:
         return pc.all(pc.is_in(pc.utf8_lower(self._arrays[name].cast(pa.string())), NO_AND_YES)).as_py()
 
     def holds_dates(self, name: str) -> bool:
-        return bool(_matches(self._arrays[name].cast(pa.string()), DATE).all())
+        array = self._arrays[name]
+        return not is_number(array.type) and bool(matches(array.cast(pa.string()).fill_null(""), ANY_DATE).all())
 
     def numbers_or_days(self, name: str) -> np.ndarray:
         """Dates become days since 1970, as in R."""
@@ -241,31 +251,30 @@ class Columns:
             here, there = (quoted(columns._arrays[name][0]) for columns in (self, self.fitted))
             raise InputError(f"Column {quoted(name)} has {here}, where the fit had {there}. Write it as it was there.")
         if not are_dates:
+            self._remark_on_serials(name, [f"{number:.0f}" for number in np.floor(self.numbers(name)[:1])])
             return self.numbers(name)
-        try:
-            times = pd.to_datetime(self._arrays[name].cast(pa.string()).to_pylist(), format="ISO8601", utc=True)
-        except ValueError as error:
-            raise InputError(
-                f"Column {quoted(name)} has a date that does not exist: {str(error).splitlines()[0]}"
-            ) from None
-        return np.asarray((times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1))
+        dates = self._arrays[name].cast(pa.string()).dictionary_encode()
+        fitted = [] if self.fitted is self else self.fitted._arrays[name].cast(pa.string()).unique().to_pylist()
+        return days_since_1970(dates.dictionary.to_pylist(), name, fitted)[dates.indices.to_numpy()]
 
     def value(self, name: str) -> np.ndarray | Factor:
         """Numbers if the column was meant as numbers, which is so when at least half of it looks like them."""
         array = self._arrays[name]
-        numeric = _is_number(array.type)
+        if name in self._table.lost_order:
+            raise InputError(
+                f"Column {quoted(name)} had ordered levels, but pandas does not record their order in the names of "
+                f'subfolders. Write factor({name}, levels = c("first", "second", ...)), or partition by other columns.'
+            )
+        numeric = is_number(array.type)
         if pa.types.is_string(array.type):
             sample = array.take(np.linspace(0, len(array) - 1, min(len(array), SAMPLE), dtype=int))
-            numeric = (
-                np.mean(_matches(sample, NUMBER) | _matches(sample, DRESSED_NUMBER) | _matches(sample, DATE)) >= 0.5
-            )
+            numeric = np.mean(matches(sample, NUMBER) | matches(sample, DRESSED_NUMBER) | matches(sample, DATE)) >= 0.5
         if numeric:
             return self.numbers(name, f"; or, if the column holds categories, use factor({name})")
         factor = self.factor(name)
-        if pa.types.is_string(array.type) and _matches(pa.array(factor.levels), DATE).all():
+        if pa.types.is_string(array.type) and matches(pa.array(factor.levels), ANY_DATE).all():
             self.remarks.append(
-                f"Column {quoted(name)} holds dates, and each gets an effect. For a trend, write them like "
-                f"2020-12-31 and use as.numeric({name})."
+                f"Column {quoted(name)} holds dates, and each gets an effect. For a trend, use as.numeric({name})."
             )
         return factor
 
@@ -303,63 +312,3 @@ def crossed(factors: Sequence[Factor]) -> Factor:
     used, codes = np.unique(np.column_stack([f.codes for f in factors]), axis=0, return_inverse=True)
     labels = (":".join(f.levels[code] for f, code in zip(factors, row, strict=True)) for row in used)
     return Factor(codes.ravel(), tuple(labels))
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
-    return any(test(kind) for test in tests)
-
-
-def _matches(array: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(array, pattern).to_numpy(zero_copy_only=False)
-
-
-def _with_nulls(array: pa.Array, name: str, is_label: bool) -> pa.Array:
-    """Every spelling of a missing value made null, and text trimmed."""
-    if pa.types.is_floating(array.type):
-        array = _widened(array) if is_label and pa.types.is_float32(array.type) else array.cast(pa.float64())
-        return pc.if_else(pc.is_nan(array), None, array)
-    if pa.types.is_dictionary(array.type):
-        text = pc.utf8_trim_whitespace(array.dictionary.cast(pa.string()))
-        levels = text.filter(pc.invert(pc.is_in(text, MISSING))).unique().drop_null()
-        codes = pc.index_in(text, levels).take(array.indices)
-        return pa.DictionaryArray.from_arrays(codes, levels, ordered=array.type.ordered)
-    if _is_number(array.type):
-        return array
-    if pa.types.is_duration(array.type):
-        raise InputError(f"Column {quoted(name)} holds durations. Convert them to numbers, in a unit of your choice.")
-    try:
-        text = pc.utf8_trim_whitespace(array.cast(pa.string()))
-    except pa.ArrowException:
-        raise InputError(f"Column {quoted(name)} holds {array.type}. Convert it to numbers or text.") from None
-    text = pc.if_else(pc.is_in(text, MISSING), None, text)
-    with suppress(pa.ArrowInvalid):  # plain numbers need no closer look
-        text.cast(pa.float64())
-        return pc.if_else(pc.equal(text, "NAN"), None, text)
-    text = text if is_label else _without_gaps(text)
-    distinct = text.unique().drop_null()
-    if len(distinct) > len(NO_AND_YES) or (answers := pc.index_in(pc.utf8_lower(distinct), NO_AND_YES)).null_count:
-        return text
-    # Booleans are a factor with R's two levels, however they are spelled. Mixed yeses and noes become one pair.
-    if set(answers.to_pylist()) <= {2, 3}:
-        return pc.utf8_upper(text)
-    if not is_label and len(distinct) > 2 and len({word.lower()[0] for word in distinct.to_pylist()}) <= 2:
-        return pa.array(["no", "yes"]).take(pc.bit_wise_and(pc.index_in(pc.utf8_lower(text), NO_AND_YES), 1))
-    return text
-
-
-def _widened(single: pa.Array) -> pa.Array:
-    """Single precision as double, such that the label 0.1 does not become 0.10000000149."""
-    is_whole = pc.equal(pc.floor(single), single)
-    return pc.if_else(is_whole, single.cast(pa.float64()), single.cast(pa.string()).cast(pa.float64()))
-
-
-def _without_gaps(text: pa.Array) -> pa.Array:
-    """In a column that is otherwise numbers or answers, the words for a missing value made null."""
-    distinct = text.unique().drop_null()
-    answers = pc.is_in(pc.utf8_lower(distinct), NO_AND_YES).to_numpy(zero_copy_only=False)
-    words, many = distinct.filter(~(_matches(distinct, NUMBER) | answers)), len(distinct) > MANY_LEVELS
-    if not np.all(_matches(words, MISSING_NUMBER) | (_matches(words, MISSING_MEASURE) & many)):
-        return text
-    gaps = pc.is_in(text, words)
-    return pc.if_else(gaps, None, text) if many or 2 * gaps.true_count <= len(text) else text

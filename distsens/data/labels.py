@@ -12,12 +12,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING = pa.array(["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"])
+from distsens.data.dates import ANY_DATE, DAY_AND_MONTH, day_orders, moment
+
+# R keeps a missing integer as the least one that its 32 or 64 bits can hold, and other programs take that for a number.
+R_MISSING = (-(2.0**31), -(2.0**63))
+MISSING = pa.array(
+    [
+        *("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"),
+        *("NA_integer_", "NA_real_", "NA_character_", "-2147483648", "-2147483648.0", "-9223372036854775808"),
+    ]
+)
+MAY_BE_LABELS = pa.array(["NA", "NULL", "null"])
 # In pairs, so that a word's position is odd for a yes.
 NO_AND_YES = pa.array(
     ["no", "yes", "false", "true", "n", "y", "f", "t", "nein", "ja", "non", "oui", "falsch", "wahr", "faux", "vrai"]
 )
 NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+# 1,5 and $1 200 and (3%) were meant as numbers, and must not pass for the levels of a factor.
+DRESSED_NUMBER = r"^[-+−(\p{Sc}\pZ']*[.,]?\d[\d.,'’\pZ]*([eE][+-]?\d+)?[-%)\p{Sc}\pZ]*$"
 LEADING_ZERO = r"^0\d+(\.\d+)?$"
 
 _ANSWERS = {word: position % 2 for position, word in enumerate(NO_AND_YES.to_pylist())}
@@ -29,11 +42,10 @@ _PLAIN_NUMERAL = re.compile(r"-?(0|[1-9]\d*)\.\d+|-?[1-9](\.\d+)?(e\+|E\+|e-)\d\
 _CODE_OR_NUMERAL = re.compile(r"[+-]?[1-9](\.\d+)?[eE]\d{1,2}", re.ASCII)
 _THOUSANDS = re.compile(r"0|[1-9]\d{0,2}(\.\d{3})*", re.ASCII)
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[+-]\d\d:?\d\d)?", re.ASCII)
-DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)", re.ASCII)
+_UUID = re.compile(r"(?i)[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}", re.ASCII)
 # A spreadsheet's date that has lost its format is a count of days. These are the years from 1982 to 2036.
 _SERIAL, _SERIAL_ORIGIN = re.compile(r"[34]\d{4}(\.0+)?", re.ASCII), date(1899, 12, 30)
 _NAME_OF_DATES = re.compile(r"(?i)(?<![a-z])(date|day|week|month|datum|tag|fecha|jour)s?(?![a-z])|(?-i:Date|Day)")
-_DATE_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d%b%Y")
 
 
 def spelled_alike(labels: Sequence[str]) -> list[str]:
@@ -75,14 +87,14 @@ def find_labels(labels: Iterable[object], levels: Sequence[str]) -> np.ndarray:
     if np.all(found >= 0):
         return found
     texts, levels = [_tidied(text) for text in texts], [_tidied(level) for level in levels]
-    among_numbers, day_first = _are_numbers(levels), _day_first(levels)
+    among_numbers, day_first = _are_numbers(levels), day_orders(levels)
     are_answers = all(level.lower() in _ANSWERS for level in levels) or set(levels) <= {"0", "1"}
     known: dict[Hashable, set[int]] = {}
     for position, level in enumerate(levels):
         for meaning in _meanings(level, among_numbers, are_answers, day_first):
             known.setdefault(meaning, set()).add(position)
     # Between two dates like 01/02/2020, the day and the month are taken to stand in the same places.
-    day_first = set() if any(map(DAY_AND_MONTH.fullmatch, levels)) else _day_first(texts)
+    day_first = set() if any(map(DAY_AND_MONTH.fullmatch, levels)) else day_orders(texts)
     for at in np.flatnonzero(found < 0):
         meanings = _meanings(texts[at], among_numbers, are_answers, day_first)
         matches = known.get(texts[at]) or {position for meaning in meanings for position in known.get(meaning, ())}
@@ -92,7 +104,7 @@ def find_labels(labels: Iterable[object], levels: Sequence[str]) -> np.ndarray:
 
 def first_guessed_date(matches: Sequence[tuple[str, str]], labels: Sequence[str]) -> tuple[str, str] | None:
     """Of pairs of a label and its level, the first whose label could be either of two days, as 01/02/2020."""
-    if len(_day_first(labels)) < 2:
+    if len(day_orders(labels)) < 2:
         return None
     for label, level in matches:
         parts = DAY_AND_MONTH.fullmatch(label)
@@ -167,7 +179,7 @@ def _as_days(labels: Sequence[str]) -> list[str] | None:
     """The labels as 2020-12-31, if each is a date with its whole year and can be read in only one way."""
     if not all(re.search(r"(18|19|20|21)\d\d", label) and not label.isdecimal() for label in labels):
         return None
-    day_first, days = _day_first(labels), []
+    day_first, days = day_orders(labels), []
     for label in labels:
         readings = {day for day in _dates(label, day_first) if not isinstance(day, datetime)}
         if len(readings) != 1 or ":" in label:
@@ -219,6 +231,8 @@ def _meanings(label: str, among_numbers: bool, are_answers: bool, day_first: set
         number = float(standard)
         is_single = abs(number) < 1e7 and float(np.float32(number)) == number
         meanings.append(_standard(str(np.float32(number)) if is_single else f"{number:.15g}", among_numbers))
+    if _UUID.fullmatch(label):
+        meanings.append(label.lower())
     if are_answers and label.lower() in _ANSWERS:
         meanings.append(str(_ANSWERS[label.lower()]))
     if parts := DAY_AND_MONTH.fullmatch(label):
@@ -226,30 +240,10 @@ def _meanings(label: str, among_numbers: bool, are_answers: bool, day_first: set
     return meanings
 
 
-def _day_first(labels: Sequence[str]) -> set[bool]:
-    """Under which orders of day and month all the labels like 01/02/2020 are dates."""
-    dated = [label for label in labels if DAY_AND_MONTH.fullmatch(label)]
-    return {order for order in (True, False) if all(_dates(label, {order}) for label in dated)}
-
-
 def _dates(label: str, day_first: set[bool]) -> list[date]:
     """The days or moments that a label could name."""
-    if len(label) < 6 or (label.isdecimal() and len(label) != 8):
+    if not (re.match(ANY_DATE, label) or re.fullmatch(r"(18|19|20|21)\d\d(0\d|1[0-2])\d\d", label)):
         return []
-    if parts := DAY_AND_MONTH.fullmatch(label):
-        year = "%Y" if len(parts[3]) == 4 else "%y"
-        formats = [f"%d %m {year}" if order else f"%m %d {year}" for order in day_first]
-    elif re.fullmatch(r"\d{8}|\d{4}-\d\d-\d\d([ T].*)?", label):
-        with suppress(ValueError):
-            moment = datetime.fromisoformat(label.replace(" UTC", "Z"))
-            return [moment, moment.date()] if moment.time() == time() else [moment]
-        return []
-    elif re.fullmatch(r"\d{4}[-/.]\d\d?[-/.]\d\d?|(\d\d?\W*[A-Za-z]{3,9}\W*|[A-Za-z]{3,9}\W+\d\d?\W+)\d{4}", label):
-        formats = list(_DATE_FORMATS)
-    else:
-        return []
-    found = []
-    for form in formats:
-        with suppress(ValueError):
-            found.append(datetime.strptime(re.sub(r"\W+", " ", label), form).date())
-    return found
+    orders = day_first if DAY_AND_MONTH.match(label) else {False}
+    moments = filter(None, (moment(label, order) for order in orders))
+    return [reading for one in moments for reading in ([one, one.date()] if one.time() == time() else [one])]

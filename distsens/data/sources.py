@@ -4,28 +4,34 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.labels import LEADING_ZERO
+from distsens.data.labels import LEADING_ZERO, PLAIN_NUMBER
 from distsens.data.readers import binary_files
+from distsens.data.readers.folder_files import GZIP
 from distsens.data.readers.names import positions
 from distsens.data.readers.parquet_folders import read_folder
-from distsens.data.readers.spelling import PLAIN, respelled
+from distsens.data.readers.spelling import respelled
 from distsens.data.readers.table import Table, from_memory, sorted_categories
 from distsens.data.readers.text_files import read_text
+from distsens.data.readers.totals import without_totals
 from distsens.errors import InputError
 from distsens.job.schema import Reading
 
-GZIP, OLD_EXCEL = b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 KINDS = {
     rb"PAR1[^ -~]": ("Parquet", binary_files.read_parquet),
     rb"ARROW1\0": ("Feather", binary_files.read_feather),
     rb"PK\x03\x04": ("xlsx", binary_files.read_xlsx),
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("Stata", binary_files.read_stata),
+    rb"\$FL[23]@": ("SPSS", partial(binary_files.read_spss_or_sas, "sav")),
+    rb"\0{12}\xc2\xea\x81\x60": ("SAS", partial(binary_files.read_spss_or_sas, "sas7bdat")),
+    rb"HEADER RECORD\*{7}LIB": ("SAS", partial(binary_files.read_spss_or_sas, "xport")),
 }
 
 
@@ -47,24 +53,30 @@ def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data"
     data, reading, rows = source.data, source.reading, source.rows
     if data is None:
         raise InputError('The job names no data. Give --data FILE, or add path = "FILE" under [data].')
-    if isinstance(data, str | os.PathLike) and Path(data).is_dir():
+    if is_folder := isinstance(data, str | os.PathLike) and Path(data).is_dir():
         table = _from_folder(Path(data), wanted, reading)
     elif isinstance(data, str | os.PathLike):
         table = _from_file(Path(data), wanted, reading)
     else:
         table = from_memory(data, wanted, name)
-    table = respelled(_without(replace(table, labels=frozenset(labels)), reading.missing), reading.decimal)
-    table = _with_numeric_cells(table)
-    columns = _without(table, reading.missing).columns  # a code may show only as it was typed, or only as a number
-    columns |= {
-        name: sorted_categories(columns[name]) for name in table.text - table.labels if _has_codes(columns[name])
-    }
+    table = as_asked(table, reading, labels)
+    table = table if is_folder or table.is_stored else without_totals(table)
+    columns = table.columns
     if rows:
         if rows > (count := min(map(len, columns.values()), default=0)):
             raise InputError(f"[data] rows is {rows:,}, but {table.name} has only {count:,}. Lower it.")
         # These are copies, because a slice would hold on to all the rows.
         columns = {column: pa.concat_arrays([array[:rows]]) for column, array in columns.items()}
     return replace(table, columns=columns)
+
+
+def as_asked(table: Table, reading: Reading, labels: Iterable[str]) -> Table:
+    """A table as it was read, with numbers in one spelling, the user's missing values null, and codes as categories."""
+    table = respelled(_without(replace(table, labels=frozenset(labels)), reading.missing), reading.decimal)
+    table = _with_numeric_cells(table)
+    columns = _without(table, reading.missing).columns  # a code may show only as it was typed, or only as a number
+    codes = {name: sorted_categories(columns[name]) for name in table.text - table.labels if _has_codes(columns[name])}
+    return replace(table, columns=columns | codes)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -101,7 +113,7 @@ def _from_file(path: Path, wanted: Sequence[str] | None, reading: Reading) -> Ta
     if raw.startswith(OLD_EXCEL):
         raise InputError(f"{path.name} is an old Excel file, or has a password. Save it as xlsx or CSV, without one.")
     for start, (kind, reader) in KINDS.items():
-        if re.match(start, raw[:16]):
+        if re.match(start, raw[:32]):
             return _read_as(kind, reader, raw, wanted, path.name, reading, name=path.name)
     return read_text(raw, wanted, path.name, reading)
 
@@ -134,10 +146,9 @@ def _without(table: Table, missing: Sequence[str | float] | None) -> Table:
     """The table with the user's codes for a missing value made null."""
 
     def cleared(column: pa.Array) -> pa.Array:
-        column = column.cast(pa.string()) if pa.types.is_string_view(column.type) else column
         text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-        numbers = pc.if_else(pc.match_substring_regex(text, PLAIN), text, None).cast(pa.float64())
-        codes = pa.array([float(code) for code in spelled if re.match(PLAIN, code, re.ASCII)], pa.float64())
+        numbers = pc.if_else(pc.match_substring_regex(text, PLAIN_NUMBER), text, None).cast(pa.float64())
+        codes = pa.array([float(code) for code in spelled if re.match(PLAIN_NUMBER, code, re.ASCII)], pa.float64())
         found = pc.or_(pc.is_in(text, pa.array(spelled)), pc.is_in(numbers, codes))
         return pc.if_else(found, pa.scalar(None, column.type), column)
 

@@ -1,6 +1,5 @@
 """Reads a job from TOML or a mapping, and turns the first thing wrong with it into one message."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from distsens.errors import InputError, quoted, suggestion
+from distsens.job.encodings import decoded
 from distsens.job.schema import DataSpec, Job, PriorsFile, Reading
 from distsens.job.survey import Survey
 from distsens.job.values import MOVES_SUPPORT, Section
@@ -104,13 +104,9 @@ def read_tables(path: Path) -> dict[str, Any]:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}. Check the path.") from None
-    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    text = decoded(raw, path.name)[0]
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")  # as Notepad saved files for years
-    try:
-        text = re.sub("\r\n?", "\n", text).rstrip("\x1a")
+        text = re.sub("\r\n?", "\n", text)
         return tomllib.loads(WINDOWS_PATH.sub(lambda found: found[0].replace("\\\\", "/").replace("\\", "/"), text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(

@@ -181,7 +181,7 @@ class Predictors:
     def _read(self, name: str, variables: list[Variable]) -> Column:
         if not variables or any(v.is_factor_of_column or name in v.label_columns for v in variables):
             return Column(name, self._in_the_models_order(name, variables), variables)
-        if self._data.holds_dates(name):
+        if self._data.holds_dates(name) and not any(variable.is_column for variable in variables):
             return Column(name, self._data.numbers_or_days(name), variables, holds_dates=True)
         return Column(name, self._data.value(name), variables)
 

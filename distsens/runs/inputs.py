@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.gaps import gaps_of
-from distsens.data.readers.parquet_folders import parquet_files
+from distsens.data.readers.folder_files import parquet_files
 from distsens.data.simulate import simulate
 from distsens.data.sources import Source, example_table
 from distsens.data.surveys.study import long_table

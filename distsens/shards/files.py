@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.dataset as ds
-import pyarrow.parquet as pq
 
+from distsens.data.readers.folder_files import opened
 from distsens.data.readers.names import folded, positions
-from distsens.data.readers.parquet_folders import files_and_partitions
+from distsens.data.readers.parquet_folders import Partitions, footer, partitions_of, table_files
 from distsens.data.readers.table import from_memory
 from distsens.errors import InputError, quoted
 
@@ -30,7 +30,7 @@ class Files:
     paths: list[Path]
     row_groups: list[list[int]]  # their numbers of rows
     schemas: list[pa.Schema]
-    partitions: dict[str, pa.Array]  # the columns that subfolders name, with a value a file
+    partitions: Partitions
     stamps: list[tuple[int, int]]  # sizes and times
 
     @cached_property
@@ -48,8 +48,8 @@ class Files:
 
     @property
     def header(self) -> list[str]:
-        of_paths = set(map(folded, self.partitions))
-        return [*(name for name in self.schemas[0].names if folded(name) not in of_paths), *self.partitions]
+        of_paths = set(map(folded, self.partitions.values))
+        return [*(name for name in self.schemas[0].names if folded(name) not in of_paths), *self.partitions.values]
 
     def place(self, row: int) -> str:
         """Where a user finds this row of the whole table."""
@@ -73,8 +73,8 @@ class Files:
         """For each column, one that holds the values of every file."""
         found = {}
         for name, stored in self._stored_names(wanted).items():
-            if stored in self.partitions:
-                found[name] = self.partitions[stored].type
+            if stored in self.partitions.values:
+                found[name] = self.partitions.values[stored].type
                 continue
             by_schema = {id(schema): _type_of(schema, stored) for schema in _distinct(self.schemas)}
             kinds = [by_schema[id(schema)] for schema in self.schemas]
@@ -91,12 +91,12 @@ class Files:
     def read(self, span: Span, wanted: Sequence[str]) -> dict[str, pa.Array]:
         """With the column of positions."""
         (number, groups, start), stored = span, self._stored_names(wanted)
-        in_file = [name for name in stored.values() if name not in self.partitions]
-        with _reading(path := self.paths[number]), path.open("rb") as file:
+        in_file = [name for name in stored.values() if name not in self.partitions.values]
+        with _reading(path := self.paths[number]), opened(path) as file:
             fragment = ds.ParquetFileFormat().make_fragment(file, row_groups=groups)
             table = fragment.to_table(columns=in_file, use_threads=False)
         found = dict(zip(in_file, from_memory(table, None, path.name).columns.values(), strict=True))
-        found |= {name: pa.repeat(values[number], len(table)) for name, values in self.partitions.items()}
+        found |= {name: values.take(np.full(len(table), number)) for name, values in self.partitions.values.items()}
         return {name: found[key] for name, key in stored.items()} | {ROW: pa.array(start + np.arange(len(table)))}
 
     def check_untouched(self) -> None:
@@ -109,14 +109,14 @@ class Files:
         return {name: self.header[at] for name, at in positions(self.header, wanted, self.folder.name).items()}
 
 
-def list_files(folder: Path) -> Files:
-    """Only the footers are read."""
-    (paths, partitions), row_groups, schemas = files_and_partitions(folder), [], list[pa.Schema]()
+def list_files(folder: Path, *, keeps_types: bool = True) -> Files:
+    """Only the footers are read. Unless it `keeps_types`, the columns that subfolders name are typed by those names."""
+    paths = table_files(folder)
     stamps = list(map(_stamp, paths))
-    for path in paths:
-        with _reading(path), path.open("rb") as file:
-            footer = pq.ParquetFile(file)
-            schema, about = footer.schema_arrow, footer.metadata
+    row_groups: list[list[int]] = []
+    schemas: list[pa.Schema] = []
+    for about in map(footer, paths):
+        schema = about.schema.to_arrow_schema()
         row_groups.append([about.row_group(group).num_rows for group in range(about.num_row_groups)])
         schemas.append(schemas[-1] if schemas and schema.equals(schemas[-1], check_metadata=True) else schema)
     headers = [frozenset(name for name in schema.names if not name.startswith("__index_level_")) for schema in schemas]
@@ -129,7 +129,7 @@ def list_files(folder: Path) -> Files:
                 f"{fault if header else 'has none'}. Export that file with the same columns as the others, or move it "
                 "out of the folder."
             )
-    return Files(folder, paths, row_groups, schemas, partitions, stamps)
+    return Files(folder, paths, row_groups, schemas, partitions_of(folder, paths, schemas * keeps_types), stamps)
 
 
 def checksum(path: Path) -> str:

@@ -7,7 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.labels import DAY_AND_MONTH, spelled_alike
+from distsens.data.dates import DAY_AND_MONTH
+from distsens.data.labels import spelled_alike
 from distsens.shards.suitability import CannotShard
 
 WHOLE_NUMBER = r"^(0|-?[1-9]\d{0,17})$"

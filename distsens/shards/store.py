@@ -18,8 +18,8 @@ import pyarrow.dataset as ds
 
 from distsens.data.design import Needs, needs_of
 from distsens.data.readers.parquet_folders import in_categories
-from distsens.data.readers.table import Moments, Table
-from distsens.data.sources import Source, read_table
+from distsens.data.readers.table import Moments, Table, from_memory
+from distsens.data.sources import as_asked
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Stage, Task
 from distsens.errors import InputError, Outage, listed, quoted
@@ -125,7 +125,8 @@ class Store:
         columns = {name: both[name].chunk(0) for name in self.types}
         for name, order in self.orders.items():
             columns[name] = in_categories(columns[name], order, ordered=self.types[name].ordered)
-        table = read_table(Source(columns, self.reading), list(columns), self.files.folder.name, self.needs.labels)
+        table = as_asked(from_memory(columns, list(columns), self.files.folder.name), self.reading, self.needs.labels)
+        table = self.files.partitions.marked(table)
         positions = both[ROW].to_numpy()
         return replace(
             table, borrowed=len(self.guide), moments=self.moments, places=lambda row: self.files.place(positions[row])
@@ -145,9 +146,9 @@ class Store:
             raise Outage(f"Cannot keep shards in {self.scratch.parent} ({cause}). Make room, or mend that.") from None
 
 
-def store_of(job: Job) -> Store:
+def store_of(job: Job, *, keeps_types: bool = True) -> Store:
     """Raises CannotShard if the formula does not suit shards. Their number follows from that of the rows alone."""
-    files = list_files(Path(job.data.path or ""))
+    files = list_files(Path(job.data.path or ""), keeps_types=keeps_types)
     needs = _needs(files, job.model)
     of_units, types = unit_columns(needs), files.types(needs.columns)
     if not files.rows:
@@ -212,4 +213,4 @@ def _needs(files: Files, model: ModelSpec) -> Needs:
 
 
 def _is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_dictionary(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+    return pa.types.is_dictionary(kind) or pa.types.is_large_string(kind)

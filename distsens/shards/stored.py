@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from distsens.data.design import columns_for
 from distsens.data.gaps import gaps_of
-from distsens.data.readers.parquet_folders import parquet_files
+from distsens.data.readers.folder_files import parquet_files
 from distsens.data.readers.table import Moments
-from distsens.data.sources import Source, read_table
+from distsens.data.sources import read_table
 from distsens.engine.scheduler import Scheduler, in_process
 from distsens.engine.tasks import Shared
 from distsens.errors import InputError
@@ -47,6 +47,7 @@ def record_of(found: Survey, first: Problem) -> dict[str, Any]:
         "checksums": found.checksums,
         "guide": store.guide[ROW].to_pylist(),
         "orders": store.orders,
+        "keeps_types": True,
         "moments": store.moments,
         "whole": asdict(found.whole),
         "first_unit": str(store.keys(first_row)[0]),
@@ -105,7 +106,12 @@ def reopened(run: Run, workers: Scheduler | None = None) -> Reopened:
     job, record = read_job(run.info["job"]), run.info["data"]["shards"]
     check_listed(Path(job.data.path or ""), record["checksums"])
     moments = {key: Moments(*numbers) for key, numbers in record["moments"].items()}
-    store = replace(store_of(job), count=record["count"], orders=record["orders"], moments=moments)
+    if not (keeps_types := "keeps_types" in record):  # such a run never took NA for a label, either
+        missing = [*(job.data.missing or ()), "NA"]
+        job = job.model_copy(update={"data": job.data.model_copy(update={"missing": missing})})
+    store = replace(
+        store_of(job, keeps_types=keeps_types), count=record["count"], orders=record["orders"], moments=moments
+    )
     checksums_of(store, workers or in_process(), record["checksums"])
     return Reopened(store, _whole(**record["whole"]), JobPriors(job.priors, job.defaults), record)
 
@@ -117,7 +123,8 @@ def with_all_rows(run: Run) -> Run:
     store, job = reopened(run).store, run.info["job"]
     advice = "On sharded data, ask for predictions, effects, loo or the report, which work a shard at a time."
     check_room(store.files.folder, "This question needs all the rows at once, which", advice)
-    data = columns_for(Source(store.files.folder, store.reading), store.needs)
+    rows = pa.concat_tables(store.read(spans)[0] for spans in store.spans)
+    data = columns_for(replace(store, guide=rows[:0]).table(rows), store.needs)
     about = {key: value for key, value in run.info["data"].items() if key != "shards"}
     info = run.info | {"data": about, "job": job | {"data": job["data"] | {"shards": 0}}}
     return altered(run, info=info | {"input": info["input"] | {"gaps": gaps_of(data)}}, data=data.complete_rows())

@@ -116,6 +116,10 @@ def test_a_spreadsheets_numbers_for_dates_get_a_note_where_they_are_likely_to_be
     assert "for the date 2020-01-02" in notes("visit_date", [43832, 43855])
     assert "for the date 2020-01-25" in notes("visit", ["2020-01-02", "43855"])
     assert "for the date 2020-01-25" in notes("visit", [datetime.datetime(2020, 1, 2), 43855])
+    assert (
+        "for the date 2020-01-02"
+        in design_of({"y": [1, 2], "day": [43832, 43855]}, "y ~ as.numeric(day)").columns.notes[0]
+    )
     assert not notes("candidate", [43832, 43855]) + notes("visit_date", DAYS[:2]) + notes("day", [1, 2])
 
 

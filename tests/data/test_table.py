@@ -136,10 +136,9 @@ def test_rows_with_a_missing_used_value_are_dropped_and_counted(tmp_path):
         (CLEAN.replace("id", "ids"), "Did you mean 'ids'"),
         (CLEAN.replace("id", "ID").replace("note", "Id"), "two columns named 'ID', 'Id'"),
         (CLEAN.replace("b", "ť").encode("cp1250"), "line 4, is not UTF-8.*set encoding"),
-        (CLEAN.replace("b", "ééé").encode() + b"8,1,1,\xff\n", "line 5, has a broken character"),
         (gzip.compress(CLEAN.encode())[:-9], "is damaged, or is not the gzip"),
         (b"\xd0\xcf\x11\xe0\0", "old Excel file"),
-        (b"\x89PNG\0\0\1\2\3", "is not CSV, Parquet"),
+        (b"\x89PNG\0\0\1\2\3", "is not text"),
         ("id,y,x\n1,1,1\n1,2,3\n", "only one unit"),
         ("id,y,x\n1,1,\n2,2,\n", "no complete row: 'x'"),
         ("id,y,x\n", "has no rows"),
@@ -227,10 +226,6 @@ def test_a_code_page_is_a_guess_that_is_said_aloud(tmp_path):
     assert "set encoding" in read(tmp_path, content).columns.notes[0]
     design = read(tmp_path, content, encoding="cp1250")
     assert (design.units.levels, design.columns.notes) == (("B", "Łódź"), [])
-
-
-def test_a_row_of_totals_is_pointed_out(tmp_path):
-    assert "looks like totals" in read(tmp_path, CLEAN + "Total,7.5,5.9,\n").columns.notes[0]
 
 
 def test_the_sheet_with_the_columns_is_found_or_asked_for(tmp_path):

@@ -18,7 +18,7 @@ def awkward(units=120):
     more |= {"share": rng.binomial(trials, 1 / (1 + np.exp(-y / 2))) / trials, "weight": rng.integers(0, 3, count)}
     more |= {"count": rng.poisson(np.exp(y / 3)) * (rng.random(count) < 0.8), "grade": np.digitize(y, [0, 2])}
     more["grade"][np.flatnonzero(unit == 7)[:4]] = 3
-    more |= {"purchases": (unit < 3) * trials, "mixed": np.where(y > 2, "1", "never")}
+    more |= {"purchases": (unit < 3) * trials, "mixed": np.where(y > 2, y.round(3).astype(str), "never")}
     more |= {"day": np.where(y > 1, "01/02/2020", "13/02/2020")}
     more |= {"answer": np.where(y > 1, "yes", "no"), "side": np.where(y > 3, "right", "none")}
     more |= {"name": np.char.add("shop ", unit.astype(str)), "half": unit % 2}

@@ -1,4 +1,4 @@
-"""Reads Parquet, Feather, Stata and xlsx files, and undoes gzip. Sizes are checked before anything is unpacked."""
+"""Reads Parquet, Feather, Stata, SPSS, SAS and xlsx files, and undoes gzip. Sizes are checked before unpacking."""
 
 import datetime
 import gzip
@@ -17,7 +17,8 @@ import pyarrow.parquet
 
 from distsens.data.readers import names
 from distsens.data.readers.table import Table, from_memory
-from distsens.data.readers.text_files import TITLE_ROWS, totals_notes
+from distsens.data.readers.text_files import TITLE_ROWS
+from distsens.data.readers.totals import LAST_ROWS, summary_words
 from distsens.errors import InputError, listed, quoted, setting, suggestion
 from distsens.job.schema import Reading
 from distsens.numerics.memory import check_fits
@@ -72,23 +73,49 @@ def read_feather(raw: bytes, wanted: Sequence[str] | None, name: str, reading: R
 
 
 def read_stata(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
-    """A column is categories if each of its values has a label. A label for 99 alone leaves it numbers."""
-    frame, notes = pd.read_stata(io.BytesIO(raw), convert_categoricals=False), []
+    """pandas reads these, because it knows Stata's monthly and quarterly dates, and its single precision."""
+    frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
     header = list(frame)
+    labels = {}
     for column in (header[at] for at in names.positions(header, wanted, name).values()):
         if frame[column].dtype.kind in "iuf" and frame[column].nunique() <= 5000:
             try:
-                labelled = pd.read_stata(io.BytesIO(raw), columns=[column])[column]
-            except ValueError:
-                notes.append(f"Column {quoted(column)} is taken as numbers, because two of its values share a label.")
-                continue
-            if labels := [level for level in getattr(labelled.dtype, "categories", ()) if isinstance(level, str)]:
-                if len(labels) == len(labelled.dtype.categories):
-                    frame[column] = labelled.mask(frame[column].isin(pd.to_numeric(reading.missing or [], "coerce")))
-                else:
-                    notes.append(
-                        f"Column {quoted(column)} is taken as numbers, though some have labels: {listed(labels)}."
-                    )
+                shown = pd.read_stata(io.BytesIO(raw), columns=[column])[column]
+            except ValueError:  # two values share a label
+                shown = ["shared"] * len(frame)
+            labels[column] = {code: text for code, text in zip(frame[column], shown, strict=True) if type(text) is str}
+    return _with_labels(frame, labels, wanted, name, reading)
+
+
+def read_spss_or_sas(form: str, raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
+    """ReadStat reads these, as it does for R's haven. The values that a file declares missing are missing."""
+    import pyreadstat  # slow to import
+
+    read = getattr(pyreadstat, f"read_{form}")
+    about = read(io.BytesIO(raw), metadataonly=True, encoding=reading.encoding)[1]
+    used = [about.column_names[place] for place in names.positions(about.column_names, wanted, name).values()]
+    check_size(8 * (about.number_rows or 0) * len(used), name)
+    frame, about = read(io.BytesIO(raw), usecols=used, encoding=reading.encoding)
+    return _with_labels(frame, about.variable_value_labels, wanted, name, reading)
+
+
+def _with_labels(
+    frame: pd.DataFrame, labels: dict[str, dict[Any, str]], wanted: Sequence[str] | None, name: str, reading: Reading
+) -> Table:
+    """A column is categories if each of its values has a label of its own. A label for 99 alone leaves it numbers."""
+    notes = []
+    for column, of_codes in labels.items():
+        if not of_codes or column not in frame or frame[column].dtype.kind not in "iuf":
+            continue
+        values = frame[column].mask(frame[column].isin(pd.to_numeric(reading.missing or [], "coerce")))
+        codes = sorted(values.dropna().unique())
+        levels = [of_codes[code] for code in codes if code in of_codes]
+        if len(set(levels)) < len(levels):
+            notes.append(f"Column {quoted(column)} is taken as numbers, because two of its values share a label.")
+        elif len(levels) == len(codes):
+            frame[column] = pd.Categorical(values.map(of_codes), levels, ordered=True)
+        elif levels:
+            notes.append(f"Column {quoted(column)} is taken as numbers, though some have labels: {listed(levels)}.")
     return replace(from_memory(frame, wanted, name), notes=notes)
 
 
@@ -114,8 +141,10 @@ def read_xlsx(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
         if any(isinstance(cell, str) and any(map(str.isdecimal, cell)) for cell in cells):
             text.add(column)
     first_line = at + 2 if kept == rows[: len(kept)] else None
-    notes = totals_notes([cell for row in kept[-3:] for cell in row], name)
-    return Table(name, columns, first_line, notes, ",", text=frozenset(text), numeric_cells=numeric_cells)
+    words = summary_words(kept[-LAST_ROWS:], lambda word: sum(word in row for row in kept))
+    return Table(
+        name, columns, first_line, [], ",", text=frozenset(text), last_words=words, numeric_cells=numeric_cells
+    )
 
 
 def _sheet(

@@ -1,6 +1,5 @@
 """Reads a known covariance of units, such as a pedigree's or a phylogeny's, from a labelled square table."""
 
-import csv
 from collections import Counter
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from distsens.data.labels import find_labels
-from distsens.data.readers.text_files import as_utf8
+from distsens.data.readers.text_files import cells_of, numbered_lines
 from distsens.errors import InputError, quoted
 from distsens.numerics.memory import check_fits
 
@@ -26,7 +25,7 @@ def read_covariance(path: Path, name: str) -> tuple[tuple[str, ...], np.ndarray]
             f"Cannot read the matrix {name} from {path}: {error.strerror}. Check [model] matrices. A stored run "
             "needs that file too, as it was at the fit."
         ) from None
-    lines = [line for line in as_utf8(raw, path.name).decode().splitlines() if line.strip(" \t,;\x1a")]
+    lines = [line for _, line in numbered_lines(raw, path.name)]
     if len(lines) < 3:
         raise InputError(f"{path.name} does not hold a matrix of two units or more. {HOW_TO_WRITE}")
     labels, matrix = _table(lines, path.name)
@@ -36,9 +35,8 @@ def read_covariance(path: Path, name: str) -> tuple[tuple[str, ...], np.ndarray]
 
 def _table(lines: list[str], file: str) -> tuple[tuple[str, ...], np.ndarray]:
     size = len(lines) - 1
-    delimiter = next((mark for mark in "\t;," if lines[-1].count(mark) >= size - 1), " ")
-    rows = csv.reader((line.strip(" ") for line in lines), delimiter=delimiter, skipinitialspace=True)
-    header = [label.strip() for label in next(rows)]
+    rows = cells_of(lines, size)
+    header = next(rows)
     if len(header) not in (size, size + 1):
         raise InputError(
             f"{file} has {size:,} rows under a header of {len(header):,}: it is not square. {HOW_TO_WRITE}"
@@ -48,7 +46,7 @@ def _table(lines: list[str], file: str) -> tuple[tuple[str, ...], np.ndarray]:
     for at, row in enumerate(rows):
         if len(row) not in (len(header), size + 1):
             raise InputError(f"{file}, row {at + 1}, has {len(row):,} fields for {size:,} units. {HOW_TO_WRITE}")
-        row_labels.append(row[0].strip() if len(row) > size else labels[at])
+        row_labels.append(row[0] if len(row) > size else labels[at])
         matrix[at] = [_number(cell) for cell in row[-size:]]
         if len(bad := np.flatnonzero(~np.isfinite(matrix[at]))):
             raise InputError(

@@ -17,11 +17,12 @@ import pyarrow as pa
 
 from distsens.data.columns import Columns
 from distsens.data.labels import todays_spelling
-from distsens.data.readers.parquet_folders import parquet_files
+from distsens.data.readers.folder_files import parquet_files
 from distsens.data.readers.table import Table
-from distsens.data.readers.text_files import as_utf8, read_text
+from distsens.data.readers.text_files import read_text
 from distsens.data.sources import KINDS, read_bytes, read_table
 from distsens.errors import InputError, listed, quoted
+from distsens.job.encodings import decoded
 from distsens.job.schema import Reading
 
 CHAIN = ("chain", ".chain", "chain__")
@@ -91,9 +92,10 @@ def _read_one(source: Any) -> DrawFile:
         return _from_netcdf(path)
     if raw.startswith(OLD_NETCDF) and raw[3:4] in b"\1\2\5":
         raise InputError(f"{path.name} is NetCDF 3, which has no groups. Save it with ArviZ's to_netcdf.")
-    if any(re.match(start, raw[:16]) for start in KINDS) or not re.search(rb"(?m)^#", as_utf8(raw, path.name)):
-        return _from_table(read_table(path, None))
-    return _from_stan(as_utf8(raw, path.name).decode(), path.name)
+    is_text = not any(re.match(start, raw[:32]) for start in KINDS)
+    if is_text and re.search(r"(?m)^#", text := decoded(raw, path.name)[0]):
+        return _from_stan(text, path.name)
+    return _from_table(read_table(path, None))
 
 
 def _from_stan(text: str, name: str) -> DrawFile:

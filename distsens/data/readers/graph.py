@@ -1,6 +1,5 @@
 """Reads which areas are neighbours, from an edge list or an INLA graph file."""
 
-import csv
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from distsens.data.labels import find_labels
-from distsens.data.readers.text_files import DELIMITERS, as_utf8
+from distsens.data.readers.text_files import cells_of, numbered_lines
 from distsens.errors import InputError, quoted
 
 # INLA's binary form is its text form as 32-bit integers, after a first one of -1.
@@ -39,12 +38,8 @@ def _lines(path: Path, areas: Sequence[str]) -> list[tuple[int, str]]:
             f"Cannot read the graph {path}: {error.strerror}. Check [model] graph. A stored run needs that file too, "
             "as it was at the fit."
         ) from None
-    text = _from_binary(raw, path.name) if raw.startswith(INLA_BINARY) else as_utf8(raw, path.name).decode()
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(DELIMITERS + " \x1a") and not _is_comment(line, areas)
-    ]
+    raw = _from_binary(raw, path.name).encode() if raw.startswith(INLA_BINARY) else raw
+    lines = [(number, line) for number, line in numbered_lines(raw, path.name) if not _is_comment(line, areas)]
     if not lines:
         raise InputError(f"{path.name} is empty. It needs a pair of neighbouring areas on each line.")
     return lines
@@ -94,21 +89,17 @@ def _is_inla(lines: list[tuple[int, str]], count: int) -> bool:
 
 
 def _listed_pairs(lines: list[tuple[int, str]], areas: Sequence[str], name: str) -> list[tuple[int, str, str]]:
-    delimiter = next((mark for mark in DELIMITERS if mark in lines[-1][1]), " ")
-    rows = [
-        (number, next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)))
-        for number, line in lines
-    ]
-    first = [field.strip() for field in rows[0][1]]
+    rows = list(zip((number for number, _ in lines), cells_of([line for _, line in lines], 2), strict=True))
+    first = rows[0][1]
     if first == ["", "0", "1"] or not (np.any(find_labels(first, areas) >= 0) or any(map(str.isdecimal, first))):
         header = rows.pop(0)[1]
-        rows = [(number, row[1:]) for number, row in rows] if not header[0].strip() else rows
+        rows = [(number, row[1:]) for number, row in rows] if not header[0] else rows
     for number, row in rows:
-        if len(row) < 2 or any(field.strip() for field in row[2:]):
+        if len(row) < 2 or any(row[2:]):
             raise InputError(
                 f"{name}, line {number}, has {len(row)} fields. An edge list has two areas a line, and no weights."
             )
-    return [(number, row[0].strip(), row[1].strip()) for number, row in rows]
+    return [(number, row[0], row[1]) for number, row in rows]
 
 
 def _inla_neighbours(lines: list[tuple[int, str]], name: str) -> dict[int, tuple[int, list[int]]]:

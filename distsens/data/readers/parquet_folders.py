@@ -1,44 +1,79 @@
 """Reads a folder of Parquet files as one table, as Spark, Arrow, Polars and DuckDB write them."""
 
-import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
+from distsens.data.labels import PLAIN_NUMBER
 from distsens.data.readers import names
+from distsens.data.readers.folder_files import opened, parquet_files
 from distsens.data.readers.table import Table, from_memory, sorted_categories
 from distsens.errors import InputError, quoted
 
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
-def parquet_files(folder: Path) -> list[Path]:
-    """The files of the table, in subfolders too, with part-2 before part-10. Names that start with . or _ are not."""
+class Partitions(NamedTuple):
+    """The columns that subfolders such as year=2020 name, each with its value in each file."""
 
-    def in_natural_order(path: Path) -> list[str | int]:
-        return [int(piece) if at % 2 else piece for at, piece in enumerate(re.split(r"(\d+)", str(path)))]
+    values: dict[str, pa.Array]
+    unlisted: dict[str, bool]  # those that were categories of text, whose order is lost; and whether they were ordered
 
-    visible = (
-        path
-        for path in folder.rglob("*")
-        if path.is_file() and not any(part[0] in "._" and "=" not in part for part in path.relative_to(folder).parts)
-    )
-    return sorted(filter(_is_parquet, visible), key=in_natural_order)
+    def marked(self, table: Table) -> Table:
+        """The table, with what is known of the orders that its columns have lost."""
+        unlisted = {names.folded(key): is_ordered for key, is_ordered in self.unlisted.items()}
+        lost = {name: unlisted[names.folded(name)] for name in table.columns if names.folded(name) in unlisted}
+        notes = [
+            f"The levels of {quoted(name)} are sorted, because pandas does not record their order in the names of "
+            "subfolders. For another order, give the levels in factor()."
+            for name, is_ordered in lost.items()
+            if not is_ordered
+        ]
+        return replace(table, notes=table.notes + notes, lost_order=frozenset(filter(lost.get, lost)))
 
 
-def files_and_partitions(folder: Path) -> tuple[list[Path], dict[str, pa.Array]]:
-    """The files; and for each column that subfolders such as year=2020 name, its value in each file."""
-    if (folder / "_delta_log").exists():
-        raise InputError(f"{folder.name} is a Delta table, whose files hold deleted rows too. Export it as Parquet.")
+def table_files(folder: Path) -> list[Path]:
     if not (paths := parquet_files(folder)):
         raise InputError(f"The folder {folder} has no Parquet files. Name a data file, or a folder of Parquet files.")
-    partitions = [_partition(path.relative_to(folder)) for path in paths]
-    if any(partition.keys() != partitions[0].keys() for partition in partitions):
-        raise InputError(f"The subfolders of {folder.name} do not all name the same columns. Keep one table in it.")
-    return paths, {key: _partition_values([partition[key] for partition in partitions]) for key in partitions[0]}
+    return paths
+
+
+def footer(path: Path) -> pq.FileMetaData:
+    try:
+        with opened(path) as file:
+            return pq.read_metadata(file)
+    except (OSError, pa.ArrowException) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{path} is damaged, or is not a Parquet file ({cause}). Export it again.") from None
+
+
+def partitions_of(folder: Path, paths: Sequence[Path], schemas: Sequence[pa.Schema]) -> Partitions:
+    """A name has no type. Polars keeps the column in the files too, where it is read, and pandas describes it there."""
+    named = [_partition(path.relative_to(folder)) for path in paths]
+    for path, partition in zip(paths, named, strict=True):
+        if partition.keys() != named[0].keys():
+            raise InputError(
+                f"The subfolders of {paths[0]} and {path} do not name the same columns. Keep one table in the folder."
+            )
+    described = (schemas[0].pandas_metadata or {}).get("columns", ()) if schemas else ()
+    by_name = {column.get("field_name"): column for column in described}
+    partitions = Partitions({}, {})
+    for key in named[0]:
+        if schemas and all(key in schema.names for schema in schemas):
+            continue
+        text = pa.array([None if partition[key] == NO_VALUE else partition[key] for partition in named], pa.string())
+        kind = by_name.get(key, {}).get("pandas_type") or ""
+        partitions.values[key] = _typed(text, kind)
+        if kind == "categorical" and not _all(text, PLAIN_NUMBER):
+            partitions.unlisted[key] = bool((by_name[key].get("metadata") or {}).get("ordered"))
+    return partitions
 
 
 def level_order(lists: Sequence[Sequence[str]]) -> list[str] | None:
@@ -60,8 +95,9 @@ def read_folder(
     folder: Path, wanted: Sequence[str] | None, read_part: Callable[[Path, Sequence[str] | None], Table]
 ) -> Table:
     """`read_part` gives the named columns of one file."""
-    paths, partitions = files_and_partitions(folder)
-    keys = {names.folded(key): key for key in partitions}
+    paths = table_files(folder)
+    partitions = partitions_of(folder, paths, [footer(path).schema.to_arrow_schema() for path in paths])
+    keys = {names.folded(key): key for key in partitions.values}
     from_paths = {name: keys[names.folded(name)] for name in wanted or keys.values() if names.folded(name) in keys}
     in_files = [name for name in wanted or () if name not in from_paths] or None
     parts = [read_part(path, in_files) for path in paths]
@@ -74,16 +110,8 @@ def read_folder(
     columns = {name: _joined([part.columns[name] for part in parts]) for name in parts[0].columns}
     counts = [len(next(iter(part.columns.values()))) for part in parts]
     for name, key in from_paths.items():
-        columns[name] = pa.chunked_array([pa.repeat(*pair) for pair in zip(partitions[key], counts, strict=True)])
-    return from_memory(columns, wanted, folder.name)
-
-
-def _is_parquet(path: Path) -> bool:
-    """A file that is named so counts even if it is damaged, so that its rows are not lost in silence."""
-    if {".parquet", ".pq", ".parq"} & {suffix.lower() for suffix in path.suffixes[-1:]}:
-        return True
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+        columns[name] = partitions.values[key].take(np.repeat(np.arange(len(paths)), counts))
+    return partitions.marked(from_memory(columns, wanted, folder.name))
 
 
 def _partition(path: Path) -> dict[str, str]:
@@ -91,11 +119,18 @@ def _partition(path: Path) -> dict[str, str]:
     return {unquote(key): unquote(value) for key, value in pairs}
 
 
-def _partition_values(texts: list[str]) -> pa.Array:
-    """Whole numbers if all are, and else text."""
-    values = pa.array([None if text == NO_VALUE else text for text in texts], pa.string())
-    are_whole = all(text == NO_VALUE or re.fullmatch(r"0|-?[1-9]\d{0,17}", text, re.ASCII) for text in texts)
-    return values.cast(pa.int64()) if are_whole else values
+def _typed(text: pa.Array, pandas_type: str) -> pa.Array:
+    """Where pandas does not say what they were, they are whole numbers if all are, and else text."""
+    if pandas_type == "categorical":
+        return sorted_categories(text)
+    if pandas_type.startswith("float") and _all(text, PLAIN_NUMBER):
+        return text.cast(pa.float64())
+    is_whole = pandas_type not in ("unicode", "object") and _all(text, r"^(0|-?[1-9]\d{0,17})$")
+    return text.cast(pa.int64()) if is_whole else text
+
+
+def _all(text: pa.Array, pattern: str) -> bool:
+    return pc.all(pc.match_substring_regex(text, pattern), min_count=0).as_py()
 
 
 def _joined(pieces: list[pa.Array]) -> pa.Array | pa.ChunkedArray:

@@ -5,12 +5,11 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.labels import MISSING
+from distsens.data.labels import MISSING, PLAIN_NUMBER
 from distsens.data.readers.table import Table
 from distsens.errors import InputError, quoted, setting
 
 OTHER = {".": ",", ",": "."}
-PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 NUMERIC = r"^[-+−]?[.,]?\d[\d.,'’\pZ]*([eE][-+]?\d+)?$"
 
 
@@ -35,7 +34,7 @@ def respelled(table: Table, stated: str | None) -> Table:
         if len(marks) == 2 and _any(numbers, "[.,]"):
             mark, note = _from_the_rest(table, name, numbers, list(texts.values()))
             marks, notes = {mark}, notes + note
-        if marks and ((mark := max(marks)) == "," or not _all(numbers, PLAIN)):
+        if marks and ((mark := max(marks)) == "," or not _all(numbers, PLAIN_NUMBER)):
             plain = pc.replace_substring_regex(text, rf"[{OTHER[mark]}'’\pZ]", "")
             plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
             columns[name] = pc.if_else(pc.match_substring_regex(text, _form(mark)), plain, text)

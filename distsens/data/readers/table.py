@@ -1,5 +1,6 @@
 """A table before its columns are read as numbers or factors, and how one is made from data in memory."""
 
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.labels import MISSING, sort_order
+from distsens.data.labels import MAY_BE_LABELS, MISSING, NUMBER, sort_order
 from distsens.data.readers.names import folded, positions
 from distsens.errors import InputError, quoted
 
@@ -42,8 +43,12 @@ class Table:
     delimiter: str | None = None  # of a file whose numbers are still as they were typed
     unused: list[pa.Array] = field(default_factory=list)  # the start of its other columns
     labels: frozenset[str] = frozenset()  # columns that only name units or levels
-    text: frozenset[str] = frozenset()  # columns that a source with types holds as text
+    text: frozenset[str] = frozenset()  # columns that the source marks as text, by their type or by quotes
+    in_quotes: frozenset[str] = frozenset()  # columns of delimited text that are quoted where others are not
+    lost_order: frozenset[str] = frozenset()  # ordered categories whose order the source does not record
+    last_words: Sequence[str | None] = ()  # such as Total, in any column of each of a file's last rows
     numeric_cells: dict[str, pa.Array] = field(default_factory=dict)  # of a workbook; null in `columns` until joined
+    is_stored: bool = False  # a run's copy of its data
     verbatim: bool = False  # an older run's data, in which every spelling of a label counted as another label
     # The rest are for a shard of a larger table.
     borrowed: int = 0  # its last rows, which are there only to show all the levels and cells that the whole has
@@ -68,6 +73,8 @@ def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
     stored = None
     if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # Polars' lazy frame
         source = source.collect()
+    if hasattr(source, "to_arrow") and "Object" in map(str, getattr(source, "dtypes", ())):
+        source = source.to_dict()  # Polars would give Arrow the addresses of such values
     if isinstance(source, Mapping) or hasattr(source, "iloc"):
         indexed = {folded(str(key)) for key in getattr(getattr(source, "index", None), "names", ()) if key}
         if indexed & {folded(key) for key in wanted or ()} - {folded(str(key)) for key in source}:
@@ -87,14 +94,17 @@ def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
     if len({len(array) for array in columns.values()}) > 1:
         raise InputError("The columns of the data differ in length. Give each one value a row.")
     text = frozenset(column for column, array in columns.items() if _is_text(array.type) and not stored)
-    return Table(name, columns, text=text, verbatim=stored == VERBATIM)
+    return Table(name, columns, text=text, is_stored=bool(stored), verbatim=stored == VERBATIM)
 
 
 def sorted_categories(array: pa.Array) -> pa.Array:
     """A categorical column whose levels are in sorted order."""
     text = pc.utf8_trim_whitespace(array.cast(pa.string()))
     levels = text.unique().drop_null()
+    doubtful = levels.filter(pc.is_in(levels, MAY_BE_LABELS))  # which are missing among numbers
     levels = levels.filter(pc.invert(pc.is_in(levels, MISSING)))
+    if not pc.all(pc.match_substring_regex(levels, NUMBER)).as_py():
+        levels = pa.concat_arrays([levels, doubtful])
     levels = levels.take(sort_order(levels))
     return pa.DictionaryArray.from_arrays(pc.index_in(text, levels), levels)
 
@@ -123,19 +133,20 @@ def _unordered_categories(schema: pa.Schema) -> list[bool]:
 
 
 def _is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
 
 
 def _to_arrow(values: Any, column: str) -> pa.Array:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         categorical = pd.Categorical(values)  # its levels may be intervals, which Arrow cannot print
-        levels = pa.array([str(level) for level in categorical.categories], pa.string())
+        levels = pa.array([level if isinstance(level, bytes) else str(level) for level in categorical.categories])
+        levels = _bytes_as_text(levels).cast(pa.string())
         codes = pa.array(categorical.codes, mask=categorical.codes < 0)
         return pa.DictionaryArray.from_arrays(codes, levels, ordered=bool(categorical.ordered))
     if str(getattr(values, "dtype", "")).startswith(("period", "interval")):
         values = values.astype(str).where(values.notna())
     if hasattr(values, "to_arrow"):  # a series of Polars
-        values = values.to_arrow()
+        values = values.to_list() if str(values.dtype) == "Object" else values.to_arrow()
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         try:
             array = pa.array(values, from_pandas=True)
@@ -152,13 +163,30 @@ def _to_arrow(values: Any, column: str) -> pa.Array:
         chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
         kind = pa.dictionary(pa.int32(), pa.string(), values.type.ordered)
         values = pa.chunked_array([_with_text_levels(chunk, column) for chunk in chunks], kind)
-    return in_one_piece(values, column) if isinstance(values, pa.ChunkedArray) else values
+    values = values.cast(pa.large_string()) if pa.types.is_string_view(values.type) else values  # few kernels take it
+    return _bytes_as_text(in_one_piece(values, column) if isinstance(values, pa.ChunkedArray) else values)
+
+
+def _bytes_as_text(array: pa.Array) -> pa.Array:
+    """Ids that are kept as bytes are written as usual: as their text, or else sixteen as a UUID and others in hex."""
+
+    def written(raw: bytes) -> str:
+        if (text := raw.decode(errors="surrogateescape")).isprintable():
+            return text
+        return str(uuid.UUID(bytes=raw)) if len(raw) == 16 else raw.hex()
+
+    array = array.storage if array.type == pa.uuid() else array
+    tests = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary, pa.types.is_binary_view)
+    if not any(test(array.type) for test in tests):
+        return array
+    encoded = array.cast(pa.large_binary()).dictionary_encode()
+    return pa.array(map(written, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
 def _with_text_levels(array: pa.Array, column: str) -> pa.Array:
     """Text is the only kind of level that Parquet keeps."""
     try:
-        levels = array.dictionary.cast(pa.string()).fill_null("")
+        levels = _bytes_as_text(array.dictionary).cast(pa.string()).fill_null("")
     except pa.ArrowException:
         raise InputError(f"Column {quoted(column)} holds {array.type}. Convert it to numbers or text.") from None
     return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()), levels, ordered=array.type.ordered)

@@ -1,10 +1,9 @@
 """Reads delimited text as people save it. Every column stays text: `columns` types them."""
 
-import codecs
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, pairwise
@@ -15,49 +14,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from distsens.data.labels import MAY_BE_LABELS
 from distsens.data.readers import names
 from distsens.data.readers.table import Table, in_one_piece
+from distsens.data.readers.totals import LAST_ROWS, summary_words
 from distsens.errors import InputError, quoted, setting
+from distsens.job.encodings import WINDOWS, decoded
 from distsens.job.schema import Reading
 
 DELIMITERS = ",;\t|"
+BLANK = DELIMITERS + " \x1a"
 SAMPLE_BYTES, TITLE_ROWS, SAMPLE_ROWS = 1 << 20, 50, 2000
-MARKED = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16"}
-MARKED |= {codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8"}
-WINDOWS = "cp1252"
 ENCODING_ADVICE = f"give its encoding: {setting('encoding', 'cp1250')}"
-
-
-def decoded(raw: bytes, name: str, stated: str | None = None) -> tuple[bytes, bool]:
-    """The text as UTF-8, and whether its encoding was a guess."""
-    encoding = next((codec for mark, codec in MARKED.items() if raw.startswith(mark)), stated)
-    if not encoding and len(start := raw[:200]) > 3:  # UTF-16 with no mark has a zero beside each ASCII letter
-        zeros = [start[first::2].count(0) / len(start[first::2]) for first in (0, 1)]
-        encoding = None if abs(zeros[0] - zeros[1]) < 0.6 else "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
-    for codec in [encoding] if encoding else ["utf-8", WINDOWS]:
-        try:
-            text = raw if raw.isascii() and codec == "utf-8" else raw.decode(codec).encode()
-        except UnicodeError as error:
-            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            loose = raw[:SAMPLE_BYTES].decode(errors="replace")
-            if len(re.findall("[^\0-\x7f]", loose)) > 2 * loose.count("\ufffd"):  # it is UTF-8, with a flaw
-                raise InputError(
-                    f"{name}, line {line}, has a broken character. Mend it, or {ENCODING_ADVICE}."
-                ) from None
-            continue
-        if b"\0" in text[:SAMPLE_BYTES]:
-            break
-        return text.removeprefix(codecs.BOM_UTF8), codec == WINDOWS and not encoding
-    else:
-        if b"\0" not in raw[:SAMPLE_BYTES]:
-            raise InputError(
-                f"{name}, line {line}, is not {encoding or 'UTF-8'} text. Save it as UTF-8, or {ENCODING_ADVICE}."
-            )
-    raise InputError(f"{name} is not CSV, Parquet, Feather, xlsx or Stata data. Save it as one of those.")
-
-
-def as_utf8(raw: bytes, name: str) -> bytes:
-    return decoded(raw, name)[0]
+QUOTED_ROWS = 200  # that show which columns are in quotes
 
 
 @dataclass(frozen=True)
@@ -68,10 +37,14 @@ class _Layout:
     lines: int  # down to the header's last
     start: int  # the first byte after it
     notes: list[str]
+    in_quotes: set[int]  # the columns that are marked as text
 
 
 def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
-    raw, guessed = decoded(raw, name, reading.encoding)
+    text, encoding = decoded(raw, name, reading.encoding, f", or {ENCODING_ADVICE}")
+    raw = text.encode()
+    del text  # a copy of the whole file
+    guessed = encoding == WINDOWS and not reading.encoding
     layout = _layout(raw, wanted, name, reading)
     advice = f" If its names look garbled, {ENCODING_ADVICE}." * guessed
     places = names.positions(layout.header, wanted, name, advice)
@@ -87,17 +60,48 @@ def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
     rows = [row for row in layout.sample if len(row) == len(layout.header)]
     unused = [pa.array(cells) for at, cells in enumerate(zip(*rows, strict=True)) if at not in places.values()]
     columns = {column: in_one_piece(found[at], column) for column, at in places.items()}
-    notes += totals_notes([cell for column in found.values() for cell in column[-3:].to_pylist()], name)
     if guessed and (word := _first_foreign(columns)):
         notes.append(
             f"{name} is not UTF-8, and was read as Windows-1252. If {quoted(word)} looks wrong, {ENCODING_ADVICE}."
         )
-    return Table(name, columns, layout.lines + 1 if whole else None, notes, layout.delimiter, unused)
+    in_quotes = frozenset(column for column, place in places.items() if place in layout.in_quotes)
+    last_lines = [line for line in body[-(1 << 16) :].decode(errors="ignore").splitlines() if line.strip(BLANK)]
+    last_rows = [row for row, _ in _split(last_lines[-LAST_ROWS:], layout.delimiter)]
+    words = summary_words(last_rows, lambda word: body.count(word.encode()))
+    first_line = layout.lines + 1 if whole else None
+    return Table(
+        name,
+        columns,
+        first_line,
+        notes,
+        layout.delimiter,
+        unused,
+        text=in_quotes,
+        in_quotes=in_quotes,
+        last_words=words,
+    )
 
 
-def totals_notes(last_cells: Sequence[Any], name: str) -> list[str]:
-    totals = any(re.fullmatch(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt):?\s*", str(cell)) for cell in last_cells)
-    return [f"A row at the end of {name} looks like totals. If it is not an observation, remove it."] * totals
+def numbered_lines(raw: bytes, name: str) -> list[tuple[int, str]]:
+    """The lines that are not blank, of a file that is no table of named columns."""
+    lines = enumerate(decoded(raw, name)[0].splitlines(), 1)
+    return [(number, line.strip(" ")) for number, line in lines if line.strip(BLANK)]
+
+
+def cells_of(lines: Sequence[str], width: int) -> Iterator[list[str]]:
+    """The cells of such lines, by the first delimiter that gives the last line at least so many."""
+    wide = (mark for mark in "\t;,|" if any(len(row) >= width for row, _ in _split(lines[-1:], mark)))
+    delimiter = next(wide, " ")
+    for line in lines:
+        yield [cell.strip() for row, _ in _split([line], delimiter, skipinitialspace=True) for cell in row]
+
+
+def _split(lines: Iterable[str], delimiter: str, **dialect: Any) -> Iterator[tuple[list[str], int]]:
+    """Rows, each with the number of its last line. They end at a very long cell, as an unclosed quote makes one."""
+    reader = csv.reader(lines, delimiter=delimiter, **dialect)
+    with suppress(csv.Error):
+        for row in reader:
+            yield row, reader.line_num
 
 
 def _check_quotes(columns: dict[int, pa.ChunkedArray], delimiter: str, body: bytes, name: str) -> list[str]:
@@ -120,12 +124,7 @@ def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Readin
     lines, readings = io.StringIO(sample, newline="").readlines(), []
     declared = re.match(r'"?sep=(.)"?\s*$', lines[0])  # as Excel has it
     for delimiter in reading.delimiter or (declared[1] if declared and declared[1] in DELIMITERS else DELIMITERS + " "):
-        reader = csv.reader(lines, delimiter=delimiter)
-        read = []
-        with suppress(csv.Error):  # at a very long cell; the rows before it will do
-            for row in islice(reader, SAMPLE_ROWS):
-                read.append((row, reader.line_num))
-        if not read:
+        if not (read := list(islice(_split(lines, delimiter), SAMPLE_ROWS))):
             continue
         rows = [row for row, _ in read]
         at, shown = names.header_row(rows[:TITLE_ROWS], wanted)
@@ -134,11 +133,21 @@ def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Readin
         start = len("".join(lines[: read[at][1]]).encode())
         quoted_names = all(line.startswith('"') for line in lines[read[at][1] :][:5])
         header, notes = _evened(rows[at], rows[at + 1 : at + 20], quoted_names, delimiter)
-        layout = _Layout(delimiter, header, rows[at + 1 :], read[at][1], start, notes)
+        in_quotes = _quoted_columns(lines[read[at][1] :][:QUOTED_ROWS], delimiter, len(header))
+        layout = _Layout(delimiter, header, rows[at + 1 :], read[at][1], start, notes, in_quotes)
         readings.append(((shown, delimiter != " ", len(rows[at])), layout))
     if not readings:
         raise InputError(f"Cannot read the header of {name}. Look for an unclosed quote.")
     return max(readings, key=lambda candidate: candidate[0])[1]
+
+
+def _quoted_columns(lines: list[str], delimiter: str, width: int) -> set[int]:
+    """R puts text in quotes and leaves numbers bare. Quotes around everything say nothing."""
+    rows = [row for row, _ in _split(lines, delimiter, quoting=csv.QUOTE_NONE) if len(row) == width]
+    marks = [
+        {cell.startswith('"') for cell in column if cell not in ("", '""', "NA")} for column in zip(*rows, strict=True)
+    ]
+    return {place for place, mark in enumerate(marks) if mark == {True}} if {False} in marks else set()
 
 
 def _evened(header: list[str], rows: list[list[str]], in_quotes: bool, delimiter: str) -> tuple[list[str], list[str]]:
@@ -164,7 +173,7 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
         return {at: pa.chunked_array([], pa.string()) for at in places}
 
     def on_ragged_row(row: Any) -> str:
-        if not row.text.strip(DELIMITERS + " \x1a"):
+        if not row.text.strip(BLANK):
             return "skip"
         ragged.append(row)
         return "error"
@@ -180,7 +189,11 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
                 ignore_empty_lines=len(keys) > 1,  # in a single column, an empty line is a missing value
             ),
             pa.csv.ConvertOptions(
-                include_columns=[keys[at] for at in places], column_types=dict.fromkeys(keys, pa.string())
+                include_columns=[keys[at] for at in places],
+                column_types=dict.fromkeys(keys, pa.string()),
+                null_values=MAY_BE_LABELS.to_pylist(),
+                strings_can_be_null=True,
+                quoted_strings_can_be_null=False,
             ),
         )
     except pa.ArrowException as error:
@@ -198,7 +211,8 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
 
 def _blank(columns: dict[int, pa.ChunkedArray]) -> np.ndarray:
     empty = (
-        pc.equal(pc.utf8_trim_whitespace(column), "").to_numpy(zero_copy_only=False) for column in columns.values()
+        pc.equal(pc.utf8_trim_whitespace(column), "").fill_null(False).to_numpy(zero_copy_only=False)
+        for column in columns.values()
     )
     return np.logical_and.reduce(list(empty))
 

@@ -1,0 +1,20 @@
+"""Turns the bytes of a user's file into text."""
+
+from distsens.errors import InputError
+
+WINDOWS = "Windows-1252"
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", WINDOWS)
+
+
+def decoded(raw: bytes, name: str, stated: str | None = None, advice: str = "") -> tuple[str, str]:
+    """The text of a file, and its encoding."""
+    import chardet  # slow to import
+
+    raw = raw.rstrip(b"\x1a")  # DOS ends a file so
+    if not (encoding := stated or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=ENCODINGS)["encoding"]):
+        raise InputError(f"{name} is not text. Save it as UTF-8 text; or, if it is a table, as Parquet or xlsx.")
+    try:
+        return raw.decode(encoding).removeprefix("\ufeff"), encoding
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"{name}, line {line}, is not {stated or 'UTF-8'} text. Save it as UTF-8{advice}.") from None
