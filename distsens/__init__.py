@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from distsens.api.choice import hit_rate, importances, part_worths, shares, tastes, willingness_to_pay
     from distsens.api.comparison import bayes_factor_sensitivity, compare, kfold, loo
     from distsens.api.fitting import fit, load, resume, run, sweep, write_report
-    from distsens.api.priors import check, local_sensitivity, prior_predictive, whatif
+    from distsens.api.priors import alternatives, check, local_sensitivity, prior_predictive, whatif
     from distsens.api.questions import Residuals, derivatives, derive, effects, means, predict, residuals, variation
     from distsens.api.result import Result
     from distsens.comparison.outcomes import CrossValidation
@@ -30,6 +30,7 @@ __all__ = [
     "RunError",
     "Sweep",
     "WhatIf",
+    "alternatives",
     "bayes_factor_sensitivity",
     "check",
     "compare",

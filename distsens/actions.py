@@ -35,7 +35,11 @@ def check_external_draws(sources: Sequence[Any], priors: JobSource, out: PathLik
 
 
 def under_other_priors(
-    source: Run | PathLike, changes: Mapping[str, Any], refitting: "Observer | None", **options: Any
+    source: Run | PathLike,
+    changes: Mapping[str, Any],
+    refitting: "Observer | None",
+    width: float | None = None,
+    **options: Any,
 ) -> WhatIf:
     result = opened(source)
     if refitting and made_elsewhere(result):
@@ -43,6 +47,7 @@ def under_other_priors(
     if refitting and not changes:
         raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
     from distsens.posterior.whatif import what_if
+    from distsens.questions.quantities import interval_ends
     from distsens.runs.inputs import changed_files, check_same_model
     from distsens.shards.stored import reopened
 
@@ -59,7 +64,8 @@ def under_other_priors(
             reopened(result)  # which checks that the files are the same
         return run_job(job, refitting, data=result.data if len(result.data) else None, is_refit=True, **options)
 
-    return what_if(result, changes, refit if refitting else None)
+    interval_ends(width)
+    return what_if(result, changes, refit if refitting else None, width=width or 0.9)
 
 
 def new_rows(data: Any, read: Mapping[str, Any] | None) -> "Source":

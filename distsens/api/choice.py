@@ -8,6 +8,7 @@ import pyarrow as pa
 from distsens.actions import PathLike, new_rows, opened
 from distsens.api.notes import warn
 from distsens.api.questions import Names, as_table
+from distsens.api.repeated import repeatable
 from distsens.results.result import Run
 
 Groups = Mapping[str, Sequence[str]] | None
@@ -20,6 +21,7 @@ class HitRate(NamedTuple):
     households: pa.Table
 
 
+@repeatable
 def shares(
     result: Run | PathLike,
     products: Any,
@@ -78,6 +80,7 @@ def shares(
     return as_table(found, width, draws)
 
 
+@repeatable
 def willingness_to_pay(
     result: Run | PathLike,
     price: str = "price",
@@ -115,6 +118,7 @@ def willingness_to_pay(
     return as_table(trade_offs.willingness_to_pay(run, price, who, attributes, seed), width, draws)
 
 
+@repeatable
 def importances(
     result: Run | PathLike,
     *,
@@ -150,6 +154,7 @@ def importances(
     return as_table(trade_offs.importances(run, who, attributes, seed), width, draws)
 
 
+@repeatable
 def tastes(result: Run | PathLike, *, width: float | None = None, draws: bool = False) -> pa.Table:
     """Gives the density of each effect over the population of households, at 41 values of that effect.
 

@@ -190,12 +190,13 @@ def load(path: PathLike) -> Result:
     return result_from(opened(path))
 
 
-def write_report(result: Run | PathLike, out: PathLike | None = None) -> Path:
+def write_report(result: Run | PathLike, out: PathLike | None = None, *, refit: bool = False) -> Path:
     """Writes a run as one HTML page, and gives its path.
 
     Args:
         result: A result, or its folder.
         out: The file. By default it is report.html in the run's folder.
+        refit: Whether to refit under the alternative priors that the draws cannot be reweighted to.
 
     Example:
         distsens.write_report(result, "report.html")
@@ -205,5 +206,7 @@ def write_report(result: Run | PathLike, out: PathLike | None = None) -> Path:
         raise InputError('This run has no folder. Name a file for its report, as in out="report.html".')
     from distsens.report import page  # loads JAX and Matplotlib
 
-    warn(*page.write_report(result, path := Path(out or Path(result.path or "", "report.html")).expanduser()))
+    path = Path(out or Path(result.path or "", "report.html")).expanduser()
+    with Logged() as observer:
+        warn(*page.write_report(result, path, page.Options(observer) if refit else None))
     return path

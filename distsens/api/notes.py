@@ -16,6 +16,7 @@ from typing import Any
 from distsens.api.result import Result, result_from
 from distsens.engine.interrupts import safe_interrupts
 from distsens.report.pace import LOG_SECONDS, Pace
+from distsens.report.words import hanging_on_defaults
 from distsens.results.result import Run
 
 PACKAGE = Path(__file__).parents[1]
@@ -110,4 +111,6 @@ def warned(run: Run) -> Result:
     logger.info("Priors: %s; defaults: %s", run.info["job"]["priors"], run.info["default_priors"])
     if run.verdict != "ok":
         warn(f"The verdict is {run.verdict}. {' '.join(run.reasons)}")
+    spreads = [{"parameter": name} | row for name, row in run.info.get("prior_verdicts", {}).items()]
+    warn(*hanging_on_defaults(run, spreads + run.summary.to_pylist() + run.derived.to_pylist()))
     return result_from(run)

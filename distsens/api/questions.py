@@ -7,6 +7,8 @@ import pyarrow as pa
 
 from distsens.actions import PathLike, new_rows, opened
 from distsens.api.notes import warn
+from distsens.api.repeated import repeatable
+from distsens.report.words import hanging_on_defaults
 from distsens.results.result import Run
 
 if TYPE_CHECKING:
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 
 Names = str | Sequence[str] | None
 Units = str | Mapping[str, str]
+VERDICT_COLUMNS = ["quantity", "prior", "prior_verdict"]
 
 
 class Residuals(NamedTuple):
@@ -23,6 +26,7 @@ class Residuals(NamedTuple):
     table: pa.Table
 
 
+@repeatable
 def effects(
     result: Run | PathLike,
     column: str,
@@ -67,6 +71,7 @@ def effects(
     return as_table(averages.effects(column, values, by, at, pairwise=pairwise), width, draws)
 
 
+@repeatable
 def means(
     result: Run | PathLike,
     columns: Names = None,
@@ -103,6 +108,7 @@ def means(
     return as_table(Averages(run, Averaging(units, scale, balanced, seed)).means(columns, by, at), width, draws)
 
 
+@repeatable
 def predict(
     result: Run | PathLike,
     data: Any,
@@ -147,6 +153,7 @@ def predict(
     return table
 
 
+@repeatable
 def variation(result: Run | PathLike, *, width: float | None = None, draws: bool = False) -> pa.Table:
     """Gives the sds and correlations of the unit effects, each grouping's share of the variance (ICC), and R².
 
@@ -164,10 +171,12 @@ def variation(result: Run | PathLike, *, width: float | None = None, draws: bool
     return as_table(variation.variation(run), width, draws)
 
 
+@repeatable
 def derive(
     result: Run | PathLike,
     expressions: str | Sequence[str] | Mapping[str, str],
     *,
+    against: float | None = None,
     width: float | None = None,
     draws: bool = False,
 ) -> pa.Table:
@@ -176,6 +185,7 @@ def derive(
     Args:
         result: A result, or its folder.
         expressions: Arithmetic on the names of the parameters, sds and correlations. A mapping names each.
+        against: The value of no effect. By default it is 1 for a ratio, such as exp(coef[x]), and else 0.
         width: Of a further interval, from `lower` to `upper`, such as 0.95.
         draws: Whether to add the joint draws.
 
@@ -185,7 +195,7 @@ def derive(
     run = opened(result)
     from distsens.questions import expressions as arithmetic  # loads JAX
 
-    return as_table(arithmetic.derive(run, expressions), width, draws)
+    return as_table(arithmetic.derive(run, expressions, against), width, draws)
 
 
 def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Mapping[str, str]) -> pa.Table:
@@ -226,5 +236,5 @@ def residuals(result: Run | PathLike, *, seed: int = 1) -> Residuals:
 
 def as_table(quantities: "Quantities", width: float | None, draws: bool) -> pa.Table:
     table = quantities.table(width, with_draws=draws)
-    warn(*quantities.warnings)
+    warn(*quantities.warnings, *hanging_on_defaults(quantities.run, table.select(VERDICT_COLUMNS).to_pylist()))
     return table

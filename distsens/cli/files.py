@@ -86,12 +86,15 @@ def summary(
 def report(
     folder: Folder,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in the run folder.")] = None,
+    refit: Annotated[
+        bool, typer.Option("--refit", help="Refit under the other priors that weights cannot reach.")
+    ] = False,
 ) -> None:
     """Write a run as one HTML page."""
     from distsens.api.fitting import write_report
 
     with one_message(), warnings.catch_warnings(record=True) as heard:
-        path = write_report(folder, out)
+        path = write_report(folder, out, refit=refit)
     for warning in heard:
         say(f"Note: {warning.message}")
     say(f"The report is in {path}")

@@ -1,5 +1,6 @@
 """Commands that ask what the priors do."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,7 @@ from distsens.cli.options import (
     new_folder,
     parse_settings,
 )
+from distsens.cli.questions import File, Width, asking, print_notes
 from distsens.errors import InputError
 
 app = typer.Typer()
@@ -30,6 +32,7 @@ def whatif(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The refit's folder. Default: a new one under runs/.")
     ] = None,
+    width: Width = None,
     workers: Workers = None,
     address: Address = None,
 ) -> None:
@@ -43,9 +46,56 @@ def whatif(
         if out and not refit:
             raise InputError("--out is the folder of a refit. Add --refit, or leave it out.")
         options = {"out": new, "workers": workers, "address": address}
-        found = under_other_priors(folder, parse_settings(settings), display if refit else None, **options)
+        found = under_other_priors(folder, parse_settings(settings), display if refit else None, width, **options)
     print_whatif(Console(), found)
     raise typer.Exit(FAILED if found.refit and found.refit.verdict == "failed" else 0)
+
+
+@app.command()
+def alternatives(
+    folder: Folder,
+    expressions: Annotated[
+        list[str] | None, typer.Argument(metavar="EXPRESSION...", help="Default: the parameters, sds and correlations.")
+    ] = None,
+    effect: Annotated[str | None, typer.Option(metavar="COLUMN", help="A column's average effects instead.")] = None,
+    settings: Settings = None,
+    width: Width = None,
+    refit: Annotated[
+        bool | None, typer.Option(help="Whether to refit where weights fail. Default: unless that runs a model's file.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A new PNG, SVG or PDF file for a plot.")] = None,
+    out: File = None,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Show the answers under our default priors, brms's, rstanarm's, tighter and wider ones, and those of --set."""
+    from matplotlib.figure import Figure
+    from rich.console import Console
+
+    import distsens
+    from distsens.files import all_or_none
+    from distsens.report.alternatives import print_alternatives
+    from distsens.report.plots.canvas import check_new_picture, save
+    from distsens.results.export import write_table
+
+    with asking(folder, out) as run, warnings.catch_warnings(record=True, action="default") as notes:
+        if plot:
+            check_new_picture(plot)
+        if effect and expressions:
+            raise InputError("Give expressions or --effect, and not both.")
+        of = distsens.effects(run, effect, draws=True) if effect else expressions or None
+        added = {"yours": parse_settings(settings)} if settings else None
+        table = distsens.alternatives(run, of, priors=added, width=width, refit=refit, workers=workers, address=address)
+        print_alternatives(Console(), table, width)
+        print_notes([str(note.message) for note in notes if note.category is UserWarning])
+        if out:
+            write_table(table, out)
+            say(f"The table is in {out}")
+        if plot:
+            distsens.plots.alternatives(table, figure=(figure := Figure()))
+            with all_or_none(filter(None, [out])):
+                save(figure, plot)
+            say(f"The plot is in {plot}")
 
 
 @app.command()

@@ -163,6 +163,9 @@ def variation(
 def derive(
     folder: Folder,
     expressions: Annotated[list[str], typer.Argument(metavar="EXPRESSION...", help="Such as 'exp(coef[x])'.")],
+    against: Annotated[
+        float | None, typer.Option(metavar="X", help="The value of no effect. Default: 1 for a ratio, and else 0.")
+    ] = None,
     width: Width = None,
     settings: Settings = None,
     tipping: Tipping = False,
@@ -174,7 +177,7 @@ def derive(
     with asking(folder, out) as run:
         from distsens.questions.expressions import derive
 
-        found = derive(run, expressions)
+        found = derive(run, expressions, against)
         show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
 
 
@@ -227,7 +230,9 @@ def show(
 
     # All is worked out first, so that bad input prints nothing but its message.
     table, console = found.table(width, with_draws=with_draws), Console()
-    changed = what_if.under_changes(found, parse_settings(settings)) if found.names and (settings or tipping) else None
+    changed = (
+        what_if.under_changes(found, parse_settings(settings), width) if found.names and (settings or tipping) else None
+    )
     slopes = what_if.derivatives(found) if found.names and derivatives else None
     print_quantities(console, table, width)
     if slopes is not None:

@@ -1,7 +1,7 @@
 """Ranks runs on the same data, by their evidence and by cross-validation: by whichever they have."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -145,8 +145,11 @@ def _plan(validation: Validation, options: Options) -> Plan[CrossValidation]:
 
 
 @contextmanager
-def _scheduler(options: Options, cells: int) -> Iterator[Scheduler]:
-    worth_ray = options.folds is not None or cells > WORTH_RAY
+def scheduler_for(options: Options, *, worth_ray: bool) -> Iterator[Scheduler]:
     where, listener = options.where(worth_ray=worth_ray), options.listener
     with open_pool(where, ["loo", "refit"], enable_cache, listener.say) as pool, threadpool_limits(1, "blas"):
         yield Scheduler(pool, listener)
+
+
+def _scheduler(options: Options, cells: int) -> AbstractContextManager[Scheduler]:
+    return scheduler_for(options, worth_ray=options.folds is not None or cells > WORTH_RAY)

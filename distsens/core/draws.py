@@ -1,7 +1,9 @@
 """Posterior draws that know the Monte Carlo error of an average over them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -37,6 +39,23 @@ class Draws:
     def standard_error(self, series: np.ndarray) -> np.ndarray:
         """Of the mean of each column, given one row a draw."""
         return self.batch_error(series if self.pilot_ess is not None else self.batched(series).mean(axis=1))
+
+    def quantiles(self, levels: Sequence[float], weights: np.ndarray | None = None) -> np.ndarray:
+        """As (levels, columns). The `weights` of the draws sum to one."""
+        if weights is None:
+            return np.quantile(self.values, levels, axis=0)
+        return np.quantile(self.values, levels, axis=0, weights=weights, method="inverted_cdf")
+
+    def quantile_errors(self, level: float, weights: np.ndarray | None = None) -> np.ndarray:
+        """The Monte Carlo error of each column's quantile: that of the share below it, over the density there."""
+        reach = min(level, 1 - level) / 2
+        low, quantile, high = self.quantiles([level - reach, level, level + reach], weights)
+        below = (self.values <= quantile) - level
+        error = self.standard_error(below if weights is None else len(weights) * weights[:, None] * below)
+        # Between those levels a tail is nearly straight against normal quantiles, though not against the levels.
+        normal = NormalDist()
+        slope = (high - low) / (normal.inv_cdf(level + reach) - normal.inv_cdf(level - reach))
+        return error * slope / normal.pdf(normal.inv_cdf(level))
 
     def batched(self, series: np.ndarray) -> np.ndarray:
         """(batches, draws of a batch, ...), in batches that are as good as independent. A few draws may be left."""

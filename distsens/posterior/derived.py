@@ -77,6 +77,21 @@ class Expression:
     def __call__(self, values: Values) -> Array:
         return self._walk(self.parsed.tree, values)
 
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is written as one: an exponential, a number to some power, or a quotient of two like things."""
+        match self.parsed.tree:
+            case ast.Call(ast.Name(key)):
+                return self.parsed.words[key] == "exp"
+            case ast.BinOp(ast.Constant(), ast.Pow()):
+                return True
+            case ast.BinOp(left, ast.Div(), right):  # but not a share, such as a / (a + b)
+                is_share = (
+                    isinstance(right, ast.BinOp) and isinstance(right.op, ast.Add) and type(left) is not ast.BinOp
+                )
+                return not (is_share or isinstance(left, ast.Constant) or isinstance(right, ast.Constant))
+        return False
+
     def _walk(self, node: ast.expr, values: Values) -> Array:
         words = self.parsed.words
         match node:

@@ -23,7 +23,7 @@ from distsens.results import schemas
 from distsens.results.result import Run, WhatIf, made_elsewhere, with_verdict
 from distsens.sensitivity.attach import Attached, prior_on
 from distsens.sensitivity.reweight import log_mean_weight, reweighted, weigh
-from distsens.sensitivity.tipping import TAIL, Tip, holds_zero, tipping_points
+from distsens.sensitivity.tipping import Tip, holds_zero, tipping_points
 
 MOST_COEFFICIENTS = 60
 LARGEST_GAP = 5
@@ -32,9 +32,18 @@ DISAGREEING = "One of the two runs has missed part of its posterior."
 
 @jax_settings()
 def what_if(
-    result: Run, settings: Mapping[str, Any], refit: Callable[[Priors], Run] | None, of: Draws | None = None
+    result: Run,
+    settings: Mapping[str, Any],
+    refit: Callable[[Priors], Run] | None,
+    of: Draws | None = None,
+    *,
+    width: float = 0.9,
+    against: Any = 0.0,
 ) -> WhatIf:
-    """`of` are draws of other quantities than the parameters. The run's summary must then be theirs."""
+    """`of` are draws of other quantities than the parameters. The run's summary must then be theirs.
+
+    The tipping points are those of the intervals of this `width`, which hold the values `against` or do not.
+    """
     names, old = result.summary["parameter"].to_pylist(), result.info["job"]["priors"]
     if not old:
         raise InputError("This run states no prior that could be changed. Declare its priors, and run it again.")
@@ -49,9 +58,10 @@ def what_if(
         if new.get(prior.subject.name) != old[prior.subject.name]
     ]
     log_ratios, linear = _log_ratios(result, altered, new, len(draws.values))
-    tipping = _tipping(attached, draws, names, names if of else _coefficients(attached, names), notes)
+    wanted = names if of else _coefficients(attached, names)
+    tipping = _tipping(attached, draws, names, wanted, (1 - width) / 2, np.broadcast_to(against, len(names)), notes)
     if not settings:
-        return WhatIf(schemas.WHAT_IF.empty_table(), tipping, old, "none", None, None, notes, None)
+        return WhatIf(schemas.WHAT_IF.empty_table(), tipping, old, "none", None, None, notes, None, width=width)
 
     weights = weigh(log_ratios, draws)
     fault = weights.fault
@@ -71,7 +81,7 @@ def what_if(
     if linear is not None and (refit or not fault):  # a guess from weights that were declined may be absurd
         centred = draws.values - draws.values.mean(axis=0)
         columns["linear_mean"] = draws.values.mean(axis=0) + linear @ centred / len(linear)
-    figures = {} if fault else reweighted(weights, draws)
+    figures = {} if fault else reweighted(weights.shares, draws)
     columns |= {"reweighted_mean": figures["mean"]} if figures else {}
     refitted = refit(new) if refit else None
     if refitted:
@@ -96,7 +106,7 @@ def what_if(
     is_proper = all(old[prior.subject.name]["dist"] != "flat" != new[key]["dist"] for prior, key in altered)
     change = log_mean_weight(log_ratios, draws) if is_proper and not fault else None
     evidence = _evidence(result, refitted, change)
-    return WhatIf(table, tipping, new, method, weights.pareto_k, weights.ess, notes, refitted, **evidence)
+    return WhatIf(table, tipping, new, method, weights.pareto_k, weights.ess, notes, refitted, **evidence, width=width)
 
 
 def _evidence(result: Run, refitted: Run | None, change: tuple[float, float] | None) -> dict[str, float]:
@@ -146,15 +156,28 @@ def _coefficients(attached: list[Attached], names: list[str]) -> list[str]:
     return [name for prior in attached if prior.block.support == "real" for name in prior.columns if name in names]
 
 
-def _tipping(attached: list[Attached], draws: Draws, names: list[str], wanted: list[str], notes: list[str]) -> pa.Table:
+def _tipping(
+    attached: list[Attached],
+    draws: Draws,
+    names: list[str],
+    wanted: list[str],
+    tail: float,
+    against: np.ndarray,
+    notes: list[str],
+) -> pa.Table:
+    draws = replace(draws, by_chain=draws.by_chain - against)
     if len(wanted) > MOST_COEFFICIENTS:
         notes.append(f"Tipping points were sought for the first {MOST_COEFFICIENTS} estimates only.")
     columns = [names.index(column) for column in wanted[:MOST_COEFFICIENTS]]
-    found = tipping_points([prior.subject for prior in attached if prior.subject.prior.proper], draws, columns)
+    found = tipping_points([prior.subject for prior in attached if prior.subject.prior.proper], draws, columns, tail)
     negative, rows = 1.0 * (draws.values[:, columns] < 0), []
     for column, below, tips in zip(columns, negative.T, found, strict=True):
-        margin = min(abs(below.mean() - TAIL), abs(below.mean() - 1 + TAIL))
-        common = {"parameter": names[column], "holds_zero": bool(holds_zero(below.mean()))}
+        margin = min(abs(below.mean() - tail), abs(below.mean() - 1 + tail))
+        common = {
+            "parameter": names[column],
+            "against": against[column],
+            "holds_zero": bool(holds_zero(below.mean(), tail)),
+        }
         common["borderline"] = bool(margin < 2 * draws.standard_error(below))
         rows += [common | {"scope": scope} | _tip(tip) for scope, tip in zip(("one", "any"), tips, strict=True)]
     return pa.Table.from_pylist(rows, schemas.TIPPING)

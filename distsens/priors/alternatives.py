@@ -15,7 +15,7 @@ Spec = dict[str, Any]
 Priors = dict[str, Spec]
 
 DEFAULT, TIGHTER, WIDER = "default", "tighter", "wider"
-PACKAGES = BRMS, RSTANARM = "brms", "rstanarm"
+BRMS, RSTANARM = "brms", "rstanarm"
 ON_AN_SD = ("half_normal", "half_student_t", "half_cauchy", "exponential")
 GAMMA_2_MEDIAN = 1.678
 MEDIAN_DRAWS = 501

@@ -96,7 +96,17 @@ def answers(asked: Quantities, estimable: np.ndarray, advice: str = "") -> Answe
         asked = replace(asked, values=np.where(estimable, asked.values, np.nan), notes=notes)
     labels: dict[str, Any] = {key: [column[position] for position in kept] for key, column in asked.labels.items()}
     names_kept, values = [asked.names[position] for position in kept], asked.values[:, kept]
-    return Answers(asked.run, names_kept, values, asked.rows, labels, notes, asked=asked, estimable=estimable)
+    return Answers(
+        asked.run,
+        names_kept,
+        values,
+        asked.rows,
+        labels,
+        notes,
+        asked=asked,
+        estimable=estimable,
+        against=asked.against,
+    )
 
 
 def blanked(table: pa.Table, names: list[str], estimable: np.ndarray) -> pa.Table:

@@ -14,8 +14,11 @@ from distsens.results.result import Run
 
 
 @jax_settings()
-def derive(run: Run, given: Any) -> Quantities:
-    """`given` is an expression, a list of them, or a mapping from names to them."""
+def derive(run: Run, given: Any, against: float | None = None) -> Quantities:
+    """`given` is an expression, a list of them, or a mapping from names to them.
+
+    Unless `against` says otherwise, a ratio is set against one, and anything else against zero.
+    """
     if isinstance(given, str):
         given = [given]
     if isinstance(given, Sequence):
@@ -24,10 +27,11 @@ def derive(run: Run, given: Any) -> Quantities:
         raise InputError('Give an expression in the parameters as text, such as "exp(coef[x])", or several of them.')
     known = {spread.name: spread.values for spread in spreads(run)}
     known |= {name: run.draws[name].to_numpy() for name in run.draws.column_names[2:]}
-    columns = []
+    columns, ratios = [], []
     for text in given.values():
         try:
-            columns.append(np.asarray(parse_expression(text, list(known))(known), float))
+            expression = parse_expression(text, list(known))
+            columns.append(np.broadcast_to(np.asarray(expression(known), float), len(run.draws)))
         except InputError as error:
             raise InputError(f"In {quoted(text)}: {error}") from None
         if bad := np.count_nonzero(~np.isfinite(columns[-1])):
@@ -35,4 +39,6 @@ def derive(run: Run, given: Any) -> Quantities:
                 f"{quoted(text)} is not a finite number in {bad:,} of the {len(run.draws):,} draws. Change it: log "
                 "and sqrt, for two, need values above zero."
             )
-    return Quantities(run, list(map(str, given)), np.column_stack(columns), np.arange(len(run.draws)))
+        ratios.append(expression.is_ratio and np.all(columns[-1] > 0))
+    against = np.array(ratios, float) if against is None else against
+    return Quantities(run, list(map(str, given)), np.column_stack(columns), np.arange(len(run.draws)), against=against)

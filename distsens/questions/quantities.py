@@ -12,14 +12,18 @@ from distsens.core.draws import Draws
 from distsens.diagnostics.chains import mean_ess
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
-from distsens.posterior.stored_priors import attached_priors
-from distsens.questions.influence import most_influential
+from distsens.questions.influence import influence_on
+from distsens.questions.spreads import spreads
 from distsens.results.result import Run, has_independent_draws, with_verdict
+from distsens.sensitivity.reweight import reweighted
 
 ROWS_KEY, RUN_KEY = b"distsens.draw_rows", b"distsens.run"
+WIDTH_KEY = b"distsens.width"
+BORDERLINE = 2  # Monte Carlo errors
 # A label of the same name gets an underscore after it.
 RESERVED = (
     *("quantity", "mean", "sd", "q05", "q50", "q95", "lower", "upper", "above_zero", "mcse"),
+    *("q05_mcse", "q95_mcse", "lower_mcse", "upper_mcse", "against", "above", "borderline", "move", "moved_by"),
     *("prior", "shift", "shift_se", "prior_verdict", "draws", "estimable"),
 )
 
@@ -32,18 +36,27 @@ class Quantities:
     rows: np.ndarray  # of the run's table of draws
     labels: dict[str, Any] = field(default_factory=dict)  # columns that say what each quantity is
     notes: list[str] = field(default_factory=list)
+    against: Any = field(default=0.0, kw_only=True)  # the value of no effect, for all or for each: one for a ratio
 
     @jax_settings()
     def table(self, width: float | None = None, *, with_draws: bool = False) -> pa.Table:
-        draws, rows = self.as_draws()
+        draws, rows = self.in_chains()
         labels = {name + "_" * (name in RESERVED): column for name, column in self.labels.items()}
-        columns = {"quantity": pa.array(self.names, pa.string())} | labels | summaries(self.values.T, width)
-        columns |= {"above_zero": np.mean(self.values > 0, axis=0), "mcse": columns["sd"] / np.sqrt(draws.ess)}
-        columns |= most_influential([prior.subject for prior in attached_priors(self.run)], rows, draws)
-        table = pa.table(columns)
+        columns = {"quantity": pa.array(self.names, pa.string())} | labels
+        columns |= interval_figures(draws, width, self.against) | self._verdicts(draws, rows)
+        table = pa.table(columns, metadata=None if width is None else {WIDTH_KEY: repr(float(width))})
         return with_joint_draws(table, self.values.T, self.run, self.rows) if with_draws else table
 
-    def as_draws(self) -> tuple[Draws, np.ndarray]:
+    def named(self, names: list[str]) -> "Quantities":
+        """Only these, in this order, and without their labels."""
+        if names == self.names:
+            return self
+        positions = {name: position for position, name in enumerate(self.names)}
+        kept = [positions[name] for name in names]
+        against = np.broadcast_to(self.against, len(self.names))[kept]
+        return Quantities(self.run, names, self.values[:, kept], self.rows, notes=self.notes, against=against)
+
+    def in_chains(self) -> tuple[Draws, np.ndarray]:
         """The values in chains of one length, and the rows of the run's draws that those keep."""
         chains = self.run.draws["chain"].to_numpy()[self.rows]
         each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
@@ -58,9 +71,58 @@ class Quantities:
             ess[varies] = mean_ess(by_chain[..., varies])
         return Draws(by_chain, ess), self.rows[kept.ravel()]
 
+    def _verdicts(self, draws: Draws, rows: np.ndarray) -> dict[str, pa.Array]:
+        """A quantity that is one of the run's estimates is judged on all its draws, so that it has one verdict."""
+        columns = influence_on(self.run, rows, draws).columns()
+        if len(self.rows) == len(self.run.draws):
+            return columns
+        estimates = estimates_of(self.run)
+        some, picks, twins = estimates.values[self.rows[:3]], np.arange(len(self.names)), list[str]()
+        for column, position in np.argwhere(np.isclose(self.values[:3, :, None], some[:, None], 1e-7, 0).all(axis=0)):
+            picks[column] = len(self.names) + len(twins)
+            twins.append(estimates.names[position])
+        if not twins:
+            return columns
+        draws, rows = estimates.named(twins).in_chains()
+        of_twins = influence_on(self.run, rows, draws).columns()
+        return {name: pa.concat_arrays([column, of_twins[name]]).take(picks) for name, column in columns.items()}
+
     @property
     def warnings(self) -> list[str]:
         return with_verdict(self.run, self.notes)
+
+
+def estimates_of(run: Run) -> Quantities:
+    """The parameters of the summary, and then the sds and correlations of the unit effects."""
+    columns = {name: run.draws[name].to_numpy() for name in run.summary["parameter"].to_pylist()}
+    columns |= {spread.name: spread.values for spread in spreads(run)}
+    return Quantities(run, list(columns), np.column_stack(list(columns.values())), np.arange(len(run.draws)))
+
+
+def interval_figures(
+    draws: Draws, width: float | None, against: Any, weights: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """Estimates with their Monte Carlo errors, and how they stand to the value of no effect."""
+    values, ends = draws.values, {"q05": 0.05, "q95": 0.95} | interval_ends(width)
+    if weights is None:
+        figures = summaries(values.T, width)
+        figures["mcse"] = figures["sd"] / np.sqrt(draws.ess)
+    else:
+        figures = reweighted(weights, draws)
+        figures |= dict(zip(ends, draws.quantiles(list(ends.values()), weights), strict=True))
+    figures["above_zero"] = np.average(values > 0, axis=0, weights=weights)
+    figures |= {f"{name}_mcse": draws.quantile_errors(level, weights) for name, level in ends.items()}
+    figures["against"] = np.broadcast_to(against, values.shape[1]).astype(float)
+    figures["above"] = np.average(values > figures["against"], axis=0, weights=weights)
+    near = [np.abs(figures[name] - against) < BORDERLINE * figures[f"{name}_mcse"] for name in list(ends)[-2:]]
+    # An sd's lower end can be near zero too, but it could never cross it.
+    return figures | {"borderline": np.any(near, axis=0) & (figures["above"] > 0) & (figures["above"] < 1)}
+
+
+def width_of(table: pa.Table) -> float | None:
+    """The width that the table's `lower` and `upper` were asked for."""
+    width = (table.schema.metadata or {}).get(WIDTH_KEY)
+    return None if width is None else float(width)
 
 
 def summaries(values: np.ndarray, width: float | None) -> dict[str, np.ndarray]:
@@ -87,7 +149,8 @@ def with_joint_draws(table: pa.Table, values: np.ndarray, run: Run, rows: np.nda
 
 def marked(table: pa.Table, run: Run, rows: np.ndarray) -> pa.Table:
     """The table, with metadata that say which draws of which run its lists of draws go with."""
-    return table.replace_schema_metadata({ROWS_KEY: ",".join(map(str, rows)), RUN_KEY: _fingerprint(run)})
+    marks = {ROWS_KEY: ",".join(map(str, rows)), RUN_KEY: _fingerprint(run)}
+    return table.replace_schema_metadata((table.schema.metadata or {}) | marks)
 
 
 def from_table(run: Run, table: pa.Table) -> Quantities:
@@ -107,7 +170,9 @@ def from_table(run: Run, table: pa.Table) -> Quantities:
     else:
         labels = table.select([name for name in ("row", "category") if name in table.column_names]).to_pylist()
         names = [f"prediction[{', '.join(map(str, label.values()))}]" for label in labels]
-    return Quantities(run, names, values, np.array(metadata[ROWS_KEY].split(b",")).astype(int))
+    rows = np.array(metadata[ROWS_KEY].split(b",")).astype(int)
+    against = table["against"].to_numpy() if "against" in table.column_names else 0.0
+    return Quantities(run, names, values, rows, against=against)
 
 
 def _fingerprint(run: Run) -> bytes:

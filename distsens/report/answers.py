@@ -6,15 +6,11 @@ import pyarrow as pa
 from rich.console import Console
 
 from distsens.report import words
-from distsens.report.terminal import line, print_rows
+from distsens.report.terminal import line, print_estimates, print_rows
 
 MOST_SHOWN, MOST_DERIVATIVES = 100, 5
-ON_A_PRIOR = {
-    "hangs": "It hangs on the prior for {prior}: moving that by one sd moves the estimate by {shift:.2g} sds.",
-    "informs": "The prior for {prior} informs it: moving that by one sd moves the estimate by {shift:.2g} sds.",
-    "data_dominate": "The data dominate every prior.",
-    None: "",
-}
+ON_A_PRIOR = {"hangs": "It hangs on the prior for {}: {}.", "informs": "The prior for {} informs it: {}."}
+DOMINATED = "The data dominate every prior."
 
 
 def chance(share: float) -> str:
@@ -23,30 +19,32 @@ def chance(share: float) -> str:
 
 
 def on_a_prior(row: dict[str, Any]) -> str:
-    return ON_A_PRIOR[row["prior_verdict"]].format(**row)
+    if row["prior_verdict"] in ON_A_PRIOR:
+        return ON_A_PRIOR[row["prior_verdict"]].format(row["prior"], words.what_moves(row, "the answer"))
+    return DOMINATED if row["prior_verdict"] else ""
+
+
+def borderline(row: dict[str, Any]) -> str:
+    text = f"Whether the interval holds {words.threshold(row)} is borderline: an end is within Monte Carlo error of it."
+    return text if row["borderline"] else ""
 
 
 def print_quantities(console: Console, table: pa.Table, width: float | None) -> None:
-    ends = {"q05": 0.05, "q95": 0.95} if width is None else {"lower": (1 - width) / 2, "upper": (1 + width) / 2}
     shown = table.slice(0, MOST_SHOWN).to_pylist()
-    rows = [["quantity", "mean", "sd", *(f"{100 * level:g}%" for level in ends.values()), "above 0", "prior", "shift"]]
-    for row in shown:
-        if row["mean"] is None:
-            rows.append([row["quantity"], "not estimable", *[""] * (len(rows[0]) - 2)])
-            continue
-        numbers = [words.rounded(row[name], row["sd"]) for name in ("mean", "sd", *ends)]
-        prior = [row["prior"], f"{row['shift']:.2f}"] if row["prior"] else ["", ""]
-        rows.append([row["quantity"], *numbers, chance(row["above_zero"]), *prior])
-    print_rows(console, rows)
+    thresholds = dict.fromkeys(row["against"] for row in shown if row["mean"] is not None)
+    chances = {
+        f"above {value:g}": [chance(row["above"]) if row["against"] == value else "" for row in shown]
+        for value in thresholds
+    }
+    print_estimates(console, "quantity", shown, chances, width)
     if len(table) > MOST_SHOWN:
         line(console, f"These are the first {MOST_SHOWN} of {len(table):,} rows. For all, add --out FILE.")
-    verdicts = set(table["prior_verdict"].to_pylist()) - {None}
-    if verdicts:
-        line(console, "The shift is the most that a mean moves, in its sds, when that prior moves by one of its sds.")
-    if verdicts == {"data_dominate"}:
-        line(console, ON_A_PRIOR["data_dominate"])
-    for row in [row for row in shown if row["prior_verdict"] in ("hangs", "informs")][:10]:
+    is_dominated = set(table["prior_verdict"].to_pylist()) - {None} == {"data_dominate"}
+    line(console, words.ERRORS_OF_ENDS + f" {DOMINATED}" * is_dominated)
+    for row in [row for row in shown if row["prior_verdict"] in ON_A_PRIOR][:10]:
         line(console, f"{row['quantity']}. {on_a_prior(row)}", "yellow")
+    for row in [row for row in shown if row["borderline"]][:10]:
+        line(console, f"{row['quantity']}. {borderline(row)} More draws may settle it.", "yellow")
 
 
 def print_derivatives(console: Console, table: pa.Table) -> None:

@@ -14,7 +14,7 @@ from distsens.errors import InputError, listed
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.posterior import sampled_posterior
-from distsens.questions import misfit
+from distsens.questions import effects, misfit
 from distsens.questions.effects import Averages, Averaging
 from distsens.questions.estimability import WHY
 from distsens.questions.expectations import CATEGORY, FITTED, TYPICAL
@@ -73,8 +73,10 @@ def findings_of(result: Run) -> Findings:
     found = Findings()
     if result.verdict == "failed" or observations.why_not(result):
         return found
+    # With the draws that `effects` takes, the verdicts on the priors are the same as its.
+    draws = effects.MOST_DRAWS if result.info["data"]["rows"] < MANY_ROWS / 5 else MOST_DRAWS
     try:
-        posterior = sampled_posterior(result, 1, MOST_DRAWS)
+        posterior = sampled_posterior(result, 1, draws)
     except InputError as error:
         if not is_sharded(result):
             raise
@@ -146,7 +148,7 @@ def _effect(row: dict[str, Any], averages: Averages) -> str:
     elif family.binary and not averages.predictors.trials:
         what, is_chance = f"the chance of {design.response_name}", True
     sign = (100 if is_chance else 1) * (1 if row["mean"] >= 0 else -1)
-    mean, *ends = (words.rounded(sign * row[key], 10 * abs(sign) * row["sd"]) for key in ("mean", "q05", "q95"))
+    mean, ends = words.rounded(sign * row["mean"], 10 * abs(sign) * row["sd"]), words.ends(row, sign)[::2]
     low, high = ends if sign > 0 else ends[::-1]
     sure = row["above_zero"] if sign > 0 else 1 - row["above_zero"]
     sides = row["contrast"].split(" - ")  # a level may hold such a sign too

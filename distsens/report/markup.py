@@ -5,14 +5,16 @@ from typing import Any
 import jinja2
 
 from distsens.errors import plain_text
-from distsens.questions.spreads import spreads
+from distsens.questions.spreads import spread_rows
 from distsens.report import words
+from distsens.report.terminal import judged
 from distsens.results.result import Run, has_independent_draws, made_elsewhere
 
 SIGNATURE = '<meta name="generator" content="distsens">'
 
 
 def rendered(template: str, result: Run, **more: Any) -> str:
+    result = judged(result)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("distsens.report"),
         autoescape=True,
@@ -25,5 +27,5 @@ def rendered(template: str, result: Run, **more: Any) -> str:
     ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
     shared = {"result": result, "info": result.info, "words": words, "rows": rows, "ranked": ranked}
     shared |= {"chained": not has_independent_draws(result), "made_elsewhere": made_elsewhere(result)}
-    shared["spreads"] = [spread.row for spread in spreads(result)]
+    shared["spreads"] = spread_rows(result)
     return environment.get_template(template).render(shared | more)

@@ -12,14 +12,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib.figure import Figure
 
+from distsens.comparison.alternatives import DECLINED, under_alternatives
+from distsens.comparison.ranking import Options
+from distsens.comparison.refits import Quiet
 from distsens.errors import InputError
 from distsens.files import whole_file
-from distsens.report import markup
+from distsens.questions.quantities import estimates_of
+from distsens.report import alternatives, markup
 from distsens.report.choices import choices_of
 from distsens.report.findings import findings_of
 from distsens.report.job_text import portable_job
 from distsens.report.plots import checks, estimates, priors
-from distsens.results.result import Run, altered
+from distsens.report.plots.alternatives import alternatives as plot_alternatives
+from distsens.report.terminal import judged
+from distsens.results.result import Run, altered, made_elsewhere
 
 PLOTS: dict[str, Callable[..., Any]] = {
     plot.__name__: plot
@@ -34,10 +40,11 @@ IN_DETAIL = (priors.heat_map, priors.polar)
 STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "distsens"}
 
 
-def write_report(result: Run, path: Path) -> list[str]:
-    """Gives notes on anything that had to be left out."""
+def write_report(result: Run, path: Path, options: Options | None = None) -> list[str]:
+    """Gives notes on anything that had to be left out. With `options` for them, it makes refits under other priors."""
     if path.exists() and not (path.is_file() and markup.SIGNATURE.encode() in _start(path)):
         raise InputError(f"{path} exists, and is not a report. Remove it, or choose another --out.")
+    result = judged(result)
     pictures, reasons, findings = {}, {}, findings_of(result)
     choices = choices_of(result)
     drawn = findings.curves, findings.share_bars, findings.residual_panels, choices.importance_bars, choices.densities
@@ -47,8 +54,27 @@ def write_report(result: Run, path: Path) -> list[str]:
             pictures[name] = _picture(plot, _with_priors_that_matter(result) if plot in IN_DETAIL else result)
         except InputError as error:
             reasons[name] = str(error)
+    appendix = None
+    if result.verdict != "failed" and any(result.summary["prior_verdict"].to_pylist()):
+        table, notes = under_alternatives(
+            estimates_of(result), options and estimates_of, {}, None, options or Options(Quiet())
+        )
+        if DECLINED in table["method"].to_pylist() and not options and not made_elsewhere(result):
+            notes.append("The draws cannot be reweighted to those. For refits, write the report with --refit.")
+        appendix = {
+            "sentence": alternatives.sentence(table, None),
+            "cells": alternatives.cells(table, None),
+            "notes": notes,
+        }
+        pictures["alternatives"] = _picture(plot_alternatives, table)
     job, data_file = portable_job(result)
-    parts = {"findings": findings, "choices": choices, "pictures": pictures, "absent": reasons}
+    parts = {
+        "findings": findings,
+        "choices": choices,
+        "pictures": pictures,
+        "absent": reasons,
+        "alternatives": appendix,
+    }
     text = markup.rendered("report.html", result, **parts, job=job, data_file=data_file)
     with whole_file(path, replace=True) as file:
         file.write(text.encode())
@@ -71,7 +97,7 @@ def _start(path: Path) -> bytes:
         return file.read(600)
 
 
-def _picture(plot: Callable[..., Any], result: Run) -> str:
+def _picture(plot: Callable[..., Any], result: Run | pa.Table) -> str:
     figure, sink = Figure(), io.BytesIO()
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")

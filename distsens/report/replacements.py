@@ -19,10 +19,22 @@ def replacement(result: Run, name: str) -> str:
         if name.endswith("precision") and prior["dist"] == "gamma":
             typical = math.sqrt(prior["rate"] / prior["shape"])
             return toml_pair(sigma_name(name), {"dist": "half_normal", "scale": _short(2 * typical)}, ".6g")
+        if prior["dist"] == "lkj_t":
+            sds = {"dist": "half_normal", "scale": _short(_lkj_t_sds(result, name, prior))}
+            centring = {key: prior[key] for key in ("centring",) if key in prior}
+            return toml_pair(name, {"dist": "lkj", "eta": 2, "sd": sds} | centring, "")
         if prior["dist"] in ("matrix_f", "inverse_wishart") and (sds := _sds(result, name, prior)):
             return toml_pair(name, {"dist": "lkj", "eta": 2, "sd": {"dist": "half_normal", "scale": sds}}, ".6g")
     # Means and matrices keep all their digits: for a column far from zero, the last of them matter.
     return toml_pair(name, prior | {key: _short(prior[key]) for key in ("sd", "rate") if key in prior}, "")
+
+
+def _lkj_t_sds(result: Run, name: str, prior: dict[str, Any]) -> dict[str, float]:
+    start = f"{name}.scale["
+    pairs = {
+        key[len(start) : -1]: value for key, value in result.info["hyperparameters"].items() if key.startswith(start)
+    }
+    return {pair[: len(pair) // 2]: math.sqrt(scale / prior["df"]) for pair, scale in pairs.items()}
 
 
 def _sds(result: Run, name: str, prior: dict[str, Any]) -> dict[str, float] | None:

@@ -10,7 +10,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from distsens.errors import plain_text
-from distsens.questions.spreads import spreads
+from distsens.questions.spreads import spread_rows
 from distsens.report import words
 from distsens.report.job_text import in_brief, toml_pair
 from distsens.results.result import Run, Sweep, WhatIf, has_independent_draws
@@ -55,6 +55,7 @@ def print_priors_in_full(console: Console, result: Run) -> None:
 
 def print_result(console: Console, result: Run) -> None:
     """Prints the verdict and the estimates, then the priors, and last how the draws were made."""
+    result = judged(result)
     console.print()
     line(console, f"Verdict: {result.verdict}. {words.VERDICTS[result.verdict]}", STYLES[result.verdict])
     for reason in result.reasons:
@@ -70,6 +71,15 @@ def print_result(console: Console, result: Run) -> None:
         line(console, text)
 
 
+def judged(result: Run) -> Run:
+    """The run with its verdicts on the priors. One that was stored without them gets them now, which loads JAX."""
+    if "prior_verdicts" in result.info:
+        return result
+    from distsens.runs.prior_verdicts import with_prior_verdicts
+
+    return with_prior_verdicts(result)
+
+
 def _print_ranking(console: Console, result: Run) -> None:
     """A prior that the data dominate takes one line. Only the others get their details."""
     stated, defaults = result.info["job"]["priors"], result.info["default_priors"]
@@ -81,7 +91,7 @@ def _print_ranking(console: Console, result: Run) -> None:
         name = row and row["prior"]
         form = f"{'Default' if name in defaults else 'Stated'}: {in_brief(stated[name])}." if name in stated else ""
         if verdict == "data_dominate":
-            line(console, f"{rank}. {name}: the data dominate it ({row['worst']:.2f}). {form}".rstrip(), indent=2)
+            line(console, f"{rank}. {name}: the data dominate it. {form}".rstrip(), indent=2)
             continue
         line(console, f"{rank}. {headline}", STYLES.get(verdict, ""), indent=2)
         for detail in [form, *details] if form and verdict != "improper" else details:
@@ -118,7 +128,7 @@ def print_whatif(console: Console, found: WhatIf) -> None:
         )
         shown = [name for name in headings if not found.table[name].null_count]
         rows = [
-            [row["parameter"], *(words.rounded(row[name], row["sd"]) for name in shown)]
+            [row["parameter"], *(words.rounded(row[name], row["sd"] * (20 if "q" in name else 1)) for name in shown)]
             for row in found.table.to_pylist()
         ]
         print_rows(console, [["parameter", *(headings[name] for name in shown)], *rows])
@@ -129,7 +139,7 @@ def print_whatif(console: Console, found: WhatIf) -> None:
         line(console, f"The log Bayes factor of these priors against the run's is {change}.")
     if sentences := words.tipping(found):
         console.print()
-        line(console, "What change of the run's own priors would tip a 90% interval", "bold")
+        line(console, f"What change of the run's own priors would tip a {100 * found.width:g}% interval", "bold")
         for sentence in sentences:
             line(console, sentence, indent=2)
     elif found.method == "none":
@@ -165,12 +175,24 @@ def print_sweep(console: Console, found: Sweep) -> None:
 
 
 def _print_spreads(console: Console, result: Run) -> None:
-    rows = [["variation", "mean", "sd", "5%", "95%"]]
-    for row in (spread.row for spread in spreads(result)):
-        rows.append([row["title"], *(words.rounded(row[key], row["sd"]) for key in ("mean", "sd", "q05", "q95"))])
-    if rows[1:]:
-        print_rows(console, rows)
+    if rows := spread_rows(result):
+        print_estimates(console, "variation", rows, {})
         console.print()
+
+
+def print_estimates(
+    console: Console, title: str, rows: list[dict[str, Any]], more: dict[str, list[str]], width: float | None = None
+) -> None:
+    """`more` are further columns, by their headings. The last column marks the rows that the data do not dominate."""
+    marks = [row["prior_verdict"] if row["prior_verdict"] in STYLES else "" for row in rows]
+    more = more | ({"priors": marks} if any(marks) else {})
+    cells = [[title, "mean", "sd", *words.end_headings(width), *more]]
+    for position, row in enumerate(rows):
+        figures = ["not estimable", *[""] * 5]
+        if row["mean"] is not None:
+            figures = [words.rounded(row["mean"], row["sd"]), words.rounded(row["sd"], row["sd"]), *words.ends(row)]
+        cells.append([row.get("quantity") or row["parameter"], *figures, *(one[position] for one in more.values())])
+    print_rows(console, cells)
 
 
 def _print_summary(console: Console, result: Run) -> None:
@@ -183,13 +205,16 @@ def _print_summary(console: Console, result: Run) -> None:
     }
     more = {name: form for name, form in more.items() if result.summary[name].null_count < len(result.summary)}
     more |= {"norm": ".2g"} if norms else {}
-    rows = [["parameter", "mean", "sd", "5%", "95%", "mcse", "ess", *(HEADINGS[name] for name in more)]]
-    for row in [*result.summary.to_pylist(), *result.derived.to_pylist()]:
-        row["norm"] = norms.get(row["parameter"])
-        numbers = [words.rounded(row[column], row["sd"]) for column in ("mean", "sd", "q05", "q95", "mcse")]
-        extras = ["" if row[name] is None else format(row[name], form) for name, form in more.items()]
-        rows.append([row["parameter"], *numbers, f"{row['ess']:.0f}", *extras])
-    print_rows(console, rows)
+    rows = [
+        row | {"norm": norms.get(row["parameter"])} for row in result.summary.to_pylist() + result.derived.to_pylist()
+    ]
+    columns = {
+        "mcse": [words.rounded(row["mcse"], row["sd"]) for row in rows],
+        "ess": [f"{row['ess']:.0f}" for row in rows],
+    }
+    for name, form in more.items():
+        columns[HEADINGS[name]] = ["" if row[name] is None else format(row[name], form) for row in rows]
+    print_estimates(console, "parameter", rows, columns)
     if norms:
         line(console, "The norm is the length of the mean's gradient in all hyperparameters.")
 
@@ -203,4 +228,4 @@ def print_rows(console: Console, rows: list[list[str]]) -> None:
     for number, (name, *cells) in enumerate(rows):
         text = name + (" " * (first - cell_len(name)) if cell_len(name) <= first else "\n" + " " * first)
         text += "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True))
-        console.print(Text(text, style="" if number else "bold"), soft_wrap=True)
+        console.print(Text(text.rstrip(), style="" if number else "bold"), soft_wrap=True)

@@ -7,8 +7,10 @@ from typing import Any
 import pyarrow.compute as pc
 
 from distsens.diagnostics.verdict import LARGEST_K
+from distsens.errors import listed
 from distsens.report.replacements import replacement
 from distsens.results.result import Run, WhatIf
+from distsens.results.schemas import PACKAGES
 
 VERDICTS = {
     "ok": "Every check passed.",
@@ -21,6 +23,15 @@ PRIOR_VERDICTS = {
     "data_dominate": "the data dominate it. Nothing to do.",
     "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
 }
+CHANGES = {
+    "local": "moving it by one of its own sds",
+    "default": "our default in its place",
+    "brms": "brms's default in its place",
+    "rstanarm": "rstanarm's default in its place",
+    "tighter": "a tighter one",
+    "wider": "a wider one",
+}
+ERRORS_OF_ENDS = "± is the Monte Carlo error of an end."
 HANGS_ON_A_DEFAULT = "the answer hangs on it, and it is our default, not a prior that you chose."
 KINDS = {
     "choice": "Multinomial logit",
@@ -41,8 +52,52 @@ def rounded(value: float, sd: float) -> str:
         return f"{value:.4g}"
     last = math.floor(math.log10(sd)) - 2
     if -8 <= last <= 5:
-        return f"{round(value, -last):.{max(-last, 0)}f}"
-    return f"{value:.{max(math.floor(math.log10(max(abs(value), sd))) - last, 2)}e}"
+        return f"{round(value, -last):z.{max(-last, 0)}f}"
+    return f"{value:.{max(math.floor(math.log10(max(abs(value), sd))) - last, 0)}e}"
+
+
+def with_ends(row: dict[str, Any]) -> dict[str, Any]:
+    """The row, with its 90% interval as `lower` and `upper` unless it has those."""
+    ends = {"lower": "q05", "upper": "q95"}
+    return {end + part: row.get(name + part) for end, name in ends.items() for part in ("", "_mcse")} | row
+
+
+def end_headings(width: float | None) -> list[str]:
+    return [text for sign in (-1, 1) for text in (f"{50 * (1 + sign * (width or 0.9)):g}%", "±")]
+
+
+def ends(row: dict[str, Any], factor: float = 1.0) -> list[str]:
+    """Each end of a row's interval and then its Monte Carlo error, with no more digits than that error supports."""
+    row, texts = with_ends(row), []
+    for end in ("lower", "upper"):
+        error = row[f"{end}_mcse"]
+        size = abs(factor) * (200 * error if error else 10 * row["sd"])  # the error is then a half to five last digits
+        texts += [rounded(factor * row[end], size), "" if error is None else rounded(abs(factor) * error, size)]
+    return texts
+
+
+def threshold(row: dict[str, Any]) -> str:
+    """The value of no effect, in words."""
+    return {0: "zero", 1: "one"}.get(row["against"], f"{row['against']:g}")
+
+
+def what_moves(row: dict[str, Any], what: str = "it") -> str:
+    """A clause on the largest move that was found of a row's mean, sd, median or interval ends."""
+    size = "over 10" if row["move"] > 10 else f"{row['move']:.1f}"
+    return f"{CHANGES[row['moved_by']]} moves {what} by {size} posterior sds"
+
+
+def hanging_on_defaults(result: Run, rows: list[dict[str, Any]]) -> list[str]:
+    """A warning, if any of these rows of a summary or of a table of quantities hangs on a prior that was ours."""
+    rows = [row for row in rows if row["prior_verdict"] == "hangs" and row["prior"] in result.info["default_priors"]]
+    if not rows:
+        return []
+    names = listed([row.get("quantity") or row["parameter"] for row in rows], 4)
+    priors = listed(dict.fromkeys(row["prior"] for row in rows))
+    return [
+        f"The answer hangs on our default prior for {priors}, which moves {names}. State a prior that you believe, or "
+        "report the answer under others too, with distsens.alternatives."
+    ]
 
 
 def described(result: Run) -> str:
@@ -136,11 +191,14 @@ def ranked_priors(result: Run) -> list[tuple[str, str, list[str]]]:
 
 def _details(result: Run, row: dict[str, Any]) -> list[str]:
     worst, se = (rounded(row[name], 30 * row["se"]) for name in ("worst", "se"))
-    details = [f"Sensitivity {worst} ± {se} (0 is none; 1 is as if there were no data)."]
+    details = [f"Hellinger sensitivity {worst} ± {se} (0 is none; 1 is as if there were no data)."]
+    if row["move"] and row["moved_by"] != "local":
+        clause = what_moves(row, row["moved"])
+        details.insert(0, f"{clause[0].upper() if row['moved_by'] not in PACKAGES else clause[0]}{clause[1:]}.")
     if (row["pareto_k"] or 0) >= LARGEST_K:
         details.append(f"It rests on a few draws (Pareto k {row['pareto_k']:.1f}), and may be larger.")
     if row["within_noise"] or row["shift"] <= 2 * row["shift_se"]:
-        return [*details, "Its effect on every mean is within its error of zero."]
+        return details
     move = f"up to {row['shift']:.2g}" if row["shift"] > WORTH_TELLING else f"under {WORTH_TELLING}"
     details.append(f"Moving the prior by one of its own sds moves {row['parameter']} most, by {move} posterior sds.")
     lever = _strongest(result, row["prior"], row["parameter"]) if row["shift"] > WORTH_TELLING else None
@@ -156,10 +214,10 @@ def tipping(found: WhatIf) -> list[str]:
     """For each coefficient, a sentence on what change of prior would move zero into or out of its interval."""
     rows, sentences = found.tipping.to_pylist(), []
     for single, joint in zip(rows[::2], rows[1::2], strict=True):
-        start = f"{single['parameter']}: zero is {'inside' if single['holds_zero'] else 'outside'}."
+        start = f"{single['parameter']}: {threshold(single)} is {'inside' if single['holds_zero'] else 'outside'}."
         effect = "take it out" if single["holds_zero"] else "put it in"
         if single["borderline"]:
-            sentences.append(f"{start} It is within Monte Carlo error of an end, so the least change could {effect}.")
+            sentences.append(f"{start} That is borderline: it is within Monte Carlo error of an end.")
         elif not joint["changes"]:
             sentences.append(f"{start} No change that would {effect} was found in the range that can be trusted.")
         else:

@@ -16,8 +16,13 @@ TEXT, NUMBER, COUNT = pa.string(), pa.float64(), pa.int64()
 FLAG, NAMED = pa.bool_(), pa.map_(TEXT, NUMBER)
 
 SUMMARY = _schema(
-    (TEXT, "parameter"), (NUMBER, "mean sd mcse ess q05 q50 q95 rhat inefficiency gradient_r gradient_r_se")
+    (TEXT, "parameter"),
+    (NUMBER, "mean sd mcse ess q05 q50 q95 rhat inefficiency gradient_r gradient_r_se q05_mcse q95_mcse"),
+    (TEXT, "prior_verdict prior moved_by"),
+    (NUMBER, "move"),
 )
+PACKAGES = ("brms", "rstanarm")  # whose default priors are among those that a verdict tries
+PRIOR_VERDICTS = ("data_dominate", "informs", "hangs")
 UNITS = _schema((TEXT, "group unit term"), (NUMBER, "mean sd total_mean total_sd"))
 UNIT_DRAWS = _schema((TEXT, "group unit term"), (COUNT, "chain draw"), (NUMBER, "value"))
 EFFECTS = _schema((COUNT, "row"), (pa.list_(NUMBER), "values"))
@@ -27,6 +32,8 @@ ROBUSTNESS = _schema(
     (FLAG, "within_noise"),
     (TEXT, "part_of"),
     (NAMED, "worst_prior"),
+    (TEXT, "moved moved_by"),
+    (NUMBER, "move"),
 )
 WHAT_IF = _schema(
     (TEXT, "parameter"),
@@ -36,7 +43,7 @@ TIPPING = _schema(
     (TEXT, "parameter scope"),
     (FLAG, "holds_zero borderline"),
     (NAMED, "changes"),
-    (NUMBER, "hellinger shift pareto_k tail_se"),
+    (NUMBER, "hellinger shift pareto_k tail_se against"),
 )
 CELLS = _schema(
     (TEXT, "verdict method reason"), (COUNT, "rows units"), (NUMBER, "seconds acceptance log_evidence log_evidence_se")

@@ -20,6 +20,7 @@ from distsens.results.folder import check_free, claim
 from distsens.results.result import Run
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
+from distsens.runs.prior_verdicts import with_prior_verdicts
 from distsens.samplers.base import Outcome
 from distsens.sensitivity import derivatives
 from distsens.sensitivity.attach import Attached, attach
@@ -68,7 +69,7 @@ def check_draws(sources: Sequence[Any], given: PriorsFile, out: Path | None) -> 
             "job": {"priors": {subject.name: subject.prior.describe(subject.terms) for subject in subjects}},
             "hyperparameters": dict(zip(hyperparameters, values, strict=True)),
         }
-        result = assembled(info, made)
+        result = with_prior_verdicts(assembled(info, made))
         return folder.save(result) if folder else result
 
 

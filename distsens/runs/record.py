@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.core.protocols import FieldModel, Model, named_priors
+from distsens.core.protocols import FieldModel, Model, named_priors, unit_prior
 from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
 from distsens.parameters import sigma_name
@@ -16,9 +16,11 @@ from distsens.results.result import Run
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
 from distsens.runs.latent_tables import UnitOutcome
+from distsens.runs.prior_verdicts import with_prior_verdicts
 from distsens.runs.sensitivities import Sensitivities
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.sample import Sampled
+from distsens.sensitivity.hellinger import whitened_scores
 from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
 from distsens.terms.smooths import SHARED_PRIOR
 
@@ -46,7 +48,11 @@ def _shares_with(name: str) -> str:
 def result_of(context: Context, sampled: Sampled, units: UnitOutcome, sensitivities: Sensitivities) -> Run:
     found = _tables(context, sampled) | units.tables | sensitivities.tables
     checks = [*context.problem.checks, *sampled.checks, *units.checks, *sensitivities.checks]
-    return assembled(_info(context, sampled, checks), found)
+    info = _info(context, sampled, checks)
+    if (name := unit_prior(context.model)) and units.scores is not None:
+        info["unit_scores"] = {name: whitened_scores(units.scores, context.model.priors[name].fisher()).round(3)}
+    derived = context.of_outputs(sampled.main.draws).values[:, len(context.model.layout.columns) :]
+    return with_prior_verdicts(assembled(info, found), derived)
 
 
 def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:

@@ -51,12 +51,12 @@ def log_mean_weight(log_ratios: np.ndarray, draws: Draws) -> tuple[float, float]
     return float(change), float(draws.standard_error(np.exp(log_ratios - change)))
 
 
-def reweighted(weights: Weights, draws: Draws) -> dict[str, np.ndarray]:
+def reweighted(shares: np.ndarray, draws: Draws) -> dict[str, np.ndarray]:
     """Means with their errors, sds and quantiles."""
-    shares, values = weights.shares, draws.values
+    values = draws.values
     mean = shares @ values
     gaps = values - mean
-    quantiles = np.quantile(values, [0.05, 0.5, 0.95], axis=0, weights=shares, method="inverted_cdf")
+    quantiles = draws.quantiles([0.05, 0.5, 0.95], shares)
     found = {"mean": mean, "sd": np.sqrt(shares @ gaps**2 / (1 - shares @ shares))}
     found["mcse"] = draws.standard_error(len(shares) * shares[:, None] * gaps)
     return found | dict(zip(["q05", "q50", "q95"], quantiles, strict=True))

@@ -1,4 +1,4 @@
-"""The smallest change of one prior that would put zero inside a coefficient's 90% interval, or take it out.
+"""The smallest change of one prior that would put zero inside a quantity's interval, or take it out.
 
 Priors are followed along rays until the interval changes, and are compared by their Hellinger distance. The rays are
 each hyperparameter alone, a fan for each prior with two, and each coefficient's steepest direction.
@@ -14,7 +14,7 @@ from distsens.core.draws import Draws
 from distsens.sensitivity.reweight import weigh
 from distsens.sensitivity.subjects import Subject
 
-TAIL, LARGEST_TAIL_SE = 0.05, 0.015
+LARGEST_TAIL_ERROR = 0.3  # of the chance beyond an end of the interval, as a share of that chance
 LENGTHS = np.geomspace(0.01, 1e5, 57)  # in the prior's own sds
 FAN = 16
 
@@ -37,25 +37,25 @@ class Tip:
         }
 
 
-def holds_zero(below: np.ndarray) -> np.ndarray:
-    """From the posterior probability of being below zero."""
-    return (below > TAIL) & (below < 1 - TAIL)
+def holds_zero(below: np.ndarray, tail: float) -> np.ndarray:
+    """From the posterior probability of being below zero, and that of being beyond either end."""
+    return (below > tail) & (below < 1 - tail)
 
 
 @np.errstate(all="ignore")
 def tipping_points(
-    subjects: Sequence[Subject], draws: Draws, columns: Sequence[int]
+    subjects: Sequence[Subject], draws: Draws, columns: Sequence[int], tail: float = 0.05
 ) -> list[tuple[Tip | None, Tip | None]]:
     """For each column, the smallest change of a single hyperparameter, and of any number of one prior's."""
     negative = 1.0 * (draws.values[:, columns] < 0)
-    before = holds_zero(negative.mean(axis=0))
+    before = holds_zero(negative.mean(axis=0), tail)
     found: list[list[tuple[float, bool, _Ray, int]]] = [[] for _ in columns]
     for ray in _rays(subjects, draws.values[:, columns]):
         rows = ray.rows(LENGTHS)
         shares = softmax(ray.subject.log_ratios(rows), axis=1)
         below = shares @ negative
         tipped = np.logical_and.accumulate(shares.max(axis=1) < 0.2)[:, None] & (
-            (holds_zero(below) != before) | (np.abs(below - negative.mean(axis=0)) > 1 - 2 * TAIL)
+            (holds_zero(below, tail) != before) | (np.abs(below - negative.mean(axis=0)) > 1 - 2 * tail)
         )
         if not tipped.any():  # as on most rays, which so need no distances
             continue
@@ -69,7 +69,7 @@ def tipping_points(
         best: dict[bool, Tip | None] = {True: None, False: None}
         for at_least, single, ray, step in sorted(candidates, key=lambda candidate: candidate[0]):
             if (rival := best[single]) is None or at_least < -rival.log_affinity:
-                tip = _refined(ray, step, negative[:, column], draws)
+                tip = _refined(ray, step, negative[:, column], draws, tail)
                 best[single] = min(filter(None, [rival, tip]), key=_distance, default=None)
         tips.append((best[True], min(filter(None, best.values()), key=_distance, default=None)))
     return tips
@@ -109,18 +109,18 @@ def _rays(subjects: Sequence[Subject], coefficients: np.ndarray) -> Iterator[_Ra
                 yield from (_Ray(whole, sign * scales * direction / np.sqrt(slope @ direction)) for sign in (1, -1))
 
 
-def _refined(ray: _Ray, step: int, negative: np.ndarray, draws: Draws) -> Tip | None:
+def _refined(ray: _Ray, step: int, negative: np.ndarray, draws: Draws, tail: float) -> Tip | None:
     """By bisection within the step that tipped. None if the weights cannot be trusted there."""
     low, high, first = LENGTHS[step - 1] if step else 0.0, LENGTHS[step], negative.mean()
     for _ in range(10):
         middle = (low + high) / 2
         below = softmax(ray.subject.log_ratios(ray.rows(np.array([middle])))[0]) @ negative
-        same_side = np.array_equal(*(np.digitize(share, [TAIL, 1 - TAIL]) for share in (below, first)))
+        same_side = np.array_equal(*(np.digitize(share, [tail, 1 - tail]) for share in (below, first)))
         low, high = (middle, high) if same_side else (low, middle)
     rows = ray.rows(np.array([high]))
     weights = weigh(ray.subject.log_ratios(rows)[0], draws)
     shares = weights.shares
     tail_se = float(draws.standard_error(len(shares) * shares * (negative - shares @ negative)))
-    if weights.fault or tail_se > LARGEST_TAIL_SE:
+    if weights.fault or tail_se > LARGEST_TAIL_ERROR * tail:
         return None
     return Tip(ray.subject, rows[0], ray.subject.prior.log_affinities(rows)[0], weights.pareto_k, tail_se)
