@@ -17,7 +17,6 @@ from distsens.priors.stated import MOST_DF
 from distsens.scales.working import RoughFit
 from distsens.terms.series import SD as SERIES_SD
 
-FACTOR = 4.0  # the defaults are so weak that the tighter set is then about half as wide as rstanarm's
 USUAL_SCALE = 2.5  # of both packages
 FLAT = 100.0  # brms's coefficients are flat. So many times rstanarm's width stands for that, and keeps a posterior
 MOST_ROWS = 100_000  # for a median
@@ -36,7 +35,7 @@ def alternative_priors(
         ours = {key: prior.describe(block.terms if block else ())}
         each = [ours] * len(sets)
         if block:  # else each unit has a value of it
-            tighter, wider = tighter_and_wider(block, key, prior, FACTOR)
+            tighter, wider = tighter_and_wider(block, key, prior)
             each = [ours, _brms(block, ours, family, fit), _rstanarm(block, ours, family, fit), tighter, wider]
         for priors, entry in zip(sets.values(), each, strict=True):
             priors |= entry

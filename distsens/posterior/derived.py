@@ -138,7 +138,7 @@ def parse_expression(text: str, known: list[str]) -> Expression:
     names = "|".join(re.escape(name).replace(",", ", ?") for name in sorted(known, key=len, reverse=True))
     spelled = {name.replace(", ", ","): name for name in known}
     marked = re.sub(
-        rf"(?<![\w.])(?:({names})(?![\w.\[])|([\w.]+\[[^\]]*\]))",
+        rf"(?<![\w.])(?:({names})(?![\w.\[])|([\w.]+\[(?:[^\[\]]|\[[^\]]*\])*\]))",
         lambda found: f"`{spelled.get(found[0].replace(', ', ','), found[0])}`",
         text,
     )

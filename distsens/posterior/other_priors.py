@@ -12,7 +12,6 @@ from distsens.priors.alternatives import TIGHTER, WIDER, Priors, tighter_and_wid
 from distsens.results.result import Run
 from distsens.sensitivity.attach import Attached
 
-FACTOR = 2.0  # a prior that the user chose is not made as much tighter or wider as a default is
 REGRESSIONS = ("regression", "choice", "disease_map")
 
 
@@ -27,7 +26,7 @@ def alternative_priors(run: Run) -> dict[str, Priors]:
     of_units = {key: spec for key, spec in run.info["job"]["priors"].items() if key not in _keys(attached)}
     sets = {TIGHTER: dict(of_units), WIDER: dict(of_units)}
     for prior in attached:
-        pair = tighter_and_wider(prior.block, prior.subject.name, prior.subject.prior, FACTOR)
+        pair = tighter_and_wider(prior.block, prior.subject.name, prior.subject.prior)
         for priors, entry in zip(sets.values(), pair, strict=True):
             priors |= entry
     return sets

@@ -17,22 +17,23 @@ Priors = dict[str, Spec]
 DEFAULT, TIGHTER, WIDER = "default", "tighter", "wider"
 BRMS, RSTANARM = "brms", "rstanarm"
 ON_AN_SD = ("half_normal", "half_student_t", "half_cauchy", "exponential")
+FACTOR = 2.5  # by which a prior is narrowed or widened
 GAMMA_2_MEDIAN = 1.678
 MEDIAN_DRAWS = 501
 
 
-def tighter_and_wider(block: Block, key: str, prior: Any, factor: float) -> tuple[Priors, Priors]:
-    """Each has one entry. A real parameter's prior becomes `factor` times as narrow, and as wide."""
+def tighter_and_wider(block: Block, key: str, prior: Any) -> tuple[Priors, Priors]:
+    """Each has one entry, whose key is that of the sd if the prior was on a precision."""
     spec = prior.describe(block.terms)
     if not prior.proper:
         return {key: spec}, {key: spec}
     if block.support == "real":
-        pair = _stretched(spec, 1 / factor), _stretched(spec, factor)
+        pair = _stretched(spec, 1 / FACTOR), _stretched(spec, FACTOR)
     elif isinstance(block, Covariance):
-        pair = _of_covariance(block, prior, spec, factor)
+        pair = _of_covariance(block, prior, spec)
     elif isinstance(block, Precision) or spec["dist"] in ON_AN_SD:
         draws = block.report(_draws(prior, *[len(block.terms)] * bool(block.terms)))
-        pair, key = _of_sds(np.median(draws, axis=0), block.terms, factor), sigma_name(key)
+        pair, key = _of_sds(np.median(draws, axis=0), block.terms), sigma_name(key)
     else:
         pair = _of_other(spec)
     return {key: pair[0]}, {key: pair[1]}
@@ -47,13 +48,13 @@ def _stretched(spec: Spec, factor: float) -> Spec:
     return spec | {key: _affine(spec[key], factor**power) for key, power in powers.items() if key in spec}
 
 
-def _of_sds(medians: np.ndarray, terms: tuple[str, ...], factor: float) -> tuple[Spec, Spec]:
+def _of_sds(medians: np.ndarray, terms: tuple[str, ...]) -> tuple[Spec, Spec]:
     """The tighter prior is highest at zero, and has half the median. The wider one vanishes there."""
     tighter = {"dist": "exponential", "rate": by_term(2 * np.log(2) / medians, terms)}
-    return tighter, {"dist": "gamma", "shape": 2.0, "rate": by_term(GAMMA_2_MEDIAN / (factor * medians), terms)}
+    return tighter, {"dist": "gamma", "shape": 2.0, "rate": by_term(GAMMA_2_MEDIAN / (FACTOR * medians), terms)}
 
 
-def _of_covariance(block: Covariance, prior: Any, spec: Spec, factor: float) -> tuple[Spec, Spec]:
+def _of_covariance(block: Covariance, prior: Any, spec: Spec) -> tuple[Spec, Spec]:
     eta = spec.get("eta", 1.0)
     common = {"dist": "lkj"} | {key: spec[key] for key in ("centring",) if key in spec}
     tighter, wider = common | {"eta": 2 * eta}, common | {"eta": eta / 2}
@@ -62,7 +63,7 @@ def _of_covariance(block: Covariance, prior: Any, spec: Spec, factor: float) -> 
     size = len(block.terms)
     centring = prior.centring if "centring" in spec else np.eye(size)
     variances = np.einsum("ia,dab,ib->di", centring, _draws(prior, size, size), centring, optimize=True)
-    of_tighter, of_wider = _of_sds(np.sqrt(np.median(variances, axis=0)), block.terms, factor)
+    of_tighter, of_wider = _of_sds(np.sqrt(np.median(variances, axis=0)), block.terms)
     return tighter | {"sd": of_tighter}, wider | {"sd": of_wider}
 
 

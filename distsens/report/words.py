@@ -24,12 +24,12 @@ PRIOR_VERDICTS = {
     "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
 }
 CHANGES = {
-    "local": "moving it by one of its own sds",
+    "local": "changing it by one of its own sds",
     "default": "our default in its place",
     "brms": "brms's default in its place",
     "rstanarm": "rstanarm's default in its place",
-    "tighter": "a tighter one",
-    "wider": "a wider one",
+    "tighter": "a tighter prior",
+    "wider": "a wider prior",
 }
 ERRORS_OF_ENDS = "± is the Monte Carlo error of an end."
 HANGS_ON_A_DEFAULT = "the answer hangs on it, and it is our default, not a prior that you chose."
@@ -43,7 +43,7 @@ KINDS = {
 }
 CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}  # as each is written in prose
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
-WORTH_TELLING = 0.01  # posterior sds for each prior sd
+WORTH_TELLING = 0.1  # posterior sds for each prior sd
 
 
 def rounded(value: float, sd: float) -> str:
@@ -71,7 +71,7 @@ def ends(row: dict[str, Any], factor: float = 1.0) -> list[str]:
     row, texts = with_ends(row), []
     for end in ("lower", "upper"):
         error = row[f"{end}_mcse"]
-        size = abs(factor) * (200 * error if error else 10 * row["sd"])  # the error is then a half to five last digits
+        size = abs(factor) * (105 * error if error else 10 * row["sd"])  # the error then has one digit
         texts += [rounded(factor * row[end], size), "" if error is None else rounded(abs(factor) * error, size)]
     return texts
 
@@ -197,12 +197,11 @@ def _details(result: Run, row: dict[str, Any]) -> list[str]:
         details.insert(0, f"{clause[0].upper() if row['moved_by'] not in PACKAGES else clause[0]}{clause[1:]}.")
     if (row["pareto_k"] or 0) >= LARGEST_K:
         details.append(f"It rests on a few draws (Pareto k {row['pareto_k']:.1f}), and may be larger.")
-    if row["within_noise"] or row["shift"] <= 2 * row["shift_se"]:
+    if row["within_noise"] or row["shift"] <= max(2 * row["shift_se"], WORTH_TELLING):
         return details
-    move = f"up to {row['shift']:.2g}" if row["shift"] > WORTH_TELLING else f"under {WORTH_TELLING}"
-    details.append(f"Moving the prior by one of its own sds moves {row['parameter']} most, by {move} posterior sds.")
-    lever = _strongest(result, row["prior"], row["parameter"]) if row["shift"] > WORTH_TELLING else None
-    return details + _lever(result, lever)
+    move = f"by up to {row['shift']:.2g} posterior sds"
+    details.append(f"Moving the prior by one of its own sds moves the mean of {row['parameter']} most, {move}.")
+    return details + _lever(result, _strongest(result, row["prior"], row["parameter"]))
 
 
 def model_title(result: Run) -> str:
