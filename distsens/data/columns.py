@@ -69,7 +69,7 @@ class Columns:
         self.dropped, self.borrowed = int(np.sum(~complete[counted])), int(complete[counted.stop :].sum())
         self._lookalikes: dict[str, tuple[str, str]] = {}  # filled as columns are read as factors
         self._table = table
-        self._arrays = {name: array.filter(complete) for name, array in arrays.items()}
+        self._arrays: dict[str, pa.Array] = {name: array.filter(complete) for name, array in arrays.items()}
         if not len(self.rows):
             cause = "has no rows"
             if self.missing:
