@@ -107,8 +107,8 @@ class _Resolver(ast.NodeTransformer):
         if function not in SIGNATURES:
             raise unreadable(self.name)
         given = self._matched(node, SIGNATURES[function])
-        if isinstance(contrasts := given.get("contr"), ast.Call):  # contr.sum(3), whose size the factor gives
-            given |= self._matched(contrasts, "n / base") | {"contr": contrasts.func}
+        if isinstance(contrasts := given.get("contr"), ast.Call) and self._function(contrasts) != "c":
+            given |= self._matched(contrasts, "n / base") | {"contr": contrasts.func}  # the factor gives the size
         names = SIGNATURES[function].replace("/", "").split()
         last = max(names.index(name) for name in given if name in names)
         return ast.Call(node.func, [self._argument(name, given.get(name)) for name in names[: last + 1]], [])
@@ -159,7 +159,7 @@ class _Resolver(ast.NodeTransformer):
     def _argument(self, name: str, node: ast.expr | None) -> ast.expr:
         """The words that name an option become constants, so that they are not taken for columns."""
         word = self.words[node.id] if isinstance(node, ast.Name) else getattr(node, "value", None)
-        if name == "contr" and node:
+        if name == "contr" and node and not isinstance(node, ast.Call):
             if (contrast := str(word).lower().removeprefix("contr.")) not in CONTRASTS:
                 raise InputError(
                     f"Cannot use the contrasts in {quoted(self.name)}. Write C(f, sum) for effects that sum to zero, "

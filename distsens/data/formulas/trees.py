@@ -52,11 +52,24 @@ class Expression:
         kind, base = (argument_at(arguments, position) if function == "C" else None for position in (1, 2))
         if not (kind or base or self.is_ordered):
             return None
+        if isinstance(kind, ast.List):
+            return self._listed_contrasts(kind, len(factor.levels))
         name = str(getattr(kind, "value", "poly" if self.is_ordered else "treatment"))
         number = getattr(base, "value", 0) if base else 1
         if number not in range(1, len(factor.levels) + 1) or (base and name != "treatment"):
             raise InputError(f"In {quoted(self.name)}, base goes with contr.treatment, and is the number of a level.")
         return factors.contrast_matrix(name, factor.levels, int(number) - 1)
+
+    def _listed_contrasts(self, numbers: ast.List, levels: int) -> tuple[list[str], np.ndarray]:
+        """Of C(f, c(…)), which lists the matrix column by column, as R stores it."""
+        try:
+            matrix = np.array([float(label) for label in self._listed(numbers)]).reshape(levels - 1, levels).T
+        except ValueError:
+            raise InputError(
+                f"The factor in {quoted(self.name)} has {levels} levels, so give {levels * (levels - 1)} numbers: one "
+                "for each level in each contrast."
+            ) from None
+        return [str(number) for number in range(1, levels)], matrix
 
     @property
     def is_ordered(self) -> bool:
