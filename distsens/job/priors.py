@@ -1,14 +1,11 @@
 """How a job states a prior."""
 
-from typing import Annotated, Final, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from distsens.job.values import ByTerm, Matrix, Number, Positive, Section
 
-# The values of `defaults` under [priors]. Each set of defaults is named for its prior on covariances.
-Defaults = Literal["matrix_f", "inverse_wishart"]
-FIRST_DEFAULTS: Final = "inverse_wishart"  # those of version 0.1
 Centring = dict[str, dict[str, Number]]  # by term, the multiples of other terms that are added to it
 
 

@@ -94,8 +94,6 @@ def read_priors(source: JobSource) -> PriorsFile:
         given, origin = read_tables(Path(source)), f"In {source}, "
     if "priors" not in given:
         raise InputError(origin + "[priors] is missing. Put that line above the priors.")
-    if isinstance(given["priors"], Mapping) and isinstance(given["priors"].get("defaults"), str):  # as in a whole job
-        given["priors"] = {name: prior for name, prior in given["priors"].items() if name != "defaults"}
     return validated(PriorsFile, {key: given[key] for key in PriorsFile.model_fields if key in given}, origin)
 
 

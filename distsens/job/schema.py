@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 from distsens import families
 from distsens.errors import quoted
 from distsens.families.names import in_our_words
-from distsens.job.priors import Defaults, PriorSpec
+from distsens.job.priors import PriorSpec
 from distsens.job.survey import Survey
 from distsens.job.values import Number, Positive, Section, Whole, plain
 
@@ -36,6 +36,16 @@ def _workers(value: Any) -> Any:
     return int(value)
 
 
+def _no_set_of_defaults(priors: Any) -> Any:
+    if isinstance(priors, Mapping) and isinstance(priors.get("defaults"), str):
+        raise ValueError(
+            "the key defaults is gone. Remove it. To keep the priors of an earlier run, state them as its run.json "
+            "lists them under job.priors."
+        )
+    return priors
+
+
+Priors = Annotated[dict[str, PriorSpec], BeforeValidator(_no_set_of_defaults)]
 PYTHON_FUNCTION = "a Python function"  # all that a stored job keeps of one
 Function = Annotated[
     Any, BeforeValidator(_function), PlainSerializer(lambda f: PYTHON_FUNCTION if callable(f) else f, when_used="json")
@@ -232,7 +242,7 @@ class Declarations(Section):
 class PriorsFile(Section):
     """For draws that were made elsewhere."""
 
-    priors: Annotated[dict[str, PriorSpec], Field(min_length=1)]
+    priors: Annotated[Priors, Field(min_length=1)]
     sensitivity: SensitivitySpec = SensitivitySpec()
 
 
@@ -247,17 +257,7 @@ class Job(Section):
     workers: Workers = "auto"
     data: DataSpec = DataSpec()
     model: ModelSpec
-    priors: dict[str, PriorSpec] = Field(default_factory=dict)
-    defaults: Defaults | None = None  # written under [priors], but kept apart because it is not a prior
+    priors: Priors = Field(default_factory=dict)
     sampler: SamplerSpec = SamplerSpec()
     sensitivity: SensitivitySpec = SensitivitySpec()
     derived: dict[str, Function] = Field(default_factory=dict)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _defaults_apart(cls, given: Any) -> Any:
-        priors = given.get("priors") if isinstance(given, Mapping) else None
-        if not isinstance(priors, Mapping) or not isinstance(priors.get("defaults"), str):
-            return given
-        others = {name: prior for name, prior in priors.items() if name != "defaults"}
-        return {**given, "priors": others, "defaults": priors["defaults"]}

@@ -63,7 +63,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     others = other_parameters(family, fit, further, of_units, given)
     regression = Regression(family, tuple(one.term for one in found), design.logs)
     fitted = Fitted(regression, design, tuple(one.grouping for one in found), whole=whole)
-    unconstrained = default_coef(fit.design, fit.scales, fit.least_spread, given, on_link=fit.on_link)
+    unconstrained = default_coef(fit.design, fit.scales, fit.least_spread, on_link=fit.on_link)
     defaults = {"coef": with_log_priors(unconstrained, design)}
     coef_prior = stated.prior_for(Vector("coef", design.fixed.terms), given, defaults["coef"])
     coordinates = on_log_scale(*whitening(fit.scales, unconstrained if design.logs else coef_prior), design)

@@ -66,7 +66,7 @@ def other_parameters(
     for key, rough in further.items():
         others.notes += check_columns(rough.design, rough.scales, given, key)
         coef = Vector(key, rough.design.fixed.terms)
-        others.defaults[key] = default_coef(rough.design, rough.scales, FURTHER_SPREAD, given, on_link=True)
+        others.defaults[key] = default_coef(rough.design, rough.scales, FURTHER_SPREAD, on_link=True)
         prior = stated.prior_for(coef, given, others.defaults[key])
         origin, others.bases[key] = whitening(rough.scales, prior)
         others.add(coef, prior, origin)

@@ -11,7 +11,7 @@ from distsens.models.problem import Problem
 from distsens.models.state_space.builder import build_state_space
 from distsens.models.user.builder import build_user_problem
 from distsens.numerics.compiled import aligned
-from distsens.priors.stated import JobPriors, Stated
+from distsens.priors.stated import Stated
 
 
 class Kind(NamedTuple):
@@ -43,6 +43,6 @@ KINDS = {
 
 
 def build_problem(job: Job, source: Any) -> Problem:
-    problem = KINDS[job.model.kind].build(source, job.model, JobPriors(job.priors, job.defaults))
+    problem = KINDS[job.model.kind].build(source, job.model, job.priors)
     notes = [*(problem.data.notes if problem.data else []), *problem.notes]
     return replace(problem, model=aligned(problem.model), notes=notes)

@@ -96,7 +96,7 @@ def _without(design: Design, redundancy: Redundancy) -> Design:
 def _rough_without(rough: Rough, dropped: list[int]) -> Rough:
     def without(totals: Totals) -> Totals:
         pooled, within = (triangle(np.delete(root, dropped, axis=1)) for root in (totals.pooled, totals.within))
-        ranges = None if totals.ranges is None else np.delete(totals.ranges, dropped, axis=1)
+        ranges = np.delete(totals.ranges, dropped, axis=1)
         return replace(totals, pooled=pooled, within=within, means=np.delete(totals.means, dropped), ranges=ranges)
 
     return replace(

@@ -7,7 +7,7 @@ import numpy as np
 
 from distsens.data.labels import todays_spelling
 from distsens.errors import InputError, listed, quoted, suggestion
-from distsens.job.priors import FIRST_DEFAULTS, Defaults, NormalSpec, PriorSpec
+from distsens.job.priors import NormalSpec, PriorSpec
 from distsens.job.term_names import by_exact_term
 from distsens.numerics import symmetric
 from distsens.parameters import Block, Covariance, Precision, Scalar, sigma_name
@@ -34,18 +34,6 @@ ELEMENTWISE: dict[str, type[Elementwise]] = {
 MOST_DF = 1000
 WITH_SCALE_MATRIX = {family.dist: family for family in (MatrixF, InverseWishart, Wishart)}
 ON_MATRICES = (*WITH_SCALE_MATRIX, "lkj", "lkj_t")
-
-
-class JobPriors(dict[str, PriorSpec]):
-    """The priors that a job states, and the set of defaults that it asks for."""
-
-    def __init__(self, stated: Stated, defaults: Defaults | None) -> None:
-        super().__init__(stated)
-        self.defaults = defaults
-
-
-def wants_first_defaults(stated: Stated | None) -> bool:
-    return isinstance(stated, JobPriors) and stated.defaults == FIRST_DEFAULTS
 
 
 def check_names(stated: Stated, known: Sequence[str]) -> None:

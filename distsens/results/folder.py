@@ -21,10 +21,10 @@ from filelock import lock_descriptor
 from distsens.data.readers.table import as_stored
 from distsens.errors import InputError, Outage
 from distsens.files import DISK_FAULTS, PARTIAL, cannot_write, checksum, whole_file
-from distsens.results import checksums
+from distsens.results import checksums, migration
 from distsens.results.parts import Parts
 from distsens.results.result import Run, altered
-from distsens.results.schemas import FORMAT_1_TABLES, SHARDED_FORMAT, TABLES, conformed
+from distsens.results.schemas import FORMAT_VERSION, TABLES, conformed
 
 INFO, SWEEP, INPUT = "run.json", "sweep.json", "input.json"
 INFO_KEYS = {"verdict", "reasons", "method", "job", "data", "diagnostics", "notes", "log_evidence"}
@@ -179,13 +179,17 @@ def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
 def read_json(path: Path, keys: set[str]) -> dict[str, Any]:
     try:
         info = json.loads(path.read_text(encoding="utf-8-sig"))
-        newer = info["format_version"] > SHARDED_FORMAT
+        newer = info["format_version"] > FORMAT_VERSION
     except (OSError, ValueError, KeyError, TypeError):
         raise checksums.damaged(path) from None
     if newer:
         raise InputError(f"{path.parent} was written in a later format ({info['format_version']}). Upgrade distsens.")
     if keys - info.keys() or not isinstance(checksums.recorded_in(info), dict):
         raise checksums.damaged(path)
+    try:
+        (migration.migrate_run if path.name == INFO else migration.migrate_input)(info)
+    except (KeyError, TypeError, AttributeError):
+        raise checksums.damaged(path) from None
     return info
 
 
@@ -217,7 +221,7 @@ def load(path: Path) -> Run:
             advice = f"It is a sweep: read its tables, or give one of its cells, such as {path / 'cells/0'}."
         raise InputError(f"{path} holds no finished run: it has no {INFO}. {advice}")
     info = read_json(path / INFO, INFO_KEYS)
-    stored = FORMAT_1_TABLES if info["format_version"] == 1 else TABLES
+    stored = migration.stored_tables(info)
     tables = {}
     for name in TABLES:
         if name == "units" and "shards" in info["data"]:

@@ -4,8 +4,7 @@ import pyarrow as pa
 
 from distsens.results.parts import Parts
 
-FORMAT_VERSION = 2
-SHARDED_FORMAT = 3  # the same, but with no copy of the data, and with the units in parts. Only sharded runs have it
+FORMAT_VERSION = 4
 
 
 def _schema(*parts: tuple[pa.DataType, str]) -> pa.Schema:
@@ -83,7 +82,6 @@ TABLES: dict[str, pa.Schema | None] = {
     "circular": _schema((TEXT, "prior distance"), (NUMBER, "angle sensitivity"), (pa.list_(NUMBER), "hyperparameters")),
     "risks": _schema((TEXT, "area"), (NUMBER, "mean sd q05 q50 q95 above_one")),
 }
-FORMAT_1_TABLES = tuple(TABLES)[:8]
 
 
 def conformed(table: pa.Table | None, name: str) -> pa.Table:

@@ -148,7 +148,7 @@ def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Obser
                 if (sweeps.cell_folder(folder.path, number) / INFO).exists():
                     continue
                 try:
-                    job = inputs.with_its_defaults(read_job(cells[number].tables), given)
+                    job = read_job(cells[number].tables)
                     check_keys(job.model)
                     prepared = prepare(job, inputs.source_of(job))
                 except InputError as error:

@@ -17,7 +17,6 @@ from distsens.data.sources import Source, example_table
 from distsens.data.surveys.study import long_table
 from distsens.errors import InputError, quoted
 from distsens.files import checksum
-from distsens.job.priors import FIRST_DEFAULTS
 from distsens.job.reader import read_tables
 from distsens.job.schema import Job
 from distsens.results.folder import as_json
@@ -85,35 +84,19 @@ def check_same_outputs(before: Mapping[str, Any], now: Prepared) -> None:
 
 def begun_by_another_version(given: Mapping[str, Any]) -> str | None:
     """What to tell the user, if so. Checkpoints are keyed by the version, so none of that run's are used."""
-    if given["version"] == version("distsens"):
+    if (given["version"], given["format_version"]) == (version("distsens"), FORMAT_VERSION):
         return None
-    return f"This run was begun by distsens {given['version']}, so it starts again from its stored job and data."
-
-
-def has_first_defaults(given: Mapping[str, Any]) -> bool:
-    """Whether the run was begun by version 0.1, and so has its default priors though its job does not ask for them."""
-    return bool(given.get("first_defaults")) or given["version"].startswith("0.1.")
-
-
-def with_its_defaults(job: Job, given: Mapping[str, Any]) -> Job:
-    """A job that carries a run on keeps the default priors that the run began with."""
-    return job.model_copy(update={"defaults": job.defaults or FIRST_DEFAULTS}) if has_first_defaults(given) else job
-
-
-def less_its_defaults(tables: Mapping[str, Any], given: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A job has not changed if it has only come to ask for the defaults that its run had anyway."""
-    if not has_first_defaults(given):
-        return tables
-    asking = ("defaults", FIRST_DEFAULTS)
-    priors = dict(entry for entry in tables.get("priors", {}).items() if entry != asking)
-    return dict(entry for entry in tables.items() if entry != asking) | {"priors": priors}
+    return (
+        f"This run was begun by distsens {given['version']}, so it starts again from its stored job and data, as a "
+        "new fit with today's default priors."
+    )
 
 
 def of_this_version(given: Mapping[str, Any], prepared: Prepared) -> dict[str, Any]:
     """The record of a run that starts again."""
     now = of_run(prepared, None)
     renewed = {key: now[key] for key in ("format_version", "version", "fingerprint", "outputs")}
-    return {**given, **renewed, "first_defaults": has_first_defaults(given)}
+    return {**given, **renewed}
 
 
 def changed_files(given: Mapping[str, Any]) -> list[Path]:
@@ -125,7 +108,7 @@ def changed_files(given: Mapping[str, Any]) -> list[Path]:
 
 def check_same_job_file(given: Mapping[str, Any]) -> None:
     if given["job_file"] and (path := Path(given["job_file"]["path"])).exists():
-        check_same_job(given["job_file"]["tables"], less_its_defaults(as_json(read_tables(path)), given), str(path))
+        check_same_job(given["job_file"]["tables"], as_json(read_tables(path)), str(path))
 
 
 def check_same_model(given: Mapping[str, Any], changed: list[Path]) -> None:

@@ -19,7 +19,6 @@ from distsens.numerics.limits import usable_cores
 from distsens.posterior.derived import build_outputs
 from distsens.results.folder import CHECKPOINTS, SCRATCH, Folder, as_json, claim
 from distsens.results.result import Run, altered
-from distsens.results.schemas import SHARDED_FORMAT
 from distsens.runs import inputs
 from distsens.runs.driver import Observer, Prepared, Request, engine_record, solve
 from distsens.samplers.base import Declined, given_start, is_automatic
@@ -99,7 +98,7 @@ def _run(
         choice, outputs = Choice(SAMPLERS[0], ()), build_outputs(job, problem)
         about = record_of(found, problem)
         prepared = Prepared(job, replace(problem, data=None), outputs, choice, time.perf_counter() - started)
-        given = accepted(prepared) | {"format_version": SHARDED_FORMAT, CHECKSUMS: found.checksums}
+        given = accepted(prepared) | {CHECKSUMS: found.checksums}
         if folder:
             folder.accept(given, None)
         observer.say(f"Fitting {found.rows:,} rows in {found.whole.units:,} units")
@@ -111,7 +110,7 @@ def _run(
         of_workers = {key: engine_record(workers)[key] for key in ("workers", "tasks", "retries")}
         result.info["engine"] |= of_workers | {"waves": workers.waves}
         result.info["data"] |= as_json(about)
-        result.info.update(format_version=SHARDED_FORMAT, input=given)
+        result.info["input"] = given
         if folder and journal:
             return folder.save(result, journal.packed())
         return altered(result, units=result.units)  # read before the scratch folder goes

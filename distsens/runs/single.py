@@ -36,8 +36,6 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
     begun = bool(resume and out and (is_unfinished(out) or (out / INFO).exists()))
     if out and not begun:
         folders.check_free(out)
-    if out and begun:
-        job = inputs.with_its_defaults(job, _given(Folder(out)))
     notes = []
     if out and begun and sharded.CHECKSUMS in (first := _given(Folder(out))):
         jobs = first["job"], job.model_dump(mode="json", exclude_none=True)
@@ -63,8 +61,7 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
             folder.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
             return _on_pool(prepared, where, request.observer, folder, given)
         before = _given(folder)
-        was, now = (inputs.less_its_defaults(inputs.by_content(side), before) for side in (before, given))
-        inputs.check_same_job(was, now, "The job")
+        inputs.check_same_job(inputs.by_content(before), inputs.by_content(given), "The job")
         _check_unchanged(before, folder, prepared)
         if not (restart := inputs.begun_by_another_version(before)):
             inputs.check_same_outputs(before, prepared)
@@ -72,7 +69,7 @@ def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resum
             return folders.load(out)
         if restart:
             request.observer.say(restart)
-            folder.accept(before := given | {"first_defaults": inputs.has_first_defaults(before)}, None)
+            folder.accept(before := given, None)
         return _on_pool(prepared, where, request.observer, folder, before)
 
 
@@ -88,7 +85,7 @@ def resume_run(request: Request, *, workers: Any, draws: Any, job: Job | None = 
             return done
     with claim(path, new=False) as folder:
         given = _given(folder)
-        job = job or inputs.with_its_defaults(read_job(given["job"], workers=workers, draws=draws), given)
+        job = job or read_job(given["job"], workers=workers, draws=draws)
         if job.sampler.draws < (before := given["job"]["sampler"]["draws"]):
             raise InputError(f"This run has {before:,} draws, and can only be extended. Ask for more, or start anew.")
         if sharded.CHECKSUMS in given:
@@ -152,10 +149,7 @@ def _given(folder: Folder) -> dict[str, Any]:
     info = folders.read_json(folder.path / INFO, folders.INFO_KEYS)
     if "model" not in info["job"]:
         raise InputError("These draws were made elsewhere, so there is no run to carry on. Make more of them there.")
-    # A run of format 1 has only its job, with the priors filled in.
-    fallback = inputs.recorded(info["job"], None, [])
-    fallback.update(notes=[], dropped=info["data"]["rows_dropped"], version=info["versions"]["distsens"])
-    return info.get("input", fallback)
+    return info["input"]
 
 
 def _check_unchanged(given: dict[str, Any], folder: Folder, now: Prepared | None) -> None:

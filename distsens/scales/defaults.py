@@ -1,7 +1,4 @@
-"""Weak default priors for regressions, scaled to the data.
-
-`given` are the job's priors. They may ask for the defaults of version 0.1, which are also here.
-"""
+"""Weak default priors for regressions, scaled to the data."""
 
 import math
 from collections.abc import Sequence
@@ -14,8 +11,6 @@ from distsens.priors.centred import Centred, centred
 from distsens.priors.lkj_t import LKJT
 from distsens.priors.matrix_f import MatrixF
 from distsens.priors.normal import Normal
-from distsens.priors.stated import Stated, wants_first_defaults
-from distsens.priors.wishart import InverseWishart
 from distsens.scales.centring import centring_of, centring_of_effects, constant_weights, product_of
 from distsens.scales.measure import Scales
 
@@ -27,27 +22,23 @@ LINK_VARIANCE = 0.25  # on the scale of a link a unit sd of 0.5 is ordinary, wha
 
 
 def default_coef(
-    design: Design, scales: Scales, least_spread: float = 0.0, given: Stated | None = None, *, on_link: bool = False
+    design: Design, scales: Scales, least_spread: float = 0.0, *, on_link: bool = False
 ) -> Centred | Normal:
     """Five times as wide as any least-squares coefficient of the centred columns could be, given the spread of the
     response. A level's rarity does not widen it."""
     totals, root = scales.totals, scales.pooled[:-1, :-1]
-    if wants_first_defaults(given):
-        constant, centring = 1.0 * (np.array(design.fixed.terms) == "Intercept"), np.eye(len(root))
-    else:
-        constant, centring = constant_weights(design, totals), centring_of(design, totals)
+    constant, centring = constant_weights(design, totals), centring_of(design, totals)
     centre = totals.means[-1] if constant.any() else 0.0
     spread = max(np.sqrt(totals.response_variance + (totals.means[-1] - centre) ** 2), least_spread) or 1.0
     reach = np.sqrt(totals.rows) * np.linalg.norm(centring @ pseudo_inverse(root), axis=1)
     reach = np.where(reach > 0, reach, 1.0)
-    if not wants_first_defaults(given):
-        level = level_reach(_without_categories(design), reach, totals.steps[: len(reach)])
-        has_levels = np.isfinite(level)
-        if on_link:
-            # A level with few rows is often all zeros or all ones. The prior alone then says how far its estimate goes.
-            errors = 2 * reach / level * np.sqrt(scales.error_variance / totals.rows)
-            level = level * np.clip(1 / errors, 1, WIDEST_LEVEL) / WIDEST_LEVEL
-        reach = np.where(has_levels, level, reach)
+    level = level_reach(_without_categories(design), reach, totals.steps[: len(reach)])
+    has_levels = np.isfinite(level)
+    if on_link:
+        # A level with few rows is often all zeros or all ones. The prior alone then says how far its estimate goes.
+        errors = 2 * reach / level * np.sqrt(scales.error_variance / totals.rows)
+        level = level * np.clip(1 / errors, 1, WIDEST_LEVEL) / WIDEST_LEVEL
+    reach = np.where(has_levels, level, reach)
     return centred(Normal(centre * constant, COEF_WIDTH * spread * reach), centring)
 
 
@@ -81,18 +72,12 @@ def _without_categories(design: Design) -> list[str]:
     return [term[len(design.categories[1 + position // width]) + 1 :] for position, term in enumerate(terms)]
 
 
-def default_cov(
-    terms: tuple[str, ...], scales: Scales, *, on_link: bool, given: Stated | None = None
-) -> MatrixF | LKJT | InverseWishart:
+def default_cov(terms: tuple[str, ...], scales: Scales, *, on_link: bool) -> MatrixF | LKJT:
     """Nearly flat on each sd, from zero up to where its effects would explain all that the fixed columns leave.
 
     The sds are those of the centred columns, so that the prior does not depend on where a column's zero lies.
     """
     size = len(scales.effect_shape)
-    if wants_first_defaults(given):  # centred on the sampling covariance of an average unit's estimates
-        rows_a_unit = scales.totals.rows / scales.totals.units
-        noise = min(scales.error_variance / rows_a_unit, LINK_VARIANCE if on_link else np.inf)
-        return InverseWishart(size + 1.0, 2 * (noise * scales.effect_shape))
     variance = LINK_SD**2 if on_link else scales.pooled_variance
     if size == 1:
         return MatrixF(SD_DF, SD_DF * variance * scales.effect_shape)

@@ -30,7 +30,7 @@ class Totals:
     varying: np.ndarray  # one with those of the varying columns
     means: np.ndarray
     response_variance: float
-    ranges: np.ndarray | None = None  # `ranges_of` the fixed columns, and then of the varying ones
+    ranges: np.ndarray  # `ranges_of` the fixed columns, and then of the varying ones
 
     @classmethod
     def merged(cls, parts: Sequence["Totals"]) -> "Totals":
@@ -53,8 +53,6 @@ class Totals:
     @property
     def steps(self) -> np.ndarray:
         """For each fixed and then each varying column, the gap between its values if it has just two, and else zero."""
-        if self.ranges is None:
-            return np.zeros(len(self.means) - 1 + len(self.varying))
         lowest, highest, inside = self.ranges
         return np.where(inside < RANK_TOLERANCE * (np.abs(lowest) + np.abs(highest)), highest - lowest, 0.0)
 

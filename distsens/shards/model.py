@@ -31,7 +31,7 @@ from distsens.models.problem import Problem, Whole
 from distsens.numerics.compiled import Array, aligned, pytree, static
 from distsens.numerics.memory import total_bytes
 from distsens.parameters import Values
-from distsens.priors.stated import JobPriors
+from distsens.priors.stated import Stated
 from distsens.shards.store import Store, on_workers
 from distsens.shards.suitability import CannotShard
 from distsens.shards.survey import Survey
@@ -51,7 +51,7 @@ class Recipe(NamedTuple):
 
     store: Store
     whole: Whole
-    given: JobPriors
+    given: Stated
     keeps: bool  # whether shards stay in memory. In process they are read from disk for each task
 
     def problem(self, number: int) -> Problem:
@@ -190,7 +190,7 @@ class ShardedQuadrature(Sharded):
 
 def sharded_problem(job: Job, found: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Form]:
     """The driver builds the first shard, whose priors are those of the whole. Its model is given too."""
-    recipe = Recipe(found.store, found.whole, JobPriors(job.priors, job.defaults), keeps)
+    recipe = Recipe(found.store, found.whole, job.priors, keeps)
     first = recipe.problem(found.filled[0])
     if not isinstance(form := first.model, Form):
         raise CannotShard("its unit terms cannot be integrated out as one")

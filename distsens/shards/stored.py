@@ -22,7 +22,7 @@ from distsens.job.reader import read_job
 from distsens.models.builder import build_regression
 from distsens.models.problem import Problem, Whole
 from distsens.numerics.memory import check_fits
-from distsens.priors.stated import JobPriors
+from distsens.priors.stated import Stated
 from distsens.results.result import Run, altered, is_sharded
 from distsens.scales.summaries import Totals
 from distsens.scales.working import Rough
@@ -62,7 +62,7 @@ class Reopened:
 
     store: Store
     whole: Whole
-    given: JobPriors
+    given: Stated
     record: Mapping[str, Any]
 
     def problem(self, rows: pa.Table) -> Problem:
@@ -106,14 +106,10 @@ def reopened(run: Run, workers: Scheduler | None = None) -> Reopened:
     job, record = read_job(run.info["job"]), run.info["data"]["shards"]
     check_listed(Path(job.data.path or ""), record["checksums"])
     moments = {key: Moments(*numbers) for key, numbers in record["moments"].items()}
-    if not (keeps_types := "keeps_types" in record):  # such a run never took NA for a label, either
-        missing = [*(job.data.missing or ()), "NA"]
-        job = job.model_copy(update={"data": job.data.model_copy(update={"missing": missing})})
-    store = replace(
-        store_of(job, keeps_types=keeps_types), count=record["count"], orders=record["orders"], moments=moments
-    )
+    store = store_of(job, keeps_types=record["keeps_types"])
+    store = replace(store, count=record["count"], orders=record["orders"], moments=moments)
     checksums_of(store, workers or in_process(), record["checksums"])
-    return Reopened(store, _whole(**record["whole"]), JobPriors(job.priors, job.defaults), record)
+    return Reopened(store, _whole(**record["whole"]), job.priors, record)
 
 
 def with_all_rows(run: Run) -> Run:

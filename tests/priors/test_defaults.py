@@ -1,7 +1,4 @@
-"""The default priors: what they ignore, what a job may state beside them, and those of the first release."""
-
-import json
-import shutil
+"""The default priors: what they ignore, and what a job may state beside them."""
 
 import numpy as np
 import pytest
@@ -19,8 +16,6 @@ from distsens.runs.record import stated_priors
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.stretches import Stretch
 from tests.helpers import SLOPES, by_name, derivatives, model_of, panel
-
-FIRST = {"defaults": "inverse_wishart"}
 
 
 def table(rows=120):
@@ -101,17 +96,19 @@ def test_nor_do_those_of_categories_or_of_further_formulas():
         assert stated_priors(model_of(moved, formula, stated_priors(after), **keys)) == stated_priors(after)
 
 
-def test_the_first_defaults_did_depend_on_it():
-    with pytest.raises(AssertionError):
-        assert_ignores_origin_and_units("y ~ x", FIRST)
+def test_a_job_that_asks_for_a_set_of_defaults_is_told_what_to_do():
+    with pytest.raises(distsens.InputError, match="the key defaults is gone"):
+        read_job({"model": {"formula": "y ~ x"}, "priors": {"defaults": "inverse_wishart"}})
 
 
 def test_the_intercept_is_that_at_the_means_and_a_slope_is_as_written():
     data = table() | {"x": table()["x"] + 2000}
-    prior, first = (stated_priors(model_of(data, "y ~ x + z", priors))["coef"] for priors in ({}, FIRST))
+    prior = stated_priors(model_of(data, "y ~ x + z"))["coef"]
+    left = np.sqrt(1 - np.corrcoef(data["x"], data["z"])[0, 1] ** 2)  # the share of a column's sd that the other leaves
+    slopes = {name: 5 * data["y"].std() / (left * data[name].std()) for name in "xz"}
     assert prior["centring"] == {"Intercept": pytest.approx({"x": data["x"].mean(), "z": data["z"].mean()})}
-    assert prior["sd"] == pytest.approx(first["sd"] | {"Intercept": 5 * data["y"].std()})
-    assert prior["mean"] == first["mean"]
+    assert prior["sd"] == pytest.approx(slopes | {"Intercept": 5 * data["y"].std()})
+    assert prior["mean"] == pytest.approx({"Intercept": data["y"].mean(), "x": 0, "z": 0})
 
 
 def test_what_a_job_states_is_of_the_coefficients_as_written():
@@ -199,58 +196,6 @@ def test_gibbs_pathwise_and_bump_run_with_the_defaults_and_agree_with_the_score(
         found = pathwise[key]
         assert bump[key]["derivative"] == pytest.approx(found["derivative"], rel=1e-4, abs=1e-9), key
         assert abs(row["derivative"] - found["derivative"]) < 4.5 * np.hypot(row["se"], found["se"]), key
-
-
-def flat(prior):
-    return np.concatenate([np.ravel(list(v.values()) if isinstance(v, dict) else v) for v in list(prior.values())[1:]])
-
-
-def assert_same_priors(ours, theirs):
-    assert {name: list(prior) for name, prior in ours.items()} == {name: list(prior) for name, prior in theirs.items()}
-    for name, prior in ours.items():
-        assert prior["dist"] == theirs[name]["dist"]
-        np.testing.assert_allclose(flat(prior), flat(theirs[name]), rtol=1e-12)
-
-
-def test_the_first_defaults_are_those_that_version_0_1_printed():
-    data, scale = panel(), [[0.1466548242363142, 0.013688969145425469], [0.013688969145425469, 0.13608527115021193]]
-    gaussian = {
-        "coef": {
-            "dist": "normal",
-            "mean": [1.2040937920856036, 0, 0],
-            "sd": [11.013750050013833, 10.593144552079707, 11.198436970413113],
-        },
-        "cov": {"dist": "inverse_wishart", "df": 3, "scale": scale},
-        "precision": {"dist": "gamma", "shape": 0.5, "rate": 0.20920008321827868},
-    }
-    assert_same_priors(stated_priors(model_of(data, SLOPES, FIRST)), gaussian)
-    binary = {
-        "coef": {"dist": "normal", "mean": [-0.03365139032026638, 0], "sd": [5.518924963532799, 5.31632930143083]},
-        "cov": {"dist": "inverse_wishart", "df": 2, "scale": 0.5},
-    }
-    model = model_of(data | {"y": 1 * (data["y"] > 1)}, "y ~ x + (1 | unit)", FIRST, family="bernoulli")
-    assert_same_priors(stated_priors(model), binary)
-
-
-@pytest.mark.integration
-def test_a_run_of_the_release_keeps_its_defaults_however_often_it_is_carried_on(tmp_path):
-    job, data, folder = {"model": {"formula": "y ~ x + (1 | unit)"}}, panel(), tmp_path / "run"
-    first = distsens.run(job | {"priors": FIRST}, data=data, out=folder, workers=0, draws=400)
-    info = json.loads((folder / "run.json").read_text())
-    del info["input"]["job"]["defaults"], info["job"]["defaults"]
-    info["input"]["version"] = "0.1.0"
-    (folder / "run.json").write_text(json.dumps(info))
-    unfinished = shutil.copytree(folder, tmp_path / "unfinished")
-    (unfinished / "run.json").unlink()
-    (unfinished / "unfinished").mkdir(exist_ok=True)
-    (unfinished / "unfinished" / "input.json").write_text(json.dumps(info["input"]))
-    for run in (
-        distsens.resume(folder, draws=450, workers=0),
-        distsens.resume(folder, draws=500, workers=0),
-        distsens.run(job, data=data, out=unfinished, workers=0, draws=400, resume=True),
-        distsens.run(job | {"priors": FIRST}, data=data, out=unfinished, workers=0, draws=400, resume=True),
-    ):
-        assert_same_priors(run.info["job"]["priors"], first.info["job"]["priors"])
 
 
 @pytest.mark.integration

@@ -9,16 +9,17 @@ import pytest
 from distsens.report import words
 from distsens.report.replacements import replacement
 from distsens.runs.record import stated_priors
-from distsens.sensitivity.inputs import hyperparameter_inputs
+from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
 from tests.helpers import model_of, panel
 
 FORMULA = "y ~ x + w + (1 + x | unit) + (1 | unit:half)"
 
 
-def run_of(data, sampler, defaults):
-    model = model_of(data, FORMULA, {"defaults": defaults})
+def run_of(data, sampler):
+    model = model_of(data, FORMULA)
     priors, names = stated_priors(model), hyperparameter_inputs(model).names
-    info = {"job": {"priors": priors}, "default_priors": list(priors), "hyperparameters": dict.fromkeys(names)}
+    values = dict(zip(names, hyperparameter_values(model), strict=True))
+    info = {"job": {"priors": priors}, "default_priors": list(priors), "hyperparameters": values}
     return SimpleNamespace(info=info | {"diagnostics": {sampler: {}}}, verdict="ok")
 
 
@@ -26,19 +27,17 @@ def data_at(origin):
     return panel() | {"x": panel()["x"] + origin, "half": panel()["x"] > 0}
 
 
-@pytest.mark.parametrize("defaults", ["matrix_f", "inverse_wishart"])
 @pytest.mark.parametrize(("sampler", "origin"), [("threshold", 0), ("threshold", 2000), ("gibbs", 0)])
-def test_a_replacement_can_be_pasted(sampler, origin, defaults):
-    run = run_of(data_at(origin), sampler, defaults)
+def test_a_replacement_can_be_pasted(sampler, origin):
+    run = run_of(data_at(origin), sampler)
     pasted = tomllib.loads("\n".join(replacement(run, name) for name in run.info["default_priors"]))
     assert len(pasted) == 4
     assert model_of(data_at(origin), FORMULA, pasted).conjugate == (sampler == "gibbs")
-    # Far from zero the intercept and the slope are all but perfectly correlated, which LKJ would deny.
-    assert pasted["cov_unit"]["dist"] == ("lkj" if (sampler, origin) == ("threshold", 0) else defaults)
+    assert pasted["cov_unit"]["dist"] == ("lkj" if sampler == "threshold" else "lkj_t")
 
 
 def test_only_a_default_that_the_answer_hangs_on_is_called_ours():
-    run = run_of(data_at(0), "threshold", "matrix_f")
+    run = run_of(data_at(0), "threshold")
     run.info["default_priors"].remove("precision")
     figures = {"part_of": None, "worst": 0.8, "se": 0.01, "pareto_k": 0.1, "within_noise": True}
     verdicts = {"cov_unit": "hangs", "precision": "hangs", "coef": "informs"}

@@ -98,7 +98,7 @@ def test_large_tables_are_checked_only_when_they_are_read(harm, tmp_path):
 def test_a_sweep_checks_its_own_tables_and_those_of_its_cells(tmp_path):
     with claim(tmp_path) as folder:
         saved_again(STORED, cell := sweeps.cell_folder(tmp_path, 0))
-        folder.finish(sweeps.gathered(tmp_path, [{"size": 1}], {}), SWEEP, {"format_version": 2, "job": {}})
+        folder.finish(sweeps.gathered(tmp_path, [{"size": 1}], {}), SWEEP, {"format_version": 4, "job": {}})
     assert len(sweeps.load(tmp_path).summary)
     drop_a_row(tmp_path / "summary.parquet")
     with pytest.raises(InputError, match=r"summary\.parquet is damaged"):
@@ -109,7 +109,7 @@ def test_a_sweep_checks_its_own_tables_and_those_of_its_cells(tmp_path):
 
 
 def test_an_unfinished_run_neither_reads_nor_keeps_edited_data(tmp_path):
-    run, given = distsens.load(STORED), {"format_version": 2}
+    run, given = distsens.load(STORED), {"format_version": 4}
     with claim(tmp_path) as folder:
         folder.accept(given, run.data)
         drop_a_row(folder.unfinished / DATA)

@@ -126,7 +126,7 @@ def test_a_run_that_fails_its_checks_on_shards_is_made_again_whole(runs, tmp_pat
     monkeypatch.setattr(plan, "LARGEST_K", np.inf)  # so the pilot does not grow in vain
     monkeypatch.setattr(pilot, "LARGEST_K", -np.inf)
     result = fitted(runs[0].info["job"]["data"]["path"], tmp_path, draws=100)
-    assert (result.verdict, result.method, result.info["format_version"]) == ("ok", "gibbs", 2)
+    assert (result.verdict, result.method, result.info["format_version"]) == ("ok", "gibbs", 4)
     assert "cannot be fitted in shards, because the threshold sampler" in result.info["notes"][0]
 
 

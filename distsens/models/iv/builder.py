@@ -76,7 +76,7 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
         if scales.exact_fit or scales.error_df <= 0:
             raise InputError(f"The formula fits {quoted(design.response_name)} exactly. Use fewer terms, or more rows.")
         notes += check_columns(design, scales, shared, name)
-        default = default_coef(design, scales, given=given)
+        default = default_coef(design, scales)
         priors[name] = stated.prior_for(Vector(name, design.fixed.terms), shared, default)
         origins[name], bases[name] = whitening(scales, priors[name])
         whitened.append(_columns(design) @ to_whitened(origins[name], bases[name]))

@@ -47,7 +47,7 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
         notes.append('The rows are taken as consecutive times. If they are not, add time = "COLUMN" under [model].')
     stated.refuse_flat(given)
 
-    coef = stated.prior_for(Vector("coef", design.fixed.terms), given, default_coef(design, scales, given=given))
+    coef = stated.prior_for(Vector("coef", design.fixed.terms), given, default_coef(design, scales))
     origin, basis = whitening(scales, coef)
     columns = np.zeros((len(times), len(origin) + 1))
     columns[steps] = np.column_stack([design.fixed.values, design.response - design.offset]) @ to_whitened(
