@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.experimental.buffer_callback import buffer_callback
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
@@ -56,9 +57,13 @@ def _gamma_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 def gamma_in_sweep(shapes: Array, normals: Array) -> Array:
     """Gamma variates whose shapes change along a chain. It calls SciPy at every Gibbs sweep, and so is slow."""
-    result = jax.ShapeDtypeStruct(normals.shape, float)
-    fixed = jax.lax.stop_gradient(shapes)
-    return gamma(shapes, jax.pure_callback(_exact_quantiles, result, fixed, normals, vmap_method="broadcast_all"))
+    # `pure_callback` has XLA's threads copy a large argument while one of them waits. With one thread it hangs.
+    call = buffer_callback(_write_quantiles, jax.ShapeDtypeStruct(normals.shape, float), vmap_method="broadcast_all")
+    return gamma(shapes, call(*jax.lax.stop_gradient(jnp.broadcast_arrays(shapes, normals))))
+
+
+def _write_quantiles(_: object, out: Array, shapes: Array, normals: Array) -> None:
+    np.asarray(out)[...] = _exact_quantiles(np.asarray(shapes), np.asarray(normals))
 
 
 def wishart_shapes(df: Array, size: int) -> Array:

@@ -105,11 +105,22 @@ for _ in range(20):
     jax.block_until_ready(factors(batches))
 """
 
+MANY_GAMMAS = """
+import numpy as np
+from distsens.numerics.compiled import kernel
+from distsens.numerics.variates import gamma_in_sweep
+sums = kernel(lambda shapes, normals: [gamma_in_sweep(shapes + more, normals).sum() for more in range(3)])
+for _ in range(3):
+    jax.block_until_ready(sums(np.ones(40_000), np.zeros(40_000)))
+"""
+
 WIDE_FIT = """
 import distsens
+from distsens.samplers import stretches
 from distsens.samplers.chains import Chain
 from tests.helpers import wide_panel
-Chain.shortest = Chain.longest = 100  # longer chains would only call the same kernels more often
+Chain.shortest = Chain.longest = 20  # longer chains would only call the same kernels more often
+stretches.NUMBERS_A_BLOCK = 10_000
 data, formula = wide_panel(*map(int, sys.argv[1:3]))
 sampler = {"chains": 2, "warmup": 2, "draws": 20}
 result = distsens.fit(data, formula, workers=0, sampler=sampler, sensitivity={"methods": sys.argv[3:]})
@@ -124,6 +135,11 @@ def case(*values, quick):
 @pytest.mark.parametrize("threads", [case(threads, quick=threads == 3) for threads in (1, 2, 3, 8, 64)])
 def test_more_batches_at_once_than_threads_finish(threads):
     finishes(MANY_AT_ONCE, threads, threads, seconds=200)
+
+
+@pytest.mark.integration
+def test_a_sweep_that_calls_scipy_for_many_variates_finishes_on_one_thread():
+    finishes(MANY_GAMMAS, 1, seconds=100)
 
 
 @pytest.mark.parametrize(
