@@ -16,7 +16,7 @@ def check_quadrature(log_ratios: np.ndarray, rule: str) -> Check:
         "quadrature",
         grade(ok=sd <= LARGEST_SD, usable=sd < RUINOUS_SD),
         f"With {rule}, the log ratio to a finer rule has sd {sd:.2g} over the posterior; {LARGEST_SD} is allowed.",
-        'The units are too far from normal to be integrated out: use method = "nuts".',
+        'The posteriors of the units\' effects are too far from normal to be integrated out: use method = "nuts".',
     )
 
 

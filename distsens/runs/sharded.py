@@ -22,7 +22,7 @@ from distsens.results.result import Run, altered
 from distsens.runs import inputs
 from distsens.runs.driver import Observer, Prepared, Request, engine_record, solve
 from distsens.samplers.base import Declined, given_start, is_automatic
-from distsens.samplers.choose import SAMPLERS, Choice, asked_for
+from distsens.samplers.choose import THRESHOLD, Choice, asked_for
 from distsens.shards.model import SUMMING, sharded_problem
 from distsens.shards.store import ROLE, Store, scratch_folder, store_of
 from distsens.shards.stored import check_listed, check_room, record_of
@@ -92,10 +92,10 @@ def _run(
         workers = Scheduler(pool, _BetweenSums(observer))
         found = survey(replace(store, scratch=scratch), workers, before)
         problem, first = sharded_problem(job, found, workers, keeps=where.workers != 0)
-        if is_automatic(job) and (because := SAMPLERS[0].reluctance(first)):
+        if is_automatic(job) and (because := THRESHOLD.difficulty(first)):
             raise CannotShard(f"chains suit it better, as {because}")
         given_start(job, problem.model)
-        choice, outputs = Choice(SAMPLERS[0], ()), build_outputs(job, problem)
+        choice, outputs = Choice(THRESHOLD, ()), build_outputs(job, problem)
         about = record_of(found, problem)
         prepared = Prepared(job, replace(problem, data=None), outputs, choice, time.perf_counter() - started)
         given = accepted(prepared) | {CHECKSUMS: found.checksums}

@@ -15,13 +15,12 @@ from distsens.engine.tasks import Plan, Stage, Task, counted, first_row, one_row
 from distsens.errors import RunError
 from distsens.job.schema import MOST_DRAWS
 from distsens.samplers.base import Context, Outcome
+from distsens.samplers.budget import Budget
 from distsens.samplers.stretches import Stretch, whole_rounds
 
 LEAST_SWEEPS = 500
 MOST_KEPT = 10_000
-# Work is counted in numbers read, and a sweep's fixed cost as so many more.
-SWEEP_OVERHEAD, WORK_A_TASK, WORK_A_RUN = 2000, 2e9, 4e10
-MOST_SWEEPS = 2e6  # over all chains
+SWEEP_OVERHEAD = 2000  # a sweep's fixed cost, in numbers read
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
@@ -56,7 +55,16 @@ class Chain:
     context: Context
     method: str
 
-    growth: ClassVar[tuple[float, float]] = (1.5, 8)  # the least and the most, each time that it is lengthened
+    budget: ClassVar[Budget] = Budget(
+        work_a_run=4e10,
+        most_sweeps=2e6,
+        work_a_task=2e9,
+        most_sweeps_a_task=2 * MOST_KEPT,
+        least_multiple=16,
+        growth=(1.5, 8),
+        patience=1,
+    )
+    shows_ess: ClassVar[bool] = False  # whether its progress tells the effective draws so far
 
     def start(self) -> Plan[list[Arrays]]:
         """Warms up, and gives the state of each chain."""
@@ -70,9 +78,19 @@ class Chain:
     def label(self) -> str:
         return f"{self.method.title()} chains"
 
-    def label_after(self, found: Mixing) -> str:
-        """That of the rounds which lengthen the chains. It also names their checkpoints."""
-        return self.label
+    def label_after(self, convergence: Mixing) -> str:
+        """The label of the rounds that lengthen the chains. It also names their checkpoints."""
+        so_far = f", with {convergence.ess.min():,.0f} effective draws so far"
+        return self.label + so_far if self.shows_ess else self.label
+
+    @property
+    def sweep_work(self) -> float:
+        return self.context.model.work + SWEEP_OVERHEAD
+
+    @property
+    def count(self) -> int:
+        """The number of chains, with each branch counted."""
+        return self.branches * self.context.job.sampler.chains
 
     @property
     def branches(self) -> int:
@@ -90,36 +108,41 @@ class Chain:
 
     @property
     def longest(self) -> int:
-        affordable = min(WORK_A_RUN / (self.context.model.work + SWEEP_OVERHEAD), MOST_SWEEPS)
-        return self.shortest * max(16, int(affordable / self.context.job.sampler.chains / self.shortest))
+        return self.rounded(self.budget.longest(self.shortest, self.sweep_work, self.count))
+
+    @property
+    def trial(self) -> float:
+        return self.budget.trial(self.shortest, self.longest)
 
     @property
     def most_kept(self) -> int:
-        """Draws a chain. Longer chains are thinned."""
+        """The most draws that are kept of each chain. Longer chains are thinned."""
         return max(MOST_KEPT, self.shortest)
 
     def rounded(self, sweeps: float) -> int:
         """The next length at which a chain can be cut."""
         return whole_rounds(sweeps)
 
-    def sweeps_a_task(self, copies: int) -> int:
-        work = copies * (self.context.model.work + SWEEP_OVERHEAD)
-        return min(whole_rounds(WORK_A_TASK / work), 2 * MOST_KEPT)
-
     def shortfall_beside(self, series: Arrays) -> float:
         """How many times longer the chains should be for anything else that must mix, besides the parameters."""
         return 0.0
 
-    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
-        """Whether to stop short of `longest`, though the chains have not mixed."""
+    def stops_early(self, states: list[Arrays], convergence: Mixing, sweeps: int) -> bool:
+        """Whether this kind of chain has a reason to stop short of its aim, other than mixing too slowly."""
         return False
 
-    def rounds(self, first: int, last: int, chains: int, copies: int = 1) -> Iterator[tuple[Any, list[Stretch]]]:
-        """Cuts the sweeps into rounds of one task a chain, each of which is a checkpoint. Gives which of how many.
+    def gives_up(self, convergence: Mixing, sweeps: int) -> bool:
+        """Whether the budget is spent, or would be far too small at the rate of mixing so far."""
+        hopeless = not convergence.ess.min() * self.longest / sweeps > LEAST_ESS / 2
+        return sweeps == self.longest or (sweeps >= self.trial and hopeless)
 
-        The cuts do not move with the length, so a longer chain can use the rounds of a shorter one.
+    def rounds(self, first: int, last: int, chains: int, copies: int = 1) -> Iterator[tuple[Any, list[Stretch]]]:
+        """Cuts the sweeps into rounds of one task a chain, each of which is a checkpoint.
+
+        A round comes with its number and the count of rounds. The cuts do not move with the length, so a longer chain
+        can use the rounds of a shorter one. A task runs `copies` of its chain side by side.
         """
-        length = self.sweeps_a_task(copies)
+        length = self.rounded(self.budget.sweeps_a_task(copies * self.sweep_work))
         early = [1000 << power for power in range(5) if 1000 << power < length]
         cuts = [first, *(cut for cut in [*early, *range(length, last, length)] if first < cut < last), last]
         streams = [self.context.stream("chain", chain) for chain in range(chains)]
@@ -136,16 +159,19 @@ class Mixed(NamedTuple):
 
 
 def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
-    """The main sampler owes as many effective draws as were asked for."""
+    """Lengthens the chains until they have mixed. The main sampler owes as many effective draws as were asked for."""
     states = yield from chain.start()
     needed = max(LEAST_ESS, chain.context.job.sampler.draws if main else 0)
     parts: list[Arrays] = []
     effects: dict[int, np.ndarray] = {}  # by sweep: (chains, effects)
-    done, sweeps, stride, unthinned = 0, chain.shortest, 1, np.zeros(0)
+    done, sweeps = 0, chain.shortest
+    stride = 1
+    unthinned = np.zeros(0)
     label = chain.label
     while True:
         while sweeps > stride * chain.most_kept:
-            parts, stride = [{name: array[:, ::2].copy() for name, array in _joined(parts).items()}], 2 * stride
+            parts = [{name: array[:, ::2].copy() for name, array in _joined(parts).items()}]
+            stride *= 2
         keep_every = _keep_every(len(states) * sweeps, chain.effect_draws, stride)
         effects = {sweep: kept for sweep, kept in effects.items() if not sweep % keep_every}
         for which, stretches in chain.rounds(done, sweeps, len(states)):
@@ -165,15 +191,15 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
         series, done = _joined(parts), sweeps
         length = series["parameters"].shape[1] // BATCHES_A_CHAIN * BATCHES_A_CHAIN
         series = {name: array[:, :length] for name, array in series.items()}
-        found = mixing(series["parameters"], chain.branches)
-        shortfall = np.maximum(needed / found.ess.min(), chain.shortfall_beside(series))
-        if (shortfall <= 1 and found.rhat.max() < LARGEST_RHAT) or np.isnan(shortfall):
+        convergence = mixing(series["parameters"], chain.branches)
+        shortfall = np.maximum(needed / convergence.ess.min(), chain.shortfall_beside(series))
+        if (shortfall <= 1 and convergence.rhat.max() < LARGEST_RHAT) or np.isnan(shortfall):
             break
-        if sweeps == chain.longest or chain.gives_up(states, found, sweeps):
+        if chain.gives_up(convergence, sweeps) or chain.stops_early(states, convergence, sweeps):
             break
-        sweeps = min(chain.longest, chain.rounded(sweeps * np.clip(1.2 * shortfall, *chain.growth)))
-        label = chain.label_after(found)
-    outcome = _outcome(chain, series["parameters"], found, sweeps, stride, unthinned)
+        sweeps = min(chain.longest, chain.rounded(sweeps * np.clip(1.2 * shortfall, *chain.budget.growth)))
+        label = chain.label_after(convergence)
+    outcome = _outcome(chain, series["parameters"], convergence, sweeps, stride, unthinned)
     return Mixed(outcome, states, series, *_by_row(effects, len(states), length, stride))
 
 
@@ -182,7 +208,7 @@ def _joined(parts: list[Arrays]) -> Arrays:
 
 
 def _keep_every(sweeps: int, wanted: int, stride: int) -> int:
-    """A power of two, so that those kept of a longer chain are among those kept of a shorter one."""
+    """The gap between kept effects. As a power of two, it lets a longer chain use what a shorter one kept."""
     return max(stride, 1 << max(sweeps // wanted, 1).bit_length() - 1) if wanted else 0
 
 
@@ -192,16 +218,18 @@ def _by_row(effects: Mapping[int, np.ndarray], chains: int, length: int, stride:
     return np.array(rows, int), np.array([effects[sweep][chain] for chain in range(chains) for sweep in sweeps])
 
 
-def _outcome(chain: Chain, kept: np.ndarray, found: Mixing, sweeps: int, stride: int, unthinned: np.ndarray) -> Outcome:
+def _outcome(
+    chain: Chain, kept: np.ndarray, convergence: Mixing, sweeps: int, stride: int, unthinned: np.ndarray
+) -> Outcome:
     kept, unthinned = (end_to_end(draws, chain.branches) for draws in (kept, unthinned))
     ess = mean_ess(kept)
     inefficiency = stride * kept[..., 0].size / ess
     if stride > 1:  # thinning hides how fast the fast parameters are, and one stretch is long enough to show it
         inefficiency = np.where(inefficiency > 4 * stride, inefficiency, unthinned[..., 0].size / mean_ess(unthinned))
-    diagnostics = {"chains": len(kept), "sweeps": chain.branches * sweeps, "thinning": stride} | found.extremes
+    diagnostics = {"chains": len(kept), "sweeps": chain.branches * sweeps, "thinning": stride} | convergence.extremes
     diagnostics |= {"short_chains": chain.branches * len(kept)} if chain.branches > 1 else {}
     # The chains may have grown to 16 times the draws that were asked for or more, so a few more would change nothing.
-    growth = np.fmax(2, 2 * LEAST_ESS / found.ess.min())
+    growth = np.fmax(2, 2 * LEAST_ESS / convergence.ess.min())
     enough = min(growth * max(chain.context.job.sampler.draws, sweeps / 8), MOST_DRAWS)
-    checks = check_mixing(found, chain.context.model.layout.columns, int(float(f"{enough:.1g}")))
-    return Outcome(chain.method, Draws(kept, ess), checks, diagnostics, mixing=found, inefficiency=inefficiency)
+    checks = check_mixing(convergence, chain.context.model.layout.columns, int(float(f"{enough:.1g}")))
+    return Outcome(chain.method, Draws(kept, ess), checks, diagnostics, mixing=convergence, inefficiency=inefficiency)

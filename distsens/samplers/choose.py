@@ -12,10 +12,11 @@ from distsens.samplers.hamiltonian.plan import Hmc, Nuts
 from distsens.samplers.metropolis import Metropolis
 from distsens.samplers.mixture.plan import Mixture
 from distsens.samplers.threshold.sampler import Threshold
-from distsens.samplers.whitened.plan import Whitened, outpaces_quadrature
+from distsens.samplers.whitened.plan import Whitened
 
+THRESHOLD = Threshold()
 # `auto` takes the first that has no objection to the model and is not reluctant. The later ones are its fallbacks.
-SAMPLERS: tuple[Sampler, ...] = (Threshold(), Gibbs(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
+SAMPLERS: tuple[Sampler, ...] = (THRESHOLD, Gibbs(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Choice:
         return Choice(self.fallbacks[0], self.fallbacks[1:], (f"{self.fallbacks[0].subject} used, because {because}",))
 
     def roles(self, job: Job) -> list[str]:
-        """Those of its tasks that are worth an actor's name."""
+        """The roles of its tasks that are worth an actor's name."""
         of_methods = (role for name, role in CHAIN_METHODS.items() if name in job.sensitivity.methods)
         return list(dict.fromkeys([self.sampler.name, *of_methods]))
 
@@ -40,30 +41,27 @@ def choose(job: Job, model: Model) -> Choice:
     if asked and (objection := asked.objection(job, model)):
         raise InputError(objection)
     willing = [sampler for sampler in SAMPLERS if sampler.automatic and not sampler.objection(job, model)]
-    sampler = asked or next((sampler for sampler in willing if not _reluctance(sampler, model)), willing[-1])
+    sampler = asked or next((sampler for sampler in willing if not sampler.reluctance(model)), willing[-1])
     check_differentiable(job, model, asked)
     later = SAMPLERS[SAMPLERS.index(sampler) + 1 :]
     fallbacks = tuple(other for other in willing if other in later and not other.reluctance(model))
-    because = None if asked or sampler is SAMPLERS[0] else _reluctance(SAMPLERS[0], model)
+    # Users expect independent draws and the evidence, so they are told why they get a chain.
+    because = None if asked or sampler is THRESHOLD else THRESHOLD.reluctance(model)
     return Choice(sampler, fallbacks, (f"{sampler.subject} used, because {because}",) if because else ())
-
-
-def _reluctance(sampler: Sampler, model: Model) -> str | None:
-    """Its own, or that the whitened chain is so much faster as to be worth the evidence."""
-    return sampler.reluctance(model) or (None if sampler.is_chain else outpaces_quadrature(model))
 
 
 def asked_for(job: Job) -> Sampler | None:
     """The sampler that the job names, if any. Raises InputError if its keys do not go together."""
-    method, proposal, by_name = job.sampler.method, job.sampler.proposal, {s.name: s for s in SAMPLERS}
+    method, proposal = job.sampler.method, job.sampler.proposal
+    by_name = {sampler.name: sampler for sampler in SAMPLERS}
     by_proposal = {name: sampler for sampler in SAMPLERS for name in sampler.proposals}
     for key, value, known in (("method", method, by_name), ("proposal", proposal, by_proposal)):
         if value != "auto" and value not in known:
             raise InputError(f"[sampler] {key} cannot be {quoted(value)}. {suggestion(value, ['auto', *known])}")
-    sampler = None if is_automatic(job) else by_name.get(method, SAMPLERS[0])
-    # The proposals of the first sampler are allowed beside any chain that has none, and mean nothing there.
+    sampler = None if is_automatic(job) else by_name.get(method, THRESHOLD)
+    # The proposals of the threshold sampler are allowed beside any chain that has none, and mean nothing there.
     if sampler and (owner := by_proposal.get(proposal, sampler)) is not sampler:
-        if owner is not SAMPLERS[0]:
+        if owner is not THRESHOLD:
             raise InputError(f'[sampler] proposal = "{proposal}" goes with method = "{owner.name}". Add that.')
         if sampler.proposals:
             raise InputError(

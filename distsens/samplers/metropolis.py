@@ -1,4 +1,9 @@
-"""Metropolis chains on the collapsed density: random walks, all at once or a block at a time, and independence."""
+"""Metropolis chains on the collapsed density: random walks, all at once or a block at a time, and independence.
+
+A walk in d coordinates proposes x + 2.38 d^−½ L z, where L L′ is the covariance of the Laplace approximation and z is
+standard normal (Roberts, Gelman and Gilks, 1997). The independence chain proposes from the threshold sampler's mixture
+q, and accepts by the ratio of the weights p/q.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +21,7 @@ from distsens.numerics.noise import Site
 from distsens.samplers.base import Context, Outcome, Sampler
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.modes import Modes
+from distsens.samplers.step_size import tuned_log_step
 from distsens.samplers.stretches import Stretch, noise_blocks
 from distsens.samplers.targets import Collapsed
 from distsens.samplers.threshold.kernel import propose
@@ -46,7 +52,9 @@ class MetropolisChain(Chain):
     warmup: int
 
     def start(self) -> Plan[list[Arrays]]:
-        stretches = [Stretch(self.context.stream("warm-up", at), 0, self.warmup) for at in range(len(self.states))]
+        stretches = [
+            Stretch(self.context.stream("warm-up", chain), 0, self.warmup) for chain in range(len(self.states))
+        ]
         work = [self._task(state, stretch, tune=True) for state, stretch in zip(self.states, stretches, strict=True)]
         return [advanced(batch).state for batch in (yield Stage("Burn-in", work))]
 
@@ -71,10 +79,8 @@ class Metropolis(Sampler):
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
         sampler, modes = context.job.sampler, context.modes
         assert modes
-        kind, coordinates = (
-            self.proposals[0] if sampler.proposal == "auto" else sampler.proposal,
-            modes.target.coordinates,
-        )
+        kind = self.proposals[0] if sampler.proposal == "auto" else sampler.proposal
+        coordinates = modes.target.coordinates
         walk = plan_walk(modes, by_block=kind == "within_gibbs")
         moves = (yield from tune_collapsed(context)) if kind == "independence" else walk
         states = [  # with no density yet, a chain takes its first proposal
@@ -117,8 +123,8 @@ def walk(model: Model, plan: Walk, state: State, stretch: Stretch, *, tune: bool
     sites = [Site("normal", (moves, size), None), Site("normal", (moves, model.completion_size), None)]
     rows, accepted, done = [], 0.0, stretch.first
     for count, noise in noise_blocks([*sites, Site("uniform", (moves,), None)], stretch):
-        gains = tune * (done + 10.0 + np.arange(len(noise[0]))) ** -0.6
-        states, taken = jax.device_get(_walk(model, plan, state, (gains, *noise)))
+        iterations = done + np.arange(len(noise[0]))
+        states, taken = jax.device_get(_walk(model, plan, state, tune, (iterations, *noise)))
         state = State(*(field[count - 1] for field in states))
         rows.append(states.parameters[:count])
         accepted, done = accepted + taken[:count].mean(axis=1).sum(), done + count
@@ -139,7 +145,7 @@ def independence(model: Model, proposal: Proposal, state: State, stretch: Stretc
 
 
 @kernel
-def _walk(model: Model, plan: Walk, state: State, noise: tuple[Array, ...]) -> tuple[State, Array]:
+def _walk(model: Model, plan: Walk, state: State, tune: Array, noise: tuple[Array, ...]) -> tuple[State, Array]:
     def sweep(state: State, noise: tuple[Array, ...]) -> tuple[State, tuple[State, Array]]:
         def move(state: State, of_move: tuple[Array, ...]) -> tuple[State, Array]:
             root, log_step, normals, completion, uniform = of_move
@@ -150,7 +156,8 @@ def _walk(model: Model, plan: Walk, state: State, noise: tuple[Array, ...]) -> t
             return jax.tree.map(lambda new, old: jnp.where(taken, new, old), moved, state), taken
 
         state, taken = jax.lax.scan(move, state, (plan.roots, state.log_steps, *noise[1:]))
-        state = state._replace(log_steps=state.log_steps + noise[0] * (taken - plan.aims))
+        tuned = tuned_log_step(state.log_steps, taken, plan.aims, noise[0])
+        state = state._replace(log_steps=jnp.where(tune, tuned, state.log_steps))
         return state, (state, taken)
 
     return jax.lax.scan(sweep, state, noise)[1]

@@ -7,7 +7,6 @@ import pytest
 
 import distsens
 from distsens.numerics import rules
-from distsens.samplers import chains
 from tests import exact
 from tests.helpers import FLAT, MEANS, PROPER, SLOPES, panel
 from tests.models import test_user_sweep as sweeps
@@ -78,8 +77,7 @@ def test_the_advice_of_a_check_mends_the_run(advice, before, changes):
     assert after.verdict == "ok", after.reasons
 
 
-def test_the_draws_that_are_advised_make_the_chains_long_enough(monkeypatch):
-    monkeypatch.setattr(chains, "WORK_A_RUN", 0)  # as for a large model
+def test_the_draws_that_are_advised_make_the_chains_long_enough():
     slow = {"formula": "y ~ x + w", "sampler": {"method": "hmc", "step_size": 0.05, "trajectory_time": 0.15}}
     (advised,) = set(re.findall(r"more draws, such as ([\d,]*\d)", " ".join(fit(**slow, draws=20).reasons)))
     after = fit(**slow, draws=int(advised.replace(",", "")))

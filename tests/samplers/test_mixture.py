@@ -14,7 +14,7 @@ from distsens.models.kinds import build_problem
 from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import kernel
 from distsens.priors import mixture
-from distsens.samplers.mixture.households import derivatives, stand_in_from
+from distsens.samplers.mixture.households import derivatives, laplace_from
 from distsens.samplers.mixture.plan import first_state
 from distsens.samplers.mixture.state import Target, target_of
 from distsens.samplers.mixture.sweep import Steps, sweep
@@ -23,14 +23,14 @@ HOUSEHOLDS, SWEEPS, COMPONENTS = 30, 40_000, 3
 PRIORS = {"coef": {"dist": "normal", "mean": 0.3, "sd": 0.6}, "cov": {"dist": "inverse_wishart", "df": 9, "scale": 5}}
 
 
-def chained(target, stand_in, state, key):
+def chained(target, laplace, state, key):
     def advance(state, key):
         model, (of_choices, of_sweep) = target.model, jax.random.split(key)
         eta = model.distribution({"coef": target.coef(jnp.zeros(2), state.others)}, state.totals.ravel()).eta
         seen = model.rows.seen._replace(y=jax.nn.one_hot(jax.random.categorical(of_choices, eta, 0), 3, axis=0))
         given = replace(target, model=replace(model, rows=model.rows._replace(seen=seen)))
         steps = Steps(jnp.full(HOUSEHOLDS, 0.7), jnp.array(0.3), jnp.array(0.5))
-        state = sweep(given, stand_in, steps, state, given.fit(state.totals, state.others)[0], of_sweep)[0]
+        state = sweep(given, laplace, steps, state, given.likelihood(state.totals, state.others)[0], of_sweep)[0]
         return state, (target.values(state), target.effects(state))
 
     return jax.lax.scan(advance, state, jax.random.split(key, SWEEPS))[1]
@@ -58,8 +58,8 @@ def largest_gap():
     problem = build_problem(read_job({"model": keys | {"components": COMPONENTS}, "priors": PRIORS}), data)
     target = target_of(rowwise(problem.model, problem.fitted))
     state = first_state(target, problem.model.starts()[0], rng)
-    stand_in = stand_in_from([derivatives(target, state)])
-    values, effects = jax.device_get(kernel(lambda *given: chained(*given))(target, stand_in, state, jax.random.key(0)))
+    laplace = laplace_from([derivatives(target, state)])
+    values, effects = jax.device_get(kernel(lambda *given: chained(*given))(target, laplace, state, jax.random.key(0)))
     found = features(target.term, values | {"shared": effects[:, 2 * HOUSEHOLDS :]}, effects[:, :2])[500:]
 
     count = 8000  # these draws are made from Wishart variates, with no use of any density

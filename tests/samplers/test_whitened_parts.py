@@ -58,7 +58,7 @@ class Walled:
 def test_trajectories_that_are_tried_again_with_shorter_steps_leave_the_density_alone():
     frame = Frame(Coordinates({"x": VectorChart(np.zeros(1), None)}), unit_metric(1), None, np.zeros(0), np.zeros(0))
     dynamics, rng = Dynamics(UnitTarget(Walled(), 0), frame), np.random.default_rng(0)
-    moves = [dynamics.transition(dynamics.at(np.zeros(1)), 1.0, 1.8, rng)]
+    moves = [dynamics.transition(dynamics.state_at(np.zeros(1)), 1.0, 1.8, rng)]
     for _ in range(5000):
         moves.append(dynamics.transition(moves[-1].state, 1.0, 1.8, rng))
     assert np.mean([move.steps > 3 for move in moves]) > 0.1 and not any(move.diverged for move in moves)

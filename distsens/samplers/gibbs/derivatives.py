@@ -27,14 +27,14 @@ def check_differentiable(job: Job, model: Model, asked: Sampler | None) -> None:
     """Raises InputError if the job wants derivatives through a chain that cannot give them."""
     if not (methods := chain_methods(job)):
         return
-    reason = "runs through Gibbs chains, which this model with these priors cannot have"
+    reason = "runs through Gibbs chains, which this model with these priors cannot have."
     if (asked and asked.accepts_or_rejects) or (has_sweep(model) and not model.smooth):
         reason = (
             "cannot pass through a Metropolis step, which this sampler has: accepting or rejecting makes a draw jump "
-            "as a prior moves, and its derivative misses the jumps"
+            "as a prior moves, and its derivative misses the jumps."
         )
     elif has_sweep(model) and (because := why_not_eliminated(model)) and not (asked and asked.is_chain):
-        reason = f'runs through Gibbs chains, which only method = "gibbs" starts here, because {because[:-1]}'
+        reason = f'runs through Gibbs chains, which only method = "gibbs" starts here, because {because}'
     elif has_sweep(model):
         count = job.sensitivity.draw_jacobians * job.sampler.chains * len(model.layout.columns) * _input_count(model)
         if count <= MOST_DRAW_JACOBIANS:
@@ -43,7 +43,7 @@ def check_differentiable(job: Job, model: Model, asked: Sampler | None) -> None:
             f"draw_jacobians would make {count:,} rows; {MOST_DRAW_JACOBIANS:,.0f} is the limit. Lower it."
         )
     raise InputError(
-        f'[sensitivity] "{methods[0]}" {reason}. Use "score", which gives the same derivatives from any draws.'
+        f'[sensitivity] "{methods[0]}" {reason} Use "score", which gives the same derivatives from any draws.'
     )
 
 
@@ -70,7 +70,9 @@ def differentiated(
 
     runs = [(name, method(name, group), chain) for group, chain, name in product(groups, range(len(starts)), names)]
     label, shared = "Derivatives of the chains", context.shared_model
-    work = [Task(CHAIN_METHODS[name], _warm_up, (shared, how, starts[c], warmups[c])) for name, how, c in runs]
+    work = [
+        Task(CHAIN_METHODS[name], _warm_up, (shared, how, starts[chain], warmups[chain])) for name, how, chain in runs
+    ]
     pairs = [tuple(first_row(batch).values()) for batch in (yield Stage(label, work))]
     totals: list[Sums] = []
     for which, round_ in chains.rounds(0, sweeps, len(starts), copies=groups.shape[1]):
@@ -83,7 +85,7 @@ def differentiated(
         pairs = [total[:2] for total in totals]
 
     def joined(name: str, field: str) -> np.ndarray:
-        """(groups, chains, ...)."""
+        """One field of a method's totals, as (groups, chains, ...)."""
         arrays = np.array([getattr(total, field) for total in totals[names.index(name) :: len(names)]])
         return arrays.reshape(len(groups), len(starts), *arrays.shape[1:])
 
@@ -103,9 +105,9 @@ def differentiated(
 
 
 def input_groups(model: GibbsModel) -> np.ndarray:
-    """Groups of one size, so that one compiled kernel serves all. The last repeats inputs to fill up.
+    """The inputs in groups of one size, so that one compiled kernel serves all.
 
-    A small sweep is mostly overhead, which its inputs share.
+    The last group repeats inputs to fill up. A small sweep is mostly overhead, which its inputs share.
     """
     count = _input_count(model)
     groups = math.ceil(count / np.clip(1e5 / model.work, 8, 96))

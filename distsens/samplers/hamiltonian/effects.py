@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.draws import Effects
+from distsens.core.draws import Effects, affordable_effect_draws
 from distsens.core.protocols import (
     Model,
     effect_count,
@@ -30,6 +30,14 @@ def effects_wanted(context: Context) -> int:
     return EFFECT_DRAWS if context.keeps_effects else 0
 
 
+def effects_afforded(context: Context) -> int:
+    """The draws of the effects that are wanted, cut to what memory allows unless the job asked for them."""
+    wanted = effects_wanted(context)
+    if context.job.sampler.keep_unit_draws or not wanted:
+        return wanted
+    return min(wanted, affordable_effect_draws(effect_count(context.model)))
+
+
 def no_moments(model: Model) -> Arrays:
     """The part of a chain's state that `recorded` adds to."""
     zeros = np.zeros((2, effect_count(model)))
@@ -43,7 +51,10 @@ def with_totals(model: Model, values: Values, effects: Array) -> Array:
 
 
 def recorded(model: Model, state: Arrays, blocks: Iterable[Arrays], stretch: Stretch, keep_every: int) -> Advanced:
-    """Each block has a row a sweep. Its "effects" are as `with_totals` gives them, and the rest are series."""
+    """Adds blocks of sweeps to a chain's running moments, and gathers their series.
+
+    A block has one row a sweep. Its "effects" are as `with_totals` gives them, and the rest are series.
+    """
     count, mean, squares = (state[name] for name in no_moments(model))
     parts, kept, done = [], [], stretch.first
     for block in blocks:

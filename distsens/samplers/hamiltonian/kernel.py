@@ -54,7 +54,7 @@ def warm_up(model: Model, setting: Setting, start: np.ndarray, stream: Stream) -
 def advance(
     model: Model, setting: Setting, state: Arrays, longest_time: float | None, stretch: Stretch, keep_every: int
 ) -> Advanced:
-    """By NUTS, unless there is a `longest_time`. Effects are kept at every sweep that `keep_every` divides."""
+    """Runs NUTS, or HMC if there is a `longest_time`. Effects are kept at every sweep that `keep_every` divides."""
     on_device, moving = jax.device_put(model), State(*(state[name] for name in State._fields))
 
     def blocks() -> Iterator[Arrays]:
@@ -64,9 +64,11 @@ def advance(
             moving, block = jax.device_get(_transitions(on_device, setting, moving, longest_time, seeds))
             yield block
 
-    found = recorded(model, state, blocks(), stretch, keep_every)
-    found.state.update(position=moving.position, divergences=state["divergences"] + found.series.pop("diverged").sum())
-    return found
+    advanced = recorded(model, state, blocks(), stretch, keep_every)
+    advanced.state.update(
+        position=moving.position, divergences=state["divergences"] + advanced.series.pop("diverged").sum()
+    )
+    return advanced
 
 
 def random_time_step(log_density: Callable[[Array], Array], state: State, longest_time: Array, key: Array) -> Any:

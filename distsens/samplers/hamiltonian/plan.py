@@ -18,6 +18,7 @@ from distsens.job.schema import Job
 from distsens.mode.trust_region import NotFinite
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, MOST_PARAMETERS, Context, Outcome, Sampler, given_start
+from distsens.samplers.budget import Budget
 from distsens.samplers.chains import LEAST_SWEEPS, Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gradients import by_column
 from distsens.samplers.hamiltonian import kernel
@@ -28,8 +29,6 @@ from distsens.samplers.stretches import Stretch, whole_rounds
 from distsens.samplers.targets import Evaluate
 
 WARMUP = 600
-SWEEPS_A_TASK = 200
-MOST_GROWTH = 16
 LONGEST_TIME = math.pi  # half an orbit, when the masses are the inverse variances
 
 
@@ -39,6 +38,17 @@ class HamiltonianChain(Chain):
     starts: np.ndarray
     attempt: int
     longest_time: float | None  # of a trajectory; NUTS has none
+
+    # The cost of a sweep is not known beforehand, so only the sweeps are limited.
+    budget = Budget(
+        work_a_run=0,
+        most_sweeps=0,
+        work_a_task=math.inf,
+        most_sweeps_a_task=200,
+        least_multiple=16,
+        growth=(1.5, 8),
+        patience=0,
+    )
 
     @property
     def label(self) -> str:
@@ -52,16 +62,12 @@ class HamiltonianChain(Chain):
     def shortest(self) -> int:
         return whole_rounds(max(LEAST_SWEEPS, self.context.job.sampler.draws / len(self.starts)))
 
-    @property
-    def longest(self) -> int:
-        return MOST_GROWTH * self.shortest
-
-    def sweeps_a_task(self, copies: int) -> int:
-        return SWEEPS_A_TASK
-
     def start(self) -> Plan[list[Arrays]]:
         shared, stream = (self.context.shared_model, self.setting), self.context.stream("nuts", self.attempt)
-        work = [Task(self.method, _warm_up, (*shared, at, stream.child(c))) for c, at in enumerate(self.starts)]
+        work = [
+            Task(self.method, _warm_up, (*shared, start, stream.child(chain)))
+            for chain, start in enumerate(self.starts)
+        ]
         states = [advanced(batch).state for batch in (yield Stage(f"{self.method.upper()} warm-up", work))]
         step_size = self.context.job.sampler.step_size
         return [state | {"step_size": np.asarray(step_size)} for state in states] if step_size else states
@@ -70,11 +76,10 @@ class HamiltonianChain(Chain):
         arguments = self.context.shared_model, self.setting, state, self.longest_time, stretch, keep_every
         return Task(self.method, _advance, arguments)
 
-    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
-        # Once the chains are four times as long as planned, the verdict's bound is enough.
-        enough = found.ess.min() >= LEAST_ESS and found.rhat.max() < LARGEST_RHAT
-        hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
-        return any(state["divergences"] for state in states) or (sweeps >= 4 * self.shortest and (enough or hopeless))
+    def stops_early(self, states: list[Arrays], convergence: Mixing, sweeps: int) -> bool:
+        """A divergence starts the chains again. After their trial, the verdict's bound on the draws is enough."""
+        enough = convergence.ess.min() >= LEAST_ESS and convergence.rhat.max() < LARGEST_RHAT
+        return any(state["divergences"] for state in states) or (sweeps >= self.trial and enough)
 
 
 class Nuts(Sampler):
@@ -89,7 +94,7 @@ class Nuts(Sampler):
         return job.sampler.chains
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
-        """It needs none, but starts from any that are cheap to find."""
+        """NUTS needs no mode, but starts from any that are cheap to find."""
         if len(model.groups) <= 1 and model.differentiable and len(model.layout.columns) <= MOST_PARAMETERS:
             with suppress(NotFinite):
                 return super().find_modes(job, model, evaluate)
@@ -126,7 +131,7 @@ class Nuts(Sampler):
 
 
 class Hmc(Nuts):
-    """It is tuned by a warm-up of NUTS."""
+    """HMC with a random trajectory time, tuned by a warm-up of NUTS."""
 
     name = "hmc"
     subject = "HMC was"

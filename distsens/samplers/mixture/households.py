@@ -1,9 +1,15 @@
 """Moves of the households given the components. Each household accepts or rejects by itself.
 
-A normal stand-in for a household's likelihood whitens its totals under any component. The stand-in only shapes the
-proposals, so the chain is exact however poor it is.
+A household's log likelihood in its totals t is approximated by b′t − t′Dt/2. Under a component N(μ, Σ) that gives
+
+    t = P⁻¹(b + Σ⁻¹μ) + R z,   P = D + Σ⁻¹,   R R′ = P⁻¹,
+
+with z nearly standard normal. A jump to another component keeps z, and a trajectory moves it. This Laplace
+approximation only shapes the proposals, so the chain is exact however poor it is. The model is that of Rossi, Allenby
+and McCulloch (2005), Bayesian Statistics and Marketing, chapter 5.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,12 +18,13 @@ import numpy as np
 
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, row_kernel
-from distsens.samplers.mixture.state import Fit, State, Target, accept, chosen
+from distsens.samplers.hamiltonian.integrator import split_step
+from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen
 
 STEPS = 2
 
 
-class StandIn(NamedTuple):
+class Laplace(NamedTuple):
     """The log likelihood to second order, averaged over some draws."""
 
     data: Array  # minus the Hessian in each household's totals
@@ -46,18 +53,17 @@ def transposed_times(matrices: Array, vectors: Array) -> Array:
     return jnp.sum(matrices * vectors[..., None], axis=1)
 
 
-def whitened(state: State, stand_in: StandIn, labels: Array) -> tuple[Whitened, Array]:
-    """And the standard normals that give the present totals."""
+def whitened(state: State, laplace: Laplace, labels: Array) -> tuple[Whitened, Array]:
+    """Each household's approximation under its label, and the standard normals that give its present totals."""
     roots = state.components.roots
     priors = roots @ roots.mT
-    precisions = stand_in.data + priors[labels]
+    precisions = laplace.data + priors[labels]
     roots = small.inverse_factors(precisions.T).T
-    linear = stand_in.linear - stand_in.coupling @ state.others + times(priors, state.means)[labels]
+    linear = laplace.linear - laplace.coupling @ state.others + times(priors, state.means)[labels]
     centres = times(roots, transposed_times(roots, linear))
     log_dets = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-    return Whitened(labels, centres, roots, log_dets), transposed_times(
-        roots, times(precisions, state.totals - centres)
-    )
+    standard = transposed_times(roots, times(precisions, state.totals - centres))
+    return Whitened(labels, centres, roots, log_dets), standard
 
 
 def log_priors(state: State, totals: Array, labels: Array) -> Array:
@@ -65,68 +71,71 @@ def log_priors(state: State, totals: Array, labels: Array) -> Array:
 
 
 class Point(NamedTuple):
-    """For each household: standard normals, their log density and its gradient, and the fit there."""
+    """A batch of households, in their standard normals."""
 
-    standard: Array
-    heights: Array
-    slopes: Array
-    fit: Fit
+    position: Array
+    log_density: Array
+    gradient: Array
+    likelihood: Likelihood
 
 
 def moved_households(
-    target: Target, stand_in: StandIn, state: State, fit: Fit, steps: Array, key: Array
-) -> tuple[State, Fit, Whitened, Array]:
-    """A jump to another component, and then a trajectory. The last is the chance that each trajectory had."""
-    of_label, of_jump, of_momentum, of_step, of_end = jax.random.split(key, 5)
-    count, (here, standard) = len(state.means), whitened(state, stand_in, state.labels)
+    target: Target, laplace: Laplace, state: State, likelihood: Likelihood, steps: Array, key: Array
+) -> tuple[State, Likelihood, Whitened, Array]:
+    """Offers each household another component, and then a trajectory.
 
-    def at(frame: Whitened, standard: Array, known: Fit | None = None) -> Point:
+    Returns the state, its likelihood, the approximations under the new labels, and each trajectory's probability of
+    acceptance.
+    """
+    of_label, of_jump, of_momentum, of_step, of_end = jax.random.split(key, 5)
+    count = len(state.means)
+    here, standard = whitened(state, laplace, state.labels)
+
+    def evaluate(frame: Whitened, standard: Array, known: Likelihood | None = None) -> Point:
         totals = frame.totals(standard)
-        fit = known or target.fit(totals, state.others)[0]
+        likelihood = known or target.likelihood(totals, state.others)[0]
         priors, backwards = jax.vjp(lambda totals: log_priors(state, totals, frame.labels), totals)
-        slopes = transposed_times(frame.roots, fit.slopes + backwards(jnp.ones(len(priors)))[0])
-        return Point(standard, fit.heights + priors + frame.log_dets, slopes, fit)
+        gradient = transposed_times(frame.roots, likelihood.gradients + backwards(jnp.ones(len(priors)))[0])
+        return Point(standard, likelihood.log_densities + priors + frame.log_dets, gradient, likelihood)
 
     # The standard normals are kept, so the totals land where the other component would have them.
     labels = (state.labels + jax.random.randint(of_label, state.labels.shape, 1, count)) % count
-    there = whitened(state, stand_in, labels)[0]
-    before, after = at(here, standard, fit), at(there, standard)
-    frame, start = chosen(accept(of_jump, after.heights - before.heights)[0], (there, after), (here, before))
+    there = whitened(state, laplace, labels)[0]
+    before, after = evaluate(here, standard, likelihood), evaluate(there, standard)
+    frame, start = chosen(accept(of_jump, after.log_density - before.log_density)[0], (there, after), (here, before))
 
-    # As in the whitened chain, the standard normal's own motion is followed exactly.
     momentum = jax.random.normal(of_momentum, standard.shape)
     step = (steps * jax.random.uniform(of_step, steps.shape, minval=0.6, maxval=1.2))[:, None]
-    cosine, sine = jnp.cos(step), jnp.sin(step)
 
-    def leap(carried: tuple[Point, Array], _: None) -> tuple[tuple[Point, Array], None]:
-        old, momentum = carried
-        kicked = momentum + step / 2 * (old.slopes + old.standard)
-        new = at(frame, cosine * old.standard + sine * kicked)
-        return (new, cosine * kicked - sine * old.standard + step / 2 * (new.slopes + new.standard)), None
+    def one_step(carried: tuple[Point, Array], _: None) -> tuple[tuple[Point, Array], None]:
+        return split_step(partial(evaluate, frame), *carried, step), None
 
-    end, last = jax.lax.scan(leap, (start, momentum), length=STEPS)[0]
-    is_accepted, chances = accept(of_end, end.heights - start.heights - jnp.sum(last**2 - momentum**2, axis=1) / 2)
+    end, last = jax.lax.scan(one_step, (start, momentum), length=STEPS)[0]
+    log_ratio = end.log_density - start.log_density - jnp.sum(last**2 - momentum**2, axis=1) / 2
+    is_accepted, acceptances = accept(of_end, log_ratio)
     end = chosen(is_accepted, end, start)
-    return state._replace(totals=frame.totals(end.standard), labels=frame.labels), end.fit, frame, chances
+    return state._replace(totals=frame.totals(end.position), labels=frame.labels), end.likelihood, frame, acceptances
 
 
 @row_kernel
 def derivatives(target: Target, state: State) -> tuple[Array, ...]:
-    """What a stand-in is the average of: the Hessians as it has them, the gradient, and the point."""
+    """The Hessians that `Laplace` holds, the gradient, and the point, all at one draw."""
     totals, others = state.totals, state.others
     gradient = jax.grad(lambda totals, others: target.log_likelihoods(totals, others).sum(), (0, 1))
-    (slopes, _), change = jax.linearize(gradient, totals, others)
+    (gradients, _), change = jax.linearize(gradient, totals, others)
     width = totals.shape[1]
     by_totals, by_others = jax.lax.map(
         lambda axis: change(jnp.broadcast_to(axis[:width], totals.shape), axis[width:]), jnp.eye(width + len(others))
     )
     of_prior = jax.hessian(lambda others: target.tilt(state._replace(others=others)))(others) if len(others) else 0.0
     hessians = -jnp.moveaxis(by_totals, 0, -1)
-    return hessians[..., :width], hessians[..., width:], -by_others[width:] - of_prior, slopes, totals, others
+    return hessians[..., :width], hessians[..., width:], -by_others[width:] - of_prior, gradients, totals, others
 
 
-def stand_in_from(found: list[tuple[Array, ...]]) -> StandIn:
-    data, coupling, of_others, slopes, totals, others = (np.mean(part, axis=0) for part in zip(*found, strict=True))
+def laplace_from(at_draws: list[tuple[Array, ...]]) -> Laplace:
+    data, coupling, of_others, gradients, totals, others = (
+        np.mean(part, axis=0) for part in zip(*at_draws, strict=True)
+    )
     values, vectors = np.linalg.eigh(data)  # a constrained effect can curve the wrong way
     data = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
-    return StandIn(data, coupling, of_others, slopes + (data @ totals[..., None])[..., 0] + coupling @ others)
+    return Laplace(data, coupling, of_others, gradients + (data @ totals[..., None])[..., 0] + coupling @ others)

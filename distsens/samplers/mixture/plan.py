@@ -9,12 +9,10 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import affordable_effect_draws
 from distsens.core.population import Population
-from distsens.core.protocols import Model, effect_count, shared_count
+from distsens.core.protocols import Model, shared_count
 from distsens.diagnostics import mixtures
-from distsens.diagnostics.chains import Mixing, mixing
-from distsens.diagnostics.verdict import LEAST_ESS
+from distsens.diagnostics.chains import mixing
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
 from distsens.job.schema import Job
 from distsens.models.rowwise import rowwise
@@ -22,12 +20,14 @@ from distsens.numerics.compiled import aligned
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.samplers.base import Context, Outcome, Sampler, given_start
+from distsens.samplers.budget import Budget
 from distsens.samplers.chains import Arrays, Chain, until_mixed
-from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments, recorded
-from distsens.samplers.mixture.households import StandIn, derivatives, stand_in_from
+from distsens.samplers.hamiltonian.effects import effects_afforded, effects_of, no_moments, recorded
+from distsens.samplers.mixture.households import Laplace, derivatives, laplace_from
 from distsens.samplers.mixture.state import State, Target, target_of
 from distsens.samplers.mixture.sweep import BLOCK, Steps, block
 from distsens.samplers.modes import Modes
+from distsens.samplers.step_size import tuned_log_step
 from distsens.samplers.stretches import Stretch
 from distsens.samplers.targets import Evaluate
 from distsens.samplers.whitened.regression import quickened
@@ -35,16 +35,24 @@ from distsens.samplers.whitened.regression import quickened
 NAME = "mixture"
 WARM_UP, FIRST_STEP, LONGEST_STEP, ACCEPTANCE = 1260, 0.3, 0.9, 0.7
 SHAPE_SPREAD = 0.5  # of the components' first means, in sds of the population
-# Work is counted in numbers read, and a sweep's fixed cost as so many more.
-SWEEP_OVERHEAD, GRADIENTS, WORK_A_TASK, WORK_A_RUN = 2e5, 8, 1e10, 2e12
-MOST_GROWTH, MOST_SWEEPS = 8, 5e5
+SWEEP_OVERHEAD = 2e5  # a sweep's fixed cost, in numbers read
+GRADIENTS = 8  # in a sweep
 
 
 @dataclass(frozen=True)
 class MixtureChain(Chain):
     target: Shared
 
-    growth = (1.2, 2)
+    budget = Budget(
+        work_a_run=2e12,
+        most_sweeps=5e5,
+        work_a_task=1e10,
+        most_sweeps_a_task=5000,
+        least_multiple=8,
+        growth=(1.2, 2),
+        patience=0.25,
+    )
+    shows_ess = True
 
     @property
     def sweep_work(self) -> float:
@@ -52,23 +60,11 @@ class MixtureChain(Chain):
 
     @property
     def effect_draws(self) -> int:
-        wanted, affordable = effects_wanted(self.context), affordable_effect_draws(effect_count(self.context.model))
-        return wanted if self.context.job.sampler.keep_unit_draws else min(wanted, affordable)
-
-    @property
-    def longest(self) -> int:
-        affordable = min(WORK_A_RUN / self.sweep_work, MOST_SWEEPS) / self.context.job.sampler.chains
-        return self.rounded(max(MOST_GROWTH * self.shortest, affordable))
+        return effects_afforded(self.context)
 
     @property
     def most_kept(self) -> int:
         return max(2000, self.shortest)
-
-    def label_after(self, found: Mixing) -> str:
-        return f"{self.label}, with {found.ess.min():,.0f} effective draws so far"
-
-    def sweeps_a_task(self, copies: int) -> int:
-        return self.rounded(min(WORK_A_TASK / self.sweep_work, 5000))
 
     def start(self) -> Plan[list[Arrays]]:
         job, model = self.context.job, self.context.model
@@ -82,9 +78,6 @@ class MixtureChain(Chain):
 
     def shortfall_beside(self, series: Arrays) -> float:
         return mixtures.shortfall(mixing(series["shape"]))
-
-    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
-        return sweeps >= self.longest / 4 and not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
 
 
 class Mixture(Sampler):
@@ -129,26 +122,26 @@ def first_state(target: Target, values: Values, rng: np.random.Generator) -> Sta
 
 
 def _warm_up(target: Target, values: Values, sweeps: int, stream: Stream) -> pa.RecordBatch:
-    """The stand-in is fitted again after windows that double in length, and the steps follow their chances."""
+    """Tunes the steps after each block, and refits the Laplace approximation after windows that double in length."""
     state, target = first_state(target, values, stream.generator()), jax.device_put(target)
-    stand_in, seen = stand_in_from([derivatives(target, state)]), []
+    laplace, seen = laplace_from([derivatives(target, state)]), []
     steps = Steps(np.full(len(state.labels), FIRST_STEP), np.array(FIRST_STEP), np.array(FIRST_STEP))
     for done in range(1, sweeps // BLOCK + 1):
-        state, chances, _ = block(target, stand_in, steps, state, stream.child(done).key_data())
-        pace = 2 / math.sqrt(done)
-        pairs = zip(steps, jax.device_get(chances), strict=True)
-        steps = Steps(
-            *(np.minimum(step * np.exp(pace * (chance - ACCEPTANCE)), LONGEST_STEP) for step, chance in pairs)
-        )
+        state, acceptances, _ = block(target, laplace, steps, state, stream.child(done).key_data())
+        log_steps = [
+            tuned_log_step(np.log(step), acceptance, ACCEPTANCE, done - 1, LONGEST_STEP)
+            for step, acceptance in zip(steps, jax.device_get(acceptances), strict=True)
+        ]
+        steps = Steps(*map(np.exp, log_steps))
         seen.append(derivatives(target, state))
         if (done + 1).bit_count() == 1:
-            stand_in, seen = stand_in_from(seen), []
-    return counted(one_row(_named(state, stand_in, steps)), sweeps=sweeps)
+            laplace, seen = laplace_from(seen), []
+    return counted(one_row(_named(state, laplace, steps)), sweeps=sweeps)
 
 
 def _advance(target: Target, arrays: Arrays, stretch: Stretch, keep_every: int) -> pa.RecordBatch:
-    state, stand_in, steps = (_unnamed(kind, arrays) for kind in (State, StandIn, Steps))
-    fixed = jax.device_put((target, stand_in, steps))
+    state, laplace, steps = (_unnamed(kind, arrays) for kind in (State, Laplace, Steps))
+    fixed = jax.device_put((target, laplace, steps))
 
     def blocks() -> Iterator[Arrays]:
         nonlocal state
@@ -156,12 +149,12 @@ def _advance(target: Target, arrays: Arrays, stretch: Stretch, keep_every: int) 
             state, _, series = block(*fixed, state, stretch.stream.child(NAME, first).key_data())
             yield jax.device_get(series)
 
-    found = recorded(target.model, arrays, blocks(), stretch, keep_every)
-    found.state.update(_named(state))
-    return found.batch()
+    advanced = recorded(target.model, arrays, blocks(), stretch, keep_every)
+    advanced.state.update(_named(state))
+    return advanced.batch()
 
 
-def _named(*parts: State | StandIn | Steps) -> Arrays:
+def _named(*parts: State | Laplace | Steps) -> Arrays:
     return {
         f"{type(part).__name__} {name}": np.asarray(array) for part in parts for name, array in part._asdict().items()
     }

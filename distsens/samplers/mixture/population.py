@@ -1,21 +1,30 @@
 """Moves of the components, and of the other coefficients.
 
+A component's prior is Σ ~ inverse Wishart(ν, S) and μ ~ N(c, Σ/κ), so that given its n households with totals t
+
+    Σ ~ inverse Wishart(ν + n, S + ∑(t − m)(t − m)′ + κ(c − m)(c − m)′),   μ ~ N(m, Σ/(n + κ)),
+
+where m = (∑t + κc)/(n + κ).
+
 Given its households, a component can move only as far as they are spread. So it is also moved together with them, which
 is free wherever their choices say little. This is the interweaving of Yu and Meng (2011).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from distsens.numerics import variates
 from distsens.numerics.compiled import Array
 from distsens.priors.mixture import CONCENTRATION, MEAN_PRECISION, degrees_of_freedom
-from distsens.samplers.mixture.households import StandIn, Whitened, log_priors, times, transposed_times
-from distsens.samplers.mixture.state import Fit, State, Target, accept, chosen
+from distsens.samplers.hamiltonian.integrator import split_step
+from distsens.samplers.mixture.households import Laplace, Whitened, log_priors, times, transposed_times
+from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen
 
 STEPS = 3
 
@@ -33,7 +42,9 @@ def drawn_common(state: State, key: Array) -> Common:
     factor = jnp.linalg.cholesky(precisions.sum(axis=0))
     normals = jax.random.normal(keys[0], (width,)) / np.sqrt(MEAN_PRECISION)
     halfway = solve_triangular(factor, times(precisions, state.means).sum(axis=0), lower=True) + normals
-    root = solve_triangular(factor, _bartlett(keys[1], count * degrees_of_freedom(width), width), lower=True, trans="T")
+    root = solve_triangular(
+        factor, _wishart_root(keys[1], count * degrees_of_freedom(width), width), lower=True, trans="T"
+    )
     return Common(solve_triangular(factor, halfway, lower=True, trans="T"), root @ root.T)
 
 
@@ -50,7 +61,7 @@ def given_households(target: Target, state: State, common: Common, key: Array) -
     gaps, from_centre = members[..., None] * (state.totals[None] - centres[:, None]), common.centre[None] - centres
     scales = common.scale[None] + gaps.mT @ gaps + MEAN_PRECISION * from_centre[..., None] * from_centre[:, None]
     uppers = jnp.linalg.cholesky(scales[:, ::-1, ::-1])[:, ::-1, ::-1]
-    lowers = jax.vmap(_bartlett, (0, 0, None))(
+    lowers = jax.vmap(_wishart_root, (0, 0, None))(
         jax.random.split(of_spreads, count), degrees_of_freedom(width) + sizes, width
     )
     spreads = solve_triangular(lowers, uppers.mT, lower=True).mT
@@ -71,14 +82,14 @@ def given_households(target: Target, state: State, common: Common, key: Array) -
 
 
 def with_households(
-    target: Target, stand_in: StandIn, state: State, fit: Fit, common: Common, step: Array, key: Array
-) -> tuple[State, Fit, Array]:
+    target: Target, laplace: Laplace, state: State, likelihood: Likelihood, common: Common, step: Array, key: Array
+) -> tuple[State, Likelihood, Array]:
     """A trajectory of the components' means and spreads, along which their households keep their standard scores."""
     (count, width), members, df = state.means.shape, state.members, degrees_of_freedom(state.means.shape[1])
     standard = transposed_times(state.components.roots[state.labels], state.totals - state.means[state.labels])
     scores = members[..., None] * jnp.column_stack([jnp.ones(len(standard)), standard])[None]
     # The scaling must not depend on what is moved, so the prior's part of it comes from the common scale.
-    data, typical = jnp.tensordot(members, stand_in.data, 1), df * jnp.linalg.inv(common.scale)[None]
+    data, typical = jnp.tensordot(members, laplace.data, 1), df * jnp.linalg.inv(common.scale)[None]
     identity = jnp.broadcast_to(jnp.eye(width), data.shape)
     of_means, of_spreads = (
         solve_triangular(jnp.linalg.cholesky(data + weight * typical), identity, lower=True).mT
@@ -92,23 +103,23 @@ def with_households(
         return state._replace(means=means, spreads=spreads, totals=totals)
 
     def log_prior(state: State) -> Array:
-        """Inverse Wishart and normal, with the Jacobian from a covariance to its spread."""
+        """The inverse Wishart and normal priors, with the Jacobian from a covariance to its spread."""
         roots, logs = state.components.roots, jnp.log(jnp.diagonal(state.spreads, axis1=1, axis2=2))
         squares = jnp.sum(roots * (common.scale @ roots))
         squares += MEAN_PRECISION * jnp.sum(transposed_times(roots, state.means - common.centre[None]) ** 2)
         return target.tilt(state) - squares / 2 - logs.sum(axis=0) @ (df + width + 1 - np.arange(width))
 
     is_free = np.broadcast_to(np.column_stack([np.ones(width), np.tri(width).T]) > 0, (count, width, width + 1))
-    return _trajectory(target, moved, log_prior, is_free, step, key, (fit, jnp.zeros_like(state.others)))
+    return _trajectory(target, moved, log_prior, is_free, step, key, (likelihood, jnp.zeros_like(state.others)))
 
 
 def moved_others(
-    target: Target, stand_in: StandIn, state: State, frame: Whitened, step: Array, key: Array
-) -> tuple[State, Fit, Array]:
+    target: Target, laplace: Laplace, state: State, frame: Whitened, step: Array, key: Array
+) -> tuple[State, Likelihood, Array]:
     """A trajectory of the other coefficients, for which the households' totals make up as far as they would."""
-    explained = frame.roots.mT @ stand_in.coupling
-    left = stand_in.of_others - jnp.einsum("uai,uaj->ij", explained, explained)
-    sizes = jnp.sqrt(jnp.abs(jnp.diag(stand_in.of_others)))
+    explained = frame.roots.mT @ laplace.coupling
+    left = laplace.of_others - jnp.einsum("uai,uaj->ij", explained, explained)
+    sizes = jnp.sqrt(jnp.abs(jnp.diag(laplace.of_others)))
     values, vectors = jnp.linalg.eigh(left / jnp.outer(sizes, sizes))
     basis = vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), 1e-10))[None] / sizes[:, None]
     shifts = frame.roots @ explained @ basis
@@ -119,8 +130,15 @@ def moved_others(
     def log_prior(state: State) -> Array:
         return target.tilt(state) + log_priors(state, state.totals, state.labels).sum()
 
-    start = target.fit(state.totals, state.others)
+    start = target.likelihood(state.totals, state.others)
     return _trajectory(target, moved, log_prior, np.ones(len(basis), bool), step, key, start)
+
+
+class _Point(NamedTuple):
+    position: Array
+    log_density: Array
+    gradient: Array
+    likelihood: Likelihood
 
 
 def _trajectory(
@@ -130,33 +148,43 @@ def _trajectory(
     is_free: np.ndarray,
     step: Array,
     key: Array,
-    start: tuple[Fit, Array],
-) -> tuple[State, Fit, Array]:
-    """Hamiltonian, in a move that starts at zero and is about standard normal. The last is the chance that it had."""
+    start: tuple[Likelihood, Array],
+) -> tuple[State, Likelihood, Array]:
+    """A trajectory of a move that starts at zero and has about unit scale. `start` is the likelihood at zero.
+
+    Returns the state, its likelihood, and the trajectory's probability of acceptance.
+    """
     of_momentum, of_step, of_end = jax.random.split(key, 3)
     momentum = is_free * jax.random.normal(of_momentum, is_free.shape)
     step = step * jax.random.uniform(of_step, minval=0.6, maxval=1.2)
-
-    def leap(carried: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
-        (move, momentum), (kick, is_first) = carried, given
-        (state, prior), backwards = jax.vjp(with_prior, move)
-        fit, of_others = jax.lax.cond(is_first, lambda *_: start, target.fit, *state)
-        momentum += kick * is_free * backwards(((fit.slopes, of_others), jnp.ones(())))[0]
-        return (move + step * momentum, momentum), (fit.heights.sum() + prior, move, fit)
 
     def with_prior(move: Array) -> tuple[tuple[Array, Array], Array]:
         state = moved(move)
         return (state.totals, state.others), log_prior(state)
 
-    kicks, zeros = step * np.array([0.5, *[1.0] * (STEPS - 1), 0.5]), jnp.zeros(is_free.shape)
-    (_, last), (heights, *path) = jax.lax.scan(leap, (zeros, momentum), (kicks, np.arange(STEPS + 1) == 0))
-    is_accepted, chance = accept(of_end, heights[-1] - heights[0] - jnp.sum(last**2 - momentum**2) / 2)
-    move, fit = jax.tree.map(lambda along: jnp.where(is_accepted, along[-1], along[0]), path)
-    return moved(move), fit, chance
+    def evaluate(is_first: Array, move: Array) -> _Point:
+        (arguments, prior), backwards = jax.vjp(with_prior, move)
+        likelihood, of_others = jax.lax.cond(is_first, lambda *_: start, target.likelihood, *arguments)
+        gradient = is_free * backwards(((likelihood.gradients, of_others), jnp.ones(())))[0]
+        return _Point(move, likelihood.log_densities.sum() + prior, gradient, likelihood)
+
+    # The first step has no length. It evaluates the start, so that the density is compiled only once.
+    def one_step(carried: tuple[_Point, Array], is_first: Array) -> tuple[tuple[_Point, Array], Array]:
+        length = jnp.where(is_first, 0.0, step)
+        point, momentum = split_step(partial(evaluate, is_first), *carried, length, centred=False)
+        return (point, momentum), point.log_density
+
+    zeros = jnp.zeros(is_free.shape)
+    origin = _Point(zeros, jnp.zeros(()), zeros, start[0])
+    (end, last), log_densities = jax.lax.scan(one_step, (origin, momentum), np.arange(STEPS + 1) == 0)
+    log_ratio = log_densities[-1] - log_densities[0] - jnp.sum(last**2 - momentum**2) / 2
+    is_accepted, acceptance = accept(of_end, log_ratio)
+    end = chosen(is_accepted, end, origin)
+    return moved(end.position), end.likelihood, acceptance
 
 
-def _bartlett(key: Array, df: Array, width: int) -> Array:
+def _wishart_root(key: Array, df: Array, width: int) -> Array:
     """A lower triangle that, times its transpose, is Wishart with the identity for its scale."""
     of_diagonal, of_rest = jax.random.split(key)
-    diagonal = jnp.sqrt(2 * jax.random.gamma(of_diagonal, (df - np.arange(width)) / 2))
-    return jnp.tril(jax.random.normal(of_rest, (width, width)), -1) + jnp.diag(diagonal)
+    gammas = jax.random.gamma(of_diagonal, variates.wishart_shapes(df, width))
+    return variates.bartlett(gammas, jax.random.normal(of_rest, (width * (width + 1) // 2,)))

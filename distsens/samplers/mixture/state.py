@@ -37,15 +37,15 @@ class State(NamedTuple):
 
     @property
     def members(self) -> Array:
-        """(components, households), with a one for each household's."""
+        """Indicators of the labels, as (components, households)."""
         return jax.nn.one_hot(self.labels, len(self.means), axis=0)
 
 
-class Fit(NamedTuple):
+class Likelihood(NamedTuple):
     """Each household's log likelihood, and its gradient in the household's totals."""
 
-    heights: Array
-    slopes: Array
+    log_densities: Array
+    gradients: Array
 
 
 @pytree
@@ -71,11 +71,11 @@ class Target:
         of_tasks = of_tasks if model.rows.weights is None else model.rows.weights * of_tasks
         return jax.ops.segment_sum(of_tasks[0], model.codes[0], len(totals), mode="promise_in_bounds")
 
-    def fit(self, totals: Array, others: Array) -> tuple[Fit, Array]:
-        """With the gradient in the other coefficients."""
-        heights, backwards = jax.vjp(self.log_likelihoods, totals, others)
-        slopes, of_others = backwards(jnp.ones(len(totals)))
-        return Fit(heights, slopes), of_others
+    def likelihood(self, totals: Array, others: Array) -> tuple[Likelihood, Array]:
+        """The households' likelihoods, and the gradient of their sum in the other coefficients."""
+        log_densities, backwards = jax.vjp(self.log_likelihoods, totals, others)
+        gradients, of_others = backwards(jnp.ones(len(totals)))
+        return Likelihood(log_densities, gradients), of_others
 
     def values(self, state: State) -> Values:
         mean, root = state.components.moments()
@@ -88,7 +88,7 @@ class Target:
         return log_prior(self.model, self.values(state)) + (len(root) + 1) * jnp.log(jnp.diag(root)).sum()
 
     def effects(self, state: State) -> Array:
-        """As the model has them: deviations from the population's mean, and then the numbers of the shape."""
+        """The model's effects: deviations from the population's mean, and then the numbers of the shape."""
         parts = state.components
         is_diagonal = np.eye(len(self.of_effects), dtype=bool)[None]
         entries = jnp.where(is_diagonal, jnp.log(jnp.where(is_diagonal, parts.roots, 1)), parts.roots)
@@ -99,11 +99,11 @@ class Target:
 def target_of(model: RowwiseRegression) -> Target:
     columns = model.layout.blocks[0].terms
     of_effects = tuple(map(columns.index, model.groups[0].terms))
-    return Target(model, of_effects, tuple(at for at in range(len(columns)) if at not in of_effects))
+    return Target(model, of_effects, tuple(column for column in range(len(columns)) if column not in of_effects))
 
 
 def chosen(is_accepted: Array, new: Array, old: Array) -> Array:
-    """For trees of arrays. `is_accepted` is one flag, or one for each entry of their first axis."""
+    """Picks from two trees of arrays, by one flag or by one for each entry of their first axis."""
     return jax.tree.map(
         lambda a, b: jnp.where(is_accepted.reshape(is_accepted.shape + (1,) * (a.ndim - is_accepted.ndim)), a, b),
         new,
@@ -112,6 +112,6 @@ def chosen(is_accepted: Array, new: Array, old: Array) -> Array:
 
 
 def accept(key: Array, log_ratio: Array) -> tuple[Array, Array]:
-    """Whether to, and the chance of it. A ratio that is not a number is a refusal."""
-    chance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-np.inf), 0))
-    return jax.random.uniform(key, jnp.shape(chance)) < chance, chance
+    """A Metropolis test, and its probability of acceptance. A ratio that is not a number is a refusal."""
+    acceptance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-np.inf), 0))
+    return jax.random.uniform(key, jnp.shape(acceptance)) < acceptance, acceptance

@@ -9,14 +9,14 @@ from distsens.diagnostics.mixtures import POINTS
 from distsens.numerics.compiled import Array, row_kernel
 from distsens.samplers.hamiltonian.effects import with_totals
 from distsens.samplers.mixture import population
-from distsens.samplers.mixture.households import StandIn, moved_households
-from distsens.samplers.mixture.state import Fit, State, Target
+from distsens.samplers.mixture.households import Laplace, moved_households
+from distsens.samplers.mixture.state import Likelihood, State, Target
 
 BLOCK = 20  # sweeps
 
 
 class Steps(NamedTuple):
-    """The step of each kind of trajectory; or the chance that each had of being accepted."""
+    """The step of each kind of trajectory; or the probability with which each was accepted."""
 
     households: Array  # one for each
     components: Array
@@ -24,36 +24,43 @@ class Steps(NamedTuple):
 
 
 def sweep(
-    target: Target, stand_in: StandIn, steps: Steps, state: State, fit: Fit, key: Array
-) -> tuple[State, Fit, Steps]:
-    """The fit is that of the state, and is handed on so that no move works it out again."""
+    target: Target, laplace: Laplace, steps: Steps, state: State, likelihood: Likelihood, key: Array
+) -> tuple[State, Likelihood, Steps]:
+    """Makes every move once. The state's likelihood is handed on, so that no move works it out again."""
     keys, of_others = jax.random.split(key, 6), jnp.ones(())
-    state, fit, frame, of_households = moved_households(target, stand_in, state, fit, steps.households, keys[0])
+    state, likelihood, frame, of_households = moved_households(
+        target, laplace, state, likelihood, steps.households, keys[0]
+    )
     if target.of_others:
-        state, fit, of_others = population.moved_others(target, stand_in, state, frame, steps.others, keys[1])
+        state, likelihood, of_others = population.moved_others(target, laplace, state, frame, steps.others, keys[1])
     state, common = population.relabelled(state, keys[2]), population.drawn_common(state, keys[3])
     state = population.given_households(target, state, common, keys[4])
-    state, fit, chance = population.with_households(target, stand_in, state, fit, common, steps.components, keys[5])
-    return state, fit, Steps(of_households, chance, of_others)
+    state, likelihood, acceptance = population.with_households(
+        target, laplace, state, likelihood, common, steps.components, keys[5]
+    )
+    return state, likelihood, Steps(of_households, acceptance, of_others)
 
 
 @row_kernel
 def block(
-    target: Target, stand_in: StandIn, steps: Steps, state: State, key_data: Array
+    target: Target, laplace: Laplace, steps: Steps, state: State, key_data: Array
 ) -> tuple[State, Steps, dict[str, Array]]:
-    """The last state, the mean chances, and what is recorded of each sweep."""
+    """The last state, the mean probabilities of acceptance, and what is recorded of each sweep."""
 
     def advance(carried: Any, key: Array) -> tuple[Any, Any]:
-        state, fit, chances = sweep(target, stand_in, steps, carried[0], carried[1], key)
+        state, likelihood, acceptances = sweep(target, laplace, steps, carried[0], carried[1], key)
         values = target.values(state)
         series = {"parameters": target.model.layout.report(values), "shape": features(state)}
-        return (state, fit), (chances, series | {"effects": with_totals(target.model, values, target.effects(state))})
+        return (state, likelihood), (
+            acceptances,
+            series | {"effects": with_totals(target.model, values, target.effects(state))},
+        )
 
     keys = jax.random.split(jax.random.wrap_key_data(key_data), BLOCK)
-    start: Any = state, target.fit(state.totals, state.others)[0]
+    start: Any = state, target.likelihood(state.totals, state.others)[0]
     (state, _), recorded = jax.lax.scan(advance, start, keys)
-    chances, series = recorded
-    return state, Steps(*(chance.mean(axis=0) for chance in chances)), series
+    acceptances, series = recorded
+    return state, Steps(*(acceptance.mean(axis=0) for acceptance in acceptances)), series
 
 
 def features(state: State) -> Array:

@@ -12,6 +12,7 @@ from distsens.core.protocols import (
 )
 from distsens.engine.tasks import Plan, Shared
 from distsens.job.schema import Job
+from distsens.latent.hierarchy import Hierarchy
 from distsens.mode.trust_region import NotFinite
 from distsens.models.eliminated import can_collapse, why_not_eliminated
 from distsens.numerics import rules
@@ -24,8 +25,9 @@ from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
 # Past these, a chain is faster.
 WIDEST_EXACT, WIDEST_QUADRATURE, MOST_AFFORDABLE_NODES = 6, 5, 1400
 MOST_PARAMETERS_WITH_QUADRATURE, MOST_PARAMETERS_WITH_SEVERAL_TERMS = 50, 30
+MANY_ROWS = 100_000
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
-FAR_FROM_NORMAL = "the units are too far from normal to be integrated out."
+FAR_FROM_NORMAL = "the posteriors of the units' effects are too far from normal to be integrated out."
 
 
 class Threshold(Sampler):
@@ -51,6 +53,10 @@ class Threshold(Sampler):
         return super().objection(job, model)
 
     def reluctance(self, model: Model) -> str | None:
+        return self.difficulty(model) or _slowness_on_many_rows(model)
+
+    def difficulty(self, model: Model) -> str | None:
+        """Why it suits the model poorly, however many rows there are. The text completes "because …"."""
         if because := why_not_eliminated(model):
             return because
         if isinstance(model, FieldModel):
@@ -105,6 +111,18 @@ class Threshold(Sampler):
                 return outcome
             finer = model.refined(int(model.level) + 1)
             context = replace(context, model=finer, shared_model=Shared(finer))
+
+
+def _slowness_on_many_rows(model: Model) -> str | None:
+    """Quadrature visits each row at every node of a grid, for each of many proposals, so the whitened chain is faster.
+
+    With one dimension or few rows the wait is short, and the evidence is worth it.
+    """
+    if not (isinstance(model, Hierarchy) and model.regression and model.dimensions > 1):
+        return None
+    if sum(bucket.data.rows.offset.size for bucket in model.buckets) < MANY_ROWS:
+        return None
+    return 'it is several times faster than quadrature on so many rows. For the evidence, use method = "threshold".'
 
 
 def _is_joint(context: Context) -> bool:

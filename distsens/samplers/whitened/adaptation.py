@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsens.samplers.step_size import tuned_log_step
 from distsens.samplers.whitened.frame import Average, Frame, Shaper, values_at
 from distsens.samplers.whitened.kernel import Dynamics, State
 from distsens.samplers.whitened.metric import refitted_metric
 
-LONGEST_STEP, SHORTEST_STEP = 1.0, 1e-4
+LONGEST_STEP = 1.0
 CURVATURE = "curvature of "
 
 
@@ -21,7 +22,7 @@ class Tuning(NamedTuple):
 def window(
     dynamics: Dynamics, state: State, tuning: Tuning, length: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """The first few transitions are not recorded: the frame has just changed."""
+    """Runs one window and averages it. The first few transitions are left out, as the frame has just changed."""
     whitened, plain = dynamics.target.counts
     skipped, log_step = min(5, length // 4), np.log(tuning.step_size)
     sums: dict[str, np.ndarray] = {}
@@ -29,14 +30,13 @@ def window(
     for number in range(length):
         moved = dynamics.transition(state, np.exp(log_step), tuning.mean_time, rng)
         state = moved.state
-        log_step += 1.5 * (moved.acceptance - tuning.acceptance) / (number + 2) ** 0.6
-        log_step = np.clip(log_step, np.log(SHORTEST_STEP), np.log(LONGEST_STEP))
+        log_step = tuned_log_step(log_step, moved.acceptance, tuning.acceptance, number, LONGEST_STEP)
         if number < skipped:
             continue
         part = np.stack([state.position[whitened : whitened + plain], state.gradient[whitened : whitened + plain]])
-        found = {"effects": state.effects, "plain": part, "plain_squares": part**2}
-        found |= {CURVATURE + name: array for name, array in dynamics.curvature(state).items()}
-        sums = {name: sums.get(name, 0) + array for name, array in found.items()}
+        terms = {"effects": state.effects, "plain": part, "plain_squares": part**2}
+        terms |= {CURVATURE + name: array for name, array in dynamics.curvature(state).items()}
+        sums = {name: sums.get(name, 0) + array for name, array in terms.items()}
         points.append(state.point)
         gradients.append(state.gradient[whitened + plain :])
         parameters.append(state.parameters)

@@ -88,7 +88,7 @@ def _find_centre(
         found, top = _climb(objective, _move_limit(frame, metric))
         # Wide units never come to rest, since each round's frame turns the offset. They come within a draw's distance.
         settled = number > 1 and top - height < 0.5 + size / 10 + size**2 / 80
-        pair, middle = objective.pair(found), objective.dynamics.at(found)
+        pair, middle = objective.pair(found), objective.dynamics.state_at(found)
         values, effects = model.layout.read(middle.parameters), middle.effects
         curvatures = [objective.dynamics.curvature(state) for state in pair]
         curvature = {name: (curvatures[0][name] + curvatures[1][name]) / 2 for name in curvatures[0]}
@@ -105,7 +105,7 @@ class _Objective:
 
     def pair(self, position: np.ndarray) -> list[State]:
         offset = np.append(self.offset, np.zeros(len(position) - len(self.offset)))
-        return [self.dynamics.at(position + sign * offset) for sign in (1, -1)]
+        return [self.dynamics.state_at(position + sign * offset) for sign in (1, -1)]
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         first, second = self.pair(position)
@@ -117,11 +117,11 @@ def _metric_from_curvature(objective: _Objective, frame: Frame, rng: np.random.G
     """By differences of the gradient in the population's coordinates, with those of the effects held."""
     unit, size = frame.metric, len(frame.metric.centre)
     start = np.pad(objective.offset, (0, objective.dynamics.size - len(objective.offset)))
-    base = objective.dynamics.at(start).gradient[-size:]
+    base = objective.dynamics.state_at(start).gradient[-size:]
 
     def change(direction: np.ndarray) -> np.ndarray:
         moved = start + np.append(np.zeros(len(start) - size), 1e-5 * direction)
-        return np.nan_to_num((base - objective.dynamics.at(moved).gradient[-size:]) / 1e-5, posinf=0, neginf=0)
+        return np.nan_to_num((base - objective.dynamics.state_at(moved).gradient[-size:]) / 1e-5, posinf=0, neginf=0)
 
     floor = np.where(np.isfinite(frame.coordinates.safe_reach), WIDEST_LOG_SD**-2, 1e-12)
     if unit.root is None or not dense:

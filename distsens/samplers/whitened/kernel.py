@@ -1,7 +1,8 @@
-"""Hamiltonian transitions for a density that is nearly standard normal.
+"""Hamiltonian transitions by the split integrator, for a density that is nearly standard normal.
 
-The standard normal's own motion, a rotation, is followed exactly, and only the rest of the gradient kicks. So the error
-of a step grows with how far the density is from normal, and hardly with its dimension (Shahbaba and others, 2014).
+A trajectory is accepted with probability min(1, exp(−ΔH)), where H = m²/2 − log p(x). One whose energy ranges too far
+is tried again with shorter steps, and then counts only if every coarser try would also fail on the way back. This is a
+delayed rejection, as in Modi, Barnett and Carpenter (2024).
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from distsens.core.protocols import effect_count
 from distsens.numerics.compiled import Array, row_kernel
 from distsens.parameters import Covariance, Layout, Values
+from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.whitened.frame import Frame, Target
 
 MOST_ERROR = 4.0  # the range of the energy along a trajectory, beyond which its steps were too long
@@ -53,7 +55,7 @@ class Dynamics:
         self.target, self.frame = jax.device_put((target, frame))
         self.size = sum(target.counts) + len(frame.metric.centre)
 
-    def at(self, position: np.ndarray) -> State:
+    def state_at(self, position: np.ndarray) -> State:
         zeros = np.zeros(self.size)
         return self.follow(State(position, 0.0, zeros, None, None, None), zeros, 0.0, 1).end
 
@@ -61,20 +63,16 @@ class Dynamics:
         return curvature(self.target, self.target.model.layout.read(state.parameters), state.effects)
 
     def transition(self, state: State, step_size: float, mean_time: float, rng: np.random.Generator) -> Transition:
-        """The time is random, so that no orbit repeats, and it is cut into whole steps of at most `step_size`.
-
-        A trajectory that meets a narrow part of the density is tried again with shorter steps. It can be accepted only
-        if the way back needs steps as short, which keeps the chain reversible.
-        """
+        """One trajectory of a random time, so that no orbit repeats, cut into whole steps of at most `step_size`."""
         time = mean_time * rng.uniform(0.5, 1.5)
         steps = min(math.ceil(time / step_size), MOST_STEPS)
-        momentum, step, chance = rng.standard_normal(self.size), min(time / steps, step_size), rng.uniform()
+        momentum, step, uniform = rng.standard_normal(self.size), min(time / steps, step_size), rng.uniform()
         paths: list[Path] = []
         for parts in REFINEMENTS:
             paths.append(path := self.follow(state, momentum, step / parts, steps * parts))
             if path.error < math.inf:
                 break
-        accepted, coarser = chance < math.exp(-max(path.error, 0)), REFINEMENTS[: len(paths) - 1]
+        accepted, coarser = uniform < math.exp(-max(path.error, 0)), REFINEMENTS[: len(paths) - 1]
         for parts in coarser:
             if accepted:
                 paths.append(self.follow(path.end, -path.momentum, step / parts, steps * parts))
@@ -86,13 +84,13 @@ class Dynamics:
 
     def follow(self, start: State, momentum: np.ndarray, step: float, steps: int) -> Path:
         numbers = np.array([start.log_density, step, steps], float)
-        found = _trajectory(self.target, self.frame, start.position, start.gradient, momentum, numbers)
-        *end, momentum, (error, done) = map(np.asarray, found)
+        outputs = _trajectory(self.target, self.frame, start.position, start.gradient, momentum, numbers)
+        *end, momentum, (error, done) = map(np.asarray, outputs)
         return Path(State(*end), momentum, float(error), int(done))
 
 
 def is_nearly_singular(layout: Layout, parameters: np.ndarray) -> bool:
-    """Whether any covariance is, whatever the units of its columns."""
+    """Whether any covariance is nearly singular, whatever the units of its columns."""
     for block in layout.blocks:
         if isinstance(block, Covariance):
             matrix = block.read(parameters[layout.positions(block.name)])
@@ -118,25 +116,21 @@ def _trajectory(target: Target, frame: Frame, position: Array, gradient: Array, 
     """The last state and momentum, the error in the energy, and the steps taken. It stops if they prove too long."""
     log_density, step, steps = numbers
     energy = momentum @ momentum / 2 - log_density
-    cosine, sine, layout = jnp.cos(step), jnp.sin(step), target.model.layout
+    layout = target.model.layout
 
     def density(position: Array) -> tuple[Array, tuple[Array, ...]]:
         placed, point = frame.place(target, position)
         return placed.log_density, (point, layout.report(placed.values), placed.effects)
 
+    def evaluate(position: Array) -> State:
+        (log_density, placed), gradient = jax.value_and_grad(density, has_aux=True)(position)
+        return State(position, log_density, gradient, *placed)
+
     def one_step(carried: Any) -> Any:
         done, state, momentum, (_, least, most) = carried
-        kicked = momentum + step / 2 * (state.gradient + state.position)
-        position = cosine * state.position + sine * kicked
-        (log_density, placed), gradient = jax.value_and_grad(density, has_aux=True)(position)
-        momentum = cosine * kicked - sine * state.position + step / 2 * (gradient + position)
-        error = momentum @ momentum / 2 - log_density - energy
-        return (
-            done + 1,
-            State(position, log_density, gradient, *placed),
-            momentum,
-            (error, jnp.minimum(least, error), jnp.maximum(most, error)),
-        )
+        state, momentum = split_step(evaluate, state, momentum, step)
+        error = momentum @ momentum / 2 - state.log_density - energy
+        return done + 1, state, momentum, (error, jnp.minimum(least, error), jnp.maximum(most, error))
 
     def is_accurate(carried: Any) -> Array:
         _, least, most = carried[-1]

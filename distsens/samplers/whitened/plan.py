@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import affordable_effect_draws
 from distsens.core.population import Population
 from distsens.core.protocols import Model, shared_count
 from distsens.diagnostics.chains import Mixing, check_divergences
@@ -17,14 +16,14 @@ from distsens.diagnostics.modes import check_unvisited_modes
 from distsens.diagnostics.verdict import LEAST_ESS, Check
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
 from distsens.job.schema import Job
-from distsens.latent.hierarchy import Hierarchy
 from distsens.models.rowwise import rowwise
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, Context, Outcome, Sampler, given_start
+from distsens.samplers.budget import Budget
 from distsens.samplers.chains import Arrays, Chain, until_mixed
 from distsens.samplers.gradients import by_column
-from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments, recorded, with_totals
+from distsens.samplers.hamiltonian.effects import effects_afforded, effects_of, no_moments, recorded, with_totals
 from distsens.samplers.modes import Modes
 from distsens.samplers.stretches import Stretch
 from distsens.samplers.targets import Evaluate
@@ -38,12 +37,10 @@ from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
 
 BLOCK = 10  # sweeps that share a random stream, and whose effects are held at once
 MOST_SHORT_CHAINS = 32
-MANY_ROWS = 100_000
 COUNTS = ("divergences", "met_rounding", "gradients")
 MOST_ROUNDED = 0.002  # of the transitions
-# Work is counted in numbers read, and a gradient's fixed cost as so many more.
-GRADIENT_OVERHEAD, WORK_A_SHORT_CHAIN, WORK_A_TASK, WORK_A_RUN = 1e5, 5e8, 1e10, 1e12
-MOST_GROWTH, MOST_SWEEPS = 8, 2e5
+GRADIENT_OVERHEAD = 1e5  # a gradient's fixed cost, in numbers read
+WORK_A_SHORT_CHAIN = 5e8
 MOST_KEPT_NUMBERS = 5e6
 
 
@@ -53,7 +50,16 @@ class WhitenedChain(Chain):
     frame: Shared
     warmed: Warmed
 
-    growth = (1.2, 2)  # the least of many effective sizes is too low in a short run, so a long leap would overshoot
+    budget = Budget(
+        work_a_run=1e12,
+        most_sweeps=2e5,
+        work_a_task=1e10,
+        most_sweeps_a_task=2000,
+        least_multiple=8,
+        growth=(1.2, 2),  # the least of many effective sizes is too low in a short run, so a long leap would overshoot
+        patience=0,
+    )
+    shows_ess = True
 
     @property
     def sweep_work(self) -> float:
@@ -62,20 +68,14 @@ class WhitenedChain(Chain):
 
     @property
     def branches(self) -> int:
-        """As many as are worth a task each, for a thousand effective draws. It never depends on the workers."""
+        """Short chains are as many as are worth a task each. Their number never depends on the workers."""
         chains = len(self.warmed.positions)
         worthwhile = 1000 * self.warmed.inefficiency * self.sweep_work / WORK_A_SHORT_CHAIN
         return 2 ** int(np.log2(max(1, min(worthwhile, MOST_SHORT_CHAINS) / chains)))
 
     @property
-    def count(self) -> int:
-        return self.branches * len(self.warmed.positions)
-
-    @property
     def effect_draws(self) -> int:
-        wanted = effects_wanted(self.context)
-        affordable = affordable_effect_draws(self.warmed.positions.shape[1])
-        return wanted if self.context.job.sampler.keep_unit_draws else min(wanted, affordable)
+        return effects_afforded(self.context)
 
     @property
     def shortest(self) -> int:
@@ -83,33 +83,23 @@ class WhitenedChain(Chain):
         return self.rounded(max(2 * BLOCK, draws * np.clip(self.warmed.inefficiency, 1.2, 3) / self.count))
 
     @property
-    def longest(self) -> int:
-        affordable = min(WORK_A_RUN / self.sweep_work, MOST_SWEEPS) / self.count
-        return self.rounded(max(MOST_GROWTH * self.shortest, affordable))
-
-    @property
     def most_kept(self) -> int:
         affordable = min(40_000, MOST_KEPT_NUMBERS / len(self.context.model.layout.columns))
         return self.rounded(max(4 * self.context.job.sampler.draws, 4 * LEAST_ESS, affordable) / self.count)
 
-    def label_after(self, found: Mixing) -> str:
-        return f"{self.label}, with {found.ess.min():,.0f} effective draws so far"
-
     def rounded(self, sweeps: float) -> int:
         return BLOCK * math.ceil(sweeps / BLOCK)
 
-    def sweeps_a_task(self, copies: int) -> int:
-        return self.rounded(min(WORK_A_TASK / self.sweep_work, 2000))
-
     def start(self) -> Plan[list[Arrays]]:
         """Short chains that begin at the same state are first given time to part."""
-        positions, stream = (
-            np.repeat(self.warmed.positions, self.branches, axis=0),
-            self.context.stream(NAME, "parting"),
-        )
+        positions = np.repeat(self.warmed.positions, self.branches, axis=0)
+        stream = self.context.stream(NAME, "parting")
         if self.branches > 1:
             arguments = self.target, self.frame, self.warmed.tuning, math.ceil(2 * self.warmed.inefficiency)
-            work = [Task(NAME, _part, (*arguments, at, stream.child(chain))) for chain, at in enumerate(positions)]
+            work = [
+                Task(NAME, _part, (*arguments, position, stream.child(chain)))
+                for chain, position in enumerate(positions)
+            ]
             positions = gather((yield Stage("Whitened warm-up", work)))["position"]
         counts = dict.fromkeys(COUNTS, np.asarray(0))
         return [{"position": position} | counts | no_moments(self.context.model) for position in positions]
@@ -117,9 +107,8 @@ class WhitenedChain(Chain):
     def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
         return Task(NAME, _advance, (self.target, self.frame, self.warmed.tuning, state, stretch, keep_every))
 
-    def gives_up(self, states: list[Arrays], found: Mixing, sweeps: int) -> bool:
-        hopeless = not found.ess.min() * self.longest / sweeps > LEAST_ESS / 2
-        return sweeps >= 4 * self.shortest and (hopeless or divergences_in(states, sweeps) > 0)
+    def stops_early(self, states: list[Arrays], convergence: Mixing, sweeps: int) -> bool:
+        return sweeps >= self.trial and divergences_in(states, sweeps) > 0
 
 
 class Whitened(Sampler):
@@ -137,7 +126,7 @@ class Whitened(Sampler):
         return max(MOST_SHORT_CHAINS, job.sampler.chains)
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
-        """Its plan makes a search of its own, which needs no effect to be integrated out."""
+        """The plan searches for the centre itself, which needs no effect to be integrated out."""
         return None
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
@@ -153,27 +142,17 @@ class Whitened(Sampler):
 
         outcome = mixed.outcome
         divergences = divergences_in(mixed.states, outcome.diagnostics["sweeps"] // chain.branches)
-        gradients = int(sum(state["gradients"] for state in mixed.states))
+        gradient_count = int(sum(state["gradients"] for state in mixed.states))
         outcome.diagnostics.update(
-            warmup=warmed.sweeps, divergences=divergences, gradients=gradients, modes=len(centres)
+            warmup=warmed.sweeps, divergences=divergences, gradients=gradient_count, modes=len(centres)
         )
         outcome.diagnostics.update(step_size=warmed.tuning.step_size)
         outcome.checks.extend([check_divergences(divergences), *_other_modes(model, centres, outcome)])
-        points, slopes = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
+        points, gradients = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
         ratio = gradient_ratio(
-            *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, slopes))
+            *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, gradients))
         )
         return replace(outcome, ratio=ratio, effects=effects_of(mixed) if model.groups else None)
-
-
-def outpaces_quadrature(model: Model) -> str | None:
-    """Quadrature visits each row at every node of a grid, for each of many proposals. With one dimension the grid is
-    short; and on fewer rows the wait is, so the evidence is worth it."""
-    if not (isinstance(model, Hierarchy) and model.regression and model.dimensions > 1):
-        return None
-    if sum(bucket.data.rows.offset.size for bucket in model.buckets) < MANY_ROWS:
-        return None
-    return 'it is several times faster than quadrature on so many rows. For the evidence, use method = "threshold".'
 
 
 def shaper_for(context: Context) -> Shaper:
@@ -184,8 +163,11 @@ def shaper_for(context: Context) -> Shaper:
 
 
 def divergences_in(states: list[Arrays], sweeps: int) -> int:
-    """A prior that lets a variance be zero sends a chain, now and then, so near to that that rounding stops it. What
-    lies beyond is then as small a share of the posterior, and no different from its neighbourhood."""
+    """The divergences that count against the verdict.
+
+    A prior that lets a variance be zero sends a chain, now and then, so near to zero that rounding stops it. Such
+    stops are excused while rare: what lies beyond is as small a share of the posterior, and like its neighbourhood.
+    """
     diverged, rounded = (int(sum(state[name] for state in states)) for name in ("divergences", "met_rounding"))
     return diverged - rounded if rounded <= MOST_ROUNDED * sweeps * len(states) else diverged
 
@@ -200,7 +182,7 @@ def _part(
     target: Target, frame: Frame, tuning: Tuning, sweeps: int, position: np.ndarray, stream: Stream
 ) -> pa.RecordBatch:
     dynamics, rng = Dynamics(target, frame), stream.generator()
-    state = dynamics.at(position)
+    state = dynamics.state_at(position)
     for _ in range(sweeps):
         state = dynamics.transition(state, tuning.step_size, tuning.mean_time, rng).state
     return one_row({"position": state.position})
@@ -210,7 +192,7 @@ def _advance(
     target: Target, frame: Frame, tuning: Tuning, state: Arrays, stretch: Stretch, keep_every: int
 ) -> pa.RecordBatch:
     dynamics = Dynamics(target, frame)
-    now, transitions = dynamics.at(state["position"]), []
+    now, transitions = dynamics.state_at(state["position"]), []
 
     def blocks() -> Iterator[Arrays]:
         nonlocal now
@@ -229,10 +211,10 @@ def _advance(
                 "gradients": np.array([each.gradient[-len(each.point) :] for each in states]),
             }
 
-    found = recorded(target.model, state, blocks(), stretch, keep_every)
+    advanced = recorded(target.model, state, blocks(), stretch, keep_every)
     counts = {name: state[name] + more for name, more in zip(COUNTS, np.sum(transitions, axis=0), strict=True)}
-    found.state.update(counts, position=now.position)
-    return found.batch()
+    advanced.state.update(counts, position=now.position)
+    return advanced.batch()
 
 
 @kernel

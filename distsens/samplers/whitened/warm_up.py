@@ -69,7 +69,7 @@ def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:
     positions[:, -size:] *= 1 + (OVERDISPERSION - 1) * min(1, 20 / size)
     for position in positions:
         for _ in range(40):
-            state = dynamics.at(position)
+            state = dynamics.state_at(position)
             if np.isfinite(state.log_density + state.gradient.sum()) and np.abs(state.gradient).max() < 100:
                 break
             position *= 0.7
@@ -87,4 +87,6 @@ def _window(
     target: Target, frame: Frame, position: np.ndarray, tuning: Tuning, length: int, stream: Stream
 ) -> pa.RecordBatch:
     dynamics = Dynamics(target, frame)
-    return counted(one_row(window(dynamics, dynamics.at(position), tuning, length, stream.generator())), sweeps=length)
+    return counted(
+        one_row(window(dynamics, dynamics.state_at(position), tuning, length, stream.generator())), sweeps=length
+    )

@@ -1,0 +1,54 @@
+"""The split Hamiltonian integrator, for a density p that is nearly standard normal.
+
+The energy is (x² + m²)/2 + U(x), where U(x) = −log p(x) − x²/2. The first part's motion is a rotation, which is
+followed exactly, and only U kicks. One step of length ε is
+
+    m ← m + (ε/2)(∇log p(x) + x)
+    (x, m) ← (x cos ε + m sin ε,  m cos ε − x sin ε)
+    m ← m + (ε/2)(∇log p(x) + x)
+
+So its error grows with how far p is from normal, and hardly with the dimension. See Shahbaba, Lan, Johnson and Neal
+(2014), Split Hamiltonian Monte Carlo.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import jax.numpy as jnp
+
+from distsens.numerics.compiled import Array
+
+
+class Evaluated(Protocol):
+    """A position with the gradient of the log density there. Leading axes may hold a batch."""
+
+    @property
+    def position(self) -> Array: ...
+
+    @property
+    def gradient(self) -> Array: ...
+
+
+P = TypeVar("P", bound=Evaluated)
+
+
+def split_step(
+    evaluate: Callable[[Array], P], point: P, momentum: Array, step: Array, *, centred: bool = True
+) -> tuple[P, Array]:
+    """The point and the momentum one step on. `step` is one length, or one for each member of the batch.
+
+    Unless the density is `centred` on zero, no normal is split off it, and the step is the plain leapfrog.
+    """
+
+    def kick(point: P) -> Array:
+        return step / 2 * (point.gradient + point.position if centred else point.gradient)
+
+    position = point.position
+    momentum = momentum + kick(point)
+    if centred:
+        cosine, sine = jnp.cos(step), jnp.sin(step)
+        position, momentum = cosine * position + sine * momentum, cosine * momentum - sine * position
+    else:
+        position = position + step * momentum
+    point = evaluate(position)
+    return point, momentum + kick(point)
