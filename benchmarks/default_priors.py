@@ -1,11 +1,12 @@
-"""How often 90% intervals cover the truth under each set of default priors, and with lme4.
+"""How often 90% intervals cover the truth under the default priors, and with lme4.
 
     python benchmarks/default_priors.py [--sets N] [--lme4 N] [--fits N] [--only FAMILY:UNITS ...] [--out FILE]
 
-The model is y ~ x + (1 | unit), with ten rows a unit and a 0/1 column x. The posterior of every data set is found under
-both sets of defaults by importance sampling, from a likelihood that is written out here. The first data sets of each
-cell are also fitted in the ordinary way, with default flags, and given to lme4, which needs R. The `gap` of a fit is
-the largest distance of its bounds from those of the importance sampler, as a share of the interval's length.
+The model is y ~ x + (1 | unit), with ten rows a unit and a 0/1 column x. The posterior of every data set is found by
+importance sampling, from a likelihood that is written out here. The first data sets of each cell are also fitted in the
+ordinary way, with default flags, and given to lme4, which needs R. The `gap` of a fit is the largest distance of its
+bounds from those of the importance sampler, as a share of the interval's length. Two more models, `slope:20` and
+`rare:3`, have only ordinary fits.
 """
 
 import argparse
@@ -20,15 +21,12 @@ import pandas as pd
 from scipy import special, stats
 
 import distsens
-from distsens.data.design import build_design
 from distsens.job.reader import read_job
-from distsens.priors.stated import JobPriors
-from distsens.scales.defaults import default_coef, default_cov
-from distsens.scales.working import rough_fit
+from distsens.models.kinds import build_problem
 
 FORMULA, HALF, COEF = "y ~ x + (1 | unit)", 5, np.array([0.3, 0.5])
 NOISE = {"gaussian": 1.0, "bernoulli": np.pi / np.sqrt(3)}
-UNITS, RATIOS, DEFAULTS = (5, 20, 200, 2000), (0, 0.25, 0.5, 1, 2), ("matrix_f", "inverse_wishart")
+UNITS, RATIOS = (5, 20, 200, 2000), (0, 0.25, 0.5, 1, 2)
 NODES, POINTS, LEAST_ESS = np.linspace(-5.5, 5.5, 71), 1000, 400
 
 
@@ -76,31 +74,24 @@ def log_prior(prior, values):
 
 
 def intervals(family, data, rng):
-    """For each set of defaults, the 5% and 95% bounds of the two coefficients and the sd."""
-    spec = read_job({"model": {"formula": FORMULA, "family": family}}).model
-    fit = rough_fit(build_design(data, spec), spec.response_family)
+    """The 5% and 95% bounds of the two coefficients and the sd."""
+    priors = build_problem(read_job({"model": {"formula": FORMULA, "family": family}}), data).model.priors
     log_likelihood, start = (gaussian if family == "gaussian" else bernoulli)(data.y.to_numpy().reshape(-1, 2, HALF))
     mean, shape = np.array(start), np.eye(len(start))
-    for defaults in DEFAULTS:
-        given = JobPriors({}, defaults)
-        coef = default_coef(fit.design, fit.scales, fit.least_spread, given)
-        cov = default_cov(fit.scales, on_link=fit.on_link, given=given)
-        for _ in range(40):  # until the proposal fits
-            proposal = stats.multivariate_t(mean, shape, df=5)
-            points = np.clip(proposal.rvs(POINTS, rng), -100, 100)
-            logs = log_likelihood(*points.T) + log_prior(coef, points[:, :2]) - proposal.logpdf(points)
-            logs += log_prior(cov, np.exp(2 * points[:, 2, None, None])) + 2 * points[:, 2]
-            if family == "gaussian":  # the default gamma on the precision
-                logs += (points[:, 3] - fit.error_variance * np.exp(points[:, 3])) / 2
-            if 1 / np.sum((shares := special.softmax(logs)) ** 2) > LEAST_ESS:
-                break
-            tempered = (special.softmax(logs / 2**power) for power in range(60))
-            weights = next(weights for weights in tempered if 1 / (weights @ weights) > 40)
-            mean, shape = weights @ points, np.cov(points.T, aweights=weights)
-        else:
-            raise RuntimeError("The importance sampler found no proposal.")
-        values = np.column_stack([points[:, :2], np.exp(points[:, 2])])
-        yield defaults, np.quantile(values, [0.05, 0.95], axis=0, weights=shares, method="inverted_cdf")
+    for _ in range(40):  # until the proposal fits
+        proposal = stats.multivariate_t(mean, shape, df=5)
+        points = np.clip(proposal.rvs(POINTS, rng), -100, 100)
+        logs = log_likelihood(*points.T) + log_prior(priors["coef"], points[:, :2]) - proposal.logpdf(points)
+        logs += log_prior(priors["cov"], np.exp(2 * points[:, 2, None, None])) + 2 * points[:, 2]
+        if family == "gaussian":
+            logs += log_prior(priors["precision"], np.exp(points[:, 3])) + points[:, 3]
+        if 1 / np.sum((shares := special.softmax(logs)) ** 2) > LEAST_ESS:
+            values = np.column_stack([points[:, :2], np.exp(points[:, 2])])
+            return np.quantile(values, [0.05, 0.95], axis=0, weights=shares, method="inverted_cdf")
+        tempered = (special.softmax(logs / 2**power) for power in range(60))
+        weights = next(weights for weights in tempered if 1 / (weights @ weights) > 40)
+        mean, shape = weights @ points, np.cov(points.T, aweights=weights)
+    raise RuntimeError("The importance sampler found no proposal.")
 
 
 def fitted(family, data, seed):
@@ -127,6 +118,26 @@ def judged(bounds, sd):
     return {"coef": covers[:2].mean()} | ({"sd": covers[2]} if sd else {"zero": bounds[0, 2] < bounds[1, 2] / 5})
 
 
+def with_slopes(sd, seed):
+    """Gaussian rows of 20 units, whose intercepts have an sd of 1 and whose slopes have this one."""
+    rng, unit = np.random.default_rng([20, seed, int(4 * sd)]), np.repeat(np.arange(20), 2 * HALF)
+    x, effects = rng.normal(size=len(unit)), (COEF + rng.normal(size=(20, 2)) * [1, sd])[unit]
+    data = {"y": effects[:, 0] + effects[:, 1] * x + rng.normal(size=len(x)), "x": x, "unit": unit}
+    result = distsens.fit(data, "y ~ x + (1 + x | unit)", workers=0, seed=seed)
+    bounds = result.summary.to_pandas()[["q05", "q95"]].to_numpy().T
+    return {"ok": result.verdict == "ok"} | judged(np.column_stack([bounds[:, :2], np.sqrt(bounds[:, 4])]), sd)
+
+
+def with_rare_level(size, seed):
+    """Bernoulli rows, of which 3 in 200 are in a level with this effect, up or down. Only that is judged."""
+    rng, x, effect = np.random.default_rng([3, seed, int(4 * size)]), 1 * (np.arange(200) < 3), size * (-1) ** seed
+    result = distsens.fit(
+        {"y": 1 * (rng.logistic(size=200) < effect * x - 1), "x": x}, "y ~ x", family="bernoulli", workers=0, seed=seed
+    )
+    row = result.summary.to_pylist()[1]
+    return {"ok": result.verdict == "ok", "coef": row["q05"] <= effect <= row["q95"]}
+
+
 def main(sets, lme4, fits, only, out):
     rows = []
     for number, (family, units) in enumerate(product(NOISE, UNITS)):
@@ -138,23 +149,31 @@ def main(sets, lme4, fits, only, out):
             cell = {"family": family, "units": units, "ratio": RATIOS[at], "replicate": replicate}
             sd, rng = RATIOS[at] * NOISE[family], np.random.default_rng([number, at, replicate])
             data = simulate(family, units, sd, rng)
-            found = dict(intervals(family, data, rng))
-            rows += [cell | {"by": by} | judged(bounds, sd) for by, bounds in found.items()]
+            sampled = intervals(family, data, rng)
+            rows.append(cell | {"by": "defaults"} | judged(sampled, sd))
             if replicate < lme4 // fewer:
                 for_lme4.append((sd, data))
                 cells_of_lme4.append(cell | {"by": "lme4"})
             if replicate < fits // fewer:
                 verdict, bounds = fitted(family, data, len(RATIOS) * replicate + at)
-                gap = np.max(np.abs(bounds - found["matrix_f"]) / (bounds[1] - bounds[0]))
+                gap = np.max(np.abs(bounds - sampled) / (bounds[1] - bounds[0]))
                 rows.append(cell | {"by": "fit", "ok": verdict == "ok", "gap": gap} | judged(bounds, sd))
         if for_lme4:
             rows += [cell | row for cell, row in zip(cells_of_lme4, by_lme4(family, for_lme4), strict=True)]
         print(means(rows[first:], ["family", "units", "by"]).to_string(), flush=True)
         if out:
             pd.DataFrame(rows).to_csv(out, index=False)
+    for name, simulated in (("slope:20", with_slopes), ("rare:3", with_rare_level)):
+        if not only or name in only:
+            cell = dict(zip(["family", "units"], name.split(":"), strict=True)) | {"by": "fit"}
+            with warnings.catch_warnings(action="ignore"):
+                rows += [
+                    cell | {"ratio": ratio} | simulated(ratio, seed) for ratio, seed in product(RATIOS, range(sets))
+                ]
+            print(means(rows[-sets * len(RATIOS) :], ["family", "units", "by"]).to_string(), flush=True)
     cells = means(rows, ["by", "family", "units", "ratio"])
     print("Pooled:", means(rows, ["by"]).to_string(), means(rows, ["ratio", "by"]).to_string(), sep="\n")
-    for column in ("coef", "sd", "zero"):
+    for column in cells.columns.intersection(["coef", "sd", "zero"]):
         worst = cells.sort_values(column).groupby("by").head(3)[[column, "sets"]].sort_index()
         print("The worst cells:", worst.to_string(), sep="\n")
 

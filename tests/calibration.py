@@ -22,6 +22,7 @@ PRECISION = {"dist": "gamma", "shape": 4, "rate": 3}
 INSTRUMENT = {"dist": "normal", "mean": 1, "sd": 0.3}
 MATRIX_F = {"dist": "matrix_f", "df": 12, "scale": 1}
 LKJ = {"dist": "lkj", "eta": 1, "sd": {"dist": "half_student_t", "df": 6, "scale": 0.4}}
+LKJ_T = {"dist": "lkj_t", "df": 6, "scale": 6 * 0.4**2}  # the same prior, in the family of the defaults
 ALTERNATIVES = 3
 UNIT = np.repeat(np.arange(12), [1, 2, 5, 12] * 3)  # the first has fewer rows than effects
 RANKED_UNITS, TERMS, ROWS = 4, ("Intercept", "x"), 40
@@ -168,8 +169,8 @@ def _mixed_likelihood(family, fixed, terms, values, data):
     return law.logpmf(y).sum(axis=-1)
 
 
-def _mixed(family, fixed, terms, prior):
-    """For the whitened chain. The designs are just large enough to need each tier of its elimination."""
+def _mixed(family, fixed, terms, prior, method="whitened"):
+    """The whitened chain's designs are just large enough to need each tier of its elimination."""
 
     def written(columns):
         return " + ".join(columns).replace("Intercept", "1")
@@ -179,9 +180,9 @@ def _mixed(family, fixed, terms, prior):
         "model": {"formula": formula}
         | ({"kind": "choice", "task": "task"} if family == "choice" else {"family": family}),
         "priors": {"coef": COEF, "cov": prior},
-        "sampler": {"method": "whitened", "keep_unit_draws": True, "draws": 200},
+        "sampler": {"method": method, "keep_unit_draws": True, "draws": 200},
     }
-    draw = partial(_draw_mixed, family, fixed, terms, _lkj if prior is LKJ else _matrix_f)
+    draw = partial(_draw_mixed, family, fixed, terms, _matrix_f if prior is MATRIX_F else _lkj)
     return Simulator(job, draw, partial(_mixed_likelihood, family, fixed, terms))
 
 
@@ -257,7 +258,8 @@ _NESTED = Term("unit", _ROW[:240] // 6, TERMS), Term("school", 100 + _ROW[:240] 
 
 SIMULATORS = {
     "crossed_bernoulli": _mixed("bernoulli", TERMS, _CROSSED, MATRIX_F),
-    "three_level_poisson": _mixed("poisson", TERMS, _NESTED, LKJ),
+    "three_level_poisson": _mixed("poisson", TERMS, _NESTED, LKJ_T),
+    "slopes_as_by_default": _mixed("bernoulli", TERMS, _NESTED[:1], LKJ_T, "threshold"),
     "choice": _mixed("choice", _ATTRIBUTES, (Term("unit", np.arange(720) // 24, _ATTRIBUTES),), MATRIX_F),
     "constrained": Simulator(
         _choice_job(

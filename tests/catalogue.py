@@ -37,6 +37,7 @@ class Case:
             "gamma": lambda name, p: rng.gamma(p["shape"], 1 / p["rate"]),
             "half_normal": lambda name, p: abs(rng.normal(0, p["scale"])),
             "inverse_wishart": lambda name, p: np.atleast_2d(stats.invwishart(p["df"], p["scale"]).rvs(1, rng)),
+            "lkj_t": lambda name, p: lkj_t(p, rng),
             "matrix_f": lambda name, p: stats.invwishart(p["df"], stats.wishart(2, p["scale"]).rvs(1, rng)).rvs(1, rng),
         }
         values = {name: np.asarray(draw[prior["dist"]](name, prior)) for name, prior in self.priors.items()}
@@ -50,6 +51,16 @@ class Case:
 
 
 SIZES = {"persistence": None}
+
+
+def lkj_t(prior, rng):
+    """For an intercept and x, of which the prior stands on the intercept at x = 1.5."""
+    sds, correlation = (
+        np.sqrt(np.diag(prior["scale"]) / prior["df"]) * rng.standard_t(prior["df"], 2),
+        rng.uniform(-1, 1),
+    )
+    moved = np.array([[1, -1.5], [0, 1]]) * sds
+    return moved @ np.array([[1, correlation], [correlation, 1]]) @ moved.T
 
 
 def linear(p, x, errors):
@@ -123,14 +134,18 @@ def state_space(states, path, formula="y ~ x", **priors):
     )
 
 
+CENTRED = {"centring": {"Intercept": {"x": 1.5}}}
 TIGHT = {"dist": "gamma", "shape": 8, "rate": 1}
 CASES = {
     "gaussian": regression(gaussian),
     "hierarchy": regression(hierarchy, LINEAR | {"cov": COV}, formula="y ~ x + (x | unit)"),
     "hierarchy as by default": regression(
         hierarchy,
-        LINEAR | {"coef": COEF | {"centring": {"Intercept": {"x": 1.5}}}, "cov": COV | {"dist": "matrix_f"}},
+        LINEAR | {"coef": COEF | CENTRED, "cov": {"dist": "lkj_t", "df": 12, "scale": [[6, 0], [0, 9]]} | CENTRED},
         formula="y ~ x + (x | unit)",
+    ),
+    "hierarchy under matrix-F": regression(
+        hierarchy, LINEAR | {"cov": COV | {"dist": "matrix_f"}}, formula="y ~ x + (x | unit)"
     ),
     "several terms": regression(
         several_terms,

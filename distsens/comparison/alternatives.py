@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,7 +84,7 @@ def _sets(run: Run, added: Mapping[str, Mapping[str, Any]]) -> dict[str, Priors]
 
 
 def _trusted(log_ratio: np.ndarray, draws: Draws) -> np.ndarray | None:
-    weights = weigh(log_ratio, replace(draws, ess=np.full(1, np.median(draws.ess))))
+    weights = weigh(log_ratio, draws)
     is_even = len(log_ratio) * LEAST_EFFICIENCY * (weights.shares @ weights.shares) <= 1
     return weights.shares if is_even and not weights.fault else None
 
@@ -93,10 +93,9 @@ def _refits(run: Run, sets: dict[str, Priors], options: Options) -> dict[str, Ru
     """Each is a run, or why there is none."""
     jobs = [refits.job_of(run) | {"priors": priors} for priors in sets.values()]
     if is_sharded(run):  # each fit has the whole pool
-        request, workers = Request(None, options.address, refits.Quiet()), options.workers
-        runs = [
-            _tried(lambda job=job: single.start(read_job(job, workers=workers), None, None, request)) for job in jobs
-        ]  # type: ignore[misc]
+        request = Request(None, options.address, refits.Quiet())
+        fits = [partial(single.start, read_job(job, workers=options.workers), None, None, request) for job in jobs]
+        runs = list(map(_tried, fits))
     else:
         worth_ray = len(jobs) > 1 and run.info["timings"].get("total", 0) * len(jobs) > WORTH_RAY
         with scheduler_for(options, worth_ray=worth_ray) as scheduler:

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from distsens.core.protocols import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.least_squares import triangle
 from distsens.parameters import Covariance, Ordered, Values, Vector
 from distsens.priors.centred import unit_inverse
 from distsens.priors.lkj import LKJ
@@ -161,7 +162,7 @@ class CorrelationChart:
         return root @ root.T, log_jacobian
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        upper = np.linalg.qr((self.centring @ np.linalg.cholesky(value)).T, mode="r")
+        upper = triangle((self.centring @ np.linalg.cholesky(value)).T)
         root = upper.T * np.sign(np.diag(upper))
         left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
         partial = np.divide(root, left, out=np.zeros_like(root), where=np.tri(len(root), k=-1, dtype=bool))

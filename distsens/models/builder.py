@@ -68,8 +68,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     coef_prior = stated.prior_for(Vector("coef", design.fixed.terms), given, defaults["coef"])
     coordinates = on_log_scale(*whitening(fit.scales, unconstrained if design.logs else coef_prior), design)
     population = _population(fitted, fit, found, others, given, coef_prior, *coordinates)
-    for part in [*found, others]:
-        defaults |= part.defaults
+    defaults |= {name: prior for one in found for name, prior in one.defaults.items()} | others.defaults
     alternatives = alternative_priors(population.layout.blocks, defaults, family, fit)
     notes += others.notes + [note for one in found for note in one.notes]
     formed = (form(population, fitted, fit, given, notes) for form in FORMS)

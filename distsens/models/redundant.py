@@ -43,7 +43,7 @@ def without_redundant(
         dependent = {
             position: weights
             for position, weights in dependent_columns(root).items()
-            if not has_own_width(given, name) or f"{name}[{terms[position]}]" in (spec.dropped or ())
+            if not has_own_width(given, name, terms[position]) or f"{name}[{terms[position]}]" in (spec.dropped or ())
         }
         of_constraints = {position for total in part.logs for position in total.coefs}
         if len(dependent) in (0, len(terms)) or of_constraints & dependent.keys():

@@ -4,6 +4,7 @@ E stands for the change of one entry: ones at (a, b) and (b, a), zeros elsewhere
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -43,6 +44,9 @@ def entry_pair_traces(matrix: np.ndarray) -> np.ndarray:
 
 def roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cholesky factors and log determinants. A matrix that is not positive definite gets the identity, and NaN."""
+    with suppress(np.linalg.LinAlgError):  # nearly always they all are, and one call is far quicker
+        if np.isfinite(factors := np.linalg.cholesky(matrices)).all():
+            return factors, 2 * np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
     found, log_dets = np.zeros(matrices.shape), np.full(len(matrices), np.nan)
     for position, matrix in enumerate(matrices):
         root, failure = dpotrf(matrix, lower=True)

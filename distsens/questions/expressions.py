@@ -40,5 +40,5 @@ def derive(run: Run, given: Any, against: float | None = None) -> Quantities:
                 "and sqrt, for two, need values above zero."
             )
         ratios.append(expression.is_ratio and np.all(columns[-1] > 0))
-    against = np.array(ratios, float) if against is None else against
-    return Quantities(run, list(map(str, given)), np.column_stack(columns), np.arange(len(run.draws)), against=against)
+    neutral = np.array(ratios, float) if against is None else against
+    return Quantities(run, list(map(str, given)), np.column_stack(columns), np.arange(len(run.draws)), against=neutral)

@@ -57,7 +57,7 @@ def write_report(result: Run, path: Path, options: Options | None = None) -> lis
     appendix = None
     if result.verdict != "failed" and any(result.summary["prior_verdict"].to_pylist()):
         table, notes = under_alternatives(
-            estimates_of(result), options and estimates_of, {}, None, options or Options(Quiet())
+            estimates_of(result), estimates_of if options else None, {}, None, options or Options(Quiet())
         )
         if DECLINED in table["method"].to_pylist() and not options and not made_elsewhere(result):
             notes.append("The draws cannot be reweighted to those. For refits, write the report with --refit.")

@@ -20,9 +20,9 @@ def replacement(result: Run, name: str) -> str:
             typical = math.sqrt(prior["rate"] / prior["shape"])
             return toml_pair(sigma_name(name), {"dist": "half_normal", "scale": _short(2 * typical)}, ".6g")
         if prior["dist"] == "lkj_t":
-            sds = {"dist": "half_normal", "scale": _short(_lkj_t_sds(result, name, prior))}
+            on_sds = {"dist": "half_normal", "scale": _short(_lkj_t_sds(result, name, prior))}
             centring = {key: prior[key] for key in ("centring",) if key in prior}
-            return toml_pair(name, {"dist": "lkj", "eta": 2, "sd": sds} | centring, "")
+            return toml_pair(name, {"dist": "lkj", "eta": 2, "sd": on_sds} | centring, "")
         if prior["dist"] in ("matrix_f", "inverse_wishart") and (sds := _sds(result, name, prior)):
             return toml_pair(name, {"dist": "lkj", "eta": 2, "sd": {"dist": "half_normal", "scale": sds}}, ".6g")
     # Means and matrices keep all their digits: for a column far from zero, the last of them matter.

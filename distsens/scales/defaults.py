@@ -32,7 +32,9 @@ def default_coef(
     spread = max(np.sqrt(totals.response_variance + (totals.means[-1] - centre) ** 2), least_spread) or 1.0
     reach = np.sqrt(totals.rows) * np.linalg.norm(centring @ pseudo_inverse(root), axis=1)
     reach = np.where(reach > 0, reach, 1.0)
-    level = level_reach(_without_categories(design), reach, totals.steps[: len(reach)])
+    level = level_reach(
+        [term for _, term in _by_category(design.fixed.terms, design)], reach, totals.steps[: len(reach)]
+    )
     has_levels = np.isfinite(level)
     if on_link:
         # A level with few rows is often all zeros or all ones. The prior alone then says how far its estimate goes.
@@ -57,22 +59,23 @@ def level_reach(terms: Sequence[str], reach: np.ndarray, steps: np.ndarray) -> n
     measured = [tuple(name for name in product.numeric if name not in two_valued) for product in products]
     gaps = np.array([math.prod(two_valued.get(name, 1.0) for name in product.numeric) for product in products])
     has_levels = np.array([product != (names, frozenset()) for product, names in zip(products, measured, strict=True)])
-    slopes = {(): 2.0}  # by the measured variables, the reach of a difference in their slope between two levels
+    # By the measured variables, the reach of a difference in their slope between two levels.
+    slopes = dict[tuple[str, ...], float]()
     for names, one in zip(measured, np.where(has_levels, reach * gaps, 2 * reach), strict=True):
         slopes[names] = min(slopes.get(names, np.inf), one) if names else 2.0
     return np.where(has_levels, np.array([slopes[names] for names in measured]) / gaps, np.nan)
 
 
-def _without_categories(design: Design) -> list[str]:
-    """The fixed terms. In a categorical model each category has a copy of them, with its name in front."""
-    terms = design.fixed.terms
+def _by_category(terms: tuple[str, ...], design: Design) -> list[tuple[int, str]]:
+    """In a categorical model each category but the first has a copy of the terms, with its name in front. This gives
+    the category's number, which is zero in any other model, and the term's own name."""
     if not (design.categories and design.tasks):
-        return list(terms)
-    width = len(terms) // (len(design.categories) - 1)
-    return [term[len(design.categories[1 + position // width]) + 1 :] for position, term in enumerate(terms)]
+        return [(0, term) for term in terms]
+    numbers = [1 + position * (len(design.categories) - 1) // len(terms) for position in range(len(terms))]
+    return [(number, term[len(design.categories[number]) + 1 :]) for number, term in zip(numbers, terms, strict=True)]
 
 
-def default_cov(terms: tuple[str, ...], scales: Scales, *, on_link: bool) -> MatrixF | LKJT:
+def default_cov(design: Design, scales: Scales, *, on_link: bool) -> MatrixF | LKJT:
     """Nearly flat on each sd, from zero up to where its effects would explain all that the fixed columns leave.
 
     The sds are those of the centred columns, so that the prior does not depend on where a column's zero lies.
@@ -81,6 +84,11 @@ def default_cov(terms: tuple[str, ...], scales: Scales, *, on_link: bool) -> Mat
     variance = LINK_SD**2 if on_link else scales.pooled_variance
     if size == 1:
         return MatrixF(SD_DF, SD_DF * variance * scales.effect_shape)
+    # A category is like a level of a factor, which has an intercept and slopes of its own.
+    terms = tuple(
+        f"category[{category}]:{term}".removesuffix(":Intercept") if category else term
+        for category, term in _by_category(design.varying.terms, design)
+    )
     totals, inverse_root = scales.totals, np.linalg.cholesky(scales.effect_shape)
     centring = centring_of_effects(terms, np.sqrt(totals.rows) * np.linalg.inv(inverse_root), totals.rows)
     reach = np.linalg.norm(centring @ inverse_root, axis=1)

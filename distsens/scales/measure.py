@@ -10,6 +10,7 @@ from scipy import sparse
 from distsens.data.design import Design
 from distsens.data.formulas.collinearity import describe_collinear
 from distsens.errors import InputError
+from distsens.job.term_names import positions_of
 from distsens.numerics import symmetric
 from distsens.numerics.least_squares import ROUNDING, pseudo_inverse, triangle
 from distsens.numerics.streams import Stream
@@ -90,9 +91,13 @@ def check_unit_columns(design: Design, totals: Totals) -> None:
         raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
 
 
-def has_own_width(given: stated.Stated, name: str) -> bool:
-    """Whether the job says how wide this prior is, so that it can tell collinear columns apart."""
-    return any(getattr(given.get(name), spread, None) is not None for spread in ("sd", "cov", "scale"))
+def has_own_width(given: stated.Stated, name: str, term: str | None = None) -> bool:
+    """Whether the job gives this prior a width, for this term or for any, which can tell collinear columns apart."""
+    spreads = [getattr(given.get(name), key, None) for key in ("sd", "cov", "scale")]
+    return any(
+        any(positions_of(key, [term]) for key in spread) if term and isinstance(spread, dict) else spread is not None
+        for spread in spreads
+    )
 
 
 def check_columns(design: Design, scales: Scales, given: stated.Stated, name: str = "coef") -> list[str]:

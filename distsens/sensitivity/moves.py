@@ -6,13 +6,13 @@ the two posteriors. The change over that step is then extended to the whole way.
 """
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 LEAST_EFFICIENCY = 0.4  # the effective share of the draws that the weights must leave
 NEGLIGIBLE = 0.01  # the sd of a log ratio that can move nothing
-# A quantile is taken as the mean of the draws between two levels about it, which is far less noisy.
-WINDOWS = np.array([[0.025, 0.08], [0.4, 0.6], [0.92, 0.975]])
-BIN_LEVELS = ndtr(np.linspace(-2.75, 2.75, 23))
+# Levels are given as normal quantiles. The median and each end are averages over three, which is less noisy.
+LEVELS = np.array([[-1.85], [-0.2], [1.45]]) + np.array([0, 0.2, 0.4])
+KNOTS = np.linspace(-2.7, 2.7, 19)  # the weighted distribution is worked out at these, and interpolated between
 
 
 def largest_moves(values: np.ndarray, log_ratios: np.ndarray) -> np.ndarray:
@@ -43,19 +43,20 @@ def _tempered(log_ratio: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 class _Statistics:
-    """The draws of each quantity are standardised and sorted into bins once, for all the weights."""
+    """The draws of each quantity are standardised and sorted once, for all the weights."""
 
     def __init__(self, values: np.ndarray) -> None:
         self.standard = ((values - values.mean(axis=0)) / values.std(axis=0)).T
         self.order = np.argsort(self.standard, axis=1)
-        self.starts = np.unique(np.append(0, BIN_LEVELS * len(values)).astype(int))
-        totals = np.add.reduceat(np.take_along_axis(self.standard, self.order, axis=1), self.starts, axis=1)
-        self.bin_means = totals / np.diff(self.starts, append=len(values))
+        self.starts = np.unique(np.append(0, ndtr(KNOTS) * (len(values) - 1)).round().astype(int))
+        self.knots = np.take_along_axis(self.standard, self.order[:, self.starts[1:]], axis=1)
 
     def under(self, weights: np.ndarray) -> np.ndarray:
         """The mean, the sd and the three quantiles, as (statistics, quantities)."""
         mean = self.standard @ weights
         sd = np.sqrt(np.maximum(self.standard**2 @ weights - mean**2, 0))
-        below = np.cumsum(np.add.reduceat(weights[self.order], self.starts, axis=1), axis=1)
-        shares = [np.diff(np.clip(below, low, high), axis=1, prepend=low) / (high - low) for low, high in WINDOWS]
-        return np.array([mean, sd, *(np.sum(share * self.bin_means, axis=1) for share in shares)])
+        below = np.cumsum(np.add.reduceat(weights[self.order], self.starts, axis=1)[:, :-1], axis=1)
+        levels = ndtri(np.clip(below, 1e-12, 1 - 1e-12))
+        shares = (LEVELS[..., None, None] - levels[:, :-1]) / np.maximum(np.diff(levels), 1e-12)
+        quantiles = self.knots[:, 0] + np.sum(np.clip(shares, 0, 1) * np.diff(self.knots), axis=-1)
+        return np.array([mean, sd, *quantiles.mean(axis=1)])

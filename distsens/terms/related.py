@@ -125,7 +125,7 @@ def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, 
     scales, observed = measure(totals), len(grouping.units.levels)
     shape = scales.effect_shape / np.mean(np.sum(term.root[:observed] ** 2, axis=1))
     scales = replace(scales, error_variance=fit.error_variance, pooled_variance=fit.scales.pooled_variance)
-    default = default_cov(block.terms, replace(scales, effect_shape=shape), on_link=fit.on_link)
+    default = default_cov(design, replace(scales, effect_shape=shape), on_link=fit.on_link)
     prior = stated.prior_for(block, given, default, block.name if block.name in given else "cov")
     guesses = [{block.name: (share * effect_scale(fit)) ** 2 / len(shape) * shape} for share in (0.5, 0.05)]
     whole = Grouping(term.group.name, grouping.varying, units)

@@ -123,7 +123,7 @@ def _found(
     for at in sources:
         name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
         blocks.append(Covariance(name, design.varying.terms))
-        defaults[name] = default_cov(design.varying.terms, scales, on_link=fit.on_link)
+        defaults[name] = default_cov(design, scales, on_link=fit.on_link)
         priors[name] = stated.prior_for(blocks[-1], given, defaults[name], name if name in given else shared)
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
         guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed

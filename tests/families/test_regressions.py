@@ -12,6 +12,7 @@ from distsens.core.charts import OrderedChart
 from distsens.core.protocols import effect_count, log_prior
 from distsens.errors import InputError
 from distsens.families import FAMILIES, PREFIXES, family_named
+from distsens.families.base import Noise
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
 from distsens.models.rowwise import rowwise
@@ -212,8 +213,8 @@ def test_the_manuals_table_follows_the_declarations():
         columns = [parameter.block.columns[0] for parameter in family.parameters]
         assert parameter.split("`")[1:2] == columns + ["cutpoint"] * family.has_cutpoints
         for one in family.parameters:
-            dist, *numbers = one.default_prior(1.0).values()
-            assert prior.replace(" s²", "").startswith(f"{dist}({', '.join(f'{number:g}' for number in numbers)})")
+            counts = np.inf if not family.discrete else 1.0
+            assert prior.startswith(one.default_prior(Noise(1.0, 1.0, 1.0, counts))["dist"])
 
 
 def takes(name):

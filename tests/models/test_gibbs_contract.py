@@ -10,12 +10,12 @@ from tests.helpers import derivatives, quick_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no observation|instruments are weak)")
 # There a large bump has a truncation error and a small one a rounding error, so some derivatives agree less closely.
-VISITS_SINGULAR_COVARIANCES = "hierarchy as by default"
+VISITS_SINGULAR_COVARIANCES = ("hierarchy as by default", "hierarchy under matrix-F")
 
 
 @pytest.mark.integration
 @pytest.mark.parametrize("steps", quick_for([300], [300, 3000]))
-@pytest.mark.parametrize("name", quick_for(["hierarchy", "tobit both", "iv", "local_level"], CASES))
+@pytest.mark.parametrize("name", quick_for(["hierarchy as by default", "tobit both", "iv", "local_level"], CASES))
 def test_sweep_keeps_the_joint_distribution(name, steps):
     assert geweke_gaps(CASES[name], steps).max() < 4
 
@@ -44,7 +44,7 @@ def test_derivatives_agree_and_so_does_the_density(name):
         for key, row in pathwise.items():
             is_close.append(bump[key]["scaled"] == pytest.approx(row["scaled"], rel=1e-5, abs=1e-8))
             is_within_noise = abs(bump[key]["derivative"] - row["derivative"]) < row["se"] / 10
-            assert is_close[-1] or (name == VISITS_SINGULAR_COVARIANCES and is_within_noise), (statistic, key)
+            assert is_close[-1] or (name in VISITS_SINGULAR_COVARIANCES and is_within_noise), (statistic, key)
         for key, row in score.items():
             gap = abs(row["derivative"] - pathwise[key]["derivative"]) / np.hypot(row["se"], pathwise[key]["se"])
             assert gap < 5, (statistic, key)

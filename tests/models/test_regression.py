@@ -121,9 +121,10 @@ def test_a_choice_needs_columns_that_vary_in_a_task_and_loses_whole_tasks():
     data = peers.choices()
     with pytest.raises(InputError, match="'income' never varies within a task"):
         model_of(data, "chosen ~ price + income + (price | person)", kind="choice", task="task")
-    data["price"][0] = np.nan
+    chosen = np.argmax(data["chosen"])
+    data["price"][chosen] = np.nan
     job = read_job({"model": {"kind": "choice", "formula": "chosen ~ price", "task": "person:task"}})
-    assert build_problem(job, data).data.dropped == np.sum(data["set"] == data["set"][0])
+    assert build_problem(job, data).data.dropped == np.sum(data["set"] == data["set"][chosen])
 
 
 def test_cbind_and_yes_or_no_are_other_spellings():

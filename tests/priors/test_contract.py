@@ -66,6 +66,24 @@ def matrix_f(df, scale):
     return Peer(draw, logpdf)
 
 
+def lkj_t(df, scales, centring):
+    """Uniform correlations and half-t sds of the centred terms."""
+    sds, inverse = stats.t(df, scale=np.sqrt(scales / df)), np.linalg.inv(centring)
+
+    def draw(count, rng):
+        spreads = np.abs(sds.rvs((count, 3), rng))
+        with jax.numpy_rank_promotion("allow"):
+            correlations = np.asarray(dist.LKJ(3, 1.0).sample(jax.random.key(0), (count,)))
+        return inverse @ (correlations * spreads[:, None] * spreads[..., None]) @ inverse.T
+
+    def logpdf(cov):
+        spreads = np.sqrt(np.diag(centring @ cov @ centring.T))
+        # The 3 × 3 correlation matrices have the volume π²/2, and the Jacobian is the product of 2 sd³.
+        return np.sum(sds.logpdf(spreads) - 3 * np.log(spreads)) - np.log(np.pi**2 / 2)
+
+    return Peer(draw, logpdf)
+
+
 def centred_normal():
     inverse = np.linalg.inv([[1, 20, -3], [0, 1, 0.5], [0, 0, 1]])
     return stats.multivariate_normal(inverse @ MEAN, inverse * SDS**2 @ inverse.T)
@@ -90,6 +108,15 @@ CASES = {
     "log_normal": case(POSITIVE, stats.lognorm(0.7, scale=np.e), dist="log_normal", meanlog=1, sdlog=0.7),
     "gamma": case(POSITIVE, stats.gamma(2.5, scale=2.5), dist="gamma", shape=2.5, rate=0.4),
     "inverse_gamma": case(POSITIVE, stats.invgamma(3, scale=2), dist="inverse_gamma", shape=3, scale=2),
+    "inverse_gaussian": case(POSITIVE, stats.invgauss(0.5, scale=4), dist="inverse_gaussian", scale=2, rate=0.5),
+    "lkj_t": case(
+        COVARIANCE,
+        lkj_t(3, SDS, np.eye(3) + 0.5 * np.eye(3, k=2)),
+        dist="lkj_t",
+        df=3,
+        scale=np.diag(SDS),
+        centring={"a": {"c": 0.5}},
+    ),
     "exponential": case(POSITIVE, stats.expon(scale=0.25), dist="exponential", rate=4),
     "beta": case(Scalar("p", "unit_interval"), stats.beta(2, 5), dist="beta", a=2, b=5),
     "wishart": case(COVARIANCE, stats.wishart(6.5, MATRIX), dist="wishart", df=6.5, scale=MATRIX),

@@ -35,7 +35,9 @@ def prior_of_predictor(data, formula, priors=None, **keys):
     loadings = np.linalg.solve(np.asarray(prior.whiten(np.eye(len(prior.mean)))).T, design.fixed.values.T)
     found = [design.fixed.values @ prior.mean, loadings.T @ loadings]
     if design.groupings:
-        loadings = design.varying.values @ np.linalg.cholesky(problem.model.priors["cov"].scale)
+        cov = problem.model.priors["cov"]
+        root = np.sqrt(cov.scale) if isinstance(cov, MatrixF) else np.linalg.inv(cov.centring) * np.sqrt(cov.scales)
+        loadings = design.varying.values @ root
         found.append(loadings @ loadings.T)
     return found
 
@@ -131,9 +133,9 @@ def test_what_a_job_states_is_of_the_coefficients_as_written():
 def test_their_hyperparameters_can_be_set_by_name():
     terms = {"coef": ("Intercept", "x", "w"), "cov": ("Intercept", "x")}
     before = stated_priors(model_of(panel(), SLOPES))
-    settings = {"coef.sd[x]": 1, "coef.mean[x]": 2, "cov.df": 6, "cov.scale": 2, "cov.scale[Intercept,x]": 0.5}
+    settings = {"coef.sd[x]": 1, "coef.mean[x]": 2, "cov.df": 6, "cov.scale": 2, "cov.scale[x,x]": 0.5}
     after = stated_priors(model_of(panel(), SLOPES, changed(before, terms, settings)))
-    assert after["cov"] == {"dist": "matrix_f", "df": 6, "scale": [[2, 0.5], [0.5, 2]]}
+    assert after["cov"] == before["cov"] | {"dist": "lkj_t", "df": 6, "scale": [[2, 0], [0, 0.5]]}
     assert (after["coef"]["mean"]["x"], after["coef"]["sd"]["x"]) == (2, 1)
     assert after["coef"]["centring"] == before["coef"]["centring"]
     with pytest.raises(distsens.InputError, match="not a hyperparameter"):
