@@ -13,8 +13,20 @@ if TYPE_CHECKING:
     from distsens.api.choice import hit_rate, importances, part_worths, shares, tastes, willingness_to_pay
     from distsens.api.comparison import bayes_factor_sensitivity, compare, kfold, loo
     from distsens.api.fitting import fit, load, resume, run, sweep, write_report
+    from distsens.api.paper import methods_text, table
     from distsens.api.priors import alternatives, check, local_sensitivity, prior_predictive, whatif
-    from distsens.api.questions import Residuals, derivatives, derive, effects, means, predict, residuals, variation
+    from distsens.api.questions import (
+        Residuals,
+        derivatives,
+        derive,
+        effects,
+        joint,
+        means,
+        pooled,
+        predict,
+        residuals,
+        variation,
+    )
     from distsens.api.result import Result
     from distsens.comparison.outcomes import CrossValidation
     from distsens.results.prior_predictive import PriorPredictive
@@ -40,13 +52,16 @@ __all__ = [
     "fit",
     "hit_rate",
     "importances",
+    "joint",
     "kfold",
     "load",
     "local_sensitivity",
     "loo",
     "means",
+    "methods_text",
     "part_worths",
     "plots",
+    "pooled",
     "predict",
     "prior_predictive",
     "residuals",
@@ -54,6 +69,7 @@ __all__ = [
     "run",
     "shares",
     "sweep",
+    "table",
     "tastes",
     "variation",
     "whatif",
@@ -69,6 +85,7 @@ _HOMES = (
     "api.choice",
     "api.priors",
     "api.comparison",
+    "api.paper",
 )
 
 
@@ -77,8 +94,8 @@ def __getattr__(name: str) -> Any:
     if name == "plots":
         return import_module("distsens.plots")
     for home in _HOMES if name in __all__ else ():
-        if found := getattr(import_module(f"distsens.{home}"), name, None):
-            return found
+        if public := getattr(import_module(f"distsens.{home}"), name, None):
+            return public
     raise AttributeError(f"module 'distsens' has no attribute {name!r}")
 
 

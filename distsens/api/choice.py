@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from distsens.actions import PathLike, new_rows, opened
+from distsens.api.arguments import PathLike, new_rows, opened
 from distsens.api.notes import warn
 from distsens.api.questions import Names, as_table
 from distsens.api.repeated import repeatable
+from distsens.core.draws import WIDTH
 from distsens.results.result import Run
 
 Groups = Mapping[str, Sequence[str]] | None
@@ -35,7 +36,7 @@ def shares(
     by: Names = None,
     weights: str | None = None,
     households: Any = None,
-    width: float | None = None,
+    width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
     read: Mapping[str, Any] | None = None,
@@ -55,7 +56,7 @@ def shares(
         by: Columns that part the households into segments, each of which gets its rows.
         weights: A column with a weight for each household. By default they have the fit's weights.
         households: A table with one row a household, for columns of `by` and `weights` that the model lacks.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
         read: How to read the files, like a job's table [data].
@@ -66,7 +67,7 @@ def shares(
     run = opened(result)
     from distsens.questions.choice import audience, shares  # loads JAX
 
-    found = shares.shares(
+    quantities = shares.shares(
         run,
         new_rows(products, read),
         audience.Who(units, by, weights, _source(households, read)),
@@ -77,7 +78,7 @@ def shares(
         none=none,
         seed=seed,
     )
-    return as_table(found, width, draws)
+    return as_table(quantities, width, draws)
 
 
 @repeatable
@@ -90,7 +91,7 @@ def willingness_to_pay(
     by: Names = None,
     weights: str | None = None,
     households: Any = None,
-    width: float | None = None,
+    width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
 ) -> pa.Table:
@@ -104,7 +105,7 @@ def willingness_to_pay(
         by: Columns that part the households into segments.
         weights: A column with a weight for each household. By default they have the fit's weights.
         households: A table with one row a household, for columns of `by` and `weights` that the model lacks.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
 
@@ -127,7 +128,7 @@ def importances(
     by: Names = None,
     weights: str | None = None,
     households: Any = None,
-    width: float | None = None,
+    width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
 ) -> pa.Table:
@@ -140,7 +141,7 @@ def importances(
         by: Columns that part the households into segments.
         weights: A column with a weight for each household. By default they have the fit's weights.
         households: A table with one row a household, for columns of `by` and `weights` that the model lacks.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
 
@@ -155,12 +156,12 @@ def importances(
 
 
 @repeatable
-def tastes(result: Run | PathLike, *, width: float | None = None, draws: bool = False) -> pa.Table:
+def tastes(result: Run | PathLike, *, width: float = WIDTH, draws: bool = False) -> pa.Table:
     """Gives the density of each effect over the population of households, at 41 values of that effect.
 
     Args:
         result: A choice model's result, or its folder.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
 
     Example:
@@ -208,9 +209,9 @@ def hit_rate(
     run = opened(result)
     from distsens.questions.choice import hits  # loads JAX
 
-    found = hits.hit_rate(run, _source(data, read), seed)
-    warn(*found.notes)
-    return HitRate(found.overall, found.households)
+    rates = hits.hit_rate(run, _source(data, read), seed)
+    warn(*rates.notes)
+    return HitRate(rates.overall, rates.households)
 
 
 def _source(data: Any, read: Mapping[str, Any] | None = None) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.actions import PathLike, opened
-from distsens.api.notes import Logged, warn
+from distsens.api.arguments import PathLike, opened
+from distsens.api.notes import observed, warn
 from distsens.comparison.outcomes import Comparison, CrossValidation
 from distsens.results.result import Run
 
@@ -87,7 +87,7 @@ def compare(
     Example:
         distsens.compare(with_slope, without_slope)
     """
-    return _compared(results, True, by=by, folds=folds, refit=refit, seed=seed, workers=workers, address=address).table
+    return compared(results, True, by=by, folds=folds, refit=refit, seed=seed, workers=workers, address=address).table
 
 
 def bayes_factor_sensitivity(
@@ -109,24 +109,25 @@ def bayes_factor_sensitivity(
     Example:
         distsens.bayes_factor_sensitivity(with_slope, without_slope).to_pandas()
     """
-    return _compared(results, False, refit=refit, seed=seed, workers=workers, address=address).sensitivity
+    return compared(results, False, refit=refit, seed=seed, workers=workers, address=address).sensitivity
 
 
 def _cross_validated(result: Run | PathLike, **options: Any) -> CrossValidation:
     result = opened(result)
     from distsens.comparison import ranking  # loads JAX
 
-    with Logged() as observer:
-        found = ranking.cross_validate(result, ranking.Options(observer, **options))
-    warn(*found.notes)
-    return found
+    with observed() as observer:
+        outcome = ranking.cross_validate(result, ranking.Options(observer, **options))
+    warn(*outcome.notes)
+    return outcome
 
 
-def _compared(results: Sequence[Run | PathLike], with_elpd: bool, **options: Any) -> Comparison:
+def compared(results: Sequence[Run | PathLike], with_elpd: bool, **options: Any) -> Comparison:
+    """Both tables at once, as the command prints them."""
     runs = [opened(result) for result in results]
     from distsens.comparison import ranking  # loads JAX
 
-    with Logged() as observer:
-        found = ranking.compare(runs, ranking.Options(observer, **options), with_elpd=with_elpd)
-    warn(*found.notes)
-    return found
+    with observed() as observer:
+        outcome = ranking.compare(runs, ranking.Options(observer, **options), with_elpd=with_elpd)
+    warn(*outcome.notes)
+    return outcome

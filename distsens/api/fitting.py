@@ -1,15 +1,18 @@
 """The functions that fit models, and that open and report runs."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from distsens import families
-from distsens.actions import PathLike, opened, resume_folder, run_grid, run_job
-from distsens.api.notes import Logged, warn, warned
+from distsens.api.arguments import PathLike, expanded, opened, with_data
+from distsens.api.notes import observed, warn, warned
 from distsens.api.result import Result, result_from
+from distsens.core.draws import WIDTH, interval_ends
 from distsens.errors import InputError
-from distsens.job.reader import JobSource
+from distsens.job.reader import JobSource, for_other_data, read_job, read_tables
+from distsens.results import sweeps
 from distsens.results.result import Run, Sweep
 
 
@@ -39,9 +42,16 @@ def run(
     Example:
         result = distsens.run("job.toml", out="runs/first")
     """
-    options: dict[str, Any] = {"workers": workers, "seed": seed, "draws": draws, "address": address, "resume": resume}
-    with Logged() as observer:
-        return warned(run_job(job, observer, data=data, out=out, **options))
+    source = expanded(job)
+    stated, data = with_data(read_job(source, workers=workers, seed=seed, draws=draws), data)
+    job_file = None if isinstance(source, Mapping) else source
+    with observed() as observer:
+        from distsens.data.formulas.misreadings import check_keys
+        from distsens.runs import single  # loads JAX
+        from distsens.runs.driver import Request
+
+        check_keys(stated.model)
+        return warned(single.start(stated, data, job_file, Request(expanded(out), address, observer), resume=resume))
 
 
 def fit(
@@ -144,9 +154,17 @@ def resume(
     Example:
         result = distsens.resume("runs/first", draws=4000)
     """
-    with Logged() as observer:
-        found = resume_folder(path, observer, draws=draws, workers=workers, address=address)
-    return warned(found) if isinstance(found, Run) else found
+    is_sweep = sweeps.is_sweep(expanded(path))
+    if is_sweep and draws is not None:
+        raise InputError(f"{path} is a sweep, which cannot be extended. Start a new one with more draws.")
+    with observed() as observer:
+        from distsens.runs import grid, single  # loads JAX
+        from distsens.runs.driver import Request
+
+        request = Request(expanded(path), address, observer)
+        if is_sweep:
+            return grid.resume(request, workers)
+        return warned(single.resume_run(request, workers=workers, draws=draws))
 
 
 def sweep(
@@ -171,11 +189,23 @@ def sweep(
     Example:
         distsens.sweep("grid.toml", out="runs/grid").summary.to_pandas()
     """
-    with Logged() as observer:
-        found = run_grid(job, observer, out=out, data=data, workers=workers, seed=seed, address=address)
-    if others := len(found.cells) - found.cells["verdict"].to_pylist().count("ok"):
-        warn(f"{others} of the {len(found.cells)} cells are not ok. The table `cells` says why.")
-    return found
+    job_file = None if isinstance(job, Mapping) else expanded(job)
+    tables = dict(job) if isinstance(job, Mapping) else read_tables(expanded(job))
+    if data is not None:
+        if not isinstance(data, str | os.PathLike):
+            raise InputError(
+                "A sweep reads its data from a file, so that it can be resumed. Save them, and give the path."
+            )
+        tables["data"] = for_other_data(tables.get("data", {}), expanded(data).absolute())
+    tables |= {} if seed is None else {"seed": seed}
+    with observed() as observer:
+        from distsens.runs import grid  # loads JAX
+        from distsens.runs.driver import Request
+
+        swept = grid.start(tables, job_file, Request(expanded(out), address, observer), workers)
+    if others := len(swept.cells) - swept.cells["verdict"].to_pylist().count("ok"):
+        warn(f"{others} of the {len(swept.cells)} cells are not ok. The table `cells` says why.")
+    return swept
 
 
 def load(path: PathLike) -> Result:
@@ -190,23 +220,27 @@ def load(path: PathLike) -> Result:
     return result_from(opened(path))
 
 
-def write_report(result: Run | PathLike, out: PathLike | None = None, *, refit: bool = False) -> Path:
+def write_report(
+    result: Run | PathLike, out: PathLike | None = None, *, width: float = WIDTH, refit: bool = False
+) -> Path:
     """Writes a run as one HTML page, and gives its path.
 
     Args:
         result: A result, or its folder.
         out: The file. By default it is report.html in the run's folder.
+        width: Of all its intervals.
         refit: Whether to refit under the alternative priors that the draws cannot be reweighted to.
 
     Example:
         distsens.write_report(result, "report.html")
     """
     result = opened(result)
+    interval_ends(width)
     if out is None and result.path is None:
         raise InputError('This run has no folder. Name a file for its report, as in out="report.html".')
     from distsens.report import page  # loads JAX and Matplotlib
 
     path = Path(out or Path(result.path or "", "report.html")).expanduser()
-    with Logged() as observer:
-        warn(*page.write_report(result, path, page.Options(observer) if refit else None))
+    with observed() as observer:
+        warn(*page.write_report(result, path, width, page.Options(observer) if refit else None))
     return path

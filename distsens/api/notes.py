@@ -8,10 +8,12 @@ import threading
 import time
 import traceback
 import warnings
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distsens.api.result import Result, result_from
 from distsens.engine.interrupts import safe_interrupts
@@ -19,9 +21,41 @@ from distsens.report.pace import LOG_SECONDS, Pace
 from distsens.report.words import hanging_on_defaults
 from distsens.results.result import Run
 
+if TYPE_CHECKING:
+    from distsens.runs.driver import Observer
+
 PACKAGE = Path(__file__).parents[1]
 QUIET_SECONDS, REDRAW_SECONDS = 15, 1
 logger = logging.getLogger("distsens")
+_COMMAND: ContextVar[tuple["Observer", list[str]] | None] = ContextVar("command", default=None)
+
+
+@contextmanager
+def redirected(observer: "Observer") -> Iterator[None]:
+    """Within this, as in a command, the functions show their progress to `observer` and keep their warnings."""
+    token = _COMMAND.set((observer, []))
+    try:
+        yield
+    finally:
+        _COMMAND.reset(token)
+
+
+def taken_notes() -> list[str]:
+    """The warnings that were redirected since this was last called, each once."""
+    notes = command[1] if (command := _COMMAND.get()) else []
+    taken = list(dict.fromkeys(notes))
+    notes.clear()
+    return taken
+
+
+@contextmanager
+def observed() -> Iterator["Observer"]:
+    """The observer of a long call."""
+    if command := _COMMAND.get():
+        yield command[0]
+    else:
+        with Logged() as observer:
+            yield observer
 
 
 class Logged:
@@ -100,10 +134,20 @@ def _in_notebook() -> bool:
 
 def warn(*texts: str) -> None:
     """Each warning points to the user's line that made the call."""
+    if command := _COMMAND.get():
+        command[1].extend(texts)
+        return
     frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     level = next((level for level, (frame, _) in frames if PACKAGE not in Path(frame.f_code.co_filename).parents), 1)
     for text in texts:
         warnings.warn(text, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Within this, the functions give no warnings."""
+    with redirected(Logged()):
+        yield
 
 
 def warned(run: Run) -> Result:

@@ -1,21 +1,25 @@
 """The functions that ask what the priors do."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from distsens.actions import PathLike, check_external_draws, opened, simulate_from_priors, under_other_priors
-from distsens.api.notes import Logged, warn, warned
+from distsens.api.arguments import PathLike, expanded, opened, with_data
+from distsens.api.notes import observed, silenced, warn, warned
 from distsens.api.repeated import question_of
 from distsens.api.result import Result, result_from
-from distsens.job.reader import JobSource, read_priors
+from distsens.core.draws import WIDTH, interval_ends
+from distsens.errors import InputError
+from distsens.job.reader import JobSource, read_job, read_priors
 from distsens.job.schema import EPSILON
 from distsens.results.prior_predictive import PriorPredictive
-from distsens.results.result import LocalSensitivity, Run, WhatIf, made_elsewhere
+from distsens.results.result import LocalSensitivity, Run, WhatIf, is_sharded, made_elsewhere
+
+if TYPE_CHECKING:
+    from distsens.runs.driver import Observer
 
 
 def whatif(
@@ -38,7 +42,7 @@ def whatif(
         changes: New values of hyperparameters, or whole priors, by name.
         of: Quantities in place of the parameters: a table that was made from this result with `draws=True`, or
             expressions as `derive` takes them.
-        width: Of the intervals whose tipping points are sought. By default it is that of the table `of`, or 0.9.
+        width: Of the intervals, whose tipping points are sought. By default it is 0.95, or that of the table `of`.
         refit: Whether to run the job again under the new priors too.
         out: A folder for the refit.
         workers: For the refit, the number of Ray actors, 0 to stay in this process, or "auto".
@@ -47,18 +51,53 @@ def whatif(
     Example:
         distsens.whatif(result, {"coef.sd": 1}).table
     """
-    options = {"out": out, "workers": workers, "address": address}
-    with Logged() as observer:
-        if of is None:
-            found = under_other_priors(result, changes or {}, observer if refit else None, width, **options)
-        else:
-            run = opened(result)
-            from distsens.questions.what_if import of_quantities  # loads JAX
+    run = opened(result)
+    changes = changes or {}
+    if refit and made_elsewhere(run):
+        raise InputError("These draws were made elsewhere, so there is no model to refit. Leave out --refit.")
+    if refit and not changes:
+        raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
+    from distsens.posterior.whatif import what_if  # loads JAX
+    from distsens.questions.quantities import width_of
+    from distsens.questions.what_if import of_quantities
 
-            refitting = partial(under_other_priors, run, changes or {}, observer, **options) if refit else None
-            found = of_quantities(run, of, changes or {}, refitting, width)
-    warn(*found.notes)
-    return replace(found, refit=found.refit and result_from(found.refit))
+    width = width_of(of) if width is None else width
+    interval_ends(width)
+    with observed() as observer:
+        refitting = partial(_refit, run, observer=observer, out=out, workers=workers, address=address)
+        of_parameters = partial(what_if, run, changes, refitting if refit else None, width=width)
+        changed = (
+            of_parameters() if of is None else of_quantities(run, of, changes, of_parameters if refit else None, width)
+        )
+    warn(*changed.notes)
+    return replace(changed, refit=changed.refit and result_from(changed.refit))
+
+
+def _refit(
+    run: Run,
+    priors: Mapping[str, Any],
+    *,
+    observer: "Observer",
+    out: PathLike | None,
+    workers: Any,
+    address: str | None,
+) -> Run:
+    from distsens.runs import single
+    from distsens.runs.driver import Request
+    from distsens.runs.inputs import changed_files, check_same_model
+    from distsens.shards.stored import reopened
+
+    tables = run.info["job"] | {"priors": priors, "derived": {}}
+    if len(run.data):  # which are cut to their rows already
+        tables["data"] = {key: value for key, value in tables["data"].items() if key != "rows"}
+    if out is None:
+        tables["sampler"] = tables["sampler"] | {"keep_unit_draws": False}
+    if given := run.info.get("input"):
+        check_same_model(given, changed_files(given))
+    if is_sharded(run):
+        reopened(run)  # which checks that the files are the same
+    job, data = with_data(read_job(tables, workers=workers), run.data if len(run.data) else None)
+    return single.start(job, data, None, Request(expanded(out), address, observer))
 
 
 def alternatives(
@@ -81,7 +120,7 @@ def alternatives(
         of: A table that was made from this result with `draws=True`; a function that makes one of any result; or
             expressions, as `derive` takes them. By default they are the parameters, sds and correlations.
         priors: Further sets by name. Each has changes to the run's priors, as `whatif` takes them.
-        width: Of a further interval, from `lower` to `upper`. By default it is that of the table `of`.
+        width: Of the intervals. By default it is 0.95, or that of the table `of`.
         refit: False forbids refits. By default they are made, unless they would run a model's Python file.
         workers: For the refits, the number of Ray actors, 0 to stay in this process, or "auto".
         address: For the refits, that of a Ray cluster.
@@ -92,7 +131,7 @@ def alternatives(
     run = opened(result)
     from distsens.comparison.alternatives import DECLINED, under_alternatives  # loads JAX
     from distsens.comparison.ranking import Options
-    from distsens.questions.quantities import Quantities, estimates_of, from_table, width_of
+    from distsens.questions.quantities import WIDTH_KEY, Quantities, estimates_of, from_table, width_of
     from distsens.questions.what_if import quantities_of
     from distsens.report.alternatives import sentence
 
@@ -102,19 +141,19 @@ def alternatives(
     def ask(other: Run) -> Quantities:
         if not callable(question):
             return estimates_of(other) if of is None else quantities_of(other, of)
-        with warnings.catch_warnings(action="ignore"):  # they were given when the run itself was asked
+        with silenced():  # its warnings were given when the run itself was asked
             return from_table(other, question(result_from(other)))
 
     why_not = _why_no_refit(run, refit, can_ask=question is not None or of is None)
-    width = width_of(of) if width is None and isinstance(of, pa.Table) else width
+    width = width_of(of) if width is None else width
     quantities = estimates_of(run) if of is None else quantities_of(run, of)
-    with Logged() as observer:
+    with observed() as observer:
         options = Options(observer, workers=workers, address=address)
         table, notes = under_alternatives(quantities, None if why_not else ask, priors or {}, width, options)
     if why_not and DECLINED in table["method"].to_pylist():
         notes.append(f"The draws cannot be reweighted to some of the priors, so those rows are blank. {why_not}")
     warn(*notes)
-    metadata = {"sentence": sentence(table, width)} | ({} if width is None else {"distsens.width": repr(float(width))})
+    metadata = {"sentence": sentence(table, width)} | {WIDTH_KEY.decode(): repr(float(width))}
     return table.replace_schema_metadata(metadata)
 
 
@@ -141,9 +180,13 @@ def check(draws: Any, priors: JobSource, *, out: PathLike | None = None) -> Resu
     Example:
         distsens.check(["chain1.csv", "chain2.csv"], {"beta": {"dist": "normal", "sd": 1}})
     """
-    found = check_external_draws(draws if isinstance(draws, list | tuple) else [draws], priors, out)
-    warn(*found.info["notes"])
-    return warned(found)
+    given = read_priors(expanded(priors))
+    from distsens.runs.external import check_draws  # loads JAX
+
+    sources = draws if isinstance(draws, list | tuple) else [draws]
+    run = check_draws([*map(expanded, sources)], given, expanded(out))
+    warn(*run.info["notes"])
+    return warned(run)
 
 
 def local_sensitivity(
@@ -167,7 +210,9 @@ def local_sensitivity(
     return single_prior(given, values, density, log_scale=log_scale)
 
 
-def prior_predictive(job: JobSource, *, data: Any = None, draws: int = 500, seed: int | None = None) -> PriorPredictive:
+def prior_predictive(
+    job: JobSource, *, data: Any = None, draws: int = 500, seed: int | None = None, width: float = WIDTH
+) -> PriorPredictive:
     """Draws data sets from a job's priors, to set beside its data. It fits nothing, and warns of what it finds.
 
     Args:
@@ -175,11 +220,19 @@ def prior_predictive(job: JobSource, *, data: Any = None, draws: int = 500, seed
         data: A path, a data frame or an Arrow table, in place of the job's data.
         draws: The number of data sets.
         seed: It replaces the job's. The same seed gives the same data sets.
+        width: Of the range, from `lower` to `upper`, of each statistic over the data sets.
 
     Example:
         check = distsens.prior_predictive({"model": {"formula": "y ~ x + (1 | unit)"}}, data=frame)
         distsens.plots.prior_predictive(check)
     """
-    found = simulate_from_priors(job, data=data, draws=draws, seed=seed)
-    warn(*found.notes)
-    return found
+    stated, data = with_data(read_job(expanded(job), seed=seed, draws=draws), data)
+    interval_ends(width)
+    from distsens.data.formulas.misreadings import check_keys
+    from distsens.runs import inputs  # loads JAX
+    from distsens.runs.prior_predictive import from_priors
+
+    check_keys(stated.model)
+    simulated = from_priors(stated, inputs.source_of(stated, data), stated.sampler.draws, width)
+    warn(*simulated.notes)
+    return simulated

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
-from distsens.actions import PathLike, new_rows, opened
+from distsens.api.arguments import PathLike, new_rows, opened
 from distsens.api.notes import warn
 from distsens.api.repeated import repeatable
+from distsens.core.draws import WIDTH
 from distsens.report.words import hanging_on_defaults
 from distsens.results.result import Run
 
@@ -33,12 +34,13 @@ def effects(
     *,
     values: Sequence[Any] | None = None,
     pairwise: bool = False,
+    comparison: str = "difference",
     by: Names = None,
     at: Mapping[str, Any] | None = None,
     units: Units | None = None,
     scale: str = "response",
     balanced: bool = False,
-    width: float | None = None,
+    width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
 ) -> pa.Table:
@@ -51,13 +53,14 @@ def effects(
         column: A column of the data that the model uses.
         values: Values or levels to compare with the first of them, in place of those defaults.
         pairwise: Whether to compare every pair.
+        comparison: "difference", "ratio" or "odds_ratio", of the two averages. A number's ratio is for one more of it.
         by: Columns whose groups of rows are each averaged apart.
         at: One value or several for other columns, which every row is then given.
         units: "fitted" (the default), "typical", whose effects are zero, or "new", averaged over the population. A
             mapping gives one of these for each of some groupings.
         scale: "response", "link", or "category" for the chance of each category.
         balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
 
@@ -68,7 +71,7 @@ def effects(
     from distsens.questions.effects import Averages, Averaging  # loads JAX
 
     averages = Averages(run, Averaging(units, scale, balanced, seed))
-    return as_table(averages.effects(column, values, by, at, pairwise=pairwise), width, draws)
+    return as_table(averages.effects(column, values, by, at, pairwise=pairwise, comparison=comparison), width, draws)
 
 
 @repeatable
@@ -81,7 +84,7 @@ def means(
     units: Units | None = None,
     scale: str = "response",
     balanced: bool = False,
-    width: float | None = None,
+    width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
 ) -> pa.Table:
@@ -95,7 +98,7 @@ def means(
         units: "fitted" (the default), "typical" or "new", as in `effects`.
         scale: "response", "link", or "category" for the chance of each category.
         balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
 
@@ -117,7 +120,7 @@ def predict(
     by: Names = None,
     weights: Any = None,
     total: bool = False,
-    width: float | None = None,
+    width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
     read: Mapping[str, Any] | None = None,
@@ -134,7 +137,7 @@ def predict(
         by: Columns of `data` to average by. An empty list averages all rows.
         weights: A column of `data`, or a number for each row.
         total: Whether to give weighted sums in place of averages.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
         read: How to read a file, like a job's table [data].
@@ -154,12 +157,12 @@ def predict(
 
 
 @repeatable
-def variation(result: Run | PathLike, *, width: float | None = None, draws: bool = False) -> pa.Table:
+def variation(result: Run | PathLike, *, width: float = WIDTH, draws: bool = False) -> pa.Table:
     """Gives the sds and correlations of the unit effects, each grouping's share of the variance (ICC), and R².
 
     Args:
         result: A result, or its folder.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
 
     Example:
@@ -176,17 +179,20 @@ def derive(
     result: Run | PathLike,
     expressions: str | Sequence[str] | Mapping[str, str],
     *,
+    of: pa.Table | None = None,
     against: float | None = None,
-    width: float | None = None,
+    width: float = WIDTH,
     draws: bool = False,
 ) -> pa.Table:
-    """Gives functions of a stored run's parameters, with the prior that moves each most.
+    """Gives functions of a run's parameters, or of the rows of a table, with the prior that moves each most.
 
     Args:
         result: A result, or its folder.
         expressions: Arithmetic on the names of the parameters, sds and correlations. A mapping names each.
+        of: A table that was made from this result with `draws=True`. The expressions are then in its rows, which are
+            b1, b2 and so on, or their names in backticks. So "b2 - b1" of two effects is a difference of differences.
         against: The value of no effect. By default it is 1 for a ratio, such as exp(coef[x]), and else 0.
-        width: Of a further interval, from `lower` to `upper`, such as 0.95.
+        width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws.
 
     Example:
@@ -195,7 +201,58 @@ def derive(
     run = opened(result)
     from distsens.questions import expressions as arithmetic  # loads JAX
 
-    return as_table(arithmetic.derive(run, expressions, against), width, draws)
+    return as_table(arithmetic.derive(run, expressions, against, of), width, draws)
+
+
+@repeatable
+def joint(
+    result: Run | PathLike,
+    terms: Names = None,
+    *,
+    scale: str | None = None,
+    width: float = WIDTH,
+    draws: bool = False,
+    seed: int = 1,
+) -> pa.Table:
+    """Gives one answer on a whole factor or interaction: how large its effects are, and whether all could be zero.
+
+    The size is their root mean square, on a balanced grid. `contour_p` is the share of the posterior that lies further
+    out than zero, and reads like the p of a test of type III with `df` degrees of freedom.
+
+    Args:
+        result: A result, or its folder.
+        terms: One or several, such as "region" or "region:treated". By default, all those of the formula.
+        scale: "link" (the default), "response" or "category".
+        width: Of the interval from `lower` to `upper`.
+        draws: Whether to add the joint draws, which `whatif` and `alternatives` need.
+        seed: The same seed gives the same table.
+
+    Example:
+        distsens.joint(result, "region:treated")
+    """
+    run = opened(result)
+    from distsens.questions import joint  # loads JAX
+
+    return as_table(joint.joint(joint.on_a_grid(run, scale, seed), terms), width, draws)
+
+
+@repeatable
+def pooled(result: Run | PathLike, *, width: float = WIDTH, draws: bool = False, seed: int = 1) -> pa.Table:
+    """Gives a meta-analysis's pooled effect, its heterogeneity as tau and I², and the true effect in a new study.
+
+    Args:
+        result: The result of a model whose rows have known standard errors, or its folder.
+        width: Of the interval from `lower` to `upper`. That of a new study is the prediction interval.
+        draws: Whether to add the joint draws, which `whatif` and `alternatives` need.
+        seed: The same seed gives the same table.
+
+    Example:
+        distsens.pooled(distsens.fit(studies, "effect | se(error) ~ 1 + (1 | study)"))
+    """
+    run = opened(result)
+    from distsens.questions import pooling  # loads JAX
+
+    return as_table(pooling.pooled(run, seed), width, draws)
 
 
 def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Mapping[str, str]) -> pa.Table:
@@ -229,12 +286,12 @@ def residuals(result: Run | PathLike, *, seed: int = 1) -> Residuals:
     run = opened(result)
     from distsens.questions import misfit, quantities, residuals  # loads JAX
 
-    found = residuals.residuals(run, seed)
+    scores = residuals.residuals(run, seed)
     warn(*quantities.with_verdict(run, []))
-    return Residuals(misfit.as_table(misfit.checks(found)), found.table)
+    return Residuals(misfit.as_table(misfit.checks(scores)), scores.table)
 
 
-def as_table(quantities: "Quantities", width: float | None, draws: bool) -> pa.Table:
+def as_table(quantities: "Quantities", width: float, draws: bool) -> pa.Table:
     table = quantities.table(width, with_draws=draws)
     warn(*quantities.warnings, *hanging_on_defaults(quantities.run, table.select(VERDICT_COLUMNS).to_pylist()))
     return table

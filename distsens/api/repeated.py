@@ -29,14 +29,31 @@ def repeatable(question: Callable[Arguments, pa.Table]) -> Callable[Arguments, p
             return table
         given = inspect.signature(question).bind(*arguments, **options).arguments
         del given["result"]
+        rows = given.get("of")
+        ask_rows = None if rows is None else question_of(rows)
+        if rows is not None and ask_rows is None:
+            return table
+
+        def again(run: Run) -> pa.Table:
+            of_run = {} if ask_rows is None else {"of": _same_rows(ask_rows(run), rows)}
+            return question(run, **given | of_run)  # type: ignore[arg-type, call-arg]
+
         key = hashlib.sha256(table["draws"].combine_chunks().flatten().to_numpy().tobytes()).hexdigest().encode()
         _QUESTIONS.pop(key, None)
-        _QUESTIONS[key] = functools.partial(question, **given)
+        _QUESTIONS[key] = again
         if len(_QUESTIONS) > MOST_REMEMBERED:
             del _QUESTIONS[next(iter(_QUESTIONS))]
         return table.replace_schema_metadata((table.schema.metadata or {}) | {QUESTION_KEY: key})
 
     return asked
+
+
+def _same_rows(table: pa.Table, original: pa.Table) -> pa.Table:
+    """The user may have filtered or sorted the original, and expressions go by the order of its rows."""
+    from distsens.questions.quantities import names_in  # loads JAX
+
+    positions = {name: position for position, name in enumerate(names_in(table))}
+    return table.take([positions[name] for name in names_in(original)])
 
 
 def question_of(table: pa.Table) -> Callable[[Run], pa.Table] | None:

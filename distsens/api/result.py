@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from distsens.core.draws import WIDTH
 from distsens.results.result import Run
 
 
@@ -10,8 +11,17 @@ class Result(Run):
 
     Example:
         result = distsens.fit("sales.csv", "y ~ x + (1 | store)")
-        print(result.verdict, result.summary.to_pandas())
+        print(result)
     """
+
+    def describe(self, width: float = WIDTH) -> str:
+        """Gives what `print` shows: the verdict, the estimates with intervals of this width, and the priors."""
+        from distsens.report.terminal import as_text
+
+        return as_text(self, width)
+
+    def __str__(self) -> str:
+        return self.describe()
 
     def to_arviz(
         self,
@@ -42,7 +52,7 @@ class Result(Run):
     def _repr_html_(self) -> str:
         from distsens.report.markup import rendered
 
-        return rendered("notebook.html", self)
+        return rendered("notebook.html", self, WIDTH)
 
 
 def result_from(run: Run) -> Result:

@@ -1,24 +1,14 @@
 """Commands that ask a choice model for shares, trade-offs and how well it predicts."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from distsens.cli.endings import say
-from distsens.cli.options import Folder, Read, Settings, reading
-from distsens.cli.questions import (
-    Derivatives,
-    File,
-    Seed,
-    Tipping,
-    Width,
-    WithDraws,
-    asking,
-    listed_values,
-    print_notes,
-    show,
-)
+import distsens
+from distsens.cli.answers import Answer, Derivatives, File, Seed, Tipping, WithDraws, asking
+from distsens.cli.endings import print_notes, say
+from distsens.cli.options import WIDTH, Folder, Read, Settings, Width, listed_values, reading
 
 app = typer.Typer()
 
@@ -46,7 +36,7 @@ def shares(
     by: By = None,
     weights: Weights = None,
     households: Households = None,
-    width: Width = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -57,20 +47,24 @@ def shares(
 ) -> None:
     """Show the shares of some products, and the prior that moves each most."""
     with asking(folder, out) as run:
-        from distsens.questions.choice import audience, shares
-
-        found = shares.shares(
+        table = distsens.shares(
             run,
-            _source(products, read),
-            audience.Who(units, by, weights, _source(households, read)),
-            against=_source(against, read),
+            products,
+            against=against,
             curve=None if curve is None else listed_values([curve], "--curve"),
             product=product,
             elasticities=elasticities,
             none=none,
+            units=units,
+            by=by,
+            weights=weights,
+            households=households,
+            width=width,
+            draws=True,
             seed=seed,
+            read=reading(read).model_dump(),
         )
-        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
 
 
 @app.command()
@@ -82,7 +76,7 @@ def willingness_to_pay(
     by: By = None,
     weights: Weights = None,
     households: Households = None,
-    width: Width = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -92,11 +86,19 @@ def willingness_to_pay(
 ) -> None:
     """Show what the median household would pay for each level of an attribute."""
     with asking(folder, out) as run:
-        from distsens.questions.choice import audience, trade_offs
-
-        who = audience.Who(units, by, weights, _source(households))
-        found = trade_offs.willingness_to_pay(run, price, who, listed_values(attributes, "--attribute"), seed)
-        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        table = distsens.willingness_to_pay(
+            run,
+            price,
+            attributes=listed_values(attributes, "--attribute"),
+            units=units,
+            by=by,
+            weights=weights,
+            households=households,
+            width=width,
+            draws=True,
+            seed=seed,
+        )
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
 
 
 @app.command()
@@ -107,7 +109,7 @@ def importances(
     by: By = None,
     weights: Weights = None,
     households: Households = None,
-    width: Width = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -117,26 +119,32 @@ def importances(
 ) -> None:
     """Show how much each attribute counts in the households' choices."""
     with asking(folder, out) as run:
-        from distsens.questions.choice import audience, trade_offs
-
-        who = audience.Who(units, by, weights, _source(households))
-        found = trade_offs.importances(run, who, listed_values(attributes, "--attribute"), seed)
-        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        table = distsens.importances(
+            run,
+            attributes=listed_values(attributes, "--attribute"),
+            units=units,
+            by=by,
+            weights=weights,
+            households=households,
+            width=width,
+            draws=True,
+            seed=seed,
+        )
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
 
 
 @app.command()
 def tastes(
-    folder: Folder, out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")]
+    folder: Folder,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new CSV or Parquet file.")],
+    width: Width = WIDTH,
 ) -> None:
     """Write the density of each effect over the population of households."""
     from distsens.results.export import write_table
 
     with asking(folder, out) as run:
-        from distsens.questions.choice import study, tastes
-
-        densities = tastes.densities(study.Study(run, 1))
-        write_table(densities.table(), out)
-    print_notes(densities.warnings)
+        write_table(distsens.tastes(run, width=width), out)
+        print_notes()
     say(f"Wrote the densities to {out}")
 
 
@@ -151,11 +159,9 @@ def part_worths(
     from distsens.results.export import write_table
 
     with asking(folder, out) as run:
-        from distsens.questions.choice import trade_offs
-
-        table, notes = trade_offs.part_worths(run, listed_values(attributes, "--attribute"), seed)
+        table = distsens.part_worths(run, attributes=listed_values(attributes, "--attribute"), seed=seed)
         write_table(table, out)
-    print_notes(notes)
+        print_notes()
     say(f"Wrote the part-worths of {len(table):,} households to {out}")
 
 
@@ -173,23 +179,15 @@ def hit_rate(
     from distsens.results.export import write_table
 
     with asking(folder, out) as run:
-        from distsens.questions.choice import hits
-
-        found = hits.hit_rate(run, _source(data, read), seed)
+        overall, households = distsens.hit_rate(run, data, seed=seed, read=reading(read).model_dump())
         if out:
-            write_table(found.households, out)
-    say(
-        "In {tasks:,} tasks the hit rate is {hit_rate:.1%} (se {hit_rate_se:.1%}), where guessing gives {chance:.1%}. "
-        "The root likelihood is {root_likelihood:.3f} (se {root_likelihood_se:.3f}).".format(
-            **found.overall.to_pylist()[0]
+            write_table(households, out)
+        say(
+            "In {tasks:,} tasks the hit rate is {hit_rate:.1%} (se {hit_rate_se:.1%}), where guessing gives "
+            "{chance:.1%}. The root likelihood is {root_likelihood:.3f} (se {root_likelihood_se:.3f}).".format(
+                **overall.to_pylist()[0]
+            )
         )
-    )
-    print_notes(found.notes)
+        print_notes()
     if out:
         say(f"Each household's figures are in {out}")
-
-
-def _source(path: Path | None, read: list[str] | None = None) -> Any:
-    from distsens.actions import new_rows
-
-    return path and new_rows(path, reading(read).model_dump())

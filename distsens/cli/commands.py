@@ -5,7 +5,7 @@ import gc
 
 import typer
 
-from distsens.cli import choice, comparison, files, fitting, priors, questions
+from distsens.cli import choice, comparison, files, fitting, paper, priors, questions
 from distsens.engine.interrupts import stop_on_signals
 
 app = typer.Typer(
@@ -25,5 +25,5 @@ def _prepare() -> None:
     atexit.register(gc.freeze)
 
 
-for topic in (fitting, questions, choice, priors, comparison, files):
+for topic in (fitting, questions, choice, priors, comparison, paper, files):
     app.add_typer(topic.app)

@@ -1,12 +1,18 @@
 """Commands that compare models."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import distsens
 from distsens.cli.endings import displayed
 from distsens.cli.options import Address, Folder, Workers
+
+if TYPE_CHECKING:
+    from distsens.comparison.outcomes import CrossValidation
 
 app = typer.Typer()
 
@@ -28,7 +34,7 @@ def loo(
     address: Address = None,
 ) -> None:
     """Estimate how well a run predicts each row, or each unit, from the others."""
-    _cross_validate(folder, out, by=by, refit=refit, seed=seed, workers=workers, address=address)
+    _cross_validate(partial(distsens.loo, folder, by, refit=refit, seed=seed, workers=workers, address=address), out)
 
 
 @app.command()
@@ -42,7 +48,7 @@ def kfold(
     address: Address = None,
 ) -> None:
     """Refit a run without each fold of its rows or units, and score those."""
-    _cross_validate(folder, out, by=by, folds=folds, seed=seed, workers=workers, address=address)
+    _cross_validate(partial(distsens.kfold, folder, folds, by=by, seed=seed, workers=workers, address=address), out)
 
 
 @app.command()
@@ -58,31 +64,27 @@ def compare(
     """Show Bayes factors, how they hang on the priors, and differences in elpd, between runs on the same data."""
     from rich.console import Console
 
-    from distsens.actions import opened
+    from distsens.api.comparison import compared
     from distsens.report.comparison import print_comparison
 
-    with displayed(None) as display:
-        results = [opened(folder) for folder in folders]
-        from distsens.comparison import ranking  # loads JAX
+    with displayed():
+        results = [distsens.load(folder) for folder in folders]
+        comparison = compared(
+            results, True, by=by, folds=folds, refit=refit, seed=seed, workers=workers, address=address
+        )
+    print_comparison(Console(), comparison, on_defaults=any(result.info["default_priors"] for result in results))
 
-        found = ranking.compare(results, ranking.Options(display, by, folds, refit, seed, workers, address))
-    print_comparison(Console(), found, on_defaults=any(result.info["default_priors"] for result in results))
 
-
-def _cross_validate(folder: Path, out: Path | None, **options: Any) -> None:
+def _cross_validate(validate: Callable[[], "CrossValidation"], out: Path | None) -> None:
     from rich.console import Console
 
-    from distsens.actions import opened
     from distsens.report.comparison import print_cross_validation
     from distsens.results.export import check_new_file, write_table
 
-    with displayed(None) as display:
+    with displayed():
         if out:
             check_new_file(out)
-        result = opened(folder)
-        from distsens.comparison import ranking  # loads JAX
-
-        found = ranking.cross_validate(result, ranking.Options(display, **options))
+        scores = validate()
         if out:
-            write_table(found.table, out)
-    print_cross_validation(Console(), found)
+            write_table(scores.table, out)
+    print_cross_validation(Console(), scores)

@@ -4,7 +4,7 @@ import io
 import shlex
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,21 +15,22 @@ from distsens.engine.interrupts import INTERRUPTED, was_interrupted
 from distsens.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from distsens.cli.progress import Display
     from distsens.results.result import Run, Sweep, WhatIf
 
 BROKEN, BAD_INPUT, FAILED = 1, 2, 3
 
 
 @contextmanager
-def displayed(folder: Path | None) -> Iterator["Display"]:
+def displayed(folder: Path | None = None) -> Iterator[None]:
+    """Within this the Python functions show their progress as a command does, and keep their warnings as notes."""
     from rich.console import Console
 
+    from distsens.api.notes import redirected
     from distsens.cli.progress import Display
 
     display = Display(Console())
-    with one_message(folder), display.bars:
-        yield display
+    with one_message(folder), display.bars, redirected(display):
+        yield
 
 
 def say(text: str) -> None:
@@ -40,7 +41,19 @@ def say(text: str) -> None:
     line(Console(), text)
 
 
-def conclude(result: "Run | Sweep", changed: "WhatIf | None" = None) -> None:
+def print_notes(said: Sequence[str] = ()) -> None:
+    """Prints the warnings of the Python functions that were called within `displayed`, but for those `said` already."""
+    from rich.console import Console
+
+    from distsens.api.notes import taken_notes
+    from distsens.report.terminal import line
+
+    for note in taken_notes():
+        if note not in said:
+            line(Console(), f"Note: {note}", "yellow")
+
+
+def conclude(result: "Run | Sweep", width: float, changed: "WhatIf | None" = None) -> None:
     from rich.console import Console
 
     from distsens.report.terminal import line, print_result, print_sweep, print_whatif
@@ -50,7 +63,7 @@ def conclude(result: "Run | Sweep", changed: "WhatIf | None" = None) -> None:
     if isinstance(result, Sweep):
         print_sweep(console, result)
         raise typer.Exit(FAILED if {"failed", "error"} & set(result.cells["verdict"].to_pylist()) else 0)
-    print_result(console, result)
+    print_result(console, result, width)
     if changed:
         print_whatif(console, changed)
     console.print()

@@ -1,17 +1,19 @@
 """Commands that write files, or show a run again."""
 
 import shlex
-import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from distsens.cli.endings import conclude, one_message, say
+import distsens
+from distsens.cli.endings import conclude, displayed, one_message, print_notes, say
 from distsens.cli.options import (
     TABLE,
+    WIDTH,
     Folder,
     Read,
+    Width,
     reading,
 )
 
@@ -65,21 +67,21 @@ def simulate(
 def summary(
     folder: Folder,
     priors: Annotated[bool, typer.Option("--priors", help="Print only the priors, in full, as TOML.")] = False,
+    width: Width = WIDTH,
 ) -> None:
     """Show a finished run again."""
     from rich.console import Console
 
-    from distsens.api.fitting import load
     from distsens.report import words
     from distsens.report.terminal import line, print_priors_in_full
 
     with one_message():
-        result = load(folder)
+        result = distsens.load(folder)
     if priors:
         print_priors_in_full(Console(), result)
         return
     line(Console(), words.model_title(result))
-    conclude(result)
+    conclude(result, width)
 
 
 @app.command()
@@ -89,14 +91,12 @@ def report(
     refit: Annotated[
         bool, typer.Option("--refit", help="Refit under the other priors that weights cannot reach.")
     ] = False,
+    width: Width = WIDTH,
 ) -> None:
     """Write a run as one HTML page."""
-    from distsens.api.fitting import write_report
-
-    with one_message(), warnings.catch_warnings(record=True) as heard:
-        path = write_report(folder, out, refit=refit)
-    for warning in heard:
-        say(f"Note: {warning.message}")
+    with displayed():
+        path = distsens.write_report(folder, out, width=width, refit=refit)
+        print_notes()
     say(f"The report is in {path}")
 
 
@@ -106,9 +106,8 @@ def export(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: csv in that folder.")] = None,
 ) -> None:
     """Write the tables as CSV files."""
-    from distsens.api.fitting import load
     from distsens.results import sweeps
 
     with one_message():
-        found = sweeps.load(folder) if sweeps.is_sweep(folder) else load(folder)
-        say(f"Wrote {len(found.to_csv(out := out or folder / 'csv'))} tables to {out}")
+        stored = sweeps.load(folder) if sweeps.is_sweep(folder) else distsens.load(folder)
+        say(f"Wrote {len(stored.to_csv(out := out or folder / 'csv'))} tables to {out}")

@@ -1,25 +1,29 @@
 """Commands that fit models."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+import distsens
 from distsens import families
 from distsens.cli.endings import conclude, displayed
 from distsens.cli.options import (
     TABLE,
+    WIDTH,
     Address,
     Data,
     Draws,
     Out,
     Read,
     Seed,
+    Width,
     Workers,
+    listed_values,
     new_folder,
+    parse_priors,
     reading,
 )
-from distsens.cli.questions import listed_values
 
 app = typer.Typer()
 
@@ -66,28 +70,52 @@ def fit(
     se: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each row's known standard error.")] = None,
     censored: Annotated[str | None, typer.Option(metavar="COLUMN", help="left, none, right or interval.")] = None,
     censored_upper: Annotated[str | None, typer.Option(metavar="COLUMN", help="Where each interval ends.")] = None,
+    prior: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=TABLE", help="""A prior, as in 'coef={dist="normal",sd=1}'.""")
+    ] = None,
     read: Read = None,
     out: Out = None,
     workers: Workers = None,
     address: Address = None,
     seed: Seed = None,
     draws: Draws = None,
+    width: Width = WIDTH,
 ) -> None:
-    """Fit a formula to a table, with default priors."""
-    from distsens.actions import run_job
-
-    model: dict[str, Any] = {"formula": formula, "family": family, "link": link, "trials": trials, "task": task}
-    model |= {"zero": zero, "dispersion": dispersion, "weights": weights, "se": se}
-    model |= {"censored": censored, "censored_upper": censored_upper}
-    model |= {"negative": negative or None, "positive": positive or None, "components": components}
-    matrices = {name.strip(): file.strip() or None for name, _, file in (one.partition("=") for one in matrix or ())}
-    files = {"graph": graph, "matrices": matrices or None}
-    job = {"model": model | {"df": df, "lower": lower, "upper": upper, "area": area} | files}
-    with displayed(out := out or new_folder(data)) as display:
-        job["model"]["ordered"] = listed_values(ordered, "--ordered") or None
-        job["data"] = reading(read).model_dump(exclude_none=True)
-        result = run_job(job, display, data=data, out=out, workers=workers, address=address, seed=seed, draws=draws)
-    conclude(result)
+    """Fit a formula to a table."""
+    matrices = {name.strip(): file.strip() for name, _, file in (one.partition("=") for one in matrix or ())}
+    with displayed(out := out or new_folder(data)):
+        result = distsens.fit(
+            data,
+            formula,
+            family=family,
+            link=link,
+            trials=trials,
+            dispersion=dispersion,
+            df=df,
+            lower=lower,
+            upper=upper,
+            task=task,
+            negative=negative or None,
+            positive=positive or None,
+            ordered=listed_values(ordered, "--ordered") or None,
+            components=components,
+            area=area,
+            graph=graph,
+            matrices={name: file or None for name, file in matrices.items()} or None,  # type: ignore[misc]
+            zero=zero,
+            weights=weights,
+            se=se,
+            censored=censored,
+            censored_upper=censored_upper,
+            priors=parse_priors(prior) or None,
+            read=reading(read).model_dump(exclude_none=True),
+            out=out,
+            workers=workers,
+            seed=seed,
+            draws=draws,
+            address=address,
+        )
+    conclude(result, width)
 
 
 @app.command()
@@ -99,16 +127,16 @@ def run(
     address: Address = None,
     seed: Seed = None,
     draws: Draws = None,
+    width: Width = WIDTH,
     resume: Annotated[bool, typer.Option("--resume", help="Carry on, if --out holds this job already.")] = False,
 ) -> None:
     """Run a job file."""
-    from distsens.actions import run_job
-
     folder = out if resume else out or new_folder(job)
-    with displayed(folder) as display:
-        options: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "draws": draws}
-        result = run_job(job, display, data=data, out=folder, resume=resume, **options)
-    conclude(result)
+    with displayed(folder):
+        result = distsens.run(
+            job, data=data, out=folder, workers=workers, seed=seed, draws=draws, address=address, resume=resume
+        )
+    conclude(result, width)
 
 
 @app.command()
@@ -117,13 +145,12 @@ def resume(
     draws: Annotated[int | None, typer.Option(metavar="N", help="Extend the run to this many draws.")] = None,
     workers: Workers = None,
     address: Address = None,
+    width: Width = WIDTH,
 ) -> None:
     """Finish a run that was stopped, or extend one."""
-    from distsens.actions import resume_folder
-
-    with displayed(folder) as display:
-        found = resume_folder(folder, display, draws=draws, workers=workers, address=address)
-    conclude(found)
+    with displayed(folder):
+        result = distsens.resume(folder, draws=draws, workers=workers, address=address)
+    conclude(result, width)
 
 
 @app.command()
@@ -136,8 +163,6 @@ def sweep(
     seed: Seed = None,
 ) -> None:
     """Run a grid of jobs on one pool, and gather their tables."""
-    from distsens.actions import run_grid
-
-    with displayed(out := out or new_folder(job)) as display:
-        found = run_grid(job, display, out=out, data=data, workers=workers, seed=seed, address=address)
-    conclude(found)
+    with displayed(out := out or new_folder(job)):
+        swept = distsens.sweep(job, out=out, data=data, workers=workers, seed=seed, address=address)
+    conclude(swept, WIDTH)

@@ -1,5 +1,6 @@
 """The options that commands share, and their values."""
 
+import csv
 import itertools
 import tomllib
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from distsens.cli.endings import one_message
 from distsens.errors import InputError, quoted
 
 if TYPE_CHECKING:
@@ -28,7 +30,22 @@ Read = Annotated[
     list[str] | None, typer.Option(metavar="KEY=VALUE", help="How to read the file: a key of [data], as in decimal=,")
 ]
 
+
+def _checked_width(width: float) -> float:
+    """Before any work is done, which for a fit may be hours."""
+    from distsens.core.draws import interval_ends
+
+    with one_message():
+        interval_ends(width)
+    return width
+
+
+WIDTH = 0.95  # that of `core.draws`, which would load NumPy for `--help`
+Width = Annotated[float, typer.Option(metavar="X", callback=_checked_width, help="Of the intervals.")]
+
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+
+WHOLE_PRIOR = """'coef={dist="cauchy",scale=1}'"""
 
 TABLE = "CSV, TSV, gzip, Parquet, Feather, xlsx, Stata, SPSS or SAS."
 
@@ -37,20 +54,41 @@ Settings = Annotated[
 ]
 
 
-def parse_settings(texts: list[str] | None) -> dict[str, Any]:
-    """From --set KEY=VALUE. A term may hold an equals sign, so the value starts after any brackets."""
+def parse_settings(texts: list[str] | None, flag: str = "--set") -> dict[str, Any]:
+    """From KEY=VALUE. A term may hold an equals sign, so the value starts after any brackets."""
     settings = {}
     for text in texts or ():
         head = text.partition("{")[0]
-        at = text.find("=", head.rfind("]=") + 1) if "]=" in head else text.find("=")
+        sign = text.find("=", head.rfind("]=") + 1) if "]=" in head else text.find("=")
         try:
-            settings[text[:at].strip()] = tomllib.loads("value = " + text[at + 1 :] if at > 0 else "=")["value"]
+            settings[text[:sign].strip()] = tomllib.loads("value = " + text[sign + 1 :] if sign > 0 else "=")["value"]
         except tomllib.TOMLDecodeError:
-            raise InputError(
-                f"Cannot read --set {quoted(text)}. Write it like coef.sd=1, 'coef.mean[x]=0.5' or "
-                "'coef={dist=\"cauchy\",scale=1}'."
-            ) from None
+            parts = "coef.sd=1, 'coef.mean[x]=0.5' or " * (flag == "--set")
+            raise InputError(f"Cannot read {flag} {quoted(text)}. Write it like {parts}{WHOLE_PRIOR}.") from None
     return settings
+
+
+def parse_priors(texts: list[str] | None) -> dict[str, Any]:
+    """From --prior NAME=TABLE, each of which is a line of a job's table [priors]."""
+    priors = parse_settings(texts, "--prior")
+    for name, prior in priors.items():
+        if not isinstance(prior, dict):
+            raise InputError(f"--prior {quoted(name)} is not a whole prior. Write it like {WHOLE_PRIOR}.")
+    return priors
+
+
+def listed(text: str) -> list[str]:
+    """A value that holds a comma goes in double quotes."""
+    return next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True), [])
+
+
+def listed_values(texts: list[str] | None, flag: str) -> dict[str, list[str]]:
+    by_name: dict[str, list[str]] = {}
+    for name, sign, values in (text.partition("=") for text in texts or ()):
+        if not sign:
+            raise InputError(f"Cannot read {flag} {quoted(name)}. Write a name and its values, like x=a,b.")
+        by_name.setdefault(name.strip(), []).extend(listed(values))
+    return by_name
 
 
 def reading(texts: list[str] | None) -> "Reading":

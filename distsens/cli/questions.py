@@ -1,21 +1,16 @@
 """Commands that ask a fit for what will be reported."""
 
-import csv
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
-from distsens.cli.endings import one_message, say
-from distsens.cli.options import Folder, Read, Settings, parse_settings, reading
-from distsens.errors import InputError, quoted
-from distsens.files import all_or_none
-
-if TYPE_CHECKING:
-    from distsens.questions.quantities import Quantities
-    from distsens.results.result import Run
+import distsens
+from distsens.cli.answers import Answer, Derivatives, File, Seed, Tipping, WithDraws, asking, write_plot
+from distsens.cli.endings import print_notes, say
+from distsens.cli.options import WIDTH, Folder, Read, Settings, Width, listed, listed_values, reading
+from distsens.errors import InputError
 
 app = typer.Typer()
 
@@ -26,12 +21,10 @@ Units = Annotated[
 ]
 Scale = Annotated[str, typer.Option("--scale", metavar="SCALE", help="response, link or category.")]
 Balanced = Annotated[bool, typer.Option("--balanced", help="Average over all combinations of levels, as emmeans does.")]
-Width = Annotated[float | None, typer.Option(metavar="X", help="Of the interval, such as 0.95. Default: 0.9.")]
-Tipping = Annotated[bool, typer.Option("--tipping", help="Show the change of prior that would tip each interval.")]
-Derivatives = Annotated[bool, typer.Option("--derivatives", help="Show the derivatives in the hyperparameters.")]
-File = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="A new CSV or Parquet file for the table.")]
-WithDraws = Annotated[bool, typer.Option("--with-draws", help="Add the joint draws to that file.")]
-Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same table.")]
+Derive = Annotated[
+    list[str] | None,
+    typer.Option("--derive", metavar="EXPRESSION", help="Show this function of the rows, as in 'b2 - b1'."),
+]
 
 
 @app.command()
@@ -40,12 +33,14 @@ def effects(
     column: Annotated[str, typer.Argument(metavar="COLUMN", help="A column that the model uses.")],
     values: Annotated[str | None, typer.Option(metavar="A,B", help="Values to compare with the first of them.")] = None,
     pairwise: Annotated[bool, typer.Option("--pairwise", help="Compare every pair of levels.")] = False,
+    comparison: Annotated[str, typer.Option(metavar="C", help="difference, ratio or odds_ratio.")] = "difference",
     by: By = None,
     at: At = None,
     units: Units = None,
     scale: Scale = "response",
     balanced: Balanced = False,
-    width: Width = None,
+    expressions: Derive = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -55,22 +50,24 @@ def effects(
     seed: Seed = 1,
 ) -> None:
     """Show a column's average slope or contrasts, and the prior that moves each most."""
-    with asking(folder, out) as run:
-        from distsens.questions.effects import Averages, Averaging
-        from distsens.report.plots.canvas import check_new_picture
-        from distsens.report.plots.findings import save_curve
-
-        if plot:
-            check_new_picture(plot)
-        averages = Averages(run, Averaging(_units(units), scale, balanced, seed))
-        found = averages.effects(
-            column, None if values is None else _listed(values), by, listed_values(at, "--at"), pairwise=pairwise
+    with asking(folder, out, plot) as run:
+        where: dict[str, Any] = {
+            "by": by,
+            "at": listed_values(at, "--at"),
+            "units": _units(units),
+            "scale": scale,
+            "balanced": balanced,
+            "width": width,
+        }
+        compared = None if values is None else listed(values)
+        table = distsens.effects(
+            run, column, values=compared, pairwise=pairwise, comparison=comparison, draws=True, seed=seed, **where
         )
-        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        if expressions:
+            table = distsens.derive(run, expressions, of=table, width=width, draws=True)
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
         if plot:
-            with all_or_none(filter(None, [out])):
-                save_curve(averages, column, by, listed_values(at, "--at"), plot)
-            say(f"The plot is in {plot}")
+            write_plot(partial(distsens.plots.effect, run, column, **where), plot, out)
 
 
 @app.command()
@@ -82,7 +79,8 @@ def means(
     units: Units = None,
     scale: Scale = "response",
     balanced: Balanced = False,
-    width: Width = None,
+    expressions: Derive = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -92,12 +90,61 @@ def means(
 ) -> None:
     """Show marginal means: the average response if every row had each level."""
     with asking(folder, out) as run:
-        from distsens.questions.effects import Averages, Averaging
-
-        found = Averages(run, Averaging(_units(units), scale, balanced, seed)).means(
-            columns, by, listed_values(at, "--at")
+        table = distsens.means(
+            run,
+            columns,
+            by=by,
+            at=listed_values(at, "--at"),
+            units=_units(units),
+            scale=scale,
+            balanced=balanced,
+            width=width,
+            draws=True,
+            seed=seed,
         )
-        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        if expressions:
+            table = distsens.derive(run, expressions, of=table, width=width, draws=True)
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+
+
+@app.command()
+def joint(
+    folder: Folder,
+    terms: Annotated[
+        list[str] | None, typer.Argument(metavar="TERM...", help="Such as a or a:b. Default: all.")
+    ] = None,
+    scale: Annotated[
+        str | None, typer.Option("--scale", metavar="SCALE", help="link (the default), response or category.")
+    ] = None,
+    width: Width = WIDTH,
+    settings: Settings = None,
+    tipping: Tipping = False,
+    derivatives: Derivatives = False,
+    out: File = None,
+    with_draws: WithDraws = False,
+    seed: Seed = 1,
+) -> None:
+    """Show one answer on each whole factor or interaction."""
+    with asking(folder, out) as run:
+        table = distsens.joint(run, terms, scale=scale, width=width, draws=True, seed=seed)
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+
+
+@app.command()
+def pooled(
+    folder: Folder,
+    width: Width = WIDTH,
+    settings: Settings = None,
+    tipping: Tipping = False,
+    derivatives: Derivatives = False,
+    out: File = None,
+    with_draws: WithDraws = False,
+    seed: Seed = 1,
+) -> None:
+    """Show a meta-analysis's pooled effect, its heterogeneity, and the effect in a new study."""
+    with asking(folder, out) as run:
+        table = distsens.pooled(run, width=width, draws=True, seed=seed)
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
 
 
 @app.command()
@@ -109,7 +156,7 @@ def predict(
     by: By = None,
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Weights for an average of the rows.")] = None,
     total: Annotated[bool, typer.Option("--total", help="Give sums in place of averages.")] = False,
-    width: Width = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -118,7 +165,6 @@ def predict(
     read: Read = None,
 ) -> None:
     """Predict the response at new rows, or its average over groups of them."""
-    from distsens.actions import new_rows
     from distsens.results.export import write_table
 
     with asking(folder, out) as run:
@@ -127,17 +173,23 @@ def predict(
             raise InputError("--set, --tipping and --derivatives are for groups of rows. Add --by or --weights.")
         if not is_grouped and out is None:
             raise InputError("A prediction for each row needs --out FILE. For groups of rows, add --by or --weights.")
-        from distsens.questions.prediction import Predictions
-
-        source = new_rows(data, reading(read).model_dump())
-        predictions = Predictions(run, source, _units(units) or "fitted", seed, by, weights)
+        table = distsens.predict(
+            run,
+            data,
+            units=_units(units) or "fitted",
+            by=by or None,
+            weights=weights,
+            total=total,
+            width=width,
+            draws=is_grouped or with_draws,
+            seed=seed,
+            read=reading(read).model_dump(),
+        )
         if is_grouped or out is None:
-            found = predictions.by_group(total=total)
-            show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+            Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
             return
-        table, notes = predictions.by_row(width, with_draws=with_draws)
         write_table(table, out)
-    print_notes(notes)
+        print_notes()
     new = table["known_unit"].to_pylist().count(False)
     say(f"Wrote predictions for {len(table):,} rows, {new:,} of them in new units, to {out}")
 
@@ -145,7 +197,7 @@ def predict(
 @app.command()
 def variation(
     folder: Folder,
-    width: Width = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -154,9 +206,8 @@ def variation(
 ) -> None:
     """Show sds and correlations, each grouping's share of the variance, and R²."""
     with asking(folder, out) as run:
-        from distsens.questions.variation import variation
-
-        show(variation(run), width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        table = distsens.variation(run, width=width, draws=True)
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
 
 
 @app.command()
@@ -166,7 +217,7 @@ def derive(
     against: Annotated[
         float | None, typer.Option(metavar="X", help="The value of no effect. Default: 1 for a ratio, and else 0.")
     ] = None,
-    width: Width = None,
+    width: Width = WIDTH,
     settings: Settings = None,
     tipping: Tipping = False,
     derivatives: Derivatives = False,
@@ -175,10 +226,8 @@ def derive(
 ) -> None:
     """Show functions of the parameters, and the prior that moves each most."""
     with asking(folder, out) as run:
-        from distsens.questions.expressions import derive
-
-        found = derive(run, expressions, against)
-        show(found, width, settings, out, tipping=tipping, derivatives=derivatives, with_draws=with_draws)
+        table = distsens.derive(run, expressions, against=against, width=width, draws=True)
+        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
 
 
 @app.command()
@@ -190,82 +239,12 @@ def residuals(folder: Folder, out: File = None, seed: Seed = 1) -> None:
     from distsens.results.export import write_table
 
     with asking(folder, out) as run:
-        from distsens.questions import misfit, quantities, residuals
-
-        found = residuals.residuals(run, seed)
-        print_checks(Console(), misfit.as_table(misfit.checks(found)))
-        print_notes(quantities.with_verdict(run, []))
+        checks, table = distsens.residuals(run, seed=seed)
+        print_checks(Console(), checks)
+        print_notes()
         if out:
-            write_table(found.table, out)
+            write_table(table, out)
             say(f"The residuals are in {out}")
-
-
-@contextmanager
-def asking(folder: Path, out: Path | None) -> Iterator["Run"]:
-    from distsens.actions import opened
-    from distsens.results.export import check_new_file
-
-    with one_message():
-        if out:
-            check_new_file(out)
-        yield opened(folder)
-
-
-def show(
-    found: "Quantities",
-    width: float | None,
-    settings: list[str] | None,
-    out: Path | None,
-    *,
-    tipping: bool,
-    derivatives: bool,
-    with_draws: bool,
-) -> None:
-    from rich.console import Console
-
-    from distsens.questions import what_if
-    from distsens.report.answers import print_derivatives, print_quantities
-    from distsens.report.terminal import print_whatif
-    from distsens.results.export import write_table
-
-    # All is worked out first, so that bad input prints nothing but its message.
-    table, console = found.table(width, with_draws=with_draws), Console()
-    changed = (
-        what_if.under_changes(found, parse_settings(settings), width) if found.names and (settings or tipping) else None
-    )
-    slopes = what_if.derivatives(found) if found.names and derivatives else None
-    print_quantities(console, table, width)
-    if slopes is not None:
-        print_derivatives(console, slopes)
-    if changed:
-        print_whatif(console, changed)
-    print_notes([note for note in found.warnings if not changed or note not in changed.notes])
-    if out:
-        write_table(table, out)
-        say(f"The table is in {out}")
-
-
-def print_notes(notes: list[str]) -> None:
-    from rich.console import Console
-
-    from distsens.report.terminal import line
-
-    for note in notes:
-        line(Console(), f"Note: {note}", "yellow")
-
-
-def _listed(text: str) -> list[str]:
-    """A value that holds a comma goes in double quotes."""
-    return next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True), [])
-
-
-def listed_values(texts: list[str] | None, flag: str) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
-    for name, sign, values in (text.partition("=") for text in texts or ()):
-        if not sign:
-            raise InputError(f"Cannot read {flag} {quoted(name)}. Write a name and its values, like x=a,b.")
-        found.setdefault(name.strip(), []).extend(_listed(values))
-    return found
 
 
 def _units(texts: list[str] | None) -> str | dict[str, str] | None:

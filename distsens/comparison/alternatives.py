@@ -41,7 +41,7 @@ def under_alternatives(
     quantities: Quantities,
     ask: Callable[[Run], Quantities] | None,
     added: Mapping[str, Mapping[str, Any]],
-    width: float | None,
+    width: float,
     options: Options,
 ) -> Alternatives:
     """`ask` gives the same quantities of a refit. Without it, what cannot be reweighted is declined."""
@@ -123,11 +123,11 @@ def _tried(fit: Callable[[], Run]) -> Run | str:
 
 
 def _table(
-    quantities: Quantities, names: list[str], figures: dict[str, tuple[str, dict[str, np.ndarray]]], width: float | None
+    quantities: Quantities, names: list[str], figures: dict[str, tuple[str, dict[str, np.ndarray]]], width: float
 ) -> pa.Table:
     """A quantity's rows are together. `move` is the largest change of its median or an end, in the run's own sds."""
     first = figures[names[0]][1]
-    levels = ("q05", "q50", "q95") if width is None else ("lower", "q50", "upper")
+    levels = ("lower", "q50", "upper")
     count, parts = len(quantities.names), []
     for name in names:
         method, columns = figures.get(name, (DECLINED, {}))

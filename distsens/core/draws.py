@@ -7,6 +7,9 @@ from statistics import NormalDist
 
 import numpy as np
 
+from distsens.errors import InputError
+
+WIDTH = 0.95  # of every interval that is printed or drawn, unless the user asks for another
 BATCHES_A_CHAIN = 10
 INDEPENDENT_BATCHES = 250
 MOST_KEPT_EFFECTS, FEWEST_EFFECT_DRAWS = 2e7, 100
@@ -14,6 +17,30 @@ MOST_KEPT_EFFECTS, FEWEST_EFFECT_DRAWS = 2e7, 100
 
 def affordable_effect_draws(effects: int) -> int:
     return max(FEWEST_EFFECT_DRAWS, int(MOST_KEPT_EFFECTS / effects))
+
+
+def interval_ends(width: float) -> dict[str, float]:
+    """The levels of the quantiles that bound a central interval."""
+    if not (isinstance(width, float | np.floating) and 0 < width < 1):
+        raise InputError("The width of an interval is a number between 0 and 1. For 95%, give 0.95.")
+    return {"lower": (1 - width) / 2, "upper": (1 + width) / 2}
+
+
+def summary_of(values: np.ndarray, width: float = WIDTH, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """The mean, sd, quantiles and interval of each column, given one row a draw. The `weights` sum to one."""
+    levels = {"q05": 0.05, "q50": 0.5, "q95": 0.95} | interval_ends(width)
+    if weights is None:
+        moments = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1)}
+    else:
+        mean = weights @ values
+        moments = {"mean": mean, "sd": np.sqrt(weights @ (values - mean) ** 2 / (1 - weights @ weights))}
+    return moments | dict(zip(levels, _quantiles(values, list(levels.values()), weights), strict=True))
+
+
+def _quantiles(values: np.ndarray, levels: Sequence[float], weights: np.ndarray | None) -> np.ndarray:
+    if weights is None:
+        return np.quantile(values, levels, axis=0)
+    return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
 
 
 @dataclass(frozen=True)
@@ -40,16 +67,20 @@ class Draws:
         """Of the mean of each column, given one row a draw."""
         return self.batch_error(series if self.pilot_ess is not None else self.batched(series).mean(axis=1))
 
-    def quantiles(self, levels: Sequence[float], weights: np.ndarray | None = None) -> np.ndarray:
-        """As (levels, columns). The `weights` of the draws sum to one."""
+    def summary(self, width: float = WIDTH, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The figures of `summary_of`, with the Monte Carlo errors of the mean and of the intervals' ends."""
+        figures = summary_of(self.values, width, weights)
         if weights is None:
-            return np.quantile(self.values, levels, axis=0)
-        return np.quantile(self.values, levels, axis=0, weights=weights, method="inverted_cdf")
+            figures["mcse"] = figures["sd"] / np.sqrt(self.ess)
+        else:
+            figures["mcse"] = self.standard_error(len(weights) * weights[:, None] * (self.values - figures["mean"]))
+        ends = {"q05": 0.05, "q95": 0.95} | interval_ends(width)
+        return figures | {f"{name}_mcse": self.quantile_errors(level, weights) for name, level in ends.items()}
 
     def quantile_errors(self, level: float, weights: np.ndarray | None = None) -> np.ndarray:
         """The Monte Carlo error of each column's quantile: that of the share below it, over the density there."""
         reach = min(level, 1 - level) / 2
-        low, quantile, high = self.quantiles([level - reach, level, level + reach], weights)
+        low, quantile, high = _quantiles(self.values, [level - reach, level, level + reach], weights)
         below = (self.values <= quantile) - level
         error = self.standard_error(below if weights is None else len(weights) * weights[:, None] * below)
         # Between those levels a tail is nearly straight against normal quantiles, though not against the levels.

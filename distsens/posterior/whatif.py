@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import Draws
+from distsens.core.draws import WIDTH, Draws
 from distsens.errors import InputError
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
@@ -22,7 +22,7 @@ from distsens.priors.stated import ELEMENTWISE
 from distsens.results import schemas
 from distsens.results.result import Run, WhatIf, made_elsewhere, with_verdict
 from distsens.sensitivity.attach import Attached, prior_on
-from distsens.sensitivity.reweight import log_mean_weight, reweighted, weigh
+from distsens.sensitivity.reweight import log_mean_weight, weigh
 from distsens.sensitivity.tipping import Tip, holds_zero, tipping_points
 
 MOST_COEFFICIENTS = 60
@@ -37,7 +37,7 @@ def what_if(
     refit: Callable[[Priors], Run] | None,
     of: Draws | None = None,
     *,
-    width: float = 0.9,
+    width: float = WIDTH,
     against: Any = 0.0,
 ) -> WhatIf:
     """`of` are draws of other quantities than the parameters. The run's summary must then be theirs.
@@ -77,11 +77,11 @@ def what_if(
             linear = None  # their hyperparameters are of different things
         if in_python and not prior.subject.prior.proper and np.all(prior.subject.values > 0):
             fault = f"Only the model's file says whether {key} was flat on itself or on its log."
-    columns = {name: result.summary[name] for name in ("parameter", "mean", "sd", "q05", "q50", "q95")}
+    columns: dict[str, Any] = {"parameter": names} | draws.summary(width)
     if linear is not None and (refit or not fault):  # a guess from weights that were declined may be absurd
         centred = draws.values - draws.values.mean(axis=0)
         columns["linear_mean"] = draws.values.mean(axis=0) + linear @ centred / len(linear)
-    figures = {} if fault else reweighted(weights.shares, draws)
+    figures = {} if fault else draws.summary(width, weights.shares)
     columns |= {"reweighted_mean": figures["mean"]} if figures else {}
     refitted = refit(new) if refit else None
     if refitted:
@@ -89,7 +89,7 @@ def what_if(
             errors = np.hypot(figures["mcse"], refitted.summary["mcse"].to_numpy())
             if np.max(gaps := np.abs(figures["mean"] - refitted.summary["mean"].to_numpy()) / errors) > LARGEST_GAP:
                 notes.append(f"The refit and the reweighted draws disagree on {names[np.argmax(gaps)]}. {DISAGREEING}")
-        figures = {name: refitted.summary[name] for name in ("mean", "sd", "mcse", "q05", "q50", "q95")}
+        figures = stored_draws(refitted).summary(width)
         if refitted.verdict != "ok":
             notes.append(f"The refit's verdict is {refitted.verdict}. {' '.join(refitted.reasons)}")
     elif fault:

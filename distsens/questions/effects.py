@@ -44,6 +44,13 @@ CELLS_A_PASS = 3e7  # in the designs that are held at once
 USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 MADE_UP = "a row that is averaged"  # in place of a number, which would be that of no row of the user's
 
+DIFFERENCE, RATIO, ODDS_RATIO = COMPARISONS = ("difference", "ratio", "odds_ratio")
+UNITS_IN_WORDS = {
+    FITTED: "with the random effects of each fitted {}",
+    TYPICAL: "for a typical {} (random effects at zero)",
+    NEW: "and over the population for {}",
+}
+
 Scenarios = Callable[["Averages", "Rows"], Iterable[tuple[Settings, Any]]]
 
 
@@ -97,16 +104,20 @@ class Averages:
     def _nests(self) -> list[Nest]:
         return nests_of(self.predictors)
 
-    def sampled(self, most_rows: int) -> "Averages":
-        return Averages(self.run, replace(self.averaging, most_rows=most_rows), self.posterior)
-
     @jax_settings()
-    def effects(self, name: str, values: Any, by: Any, at: Any, *, pairwise: bool) -> Answers:
-        column, cells = self.predictors.column(name), self._cells(at)
+    def effects(
+        self, name: str, values: Any, by: Any, at: Any, *, pairwise: bool, comparison: str = DIFFERENCE
+    ) -> Answers:
+        column = self.predictors.column(name)
+        cells = self._cells(at)
+        if one_of("comparison", comparison, COMPARISONS) != DIFFERENCE and self.scale == LINK:
+            raise InputError("A ratio compares expected responses, and not linear predictors. Leave out `scale`.")
+        # Odds are those of one trial.
+        one_trial = dict.fromkeys(self.predictors.trials, 1.0) if comparison == ODDS_RATIO else {}
         if values is None and not column.has_levels:
             if pairwise:
                 raise InputError(f"{quoted(name)} is a number, which has a slope. For contrasts, give its `values`.")
-            return self._slopes(column, cells, by)
+            return self._slopes(column, cells, by, comparison, one_trial)
         if name in cells[0]:
             raise InputError(f"{quoted(name)} is being compared, so `at` cannot fix it. Give its `values` instead.")
         settings = column.distinct[0] if values is None else column.settings(values)
@@ -114,15 +125,16 @@ class Averages:
             raise InputError(f"A contrast needs two different `values` of {quoted(name)}. Give another.")
         every = range(len(settings))
         pairs = list(combinations(every, 2)) if pairwise else [(0, other) for other in every[1:]]
-        scenarios = [(cell | {name: setting}, 1.0) for cell in cells for setting in settings]
+        scenarios = [(cell | {name: setting} | one_trial, 1.0) for cell in cells for setting in settings]
         count = len(cells) * max(len(pairs), len(settings))
         means, groups = self._averaged(by, [name, *cells[0]], count, lambda *_: scenarios)
         first, second = np.transpose(pairs)[:, None] + len(settings) * np.arange(len(cells))[:, None]
-        contrasts = [f"{shown(settings[b])} - {shown(settings[a])}" for a, b in pairs]
+        contrasts = [_contrast(shown(settings[b]), shown(settings[a]), comparison) for a, b in pairs]
         labels = [{"column": name, "contrast": contrast} for contrast in contrasts]
         titles = [f"{name}: {contrast}" for contrast in contrasts]
         notes = self._beyond_the_data([*cells, *({name: setting} for setting in settings)])
-        return self._quantities(means.difference(first.ravel(), second.ravel()), groups, cells, titles, labels, notes)
+        compared = means.compared(first.ravel(), second.ravel(), comparison)
+        return self._quantities(compared, groups, cells, titles, labels, notes, comparison)
 
     @jax_settings()
     def means(self, names: Any, by: Any, at: Any) -> Answers:
@@ -131,7 +143,8 @@ class Averages:
         means, groups = self._averaged(by, list(cells[0]), len(cells), lambda *_: ((cell, 1.0) for cell in cells))
         return self._quantities(means, groups, cells, ["mean"], [{}], self._beyond_the_data(cells))
 
-    def _slopes(self, column: Column, cells: list[Settings], by: Any) -> Answers:
+    def _slopes(self, column: Column, cells: list[Settings], by: Any, comparison: str, fixed: Settings) -> Answers:
+        """A difference is a derivative. A ratio is that for one more of the column."""
         name = column.name
         if column.is_stepwise or name in self.predictors.trials:
             raise InputError(f"{quoted(name)} enters the model in steps, so it has no slope. Give two `values` of it.")
@@ -144,13 +157,32 @@ class Averages:
                     numbers = rows.table[name].to_numpy()
                 else:
                     numbers = part.predictors.column(name).numbers[part.sample]
-                low, high = numbers - (steps := column.steps(numbers)), numbers + steps
-                yield from ((cell | {name: end}, 1 / (high - low)) for end in (low, high))
+                if comparison == DIFFERENCE:
+                    steps = column.steps(numbers)
+                    ends = numbers - steps, numbers + steps
+                else:
+                    ends = numbers, numbers + 1
+                yield from ((cell | {name: end} | fixed, 1 / (ends[1] - ends[0])) for end in ends)
 
         means, groups = self._averaged(by, list(cells[0]), len(cells), scenarios)
-        labels, notes = [{"column": name, "contrast": "slope"}], self._beyond_the_data(cells)
+        contrast = "slope" if comparison == DIFFERENCE else f"{comparison.replace('_', ' ')} for +1"
+        labels = [{"column": name, "contrast": contrast}]
         lows = 2 * np.arange(len(cells))
-        return self._quantities(means.difference(lows, lows + 1), groups, cells, [f"{name}: slope"], labels, notes)
+        compared = means.compared(lows, lows + 1, comparison)
+        notes = self._beyond_the_data(cells)
+        return self._quantities(compared, groups, cells, [f"{name}: {contrast}"], labels, notes, comparison)
+
+    @property
+    def averaged_over(self) -> str:
+        """The rows and units of the averages, in words."""
+        rows = "the fitted rows"
+        if self.averaging.balanced:
+            rows = "a balanced grid"
+        elif len(self.sample) < self.run.info["data"]["rows"] and not self._is_in_shards:
+            rows = f"a sample of {len(self.sample):,} of the fitted rows"
+        terms = zip(self.posterior.fitted.regression.terms, self.units, strict=True)
+        phrases = [UNITS_IN_WORDS[units].format(term.group.name) for term, units in terms if has_units(term)]
+        return ", ".join([rows, *dict.fromkeys(phrases)])
 
     def _cells(self, at: Any) -> list[Settings]:
         settings = {name: self.predictors.column(name).settings(given) for name, given in _as_mapping(at).items()}
@@ -189,8 +221,8 @@ class Averages:
             order = self.predictors.column(name, or_grouping=True).distinct[0]
             if not settings <= set(order):
                 order = list(settings)
-                order = [order[at] for at in sort_order(pa.array(map(str, order), pa.string()))]
-            ranks.append({setting: at for at, setting in enumerate(order)})
+                order = [order[position] for position in sort_order(pa.array(map(str, order), pa.string()))]
+            ranks.append({setting: position for position, setting in enumerate(order)})
         return sorted(keys, key=lambda key: [rank[setting] for rank, setting in zip(ranks, key, strict=True)])
 
     def _rows(self, by: Any, already_set: list[str], count: int) -> "Rows":
@@ -276,6 +308,7 @@ class Averages:
         titles: list[str],
         labels: list[Settings],
         notes: list[str],
+        comparison: str = DIFFERENCE,
     ) -> Answers:
         """The scenarios of `sums` are each title in each cell."""
         names, records = [], []
@@ -287,6 +320,7 @@ class Averages:
         columns = {key: [record[key] for record in records] for key in records[0]}
         notes = notes + grouping.notes + heavy_tail_note(self.posterior, NEW in self.units and self.scale != LINK)
         asked = Quantities(self.run, names, sums.values.reshape(len(names), -1).T, self.posterior.rows, columns, notes)
+        asked = replace(asked, against=float(comparison != DIFFERENCE), averaged_over=self.averaged_over)
         estimable, advice = is_estimable(sums.gaps).repeat(sums.values.shape[2]), ""
         if not estimable.all() and not self.averaging.balanced:
             advice = "Every row is given each setting. To keep to combinations that occur, average `by` a column"
@@ -312,13 +346,32 @@ class Sums(NamedTuple):
     values: np.ndarray  # (scenarios, groups, categories or one, draws)
     gaps: np.ndarray  # (scenarios, groups, 2, dropped columns)
 
-    def difference(self, first: np.ndarray, second: np.ndarray) -> "Sums":
-        return Sums(self.values[second] - self.values[first], gaps_of_difference(self.gaps[first], self.gaps[second]))
+    def compared(self, first: np.ndarray, second: np.ndarray, comparison: str) -> "Sums":
+        """A ratio is one of averages, as in a trial's marginal risk ratio, and not an average of the rows' ratios."""
+        if comparison == DIFFERENCE:
+            gaps = gaps_of_difference(self.gaps[first], self.gaps[second])
+            return Sums(self.values[second] - self.values[first], gaps)
+        means = np.where(is_estimable(self.gaps)[..., None, None], self.values, 0.5)  # the others are left blank
+        if comparison == ODDS_RATIO:
+            if not np.all((means > 0) & (means < 1)):
+                raise InputError(
+                    "An odds ratio needs chances, and this expected response is not always between 0 and 1. Ask for "
+                    'the "ratio" or the "difference"; or, of ordered categories, set `scale` to "category".'
+                )
+            means = means / (1 - means)
+        elif not np.all(means > 0):
+            raise InputError('A ratio needs an expected response that is always above zero. Ask for the "difference".')
+        return Sums(means[second] / means[first], np.abs(self.gaps[first]) + np.abs(self.gaps[second]))
 
 
 class Groups(NamedTuple):
     labels: list[Settings]
     notes: list[str]  # on how they were averaged
+
+
+def _contrast(second: str, first: str, comparison: str) -> str:
+    forms = {DIFFERENCE: "{} - {}", RATIO: "{} / {}", ODDS_RATIO: "odds({}) / odds({})"}
+    return forms[comparison].format(second, first)
 
 
 def _scale_for(design: Design, scale: str) -> str:

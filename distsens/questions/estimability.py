@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distsens.core.draws import WIDTH
 from distsens.data.design import Design, Grouping
 from distsens.errors import listed
 from distsens.posterior.posterior import Points
@@ -77,14 +78,14 @@ class Answers(Quantities):
     def estimates(self) -> Quantities:
         return replace(self.asked, names=self.names, values=self.values, labels=self.labels)
 
-    def table(self, width: float | None = None, *, with_draws: bool = False) -> pa.Table:
+    def table(self, width: float = WIDTH, *, with_draws: bool = False) -> pa.Table:
         if self.estimable.all():
             return self.asked.table(width, with_draws=with_draws)
         # A constant has no sensitivity to work out, so zeros hold the places of the rows that are blanked.
         table = replace(self.asked, values=np.where(self.estimable, self.asked.values, 0)).table(
             width, with_draws=with_draws
         )
-        figures = table.column_names[1 + len(self.labels) :]
+        figures = [name for name in table.column_names[1 + len(self.labels) :] if name != "averaged_over"]
         return with_marks(blanked(table, figures, self.estimable), self.estimable)
 
 

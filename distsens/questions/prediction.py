@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distsens.core.draws import interval_ends, summary_of
 from distsens.data.columns import Columns
 from distsens.data.design import column_names, label_names
 from distsens.data.readers.table import Table
@@ -39,7 +40,7 @@ from distsens.questions.expectations import (
 )
 from distsens.questions.groups import as_names, grouped, named, shares_within, with_categories
 from distsens.questions.predictors import Predictors
-from distsens.questions.quantities import Quantities, as_lists, interval_ends, marked, summaries
+from distsens.questions.quantities import Quantities, as_lists, marked
 from distsens.results.result import Run, is_sharded, made_elsewhere, with_verdict
 from distsens.shards.stored import reopened
 
@@ -73,7 +74,7 @@ class Predictions:
         self._expectations = Expectations(posterior, self.points, by_term, CATEGORY if self._categories else RESPONSE)
 
     @jax_settings()
-    def by_row(self, width: float | None, *, with_draws: bool) -> tuple[pa.Table, list[str]]:
+    def by_row(self, width: float, *, with_draws: bool) -> tuple[pa.Table, list[str]]:
         """The table, and notes for the user."""
         if with_draws:
             count = len(self.points.design.response) * len(self.posterior.draws) * (len(self._categories) or 1)
@@ -158,7 +159,7 @@ class Predictions:
         """Those of the user's table that are predicted."""
         return np.unique(self.points.design.columns.rows)
 
-    def _batch(self, piece: Piece, width: float | None, with_draws: bool) -> pa.RecordBatch:
+    def _batch(self, piece: Piece, width: float, with_draws: bool) -> pa.RecordBatch:
         """A response with categories gets a row for each, on its chance and on whether a new response falls in it."""
         expectations, points, categories = self._expectations, self.points, self._categories
         block, mean = expectations.block(points, piece), expectations.expected(points, piece)[1]
@@ -176,7 +177,7 @@ class Predictions:
             columns["category"] = np.repeat(categories, places.shape[1])
         known = block.known & (set(expectations.units) <= {FITTED})
         known &= ~self._names_no_unit(*points.design.missing_units)[block.places[0]]
-        columns |= {"known_unit": np.broadcast_to(known, places.shape)[places >= 0]} | summaries(mean, width)
+        columns |= {"known_unit": np.broadcast_to(known, places.shape)[places >= 0]} | summary_of(mean.T, width)
         levels = {"q05": 0.05, "q95": 0.95} | interval_ends(width)
         ends = np.quantile(outcome, list(levels.values()), axis=1, method="inverted_cdf")
         columns["outcome_sd"] = outcome.std(axis=1, ddof=1)

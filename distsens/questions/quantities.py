@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import Draws
+from distsens.core.draws import WIDTH, Draws
 from distsens.diagnostics.chains import mean_ess
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.questions.influence import influence_on
 from distsens.questions.spreads import spreads
 from distsens.results.result import Run, has_independent_draws, with_verdict
-from distsens.sensitivity.reweight import reweighted
 
 ROWS_KEY, RUN_KEY = b"distsens.draw_rows", b"distsens.run"
 WIDTH_KEY = b"distsens.width"
@@ -24,7 +23,7 @@ BORDERLINE = 2  # Monte Carlo errors
 RESERVED = (
     *("quantity", "mean", "sd", "q05", "q50", "q95", "lower", "upper", "above_zero", "mcse"),
     *("q05_mcse", "q95_mcse", "lower_mcse", "upper_mcse", "against", "above", "borderline", "move", "moved_by"),
-    *("prior", "shift", "shift_se", "prior_verdict", "draws", "estimable"),
+    *("prior", "shift", "shift_se", "prior_verdict", "draws", "estimable", "averaged_over"),
 )
 
 
@@ -37,14 +36,17 @@ class Quantities:
     labels: dict[str, Any] = field(default_factory=dict)  # columns that say what each quantity is
     notes: list[str] = field(default_factory=list)
     against: Any = field(default=0.0, kw_only=True)  # the value of no effect, for all or for each: one for a ratio
+    averaged_over: str = field(default="", kw_only=True)  # the rows and units, in words
 
     @jax_settings()
-    def table(self, width: float | None = None, *, with_draws: bool = False) -> pa.Table:
+    def table(self, width: float = WIDTH, *, with_draws: bool = False) -> pa.Table:
         draws, rows = self.in_chains()
         labels = {name + "_" * (name in RESERVED): column for name, column in self.labels.items()}
         columns = {"quantity": pa.array(self.names, pa.string())} | labels
         columns |= interval_figures(draws, width, self.against) | self._verdicts(draws, rows)
-        table = pa.table(columns, metadata=None if width is None else {WIDTH_KEY: repr(float(width))})
+        if self.averaged_over:
+            columns["averaged_over"] = [self.averaged_over] * len(self.names)
+        table = pa.table(columns, metadata={WIDTH_KEY: repr(float(width))})
         return with_joint_draws(table, self.values.T, self.run, self.rows) if with_draws else table
 
     def named(self, names: list[str]) -> "Quantities":
@@ -100,42 +102,23 @@ def estimates_of(run: Run) -> Quantities:
 
 
 def interval_figures(
-    draws: Draws, width: float | None, against: Any, weights: np.ndarray | None = None
+    draws: Draws, width: float, against: Any, weights: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
     """Estimates with their Monte Carlo errors, and how they stand to the value of no effect."""
-    values, ends = draws.values, {"q05": 0.05, "q95": 0.95} | interval_ends(width)
-    if weights is None:
-        figures = summaries(values.T, width)
-        figures["mcse"] = figures["sd"] / np.sqrt(draws.ess)
-    else:
-        figures = reweighted(weights, draws)
-        figures |= dict(zip(ends, draws.quantiles(list(ends.values()), weights), strict=True))
+    values = draws.values
+    figures = draws.summary(width, weights)
     figures["above_zero"] = np.average(values > 0, axis=0, weights=weights)
-    figures |= {f"{name}_mcse": draws.quantile_errors(level, weights) for name, level in ends.items()}
     figures["against"] = np.broadcast_to(against, values.shape[1]).astype(float)
     figures["above"] = np.average(values > figures["against"], axis=0, weights=weights)
-    near = [np.abs(figures[name] - against) < BORDERLINE * figures[f"{name}_mcse"] for name in list(ends)[-2:]]
+    near = [np.abs(figures[name] - against) < BORDERLINE * figures[f"{name}_mcse"] for name in ("lower", "upper")]
     # An sd's lower end can be near zero too, but it could never cross it.
     return figures | {"borderline": np.any(near, axis=0) & (figures["above"] > 0) & (figures["above"] < 1)}
 
 
-def width_of(table: pa.Table) -> float | None:
-    """The width that the table's `lower` and `upper` were asked for."""
-    width = (table.schema.metadata or {}).get(WIDTH_KEY)
-    return None if width is None else float(width)
-
-
-def summaries(values: np.ndarray, width: float | None) -> dict[str, np.ndarray]:
-    """Of each row of an array of (quantities, draws)."""
-    levels = {"q05": 0.05, "q50": 0.5, "q95": 0.95} | interval_ends(width)
-    quantiles = dict(zip(levels, np.quantile(values, list(levels.values()), axis=1), strict=True))
-    return {"mean": values.mean(axis=1), "sd": values.std(axis=1, ddof=1)} | quantiles
-
-
-def interval_ends(width: float | None) -> dict[str, float]:
-    if width is not None and not (isinstance(width, float | np.floating) and 0 < width < 1):
-        raise InputError("The width of an interval is a number between 0 and 1. For 95%, give 0.95.")
-    return {} if width is None else {"lower": (1 - width) / 2, "upper": (1 + width) / 2}
+def width_of(table: Any) -> float:
+    """The width of a table's `lower` and `upper`. Anything that does not state one has the default."""
+    metadata = table.schema.metadata if isinstance(table, pa.Table) else None
+    return float((metadata or {}).get(WIDTH_KEY, WIDTH))
 
 
 def as_lists(values: np.ndarray) -> pa.Array:
@@ -165,14 +148,18 @@ def from_table(run: Run, table: pa.Table) -> Quantities:
     if not len(table):
         raise InputError("This table has no rows with draws. Keep at least one.")
     values = table["draws"].combine_chunks().flatten().to_numpy().reshape(len(table), -1).T
-    if "quantity" in table.column_names:
-        names = table["quantity"].to_pylist()
-    else:
-        labels = table.select([name for name in ("row", "category") if name in table.column_names]).to_pylist()
-        names = [f"prediction[{', '.join(map(str, label.values()))}]" for label in labels]
     rows = np.array(metadata[ROWS_KEY].split(b",")).astype(int)
     against = table["against"].to_numpy() if "against" in table.column_names else 0.0
-    return Quantities(run, names, values, rows, against=against)
+    averaged_over = table["averaged_over"][0].as_py() if "averaged_over" in table.column_names else ""
+    return Quantities(run, names_in(table), values, rows, against=against, averaged_over=averaged_over)
+
+
+def names_in(table: pa.Table) -> list[str]:
+    """The name of each row of a table of quantities or of predictions."""
+    if "quantity" in table.column_names:
+        return table["quantity"].to_pylist()
+    labels = table.select([name for name in ("row", "category") if name in table.column_names]).to_pylist()
+    return [f"prediction[{', '.join(map(str, label.values()))}]" for label in labels]
 
 
 def _fingerprint(run: Run) -> bytes:

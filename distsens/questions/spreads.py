@@ -2,13 +2,12 @@
 
 import re
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import Draws
-from distsens.results.result import Run, has_independent_draws, some_units
+from distsens.results.result import Run, some_units
 
 # Such as cov[x,x], cov_school[Intercept,x] and zero_cov[Intercept,Intercept].
 COVARIANCE = re.compile(r"(?P<before>(?:[a-z]+_)?)cov(?P<after>(?:_.+?)?)\[(?P<pair>.+,.+)\]")
@@ -43,22 +42,6 @@ def spreads(run: Run) -> list[Spread]:
     if found and "sigma" in run.draws.column_names:
         found.append(Spread("sigma", "sd", "residual", "", run.draws["sigma"].to_numpy()))
     return found
-
-
-def spread_rows(run: Run) -> list[dict[str, Any]]:
-    """The sds and correlations as rows like those of the summary, with a title in words as the `parameter`."""
-    pilot = run.info["diagnostics"][run.method]["pilot"]["ess"] if has_independent_draws(run) else None
-    verdicts = run.info.get("prior_verdicts", {}) | {row["parameter"]: row for row in run.summary.to_pylist()}
-    rows = []
-    for spread in spreads(run):
-        values = spread.values
-        draws = Draws(values.reshape(run.draws["chain"][-1].as_py() + 1, -1, 1), np.ones(1), pilot)
-        row = {"parameter": f"{spread.group}: {spread.kind}" + f" of {spread.term}" * bool(spread.term)}
-        row |= {"mean": values.mean(), "sd": values.std(ddof=1)}
-        for name, level in (("q05", 0.05), ("q95", 0.95)):
-            row |= {name: np.quantile(values, level), f"{name}_mcse": draws.quantile_errors(level)[0]}
-        rows.append(row | {"prior_verdict": verdicts.get(spread.name, {}).get("prior_verdict")})
-    return rows
 
 
 def _group_of(before: str, after: str, units: pa.Table) -> str:

@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
+from distsens.core.draws import WIDTH
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior.stored_priors import attached_priors
 from distsens.posterior.whatif import what_if
 from distsens.questions.expressions import derive
-from distsens.questions.quantities import Quantities, from_table, summaries, width_of
+from distsens.questions.quantities import Quantities, from_table
 from distsens.results import schemas
 from distsens.results.result import Run, WhatIf, altered
 from distsens.sensitivity.derivatives import tables_by_score
@@ -36,32 +36,32 @@ def derivatives(quantities: Quantities) -> pa.Table:
 
 
 @jax_settings()
-def under_changes(quantities: Quantities, changes: Mapping[str, Any], width: float | None = None) -> WhatIf:
+def under_changes(quantities: Quantities, changes: Mapping[str, Any], width: float = WIDTH) -> WhatIf:
     """By reweighting. Its tipping points are those of the quantities."""
     run, (draws, rows) = quantities.run, quantities.in_chains()
-    columns = {"parameter": quantities.names, "ess": draws.ess} | summaries(draws.values.T, None)
+    columns = {"parameter": quantities.names, "ess": draws.ess} | draws.summary(width)
     thinned = altered(run, draws=run.draws.take(rows), summary=schemas.conformed(pa.table(columns), "summary"))
-    found = what_if(thinned, changes, None, of=draws, width=width or 0.9, against=quantities.against)
+    changed = what_if(thinned, changes, None, of=draws, width=width, against=quantities.against)
     # A refit gives the parameters alone, so the advice to refit needs a further step.
-    advice = ["After `whatif` has refitted the run, ask the refit for these quantities."] * (found.method == "declined")
-    return replace(found, notes=list(dict.fromkeys([*quantities.notes, *found.notes, *advice])))
+    advice = ["After `whatif` has refitted the run, ask the refit for these quantities."] * (
+        changed.method == "declined"
+    )
+    return replace(changed, notes=list(dict.fromkeys([*quantities.notes, *changed.notes, *advice])))
 
 
 def of_quantities(
-    run: Run, given: Any, changes: Mapping[str, Any], refit: Callable[[], WhatIf] | None, width: float | None
+    run: Run, given: Any, changes: Mapping[str, Any], refit: Callable[[], WhatIf] | None, width: float
 ) -> WhatIf:
     """`refit` gives the what-if of the parameters by a refit, whose run is then asked for the same expressions."""
     if refit and isinstance(given, pa.Table):
         raise InputError("A table cannot be asked again of a refit. Refit without `of`, and ask the result's `refit`.")
-    width = width or (width_of(given) if isinstance(given, pa.Table) else None)
-    found = under_changes(quantities_of(run, given), changes, width)
+    changed = under_changes(quantities_of(run, given), changes, width)
     if not refit:
-        return found
+        return changed
     refitted = refit()
     assert refitted.refit
-    again = derive(refitted.refit, given)
-    figures = summaries(again.values.T, None)
-    figures["mcse"] = figures["sd"] / np.sqrt(again.in_chains()[0].ess)
-    columns = dict(zip(found.table.column_names, found.table.columns, strict=True))
-    table = pa.table(columns | {f"new_{name}": column for name, column in figures.items()}, schemas.WHAT_IF)
-    return replace(refitted, table=table, tipping=found.tipping, width=found.width)
+    figures = derive(refitted.refit, given).in_chains()[0].summary(width)
+    columns = dict(zip(changed.table.column_names, changed.table.columns, strict=True))
+    columns |= {f"new_{name}": column for name, column in figures.items()}
+    table = schemas.filled(pa.table(columns), schemas.WHAT_IF)
+    return replace(refitted, table=table, tipping=changed.tipping, width=changed.width)

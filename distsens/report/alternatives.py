@@ -14,12 +14,12 @@ MOST_SHOWN = 40  # quantities
 
 
 def by_quantity(table: pa.Table) -> dict[str, list[dict[str, Any]]]:
-    """The rows of each quantity, with the ends of its interval as `lower` and `upper`. The run's own is the first."""
-    rows = [words.with_ends(row) for row in table.to_pylist()]
+    """The rows of each quantity. That under the run's own priors is the first."""
+    rows = table.to_pylist()
     return {name: list(group) for name, group in groupby(rows, key=lambda row: row["quantity"])}
 
 
-def sentence(table: pa.Table, width: float | None) -> str:
+def sentence(table: pa.Table, width: float) -> str:
     """Whether a sign, or an interval's holding zero, ever changes. A ratio is set against one."""
     signs, intervals, declined, tried = [], [], dict[str, None](), dict[str, None]()
     for name, (first, *others) in by_quantity(table).items():
@@ -33,7 +33,7 @@ def sentence(table: pa.Table, width: float | None) -> str:
             change = f"{'stops holding' if _holds(first) else 'comes to hold'} {words.threshold(first)}"
             doubt = " (within Monte Carlo error)" * all(row["borderline"] or first["borderline"] for row in tipped)
             intervals.append(f"{name} {change} under {listed(row['alternative'] for row in tipped)}{doubt}")
-    interval = f"{100 * (width or 0.9):g}% interval"
+    interval = f"{words.percent(width)} interval"
     neutral = "zero" + ", or one for a ratio," * any(table["against"].drop_null().to_pylist())
     of_signs = f"the median of {_some(signs)}" if signs else "no estimate changes its sign"
     of_intervals = (
@@ -55,7 +55,7 @@ def _some(changes: list[str]) -> str:
     return "; that of ".join(changes[:5]) + f"; and that of {len(changes) - 5} more" * (len(changes) > 5)
 
 
-def cells(table: pa.Table, width: float | None) -> list[list[str]]:
+def cells(table: pa.Table, width: float) -> list[list[str]]:
     """A row of headings, and then a row for each of the first quantities under each set of priors."""
     rows = [["quantity", "priors", "method", "median", *words.end_headings(width), "move"]]
     for name, alternatives in list(by_quantity(table).items())[:MOST_SHOWN]:
@@ -68,7 +68,7 @@ def cells(table: pa.Table, width: float | None) -> list[list[str]]:
     return rows
 
 
-def print_alternatives(console: Console, table: pa.Table, width: float | None) -> None:
+def print_alternatives(console: Console, table: pa.Table, width: float) -> None:
     print_rows(console, cells(table, width))
     if (count := len(table["quantity"].unique())) > MOST_SHOWN:
         line(console, f"These are the first {MOST_SHOWN} of {count:,} quantities. For all, add --out FILE.")

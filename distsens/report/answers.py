@@ -11,6 +11,15 @@ from distsens.report.terminal import line, print_estimates, print_rows
 MOST_SHOWN, MOST_DERIVATIVES = 100, 5
 ON_A_PRIOR = {"hangs": "It hangs on the prior for {}: {}.", "informs": "The prior for {} informs it: {}."}
 DOMINATED = "The data dominate every prior."
+ON_A_JOINT_ANSWER = (
+    "The size is the root mean square of a term's effects. A small contour p says that they are not all zero: it is "
+    "the share of the posterior that lies further out than zero."
+)
+
+
+def small(share: float) -> str:
+    """A tail's share of the draws, which can show none under one in a hundred with any precision."""
+    return "<0.01" if share < 0.01 else f"{share:.2f}"
 
 
 def chance(share: float) -> str:
@@ -19,9 +28,10 @@ def chance(share: float) -> str:
 
 
 def on_a_prior(row: dict[str, Any]) -> str:
+    """It is empty if the data dominate, which is said once for all rows."""
     if row["prior_verdict"] in ON_A_PRIOR:
         return ON_A_PRIOR[row["prior_verdict"]].format(row["prior"], words.what_moves(row, "the answer"))
-    return DOMINATED if row["prior_verdict"] else ""
+    return ""
 
 
 def borderline(row: dict[str, Any]) -> str:
@@ -29,14 +39,21 @@ def borderline(row: dict[str, Any]) -> str:
     return text if row["borderline"] else ""
 
 
-def print_quantities(console: Console, table: pa.Table, width: float | None) -> None:
+def print_quantities(console: Console, table: pa.Table, width: float) -> None:
     shown = table.slice(0, MOST_SHOWN).to_pylist()
     thresholds = dict.fromkeys(row["against"] for row in shown if row["mean"] is not None)
     chances = {
         f"above {value:g}": [chance(row["above"]) if row["against"] == value else "" for row in shown]
         for value in thresholds
     }
+    is_joint = "contour_p" in table.column_names
+    if is_joint:
+        chances = {"df": [str(row["df"]) for row in shown], "contour p": [small(row["contour_p"]) for row in shown]}
     print_estimates(console, "quantity", shown, chances, width)
+    if is_joint:
+        line(console, ON_A_JOINT_ANSWER)
+    if "averaged_over" in table.column_names:
+        line(console, f"Averaged over {shown[0]['averaged_over']}.")
     if len(table) > MOST_SHOWN:
         line(console, f"These are the first {MOST_SHOWN} of {len(table):,} rows. For all, add --out FILE.")
     is_dominated = set(table["prior_verdict"].to_pylist()) - {None} == {"data_dominate"}

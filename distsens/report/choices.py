@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
+from distsens.core.draws import interval_ends
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.questions.choice import hits, tastes, trade_offs
@@ -27,6 +28,7 @@ MOST_REDRAWN = 2000  # drawing the effects of more households would take longer 
 class Choices:
     """It is empty for any other model."""
 
+    width: float
     fit: str = ""
     worths: list[tuple[str, str, str]] = field(default_factory=list)  # a verdict, a sentence, and one on the priors
     importances: pa.Table | None = None
@@ -37,7 +39,7 @@ class Choices:
             raise NothingToPlot("This model has no attributes to compare.")
         rows = self.importances.sort_by([("mean", "descending")]).to_pylist()[: 2 * MOST_SHOWN]
         (axes,) = panels(figure, 1, 0.6 + 0.28 * len(rows))
-        middle, low, high = (100 * np.array([row[key] for row in rows]) for key in ("q50", "q05", "q95"))
+        middle, low, high = (100 * np.array([row[key] for row in rows]) for key in ("q50", "lower", "upper"))
         axes.barh(range(len(rows)), middle, 0.6, xerr=[middle - low, high - middle], color=BLUE, alpha=0.6)
         name_rows(axes, [row["attribute"] for row in rows])
         axes.set_xlabel("importance, in percent")
@@ -49,31 +51,32 @@ class Choices:
         names = list(dict.fromkeys(self.tastes.labels["effect"]))[:MOST_SHOWN]
         for panel, name in zip(panels(figure, len(names), 1.8, 4 if len(names) > 6 else 3), names, strict=True):
             along, draws = values[effects == name], self.tastes.values[:, effects == name]
-            panel.fill_between(along, *np.quantile(draws, [0.05, 0.95], axis=0), color=BLUE, alpha=0.2, linewidth=0)
+            band = np.quantile(draws, list(interval_ends(self.width).values()), axis=0)
+            panel.fill_between(along, *band, color=BLUE, alpha=0.2, linewidth=0)
             panel.plot(along, draws.mean(axis=0), color=BLUE)
             panel.set(xlabel=label(name, 30), yticks=[], ylim=(0, None))
 
 
 @jax_settings()
-def choices_of(result: Run) -> Choices:
-    found, who = Choices(), Who()
+def choices_of(result: Run, width: float) -> Choices:
+    choices = Choices(width)
+    who = Who()
     if result.verdict == "failed" or (result.info["data"]["units"] > MOST_REDRAWN and not len(result.effects)):
-        return found
+        return choices
     with suppress(InputError):
         study = Study(result, 1, MOST_DRAWS)
-        found.fit = (
+        choices.fit = (
             "In the {tasks:,} fitted tasks, the alternative that the model thinks likeliest was chosen {hit_rate:.0%} "
             "of the time, where guessing gives {chance:.0%}. The root likelihood is {root_likelihood:.2f}. Fitted "
             "tasks flatter a model, so judge it on held-out ones too."
         ).format(**hits.judged(study, None).overall.to_pylist()[0])
-        found.importances = trade_offs.importances(result, who, None, 1, study).table()
-        found.tastes = tastes.densities(study) if study.design.groupings else None
+        choices.importances = trade_offs.importances(result, who, None, 1, study).table(width)
+        choices.tastes = tastes.densities(study) if study.design.groupings else None
         price = next((name for name in study.attributes if name.lower() == "price"), "price")
-        rows = trade_offs.willingness_to_pay(result, price, who, None, 1, study).table().to_pylist()[:MOST_SHOWN]
-        found.worths = [(row["prior_verdict"] or "", _worth(row), on_a_prior(row)) for row in rows]
-    return found
+        rows = trade_offs.willingness_to_pay(result, price, who, None, 1, study).table(width).to_pylist()[:MOST_SHOWN]
+        choices.worths = [(row["prior_verdict"] or "", _worth(row, width), on_a_prior(row)) for row in rows]
+    return choices
 
 
-def _worth(row: dict[str, Any]) -> str:
-    middle, low, high = (words.rounded(row[key], 3 * (row["q95"] - row["q05"])) for key in ("q50", "q05", "q95"))
-    return f"The median household's {row['quantity']} is {middle} (90% interval {low} to {high})."
+def _worth(row: dict[str, Any], width: float) -> str:
+    return f"The median household's {row['quantity']} is {words.with_interval(row, width)}."

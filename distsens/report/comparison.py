@@ -16,22 +16,22 @@ HOW = {
 }
 
 
-def print_cross_validation(console: Console, found: CrossValidation) -> None:
-    how = f"in {found.folds} folds" if found.folds else "one at a time"
-    line(console, f"Leaving out {len(found.table):,} {found.left_out}, {how}", "bold")
-    line(console, f"elpd: {found.elpd:.1f} ± {found.se:.1f}" + " (unreliable)" * (not found.reliable), indent=2)
-    if not found.folds:
-        methods = found.table["method"].to_pylist()
+def print_cross_validation(console: Console, outcome: CrossValidation) -> None:
+    how = f"in {outcome.folds} folds" if outcome.folds else "one at a time"
+    line(console, f"Leaving out {len(outcome.table):,} {outcome.left_out}, {how}", "bold")
+    line(console, f"elpd: {outcome.elpd:.1f} ± {outcome.se:.1f}" + " (unreliable)" * (not outcome.reliable), indent=2)
+    if not outcome.folds:
+        methods = outcome.table["method"].to_pylist()
         for method, words in HOW.items():
             if count := methods.count(method):
                 line(console, f"{count:,} {words}", indent=2)
-        if len(k := found.pareto_k[np.isfinite(found.pareto_k) & np.not_equal(methods, "refit")]):
+        if len(k := outcome.pareto_k[np.isfinite(outcome.pareto_k) & np.not_equal(methods, "refit")]):
             line(console, f"Pareto k: median {np.median(k):.2f}, largest {k.max():.2f}", indent=2)
-    _print_warnings(console, found.notes)
+    _print_warnings(console, outcome.notes)
 
 
-def print_comparison(console: Console, found: Comparison, *, on_defaults: bool) -> None:
-    rows = found.table.to_pylist()
+def print_comparison(console: Console, outcome: Comparison, *, on_defaults: bool) -> None:
+    rows = outcome.table.to_pylist()
     shown = {
         "log_evidence": "log evidence",
         "log_evidence_se": "se",
@@ -39,7 +39,7 @@ def print_comparison(console: Console, found: Comparison, *, on_defaults: bool) 
         "se": "se",
     }
     shown |= {"elpd": "elpd", "elpd_diff": "elpd difference", "elpd_diff_se": "se"}
-    shown = {name: heading for name, heading in shown.items() if found.table[name].null_count < len(rows)}
+    shown = {name: heading for name, heading in shown.items() if outcome.table[name].null_count < len(rows)}
     cells = [[row["run"], row["verdict"], *(_number(row, name) for name in shown)] for row in rows]
     print_rows(console, [["run", "verdict", *shown.values()], *cells])
     if "log_bayes_factor" in shown:
@@ -47,11 +47,11 @@ def print_comparison(console: Console, found: Comparison, *, on_defaults: bool) 
     if "elpd" in shown:
         line(
             console,
-            f"Differences in elpd are from the first run, leaving out {found.left_out}. Higher predicts better.",
+            f"Differences in elpd are from the first run, leaving out {outcome.left_out}. Higher predicts better.",
         )
         for row in rows[1:]:
             line(console, f"{row['run']}: {_in_words(row, rows[0])}", indent=2)
-    if changes := found.sensitivity.to_pylist():
+    if changes := outcome.sensitivity.to_pylist():
         console.print()
         line(console, "The log Bayes factor if a prior were changed, in every run that has it", "bold")
         cells = [
@@ -71,7 +71,7 @@ def print_comparison(console: Console, found: Comparison, *, on_defaults: bool) 
                 "Note: some of these priors are defaults. State your own before you rely on a Bayes factor.",
                 "yellow",
             )
-    _print_warnings(console, found.notes)
+    _print_warnings(console, outcome.notes)
 
 
 def _in_words(row: dict[str, Any], first: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from distsens.report import alternatives, markup
 from distsens.report.choices import choices_of
 from distsens.report.findings import findings_of
 from distsens.report.job_text import portable_job
+from distsens.report.methods import methods_text
 from distsens.report.plots import checks, estimates, priors
 from distsens.report.plots.alternatives import alternatives as plot_alternatives
 from distsens.report.terminal import judged
@@ -35,35 +37,39 @@ PLOTS: dict[str, Callable[..., Any]] = {
         *(checks.predictive_check, checks.traces, checks.start_decay, checks.threshold),
     )
 }
+WITH_INTERVALS = (estimates.estimates, estimates.unit_effects, estimates.risks, estimates.states)
 IN_DETAIL = (priors.heat_map, priors.polar)
 # Text stays text, so that the browser draws scripts that Matplotlib's font lacks.
 STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "distsens"}
 
 
-def write_report(result: Run, path: Path, options: Options | None = None) -> list[str]:
+def write_report(result: Run, path: Path, width: float, options: Options | None = None) -> list[str]:
     """Gives notes on anything that had to be left out. With `options` for them, it makes refits under other priors."""
     if path.exists() and not (path.is_file() and markup.SIGNATURE.encode() in _start(path)):
         raise InputError(f"{path} exists, and is not a report. Remove it, or choose another --out.")
     result = judged(result)
-    pictures, reasons, findings = {}, {}, findings_of(result)
-    choices = choices_of(result)
-    drawn = findings.curves, findings.share_bars, findings.residual_panels, choices.importance_bars, choices.densities
+    findings = findings_of(result, width)
+    choices = choices_of(result, width)
+    pictures, reasons = {}, {}
+    drawn = [findings.curves, findings.interaction_curves, findings.share_bars, findings.residual_panels]
+    drawn += [choices.importance_bars, choices.densities]
     of_findings = {plot.__name__: plot for plot in drawn}
     for name, plot in (PLOTS | of_findings).items():
+        shown = _with_priors_that_matter(result) if plot in IN_DETAIL else result
         try:
-            pictures[name] = _picture(plot, _with_priors_that_matter(result) if plot in IN_DETAIL else result)
+            pictures[name] = _picture(partial(plot, width=width) if plot in WITH_INTERVALS else plot, shown)
         except InputError as error:
             reasons[name] = str(error)
-    appendix = None
+    appendix = table = None
     if result.verdict != "failed" and any(result.summary["prior_verdict"].to_pylist()):
         table, notes = under_alternatives(
-            estimates_of(result), estimates_of if options else None, {}, None, options or Options(Quiet())
+            estimates_of(result), estimates_of if options else None, {}, width, options or Options(Quiet())
         )
         if DECLINED in table["method"].to_pylist() and not options and not made_elsewhere(result):
             notes.append("The draws cannot be reweighted to those. For refits, write the report with --refit.")
         appendix = {
-            "sentence": alternatives.sentence(table, None),
-            "cells": alternatives.cells(table, None),
+            "sentence": alternatives.sentence(table, width),
+            "cells": alternatives.cells(table, width),
             "notes": notes,
         }
         pictures["alternatives"] = _picture(plot_alternatives, table)
@@ -74,8 +80,9 @@ def write_report(result: Run, path: Path, options: Options | None = None) -> lis
         "pictures": pictures,
         "absent": reasons,
         "alternatives": appendix,
+        "methods": methods_text(result, width, table, width),
     }
-    text = markup.rendered("report.html", result, **parts, job=job, data_file=data_file)
+    text = markup.rendered("report.html", result, width, **parts, job=job, data_file=data_file)
     with whole_file(path, replace=True) as file:
         file.write(text.encode())
     return [findings.caveat] * findings.lacks_data

@@ -1,5 +1,6 @@
 """Prints results. Users' text goes through `plain`, so that it is never taken for markup or an escape."""
 
+import io
 from collections import Counter
 from itertools import zip_longest
 from typing import Any
@@ -9,8 +10,9 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.text import Text
 
+from distsens.core.draws import WIDTH
 from distsens.errors import plain_text
-from distsens.questions.spreads import spread_rows
+from distsens.questions.estimates import derived_rows, parameter_rows, pooled_rows, spread_rows
 from distsens.report import words
 from distsens.report.job_text import in_brief, toml_pair
 from distsens.results.result import Run, Sweep, WhatIf, has_independent_draws
@@ -53,7 +55,15 @@ def print_priors_in_full(console: Console, result: Run) -> None:
         console.print(plain(toml_pair(name, prior, "") + remark), soft_wrap=True)
 
 
-def print_result(console: Console, result: Run) -> None:
+def as_text(result: Run, width: float) -> str:
+    console = Console(file=(sink := io.StringIO()), force_terminal=False, force_jupyter=False, color_system=None)
+    line(console, words.model_title(result))
+    line(console, words.described(result))
+    print_result(console, result, width)
+    return sink.getvalue().rstrip()
+
+
+def print_result(console: Console, result: Run, width: float = WIDTH) -> None:
     """Prints the verdict and the estimates, then the priors, and last how the draws were made."""
     result = judged(result)
     console.print()
@@ -63,8 +73,11 @@ def print_result(console: Console, result: Run) -> None:
     for note in result.info["notes"]:
         line(console, note, indent=2)
     console.print()
-    _print_spreads(console, result)
-    _print_summary(console, result)
+    for title, rows in (("meta-analysis", pooled_rows(result, width)), ("variation", spread_rows(result, width))):
+        if rows:
+            print_estimates(console, title, rows, {}, width)
+            console.print()
+    _print_summary(console, result, width)
     console.print()
     _print_ranking(console, result)
     for text in [*words.how_sampled(result), words.evidence(result)]:
@@ -81,31 +94,32 @@ def judged(result: Run) -> Run:
 
 
 def _print_ranking(console: Console, result: Run) -> None:
-    """A prior that the data dominate takes one line. Only the others get their details."""
+    """The priors that matter get their details. The others are listed under one heading."""
     stated, defaults = result.info["job"]["priors"], result.info["default_priors"]
     ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
     rows = [row for row in result.robustness.to_pylist() if row["part_of"] is None] if ranked else []
-    if ranked:
+    mattering = [(entry, row) for entry, row in zip_longest(ranked, rows) if entry[0] != "data_dominate"]
+    if mattering:
         line(console, "Priors, by how much they matter", "bold")
-    for rank, ((verdict, headline, details), row) in enumerate(zip_longest(ranked, rows), 1):
+    for rank, ((verdict, headline, details), row) in enumerate(mattering, 1):
         name = row and row["prior"]
         form = f"{'Default' if name in defaults else 'Stated'}: {in_brief(stated[name])}." if name in stated else ""
-        if verdict == "data_dominate":
-            line(console, f"{rank}. {name}: the data dominate it. {form}".rstrip(), indent=2)
-            continue
         line(console, f"{rank}. {headline}", STYLES.get(verdict, ""), indent=2)
         for detail in [form, *details] if form and verdict != "improper" else details:
             line(console, detail, indent=5)
-    unranked = {name: prior for name, prior in stated.items() if name not in [row["prior"] for row in rows]}
+    verdicts = {row["prior"]: row["verdict"] for row in rows}
+    dominated = {name: prior for name, prior in stated.items() if verdicts.get(name) == "data_dominate"}
+    print_priors(console, dominated, defaults, "Priors that the data dominate")
+    unranked = {name: prior for name, prior in stated.items() if name not in verdicts}
     print_priors(console, unranked, defaults, "Other priors" if rows else "Priors")
     if stated or ranked:
         console.print()
 
 
-def print_whatif(console: Console, found: WhatIf) -> None:
-    if found.method != "none":
+def print_whatif(console: Console, changed: WhatIf) -> None:
+    if changed.method != "none":
         console.print()
-        print_priors(console, found.priors, [], "What if the priors were")
+        print_priors(console, changed.priors, [], "What if the priors were")
         how = {
             "reweighted": "By reweighting. Weights:",
             "refit": "By a refit. Reweighting alone would have had",
@@ -113,46 +127,32 @@ def print_whatif(console: Console, found: WhatIf) -> None:
         }
         line(
             console,
-            f"{how[found.method]} Pareto k {found.pareto_k:.2f} and {found.ess:,.0f} effective draws.",
+            f"{how[changed.method]} Pareto k {changed.pareto_k:.2f} and {changed.ess:,.0f} effective draws.",
         )
-        headings = {
-            "mean": "was",
-            "sd": "sd",
-            "new_mean": "would be",
-            "new_sd": "sd",
-            "new_q05": "5%",
-            "new_q95": "95%",
-        }
-        headings |= {"new_mcse": "mcse", "linear_mean": "linear"} | (
-            {"reweighted_mean": "reweighted"} if found.refit else {}
-        )
-        shown = [name for name in headings if not found.table[name].null_count]
-        rows = [
-            [row["parameter"], *(words.rounded(row[name], row["sd"] * (20 if "q" in name else 1)) for name in shown)]
-            for row in found.table.to_pylist()
-        ]
-        print_rows(console, [["parameter", *(headings[name] for name in shown)], *rows])
-    if found.log_evidence is not None:
-        line(console, f"The log evidence would be {found.log_evidence:.3f} ± {found.log_evidence_se:.3f}.")
-    if found.log_evidence_change is not None:
-        change = f"{found.log_evidence_change:+.3f} ± {found.log_evidence_change_se:.3f}"
+        _print_changed_estimates(console, changed)
+    if changed.log_evidence is not None:
+        line(console, f"The log evidence would be {changed.log_evidence:.3f} ± {changed.log_evidence_se:.3f}.")
+    if changed.log_evidence_change is not None:
+        change = f"{changed.log_evidence_change:+.3f} ± {changed.log_evidence_change_se:.3f}"
         line(console, f"The log Bayes factor of these priors against the run's is {change}.")
-    if sentences := words.tipping(found):
+    if sentences := words.tipping(changed):
         console.print()
-        line(console, f"What change of the run's own priors would tip a {100 * found.width:g}% interval", "bold")
+        line(
+            console, f"What change of the run's own priors would tip a {words.percent(changed.width)} interval", "bold"
+        )
         for sentence in sentences:
             line(console, sentence, indent=2)
-    elif found.method == "none":
+    elif changed.method == "none":
         line(console, "No coefficient has a prior here. Name a change, as in --set sigma.scale=2.")
-    for note in found.notes:
+    for note in changed.notes:
         line(console, f"Warning: {note}", "yellow")
-    if found.refit:
-        line(console, f"The refit's tables are in {found.refit.path}")
+    if changed.refit:
+        line(console, f"The refit's tables are in {changed.refit.path}")
 
 
-def print_sweep(console: Console, found: Sweep) -> None:
-    cells = found.cells.to_pylist()
-    grid = found.cells.column_names[: found.cells.column_names.index("verdict")]
+def print_sweep(console: Console, sweep: Sweep) -> None:
+    cells = sweep.cells.to_pylist()
+    grid = sweep.cells.column_names[: sweep.cells.column_names.index("verdict")]
     console.print()
     if len(cells) <= MOST_CELLS_SHOWN:
         rows = [
@@ -171,31 +171,49 @@ def print_sweep(console: Console, found: Sweep) -> None:
     )
     for cell in [cell for cell in cells if cell["verdict"] != "ok"][:10]:
         line(console, f"Cell {cell['cell']}, {cell['verdict']}: {cell['reason']}", "yellow", indent=2)
-    line(console, f"The gathered tables are in {found.path}")
+    line(console, f"The gathered tables are in {sweep.path}")
 
 
-def _print_spreads(console: Console, result: Run) -> None:
-    if rows := spread_rows(result):
-        print_estimates(console, "variation", rows, {})
-        console.print()
+def _print_changed_estimates(console: Console, changed: WhatIf) -> None:
+    def filled(headings: dict[str, str]) -> dict[str, str]:
+        return {name: heading for name, heading in headings.items() if not changed.table[name].null_count}
+
+    before = filled({"mean": "was", "sd": "sd", "new_mean": "would be", "new_sd": "sd"})
+    after = filled({"new_mcse": "mcse", "linear_mean": "linear"})
+    after |= filled({"reweighted_mean": "reweighted"}) if changed.refit else {}
+    has_ends = "new_mean" in before
+    cells = [["parameter", *before.values(), *words.end_headings(changed.width) * has_ends, *after.values()]]
+    for row in changed.table.to_pylist():
+        first, last = ([words.rounded(row[name], row["sd"]) for name in names] for names in (before, after))
+        ends = words.ends({name.removeprefix("new_"): value for name, value in row.items() if name.startswith("new_")})
+        cells.append([row["parameter"], *first, *ends * has_ends, *last])
+    print_rows(console, cells)
 
 
 def print_estimates(
-    console: Console, title: str, rows: list[dict[str, Any]], more: dict[str, list[str]], width: float | None = None
+    console: Console, title: str, rows: list[dict[str, Any]], more: dict[str, list[str]], width: float
 ) -> None:
-    """`more` are further columns, by their headings. The last column marks the rows that the data do not dominate."""
+    """`more` are further columns, by their headings. The last column marks the rows that the data do not dominate.
+
+    A table with a ratio gives medians, since a ratio's mean is pulled far up by its tail and may not even exist.
+    """
     marks = [row["prior_verdict"] if row["prior_verdict"] in STYLES else "" for row in rows]
     more = more | ({"priors": marks} if any(marks) else {})
-    cells = [[title, "mean", "sd", *words.end_headings(width), *more]]
+    has_ratio = any(row.get("against") == 1 for row in rows)
+    headings = [*(["median"] if has_ratio else ["mean", "sd"]), *words.end_headings(width)]
+    cells = [[title, *headings, *more]]
     for position, row in enumerate(rows):
-        figures = ["not estimable", *[""] * 5]
-        if row["mean"] is not None:
+        if row["mean"] is None:
+            figures = ["not estimable", *[""] * (len(headings) - 1)]
+        elif has_ratio:
+            figures = [words.median_and_ends(row)[0], *words.ends(row)]
+        else:
             figures = [words.rounded(row["mean"], row["sd"]), words.rounded(row["sd"], row["sd"]), *words.ends(row)]
         cells.append([row.get("quantity") or row["parameter"], *figures, *(one[position] for one in more.values())])
     print_rows(console, cells)
 
 
-def _print_summary(console: Console, result: Run) -> None:
+def _print_summary(console: Console, result: Run, width: float) -> None:
     """Prints the estimates. Chains add R-hat, inefficiency and Hanson's R; pathwise derivatives add their norm."""
     more = {} if has_independent_draws(result) else {"rhat": ".3f", "inefficiency": ".1f", "gradient_r": ".2f"}
     norms = {
@@ -205,16 +223,17 @@ def _print_summary(console: Console, result: Run) -> None:
     }
     more = {name: form for name, form in more.items() if result.summary[name].null_count < len(result.summary)}
     more |= {"norm": ".2g"} if norms else {}
-    rows = [
-        row | {"norm": norms.get(row["parameter"])} for row in result.summary.to_pylist() + result.derived.to_pylist()
-    ]
+    rows = parameter_rows(result, width) + derived_rows(result, width)
+    rows = [row | {"norm": norms.get(row["parameter"])} for row in rows]
     columns = {
         "mcse": [words.rounded(row["mcse"], row["sd"]) for row in rows],
         "ess": [f"{row['ess']:.0f}" for row in rows],
     }
     for name, form in more.items():
         columns[HEADINGS[name]] = ["" if row[name] is None else format(row[name], form) for row in rows]
-    print_estimates(console, "parameter", rows, columns)
+    print_estimates(console, "parameter", rows, columns, width)
+    if any(row["lower"] is None for row in rows):
+        line(console, "The run kept no draws of the rows without an interval. Its table `derived` has their quantiles.")
     if norms:
         line(console, "The norm is the length of the mean's gradient in all hyperparameters.")
 
@@ -227,5 +246,5 @@ def print_rows(console: Console, rows: list[list[str]]) -> None:
         first = min(first, max(console.width - sum(widths) - 2 * len(widths), 9))
     for number, (name, *cells) in enumerate(rows):
         text = name + (" " * (first - cell_len(name)) if cell_len(name) <= first else "\n" + " " * first)
-        text += "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths, strict=True))
+        text += "".join(cell.rjust(size + 2) for cell, size in zip(cells, widths, strict=True))
         console.print(Text(text.rstrip(), style="" if number else "bold"), soft_wrap=True)

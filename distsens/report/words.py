@@ -1,26 +1,29 @@
 """A result in plain sentences. Nothing here knows of terminals."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pyarrow.compute as pc
 
+from distsens.core.draws import interval_ends
 from distsens.diagnostics.verdict import LARGEST_K
 from distsens.errors import listed
+from distsens.questions.estimates import group_sizes
 from distsens.report.replacements import replacement
 from distsens.results.result import Run, WhatIf
 from distsens.results.schemas import PACKAGES
 
 VERDICTS = {
-    "ok": "Every check passed.",
+    "ok": "The sampler passed its checks.",
     "doubtful": "Read these reasons before you use the numbers.",
     "failed": "Do not use these numbers.",
 }
 PRIOR_VERDICTS = {
     "hangs": "the answer hangs on it. Justify this prior, or report the results under another one too.",
     "informs": "it informs the answer. Check that it says what you believe.",
-    "data_dominate": "the data dominate it. Nothing to do.",
+    "data_dominate": "the data dominate it.",
     "improper": "flat, so it has no hyperparameter to vary and no Hellinger distance.",
 }
 CHANGES = {
@@ -43,6 +46,7 @@ KINDS = {
 }
 CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}  # as each is written in prose
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
+ONE_DIGIT = 105  # `rounded` keeps one digit of an error if it is given so many times that error
 WORTH_TELLING = 0.1  # posterior sds for each prior sd
 
 
@@ -56,24 +60,48 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{max(math.floor(math.log10(max(abs(value), sd))) - last, 0)}e}"
 
 
-def with_ends(row: dict[str, Any]) -> dict[str, Any]:
-    """The row, with its 90% interval as `lower` and `upper` unless it has those."""
-    ends = {"lower": "q05", "upper": "q95"}
-    return {end + part: row.get(name + part) for end, name in ends.items() for part in ("", "_mcse")} | row
+def percent(width: float) -> str:
+    return f"{100 * width:g}%"
 
 
-def end_headings(width: float | None) -> list[str]:
-    return [text for sign in (-1, 1) for text in (f"{50 * (1 + sign * (width or 0.9)):g}%", "±")]
+def end_headings(width: float) -> list[str]:
+    return [text for level in interval_ends(width).values() for text in (percent(level), "±")]
 
 
 def ends(row: dict[str, Any], factor: float = 1.0) -> list[str]:
     """Each end of a row's interval and then its Monte Carlo error, with no more digits than that error supports."""
-    row, texts = with_ends(row), []
+    if row["lower"] is None:
+        return [""] * 4
+    texts = []
     for end in ("lower", "upper"):
         error = row[f"{end}_mcse"]
-        size = abs(factor) * (105 * error if error else 10 * row["sd"])  # the error then has one digit
+        size = abs(factor) * (ONE_DIGIT * error if error else 10 * row["sd"])
         texts += [rounded(factor * row[end], size), "" if error is None else rounded(abs(factor) * error, size)]
     return texts
+
+
+def median_and_ends(row: dict[str, Any], factor: float = 1.0) -> list[str]:
+    """A row's median and interval, rounded alike at the first digit of the larger Monte Carlo error of an end."""
+    errors = [row.get(f"{end}_mcse") or row["sd"] / 10 for end in ("lower", "upper")]
+    # Of a skewed interval the nearer end is far better known, and would be rounded away. The median lies between.
+    sizes = [min(max(errors), 5 * error) for error in (math.sqrt(errors[0] * errors[1]), *errors)]
+    return [
+        rounded(factor * row[name], abs(factor) * ONE_DIGIT * size)
+        for name, size in zip(("q50", "lower", "upper"), sizes, strict=True)
+    ]
+
+
+def with_interval(row: dict[str, Any], width: float, factor: float = 1.0, unit: str = "", then: str = "") -> str:
+    """A median and its interval, for a sentence. The words `then` go between them."""
+    median, *limits = median_and_ends(row, factor)
+    low, high = limits if factor > 0 else limits[::-1]
+    return f"{median}{unit}{then} ({percent(width)} interval {low}{unit} to {high}{unit})"
+
+
+def in_prose(parts: Iterable[str]) -> str:
+    """A list as it is written in a sentence: a, b and c."""
+    *others, last = parts
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def threshold(row: dict[str, Any]) -> str:
@@ -103,7 +131,8 @@ def hanging_on_defaults(result: Run, rows: list[dict[str, Any]]) -> list[str]:
 def described(result: Run) -> str:
     model, data = result.info["job"].get("model", {}), result.info["data"]
     kind = KINDS.get(model.get("kind")) or f"Regression, family {model['family']}"
-    sizes = [f"{data[key]:,} {key}" for key in ("rows", "units") if data[key]]
+    sizes = [f"{data['rows']:,} rows"] * bool(data["rows"])
+    sizes += [f"{count:,} levels of {group}" for group, count in group_sizes(result).items()]
     return ", ".join([kind, *sizes, f"{len(result.summary):,} parameters"]) + "."
 
 
@@ -112,7 +141,7 @@ def what_to_do(result: Run) -> str:
         return "Follow the advice above, and run it again. What is below only helps to find the cause."
     verdicts = [(row["prior"], row["verdict"]) for row in result.robustness.to_pylist() if row["part_of"] is None]
     hanging, informing = ([name for name, verdict in verdicts if verdict == wanted] for wanted in ("hangs", "informs"))
-    text = "The sampler can be trusted. That does not say that the model suits the data."
+    text = "The draws can be trusted."
     if result.verdict == "doubtful":
         text = "Follow the advice above if you can. If not, report these reasons with the numbers."
     if hanging:
@@ -121,8 +150,8 @@ def what_to_do(result: Run) -> str:
         text += f" The prior for {', '.join(ours)} is our default, and not your choice. One to paste is given below."
     if informing:
         text += f" The prior for {', '.join(informing)} informs the answer: check that it says what you believe."
-    if verdicts and {verdict for _, verdict in verdicts} == {"data_dominate"}:
-        text += " The data dominate every prior."
+    if dominated := [name for name, verdict in verdicts if verdict == "data_dominate"]:
+        text += f" The data dominate every {'other ' * (len(dominated) < len(verdicts))}prior."
     return text
 
 
@@ -135,7 +164,7 @@ def how_sampled(result: Run) -> list[str]:
             f"(acceptance {threshold['acceptance']:.2g})."
         )
         if quadrature := threshold.get("quadrature"):
-            lines.append(f"Units were integrated out with {quadrature['rule']}.")
+            lines.append(f"The random effects were integrated out with {quadrature['rule']}.")
     for kind, chains in info["diagnostics"].items():
         if isinstance(chains, dict) and "chains" in chains:
             agreed = any(c["name"] == "chains_against_threshold" and c["verdict"] == "ok" for c in info["checks"])
@@ -209,9 +238,9 @@ def model_title(result: Run) -> str:
     return model.get("formula") or Path(model.get("file", "")).name or "Draws that were made elsewhere"
 
 
-def tipping(found: WhatIf) -> list[str]:
+def tipping(changed: WhatIf) -> list[str]:
     """For each coefficient, a sentence on what change of prior would move zero into or out of its interval."""
-    rows, sentences = found.tipping.to_pylist(), []
+    rows, sentences = changed.tipping.to_pylist(), []
     for single, joint in zip(rows[::2], rows[1::2], strict=True):
         start = f"{single['parameter']}: {threshold(single)} is {'inside' if single['holds_zero'] else 'outside'}."
         effect = "take it out" if single["holds_zero"] else "put it in"
@@ -273,7 +302,7 @@ def _lever(result: Run, row: dict[str, Any] | None) -> list[str]:
     """What a small, concrete change of the strongest hyperparameter would do."""
     if row is None or not abs(row["derivative"]) > 2 * row["se"]:
         return []
-    estimate = next(found for found in result.summary.to_pylist() if found["parameter"] == row["parameter"])
+    estimate = next(line for line in result.summary.to_pylist() if line["parameter"] == row["parameter"])
     value = result.info["hyperparameters"][row["hyperparameter"]]
     prior_sd = row["scaled"] * estimate["sd"] / row["derivative"]
     step = float(f"{prior_sd / max(3, abs(row['scaled'])):.1g}")  # short enough for a derivative to hold

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 STATISTICS = pa.schema(
     [("statistic", pa.string())]
-    + [(name, pa.float64()) for name in ("observed", "q05", "q50", "q95", "at_most", "at_least")]
+    + [(name, pa.float64()) for name in ("observed", "q05", "q50", "q95", "at_most", "at_least", "lower", "upper")]
 )
 
 

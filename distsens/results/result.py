@@ -124,7 +124,7 @@ class WhatIf:
     log_evidence_se: float | None = None
     log_evidence_change: float | None = None  # from the run's, which is the log Bayes factor of the new priors
     log_evidence_change_se: float | None = None
-    width: float = 0.9  # of the intervals that `tipping` is about
+    width: float = 0.95  # of the intervals in `table`, and of those that `tipping` is about
 
 
 @dataclass(frozen=True, eq=False)

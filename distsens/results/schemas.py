@@ -18,7 +18,7 @@ SUMMARY = _schema(
     (TEXT, "parameter"),
     (NUMBER, "mean sd mcse ess q05 q50 q95 rhat inefficiency gradient_r gradient_r_se q05_mcse q95_mcse"),
     (TEXT, "prior_verdict prior moved_by"),
-    (NUMBER, "move"),
+    (NUMBER, "move lower upper lower_mcse upper_mcse"),
 )
 PACKAGES = ("brms", "rstanarm")  # whose default priors are among those that a verdict tries
 PRIOR_VERDICTS = ("data_dominate", "informs", "hangs")
@@ -37,6 +37,7 @@ ROBUSTNESS = _schema(
 WHAT_IF = _schema(
     (TEXT, "parameter"),
     (NUMBER, "mean sd q05 q50 q95 new_mean new_sd new_mcse new_q05 new_q50 new_q95 linear_mean reweighted_mean"),
+    (NUMBER, "lower upper new_lower new_upper new_lower_mcse new_upper_mcse"),
 )
 TIPPING = _schema(
     (TEXT, "parameter scope"),
@@ -44,6 +45,7 @@ TIPPING = _schema(
     (NAMED, "changes"),
     (NUMBER, "hellinger shift pareto_k tail_se against"),
 )
+RISKS = _schema((TEXT, "area"), (NUMBER, "mean sd q05 q50 q95 above_one"))
 CELLS = _schema(
     (TEXT, "verdict method reason"), (COUNT, "rows units"), (NUMBER, "seconds acceptance log_evidence log_evidence_se")
 )
@@ -80,7 +82,7 @@ TABLES: dict[str, pa.Schema | None] = {
     "burn_in": _schema((COUNT, "chain sweep"), (NUMBER, "largest average largest_scaled average_scaled")),
     "draw_jacobians": _schema((COUNT, "chain draw"), (TEXT, "parameter hyperparameter"), (NUMBER, "value derivative")),
     "circular": _schema((TEXT, "prior distance"), (NUMBER, "angle sensitivity"), (pa.list_(NUMBER), "hyperparameters")),
-    "risks": _schema((TEXT, "area"), (NUMBER, "mean sd q05 q50 q95 above_one")),
+    "risks": RISKS,
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distsens.core.draws import Draws, Effects, affordable_effect_draws
+from distsens.core.draws import Draws, Effects, affordable_effect_draws, summary_of
 from distsens.core.protocols import (
     CoupledModel,
     FieldModel,
@@ -126,12 +126,8 @@ def _from_draws(context: Context, draws: Draws, effects: Effects, draws_file: Pa
     tables = {"units": pa.table(labels | dict(zip(MOMENTS, effects.moments[:, :count], strict=True)), schemas.UNITS)}
     if isinstance(model, FieldModel):
         risks = relative_risks(model, draws.values[effects.rows], effects.values)
-        numbers = dict(zip(("q05", "q50", "q95"), np.quantile(risks, [0.05, 0.5, 0.95], axis=0), strict=True))
-        numbers |= {
-            "mean": risks.mean(axis=0),
-            "sd": risks.std(axis=0),
-            "above_one": np.heaviside(risks - 1, 0).mean(axis=0),
-        }
+        numbers = summary_of(risks) | {"above_one": np.heaviside(risks - 1, 0).mean(axis=0)}
+        numbers = {name: numbers[name] for name in schemas.RISKS.names[1:]}
         tables["risks"] = long_table({"area": problem.unit_labels[0]}, numbers, "risks")
     return UnitOutcome(tables, effects.unit_scores if unit_prior(model) else None)
 

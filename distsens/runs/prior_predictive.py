@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distsens.core.draws import WIDTH, summary_of
 from distsens.errors import InputError, listed
 from distsens.job.schema import Job
 from distsens.models.kinds import KINDS, build_problem
@@ -31,7 +32,7 @@ TOO_WIDE = 100  # times the data's sd
 
 
 @jax_settings()
-def from_priors(job: Job, source: Any, draws: int) -> PriorPredictive:
+def from_priors(job: Job, source: Any, draws: int, width: float = WIDTH) -> PriorPredictive:
     if KINDS[job.model.kind].why_no_prediction:
         kinds = [name for name, kind in KINDS.items() if not kind.why_no_prediction]
         raise InputError(
@@ -63,7 +64,7 @@ def from_priors(job: Job, source: Any, draws: int) -> PriorPredictive:
     design = fitted.design
     observed = design.reported_response[rows]
     chances = expected / np.maximum(design.trials[rows], 1)[:, None] if fitted.regression.family.binary else None
-    table = _statistics(observed, replicates, is_choice=design.tasks is not None)
+    table = _statistics(observed, replicates, width, is_choice=design.tasks is not None)
     notes = [*problem.notes, *_findings(table, chances)]
     if len(rows) < len(design.response):
         notes.append(f"The check uses a random {len(rows):,} of the {len(design.response):,} rows.")
@@ -107,7 +108,7 @@ def _simulated(posterior: Posterior, points: Points) -> tuple[np.ndarray, np.nda
 
 
 @np.errstate(all="ignore")
-def _statistics(observed: np.ndarray, replicates: np.ndarray, *, is_choice: bool) -> pa.Table:
+def _statistics(observed: np.ndarray, replicates: np.ndarray, width: float, *, is_choice: bool) -> pa.Table:
     """Every choice set has one chosen row, so a choice has no statistic that could differ."""
     every = np.column_stack([observed, np.clip(np.nan_to_num(replicates, nan=np.inf), -1e150, 1e150)])
     found = {} if is_choice else {"mean": every.mean(axis=0)}
@@ -119,7 +120,7 @@ def _statistics(observed: np.ndarray, replicates: np.ndarray, *, is_choice: bool
         )
     rows = [
         {"statistic": name, "observed": values[0]}
-        | dict(zip(["q05", "q50", "q95"], np.quantile(values[1:], [0.05, 0.5, 0.95]), strict=True))
+        | summary_of(values[1:], width)
         | {"at_most": np.mean(values[1:] <= values[0]), "at_least": np.mean(values[1:] >= values[0])}
         for name, values in found.items()
     ]

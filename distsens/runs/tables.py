@@ -14,11 +14,7 @@ from distsens.samplers.base import Outcome
 
 def summary_table(names: Sequence[str], draws: Draws, outcome: Outcome | None = None) -> pa.Table:
     """With the outcome that the draws are of, it has that sampler's diagnostics too."""
-    sd = draws.values.std(axis=0, ddof=1)
-    columns = {"parameter": names, "mean": draws.values.mean(axis=0), "sd": sd}
-    columns |= {"mcse": sd / np.sqrt(draws.ess), "ess": draws.ess}
-    columns |= dict(zip(["q05", "q50", "q95"], np.quantile(draws.values, [0.05, 0.5, 0.95], axis=0), strict=True))
-    columns |= {"q05_mcse": draws.quantile_errors(0.05), "q95_mcse": draws.quantile_errors(0.95)}
+    columns = {"parameter": names, "ess": draws.ess} | draws.summary()
     if outcome and outcome.mixing:
         columns |= {"rhat": outcome.mixing.rhat, "inefficiency": outcome.inefficiency}
     if outcome and outcome.ratio:

@@ -49,14 +49,3 @@ def log_mean_weight(log_ratios: np.ndarray, draws: Draws) -> tuple[float, float]
     log_ratios = np.where(np.isnan(log_ratios), -np.inf, log_ratios)
     change = logsumexp(log_ratios) - np.log(len(log_ratios))
     return float(change), float(draws.standard_error(np.exp(log_ratios - change)))
-
-
-def reweighted(shares: np.ndarray, draws: Draws) -> dict[str, np.ndarray]:
-    """Means with their errors, sds and quantiles."""
-    values = draws.values
-    mean = shares @ values
-    gaps = values - mean
-    quantiles = draws.quantiles([0.05, 0.5, 0.95], shares)
-    found = {"mean": mean, "sd": np.sqrt(shares @ gaps**2 / (1 - shares @ shares))}
-    found["mcse"] = draws.standard_error(len(shares) * shares[:, None] * gaps)
-    return found | dict(zip(["q05", "q50", "q95"], quantiles, strict=True))

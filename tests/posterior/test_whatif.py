@@ -12,7 +12,7 @@ from distsens.cli.commands import app
 from distsens.cli.options import parse_settings
 from distsens.core.draws import Draws
 from distsens.job.settings import changed
-from distsens.sensitivity.reweight import Weights, reweighted, weigh
+from distsens.sensitivity.reweight import Weights, weigh
 from tests import exact
 from tests.helpers import FLAT, MEANS, PROPER, by_name
 
@@ -164,7 +164,7 @@ def test_a_widened_prior_is_right_or_declined(mean, sd, wider):
         values = np.random.default_rng(seed).normal(mean, sd, (4, 1000, 1))
         draws = Draws(values, np.array([4000.0]))
         if not (weights := weigh(values.ravel() ** 2 * (1 - wider**-2) / 2, draws)).fault:
-            found = reweighted(weights, draws)
+            found = draws.summary(weights=weights)
             gap = abs(found["mean"][0] - mean * (new_sd / sd) ** 2)
             wrong += gap > 4 * found["mcse"][0] or found["sd"][0] < 0.85 * new_sd
     assert wrong <= 2

@@ -12,7 +12,7 @@ from distsens.errors import InputError, plain_text, quoted, suggestion
 from distsens.files import whole_file
 from distsens.results.result import Run
 
-WIDTH = 8.5
+PAGE_INCHES = 8.5
 FORMATS = (".png", ".svg", ".pdf")
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, RED, GREEN, GREY = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#8a8a8a"
@@ -40,9 +40,9 @@ def panels(figure: Figure | None, count: int, height: float, across: int = 1, **
 
         figure = pyplot.figure()
     if isinstance(figure, Figure) and not figure.axes:
-        figure.set_size_inches(WIDTH, rows * height + 0.3)
+        figure.set_size_inches(PAGE_INCHES, rows * height + 0.3)
         figure.set_layout_engine("constrained", h_pad=0.08)
-    axes = np.array([figure.add_subplot(rows, across, at + 1, **options) for at in range(count)])
+    axes = np.array([figure.add_subplot(rows, across, place + 1, **options) for place in range(count)])
     for panel in axes:
         panel.tick_params(labelsize=8)
         panel.xaxis.label.set_size(9)

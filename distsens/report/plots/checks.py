@@ -17,14 +17,14 @@ def predictive_check(result: Run, *, figure: Figure | None = None) -> Any:
     """The data beside replicates from the posterior: their distribution, and their mean along the fitted line."""
     if reason := observations.why_not(result):
         raise NothingToPlot(f"This run has no posterior predictive check: {reason}.")
-    found = observations.replicates(result)
-    every, name = np.column_stack([found.observed, found.outcomes]), label(found.name, 30)
-    binary = set(np.unique(found.observed)) <= {0, 1}
+    record = observations.replicates(result)
+    every, name = np.column_stack([record.observed, record.outcomes]), label(record.name, 30)
+    binary = set(np.unique(record.observed)) <= {0, 1}
     axes = panels(figure, 1 if binary else 2, 2.8, 1 if binary else 2)
     if not binary:
         low, high = (
-            min(np.quantile(every, 0.002), np.quantile(found.observed, 0.002)),
-            max(np.quantile(every, 0.995), np.quantile(found.observed, 0.995)),
+            min(np.quantile(every, 0.002), np.quantile(record.observed, 0.002)),
+            max(np.quantile(every, 0.995), np.quantile(record.observed, 0.995)),
         )
         count = int(np.clip(np.sqrt(len(every)), 8, BINS))
         edges = np.linspace(low, high, count + 1)
@@ -35,11 +35,11 @@ def predictive_check(result: Run, *, figure: Figure | None = None) -> Any:
         _against(axes[0], (edges[1:] + edges[:-1]) / 2, shares)
         axes[0].set(xlabel=name, ylabel="share of rows", ylim=0)
     # The bands ignore unit effects, which were fitted to these very rows and would flatter them.
-    cuts = np.unique(np.quantile(found.population, np.linspace(0, 1, min(BANDS, 2 + len(every) // 8), endpoint=False)))
-    band = np.unique(np.searchsorted(cuts, found.population, side="right"), return_inverse=True)[1]
-    means = np.array([np.bincount(band, column) / np.bincount(band) for column in (found.population, *every.T)])
+    cuts = np.unique(np.quantile(record.population, np.linspace(0, 1, min(BANDS, 2 + len(every) // 8), endpoint=False)))
+    band = np.unique(np.searchsorted(cuts, record.population, side="right"), return_inverse=True)[1]
+    means = np.array([np.bincount(band, column) / np.bincount(band) for column in (record.population, *every.T)])
     _against(axes[-1], means[0], means[1:], "o")
-    axes[-1].set(xlabel="linear predictor without unit effects", ylabel=f"mean of {name}")
+    axes[-1].set(xlabel="linear predictor without random effects", ylabel=f"mean of {name}")
     axes[0].legend(frameon=False, fontsize=8)
     return axes
 
@@ -77,17 +77,17 @@ def start_decay(result: Run, *, figure: Figure | None = None) -> Any:
 
 def threshold(result: Run, *, figure: Figure | None = None) -> Any:
     """The weights of the pilot's proposals, and the proposals that each draw took."""
-    found = result.info["diagnostics"].get("threshold", {})
-    if "histograms" not in found:
+    record = result.info["diagnostics"].get("threshold", {})
+    if "histograms" not in record:
         raise NothingToPlot("This run has no record of the threshold sampler's weights.")
     axes = panels(figure, 2, 2.4, 2)
     for panel, key in zip(axes, ("log_weights", "proposals"), strict=True):
-        panel.stairs(*found["histograms"][key], fill=True, color=BLUE, alpha=0.7)
+        panel.stairs(*record["histograms"][key], fill=True, color=BLUE, alpha=0.7)
         panel.set(yscale="log", ylim=0.7)
     axes[0].set(xlabel="log weight, less the largest", ylabel="proposals in the pilot")
     axes[1].set(xlabel="proposals for one draw", ylabel="draws", xscale="log")
-    title(axes[0], f"effective size {found['pilot']['ess'] or 0:,.0f} of {found['pilot']['size']:,}")
-    title(axes[1], f"acceptance {found['acceptance']:.2g}")
+    title(axes[0], f"effective size {record['pilot']['ess'] or 0:,.0f} of {record['pilot']['size']:,}")
+    title(axes[1], f"acceptance {record['acceptance']:.2g}")
     return axes
 
 

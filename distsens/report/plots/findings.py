@@ -1,7 +1,6 @@
 """Plots of what will be reported: the response along a column, shares of variance, and residuals."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,15 @@ import pyarrow as pa
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from distsens.core.draws import WIDTH, interval_ends, summary_of
 from distsens.errors import InputError
 from distsens.posterior.observations import MOST_ROWS
 from distsens.questions import residuals as quantile_residuals
 from distsens.questions.effects import Averages, Averaging
 from distsens.questions.expectations import CATEGORY, LINK
 from distsens.questions.groups import as_names, named, shown
-from distsens.questions.quantities import summaries
 from distsens.questions.residuals import FITTED_VALUES, Axis, Residuals
-from distsens.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, label, name_rows, panels, save
+from distsens.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, label, name_rows, panels
 from distsens.results.result import Run
 
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", RED, "#56b4e9", "#333333", "#b5a800")
@@ -32,43 +31,42 @@ def effect(
     at: Mapping[str, Any] | None = None,
     units: str | Mapping[str, str] | None = None,
     scale: str = "response",
+    balanced: bool = False,
+    width: float = WIDTH,
     figure: Figure | None = None,
 ) -> Any:
-    """The expected response along a column with its 90% band, and the data's means. The rest is as in `effects`."""
-    averages = Averages(result, Averaging(units, scale, most_rows=ROWS_AVERAGED))
+    """The expected response along a column with its band, and the data's means. The rest is as in `effects`."""
+    averages = Averages(result, Averaging(units, scale, balanced, most_rows=ROWS_AVERAGED))
     averages.predictors.column(column)  # a wrong name must leave no empty figure
+    interval_ends(width)
     (axes,) = panels(figure, 1, 3.6)
-    curve(axes, averages, column, by, at)
+    curve(axes, averages, column, width, by, at)
     return axes
 
 
-def residuals(result: Run, *, figure: Figure | None = None) -> Any:
+def residuals(result: Run, *, width: float = WIDTH, figure: Figure | None = None) -> Any:
     """Quantile residuals against the normal, and their quartiles along the fitted values and each column."""
-    return residual_panels(quantile_residuals.residuals(result, 1, MOST_ROWS), figure)
+    return residual_panels(quantile_residuals.residuals(result, 1, MOST_ROWS), width, figure)
 
 
-def save_curve(averages: Averages, column: str, by: Any, at: Any, path: Path) -> None:
-    (axes,) = panels(figure := Figure(), 1, 3.6)
-    curve(axes, averages.sampled(ROWS_AVERAGED), column, by, at)
-    save(figure, path)
-
-
-def curve(axes: Any, averages: Averages, name: str, by: Any = None, at: Any = None, points: int = POINTS) -> None:
+def curve(
+    axes: Any, averages: Averages, name: str, width: float, by: Any = None, at: Any = None, points: int = POINTS
+) -> None:
     """One line for each group of `by`, each combination in `at`, and each category."""
     column, at = averages.predictors.column(name), dict(at or {})
     settings, is_line = column.distinct[0], not column.has_levels
     if is_line and len(settings) > points:
         first, last = np.quantile(column.numbers, [0.002, 0.998])
         settings = np.linspace(first, last, points).tolist() if first < last else [settings[0], settings[-1]]
-    found = averages.means(None, by, {name: settings} | {key: at[key] for key in at if key != name}).asked
-    count = len(found.names) // len(settings)
+    means = averages.means(None, by, {name: settings} | {key: at[key] for key in at if key != name}).asked
+    count = len(means.names) // len(settings)
     if count > len(COLOURS):
         raise InputError(f"That would be {count:,} lines, and a plot holds {len(COLOURS)}. Shorten `by` or `at`.")
-    figures = {key: values.reshape(-1, count).T for key, values in summaries(found.values.T, None).items()}
+    figures = {key: values.reshape(-1, count).T for key, values in summary_of(means.values, width).items()}
     for number, colour in zip(range(count), COLOURS, strict=False):
-        where = {key: values[number] for key, values in found.labels.items() if key != name}
+        where = {key: values[number] for key, values in means.labels.items() if key != name}
         text = label(named("", where)) or "model"
-        middle, low, high = (figures[key][number] for key in ("q50", "q05", "q95"))
+        middle, low, high = (figures[key][number] for key in ("q50", "lower", "upper"))
         nudge = 0.0 if is_line else 0.5 * (number + 0.5) / count - 0.3
         if is_line:
             axes.fill_between(settings, low, high, color=colour, alpha=0.2, linewidth=0)
@@ -109,36 +107,38 @@ def _observed(averages: Averages, name: str, group: dict[str, Any], line: int) -
 
 
 def share_bars(table: pa.Table, figure: Figure | None) -> Any:
-    """The rows of `variation` that are shares, with their 90% intervals."""
+    """The rows of `variation` that are shares, with their intervals."""
     rows = [row for row in table.to_pylist() if row["kind"] in ("icc", "r2")]
     (axes,) = panels(figure, 1, 0.6 + 0.28 * len(rows))
-    middle, low, high = (100 * np.array([row[key] for row in rows]) for key in ("q50", "q05", "q95"))
+    middle, low, high = (100 * np.array([row[key] for row in rows]) for key in ("q50", "lower", "upper"))
     axes.barh(range(len(rows)), middle, 0.6, xerr=[middle - low, high - middle], color=BLUE, alpha=0.6)
     name_rows(axes, [f"ICC, {row['group']}" if row["kind"] == "icc" else f"R², {row['term']}" for row in rows])
     axes.set(xlim=(0, 100), xlabel="share of the variance, in percent")
     return axes
 
 
-def residual_panels(found: Residuals, figure: Figure | None) -> Any:
-    axes = panels(figure, 1 + len(found.axes[:MOST_AXES]), 2.3, 3)
-    count = found.by_draw.shape[1]
+def residual_panels(scores: Residuals, width: float, figure: Figure | None) -> Any:
+    axes = panels(figure, 1 + len(scores.axes[:MOST_AXES]), 2.3, 3)
+    count = scores.by_draw.shape[1]
     steps = np.unique(np.geomspace(1, count / 2 + 1, 40).astype(int)) - 1  # the tails matter most
     ranks = np.unique(np.clip([*steps, *(count - 1 - steps)], 0, count - 1))
-    normal, ordered = ndtri((ranks + 0.5) / count), np.sort(found.by_draw, axis=1)[:, ranks]
+    normal, ordered = ndtri((ranks + 0.5) / count), np.sort(scores.by_draw, axis=1)[:, ranks]
     axes[0].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    axes[0].fill_between(normal, *np.quantile(ordered, [0.05, 0.95], axis=0), color=BLUE, alpha=0.2, linewidth=0)
+    axes[0].fill_between(
+        normal, *np.quantile(ordered, list(interval_ends(width).values()), axis=0), color=BLUE, alpha=0.2, linewidth=0
+    )
     axes[0].plot(normal, np.median(ordered, axis=0), color=BLUE)
     axes[0].set(xlabel="normal quantile", ylabel="residual")
-    for panel, axis in zip(axes[1:], found.axes, strict=False):
+    for panel, axis in zip(axes[1:], scores.axes, strict=False):
         members = [axis.bins == number for number in range(axis.bins.max() + 1)]
         places = [np.median(axis.values[rows]) for rows in members]
-        quartiles = np.array([np.quantile(found.by_draw[:, rows], [0.25, 0.5, 0.75]) for rows in members])
+        quartiles = np.array([np.quantile(scores.by_draw[:, rows], [0.25, 0.5, 0.75]) for rows in members])
         for level in ndtri([0.25, 0.5, 0.75]):
             panel.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
         panel.vlines(places, quartiles[:, 0], quartiles[:, 2], color=BLUE, alpha=0.5, linewidth=3)
         panel.plot(places, quartiles[:, 1], "o" if axis.levels else "o-", color=BLUE, markersize=3, linewidth=1)
         reach = max(1.3, 1.1 * np.abs(quartiles).max())
-        along = "linear predictor without unit effects" if axis.name == FITTED_VALUES else label(axis.name)
+        along = "linear predictor without random effects" if axis.name == FITTED_VALUES else label(axis.name)
         panel.set(xlabel=along, ylim=(-reach, reach))
         panel.locator_params("x", nbins=5)
         if axis.levels:
@@ -148,7 +148,7 @@ def residual_panels(found: Residuals, figure: Figure | None) -> Any:
 
 def _name_levels(axes: Any, levels: Sequence[str]) -> None:
     places = range(0, len(levels), 1 + (len(levels) - 1) // MOST_TICKS)
-    texts = [label(levels[at], 14) for at in places]
+    texts = [label(levels[place], 14) for place in places]
     slanted: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, texts)) > 24 else {}
     axes.set_xticks(places, texts, **slanted)
     axes.set_xlim(-0.6, len(levels) - 0.4)

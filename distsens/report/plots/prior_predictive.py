@@ -1,13 +1,12 @@
 """The plot of a prior predictive check."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError
-from distsens.report.plots.canvas import BLUE, label, panels, save, title
+from distsens.report.plots.canvas import BLUE, label, panels, title
 from distsens.results.prior_predictive import PriorPredictive
 
 MOST_CURVES, POINTS = 50, 200
@@ -41,11 +40,6 @@ def prior_predictive(check: PriorPredictive, *, figure: Figure | None = None) ->
     if statistics:
         axes[0].legend(frameon=False, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderpad=0)
     return axes
-
-
-def write_plot(check: PriorPredictive, path: Path) -> None:
-    prior_predictive(check, figure=(figure := Figure()))
-    save(figure, path)
 
 
 def _distributions(axes: Any, observed: np.ndarray, replicates: np.ndarray, name: str) -> None:

@@ -1,0 +1,39 @@
+"""The arguments that the Python functions share: paths, results and new rows."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from distsens.job.reader import read_reading, with_other_data
+from distsens.job.schema import Job
+from distsens.results import folder
+from distsens.results.result import Run
+
+if TYPE_CHECKING:
+    from distsens.data.sources import Source
+
+PathLike = str | os.PathLike[str]
+
+
+def expanded(given: Any) -> Any:
+    """A path with its ~ spelled out. Anything else is left as it is."""
+    return Path(given).expanduser() if isinstance(given, str | os.PathLike) else given
+
+
+def opened(result: Run | PathLike) -> Run:
+    return result if isinstance(result, Run) else folder.load(expanded(result))
+
+
+def new_rows(data: Any, read: Mapping[str, Any] | None) -> "Source":
+    """Rows to predict, with how to read them."""
+    from distsens.data.sources import Source
+
+    return Source(expanded(data), read_reading(read))
+
+
+def with_data(job: Job, data: Any) -> tuple[Job, Any]:
+    """A path goes into the job. A table in memory stays beside it."""
+    if isinstance(data, str | os.PathLike):
+        return with_other_data(job, expanded(data).absolute()), None
+    return job if data is None else with_other_data(job, None), data
