@@ -46,7 +46,7 @@ def test_simulate_then_the_command_it_prints_then_summary():
     simulated = call("simulate", "gaussian", "--units", 300, "--out", "made.csv").output
     fitted = call(*shlex.split(simulated.splitlines()[-1])[1:])
     assert fitted.exit_code == 0
-    order = ["Finding the mode", "Verdict: ok", "coef[price]", "Priors", "Default: ", "independent draws"]
+    order = ["Finding the mode", "Verdict: ok", "coef[price]", "Priors", "the default", "independent draws"]
     assert sorted(order, key=fitted.output.index) == order
     estimates = by_name(distsens.load("runs/made").summary)
     truth = dict(re.findall(r"  (\S+) = (\S+)", simulated))
@@ -108,7 +108,7 @@ def test_missing_rows_are_counted_aloud_and_names_stay_text(tmp_path):
     data = panel()
     levels = ["[bold]a" if value > 0 else "\x1b[2J[/x]" if value > -1 else "\x07" for value in data["x"]]
     write_csv(tmp_path / "odd.csv", {"y": ["", *data["y"][1:]], "f": levels})
-    output = call("fit", "odd.csv", "y ~ f").output
+    output = call("fit", "odd.csv", "y ~ f", "--read", "encoding=utf-8").output
     assert "Dropped 1 row with a missing value" in output
     assert "coef[f[T.[bold]a]]" in output and "coef[f[T.\\x1b[2J[/x]]]" in output
     assert "\x1b" not in output

@@ -113,7 +113,14 @@ def test_only_a_report_is_overwritten(hostile):
 @pytest.mark.integration
 def test_plots_show_the_tables_figures():
     result = distsens.fit(panel(), SLOPES, priors=PROPER, sampler={"method": "gibbs"}, workers=0)
-    for name in set(distsens.plots.__all__) - {"effect", "prior_predictive", "risks", "states", "threshold"}:
+    for name in set(distsens.plots.__all__) - {
+        "alternatives",
+        "effect",
+        "prior_predictive",
+        "risks",
+        "states",
+        "threshold",
+    }:
         assert all(
             isinstance(axes, Axes) and axes.has_data()
             for axes in np.ravel(getattr(distsens.plots, name)(result, figure=Figure()))
@@ -122,7 +129,7 @@ def test_plots_show_the_tables_figures():
         distsens.plots.states(result)
     (axes,) = distsens.plots.estimates(result, parameters=["coef[x]"], figure=Figure())
     assert axes.collections[0].get_segments()[0][:, 0].tolist() == [
-        result.summary[key][1].as_py() for key in ("q05", "q95")
+        result.summary[key][1].as_py() for key in ("lower", "upper")
     ]
     # Under the prior, a variance is inverse gamma with (df - 1) / 2, and sigma is a gamma to the power of -1/2.
     priors = prior_draws(result, ["coef[x]", "cov[x,x]", "sigma"])

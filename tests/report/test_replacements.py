@@ -39,7 +39,7 @@ def test_a_replacement_can_be_pasted(sampler, origin):
 def test_only_a_default_that_the_answer_hangs_on_is_called_ours():
     run = run_of(data_at(0), "threshold")
     run.info["default_priors"].remove("precision")
-    figures = {"part_of": None, "worst": 0.8, "se": 0.01, "pareto_k": 0.1, "within_noise": True}
+    figures = {"part_of": None, "worst": 0.8, "se": 0.01, "pareto_k": 0.1, "within_noise": True, "move": None}
     verdicts = {"cov_unit": "hangs", "precision": "hangs", "coef": "informs"}
     run.robustness = pa.Table.from_pylist([figures | {"prior": key, "verdict": v} for key, v in verdicts.items()])
     ranked = words.ranked_priors(run)

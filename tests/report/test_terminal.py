@@ -30,14 +30,17 @@ def lines_on_priors(run):
 def with_verdicts(run, **verdicts):
     rows = [row for row in run.robustness.to_pylist() if row["part_of"] is None]
     rows = [row | {"verdict": verdicts.get(row["prior"], "data_dominate")} for row in rows]
-    return replace(run, robustness=pa.Table.from_pylist(rows, run.robustness.schema))
+    return replace(
+        run, info=run.info | {"prior_verdicts": {}}, robustness=pa.Table.from_pylist(rows, run.robustness.schema)
+    )
 
 
 def test_only_a_prior_that_matters_takes_more_than_a_line():
     run = distsens.load(STORED)
     assert len(lines_on_priors(with_verdicts(run))) == len(run.info["job"]["priors"]) == 3
     lines = lines_on_priors(with_verdicts(run, cov="informs"))
-    assert len(lines) > 4 and sum("Sensitivity" in line for line in lines) == 1
+    assert len(lines) > 4 and sum("Hellinger sensitivity" in line for line in lines) == 1
+    assert "".join(lines).count("data dominate") == 1
     assert all(in_brief(prior) in "".join(lines) for prior in run.info["job"]["priors"].values())
 
 
