@@ -11,7 +11,8 @@ def decoded(raw: bytes, name: str, stated: str | None = None, advice: str = "") 
     import chardet  # slow to import
 
     raw = raw.rstrip(b"\x1a")  # DOS ends a file so
-    if not (encoding := stated or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=ENCODINGS)["encoding"]):
+    encoding = stated or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=ENCODINGS)["encoding"] or "utf-8"
+    if encoding == "utf-8" and b"\0" in raw:
         raise InputError(f"{name} is not text. Save it as UTF-8 text; or, if it is a table, as Parquet or xlsx.")
     try:
         return raw.decode(encoding).removeprefix("\ufeff"), encoding

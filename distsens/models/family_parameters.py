@@ -17,7 +17,7 @@ from distsens.scales.defaults import default_coef
 from distsens.scales.measure import check_columns, whitening
 from distsens.scales.working import RoughFit, sample_of
 
-# Halves the default sds, to 2.5. The data often cannot rule out a chance of zero or an endless shape, and this must.
+# Halves the default sds, to 2.5. The data may not rule out a chance of zero or counts' endless shape, and this must.
 FURTHER_SPREAD = 0.5
 CUTPOINT_WIDTH = 10.0  # the outer ones lie as far out as the linear predictor reaches, and a narrower prior shrinks it
 
@@ -66,7 +66,8 @@ def other_parameters(
     for key, rough in further.items():
         others.notes += check_columns(rough.design, rough.scales, given, key)
         coef = Vector(key, rough.design.fixed.terms)
-        others.defaults[key] = default_coef(rough.design, rough.scales, FURTHER_SPREAD, on_link=True)
+        spread = FURTHER_SPREAD if family.discrete or key == "zero" else 1.0
+        others.defaults[key] = default_coef(rough.design, rough.scales, spread, on_link=True)
         prior = stated.prior_for(coef, given, others.defaults[key])
         origin, others.bases[key] = whitening(rough.scales, prior)
         others.add(coef, prior, origin)
