@@ -16,8 +16,9 @@ from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.posterior.observations import Pointwise, observed_of, with_rows
-from distsens.posterior.posterior import Part, Posterior, posterior_of
+from distsens.posterior.posterior import Part, Posterior, posterior_of, with_terms_folded
 from distsens.results.result import Run, with_verdict
+from distsens.terms.folded import folded
 from distsens.terms.tastes import TasteTerm
 
 MOST_DRAWS, MOST_REFITS = 2000, 30
@@ -62,6 +63,9 @@ class Validation:
 def validation_of(result: Run, by: str | None, seed: int, posterior: Posterior | None = None) -> Validation:
     """A `posterior` is that of one shard."""
     posterior = posterior or with_rows(result, seed, MOST_DRAWS, "pointwise log likelihood")
+    # A series is left out, or integrated out, as a whole.
+    terms = tuple(folded(term, np.inf) if term.group.name == by else folded(term) for term in posterior.terms)
+    posterior = with_terms_folded(posterior, terms)
     points = posterior.fitted_points()
     names = [grouping.name for grouping in points.groupings]
     if by is not None and by not in names:

@@ -1,7 +1,7 @@
 """The density of some sets of rows and of their unit effects, as a function of those effects, at many draws at once.
 
-It knows nothing of families. Every predictor is linear in the effects, so their columns are read off by differences,
-and so are the likelihood's first two derivatives in each predictor.
+It knows nothing of families. Every predictor is linear in the effects, and the likelihood's first two derivatives in
+each predictor are read off by differences.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from scipy import sparse
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import Points, Posterior, with_draws
 from distsens.priors.normal import LOG_2PI
+from distsens.terms.base import MEAN
 
 PRIOR_DRAWS = 2000
 
@@ -21,7 +22,9 @@ PRIOR_DRAWS = 2000
 def integrable_widths(posterior: Posterior) -> list[int]:
     """For each term, how many of a unit's first effects are independent of other units'."""
     values = with_draws(posterior, slice(1)).values
-    return [term.unit_covariances(values).shape[-1] + len(term.linked) for term in posterior.fitted.regression.terms]
+    return [
+        term.independent_covariances(values).shape[-1] + len(term.linked) for term in posterior.fitted.regression.terms
+    ]
 
 
 @dataclass(frozen=True)
@@ -60,14 +63,15 @@ def columns_of(
 ) -> tuple[list[np.ndarray], tuple[str, ...]]:
     """For each term, what a unit of each effect adds to the predictors, as (predictors, observations, effects). Also
     the family's parameters that are among those predictors."""
-    widths = [len(term.group.terms) for term in posterior.fitted.regression.terms]
-    ends, count = np.cumsum(widths)[:-1], sum(widths) + 1
-    probes = [np.broadcast_to(rows, (len(observations), *rows.shape)) for rows in np.split(np.eye(count)[1:], ends)]
-    one_draw = with_draws(posterior, np.zeros(count, int))
-    found = one_draw.block(points, observations, probes, posterior.stream).distribution
-    linked = tuple(name for name, value in found.linked.items() if np.ptp(value, axis=-1).any())
-    stacked = np.concatenate([found.eta, *(found.linked[name] for name in linked)])
-    return np.split(stacked[..., 1:] - stacked[..., :1], ends, axis=-1), linked
+    regression = posterior.fitted.regression
+    rows = regression.rows(points.design, points.groupings, points.places[:, observations])
+    by_term = [regression.effect_columns(rows, term) for term in range(len(regression.terms))]
+    linked = tuple(dict.fromkeys(name for columns in by_term for name in columns if name != MEAN))
+    stacked = [
+        np.concatenate([columns[MEAN], *(columns.get(name, 0 * columns[MEAN][:, :1]) for name in linked)], axis=1)
+        for columns in by_term
+    ]
+    return [np.moveaxis(columns, 0, -1) for columns in stacked], linked
 
 
 class Members(NamedTuple):
@@ -134,7 +138,7 @@ class Integrand:
         self._constant, self._dispersions = np.zeros((sets, draws)), list[tuple[Any, np.ndarray, np.ndarray]]()
         for term, slots in zip(posterior.fitted.regression.terms, members.slots, strict=True):
             owners, starts = np.divmod(np.unique((members.sets * width + slots)[slots >= 0]), width)
-            covariances = term.unit_covariances(posterior.values)
+            covariances = term.independent_covariances(posterior.values)
             places = starts[:, None] + np.arange(covariances.shape[-1])
             inverses = np.moveaxis(np.linalg.inv(covariances), 0, -1)
             self._precision[owners[:, None, None], :, places[:, :, None], places[:, None]] = inverses

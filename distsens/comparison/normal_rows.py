@@ -1,11 +1,14 @@
-"""Normal rows with one unit term: each row's density given the other rows of its unit, in closed form."""
+"""Normal rows: each row's density given the other rows, with the effects integrated out in closed form."""
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from distsens.comparison.integrals import Sets
 from distsens.comparison.integrand import Predictors, columns_of, integrable_widths
+from distsens.models.eliminated import EliminatedRegression
+from distsens.numerics.compiled import Array, kernel
 from distsens.posterior.posterior import Points, Posterior
 
 LARGEST_UNIT = 256  # rows; one of more says little about its effects
@@ -18,9 +21,26 @@ def has_closed_form(posterior: Posterior, points: Points, observations: np.ndarr
     return not columns_of(posterior, points, observations)[1]  # the effects must not move the dispersion
 
 
+def has_dependent_effects(posterior: Posterior) -> bool:
+    """Whether the model integrates out units that depend on each other, so that `given_all_others` is the way."""
+    model = posterior.problem.model
+    is_exact = isinstance(model, EliminatedRegression) and posterior.fitted.is_plain
+    return is_exact and any(term.set_size(posterior.values) > 1 for term in model.terms)
+
+
+def given_all_others(posterior: Posterior, observations: np.ndarray) -> np.ndarray:
+    """The log densities as (observations, draws)."""
+    return np.asarray(_left_out(posterior.problem.model, posterior.draws, observations)).T
+
+
+@kernel
+def _left_out(model: EliminatedRegression, draws: Array, observations: Array) -> Array:
+    return jax.lax.map(lambda draw: model.left_out(model.layout.read(draw))[observations], draws)
+
+
 def given_their_units(posterior: Posterior, points: Points, units: Sets) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Gives some observations at a time, and their log densities as (observations, draws)."""
-    covariances = posterior.fitted.regression.terms[0].unit_covariances(posterior.values)
+    covariances = posterior.fitted.regression.terms[0].independent_covariances(posterior.values)
     precisions, typical = np.moveaxis(np.linalg.inv(covariances), 0, -1), covariances.mean(axis=0)
     width, draws = len(typical), len(covariances)
     (all_columns,), _ = columns_of(posterior, points, units.observations)

@@ -71,6 +71,10 @@ class Scorer:
 
     def by_row(self, part: Part) -> Iterator[Scored]:
         rest = part.observations
+        if self.held is None and normal_rows.has_dependent_effects(self.posterior):
+            densities = normal_rows.given_all_others(self.posterior, rest)
+            yield Scored(rest, densities, self._scores(densities), np.ones(len(rest), bool))
+            return
         if self.held is None and normal_rows.has_closed_form(self.posterior, self.points, rest):
             units = self.points.units(0, rest)
             small = self.units[0].sizes[units] <= normal_rows.LARGEST_UNIT

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.comparison.integrand import integrable_widths
 from distsens.data.design import build_design
 from distsens.data.estimable import estimable, like_fitted
 from distsens.data.formulas.formula import parse_formula
@@ -18,10 +17,11 @@ from distsens.errors import InputError, quoted
 from distsens.job.reader import read_job
 from distsens.models.kinds import KINDS
 from distsens.models.problem import Fitted
-from distsens.posterior.posterior import Points, Posterior
+from distsens.posterior.posterior import Points, Posterior, with_terms_folded
 from distsens.results.result import Run
 from distsens.runs import inputs
 from distsens.runs.driver import prepare, solve
+from distsens.terms.folded import Folded, folded
 
 
 class Quiet(Silent):
@@ -60,6 +60,10 @@ def without(data: pa.Table, whole: Posterior, rows: np.ndarray) -> pa.Table:
 
 def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.ndarray) -> tuple[Posterior, Points]:
     """A posterior that did not see these rows, ready to give the likelihood of any."""
+    pairs = zip(refit.terms, whole.terms, strict=True)
+    refit = with_terms_folded(
+        refit, tuple(folded(term, np.inf) if isinstance(like, Folded) else term for term, like in pairs)
+    )
     _check_dependent_effects(refit, whole)
     regression, design = refit.fitted.regression, whole.fitted.design
     kept = np.delete(np.arange(len(design.response)), rows)
@@ -67,24 +71,27 @@ def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.nda
         # A function such as `scale` took other constants from fewer rows. New rows get those, but lack a response.
         new = estimable(like_fitted(build_design(data, whole.job.model, refit.problem.data), refit.fitted.design))
         design = replace(new, response=design.response, trials=design.trials, added=design.added)
+    terms = tuple(term.extended(design) for term in regression.terms)
     groupings = whole.fitted.groupings
     if design is not whole.fitted.design:
-        groupings = tuple(term.grouping(design) for term in regression.terms)
+        groupings = tuple(term.grouping(design) for term in terms)
     fitted = replace(whole.fitted, regression=regression, design=design, groupings=groupings)
     if not _agree(refit.fitted, fitted, kept):
         raise InputError(
             "The rows that are left lack a level of the response or of a factor, or give the response another scale."
         )
-    pairs = zip(refit.fitted.groupings, groupings, strict=True)
-    units = tuple(old.units.positions(new.units.levels) for old, new in pairs)
-    return replace(refit, fitted=fitted), Points(design, groupings, units, are_fitted=True)
+    units = tuple(
+        old.units.positions(new.units.levels) for old, new in zip(refit.fitted.groupings, groupings, strict=True)
+    )
+    return replace(refit, fitted=fitted), Points(design, groupings, units, are_fitted=True, terms=terms)
 
 
 def _check_dependent_effects(refit: Posterior, whole: Posterior) -> None:
-    for width, some, every in zip(
-        integrable_widths(whole), refit.fitted.groupings, whole.fitted.groupings, strict=True
+    for term, like, some, every in zip(
+        refit.terms, whole.terms, refit.fitted.groupings, whole.fitted.groupings, strict=True
     ):
-        if not width and np.any(some.units.positions(every.units.levels) < 0):
+        lacks_unit = term.why_no_new_units and np.any(some.units.positions(every.units.levels) < 0)
+        if lacks_unit or (isinstance(term, Folded) and term.group.terms != like.group.terms):
             raise InputError(
                 f"The rows that are left lack a whole time or unit of {quoted(every.name)}, whose effects depend on "
                 "each other, so a fit to them would be of another model."

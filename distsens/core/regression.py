@@ -17,7 +17,7 @@ from distsens.families.ordinal import CUTPOINT
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.vectorised import vectorised_sum
 from distsens.parameters import Values
-from distsens.terms.base import Term
+from distsens.terms.base import MEAN, Term
 
 
 class Rows(NamedTuple):
@@ -108,6 +108,23 @@ class Regression:
                 for name, part in self.family.predicted(key, further.with_effects(0.0, effects)).items():
                     linked[name] = linked[name] + part
         return Distribution(rows.with_effects(without.eta, effects), rows.seen, linked | self.linked({}, effects))
+
+    def effect_columns(self, rows: Rows, position: int) -> dict[str, Array]:
+        """The Jacobian of the predictors in one term's effects, each as (effects, alternatives, observations, ...).
+
+        It has `MEAN`, and the family's parameters that the term moves. A constrained effect counts as its log.
+        """
+        term = self.terms[position]
+        columns = {MEAN: rows.varying[position]}
+        for key, further in rows.further.items():
+            if len(varying := further.varying[position]):
+                columns |= self.family.predicted(key, varying)
+        width = len(term.group.terms)
+        padding = [(0, len(term.linked))] + [(0, 0)] * rows.offset.ndim
+        columns = {name: np.pad(of_name, padding) for name, of_name in columns.items()}
+        for effect, name in enumerate(term.linked, width - len(term.linked)):
+            columns[name] = np.multiply.outer(np.arange(width) == effect, np.ones(rows.offset[:1].shape))
+        return columns
 
     def pointwise(self, distribution: Distribution) -> Array:
         """Each observation's log likelihood, less the family's constants."""

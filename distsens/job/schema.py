@@ -60,7 +60,7 @@ SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_inde
 MAP_KEYS = ("graph", "effects", "islands")
 # For each kind of model, the keys that it needs and those that it may have.
 MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "regression": (("formula", "family"), ("weights", "matrices", "area", *MAP_KEYS)),
+    "regression": (("formula", "family"), ("weights", "matrices", "ar1_steps", "area", *MAP_KEYS)),
     "choice": (("formula", "task"), ("weights", *families.TASTE_KEYS)),
     "iv": (("formula", "first_stage"), ()),
     "state_space": (("formula",), ("states", "time")),
@@ -134,6 +134,7 @@ class ModelSpec(Section):
     graph: str | None = None
     effects: Annotated[tuple[Literal["unstructured", "spatial"], ...], Field(min_length=1)] | None = None
     islands: Literal["independent", "zero"] | None = None
+    ar1_steps: Literal["distance", "equal"] | None = None  # "equal" puts each time one step after the one before
     matrices: dict[str, str] | None = None  # the file of each known covariance that the formula names
     dropped: Names | None = None  # the coefficients of redundant columns, which then go whatever their prior
     file: str | None = None

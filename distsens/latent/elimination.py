@@ -2,13 +2,15 @@
 
 Terms that are nested go first, the finest first. A unit of one meets a single unit of each coarser one, so they cost
 time in proportion to their units. The terms that cross them form one dense block, and the fixed columns come last.
+A term whose units are tied by a fixed structure is written in a basis in which they are independent.
 
 Effects are written as root · standard, where root is a factor of their covariance. Every matrix that is factorised is
 then the identity plus something positive, and a covariance may be as near to singular as it likes.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,52 +18,18 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
+from distsens.latent.ordering import UNITS, Order, parents_of
+from distsens.latent.series_factor import SeriesFactor, Steps
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
 
-PRODUCTS_A_READ = 10  # a matrix product multiplies about so many numbers in the time that it takes to read one
 
+class TermRows(NamedTuple):
+    """How one term enters the rows, which have been multiplied by the roots of their weights."""
 
-class Order(NamedTuple):
-    """Which terms are nested, the finest first, and which are dense. `shapes` has each term's units and width."""
-
-    nested: tuple[int, ...]
-    dense: tuple[int, ...]
-    shapes: tuple[tuple[int, int], ...]
-
-    def size(self, terms: Sequence[int]) -> int:
-        """The number of effects that these terms have."""
-        return sum(self.shapes[term][0] * self.shapes[term][1] for term in terms)
-
-    def work(self, columns: int) -> int:
-        """Of one elimination with so many fixed columns, in numbers read."""
-        dense, reads = self.size(self.dense), 0
-        for at, term in enumerate(self.nested):
-            widths = sum(self.shapes[later][1] for later in self.nested[at:])
-            reads += self.size([term]) * (widths + dense + columns) * (widths + 1)
-        products = self.size(self.nested) * (dense + columns) ** 2 + dense**3 // 3
-        return reads + 4 * (dense + columns) ** 2 + products // PRODUCTS_A_READ
-
-
-def find_order(codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]]) -> Order:
-    """Of all the ways in which terms nest in the data, takes the one that leaves the smallest dense block."""
-    unordered, chains = Order((), (), tuple(shapes)), list[tuple[int, ...]]()
-    for term in sorted(range(len(codes)), key=lambda term: -shapes[term][0]):
-        finer = [chain for chain in chains if _is_within(codes[chain[-1]], codes[term])]
-        chains.append((*max(finer, key=unordered.size, default=()), term))
-    nested = max(chains, key=unordered.size)
-    return Order(nested, tuple(term for term in range(len(codes)) if term not in nested), tuple(shapes))
-
-
-def _parents(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    """For each fine unit, the coarse unit of one of its rows."""
-    parents = np.zeros(fine.max() + 1, int)
-    parents[fine] = coarse
-    return parents
-
-
-def _is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
-    return np.array_equal(_parents(fine, coarse)[fine], coarse)
+    codes: np.ndarray  # each row's unit
+    varying: Any  # (rows, columns), dense or sparse
+    basis: np.ndarray | None = None  # for a tied term, from independent units to its own
 
 
 @pytree
@@ -70,62 +38,116 @@ class CrossProducts:
 
     order: Order = static()
     # For each nested term: (its columns; those, the coarser terms' and the last columns; its units).
+    # The products of a series with itself are diagonal, and take one column.
     nested: tuple[Array, ...]
     parents: tuple[Array, ...]  # for each nested term but the coarsest, its units' units in the next
     last: Array  # of the last columns with themselves
 
 
-def cross_products(
-    order: Order, codes: Sequence[np.ndarray], varying: Sequence[np.ndarray], fixed: np.ndarray
-) -> CrossProducts:
-    """Each term's `varying` columns, and the `fixed` ones, are (rows, columns)."""
+def cross_products(order: Order, terms: Sequence[TermRows], fixed: np.ndarray) -> CrossProducts:
+    """The `fixed` columns are (rows, columns). A tied term that is nested must have been `rotated`."""
+    matrices = [_by_unit(term, shape[0]) for term, shape in zip(terms, order.shapes, strict=True)]
 
-    def by_unit(term: int) -> sparse.csr_array:
-        units, width = order.shapes[term]
-        places = codes[term][:, None] * width + np.arange(width)
-        starts = width * np.arange(len(fixed) + 1)
-        return sparse.csr_array((varying[term].ravel(), places.ravel(), starts), (len(fixed), units * width))
+    def independent(term: int, products: Any) -> np.ndarray:
+        """Products that have a row for each effect of the term, in its basis."""
+        products = products.toarray() if sparse.issparse(products) else products
+        if (basis := terms[term].basis) is None:
+            return products
+        return (basis.T @ products.reshape(len(basis), -1)).reshape(-1, products.shape[1])
 
-    dense = sparse.hstack([sparse.csr_array((len(fixed), 0)), *map(by_unit, order.dense)], format="csr")
+    def with_last(term: int) -> np.ndarray:
+        summing = matrices[term].T
+        with_dense = [independent(other, (summing @ matrices[other]).T).T for other in order.dense]
+        return independent(term, np.hstack([*with_dense, summing @ fixed]))
+
     nested = []
-    for at, term in enumerate(order.nested):
-        summing = by_unit(term).T
-        parts = [*(summing @ varying[later] for later in order.nested[at:]), (summing @ dense).toarray()]
-        products = np.hstack([*parts, summing @ fixed]).reshape(*order.shapes[term], -1)
+    for level, term in enumerate(order.nested):
+        if level == 0 and order.finest != UNITS:
+            with_itself = matrices[term].power(2).sum(axis=0)[:, None]
+            with_itself = with_itself if (basis := terms[term].basis) is None else basis.T**2 @ with_itself
+        else:
+            with_itself = independent(term, matrices[term].T @ terms[term].varying)
+        coarser = [independent(term, matrices[term].T @ terms[later].varying) for later in order.nested[level + 1 :]]
+        products = np.hstack([with_itself, *coarser, with_last(term)]).reshape(*order.shapes[term], -1)
         nested.append(np.moveaxis(products, 0, -1).copy())
-    parents = (
-        _parents(codes[fine], codes[coarse]) for fine, coarse in zip(order.nested, order.nested[1:], strict=False)
-    )
-    between = dense.T @ fixed
-    last = np.block([[(dense.T @ dense).toarray(), between], [between.T, fixed.T @ fixed]])
+    parents = (parents_of(terms[fine].codes, terms[coarse].codes) for fine, coarse in pairwise(order.nested))
+    size = order.size(order.dense)
+    of_dense = np.vstack([np.zeros((0, size + fixed.shape[1])), *map(with_last, order.dense)])
+    last = np.vstack([of_dense, np.hstack([of_dense[:, size:].T, fixed.T @ fixed])])
     return CrossProducts(order, tuple(nested), tuple(parents), last)
+
+
+def rotated(term: TermRows) -> TermRows:
+    """A tied term of one column, in the basis whose columns are orthogonal over the rows too."""
+    assert term.basis is not None
+    information = np.bincount(term.codes, term.varying[:, 0] ** 2, len(term.basis))
+    return term._replace(basis=term.basis @ np.linalg.eigh((term.basis.T * information) @ term.basis)[1])
+
+
+def _by_unit(term: TermRows, units: int) -> sparse.csr_array:
+    """The matrix from the term's effects, unit by unit, to the rows."""
+    entries = sparse.coo_array(term.varying)
+    rows, width = entries.shape
+    size = width * (units if term.basis is None else len(term.basis))
+    return sparse.csr_array((entries.data, (entries.row, term.codes[entries.row] * width + entries.col)), (rows, size))
+
+
+class BlockFactor:
+    """Eliminates the effects of independent units. `products` are as in `CrossProducts.nested`."""
+
+    def __init__(self, products: Array, root: Array) -> None:
+        width = len(root)
+        left = small.matmul(root.T[..., None], products)
+        self._root = root
+        self._block = small.cholesky(small.identity(width) + small.matmul(left[:, :width], root[..., None]))
+        self.rows = self._block.solve(left[:, width:])
+        self.log_det = self._block.log_det().sum()
+
+    def effects(self, halfway: Array) -> Array:
+        """Back-substitution, for a combination of `rows` plus standard normals."""
+        return self._root @ self._block.solve_transposed(halfway[:, None])[:, 0]
+
+    def variances(self) -> Array:
+        """The variance of each unit's one effect, given all that was eliminated later."""
+        return self.effects(jnp.ones((1, 1))) ** 2
+
+
+class Spread(NamedTuple):
+    """The variance of what one row takes from the effects is that of both these parts, which are independent."""
+
+    weights: list[Array]  # by term, of some standard normals: (normals, units, width)
+    variances: dict[int, Array]  # for a finest term that is a series or is tied, of its own noise: (units, width)
 
 
 class Elimination:
     """The factorisation at one precision of the errors and one root for each term. For use inside a kernel.
 
-    With V the covariance of the rows, `squares` is fixed′ V⁻¹ fixed, and `log_det` that of precision × V.
+    With V the covariance of the rows, `squares` is fixed′ V⁻¹ fixed, and `log_det` that of precision × V. A series that
+    is the finest term has its `Steps` in place of a root.
     """
 
-    def __init__(self, products: CrossProducts, precision: Array, roots: Sequence[Array]) -> None:
-        self._products, self._roots = products, roots
-        self._levels: list[tuple[small.Root, Array]] = []  # each nested term's diagonal blocks, and their rows
-        order, last, self.log_det = products.order, precision * products.last, jnp.zeros(())
+    def __init__(self, products: CrossProducts, precision: Array, roots: Sequence[Array | Steps]) -> None:
+        self._products = products
+        self._roots: Sequence[Array] = roots
+        self._factors: list[BlockFactor | SeriesFactor] = []
+        self.log_det = jnp.zeros(())
+        order = products.order
+        last = precision * products.last
         explained = None  # what the finer terms take from the products of this term and the coarser ones, by unit
-        for at, term in enumerate(order.nested):
-            root, left = roots[term].T[..., None], precision * products.nested[at]
-            width, coarser = len(root), left.shape[1] - len(root) - len(last)
-            left = small.matmul(root, left if explained is None else left - explained[:width])
-            block = small.cholesky(small.identity(width) + small.matmul(left[:, :width], small.transpose(root)))
-            rows = block.solve(left[:, width:])
-            self._levels.append((block, jnp.stack(rows)))
-            self.log_det += block.log_det().sum()
-            last -= sum(row[coarser:] @ row[coarser:].T for row in rows)
+        for level, term in enumerate(order.nested):
+            width = order.shapes[term][1]
+            left = precision * products.nested[level]
+            left = left if explained is None else left - explained[:width]
+            factor = (SeriesFactor if order.is_series(level) else BlockFactor)(left, self._roots[term])
+            self._factors.append(factor)
+            self.log_det += factor.log_det
+            coarser = len(factor.rows[0]) - len(last)
+            last -= _over_rows("iu,ju->ij", factor.rows, slice(coarser, None), slice(coarser, None))
             if coarser:
-                taken = sum(row[:coarser, None] * row[None] for row in rows)
+                taken = _over_rows("iu,ju->iju", factor.rows, slice(coarser), slice(None))
                 taken = taken if explained is None else taken + explained[width:, width:]
-                units = order.shapes[order.nested[at + 1]][0]
-                summed = jax.ops.segment_sum(jnp.moveaxis(taken, -1, 0), products.parents[at], units)
+                units = order.shapes[order.nested[level + 1]][0]
+                summed = jax.ops.segment_sum(jnp.moveaxis(taken, -1, 0), products.parents[level], units)
                 explained = jnp.moveaxis(summed, 0, -1)
         size = order.size(order.dense)
         self.squares = last[size:, size:]
@@ -138,35 +160,38 @@ class Elimination:
 
     def effects(self, contrast: Array, normals: Sequence[Array]) -> list[Array]:
         """A draw of each term's effects given the residuals fixed · contrast. It and `normals` are (units, width)."""
-        order, found, weights = self._products.order, {}, contrast
+        order = self._products.order
+        effects = {}
+        weights = contrast
         if order.dense:
             noise = jnp.concatenate([normals[term].ravel() for term in order.dense])
             standard = solve_triangular(self._dense_root, self._dense_rows @ contrast + noise, lower=True, trans="T")
             for term, part in zip(order.dense, self._by_dense_term(standard), strict=True):
-                found[term] = part @ self._roots[term].T
-            weights = _last_weights(order, found, contrast)
-        for at in reversed(range(len(order.nested))):
-            term, (block, rows) = order.nested[at], self._levels[at]
-            halfway = _weighted(rows, _of_coarser(self._products, found, at), weights) + normals[term].T
-            found[term] = (self._roots[term] @ block.solve_transposed(halfway[:, None])[:, 0]).T
-        return [found[term] for term in range(len(found))]
+                effects[term] = part @ self._roots[term].T
+            weights = _last_weights(order, effects, contrast)
+        for level, (term, factor) in reversed(list(enumerate(zip(order.nested, self._factors, strict=True)))):
+            mean = _weighted(jnp.asarray(factor.rows), _of_coarser(self._products, effects, level), weights)
+            effects[term] = factor.effects(mean + normals[term].T).T
+        return [effects[term] for term in range(len(effects))]
 
-    def variances(self, scales: Sequence[Array]) -> list[Array]:
-        """Of each entry of scale · effects, given the coefficients. Each term has its matrix in `scales`.
+    def spread(self) -> "Spread":
+        """How the effects vary, given the coefficients.
 
         An effect is linear in the normals of the dense block and of one unit of each nested term. So the units of a
         nested term can share their normals, and a few draws reveal all the weights.
         """
         order = self._products.order
+        apart = () if order.finest == UNITS else order.nested[:1]
         shapes = [(units if term in order.dense else 1, width) for term, (units, width) in enumerate(order.shapes)]
-        ends = np.cumsum([units * width for units, width in shapes])
+        ends = np.cumsum([units * width * (term not in apart) for term, (units, width) in enumerate(shapes)])
 
         def weights(probe: Array) -> list[Array]:
-            normals = [part.reshape(shape) for part, shape in zip(jnp.split(probe, ends[:-1]), shapes, strict=True)]
+            parts = zip(jnp.split(probe, ends[:-1]), shapes, strict=True)
+            normals = [part.reshape(shape) if part.size else jnp.zeros(shape) for part, shape in parts]
             return self.effects(jnp.zeros(len(self.squares)), normals)
 
-        by_term = zip(jax.vmap(weights)(jnp.eye(ends[-1])), scales, strict=True)
-        return [jnp.sum((of_term @ scale.T) ** 2, axis=0) for of_term, scale in by_term]
+        probes = jnp.eye(max(ends[-1], 1), ends[-1])
+        return Spread(jax.vmap(weights)(probes), {term: self._factors[0].variances().T for term in apart})
 
     def _by_dense_term(self, array: Array) -> list[Array]:
         """Splits the first axis into (units, width) for each dense term."""
@@ -187,12 +212,22 @@ def squared_errors(products: CrossProducts, contrast: Array, effects: Sequence[A
     by_term = dict(enumerate(effects))
     weights = _last_weights(products.order, by_term, contrast)
     total = weights @ products.last @ weights
-    for at, term in enumerate(products.order.nested):
+    for level, term in enumerate(products.order.nested):
         of_term, width = effects[term].T, effects[term].shape[1]
-        with_itself, with_rest = products.nested[at][:, :width], products.nested[at][:, width:]
-        rest = _weighted(with_rest, _of_coarser(products, by_term, at), weights)
+        with_itself, with_rest = products.nested[level][:, :width], products.nested[level][:, width:]
+        rest = _weighted(with_rest, _of_coarser(products, by_term, level), weights)
         total += jnp.sum(of_term * (small.matvec(with_itself, of_term) - 2 * rest))
     return total
+
+
+def _over_rows(product: str, rows: Any, first: slice, second: slice) -> Array:
+    """The sum over a factor's rows of a product of some of their columns. Short sums are written out, and so fused."""
+    if len(rows) > small.WIDEST_WRITTEN_OUT:
+        stacked = jnp.asarray(rows)
+        return jnp.einsum("k" + product.replace(",", ",k"), stacked[:, first], stacked[:, second])
+    if product.endswith("u"):
+        return sum(row[first, None] * row[None, second] for row in rows)
+    return sum(row[first] @ row[second].T for row in rows)
 
 
 def _last_weights(order: Order, effects: dict[int, Array], contrast: Array) -> Array:
@@ -200,13 +235,14 @@ def _last_weights(order: Order, effects: dict[int, Array], contrast: Array) -> A
     return jnp.concatenate([*(-effects[term].ravel() for term in order.dense), contrast])
 
 
-def _of_coarser(products: CrossProducts, effects: dict[int, Array], at: int) -> list[Array]:
+def _of_coarser(products: CrossProducts, effects: dict[int, Array], level: int) -> list[Array]:
     """For each column of the coarser terms, the effect that each unit of this nested term shares in."""
-    found, units = [], None
-    for parents, term in zip(products.parents[at:], products.order.nested[at + 1 :], strict=True):
+    shared: list[Array] = []
+    units = None
+    for parents, term in zip(products.parents[level:], products.order.nested[level + 1 :], strict=True):
         units = parents if units is None else parents[units]
-        found += list(effects[term][units].T)
-    return found
+        shared += list(effects[term][units].T)
+    return shared
 
 
 def _weighted(rows: Array, coarser: Sequence[Array], weights: Array) -> Array:

@@ -31,8 +31,8 @@ from distsens.scales.logs import on_log_scale, with_log_priors, with_log_shapes
 from distsens.scales.measure import check_columns, error_variance_given_all_groups, whitening
 from distsens.scales.working import RoughFit, rough_fit, rough_fit_to
 from distsens.terms import KINDS, units
-from distsens.terms.base import Found
-from distsens.terms.further import MEAN, with_further
+from distsens.terms.base import MEAN, Found
+from distsens.terms.further import with_further
 from distsens.terms.tastes import with_tastes
 
 # A regression takes the first of these forms that suits it, and else is summed row by row.
@@ -49,8 +49,9 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     fit = with_log_shapes(rough_fit(design, family, roughs.get(MEAN)), design)
     notes += notes_on_dropped + check_columns(design, fit.scales, given)
     found = with_tastes([term for find in KINDS for term in find(fit, data, spec, given)], design, spec)
+    has_replicates = True
     if design.structured or spec.area:
-        fit = _given_all_terms(fit, found)
+        fit, has_replicates = _given_all_terms(fit, found)
     if design.categories and design.tasks and not all(isinstance(one.term, units.UnitTerm) for one in found):
         raise InputError("A categorical model can have columns and unit terms. Remove its other terms.")
     further = {
@@ -60,7 +61,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     for key, rough in further.items():
         found = with_further(found, key, units.of_further(key, rough, given), design)
     of_units = {name for one in found for name in one.term.linked}
-    others = other_parameters(family, fit, further, of_units, given)
+    others = other_parameters(family, fit, further, of_units, given, has_replicates=has_replicates)
     regression = Regression(family, tuple(one.term for one in found), design.logs)
     fitted = Fitted(regression, design, tuple(one.grouping for one in found), whole=whole)
     unconstrained = default_coef(fit.design, fit.scales, fit.least_spread, on_link=fit.on_link)
@@ -103,16 +104,19 @@ def checked_design(source: Any, spec: ModelSpec) -> tuple[Design, Columns, Famil
     return design, data, family_for(design, spec), notes
 
 
-def _given_all_terms(fit: RoughFit, found: list[Found]) -> RoughFit:
-    """The rough fit knows only of unit terms. What the others explain must not set the default prior of the errors."""
+def _given_all_terms(fit: RoughFit, found: list[Found]) -> tuple[RoughFit, bool]:
+    """The rough fit knows only of unit terms. What the others explain must not set the default prior of the errors.
+
+    The flag says whether any rows are left to measure the errors, once every effect is free.
+    """
     if any(one.term.linked for one in found):
         raise InputError('dispersion = "unit" needs exactly one unit term. Remove the other terms, or that key.')
     groupings = tuple(one.grouping for one in found)
     if fit.on_link or not (variance := error_variance_given_all_groups(replace(fit.design, groupings=groupings))):
-        return fit
+        return fit, fit.on_link
     variance = min(variance, fit.error_variance)
     pooled = [replace(one, scales=replace(one.scales, error_variance=variance)) for one in fit.by_grouping]
-    return replace(fit, by_grouping=pooled)
+    return replace(fit, by_grouping=pooled), True
 
 
 def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:

@@ -9,13 +9,15 @@ from distsens.data.design import Design
 from distsens.families.base import Family, Working
 from distsens.families.ordinal import CUTPOINT, Ordinal
 from distsens.job.reader import read_priors
-from distsens.parameters import Block, Ordered, Values, Vector
+from distsens.parameters import Block, Ordered, Precision, Values, Vector
 from distsens.priors import stated
 from distsens.priors.normal import Normal
+from distsens.priors.on_sd import OnSd
 from distsens.priors.ordering import log_chance_of_order
 from distsens.scales.defaults import default_coef
 from distsens.scales.measure import check_columns, whitening
 from distsens.scales.working import RoughFit, sample_of
+from distsens.terms.base import default_sd, effect_scale
 
 # Halves the default sds, to 2.5. The data may not rule out a chance of zero or counts' endless shape, and this must.
 FURTHER_SPREAD = 0.5
@@ -47,7 +49,13 @@ def further_working(design: Design, family: Family, key: str, error_variance: fl
 
 
 def other_parameters(
-    family: Family, fit: RoughFit, further: dict[str, RoughFit], of_units: set[str], given: stated.Stated
+    family: Family,
+    fit: RoughFit,
+    further: dict[str, RoughFit],
+    of_units: set[str],
+    given: stated.Stated,
+    *,
+    has_replicates: bool = True,
 ) -> Others:
     """`of_units` are the parameters that each unit has a value of. They get a prior, and no block."""
     others = Others()
@@ -58,6 +66,8 @@ def other_parameters(
         default_prior = parameter.unit_prior if block.name in of_units else parameter.default_prior
         default = read_priors({block.name: default_prior(fit.noise)}).priors
         others.defaults[block.name] = stated.prior_for(block, default)
+        if isinstance(block, Precision) and not has_replicates:  # nothing then says that the errors are not tiny
+            others.defaults[block.name] = OnSd(default_sd(effect_scale(fit)))
         prior = stated.prior_for(block, given, others.defaults[block.name])
         if block.name in of_units:
             others.priors[block.name] = prior

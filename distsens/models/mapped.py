@@ -18,6 +18,7 @@ from distsens.priors.conjugacy import is_conjugate
 from distsens.priors.stated import Stated
 from distsens.scales.working import RoughFit
 from distsens.terms.areas import AreaTerm
+from distsens.terms.structures import Graph
 
 # Beyond these the proposal stays as it is, so that its factorisation cannot fail. The weights remain exact.
 PRECISIONS, PREDICTORS = (1e-3, 1e8), (-30.0, 30.0)
@@ -81,7 +82,9 @@ def as_field(
     model, prior = rowwise(population, fitted), population.priors["coef"]
     origin, basis, count = model.guesses[0]["coef"], model.bases["coef"], term.group.units
     rows = np.asarray(prior_rows(prior, origin, basis)) if is_conjugate(prior) else np.eye(len(origin), len(origin) + 1)
-    spans, structures = zip(*term.structures(), strict=True)
+    identity = sparse.eye_array(count, format="csr")
+    pairs = [one.unconstrained if isinstance(one, Graph) else (identity, identity) for one in term.structures]
+    spans, structures = zip(*pairs, strict=True)
     blocks = [rows[:, :-1].T @ rows[:, :-1], *structures]
     alone = [
         sparse.block_diag([block * (at == kept) for at, block in enumerate(blocks)]) for kept in range(len(blocks))
@@ -95,7 +98,7 @@ def as_field(
         np.pad(rows[:, :-1].T @ rows[:, -1], (0, sum(span.shape[1] for span in spans))),
         sparse.block_diag([basis, sparse.block_diag(spans, format="csr")[by_area]]),
     )
-    neighbours = np.maximum(np.bincount(term.edges.ravel(), minlength=count), 1)
+    neighbours = np.maximum(term.graph.precision.diagonal(), 1) if term.graph else np.ones(count)
     return DiseaseMap(
         **vars(model), field=field, at_origin=model.rows.population_part(origin)[0], neighbours=neighbours
     )

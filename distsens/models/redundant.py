@@ -15,7 +15,7 @@ from distsens.priors import stated
 from distsens.scales.measure import has_own_width
 from distsens.scales.summaries import Totals
 from distsens.scales.working import Rough
-from distsens.terms.further import MEAN
+from distsens.terms.base import MEAN
 
 CLEARLY_INDEPENDENT = 1e-8  # the least eigenvalue of the columns' cosines that spares a factorisation
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,11 @@ from distsens.numerics.compiled import Array
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.posterior.blocks import Block
+from distsens.results.migration import migrate_effect_labels
 from distsens.results.result import Run, has_independent_draws, is_sharded
 from distsens.shards.stored import reopened, with_all_rows
-from distsens.terms.base import SHARED
+from distsens.terms.base import SHARED, Term
+from distsens.terms.folded import Folded
 
 CELLS_A_BLOCK, CELLS_A_PART = 1e6, 5e7
 
@@ -45,6 +47,7 @@ class Points:
     groupings: tuple[Grouping, ...]
     fitted_units: tuple[np.ndarray, ...]  # for each term, which fitted unit each of the rows' units is, or −1
     are_fitted: bool
+    terms: tuple[Term, ...] = ()  # extended to the units of new rows; none if the units are those of the fit
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -76,8 +79,12 @@ class Posterior:
         values = self.fitted.completed(self.problem.model.layout.read(self.draws))
         return values if self.shared is None else values | {SHARED: self.shared}
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.fitted.regression.terms
+
     def fitted_points(self) -> Points:
-        units = tuple(np.arange(group.units) for group in self.problem.model.groups)
+        units = tuple(np.arange(term.group.units) for term in self.terms)
         return Points(self.fitted.design, self.fitted.groupings, units, are_fitted=True)
 
     def new_points(self, source: object, place: str | None = None) -> Points:
@@ -91,7 +98,8 @@ class Posterior:
         design = like_fitted(build_design(source, self.job.model, self.problem.data, place), self.fitted.design)
         check_trials(design)
         groupings, fitted_units = [], []
-        for term, fitted in zip(self.fitted.regression.terms, self.fitted.groupings, strict=True):
+        terms = tuple(term.extended(design) for term in self.terms)
+        for term, fitted in zip(terms, self.fitted.groupings, strict=True):
             grouping = term.grouping(design)
             positions = fitted.units.positions(grouping.units.levels)
             if grouping.name in design.missing_units:
@@ -99,7 +107,7 @@ class Posterior:
                 positions = np.append(positions, -1 if term.linked else 0)
             groupings.append(grouping)
             fitted_units.append(positions)
-        return Points(design, tuple(groupings), tuple(fitted_units), False)
+        return Points(design, tuple(groupings), tuple(fitted_units), False, terms)
 
     def parts(self, points: Points, wanted: np.ndarray | None = None) -> list[Part]:
         """`wanted` are some of the observations. Those of one unit of the first term stay together."""
@@ -147,48 +155,72 @@ class Posterior:
 
     def effects(self, points: Points, part: Part) -> list[tuple[np.ndarray, np.ndarray]]:
         """By term, effects as (units, effects, draws), and which of those units each of the observations is in."""
-        redrawn = self._redrawn(points, part)
-        return [self._effects(points, part, term, redrawn.get(term)) for term in range(len(points.groupings))]
-
-    def _redrawn(self, points: Points, part: Part) -> dict[int, np.ndarray]:
-        """By term, the effects of the part's fitted units, if they can only be drawn together. All parts agree."""
-        if self.stored or not isinstance(model := self.problem.model, CoupledModel):
-            return {}
-        wanted, first = [], 0
-        for term, group in enumerate(model.groups):
-            fitted, width = (
-                points.fitted_units[term][np.unique(points.units(term, part.observations))],
-                len(group.terms),
-            )
-            wanted.append(first + width * fitted[fitted >= 0, None] + np.arange(width))
-            first += width * group.units
-        drawn = coupled_draws(model, self.draws, np.concatenate(wanted, axis=None), self.stream.child("effects"))
-        parts = np.split(drawn, np.cumsum([places.size for places in wanted]))
-        return {term: parts[term].reshape(*places.shape, len(self.draws)) for term, places in enumerate(wanted)}
-
-    def _effects(
-        self, points: Points, part: Part, term: int, redrawn: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        model, units = self.problem.model, points.units(term, part.observations)
-        fitted = points.fitted_units[term][units]
+        model = self.problem.model
+        units = [points.units(term, part.observations) for term in range(len(self.terms))]
         if part.chunk is not None and has_independent_units(model):
             members, drawn = effect_draws(model, self.draws, part.chunk, self.stream.child(part.chunk))
-            return drawn, pd.Index(members).get_indexer(fitted)
-        if self.stored and np.all(fitted >= 0):
-            return self.stored[term], fitted
-        present, positions = np.unique(units, return_inverse=True)
-        fitted = points.fitted_units[term][present]
-        table = np.empty((len(present), len(model.groups[term].terms), len(self.draws)))
+            return [(drawn, pd.Index(members).get_indexer(points.fitted_units[0][units[0]]))]
+        fitted = [of_term[codes] for of_term, codes in zip(points.fitted_units, units, strict=True)]
+        if self.stored and all(np.all(codes >= 0) for codes in fitted):
+            return list(zip(self.stored, fitted, strict=True))
+        needed = [self._with_their_sets(points, term, codes) for term, codes in enumerate(units)]
+        fitted = [of_term[codes] for of_term, codes in zip(points.fitted_units, needed, strict=True)]
+        tables = []
+        for term, known in enumerate(self._of_fitted([codes[codes >= 0] for codes in fitted])):
+            table = np.zeros((len(needed[term]), *known.shape[1:]))
+            table[fitted[term] >= 0] = known
+            self._draw_new(points, part, term, needed[term], table)
+            tables.append((table, np.searchsorted(needed[term], units[term])))
+        return tables
+
+    def _with_their_sets(self, points: Points, term: int, units: np.ndarray) -> np.ndarray:
+        """The distinct units, and all those on which the effects of a new one among them depend."""
+        units = np.unique(units)
+        new = units[points.fitted_units[term][units] < 0]
+        if not len(new):
+            return units
+        if points.terms and (reason := points.terms[term].why_no_new_units):
+            raise InputError(reason)
+        size = (points.terms or self.terms)[term].set_size(self.values)
+        return np.union1d(units, np.unique(new // size)[:, None] * size + np.arange(size))
+
+    def _of_fitted(self, units: list[np.ndarray]) -> list[np.ndarray]:
+        """By term, the effects of these fitted units. Any two calls give parts of the same draws."""
         if self.stored:
-            table[fitted >= 0] = self.stored[term][fitted[fitted >= 0]]
-        elif redrawn is not None:
-            table[fitted >= 0] = redrawn
-        # A new unit of the first term is in one part. One of a later term may be in several, and must be the same.
-        new = np.flatnonzero(fitted < 0)
-        for key, at in [(part.number, new)] if term == 0 else zip(present[new].tolist(), new[:, None], strict=True):
-            rng = self.stream.child("new units", term, key).generator()
-            table[at] = model.terms[term].new_units(self.values, model.priors, len(at), rng)
-        return table, positions
+            return [table[codes] for table, codes in zip(self.stored, units, strict=True)]
+        wanted = []
+        first = 0
+        for term, codes in zip(self.terms, units, strict=True):
+            width = len(term.group.terms)
+            wanted.append(first + width * codes[:, None] + np.arange(width))
+            first += width * term.group.units
+        drawn = np.zeros((0, len(self.draws)))
+        if any(map(len, units)):
+            model = cast(CoupledModel, self.problem.model)
+            drawn = coupled_draws(model, self.draws, np.concatenate(wanted, axis=None), self.stream.child("effects"))
+        parts = np.split(drawn, np.cumsum([places.size for places in wanted]))
+        return [part.reshape(*places.shape, len(self.draws)) for part, places in zip(parts, wanted, strict=False)]
+
+    def _draw_new(self, points: Points, part: Part, position: int, units: np.ndarray, table: np.ndarray) -> None:
+        """Fills in the effects of the new ones among these units."""
+        is_known = points.fitted_units[position][units] >= 0
+        if is_known.all():
+            return
+        term = (points.terms or self.terms)[position]
+        size = term.set_size(self.values)
+        priors = self.problem.model.priors
+        if position == 0 and size == 1:  # such a unit is in one part
+            rng = self.stream.child("new units", position, part.number).generator()
+            table[~is_known] = term.new_units(self.values, priors, int(np.sum(~is_known)), rng)
+            return
+        # Any other may be in several parts, and must be the same in all, so each set has its own random numbers.
+        for number in np.unique(units[~is_known] // size).tolist():
+            rng = self.stream.child("new units", position, number).generator()
+            rows = np.searchsorted(units, number * size) + np.arange(size)
+            if is_known[rows].any():
+                table[rows] = term.completed(self.values, table[rows], is_known[rows], rng)
+            else:
+                table[rows] = term.new_units(self.values, priors, size, rng)
 
 
 def _without_effects(grouping: Grouping, rows: np.ndarray) -> Grouping:
@@ -250,6 +282,19 @@ def with_draws(posterior: Posterior, kept: slice | np.ndarray) -> Posterior:
     return replace(posterior, rows=posterior.rows[kept], draws=posterior.draws[kept], stored=stored, shared=shared)
 
 
+def with_terms_folded(posterior: Posterior, terms: tuple[Term, ...]) -> Posterior:
+    """The same posterior for its fitted rows, where `terms` are its own with some of them `Folded`."""
+    fitted = posterior.fitted
+    pairs = zip(terms, fitted.groupings, strict=True)
+    groupings = tuple(term.regrouped(grouping) if isinstance(term, Folded) else grouping for term, grouping in pairs)
+    stored = posterior.stored and tuple(
+        table.reshape(term.group.units, -1, table.shape[-1])
+        for term, table in zip(terms, posterior.stored, strict=True)
+    )
+    fitted = replace(fitted, regression=replace(fitted.regression, terms=terms), groupings=groupings)
+    return replace(posterior, fitted=fitted, stored=stored)
+
+
 def stored_draws(result: Run) -> Draws:
     """Those of the parameters in the summary."""
     names, chains = result.summary["parameter"].to_pylist(), int(result.draws["chain"].to_numpy().max()) + 1
@@ -266,7 +311,8 @@ def flat_effects(result: Run) -> np.ndarray:
 def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarray, ...]:
     """The table `units` says which effect each stored number is, whichever release laid them out."""
     flat = flat_effects(result)[kept].T
-    labels, found = result.units.select(["group", "unit", "term"]).to_pandas(), []
+    labels = migrate_effect_labels(result.units.select(["group", "unit", "term"]).to_pandas())
+    found = []
     for term, grouping in zip(fitted.regression.terms, fitted.groupings, strict=True):
         left, positions = labels[labels["group"] == term.group.name], np.empty((term.group.units, 0), int)
         for _ in term.group.terms:  # a term's effects are the first that its group has left

@@ -28,7 +28,6 @@ from distsens.questions.expectations import (
     SCALES,
     TYPICAL,
     Expectations,
-    has_units,
     heavy_tail_note,
     one_of,
     units_by_term,
@@ -91,7 +90,7 @@ class Averages:
         self.predictors = Predictors(self.posterior.job.model, self.posterior.problem.data)
         self.units = units_by_term(self.posterior, averaging.units or (TYPICAL if averaging.balanced else FITTED))
         terms = self.posterior.fitted.regression.terms
-        if averaging.balanced and any(has_units(t) and u == FITTED for t, u in zip(terms, self.units, strict=True)):
+        if averaging.balanced and any(t.has_units and u == FITTED for t, u in zip(terms, self.units, strict=True)):
             raise InputError('A balanced grid has no fitted units. Set `units` to "typical" or "new".')
         self.sample = np.arange(self.predictors.count)
         if averaging.most_rows and len(self.sample) > averaging.most_rows:
@@ -181,7 +180,7 @@ class Averages:
         elif len(self.sample) < self.run.info["data"]["rows"] and not self._is_in_shards:
             rows = f"a sample of {len(self.sample):,} of the fitted rows"
         terms = zip(self.posterior.fitted.regression.terms, self.units, strict=True)
-        phrases = [UNITS_IN_WORDS[units].format(term.group.name) for term, units in terms if has_units(term)]
+        phrases = [UNITS_IN_WORDS[units].format(term.group.name) for term, units in terms if term.has_units]
         return ", ".join([rows, *dict.fromkeys(phrases)])
 
     def _cells(self, at: Any) -> list[Settings]:

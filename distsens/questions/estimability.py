@@ -14,8 +14,9 @@ from distsens.core.draws import WIDTH
 from distsens.data.design import Design, Grouping
 from distsens.errors import listed
 from distsens.posterior.posterior import Points
-from distsens.questions.expectations import MEAN, TYPICAL, Expectations
+from distsens.questions.expectations import TYPICAL, Expectations
 from distsens.questions.quantities import Quantities, as_lists
+from distsens.terms.base import MEAN
 
 CANCELLED = 1e-10  # of the sum of the gaps' sizes
 WHY = "the fitted rows lack a combination of values that it needs, such as an empty cell"

@@ -15,12 +15,10 @@ from distsens.numerics import rules
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import CELLS_A_BLOCK, Part, Points, Posterior
-from distsens.terms.base import Term
-from distsens.terms.units import UnitTerm
+from distsens.terms.base import MEAN, Term
 
 FITTED, TYPICAL, NEW = UNITS = ("fitted", "typical", "new")
 RESPONSE, LINK, CATEGORY = SCALES = ("response", "link", "category")
-MEAN = ""  # the main linear predictor, among the family's parameters
 SETTLED, MOST_NODES = 1e-3, 2500  # of the average over new units: its error in posterior sds, and its largest rule
 MOST_KEPT = 3e7  # numbers, in drawn effects that are kept for the next pass over the rows
 
@@ -42,19 +40,10 @@ def one_of(name: str, given: Any, options: Sequence[str]) -> str:
     return given
 
 
-def has_units(term: Term) -> bool:
-    """A term with one set of effects for all rows, such as a smooth, belongs to the population."""
-    return isinstance(term, UnitTerm) or term.group.units > 1  # a shard may have one unit
-
-
-def has_independent_effects(term: Term, posterior: Posterior) -> bool:
-    return term.unit_covariances(posterior.values).shape[-1] + len(term.linked) == len(term.group.terms)
-
-
 def units_by_term(posterior: Posterior, units: str | Mapping[str, str]) -> list[str]:
     """`units` holds for every grouping, or names some of them. The others then keep their fitted units."""
     terms = posterior.fitted.regression.terms
-    names = [term.group.name for term in terms if has_units(term)]
+    names = [term.group.name for term in terms if term.has_units]
     if not isinstance(units, Mapping):
         units = dict.fromkeys(names, one_of("units", units, UNITS))
     for name, choice in units.items():
@@ -62,7 +51,7 @@ def units_by_term(posterior: Posterior, units: str | Mapping[str, str]) -> list[
             advice = suggestion(str(name), names) if names else "It has none."
             raise InputError(f"{quoted(name)} is not a grouping of the model. {advice}")
         one_of("units", choice, UNITS)
-    return [units.get(term.group.name, FITTED) if has_units(term) else FITTED for term in terms]
+    return [units.get(term.group.name, FITTED) if term.has_units else FITTED for term in terms]
 
 
 class Expectations:
@@ -75,7 +64,7 @@ class Expectations:
         self._level, self._checked_reach = 0, 0.0
         terms = list(enumerate(posterior.fitted.regression.terms))
         self._centres = {at: self._centre(term, at) for at, term in terms if units[at] != FITTED}
-        self._roots = {at: self._root(term) for at, term in terms if units[at] == NEW}
+        self._roots = {at: self._root(term, at) for at, term in terms if units[at] == NEW}
 
     def pieces(self) -> Iterator[Piece]:
         posterior, (alternatives, count) = self.posterior, self.points.places.shape
@@ -123,18 +112,24 @@ class Expectations:
 
     def directions(self, points: Points, piece: Piece, block: Block) -> Directions:
         """How the effects of new units move the block's predictors, which are linear in them."""
-        start, found = _predictors(block.distribution), []
-        for at, roots in self._roots.items():
-            for column in roots.T:  # (effects, draws)
-                effects = list(piece.effects)
-                effects[at] = effects[at].copy()
-                effects[at][0, : len(column)] += column
-                moved = _predictors(self.block(points, piece._replace(effects=effects)).distribution)
-                found.append({name: np.asarray(moved[name] - start[name]) for name in start})
+        places = points.places[:, piece.observations, None]
+        regression = self.posterior.fitted.regression
+        rows = regression.rows(points.design, points.groupings, places) if self._roots else None
+        directions: Directions = []
+        for term, roots in self._roots.items():
+            assert rows
+            columns = regression.effect_columns(rows, term)
+            directions += [
+                {name: np.tensordot(of_name[: len(root), ..., 0], root, (0, 0)) for name, of_name in columns.items()}
+                for root in roots.T  # (effects, draws)
+            ]
         if len(block.places) > 1:  # the alternatives of a task move together
-            return found
+            return directions
         # Otherwise each predictor moves by one normal, however many effects add up to it.
-        sds = {name: np.sqrt(sum(direction[name] ** 2 for direction in found)) for name in start}
+        sds = {
+            name: np.sqrt(sum(direction.get(name, 0.0) ** 2 for direction in directions))
+            for name in _predictors(block.distribution)
+        }
         return [{name: sd} for name, sd in sds.items() if np.any(sd)]
 
     def depends_on(self, key: str) -> bool:
@@ -171,15 +166,12 @@ class Expectations:
             self._kept[part.number] = tables
         return tables
 
-    def _root(self, term: Term) -> np.ndarray:
-        if isinstance(term, UnitTerm) and not term.is_normal:
+    def _root(self, term: Term, position: int) -> np.ndarray:
+        """A new unit varies as much as the fitted ones do on average, and no neighbour or relative tells of it."""
+        if not term.is_normal:
             raise InputError('For new households of a constrained or mixture model, use `shares` with units = "new".')
-        if not has_independent_effects(term, self.posterior):
-            raise InputError(
-                f"The effects of {quoted(term.group.name)} depend on each other, so a new unit has no one "
-                'distribution to average over. Set its `units` to "fitted" or "typical".'
-            )
-        return np.linalg.cholesky(term.unit_covariances(self.posterior.values))
+        units = np.unique(self.posterior.fitted.groupings[position].units.codes)
+        return np.linalg.cholesky(term.unit_covariances(self.posterior.values, units))
 
     def _centre(self, term: Term, at: int) -> np.ndarray:
         """(1, effects, draws). A dispersion by unit has no zero: a typical unit has its prior's median."""

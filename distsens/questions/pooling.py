@@ -10,7 +10,7 @@ from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.questions.effects import Averages, Averaging
 from distsens.questions.estimates import is_meta_analysis
-from distsens.questions.expectations import LINK, TYPICAL, has_units
+from distsens.questions.expectations import LINK, TYPICAL
 from distsens.questions.quantities import Quantities
 from distsens.questions.spreads import spreads
 from distsens.results.result import Run
@@ -26,7 +26,7 @@ def pooled(run: Run, seed: int) -> Quantities:
     has_moderators = bool(averages.predictors.explanatory)
     columns = {"pooled effect" + ", averaged over the moderators" * has_moderators: effect}
     sds = [spread for spread in spreads(run) if spread.kind == "sd" and spread.name != "sigma"]
-    groupings = sum(map(has_units, posterior.fitted.regression.terms))
+    groupings = sum(term.has_units for term in posterior.terms)
     variances = [spread.values[posterior.rows] ** 2 for spread in sds]
     if "sigma" in run.draws.column_names:
         variances.append(run.draws["sigma"].to_numpy()[posterior.rows] ** 2)

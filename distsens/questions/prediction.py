@@ -43,6 +43,8 @@ from distsens.questions.predictors import Predictors
 from distsens.questions.quantities import Quantities, as_lists, marked
 from distsens.results.result import Run, is_sharded, made_elsewhere, with_verdict
 from distsens.shards.stored import reopened
+from distsens.terms.areas import AreaTerm
+from distsens.terms.series import SeriesTerm
 
 MOST_DRAWS = 2000
 
@@ -119,9 +121,11 @@ class Predictions:
         notes = [*self._notes, *points.design.columns.notes, *self._expectations.notes]
         if named_units:
             new, shown = len(np.unique(points.design.columns.rows[unseen])), map(" ".join, named_units.items())
+            terms = [term for term in self.posterior.terms if term.group.name in named_units]
+            given = ", given any fitted times of their series" * any(isinstance(term, SeriesTerm) for term in terms)
             notes.append(
                 f"{new:,} of the {len(self._rows()):,} rows are in units that the fit never saw, whose effects are "
-                f"drawn from the population: {'; '.join(shown)}."
+                f"drawn from the population{given}: {'; '.join(shown)}."
             )
         for name, is_missing in points.design.missing_units.items():
             notes.append(
@@ -229,18 +233,26 @@ def _read(posterior: Posterior, source: Any, units: list[str], by: list[str], we
     """The rows as the model needs them, and as they were read. A grouping whose units do not matter needs no column."""
     assert posterior.problem.data
     predictors = Predictors(posterior.job.model, posterior.problem.data)
+    spec = posterior.job.model
+    written = {term.name: [label.name for label in term.labels] for term in posterior.fitted.design.structured}
     of_terms = [
-        (f":{term.group.name}:", choice) for term, choice in zip(posterior.fitted.regression.terms, units, strict=True)
+        (":".join(["", *written.get(term.group.name, [term.group.name]), ""]), choice)
+        for term, choice in zip(posterior.terms, units, strict=True)
     ]
     unused = []
     for variable in predictors.groupings:
         choices = {choice for name, choice in of_terms if f":{variable.name}:" in name}
-        if choices and FITTED not in choices and not posterior.job.model.task:  # a task is named within its unit
+        if choices and FITTED not in choices and not spec.task:  # a task is named within its unit
             unused.append(variable.name)
+    maps = [
+        (term.column, choice) for term, choice in zip(posterior.terms, units, strict=True) if isinstance(term, AreaTerm)
+    ]
+    areas = [column for column, choice in maps if choice == FITTED]
     groupings = [variable for variable in predictors.groupings if variable.name not in unused]
-    needed = column_names([*predictors.variables, *groupings])
+    needed = list(dict.fromkeys([*column_names([*predictors.variables, *groupings]), *areas]))
     asked = dict.fromkeys(by, "`by` names") | ({weights: "`weights` names"} if isinstance(weights, str) else {})
     labels = label_names([*predictors.variables, *groupings], groupings) | (set(by) - set(needed))
+    labels |= set(areas) - set(predictors.names)
     try:
         table = read_table(source, list(dict.fromkeys([*needed, *asked])) or None, labels=labels)
     except InputError as error:
@@ -251,5 +263,7 @@ def _read(posterior: Posterior, source: Any, units: list[str], by: list[str], we
     if not table.columns:
         raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
     first = np.zeros(len(next(iter(table.columns.values()))), int)
-    stand_ins = {name: predictors.table[name].take(first) for name in column_names(predictors.groupings)}
+    stand_ins = {
+        name: predictors.table[name].take(first) for name in [*column_names(predictors.groupings), *dict(maps)]
+    }
     return pa.table(stand_ins | {name: table.columns[name] for name in needed} or table.columns), table

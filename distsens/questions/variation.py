@@ -17,8 +17,6 @@ from distsens.questions.expectations import (
     LINK,
     TYPICAL,
     Expectations,
-    has_independent_effects,
-    has_units,
     units_by_term,
 )
 from distsens.questions.quantities import Quantities
@@ -55,9 +53,6 @@ def _why_no_shares(posterior: Posterior) -> str | None:
         return "its columns go with its errors, so their variances do not add up"
     if (posterior.job.model.df or np.inf) <= 2:
         return "its errors have so few degrees of freedom that their variance is infinite"
-    for term in filter(has_units, posterior.fitted.regression.terms):
-        if not has_independent_effects(term, posterior):
-            return f"the effects of {term.group.name} depend on each other, and have no one variance"
     return None
 
 
@@ -71,9 +66,9 @@ def _shares(posterior: Posterior) -> list[Spread]:
     between: dict[str, np.ndarray] = {}
     for term, grouping, effects in zip(posterior.fitted.regression.terms, points.groupings, piece.effects, strict=True):
         varying = grouping.varying.values
-        if has_units(term):  # the variance of a row's effects, averaged over the rows
+        if term.has_units:  # the variance of a row's effects, averaged over the rows
             squares = (weights * varying.T) @ varying
-            added = np.einsum("dij,ij->d", term.unit_covariances(posterior.values), squares)
+            added = np.einsum("dij,ij->d", term.unit_covariances(posterior.values, grouping.units.codes), squares)
             between[grouping.name] = between.get(grouping.name, 0) + added
         else:
             columns.append(varying)

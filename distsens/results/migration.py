@@ -9,7 +9,10 @@ Nothing on disk is changed, and `format_version` still says what the folder is.
 | 3 | Later versions, for sharded data | The ranges of columns, and how subfolders' names were read |
 """
 
+import re
 from typing import Any
+
+import pandas as pd
 
 from distsens.results.schemas import FORMAT_VERSION, TABLES
 
@@ -36,6 +39,8 @@ def migrate_run(info: dict[str, Any]) -> None:
         return
     job = info["job"]
     _drop_defaults_key(job)  # the job states every prior that the run had
+    if re.search(r"\bar1\s*\(", job["model"].get("formula") or ""):
+        job["model"]["ar1_steps"] = "equal"  # the distances between times were not used
     if "input" not in info:
         info["input"] = {
             "format_version": info["format_version"],
@@ -49,6 +54,17 @@ def migrate_run(info: dict[str, Any]) -> None:
     migrate_input(info["input"])
     if "shards" in info["data"]:
         _migrate_shards(info["data"]["shards"], job["data"])
+
+
+def migrate_effect_labels(labels: pd.DataFrame) -> pd.DataFrame:
+    """Relabels the stored effects of short series, which had a unit for each series and a term for each time."""
+    times = labels["term"].str.extract(r"^ar1\[(.*)\]$", expand=False).where(labels["group"].str.startswith("ar1("))
+    is_old = times.notna()
+    if not is_old.any():
+        return labels
+    return labels.assign(
+        unit=labels["unit"].mask(is_old, labels["unit"] + ":" + times), term=labels["term"].mask(is_old, "ar1")
+    )
 
 
 def _drop_defaults_key(job: dict[str, Any]) -> bool:

@@ -31,7 +31,7 @@ from distsens.shards import guide
 from distsens.shards.files import check_same, checksum
 from distsens.shards.store import Levels, Store, distinct_rows, on_workers
 from distsens.shards.suitability import CannotShard
-from distsens.terms.further import MEAN
+from distsens.terms.base import MEAN
 
 READING = "Reading the files"
 

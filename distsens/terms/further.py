@@ -11,10 +11,8 @@ import numpy as np
 
 from distsens.data.design import Design, Grouping, Matrix
 from distsens.numerics.compiled import pytree, static
-from distsens.terms.base import Found
+from distsens.terms.base import MEAN, Found
 from distsens.terms.units import UnitTerm
-
-MEAN = ""  # the key of the main predictor
 
 
 @pytree

@@ -5,11 +5,8 @@ Every unit of the matrix gets effects, so one with no rows is predicted from its
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import Design, Grouping, unit_groupings
@@ -18,54 +15,39 @@ from distsens.data.labels import find_labels
 from distsens.data.readers.covariance import read_covariance
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import ModelSpec
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.compiled import pytree, static
 from distsens.parameters import Covariance, Values
 from distsens.priors import stated
 from distsens.scales.defaults import default_cov
 from distsens.scales.measure import check_unit_columns, measure
 from distsens.scales.summaries import summarise_units
 from distsens.scales.working import RoughFit
-from distsens.terms.base import Found, Group, effect_scale, refuse_in_choice
-from distsens.terms.units import log_normal_effects
+from distsens.terms.base import EffectPrior, Found, Group, Term, effect_scale, refuse_in_choice
+from distsens.terms.structures import KnownMatrix
 
 
 @pytree
-class RelatedTerm:
+class RelatedTerm(Term):
     group: Group = static()
     blocks: tuple[Covariance] = static()
     source: int = static()  # among the design's structured terms
     part: int = static()  # among the groupings that it makes: with || there is one a column
-    root: Array  # of the known matrix, lower triangular
-    inverse_root: Array
+    matrix: KnownMatrix
 
-    linked: ClassVar[tuple[str, ...]] = ()
+    @property
+    def why_no_new_units(self) -> str:
+        return (
+            f"Some rows are in a unit that the matrix of {quoted(self.group.name)} lacks, so its relatives are "
+            "unknown. Check its spelling, or add it to the matrix and fit again."
+        )
+
+    def prior(self, values: Values) -> tuple[EffectPrior, ...]:
+        return (EffectPrior(self.matrix, values[self.blocks[0].name]),)
 
     def grouping(self, design: Design) -> Grouping:
         written = design.structured[self.source]
         assert isinstance(written, KnownCovariance)
         return replace(unit_groupings(written.unit, design.columns, ())[self.part], name=self.group.name)
-
-    def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
-        unrelated = log_normal_effects(values[self.blocks[0].name], (self.inverse_root @ effects).T)
-        return jnp.sum(unrelated) - len(self.group.terms) * _log_determinant(self.root)
-
-    def from_standard(self, values: Values, standard: Array) -> tuple[Array, Array]:
-        within, (units, width) = jnp.linalg.cholesky(values[self.blocks[0].name]), standard.shape
-        log_jacobian = width * _log_determinant(self.root) + units * _log_determinant(within)
-        return self.root @ standard @ within.T, log_jacobian
-
-    def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
-        raise InputError(
-            f"Some rows are in a unit that the matrix of {quoted(self.group.name)} lacks, so its relatives are "
-            "unknown. Check its spelling, or add it to the matrix and fit again."
-        )
-
-    def unit_covariances(self, values: Values) -> np.ndarray:
-        return np.zeros((len(values[self.blocks[0].name]), 0, 0))
-
-
-def _log_determinant(triangle: Array) -> Array:
-    return jnp.sum(jnp.log(jnp.diag(triangle)))
 
 
 def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
@@ -79,19 +61,18 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
     for source, written in terms.items():
         refuse_in_choice(written.name, fit.design)
         groupings = unit_groupings(written.unit, fit.design.columns, ())
-        units, root = _units_and_root(written, groupings[0], fit.design.columns, spec)
-        inverse_root = solve_triangular(root, np.eye(len(root)), lower=True)
+        units, matrix = _units_and_matrix(written, groupings[0], fit.design.columns, spec)
         for part, grouping in enumerate(groupings):
             names.append(name := f"cov_{grouping.name}_{written.matrix}")
             block = Covariance(name + f"_{names.count(name)}" * (names.count(name) > 1), grouping.varying.terms)
-            term = RelatedTerm(Group(written.name, len(root), block.terms), (block,), source, part, root, inverse_root)
+            term = RelatedTerm(Group(written.name, matrix.set_size, block.terms), (block,), source, part, matrix)
             found.append(_found(term, grouping, units, fit, given))
     return found
 
 
-def _units_and_root(
+def _units_and_matrix(
     written: KnownCovariance, grouping: Grouping, data: Columns, spec: ModelSpec
-) -> tuple[Factor, np.ndarray]:
+) -> tuple[Factor, KnownMatrix]:
     """The units of the data come first, so the standard coordinates of the others never meet a row."""
     if not (file := (spec.matrices or {}).get(written.matrix)):
         raise InputError(
@@ -115,7 +96,7 @@ def _units_and_root(
     unobserved = np.setdiff1d(np.arange(len(labels)), places)
     order = np.concatenate([places, unobserved])
     levels = (*units.levels, *(labels[at] for at in unobserved))
-    return Factor(units.codes, levels), np.linalg.cholesky(matrix[np.ix_(order, order)])
+    return Factor(units.codes, levels), KnownMatrix.of(matrix[np.ix_(order, order)])
 
 
 def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, given: stated.Stated) -> Found:
@@ -123,7 +104,7 @@ def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, 
     (block,), design = term.blocks, replace(fit.design, groupings=(grouping,))
     check_unit_columns(design, totals := summarise_units(design).totals)
     scales, observed = measure(totals), len(grouping.units.levels)
-    shape = scales.effect_shape / np.mean(np.sum(term.root[:observed] ** 2, axis=1))
+    shape = scales.effect_shape / term.matrix.variances(term.group.units)[:observed].mean()
     scales = replace(scales, error_variance=fit.error_variance, pooled_variance=fit.scales.pooled_variance)
     default = default_cov(design, replace(scales, effect_shape=shape), on_link=fit.on_link)
     prior = stated.prior_for(block, given, default, block.name if block.name in given else "cov")

@@ -4,9 +4,6 @@ The straight line in a smooth is not penalised, so the formula puts it among the
 written as columns whose effects are independent normals with one sd.
 """
 
-from typing import Any, ClassVar
-
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
@@ -19,9 +16,9 @@ from distsens.job.schema import ModelSpec
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Scalar, Values
 from distsens.priors import stated
-from distsens.priors.normal import LOG_2PI
 from distsens.scales.working import RoughFit
-from distsens.terms.base import Found, Group, default_sd, effect_scale
+from distsens.terms.base import EffectPrior, Found, Group, Term, as_matrix, default_sd, effect_scale
+from distsens.terms.structures import INDEPENDENT
 
 KNOTS = 10
 MOST_CURVES = 20  # of one smooth; each has its own sd, and its own columns for every row
@@ -31,7 +28,7 @@ ALL_ROWS = "all"
 
 
 @pytree
-class SmoothTerm:
+class SmoothTerm(Term):
     """One curve. All rows are in its one unit, and its sd is the curve's typical distance from its straight line."""
 
     group: Group = static()
@@ -40,14 +37,17 @@ class SmoothTerm:
     knots: Array
     heights: Array  # of each column at each knot: (knots, columns)
 
-    linked: ClassVar[tuple[str, ...]] = ()
+    @property
+    def has_units(self) -> bool:
+        return False
 
     @property
     def blocks(self) -> tuple[Scalar]:
         return (Scalar(f"sd_{self.group.name}", "positive"),)
 
-    def covariance(self, values: Values) -> Array:
-        return values[self.blocks[0].name] ** 2 * np.eye(len(self.group.terms))
+    def prior(self, values: Values) -> tuple[EffectPrior, ...]:
+        variance = as_matrix(values[self.blocks[0].name] ** 2)
+        return (EffectPrior(INDEPENDENT, variance * np.eye(len(self.group.terms))),)
 
     def grouping(self, design: Design) -> Grouping:
         smooth, data = design.structured[self.source], design.columns
@@ -58,21 +58,6 @@ class SmoothTerm:
             columns *= (by.codes == self.level if isinstance(by, Factor) else by)[:, None]
         varying = Matrix(within_tasks(columns, design.tasks), self.group.terms)
         return Grouping(self.group.name, varying, Factor(np.zeros(len(columns), int), (ALL_ROWS,)))
-
-    def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
-        sd = values[self.blocks[0].name]
-        return -jnp.sum((effects / sd) ** 2) / 2 - effects.size * (jnp.log(sd) + LOG_2PI / 2)
-
-    def from_standard(self, values: Values, standard: Array) -> tuple[Array, Array]:
-        sd = values[self.blocks[0].name]
-        return sd * standard, standard.size * jnp.log(sd)
-
-    def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
-        sds = values[self.blocks[0].name]
-        return sds * rng.standard_normal((count, len(self.group.terms), len(sds)))
-
-    def unit_covariances(self, values: Values) -> np.ndarray:
-        return np.zeros((len(values[self.blocks[0].name]), 0, 0))  # all rows inform a curve, as they do a coefficient
 
 
 def spline_at(x: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray:

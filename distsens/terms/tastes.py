@@ -5,7 +5,7 @@ is only its shape, which the households share and no table reports.
 """
 
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,9 @@ FEWEST_A_COMPONENT = 10
 class TasteTerm(UnitTerm):
     components: int = static()
 
-    is_normal: ClassVar[bool] = False
+    @property
+    def is_normal(self) -> bool:
+        return False
 
     def parts(self, values: Values) -> mixture.Components:
         """The components on the scale of the effects, at one draw."""
@@ -52,9 +54,6 @@ class TasteTerm(UnitTerm):
         draws = len(values["coef"])
         normals, uniforms = rng.standard_normal((count, self.width, draws)), rng.random((count, draws))
         return from_components(self.normal_components(values), normals, uniforms)
-
-    def unit_covariances(self, values: Values) -> np.ndarray:
-        return np.zeros((len(values["coef"]), 0, 0))
 
 
 def from_components(components: tuple[np.ndarray, ...], normals: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

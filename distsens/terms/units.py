@@ -1,12 +1,10 @@
 """Unit terms, such as (1 + x | unit): normal effects that are independent from unit to unit."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from distsens.data.columns import Columns
 from distsens.data.design import Design, Grouping, joined_grouping
@@ -21,19 +19,18 @@ from distsens.priors.normal import LOG_2PI
 from distsens.scales.defaults import LINK_VARIANCE, default_cov
 from distsens.scales.measure import is_well_observed, partly_collapsed
 from distsens.scales.working import RoughFit
-from distsens.terms.base import Found, Group
+from distsens.terms.base import EffectPrior, Found, Group, Term, block_diagonal
+from distsens.terms.structures import INDEPENDENT
 
 
 @pytree
-class UnitTerm:
+class UnitTerm(Term):
     """The covariance of its effects is block diagonal: (1 + x || unit) has a block for each column."""
 
     group: Group = static()
     blocks: tuple[Covariance, ...] = static()
     sources: tuple[int, ...] = static()  # which of the design's groupings each block is
     linked: tuple[str, ...] = static()
-
-    is_normal: ClassVar[bool] = True  # and the linear predictor is linear in its effects
 
     @property
     def width(self) -> int:
@@ -52,9 +49,10 @@ class UnitTerm:
         return {block.name: slice(end - len(block.terms), end) for block, end in zip(self.blocks, ends, strict=True)}
 
     def covariance(self, values: Values) -> Array:
-        matrices = [values[block.name] for block in self.blocks]
-        in_numpy = all(isinstance(matrix, np.ndarray) for matrix in matrices)
-        return matrices[0] if len(matrices) == 1 else (scipy.linalg.block_diag if in_numpy else block_diag)(*matrices)
+        return block_diagonal([values[block.name] for block in self.blocks])
+
+    def prior(self, values: Values) -> tuple[EffectPrior, ...]:
+        return (EffectPrior(INDEPENDENT, self.covariance(values)),)
 
     def values_of(self, covariance: np.ndarray) -> Values:
         return {name: covariance[span, span] for name, span in self.spans.items()}
@@ -62,34 +60,9 @@ class UnitTerm:
     def grouping(self, design: Design) -> Grouping:
         return joined_grouping([design.groupings[at] for at in self.sources])
 
-    def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
-        normal = log_normal_effects(self.covariance(values), effects.T[: self.width])
-        return jnp.sum(normal + self.log_linked(priors, effects.T[self.width :]))
-
-    def log_linked(self, priors: dict[str, Any], logs: Array) -> Array:
-        """The log prior of each unit's values of the family's parameters, given their logs as (parameters, units)."""
-        return sum(priors[name].log_pdf(jnp.exp(row)) + row for name, row in zip(self.linked, logs, strict=True))
-
-    def from_standard(self, values: Values, standard: Array) -> tuple[Array, Array]:
-        root = jnp.linalg.cholesky(self.covariance(values))
-        effects = jnp.hstack([standard[:, : self.width] @ root.T, standard[:, self.width :]])
-        return effects, len(standard) * jnp.log(jnp.diag(root)).sum()
-
-    def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
-        roots = [np.linalg.cholesky(values[block.name]) for block in self.blocks]
-        parts = [np.einsum("dij,ujd->uid", root, rng.standard_normal((count, *root.shape[1::-1]))) for root in roots]
-        parts += [np.log(np.maximum(priors[name].draw((count, 1, len(roots[0])), rng), 1e-300)) for name in self.linked]
-        return np.concatenate(parts, axis=1)
-
-    def unit_covariances(self, values: Values) -> np.ndarray:
-        whole = np.zeros((len(values[self.blocks[0].name]), self.width, self.width))
-        for name, span in self.spans.items():
-            whole[:, span, span] = values[name]
-        return whole
-
     def normal_components(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its effects as a mixture: weights, means and roots of covariances, each by draw and then by component."""
-        roots = np.linalg.cholesky(self.unit_covariances(values))[:, None]
+        roots = np.linalg.cholesky(self.covariance(values))[:, None]
         return np.ones(roots.shape[:2]), np.zeros(roots.shape[:3]), roots
 
 

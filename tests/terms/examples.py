@@ -7,6 +7,7 @@ import pandas as pd
 
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
+from distsens.terms.smooths import bends, spline_at
 
 
 class Example(NamedTuple):
@@ -64,6 +65,23 @@ def lattice(folder, side=4, repeats=4):
     data = pd.DataFrame({"district": [f"a{at}" for at in area]})
     model = {"formula": "y ~ x", "area": "district", "graph": str(folder / "map.csv"), "effects": ["spatial"]}
     return Example(with_response(data, 2 * between, rng), model, lambda sd: sd**2 * between)
+
+
+def plain_units(count=12, repeats=3):
+    rng = np.random.default_rng(0)
+    unit = rng.permutation(np.arange(count).repeat(repeats))
+    between = 1.0 * (unit[:, None] == unit)
+    data = with_response(pd.DataFrame({"unit": unit}), between, rng)
+    return Example(data, {"formula": "y ~ x + (1 | unit)"}, lambda variance: variance * between)
+
+
+def smooth(rows=40):
+    """Its basis is tested by itself, so the covariance may be made of it."""
+    rng = np.random.default_rng(0)
+    data, model = pd.DataFrame({"t": rng.uniform(-1, 1, rows)}), {"formula": "y ~ x + s(t, k = 6)"}
+    knots = np.quantile(data["t"], np.linspace(0, 1, 6))
+    columns = spline_at(data["t"].to_numpy(), knots, bends(data["t"].to_numpy(), knots))
+    return Example(with_response(data, columns @ columns.T, rng), model, lambda sd: sd**2 * columns @ columns.T)
 
 
 def curves(rows=150):

@@ -102,9 +102,6 @@ def test_related_units_have_the_exact_posterior(tmp_path):
     assert distsens.predict(result, {"x": [0.0], "species": ["sp 0"]})["known_unit"][0].as_py()
     with pytest.raises(distsens.InputError, match="its relatives are unknown"):
         distsens.predict(result, {"x": [0.0], "species": ["yeti"]})
-    related(tmp_path, 23)
-    with pytest.raises(distsens.InputError, match="graph or matrix has changed"):
-        distsens.predict(result, example.data)
     (tmp_path / "tree.csv").unlink()
     with pytest.raises(distsens.InputError, match=r"tree\.csv.*A stored run needs that file"):
         distsens.predict(result, example.data)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 from scipy.interpolate import make_interp_spline
@@ -11,6 +12,7 @@ from distsens.data.readers.covariance import read_covariance
 from distsens.errors import InputError
 from distsens.job.reader import read_job
 from distsens.samplers.choose import choose
+from distsens.terms.folded import folded
 from distsens.terms.smooths import bends
 from tests.terms.examples import curves, lattice, problem_of, related, relationships, series
 
@@ -57,8 +59,7 @@ def test_a_smooth_has_a_normal_density_and_a_basis_that_is_fixed_at_the_fit():
     data, model = curves(), {"formula": "y ~ s(x, k = 6)"}
     problem = problem_of(data, **model)
     assert problem.model.layout.columns == ["coef[Intercept]", "coef[x]", "sd_s(x)", "sigma"]
-    assert_is_normal(term := problem.model.terms[0], {"sd_s(x)": 1.7}, 1.7**2 * np.eye(4))
-    np.testing.assert_allclose(term.covariance({"sd_s(x)": 1.7}), 1.7**2 * np.eye(4))
+    assert_is_normal(problem.model.terms[0], {"sd_s(x)": 1.7}, 1.7**2 * np.eye(4))
     fitted = problem.fitted.groupings[0].varying.values
     np.testing.assert_allclose(new_grouping(problem, model, data[:3]).varying.values, fitted[:3])
     beyond = new_grouping(problem, model, {"x": data["x"].max() + np.array([-1e-4, 0, 1, 2])}).varying.values
@@ -90,27 +91,78 @@ def test_a_series_has_the_covariance_of_an_autoregression(units, times, rho):
     problem = problem_of(example.data, **example.model)
     assert problem.model.layout.columns[2:4] == ["ar1_sd", "ar1_cor"]
     term, values = problem.model.terms[0], problem.model.layout.read(np.array([0, 0, 1.3, rho, 1]))
-    whole = np.kron(np.eye(units), 1.3**2 * rho ** np.abs(np.subtract.outer(*[np.arange(times)] * 2)))
+    seen = np.unique(example.data["time"])  # a lone series loses a time with the row that it lacks
+    whole = np.kron(np.eye(units), 1.3**2 * rho ** np.abs(seen[:, None] - seen))
     assert_is_normal(term, values, whole)
-    if units > 1:  # a lone series loses a time with the row that it lacks
-        columns = columns_of(problem.fitted.groupings[0])
-        np.testing.assert_allclose(columns @ whole @ columns.T, example.covariance(1.3, rho), atol=1e-12)
-    width, draws = len(term.group.terms), {name: np.full(20_000, values[name]) for name in ("ar1_sd", "ar1_cor")}
-    drawn = term.new_units(draws, {}, 1, np.random.default_rng(0))[0]
-    np.testing.assert_allclose(np.cov(drawn), whole[:width, :width], atol=4 * 1.3**2 * np.sqrt(2 / 20_000))
-    if width > 1:
-        np.testing.assert_allclose(term.covariance(values), whole[:width, :width])
-        np.testing.assert_allclose(term.unit_covariances(draws)[0], whole[:width, :width])
+    columns = columns_of(problem.fitted.groupings[0])
+    np.testing.assert_allclose(columns @ whole @ columns.T, example.covariance(1.3, rho), atol=1e-12)
+    draws = {name: np.full(20_000, values[name]) for name in ("ar1_sd", "ar1_cor")}
+    drawn = term.new_units(draws, {}, times, np.random.default_rng(0))[:, 0]
+    np.testing.assert_allclose(np.cov(drawn), whole[:times, :times], atol=5 * 1.3**2 * np.sqrt(2 / 20_000))
+    np.testing.assert_allclose(folded(term, np.inf).independent_covariances(draws)[0], whole[:times, :times])
 
 
-def test_a_series_names_uneven_steps_and_times_that_it_lacks():
-    example = series(3, 5)
-    uneven = problem_of(example.data.replace({"time": {2005: 2010}}), **example.model)
-    assert any("not evenly spaced" in note for note in uneven.notes)
-    problem = problem_of(example.data, **example.model)
-    assert not problem.notes
-    with pytest.raises(InputError, match="only for the times of the fit, from '2001' to '2005'"):
-        new_grouping(problem, example.model, {"x": [0], "unit": ["u0"], "time": [2006]})
+def series_at(times, formula="y ~ ar1(time + 0 | unit)", **model):
+    data = pd.DataFrame({"time": pd.concat([pd.Series(times)] * 2), "unit": np.repeat(["a", "b"], len(times))})
+    return problem_of(data.assign(y=np.sin(np.arange(len(data)))), formula=formula, **model)
+
+
+@pytest.mark.parametrize(
+    ("times", "model", "steps", "note"),
+    [
+        ([1, 2, 10], {}, [0, 1, 9], None),
+        ([2000, 2005, 2015], {}, [0, 1, 3], "over a distance of 5."),
+        ([0, 2, 5, 9], {}, [0, 2, 5, 9], None),
+        ([0, 0.5, 1.7], {}, [0, 0.5, 1.7], "cannot be negative"),
+        ([0, 5000, 17_000], {}, [0, 0.5, 1.7], "cannot be negative"),
+        ([2000, 2000.083, 2000.167, 2000.333], {}, [0, 1, 2, 4], "over a distance of 0.08"),
+        (["2020-01-31", "2020-02-29", "2020-05-31"], {}, [0, 1, 4], "1 in months"),
+        (["2020-01-01", "2020-01-08", "2020-01-29"], {}, [0, 1, 4], "7 in days"),
+        (["early", "late", "never"], {}, [0, 1, 2], "one step after"),
+        (pd.Categorical([1, 2, 10]), {}, [0, 1, 2], "one step after"),
+        ([1, 2, 10], {"formula": "y ~ ar1(factor(time) + 0 | unit)"}, [0, 1, 2], "one step after"),
+        ([1, 2, 10], {"ar1_steps": "equal"}, [0, 1, 2], "one step after"),
+    ],
+)
+def test_a_series_counts_the_steps_between_its_times(times, model, steps, note):
+    problem = series_at(times, **model)
+    term = problem.model.terms[0]
+    values = problem.model.layout.read(np.array([0, 1.0, 0.8, 1]))
+    np.testing.assert_allclose(term.structure(values).matrix(), 0.8 ** np.abs(np.subtract.outer(steps, steps)))
+    assert any(note in text for text in problem.notes) if note else not problem.notes
+
+
+@pytest.mark.parametrize("rho", [0.8, -0.8])
+def test_new_times_are_drawn_given_the_fitted_ones(rho):
+    model = {"formula": "y ~ ar1(time + 0 | unit)"}
+    problem = series_at([1, 2, 10], **model)
+    rows = {"unit": ["a"] * 5, "time": [-1, 4, 7, 11, 14]}
+    term = problem.model.terms[0].extended(build_design(rows, read_job({"model": model}).model, problem.data))
+    times = np.array([-1, 1, 2, 4, 7, 10, 11, 14])
+    known, count = np.isin(times, [1, 2, 10]), 20_000
+    effects = np.tile(np.sin(times)[:, None, None], count)
+    values = {"ar1_sd": np.full(count, 1.0), "ar1_cor": np.full(count, (1 + rho) / 2)}
+    drawn = term.completed(values, effects, known, np.random.default_rng(0))[~known, 0]
+    whole = rho ** np.abs(times[:, None] - times)
+    slopes = np.linalg.solve(whole[known][:, known], whole[known][:, ~known]).T
+    np.testing.assert_allclose(drawn.mean(axis=1), slopes @ np.sin(times[known]), atol=4 / np.sqrt(count))
+    left = (whole[~known] - slopes @ whole[known])[:, ~known]
+    np.testing.assert_allclose(np.cov(drawn), left, atol=4 * np.sqrt(2 / count))
+
+
+def test_a_new_time_among_words_is_refused():
+    model = {"formula": "y ~ ar1(time + 0 | unit)"}
+    problem = series_at(["early", "late"], **model)
+    design = build_design({"unit": ["a"], "time": ["later"]}, read_job({"model": model}).model, problem.data)
+    with pytest.raises(InputError, match=r"run from 'early' to 'late'.*Fit with numbers or dates"):
+        problem.model.terms[0].extended(design)
+
+
+@pytest.mark.parametrize(("repeats", "reaches_zero"), [(1, True), (2, False)])
+def test_the_default_prior_of_sigma_reaches_zero_unless_replicates_measure_it(repeats, reaches_zero, tmp_path):
+    for example in (series(4, 8, repeats), related(tmp_path, repeats=repeats)):
+        prior = problem_of(example.data, **example.model).model.priors["precision"]
+        assert (prior.describe(())["dist"] == "half_student_t") == reaches_zero
 
 
 def test_related_units_have_the_known_covariance_times_the_fitted_one(tmp_path):
@@ -169,15 +221,15 @@ def test_a_regression_takes_the_areas_that_its_rows_lack_from_the_map(tmp_path):
     data = example.data.assign(y=example.data["y"] > 1, shop=np.arange(len(example.data)) % 5)
     problem = problem_of(data, **example.model | {"formula": "y ~ x + (1 | shop)", "family": "bernoulli"})
     assert [group.units for group in problem.model.groups] == [5, 16] and problem.unit_labels[1][-1] == "a0"
-    basis, precision = (part.toarray() for part in problem.model.terms[1].structures()[0])
+    basis, precision = (part.toarray() for part in problem.model.terms[1].graph.unconstrained)
     columns = columns_of(problem.fitted.groupings[1])
     covariance = basis @ np.linalg.inv(4 * precision) @ basis.T
     np.testing.assert_allclose(columns @ covariance @ columns.T, example.covariance(0.5), atol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["threshold", "metropolis", "gibbs"])
-def test_samplers_that_integrate_effects_out_refuse_a_lone_smooth(method):
-    job = read_job({"model": {"formula": "y ~ s(x)"}, "sampler": {"method": method}})
+@pytest.mark.parametrize("sampler", [{"proposal": "joint"}, {"method": "metropolis"}, {"method": "gibbs"}])
+def test_samplers_that_need_independent_units_refuse_a_lone_smooth(sampler):
+    job = read_job({"model": {"formula": "y ~ s(x)"}, "sampler": sampler})
     with pytest.raises(InputError):
         choose(job, problem_of(curves(), formula="y ~ s(x)").model)
 

@@ -43,7 +43,7 @@ class Threshold(Sampler):
                 f"The threshold sampler cannot be used, because {why_not_eliminated(model)} "
                 'Leave method and proposal at "auto" to get a chain.'
             )
-        if len(model.groups) > 1 and job.sampler.proposal == "joint":
+        if (len(model.groups) > 1 or isinstance(model, CoupledModel)) and job.sampler.proposal == "joint":
             return 'The joint proposal takes one unit term. Leave proposal at "auto".'
         if isinstance(model, FieldModel):
             if job.sampler.proposal == "joint":

@@ -1,7 +1,6 @@
 """A regression as the target of a whitened chain."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +29,7 @@ from distsens.samplers.whitened.locations import (
     prior_derivatives,
     relocated,
 )
+from distsens.terms.folded import Folded, folded
 
 MANY_ROWS = 2000
 NUDGE = 0.1  # in the log of a family's parameter
@@ -48,18 +48,20 @@ class QuickRegression(RowwiseRegression):
     """The same density, with its linear predictor laid out for speed."""
 
     pieces: tuple[Piece, ...]
-    predictor: Predictor | None  # None if the pieces and the coefficients are not all of the linear predictor
+    predictor: Predictor  # of the coefficients and the pieces
 
     def by_piece(self, effects: Array) -> list[Array]:
         by_term = split(effects, [(group.units, len(group.terms)) for group in self.groups])
         return [by_term[piece.term][:, piece.start : piece.stop] for piece in self.pieces]
 
     def distribution(self, values: Values, effects: Array) -> Distribution:
-        found = RowwiseRegression.distribution(self, values, effects)  # the compiler drops what is replaced
-        if self.predictor is None:
-            return found
-        linear = self.rows.offset + self.predictor.times(values["coef"], self.by_piece(effects))
-        return found._replace(eta=linear + self.curved_part(values, effects))
+        whitened = {piece.term for piece in self.pieces}
+        others = [[] if term in whitened else of_term for term, of_term in enumerate(self.at_rows(effects))]
+        linear = self.rows.with_effects(
+            self.rows.offset + self.predictor.times(values["coef"], self.by_piece(effects)), others
+        )
+        distribution = RowwiseRegression.distribution(self, values, effects)  # the compiler drops what is replaced
+        return distribution._replace(eta=linear + self.curved_part(values, effects))
 
 
 @pytree
@@ -91,7 +93,7 @@ class RegressionTarget:
         columns: list[list[Array]] = [[] for _ in model.terms]
         for piece, part, precision, turn in zip(model.pieces, parts, precisions, shape.turns, strict=True):
             part = part if turn is None else part @ turn.T
-            part, more = piece.constrained(model.terms[piece.term], part, precision)
+            part, more = piece.constrained(part, precision)
             columns[piece.term].append(part)
             log_jacobian += more
         left = [
@@ -133,9 +135,10 @@ class RegressionTarget:
 
 class RegressionShaper:
     def __init__(self, model: RowwiseRegression) -> None:
-        quick, terms, predictor = _laid_out(model)
+        quick = quickened(model)
+        terms = [_design_of(quick, piece) for piece in quick.pieces]
         work = sum(term.columns.size + 8 * term.size * min(term.width, 20) for term in terms)
-        self.target = aligned(RegressionTarget(quick, 30 * model.rows.offset.size + work + predictor.fixed.size))
+        self.target = aligned(RegressionTarget(quick, 30 * model.rows.offset.size + work + quick.predictor.fixed.size))
         self._design = _whole_design(quick)
 
     def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[RegressionShape, float]:
@@ -172,21 +175,29 @@ class RegressionShaper:
 
 
 def quickened(model: RowwiseRegression) -> QuickRegression:
-    return _laid_out(model)[0]
+    model = _with_short_series_folded(model)
+    guess = model.starts()[0]
+    pieces = tuple(piece for position, term in enumerate(model.terms) for piece in pieces_of(position, term, guess))
+    predictor = predictor_of(model.rows.fixed, tuple(_design_of(model, piece) for piece in pieces))
+    return QuickRegression(**vars(model), pieces=pieces, predictor=predictor)
 
 
-def _laid_out(model: RowwiseRegression) -> tuple[QuickRegression, tuple[TermDesign, ...], Predictor]:
-    """The quick predictor is used only if it gives the model's own, at some arbitrary values."""
-    pieces = [piece for position, term in enumerate(model.terms) for piece in pieces_of(position, term)]
-    pieces = [piece for piece in pieces if _is_in_predictor(model, piece)]
-    fixed, terms = model.rows.fixed, tuple(_design_of(model, piece) for piece in pieces)
-    predictor, effects = predictor_of(fixed, terms), np.sin(np.arange(effect_count(model)))
-    quick = QuickRegression(**vars(model), pieces=tuple(pieces), predictor=predictor)
-    coef = np.cos(np.arange(len(fixed))) / np.maximum(np.abs(fixed).max(axis=(1, 2), initial=0), 1e-300)
-    parts = zip(terms, quick.by_piece(effects), strict=True)
-    eta = model.rows.offset + np.tensordot(coef, fixed, 1) + sum(_times(term, part) for term, part in parts)
-    is_all = np.allclose(_linear_predictor(model, model.starts()[0] | {"coef": coef}, effects), eta, 1e-11, 1e-11)
-    return quick if is_all else replace(quick, predictor=None), terms, predictor
+def _with_short_series_folded(model: RowwiseRegression) -> RowwiseRegression:
+    """The same density, with each short series as one unit, whose effects can then be whitened together."""
+    terms = tuple(map(folded, model.terms))
+    varying = list(model.rows.varying)
+    codes = list(model.codes)
+    for position, term in enumerate(terms):
+        if isinstance(term, Folded):
+            codes[position], times = np.divmod(codes[position], len(term.group.terms))
+            varying[position] = varying[position] * (times == np.arange(len(term.group.terms))[:, None, None])
+    return replace(
+        model,
+        groups=tuple(term.group for term in terms),
+        regression=replace(model.regression, terms=terms),
+        rows=model.rows._replace(varying=tuple(varying)),
+        codes=tuple(codes),
+    )
 
 
 def _in_turn(precision: Array, turn: Array | None) -> Array:
@@ -208,12 +219,6 @@ def _linearised(model: QuickRegression, average: Average) -> QuickRegression:
     return replace(model, rows=model.rows._replace(fixed=fixed, varying=(varying,)))
 
 
-def _linear_predictor(model: RowwiseRegression, values: Values, effects: np.ndarray) -> Array:
-    return model.regression.with_effects(
-        model.regression.without_effects(values, model.rows), model.rows, model.at_rows(effects)
-    ).eta
-
-
 def _with_further(model: RowwiseRegression, piece: Piece, term: TermDesign) -> TermDesign:
     further = (model.rows.further[key].varying[piece.term] for key in further_with_effects(model))
     parts = [columns[piece.start : piece.stop] if len(columns) else 0 * term.columns[:, :1] for columns in further]
@@ -222,20 +227,6 @@ def _with_further(model: RowwiseRegression, piece: Piece, term: TermDesign) -> T
 
 def _design_of(model: RowwiseRegression, piece: Piece) -> TermDesign:
     return piece.design(model.terms[piece.term], model.rows.varying[piece.term], model.codes[piece.term])
-
-
-def _times(term: TermDesign, effects: np.ndarray) -> np.ndarray:
-    return np.einsum("kan,nk->an", term.columns, effects[term.codes])
-
-
-def _is_in_predictor(model: RowwiseRegression, piece: Piece) -> bool:
-    """Whether its effects enter the linear predictor of the mean, as its columns say."""
-    by_term: list[Any] = [np.zeros((group.units, len(group.terms))) for group in model.groups]
-    effects = by_term[piece.term][:, piece.start : piece.stop]
-    effects[:] = np.sin(1 + np.arange(effects.size)).reshape(effects.shape)
-    values = model.starts()[0] | {"coef": np.zeros(len(model.rows.fixed))}
-    eta = _linear_predictor(model, values, np.concatenate([part.ravel() for part in by_term]))
-    return np.allclose(eta, model.rows.offset + _times(_design_of(model, piece), effects))
 
 
 def _without_negative(weights: np.ndarray) -> np.ndarray:

@@ -1,0 +1,87 @@
+"""The order in which the effects of a Gaussian regression are eliminated, and what that costs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+PRODUCTS_A_READ = 10  # a matrix product multiplies about so many numbers in the time that it takes to read one
+PASSES_A_SERIES = 3
+MOST_ROTATED = 1000  # units, whose eigenvectors are found whenever the model is built
+TYPICAL_COLUMNS = 4
+
+# The kinds of term. A series is one unit, with an effect for each time. The units of a TIED term depend on each other
+# through a fixed structure, and all rows share the one unit of a SHARED term.
+UNITS, SERIES, TIED, SHARED = "units", "series", "tied", "shared"
+
+
+class Order(NamedTuple):
+    """Which terms are nested, the finest first, and which are dense. `shapes` has each term's units and width."""
+
+    nested: tuple[int, ...]
+    dense: tuple[int, ...]
+    shapes: tuple[tuple[int, int], ...]
+    finest: str = UNITS  # the kind of the first nested term
+
+    def size(self, terms: Sequence[int]) -> int:
+        """The number of effects that these terms have."""
+        return sum(self.shapes[term][0] * self.shapes[term][1] for term in terms)
+
+    def work(self, columns: int) -> int:
+        """The work of one elimination with so many fixed columns, in numbers read."""
+        dense = self.size(self.dense)
+        reads = 0
+        for level, term in enumerate(self.nested):
+            coarser = sum(self.shapes[later][1] for later in self.nested[level + 1 :])
+            widths = coarser + (PASSES_A_SERIES if self.is_series(level) else self.shapes[term][1])
+            reads += self.size([term]) * (widths + dense + columns) * (widths + 1)
+        products = self.size(self.nested) * (dense + columns) ** 2 + dense**3 // 3
+        return reads + 4 * (dense + columns) ** 2 + products // PRODUCTS_A_READ
+
+    def is_series(self, level: int) -> bool:
+        """Whether this nested term is eliminated time by time, which only the finest can be."""
+        return level == 0 and self.finest == SERIES
+
+
+def find_order(codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]], kinds: Sequence[str]) -> Order:
+    """Takes the chain of nested terms that leaves the smallest dense block, unless it is less work to begin with a
+    series, or with one tied term in the eigenvectors that make its units independent."""
+    terms = range(len(codes))
+    sizes = Order((), (), tuple(shapes))
+
+    def longest_chain(among: Sequence[int]) -> tuple[int, ...]:
+        chains: list[tuple[int, ...]] = []
+        for term in sorted(among, key=lambda term: -shapes[term][0]):
+            finer = [chain for chain in chains if _is_within(codes[chain[-1]], codes[term])]
+            chains.append((*max(finer, key=sizes.size, default=()), term))
+        return max(chains, key=sizes.size, default=())
+
+    nestable = [term for term in terms if kinds[term] in (UNITS, SERIES)]
+    chains = [longest_chain(nestable), longest_chain([term for term in terms if kinds[term] == UNITS])]
+    for term in terms:
+        if kinds[term] == SERIES:
+            coarser = [other for other in nestable if other != term and _is_within(codes[term], codes[other])]
+            chains.append((term, *longest_chain(coarser)))
+        elif kinds[term] == TIED and shapes[term][1] == 1 and shapes[term][0] <= MOST_ROTATED:
+            chains.append((term,))
+    orders = [
+        Order(
+            chain,
+            tuple(term for term in terms if term not in chain),
+            tuple(shapes),
+            kinds[chain[0]] if chain else UNITS,
+        )
+        for chain in chains
+    ]
+    return min(orders, key=lambda order: order.work(TYPICAL_COLUMNS))
+
+
+def parents_of(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """For each fine unit, the coarse unit of one of its rows."""
+    parents = np.zeros(fine.max() + 1, int)
+    parents[fine] = coarse
+    return parents
+
+
+def _is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    return np.array_equal(parents_of(fine, coarse)[fine], coarse)
