@@ -102,6 +102,22 @@ class Precision(Scalar):
         return columns[..., 0] ** -2
 
 
+@dataclass(frozen=True)
+class Correlation(Scalar):
+    """A correlation ρ. Models and priors work with (1 + ρ) / 2, on which a beta prior can stand."""
+
+    support: Literal["unit_interval"] = "unit_interval"
+
+    def report(self, value: Array) -> Array:
+        return 2 * value[..., None] - 1
+
+    def read(self, columns: Array) -> Array:
+        return (1 + columns[..., 0]) / 2
+
+    def room(self, value: np.ndarray) -> np.ndarray:
+        return 1 - np.abs(self.report(np.asarray(value)))
+
+
 Block: TypeAlias = Vector | Covariance | Scalar
 
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem

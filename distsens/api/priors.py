@@ -82,9 +82,10 @@ def _refit(
     workers: Any,
     address: str | None,
 ) -> Run:
+    from distsens.results.stored_rows import stored_rows
     from distsens.runs import single
     from distsens.runs.driver import Request
-    from distsens.runs.inputs import changed_files, check_same_model
+    from distsens.runs.inputs import check_same_code
     from distsens.shards.stored import reopened
 
     tables = run.info["job"] | {"priors": priors, "derived": {}}
@@ -92,11 +93,10 @@ def _refit(
         tables["data"] = {key: value for key, value in tables["data"].items() if key != "rows"}
     if out is None:
         tables["sampler"] = tables["sampler"] | {"keep_unit_draws": False}
-    if given := run.info.get("input"):
-        check_same_model(given, changed_files(given))
+    check_same_code(run)
     if is_sharded(run):
         reopened(run)  # which checks that the files are the same
-    job, data = with_data(read_job(tables, workers=workers), run.data if len(run.data) else None)
+    job, data = with_data(read_job(tables, workers=workers), stored_rows(run))
     return single.start(job, data, None, Request(expanded(out), address, observer))
 
 

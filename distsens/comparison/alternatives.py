@@ -11,6 +11,7 @@ import pyarrow as pa
 from distsens.comparison import refits
 from distsens.comparison.ranking import Options, scheduler_for
 from distsens.core.draws import Draws
+from distsens.data.sources import Source
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, RunError, quoted
 from distsens.job.reader import read_job, read_priors
@@ -21,6 +22,7 @@ from distsens.posterior.stored_priors import attached_priors
 from distsens.priors.alternatives import DEFAULT, Priors
 from distsens.questions.quantities import Quantities, interval_figures
 from distsens.results.result import Run, is_sharded, made_elsewhere
+from distsens.results.stored_rows import stored_rows
 from distsens.runs import single
 from distsens.runs.driver import Request
 from distsens.sensitivity.reweight import weigh
@@ -99,17 +101,17 @@ def _refits(run: Run, sets: dict[str, Priors], options: Options) -> dict[str, Ru
     else:
         worth_ray = len(jobs) > 1 and run.info["timings"].get("total", 0) * len(jobs) > WORTH_RAY
         with scheduler_for(options, worth_ray=worth_ray) as scheduler:
-            (runs,) = scheduler.run(_plan(jobs, run.data))
+            (runs,) = scheduler.run(_plan(jobs, stored_rows(run)))
     return dict(zip(sets, runs, strict=True))
 
 
-def _plan(jobs: list[dict[str, Any]], data: pa.Table) -> Plan[list[Run | str]]:
+def _plan(jobs: list[dict[str, Any]], data: Source | None) -> Plan[list[Run | str]]:
     shared = Shared(data, "data")
     batches = yield Stage("Refits", [Task("refit", _refit, (job, shared)) for job in jobs])
     return [pickle.loads(batch["run"][0].as_py()) for batch in batches]
 
 
-def _refit(job: dict[str, Any], data: pa.Table) -> pa.RecordBatch:
+def _refit(job: dict[str, Any], data: Source | None) -> pa.RecordBatch:
     run = _tried(lambda: refits.refitted(job, data))
     return pa.record_batch({"run": pa.array([pickle.dumps(run)], pa.large_binary())})
 

@@ -24,6 +24,7 @@ from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 from distsens.posterior.posterior import Part, Points, Posterior, posterior_of, with_draws
 from distsens.results.result import Run
+from distsens.results.stored_rows import stored_rows
 from distsens.runs.inputs import source_of
 from distsens.samplers.targets import Collapsed, log_densities_at
 
@@ -39,7 +40,7 @@ class Unmeasurable(Exception):
 def bridged_evidence(result: Run, seed: int) -> tuple[float, float]:
     """The log evidence and its standard error. The priors must be proper."""
     job, stream = read_job(result.info["job"]), Stream(seed).child("bridge")
-    model = build_problem(job, source_of(job, result.data if len(result.data) else None)).model
+    model = build_problem(job, source_of(job, stored_rows(result))).model
     if not model.has_density:
         raise Unmeasurable("its model has a sweep but no density")
     is_exact = not model.groups or (can_redraw_effects(model) and not isinstance(model, QuadratureModel))

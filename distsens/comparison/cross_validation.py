@@ -11,6 +11,7 @@ from distsens.comparison import psis, refits
 from distsens.comparison.integrals import unit_codes
 from distsens.comparison.outcomes import CrossValidation
 from distsens.comparison.pointwise import Scorer
+from distsens.data.sources import Source
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.numerics.compiled import jax_settings
@@ -18,6 +19,7 @@ from distsens.numerics.memory import check_fits
 from distsens.posterior.observations import Pointwise, observed_of, with_rows
 from distsens.posterior.posterior import Part, Posterior, posterior_of, with_terms_folded
 from distsens.results.result import Run, with_verdict
+from distsens.results.stored_rows import stored_rows
 from distsens.terms.folded import folded
 from distsens.terms.tastes import TasteTerm
 
@@ -158,7 +160,11 @@ def _in_order(batches: list[pa.RecordBatch]) -> dict[str, np.ndarray]:
 def _refits(validation: Validation, folds: list[np.ndarray]) -> Plan[list[tuple[dict[str, np.ndarray], str]]]:
     """For each fold its scores, which are empty if there are none, and anything that went wrong."""
     result, codes = validation.result, validation.codes
-    shared = refits.job_of(result), Shared(result.data, "data"), Shared(validation.scorer.posterior, "posterior")
+    shared = (
+        refits.job_of(result),
+        Shared(stored_rows(result), "data"),
+        Shared(validation.scorer.posterior, "posterior"),
+    )
     tasks = [Task("refit", _held_out, (*shared, np.isin(codes, fold), validation.term)) for fold in folds]
     outcomes = []
     for batch in (yield Stage("Refits", tasks)):
@@ -172,7 +178,7 @@ def _refits(validation: Validation, folds: list[np.ndarray]) -> Plan[list[tuple[
 
 
 def _held_out(
-    job: dict[str, Any], data: pa.Table, whole: Posterior, held: np.ndarray, term: int | None
+    job: dict[str, Any], data: Source, whole: Posterior, held: np.ndarray, term: int | None
 ) -> pa.RecordBatch:
     places = whole.fitted_points().places[:, held]
     rows = places[places >= 0]
@@ -181,7 +187,7 @@ def _held_out(
         if refit.verdict == "failed":
             raise InputError(f"The refit failed. {refit.reasons[0]}")
         posterior = posterior_of(refit, whole.stream.seed, MOST_DRAWS)
-        scorer = Scorer(*refits.on_all_rows(posterior, whole, data, rows), held)
+        scorer = Scorer(*refits.on_all_rows(posterior, whole, data.data, rows), held)
     except InputError as error:
         return pa.record_batch({}).replace_schema_metadata({"fault": f"The model cannot be fitted and scored. {error}"})
     batch = pa.concat_batches([_scores(scorer, part, term) for part in scorer.parts(term)])

@@ -8,6 +8,7 @@ import pyarrow as pa
 from distsens.comparison import refits
 from distsens.comparison.bridge import Unmeasurable, bridged_evidence
 from distsens.comparison.width import widened
+from distsens.data.sources import Source
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError
 from distsens.job.reader import read_priors
@@ -17,6 +18,8 @@ from distsens.posterior.stored_priors import attached_priors, log_mass_kept
 from distsens.priors.base import Prior
 from distsens.priors.stated import prior_for
 from distsens.results.result import Run, has_independent_draws
+from distsens.results.stored_rows import stored_rows
+from distsens.runs.inputs import check_same_code
 from distsens.sensitivity.attach import Attached
 from distsens.sensitivity.reweight import log_mean_weight, weigh
 
@@ -51,7 +54,7 @@ def log_evidence(result: Run, seed: int, *, may_run_code: bool) -> Figure:
     if job["model"].get("file") and not may_run_code:
         return lacking("bridge sampling would run the model's Python file. Allow that with --refit (refit=True)")
     try:
-        refits.check_files(result)
+        check_same_code(result)
         return Figure(*bridged_evidence(result, seed))
     except (Unmeasurable, InputError) as error:
         return lacking(str(error).removesuffix("."))
@@ -85,7 +88,7 @@ def sensitivity_plan(result: Run, evidence: Figure, seed: int, *, refit: bool) -
         )
     declined = [(name, direction) for name in found for direction in FACTORS if found[name][direction].fault]
     if refit and declined:
-        job, data, tasks = refits.job_of(result), Shared(result.data, "data"), []
+        job, data, tasks = refits.job_of(result), Shared(stored_rows(result), "data"), []
         for name, direction in declined:
             prior, block = priors[name]
             changed = prior.with_hyperparameters(widened(prior, block, FACTORS[direction])).describe(block.terms)
@@ -102,7 +105,7 @@ def _log_mass_gained(result: Run, attached: Attached, factor: float) -> float:
     return log_mass_kept(result, name, wider) - log_mass_kept(result, name, prior)
 
 
-def _refitted_evidence(job: dict[str, Any], data: pa.Table, seed: int) -> pa.RecordBatch:
+def _refitted_evidence(job: dict[str, Any], data: Source | None, seed: int) -> pa.RecordBatch:
     try:
         refit = refits.refitted(job, data)
     except InputError as error:

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.data.estimable import estimable, like_fitted
-from distsens.data.formulas.formula import parse_formula
+from distsens.data.needs import model_formula
+from distsens.data.sources import Source
 from distsens.engine.local import LocalPool
 from distsens.engine.scheduler import Scheduler, Silent
 from distsens.errors import InputError, quoted
@@ -28,34 +29,29 @@ class Quiet(Silent):
     def warn(self, text: str) -> None: ...
 
 
-def check_files(result: Run) -> None:
-    """A map, or a Python model's code, must be what it was."""
-    if given := result.info.get("input"):
-        inputs.check_same_model(given, inputs.changed_files(given))
-
-
 def job_of(result: Run) -> dict[str, Any]:
     """The run's job with the priors that it recorded, and with nothing to do but sample."""
-    check_files(result)
+    inputs.check_same_code(result)
     job = result.info["job"]
     data = {key: value for key, value in job["data"].items() if key != "rows" or not len(result.data)}
     sampler = job["sampler"] | {"keep_unit_draws": False}
     return job | {"data": data, "sampler": sampler, "derived": {}, "sensitivity": {"methods": []}}
 
 
-def refitted(tables: dict[str, Any], data: pa.Table) -> Run:
+def refitted(tables: dict[str, Any], data: Source | None) -> Run:
     job = read_job(tables)
-    prepared = prepare(job, inputs.source_of(job, data if len(data) else None))
+    prepared = prepare(job, inputs.source_of(job, data))
     return solve(prepared, Scheduler(LocalPool(), Quiet()), Quiet(), None)
 
 
-def without(data: pa.Table, whole: Posterior, rows: np.ndarray) -> pa.Table:
+def without(stored: Source, whole: Posterior, rows: np.ndarray) -> Source:
     """The data with no response in these rows of the design. A fit drops them, but a map keeps their areas."""
+    data = stored.data
     hidden = np.zeros(len(data), bool)
     hidden[whole.fitted.design.columns.rows[rows]] = True
-    name = parse_formula(whole.job.model.formula or "").response.columns[0]
+    name = model_formula(whole.job.model, stored).response.columns[0]
     column = data[name].take(pc.if_else(hidden, None, np.arange(len(data))))
-    return data.set_column(data.column_names.index(name), name, column)
+    return replace(stored, data=data.set_column(data.column_names.index(name), name, column))
 
 
 def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.ndarray) -> tuple[Posterior, Points]:
@@ -68,7 +64,7 @@ def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.nda
     regression, design = refit.fitted.regression, whole.fitted.design
     kept = np.delete(np.arange(len(design.response)), rows)
     if not _agree(refit.fitted, whole.fitted, kept) and not KINDS[whole.job.model.kind].why_no_prediction:
-        # A function such as `scale` took other constants from fewer rows. New rows get those, but lack a response.
+        # A smooth has another basis on fewer rows. New rows get that, but lack a response.
         new = estimable(like_fitted(build_design(data, whole.job.model, refit.problem.data), refit.fitted.design))
         design = replace(new, response=design.response, trials=design.trials, added=design.added)
     terms = tuple(term.extended(design) for term in regression.terms)

@@ -9,12 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsens.comparison.cross_validation import Validation
-from distsens.data.design import build_response, response_kind
+from distsens.data.design_builder import build_response
 from distsens.data.formulas.categories import are_numbers
 from distsens.data.gaps import used_rows
+from distsens.data.needs import response_kind
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
 from distsens.results.result import Run, made_elsewhere
+from distsens.results.stored_rows import stored_rows
 
 
 class _Outcomes(NamedTuple):
@@ -143,7 +145,7 @@ def _other_rows(first: Run, second: Run) -> str | None:
     """Each model drops the rows that lack its own columns, and what is left can look the same in their common ones."""
     if not all(result.info["data"]["rows_dropped"] for result in (first, second)):
         return None
-    gaps = [result.info.get("input", {}).get("gaps") for result in (first, second)]  # older runs have no such record
+    gaps = [result.info.get("input", {}).get("gaps") for result in (first, second)]
     common = set(first.data.column_names) & set(second.data.column_names)
     for result, record in zip((first, second), gaps, strict=True):
         if common >= set(record["columns"] if record else result.data.column_names):
@@ -193,7 +195,7 @@ def _outcomes(result: Run) -> _Outcomes | None:
     """None where the left side alone does not say what was seen, as with gaps in a series."""
     try:
         spec = ModelSpec.model_validate(result.info["job"]["model"])
-        response, columns = build_response(result.data, spec)
+        response, columns = build_response(stored_rows(result), spec)
     except ValueError:
         return None
     if len(response.values) != len(result.data):

@@ -25,7 +25,8 @@ from distsens.data.labels import (
     sort_order,
     spelled_alike,
 )
-from distsens.data.readers.table import LABELS_KEY, STANDARD, VERBATIM, Moments, Table
+from distsens.data.readers.table import STORED_MARK, Moments, Table
+from distsens.data.stored_design import Entry, StoredDesign
 from distsens.errors import InputError, quoted
 
 SAMPLE = 10_000  # rows that are enough to tell what a column holds
@@ -55,9 +56,11 @@ class Columns:
         """No row is dropped for a gap in `may_lack`. New rows name those that were `fitted`."""
         self.fitted: Columns = fitted.fitted if fitted else self
         self.remarks: list[str] = []  # further notes, from whatever reads the columns
+        self.design: StoredDesign = fitted.design if fitted else table.design.copy()
+        is_clean = table.is_stored and table.design.is_from_run
         as_fitted = fitted.fitted._arrays if fitted else {}
         arrays = {
-            name: array if table.verbatim else cleaned(table, name, as_fitted.get(name))
+            name: array if is_clean else cleaned(table, name, as_fitted.get(name))
             for name, array in table.columns.items()
         }
         missing = {name: array.is_null().to_numpy(zero_copy_only=False) for name, array in arrays.items()}
@@ -101,7 +104,7 @@ class Columns:
 
     def complete_rows(self) -> pa.Table:
         """The rows as a run stores them. Read again, they give the same numbers, levels and units."""
-        return pa.table(self._arrays, metadata={LABELS_KEY: VERBATIM if self._table.verbatim else STANDARD})
+        return pa.table(self._arrays, metadata=STORED_MARK)
 
     def repeated(self, times: int) -> "Columns":
         """With each row so many times in a run. Its `fitted` are still the rows as they were."""
@@ -153,7 +156,7 @@ class Columns:
         if self.fitted is not self and name in self.fitted._arrays:
             factor = _factor(array, lambda labels: self._spelled_as_fitted(name, labels))
         else:
-            factor = _factor(array, list if self._table.verbatim else spelled_alike)
+            factor = self._fitted_factor(name) if self.fitted is self else as_factor(array)
         if pair := lookalikes(factor.levels):
             self._lookalikes[name] = pair
         if self.fitted is self and (marks := set(MAY_BE_LABELS.to_pylist()).intersection(factor.levels)):
@@ -167,6 +170,19 @@ class Columns:
                 f"Column {quoted(name)} holds labels too long for floating point, so some may have become one. "
                 "Give them as integers or text."
             )
+        return factor
+
+    def _fitted_factor(self, name: str) -> Factor:
+        """A stored run's levels keep their spelling and their order, also in a refit to fewer rows."""
+        held = self.design.entries.get(("levels", name), Entry()).labels
+        if held and self.design.is_from_run:
+            as_written = factor_as_written(self._arrays[name])
+            if (positions := find_labels(as_written.levels, held)).min() >= 0:
+                used, codes = np.unique(positions, return_inverse=True)
+                return Factor(codes[as_written.codes], tuple(held[position] for position in used.tolist()))
+        factor = as_factor(self._arrays[name])
+        if len(factor.levels) > len(held):
+            self.design.entries["levels", name] = Entry(factor.levels)
         return factor
 
     def _remark_on_serials(self, name: str, labels: Sequence[str]) -> None:
@@ -288,6 +304,11 @@ def dropped_notes(dropped: int, missing: Mapping[str, int], left: int) -> list[s
 def as_factor(array: pa.Array) -> Factor:
     """Levels keep the order of a categorical column. Others are sorted, as numbers if all are numbers."""
     return _factor(array, spelled_alike)
+
+
+def factor_as_written(array: pa.Array) -> Factor:
+    """Every spelling of a label is a level of its own."""
+    return _factor(array, list)
 
 
 def _factor(array: pa.Array, spell: Callable[[list[str]], list[str]]) -> Factor:

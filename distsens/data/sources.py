@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from distsens.data.readers.spelling import respelled
 from distsens.data.readers.table import Table, from_memory, sorted_categories
 from distsens.data.readers.text_files import read_text
 from distsens.data.readers.totals import without_totals
+from distsens.data.stored_design import StoredDesign
 from distsens.errors import InputError
 from distsens.job.schema import Reading
 
@@ -42,6 +43,7 @@ class Source:
     data: Any
     reading: Reading
     rows: int | None = None  # the first so many
+    design: StoredDesign = field(default_factory=StoredDesign)  # of the run that stored these data
 
 
 def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data", labels: Iterable[str] = ()) -> Table:
@@ -67,7 +69,7 @@ def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data"
             raise InputError(f"[data] rows is {rows:,}, but {table.name} has only {count:,}. Lower it.")
         # These are copies, because a slice would hold on to all the rows.
         columns = {column: pa.concat_arrays([array[:rows]]) for column, array in columns.items()}
-    return replace(table, columns=columns)
+    return replace(table, columns=columns, design=source.design)
 
 
 def as_asked(table: Table, reading: Reading, labels: Iterable[str]) -> Table:

@@ -8,7 +8,9 @@ import numpy as np
 from distsens.core.population import Population
 from distsens.core.regression import Regression
 from distsens.data.columns import Columns
-from distsens.data.design import Design, build_design, design_with_gaps, plain_formula
+from distsens.data.design import Design
+from distsens.data.design_builder import build_design, design_with_gaps
+from distsens.data.needs import plain_formula
 from distsens.diagnostics.tails import check_variance_exists
 from distsens.errors import InputError
 from distsens.families.base import Family
@@ -82,6 +84,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
         for name, absorbed in one.absorbed.items()
         for check in check_variance_exists(model, name, whole.units if whole else one.term.group.units, absorbed)
     ]
+    by_shared_key = {name for one in found for name, prior in one.priors.items() if prior is not one.defaults[name]}
     labels = tuple(grouping.units.levels for grouping in fitted.groupings)
     return Problem(
         model,
@@ -92,6 +95,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
         family.described(design.observed),
         fitted,
         alternatives=alternatives,
+        default_priors=tuple(name for name in stated.left_out(population.priors, given) if name not in by_shared_key),
         dropped=dropped,
     )
 

@@ -69,4 +69,5 @@ class Problem:
     times: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # of a user's code
     alternatives: dict[str, Priors] = field(default_factory=dict)  # by name, the other priors that a verdict tries
+    default_priors: tuple[str, ...] = ()  # the names of the priors that the job left out
     dropped: tuple[str, ...] = ()  # the coefficients of redundant columns

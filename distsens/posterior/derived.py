@@ -14,12 +14,13 @@ import numpy as np
 
 from distsens.core.regression import Regression, Rows, observation_places
 from distsens.data.columns import Columns
-from distsens.data.design import column_names, design_on, fitted_formula, label_names, response_kind
+from distsens.data.design_builder import design_on
 from distsens.data.estimable import estimable, like_fitted
 from distsens.data.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.data.formulas.formula import parse_column
 from distsens.data.formulas.structured import Smooth
 from distsens.data.formulas.tokens import tokenize
+from distsens.data.needs import column_names, fitted_formula, label_names, response_kind
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import PYTHON_FUNCTION, Job

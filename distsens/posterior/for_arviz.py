@@ -3,6 +3,7 @@
 import warnings
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
+from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -13,7 +14,8 @@ from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior.observations import Pointwise
 from distsens.posterior.stored_priors import attached_priors
-from distsens.results.result import Run, has_independent_draws
+from distsens.results.layout import layout_of
+from distsens.results.result import Run, has_independent_draws, made_elsewhere
 from distsens.sensitivity.attach import members
 from distsens.sensitivity.subjects import Subject
 
@@ -26,7 +28,7 @@ def to_arviz(result: Run, found: Pointwise | None, predictive: Pointwise | None,
     rows = given.draws if (given := found or predictive) else np.arange(len(result.draws))
     places = _by_chain(result.draws["chain"].to_numpy()[rows], has_independent_draws(result))
     columns = {name: result.draws[name].to_numpy()[rows][places] for name in result.draws.column_names[2:]}
-    groups = {"posterior": _variables(columns)}
+    groups = {"posterior": _variables(result, columns)}
     for group, by_observation in (("log_likelihood", found), ("posterior_predictive", predictive)):
         if by_observation:
             name, _, observed, values = by_observation
@@ -67,16 +69,35 @@ def _by_chain(chains: np.ndarray, independent: bool) -> np.ndarray:
     return np.array([rows[: min(map(len, each))] for rows in each])
 
 
-def _variables(columns: dict[str, np.ndarray]) -> dict[str, Any]:
+def _variables(result: Run, columns: dict[str, np.ndarray]) -> dict[str, Any]:
     """coef[a] and coef[b] become one variable with a labelled axis. So do the entries of a covariance."""
     variables: dict[str, Any] = {}
-    for name in dict.fromkeys(column.partition("[")[0] if column.endswith("]") else column for column in columns):
-        if name in columns:
-            variables[name] = SAMPLE, columns[name]
-        else:
-            entries, axis = members(name, columns), f"{name}_term"
+    for name, entries in _entries_by_variable(result, columns).items():
+        if entries:
+            axis = f"{name}_term"
             values = np.stack([columns[column] for column in entries.values()], axis=-1)
             variables[name] = xr.DataArray(values, {axis: list(entries)}, (*SAMPLE, axis))
+        else:
+            variables[name] = SAMPLE, columns[name]
+    return variables
+
+
+def _entries_by_variable(result: Run, columns: dict[str, np.ndarray]) -> dict[str, dict[str, str]]:
+    """Returns each variable's columns by their indices. A single number has none."""
+    if made_elsewhere(result):
+        names = dict.fromkeys(column.partition("[")[0] if column.endswith("]") else column for column in columns)
+        return {name: {} if name in columns else members(name, columns) for name in names}
+    variables = {}
+    for block in layout_of(result):
+        if block.terms:
+            pairs = (
+                [f"{a},{b}" for a, b in combinations_with_replacement(block.terms, 2)]
+                if block.kind == "covariance"
+                else None
+            )
+            variables[block.name] = dict(zip(pairs or block.terms, block.columns, strict=True))
+        else:
+            variables |= {column: {} for column in block.columns}
     return variables
 
 

@@ -16,7 +16,8 @@ from distsens.core.draws import Draws
 from distsens.core.protocols import CoupledModel, has_independent_units, shared_count
 from distsens.core.regression import observation_places
 from distsens.data.columns import Factor
-from distsens.data.design import Design, Grouping, build_design
+from distsens.data.design import Design, Grouping
+from distsens.data.design_builder import build_design
 from distsens.data.estimable import estimable, like_fitted
 from distsens.engine.scheduler import in_process
 from distsens.errors import InputError, listed
@@ -32,6 +33,7 @@ from distsens.parameters import Values
 from distsens.posterior.blocks import Block
 from distsens.results.migration import migrate_effect_labels
 from distsens.results.result import Run, has_independent_draws, is_sharded
+from distsens.results.stored_rows import stored_rows
 from distsens.shards.stored import reopened, with_all_rows
 from distsens.terms.base import SHARED, Term
 from distsens.terms.folded import Folded
@@ -235,8 +237,8 @@ def _without_effects(grouping: Grouping, rows: np.ndarray) -> Grouping:
 
 
 def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
-    """Builds the run's model again from its stored job and data. Its kind must be one whose rows have a regression."""
-    problem = build_problem(read_job(result.info["job"]), with_all_rows(result).data)
+    """Builds the run's model again from its job, data and design. Its rows must have a regression."""
+    problem = build_problem(read_job(result.info["job"]), stored_rows(with_all_rows(result)))
     return posterior_on(result, problem, seed, most_draws)
 
 
@@ -309,7 +311,7 @@ def flat_effects(result: Run) -> np.ndarray:
 
 
 def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarray, ...]:
-    """The table `units` says which effect each stored number is, whichever release laid them out."""
+    """The table `units` says which effect each stored number is."""
     flat = flat_effects(result)[kept].T
     labels = migrate_effect_labels(result.units.select(["group", "unit", "term"]).to_pandas())
     found = []

@@ -9,13 +9,15 @@ from distsens.families.ordinal import CUTPOINT
 from distsens.job.reader import validated
 from distsens.job.schema import PriorsFile
 from distsens.numerics.compiled import jax_settings
-from distsens.parameters import Covariance, sigma_name
+from distsens.parameters import Block, Correlation, Covariance, Layout, Precision, Scalar, Vector
 from distsens.priors.alternatives import Priors
 from distsens.priors.base import Prior
 from distsens.priors.centred import NormalAt
 from distsens.priors.ordering import log_chance_of_order
+from distsens.results.layout import layout_of
 from distsens.results.result import Run, made_elsewhere
-from distsens.sensitivity.attach import Attached, attach, members
+from distsens.results.schemas import StoredBlock
+from distsens.sensitivity.attach import Attached, attach
 
 PRIOR_DRAWS = 100_000
 
@@ -23,12 +25,23 @@ PRIOR_DRAWS = 100_000
 def attached_priors(result: Run, priors: Priors | None = None) -> list[Attached]:
     """The run's own priors, or else those given. That of the units' dispersions has no draws, and is left out."""
     stored = {name: result.draws[name].to_numpy() for name in result.draws.column_names[2:]}
-    drawn = {
-        name: prior
-        for name, prior in (priors or result.info["job"]["priors"]).items()
-        if name in stored or members(name, stored) or sigma_name(name) in stored
-    }
-    return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored) if drawn else []
+    layout = None if made_elsewhere(result) else Layout(tuple(map(_block, layout_of(result))))
+    drawn = priors or result.info["job"]["priors"]
+    if layout:
+        with_draws = {*stored, *(block.name for block in layout.blocks if block.columns)}
+        drawn = {name: prior for name, prior in drawn.items() if name in with_draws}
+    return attach(validated(PriorsFile, {"priors": drawn}, "In the run, ").priors, stored, layout) if drawn else []
+
+
+def _block(stored: StoredBlock) -> Block:
+    """The prior says what the support is, so that of a number or a vector is left open."""
+    if stored.kind == "covariance":
+        return Covariance(stored.name, tuple(stored.terms))
+    if stored.kind in ("vector", "ordered"):
+        return Vector(stored.name, tuple(stored.terms))
+    if stored.kind == "precision":
+        return Precision(stored.name)
+    return Correlation(stored.name) if stored.kind == "correlation" else Scalar(stored.name, "real")
 
 
 def log_densities(prior: Prior, values: np.ndarray) -> np.ndarray:
@@ -49,7 +62,7 @@ def log_mass_kept(result: Run, name: str, prior: Prior) -> float:
 @jax_settings()
 def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
     """From the marginal prior of each wanted column that has a proper one."""
-    found, rng = dict[str, np.ndarray](), np.random.default_rng(0)
+    by_column, rng = dict[str, np.ndarray](), np.random.default_rng(0)
     for attached in attached_priors(result):
         if attached.subject.prior.proper and set(attached.columns) & set(wanted):
             shape = attached.subject.values.shape[1:]
@@ -59,9 +72,9 @@ def prior_draws(result: Run, wanted: list[str]) -> dict[str, np.ndarray]:
             if isinstance(attached.block, Covariance):
                 for (i, a), (j, b) in product(enumerate(attached.block.terms), repeat=2):
                     if column := attached.entries.get(f"{a},{b}".replace(", ", ",")):
-                        found[column] = drawn[:, i, j]
+                        by_column[column] = drawn[:, i, j]
             else:
-                found |= dict(
+                by_column |= dict(
                     zip(attached.columns, attached.block.report(drawn).reshape(len(drawn), -1).T, strict=True)
                 )
-    return {name: found[name] for name in wanted if name in found}
+    return {name: by_column[name] for name in wanted if name in by_column}

@@ -1,11 +1,10 @@
 """From the `[priors]` table of a job to priors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from distsens.data.labels import todays_spelling
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.job.priors import NormalSpec, PriorSpec
 from distsens.job.term_names import by_exact_term
@@ -46,6 +45,11 @@ def check_names(stated: Stated, known: Sequence[str]) -> None:
             )
         if name not in known and sigmas[name] in stated:
             raise InputError(f"[priors] {name} and {sigmas[name]} are the same parameter. Keep one of them.")
+
+
+def left_out(names: Iterable[str], stated: Stated) -> tuple[str, ...]:
+    """Returns the priors that the job states neither by their names nor on their sigmas."""
+    return tuple(name for name in names if name not in stated and sigma_name(name) not in stated)
 
 
 def refuse_flat(stated: Stated) -> None:
@@ -181,8 +185,7 @@ def _by_term(given: Any, terms: Sequence[str], key: str) -> np.ndarray:
     """One number a term, NaN where none is given."""
     values = np.full(len(terms), np.nan)
     if isinstance(given, Mapping):
-        respelled = {todays_spelling(name, terms): value for name, value in given.items()}
-        by_term = by_exact_term(respelled, terms, f"[priors] {key}")
+        by_term = by_exact_term(given, terms, f"[priors] {key}")
         values[:] = [by_term.get(term, np.nan) for term in terms]
     elif isinstance(given, list) and len(given) != len(terms):
         raise InputError(f"[priors] {key} has {len(given)} numbers. Give one for each of {listed(terms)}.")

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distsens.core.draws import interval_ends, summary_of
 from distsens.data.columns import Columns
-from distsens.data.design import column_names, label_names
+from distsens.data.needs import column_names, label_names
 from distsens.data.readers.table import Table
 from distsens.data.sources import Source, read_table
 from distsens.errors import InputError, listed, quoted

@@ -13,12 +13,12 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import DATE, Columns, Factor
-from distsens.data.design import column_names, fitted_formula
 from distsens.data.formulas.bases import BASES
 from distsens.data.formulas.expressions import Variable
 from distsens.data.formulas.factors import reordered
 from distsens.data.formulas.formula import parse_column, parse_grouping
 from distsens.data.formulas.structured import Smooth
+from distsens.data.needs import column_names, fitted_formula
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import ModelSpec
 from distsens.questions.groups import Day

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from distsens.errors import InputError
 from distsens.files import checksum
 
-KEY = "table_checksums"  # of run.json, sweep.json and input.json; older folders lack it
+KEY = "table_checksums"  # of run.json, sweep.json and input.json
 ADVICE = "Restore it, or run the job again."
 
 

@@ -18,7 +18,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import lock_descriptor
 
-from distsens.data.readers.table import as_stored
 from distsens.errors import InputError, Outage
 from distsens.files import DISK_FAULTS, PARTIAL, cannot_write, checksum, whole_file
 from distsens.results import checksums, migration
@@ -29,6 +28,8 @@ from distsens.results.schemas import FORMAT_VERSION, TABLES, conformed
 INFO, SWEEP, INPUT = "run.json", "sweep.json", "input.json"
 INFO_KEYS = {"verdict", "reasons", "method", "job", "data", "diagnostics", "notes", "log_evidence"}
 DATA, UNIT_DRAWS, CHECKPOINTS = "data.parquet", "unit_draws.parquet", "checkpoints.arrow"
+DESIGN = "design.parquet"
+INPUT_TABLES = (DATA, DESIGN)  # which are stored before the sampling starts
 UNFINISHED, SCRATCH, UNITS = "unfinished", "shards", "units.parquet"
 
 
@@ -42,21 +43,19 @@ class Folder:
     def unfinished(self) -> Path:
         return self.path / UNFINISHED
 
-    def accept(self, given: Mapping[str, Any], data: pa.Table | None) -> None:
-        """Records the input, from which moment the run can be resumed."""
-        if data is not None:
-            self._write(DATA, data)
-            of_data = checksums.of_tables([self.unfinished / DATA])
-        else:
-            of_data = self._data_checksum()
-        self._write(INPUT, {**given, checksums.KEY: of_data})
+    def accept(self, given: Mapping[str, Any], tables: Mapping[str, pa.Table] | None = None) -> None:
+        """Records the input, from which moment the run can be resumed. `tables` are among INPUT_TABLES."""
+        for name, table in (tables or {}).items():
+            self._write(name, table)
+        written = checksums.of_tables(self.unfinished / name for name in tables or ())
+        self._write(INPUT, {**given, checksums.KEY: self._input_checksums() | written})
 
-    def stored_data(self) -> pa.Table | None:
-        """The run's copy of its data, if it has one."""
-        recorded = self._data_checksum()
-        if not (recorded or self._data_file.exists()):
+    def input_table(self, name: str) -> pa.Table | None:
+        """Returns the run's copy of its data or its design, if it has one."""
+        recorded = self._input_checksums()
+        if not (name in recorded or self._input_file(name).exists()):
             return None
-        return read_table(self._data_file, {checksums.KEY: recorded})
+        return read_table(self._input_file(name), {checksums.KEY: recorded})
 
     def withdraw(self) -> None:
         """Forgets the input, and all work on it."""
@@ -69,9 +68,10 @@ class Folder:
         if parts:
             self._take_parts(parts)
         # An intact copy stays, so that it still has the input's checksum if the disk fills before the end.
-        kept = self._data_checksum()
-        if self._data_file.exists() and kept.get(DATA) == checksum(self._data_file):
-            del files[DATA]
+        kept = self._input_checksums()
+        for name in INPUT_TABLES:
+            if self._input_file(name).exists() and kept.get(name) == checksum(self._input_file(name)):
+                del files[name]
         if checkpoints is not None:
             files[CHECKPOINTS] = checkpoints
         info = self.finish(files, INFO, result.info, kept)
@@ -96,15 +96,14 @@ class Folder:
         (self.unfinished / INPUT).unlink(missing_ok=True)
         return stored
 
-    @property
-    def _data_file(self) -> Path:
-        return self.unfinished / DATA if (self.unfinished / DATA).exists() else self.path / DATA
+    def _input_file(self, name: str) -> Path:
+        return self.unfinished / name if (self.unfinished / name).exists() else self.path / name
 
-    def _data_checksum(self) -> dict[str, str]:
-        """The entry for the copy of the data in the latest record, or no entry."""
+    def _input_checksums(self) -> dict[str, str]:
+        """Returns those checksums of INPUT_TABLES that the latest record has."""
         record = self.unfinished / INPUT if is_unfinished(self.path) else self.path / INFO
         recorded = checksums.recorded_in(read_json(record, set())) if record.exists() else {}
-        return {DATA: recorded[DATA]} if DATA in recorded else {}
+        return {name: recorded[name] for name in INPUT_TABLES if name in recorded}
 
     def _take_parts(self, parts: Parts) -> None:
         shutil.rmtree(self.unfinished / UNITS, ignore_errors=True)
@@ -140,7 +139,7 @@ def check_free(path: Path) -> None:
             "Choose another --out, or remove that folder."
         )
     leftovers = [entry.name for entry in (path / UNFINISHED).glob("*")]
-    if {name for name in leftovers if not name.endswith(PARTIAL)} - {"lock", "tasks", SCRATCH, DATA}:
+    if {name for name in leftovers if not name.endswith(PARTIAL)} - {"lock", "tasks", SCRATCH, *INPUT_TABLES}:
         raise InputError(f"{path / UNFINISHED} is in the way, and nothing was overwritten. Choose another --out.")
 
 
@@ -196,7 +195,7 @@ def read_json(path: Path, keys: set[str]) -> dict[str, Any]:
 def read_table(path: Path, info: Mapping[str, Any]) -> pa.Table:
     """A table of the run or sweep that `info` describes."""
     table = checksums.read_checked(path, checksums.recorded_in(info).get(path.name))
-    return as_stored(table) if path.name == DATA and table.num_columns else table
+    return migration.marked_data(table) if path.name == DATA else table
 
 
 def read_unit_draws(run: Run) -> pa.Table | None:

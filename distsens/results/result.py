@@ -32,6 +32,7 @@ class Run:
     draw_jacobians: pa.Table
     circular: pa.Table
     risks: pa.Table
+    design: pa.Table
     path: Path | None = None
 
     @property
@@ -163,4 +164,6 @@ class Sweep:
 
 
 def _tables(holder: Run | Sweep) -> dict[str, pa.Table]:
-    return {name: getattr(holder, name) for name, table in vars(holder).items() if isinstance(table, pa.Table | Parts)}
+    """The design is left out: it is for building the model again, and not for reading."""
+    names = [name for name, table in vars(holder).items() if isinstance(table, pa.Table | Parts) and name != "design"]
+    return {name: getattr(holder, name) for name in names}

@@ -1,10 +1,23 @@
 """The schemas of a run's tables. A released column keeps its name and its meaning."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import pyarrow as pa
 
+from distsens.data import stored_design
 from distsens.results.parts import Parts
 
 FORMAT_VERSION = 4
+
+
+class StoredBlock(NamedTuple):
+    name: str
+    kind: str  # the class of the block, in lower case
+    terms: Sequence[str]
+    columns: Sequence[str]  # of the draws; a covariance has its upper triangle, row by row
+    group: str | None = None  # the units whose effects it describes
+    predictor: str | None = None  # zero or dispersion, if those effects are not the mean's
 
 
 def _schema(*parts: tuple[pa.DataType, str]) -> pa.Schema:
@@ -83,6 +96,7 @@ TABLES: dict[str, pa.Schema | None] = {
     "draw_jacobians": _schema((COUNT, "chain draw"), (TEXT, "parameter hyperparameter"), (NUMBER, "value derivative")),
     "circular": _schema((TEXT, "prior distance"), (NUMBER, "angle sensitivity"), (pa.list_(NUMBER), "hyperparameters")),
     "risks": RISKS,
+    "design": stored_design.SCHEMA,
 }
 
 

@@ -17,7 +17,7 @@ from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
 from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
-from distsens.engine.tasks import Plan, Pool, Shared, Stage, Task
+from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
 from distsens.job.grid import Cell, cells_of
 from distsens.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
@@ -30,6 +30,7 @@ from distsens.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfini
 from distsens.results.result import Run, Sweep
 from distsens.runs import inputs, single
 from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
+from distsens.runs.parts import OneTable
 from distsens.samplers.choose import asked_for
 
 SMALL_WORK, SMALL_ROWS, WAVE = 5e9, 100_000, 256
@@ -52,13 +53,13 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: Request, wo
     given["base"] = base
     if sweeps.is_sweep(path):
         before = _given(path)
-        inputs.check_same_job(before["job"], inputs.less_its_defaults(given["job"], before), "The sweep")
+        inputs.check_same_job(before["job"], given["job"], "The sweep")
         _check_files(before)
         return resume(request, workers)
     folders.check_free(path)
     where = _where(tables, workers, request.address)
     with claim(path) as folder:
-        folder.accept(given, None)
+        folder.accept(given)
         return _finish(folder, given, where, request.observer)
 
 
@@ -156,11 +157,11 @@ def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Obser
                     continue
                 if unseen := [file for file in prepared.problem.files if str(file) not in given["files"]]:
                     given["files"] |= inputs.digests(unseen)  # modules that a Python model imports
-                    folder.accept(given, None)
+                    folder.accept(given)
                 if _is_small(prepared):
                     small[number] = prepared
                 else:
-                    errors |= _large_cell(folder, number, prepared, pool, observer)
+                    errors |= _large_cell(folder, number, OneTable(prepared, where, pool), observer)
             scheduler = Scheduler(pool, observer, Journal(folder.unfinished / "tasks"))
             errors |= scheduler.run(_small_cells(folder, small, (first // WAVE, -(-len(cells) // WAVE))))[0]
     folder.finish(sweeps.gathered(folder.path, [cell.labels for cell in cells], errors), SWEEP, given)
@@ -172,13 +173,12 @@ def _is_small(prepared: Prepared) -> bool:
     return prepared.work < SMALL_WORK and rows <= SMALL_ROWS and not prepared.job.sampler.keep_unit_draws
 
 
-def _large_cell(folder: Folder, number: int, prepared: Prepared, pool: Pool, observer: Observer) -> dict[int, str]:
+def _large_cell(folder: Folder, number: int, parts: OneTable, observer: Observer) -> dict[int, str]:
     """Gives its error, if it has one. A fault of the disk or the cluster stops the sweep, which can then be resumed."""
     try:
         with claim(sweeps.cell_folder(folder.path, number), new=False) as of_cell:
-            given = inputs.of_run(prepared, None)
-            of_cell.accept(given, prepared.problem.data and prepared.problem.data.complete_rows())
-            single.run_in(of_cell, prepared, pool, _Quiet(observer, f"Cell {number}: "), given)
+            given = inputs.of_run(parts.prepared, None)
+            single.drive(parts, given, of_cell, _Quiet(observer, f"Cell {number}: "))
     except (Outage, WrongVersion):
         raise
     except Exception as error:  # whatever it is, the other cells must go on

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from distsens.files import checksum
 from distsens.job.reader import read_tables
 from distsens.job.schema import Job
 from distsens.results.folder import as_json
+from distsens.results.result import Run
 from distsens.results.schemas import FORMAT_VERSION
 from distsens.runs.driver import Prepared
 from distsens.shards.model import Sharded
@@ -30,6 +32,8 @@ KEYS = {"job", "job_file", "files", "version"}
 def source_of(job: Job, data: Any = None) -> Any:
     """`data` is a table in memory, which takes the place of the job's own."""
     spec = job.data
+    if isinstance(data, Source):  # a run's stored rows
+        return replace(data, reading=spec, rows=spec.rows)
     if data is None and spec.simulate:
         seed = job.seed if spec.seed is None else spec.seed
         return simulate(spec.simulate, units=spec.units or 0, rows=spec.rows, seed=seed).table
@@ -109,6 +113,12 @@ def changed_files(given: Mapping[str, Any]) -> list[Path]:
 def check_same_job_file(given: Mapping[str, Any]) -> None:
     if given["job_file"] and (path := Path(given["job_file"]["path"])).exists():
         check_same_job(given["job_file"]["tables"], as_json(read_tables(path)), str(path))
+
+
+def check_same_code(run: Run) -> None:
+    """Checks the files of a Python model, which are all that a stored run does not hold of its model."""
+    if run.info["job"]["model"].get("file") and (given := run.info.get("input")):
+        check_same_model(given, changed_files(given))
 
 
 def check_same_model(given: Mapping[str, Any], changed: list[Path]) -> None:

@@ -75,7 +75,7 @@ def from_priors(job: Job, source: Any, draws: int, width: float = WIDTH) -> Prio
         replicates=replicates.T,
         chances=None if chances is None else chances.T,
         priors=stated_priors(model),
-        default_priors=default_priors(job, model),
+        default_priors=default_priors(problem),
         notes=notes,
     )
 

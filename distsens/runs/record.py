@@ -1,18 +1,20 @@
 """Puts a finished run together as a `Result`."""
 
 import math
-import re
 from typing import Any
 
 import pyarrow as pa
 
 from distsens.core.protocols import FieldModel, Model, named_priors, unit_prior
+from distsens.data.needs import design_with_formulas
 from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
-from distsens.parameters import sigma_name
+from distsens.models.problem import Problem
 from distsens.priors.on_sd import label
 from distsens.results import schemas
+from distsens.results.folder import DATA, DESIGN
 from distsens.results.result import Run
+from distsens.results.schemas import StoredBlock
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
 from distsens.runs.latent_tables import UnitOutcome
@@ -22,7 +24,6 @@ from distsens.samplers.base import Context, Outcome
 from distsens.samplers.sample import Sampled
 from distsens.sensitivity.hellinger import whitened_scores
 from distsens.sensitivity.inputs import hyperparameter_inputs, hyperparameter_values
-from distsens.terms.smooths import SHARED_PRIOR
 
 MOST_FIELD_VALUES = 3e6
 
@@ -31,49 +32,64 @@ def stated_priors(model: Model) -> dict[str, dict[str, Any]]:
     return {label(name, prior): prior.describe(terms) for name, terms, prior in named_priors(model)}
 
 
-def default_priors(job: Job, model: Model) -> list[str]:
-    if model.user_written:
-        return []
-    return [name for name in stated_priors(model) if not {name, _shares_with(name)} & set(job.priors)]
+def default_priors(problem: Problem) -> list[str]:
+    """Returns the names, as `stated_priors` has them, of the priors that the job left out."""
+    return [label(name, prior) for name, _, prior in named_priors(problem.model) if name in problem.default_priors]
 
 
-def _shares_with(name: str) -> str:
-    if name.startswith(f"{SHARED_PRIOR}("):
-        return SHARED_PRIOR
-    if found := re.match(r"((?:zero_|dispersion_)?cov)_", name):
-        return found[1]
-    return "coef" if name == "first_stage" else sigma_name(name)
+def input_tables(job: Job, problem: Problem) -> dict[str, pa.Table]:
+    """Returns, by their files' names, the tables from which the model can be built again."""
+    if not problem.data:
+        return {}
+    return {DATA: problem.data.complete_rows(), DESIGN: design_with_formulas(job.model, problem.data.fitted).to_table()}
+
+
+def _layout(problem: Problem) -> list[dict[str, Any]]:
+    model = problem.model
+    groups = {
+        block.name: term.group.name
+        for term in (model.regression.terms if model.regression else ())
+        for block in term.blocks
+    }
+    further = problem.fitted.design.further if problem.fitted else {}
+    blocks = []
+    for block in model.layout.blocks:
+        predictor = next((key for key in further if block.name.startswith(f"{key}_")), None)
+        kind = type(block).__name__.lower()
+        blocks.append(StoredBlock(block.name, kind, block.terms, block.columns, groups.get(block.name), predictor))
+    return [block._asdict() for block in blocks]
 
 
 def result_of(context: Context, sampled: Sampled, units: UnitOutcome, sensitivities: Sensitivities) -> Run:
-    found = _tables(context, sampled) | units.tables | sensitivities.tables
+    made = _tables(context, sampled) | units.tables | sensitivities.tables
     checks = [*context.problem.checks, *sampled.checks, *units.checks, *sensitivities.checks]
     info = _info(context, sampled, checks)
     if (name := unit_prior(context.model)) and units.scores is not None:
         info["unit_scores"] = {name: whitened_scores(units.scores, context.model.priors[name].fisher()).round(3)}
     derived = context.of_outputs(sampled.main.draws).values[:, len(context.model.layout.columns) :]
-    return with_prior_verdicts(assembled(info, found), derived)
+    return with_prior_verdicts(assembled(info, made), derived)
 
 
 def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
-    model, data, main, chains = context.problem.model, context.problem.data, sampled.main, sampled.chains
+    model = context.problem.model
+    main, chains = sampled.main, sampled.chains
     names = model.layout.columns
-    found = {
+    made = {
         "summary": tables.summary_table(names, main.draws, main),
         "draws": tables.draws_table(names, main.draws),
-        "data": data.complete_rows() if data else None,
     }
+    made |= {name.removesuffix(".parquet"): table for name, table in input_tables(context.job, context.problem).items()}
     if context.outputs.derived:
-        found["derived"] = tables.summary_table(context.outputs.names, context.of_outputs(main.draws))[len(names) :]
+        made["derived"] = tables.summary_table(context.outputs.names, context.of_outputs(main.draws))[len(names) :]
     if chains:
-        found["chain_summary"] = tables.summary_table(names, chains.draws, chains)
+        made["chain_summary"] = tables.summary_table(names, chains.draws, chains)
     if chains and chains.traces:
-        found["burn_in"] = tables.burn_in_table(chains.traces)
+        made["burn_in"] = tables.burn_in_table(chains.traces)
     if main.effects and context.keeps_effects:
         rows, values = main.effects.rows, main.effects.values
         kept = slice(None, None, math.ceil(values.size / MOST_FIELD_VALUES) if isinstance(model, FieldModel) else 1)
-        found["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)
-    return found
+        made["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)
+    return made
 
 
 def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, Any]:
@@ -87,7 +103,8 @@ def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, 
         **_evidence(model, main),
         "diagnostics": {"modes": len(modes.found) if modes else None} | diagnostics,
         "job": job.model_dump(mode="json", exclude_none=True) | {"priors": stated_priors(model)},
-        "default_priors": default_priors(job, model),
+        "default_priors": default_priors(problem),
+        "layout": _layout(problem),
         "alternative_priors": problem.alternatives,
         "hyperparameters": dict(zip(hyperparameter_inputs(model).names, hyperparameter_values(model), strict=True)),
         "data": {

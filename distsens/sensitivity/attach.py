@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.priors import LKJSpec, PriorSpec
-from distsens.parameters import Block, Covariance, Precision, Scalar, Vector, in_support
+from distsens.parameters import Block, Covariance, Layout, Precision, Scalar, Vector, in_support
 from distsens.priors import stated
 from distsens.priors.centred import subject_values
 from distsens.priors.lkj import LKJ, Correlations
 from distsens.sensitivity.subjects import Subject
-from distsens.terms.series import CORRELATION, Correlation
 
 
 @dataclass(frozen=True)
@@ -30,41 +30,25 @@ class Attached:
 
 def members(name: str, columns: Mapping[str, np.ndarray]) -> dict[str, str]:
     """The columns of a vector or matrix by their indices: `beta` has beta.1, beta[1] and beta.1.2."""
-    found = {}
+    entries = {}
     for column in columns:
         if column.startswith(name + "[") and column.endswith("]"):
-            found[column[len(name) + 1 : -1]] = column
+            entries[column[len(name) + 1 : -1]] = column
         elif column.startswith(name + ".") and re.fullmatch(r"\d+(\.\d+)*", index := column[len(name) + 1 :]):
-            found[index.replace(".", ",")] = column
-    return found
+            entries[index.replace(".", ",")] = column
+    return entries
 
 
-def attach(given: stated.Stated, columns: Mapping[str, np.ndarray]) -> list[Attached]:
-    """An entry with a prior of its own is left out of its vector's."""
-    named = {key: column for key in given if (column := _column(key, columns))}
-    found = []
+def attach(given: stated.Stated, columns: Mapping[str, np.ndarray], layout: Layout | None = None) -> list[Attached]:
+    """Our own runs have a `layout`. In other programs' draws, the names of the columns say what belongs together."""
+    blocks = {block.name: block for block in layout.blocks} if layout else {}
+    named = {} if layout else {key: column for key in given if (column := _column(key, columns))}
+    attached = []
     for key, spec in given.items():
-        entries = {index: column for index, column in members(key, columns).items() if column not in named.values()}
-        support = stated.ELEMENTWISE[spec.dist].support if spec.dist in stated.ELEMENTWISE else "real"
-        block: Block
-        if (spec.dist in stated.ON_MATRICES or (spec.dist, key) == ("flat", "cov")) and (entries or key in named):
-            entries = {index.replace(", ", ","): column for index, column in entries.items()} or {"1,1": named[key]}
-            block, values = _matrix(key, spec, entries, columns)
-        elif key in named and key.startswith(CORRELATION) and support == Correlation.support:
-            block, entries = Correlation(key), {"": named[key]}
-            values = block.read(columns[named[key]][:, None])
-        elif key in named:
-            block, values, entries = Scalar(key, support), columns[named[key]], {"": named[key]}  # type: ignore[arg-type]
-        elif entries:
-            block, values = (
-                Vector(key, tuple(entries), support),
-                np.column_stack([columns[column] for column in entries.values()]),
-            )
-        elif key.endswith("precision") and (sigma := Precision(key).columns[0]) in columns:
-            block, values, entries = Precision(key), columns[sigma] ** -2.0, {"": sigma}
+        if layout:
+            block, values, entries = _laid_out(blocks.get(key) or Scalar(key, "positive"), spec, columns)
         else:
-            names = dict.fromkeys(re.split(r"\[|\.\d", column)[0] for column in columns)
-            raise InputError(f"[priors] {quoted(key)} is not in the draws. {suggestion(key, names)}")
+            block, values, entries = _by_names(key, spec, named, columns)
         if not in_support(block, values):
             row = next(row for row, value in enumerate(values) if not in_support(block, value))
             shown = (
@@ -78,13 +62,13 @@ def attach(given: stated.Stated, columns: Mapping[str, np.ndarray]) -> list[Atta
             raise InputError(f"{quoted(key)} is the same in every draw, so it has no prior. Remove it from [priors].")
         prior = prior_on(block, given, values)
         if at := getattr(spec, "at", None):
-            if not (slopes := members("coef", columns)):
+            if not (slopes := _entries(blocks["coef"]) if "coef" in blocks else members("coef", columns)):
                 raise InputError(f"[priors] {key}.at needs draws of coef, and there are none. Remove that key.")
             prior = stated.at_columns(prior, at, tuple(slopes))
             coef = np.column_stack([columns[column] for column in slopes.values()])
             values = subject_values(prior, key, {key: values, "coef": coef})
-        found.append(Attached(block, Subject(key, block.terms, prior, values), entries))
-    return found
+        attached.append(Attached(block, Subject(key, block.terms, prior, values), entries))
+    return attached
 
 
 def prior_on(block: Block, given: stated.Stated, values: np.ndarray) -> Any:
@@ -93,6 +77,50 @@ def prior_on(block: Block, given: stated.Stated, values: np.ndarray) -> Any:
     if isinstance(spec, LKJSpec) and spec.sd is None and len(block.terms) > 1 and _is_correlation(values):
         return LKJ(Correlations(spec.eta, len(block.terms)), None)
     return stated.prior_for(block, given)
+
+
+def _laid_out(
+    block: Block, spec: PriorSpec, columns: Mapping[str, np.ndarray]
+) -> tuple[Block, np.ndarray, dict[str, str]]:
+    if type(block) in (Scalar, Vector):
+        block = replace(block, support=_support(spec))  # type: ignore[call-arg]
+    return block, block.read(np.column_stack([columns[column] for column in block.columns])), _entries(block)
+
+
+def _entries(block: Block) -> dict[str, str]:
+    indices = list(block.terms) or [""]
+    if isinstance(block, Covariance):
+        indices = [f"{a},{b}".replace(", ", ",") for a, b in combinations_with_replacement(block.terms, 2)]
+    return dict(zip(indices, block.columns, strict=True))
+
+
+def _support(spec: PriorSpec) -> Any:
+    return stated.ELEMENTWISE[spec.dist].support if spec.dist in stated.ELEMENTWISE else "real"
+
+
+def _by_names(
+    key: str, spec: PriorSpec, named: dict[str, str], columns: Mapping[str, np.ndarray]
+) -> tuple[Block, np.ndarray, dict[str, str]]:
+    """`named` are the priors that stand on one column. Such an entry is left out of its vector's prior."""
+    entries = {index: column for index, column in members(key, columns).items() if column not in named.values()}
+    support = _support(spec)
+    block: Block
+    if (spec.dist in stated.ON_MATRICES or (spec.dist, key) == ("flat", "cov")) and (entries or key in named):
+        entries = {index.replace(", ", ","): column for index, column in entries.items()} or {"1,1": named[key]}
+        block, values = _matrix(key, spec, entries, columns)
+    elif key in named:
+        block, values, entries = Scalar(key, support), columns[named[key]], {"": named[key]}
+    elif entries:
+        block, values = (
+            Vector(key, tuple(entries), support),
+            np.column_stack([columns[column] for column in entries.values()]),
+        )
+    elif key.endswith("precision") and (sigma := Precision(key).columns[0]) in columns:
+        block, values, entries = Precision(key), columns[sigma] ** -2.0, {"": sigma}
+    else:
+        names = dict.fromkeys(re.split(r"\[|\.\d", column)[0] for column in columns)
+        raise InputError(f"[priors] {quoted(key)} is not in the draws. {suggestion(key, names)}")
+    return block, values, entries
 
 
 def _column(key: str, columns: Mapping[str, np.ndarray]) -> str | None:

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsens.data.columns import Columns, Factor
-from distsens.data.design import Needs
 from distsens.data.formulas.expressions import Variable
 from distsens.data.labels import MISSING, NUMBER
+from distsens.data.needs import Needs
 from distsens.errors import quoted
 from distsens.shards.files import ROW
 from distsens.shards.suitability import CannotShard

@@ -16,14 +16,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
-from distsens.data.design import Needs, needs_of
+from distsens.data.needs import Needs, needs_of
 from distsens.data.readers.parquet_folders import in_categories
 from distsens.data.readers.table import Moments, Table, from_memory
-from distsens.data.sources import as_asked
+from distsens.data.sources import Source, as_asked
+from distsens.data.stored_design import StoredDesign
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Stage, Task
 from distsens.errors import InputError, Outage, listed, quoted
-from distsens.job.schema import DataSpec, Job, ModelSpec
+from distsens.job.schema import DataSpec, Job, ModelSpec, Reading
 from distsens.shards.files import ROW, Files, Span, list_files
 from distsens.shards.keys import unit_keys
 from distsens.shards.suitability import unit_columns
@@ -50,10 +51,11 @@ class Store:
     guide: pa.Table | None = None
     orders: dict[str, list[str] | None] = field(default_factory=dict)  # of categorical columns' levels; None sorts them
     moments: Mapping[str, Moments] = field(default_factory=dict)
+    design: StoredDesign = field(default_factory=StoredDesign)  # of the run, if the files are read again for a question
 
     @property
     def needs(self) -> Needs:
-        return _needs(self.files, self.model)
+        return _needs(self.files, self.model, self.design)
 
     @property
     def spans(self) -> list[list[Span]]:
@@ -129,7 +131,11 @@ class Store:
         table = self.files.partitions.marked(table)
         positions = both[ROW].to_numpy()
         return replace(
-            table, borrowed=len(self.guide), moments=self.moments, places=lambda row: self.files.place(positions[row])
+            table,
+            borrowed=len(self.guide),
+            moments=self.moments,
+            design=self.design,
+            places=lambda row: self.files.place(positions[row]),
         )
 
     @contextmanager
@@ -146,10 +152,11 @@ class Store:
             raise Outage(f"Cannot keep shards in {self.scratch.parent} ({cause}). Make room, or mend that.") from None
 
 
-def store_of(job: Job, *, keeps_types: bool = True) -> Store:
+def store_of(job: Job, design: StoredDesign | None = None, *, keeps_types: bool = True) -> Store:
     """Raises CannotShard if the formula does not suit shards. Their number follows from that of the rows alone."""
     files = list_files(Path(job.data.path or ""), keeps_types=keeps_types)
-    needs = _needs(files, job.model)
+    design = design or StoredDesign()
+    needs = _needs(files, job.model, design)
     of_units, types = unit_columns(needs), files.types(needs.columns)
     if not files.rows:
         raise InputError(f"Nothing to fit: {files.folder.name} has no rows. Check the data and the formula.")
@@ -157,7 +164,7 @@ def store_of(job: Job, *, keeps_types: bool = True) -> Store:
         if pa.types.is_nested(kind):
             raise InputError(f"Column {quoted(name)} holds {kind}. Convert it to numbers or text.")
     usual = max(-(-files.rows // ROWS_A_SHARD), min(files.rows // ROWS_A_SMALL_SHARD, MOST_SMALL_SHARDS))
-    return Store(files, job.data, job.model, types, of_units, job.data.shards or usual)
+    return Store(files, job.data, job.model, types, of_units, job.data.shards or usual, design=design)
 
 
 def distinct_rows(tables: Iterable[pa.Table]) -> pa.Table:
@@ -208,8 +215,9 @@ def _pickled(function: Callable[..., Any], *arguments: Any) -> pa.RecordBatch:
     return pa.record_batch({"value": pa.array([cloudpickle.dumps(function(*arguments))], pa.large_binary())})
 
 
-def _needs(files: Files, model: ModelSpec) -> Needs:
-    return needs_of(pa.table([pa.nulls(0)] * len(files.header), files.header), model)
+def _needs(files: Files, model: ModelSpec, design: StoredDesign) -> Needs:
+    header = pa.table([pa.nulls(0)] * len(files.header), files.header)
+    return needs_of(Source(header, Reading(), design=design), model)
 
 
 def _is_text(kind: pa.DataType) -> bool:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsens.data.design import columns_for
 from distsens.data.gaps import gaps_of
+from distsens.data.needs import columns_for
 from distsens.data.readers.folder_files import parquet_files
 from distsens.data.readers.table import Moments
 from distsens.data.sources import read_table
@@ -24,6 +24,7 @@ from distsens.models.problem import Problem, Whole
 from distsens.numerics.memory import check_fits
 from distsens.priors.stated import Stated
 from distsens.results.result import Run, altered, is_sharded
+from distsens.results.stored_rows import design_of
 from distsens.scales.summaries import Totals
 from distsens.scales.working import Rough
 from distsens.shards.files import ROW, Span, check_same, checksum, list_files
@@ -106,7 +107,7 @@ def reopened(run: Run, workers: Scheduler | None = None) -> Reopened:
     job, record = read_job(run.info["job"]), run.info["data"]["shards"]
     check_listed(Path(job.data.path or ""), record["checksums"])
     moments = {key: Moments(*numbers) for key, numbers in record["moments"].items()}
-    store = store_of(job, keeps_types=record["keeps_types"])
+    store = store_of(job, design_of(run), keeps_types=record["keeps_types"])
     store = replace(store, count=record["count"], orders=record["orders"], moments=moments)
     checksums_of(store, workers or in_process(), record["checksums"])
     return Reopened(store, _whole(**record["whole"]), job.priors, record)

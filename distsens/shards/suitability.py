@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from distsens.data.design import Needs
 from distsens.data.formulas.bases import BASES
 from distsens.data.formulas.functions import OF_ALL_ROWS, STANDARDISING
+from distsens.data.needs import Needs
 from distsens.errors import quoted
 from distsens.job.schema import Job
 from distsens.job.survey import Survey

@@ -13,8 +13,9 @@ import pyarrow as pa
 
 from distsens.core.regression import Regression
 from distsens.data.columns import dropped_notes
-from distsens.data.design import Design, columns_for, response_kind
+from distsens.data.design import Design
 from distsens.data.formulas.unit_checks import check_binary_units
+from distsens.data.needs import columns_for, response_kind
 from distsens.data.readers.parquet_folders import level_order
 from distsens.data.readers.table import Moments
 from distsens.engine.scheduler import Scheduler

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import Design, Grouping, Matrix
-from distsens.data.readers.graph import other_areas, read_graph
+from distsens.data.relations import areas_without_rows, neighbours
 from distsens.errors import InputError, listed
 from distsens.job.schema import ModelSpec
 from distsens.numerics.compiled import pytree, static
@@ -58,7 +58,12 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
     effects = tuple(name for name in EFFECTS if name in (spec.effects or EFFECTS))
     # A disease map lists every area in its data. Any other regression takes the rest of them from the graph.
     is_disease_map, is_spatial = spec.kind == "disease_map", "spatial" in effects
-    if is_spatial and spec.graph and not is_disease_map and (others := other_areas(Path(spec.graph), areas.levels)):
+    if (
+        is_spatial
+        and spec.graph
+        and not is_disease_map
+        and (others := areas_without_rows(data.design, Path(spec.graph), areas.levels))
+    ):
         areas = Factor(areas.codes, areas.levels + others)
         notes.append(f"Areas of the map with no rows, whose effects follow from their neighbours': {listed(others)}.")
     group = Group(spec.area if is_disease_map else f"map({spec.area})", len(areas.levels), effects)
@@ -69,7 +74,7 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
         notes.append("The formula has no offset. For relative risks add one, as in offset(log(expected)).")
     graph = None
     if is_spatial:
-        links = _graph(spec, areas.levels)
+        links = _graph(spec, data, areas.levels)
         graph = Graph.of(links, free_islands=spec.islands != "zero")
         if (islands := links.sum(axis=1) == 0).any():
             treatment = "independent, with the spatial precision" if graph.free.any() else "zero"
@@ -98,9 +103,9 @@ def _grouping(group: Group, areas: Factor) -> Grouping:
     return Grouping(group.name, Matrix(np.ones((len(areas.codes), len(group.terms))), group.terms), areas)
 
 
-def _graph(spec: ModelSpec, areas: tuple[str, ...]) -> sparse.csr_array:
+def _graph(spec: ModelSpec, data: Columns, areas: tuple[str, ...]) -> sparse.csr_array:
     if spec.graph is None:
         raise InputError(
             'Spatial effects need a map. Add graph = "FILE" under [model], or use effects = ["unstructured"].'
         )
-    return read_graph(Path(spec.graph), areas)
+    return neighbours(data.design, Path(spec.graph), areas)

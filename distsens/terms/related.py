@@ -12,7 +12,7 @@ from distsens.data.columns import Columns, Factor
 from distsens.data.design import Design, Grouping, unit_groupings
 from distsens.data.formulas.structured import KnownCovariance
 from distsens.data.labels import find_labels
-from distsens.data.readers.covariance import read_covariance
+from distsens.data.relations import known_covariance
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import ModelSpec
 from distsens.numerics.compiled import pytree, static
@@ -79,7 +79,7 @@ def _units_and_matrix(
             f'The formula uses the matrix {written.matrix}. Name its file: matrices = {{ {written.matrix} = "FILE" }} '
             "under [model]."
         )
-    labels, matrix = read_covariance(path := Path(file), written.matrix)
+    labels, matrix = known_covariance(data.design, path := Path(file), written.matrix)
     units = grouping.units
     places = find_labels(units.levels, labels)
     if len(rows := np.flatnonzero(places[units.codes] < 0)):

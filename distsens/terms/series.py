@@ -1,7 +1,6 @@
 """AR(1) effects, ar1(time + 0 | unit): each unit has a stationary series with an effect at every time."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +11,7 @@ from distsens.data.formulas.structured import Autoregression
 from distsens.errors import InputError, listed, quoted
 from distsens.job.schema import ModelSpec
 from distsens.numerics.compiled import Array, pytree, static
-from distsens.parameters import Scalar, Values
+from distsens.parameters import Correlation, Scalar, Values
 from distsens.priors import stated
 from distsens.priors.beta import Beta
 from distsens.scales.working import RoughFit
@@ -22,22 +21,6 @@ from distsens.terms.times import NUMBERS, TEXT, Clock, clock_of
 
 MOST_EFFECTS = 2_000_000
 SD, CORRELATION = "ar1_sd", "ar1_cor"
-
-
-@dataclass(frozen=True)
-class Correlation(Scalar):
-    """A correlation ρ. Models and priors work with (1 + ρ) / 2, on which a beta prior can stand."""
-
-    support: Literal["unit_interval"] = "unit_interval"
-
-    def report(self, value: Array) -> Array:
-        return 2 * value[..., None] - 1
-
-    def read(self, columns: Array) -> Array:
-        return (1 + columns[..., 0]) / 2
-
-    def room(self, value: np.ndarray) -> np.ndarray:
-        return 1 - np.abs(self.report(np.asarray(value)))
 
 
 @pytree

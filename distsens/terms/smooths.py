@@ -104,7 +104,8 @@ def _curves(smooth: Smooth, source: int, data: Columns) -> list[SmoothTerm]:
             f"{quoted(smooth.name)} needs {needed} different values of {quoted(smooth.x.name)}, and there are "
             f"{len(distinct)}. {advice}"
         )
-    knots = np.quantile(distinct, np.linspace(0, 1, smooth.knots or min(KNOTS, len(distinct))))
+    shares = np.linspace(0, 1, smooth.knots or min(KNOTS, len(distinct)))
+    knots = data.design.numbers("knots", smooth.name, lambda: np.quantile(distinct, shares))
     heights, names = bends(x, knots), [smooth.name]
     if smooth.by and isinstance(by := smooth.by.value(data), Factor):
         names = [f"{smooth.name}[{level}]" for level in by.levels]

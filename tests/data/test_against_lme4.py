@@ -12,7 +12,7 @@ import pytest
 from scipy.linalg import orth
 
 from distsens import InputError
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.job.schema import ModelSpec
 from tests.helpers import design_of
 

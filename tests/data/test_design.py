@@ -7,10 +7,9 @@ import pytest
 import statsmodels.api as sm
 
 from distsens import InputError
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.data.formulas.formula import parse_formula
 from distsens.data.formulas.lacking import LACKING
-from distsens.data.readers.table import as_stored
 from distsens.job.schema import ModelSpec
 from tests.helpers import design_of, model_of, panel
 
@@ -231,19 +230,3 @@ def test_the_additions_of_brms_are_parsed():
     additions = parse_formula("y | trials(n) + weights(w) + se(sqrt(v)) + cens(1 - c, upper) ~ s").additions
     assert [variable.name for variable in additions.variables] == ["n", "w", "sqrt(v)", "1-c", "upper"]
     assert additions.se.columns == ("v",) and additions.censored_upper.name == "upper"
-
-
-@pytest.mark.parametrize(
-    ("terms", "columns", "noted"),
-    [
-        ("x * I(z > 0)", ("Intercept", "x", "I(z>0)", "x:I(z>0)"), False),
-        ("x:I(z > 0)", ("Intercept", "x:I(z>0)"), True),
-        ("(x - 1) + z", ("Intercept", "x", "z"), True),
-        ("A * z", ("Intercept", "A[T.a2]", "z", "A[T.a2]:z"), True),
-    ],
-)
-def test_a_run_of_an_earlier_version_keeps_its_columns(terms, columns, noted):
-    stored = as_stored(pa.table(DATA[(DATA.A == "a1") | (DATA.z == 1)]))
-    new = on_new_rows(f"y ~ {terms}", stored, DATA[:3])
-    assert design_of(stored, f"y ~ {terms}").fixed.terms == new.fixed.terms == columns
-    assert ["earlier version" in note for note in new.columns.notes] == [True] * noted

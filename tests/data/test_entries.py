@@ -12,7 +12,6 @@ import pyreadstat
 import pytest
 
 from distsens import InputError
-from distsens.data.readers.table import as_stored
 from distsens.data.sources import Source, read_table
 from distsens.job.schema import Reading
 from tests.data.test_labels import new_design
@@ -33,7 +32,7 @@ def in_memory(values):
 
 def as_a_run_keeps(design, tmp_path):
     pq.write_table(design.columns.complete_rows(), tmp_path / "stored")
-    return as_stored(pq.read_table(tmp_path / "stored"))
+    return pq.read_table(tmp_path / "stored")
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ factor(x)", "y ~ 1 + (1 | x)"])

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pytest
 
 from distsens import InputError
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.data.readers.folder_files import parquet_files
 from distsens.engine.scheduler import in_process
 from distsens.job.reader import read_job

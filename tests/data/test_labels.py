@@ -10,9 +10,8 @@ import pytest
 
 import distsens
 from distsens.data.columns import Factor, as_factor
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.data.labels import todays_spelling
-from distsens.data.readers.table import as_stored
 from distsens.job.reader import read_job
 from tests.helpers import design_of
 
@@ -160,23 +159,8 @@ def test_stored_data_give_the_model_that_was_fitted(tmp_path):
     formula = "y ~ month + (1 | id)"
     for source, terms in ((tmp_path / "data.csv", 2), (pd.read_csv(tmp_path / "data.csv", dtype=str), 3)):
         pq.write_table(design_of(source, formula).columns.complete_rows(), tmp_path / "stored")
-        again = design_of(as_stored(pq.read_table(tmp_path / "stored")), formula)
+        again = design_of(pq.read_table(tmp_path / "stored"), formula)
         assert (len(again.fixed.terms), again.units.levels) == (terms, ("7", "8"))
-
-
-def test_an_older_run_keeps_its_own_reading():
-    """It took 01 for a number, NA for a category, and 7 and 7.0 for two units. Its draws are of that model."""
-    old = {"y": [1, 2, 4, 3], "month": ["01", "02", "03", "01"], "id": ["7", "7.0", "8", "8"], "k": [1e10, 2e10] * 2}
-    old["f"] = pa.array(["a", "NA", "a", "a"]).dictionary_encode()
-    new = {"month": [2], "id": [8.0], "k": [20000000000], "f": ["a"]}
-    formula = "y ~ month + factor(k) + (1 | id) + (1 | f)"
-    design, predicted = new_design(as_stored(pa.table(old)), new, formula)
-    assert (design.fixed.terms, design.units.levels) == (
-        ("Intercept", "month", "factor(k)[T.2e+10]"),
-        ("7", "7.0", "8"),
-    )
-    assert (predicted.fixed.values.tolist(), predicted.units.levels) == ([[1, 2, 1]], ("8",))
-    assert design_of(design.columns.complete_rows(), formula).units.levels == design.units.levels
 
 
 @pytest.mark.integration

@@ -2,7 +2,7 @@
 
 import pytest
 
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.errors import InputError
 from distsens.job.schema import ModelSpec
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from distsens import InputError
-from distsens.data.design import build_design, build_response
+from distsens.data.design_builder import build_design, build_response
 from distsens.job.schema import ModelSpec
 from distsens.questions.predictors import Predictors
 from tests.helpers import design_of

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.data.simulate import simulate
 from distsens.errors import InputError
 from distsens.job.reader import read_job, with_other_data

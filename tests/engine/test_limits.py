@@ -11,7 +11,7 @@ from distsens.engine import pools
 from distsens.engine.pools import Where
 from distsens.job.reader import read_job
 from distsens.numerics import limits, memory
-from distsens.runs import single
+from distsens.runs import parts
 from distsens.runs.driver import Request, prepare
 from tests.helpers import MEANS, ROOT, Heard, panel
 
@@ -93,9 +93,9 @@ def test_a_long_fit_takes_the_workers_that_fit(host, monkeypatch, asked, quota, 
     """Ray takes 1 GB, and the driver and each actor 0.55."""
     host("0::/", version_2(".", quota, "max"))
     monkeypatch.setattr(memory, "total_bytes", lambda: gigabytes * GB)
-    monkeypatch.setattr(single, "WORTH_RAY", 0)
+    monkeypatch.setattr(parts, "WORK_WORTH_RAY", 0)
     prepared = prepare(read_job({"model": {"formula": MEANS}}, workers=asked), panel())
-    where = single._where(prepared, Request(None, None, Heard()))
+    where = parts.one_table(prepared, Request(None, None, Heard())).where
     assert where.workers == workers
     assert ("memory" in str(where)) == (quota == "max")
 

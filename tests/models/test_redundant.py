@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from distsens import InputError
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.data.estimable import estimable, like_fitted
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem

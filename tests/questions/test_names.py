@@ -7,10 +7,11 @@ import pytest
 
 import distsens
 from distsens.job.reader import read_job
+from distsens.models.kinds import build_problem
 from distsens.questions.quantities import from_table, marked
 from distsens.questions.spreads import spreads
 from distsens.runs.record import default_priors
-from tests.helpers import ROOT, model_of, panel
+from tests.helpers import ROOT, panel
 
 STORED = ROOT / "tests/fixtures/format_2"
 
@@ -22,7 +23,9 @@ STORED = ROOT / "tests/fixtures/format_2"
 def test_an_sd_is_given_to_its_own_grouping(block, group, term):
     units = pa.table({"group": ["site", group], "term": ["Intercept", term]})
     run = SimpleNamespace(
-        units=units, draws=pa.table({f"{block}[x,x]": [1.0]}), info={"job": {"model": {"formula": "~"}}}
+        units=units,
+        draws=pa.table({"chain": [0], "draw": [0], f"{block}[x,x]": [1.0]}),
+        info={"job": {"model": {"formula": "~"}, "priors": {}}},
     )
     assert [spread.group for spread in spreads(run)] == [group]
 
@@ -32,7 +35,7 @@ def test_a_prior_that_further_terms_share_is_no_default():
     data = panel() | {"count": 1 * (panel()["y"] > 1), "side": panel()["x"] > 0}
     priors = {"zero_cov": {"dist": "inverse_wishart", "df": 4, "scale": 1}}
     job = read_job({"model": {"formula": "count ~ x", **keys}, "priors": priors})
-    assert default_priors(job, model_of(data, "count ~ x", priors, **keys)) == ["coef", "zero"]
+    assert default_priors(build_problem(job, data)) == ["coef", "zero"]
 
 
 def test_the_predictions_of_one_row_are_told_apart_by_category():

@@ -111,11 +111,11 @@ def test_a_sweep_checks_its_own_tables_and_those_of_its_cells(tmp_path):
 def test_an_unfinished_run_neither_reads_nor_keeps_edited_data(tmp_path):
     run, given = distsens.load(STORED), {"format_version": 4}
     with claim(tmp_path) as folder:
-        folder.accept(given, run.data)
+        folder.accept(given, {DATA: run.data})
         drop_a_row(folder.unfinished / DATA)
-        folder.accept(given, None)
+        folder.accept(given)
         with pytest.raises(InputError, match=r"data\.parquet is damaged"):
-            folder.stored_data()
+            folder.input_table(DATA)
         folder.save(run)
     assert distsens.load(tmp_path).data.equals(run.data)
 
@@ -124,12 +124,12 @@ def test_a_run_outlives_an_extension_that_fills_the_disk(tmp_path):
     shorter = saved_again(STORED, tmp_path)
     longer = altered(shorter, draws=pa.concat_tables([shorter.draws] * 2))
     with pytest.raises(RunError, match="Cannot write"), claim(tmp_path, new=False) as folder:
-        folder.accept(shorter.info["input"], None)
+        folder.accept(shorter.info["input"])
         with room_for(3000):
             folder.save(longer)
     assert_same_tables(shorter, distsens.load(tmp_path))
     with claim(tmp_path, new=False) as folder:
-        assert folder.stored_data().equals(shorter.data)
+        assert folder.input_table(DATA).equals(shorter.data)
         folder.save(longer)
     assert_same_tables(longer, distsens.load(tmp_path))
 

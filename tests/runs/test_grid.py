@@ -146,7 +146,7 @@ def test_rows_are_the_same_from_a_file_and_from_memory_and_a_tilde_is_home(tmp_p
 
 @pytest.mark.integration
 def test_any_fault_in_a_large_cell_stops_no_other(tmp_path, monkeypatch):
-    monkeypatch.setattr(single, "run_in", lambda *_: 1 / 0)
+    monkeypatch.setattr(single, "drive", lambda *_: 1 / 0)
     job = {"data": {"simulate": "normal_means", "units": 5}, "model": {"formula": MEANS}}
     with pytest.warns(UserWarning, match="cells are not ok") as warned:
         found = distsens.sweep(job | {"sweep": {"sampler.keep_unit_draws": [True, False]}}, out=tmp_path, workers=0)

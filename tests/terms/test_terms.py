@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.interpolate import make_interp_spline
 
-from distsens.data.design import build_design
+from distsens.data.design_builder import build_design
 from distsens.data.readers.covariance import read_covariance
 from distsens.errors import InputError
 from distsens.job.reader import read_job

@@ -1,10 +1,11 @@
 """Polynomial and spline bases, column for column as R has them.
 
-Each takes the values to evaluate, and the fitted values that fix its centre, scale and knots.
+Each takes the values to evaluate, the fitted values that fix its centre, scale and knots, and `keep`, which gives
+those constants from a stored design, or else works them out and stores them.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
@@ -12,25 +13,27 @@ import scipy
 from distsens.errors import InputError
 
 MAX_SIZE = 100
+Keep: TypeAlias = Callable[[Callable[[], np.ndarray]], np.ndarray]
 
 
-def poly(x: np.ndarray, fitted: np.ndarray, degree: Any = 1, raw: Any = False) -> np.ndarray:
-    from formulaic.transforms import poly as orthogonal_polynomials  # slow to import
-
+def poly(x: np.ndarray, fitted: np.ndarray, keep: Keep, degree: Any = 1, raw: Any = False) -> np.ndarray:
+    """Orthogonal polynomials, by their three-term recurrence."""
     degree = _count("degree", degree, 1)
     if _switch("raw", raw):
         return x[:, None] ** np.arange(1, degree + 1)
-    if degree >= (distinct := len(np.unique(fitted))):
-        raise InputError(f"The degree must be below the number of distinct values, {distinct}. Lower it.")
-    # The basis is the same in any units, and in these its sums of powers cannot overflow.
-    centre, spread, recurrence = fitted.mean(), fitted.std(), dict[str, Any]()
-    orthogonal_polynomials((fitted - centre) / spread, degree, _state=recurrence)
-    return np.asarray(orthogonal_polynomials((x - centre) / spread, degree, _state=recurrence))
+    pairs = keep(lambda: _recurrence(fitted, degree)).reshape(-1, 2)
+    standard = (x - pairs[0, 0]) / pairs[0, 1]
+    centres, squares = pairs[1:].T
+    columns = [np.zeros(len(x)), np.ones(len(x))]
+    for order in range(degree):
+        columns.append((standard - centres[order]) * columns[-1] - squares[order] / squares[order - 1] * columns[-2])
+    return np.column_stack(columns[2:]) / np.sqrt(squares[1:])
 
 
 def bs(
     x: np.ndarray,
     fitted: np.ndarray,
+    keep: Keep,
     df: Any = None,
     knots: Any = None,
     degree: Any = 3,
@@ -39,15 +42,22 @@ def bs(
 ) -> np.ndarray:
     """B-splines. Beyond the boundary knots the outer polynomials go on."""
     degree, intercept = _count("degree", degree, 1), _switch("intercept", intercept)
-    return _b_splines(fitted, df, knots, boundary, degree, degree + intercept)(x)[:, 1 - intercept :]
+    sequence = keep(lambda: _knots(fitted, df, knots, boundary, degree + intercept))
+    return _b_splines(sequence, degree)(x)[:, 1 - intercept :]
 
 
 def ns(
-    x: np.ndarray, fitted: np.ndarray, df: Any = None, knots: Any = None, intercept: Any = False, boundary: Any = None
+    x: np.ndarray,
+    fitted: np.ndarray,
+    keep: Keep,
+    df: Any = None,
+    knots: Any = None,
+    intercept: Any = False,
+    boundary: Any = None,
 ) -> np.ndarray:
     """Natural cubic splines: those with no curvature at the boundary knots, which go on as straight lines."""
     intercept = _switch("intercept", intercept)
-    splines = _b_splines(fitted, df, knots, boundary, 3, 1 + intercept)
+    splines = _b_splines(keep(lambda: _knots(fitted, df, knots, boundary, 1 + intercept)), 3)
     ends = splines.t[[0, -1]]
     inside = np.clip(x, *ends)
     values = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)
@@ -58,8 +68,24 @@ def ns(
 BASES: dict[str, Callable[..., np.ndarray]] = {"poly": poly, "bs": bs, "ns": ns}
 
 
-def _b_splines(fitted: np.ndarray, df: Any, knots: Any, boundary: Any, degree: int, least_df: int) -> Any:
-    """Each degree of freedom above `least_df` adds an inner knot, at a quantile."""
+def _recurrence(fitted: np.ndarray, degree: int) -> np.ndarray:
+    """Returns the values' mean and sd, and then each polynomial's centre and sum of squares."""
+    if degree >= (distinct := len(np.unique(fitted))):
+        raise InputError(f"The degree must be below the number of distinct values, {distinct}. Lower it.")
+    # The basis is the same in any units, and in these its sums of powers cannot overflow.
+    x = (fitted - fitted.mean()) / fitted.std()
+    pairs = [(fitted.mean(), fitted.std())]
+    before, polynomial = np.zeros(len(x)), np.ones(len(x))
+    for _ in range(degree + 1):
+        squares = polynomial @ polynomial
+        centre = x @ polynomial**2 / squares
+        before, polynomial = polynomial, (x - centre) * polynomial - squares / pairs[-1][1] * before
+        pairs.append((centre, squares))
+    return np.array(pairs)
+
+
+def _knots(fitted: np.ndarray, df: Any, knots: Any, boundary: Any, least_df: int) -> np.ndarray:
+    """Returns the boundary and inner knots. Each degree of freedom above `least_df` adds one, at a quantile."""
     ends = np.array([fitted.min(), fitted.max()]) if boundary is None else np.sort(np.ravel(boundary))
     if len(ends) != 2 or not np.any(within := (fitted >= ends[0]) & (fitted <= ends[1])) or ends[0] == ends[1]:
         raise InputError("It needs values that vary, between two different boundary knots.")
@@ -72,7 +98,11 @@ def _b_splines(fitted: np.ndarray, df: Any, knots: Any, boundary: Any, degree: i
             f"Its knots ({', '.join(f'{knot:g}' for knot in knots)}) must lie strictly between {ends[0]:g} and "
             f"{ends[1]:g}. Lower df, or give such knots, as in knots = c(1, 2)."
         )
-    every = np.concatenate([np.repeat(ends[0], degree + 1), knots, np.repeat(ends[1], degree + 1)])
+    return np.concatenate([ends[:1], knots, ends[1:]])
+
+
+def _b_splines(knots: np.ndarray, degree: int) -> Any:
+    every = np.pad(knots, degree, mode="edge")
     return scipy.interpolate.BSpline(every, np.eye(len(every) - degree - 1), degree)
 
 

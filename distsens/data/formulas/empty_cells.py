@@ -57,15 +57,24 @@ def estimable_matrix(
     matrix, owners = model_matrix(terms, data, limit, task)
     cells = {term: of_term for term in dict.fromkeys(owners) if (of_term := _cells(term, terms, data.fitted))}
     empty = {term: missing for term, of_term in cells.items() if len(missing := of_term.empty(data.fitted))}
+    key = cells_key(terms, only_zeros=only_zeros)
     if not empty:
+        if cells:
+            data.design.labels("empty_cells", key, list)  # so that a refit to fewer rows keeps every column
         return matrix
     fitted = matrix if data.fitted is data else model_matrix(terms, data.fitted, limit, task)[0]
     root = np.asarray(np.linalg.qr(fitted.values, mode="r"))
-    dropped = {
-        position: weights
-        for position, weights in dependent_columns(root).items()
-        if owners[position] in empty and not (only_zeros and weights.any())
-    }
+    dependent = dependent_columns(root)
+
+    def redundant() -> list[str]:
+        return [
+            matrix.terms[position]
+            for position, weights in dependent.items()
+            if owners[position] in empty and not (only_zeros and weights.any())
+        ]
+
+    names = data.design.labels("empty_cells", key, redundant)
+    dropped = {position: weights for position, weights in dependent.items() if matrix.terms[position] in names}
     if not dropped:
         return matrix
     if data.fitted is not data:
@@ -74,6 +83,11 @@ def estimable_matrix(
         columns = [matrix.terms[position] for position in dropped if owners[position] == term]
         data.remarks.append(_note(cells[term], empty[term], columns))
     return Redundancy.of(root, dropped).of_fitted_rows(matrix)
+
+
+def cells_key(terms: Terms, *, only_zeros: bool) -> str:
+    """The name under which a stored design lists the columns that these terms lose."""
+    return terms.name + " ||" * only_zeros
 
 
 def _cells(term: Term, terms: Terms, data: Columns) -> Cells | None:

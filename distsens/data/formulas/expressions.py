@@ -6,6 +6,7 @@ A syntax tree is walked. Nothing is ever passed to `eval`.
 import ast
 import inspect
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from distsens.data.formulas.syntax import columns_in, syntax_tree, unreadable
 from distsens.data.formulas.tokens import Token, spelled
 from distsens.data.formulas.trees import Expression, argument_at
 from distsens.data.labels import find_labels
+from distsens.data.readers.table import Moments
 from distsens.errors import InputError, quoted, suggestion
 
 __all__ = ["CONSTANTS", "FUNCTIONS", "LARGEST", "OPERATORS", "Variable", "parse_variable"]
@@ -203,9 +205,12 @@ class Variable(Expression):
         centre, spread = ([*(self._option(option, data) for option in rest), None, None])[:2]
         if isinstance(centre, np.ndarray) or isinstance(spread, np.ndarray):
             raise InputError(f"In {quoted(self.name)}, give center and scale as TRUE, FALSE or one number.")
-        fitted = self._matrix(argument, data.fitted)
-        moments = [data.fitted.moments(self._key(argument), column) for column in fitted.T]
-        count, mean, squares = np.transpose(moments)
+        key = self._key(argument)
+
+        def moments() -> list[Moments]:
+            return [data.fitted.moments(key, column) for column in self._matrix(argument, data.fitted).T]
+
+        count, mean, squares = data.design.numbers("centre", key, moments).reshape(-1, 3).T
         if centre is None or isinstance(centre, bool):
             centre = 0.0 if centre is False else mean
         if spread is None or isinstance(spread, bool):
@@ -224,7 +229,10 @@ class Variable(Expression):
             chances = self._option(arguments[1], data) if arguments[1:] else np.linspace(0, 1, 5)
             if not np.all((chances >= 0) & (chances <= 1)):
                 raise InputError(f"In {quoted(self.name)}, give probs from 0 to 1.")
-            return np.quantile(self._walk(arguments[0], data.fitted), 1.0 * chances)
+            quantiles = data.design.numbers(
+                "knots", self._key(node), lambda: np.quantile(self._walk(arguments[0], data.fitted), 1.0 * chances)
+            )
+            return quantiles if np.ndim(chances) else quantiles[0]
         if columns := self._columns_outside(node, self.calls([*SUMMARIES, "quantile"], node)):
             raise InputError(f"In {quoted(self.name)}, put a number in place of {quoted(min(columns))}.")
         return self._walk(node, data)[0]
@@ -247,10 +255,11 @@ class Variable(Expression):
     def _basis(self, node: ast.expr, data: Columns) -> np.ndarray:
         function, (argument, *rest) = self._call(node)
         x, fitted = (self._finite(self._walk(argument, rows), rows) for rows in (data, data.fitted))
-        names = list(inspect.signature(BASES[function]).parameters)[2:]
+        names = list(inspect.signature(BASES[function]).parameters)[3:]
         options = {name: self._option(option, data) for name, option in zip(names, rest, strict=False)}
+        keep = partial(data.design.numbers, "knots", self._key(node))
         try:
-            return BASES[function](x, fitted, **{name: v for name, v in options.items() if v is not None})
+            return BASES[function](x, fitted, keep, **{name: v for name, v in options.items() if v is not None})
         except InputError as error:
             raise InputError(f"Cannot make {quoted(self.name)}. {error}") from None
 
@@ -300,7 +309,9 @@ class Variable(Expression):
     def _intervals(self, arguments: list[ast.expr], data: Columns) -> Factor:
         """Of cut(x, breaks, labels, include.lowest, right), with a level for every interval."""
         x, fitted = (self._finite(self._walk(arguments[0], rows), rows) for rows in (data, data.fitted))
-        ends = factors.interval_ends(np.ravel(self._option(arguments[1], data)), fitted)
+        breaks = np.ravel(self._option(arguments[1], data))
+        key = f"{self._key(arguments[0])} cut at {ast.unparse(arguments[1])}"
+        ends = data.design.numbers("knots", key, lambda: factors.interval_ends(breaks, fitted))
         include_lowest = getattr(argument_at(arguments, 3), "value", False)
         closed = {
             "include_lowest": bool(include_lowest),

@@ -39,7 +39,10 @@ class Terms:
 
     expanded: tuple[Term, ...]
     variables: dict[str, Variable]
-    outer_intercept: bool  # whether there is one if a 0 or -1 within brackets is not counted, as it once was not
+
+    @property
+    def name(self) -> str:
+        return " + ".join(":".join(self.variables[key].name for key in term) or "1" for term in self.expanded)
 
 
 @dataclass(frozen=True)
@@ -207,9 +210,7 @@ class _RightSide:
     """
 
     intercept: bool = True
-    outer_intercept: bool = True
     skips_smooths: bool = False
-    depth: int = 0  # of brackets
     removing: bool = False  # within what a minus takes away
     variables: dict[str, Variable] = field(default_factory=dict)
     named_intercepts: list[str] = field(default_factory=list)  # keys of the variables that may stand for it
@@ -223,10 +224,10 @@ class _RightSide:
         terms = sorted(self._sum(tokens, added), key=len)
         named = [key for key in self.named_intercepts if [term for term in terms if key in term] == [(key,)]]
         if named and not self.intercept:
-            self.intercept = self.outer_intercept = True
+            self.intercept = True
             terms.remove((named[0],))
             del self.variables[named[0]]
-        return Terms(((), *terms) if self.intercept else tuple(terms), self.variables, self.outer_intercept)
+        return Terms(((), *terms) if self.intercept else tuple(terms), self.variables)
 
     def _sum(self, tokens: list[Token], added: bool) -> list[Term]:
         terms: list[Term] = []
@@ -277,10 +278,7 @@ class _RightSide:
             is_membership = any(as_call(piece)[0] == "c" for _, piece in split(inside, ["%in%"])[1:])
             if is_membership or len(split(inside, LOGICAL_SIGNS)) > 1:
                 return self._variable(inside)
-            self.depth += 1
-            terms = self._sum(inside, added)
-            self.depth -= 1
-            return terms
+            return self._sum(inside, added)
         if function in (*STRUCTURES, "exp") and len(split(arguments[0], BARS)) > 1:
             if function == "exp":
                 raise lacking("exp(x | unit)", EXPONENTIAL_COVARIANCE)
@@ -300,8 +298,6 @@ class _RightSide:
             return self._variable(tokens)
         if len(tokens) == 1 and tokens[0].kind == "number" and float(tokens[0].text) in (0, 1):
             self.intercept = bool(float(tokens[0].text)) != self.removing
-            if not self.depth or (self.intercept and added):
-                self.outer_intercept = self.intercept
             return []
         is_sum = any(token.kind == "number" or token.text in LOGICAL_SIGNS for token in tokens)
         raise _arithmetic(tokens) if is_sum else _unreadable(tokens)

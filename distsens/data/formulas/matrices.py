@@ -39,9 +39,7 @@ def values_of(terms: Terms, data: Columns) -> Values:
     return {key: variable.value(data) for key, variable in terms.variables.items() if key in used}
 
 
-def model_matrix(
-    terms: Terms, data: Columns, limit: int, task: Sequence[Variable], *, comparisons_as_numbers: bool = False
-) -> tuple[Matrix, list[Term]]:
+def model_matrix(terms: Terms, data: Columns, limit: int, task: Sequence[Variable]) -> tuple[Matrix, list[Term]]:
     """The matrix, of at most `limit` columns, and the term that each column belongs to."""
     values = values_of(terms, data)
     for key, value in values.items():
@@ -53,7 +51,7 @@ def model_matrix(
     cancelled = _cancelled_terms(terms, data.fitted, task) if task else []
     every = [*cancelled, *(term for term in terms.expanded if tuple(sorted(term)) not in cancelled)]
     factors = frozenset(key for key, value in values.items() if isinstance(value, Factor))
-    comparisons = {key for key in values if terms.variables[key].is_comparison(data) and not comparisons_as_numbers}
+    comparisons = {key for key in values if terms.variables[key].is_comparison(data)}
     # A comparison is a factor. Where its column of 0 and 1 gives the same model, that column is kept.
     if _spanned(every, factors | comparisons) != _spanned(every, factors):
         factors |= comparisons

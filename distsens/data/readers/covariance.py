@@ -22,8 +22,7 @@ def read_covariance(path: Path, name: str) -> tuple[tuple[str, ...], np.ndarray]
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(
-            f"Cannot read the matrix {name} from {path}: {error.strerror}. Check [model] matrices. A stored run "
-            "needs that file too, as it was at the fit."
+            f"Cannot read the matrix {name} from {path}: {error.strerror}. Check [model] matrices."
         ) from None
     lines = [line for _, line in numbered_lines(raw, path.name)]
     if len(lines) < 3:

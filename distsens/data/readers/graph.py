@@ -34,10 +34,7 @@ def _lines(path: Path, areas: Sequence[str]) -> list[tuple[int, str]]:
     try:
         raw = path.read_bytes()
     except OSError as error:
-        raise InputError(
-            f"Cannot read the graph {path}: {error.strerror}. Check [model] graph. A stored run needs that file too, "
-            "as it was at the fit."
-        ) from None
+        raise InputError(f"Cannot read the graph {path}: {error.strerror}. Check [model] graph.") from None
     raw = _from_binary(raw, path.name).encode() if raw.startswith(INLA_BINARY) else raw
     lines = [(number, line) for number, line in numbered_lines(raw, path.name) if not _is_comment(line, areas)]
     if not lines:

@@ -12,10 +12,12 @@ import pyarrow.compute as pc
 
 from distsens.data.labels import MAY_BE_LABELS, MISSING, NUMBER, sort_order
 from distsens.data.readers.names import folded, positions
+from distsens.data.stored_design import StoredDesign
 from distsens.errors import InputError, quoted
 
-# A run's copy of its data says in its metadata how labels were read, so that the same model is built from it again.
-LABELS_KEY, STANDARD, VERBATIM = b"distsens.labels", b"standard", b"verbatim"
+# A run's copy of its data has this in its metadata: its missing values are null already, and its rows are long.
+LABELS_KEY = b"distsens.labels"
+STORED_MARK = {LABELS_KEY: b"standard"}
 
 
 class Moments(NamedTuple):
@@ -49,7 +51,7 @@ class Table:
     last_words: Sequence[str | None] = ()  # such as Total, in any column of each of a file's last rows
     numeric_cells: dict[str, pa.Array] = field(default_factory=dict)  # of a workbook; null in `columns` until joined
     is_stored: bool = False  # a run's copy of its data
-    verbatim: bool = False  # an older run's data, in which every spelling of a label counted as another label
+    design: StoredDesign = field(default_factory=StoredDesign)  # of the run whose model is built on these rows
     # The rest are for a shard of a larger table.
     borrowed: int = 0  # its last rows, which are there only to show all the levels and cells that the whole has
     moments: Mapping[str, Moments] = field(default_factory=dict)  # of what the formula centres or scales, in the whole
@@ -61,11 +63,6 @@ class Table:
             return self.places(row)
         line = f" (line {row + self.first_line})" if self.first_line else ""
         return f"{self.name}, row {row + 1}{line}"
-
-
-def as_stored(data: pa.Table) -> pa.Table:
-    """Marks the data of a run folder to be read as that run read them. Only older runs lack such a mark."""
-    return data.replace_schema_metadata({LABELS_KEY: VERBATIM} | (data.schema.metadata or {}))
 
 
 def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
@@ -94,7 +91,7 @@ def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
     if len({len(array) for array in columns.values()}) > 1:
         raise InputError("The columns of the data differ in length. Give each one value a row.")
     text = frozenset(column for column, array in columns.items() if _is_text(array.type) and not stored)
-    return Table(name, columns, text=text, is_stored=bool(stored), verbatim=stored == VERBATIM)
+    return Table(name, columns, text=text, is_stored=bool(stored))
 
 
 def sorted_categories(array: pa.Array) -> pa.Array:

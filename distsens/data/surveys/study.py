@@ -4,8 +4,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.data.design import column_names, formula_for, label_names
 from distsens.data.formulas.formula import Formula, parse_column, parse_grouping
+from distsens.data.needs import column_names, formula_for, label_names
 from distsens.data.readers.table import LABELS_KEY
 from distsens.data.sources import Source
 from distsens.data.surveys import answers, layouts

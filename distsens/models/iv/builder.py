@@ -10,8 +10,10 @@ import scipy.linalg
 
 from distsens.core.regression import Distribution, Regression
 from distsens.data.columns import Columns
-from distsens.data.design import Design, column_names, design_on, label_names, plain_formula
+from distsens.data.design import Design
+from distsens.data.design_builder import design_on
 from distsens.data.formulas.formula import Formula
+from distsens.data.needs import column_names, label_names, plain_formula
 from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.families.normal import Gaussian
@@ -98,7 +100,15 @@ def build_two_equations(source: Any, spec: ModelSpec, given: stated.Stated) -> P
         columns=dict(zip(EQUATIONS, np.hsplit(triangle(np.hstack(whitened)), [whitened[0].shape[1]]), strict=True)),
     )
     fitted = FirstEquation(Regression(Gaussian("identity"), ()), designs[0], (), designs[1])
-    return Problem(model, data, notes=notes, response=" with ".join(sorted(responses)), fitted=fitted, dropped=dropped)
+    return Problem(
+        model,
+        data,
+        notes=notes,
+        response=" with ".join(sorted(responses)),
+        fitted=fitted,
+        default_priors=stated.left_out(priors, shared),
+        dropped=dropped,
+    )
 
 
 def _columns(design: Design) -> np.ndarray:

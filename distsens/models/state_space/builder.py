@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from distsens.data.design import Matrix, design_with_gaps, plain_formula
+from distsens.data.design import Matrix
+from distsens.data.design_builder import design_with_gaps
+from distsens.data.needs import plain_formula
 from distsens.data.times import time_steps
 from distsens.errors import InputError, quoted
 from distsens.job.schema import ModelSpec
@@ -76,7 +78,14 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
         states=states,
     )
     return Problem(
-        model, every, notes=notes, response=design.response_name, states=states, times=times, dropped=dropped
+        model,
+        every,
+        notes=notes,
+        response=design.response_name,
+        states=states,
+        times=times,
+        default_priors=stated.left_out(priors, given),
+        dropped=dropped,
     )
 
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.stats import qmc
 
 from distsens.data.columns import Columns
-from distsens.data.design import column_names
+from distsens.data.needs import column_names
 from distsens.data.sources import read_table
 from distsens.data.surveys.tables import Assembled, household_rows, read_whole
 from distsens.errors import InputError, quoted, suggestion

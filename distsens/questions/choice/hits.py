@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import Columns
-from distsens.data.design import model_formula
+from distsens.data.needs import fitted_formula
 from distsens.data.sources import Source, read_table
 from distsens.data.surveys.study import long_table
 from distsens.data.surveys.tables import read_whole
@@ -120,7 +120,10 @@ def _weights(study: Study, source: Any, points: Points) -> np.ndarray | None:
 
 def _answers(study: Study, source: Any, points: Points) -> np.ndarray:
     """The response in the rows of new tasks, with NaN where it is blank."""
-    variable, data = model_formula(study.posterior.job.model, study.predictors.table).response, points.design.columns
+    variable, data = (
+        fitted_formula(study.posterior.job.model, study.design.columns.fitted).response,
+        points.design.columns,
+    )
     table = read_table(source, variable.columns)
     given, response = Columns(table), np.full(len(table.columns[variable.columns[0]]), np.nan)
     response[given.rows] = variable.numbers(given)

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from distsens.data.columns import Factor
-from distsens.data.design import column_names, model_formula
 from distsens.data.formulas.formula import parse_grouping
+from distsens.data.needs import column_names, fitted_formula
 from distsens.data.surveys.answers import NONE, SIGN
 from distsens.data.surveys.constraints import multiples
 from distsens.data.surveys.tables import first_rows
@@ -58,7 +58,7 @@ class Study:
         self.task_columns = column_names(parse_grouping(spec.task))
         self.key_columns = column_names(self.predictors.groupings)
         self.household_columns = self.key_columns[:-1] or self.key_columns
-        self.weight = model_formula(spec, self.predictors.table).additions.weights
+        self.weight = fitted_formula(spec, self.design.columns.fitted).additions.weights
         self.covariates = [name for name in self.predictors.names if self._is_constant(name, self.households)]
         # What a product that is offered in the ordinary way has in the columns that a layout adds.
         usual = [(NONE, 0.0, [0, 1]), (SIGN, 1.0, [-1, 1])]

@@ -1,0 +1,201 @@
+"""A run's data as parts: one table in the driver's memory, or shards of a folder that only the workers read."""
+
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from distsens.data.needs import design_with_formulas
+from distsens.engine.journal import Journal
+from distsens.engine.local import LocalPool
+from distsens.engine.pools import Where, open_pool
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Pool
+from distsens.errors import InputError
+from distsens.job.schema import Job
+from distsens.models.problem import Problem
+from distsens.numerics.compiled import enable_cache
+from distsens.numerics.limits import usable_cores
+from distsens.numerics.memory import check_fits
+from distsens.posterior.derived import build_outputs
+from distsens.results.folder import DESIGN, SCRATCH, Folder, as_json
+from distsens.results.result import Run, altered
+from distsens.runs.driver import Observer, Prepared, Request, engine_record, solve
+from distsens.runs.memory import driver_bytes
+from distsens.runs.record import input_tables
+from distsens.samplers.base import Declined, given_start, is_automatic
+from distsens.samplers.choose import THRESHOLD, Choice, asked_for
+from distsens.shards.model import SUMMING, sharded_problem
+from distsens.shards.store import ROLE, Store, scratch_folder, store_of
+from distsens.shards.stored import check_room, record_of
+from distsens.shards.suitability import CannotShard, check_job
+from distsens.shards.survey import Survey, survey
+
+# About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
+WORK_WORTH_RAY = 1e10
+ROWS_WORTH_RAY = 400_000  # in shards
+NOT_OF_THE_SAMPLER = ("tails", "derived")  # checks that no other sampler would pass
+WAYS_OUT = 'Simplify the model, use a larger machine, or see whether method = "threshold" serves on shards.'
+
+
+class DataParts(Protocol):
+    """Data that have been read and checked, with the model that is to be fitted to them."""
+
+    @property
+    def prepared(self) -> Prepared: ...
+
+    @property
+    def checksums(self) -> dict[str, str] | None:
+        """The checksums of the files, if the rows stay in those and the run has no copy."""
+
+    def input_tables(self) -> dict[str, pa.Table]:
+        """Returns, by their files' names, the tables that the run stores before it samples."""
+
+    def announcement(self) -> str: ...
+
+    def solve(self, observer: Observer, journal: Journal | None, draws_file: Path | None) -> Run: ...
+
+
+@dataclass(frozen=True)
+class OneTable:
+    """The workers share the sampler's tasks, and each is sent the whole model."""
+
+    prepared: Prepared
+    where: Where
+    pool: Pool | None = None  # of a sweep, which keeps one for all its cells
+    checksums = None
+
+    def input_tables(self) -> dict[str, pa.Table]:
+        return input_tables(self.prepared.job, self.prepared.problem)
+
+    def announcement(self) -> str:
+        if self.pool:  # the sweep has made its own
+            return ""
+        problem = self.prepared.problem
+        what = f"{len(problem.data.rows):,} rows" if problem.data else "the density"
+        if problem.model.groups:
+            what += " in " + " and ".join(f"{group.units:,}" for group in problem.model.groups) + " units"
+        needed = driver_bytes(self.prepared) + self.where.bytes_here
+        return f"Fitting {what}, {self.where}, with about {needed / 1e9:.1f} GB of memory here"
+
+    def solve(self, observer: Observer, journal: Journal | None, draws_file: Path | None) -> Run:
+        roles = self.prepared.choice.roles(self.prepared.job)
+        with nullcontext(self.pool) if self.pool else open_pool(self.where, roles, enable_cache, observer.say) as pool:
+            return solve(self.prepared, Scheduler(pool, observer, journal), observer, draws_file)
+
+
+@dataclass(frozen=True)
+class InShards:
+    """The sampler's tasks run in the driver, and the workers share each of their sums over units."""
+
+    prepared: Prepared
+    surveyed: Survey
+    workers: Scheduler
+    design: pa.Table
+    about: dict[str, Any]  # for the key `data` of run.json
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        return self.surveyed.checksums
+
+    def input_tables(self) -> dict[str, pa.Table]:
+        return {DESIGN: self.design}
+
+    def announcement(self) -> str:
+        return f"Fitting {self.surveyed.rows:,} rows in {self.surveyed.whole.units:,} units"
+
+    def solve(self, observer: Observer, journal: Journal | None, draws_file: Path | None) -> Run:
+        store = self.surveyed.store
+        result = _solved(self.prepared, store, Scheduler(LocalPool(), observer, journal), observer)
+        store.files.check_untouched()
+        of_workers = {key: engine_record(self.workers)[key] for key in ("workers", "tasks", "retries")}
+        result.info["engine"] |= of_workers | {"waves": self.workers.waves}
+        result.info["data"] |= as_json(self.about)
+        return altered(result, design=self.design)
+
+
+def one_table(prepared: Prepared, request: Request) -> OneTable:
+    """Raises InputError if the job would not fit in memory. Ray is not started yet."""
+    cores = usable_cores()
+    cores = min(cores, prepared.choice.sampler.most_workers(prepared.job) or cores)
+    needed = driver_bytes(prepared)
+    where = Where.choose(prepared.job.workers, request.address, cores if prepared.work > WORK_WORTH_RAY else 1, needed)
+    check_fits(needed + where.bytes_here, "This job", "Use fewer draws, rows or terms, or a larger machine.")
+    return OneTable(prepared, where)
+
+
+@contextmanager
+def in_shards(
+    job: Job, request: Request, folder: Folder | None, checksums: dict[str, str] | None
+) -> Iterator[InShards]:
+    """Deals the job's files, which must have any `checksums`. Raises CannotShard if they have to be fitted whole."""
+    started = time.perf_counter()
+    observer = request.observer
+    asked_for(job)
+    check_job(job)
+    store = store_of(job)
+    where = Where.choose(job.workers, request.address, usable_cores() if store.files.rows > ROWS_WORTH_RAY else 1)
+    counts = f"{store.files.rows:,} rows of {len(store.files.paths):,} files"
+    observer.say(f"Reading {counts} into {store.count:,} shard{'s' * (store.count > 1)}, {where}")
+    if folder:
+        shutil.rmtree(folder.unfinished / SCRATCH, ignore_errors=True)  # that of a run that was killed
+    parent = job.data.scratch or (folder.unfinished / SCRATCH if folder else None)
+    with scratch_folder(parent) as scratch, open_pool(where, [ROLE], enable_cache, observer.say) as pool:
+        workers = Scheduler(pool, _BetweenSums(observer))
+        surveyed = survey(replace(store, scratch=scratch), workers, checksums)
+        problem, first = sharded_problem(job, surveyed, workers, keeps=where.workers != 0)
+        if is_automatic(job) and (because := THRESHOLD.difficulty(first)):
+            raise CannotShard(f"chains suit it better, as {because}")
+        given_start(job, problem.model)
+        outputs = build_outputs(job, problem)
+        seconds = time.perf_counter() - started
+        prepared = Prepared(job, replace(problem, data=None), outputs, Choice(THRESHOLD, ()), seconds)
+        yield InShards(prepared, surveyed, workers, _design_of_all(store, problem), record_of(surveyed, problem))
+
+
+def note_on(job: Job, reason: CannotShard) -> str:
+    """Raises InputError if the data are too large to be fitted whole."""
+    because = f"This job cannot be fitted in shards, because {str(reason).rstrip('.')}."
+    check_room(Path(job.data.path or ""), f"{because} Fitted whole, it", WAYS_OUT)
+    return f"{because} The data were read whole."
+
+
+def _design_of_all(store: Store, first: Problem) -> pa.Table:
+    """Returns the first shard's design, which is that of every shard but for the labels of its own units."""
+    assert first.data
+    design = design_with_formulas(store.model, first.data.fitted).copy()
+    for name in set(store.unit_columns) - set(store.needs.explanatory):
+        design.entries.pop(("levels", name), None)
+    return design.to_table()
+
+
+def _solved(prepared: Prepared, store: Store, scheduler: Scheduler, observer: Observer) -> Run:
+    """Shards have no chain to fall back on. So under `auto` a poor run is made again whole, if there is room."""
+    try:
+        result = solve(prepared, scheduler, observer, None)
+    except Declined as reason:
+        raise CannotShard(str(reason)) from None
+    faults = [one for one in result.info["checks"] if one["verdict"] != "ok" and one["name"] not in NOT_OF_THE_SAMPLER]
+    if faults and is_automatic(prepared.job):
+        try:
+            check_room(store.files.folder, "", "")
+        except InputError:
+            return result
+        raise CannotShard(f"the threshold sampler did not pass its checks. {faults[0]['finding']}")
+    return result
+
+
+class _BetweenSums:
+    """Shows the workers' stages, but for the sums, whose progress is that of the sampler."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.say, self._observer = observer.say, observer
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        if stage != SUMMING:
+            self._observer.progress(stage, done, total)
