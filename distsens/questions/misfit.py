@@ -114,13 +114,13 @@ def _trend(found: Residuals) -> Finding:
     scaled = found.by_draw / np.maximum(found.by_draw.std(axis=1, keepdims=True), 1)
     axis, tails = _worst_axis(found, lambda axis: stats.chi2.sf(_between(scaled, axis), axis.bins.max() + 1))
     if axis.name == FITTED_VALUES:
-        advice = "Try an interaction, a curve in a column, or another link or transformation of the response."
+        advice = "Try an interaction, a curve in a predictor, or another link or transformation of the response."
     elif axis.levels or axis.bins.max() < 2:
         advice = f"Try {axis.name} as a term of its own, or in an interaction."
     else:
         curve = "ns({}, 4)" if axis.bins.max() > 4 else "poly({}, 2)"
         advice = f"Try a curve in it, such as {curve.format(_in_formula(axis.name))}."
-    fine = "The residuals show no trend along the fitted values or any column."
+    fine = "The residuals show no trend along the fitted values or any predictor."
     return _finding("trend", tails, len(found.axes), fine, f"The residuals have a trend along {axis.name}. {advice}")
 
 
@@ -144,7 +144,7 @@ def _uneven_spread(found: Residuals) -> Finding:
         advice = 'Try a formula for the spread, as in dispersion = "~ x", or a family whose spread follows its mean.'
     else:
         advice = f'Try dispersion = "~ {_in_formula(axis.name)}".'
-    fine = "The residuals' spread is even along the fitted values and every column."
+    fine = "The residuals' spread is even along the fitted values and every predictor."
     return _finding(
         "spread", by_draw, len(found.axes), fine, f"The residuals' spread changes along {axis.name}. {advice}"
     )
@@ -171,7 +171,7 @@ def _between(values: np.ndarray, axis: Axis) -> np.ndarray:
 def _wider_family(found: Residuals) -> str:
     family = found.posterior.fitted.regression.family
     if family.parameters or not family.discrete:
-        return "Try a further unit term, such as one with a unit for each row."
+        return "Try a further random effect, such as one with a level for each row."
     name = found.posterior.job.model.family_name
     prefix = name[: name.rfind("_") + 1]
     return f'Try family = "{prefix}{"beta_binomial" if "trials" in family.keys else "negbinomial"}".'

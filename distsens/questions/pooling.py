@@ -43,5 +43,5 @@ def pooled(run: Run, seed: int) -> Quantities:
             typical = (len(se) - 1) * weights.sum() / (weights.sum() ** 2 - weights @ weights)
             columns["I²"] = tau**2 / (tau**2 + typical)
         normals = posterior.stream.child("new study").generator().standard_normal(len(tau))
-        columns["effect in a new study"] = effect + tau * normals
+        columns["prediction for a new study"] = effect + tau * normals
     return Quantities(run, list(columns), np.column_stack(list(columns.values())), posterior.rows, notes=notes)

@@ -195,7 +195,8 @@ def _interaction(term: tuple[str, ...], averages: Averages, width: float) -> Int
         grid = Averages(averages.run, Averaging(TYPICAL, scale, balanced=True), averages.posterior)
         (row,) = joint.joint(grid, name).table(width).to_pylist()
         evidence = "The data show" if row["contour_p"] < 1 - width else "The data do not clearly show"
-        text = f"{evidence} an interaction of {words.in_prose(term)} on the {scale} scale"
+        link = averages.posterior.fitted.regression.family.link if scale == LINK else scale
+        text = f"{evidence} an interaction of {words.in_prose(term)}" + f" on the {link} scale" * (link != "identity")
         sentences.append(_sentence(row, f"{text} (contour p {small(row['contour_p'])}, on {row['df']} df)."))
     answers = averages.effects(column.name, _compared_values(column), by, at, pairwise=False)
     if answers.names and len(answers.names) <= MOST_SIMPLE_EFFECTS:
@@ -223,7 +224,7 @@ def _effect(row: dict[str, Any], averages: Averages, width: float) -> str:
     direction = f"{' percentage points' * is_chance} {'higher' if sign > 0 else 'lower'}"
     sure = row["above_zero"] if sign > 0 else 1 - row["above_zero"]
     sides = row["contrast"].split(" - ")  # a level may hold such a sign too
-    cause = f"For one more of {row['column']}," if sides == ["slope"] else f"For {row['quantity']},"
+    cause = f"For each increase of 1 in {row['column']}," if sides == ["slope"] else f"For {row['quantity']},"
     if len(sides) == 2:
         cause = f"With {row['column']} at {sides[0]} rather than {sides[1]},"
     is_curved = sides == ["slope"] and averages.predictors.is_curved(row["column"])

@@ -1,7 +1,6 @@
 """A methods paragraph, written from a run's own record."""
 
 import math
-import re
 from typing import Any
 
 import pyarrow as pa
@@ -57,14 +56,6 @@ OPTIONS = {
     "states": "{} states",
     "area": "effects of the areas in {}",
 }
-SUBJECTS = {
-    "coef": "the coefficients",
-    "sigma": "the residual sd",
-    "precision": "the residual precision",
-    "cutpoints": "the cutpoints",
-    "zero": "the coefficients of the extra zeros",
-    "dispersion": "the coefficients of the dispersion",
-}
 MOST_LISTED = 8  # terms whose hyperparameters are given one by one
 
 
@@ -75,9 +66,10 @@ def methods_text(run: Run, width: float, alternatives: pa.Table | None, alternat
         sentences += _sensitivity(alternatives, alternatives_width)
     hanging = [row["prior"] for row in run.robustness.to_pylist() if not row["part_of"] and row["verdict"] == "hangs"]
     if hanging and run.verdict != "failed":
-        subjects = words.in_prose(_subject(name, run) for name in hanging)
-        sentences.append(f"Some estimates depend materially on the prior for {subjects}.")
-    return " ".join(sentences)
+        subjects = words.in_prose(words.prior_subject(name, run) for name in hanging)
+        sentences.append(f"Some of the model's parameters depend materially on the prior for {subjects}.")
+        sentences.append(words.what_hangs(run))
+    return " ".join(filter(None, sentences))
 
 
 def _model(run: Run) -> list[str]:
@@ -127,20 +119,13 @@ def _priors(run: Run) -> list[str]:
     if len(defaults) == len(priors):
         sentences.append("These are the package's defaults, which are scaled to the data.")
     elif defaults:
-        subjects = words.in_prose(_subject(name, run) for name in defaults)
+        subjects = words.in_prose(words.prior_subject(name, run) for name in defaults)
         sentences.append(f"For {subjects} we kept the package's default, which is scaled to the data.")
     return sentences
 
 
-def _subject(name: str, run: Run) -> str:
-    if match := re.fullmatch(r"(?:(\w+)_)?cov(?:_(.+))?", name):
-        group = match[2] or next(iter(group_sizes(run)), "")
-        return "the random effects" + f" of {group}" * bool(group) + (f" in the {match[1]} part" if match[1] else "")
-    return SUBJECTS.get(name, name)
-
-
 def _prior(name: str, prior: dict[str, Any], run: Run) -> str:
-    subject = _subject(name, run)
+    subject = words.prior_subject(name, run)
     centred = ", with the predictors centred," * ("centring" in prior)
     is_matrix = sum(column.startswith(f"{name}[") for column in run.draws.column_names) > 1
     if prior["dist"] == "lkj_t" or (prior["dist"] == "matrix_f" and not is_matrix):

@@ -1,6 +1,7 @@
 """A result in plain sentences. Nothing here knows of terminals."""
 
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,14 @@ KINDS = {
     "disease_map": "Disease map",
     "python": "A model written in Python",
     None: "Draws of another sampler",
+}
+SUBJECTS = {
+    "coef": "the coefficients",
+    "sigma": "the residual sd",
+    "precision": "the residual precision",
+    "cutpoints": "the cutpoints",
+    "zero": "the coefficients of the extra zeros",
+    "dispersion": "the coefficients of the dispersion",
 }
 CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}  # as each is written in prose
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
@@ -136,7 +145,28 @@ def described(result: Run) -> str:
     return ", ".join([kind, *sizes, f"{len(result.summary):,} parameters"]) + "."
 
 
+def prior_subject(name: str, result: Run) -> str:
+    """What a prior is on, in a reader's words. The parameters of a user's own model keep their names."""
+    if not result.info["job"].get("model", {}).get("formula"):
+        return name
+    if match := re.fullmatch(r"(?:(\w+)_)?cov(?:_(.+))?", name):
+        group = match[2] or next(iter(group_sizes(result)), "")
+        return "the random effects" + f" of {group}" * bool(group) + (f" in the {match[1]} part" if match[1] else "")
+    return SUBJECTS.get(name, name)
+
+
+def what_hangs(result: Run) -> str:
+    """Whether any fixed effect is among the estimates that hang on a prior, which is a referee's first question."""
+    rows = [row for row in result.summary.to_pylist() if row["parameter"].startswith("coef[") and row["prior_verdict"]]
+    if hanging := [row["parameter"][5:-1] for row in rows if row["prior_verdict"] == "hangs"]:
+        return f"Among them are the fixed effects {listed(hanging, 5)}."
+    return "No fixed effect is among them." if rows else ""
+
+
 def what_to_do(result: Run) -> str:
+    def subjects(names: list[str]) -> str:
+        return in_prose(prior_subject(name, result) for name in names)
+
     if result.verdict == "failed":
         return "Follow the advice above, and run it again. What is below only helps to find the cause."
     verdicts = [(row["prior"], row["verdict"]) for row in result.robustness.to_pylist() if row["part_of"] is None]
@@ -145,11 +175,12 @@ def what_to_do(result: Run) -> str:
     if result.verdict == "doubtful":
         text = "Follow the advice above if you can. If not, report these reasons with the numbers."
     if hanging:
-        text += f" The answer hangs on the prior for {', '.join(hanging)}: justify it, or report another one too."
+        text += f" Some estimates hang on the prior for {subjects(hanging)}. {what_hangs(result)}".rstrip()
+        text += " Justify that prior, or report another one too."
     if ours := [name for name in hanging if name in result.info["default_priors"]]:
-        text += f" The prior for {', '.join(ours)} is our default, and not your choice. One to paste is given below."
+        text += f" The prior for {subjects(ours)} is our default, and one to paste in its place is given below."
     if informing:
-        text += f" The prior for {', '.join(informing)} informs the answer: check that it says what you believe."
+        text += f" The prior for {subjects(informing)} informs the answer: check that it says what you believe."
     if dominated := [name for name, verdict in verdicts if verdict == "data_dominate"]:
         text += f" The data dominate every {'other ' * (len(dominated) < len(verdicts))}prior."
     return text

@@ -14,7 +14,7 @@ from tests.manual.examples import PAGES, blocks, commands
 
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?")
 STALE = "The page is out of date. Run `make examples`, and read the text around what changes."
-IN_EVERY_CI_RUN = ("README.md", "docs/tutorial.md", "docs/coming-from.md")
+IN_EVERY_CI_RUN = ("README.md", "docs/tutorial.md", "docs/coming-from.md", "docs/how-to/referee.md")
 NEEDS_A_CLUSTER = ("docs/clusters.md",)  # tests/engine runs what its commands do
 
 

@@ -73,7 +73,7 @@ def test_the_commands_the_report_and_the_plot_show_no_number_for_it(places, tmp_
         done = CliRunner().invoke(app, [question[0], str(places.path), *question[1:], *options, "--out", str(out)])
         assert done.exit_code == 0 and "not estimable" in done.output, done.output
         assert pq.read_table(out)["mean"].null_count == 1
-    findings = findings_of(places)
+    findings = findings_of(places, 0.95)
     assert not findings.effects and "'voice: on - off'" in findings.caveat
     axes = distsens.plots.effect(places, "place", at={"voice": "off"})
     assert np.isnan(axes.lines[0].get_ydata()).tolist() == [True, False, False]

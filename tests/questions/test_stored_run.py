@@ -144,7 +144,7 @@ def test_every_question_is_answered_alike_by_python_and_the_shell(fixture, tmp_p
         assert pq.read_table(folder / "q.parquet") == table and len(table), command
         (folder / "q.parquet").unlink()
     assert CliRunner().invoke(app, ["report", str(folder)]).exit_code == 0
-    assert ("For each unit of x" in (folder / "report.html").read_text()) == (stored.verdict != "failed")
+    assert ("For each increase of 1 in x" in (folder / "report.html").read_text()) == (stored.verdict != "failed")
     exported = stored.to_arviz(posterior_predictive=True, log_prior=True)
     assert exported["posterior_predictive"]["y"].shape[-1] == len(stored.data)
     assert exported["log_prior"]["coef"].shape == exported["posterior"]["coef"].shape

@@ -45,7 +45,10 @@ def test_only_a_default_that_the_answer_hangs_on_is_called_ours():
     ranked = words.ranked_priors(run)
     assert ["our default" in headline for _, headline, _ in ranked] == [True, False, False]
     assert ranked[0][2][-1] == replacement(run, "cov_unit")
-    assert "The prior for cov_unit is our default" in words.what_to_do(run)
+    run.summary = pa.table({"parameter": ["coef[x]"], "prior_verdict": ["informs"]})
+    run.info["job"]["model"] = {"formula": FORMULA}
+    assert "No fixed effect is among them" in words.what_to_do(run)
+    assert "The prior for the random effects of unit is our default" in words.what_to_do(run)
 
 
 def test_a_half_t_default_is_replaced_by_itself():

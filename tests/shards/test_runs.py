@@ -82,7 +82,7 @@ def test_other_questions_read_the_rows_whole_if_they_fit(runs, monkeypatch):
 def test_the_report_says_that_it_samples(runs, tmp_path, monkeypatch):
     monkeypatch.setattr(stored, "SAMPLE_ROWS", 300)
     page = report_of(runs[0], tmp_path / "report.html")
-    assert "from a random sample of the units" in page and "For each unit of x" in page
+    assert "from a random sample of the groups" in page and "For each increase of 1 in x" in page
     assert page.count("data:image/svg") == report_of(runs[1], tmp_path / "whole.html").count("data:image/svg")
 
 

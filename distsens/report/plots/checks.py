@@ -17,27 +17,31 @@ def predictive_check(result: Run, *, figure: Figure | None = None) -> Any:
     """The data beside replicates from the posterior: their distribution, and their mean along the fitted line."""
     if reason := observations.why_not(result):
         raise NothingToPlot(f"This run has no posterior predictive check: {reason}.")
-    record = observations.replicates(result)
-    every, name = np.column_stack([record.observed, record.outcomes]), label(record.name, 30)
-    binary = set(np.unique(record.observed)) <= {0, 1}
-    axes = panels(figure, 1 if binary else 2, 2.8, 1 if binary else 2)
+    drawn = observations.replicates(result)
+    every, name = np.column_stack([drawn.observed, drawn.outcomes]), label(drawn.name, 30)
+    binary = set(np.unique(drawn.observed)) <= {0, 1}
+    has_bands = binary or np.ptp(drawn.population) > 0
+    axes = panels(figure, count := (not binary) + int(has_bands), 2.8, count)
     if not binary:
         low, high = (
-            min(np.quantile(every, 0.002), np.quantile(record.observed, 0.002)),
-            max(np.quantile(every, 0.995), np.quantile(record.observed, 0.995)),
+            min(np.quantile(every, 0.002), np.quantile(drawn.observed, 0.002)),
+            max(np.quantile(every, 0.995), np.quantile(drawn.observed, 0.995)),
         )
-        count = int(np.clip(np.sqrt(len(every)), 8, BINS))
-        edges = np.linspace(low, high, count + 1)
+        bins = int(np.clip(np.sqrt(len(every)), 8, BINS))
+        edges = np.linspace(low, high, bins + 1)
         if not np.any(every % 1):
-            step = np.ceil((high - low + 1) / count)
+            step = np.ceil((high - low + 1) / bins)
             edges = np.arange(np.floor(low) - 0.5, high + step, step)
         shares = np.array([np.histogram(column, edges)[0] / len(every) for column in every.T])
         _against(axes[0], (edges[1:] + edges[:-1]) / 2, shares)
         axes[0].set(xlabel=name, ylabel="share of rows", ylim=0)
+    if not has_bands:
+        axes[0].legend(frameon=False, fontsize=8)
+        return axes
     # The bands ignore unit effects, which were fitted to these very rows and would flatter them.
-    cuts = np.unique(np.quantile(record.population, np.linspace(0, 1, min(BANDS, 2 + len(every) // 8), endpoint=False)))
-    band = np.unique(np.searchsorted(cuts, record.population, side="right"), return_inverse=True)[1]
-    means = np.array([np.bincount(band, column) / np.bincount(band) for column in (record.population, *every.T)])
+    cuts = np.unique(np.quantile(drawn.population, np.linspace(0, 1, min(BANDS, 2 + len(every) // 8), endpoint=False)))
+    band = np.unique(np.searchsorted(cuts, drawn.population, side="right"), return_inverse=True)[1]
+    means = np.array([np.bincount(band, column) / np.bincount(band) for column in (drawn.population, *every.T)])
     _against(axes[-1], means[0], means[1:], "o")
     axes[-1].set(xlabel="linear predictor without random effects", ylabel=f"mean of {name}")
     axes[0].legend(frameon=False, fontsize=8)

@@ -62,10 +62,10 @@ def influence(result: Run, *, figure: Figure | None = None) -> Any:
         )
     (axes,) = panels(figure, 1, 0.7 + 0.28 * len(rows))
     worst, errors = ([row[key] for row in rows] for key in ("worst", "se"))
-    axes.barh(range(len(rows)), worst, 0.6, xerr=2 * np.array(errors), color=[COLOURS[row["verdict"]] for row in rows])
+    axes.barh(range(len(rows)), worst, 0.6, xerr=2 * np.array(errors), color=BLUE, alpha=0.6)
     name_rows(axes, [row["prior"] for row in rows])
     axes.set_xlim(0, max(1, 1.1 * max(worst)))
-    for start, text in ((0, "data dominate"), (INFORMS, "informs"), (HANGS, "hangs on it")):
+    for start, text in ((0, "low"), (INFORMS, "moderate"), (HANGS, "high")):
         axes.axvline(start, color=GREY, linewidth=0.8, linestyle=":")
         if max(worst) < 2 or start == HANGS:  # else there is no room
             axes.text(start, 1.02, " " + text, transform=axes.get_xaxis_transform(), fontsize=8, color="#555555")
