@@ -179,9 +179,11 @@ class Averages:
             rows = "a balanced grid"
         elif len(self.sample) < self.run.info["data"]["rows"] and not self._is_in_shards:
             rows = f"a sample of {len(self.sample):,} of the fitted rows"
-        terms = zip(self.posterior.fitted.regression.terms, self.units, strict=True)
-        phrases = [UNITS_IN_WORDS[units].format(term.group.name) for term, units in terms if term.has_units]
-        return ", ".join([rows, *dict.fromkeys(phrases)])
+        groupings: dict[str, dict[str, None]] = defaultdict(dict)
+        for term, units in zip(self.posterior.fitted.regression.terms, self.units, strict=True):
+            if term.has_units:
+                groupings[units][term.group.name] = None
+        return ", ".join([rows, *(UNITS_IN_WORDS[key].format(" and ".join(names)) for key, names in groupings.items())])
 
     def _cells(self, at: Any) -> list[Settings]:
         settings = {name: self.predictors.column(name).settings(given) for name, given in _as_mapping(at).items()}

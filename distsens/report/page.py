@@ -66,9 +66,7 @@ def write_report(result: Run, path: Path, width: float, options: Options | None 
             estimates_of(result), estimates_of if options else None, {}, width, options or Options(Quiet())
         )
         if DECLINED in table["method"].to_pylist() and not options and not made_elsewhere(result):
-            notes.append(
-                "The draws cannot be reweighted to some priors. For refits, write the report with --refit."
-            )
+            notes.append("The draws cannot be reweighted to some priors. For refits, write the report with --refit.")
         appendix = {
             "sentence": alternatives.sentence(table, width),
             "cells": alternatives.cells(table, width),
