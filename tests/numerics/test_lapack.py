@@ -115,13 +115,17 @@ for _ in range(3):
 """
 
 WIDE_FIT = """
+import functools
 import distsens
-from distsens.samplers import stretches
+from distsens.samplers import modes, stretches
 from distsens.samplers.chains import Chain
 from tests.helpers import wide_panel
 Chain.shortest = Chain.longest = 20  # longer chains would only call the same kernels more often
 stretches.NUMBERS_A_BLOCK = 10_000
-data, formula = wide_panel(*map(int, sys.argv[1:3]))
+effects, units = map(int, sys.argv[1:3])
+if effects > 12:  # likewise for a longer search, in which each Hessian is hundreds of calls
+    modes.find_mode = functools.partial(modes.find_mode, max_iterations=1)
+data, formula = wide_panel(effects, units)
 sampler = {"chains": 2, "warmup": 2, "draws": 20}
 result = distsens.fit(data, formula, workers=0, sampler=sampler, sensitivity={"methods": sys.argv[3:]})
 assert set(result.sensitivity["method"].to_pylist()) >= set(sys.argv[3:])
@@ -146,7 +150,7 @@ def test_a_sweep_that_calls_scipy_for_many_variates_finishes_on_one_thread():
     ("effects", "units", "method", "threads"),
     [
         case(effects, units, method, threads, quick=(effects, method, threads) == (8, "score", 2))
-        for effects, units in [(8, 400), (12, 120), (25, 16)]
+        for effects, units in [(8, 400), (12, 120), (25, 30)]
         for method in ("score", "pathwise")
         for threads in (1, 2, 3, 8)
     ],
