@@ -50,7 +50,7 @@ def bridged_evidence(result: Run, seed: int) -> tuple[float, float]:
     coordinates = centred_at(model, model.layout.read(draws.mean(axis=0)), model.integrated if is_exact else ())
 
     def located(rows: np.ndarray) -> np.ndarray:
-        return np.array([coordinates.locate(model.layout.read(draw)) for draw in draws[rows]])
+        return coordinates.locate(model.layout.read(draws[rows]))
 
     position = result.draws["draw"].to_numpy()
     is_late = position > np.median(position)

@@ -13,7 +13,6 @@ from jax.scipy.linalg import solve_triangular
 from distsens.core.protocols import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
-from distsens.numerics.least_squares import triangle
 from distsens.parameters import Covariance, Ordered, Values, Vector
 from distsens.priors.centred import unit_inverse
 from distsens.priors.lkj import LKJ
@@ -36,7 +35,7 @@ class VectorChart:
         return self.centre + self.basis @ point, jnp.linalg.slogdet(self.basis)[1]
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        return value - self.centre if self.basis is None else np.linalg.solve(self.basis, value - self.centre)
+        return value - self.centre if self.basis is None else np.linalg.solve(self.basis, (value - self.centre).T).T
 
 
 @pytree
@@ -56,7 +55,7 @@ class OrderedChart:
         return free[0] + (heights - heights[self.anchor]), free[1:].sum()
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        return np.append(value[self.anchor], np.log(np.diff(value))) - self.centre
+        return np.concatenate([value[..., self.anchor, None], np.log(np.diff(value))], axis=-1) - self.centre
 
 
 @pytree
@@ -79,7 +78,7 @@ class ScalarChart:
         return free, 0.0
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        return np.array([_UNCONSTRAIN[self.support](value) - self.centre])
+        return np.asarray(_UNCONSTRAIN[self.support](value) - self.centre)[..., None]
 
 
 _UNCONSTRAIN = {"real": np.float64, "positive": np.log, "unit_interval": scipy.special.logit}
@@ -104,11 +103,8 @@ class CovarianceChart:
         return root @ root.T, log_jacobian
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        # The root is turned into a triangle without being squared, which would lose a variance near zero.
-        upper = np.linalg.qr(np.linalg.solve(self.root, np.linalg.cholesky(value)).T, mode="r")
-        upper *= np.sign(np.diag(upper))[:, None]
-        np.fill_diagonal(upper, np.log(np.diag(upper)))
-        return symmetric.pack(upper)
+        factor = _lower_triangle(np.linalg.solve(self.root, np.linalg.cholesky(value)))
+        return _packed(factor, np.log(np.diagonal(factor, axis1=-2, axis2=-1)))
 
     def _root_at(self, point: Array) -> tuple[Array, Array, Array]:
         """A root of the matrix at this point, the root's log volume, and the matrix's log Jacobian."""
@@ -139,7 +135,7 @@ class PrecisionChart(CovarianceChart):
 class CorrelationChart:
     """The logs of the sds, and the inverse tanh of the partial correlations, for a prior that keeps the two apart.
 
-    They are those of `centring @ effects`, on which that prior stands.
+    They are those of `centring @ effects`, on which that prior stands. The rows of `centring` may be in any order.
     """
 
     centre: Array
@@ -162,11 +158,21 @@ class CorrelationChart:
         return root @ root.T, log_jacobian
 
     def locate(self, value: np.ndarray) -> np.ndarray:
-        upper = triangle((self.centring @ np.linalg.cholesky(value)).T)
-        root = upper.T * np.sign(np.diag(upper))
-        left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
-        partial = np.divide(root, left, out=np.zeros_like(root), where=np.tri(len(root), k=-1, dtype=bool))
-        return symmetric.pack((np.arctanh(partial) + np.diag(np.log(left[:, 0]))).T) - self.centre
+        root = _lower_triangle(self.centring @ np.linalg.cholesky(value))
+        left = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
+        partial = np.divide(root, left, out=np.zeros_like(root), where=np.tri(len(self.centring), k=-1, dtype=bool))
+        return _packed(np.arctanh(partial), np.log(left[..., 0])) - self.centre
+
+
+def _lower_triangle(root: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of root root′. The root is not squared, which would lose a variance near zero."""
+    lower = np.asarray(np.linalg.qr(root.mT, mode="r")).mT
+    return lower * np.sign(np.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]
+
+
+def _packed(lower: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """The entries of a lower triangle, with another diagonal."""
+    return symmetric.pack(np.where(np.eye(lower.shape[-1]), diagonal[..., None], lower).mT)
 
 
 Chart: TypeAlias = VectorChart | OrderedChart | ScalarChart | CovarianceChart | CorrelationChart
@@ -204,7 +210,8 @@ class Coordinates:
         return values, log_jacobian
 
     def locate(self, values: Values) -> np.ndarray:
-        return np.concatenate([chart.locate(values[name]) for name, chart in sorted(self.charts.items())])
+        """The point of some values, or one row of points for a batch of them."""
+        return np.concatenate([chart.locate(values[name]) for name, chart in sorted(self.charts.items())], axis=-1)
 
 
 def centred_at(model: Model, values: Values, leave_out: tuple[str, ...] = ()) -> Coordinates:
@@ -228,7 +235,10 @@ def _covariance_chart(model: Model, name: str, centre: np.ndarray) -> Covariance
     prior = model.priors.get(name)
     if isinstance(prior, LKJ | LKJT):
         centring = np.eye(len(centre)) if prior.centring is None else np.asarray(prior.centring)
-        chart = CorrelationChart(np.zeros(len(symmetric.pack(centre))), centring, unit_inverse(centring))
+        guessed_sds = np.sqrt(np.diag(centring @ model.starts()[0][name] @ centring.T))
+        order = _least_free_last(centring @ centre @ centring.T / np.outer(guessed_sds, guessed_sds))
+        origin = np.zeros(len(symmetric.pack(centre)))
+        chart = CorrelationChart(origin, centring[order], unit_inverse(centring)[:, order])
         return replace(chart, centre=chart.locate(centre))
     if model.well_observed and isinstance(prior, InverseWishart):
         root = np.linalg.cholesky(symmetric.inverse(centre))
@@ -236,6 +246,20 @@ def _covariance_chart(model: Model, name: str, centre: np.ndarray) -> Covariance
     root = np.linalg.cholesky(centre)
     axes = _principal_axes(root, np.linalg.cholesky(model.starts()[0][name])) if model.groups else root
     return CovarianceChart(axes, np.log(np.diag(root)).sum())
+
+
+def _least_free_last(cov: np.ndarray) -> list[int]:
+    """An order of the terms in which each, from the last back, has the least variance given those before it.
+
+    A covariance that goes singular then does so in its last row. In any other row that makes a funnel.
+    """
+    left = list(range(len(cov)))
+    order: list[int] = []
+    while left:
+        ties = 1 + 1e-4 * np.arange(len(left))  # equal variances keep their order, whatever the rounding
+        precisions = ties * np.diag(symmetric.inverse(cov[np.ix_(left, left)]))
+        order.insert(0, left.pop(int(np.argmax(precisions))))
+    return order
 
 
 def _principal_axes(root: np.ndarray, guess: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import softmax
 
 from distsens.core.draws import Draws
 from distsens.core.protocols import Model
@@ -30,14 +31,22 @@ def check_converged(mode: Mode) -> Check:
     )
 
 
-def check_other_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, names: list[str]) -> list[Check]:
-    """A mode that the draws seldom visit can still, if it is far away, make much of a mean or a variance.
+def check_other_modes(
+    log_masses: np.ndarray, centres: np.ndarray, draws: Draws, names: list[str], *, rough: bool = False
+) -> list[Check]:
+    """Checks each mode after the first. One that the draws seldom visit can still make much of a mean or a variance.
 
-    It may be too light to be visited, or chains may be unable to reach it. R-hat sees neither.
+    It may be too light to be visited, or chains may be unable to reach it. R-hat sees neither. Where the masses are
+    only `rough`, a mode among every chain's draws counts as covered, and any other is taken as heavy as it might be.
     """
+    if rough:
+        lowest, highest = np.quantile(draws.by_chain, [0.005, 0.995], axis=1)
+        apart = np.any((centres < lowest.max(axis=0)) | (centres > highest.min(axis=0)), axis=1)
+        apart[0] = True
+        log_masses, centres = np.minimum(log_masses - log_masses[0] + MASS_ERROR, 0)[apart], centres[apart]
     low, high = np.quantile(draws.values, [0.16, 0.84], axis=0)
     checks = []
-    for share, centre in zip(shares[1:], centres[1:], strict=True):
+    for share, centre in zip(softmax(log_masses)[1:], centres[1:], strict=True):
         added = share * ((centre - centres[0]) / ((high - low) / 2)) ** 2
         telling = int(np.argmax(added))
         values = draws.by_chain[..., telling]
@@ -51,20 +60,6 @@ def check_other_modes(shares: np.ndarray, centres: np.ndarray, draws: Draws, nam
         )
         checks.append(Check("other_modes", grade(ok=measured or added[telling] < NOTICEABLE), finding, advice))
     return checks
-
-
-def check_unvisited_modes(log_masses: np.ndarray, centres: np.ndarray, draws: Draws, names: list[str]) -> list[Check]:
-    """For chains that began at the first of some modes whose masses are only roughly known.
-
-    A mode that lies among every chain's draws is part of the posterior that they cover. Any other is taken to be as
-    heavy as it might be.
-    """
-    low, high = np.quantile(draws.by_chain, [0.005, 0.995], axis=1)
-    apart = np.any((centres < low.max(axis=0)) | (centres > high.min(axis=0)), axis=1)
-    apart[0] = True
-    masses = np.exp(log_masses - log_masses[0] + MASS_ERROR)[apart]
-    masses[0] = 1
-    return check_other_modes(np.minimum(masses, 1) / np.minimum(masses, 1).sum(), centres[apart], draws, names)
 
 
 def prior_conflicts(model: Model, values: Values) -> dict[str, float]:
@@ -82,8 +77,11 @@ def prior_conflicts(model: Model, values: Values) -> dict[str, float]:
 
 
 def check_prior_conflict(model: Model, draws: Draws) -> list[Check]:
-    """For when the masses of modes are not known exactly. Chains that start near the data stay there, though the mass
-    may all be at a mode where a large variance explains a conflict with the prior away."""
+    """Checks a run whose modes' masses are not known exactly.
+
+    Chains that start near the data stay there, though the mass may all be at a mode where a large variance explains a
+    conflict with the prior away.
+    """
     if not (conflicts := prior_conflicts(model, model.layout.read(draws.values.mean(axis=0)))):
         return []
     worst, sds = max(conflicts.items(), key=lambda item: item[1])

@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
-import scipy
 
+from distsens.mode.lbfgs import climb
 from distsens.mode.trust_region import Mode
 
 Densities: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 FAR_BELOW = 50.0  # in log density
+LEAST_GAIN = 0.002
+NUDGE = 1e-3  # in sds of the known mode
 
 
 def scout(
@@ -29,37 +31,32 @@ def scout(
         return log_densities(points)
 
     drops = np.nan_to_num(known.log_density - counted(images), nan=np.inf) if len(images) else np.zeros(0)
-    images, high = images[np.argsort(drops)], int(np.sum(drops < FAR_BELOW))
+    images = images[np.argsort(drops)]
+    high = int(np.sum(drops < FAR_BELOW))
     for number, start in enumerate([*images[:high], *starts, *images[high:]]):
         if number >= high + 2 and spent > budget:
             return
-        point, drop = _climb(counted, known, start)
+        point, drop = _climb_from(counted, known, start)
         if drop < FAR_BELOW:
             yield point
 
 
-@np.errstate(all="ignore")
-def _climb(log_densities: Densities, known: Mode, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """Climbs by L-BFGS. Returns the end point, and how far its log density is below the known mode's.
+def _climb_from(log_densities: Densities, known: Mode, start: np.ndarray) -> tuple[np.ndarray, float]:
+    """The end of a climb, and how far its log density is below the known mode's.
 
-    That drop is infinite if the climb came back to the known mode.
+    It runs in coordinates that make the known mode standard normal. The drop is infinite if it came back there.
     """
     size = len(start)
     spread = known.factor.correlate(np.eye(size))
 
-    def value_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
-        values = known.log_density - log_densities(
-            known.point + (position + 1e-3 * np.eye(size + 1, size, -1)) @ spread
-        )
-        return (values[0], (values[1:] - values[0]) / 1e-3) if np.isfinite(values).all() else (1e15, np.zeros(size))
+    def differenced(position: np.ndarray) -> tuple[float, np.ndarray]:
+        values = log_densities(known.point + (position + NUDGE * np.eye(size + 1, size, -1)) @ spread)
+        return values[0], (values[1:] - values[0]) / NUDGE
 
-    def stop_at_known_mode(position: np.ndarray) -> None:
-        if position @ position < 1:
-            raise StopIteration
+    def is_back(position: np.ndarray) -> bool:
+        return bool(position @ position < 1)
 
-    options = {"maxfun": 40, "maxcor": 20, "gtol": 0.05}
+    # A long first move could leap over another mode, and land on the known one's slope.
     position = np.linalg.solve(spread.T, start - known.point)
-    found = scipy.optimize.minimize(
-        value_and_gradient, position, jac=True, method="L-BFGS-B", callback=stop_at_known_mode, options=options
-    )
-    return known.point + found.x @ spread, np.inf if found.x @ found.x < 1 else float(found.fun)
+    end, _ = climb(differenced, position, least_gain=LEAST_GAIN, stop=is_back, first_move=1.0)
+    return known.point + end.position @ spread, np.inf if is_back(end.position) else known.log_density - end.log_density

@@ -1,4 +1,12 @@
-"""Newton's method in a trust region, with Moré and Sorensen's step from sparse Cholesky factors."""
+"""Newton's method in a trust region, with its step from sparse Cholesky factors.
+
+With gradient g, Hessian H and a diagonal scale D, a step s minimises g′s + s′Hs/2 within ‖Ds‖ ≤ radius. It solves
+
+    (H + λD²) s = −g
+
+for the least λ ≥ 0 at which that matrix is positive definite and the step fits. See Moré and Sorensen (1983), Computing
+a trust region step.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -7,8 +15,10 @@ import numpy as np
 
 from distsens.errors import RunError
 from distsens.mode.hessian import Factor, Matrix
+from distsens.numerics.streams import Stream
 
 CLOSE_ENOUGH = 1e-4  # on the Newton decrement, for a search that rounding has stopped
+SAME_MODE = 0.2  # in sds
 
 
 class NotFinite(RunError):
@@ -30,6 +40,15 @@ class Mode:
     log_density: float
     factor: Factor  # of minus the Hessian, made positive definite if the search did not converge
     converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density - self.factor.log_det / 2
+
+    def covers(self, other: "Mode") -> bool:
+        # The sds are estimated, because a sparse factor may be too large to invert.
+        sds = self.factor.correlate(Stream(0).generator().standard_normal((100, len(self.point)))).std(axis=0)
+        return bool(np.all(np.abs(other.point - self.point) < SAME_MODE * sds))
 
 
 @np.errstate(all="ignore")
@@ -66,7 +85,8 @@ def find_mode(objective: Minimisable, start: np.ndarray, *, max_iterations: int 
     converged = _decrement(factor, gradient) < max(CLOSE_ENOUGH, 10 * objective.tolerance)
     shift = 1e-8
     while factor is None:
-        factor, shift = _cholesky(hessian, shift * scale**2), shift * 10
+        factor = _cholesky(hessian, shift * scale**2)
+        shift *= 10
     return Mode(point, -value, factor, converged)
 
 
@@ -91,7 +111,8 @@ def _step(hessian: Matrix, factor: Factor | None, gradient: np.ndarray, scale: n
         newton = -factor.solve(gradient)
         if np.linalg.norm(scale * newton) <= radius:
             return newton
-    low, high, shift = 0.0, np.inf, max(float(np.linalg.norm(gradient / scale)) / radius, 1e-8)
+    low, high = 0.0, np.inf
+    shift = max(float(np.linalg.norm(gradient / scale)) / radius, 1e-8)
     inside: tuple[np.ndarray, Factor] | None = None
     for _ in range(100):
         guess = np.nan

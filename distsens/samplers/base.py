@@ -55,10 +55,14 @@ class Context:
         """One row of parameters a chain: spread out, but for those that the job gives."""
         layout, count = self.model.layout, self.job.sampler.chains
         if self.modes:
-            spread = list(map(layout.read, self.modes.starts(count, self.stream("starts"))))
+            starts = self.modes.starts(count, self.stream("starts"))
         else:
-            spread = (self.model.starts() * count)[:count]
-        return np.array([layout.report(values | given_start(self.job, self.model)) for values in spread])
+            starts = np.resize([layout.report(values) for values in self.model.starts()], (count, len(layout.columns)))
+        given = given_start(self.job, self.model)
+        for block in layout.blocks:
+            if block.name in given:
+                starts[:, layout.positions(block.name)] = block.report(given[block.name])
+        return starts
 
     def of_outputs(self, draws: Draws) -> Draws:
         """The draws with their predictions and derived values."""
@@ -98,7 +102,7 @@ class Outcome:
     diagnostics: dict[str, Any]
     effects: Effects | None = None
     evidence: Evidence | None = None
-    mode: Mode | None = None  # that it relied on, if not the collapsed one
+    mode: Mode | None = None  # the mode that it relied on, if not the collapsed one
     ratio: GradientRatio | None = None
     mixing: Mixing | None = None  # this and the rest are a chain's
     inefficiency: np.ndarray | None = None  # sweeps for each effective draw
@@ -129,11 +133,11 @@ class Sampler:
         return None
 
     def most_workers(self, job: Job) -> int | None:
-        """That it has work for."""
+        """The most workers that it has work for, if there is a limit."""
         return None
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
-        """Those that its plan starts from. Under `auto` it may raise `Declined`."""
+        """The modes that its plan starts from. Under `auto` it may raise `Declined`."""
         return collapsed_modes(model, evaluate=evaluate) if model.has_density and can_collapse(model) else None
 
     def wants_checking(self, context: Context) -> bool:

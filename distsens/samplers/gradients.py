@@ -30,10 +30,11 @@ WORK, FEWEST, MOST = 1e8, 40, 2000
 
 
 def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]:
-    """On as many of the draws as cost little beside making them, unless the sampler had the gradients already."""
+    """Finds R from as many draws as cost little beside making them, unless the sampler had the gradients already."""
     if outcome.ratio or not context.modes:
         return outcome.ratio
-    target, draws, effects = context.modes.target, outcome.draws.values, outcome.effects
+    target = context.modes.target
+    draws, effects = outcome.draws.values, outcome.effects
     is_spread = is_large(context.model) and not isinstance(context.model, Sharded)  # whose every density is spread
     affordable = WORK / (context.model.work * gradient_cost(context.model, target))
     rows = np.linspace(0, len(draws) - 1, min(len(draws), int(np.clip(affordable, FEWEST, MOST))), dtype=int)
@@ -47,21 +48,21 @@ def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]
 
 
 def _located(model: Model, target: Collapsed, draws: np.ndarray) -> np.ndarray:
-    return np.array([target.coordinates.locate(model.layout.read(row)) for row in draws])
+    return target.coordinates.locate(model.layout.read(draws))
 
 
 def _gradients(
     model: Model, target: Collapsed, steps: np.ndarray, draws: np.ndarray, effects: np.ndarray | None
 ) -> pa.RecordBatch:
     if effects is None:
-        found = collapsed_gradients(model, target, draws, steps)
+        points, gradients = collapsed_gradients(model, target, draws, steps)
     else:
-        found = joint_gradients(model, draws, effects)
-    return to_batch(dict(zip(("points", "gradients"), found, strict=True)))
+        points, gradients = joint_gradients(model, draws, effects)
+    return to_batch({"points": points, "gradients": gradients})
 
 
 def gradient_cost(model: Model, target: Collapsed) -> int:
-    """Densities for one gradient."""
+    """The cost of one gradient, in densities."""
     if isinstance(model, FieldModel):
         return 1
     of_collapsed = 2 * target.coordinates.size if is_differenced(model) else 5
@@ -69,7 +70,7 @@ def gradient_cost(model: Model, target: Collapsed) -> int:
 
 
 def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray, steps: np.ndarray) -> Gradients:
-    """`steps` are for a model whose derivatives are differenced."""
+    """Gradients of the collapsed density. `steps` serve a model whose derivatives are differenced."""
     points = _located(model, target, draws)
     if is_differenced(model):
         # Central, because where parameters are tightly correlated a step is many conditional sds.
@@ -77,9 +78,8 @@ def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray, step
         values = log_densities_at(model, target, np.concatenate(moved)).reshape(len(points), 2, -1)
         gradients = (values[:, 0] - values[:, 1]) / (2 * steps)
     else:
-        downhill = objective(jax.device_put(model), target)
-        gradients = np.array([-downhill.value_and_gradient(point)[1] for point in points])
-    found = by_column(model, target.coordinates, points, gradients)
+        gradients = -objective(jax.device_put(model), target).gradients(points)
+    positions, gradients = by_column(model, target.coordinates, points, gradients)
     if size := model.completion_size:
         # Given the rest, these blocks are normal: mean + root · normals. Their gradient follows from the two.
         columns = np.concatenate([np.r_[model.layout.positions(name)] for name in model.integrated])
@@ -87,26 +87,26 @@ def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray, step
         drawn = parameters_at(model, target, np.repeat(points, size + 1, axis=0), normals)[:, columns]
         drawn = drawn.reshape(len(points), size + 1, size)
         rows, gaps = drawn[:, 1:] - drawn[:, :1], draws[:, columns] - drawn[:, 0]
-        found[0][:, columns] = draws[:, columns]
-        found[1][:, columns] = -np.linalg.solve(rows, np.linalg.solve(rows.mT, gaps[..., None]))[..., 0]
-    return found
+        positions[:, columns] = draws[:, columns]
+        gradients[:, columns] = -np.linalg.solve(rows, np.linalg.solve(rows.mT, gaps[..., None]))[..., 0]
+    return positions, gradients
 
 
 def joint_gradients(model: Model, draws: np.ndarray, effects: np.ndarray) -> Gradients:
-    """With the effects held where they were drawn."""
+    """Gradients of the joint density, with the effects held where they were drawn."""
     coordinates = centred_at(model, model.layout.read(draws[0]))
-    points = np.array([coordinates.locate(model.layout.read(row)) for row in draws])
-    downhill = objective(jax.device_put(model), Joint(coordinates))
-    gradients = [-downhill.value_and_gradient(point)[1][effects.shape[1] :] for point in np.hstack([effects, points])]
-    return by_column(model, coordinates, points, np.array(gradients))
+    points = coordinates.locate(model.layout.read(draws))
+    gradients = -objective(jax.device_put(model), Joint(coordinates)).gradients(np.hstack([effects, points]))
+    return by_column(model, coordinates, points, gradients[:, effects.shape[1] :])
 
 
 def by_column(model: Model, coordinates: Coordinates, points: np.ndarray, gradients: np.ndarray) -> Gradients:
-    """A vector's coordinates are turned back to its own entries. A covariance's stay those of its factor."""
-    found = np.full((2, len(points), len(model.layout.columns)), np.nan)
+    """Points and gradients in the tables' order. A vector's are in its entries, and a covariance's in its chart."""
+    ordered = np.full((2, len(points), len(model.layout.columns)), np.nan)
     for name, span in coordinates.positions.items():
-        chart, part, slope = coordinates.charts[name], points[:, span], gradients[:, span]
+        chart = coordinates.charts[name]
+        part, gradient = points[:, span], gradients[:, span]
         if isinstance(chart, VectorChart) and chart.basis is not None:
-            part, slope = part @ chart.basis.T, np.linalg.solve(chart.basis.T, slope.T).T
-        found[:, :, model.layout.positions(name)] = part, slope
-    return found[0], found[1]
+            part, gradient = part @ chart.basis.T, np.linalg.solve(chart.basis.T, gradient.T).T
+        ordered[:, :, model.layout.positions(name)] = part, gradient
+    return ordered[0], ordered[1]

@@ -83,11 +83,11 @@ class Metropolis(Sampler):
         coordinates = modes.target.coordinates
         walk = plan_walk(modes, by_block=kind == "within_gibbs")
         moves = (yield from tune_collapsed(context)) if kind == "independence" else walk
+        starts = context.starts()
+        points = coordinates.locate(context.model.layout.read(starts))
         states = [  # with no density yet, a chain takes its first proposal
-            State(
-                coordinates.locate(context.model.layout.read(row)), np.asarray(-np.inf), row, np.zeros(len(walk.aims))
-            )
-            for row in context.starts()
+            State(point, np.asarray(-np.inf), start, np.zeros(len(walk.aims)))
+            for point, start in zip(points, starts, strict=True)
         ]
         warmup = max(1, WARMUP + WARMUP_A_COORDINATE * coordinates.size if sampler.warmup is None else sampler.warmup)
         mixed = yield from until_mixed(MetropolisChain(context, self.name, Shared(moves), states, warmup), main=main)

@@ -11,8 +11,9 @@ from distsens.core.charts import centred_at
 from distsens.core.protocols import FieldModel, Model, QuadratureModel, effect_count, has_independent_units
 from distsens.latent.moments import effect_moments
 from distsens.mode.differences import DifferencedObjective
+from distsens.mode.multistart import distinct, modes_from
 from distsens.mode.scouting import scout
-from distsens.mode.trust_region import Mode, NotFinite, find_mode
+from distsens.mode.trust_region import Mode, find_mode
 from distsens.numerics import rules
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values
@@ -28,7 +29,6 @@ from distsens.samplers.targets import (
     parameters_at,
 )
 
-NEGLIGIBLE_SHARE = 1e-10
 OVERDISPERSION = 2.0
 PROBES = 24
 SCOUTING_WORK = 5e8
@@ -48,8 +48,13 @@ class Modes:
         return self.centres[0]
 
     @property
+    def log_masses(self) -> np.ndarray:
+        return np.array([mode.log_mass for mode in self.found])
+
+    @property
     def shares(self) -> np.ndarray:
-        return _shares(self.found)
+        """Each mode's share of the posterior, by Laplace's approximation."""
+        return softmax(self.log_masses)
 
     def starts(self, count: int, stream: Stream) -> np.ndarray:
         """Reported parameters, spread wider than the posterior so that R-hat can see trouble."""
@@ -59,12 +64,13 @@ class Modes:
     def scatter(self, count: int, width: float, stream: Stream) -> np.ndarray:
         """Points about every mode that matters, `width` times as far out as its normal approximation."""
         heavy = [mode for mode, share in zip(self.found, self.shares, strict=True) if share > 0.005]
-        chosen = [heavy[number % len(heavy)] for number in range(count)]
-        normals = stream.generator().standard_normal((count, 1, self.target.coordinates.size))
-        offsets = np.array([width * mode.factor.correlate(z)[0] for mode, z in zip(chosen, normals, strict=True)])
+        points = stream.generator().standard_normal((count, self.target.coordinates.size))
         # Where a log scale is nearly flat, the approximation would throw a point out of floating point.
         limits = self.target.coordinates.safe_reach
-        return np.array([mode.point for mode in chosen]) + np.clip(offsets, -limits, limits)
+        for number, mode in enumerate(heavy[:count]):
+            turns = slice(number, None, len(heavy))
+            points[turns] = mode.point + np.clip(width * mode.factor.correlate(points[turns]), -limits, limits)
+        return points
 
 
 def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: Evaluate = evaluate_all) -> Modes:
@@ -74,19 +80,15 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: 
     if not modes.quadrature_settled and most_nodes < rules.MOST_NODES:
         return modes  # the caller has another sampler
     model, target, known = modes.model, modes.target, modes.found[0]
-    found = [known]
-    # These starts are far-fetched on purpose, and the density may not be computable at one.
-    starts, images = _located(target, others), _located(target, model.images(model.layout.read(modes.centre)))
+    starts = _located(target, others)
+    images = _located(target, model.images(model.layout.read(modes.centre)))
     candidates: Iterable[np.ndarray] = np.vstack([starts, images])
     if isinstance(model, QuadratureModel) or is_large(model):
         candidates = scout(_densities(model, target, evaluate), known, starts, images, SCOUTING_WORK / model.work)
-    for start in candidates:
-        with suppress(NotFinite, np.linalg.LinAlgError):
-            found.append(_search(model, target, start, evaluate))
-    found = _distinct(found)
-    if len(found) == 1 and found[0] is known:
+    peaks = modes_from(known, candidates, lambda start, _: _search(model, target, start, evaluate))
+    if len(peaks) == 1 and peaks[0] is known:
         return modes
-    others = [model.layout.read(row) for row in _centres(model, target, found, evaluate)]
+    others = [model.layout.read(row) for row in _centres(model, target, peaks, evaluate)]
     return _settled(_polished(model, others, evaluate), most_nodes, evaluate)
 
 
@@ -97,8 +99,8 @@ def joint_mode(model: Model, centre: np.ndarray) -> tuple[Joint, Mode]:
     if has_independent_units(model):
         effects = start[: effect_count(model)].reshape(model.groups[0].units, -1)
         for number in range(model.chunk_count):
-            found = effect_moments(model, centre[None], number)
-            effects[found.unit] = found.mean
+            moments = effect_moments(model, centre[None], number)
+            effects[moments.unit] = moments.mean
     return target, find_mode(objective(model, target), start)
 
 
@@ -106,14 +108,14 @@ def field_is_near_normal(model: FieldModel) -> bool:
     """Whether the weights of a whole field vary little enough, at the best of the starts, to be worth tuning for."""
     target = Collapsed(centred_at(model, model.starts()[0], model.integrated))
     normals = Stream(0).generator().standard_normal((PROBES, model.completion_size))
-    found = [
-        evaluate_all(model, target, np.tile(start, (PROBES, 1)), normals)[0]
-        for start in _located(target, model.starts())
-    ]
-    return bool(max(found, key=np.mean).std() < FIELD_SPREAD)
+    starts = _located(target, model.starts())
+    points = np.repeat(starts, PROBES, axis=0)
+    log_weights = evaluate_all(model, target, points, np.tile(normals, (len(starts), 1)))[0].reshape(-1, PROBES)
+    return bool(max(log_weights, key=np.mean).std() < FIELD_SPREAD)
 
 
 def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
+    """The starts as points, without any whose covariance is singular."""
     points = []
     for values in starts:
         with suppress(np.linalg.LinAlgError):
@@ -125,8 +127,8 @@ def _densities(model: Model, target: Collapsed, evaluate: Evaluate) -> Callable[
     return lambda points: evaluate(model, target, points)[0]
 
 
-def _centres(model: Model, target: Collapsed, found: list[Mode], evaluate: Evaluate) -> np.ndarray:
-    return evaluate(model, target, np.array([mode.point for mode in found]))[1][:, : len(model.layout.columns)]
+def _centres(model: Model, target: Collapsed, peaks: list[Mode], evaluate: Evaluate) -> np.ndarray:
+    return evaluate(model, target, np.array([mode.point for mode in peaks]))[1][:, : len(model.layout.columns)]
 
 
 def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate) -> Mode:
@@ -139,8 +141,8 @@ def _polished(model: Model, starts: list[Values], evaluate: Evaluate) -> Modes:
     """The modes above these starts, in charts that are centred on the first."""
     model = model.anchored(starts[0])
     target = Collapsed(centred_at(model, starts[0], model.integrated))
-    found = [_search(model, target, target.coordinates.locate(values), evaluate) for values in starts]
-    return Modes(model, target, found, _centres(model, target, found, evaluate))
+    peaks = distinct([_search(model, target, target.coordinates.locate(values), evaluate) for values in starts])
+    return Modes(model, target, peaks, _centres(model, target, peaks, evaluate))
 
 
 def _settled(modes: Modes, most_nodes: int, evaluate: Evaluate) -> Modes:
@@ -155,30 +157,3 @@ def _settled(modes: Modes, most_nodes: int, evaluate: Evaluate) -> Modes:
         if level == model.level or (not settled and most_nodes < rules.MOST_NODES):
             return replace(modes, quadrature_settled=settled)
         model = model.refined(level)
-
-
-def _shares(found: list[Mode]) -> np.ndarray:
-    """Each mode's share of the posterior, by Laplace's approximation."""
-    return softmax([mode.log_density - mode.factor.log_det / 2 for mode in found])
-
-
-def _distinct(found: list[Mode]) -> list[Mode]:
-    highest = max(found, key=lambda mode: mode.log_density)
-    best_converged = max((mode.log_density for mode in found if mode.converged), default=-np.inf)
-    if highest.log_density > best_converged + 1:
-        return [highest]  # higher than any mode, yet not one: the verdict must hear of it
-    kept: list[Mode] = []
-    for mode in found:
-        if mode.converged and not any(_same(mode, other) for other in kept):
-            kept.append(mode)
-    shares = _shares(kept)
-    return [
-        kept[position]
-        for position in np.argsort(-shares.round(6), kind="stable")
-        if shares[position] > NEGLIGIBLE_SHARE
-    ]
-
-
-def _same(mode: Mode, other: Mode) -> bool:
-    normals = Stream(0).generator().standard_normal((100, len(other.point)))
-    return bool(np.all(np.abs(mode.point - other.point) < 0.2 * other.factor.correlate(normals).std(axis=0)))

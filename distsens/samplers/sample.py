@@ -47,7 +47,9 @@ def begin(job: Job, problem: Problem, outputs: Outputs, choice: Choice, schedule
 
 
 def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
-    sampler, notes, beside = choice.sampler, list(choice.notes), None
+    sampler = choice.sampler
+    notes = list(choice.notes)
+    beside = None
     if sampler.wants_checking(context):
         main, beside = scheduler.run(sampler.plan(context, main=True), choice.fallbacks[0].plan(context, main=False))
     else:
@@ -77,7 +79,7 @@ def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Che
     model, modes, draws, names = context.model, context.modes, main.draws, context.model.layout.columns
     if modes:
         checks = [check_converged(main.mode or modes.found[0])]
-        checks += check_other_modes(modes.shares, modes.centres, draws, names)
+        checks += check_other_modes(modes.log_masses, modes.centres, draws, names)
     else:
         checks = check_prior_conflict(model, draws)
     checks += unit_mode_checks(model, context.problem.fitted, draws, main.effects)

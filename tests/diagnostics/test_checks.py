@@ -81,9 +81,9 @@ def test_a_posterior_without_a_mean_is_flagged():
 
 
 def test_chains_that_never_reach_a_known_mode_are_flagged():
-    shares, centres, chains = np.array([0.7, 0.3]), np.array([[0.0, 0], [0, 20]]), autoregressions(0.5)
+    masses, centres, chains = np.log([0.7, 0.3]), np.array([[0.0, 0], [0, 20]]), autoregressions(0.5)
     crossing = chains + (np.random.default_rng(0).random((4, 2000, 1)) < 0.3) * centres[1]
-    verdicts = [overall(check_other_modes(shares, centres, Draws(c, mean_ess(c)), "ab")) for c in (chains, crossing)]
+    verdicts = [overall(check_other_modes(masses, centres, Draws(c, mean_ess(c)), "ab")) for c in (chains, crossing)]
     assert verdicts == ["doubtful", "ok"]
 
 

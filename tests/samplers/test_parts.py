@@ -23,6 +23,7 @@ def test_covariance_chart_has_the_right_jacobian_and_inverse(kind, root):
     jacobian = jax.jit(jax.jacfwd(lambda x: symmetric.pack(chart.constrain(x)[0])))(point)
     assert float(log_jacobian) == pytest.approx(np.linalg.slogdet(jacobian)[1])
     np.testing.assert_allclose(chart.locate(np.asarray(value)), point)
+    np.testing.assert_allclose(chart.locate(np.array([value, chart.constrain(-point)[0]])), [point, -point])
 
 
 def test_mixture_density_and_draws_match_scipy():

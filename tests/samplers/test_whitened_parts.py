@@ -9,7 +9,7 @@ from scipy import special
 from distsens.core.charts import Coordinates, CorrelationChart, VectorChart
 from distsens.core.draws import Draws
 from distsens.diagnostics.chains import LARGEST_RHAT, mean_ess, mixing
-from distsens.diagnostics.modes import check_unvisited_modes
+from distsens.diagnostics.modes import check_other_modes
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import kernel, pytree
 from distsens.parameters import Layout, Vector
@@ -24,6 +24,7 @@ def test_the_correlation_chart_knows_its_inverse_and_its_jacobian():
     point, entries = np.cos(np.arange(6.0)), jax.jacfwd(lambda at: symmetric.pack(chart.constrain(at)[0]))
     (value, log_jacobian), jacobian = kernel(lambda at: (chart.constrain(at), entries(at)))(point)
     np.testing.assert_allclose(chart.locate(np.asarray(value)), point, atol=1e-9)
+    np.testing.assert_allclose(chart.locate(np.array([value, value])), [point, point], atol=1e-9)
     assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1])
 
 
@@ -78,7 +79,7 @@ def test_nested_rhat_passes_short_chains_but_not_a_family_apart_or_a_drift():
 @pytest.mark.parametrize(("log_mass", "place", "verdicts"), [(-1, 1.5, []), (-3, 8, ["doubtful"]), (-20, 8, ["ok"])])
 def test_a_mode_is_flagged_if_it_is_heavy_and_outside_the_draws(log_mass, place, verdicts):
     draws = Draws(np.random.default_rng(0).normal(size=(4, 250, 1)), np.array([1000.0]))
-    checks = check_unvisited_modes(np.array([0, log_mass]), np.array([[0], [place]]), draws, ["x"])
+    checks = check_other_modes(np.array([0, log_mass]), np.array([[0], [place]]), draws, ["x"], rough=True)
     assert [check.verdict for check in checks] == verdicts
 
 
@@ -87,5 +88,6 @@ def test_a_far_mode_is_not_excused_by_a_few_visits(visits):
     chains = np.random.default_rng(0).normal(size=(4, 2500, 1))
     for chain, count in zip(chains, visits, strict=True):
         chain[:count] += 30
-    (check,) = check_unvisited_modes(np.log([1, 0.002]), np.array([[0], [30]]), Draws(chains, np.array([1e4])), ["x"])
+    draws = Draws(chains, np.array([1e4]))
+    (check,) = check_other_modes(np.log([1, 0.002]), np.array([[0], [30]]), draws, ["x"], rough=True)
     assert check.verdict == "doubtful"

@@ -1,6 +1,7 @@
 """Runs of the whitened chain, and what they are checked for."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from distsens.job.reader import read_job
 from distsens.parameters import Covariance, Layout
 from distsens.runs.driver import prepare
 from distsens.runs.inputs import source_of
+from distsens.samplers.whitened import plan
+from distsens.samplers.whitened.frame import values_at
 from distsens.samplers.whitened.kernel import is_nearly_singular
 from distsens.samplers.whitened.plan import divergences_in
 from tests import isolation
@@ -79,3 +82,18 @@ def test_only_rare_stops_at_a_nearly_singular_covariance_are_put_down_to_roundin
     assert not is_nearly_singular(layout, np.array([1e8, 0.5, 1e-8]))
     for diverged, rounded, counted in [(2, 2, 0), (3, 2, 1), (9, 9, 9)]:
         assert divergences_in([{"divergences": diverged, "met_rounding": rounded}], 1000) == counted
+
+
+@pytest.mark.integration
+def test_a_search_that_stalls_just_outside_the_draws_is_no_second_mode(monkeypatch):
+    def with_a_stall(*arguments, search=plan.find_centres):
+        centre = search(*arguments)[0]
+        frame, metric = centre.frame, centre.frame.metric
+        point = metric.centre + 4 * metric.sds * metric.root[:, 0]
+        stalled = replace(frame, metric=replace(metric, centre=point))
+        return [centre, replace(centre, frame=stalled, values=values_at(frame.coordinates, point))]
+
+    monkeypatch.setattr(plan, "find_centres", with_a_stall)
+    data = {"y": np.random.default_rng(0).poisson(3, 200)}
+    result = distsens.fit(data, "y ~ 1", family="poisson", sampler={"method": "whitened"}, workers=0)
+    assert result.verdict == "ok" and result.info["diagnostics"]["whitened"]["modes"] == 2

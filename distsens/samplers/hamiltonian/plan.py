@@ -107,7 +107,7 @@ class Nuts(Sampler):
         model, sampler = context.model, context.job.sampler
         if context.modes:
             coordinates = centred_at(model, model.layout.read(context.modes.centre))
-            starts = np.array([coordinates.locate(model.layout.read(row)) for row in context.starts()])
+            starts = coordinates.locate(model.layout.read(context.starts()))
         else:
             given = given_start(context.job, model)
             coordinates = centred_at(model, model.starts()[0] | given)

@@ -125,13 +125,13 @@ def _histograms(log_weights: np.ndarray, proposals: np.ndarray) -> dict[str, Any
 def _refine(
     context: Context, model: QuadratureModel, target: Target, draws: np.ndarray
 ) -> Plan[tuple[np.ndarray, np.ndarray]]:
-    """At some draws, the log ratio of the next finer rule to the one in use; at a few, of each rule after that."""
-    points = np.array([target.coordinates.locate(model.layout.read(row)) for row in draws[:CHECKED_DRAWS]])
+    """Log ratios of finer rules to coarser ones: of the next rule at some draws, and of each later one at a few."""
+    points = target.coordinates.locate(model.layout.read(draws[:CHECKED_DRAWS]))
     size = model.batch_size
-    arguments = [(points[at : at + size], at == 0) for at in range(0, len(points), size)]
+    arguments = [(points[first : first + size], first == 0) for first in range(0, len(points), size)]
     work = [Task("threshold", _log_ratios, (context.shared_model, target, *piece)) for piece in arguments]
-    found = [gather([batch])["log_ratio"] for batch in (yield Stage("Checking the quadrature", work))]
-    return np.concatenate([ratios[:, 0] for ratios in found]), found[0][:, 1:]
+    of_batches = [gather([batch])["log_ratio"] for batch in (yield Stage("Checking the quadrature", work))]
+    return np.concatenate([ratios[:, 0] for ratios in of_batches]), of_batches[0][:, 1:]
 
 
 def _budget(context: Context) -> int:
@@ -142,14 +142,19 @@ def _budget(context: Context) -> int:
 
 
 def _draw(context: Context, shared: Any, seen: Weighted, patience: tuple[int, int], attempt: int) -> Plan[Accepted]:
-    """The second patience is for a threshold whose pilot point has set an earlier one, and should not come twice."""
+    """Draws thresholds from the pilot, and a proposal that passes each.
+
+    A threshold gets `patience[0]` tries, and then its pilot point becomes its draw. If that point has set an earlier
+    threshold it gets `patience[1]`, which is more, so that the same draw seldom comes twice.
+    """
     stream = context.stream("draws", attempt)
     thresholds, setters = draw_thresholds(pilot.usable(seen.log_weight), context.job.sampler.draws, stream)
     tries = np.full(len(setters), patience[1])
     tries[np.unique(setters, return_index=True)[1]] = patience[0]
     size = max(25, context.model.batch_size)
     arguments = [
-        (stream.child(at), thresholds[at : at + size], tries[at : at + size]) for at in range(0, len(tries), size)
+        (stream.child(first), thresholds[first : first + size], tries[first : first + size])
+        for first in range(0, len(tries), size)
     ]
     work = [Task("threshold", _accept, (context.shared_model, shared, *piece)) for piece in arguments]
     accepted = Accepted(**gather((yield Stage("Threshold draws", work))))
@@ -162,8 +167,8 @@ def _draw(context: Context, shared: Any, seen: Weighted, patience: tuple[int, in
 def _accept(
     model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: np.ndarray
 ) -> pa.RecordBatch:
-    found = accept(jax.device_put(model), proposal, stream, thresholds, patience)
-    return counted(to_batch(found._asdict()), proposals=found.proposals.sum(), draws=len(thresholds))
+    accepted = accept(jax.device_put(model), proposal, stream, thresholds, patience)
+    return counted(to_batch(accepted._asdict()), proposals=accepted.proposals.sum(), draws=len(thresholds))
 
 
 def _log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, climb: bool) -> pa.RecordBatch:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import logsumexp
 
 from distsens.mode.trust_region import Mode
+from distsens.numerics import student_t
 from distsens.samplers.targets import Target
 
 
@@ -48,14 +49,11 @@ class StudentT:
         return np.einsum("ij,ij->i", whitened, whitened)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        size = len(self.mean)
-        power = (self.df + size) / 2
-        constant = gammaln(power) - gammaln(self.df / 2) - size / 2 * np.log(self.df * np.pi)
-        return constant - np.log(np.diag(self.root)).sum() - power * np.log1p(self.distances(points) / self.df)
+        standard = student_t.log_density(self.distances(points), self.df, len(self.mean))
+        return standard - np.log(np.diag(self.root)).sum()
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        stretch = np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
-        return self.mean + stretch * rng.standard_normal((count, len(self.mean))) @ self.root.T
+        return self.mean + student_t.draw((count, len(self.mean)), self.df, rng) @ self.root.T
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,18 @@
 """Finds the middle of the posterior, where chains start, and any other mode that its starting points lead to.
 
-The mode of the joint density is no use: it has the variances at zero. What is maximised is the density of whitened
-coordinates, averaged over a fixed offset of one sd and its negative. For normal effects that is their marginal density.
+The mode of the joint density is no use: it has the variances at zero. With z the whitened effects, θ the population's
+coordinates and e a fixed vector of random signs, what is maximised is
+
+    [log p(z + e, θ) + log p(z − e, θ)] / 2.
+
+For normal effects that is the marginal log density of θ, up to a constant: e′He estimates the trace of their Hessian
+H, as in Hutchinson (1989). The whitening depends on where the search is, so it goes in rounds, each in a fresh frame.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +20,15 @@ from distsens.core.charts import centred_at
 from distsens.core.protocols import effect_count
 from distsens.diagnostics.modes import prior_conflicts
 from distsens.errors import RunError
+from distsens.mode.lbfgs import climb
+from distsens.mode.multistart import modes_from
 from distsens.parameters import Values
 from distsens.samplers.whitened.frame import Average, Frame, Shaper
 from distsens.samplers.whitened.kernel import Dynamics, State
 from distsens.samplers.whitened.metric import Metric, unit_metric
 
-MOST_ROUNDS, MOST_STEPS, MEMORY = 15, 25, 8
+FEWEST_ROUNDS, MOST_ROUNDS = 3, 15
+LEAST_GAIN = 0.02
 LARGEST_CHEAP_HESSIAN, PROBES = 40, 12
 WIDEST_LOG_SD, LONGEST_MOVE = 1.0, 2.0  # in a coordinate that is a log
 SAME_MODE, CONFLICT = 2.0, 2.5  # in sds
@@ -30,72 +39,80 @@ CHEAP_SEARCH = 3e6  # numbers read by a gradient
 class Centre:
     frame: Frame
     values: Values
-    log_mass: float  # roughly, the log of the posterior's mass about it, times the evidence
-    slack: float
+    log_density: float  # roughly, the marginal one of the population's coordinates
+    slack: float  # the largest sd that the whitening is known to leave
     converged: bool
 
-    def distance(self, values: Values) -> float:
-        """In sds, along the coordinate that is farthest."""
-        return float(np.abs(self.frame.coordinates.locate(values) / self.frame.metric.sds).max())
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + self.frame.metric.log_volume
+
+    def covers(self, other: "Centre") -> bool:
+        return self.is_near(other.values)
+
+    def is_near(self, values: Values) -> bool:
+        return bool(np.abs(self.frame.coordinates.locate(values) / self.frame.metric.sds).max() < SAME_MODE)
 
 
 def find_centres(shaper: Shaper, starts: list[Values], rng: np.random.Generator) -> list[Centre]:
-    """The heaviest first. A costly search tries other starts only if the first finds a prior at odds with the data."""
-    target, found = shaper.target, list[Centre]()
-    offset = rng.choice([-1.0, 1.0], sum(target.counts))
-    cheap = target.work <= CHEAP_SEARCH and len(target.model.layout.columns) <= LARGEST_CHEAP_HESSIAN
+    """The modes, the heaviest first. A costly search tries other starts only if a prior is at odds with the data."""
+    target, model = shaper.target, shaper.target.model
+    search = partial(_search, shaper, rng.choice([-1.0, 1.0], sum(target.counts)), rng)
     waiting = list(starts)
-    while waiting:
-        # Some starts are far-fetched on purpose, and the density may not be computable near one.
+    first = None
+    while waiting and not first:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            centre = _find_centre(shaper, waiting.pop(0), offset, rng, found)
-            if centre and not found:
-                conflict = max(prior_conflicts(target.model, centre.values).values(), default=0) > CONFLICT
-                waiting = waiting + target.model.images(centre.values) if cheap or conflict else []
-            if centre and (centre.converged or not found):
-                found.append(centre)
-    if not found:
+            first = search(waiting.pop(0), [])
+    if not first:
         raise RunError("The log density or its gradient is not finite where the chains start. Rescale the data.")
-    return sorted(found, key=lambda centre: -centre.log_mass)
+    is_cheap = target.work <= CHEAP_SEARCH and len(model.layout.columns) <= LARGEST_CHEAP_HESSIAN
+    if not (is_cheap or max(prior_conflicts(model, first.values).values(), default=0) > CONFLICT):
+        return [first]
+    return modes_from(first, waiting + model.images(first.values), search)
 
 
-def _find_centre(
-    shaper: Shaper, values: Values, offset: np.ndarray, rng: np.random.Generator, known: list[Centre]
+def _search(
+    shaper: Shaper, offset: np.ndarray, rng: np.random.Generator, values: Values, known: Sequence[Centre]
 ) -> Centre | None:
-    """None if the search comes to a known centre, or if the density is not finite at the start."""
-    target = shaper.target
-    model, (whitened, plain) = target.model, target.counts
-    effects, curvature = np.zeros(effect_count(model)), dict[str, np.ndarray]()
+    """The centre above these values. There is none if the search comes to a known one, or meets an infinite density."""
+    target, model = shaper.target, shaper.target.model
+    whitened, plain = target.counts
+    of_plain = slice(whitened, whitened + plain)
+    size = len(model.layout.columns)
+    average = Average(np.zeros(size), values, np.zeros(effect_count(model)), {})
     plain_centre, plain_sds = np.zeros(plain), np.full(plain, 0.3)
-    settled, size = False, len(model.layout.columns)
-    for number in range(MOST_ROUNDS + 1):
-        if any(centre.distance(values) < SAME_MODE for centre in known):
-            return None
-        coordinates, last = centred_at(model, values), settled or number == MOST_ROUNDS
-        shape, slack = shaper.shape(coordinates, Average(np.zeros(size), values, effects, curvature), anchored=True)
+    gains: list[float] = []
+    # With many parameters a search never rests, as each new frame turns the offset. It comes within a draw's distance.
+    tolerance = 0.5 + size / 10 + size**2 / 80
+    while not any(centre.is_near(average.values) for centre in known):
+        converged = len(gains) >= FEWEST_ROUNDS and gains[-1] < tolerance
+        is_last = converged or len(gains) == MOST_ROUNDS
+        coordinates = centred_at(model, average.values)
+        shape, slack = shaper.shape(coordinates, average, anchored=True)
         frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds)
         # Far from the centre the curvature may be much too small, and a whole sd would be a long way.
-        reach = 1.0 if number else 0.3
+        reach = 1.0 if gains else 0.3
         objective = _Objective(Dynamics(target, frame), reach * offset)
-        height, slope = objective(np.zeros(objective.dynamics.size))
-        if not np.isfinite(height + slope.sum()):
+        origin = np.zeros(objective.dynamics.size)
+        log_density, gradient = objective(origin)
+        if not np.isfinite(log_density + gradient.sum()):
             return None
-        metric = _metric_from_curvature(objective, frame, rng, dense=last or size <= LARGEST_CHEAP_HESSIAN)
-        if last:
-            log_mass = height + metric.log_volume + np.log(plain_sds).sum()
-            return Centre(replace(frame, metric=metric), values, log_mass, slack, settled)
-        objective = _Objective(Dynamics(target, replace(frame, metric=metric)), reach * offset)
-        found, top = _climb(objective, _move_limit(frame, metric))
-        # Wide units never come to rest, since each round's frame turns the offset. They come within a draw's distance.
-        settled = number > 1 and top - height < 0.5 + size / 10 + size**2 / 80
-        pair, middle = objective.pair(found), objective.dynamics.state_at(found)
-        values, effects = model.layout.read(middle.parameters), middle.effects
-        curvatures = [objective.dynamics.curvature(state) for state in pair]
-        curvature = {name: (curvatures[0][name] + curvatures[1][name]) / 2 for name in curvatures[0]}
-        stiffness = np.abs(pair[0].gradient - pair[1].gradient)[whitened : whitened + plain] / (2 * reach)
-        plain_centre = plain_centre + plain_sds * found[whitened : whitened + plain]
+        metric = _metric_from_curvature(objective, frame, rng, dense=is_last or size <= LARGEST_CHEAP_HESSIAN)
+        frame = replace(frame, metric=metric)
+        if is_last:
+            return Centre(frame, average.values, log_density + np.log(plain_sds).sum(), slack, converged)
+
+        objective = _Objective(Dynamics(target, frame), reach * offset)
+        end, gain = _climb_in(frame, objective)
+        gains.append(gain)
+        pair, middle = objective.pair(end), objective.dynamics.state_at(end)
+        ahead, behind = (objective.dynamics.curvature(state) for state in pair)
+        curvature = {name: (ahead[name] + behind[name]) / 2 for name in ahead}
+        average = Average(average.point, model.layout.read(middle.parameters), middle.effects, curvature)
+        stiffness = np.abs(pair[0].gradient - pair[1].gradient)[of_plain] / (2 * reach)
+        plain_centre = plain_centre + plain_sds * end[of_plain]
         plain_sds = plain_sds / np.sqrt(np.clip(stiffness, 0.25, 1e4))
-    raise AssertionError
+    return None
 
 
 @dataclass(frozen=True)
@@ -114,8 +131,9 @@ class _Objective:
 
 
 def _metric_from_curvature(objective: _Objective, frame: Frame, rng: np.random.Generator, *, dense: bool) -> Metric:
-    """By differences of the gradient in the population's coordinates, with those of the effects held."""
-    unit, size = frame.metric, len(frame.metric.centre)
+    """A metric from differences of the gradient in the population's coordinates, with those of the effects held."""
+    unit = frame.metric
+    size = len(unit.centre)
     start = np.pad(objective.offset, (0, objective.dynamics.size - len(objective.offset)))
     base = objective.dynamics.state_at(start).gradient[-size:]
 
@@ -135,51 +153,16 @@ def _metric_from_curvature(objective: _Objective, frame: Frame, rng: np.random.G
     return replace(unit, sds=scales * sds, root=np.linalg.cholesky(covariance / np.outer(sds, sds)))
 
 
-def _move_limit(frame: Frame, metric: Metric) -> Callable[[np.ndarray], float]:
-    """Gives the largest multiple of a move, up to one, that changes no log by much."""
-    logs = np.isfinite(frame.coordinates.safe_reach)
+def _climb_in(frame: Frame, objective: _Objective) -> tuple[np.ndarray, float]:
+    """Climbs from the frame's origin, until a log has moved so far that the frame is out of date."""
+    metric = frame.metric
+    is_log = np.isfinite(frame.coordinates.safe_reach)
 
-    def limit(move: np.ndarray) -> float:
-        move = move[-len(logs) :]
+    def longest(move: np.ndarray) -> float:
+        move = move[-len(is_log) :]
         move = metric.sds * (move if metric.root is None else metric.root @ move)
-        return LONGEST_MOVE / np.abs(move[logs]).max(initial=LONGEST_MOVE)
+        return LONGEST_MOVE / np.abs(move[is_log]).max(initial=1e-12)
 
-    return limit
-
-
-def _climb(objective: _Objective, limit: Callable[[np.ndarray], float]) -> tuple[np.ndarray, float]:
-    """Limited-memory BFGS from zero. It steps back from where the density is not finite, which SciPy's does not.
-
-    It stops once it is far enough from the start for the coordinates to be out of date.
-    """
-    position = np.zeros(objective.dynamics.size)
-    height, slope = objective(position)
-    history: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(MOST_STEPS):
-        direction = _quasi_newton(slope, history)
-        step = limit(direction)
-        for _ in range(30):
-            new_height, new_slope = objective(position + step * direction)
-            if np.isfinite(new_height + new_slope.sum()) and new_height >= height + 1e-4 * step * (direction @ slope):
-                break
-            step /= 3
-        else:
-            break
-        if direction @ (slope - new_slope) > 0:
-            history = [*history[1 - MEMORY :], (step * direction, slope - new_slope)]
-        position, gain, height, slope = position + step * direction, new_height - height, new_height, new_slope
-        if gain < 0.02 or limit(position) < 1:
-            break
-    return position, height
-
-
-def _quasi_newton(slope: np.ndarray, history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    direction, weights = slope.copy(), []
-    for move, change in reversed(history):
-        weights.append(move @ direction / (move @ change))
-        direction -= weights[-1] * change
-    if history:
-        direction *= history[-1][0] @ history[-1][1] / (history[-1][1] @ history[-1][1])
-    for (move, change), weight in zip(history, reversed(weights), strict=True):
-        direction += (weight - change @ direction / (move @ change)) * move
-    return direction
+    origin = np.zeros(objective.dynamics.size)
+    end, gain = climb(objective, origin, least_gain=LEAST_GAIN, longest=longest, stop=lambda end: longest(end) < 1)
+    return end.position, gain

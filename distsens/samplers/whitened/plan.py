@@ -12,8 +12,7 @@ from distsens.core.population import Population
 from distsens.core.protocols import Model, shared_count
 from distsens.diagnostics.chains import Mixing, check_divergences
 from distsens.diagnostics.gradient_ratio import gradient_ratio
-from distsens.diagnostics.modes import check_unvisited_modes
-from distsens.diagnostics.verdict import LEAST_ESS, Check
+from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
 from distsens.job.schema import Job
 from distsens.models.rowwise import rowwise
@@ -28,9 +27,10 @@ from distsens.samplers.modes import Modes
 from distsens.samplers.stretches import Stretch
 from distsens.samplers.targets import Evaluate
 from distsens.samplers.whitened.adaptation import Tuning
-from distsens.samplers.whitened.centre import Centre, find_centres
+from distsens.samplers.whitened.centre import find_centres
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.other_modes import other_mode_checks
 from distsens.samplers.whitened.regression import RegressionShaper
 from distsens.samplers.whitened.units import UnitShaper
 from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
@@ -147,7 +147,8 @@ class Whitened(Sampler):
             warmup=warmed.sweeps, divergences=divergences, gradients=gradient_count, modes=len(centres)
         )
         outcome.diagnostics.update(step_size=warmed.tuning.step_size)
-        outcome.checks.extend([check_divergences(divergences), *_other_modes(model, centres, outcome)])
+        outcome.checks.append(check_divergences(divergences))
+        outcome.checks.extend((yield from other_mode_checks(context, target, warmed.tuning, centres, outcome)))
         points, gradients = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
         ratio = gradient_ratio(
             *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, gradients))
@@ -170,12 +171,6 @@ def divergences_in(states: list[Arrays], sweeps: int) -> int:
     """
     diverged, rounded = (int(sum(state[name] for state in states)) for name in ("divergences", "met_rounding"))
     return diverged - rounded if rounded <= MOST_ROUNDED * sweeps * len(states) else diverged
-
-
-def _other_modes(model: Model, centres: list[Centre], outcome: Outcome) -> list[Check]:
-    log_masses = np.array([centre.log_mass for centre in centres])
-    parameters = np.array([model.layout.report(centre.values) for centre in centres])
-    return check_unvisited_modes(log_masses, parameters, outcome.draws, model.layout.columns)
 
 
 def _part(

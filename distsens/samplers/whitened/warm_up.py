@@ -35,15 +35,18 @@ class Warmed:
 def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) -> Plan[Warmed]:
     """Windows double in length. The last one only tunes the step, in the frame that the draws will have."""
     given, stream = context.job.sampler.warmup, context.stream(NAME, "warm-up")
-    frame, slack, positions = centre.frame, centre.slack, _dispersed(shaper.target, centre.frame, context)
+    frame, slack = centre.frame, centre.slack
+    positions = _dispersed(shaper.target, frame, context)
     enough = 8 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
-    step_size, length, done, last = FIRST_STEP, FIRST_WINDOW, 0, False
+    step_size = FIRST_STEP
+    length, done = FIRST_WINDOW, 0
+    last = False
     inefficiency = 1.0
     while True:
         tuning, shared = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME), ACCEPTANCE), Shared(frame)
         work = [
-            Task(NAME, _window, (target, shared, at, tuning, length, stream.child(done, chain)))
-            for chain, at in enumerate(positions)
+            Task(NAME, run_window, (target, shared, position, tuning, length, stream.child(done, chain)))
+            for chain, position in enumerate(positions)
         ]
         # The progress that is shown counts in windows of this length, up to the sweeps that are likely to be needed.
         behind = done // length
@@ -63,7 +66,7 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
 
 
 def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:
-    """Wider than the posterior, so that R-hat can see trouble, and drawn in until the density is finite."""
+    """Starts that are wider than the posterior, for R-hat's sake. Each is drawn in until its density is finite."""
     dynamics, size = Dynamics(target, frame), len(frame.metric.centre)
     positions = context.stream(NAME, "starts").generator().standard_normal((context.job.sampler.chains, dynamics.size))
     positions[:, -size:] *= 1 + (OVERDISPERSION - 1) * min(1, 20 / size)
@@ -83,7 +86,7 @@ def _inefficiency(parameters: np.ndarray) -> float:
         return float(np.quantile(np.nan_to_num(some[..., 0].size / mean_ess(some), nan=some.shape[1]), 0.8))
 
 
-def _window(
+def run_window(
     target: Target, frame: Frame, position: np.ndarray, tuning: Tuning, length: int, stream: Stream
 ) -> pa.RecordBatch:
     dynamics = Dynamics(target, frame)

@@ -1,0 +1,44 @@
+"""Judges the centres, other than the heaviest, that the search found."""
+
+import numpy as np
+
+from distsens.diagnostics.modes import check_other_modes
+from distsens.diagnostics.verdict import Check, overall
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
+from distsens.samplers.base import Context, Outcome
+from distsens.samplers.whitened.adaptation import Tuning
+from distsens.samplers.whitened.centre import Centre
+from distsens.samplers.whitened.warm_up import NAME, run_window
+
+NEAR = 6.0  # in posterior sds
+FEWEST_SWEEPS, EFFECTIVE_DRAWS = 60, 20
+
+
+def other_mode_checks(
+    context: Context, target: Shared, tuning: Tuning, centres: list[Centre], outcome: Outcome
+) -> Plan[list[Check]]:
+    """A search can stall on a ridge just outside the draws, and seem to have converged.
+
+    So before a near centre spoils the verdict, a chain finishes that search. At a real mode it stays, and from a ridge
+    it slides in among the draws. A far centre gets no such chance, since a chain soon leaves a light mode that matters.
+    """
+    layout, draws = context.model.layout, outcome.draws
+    log_masses = np.array([centre.log_mass for centre in centres])
+    places = np.array([layout.report(centre.values) for centre in centres])
+    checks = check_other_modes(log_masses, places, draws, layout.columns, rough=True)
+    low, middle, high = np.quantile(draws.values, [0.16, 0.5, 0.84], axis=0)
+    near = 1 + np.flatnonzero(np.all(np.abs(places[1:] - middle) < NEAR * (high - low) / 2, axis=1))
+    if overall(checks) == "ok" or not len(near):
+        return checks
+
+    inefficiency = np.nan_to_num(np.asarray(outcome.inefficiency)).max()
+    sweeps = int(max(FEWEST_SWEEPS, min(EFFECTIVE_DRAWS * inefficiency, outcome.diagnostics["sweeps"])))
+    work = []
+    for number in near.tolist():
+        frame, stream = centres[number].frame, context.stream(NAME, "other modes", number)
+        effects = stream.child("start").generator().standard_normal(sum(target.value.counts))
+        position = np.append(effects, np.zeros(len(frame.metric.centre)))
+        work.append(Task(NAME, run_window, (target, Shared(frame), position, tuning, sweeps, stream)))
+    visited = gather((yield Stage("Checking other modes", work)))["parameters"]
+    places[near] = np.median(visited[:, sweeps // 2 :], axis=1)
+    return check_other_modes(log_masses, places, draws, layout.columns, rough=True)
