@@ -24,7 +24,8 @@ def check_samplers(independent: Draws, chains: Draws, names: list[str]) -> Check
     chain_ess = mean_ess(second.reshape(*chains.by_chain.shape[:2], -1))
     se = series.std(axis=0) * np.sqrt(1 / np.tile(independent.ess, 2) + 1 / chain_ess)
     gaps = np.abs(first.mean(axis=0) - second.mean(axis=0)) / se
-    worst, limit = int(np.argmax(gaps)), -ndtri(FALSE_ALARMS / 2 / len(gaps))
+    worst = int(np.argmax(gaps))
+    limit = -ndtri(FALSE_ALARMS / 2 / len(gaps))
     aspect = "location" if worst < len(names) else "spread"
     return Check(
         "chains_against_threshold",
@@ -36,7 +37,7 @@ def check_samplers(independent: Draws, chains: Draws, names: list[str]) -> Check
 
 
 def check_bumps(pathwise: np.ndarray, bumped: np.ndarray, se: np.ndarray) -> Check:
-    """Takes scaled derivatives, and the Monte Carlo errors of the pathwise ones.
+    """Compares scaled pathwise and bumped derivatives. `se` holds the Monte Carlo errors of the pathwise ones.
 
     A derivative under a thousandth of a posterior sd is compared on that scale. Near a singular covariance a path bends
     so sharply that no size of bump is accurate, but there the Monte Carlo error is far larger than the bumps' error.
@@ -55,7 +56,7 @@ def check_bumps(pathwise: np.ndarray, bumped: np.ndarray, se: np.ndarray) -> Che
 
 
 def check_score(gaps: np.ndarray, names: list[str], inputs: list[str]) -> Check:
-    """Takes gaps in standard errors."""
+    """Judges the gaps between pathwise and score derivatives, which are in standard errors."""
     output, changed = np.unravel_index(np.argmax(gaps), gaps.shape)
     return Check(
         "pathwise_against_score",
@@ -82,7 +83,7 @@ def check_one_mode(second_share: float) -> Check:
 
 
 def check_start_forgotten(scaled: np.ndarray) -> Check:
-    """Takes the scaled derivatives in the starting values."""
+    """Judges the scaled derivatives in the starting values."""
     largest = np.max(np.abs(scaled))
     return Check(
         "starting_values",

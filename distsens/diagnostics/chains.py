@@ -11,7 +11,7 @@ LARGEST_RHAT, RUINOUS_RHAT = 1.01, 1.1
 
 @dataclass(frozen=True)
 class Mixing:
-    """One value a parameter."""
+    """Each parameter's R-hat and effective sizes, as Vehtari and others (2021) define them."""
 
     rhat: np.ndarray
     bulk_ess: np.ndarray
@@ -27,12 +27,12 @@ class Mixing:
 
 
 def end_to_end(by_chain: np.ndarray, branches: int) -> np.ndarray:
-    """Each `branches` neighbouring chains as one."""
+    """Joins each `branches` neighbouring chains into one."""
     return by_chain.reshape(-1, branches * by_chain.shape[1], by_chain.shape[2])
 
 
 def mixing(by_chain: np.ndarray, branches: int = 1) -> Mixing:
-    """With `branches`, that many neighbouring chains are short ones that began at the same state.
+    """Measures how chains have mixed. Each `branches` neighbouring chains are short ones that began at one state.
 
     R-hat is then nested (Margossian and others, 2024): it compares these families, and not single chains, whose means
     would differ by chance alone. It also compares each family's early draws with its late ones.
@@ -59,11 +59,12 @@ def mean_ess(by_chain: np.ndarray) -> np.ndarray:
     return array_stats.ess(standard, method="mean", chain_axis=0, draw_axis=1)
 
 
-def check_mixing(found: Mixing, names: list[str], enough: int | None = None) -> list[Check]:
+def check_mixing(convergence: Mixing, names: list[str], enough: int | None = None) -> list[Check]:
     """`enough` is a number of draws that would make the chains longer."""
     more = f"more draws, such as {enough:,}" if enough else "more draws"
-    apart, slowest = int(np.argmax(found.rhat)), int(np.argmin(found.ess))
-    rhat, ess = found.rhat[apart], found.ess[slowest]
+    apart = int(np.argmax(convergence.rhat))
+    slowest = int(np.argmin(convergence.ess))
+    rhat, ess = convergence.rhat[apart], convergence.ess[slowest]
     return [
         Check(
             "rhat",

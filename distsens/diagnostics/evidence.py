@@ -1,4 +1,4 @@
-"""The marginal likelihood, from the pilot's weights."""
+"""The marginal likelihood, by importance sampling: it is the mean of Φ = p/q over a pilot drawn from the proposal q."""
 
 import numpy as np
 from scipy.special import logsumexp

@@ -20,7 +20,9 @@ def shortfall(shape: Mixing) -> float:
 
 def check_same_mixture(shape: Mixing, terms: tuple[str, ...], means: np.ndarray, variances: np.ndarray) -> list[Check]:
     """`means` and `variances` are those of every household's effects, with a row for each chain."""
-    rhat, ess, term = shape.rhat.max(), shape.ess.min(), terms[int(np.argmax(shape.rhat)) // len(POINTS)]
+    rhat = shape.rhat.max()
+    ess = shape.ess.min()
+    term = terms[int(np.argmax(shape.rhat)) // len(POINTS)]
     of_households = np.sqrt(1 + means.var(axis=0, ddof=1) / variances.mean(axis=0)).max()
     return [
         Check(

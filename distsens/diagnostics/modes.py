@@ -43,7 +43,8 @@ def check_other_modes(
         lowest, highest = np.quantile(draws.by_chain, [0.005, 0.995], axis=1)
         apart = np.any((centres < lowest.max(axis=0)) | (centres > highest.min(axis=0)), axis=1)
         apart[0] = True
-        log_masses, centres = np.minimum(log_masses - log_masses[0] + MASS_ERROR, 0)[apart], centres[apart]
+        log_masses = np.minimum(log_masses - log_masses[0] + MASS_ERROR, 0)[apart]
+        centres = centres[apart]
     low, high = np.quantile(draws.values, [0.16, 0.84], axis=0)
     checks = []
     for share, centre in zip(softmax(log_masses)[1:], centres[1:], strict=True):

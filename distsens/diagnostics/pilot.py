@@ -28,12 +28,13 @@ def usable(log_weights: np.ndarray) -> np.ndarray:
 
 def pilot_quality(log_weights: np.ndarray) -> PilotQuality:
     shares = softmax(usable(log_weights))
-    ess, uncomputed = float(1 / (shares @ shares)), float(np.isnan(log_weights).mean())
+    ess = float(1 / (shares @ shares))
+    uncomputed = float(np.isnan(log_weights).mean())
     return PilotQuality(len(shares), ess, pareto_k(shares / shares.max()), float(shares.max()), uncomputed)
 
 
 def effective_draws(draws: int, log_weights: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """For each parameter's mean. The pilot's share of the error is at most its importance-sampling error."""
+    """The effective size of each parameter's mean. The pilot adds at most its importance-sampling error."""
     shares = softmax(usable(log_weights))
     shares, parameters = shares[shares > 0], parameters[shares > 0]
     squares = (parameters - shares @ parameters) ** 2

@@ -11,7 +11,7 @@ from distsens.numerics.pareto import generalised_pareto
 
 
 def pareto_k(values: np.ndarray) -> float:
-    """Of the right tail. Infinite when too few values differ to fit one."""
+    """The shape of the right tail. It is infinite when too few values differ to fit one."""
     count = int(3 * np.sqrt(len(values))) if len(values) > 225 else len(values) // 5
     top = np.sort(values)[-count - 1 :]
     return float(generalised_pareto(top[None, 1:] - top[0])[0][0]) if count >= 5 and top[-1] > top[1] else np.inf
@@ -38,7 +38,7 @@ def check_derived(values: np.ndarray, names: Sequence[str]) -> list[Check]:
 
 
 def check_moments(values: np.ndarray, names: Sequence[str]) -> list[Check]:
-    """For the heavy tails that no formula foretells."""
+    """Looks in the draws for the heavy tails that no formula foretells."""
     if len(values) < 500:
         return []
     spread = np.abs(values - np.median(values, axis=0))

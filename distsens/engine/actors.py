@@ -40,16 +40,22 @@ class ActorPool:
         self, size: int | None, roles: Sequence[str], initialise: Callable[[], Any], say: Callable[[str], None]
     ) -> None:
         """With no size, the pool has an actor for each core of the cluster. Each calls `initialise` first."""
-        self._size, self._roles, self._initialise, self._say = size, roles, initialise, say
+        self._size = size
+        self._roles = roles
+        self._initialise = initialise
+        self._say = say
         self._remote: Any = ray.remote(Worker)
-        self._namespace, self._numbers = f"distsens-{secrets.token_hex(4)}", count()
+        self._namespace = f"distsens-{secrets.token_hex(4)}"
+        self._numbers = count()
         self._actors: dict[str, _Actor] = {}
         self._objects: WeakKeyDictionary[Shared, Any] = WeakKeyDictionary()
         self._check_seconds = float(os.environ.get("DISTSENS_STALL_SECONDS", 120)) / STRIKES
         self._first_ready: float | None = None
-        self._last_staffed, self._tended = time.monotonic(), 0.0
+        self._last_staffed = time.monotonic()
+        self._tended = 0.0
         self._failed_starts = self.most_ready = self._asked_for = 0
-        self._queued_seconds, self._said_waiting = 0.0, 0.0
+        self._queued_seconds = 0.0
+        self._said_waiting = 0.0
         self._tend()
 
     def is_up(self) -> bool:
@@ -64,9 +70,12 @@ class ActorPool:
         return {name: actor.role for name, actor in self._actors.items() if actor.call is None}
 
     def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
-        actor, arguments = self._actors[worker], map(self._reference, task.arguments)
+        actor = self._actors[worker]
+        arguments = map(self._reference, task.arguments)
         actor.call = actor.handle.run.options(name=f"{worker}: {title}").remote(task.function, attempt, *arguments)
-        actor.ping, actor.checked, actor.strikes = None, time.monotonic(), 0
+        actor.ping = None
+        actor.checked = time.monotonic()
+        actor.strikes = 0
 
     def wait(self, backlog: int) -> Finished | None:
         started = time.monotonic()
@@ -88,7 +97,8 @@ class ActorPool:
     def _collect(self, seconds: float) -> Finished | None:
         calls = {actor.call: name for name, actor in self._actors.items() if actor.call is not None}
         for call in ray.wait(list(calls), timeout=seconds)[0] if calls else ():
-            name, actor = calls[call], self._actors[calls[call]]
+            name = calls[call]
+            actor = self._actors[calls[call]]
             actor.call = None
             try:
                 value = ray.get(call)
@@ -112,7 +122,9 @@ class ActorPool:
                     f"The node {node} has {package} {theirs[package]}, and this one has {ours}. Install the same "
                     "versions on every node."
                 )
-        actor.ready, self._failed_starts, self._first_ready = True, 0, self._first_ready or time.monotonic()
+        actor.ready = True
+        self._failed_starts = 0
+        self._first_ready = self._first_ready or time.monotonic()
         self.most_ready = max(self.most_ready, sum(other.ready for other in self._actors.values()))
 
     def _lose(self, name: str, loss: str) -> Finished | None:
@@ -151,7 +163,8 @@ class ActorPool:
         Unlike a request for resources, they replace no one else's request, and they go however the driver ends.
         """
         ready = sum(actor.ready for actor in self._actors.values())
-        self._queued_seconds, self._asked_for = 0.0, ready + min(ready, backlog)
+        self._queued_seconds = 0.0
+        self._asked_for = ready + min(ready, backlog)
 
     def _report_waiting(self, cores: int, now: float) -> None:
         if any(actor.ready for actor in self._actors.values()):
@@ -176,9 +189,11 @@ class ActorPool:
         working = actor.ping is None
         if not working and ray.wait([actor.ping], timeout=0)[0]:
             try:
-                before, actor.cpu_seconds = actor.cpu_seconds, ray.get(actor.ping)
+                before = actor.cpu_seconds
+                actor.cpu_seconds = ray.get(actor.ping)
                 working = actor.cpu_seconds - before > LEAST_CPU_SHARE * self._check_seconds
             except ray.exceptions.RayError:
                 working = False
         actor.strikes = 0 if working else actor.strikes + 1
-        actor.ping, actor.checked = actor.handle.cpu_seconds.remote(), now
+        actor.ping = actor.handle.cpu_seconds.remote()
+        actor.checked = now

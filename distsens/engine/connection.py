@@ -25,7 +25,7 @@ def resolved(address: str) -> str:
 
 
 def ray_environment() -> dict[str, str]:
-    """For a process that talks to Ray. It is told its address, and RAY_ADDRESS must not override that."""
+    """The environment of a process that talks to Ray. RAY_ADDRESS must not override the address that it is told."""
     return {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"} | QUIET_RAY
 
 
@@ -33,12 +33,12 @@ def check_address(address: str) -> None:
     """Left to itself, Ray retries a dead address for minutes. So it is tried first, in a process that can be ended."""
     if address != "auto":
         if (
-            not (found := re.fullmatch(r"\[?([\w.:-]+?)\]?:(\d{1,5})", address.removeprefix(CLIENT)))
-            or int(found[2]) > 65535
+            not (parts := re.fullmatch(r"\[?([\w.:-]+?)\]?:(\d{1,5})", address.removeprefix(CLIENT)))
+            or int(parts[2]) > 65535
         ):
             raise InputError(f"Cannot read the address {quoted(address)}. Give HOST:PORT, ray://HOST:PORT or auto.")
         try:
-            socket.create_connection((found[1], int(found[2])), CONNECT_SECONDS).close()
+            socket.create_connection((parts[1], int(parts[2])), CONNECT_SECONDS).close()
         except OSError as error:
             cause = error.strerror or "no reply"
             raise InputError(
@@ -53,7 +53,8 @@ def check_address(address: str) -> None:
     ]
     seconds = ANSWER_SECONDS
     if address.startswith(CLIENT):
-        command, seconds = [sys.executable, "-c", "import ray, sys; ray.init(sys.argv[1])", address], CLIENT_SECONDS
+        command = [sys.executable, "-c", "import ray, sys; ray.init(sys.argv[1])", address]
+        seconds = CLIENT_SECONDS
     try:
         tried = subprocess.run(command, capture_output=True, errors="replace", timeout=seconds, env=ray_environment())
     except subprocess.TimeoutExpired as error:
@@ -63,8 +64,8 @@ def check_address(address: str) -> None:
 
 
 def _refusal(address: str, output: str, cause: str) -> InputError:
-    if found := re.search(r"(?is)(\w*\s?versions? (mismatch|differ).*)", output):
-        detail = " ".join(found[1].split())[:300].rstrip(".")
+    if mismatch := re.search(r"(?is)(\w*\s?versions? (mismatch|differ).*)", output):
+        detail = " ".join(mismatch[1].split())[:300].rstrip(".")
         return InputError(f"The cluster at {address} does not match this machine ({detail}). Install the same on both.")
     if re.search("authentication|unauthenticated|auth_?token", output, re.IGNORECASE):
         return InputError(f"The cluster at {address} refused this client's token, or its lack of one. {TOKEN_ADVICE}")
@@ -106,7 +107,8 @@ def how_to_watch(dashboard: str | None) -> list[str]:
     nodes = [node for node in ray.nodes() if node["Alive"]]
     head = next((node for node in nodes if "node:__internal_head__" in node["Resources"]), nodes[0])
     host, _, port = dashboard.rpartition(":")
-    token, machine = os.environ.get("RAY_AUTH_TOKEN_PATH"), head["NodeManagerHostname"] or platform.node()
+    token = os.environ.get("RAY_AUTH_TOKEN_PATH")
+    machine = head["NodeManagerHostname"] or platform.node()
     return [
         f"Ray dashboard, while this runs: http://{dashboard}" + f" (its token is in {token})" * bool(token),
         f"  From another machine: ssh -N -L {port}:{host}:{port} {machine}, then http://127.0.0.1:{port}",

@@ -80,7 +80,7 @@ def _leave() -> None:
 
 @contextmanager
 def safe_interrupts() -> Iterator[None]:
-    """For the length of a Python function's call. A program that handles Ctrl-C itself is left to do so."""
+    """Makes Ctrl-C safe during a Python function's call. A program that handles Ctrl-C itself is left to do so."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

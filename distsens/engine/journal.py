@@ -31,7 +31,8 @@ class Journal:
     def __init__(self, folder: Path, kept: Path | None = None) -> None:
         """`kept` is a file that an earlier journal was packed into."""
         folder.mkdir(exist_ok=True)
-        self._folder, self._used = folder, list[str]()
+        self._folder = folder
+        self._used = list[str]()
         self._packed = _unpacked(kept) if kept else {}
         names = [*self._packed, *(path.stem for path in folder.glob("*.arrow"))]
         self._names = {name.partition("-")[0]: name for name in names}
@@ -52,10 +53,12 @@ class Journal:
 
     def record(self, key: str, batch: pa.RecordBatch) -> None:
         """Stores a result. Its file's name holds a checksum, which reveals a file cut short by a crash."""
-        started, sink = time.perf_counter(), pa.BufferOutputStream()
+        started = time.perf_counter()
+        sink = pa.BufferOutputStream()
         with pa.ipc.new_file(sink, batch.schema) as writer:
             writer.write_batch(batch)
-        content, partial = sink.getvalue(), self._folder / "partial"
+        content = sink.getvalue()
+        partial = self._folder / "partial"
         name = f"{key}-{zlib.crc32(content):08x}"
         partial.write_bytes(content)
         partial.replace(self._folder / f"{name}.arrow")
@@ -65,7 +68,8 @@ class Journal:
 
     def packed(self) -> pa.Table:
         """The earliest results, up to KEPT_BYTES, as one table that a longer run can start from."""
-        rows, size = [], 0
+        rows = []
+        size = 0
         for name in (self._names[key] for key in dict.fromkeys(self._used)):
             if (content := self._content(name)) is None or (size := size + len(content)) > KEPT_BYTES:
                 break

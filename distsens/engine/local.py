@@ -19,7 +19,8 @@ class LocalPool:
         self._task = task
 
     def wait(self, backlog: int) -> Finished:
-        task, self._task = self._task, None
+        task = self._task
+        self._task = None
         assert task
         return Finished(
             DRIVER, task.function(*(given.value if isinstance(given, Shared) else given for given in task.arguments))

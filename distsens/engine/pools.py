@@ -27,7 +27,7 @@ def workers_that_fit(other_bytes: float) -> float:
 
 
 def node_options() -> list[str]:
-    """For `ray start`, which would count all of the machine's cores and memory, whatever the allocation."""
+    """Options for `ray start`, which would count all of the machine's cores and memory, whatever the allocation."""
     options = ["--num-cpus", str(max(1, int(min(usable_cores(), workers_that_fit(0)))))]
     if math.isfinite(allocated := slurm_memory()):
         options += ["--object-store-memory", str(int(OBJECT_STORE_SHARE * allocated))]
@@ -140,7 +140,8 @@ class _OrInProcess:
     """A pool that turns into this process if Ray does not start."""
 
     def __init__(self, pool: Pool, say: Callable[[str], None]) -> None:
-        self._pool, self._say = pool, say
+        self._pool = pool
+        self._say = say
 
     def is_up(self) -> bool:
         try:

@@ -56,12 +56,14 @@ def _answer(
     _, size, roles, initialise, import_folders = opening
     for text in how_to_watch(connect(import_folders)):
         reply("say", text)
-    pool, stored = ActorPool(size, roles, partial(call, initialise), partial(reply, "say")), {}
+    pool = ActorPool(size, roles, partial(call, initialise), partial(reply, "say"))
+    stored = {}
     reply("state", pool.idle(), None)
     while True:
         match requests.get():
             case "store", number, parcel:
-                stored[number], parcel = ray.put(parcel), None
+                stored[number] = ray.put(parcel)
+                parcel = None
             case "forget", number:
                 del stored[number]
             case "start", worker, role, parcels, title, attempt:

@@ -50,9 +50,12 @@ class RelayedPool:
         say: Callable[[str], None],
     ) -> None:
         """Returns at once, so that the driver can work while Ray starts."""
-        self._launch, self._say, self._connected = launch, say, False
+        self._launch = launch
+        self._say = say
+        self._connected = False
         self._idle: dict[str, str] = {}
-        self._numbers, self._unused = count(), list[int]()
+        self._numbers = count()
+        self._unused = list[int]()
         self._stored: weakref.WeakKeyDictionary[Shared, int] = weakref.WeakKeyDictionary()
         self._answers: SimpleQueue[tuple[Any, ...]] = SimpleQueue()
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed with the pool)
@@ -128,7 +131,8 @@ class RelayedPool:
                 case "say", text:
                     self._say(text)
                 case "state", idle, finished:
-                    self._connected, self._idle = True, idle
+                    self._connected = True
+                    self._idle = idle
                     return finished
                 case "raise", error, remote_traceback:
                     raise error.opened() from (RuntimeError(remote_traceback) if remote_traceback else None)

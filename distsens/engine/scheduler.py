@@ -52,7 +52,9 @@ class _Running:
 
 class Scheduler:
     def __init__(self, pool: Pool, listener: Listener, journal: Journal | None = None) -> None:
-        self.journal, self._pool, self._listener = journal, pool, listener
+        self.journal = journal
+        self._pool = pool
+        self._listener = listener
         self._stages: Counter[str] = Counter()
         self._tasks: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._seconds: defaultdict[str, float] = defaultdict(float)
@@ -67,8 +69,10 @@ class Scheduler:
         for entry in running:
             self._advance(entry, None)
         pool = LocalPool() if at_once and not self._pool.is_up() else self._pool
-        turns, busy = deque(running), dict[str, tuple[_Running, int, float]]()
-        began, wave = time.perf_counter(), {"tasks": 0.0, "busy_seconds": 0.0}
+        turns = deque(running)
+        busy = dict[str, tuple[_Running, int, float]]()
+        began = time.perf_counter()
+        wave = {"tasks": 0.0, "busy_seconds": 0.0}
         while not all(entry.finished for entry in running):
             for worker, role in pool.idle().items():
                 if not (taken := self._take_of_shards(turns, worker) or _take(turns, role)):
@@ -76,11 +80,11 @@ class Scheduler:
                 entry, index = taken
                 busy[worker] = entry, index, time.perf_counter()
                 pool.start(worker, entry.stage.tasks[index], entry.title(index), entry.attempts[index])
-            found = pool.wait(sum(len(entry.waiting) for entry in running))
-            if found and found.worker in busy:  # else it is left over from a run that failed
+            finished = pool.wait(sum(len(entry.waiting) for entry in running))
+            if finished and finished.worker in busy:  # else it is left over from a run that failed
                 wave["tasks"] += 1
-                wave["busy_seconds"] += time.perf_counter() - busy[found.worker][2]
-                self._settle(found, *busy.pop(found.worker))
+                wave["busy_seconds"] += time.perf_counter() - busy[finished.worker][2]
+                self._settle(finished, *busy.pop(finished.worker))
         self.waves.append(wave | {"seconds": time.perf_counter() - began})
         return [entry.outcome for entry in running]
 
@@ -99,7 +103,8 @@ class Scheduler:
         entry = next((entry for entry in turns if entry.waiting and entry.stage.tasks[0].shards), None)
         if not entry:
             return None
-        held, tasks = self._shards[worker], entry.stage.tasks
+        held = self._shards[worker]
+        tasks = entry.stage.tasks
         index = next((index for index in entry.waiting if held.issuperset(tasks[index].shards)), None)
         if index is None:
             index = min(entry.waiting, key=lambda index: self._holders[tasks[index].shards[0]])
@@ -108,25 +113,27 @@ class Scheduler:
         entry.waiting.remove(index)
         return entry, index
 
-    def _settle(self, found: Finished, entry: _Running, index: int, started: float) -> None:
-        stage, batch = entry.stage, found.batch
+    def _settle(self, finished: Finished, entry: _Running, index: int, started: float) -> None:
+        stage = entry.stage
+        batch = finished.batch
         if batch is None:
-            self._holders.subtract(self._shards.pop(found.worker, ()))
+            self._holders.subtract(self._shards.pop(finished.worker, ()))
             entry.attempts[index] += 1
             if entry.attempts[index] < MOST_ATTEMPTS:
-                self._listener.say(f"The actor {found.worker} {found.loss}. Its task will be run again.")
+                self._listener.say(f"The actor {finished.worker} {finished.loss}. Its task will be run again.")
                 self._retries += 1
                 entry.waiting.appendleft(index)
                 return
             if not stage.tasks[index].optional:
                 raise RunError(
-                    f"A task of the stage '{stage.label}' lost its actor {MOST_ATTEMPTS} times; the last {found.loss}. "
+                    f"A task of the stage '{stage.label}' lost its actor {MOST_ATTEMPTS} times; "
+                    f"the last {finished.loss}. "
                     "If memory is short, use fewer --workers."
                 )
             batch = pa.record_batch({})
         elif self.journal:
             self.journal.record(entry.keys[index], batch)
-        self._tasks[found.worker][stage.tasks[index].role] += 1
+        self._tasks[finished.worker][stage.tasks[index].role] += 1
         self._seconds[stage.label] += time.perf_counter() - started
         entry.results[index] = batch
         self._listener.progress(stage.label, *entry.progress)
@@ -139,15 +146,17 @@ class Scheduler:
             try:
                 entry.stage = stage = entry.plan.send(results)
             except StopIteration as stop:
-                entry.finished, entry.outcome = True, stop.value
+                entry.finished = True
+                entry.outcome = stop.value
                 return
             self._stages[stage.label] += 1
-            entry.results, entry.attempts = {}, Counter()
+            entry.results = {}
+            entry.attempts = Counter()
             if journal := self.journal:
                 place = f"{stage.label} {self._stages[stage.label]}"
                 entry.keys = [journal.key(f"{place} {index}", task) for index, task in enumerate(stage.tasks)]
-                found = enumerate(map(journal.find, entry.keys))
-                entry.results = {index: batch for index, batch in found if batch is not None}
+                recorded = enumerate(map(journal.find, entry.keys))
+                entry.results = {index: batch for index, batch in recorded if batch is not None}
                 self._reused += len(entry.results)
             entry.waiting = deque(index for index in range(len(stage.tasks)) if index not in entry.results)
             if entry.waiting:

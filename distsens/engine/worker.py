@@ -54,7 +54,8 @@ class Worker:
         return platform.node(), versions()
 
     def run(self, function: Callable[..., pa.RecordBatch], attempt: int, *arguments: Any) -> pa.RecordBatch:
-        started, tags = time.perf_counter(), {"actor": self._name}
+        started = time.perf_counter()
+        tags = {"actor": self._name}
         batch = function(*arguments)
         attached = {key.decode(): text for key, text in (batch.schema.metadata or {}).items()}  # not all are counts
         counts = Counter({key: float(text) for key, text in attached.items() if key in COUNTERS})

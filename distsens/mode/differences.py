@@ -28,7 +28,8 @@ class DifferencedObjective:
             stretch = np.nan_to_num(_stretch(ahead + behind - 2 * value, 100), nan=0.01)
             if np.all((stretch > 0.1) & (stretch < 10)):
                 break
-            self._steps, self._last = stretch[:, None] * self._steps, None
+            self._steps = stretch[:, None] * self._steps
+            self._last = None
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         value, ahead, behind = self._axes(point)
@@ -44,7 +45,8 @@ class DifferencedObjective:
         inverse = np.linalg.inv(self._steps)
         if np.isfinite(second).all():
             curvatures, axes = np.linalg.eigh(second)
-            self._steps, self._last = _stretch(curvatures, 10)[:, None] * axes.T @ self._steps, None
+            self._steps = _stretch(curvatures, 10)[:, None] * axes.T @ self._steps
+            self._last = None
         return ArrowMatrix(np.zeros((0, 0, 0)), np.zeros((0, len(point))), inverse @ second @ inverse.T)
 
     def _axes(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -48,7 +48,8 @@ def climb(
         step = 1.0 if history else min(1.0, first_move / np.linalg.norm(direction))
         if (higher := _line_search(objective, point, direction, step, longest(direction))) is None:
             break
-        move, fall = higher.position - point.position, point.gradient - higher.gradient
+        move = higher.position - point.position
+        fall = point.gradient - higher.gradient
         if move @ fall > 0:
             history.append((move, fall))
         gain = higher.log_density - point.log_density

@@ -74,7 +74,10 @@ def find_mode(objective: Minimisable, start: np.ndarray, *, max_iterations: int 
         ratio = (value - new_value + rounding) / (predicted + rounding)
         usable = ratio > 1e-4 and np.isfinite(new_value) and np.isfinite(new_gradient).all()
         if usable and (new_hessian := objective.hessian(point + step)).is_finite():
-            point, value, gradient, hessian = point + step, new_value, new_gradient, new_hessian
+            point = point + step
+            value = new_value
+            gradient = new_gradient
+            hessian = new_hessian
             scale = np.maximum(scale / 2, np.sqrt(np.abs(hessian.diagonal())))
             factor = _cholesky(hessian, 0.0)
             radius = length / 2 if ratio < 0.25 else max(radius, 3 * length) if ratio > 0.75 else radius
@@ -126,7 +129,8 @@ def _step(hessian: Matrix, factor: Factor | None, gradient: np.ndarray, scale: n
             if length > radius:
                 low = shift
             else:
-                high, inside = shift, (step, shifted)
+                high = shift
+                inside = (step, shifted)
             pull = scale**2 * step
             guess = shift + length**2 / (pull @ shifted.solve(pull)) * (length - radius) / radius
         if low > 0.99 * high or high < 1e-12:

@@ -15,7 +15,7 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
 
 
 def pseudo_inverse(root: np.ndarray) -> np.ndarray:
-    """As accurate whatever the scales of the columns."""
+    """The pseudo-inverse, as accurate whatever the scales of the columns."""
     norms = np.linalg.norm(root, axis=0)
     norms[norms == 0] = 1
     return np.linalg.pinv(root / norms, rtol=ROUNDING / 100) / norms[:, None]

@@ -31,7 +31,9 @@ class Draw:
         """`noise` has an array for each site. Without it this is a dry run, and every normal is `filler`."""
         self.sites: list[Site] = []
         self.accepts_or_rejects = False
-        self._noise, self._fixed_shapes, self._filler = noise, fixed_shapes, filler
+        self._noise = noise
+        self._fixed_shapes = fixed_shapes
+        self._filler = filler
         self._trace = get_opaque_trace_state()
 
     def normal(self, mean: Array = 0.0, sd: Array = 1.0, size: Size = ()) -> Array:

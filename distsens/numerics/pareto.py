@@ -1,4 +1,7 @@
-"""The generalised Pareto distribution of a tail. The tests hold it to ArviZ, which fits only one tail at a time."""
+"""The generalised Pareto distribution of a tail, in which P(excess > x) = (1 + k x/σ)^(−1/k).
+
+The estimate is that of Zhang and Stephens (2009). The tests hold it to ArviZ, which fits only one tail at a time.
+"""
 
 import math
 
@@ -8,8 +11,10 @@ import numpy as np
 @np.errstate(all="ignore")
 def generalised_pareto(excesses: np.ndarray, precision: type = np.float64) -> tuple[np.ndarray, np.ndarray]:
     """The shape and scale of each sorted row, after Zhang and Stephens (2009). The shape is infinite if none fits."""
-    count, largest = excesses.shape[1], excesses[:, -1:]
-    points, relative = 30 + int(math.sqrt(count)), excesses / largest
+    count = excesses.shape[1]
+    largest = excesses[:, -1:]
+    points = 30 + int(math.sqrt(count))
+    relative = excesses / largest
     quartile = relative[:, int(count / 4 + 0.5) - 1, None]
     grid = 1 + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     # Most of the time goes here. Single precision halves it, and moves k by under 1e-4.

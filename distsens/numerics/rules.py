@@ -47,12 +47,14 @@ def rule(dimensions: int, level: int) -> Rule:
     if dimensions <= WIDEST_GRID:
         points, weights = roots_hermitenorm(ORDERS[level])
         grid = np.indices([len(points)] * dimensions).reshape(dimensions, -1).T
-        nodes, log_weights = points[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
+        nodes = points[grid]
+        log_weights = np.log(weights / weights.sum())[grid].sum(axis=1)
     else:
         from scipy.stats import qmc
 
         half = ndtri(qmc.Sobol(dimensions, bits=52, rng=0).random(count // 2))
-        nodes, log_weights = np.vstack([half, -half]), np.full(count, -np.log(count))
+        nodes = np.vstack([half, -half])
+        log_weights = np.full(count, -np.log(count))
     log_weights = log_weights + (nodes**2 + np.log(2 * np.pi)).sum(axis=1) / 2
     spare = node_count(dimensions, finest_level(dimensions)) - count
     return Rule(np.pad(nodes, [(0, spare), (0, 0)]), np.pad(log_weights, (0, spare)), np.asarray(count))

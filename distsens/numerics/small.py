@@ -98,11 +98,12 @@ def inverse_factors(matrix: Array) -> Array:
     """The inverse of each unit's Cholesky factor, of any width, by elimination."""
     rows = np.arange(len(matrix))[:, None]
 
-    def eliminate(at: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(pivot: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         left, inverse = pair
-        scale = jax.lax.rsqrt(left[at, at])[None]
-        column, row = jnp.where(rows > at, left[at] * scale, 0), inverse[at] * scale
-        inverse = jnp.where((rows == at)[..., None], row[None], inverse - column[:, None] * row[None])
+        scale = jax.lax.rsqrt(left[pivot, pivot])[None]
+        column = jnp.where(rows > pivot, left[pivot] * scale, 0)
+        row = inverse[pivot] * scale
+        inverse = jnp.where((rows == pivot)[..., None], row[None], inverse - column[:, None] * row[None])
         return left - column[:, None] * column[None], inverse
 
     return jax.lax.fori_loop(
@@ -120,10 +121,12 @@ def normal_sums_by_products(triangles: Array, root: Array, columns: Array) -> tu
     The products of the columns do not depend on the root. So for a batch of roots they are made once, and the sums are
     plain matrix products, which is about three times as fast.
     """
-    span, (first, second) = range(len(root)), np.triu_indices(columns.shape[1])
+    span = range(len(root))
+    first, second = np.triu_indices(columns.shape[1])
     loadings = [[sum(triangles[i, k] * root[k, j] for k in span[max(i, j) :]) for j in span] for i in span]
     covariance = {(i, j): (i == j) + sum(map(mul, loadings[i], loadings[j])) for i in span for j in span[: i + 1]}
-    factor, inverse = WrittenOutRoot(covariance, len(root)).rows, dict[tuple[int, int], Array]()
+    factor = WrittenOutRoot(covariance, len(root)).rows
+    inverse = dict[tuple[int, int], Array]()
     for i in span:
         inverse[i, i] = 1 / factor[i][i]
         for j in span[:i]:
@@ -165,7 +168,8 @@ def normal_sums(covariance: Array, columns: Array) -> tuple[Array, Array]:
 
 @normal_sums.defjvp
 def _normal_sums_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (covariance, columns), (covariance_change, columns_change) = primals, tangents
+    covariance, columns = primals
+    covariance_change, columns_change = tangents
     inverse, determinant = inverse_and_log_det(covariance)
     solved = matmul(inverse, columns)
     half = jnp.einsum("kpu,kqu->pq", solved, columns_change - matmul(covariance_change, solved) / 2)

@@ -47,13 +47,14 @@ def roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with suppress(np.linalg.LinAlgError):  # nearly always they all are, and one call is far quicker
         if np.isfinite(factors := np.linalg.cholesky(matrices)).all():
             return factors, 2 * np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-    found, log_dets = np.zeros(matrices.shape), np.full(len(matrices), np.nan)
+    factors = np.zeros(matrices.shape)
+    log_dets = np.full(len(matrices), np.nan)
     for position, matrix in enumerate(matrices):
         root, failure = dpotrf(matrix, lower=True)
         usable = not failure and np.isfinite(root).all()
-        found[position] = root if usable else np.eye(len(matrix))
+        factors[position] = root if usable else np.eye(len(matrix))
         log_dets[position] = 2 * np.log(np.diag(root)).sum() if usable else np.nan
-    return found, log_dets
+    return factors, log_dets
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -25,17 +25,19 @@ def gamma_quantiles(shapes: np.ndarray, normals: np.ndarray) -> np.ndarray:
     # Many variates of one shape: a spline of the log quantile is good to 1e-12, and many times faster.
     position = (np.clip(normals, NODES[0], NODES[-2]) - NODES[0]) / (NODES[1] - NODES[0])
     piece = position.astype(int)
-    cubic, within = _log_quantile_spline(float(shapes)), (position - piece) * (NODES[1] - NODES[0])
+    cubic = _log_quantile_spline(float(shapes))
+    within = (position - piece) * (NODES[1] - NODES[0])
     return np.exp(((cubic[0][piece] * within + cubic[1][piece]) * within + cubic[2][piece]) * within + cubic[3][piece])
 
 
 def _exact_quantiles(shapes: np.ndarray | float, normals: np.ndarray) -> np.ndarray:
     shapes, normals = np.broadcast_arrays(shapes, normals)
-    upper, tail = normals > 0, special.ndtr(-np.abs(normals))
-    found = np.empty(normals.shape)
-    found[upper] = special.gammainccinv(shapes[upper], tail[upper])
-    found[~upper] = special.gammaincinv(shapes[~upper], tail[~upper])
-    return np.maximum(found, TINY)
+    upper = normals > 0
+    tail = special.ndtr(-np.abs(normals))
+    quantiles = np.empty(normals.shape)
+    quantiles[upper] = special.gammainccinv(shapes[upper], tail[upper])
+    quantiles[~upper] = special.gammaincinv(shapes[~upper], tail[~upper])
+    return np.maximum(quantiles, TINY)
 
 
 @lru_cache(64)
@@ -84,19 +86,20 @@ def truncated_normal(lower: Array, upper: Array, uniforms: Array) -> Array:
     share = jnp.where(mirrored, 1 - uniforms, uniforms)
     near = ndtri((1 - share) * ndtr(low) + share * ndtr(high))
     far = high < FAR_TAIL
-    found = jax.lax.cond(far.any(), lambda: jnp.where(far, _in_far_tail(low, high, share), near), lambda: near)
-    return jnp.where(mirrored, -found, found)
+    quantile = jax.lax.cond(far.any(), lambda: jnp.where(far, _in_far_tail(low, high, share), near), lambda: near)
+    return jnp.where(mirrored, -quantile, quantile)
 
 
 @truncated_normal.defjvp
 def _truncated_rule(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """Differentiates Φ(x) = (1 − u) Φ(lower) + u Φ(upper), using ratios of densities that cannot underflow."""
-    (lower, upper, uniforms), found = primals, truncated_normal(*primals)
+    lower, upper, uniforms = primals
+    quantile = truncated_normal(*primals)
 
     def pull(bound: Array, change: Array) -> Array:
-        return jnp.exp((found - bound) * (found + bound) / 2) * jnp.where(jnp.isfinite(bound), change, 0.0)
+        return jnp.exp((quantile - bound) * (quantile + bound) / 2) * jnp.where(jnp.isfinite(bound), change, 0.0)
 
-    return found, (1 - uniforms) * pull(lower, tangents[0]) + uniforms * pull(upper, tangents[1])
+    return quantile, (1 - uniforms) * pull(lower, tangents[0]) + uniforms * pull(upper, tangents[1])
 
 
 def _in_far_tail(low: Array, high: Array, share: Array) -> Array:
@@ -107,7 +110,7 @@ def _in_far_tail(low: Array, high: Array, share: Array) -> Array:
 
     at_high = rest(high) - high**2 / 2
     target = at_high + jnp.log(share + (1 - share) * jnp.exp(rest(low) - low**2 / 2 - at_high))
-    found = high
+    quantile = high
     for _ in range(5):
-        found = -jnp.sqrt(2 * (rest(found) - target))
-    return found
+        quantile = -jnp.sqrt(2 * (rest(quantile) - target))
+    return quantile

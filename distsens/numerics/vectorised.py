@@ -22,7 +22,8 @@ STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 def twice_atanh(ratio: Array, terms: int) -> Array:
     """log((1 + ratio) / (1 − ratio)), by its series."""
-    square, series = ratio * ratio, 0.0
+    square = ratio * ratio
+    series = 0.0
     for power in range(2 * terms - 1, 0, -2):
         series = series * square + 2 / power
     return ratio * series
@@ -53,10 +54,11 @@ log1p.defjvps(lambda change, _, x: change / (1 + x))
 def log_gamma(x: Array) -> Array:
     """log Γ(x) for x above zero, by Stirling's series. Below 10 it is found from log Γ(x + 10)."""
     small = x < 10
-    at, series = jnp.where(small, x + 10, x), jnp.zeros(())
+    shifted = jnp.where(small, x + 10, x)
+    series = jnp.zeros(())
     for coefficient in STIRLING[::-1]:
-        series = series / at**2 + coefficient
-    stirling = (at - 0.5) * (log(at) - 1) + (np.log(2 * np.pi) - 1) / 2 + series / at
+        series = series / shifted**2 + coefficient
+    stirling = (shifted - 0.5) * (log(shifted) - 1) + (np.log(2 * np.pi) - 1) / 2 + series / shifted
     return stirling - log(jnp.where(small, math.prod(x + step for step in range(10)), 1))
 
 
@@ -98,7 +100,8 @@ def _run(traced: ClosedJaxpr, arguments: list[Array], powers: list[Array]) -> li
         return [atom.val if isinstance(atom, Literal) else known[atom] for atom in variables]
 
     for step in traced.jaxpr.eqns:
-        name, inputs = step.primitive.name, read(step.invars)
+        name = step.primitive.name
+        inputs = read(step.invars)
         cancels = name == "log" and any(inputs[0] is power for power in powers)
         if name in REPLACED and not cancels and jnp.result_type(*inputs) == jnp.float64:
             outputs = [REPLACED[name](*inputs, **{key: value for key, value in step.params.items() if key == "axes"})]

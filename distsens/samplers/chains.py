@@ -164,7 +164,8 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
     needed = max(LEAST_ESS, chain.context.job.sampler.draws if main else 0)
     parts: list[Arrays] = []
     effects: dict[int, np.ndarray] = {}  # by sweep: (chains, effects)
-    done, sweeps = 0, chain.shortest
+    done = 0
+    sweeps = chain.shortest
     stride = 1
     unthinned = np.zeros(0)
     label = chain.label
@@ -176,7 +177,8 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
         effects = {sweep: kept for sweep, kept in effects.items() if not sweep % keep_every}
         for which, stretches in chain.rounds(done, sweeps, len(states)):
             work = [chain.advance(state, stretch, keep_every) for state, stretch in zip(states, stretches, strict=True)]
-            results, first = list(map(advanced, (yield Stage(label, work, which)))), stretches[0].first
+            results = list(map(advanced, (yield Stage(label, work, which))))
+            first = stretches[0].first
             states = [result.state for result in results]
             latest = {name: np.stack([result.series[name] for result in results]) for name in results[0].series}
             if not np.isfinite(latest["parameters"]).all():
@@ -188,7 +190,8 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
             if keep_every:
                 kept_at = range(first + -first % keep_every, first + stretches[0].sweeps, keep_every)
                 effects |= zip(kept_at, np.stack([result.effects for result in results], axis=1), strict=True)
-        series, done = _joined(parts), sweeps
+        series = _joined(parts)
+        done = sweeps
         length = series["parameters"].shape[1] // BATCHES_A_CHAIN * BATCHES_A_CHAIN
         series = {name: array[:, :length] for name, array in series.items()}
         convergence = mixing(series["parameters"], chain.branches)

@@ -77,7 +77,8 @@ class Metropolis(Sampler):
         return super().objection(job, model)
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
-        sampler, modes = context.job.sampler, context.modes
+        sampler = context.job.sampler
+        modes = context.modes
         assert modes
         kind = self.proposals[0] if sampler.proposal == "auto" else sampler.proposal
         coordinates = modes.target.coordinates
@@ -121,13 +122,16 @@ def walk(model: Model, plan: Walk, state: State, stretch: Stretch, *, tune: bool
     """The last state, one row of parameters a sweep, and the acceptance rate."""
     moves, size = plan.roots.shape[:2]
     sites = [Site("normal", (moves, size), None), Site("normal", (moves, model.completion_size), None)]
-    rows, accepted, done = [], 0.0, stretch.first
+    rows = []
+    accepted = 0.0
+    done = stretch.first
     for count, noise in noise_blocks([*sites, Site("uniform", (moves,), None)], stretch):
         iterations = done + np.arange(len(noise[0]))
         states, taken = jax.device_get(_walk(model, plan, state, tune, (iterations, *noise)))
         state = State(*(field[count - 1] for field in states))
         rows.append(states.parameters[:count])
-        accepted, done = accepted + taken[:count].mean(axis=1).sum(), done + count
+        accepted += taken[:count].mean(axis=1).sum()
+        done += count
     return state, np.concatenate(rows), accepted / stretch.sweeps
 
 
@@ -136,10 +140,12 @@ def independence(model: Model, proposal: Proposal, state: State, stretch: Stretc
     exponentials = stream.child("accept").generator().standard_exponential(stretch.sweeps)
     batches = propose(model, proposal, stream)
     offers = (offer for batch in batches for offer in zip(batch.log_weight, batch.parameters, strict=True))
-    rows, accepted = [], 0
+    rows = []
+    accepted = 0
     for exponential, (log_weight, parameters) in zip(exponentials, offers, strict=False):
         if log_weight > state.log_density - exponential:
-            state, accepted = state._replace(log_density=log_weight, parameters=parameters), accepted + 1
+            state = state._replace(log_density=log_weight, parameters=parameters)
+            accepted += 1
         rows.append(state.parameters)
     return state, np.array(rows), accepted / stretch.sweeps
 

@@ -76,7 +76,10 @@ def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
 
 
 def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Check]:
-    model, modes, draws, names = context.model, context.modes, main.draws, context.model.layout.columns
+    model = context.model
+    modes = context.modes
+    draws = main.draws
+    names = context.model.layout.columns
     if modes:
         checks = [check_converged(main.mode or modes.found[0])]
         checks += check_other_modes(modes.log_masses, modes.centres, draws, names)

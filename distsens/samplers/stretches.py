@@ -22,7 +22,7 @@ class Stretch:
     sweeps: int
 
     def blocks(self, numbers_a_sweep: int) -> Iterator[tuple[int, int, Stream]]:
-        """One for each call of a kernel: its length, how many of its sweeps belong to the stretch, and its stream."""
+        """Yields each kernel call's length, how many of its sweeps belong to the stretch, and its stream."""
         length = next((n for n in (100, 50, 20, 10, 5, 2) if n * numbers_a_sweep <= NUMBERS_A_BLOCK), 1)
         for done in range(0, self.sweeps, length):
             yield length, min(length, self.sweeps - done), self.stream.child((self.first + done) // length)

@@ -56,12 +56,16 @@ def recorded(model: Model, state: Arrays, blocks: Iterable[Arrays], stretch: Str
     A block has one row a sweep. Its "effects" are as `with_totals` gives them, and the rest are series.
     """
     count, mean, squares = (state[name] for name in no_moments(model))
-    parts, kept, done = [], [], stretch.first
+    parts = []
+    kept = []
+    done = stretch.first
     for block in blocks:
         effects = block.pop("effects")
-        gap, share = effects.mean(axis=0) - mean, len(effects) / (count + len(effects))
+        gap = effects.mean(axis=0) - mean
+        share = len(effects) / (count + len(effects))
         squares = squares + len(effects) * effects.var(axis=0) + count * share * gap**2
-        count, mean = count + len(effects), mean + share * gap
+        count = count + len(effects)
+        mean = mean + share * gap
         kept.append((effects[-done % keep_every :: keep_every, 0] if keep_every else effects[:0, 0]).copy())
         if unit_prior(model):
             last = effects[:, 0].reshape(len(effects), model.groups[0].units, -1)[..., -1]

@@ -55,7 +55,8 @@ def advance(
     model: Model, setting: Setting, state: Arrays, longest_time: float | None, stretch: Stretch, keep_every: int
 ) -> Advanced:
     """Runs NUTS, or HMC if there is a `longest_time`. Effects are kept at every sweep that `keep_every` divides."""
-    on_device, moving = jax.device_put(model), State(*(state[name] for name in State._fields))
+    on_device = jax.device_put(model)
+    moving = State(*(state[name] for name in State._fields))
 
     def blocks() -> Iterator[Arrays]:
         nonlocal moving
@@ -116,7 +117,8 @@ def _transitions(model: Model, setting: Setting, state: State, longest_time: Arr
             moved, info = sampler.step(key, sampler.init(state.position))
         else:
             moved, info = random_time_step(log_density, state, longest_time, key)
-        (_, values, effects), count = setting.evaluate(model, moved.position), effect_count(model)
+        _, values, effects = setting.evaluate(model, moved.position)
+        count = effect_count(model)
         return state._replace(position=moved.position), {
             "parameters": model.layout.report(values),
             "effects": with_totals(model, values, effects),

@@ -63,7 +63,8 @@ class HamiltonianChain(Chain):
         return whole_rounds(max(LEAST_SWEEPS, self.context.job.sampler.draws / len(self.starts)))
 
     def start(self) -> Plan[list[Arrays]]:
-        shared, stream = (self.context.shared_model, self.setting), self.context.stream("nuts", self.attempt)
+        shared = (self.context.shared_model, self.setting)
+        stream = self.context.stream("nuts", self.attempt)
         work = [
             Task(self.method, _warm_up, (*shared, start, stream.child(chain)))
             for chain, start in enumerate(self.starts)
@@ -104,7 +105,8 @@ class Nuts(Sampler):
         return None
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
-        model, sampler = context.model, context.job.sampler
+        model = context.model
+        sampler = context.job.sampler
         if context.modes:
             coordinates = centred_at(model, model.layout.read(context.modes.centre))
             starts = coordinates.locate(model.layout.read(context.starts()))

@@ -120,7 +120,8 @@ def moved_households(
 @row_kernel
 def derivatives(target: Target, state: State) -> tuple[Array, ...]:
     """The Hessians that `Laplace` holds, the gradient, and the point, all at one draw."""
-    totals, others = state.totals, state.others
+    totals = state.totals
+    others = state.others
     gradient = jax.grad(lambda totals, others: target.log_likelihoods(totals, others).sum(), (0, 1))
     (gradients, _), change = jax.linearize(gradient, totals, others)
     width = totals.shape[1]

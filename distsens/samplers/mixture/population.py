@@ -37,7 +37,9 @@ class Common(NamedTuple):
 
 
 def drawn_common(state: State, key: Array) -> Common:
-    (count, width), roots, keys = state.means.shape, state.components.roots, jax.random.split(key)
+    count, width = state.means.shape
+    roots = state.components.roots
+    keys = jax.random.split(key)
     precisions = roots @ roots.mT
     factor = jnp.linalg.cholesky(precisions.sum(axis=0))
     normals = jax.random.normal(keys[0], (width,)) / np.sqrt(MEAN_PRECISION)
@@ -54,11 +56,13 @@ def relabelled(state: State, key: Array) -> State:
 
 def given_households(target: Target, state: State, common: Common, key: Array) -> State:
     """Each component, and then the weights, are proposed from the conjugate posterior and accepted by the tilt."""
-    (count, width), members = state.means.shape, state.members
+    count, width = state.means.shape
+    members = state.members
     of_spreads, of_means, of_weights, of_tests = jax.random.split(key, 4)
     sizes = members.sum(axis=1)
     centres = (members @ state.totals + MEAN_PRECISION * common.centre[None]) / (sizes + MEAN_PRECISION)[:, None]
-    gaps, from_centre = members[..., None] * (state.totals[None] - centres[:, None]), common.centre[None] - centres
+    gaps = members[..., None] * (state.totals[None] - centres[:, None])
+    from_centre = common.centre[None] - centres
     scales = common.scale[None] + gaps.mT @ gaps + MEAN_PRECISION * from_centre[..., None] * from_centre[:, None]
     uppers = jnp.linalg.cholesky(scales[:, ::-1, ::-1])[:, ::-1, ::-1]
     lowers = jax.vmap(_wishart_root, (0, 0, None))(
@@ -70,7 +74,8 @@ def given_households(target: Target, state: State, common: Common, key: Array) -
     log_weights = jax.nn.log_softmax(jax.random.loggamma(of_weights, CONCENTRATION + sizes))
 
     def test(carried: tuple[State, Array], given: tuple[Array, Array]) -> tuple[tuple[State, Array], None]:
-        (state, tilt), (which, key) = carried, given
+        state, tilt = carried
+        which, key = given
         means, spreads = chosen(jnp.arange(count) == which, proposed, (state.means, state.spreads))
         weights = jnp.where(which == count, log_weights, state.log_weights)
         new = state._replace(means=means, spreads=spreads, log_weights=weights)
@@ -85,11 +90,14 @@ def with_households(
     target: Target, laplace: Laplace, state: State, likelihood: Likelihood, common: Common, step: Array, key: Array
 ) -> tuple[State, Likelihood, Array]:
     """A trajectory of the components' means and spreads, along which their households keep their standard scores."""
-    (count, width), members, df = state.means.shape, state.members, degrees_of_freedom(state.means.shape[1])
+    count, width = state.means.shape
+    members = state.members
+    df = degrees_of_freedom(state.means.shape[1])
     standard = transposed_times(state.components.roots[state.labels], state.totals - state.means[state.labels])
     scores = members[..., None] * jnp.column_stack([jnp.ones(len(standard)), standard])[None]
     # The scaling must not depend on what is moved, so the prior's part of it comes from the common scale.
-    data, typical = jnp.tensordot(members, laplace.data, 1), df * jnp.linalg.inv(common.scale)[None]
+    data = jnp.tensordot(members, laplace.data, 1)
+    typical = df * jnp.linalg.inv(common.scale)[None]
     identity = jnp.broadcast_to(jnp.eye(width), data.shape)
     of_means, of_spreads = (
         solve_triangular(jnp.linalg.cholesky(data + weight * typical), identity, lower=True).mT
@@ -104,7 +112,8 @@ def with_households(
 
     def log_prior(state: State) -> Array:
         """The inverse Wishart and normal priors, with the Jacobian from a covariance to its spread."""
-        roots, logs = state.components.roots, jnp.log(jnp.diagonal(state.spreads, axis1=1, axis2=2))
+        roots = state.components.roots
+        logs = jnp.log(jnp.diagonal(state.spreads, axis1=1, axis2=2))
         squares = jnp.sum(roots * (common.scale @ roots))
         squares += MEAN_PRECISION * jnp.sum(transposed_times(roots, state.means - common.centre[None]) ** 2)
         return target.tilt(state) - squares / 2 - logs.sum(axis=0) @ (df + width + 1 - np.arange(width))

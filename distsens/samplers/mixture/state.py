@@ -66,7 +66,8 @@ class Target:
         return jnp.concatenate([means, others])[np.argsort([*self.of_effects, *self.of_others])]
 
     def log_likelihoods(self, totals: Array, others: Array) -> Array:
-        model, values = self.model, {"coef": self.coef(jnp.zeros(len(self.of_effects)), others)}
+        model = self.model
+        values = {"coef": self.coef(jnp.zeros(len(self.of_effects)), others)}
         of_tasks = model.regression.pointwise(model.distribution(values, totals.ravel()))
         of_tasks = of_tasks if model.rows.weights is None else model.rows.weights * of_tasks
         return jax.ops.segment_sum(of_tasks[0], model.codes[0], len(totals), mode="promise_in_bounds")

@@ -27,7 +27,8 @@ def sweep(
     target: Target, laplace: Laplace, steps: Steps, state: State, likelihood: Likelihood, key: Array
 ) -> tuple[State, Likelihood, Steps]:
     """Makes every move once. The state's likelihood is handed on, so that no move works it out again."""
-    keys, of_others = jax.random.split(key, 6), jnp.ones(())
+    keys = jax.random.split(key, 6)
+    of_others = jnp.ones(())
     state, likelihood, frame, of_households = moved_households(
         target, laplace, state, likelihood, steps.households, keys[0]
     )

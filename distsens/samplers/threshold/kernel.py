@@ -1,7 +1,11 @@
 """Threshold-conditioned rejection sampling, in logs throughout.
 
-The weight Φ of a point is its posterior density over its proposal density. A pilot of proposals gives the
-law of the thresholds, and a posterior draw is the first fresh proposal whose weight passes its threshold.
+The weight of a point is Φ = p/q, its posterior density over its proposal density. A threshold u is drawn with
+
+    density(u) ∝ P(Φ > u),
+
+which a pilot of proposals estimates. The first fresh proposal with Φ > u is then a posterior draw. See Braun and Damien
+(2016), Scalable Rejection Sampling for Bayesian Hierarchical Models.
 """
 
 from collections.abc import Iterator
@@ -30,8 +34,9 @@ class Accepted(NamedTuple):
 
 
 def propose(model: Model, proposal: Proposal, stream: Stream) -> Iterator[Weighted]:
-    """Batches without end. A point where the density cannot be computed has a NaN weight."""
-    rng, size = stream.generator(), model.batch_size
+    """Yields weighted batches without end. A point where the density cannot be computed has a NaN weight."""
+    rng = stream.generator()
+    size = model.batch_size
     while True:
         points, log_proposal = proposal.distribution.draw(size, rng)
         normals = rng.standard_normal((size, model.completion_size))
@@ -60,19 +65,22 @@ def draw_thresholds(log_weights: np.ndarray, count: int, stream: Stream) -> tupl
 def accept(model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: np.ndarray) -> Accepted:
     """One draw a threshold, in the thresholds' order. Each proposal is offered to one threshold only."""
     batches = propose(model, proposal, stream)
-    batch, position = next(batches), 0
+    batch = next(batches)
+    position = 0
     log_weights = np.full(len(thresholds), np.nan)
     parameters = np.full((len(thresholds), batch.parameters.shape[1]), np.nan)
     tried = np.zeros(len(thresholds), dtype=int)
     for row, threshold in enumerate(thresholds):
         while tried[row] < patience[row]:
             if position == len(batch.log_weight):
-                batch, position = next(batches), 0
+                batch = next(batches)
+                position = 0
             passes = batch.log_weight[position : position + patience[row] - tried[row]] > threshold
             used = int(np.argmax(passes)) + 1 if passes.any() else len(passes)
             position += used
             tried[row] += used
             if passes.any():
-                log_weights[row], parameters[row] = batch.log_weight[position - 1], batch.parameters[position - 1]
+                log_weights[row] = batch.log_weight[position - 1]
+                parameters[row] = batch.parameters[position - 1]
                 break
     return Accepted(log_weights, parameters, tried)

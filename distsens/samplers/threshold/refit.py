@@ -1,4 +1,12 @@
-"""Builds the collapsed proposal from the modes, and refits it to weighted pilots."""
+"""Builds the collapsed proposal from the modes, and refits it to weighted pilots.
+
+The proposal is a mixture of Student-t's in d dimensions. A step of EM gives point i, of importance weight wᵢ, to
+component k in the share rᵢₖ. With δᵢₖ its squared distance from that component and uᵢₖ = (ν + d)/(ν + δᵢₖ),
+
+    mean = ∑ w r u x / ∑ w r u,    scale = ∑ w r u (x − mean)(x − mean)′ / ∑ w r.
+
+See Cappé, Douc, Guillin, Marin and Robert (2008), Adaptive importance sampling in general mixture classes.
+"""
 
 from collections.abc import Sequence
 
@@ -66,7 +74,7 @@ def pooled_log_weights(used: Sequence[Mixture], points: np.ndarray, log_densitie
 
 
 def refit(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray, *, grow: bool) -> Mixture:
-    """Weighted EM. With `grow`, one component more if the pilot has the effective size to fit it."""
+    """Refits by weighted EM. With `grow` it adds a component, if the pilot has the effective size to fit one."""
     size = points.shape[1]
     weights = _tempered(log_weights, least_ess=min(10.0 * size, len(points) / 10))
     weights /= weights @ weights  # they now sum to the effective sample size
@@ -89,7 +97,8 @@ def _update(part: StudentT, anchor: StudentT, points: np.ndarray, weights: np.nd
     pull = weights * (part.df + size) / (part.df + part.distances(points))
     whitened = anchor.whiten(points)  # where the scatter is near the identity, and so safe to form
     mean = pull @ whitened / (pull.sum() + anchor_weight)
-    rows, total = np.sqrt(pull)[:, None] * (whitened - mean), weights.sum() + anchor_weight
+    rows = np.sqrt(pull)[:, None] * (whitened - mean)
+    total = weights.sum() + anchor_weight
     scatter = (rows.T @ rows + anchor_weight * np.eye(size)) / total
     # In many dimensions new correlations are mostly noise. Only the share that exceeds it is kept.
     sds = np.sqrt(np.diag(scatter))

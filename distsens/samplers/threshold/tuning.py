@@ -26,37 +26,39 @@ JOINT_PILOT = 5000
 
 
 def run_pilot(context: Context, shared_proposal: Any, size: int, label: str, stream: Stream) -> Plan[Weighted]:
-    """At least `size` proposals."""
+    """Draws and weighs at least `size` proposals."""
     batch = context.model.batch_size
     a_task = int(np.clip(2e8 // (context.model.work * batch), 1, max(1024, size // 32) // batch))
     batches = math.ceil(size / batch)
     arguments = [(stream.child(start), min(a_task, batches - start)) for start in range(0, batches, a_task)]
     work = [Task("threshold", _pilot, (context.shared_model, shared_proposal, *piece)) for piece in arguments]
-    found = Weighted(**gather((yield Stage(label, work))))
-    if not np.isfinite(found.log_weight).any():
+    pilot = Weighted(**gather((yield Stage(label, work))))
+    if not np.isfinite(pilot.log_weight).any():
         raise RunError("The density cannot be computed near its mode. Rescale the data, or use proper priors.")
-    return found
+    return pilot
 
 
 def tune_collapsed(context: Context) -> Plan[Proposal]:
     """Refits a mixture of Student-t's to all pilots so far, until it is efficient or the rounds run out."""
     assert context.modes
-    target, mixture = context.modes.target, refit.at_modes(context.modes)
+    target = context.modes.target
+    mixture = refit.at_modes(context.modes)
     dimensions = target.coordinates.size
     size = int(np.clip(4 * dimensions**2, 1024, 4096))
     used: list[Mixture] = []
-    points, log_densities = np.zeros((0, dimensions)), np.zeros(0)
+    points = np.zeros((0, dimensions))
+    log_densities = np.zeros(0)
     for number in range(MOST_ROUNDS):
         used.append(refit.guarded(mixture))
         shared = Shared(Proposal(target, used[-1]))
-        found = yield from run_pilot(context, shared, size, TUNING, context.stream("tuning", number))
-        points = np.vstack([points, found.population_point])
+        pilot = yield from run_pilot(context, shared, size, TUNING, context.stream("tuning", number))
+        points = np.vstack([points, pilot.population_point])
         log_densities = np.append(
-            log_densities, usable(found.log_weight) + used[-1].log_density(found.population_point)
+            log_densities, usable(pilot.log_weight) + used[-1].log_density(pilot.population_point)
         )
         log_weights = refit.pooled_log_weights(used, points, log_densities)
         mixture = refit.refit(mixture, points, log_weights, grow=number > 0)
-        quality = pilot_quality(found.log_weight)
+        quality = pilot_quality(pilot.log_weight)
         if quality.ess / quality.size > (GOOD_EFFICIENCY if number < 5 else FAIR_EFFICIENCY) and quality.pareto_k < 0.5:
             break
     return Proposal(target, refit.guarded(refit.with_tails(mixture, points, log_weights)))
@@ -68,13 +70,13 @@ def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Proposal]:
     for number in range(3 * MOST_ROUNDS):
         normal = SparseNormal(mode, 1 + excess)
         shared = Shared(Proposal(target, normal))
-        found = yield from run_pilot(context, shared, JOINT_PILOT, TUNING, context.stream("tuning", number))
-        if np.nanmax(found.log_weight) <= mode.log_density - normal.log_peak or not mode.converged:
+        pilot = yield from run_pilot(context, shared, JOINT_PILOT, TUNING, context.stream("tuning", number))
+        if np.nanmax(pilot.log_weight) <= mode.log_density - normal.log_peak or not mode.converged:
             break
         excess *= 1.3
     return Proposal(target, normal)
 
 
 def _pilot(model: Model, proposal: Proposal, stream: Stream, batches: int) -> pa.RecordBatch:
-    found = kernel.pilot(jax.device_put(model), proposal, stream, batches)
-    return counted(to_batch(found._asdict()), proposals=len(found.log_weight))
+    pilot = kernel.pilot(jax.device_put(model), proposal, stream, batches)
+    return counted(to_batch(pilot._asdict()), proposals=len(pilot.log_weight))

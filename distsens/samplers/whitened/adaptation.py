@@ -24,9 +24,13 @@ def window(
 ) -> dict[str, np.ndarray]:
     """Runs one window and averages it. The first few transitions are left out, as the frame has just changed."""
     whitened, plain = dynamics.target.counts
-    skipped, log_step = min(5, length // 4), np.log(tuning.step_size)
+    skipped = min(5, length // 4)
+    log_step = np.log(tuning.step_size)
     sums: dict[str, np.ndarray] = {}
-    points, gradients, parameters, log_steps = [], [], [], []
+    points = []
+    gradients = []
+    parameters = []
+    log_steps = []
     for number in range(length):
         moved = dynamics.transition(state, np.exp(log_step), tuning.mean_time, rng)
         state = moved.state
@@ -52,7 +56,8 @@ def window(
 
 def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tuple[Frame, np.ndarray, float]:
     """The new frame, the chains' positions in it, and its slack. Each array of `windows` has one row a chain."""
-    layout, (whitened, plain) = shaper.target.model.layout, shaper.target.counts
+    layout = shaper.target.model.layout
+    whitened, plain = shaper.target.counts
     means = {name: array.mean(axis=0) for name, array in windows.items()}
     point = means["points"].mean(axis=0)
     values = layout.read(means["parameters"].mean(axis=0))
@@ -63,7 +68,8 @@ def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tu
     metric = refitted_metric(frame.metric, windows["points"], windows["gradients"])
 
     variances = np.maximum(means["plain_squares"] - means["plain"] ** 2, 1e-12)
-    shift, stretch = means["plain"][0], np.clip((variances[0] / variances[1]) ** 0.25, 0.01, 10)
+    shift = means["plain"][0]
+    stretch = np.clip((variances[0] / variances[1]) ** 0.25, 0.01, 10)
     positions = np.hstack(
         [
             windows["position"][:, :whitened],

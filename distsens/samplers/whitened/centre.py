@@ -56,7 +56,8 @@ class Centre:
 
 def find_centres(shaper: Shaper, starts: list[Values], rng: np.random.Generator) -> list[Centre]:
     """The modes, the heaviest first. A costly search tries other starts only if a prior is at odds with the data."""
-    target, model = shaper.target, shaper.target.model
+    target = shaper.target
+    model = shaper.target.model
     search = partial(_search, shaper, rng.choice([-1.0, 1.0], sum(target.counts)), rng)
     waiting = list(starts)
     first = None
@@ -75,7 +76,8 @@ def _search(
     shaper: Shaper, offset: np.ndarray, rng: np.random.Generator, values: Values, known: Sequence[Centre]
 ) -> Centre | None:
     """The centre above these values. There is none if the search comes to a known one, or meets an infinite density."""
-    target, model = shaper.target, shaper.target.model
+    target = shaper.target
+    model = shaper.target.model
     whitened, plain = target.counts
     of_plain = slice(whitened, whitened + plain)
     size = len(model.layout.columns)
@@ -105,7 +107,8 @@ def _search(
         objective = _Objective(Dynamics(target, frame), reach * offset)
         end, gain = _climb_in(frame, objective)
         gains.append(gain)
-        pair, middle = objective.pair(end), objective.dynamics.state_at(end)
+        pair = objective.pair(end)
+        middle = objective.dynamics.state_at(end)
         ahead, behind = (objective.dynamics.curvature(state) for state in pair)
         curvature = {name: (ahead[name] + behind[name]) / 2 for name in ahead}
         average = Average(average.point, model.layout.read(middle.parameters), middle.effects, curvature)

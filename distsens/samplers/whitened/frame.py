@@ -30,7 +30,7 @@ class Target(Protocol):
 
     @property
     def counts(self) -> tuple[int, int]:
-        """Of whitened and of plain coordinates."""
+        """The numbers of whitened and of plain coordinates."""
 
     @property
     def work(self) -> int:
@@ -40,14 +40,14 @@ class Target(Protocol):
     def has_many_rows(self) -> bool: ...
 
     def place(self, shape: Any, coordinates: Coordinates, point: Array, whitened: Array, plain: Array) -> Placed:
-        """`point` is the population's, in `coordinates`."""
+        """Maps the effects' coordinates to effects, at the population's `point` in `coordinates`."""
 
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
         """The derivatives of the density that a shape is fitted to, once they have been averaged over draws."""
 
 
 class Average(NamedTuple):
-    """Of some draws."""
+    """The means of some draws, to which a shape is fitted."""
 
     point: np.ndarray
     values: Values
@@ -56,7 +56,7 @@ class Average(NamedTuple):
 
 
 class Shaper(Protocol):
-    """Stays in the driver."""
+    """What fits the shapes of a target. It stays in the driver."""
 
     @property
     def target(self) -> Target: ...
@@ -79,7 +79,7 @@ class Frame:
     plain_sds: Array
 
     def place(self, target: Target, position: Array) -> tuple[Placed, Array]:
-        """With the population's point."""
+        """The values, effects and log density at a position, and the population's point there."""
         whitened, plain, standard = jnp.split(position, np.cumsum(target.counts))
         plain = self.plain_centre + self.plain_sds * plain
         point, log_jacobian = self.metric.point(standard)

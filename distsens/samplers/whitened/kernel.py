@@ -66,18 +66,22 @@ class Dynamics:
         """One trajectory of a random time, so that no orbit repeats, cut into whole steps of at most `step_size`."""
         time = mean_time * rng.uniform(0.5, 1.5)
         steps = min(math.ceil(time / step_size), MOST_STEPS)
-        momentum, step, uniform = rng.standard_normal(self.size), min(time / steps, step_size), rng.uniform()
+        momentum = rng.standard_normal(self.size)
+        step = min(time / steps, step_size)
+        uniform = rng.uniform()
         paths: list[Path] = []
         for parts in REFINEMENTS:
             paths.append(path := self.follow(state, momentum, step / parts, steps * parts))
             if path.error < math.inf:
                 break
-        accepted, coarser = uniform < math.exp(-max(path.error, 0)), REFINEMENTS[: len(paths) - 1]
+        accepted = uniform < math.exp(-max(path.error, 0))
+        coarser = REFINEMENTS[: len(paths) - 1]
         for parts in coarser:
             if accepted:
                 paths.append(self.follow(path.end, -path.momentum, step / parts, steps * parts))
                 accepted = paths[-1].error == math.inf
-        acceptance, steps = math.exp(-max(paths[0].error, 0)), sum(tried.steps for tried in paths)
+        acceptance = math.exp(-max(paths[0].error, 0))
+        steps = sum(tried.steps for tried in paths)
         diverged = path.error == math.inf
         met_rounding = diverged and is_nearly_singular(self.target.model.layout, path.end.parameters)
         return Transition(path.end if accepted else state, acceptance, diverged, met_rounding, steps)

@@ -22,7 +22,7 @@ def further_with_effects(model: RowwiseRegression) -> list[str]:
 
 
 def location_bases(model: RowwiseRegression) -> dict[str, Array]:
-    """By block, how its values move with those coordinates."""
+    """How each block's values move with its location coordinates."""
     bases = {name: model.bases[name] for name in ("coef", *further_with_effects(model))}
     if model.regression.family.has_cutpoints:
         bases[CUTPOINT] = np.ones((len(model.guesses[0][CUTPOINT]), 1))
@@ -30,13 +30,14 @@ def location_bases(model: RowwiseRegression) -> dict[str, Array]:
 
 
 def location_columns(model: RowwiseRegression) -> np.ndarray:
-    """How the predictors move with them: (coordinates, alternatives and then further predictors, observations)."""
-    keys, alternatives = further_with_effects(model), len(model.rows.offset)
+    """How the predictors move with the locations, as (locations, alternatives then further predictors, rows)."""
+    keys = further_with_effects(model)
+    alternatives = len(model.rows.offset)
     of_mean = np.tensordot(model.bases["coef"], model.rows.fixed, (0, 0))
     parts = [np.pad(of_mean, [(0, 0), (0, len(keys)), (0, 0)])]
-    for at, key in enumerate(keys):
+    for number, key in enumerate(keys):
         columns = np.tensordot(model.bases[key], model.rows.further[key].fixed, (0, 0))
-        parts.append(np.pad(columns, [(0, 0), (alternatives + at, len(keys) - at - 1), (0, 0)]))
+        parts.append(np.pad(columns, [(0, 0), (alternatives + number, len(keys) - number - 1), (0, 0)]))
     if model.regression.family.has_cutpoints:  # to raise them all is to lower the linear predictor
         parts.append(np.pad(-np.ones((1, *model.rows.offset.shape)), [(0, 0), (0, len(keys)), (0, 0)]))
     return np.concatenate(parts)
@@ -50,11 +51,11 @@ def locations_in(model: RowwiseRegression, coordinates: Coordinates, point: Arra
 def relocated(model: RowwiseRegression, coordinates: Coordinates, point: Array, locations: Array) -> Values:
     """The values of those blocks at a point whose locations are replaced by these."""
     bases = location_bases(model)
-    found = {}
+    values = {}
     for name, part in zip(bases, split(locations, [basis.shape[1:] for basis in bases.values()]), strict=True):
         rest = point[coordinates.positions[name]][len(part) :]
-        found[name] = coordinates.charts[name].constrain(jnp.concatenate([part, rest]))[0]
-    return found
+        values[name] = coordinates.charts[name].constrain(jnp.concatenate([part, rest]))[0]
+    return values
 
 
 def prior_derivatives(model: RowwiseRegression, values: Values) -> tuple[Array, Array]:
@@ -64,5 +65,5 @@ def prior_derivatives(model: RowwiseRegression, values: Values) -> tuple[Array, 
     def log_density(joined: Array) -> Array:
         return log_prior(model, dict(zip(names, split(joined, [values[name].shape for name in names]), strict=True)))
 
-    slope, change = jax.linearize(jax.grad(log_density), jnp.concatenate([values[name] for name in names]))
-    return slope, -jax.vmap(change)(jnp.eye(len(slope)))
+    gradient, change = jax.linearize(jax.grad(log_density), jnp.concatenate([values[name] for name in names]))
+    return gradient, -jax.vmap(change)(jnp.eye(len(gradient)))

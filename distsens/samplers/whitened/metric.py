@@ -1,4 +1,12 @@
-"""The metric of the population's coordinates, and how draws improve it."""
+"""The metric of the population's coordinates, and how draws improve it.
+
+Standard coordinates s give the point
+
+    centre + sds ∘ (m + bend ∘ (√(1 + m²) − 1)),   where m = root · s.
+
+A variance from n draws in d dimensions is believed only beyond (1 + √(d/n))², the edge that Marchenko and Pastur (1967)
+found for pure noise.
+"""
 
 from dataclasses import replace
 
@@ -14,7 +22,7 @@ STIFFEST = 12.0  # the largest variance that a direction is given, over that wit
 
 @pytree
 class Metric:
-    """From coordinates that are nearly standard normal to the population's point.
+    """The map from coordinates that are nearly standard normal to the population's point.
 
     A linear map is followed by a bend in each coordinate, which makes one of its tails longer than the other. The log
     of a variance that may be zero needs that: it has a long tail on one side, and a wall on the other.
@@ -26,7 +34,7 @@ class Metric:
     bend: Array  # between −1 and 1
 
     def point(self, standard: Array) -> tuple[Array, Array]:
-        """With the part of the log Jacobian that varies."""
+        """The population's point, and the part of the log Jacobian that varies."""
         mixed = standard if self.root is None else self.root @ standard
         radius = jnp.sqrt(1 + mixed**2)
         return self.centre + self.sds * (mixed + self.bend * (radius - 1)), jnp.log1p(self.bend * mixed / radius).sum()
@@ -43,9 +51,9 @@ class Metric:
         """Gradients of the density of standard coordinates, as those of the density of the points."""
         mixed = self.unbent(points)
         radius = np.sqrt(1 + mixed**2)
-        slope = 1 + self.bend * mixed / radius
+        stretch = 1 + self.bend * mixed / radius
         gradients = gradients if self.root is None else np.linalg.solve(self.root.T, gradients.T).T
-        return (gradients - self.bend / radius**3 / slope) / (self.sds * slope)
+        return (gradients - self.bend / radius**3 / stretch) / (self.sds * stretch)
 
     @property
     def log_volume(self) -> float:
@@ -57,7 +65,7 @@ def unit_metric(size: int) -> Metric:
 
 
 def refitted_metric(old: Metric, points: np.ndarray, gradients: np.ndarray) -> Metric:
-    """The old metric stands but for what the draws, as (chains, draws, coordinates), show beyond their noise."""
+    """Corrects the old metric by what the draws, as (chains, draws, coordinates), show beyond their noise."""
     chains, length, size = points.shape
     points, gradients = points.reshape(-1, size), gradients.reshape(-1, size)
     mixed = old.unbent(points) - old.unbent(points).mean(axis=0)
@@ -68,7 +76,8 @@ def refitted_metric(old: Metric, points: np.ndarray, gradients: np.ndarray) -> M
     count = len(points) * (1 - lagged**2) / (1 + lagged**2)  # of effective draws, for a variance
     variances = _shrunk(mixed.var(axis=0), count / (count + 20))
     if old.root is None:
-        root, stretch = None, np.sqrt(np.minimum(variances, _widest(gradients)))
+        root = None
+        stretch = np.sqrt(np.minimum(variances, _widest(gradients)))
     else:
         scaled = np.sqrt(variances)[:, None] * old.root
         root = scaled @ _correction(

@@ -22,7 +22,8 @@ def other_mode_checks(
     So before a near centre spoils the verdict, a chain finishes that search. At a real mode it stays, and from a ridge
     it slides in among the draws. A far centre gets no such chance, since a chain soon leaves a light mode that matters.
     """
-    layout, draws = context.model.layout, outcome.draws
+    layout = context.model.layout
+    draws = outcome.draws
     log_masses = np.array([centre.log_mass for centre in centres])
     places = np.array([layout.report(centre.values) for centre in centres])
     checks = check_other_modes(log_masses, places, draws, layout.columns, rough=True)
@@ -35,7 +36,8 @@ def other_mode_checks(
     sweeps = int(max(FEWEST_SWEEPS, min(EFFECTIVE_DRAWS * inefficiency, outcome.diagnostics["sweeps"])))
     work = []
     for number in near.tolist():
-        frame, stream = centres[number].frame, context.stream(NAME, "other modes", number)
+        frame = centres[number].frame
+        stream = context.stream(NAME, "other modes", number)
         effects = stream.child("start").generator().standard_normal(sum(target.value.counts))
         position = np.append(effects, np.zeros(len(frame.metric.centre)))
         work.append(Task(NAME, run_window, (target, Shared(frame), position, tuning, sweeps, stream)))

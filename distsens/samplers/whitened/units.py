@@ -1,6 +1,9 @@
 """Any other density as the target of a whitened chain. Its units, if it has any, are independent given the population.
 
-Nothing is known of how a unit's density is made up, so its mean and its log sds follow the population to first order.
+Nothing is known of how a unit's density is made up, so its mean and its log sds follow the population's point θ to
+first order. With R a root of the unit's covariance at θ₀, and z its whitened coordinates, its effects are
+
+    m + A(θ − θ₀) + R (exp(B(θ − θ₀)) ∘ z).
 """
 
 import jax
@@ -14,7 +17,7 @@ from distsens.parameters import Values
 from distsens.samplers.whitened.frame import Average, Placed, values_at
 from distsens.samplers.whitened.kernel import curvature
 
-MOST_SLOPES = 2e7  # effects × population coordinates. With more, units do not follow the population
+MOST_DERIVATIVES = 2e7  # effects × population coordinates. With more, units do not follow the population
 NUDGE = 1e-5
 FLATTEST = 0.05  # of the curvature that is typical of the units
 
@@ -24,7 +27,7 @@ class UnitShape:
     point: Array
     mean: Array  # (units, effects a unit)
     roots: Array  # of each unit's covariance
-    slopes: Array | None  # of the means and of the log sds: (population coordinates, 2 × effects)
+    derivatives: Array | None  # of the means and of the log sds: (population coordinates, 2 × effects)
     log_det: Array
 
 
@@ -44,12 +47,16 @@ class UnitTarget:
     def place(
         self, shape: UnitShape | None, coordinates: Coordinates, point: Array, whitened: Array, plain: Array
     ) -> Placed:
-        (values, log_jacobian), effects = coordinates.constrain(point), whitened
+        values, log_jacobian = coordinates.constrain(point)
+        effects = whitened
         if shape is not None:
-            changes = jnp.zeros(2 * len(whitened)) if shape.slopes is None else (point - shape.point) @ shape.slopes
+            changes = (
+                jnp.zeros(2 * len(whitened)) if shape.derivatives is None else (point - shape.point) @ shape.derivatives
+            )
             shift, log_sds = changes.reshape(2, *shape.mean.shape)
             spread = jnp.einsum("uij,uj->ui", shape.roots, jnp.exp(log_sds) * whitened.reshape(shift.shape))
-            effects, log_jacobian = (shape.mean + shift + spread).ravel(), log_jacobian + shape.log_det + log_sds.sum()
+            effects = (shape.mean + shift + spread).ravel()
+            log_jacobian = log_jacobian + shape.log_det + log_sds.sum()
         return Placed(self.model.joint(values, effects) + log_jacobian, values, effects)
 
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
@@ -57,9 +64,9 @@ class UnitTarget:
         if not self.model.groups:
             return {}
         effects = effects.reshape(self.model.groups[0].units, -1)
-        slopes, change = jax.linearize(jax.grad(lambda effects: self.model.joint(values, effects.ravel())), effects)
+        gradients, change = jax.linearize(jax.grad(lambda effects: self.model.joint(values, effects.ravel())), effects)
         rows = jax.lax.map(lambda which: change(which[None] + jnp.zeros(effects.shape)), jnp.eye(effects.shape[1]))
-        return {"slopes": slopes, "precisions": -jnp.moveaxis(rows, 0, 1)}
+        return {"gradients": gradients, "precisions": -jnp.moveaxis(rows, 0, 1)}
 
 
 class UnitShaper:
@@ -78,17 +85,20 @@ class UnitShaper:
         def solved(vectors: np.ndarray) -> np.ndarray:
             return (roots @ (roots.mT @ np.nan_to_num(vectors, posinf=0, neginf=0)[..., None]))[..., 0]
 
-        def slopes_along(direction: np.ndarray) -> np.ndarray:
+        def derivatives_along(direction: np.ndarray) -> np.ndarray:
             nudged = curvature(self.target, values_at(coordinates, average.point + NUDGE * direction), average.effects)
             change = {name: (nudged[name] - central[name]) / NUDGE for name in central}
             log_sds = -np.sum(roots * (np.nan_to_num(change["precisions"], posinf=0, neginf=0) @ roots), axis=1) / 2
-            return np.append(solved(change["slopes"]), np.clip(log_sds, -2, 2))
+            return np.append(solved(change["gradients"]), np.clip(log_sds, -2, 2))
 
-        size, mean = len(average.point), average.effects.reshape(roots.shape[:2])
-        slopes = np.array([slopes_along(row) for row in np.eye(size)]) if size * mean.size <= MOST_SLOPES else None
+        size = len(average.point)
+        mean = average.effects.reshape(roots.shape[:2])
+        derivatives = (
+            np.array([derivatives_along(row) for row in np.eye(size)]) if size * mean.size <= MOST_DERIVATIVES else None
+        )
         log_det = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
         return UnitShape(
-            average.point, mean if anchored else mean + solved(averaged["slopes"]), roots, slopes, log_det
+            average.point, mean if anchored else mean + solved(averaged["gradients"]), roots, derivatives, log_det
         ), 1.0
 
 

@@ -34,16 +34,20 @@ class Warmed:
 
 def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) -> Plan[Warmed]:
     """Windows double in length. The last one only tunes the step, in the frame that the draws will have."""
-    given, stream = context.job.sampler.warmup, context.stream(NAME, "warm-up")
-    frame, slack = centre.frame, centre.slack
+    given = context.job.sampler.warmup
+    stream = context.stream(NAME, "warm-up")
+    frame = centre.frame
+    slack = centre.slack
     positions = _dispersed(shaper.target, frame, context)
     enough = 8 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
     step_size = FIRST_STEP
-    length, done = FIRST_WINDOW, 0
+    length = FIRST_WINDOW
+    done = 0
     last = False
     inefficiency = 1.0
     while True:
-        tuning, shared = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME), ACCEPTANCE), Shared(frame)
+        tuning = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME), ACCEPTANCE)
+        shared = Shared(frame)
         work = [
             Task(NAME, run_window, (target, shared, position, tuning, length, stream.child(done, chain)))
             for chain, position in enumerate(positions)
@@ -52,7 +56,8 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
         behind = done // length
         ahead = 0 if last else max(1, ((given or 2 * enough + LAST_WINDOW) - done) // length - 1)
         windows = gather((yield Stage("Whitened warm-up", work, (behind, behind + 1 + ahead))))
-        step_size, done = float(np.exp(windows["log_step"].mean())), done + length
+        step_size = float(np.exp(windows["log_step"].mean()))
+        done += length
         if last:
             return Warmed(frame, tuning._replace(step_size=step_size), windows["position"], inefficiency, done)
         inefficiency = _inefficiency(windows["parameters"])
@@ -67,7 +72,8 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
 
 def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:
     """Starts that are wider than the posterior, for R-hat's sake. Each is drawn in until its density is finite."""
-    dynamics, size = Dynamics(target, frame), len(frame.metric.centre)
+    dynamics = Dynamics(target, frame)
+    size = len(frame.metric.centre)
     positions = context.stream(NAME, "starts").generator().standard_normal((context.job.sampler.chains, dynamics.size))
     positions[:, -size:] *= 1 + (OVERDISPERSION - 1) * min(1, 20 / size)
     for position in positions:
