@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+export RSCRIPT ?= $(or $(abspath $(wildcard .venv/r/bin/Rscript)),Rscript)
 CHOLMOD_HEADERS := $(wildcard $(addsuffix /cholmod.h,/usr/include/suitesparse /usr/local/include/suitesparse))
 
-.PHONY: setup demo site examples test integration lint validate bench benchmark
+.PHONY: setup demo site examples test integration lint r validate bench benchmark
 
 setup: .venv/installed
 
@@ -27,6 +28,7 @@ site: setup
 
 examples: setup
 	$(BIN)/python -m tests.manual.examples .
+	$(BIN)/python -m tests.r.worked
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
@@ -39,6 +41,9 @@ lint: setup
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+r: setup
+	.ci/r
 
 validate: setup
 	$(BIN)/pytest -m validate --numprocesses 2 --dist worksteal --verbose -rfP

@@ -44,6 +44,7 @@ plugins:
 nav:
   - Home: README.md
   - tutorial.md
+  - r.md
   - coming-from.md
   - How to:
       - how-to/crossed.md

@@ -1,6 +1,6 @@
 """The functions that write what goes into a paper."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
 
@@ -19,6 +19,7 @@ def table(
     width: float | None = None,
     format: str = "markdown",
     names: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
     exponentiate: bool = False,
 ) -> str:
     """Gives models side by side, with medians and intervals, and a mark on each estimate that a prior moves.
@@ -28,6 +29,7 @@ def table(
         width: Of the intervals. By default it is 0.95, or that of the tables.
         format: "markdown", "latex", or "html", which pastes into Word.
         names: A heading for each. By default a model has its folder's name, or a number.
+        labels: New names for rows, such as {"educ": "Years of school"}.
         exponentiate: Whether to give the fixed effects as ratios, such as the odds ratios of a logit.
 
     Example:
@@ -61,6 +63,7 @@ def table(
         columns.append(paper_table.of_run(source, heading, width, exponentiate=exponentiate))
         if source.verdict != "ok":
             warn(f"The verdict of {quoted(heading)} is {source.verdict}. {' '.join(source.reasons)}")
+    columns = [paper_table.relabelled(column, labels or {}) for column in columns]
     return FORMATS[format](paper_table.side_by_side(columns, width))
 
 

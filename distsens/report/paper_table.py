@@ -3,11 +3,13 @@
 import math
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 
+from distsens.errors import InputError
 from distsens.questions.estimates import derived_rows, group_sizes, parameter_rows, pooled_rows, spread_rows
 from distsens.report import words
 from distsens.report.formats import Sheet
@@ -65,6 +67,15 @@ def of_quantities(table: pa.Table, heading: str) -> Column:
 
 def _has_alternatives(table: pa.Table) -> bool:
     return table.column_names[1:3] == ["alternative", "method"]
+
+
+def relabelled(column: Column, labels: Mapping[str, str]) -> Column:
+    """A coefficient may be named as the table shows it, or as the run does."""
+    new = {term_label(old): str(label) for old, label in labels.items()}
+    entries = {(section, new.get(label, label)): entry for (section, label), entry in column.entries.items()}
+    if len(entries) < len(column.entries):
+        raise InputError("`labels` gives two rows of one model the same name. Give each its own.")
+    return Column(column.heading, entries)
 
 
 def side_by_side(columns: list[Column], width: float) -> Sheet:

@@ -1,0 +1,110 @@
+# The object that distsens() gives. It is plain R data, but for `cache`, which holds the Python result.
+
+new_fit <- function(result, model, call) {
+  contents <- python("contents", result)
+  model$options <- NULL
+  kept <- c("method", "verdict", "log_evidence", "log_evidence_se", "archive")
+  fit <- c(model, contents[kept], list(call = call, reasons = as.character(unlist(contents$reasons))))
+  fit$notes <- in_r_words(as.character(unlist(contents$notes)))
+  whole <- contents$robustness[is.na(contents$robustness$part_of), c("prior", "verdict")]
+  fit$priors <- data.frame(whole, meaning = as.character(contents$prior_verdicts[whole$verdict]))
+  fit$model_parts <- names(model)
+  fit$na.action <- attr(model$frame, "na.action")
+  fit$family <- family_object(contents$family, contents$link)
+  fit$cache <- list2env(list(result = result), parent = emptyenv())
+  is_of_columns <- grepl("^(coef|zero|dispersion)\\[", contents$summary$parameter)
+  terms <- c(inside_brackets(contents$summary$parameter[is_of_columns]), contents$units$term)
+  fit$dictionary <- dictionary_of(terms, model$parts, model$terms)
+  fit$units <- contents$units[c("group", "unit", "term", "mean", "sd")]
+  fit$chains <- max(contents$draws$chain) + 1
+  structure(c(fit, parameters_of(fit, contents)), class = "distsens")
+}
+
+family_object <- function(name, link) {
+  functions <- tryCatch(stats::make.link(link), error = function(error) list())
+  structure(c(list(family = name, link = link), functions[c("linkfun", "linkinv", "mu.eta")]), class = "family")
+}
+
+# `parameters` describes each column of `draws`. Covariances are given as sds and correlations.
+parameters_of <- function(fit, contents) {
+  stored <- as.matrix(contents$draws[contents$summary$parameter])
+  spreads <- contents$spreads$name != "sigma"
+  is_covariance <- grepl("^([a-z]+_)?cov(_.+)?\\[", colnames(stored)) & any(spreads)
+  is_coefficient <- startsWith(colnames(stored), "coef[")
+  blocks <- list(
+    coefficients_of(fit, stored[, is_coefficient, drop = FALSE]),
+    if (any(spreads)) spreads_of(fit, contents$spreads[spreads, ], contents$spread_draws[, spreads, drop = FALSE]),
+    others_of(fit, stored[, !is_coefficient & !is_covariance, drop = FALSE])
+  )
+  parameters <- do.call(rbind, lapply(blocks, `[[`, "parameters"))
+  parameters$name <- make.unique(parameters$name)
+  checks <- contents$summary[match(parameters$python, contents$summary$parameter), c("mcse", "ess", "rhat")]
+  draws <- do.call(cbind, lapply(blocks, `[[`, "draws"))
+  dimnames(draws) <- list(NULL, parameters$name)
+  list(parameters = data.frame(parameters, checks, row.names = NULL), draws = draws)
+}
+
+described <- function(draws, name, kind, python = colnames(draws), group = NA, term = name, block = NA) {
+  if (ncol(draws)) list(parameters = data.frame(name, kind, group, term, block, python), draws = draws)
+}
+
+coefficients_of <- function(fit, draws) {
+  names <- in_r_names(inside_brackets(colnames(draws)), fit)
+  order <- order(match(names, colnames(population_matrix(fit, fit$frame[1, , drop = FALSE]))))
+  described(draws[, order, drop = FALSE], names[order], "coefficient")
+}
+
+# R's model matrix for a frame that has the model's variables.
+population_matrix <- function(fit, frame) {
+  variables <- as.list(attr(fit$terms, "variables"))[-1]
+  columns <- lapply(variables, function(variable) frame[[label_of(variable)]] %||% numeric(nrow(frame)))
+  names(columns) <- vapply(variables, function(variable) deparse1(variable, backtick = is.call(variable)), "")
+  contrasts <- stats::setNames(fit$contrasts[vapply(variables, label_of, "")], names(columns))
+  frame <- structure(as_frame(columns, count = nrow(frame)), terms = fit$terms)
+  contrasts <- Filter(Negate(is.null), contrasts)
+  stats::model.matrix(fit$terms, frame, contrasts.arg = if (length(contrasts)) contrasts)
+}
+
+spreads_of <- function(fit, spreads, draws) {
+  is_sd <- spreads$kind == "sd"
+  part <- ifelse(grepl("^(zero|dispersion)_", spreads$name), sub("_.*", "_", spreads$name), "")
+  block <- paste0(part, sub("^([a-z]+_)?(sd|cor)([^[]*)\\[.*", "\\3", spreads$name), "|", spreads$group)
+  term <- paste0(part, column_names(inside_brackets(spreads$name), fit$parts))
+  for (one in unique(block[!is_sd])) {
+    term[block == one & !is_sd] <- utils::combn(term[block == one & is_sd], 2, paste, collapse = "__")
+  }
+  group <- group_names(fit, spreads$group)
+  kind <- ifelse(is_sd, "sd", "cor")
+  described(draws, paste0(kind, "_", group, "__", term), kind, spreads$name, group, term, block)
+}
+
+# Weights that divide the variance leave one dispersion, that of a row of weight one.
+others_of <- function(fit, draws) {
+  names <- in_r_names(colnames(draws), fit)
+  python <- colnames(draws)
+  if (isTRUE(fit$dispersion_is_weighted)) {
+    is_dispersion <- python == "dispersion[Intercept]"
+    draws[, is_dispersion] <- exp(draws[, is_dispersion])
+    names[is_dispersion] <- if (fit$family$family == "gaussian") "sigma" else "shape"
+    python[is_dispersion] <- NA
+  }
+  described(draws, sub("^(zero|dispersion)\\[(.*)\\]$", "\\1_\\2", names), "other", python)
+}
+
+draws_of <- function(fit, kinds) fit$draws[, fit$parameters$kind %in% kinds, drop = FALSE]
+
+check_level <- function(level) {
+  if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
+    fail("The width of an interval is a number between 0 and 1. For 95%, give 0.95.")
+  }
+}
+
+# The central interval of each column.
+intervals <- function(draws, level) {
+  check_level(level)
+  chances <- (1 + c(-1, 1) * level) / 2
+  ends <- vapply(seq_len(ncol(draws)), function(column) stats::quantile(draws[, column], chances), numeric(2))
+  matrix(t(ends), ncol = 2, dimnames = list(colnames(draws), paste(format(100 * chances, trim = TRUE), "%")))
+}
+
+column_sds <- function(draws) apply(draws, 2, stats::sd)
