@@ -47,13 +47,13 @@ def main():
     exp, log = (seconds(lambda f=f: f(positive, out=out)) / x.size for f in (np.exp, np.log))
     print(f"NumPy, in cache: exp {exp * 1e9:.2f} ns, log {log * 1e9:.2f} ns")
     data = {"x": x.ravel(), "y": y.ravel(), "unit": np.tile(np.arange(UNITS), ROWS)}
-    sums = row_kernel(lambda model, values: model.unit_sums(values, None))
+    sums = row_kernel(lambda model, values: model.integrator.unit_sums(model, values, None))
     for family, bare in (("poisson", exp), ("bernoulli", exp + log)):
         model = build_problem(read_job({"model": {"formula": "y ~ x + (x | unit)", "family": family}}), data).model
         # The difference between two rules leaves out the Newton steps.
         models, values = jax.device_put([model.refined(level) for level in (0, LEVEL)]), model.starts()[0]
         coarse, fine = (seconds(lambda model=model, at=values: sums(model, at)) for model in models)
-        nodes = int(models[1].rules[2].count - models[0].rules[2].count)
+        nodes = int(models[1].integrator.rules[2].count - models[0].integrator.rules[2].count)
         ours, points = (fine - coarse) / nodes / x.size, rng.normal(0, 0.3, (nodes, 2, UNITS))
         theirs = seconds(lambda at=points, name=family: by_numba(x, y, at, name == "bernoulli")) / nodes / x.size
         print(

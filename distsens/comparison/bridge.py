@@ -16,7 +16,7 @@ from scipy.special import expit, logsumexp
 
 from distsens.comparison.integrals import Integrals, Sets, contained_effects, drawn_for, sets_by, unit_codes
 from distsens.core.charts import Coordinates, centred_at
-from distsens.core.protocols import Model, QuadratureModel, can_redraw_effects, log_prior
+from distsens.core.protocols import Model, can_redraw_effects, log_prior
 from distsens.diagnostics.chains import mean_ess
 from distsens.job.reader import read_job
 from distsens.models.kinds import build_problem
@@ -43,7 +43,7 @@ def bridged_evidence(result: Run, seed: int) -> tuple[float, float]:
     model = build_problem(job, source_of(job, stored_rows(result))).model
     if not model.has_density:
         raise Unmeasurable("its model has a sweep but no density")
-    is_exact = not model.groups or (can_redraw_effects(model) and not isinstance(model, QuadratureModel))
+    is_exact = not model.groups or (can_redraw_effects(model) and not model.integrator.dimensions)
     if not (is_exact or model.regression):
         raise Unmeasurable("bridge sampling cannot integrate out the units of a Python model")
     draws = np.column_stack([result.draws[name] for name in model.layout.columns])

@@ -1,13 +1,15 @@
 """Normal rows: each row's density given the other rows, with the effects integrated out in closed form."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import numpy as np
 
 from distsens.comparison.integrals import Sets
 from distsens.comparison.integrand import Predictors, columns_of, integrable_widths
-from distsens.models.eliminated import EliminatedRegression
+from distsens.latent.blocked import BlockElimination
+from distsens.models.rowwise import RowwiseRegression
 from distsens.numerics.compiled import Array, kernel
 from distsens.posterior.posterior import Points, Posterior
 
@@ -24,7 +26,7 @@ def has_closed_form(posterior: Posterior, points: Points, observations: np.ndarr
 def has_dependent_effects(posterior: Posterior) -> bool:
     """Whether the model integrates out units that depend on each other, so that `given_all_others` is the way."""
     model = posterior.problem.model
-    is_exact = isinstance(model, EliminatedRegression) and posterior.fitted.is_plain
+    is_exact = model.integrator.draws_jointly and posterior.fitted.is_plain
     return is_exact and any(term.set_size(posterior.values) > 1 for term in model.terms)
 
 
@@ -34,8 +36,11 @@ def given_all_others(posterior: Posterior, observations: np.ndarray) -> np.ndarr
 
 
 @kernel
-def _left_out(model: EliminatedRegression, draws: Array, observations: Array) -> Array:
-    return jax.lax.map(lambda draw: model.left_out(model.layout.read(draw))[observations], draws)
+def _left_out(model: RowwiseRegression, draws: Array, observations: Array) -> Array:
+    left_out = cast(BlockElimination, model.integrator).left_out
+    return jax.lax.map(
+        lambda draw: left_out(model, model.layout.read(draw), model.rows, model.codes)[observations], draws
+    )
 
 
 def given_their_units(posterior: Posterior, points: Points, units: Sets) -> Iterator[tuple[np.ndarray, np.ndarray]]:

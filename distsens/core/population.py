@@ -1,16 +1,18 @@
 """The population's side of a model: what all models have in common, whatever their likelihood."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from itertools import combinations
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distsens.core.integrator import Integrator, NoIntegrator
 from distsens.core.regression import Regression
 from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.noise import Draw
 from distsens.parameters import Layout, Scalar, Values, Vector
 from distsens.priors.conjugacy import is_conjugate
 from distsens.terms.base import Group, Term
@@ -18,83 +20,126 @@ from distsens.terms.base import Group, Term
 MOST_SINGLE_FLIPS = 12
 
 
-class Piece(NamedTuple):
-    """Some units of a shard. The model of any shard can hold them in place of its own, and numbers them from zero."""
-
-    units: np.ndarray  # their numbers in their shard, with -1 for padding
-    arrays: Any
-
-
 @pytree
 class Population:
+    """A regression is this class with an integrator. A model of another kind overrides what that would supply.
+
+    Effects are one flat vector: group by group, then unit by unit, and last any numbers that units share.
+    """
+
     layout: Layout = static()
     groups: tuple[Group, ...] = static()
     user_written: bool = static()
-    well_observed: bool = static()
+    well_observed: bool = static()  # whether a unit's rows say more about its effects than the population does
     regression: Regression | None
-    priors: dict[str, Any]
+    priors: dict[str, Any]  # by block of the layout, and for any dispersion that each unit has
     guesses: list[Values]
-    bases: dict[str, Array]
+    bases: dict[str, Array]  # for the vector blocks that need one, a matrix whose columns are well-scaled directions
     constant: Array  # the part of the log likelihood that no parameter enters
+    integrator: Integrator = field(default_factory=NoIntegrator, kw_only=True)
 
-    linear: ClassVar[tuple[str, ...]] = ()  # the blocks that are normal given the rest, if their priors are
-    allows_flat_variances: ClassVar[bool] = False  # its builder can tell whether they give a posterior
-    differentiable: ClassVar[bool] = True
+    @property
+    def linear(self) -> tuple[str, ...]:
+        """The blocks that are normal given the rest, if their priors are."""
+        return self.integrator.linear
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether JAX is to differentiate `collapsed` and batch it. It cannot if that searches for modes."""
+        return self.integrator.differentiable
 
     @property
     def integrated(self) -> tuple[str, ...]:
+        """The blocks that `collapsed` integrates out, besides the units."""
         return self.linear if all(is_conjugate(self.priors[name]) for name in self.linear) else ()
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        """One for each group, unless a user wrote the model."""
         return self.regression.terms if self.regression else ()
 
     @property
     def work(self) -> int:
-        raise NotImplementedError
+        """About how many numbers one collapsed density reads. It sizes batches and budgets."""
+        return self.integrator.work
 
     @property
     def completion_size(self) -> int:
-        return sum(len(block.columns) for block in self.layout.blocks if block.name in self.integrated)
+        """How many standard normals it takes to draw what was integrated out."""
+        return self.integrator.completion_size(self)
 
     @property
     def batch_size(self) -> int:
-        return self.batch_within(1e6, 128)
-
-    def batch_within(self, work: float, most: int) -> int:
-        """The power of two, from 8 to `most`, whose densities take about this much work."""
-        return int(2 ** np.clip(np.log2(work / self.work), 3, np.log2(most)).astype(int))
-
-    def anchored(self, values: Values) -> Self:
-        return self
+        """Points a kernel call. It follows from the model alone, so results do not depend on the machine."""
+        return self.integrator.batch_size(self)
 
     @property
     def has_many_rows(self) -> bool:
-        return False
+        """Whether its loops over rows repay the longer compilation that vectorises them."""
+        return self.integrator.has_many_rows
+
+    @property
+    def is_slight(self) -> bool:
+        return self.integrator.is_slight
+
+    def joint(self, values: Values, effects: Array) -> Array:
+        """log p(data, values, effects)."""
+        return self.integrator.joint(self, values, effects)
+
+    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        """log p(data, blocks not integrated), and the values completed by an exact draw of the others."""
+        return self.integrator.collapsed(self, values, normals)
+
+    def anchored(self, values: Values) -> Self:
+        """The same density, quicker to compute near these values. Not for use in a kernel."""
+        return replace(self, integrator=self.integrator.anchored(self, values))
+
+    def refined(self, level: int) -> Self:
+        """The model with any quadrature at this level."""
+        return replace(self, integrator=self.integrator.refined(level))
+
+    @property
+    def can_sweep(self) -> bool:
+        """Whether it has a Gibbs sweep, for some priors."""
+        return self.integrator.can_sweep
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        """The blocks that a sweep reads: those with starting values."""
+        return tuple(block.name for block in self.layout.blocks[1:])
+
+    def sweep(self, values: Values, draw: Draw) -> Values:
+        return self.integrator.sweep(self, values, draw)
 
     @property
     def has_density(self) -> bool:
+        """A user's sweep may come without one."""
         return True
 
     @property
     def conjugate(self) -> bool:
+        """Whether its priors are those that the sweep was written for."""
         return all(is_conjugate(prior) for prior in self.priors.values())
 
     @property
     def smooth(self) -> bool:
+        """Whether a sweep is a smooth function of its inputs. One that accepts or rejects is not."""
         return True
 
     @property
     def fixed_shapes(self) -> bool:
+        """Whether the shapes of its gamma variates depend on the hyperparameters alone."""
         return True
 
     def with_priors(self, priors: dict[str, Any]) -> Self:
         return replace(self, priors=priors)
 
     def sparsity(self) -> Any:
+        """The Hessian's pattern in the population parameters, or None if it is dense. Not for a kernel."""
         return None
 
     def starts(self) -> list[Values]:
+        """Where to look for modes, the best guess first."""
         return self.guesses
 
     def images(self, mode: Values) -> list[Values]:
@@ -128,6 +173,7 @@ class Population:
         return [mode | {name: vector} for vector in [prior.mean, *moves]]
 
     def centres(self, values: Values) -> tuple[Array, ...]:
+        """By group, the population coefficient that each term's effects deviate from, or zero."""
         if self.user_written:
             return tuple(jnp.zeros(len(group.terms)) for group in self.groups)
         # An effect in a further predictor has the whole name of its coefficient, such as zero[Intercept].

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from distsens.core.population import Population
 from distsens.numerics import variates
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
+from distsens.parameters import Values
 from distsens.priors.lkj_t import LKJT
 from distsens.priors.matrix_f import MatrixF
 from distsens.priors.normal import LOG_2PI
@@ -45,6 +47,18 @@ def prior_rows(prior: Any, origin: Array, basis: Array) -> Array:
 def conditional(squares: Array, prior: Any, origin: Array, basis: Array, normals: Array) -> Conditional:
     rows = prior_rows(prior, origin, basis)
     return solved(squares + rows.T @ rows, origin, basis, normals)
+
+
+def coefficients(model: Population, values: Values, squares: Array, normals: Array) -> Conditional:
+    """A regression's coefficients: integrated out if their prior allows it, and otherwise held at their values."""
+    if not model.integrated:
+        return Conditional(values["coef"], values["coef"], contrast_of(model, values), 0.0)
+    return conditional(squares, model.priors["coef"], model.guesses[0]["coef"], model.bases["coef"], normals)
+
+
+def contrast_of(model: Population, values: Values) -> Array:
+    """The weights that turn a regression's whitened columns into its residuals."""
+    return contrast_at(values["coef"], model.guesses[0]["coef"], model.bases["coef"])
 
 
 def solved(squares: Array, origin: Array, basis: Array, normals: Array) -> Conditional:

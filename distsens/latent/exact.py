@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.population import Piece, Population, sum_over_chunks
+from distsens.core.integrator import Integrator, Piece
+from distsens.core.population import Population, sum_over_chunks
 from distsens.core.protocols import log_prior
-from distsens.latent.conjugate import Conditional, conditional, contrast_at, draw_covariance, draw_precision
+from distsens.latent.conjugate import coefficients, contrast_of, draw_covariance, draw_precision
 from distsens.latent.interweaving import RootRegression, root_regression
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
@@ -36,7 +37,7 @@ class UnitShape(NamedTuple):
 
 
 @pytree
-class GaussianRegression(Population):
+class ReducedUnits(Integrator):
     """The data are `UnitSummaries` in chunks, for the coordinates coef = origin + basis · position."""
 
     unit_shape: UnitShape = static()
@@ -46,24 +47,17 @@ class GaussianRegression(Population):
     within: Array
     interweaves: bool = static()  # whether its sweep has the step for a variance near zero
 
-    linear: ClassVar[tuple[str, ...]] = ("coef",)
+    has_chunks: ClassVar[bool] = True
+    differentiable: ClassVar[bool] = True
     allows_flat_variances: ClassVar[bool] = True
 
     @property
-    def state(self) -> tuple[str, ...]:
-        return tuple(block.name for block in self.layout.blocks[1:])
+    def linear(self) -> tuple[str, ...]:
+        return ("coef",)
 
     @property
-    def term(self) -> UnitTerm:
-        return cast(UnitTerm, self.terms[0])
-
-    @property
-    def origin(self) -> Array:
-        return self.guesses[0]["coef"]
-
-    @property
-    def basis(self) -> Array:
-        return self.bases["coef"]
+    def can_sweep(self) -> bool:
+        return True
 
     @property
     def work(self) -> int:
@@ -86,74 +80,68 @@ class GaussianRegression(Population):
         units = np.arange(self.chunk_count * self.unit_shape.chunk_size)
         return [Piece(np.where(units < self.unit_shape.units, units, -1), (self.varying, self.columns))]
 
-    def holding(self, piece: Piece) -> Self:
+    def holding(self, piece: Piece | None) -> Self:
+        if piece is None:
+            return replace(self, varying=self.varying[:0], columns=self.columns[:0])
         shape = self.unit_shape._replace(units=len(piece.units))
         return replace(self, unit_shape=shape, varying=piece.arrays[0], columns=piece.arrays[1])
 
-    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        return self.from_sums(values, self.unit_sums(values, None), normals)
-
-    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+    def from_sums(self, model: Population, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         precision = values["precision"]
         between, log_det = precision * sums[:-1].reshape(self.within.shape), sums[-1]
-        if self.integrated:
-            squares = between + precision * self.within.T @ self.within
-            coef = conditional(squares, self.priors["coef"], self.origin, self.basis, normals)
-        else:
-            coef = Conditional(values["coef"], values["coef"], self._contrast(values), 0.0)
+        coef = coefficients(model, values, between + precision * self.within.T @ self.within, normals)
         misfit = coef.contrast @ between @ coef.contrast + precision * jnp.sum((self.within @ coef.contrast) ** 2)
-        log_likelihood = self.constant + (self.rows * jnp.log(precision) - log_det - misfit) / 2
-        log_density = log_likelihood + log_prior(self, values | {"coef": coef.mean}) + coef.log_volume
+        log_likelihood = model.constant + (self.rows * jnp.log(precision) - log_det - misfit) / 2
+        log_density = log_likelihood + log_prior(model, values | {"coef": coef.mean}) + coef.log_volume
         return log_density, values | {"coef": coef.draw}
 
-    def joint(self, values: Values, effects: Array) -> Array:
+    def joint(self, model: Population, values: Values, effects: Array) -> Array:
         units, width, chunks, chunk_size = self.unit_shape
-        contrast = self._contrast(values)
+        contrast = contrast_of(model, values)
         misfit = jnp.sum((self.within @ contrast) ** 2)
-        total = self.constant + log_prior(self, values)
+        total = model.constant + log_prior(model, values)
         if units:
             effects = effects.reshape(units, width)
             padded = jnp.pad(effects, [(0, chunks * chunk_size - units), (0, 0)]).reshape(chunks, chunk_size, width)
             fitted = jax.vmap(small.matvec)(self.varying, padded.mT)
             misfit += jnp.sum((jnp.einsum("ckpu,p->cku", self.columns, contrast) - fitted) ** 2)
-            total += log_normal_effects(self.term.covariance(values), effects.T).sum()
+            total += log_normal_effects(_term(model).covariance(values), effects.T).sum()
         return total + (self.rows * jnp.log(values["precision"]) - values["precision"] * misfit) / 2
 
-    def unit_moments(self, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
-        cov_root = jnp.linalg.cholesky(self.term.covariance(values))
-        mean, _, root = self._draw_effects(values, cov_root, *chunk, jnp.zeros(chunk[0].shape[1:]))
+    def effect_moments(self, model: Population, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
+        cov_root = jnp.linalg.cholesky(_term(model).covariance(values))
+        mean, _, root = self._draw_effects(model, values, cov_root, *chunk, jnp.zeros(chunk[0].shape[1:]))
         return mean, sum(row**2 for row in root.solve(cov_root.T[..., None]))
 
-    def unit_draw(self, values: Values, chunk: tuple[Array, Array], key: Array) -> Array:
-        normals = jax.random.normal(key, chunk[0].shape[1:])
-        return self._draw_effects(values, jnp.linalg.cholesky(self.term.covariance(values)), *chunk, normals)[0]
+    def effect_draw(self, model: Population, values: Values, chunk: tuple[Array, Array], noise: Array) -> Array:
+        normals = jax.random.normal(noise, chunk[0].shape[1:])
+        return self._draw_effects(model, values, jnp.linalg.cholesky(_term(model).covariance(values)), *chunk, normals)[
+            0
+        ]
 
-    def sweep(self, values: Values, draw: Draw) -> Values:
+    def sweep(self, model: Population, values: Values, draw: Draw) -> Values:
         """Coefficients and effects are one block, so the chain does not crawl along their sum."""
-        _, values = self.collapsed(values, draw.normal(size=len(self.origin)))
-        misfit = jnp.sum((self.within @ self._contrast(values)) ** 2)
-        if self.groups:
+        _, values = self.collapsed(model, values, draw.normal(size=len(model.guesses[0]["coef"])))
+        misfit = jnp.sum((self.within @ contrast_of(model, values)) ** 2)
+        if model.groups:
             units, width, chunks, chunk_size = self.unit_shape
-            roots = root_regression(self.priors, values, list(self.term.spans), draw) if self.interweaves else None
+            roots = root_regression(model.priors, values, list(_term(model).spans), draw) if self.interweaves else None
             normals = draw.normal(size=(chunks, width + (roots.spare if roots else 0), chunk_size))
-            scatter, squares = self._sweep_units(values, normals, roots)
+            scatter, squares = self._sweep_units(model, values, normals, roots)
             if roots:
                 cov, scatter, squares = roots.drawn(scatter, squares, values["precision"], draw)
-                values |= self.term.values_of(cov)
+                values |= _term(model).values_of(cov)
             misfit += squares
-            for name, span in self.term.spans.items():
-                values[name] = draw_covariance(self.priors[name], values[name], units, scatter[span, span], draw)
-        return values | {"precision": draw_precision(self.priors["precision"], self.rows, misfit, draw)}
+            for name, span in _term(model).spans.items():
+                values[name] = draw_covariance(model.priors[name], values[name], units, scatter[span, span], draw)
+        return values | {"precision": draw_precision(model.priors["precision"], self.rows, misfit, draw)}
 
-    def _contrast(self, values: Values) -> Array:
-        return contrast_at(values["coef"], self.origin, self.basis)
-
-    def unit_sums(self, values: Values, part: tuple[Array, Array] | None) -> Array:
+    def unit_sums(self, model: Population, values: Values, part: tuple[Array, Array] | None) -> Array:
         """Σ columns′ V⁻¹ columns and Σ log det V, for V the covariance of a unit's rows over that of the errors."""
         zeros = jnp.zeros(self.within.size + 1)
-        if not self.groups:
+        if not model.groups:
             return zeros
-        scaled_root = jnp.sqrt(values["precision"]) * jnp.linalg.cholesky(self.term.covariance(values))
+        scaled_root = jnp.sqrt(values["precision"]) * jnp.linalg.cholesky(_term(model).covariance(values))
 
         def of_chunk(chunk: Array) -> Array:
             varying, columns = chunk
@@ -166,10 +154,10 @@ class GaussianRegression(Population):
         return sum_over_chunks(of_chunk, (self.varying, self.columns), zeros, part)
 
     def _draw_effects(
-        self, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
+        self, model: Population, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
     ) -> tuple[Array, Array, small.Root]:
         """One chunk's effects, the residuals that they leave, and the root of their whitened precision."""
-        residuals = jnp.einsum("kpu,p->ku", columns, self._contrast(values))
+        residuals = jnp.einsum("kpu,p->ku", columns, contrast_of(model, values))
         loadings = small.matmul(varying, cov_root[..., None])
         weighted = values["precision"] * small.transpose(loadings)
         root = small.cholesky(small.identity(len(cov_root)) + small.matmul(weighted, loadings))
@@ -177,17 +165,19 @@ class GaussianRegression(Population):
         effects = cov_root @ root.solve_transposed(halfway + normals[:, None])[:, 0]
         return effects, residuals - small.matvec(varying, effects), root
 
-    def _sweep_units(self, values: Values, normals: Array, roots: RootRegression | None) -> tuple[Array, Array]:
+    def _sweep_units(
+        self, model: Population, values: Values, normals: Array, roots: RootRegression | None
+    ) -> tuple[Array, Array]:
         """Draws every unit's effects, and keeps only their scatter and the squared residuals. For `roots` it
         keeps that regression's sums instead."""
         units, width, chunks, chunk_size = self.unit_shape
-        cov_root = jnp.linalg.cholesky(self.term.covariance(values))
+        cov_root = jnp.linalg.cholesky(_term(model).covariance(values))
         real = jnp.arange(chunks * chunk_size).reshape(chunks, 1, chunk_size) < units
         normals = real * normals  # padding has no data, so no effect
 
         def add_chunk(sums: Array, chunk: Array) -> tuple[Array, None]:
             varying, columns, normals = chunk
-            effects, residuals, _ = self._draw_effects(values, cov_root, varying, columns, normals[:width])
+            effects, residuals, _ = self._draw_effects(model, values, cov_root, varying, columns, normals[:width])
             if roots:
                 scatter, squares = roots.sums(varying, effects, residuals, normals[width:])
             else:
@@ -196,3 +186,7 @@ class GaussianRegression(Population):
 
         zeros = jnp.zeros((normals.shape[1],) * 2), jnp.zeros((len(roots.entries[0]) + 1,) * 2 if roots else ())
         return jax.lax.scan(add_chunk, zeros, (self.varying, self.columns, normals))[0]
+
+
+def _term(model: Population) -> UnitTerm:
+    return cast(UnitTerm, model.terms[0])

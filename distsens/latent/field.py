@@ -5,6 +5,7 @@ one block-diagonal matrix, and takes one sparse Cholesky factorisation for each 
 """
 
 from collections.abc import Sequence
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from distsens.core.charts import Coordinates
-from distsens.core.protocols import FieldModel
+from distsens.core.integrator import Integrator
+from distsens.core.population import Population
 from distsens.mode.sparse import elimination_order, log_determinant, ordered_root
 from distsens.numerics.compiled import Array, kernel, pytree, static
 from distsens.parameters import Values
 
 NEWTON_STEPS = 3  # always the same, so that the approximation is a smooth function of the parameters
+# Beyond these the proposal stays as it is, so that its factorisation cannot fail. The weights remain exact.
+PRECISIONS, PREDICTORS = (1e-3, 1e8), (-30.0, 30.0)
 
 
 @pytree
@@ -52,6 +56,46 @@ class Field:
     log_jacobian: Array
 
 
+@pytree
+class FieldProposal(Integrator):
+    """The integrator of Poisson counts on a map. Its methods are in NumPy, on batches."""
+
+    field: Field
+    counts: Array
+    areas: Array  # of each row
+    at_origin: Array  # each row's linear predictor with the coefficients at their origin, and no effects
+    neighbours: Array  # of each area, and at least one
+
+    proposes_effects: ClassVar[bool] = True
+    batch_limits: ClassVar[tuple[float, int]] = (1e7, 128)
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        return ("coef",)
+
+    @property
+    def work(self) -> int:
+        return 10 * self.field.assembly.data.size
+
+    def completion_size(self, model: Population) -> int:
+        return len(self.field.pull)
+
+    def working_rows(
+        self, model: Population, precisions: np.ndarray, eta: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weights, and weighted responses, of a normal likelihood that is close to the real one about `eta`."""
+        counts, offset, area, neighbours = map(np.asarray, (self.counts, self.at_origin, self.areas, self.neighbours))
+        (group,) = model.groups
+        if eta is None:
+            eta = np.tile(np.log(counts + 0.5) - offset, (len(precisions), 1))
+        means = np.exp(np.clip(offset + eta, *PREDICTORS))
+        # A Poisson posterior leans left. Averaging its rate over a rough variance centres the proposal on its mean.
+        spreads = [1.5 / neighbours if name == "spatial" else np.ones(group.units) for name in group.terms]
+        information = np.array([np.bincount(area, row, group.units) for row in means])
+        means = means * np.exp(np.minimum(0.5 / (information + 1 / ((1 / precisions) @ spreads)), 1.0))[:, area]
+        return means, means * eta + counts - means
+
+
 def build_field(
     design: sparse.sparray, structures: Sequence[sparse.sparray], pull: np.ndarray, outputs: sparse.sparray
 ) -> Field:
@@ -82,15 +126,19 @@ def build_field(
 
 
 def evaluate(
-    model: FieldModel, coordinates: Coordinates, points: np.ndarray, normals: np.ndarray
+    model: Population, coordinates: Coordinates, points: np.ndarray, normals: np.ndarray
 ) -> tuple[Array, Array]:
     """log p(data, parameters, field) − log q(field | parameters); and the parameters, followed by the effects."""
     values, log_jacobians = jax.device_get(_constrain(coordinates, points))
-    field, count = model.field, len(points)
-    design, multiples = field.design.matrix, np.column_stack([model.field_precisions(values), np.ones(count)])
+    proposal = cast(FieldProposal, model.integrator)
+    field = proposal.field
+    count = len(points)
+    design = field.design.matrix
+    precisions = np.clip(np.column_stack([values[block.name] for block in model.terms[0].blocks]), *PRECISIONS)
+    multiples = np.column_stack([precisions, np.ones(count)])
     eta = None
     for _ in range(NEWTON_STEPS):
-        weights, weighted = model.working_rows(values, eta)
+        weights, weighted = proposal.working_rows(model, precisions, eta)
         root = ordered_root(
             _block_diagonal(field.pattern.matrix, field.assembly.matrix @ np.hstack([weights, multiples]).T)
         )
@@ -103,10 +151,6 @@ def evaluate(
     return log_joint + log_jacobians + np.asarray(field.log_jacobian) - log_proposal, parameters
 
 
-def relative_risks(model: FieldModel, draws: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    return np.asarray(_risks(model, draws, effects))
-
-
 def _block_diagonal(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.csc_matrix:
     """`entries` have a column for each block."""
     blocks, size = np.arange(entries.shape[1])[:, None], pattern.shape[0]
@@ -115,17 +159,12 @@ def _block_diagonal(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.cs
 
 
 @kernel
-def _risks(model: FieldModel, draws: Array, effects: Array) -> Array:
-    return jax.lax.map(lambda draw: model.relative_risks(model.layout.read(draw[0]), draw[1]), (draws, effects))
-
-
-@kernel
 def _constrain(coordinates: Coordinates, points: Array) -> tuple[Values, Array]:
     return jax.vmap(coordinates.constrain)(points)
 
 
 @kernel
-def _joint(model: FieldModel, values: Values, latent: Array) -> tuple[Array, Array]:
+def _joint(model: Population, values: Values, latent: Array) -> tuple[Array, Array]:
     def one(values: Values, latent: Array) -> tuple[Array, Array]:
         origin = model.starts()[0]["coef"]
         values, effects = values | {"coef": origin + latent[: len(origin)]}, latent[len(origin) :]

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.population import Piece, Population, sum_over_chunks
+from distsens.core.integrator import Integrator, Piece
+from distsens.core.population import Population, sum_over_chunks
 from distsens.core.protocols import log_prior
 from distsens.latent import quadrature
 from distsens.latent.second_modes import ModeSearch
@@ -58,22 +59,23 @@ class Bucket:
 
 
 @pytree
-class Hierarchy(Population):
+class Quadrature(Integrator):
     units: Units
     buckets: tuple[Bucket, ...]
     rules: dict[int, rules.Rule]
-    level: Any
+    rung: Any  # the level, as an array so that a change of it compiles nothing
     cost: int = static()
 
-    differentiable: ClassVar[bool] = False
+    has_chunks: ClassVar[bool] = True
+    batch_limits: ClassVar[tuple[float, int]] = (1e6, 16)
 
     @property
     def work(self) -> int:
         return self.cost
 
     @property
-    def batch_size(self) -> int:
-        return self.batch_within(1e6, 16)
+    def level(self) -> int:
+        return int(self.rung)
 
     @property
     def dimensions(self) -> int:
@@ -101,29 +103,31 @@ class Hierarchy(Population):
                 found.append(Piece(units, replace(chunk, units=places[None])))
         return found
 
-    def holding(self, piece: Piece) -> Self:
-        return replace(self, buckets=(piece.arrays,)).refined(int(self.level))
+    def holding(self, piece: Piece | None) -> Self:
+        if piece is None:
+            return replace(self, buckets=())
+        return replace(self, buckets=(piece.arrays,)).refined(self.level)
 
     def refined(self, level: int) -> Self:
         ladder = {bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets}
-        return replace(self, rules=ladder, level=np.asarray(level))
+        return replace(self, rules=ladder, rung=np.asarray(level))
 
-    def anchored(self, values: Values) -> Self:
-        found = jax.device_get(_all_modes(self, values))
+    def anchored(self, model: Population, values: Values) -> Self:
+        found = jax.device_get(_all_modes(model, values))
         return self._with_anchors(
             np.where(np.isfinite(modes.log_density[:, None]), modes.point, bucket.anchors)
             for bucket, modes in zip(self.buckets, found, strict=True)
         )
 
-    def multimodal_units(self, values: Values) -> int:
+    def multimodal_units(self, model: Population, values: Values) -> int:
         if self.units.log_concave:
             return 0
 
         def climb(values: Values, starts: list[np.ndarray]) -> list[quadrature.UnitModes]:
-            return jax.device_get(_all_modes(self._with_anchors(starts), values))
+            return jax.device_get(_all_modes(replace(model, integrator=self._with_anchors(starts)), values))
 
-        covariances = [block.name for block in self.layout.blocks if isinstance(block, Covariance)]
-        search = ModeSearch(climb, values, covariances, self.groups[0].units)
+        covariances = [block.name for block in model.layout.blocks if isinstance(block, Covariance)]
+        search = ModeSearch(climb, values, covariances, model.groups[0].units)
         rivalled = [np.zeros(bucket.units.shape, dtype=bool) for bucket in self.buckets]
         for rival in search.rivals([bucket.anchors for bucket in self.buckets]):
             rivalled[rival.piece] |= rival.matters
@@ -131,33 +135,34 @@ class Hierarchy(Population):
             int(np.sum(flags & (bucket.units >= 0))) for flags, bucket in zip(rivalled, self.buckets, strict=True)
         )
 
-    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        return self.from_sums(values, self.unit_sums(values, None), normals)
-
-    def unit_sums(self, values: Values, part: tuple[Array, Array] | None) -> Array:
+    def unit_sums(self, model: Population, values: Values, part: tuple[Array, Array] | None) -> Array:
         def log_integrals(chunk: Bucket) -> Array:
-            return quadrature.log_integral(*self._modes(values, chunk), self.rules[chunk.dimensions])
+            return quadrature.log_integral(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
 
         return self._summed(log_integrals, part)
 
-    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
-        return self.constant + log_prior(self, values) + self.units.population(values) + sums[0], values
+    def from_sums(self, model: Population, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        return model.constant + log_prior(model, values) + self.units.population(values) + sums[0], values
 
-    def joint(self, values: Values, effects: Array) -> Array:
-        effects = jnp.reshape(effects, (self.groups[0].units, -1))
-        sums = self._summed(lambda c: self.units.joint(values, self.priors, c.data, effects[jnp.abs(c.units)].T), None)
-        return self.from_sums(values, sums, effects)[0]
+    def joint(self, model: Population, values: Values, effects: Array) -> Array:
+        effects = jnp.reshape(effects, (model.groups[0].units, -1))
+        sums = self._summed(lambda c: self.units.joint(values, model.priors, c.data, effects[jnp.abs(c.units)].T), None)
+        return self.from_sums(model, values, sums, effects)[0]
 
-    def unit_moments(self, values: Values, chunk: Bucket) -> tuple[Array, Array]:
-        mean, cov = quadrature.moments(*self._modes(values, chunk), self.rules[chunk.dimensions])
+    def effect_moments(self, model: Population, values: Values, chunk: Bucket) -> tuple[Array, Array]:
+        mean, cov = quadrature.moments(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
         return self.units.effect_moments(values, chunk.data, mean, cov)
 
-    def unit_draw(self, values: Values, chunk: Bucket, key: Array) -> Array:
-        first, second = jax.random.split(key)
-        return self.units.effect_draw(values, chunk.data, quadrature.draw(*self._modes(values, chunk), first), second)
+    def effect_draw(self, model: Population, values: Values, chunk: Bucket, noise: Array) -> Array:
+        first, second = jax.random.split(noise)
+        return self.units.effect_draw(
+            values, chunk.data, quadrature.draw(*self._modes(model, values, chunk), first), second
+        )
 
-    def _modes(self, values: Values, chunk: Bucket) -> tuple[quadrature.UnitDensity, quadrature.UnitModes]:
-        density = self.units.density(values, self.priors, chunk.data)
+    def _modes(
+        self, model: Population, values: Values, chunk: Bucket
+    ) -> tuple[quadrature.UnitDensity, quadrature.UnitModes]:
+        density = self.units.density(values, model.priors, chunk.data)
         return density, quadrature.unit_modes(density, chunk.anchors)
 
     def _summed(self, by_unit: Callable[[Bucket], Array], part: tuple[Array, Array] | None) -> Array:
@@ -170,12 +175,15 @@ class Hierarchy(Population):
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))
 
 
-def hierarchy(population: Population, units: Units, buckets: list[Bucket], cells: list[int]) -> Hierarchy:
+def hierarchy(population: Population, units: Units, buckets: list[Bucket], cells: list[int]) -> Population:
     """`cells` are the padded rows of each bucket."""
     work = sum(count * (3 ** min(b.dimensions, 6) + 10 * b.dimensions) for b, count in zip(buckets, cells, strict=True))
-    return Hierarchy(**vars(population), units=units, buckets=tuple(buckets), rules={}, level=0, cost=work).refined(0)
+    return replace(population, integrator=Quadrature(units, tuple(buckets), {}, 0, work).refined(0))
 
 
 @kernel
-def _all_modes(model: Hierarchy, values: Values) -> list[quadrature.UnitModes]:
-    return [jax.lax.map(lambda chunk: model._modes(values, chunk)[1], bucket) for bucket in model.buckets]
+def _all_modes(model: Population, values: Values) -> list[quadrature.UnitModes]:
+    integrator = cast(Quadrature, model.integrator)
+    return [
+        jax.lax.map(lambda chunk: integrator._modes(model, values, chunk)[1], bucket) for bucket in integrator.buckets
+    ]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.protocols import CoupledModel, QuadratureModel, SeriesModel, UnitModel, effect_count
+from distsens.core.protocols import Model, SeriesModel, effect_count
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, row_kernel
 from distsens.numerics.streams import Stream
@@ -30,20 +30,20 @@ class EffectMoments(NamedTuple):
     total_sd: np.ndarray
 
 
-def effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> EffectMoments:
+def effect_moments(model: Model, draws: np.ndarray, number: int) -> EffectMoments:
     """Averages the conditional moments over the draws, which is more accurate than drawing the effects."""
-    units, chunk = model.chunk(number)
+    units, chunk = model.integrator.chunk(number)
     padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
     means, sds = (np.asarray(part).mT[:, units >= 0] for part in _moments(model, padded, len(draws), chunk))
     return EffectMoments(units[units >= 0], means[0], sds[0], means[1], sds[1])
 
 
-def settled_moments(model: UnitModel, draws: np.ndarray, number: int) -> tuple[EffectMoments, float]:
+def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[EffectMoments, float]:
     """With their quadrature error, in sds. Moments need a finer rule than the density did, most of all under heavy
     tails: it is refined until they settle, and paid for by averaging over fewer draws."""
-    if not isinstance(model, QuadratureModel):
+    if not model.integrator.dimensions:
         return effect_moments(model, draws, number), 0.0
-    dimensions, finest = model.dimensions, rules.finest_level(model.dimensions)
+    dimensions, finest = model.integrator.dimensions, rules.finest_level(model.integrator.dimensions)
 
     @cache
     def probe(level: int) -> EffectMoments:
@@ -53,32 +53,32 @@ def settled_moments(model: UnitModel, draws: np.ndarray, number: int) -> tuple[E
         coarse, fine = probe(level), probe(finer)
         return float(np.max(np.abs([fine.mean - coarse.mean, fine.sd - coarse.sd]) / fine.sd))
 
-    lowest = min(int(model.level) + 1, finest - 1)
+    lowest = min(model.integrator.level + 1, finest - 1)
     affordable = max(level for level in range(finest + 1) if rules.node_count(dimensions, level) <= PROBE_NODES)
     for reference in range(max(affordable, lowest + 1), finest + 1):
         # Under a heavy tail, neighbouring rules agree long before they are right. So look far back if there is room.
         if not (error := gap(reference - (3 if dimensions <= 2 else 1), reference)) > SETTLED:
             break
     level = next((level for level in range(lowest, reference) if not gap(level, reference) > SETTLED), reference)
-    cost = rules.node_count(dimensions, level) / rules.node_count(dimensions, int(model.level))
+    cost = rules.node_count(dimensions, level) / rules.node_count(dimensions, model.integrator.level)
     stride = max(1, min(int(cost / 2), len(draws) // FEWEST_DRAWS))
     return effect_moments(model.refined(level), draws[::stride], number), error
 
 
-def effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+def effect_draws(model: Model, draws: np.ndarray, number: int, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
     """The chunk's units, and an array of (units, terms, draws)."""
-    units, chunk = model.chunk(number)
+    units, chunk = model.integrator.chunk(number)
     return units[units >= 0], np.asarray(_draws(model, draws, chunk, stream.key_data())).T[units >= 0]
 
 
-def coupled_moments(model: CoupledModel, draws: np.ndarray) -> np.ndarray:
+def coupled_moments(model: Model, draws: np.ndarray) -> np.ndarray:
     """(mean, sd, total mean, total sd; effects), from the conditional moments at each draw."""
     padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
     means, sds = jax.device_get(_coupled_moments(model, padded, len(draws)))
     return np.stack([means[0], sds[0], means[1], sds[1]])
 
 
-def coupled_draws(model: CoupledModel, draws: np.ndarray, wanted: np.ndarray, stream: Stream) -> np.ndarray:
+def coupled_draws(model: Model, draws: np.ndarray, wanted: np.ndarray, stream: Stream) -> np.ndarray:
     """(wanted effects, draws). All are drawn and the rest dropped, so calls with one stream give parts of one draw."""
     count, rng, model = effect_count(model), stream.generator(), jax.device_put(model)
     size, found = int(np.clip(EFFECTS_A_CALL // count, 1, DRAWS_A_CALL)), np.empty((len(wanted), len(draws)))
@@ -89,7 +89,7 @@ def coupled_draws(model: CoupledModel, draws: np.ndarray, wanted: np.ndarray, st
     return found
 
 
-def state_moments(model: SeriesModel, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def state_moments(model: Model, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and sds of a series' states."""
     return jax.device_get(_state_moments(model, draws))
 
@@ -109,16 +109,17 @@ def _averaged(moments: Callable[[Array], tuple[Array, Array]], draws: Array, cou
 
 
 @kernel
-def _state_moments(model: SeriesModel, draws: Array) -> tuple[Array, Array]:
-    return _averaged(lambda draw: model.state_moments(model.layout.read(draw)), draws, len(draws))
+def _state_moments(model: Model, draws: Array) -> tuple[Array, Array]:
+    series = cast(SeriesModel, model)
+    return _averaged(lambda draw: series.state_moments(model.layout.read(draw)), draws, len(draws))
 
 
 @kernel
-def _coupled_moments(model: CoupledModel, draws: Array, count: Array) -> tuple[Array, Array]:
+def _coupled_moments(model: Model, draws: Array, count: Array) -> tuple[Array, Array]:
     @jax.jit  # traced once
     def both(draw: Array) -> tuple[Array, Array]:
         values = model.layout.read(draw)
-        effect, variance = model.effect_moments(values)
+        effect, variance = model.integrator.effect_moments(model, values, None)
         centres = [jnp.tile(one, group.units) for one, group in zip(model.centres(values), model.groups, strict=True)]
         return jnp.stack([effect, effect + jnp.concatenate(centres)]), variance[None]
 
@@ -126,22 +127,26 @@ def _coupled_moments(model: CoupledModel, draws: Array, count: Array) -> tuple[A
 
 
 @kernel
-def _coupled_draws(model: CoupledModel, draws: Array, normals: Array) -> Array:
-    return jax.lax.map(lambda pair: model.effects_given(model.layout.read(pair[0]), pair[1]), (draws, normals))
+def _coupled_draws(model: Model, draws: Array, normals: Array) -> Array:
+    return jax.lax.map(
+        lambda pair: model.integrator.effect_draw(model, model.layout.read(pair[0]), None, pair[1]), (draws, normals)
+    )
 
 
 @row_kernel
-def _moments(model: UnitModel, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
+def _moments(model: Model, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
     @jax.jit  # traced once
     def both(draw: Array) -> tuple[Array, Array]:
         values = model.layout.read(draw)
-        effect, variance = model.unit_moments(values, chunk)
+        effect, variance = model.integrator.effect_moments(model, values, chunk)
         return jnp.stack([effect, effect + model.centres(values)[0][:, None]]), variance[None]
 
     return _averaged(both, draws, count)
 
 
 @row_kernel
-def _draws(model: UnitModel, draws: Array, chunk: Any, key_data: Array) -> Array:
+def _draws(model: Model, draws: Array, chunk: Any, key_data: Array) -> Array:
     keys = jax.random.split(jax.random.wrap_key_data(key_data), len(draws))
-    return jax.lax.map(lambda pair: model.unit_draw(model.layout.read(pair[0]), chunk, pair[1]), (draws, keys))
+    return jax.lax.map(
+        lambda pair: model.integrator.effect_draw(model, model.layout.read(pair[0]), chunk, pair[1]), (draws, keys)
+    )

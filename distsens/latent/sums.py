@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from distsens.core.charts import Coordinates
-from distsens.core.protocols import Model, UnitModel
+from distsens.core.protocols import Model
 from distsens.numerics.compiled import Array, row_kernel
 
 LARGE = 2e5  # the work of a density from which its parts are worth spreading over workers
@@ -19,5 +19,7 @@ def for_each_point(model: Model, function: Callable[..., Any], *arrays: Array) -
 
 
 @row_kernel
-def sums_of_part(model: UnitModel, coordinates: Coordinates, points: Array, part: tuple[Array, Array]) -> Array:
-    return for_each_point(model, lambda point: model.unit_sums(coordinates.constrain(point)[0], part), points)
+def sums_of_part(model: Model, coordinates: Coordinates, points: Array, part: tuple[Array, Array]) -> Array:
+    return for_each_point(
+        model, lambda point: model.integrator.unit_sums(model, coordinates.constrain(point)[0], part), points
+    )

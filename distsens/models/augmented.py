@@ -25,6 +25,10 @@ class AugmentedRegression(RowwiseRegression):
     def state(self) -> tuple[str, ...]:
         return tuple(block.name for block in self.layout.blocks)
 
+    @property
+    def can_sweep(self) -> bool:
+        return True
+
     def sweep(self, values: Values, draw: Draw) -> Values:
         precision, origin = values.get("precision", 1.0), self.guesses[0]["coef"]
         now, at_origin = (self.rows.population_part(coef)[0] for coef in (values["coef"], origin))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from distsens.core.integrator import NoIntegrator
 from distsens.core.population import Population
 from distsens.core.regression import Regression
 from distsens.data.columns import Columns
@@ -18,7 +19,7 @@ from distsens.families.ordinal import Ordinal
 from distsens.job.schema import ModelSpec
 from distsens.models.alternatives import alternative_priors
 from distsens.models.augmented import augmented
-from distsens.models.eliminated import by_elimination
+from distsens.models.eliminated import by_elimination, why_not_integrated
 from distsens.models.family_parameters import Others, add_cutpoints, further_working, other_parameters
 from distsens.models.integrated import by_quadrature, exactly
 from distsens.models.mapped import as_field
@@ -37,7 +38,7 @@ from distsens.terms.base import MEAN, Found
 from distsens.terms.further import with_further
 from distsens.terms.tastes import with_tastes
 
-# A regression takes the first of these forms that suits it, and else is summed row by row.
+# A regression takes the first of these integrators that suits it, and otherwise has none.
 FORMS = (exactly, by_elimination, by_quadrature, as_field, augmented)
 
 
@@ -75,8 +76,9 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     alternatives = alternative_priors(population.layout.blocks, defaults, family, fit)
     notes += others.notes + [note for one in found for note in one.notes]
     formed = (form(population, fitted, fit, given, notes) for form in FORMS)
-    model = next((model for model in formed if model is not None), None) or rowwise(population, fitted)
-    if not model.allows_flat_variances:
+    model = next((model for model in formed if model is not None), None)
+    model = model or replace(rowwise(population, fitted), integrator=NoIntegrator(why_not_integrated(regression.terms)))
+    if not model.integrator.allows_flat_variances:
         stated.refuse_flat(given)
     checks = [
         check

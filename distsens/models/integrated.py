@@ -13,8 +13,8 @@ from distsens.errors import InputError, quoted
 from distsens.latent import interweaving
 from distsens.latent.buckets import Shape, fill_buckets, lay_out, plan_buckets
 from distsens.latent.conjugate import to_whitened
-from distsens.latent.exact import GaussianRegression, UnitShape
-from distsens.latent.hierarchy import Bucket, Hierarchy, hierarchy
+from distsens.latent.exact import ReducedUnits, UnitShape
+from distsens.latent.hierarchy import Bucket, hierarchy
 from distsens.latent.linear_units import Chunk, LinearUnits
 from distsens.models.problem import Fitted
 from distsens.numerics.rules import WIDEST_GRID
@@ -29,7 +29,7 @@ LARGEST_CHUNK = 512
 
 def exactly(
     population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
-) -> GaussianRegression | None:
+) -> Population | None:
     term = _only_term(fitted)
     is_normal = fitted.regression.family.is_normal and not fitted.design.further  # the summaries take in any weights
     if not is_normal or (fitted.regression.terms and not term):
@@ -46,8 +46,7 @@ def exactly(
     can_interweave = term is not None and all(
         isinstance(population.priors[name], interweaving.PRIORS) for name in term.spans
     )
-    return GaussianRegression(
-        **vars(replace(population, guesses=guesses, well_observed=well_observed)),
+    integrator = ReducedUnits(
         unit_shape=shape,
         rows=totals.rows,
         varying=_in_chunks(summaries.varying, shape),
@@ -55,11 +54,12 @@ def exactly(
         within=totals.within @ to_position,
         interweaves=can_interweave and interweaving.has_weak_direction(pooled, origin),
     )
+    return replace(population, guesses=guesses, well_observed=well_observed, integrator=integrator)
 
 
 def by_quadrature(
     population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
-) -> Hierarchy | None:
+) -> Population | None:
     if not (term := _only_term(fitted)):
         return None
     ranks, extra = np.full(term.group.units, term.width), len(term.linked)

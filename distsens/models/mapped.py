@@ -1,6 +1,6 @@
 """The form of a disease map: Poisson counts whose coefficients and area effects are proposed as one normal field."""
 
-from typing import ClassVar
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -9,72 +9,20 @@ from scipy import sparse
 
 from distsens.core.population import Population
 from distsens.latent.conjugate import prior_rows
-from distsens.latent.field import Field, build_field
+from distsens.latent.field import FieldProposal, build_field
 from distsens.models.problem import Fitted
 from distsens.models.rowwise import RowwiseRegression, rowwise
-from distsens.numerics.compiled import Array, pytree
-from distsens.parameters import Values
+from distsens.numerics.compiled import Array, kernel
 from distsens.priors.conjugacy import is_conjugate
 from distsens.priors.stated import Stated
 from distsens.scales.working import RoughFit
 from distsens.terms.areas import AreaTerm
 from distsens.terms.structures import Graph
 
-# Beyond these the proposal stays as it is, so that its factorisation cannot fail. The weights remain exact.
-PRECISIONS, PREDICTORS = (1e-3, 1e8), (-30.0, 30.0)
-
-
-@pytree
-class DiseaseMap(RowwiseRegression):
-    field: Field
-    at_origin: Array  # each row's linear predictor with the coefficients at their origin, and no effects
-    neighbours: Array  # of each area, and at least one
-
-    linear: ClassVar[tuple[str, ...]] = ("coef",)
-    differentiable: ClassVar[bool] = False
-
-    @property
-    def work(self) -> int:
-        return 10 * self.field.assembly.data.size
-
-    @property
-    def completion_size(self) -> int:
-        return len(self.field.pull)
-
-    @property
-    def batch_size(self) -> int:
-        return self.batch_within(1e7, 128)
-
-    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        raise NotImplementedError("`latent.field` does this, outside JAX.")
-
-    def field_precisions(self, values: Values) -> np.ndarray:
-        return np.clip(np.column_stack([values[block.name] for block in self.terms[0].blocks]), *PRECISIONS)
-
-    def working_rows(self, values: Values, eta: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        counts, offset, area = np.asarray(self.rows.seen.y)[0], np.asarray(self.at_origin), np.asarray(self.codes[0])
-        precisions, units, terms = self.field_precisions(values), self.groups[0].units, self.groups[0].terms
-        if eta is None:
-            eta = np.tile(np.log(counts + 0.5) - offset, (len(precisions), 1))
-        means = np.exp(np.clip(offset + eta, *PREDICTORS))
-        # A Poisson posterior leans left. Averaging its rate over a rough variance centres the proposal on its mean.
-        spreads = [1.5 / np.asarray(self.neighbours) if name == "spatial" else np.ones(units) for name in terms]
-        information = np.array([np.bincount(area, row, units) for row in means])
-        means = means * np.exp(np.minimum(0.5 / (information + 1 / ((1 / precisions) @ spreads)), 1.0))[:, area]
-        return means, means * eta + counts - means
-
-    def relative_risks(self, values: Values, effects: Array) -> Array:
-        """For each area, its fitted count over what the offset alone would give. NaN if it has no count."""
-        fitted, expected = (
-            jax.ops.segment_sum(jnp.exp(eta[0]), self.codes[0], self.groups[0].units)
-            for eta in (self.distribution(values, effects).eta, self.rows.offset)
-        )
-        return fitted / expected
-
 
 def as_field(
     population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
-) -> DiseaseMap | None:
+) -> RowwiseRegression | None:
     terms = fitted.regression.terms
     is_poisson = fitted.is_plain and fitted.regression.family.is_poisson
     if not (is_poisson and len(terms) == 1 and isinstance(term := terms[0], AreaTerm)):
@@ -99,6 +47,18 @@ def as_field(
         sparse.block_diag([basis, sparse.block_diag(spans, format="csr")[by_area]]),
     )
     neighbours = np.maximum(term.graph.precision.diagonal(), 1) if term.graph else np.ones(count)
-    return DiseaseMap(
-        **vars(model), field=field, at_origin=model.rows.population_part(origin)[0], neighbours=neighbours
+    at_origin = model.rows.population_part(origin)[0]
+    return replace(model, integrator=FieldProposal(field, model.rows.seen.y[0], model.codes[0], at_origin, neighbours))
+
+
+@kernel
+def relative_risks(model: RowwiseRegression, draws: Array, effects: Array) -> Array:
+    """For each draw and area, its fitted count over what the offset alone would give. NaN if it has no count."""
+
+    def by_area(eta: Array) -> Array:
+        return jax.ops.segment_sum(jnp.exp(eta[0]), model.codes[0], model.groups[0].units)
+
+    fitted = jax.lax.map(
+        lambda draw: by_area(model.distribution(model.layout.read(draw[0]), draw[1]).eta), (draws, effects)
     )
+    return fitted / by_area(model.rows.offset)[None]

@@ -1,8 +1,6 @@
-"""A regression as a plain sum over its rows, with no effect integrated out. Any regression has this form."""
+"""A regression as a plain sum over its rows, which any regression can be written as."""
 
 from dataclasses import fields
-
-import jax.numpy as jnp
 
 from distsens.core.population import Population
 from distsens.core.protocols import log_prior, shared_count
@@ -21,7 +19,7 @@ class RowwiseRegression(Population):
 
     @property
     def work(self) -> int:
-        return self.rows.fixed.size + 10 * self.rows.offset.size
+        return self.integrator.work or self.rows.fixed.size + 10 * self.rows.offset.size
 
     def distribution(self, values: Values, effects: Array) -> Distribution:
         return self.regression.distribution(values, self.rows, self.at_rows(effects))
@@ -40,13 +38,10 @@ class RowwiseRegression(Population):
             total += term.log_density(with_shared, self.priors, of_term)
         return total + self.regression.log_likelihood(self.rows, self.distribution(values, effects))
 
-    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        return self.joint(values, jnp.zeros(0)), values
-
 
 def rowwise(model: Population, fitted: Fitted) -> RowwiseRegression:
-    """The same regression as `model`, whatever form that has."""
-    population = {field.name: getattr(model, field.name) for field in fields(Population)}
+    """The same regression as `model`, with no effect integrated out."""
+    population = {field.name: getattr(model, field.name) for field in fields(Population) if field.name != "integrator"}
     places = observation_places(fitted.design)
     rows = fitted.regression.rows(fitted.design, fitted.groupings, places)
     codes = tuple(grouping.units.codes[places[0]] for grouping in fitted.groupings)

@@ -7,13 +7,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from distsens.core.draws import Draws
-from distsens.core.protocols import CoupledModel, has_independent_units, shared_count
+from distsens.core.protocols import has_independent_units, shared_count
 from distsens.core.regression import observation_places
 from distsens.data.columns import Factor
 from distsens.data.design import Design, Grouping
@@ -118,8 +118,8 @@ class Posterior:
         units = points.units(0, order) if points.groupings else order
         if self.stored is None and has_independent_units(model):
             chunk_of = np.full(model.groups[0].units + 1, -1)  # the spare entry serves padding, and new units
-            for number in range(model.chunk_count):
-                chunk_of[model.chunk(number)[0]] = number
+            for number in range(model.integrator.chunk_count):
+                chunk_of[model.integrator.chunk(number)[0]] = number
             chunk_of[-1] = -1
             chunks = chunk_of[points.fitted_units[0][units]]
         by_unit = np.lexsort([units, chunks])
@@ -198,7 +198,7 @@ class Posterior:
             first += width * term.group.units
         drawn = np.zeros((0, len(self.draws)))
         if any(map(len, units)):
-            model = cast(CoupledModel, self.problem.model)
+            model = self.problem.model
             drawn = coupled_draws(model, self.draws, np.concatenate(wanted, axis=None), self.stream.child("effects"))
         parts = np.split(drawn, np.cumsum([places.size for places in wanted]))
         return [part.reshape(*places.shape, len(self.draws)) for part, places in zip(parts, wanted, strict=False)]

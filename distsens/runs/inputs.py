@@ -24,7 +24,6 @@ from distsens.results.folder import as_json
 from distsens.results.result import Run
 from distsens.results.schemas import FORMAT_VERSION
 from distsens.runs.driver import Prepared
-from distsens.shards.model import Sharded
 
 KEYS = {"job", "job_file", "files", "version"}
 
@@ -57,7 +56,7 @@ def digests(files: list[Path]) -> dict[str, str]:
 
 def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
     job, problem = prepared.job, prepared.problem
-    data = None if isinstance(problem.model, Sharded) else job.data.path  # whose files the workers have checked
+    data = None if problem.model.integrator.is_sharded else job.data.path  # whose files the workers have checked
     named = [data, job.data.design, job.data.households, job.model.graph, job.sensitivity.predict]
     named += (job.model.matrices or {}).values()
     files = [*problem.files, *(Path(name) for name in named if isinstance(name, str) and Path(name).exists())]

@@ -12,11 +12,8 @@ import pyarrow.parquet as pq
 
 from distsens.core.draws import Draws, Effects, affordable_effect_draws, summary_of
 from distsens.core.protocols import (
-    CoupledModel,
-    FieldModel,
-    QuadratureModel,
+    Model,
     SeriesModel,
-    UnitModel,
     effect_count,
     has_independent_units,
     summed_unit_scores,
@@ -27,13 +24,12 @@ from distsens.diagnostics.verdict import Check
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to_batch
 from distsens.files import whole_file
 from distsens.latent import moments
-from distsens.latent.field import relative_risks
+from distsens.models.mapped import relative_risks
 from distsens.models.problem import Problem
 from distsens.numerics.streams import Stream
 from distsens.results import schemas
 from distsens.results.tables import long_table
 from distsens.samplers.base import Context, Outcome
-from distsens.shards.model import Sharded
 from distsens.shards.unit_tables import unit_table
 
 CHUNKS_A_WAVE, MOST_EFFECT_DRAWS = 4, 1000
@@ -59,15 +55,15 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
         work = [Task("units", _state_moments, (context.shared_model, draws.values[kept]))]
         states = gather((yield Stage("Smoothed states", work)))
         return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, states, "states")})
-    if isinstance(model, CoupledModel):
+    if model.integrator.draws_jointly:
         return (yield from _coupled_plan(context, draws, kept, draws_file))
-    if isinstance(model, Sharded):
+    if model.integrator.is_sharded:
         parts, error = unit_table(model, draws.values[kept])
-        checks = (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ()
+        checks = (check_unit_moments(error),) if model.integrator.dimensions else ()
         return UnitOutcome({"units": parts}, checks=checks)
     if not has_independent_units(model):
         return UnitOutcome({})
-    shared, chunks = (context.shared_model, Shared(draws.values[kept])), range(model.chunk_count)
+    shared, chunks = (context.shared_model, Shared(draws.values[kept])), range(model.integrator.chunk_count)
     arguments = [(*shared, number, context.stream("units", number)) for number in chunks]
     for_moments = [Task("units", _effect_moments, (*shared, number)) for number in chunks]
     for_scores = [Task("units", _unit_scores, of_chunk) for of_chunk in arguments] if unit_prior(model) else []
@@ -89,14 +85,17 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
     tables = {"units": table} | (
         {"effects": (yield from _kept_effects(context, model, draws))} if context.keeps_effects else {}
     )
-    return UnitOutcome(tables, scores, (check_unit_moments(error),) if isinstance(model, QuadratureModel) else ())
+    return UnitOutcome(tables, scores, (check_unit_moments(error),) if model.integrator.dimensions else ())
 
 
-def _kept_effects(context: Context, model: UnitModel, draws: Draws) -> Plan[pa.Table]:
+def _kept_effects(context: Context, model: Model, draws: Draws) -> Plan[pa.Table]:
     count = min(MOST_EFFECT_DRAWS, affordable_effect_draws(effect_count(model)))
     rows = np.arange(0, len(draws.values), max(1, len(draws.values) // count))
     shared = context.shared_model, Shared(draws.values[rows])
-    work = [Task("units", _effect_draws, (*shared, at, context.stream("units", at))) for at in range(model.chunk_count)]
+    work = [
+        Task("units", _effect_draws, (*shared, at, context.stream("units", at)))
+        for at in range(model.integrator.chunk_count)
+    ]
     drawn = gather((yield Stage("Unit draws", work)))
     values = drawn["value"][np.argsort(drawn["unit"])].reshape(-1, len(rows)).T
     return pa.table([rows, list(values.copy())], schema=schemas.EFFECTS)
@@ -124,8 +123,8 @@ def _from_draws(context: Context, draws: Draws, effects: Effects, draws_file: Pa
         with _draws_writer(draws_file, labels, draws, effects.rows) as write:
             write(np.arange(count), effects.values.T[:count])
     tables = {"units": pa.table(labels | dict(zip(MOMENTS, effects.moments[:, :count], strict=True)), schemas.UNITS)}
-    if isinstance(model, FieldModel):
-        risks = relative_risks(model, draws.values[effects.rows], effects.values)
+    if model.integrator.proposes_effects:
+        risks = np.asarray(relative_risks(model, draws.values[effects.rows], effects.values))
         numbers = summary_of(risks) | {"above_one": np.heaviside(risks - 1, 0).mean(axis=0)}
         numbers = {name: numbers[name] for name in schemas.RISKS.names[1:]}
         tables["risks"] = long_table({"area": problem.unit_labels[0]}, numbers, "risks")
@@ -162,27 +161,27 @@ def _draws_writer(
         yield write
 
 
-def _effect_moments(model: UnitModel, draws: np.ndarray, number: int) -> pa.RecordBatch:
+def _effect_moments(model: Model, draws: np.ndarray, number: int) -> pa.RecordBatch:
     found, error = moments.settled_moments(model, draws, number)
     return to_batch(found._asdict() | {"error": np.full(len(found.unit), error)})
 
 
-def _effect_draws(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
+def _effect_draws(model: Model, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
     return to_batch(dict(zip(("unit", "value"), moments.effect_draws(model, draws, number, stream), strict=True)))
 
 
-def _coupled_moments(model: CoupledModel, draws: np.ndarray) -> pa.RecordBatch:
+def _coupled_moments(model: Model, draws: np.ndarray) -> pa.RecordBatch:
     return to_batch(dict(zip(MOMENTS, moments.coupled_moments(model, draws), strict=True)))
 
 
-def _coupled_draws(model: CoupledModel, draws: np.ndarray, effects: np.ndarray, stream: Stream) -> pa.RecordBatch:
+def _coupled_draws(model: Model, draws: np.ndarray, effects: np.ndarray, stream: Stream) -> pa.RecordBatch:
     return to_batch({"value": moments.coupled_draws(model, draws, effects, stream)})
 
 
-def _unit_scores(model: UnitModel, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
+def _unit_scores(model: Model, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
     _, effects = moments.effect_draws(model, draws, number, stream)
     return one_row({"scores": [summed_unit_scores(model, last) for last in effects[:, -1].T]})
 
 
-def _state_moments(model: SeriesModel, draws: np.ndarray) -> pa.RecordBatch:
+def _state_moments(model: Model, draws: np.ndarray) -> pa.RecordBatch:
     return to_batch(dict(zip(("mean", "sd"), moments.state_moments(model, draws), strict=True)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.core.protocols import FieldModel, Model, named_priors, unit_prior
+from distsens.core.protocols import Model, named_priors, unit_prior
 from distsens.data.needs import design_with_formulas
 from distsens.diagnostics.verdict import Check, overall
 from distsens.job.schema import Job
@@ -87,7 +87,7 @@ def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
         made["burn_in"] = tables.burn_in_table(chains.traces)
     if main.effects and context.keeps_effects:
         rows, values = main.effects.rows, main.effects.values
-        kept = slice(None, None, math.ceil(values.size / MOST_FIELD_VALUES) if isinstance(model, FieldModel) else 1)
+        kept = slice(None, None, math.ceil(values.size / MOST_FIELD_VALUES) if model.integrator.proposes_effects else 1)
         made["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)
     return made
 

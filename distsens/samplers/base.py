@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from distsens.core.draws import Draws, Effects
-from distsens.core.protocols import Model, has_independent_units
+from distsens.core.protocols import Model, can_collapse, has_independent_units
 from distsens.diagnostics.chains import Mixing, mean_ess
 from distsens.diagnostics.gradient_ratio import GradientRatio
 from distsens.diagnostics.verdict import Check
@@ -15,7 +15,6 @@ from distsens.engine.tasks import Plan, Shared
 from distsens.errors import InputError, quoted, suggestion
 from distsens.job.schema import Job
 from distsens.mode.trust_region import Mode
-from distsens.models.eliminated import can_collapse
 from distsens.models.problem import Problem
 from distsens.numerics.streams import Stream
 from distsens.parameters import Values, starting_value

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.core.charts import Coordinates, VectorChart, centred_at
-from distsens.core.protocols import FieldModel, Model
+from distsens.core.protocols import Model
 from distsens.diagnostics.gradient_ratio import GradientRatio, gradient_ratio
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
 from distsens.samplers.base import Context, Outcome
@@ -21,7 +21,6 @@ from distsens.samplers.targets import (
     parameters_at,
     part_count,
 )
-from distsens.shards.model import Sharded
 
 # Points and gradients, each (draws, parameters), in the order of the tables.
 Gradients: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -35,7 +34,7 @@ def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]
         return outcome.ratio
     target = context.modes.target
     draws, effects = outcome.draws.values, outcome.effects
-    is_spread = is_large(context.model) and not isinstance(context.model, Sharded)  # whose every density is spread
+    is_spread = is_large(context.model) and not context.model.integrator.is_sharded  # whose every density is spread
     affordable = WORK / (context.model.work * gradient_cost(context.model, target))
     rows = np.linspace(0, len(draws) - 1, min(len(draws), int(np.clip(affordable, FEWEST, MOST))), dtype=int)
     spread = _located(context.model, target, draws[rows]).std(axis=0) if is_differenced(context.model) else np.zeros(0)
@@ -63,7 +62,7 @@ def _gradients(
 
 def gradient_cost(model: Model, target: Collapsed) -> int:
     """The cost of one gradient, in densities."""
-    if isinstance(model, FieldModel):
+    if model.integrator.proposes_effects:
         return 1
     of_collapsed = 2 * target.coordinates.size if is_differenced(model) else 5
     return of_collapsed + model.completion_size

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsens.core.protocols import QuadratureModel
+from distsens.core.protocols import Model
 from distsens.numerics import rules
 from distsens.samplers.targets import Evaluate, Target, log_densities_at
 
@@ -11,28 +11,28 @@ SETTLED_EVIDENCE = 0.003
 
 
 def level_needed(
-    model: QuadratureModel, target: Target, points: np.ndarray, most_nodes: int, evaluate: Evaluate
+    model: Model, target: Target, points: np.ndarray, most_nodes: int, evaluate: Evaluate
 ) -> tuple[int, bool]:
     """The first level at which a finer rule changes the density's shape no more, and whether one was reached."""
-    level, coarse = model.level, evaluate(model, target, points)[0]
+    level, coarse = model.integrator.level, evaluate(model, target, points)[0]
     while True:
         fine = evaluate(model.refined(level + 1), target, points)[0]
         gaps = (fine - coarse)[np.isfinite(fine + coarse)]
         if len(gaps) > len(points) / 2 and gaps.std() <= QUADRATURE_AIM:
             return level, True
-        if not rules.can_rise(model.dimensions, level, most_nodes):
+        if not rules.can_rise(model.integrator.dimensions, level, most_nodes):
             return level, False
         level, coarse = level + 1, fine
 
 
-def ladder_ratios(model: QuadratureModel, target: Target, points: np.ndarray, *, climb: bool) -> np.ndarray:
+def ladder_ratios(model: Model, target: Target, points: np.ndarray, *, climb: bool) -> np.ndarray:
     """The log ratio of the density under each finer rule to that under the one before: (points, rules).
 
     One rule finer; or with `climb`, as many as it takes to settle.
     """
-    level, ratios = int(model.level), []
+    level, ratios = model.integrator.level, []
     coarse = log_densities_at(model, target, points)
-    while level < rules.finest_level(model.dimensions):
+    while level < rules.finest_level(model.integrator.dimensions):
         level += 1
         fine = log_densities_at(model.refined(level), target, points)
         ratios.append(fine - coarse)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from distsens.core.charts import centred_at
-from distsens.core.protocols import FieldModel, Model, QuadratureModel, effect_count, has_independent_units
+from distsens.core.protocols import Model, effect_count, has_independent_units
 from distsens.latent.moments import effect_moments
 from distsens.mode.differences import DifferencedObjective
 from distsens.mode.multistart import distinct, modes_from
@@ -83,7 +83,7 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: 
     starts = _located(target, others)
     images = _located(target, model.images(model.layout.read(modes.centre)))
     candidates: Iterable[np.ndarray] = np.vstack([starts, images])
-    if isinstance(model, QuadratureModel) or is_large(model):
+    if model.integrator.dimensions or is_large(model):
         candidates = scout(_densities(model, target, evaluate), known, starts, images, SCOUTING_WORK / model.work)
     peaks = modes_from(known, candidates, lambda start, _: _search(model, target, start, evaluate))
     if len(peaks) == 1 and peaks[0] is known:
@@ -98,13 +98,13 @@ def joint_mode(model: Model, centre: np.ndarray) -> tuple[Joint, Mode]:
     start = np.zeros(effect_count(model) + target.coordinates.size)
     if has_independent_units(model):
         effects = start[: effect_count(model)].reshape(model.groups[0].units, -1)
-        for number in range(model.chunk_count):
+        for number in range(model.integrator.chunk_count):
             moments = effect_moments(model, centre[None], number)
             effects[moments.unit] = moments.mean
     return target, find_mode(objective(model, target), start)
 
 
-def field_is_near_normal(model: FieldModel) -> bool:
+def field_is_near_normal(model: Model) -> bool:
     """Whether the weights of a whole field vary little enough, at the best of the starts, to be worth tuning for."""
     target = Collapsed(centred_at(model, model.starts()[0], model.integrated))
     normals = Stream(0).generator().standard_normal((PROBES, model.completion_size))
@@ -151,9 +151,9 @@ def _settled(modes: Modes, most_nodes: int, evaluate: Evaluate) -> Modes:
     model = modes.model
     while True:
         modes = _polished(model, [model.layout.read(row) for row in modes.centres], evaluate)
-        if not isinstance(model := modes.model, QuadratureModel):
+        if not (model := modes.model).integrator.dimensions:
             return modes
         level, settled = level_needed(model, modes.target, modes.scatter(PROBES, 1.0, Stream(0)), most_nodes, evaluate)
-        if level == model.level or (not settled and most_nodes < rules.MOST_NODES):
+        if level == model.integrator.level or (not settled and most_nodes < rules.MOST_NODES):
             return replace(modes, quadrature_settled=settled)
         model = model.refined(level)

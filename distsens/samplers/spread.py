@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import Model, UnitModel
+from distsens.core.protocols import Model
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.numerics.compiled import aligned
@@ -42,5 +42,5 @@ class SpreadDensities:
         return found.reshape(len(batches), parts, batches.shape[1], -1).sum(axis=1)
 
 
-def _unit_sums(model: UnitModel, target: targets.Target, points: np.ndarray, part: int, parts: int) -> pa.RecordBatch:
+def _unit_sums(model: Model, target: targets.Target, points: np.ndarray, part: int, parts: int) -> pa.RecordBatch:
     return to_batch({"sums": targets.unit_sums(jax.device_put(model), target, points, part, parts)})

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias, TypeGuard
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,7 @@ from jax.tree_util import Partial
 
 from distsens.core.charts import Coordinates
 from distsens.core.protocols import (
-    FieldModel,
     Model,
-    UnitModel,
     collapsed_size,
     effect_count,
     has_independent_units,
@@ -59,7 +57,7 @@ WORK_A_PART = 2e6
 MOST_DIFFERENCED = 25  # dimensions; with more, JAX's Hessian products are the cheaper
 
 
-def is_large(model: Model) -> TypeGuard[UnitModel]:
+def is_large(model: Model) -> bool:
     """Whether its sums over units are worth spreading over workers."""
     if not (has_independent_units(model) and model.work >= LARGE):
         return False
@@ -68,7 +66,7 @@ def is_large(model: Model) -> TypeGuard[UnitModel]:
 
 def part_count(model: Model) -> int:
     """Sharded data are spread over the workers as they are."""
-    return 1 if isinstance(model, Sharded) else math.ceil(model.work / WORK_A_PART)
+    return 1 if model.integrator.is_sharded else math.ceil(model.work / WORK_A_PART)
 
 
 def is_differenced(model: Model) -> bool:
@@ -96,7 +94,7 @@ def evaluate_batch(
 
     `sums` are those over units, if they have been found elsewhere.
     """
-    if isinstance(model, FieldModel):
+    if model.integrator.proposes_effects:
         return field.evaluate(model, target.coordinates, points, normals)
     if isinstance(target, Collapsed) and is_large(model):
         sums = unit_sums(model, target, points, 0, 1) if sums is None else sums
@@ -104,9 +102,9 @@ def evaluate_batch(
     return jax.device_get(_evaluate_batch(model, target, points, normals))
 
 
-def unit_sums(model: UnitModel, target: Target, points: np.ndarray, part: int, parts: int) -> np.ndarray:
-    if isinstance(model, Sharded):
-        return model.sums_at(target.coordinates, points)
+def unit_sums(model: Model, target: Target, points: np.ndarray, part: int, parts: int) -> np.ndarray:
+    if model.integrator.is_sharded:
+        return cast(Sharded, model.integrator).sums_at(target.coordinates, points)
     return np.asarray(sums_of_part(model, target.coordinates, points, (part, parts)))
 
 
@@ -148,10 +146,10 @@ def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array)
 
 
 @kernel
-def _from_sums(model: UnitModel, target: Target, points: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
+def _from_sums(model: Model, target: Target, points: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
     def one(point: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
         values, log_jacobian = target.coordinates.constrain(point)
-        log_density, values = model.from_sums(values, sums, normals)
+        log_density, values = model.integrator.from_sums(model, values, sums, normals)
         return log_density + log_jacobian, model.layout.report(values)
 
     return jax.vmap(one)(points, sums, normals)

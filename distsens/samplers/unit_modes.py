@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.core.draws import Draws, Effects
 from distsens.core.population import Population
-from distsens.core.protocols import Model, QuadratureModel
+from distsens.core.protocols import Model
 from distsens.diagnostics.modes import check_unit_modes
 from distsens.diagnostics.verdict import Check
 from distsens.latent.quadrature import UnitModes, unit_modes
@@ -27,9 +27,9 @@ DEEP_VALLEY = 4.0  # in log density, below the lower peak
 def unit_mode_checks(model: Model, fitted: Fitted | None, draws: Draws, effects: Effects | None) -> list[Check]:
     """`effects` are those of a chain. A regression whose likelihood is log-concave in them has no such units."""
     counts = []
-    if isinstance(model, QuadratureModel):
-        counts.append(model.multimodal_units(model.layout.read(draws.values[-1])))
-    if fitted and effects and isinstance(model, Population) and (suspects := _suspect_terms(model, fitted)):
+    if model.integrator.dimensions:
+        counts.append(model.integrator.multimodal_units(model, model.layout.read(draws.values[-1])))
+    if fitted and effects and (suspects := _suspect_terms(model, fitted)):
         plain, values = rowwise(model, fitted), model.layout.read(draws.values.mean(axis=0))
         of_terms = (TermGivenTheRest(plain, effects.moments[0], at) for at in suspects)
         counts.append(sum(int(_beyond_a_valley(units, values).sum()) for units in of_terms))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.core.draws import Draws
-from distsens.core.protocols import GibbsModel, Model, named_priors
+from distsens.core.protocols import Model, named_priors
 from distsens.numerics.compiled import Array
 from distsens.priors.base import Differentiable
 from distsens.priors.centred import Centred
@@ -33,7 +33,7 @@ class Changes(NamedTuple):
 
 def varied_priors(model: Model) -> list[tuple[str, tuple[str, ...], Differentiable]]:
     """A user's sweep reads only the hyperparameters that were stated, so its priors gain none."""
-    stated_only = model.user_written and isinstance(model, GibbsModel)
+    stated_only = model.user_written and model.can_sweep
     return [
         (name, terms, _widened(prior) if 1 < len(terms) <= MOST_CORRELATED and not stated_only else prior)
         for name, terms, prior in named_priors(model)
@@ -59,12 +59,12 @@ def hyperparameter_values(model: Model) -> np.ndarray:
     return np.concatenate([[], *(prior.hyperparameters() for _, _, prior in varied_priors(model))])
 
 
-def state_columns(model: GibbsModel) -> np.ndarray:
+def state_columns(model: Model) -> np.ndarray:
     """The positions of the parameters that have starting values."""
     return np.flatnonzero([block.name in model.state for block in model.layout.blocks for _ in block.columns])
 
 
-def chain_inputs(model: GibbsModel, starts: np.ndarray, draws: Draws) -> Inputs:
+def chain_inputs(model: Model, starts: np.ndarray, draws: Draws) -> Inputs:
     """A starting value's scale is its own size if its range is bounded, and else its posterior sd."""
     names, scales = hyperparameter_inputs(model)
     sizes = [
@@ -76,7 +76,7 @@ def chain_inputs(model: GibbsModel, starts: np.ndarray, draws: Draws) -> Inputs:
     return Inputs(names + [START + model.layout.columns[at] for at in columns], np.append(scales, start_scales))
 
 
-def unit_changes(model: GibbsModel, chosen: np.ndarray) -> Changes:
+def unit_changes(model: Model, chosen: np.ndarray) -> Changes:
     """A change of 1 in each of the chosen chain inputs."""
     count = len(hyperparameter_values(model))
     positions = np.concatenate([np.arange(count), count + state_columns(model)])
@@ -84,7 +84,7 @@ def unit_changes(model: GibbsModel, chosen: np.ndarray) -> Changes:
     return Changes(changes[:, :count], changes[:, count:])
 
 
-def with_hyperparameters(model: GibbsModel, vector: Array) -> GibbsModel:
+def with_hyperparameters(model: Model, vector: Array) -> Model:
     priors, start = {}, 0
     for name, terms, prior in varied_priors(model):
         stop = start + len(prior.hyperparameter_names(terms))

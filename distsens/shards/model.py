@@ -8,22 +8,22 @@ import os
 import pickle
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import numpy as np
 
 from distsens.core.charts import Coordinates
-from distsens.core.population import Piece, Population
+from distsens.core.integrator import Integrator, Piece
+from distsens.core.population import Population
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Shared
 from distsens.errors import RunError
 from distsens.job.schema import Job
-from distsens.latent.exact import GaussianRegression
-from distsens.latent.hierarchy import Hierarchy
+from distsens.latent.hierarchy import Quadrature
 from distsens.latent.sums import LARGE, sums_of_part
 from distsens.models.builder import build_regression
 from distsens.models.integrated import shapes_of_shards
@@ -36,7 +36,6 @@ from distsens.shards.store import Store, on_workers
 from distsens.shards.suitability import CannotShard
 from distsens.shards.survey import Survey
 
-Form: TypeAlias = GaussianRegression | Hierarchy
 SUMMING = "Summing over the shards"
 NARROW_CALL, WIDE_CALL, POINTS_A_WAVE = 8, 32, 512  # points
 NUMBERS_A_WAVE, WORK_A_TASK = 2e7, 2e8
@@ -73,11 +72,13 @@ class Recipe(NamedTuple):
         path = self.store.scratch / f"{number}.pickle"
         if not path.exists():
             problem = self.problem(number)
-            if not isinstance(problem.model, Form):
+            if not problem.model.integrator.has_chunks:
                 raise RunError("The shards do not agree on the form of the model. Set shards = 0 under [data].")
             with self.store.using_scratch():  # another worker may be writing the same
                 partial = path.with_suffix(f".{secrets.token_hex(4)}")
-                partial.write_bytes(pickle.dumps(problem.model.pieces()) + pickle.dumps(problem.unit_labels[0]))
+                partial.write_bytes(
+                    pickle.dumps(problem.model.integrator.pieces()) + pickle.dumps(problem.unit_labels[0])
+                )
                 partial.replace(path)
         with self.store.using_scratch(), path.open("rb") as file:
             return pickle.load(file), pickle.load(file) if with_labels else ()
@@ -99,49 +100,60 @@ class Shards:
 class Held(NamedTuple):
     """A model that has no data, as it is sent to the workers."""
 
-    form: Form
+    form: Population
     anchor: Values | None
 
-    def on(self, recipe: Recipe, number: int) -> Iterator[tuple[np.ndarray, Form]]:
+    def on(self, recipe: Recipe, number: int) -> Iterator[tuple[np.ndarray, Population]]:
         """The model on each piece of a shard, with the numbers of that piece's units."""
         form = jax.device_put(self.form)
         for piece in recipe.pieces(number):
-            model = form.holding(piece)
+            model = replace(form, integrator=form.integrator.holding(piece))
             yield piece.units, jax.device_put(model.anchored(self.anchor) if self.anchor else model)
 
 
 @pytree
-class Sharded(Population):
-    form: Form  # that of the first shard, without its data
+class Sharded(Integrator):
+    """Adds up what the integrator of each shard sums over its units."""
+
+    form: Population  # that of the first shard, without its data
     anchor: Values | None
     shards: Shards = static(compare=False)  # so not in the keys of checkpoints
     cost: int = static()
+    widest: int = static()  # the dimensions of any quadrature, over all shards
 
-    differentiable: ClassVar[bool] = False
+    has_chunks: ClassVar[bool] = True
+    is_sharded: ClassVar[bool] = True
 
     @property
-    def integrated(self) -> tuple[str, ...]:
-        return self.form.integrated
+    def linear(self) -> tuple[str, ...]:
+        return self.form.linear
+
+    @property
+    def dimensions(self) -> int:
+        return self.widest
+
+    @property
+    def level(self) -> int:
+        return self.form.integrator.level
 
     @property
     def work(self) -> int:
         return max(self.cost, int(LARGE))
 
-    @property
-    def batch_size(self) -> int:
+    def batch_size(self, model: Population) -> int:
         """Every batch ends with a wait for the slowest task, so it is as large as the driver's memory allows."""
-        sums = len(self.shards.numbers) * (len(self.layout.blocks[0].columns) + 1) ** 2
+        sums = len(self.shards.numbers) * (len(model.layout.blocks[0].columns) + 1) ** 2
         return int(np.clip(NUMBERS_A_WAVE / sums, NARROW_CALL, POINTS_A_WAVE))
 
     @property
     def chunk_count(self) -> int:
         return len(self.shards.numbers)
 
-    def anchored(self, values: Values) -> Self:
+    def anchored(self, model: Population, values: Values) -> Self:
         return replace(self, anchor=values)
 
-    def from_sums(self, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
-        return self.form.from_sums(values, sums, normals)
+    def from_sums(self, model: Population, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        return self.form.integrator.from_sums(self.form, values, sums, normals)
 
     def sums_at(self, coordinates: Coordinates, points: np.ndarray) -> np.ndarray:
         """The `unit_sums` at each point. The shards are added in order, whoever worked on them."""
@@ -166,47 +178,28 @@ class Sharded(Population):
         found = on_workers(self.shards.workers, label, _on_each, work, groups * len(arguments))
         return [list(chain(*found[at : at + len(groups)])) for at in range(0, len(found), len(groups))]
 
-    def _needs_rows(self, *arguments: Any) -> Any:
-        raise NotImplementedError("The rows of this model are in shards.")
-
-    joint = collapsed = unit_sums = chunk = unit_moments = unit_draw = _needs_rows
-
-
-@pytree
-class ShardedQuadrature(Sharded):
-    form: Hierarchy
-    dimensions: int = static()
-
-    @property
-    def level(self) -> int:
-        return self.form.level
-
     def refined(self, level: int) -> Self:
         return replace(self, form=self.form.refined(level))
 
-    def multimodal_units(self, values: Values) -> int:
-        return 0 if self.form.units.log_concave else sum(self.on_shards(SUMMING, _multimodal_units, [(values,)])[0])
+    def multimodal_units(self, model: Population, values: Values) -> int:
+        if not self.widest or cast(Quadrature, self.form.integrator).units.log_concave:
+            return 0
+        return sum(self.on_shards(SUMMING, _multimodal_units, [(values,)])[0])
 
 
-def sharded_problem(job: Job, found: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Form]:
+def sharded_problem(job: Job, found: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Population]:
     """The driver builds the first shard, whose priors are those of the whole. Its model is given too."""
     recipe = Recipe(found.store, found.whole, job.priors, keeps)
     first = recipe.problem(found.filled[0])
-    if not isinstance(form := first.model, Form):
+    if not (form := first.model).integrator.has_chunks:
         raise CannotShard("its unit terms cannot be integrated out as one")
     assert first.data and first.fitted
     constant = form.constant - first.fitted.regression.constant(first.fitted.design) + found.constant
     whole = replace(form, constant=constant, groups=(form.groups[0]._replace(units=found.whole.units),))
-    population = {field.name: getattr(whole, field.name) for field in fields(Population)}
-    shards, cost = Shards(workers, recipe, found.filled), form.work * len(found.filled)
-    if isinstance(whole, Hierarchy):
-        dimensions = max(shape.dimensions for shape in shapes_of_shards(first.fitted))
-        model: Sharded = ShardedQuadrature(
-            **population, form=replace(whole, buckets=()), anchor=None, shards=shards, cost=cost, dimensions=dimensions
-        )
-    else:
-        empty = replace(whole, varying=whole.varying[:0], columns=whole.columns[:0])
-        model = Sharded(**population, form=empty, anchor=None, shards=shards, cost=cost)
+    shards = Shards(workers, recipe, found.filled)
+    widest = max(shape.dimensions for shape in shapes_of_shards(first.fitted)) if form.integrator.dimensions else 0
+    empty = replace(whole, integrator=whole.integrator.holding(None))
+    model = replace(whole, integrator=Sharded(empty, None, shards, form.work * len(found.filled), widest))
     return replace(first, model=aligned(model), unit_labels=(), notes=found.notes + _notes(first, found)), form
 
 
@@ -238,7 +231,7 @@ def _sums(
 
 
 def _multimodal_units(held: Held, recipe: Recipe, number: int, values: Values) -> int:
-    return sum(model.multimodal_units(values) for _, model in held.on(recipe, number) if isinstance(model, Hierarchy))
+    return sum(model.integrator.multimodal_units(model, values) for _, model in held.on(recipe, number))
 
 
 def _bytes(tree: Any) -> int:

@@ -1,9 +1,12 @@
 """The table of unit effects, which the workers write in parts: one for each shard."""
 
+from typing import cast
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distsens.core.population import Population
 from distsens.latent import moments
 from distsens.results import schemas
 from distsens.results.parts import Parts
@@ -12,12 +15,13 @@ from distsens.shards.model import Held, Recipe, Sharded
 MANY_UNITS = 200_000  # past which the population is so well known that a few draws of it serve every unit
 
 
-def unit_table(model: Sharded, draws: np.ndarray) -> tuple[Parts, float]:
+def unit_table(model: Population, draws: np.ndarray) -> tuple[Parts, float]:
     """The parts are in the scratch folder. Their largest error of quadrature is given too."""
-    (folder := model.shards.recipe.store.scratch / "units").mkdir()
+    sharded = cast(Sharded, model.integrator)
+    (folder := sharded.shards.recipe.store.scratch / "units").mkdir()
     step = max(1, len(draws) // moments.FEWEST_DRAWS) if model.groups[0].units > MANY_UNITS else 1
-    return Parts(folder, model.chunk_count), float(
-        np.max(model.on_shards("Unit effects", _write_part, [(draws[::step],)]))
+    return Parts(folder, sharded.chunk_count), float(
+        np.max(sharded.on_shards("Unit effects", _write_part, [(draws[::step],)]))
     )
 
 
@@ -25,7 +29,7 @@ def _write_part(held: Held, recipe: Recipe, number: int, draws: np.ndarray) -> f
     labels, (group,), errors = recipe.labels(number), held.form.groups, []
     values = np.full((4, len(labels) + 1, len(group.terms)), np.nan)  # the last row takes the padding
     for units, model in held.on(recipe, number):
-        for chunk in range(model.chunk_count):
+        for chunk in range(model.integrator.chunk_count):
             found, error = moments.settled_moments(model, draws, chunk)
             values[:, units[found.unit]] = found[1:]
             errors.append(error)

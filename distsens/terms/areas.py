@@ -34,7 +34,9 @@ class AreaTerm(Term):
 
     @property
     def why_no_new_units(self) -> str | None:
-        return self.graph and f"Some rows are in an area that the map lacks. Check the column {self.column}."
+        if self.graph is None:
+            return None
+        return f"Some rows are in an area that the map lacks. Check the column {self.column}."
 
     @property
     def structures(self) -> tuple[Structure, ...]:

@@ -45,7 +45,7 @@ def test_collapsed_density_and_coefficient_draw(case):
 
 def test_joint_density(case):
     model, y, fixed, varying, _ = case
-    effects = np.random.default_rng(0).normal(size=(model.unit_shape.units, 2))
+    effects = np.random.default_rng(0).normal(size=(model.integrator.unit_shape.units, 2))
     expected = stats.norm.logpdf(y, fixed @ VALUES["coef"] + varying @ effects.ravel(), 1.7**-0.5).sum()
     expected += stats.multivariate_normal.logpdf(effects, cov=VALUES["cov"]).sum() + LOG_VARIANCE_PRIORS
     expected += stats.multivariate_normal.logpdf(VALUES["coef"], np.full(3, 0.5), COEF_COV)
@@ -56,7 +56,7 @@ def test_unit_effects(case):
     model, y, fixed, varying, effects_cov = case
     cov = np.linalg.inv(1.7 * varying.T @ varying + np.linalg.inv(effects_cov))
     mean, sd = cov @ varying.T @ (y - fixed @ VALUES["coef"]) * 1.7, np.sqrt(np.diag(cov))
-    draws, chunks = np.tile(model.layout.report(VALUES), (2000, 1)), range(model.unit_shape.chunks)
+    draws, chunks = np.tile(model.layout.report(VALUES), (2000, 1)), range(model.integrator.unit_shape.chunks)
     found = np.concatenate([effect_moments(model, draws, chunk)[1:] for chunk in chunks], axis=1).reshape(4, -1)
     np.testing.assert_allclose(found, [mean, sd, mean + np.resize([0.8, -1.2], len(mean)), sd], atol=1e-9)
     drawn = np.concatenate([effect_draws(model, draws, chunk, Stream(chunk))[1] for chunk in chunks]).reshape(-1, 2000)

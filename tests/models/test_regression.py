@@ -63,7 +63,7 @@ def test_quadrature_moments_and_draws_against_a_grid(rows):
     if rows == "one a unit":
         data = {name: column[np.unique(data["unit"], return_index=True)[1]] for name, column in data.items()}
     model = model_of(data, peers.FORMULA, peers.PRIORS, family="poisson")
-    assert model.dimensions == (2 if rows == "unequal" else 1)
+    assert model.integrator.dimensions == (2 if rows == "unequal" else 1)
     grid = np.stack(np.meshgrid(*[np.linspace(-5, 5, 201)] * 2), axis=-1).reshape(-1, 2)
     totals = VALUES["coef"] + grid
     terms = stats.poisson.logpmf(data["y"], np.exp(data["o"] + totals[:, :1] + totals[:, 1:] * data["x"]))
@@ -79,7 +79,7 @@ def test_quadrature_moments_and_draws_against_a_grid(rows):
     assert float(collapsed(model.anchored(VALUES))) == pytest.approx(float(collapsed(model)), abs=1e-5)
 
     draws = np.tile(model.layout.report(VALUES), (4000, 1))
-    for number in range(model.chunk_count):
+    for number in range(model.integrator.chunk_count):
         found = effect_moments(model.refined(2), draws[:1], number)
         assert np.all(np.abs([found.mean - mean[found.unit], found.sd - sd[found.unit]]) < 0.005 * sd[found.unit])
         units, drawn = effect_draws(model, draws, number, Stream(0))
@@ -170,4 +170,4 @@ def test_wide_units_can_be_integrated_by_sobol_points(monkeypatch):
         at_zero - gradient @ np.linalg.solve(hessian, gradient) / 2 - np.linalg.slogdet(-hessian / (2 * np.pi))[1] / 2
     )
     found = jax.jit(lambda model: model.collapsed(values, np.zeros(0))[0])(replace(general, priors=closed.priors))
-    assert general.dimensions == 7 and float(found) == pytest.approx(float(laplace), rel=1e-9)
+    assert general.integrator.dimensions == 7 and float(found) == pytest.approx(float(laplace), rel=1e-9)

@@ -70,7 +70,7 @@ def log_variance_priors(values):
 @pytest.mark.parametrize("name", quick_for(["nested", "both"], FORMULAS))
 def test_collapsed_density_and_coefficient_draw(name):
     model, values, y, fixed, varying, effects_cov = dense_case(name)
-    assert [model.groups[term].name for term in model.products.order.nested] == FORMULAS[name][1]
+    assert [model.groups[term].name for term in model.integrator.products.order.nested] == FORMULAS[name][1]
     given_coef = varying @ effects_cov @ varying.T + np.eye(len(y)) / PRECISION
     expected = stats.multivariate_normal.logpdf(y, fixed.sum(axis=1) / 2, given_coef + 4 * fixed @ fixed.T)
     log_densities, drawn = jax.jit(jax.vmap(model.collapsed, (None, 0)))(values, np.eye(3, 2, -1))

@@ -57,7 +57,7 @@ def test_padded_units_give_the_density_of_the_built_in_model(tmp_path):
     effects = np.random.default_rng(0).normal(size=25)
     mine = build_problem(read_job(job_for(tmp_path, HIERARCHY)), panel()).model
     built_in = build_problem(read_job({"model": {"formula": MEANS}, "priors": PROPER}), panel()).model
-    assert len(mine.buckets) == 1
+    assert len(mine.integrator.buckets) == 1
     assert float(jax.jit(mine.joint)(values, effects + 0.7)) == pytest.approx(
         float(built_in.joint(values, effects)), rel=1e-12
     )
@@ -207,7 +207,7 @@ def test_a_derivative_rule_that_reads_the_rows_is_used_as_it_is(tmp_path):
     )
     jobs = (read_job(job_for(tmp_path, source)) for source in (HIERARCHY, "import jax\n" + ruled))
     plain, with_rule = (jax.device_put(build_problem(job, panel()).model) for job in jobs)
-    assert plain.units.can_vectorise and not with_rule.units.can_vectorise
+    assert plain.integrator.units.can_vectorise and not with_rule.integrator.units.can_vectorise
     assert with_rule.collapsed(with_rule.starts()[0], None)[0] == pytest.approx(
         plain.collapsed(plain.starts()[0], None)[0]
     )

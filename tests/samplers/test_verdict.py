@@ -114,8 +114,8 @@ def test_wide_units_beside_narrow_ones_can_climb_the_whole_ladder():
     rng, unit = np.random.default_rng(0), np.repeat(np.arange(1003), [2] * 1000 + [400] * 3)
     data = {name: rng.normal(size=len(unit)) for name in "abcdef"} | {"y": rng.poisson(1, len(unit)), "unit": unit}
     model = model_of(data, "y ~ 1 + (a + b + c + d + e + f | unit)", family="poisson")
-    finest = model.refined(rules.finest_level(model.dimensions))
-    assert {int(rule.count) for rule in finest.rules.values()} == {16_384}
+    finest = model.refined(rules.finest_level(model.integrator.dimensions))
+    assert {int(rule.count) for rule in finest.integrator.rules.values()} == {16_384}
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9])

@@ -59,16 +59,18 @@ def test_effects_are_integrated_out_exactly(terms, model, finest, tmp_path):
     problem = problem_of(data, {"coef": {"dist": "normal", "mean": 0, "sd": 2}}, formula=f"y ~ x + {terms}", **model)
     fitted, values = problem.model, problem.model.starts()[0]
     values = values | {name: np.float64(0.2) for name in values if name.startswith("ar1_cor")}  # a negative one
-    assert finest in (None, fitted.products.order.finest)
+    assert finest in (None, fitted.integrator.products.order.finest)
 
     @jax.jit
     def everything(fitted, values):
+        integrator = fitted.integrator
         count = sum(group.units * len(group.terms) for group in fitted.groups)
-        draws = jax.vmap(lambda normals: fitted.effects_given(values, normals))(np.eye(count))
+        draws = jax.vmap(lambda normals: integrator.effect_draw(fitted, values, None, normals))(np.eye(count))
         priors = sum(prior.log_density(values[name]) for name, prior in fitted.priors.items() if name != "coef")
         covariances = [covariance_of_effects(term, values) for term in fitted.terms]
         density = fitted.collapsed(values, np.zeros(2))[0] - priors
-        return density, *fitted.effect_moments(values), draws, fitted.left_out(values), covariances
+        left_out = integrator.left_out(fitted, values, fitted.rows, fitted.codes)
+        return density, *integrator.effect_moments(fitted, values, None), draws, left_out, covariances
 
     density, means, variances, draws, left_out, covariances = jax.device_get(everything(fitted, values))
     rows = np.arange(len(data)).repeat(data["w"] if "weights" in model else 1)

@@ -6,8 +6,6 @@ X may hold s. The system is triangular, so its likelihood is that of the errors;
 regression, and both sets of coefficients can be integrated out.
 """
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag, solve_triangular
 
@@ -26,8 +24,13 @@ class TwoEquations(Population):
     rows: int = static()
     columns: dict[str, Array]  # a few rows with the data's cross-products: whitened columns, then the residual
 
-    linear: ClassVar[tuple[str, ...]] = EQUATIONS
-    state: ClassVar[tuple[str, ...]] = ("first_stage", "cov")
+    @property
+    def linear(self) -> tuple[str, ...]:
+        return EQUATIONS
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        return ("first_stage", "cov")
 
     @property
     def work(self) -> int:
@@ -56,6 +59,10 @@ class TwoEquations(Population):
             values | dict(zip(EQUATIONS, jnp.split(vector, [len(of_coef)]), strict=True)) for vector in both[:2]
         )
         return self.joint(at_mean, normals) + both.log_volume, drawn
+
+    @property
+    def can_sweep(self) -> bool:
+        return True
 
     def sweep(self, values: Values, draw: Draw) -> Values:
         """The three blocks of Jacobi, Joshi and Zhu. With a weak instrument it crawls, and its burn-in shows that."""

@@ -4,8 +4,6 @@ A local level or trend starts at zero, because its intercept and slope at time 0
 Given the other parameters the Kalman filter integrates out the states, and then the coefficients.
 """
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -31,7 +29,9 @@ class StateSpace(Population):
     observed: Array
     states: tuple[str, ...] = static()
 
-    linear: ClassVar[tuple[str, ...]] = ("coef",)
+    @property
+    def linear(self) -> tuple[str, ...]:
+        return ("coef",)
 
     @property
     def state(self) -> tuple[str, ...]:
@@ -62,6 +62,10 @@ class StateSpace(Population):
         coef = self._coefficients(filtered, normals)
         log_density = self._log_density(values | {"coef": coef.mean}, filtered, coef.contrast) + coef.log_volume
         return log_density, values | {"coef": coef.draw}
+
+    @property
+    def can_sweep(self) -> bool:
+        return True
 
     def sweep(self, values: Values, draw: Draw) -> Values:
         """Forward filtering and backward sampling, with the coefficients in the same block as the states."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from distsens.core.charts import centred_at
+from distsens.core.population import Population
 from distsens.data.columns import Columns, Factor
 from distsens.data.design import unit_factor
 from distsens.data.formulas.formula import parse_column, parse_grouping
@@ -18,7 +19,7 @@ from distsens.data.sources import read_table
 from distsens.errors import InputError, quoted
 from distsens.job.schema import Declarations, ModelSpec
 from distsens.latent.buckets import lay_out, plan_buckets
-from distsens.latent.hierarchy import Bucket, Hierarchy, hierarchy
+from distsens.latent.hierarchy import Bucket, hierarchy
 from distsens.models.problem import Problem
 from distsens.models.user.code import UserCode, load_file, users_fault
 from distsens.models.user.gibbs_sweep import with_sweep
@@ -138,7 +139,7 @@ def _fastest(code: UserCode, values: Any, chunk: Bucket) -> UserUnits:
     return UserUnits(code, True)
 
 
-def _try_units(model: Hierarchy, units: UserUnits, labels: Factor, path: Path) -> None:
+def _try_units(model: Population, units: UserUnits, labels: Factor, path: Path) -> None:
     values, sizes = model.guesses[0], np.bincount(labels.codes)
     if "log_density" in units.code:
         _try(lambda values, _: units.population(values), values, None, path)
@@ -150,7 +151,7 @@ def _try_units(model: Hierarchy, units: UserUnits, labels: Factor, path: Path) -
             lambda at, data: units.one_unit(at[0], at[1], data), (chunk.anchors[:, position], values), data, path, whose
         )
 
-    chunks = [model.chunk(number)[1] for number in range(model.chunk_count)]
+    chunks = [model.integrator.chunk(number)[1] for number in range(model.integrator.chunk_count)]
     alone(chunks[0], 0)
     for chunk in chunks:
         with users_fault(path):
@@ -168,7 +169,7 @@ def _real_rows(chunk: Bucket, position: int, sizes: np.ndarray) -> Any:
     return jax.tree.map(lambda array: array[: sizes[chunk.units[position]], position], chunk.data)
 
 
-def _ignores_padding(model: Hierarchy, units: UserUnits, chunk: Bucket, sizes: np.ndarray) -> bool:
+def _ignores_padding(model: Population, units: UserUnits, chunk: Bucket, sizes: np.ndarray) -> bool:
     """Tried away from the start, where zeros and ones would hide most mistakes."""
     if len(chunk.data) == 1:
         return True

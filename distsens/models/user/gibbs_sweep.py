@@ -66,6 +66,10 @@ class UserSweep(UserDensity):
     def views(self) -> dict[str, PriorView]:
         return {name: PriorView(prior) for name, prior in self.priors.items()}
 
+    @property
+    def can_sweep(self) -> bool:
+        return True
+
     def sweep(self, values: Values, draw: Draw) -> Values:
         return jax.tree.map(jnp.asarray, self.code["sweep"](dict(values), self.views(), self.rows, draw))
 

@@ -79,6 +79,3 @@ class UserDensity(Population):
 
     def joint(self, values: Values, effects: Array) -> Array:
         return self.written_part(values) + log_prior(self, values)
-
-    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
-        return self.joint(values, normals), values

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from distsens.core.draws import BATCHES_A_CHAIN
-from distsens.core.protocols import GibbsModel
+from distsens.core.protocols import Model
 from distsens.samplers.stretches import Stretch
 from distsens.sensitivity.inputs import Changes
 from distsens.sensitivity.outputs import Outputs
@@ -24,7 +24,7 @@ class Method(Protocol):
 
     def begin(self, start: np.ndarray) -> Pair: ...
 
-    def blocks(self, model: GibbsModel, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
+    def blocks(self, model: Model, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
         """The pair after each sweep, a block of sweeps at a time."""
 
     def derivatives(self, outputs: Outputs, block: Pair) -> Pair:
@@ -53,7 +53,7 @@ class Sums(NamedTuple):
     jacobians: np.ndarray
 
 
-def accumulate(model: GibbsModel, method: Method, pair: Pair, stretch: Stretch, tally: Tally) -> Sums:
+def accumulate(model: Model, method: Method, pair: Pair, stretch: Stretch, tally: Tally) -> Sums:
     """Memory does not grow with the sweeps, but for the single Jacobians."""
     inputs, outputs, length = len(method.changes.state), len(tally.outputs.names), tally.sweeps // BATCHES_A_CHAIN
     changes = np.zeros((BATCHES_A_CHAIN, outputs, inputs, FEATURES))
@@ -79,7 +79,7 @@ def feature_sums(statistics: Statistics, draws: np.ndarray, derivatives: np.ndar
     return by_output @ statistics.slopes(draws).swapaxes(0, 1), statistics.corrections(draws).sum(axis=0)
 
 
-def warm_up(model: GibbsModel, method: Method, start: np.ndarray, stretch: Stretch) -> Pair:
+def warm_up(model: Model, method: Method, start: np.ndarray, stretch: Stretch) -> Pair:
     pair = method.begin(start)
     for block in method.blocks(model, pair, stretch):
         pair = block[0][-1], block[1][-1]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from distsens.core.protocols import GibbsModel
+from distsens.core.protocols import Model
 from distsens.numerics import variates
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.noise import Site
@@ -38,7 +38,7 @@ class Bump:
     def begin(self, start: np.ndarray) -> Pair:
         return start + self.steps * self.changes.state, start - self.steps * self.changes.state
 
-    def blocks(self, model: GibbsModel, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
+    def blocks(self, model: Model, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
         base, bumps = hyperparameter_values(model), self.steps * self.changes.hyperparameters
         other = stretch if self.common else replace(stretch, stream=stretch.stream.child("independent"))
         return zip(_run(model, base + bumps, pair[0], stretch), _run(model, base - bumps, pair[1], other), strict=True)
@@ -56,7 +56,7 @@ class Bump:
         return gaps.swapaxes(0, 1), statistics.corrections(np.stack([higher, lower])).mean(axis=(0, 2)).sum(axis=0)
 
 
-def bump_scales(model: GibbsModel, scales: np.ndarray) -> np.ndarray:
+def bump_scales(model: Model, scales: np.ndarray) -> np.ndarray:
     """The inputs' scales, cut where a step would take away over half of a hyperparameter that must be positive."""
     positive = np.flatnonzero(np.concatenate([[], *(prior.positive() for _, _, prior in varied_priors(model))]))
     most = np.full(len(scales), np.inf)
@@ -64,7 +64,7 @@ def bump_scales(model: GibbsModel, scales: np.ndarray) -> np.ndarray:
     return np.minimum(scales, most)
 
 
-def _run(model: GibbsModel, hyperparameters: np.ndarray, states: np.ndarray, stretch: Stretch) -> Iterator[np.ndarray]:
+def _run(model: Model, hyperparameters: np.ndarray, states: np.ndarray, stretch: Stretch) -> Iterator[np.ndarray]:
     on_device = jax.device_put(model)
     sites, bumped = gibbs.sites(on_device), jax.device_get(_bumped_sites(on_device, hyperparameters))
     for count, noise in noise_blocks(sites, stretch):
@@ -83,12 +83,12 @@ def _quantiles(site: Site, noise: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _bumped_sites(model: GibbsModel, hyperparameters: Array) -> list[Site]:
+def _bumped_sites(model: Model, hyperparameters: Array) -> list[Site]:
     return jax.vmap(lambda row: gibbs.rehearse(with_hyperparameters(model, row)))(hyperparameters)
 
 
 @kernel
-def _advance(model: GibbsModel, hyperparameters: Array, states: Array, noise: Sequence[Array]) -> Array:
+def _advance(model: Model, hyperparameters: Array, states: Array, noise: Sequence[Array]) -> Array:
     def block(hyperparameters: Array, state: Array, noise: Sequence[Array]) -> Array:
         return gibbs.advance(with_hyperparameters(model, hyperparameters), state, noise)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from distsens.core.protocols import GibbsModel
+from distsens.core.protocols import Model
 from distsens.numerics.streams import Stream
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.pathwise import Pathwise
@@ -40,7 +40,7 @@ class Trace(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def trace(model: GibbsModel, start: np.ndarray, stretch: Stretch, least_width: int) -> Trace:
+def trace(model: Model, start: np.ndarray, stretch: Stretch, least_width: int) -> Trace:
     """Ends early once the derivatives have died out. The directions are padded with zeros up to `least_width`."""
     later = gibbs.run(jax.device_put(model), start, replace(stretch, sweeps=ROUND))[ROUND // 2 :]
     sd, columns = np.fmax(later.std(axis=0), 1e-300), state_columns(model)

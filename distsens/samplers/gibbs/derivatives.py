@@ -6,11 +6,10 @@ from itertools import product
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import GibbsModel, Model, has_sweep
+from distsens.core.protocols import Model, has_sweep
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
 from distsens.errors import InputError
 from distsens.job.schema import Job
-from distsens.models.eliminated import why_not_eliminated
 from distsens.samplers.base import CHAIN_METHODS, Jacobians, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Chain
 from distsens.samplers.gibbs.accumulate import Method, Pair, Sums, Tally, accumulate, warm_up
@@ -33,7 +32,7 @@ def check_differentiable(job: Job, model: Model, asked: Sampler | None) -> None:
             "cannot pass through a Metropolis step, which this sampler has: accepting or rejecting makes a draw jump "
             "as a prior moves, and its derivative misses the jumps."
         )
-    elif has_sweep(model) and (because := why_not_eliminated(model)) and not (asked and asked.is_chain):
+    elif has_sweep(model) and (because := model.integrator.obstacle) and not (asked and asked.is_chain):
         reason = f'runs through Gibbs chains, which only method = "gibbs" starts here, because {because}'
     elif has_sweep(model):
         count = job.sensitivity.draw_jacobians * job.sampler.chains * len(model.layout.columns) * _input_count(model)
@@ -104,7 +103,7 @@ def differentiated(
     return Jacobians(inputs, derivatives, joined(names[0], "values")[0], of_draws)
 
 
-def input_groups(model: GibbsModel) -> np.ndarray:
+def input_groups(model: Model) -> np.ndarray:
     """The inputs in groups of one size, so that one compiled kernel serves all.
 
     The last group repeats inputs to fill up. A small sweep is mostly overhead, which its inputs share.
@@ -114,7 +113,7 @@ def input_groups(model: GibbsModel) -> np.ndarray:
     return np.resize(np.arange(count), (groups, math.ceil(count / groups)))
 
 
-def _input_count(model: GibbsModel) -> int:
+def _input_count(model: Model) -> int:
     return len(hyperparameter_values(model)) + len(state_columns(model))
 
 
@@ -127,9 +126,9 @@ def _added(total: Sums, more: Sums) -> Sums:
     )
 
 
-def _warm_up(model: GibbsModel, method: Method, start: np.ndarray, stretch: Stretch) -> pa.RecordBatch:
+def _warm_up(model: Model, method: Method, start: np.ndarray, stretch: Stretch) -> pa.RecordBatch:
     return one_row(dict(zip(("first", "second"), warm_up(model, method, start, stretch), strict=True)))
 
 
-def _sums(model: GibbsModel, method: Method, pair: Pair, stretch: Stretch, tally: Tally) -> pa.RecordBatch:
+def _sums(model: Model, method: Method, pair: Pair, stretch: Stretch, tally: Tally) -> pa.RecordBatch:
     return counted(one_row(accumulate(model, method, pair, stretch, tally)._asdict()), sweeps=stretch.sweeps)

@@ -9,21 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.protocols import GibbsModel
+from distsens.core.protocols import Model
 from distsens.numerics import variates
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.noise import Draw, Site
 from distsens.samplers.stretches import Stretch, noise_blocks
 
 
-def rehearse(model: GibbsModel) -> list[Site]:
+def rehearse(model: Model) -> list[Site]:
     """For use inside a kernel, which then computes nothing of the sweep but its gamma shapes."""
     draw = Draw(None, fixed_shapes=model.fixed_shapes)
     model.sweep(dict(model.starts()[0]), draw)
     return draw.sites
 
 
-def sites(model: GibbsModel) -> list[Site]:
+def sites(model: Model) -> list[Site]:
     return jax.device_get(_rehearse(model))
 
 
@@ -35,7 +35,7 @@ def with_quantiles(sites: Sequence[Site], noise: Sequence[np.ndarray]) -> list[n
     ]
 
 
-def advance(model: GibbsModel, state: Array, noise: Sequence[Array]) -> Array:
+def advance(model: Model, state: Array, noise: Sequence[Array]) -> Array:
     """One block of sweeps, for use inside a kernel."""
 
     def step(state: Array, noise: Sequence[Array]) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ def advance(model: GibbsModel, state: Array, noise: Sequence[Array]) -> Array:
     return jax.lax.scan(step, state, noise)[1]
 
 
-def run(model: GibbsModel, state: np.ndarray, stretch: Stretch) -> np.ndarray:
+def run(model: Model, state: np.ndarray, stretch: Stretch) -> np.ndarray:
     """One row a sweep."""
     blocks, known = [state[None]], sites(model)
     for count, noise in noise_blocks(known, stretch):

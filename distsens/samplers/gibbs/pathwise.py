@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from distsens.core.protocols import GibbsModel
+from distsens.core.protocols import Model
 from distsens.numerics.compiled import Array, kernel
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.accumulate import Pair, feature_sums
@@ -25,7 +25,7 @@ class Pathwise:
     def begin(self, start: np.ndarray) -> Pair:
         return start, self.changes.state
 
-    def blocks(self, model: GibbsModel, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
+    def blocks(self, model: Model, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
         hyperparameters, sites, on_device = hyperparameter_values(model), gibbs.sites(model), jax.device_put(model)
         for count, noise in noise_blocks(sites, stretch):
             inputs, tangents = (hyperparameters, pair[0]), (self.changes.hyperparameters, pair[1])
@@ -42,7 +42,7 @@ class Pathwise:
 
 
 @kernel
-def _advance(model: GibbsModel, inputs: Array, tangents: Array, noise: Sequence[Array]) -> tuple[Array, Array]:
+def _advance(model: Model, inputs: Array, tangents: Array, noise: Sequence[Array]) -> tuple[Array, Array]:
     def block(hyperparameters: Array, state: Array) -> Array:
         return gibbs.advance(with_hyperparameters(model, hyperparameters), state, noise)
 

@@ -6,12 +6,11 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import GibbsModel, Model, has_sweep
+from distsens.core.protocols import Model, has_sweep
 from distsens.diagnostics.chains import check_burn_in
 from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
 from distsens.job.schema import Job
-from distsens.models.eliminated import why_not_eliminated
 from distsens.samplers.base import Context, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gibbs import kernel
@@ -46,11 +45,12 @@ class Gibbs(Sampler):
     accepts_or_rejects = False
 
     def objection(self, job: Job, model: Model) -> str | None:
-        if not isinstance(model, GibbsModel):
-            if because := why_not_eliminated(model):
+        if not model.can_sweep:
+            if because := model.integrator.obstacle:
                 return f'This model has no Gibbs sweep, because {because} Use method = "auto".'
             return (
-                "This model has no Gibbs sweep. Those that do are Gaussian regressions; Student-t, Tobit and probit "
+                "This model has no Gibbs sweep. Those that do are Gaussian regressions with unit terms or none; "
+                "Student-t, Tobit and probit "
                 'ones with no unit term; iv; state_space; and your own. Use method = "auto".'
             )
         if not model.conjugate:
@@ -61,7 +61,7 @@ class Gibbs(Sampler):
         return None
 
     def reluctance(self, model: Model) -> str | None:
-        return why_not_eliminated(model)
+        return model.integrator.obstacle
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
         model, given, traces = context.model, context.job.sampler.warmup, []
@@ -95,10 +95,10 @@ class Gibbs(Sampler):
         return replace(found, traces=traces, jacobians=jacobians)
 
 
-def _trace(model: GibbsModel, start: np.ndarray, stretch: Stretch, least_width: int) -> pa.RecordBatch:
+def _trace(model: Model, start: np.ndarray, stretch: Stretch, least_width: int) -> pa.RecordBatch:
     return to_batch(trace(model, start, stretch, least_width)._asdict())
 
 
-def _sweeps(model: GibbsModel, state: np.ndarray, stretch: Stretch) -> pa.RecordBatch:
+def _sweeps(model: Model, state: np.ndarray, stretch: Stretch) -> pa.RecordBatch:
     sweeps = kernel.run(jax.device_put(model), state, stretch)
     return Advanced({"at": sweeps[-1] if len(sweeps) else state}, {"parameters": sweeps}).batch()

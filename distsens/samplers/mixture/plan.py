@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.population import Population
 from distsens.core.protocols import Model, shared_count
 from distsens.diagnostics import mixtures
 from distsens.diagnostics.chains import mixing
@@ -95,7 +94,7 @@ class Mixture(Sampler):
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
         model, fitted = context.problem.model, context.problem.fitted
-        assert fitted and isinstance(model, Population)
+        assert fitted
         target = Shared(aligned(target_of(quickened(rowwise(model, fitted)))))
         mixed = yield from until_mixed(MixtureChain(context, NAME, target), main=main)
         households = slice(-shared_count(model))

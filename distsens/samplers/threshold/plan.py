@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.core.draws import Draws, Effects
-from distsens.core.protocols import Model, QuadratureModel, can_redraw_effects, effect_count
+from distsens.core.protocols import Model, can_redraw_effects, effect_count
 from distsens.diagnostics import evidence, pilot
 from distsens.diagnostics.quadrature import check_quadrature, evidence_correction
 from distsens.diagnostics.verdict import LARGEST_K, LEAST_ESS, overall
@@ -91,10 +91,14 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
         diagnostics["scale"] = proposal.distribution.scale
     checks.append(pilot.check_mass_beyond(beyond, mass))
     log_evidence, se = evidence.log_evidence(log_weights)
-    if kind == "collapsed" and isinstance(model := context.model, QuadratureModel):
+    if kind == "collapsed" and (model := context.model).integrator.dimensions:
         log_ratios, further = yield from _refine(context, model, proposal.target, accepted.parameters)
-        rule = rules.describe(model.dimensions, int(model.level))
-        diagnostics["quadrature"] = {"rule": rule, "dimensions": model.dimensions, "sd": log_ratios.std(ddof=1)}
+        rule = rules.describe(model.integrator.dimensions, model.integrator.level)
+        diagnostics["quadrature"] = {
+            "rule": rule,
+            "dimensions": model.integrator.dimensions,
+            "sd": log_ratios.std(ddof=1),
+        }
         checks.append(check_quadrature(log_ratios, rule))
         correction, error = evidence_correction(log_ratios, further)
         log_evidence, se = log_evidence + correction, float(np.hypot(se, error))
@@ -122,9 +126,7 @@ def _histograms(log_weights: np.ndarray, proposals: np.ndarray) -> dict[str, Any
     }
 
 
-def _refine(
-    context: Context, model: QuadratureModel, target: Target, draws: np.ndarray
-) -> Plan[tuple[np.ndarray, np.ndarray]]:
+def _refine(context: Context, model: Model, target: Target, draws: np.ndarray) -> Plan[tuple[np.ndarray, np.ndarray]]:
     """Log ratios of finer rules to coarser ones: of the next rule at some draws, and of each later one at a few."""
     points = target.coordinates.locate(model.layout.read(draws[:CHECKED_DRAWS]))
     size = model.batch_size
@@ -171,5 +173,5 @@ def _accept(
     return counted(to_batch(accepted._asdict()), proposals=accepted.proposals.sum(), draws=len(thresholds))
 
 
-def _log_ratios(model: QuadratureModel, target: Target, points: np.ndarray, climb: bool) -> pa.RecordBatch:
+def _log_ratios(model: Model, target: Target, points: np.ndarray, climb: bool) -> pa.RecordBatch:
     return to_batch({"log_ratio": ladder_ratios(model, target, points, climb=climb)})

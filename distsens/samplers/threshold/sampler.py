@@ -1,20 +1,18 @@
 """Which models the threshold sampler suits, and with which proposal."""
 
 from dataclasses import replace
+from typing import cast
 
 from distsens.core.protocols import (
-    CoupledModel,
-    FieldModel,
     Model,
-    QuadratureModel,
+    can_collapse,
     collapsed_size,
     has_sweep,
 )
 from distsens.engine.tasks import Plan, Shared
 from distsens.job.schema import Job
-from distsens.latent.hierarchy import Hierarchy
+from distsens.latent.hierarchy import Quadrature
 from distsens.mode.trust_region import NotFinite
-from distsens.models.eliminated import can_collapse, why_not_eliminated
 from distsens.numerics import rules
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
 from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
@@ -40,12 +38,12 @@ class Threshold(Sampler):
     def objection(self, job: Job, model: Model) -> str | None:
         if not can_collapse(model):
             return (
-                f"The threshold sampler cannot be used, because {why_not_eliminated(model)} "
+                f"The threshold sampler cannot be used, because {model.integrator.obstacle} "
                 'Leave method and proposal at "auto" to get a chain.'
             )
-        if (len(model.groups) > 1 or isinstance(model, CoupledModel)) and job.sampler.proposal == "joint":
+        if (len(model.groups) > 1 or model.integrator.draws_jointly) and job.sampler.proposal == "joint":
             return 'The joint proposal takes one unit term. Leave proposal at "auto".'
-        if isinstance(model, FieldModel):
+        if model.integrator.proposes_effects:
             if job.sampler.proposal == "joint":
                 return 'A disease map has no joint proposal. Leave method and proposal at "auto".'
             if not model.integrated:
@@ -57,17 +55,17 @@ class Threshold(Sampler):
 
     def difficulty(self, model: Model) -> str | None:
         """Why it suits the model poorly, however many rows there are. The text completes "because …"."""
-        if because := why_not_eliminated(model):
+        if because := model.integrator.obstacle:
             return because
-        if isinstance(model, FieldModel):
+        if model.integrator.proposes_effects:
             return None if model.integrated else "the proposal for the field needs a normal prior on the coefficients."
         size = collapsed_size(model)
-        if isinstance(model, QuadratureModel):
-            if model.dimensions > WIDEST_QUADRATURE:
-                return f"quadrature is too slow for units with {model.dimensions} effects."
+        if model.integrator.dimensions:
+            if model.integrator.dimensions > WIDEST_QUADRATURE:
+                return f"quadrature is too slow for units with {model.integrator.dimensions} effects."
             if size > MOST_PARAMETERS_WITH_QUADRATURE:
                 return f"it is faster than quadrature with {size} population parameters."
-        elif isinstance(model, CoupledModel):
+        elif model.integrator.draws_jointly:
             if size > MOST_PARAMETERS_WITH_SEVERAL_TERMS:
                 return f"a proposal is slow to fit to the {size} parameters of several unit terms."
         elif has_sweep(model) and model.groups and len(model.groups[0].terms) > WIDEST_EXACT:
@@ -79,7 +77,7 @@ class Threshold(Sampler):
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
         if not is_automatic(job):
             return collapsed_modes(model, evaluate=evaluate)
-        if isinstance(model, FieldModel) and not field_is_near_normal(model):
+        if model.integrator.proposes_effects and not field_is_near_normal(model):
             raise Declined("one normal proposal fits so many areas poorly.")
         try:
             modes = collapsed_modes(model, MOST_AFFORDABLE_NODES, evaluate)
@@ -105,11 +103,11 @@ class Threshold(Sampler):
         while True:  # the quadrature was chosen on approximate draws, and the real ones may find it too coarse
             outcome, model = (yield from threshold_plan(context, tune_collapsed(context))), context.model
             coarse = any(check.name == "quadrature" and check.verdict != "ok" for check in outcome.checks)
-            if not (coarse and isinstance(model, QuadratureModel)):
+            if not (coarse and model.integrator.dimensions):
                 return outcome
-            if not rules.can_rise(model.dimensions, int(model.level), most_nodes):
+            if not rules.can_rise(model.integrator.dimensions, model.integrator.level, most_nodes):
                 return outcome
-            finer = model.refined(int(model.level) + 1)
+            finer = model.refined(model.integrator.level + 1)
             context = replace(context, model=finer, shared_model=Shared(finer))
 
 
@@ -118,9 +116,9 @@ def _slowness_on_many_rows(model: Model) -> str | None:
 
     With one dimension or few rows the wait is short, and the evidence is worth it.
     """
-    if not (isinstance(model, Hierarchy) and model.regression and model.dimensions > 1):
+    if not (model.regression and model.integrator.dimensions > 1) or model.integrator.is_sharded:
         return None
-    if sum(bucket.data.rows.offset.size for bucket in model.buckets) < MANY_ROWS:
+    if sum(bucket.data.rows.offset.size for bucket in cast(Quadrature, model.integrator).buckets) < MANY_ROWS:
         return None
     return 'it is several times faster than quadrature on so many rows. For the evidence, use method = "threshold".'
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.population import Population
 from distsens.core.protocols import Model, shared_count
 from distsens.diagnostics.chains import Mixing, check_divergences
 from distsens.diagnostics.gradient_ratio import gradient_ratio
@@ -158,7 +157,7 @@ class Whitened(Sampler):
 
 def shaper_for(context: Context) -> Shaper:
     model, fitted = context.problem.model, context.problem.fitted
-    if fitted and isinstance(model, Population) and model.regression:
+    if fitted and model.regression:
         return RegressionShaper(rowwise(model, fitted))
     return UnitShaper(context.model)
 
