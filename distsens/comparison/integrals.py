@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from distsens.comparison.integrand import Integrand, Members, integrable_widths
+from distsens.numerics import symmetric
 from distsens.numerics.streams import Stream
 from distsens.posterior.posterior import Part, Points, Posterior, with_draws
 from distsens.priors.normal import LOG_2PI
@@ -195,9 +196,7 @@ def _root(curvature: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(curvature)
     except np.linalg.LinAlgError:  # differences can leave a nearly singular matrix a little indefinite
-        sizes, axes = np.linalg.eigh(curvature)
-        sizes = np.maximum(np.abs(sizes), 1e-12 * np.abs(sizes).max(axis=-1, keepdims=True))
-        return np.linalg.cholesky(axes * sizes[..., None, :] @ axes.mT)
+        return np.linalg.cholesky(symmetric.clipped(curvature, lambda sizes: 1e-12 * sizes.max(axis=-1, keepdims=True)))
 
 
 def _solve(root: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -31,6 +31,11 @@ class Rows(NamedTuple):
     further: Mapping[str, "Rows"] = {}  # the columns of the predictors for zero and dispersion, by those keys
     covariates: tuple[Array, ...] = ()  # for each constrained effect, what multiplies each coefficient in its log
 
+    @property
+    def predictors(self) -> dict[str, "Rows"]:
+        """The columns of every predictor, by its key."""
+        return {MEAN: self, **self.further}
+
     def population_part(self, coef: Array) -> Array:
         """The linear predictor without effects. `coef` is a vector, or has the draws on a last axis."""
         if coef.ndim > 1:
@@ -53,11 +58,20 @@ class Rows(NamedTuple):
 
 
 class Distribution(NamedTuple):
-    """That of some rows' responses: the arguments of their family's methods."""
+    """The distribution of some rows' responses: the arguments of their family's methods."""
 
     eta: Array
     seen: Observed
     linked: Linked
+
+    @property
+    def named(self) -> dict[str, Array]:
+        """The main predictor under `MEAN`, beside the family's other parameters."""
+        return {MEAN: self.eta} | self.linked
+
+    @classmethod
+    def of(cls, named: dict[str, Array], seen: Observed) -> "Distribution":
+        return cls(named[MEAN], seen, {name: value for name, value in named.items() if name != MEAN})
 
 
 @pytree
@@ -93,21 +107,25 @@ class Regression:
         pairs = zip(self.logs, self.log_totals(values, rows, effects), strict=True)
         return sum(rows.varying[0][total.effect] * (log.__array_namespace__().exp(log) - log) for total, log in pairs)
 
+    def predicted(self, key: str, predictor: Array) -> dict[str, Array]:
+        """What the predictor under this key stands for: `MEAN`, or one of the family's other parameters."""
+        return {MEAN: predictor} if key == MEAN else self.family.predicted(key, predictor)
+
     def without_effects(self, values: Values, rows: Rows) -> Distribution:
-        """As if every effect were zero."""
-        linked = self.linked(values)
-        for key, further in rows.further.items():
-            linked |= self.family.predicted(key, further.population_part(values[key]))
-        return Distribution(rows.population_part(values["coef"]), rows.seen, linked)
+        """The rows' distribution if every effect were zero."""
+        named = self.linked(values)
+        for key, columns in rows.predictors.items():
+            named |= self.predicted(key, columns.population_part(values[key or "coef"]))
+        return Distribution.of(named, rows.seen)
 
     def with_effects(self, without: Distribution, rows: Rows, effects: Sequence[Sequence[Array]]) -> Distribution:
         """Adds the effects to every predictor that they enter."""
-        linked = dict(without.linked)
-        for key, further in rows.further.items():
-            if any(map(len, further.varying)):
-                for name, part in self.family.predicted(key, further.with_effects(0.0, effects)).items():
-                    linked[name] = linked[name] + part
-        return Distribution(rows.with_effects(without.eta, effects), rows.seen, linked | self.linked({}, effects))
+        named = without.named
+        for key, columns in rows.predictors.items():
+            if any(map(len, columns.varying)):
+                added = self.predicted(key, columns.with_effects(0.0, effects))
+                named |= {name: named[name] + part for name, part in added.items()}
+        return Distribution.of(named | self.linked({}, effects), rows.seen)
 
     def effect_columns(self, rows: Rows, position: int) -> dict[str, Array]:
         """The Jacobian of the predictors in one term's effects, each as (effects, alternatives, observations, ...).
@@ -115,10 +133,10 @@ class Regression:
         It has `MEAN`, and the family's parameters that the term moves. A constrained effect counts as its log.
         """
         term = self.terms[position]
-        columns = {MEAN: rows.varying[position]}
-        for key, further in rows.further.items():
-            if len(varying := further.varying[position]):
-                columns |= self.family.predicted(key, varying)
+        columns = {}
+        for key, predictor in rows.predictors.items():
+            if len(varying := predictor.varying[position]):
+                columns |= self.predicted(key, varying)
         width = len(term.group.terms)
         padding = [(0, len(term.linked))] + [(0, 0)] * rows.offset.ndim
         columns = {name: np.pad(of_name, padding) for name, of_name in columns.items()}

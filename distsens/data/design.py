@@ -117,15 +117,6 @@ class Design:
             with_borrowed=self,
         )
 
-    def without_effects(self, coef: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The linear predictor of these rows, for a unit whose effects are all zero."""
-        fixed = self.fixed.values[rows]
-        predictor = self.offset[rows] + fixed @ coef
-        for total in self.logs:
-            column, linear = fixed[:, total.coefs[0]], fixed[:, total.coefs] @ coef[list(total.coefs)]
-            predictor += column * np.exp(linear / np.where(column == 0, 1, column)) - linear
-        return predictor
-
 
 def joined_grouping(groupings: Sequence[Grouping]) -> Grouping:
     """Groupings that have the same units, as one."""

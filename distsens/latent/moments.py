@@ -74,7 +74,7 @@ def effect_draws(model: Model, draws: np.ndarray, number: int, stream: Stream) -
 def coupled_moments(model: Model, draws: np.ndarray) -> np.ndarray:
     """(mean, sd, total mean, total sd; effects), from the conditional moments at each draw."""
     padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
-    means, sds = jax.device_get(_coupled_moments(model, padded, len(draws)))
+    means, sds = jax.device_get(_moments(model, padded, len(draws), None))
     return np.stack([means[0], sds[0], means[1], sds[1]])
 
 
@@ -115,18 +115,6 @@ def _state_moments(model: Model, draws: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _coupled_moments(model: Model, draws: Array, count: Array) -> tuple[Array, Array]:
-    @jax.jit  # traced once
-    def both(draw: Array) -> tuple[Array, Array]:
-        values = model.layout.read(draw)
-        effect, variance = model.integrator.effect_moments(model, values, None)
-        centres = [jnp.tile(one, group.units) for one, group in zip(model.centres(values), model.groups, strict=True)]
-        return jnp.stack([effect, effect + jnp.concatenate(centres)]), variance[None]
-
-    return _averaged(both, draws, count)
-
-
-@kernel
 def _coupled_draws(model: Model, draws: Array, normals: Array) -> Array:
     return jax.lax.map(
         lambda pair: model.integrator.effect_draw(model, model.layout.read(pair[0]), None, pair[1]), (draws, normals)
@@ -139,7 +127,14 @@ def _moments(model: Model, draws: Array, count: Array, chunk: Any) -> tuple[Arra
     def both(draw: Array) -> tuple[Array, Array]:
         values = model.layout.read(draw)
         effect, variance = model.integrator.effect_moments(model, values, chunk)
-        return jnp.stack([effect, effect + model.centres(values)[0][:, None]]), variance[None]
+        centres = model.centres(values)
+        if chunk is None:  # the flat vector of all effects
+            centre = jnp.concatenate(
+                [jnp.tile(one, group.units) for one, group in zip(centres, model.groups, strict=True)]
+            )
+        else:
+            centre = centres[0][:, None]
+        return jnp.stack([effect, effect + centre]), variance[None]
 
     return _averaged(both, draws, count)
 

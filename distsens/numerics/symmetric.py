@@ -3,7 +3,7 @@
 E stands for the change of one entry: ones at (a, b) and (b, a), zeros elsewhere.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import combinations_with_replacement
 
@@ -62,3 +62,13 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     sd = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
     scales = sd[..., :, None] * sd[..., None, :]
     return np.linalg.inv(matrix / scales) / scales
+
+
+def clipped(matrices: np.ndarray, floor: Callable[[np.ndarray], Array] | None = None) -> np.ndarray:
+    """Makes symmetric matrices positive semi-definite, by putting their negative eigenvalues at zero.
+
+    With a `floor` they become definite: each eigenvalue is replaced by its size, and is at least floor(sizes).
+    """
+    values, vectors = np.linalg.eigh(matrices)
+    values = np.maximum(values, 0) if floor is None else np.maximum(np.abs(values), floor(np.abs(values)))
+    return (vectors * values[..., None, :]) @ vectors.mT

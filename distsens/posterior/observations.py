@@ -80,7 +80,7 @@ def replicates(result: Run) -> Replicates:
     )
     parts = [(block.by_row(block.places), block.by_row(block.outcome())) for block in blocks]
     places, outcomes = map(np.concatenate, zip(*parts, strict=True))
-    population = design.without_effects(posterior.values["coef"].mean(axis=0), places)
+    population = posterior.population_predictor(places)
     return Replicates(design.response_name, completed(design, places, outcomes), population, outcomes)
 
 

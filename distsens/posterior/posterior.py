@@ -155,6 +155,14 @@ class Posterior:
             distribution, beside = self.fitted.given_the_rest(self.values, places, distribution)
         return Block(regression, points.design, observations, places, known, distribution, beside, stream)
 
+    def population_predictor(self, places: np.ndarray) -> np.ndarray:
+        """The linear predictor of these fitted rows at the posterior mean, for units whose effects are all zero."""
+        regression = self.fitted.regression
+        rows = regression.rows(self.fitted.design, self.fitted.groupings, places[None])
+        zeros = [[0.0] * len(term.group.terms) for term in self.terms]
+        values = {"coef": self.values["coef"].mean(axis=0)}
+        return (rows.population_part(values["coef"]) + regression.curved_part(values, rows, zeros))[0]
+
     def effects(self, points: Points, part: Part) -> list[tuple[np.ndarray, np.ndarray]]:
         """By term, effects as (units, effects, draws), and which of those units each of the observations is in."""
         model = self.problem.model

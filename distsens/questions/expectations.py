@@ -128,7 +128,7 @@ class Expectations:
         # Otherwise each predictor moves by one normal, however many effects add up to it.
         sds = {
             name: np.sqrt(sum(direction.get(name, 0.0) ** 2 for direction in directions))
-            for name in _predictors(block.distribution)
+            for name in block.distribution.named
         }
         return [{name: sd} for name, sd in sds.items() if np.any(sd)]
 
@@ -222,11 +222,7 @@ def heavy_tail_note(posterior: Posterior, has_new_units: bool) -> list[str]:
 
 def moved(block: Block, directions: Directions, normals: Sequence[Any] | np.ndarray) -> Block:
     """The block for units whose standard normals have these values."""
-    predictors = _predictors(block.distribution)
+    predictors = block.distribution.named
     for direction, normal in zip(directions, normals, strict=True):
         predictors |= {name: predictors[name] + normal * move for name, move in direction.items()}
-    return replace(block, distribution=Distribution(predictors.pop(MEAN), block.distribution.seen, predictors))
-
-
-def _predictors(distribution: Distribution) -> dict[str, Any]:
-    return {MEAN: distribution.eta} | distribution.linked
+    return replace(block, distribution=Distribution.of(predictors, block.distribution.seen))

@@ -105,9 +105,9 @@ def _score(below: np.ndarray, at_most: np.ndarray, rng: np.random.Generator) -> 
 
 def _axes(posterior: Posterior, places: np.ndarray, rows: np.ndarray) -> list[Axis]:
     """The fitted values leave out the unit effects, which were fitted to these very rows and so go with them."""
-    design, data = posterior.fitted.design, posterior.problem.data
+    data = posterior.problem.data
     assert data
-    population = design.without_effects(posterior.values["coef"].mean(axis=0), places)
+    population = posterior.population_predictor(places)
     axes, predictors = [Axis(FITTED_VALUES, population)], Predictors(posterior.job.model, data)
     for column in map(predictors.column, predictors.explanatory):
         if not column.has_levels:

@@ -147,3 +147,52 @@ def test_smooths_agree_with_mgcv(response, family, tmp_path):
     gaps, ratios = abs(ours["mean"] - theirs["fit"]) / ours["sd"], ours["sd"] / theirs["se.fit"]
     print(f"{family}: largest gap {gaps.max():.2f} sds, ratios of sds {ratios.min():.2f} to {ratios.max():.2f}")
     assert gaps.max() < 0.5 and ratios.between(0.75, 1.33).all()
+
+
+def exact_series_posterior(data, sigma_prior):
+    """That of y ~ year + ar1(year + 0 | site), on a grid, with flat coefficients, a half-normal(3) sd and uniform ρ."""
+    y = data.pivot(index="year", columns="site", values="y")
+    times = y.index.to_numpy() - y.index.to_numpy().mean()
+    fixed, (count, sites) = np.column_stack([np.ones(len(times)), times]), y.shape
+    points = (np.arange(40) + 0.5) / 40
+    sd, rho, sigma = (axis.ravel() for axis in np.meshgrid(0.5 + 1.5 * points, points, 0.8 * points))
+    covariance = sd[:, None, None] ** 2 * rho[:, None, None] ** np.abs(times[:, None] - times)
+    inverse = np.linalg.inv(covariance + sigma[:, None, None] ** 2 * np.eye(count))
+    information, linear = sites * fixed.T @ inverse @ fixed, fixed.T @ inverse @ y.sum(axis=1).to_numpy()
+    coef = np.linalg.solve(information, linear[..., None])[..., 0]
+    squares = np.sum(inverse * (y @ y.T).to_numpy(), axis=(1, 2)) - np.sum(coef * linear, axis=1)
+    log_weights = (sites * np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(information)[1] - squares) / 2
+    weights = special.softmax(log_weights + stats.halfnorm.logpdf(sd, scale=3) + sigma_prior.logpdf(sigma))
+    named = {"ar1_sd": sd, "ar1_cor": rho, "sigma": sigma, "coef[year]": coef[:, 1]}
+    within = {"coef[year]": weights @ np.linalg.inv(information)[:, 1, 1]}
+    return {
+        name: (weights @ values, np.sqrt(np.cov(values, aweights=weights, ddof=0) + within.get(name, 0)))
+        for name, values in named.items()
+    }
+
+
+@pytest.mark.integration
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_series_with_one_row_a_time_let_sigma_reach_zero_and_are_forecast():
+    rng, years = np.random.default_rng(0), np.array([2010, 2011, 2012, 2013, 2014, 2015, 2016, 2018, 2021])
+    effects = rng.multivariate_normal(0 * years, 0.75 ** np.abs(years[:, None] - years), 30)
+    data = pd.DataFrame(
+        {"site": np.arange(30).repeat(len(years)), "year": np.tile(years, 30), "y": 2 + effects.ravel()}
+    )
+    wide = {"dist": "half_normal", "scale": 3}
+    job = {"model": {"formula": "y ~ year + ar1(year + 0 | site)"}, "priors": {"sigma": wide, "ar1_sd": wide}}
+    result = distsens.run(job | {"priors": job["priors"] | {"coef": {"dist": "flat"}}}, data=data, workers=0)
+    assert (result.method, result.verdict) == ("threshold", "ok"), result.reasons
+    assert_matches_exact(result, exact_series_posterior(data, stats.halfnorm(scale=3)))
+    draws = result.draws.to_pandas()
+    assert distsens.effects(result, "year")["mean"][0].as_py() == pytest.approx(draws["coef[year]"].mean(), abs=1e-6)
+    rows = {"site": [0], "year": [2023]}
+    line = draws[["coef[Intercept]", "coef[year]"]].to_numpy() @ [years**0, years]
+    typical = draws["coef[Intercept]"] + 2023 * draws["coef[year]"]
+    assert distsens.predict(result, rows, units="typical")["mean"][0].as_py() == pytest.approx(typical.mean())
+    sd, rho, sigma = (draws[name].to_numpy()[:, None, None] for name in ("ar1_sd", "ar1_cor", "sigma"))
+    marginal = sd**2 * rho ** np.abs(years[:, None] - years) + sigma**2 * np.eye(len(years))
+    gains = np.linalg.solve(marginal, sd**2 * rho ** (2023 - years[:, None]))[..., 0]
+    forecast = distsens.predict(result, rows).to_pylist()[0]
+    expected = typical + np.sum(gains * (2 + effects[0] - line), axis=1)
+    assert abs(forecast["mean"] - expected.mean()) < 4 * forecast["sd"] / np.sqrt(len(draws))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from distsens.numerics import small
+from distsens.numerics import small, symmetric
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.vectorised import log
 
@@ -122,12 +122,7 @@ def units_block(data: np.ndarray, prior: np.ndarray, weights: np.ndarray, linear
     by_unit = (vectors / np.sqrt(values)[:, None]) @ vectors.mT
     mean = (by_unit @ (by_unit @ (linear @ frame)[..., None]))[..., 0]
     log_det = len(data) * np.linalg.slogdet(frame)[1] - np.log(values).sum() / 2
-    return WideUnits(frame, _not_negative(frame.T @ (average - prior) @ frame), by_unit, mean, log_det)
-
-
-def _not_negative(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 0)) @ vectors.T
+    return WideUnits(frame, symmetric.clipped(frame.T @ (average - prior) @ frame), by_unit, mean, log_det)
 
 
 @pytree

@@ -11,6 +11,7 @@ from distsens.latent.whitening.blocks import DenseBlock, Link, NestedBlock, Unse
 from distsens.latent.whitening.crossed import Eliminated, Remainder, crossed_block
 from distsens.latent.whitening.design import Design, Pairs
 from distsens.latent.whitening.sparse_blocks import block_diagonal, dense, diagonal_blocks, prior_matrix
+from distsens.numerics import symmetric
 
 MOST_MOVED_COEFFICIENTS = 48
 
@@ -144,8 +145,7 @@ def _link(matrix: Any, pairs: Pairs, finer_width: int, coarser_width: int) -> Li
 def _dense_block(design: Design, stand_in: StandIn, data: np.ndarray, linear: np.ndarray) -> DenseBlock:
     # Where rows say nothing, what is left after elimination is rounding, which may be negative.
     scales = np.sqrt(np.maximum(np.abs(np.diag(data)), np.finfo(float).tiny ** 0.25))
-    values, vectors = np.linalg.eigh((data + data.T) / 2 / np.outer(scales, scales))
-    data = (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scales, scales)
+    data = symmetric.clipped((data + data.T) / 2 / np.outer(scales, scales)) * np.outer(scales, scales)
     terms = [design.terms[at] for at in design.small]
     priors = [np.kron(np.eye(design.terms[at].units), stand_in.priors[at]) for at in design.small]
     count = sum(term.size for term in terms)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.numerics import small
+from distsens.numerics import small, symmetric
 from distsens.numerics.compiled import Array, row_kernel
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen
@@ -137,6 +137,5 @@ def laplace_from(at_draws: list[tuple[Array, ...]]) -> Laplace:
     data, coupling, of_others, gradients, totals, others = (
         np.mean(part, axis=0) for part in zip(*at_draws, strict=True)
     )
-    values, vectors = np.linalg.eigh(data)  # a constrained effect can curve the wrong way
-    data = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
+    data = symmetric.clipped(data)  # a constrained effect can curve the wrong way
     return Laplace(data, coupling, of_others, gradients + (data @ totals[..., None])[..., 0] + coupling @ others)

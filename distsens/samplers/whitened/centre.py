@@ -22,6 +22,7 @@ from distsens.diagnostics.modes import prior_conflicts
 from distsens.errors import RunError
 from distsens.mode.lbfgs import climb
 from distsens.mode.multistart import modes_from
+from distsens.numerics import symmetric
 from distsens.parameters import Values
 from distsens.samplers.whitened.frame import Average, Frame, Shaper
 from distsens.samplers.whitened.kernel import Dynamics, State
@@ -150,8 +151,8 @@ def _metric_from_curvature(objective: _Objective, frame: Frame, rng: np.random.G
         return replace(unit, sds=(np.sqrt(np.mean([change(probe) ** 2 for probe in probes], axis=0)) + floor) ** -0.5)
     hessian = np.array([change(direction) for direction in np.eye(size)])
     scales = (np.abs(np.diag(hessian)) + floor) ** -0.5
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scales, scales))
-    covariance = np.linalg.inv((vectors * np.maximum(np.abs(values), 1e-7)) @ vectors.T + np.diag(floor * scales**2))
+    curvature = symmetric.clipped((hessian + hessian.T) / 2 * np.outer(scales, scales), lambda _: 1e-7)
+    covariance = np.linalg.inv(curvature + np.diag(floor * scales**2))
     sds = np.sqrt(np.diag(covariance))
     return replace(unit, sds=scales * sds, root=np.linalg.cholesky(covariance / np.outer(sds, sds)))
 

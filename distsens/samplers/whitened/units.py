@@ -12,6 +12,7 @@ import numpy as np
 
 from distsens.core.charts import Coordinates
 from distsens.core.protocols import Model, effect_count
+from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.parameters import Values
 from distsens.samplers.whitened.frame import Average, Placed, values_at
@@ -107,6 +108,5 @@ def _positive(precisions: np.ndarray) -> np.ndarray:
     precisions = np.nan_to_num(precisions, posinf=0, neginf=0)
     typical = np.median(np.abs(np.diagonal(precisions, axis1=1, axis2=2)), axis=0)
     scales = np.sqrt(np.outer(*[np.where(typical > 0, typical, 1)] * 2))
-    values, vectors = np.linalg.eigh((precisions + precisions.mT) / 2 / scales)
-    least = FLATTEST * (np.median(np.abs(values).min(axis=1)) or 1)
-    return (vectors * np.maximum(np.abs(values), least)[:, None]) @ vectors.mT * scales
+    standard = (precisions + precisions.mT) / 2 / scales
+    return symmetric.clipped(standard, lambda sizes: FLATTEST * (np.median(sizes.min(axis=1)) or 1)) * scales
