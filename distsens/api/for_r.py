@@ -43,6 +43,7 @@ from distsens.questions.prediction import MOST_DRAWS, Predictions
 from distsens.questions.spreads import spreads
 from distsens.report.words import PRIOR_VERDICTS
 from distsens.results import folder
+from distsens.results.layout import layout_of
 from distsens.results.result import Run, altered
 
 MISSING_INTEGER = -(2**31)  # R's NA
@@ -224,7 +225,6 @@ def coefficient_names(table: pa.Table, model: Mapping[str, Any]) -> list[str]:
 def contents(run: Run) -> dict[str, Any]:
     """All that R keeps of a run, so that it can print a saved fit without Python."""
     model = read_job(run.info["job"]).model
-    variation = spreads(run)
     return {
         **{name: getattr(run, name) for name in ("verdict", "reasons", "method", "log_evidence", "log_evidence_se")},
         **{name: getattr(run, name) for name in ("summary", "draws", "units", "robustness")},
@@ -232,8 +232,8 @@ def contents(run: Run) -> dict[str, Any]:
         "prior_verdicts": PRIOR_VERDICTS,
         "family": model.family_name,
         "link": model.response_family.link,
-        "spreads": pa.table({key: [getattr(one, key) for one in variation] for key in ("name", "kind", "group")}),
-        "spread_draws": np.transpose([one.values for one in variation]),
+        "covariances": [block for block in layout_of(run) if block.kind == "covariance" and block.group],
+        "spreads": np.transpose([spread.values for spread in spreads(run) if spread.name != "sigma"]),
         "archive": packed(run),
     }
 

@@ -28,12 +28,11 @@ family_object <- function(name, link) {
 # `parameters` describes each column of `draws`. Covariances are given as sds and correlations.
 parameters_of <- function(fit, contents) {
   stored <- as.matrix(contents$draws[contents$summary$parameter])
-  spreads <- contents$spreads$name != "sigma"
-  is_covariance <- grepl("^([a-z]+_)?cov(_.+)?\\[", colnames(stored)) & any(spreads)
+  is_covariance <- colnames(stored) %in% unlist(lapply(contents$covariances, `[[`, "columns"))
   is_coefficient <- startsWith(colnames(stored), "coef[")
   blocks <- list(
     coefficients_of(fit, stored[, is_coefficient, drop = FALSE]),
-    if (any(spreads)) spreads_of(fit, contents$spreads[spreads, ], contents$spread_draws[, spreads, drop = FALSE]),
+    if (any(is_covariance)) spreads_of(fit, contents$covariances, contents$spreads),
     others_of(fit, stored[, !is_coefficient & !is_covariance, drop = FALSE])
   )
   parameters <- do.call(rbind, lapply(blocks, `[[`, "parameters"))
@@ -65,17 +64,17 @@ population_matrix <- function(fit, frame) {
   stats::model.matrix(fit$terms, frame, contrasts.arg = if (length(contrasts)) contrasts)
 }
 
-spreads_of <- function(fit, spreads, draws) {
-  is_sd <- spreads$kind == "sd"
-  part <- ifelse(grepl("^(zero|dispersion)_", spreads$name), sub("_.*", "_", spreads$name), "")
-  block <- paste0(part, sub("^([a-z]+_)?(sd|cor)([^[]*)\\[.*", "\\3", spreads$name), "|", spreads$group)
-  term <- paste0(part, column_names(inside_brackets(spreads$name), fit$parts))
-  for (one in unique(block[!is_sd])) {
-    term[block == one & !is_sd] <- utils::combn(term[block == one & is_sd], 2, paste, collapse = "__")
-  }
-  group <- group_names(fit, spreads$group)
-  kind <- ifelse(is_sd, "sd", "cor")
-  described(draws, paste0(kind, "_", group, "__", term), kind, spreads$name, group, term, block)
+# `draws` has, for each covariance in turn, its sds and then its correlations.
+spreads_of <- function(fit, covariances, draws) {
+  rows <- do.call(rbind, lapply(covariances, function(block) {
+    prefix <- if (nzchar(block$predictor %||% "")) paste0(block$predictor, "_")
+    terms <- paste0(prefix, column_names(unlist(block$terms), fit$parts))
+    pairs <- if (length(terms) > 1) c(utils::combn(terms, 2, paste, collapse = "__"))
+    kind <- rep(c("sd", "cor"), c(length(terms), length(pairs)))
+    data.frame(kind, group = group_names(fit, block$group), term = c(terms, pairs), block = block$name)
+  }))
+  names <- paste0(rows$kind, "_", rows$group, "__", rows$term)
+  described(draws, names, rows$kind, NA, rows$group, rows$term, rows$block)
 }
 
 # Weights that divide the variance leave one dispersion, that of a row of weight one.
