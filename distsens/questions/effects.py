@@ -137,10 +137,14 @@ class Averages:
 
     @jax_settings()
     def means(self, names: Any, by: Any, at: Any) -> Answers:
+        means, groups, cells = self.cell_means(names, by, at)
+        return self._quantities(means, groups, cells, ["mean"], [{}], self._beyond_the_data(cells))
+
+    def cell_means(self, names: Any, by: Any, at: Any) -> tuple["Sums", "Groups", list[Settings]]:
         usual = {name: _usual_settings(self.predictors, name) for name in as_names(names)}
         cells = self._cells(usual | _as_mapping(at))
         means, groups = self._averaged(by, list(cells[0]), len(cells), lambda *_: ((cell, 1.0) for cell in cells))
-        return self._quantities(means, groups, cells, ["mean"], [{}], self._beyond_the_data(cells))
+        return means, groups, cells
 
     def _slopes(self, column: Column, cells: list[Settings], by: Any, comparison: str, fixed: Settings) -> Answers:
         """A difference is a derivative. A ratio is that for one more of the column."""

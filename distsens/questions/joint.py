@@ -60,7 +60,7 @@ def joint(averages: Averages, given: Any) -> Quantities:
             notes.append(reason)
             continue
         if not is_whole:
-            notes.append(f"Some cells of {quoted(name)} are not estimable. Its answer is about the others.")
+            notes.append(f"Some differences of {quoted(name)} are not estimable. Its answer is about the others.")
         sizes.append(np.linalg.norm(differences, axis=1))
         records.append({"term": name} | _against_none(differences))
     if not records:
@@ -74,24 +74,29 @@ def joint(averages: Averages, given: Any) -> Quantities:
 
 
 def _differences(averages: Averages, term: tuple[str, ...]) -> tuple[np.ndarray | None, bool]:
-    """The draws of d in as few orthogonal coordinates as hold it, over √cells; and whether every cell is estimable."""
-    means = averages.means(term, None, None)
-    if not means.names:
+    """The draws of d in as few orthogonal coordinates as hold it, over √cells; and whether all of d is estimable.
+
+    A contrast of the cells is estimable if their gaps cancel in it, so the gaps are removed as the margins are.
+    """
+    sums, _, cells = averages.cell_means(term, None, None)
+    gaps = sums.gaps[:, 0, 0]
+    usable = ~np.isnan(gaps).any(axis=1)
+    if not usable.any():
         return None, False
-    settings = list(means.labels.values())  # the term's columns, and then any category
     margins = []
-    for kept in combinations(range(len(term)), len(term) - 1):
-        columns = [
-            np.unique(settings[column], return_inverse=True)[1] for column in (*kept, *range(len(term), len(settings)))
-        ]
-        cells = np.unique(np.column_stack([np.zeros(len(means.names)), *columns]), axis=0, return_inverse=True)[1]
-        margins.append(np.eye(cells.max() + 1)[cells.ravel()])
-    within = np.hstack(margins)
-    residuals = means.values - means.values @ np.linalg.pinv(within, ROUNDING).T @ within.T
+    for names in combinations(term, len(term) - 1):
+        keys = [tuple(cell[name] for name in names) for cell in cells]
+        margins += [[key == wanted for key in keys] for wanted in dict.fromkeys(keys)]
+    within = np.array(margins, float).T[usable]
+    removed = np.hstack([within, gaps[usable]])
+    means = sums.values[usable, 0]  # (cells, categories or one, draws)
+    residuals = means - np.tensordot(removed @ np.linalg.pinv(removed, ROUNDING), means, 1)
+    residuals = residuals.reshape(-1, means.shape[-1]).T
     _, lengths, directions = np.linalg.svd(residuals - residuals.mean(axis=0), full_matrices=False)
-    varies = lengths > ROUNDING * np.linalg.norm(means.values - means.values.mean(axis=0))
-    differences = residuals @ directions[varies].T / np.sqrt(len(means.names))
-    return differences if varies.any() else None, bool(means.estimable.all())
+    varies = lengths > ROUNDING * np.linalg.norm(means - means.mean(axis=-1, keepdims=True))
+    differences = residuals @ directions[varies].T / np.sqrt(residuals.shape[1])
+    is_whole = usable.all() and np.linalg.matrix_rank(removed, ROUNDING) == np.linalg.matrix_rank(within, ROUNDING)
+    return differences if varies.any() else None, bool(is_whole)
 
 
 def _against_none(differences: np.ndarray) -> dict[str, Any]:

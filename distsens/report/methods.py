@@ -13,6 +13,13 @@ from distsens.report.alternatives import sentence
 from distsens.report.paper_table import term_label
 from distsens.results.result import Run, has_independent_draws, made_elsewhere
 
+KINDS = {
+    "choice": "multinomial logit",
+    "iv": "instrumental-variable regression",
+    "state_space": "state-space model",
+    "disease_map": "disease map",
+    "python": "model in",
+}
 FAMILIES = {
     "gaussian": "Gaussian",
     "bernoulli": "Bernoulli",
@@ -77,7 +84,7 @@ def _model(run: Run) -> list[str]:
     if made_elsewhere(run):
         return [f"We checked the priors of posterior draws from another program with {software}."]
     model, data = run.info["job"]["model"], run.info["data"]
-    kind = f"model ({words.KINDS[model['kind']].lower()})" if model["kind"] in words.KINDS else "regression"
+    kind = KINDS.get(model["kind"], "regression")
     groups = [f"{count:,} levels of {group}" for group, count in group_sizes(run).items()]
     text = f"We fitted the Bayesian {'mixed-effects ' * bool(groups)}{kind} {words.model_title(run)}"
     options = [form.format(_plain(model[key])) for key, form in OPTIONS.items() if model.get(key) is not None]

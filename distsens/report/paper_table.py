@@ -19,6 +19,7 @@ from distsens.results.result import Run
 POOLED, FIXED, RANDOM, OTHER, FIT = "Meta-analysis", "Fixed effects", "Random effects", "Other parameters", "Model"
 EXPONENTIATED = f"{FIXED}, exponentiated"
 SECTIONS = ("", POOLED, FIXED, EXPONENTIATED, RANDOM, OTHER, FIT)
+RESIDUAL = "residual: sd"
 MARKS = {"informs": "†", "hangs": "‡"}
 MEANINGS = {"†": "† A prior informs this estimate.", "‡": "‡ This estimate hangs on a prior."}
 COVARIANCE = re.compile(r"([a-z]+_)?cov(_.+?)?\[.+,.+\]")
@@ -42,8 +43,8 @@ def of_run(run: Run, heading: str, width: float, *, exponentiate: bool) -> Colum
         if name.startswith("coef["):
             section = EXPONENTIATED if exponentiate else FIXED
             column.entries[section, term_label(name[5:-1])] = _exponentiated(row) if exponentiate else row
-        elif name == "sigma" and not variation:  # in the row that a mixed model beside it has
-            column.entries[RANDOM, "residual: sd"] = row
+        elif name == "sigma" and model.get("formula") and not variation:  # as a mixed model beside it has it
+            column.entries[RANDOM, RESIDUAL] = row
         elif not (variation and (name == "sigma" or COVARIANCE.fullmatch(name))):
             column.entries[OTHER, term_label(name)] = row
     column.entries |= {(RANDOM, term_label(row["parameter"])): row for row in variation}
@@ -84,8 +85,9 @@ def side_by_side(columns: list[Column], width: float) -> Sheet:
         labels[section][label] = None
     rows = []
     for section, of_section in labels.items():
-        rows += [[section]] * bool(section and of_section)
-        for label in sorted(of_section, key=lambda label: label in ("residual: sd", "Sampler's checks")):
+        heading = "Variation" if list(of_section) == [RESIDUAL] else section
+        rows += [[heading]] * bool(section and of_section)
+        for label in sorted(of_section, key=lambda label: label in (RESIDUAL, "Sampler's checks")):
             rows.append([label, *(_cell(column.entries.get((section, label), "")) for column in columns)])
     estimates = [entry for column in columns for entry in column.entries.values() if isinstance(entry, dict)]
     return Sheet(["", *(column.heading for column in columns)], rows, _note(estimates, width))

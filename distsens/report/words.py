@@ -49,7 +49,8 @@ SUBJECTS = {
     "coef": "the coefficients",
     "sigma": "the residual sd",
     "precision": "the residual precision",
-    "cutpoints": "the cutpoints",
+    "cutpoint": "the cutpoints",
+    "first_stage": "the coefficients of the first stage",
     "zero": "the coefficients of the extra zeros",
     "dispersion": "the coefficients of the dispersion",
 }
@@ -150,8 +151,13 @@ def prior_subject(name: str, result: Run) -> str:
     if not result.info["job"].get("model", {}).get("formula"):
         return name
     if match := re.fullmatch(r"(?:(\w+)_)?cov(?:_(.+))?", name):
-        group = match[2] or next(iter(group_sizes(result)), "")
-        return "the random effects" + f" of {group}" * bool(group) + (f" in the {match[1]} part" if match[1] else "")
+        groups = list(group_sizes(result))
+        if not (match[2] or groups):
+            return "the errors" if result.info["job"]["model"].get("first_stage") else name
+        group = match[2] or groups[0]
+        stem = group.rpartition("_")[0]  # a grouping that comes again is numbered, and one with a matrix names it
+        group = f"{stem} ({name})" if group not in groups and stem in groups else group
+        return f"the random effects of {group}" + (f" in the {match[1]} part" if match[1] else "")
     return SUBJECTS.get(name, name)
 
 

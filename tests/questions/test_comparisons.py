@@ -100,6 +100,17 @@ def test_joint_answers_are_the_tests_of_type_iii(factorial):
 
 
 @pytest.mark.integration
+def test_an_empty_cell_costs_only_the_differences_that_need_it(factorial):
+    run = distsens.fit(factorial[0].query("a != 'r' or b != 'v'"), "y ~ a * b + x", workers=0)
+    with pytest.warns(UserWarning, match="Some differences of 'a:b' are not estimable"):
+        rows = distsens.joint(run).to_pylist()
+    assert [(row["term"], row["df"]) for row in rows] == [("a", 1), ("x", 1), ("a:b", 1)]
+    for row, name in zip(rows[1:], ["coef[x]", "coef[a[T.q]:b[T.v]]"], strict=True):
+        values = run.draws[name].to_numpy()
+        assert row["chi_square"] == pytest.approx(values.mean() ** 2 / values.var(ddof=1))
+
+
+@pytest.mark.integration
 def test_a_refit_is_asked_for_the_same_rows(factorial):
     _, run = factorial
     effects = distsens.effects(run, "a", by="b", draws=True)

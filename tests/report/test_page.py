@@ -105,7 +105,7 @@ def test_the_job_in_the_page_repeats_the_run(hostile):
 @pytest.mark.integration
 def test_only_a_report_is_overwritten(hostile):
     assert distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html").exists()
-    assert len(pictures(distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html"))) == 9
+    assert len(pictures(distsens.write_report(ROOT / "tests/fixtures/format_1", hostile.path / "other.html"))) == 10
     with pytest.raises(InputError, match="is not a report"):
         distsens.write_report(hostile, hostile.path / "run.json")
 

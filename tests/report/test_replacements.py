@@ -36,7 +36,7 @@ def test_a_replacement_can_be_pasted(sampler, origin):
     assert pasted["cov_unit"]["dist"] == ("lkj" if sampler == "threshold" else "lkj_t")
 
 
-def test_only_a_default_that_the_answer_hangs_on_is_called_ours():
+def test_only_a_default_that_the_answer_hangs_on_is_called_ours(monkeypatch):
     run = run_of(data_at(0), "threshold")
     run.info["default_priors"].remove("precision")
     figures = {"part_of": None, "worst": 0.8, "se": 0.01, "pareto_k": 0.1, "within_noise": True, "move": None}
@@ -47,6 +47,7 @@ def test_only_a_default_that_the_answer_hangs_on_is_called_ours():
     assert ranked[0][2][-1] == replacement(run, "cov_unit")
     run.summary = pa.table({"parameter": ["coef[x]"], "prior_verdict": ["informs"]})
     run.info["job"]["model"] = {"formula": FORMULA}
+    monkeypatch.setattr(words, "group_sizes", lambda _: {"unit": 25})
     assert "No fixed effect is among them" in words.what_to_do(run)
     assert "The prior for the random effects of unit is our default" in words.what_to_do(run)
 
