@@ -39,8 +39,8 @@ def _workers(value: Any) -> Any:
 def _no_set_of_defaults(priors: Any) -> Any:
     if isinstance(priors, Mapping) and isinstance(priors.get("defaults"), str):
         raise ValueError(
-            "the key defaults is gone. Remove it. To keep the priors of an earlier run, state them as its run.json "
-            "lists them under job.priors."
+            "the key defaults is gone. Remove it. To keep the priors of an earlier run, paste what "
+            "`distsens summary DIR --priors` prints."
         )
     return priors
 

@@ -195,15 +195,10 @@ class Averages:
         return [dict(zip(settings, cell, strict=True)) for cell in product(*settings.values())]
 
     def _averaged(self, by: Any, already_set: list[str], count: int, scenarios: Scenarios) -> tuple["Sums", "Groups"]:
-        """The averages of sharded data are added up a shard at a time."""
-        if not self._is_in_shards:
-            rows = self._rows(by, already_set, count)
-            shares = shares_within(rows.weights, rows.groups, rows.labels)
-            return self._sums(rows, shares, scenarios(self, rows)), Groups(rows.labels, rows.expectations.notes)
+        """The averages are added up over the parts of the data."""
         values, gaps = (defaultdict[tuple[Any, ...], Any](float) for _ in Sums._fields)
         weights, notes = Counter[tuple[Any, ...]](), []
-        for posterior in shard_posteriors(self.run, self.averaging.seed, MOST_DRAWS):
-            part = Averages(self.run, self.averaging, posterior)
+        for part in self._parts():
             rows = part._rows(by, already_set, count)
             sums = part._sums(rows, rows.weights, scenarios(part, rows))
             for group, weight in enumerate(np.bincount(rows.groups, rows.weights)):
@@ -218,6 +213,13 @@ class Averages:
         shares_within(np.array([weights[key] for key in keys]), np.arange(len(keys)), labels)  # refuses a zero weight
         means = (np.stack([totals[key] / weights[key] for key in keys], axis=1) for totals in (values, gaps))
         return Sums(*means), Groups(labels, notes)
+
+    def _parts(self) -> Iterable["Averages"]:
+        """A table in memory is one part. Shards are read one at a time."""
+        if not self._is_in_shards:
+            return [self]
+        posteriors = shard_posteriors(self.run, self.averaging.seed, MOST_DRAWS)
+        return (Averages(self.run, self.averaging, posterior) for posterior in posteriors)
 
     def _in_order(self, by: Any, keys: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
         """As the levels of their columns are. The sample has every level of a predictor, but not every unit."""

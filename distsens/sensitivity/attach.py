@@ -83,7 +83,7 @@ def _laid_out(
     block: Block, spec: PriorSpec, columns: Mapping[str, np.ndarray]
 ) -> tuple[Block, np.ndarray, dict[str, str]]:
     if type(block) in (Scalar, Vector):
-        block = replace(block, support=_support(spec))  # type: ignore[call-arg]
+        block = replace(block, support=_support(spec))
     return block, block.read(np.column_stack([columns[column] for column in block.columns])), _entries(block)
 
 
