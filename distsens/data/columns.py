@@ -194,18 +194,23 @@ class Columns:
 
     def _spelled_as_fitted(self, name: str, labels: list[str]) -> list[str]:
         fitted = self.fitted.factor(name)
-        found = fitted.positions(labels)
-        respelled = [(label, fitted.levels[at]) for label, at in zip(labels, found, strict=True) if at >= 0]
+        positions = fitted.positions(labels)
+        respelled = [
+            (label, fitted.levels[position]) for label, position in zip(labels, positions, strict=True) if position >= 0
+        ]
         if guess := first_guessed_date(respelled, labels):
             self.remarks.append(
                 f"In column {quoted(name)}, {quoted(guess[0])} was taken for {quoted(guess[1])}. If the day and "
                 "month are the other way round, write dates like 2020-12-31."
             )
-        if np.all(found >= 0):
+        if np.all(positions >= 0):
             return [level for _, level in respelled]
         # The fitted levels show what kind of column this is, and so whether a new 3E5 is a number or a code.
         standard = spelled_alike([*labels, *fitted.levels])
-        return [fitted.levels[at] if at >= 0 else new for at, new in zip(found, standard, strict=False)]
+        return [
+            fitted.levels[position] if position >= 0 else new
+            for position, new in zip(positions, standard, strict=False)
+        ]
 
     def numbers(self, name: str, advice: str = "") -> np.ndarray:
         array = self._arrays[name]

@@ -71,12 +71,12 @@ class Design:
         return len(self.response) if self.weights is None else float(self.weights.sum())
 
     def mean(self, values: np.ndarray) -> Any:
-        """Over the rows, by their weights."""
+        """Returns the weighted mean over the rows."""
         return values.mean(axis=0) if self.weights is None else self.weights @ values / (self.total_weight or 1)
 
     @property
     def varying(self) -> Matrix:
-        """Of the first grouping. No columns if there is none."""
+        """The varying columns are those of the first grouping. There are none if it has no grouping."""
         return self.groupings[0].varying if self.groupings else Matrix(np.zeros((len(self.response), 0)), ())
 
     @property
@@ -85,7 +85,7 @@ class Design:
 
     @property
     def observations(self) -> np.ndarray:
-        """The one that each row belongs to: its task, or itself."""
+        """A row's observation is its task, or else the row itself."""
         return self.tasks.codes if self.tasks else np.arange(len(self.response))
 
     def repeated(self, grouping: Grouping) -> int:
@@ -94,7 +94,7 @@ class Design:
         return int(np.sum(np.bincount(grouping.units.codes, counts) > 1))
 
     def without_borrowed(self) -> "Design":
-        """That of a shard, less the rows of other shards that showed how to code its columns. It has no tasks."""
+        """Returns a shard's design, less the rows that it borrowed to code its columns. A shard has no tasks."""
         columns = self.columns.without_borrowed()
         kept = slice(len(columns.rows))
 
@@ -147,5 +147,8 @@ def unit_groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable]) -> l
         return [Grouping(name, varying, units)]
     if data.fitted is data:
         note_split_terms(unit, name, data)
-    columns = (replace(varying, values=varying.values[:, [at]], terms=(term,)) for at, term in enumerate(varying.terms))
+    columns = (
+        replace(varying, values=varying.values[:, [position]], terms=(term,))
+        for position, term in enumerate(varying.terms)
+    )
     return [Grouping(name, column, units) for column in columns]

@@ -83,9 +83,9 @@ def find_labels(labels: Iterable[object], levels: Sequence[str]) -> np.ndarray:
     """The position of each label among the levels. It is -1 if no level means the same, or if several could."""
     texts = [str(label) for label in labels]
     exact = {level: position for position, level in enumerate(levels)}
-    found = np.array([exact.get(text, -1) for text in texts], dtype=int)
-    if np.all(found >= 0):
-        return found
+    positions = np.array([exact.get(text, -1) for text in texts], dtype=int)
+    if np.all(positions >= 0):
+        return positions
     texts, levels = [_tidied(text) for text in texts], [_tidied(level) for level in levels]
     among_numbers, day_first = _are_numbers(levels), day_orders(levels)
     are_answers = all(level.lower() in _ANSWERS for level in levels) or set(levels) <= {"0", "1"}
@@ -95,11 +95,11 @@ def find_labels(labels: Iterable[object], levels: Sequence[str]) -> np.ndarray:
             known.setdefault(meaning, set()).add(position)
     # Between two dates like 01/02/2020, the day and the month are taken to stand in the same places.
     day_first = set() if any(map(DAY_AND_MONTH.fullmatch, levels)) else day_orders(texts)
-    for at in np.flatnonzero(found < 0):
-        meanings = _meanings(texts[at], among_numbers, are_answers, day_first)
-        matches = known.get(texts[at]) or {position for meaning in meanings for position in known.get(meaning, ())}
-        found[at] = next(iter(matches)) if len(matches) == 1 else -1
-    return found
+    for index in np.flatnonzero(positions < 0):
+        meanings = _meanings(texts[index], among_numbers, are_answers, day_first)
+        matches = known.get(texts[index]) or {position for meaning in meanings for position in known.get(meaning, ())}
+        positions[index] = next(iter(matches)) if len(matches) == 1 else -1
+    return positions
 
 
 def first_guessed_date(matches: Sequence[tuple[str, str]], labels: Sequence[str]) -> tuple[str, str] | None:
@@ -122,19 +122,6 @@ def first_serial_date(name: str, levels: Sequence[str]) -> str | None:
     """A level that is probably a spreadsheet's date, to judge by the column's name or by a date beside it."""
     has_dates = any(_dates(level, {True, False}) for level in (*levels[:1], *levels[-1:]) if not level.isdecimal())
     return next(filter(serial_day, levels), None) if has_dates or _NAME_OF_DATES.search(name) else None
-
-
-def todays_spelling(name: str, among: Sequence[str] = ()) -> str:
-    """A stored run's parameter name or unit label, as it is written now.
-
-    "coef[factor(k)[T.4.0000000001e+10]]" gives "coef[factor(k)[T.40000000001]]". A level's spelling can depend on
-    the other levels, so pass the present names as `among` if they are known: the one that is meant is returned.
-    """
-    if name in among:
-        return name
-    spelled = _with_standard_labels(name)
-    matches = [other for other in among if _with_standard_labels(other) == spelled]
-    return matches[0] if len(matches) == 1 else spelled
 
 
 def lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:

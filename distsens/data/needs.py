@@ -81,7 +81,7 @@ def formula_for(text: str, source: Any) -> Formula:
 
 
 def plain_formula(text: str, kind: str, source: Any) -> Formula:
-    """One without unit terms."""
+    """Returns a formula that may have no unit terms."""
     formula = formula_for(text, source)
     if formula.structured:
         raise InputError(f'kind = "{kind}" cannot have {quoted(formula.structured[0].name)}. Only a regression can.')

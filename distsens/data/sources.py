@@ -49,8 +49,10 @@ class Source:
 def read_table(source: Any, wanted: Sequence[str] | None, name: str = "the data", labels: Iterable[str] = ()) -> Table:
     """The wanted columns, or all. `labels` are those that only name units or levels."""
     if isinstance(source, Table):  # read already, and put together from several rows or files
-        arrays, found = list(source.columns.values()), positions(list(source.columns), wanted, source.name)
-        return replace(source, columns={column: arrays[at] for column, at in found.items()}, labels=frozenset(labels))
+        arrays, places = list(source.columns.values()), positions(list(source.columns), wanted, source.name)
+        return replace(
+            source, columns={column: arrays[place] for column, place in places.items()}, labels=frozenset(labels)
+        )
     source = source if isinstance(source, Source) else Source(source, Reading())
     data, reading, rows = source.data, source.reading, source.rows
     if data is None:
@@ -151,8 +153,8 @@ def _without(table: Table, missing: Sequence[str | float] | None) -> Table:
         text = pc.utf8_trim_whitespace(column.cast(pa.string()))
         numbers = pc.if_else(pc.match_substring_regex(text, PLAIN_NUMBER), text, None).cast(pa.float64())
         codes = pa.array([float(code) for code in spelled if re.match(PLAIN_NUMBER, code, re.ASCII)], pa.float64())
-        found = pc.or_(pc.is_in(text, pa.array(spelled)), pc.is_in(numbers, codes))
-        return pc.if_else(found, pa.scalar(None, column.type), column)
+        is_code = pc.or_(pc.is_in(text, pa.array(spelled)), pc.is_in(numbers, codes))
+        return pc.if_else(is_code, pa.scalar(None, column.type), column)
 
     if not (spelled := [str(code) for code in missing or ()]):
         return table

@@ -24,12 +24,12 @@ PARTS = 4  # independent draws are dealt into chains, since ArviZ's R-hat needs 
 
 
 @jax_settings()
-def to_arviz(result: Run, found: Pointwise | None, predictive: Pointwise | None, *, log_prior: bool) -> Any:
-    rows = given.draws if (given := found or predictive) else np.arange(len(result.draws))
+def to_arviz(result: Run, likelihood: Pointwise | None, predictive: Pointwise | None, *, log_prior: bool) -> Any:
+    rows = given.draws if (given := likelihood or predictive) else np.arange(len(result.draws))
     places = _by_chain(result.draws["chain"].to_numpy()[rows], has_independent_draws(result))
     columns = {name: result.draws[name].to_numpy()[rows][places] for name in result.draws.column_names[2:]}
     groups = {"posterior": _variables(result, columns)}
-    for group, by_observation in (("log_likelihood", found), ("posterior_predictive", predictive)):
+    for group, by_observation in (("log_likelihood", likelihood), ("posterior_predictive", predictive)):
         if by_observation:
             name, _, observed, values = by_observation
             name = name.replace("/", " over ")  # a slash is a path to xarray and to NetCDF

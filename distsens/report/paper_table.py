@@ -1,7 +1,6 @@
 """Models, or tables of quantities, side by side as a paper gives them."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ from distsens.questions.estimates import derived_rows, group_sizes, parameter_ro
 from distsens.report import words
 from distsens.report.formats import Sheet
 from distsens.report.terminal import judged
+from distsens.results.layout import layout_of
 from distsens.results.result import Run
 
 POOLED, FIXED, RANDOM, OTHER, FIT = "Meta-analysis", "Fixed effects", "Random effects", "Other parameters", "Model"
@@ -22,7 +22,6 @@ SECTIONS = ("", POOLED, FIXED, EXPONENTIATED, RANDOM, OTHER, FIT)
 RESIDUAL = "residual: sd"
 MARKS = {"informs": "†", "hangs": "‡"}
 MEANINGS = {"†": "† A prior informs this estimate.", "‡": "‡ This estimate hangs on a prior."}
-COVARIANCE = re.compile(r"([a-z]+_)?cov(_.+?)?\[.+,.+\]")
 
 
 @dataclass
@@ -38,6 +37,8 @@ def of_run(run: Run, heading: str, width: float, *, exponentiate: bool) -> Colum
     model = run.info["job"].get("model", {})
     column = Column(heading, {(POOLED, row["quantity"]): row for row in pooled_rows(run, width)})
     variation = spread_rows(run, width)
+    covariances = [block for block in layout_of(run) if block.kind == "covariance" and block.group]
+    of_variation = {name for block in covariances for name in block.columns}
     for row in parameter_rows(run, width) + derived_rows(run, width):
         name = row["parameter"]
         if name.startswith("coef["):
@@ -45,7 +46,7 @@ def of_run(run: Run, heading: str, width: float, *, exponentiate: bool) -> Colum
             column.entries[section, term_label(name[5:-1])] = _exponentiated(row) if exponentiate else row
         elif name == "sigma" and model.get("formula") and not variation:  # as a mixed model beside it has it
             column.entries[RANDOM, RESIDUAL] = row
-        elif not (variation and (name == "sigma" or COVARIANCE.fullmatch(name))):
+        elif not (variation and (name == "sigma" or name in of_variation)):
             column.entries[OTHER, term_label(name)] = row
     column.entries |= {(RANDOM, term_label(row["parameter"])): row for row in variation}
     facts = {"Response": run.info["data"].get("response"), "Family": model.get("family")}

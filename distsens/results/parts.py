@@ -23,14 +23,14 @@ class Parts:
 
     @cached_property
     def whole(self) -> pa.Table:
-        """In the order of the units, as a run on one file has them."""
+        """The whole table is in the order of the units, as a run on one file has it."""
         table = pa.concat_tables(map(self._read, self.paths()))
         units = table["unit"].combine_chunks().dictionary_encode()
         ranks = np.argsort(sort_order(units.dictionary))
         return table.take(np.argsort(ranks[units.indices.to_numpy()], kind="stable"))
 
     def sample(self) -> pa.Table:
-        """The first parts. Units are dealt into parts at random."""
+        """Returns the first parts, which are a random sample because units are dealt into parts at random."""
         tables: list[pa.Table] = []
         for path in self.paths():
             if sum(map(len, tables)) < SAMPLE_ROWS:
@@ -56,8 +56,8 @@ class ReadWhenAsked:
         self._name = name
 
     def __get__(self, holder: Any, kind: type) -> Any:
-        found = self if holder is None else vars(holder)[self._name]
-        return found.whole if isinstance(found, Parts) else found
+        held = self if holder is None else vars(holder)[self._name]
+        return held.whole if isinstance(held, Parts) else held
 
     def __set__(self, holder: Any, value: pa.Table | Parts) -> None:
         vars(holder)[self._name] = value

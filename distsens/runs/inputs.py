@@ -72,7 +72,7 @@ def of_run(prepared: Prepared, job_file: Path | None) -> dict[str, Any]:
 
 
 def _outputs(prepared: Prepared) -> dict[str, str]:
-    """What the job's text does not show: the order of a factor's levels, and the values of Python functions."""
+    """Returns what the job's text does not show: the order of a factor's levels, and the values of Python functions."""
     layout, outputs = prepared.outputs.layout, prepared.outputs
     probe = outputs.at(1 + np.sin(np.arange(1.0, len(layout.columns) + 1))[None] / 2)[0]
     derived = [f"{value:.6g}" for value in probe[len(layout.columns) :]]
@@ -86,7 +86,7 @@ def check_same_outputs(before: Mapping[str, Any], now: Prepared) -> None:
 
 
 def begun_by_another_version(given: Mapping[str, Any]) -> str | None:
-    """What to tell the user, if so. Checkpoints are keyed by the version, so none of that run's are used."""
+    """Returns what to tell the user, if it was. Checkpoints are keyed by the version, so none of its own are used."""
     if (given["version"], given["format_version"]) == (version("distsens"), FORMAT_VERSION):
         return None
     return (
@@ -135,9 +135,9 @@ def by_content(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_same_job(before: Mapping[str, Any], now: Mapping[str, Any], name: str) -> None:
-    if found := [one for one in _differences(before, now, ()) if not one.startswith(("workers ", "data.scratch "))]:
+    if changes := [one for one in _differences(before, now, ()) if not one.startswith(("workers ", "data.scratch "))]:
         raise refusal(
-            f"{name} has changed since this run began: {'; '.join(found[:3])}" + "; and more" * (len(found) > 3)
+            f"{name} has changed since this run began: {'; '.join(changes[:3])}" + "; and more" * (len(changes) > 3)
         )
 
 
@@ -150,7 +150,7 @@ def check_same_data(before: pa.Table, now: pa.Table, name: str) -> None:
         old, new = (table[column].cast(pa.string()) for table in (before, now))
         if not old.equals(new):
             row, values = next(
-                (at, pair) for at, pair in enumerate(zip(old, new, strict=True), 1) if pair[0] != pair[1]
+                (number, pair) for number, pair in enumerate(zip(old, new, strict=True), 1) if pair[0] != pair[1]
             )
             shown = f"column {quoted(column)} was {quoted(values[0])} in usable row {row:,}, and is {quoted(values[1])}"
             raise refusal(f"{name} has changed since this run began: {shown}")

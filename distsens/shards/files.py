@@ -53,8 +53,8 @@ class Files:
 
     def place(self, row: int) -> str:
         """Where a user finds this row of the whole table."""
-        at = int(np.searchsorted(self.starts, row, side="right")) - 1
-        return f"{self.folder.name}/{self.names[at]}, row {row - self.starts[at] + 1}"
+        number = int(np.searchsorted(self.starts, row, side="right")) - 1
+        return f"{self.folder.name}/{self.names[number]}, row {row - self.starts[number] + 1}"
 
     def spans(self, rows: int) -> list[list[Span]]:
         """All rows, in runs of about so many."""
@@ -71,22 +71,22 @@ class Files:
 
     def types(self, wanted: Sequence[str]) -> dict[str, pa.DataType]:
         """For each column, one that holds the values of every file."""
-        found = {}
+        types = {}
         for name, stored in self._stored_names(wanted).items():
             if stored in self.partitions.values:
-                found[name] = self.partitions.values[stored].type
+                types[name] = self.partitions.values[stored].type
                 continue
             by_schema = {id(schema): _type_of(schema, stored) for schema in _distinct(self.schemas)}
             kinds = [by_schema[id(schema)] for schema in self.schemas]
-            found[name] = usual = Counter(kinds).most_common(1)[0][0]
-            for at, kind in enumerate(kinds):
-                if (common := _common_type(found[name], kind)) is None:
+            types[name] = usual = Counter(kinds).most_common(1)[0][0]
+            for number, kind in enumerate(kinds):
+                if (common := _common_type(types[name], kind)) is None:
                     raise InputError(
-                        f"Column {quoted(stored)} holds {kind} in {self.paths[at]}, but {usual} in other files. "
+                        f"Column {quoted(stored)} holds {kind} in {self.paths[number]}, but {usual} in other files. "
                         "Export them all alike."
                     )
-                found[name] = common
-        return found
+                types[name] = common
+        return types
 
     def read(self, span: Span, wanted: Sequence[str]) -> dict[str, pa.Array]:
         """With the column of positions."""
@@ -95,9 +95,9 @@ class Files:
         with _reading(path := self.paths[number]), opened(path) as file:
             fragment = ds.ParquetFileFormat().make_fragment(file, row_groups=groups)
             table = fragment.to_table(columns=in_file, use_threads=False)
-        found = dict(zip(in_file, from_memory(table, None, path.name).columns.values(), strict=True))
-        found |= {name: values.take(np.full(len(table), number)) for name, values in self.partitions.values.items()}
-        return {name: found[key] for name, key in stored.items()} | {ROW: pa.array(start + np.arange(len(table)))}
+        columns = dict(zip(in_file, from_memory(table, None, path.name).columns.values(), strict=True))
+        columns |= {name: values.take(np.full(len(table), number)) for name, values in self.partitions.values.items()}
+        return {name: columns[key] for name, key in stored.items()} | {ROW: pa.array(start + np.arange(len(table)))}
 
     def check_untouched(self) -> None:
         """A quick look, for a file that was written while it was in use."""
@@ -106,7 +106,9 @@ class Files:
                 raise _refusal(f"{path} has changed")
 
     def _stored_names(self, wanted: Sequence[str]) -> dict[str, str]:
-        return {name: self.header[at] for name, at in positions(self.header, wanted, self.folder.name).items()}
+        return {
+            name: self.header[position] for name, position in positions(self.header, wanted, self.folder.name).items()
+        }
 
 
 def list_files(folder: Path, *, keeps_types: bool = True) -> Files:

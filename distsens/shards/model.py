@@ -19,6 +19,7 @@ import numpy as np
 from distsens.core.charts import Coordinates
 from distsens.core.integrator import Integrator, Piece
 from distsens.core.population import Population
+from distsens.data.columns import dropped_notes
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Shared
 from distsens.errors import RunError
@@ -57,13 +58,13 @@ class Recipe(NamedTuple):
         return build_regression(self.store.table(self.store.rows_of(number)), self.store.model, self.given, self.whole)
 
     def pieces(self, number: int) -> list[Piece]:
-        """From memory, or from the scratch folder; or else they are built, and put in both."""
+        """Returns a shard's pieces from memory or the scratch folder. If neither has them, they are built and kept."""
         if (key := (str(self.store.scratch), number)) in _kept:
             return _kept[key]
-        found = [piece._replace(arrays=jax.device_put(piece.arrays)) for piece in self._stored(number)[0]]
-        if self.keeps and _bytes([found, *_kept.values()]) < SHARE_KEPT * total_bytes() / (os.cpu_count() or 1):
-            _kept[key] = found
-        return found
+        pieces = [piece._replace(arrays=jax.device_put(piece.arrays)) for piece in self._stored(number)[0]]
+        if self.keeps and _bytes([pieces, *_kept.values()]) < SHARE_KEPT * total_bytes() / (os.cpu_count() or 1):
+            _kept[key] = pieces
+        return pieces
 
     def labels(self, number: int) -> tuple[str, ...]:
         return self._stored(number, with_labels=True)[1]
@@ -86,7 +87,7 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shards:
-    """The driver's side of them."""
+    """The driver's side of the shards."""
 
     workers: Scheduler
     recipe: Recipe
@@ -161,22 +162,22 @@ class Sharded(Integrator):
         affordable = WORK_A_TASK * self.chunk_count / self.cost  # points on one shard
         call = WIDE_CALL if self.form.differentiable and len(distinct) > 2 * WIDE_CALL else NARROW_CALL
         size = call * math.ceil(max(affordable, len(distinct) * self.chunk_count / MOST_TASKS) / call)
-        slices = [(coordinates, distinct[at : at + size], call) for at in range(0, len(distinct), size)]
+        slices = [(coordinates, distinct[start : start + size], call) for start in range(0, len(distinct), size)]
         # Few points make so short a task that handing it out would take longer, so several shards go together.
         together = int(np.clip(affordable / 4 / len(distinct), 1, math.ceil(self.chunk_count / FEWEST_TASKS)))
-        found = self.on_shards(SUMMING, _sums, slices, together)
-        return np.concatenate([sum(by_shard) for by_shard in found])[places.ravel()]
+        by_slice = self.on_shards(SUMMING, _sums, slices, together)
+        return np.concatenate([sum(by_shard) for by_shard in by_slice])[places.ravel()]
 
     def on_shards(
         self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]], together: int = 1
     ) -> list[list[Any]]:
-        """For each of the `arguments`, and then for each shard: function(held, recipe, number, *those)."""
+        """Returns function(held, recipe, number, *those) for each of the `arguments`, and then for each shard."""
         numbers, shared = self.shards.numbers, (function, Shared(Held(self.form, self.anchor)), self.shards.shared)
         together = max(together, math.ceil(len(numbers) / MOST_TASKS))
-        groups = [tuple(numbers[at : at + together]) for at in range(0, len(numbers), together)]
+        groups = [tuple(numbers[start : start + together]) for start in range(0, len(numbers), together)]
         work = [(*shared, group, given) for given in arguments for group in groups]
-        found = on_workers(self.shards.workers, label, _on_each, work, groups * len(arguments))
-        return [list(chain(*found[at : at + len(groups)])) for at in range(0, len(found), len(groups))]
+        by_task = on_workers(self.shards.workers, label, _on_each, work, groups * len(arguments))
+        return [list(chain(*by_task[start : start + len(groups)])) for start in range(0, len(by_task), len(groups))]
 
     def refined(self, level: int) -> Self:
         return replace(self, form=self.form.refined(level))
@@ -187,29 +188,30 @@ class Sharded(Integrator):
         return sum(self.on_shards(SUMMING, _multimodal_units, [(values,)])[0])
 
 
-def sharded_problem(job: Job, found: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Population]:
+def sharded_problem(job: Job, surveyed: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Population]:
     """The driver builds the first shard, whose priors are those of the whole. Its model is given too."""
-    recipe = Recipe(found.store, found.whole, job.priors, keeps)
-    first = recipe.problem(found.filled[0])
+    recipe = Recipe(surveyed.store, surveyed.whole, job.priors, keeps)
+    first = recipe.problem(surveyed.filled[0])
     if not (form := first.model).integrator.has_chunks:
         raise CannotShard("its unit terms cannot be integrated out as one")
     assert first.data and first.fitted
-    constant = form.constant - first.fitted.regression.constant(first.fitted.design) + found.constant
-    whole = replace(form, constant=constant, groups=(form.groups[0]._replace(units=found.whole.units),))
-    shards = Shards(workers, recipe, found.filled)
+    constant = form.constant - first.fitted.regression.constant(first.fitted.design) + surveyed.constant
+    whole = replace(form, constant=constant, groups=(form.groups[0]._replace(units=surveyed.whole.units),))
+    shards = Shards(workers, recipe, surveyed.filled)
     widest = max(shape.dimensions for shape in shapes_of_shards(first.fitted)) if form.integrator.dimensions else 0
     empty = replace(whole, integrator=whole.integrator.holding(None))
-    model = replace(whole, integrator=Sharded(empty, None, shards, form.work * len(found.filled), widest))
-    return replace(first, model=aligned(model), unit_labels=(), notes=found.notes + _notes(first, found)), form
+    model = replace(whole, integrator=Sharded(empty, None, shards, form.work * len(surveyed.filled), widest))
+    return replace(first, model=aligned(model), unit_labels=(), notes=surveyed.notes + _notes(first, surveyed)), form
 
 
-def _notes(first: Problem, found: Survey) -> list[str]:
-    """Those on the first shard. If one counts rows, it counts only that shard's."""
+def _notes(first: Problem, surveyed: Survey) -> list[str]:
+    """Returns the notes on the first shard. If one counts rows, it counts only that shard's."""
     assert first.data
     data = first.data.fitted
     count = f"{len(data.rows):,} rows"
-    notes = [note for note in [*data.notes, *first.notes] if not note.startswith("Dropped ")]
-    return [f"In the first of {len(found.filled)} shards: {note}" if count in note else note for note in notes]
+    on_dropped = dropped_notes(data.dropped, data.missing, len(data.rows))  # the survey has one for all shards
+    notes = [note for note in [*data.notes, *first.notes] if note not in on_dropped]
+    return [f"In the first of {len(surveyed.filled)} shards: {note}" if count in note else note for note in notes]
 
 
 def _on_each(

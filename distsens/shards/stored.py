@@ -37,24 +37,24 @@ A_ROW = 400  # bytes that a whole fit takes at the least
 SAMPLE_ROWS = 100_000
 
 
-def record_of(found: Survey, first: Problem) -> dict[str, Any]:
+def record_of(surveyed: Survey, first: Problem) -> dict[str, Any]:
     """The entry `data` of run.json. The guide is recorded by its rows' positions, so no row is copied."""
-    store, listing = found.store, "\n".join(map(" ".join, found.checksums.items()))
+    store, listing = surveyed.store, "\n".join(map(" ".join, surveyed.checksums.items()))
     assert store.guide is not None and first.data
-    first_row = store.rows_of(found.filled[0]).take(first.data.rows[:1])
+    first_row = store.rows_of(surveyed.filled[0]).take(first.data.rows[:1])
     shards = {
         "count": store.count,
-        "filled": found.filled,
-        "checksums": found.checksums,
+        "filled": surveyed.filled,
+        "checksums": surveyed.checksums,
         "guide": store.guide[ROW].to_pylist(),
         "orders": store.orders,
         "keeps_types": True,
         "moments": store.moments,
-        "whole": asdict(found.whole),
+        "whole": asdict(surveyed.whole),
         "first_unit": str(store.keys(first_row)[0]),
     }
     fingerprint = hashlib.sha256(listing.encode(errors="surrogatepass")).hexdigest()
-    return {"fingerprint": fingerprint, "rows": found.rows, "rows_dropped": found.dropped, "shards": shards}
+    return {"fingerprint": fingerprint, "rows": surveyed.rows, "rows_dropped": surveyed.dropped, "shards": shards}
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Reopened:
         return build_regression(self.store.table(rows), self.store.model, self.given, self.whole)
 
     def of_units(self, keys: np.ndarray, share: float) -> Problem:
-        """On the units with these keys, and on a random share of the others. There is always at least one."""
+        """Builds the model on the units with these keys, and on a random share of the others. It has at least one."""
         keys, shown, kept = np.append(keys, np.uint64(self.record["first_unit"])), [], []
         for spans in self.store.spans:
             rows = self.store.read(spans)[0]
@@ -84,7 +84,7 @@ class Reopened:
         return self.of_units(np.zeros(0, np.uint64), 1.001 * SAMPLE_ROWS / self.store.files.rows)
 
     def named_in(self, source: Any) -> Problem:
-        """On the fitted units that these new rows name."""
+        """Builds the model on the fitted units that these new rows name."""
         keys, names = np.zeros(0, np.uint64), self.store.unit_columns
         with suppress(
             InputError, CannotShard
@@ -94,10 +94,10 @@ class Reopened:
 
     @contextmanager
     def dealt(self, workers: Scheduler, scratch: Path | None = None) -> Iterator["Reopened"]:
-        """With its rows in shards again. The job's scratch folder is used if it has one."""
+        """Deals the rows into shards again. The job's scratch folder is used if it has one."""
         with scratch_folder(self.store.reading.scratch or scratch) as folder:
             shared, guide = Shared(store := replace(self.store, scratch=folder)), self.record["guide"]
-            work = [(shared, spans, at, guide) for at, spans in enumerate(store.spans)]
+            work = [(shared, spans, number, guide) for number, spans in enumerate(store.spans)]
             counts, shown = zip(*on_workers(workers, READING, _deal, work), strict=True)
             store = replace(store, sizes=np.sum(counts, axis=0).tolist(), guide=pa.concat_tables(shown))
             yield replace(self, store=store)
@@ -128,12 +128,12 @@ def with_all_rows(run: Run) -> Run:
 
 
 def check_room(folder: Path, what: str, advice: str) -> None:
-    """For a whole fit. One with many columns is refused later, when its design is known."""
+    """Checks that there is memory for a whole fit. One with many columns is refused later, when its design is known."""
     check_fits(A_ROW * list_files(folder).rows, what, advice)
 
 
 def check_folder(folder: Path, before: Mapping[str, str]) -> None:
-    """That its files have these checksums."""
+    """Checks that the folder's files have these checksums."""
     check_listed(folder, before)
     check_same(folder, before, {name: checksum(folder / name) for name in before})
 
@@ -157,9 +157,9 @@ def _whole(roughs: dict[str, Any], units: int, most_units: int, sizes: list[list
         return Totals(**given | arrays)
 
     def rough(by_grouping: list[Any], joined: Any, centres: Any, **numbers: Any) -> Rough:
-        found = tuple(map(totals, by_grouping))
+        of_groupings = tuple(map(totals, by_grouping))
         return Rough(
-            found, joined and totals(joined), **numbers, centres=None if centres is None else np.array(centres)
+            of_groupings, joined and totals(joined), **numbers, centres=None if centres is None else np.array(centres)
         )
 
     return Whole({key: rough(**given) for key, given in roughs.items()}, units, most_units, np.array(sizes))

@@ -11,7 +11,6 @@ import pytest
 import distsens
 from distsens.data.columns import Factor, as_factor
 from distsens.data.design_builder import build_design
-from distsens.data.labels import todays_spelling
 from distsens.job.reader import read_job
 from tests.helpers import design_of
 
@@ -137,21 +136,6 @@ def test_labels_that_differ_by_an_invisible_character_get_a_note():
 
 def test_labels_that_floating_point_cannot_tell_apart_get_a_note():
     assert "too long" in design_of({"y": [1, 2], "id": [1e17, 2e17]}, "y ~ 1 + (1 | id)").columns.notes[0]
-
-
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [
-        ("coef[factor(k)[T.4.0000000001e+10]]", "coef[factor(k)[T.40000000001]]"),
-        ("coef[I(x * 2.0):factor(k)[1e+10]]", "coef[I(x * 2.0):factor(k)[10000000000]]"),
-        ("cov[f[T.7.0],b[T.True]]", "cov[f[T.7],b[T.TRUE]]"),
-        ("coef[factor(day)[T.2020-01-02 00:00:00.000000]]", "coef[factor(day)[T.2020-01-02]]"),
-        ("4.0000000001e+10:Cafe\u0301", "40000000001:Café"),
-        *((name, name) for name in ("007", "3E5", "coef[f[T.v1.0]]")),
-    ],
-)
-def test_old_names_are_respelled(old, new):
-    assert todays_spelling(old) == todays_spelling(old, ["other", new]) == new
 
 
 def test_stored_data_give_the_model_that_was_fitted(tmp_path):

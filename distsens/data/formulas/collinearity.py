@@ -56,7 +56,7 @@ def dependent_columns(matrix: np.ndarray) -> dict[int, np.ndarray]:
     columns = matrix / lengths
     basis = np.zeros((len(matrix), 0))
     kept: list[int] = []
-    found: dict[int, np.ndarray] = {}
+    dependent: dict[int, np.ndarray] = {}
     for position, column in enumerate(columns.T):
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)  # twice is enough to stay orthogonal
@@ -67,8 +67,8 @@ def dependent_columns(matrix: np.ndarray) -> dict[int, np.ndarray]:
         weights = np.zeros(len(norms))
         if norms[position] > 0:
             weights[kept] = scipy.linalg.solve_triangular(basis.T @ columns[:, kept], basis.T @ column)
-        found[position] = np.where(np.abs(weights) > 1e-7, weights, 0) * norms[position] / lengths
-    return found
+        dependent[position] = np.where(np.abs(weights) > 1e-7, weights, 0) * norms[position] / lengths
+    return dependent
 
 
 def describe_collinear(matrix: np.ndarray, terms: Sequence[str]) -> str:

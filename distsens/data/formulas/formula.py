@@ -372,12 +372,12 @@ def _combined(left: list[Term], sign: str, right: list[Term]) -> list[Term]:
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
     """a:b is b:a, and a:a is a. The first spelling is kept."""
-    found: dict[frozenset[str], Term] = {}
+    by_variables: dict[frozenset[str], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-        if len(found) > MAX_TERMS or len(set(term)) > MAX_CROSSED:
+        by_variables.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(by_variables) > MAX_TERMS or len(set(term)) > MAX_CROSSED:
             raise InputError("The terms of the formula cross too many variables. Use fewer interactions.")
-    return list(found.values())
+    return list(by_variables.values())
 
 
 def _misplaced_unit_term() -> InputError:

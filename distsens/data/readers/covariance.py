@@ -42,14 +42,14 @@ def _table(lines: list[str], file: str) -> tuple[tuple[str, ...], np.ndarray]:
         )
     check_fits(BYTES_AN_ENTRY * size**2, f"A matrix of {size:,} units", "Keep only the units that the data have.")
     labels, row_labels, matrix = tuple(header[-size:]), [], np.empty((size, size))
-    for at, row in enumerate(rows):
+    for position, row in enumerate(rows):
         if len(row) not in (len(header), size + 1):
-            raise InputError(f"{file}, row {at + 1}, has {len(row):,} fields for {size:,} units. {HOW_TO_WRITE}")
-        row_labels.append(row[0] if len(row) > size else labels[at])
-        matrix[at] = [_number(cell) for cell in row[-size:]]
-        if len(bad := np.flatnonzero(~np.isfinite(matrix[at]))):
+            raise InputError(f"{file}, row {position + 1}, has {len(row):,} fields for {size:,} units. {HOW_TO_WRITE}")
+        row_labels.append(row[0] if len(row) > size else labels[position])
+        matrix[position] = [_number(cell) for cell in row[-size:]]
+        if len(bad := np.flatnonzero(~np.isfinite(matrix[position]))):
             raise InputError(
-                f"In {file}, the row of {quoted(row_labels[at])} has {quoted(row[bad[0] - size])} for "
+                f"In {file}, the row of {quoted(row_labels[position])} has {quoted(row[bad[0] - size])} for "
                 f"{quoted(labels[bad[0]])}. Give every entry as a number, on both sides of the diagonal."
             )
     for listing in (labels, row_labels):

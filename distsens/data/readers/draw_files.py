@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.data.columns import Columns
-from distsens.data.labels import todays_spelling
+from distsens.data.labels import spelled_alike
 from distsens.data.readers.folder_files import parquet_files
 from distsens.data.readers.table import Table
 from distsens.data.readers.text_files import read_text
@@ -223,7 +223,7 @@ def _coordinates(posterior: Any, dimension: str) -> list[str]:
         return [str(at) for at in range(posterior.sizes[dimension])]
     values = posterior.coords[dimension].values
     if values.dtype.kind == "M":
-        return [todays_spelling(str(moment)) for moment in values]
+        return spelled_alike([str(moment) for moment in values])
     return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
 
 

@@ -21,7 +21,7 @@ def other_areas(path: Path, areas: Sequence[str]) -> tuple[str, ...]:
         named = [str(number) for number in sorted(_inla_neighbours(lines, path.name))]
     else:
         named = list(dict.fromkeys(area for _, *pair in _listed_pairs(lines, areas, path.name) for area in pair))
-    others = [area for area, at in zip(named, find_labels(named, areas), strict=True) if at < 0]
+    others = [area for area, position in zip(named, find_labels(named, areas), strict=True) if position < 0]
     if len(others) == len(named) > 0:
         raise InputError(
             f"{path.name} has areas such as {quoted(named[0])}, and the data such as {quoted(areas[0])}, with none in "
@@ -107,11 +107,11 @@ def _inla_neighbours(lines: list[tuple[int, str]], name: str) -> dict[int, tuple
             raise InputError(f"{name}, line {number}, is not all whole numbers, as in an INLA graph file. Correct it.")
     (_, count), *words = [(number, int(word)) for number, line in lines for word in line.split()]
     neighbours: dict[int, tuple[int, list[int]]] = {}
-    at = 0
-    while at + 1 < len(words) and words[at][1] not in neighbours:
-        end = at + 2 + words[at + 1][1]
-        neighbours[words[at][1]], at = (words[at][0], [word for _, word in words[at + 2 : end]]), end
-    if at != len(words) or len(neighbours) != count:
+    start = 0
+    while start + 1 < len(words) and words[start][1] not in neighbours:
+        end = start + 2 + words[start + 1][1]
+        neighbours[words[start][1]], start = (words[start][0], [word for _, word in words[start + 2 : end]]), end
+    if start != len(words) or len(neighbours) != count:
         raise InputError(
             f"{name} does not list each of its {count} areas once, with its count of neighbours. Correct it."
         )
