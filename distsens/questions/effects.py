@@ -200,11 +200,13 @@ class Averages:
         weights, notes = Counter[tuple[Any, ...]](), []
         for part in self._parts():
             rows = part._rows(by, already_set, count)
-            sums = part._sums(rows, rows.weights, scenarios(part, rows))
-            for group, weight in enumerate(np.bincount(rows.groups, rows.weights)):
+            group_weights = np.bincount(rows.groups, rows.weights)
+            shares = rows.weights / np.where(group_weights > 0, group_weights, 1)[rows.groups]
+            sums = part._sums(rows, shares, scenarios(part, rows))
+            for group, weight in enumerate(group_weights):
                 key = tuple(rows.labels[group].values())
-                values[key] += sums.values[:, group]
-                gaps[key] += sums.gaps[:, group]
+                values[key] += weight * sums.values[:, group]
+                gaps[key] += weight * sums.gaps[:, group]
                 weights[key] += weight
             notes += rows.expectations.notes
             _check_count(count * len(values))
