@@ -36,7 +36,7 @@ def repeatable(question: Callable[Arguments, pa.Table]) -> Callable[Arguments, p
 
         def again(run: Run) -> pa.Table:
             of_run = {} if ask_rows is None else {"of": _same_rows(ask_rows(run), rows)}
-            return question(run, **given | of_run)  # type: ignore[arg-type, call-arg]
+            return question(run, **given | of_run)  # type: ignore[arg-type]
 
         key = hashlib.sha256(table["draws"].combine_chunks().flatten().to_numpy().tobytes()).hexdigest().encode()
         _QUESTIONS.pop(key, None)

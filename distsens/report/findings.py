@@ -222,6 +222,9 @@ def _effect(row: dict[str, Any], averages: Averages, width: float) -> str:
         what, is_chance = f"the chance of {design.response_name}", True
     sign = (100 if is_chance else 1) * (1 if row["q50"] >= 0 else -1)
     direction = f"{' percentage points' * is_chance} {'higher' if sign > 0 else 'lower'}"
+    change = f"is {words.with_interval(row, width, sign, then=direction)}"
+    if row["lower"] < 0 < row["upper"]:  # "2 lower (-1 to 5)" would be hard to read
+        change = f"differs by {words.with_interval(row, width, abs(sign), then=' percentage points' * is_chance)}"
     sure = row["above_zero"] if sign > 0 else 1 - row["above_zero"]
     sides = row["contrast"].split(" - ")  # a level may hold such a sign too
     cause = f"For each increase of 1 in {row['column']}," if sides == ["slope"] else f"For {row['quantity']},"
@@ -229,8 +232,7 @@ def _effect(row: dict[str, Any], averages: Averages, width: float) -> str:
         cause = f"With {row['column']} at {sides[0]} rather than {sides[1]},"
     is_curved = sides == ["slope"] and averages.predictors.is_curved(row["column"])
     return (
-        f"{cause} {what} is {words.with_interval(row, width, sign, then=direction)}. The chance of that direction is "
-        f"{chance(sure)}."
+        f"{cause} {what} {change}. The chance that it is {'higher' if sign > 0 else 'lower'} is {chance(sure)}."
     ) + " This is the average slope of a curve, which may both rise and fall: see its picture." * is_curved
 
 

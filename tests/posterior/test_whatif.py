@@ -97,7 +97,7 @@ def test_tipping_points_against_the_conjugate_normal():
         name: stats.norm.rvs(0.8 * y, 0.8**0.5, 20_000, random_state=n) for n, (name, y) in enumerate(estimates.items())
     }
     found = distsens.whatif(
-        distsens.check(draws, {name: {"dist": "normal", "sd": 2} for name in draws})
+        distsens.check(draws, {name: {"dist": "normal", "sd": 2} for name in draws}), width=0.9
     ).tipping.to_pylist()
     rows = {(row["parameter"], row["scope"]): row for row in found}
 
@@ -183,7 +183,7 @@ def test_a_flat_prior_on_a_scale_is_declined(result):
 
 def test_a_tip_is_found_under_a_very_diffuse_prior():
     draws = {"b": np.random.default_rng(0).normal(0.2, 0.1, 4000)}
-    row = distsens.whatif(distsens.check(draws, {"b": {"dist": "normal", "sd": 1e6}})).tipping.to_pylist()[0]
+    row = distsens.whatif(distsens.check(draws, {"b": {"dist": "normal", "sd": 1e6}}), width=0.9).tipping.to_pylist()[0]
     precision = 100 + dict(row["changes"])["b.sd"] ** -2
     assert abs(stats.norm.cdf(0, 20 / precision, precision**-0.5) - 0.05) < 4 * row["tail_se"] < 0.03
 

@@ -169,7 +169,7 @@ def test_sensitivities_of_an_effect_match_refits(tmp_path):
     # An interval that only just leaves zero out, so that a tipping point is within the weights' reach.
     slopes = by_name(run.summary)["coef[t]"]
     expression = f"coef[t] - {slopes['mean'] - 2.2 * slopes['sd']:.4f}".replace("- -", "+ ")
-    tip = distsens.whatif(run, of=expression).tipping.to_pylist()[0]
+    tip = distsens.whatif(run, of=expression, width=0.9).tipping.to_pylist()[0]
     assert not tip["holds_zero"]
     refit = distsens.whatif(run, dict(tip["changes"]), of=expression, refit=True, workers=0).refit
     below = 1 - distsens.derive(refit, expression)["above_zero"][0].as_py()

@@ -76,8 +76,10 @@ def curve(
             axes.plot(np.arange(len(settings)) + nudge, middle, "o", color=colour, markersize=4, label=text)
         if averages.scale != LINK and (count == 1 or not at):
             places, observed = _observed(averages, name, {key: where[key] for key in as_names(by)}, number)
-            style = {"color": colour if count > 1 else "black", "label": "data" if count == 1 else None}
-            axes.plot(places + (0 if is_line else nudge + 0.1 / count), observed, "x", markersize=4, **style)
+            style = {"color": colour if count > 1 else "black", "markersize": 4}
+            axes.plot(places + (0 if is_line else nudge + 0.1 / count), observed, "x", **style)
+            if number == count - 1:
+                axes.plot([], [], "x", color="black", markersize=4, label="data")
     if not is_line:
         _name_levels(axes, [shown(setting) for setting in settings])
     response = averages.posterior.fitted.design.response_name
