@@ -43,7 +43,7 @@ def test_a_change_of_spread_alone_is_a_move():
 @pytest.mark.parametrize("level", [0.025, 0.95])
 def test_the_error_of_an_end_is_its_spread_over_seeds(level):
     draws = Draws(np.random.default_rng(0).lognormal(size=(1, 1000, 400)), np.full(400, 1000), np.inf)
-    spread = draws.quantiles([level])[0].std()
+    spread = np.quantile(draws.values, level, axis=0).std()
     assert np.sqrt(np.mean(draws.quantile_errors(level) ** 2)) == pytest.approx(spread, rel=4 / np.sqrt(800))
 
 
