@@ -5,16 +5,14 @@ rows, and is otherwise corrected by importance sampling. That estimate is unbias
 effects is one of its points, its reciprocal is unbiased instead. So a poor proposal adds noise and no bias.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from distsens.comparison.integrand import Integrand, Members, integrable_widths
-from distsens.numerics import symmetric
+from distsens.numerics import student_t, symmetric
 from distsens.numerics.streams import Stream
 from distsens.posterior.posterior import Part, Points, Posterior, with_draws
 from distsens.priors.normal import LOG_2PI
@@ -179,12 +177,10 @@ def _log_mean_weight(
     """Of points from a Student-t about the mode, whose tails are heavier than those of any normal prior."""
     width = mode.shape[-1]
     df = 8 + 2 * width
-    standard = rng.standard_normal((*mode.shape, count))
-    standard *= np.sqrt(df / rng.chisquare(df, (*mode.shape[:-1], 1, count)))
+    standard = student_t.draw((*mode.shape, count), df, rng, axis=-2)
     if seen:
         standard[..., 0] = np.einsum("sdji,sdj->sdi", root, integrand.drawn - mode)
-    log_proposal = gammaln((df + width) / 2) - gammaln(df / 2) - width / 2 * math.log(df * math.pi)
-    log_proposal -= (df + width) / 2 * np.log1p(np.einsum("sdin,sdin->nsd", standard, standard) / df)
+    log_proposal = student_t.log_density(np.einsum("sdin,sdin->nsd", standard, standard), df, width)
     moves = np.moveaxis(_solve_transposed(root, standard), -1, 0)
     log_weights = np.array([integrand.log_density(mode + move) for move in moves]) - log_proposal
     log_weights[np.isnan(log_weights)] = -np.inf

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.numerics import small
+from distsens.numerics import small, student_t
 from distsens.numerics.compiled import Array
 from distsens.numerics.rules import Rule
 
@@ -91,7 +91,7 @@ def draw(density: UnitDensity, modes: UnitModes, key: Array) -> Array:
         # Single precision halves the cost of the noise, and its rounding is far below any Monte Carlo error.
         normals = jax.random.normal(key, (dimensions + PROPOSAL_DF + 2, units), jnp.float32).astype(float)
         standard = normals[:dimensions] / jnp.sqrt(jnp.mean(normals[dimensions:-2] ** 2, axis=0, keepdims=True))
-        log_proposal = -(PROPOSAL_DF + dimensions) / 2 * jnp.log1p(jnp.sum(standard**2, axis=0) / PROPOSAL_DF)
+        log_proposal = student_t.log_density(jnp.sum(standard**2, axis=0), PROPOSAL_DF, dimensions)
         point = modes.at(standard)
         log_weight = density(point) - log_proposal
         taken = log_weight - state[1] > -jnp.sum(normals[-2:] ** 2, axis=0) / 2  # the log of a uniform

@@ -107,13 +107,15 @@ class _UsersSettings:
     """Saves JAX's settings when the first of our calls begins, in any thread, and restores them after the last."""
 
     def __init__(self) -> None:
-        self._lock, self._calls = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._calls = 0
 
     def __enter__(self) -> None:
         with self._lock:
             self._calls += 1
             if self._calls == 1:
-                self._float64, self._cache = _float64_in_all_threads(), _cache_settings()
+                self._float64 = _float64_in_all_threads()
+                self._cache = _cache_settings()
 
     def __exit__(self, *error: object) -> None:
         with self._lock:

@@ -101,7 +101,7 @@ def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, 
     return common_info(checks, main.method, problem.notes + sampled.notes) | {
         "proposal": None if main.mixing else main.diagnostics["proposal"],
         **_evidence(model, main),
-        "diagnostics": {"modes": len(modes.found) if modes else None} | diagnostics,
+        "diagnostics": {"modes": len(modes.peaks) if modes else None} | diagnostics,
         "job": job.model_dump(mode="json", exclude_none=True) | {"priors": stated_priors(model)},
         "default_priors": default_priors(problem),
         "layout": _layout(problem),

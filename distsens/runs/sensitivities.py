@@ -67,7 +67,7 @@ def _cross_checks(context: Context, of_chains: Jacobians, score: Derivatives | N
         se = np.maximum(np.hypot(along_paths[0].se[of_means], score.se[0]), 1e-100)
         gaps = np.where(finite[:, None], np.abs(along_paths[0].value[of_means] - score.value[0]) / se, 0)
         checks.append(agreement.check_score(gaps, context.outputs.names, inputs.names))
-    if context.modes and len(context.modes.found) > 1:
+    if context.modes and len(context.modes.peaks) > 1:
         checks.append(agreement.check_one_mode(context.modes.shares[1]))
     return checks
 

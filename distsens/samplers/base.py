@@ -52,7 +52,8 @@ class Context:
 
     def starts(self) -> np.ndarray:
         """One row of parameters a chain: spread out, but for those that the job gives."""
-        layout, count = self.model.layout, self.job.sampler.chains
+        layout = self.model.layout
+        count = self.job.sampler.chains
         if self.modes:
             starts = self.modes.starts(count, self.stream("starts"))
         else:

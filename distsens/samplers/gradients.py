@@ -33,7 +33,8 @@ def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]
     if outcome.ratio or not context.modes:
         return outcome.ratio
     target = context.modes.target
-    draws, effects = outcome.draws.values, outcome.effects
+    draws = outcome.draws.values
+    effects = outcome.effects
     is_spread = is_large(context.model) and not context.model.integrator.is_sharded  # whose every density is spread
     affordable = WORK / (context.model.work * gradient_cost(context.model, target))
     rows = np.linspace(0, len(draws) - 1, min(len(draws), int(np.clip(affordable, FEWEST, MOST))), dtype=int)
@@ -85,7 +86,8 @@ def collapsed_gradients(model: Model, target: Collapsed, draws: np.ndarray, step
         normals = np.tile(np.eye(size + 1, size, -1), (len(points), 1))
         drawn = parameters_at(model, target, np.repeat(points, size + 1, axis=0), normals)[:, columns]
         drawn = drawn.reshape(len(points), size + 1, size)
-        rows, gaps = drawn[:, 1:] - drawn[:, :1], draws[:, columns] - drawn[:, 0]
+        rows = drawn[:, 1:] - drawn[:, :1]
+        gaps = draws[:, columns] - drawn[:, 0]
         positions[:, columns] = draws[:, columns]
         gradients[:, columns] = -np.linalg.solve(rows, np.linalg.solve(rows.mT, gaps[..., None]))[..., 0]
     return positions, gradients
@@ -104,8 +106,10 @@ def by_column(model: Model, coordinates: Coordinates, points: np.ndarray, gradie
     ordered = np.full((2, len(points), len(model.layout.columns)), np.nan)
     for name, span in coordinates.positions.items():
         chart = coordinates.charts[name]
-        part, gradient = points[:, span], gradients[:, span]
+        part = points[:, span]
+        gradient = gradients[:, span]
         if isinstance(chart, VectorChart) and chart.basis is not None:
-            part, gradient = part @ chart.basis.T, np.linalg.solve(chart.basis.T, gradient.T).T
+            part = part @ chart.basis.T
+            gradient = np.linalg.solve(chart.basis.T, gradient.T).T
         ordered[:, :, model.layout.positions(name)] = part, gradient
     return ordered[0], ordered[1]

@@ -14,7 +14,8 @@ def level_needed(
     model: Model, target: Target, points: np.ndarray, most_nodes: int, evaluate: Evaluate
 ) -> tuple[int, bool]:
     """The first level at which a finer rule changes the density's shape no more, and whether one was reached."""
-    level, coarse = model.integrator.level, evaluate(model, target, points)[0]
+    level = model.integrator.level
+    coarse = evaluate(model, target, points)[0]
     while True:
         fine = evaluate(model.refined(level + 1), target, points)[0]
         gaps = (fine - coarse)[np.isfinite(fine + coarse)]
@@ -22,7 +23,8 @@ def level_needed(
             return level, True
         if not rules.can_rise(model.integrator.dimensions, level, most_nodes):
             return level, False
-        level, coarse = level + 1, fine
+        level = level + 1
+        coarse = fine
 
 
 def ladder_ratios(model: Model, target: Target, points: np.ndarray, *, climb: bool) -> np.ndarray:
@@ -30,7 +32,8 @@ def ladder_ratios(model: Model, target: Target, points: np.ndarray, *, climb: bo
 
     One rule finer; or with `climb`, as many as it takes to settle.
     """
-    level, ratios = model.integrator.level, []
+    level = model.integrator.level
+    ratios = []
     coarse = log_densities_at(model, target, points)
     while level < rules.finest_level(model.integrator.dimensions):
         level += 1

@@ -108,7 +108,7 @@ def _sweeps(model: Model, moves: Walk | Proposal, state: State, stretch: Stretch
 def plan_walk(modes: Modes, *, by_block: bool) -> Walk:
     """Steps have the shape of the normal approximation at the mode: for a block, given all the others."""
     coordinates = modes.target.coordinates
-    spread = modes.found[0].factor.correlate(np.eye(coordinates.size))
+    spread = modes.peaks[0].factor.correlate(np.eye(coordinates.size))
     precision = np.linalg.inv(spread.T @ spread)
     blocks = list(coordinates.positions.values()) if by_block else [slice(0, coordinates.size)]
     sizes = np.array([block.stop - block.start for block in blocks])

@@ -39,7 +39,7 @@ FIELD_SPREAD = 1.1  # of log weights; beyond it NUTS is faster
 class Modes:
     model: Model  # with its quadrature set for this posterior
     target: Collapsed
-    found: list[Mode]  # the heaviest first
+    peaks: list[Mode]  # the heaviest first
     centres: np.ndarray  # the reported parameters at each
     quadrature_settled: bool = True
 
@@ -49,7 +49,7 @@ class Modes:
 
     @property
     def log_masses(self) -> np.ndarray:
-        return np.array([mode.log_mass for mode in self.found])
+        return np.array([mode.log_mass for mode in self.peaks])
 
     @property
     def shares(self) -> np.ndarray:
@@ -63,7 +63,7 @@ class Modes:
 
     def scatter(self, count: int, width: float, stream: Stream) -> np.ndarray:
         """Points about every mode that matters, `width` times as far out as its normal approximation."""
-        heavy = [mode for mode, share in zip(self.found, self.shares, strict=True) if share > 0.005]
+        heavy = [mode for mode, share in zip(self.peaks, self.shares, strict=True) if share > 0.005]
         points = stream.generator().standard_normal((count, self.target.coordinates.size))
         # Where a log scale is nearly flat, the approximation would throw a point out of floating point.
         limits = self.target.coordinates.safe_reach
@@ -79,7 +79,9 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: 
     modes = _settled(_polished(model, [first], evaluate), most_nodes, evaluate)
     if not modes.quadrature_settled and most_nodes < rules.MOST_NODES:
         return modes  # the caller has another sampler
-    model, target, known = modes.model, modes.target, modes.found[0]
+    model = modes.model
+    target = modes.target
+    known = modes.peaks[0]
     starts = _located(target, others)
     images = _located(target, model.images(model.layout.read(modes.centre)))
     candidates: Iterable[np.ndarray] = np.vstack([starts, images])

@@ -67,7 +67,7 @@ def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
 
     ratios = scheduler.run(*(ratio_plan(context, outcome) for outcome in (main, beside) if outcome))
     main, beside = replace(main, ratio=ratios[0]), beside and replace(beside, ratio=ratios[1])
-    if context.modes and len(context.modes.found) > 1 and context.modes.shares[1] > 0.001:
+    if context.modes and len(context.modes.peaks) > 1 and context.modes.shares[1] > 0.001:
         notes.append(
             "The posterior has more than one mode, so a mean may lie between them. A prior at odds with the data, "
             "or a symmetry in the model, can cause that."
@@ -81,7 +81,7 @@ def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Che
     draws = main.draws
     names = context.model.layout.columns
     if modes:
-        checks = [check_converged(main.mode or modes.found[0])]
+        checks = [check_converged(main.mode or modes.peaks[0])]
         checks += check_other_modes(modes.log_masses, modes.centres, draws, names)
     else:
         checks = check_prior_conflict(model, draws)

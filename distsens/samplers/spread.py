@@ -16,7 +16,7 @@ MODE = "Finding the mode"
 
 
 class SpreadDensities:
-    """As `targets.evaluate_all`. The parts follow from the model alone, and are added in order."""
+    """A `targets.evaluate_all` that uses the workers. Its parts follow from the model alone, and are added in order."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
@@ -36,10 +36,11 @@ class SpreadDensities:
         return targets.evaluate_all(self.shared(model).value, target, points, sums=sums)
 
     def _plan(self, model: Model, target: targets.Target, batches: np.ndarray) -> Plan[np.ndarray]:
-        parts, shared = targets.part_count(model), self.shared(model)
+        parts = targets.part_count(model)
+        shared = self.shared(model)
         work = [Task("mode", _unit_sums, (shared, target, *piece, parts)) for piece in product(batches, range(parts))]
-        found = gather((yield Stage(MODE, work, (0, 0))))["sums"]
-        return found.reshape(len(batches), parts, batches.shape[1], -1).sum(axis=1)
+        sums = gather((yield Stage(MODE, work, (0, 0))))["sums"]
+        return sums.reshape(len(batches), parts, batches.shape[1], -1).sum(axis=1)
 
 
 def _unit_sums(model: Model, target: targets.Target, points: np.ndarray, part: int, parts: int) -> pa.RecordBatch:

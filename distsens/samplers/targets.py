@@ -118,21 +118,22 @@ def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.nda
 
 
 def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0) -> np.ndarray:
-    """As the tables report them. Without normals, integrated blocks are at their conditional means."""
+    """The parameters as the tables report them. Without normals, integrated blocks are at their conditional means."""
     return evaluate_all(model, target, points, normals)[1][:, : len(model.layout.columns)]
 
 
 def evaluate_all(
     model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0, sums: np.ndarray | None = None
 ) -> list[np.ndarray]:
-    """`sums` are by batch."""
-    batches, model = batches_of(model, len(points)), jax.device_put(model)
+    """`evaluate_batch` for any number of points. `sums` has one entry for each batch."""
+    batches = batches_of(model, len(points))
+    model = jax.device_put(model)
     normals = np.broadcast_to(normals, (len(points), model.completion_size))
-    found = [
+    results = [
         evaluate_batch(model, target, points[rows], normals[rows], None if sums is None else sums[number])
         for number, rows in enumerate(batches)
     ]
-    return [np.concatenate(parts)[: len(points)] for parts in zip(*found, strict=True)]
+    return [np.concatenate(parts)[: len(points)] for parts in zip(*results, strict=True)]
 
 
 def _log_density(model: Model, target: Target, point: Array) -> Array:

@@ -25,13 +25,14 @@ DEEP_VALLEY = 4.0  # in log density, below the lower peak
 
 
 def unit_mode_checks(model: Model, fitted: Fitted | None, draws: Draws, effects: Effects | None) -> list[Check]:
-    """`effects` are those of a chain. A regression whose likelihood is log-concave in them has no such units."""
+    """Counts the units with two modes, given a chain's `effects`. A log-concave likelihood has none."""
     counts = []
     if model.integrator.dimensions:
         counts.append(model.integrator.multimodal_units(model, model.layout.read(draws.values[-1])))
     if fitted and effects and (suspects := _suspect_terms(model, fitted)):
-        plain, values = rowwise(model, fitted), model.layout.read(draws.values.mean(axis=0))
-        of_terms = (TermGivenTheRest(plain, effects.moments[0], at) for at in suspects)
+        plain = rowwise(model, fitted)
+        values = model.layout.read(draws.values.mean(axis=0))
+        of_terms = (TermGivenTheRest(plain, effects.moments[0], position) for position in suspects)
         counts.append(sum(int(_beyond_a_valley(units, values).sum()) for units in of_terms))
     return [check_unit_modes(max(counts))] if counts else []
 
@@ -42,31 +43,35 @@ class TermGivenTheRest:
 
     model: RowwiseRegression
     effects: Array
-    at: int = static()
+    position: int = static()  # of the term, among the model's
 
     @property
     def term(self) -> UnitTerm:
-        term = self.model.terms[self.at]
+        term = self.model.terms[self.position]
         assert isinstance(term, UnitTerm)
         return term
 
     @property
     def point(self) -> Array:
-        return self.model.by_group(self.effects)[self.at].T
+        return self.model.by_group(self.effects)[self.position].T
 
     def log_densities(self, values: Values, point: Array) -> Array:
-        model, term = self.model, self.term
-        by_term = [point.T if at == self.at else held for at, held in enumerate(model.by_group(self.effects))]
+        model = self.model
+        term = self.term
+        by_term = [
+            point.T if position == self.position else held for position, held in enumerate(model.by_group(self.effects))
+        ]
         distribution = model.distribution(values, jnp.concatenate([part.ravel() for part in by_term]))
         of_rows = model.regression.pointwise(distribution)
         of_rows = of_rows if model.rows.weights is None else model.rows.weights * of_rows
-        of_units = jax.ops.segment_sum(of_rows[0], model.codes[self.at], term.group.units)
-        normal, linked = point[: term.width], point[term.width :]
+        of_units = jax.ops.segment_sum(of_rows[0], model.codes[self.position], term.group.units)
+        normal = point[: term.width]
+        linked = point[term.width :]
         return of_units + log_normal_effects(term.covariance(values), normal) + term.log_linked(model.priors, linked)
 
 
 def has_deep_valley(log_densities: np.ndarray, lowest_peak: np.ndarray | float) -> np.ndarray:
-    """Along the first axis, between two peaks that are both as high as `lowest_peak`."""
+    """Whether a deep valley lies, along the first axis, between two peaks that are both as high as `lowest_peak`."""
     log_densities = np.nan_to_num(log_densities, nan=-np.inf)
     before, after = (np.maximum.accumulate(log_densities[::step])[::step] for step in (1, -1))
     lower_peak = np.minimum(before, after)
@@ -74,11 +79,11 @@ def has_deep_valley(log_densities: np.ndarray, lowest_peak: np.ndarray | float) 
 
 
 def _suspect_terms(model: Population, fitted: Fitted) -> list[int]:
-    """The positions of those whose units may have two modes."""
+    """The positions of the terms whose units may have two modes."""
     is_concave = fitted.regression.family.log_concave
     return [
-        at
-        for at, term in enumerate(model.terms)
+        position
+        for position, term in enumerate(model.terms)
         if isinstance(term, UnitTerm) and (term.moves_other_parameters or not is_concave)
     ]
 
@@ -95,11 +100,12 @@ def _beyond_a_valley(units: TermGivenTheRest, values: Values) -> np.ndarray:
 
 def _along_each_effect(units: TermGivenTheRest, values: Values) -> np.ndarray:
     """A shift moves one effect, and the unit's others as the population's covariance would have them follow."""
-    cov, flags = units.term.covariance(values), []
+    cov = units.term.covariance(values)
+    flags = []
     for direction in np.pad(cov / np.sqrt(np.diag(cov))[:, None], [(0, 0), (0, len(units.term.linked))]):
-        heights = np.asarray(_on_line(units, values, units.point, direction[:, None], SHIFTS))
-        present = heights[len(SHIFTS) // 2]  # the peak that the chain is on matters, however low it is
-        flags.append(has_deep_valley(heights, np.minimum(np.nanmax(heights, axis=0) - NEGLIGIBLE, present)))
+        log_densities = np.asarray(_on_line(units, values, units.point, direction[:, None], SHIFTS))
+        present = log_densities[len(SHIFTS) // 2]  # the peak that the chain is on matters, however low it is
+        flags.append(has_deep_valley(log_densities, np.minimum(np.nanmax(log_densities, axis=0) - NEGLIGIBLE, present)))
     return np.any(flags, axis=0)
 
 
@@ -112,8 +118,8 @@ def _by_search(units: TermGivenTheRest, values: Values) -> np.ndarray:
     search = ModeSearch(climb, values, list(units.term.spans), units.term.group.units)
     flags = np.zeros(search.units, bool)
     for _, known, other, matters in search.rivals([units.point[None]]):
-        heights = np.asarray(_on_line(units, values, known.point[0], (other.point - known.point)[0], ALONG))
-        flags |= matters[0] & has_deep_valley(heights, -np.inf)
+        log_densities = np.asarray(_on_line(units, values, known.point[0], (other.point - known.point)[0], ALONG))
+        flags |= matters[0] & has_deep_valley(log_densities, -np.inf)
     return flags
 
 

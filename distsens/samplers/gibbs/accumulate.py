@@ -31,7 +31,7 @@ class Method(Protocol):
         """A block's outputs, and their derivatives as (sweeps, inputs, outputs)."""
 
     def feature_sums(self, statistics: Statistics, draws: np.ndarray, derivatives: np.ndarray) -> Pair:
-        """Over sweeps: the features' derivatives as (outputs, inputs, features), and the corrections."""
+        """The sums over sweeps of the features' derivatives, as (outputs, inputs, features), and of the corrections."""
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,20 @@ class Sums(NamedTuple):
 
 
 def accumulate(model: Model, method: Method, pair: Pair, stretch: Stretch, tally: Tally) -> Sums:
-    """Memory does not grow with the sweeps, but for the single Jacobians."""
-    inputs, outputs, length = len(method.changes.state), len(tally.outputs.names), tally.sweeps // BATCHES_A_CHAIN
+    """Runs a stretch and sums its derivatives. Only the single Jacobians take more memory as the sweeps grow."""
+    inputs = len(method.changes.state)
+    outputs = len(tally.outputs.names)
+    length = tally.sweeps // BATCHES_A_CHAIN
     changes = np.zeros((BATCHES_A_CHAIN, outputs, inputs, FEATURES))
     corrections = np.zeros((BATCHES_A_CHAIN, outputs, CORRECTIONS))
-    values, jacobians, done = [np.zeros((0, outputs))], [np.zeros((0, inputs, outputs))], stretch.first
+    values = [np.zeros((0, outputs))]
+    jacobians = [np.zeros((0, inputs, outputs))]
+    done = stretch.first
     for block in method.blocks(model, pair, stretch):
-        pair, (draws, derivatives) = (block[0][-1], block[1][-1]), method.derivatives(tally.outputs, block)
-        sweeps, done = done + np.arange(len(draws)), done + len(draws)
+        pair = (block[0][-1], block[1][-1])
+        draws, derivatives = method.derivatives(tally.outputs, block)
+        sweeps = done + np.arange(len(draws))
+        done += len(draws)
         for batch in range(sweeps[0] // length, sweeps[-1] // length + 1):
             span = slice(max(batch * length - sweeps[0], 0), (batch + 1) * length - sweeps[0])
             sums = method.feature_sums(tally.statistics, draws[span], derivatives[span])
@@ -74,7 +80,7 @@ def accumulate(model: Model, method: Method, pair: Pair, stretch: Stretch, tally
 
 
 def feature_sums(statistics: Statistics, draws: np.ndarray, derivatives: np.ndarray) -> Pair:
-    """By the chain rule."""
+    """The sums of the features' derivatives, by the chain rule, and of the corrections."""
     by_output = np.ascontiguousarray(derivatives.transpose(2, 1, 0))
     return by_output @ statistics.slopes(draws).swapaxes(0, 1), statistics.corrections(draws).sum(axis=0)
 

@@ -1,4 +1,9 @@
-"""Central bumping: the chain is run again with each input a little higher and a little lower."""
+"""Central bumping: the chain is run again with each input η a little higher and a little lower.
+
+    ∂x/∂η ≈ (x(η + h) − x(η − h)) / 2h
+
+Both runs take the same noise, unless independent noise is asked for. It checks the derivatives of `pathwise.py`.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +30,7 @@ INDEPENDENT_STEP = 0.1
 
 @dataclass(frozen=True)
 class Bump:
-    """Its pair is the states of the higher chains, and of the lower."""
+    """The method of central differences. Its pair holds the states of the higher chains, and those of the lower."""
 
     changes: Changes
     scales: np.ndarray
@@ -39,7 +44,8 @@ class Bump:
         return start + self.steps * self.changes.state, start - self.steps * self.changes.state
 
     def blocks(self, model: Model, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
-        base, bumps = hyperparameter_values(model), self.steps * self.changes.hyperparameters
+        base = hyperparameter_values(model)
+        bumps = self.steps * self.changes.hyperparameters
         other = stretch if self.common else replace(stretch, stream=stretch.stream.child("independent"))
         return zip(_run(model, base + bumps, pair[0], stretch), _run(model, base - bumps, pair[1], other), strict=True)
 
@@ -66,7 +72,8 @@ def bump_scales(model: Model, scales: np.ndarray) -> np.ndarray:
 
 def _run(model: Model, hyperparameters: np.ndarray, states: np.ndarray, stretch: Stretch) -> Iterator[np.ndarray]:
     on_device = jax.device_put(model)
-    sites, bumped = gibbs.sites(on_device), jax.device_get(_bumped_sites(on_device, hyperparameters))
+    sites = gibbs.sites(on_device)
+    bumped = jax.device_get(_bumped_sites(on_device, hyperparameters))
     for count, noise in noise_blocks(sites, stretch):
         by_input = [_quantiles(site, of_site) for site, of_site in zip(bumped, noise, strict=True)]
         draws = np.asarray(_advance(on_device, hyperparameters, states, by_input))[:count]

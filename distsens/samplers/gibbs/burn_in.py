@@ -18,7 +18,7 @@ MOST_DIRECTIONS = 24
 
 
 class Trace(NamedTuple):
-    """For each sweep, of the sizes of its derivatives in the starting values.
+    """The sizes of each sweep's derivatives in the starting values.
 
     Scaled, they are in posterior sds, for a start that is off by its distance from the posterior or by one sd.
     """
@@ -41,9 +41,10 @@ class Trace(NamedTuple):
 
 @np.errstate(all="ignore")
 def trace(model: Model, start: np.ndarray, stretch: Stretch, least_width: int) -> Trace:
-    """Ends early once the derivatives have died out. The directions are padded with zeros up to `least_width`."""
+    """Follows the derivatives until they die out. The directions are padded with zeros up to `least_width`."""
     later = gibbs.run(jax.device_put(model), start, replace(stretch, sweeps=ROUND))[ROUND // 2 :]
-    sd, columns = np.fmax(later.std(axis=0), 1e-300), state_columns(model)
+    sd = np.fmax(later.std(axis=0), 1e-300)
+    columns = state_columns(model)
     reach = np.maximum(sd, np.abs(start - later.mean(axis=0)))[columns]
     # Too many starting values are moved in a few sets, with random signs. Only the scaled sizes then mean anything.
     singly = len(columns) <= MOST_DIRECTIONS
@@ -52,13 +53,13 @@ def trace(model: Model, start: np.ndarray, stretch: Stretch, least_width: int) -
     signs = Stream(0).generator().choice([-1, 1], len(columns))
     changes[np.arange(len(columns)) % MOST_DIRECTIONS, columns] = signs * reach
     method = Pathwise(Changes(np.zeros((len(changes), len(hyperparameter_values(model)))), changes))
-    found = Trace(*np.zeros((4, 0)))
+    so_far = Trace(*np.zeros((4, 0)))
     for _, padded in method.blocks(model, method.begin(start), stretch):
         derivatives = padded[:, :directions]
         sizes = np.abs(derivatives) / (reach[:, None] if singly else np.nan), np.abs(derivatives) / sd
-        found = Trace(
-            *np.hstack([found, [reduce(size, axis=(1, 2)) for size in sizes for reduce in (np.max, np.mean)]])
+        so_far = Trace(
+            *np.hstack([so_far, [reduce(size, axis=(1, 2)) for size in sizes for reduce in (np.max, np.mean)]])
         )
-        if found.died_out or not np.isfinite(found.largest_scaled[-1]):
+        if so_far.died_out or not np.isfinite(so_far.largest_scaled[-1]):
             break
-    return found
+    return so_far

@@ -51,10 +51,13 @@ def differentiated(
 ) -> Plan[Jacobians]:
     """Runs the same chains again, once for each method and group of inputs."""
     context = chains.context
-    model, draws, names = context.model, context.of_outputs(plain.draws), chain_methods(context.job)
+    model = context.model
+    draws = context.of_outputs(plain.draws)
+    names = chain_methods(context.job)
     assert has_sweep(model)
     inputs = chain_inputs(model, starts, plain.draws)
-    groups, statistics = input_groups(model), statistics_of(draws)
+    groups = input_groups(model)
+    statistics = statistics_of(draws)
     single = np.arange(0, sweeps, plain.diagnostics["thinning"])[: context.job.sensitivity.draw_jacobians]
     tallies = {
         name: Shared(Tally(context.outputs, statistics, sweeps, single if name == "pathwise" else single[:0]))
@@ -68,7 +71,8 @@ def differentiated(
         return Bump(changes, bump_scales(model, inputs.scales)[group], name == "bump")
 
     runs = [(name, method(name, group), chain) for group, chain, name in product(groups, range(len(starts)), names)]
-    label, shared = "Derivatives of the chains", context.shared_model
+    label = "Derivatives of the chains"
+    shared = context.shared_model
     work = [
         Task(CHAIN_METHODS[name], _warm_up, (shared, how, starts[chain], warmups[chain])) for name, how, chain in runs
     ]
@@ -88,7 +92,8 @@ def differentiated(
         arrays = np.array([getattr(total, field) for total in totals[names.index(name) :: len(names)]])
         return arrays.reshape(len(groups), len(starts), *arrays.shape[1:])
 
-    derivatives, count = {}, len(inputs.names)
+    derivatives = {}
+    count = len(inputs.names)
     for name in names:
         changes = np.concatenate(np.concatenate(joined(name, "changes"), axis=3))[:, :, :count]
         corrections = np.concatenate(joined(name, "corrections")[0])

@@ -17,7 +17,7 @@ from distsens.samplers.stretches import Stretch, noise_blocks
 
 
 def rehearse(model: Model) -> list[Site]:
-    """For use inside a kernel, which then computes nothing of the sweep but its gamma shapes."""
+    """The places where a sweep draws noise. Inside a kernel, nothing of the sweep is computed but its gamma shapes."""
     draw = Draw(None, fixed_shapes=model.fixed_shapes)
     model.sweep(dict(model.starts()[0]), draw)
     return draw.sites
@@ -54,8 +54,9 @@ def advance(model: Model, state: Array, noise: Sequence[Array]) -> Array:
 
 
 def run(model: Model, state: np.ndarray, stretch: Stretch) -> np.ndarray:
-    """One row a sweep."""
-    blocks, known = [state[None]], sites(model)
+    """The states of a stretch, one row a sweep."""
+    blocks = [state[None]]
+    known = sites(model)
     for count, noise in noise_blocks(known, stretch):
         blocks.append(np.asarray(_advance(model, blocks[-1][-1], with_quantiles(known, noise)))[:count])
     return np.concatenate(blocks)[1:]

@@ -1,4 +1,11 @@
-"""Pathwise derivatives: JAX carries tangents forward through the Gibbs chain."""
+"""Pathwise derivatives: JAX carries tangents forward through the Gibbs chain.
+
+A sweep is a smooth function xₜ = f(xₜ₋₁, η, noiseₜ) of the last state and the hyperparameters η, so that
+
+    ∂xₜ/∂η = ∂f/∂x · ∂xₜ₋₁/∂η + ∂f/∂η.
+
+The method is that of Jacobi, Joshi and Zhu.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +25,7 @@ from distsens.sensitivity.statistics import Statistics
 
 @dataclass(frozen=True)
 class Pathwise:
-    """Its pair is the chain's state, and that state's derivatives."""
+    """The method of forward differentiation. Its pair holds the chain's state, and that state's derivatives."""
 
     changes: Changes
 
@@ -26,11 +33,14 @@ class Pathwise:
         return start, self.changes.state
 
     def blocks(self, model: Model, pair: Pair, stretch: Stretch) -> Iterator[Pair]:
-        hyperparameters, sites, on_device = hyperparameter_values(model), gibbs.sites(model), jax.device_put(model)
+        hyperparameters = hyperparameter_values(model)
+        sites = gibbs.sites(model)
+        on_device = jax.device_put(model)
         for count, noise in noise_blocks(sites, stretch):
-            inputs, tangents = (hyperparameters, pair[0]), (self.changes.hyperparameters, pair[1])
-            found = _advance(on_device, inputs, tangents, gibbs.with_quantiles(sites, noise))
-            draws, derivatives = (np.asarray(part)[:count] for part in found)
+            inputs = (hyperparameters, pair[0])
+            tangents = (self.changes.hyperparameters, pair[1])
+            block = _advance(on_device, inputs, tangents, gibbs.with_quantiles(sites, noise))
+            draws, derivatives = (np.asarray(part)[:count] for part in block)
             pair = draws[-1], derivatives[-1]
             yield draws, derivatives
 

@@ -32,11 +32,14 @@ class GibbsChain(Chain):
         return [Stretch(self.context.stream("warm-up", chain), 0, self.warmup) for chain in range(len(self.starts))]
 
     def start(self) -> Plan[list[Arrays]]:
-        work = [self.advance({"at": at}, stretch, 0) for at, stretch in zip(self.starts, self.warmups, strict=True)]
+        work = [
+            self.advance({"parameters": start}, stretch, 0)
+            for start, stretch in zip(self.starts, self.warmups, strict=True)
+        ]
         return [advanced(batch).state for batch in (yield Stage("Burn-in", work))]
 
     def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
-        return Task(self.method, _sweeps, (self.context.shared_model, state["at"], stretch))
+        return Task(self.method, _sweeps, (self.context.shared_model, state["parameters"], stretch))
 
 
 class Gibbs(Sampler):
@@ -64,7 +67,9 @@ class Gibbs(Sampler):
         return model.integrator.obstacle
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
-        model, given, traces = context.model, context.job.sampler.warmup, []
+        model = context.model
+        given = context.job.sampler.warmup
+        traces = []
         assert has_sweep(model)
         chain = GibbsChain(context, self.name, context.starts(), 0)
         warmup = chain.shortest if given is None else given
@@ -80,19 +85,20 @@ class Gibbs(Sampler):
             if given is None:
                 warmup = max(LEAST_WARMUP, *(trace.needed for trace in traces))
         chain = replace(chain, warmup=warmup)
-        found = (yield from until_mixed(chain, main=main)).outcome
-        found.diagnostics["warmup"] = warmup
+        outcome = (yield from until_mixed(chain, main=main)).outcome
+        outcome.diagnostics["warmup"] = warmup
         if traces:
             needed = max(trace.needed for trace in traces) if all(trace.died_out for trace in traces) else None
-            found.diagnostics["burn_in"] = needed
-            found.checks.append(check_burn_in(needed, warmup, max(len(trace.largest) for trace in traces)))
+            outcome.diagnostics["burn_in"] = needed
+            outcome.checks.append(check_burn_in(needed, warmup, max(len(trace.largest) for trace in traces)))
         if not chain_methods(context.job):
-            return replace(found, traces=traces)
+            return replace(outcome, traces=traces)
         # Beside another sampler the derivatives need only as many sweeps as make their errors trustworthy.
-        slowest, sweeps = np.nan_to_num(np.asarray(found.inefficiency)).max(), found.diagnostics["sweeps"]
+        slowest = np.nan_to_num(np.asarray(outcome.inefficiency)).max()
+        sweeps = outcome.diagnostics["sweeps"]
         enough = sweeps if main else whole_rounds(max(chain.shortest, LEAST_ESS * slowest / len(chain.starts)))
-        jacobians = yield from differentiated(chain, found, chain.starts, chain.warmups, min(sweeps, enough))
-        return replace(found, traces=traces, jacobians=jacobians)
+        jacobians = yield from differentiated(chain, outcome, chain.starts, chain.warmups, min(sweeps, enough))
+        return replace(outcome, traces=traces, jacobians=jacobians)
 
 
 def _trace(model: Model, start: np.ndarray, stretch: Stretch, least_width: int) -> pa.RecordBatch:
@@ -101,4 +107,4 @@ def _trace(model: Model, start: np.ndarray, stretch: Stretch, least_width: int) 
 
 def _sweeps(model: Model, state: np.ndarray, stretch: Stretch) -> pa.RecordBatch:
     sweeps = kernel.run(jax.device_put(model), state, stretch)
-    return Advanced({"at": sweeps[-1] if len(sweeps) else state}, {"parameters": sweeps}).batch()
+    return Advanced({"parameters": sweeps[-1] if len(sweeps) else state}, {"parameters": sweeps}).batch()

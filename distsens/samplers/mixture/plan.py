@@ -66,7 +66,8 @@ class MixtureChain(Chain):
         return max(2000, self.shortest)
 
     def start(self) -> Plan[list[Arrays]]:
-        job, model = self.context.job, self.context.model
+        job = self.context.job
+        model = self.context.model
         arguments = self.target, model.starts()[0] | given_start(job, model), warm_up_sweeps(job)
         streams = [self.context.stream(NAME, "warm-up", chain) for chain in range(job.sampler.chains)]
         warmed = yield Stage("Mixture warm-up", [Task(NAME, _warm_up, (*arguments, stream)) for stream in streams])
@@ -93,7 +94,8 @@ class Mixture(Sampler):
         return None
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
-        model, fitted = context.problem.model, context.problem.fitted
+        model = context.problem.model
+        fitted = context.problem.fitted
         assert fitted
         target = Shared(aligned(target_of(quickened(rowwise(model, fitted)))))
         mixed = yield from until_mixed(MixtureChain(context, NAME, target), main=main)
@@ -111,7 +113,9 @@ def warm_up_sweeps(job: Job) -> int:
 
 
 def first_state(target: Target, values: Values, rng: np.random.Generator) -> State:
-    count, width, coef = target.term.components, target.term.width, np.asarray(values["coef"])
+    count = target.term.components
+    width = target.term.width
+    coef = np.asarray(values["coef"])
     spread = np.linalg.cholesky(target.term.covariance(values)[::-1, ::-1])[::-1, ::-1]
     means = coef[list(target.of_effects)] + SHAPE_SPREAD * rng.standard_normal((count, width)) @ spread.T
     labels = rng.integers(count, size=target.term.group.units)
@@ -122,8 +126,10 @@ def first_state(target: Target, values: Values, rng: np.random.Generator) -> Sta
 
 def _warm_up(target: Target, values: Values, sweeps: int, stream: Stream) -> pa.RecordBatch:
     """Tunes the steps after each block, and refits the Laplace approximation after windows that double in length."""
-    state, target = first_state(target, values, stream.generator()), jax.device_put(target)
-    laplace, seen = laplace_from([derivatives(target, state)]), []
+    state = first_state(target, values, stream.generator())
+    target = jax.device_put(target)
+    laplace = laplace_from([derivatives(target, state)])
+    seen = []
     steps = Steps(np.full(len(state.labels), FIRST_STEP), np.array(FIRST_STEP), np.array(FIRST_STEP))
     for done in range(1, sweeps // BLOCK + 1):
         state, acceptances, _ = block(target, laplace, steps, state, stream.child(done).key_data())
@@ -134,7 +140,8 @@ def _warm_up(target: Target, values: Values, sweeps: int, stream: Stream) -> pa.
         steps = Steps(*map(np.exp, log_steps))
         seen.append(derivatives(target, state))
         if (done + 1).bit_count() == 1:
-            laplace, seen = laplace_from(seen), []
+            laplace = laplace_from(seen)
+            seen = []
     return counted(one_row(_named(state, laplace, steps)), sweeps=sweeps)
 
 

@@ -44,8 +44,10 @@ ADVICE = {
 def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
     proposal = yield from tuning
     kind = "joint" if isinstance(proposal.distribution, SparseNormal) else "collapsed"
-    shared, wanted = Shared(proposal), context.job.sampler.draws
-    needed, budget = max(LEAST_ESS, wanted), _budget(context)
+    shared = Shared(proposal)
+    wanted = context.job.sampler.draws
+    needed = max(LEAST_ESS, wanted)
+    budget = _budget(context)
     parts: list[Weighted] = []
     size = first_size = min(budget, round(1.5 * ESS_MARGIN * needed))
     patches = 0
@@ -63,7 +65,9 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
             # Mending the proposal is far cheaper than outweighing its gap. The thresholds then need a fresh pilot.
             patched = refit.with_patch(proposal.distribution, seen.population_point, pilot.usable(seen.log_weight))
             shared = Shared(proposal := Proposal(proposal.target, patched))
-            parts, size, patches = [], first_size, patches + 1
+            parts = []
+            size = first_size
+            patches += 1
             continue
         if can_grow and (shortfall > 1 or quality.pareto_k >= LARGEST_K):
             continue
@@ -101,7 +105,8 @@ def threshold_plan(context: Context, tuning: Plan[Proposal]) -> Plan[Outcome]:
         }
         checks.append(check_quadrature(log_ratios, rule))
         correction, error = evidence_correction(log_ratios, further)
-        log_evidence, se = log_evidence + correction, float(np.hypot(se, error))
+        log_evidence = log_evidence + correction
+        se = float(np.hypot(se, error))
     parameters, effects = np.hsplit(accepted.parameters, [len(context.model.layout.columns)])
     ess = pilot.effective_draws(wanted, log_weights, seen.parameters[:, : parameters.shape[1]])
     moments = np.tile([effects.mean(axis=0), effects.std(axis=0, ddof=1)], (2, 1))
@@ -138,7 +143,8 @@ def _refine(context: Context, model: Model, target: Target, draws: np.ndarray) -
 
 def _budget(context: Context) -> int:
     """The largest pilot. It is counted in proposals, never in seconds, so that it is the same everywhere."""
-    needed, model = max(LEAST_ESS, context.job.sampler.draws), context.model
+    needed = max(LEAST_ESS, context.job.sampler.draws)
+    model = context.model
     in_memory = 2e7 / (len(model.layout.columns) + (not can_redraw_effects(model)) * effect_count(model))
     return int(np.clip(min(2e10 / model.work, in_memory), 20 * needed, 1000 * needed))
 

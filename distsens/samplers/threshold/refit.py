@@ -29,7 +29,7 @@ def at_modes(modes: Modes) -> Mixture:
     size = modes.target.coordinates.size
     # With as many degrees of freedom as dimensions, heavy tails cost an eighth of the ESS at most.
     df = max(6.0, float(size))
-    components = [StudentT(mode.point, triangle(mode.factor.correlate(np.eye(size))).T, df) for mode in modes.found]
+    components = [StudentT(mode.point, triangle(mode.factor.correlate(np.eye(size))).T, df) for mode in modes.peaks]
     return Mixture(_floored(modes.shares), components)
 
 

@@ -101,7 +101,8 @@ class Threshold(Sampler):
             return replace((yield from threshold_plan(context, tune_joint(context, target, mode))), mode=mode)
         most_nodes = MOST_AFFORDABLE_NODES if is_automatic(context.job) else rules.MOST_NODES
         while True:  # the quadrature was chosen on approximate draws, and the real ones may find it too coarse
-            outcome, model = (yield from threshold_plan(context, tune_collapsed(context))), context.model
+            outcome = yield from threshold_plan(context, tune_collapsed(context))
+            model = context.model
             coarse = any(check.name == "quadrature" and check.verdict != "ok" for check in outcome.checks)
             if not (coarse and model.integrator.dimensions):
                 return outcome
@@ -124,6 +125,7 @@ def _slowness_on_many_rows(model: Model) -> str | None:
 
 
 def _is_joint(context: Context) -> bool:
-    model, proposal = context.model, context.job.sampler.proposal
+    model = context.model
+    proposal = context.job.sampler.proposal
     sparse = model.sparsity() is not None and len(model.layout.columns) > LARGEST_DENSE_PROPOSAL
     return proposal == "joint" or (proposal == "auto" and sparse)

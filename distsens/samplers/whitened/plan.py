@@ -129,7 +129,8 @@ class Whitened(Sampler):
         return None
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
-        model, shaper = context.model, shaper_for(context)
+        model = context.model
+        shaper = shaper_for(context)
         starts = [*map(model.layout.read, context.modes.centres if context.modes else []), *model.starts()]
         if given := given_start(context.job, model):
             starts.insert(0, starts[0] | given)
@@ -156,7 +157,8 @@ class Whitened(Sampler):
 
 
 def shaper_for(context: Context) -> Shaper:
-    model, fitted = context.problem.model, context.problem.fitted
+    model = context.problem.model
+    fitted = context.problem.fitted
     if fitted and model.regression:
         return RegressionShaper(rowwise(model, fitted))
     return UnitShaper(context.model)
@@ -175,7 +177,8 @@ def divergences_in(states: list[Arrays], sweeps: int) -> int:
 def _part(
     target: Target, frame: Frame, tuning: Tuning, sweeps: int, position: np.ndarray, stream: Stream
 ) -> pa.RecordBatch:
-    dynamics, rng = Dynamics(target, frame), stream.generator()
+    dynamics = Dynamics(target, frame)
+    rng = stream.generator()
     state = dynamics.state_at(position)
     for _ in range(sweeps):
         state = dynamics.transition(state, tuning.step_size, tuning.mean_time, rng).state
@@ -186,12 +189,14 @@ def _advance(
     target: Target, frame: Frame, tuning: Tuning, state: Arrays, stretch: Stretch, keep_every: int
 ) -> pa.RecordBatch:
     dynamics = Dynamics(target, frame)
-    now, transitions = dynamics.state_at(state["position"]), []
+    now = dynamics.state_at(state["position"])
+    transitions = []
 
     def blocks() -> Iterator[Arrays]:
         nonlocal now
         for first in range(stretch.first, stretch.first + stretch.sweeps, BLOCK):
-            rng, states = stretch.stream.child(NAME, first).generator(), []
+            rng = stretch.stream.child(NAME, first).generator()
+            states = []
             for _ in range(BLOCK):
                 moved = dynamics.transition(now, tuning.step_size, tuning.mean_time, rng)
                 states.append(now := moved.state)
