@@ -27,7 +27,8 @@ from distsens.models.problem import Fitted, Problem, Whole
 from distsens.models.redundant import without_redundant
 from distsens.models.responses import check_response, family_for, with_closed_intervals
 from distsens.models.rowwise import rowwise
-from distsens.parameters import Layout, Values, Vector
+from distsens.models.starts import starting_values
+from distsens.parameters import Layout, Vector
 from distsens.priors import stated
 from distsens.scales.defaults import default_coef
 from distsens.scales.logs import on_log_scale, with_log_priors, with_log_shapes
@@ -160,24 +161,7 @@ def _population(
         well_observed=bool(found) and found[0].well_observed,
         regression=fitted.regression,
         priors=priors,
-        guesses=_with_conflicts(guess, found, priors["coef"].mean) + _beside(guess, basis, family, fit),
+        guesses=starting_values(guess, found, priors, basis, family, fit),
         bases={"coef": basis} | others.bases,
         constant=fitted.regression.constant(design) + others.log_constant,
     )
-
-
-def _with_conflicts(guess: Values, found: list[Found], prior_mean: np.ndarray) -> list[Values]:
-    """The guess; then variances as small as their priors like, and ones large enough to explain away the prior mean."""
-    smaller = [guess | values for one in found for values in one.guesses[1:]]
-    larger = [values for one in found for values in one.explaining]
-    if not found:
-        larger = [{"precision": guess["precision"] / 100}] if "precision" in guess else []
-    return [guess, *smaller, *(guess | values | {"coef": prior_mean} for values in larger)]
-
-
-def _beside(guess: Values, basis: np.ndarray, family: Family, fit: RoughFit) -> list[Values]:
-    """Heavy-tailed errors let the fit follow either of two clusters of rows: it is moved a residual sd each way."""
-    if family.log_concave or "precision" not in guess:
-        return []
-    moves = [sign * np.sqrt(fit.scales.totals.rows) * column for column in basis.T[:4] for sign in (1, -1)]
-    return [guess | {"coef": guess["coef"] + move, "precision": 10 * guess["precision"]} for move in moves]

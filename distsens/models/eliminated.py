@@ -97,7 +97,7 @@ def by_elimination(
         slowness=_too_large(parts, order) if is_slow else None,
         has_only_unit_terms=all(isinstance(term, UnitTerm) for term in terms),
     )
-    return replace(model, guesses=model.guesses + _in_conflict(model, fit, maps), integrator=integrator)
+    return replace(model, integrator=integrator)
 
 
 def _parts(position: int, fitted: Fitted, guess: Values) -> Iterator[Part]:
@@ -138,21 +138,3 @@ def _too_large(parts: list[Part], order: Order) -> str:
         f"integrating out the crossed effects of {names} takes a dense matrix of {size:,} × {size:,}, "
         f"made from one of {size:,} × {others:,}, for every density."
     )
-
-
-def _in_conflict(model: RowwiseRegression, fit: RoughFit, maps: tuple[EffectMap, ...]) -> list[Values]:
-    """Where a prior at odds with the data can put a mode: the errors, or one block of a term, explain away the
-    prior mean; or the errors are as their own prior would have them."""
-    guess, prior, prior_mean = model.guesses[0], model.priors["precision"], model.priors["coef"].mean
-    at_prior_mean = np.sum((fit.scales.pooled @ np.append(-prior_mean, 1)) ** 2) / fit.design.total_weight
-    large = max(at_prior_mean, fit.scales.pooled_variance)
-    wide = {
-        name: block
-        for one in maps
-        if isinstance(term := model.terms[one.term], UnitTerm)
-        for name, block in term.values_of(large * one.scale @ one.scale.T).items()
-    }
-    changes = [{name: block} for name, block in wide.items()]
-    changes.append({name: guess[name] / 100 for name in wide} | {"precision": np.float64(1 / large)})
-    starts = [guess | {"coef": prior_mean} | change for change in changes]
-    return starts + ([guess | {"precision": np.float64(prior.typical)}] if prior.proper else [])

@@ -20,7 +20,7 @@ from distsens.models.problem import Fitted
 from distsens.numerics.rules import WIDEST_GRID
 from distsens.parameters import Values
 from distsens.priors.stated import Stated
-from distsens.scales.measure import is_well_observed, partly_collapsed
+from distsens.scales.measure import is_well_observed
 from distsens.scales.working import Pooled, RoughFit
 from distsens.terms.units import UnitTerm
 
@@ -41,7 +41,7 @@ def exactly(
     room = max(units, fitted.whole.most_units) if fitted.whole else units
     chunks = math.ceil(room / LARGEST_CHUNK)
     shape = UnitShape(units, len(summaries.varying), chunks, math.ceil(room / max(chunks, 1)))
-    guesses = [guess | {"coef": origin} for guess in _guesses(pooled, term, population.priors)]
+    guesses = [population.guesses[0] | _by_moments(pooled, term), *population.guesses[1:]]
     well_observed = term is not None and is_well_observed(pooled.design, pooled.scales, term.covariance(guesses[0]))
     can_interweave = term is not None and all(
         isinstance(population.priors[name], interweaving.PRIORS) for name in term.spans
@@ -137,22 +137,15 @@ def _check_identified(pooled: Pooled, term: UnitTerm | None, priors: dict[str, A
     return []
 
 
-def _guesses(pooled: Pooled, term: UnitTerm | None, priors: dict[str, Any]) -> list[Values]:
-    """The data's scales; then variances large enough to explain away the prior mean, or as the priors would have
-    them. Each is where a conflict between prior and data can put another mode."""
-    scales, rows = pooled.scales, pooled.scales.totals.rows
-    at_prior_mean = np.sum((scales.pooled @ np.append(-priors["coef"].mean, 1)) ** 2) / rows
-    large, error = max(at_prior_mean, 10 * scales.pooled_variance), scales.error_variance
-    prior_error = 1 / priors["precision"].typical if priors["precision"].proper else error
+def _by_moments(pooled: Pooled, term: UnitTerm | None) -> Values:
+    """The variances that least squares within and between the units suggest."""
+    scales = pooled.scales
+    error = scales.error_variance
+    guess: Values = {"precision": np.float64(1 / error)}
     if not term:
-        return [{"precision": np.float64(1 / variance)} for variance in (error, large, prior_error)]
-    between = max(scales.pooled_variance - error, 0) / term.width + error * scales.totals.units / rows
-    cov = term.covariance(term.values_of(between * scales.effect_shape))
-    typical = {name: np.asarray(priors[name].typical) for name in term.spans if priors[name].proper}
-    prior_cov = term.covariance(term.values_of(cov / 100) | typical)
-    pairs = [(error, cov), (min(error, prior_error), large * scales.effect_shape), (large, prior_cov)]
-    pairs += [(scales.pooled_variance, prior_cov), *((error, partly) for partly in partly_collapsed(cov, prior_cov))]
-    return [{"precision": np.float64(1 / variance)} | term.values_of(matrix) for variance, matrix in pairs]
+        return guess
+    between = max(scales.pooled_variance - error, 0) / term.width + error * scales.totals.units / scales.totals.rows
+    return guess | term.values_of(between * scales.effect_shape)
 
 
 def _in_chunks(by_unit: np.ndarray, shape: UnitShape) -> np.ndarray:
