@@ -58,8 +58,8 @@ class Gibbs(Sampler):
             )
         if not model.conjugate:
             return (
-                "The Gibbs sweep needs normal priors on coefficients, gamma on precisions and matrix-F or inverse "
-                'Wishart on covariances. Use method = "auto"; or "metropolis" with proposal = "within_gibbs".'
+                "The Gibbs sweep needs normal priors on coefficients, gamma on precisions and lkj_t, matrix-F or "
+                'inverse Wishart on covariances. Use method = "auto"; or "metropolis" with proposal = "within_gibbs".'
             )
         return None
 
