@@ -133,7 +133,7 @@ class Regression:
         It has `MEAN`, and the family's parameters that the term moves. A constrained effect counts as its log.
         """
         term = self.terms[position]
-        columns = {}
+        columns: dict[str, Array] = {}
         for key, predictor in rows.predictors.items():
             if len(varying := predictor.varying[position]):
                 columns |= self.predicted(key, varying)
