@@ -108,7 +108,7 @@ def test_missing_rows_are_counted_aloud_and_names_stay_text(tmp_path):
     data = panel()
     levels = ["[bold]a" if value > 0 else "\x1b[2J[/x]" if value > -1 else "\x07" for value in data["x"]]
     write_csv(tmp_path / "odd.csv", {"y": ["", *data["y"][1:]], "f": levels})
-    output = call("fit", "odd.csv", "y ~ f", "--read", "encoding=utf-8").output
+    output = call("fit", "odd.csv", "y ~ f").output
     assert "Dropped 1 row with a missing value" in output
     assert "coef[f[T.[bold]a]]" in output and "coef[f[T.\\x1b[2J[/x]]]" in output
     assert "\x1b" not in output
