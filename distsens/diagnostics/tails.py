@@ -1,11 +1,9 @@
 """Pareto k, the weight of a tail: above 0.5 it has no variance, and above 1 no mean."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from distsens.core.protocols import Model
 from distsens.diagnostics.verdict import LARGEST_K, Check, grade
 from distsens.numerics.pareto import generalised_pareto
 
@@ -15,18 +13,6 @@ def pareto_k(values: np.ndarray) -> float:
     count = int(3 * np.sqrt(len(values))) if len(values) > 225 else len(values) // 5
     top = np.sort(values)[-count - 1 :]
     return float(generalised_pareto(top[None, 1:] - top[0])[0][0]) if count >= 5 and top[-1] > top[1] else np.inf
-
-
-def check_variance_exists(model: Model, name: str, units: int, absorbed: int) -> list[Check]:
-    """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units.
-
-    `absorbed` are the units that go to estimate the coefficients, if those have a flat prior.
-    """
-    prior: Any = model.priors[name]
-    if prior.tail + (units - (0 if model.priors["coef"].proper else absorbed)) / 2 > 2:
-        return []
-    finding = f"With {units} units and this prior, the posterior of {name} has no finite sd."
-    return [Check("tails", "doubtful", finding, "Use its quantiles, or a prior with a lighter tail.")]
 
 
 def check_derived(values: np.ndarray, names: Sequence[str]) -> list[Check]:

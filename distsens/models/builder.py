@@ -1,32 +1,25 @@
-"""Builds any regression from its design and a job's priors, or says why it cannot be fitted."""
+"""Describes any regression from its design and a job's priors, or says why it cannot be fitted."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsens.core.integrator import NoIntegrator
 from distsens.core.population import Population
 from distsens.core.regression import Regression
 from distsens.data.columns import Columns
 from distsens.data.design import Design
 from distsens.data.design_builder import build_design, design_with_gaps
 from distsens.data.needs import plain_formula
-from distsens.diagnostics.tails import check_variance_exists
 from distsens.errors import InputError
 from distsens.families.base import Family
 from distsens.families.ordinal import Ordinal
 from distsens.job.schema import ModelSpec
 from distsens.models.alternatives import alternative_priors
-from distsens.models.augmented import augmented
-from distsens.models.eliminated import by_elimination, why_not_integrated
 from distsens.models.family_parameters import Others, add_cutpoints, further_working, other_parameters
-from distsens.models.integrated import by_quadrature, exactly
-from distsens.models.mapped import as_field
 from distsens.models.problem import Fitted, Problem, Whole
 from distsens.models.redundant import without_redundant
 from distsens.models.responses import check_response, family_for, with_closed_intervals
-from distsens.models.rowwise import rowwise
 from distsens.models.starts import starting_values
 from distsens.parameters import Layout, Vector
 from distsens.priors import stated
@@ -39,11 +32,16 @@ from distsens.terms.base import MEAN, Found
 from distsens.terms.further import with_further
 from distsens.terms.tastes import with_tastes
 
-# A regression takes the first of these integrators that suits it, and otherwise has none.
-FORMS = (exactly, by_elimination, by_quadrature, as_field, augmented)
+
+class Described(NamedTuple):
+    """A regression whose model has no integrator yet, with what is needed to choose one and to check its tails."""
+
+    problem: Problem
+    fit: RoughFit
+    unit_counts: dict[str, tuple[int, int]]  # by covariance, its units and how many flat coefficients would use up
 
 
-def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: Whole | None = None) -> Problem:
+def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: Whole | None) -> Described:
     """If the source is one shard, its scales and default priors are those of the `whole`."""
     design, data, family, notes = checked_design(source, spec)
     if whole:
@@ -76,31 +74,26 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     defaults |= {name: prior for one in found for name, prior in one.defaults.items()} | others.defaults
     alternatives = alternative_priors(population.layout.blocks, defaults, family, fit)
     notes += others.notes + [note for one in found for note in one.notes]
-    formed = (form(population, fitted, fit, given, notes) for form in FORMS)
-    model = next((model for model in formed if model is not None), None)
-    model = model or replace(rowwise(population, fitted), integrator=NoIntegrator(why_not_integrated(regression.terms)))
-    if not model.integrator.allows_flat_variances:
-        stated.refuse_flat(given)
-    checks = [
-        check
+    unit_counts = {
+        name: (whole.units if whole else one.term.group.units, absorbed)
         for one in found
         for name, absorbed in one.absorbed.items()
-        for check in check_variance_exists(model, name, whole.units if whole else one.term.group.units, absorbed)
-    ]
+    }
     by_shared_key = {name for one in found for name, prior in one.priors.items() if prior is not one.defaults[name]}
     labels = tuple(grouping.units.levels for grouping in fitted.groupings)
-    return Problem(
-        model,
+    problem = Problem(
+        population,
         data,
         labels,
         notes,
-        checks,
+        [],
         family.described(design.observed),
         fitted,
         alternatives=alternatives,
         default_priors=tuple(name for name in stated.left_out(population.priors, given) if name not in by_shared_key),
         dropped=dropped,
     )
+    return Described(problem, fit, unit_counts)
 
 
 def checked_design(source: Any, spec: ModelSpec) -> tuple[Design, Columns, Family, list[str]]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from distsens.job.schema import Job, ModelSpec
-from distsens.models.builder import build_regression
+from distsens.models.forms import build_regression
 from distsens.models.iv.builder import build_two_equations
 from distsens.models.problem import Problem
 from distsens.models.state_space.builder import build_state_space

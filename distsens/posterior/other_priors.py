@@ -6,11 +6,11 @@ import numpy as np
 
 from distsens.errors import InputError
 from distsens.parameters import Precision
-from distsens.posterior.posterior import sampled_posterior
 from distsens.posterior.stored_priors import attached_priors, log_densities
 from distsens.priors.alternatives import TIGHTER, WIDER, Priors, tighter_and_wider
 from distsens.results.result import Run
 from distsens.sensitivity.attach import Attached
+from distsens.shards.stored import sampled_problem
 
 REGRESSIONS = ("regression", "choice", "disease_map")
 
@@ -21,7 +21,7 @@ def alternative_priors(run: Run) -> dict[str, Priors]:
         return sets
     if run.info["job"].get("model", {}).get("kind") in REGRESSIONS:  # a stored run that did not record them
         with suppress(InputError):
-            return sampled_posterior(run, 1, 1).problem.alternatives
+            return sampled_problem(run).alternatives
     attached = attached_priors(run)
     of_units = {key: spec for key, spec in run.info["job"]["priors"].items() if key not in _keys(attached)}
     sets = {TIGHTER: dict(of_units), WIDER: dict(of_units)}

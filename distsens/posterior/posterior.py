@@ -32,9 +32,9 @@ from distsens.numerics.streams import Stream
 from distsens.parameters import Values
 from distsens.posterior.blocks import Block
 from distsens.results.migration import migrate_effect_labels
-from distsens.results.result import Run, has_independent_draws, is_sharded
+from distsens.results.result import Run, has_independent_draws
 from distsens.results.stored_rows import stored_rows
-from distsens.shards.stored import reopened, with_all_rows
+from distsens.shards.stored import reopened, sampled_problem, with_all_rows
 from distsens.terms.base import SHARED, Term
 from distsens.terms.folded import Folded
 
@@ -252,9 +252,7 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
 
 def sampled_posterior(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
     """For pictures and checks. Of sharded data it has only a random sample of the units."""
-    if not is_sharded(result):
-        return posterior_of(result, seed, most_draws)
-    return posterior_on(result, reopened(result).sample(), seed, most_draws)
+    return posterior_on(result, sampled_problem(result), seed, most_draws)
 
 
 def posterior_on(

@@ -26,7 +26,7 @@ from distsens.errors import RunError
 from distsens.job.schema import Job
 from distsens.latent.hierarchy import Quadrature
 from distsens.latent.sums import LARGE, sums_of_part
-from distsens.models.builder import build_regression
+from distsens.models.forms import build_regression
 from distsens.models.integrated import shapes_of_shards
 from distsens.models.problem import Problem, Whole
 from distsens.numerics.compiled import Array, aligned, pytree, static

@@ -19,12 +19,13 @@ from distsens.engine.scheduler import Scheduler, in_process
 from distsens.engine.tasks import Shared
 from distsens.errors import InputError
 from distsens.job.reader import read_job
-from distsens.models.builder import build_regression
+from distsens.models.forms import build_regression
+from distsens.models.kinds import build_problem
 from distsens.models.problem import Problem, Whole
 from distsens.numerics.memory import check_fits
 from distsens.priors.stated import Stated
 from distsens.results.result import Run, altered, is_sharded
-from distsens.results.stored_rows import design_of
+from distsens.results.stored_rows import design_of, stored_rows
 from distsens.scales.summaries import Totals
 from distsens.scales.working import Rough
 from distsens.shards.files import ROW, Span, check_same, checksum, list_files
@@ -111,6 +112,11 @@ def reopened(run: Run, workers: Scheduler | None = None) -> Reopened:
     store = replace(store, count=record["count"], orders=record["orders"], moments=moments)
     checksums_of(store, workers or in_process(), record["checksums"])
     return Reopened(store, _whole(**record["whole"]), job.priors, record)
+
+
+def sampled_problem(run: Run) -> Problem:
+    """The run's model, built again. Of sharded data it has only a random sample of the units."""
+    return reopened(run).sample() if is_sharded(run) else build_problem(read_job(run.info["job"]), stored_rows(run))
 
 
 def with_all_rows(run: Run) -> Run:

@@ -11,7 +11,7 @@ from distsens import InputError
 from distsens.job.reader import read_job
 from distsens.latent.buckets import lay_out, plan_buckets
 from distsens.latent.moments import effect_draws, effect_moments
-from distsens.models import builder
+from distsens.models import forms
 from distsens.models.kinds import build_problem
 from distsens.numerics.streams import Stream
 from tests import peers
@@ -161,7 +161,7 @@ def test_wide_units_can_be_integrated_by_sobol_points(monkeypatch):
     data = {f"x{n}": rng.normal(size=45) for n in range(6)} | {"y": rng.normal(size=45), "unit": unit}
     formula = "y ~ 1 + (x0 + x1 + x2 + x3 + x4 + x5 | unit)"
     closed = model_of(data, formula)
-    monkeypatch.setattr(builder, "FORMS", builder.FORMS[1:])
+    monkeypatch.setattr(forms, "FORMS", forms.FORMS[1:])
     general = model_of(data, formula)
     values = closed.starts()[0]
     at_zero = jax.jit(closed.joint)(values, np.zeros(35))
