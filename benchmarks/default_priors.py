@@ -21,8 +21,8 @@ import pandas as pd
 from scipy import special, stats
 
 import distsens
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 
 FORMULA, HALF, COEF = "y ~ x + (1 | unit)", 5, np.array([0.3, 0.5])
 NOISE = {"gaussian": 1.0, "bernoulli": np.pi / np.sqrt(3)}

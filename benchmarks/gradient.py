@@ -20,11 +20,11 @@ import numpy as np
 from bench import data_file, job_file
 from cases import CASES
 
-from distsens.core.charts import centred_at
-from distsens.core.protocols import effect_count
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
-from distsens.models.rowwise import rowwise
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
+from distsens.latent.forms.rowwise import rowwise
+from distsens.models.charts import centred_at
+from distsens.models.protocols import effect_count
 from distsens.numerics.compiled import jax_settings
 from distsens.samplers.whitened.frame import Average, Frame
 from distsens.samplers.whitened.kernel import Dynamics

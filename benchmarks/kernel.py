@@ -14,8 +14,8 @@ import jax
 import numba
 import numpy as np
 
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 from distsens.numerics.compiled import row_kernel
 
 UNITS, ROWS, LEVEL = 1000, 20, 4

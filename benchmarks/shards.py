@@ -22,11 +22,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from distsens.data.simulate import simulate
 from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler, Silent
 from distsens.engine.tasks import Stage, Task
-from distsens.shards.model import MOST_TASKS
+from distsens.inputs.simulate import simulate
+from distsens.latent.shards.model import MOST_TASKS
 
 FILES, HOUSEHOLDS_AT_A_TIME, EMPTY_TASKS = 20, 250_000, 2000
 PASSES = 4  # the first waves, which check, deal and summarise the files
@@ -34,7 +34,7 @@ START_SECONDS = 20  # for Ray, the imports and compiling, on every core at once
 # The command, which then writes down the most memory that its own process had.
 DRIVER = """
 import atexit, resource, sys
-from distsens.cli.commands import app
+from distsens.api.cli.commands import app
 peak = sys.argv.pop(1)
 atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, file=open(peak, "w")))
 app()

@@ -20,7 +20,7 @@ import sys, time
 started = time.perf_counter()
 import jax
 jax.config.update("jax_enable_x64", True)
-from distsens.job.reader import read_job
+from distsens.inputs.job.reader import read_job
 from distsens.runs import driver, inputs
 job = read_job({"data": {"path": sys.argv[1]}, "model": {"formula": sys.argv[2]}})
 inputs.of_run(driver.prepare(job, inputs.source_of(job)), None)

@@ -28,9 +28,9 @@ if TYPE_CHECKING:
         variation,
     )
     from distsens.api.result import Result
-    from distsens.comparison.outcomes import CrossValidation
-    from distsens.results.prior_predictive import PriorPredictive
-    from distsens.results.result import LocalSensitivity, Sweep, WhatIf
+    from distsens.posterior.comparison.outcomes import CrossValidation
+    from distsens.runs.results.prior_predictive import PriorPredictive
+    from distsens.runs.results.result import LocalSensitivity, Sweep, WhatIf
 
 __all__ = [
     "CrossValidation",
@@ -77,8 +77,8 @@ __all__ = [
     "write_report",
 ]
 _HOMES = (
-    "results.result",
-    "comparison.outcomes",
+    "runs.results.result",
+    "posterior.comparison.outcomes",
     "api.result",
     "api.fitting",
     "api.questions",

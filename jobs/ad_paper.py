@@ -15,9 +15,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import distsens
-from distsens.core.draws import Draws
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
+from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.accumulate import Tally, accumulate

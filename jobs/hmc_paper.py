@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.diagnostics.gradient_ratio import gradient_ratio
 from distsens.numerics.noise import Draw
+from distsens.samplers.diagnostics.gradient_ratio import gradient_ratio
 from distsens.samplers.hamiltonian.kernel import State, random_time_step
 
 

@@ -8,8 +8,8 @@ from arviz_stats.base import array_stats
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 from distsens.numerics.streams import Stream
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.stretches import Stretch

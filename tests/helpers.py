@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from distsens.data.design_builder import build_design
-from distsens.diagnostics.chains import mean_ess
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
-from distsens.results.parts import Parts
+from distsens.inputs.design_builder import build_design
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
+from distsens.numerics.checks.chains import mean_ess
+from distsens.runs.results.parts import Parts
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

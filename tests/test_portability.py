@@ -26,7 +26,7 @@ for name in "SIGKILL SIGHUP SIGUSR1 SIGUSR2 SIGALRM SIGPIPE SIGSTOP SIGCHLD alar
 # A text file that is opened without an encoding is read differently on Windows.
 warnings.filterwarnings("error", category=EncodingWarning, module="distsens")
 
-from distsens.cli.commands import app
+from distsens.api.cli.commands import app
 app()
 """
 NOT_UTF8 = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONWARNDEFAULTENCODING": "1"}

@@ -1,1 +1,1 @@
-"""The Python functions. `distsens/__init__.py` lists those that are public."""
+"""The public functions, which `distsens/__init__.py` lists, and in `cli/` the commands that call them."""

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from distsens.job.reader import read_reading, with_other_data
-from distsens.job.schema import Job
-from distsens.results import folder
-from distsens.results.result import Run
+from distsens.inputs.job.reader import read_reading, with_other_data
+from distsens.inputs.job.schema import Job
+from distsens.runs.results import folder
+from distsens.runs.results.result import Run
 
 if TYPE_CHECKING:
-    from distsens.data.sources import Source
+    from distsens.inputs.sources import Source
 
 PathLike = str | os.PathLike[str]
 
@@ -27,7 +27,7 @@ def opened(result: Run | PathLike) -> Run:
 
 def new_rows(data: Any, read: Mapping[str, Any] | None) -> "Source":
     """Rows to predict, with how to read them."""
-    from distsens.data.sources import Source
+    from distsens.inputs.sources import Source
 
     return Source(expanded(data), read_reading(read))
 

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from distsens import families
 from distsens.api.arguments import PathLike, expanded, opened, with_data
 from distsens.api.notes import observed, warn, warned
 from distsens.api.result import Result, result_from
-from distsens.core.draws import WIDTH, interval_ends
+from distsens.distributions import families
 from distsens.errors import InputError
-from distsens.job.reader import JobSource, for_other_data, read_job, read_tables
-from distsens.results import sweeps
-from distsens.results.result import Run, Sweep
+from distsens.inputs.job.reader import JobSource, for_other_data, read_job, read_tables
+from distsens.numerics.draws import WIDTH, interval_ends
+from distsens.runs.results import sweeps
+from distsens.runs.results.result import Run, Sweep
 
 
 def run(
@@ -46,7 +46,7 @@ def run(
     stated, data = with_data(read_job(source, workers=workers, seed=seed, draws=draws), data)
     job_file = None if isinstance(source, Mapping) else source
     with observed() as observer:
-        from distsens.data.formulas.misreadings import check_keys
+        from distsens.inputs.formulas.misreadings import check_keys
         from distsens.runs import single  # loads JAX
         from distsens.runs.driver import Request
 

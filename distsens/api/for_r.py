@@ -24,27 +24,27 @@ from distsens.api.arguments import new_rows
 from distsens.api.fitting import load
 from distsens.api.notes import logger, redirected, taken_notes, warn
 from distsens.api.questions import predict
-from distsens.comparison.cross_validation import log_likelihoods
-from distsens.data.columns import Columns, Factor
-from distsens.data.design_builder import build_design
-from distsens.data.formulas.expressions import parse_variable
-from distsens.data.formulas.lacking import refuse_lacking
-from distsens.data.formulas.tokens import tokenize
-from distsens.data.sources import read_table
 from distsens.engine.interrupts import RETRY_SECONDS
 from distsens.errors import InputError, RunError, quoted, suggestion
-from distsens.job.reader import read_job
+from distsens.inputs.columns import Columns, Factor
+from distsens.inputs.design_builder import build_design
+from distsens.inputs.formulas.columns.lacking import refuse_lacking
+from distsens.inputs.formulas.expressions import parse_variable
+from distsens.inputs.formulas.tokens import tokenize
+from distsens.inputs.job.reader import read_job
+from distsens.inputs.sources import read_table
 from distsens.numerics.compiled import jax_settings
+from distsens.posterior.comparison.cross_validation import log_likelihoods
 from distsens.posterior.observations import predictive
 from distsens.posterior.posterior import posterior_of
-from distsens.questions.estimability import gaps_of
-from distsens.questions.expectations import LINK, Expectations, units_by_term
-from distsens.questions.prediction import MOST_DRAWS, Predictions
-from distsens.questions.spreads import spreads
+from distsens.posterior.questions.estimability import gaps_of
+from distsens.posterior.questions.expectations import LINK, Expectations, units_by_term
+from distsens.posterior.questions.prediction import MOST_DRAWS, Predictions
 from distsens.report.words import PRIOR_VERDICTS
-from distsens.results import folder
-from distsens.results.layout import layout_of
-from distsens.results.result import Run, altered
+from distsens.runs.estimates.spreads import spreads
+from distsens.runs.results import folder
+from distsens.runs.results.layout import layout_of
+from distsens.runs.results.result import Run, altered
 
 MISSING_INTEGER = -(2**31)  # R's NA
 

@@ -19,7 +19,7 @@ from distsens.api.result import Result, result_from
 from distsens.engine.interrupts import safe_interrupts
 from distsens.report.pace import LOG_SECONDS, Pace
 from distsens.report.words import hanging_on_defaults
-from distsens.results.result import Run
+from distsens.runs.results.result import Run
 
 if TYPE_CHECKING:
     from distsens.runs.driver import Observer

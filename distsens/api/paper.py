@@ -7,11 +7,11 @@ import pyarrow as pa
 from distsens.api import priors
 from distsens.api.arguments import PathLike, opened
 from distsens.api.notes import warn
-from distsens.core.draws import interval_ends
 from distsens.errors import InputError, quoted, suggestion
+from distsens.numerics.draws import interval_ends
 from distsens.report import words
 from distsens.report.formats import FORMATS
-from distsens.results.result import Run
+from distsens.runs.results.result import Run
 
 
 def table(
@@ -43,8 +43,8 @@ def table(
     if names is not None and len(names) != len(results):
         raise InputError(f"`names` has {len(names)} headings for {len(results)} results. Give one for each.")
     sources = [result if isinstance(result, pa.Table) else opened(result) for result in results]
-    from distsens.questions.quantities import width_of  # loads JAX
     from distsens.report import paper_table
+    from distsens.runs.estimates.quantities import width_of  # loads JAX
 
     tables = [source for source in sources if isinstance(source, pa.Table)]
     width = width_of(next(iter(tables), None)) if width is None else width
@@ -97,9 +97,9 @@ def methods_text(
         print(distsens.methods_text(result))
     """
     run = opened(result)
-    from distsens.questions.quantities import width_of  # loads JAX
     from distsens.report import methods
     from distsens.report.terminal import judged
+    from distsens.runs.estimates.quantities import width_of  # loads JAX
 
     if alternatives is not None and "alternative" not in getattr(alternatives, "column_names", ()):
         raise InputError("`alternatives` is the table that distsens.alternatives(result) gives. Pass that, or nothing.")

@@ -11,12 +11,12 @@ from distsens.api.arguments import PathLike, expanded, opened, with_data
 from distsens.api.notes import observed, silenced, warn, warned
 from distsens.api.repeated import question_of
 from distsens.api.result import Result, result_from
-from distsens.core.draws import WIDTH, interval_ends
 from distsens.errors import InputError
-from distsens.job.reader import JobSource, read_job, read_priors
-from distsens.job.schema import EPSILON
-from distsens.results.prior_predictive import PriorPredictive
-from distsens.results.result import LocalSensitivity, Run, WhatIf, is_sharded, made_elsewhere
+from distsens.inputs.job.reader import JobSource, read_job, read_priors
+from distsens.inputs.job.schema import EPSILON
+from distsens.numerics.draws import WIDTH, interval_ends
+from distsens.runs.results.prior_predictive import PriorPredictive
+from distsens.runs.results.result import LocalSensitivity, Run, WhatIf, is_sharded, made_elsewhere
 
 if TYPE_CHECKING:
     from distsens.runs.driver import Observer
@@ -57,9 +57,9 @@ def whatif(
         raise InputError("These draws were made elsewhere, so there is no model to refit. Leave out --refit.")
     if refit and not changes:
         raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
+    from distsens.posterior.questions.changes import of_quantities
     from distsens.posterior.whatif import what_if  # loads JAX
-    from distsens.questions.quantities import width_of
-    from distsens.questions.what_if import of_quantities
+    from distsens.runs.estimates.quantities import width_of
 
     width = width_of(of) if width is None else width
     interval_ends(width)
@@ -82,11 +82,11 @@ def _refit(
     workers: Any,
     address: str | None,
 ) -> Run:
-    from distsens.results.stored_rows import stored_rows
     from distsens.runs import single
     from distsens.runs.driver import Request
     from distsens.runs.inputs import check_same_code
-    from distsens.shards.stored import reopened
+    from distsens.runs.results.stored_rows import stored_rows
+    from distsens.runs.shards.stored import reopened
 
     tables = run.info["job"] | {"priors": priors, "derived": {}}
     if len(run.data):  # which are cut to their rows already
@@ -129,11 +129,11 @@ def alternatives(
         distsens.alternatives(result, "exp(coef[treated])", priors={"sceptical": {"coef.sd[treated]": 0.2}})
     """
     run = opened(result)
-    from distsens.comparison.alternatives import DECLINED, under_alternatives  # loads JAX
-    from distsens.comparison.ranking import Options
-    from distsens.questions.quantities import WIDTH_KEY, Quantities, estimates_of, from_table, width_of
-    from distsens.questions.what_if import quantities_of
+    from distsens.posterior.comparison.alternatives import DECLINED, under_alternatives  # loads JAX
+    from distsens.posterior.comparison.ranking import Options
+    from distsens.posterior.questions.changes import quantities_of
     from distsens.report.alternatives import sentence
+    from distsens.runs.estimates.quantities import WIDTH_KEY, Quantities, estimates_of, from_table, width_of
 
     question = question_of(of) if isinstance(of, pa.Table) else of
     of = of(result_from(run)) if callable(of) else of
@@ -205,7 +205,7 @@ def local_sensitivity(
         distsens.local_sensitivity({"dist": "gamma", "shape": 1, "rate": 0.1}, draws).worst
     """
     given = read_priors({"priors": {"prior": prior}, "sensitivity": {"epsilon": epsilon}})
-    from distsens.sensitivity.single_prior import single_prior  # loads JAX
+    from distsens.runs.sensitivity.single_prior import single_prior  # loads JAX
 
     return single_prior(given, values, density, log_scale=log_scale)
 
@@ -228,9 +228,9 @@ def prior_predictive(
     """
     stated, data = with_data(read_job(expanded(job), seed=seed, draws=draws), data)
     interval_ends(width)
-    from distsens.data.formulas.misreadings import check_keys
+    from distsens.inputs.formulas.misreadings import check_keys
+    from distsens.posterior.prior_predictive import from_priors
     from distsens.runs import inputs  # loads JAX
-    from distsens.runs.prior_predictive import from_priors
 
     check_keys(stated.model)
     simulated = from_priors(stated, inputs.source_of(stated, data), stated.sampler.draws, width)

@@ -8,12 +8,12 @@ import pyarrow as pa
 from distsens.api.arguments import PathLike, new_rows, opened
 from distsens.api.notes import warn
 from distsens.api.repeated import repeatable
-from distsens.core.draws import WIDTH
+from distsens.numerics.draws import WIDTH
 from distsens.report.words import hanging_on_defaults
-from distsens.results.result import Run
+from distsens.runs.results.result import Run
 
 if TYPE_CHECKING:
-    from distsens.questions.quantities import Quantities
+    from distsens.runs.estimates.quantities import Quantities
 
 Names = str | Sequence[str] | None
 Units = str | Mapping[str, str]
@@ -68,7 +68,7 @@ def effects(
         distsens.effects(result, "treated", by="region")
     """
     run = opened(result)
-    from distsens.questions.effects import Averages, Averaging  # loads JAX
+    from distsens.posterior.questions.effects import Averages, Averaging  # loads JAX
 
     averages = Averages(run, Averaging(units, scale, balanced, seed))
     return as_table(averages.effects(column, values, by, at, pairwise=pairwise, comparison=comparison), width, draws)
@@ -106,7 +106,7 @@ def means(
         distsens.means(result, "region", at={"price": [1, 2]})
     """
     run = opened(result)
-    from distsens.questions.effects import Averages, Averaging  # loads JAX
+    from distsens.posterior.questions.effects import Averages, Averaging  # loads JAX
 
     return as_table(Averages(run, Averaging(units, scale, balanced, seed)).means(columns, by, at), width, draws)
 
@@ -146,7 +146,7 @@ def predict(
         distsens.predict(result, {"price": [1.0, 2.0], "household": [7, 7]})
     """
     run = opened(result)
-    from distsens.questions.prediction import Predictions  # loads JAX
+    from distsens.posterior.questions.prediction import Predictions  # loads JAX
 
     predictions = Predictions(run, new_rows(data, read), units, seed, by, weights)
     if by is not None or weights is not None or total:
@@ -169,7 +169,7 @@ def variation(result: Run | PathLike, *, width: float = WIDTH, draws: bool = Fal
         distsens.variation(result)
     """
     run = opened(result)
-    from distsens.questions import variation  # loads JAX
+    from distsens.posterior.questions import variation  # loads JAX
 
     return as_table(variation.variation(run), width, draws)
 
@@ -199,7 +199,7 @@ def derive(
         distsens.derive(result, {"odds ratio": "exp(coef[treated])"})
     """
     run = opened(result)
-    from distsens.questions import expressions as arithmetic  # loads JAX
+    from distsens.posterior.questions import expressions as arithmetic  # loads JAX
 
     return as_table(arithmetic.derive(run, expressions, against, of), width, draws)
 
@@ -231,7 +231,7 @@ def joint(
         distsens.joint(result, "region:treated")
     """
     run = opened(result)
-    from distsens.questions import joint  # loads JAX
+    from distsens.posterior.questions import joint  # loads JAX
 
     return as_table(joint.joint(joint.on_a_grid(run, scale, seed), terms), width, draws)
 
@@ -250,7 +250,7 @@ def pooled(result: Run | PathLike, *, width: float = WIDTH, draws: bool = False,
         distsens.pooled(distsens.fit(studies, "effect | se(error) ~ 1 + (1 | study)"))
     """
     run = opened(result)
-    from distsens.questions import pooling  # loads JAX
+    from distsens.posterior.questions import pooling  # loads JAX
 
     return as_table(pooling.pooled(run, seed), width, draws)
 
@@ -266,7 +266,7 @@ def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Map
         distsens.derivatives(result, distsens.effects(result, "treated", draws=True))
     """
     run = opened(result)
-    from distsens.questions import what_if  # loads JAX
+    from distsens.posterior.questions import changes as what_if  # loads JAX
 
     quantities = what_if.quantities_of(run, of)
     warn(*quantities.warnings)
@@ -284,7 +284,8 @@ def residuals(result: Run | PathLike, *, seed: int = 1) -> Residuals:
         distsens.residuals(result).checks
     """
     run = opened(result)
-    from distsens.questions import misfit, quantities, residuals  # loads JAX
+    from distsens.posterior.questions import misfit, residuals
+    from distsens.runs.estimates import quantities  # loads JAX
 
     scores = residuals.residuals(run, seed)
     warn(*quantities.with_verdict(run, []))

@@ -11,7 +11,7 @@ from typing import ParamSpec
 
 import pyarrow as pa
 
-from distsens.results.result import Run
+from distsens.runs.results.result import Run
 
 Arguments = ParamSpec("Arguments")
 QUESTION_KEY = b"distsens.question"
@@ -50,7 +50,7 @@ def repeatable(question: Callable[Arguments, pa.Table]) -> Callable[Arguments, p
 
 def _same_rows(table: pa.Table, original: pa.Table) -> pa.Table:
     """The user may have filtered or sorted the original, and expressions go by the order of its rows."""
-    from distsens.questions.quantities import names_in  # loads JAX
+    from distsens.runs.estimates.quantities import names_in  # loads JAX
 
     positions = {name: position for position, name in enumerate(names_in(table))}
     return table.take([positions[name] for name in names_in(original)])

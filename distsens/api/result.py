@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from distsens.core.draws import WIDTH
-from distsens.results.result import Run
+from distsens.numerics.draws import WIDTH
+from distsens.runs.results.result import Run
 
 
 class Result(Run):
@@ -42,7 +42,7 @@ class Result(Run):
         Example:
             arviz.loo(result.to_arviz(log_likelihood=True))
         """
-        from distsens.comparison.cross_validation import log_likelihoods  # loads JAX
+        from distsens.posterior.comparison.cross_validation import log_likelihoods  # loads JAX
         from distsens.posterior.for_arviz import to_arviz
         from distsens.posterior.observations import predictive
 

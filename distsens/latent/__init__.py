@@ -1,1 +1,1 @@
-"""Ways to integrate effects out: exactly, by quadrature, or by a sparse normal approximation."""
+"""Ways to integrate, whiten and redraw the random effects."""

@@ -7,25 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from distsens.core.integrator import Integrator
-from distsens.core.population import Population
-from distsens.core.protocols import log_prior
-from distsens.core.regression import Rows
-from distsens.latent.conjugate import (
-    coefficients,
-    contrast_of,
-    draw_covariance,
-    draw_precision,
-)
+from distsens.distributions.parameters import Values
 from distsens.latent.elimination import CrossProducts, Elimination, squared_errors
 from distsens.latent.ordering import SERIES
 from distsens.latent.series_factor import Steps
 from distsens.latent.whitening.blocks import split
+from distsens.models.conjugate import coefficients, contrast_of, draw_covariance, draw_precision
+from distsens.models.integrator import Integrator
+from distsens.models.model import Population
+from distsens.models.protocols import log_prior
+from distsens.models.regression import Rows
+from distsens.models.terms.structures import Series
+from distsens.models.terms.units import UnitTerm
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
-from distsens.parameters import Values
-from distsens.terms.structures import Series
-from distsens.terms.units import UnitTerm
 
 
 @pytree

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.integrator import Integrator, Piece
-from distsens.core.population import Population, sum_over_chunks
-from distsens.core.protocols import log_prior
-from distsens.latent.conjugate import coefficients, contrast_of, draw_covariance, draw_precision
+from distsens.distributions.parameters import Values
 from distsens.latent.interweaving import RootRegression, root_regression
+from distsens.models.conjugate import coefficients, contrast_of, draw_covariance, draw_precision
+from distsens.models.integrator import Integrator, Piece
+from distsens.models.model import Population, sum_over_chunks
+from distsens.models.protocols import log_prior
+from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
-from distsens.parameters import Values
-from distsens.terms.units import UnitTerm, log_normal_effects
 
 SLIGHT_WORK = 500
 

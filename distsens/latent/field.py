@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from distsens.core.charts import Coordinates
-from distsens.core.integrator import Integrator
-from distsens.core.population import Population
-from distsens.mode.sparse import elimination_order, log_determinant, ordered_root
+from distsens.distributions.parameters import Values
+from distsens.models.charts import Coordinates
+from distsens.models.integrator import Integrator
+from distsens.models.model import Population
 from distsens.numerics.compiled import Array, kernel, pytree, static
-from distsens.parameters import Values
+from distsens.numerics.mode.sparse import elimination_order, log_determinant, ordered_root
 
 NEWTON_STEPS = 3  # always the same, so that the approximation is a smooth function of the parameters
 # Beyond these the proposal stays as it is, so that its factorisation cannot fail. The weights remain exact.

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.integrator import Integrator, Piece
-from distsens.core.population import Population, sum_over_chunks
-from distsens.core.protocols import log_prior
+from distsens.distributions.parameters import Covariance, Values
 from distsens.latent import quadrature
 from distsens.latent.second_modes import ModeSearch
+from distsens.models.integrator import Integrator, Piece
+from distsens.models.model import Population, sum_over_chunks
+from distsens.models.protocols import log_prior
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, pytree, static
-from distsens.parameters import Covariance, Values
 
 MANY_ROWS = 50_000  # in the units of `work`
 

@@ -13,15 +13,15 @@ import numpy as np
 import scipy.linalg
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from distsens.latent.conjugate import conditional
+from distsens.distributions.parameters import Values
+from distsens.distributions.priors.covariances.lkj_t import LKJT
+from distsens.distributions.priors.covariances.matrix_f import MatrixF
+from distsens.distributions.priors.normal import Normal
+from distsens.models.conjugate import conditional
+from distsens.models.scales.working import Pooled
 from distsens.numerics import small
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
-from distsens.parameters import Values
-from distsens.priors.lkj_t import LKJT
-from distsens.priors.matrix_f import MatrixF
-from distsens.priors.normal import Normal
-from distsens.scales.working import Pooled
 
 WIDEST = 6  # effects a unit; the step's work grows as the fourth power
 PRIORS = (MatrixF, LKJT)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from distsens.core.regression import Regression, Rows
+from distsens.distributions.parameters import Values
+from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.quadrature import UnitDensity
+from distsens.models.regression import Regression, Rows
+from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.compiled import Array, pytree
-from distsens.parameters import Values
-from distsens.priors.normal import LOG_2PI
-from distsens.terms.units import UnitTerm, log_normal_effects
 
 
 class Chunk(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsens.distributions.parameters import Values
 from distsens.latent.quadrature import UnitModes
 from distsens.numerics.streams import Stream
-from distsens.parameters import Values
 
 NEGLIGIBLE = 7.0  # in the log of a mode's mass
 JUMPS = [(-1, 0), (1, 1), (1, 3), (0, 3), (1, 10)]  # a multiple of the known mode, and the sd of noise added to it

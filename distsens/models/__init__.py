@@ -1,1 +1,1 @@
-"""The models that a job can ask for, and their builders."""
+"""What a model is, with its default priors."""

@@ -6,16 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from distsens.families.base import Family
-from distsens.families.ordinal import CUTPOINT
-from distsens.parameters import Block, Covariance, Precision
-from distsens.priors.alternatives import BRMS, DEFAULT, RSTANARM, TIGHTER, WIDER, Priors, Spec, tighter_and_wider
-from distsens.priors.centred import centring_table
-from distsens.priors.elementwise import by_term
-from distsens.priors.on_sd import label
-from distsens.priors.stated import MOST_DF
-from distsens.scales.working import RoughFit
-from distsens.terms.series import SD as SERIES_SD
+from distsens.distributions.families.base import Family
+from distsens.distributions.families.ordinal import CUTPOINT
+from distsens.distributions.parameters import Block, Covariance, Precision
+from distsens.distributions.priors.alternatives import (
+    BRMS,
+    DEFAULT,
+    RSTANARM,
+    TIGHTER,
+    WIDER,
+    Priors,
+    Spec,
+    tighter_and_wider,
+)
+from distsens.distributions.priors.centred import centring_table
+from distsens.distributions.priors.elementwise import by_term
+from distsens.distributions.priors.on_sd import label
+from distsens.inputs.job.stated import MOST_DF
+from distsens.models.scales.working import RoughFit
+from distsens.models.terms.series import SD as SERIES_SD
 
 USUAL_SCALE = 2.5  # of both packages
 FLAT = 100.0  # brms's coefficients are flat. So many times rstanarm's width stands for that, and keeps a posterior

@@ -5,32 +5,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsens.core.population import Population
-from distsens.core.regression import Regression
-from distsens.data.columns import Columns
-from distsens.data.design import Design
-from distsens.data.design_builder import build_design, design_with_gaps
-from distsens.data.needs import plain_formula
+from distsens.distributions.families.base import Family
+from distsens.distributions.families.ordinal import Ordinal
+from distsens.distributions.parameters import Layout, Vector
 from distsens.errors import InputError
-from distsens.families.base import Family
-from distsens.families.ordinal import Ordinal
-from distsens.job.schema import ModelSpec
+from distsens.inputs.columns import Columns
+from distsens.inputs.design import Design
+from distsens.inputs.design_builder import build_design, design_with_gaps
+from distsens.inputs.job import stated
+from distsens.inputs.job.schema import ModelSpec
+from distsens.inputs.needs import plain_formula
 from distsens.models.alternatives import alternative_priors
 from distsens.models.family_parameters import Others, add_cutpoints, further_working, other_parameters
+from distsens.models.model import Population
 from distsens.models.problem import Fitted, Problem, Whole
 from distsens.models.redundant import without_redundant
+from distsens.models.regression import Regression
 from distsens.models.responses import check_response, family_for, with_closed_intervals
+from distsens.models.scales.defaults import default_coef
+from distsens.models.scales.logs import on_log_scale, with_log_priors, with_log_shapes
+from distsens.models.scales.measure import check_columns, error_variance_given_all_groups, whitening
+from distsens.models.scales.working import RoughFit, rough_fit, rough_fit_to
 from distsens.models.starts import starting_values
-from distsens.parameters import Layout, Vector
-from distsens.priors import stated
-from distsens.scales.defaults import default_coef
-from distsens.scales.logs import on_log_scale, with_log_priors, with_log_shapes
-from distsens.scales.measure import check_columns, error_variance_given_all_groups, whitening
-from distsens.scales.working import RoughFit, rough_fit, rough_fit_to
-from distsens.terms import KINDS, units
-from distsens.terms.base import MEAN, Found
-from distsens.terms.further import with_further
-from distsens.terms.tastes import with_tastes
+from distsens.models.terms import KINDS, units
+from distsens.models.terms.base import MEAN, Found
+from distsens.models.terms.further import with_further
+from distsens.models.terms.tastes import with_tastes
 
 
 class Described(NamedTuple):

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from distsens.data.design import Design
-from distsens.families.base import Family, Working
-from distsens.families.ordinal import CUTPOINT, Ordinal
-from distsens.job.reader import read_priors
-from distsens.parameters import Block, Ordered, Precision, Values, Vector
-from distsens.priors import stated
-from distsens.priors.normal import Normal
-from distsens.priors.on_sd import OnSd
-from distsens.priors.ordering import log_chance_of_order
-from distsens.scales.defaults import default_coef
-from distsens.scales.measure import check_columns, whitening
-from distsens.scales.working import RoughFit, sample_of
-from distsens.terms.base import default_sd, effect_scale
+from distsens.distributions.families.base import Family, Working
+from distsens.distributions.families.ordinal import CUTPOINT, Ordinal
+from distsens.distributions.parameters import Block, Ordered, Precision, Values, Vector
+from distsens.distributions.priors.normal import Normal
+from distsens.distributions.priors.on_sd import OnSd
+from distsens.distributions.priors.ordering import log_chance_of_order
+from distsens.inputs.design import Design
+from distsens.inputs.job import stated
+from distsens.inputs.job.reader import read_priors
+from distsens.models.scales.defaults import default_coef
+from distsens.models.scales.measure import check_columns, whitening
+from distsens.models.scales.working import RoughFit, sample_of
+from distsens.models.terms.base import default_sd, effect_scale
 
 # Halves the default sds, to 2.5. The data may not rule out a chance of zero or counts' endless shape, and this must.
 FURTHER_SPREAD = 0.5

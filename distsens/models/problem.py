@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from distsens.core.protocols import Model
-from distsens.core.regression import Distribution, Regression
-from distsens.data.columns import Columns
-from distsens.data.design import Design, Grouping
-from distsens.diagnostics.verdict import Check
-from distsens.parameters import Values
-from distsens.priors.alternatives import Priors
-from distsens.scales.working import Rough
+from distsens.distributions.parameters import Values
+from distsens.distributions.priors.alternatives import Priors
+from distsens.inputs.columns import Columns
+from distsens.inputs.design import Design, Grouping
+from distsens.models.protocols import Model
+from distsens.models.regression import Distribution, Regression
+from distsens.models.scales.working import Rough
+from distsens.numerics.checks.verdict import Check
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsens.data.design import Design
-from distsens.data.formulas.collinearity import Redundancy, dependent_columns, describe_dependent
 from distsens.errors import listed
-from distsens.job.schema import ModelSpec
+from distsens.inputs.design import Design
+from distsens.inputs.formulas.columns.collinearity import Redundancy, dependent_columns, describe_dependent
+from distsens.inputs.job import stated
+from distsens.inputs.job.schema import ModelSpec
 from distsens.models.problem import Whole
+from distsens.models.scales.measure import has_own_width
+from distsens.models.scales.summaries import Totals
+from distsens.models.scales.working import Rough
+from distsens.models.terms.base import MEAN
 from distsens.numerics.least_squares import triangle
-from distsens.priors import stated
-from distsens.scales.measure import has_own_width
-from distsens.scales.summaries import Totals
-from distsens.scales.working import Rough
-from distsens.terms.base import MEAN
 
 CLEARLY_INDEPENDENT = 1e-8  # the least eigenvalue of the columns' cosines that spares a factorisation
 

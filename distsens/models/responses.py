@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsens.data.columns import Factor
-from distsens.data.design import Design
+from distsens.distributions.families import INTERVAL, LEFT, RIGHT
+from distsens.distributions.families.base import Family
+from distsens.distributions.families.known_errors import KnownErrors
+from distsens.distributions.families.ordinal import Ordinal
+from distsens.distributions.families.wrappers.censored import Censored
 from distsens.errors import InputError, quoted
-from distsens.families import INTERVAL, LEFT, RIGHT
-from distsens.families.base import Family
-from distsens.families.known_errors import KnownErrors
-from distsens.families.ordinal import Ordinal
-from distsens.families.wrappers.censored import Censored
-from distsens.job.schema import ModelSpec
+from distsens.inputs.columns import Factor
+from distsens.inputs.design import Design
+from distsens.inputs.job.schema import ModelSpec
 
 
 def check_trials(design: Design) -> None:

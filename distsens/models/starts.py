@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from distsens.families.base import Family
-from distsens.parameters import Values
-from distsens.scales.working import RoughFit
-from distsens.terms.base import Found
+from distsens.distributions.families.base import Family
+from distsens.distributions.parameters import Values
+from distsens.models.scales.working import RoughFit
+from distsens.models.terms.base import Found
 
 LARGE_VARIANCE = 10  # times that of the residuals of least squares
 

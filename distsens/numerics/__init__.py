@@ -1,1 +1,1 @@
-"""Compilation, random streams and small-matrix algebra."""
+"""Compilation, random streams, small-matrix algebra, optimisers and summaries of draws."""

@@ -1,1 +1,1 @@
-"""A finished fit with its unit effects, and under other priors."""
+"""Questions that are put to a fit."""

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.regression import Distribution, Regression
-from distsens.data.design import Design
+from distsens.inputs.design import Design
+from distsens.models.regression import Distribution, Regression
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 

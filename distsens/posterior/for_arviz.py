@@ -13,9 +13,9 @@ import xarray as xr
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior.observations import Pointwise
-from distsens.posterior.stored_priors import attached_priors
-from distsens.results.layout import layout_of
-from distsens.results.result import Run, has_independent_draws, made_elsewhere
+from distsens.runs.estimates.stored_priors import attached_priors
+from distsens.runs.results.layout import layout_of
+from distsens.runs.results.result import Run, has_independent_draws, made_elsewhere
 from distsens.sensitivity.attach import members
 from distsens.sensitivity.subjects import Subject
 

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsens.data.design import Design
+from distsens.distributions.families import LEFT, RIGHT
 from distsens.errors import InputError
-from distsens.families import LEFT, RIGHT
-from distsens.models.kinds import KINDS
+from distsens.inputs.design import Design
+from distsens.latent.forms.kinds import KINDS
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.memory import check_fits
 from distsens.posterior.posterior import Points, Posterior, posterior_of, sampled_posterior
-from distsens.results.result import Run, made_elsewhere
+from distsens.runs.results.result import Run, made_elsewhere
 
 REPLICATES, MOST_ROWS = 30, 50_000
 

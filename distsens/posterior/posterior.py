@@ -12,31 +12,31 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distsens.core.draws import Draws
-from distsens.core.protocols import has_independent_units, shared_count
-from distsens.core.regression import observation_places
-from distsens.data.columns import Factor
-from distsens.data.design import Design, Grouping
-from distsens.data.design_builder import build_design
-from distsens.data.estimable import estimable, like_fitted
+from distsens.distributions.parameters import Values
 from distsens.engine.scheduler import in_process
 from distsens.errors import InputError, listed
-from distsens.job.reader import read_job
-from distsens.job.schema import Job
+from distsens.inputs.columns import Factor
+from distsens.inputs.design import Design, Grouping
+from distsens.inputs.design_builder import build_design
+from distsens.inputs.estimable import estimable, like_fitted
+from distsens.inputs.job.reader import read_job
+from distsens.inputs.job.schema import Job
+from distsens.latent.forms.kinds import build_problem
 from distsens.latent.moments import coupled_draws, effect_draws
-from distsens.models.kinds import build_problem
 from distsens.models.problem import Fitted, Problem
+from distsens.models.protocols import has_independent_units, shared_count
+from distsens.models.regression import observation_places
 from distsens.models.responses import check_trials
+from distsens.models.terms.base import SHARED, Term
+from distsens.models.terms.folded import Folded
 from distsens.numerics.compiled import Array
+from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
-from distsens.parameters import Values
 from distsens.posterior.blocks import Block
-from distsens.results.migration import migrate_effect_labels
-from distsens.results.result import Run, has_independent_draws
-from distsens.results.stored_rows import stored_rows
-from distsens.shards.stored import reopened, sampled_problem, with_all_rows
-from distsens.terms.base import SHARED, Term
-from distsens.terms.folded import Folded
+from distsens.runs.results.migration import migrate_effect_labels
+from distsens.runs.results.result import Run, has_independent_draws
+from distsens.runs.results.stored_rows import stored_rows
+from distsens.runs.shards.stored import reopened, sampled_problem, with_all_rows
 
 CELLS_A_BLOCK, CELLS_A_PART = 1e6, 5e7
 

@@ -9,18 +9,18 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import WIDTH, Draws
+from distsens.distributions.parameters import Precision, in_support
 from distsens.errors import InputError
-from distsens.job.reader import validated
-from distsens.job.schema import PriorsFile
-from distsens.job.settings import Priors, changed
+from distsens.inputs.job.reader import validated
+from distsens.inputs.job.schema import PriorsFile
+from distsens.inputs.job.settings import Priors, changed
+from distsens.inputs.job.stated import ELEMENTWISE
 from distsens.numerics.compiled import jax_settings
-from distsens.parameters import Precision, in_support
+from distsens.numerics.draws import WIDTH, Draws
 from distsens.posterior.posterior import stored_draws
-from distsens.posterior.stored_priors import attached_priors, log_densities, log_mass_kept
-from distsens.priors.stated import ELEMENTWISE
-from distsens.results import schemas
-from distsens.results.result import Run, WhatIf, made_elsewhere, with_verdict
+from distsens.runs.estimates.stored_priors import attached_priors, log_densities, log_mass_kept
+from distsens.runs.results import schemas
+from distsens.runs.results.result import Run, WhatIf, made_elsewhere, with_verdict
 from distsens.sensitivity.attach import Attached, prior_on
 from distsens.sensitivity.reweight import log_mean_weight, weigh
 from distsens.sensitivity.tipping import Tip, holds_zero, tipping_points

@@ -1,1 +1,1 @@
-"""Results in words."""
+"""Results in words, tables and pictures."""

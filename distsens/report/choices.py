@@ -8,17 +8,17 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
-from distsens.core.draws import interval_ends
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
-from distsens.questions.choice import hits, tastes, trade_offs
-from distsens.questions.choice.audience import Who
-from distsens.questions.choice.study import Study
-from distsens.questions.quantities import Quantities
+from distsens.numerics.draws import interval_ends
+from distsens.posterior.choice import hits, tastes, trade_offs
+from distsens.posterior.choice.audience import Who
+from distsens.posterior.choice.study import Study
 from distsens.report import words
 from distsens.report.answers import on_a_prior
 from distsens.report.plots.canvas import BLUE, NothingToPlot, label, name_rows, panels
-from distsens.results.result import Run
+from distsens.runs.estimates.quantities import Quantities
+from distsens.runs.results.result import Run
 
 MOST_DRAWS, MOST_SHOWN = 500, 12
 MOST_REDRAWN = 2000  # drawing the effects of more households would take longer than the rest of the report

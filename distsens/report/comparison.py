@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from rich.console import Console
 
-from distsens.comparison.outcomes import Comparison, CrossValidation
+from distsens.posterior.comparison.outcomes import Comparison, CrossValidation
 from distsens.report.terminal import line, print_rows
 
 CLEAR_DIFFERENCE = 4  # in elpd; the standard error of a smaller one is not to be relied on

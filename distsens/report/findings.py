@@ -9,27 +9,27 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
-from distsens.data.formulas.categories import are_numbers
 from distsens.errors import InputError, listed
+from distsens.inputs.formulas.categories import are_numbers
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.posterior import sampled_posterior
-from distsens.questions import effects, joint, misfit
-from distsens.questions.effects import Averages, Averaging
-from distsens.questions.estimability import WHY
-from distsens.questions.estimates import is_meta_analysis
-from distsens.questions.expectations import CATEGORY, FITTED, LINK, RESPONSE, TYPICAL
-from distsens.questions.groups import named
-from distsens.questions.predictors import Column
-from distsens.questions.quantities import Quantities
-from distsens.questions.residuals import Residuals, residuals
-from distsens.questions.variation import variation
-from distsens.questions.what_if import under_changes
+from distsens.posterior.questions import effects, joint, misfit
+from distsens.posterior.questions.changes import under_changes
+from distsens.posterior.questions.effects import Averages, Averaging
+from distsens.posterior.questions.estimability import WHY
+from distsens.posterior.questions.estimates import is_meta_analysis
+from distsens.posterior.questions.expectations import CATEGORY, FITTED, LINK, RESPONSE, TYPICAL
+from distsens.posterior.questions.groups import named
+from distsens.posterior.questions.predictors import Column
+from distsens.posterior.questions.residuals import Residuals, residuals
+from distsens.posterior.questions.variation import variation
 from distsens.report import words
 from distsens.report.answers import chance, on_a_prior, small
 from distsens.report.plots import findings as plots
 from distsens.report.plots.canvas import NothingToPlot, panels
-from distsens.results.result import Run, is_sharded
+from distsens.runs.estimates.quantities import Quantities
+from distsens.runs.results.result import Run, is_sharded
 
 MOST_DRAWS, MOST_COLUMNS, MOST_CONTRASTS, MOST_LEVELS, POINTS = 1000, 6, 4, 12, 11
 MOST_INTERACTIONS, MOST_SIMPLE_EFFECTS = 4, 8

@@ -6,10 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from distsens.job.reader import PATH_KEYS
-from distsens.job.schema import PYTHON_FUNCTION
-from distsens.job.settings import FIXED
-from distsens.results.result import Run
+from distsens.inputs.job.reader import PATH_KEYS
+from distsens.inputs.job.schema import PYTHON_FUNCTION
+from distsens.inputs.job.settings import FIXED
+from distsens.runs.results.result import Run
 
 
 def as_toml(value: Any, number: str = ".6g") -> str:

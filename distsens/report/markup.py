@@ -5,10 +5,10 @@ from typing import Any
 import jinja2
 
 from distsens.errors import plain_text
-from distsens.questions.estimates import derived_rows, parameter_rows, pooled_rows, spread_rows
+from distsens.posterior.questions.estimates import derived_rows, parameter_rows, pooled_rows, spread_rows
 from distsens.report import words
 from distsens.report.terminal import judged
-from distsens.results.result import Run, has_independent_draws, made_elsewhere
+from distsens.runs.results.result import Run, has_independent_draws, made_elsewhere
 
 SIGNATURE = '<meta name="generator" content="distsens">'
 

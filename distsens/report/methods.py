@@ -5,13 +5,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.job.reader import read_job
-from distsens.job.settings import FIXED
-from distsens.questions.estimates import group_sizes
+from distsens.inputs.job.reader import read_job
+from distsens.inputs.job.settings import FIXED
+from distsens.posterior.questions.estimates import group_sizes
 from distsens.report import words
 from distsens.report.alternatives import sentence
 from distsens.report.paper_table import term_label
-from distsens.results.result import Run, has_independent_draws, made_elsewhere
+from distsens.runs.results.result import Run, has_independent_draws, made_elsewhere
 
 KINDS = {
     "choice": "multinomial logit",

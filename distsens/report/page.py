@@ -13,12 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib.figure import Figure
 
-from distsens.comparison.alternatives import DECLINED, under_alternatives
-from distsens.comparison.ranking import Options
-from distsens.comparison.refits import Quiet
 from distsens.errors import InputError
 from distsens.files import whole_file
-from distsens.questions.quantities import estimates_of
+from distsens.posterior.comparison.alternatives import DECLINED, under_alternatives
+from distsens.posterior.comparison.ranking import Options
+from distsens.posterior.comparison.refits import Quiet
 from distsens.report import alternatives, markup
 from distsens.report.choices import choices_of
 from distsens.report.findings import findings_of
@@ -27,7 +26,8 @@ from distsens.report.methods import methods_text
 from distsens.report.plots import checks, estimates, priors
 from distsens.report.plots.alternatives import alternatives as plot_alternatives
 from distsens.report.terminal import judged
-from distsens.results.result import Run, altered, made_elsewhere
+from distsens.runs.estimates.quantities import estimates_of
+from distsens.runs.results.result import Run, altered, made_elsewhere
 
 PLOTS: dict[str, Callable[..., Any]] = {
     plot.__name__: plot

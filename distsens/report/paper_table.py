@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 
 from distsens.errors import InputError
-from distsens.questions.estimates import derived_rows, group_sizes, parameter_rows, pooled_rows, spread_rows
+from distsens.posterior.questions.estimates import derived_rows, group_sizes, parameter_rows, pooled_rows, spread_rows
 from distsens.report import words
 from distsens.report.formats import Sheet
 from distsens.report.terminal import judged
-from distsens.results.layout import layout_of
-from distsens.results.result import Run
+from distsens.runs.results.layout import layout_of
+from distsens.runs.results.result import Run
 
 POOLED, FIXED, RANDOM, OTHER, FIT = "Meta-analysis", "Fixed effects", "Random effects", "Other parameters", "Model"
 EXPONENTIATED = f"{FIXED}, exponentiated"

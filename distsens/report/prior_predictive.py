@@ -5,7 +5,7 @@ from rich.console import Console
 
 from distsens.report import words
 from distsens.report.terminal import line, print_priors, print_rows
-from distsens.results.prior_predictive import PriorPredictive
+from distsens.runs.results.prior_predictive import PriorPredictive
 
 
 def print_prior_predictive(console: Console, check: PriorPredictive, width: float) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from distsens.parameters import sigma_name
+from distsens.distributions.parameters import sigma_name
 from distsens.report.job_text import toml_pair
-from distsens.results.result import Run
+from distsens.runs.results.result import Run
 
 MOST_CORRELATION = 0.5
 

@@ -10,12 +10,12 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.text import Text
 
-from distsens.core.draws import WIDTH
 from distsens.errors import plain_text
-from distsens.questions.estimates import derived_rows, parameter_rows, pooled_rows, spread_rows
+from distsens.numerics.draws import WIDTH
+from distsens.posterior.questions.estimates import derived_rows, parameter_rows, pooled_rows, spread_rows
 from distsens.report import words
 from distsens.report.job_text import in_brief, toml_pair
-from distsens.results.result import Run, Sweep, WhatIf, has_independent_draws
+from distsens.runs.results.result import Run, Sweep, WhatIf, has_independent_draws
 
 STYLES = {
     "ok": "bold green",
@@ -88,7 +88,7 @@ def judged(result: Run) -> Run:
     """The run with its verdicts on the priors. One that was stored without them gets them now, which loads JAX."""
     if "prior_verdicts" in result.info:
         return result
-    from distsens.runs.prior_verdicts import with_prior_verdicts
+    from distsens.runs.estimates.prior_verdicts import with_prior_verdicts
 
     return with_prior_verdicts(result)
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from distsens.core.draws import interval_ends
-from distsens.diagnostics.verdict import LARGEST_K
 from distsens.errors import listed
-from distsens.questions.estimates import group_sizes
+from distsens.numerics.checks.verdict import LARGEST_K
+from distsens.numerics.draws import interval_ends
+from distsens.posterior.questions.estimates import group_sizes
 from distsens.report.replacements import replacement
-from distsens.results.result import Run, WhatIf
-from distsens.results.schemas import PACKAGES
+from distsens.runs.results.result import Run, WhatIf
+from distsens.runs.results.schemas import PACKAGES
 
 VERDICTS = {
     "ok": "The sampler passed its checks.",

@@ -1,1 +1,1 @@
-"""A run from its job to its folder: the driver, resuming, and grids of jobs."""
+"""Drives, stores, loads and migrates a run."""

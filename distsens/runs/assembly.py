@@ -6,10 +6,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.diagnostics.verdict import Check, overall
-from distsens.results import schemas
-from distsens.results.folder import as_json
-from distsens.results.result import Run
+from distsens.numerics.checks.verdict import Check, overall
+from distsens.runs.results import schemas
+from distsens.runs.results.folder import as_json
+from distsens.runs.results.result import Run
 
 PACKAGES = ("distsens", "jax", "numpy", "scipy", "pyarrow", "ray")
 

@@ -11,14 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from distsens.engine.local import DRIVER
 from distsens.engine.scheduler import Listener, Scheduler
-from distsens.job.schema import Job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.schema import Job
+from distsens.latent.forms.kinds import build_problem
 from distsens.models.problem import Problem
-from distsens.posterior.derived import build_outputs
-from distsens.results.result import Run
 from distsens.runs import record
+from distsens.runs.derived import build_outputs
 from distsens.runs.latent_tables import latent_plan
-from distsens.runs.sensitivities import sensitivities
+from distsens.runs.results.result import Run
+from distsens.runs.sensitivity.of_fit import sensitivities
 from distsens.samplers.base import chain_methods
 from distsens.samplers.chains import SWEEP_OVERHEAD
 from distsens.samplers.choose import Choice, asked_for, choose

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from distsens.core.draws import Draws
-from distsens.data.readers.draw_files import read_draws
-from distsens.diagnostics.chains import check_divergences, check_mixing, mean_ess, mixing
-from distsens.diagnostics.tails import check_moments
-from distsens.job.schema import PriorsFile
+from distsens.inputs.job.schema import PriorsFile
+from distsens.inputs.readers.draw_files import read_draws
+from distsens.numerics.checks.chains import check_divergences, check_mixing, mean_ess, mixing
+from distsens.numerics.checks.tails import check_moments
 from distsens.numerics.compiled import jax_settings
-from distsens.results.folder import check_free, claim
-from distsens.results.result import Run
+from distsens.numerics.draws import Draws
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
-from distsens.runs.prior_verdicts import with_prior_verdicts
+from distsens.runs.estimates.prior_verdicts import with_prior_verdicts
+from distsens.runs.results.folder import check_free, claim
+from distsens.runs.results.result import Run
+from distsens.runs.sensitivity import derivatives
+from distsens.runs.sensitivity.robustness import robustness_tables
 from distsens.samplers.base import Outcome
-from distsens.sensitivity import derivatives
 from distsens.sensitivity.attach import Attached, attach
-from distsens.sensitivity.robustness import robustness_tables
 
 # Of the variables that have no stated prior, long ones such as log_lik are left out.
 LONGEST_OTHER, MOST_OTHERS = 30, 200

@@ -12,25 +12,25 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.data.formulas.misreadings import check_keys
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
 from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
-from distsens.job.grid import Cell, cells_of
-from distsens.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
-from distsens.job.schema import WorkersSpec
+from distsens.inputs.formulas.misreadings import check_keys
+from distsens.inputs.job.grid import Cell, cells_of
+from distsens.inputs.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
+from distsens.inputs.job.schema import WorkersSpec
 from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.numerics.limits import usable_cores
-from distsens.results import folder as folders
-from distsens.results import schemas, sweeps
-from distsens.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfinished
-from distsens.results.result import Run, Sweep
 from distsens.runs import inputs, single
 from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
 from distsens.runs.parts import OneTable
+from distsens.runs.results import folder as folders
+from distsens.runs.results import schemas, sweeps
+from distsens.runs.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfinished
+from distsens.runs.results.result import Run, Sweep
 from distsens.samplers.choose import asked_for
 
 SMALL_WORK, SMALL_ROWS, WAVE = 5e9, 100_000, 256

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsens.data.gaps import gaps_of
-from distsens.data.readers.folder_files import parquet_files
-from distsens.data.simulate import simulate
-from distsens.data.sources import Source, example_table
-from distsens.data.surveys.study import long_table
 from distsens.errors import InputError, quoted
 from distsens.files import checksum
-from distsens.job.reader import read_tables
-from distsens.job.schema import Job
-from distsens.results.folder import as_json
-from distsens.results.result import Run
-from distsens.results.schemas import FORMAT_VERSION
+from distsens.inputs.gaps import gaps_of
+from distsens.inputs.job.reader import read_tables
+from distsens.inputs.job.schema import Job
+from distsens.inputs.readers.folder_files import parquet_files
+from distsens.inputs.simulate import simulate
+from distsens.inputs.sources import Source, example_table
+from distsens.inputs.surveys.study import long_table
 from distsens.runs.driver import Prepared
+from distsens.runs.results.folder import as_json
+from distsens.runs.results.result import Run
+from distsens.runs.results.schemas import FORMAT_VERSION
 
 KEYS = {"job", "job_file", "files", "version"}
 

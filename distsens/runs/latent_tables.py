@@ -10,8 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distsens.core.draws import Draws, Effects, affordable_effect_draws, summary_of
-from distsens.core.protocols import (
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to_batch
+from distsens.files import whole_file
+from distsens.latent import moments
+from distsens.latent.forms.mapped import relative_risks
+from distsens.models.problem import Problem
+from distsens.models.protocols import (
     Model,
     SeriesModel,
     effect_count,
@@ -19,18 +23,14 @@ from distsens.core.protocols import (
     summed_unit_scores,
     unit_prior,
 )
-from distsens.diagnostics.quadrature import check_unit_moments
-from distsens.diagnostics.verdict import Check
-from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to_batch
-from distsens.files import whole_file
-from distsens.latent import moments
-from distsens.models.mapped import relative_risks
-from distsens.models.problem import Problem
+from distsens.numerics.checks.verdict import Check
+from distsens.numerics.draws import Draws, Effects, affordable_effect_draws, summary_of
 from distsens.numerics.streams import Stream
-from distsens.results import schemas
-from distsens.results.tables import long_table
+from distsens.runs.results import schemas
+from distsens.runs.results.tables import long_table
+from distsens.runs.shards.unit_tables import unit_table
 from distsens.samplers.base import Context, Outcome
-from distsens.shards.unit_tables import unit_table
+from distsens.samplers.diagnostics.quadrature import check_unit_moments
 
 CHUNKS_A_WAVE, MOST_EFFECT_DRAWS = 4, 1000
 VALUES_A_TASK, EFFECTS_A_WRITE = 10_000_000, 1000

@@ -1,7 +1,7 @@
 """The memory that the driver of a run will need, roughly."""
 
-from distsens.core.protocols import effect_count
 from distsens.engine.pools import PROCESS_BYTES
+from distsens.models.protocols import effect_count
 from distsens.runs.driver import Prepared
 from distsens.sensitivity.inputs import hyperparameter_values
 

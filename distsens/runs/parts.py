@@ -10,31 +10,31 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from distsens.data.needs import design_with_formulas
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
 from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Pool
 from distsens.errors import InputError
-from distsens.job.schema import Job
+from distsens.inputs.job.schema import Job
+from distsens.inputs.needs import design_with_formulas
+from distsens.inputs.shards.store import ROLE, Store, scratch_folder, store_of
+from distsens.inputs.shards.suitability import CannotShard, check_job
+from distsens.latent.shards.model import SUMMING, sharded_problem
+from distsens.latent.shards.scan import Survey, survey
 from distsens.models.problem import Problem
 from distsens.numerics.compiled import enable_cache
 from distsens.numerics.limits import usable_cores
 from distsens.numerics.memory import check_fits
-from distsens.posterior.derived import build_outputs
-from distsens.results.folder import DESIGN, SCRATCH, Folder, as_json
-from distsens.results.result import Run, altered
+from distsens.runs.derived import build_outputs
 from distsens.runs.driver import Observer, Prepared, Request, engine_record, solve
 from distsens.runs.memory import driver_bytes
 from distsens.runs.record import input_tables
+from distsens.runs.results.folder import DESIGN, SCRATCH, Folder, as_json
+from distsens.runs.results.result import Run, altered
+from distsens.runs.shards.stored import check_room, record_of
 from distsens.samplers.base import Declined, given_start, is_automatic
 from distsens.samplers.choose import THRESHOLD, Choice, asked_for
-from distsens.shards.model import SUMMING, sharded_problem
-from distsens.shards.store import ROLE, Store, scratch_folder, store_of
-from distsens.shards.stored import check_room, record_of
-from distsens.shards.suitability import CannotShard, check_job
-from distsens.shards.survey import Survey, survey
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORK_WORTH_RAY = 1e10

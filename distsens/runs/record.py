@@ -5,21 +5,21 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.core.protocols import Model, named_priors, unit_prior
-from distsens.data.needs import design_with_formulas
-from distsens.diagnostics.verdict import Check, overall
-from distsens.job.schema import Job
+from distsens.distributions.priors.on_sd import label
+from distsens.inputs.job.schema import Job
+from distsens.inputs.needs import design_with_formulas
 from distsens.models.problem import Problem
-from distsens.priors.on_sd import label
-from distsens.results import schemas
-from distsens.results.folder import DATA, DESIGN
-from distsens.results.result import Run
-from distsens.results.schemas import StoredBlock
+from distsens.models.protocols import Model, named_priors, unit_prior
+from distsens.numerics.checks.verdict import Check, overall
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
+from distsens.runs.estimates.prior_verdicts import with_prior_verdicts
 from distsens.runs.latent_tables import UnitOutcome
-from distsens.runs.prior_verdicts import with_prior_verdicts
-from distsens.runs.sensitivities import Sensitivities
+from distsens.runs.results import schemas
+from distsens.runs.results.folder import DATA, DESIGN
+from distsens.runs.results.result import Run
+from distsens.runs.results.schemas import StoredBlock
+from distsens.runs.sensitivity.of_fit import Sensitivities
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.sample import Sampled
 from distsens.sensitivity.hellinger import whitened_scores

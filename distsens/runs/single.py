@@ -5,21 +5,31 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from distsens.data.sources import Source
-from distsens.data.stored_design import StoredDesign
 from distsens.engine.journal import Journal
 from distsens.errors import InputError
-from distsens.job.reader import read_job
-from distsens.job.schema import Job, Reading
+from distsens.inputs.job.reader import read_job
+from distsens.inputs.job.schema import Job, Reading
+from distsens.inputs.shards.suitability import CannotShard, asks_for_shards
+from distsens.inputs.sources import Source
+from distsens.inputs.stored_design import StoredDesign
 from distsens.numerics.compiled import jax_settings
-from distsens.results import folder as folders
-from distsens.results.folder import CHECKPOINTS, DATA, DESIGN, INFO, INPUT, UNIT_DRAWS, Folder, claim, is_unfinished
-from distsens.results.result import Run, altered
 from distsens.runs import inputs
 from distsens.runs.driver import Observer, Prepared, Request, prepare
 from distsens.runs.parts import DataParts, in_shards, note_on, one_table
-from distsens.shards.stored import check_folder, check_listed
-from distsens.shards.suitability import CannotShard, asks_for_shards
+from distsens.runs.results import folder as folders
+from distsens.runs.results.folder import (
+    CHECKPOINTS,
+    DATA,
+    DESIGN,
+    INFO,
+    INPUT,
+    UNIT_DRAWS,
+    Folder,
+    claim,
+    is_unfinished,
+)
+from distsens.runs.results.result import Run, altered
+from distsens.runs.shards.stored import check_folder, check_listed
 
 CHECKSUMS = "checksums"  # of the files, in the record of a sharded run's input
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import Draws
-from distsens.results import schemas
-from distsens.results.tables import long_table
+from distsens.numerics.draws import Draws
+from distsens.runs.results import schemas
+from distsens.runs.results.tables import long_table
 from distsens.samplers.base import Outcome
 
 

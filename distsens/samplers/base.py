@@ -6,18 +6,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from distsens.core.draws import Draws, Effects
-from distsens.core.protocols import Model, can_collapse, has_independent_units
-from distsens.diagnostics.chains import Mixing, mean_ess
-from distsens.diagnostics.gradient_ratio import GradientRatio
-from distsens.diagnostics.verdict import Check
+from distsens.distributions.parameters import Values, starting_value
 from distsens.engine.tasks import Plan, Shared
 from distsens.errors import InputError, quoted, suggestion
-from distsens.job.schema import Job
-from distsens.mode.trust_region import Mode
+from distsens.inputs.job.schema import Job
 from distsens.models.problem import Problem
+from distsens.models.protocols import Model, can_collapse, has_independent_units
+from distsens.numerics.checks.chains import Mixing, mean_ess
+from distsens.numerics.checks.verdict import Check
+from distsens.numerics.draws import Draws, Effects
+from distsens.numerics.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
-from distsens.parameters import Values, starting_value
+from distsens.samplers.diagnostics.gradient_ratio import GradientRatio
 from distsens.samplers.modes import Modes, collapsed_modes
 from distsens.samplers.targets import Evaluate
 from distsens.sensitivity.inputs import Inputs

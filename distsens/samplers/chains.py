@@ -8,12 +8,12 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import BATCHES_A_CHAIN, Draws
-from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_mixing, end_to_end, mean_ess, mixing
-from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, counted, first_row, one_row
 from distsens.errors import RunError
-from distsens.job.schema import MOST_DRAWS
+from distsens.inputs.job.schema import MOST_DRAWS
+from distsens.numerics.checks.chains import LARGEST_RHAT, Mixing, check_mixing, end_to_end, mean_ess, mixing
+from distsens.numerics.checks.verdict import LEAST_ESS
+from distsens.numerics.draws import BATCHES_A_CHAIN, Draws
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.budget import Budget
 from distsens.samplers.stretches import Stretch, whole_rounds

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.charts import Coordinates, VectorChart, centred_at
-from distsens.core.protocols import Model
-from distsens.diagnostics.gradient_ratio import GradientRatio, gradient_ratio
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
+from distsens.models.charts import Coordinates, VectorChart, centred_at
+from distsens.models.protocols import Model
 from distsens.samplers.base import Context, Outcome
+from distsens.samplers.diagnostics.gradient_ratio import GradientRatio, gradient_ratio
 from distsens.samplers.targets import (
     Collapsed,
     Joint,

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import Model, has_independent_units
 from distsens.engine.tasks import Plan, Shared, Stage, Task
-from distsens.job.schema import Job
+from distsens.inputs.job.schema import Job
+from distsens.models.protocols import Model, has_independent_units
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.numerics.noise import Site
 from distsens.samplers.base import Context, Outcome, Sampler

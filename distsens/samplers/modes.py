@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from distsens.core.charts import centred_at
-from distsens.core.protocols import Model, effect_count, has_independent_units
+from distsens.distributions.parameters import Values
 from distsens.latent.moments import effect_moments
-from distsens.mode.differences import DifferencedObjective
-from distsens.mode.multistart import distinct, modes_from
-from distsens.mode.scouting import scout
-from distsens.mode.trust_region import Mode, find_mode
+from distsens.models.charts import centred_at
+from distsens.models.protocols import Model, effect_count, has_independent_units
 from distsens.numerics import rules
+from distsens.numerics.mode.differences import DifferencedObjective
+from distsens.numerics.mode.multistart import distinct, modes_from
+from distsens.numerics.mode.scouting import scout
+from distsens.numerics.mode.trust_region import Mode, find_mode
 from distsens.numerics.streams import Stream
-from distsens.parameters import Values
 from distsens.samplers.ladder import level_needed
 from distsens.samplers.targets import (
     Collapsed,

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, replace
 
-from distsens.diagnostics import agreement
-from distsens.diagnostics.gradient_ratio import check_gradient_ratio
-from distsens.diagnostics.modes import check_converged, check_other_modes, check_prior_conflict
-from distsens.diagnostics.tails import check_derived, check_moments
-from distsens.diagnostics.verdict import Check, grade, is_worse, overall
 from distsens.engine.scheduler import Scheduler
-from distsens.job.schema import Job
+from distsens.inputs.job.schema import Job
 from distsens.models.problem import Problem
+from distsens.numerics.checks.tails import check_derived, check_moments
+from distsens.numerics.checks.verdict import Check, grade, is_worse, overall
 from distsens.numerics.compiled import aligned
 from distsens.samplers.base import Context, Declined, Outcome, is_automatic
 from distsens.samplers.choose import Choice
+from distsens.samplers.diagnostics import agreement
+from distsens.samplers.diagnostics.gradient_ratio import check_gradient_ratio
+from distsens.samplers.diagnostics.modes import check_converged, check_other_modes, check_prior_conflict
 from distsens.samplers.gradients import ratio_plan
 from distsens.samplers.spread import SpreadDensities
 from distsens.samplers.unit_modes import unit_mode_checks

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import Model
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
+from distsens.models.protocols import Model
 from distsens.numerics.compiled import aligned
 from distsens.samplers import targets
 

@@ -10,21 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from distsens.core.charts import Coordinates
-from distsens.core.protocols import (
-    Model,
-    collapsed_size,
-    effect_count,
-    has_independent_units,
-)
+from distsens.distributions.parameters import Values
 from distsens.latent import field
+from distsens.latent.shards.model import Sharded
 from distsens.latent.sums import LARGE, for_each_point, sums_of_part
-from distsens.mode.arrow import ArrowPattern
-from distsens.mode.hessian import Objective, Pattern
-from distsens.mode.sparse import SparsePattern
+from distsens.models.charts import Coordinates
+from distsens.models.protocols import Model, collapsed_size, effect_count, has_independent_units
 from distsens.numerics.compiled import Array, is_slight, kernel, pytree, row_kernel
-from distsens.parameters import Values
-from distsens.shards.model import Sharded
+from distsens.numerics.mode.arrow import ArrowPattern
+from distsens.numerics.mode.hessian import Objective, Pattern
+from distsens.numerics.mode.sparse import SparsePattern
 
 
 @pytree

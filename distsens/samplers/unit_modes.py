@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.draws import Draws, Effects
-from distsens.core.population import Population
-from distsens.core.protocols import Model
-from distsens.diagnostics.modes import check_unit_modes
-from distsens.diagnostics.verdict import Check
+from distsens.distributions.parameters import Values
+from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
 from distsens.latent.quadrature import UnitModes, unit_modes
 from distsens.latent.second_modes import NEGLIGIBLE, ModeSearch
+from distsens.models.model import Population
 from distsens.models.problem import Fitted
-from distsens.models.rowwise import RowwiseRegression, rowwise
+from distsens.models.protocols import Model
+from distsens.models.terms.units import UnitTerm, log_normal_effects
+from distsens.numerics.checks.verdict import Check
 from distsens.numerics.compiled import Array, kernel, pytree, static
-from distsens.parameters import Values
-from distsens.terms.units import UnitTerm, log_normal_effects
+from distsens.numerics.draws import Draws, Effects
+from distsens.samplers.diagnostics.modes import check_unit_modes
 
 SHIFTS = np.linspace(-10, 10, 101)  # in sds of the population
 ALONG = np.linspace(0, 1, 21)  # the way from one mode to another

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from distsens.distributions.parameters import Block, Covariance, Layout, Precision, Scalar, Vector, in_support
+from distsens.distributions.priors.centred import subject_values
+from distsens.distributions.priors.covariances.lkj import LKJ, Correlations
 from distsens.errors import InputError, quoted, suggestion
-from distsens.job.priors import LKJSpec, PriorSpec
-from distsens.parameters import Block, Covariance, Layout, Precision, Scalar, Vector, in_support
-from distsens.priors import stated
-from distsens.priors.centred import subject_values
-from distsens.priors.lkj import LKJ, Correlations
+from distsens.inputs.job import stated
+from distsens.inputs.job.priors import LKJSpec, PriorSpec
 from distsens.sensitivity.subjects import Subject
 
 

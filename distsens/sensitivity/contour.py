@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from distsens.priors.base import Prior
+from distsens.distributions.priors.base import Prior
 
 DIRECTIONS = 400
 # For a small ε the squared sensitivity has few harmonics in the angle, and one direction in ten gives all of it.

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from distsens.core.draws import Draws
+from distsens.distributions.priors.base import Prior
+from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
-from distsens.priors.base import Prior
 
 # For a normal mean the square of the sensitivity is the prior's share of the posterior precision: these
 # bounds are a tenth and a half of it.

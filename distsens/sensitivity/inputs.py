@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsens.core.draws import Draws
-from distsens.core.protocols import Model, named_priors
+from distsens.distributions.priors.base import Differentiable
+from distsens.distributions.priors.centred import Centred
+from distsens.distributions.priors.multivariate_normal import with_covariances
+from distsens.distributions.priors.normal import Normal
+from distsens.distributions.priors.on_sd import label
+from distsens.models.protocols import Model, named_priors
 from distsens.numerics.compiled import Array
-from distsens.priors.base import Differentiable
-from distsens.priors.centred import Centred
-from distsens.priors.multivariate_normal import with_covariances
-from distsens.priors.normal import Normal
-from distsens.priors.on_sd import label
+from distsens.numerics.draws import Draws
 
 START = "start."
 MOST_CORRELATED = 12  # terms of an independent prior whose covariances, all zero, are inputs too

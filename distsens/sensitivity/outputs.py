@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distsens.distributions.parameters import Layout
 from distsens.numerics.compiled import Array, kernel, pytree, static
-from distsens.parameters import Layout
 
 
 @pytree

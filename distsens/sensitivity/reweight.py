@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from distsens.core.draws import Draws
-from distsens.diagnostics.tails import pareto_k
-from distsens.diagnostics.verdict import LEAST_ESS, USELESS_ESS
+from distsens.numerics.checks.tails import pareto_k
+from distsens.numerics.checks.verdict import LEAST_ESS, USELESS_ESS
+from distsens.numerics.draws import Draws
 
 # Stricter than is usual: draws that missed a heavy tail show too small a k, and those are the ones that would pass.
 FINITE_VARIANCE_K = 0.5

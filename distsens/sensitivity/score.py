@@ -4,10 +4,10 @@ from dataclasses import astuple
 
 import numpy as np
 
-from distsens.core.draws import Draws
-from distsens.core.protocols import Model
+from distsens.distributions.priors.centred import subject_values
+from distsens.models.protocols import Model
 from distsens.numerics.compiled import Array
-from distsens.priors.centred import subject_values
+from distsens.numerics.draws import Draws
 from distsens.sensitivity.inputs import varied_priors
 from distsens.sensitivity.statistics import Derivatives, Statistics, differentiate, stacked, statistics_of
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from distsens.core.draws import Draws
+from distsens.numerics.draws import Draws
 
 LEVELS = np.array([0.05, 0.5, 0.95])
 NAMES = ("mean", "sd", "q05", "q50", "q95")

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distsens.core.draws import Draws
-from distsens.core.protocols import Model, named_priors
-from distsens.priors.base import Prior
-from distsens.priors.centred import Centred, subject_values
-from distsens.priors.elementwise import Elementwise
-from distsens.priors.on_sd import label
+from distsens.distributions.priors.base import Prior
+from distsens.distributions.priors.centred import Centred, subject_values
+from distsens.distributions.priors.elementwise import Elementwise
+from distsens.distributions.priors.on_sd import label
+from distsens.models.protocols import Model, named_priors
+from distsens.numerics.draws import Draws
 
 MOST_PARTS = 200
 

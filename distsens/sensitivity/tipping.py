@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from distsens.core.draws import Draws
+from distsens.numerics.draws import Draws
 from distsens.sensitivity.reweight import weigh
 from distsens.sensitivity.subjects import Subject
 

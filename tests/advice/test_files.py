@@ -9,13 +9,13 @@ import pytest
 
 import distsens
 from distsens import InputError
-from distsens.data.sources import Source
-from distsens.job.grid import cells_of
-from distsens.job.reader import read_job
-from distsens.job.schema import Reading
-from distsens.models.kinds import build_problem
-from tests.data import test_surveys as surveys
+from distsens.inputs.job.grid import cells_of
+from distsens.inputs.job.reader import read_job
+from distsens.inputs.job.schema import Reading
+from distsens.inputs.sources import Source
+from distsens.latent.forms.kinds import build_problem
 from tests.helpers import design_of, panel
+from tests.inputs import test_surveys as surveys
 from tests.models.test_user_models import HIERARCHY, job_for
 
 pytestmark = pytest.mark.integration

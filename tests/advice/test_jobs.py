@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from distsens import InputError
-from distsens.data.formulas import lacking
-from distsens.families import names
-from distsens.job.reader import read_job
+from distsens.distributions.families import names
+from distsens.inputs.formulas.columns import lacking
+from distsens.inputs.job.reader import read_job
 from distsens.runs.driver import prepare
 from tests.helpers import FLAT, PROPER, panel
 

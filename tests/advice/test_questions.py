@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 import distsens
 from distsens import InputError, derive, effects, means, predict, shares, whatif
-from distsens.job.reader import read_job
-from distsens.questions.misfit import checks
-from distsens.questions.residuals import Axis, Residuals
+from distsens.inputs.job.reader import read_job
+from distsens.posterior.questions.misfit import checks
+from distsens.posterior.questions.residuals import Axis, Residuals
 from tests.advice.test_jobs import DATA, job, said
-from tests.questions.test_choice import PEOPLE, PRODUCTS
-from tests.questions.test_choice import run as study  # noqa: F401
+from tests.posterior.questions.test_choice import PEOPLE, PRODUCTS
+from tests.posterior.questions.test_choice import run as study  # noqa: F401
 
 pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("ignore::UserWarning")]
 ROW = {"x": [1.0], "w": [0.0], "f": ["a"], "two": ["cat"], "day": ["2020-01-02"], "unit": [1]}

@@ -23,7 +23,7 @@ def ambush(functions, module):
 
 threading.Thread(target=ambush, args=[sys.argv.pop(1), sys.argv.pop(1)], daemon=True).start()
 """
-COMMAND = "from distsens.cli import main; main()"
+COMMAND = "from distsens.api.cli import main; main()"
 SCRIPT = """
 import sys, distsens
 try:

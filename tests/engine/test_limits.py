@@ -9,7 +9,7 @@ import pytest
 
 from distsens.engine import pools
 from distsens.engine.pools import Where
-from distsens.job.reader import read_job
+from distsens.inputs.job.reader import read_job
 from distsens.numerics import limits, memory
 from distsens.runs import parts
 from distsens.runs.driver import Request, prepare

@@ -27,7 +27,7 @@ from PIL import Image
 from typer.testing import CliRunner
 
 import distsens
-from distsens.cli.commands import app
+from distsens.api.cli.commands import app
 from tests.helpers import ROOT
 from tests.manual.stand_ins import STAND_INS
 

@@ -6,7 +6,7 @@ Each function writes its page's files in the working folder, and gives the names
 import numpy as np
 import pandas as pd
 
-from distsens.data.simulate import simulate
+from distsens.inputs.simulate import simulate
 
 
 def grouped(units, rows):

@@ -15,9 +15,9 @@ import yaml
 from typer.main import get_command
 
 import distsens
-from distsens.cli.commands import app
-from distsens.job.grid import cells_of
-from distsens.job.reader import read_job, read_priors, read_tables
+from distsens.api.cli.commands import app
+from distsens.inputs.job.grid import cells_of
+from distsens.inputs.job.reader import read_job, read_priors, read_tables
 from tests import isolation
 from tests.helpers import ROOT
 from tests.hosts import PATH

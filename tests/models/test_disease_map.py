@@ -11,12 +11,12 @@ from scipy.special import logsumexp
 
 import distsens
 from distsens import InputError
-from distsens.core.charts import centred_at
-from distsens.core.protocols import log_prior
-from distsens.data.readers.graph import read_graph
-from distsens.job.reader import read_job
-from distsens.mode import sparse
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.inputs.readers.graph import read_graph
+from distsens.latent.forms.kinds import build_problem
+from distsens.models.charts import centred_at
+from distsens.models.protocols import log_prior
+from distsens.numerics.mode import sparse
 from distsens.samplers.targets import Collapsed, evaluate_all
 from tests import peers
 from tests.helpers import ROOT, by_name, quick_for, shared

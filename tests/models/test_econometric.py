@@ -7,9 +7,9 @@ from scipy import stats
 
 import distsens
 from distsens import InputError
-from distsens.core.protocols import log_prior
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
+from distsens.models.protocols import log_prior
 from tests.catalogue import CASES
 from tests.helpers import ROOT, assert_matches_reference, by_name, model_of, panel, shared
 

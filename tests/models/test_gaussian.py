@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 from distsens import InputError
-from distsens.core.charts import centred_at
-from distsens.core.protocols import log_prior
 from distsens.latent.moments import effect_draws, effect_moments
+from distsens.models.charts import centred_at
+from distsens.models.protocols import log_prior
 from distsens.numerics.streams import Stream
 from distsens.samplers.targets import Collapsed, log_densities_at
 from tests.helpers import FLAT, MEANS, PROPER, SLOPES, model_of, panel

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import distsens
-from distsens.models import augmented
+from distsens.latent.forms import augmented
 from tests.catalogue import CASES, geweke_gaps
 from tests.helpers import derivatives, quick_for
 

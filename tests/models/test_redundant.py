@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 
 from distsens import InputError
-from distsens.data.design_builder import build_design
-from distsens.data.estimable import estimable, like_fitted
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.design_builder import build_design
+from distsens.inputs.estimable import estimable, like_fitted
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 from distsens.runs.record import stated_priors
 from tests.helpers import PROPER, shared
-from tests.shards.folders import awkward, in_folder
-from tests.shards.test_model import in_shards, job_on
+from tests.runs.shards.folders import awkward, in_folder
+from tests.runs.shards.test_model import in_shards, job_on
 
 
 def table(rows=120):

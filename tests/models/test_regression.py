@@ -8,11 +8,11 @@ import pytest
 from scipy import special, stats
 
 from distsens import InputError
-from distsens.job.reader import read_job
+from distsens.inputs.job.reader import read_job
 from distsens.latent.buckets import lay_out, plan_buckets
+from distsens.latent.forms import choose as forms
+from distsens.latent.forms.kinds import build_problem
 from distsens.latent.moments import effect_draws, effect_moments
-from distsens.models import forms
-from distsens.models.kinds import build_problem
 from distsens.numerics.streams import Stream
 from tests import peers
 from tests.helpers import model_of

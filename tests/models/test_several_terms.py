@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import distsens
 from distsens import InputError
-from distsens.job.reader import read_job
+from distsens.inputs.job.reader import read_job
 from distsens.latent.moments import coupled_draws, coupled_moments
 from distsens.numerics.streams import Stream
 from distsens.posterior import posterior

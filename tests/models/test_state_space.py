@@ -8,9 +8,9 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import distsens
 from distsens import InputError
-from distsens.core.protocols import log_prior
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
+from distsens.models.protocols import log_prior
 from tests.helpers import by_name, shared
 
 MEAN, SD = 1000.0, 300.0

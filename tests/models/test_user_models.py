@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import distsens
 from distsens import InputError
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 from jobs import marginal_likelihood
 from tests import exact, isolation
 from tests.helpers import MEANS, PROPER, ROOT, assert_matches_exact, assert_same_tables, panel, quick_for, write_csv

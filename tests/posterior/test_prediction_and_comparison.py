@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 import distsens
 from distsens import InputError
-from distsens.cli.commands import app
+from distsens.api.cli.commands import app
 from tests import exact, peers
 from tests.helpers import MEANS, PROPER, assert_matches_exact, by_name, panel, write_csv
 

@@ -8,10 +8,10 @@ from typer.testing import CliRunner
 
 import distsens
 from distsens import InputError
-from distsens.cli.commands import app
-from distsens.cli.options import parse_settings
-from distsens.core.draws import Draws
-from distsens.job.settings import changed
+from distsens.api.cli.commands import app
+from distsens.api.cli.options import parse_settings
+from distsens.inputs.job.settings import changed
+from distsens.numerics.draws import Draws
 from distsens.sensitivity.reweight import Weights, weigh
 from tests import exact
 from tests.helpers import FLAT, MEANS, PROPER, by_name

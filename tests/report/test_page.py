@@ -19,9 +19,9 @@ from typer.testing import CliRunner
 
 import distsens
 from distsens import InputError
-from distsens.cli.commands import app
+from distsens.api.cli.commands import app
 from distsens.posterior.observations import replicates
-from distsens.posterior.stored_priors import prior_draws
+from distsens.runs.estimates.stored_priors import prior_draws
 from tests import isolation
 from tests.helpers import PROPER, ROOT, SLOPES, assert_same_tables, panel, write_csv
 

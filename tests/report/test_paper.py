@@ -13,9 +13,9 @@ from typer.testing import CliRunner
 
 import distsens
 from distsens import InputError
-from distsens.cli import options
-from distsens.cli.commands import app
-from distsens.core.draws import WIDTH
+from distsens.api.cli import options
+from distsens.api.cli.commands import app
+from distsens.numerics.draws import WIDTH
 from distsens.report import formats
 from tests.helpers import MEANS, ROOT, panel, write_csv
 

@@ -12,7 +12,7 @@ from rich.console import Console
 from typer.testing import CliRunner
 
 import distsens
-from distsens.cli.commands import app
+from distsens.api.cli.commands import app
 from distsens.report.job_text import in_brief
 from distsens.report.pace import Pace
 from distsens.report.terminal import print_result

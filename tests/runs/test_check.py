@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import distsens
 from distsens import InputError
-from distsens.cli.commands import app
+from distsens.api.cli.commands import app
 from tests import peers
 from tests.helpers import by_name, derivatives, panel
 

@@ -5,7 +5,7 @@ import pytest
 
 import distsens
 from distsens import InputError
-from distsens.job.grid import cells_of
+from distsens.inputs.job.grid import cells_of
 from distsens.numerics.compiled import enable_cache
 from distsens.runs import grid, single
 from tests import isolation

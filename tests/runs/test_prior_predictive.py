@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import distsens
-from distsens.cli.commands import app
-from distsens.runs import prior_predictive
+from distsens.api.cli.commands import app
+from distsens.posterior import prior_predictive
+from tests.distributions.priors.test_defaults import table
 from tests.helpers import PROPER, SLOPES, by_name, panel, write_csv
-from tests.priors.test_defaults import table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(simulated data sets|rows' chances|The check uses|categories are)")
 

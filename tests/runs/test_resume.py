@@ -11,7 +11,7 @@ import pytest
 
 import distsens
 from distsens import InputError
-from distsens.results.folder import is_unfinished
+from distsens.runs.results.folder import is_unfinished
 from tests import isolation
 from tests.helpers import COMMAND, MEANS, SLOPES, assert_same_tables, every_stage_job, panel, quick_for
 from tests.hosts import Host, wait_for

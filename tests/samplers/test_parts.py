@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
-from distsens.core.charts import CovarianceChart, PrecisionChart
-from distsens.diagnostics.pilot import pilot_quality
+from distsens.models.charts import CovarianceChart, PrecisionChart
 from distsens.numerics import symmetric
 from distsens.numerics.streams import Stream
+from distsens.samplers.diagnostics.pilot import pilot_quality
 from distsens.samplers.threshold import refit
 from distsens.samplers.threshold.kernel import draw_thresholds
 from distsens.samplers.threshold.proposals import Mixture, StudentT

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import distsens
-from distsens.core.draws import Draws, Effects
+from distsens.numerics.draws import Draws, Effects
 from distsens.samplers.unit_modes import unit_mode_checks
-from tests.terms.examples import problem_of
+from tests.models.terms.examples import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import distsens
-from distsens.core.draws import Draws
-from distsens.diagnostics.modes import check_prior_conflict
-from distsens.job.reader import read_job
-from distsens.models.kinds import build_problem
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 from distsens.numerics import rules
+from distsens.numerics.draws import Draws
 from distsens.samplers import ladder
+from distsens.samplers.diagnostics.modes import check_prior_conflict
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.threshold import plan as threshold_plan
 from distsens.samplers.threshold import refit

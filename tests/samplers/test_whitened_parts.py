@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import special
 
-from distsens.core.charts import Coordinates, CorrelationChart, VectorChart
-from distsens.core.draws import Draws
-from distsens.diagnostics.chains import LARGEST_RHAT, mean_ess, mixing
-from distsens.diagnostics.modes import check_other_modes
+from distsens.distributions.parameters import Layout, Vector
+from distsens.models.charts import Coordinates, CorrelationChart, VectorChart
 from distsens.numerics import symmetric
+from distsens.numerics.checks.chains import LARGEST_RHAT, mean_ess, mixing
 from distsens.numerics.compiled import kernel, pytree
-from distsens.parameters import Layout, Vector
+from distsens.numerics.draws import Draws
+from distsens.samplers.diagnostics.modes import check_other_modes
 from distsens.samplers.whitened.frame import Frame
 from distsens.samplers.whitened.kernel import Dynamics
 from distsens.samplers.whitened.metric import refitted_metric, unit_metric

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import distsens
-from distsens.job.reader import read_job
-from distsens.parameters import Covariance, Layout
+from distsens.distributions.parameters import Covariance, Layout
+from distsens.inputs.job.reader import read_job
 from distsens.runs.driver import prepare
 from distsens.runs.inputs import source_of
 from distsens.samplers.whitened import plan

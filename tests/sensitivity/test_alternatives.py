@@ -7,8 +7,8 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import distsens
-from distsens.cli.commands import app
-from distsens.core.draws import Draws
+from distsens.api.cli.commands import app
+from distsens.numerics.draws import Draws
 from distsens.sensitivity.moves import largest_moves
 from tests.helpers import by_name
 

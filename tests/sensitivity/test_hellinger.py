@@ -6,13 +6,13 @@ from scipy import optimize, stats
 
 import distsens
 from distsens import InputError
-from distsens.core.draws import Draws
-from distsens.priors.normal import Normal
+from distsens.distributions.priors.normal import Normal
+from distsens.numerics.draws import Draws
+from distsens.runs.sensitivity.robustness import local_row
 from distsens.sensitivity.contour import contour, hellinger_of_shift, normal_shift
 from distsens.sensitivity.hellinger import robustness
-from distsens.sensitivity.robustness import local_row
 from distsens.sensitivity.subjects import Subject
-from tests.priors.test_contract import every_prior
+from tests.distributions.priors.test_contract import every_prior
 
 PRIOR = {"dist": "normal", "mean": 70, "sd": 2**0.5}
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import distsens
 from distsens import InputError
-from distsens.core.draws import Draws
+from distsens.numerics.draws import Draws
 from distsens.samplers.gibbs.accumulate import feature_sums
 from distsens.sensitivity.statistics import differentiate, statistics_of
 from tests.catalogue import CASES

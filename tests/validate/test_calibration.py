@@ -5,7 +5,7 @@ from collections import Counter
 import jax
 import pytest
 
-from distsens.core.charts import CovarianceChart, PrecisionChart
+from distsens.models.charts import CovarianceChart, PrecisionChart
 from tests.calibration import SIMULATORS, calibrate, outside_bands, p_values
 
 pytestmark = pytest.mark.validate

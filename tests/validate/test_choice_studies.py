@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import distsens
-from distsens.diagnostics.chains import mean_ess
-from distsens.job.reader import read_tables
+from distsens.inputs.job.reader import read_tables
+from distsens.numerics.checks.chains import mean_ess
 from distsens.samplers.mixture import population
 from distsens.samplers.mixture.state import Target
 from tests.helpers import ROOT, shared

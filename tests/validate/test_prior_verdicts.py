@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import distsens
-from distsens.questions.quantities import estimates_of
+from distsens.runs.estimates.quantities import estimates_of
 from tests.helpers import shared
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore")]

@@ -7,9 +7,9 @@ import numpyro.distributions as dist
 import pytest
 
 import distsens
-from distsens.terms.smooths import KNOTS, bends, spline_at
+from distsens.models.terms.smooths import KNOTS, bends, spline_at
 from tests import peers
-from tests.terms.examples import curves, lattice, related, series
+from tests.models.terms.examples import curves, lattice, related, series
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore:Areas of the map with no rows")]
 HALF_NORMAL = {"dist": "half_normal", "scale": 1}

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import distsens
-from distsens.diagnostics.chains import mean_ess
+from distsens.numerics.checks.chains import mean_ess
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::UserWarning")]
 

@@ -5,12 +5,12 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from scipy import sparse
 
+from distsens.distributions.parameters import Values
+from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.whitening.design import TermDesign
+from distsens.models.terms.base import Term
+from distsens.models.terms.structures import Graph
 from distsens.numerics.compiled import Array, pytree, static
-from distsens.parameters import Values
-from distsens.priors.normal import LOG_2PI
-from distsens.terms.base import Term
-from distsens.terms.structures import Graph
 
 
 @pytree

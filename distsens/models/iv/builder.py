@@ -8,28 +8,28 @@ import numpy as np
 import scipy
 import scipy.linalg
 
-from distsens.core.regression import Distribution, Regression
-from distsens.data.columns import Columns
-from distsens.data.design import Design
-from distsens.data.design_builder import design_on
-from distsens.data.formulas.formula import Formula
-from distsens.data.needs import column_names, label_names, plain_formula
-from distsens.data.sources import read_table
+from distsens.distributions.families.normal import Gaussian
+from distsens.distributions.parameters import Covariance, Layout, Values, Vector
+from distsens.distributions.priors.covariances.wishart import InverseWishart
+from distsens.distributions.priors.normal import LOG_2PI
 from distsens.errors import InputError, quoted
-from distsens.families.normal import Gaussian
-from distsens.job.schema import ModelSpec
-from distsens.latent.conjugate import to_whitened
+from distsens.inputs.columns import Columns
+from distsens.inputs.design import Design
+from distsens.inputs.design_builder import design_on
+from distsens.inputs.formulas.formula import Formula
+from distsens.inputs.job import stated
+from distsens.inputs.job.schema import ModelSpec
+from distsens.inputs.needs import column_names, label_names, plain_formula
+from distsens.inputs.sources import read_table
+from distsens.models.conjugate import to_whitened
 from distsens.models.iv.model import EQUATIONS, TwoEquations
 from distsens.models.problem import Fitted, Problem
 from distsens.models.redundant import without_redundant
+from distsens.models.regression import Distribution, Regression
+from distsens.models.scales.defaults import default_coef
+from distsens.models.scales.measure import check_columns, measure, whitening
+from distsens.models.scales.summaries import summarise_units
 from distsens.numerics.least_squares import triangle
-from distsens.parameters import Covariance, Layout, Values, Vector
-from distsens.priors import stated
-from distsens.priors.normal import LOG_2PI
-from distsens.priors.wishart import InverseWishart
-from distsens.scales.defaults import default_coef
-from distsens.scales.measure import check_columns, measure, whitening
-from distsens.scales.summaries import summarise_units
 
 WEAK_F = 20
 # Where the search for modes also starts: the error's regression on the first stage's, in their sds.

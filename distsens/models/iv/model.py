@@ -9,12 +9,12 @@ regression, and both sets of coefficients can be integrated out.
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from distsens.core.population import Population
-from distsens.core.protocols import log_prior
-from distsens.latent.conjugate import conditional, contrast_at, draw_covariance, prior_rows, solved
+from distsens.distributions.parameters import Values
+from distsens.models.conjugate import conditional, contrast_at, draw_covariance, prior_rows, solved
+from distsens.models.model import Population
+from distsens.models.protocols import log_prior
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
-from distsens.parameters import Values
 
 EQUATIONS = ("coef", "first_stage")
 

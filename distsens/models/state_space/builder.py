@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from distsens.data.design import Matrix
-from distsens.data.design_builder import design_with_gaps
-from distsens.data.needs import plain_formula
-from distsens.data.times import time_steps
+from distsens.distributions.parameters import Block, Layout, Precision, Scalar, Values, Vector
+from distsens.distributions.priors.gamma import Gamma
+from distsens.distributions.priors.normal import LOG_2PI, HalfNormal, Normal
 from distsens.errors import InputError, quoted
-from distsens.job.schema import ModelSpec
-from distsens.latent.conjugate import to_whitened
+from distsens.inputs.design import Matrix
+from distsens.inputs.design_builder import design_with_gaps
+from distsens.inputs.job import stated
+from distsens.inputs.job.schema import ModelSpec
+from distsens.inputs.needs import plain_formula
+from distsens.inputs.times import time_steps
+from distsens.models.conjugate import to_whitened
 from distsens.models.problem import Problem
 from distsens.models.redundant import without_redundant
+from distsens.models.scales.defaults import default_coef
+from distsens.models.scales.measure import check_columns, measure, whitening
+from distsens.models.scales.summaries import summarise_units
 from distsens.models.state_space.model import SLOPE, Autoregressive, LocalTrend
 from distsens.numerics.least_squares import triangle
-from distsens.parameters import Block, Layout, Precision, Scalar, Values, Vector
-from distsens.priors import stated
-from distsens.priors.gamma import Gamma
-from distsens.priors.normal import LOG_2PI, HalfNormal, Normal
-from distsens.scales.defaults import default_coef
-from distsens.scales.measure import check_columns, measure, whitening
-from distsens.scales.summaries import summarise_units
 
 STATES = {"local_level": ("level",), "local_trend": ("level", SLOPE), "autoregressive": ("state",)}
 

@@ -7,15 +7,15 @@ Given the other parameters the Kalman filter integrates out the states, and then
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.population import Population
-from distsens.core.protocols import log_prior
-from distsens.latent.conjugate import Conditional, conditional, contrast_at, draw_precision
+from distsens.distributions.parameters import Values
+from distsens.distributions.priors.conjugacy import is_conjugate
+from distsens.distributions.priors.normal import HalfNormal
+from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision
+from distsens.models.model import Population
+from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
-from distsens.parameters import Values
-from distsens.priors.conjugacy import is_conjugate
-from distsens.priors.normal import HalfNormal
 
 SLOPE = "slope"
 START_SD = 3.0  # of an autoregressive state at time 0; its innovations have sd 1

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from distsens.errors import InputError, plain_text, quoted, suggestion
 from distsens.files import whole_file
-from distsens.results.result import Run
+from distsens.runs.results.result import Run
 
 PAGE_INCHES = 8.5
 FORMATS = (".png", ".svg", ".pdf")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from distsens.posterior import observations
 from distsens.report.plots.canvas import BLUE, CHAINS, GREY, NothingToPlot, chosen, label, panels, title
-from distsens.results.result import Run, has_independent_draws
+from distsens.runs.results.result import Run, has_independent_draws
 
 MOST_TRACES, MOST_POINTS, BINS, BANDS = 8, 400, 40, 12
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from distsens.core.draws import WIDTH, interval_ends
-from distsens.questions.estimates import parameter_rows
+from distsens.numerics.draws import WIDTH, interval_ends
+from distsens.posterior.questions.estimates import parameter_rows
 from distsens.report.plots.canvas import BLUE, GREY, NothingToPlot, chosen, label, name_rows, panels, title
-from distsens.results.result import Run, some_units
+from distsens.runs.results.result import Run, some_units
 
 MOST_ESTIMATES, MOST_TERMS, MOST_NAMED, MOST_POINTS = 120, 9, 25, 400
 

@@ -8,16 +8,16 @@ import pyarrow as pa
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from distsens.core.draws import WIDTH, interval_ends, summary_of
 from distsens.errors import InputError
+from distsens.numerics.draws import WIDTH, interval_ends, summary_of
 from distsens.posterior.observations import MOST_ROWS
-from distsens.questions import residuals as quantile_residuals
-from distsens.questions.effects import Averages, Averaging
-from distsens.questions.expectations import CATEGORY, LINK
-from distsens.questions.groups import as_names, named, shown
-from distsens.questions.residuals import FITTED_VALUES, Axis, Residuals
+from distsens.posterior.questions import residuals as quantile_residuals
+from distsens.posterior.questions.effects import Averages, Averaging
+from distsens.posterior.questions.expectations import CATEGORY, LINK
+from distsens.posterior.questions.groups import as_names, named, shown
+from distsens.posterior.questions.residuals import FITTED_VALUES, Axis, Residuals
 from distsens.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, label, name_rows, panels
-from distsens.results.result import Run
+from distsens.runs.results.result import Run
 
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", RED, "#56b4e9", "#333333", "#b5a800")
 POINTS, ROWS_AVERAGED, MOST_AXES, MOST_TICKS = 25, 2000, 8, 12

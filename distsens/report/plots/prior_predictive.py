@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from distsens.errors import InputError
 from distsens.report.plots.canvas import BLUE, label, panels, title
-from distsens.results.prior_predictive import PriorPredictive
+from distsens.runs.results.prior_predictive import PriorPredictive
 
 MOST_CURVES, POINTS = 50, 200
 FAR = 30  # times the data's own reach, beyond which an axis is compressed

@@ -8,7 +8,6 @@ import pyarrow.compute as pc
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
-from distsens.posterior.stored_priors import prior_draws
 from distsens.report.plots.canvas import (
     BLUE,
     GREEN,
@@ -23,7 +22,8 @@ from distsens.report.plots.canvas import (
     title,
 )
 from distsens.report.words import MOST_ACCURATE_FIRST
-from distsens.results.result import Run
+from distsens.runs.estimates.stored_priors import prior_draws
+from distsens.runs.results.result import Run
 from distsens.sensitivity.hellinger import HANGS, INFORMS
 from distsens.sensitivity.inputs import START
 

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from distsens.core.draws import BATCHES_A_CHAIN
-from distsens.core.protocols import Model
+from distsens.models.protocols import Model
+from distsens.numerics.draws import BATCHES_A_CHAIN
 from distsens.samplers.stretches import Stretch
 from distsens.sensitivity.inputs import Changes
 from distsens.sensitivity.outputs import Outputs

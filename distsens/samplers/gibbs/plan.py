@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import Model, has_sweep
-from distsens.diagnostics.chains import check_burn_in
-from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
-from distsens.job.schema import Job
+from distsens.inputs.job.schema import Job
+from distsens.models.protocols import Model, has_sweep
+from distsens.numerics.checks.chains import check_burn_in
+from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.samplers.base import Context, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gibbs import kernel

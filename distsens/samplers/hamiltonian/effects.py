@@ -5,16 +5,10 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.draws import Effects, affordable_effect_draws
-from distsens.core.protocols import (
-    Model,
-    effect_count,
-    shared_count,
-    summed_unit_scores,
-    unit_prior,
-)
+from distsens.distributions.parameters import Values
+from distsens.models.protocols import Model, effect_count, shared_count, summed_unit_scores, unit_prior
 from distsens.numerics.compiled import Array
-from distsens.parameters import Values
+from distsens.numerics.draws import Effects, affordable_effect_draws
 from distsens.samplers.base import Context
 from distsens.samplers.chains import Advanced, Arrays, Mixed
 from distsens.samplers.stretches import Stretch

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.charts import Coordinates
-from distsens.core.protocols import Model, effect_count
+from distsens.distributions.parameters import Values
 from distsens.errors import RunError
+from distsens.models.charts import Coordinates
+from distsens.models.protocols import Model, effect_count
 from distsens.numerics.compiled import Array, kernel, pytree, static
 from distsens.numerics.streams import Stream
-from distsens.parameters import Values
 from distsens.samplers.chains import Advanced, Arrays
 from distsens.samplers.hamiltonian.effects import recorded, with_totals
 from distsens.samplers.stretches import Stretch

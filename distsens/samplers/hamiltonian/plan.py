@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.charts import centred_at
-from distsens.core.protocols import Model, shared_count
-from distsens.diagnostics.chains import LARGEST_RHAT, Mixing, check_divergences
-from distsens.diagnostics.gradient_ratio import gradient_ratio
-from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Stage, Task
-from distsens.job.schema import Job
-from distsens.mode.trust_region import NotFinite
+from distsens.inputs.job.schema import Job
+from distsens.models.charts import centred_at
+from distsens.models.protocols import Model, shared_count
+from distsens.numerics.checks.chains import LARGEST_RHAT, Mixing, check_divergences
+from distsens.numerics.checks.verdict import LEAST_ESS
+from distsens.numerics.mode.trust_region import NotFinite
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, MOST_PARAMETERS, Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget
 from distsens.samplers.chains import LEAST_SWEEPS, Advanced, Arrays, Chain, advanced, until_mixed
+from distsens.samplers.diagnostics.gradient_ratio import gradient_ratio
 from distsens.samplers.gradients import by_column
 from distsens.samplers.hamiltonian import kernel
 from distsens.samplers.hamiltonian.effects import effects_of, effects_wanted, no_moments

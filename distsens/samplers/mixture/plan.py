@@ -9,18 +9,18 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import Model, shared_count
-from distsens.diagnostics import mixtures
-from distsens.diagnostics.chains import mixing
+from distsens.distributions.parameters import Values
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
-from distsens.job.schema import Job
-from distsens.models.rowwise import rowwise
+from distsens.inputs.job.schema import Job
+from distsens.latent.forms.rowwise import rowwise
+from distsens.models.protocols import Model, shared_count
+from distsens.numerics.checks.chains import mixing
 from distsens.numerics.compiled import aligned
 from distsens.numerics.streams import Stream
-from distsens.parameters import Values
 from distsens.samplers.base import Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget
 from distsens.samplers.chains import Arrays, Chain, until_mixed
+from distsens.samplers.diagnostics import mixtures
 from distsens.samplers.hamiltonian.effects import effects_afforded, effects_of, no_moments, recorded
 from distsens.samplers.mixture.households import Laplace, derivatives, laplace_from
 from distsens.samplers.mixture.state import State, Target, target_of

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from distsens.core.protocols import log_prior
-from distsens.models.rowwise import RowwiseRegression
+from distsens.distributions.parameters import Values
+from distsens.distributions.priors.mixture import Components
+from distsens.latent.forms.rowwise import RowwiseRegression
+from distsens.models.protocols import log_prior
+from distsens.models.terms.tastes import TasteTerm
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
-from distsens.parameters import Values
-from distsens.priors.mixture import Components
-from distsens.terms.tastes import TasteTerm
 
 
 class State(NamedTuple):

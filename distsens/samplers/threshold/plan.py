@@ -9,15 +9,15 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.draws import Draws, Effects
-from distsens.core.protocols import Model, can_redraw_effects, effect_count
-from distsens.diagnostics import evidence, pilot
-from distsens.diagnostics.quadrature import check_quadrature, evidence_correction
-from distsens.diagnostics.verdict import LARGEST_K, LEAST_ESS, overall
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
+from distsens.models.protocols import Model, can_redraw_effects, effect_count
 from distsens.numerics import rules
+from distsens.numerics.checks.verdict import LARGEST_K, LEAST_ESS, overall
+from distsens.numerics.draws import Draws, Effects
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Evidence, Outcome, is_automatic
+from distsens.samplers.diagnostics import evidence, pilot
+from distsens.samplers.diagnostics.quadrature import check_quadrature, evidence_correction
 from distsens.samplers.ladder import ladder_ratios
 from distsens.samplers.targets import Target
 from distsens.samplers.threshold import refit

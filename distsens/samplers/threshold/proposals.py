@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from distsens.mode.trust_region import Mode
 from distsens.numerics import student_t
+from distsens.numerics.mode.trust_region import Mode
 from distsens.samplers.targets import Target
 
 

@@ -3,17 +3,12 @@
 from dataclasses import replace
 from typing import cast
 
-from distsens.core.protocols import (
-    Model,
-    can_collapse,
-    collapsed_size,
-    has_sweep,
-)
 from distsens.engine.tasks import Plan, Shared
-from distsens.job.schema import Job
+from distsens.inputs.job.schema import Job
 from distsens.latent.hierarchy import Quadrature
-from distsens.mode.trust_region import NotFinite
+from distsens.models.protocols import Model, can_collapse, collapsed_size, has_sweep
 from distsens.numerics import rules
+from distsens.numerics.mode.trust_region import NotFinite
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
 from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
 from distsens.samplers.targets import Evaluate

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import Model
-from distsens.diagnostics.pilot import pilot_quality, usable
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
 from distsens.errors import RunError
-from distsens.mode.trust_region import Mode
+from distsens.models.protocols import Model
+from distsens.numerics.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
+from distsens.samplers.diagnostics.pilot import pilot_quality, usable
 from distsens.samplers.targets import Joint
 from distsens.samplers.threshold import kernel, refit
 from distsens.samplers.threshold.kernel import Weighted

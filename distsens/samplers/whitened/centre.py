@@ -16,14 +16,14 @@ from functools import partial
 
 import numpy as np
 
-from distsens.core.charts import centred_at
-from distsens.core.protocols import effect_count
-from distsens.diagnostics.modes import prior_conflicts
+from distsens.distributions.parameters import Values
 from distsens.errors import RunError
-from distsens.mode.lbfgs import climb
-from distsens.mode.multistart import modes_from
+from distsens.models.charts import centred_at
+from distsens.models.protocols import effect_count
 from distsens.numerics import symmetric
-from distsens.parameters import Values
+from distsens.numerics.mode.lbfgs import climb
+from distsens.numerics.mode.multistart import modes_from
+from distsens.samplers.diagnostics.modes import prior_conflicts
 from distsens.samplers.whitened.frame import Average, Frame, Shaper
 from distsens.samplers.whitened.kernel import Dynamics, State
 from distsens.samplers.whitened.metric import Metric, unit_metric

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 
-from distsens.core.charts import Coordinates, CorrelationChart, CovarianceChart
-from distsens.terms.base import Term
-from distsens.terms.units import UnitTerm
+from distsens.models.charts import Coordinates, CorrelationChart, CovarianceChart
+from distsens.models.terms.base import Term
+from distsens.models.terms.units import UnitTerm
 
 
 def turn_of(term: Term, coordinates: Coordinates) -> np.ndarray | None:

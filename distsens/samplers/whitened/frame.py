@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.charts import Coordinates
-from distsens.core.protocols import Model
+from distsens.distributions.parameters import Values
+from distsens.models.charts import Coordinates
+from distsens.models.protocols import Model
 from distsens.numerics.compiled import Array, kernel, pytree
-from distsens.parameters import Values
 from distsens.samplers.whitened.metric import Metric
 
 

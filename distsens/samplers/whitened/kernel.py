@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.protocols import effect_count
+from distsens.distributions.parameters import Covariance, Layout, Values
+from distsens.models.protocols import effect_count
 from distsens.numerics.compiled import Array, row_kernel
-from distsens.parameters import Covariance, Layout, Values
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.whitened.frame import Frame, Target
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.charts import Coordinates
-from distsens.core.protocols import log_prior
-from distsens.families.ordinal import CUTPOINT
+from distsens.distributions.families.ordinal import CUTPOINT
+from distsens.distributions.parameters import Values
+from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.whitening.blocks import split
-from distsens.models.rowwise import RowwiseRegression
+from distsens.models.charts import Coordinates
+from distsens.models.protocols import log_prior
 from distsens.numerics.compiled import Array
-from distsens.parameters import Values
 
 
 def further_with_effects(model: RowwiseRegression) -> list[str]:

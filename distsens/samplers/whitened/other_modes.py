@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from distsens.diagnostics.modes import check_other_modes
-from distsens.diagnostics.verdict import Check, overall
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
+from distsens.numerics.checks.verdict import Check, overall
 from distsens.samplers.base import Context, Outcome
+from distsens.samplers.diagnostics.modes import check_other_modes
 from distsens.samplers.whitened.adaptation import Tuning
 from distsens.samplers.whitened.centre import Centre
 from distsens.samplers.whitened.warm_up import NAME, run_window

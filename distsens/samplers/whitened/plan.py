@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from distsens.core.protocols import Model, shared_count
-from distsens.diagnostics.chains import Mixing, check_divergences
-from distsens.diagnostics.gradient_ratio import gradient_ratio
-from distsens.diagnostics.verdict import LEAST_ESS
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
-from distsens.job.schema import Job
-from distsens.models.rowwise import rowwise
+from distsens.inputs.job.schema import Job
+from distsens.latent.forms.rowwise import rowwise
+from distsens.models.protocols import Model, shared_count
+from distsens.numerics.checks.chains import Mixing, check_divergences
+from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget
 from distsens.samplers.chains import Arrays, Chain, until_mixed
+from distsens.samplers.diagnostics.gradient_ratio import gradient_ratio
 from distsens.samplers.gradients import by_column
 from distsens.samplers.hamiltonian.effects import effects_afforded, effects_of, no_moments, recorded, with_totals
 from distsens.samplers.modes import Modes

@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from distsens.core.charts import Coordinates
-from distsens.core.protocols import effect_count
-from distsens.core.regression import Distribution
+from distsens.distributions.parameters import Values
+from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.whitening.blocks import Whitening, split
 from distsens.latent.whitening.design import Design, TermDesign, arranged
 from distsens.latent.whitening.elimination import StandIn, factorise
 from distsens.latent.whitening.pieces import Piece, pieces_of
 from distsens.latent.whitening.predictor import Predictor, predictor_of
-from distsens.models.rowwise import RowwiseRegression
+from distsens.models.charts import Coordinates
+from distsens.models.protocols import effect_count
+from distsens.models.regression import Distribution
+from distsens.models.terms.folded import Folded, folded
 from distsens.numerics.compiled import Array, aligned, pytree, static
-from distsens.parameters import Values
 from distsens.samplers.whitened.charts import turn_of
 from distsens.samplers.whitened.frame import Average, Placed
 from distsens.samplers.whitened.kernel import curvature
@@ -29,7 +30,6 @@ from distsens.samplers.whitened.locations import (
     prior_derivatives,
     relocated,
 )
-from distsens.terms.folded import Folded, folded
 
 MANY_ROWS = 2000
 NUDGE = 0.1  # in the log of a family's parameter

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.core.charts import Coordinates
-from distsens.core.protocols import Model, effect_count
+from distsens.distributions.parameters import Values
+from distsens.models.charts import Coordinates
+from distsens.models.protocols import Model, effect_count
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
-from distsens.parameters import Values
 from distsens.samplers.whitened.frame import Average, Placed, values_at
 from distsens.samplers.whitened.kernel import curvature
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from distsens.diagnostics.chains import mean_ess
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, one_row
+from distsens.numerics.checks.chains import mean_ess
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
 from distsens.samplers.whitened.adaptation import Tuning, refitted, window

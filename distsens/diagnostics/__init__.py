@@ -1,1 +1,0 @@
-"""Monte Carlo errors, the evidence and the checks behind the verdict."""

@@ -1,0 +1,1 @@
+"""The families of responses, and the priors of parameters."""

@@ -1,0 +1,71 @@
+"""The gamma family."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from distsens.distributions.families.base import CENSORING, SHAPE, Family, Linked, Observed, Sample, Working
+from distsens.distributions.families.numerics.links import Tails
+from distsens.distributions.families.numerics.tails import log_concave_tails
+from distsens.numerics.compiled import Array
+from distsens.numerics.vectorised import log_gamma
+
+STIRLING = 1e4  # above this shape, differences of log gamma cancel, and the series is exact to rounding
+
+
+class Positive(Family):
+    """A response above zero. It is stored as its log, and the kernel and normaliser are the density of that."""
+
+    keys: ClassVar[tuple[str, ...]] = ("dispersion", *CENSORING)
+    takes_zeros = True
+    requirement = "above zero"
+
+    def advice(self, value: float) -> str:
+        return "For exact zeros put hurdle_ before the family's name." if value == 0 else super().advice(value)
+
+    def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return y > 0
+
+    def stored(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y)
+
+    def constants(self, seen: Observed) -> np.ndarray:
+        return -seen.y
+
+
+class Gamma(Positive):
+    """A positive response with the variance mean² / `shape`."""
+
+    parameters = (SHAPE,)
+
+    def working(self, sample: Sample) -> Working:
+        return Working(np.log(sample.seen.y), 5.0)
+
+    def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return jnp.multiply(*self.factored_kernel(eta, seen, linked))
+
+    def factored_kernel(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        return jnp.exp(linked["shape"]), seen.y - eta + 1 - jnp.exp(seen.y - eta)
+
+    def normaliser(self, seen: Observed, linked: Linked) -> Array:
+        log_shape, shape = linked["shape"], jnp.exp(linked["shape"])
+        series = (log_shape - np.log(2 * np.pi)) / 2 - 1 / (12 * shape)
+        return jnp.where(shape > STIRLING, series, shape * (log_shape - 1) - log_gamma(shape))
+
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        def log_density(log_ratio: Array) -> Array:  # the farthest nodes would overflow
+            return self.kernel(0.0, seen._replace(y=jnp.minimum(log_ratio, 200.0)), linked) + normaliser
+
+        normaliser = self.normaliser(seen, linked)
+        return log_concave_tails(log_density, seen.y - eta)
+
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return jnp.exp(2 * eta - linked["shape"])
+
+    def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
+        return rng.gamma(np.exp(linked["shape"]), np.exp(eta - linked["shape"]))
+
+    def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
+        return special.gammainc(np.exp(linked["shape"]), np.exp(seen.y - eta + linked["shape"]))

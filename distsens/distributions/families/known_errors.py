@@ -1,0 +1,55 @@
+"""Rows whose standard errors are known, as in a meta-analysis."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.distributions.families.base import PRECISION, Linked, Noise, Observed, Sample, Working
+from distsens.distributions.families.numerics.links import Tails
+from distsens.distributions.families.wrappers.base import Wrapper
+from distsens.numerics.compiled import Array
+
+
+def _level_in_sigma(noise: Noise) -> dict[str, Any]:
+    """The known errors may be all that there is, so the precision's prior lets `sigma` reach zero."""
+    return {"dist": "inverse_gamma", "shape": 0.5, "scale": 1 / (8 * noise.variance)}
+
+
+@dataclass(frozen=True)
+class KnownErrors(Wrapper):
+    """A row's `se` takes the place of `sigma`; or, if it `keeps_sigma`, their squares are added."""
+
+    keeps_sigma: bool = False
+
+    def declared(self) -> dict[str, Any]:
+        return {"parameters": (replace(PRECISION, default_prior=_level_in_sigma),) if self.keeps_sigma else ()}
+
+    def working(self, sample: Sample) -> Working:
+        working = self.base.working(sample)
+        if self.keeps_sigma:
+            return working
+        return working._replace(known_variance=1 / sample.mean(sample.seen.se**-2.0))
+
+    def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return self.base.kernel(eta, seen, self._for_base(seen, linked, jnp))
+
+    def normaliser(self, seen: Observed, linked: Linked) -> Array:
+        return self.base.normaliser(seen, self._for_base(seen, linked, jnp))
+
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        return self.base.log_tails(eta, seen, self._for_base(seen, linked, jnp))
+
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return self.base.variance(eta, seen, self._for_base(seen, linked, jnp))
+
+    def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
+        return self.base.draw(eta, seen, self._for_base(seen, linked, np), rng)
+
+    def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
+        return self.base.cdf(eta, seen, self._for_base(seen, linked, np))
+
+    def _for_base(self, seen: Observed, linked: Linked, numpy: Any) -> Linked:
+        variance = seen.se**2 + (numpy.exp(-linked["precision"]) if self.keeps_sigma else 0.0)
+        return {"precision": -numpy.log(variance + 1e-300)}  # a row to be predicted may have an se of zero

@@ -1,0 +1,27 @@
+"""The lognormal family."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from distsens.distributions.families.base import Linked, Observed
+from distsens.distributions.families.gamma import Positive
+from distsens.distributions.families.normal import Gaussian
+from distsens.numerics.compiled import Array
+
+
+class LogNormal(Positive, Gaussian):
+    """The log of the response is normal about the linear predictor, with the sd `sigma`."""
+
+    links = ("log", "identity")  # one model: brms speaks of the log's mean, and so calls this link the identity
+
+    def constants(self, seen: Observed) -> np.ndarray:
+        return Gaussian.constants(self, seen) - seen.y
+
+    def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return jnp.exp(eta + jnp.exp(-linked["precision"]) / 2)
+
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return self.mean(eta, seen, linked) ** 2 * jnp.expm1(jnp.exp(-linked["precision"]))
+
+    def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
+        return np.exp(super().draw(eta, seen, linked, rng))

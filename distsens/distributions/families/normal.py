@@ -1,0 +1,44 @@
+"""The Gaussian family."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from distsens.distributions.families.base import CENSORING, PRECISION, Family, Linked, Observed
+from distsens.distributions.families.numerics.links import Tails, normal_tails
+from distsens.numerics.compiled import Array
+
+
+class Gaussian(Family):
+    """Normal errors with the sd `sigma`."""
+
+    links: ClassVar[tuple[str, ...]] = ("identity",)
+    keys: ClassVar[tuple[str, ...]] = ("dispersion", "se", *CENSORING)
+    parameters = (PRECISION,)
+    is_normal = True
+
+    def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return -jnp.exp(linked["precision"]) * (seen.y - eta) ** 2 / 2
+
+    def normaliser(self, seen: Observed, linked: Linked) -> Array:
+        return linked["precision"] / 2
+
+    def constants(self, seen: Observed) -> np.ndarray:
+        return np.full(seen.y.shape, -np.log(2 * np.pi) / 2)
+
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        return normal_tails((seen.y - eta) * jnp.exp(linked["precision"] / 2))
+
+    def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return eta
+
+    def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        return jnp.exp(-linked["precision"])
+
+    def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(eta, np.exp(-linked["precision"] / 2))
+
+    def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
+        return special.ndtr((seen.y - eta) * np.exp(linked["precision"] / 2))

@@ -1,0 +1,1 @@
+"""From a job and a table to a design."""

@@ -1,0 +1,82 @@
+"""What the formulas of brms, glmmTMB and their kin can say and ours cannot. To offer one, remove its entry."""
+
+from distsens.errors import InputError
+from distsens.inputs.formulas.tokens import called_functions
+
+_SPLINE = "For a penalised smooth, write s(x)."
+_SURFACE = "For a surface with a fixed number of coefficients, write ns(x, df = 3) * ns(z, df = 3)."
+_FREE_COVARIANCE = "(0 + f | unit) has a free covariance between the levels of f, which includes this one."
+_SERIES = (
+    "It correlates the residuals. ar1(time + 0 | unit) is a different model, with AR(1) effects and independent "
+    'errors besides; for one series there is also kind = "state_space".'
+)
+_MAP = 'For effects of neighbouring areas, give area = "COLUMN" and graph = "FILE" under [model].'
+_SEVERAL = "Give the response's formula alone; that of zi or hu as zero; and that of sigma, shape or phi as dispersion."
+_KNOWN = "For units whose covariance is a multiple of a known matrix, write (1 | gr(unit, cov = A))."
+_REMOVE = "Remove it, if the model makes sense without."
+
+# For each function: what it is, and the nearest thing that can be written.
+LACKING: dict[str, tuple[str, str]] = {
+    "t2": ("a tensor-product smooth of brms and mgcv", _SURFACE),
+    "te": ("a tensor-product smooth of mgcv", _SURFACE),
+    "ti": ("a tensor-product smooth of mgcv", _SURFACE),
+    "gp": ("a Gaussian process of brms", _SPLINE),
+    "mo": ("a monotonic effect of brms", "factor(x) gives each level an effect, in any order."),
+    "me": ("brms's predictor measured with error", "The column alone treats it as exact."),
+    "mi": ("brms's imputation of missing values", "Without it, rows with a missing value are dropped."),
+    "mm": ("a multiple-membership grouping of brms", "Here a row has one unit in each unit term."),
+    "mmc": ("a multiple-membership covariate of brms", "Here a row has one unit in each unit term."),
+    "cs": ("a category-specific effect in brms, and compound symmetry in glmmTMB", _REMOVE),
+    "cse": ("a category-specific effect of brms", _REMOVE),
+    "ar": ("an autoregressive term of brms", _SERIES),
+    "ma": ("a moving-average term of brms", _SERIES),
+    "arma": ("an ARMA term of brms", _SERIES),
+    "cosy": ("brms's compound symmetry", "(1 | unit) gives a unit's rows one positive correlation."),
+    "unstr": ("brms's unstructured covariance of errors", _FREE_COVARIANCE),
+    "fcor": ("brms's known covariance of errors", _REMOVE),
+    "car": ("a spatial term of brms", _MAP),
+    "sar": ("a spatial term of brms", _MAP),
+    "hetar1": ("glmmTMB's AR(1) with an sd for each time", "With one sd, write ar1(time + 0 | unit)."),
+    "ou": ("an Ornstein-Uhlenbeck covariance of glmmTMB", _FREE_COVARIANCE),
+    "toep": ("a Toeplitz covariance of glmmTMB", _FREE_COVARIANCE),
+    "homtoep": ("a Toeplitz covariance of glmmTMB", _FREE_COVARIANCE),
+    "homcs": ("glmmTMB's compound symmetry", "(1 | unit/f) gives the levels of f one positive correlation."),
+    "homdiag": ("glmmTMB's one variance for several effects", "For the levels of a factor f, write (1 | unit:f)."),
+    "rr": ("a reduced-rank covariance of glmmTMB", _FREE_COVARIANCE),
+    "gau": ("a spatial covariance of glmmTMB", _MAP),
+    "mat": ("a spatial covariance of glmmTMB", _MAP),
+    "propto": ("glmmTMB's known covariance of effects", _KNOWN),
+    "equalto": ("glmmTMB's known covariance of effects", _KNOWN),
+    "bf": ("brms's wrapper for several formulas", _SEVERAL),
+    "brmsformula": ("brms's wrapper for several formulas", _SEVERAL),
+    "mvbind": ("a multivariate response of brms", "Fit each response by itself."),
+    "Surv": ("a response of the survival package", "For Surv(time, event), write time | cens(1 - event)."),
+    "trunc": ("brms's truncation of the response", "To cut off the decimals of a column, write as.integer(x)."),
+    "rate": (
+        "brms's exposure of a count",
+        'Add offset(log(exposure)) to the terms, and for a negbinomial, dispersion = "~ offset(log(exposure))" too.',
+    ),
+    "subset": ("brms's choice of rows", "Remove the other rows from the data."),
+    "thres": ("brms's number of thresholds", _REMOVE),
+    "dec": ("brms's decision of a diffusion model", _REMOVE),
+    "index": ("brms's index of rows for imputation", _REMOVE),
+    "vint": ("brms's data for a custom family", 'Write such a model with kind = "python".'),
+    "vreal": ("brms's data for a custom family", 'Write such a model with kind = "python".'),
+}
+# These look like something that we have, so the parser finds them.
+LINKED_TERMS = ("a correlation across formulas in brms", "With one formula, write (x | unit).")
+SURFACE = ("mgcv's smooth of several columns", _SURFACE)
+OTHER_BASES = ("a basis of mgcv", 'Leave bs out for a cubic spline; in place of s(unit, bs = "re"), write (1 | unit).')
+GROUPING_OPTIONS = ("an option of brms", "Here gr() takes a grouping, cov and cor, as in (1 | gr(species, cov = A)).")
+EXPONENTIAL_COVARIANCE = ("a spatial covariance of glmmTMB", _MAP)
+
+
+def lacking(written: str, entry: tuple[str, str]) -> InputError:
+    meaning, advice = entry
+    return InputError(f"{written} is {meaning}, which distsens does not have. {advice}")
+
+
+def refuse_lacking(formula: str) -> None:
+    for name in called_functions(formula):
+        if entry := LACKING.get(name.removeprefix("resp_")):
+            raise lacking(f"{name}()", entry)

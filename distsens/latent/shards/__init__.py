@@ -1,0 +1,1 @@
+"""Scales, and sums over units, for data in shards."""

@@ -1,0 +1,164 @@
+"""Three passes over the data, on the workers, which tell the driver all that it will know of them.
+
+The first deals the rows into shards. The second completes the guide. The third summarises each shard's design.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.distributions.families.base import Family
+from distsens.engine.scheduler import Scheduler
+from distsens.engine.tasks import Shared
+from distsens.errors import InputError
+from distsens.inputs.columns import dropped_notes
+from distsens.inputs.design import Design
+from distsens.inputs.formulas.columns.unit_checks import check_binary_units
+from distsens.inputs.needs import columns_for, response_kind
+from distsens.inputs.readers.parquet_folders import level_order
+from distsens.inputs.readers.table import Moments
+from distsens.inputs.shards import guide
+from distsens.inputs.shards.files import check_same, checksum
+from distsens.inputs.shards.store import Levels, Store, distinct_rows, on_workers
+from distsens.inputs.shards.suitability import CannotShard
+from distsens.models.builder import checked_design
+from distsens.models.family_parameters import further_working
+from distsens.models.problem import Whole
+from distsens.models.regression import Regression
+from distsens.models.scales.measure import measure
+from distsens.models.scales.working import Rough, rough_of_shard, working_design
+from distsens.models.terms.base import MEAN
+from distsens.numerics.streams import Stream
+
+READING = "Reading the files"
+
+
+@dataclass(frozen=True)
+class Survey:
+    store: Store
+    whole: Whole
+    checksums: dict[str, str]  # by file
+    filled: list[int]  # the shards that have a complete row
+    rows: int
+    dropped: int
+    constant: float  # of the log likelihood
+    notes: list[str]
+
+
+class _Coding(NamedTuple):
+    """What the formula made of the guide's rows. Shards that differ in this have not the same model."""
+
+    family: Family
+    names: list[tuple[str, ...]]
+    sums: np.ndarray
+
+    def agrees_with(self, other: "_Coding") -> bool:
+        return self[:2] == other[:2] and np.allclose(self.sums, other.sums, rtol=1e-9, atol=0)
+
+
+class _Summary(NamedTuple):
+    coding: _Coding
+    roughs: dict[str, Rough]
+    sizes: Counter[tuple[int, int]]  # units, by their rows and rank
+    constant: float
+    repeated: int
+    unit_name: str
+
+
+def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -> Survey:
+    """`before` are the checksums that the files must have."""
+    checksums = checksums_of(store, workers, before)
+    counts, shown, levels = zip(*_for_each(store, workers, READING, _deal, range(len(store.spans))), strict=True)
+    store.files.check_untouched()
+    lists = {name: [one for found in levels for one in found.get(name, [])] for name in store.types}
+    orders = {name: level_order(lists[name] or [[]]) for name in store.types if store.has_levels(name)}
+    sizes = np.sum(counts, axis=0).tolist()
+    store = replace(store, sizes=sizes, guide=guide.showing_values(distinct_rows(shown)), orders=orders)
+
+    numbers = np.flatnonzero(sizes).tolist()
+    rows, missing, shown, moments = zip(*_for_each(store, workers, "Finding the levels", _look, numbers), strict=True)
+    merged = {key: Moments.merged([one[key] for one in moments if one]) for one in moments for key in one}
+    store = replace(store, moments=merged)
+    store = replace(store, guide=distinct_rows([store.guide, _cells_among(store, distinct_rows(shown))]))
+
+    filled = [number for number, count in zip(numbers, rows, strict=True) if count]
+    parts: list[_Summary] = _for_each(store, workers, "Summarising the shards", _summarise, filled)
+    if not all(part.coding.agrees_with(parts[0].coding) for part in parts):
+        raise CannotShard("the formula makes different columns, or another response, of different parts of the data")
+    whole, dropped = _whole(parts), store.files.rows - sum(rows)
+    notes = dropped_notes(dropped, sum(map(Counter, missing), Counter[str]()), sum(rows))
+    if response_kind(store.model).binary:
+        notes += check_binary_units(parts[0].unit_name, sum(part.repeated for part in parts), whole.units)
+    return Survey(store, whole, checksums, filled, sum(rows), dropped, sum(part.constant for part in parts), notes)
+
+
+def checksums_of(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -> dict[str, str]:
+    found = on_workers(workers, "Checking the files", checksum, [(path,) for path in store.files.paths])
+    now = dict(zip(store.files.names, found, strict=True))
+    check_same(store.files.folder, before or now, now)
+    return now
+
+
+def _for_each(
+    store: Store, workers: Scheduler, label: str, function: Callable[[Store, int], Any], numbers: Iterable[int]
+) -> list[Any]:
+    shared = Shared(store)
+    return on_workers(workers, label, function, [(shared, number) for number in numbers])
+
+
+def _deal(store: Store, number: int) -> tuple[np.ndarray, pa.Table, Levels]:
+    rows, levels = store.read(store.spans[number])
+    return store.deal(rows, str(number)), guide.showing_values(rows), levels
+
+
+def _look(store: Store, number: int) -> tuple[int, dict[str, int], pa.Table, dict[str, Moments]]:
+    """A shard's complete rows and its gaps, counted; its rows for the guide; and the moments that the formula needs."""
+    rows, needs = store.rows_of(number), store.needs
+    guide.check_text(data := columns_for(store.table(rows), needs), needs)
+    count, shown = len(data.rows) - data.borrowed, guide.showing_cells(data, needs)
+    values = {key: found for variable in needs.variables for key, found in variable.standardised(data).items()}
+    moments = {key: Moments.of(found[:count]) for key, found in values.items() if count}
+    return count, data.missing, rows.take(shown[shown < len(rows)]), moments
+
+
+def _cells_among(store: Store, rows: pa.Table) -> pa.Table:
+    shown = guide.showing_cells(columns_for(store.table(rows), store.needs), store.needs)
+    return rows.take(shown[shown < len(rows)])
+
+
+def _summarise(store: Store, number: int) -> _Summary:
+    with_guide, _, family, _ = checked_design(store.table(store.rows_of(number)), store.model)
+    design = with_guide.without_borrowed()
+    rough, ranks = rough_of_shard(*working_design(design, family))
+    roughs, variance = {MEAN: rough}, 1.0
+    if design.further and rough.by_grouping[0].rows:
+        variance = 1 / rough.information if rough.information else measure(rough.by_grouping[0]).error_variance
+    for key, part in design.further.items():
+        roughs[key] = rough_of_shard(part, further_working(design, family, key, variance))[0]
+    grouping = next(part.groupings[0] for part in (design, *design.further.values()) if part.groupings)
+    sizes = np.bincount(grouping.units.codes)
+    kinds = Counter(zip(sizes.tolist(), ranks.tolist() if design.groupings else [0] * len(sizes), strict=True))
+    coding, constant = _coding(with_guide, len(design.response), family), Regression(family, ()).constant(design)
+    return _Summary(coding, roughs, kinds, constant, design.repeated(grouping), grouping.name)
+
+
+def _coding(design: Design, start: int, family: Family) -> _Coding:
+    parts = [design, *design.further.values()]
+    matrices = [matrix for part in parts for matrix in (part.fixed, *(one.varying for one in part.groupings))]
+    columns = [design.response, design.trials, *(part.offset for part in parts), *(m.values for m in matrices)]
+    values = np.column_stack([column[start:] for column in columns])
+    sums = Stream(0).generator().random(len(values)) @ np.hstack([np.maximum(values, 0), np.minimum(values, 0)])
+    return _Coding(family, [design.categories, *(matrix.terms for matrix in matrices)], sums)
+
+
+def _whole(parts: list[_Summary]) -> Whole:
+    if not any(part.roughs[MEAN].by_grouping[0].rows for part in parts):
+        raise InputError("Every weight is zero, so no row counts. Check that column.")
+    roughs = {key: Rough.merged([part.roughs[key] for part in parts]) for key in parts[0].roughs}
+    sizes = sum((part.sizes for part in parts), Counter[tuple[int, int]]())
+    typical = np.array([(*kind, -(-count // len(parts))) for kind, count in sorted(sizes.items())])
+    return Whole(roughs, sizes.total(), max(part.sizes.total() for part in parts), typical)

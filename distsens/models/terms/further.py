@@ -1,0 +1,76 @@
+"""Unit terms in the formulas for `zero` and `dispersion`.
+
+They have covariances of their own, such as `zero_cov`, and their effects have names such as `zero[Intercept]`. A term
+is joined to an earlier one with the same units, so that quadrature can integrate all of a unit's effects at once.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from distsens.inputs.design import Design, Grouping, Matrix
+from distsens.models.terms.base import MEAN, Found
+from distsens.models.terms.units import UnitTerm
+from distsens.numerics.compiled import pytree, static
+
+
+@pytree
+class FurtherTerm(UnitTerm):
+    """Some of its blocks belong to further predictors, and their `sources` are among the groupings of those."""
+
+    keys: tuple[str, ...] = static()  # for each block, the predictor that it enters
+
+    @property
+    def moves_other_parameters(self) -> bool:
+        return True
+
+    def grouping(self, design: Design) -> Grouping:
+        designs = {MEAN: design} | design.further
+        parts = [(key, designs[key].groupings[at]) for key, at in zip(self.keys, self.sources, strict=True)]
+        columns = {
+            wanted: np.hstack([part.varying.values * (key == wanted) for key, part in parts])
+            for wanted in dict.fromkeys([MEAN, *self.keys])
+        }
+        varying = Matrix(columns.pop(MEAN), self.group.terms[: self.width])
+        return Grouping(self.group.name, varying, parts[0][1].units, columns)
+
+
+def with_further(found: list[Found], key: str, further: list[Found], design: Design) -> list[Found]:
+    """Adds the unit terms that were found for the predictor under `key` to those of a regression."""
+    found = list(found)
+    for one in further:
+        plain = cast(UnitTerm, one.term)
+        group = plain.group._replace(terms=tuple(f"{key}[{name}]" for name in plain.group.terms))
+        term = FurtherTerm(group, plain.blocks, plain.sources, (), (key,) * len(plain.blocks))
+        hosts = [at for at, host in enumerate(found) if _can_join(host, term)]
+        if hosts:
+            found[hosts[0]] = _joined(found[hosts[0]], one, term, design)
+        else:
+            found.append(replace(one, term=term, grouping=term.grouping(design)))
+    return found
+
+
+def _can_join(host: Found, term: FurtherTerm) -> bool:
+    return type(host.term) in (UnitTerm, FurtherTerm) and host.term.group.name == term.group.name
+
+
+def _joined(host: Found, guest: Found, second: FurtherTerm, design: Design) -> Found:
+    first = cast(UnitTerm, host.term)
+    names = (*first.group.terms[: first.width], *second.group.terms, *first.group.terms[first.width :])
+    keys = first.keys if isinstance(first, FurtherTerm) else (MEAN,) * len(first.blocks)
+    blocks, sources = first.blocks + second.blocks, first.sources + second.sources
+    term = FurtherTerm(first.group._replace(terms=names), blocks, sources, first.linked, keys + second.keys)
+    best = host.guesses[0] | guest.guesses[0]
+    return replace(
+        host,
+        term=term,
+        grouping=term.grouping(design),
+        priors=host.priors | guest.priors,
+        defaults=host.defaults | guest.defaults,
+        guesses=[best, *(best | guess for guess in host.guesses[1:] + guest.guesses[1:])],
+        well_observed=host.well_observed and guest.well_observed,
+        shared_keys=host.shared_keys + guest.shared_keys,
+        explaining=host.explaining + guest.explaining,
+        absorbed=host.absorbed | guest.absorbed,
+    )

@@ -1,0 +1,134 @@
+"""Unit terms, such as (1 + x | unit): normal effects that are independent from unit to unit."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from distsens.distributions.parameters import Covariance, Values
+from distsens.distributions.priors.normal import LOG_2PI
+from distsens.errors import InputError
+from distsens.inputs.columns import Columns
+from distsens.inputs.design import Design, Grouping, joined_grouping
+from distsens.inputs.formulas.columns.collinearity import describe_collinear
+from distsens.inputs.job import stated
+from distsens.inputs.job.schema import ModelSpec
+from distsens.models.scales.defaults import LINK_VARIANCE, default_cov
+from distsens.models.scales.measure import is_well_observed, partly_collapsed
+from distsens.models.scales.working import RoughFit
+from distsens.models.terms.base import EffectPrior, Found, Group, Term, block_diagonal
+from distsens.models.terms.structures import INDEPENDENT
+from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.least_squares import triangle
+
+
+@pytree
+class UnitTerm(Term):
+    """The covariance of its effects is block diagonal: (1 + x || unit) has a block for each column."""
+
+    group: Group = static()
+    blocks: tuple[Covariance, ...] = static()
+    sources: tuple[int, ...] = static()  # which of the design's groupings each block is
+    linked: tuple[str, ...] = static()
+
+    @property
+    def width(self) -> int:
+        """The normal effects of a unit."""
+        return len(self.group.terms) - len(self.linked)
+
+    @property
+    def moves_other_parameters(self) -> bool:
+        """Whether its effects reach a parameter besides the mean. A unit's density may then have two modes."""
+        return bool(self.linked)
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where each block is among them."""
+        ends = np.cumsum([len(block.terms) for block in self.blocks]).tolist()
+        return {block.name: slice(end - len(block.terms), end) for block, end in zip(self.blocks, ends, strict=True)}
+
+    def covariance(self, values: Values) -> Array:
+        return block_diagonal([values[block.name] for block in self.blocks])
+
+    def prior(self, values: Values) -> tuple[EffectPrior, ...]:
+        return (EffectPrior(INDEPENDENT, self.covariance(values)),)
+
+    def values_of(self, covariance: np.ndarray) -> Values:
+        return {name: covariance[span, span] for name, span in self.spans.items()}
+
+    def grouping(self, design: Design) -> Grouping:
+        return joined_grouping([design.groupings[at] for at in self.sources])
+
+    def normal_components(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its effects as a mixture: weights, means and roots of covariances, each by draw and then by component."""
+        roots = np.linalg.cholesky(self.covariance(values))[:, None]
+        return np.ones(roots.shape[:2]), np.zeros(roots.shape[:3]), roots
+
+
+def log_normal_effects(cov: Array, effects: Array) -> Array:
+    """log N(effects; 0, cov) for each unit, given effects as (terms, units)."""
+    root = jnp.linalg.cholesky(cov)
+    standard = solve_triangular(root, jnp.eye(len(cov)), lower=True) @ effects
+    return -jnp.sum(standard**2, axis=0) / 2 - jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
+
+
+def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
+    runs, linked = _runs(fit), tuple[str, ...]()
+    if spec.dispersion == "unit":
+        if len(runs) != 1:
+            raise InputError('dispersion = "unit" needs exactly one unit term. Change the formula, or remove that key.')
+        linked = (spec.response_family.parameters[0].block.name,)
+    return [_found(fit, sources, linked, given) for sources in runs]
+
+
+def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[Found]:
+    """Those in the formula under this key of [model]. Their covariances have the key before their names."""
+    return [_found(fit, sources, (), given, f"{key}_") for sources in _runs(fit)]
+
+
+def _found(
+    fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated, prefix: str = ""
+) -> Found:
+    groupings, shared = fit.design.groupings, f"{prefix}cov"
+    names = [prefix + name for name in _covariance_names(groupings)]
+    blocks, priors, defaults, guess, absorbed = [], {}, {}, {}, {}
+    for at in sources:
+        name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
+        blocks.append(Covariance(name, design.varying.terms))
+        defaults[name] = default_cov(design, scales, on_link=fit.on_link)
+        priors[name] = stated.prior_for(blocks[-1], given, defaults[name], name if name in given else shared)
+        between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
+        guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
+    grouping = joined_grouping([groupings[at] for at in sources])
+    effects = (*grouping.varying.terms, *(f"log({name})" for name in linked))
+    term = UnitTerm(Group(grouping.name, len(grouping.units.levels), effects), tuple(blocks), sources, linked)
+    guesses, first = [guess], fit.by_grouping[sources[0]]
+    if all(prior.proper for prior in priors.values()):
+        typical = term.covariance({name: np.asarray(prior.typical) for name, prior in priors.items()})
+        guesses += map(term.values_of, [typical / 4, *partly_collapsed(term.covariance(guess), typical)])
+    well_observed = is_well_observed(first.design, first.scales, guess[names[sources[0]]])
+    explaining = [{name: 30 * matrix for name, matrix in guess.items()}]
+    return Found(term, grouping, priors, defaults, guesses, well_observed, (shared,), explaining, absorbed)
+
+
+def _runs(fit: RoughFit) -> list[tuple[int, ...]]:
+    """Neighbours in the formula that have the same units are one term, unless their columns are collinear."""
+    runs, groupings, joined = list[tuple[int, ...]](), fit.design.groupings, fit.rough.joined
+    for at, grouping in enumerate(groupings):
+        if at and grouping.name == groupings[at - 1].name:
+            varying = joined_grouping([groupings[member] for member in (*runs[-1], at)]).varying
+            root = joined.varying[:, : len(varying.terms)] if joined else triangle(varying.values)
+            if not describe_collinear(root, varying.terms):
+                runs[-1] += (at,)
+                continue
+        runs.append((at,))
+    return runs
+
+
+def _covariance_names(groupings: Sequence[Grouping]) -> tuple[str, ...]:
+    """`cov` for one group. For more, `cov_school`, and `cov_school_2` if a grouping comes again."""
+    names = [grouping.name for grouping in groupings]
+    repeats = [names[: position + 1].count(name) for position, name in enumerate(names)]
+    named = (f"cov_{name}" + (f"_{repeat}" if repeat > 1 else "") for name, repeat in zip(names, repeats, strict=True))
+    return ("cov",) if len(names) == 1 else tuple(named)

@@ -1,0 +1,40 @@
+"""Pareto k, the weight of a tail: above 0.5 it has no variance, and above 1 no mean."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distsens.numerics.checks.verdict import LARGEST_K, Check, grade
+from distsens.numerics.pareto import generalised_pareto
+
+
+def pareto_k(values: np.ndarray) -> float:
+    """The shape of the right tail. It is infinite when too few values differ to fit one."""
+    count = int(3 * np.sqrt(len(values))) if len(values) > 225 else len(values) // 5
+    top = np.sort(values)[-count - 1 :]
+    return float(generalised_pareto(top[None, 1:] - top[0])[0][0]) if count >= 5 and top[-1] > top[1] else np.inf
+
+
+def check_derived(values: np.ndarray, names: Sequence[str]) -> list[Check]:
+    """A ratio or a log can fail, or have no mean, where the parameters are well behaved."""
+    if len(broken := np.flatnonzero(~np.isfinite(values).all(axis=0))):
+        finding = f"{names[broken[0]]} is not a finite number at some draws."
+        return [Check("derived", "doubtful", finding, "The parameters are not affected. Change that function.")]
+    return check_moments(values, names) if names else []
+
+
+def check_moments(values: np.ndarray, names: Sequence[str]) -> list[Check]:
+    """Looks in the draws for the heavy tails that no formula foretells."""
+    if len(values) < 500:
+        return []
+    spread = np.abs(values - np.median(values, axis=0))
+    # Hill's estimate is fooled by a second mode, and Pareto k by noise. A heavy tail raises both.
+    top = np.sort(spread, axis=0)[-int(np.sqrt(len(values)) * 2) :]
+    with np.errstate(all="ignore"):
+        indices = np.where(top[0] > 0, np.log(top[1:] / top[0]).mean(axis=0), 0)
+    for column in np.flatnonzero(indices >= LARGEST_K):
+        indices[column] = min(indices[column], pareto_k(spread[:, column]))
+    worst = int(np.argmax(indices))
+    finding = f"The heaviest posterior tail is that of {names[worst]}, with index {indices[worst]:.2f}."
+    advice = f"Above {LARGEST_K} the mean and sd are unstable: use the quantiles, or give a prior with lighter tails."
+    return [Check("tails", grade(ok=indices[worst] < LARGEST_K), finding, advice)]

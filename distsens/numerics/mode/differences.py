@@ -1,0 +1,61 @@
+"""An objective by finite differences, for a density with an inner search that JAX cannot cheaply differentiate twice.
+
+Differences are taken along directions that the last Hessian makes equally curved, so that their errors are
+small beside the posterior's spread in every direction.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from distsens.numerics.mode.arrow import ArrowMatrix
+
+STEP = 0.02  # posterior sds
+
+
+class DifferencedObjective:
+    """Minus a log density, with differenced derivatives. `log_densities` takes many points, one in each row."""
+
+    tolerance: ClassVar[float] = 1e-3
+
+    def __init__(self, log_densities: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> None:
+        self._log_densities = log_densities
+        self._steps = 1e-3 * np.eye(len(start))  # one a row
+        self._last: tuple[np.ndarray, float, np.ndarray, np.ndarray] | None = None
+        for _ in range(12):
+            value, ahead, behind = self._axes(start)
+            stretch = np.nan_to_num(_stretch(ahead + behind - 2 * value, 100), nan=0.01)
+            if np.all((stretch > 0.1) & (stretch < 10)):
+                break
+            self._steps = stretch[:, None] * self._steps
+            self._last = None
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, ahead, behind = self._axes(point)
+        return value, np.linalg.solve(self._steps, (ahead - behind) / 2)
+
+    def hessian(self, point: np.ndarray) -> ArrowMatrix:
+        value, ahead, behind = self._axes(point)
+        second = np.diag(ahead + behind - 2 * value)
+        i, j = np.triu_indices(len(point), 1)
+        if len(i):
+            corners = -self._log_densities(point + self._steps[i] + self._steps[j])
+            second[i, j] = second[j, i] = corners - ahead[i] - ahead[j] + value
+        inverse = np.linalg.inv(self._steps)
+        if np.isfinite(second).all():
+            curvatures, axes = np.linalg.eigh(second)
+            self._steps = _stretch(curvatures, 10)[:, None] * axes.T @ self._steps
+            self._last = None
+        return ArrowMatrix(np.zeros((0, 0, 0)), np.zeros((0, len(point))), inverse @ second @ inverse.T)
+
+    def _axes(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        if self._last is None or not np.array_equal(self._last[0], point):
+            values = -self._log_densities(np.vstack([point, point + self._steps, point - self._steps]))
+            self._last = point, float(values[0]), values[1 : 1 + len(point)], values[1 + len(point) :]
+        return self._last[1:]
+
+
+def _stretch(second_differences: np.ndarray, most: float) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.clip(STEP / np.sqrt(np.abs(second_differences)), 1 / most, most)

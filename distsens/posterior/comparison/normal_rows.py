@@ -1,0 +1,93 @@
+"""Normal rows: each row's density given the other rows, with the effects integrated out in closed form."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import jax
+import numpy as np
+
+from distsens.latent.blocked import BlockElimination
+from distsens.latent.forms.rowwise import RowwiseRegression
+from distsens.numerics.compiled import Array, kernel
+from distsens.posterior.comparison.integrals import Sets
+from distsens.posterior.comparison.integrand import Predictors, columns_of, integrable_widths
+from distsens.posterior.posterior import Points, Posterior
+
+LARGEST_UNIT = 256  # rows; one of more says little about its effects
+
+
+def has_closed_form(posterior: Posterior, points: Points, observations: np.ndarray) -> bool:
+    regression = posterior.fitted.regression
+    if not (regression.family.is_normal and len(regression.terms) == 1 and integrable_widths(posterior)[0]):
+        return False
+    return not columns_of(posterior, points, observations)[1]  # the effects must not move the dispersion
+
+
+def has_dependent_effects(posterior: Posterior) -> bool:
+    """Whether the model integrates out units that depend on each other, so that `given_all_others` is the way."""
+    model = posterior.problem.model
+    is_exact = model.integrator.draws_jointly and posterior.fitted.is_plain
+    return is_exact and any(term.set_size(posterior.values) > 1 for term in model.terms)
+
+
+def given_all_others(posterior: Posterior, observations: np.ndarray) -> np.ndarray:
+    """The log densities as (observations, draws)."""
+    return np.asarray(_left_out(posterior.problem.model, posterior.draws, observations)).T
+
+
+@kernel
+def _left_out(model: RowwiseRegression, draws: Array, observations: Array) -> Array:
+    left_out = cast(BlockElimination, model.integrator).left_out
+    return jax.lax.map(
+        lambda draw: left_out(model, model.layout.read(draw), model.rows, model.codes)[observations], draws
+    )
+
+
+def given_their_units(posterior: Posterior, points: Points, units: Sets) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Gives some observations at a time, and their log densities as (observations, draws)."""
+    covariances = posterior.fitted.regression.terms[0].independent_covariances(posterior.values)
+    precisions, typical = np.moveaxis(np.linalg.inv(covariances), 0, -1), covariances.mean(axis=0)
+    width, draws = len(typical), len(covariances)
+    (all_columns,), _ = columns_of(posterior, points, units.observations)
+    no_effects = [np.zeros((LARGEST_UNIT, width, 1))]
+    for size in np.unique(units.sizes):
+        alike, most = np.flatnonzero(units.sizes == size), LARGEST_UNIT // size
+        for at in map(units.positions, np.split(alike, np.arange(most, len(alike), most))):
+            padded = np.resize(at, LARGEST_UNIT)  # so that one shape is compiled
+            block = posterior.block(points, units.observations[padded], no_effects, posterior.stream)
+            columns = all_columns[0, padded]
+            # The log density is a parabola in the predictor, so differences over any step are exact.
+            steps = np.sqrt(np.sum(columns @ typical * columns, axis=1))[None, :, None]
+            steps, height = np.where(steps > 0, steps, 1), block.log_likelihood()
+            derivatives = Predictors(block, ()).derivatives(0 * steps, steps, height)
+            height, slope, curvature = (
+                part[: len(at)].reshape(-1, size, draws) for part in (height, derivatives[0][0], derivatives[1][0])
+            )
+            columns = columns[: len(at)].reshape(-1, size, width)
+            mean, variance = _of_predictors(columns, slope, curvature, precisions)
+            # One over the wanted density is the mean of one over the row's, given all the rows of its unit.
+            score, kept = slope - curvature * mean, 1 - curvature * variance
+            found = height + (mean * (slope + score) + np.log(kept) - score**2 * variance / kept) / 2
+            yield units.observations[at], found.reshape(-1, draws)
+
+
+def _of_predictors(
+    columns: np.ndarray, slope: np.ndarray, curvature: np.ndarray, precisions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mean and variance of what a unit's effects add to each of its rows: (units, rows, draws)."""
+    units, rows, width = columns.shape
+    products = (columns[..., None] * columns[..., None, :]).reshape(units, rows, -1)
+    covariances = _inverses((products.mT @ curvature).reshape(units, width, width, -1) + precisions)
+    means = np.einsum("uijd,ujd->uid", covariances, columns.mT @ slope)
+    return columns @ means, products @ covariances.reshape(units, width**2, -1)
+
+
+def _inverses(matrices: np.ndarray) -> np.ndarray:
+    """Gauss–Jordan on (units, effects, effects, draws), in place. LAPACK takes ten times as long over tiny matrices."""
+    for at in range(matrices.shape[1]):
+        column = matrices[:, :, at].copy()
+        matrices[:, :, at], matrices[:, at, at] = 0, 1
+        matrices[:, at] /= column[:, at, None]
+        column[:, at] = 0
+        matrices -= column[:, :, None] * matrices[:, None, at]
+    return matrices

@@ -1,0 +1,146 @@
+"""The log likelihoods that cross-validation scores, a bounded block at a time.
+
+A row's is given the draws of its units' effects, unless it says so much about them that its weights are unreliable.
+Then it is given the other rows of its unit, with the effects integrated out. Either gives the same elpd in the limit.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from distsens.posterior.comparison import normal_rows, psis
+from distsens.posterior.comparison.integrals import Drawn, Integrals, Sets, drawn_for, sets_by, unit_codes
+from distsens.posterior.comparison.integrand import integrable_widths
+from distsens.posterior.posterior import Part, Points, Posterior
+
+CELLS_A_BLOCK, CELLS_KEPT = 2.7e5, 4e6
+# Pareto k is noisy, and the rows whose k is low by chance are those whose elpd is too high. So effects are integrated
+# out well below the usual limit, and most readily in small units, where that is cheap and most needed.
+SUSPECT_K, SUSPECT_K_IN_SMALL_UNITS, SMALL_UNIT = 0.5, 0.2, 4
+SUSPECT_MCSE = 0.05  # of a row that was held out
+LARGEST_UNIT = 500  # observations; the effects of a larger one are not why its row has a heavy tail
+
+
+class Scored(NamedTuple):
+    numbers: np.ndarray  # of the observations, or of the units
+    log_likelihood: np.ndarray
+    scores: psis.Scores
+    integrated: np.ndarray
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Scores the rows that a posterior saw, or else those that were `held` out of it."""
+
+    posterior: Posterior
+    points: Points
+    held: np.ndarray | None = None  # a flag for each observation
+
+    @cached_property
+    def units(self) -> list[Sets]:
+        return [sets_by(unit_codes(self.points, term)) for term in range(len(self.points.groupings))]
+
+    def parts(self, term: int | None) -> list[Part]:
+        """Those of the posterior. To leave out the units of a term, each unit goes with its first observation."""
+        wanted = np.arange(self.points.places.shape[1]) if self.held is None else np.flatnonzero(self.held)
+        parts = self.posterior.parts(self.points, wanted)
+        if term is None:
+            return parts
+        codes = unit_codes(self.points, term)
+        first = np.zeros(len(codes), bool)
+        first[np.unique(codes, return_index=True)[1]] = True
+        units = [codes[part.observations[first[part.observations]]] for part in parts]
+        return [
+            part._replace(observations=self.units[term].take(chosen).observations)
+            for part, chosen in zip(parts, units, strict=True)
+            if len(chosen)
+        ]
+
+    def by_unit(self, part: Part, term: int) -> Iterator[Scored]:
+        integrals = self._integrals(drawn_for(self.posterior, self.points, part), part)
+        units = np.unique(self.points.units(term, part.observations))
+        is_integrable = integrable_widths(self.posterior)[term] > 0
+        for some in self._pieces(units, CELLS_KEPT):
+            sets = self.units[term].take(some)
+            found = integrals.anew(int(some[0])).log_marginals(sets, True, seen=self.held is None)
+            yield Scored(some, found, self._scores(found), np.full(len(some), is_integrable))
+
+    def by_row(self, part: Part) -> Iterator[Scored]:
+        rest = part.observations
+        if self.held is None and normal_rows.has_dependent_effects(self.posterior):
+            densities = normal_rows.given_all_others(self.posterior, rest)
+            yield Scored(rest, densities, self._scores(densities), np.ones(len(rest), bool))
+            return
+        if self.held is None and normal_rows.has_closed_form(self.posterior, self.points, rest):
+            units = self.points.units(0, rest)
+            small = self.units[0].sizes[units] <= normal_rows.LARGEST_UNIT
+            sets, rest = self.units[0].take(np.unique(units[small])), rest[~small]
+            for some, found in normal_rows.given_their_units(self.posterior, self.points, sets) if small.any() else ():
+                yield Scored(some, found, self._scores(found), np.ones(len(some), bool))
+        if not len(rest):
+            return
+        drawn = drawn_for(self.posterior, self.points, part._replace(observations=self._with_their_units(rest)))
+        for some in self._pieces(rest, CELLS_KEPT):
+            blocks = [
+                drawn.log_likelihood(block) for block in self._pieces(some, CELLS_A_BLOCK / len(self.points.places))
+            ]
+            scores = psis.Scores(*np.hstack([self._scores(block) for block in blocks]))
+            scored = Scored(some, np.concatenate(blocks), scores, np.zeros(len(some), bool))
+            self._mend(scored, self._integrals(drawn, part).anew(int(some[0])))
+            yield scored
+
+    def _mend(self, scored: Scored, integrals: Integrals) -> None:
+        """For each suspect row it tries its smallest unit, and then larger ones for as long as the row is bad."""
+        sizes = self._unit_sizes(scored.numbers)
+        limit = np.where(sizes.min(axis=0, initial=LARGEST_UNIT) <= SMALL_UNIT, SUSPECT_K_IN_SMALL_UNITS, SUSPECT_K)
+        for attempt, terms in enumerate(np.argsort(sizes, axis=0, kind="stable")):
+            suspect = scored.scores.heavier_than(limit) if self.held is None else ~(scored.scores.mcse < SUSPECT_MCSE)
+            suspect &= sizes[terms, np.arange(len(terms))] <= LARGEST_UNIT
+            for term in np.unique(terms[suspect]).tolist():
+                at = np.flatnonzero(suspect & (terms == term))
+                found = self._given_their_units(scored.numbers[at], term, integrals.anew(attempt, term))
+                scores = self._scores(found)
+                better = np.isfinite(scores.elpd) & ~(scored.integrated[at] & (scores.mcse > scored.scores.mcse[at]))
+                for old, new in zip((scored.log_likelihood, *scored.scores), (found, *scores), strict=True):
+                    old[at[better]] = new[better]
+                scored.integrated[at[better]] = True
+            limit = np.full(len(limit), SUSPECT_K)
+
+    def _given_their_units(self, observations: np.ndarray, term: int, integrals: Integrals) -> np.ndarray:
+        """The ratio of two integrals: over the rows of the unit that the posterior saw, and with one more or less."""
+        codes = self.points.units(term, observations)
+        present, unit_of = np.unique(codes, return_inverse=True)
+        whole, each = self.units[term].take(present), self.units[term].take(codes)
+        seen = np.ones(self.points.places.shape[1], bool) if self.held is None else ~self.held
+        as_fitted = integrals.log_marginals(whole, seen[whole.observations], seen=True)[unit_of]
+        is_it = each.observations == observations[each.owners]
+        changed = integrals.log_marginals(each, seen[each.observations] ^ is_it, seen=False)
+        return as_fitted - changed if self.held is None else changed - as_fitted
+
+    def _unit_sizes(self, observations: np.ndarray) -> np.ndarray:
+        """As (terms, observations). It is too large for a term whose effects cannot be integrated out."""
+        sizes = np.full((len(self.units), len(observations)), LARGEST_UNIT + 1)
+        for term in np.flatnonzero(integrable_widths(self.posterior)).tolist():
+            sizes[term] = self.units[term].sizes[self.points.units(term, observations)]
+        return sizes
+
+    def _with_their_units(self, observations: np.ndarray) -> np.ndarray:
+        found = [observations]
+        for term, sizes in enumerate(self._unit_sizes(observations)):
+            units = np.unique(self.points.units(term, observations[sizes <= LARGEST_UNIT]))
+            found.append(self.units[term].take(units).observations)
+        return np.concatenate(found)
+
+    def _integrals(self, drawn: Drawn, part: Part) -> Integrals:
+        return Integrals(drawn, self.posterior.stream.child("integrals", part.number))
+
+    def _scores(self, log_likelihood: np.ndarray) -> psis.Scores:
+        return psis.left_out(log_likelihood) if self.held is None else psis.held_out(log_likelihood)
+
+    def _pieces(self, numbers: np.ndarray, cells: float) -> list[np.ndarray]:
+        size = max(256, 2 ** int(math.log2(cells / len(self.posterior.draws))))
+        return np.split(numbers, np.arange(size, len(numbers), size))

@@ -1,0 +1,86 @@
+"""A run's own estimates, with intervals of any width, as rows to print. Only an old derived value loads JAX."""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from distsens.errors import InputError
+from distsens.numerics.draws import WIDTH, Draws
+from distsens.runs.estimates.spreads import spreads
+from distsens.runs.results.result import Run, has_independent_draws, is_sharded
+
+Row = dict[str, Any]
+ENDS = ("lower", "upper", "lower_mcse", "upper_mcse")
+
+
+def parameter_rows(run: Run, width: float) -> list[Row]:
+    """The rows of the run's summary."""
+    rows = run.summary.to_pylist()
+    intervals = _summaries(run, [run.draws[row["parameter"]].to_numpy() for row in rows], width)
+    return [row | {end: interval[end] for end in ENDS} for row, interval in zip(rows, intervals, strict=True)]
+
+
+def spread_rows(run: Run, width: float) -> list[Row]:
+    """The sds and correlations, with a title in words as the `parameter`."""
+    verdicts = run.info.get("prior_verdicts", {}) | {row["parameter"]: row for row in run.summary.to_pylist()}
+    every = spreads(run)
+    rows = _summaries(run, [spread.values for spread in every], width)
+    for spread, row in zip(every, rows, strict=True):
+        row["parameter"] = f"{spread.group}: {spread.kind}" + f" of {spread.term}" * bool(spread.term)
+        row["prior_verdict"] = verdicts.get(spread.name, {}).get("prior_verdict")
+    return rows
+
+
+def derived_rows(run: Run, width: float) -> list[Row]:
+    """A run keeps no draws of these. Those that are not expressions have only the intervals that were stored."""
+    rows = run.derived.to_pylist()
+    for row in rows:
+        if width == WIDTH and row["lower"] is not None:
+            continue
+        stored = ("q05", "q95", "q05_mcse", "q95_mcse")
+        row |= {end: row[name] if width == 0.9 else None for end, name in zip(ENDS, stored, strict=True)}
+        if text := run.info["job"].get("derived", {}).get(row["parameter"]):
+            from distsens.posterior.questions.expressions import derive  # loads JAX
+
+            with suppress(InputError):  # it was a Python function
+                (interval,) = _summaries(run, [derive(run, text).values[:, 0]], width)
+                row |= {end: interval[end] for end in ENDS}
+    return rows
+
+
+def pooled_rows(run: Run, width: float) -> list[Row]:
+    """What a meta-analysis leads with. Any other run has no such rows."""
+    if not is_meta_analysis(run) or run.verdict == "failed":
+        return []
+    from distsens.posterior.questions.pooling import pooled  # loads JAX
+
+    try:
+        return pooled(run, 1).table(width).to_pylist()
+    except InputError:  # as when the files of sharded data have gone
+        return []
+
+
+def is_meta_analysis(run: Run) -> bool:
+    """Whether its rows have known standard errors."""
+    model = run.info["job"].get("model", {})
+    return bool(model.get("se") or re.search(r"\|.*\b(resp_)?se\s*\(", model.get("formula", "").partition("~")[0]))
+
+
+def group_sizes(run: Run) -> dict[str, int]:
+    """The number of levels of each grouping that has random effects."""
+    groups = dict.fromkeys(spread.group for spread in spreads(run) if spread.name != "sigma")
+    if is_sharded(run):
+        return dict.fromkeys(groups, run.info["data"]["units"])
+    return {group: len(run.units.filter(pc.field("group") == group)["unit"].unique()) for group in groups}
+
+
+def _summaries(run: Run, columns: list[np.ndarray], width: float) -> list[Row]:
+    if not columns:
+        return []
+    pilot = run.info["diagnostics"][run.method]["pilot"]["ess"] if has_independent_draws(run) else None
+    by_chain = np.column_stack(columns).reshape(run.draws["chain"][-1].as_py() + 1, -1, len(columns))
+    figures = Draws(by_chain, np.full(len(columns), np.nan), pilot).summary(width)  # no error of a mean is read
+    return [dict(zip(figures, values, strict=True)) for values in zip(*figures.values(), strict=True)]

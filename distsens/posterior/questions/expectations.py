@@ -1,0 +1,228 @@
+"""The expected response of some rows at every draw, for fitted, typical or new units; and its sums."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from distsens.errors import InputError, quoted, suggestion
+from distsens.models.regression import Distribution
+from distsens.models.terms.base import MEAN, Term
+from distsens.numerics import rules
+from distsens.numerics.streams import Stream
+from distsens.posterior.blocks import Block
+from distsens.posterior.posterior import CELLS_A_BLOCK, Part, Points, Posterior
+
+FITTED, TYPICAL, NEW = UNITS = ("fitted", "typical", "new")
+RESPONSE, LINK, CATEGORY = SCALES = ("response", "link", "category")
+SETTLED, MOST_NODES = 1e-3, 2500  # of the average over new units: its error in posterior sds, and its largest rule
+MOST_KEPT = 3e7  # numbers, in drawn effects that are kept for the next pass over the rows
+
+Tables = list[tuple[np.ndarray, np.ndarray]]
+Directions = list[dict[str, np.ndarray]]  # how each of some independent standard normals moves each predictor
+
+
+class Piece(NamedTuple):
+    """Some observations, with the effects of their units."""
+
+    observations: np.ndarray
+    effects: list[np.ndarray]
+    stream: Stream
+
+
+def one_of(name: str, given: Any, options: Sequence[str]) -> str:
+    if not isinstance(given, str) or given not in options:
+        raise InputError(f"`{name}` cannot be {quoted(given)}. {suggestion(str(given), options)}")
+    return given
+
+
+def units_by_term(posterior: Posterior, units: str | Mapping[str, str]) -> list[str]:
+    """`units` holds for every grouping, or names some of them. The others then keep their fitted units."""
+    terms = posterior.fitted.regression.terms
+    names = [term.group.name for term in terms if term.has_units]
+    if not isinstance(units, Mapping):
+        units = dict.fromkeys(names, one_of("units", units, UNITS))
+    for name, choice in units.items():
+        if name not in names:
+            advice = suggestion(str(name), names) if names else "It has none."
+            raise InputError(f"{quoted(name)} is not a grouping of the model. {advice}")
+        one_of("units", choice, UNITS)
+    return [units.get(term.group.name, FITTED) if term.has_units else FITTED for term in terms]
+
+
+class Expectations:
+    """`points` say which unit each row is in. Every question gets the same draws of those units' effects."""
+
+    def __init__(self, posterior: Posterior, points: Points, units: list[str], scale: str) -> None:
+        self.posterior, self.points, self.units, self.scale = posterior, points, units, scale
+        self.notes: list[str] = []
+        self._kept: dict[int, Tables] = {}
+        self._level, self._checked_reach = 0, 0.0
+        terms = list(enumerate(posterior.fitted.regression.terms))
+        self._centres = {at: self._centre(term, at) for at, term in terms if units[at] != FITTED}
+        self._roots = {at: self._root(term, at) for at, term in terms if units[at] == NEW}
+
+    def pieces(self) -> Iterator[Piece]:
+        posterior, (alternatives, count) = self.posterior, self.points.places.shape
+        size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(posterior.draws) / alternatives)))
+        for part in posterior.parts(self.points) if FITTED in self.units else [Part(0, np.arange(count), None)]:
+            tables = self._tables(part) if FITTED in self.units else []
+            for start in range(0, len(part.observations), size):
+                effects = [
+                    self._centres[at] if at in self._centres else tables[at][0][tables[at][1][start : start + size]]
+                    for at in range(len(self.units))
+                ]
+                stream = posterior.stream.child("outcomes", part.number, start)
+                yield Piece(part.observations[start : start + size], effects, stream)
+
+    def block(self, points: Points, piece: Piece) -> Block:
+        """The rows' distribution, with zero for the effects that are not fitted ones."""
+        # Rows that are taken for new ones are predicted as if their columns had been set from outside.
+        return self.posterior.block(replace(points, are_fitted=False) if points.are_fitted else points, *piece)
+
+    def expected(self, points: Points, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the table that the piece covers, and their values as (categories or one, rows, draws)."""
+        block = self.block(points, piece)
+        directions = self.directions(points, piece, block) if self.scale != LINK else []
+        values = self._averaged(block, directions) if directions else self._value(block)
+        if self.scale == CATEGORY:
+            return piece.observations, values
+        values = np.broadcast_to(values, (*block.places.shape, values.shape[-1]))
+        return (
+            (block.places[0], values) if len(values) == 1 else (block.by_row(block.places), block.by_row(values)[None])
+        )
+
+    def sums(self, scenarios: Sequence[tuple[Points, np.ndarray]], groups: np.ndarray) -> np.ndarray:
+        """(scenarios, groups, categories or one, draws). A scenario is the rows in some setting, and their weights."""
+        totals: np.ndarray | None = None
+        for piece in self.pieces():
+            for number, (points, weights) in enumerate(scenarios):
+                rows, values = self.expected(points, piece)
+                if totals is None:
+                    totals = np.zeros((len(scenarios), groups.max() + 1, len(values), values.shape[-1]))
+                present, positions = np.unique(groups[rows], return_inverse=True)
+                adding = sparse.csr_array((weights[rows], (positions, np.arange(len(rows)))))
+                totals[number, present] += np.stack([adding @ of_category for of_category in values], axis=1)
+        assert totals is not None
+        return totals
+
+    def directions(self, points: Points, piece: Piece, block: Block) -> Directions:
+        """How the effects of new units move the block's predictors, which are linear in them."""
+        places = points.places[:, piece.observations, None]
+        regression = self.posterior.fitted.regression
+        rows = regression.rows(points.design, points.groupings, places) if self._roots else None
+        directions: Directions = []
+        for term, roots in self._roots.items():
+            assert rows
+            columns = regression.effect_columns(rows, term)
+            directions += [
+                {name: np.tensordot(of_name[: len(root), ..., 0], root, (0, 0)) for name, of_name in columns.items()}
+                for root in roots.T  # (effects, draws)
+            ]
+        if len(block.places) > 1:  # the alternatives of a task move together
+            return directions
+        # Otherwise each predictor moves by one normal, however many effects add up to it.
+        sds = {
+            name: np.sqrt(sum(direction.get(name, 0.0) ** 2 for direction in directions))
+            for name in block.distribution.named
+        }
+        return [{name: sd} for name, sd in sds.items() if np.any(sd)]
+
+    def depends_on(self, key: str) -> bool:
+        """Whether the values move with the predictor under this key. Few families' means move with a dispersion."""
+        return key in self._moving
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the values are the main predictor plus something that it does not enter, however far it moves."""
+        far = 1e3 * (1 + float(np.abs(self._example.distribution.eta).max()))
+        with np.errstate(invalid="ignore"):
+            return all(np.allclose(self._change(MEAN, shift), shift) for shift in (-far, far))
+
+    @cached_property
+    def _moving(self) -> set[str]:
+        family = self.posterior.fitted.regression.family
+        return {MEAN} | {
+            key
+            for key in self.points.design.further
+            if any(self._change(name, shift).any() for name in family.predicted(key, 0.0) for shift in (-10, 10))
+        }
+
+    @cached_property
+    def _example(self) -> Block:
+        return self.block(self.points, next(self.pieces()))
+
+    def _change(self, name: str, shift: float) -> np.ndarray:
+        return self._value(moved(self._example, [{name: np.ones(())}], [shift])) - self._value(self._example)
+
+    def _tables(self, part: Part) -> Tables:
+        tables = self._kept.get(part.number) or self.posterior.effects(self.points, part)
+        kept = {id(table): table.size for some in [*self._kept.values(), tables] for table, _ in some}
+        if sum(kept.values()) < MOST_KEPT:
+            self._kept[part.number] = tables
+        return tables
+
+    def _root(self, term: Term, position: int) -> np.ndarray:
+        """A new unit varies as much as the fitted ones do on average, and no neighbour or relative tells of it."""
+        if not term.is_normal:
+            raise InputError('For new households of a constrained or mixture model, use `shares` with units = "new".')
+        units = np.unique(self.posterior.fitted.groupings[position].units.codes)
+        return np.linalg.cholesky(term.unit_covariances(self.posterior.values, units))
+
+    def _centre(self, term: Term, at: int) -> np.ndarray:
+        """(1, effects, draws). A dispersion by unit has no zero: a typical unit has its prior's median."""
+        posterior = self.posterior
+        centre = np.zeros((1, len(term.group.terms), len(posterior.draws)))
+        if count := len(term.linked):
+            rng = posterior.stream.child("dispersions", at).generator()
+            drawn = term.new_units(posterior.values, posterior.problem.model.priors, 1, rng)[:, -count:]
+            centre[:, -count:] = drawn if self.units[at] == NEW else np.median(drawn, axis=-1, keepdims=True)
+        return centre
+
+    def _value(self, block: Block) -> np.ndarray:
+        if self.scale == LINK:
+            return np.asarray(block.distribution.eta)
+        return block.chances() if self.scale == CATEGORY else block.mean()
+
+    def _averaged(self, block: Block, directions: Directions) -> np.ndarray:
+        """Averages by quadrature. The rule is checked again whenever the effects reach further than they did."""
+        found = self._by_rule(block, directions, self._level)
+        reach = max(float(np.abs(move).max()) for direction in directions for move in direction.values())
+        if reach < 1.2 * self._checked_reach:
+            return found
+        self._checked_reach, dimensions = reach, len(directions)
+        while self._level < rules.finest_level(dimensions) and rules.node_count(dimensions, self._level) <= MOST_NODES:
+            finer = self._by_rule(block, directions, self._level + 1)
+            if np.all(
+                np.abs(finer - found).mean(axis=-1) <= SETTLED * finer.std(axis=-1) + 1e-12 * np.abs(finer).max()
+            ):
+                return found
+            found, self._level = finer, self._level + 1
+        self.notes.append("The average over new units did not settle, as their effects vary so widely. It is rough.")
+        return found
+
+    def _by_rule(self, block: Block, directions: Directions, level: int) -> np.ndarray:
+        rule = rules.rule(len(directions), min(level, rules.finest_level(len(directions))))
+        nodes = rule.nodes[: int(rule.count)]
+        weights = np.exp(rule.log_weights[: len(nodes)] - (nodes**2 + np.log(2 * np.pi)).sum(axis=1) / 2)
+        return np.asarray(
+            sum(weight * self._value(moved(block, directions, z)) for z, weight in zip(nodes, weights, strict=True))
+        )
+
+
+def heavy_tail_note(posterior: Posterior, has_new_units: bool) -> list[str]:
+    if has_new_units and posterior.fitted.regression.family.links[0] == "log":
+        return ["For a new unit under a log link, means and sds are unstable: rely on the quantiles."]
+    return []
+
+
+def moved(block: Block, directions: Directions, normals: Sequence[Any] | np.ndarray) -> Block:
+    """The block for units whose standard normals have these values."""
+    predictors = block.distribution.named
+    for direction, normal in zip(directions, normals, strict=True):
+        predictors |= {name: predictors[name] + normal * move for name, move in direction.items()}
+    return replace(block, distribution=Distribution.of(predictors, block.distribution.seen))

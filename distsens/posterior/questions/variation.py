@@ -1,0 +1,108 @@
+"""Where the variation lies: sds and correlations, each grouping's share of the variance, and R².
+
+The shares are those of Nakagawa, Johnson and Schielzeth (2017), on the scale of the link, at every draw.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distsens.errors import InputError
+from distsens.numerics.compiled import jax_settings
+from distsens.posterior import observations
+from distsens.posterior.blocks import Block
+from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.posterior.questions.effects import MOST_DRAWS
+from distsens.posterior.questions.expectations import LINK, TYPICAL, Expectations, units_by_term
+from distsens.runs.estimates.quantities import Quantities
+from distsens.runs.estimates.spreads import Spread, spreads
+from distsens.runs.results.result import Run
+
+# Of the error of a latent response that is cut into two or more categories.
+LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+ROWS_FOR_ERROR, STEP = 512, 1e-4
+ALL_GROUPINGS = "all groupings"
+
+
+@jax_settings()
+def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
+    if reason := observations.why_not(run):
+        raise InputError(f"This run has no shares of variance: {reason}.")
+    posterior = posterior or posterior_of(run, 1, MOST_DRAWS)
+    found = [spread._replace(values=spread.values[posterior.rows]) for spread in spreads(run)]
+    if reason := _why_no_shares(posterior):
+        if not found:
+            raise InputError(f"This run has no shares of variance: {reason}.")
+        notes = [f"This model has no ICC or R²: {reason}."]
+    else:
+        found, notes = found + _shares(posterior), []
+    names, *labels, values = map(list, zip(*found, strict=True))
+    columns = dict(zip(Spread._fields[1:-1], labels, strict=True))
+    return Quantities(run, names, np.column_stack(values), posterior.rows, columns, notes)
+
+
+def _why_no_shares(posterior: Posterior) -> str | None:
+    if posterior.fitted.design.tasks:
+        return "it has a predictor for each alternative, and so no one variance"
+    if posterior.job.model.first_stage:
+        return "its columns go with its errors, so their variances do not add up"
+    if (posterior.job.model.df or np.inf) <= 2:
+        return "its errors have so few degrees of freedom that their variance is infinite"
+    return None
+
+
+def _shares(posterior: Posterior) -> list[Spread]:
+    design, points = posterior.fitted.design, posterior.fitted_points()
+    weights = np.ones(len(design.response)) if design.weights is None else design.weights
+    weights = weights / weights.sum()
+    expectations = Expectations(posterior, points, units_by_term(posterior, TYPICAL), LINK)
+    piece = next(expectations.pieces())
+    columns, coefficients = [design.fixed.values], [posterior.values["coef"].T]
+    between: dict[str, np.ndarray] = {}
+    for term, grouping, effects in zip(posterior.fitted.regression.terms, points.groupings, piece.effects, strict=True):
+        varying = grouping.varying.values
+        if term.has_units:  # the variance of a row's effects, averaged over the rows
+            squares = (weights * varying.T) @ varying
+            added = np.einsum("dij,ij->d", term.unit_covariances(posterior.values, grouping.units.codes), squares)
+            between[grouping.name] = between.get(grouping.name, 0) + added
+        else:
+            columns.append(varying)
+            coefficients.append(effects[0])
+    centred, coef = np.hstack(columns), np.vstack(coefficients)
+    centre = weights @ centred
+    centred -= centre
+    explained = np.einsum("id,ij,jd->d", coef, (weights * centred.T) @ centred, coef, optimize=True)
+    units = sum(between.values(), np.zeros(len(explained)))
+
+    # The error's variance is averaged over rows at even steps of the total weight.
+    rows = np.searchsorted(np.cumsum(weights), (np.arange(ROWS_FOR_ERROR) + 0.5) / ROWS_FOR_ERROR)
+    block = expectations.block(points, piece._replace(observations=rows, effects=[one[:1] for one in piece.effects]))
+    error = _error_variance(block, centre @ coef + weights @ design.offset, explained + units)
+    shares = {name: part for name, part in between.items() if part.any()}
+    shares |= {ALL_GROUPINGS: units} if len(shares) > 1 else {}
+    found = [
+        Spread("icc" if name == ALL_GROUPINGS else f"icc[{name}]", "icc", name, "", part / (units + error))
+        for name, part in shares.items()
+    ]
+    total = explained + units + error
+    found.append(Spread("r2_marginal", "r2", "", "marginal", explained / total))
+    return [*found, Spread("r2_conditional", "r2", "", "conditional", (explained + units) / total)]
+
+
+def _error_variance(block: Block, centre: np.ndarray, variance: np.ndarray) -> np.ndarray | float:
+    """That of a row's error on the scale of the link, given the mean and variance of the linear predictor."""
+    family, distribution = block.regression.family, block.distribution
+    if family.discrete and family.link in LATENT_VARIANCES:
+        return LATENT_VARIANCES[family.link]
+
+    def at(eta: np.ndarray) -> Block:
+        return replace(block, distribution=distribution._replace(eta=np.broadcast_to(eta, distribution.eta.shape)))
+
+    if family.links[0] == "log":  # as a lognormal's, at the population's mean response
+        typical = at(centre + np.minimum(variance / 2, 100))
+        errors = np.log1p(typical.variance() / typical.mean() ** 2)
+    elif family.links[0] == "identity":  # a response that is cut off varies less than its latent one
+        errors = np.maximum(block.variance(), np.exp(-np.asarray(distribution.linked.get("precision", np.inf))))
+    else:  # by the delta method
+        errors = at(centre).variance() / ((at(centre + STEP).mean() - at(centre - STEP).mean()) / (2 * STEP)) ** 2
+    return errors.mean(axis=(0, 1))

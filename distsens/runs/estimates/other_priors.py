@@ -1,0 +1,61 @@
+"""The sets of priors that a run is held against, and their densities at its draws."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from distsens.distributions.parameters import Precision
+from distsens.distributions.priors.alternatives import TIGHTER, WIDER, Priors, tighter_and_wider
+from distsens.errors import InputError
+from distsens.runs.estimates.stored_priors import attached_priors, log_densities
+from distsens.runs.results.result import Run
+from distsens.runs.shards.stored import sampled_problem
+from distsens.sensitivity.attach import Attached
+
+REGRESSIONS = ("regression", "choice", "disease_map")
+
+
+def alternative_priors(run: Run) -> dict[str, Priors]:
+    """By name, whole tables of priors. Only a regression has defaults to make them from; any other run has its own."""
+    if sets := run.info.get("alternative_priors"):
+        return sets
+    if run.info["job"].get("model", {}).get("kind") in REGRESSIONS:  # a stored run that did not record them
+        with suppress(InputError):
+            return sampled_problem(run).alternatives
+    attached = attached_priors(run)
+    of_units = {key: spec for key, spec in run.info["job"]["priors"].items() if key not in _keys(attached)}
+    sets = {TIGHTER: dict(of_units), WIDER: dict(of_units)}
+    for prior in attached:
+        pair = tighter_and_wider(prior.block, prior.subject.name, prior.subject.prior)
+        for priors, entry in zip(sets.values(), pair, strict=True):
+            priors |= entry
+    return sets
+
+
+def log_ratios(run: Run, attached: list[Attached], priors: Priors) -> dict[str, np.ndarray]:
+    """For each of the run's `attached` priors that `priors` changes, the log of the new one over it at every draw."""
+    stated = run.info["job"]["priors"]
+    by_columns = {tuple(prior.columns): prior for prior in attached}
+    ratios = {}
+    for new in attached_priors(run, priors):
+        old = by_columns[tuple(new.columns)]
+        if priors[new.subject.name] != stated[old.subject.name]:
+            ratios[old.subject.name] = _of_columns(new) - _of_columns(old)
+    return ratios
+
+
+def changes_unit_prior(run: Run, attached: list[Attached], priors: Priors) -> bool:
+    """Whether a prior that stands on every unit is changed. The run keeps no draws that could be weighted for it."""
+    return any(priors.get(key) != spec for key, spec in run.info["job"]["priors"].items() if key not in _keys(attached))
+
+
+def _keys(attached: list[Attached]) -> set[str]:
+    return {prior.subject.name for prior in attached}
+
+
+def _of_columns(prior: Attached) -> np.ndarray:
+    """The log density of the draws as they are stored, in which a precision is an sd."""
+    values = prior.subject.values
+    return log_densities(prior.subject.prior, values) + (
+        1.5 * np.log(values) if isinstance(prior.block, Precision) else 0
+    )

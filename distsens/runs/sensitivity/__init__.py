@@ -1,0 +1,1 @@
+"""A run's sensitivities as tables."""

@@ -1,0 +1,72 @@
+"""Derivatives as tables."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from distsens.numerics.draws import Draws
+from distsens.runs.results.tables import long_table
+from distsens.sensitivity import statistics
+from distsens.sensitivity.inputs import START, Inputs
+from distsens.sensitivity.score import score_derivatives
+from distsens.sensitivity.statistics import Derivatives
+from distsens.sensitivity.subjects import Subject
+
+
+def scaled(found: Derivatives, inputs: Inputs, draws: Draws) -> np.ndarray:
+    """In posterior sds for each prior sd."""
+    sd = np.maximum(draws.values.std(axis=0, ddof=1), 1e-150)
+    return found.value * inputs.scales[: found.value.shape[-1]] / sd[:, None]
+
+
+def derivative_tables(
+    by_method: Mapping[str, Derivatives],
+    names: list[str],
+    inputs: Inputs,
+    values: np.ndarray,
+    draws: Draws,
+    means: Mapping[str, float] | None = None,
+) -> dict[str, pa.Table]:
+    """`values` are those of the hyperparameters. `means` are the parameters', if the draws are of other quantities."""
+    means = means or dict(zip(names, draws.values.mean(axis=0), strict=True))
+    sizes, estimates = _sizes(means, inputs, values), _estimates(draws.values)
+    sensitivity, norms = [], []
+    for method, found in by_method.items():
+        count, axes = found.value.shape[-1], {"method": [method], "statistic": statistics.NAMES, "parameter": names}
+        numbers = {"derivative": found.value, "se": found.se, "scaled": scaled(found, inputs, draws)}
+        numbers |= {
+            "one_percent": found.value * sizes[:count] / 100,
+            "within_noise": ~(abs(found.value) > 2 * found.se),
+        }
+        sensitivity.append(long_table(axes | {"hyperparameter": inputs.names[:count]}, numbers, "sensitivity"))
+        kinds = ["hyperparameters"] if method == "score" else ["hyperparameters", "starting_values"]
+        norm, se = found.norm[..., : len(kinds)], found.norm_se[..., : len(kinds)]
+        with np.errstate(all="ignore"):
+            numbers = {"norm": norm, "se": se, "relative": norm / np.abs(estimates)[..., None]}
+        norms.append(long_table(axes | {"inputs": kinds}, numbers, "norms"))
+    both = {"sensitivity": sensitivity, "norms": norms}
+    return {name: pa.concat_tables(parts).combine_chunks() for name, parts in both.items() if parts}
+
+
+def tables_by_score(
+    subjects: Sequence[Subject], names: list[str], draws: Draws, means: Mapping[str, float] | None = None
+) -> dict[str, pa.Table]:
+    """For proper priors whose subjects have a value for each of the draws."""
+    scales = np.concatenate([np.diag(subject.prior.fisher()) ** -0.5 for subject in subjects])
+    inputs = Inputs([name for subject in subjects for name in subject.hyperparameter_names], scales)
+    found = score_derivatives(draws, np.hstack([subject.prior.score(subject.values) for subject in subjects]))
+    values = np.concatenate([subject.prior.hyperparameters() for subject in subjects])
+    return derivative_tables({"score": found}, names, inputs, values, draws, means)
+
+
+def _estimates(values: np.ndarray) -> np.ndarray:
+    return np.vstack([values.mean(axis=0), values.std(axis=0, ddof=1), np.quantile(values, statistics.LEVELS, axis=0)])
+
+
+def _sizes(means: Mapping[str, float], inputs: Inputs, values: np.ndarray) -> np.ndarray:
+    """What a change of 1% is of. Prior means and starts are often zero, so for them it is the posterior mean."""
+    of_priors = [
+        means.get(name.replace(".mean", "", 1), value) for name, value in zip(inputs.names, values, strict=False)
+    ]
+    return np.array(of_priors + [means[name.removeprefix(START)] for name in inputs.names[len(values) :]])

@@ -1,0 +1,1 @@
+"""What a run on sharded data stores, and how it finds its rows again."""

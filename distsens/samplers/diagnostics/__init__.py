@@ -1,0 +1,1 @@
+"""The evidence, and the checks that belong to one sampler."""
