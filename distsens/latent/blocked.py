@@ -14,7 +14,7 @@ from distsens.latent.series_factor import Steps
 from distsens.latent.whitening.blocks import split
 from distsens.models.conjugate import coefficients, contrast_of, draw_covariance, draw_precision
 from distsens.models.integrator import Integrator
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.regression import Rows
 from distsens.models.terms.structures import Series
@@ -68,7 +68,7 @@ class BlockElimination(Integrator):
     def can_sweep(self) -> bool:
         return self.has_only_unit_terms
 
-    def collapsed(self, model: Population, values: Values, normals: Array) -> tuple[Array, Values]:
+    def collapsed(self, model: Model, values: Values, normals: Array) -> tuple[Array, Values]:
         eliminated = self._eliminated(model, values)
         coef = coefficients(model, values, eliminated.squares, normals)
         misfit = coef.contrast @ eliminated.squares @ coef.contrast
@@ -76,18 +76,18 @@ class BlockElimination(Integrator):
         log_density = model.constant + log_likelihood + log_prior(model, values | {"coef": coef.mean}) + coef.log_volume
         return log_density, values | {"coef": coef.draw}
 
-    def effect_draw(self, model: Population, values: Values, chunk: None, noise: Array) -> Array:
+    def effect_draw(self, model: Model, values: Values, chunk: None, noise: Array) -> Array:
         positions = self._eliminated(model, values).effects(
             contrast_of(model, values), split(noise, self.products.order.shapes)
         )
         return self._flat(self._effects(positions))
 
-    def effect_moments(self, model: Population, values: Values, chunk: None) -> tuple[Array, Array]:
+    def effect_moments(self, model: Model, values: Values, chunk: None) -> tuple[Array, Array]:
         means, weights, variances = self._moments(model, values)
         pairs = zip(weights, variances, strict=True)
         return self._flat(means), self._flat([jnp.sum(weight**2, axis=0) + variance for weight, variance in pairs])
 
-    def left_out(self, model: Population, values: Values, rows: Rows, codes: Sequence[Array]) -> Array:
+    def left_out(self, model: Model, values: Values, rows: Rows, codes: Sequence[Array]) -> Array:
         """The log density of each unweighted row given all the others, with the effects integrated out."""
         means, weights, variances = self._moments(model, values)
         varying = [column[0] for columns in rows.varying for column in columns]
@@ -108,7 +108,7 @@ class BlockElimination(Integrator):
         squares = precision * (rows.seen.y[0] - fitted) ** 2 / unexplained
         return (jnp.log(precision * unexplained / (2 * np.pi)) - squares) / 2
 
-    def sweep(self, model: Population, values: Values, draw: Draw) -> Values:
+    def sweep(self, model: Model, values: Values, draw: Draw) -> Values:
         """The coefficients and the effects of all terms are one block, so the chain does not crawl along their sums."""
         eliminated = self._eliminated(model, values)
         values = values | {
@@ -126,7 +126,7 @@ class BlockElimination(Integrator):
     def _precision(self, values: Values) -> Array:
         return jnp.minimum(values["precision"], self.greatest_precision)
 
-    def _eliminated(self, model: Population, values: Values) -> Elimination:
+    def _eliminated(self, model: Model, values: Values) -> Elimination:
         order = self.products.order
         roots: list[Array] = []
         for position, (structure, covariance) in enumerate(part for term in model.terms for part in term.prior(values)):
@@ -139,7 +139,7 @@ class BlockElimination(Integrator):
             roots.append(root)
         return Elimination(self.products, self._precision(values), roots)
 
-    def _moments(self, model: Population, values: Values) -> tuple[list[Array], list[Array], list[Array]]:
+    def _moments(self, model: Model, values: Values) -> tuple[list[Array], list[Array], list[Array]]:
         """By part, the effects' conditional means, and the weights and variances of their `Spread`."""
         eliminated = self._eliminated(model, values)
         zeros = [jnp.zeros(shape) for shape in self.products.order.shapes]

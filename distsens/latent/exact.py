@@ -17,7 +17,7 @@ from distsens.distributions.parameters import Values
 from distsens.latent.interweaving import RootRegression, root_regression
 from distsens.models.conjugate import coefficients, contrast_of, draw_covariance, draw_precision
 from distsens.models.integrator import Integrator, Piece
-from distsens.models.model import Population, sum_over_chunks
+from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
@@ -86,7 +86,7 @@ class ReducedUnits(Integrator):
         shape = self.unit_shape._replace(units=len(piece.units))
         return replace(self, unit_shape=shape, varying=piece.arrays[0], columns=piece.arrays[1])
 
-    def from_sums(self, model: Population, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+    def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         precision = values["precision"]
         between, log_det = precision * sums[:-1].reshape(self.within.shape), sums[-1]
         coef = coefficients(model, values, between + precision * self.within.T @ self.within, normals)
@@ -95,7 +95,7 @@ class ReducedUnits(Integrator):
         log_density = log_likelihood + log_prior(model, values | {"coef": coef.mean}) + coef.log_volume
         return log_density, values | {"coef": coef.draw}
 
-    def joint(self, model: Population, values: Values, effects: Array) -> Array:
+    def joint(self, model: Model, values: Values, effects: Array) -> Array:
         units, width, chunks, chunk_size = self.unit_shape
         contrast = contrast_of(model, values)
         misfit = jnp.sum((self.within @ contrast) ** 2)
@@ -108,18 +108,18 @@ class ReducedUnits(Integrator):
             total += log_normal_effects(_term(model).covariance(values), effects.T).sum()
         return total + (self.rows * jnp.log(values["precision"]) - values["precision"] * misfit) / 2
 
-    def effect_moments(self, model: Population, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
+    def effect_moments(self, model: Model, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
         cov_root = jnp.linalg.cholesky(_term(model).covariance(values))
         mean, _, root = self._draw_effects(model, values, cov_root, *chunk, jnp.zeros(chunk[0].shape[1:]))
         return mean, sum(row**2 for row in root.solve(cov_root.T[..., None]))
 
-    def effect_draw(self, model: Population, values: Values, chunk: tuple[Array, Array], noise: Array) -> Array:
+    def effect_draw(self, model: Model, values: Values, chunk: tuple[Array, Array], noise: Array) -> Array:
         normals = jax.random.normal(noise, chunk[0].shape[1:])
         return self._draw_effects(model, values, jnp.linalg.cholesky(_term(model).covariance(values)), *chunk, normals)[
             0
         ]
 
-    def sweep(self, model: Population, values: Values, draw: Draw) -> Values:
+    def sweep(self, model: Model, values: Values, draw: Draw) -> Values:
         """Coefficients and effects are one block, so the chain does not crawl along their sum."""
         _, values = self.collapsed(model, values, draw.normal(size=len(model.guesses[0]["coef"])))
         misfit = jnp.sum((self.within @ contrast_of(model, values)) ** 2)
@@ -136,7 +136,7 @@ class ReducedUnits(Integrator):
                 values[name] = draw_covariance(model.priors[name], values[name], units, scatter[span, span], draw)
         return values | {"precision": draw_precision(model.priors["precision"], self.rows, misfit, draw)}
 
-    def unit_sums(self, model: Population, values: Values, part: tuple[Array, Array] | None) -> Array:
+    def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
         """Σ columns′ V⁻¹ columns and Σ log det V, for V the covariance of a unit's rows over that of the errors."""
         zeros = jnp.zeros(self.within.size + 1)
         if not model.groups:
@@ -154,7 +154,7 @@ class ReducedUnits(Integrator):
         return sum_over_chunks(of_chunk, (self.varying, self.columns), zeros, part)
 
     def _draw_effects(
-        self, model: Population, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
+        self, model: Model, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
     ) -> tuple[Array, Array, small.Root]:
         """One chunk's effects, the residuals that they leave, and the root of their whitened precision."""
         residuals = jnp.einsum("kpu,p->ku", columns, contrast_of(model, values))
@@ -166,7 +166,7 @@ class ReducedUnits(Integrator):
         return effects, residuals - small.matvec(varying, effects), root
 
     def _sweep_units(
-        self, model: Population, values: Values, normals: Array, roots: RootRegression | None
+        self, model: Model, values: Values, normals: Array, roots: RootRegression | None
     ) -> tuple[Array, Array]:
         """Draws every unit's effects, and keeps only their scatter and the squared residuals. For `roots` it
         keeps that regression's sums instead."""
@@ -188,5 +188,5 @@ class ReducedUnits(Integrator):
         return jax.lax.scan(add_chunk, zeros, (self.varying, self.columns, normals))[0]
 
 
-def _term(model: Population) -> UnitTerm:
+def _term(model: Model) -> UnitTerm:
     return cast(UnitTerm, model.terms[0])

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from distsens.distributions.parameters import Values
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.numerics.compiled import Array, kernel, pytree, static
 from distsens.numerics.mode.sparse import elimination_order, log_determinant, ordered_root
 
@@ -77,11 +77,11 @@ class FieldProposal(Integrator):
     def work(self) -> int:
         return 10 * self.field.assembly.data.size
 
-    def completion_size(self, model: Population) -> int:
+    def completion_size(self, model: Model) -> int:
         return len(self.field.pull)
 
     def working_rows(
-        self, model: Population, precisions: np.ndarray, eta: np.ndarray | None
+        self, model: Model, precisions: np.ndarray, eta: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Weights, and weighted responses, of a normal likelihood that is close to the real one about `eta`."""
         counts, offset, area, neighbours = map(np.asarray, (self.counts, self.at_origin, self.areas, self.neighbours))
@@ -125,9 +125,7 @@ def build_field(
     )
 
 
-def evaluate(
-    model: Population, coordinates: Coordinates, points: np.ndarray, normals: np.ndarray
-) -> tuple[Array, Array]:
+def evaluate(model: Model, coordinates: Coordinates, points: np.ndarray, normals: np.ndarray) -> tuple[Array, Array]:
     """log p(data, parameters, field) − log q(field | parameters); and the parameters, followed by the effects."""
     values, log_jacobians = jax.device_get(_constrain(coordinates, points))
     proposal = cast(FieldProposal, model.integrator)
@@ -164,7 +162,7 @@ def _constrain(coordinates: Coordinates, points: Array) -> tuple[Values, Array]:
 
 
 @kernel
-def _joint(model: Population, values: Values, latent: Array) -> tuple[Array, Array]:
+def _joint(model: Model, values: Values, latent: Array) -> tuple[Array, Array]:
     def one(values: Values, latent: Array) -> tuple[Array, Array]:
         origin = model.starts()[0]["coef"]
         values, effects = values | {"coef": origin + latent[: len(origin)]}, latent[len(origin) :]

@@ -13,7 +13,7 @@ from distsens.distributions.parameters import Covariance, Values
 from distsens.latent import quadrature
 from distsens.latent.second_modes import ModeSearch
 from distsens.models.integrator import Integrator, Piece
-from distsens.models.model import Population, sum_over_chunks
+from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, pytree, static
@@ -112,14 +112,14 @@ class Quadrature(Integrator):
         ladder = {bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets}
         return replace(self, rules=ladder, rung=np.asarray(level))
 
-    def anchored(self, model: Population, values: Values) -> Self:
+    def anchored(self, model: Model, values: Values) -> Self:
         found = jax.device_get(_all_modes(model, values))
         return self._with_anchors(
             np.where(np.isfinite(modes.log_density[:, None]), modes.point, bucket.anchors)
             for bucket, modes in zip(self.buckets, found, strict=True)
         )
 
-    def multimodal_units(self, model: Population, values: Values) -> int:
+    def multimodal_units(self, model: Model, values: Values) -> int:
         if self.units.log_concave:
             return 0
 
@@ -135,32 +135,32 @@ class Quadrature(Integrator):
             int(np.sum(flags & (bucket.units >= 0))) for flags, bucket in zip(rivalled, self.buckets, strict=True)
         )
 
-    def unit_sums(self, model: Population, values: Values, part: tuple[Array, Array] | None) -> Array:
+    def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
         def log_integrals(chunk: Bucket) -> Array:
             return quadrature.log_integral(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
 
         return self._summed(log_integrals, part)
 
-    def from_sums(self, model: Population, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+    def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         return model.constant + log_prior(model, values) + self.units.population(values) + sums[0], values
 
-    def joint(self, model: Population, values: Values, effects: Array) -> Array:
+    def joint(self, model: Model, values: Values, effects: Array) -> Array:
         effects = jnp.reshape(effects, (model.groups[0].units, -1))
         sums = self._summed(lambda c: self.units.joint(values, model.priors, c.data, effects[jnp.abs(c.units)].T), None)
         return self.from_sums(model, values, sums, effects)[0]
 
-    def effect_moments(self, model: Population, values: Values, chunk: Bucket) -> tuple[Array, Array]:
+    def effect_moments(self, model: Model, values: Values, chunk: Bucket) -> tuple[Array, Array]:
         mean, cov = quadrature.moments(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
         return self.units.effect_moments(values, chunk.data, mean, cov)
 
-    def effect_draw(self, model: Population, values: Values, chunk: Bucket, noise: Array) -> Array:
+    def effect_draw(self, model: Model, values: Values, chunk: Bucket, noise: Array) -> Array:
         first, second = jax.random.split(noise)
         return self.units.effect_draw(
             values, chunk.data, quadrature.draw(*self._modes(model, values, chunk), first), second
         )
 
     def _modes(
-        self, model: Population, values: Values, chunk: Bucket
+        self, model: Model, values: Values, chunk: Bucket
     ) -> tuple[quadrature.UnitDensity, quadrature.UnitModes]:
         density = self.units.density(values, model.priors, chunk.data)
         return density, quadrature.unit_modes(density, chunk.anchors)
@@ -175,14 +175,14 @@ class Quadrature(Integrator):
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))
 
 
-def hierarchy(population: Population, units: Units, buckets: list[Bucket], cells: list[int]) -> Population:
+def hierarchy(population: Model, units: Units, buckets: list[Bucket], cells: list[int]) -> Model:
     """`cells` are the padded rows of each bucket."""
     work = sum(count * (3 ** min(b.dimensions, 6) + 10 * b.dimensions) for b, count in zip(buckets, cells, strict=True))
     return replace(population, integrator=Quadrature(units, tuple(buckets), {}, 0, work).refined(0))
 
 
 @kernel
-def _all_modes(model: Population, values: Values) -> list[quadrature.UnitModes]:
+def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
     integrator = cast(Quadrature, model.integrator)
     return [
         jax.lax.map(lambda chunk: integrator._modes(model, values, chunk)[1], bucket) for bucket in integrator.buckets

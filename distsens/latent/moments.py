@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.models.protocols import Model, SeriesModel, effect_count
+from distsens.models.model import Model
+from distsens.models.protocols import SeriesModel, effect_count
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, row_kernel
 from distsens.numerics.streams import Stream

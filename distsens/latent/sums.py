@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from distsens.models.charts import Coordinates
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.compiled import Array, row_kernel
 
 LARGE = 2e5  # the work of a density from which its parts are worth spreading over workers

@@ -16,8 +16,8 @@ from distsens.inputs.job import stated
 from distsens.inputs.job.schema import ModelSpec
 from distsens.inputs.needs import plain_formula
 from distsens.models.alternatives import alternative_priors
-from distsens.models.family_parameters import Others, add_cutpoints, further_working, other_parameters
-from distsens.models.model import Population
+from distsens.models.family_parameters import Auxiliary, add_cutpoints, further_working, other_parameters
+from distsens.models.model import Model
 from distsens.models.problem import Fitted, Problem, Whole
 from distsens.models.redundant import without_redundant
 from distsens.models.regression import Regression
@@ -28,7 +28,7 @@ from distsens.models.scales.measure import check_columns, error_variance_given_a
 from distsens.models.scales.working import RoughFit, rough_fit, rough_fit_to
 from distsens.models.starts import starting_values
 from distsens.models.terms import KINDS, units
-from distsens.models.terms.base import MEAN, Found
+from distsens.models.terms.base import MEAN, TermSpec
 from distsens.models.terms.further import with_further
 from distsens.models.terms.tastes import with_tastes
 
@@ -104,7 +104,7 @@ def checked_design(source: Any, spec: ModelSpec) -> tuple[Design, Columns, Famil
     return design, data, family_for(design, spec), notes
 
 
-def _given_all_terms(fit: RoughFit, found: list[Found]) -> tuple[RoughFit, bool]:
+def _given_all_terms(fit: RoughFit, found: list[TermSpec]) -> tuple[RoughFit, bool]:
     """The rough fit knows only of unit terms. What the others explain must not set the default prior of the errors.
 
     The flag says whether any rows are left to measure the errors, once every effect is free.
@@ -130,13 +130,13 @@ def _read(source: Any, spec: ModelSpec) -> tuple[Design, Columns]:
 def _population(
     fitted: Fitted,
     fit: RoughFit,
-    found: list[Found],
-    others: Others,
+    found: list[TermSpec],
+    others: Auxiliary,
     given: stated.Stated,
     coef_prior: Any,
     origin: np.ndarray,
     basis: np.ndarray,
-) -> Population:
+) -> Model:
     family, design = fitted.regression.family, fitted.design
     coef = Vector("coef", design.fixed.terms)
     priors: dict[str, Any] = {"coef": coef_prior}
@@ -147,7 +147,7 @@ def _population(
         add_cutpoints(others, design, family, fit, origin, given)
     blocks, priors, guess = blocks + others.blocks, priors | others.priors, guess | others.guess
     stated.check_names(given, list(dict.fromkeys([*priors, *(key for one in found for key in one.shared_keys)])))
-    return Population(
+    return Model(
         layout=Layout(tuple(blocks)),
         groups=tuple(one.term.group for one in found),
         user_written=False,

@@ -15,7 +15,7 @@ from distsens.distributions.priors.centred import unit_inverse
 from distsens.distributions.priors.covariances.lkj import LKJ
 from distsens.distributions.priors.covariances.lkj_t import LKJT
 from distsens.distributions.priors.covariances.wishart import InverseWishart
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
 

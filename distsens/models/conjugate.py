@@ -15,7 +15,7 @@ from distsens.distributions.parameters import Values
 from distsens.distributions.priors.covariances.lkj_t import LKJT
 from distsens.distributions.priors.covariances.matrix_f import MatrixF
 from distsens.distributions.priors.normal import LOG_2PI
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.numerics import variates
 from distsens.numerics.compiled import Array
 from distsens.numerics.noise import Draw
@@ -49,14 +49,14 @@ def conditional(squares: Array, prior: Any, origin: Array, basis: Array, normals
     return solved(squares + rows.T @ rows, origin, basis, normals)
 
 
-def coefficients(model: Population, values: Values, squares: Array, normals: Array) -> Conditional:
+def coefficients(model: Model, values: Values, squares: Array, normals: Array) -> Conditional:
     """A regression's coefficients: integrated out if their prior allows it, and otherwise held at their values."""
     if not model.integrated:
         return Conditional(values["coef"], values["coef"], contrast_of(model, values), 0.0)
     return conditional(squares, model.priors["coef"], model.guesses[0]["coef"], model.bases["coef"], normals)
 
 
-def contrast_of(model: Population, values: Values) -> Array:
+def contrast_of(model: Model, values: Values) -> Array:
     """The weights that turn a regression's whitened columns into its residuals."""
     return contrast_at(values["coef"], model.guesses[0]["coef"], model.bases["coef"])
 

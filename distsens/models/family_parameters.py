@@ -25,7 +25,7 @@ CUTPOINT_WIDTH = 10.0  # the outer ones lie as far out as the linear predictor r
 
 
 @dataclass
-class Others:
+class Auxiliary:
     """What they add to a model."""
 
     blocks: list[Block] = field(default_factory=list)
@@ -56,9 +56,9 @@ def other_parameters(
     given: stated.Stated,
     *,
     has_replicates: bool = True,
-) -> Others:
+) -> Auxiliary:
     """`of_units` are the parameters that each unit has a value of. They get a prior, and no block."""
-    others = Others()
+    others = Auxiliary()
     predicted = {name for key in further for name in family.predicted(key, 0.0)}
     for parameter in family.parameters:
         if (block := parameter.block).name in predicted:
@@ -85,7 +85,7 @@ def other_parameters(
 
 
 def add_cutpoints(
-    others: Others, design: Design, family: Ordinal, fit: RoughFit, origin: np.ndarray, given: stated.Stated
+    others: Auxiliary, design: Design, family: Ordinal, fit: RoughFit, origin: np.ndarray, given: stated.Stated
 ) -> None:
     """Their default holds at the columns' means. A stated prior is of the cutpoints as they are
     written, unless it has `at`; if it has no width, it is as wide as the slopes could move them."""

@@ -16,7 +16,7 @@ from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
 
 if TYPE_CHECKING:
-    from distsens.models.model import Population
+    from distsens.models.model import Model
 
 
 class Piece(NamedTuple):
@@ -66,25 +66,25 @@ class Integrator:
         """Whether the density is a closed form in a few hundred numbers."""
         return False
 
-    def batch_size(self, model: Population) -> int:
+    def batch_size(self, model: Model) -> int:
         """The power of two, from 8 up, whose densities take about the work of a call."""
         work, most = self.batch_limits
         return int(2 ** np.clip(np.log2(work / model.work), 3, np.log2(most)).astype(int))
 
-    def completion_size(self, model: Population) -> int:
+    def completion_size(self, model: Model) -> int:
         return sum(len(block.columns) for block in model.layout.blocks if block.name in model.integrated)
 
-    def collapsed(self, model: Population, values: Values, normals: Array) -> tuple[Array, Values]:
+    def collapsed(self, model: Model, values: Values, normals: Array) -> tuple[Array, Values]:
         return self.from_sums(model, values, self.unit_sums(model, values, None), normals)
 
-    def joint(self, model: Population, values: Values, effects: Array) -> Array:
+    def joint(self, model: Model, values: Values, effects: Array) -> Array:
         """The joint density of a model that keeps its rows nowhere else."""
         raise NotImplementedError
 
-    def sweep(self, model: Population, values: Values, draw: Draw) -> Values:
+    def sweep(self, model: Model, values: Values, draw: Draw) -> Values:
         raise NotImplementedError
 
-    def anchored(self, model: Population, values: Values) -> Self:
+    def anchored(self, model: Model, values: Values) -> Self:
         """The same density, quicker to compute near these values. Not for use in a kernel."""
         return self
 
@@ -102,7 +102,7 @@ class Integrator:
     def refined(self, level: int) -> Self:
         return self
 
-    def multimodal_units(self, model: Population, values: Values) -> int:
+    def multimodal_units(self, model: Model, values: Values) -> int:
         """How many units have a second mode that matters, given these values. Not for use in a kernel."""
         return 0
 
@@ -123,22 +123,22 @@ class Integrator:
         """The same integrator on other units, or on none."""
         raise NotImplementedError
 
-    def unit_sums(self, model: Population, values: Values, part: tuple[Array, Array] | None) -> Array:
+    def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
         """What `collapsed` sums over units, as a vector: over all chunks, or over part i of n."""
         raise NotImplementedError
 
-    def from_sums(self, model: Population, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+    def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         """The rest of `collapsed`."""
         raise NotImplementedError
 
     # With `has_chunks`, these give a chunk's effects as (terms, units). With `draws_jointly` the chunk is None, and
     # they give the flat vector of all effects.
 
-    def effect_moments(self, model: Population, values: Values, chunk: Any) -> tuple[Array, Array]:
+    def effect_moments(self, model: Model, values: Values, chunk: Any) -> tuple[Array, Array]:
         """The effects' means and variances, given the population."""
         raise NotImplementedError
 
-    def effect_draw(self, model: Population, values: Values, chunk: Any, noise: Array) -> Array:
+    def effect_draw(self, model: Model, values: Values, chunk: Any, noise: Array) -> Array:
         """`noise` is a random key for a chunk, and otherwise a standard normal for each effect."""
         raise NotImplementedError
 
@@ -156,6 +156,6 @@ class NoIntegrator(Integrator):
     def obstacle(self) -> str | None:
         return self.reason
 
-    def collapsed(self, model: Population, values: Values, normals: Array) -> tuple[Array, Values]:
+    def collapsed(self, model: Model, values: Values, normals: Array) -> tuple[Array, Values]:
         """The density of a model that has no effects."""
         return model.joint(values, jnp.zeros(0)), values

@@ -21,7 +21,7 @@ MOST_SINGLE_FLIPS = 12
 
 
 @pytree
-class Population:
+class Model:
     """A regression is this class with an integrator. A model of another kind overrides what that would supply.
 
     Effects are one flat vector: group by group, then unit by unit, and last any numbers that units share.

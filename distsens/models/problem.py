@@ -9,7 +9,7 @@ from distsens.distributions.parameters import Values
 from distsens.distributions.priors.alternatives import Priors
 from distsens.inputs.columns import Columns
 from distsens.inputs.design import Design, Grouping
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.models.regression import Distribution, Regression
 from distsens.models.scales.working import Rough
 from distsens.numerics.checks.verdict import Check

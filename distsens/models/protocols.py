@@ -1,16 +1,14 @@
 """What the algorithms ask of any model. Models are pytrees, and methods that take `values` run inside kernels."""
 
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.base import Prior
 from distsens.distributions.priors.centred import subject_values
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.numerics.compiled import Array
-
-Model: TypeAlias = Population
 
 
 @runtime_checkable

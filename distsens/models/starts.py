@@ -7,13 +7,13 @@ import numpy as np
 from distsens.distributions.families.base import Family
 from distsens.distributions.parameters import Values
 from distsens.models.scales.working import RoughFit
-from distsens.models.terms.base import Found
+from distsens.models.terms.base import TermSpec
 
 LARGE_VARIANCE = 10  # times that of the residuals of least squares
 
 
 def starting_values(
-    guess: Values, terms: list[Found], priors: dict[str, Any], basis: np.ndarray, family: Family, fit: RoughFit
+    guess: Values, terms: list[TermSpec], priors: dict[str, Any], basis: np.ndarray, family: Family, fit: RoughFit
 ) -> list[Values]:
     """The guess comes first. A prior at odds with the data can put another mode in two kinds of place.
 
@@ -32,7 +32,7 @@ def starting_values(
 
 
 def _with_normal_errors(
-    guess: Values, at_prior_mean: Values, terms: list[Found], prior: Any, fit: RoughFit
+    guess: Values, at_prior_mean: Values, terms: list[TermSpec], prior: Any, fit: RoughFit
 ) -> list[Values]:
     """The errors' variance may take up what a term gives up, or give up its own to a term.
 

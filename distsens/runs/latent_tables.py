@@ -14,15 +14,9 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to
 from distsens.files import whole_file
 from distsens.latent import moments
 from distsens.latent.forms.mapped import relative_risks
+from distsens.models.model import Model
 from distsens.models.problem import Problem
-from distsens.models.protocols import (
-    Model,
-    SeriesModel,
-    effect_count,
-    has_independent_units,
-    summed_unit_scores,
-    unit_prior,
-)
+from distsens.models.protocols import SeriesModel, effect_count, has_independent_units, summed_unit_scores, unit_prior
 from distsens.numerics.checks.verdict import Check
 from distsens.numerics.draws import Draws, Effects, affordable_effect_draws, summary_of
 from distsens.numerics.streams import Stream

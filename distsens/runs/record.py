@@ -8,8 +8,9 @@ import pyarrow as pa
 from distsens.distributions.priors.on_sd import label
 from distsens.inputs.job.schema import Job
 from distsens.inputs.needs import design_with_formulas
+from distsens.models.model import Model
 from distsens.models.problem import Problem
-from distsens.models.protocols import Model, named_priors, unit_prior
+from distsens.models.protocols import named_priors, unit_prior
 from distsens.numerics.checks.verdict import Check, overall
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info

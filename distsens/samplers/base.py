@@ -10,8 +10,9 @@ from distsens.distributions.parameters import Values, starting_value
 from distsens.engine.tasks import Plan, Shared
 from distsens.errors import InputError, quoted, suggestion
 from distsens.inputs.job.schema import Job
+from distsens.models.model import Model
 from distsens.models.problem import Problem
-from distsens.models.protocols import Model, can_collapse, has_independent_units
+from distsens.models.protocols import can_collapse, has_independent_units
 from distsens.numerics.checks.chains import Mixing, mean_ess
 from distsens.numerics.checks.verdict import Check
 from distsens.numerics.draws import Draws, Effects

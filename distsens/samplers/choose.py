@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.inputs.job.schema import Job
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.samplers.base import CHAIN_METHODS, Sampler, given_start, is_automatic
 from distsens.samplers.gibbs.derivatives import check_differentiable
 from distsens.samplers.gibbs.plan import Gibbs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics import rules
 from distsens.samplers.targets import Evaluate, Target, log_densities_at
 

@@ -15,7 +15,8 @@ import pyarrow as pa
 
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.inputs.job.schema import Job
-from distsens.models.protocols import Model, has_independent_units
+from distsens.models.model import Model
+from distsens.models.protocols import has_independent_units
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.numerics.noise import Site
 from distsens.samplers.base import Context, Outcome, Sampler

@@ -10,7 +10,8 @@ from scipy.special import softmax
 from distsens.distributions.parameters import Values
 from distsens.latent.moments import effect_moments
 from distsens.models.charts import centred_at
-from distsens.models.protocols import Model, effect_count, has_independent_units
+from distsens.models.model import Model
+from distsens.models.protocols import effect_count, has_independent_units
 from distsens.numerics import rules
 from distsens.numerics.mode.differences import DifferencedObjective
 from distsens.numerics.mode.multistart import distinct, modes_from

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.compiled import aligned
 from distsens.samplers import targets
 

@@ -10,9 +10,8 @@ from distsens.distributions.parameters import Values
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
 from distsens.latent.quadrature import UnitModes, unit_modes
 from distsens.latent.second_modes import NEGLIGIBLE, ModeSearch
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Fitted
-from distsens.models.protocols import Model
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics.checks.verdict import Check
 from distsens.numerics.compiled import Array, kernel, pytree, static
@@ -78,7 +77,7 @@ def has_deep_valley(log_densities: np.ndarray, lowest_peak: np.ndarray | float) 
     return np.any((lower_peak >= lowest_peak) & (log_densities < lower_peak - DEEP_VALLEY), axis=0)
 
 
-def _suspect_terms(model: Population, fitted: Fitted) -> list[int]:
+def _suspect_terms(model: Model, fitted: Fitted) -> list[int]:
     """The positions of the terms whose units may have two modes."""
     is_concave = fitted.regression.family.log_concave
     return [

@@ -10,7 +10,8 @@ from distsens.distributions.priors.centred import Centred
 from distsens.distributions.priors.multivariate_normal import with_covariances
 from distsens.distributions.priors.normal import Normal
 from distsens.distributions.priors.on_sd import label
-from distsens.models.protocols import Model, named_priors
+from distsens.models.model import Model
+from distsens.models.protocols import named_priors
 from distsens.numerics.compiled import Array
 from distsens.numerics.draws import Draws
 

@@ -5,7 +5,7 @@ from dataclasses import astuple
 import numpy as np
 
 from distsens.distributions.priors.centred import subject_values
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.compiled import Array
 from distsens.numerics.draws import Draws
 from distsens.sensitivity.inputs import varied_priors

@@ -8,7 +8,8 @@ from distsens.distributions.priors.base import Prior
 from distsens.distributions.priors.centred import Centred, subject_values
 from distsens.distributions.priors.elementwise import Elementwise
 from distsens.distributions.priors.on_sd import label
-from distsens.models.protocols import Model, named_priors
+from distsens.models.model import Model
+from distsens.models.protocols import named_priors
 from distsens.numerics.draws import Draws
 
 MOST_PARTS = 200

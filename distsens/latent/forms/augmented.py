@@ -9,7 +9,7 @@ from distsens.distributions.parameters import Values
 from distsens.inputs.job.stated import Stated
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
 from distsens.models.conjugate import conditional, draw_precision
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
 from distsens.numerics.compiled import Array, pytree
@@ -46,7 +46,7 @@ class AugmentedRegression(RowwiseRegression):
 
 
 def augmented(
-    population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
+    population: Model, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
 ) -> AugmentedRegression | None:
     if fitted.regression.terms or not (fitted.is_plain and fitted.regression.family.can_augment):
         return None

@@ -12,7 +12,7 @@ from distsens.latent.forms.mapped import as_field
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.builder import describe_regression
 from distsens.models.integrator import NoIntegrator
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
 from distsens.numerics.checks.verdict import Check
 
@@ -35,7 +35,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     return replace(problem, model=model, notes=notes, checks=checks)
 
 
-def _check_variance(model: Population, name: str, units: int, absorbed: int) -> list[Check]:
+def _check_variance(model: Model, name: str, units: int, absorbed: int) -> list[Check]:
     """The variance of normal effects has an inverse-gamma tail, whose shape follows from the count of units.
 
     `absorbed` are the units that go to estimate the coefficients, if those have a flat prior.

@@ -17,7 +17,7 @@ from distsens.latent.ordering import SERIES, SHARED, TIED, UNITS, Order, find_or
 from distsens.latent.whitening.pieces import pieces_of
 from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import NoIntegrator
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import Term
@@ -58,7 +58,7 @@ class Part(NamedTuple):
 
 
 def by_elimination(
-    population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
+    population: Model, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
 ) -> RowwiseRegression | None:
     terms = fitted.regression.terms
     design = fitted.design

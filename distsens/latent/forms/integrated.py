@@ -16,7 +16,7 @@ from distsens.latent.exact import ReducedUnits, UnitShape
 from distsens.latent.hierarchy import Bucket, hierarchy
 from distsens.latent.linear_units import Chunk, LinearUnits
 from distsens.models.conjugate import to_whitened
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.regression import observation_places
 from distsens.models.scales.measure import is_well_observed
@@ -27,9 +27,7 @@ from distsens.numerics.rules import WIDEST_GRID
 LARGEST_CHUNK = 512
 
 
-def exactly(
-    population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
-) -> Population | None:
+def exactly(population: Model, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]) -> Model | None:
     term = _only_term(fitted)
     is_normal = fitted.regression.family.is_normal and not fitted.design.further  # the summaries take in any weights
     if not is_normal or (fitted.regression.terms and not term):
@@ -57,9 +55,7 @@ def exactly(
     return replace(population, guesses=guesses, well_observed=well_observed, integrator=integrator)
 
 
-def by_quadrature(
-    population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
-) -> Population | None:
+def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]) -> Model | None:
     if not (term := _only_term(fitted)):
         return None
     ranks, extra = np.full(term.group.units, term.width), len(term.linked)

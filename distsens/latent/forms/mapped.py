@@ -12,7 +12,7 @@ from distsens.inputs.job.stated import Stated
 from distsens.latent.field import FieldProposal, build_field
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
 from distsens.models.conjugate import prior_rows
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.areas import AreaTerm
@@ -21,7 +21,7 @@ from distsens.numerics.compiled import Array, kernel
 
 
 def as_field(
-    population: Population, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
+    population: Model, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]
 ) -> RowwiseRegression | None:
     terms = fitted.regression.terms
     is_poisson = fitted.is_plain and fitted.regression.family.is_poisson

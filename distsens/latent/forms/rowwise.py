@@ -3,7 +3,7 @@
 from dataclasses import fields
 
 from distsens.distributions.parameters import Values
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.protocols import log_prior, shared_count
 from distsens.models.regression import Distribution, Regression, Rows, observation_places
@@ -12,7 +12,7 @@ from distsens.numerics.compiled import Array, pytree
 
 
 @pytree
-class RowwiseRegression(Population):
+class RowwiseRegression(Model):
     regression: Regression
     rows: Rows
     codes: tuple[Array, ...]  # for each term, the unit of each observation
@@ -39,9 +39,9 @@ class RowwiseRegression(Population):
         return total + self.regression.log_likelihood(self.rows, self.distribution(values, effects))
 
 
-def rowwise(model: Population, fitted: Fitted) -> RowwiseRegression:
+def rowwise(model: Model, fitted: Fitted) -> RowwiseRegression:
     """The same regression as `model`, with no effect integrated out."""
-    population = {field.name: getattr(model, field.name) for field in fields(Population) if field.name != "integrator"}
+    population = {field.name: getattr(model, field.name) for field in fields(Model) if field.name != "integrator"}
     places = observation_places(fitted.design)
     rows = fitted.regression.rows(fitted.design, fitted.groupings, places)
     codes = tuple(grouping.units.codes[places[0]] for grouping in fitted.groupings)

@@ -32,7 +32,7 @@ from distsens.latent.shards.scan import Survey
 from distsens.latent.sums import LARGE, sums_of_part
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator, Piece
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
 from distsens.numerics.compiled import Array, aligned, pytree, static
 from distsens.numerics.memory import total_bytes
@@ -101,10 +101,10 @@ class Shards:
 class Held(NamedTuple):
     """A model that has no data, as it is sent to the workers."""
 
-    form: Population
+    form: Model
     anchor: Values | None
 
-    def on(self, recipe: Recipe, number: int) -> Iterator[tuple[np.ndarray, Population]]:
+    def on(self, recipe: Recipe, number: int) -> Iterator[tuple[np.ndarray, Model]]:
         """The model on each piece of a shard, with the numbers of that piece's units."""
         form = jax.device_put(self.form)
         for piece in recipe.pieces(number):
@@ -116,7 +116,7 @@ class Held(NamedTuple):
 class Sharded(Integrator):
     """Adds up what the integrator of each shard sums over its units."""
 
-    form: Population  # that of the first shard, without its data
+    form: Model  # that of the first shard, without its data
     anchor: Values | None
     shards: Shards = static(compare=False)  # so not in the keys of checkpoints
     cost: int = static()
@@ -141,7 +141,7 @@ class Sharded(Integrator):
     def work(self) -> int:
         return max(self.cost, int(LARGE))
 
-    def batch_size(self, model: Population) -> int:
+    def batch_size(self, model: Model) -> int:
         """Every batch ends with a wait for the slowest task, so it is as large as the driver's memory allows."""
         sums = len(self.shards.numbers) * (len(model.layout.blocks[0].columns) + 1) ** 2
         return int(np.clip(NUMBERS_A_WAVE / sums, NARROW_CALL, POINTS_A_WAVE))
@@ -150,10 +150,10 @@ class Sharded(Integrator):
     def chunk_count(self) -> int:
         return len(self.shards.numbers)
 
-    def anchored(self, model: Population, values: Values) -> Self:
+    def anchored(self, model: Model, values: Values) -> Self:
         return replace(self, anchor=values)
 
-    def from_sums(self, model: Population, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+    def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         return self.form.integrator.from_sums(self.form, values, sums, normals)
 
     def sums_at(self, coordinates: Coordinates, points: np.ndarray) -> np.ndarray:
@@ -182,13 +182,13 @@ class Sharded(Integrator):
     def refined(self, level: int) -> Self:
         return replace(self, form=self.form.refined(level))
 
-    def multimodal_units(self, model: Population, values: Values) -> int:
+    def multimodal_units(self, model: Model, values: Values) -> int:
         if not self.widest or cast(Quadrature, self.form.integrator).units.log_concave:
             return 0
         return sum(self.on_shards(SUMMING, _multimodal_units, [(values,)])[0])
 
 
-def sharded_problem(job: Job, surveyed: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Population]:
+def sharded_problem(job: Job, surveyed: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Model]:
     """The driver builds the first shard, whose priors are those of the whole. Its model is given too."""
     recipe = Recipe(surveyed.store, surveyed.whole, job.priors, keeps)
     first = recipe.problem(surveyed.filled[0])

@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag, solve_triangular
 
 from distsens.distributions.parameters import Values
 from distsens.models.conjugate import conditional, contrast_at, draw_covariance, prior_rows, solved
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.noise import Draw
@@ -20,7 +20,7 @@ EQUATIONS = ("coef", "first_stage")
 
 
 @pytree
-class TwoEquations(Population):
+class TwoEquations(Model):
     rows: int = static()
     columns: dict[str, Array]  # a few rows with the data's cross-products: whitened columns, then the residual
 

@@ -11,7 +11,7 @@ from distsens.distributions.parameters import Values
 from distsens.distributions.priors.conjugacy import is_conjugate
 from distsens.distributions.priors.normal import HalfNormal
 from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
 from distsens.numerics.compiled import Array, pytree, static
@@ -22,7 +22,7 @@ START_SD = 3.0  # of an autoregressive state at time 0; its innovations have sd 
 
 
 @pytree
-class StateSpace(Population):
+class StateSpace(Model):
     """What the kinds of state have in common."""
 
     columns: Array  # (times, terms + 1): whitened columns, then the residual at the origin

@@ -17,9 +17,9 @@ from distsens.inputs.relations import areas_without_rows, neighbours
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import (
     EffectPrior,
-    Found,
     Group,
     Term,
+    TermSpec,
     as_matrix,
     default_sd,
     effect_scale,
@@ -60,7 +60,7 @@ class AreaTerm(Term):
         return tuple(EffectPrior(structure, as_matrix(1 / values[block.name])) for structure, block in pairs)
 
 
-def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
+def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[TermSpec]:
     if not spec.area:
         return []
     refuse_in_choice("area", fit.design)
@@ -98,7 +98,7 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
     guesses = [dict(zip(priors, start, strict=True)) for start in starts]
     well_observed = bool(np.median(np.bincount(area, minlength=group.units)) > 100 * fit.error_variance)
     return [
-        Found(
+        TermSpec(
             term,
             _grouping(group, Factor(area, areas.levels)),
             priors,

@@ -182,7 +182,7 @@ def block_diagonal(matrices: Sequence[Array]) -> Array:
 
 
 @dataclass(frozen=True)
-class Found:
+class TermSpec:
     """A term, with what the builder of a regression needs to know of it."""
 
     term: Term
@@ -198,7 +198,7 @@ class Found:
 
 
 # It is given the rough fit, all rows that name a unit (also those that lack another value), the model and its priors.
-Finder: TypeAlias = Callable[[RoughFit, Columns, ModelSpec, Stated], list[Found]]
+Finder: TypeAlias = Callable[[RoughFit, Columns, ModelSpec, Stated], list[TermSpec]]
 
 
 def effect_scale(fit: RoughFit) -> float:

@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from distsens.inputs.design import Design, Grouping, Matrix
-from distsens.models.terms.base import MEAN, Found
+from distsens.models.terms.base import MEAN, TermSpec
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.compiled import pytree, static
 
@@ -36,7 +36,7 @@ class FurtherTerm(UnitTerm):
         return Grouping(self.group.name, varying, parts[0][1].units, columns)
 
 
-def with_further(found: list[Found], key: str, further: list[Found], design: Design) -> list[Found]:
+def with_further(found: list[TermSpec], key: str, further: list[TermSpec], design: Design) -> list[TermSpec]:
     """Adds the unit terms that were found for the predictor under `key` to those of a regression."""
     found = list(found)
     for one in further:
@@ -51,11 +51,11 @@ def with_further(found: list[Found], key: str, further: list[Found], design: Des
     return found
 
 
-def _can_join(host: Found, term: FurtherTerm) -> bool:
+def _can_join(host: TermSpec, term: FurtherTerm) -> bool:
     return type(host.term) in (UnitTerm, FurtherTerm) and host.term.group.name == term.group.name
 
 
-def _joined(host: Found, guest: Found, second: FurtherTerm, design: Design) -> Found:
+def _joined(host: TermSpec, guest: TermSpec, second: FurtherTerm, design: Design) -> TermSpec:
     first = cast(UnitTerm, host.term)
     names = (*first.group.terms[: first.width], *second.group.terms, *first.group.terms[first.width :])
     keys = first.keys if isinstance(first, FurtherTerm) else (MEAN,) * len(first.blocks)

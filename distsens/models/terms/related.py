@@ -21,7 +21,7 @@ from distsens.models.scales.defaults import default_cov
 from distsens.models.scales.measure import check_unit_columns, measure
 from distsens.models.scales.summaries import summarise_units
 from distsens.models.scales.working import RoughFit
-from distsens.models.terms.base import EffectPrior, Found, Group, Term, effect_scale, refuse_in_choice
+from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, effect_scale, refuse_in_choice
 from distsens.models.terms.structures import KnownMatrix
 from distsens.numerics.compiled import pytree, static
 
@@ -50,7 +50,7 @@ class RelatedTerm(Term):
         return replace(unit_groupings(written.unit, design.columns, ())[self.part], name=self.group.name)
 
 
-def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
+def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[TermSpec]:
     terms = {at: term for at, term in enumerate(fit.design.structured) if isinstance(term, KnownCovariance)}
     if unused := sorted((spec.matrices or {}).keys() - {term.matrix for term in terms.values()}):
         raise InputError(
@@ -99,7 +99,7 @@ def _units_and_matrix(
     return Factor(units.codes, levels), KnownMatrix.of(matrix[np.ix_(order, order)])
 
 
-def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, given: stated.Stated) -> Found:
+def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, given: stated.Stated) -> TermSpec:
     """The matrix is used as it is, so the default prior and the guesses allow for its scale."""
     (block,), design = term.blocks, replace(fit.design, groupings=(grouping,))
     check_unit_columns(design, totals := summarise_units(design).totals)
@@ -112,4 +112,6 @@ def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, 
     whole = Grouping(term.group.name, grouping.varying, units)
     # The check that a variance has a posterior sd counts the units of the group, but those without rows tell nothing.
     absorbed = {block.name: scales.absorbed + term.group.units - observed}
-    return Found(term, whole, {block.name: prior}, {block.name: default}, guesses, False, ("cov",), absorbed=absorbed)
+    return TermSpec(
+        term, whole, {block.name: prior}, {block.name: default}, guesses, False, ("cov",), absorbed=absorbed
+    )

@@ -16,9 +16,9 @@ from distsens.inputs.job.schema import ModelSpec
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import (
     EffectPrior,
-    Found,
     Group,
     Term,
+    TermSpec,
     as_matrix,
     default_sd,
     effect_scale,
@@ -92,7 +92,7 @@ class SeriesTerm(Term):
         return written
 
 
-def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
+def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[TermSpec]:
     sources = [source for source, term in enumerate(fit.design.structured) if isinstance(term, Autoregression)]
     return [
         _specified(source, f"_{number}" if number > 1 else "", fit, spec, given)
@@ -100,7 +100,7 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
     ]
 
 
-def _specified(source: int, suffix: str, fit: RoughFit, spec: ModelSpec, given: stated.Stated) -> Found:
+def _specified(source: int, suffix: str, fit: RoughFit, spec: ModelSpec, given: stated.Stated) -> TermSpec:
     written = fit.design.structured[source]
     assert isinstance(written, Autoregression)
     refuse_in_choice(written.name, fit.design)
@@ -129,7 +129,7 @@ def _specified(source: int, suffix: str, fit: RoughFit, spec: ModelSpec, given: 
         for share, position in [(0.5, 0.75), (0.5, 0.25), (0.5, 0.975), (0.05, 0.5)]
     ]
     notes = _notes_on_steps(written, term, equal_steps)
-    return Found(term, term.grouping(fit.design), priors, defaults, guesses, False, notes=notes)
+    return TermSpec(term, term.grouping(fit.design), priors, defaults, guesses, False, notes=notes)
 
 
 def _series(written: Autoregression, data: Columns) -> Factor:

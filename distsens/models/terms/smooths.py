@@ -16,7 +16,7 @@ from distsens.inputs.formulas.structured import FEWEST_KNOTS, Smooth
 from distsens.inputs.job import stated
 from distsens.inputs.job.schema import ModelSpec
 from distsens.models.scales.working import RoughFit
-from distsens.models.terms.base import EffectPrior, Found, Group, Term, as_matrix, default_sd, effect_scale
+from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, as_matrix, default_sd, effect_scale
 from distsens.models.terms.structures import INDEPENDENT
 from distsens.numerics.compiled import Array, pytree, static
 
@@ -87,8 +87,8 @@ def bends(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return heights * np.where(np.cos(np.arange(len(knots))) @ heights < 0, -1, 1)
 
 
-def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
-    found: list[Found] = []
+def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[TermSpec]:
+    found: list[TermSpec] = []
     for source, smooth in enumerate(fit.design.structured):
         if isinstance(smooth, Smooth):
             found += [_found(term, fit, given) for term in _curves(smooth, source, fit.design.columns)]
@@ -120,12 +120,12 @@ def _curves(smooth: Smooth, source: int, data: Columns) -> list[SmoothTerm]:
     return [SmoothTerm(Group(name, 1, columns), source, level, knots, heights) for level, name in enumerate(names)]
 
 
-def _found(term: SmoothTerm, fit: RoughFit, given: stated.Stated) -> Found:
+def _found(term: SmoothTerm, fit: RoughFit, given: stated.Stated) -> TermSpec:
     (block,), scale = term.blocks, effect_scale(fit)
     key = block.name if block.name in given else SHARED_PRIOR
     default = default_sd(WIDENING * scale)
     prior = stated.prior_for(block, given, default, key)
     guesses = [{block.name: np.float64(share * scale)} for share in (0.5, 0.02, 5.0)]
-    return Found(
+    return TermSpec(
         term, term.grouping(fit.design), {block.name: prior}, {block.name: default}, guesses, False, (SHARED_PRIOR,)
     )

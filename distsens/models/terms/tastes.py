@@ -16,7 +16,7 @@ from distsens.distributions.priors import mixture
 from distsens.errors import InputError, quoted
 from distsens.inputs.design import ONE_UNIT_TERM, Design
 from distsens.inputs.job.schema import ModelSpec
-from distsens.models.terms.base import SHARED, Found
+from distsens.models.terms.base import SHARED, TermSpec
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.compiled import Array, kernel, pytree, static
 
@@ -75,7 +75,7 @@ def shapes_from_prior(terms: tuple[Any, ...], draws: int, rng: np.random.Generat
     return None
 
 
-def with_tastes(found: list[Found], design: Design, spec: ModelSpec) -> list[Found]:
+def with_tastes(found: list[TermSpec], design: Design, spec: ModelSpec) -> list[TermSpec]:
     """The same terms, unless the job has constraints or several components."""
     components = spec.components or 1
     if components == 1 and not design.logs:

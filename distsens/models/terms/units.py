@@ -17,7 +17,7 @@ from distsens.inputs.job.schema import ModelSpec
 from distsens.models.scales.defaults import LINK_VARIANCE, default_cov
 from distsens.models.scales.measure import is_well_observed, partly_collapsed
 from distsens.models.scales.working import RoughFit
-from distsens.models.terms.base import EffectPrior, Found, Group, Term, block_diagonal
+from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, block_diagonal
 from distsens.models.terms.structures import INDEPENDENT
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.least_squares import triangle
@@ -73,7 +73,7 @@ def log_normal_effects(cov: Array, effects: Array) -> Array:
     return -jnp.sum(standard**2, axis=0) / 2 - jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
 
 
-def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[Found]:
+def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[TermSpec]:
     runs, linked = _runs(fit), tuple[str, ...]()
     if spec.dispersion == "unit":
         if len(runs) != 1:
@@ -82,14 +82,14 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
     return [_found(fit, sources, linked, given) for sources in runs]
 
 
-def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[Found]:
+def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[TermSpec]:
     """Those in the formula under this key of [model]. Their covariances have the key before their names."""
     return [_found(fit, sources, (), given, f"{key}_") for sources in _runs(fit)]
 
 
 def _found(
     fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated, prefix: str = ""
-) -> Found:
+) -> TermSpec:
     groupings, shared = fit.design.groupings, f"{prefix}cov"
     names = [prefix + name for name in _covariance_names(groupings)]
     blocks, priors, defaults, guess, absorbed = [], {}, {}, {}, {}
@@ -109,7 +109,7 @@ def _found(
         guesses += map(term.values_of, [typical / 4, *partly_collapsed(term.covariance(guess), typical)])
     well_observed = is_well_observed(first.design, first.scales, guess[names[sources[0]]])
     explaining = [{name: 30 * matrix for name, matrix in guess.items()}]
-    return Found(term, grouping, priors, defaults, guesses, well_observed, (shared,), explaining, absorbed)
+    return TermSpec(term, grouping, priors, defaults, guesses, well_observed, (shared,), explaining, absorbed)
 
 
 def _runs(fit: RoughFit) -> list[tuple[int, ...]]:

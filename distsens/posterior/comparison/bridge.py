@@ -17,7 +17,8 @@ from scipy.special import expit, logsumexp
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
 from distsens.models.charts import Coordinates, centred_at
-from distsens.models.protocols import Model, can_redraw_effects, log_prior
+from distsens.models.model import Model
+from distsens.models.protocols import can_redraw_effects, log_prior
 from distsens.numerics.checks.chains import mean_ess
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.streams import Stream

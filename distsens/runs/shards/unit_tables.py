@@ -8,14 +8,14 @@ import pyarrow.parquet as pq
 
 from distsens.latent import moments
 from distsens.latent.shards.model import Held, Recipe, Sharded
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.runs.results import schemas
 from distsens.runs.results.parts import Parts
 
 MANY_UNITS = 200_000  # past which the population is so well known that a few draws of it serve every unit
 
 
-def unit_table(model: Population, draws: np.ndarray) -> tuple[Parts, float]:
+def unit_table(model: Model, draws: np.ndarray) -> tuple[Parts, float]:
     """The parts are in the scratch folder. Their largest error of quadrature is given too."""
     sharded = cast(Sharded, model.integrator)
     (folder := sharded.shards.recipe.store.scratch / "units").mkdir()

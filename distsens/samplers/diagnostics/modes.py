@@ -9,7 +9,7 @@ from scipy.special import softmax
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.centred import Centred, subject_values
 from distsens.distributions.priors.multivariate_normal import MultivariateNormal
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.checks.verdict import Check, grade
 from distsens.numerics.draws import Draws
 from distsens.numerics.mode.trust_region import Mode

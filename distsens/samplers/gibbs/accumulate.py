@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.draws import BATCHES_A_CHAIN
 from distsens.samplers.stretches import Stretch
 from distsens.sensitivity.inputs import Changes

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics import variates
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.noise import Site

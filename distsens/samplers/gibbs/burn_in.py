@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.streams import Stream
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.pathwise import Pathwise

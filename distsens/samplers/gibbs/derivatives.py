@@ -9,7 +9,8 @@ import pyarrow as pa
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
 from distsens.errors import InputError
 from distsens.inputs.job.schema import Job
-from distsens.models.protocols import Model, has_sweep
+from distsens.models.model import Model
+from distsens.models.protocols import has_sweep
 from distsens.samplers.base import CHAIN_METHODS, Jacobians, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Chain
 from distsens.samplers.gibbs.accumulate import Method, Pair, Sums, Tally, accumulate, warm_up

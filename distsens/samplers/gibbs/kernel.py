@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics import variates
 from distsens.numerics.compiled import Array, kernel
 from distsens.numerics.noise import Draw, Site

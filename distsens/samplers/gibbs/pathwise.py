@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.compiled import Array, kernel
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.accumulate import Pair, feature_sums

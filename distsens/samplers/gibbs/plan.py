@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
 from distsens.inputs.job.schema import Job
-from distsens.models.protocols import Model, has_sweep
+from distsens.models.model import Model
+from distsens.models.protocols import has_sweep
 from distsens.numerics.checks.chains import check_burn_in
 from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.samplers.base import Context, Outcome, Sampler, chain_methods

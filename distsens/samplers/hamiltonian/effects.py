@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.models.protocols import Model, effect_count, shared_count, summed_unit_scores, unit_prior
+from distsens.models.model import Model
+from distsens.models.protocols import effect_count, shared_count, summed_unit_scores, unit_prior
 from distsens.numerics.compiled import Array
 from distsens.numerics.draws import Effects, affordable_effect_draws
 from distsens.samplers.base import Context

@@ -10,7 +10,8 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.errors import RunError
 from distsens.models.charts import Coordinates
-from distsens.models.protocols import Model, effect_count
+from distsens.models.model import Model
+from distsens.models.protocols import effect_count
 from distsens.numerics.compiled import Array, kernel, pytree, static
 from distsens.numerics.streams import Stream
 from distsens.samplers.chains import Advanced, Arrays

@@ -11,7 +11,8 @@ import pyarrow as pa
 from distsens.engine.tasks import Plan, Stage, Task
 from distsens.inputs.job.schema import Job
 from distsens.models.charts import centred_at
-from distsens.models.protocols import Model, shared_count
+from distsens.models.model import Model
+from distsens.models.protocols import shared_count
 from distsens.numerics.checks.chains import LARGEST_RHAT, Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.numerics.mode.trust_region import NotFinite

@@ -13,7 +13,8 @@ from distsens.distributions.parameters import Values
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
 from distsens.inputs.job.schema import Job
 from distsens.latent.forms.rowwise import rowwise
-from distsens.models.protocols import Model, shared_count
+from distsens.models.model import Model
+from distsens.models.protocols import shared_count
 from distsens.numerics.checks.chains import mixing
 from distsens.numerics.compiled import aligned
 from distsens.numerics.streams import Stream

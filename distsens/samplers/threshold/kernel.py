@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.streams import Stream
 from distsens.samplers.targets import evaluate_batch
 from distsens.samplers.threshold.proposals import Proposal

@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
-from distsens.models.protocols import Model, can_redraw_effects, effect_count
+from distsens.models.model import Model
+from distsens.models.protocols import can_redraw_effects, effect_count
 from distsens.numerics import rules
 from distsens.numerics.checks.verdict import LARGEST_K, LEAST_ESS, overall
 from distsens.numerics.draws import Draws, Effects

@@ -6,7 +6,8 @@ from typing import cast
 from distsens.engine.tasks import Plan, Shared
 from distsens.inputs.job.schema import Job
 from distsens.latent.hierarchy import Quadrature
-from distsens.models.protocols import Model, can_collapse, collapsed_size, has_sweep
+from distsens.models.model import Model
+from distsens.models.protocols import can_collapse, collapsed_size, has_sweep
 from distsens.numerics import rules
 from distsens.numerics.mode.trust_region import NotFinite
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
 from distsens.errors import RunError
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context

@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.models.charts import Coordinates
-from distsens.models.protocols import Model
+from distsens.models.model import Model
 from distsens.numerics.compiled import Array, kernel, pytree
 from distsens.samplers.whitened.metric import Metric
 

@@ -11,7 +11,8 @@ import pyarrow as pa
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
 from distsens.inputs.job.schema import Job
 from distsens.latent.forms.rowwise import rowwise
-from distsens.models.protocols import Model, shared_count
+from distsens.models.model import Model
+from distsens.models.protocols import shared_count
 from distsens.numerics.checks.chains import Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.numerics.compiled import Array, kernel

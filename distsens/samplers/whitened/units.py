@@ -12,7 +12,8 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.models.charts import Coordinates
-from distsens.models.protocols import Model, effect_count
+from distsens.models.model import Model
+from distsens.models.protocols import effect_count
 from distsens.numerics import symmetric
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.samplers.whitened.frame import Average, Placed, values_at

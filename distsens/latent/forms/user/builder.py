@@ -24,7 +24,7 @@ from distsens.latent.forms.user.model import BARE, UserDensity, UserUnits, argum
 from distsens.latent.forms.user.parameters import IN_DENSITY, declarations, user_population
 from distsens.latent.hierarchy import Bucket, hierarchy
 from distsens.models.charts import centred_at
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.terms.base import Group
 from distsens.numerics.compiled import Array, kernel
@@ -139,7 +139,7 @@ def _fastest(code: UserCode, values: Any, chunk: Bucket) -> UserUnits:
     return UserUnits(code, True)
 
 
-def _try_units(model: Population, units: UserUnits, labels: Factor, path: Path) -> None:
+def _try_units(model: Model, units: UserUnits, labels: Factor, path: Path) -> None:
     values, sizes = model.guesses[0], np.bincount(labels.codes)
     if "log_density" in units.code:
         _try(lambda values, _: units.population(values), values, None, path)
@@ -169,7 +169,7 @@ def _real_rows(chunk: Bucket, position: int, sizes: np.ndarray) -> Any:
     return jax.tree.map(lambda array: array[: sizes[chunk.units[position]], position], chunk.data)
 
 
-def _ignores_padding(model: Population, units: UserUnits, chunk: Bucket, sizes: np.ndarray) -> bool:
+def _ignores_padding(model: Model, units: UserUnits, chunk: Bucket, sizes: np.ndarray) -> bool:
     """Tried away from the start, where zeros and ones would hide most mistakes."""
     if len(chunk.data) == 1:
         return True

@@ -11,7 +11,7 @@ from scipy import sparse
 from distsens.distributions.parameters import Values
 from distsens.latent.forms.user.code import UserCode
 from distsens.latent.quadrature import UnitDensity
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.vectorised import vectorised
@@ -55,7 +55,7 @@ class UserUnits:
 
 
 @pytree
-class UserDensity(Population):
+class UserDensity(Model):
     """No units. A bare density takes one vector in place of named parameters."""
 
     code: UserCode = static()

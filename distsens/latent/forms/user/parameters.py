@@ -10,7 +10,7 @@ from distsens.errors import InputError, quoted, suggestion
 from distsens.inputs.job import stated
 from distsens.inputs.job.reader import validated
 from distsens.inputs.job.schema import Declarations, ParameterSpec
-from distsens.models.model import Population
+from distsens.models.model import Model
 from distsens.models.terms.base import Group
 from distsens.numerics.streams import Stream
 
@@ -26,7 +26,7 @@ def declarations(names: dict[str, Any], path: Path) -> Declarations:
     return validated(Declarations, given | {"priors": priors}, f"In {path.name}, ")
 
 
-def user_population(declared: Declarations, given: stated.Stated, groups: tuple[Group, ...]) -> Population:
+def user_population(declared: Declarations, given: stated.Stated, groups: tuple[Group, ...]) -> Model:
     """The job's priors replace the file's."""
     if given and not declared.priors:
         raise InputError("This model declares no prior that [priors] could replace. Remove that table.")
@@ -45,7 +45,7 @@ def user_population(declared: Declarations, given: stated.Stated, groups: tuple[
         for number, reach in enumerate((REACHES * 2)[: max(1, 100 // len(columns))])
         for sign in (1, -1)
     ]
-    return Population(Layout(tuple(blocks)), groups, True, True, None, priors, [guess, *thrown], {}, 0.0)
+    return Model(Layout(tuple(blocks)), groups, True, True, None, priors, [guess, *thrown], {}, 0.0)
 
 
 def _block(name: str, spec: ParameterSpec) -> Block:
