@@ -5,8 +5,10 @@ Columns travel as raw bytes, which need neither R's arrow package nor a reticula
 
 import inspect
 import io
+import os
 import signal
 import sys
+import sysconfig
 import tempfile
 import threading
 import zipfile
@@ -61,6 +63,12 @@ def call(name: str, arguments: list[Any], options: dict[str, Any], show: Callabl
         except KeyboardInterrupt:
             reply = {"interrupted": True}
         return reply | {"warnings": taken_notes()}
+
+
+def prefer_own_libraries() -> None:
+    """R puts the system's libraries first, so that Ray's processes could load the libpython of another Python."""
+    if (searched := os.environ.get("LD_LIBRARY_PATH")) and (ours := sysconfig.get_config_var("LIBDIR")):
+        os.environ["LD_LIBRARY_PATH"] = os.pathsep.join([ours, searched])
 
 
 def _check_options(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
@@ -149,6 +157,8 @@ def to_r(value: Any) -> Any:
         return to_r(value._asdict())
     if isinstance(value, Mapping):
         return {key: to_r(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple) and all(isinstance(entry, str) for entry in value):
+        return list(value)
     if isinstance(value, list | tuple):
         return [to_r(entry) for entry in value]
     return str(value) if isinstance(value, Path) else value.item() if isinstance(value, np.generic) else value

@@ -8,14 +8,11 @@ model_frame <- function(variables, data, env, subset, na.action) {
   values <- lapply(expressions, evaluated, data, env)
   count <- NROW(values[[1]])
   for (label in names(values)) check_length(values[[label]], label, count)
-  frame <- as_frame(values, if (is.data.frame(data) && nrow(data) == count) attr(data, "row.names"), count)
-  frame[["(row)"]] <- seq_len(count)
-  if (!is.null(subset)) frame <- frame[subset, , drop = FALSE]
-  if (anyNA(frame)) frame <- match.fun(na.action)(frame)
-  if (!nrow(frame)) fail("No row is left to fit. Check `subset`, and the missing values.")
-  if (anyNA(frame)) fail("The model cannot have missing values. Use na.action = na.omit or na.exclude.")
-  rows <- frame[["(row)"]]
-  frame[["(row)"]] <- NULL
+  row_names <- if (is.data.frame(data) && nrow(data) == count) attr(data, "row.names")
+  kept <- kept_rows(as_frame(values, row_names, count), subset, na.action)
+  rows <- kept$row
+  frame <- as_frame(lapply(values, at_rows, rows), attr(kept, "row.names"))
+  attr(frame, "na.action") <- attr(kept, "na.action")
   for (label in names(frame)) frame[[label]] <- with_used_levels(frame[[label]], label)
   list(
     frame = frame,
@@ -23,6 +20,20 @@ model_frame <- function(variables, data, env, subset, na.action) {
     predvars = lapply(Map(stats::makepredictcall, values, expressions), with_fixed_summaries, data, env, count)
   )
 }
+
+# A frame of the numbers of the rows, with their names and na.action's record of what it removed.
+kept_rows <- function(frame, subset, na.action) {
+  numbers <- replace(seq_len(nrow(frame)), !stats::complete.cases(frame), NA)
+  kept <- as_frame(list(row = numbers), attr(frame, "row.names"))
+  if (!is.null(subset)) kept <- kept[subset, , drop = FALSE]
+  complete <- sum(!is.na(kept$row))
+  if (complete < nrow(kept)) kept <- match.fun(na.action)(kept)
+  if (!complete) fail("No row is left to fit. Check `subset`, and the missing values.")
+  if (nrow(kept) != complete) fail("The model cannot have missing values. Use na.action = na.omit or na.exclude.")
+  kept
+}
+
+at_rows <- function(column, rows) if (is.matrix(column)) column[rows, , drop = FALSE] else column[rows]
 
 # A summary such as mean(x), or a constant from the environment, keeps for new rows the value that it was fitted with.
 with_fixed_summaries <- function(x, data, env, count) {
@@ -76,9 +87,7 @@ source_columns <- function(expressions, data, env, count, rows, row_names) {
   columns <- lapply(stats::setNames(nm = names), looked_up, data, env)
   columns <- lapply(columns, function(column) if (inherits(column, "POSIXlt")) as.POSIXct(column) else column)
   columns <- Filter(function(column) is.atomic(column) && NROW(column) == count, columns)
-  frame <- as_frame(columns, count = count)
-  if (!identical(rows, seq_len(count))) frame <- frame[rows, , drop = FALSE]
-  structure(frame, row.names = row_names)
+  as_frame(lapply(columns, at_rows, rows), row_names)
 }
 
 looked_up <- function(name, data, env) tryCatch(eval(as.name(name), data, env), error = function(error) NULL)

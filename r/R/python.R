@@ -16,14 +16,26 @@ install_python <- function(envname = "r-distsens", python = NULL) {
     )
   }
   if (!reticulate::virtualenv_exists(envname)) {
-    reticulate::virtualenv_create(envname, python = python %||% recent_python(), packages = FALSE)
+    python <- python %||% recent_python()
+    with_libraries_of(python, reticulate::virtualenv_create(envname, python = python, packages = FALSE))
   }
   python <- reticulate::virtualenv_python(envname)
-  if (system2(python, c("-m", "pip", "install", "--quiet", shQuote(source))) != 0) {
+  if (with_libraries_of(python, system2(python, c("-m", "pip", "install", "--quiet", shQuote(source)))) != 0) {
     fail("pip could not install distsens into ", python, ". Mend what it reports, and run install_python().")
   }
   writeLines(build_stamp(), stamp_file(envname))
   invisible(python)
+}
+
+# R puts the system's libraries first, where a Python could find the libpython of another.
+with_libraries_of <- function(python, code) {
+  searched <- Sys.getenv("LD_LIBRARY_PATH")
+  if (nzchar(searched)) {
+    on.exit(Sys.setenv(LD_LIBRARY_PATH = searched))
+    prefix <- system2(python, c("-c", shQuote("import sys; print(sys.base_prefix)")), stdout = TRUE)
+    Sys.setenv(LD_LIBRARY_PATH = paste0(prefix, "/lib:", searched))
+  }
+  code
 }
 
 recent_python <- function() {
@@ -69,6 +81,7 @@ python_module <- function() {
         "\nOr unset RETICULATE_PYTHON and restart R, and distsens sets up a Python of its own."
       )
     })
+    session$module$prefer_own_libraries()
   }
   session$module
 }

@@ -8,11 +8,12 @@
 #   table    those columns, for the fitted rows
 #   parts    the pieces of the coefficients' names, in Python and in R
 #   names    Python's name for each variable
+#   labels   by column, and in `unit_labels` by grouping variable, R's levels under Python's spelling of them
 
 new_translation <- function(model, env, contrasts, binary) {
   parts <- data.frame(python = "Intercept", r = "(Intercept)", variable = "")
   state <- list(columns = list(), table = list(), done = list(), names = character(), contrasts = list())
-  state$unit_labels <- list()
+  state[c("labels", "unit_labels")] <- list(list())
   list2env(c(model, state, list(parts = parts, env = env, given_contrasts = contrasts, binary = binary)))
 }
 
@@ -54,7 +55,7 @@ as_written <- function(variable, role, translation) {
     return(NULL)
   }
   columns[] <- lapply(columns, function(column) if (is.character(column)) factor(column) else column)
-  if (!all(vapply(columns, has_readable_labels, TRUE))) {
+  if (any(vapply(columns, function(column) is.factor(column) && is.null(labels_in_python(column)), TRUE))) {
     return(NULL)
   }
   calls <- lapply(unique(list(variable, translation$predvars[[label]])), with_constants, sources, translation$env)
@@ -87,6 +88,11 @@ as_columns <- function(variable, role, translation) {
     if (role == "group") note_numbered_units(translation, label, value)
     return(name)
   }
+  if (role == "group" && !is.null(translation$labels[[as.character(name)]])) {
+    translation$names[[label]] <- as.character(name)
+    translation$unit_labels[[label]] <- translation$labels[[as.character(name)]]
+    return(name)
+  }
   rows <- which(!duplicated(column))
   columns <- as_frame(stats::setNames(list(column[rows]), as.character(name)))
   first_agreeing(list(name), columns, label, role, translation, rows) %||%
@@ -107,7 +113,9 @@ as_sum_of_columns <- function(value, recipe, label, role, translation) {
 add_column <- function(translation, label, recipe, value, role) {
   name <- gsub("`", "", label, fixed = TRUE)
   if (is.null(translation$columns[[name]])) {
-    quoted <- !has_readable_labels(value)
+    labels <- if (is.factor(value)) labels_in_python(value)
+    quoted <- is.factor(value) && is.null(labels)
+    translation$labels[[name]] <- labels
     translation$columns[[name]] <- list(recipe = recipe, is_factor = is.factor(value), quoted = quoted)
     translation$table[[name]] <- if (quoted) with_quotes(value) else value
   }
@@ -115,12 +123,11 @@ add_column <- function(translation, label, recipe, value, role) {
   as.name(name)
 }
 
-has_readable_labels <- function(value) {
-  if (!is.factor(value)) {
-    return(TRUE)
-  }
+# A factor's levels, named by Python's spelling of them. NULL if that does not keep them all apart.
+labels_in_python <- function(value) {
   every_level <- as_frame(list(x = structure(seq_len(nlevels(value)), levels = levels(value), class = "factor")))
-  !is.null(python("reading", "x", every_level, expected_values(every_level$x)))
+  reading <- python("reading", "x", every_level, expected_values(every_level$x))
+  if (!is.null(reading)) stats::setNames(levels(value), reading$levels)
 }
 
 with_quotes <- function(value) structure(value, levels = quoted_labels(levels(value)))

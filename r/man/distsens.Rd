@@ -16,7 +16,7 @@ distsens(formula, data = NULL, family = gaussian(), ..., subset, weights, offset
   \item{data}{A data frame. A variable that it lacks is taken from the formula's environment.}
   \item{family}{A family object of R, brms or glmmTMB, or a name such as \code{"negbinomial"} or \code{"ordinal"}.}
   \item{\dots}{Arguments of the Python function \code{fit}, such as \code{draws}, \code{seed}, \code{workers},
-    \code{zero = ~ x}, \code{dispersion = ~ x} and \code{priors = list(coef = list(sd = c(x = 1)))}.}
+    \code{zero = ~ x}, \code{dispersion = ~ x} and \code{priors = list(coef = list(dist = "normal", sd = c(x = 1)))}.}
   \item{subset, offset, na.action, contrasts}{As in \code{\link[stats]{lm}}.}
   \item{weights}{Under \code{gaussian} and \code{Gamma}, a row's variance is divided by its weight. The weights of a
     binomial proportion are its trials. Otherwise a row counts as many times as its weight.}

@@ -80,7 +80,8 @@ test_that("offsets add up, and a row with no weight goes", {
 })
 
 test_that("priors are stated in R's names", {
-  model <- translated(y ~ region * z + dose, priors = list(coef = list(sd = c("regioneast:z" = 1, dose.L = 2))))
+  prior <- list(dist = "normal", sd = c("regioneast:z" = 1, dose.L = 2))
+  model <- translated(y ~ region * z + dose, priors = list(coef = prior))
   expect_named(model$options$priors$coef$sd, c("region[T.east]:z", "C(dose,contr.poly)[.L]"))
 })
 

@@ -106,3 +106,13 @@ test_that("a saved fit works in a new process, and Ctrl-C is an R interrupt", {
   ), timeout = 120)
   expect_equal(printed, paste("6 FALSE", format(predict(gaussian_fit())[[1]], digits = 12), "stopped stopped 240"))
 })
+
+test_that("a process that Python starts, as for Ray, runs the same Python", {
+  python_module()
+  code <- c(
+    "import subprocess, sys",
+    "started = subprocess.check_output([sys.executable, '-c', 'import sys; print(sys.version)'], text=True).strip()"
+  )
+  names <- reticulate::py_run_string(paste(code, collapse = "\n"))
+  expect_equal(names$started, reticulate::import("sys")$version)
+})
