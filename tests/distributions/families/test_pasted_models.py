@@ -11,6 +11,9 @@ import distsens
 from distsens import InputError
 from distsens.inputs.formulas.misreadings import check_keys
 from distsens.inputs.job.reader import read_job
+from distsens.inputs.job.schema import Reading
+from distsens.inputs.sources import Source
+from distsens.inputs.stored_design import StoredDesign
 from distsens.latent.forms.kinds import build_problem
 from tests.helpers import by_name, design_of
 
@@ -93,7 +96,8 @@ def test_a_term_that_r_reads_otherwise_is_refused_but_not_in_a_stored_run(terms,
     with pytest.raises(InputError, match=re.escape(line)):
         design_of(DATA, f"y ~ {terms}")
     design_of(DATA, f"y ~ {line}")
-    design_of(design_of(DATA, "y ~ x + k + f + grade + dose").columns.complete_rows(), f"y ~ {terms}")
+    rows = design_of(DATA, "y ~ x + k + f + grade + dose").columns.complete_rows()
+    design_of(Source(rows, Reading(), design=StoredDesign(is_from_run=True)), f"y ~ {terms}")
 
 
 @pytest.mark.parametrize(

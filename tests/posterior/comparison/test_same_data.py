@@ -12,6 +12,7 @@ from distsens.inputs.gaps import gaps_of
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
 from distsens.posterior.comparison.same_data import checked_names
+from distsens.runs.results.schemas import FORMAT_VERSION
 from tests.helpers import design_of
 
 S, N = np.array([1, 4, 2, 0, 3, 3]), np.array([5, 7, 5, 6, 9, 3])
@@ -25,7 +26,12 @@ def run(formula, data=DATA, **keys):
     job = read_job({"model": {"formula": formula, **keys}}).model_dump(exclude_none=True)
     info = {"job": job, "data": {"response": design.observed, "rows_dropped": design.columns.dropped}}
     info["input"] = {"gaps": gaps_of(design.columns)}
-    return SimpleNamespace(path=None, info=info, data=design.columns.complete_rows())
+    return stand_in(info, design.columns)
+
+
+def stand_in(info, columns):
+    tables = {"data": columns.complete_rows(), "design": columns.design.to_table()}
+    return SimpleNamespace(path=None, info=info | {"format_version": FORMAT_VERSION}, **tables)
 
 
 def test_one_response_written_two_ways_is_the_same_data():
@@ -93,7 +99,7 @@ def test_series_with_gaps_at_other_times_are_refused(time):
         problem = build_problem(job, with_gaps(MEASURED, a=1, b=2, c=1).assign(t=range(8)))
         about = {"response": problem.response, "rows_dropped": problem.data.dropped}
         info = {"job": job.model_dump(exclude_none=True), "data": about}
-        return SimpleNamespace(path=None, info=info, data=problem.data.complete_rows())
+        return stand_in(info, problem.data)
 
     assert checked_names([series("a"), series("c")])
     with pytest.raises(InputError, match="missing values in different rows"):
