@@ -179,7 +179,7 @@ class Family:
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """The log density. Quadrature repeats it at every node, so terms may be left to `normaliser` and `constants`.
 
-        For a count of zero it must be the whole log density.
+        The search for the mode needs it smooth. For a count of zero it must be the whole log density.
         """
         raise NotImplementedError
 
@@ -196,7 +196,10 @@ class Family:
         return np.zeros(seen.y.shape)
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        """The log chances of a response below `seen.y`, and above it. A family that can be censored needs this."""
+        """The log chances of a response below `seen.y`, and above it.
+
+        A family can be censored if it gives this and has `CENSORING` among its `keys`.
+        """
         raise NotImplementedError
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:

@@ -14,7 +14,10 @@ from distsens.numerics.vectorised import log_gamma
 
 
 class Weibull(Positive):
-    """A time whose hazard is proportional to its power `shape` − 1. The linear predictor is the log of its mean."""
+    """A time whose hazard is proportional to its power `shape` − 1. The linear predictor is the log of its mean.
+
+    `seen.y` is the log of the time, as `Positive` stores it, and `linked["shape"]` is the log of the shape.
+    """
 
     # The spread of the log is one over the shape, and the default prior is level in that.
     parameters = (

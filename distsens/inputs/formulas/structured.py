@@ -1,4 +1,7 @@
-"""Reads the terms whose effects are tied to each other: smooths, autoregressions and known covariances."""
+"""Reads the terms whose effects are tied to each other: smooths, autoregressions and known covariances.
+
+`formula.py` recognises each by its function's name, and `as_json.py` must list its class.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
