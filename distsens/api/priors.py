@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distsens.api.arguments import PathLike, expanded, opened, with_data
 from distsens.api.notes import observed, silenced, warn, warned
-from distsens.api.repeated import question_of
+from distsens.api.repeated import gives_again, question_of
 from distsens.api.result import Result, result_from
 from distsens.errors import InputError
 from distsens.inputs.job.reader import JobSource, read_job, read_priors
@@ -136,6 +136,8 @@ def alternatives(
     from distsens.runs.estimates.quantities import WIDTH_KEY, Quantities, estimates_of, from_table, width_of
 
     question = question_of(of) if isinstance(of, pa.Table) else of
+    if isinstance(of, pa.Table) and question and refit is not False and not gives_again(question, run, of):
+        question = None
     of = of(result_from(run)) if callable(of) else of
 
     def ask(other: Run) -> Quantities:
@@ -165,7 +167,10 @@ def _why_no_refit(run: Run, refit: bool | None, *, can_ask: bool) -> str | None:
     if refit is None and run.info["job"]["model"].get("file"):
         return "A refit would run the model's Python file. Allow that with --refit (refit=True)."
     if not can_ask:
-        return "For refits, make the table `of` again in this process, or give a function that makes it of any result."
+        return (
+            "For refits, make the table `of` again in this process and leave its draws and its arguments unchanged, "
+            "or give a function that makes it of any result."
+        )
     return None
 
 

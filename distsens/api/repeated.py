@@ -9,8 +9,11 @@ import inspect
 from collections.abc import Callable
 from typing import ParamSpec
 
+import numpy as np
 import pyarrow as pa
 
+from distsens.api.notes import silenced
+from distsens.errors import InputError
 from distsens.runs.results.result import Run
 
 Arguments = ParamSpec("Arguments")
@@ -54,6 +57,19 @@ def _same_rows(table: pa.Table, original: pa.Table) -> pa.Table:
 
     positions = {name: position for position, name in enumerate(names_in(table))}
     return table.take([positions[name] for name in names_in(original)])
+
+
+def gives_again(question: Callable[[Run], pa.Table], run: Run, table: pa.Table) -> bool:
+    """Whether the question still gives the table's draws. The user may have changed those since, or its arguments."""
+    from distsens.runs.estimates.quantities import from_table  # loads JAX
+
+    before = from_table(run, table)
+    try:
+        with silenced():
+            now = from_table(run, question(run)).named(before.names)
+    except (InputError, KeyError):  # a file has gone, or a row
+        return False
+    return now.values.shape == before.values.shape and np.allclose(now.values, before.values, 1e-7, 0, equal_nan=True)
 
 
 def question_of(table: pa.Table) -> Callable[[Run], pa.Table] | None:

@@ -125,3 +125,39 @@ def test_a_ratio_is_set_against_one_at_the_width_that_was_asked_for(few_units):
     assert not distsens.derive(few_units, expressions, width=0.8)["borderline"][0].as_py()
     tipping = distsens.whatif(few_units, of=table).tipping.to_pylist()[0]
     assert tipping["against"] == 1 and tipping["borderline"]
+
+
+FAR = {"far": {"coef": {"dist": "normal", "mean": -3, "sd": 0.1}}}
+
+
+def test_a_refit_is_not_asked_about_rows_that_were_changed_since(few_units):
+    rows = {"x": [0.0], "unit": [0]}
+    prediction = distsens.predict(few_units, rows, draws=True)
+    rows["x"] = [5.0]
+    with pytest.warns(UserWarning, match="its arguments unchanged"):
+        table = distsens.alternatives(few_units, prediction, priors=FAR)
+    assert "refit" not in table["method"].to_pylist()
+
+
+def test_no_weights_stand_for_a_flat_prior_on_a_scale(few_units):
+    with pytest.warns(UserWarning, match="Allow refits"):
+        table = distsens.alternatives(few_units, "sigma", priors={"flat": {"sigma": {"dist": "flat"}}}, refit=False)
+    assert table["method"].to_pylist()[-1] == "declined"
+
+
+def test_a_flat_prior_of_draws_made_elsewhere_is_uniform():
+    """A gamma(1, 1) prior in its place adds one to the rate of a gamma posterior."""
+    precision = np.random.default_rng(0).gamma(4, 1 / 4, 4000)
+    result = distsens.check({"sigma": precision**-0.5}, {"precision": {"dist": "flat"}})
+    added = {"gamma": {"precision": {"dist": "gamma", "shape": 1, "rate": 1}}}
+    row = distsens.alternatives(result, "sigma^-2", priors=added).to_pylist()[-1]
+    assert row["mean"] == pytest.approx(4 / 5, abs=4 * row["mcse"])
+
+
+@pytest.mark.integration
+def test_a_gibbs_run_is_refitted_under_priors_that_are_not_conjugate():
+    y = np.random.default_rng(0).normal(size=30)
+    result = distsens.fit({"y": y}, "y ~ 1", workers=0, sampler={"method": "gibbs"})
+    added = {"known": {"sigma": {"dist": "log_normal", "meanlog": np.log(3), "sdlog": 0.001}}}
+    row = distsens.alternatives(result, "sigma", priors=added, workers=0).to_pylist()[-1]
+    assert row["method"] == "refit" and row["q50"] == pytest.approx(3, rel=0.001)

@@ -20,7 +20,7 @@ from distsens.posterior.comparison import refits
 from distsens.posterior.comparison.ranking import Options, scheduler_for
 from distsens.runs import single
 from distsens.runs.driver import Request
-from distsens.runs.estimates.other_priors import alternative_priors, changes_unit_prior, log_ratios
+from distsens.runs.estimates.other_priors import alternative_priors, log_ratios, needs_refit
 from distsens.runs.estimates.quantities import Quantities, interval_figures
 from distsens.runs.estimates.stored_priors import attached_priors
 from distsens.runs.results.result import Run, is_sharded, made_elsewhere
@@ -52,7 +52,7 @@ def under_alternatives(
     figures = {name: (FIT, interval_figures(draws, width, quantities.against)) for name in list(sets)[:1]}
     for name, priors in list(sets.items())[1:]:
         ratio = sum(log_ratios(run, attached, priors).values(), np.zeros(len(run.draws)))[rows]
-        if not changes_unit_prior(run, attached, priors) and (weights := _trusted(ratio, draws)) is not None:
+        if not needs_refit(run, attached, priors) and (weights := _trusted(ratio, draws)) is not None:
             figures[name] = REWEIGHTED, interval_figures(draws, width, quantities.against, weights)
     left = {name: priors for name, priors in sets.items() if name not in figures}
     if left and ask and not made_elsewhere(run):
@@ -93,7 +93,10 @@ def _trusted(log_ratio: np.ndarray, draws: Draws) -> np.ndarray | None:
 
 def _refits(run: Run, sets: dict[str, Priors], options: Options) -> dict[str, Run | str]:
     """Each is a run, or why there is none."""
-    jobs = [refits.job_of(run) | {"priors": priors} for priors in sets.values()]
+    job = refits.job_of(run)
+    if job["sampler"]["method"] == "gibbs":  # most other priors are not conjugate
+        job["sampler"] = {key: job["sampler"][key] for key in ("draws", "chains")}
+    jobs = [job | {"priors": priors} for priors in sets.values()]
     if is_sharded(run):  # each fit has the whole pool
         request = Request(None, options.address, refits.Quiet())
         fits = [partial(single.start, read_job(job, workers=options.workers), None, None, request) for job in jobs]

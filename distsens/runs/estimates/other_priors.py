@@ -8,7 +8,7 @@ from distsens.distributions.parameters import Precision
 from distsens.distributions.priors.alternatives import TIGHTER, WIDER, Priors, tighter_and_wider
 from distsens.errors import InputError
 from distsens.runs.estimates.stored_priors import attached_priors, log_densities
-from distsens.runs.results.result import Run
+from distsens.runs.results.result import Run, made_elsewhere
 from distsens.runs.shards.stored import sampled_problem
 from distsens.sensitivity.attach import Attached
 
@@ -40,22 +40,36 @@ def log_ratios(run: Run, attached: list[Attached], priors: Priors) -> dict[str, 
     for new in attached_priors(run, priors):
         old = by_columns[tuple(new.columns)]
         if priors[new.subject.name] != stated[old.subject.name]:
-            ratios[old.subject.name] = _of_columns(new) - _of_columns(old)
+            ratios[old.subject.name] = _of_columns(run, new) - _of_columns(run, old)
     return ratios
 
 
-def changes_unit_prior(run: Run, attached: list[Attached], priors: Priors) -> bool:
-    """Whether a prior that stands on every unit is changed. The run keeps no draws that could be weighted for it."""
-    return any(priors.get(key) != spec for key, spec in run.info["job"]["priors"].items() if key not in _keys(attached))
+def needs_refit(run: Run, attached: list[Attached], priors: Priors) -> bool:
+    """Whether no weights could give the posterior under `priors`, however even they look."""
+    stated = run.info["job"]["priors"]
+    changed = {key for key, spec in stated.items() if priors.get(key) != spec}
+    if changed - _keys(attached):  # it stands on every unit, whose draws a run does not keep
+        return True
+    in_python = run.info["job"].get("model", {}).get("kind") == "python"
+    new_by_columns = {tuple(prior.columns): prior.subject.prior for prior in attached_priors(run, priors)}
+    for old in attached:
+        if old.subject.name not in changed:
+            continue
+        if old.block.support != "real" and not new_by_columns[tuple(old.columns)].proper:
+            return True  # there may be no posterior
+        if in_python and not old.subject.prior.proper and np.all(old.subject.values > 0):
+            return True  # only the model's file says whether it was flat on the value or on its log
+    return False
 
 
 def _keys(attached: list[Attached]) -> set[str]:
     return {prior.subject.name for prior in attached}
 
 
-def _of_columns(prior: Attached) -> np.ndarray:
+def _of_columns(run: Run, attached: Attached) -> np.ndarray:
     """The log density of the draws as they are stored, in which a precision is an sd."""
-    values = prior.subject.values
-    return log_densities(prior.subject.prior, values) + (
-        1.5 * np.log(values) if isinstance(prior.block, Precision) else 0
-    )
+    prior, values = attached.subject.prior, attached.subject.values
+    log_jacobian = 1.5 * np.log(values) if isinstance(attached.block, Precision) else np.zeros(len(values))
+    if made_elsewhere(run) and not prior.proper:  # there, flat is uniform on what it is stated on
+        return log_jacobian
+    return log_densities(prior, values) + log_jacobian
