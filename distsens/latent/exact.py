@@ -71,6 +71,10 @@ class ReducedUnits(Integrator):
     def chunk_count(self) -> int:
         return self.unit_shape.chunks
 
+    @property
+    def chunk_units(self) -> list[np.ndarray]:
+        return list(self.pieces()[0].units.reshape(self.chunk_count, -1))
+
     def chunk(self, number: int) -> tuple[np.ndarray, tuple[Array, Array]]:
         units = number * self.unit_shape.chunk_size + np.arange(self.unit_shape.chunk_size)
         data = np.asarray(self.varying)[number], np.asarray(self.columns)[number]

@@ -89,6 +89,10 @@ class Quadrature(Integrator):
     def chunk_count(self) -> int:
         return sum(len(bucket.units) for bucket in self.buckets)
 
+    @property
+    def chunk_units(self) -> list[np.ndarray]:
+        return [units for bucket in self.buckets for units in np.asarray(bucket.units)]
+
     def chunk(self, number: int) -> tuple[np.ndarray, Bucket]:
         bucket, index = [(bucket, index) for bucket in self.buckets for index in range(len(bucket.units))][number]
         chunk = jax.tree.map(lambda array: np.asarray(array)[index], bucket)

@@ -1,4 +1,4 @@
-"""What is latent, given draws of the population parameters: unit effects, by chunk or all at once, and states."""
+"""The means and sds of what is latent, given draws of the population parameters: unit effects, and states."""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.models.model import Model
-from distsens.models.protocols import SeriesModel, effect_count
+from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
 from distsens.numerics.compiled import Array, kernel, row_kernel
-from distsens.numerics.streams import Stream
 
 PROBE_DRAWS, FEWEST_DRAWS = 3, 250
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
 PROBE_NODES = 3500
 SETTLED = 0.015
-EFFECTS_A_CALL, DRAWS_A_CALL = 2_000_000, 100
 
 
 class EffectMoments(NamedTuple):
@@ -31,12 +29,20 @@ class EffectMoments(NamedTuple):
     total_sd: np.ndarray
 
 
-def effect_moments(model: Model, draws: np.ndarray, number: int) -> EffectMoments:
-    """Averages the conditional moments over the draws, which is more accurate than drawing the effects."""
-    units, chunk = model.integrator.chunk(number)
+def averaged_moments(model: Model, draws: np.ndarray, chunk: Any) -> np.ndarray:
+    """Averages the conditional moments over the draws, which is more accurate than drawing the effects.
+
+    The first axis has the mean, sd, total mean and total sd. The rest are those of `Integrator.effect_moments`.
+    """
     padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
-    means, sds = (np.asarray(part).mT[:, units >= 0] for part in _moments(model, padded, len(draws), chunk))
-    return EffectMoments(units[units >= 0], means[0], sds[0], means[1], sds[1])
+    means, sds = jax.device_get(_moments(model, padded, len(draws), chunk))
+    return np.stack([means[0], sds[0], means[1], sds[1]])
+
+
+def effect_moments(model: Model, draws: np.ndarray, number: int) -> EffectMoments:
+    """Those of one chunk of independent units."""
+    units, chunk = model.integrator.chunk(number)
+    return EffectMoments(units[units >= 0], *averaged_moments(model, draws, chunk).mT[:, units >= 0])
 
 
 def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[EffectMoments, float]:
@@ -66,30 +72,6 @@ def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[Effec
     return effect_moments(model.refined(level), draws[::stride], number), error
 
 
-def effect_draws(model: Model, draws: np.ndarray, number: int, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
-    """The chunk's units, and an array of (units, terms, draws)."""
-    units, chunk = model.integrator.chunk(number)
-    return units[units >= 0], np.asarray(_draws(model, draws, chunk, stream.key_data())).T[units >= 0]
-
-
-def coupled_moments(model: Model, draws: np.ndarray) -> np.ndarray:
-    """(mean, sd, total mean, total sd; effects), from the conditional moments at each draw."""
-    padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
-    means, sds = jax.device_get(_moments(model, padded, len(draws), None))
-    return np.stack([means[0], sds[0], means[1], sds[1]])
-
-
-def coupled_draws(model: Model, draws: np.ndarray, wanted: np.ndarray, stream: Stream) -> np.ndarray:
-    """(wanted effects, draws). All are drawn and the rest dropped, so calls with one stream give parts of one draw."""
-    count, rng, model = effect_count(model), stream.generator(), jax.device_put(model)
-    size, found = int(np.clip(EFFECTS_A_CALL // count, 1, DRAWS_A_CALL)), np.empty((len(wanted), len(draws)))
-    for start in range(0, len(draws), size):
-        block = draws[start : start + size]
-        drawn = _coupled_draws(model, np.resize(block, (size, draws.shape[1])), rng.standard_normal((size, count)))
-        found[:, start : start + size] = np.asarray(drawn)[: len(block), wanted].T
-    return found
-
-
 def state_moments(model: Model, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and sds of a series' states."""
     return jax.device_get(_state_moments(model, draws))
@@ -115,13 +97,6 @@ def _state_moments(model: Model, draws: Array) -> tuple[Array, Array]:
     return _averaged(lambda draw: series.state_moments(model.layout.read(draw)), draws, len(draws))
 
 
-@kernel
-def _coupled_draws(model: Model, draws: Array, normals: Array) -> Array:
-    return jax.lax.map(
-        lambda pair: model.integrator.effect_draw(model, model.layout.read(pair[0]), None, pair[1]), (draws, normals)
-    )
-
-
 @row_kernel
 def _moments(model: Model, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
     @jax.jit  # traced once
@@ -138,11 +113,3 @@ def _moments(model: Model, draws: Array, count: Array, chunk: Any) -> tuple[Arra
         return jnp.stack([effect, effect + centre]), variance[None]
 
     return _averaged(both, draws, count)
-
-
-@row_kernel
-def _draws(model: Model, draws: Array, chunk: Any, key_data: Array) -> Array:
-    keys = jax.random.split(jax.random.wrap_key_data(key_data), len(draws))
-    return jax.lax.map(
-        lambda pair: model.integrator.effect_draw(model, model.layout.read(pair[0]), chunk, pair[1]), (draws, keys)
-    )

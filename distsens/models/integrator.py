@@ -112,6 +112,11 @@ class Integrator:
     def chunk_count(self) -> int:
         return 0
 
+    @property
+    def chunk_units(self) -> list[np.ndarray]:
+        """The units of each chunk, with -1 for padding."""
+        raise NotImplementedError
+
     def chunk(self, number: int) -> tuple[np.ndarray, Any]:
         """The chunk's units, with -1 for padding, and its data."""
         raise NotImplementedError
@@ -132,7 +137,7 @@ class Integrator:
         raise NotImplementedError
 
     # With `has_chunks`, these give a chunk's effects as (terms, units). With `draws_jointly` the chunk is None, and
-    # they give the flat vector of all effects.
+    # they give the flat vector of all effects. `latent.sources` runs them over draws, and hides the difference.
 
     def effect_moments(self, model: Model, values: Values, chunk: Any) -> tuple[Array, Array]:
         """The effects' means and variances, given the population."""

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from distsens.distributions.parameters import Values
 from distsens.engine.scheduler import in_process
@@ -22,7 +21,7 @@ from distsens.inputs.estimable import estimable, like_fitted
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.job.schema import Job
 from distsens.latent.forms.kinds import build_problem
-from distsens.latent.moments import coupled_draws, effect_draws
+from distsens.latent.sources import EffectSource, StoredEffects, integrated_effects, places_of
 from distsens.models.problem import Fitted, Problem
 from distsens.models.protocols import has_independent_units, shared_count
 from distsens.models.regression import observation_places
@@ -33,7 +32,7 @@ from distsens.numerics.compiled import Array
 from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
-from distsens.runs.results.migration import migrate_effect_labels
+from distsens.posterior.stored_effects import evenly, from_effects_table
 from distsens.runs.results.result import Run, has_independent_draws
 from distsens.runs.results.stored_rows import stored_rows
 from distsens.runs.shards.stored import reopened, sampled_problem, with_all_rows
@@ -62,7 +61,6 @@ class Points:
 class Part(NamedTuple):
     number: int
     observations: np.ndarray
-    chunk: int | None  # of the model, if the effects of these observations' units are to be drawn again
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class Posterior:
     fitted: Fitted
     rows: np.ndarray  # the draws that are used, as rows of the run's table of them
     draws: np.ndarray
-    stored: tuple[np.ndarray, ...] | None  # by term, (units, effects, draws); None if they can be drawn again
+    stored: StoredEffects | None  # None if the effects can be drawn again
     stream: Stream
     shared: np.ndarray | None = None  # the numbers that a term's units share, as (draws, numbers)
 
@@ -80,6 +78,10 @@ class Posterior:
     def values(self) -> Values:
         values = self.fitted.completed(self.problem.model.layout.read(self.draws))
         return values if self.shared is None else values | {SHARED: self.shared}
+
+    @cached_property
+    def source(self) -> EffectSource:
+        return self.stored or integrated_effects(self.problem.model)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -114,21 +116,14 @@ class Posterior:
     def parts(self, points: Points, wanted: np.ndarray | None = None) -> list[Part]:
         """`wanted` are some of the observations. Those of one unit of the first term stay together."""
         order = np.arange(points.places.shape[1]) if wanted is None else wanted
-        model, chunks = self.problem.model, np.full(len(order), -1)
         units = points.units(0, order) if points.groupings else order
-        if self.stored is None and has_independent_units(model):
-            chunk_of = np.full(model.groups[0].units + 1, -1)  # the spare entry serves padding, and new units
-            for number in range(model.integrator.chunk_count):
-                chunk_of[model.integrator.chunk(number)[0]] = number
-            chunk_of[-1] = -1
-            chunks = chunk_of[points.fitted_units[0][units]]
+        chunks = self.source.chunk_of(points.fitted_units[0][units]) if points.groupings else np.full(len(order), -1)
         by_unit = np.lexsort([units, chunks])
         order, units, chunks = order[by_unit], units[by_unit], chunks[by_unit]
         first_of_unit = np.maximum.accumulate(np.where(np.diff(units, prepend=-1), np.arange(len(order)), 0))
         cells = first_of_unit * len(points.places) * len(self.draws) * (chunks < 0)
         starts = np.flatnonzero(np.diff(chunks, prepend=-2) | np.diff(cells // int(CELLS_A_PART), prepend=-1))
-        pieces = zip(np.split(order, starts[1:]), chunks[starts].tolist(), strict=True)
-        return [Part(number, piece, None if chunk < 0 else chunk) for number, (piece, chunk) in enumerate(pieces)]
+        return [Part(number, piece) for number, piece in enumerate(np.split(order, starts[1:]))]
 
     def blocks(self, points: Points, part: Part) -> Iterator[Block]:
         """Each holds every draw for a bounded number of observations."""
@@ -165,23 +160,16 @@ class Posterior:
 
     def effects(self, points: Points, part: Part) -> list[tuple[np.ndarray, np.ndarray]]:
         """By term, effects as (units, effects, draws), and which of those units each of the observations is in."""
-        model = self.problem.model
         units = [points.units(term, part.observations) for term in range(len(self.terms))]
-        if part.chunk is not None and has_independent_units(model):
-            members, drawn = effect_draws(model, self.draws, part.chunk, self.stream.child(part.chunk))
-            return [(drawn, pd.Index(members).get_indexer(points.fitted_units[0][units[0]]))]
-        fitted = [of_term[codes] for of_term, codes in zip(points.fitted_units, units, strict=True)]
-        if self.stored and all(np.all(codes >= 0) for codes in fitted):
-            return list(zip(self.stored, fitted, strict=True))
         needed = [self._with_their_sets(points, term, codes) for term, codes in enumerate(units)]
         fitted = [of_term[codes] for of_term, codes in zip(points.fitted_units, needed, strict=True)]
-        tables = []
-        for term, known in enumerate(self._of_fitted([codes[codes >= 0] for codes in fitted])):
-            table = np.zeros((len(needed[term]), *known.shape[1:]))
-            table[fitted[term] >= 0] = known
-            self._draw_new(points, part, term, needed[term], table)
-            tables.append((table, np.searchsorted(needed[term], units[term])))
-        return tables
+        tables = self._of_fitted([codes[codes >= 0] for codes in fitted])
+        for term, known in enumerate(tables):
+            if len(known) < len(needed[term]):
+                tables[term] = np.zeros((len(needed[term]), *known.shape[1:]))
+                tables[term][fitted[term] >= 0] = known
+                self._draw_new(points, part, term, needed[term], tables[term])
+        return [(table, np.searchsorted(needed[term], units[term])) for term, table in enumerate(tables)]
 
     def _with_their_sets(self, points: Points, term: int, units: np.ndarray) -> np.ndarray:
         """The distinct units, and all those on which the effects of a new one among them depend."""
@@ -196,26 +184,16 @@ class Posterior:
 
     def _of_fitted(self, units: list[np.ndarray]) -> list[np.ndarray]:
         """By term, the effects of these fitted units. Any two calls give parts of the same draws."""
-        if self.stored:
-            return [table[codes] for table, codes in zip(self.stored, units, strict=True)]
-        wanted = []
-        first = 0
-        for term, codes in zip(self.terms, units, strict=True):
-            width = len(term.group.terms)
-            wanted.append(first + width * codes[:, None] + np.arange(width))
-            first += width * term.group.units
-        drawn = np.zeros((0, len(self.draws)))
-        if any(map(len, units)):
-            model = self.problem.model
-            drawn = coupled_draws(model, self.draws, np.concatenate(wanted, axis=None), self.stream.child("effects"))
+        if not units:
+            return []
+        wanted = places_of([term.group for term in self.terms], units)
+        drawn = self.source.draw(np.concatenate(wanted, axis=None), self.draws, self.stream)
         parts = np.split(drawn, np.cumsum([places.size for places in wanted]))
         return [part.reshape(*places.shape, len(self.draws)) for part, places in zip(parts, wanted, strict=False)]
 
     def _draw_new(self, points: Points, part: Part, position: int, units: np.ndarray, table: np.ndarray) -> None:
         """Fills in the effects of the new ones among these units."""
         is_known = points.fitted_units[position][units] >= 0
-        if is_known.all():
-            return
         term = (points.terms or self.terms)[position]
         size = term.set_size(self.values)
         priors = self.problem.model.priors
@@ -268,13 +246,13 @@ def posterior_on(
             "Fit it again."
         )
     draws = np.column_stack([result.draws[name] for name in model.layout.columns])
-    is_stored = len(result.effects) > 0 and not has_independent_units(model)
-    rows = result.effects["row"].to_numpy() if is_stored else np.arange(len(draws))
-    kept = slice(None, None, math.ceil(len(rows) / (most_draws or len(rows))))
-    stored = _stored_effects(result, fitted, kept) if is_stored else None
     problem = replace(problem, model=model.anchored(model.layout.read(draws[0])))
-    shared = flat_effects(result)[kept, -shared_count(model) :] if shared_count(model) else None
-    return Posterior(job, problem, fitted, rows[kept], draws[rows[kept]], stored, stream, shared)
+    if not len(result.effects) or has_independent_units(model):
+        rows = np.arange(len(draws))[evenly(len(draws), most_draws)]
+        return Posterior(job, problem, fitted, rows, draws[rows], None, stream)
+    kept = from_effects_table(result).thinned(most_draws)
+    shared = kept.values[-shared_count(model) :].T if shared_count(model) else None
+    return Posterior(job, problem, fitted, kept.rows, draws[kept.rows], kept.source(fitted), stream, shared)
 
 
 def shard_posteriors(result: Run, seed: int, most_draws: int | None) -> Iterator[Posterior]:
@@ -285,7 +263,7 @@ def shard_posteriors(result: Run, seed: int, most_draws: int | None) -> Iterator
 
 
 def with_draws(posterior: Posterior, kept: slice | np.ndarray) -> Posterior:
-    stored = posterior.stored and tuple(table[..., kept] for table in posterior.stored)
+    stored = posterior.stored and StoredEffects(posterior.stored.values[:, kept])
     shared = None if posterior.shared is None else posterior.shared[kept]
     return replace(posterior, rows=posterior.rows[kept], draws=posterior.draws[kept], stored=stored, shared=shared)
 
@@ -295,12 +273,8 @@ def with_terms_folded(posterior: Posterior, terms: tuple[Term, ...]) -> Posterio
     fitted = posterior.fitted
     pairs = zip(terms, fitted.groupings, strict=True)
     groupings = tuple(term.regrouped(grouping) if isinstance(term, Folded) else grouping for term, grouping in pairs)
-    stored = posterior.stored and tuple(
-        table.reshape(term.group.units, -1, table.shape[-1])
-        for term, table in zip(terms, posterior.stored, strict=True)
-    )
     fitted = replace(fitted, regression=replace(fitted.regression, terms=terms), groupings=groupings)
-    return replace(posterior, fitted=fitted, stored=stored)
+    return replace(posterior, fitted=fitted)
 
 
 def stored_draws(result: Run) -> Draws:
@@ -309,30 +283,3 @@ def stored_draws(result: Run) -> Draws:
     pilot = result.info["diagnostics"][result.method]["pilot"]["ess"] if has_independent_draws(result) else None
     by_chain = np.column_stack([result.draws[name] for name in names]).reshape(chains, -1, len(names))
     return Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
-
-
-def flat_effects(result: Run) -> np.ndarray:
-    """Those that the run kept, with a row for each draw."""
-    return result.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(result.effects), -1)
-
-
-def _stored_effects(result: Run, fitted: Fitted, kept: slice) -> tuple[np.ndarray, ...]:
-    """The table `units` says which effect each stored number is."""
-    flat = flat_effects(result)[kept].T
-    labels = migrate_effect_labels(result.units.select(["group", "unit", "term"]).to_pandas())
-    found = []
-    for term, grouping in zip(fitted.regression.terms, fitted.groupings, strict=True):
-        left, positions = labels[labels["group"] == term.group.name], np.empty((term.group.units, 0), int)
-        for _ in term.group.terms:  # a term's effects are the first that its group has left
-            column = left[left["term"] == left["term"].iloc[0]].drop_duplicates("unit")
-            stored_units = Factor(np.arange(len(column)), tuple(column["unit"]))
-            places = stored_units.positions(grouping.units.levels)
-            if places.min() < 0:
-                raise InputError(
-                    f"The units of {term.group.name} are not those of the fit, so the file of its graph or matrix has "
-                    "changed. Put that back as it was, or fit again."
-                )
-            positions = np.column_stack([positions, column.index[places]])
-            left, labels = left.drop(column.index), labels.drop(column.index)
-        found.append(flat[positions])
-    return tuple(found)

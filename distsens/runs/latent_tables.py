@@ -14,9 +14,17 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to
 from distsens.files import whole_file
 from distsens.latent import moments
 from distsens.latent.forms.mapped import relative_risks
+from distsens.latent.sources import integrated_effects
 from distsens.models.model import Model
 from distsens.models.problem import Problem
-from distsens.models.protocols import SeriesModel, effect_count, has_independent_units, summed_unit_scores, unit_prior
+from distsens.models.protocols import (
+    SeriesModel,
+    can_redraw_effects,
+    effect_count,
+    has_independent_units,
+    summed_unit_scores,
+    unit_prior,
+)
 from distsens.numerics.checks.verdict import Check
 from distsens.numerics.draws import Draws, Effects, affordable_effect_draws, summary_of
 from distsens.numerics.streams import Stream
@@ -26,8 +34,9 @@ from distsens.runs.shards.unit_tables import unit_table
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.diagnostics.quadrature import check_unit_moments
 
-CHUNKS_A_WAVE, MOST_EFFECT_DRAWS = 4, 1000
-VALUES_A_TASK, EFFECTS_A_WRITE = 10_000_000, 1000
+BATCHES_A_WAVE = 4
+MOST_EFFECT_DRAWS = 1000
+EFFECTS_A_WRITE = 1000
 MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 
 
@@ -49,36 +58,41 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
         work = [Task("units", _state_moments, (context.shared_model, draws.values[kept]))]
         states = gather((yield Stage("Smoothed states", work)))
         return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, states, "states")})
-    if model.integrator.draws_jointly:
-        return (yield from _coupled_plan(context, draws, kept, draws_file))
     if model.integrator.is_sharded:
         parts, error = unit_table(model, draws.values[kept])
         checks = (check_unit_moments(error),) if model.integrator.dimensions else ()
         return UnitOutcome({"units": parts}, checks=checks)
-    if not has_independent_units(model):
+    if not can_redraw_effects(model):
         return UnitOutcome({})
-    shared, chunks = (context.shared_model, Shared(draws.values[kept])), range(model.integrator.chunk_count)
-    arguments = [(*shared, number, context.stream("units", number)) for number in chunks]
-    for_moments = [Task("units", _effect_moments, (*shared, number)) for number in chunks]
-    for_scores = [Task("units", _unit_scores, of_chunk) for of_chunk in arguments] if unit_prior(model) else []
-    batches = yield Stage("Unit effects", for_moments + for_scores)
-    found, labels = gather(batches[: len(chunks)]), _labels(problem)
-    table = pa.table(labels | {name: found[name][np.argsort(found["unit"])].ravel() for name in MOMENTS}, schemas.UNITS)
-    scores = gather(batches[len(chunks) :])["scores"].sum(axis=0) if for_scores else None
+    return (yield from _from_integrator(context, draws, kept, draws_file))
+
+
+def _from_integrator(context: Context, draws: Draws, kept: np.ndarray, draws_file: Path | None) -> Plan[UnitOutcome]:
+    model = context.model
+    source = integrated_effects(model)
+    labels = _labels(context.problem)
+    shared = context.shared_model, Shared(draws.values[kept])
+    arguments = [(*shared, places, context.stream("units")) for places in source.batches(len(kept))]
+    for_moments = [Task("units", _effect_moments, (*shared, chunk)) for chunk in range(source.chunk_count)]
+    for_scores = [Task("units", _unit_scores, of_batch) for of_batch in arguments] if unit_prior(model) else []
+    results = yield Stage("Unit effects", for_moments + for_scores)
+    by_effect = gather(results[: len(for_moments)])
+    order = np.argsort(by_effect["place"])
+    tables = {"units": pa.table(labels | {name: by_effect[name][order] for name in MOMENTS}, schemas.UNITS)}
+    scores = gather(results[len(for_moments) :])["scores"].sum(axis=0) if for_scores else None
     if draws_file:
-        width = len(model.groups[0].terms)
+        starts = range(0, len(arguments), BATCHES_A_WAVE)
         with _draws_writer(draws_file, labels, draws, kept) as write:
-            for start in range(0, len(arguments), CHUNKS_A_WAVE):
-                wave = [Task("units", _effect_draws, of_chunk) for of_chunk in arguments[start : start + CHUNKS_A_WAVE]]
-                for batch in (
-                    yield Stage("Unit draws", wave, (start // CHUNKS_A_WAVE, math.ceil(len(arguments) / CHUNKS_A_WAVE)))
-                ):
-                    drawn = gather([batch])
-                    write((drawn["unit"][:, None] * width + np.arange(width)).ravel(), drawn["value"])
-    error = found["error"].max() if np.isfinite(found["sd"]).all() else np.inf
-    tables = {"units": table} | (
-        {"effects": (yield from _kept_effects(context, model, draws))} if context.keeps_effects else {}
-    )
+            for number, start in enumerate(starts):
+                wave = [
+                    Task("units", _effect_draws, batch) for batch in arguments[start : start + BATCHES_A_WAVE]
+                ]
+                for result in (yield Stage("Unit draws", wave, (number, len(starts)))):
+                    drawn = gather([result])
+                    write(drawn["place"], drawn["value"])
+    if context.keeps_effects and has_independent_units(model):
+        tables["effects"] = yield from _kept_effects(context, model, draws)
+    error = by_effect["error"].max() if np.isfinite(by_effect["sd"]).all() else np.inf
     return UnitOutcome(tables, scores, (check_unit_moments(error),) if model.integrator.dimensions else ())
 
 
@@ -87,26 +101,12 @@ def _kept_effects(context: Context, model: Model, draws: Draws) -> Plan[pa.Table
     rows = np.arange(0, len(draws.values), max(1, len(draws.values) // count))
     shared = context.shared_model, Shared(draws.values[rows])
     work = [
-        Task("units", _effect_draws, (*shared, at, context.stream("units", at)))
-        for at in range(model.integrator.chunk_count)
+        Task("units", _effect_draws, (*shared, places, context.stream("units")))
+        for places in integrated_effects(model).batches(len(rows))
     ]
     drawn = gather((yield Stage("Unit draws", work)))
-    values = drawn["value"][np.argsort(drawn["unit"])].reshape(-1, len(rows)).T
+    values = drawn["value"][np.argsort(drawn["place"])].T
     return pa.table([rows, list(values.copy())], schema=schemas.EFFECTS)
-
-
-def _coupled_plan(context: Context, draws: Draws, kept: np.ndarray, draws_file: Path | None) -> Plan[UnitOutcome]:
-    shared, labels = (context.shared_model, Shared(draws.values[kept])), _labels(context.problem)
-    found = gather((yield Stage("Unit effects", [Task("units", _coupled_moments, shared)])))
-    if draws_file:
-        count, size = len(found["mean"]), max(1, VALUES_A_TASK // len(kept))
-        with _draws_writer(draws_file, labels, draws, kept) as write:
-            for start in range(0, count, size):
-                effects = np.arange(start, min(start + size, count))
-                work = [Task("units", _coupled_draws, (*shared, effects, context.stream("units")))]
-                drawn = gather((yield Stage("Unit draws", work, (start // size, math.ceil(count / size)))))
-                write(effects, drawn["value"])
-    return UnitOutcome({"units": pa.table(labels | found, schemas.UNITS)})
 
 
 def _from_draws(context: Context, draws: Draws, effects: Effects, draws_file: Path | None) -> UnitOutcome:
@@ -155,26 +155,19 @@ def _draws_writer(
         yield write
 
 
-def _effect_moments(model: Model, draws: np.ndarray, number: int) -> pa.RecordBatch:
-    found, error = moments.settled_moments(model, draws, number)
-    return to_batch(found._asdict() | {"error": np.full(len(found.unit), error)})
+def _effect_moments(model: Model, draws: np.ndarray, chunk: int) -> pa.RecordBatch:
+    places, values, error = integrated_effects(model).moments(draws, chunk)
+    return to_batch({"place": places, "error": np.full(len(places), error)} | dict(zip(MOMENTS, values, strict=True)))
 
 
-def _effect_draws(model: Model, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
-    return to_batch(dict(zip(("unit", "value"), moments.effect_draws(model, draws, number, stream), strict=True)))
+def _effect_draws(model: Model, draws: np.ndarray, places: np.ndarray, stream: Stream) -> pa.RecordBatch:
+    return to_batch({"place": places, "value": integrated_effects(model).draw(places, draws, stream)})
 
 
-def _coupled_moments(model: Model, draws: np.ndarray) -> pa.RecordBatch:
-    return to_batch(dict(zip(MOMENTS, moments.coupled_moments(model, draws), strict=True)))
-
-
-def _coupled_draws(model: Model, draws: np.ndarray, effects: np.ndarray, stream: Stream) -> pa.RecordBatch:
-    return to_batch({"value": moments.coupled_draws(model, draws, effects, stream)})
-
-
-def _unit_scores(model: Model, draws: np.ndarray, number: int, stream: Stream) -> pa.RecordBatch:
-    _, effects = moments.effect_draws(model, draws, number, stream)
-    return one_row({"scores": [summed_unit_scores(model, last) for last in effects[:, -1].T]})
+def _unit_scores(model: Model, draws: np.ndarray, places: np.ndarray, stream: Stream) -> pa.RecordBatch:
+    last_places = places.reshape(-1, len(model.groups[0].terms))[:, -1]
+    effects = integrated_effects(model).draw(last_places, draws, stream)
+    return one_row({"scores": [summed_unit_scores(model, of_draw) for of_draw in effects.T]})
 
 
 def _state_moments(model: Model, draws: np.ndarray) -> pa.RecordBatch:

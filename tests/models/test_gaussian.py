@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from distsens import InputError
-from distsens.latent.moments import effect_draws, effect_moments
+from distsens.latent.moments import effect_moments
+from distsens.latent.sources import integrated_effects
 from distsens.models.charts import centred_at
 from distsens.models.protocols import log_prior
 from distsens.numerics.streams import Stream
@@ -59,7 +60,9 @@ def test_unit_effects(case):
     draws, chunks = np.tile(model.layout.report(VALUES), (2000, 1)), range(model.integrator.unit_shape.chunks)
     found = np.concatenate([effect_moments(model, draws, chunk)[1:] for chunk in chunks], axis=1).reshape(4, -1)
     np.testing.assert_allclose(found, [mean, sd, mean + np.resize([0.8, -1.2], len(mean)), sd], atol=1e-9)
-    drawn = np.concatenate([effect_draws(model, draws, chunk, Stream(chunk))[1] for chunk in chunks]).reshape(-1, 2000)
+    source = integrated_effects(model)
+    drawn = source.draw(np.arange(len(mean)), draws, Stream(0))
+    np.testing.assert_array_equal(source.draw(np.array([len(mean) - 1, 2]), draws, Stream(0)), drawn[[-1, 2]])
     z = (drawn - mean[:, None]) / sd[:, None]
     assert np.abs(z.mean(axis=1)).max() < 5 / np.sqrt(2000)
     assert np.abs(z.var(axis=1) - 1).max() < 5 * np.sqrt(2 / 2000)

@@ -12,7 +12,8 @@ from distsens.inputs.job.reader import read_job
 from distsens.latent.buckets import lay_out, plan_buckets
 from distsens.latent.forms import choose as forms
 from distsens.latent.forms.kinds import build_problem
-from distsens.latent.moments import effect_draws, effect_moments
+from distsens.latent.moments import effect_moments
+from distsens.latent.sources import integrated_effects, places_of
 from distsens.numerics.streams import Stream
 from tests import peers
 from tests.helpers import model_of
@@ -82,7 +83,9 @@ def test_quadrature_moments_and_draws_against_a_grid(rows):
     for number in range(model.integrator.chunk_count):
         found = effect_moments(model.refined(2), draws[:1], number)
         assert np.all(np.abs([found.mean - mean[found.unit], found.sd - sd[found.unit]]) < 0.005 * sd[found.unit])
-        units, drawn = effect_draws(model, draws, number, Stream(0))
+        units = found.unit
+        (places,) = places_of(model.groups, [units])
+        drawn = integrated_effects(model).draw(places.ravel(), draws, Stream(0)).reshape(*places.shape, -1)
         z = (drawn - mean[units, :, None]) / sd[units, :, None]
         assert np.abs(z.mean(axis=2)).max() < 4.5 / np.sqrt(4000)
         assert np.all(np.abs((z**2).mean(axis=2) - 1) < 4.5 * (z**2).std(axis=2) / np.sqrt(4000))

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import distsens
 from distsens import InputError
 from distsens.inputs.job.reader import read_job
-from distsens.latent.moments import coupled_draws, coupled_moments
+from distsens.latent.sources import integrated_effects
 from distsens.numerics.streams import Stream
 from distsens.posterior import posterior
 from distsens.samplers.choose import choose
@@ -99,13 +99,14 @@ def test_unit_effects(name, shrink):
     mean, cov = gain @ (y - fixed @ COEF), effects_cov - gain @ varying @ effects_cov
     centres = [COEF[int(term == "x")] for group in model.groups for term in group.terms * group.units]
     draws, sd = np.tile(model.layout.report(values), (2050, 1)), np.sqrt(np.diag(cov))
-    np.testing.assert_allclose(coupled_moments(model, draws[:3]), [mean, sd, mean + centres, sd], rtol=1e-6)
+    source = integrated_effects(model)
+    np.testing.assert_allclose(source.moments(draws[:3], 0).values, [mean, sd, mean + centres, sd], rtol=1e-6)
 
-    drawn = coupled_draws(model, draws, np.arange(len(mean)), Stream(0))
+    drawn = source.draw(np.arange(len(mean)), draws, Stream(0))
     z = (drawn - mean[:, None]) / sd[:, None]
     assert np.abs(z.mean(axis=1)).max() < 5 / np.sqrt(2050)
     assert np.abs(z @ z.T / 2050 - cov / np.outer(sd, sd)).max() < 5 * np.sqrt(2 / 2050)
-    np.testing.assert_array_equal(coupled_draws(model, draws, np.array([7, 2]), Stream(0)), drawn[[7, 2]])
+    np.testing.assert_array_equal(source.draw(np.array([7, 2]), draws, Stream(0)), drawn[[7, 2]])
 
 
 @threadpool_limits.wrap(1)

@@ -116,7 +116,7 @@ class _NoisyDensity:
     def __call__(self, located: np.ndarray, seen: bool) -> np.ndarray:
         posterior, points = self._posterior, self._points
         total, draws = map(np.array, _population(posterior.problem.model, self._coordinates, located))
-        whole = [Part(0, np.arange(len(self._codes)), None)]
+        whole = [Part(0, np.arange(len(self._codes)))]
         for part in posterior.parts(points) if len(points.groupings) == 1 else whole:
             drawn = drawn_for(posterior, points, part)  # at other points they only start the search for modes
             drawn = replace(drawn, posterior=replace(posterior, draws=draws))

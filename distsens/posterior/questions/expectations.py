@@ -69,7 +69,7 @@ class Expectations:
     def pieces(self) -> Iterator[Piece]:
         posterior, (alternatives, count) = self.posterior, self.points.places.shape
         size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(posterior.draws) / alternatives)))
-        for part in posterior.parts(self.points) if FITTED in self.units else [Part(0, np.arange(count), None)]:
+        for part in posterior.parts(self.points) if FITTED in self.units else [Part(0, np.arange(count))]:
             tables = self._tables(part) if FITTED in self.units else []
             for start in range(0, len(part.observations), size):
                 effects = [

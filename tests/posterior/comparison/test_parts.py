@@ -12,6 +12,7 @@ from distsens.distributions.parameters import Covariance, Precision, Scalar, Vec
 from distsens.inputs.job.reader import read_job, read_priors
 from distsens.inputs.job.stated import prior_for
 from distsens.latent.forms.kinds import build_problem
+from distsens.latent.sources import StoredEffects
 from distsens.numerics.streams import Stream
 from distsens.posterior.comparison import psis
 from distsens.posterior.comparison.bridge import Unmeasurable, bridge
@@ -27,7 +28,8 @@ def posterior_at(data, formula, values, effects, **keys):
     problem = build_problem(job := read_job({"model": {"formula": formula, **keys}}), data)
     count = effects[0].shape[-1]
     draws = np.tile(problem.model.layout.report({name: np.array(v, float) for name, v in values.items()}), (count, 1))
-    return Posterior(job, problem, problem.fitted, np.arange(count), draws, tuple(effects), Stream(1))
+    stored = StoredEffects(np.concatenate([table.reshape(-1, count) for table in effects]))
+    return Posterior(job, problem, problem.fitted, np.arange(count), draws, stored, Stream(1))
 
 
 def test_smoothed_weights_are_those_of_arviz():
@@ -124,7 +126,7 @@ def test_any_predictors_effects_are_integrated_as_by_drawing_them_from_their_pri
     draws = np.tile(problem.model.layout.report(problem.model.starts()[0]), (count, 1))
     posterior = Posterior(job, problem, problem.fitted, np.arange(count), draws, None, Stream(1))
     effects = problem.model.terms[0].new_units(posterior.values, problem.model.priors, 8, rng)
-    posterior = replace(posterior, stored=(effects,))
+    posterior = replace(posterior, stored=StoredEffects(effects.reshape(-1, count)))
     scorer = Scorer(posterior, posterior.fitted_points())
     drawn = drawn_for(posterior, scorer.points, *scorer.parts(None))
     plain = psis.held_out(drawn.log_likelihood(np.arange(24)).reshape(8, 3, -1).sum(axis=1))
