@@ -70,7 +70,10 @@ def cross_products(order: Order, terms: Sequence[TermRows], fixed: np.ndarray) -
         coarser = [independent(term, matrices[term].T @ terms[later].varying) for later in order.nested[level + 1 :]]
         products = np.hstack([with_itself, *coarser, with_last(term)]).reshape(*order.shapes[term], -1)
         nested.append(np.moveaxis(products, 0, -1).copy())
-    parents = (parents_of(terms[fine].codes, terms[coarse].codes) for fine, coarse in pairwise(order.nested))
+    parents = (
+        parents_of(terms[fine].codes, terms[coarse].codes, order.shapes[fine][0])
+        for fine, coarse in pairwise(order.nested)
+    )
     size = order.size(order.dense)
     of_dense = np.vstack([np.zeros((0, size + fixed.shape[1])), *map(with_last, order.dense)])
     last = np.vstack([of_dense, np.hstack([of_dense[:, size:].T, fixed.T @ fixed])])

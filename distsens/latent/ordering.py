@@ -52,7 +52,7 @@ def find_order(codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]], k
     def longest_chain(among: Sequence[int]) -> tuple[int, ...]:
         chains: list[tuple[int, ...]] = []
         for term in sorted(among, key=lambda term: -shapes[term][0]):
-            finer = [chain for chain in chains if _is_within(codes[chain[-1]], codes[term])]
+            finer = [chain for chain in chains if is_within(codes[chain[-1]], codes[term])]
             chains.append((*max(finer, key=sizes.size, default=()), term))
         return max(chains, key=sizes.size, default=())
 
@@ -60,7 +60,7 @@ def find_order(codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]], k
     chains = [longest_chain(nestable), longest_chain([term for term in terms if kinds[term] == UNITS])]
     for term in terms:
         if kinds[term] == SERIES:
-            coarser = [other for other in nestable if other != term and _is_within(codes[term], codes[other])]
+            coarser = [other for other in nestable if other != term and is_within(codes[term], codes[other])]
             chains.append((term, *longest_chain(coarser)))
         elif kinds[term] == TIED and shapes[term][1] == 1 and shapes[term][0] <= MOST_ROTATED:
             chains.append((term,))
@@ -76,12 +76,13 @@ def find_order(codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]], k
     return min(orders, key=lambda order: order.work(TYPICAL_COLUMNS))
 
 
-def parents_of(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    """For each fine unit, the coarse unit of one of its rows."""
-    parents = np.zeros(fine.max() + 1, int)
+def parents_of(fine: np.ndarray, coarse: np.ndarray, units: int) -> np.ndarray:
+    """For each of so many fine units, the coarse unit of one of its rows."""
+    parents = np.zeros(units, int)
     parents[fine] = coarse
     return parents
 
 
-def _is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
-    return np.array_equal(parents_of(fine, coarse)[fine], coarse)
+def is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    """Whether one term is nested in another, given each row's unit in both."""
+    return np.array_equal(parents_of(fine, coarse, fine.max() + 1)[fine], coarse)

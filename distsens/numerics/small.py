@@ -2,6 +2,9 @@
 
 LAPACK spends its time on the call when a matrix is 3 × 3. Loops written out over the entries, each entry a
 vector over units, are several times faster. They are slow to compile, so wider matrices go to LAPACK.
+
+`cholesky` takes arrays of JAX or of NumPy, whose units may have several axes. A matrix that is not positive definite
+gives NaN in JAX, and raises LinAlgError in NumPy.
 """
 
 import math
@@ -13,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from distsens.numerics.arrays import namespace
 from distsens.numerics.compiled import Array
 from distsens.numerics.vectorised import log, vectorised_sum
 
@@ -47,11 +51,11 @@ class WrittenOutRoot:
             row: list[Array] = []
             for j, above in enumerate(self.rows):
                 row.append((matrix[i, j] - sum(row[m] * above[m] for m in range(j))) / above[j])
-            self.rows.append([*row, jnp.sqrt(matrix[i, i] - sum(entry**2 for entry in row))])
+            self.rows.append([*row, _pivot_root(matrix[i, i] - sum(entry**2 for entry in row))])
 
     def log_det(self) -> Array:
         """The log determinant of the matrix that was factorised."""
-        return 2 * sum(jnp.log(row[-1]) for row in self.rows)
+        return 2 * sum(namespace(row[-1]).log(row[-1]) for row in self.rows)
 
     def solve(self, right: Array) -> list[Array]:
         """The rows of root⁻¹ right, where each unit has a matrix."""
@@ -66,15 +70,31 @@ class WrittenOutRoot:
         for i in reversed(range(len(self.rows))):
             known = sum(self.rows[m][i][None] * value for m, value in solved.items())
             solved[i] = (right[i] - known) / self.rows[i][i][None]
-        return jnp.stack([solved[i] for i in range(len(self.rows))])
+        return namespace(*solved.values()).stack([solved[i] for i in range(len(self.rows))])
+
+    def transposed_times(self, vector: Array) -> list[Array]:
+        """The entries of root′ vector."""
+        span = range(len(self.rows))
+        return [sum(self.rows[m][i] * vector[m] for m in span[i:]) for i in span]
+
+
+def _pivot_root(pivot: Array) -> Array:
+    xp = namespace(pivot)
+    if xp is np and np.any(pivot <= 0):
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return xp.sqrt(pivot)
 
 
 class LapackRoot:
+    """It has the methods of `WrittenOutRoot`, and holds the units on the first axes."""
+
     def __init__(self, matrix: Array) -> None:
-        self.root = jnp.linalg.cholesky(jnp.moveaxis(matrix, -1, 0))
+        xp = namespace(matrix)
+        self.root = xp.linalg.cholesky(xp.moveaxis(matrix, (0, 1), (-2, -1)))
 
     def log_det(self) -> Array:
-        return 2 * jnp.log(jnp.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1)
+        xp = namespace(self.root)
+        return 2 * xp.log(xp.diagonal(self.root, axis1=-2, axis2=-1)).sum(axis=-1)
 
     def solve(self, right: Array) -> list[Array]:
         return list(self._solve(right, "N"))
@@ -82,9 +102,30 @@ class LapackRoot:
     def solve_transposed(self, right: Array) -> Array:
         return self._solve(right, "T")
 
+    def transposed_times(self, vector: Array) -> list[Array]:
+        return list(namespace(self.root, vector).einsum("...ji,j...->i...", self.root, vector))
+
     def _solve(self, right: Array, trans: str) -> Array:
-        right = jnp.broadcast_to(jnp.moveaxis(right, -1, 0), (len(self.root), *right.shape[:2]))
-        return jnp.moveaxis(solve_triangular(self.root, right, lower=True, trans=trans), 0, -1)
+        xp = namespace(self.root, right)
+        right = xp.broadcast_to(xp.moveaxis(right, (0, 1), (-2, -1)), (*self.root.shape[:-2], *right.shape[:2]))
+        solved: Array
+        if xp is jnp:
+            solved = solve_triangular(self.root, right, lower=True, trans=trans)
+        elif trans == "N":
+            solved = _substituted(self.root, right)
+        else:  # in reverse order, the transpose is a lower triangle too
+            reversed_root = np.ascontiguousarray(self.root.mT[..., ::-1, ::-1])
+            solved = _substituted(reversed_root, right[..., ::-1, :])[..., ::-1, :]
+        return xp.moveaxis(solved, (-2, -1), (0, 1))
+
+
+def _substituted(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Forward substitution over a whole batch, which SciPy would take one matrix at a time."""
+    solved = np.empty(right.shape)
+    for i in range(root.shape[-1]):
+        known = (root[..., i, None, :i] @ solved[..., :i, :])[..., 0, :] if i else 0
+        solved[..., i, :] = (right[..., i, :] - known) / root[..., i, i, None]
+    return solved
 
 
 Root: TypeAlias = WrittenOutRoot | LapackRoot
@@ -94,8 +135,19 @@ def cholesky(matrix: Array) -> Root:
     return LapackRoot(matrix) if len(matrix) > WIDEST_WRITTEN_OUT else WrittenOutRoot(matrix, len(matrix))
 
 
+def invert_in_place(matrix: np.ndarray) -> None:
+    """Gauss–Jordan on each unit's positive definite matrix. In NumPy it is up to three times as fast as `cholesky`."""
+    for pivot in range(len(matrix)):
+        column = matrix[:, pivot].copy(order="K")
+        matrix[:, pivot] = 0
+        matrix[pivot, pivot] = 1
+        matrix[pivot] /= column[pivot]
+        column[pivot] = 0
+        matrix -= column[:, None] * matrix[None, pivot]
+
+
 def inverse_factors(matrix: Array) -> Array:
-    """The inverse of each unit's Cholesky factor, of any width, by elimination."""
+    """The inverse of each unit's Cholesky factor, in JAX. It is one loop at any width, so it is quick to compile."""
     rows = np.arange(len(matrix))[:, None]
 
     def eliminate(pivot: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -26,6 +26,26 @@ def test_factor_matches_numpy(width):
     np.testing.assert_allclose(root.solve_transposed(units_last(right)), units_last(np.linalg.solve(exact.mT, right)))
 
 
+@pytest.mark.parametrize("width", [1, 3, small.WIDEST_WRITTEN_OUT + 1])
+def test_numpy_arrays_stay_in_numpy_and_may_have_two_axes_of_units(width):
+    matrix, right = (array.reshape(2, 3, width, -1) for array in matrices(width, units=6))
+
+    def moved(array):
+        return np.moveaxis(array, (2, 3), (0, 1))
+
+    root, exact = small.cholesky(moved(matrix)), np.linalg.cholesky(matrix)
+    assert isinstance(root.log_det(), np.ndarray) and isinstance(root.solve_transposed(moved(right)), np.ndarray)
+    np.testing.assert_allclose(root.log_det(), np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(root.solve(moved(right)), moved(np.linalg.solve(exact, right)))
+    np.testing.assert_allclose(root.solve_transposed(moved(right)), moved(np.linalg.solve(exact.mT, right)))
+    np.testing.assert_allclose(root.transposed_times(moved(right)[:, 0]), moved(exact.mT @ right)[:, 0])
+    small.invert_in_place(inverse := moved(matrix.copy()))
+    np.testing.assert_allclose(inverse, moved(np.linalg.inv(matrix)))
+    matrix[1, 2, -1, -1] = -1
+    with pytest.raises(np.linalg.LinAlgError):
+        small.cholesky(moved(matrix))
+
+
 @pytest.mark.parametrize(("width", "size"), [(1, 1.0), (3, 1.0), (3, 1e3), (4, 1e-4)])
 def test_sums_by_products_match_numpy(width, size):
     matrix, right = matrices(width)

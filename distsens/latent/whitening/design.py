@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from distsens.latent.ordering import is_within, parents_of
+
 MOST_DENSE_EFFECTS = 64  # of small terms, which are factorised exactly with the coefficients at every step
 
 
@@ -95,19 +97,17 @@ def arranged(fixed: np.ndarray, terms: tuple[TermDesign, ...]) -> Design:
     nested: list[int] = []
     for at in by_size:
         eligible = at not in small and terms[at].structure is None
-        if eligible and (not nested or pairs_of(terms[nested[-1]], terms[at]).finer is None):
+        if eligible and (not nested or is_within(terms[nested[-1]].codes, terms[at].codes)):
             nested.append(at)
     crossed = [at for at in by_size if at not in small and at not in nested]
     return Design(fixed, terms, tuple(nested), tuple(crossed), tuple(small))
 
 
 def pairs_of(finer: TermDesign, coarser: TermDesign) -> Pairs:
+    if is_within(finer.codes, coarser.codes):
+        return Pairs(None, parents_of(finer.codes, coarser.codes, finer.units).astype(np.int32))
     first, second = np.divmod(np.unique(finer.codes.astype(np.int64) * coarser.units + coarser.codes), coarser.units)
     rank = np.arange(len(first)) - np.searchsorted(first, first)
-    if not rank.any():
-        parents = np.zeros(finer.units, np.int32)
-        parents[first] = second
-        return Pairs(None, parents)
     # A sum over pairs stalls when neighbours add to the same unit, so units take turns.
     turns = np.argsort(rank, kind="stable")
     return Pairs(first[turns].astype(np.int32), second[turns].astype(np.int32))

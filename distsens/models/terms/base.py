@@ -18,7 +18,8 @@ from distsens.inputs.job.schema import ModelSpec
 from distsens.inputs.job.stated import Stated
 from distsens.models.scales.defaults import LINK_SD, SD_DF
 from distsens.models.scales.working import RoughFit
-from distsens.models.terms.structures import Noise, Structure, namespace
+from distsens.models.terms.structures import Noise, Structure
+from distsens.numerics.arrays import namespace
 from distsens.numerics.compiled import Array
 
 MEAN = ""  # the key of the main predictor, beside those of the formulas for zero and dispersion

@@ -7,7 +7,6 @@ Markov Random Fields (2005), has the formulas.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +15,11 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse import csgraph
 
+from distsens.numerics.arrays import namespace
 from distsens.numerics.compiled import Array, pytree, static
 from distsens.numerics.mode.sparse import log_determinant
 
 COLUMNS_A_SOLVE = 500
-
-
-def namespace(*arrays: Array) -> Any:
-    """JAX's functions if any of the arrays is JAX's, and otherwise NumPy's, which compile nothing."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 class Structure:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from distsens.numerics import small
+
 
 @dataclass(frozen=True)
 class ArrowFactor:
@@ -57,9 +59,9 @@ class ArrowMatrix:
         units, width, _ = self.blocks.shape
         size = len(self.corner)
         by_unit, shared = np.split(np.broadcast_to(shift, units * width + size), [units * width])
-        inverse_roots = np.linalg.inv(
-            np.linalg.cholesky(self.blocks + by_unit.reshape(units, width, 1) * np.eye(width))
-        )
+        blocks = np.moveaxis(self.blocks + by_unit.reshape(units, width, 1) * np.eye(width), 0, -1)
+        rows = small.cholesky(blocks).solve(small.identity(width))
+        inverse_roots = np.moveaxis(np.reshape(rows, blocks.shape), -1, 0).copy()
         border = (inverse_roots @ self.border.reshape(units, width, size)).reshape(units * width, size)
         corner_root = np.linalg.cholesky(self.corner + np.diag(shared) - border.T @ border)
         return ArrowFactor(inverse_roots, border, corner_root)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.distributions.priors.normal import LOG_2PI
-from distsens.numerics import student_t, symmetric
+from distsens.numerics import small, student_t, symmetric
 from distsens.numerics.streams import Stream
 from distsens.posterior.comparison.integrand import Integrand, Members, integrable_widths
 from distsens.posterior.posterior import Part, Points, Posterior, with_draws
@@ -132,7 +132,7 @@ class Integrals:
             return np.add.reduceat(np.where(members.counted[:, None], each, 0), starts)
         integrand = Integrand(posterior, points, members, effects)
         mode, root, height = _mode(integrand)
-        log_volume = -np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+        log_volume = -root.log_det() / 2
         if integrand.is_normal:
             return height + log_volume + members.width * LOG_2PI / 2
         return log_volume + _log_mean_weight(integrand, mode, root, self.points_a_draw, seen, rng)
@@ -148,7 +148,7 @@ def _batches(sets: np.ndarray, widths: np.ndarray, cells: np.ndarray) -> Iterato
             start = stop
 
 
-def _mode(integrand: Integrand) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _mode(integrand: Integrand) -> tuple[np.ndarray, small.Root, np.ndarray]:
     """By Newton's method: a point near each mode, a root of the curvature there, and the log density that it foretells.
 
     The search starts at the median over draws, because a proposal must not depend on the draw that it goes with.
@@ -158,8 +158,9 @@ def _mode(integrand: Integrand) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     damping = np.ones(value.shape)
     for _ in range(MOST_STEPS):
         root = _root(curvature)
-        halfway = _solve(root, gradient[..., None])
-        step, decrement = _solve_transposed(root, halfway)[..., 0], np.sum(halfway[..., 0] ** 2, axis=-1)
+        halfway = np.stack(root.solve(np.moveaxis(gradient, -1, 0)[:, None]))
+        step = np.moveaxis(root.solve_transposed(halfway)[:, 0], 0, -1)
+        decrement = np.sum(halfway**2, axis=(0, 1))
         if integrand.is_normal or np.mean(decrement > SETTLED) < 0.002:
             break
         trial = point + damping[..., None] * step
@@ -172,37 +173,25 @@ def _mode(integrand: Integrand) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _log_mean_weight(
-    integrand: Integrand, mode: np.ndarray, root: np.ndarray, count: int, seen: bool, rng: np.random.Generator
+    integrand: Integrand, mode: np.ndarray, root: small.Root, count: int, seen: bool, rng: np.random.Generator
 ) -> np.ndarray:
     """Of points from a Student-t about the mode, whose tails are heavier than those of any normal prior."""
     width = mode.shape[-1]
     df = 8 + 2 * width
     standard = student_t.draw((*mode.shape, count), df, rng, axis=-2)
     if seen:
-        standard[..., 0] = np.einsum("sdji,sdj->sdi", root, integrand.drawn - mode)
+        standard[..., 0] = np.stack(root.transposed_times(np.moveaxis(integrand.drawn - mode, -1, 0)), axis=-1)
     log_proposal = student_t.log_density(np.einsum("sdin,sdin->nsd", standard, standard), df, width)
-    moves = np.moveaxis(_solve_transposed(root, standard), -1, 0)
+    moves = np.moveaxis(root.solve_transposed(np.moveaxis(standard, (2, 3), (0, 1))), 0, -1)
     log_weights = np.array([integrand.log_density(mode + move) for move in moves]) - log_proposal
     log_weights[np.isnan(log_weights)] = -np.inf
     highest = log_weights.max(axis=0)
     return highest + np.log(np.exp(log_weights - highest).mean(axis=0))
 
 
-def _root(curvature: np.ndarray) -> np.ndarray:
+def _root(curvature: np.ndarray) -> small.Root:
     try:
-        return np.linalg.cholesky(curvature)
+        return small.cholesky(np.moveaxis(curvature, (2, 3), (0, 1)))
     except np.linalg.LinAlgError:  # differences can leave a nearly singular matrix a little indefinite
-        return np.linalg.cholesky(symmetric.clipped(curvature, lambda sizes: 1e-12 * sizes.max(axis=-1, keepdims=True)))
-
-
-def _solve(root: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Forward substitution over a whole batch, which SciPy would take one matrix at a time."""
-    found = np.empty(columns.shape)
-    for at in range(root.shape[-1]):
-        known = (root[..., at, None, :at] @ found[..., :at, :])[..., 0, :] if at else 0
-        found[..., at, :] = (columns[..., at, :] - known) / root[..., at, at, None]
-    return found
-
-
-def _solve_transposed(root: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return _solve(np.ascontiguousarray(root.mT[..., ::-1, ::-1]), columns[..., ::-1, :])[..., ::-1, :]
+        definite = symmetric.clipped(curvature, lambda sizes: 1e-12 * sizes.max(axis=-1, keepdims=True))
+        return small.cholesky(np.moveaxis(definite, (2, 3), (0, 1)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from distsens.latent.blocked import BlockElimination
 from distsens.latent.forms.rowwise import RowwiseRegression
+from distsens.numerics import small
 from distsens.numerics.compiled import Array, kernel
 from distsens.posterior.comparison.integrals import Sets
 from distsens.posterior.comparison.integrand import Predictors, columns_of, integrable_widths
@@ -77,17 +78,7 @@ def _of_predictors(
     """The posterior mean and variance of what a unit's effects add to each of its rows: (units, rows, draws)."""
     units, rows, width = columns.shape
     products = (columns[..., None] * columns[..., None, :]).reshape(units, rows, -1)
-    covariances = _inverses((products.mT @ curvature).reshape(units, width, width, -1) + precisions)
+    covariances = (products.mT @ curvature).reshape(units, width, width, -1) + precisions
+    small.invert_in_place(np.moveaxis(covariances, 0, 2))
     means = np.einsum("uijd,ujd->uid", covariances, columns.mT @ slope)
     return columns @ means, products @ covariances.reshape(units, width**2, -1)
-
-
-def _inverses(matrices: np.ndarray) -> np.ndarray:
-    """Gauss–Jordan on (units, effects, effects, draws), in place. LAPACK takes ten times as long over tiny matrices."""
-    for at in range(matrices.shape[1]):
-        column = matrices[:, :, at].copy()
-        matrices[:, :, at], matrices[:, at, at] = 0, 1
-        matrices[:, at] /= column[:, at, None]
-        column[:, at] = 0
-        matrices -= column[:, :, None] * matrices[:, None, at]
-    return matrices
