@@ -84,9 +84,7 @@ def _from_integrator(context: Context, draws: Draws, kept: np.ndarray, draws_fil
         starts = range(0, len(arguments), BATCHES_A_WAVE)
         with _draws_writer(draws_file, labels, draws, kept) as write:
             for number, start in enumerate(starts):
-                wave = [
-                    Task("units", _effect_draws, batch) for batch in arguments[start : start + BATCHES_A_WAVE]
-                ]
+                wave = [Task("units", _effect_draws, batch) for batch in arguments[start : start + BATCHES_A_WAVE]]
                 for result in (yield Stage("Unit draws", wave, (number, len(starts)))):
                     drawn = gather([result])
                     write(drawn["place"], drawn["value"])
