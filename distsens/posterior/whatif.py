@@ -18,6 +18,7 @@ from distsens.inputs.job.stated import ELEMENTWISE
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.draws import WIDTH, Draws
 from distsens.posterior.posterior import stored_draws
+from distsens.runs.estimates.other_priors import lifts_a_wall
 from distsens.runs.estimates.stored_priors import attached_priors, log_densities, log_mass_kept
 from distsens.runs.results import schemas
 from distsens.runs.results.result import Run, WhatIf, made_elsewhere, with_verdict
@@ -69,6 +70,9 @@ def what_if(
         fault, linear = "That prior stands on every unit, whose draws a run does not keep.", None
     in_python = result.info["job"].get("model", {}).get("kind") == "python"
     for prior, key in altered:
+        dist = old[prior.subject.name]["dist"]
+        if not fault and new[key]["dist"] != dist and lifts_a_wall(prior, dist, log_ratios):
+            fault = f"The old prior kept the draws from values that the new one for {key} allows."
         if prior.block.support != "real" and new[key]["dist"] == "flat" and prior.subject.prior.proper:
             fault = f"A flat prior on {key} may give no posterior, and no weights could show that."
         if new[key].get("at") != old[prior.subject.name].get("at"):

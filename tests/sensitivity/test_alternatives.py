@@ -1,5 +1,7 @@
 """The verdict on the priors, `alternatives`, and the errors of interval ends, against closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -145,6 +147,7 @@ def test_no_weights_stand_for_a_flat_prior_on_a_scale(few_units):
     assert table["method"].to_pylist()[-1] == "declined"
 
 
+@pytest.mark.filterwarnings("ignore:There is one chain")
 def test_a_flat_prior_of_draws_made_elsewhere_is_uniform():
     """A gamma(1, 1) prior in its place adds one to the rate of a gamma posterior."""
     precision = np.random.default_rng(0).gamma(4, 1 / 4, 4000)
@@ -161,3 +164,17 @@ def test_a_gibbs_run_is_refitted_under_priors_that_are_not_conjugate():
     added = {"known": {"sigma": {"dist": "log_normal", "meanlog": np.log(3), "sdlog": 0.001}}}
     row = distsens.alternatives(result, "sigma", priors=added, workers=0).to_pylist()[-1]
     assert row["method"] == "refit" and row["q50"] == pytest.approx(3, rel=0.001)
+
+
+@pytest.mark.parametrize(("estimate", "method"), [(0.0, "declined"), (3.0, "reweighted")])
+@pytest.mark.filterwarnings("ignore:There is one chain")
+def test_no_weights_show_an_sd_near_zero_where_the_old_prior_kept_it_away(estimate, method):
+    """An estimate of the sd has the error 0.4. If it is zero, the new posterior's lower end is below all the draws."""
+    sds = np.linspace(0.005, 6, 6000)
+    density = stats.gamma.pdf(sds**-2, 0.5, scale=1 / 0.017) / sds**3 * stats.norm.pdf(estimate, sds, 0.4)
+    draws = np.random.default_rng(0).choice(sds, 1000, p=density / density.sum())
+    result = distsens.check({"sigma": draws}, {"precision": {"dist": "gamma", "shape": 0.5, "rate": 0.017}})
+    new = {"sigma": {"dist": "gamma", "shape": 2, "rate": 1}}
+    with warnings.catch_warnings(action="ignore"):
+        assert distsens.alternatives(result, priors={"open": new})["method"].to_pylist()[-1] == method
+        assert distsens.whatif(result, new).method == method

@@ -13,6 +13,7 @@ from distsens.runs.shards.stored import sampled_problem
 from distsens.sensitivity.attach import Attached
 
 REGRESSIONS = ("regression", "choice", "disease_map")
+STEEP = 0.5  # a rise in the log weights, from near the edge of the draws to the edge itself
 
 
 def alternative_priors(run: Run) -> dict[str, Priors]:
@@ -51,15 +52,37 @@ def needs_refit(run: Run, attached: list[Attached], priors: Priors) -> bool:
     if changed - _keys(attached):  # it stands on every unit, whose draws a run does not keep
         return True
     in_python = run.info["job"].get("model", {}).get("kind") == "python"
-    new_by_columns = {tuple(prior.columns): prior.subject.prior for prior in attached_priors(run, priors)}
+    new_by_columns = {tuple(prior.columns): prior for prior in attached_priors(run, priors)}
     for old in attached:
         if old.subject.name not in changed:
             continue
-        if old.block.support != "real" and not new_by_columns[tuple(old.columns)].proper:
+        new = new_by_columns[tuple(old.columns)]
+        if old.block.support != "real" and not new.subject.prior.proper:
             return True  # there may be no posterior
         if in_python and not old.subject.prior.proper and np.all(old.subject.values > 0):
             return True  # only the model's file says whether it was flat on the value or on its log
+        if lifts_a_wall(old, stated[old.subject.name]["dist"], _of_columns(run, new) - _of_columns(run, old)):
+            return True
     return False
+
+
+def lifts_a_wall(old: Attached, dist: str, log_ratio: np.ndarray) -> bool:
+    """Whether the weights climb at an edge of the draws that the old prior made, so that there is more beyond it.
+
+    A gamma prior on a precision, or an inverse Wishart, keeps an sd from zero. Too few draws reach that wall for
+    Pareto k to show it.
+    """
+    values = old.subject.values
+    if dist == "inverse_wishart":
+        nearness = np.einsum("dab,ba->d", np.linalg.inv(values), np.median(values, axis=0) * np.eye(values.shape[1]))
+    elif dist in ("gamma", "inverse_gamma"):
+        relative = (values / np.median(values, axis=0)).reshape(len(values), -1)
+        nearness = np.max(relative if dist == "gamma" else 1 / relative, axis=1)
+    else:
+        return False
+    nearest_first = log_ratio[np.argsort(-nearness)]
+    edge = max(1, len(values) // 200)
+    return bool(nearest_first[:edge].mean() - nearest_first[edge : 20 * edge].mean() > STEEP)
 
 
 def _keys(attached: list[Attached]) -> set[str]:
