@@ -19,7 +19,6 @@ from distsens.inputs.design_builder import design_on
 from distsens.inputs.estimable import estimable, like_fitted
 from distsens.inputs.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.inputs.formulas.formula import parse_column
-from distsens.inputs.formulas.structured import Smooth
 from distsens.inputs.formulas.tokens import tokenize
 from distsens.inputs.job.schema import PYTHON_FUNCTION, Job
 from distsens.inputs.needs import column_names, fitted_formula, label_names, response_kind
@@ -155,9 +154,9 @@ def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
     if not problem.fitted or problem.fitted.design.tasks or job.model.kind == "disease_map":
         what = f'family = "{job.model.family}"' if job.model.family else f'kind = "{job.model.kind}"'
         raise InputError(f"[sensitivity] predict is for regressions with one mean a row, not {what}. Use [derived].")
-    if smooths := [term.name for term in problem.fitted.design.structured if isinstance(term, Smooth)]:
+    if shared := [term.group.name for term in problem.fitted.regression.terms if not term.has_units]:
         raise InputError(
-            f"[sensitivity] predict works from the coefficients, which hold only the straight line of {smooths[0]}. "
+            f"[sensitivity] predict works from the coefficients, which hold only the straight line of {shared[0]}. "
             "Remove that key, and ask for effects or predictions of the finished run."
         )
     if isinstance(source, list):

@@ -37,7 +37,7 @@ class Choice(Family):
         return np.zeros(seen.y[:1].shape)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return seen.size * jnp.exp(eta - _log_total(eta, seen))
+        return jax.nn.softmax(jnp.broadcast_arrays(eta, seen.size)[0], axis=0, where=seen.size > 0)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         chance = self.mean(eta, seen, linked)

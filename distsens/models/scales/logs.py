@@ -24,7 +24,7 @@ def with_log_shapes(fit: RoughFit, design: Design) -> RoughFit:
     pooled, logs = fit.by_grouping[0], [total.effect for total in design.logs]
     shape = pooled.scales.effect_shape.copy()
     shape[logs] = shape[:, logs] = 0
-    shape[logs, logs] = len(shape) * (SD_SCALE / LINK_SD) ** 2
+    shape[logs, logs] = (SD_SCALE / LINK_SD) ** 2
     return replace(fit, by_grouping=[replace(pooled, scales=replace(pooled.scales, effect_shape=shape))])
 
 

@@ -125,7 +125,7 @@ def test_sums_match_those_by_hand(case, tmp_path):
         assert_same_posterior(distsens.effects(run, "v", by="f", draws=True), [slope[g].mean(axis=0) for g in groups])
         means = [mean(data.assign(v=v)).mean(axis=0) for v in (1.5, 4.5)]
         assert_same_posterior(distsens.means(run, at={"v": [1.5, 4.5]}, draws=True), means)
-        assert ["of a curve" in sentence for _, sentence, _ in findings_of(run).effects] == [False] * 3 + [True]
+        assert ["of a curve" in sentence for _, sentence, _ in findings_of(run, 0.95).effects] == [False] * 3 + [True]
 
     cells, grid = data[:3], np.linspace(-8, 8, 161)
     sd = np.sqrt(mean.draws.filter(regex="^cov").sum(axis=1).to_numpy())
