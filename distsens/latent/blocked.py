@@ -19,7 +19,8 @@ from distsens.models.protocols import log_prior
 from distsens.models.regression import Rows
 from distsens.models.terms.structures import Series
 from distsens.models.terms.units import UnitTerm
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.noise import Draw
 
 

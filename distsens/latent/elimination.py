@@ -21,7 +21,8 @@ from scipy import sparse
 from distsens.latent.ordering import UNITS, Order, parents_of
 from distsens.latent.series_factor import SeriesFactor, Steps
 from distsens.numerics import small
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 
 class TermRows(NamedTuple):

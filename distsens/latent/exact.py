@@ -21,7 +21,8 @@ from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.noise import Draw
 
 SLIGHT_WORK = 500

@@ -17,7 +17,8 @@ from distsens.distributions.parameters import Values
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator
 from distsens.models.model import Model
-from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, pytree, static
 from distsens.numerics.mode.sparse import elimination_order, log_determinant, ordered_root
 
 NEWTON_STEPS = 3  # always the same, so that the approximation is a smooth function of the parameters

@@ -16,7 +16,8 @@ from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.numerics import rules
-from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, pytree, static
 
 MANY_ROWS = 50_000  # in the units of `work`
 

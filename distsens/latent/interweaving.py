@@ -20,7 +20,7 @@ from distsens.distributions.priors.normal import Normal
 from distsens.models.conjugate import conditional
 from distsens.models.scales.working import Pooled
 from distsens.numerics import small
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.noise import Draw
 
 WIDEST = 6  # effects a unit; the step's work grows as the fourth power

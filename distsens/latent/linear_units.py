@@ -15,7 +15,8 @@ from distsens.latent.quadrature import UnitDensity
 from distsens.models.regression import Regression, Rows
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 class Chunk(NamedTuple):

@@ -11,7 +11,8 @@ import numpy as np
 from distsens.models.model import Model
 from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
-from distsens.numerics.compiled import Array, kernel, row_kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, row_kernel
 
 PROBE_DRAWS, FEWEST_DRAWS = 3, 250
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics import small, student_t
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.rules import Rule
 
 UnitDensity: TypeAlias = Callable[[Array], Array]

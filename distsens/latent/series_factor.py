@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 class Steps(NamedTuple):

@@ -15,7 +15,8 @@ from distsens.latent.moments import averaged_moments, settled_moments
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count, has_independent_units
 from distsens.models.terms.base import Group
-from distsens.numerics.compiled import Array, kernel, row_kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, row_kernel
 from distsens.numerics.streams import Stream
 
 EFFECTS_A_CALL = 2_000_000

@@ -7,7 +7,8 @@ import jax
 
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
-from distsens.numerics.compiled import Array, row_kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import row_kernel
 
 LARGE = 2e5  # the work of a density from which its parts are worth spreading over workers
 

@@ -17,7 +17,8 @@ from distsens.distributions.priors.covariances.lkj_t import LKJT
 from distsens.distributions.priors.covariances.wishart import InverseWishart
 from distsens.models.model import Model
 from distsens.numerics import symmetric
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 
 @pytree

@@ -17,7 +17,7 @@ from distsens.distributions.priors.covariances.matrix_f import MatrixF
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.noise import Draw
 
 

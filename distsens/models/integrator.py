@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.noise import Draw
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from distsens.distributions.priors.conjugacy import is_conjugate
 from distsens.models.integrator import Integrator, NoIntegrator
 from distsens.models.regression import Regression
 from distsens.models.terms.base import Group, Term
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.noise import Draw
 
 MOST_SINGLE_FLIPS = 12

@@ -16,7 +16,8 @@ from distsens.distributions.parameters import Values
 from distsens.inputs.design import Design, Grouping
 from distsens.inputs.surveys.constraints import Total, multiples
 from distsens.models.terms.base import MEAN, Term
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.vectorised import vectorised_sum
 
 

@@ -1,14 +1,15 @@
-"""One array namespace, so that the same code runs in a kernel and on NumPy."""
+"""One array namespace, so that the same code runs in a kernel and on NumPy. It does not load JAX."""
 
-from typing import Any
+import sys
+from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from distsens.numerics.compiled import Array
+# A NumPy array in the driver, a JAX array or tracer inside a kernel: most functions here take either.
+Array: TypeAlias = Any
 
 
 def namespace(*arrays: Array) -> Any:
     """JAX's functions if any of the arrays is JAX's, and otherwise NumPy's, which compile nothing."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    jax = sys.modules.get("jax")
+    return jax.numpy if jax and any(isinstance(array, jax.Array) for array in arrays) else np

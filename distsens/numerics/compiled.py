@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 from filelock import FileLock
@@ -19,8 +19,6 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from distsens.numerics.lapack import keep_batches_whole
 
-# A NumPy array in the driver, a JAX array or tracer inside a kernel: most functions here take either.
-Array: TypeAlias = Any
 T = TypeVar("T")
 
 CACHE_BYTES = 1 << 30

@@ -13,7 +13,8 @@ from jax.extend.core import get_opaque_trace_state
 from jax.scipy.linalg import solve_triangular
 
 from distsens.numerics import variates
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 Kind: TypeAlias = Literal["normal", "uniform", "gamma"]
 Size: TypeAlias = int | tuple[int, ...]

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from distsens.numerics.arrays import namespace
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array, namespace
 from distsens.numerics.vectorised import log, vectorised_sum
 
 WIDEST_WRITTEN_OUT = 6

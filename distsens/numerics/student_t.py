@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 def log_density(squared_distances: Array, df: float, dimensions: int) -> Array:

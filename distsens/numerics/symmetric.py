@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 def entry_names(prefix: str, terms: Sequence[str]) -> list[str]:

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
 from distsens.numerics import symmetric
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 TINY = 1e-300
 NODES = np.linspace(-8.5, 8.5, 4001)

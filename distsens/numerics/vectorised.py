@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
 MANTISSA_BITS = 52

@@ -9,7 +9,8 @@ import numpy as np
 
 from distsens.inputs.design import Design
 from distsens.models.regression import Distribution, Regression
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 from distsens.numerics.streams import Stream
 
 

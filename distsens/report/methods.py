@@ -71,7 +71,7 @@ def methods_text(run: Run, width: float, alternatives: pa.Table | None, alternat
     sentences.append(f"Intervals are central {words.percent(width)} credible intervals.")
     if alternatives is not None:
         sentences += _sensitivity(alternatives, alternatives_width)
-    hanging = [row["prior"] for row in run.robustness.to_pylist() if not row["part_of"] and row["verdict"] == "hangs"]
+    hanging = [row["prior"] for row in words.prior_rows(run) if not row["part_of"] and row["verdict"] == "hangs"]
     if hanging and run.verdict != "failed":
         subjects = words.in_prose(words.prior_subject(name, run) for name in hanging)
         sentences.append(f"Some of the model's parameters depend materially on the prior for {subjects}.")

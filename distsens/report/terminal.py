@@ -97,7 +97,7 @@ def _print_ranking(console: Console, result: Run) -> None:
     """The priors that matter get their details. The others are listed under one heading."""
     stated, defaults = result.info["job"]["priors"], result.info["default_priors"]
     ranked = [] if result.verdict == "failed" else words.ranked_priors(result)
-    rows = [row for row in result.robustness.to_pylist() if row["part_of"] is None] if ranked else []
+    rows = [row for row in words.prior_rows(result) if row["part_of"] is None] if ranked else []
     mattering = [(entry, row) for entry, row in zip_longest(ranked, rows) if entry[0] != "data_dominate"]
     if mattering:
         line(console, "Priors, by how much they matter", "bold")

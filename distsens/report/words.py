@@ -169,13 +169,18 @@ def what_hangs(result: Run) -> str:
     return "No fixed effect is among them." if rows else ""
 
 
+def prior_rows(result: Run) -> list[dict[str, Any]]:
+    """The rows of `robustness`, each with the prior's worst verdict on any estimate as its `verdict`."""
+    return [row | {"verdict": row.get("prior_verdict") or row["verdict"]} for row in result.robustness.to_pylist()]
+
+
 def what_to_do(result: Run) -> str:
     def subjects(names: list[str]) -> str:
         return in_prose(prior_subject(name, result) for name in names)
 
     if result.verdict == "failed":
         return "Follow the advice above, and run it again. What is below only helps to find the cause."
-    verdicts = [(row["prior"], row["verdict"]) for row in result.robustness.to_pylist() if row["part_of"] is None]
+    verdicts = [(row["prior"], row["verdict"]) for row in prior_rows(result) if row["part_of"] is None]
     hanging, informing = ([name for name, verdict in verdicts if verdict == wanted] for wanted in ("hangs", "informs"))
     text = "The draws can be trusted."
     if result.verdict == "doubtful":
@@ -235,7 +240,7 @@ def evidence(result: Run) -> str:
 
 def ranked_priors(result: Run) -> list[tuple[str, str, list[str]]]:
     """For each prior, the most influential first: its verdict, a headline and the details."""
-    ranked, rows = [], result.robustness.to_pylist()
+    ranked, rows = [], prior_rows(result)
     for row in (row for row in rows if row["part_of"] is None):
         details = [] if row["verdict"] == "improper" else _details(result, row)
         parts = [part for part in rows if part["part_of"] == row["prior"]]

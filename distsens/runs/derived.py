@@ -27,7 +27,8 @@ from distsens.latent.forms.user.code import users_fault
 from distsens.models.problem import Problem
 from distsens.models.regression import Regression, Rows, observation_places
 from distsens.models.responses import check_trials
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.sensitivity.outputs import Outputs
 
 MOST_OUTPUTS = 200

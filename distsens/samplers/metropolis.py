@@ -17,7 +17,8 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.inputs.job.schema import Job
 from distsens.models.model import Model
 from distsens.models.protocols import has_independent_units
-from distsens.numerics.compiled import Array, kernel, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, pytree
 from distsens.numerics.noise import Site
 from distsens.samplers.base import Context, Outcome, Sampler
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed

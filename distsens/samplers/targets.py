@@ -17,7 +17,8 @@ from distsens.latent.sums import LARGE, for_each_point, sums_of_part
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
-from distsens.numerics.compiled import Array, is_slight, kernel, pytree, row_kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import is_slight, kernel, pytree, row_kernel
 from distsens.numerics.mode.arrow import ArrowPattern
 from distsens.numerics.mode.hessian import Objective, Pattern
 from distsens.numerics.mode.sparse import SparsePattern

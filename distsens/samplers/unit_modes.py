@@ -13,8 +13,9 @@ from distsens.latent.second_modes import NEGLIGIBLE, ModeSearch
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.terms.units import UnitTerm, log_normal_effects
+from distsens.numerics.arrays import Array
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.numerics.compiled import kernel, pytree, static
 from distsens.numerics.draws import Draws, Effects
 from distsens.samplers.diagnostics.modes import check_unit_modes
 

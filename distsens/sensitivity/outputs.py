@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Layout
-from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, pytree, static
 
 
 @pytree

@@ -6,7 +6,8 @@ new_fit <- function(result, model, call) {
   kept <- c("method", "verdict", "log_evidence", "log_evidence_se", "archive")
   fit <- c(model, contents[kept], list(call = call, reasons = as.character(unlist(contents$reasons))))
   fit$notes <- in_r_words(as.character(unlist(contents$notes)))
-  whole <- contents$robustness[is.na(contents$robustness$part_of), c("prior", "verdict")]
+  whole <- contents$robustness[is.na(contents$robustness$part_of), c("prior", "prior_verdict")]
+  names(whole) <- c("prior", "verdict")
   fit$priors <- data.frame(whole, meaning = as.character(contents$prior_verdicts[whole$verdict]))
   fit$model_parts <- names(model)
   fit$na.action <- attr(model$frame, "na.action")

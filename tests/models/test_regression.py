@@ -164,7 +164,7 @@ def test_wide_units_can_be_integrated_by_sobol_points(monkeypatch):
     data = {f"x{n}": rng.normal(size=45) for n in range(6)} | {"y": rng.normal(size=45), "unit": unit}
     formula = "y ~ 1 + (x0 + x1 + x2 + x3 + x4 + x5 | unit)"
     closed = model_of(data, formula)
-    monkeypatch.setattr(forms, "FORMS", forms.FORMS[1:])
+    monkeypatch.setattr(forms, "FORMS", [forms.by_quadrature])
     general = model_of(data, formula)
     values = closed.starts()[0]
     at_zero = jax.jit(closed.joint)(values, np.zeros(35))

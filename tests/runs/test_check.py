@@ -150,7 +150,7 @@ def test_each_coefficient_has_a_row_and_noise_is_not_ranked():
     priors = {"b": UNIT | {"sd": [2, 100]}, "a": {"dist": "flat"}}
     rows = by_name(distsens.check(PLAIN, priors).robustness, "prior")
     assert {name: row["verdict"] for name, row in rows.items()} == {
-        "b": "hangs", "b[1]": "informs", "b[2]": "data_dominate", "a": "improper"
+        "b": "informs", "b[1]": "informs", "b[2]": "data_dominate", "a": "improper"
     }  # fmt: skip
     assert (rows["b[1]"]["part_of"], rows["b[1]"]["parameter"], rows["a"]["worst"]) == ("b", "b.1", None)
     assert by_name(distsens.check(PLAIN, {"b": UNIT, "b[2]": UNIT}).robustness, "prior").keys() == {"b", "b[1]", "b[2]"}

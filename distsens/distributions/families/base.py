@@ -13,7 +13,7 @@ import numpy as np
 
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.parameters import Precision, Scalar
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.noise import Draw
 
 # A family's parameters besides the mean, by name, each on the scale of its link.

@@ -10,7 +10,7 @@ from scipy import special
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working, beyond_limit
 from distsens.distributions.families.numerics.digits import LARGE_COUNT, half_deviance, numpy_factorial_rest
 from distsens.distributions.families.numerics.links import LINKS
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.noise import Draw
 
 

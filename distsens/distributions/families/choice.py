@@ -9,7 +9,7 @@ from scipy import special
 
 from distsens.distributions.families import TASTE_KEYS
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.vectorised import log
 
 

@@ -17,7 +17,7 @@ from distsens.distributions.families.numerics.digits import (
     numpy_factorial_rest,
 )
 from distsens.distributions.families.numerics.links import TINY, logistic_tails, softplus
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.vectorised import log, log1p, log_gamma
 
 

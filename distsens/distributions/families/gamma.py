@@ -9,7 +9,7 @@ from scipy import special
 from distsens.distributions.families.base import CENSORING, SHAPE, Family, Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.numerics.tails import log_concave_tails
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.vectorised import log_gamma
 
 STIRLING = 1e4  # above this shape, differences of log gamma cancel, and the series is exact to rounding

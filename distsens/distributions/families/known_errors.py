@@ -9,7 +9,7 @@ import numpy as np
 from distsens.distributions.families.base import PRECISION, Linked, Noise, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 def _level_in_sigma(noise: Noise) -> dict[str, Any]:

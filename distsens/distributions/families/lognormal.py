@@ -6,7 +6,7 @@ import numpy as np
 from distsens.distributions.families.base import Linked, Observed
 from distsens.distributions.families.gamma import Positive
 from distsens.distributions.families.normal import Gaussian
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 class LogNormal(Positive, Gaussian):

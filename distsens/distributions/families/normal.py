@@ -8,7 +8,7 @@ from scipy import special
 
 from distsens.distributions.families.base import CENSORING, PRECISION, Family, Linked, Observed
 from distsens.distributions.families.numerics.links import Tails, normal_tails
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 class Gaussian(Family):

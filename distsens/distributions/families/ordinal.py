@@ -9,7 +9,7 @@ from scipy import special
 
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import LINKS, log_between, log_complement, softplus
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 CUTPOINT = "cutpoint"
 MOST_COMPARED = 12  # cutpoints. Comparisons are vectorised and a look-up is not, so with few they are a third faster

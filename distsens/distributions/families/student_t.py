@@ -11,7 +11,7 @@ from distsens.distributions.families.base import Linked, Observed, Sample, Worki
 from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails, softplus
 from distsens.distributions.families.numerics.tails import log_concave_tails
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 from distsens.numerics.noise import Draw
 from distsens.numerics.vectorised import log1p

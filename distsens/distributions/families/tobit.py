@@ -11,7 +11,7 @@ from distsens.distributions.families.base import Linked, Observed, Sample, Worki
 from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.wrappers.censored import filled_in
 from distsens.errors import InputError, quoted
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.noise import Draw
 
 

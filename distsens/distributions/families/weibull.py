@@ -9,7 +9,7 @@ from scipy import special
 from distsens.distributions.families.base import SHAPE, Linked, Observed, Sample, Working
 from distsens.distributions.families.gamma import Positive
 from distsens.distributions.families.numerics.links import LINKS, Tails, extreme_value_tails
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.vectorised import log_gamma
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.normal import Normal
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 
 @pytree

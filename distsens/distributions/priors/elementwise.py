@@ -15,7 +15,7 @@ import numpy as np
 import scipy.special
 
 from distsens.distributions.priors.base import AlreadyStandard
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 def modules(*arrays: Array) -> tuple[Any, Any]:

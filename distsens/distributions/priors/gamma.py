@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
 from distsens.distributions.priors.elementwise import Elementwise, Relative, modules
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 @pytree

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from distsens.distributions.priors.elementwise import Elementwise, modules
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 @pytree

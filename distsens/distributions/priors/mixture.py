@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.numerics import symmetric
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 CONCENTRATION = 4.0  # of the weights
 MEAN_PRECISION = 0.5  # of a component's mean, relative to that of its members

@@ -11,7 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from distsens.distributions.priors.elementwise import by_term
 from distsens.distributions.priors.normal import LOG_2PI, Normal
 from distsens.numerics import symmetric
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 @pytree

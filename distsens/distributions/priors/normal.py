@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from distsens.distributions.priors.elementwise import Elementwise, Half, Relative, modules
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 LOG_2PI = float(np.log(2 * np.pi))
 

@@ -9,7 +9,8 @@ import numpy as np
 from distsens.distributions.parameters import sigma_name
 from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.elementwise import Elementwise
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 @pytree

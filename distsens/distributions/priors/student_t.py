@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from distsens.distributions.priors.elementwise import Elementwise, Half, Relative, modules
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 # A double-exponential rule, which reaches far enough for the heaviest tail.
 _STEPS = np.linspace(-5, 5, 321)

@@ -12,7 +12,8 @@ from distsens.models.conjugate import conditional, draw_precision
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 from distsens.numerics.noise import Draw
 
 

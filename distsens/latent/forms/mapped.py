@@ -17,7 +17,8 @@ from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.areas import AreaTerm
 from distsens.models.terms.structures import Graph
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 
 
 def as_field(

@@ -8,7 +8,8 @@ from distsens.models.problem import Fitted
 from distsens.models.protocols import log_prior, shared_count
 from distsens.models.regression import Distribution, Regression, Rows, observation_places
 from distsens.models.terms.base import SHARED
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 @pytree

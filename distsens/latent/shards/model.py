@@ -34,7 +34,8 @@ from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
-from distsens.numerics.compiled import Array, aligned, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import aligned, pytree, static
 from distsens.numerics.memory import total_bytes
 
 SUMMING = "Summing over the shards"

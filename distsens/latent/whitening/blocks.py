@@ -14,7 +14,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from distsens.numerics import small, symmetric
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.vectorised import log
 
 # Factorising every unit's precision at every step costs more than it saves, unless units are narrow, or so few that

@@ -10,7 +10,8 @@ from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.whitening.design import TermDesign
 from distsens.models.terms.base import Term
 from distsens.models.terms.structures import Graph
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 
 @pytree

@@ -8,7 +8,8 @@ import numpy as np
 
 from distsens.latent.whitening.blocks import rows_at
 from distsens.latent.whitening.design import TermDesign
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 WIDEST_LOOKED_UP = 2
 TILE_OVERHEAD = 4  # what starting a tile costs, in rows

@@ -13,7 +13,8 @@ from distsens.distributions.parameters import Values
 from distsens.models.conjugate import conditional, contrast_at, draw_covariance, prior_rows, solved
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.noise import Draw
 
 EQUATIONS = ("coef", "first_stage")

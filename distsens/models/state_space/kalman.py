@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from distsens.numerics import small
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 class System(NamedTuple):

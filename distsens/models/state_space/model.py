@@ -14,7 +14,8 @@ from distsens.models.conjugate import Conditional, conditional, contrast_at, dra
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.noise import Draw
 
 SLOPE = "slope"

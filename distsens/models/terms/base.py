@@ -19,8 +19,7 @@ from distsens.inputs.job.stated import Stated
 from distsens.models.scales.defaults import LINK_SD, SD_DF
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.structures import Noise, Structure
-from distsens.numerics.arrays import namespace
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array, namespace
 
 MEAN = ""  # the key of the main predictor, beside those of the formulas for zero and dispersion
 SHARED = "shared"  # the key of a group's shared numbers among the values that its term is given

@@ -26,7 +26,8 @@ from distsens.models.terms.base import (
 )
 from distsens.models.terms.structures import Series
 from distsens.models.terms.times import NUMBERS, TEXT, Clock, clock_of
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 MOST_EFFECTS = 2_000_000
 SD, CORRELATION = "ar1_sd", "ar1_cor"

@@ -18,7 +18,8 @@ from distsens.inputs.job.schema import ModelSpec
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, as_matrix, default_sd, effect_scale
 from distsens.models.terms.structures import INDEPENDENT
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 KNOTS = 10
 MOST_CURVES = 20  # of one smooth; each has its own sd, and its own columns for every row

@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse import csgraph
 
-from distsens.numerics.arrays import namespace
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.mode.sparse import log_determinant
 
 COLUMNS_A_SOLVE = 500

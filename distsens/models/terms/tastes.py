@@ -18,7 +18,8 @@ from distsens.inputs.design import ONE_UNIT_TERM, Design
 from distsens.inputs.job.schema import ModelSpec
 from distsens.models.terms.base import SHARED, TermSpec
 from distsens.models.terms.units import UnitTerm
-from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, pytree, static
 
 FEWEST_A_COMPONENT = 10
 

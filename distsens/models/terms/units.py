@@ -19,7 +19,8 @@ from distsens.models.scales.measure import is_well_observed, partly_collapsed
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, block_diagonal
 from distsens.models.terms.structures import INDEPENDENT
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.least_squares import triangle
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 from distsens.numerics.mode.arrow import ArrowFactor, ArrowMatrix, ArrowPattern
 from distsens.numerics.mode.sparse import SparseFactor, SparseMatrix, SparsePattern
 

@@ -19,8 +19,9 @@ from distsens.latent.forms.kinds import build_problem
 from distsens.models.charts import Coordinates, centred_at
 from distsens.models.model import Model
 from distsens.models.protocols import can_redraw_effects, log_prior
+from distsens.numerics.arrays import Array
 from distsens.numerics.checks.chains import mean_ess
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.compiled import kernel
 from distsens.numerics.streams import Stream
 from distsens.posterior.comparison.integrals import Integrals, Sets, contained_effects, drawn_for, sets_by, unit_codes
 from distsens.posterior.posterior import Part, Points, Posterior, posterior_of, with_draws

@@ -9,7 +9,8 @@ import numpy as np
 from distsens.latent.blocked import BlockElimination
 from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.numerics import small
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 from distsens.posterior.comparison.integrals import Sets
 from distsens.posterior.comparison.integrand import Predictors, columns_of, integrable_widths
 from distsens.posterior.posterior import Points, Posterior

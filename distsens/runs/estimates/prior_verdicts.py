@@ -1,7 +1,5 @@
 """Adds to a run the verdict on the priors for each of its estimates, and for each prior the estimate that it moves."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
@@ -52,23 +50,23 @@ def _with_columns(table: pa.Table, verdicts: pa.Table) -> pa.Table:
 
 
 def _ranked(robustness: pa.Table, influence: Influence, names: list[str], summary: pa.Table) -> pa.Table:
-    """A prior's verdict becomes the worst that it has on any estimate, unless its Hellinger measure's is worse."""
-    rows, estimates = robustness.to_pylist(), {row["parameter"]: row for row in summary.to_pylist()}
+    """Gives each prior the worst verdict that it has on any estimate, unless its Hellinger measure's is worse."""
+    rows = robustness.to_pylist()
+    estimates = {row["parameter"]: row for row in summary.to_pylist()}
     for row in rows:
+        worst = row["verdict"]
         if row["part_of"] is None and row["prior"] in influence.priors:
             position = influence.priors.index(row["prior"])
             cell = position, int(influence.ranks[position].argmax())
             row |= {"moved": names[cell[1]], "move": influence.moves[cell], "moved_by": str(influence.moved_by[cell])}
-            _worsen(row, PRIOR_VERDICTS[influence.levels[cell]])
+            worst = PRIOR_VERDICTS[influence.levels[cell]]
         elif (estimate := estimates.get(row["prior"])) and estimate["prior"] == row["part_of"]:
-            _worsen(row, estimate["prior_verdict"])
-    rows.sort(key=lambda row: (row["part_of"] is not None, -_level(row["verdict"]), -(row["move"] or 0)))
+            worst = estimate["prior_verdict"]
+        row["prior_verdict"] = "improper" if row["verdict"] == "improper" else max(row["verdict"], worst, key=_level)
+        if row["verdict"] == "data_dominate" != worst:  # the measure sees only hyperparameters, and cannot promise that
+            row["verdict"] = "informs"
+    rows.sort(key=lambda row: (row["part_of"] is not None, -_level(row["prior_verdict"]), -(row["move"] or 0)))
     return pa.Table.from_pylist(rows, schemas.ROBUSTNESS)
-
-
-def _worsen(row: dict[str, Any], verdict: str) -> None:
-    if row["verdict"] != "improper":
-        row["verdict"] = max(row["verdict"], verdict, key=_level)
 
 
 def _level(verdict: str) -> int:

@@ -44,7 +44,7 @@ ROBUSTNESS = _schema(
     (FLAG, "within_noise"),
     (TEXT, "part_of"),
     (NAMED, "worst_prior"),
-    (TEXT, "moved moved_by"),
+    (TEXT, "prior_verdict moved moved_by"),
     (NUMBER, "move"),
 )
 WHAT_IF = _schema(

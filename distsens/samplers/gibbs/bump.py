@@ -13,7 +13,8 @@ import numpy as np
 
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 from distsens.numerics.noise import Site
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.accumulate import Pair, feature_sums

@@ -11,7 +11,8 @@ import numpy as np
 
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 from distsens.numerics.noise import Draw, Site
 from distsens.samplers.stretches import Stretch, noise_blocks
 

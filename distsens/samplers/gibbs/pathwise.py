@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from distsens.models.model import Model
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.accumulate import Pair, feature_sums
 from distsens.samplers.stretches import Stretch, noise_blocks

@@ -16,7 +16,7 @@ from typing import Protocol, TypeVar
 
 import jax.numpy as jnp
 
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 class Evaluated(Protocol):

@@ -12,7 +12,8 @@ from distsens.errors import RunError
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count
-from distsens.numerics.compiled import Array, kernel, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, pytree, static
 from distsens.numerics.streams import Stream
 from distsens.samplers.chains import Advanced, Arrays
 from distsens.samplers.hamiltonian.effects import recorded, with_totals

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics import small, symmetric
-from distsens.numerics.compiled import Array, row_kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import row_kernel
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen
 

@@ -21,7 +21,7 @@ from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.priors.mixture import CONCENTRATION, MEAN_PRECISION, degrees_of_freedom
 from distsens.numerics import variates
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.mixture.households import Laplace, Whitened, log_priors, times, transposed_times
 from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen

@@ -17,7 +17,8 @@ from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.models.protocols import log_prior
 from distsens.models.terms.tastes import TasteTerm
 from distsens.numerics import symmetric
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 
 class State(NamedTuple):

@@ -9,7 +9,8 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
-from distsens.numerics.compiled import Array, kernel, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel, pytree
 from distsens.samplers.whitened.metric import Metric
 
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from distsens.distributions.parameters import Covariance, Layout, Values
 from distsens.models.protocols import effect_count
-from distsens.numerics.compiled import Array, row_kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import row_kernel
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.whitened.frame import Frame, Target
 

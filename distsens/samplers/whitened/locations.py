@@ -14,7 +14,7 @@ from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.whitening.blocks import split
 from distsens.models.charts import Coordinates
 from distsens.models.protocols import log_prior
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 
 
 def further_with_effects(model: RowwiseRegression) -> list[str]:

@@ -13,7 +13,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 MOST_BEND = 0.7
 LARGEST_DENSE_METRIC = 700

@@ -13,9 +13,10 @@ from distsens.inputs.job.schema import Job
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.model import Model
 from distsens.models.protocols import shared_count
+from distsens.numerics.arrays import Array
 from distsens.numerics.checks.chains import Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.compiled import kernel
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget

@@ -18,7 +18,8 @@ from distsens.models.charts import Coordinates
 from distsens.models.protocols import effect_count
 from distsens.models.regression import Distribution
 from distsens.models.terms.folded import Folded, folded
-from distsens.numerics.compiled import Array, aligned, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import aligned, pytree, static
 from distsens.samplers.whitened.charts import turn_of
 from distsens.samplers.whitened.frame import Average, Placed
 from distsens.samplers.whitened.kernel import curvature

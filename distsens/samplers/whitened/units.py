@@ -15,7 +15,8 @@ from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count
 from distsens.numerics import symmetric
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.samplers.whitened.frame import Average, Placed, values_at
 from distsens.samplers.whitened.kernel import curvature
 

@@ -178,7 +178,8 @@ def test_the_sweep_mixes_where_a_variance_is_zero_and_agrees_with_the_density(ba
     x = rng.normal(size=len(unit))
     data = {"x": x, "unit": unit, "y": x + rng.normal(size=100)[unit] + rng.normal(size=len(unit))}
     model = model_of(data, formula := f"y ~ x + (1 + x {bar} unit)")
-    assert model.integrator.interweaves and not model_of(data | {"y": data["y"] + x * (unit % 3)}, formula).interweaves
+    with_slopes = model_of(data | {"y": data["y"] + x * (unit % 3)}, formula)
+    assert model.integrator.interweaves and not with_slopes.integrator.interweaves
     chain = gibbs.run(model, model.layout.report(model.starts()[0]), Stretch(Stream(0), 0, 12_000))[500:]
     exact = distsens.fit(data, formula, workers=0, draws=4000, sensitivity={"methods": []}).summary
     ess = mean_ess(chain[None])

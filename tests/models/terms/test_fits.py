@@ -102,9 +102,9 @@ def test_related_units_have_the_exact_posterior(tmp_path):
     assert distsens.predict(result, {"x": [0.0], "species": ["sp 0"]})["known_unit"][0].as_py()
     with pytest.raises(distsens.InputError, match="its relatives are unknown"):
         distsens.predict(result, {"x": [0.0], "species": ["yeti"]})
+    before = distsens.predict(result, example.data)
     (tmp_path / "tree.csv").unlink()
-    with pytest.raises(distsens.InputError, match=r"tree\.csv.*A stored run needs that file"):
-        distsens.predict(result, example.data)
+    assert distsens.predict(result.path, example.data).equals(before)
 
 
 @pytest.mark.validate

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from distsens.distributions.families.numerics.links import TINY
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.vectorised import STIRLING, log
 
 LARGE_COUNT = 1e5  # below this the plain formulas, which are quicker, are good to 1e-9

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtr
 from scipy import special
 
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.vectorised import log, log1p, twice_atanh
 
 TINY = 1e-100  # a log is floored here, where its second derivative is still finite

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.families.numerics.links import Tails, from_one_tail
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.vectorised import log
 
 # The trapezoid rule after a double-exponential change of variable, for a half line on which the integrand decays.

@@ -9,7 +9,7 @@ from distsens.distributions.families import EXACT, INTERVAL, LEFT, RIGHT
 from distsens.distributions.families.base import Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import log_between
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 
 RIDGE = 0.01  # keeps the rough fit finite when a column separates the censored rows

@@ -16,7 +16,7 @@ from distsens.distributions.families.counts import Poisson
 from distsens.distributions.families.numerics.links import TINY, log_complement, softplus
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.errors import InputError, quoted
-from distsens.numerics.compiled import Array
+from distsens.numerics.arrays import Array
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 
 ZERO = "zero"

@@ -13,7 +13,8 @@ from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.centred import centring_table, unit_inverse
 from distsens.distributions.priors.covariances.wishart import standard_wisharts
 from distsens.distributions.priors.elementwise import Elementwise, modules
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 
 
 @pytree

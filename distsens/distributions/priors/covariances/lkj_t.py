@@ -16,7 +16,8 @@ from distsens.distributions.priors.centred import centring_table
 from distsens.distributions.priors.covariances.lkj import LKJ, Correlations
 from distsens.distributions.priors.elementwise import modules
 from distsens.distributions.priors.student_t import HalfStudentT
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 @pytree

@@ -15,7 +15,8 @@ from jax.scipy.special import multigammaln
 from scipy.special import digamma, gammaln, polygamma
 
 from distsens.numerics import symmetric
-from distsens.numerics.compiled import Array, pytree
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree
 
 
 @pytree

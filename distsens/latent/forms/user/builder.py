@@ -27,7 +27,8 @@ from distsens.models.charts import centred_at
 from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.terms.base import Group
-from distsens.numerics.compiled import Array, kernel
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import kernel
 from distsens.numerics.streams import Stream
 
 MANY_SIZES = 6

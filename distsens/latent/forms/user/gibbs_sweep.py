@@ -12,7 +12,8 @@ from distsens.distributions.parameters import Values, in_support
 from distsens.errors import InputError, listed, quoted
 from distsens.latent.forms.user.code import users_fault
 from distsens.latent.forms.user.model import UserDensity
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.noise import Draw
 
 REACHES = (1.0, -1.0, 0.3, -0.3, 2.0, -2.0, 0.1, -0.1)  # in prior sds

@@ -13,7 +13,8 @@ from distsens.latent.forms.user.code import UserCode
 from distsens.latent.quadrature import UnitDensity
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
-from distsens.numerics.compiled import Array, pytree, static
+from distsens.numerics.arrays import Array
+from distsens.numerics.compiled import pytree, static
 from distsens.numerics.vectorised import vectorised
 
 BARE = "x"
