@@ -58,7 +58,8 @@ def print_quantities(console: Console, table: pa.Table, width: float) -> None:
         line(console, f"These are the first {MOST_SHOWN} of {len(table):,} rows. For all, add --out FILE.")
     is_dominated = set(table["prior_verdict"].to_pylist()) - {None} == {"data_dominate"}
     line(console, words.ERRORS_OF_ENDS + f" {DOMINATED}" * is_dominated)
-    for row in [row for row in shown if row["prior_verdict"] in ON_A_PRIOR][:10]:
+    moved = [row for row in shown if row["prior_verdict"] in ON_A_PRIOR]
+    for row in sorted(moved, key=lambda row: (row["prior_verdict"] != "hangs", -row["move"]))[:3]:
         line(console, f"{row['quantity']}. {on_a_prior(row)}", "yellow")
     for row in [row for row in shown if row["borderline"]][:10]:
         line(console, f"{row['quantity']}. {borderline(row)} More draws may settle it.", "yellow")

@@ -57,7 +57,7 @@ SUBJECTS = {
 CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}  # as each is written in prose
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
 ONE_DIGIT = 105  # `rounded` keeps one digit of an error if it is given so many times that error
-WORTH_TELLING = 0.1  # posterior sds for each prior sd
+WORTH_TELLING = 0.3  # posterior sds for each prior sd
 
 
 def rounded(value: float, sd: float) -> str:
