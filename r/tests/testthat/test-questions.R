@@ -25,6 +25,7 @@ test_that("marginaleffects agrees with effects", {
 
 test_that("modelsummary makes a table", {
   skip_if_not_installed("modelsummary")
+  skip_if_not_installed("broom")
   table <- modelsummary::modelsummary(list(gaussian_fit(), binomial_fit()), "data.frame", statistic = "conf.int")
   expect_equal(table[table$term == "flagTRUE", "(2)"][1], sprintf("%.3f", fixef(binomial_fit())[["flagTRUE"]]))
 })
