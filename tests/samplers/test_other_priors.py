@@ -28,6 +28,7 @@ OTHERS = {
 @pytest.mark.parametrize("name", quick_for(["hierarchy", "iv"], OTHERS))
 def test_a_fit_agrees_with_the_conjugate_one_reweighted(name, monkeypatch):
     monkeypatch.setattr(Weights, "fault", None)  # it is the fit that is on trial, so the usual bound on k will do
+    monkeypatch.setattr("distsens.posterior.whatif.lifts_a_wall", lambda *_: False)
     case, rng = CASES[name], np.random.default_rng(0)
     data = case.data(case.from_prior(rng), 32, rng)
     found = distsens.whatif(

@@ -131,9 +131,11 @@ def test_sums_match_those_by_hand(case, tmp_path):
     sd = np.sqrt(mean.draws.filter(regex="^cov").sum(axis=1).to_numpy())
     averaged = sum(0.1 * stats.norm.pdf(z) * mean(cells, z * sd) for z in grid)
     found = distsens.predict(run, cells.drop(columns=["g", "h"]), units="new", by=["x"], draws=True)
-    ours = expected_draws(found)
-    averaged = thinned_like(ours, averaged)
-    assert np.all(np.abs(ours - averaged[np.argsort(cells.x)]).mean(axis=1) < 0.002 * ours.std(axis=1))
+    ours, averaged = expected_draws(found), averaged[np.argsort(cells.x)]
+    if family == "gaussian" and bend:  # the curve is integrated out, and each question draws it afresh
+        assert_same_posterior(found, averaged)
+    else:
+        assert np.all(np.abs(ours - thinned_like(ours, averaged)).mean(axis=1) < 0.002 * ours.std(axis=1))
 
 
 def test_a_slope_for_new_units_does_not_depend_on_how_many_rows_are_held_at_once(tmp_path, monkeypatch):
