@@ -12,8 +12,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.parameters import Values
+from distsens.distributions.priors.conjugacy import is_half_t
 from distsens.distributions.priors.covariances.lkj_t import LKJT
 from distsens.distributions.priors.covariances.matrix_f import MatrixF
+from distsens.distributions.priors.gamma import Gamma
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.models.model import Model
 from distsens.numerics import variates
@@ -93,6 +95,14 @@ def _solve_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 def draw_precision(prior: Any, count: Array, squared_errors: Array, draw: Draw) -> Array:
     return draw.gamma(prior.shape + count / 2, prior.rate + squared_errors / 2)
+
+
+def as_gamma(prior: Any, current: Array, draw: Draw) -> Any:
+    """A half-t on an sd is a gamma on the precision with a random rate, which is drawn here given the `current` one."""
+    if not is_half_t(prior):
+        return prior
+    df, scale = prior.sd.df, prior.sd.scale
+    return Gamma(df / 2, draw.gamma((df + 1) / 2, current + 1 / (df * scale**2)))
 
 
 def draw_covariance(prior: Any, current: Array, count: int, scatter: Array, draw: Draw) -> Array:

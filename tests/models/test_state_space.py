@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import distsens
@@ -128,4 +129,43 @@ def test_a_wandering_slope_does_not_inflate_the_default_priors():
     rng = np.random.default_rng(0)
     flow = rng.normal(size=3000).cumsum().cumsum() + rng.normal(size=3000)
     priors = build_problem(read_job(job("local_trend")), {"year": np.arange(3000), "flow": flow}).model.priors
-    assert 1 / priors["level_precision"].typical < 1 / priors["precision"].typical < 1
+    # Second differences have the variance 1 + 6, and the scale is the sd of errors that would explain all of it.
+    for name in ("precision", "level_precision", "slope_precision"):
+        assert priors[name].sd.scale == pytest.approx(np.sqrt(7 / 6), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The answer hangs")
+@pytest.mark.parametrize("method", ["auto", "gibbs"])
+@pytest.mark.parametrize("idle", ["level_sigma", "sigma"])
+def test_either_sd_reaches_zero_by_default_as_quadrature_says(idle, method):
+    noise = np.random.default_rng(0).normal(size=20)
+    flow = noise.cumsum() if idle == "sigma" else noise
+    stated = job(priors={"coef": {"dist": "normal", "mean": 0, "sd": 5}}, sampler={"method": method})
+    result = distsens.run(stated, data={"year": np.arange(20), "flow": flow}, workers=0)
+
+    prior = stats.t(4, scale=np.sqrt(np.mean(np.diff(flow) ** 2) / 2))
+    grid = (np.arange(150) + 0.5) / 50
+    sds = dict(zip(("sigma", "level_sigma"), np.meshgrid(grid, grid), strict=True))
+    walk = np.minimum.outer(np.arange(1, 21), np.arange(1, 21))
+    cov = 25 + np.multiply.outer(sds["sigma"] ** 2, np.eye(20)) + np.multiply.outer(sds["level_sigma"] ** 2, walk)
+    misfit = np.linalg.solve(cov, flow[:, None])[..., 0] @ flow
+    weights = (
+        np.exp(-(np.linalg.slogdet(cov)[1] + misfit) / 2) * prior.pdf(sds["sigma"]) * prior.pdf(sds["level_sigma"])
+    )
+    for name, values in sds.items():
+        row = by_name(result.summary)[name]
+        assert abs(row["mean"] - np.average(values, weights=weights)) < 4 * row["sd"] / np.sqrt(row["ess"])
+    row = by_name(result.summary)[idle]
+    below = np.average(np.clip((row["q05"] - sds[idle]) * 50 + 0.5, 0, 1), weights=weights)
+    assert abs(below - 0.05) < 4 * np.sqrt(0.05 * 0.95 / row["ess"])
+
+
+@pytest.mark.validate
+@pytest.mark.filterwarnings("ignore:The answer hangs")
+def test_a_trend_under_the_defaults_is_the_same_by_chains_and_by_independent_draws():
+    runs = [
+        distsens.run(job("local_trend", sampler={"method": method}), data=simulated()[:15], workers=0)
+        for method in ("threshold", "gibbs")
+    ]
+    for one, other in zip(*(run.summary.to_pylist() for run in runs), strict=True):
+        assert abs(one["mean"] - other["mean"]) < 4 * np.hypot(one["mcse"], other["mcse"])

@@ -10,6 +10,8 @@ from distsens.distributions.priors.flat import Flat
 from distsens.distributions.priors.gamma import Exponential, Gamma
 from distsens.distributions.priors.multivariate_normal import MultivariateNormal, NearlyIndependent
 from distsens.distributions.priors.normal import Normal
+from distsens.distributions.priors.on_sd import OnSd
+from distsens.distributions.priors.student_t import HalfStudentT
 
 
 def is_conjugate(prior: Any) -> bool:
@@ -17,3 +19,7 @@ def is_conjugate(prior: Any) -> bool:
         return is_conjugate(prior.base)
     normal = Normal | MultivariateNormal | NearlyIndependent
     return isinstance(prior, normal | Gamma | Exponential | InverseWishart | MatrixF | LKJT | Flat)
+
+
+def is_half_t(prior: Any) -> bool:
+    return isinstance(prior, OnSd) and isinstance(prior.sd, HalfStudentT)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from distsens.distributions.parameters import Block, Layout, Precision, Scalar, Values, Vector
-from distsens.distributions.priors.gamma import Gamma
 from distsens.distributions.priors.normal import LOG_2PI, HalfNormal, Normal
+from distsens.distributions.priors.on_sd import OnSd
 from distsens.errors import InputError, quoted
 from distsens.inputs.design import Matrix
 from distsens.inputs.design_builder import design_with_gaps
@@ -23,6 +23,7 @@ from distsens.models.scales.defaults import default_coef
 from distsens.models.scales.measure import check_columns, measure, whitening
 from distsens.models.scales.summaries import summarise_units
 from distsens.models.state_space.model import SLOPE, Autoregressive, LocalTrend
+from distsens.models.terms.base import default_sd
 from distsens.numerics.least_squares import triangle
 
 STATES = {"local_level": ("level",), "local_trend": ("level", SLOPE), "autoregressive": ("state",)}
@@ -60,7 +61,7 @@ def build_state_space(source: Any, spec: ModelSpec, given: stated.Stated) -> Pro
         blocks, priors, guesses = _local(given, states, noise, len(times))
     else:
         blocks, priors, guesses = _autoregressive(given, noise, scales.pooled_variance)
-    priors |= {"coef": coef, "precision": stated.prior_for(Precision(), given, Gamma(0.5, noise / 20))}
+    priors |= {"coef": coef, "precision": stated.prior_for(Precision(), given, OnSd(default_sd(np.sqrt(noise))))}
     layout = Layout((Vector("coef", design.fixed.terms), Precision(), *blocks))
     stated.check_names(given, [block.name for block in layout.blocks])
     model = (LocalTrend if "level" in states else Autoregressive)(
@@ -104,10 +105,8 @@ def _local(
 ) -> tuple[list[Block], dict[str, Any], list[Values]]:
     """The guesses put the changes down to all sources, and then to each alone."""
     small = dict(zip((f"{name}_precision" for name in states), (noise / 50, noise / times**2), strict=False))
-    priors = {
-        name: stated.prior_for(Precision(name), given, Gamma(0.5, variance / 2)) for name, variance in small.items()
-    }
-    quiet = {name: 3 * priors[name].typical for name in small} | {"precision": 30 / noise}
+    priors = {name: stated.prior_for(Precision(name), given, OnSd(default_sd(np.sqrt(noise)))) for name in small}
+    quiet = {name: 3 * max(1 / small[name], priors[name].typical) for name in small} | {"precision": 30 / noise}
     guesses = [{name: 0.2 / variance for name, variance in small.items()} | {"precision": 1 / noise}]
     return [Precision(name) for name in small], priors, guesses + [quiet | {name: 1 / noise} for name in quiet]
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.distributions.priors.conjugacy import is_conjugate
+from distsens.distributions.priors.conjugacy import is_conjugate, is_half_t
 from distsens.distributions.priors.normal import HalfNormal
-from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision
+from distsens.distributions.priors.student_t import HalfStudentT
+from distsens.models.conjugate import Conditional, as_gamma, conditional, contrast_at, draw_precision
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
@@ -41,6 +42,13 @@ class StateSpace(Model):
     @property
     def work(self) -> int:
         return 10 * len(self.states) * self.columns.size
+
+    @property
+    def conjugate(self) -> bool:
+        return all(
+            isinstance(prior, HalfNormal) if name == "loading" else is_conjugate(prior) or is_half_t(prior)
+            for name, prior in self.priors.items()
+        )
 
     def system(self, values: Values) -> kalman.System:
         raise NotImplementedError
@@ -77,13 +85,16 @@ class StateSpace(Model):
             kalman.sample_states(self.system(values), filtered, contrast, normals),
             self.columns @ contrast,
         )
-        values |= self.draw_system(values, states, residuals, draw)
         misfit = self.observed @ (residuals - self.system(values).loading @ states[:, 1:]) ** 2
-        return values | {"precision": draw_precision(self.priors["precision"], self.observed.sum(), misfit, draw)}
+        values["precision"] = self._draw_precision("precision", values, self.observed.sum(), misfit, draw)
+        return values | self.draw_system(values, states, residuals, draw)
 
     def state_moments(self, values: Values) -> tuple[Array, Array]:
         means, variances = kalman.smooth_states(self.system(values), self._filter(values), self._contrast(values))
         return means[:, 1:] + self.known_part(values), variances[:, 1:]
+
+    def _draw_precision(self, name: str, values: Values, count: Array, squares: Array, draw: Draw) -> Array:
+        return draw_precision(as_gamma(self.priors[name], values[name], draw), count, squares, draw)
 
     def _filter(self, values: Values) -> kalman.Filtered:
         return kalman.kalman_filter(self.system(values), self.columns, self.observed)
@@ -111,10 +122,30 @@ class LocalTrend(StateSpace):
     def draw_system(self, values: Values, states: Array, residuals: Array, draw: Draw) -> Values:
         innovations = states[:, 1:] - self.system(values).transition @ states[:, :-1]
         names = [f"{name}_precision" for name in self.states]
-        return {
-            name: draw_precision(self.priors[name], len(steps), steps @ steps, draw)
+        drawn = {
+            name: self._draw_precision(name, values, len(steps), steps @ steps, draw)
             for name, steps in zip(names, innovations, strict=True)
         }
+        # What each state's innovations add to the level.
+        paths = [jnp.cumsum(steps) for steps in (innovations[0], *states[1:, :-1])]
+        errors = residuals - states[0, 1:]
+        for name, path in zip(names, paths, strict=True):
+            if is_half_t(prior := self.priors[name]):
+                stretch = self._stretch(prior.sd, drawn[name], path, errors + path, values["precision"], draw)
+                drawn[name], errors = drawn[name] / stretch**2, errors + (1 - stretch) * path
+        return drawn
+
+    def _stretch(
+        self, prior: HalfStudentT, current: Array, path: Array, target: Array, precision: Array, draw: Draw
+    ) -> Array:
+        """The factor of a state's sd and path together, without which the chain would linger near an sd of zero.
+
+        Given the standardised path, the sd is a regression coefficient, and its t prior a normal of random precision.
+        """
+        tightness = draw.gamma((prior.df + 1) / 2, (prior.df * prior.scale**2 + 1 / current) / 2)
+        weighted = precision * self.observed * path
+        information = weighted @ path + tightness / current
+        return draw.normal(weighted @ target / information, information**-0.5)
 
     def known_part(self, values: Values) -> Array:
         coef = dict(zip(self.layout.blocks[0].terms, values["coef"], strict=True))
@@ -127,11 +158,6 @@ class LocalTrend(StateSpace):
 @pytree
 class Autoregressive(StateSpace):
     """The model of Mikusheva's notes. The loading is positive, or its sign and the states' could not be told."""
-
-    @property
-    def conjugate(self) -> bool:
-        others = (prior for name, prior in self.priors.items() if name != "loading")
-        return isinstance(self.priors["loading"], HalfNormal) and all(map(is_conjugate, others))
 
     def system(self, values: Values) -> kalman.System:
         transition, loading = jnp.reshape(values["persistence"], (1, 1)), jnp.reshape(values["loading"], 1)
