@@ -14,8 +14,8 @@ from distsens.inputs.formulas.columns.empty_cells import estimable_matrix
 from distsens.inputs.formulas.columns.matrices import Matrix
 from distsens.inputs.formulas.columns.unit_checks import note_split_terms
 from distsens.inputs.formulas.expressions import Variable
-from distsens.inputs.formulas.formula import UnitTerm
 from distsens.inputs.formulas.structured import Structured
+from distsens.inputs.formulas.terms import UnitTerm
 from distsens.inputs.surveys.constraints import Total
 
 MAX_UNIT_COLUMNS = 100

@@ -15,11 +15,12 @@ from distsens.inputs.formulas.columns.empty_cells import estimable_matrix
 from distsens.inputs.formulas.columns.matrices import Matrix, tasks_of, within_tasks
 from distsens.inputs.formulas.columns.unit_checks import check_binary_units, note_distant_origins
 from distsens.inputs.formulas.expressions import Variable
-from distsens.inputs.formulas.formula import Formula, Terms, parse_column
+from distsens.inputs.formulas.formula import Formula, parse_column
 from distsens.inputs.formulas.misreadings import check_columns
 from distsens.inputs.formulas.response import Response, ResponseKind, read_response, with_weights_as_trials
 from distsens.inputs.formulas.scores import scores_of
 from distsens.inputs.formulas.summaries import summaries_in, with_summaries
+from distsens.inputs.formulas.terms import Terms
 from distsens.inputs.job.schema import ModelSpec
 from distsens.inputs.missing_units import by_grouping, with_stand_ins
 from distsens.inputs.needs import (

@@ -1,25 +1,49 @@
 """Reads the terms whose effects are tied to each other: smooths, autoregressions and known covariances.
 
-`formula.py` recognises each by its function's name, and `as_json.py` must list its class.
+A new one is a subclass of `Structured`, and an entry in `READERS` under the name of its function.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from distsens.errors import InputError, quoted
 from distsens.inputs.formulas.columns.lacking import GROUPING_OPTIONS, OTHER_BASES, SURFACE, lacking
 from distsens.inputs.formulas.expressions import Variable, parse_variable
+from distsens.inputs.formulas.terms import UnitTerm
 from distsens.inputs.formulas.tokens import SWITCHES, Token, arguments_of, as_call, spelled
-
-if TYPE_CHECKING:
-    from distsens.inputs.formulas.formula import UnitTerm
 
 FEWEST_KNOTS, MOST_KNOTS = 3, 50
 SAME_PENALTY = ("cr", "tp")  # mgcv's bases that penalise the squared second derivative, as ours does
 
+UnitReader: TypeAlias = Callable[[list[Token]], list[UnitTerm]]  # reads some tokens as the inside of a unit term
+
+
+class Structured:
+    """A term as it is written. Its subclasses are frozen dataclasses, whose names and fields a run stores."""
+
+    @property
+    def name(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """All that it reads."""
+        return self.labels
+
+    @property
+    def labels(self) -> tuple[Variable, ...]:
+        """Those of its variables that only name units or times."""
+        return ()
+
+    @property
+    def unpenalised(self) -> tuple[tuple[Variable, ...], ...]:
+        """The products of variables that it adds to the population terms."""
+        return ()
+
 
 @dataclass(frozen=True)
-class Smooth:
+class Smooth(Structured):
     """s(x, by = f, k = 10)"""
 
     x: Variable
@@ -35,12 +59,12 @@ class Smooth:
         return (self.x, self.by) if self.by else (self.x,)
 
     @property
-    def labels(self) -> tuple[Variable, ...]:
-        return ()
+    def unpenalised(self) -> tuple[tuple[Variable, ...], ...]:
+        return ((self.by,), (self.x, self.by)) if self.by else ((self.x,),)
 
 
 @dataclass(frozen=True)
-class Autoregression:
+class Autoregression(Structured):
     """ar1(time + 0 | unit)"""
 
     time: Variable
@@ -55,19 +79,15 @@ class Autoregression:
         return f"ar1({self.time.name}|{self.unit_name})"
 
     @property
-    def variables(self) -> tuple[Variable, ...]:
-        return self.labels
-
-    @property
     def labels(self) -> tuple[Variable, ...]:
         return (self.time, *self.grouping)
 
 
 @dataclass(frozen=True)
-class KnownCovariance:
+class KnownCovariance(Structured):
     """(1 + x | gr(unit, cov = A))"""
 
-    unit: "UnitTerm"
+    unit: UnitTerm
     matrix: str
 
     @property
@@ -83,10 +103,6 @@ class KnownCovariance:
         return self.unit.grouping
 
 
-# Each has a name, the variables that it reads, and among those the ones that are only labels.
-Structured: TypeAlias = Smooth | Autoregression | KnownCovariance
-
-
 def distinct(terms: list[Structured]) -> tuple[Structured, ...]:
     """Two terms with one matrix may differ in their columns. Any others with one name could not be told apart."""
     names = [term.name for term in terms if not isinstance(term, KnownCovariance)]
@@ -95,7 +111,7 @@ def distinct(terms: list[Structured]) -> tuple[Structured, ...]:
     return tuple(terms)
 
 
-def parse_smooth(tokens: list[Token]) -> Smooth:
+def _smooth(tokens: list[Token], read_units: UnitReader) -> list[Structured]:
     columns, options = arguments_of(tokens)
     if len(columns) > 1:
         raise lacking("s(x, z)", SURFACE)
@@ -107,17 +123,20 @@ def parse_smooth(tokens: list[Token]) -> Smooth:
     if knots is not None and not (knots.isdecimal() and FEWEST_KNOTS <= float(knots) <= MOST_KNOTS):
         raise InputError(f"In {quoted(spelled(tokens))}, give k as a whole number from {FEWEST_KNOTS} to {MOST_KNOTS}.")
     by = parse_variable(options["by"]) if "by" in options else None
-    return Smooth(parse_variable(columns[0]), by, int(knots) if knots else None)
+    return [Smooth(parse_variable(columns[0]), by, int(knots) if knots else None)]
 
 
-def autoregression(units: "list[UnitTerm]", tokens: list[Token]) -> list[Autoregression]:
-    """`units` are what the inside of ar1() would be as a unit term."""
+def _autoregression(tokens: list[Token], read_units: UnitReader) -> list[Structured]:
+    units = read_units(tokens[2:-1])
     if not units or [len(term) for term in units[0].terms.expanded] != [1] or not units[0].correlated:
         raise InputError(
             f"Cannot use {quoted(spelled(tokens))}. It takes one column of times with no intercept, a | and a "
             "grouping, as in ar1(time + 0 | unit)."
         )
     return [Autoregression(unit.terms.variables[unit.terms.expanded[0][0]], unit.grouping) for unit in units]
+
+
+READERS = {"s": _smooth, "ar1": _autoregression}
 
 
 def grouping_options(grouping: list[Token]) -> tuple[list[Token], str | None, bool]:

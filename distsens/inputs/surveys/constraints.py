@@ -15,7 +15,8 @@ from distsens.errors import InputError, quoted, suggestion
 from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.formulas.columns.matrices import Matrix
 from distsens.inputs.formulas.expressions import Variable
-from distsens.inputs.formulas.formula import Formula, Terms
+from distsens.inputs.formulas.formula import Formula
+from distsens.inputs.formulas.terms import Terms
 from distsens.inputs.job.schema import ModelSpec
 from distsens.inputs.surveys.answers import NONE, SIGN
 

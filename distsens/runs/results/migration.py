@@ -31,7 +31,7 @@ from distsens.runs.results.schemas import FORMAT_VERSION, TABLES, StoredBlock
 
 if TYPE_CHECKING:
     from distsens.inputs.columns import Columns
-    from distsens.inputs.formulas.formula import Terms
+    from distsens.inputs.formulas.terms import Terms
     from distsens.inputs.formulas.tokens import Token
 
 FORMAT_1_TABLES = ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary", "data", "effects")
@@ -212,7 +212,7 @@ def _written(tokens: Sequence["Token"]) -> str:
 
 def _with_outer_intercept(tokens: Sequence["Token"]) -> str:
     """Returns the terms with a last 1 or 0, which decides. Within brackets, only a 1 that was added counted."""
-    from distsens.inputs.formulas.formula import BARS
+    from distsens.inputs.formulas.right_side import BARS
     from distsens.inputs.formulas.tokens import is_bracketed, spelled, split
 
     pieces, has_intercept = [], True

@@ -12,7 +12,7 @@ from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.formulas.columns.collinearity import Redundancy, dependent_columns
 from distsens.inputs.formulas.columns.matrices import Matrix, model_matrix
 from distsens.inputs.formulas.expressions import Variable
-from distsens.inputs.formulas.formula import Term, Terms
+from distsens.inputs.formulas.terms import Term, Terms
 
 MOST_NAMED = 3
 

@@ -7,7 +7,7 @@ import numpy as np
 from distsens.errors import InputError, listed, quoted
 from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.formulas.columns.matrices import values_of
-from distsens.inputs.formulas.formula import UnitTerm
+from distsens.inputs.formulas.terms import UnitTerm
 
 FEW_UNITS = 10
 FAR_FROM_ZERO = 3.0  # standard deviations
