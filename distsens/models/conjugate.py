@@ -1,9 +1,11 @@
 """The conjugate steps of a normal regression, which several models share.
 
 Coefficients are held as origin + basis · position, so that badly scaled columns do no harm. `squares` are the
-weighted cross-products of the columns in those coordinates, and then of the residual at the origin.
+weighted cross-products of the columns in those coordinates, and then of the residual at the origin. They, the
+coefficients and the normals may have leading axes of points.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +21,8 @@ from distsens.distributions.priors.gamma import Gamma
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.linalg import broadcast, cholesky, log_diagonal, solve_lower, solve_upper
 from distsens.numerics.noise import Draw
 
 
@@ -38,17 +41,28 @@ def to_whitened(origin: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def contrast_at(coef: Array, origin: Array, basis: Array) -> Array:
-    return jnp.append(-solve_triangular(basis, coef - origin), 1.0)
+    offsets = (coef - broadcast(origin, coef)).reshape(math.prod(coef.shape[:-1]), len(origin))
+    return _contrast(solve_upper(basis, offsets.T).T.reshape(coef.shape))
+
+
+def _contrast(position: Array) -> Array:
+    xp = namespace(position)
+    return xp.concatenate([-position, xp.ones((*position.shape[:-1], 1))], axis=-1)
+
+
+def misfit(squares: Array, contrast: Array) -> Array:
+    """The sum of squares of the residuals that a contrast makes."""
+    return (contrast[..., None, :] @ squares @ contrast[..., None])[..., 0, 0]
 
 
 def prior_rows(prior: Any, origin: Array, basis: Array) -> Array:
     """A normal or flat prior as more rows of data."""
-    return prior.whiten(jnp.column_stack([basis, prior.mean - origin]))
+    return prior.whiten(namespace(basis, prior.mean).column_stack([basis, prior.mean - origin]))
 
 
 def conditional(squares: Array, prior: Any, origin: Array, basis: Array, normals: Array) -> Conditional:
     rows = prior_rows(prior, origin, basis)
-    return solved(squares + rows.T @ rows, origin, basis, normals)
+    return solved(squares + broadcast(rows.T @ rows, squares), origin, basis, normals)
 
 
 def coefficients(model: Model, values: Values, squares: Array, normals: Array) -> Conditional:
@@ -65,20 +79,25 @@ def contrast_of(model: Model, values: Values) -> Array:
 
 def solved(squares: Array, origin: Array, basis: Array, normals: Array) -> Conditional:
     """For squares that hold the prior's rows too."""
-    mean, drawn, log_det = _solve(squares, normals)
-    log_volume = (len(origin) * LOG_2PI - log_det) / 2 + jnp.log(jnp.diag(basis)).sum()
-    return Conditional(origin + basis @ mean, origin + basis @ drawn, jnp.append(-mean, 1.0), log_volume)
+    xp = namespace(squares, normals)
+    solve = _solve if xp is np else jnp.vectorize(_solve_with_rule, signature="(m,m),(n)->(n),(n),()")
+    mean, drawn, log_det = solve(squares, normals)
+    log_volume = (len(origin) * LOG_2PI - log_det) / 2 + log_diagonal(basis)
+    origin = broadcast(origin, mean)
+    return Conditional(origin + mean @ basis.T, origin + drawn @ basis.T, _contrast(mean), log_volume)
 
 
-@jax.custom_jvp
 def _solve(squares: Array, normals: Array) -> tuple[Array, Array, Array]:
-    root = jnp.linalg.cholesky(squares[:-1, :-1])
-    halfway = solve_triangular(root, squares[:-1, -1], lower=True)
-    mean, drawn = solve_triangular(root, jnp.column_stack([halfway, halfway + normals]), lower=True, trans="T").T
-    return mean, drawn, 2 * jnp.log(jnp.diag(root)).sum()
+    root = cholesky(squares[..., :-1, :-1])
+    halfway = solve_lower(root, squares[..., :-1, -1:])
+    both = solve_upper(root.mT, namespace(root).concatenate([halfway, halfway + normals[..., None]], axis=-1))
+    return both[..., 0], both[..., 1], 2 * log_diagonal(root)
 
 
-@_solve.defjvp
+_solve_with_rule = jax.custom_jvp(_solve)
+
+
+@_solve_with_rule.defjvp
 def _solve_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """As products with one matrix, which all tangents share. JAX's own rule factorises again for each of them."""
     (squares, normals), (change, normals_change) = primals, tangents
@@ -89,8 +108,8 @@ def _solve_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     products = change[:-1, :-1] @ inverse_root.T
     of_mean = inverse_root @ (change[:-1] @ jnp.append(-mean, 1.0))
     of_draw = of_mean + normals_change - jnp.sum(later.T * products, axis=0)
-    found = mean, drawn, -2 * jnp.log(jnp.diag(inverse_root)).sum()
-    return found, (of_mean @ inverse_root, of_draw @ inverse_root, jnp.sum(inverse_root.T * products))
+    solution = mean, drawn, -2 * jnp.log(jnp.diag(inverse_root)).sum()
+    return solution, (of_mean @ inverse_root, of_draw @ inverse_root, jnp.sum(inverse_root.T * products))
 
 
 def draw_precision(prior: Any, count: Array, squared_errors: Array, draw: Draw) -> Array:

@@ -1,0 +1,93 @@
+"""Algebra on a batch of matrices, which are on the last two axes, in JAX or on NumPy alike.
+
+A matrix that is not positive definite gives NaN, and leaves the rest of its batch as they would be without it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from distsens.numerics.arrays import Array, namespace
+
+
+def cholesky(matrices: Array) -> Array:
+    """The lower triangular roots."""
+    if (xp := namespace(matrices)) is not np:
+        return xp.linalg.cholesky(matrices)
+    if matrices.shape[-1] == 1:
+        return np.sqrt(np.where(matrices > 0, matrices, np.nan))
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(matrices)
+    if matrices.ndim == 2:
+        return np.full(matrices.shape, np.nan)
+    if len(matrices) == 1:
+        return cholesky(matrices[0])[None]
+    return np.concatenate([cholesky(half) for half in np.array_split(matrices, 2)])
+
+
+def log_diagonal(roots: Array) -> Array:
+    """The log determinant of triangular matrices."""
+    xp = namespace(roots)
+    return xp.log(xp.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def solve_lower(roots: Array, right: Array) -> Array:
+    """root⁻¹ right, for lower triangular roots. The batches of the two are broadcast."""
+    xp = namespace(roots, right)
+    batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
+    right = xp.broadcast_to(right, (*batch, *right.shape[-2:]))
+    if xp is not np:
+        return jax.scipy.linalg.solve_triangular(xp.broadcast_to(roots, batch + roots.shape[-2:]), right, lower=True)
+    size = roots.shape[-1]
+    if right.size and 4 * math.prod(batch) < size:  # SciPy takes one matrix at a time, and this loop one row
+        return scipy.linalg.solve_triangular(roots, right, lower=True, check_finite=False)
+    solved = np.empty(right.shape)
+    for row in range(size):
+        known = (roots[..., row, None, :row] @ solved[..., :row, :])[..., 0, :] if row else 0
+        solved[..., row, :] = (right[..., row, :] - known) / roots[..., row, row, None]
+    return solved
+
+
+def solve_upper(roots: Array, right: Array) -> Array:
+    """root⁻¹ right, for upper triangular roots, which in reverse order are lower ones."""
+    if (xp := namespace(roots, right)) is np:
+        return solve_lower(np.ascontiguousarray(roots[..., ::-1, ::-1]), right[..., ::-1, :])[..., ::-1, :]
+    batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
+    return jax.scipy.linalg.solve_triangular(*(xp.broadcast_to(one, batch + one.shape[-2:]) for one in (roots, right)))
+
+
+def broadcast(array: Array, like: Array) -> Array:
+    """The array with as many axes as another, which JAX's strict rules ask for."""
+    return array[(None,) * (np.ndim(like) - np.ndim(array))]
+
+
+def sum_by(array: Array, codes: Array, count: int) -> Array:
+    """Sums over the last axis, by these codes from zero to one less than `count`."""
+    if (xp := namespace(array, codes)) is not np:
+        return xp.moveaxis(jax.ops.segment_sum(xp.moveaxis(array, -1, 0), codes, count), 0, -1)
+    summing = sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (len(codes), count))
+    return (array.reshape(-1, len(codes)) @ summing).reshape(*array.shape[:-1], count)
+
+
+def scan(
+    step: Callable[[Array, Sequence[Array]], tuple[Array, Sequence[Array]]],
+    carried: Array,
+    arrays: Sequence[Array],
+    *,
+    reverse: bool = False,
+) -> Any:
+    """Runs `step` along the arrays' first axis, handing on the first thing that it gives, and stacks the others."""
+    if namespace(carried, *arrays) is not np:
+        return jax.lax.scan(step, carried, tuple(arrays), reverse=reverse)[1]
+    order = slice(None, None, -1 if reverse else 1)
+    outputs = []
+    for entries in zip(*(array[order] for array in arrays), strict=True):
+        carried, output = step(carried, entries)
+        outputs.append(output)
+    return tuple(np.stack(parts) for parts in zip(*outputs[order], strict=True))
