@@ -4,7 +4,7 @@ LAPACK spends its time on the call when a matrix is 3 × 3. Loops written out ov
 vector over units, are several times faster. They are slow to compile, so wider matrices go to LAPACK.
 
 `cholesky` takes arrays of JAX or of NumPy, whose units may have several axes. A matrix that is not positive definite
-gives NaN in JAX, and raises LinAlgError in NumPy.
+gives NaN.
 """
 
 import math
@@ -14,8 +14,8 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
+from distsens.numerics import linalg
 from distsens.numerics.arrays import Array, namespace
 from distsens.numerics.vectorised import log, vectorised_sum
 
@@ -25,6 +25,8 @@ MOST_PRODUCTS = 2000  # of pairs of a unit's entries; more would not stay in cac
 
 def matmul(left: Array, right: Array) -> Array:
     if len(right) > WIDEST_WRITTEN_OUT:
+        if namespace(left, right) is np:
+            return _units_last(_units_first(left) @ _units_first(right))
         return jnp.einsum("ij...,jk...->ik...", left, right)
     return sum(left[:, inner, None] * right[None, inner] for inner in range(len(right)))
 
@@ -79,52 +81,34 @@ class WrittenOutRoot:
 
 def _pivot_root(pivot: Array) -> Array:
     xp = namespace(pivot)
-    if xp is np and np.any(pivot <= 0):
-        raise np.linalg.LinAlgError("Matrix is not positive definite")
-    return xp.sqrt(pivot)
+    return xp.sqrt(np.where(pivot > 0, pivot, np.nan) if xp is np and np.any(pivot <= 0) else pivot)
 
 
 class LapackRoot:
     """It has the methods of `WrittenOutRoot`, and holds the units on the first axes."""
 
     def __init__(self, matrix: Array) -> None:
-        xp = namespace(matrix)
-        self.root = xp.linalg.cholesky(xp.moveaxis(matrix, (0, 1), (-2, -1)))
+        self.root = linalg.cholesky(_units_first(matrix))
 
     def log_det(self) -> Array:
-        xp = namespace(self.root)
-        return 2 * xp.log(xp.diagonal(self.root, axis1=-2, axis2=-1)).sum(axis=-1)
+        return 2 * linalg.log_diagonal(self.root)
 
     def solve(self, right: Array) -> list[Array]:
-        return list(self._solve(right, "N"))
+        return list(_units_last(linalg.solve_lower(self.root, _units_first(right))))
 
     def solve_transposed(self, right: Array) -> Array:
-        return self._solve(right, "T")
+        return _units_last(linalg.solve_upper(self.root.mT, _units_first(right)))
 
     def transposed_times(self, vector: Array) -> list[Array]:
         return list(namespace(self.root, vector).einsum("...ji,j...->i...", self.root, vector))
 
-    def _solve(self, right: Array, trans: str) -> Array:
-        xp = namespace(self.root, right)
-        right = xp.broadcast_to(xp.moveaxis(right, (0, 1), (-2, -1)), (*self.root.shape[:-2], *right.shape[:2]))
-        solved: Array
-        if xp is jnp:
-            solved = solve_triangular(self.root, right, lower=True, trans=trans)
-        elif trans == "N":
-            solved = _substituted(self.root, right)
-        else:  # in reverse order, the transpose is a lower triangle too
-            reversed_root = np.ascontiguousarray(self.root.mT[..., ::-1, ::-1])
-            solved = _substituted(reversed_root, right[..., ::-1, :])[..., ::-1, :]
-        return xp.moveaxis(solved, (-2, -1), (0, 1))
+
+def _units_first(matrix: Array) -> Array:
+    return namespace(matrix).moveaxis(matrix, (0, 1), (-2, -1))
 
 
-def _substituted(root: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Forward substitution over a whole batch, which SciPy would take one matrix at a time."""
-    solved = np.empty(right.shape)
-    for i in range(root.shape[-1]):
-        known = (root[..., i, None, :i] @ solved[..., :i, :])[..., 0, :] if i else 0
-        solved[..., i, :] = (right[..., i, :] - known) / root[..., i, i, None]
-    return solved
+def _units_last(matrix: Array) -> Array:
+    return namespace(matrix).moveaxis(matrix, (-2, -1), (0, 1))
 
 
 Root: TypeAlias = WrittenOutRoot | LapackRoot

@@ -42,8 +42,7 @@ def test_numpy_arrays_stay_in_numpy_and_may_have_two_axes_of_units(width):
     small.invert_in_place(inverse := moved(matrix.copy()))
     np.testing.assert_allclose(inverse, moved(np.linalg.inv(matrix)))
     matrix[1, 2, -1, -1] = -1
-    with pytest.raises(np.linalg.LinAlgError):
-        small.cholesky(moved(matrix))
+    assert np.argwhere(np.isnan(small.cholesky(moved(matrix)).log_det())).tolist() == [[1, 2]]
 
 
 @pytest.mark.parametrize(("width", "size"), [(1, 1.0), (3, 1.0), (3, 1e3), (4, 1e-4)])

@@ -100,8 +100,10 @@ class Series(Structure):
 
     def steps(self) -> tuple[Array, Array]:
         """For each time, the slope of its effect on the one before, and its sd given that one."""
-        slopes = jnp.append(0.0, self.between(self.times[:-1], self.times[1:]))
-        return slopes, jnp.sqrt((1 - slopes) * (1 + slopes))
+        later = self.between(self.times[:-1], self.times[1:])
+        xp = namespace(later)
+        slopes = xp.concatenate([xp.zeros((*later.shape[:-1], 1)), later], axis=-1)
+        return slopes, xp.sqrt((1 - slopes) * (1 + slopes))
 
     def log_volume(self, units: int) -> Array:
         return units // self.set_size * jnp.log(self.steps()[1]).sum()

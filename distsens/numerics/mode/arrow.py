@@ -61,6 +61,8 @@ class ArrowMatrix:
         by_unit, shared = np.split(np.broadcast_to(shift, units * width + size), [units * width])
         blocks = np.moveaxis(self.blocks + by_unit.reshape(units, width, 1) * np.eye(width), 0, -1)
         rows = small.cholesky(blocks).solve(small.identity(width))
+        if np.isnan(rows).any():
+            raise np.linalg.LinAlgError("not positive definite")
         inverse_roots = np.moveaxis(np.reshape(rows, blocks.shape), -1, 0).copy()
         border = (inverse_roots @ self.border.reshape(units, width, size)).reshape(units * width, size)
         corner_root = np.linalg.cholesky(self.corner + np.diag(shared) - border.T @ border)

@@ -190,8 +190,9 @@ def _log_mean_weight(
 
 
 def _root(curvature: np.ndarray) -> small.Root:
-    try:
-        return small.cholesky(np.moveaxis(curvature, (2, 3), (0, 1)))
-    except np.linalg.LinAlgError:  # differences can leave a nearly singular matrix a little indefinite
-        definite = symmetric.clipped(curvature, lambda sizes: 1e-12 * sizes.max(axis=-1, keepdims=True))
-        return small.cholesky(np.moveaxis(definite, (2, 3), (0, 1)))
+    root = small.cholesky(np.moveaxis(curvature, (2, 3), (0, 1)))
+    if not np.isnan(root.log_det()).any() or np.isnan(curvature).any():
+        return root
+    # Differences can leave a nearly singular matrix a little indefinite.
+    definite = symmetric.clipped(curvature, lambda sizes: 1e-12 * sizes.max(axis=-1, keepdims=True))
+    return small.cholesky(np.moveaxis(definite, (2, 3), (0, 1)))
