@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.errors import InputError, quoted
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 
 # One array a block: {"coef": vector, "cov": matrix, "precision": scalar}. Draws add leading axes.
 Values: TypeAlias = dict[str, Array]
@@ -173,7 +173,7 @@ class Layout:
 
     def report(self, values: Values) -> Array:
         parts = [block.report(values[block.name]) for block in self.blocks]
-        return parts[0].__array_namespace__().concatenate(parts, axis=-1)
+        return xp.concatenate(parts, axis=-1)
 
     def read(self, columns: Array) -> Values:
         return {block.name: block.read(columns[..., self.positions(block.name)]) for block in self.blocks}

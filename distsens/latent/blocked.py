@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar, cast
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.parameters import Values
 from distsens.latent.elimination import CrossProducts, Elimination, squared_errors
@@ -21,6 +19,8 @@ from distsens.models.terms.structures import Series
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.linalg import solve_lower
 from distsens.numerics.noise import Draw
 
 
@@ -131,7 +131,7 @@ class BlockElimination(Integrator):
         order = self.products.order
         roots: list[Array] = []
         for position, (structure, covariance) in enumerate(part for term in model.terms for part in term.prior(values)):
-            root: Array = solve_triangular(self.maps[position].scale, jnp.linalg.cholesky(covariance), lower=True)
+            root: Array = solve_lower(self.maps[position].scale, jnp.linalg.cholesky(covariance))
             if isinstance(structure, Series) and order.finest == SERIES and position == order.nested[0]:
                 slopes, sds = structure.steps()
                 root = Steps(slopes, root[0, 0] * sds)

@@ -12,10 +12,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
 from distsens.latent.ordering import UNITS, Order, parents_of
@@ -23,6 +20,8 @@ from distsens.latent.series_factor import SeriesFactor, Steps
 from distsens.numerics import small
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_lower, solve_upper
 
 
 class TermRows(NamedTuple):
@@ -158,7 +157,7 @@ class Elimination:
         if size:
             left = self._standardised(last[:size])
             self._dense_root = jnp.linalg.cholesky(jnp.eye(size) + self._standardised(left[:, :size].T))
-            self._dense_rows = solve_triangular(self._dense_root, left[:, size:], lower=True)
+            self._dense_rows = solve_lower(self._dense_root, left[:, size:])
             self.squares -= self._dense_rows.T @ self._dense_rows
             self.log_det += 2 * jnp.log(jnp.diag(self._dense_root)).sum()
 
@@ -169,7 +168,7 @@ class Elimination:
         weights = contrast
         if order.dense:
             noise = jnp.concatenate([normals[term].ravel() for term in order.dense])
-            standard = solve_triangular(self._dense_root, self._dense_rows @ contrast + noise, lower=True, trans="T")
+            standard = solve_upper(self._dense_root.mT, self._dense_rows @ contrast + noise)
             for term, part in zip(order.dense, self._by_dense_term(standard), strict=True):
                 effects[term] = part @ self._roots[term].T
             weights = _last_weights(order, effects, contrast)

@@ -9,8 +9,6 @@ units and then the coefficients gives the collapsed density; substituting back d
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -23,6 +21,7 @@ from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Draw
 
 SLIGHT_WORK = 500

@@ -7,8 +7,6 @@ one block-diagonal matrix, and takes one sparse Cholesky factorisation for each 
 from collections.abc import Sequence
 from typing import ClassVar, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
@@ -19,6 +17,7 @@ from distsens.models.integrator import Integrator
 from distsens.models.model import Model
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.sparse import elimination_order, log_determinant, ordered_root
 
 NEWTON_STEPS = 3  # always the same, so that the approximation is a smooth function of the parameters

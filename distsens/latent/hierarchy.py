@@ -5,8 +5,6 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any, ClassVar, Protocol, Self, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Covariance, Values
@@ -18,6 +16,7 @@ from distsens.models.protocols import log_prior
 from distsens.numerics import rules
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 
 MANY_ROWS = 50_000  # in the units of `work`
 

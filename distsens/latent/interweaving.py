@@ -8,10 +8,8 @@ matrix-F prior T is square. Under `lkj_t` it has one more column, so each unit h
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.scipy.linalg import block_diag, solve_triangular
 
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.covariances.lkj_t import LKJT
@@ -21,6 +19,8 @@ from distsens.models.conjugate import conditional
 from distsens.models.scales.working import Pooled
 from distsens.numerics import small
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_lower
 from distsens.numerics.noise import Draw
 
 WIDEST = 6  # effects a unit; the step's work grows as the fourth power
@@ -52,7 +52,7 @@ class RootRegression(NamedTuple):
     def sums(self, varying: Array, effects: Array, residuals: Array, normals: Array) -> tuple[Array, Array]:
         """For a chunk of units, the scatter of the standardised effects, and the cross-products of that regression's
         columns and the residuals. The `normals` are the units' spare effects."""
-        standard = jnp.concatenate([solve_triangular(self.root, effects, lower=True), normals])
+        standard = jnp.concatenate([solve_lower(self.root, effects), normals])
         rows, columns = self.entries
         design = small.matmul(varying, self.spread[..., None])[:, rows] * standard[None, columns]
         stacked = jnp.concatenate([design, residuals[:, None]], axis=1)
@@ -71,8 +71,8 @@ class RootRegression(NamedTuple):
 
 def root_regression(priors: dict[str, Any], values: Values, names: list[str], draw: Draw) -> RootRegression:
     """For the covariance that has these blocks, each under one of `PRIORS`."""
-    root = jnp.linalg.cholesky(block_diag(*(values[name] for name in names)))
-    spread = block_diag(*(_spread(priors[name], values[name], draw) for name in names))
+    root = jnp.linalg.cholesky(jax.scipy.linalg.block_diag(*(values[name] for name in names)))
+    spread = jax.scipy.linalg.block_diag(*(_spread(priors[name], values[name], draw) for name in names))
     square = scipy.linalg.block_diag(*(np.ones(values[name].shape) for name in names))
     spare = scipy.linalg.block_diag(*(np.ones((len(values[name]), 1)) for name in names))
     spare = spare[:, [isinstance(priors[name], LKJT) for name in names]]

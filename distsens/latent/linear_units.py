@@ -6,9 +6,6 @@ and only that is integrated. If each unit has a dispersion, its log is the last 
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.quadrature import UnitDensity
@@ -17,6 +14,7 @@ from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree
+from distsens.numerics.lazy_jax import jax, jnp
 
 
 class Chunk(NamedTuple):

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.models.model import Model
@@ -13,6 +11,7 @@ from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, row_kernel
+from distsens.numerics.lazy_jax import jax, jnp
 
 PROBE_DRAWS, FEWEST_DRAWS = 3, 250
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel

@@ -6,12 +6,11 @@ A unit density maps points of shape (dimensions, units) to one log density a uni
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics import small, student_t
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.rules import Rule
 
 UnitDensity: TypeAlias = Callable[[Array], Array]

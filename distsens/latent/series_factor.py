@@ -10,10 +10,8 @@ Every m is at least one, so a correlation may be as near to ±1 as it likes. Arr
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
 
 
 class Steps(NamedTuple):

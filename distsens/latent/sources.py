@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from distsens.latent.moments import averaged_moments, settled_moments
@@ -17,6 +16,7 @@ from distsens.models.protocols import effect_count, has_independent_units
 from distsens.models.terms.base import Group
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, row_kernel
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 
 EFFECTS_A_CALL = 2_000_000

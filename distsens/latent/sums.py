@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import row_kernel
+from distsens.numerics.lazy_jax import jax
 
 LARGE = 2e5  # the work of a density from which its parts are worth spreading over workers
 

@@ -1,14 +1,14 @@
-"""Unconstrained coordinates for each kind of parameter. Zero maps to the chart's centre."""
+"""Unconstrained coordinates for each kind of parameter. Zero maps to the chart's centre.
+
+A chart takes one point, or a batch of them along a first axis.
+"""
 
 from dataclasses import replace
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.special
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.parameters import Covariance, Ordered, Values, Vector
 from distsens.distributions.priors.centred import unit_inverse
@@ -17,8 +17,9 @@ from distsens.distributions.priors.covariances.lkj_t import LKJT
 from distsens.distributions.priors.covariances.wishart import InverseWishart
 from distsens.models.model import Model
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.linalg import solve_lower
 
 
 @pytree
@@ -33,7 +34,7 @@ class VectorChart:
     def constrain(self, point: Array) -> tuple[Array, Array]:
         if self.basis is None:
             return self.centre + point, 0.0
-        return self.centre + self.basis @ point, jnp.linalg.slogdet(self.basis)[1]
+        return self.centre + point @ self.basis.T, xp.linalg.slogdet(self.basis)[1]
 
     def locate(self, value: np.ndarray) -> np.ndarray:
         return value - self.centre if self.basis is None else np.linalg.solve(self.basis, (value - self.centre).T).T
@@ -52,8 +53,8 @@ class OrderedChart:
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
         free = self.centre + point
-        heights = np.tri(self.size, self.size - 1, -1) @ jnp.exp(free[1:])
-        return free[0] + (heights - heights[self.anchor]), free[1:].sum()
+        above_first = xp.exp(free[..., 1:]) @ np.tri(self.size, self.size - 1, -1).T
+        return free[..., :1] + (above_first - above_first[..., self.anchor, None]), free[..., 1:].sum(axis=-1)
 
     def locate(self, value: np.ndarray) -> np.ndarray:
         return np.concatenate([value[..., self.anchor, None], np.log(np.diff(value))], axis=-1) - self.centre
@@ -71,11 +72,11 @@ class ScalarChart:
         return 1
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
-        free = self.centre + point[0]
+        free = self.centre + point[..., 0]
         if self.support == "positive":
-            return jnp.exp(free), free
+            return xp.exp(free), free
         if self.support == "unit_interval":
-            return jax.nn.sigmoid(free), jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+            return xp.special.expit(free), -xp.logaddexp(0.0, free) - xp.logaddexp(0.0, -free)
         return free, 0.0
 
     def locate(self, value: np.ndarray) -> np.ndarray:
@@ -101,7 +102,7 @@ class CovarianceChart:
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
         root, _, log_jacobian = self._root_at(point)
-        return root @ root.T, log_jacobian
+        return root @ root.mT, log_jacobian
 
     def locate(self, value: np.ndarray) -> np.ndarray:
         factor = _lower_triangle(np.linalg.solve(self.root, np.linalg.cholesky(value)))
@@ -109,11 +110,12 @@ class CovarianceChart:
 
     def _root_at(self, point: Array) -> tuple[Array, Array, Array]:
         """A root of the matrix at this point, the root's log volume, and the matrix's log Jacobian."""
-        width, entries = len(self.root), symmetric.unpack(point)
-        log_diagonal = jnp.diag(entries)
-        root = self.root @ (jnp.tril(entries, -1) + jnp.diag(jnp.exp(log_diagonal)))
-        log_volume = self.log_volume + log_diagonal.sum()
-        return root, log_volume, width * np.log(2) + (width + 1) * log_volume - log_diagonal @ np.arange(float(width))
+        width = len(self.root)
+        entries = symmetric.unpack(point)
+        logs = xp.diagonal(entries, axis1=-2, axis2=-1)
+        root = self.root @ (xp.tril(entries, -1) + xp.exp(logs)[..., None] * np.eye(width))
+        log_volume = self.log_volume + logs.sum(axis=-1)
+        return root, log_volume, width * np.log(2) + (width + 1) * log_volume - logs @ np.arange(float(width))
 
 
 @pytree
@@ -125,8 +127,8 @@ class PrecisionChart(CovarianceChart):
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
         root, log_volume, log_jacobian = self._root_at(point)
-        inverse_root = solve_triangular(root, jnp.eye(len(root)), lower=True)
-        return inverse_root.T @ inverse_root, log_jacobian - 2 * (len(root) + 1) * log_volume
+        inverse_root = solve_lower(root, np.eye(len(self.root)))
+        return inverse_root.mT @ inverse_root, log_jacobian - 2 * (len(self.root) + 1) * log_volume
 
     def locate(self, value: np.ndarray) -> np.ndarray:
         return super().locate(symmetric.inverse(value))
@@ -149,14 +151,14 @@ class CorrelationChart:
 
     def constrain(self, point: Array) -> tuple[Array, Array]:
         entries = symmetric.unpack(self.centre + point)
-        width, log_sds, free = len(entries), jnp.diag(entries), jnp.tril(entries, -1)
-        log_left = np.log(2) - jnp.logaddexp(free, -free)  # of √(1 − partial²)
+        width = len(self.centring)
+        log_sds = xp.diagonal(entries, axis1=-2, axis2=-1)
+        free = xp.tril(entries, -1)
+        log_left = np.log(2) - xp.logaddexp(free, -free)  # of √(1 − partial²)
         log_before = log_left @ np.triu(np.ones((width, width)), 1)
-        root = self.inverse @ ((jnp.tanh(free) + np.eye(width)) * jnp.exp(log_before + log_sds[:, None]))
-        log_jacobian = (
-            width * np.log(2) + (width + 1) * log_sds.sum() + log_left.sum(axis=0) @ (width - np.arange(float(width)))
-        )
-        return root @ root.T, log_jacobian
+        root = self.inverse @ ((xp.tanh(free) + np.eye(width)) * xp.exp(log_before + log_sds[..., None]))
+        of_sds = width * np.log(2) + (width + 1) * log_sds.sum(axis=-1)
+        return root @ root.mT, of_sds + log_left.sum(axis=-2) @ (width - np.arange(float(width)))
 
     def locate(self, value: np.ndarray) -> np.ndarray:
         root = _lower_triangle(self.centring @ np.linalg.cholesky(value))
@@ -204,10 +206,11 @@ class Coordinates:
 
     def constrain(self, point: Array) -> tuple[Values, Array]:
         """The values, and the log Jacobian."""
-        values, log_jacobian = {}, 0.0
+        values = {}
+        log_jacobian = 0.0
         for name, span in self.positions.items():
-            values[name], term = self.charts[name].constrain(point[span])
-            log_jacobian += term
+            values[name], term = self.charts[name].constrain(point[..., span])
+            log_jacobian = log_jacobian + term
         return values, log_jacobian
 
     def locate(self, values: Values) -> np.ndarray:

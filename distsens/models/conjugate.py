@@ -8,10 +8,7 @@ coefficients and the normals may have leading axes of points.
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.conjugacy import is_half_t
@@ -22,6 +19,7 @@ from distsens.distributions.priors.normal import LOG_2PI
 from distsens.models.model import Model
 from distsens.numerics import variates
 from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.linalg import broadcast, cholesky, log_diagonal, solve_lower, solve_upper
 from distsens.numerics.noise import Draw
 
@@ -101,7 +99,7 @@ _solve_with_rule = jax.custom_jvp(_solve)
 def _solve_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """As products with one matrix, which all tangents share. JAX's own rule factorises again for each of them."""
     (squares, normals), (change, normals_change) = primals, tangents
-    inverse_root = solve_triangular(jnp.linalg.cholesky(squares[:-1, :-1]), jnp.eye(len(normals)), lower=True)
+    inverse_root = solve_lower(jnp.linalg.cholesky(squares[:-1, :-1]), jnp.eye(len(normals)))
     halfway = inverse_root @ squares[:-1, -1]
     mean, drawn = halfway @ inverse_root, (halfway + normals) @ inverse_root
     later = (jnp.triu(jnp.ones((len(normals),) * 2)) - jnp.eye(len(normals)) / 2) @ (normals[:, None] * inverse_root)
@@ -136,8 +134,8 @@ def draw_covariance(prior: Any, current: Array, count: int, scatter: Array, draw
     if isinstance(prior, MatrixF):
         # (current⁻¹ + scale⁻¹)⁻¹, without inverting a covariance that may be nearly singular.
         root = jnp.linalg.cholesky(current)
-        relative = solve_triangular(jnp.linalg.cholesky(scale), root, lower=True)
-        shrunk = solve_triangular(jnp.linalg.cholesky(jnp.eye(len(root)) + relative.T @ relative), root.T, lower=True)
+        relative = solve_lower(jnp.linalg.cholesky(scale), root)
+        shrunk = solve_lower(jnp.linalg.cholesky(jnp.eye(len(root)) + relative.T @ relative), root.T)
         scale = draw.wishart(prior.df + len(root), shrunk.T @ shrunk)
     return draw.inverse_wishart(prior.df + count, scale + scatter)
 

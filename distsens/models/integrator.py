@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.noise import Draw
 
 if TYPE_CHECKING:

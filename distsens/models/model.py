@@ -5,8 +5,6 @@ from dataclasses import field, replace
 from itertools import combinations
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Layout, Scalar, Values, Vector
@@ -16,6 +14,7 @@ from distsens.models.regression import Regression
 from distsens.models.terms.base import Group, Term
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Draw
 
 MOST_SINGLE_FLIPS = 12

@@ -7,7 +7,6 @@ A last axis may follow them: the units of a chunk in quadrature, or the draws in
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.families.base import Family, Linked, Observed
@@ -16,7 +15,7 @@ from distsens.distributions.parameters import Values
 from distsens.inputs.design import Design, Grouping
 from distsens.inputs.surveys.constraints import Total, multiples
 from distsens.models.terms.base import MEAN, Term
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree, static
 from distsens.numerics.vectorised import vectorised_sum
 
@@ -106,7 +105,7 @@ class Regression:
     def curved_part(self, values: Values, rows: Rows, effects: Sequence[Sequence[Array]]) -> Array:
         """What constraints add to the linear predictor, which has their columns times their logs."""
         pairs = zip(self.logs, self.log_totals(values, rows, effects), strict=True)
-        return sum(rows.varying[0][total.effect] * (log.__array_namespace__().exp(log) - log) for total, log in pairs)
+        return sum(rows.varying[0][total.effect] * (xp.exp(log) - log) for total, log in pairs)
 
     def predicted(self, key: str, predictor: Array) -> dict[str, Array]:
         """What the predictor under this key stands for: `MEAN`, or one of the family's other parameters."""
@@ -189,11 +188,11 @@ class Regression:
 
 
 def _varies_by_row(array: Array) -> bool:
-    return jnp.ndim(array) > 0 and array.shape[1] > 1
+    return np.ndim(array) > 0 and array.shape[1] > 1
 
 
 def _of_any_row(array: Array) -> Array:
-    return array[0, 0] if jnp.ndim(array) else array
+    return array[0, 0] if np.ndim(array) else array
 
 
 def _columns(design: Design, varying: Sequence[np.ndarray | None], places: np.ndarray) -> Rows:

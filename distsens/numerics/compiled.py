@@ -1,23 +1,22 @@
-"""JAX as we use it: float64, frozen dataclasses as pytrees, and a compilation cache on disk.
+"""JAX as we use it: float64, kernels, and a compilation cache on disk.
 
 JAX's settings belong to the whole process, which may be a user's notebook. `jax_settings` applies ours for the length
 of a call, and puts the user's back.
 """
 
-import dataclasses
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar
 
-import jax
-from filelock import FileLock
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
+from distsens.numerics import lazy_jax
 from distsens.numerics.lapack import keep_batches_whole
+from distsens.numerics.lazy_jax import jax
+from distsens.numerics.trees import pytree as pytree
+from distsens.numerics.trees import static as static
 
 T = TypeVar("T")
 
@@ -34,18 +33,7 @@ QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu
 # A third of the time to compile. For a few hundred numbers a call takes no longer, since most of it is the call itself.
 UNOPTIMISED = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
-keep_batches_whole()
-
-
-def static(**options: Any) -> Any:
-    """Marks a field of a `pytree` that is fixed at compile time."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass that kernels take as an argument, so that equal shapes compile once."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+lazy_jax.on_load(keep_batches_whole)
 
 
 def kernel(function: Callable[..., Any], options: dict[str, Any] = QUICK_TO_COMPILE) -> Callable[..., Any]:
@@ -101,42 +89,69 @@ def aligned(tree: T) -> T:
         return jax.device_get(jax.device_put(tree))
 
 
-class _UsersSettings:
-    """Saves JAX's settings when the first of our calls begins, in any thread, and restores them after the last."""
+class _Settings:
+    """Applies ours while any of our calls is under way, in any thread, and restores the user's after the last.
+
+    A call that begins without JAX may load it, and then gets them at that moment.
+    """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._calls = 0
+        self._users: tuple[bool, Any, dict[str, Any]] | None = None
 
     def __enter__(self) -> None:
         with self._lock:
             self._calls += 1
-            if self._calls == 1:
-                self._float64 = _float64_in_all_threads()
-                self._cache = _cache_settings()
+
+    def apply(self) -> None:
+        with self._lock:
+            if self._calls:
+                self._users = self._users or (_float64_in_all_threads(), _default_device(), _cache_settings())
+                enable_cache()
+
+    def apply_on_load(self) -> None:
+        self.apply()
+        if self._calls:
+            jax.config.update("jax_default_device", _cpu())
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._calls -= 1
-            if self._calls == 0:
-                jax.config.update("jax_enable_x64", self._float64)
-                _set_cache(self._cache)
+            if self._calls == 0 and self._users:
+                float64, device, cache = self._users
+                self._users = None
+                jax.config.update("jax_enable_x64", float64)
+                jax.config.update("jax_default_device", device)
+                _set_cache(cache)
 
 
-_USERS_SETTINGS = _UsersSettings()
+_SETTINGS = _Settings()
+lazy_jax.on_load(_SETTINGS.apply_on_load)
 
 
 @contextmanager
 def jax_settings() -> Iterator[None]:
     """Within this JAX works in float64, on the CPU, with our cache. As `@jax_settings()` it covers a function.
 
-    Every way into the package that computes with JAX needs it.
+    Every way into the package that may compute with JAX needs it. It does not load JAX.
     """
-    platforms = getattr(jax.config, "jax_platforms", None)
-    device = "cpu" if not platforms or "cpu" in platforms else None
-    with _USERS_SETTINGS, jax.enable_x64(True), jax.default_device(device):
-        enable_cache()
+    with _SETTINGS, ExitStack() as in_this_thread:
+        if lazy_jax.is_imported():
+            lazy_jax.load()
+            _SETTINGS.apply()
+            in_this_thread.enter_context(jax.enable_x64(True))
+            in_this_thread.enter_context(jax.default_device(_cpu()))
         yield
+
+
+def _cpu() -> str | None:
+    platforms = getattr(jax.config, "jax_platforms", None)
+    return "cpu" if not platforms or "cpu" in platforms else None
+
+
+def _default_device() -> Any:
+    return jax.default_device.get_global()
 
 
 def enable_cache() -> dict[str, str]:
@@ -171,6 +186,8 @@ def _cache_settings() -> dict[str, Any]:
 
 
 def _set_cache(settings: dict[str, Any]) -> None:
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
     if settings != _cache_settings():
         for name, value in settings.items():
             jax.config.update(name, value)
@@ -179,6 +196,8 @@ def _set_cache(settings: dict[str, Any]) -> None:
 
 def _drop_half_written(folder: Path) -> None:
     """JAX writes an entry in place, and then its time. One that a kill left with no time stops all later writes."""
+    from filelock import FileLock
+
     with FileLock(folder / ".lockfile", timeout=10):
         names = {path.name for path in folder.iterdir()}
         for name in names:

@@ -13,10 +13,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import jaxlib.version
-from jax.interpreters import mlir
+from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
 
 FIRST_SOUND_JAXLIB = (0, 11, 1)
 LEAST_COST_SPLIT = 200_000  # jaxlib's own threshold, in its own count of operations
@@ -28,6 +26,9 @@ OPERATIONS = {
 
 def keep_batches_whole() -> None:
     """Wraps the CPU's rule for each operation that calls LAPACK. Results are the same, to the last bit."""
+    import jaxlib.version
+    from jax.interpreters import mlir
+
     if jaxlib.version.__version_info__ >= FIRST_SOUND_JAXLIB:
         return
     for primitive, entry in list(mlir._platform_specific_lowerings["cpu"].items()):
@@ -45,6 +46,8 @@ def _cost(operation: str, shapes: Sequence[tuple[int, ...]]) -> int:
 
 
 def _lower(primitive: Any, usual_rule: Callable[..., Any], context: Any, *operands: Any, **options: Any) -> Any:
+    from jax.interpreters import mlir
+
     shapes = [operand.shape for operand in context.avals_in]
     batch = max(shapes, key=len)[:-2]
     if all(isinstance(length, int) for shape in shapes for length in shape):  # `jax.export` may leave them symbolic
@@ -57,15 +60,15 @@ def _lower(primitive: Any, usual_rule: Callable[..., Any], context: Any, *operan
 
 
 def _in_parts(
-    operation: Callable[..., Any], batch: tuple[int, ...], most: int, outputs: Sequence[Any], *operands: jax.Array
-) -> list[jax.Array]:
+    operation: Callable[..., Any], batch: tuple[int, ...], most: int, outputs: Sequence[Any], *operands: Array
+) -> list[Array]:
     """Applies an operation to equal parts of a batch. JAX moves the last slice back to fit, so two may overlap."""
     count = math.prod(batch)
     parts = math.ceil(count / most)
     size = math.ceil(count / parts)
     flat = [operand.reshape(count, *operand.shape[len(batch) :]) for operand in operands]
 
-    def fill(part: jax.Array, results: list[jax.Array]) -> list[jax.Array]:
+    def fill(part: Array, results: list[Array]) -> list[Array]:
         slices = [jax.lax.dynamic_slice_in_dim(operand, part * size, size) for operand in flat]
         pairs = zip(results, jax.tree.leaves(operation(*slices)), strict=True)
         return [jax.lax.dynamic_update_slice_in_dim(whole, piece, part * size, 0) for whole, piece in pairs]

@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.linalg
 from scipy import sparse
 
 from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.lazy_jax import jax
 
 
 def cholesky(matrices: Array) -> Array:
@@ -39,6 +39,8 @@ def log_diagonal(roots: Array) -> Array:
 
 def solve_lower(roots: Array, right: Array) -> Array:
     """root⁻¹ right, for lower triangular roots. The batches of the two are broadcast."""
+    if right.ndim == 1:
+        return solve_lower(roots, right[:, None])[..., 0]
     xp = namespace(roots, right)
     batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
     right = xp.broadcast_to(right, (*batch, *right.shape[-2:]))
@@ -56,6 +58,8 @@ def solve_lower(roots: Array, right: Array) -> Array:
 
 def solve_upper(roots: Array, right: Array) -> Array:
     """root⁻¹ right, for upper triangular roots, which in reverse order are lower ones."""
+    if right.ndim == 1:
+        return solve_upper(roots, right[:, None])[..., 0]
     if (xp := namespace(roots, right)) is np:
         return solve_lower(np.ascontiguousarray(roots[..., ::-1, ::-1]), right[..., ::-1, :])[..., ::-1, :]
     batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])

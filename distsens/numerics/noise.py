@@ -6,15 +6,13 @@ Each call is a "site". A dry run of the sweep lists the sites, so that their noi
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
-from jax.scipy.linalg import solve_triangular
 
 from distsens.numerics import variates
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_lower
 
 Kind: TypeAlias = Literal["normal", "uniform", "gamma"]
 Size: TypeAlias = int | tuple[int, ...]
@@ -35,7 +33,7 @@ class Draw:
         self._noise = noise
         self._fixed_shapes = fixed_shapes
         self._filler = filler
-        self._trace = get_opaque_trace_state()
+        self._trace = _trace()
 
     def normal(self, mean: Array = 0.0, sd: Array = 1.0, size: Size = ()) -> Array:
         mean, sd = _broadcast(size, mean, sd)
@@ -64,7 +62,7 @@ class Draw:
         return root @ root.T
 
     def inverse_wishart(self, df: Array, scale: Array) -> Array:
-        root = solve_triangular(self._bartlett(df, len(scale)), jnp.linalg.cholesky(scale).T, lower=True)
+        root = solve_lower(self._bartlett(df, len(scale)), jnp.linalg.cholesky(scale).T)
         return root.T @ root
 
     def metropolis(
@@ -87,7 +85,7 @@ class Draw:
         return variates.bartlett(gammas, self.normal(size=size * (size + 1) // 2))
 
     def _take(self, kind: Kind, size: tuple[int, ...], gamma_shape: Array | None = None) -> Array:
-        if get_opaque_trace_state() != self._trace:
+        if _trace() != self._trace:
             raise ValueError(
                 "draw was called inside vmap, scan or jit, where every pass would get the same noise. "
                 "Draw all of it outside, with arrays of parameters or with size="
@@ -99,6 +97,12 @@ class Draw:
         if gamma_shape is not None:
             return gamma_shape * jnp.exp(filler / 10)
         return jax.nn.sigmoid(filler) if kind == "uniform" else filler
+
+
+def _trace() -> object:
+    from jax.extend.core import get_opaque_trace_state
+
+    return get_opaque_trace_state()
 
 
 def _broadcast(size: Size, *arrays: Array) -> list[Array]:

@@ -11,12 +11,11 @@ import math
 from operator import mul
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics import linalg
-from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.arrays import Array, custom_jvp, namespace
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.vectorised import log, vectorised_sum
 
 WIDEST_WRITTEN_OUT = 6
@@ -180,7 +179,7 @@ def normal_sums_by_products(triangles: Array, root: Array, columns: Array) -> tu
 # derivatives of a Cholesky loop.
 
 
-@jax.custom_jvp
+@custom_jvp
 def inverse_and_log_det(matrix: Array) -> tuple[Array, Array]:
     root = cholesky(matrix)
     rows = root.solve(identity(len(matrix)))
@@ -194,7 +193,7 @@ def _inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return (inverse, determinant), (-matmul(matmul(inverse, change), inverse), (inverse * change).sum((0, 1)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def normal_sums(covariance: Array, columns: Array) -> tuple[Array, Array]:
     """Σ columns′ covariance⁻¹ columns and Σ log det covariance, over units."""
     root = cholesky(covariance)

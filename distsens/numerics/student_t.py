@@ -12,14 +12,14 @@ import math
 
 import numpy as np
 
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 
 
 def log_density(squared_distances: Array, df: float, dimensions: int) -> Array:
     """The log density at a batch of points, in NumPy or in a kernel."""
     power = (df + dimensions) / 2
     constant = math.lgamma(power) - math.lgamma(df / 2) - dimensions / 2 * math.log(df * math.pi)
-    return constant - power * squared_distances.__array_namespace__().log1p(squared_distances / df)
+    return constant - power * xp.log1p(squared_distances / df)
 
 
 def draw(shape: tuple[int, ...], df: float, rng: np.random.Generator, axis: int = -1) -> np.ndarray:

@@ -2,16 +2,13 @@
 
 from functools import lru_cache
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.experimental.buffer_callback import buffer_callback
-from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, custom_jvp, xp
+from distsens.numerics.lazy_jax import jax, jnp
 
 TINY = 1e-300
 NODES = np.linspace(-8.5, 8.5, 4001)
@@ -45,7 +42,7 @@ def _log_quantile_spline(shape: float) -> np.ndarray:
     return scipy.interpolate.CubicSpline(NODES, np.log(_exact_quantiles(shape, NODES))).c
 
 
-@jax.custom_jvp
+@custom_jvp
 def gamma(shapes: Array, quantiles: Array) -> Array:
     """The result of `gamma_quantiles`, with its derivative in the shape: −∂F/∂shape ÷ density."""
     return quantiles
@@ -59,6 +56,8 @@ def _gamma_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 def gamma_in_sweep(shapes: Array, normals: Array) -> Array:
     """Gamma variates whose shapes change along a chain. It calls SciPy at every Gibbs sweep, and so is slow."""
+    from jax.experimental.buffer_callback import buffer_callback
+
     # `pure_callback` has XLA's threads copy a large argument while one of them waits. With one thread it hangs.
     call = buffer_callback(_write_quantiles, jax.ShapeDtypeStruct(normals.shape, float), vmap_method="broadcast_all")
     return gamma(shapes, call(*jax.lax.stop_gradient(jnp.broadcast_arrays(shapes, normals))))
@@ -78,13 +77,13 @@ def bartlett(gammas: Array, normals: Array) -> Array:
     return jnp.tril(symmetric.unpack(normals), -1) + jnp.diag(jnp.sqrt(2 * gammas))
 
 
-@jax.custom_jvp
+@custom_jvp
 def truncated_normal(lower: Array, upper: Array, uniforms: Array) -> Array:
     """Standard normals between the bounds, by inverse CDF. A bound may be infinite, or any distance into a tail."""
     mirrored = lower > -upper  # the CDF keeps its digits only on the left
     low, high = jnp.where(mirrored, -upper, lower), jnp.where(mirrored, -lower, upper)
     share = jnp.where(mirrored, 1 - uniforms, uniforms)
-    near = ndtri((1 - share) * ndtr(low) + share * ndtr(high))
+    near = xp.special.ndtri((1 - share) * xp.special.ndtr(low) + share * xp.special.ndtr(high))
     far = high < FAR_TAIL
     quantile = jax.lax.cond(far.any(), lambda: jnp.where(far, _in_far_tail(low, high, share), near), lambda: near)
     return jnp.where(mirrored, -quantile, quantile)

@@ -2,18 +2,18 @@
 
 XLA's built-in log calls the C library for each number, and XLA folds a short sum into the loop that makes the terms.
 Either stops that whole loop from being vectorised, which makes a density several times slower.
+NumPy's own functions need no such help.
 """
 
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from scipy import special
 
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.lazy_jax import jax, jnp
 
 ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
 MANTISSA_BITS = 52
@@ -29,7 +29,7 @@ def twice_atanh(ratio: Array, terms: int) -> Array:
     return ratio * series
 
 
-@jax.custom_jvp
+@custom_jvp
 def log(x: Array) -> Array:
     """The log, exact to rounding. The bits of x split it into a power of two and a number between √½ and √2."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
@@ -40,17 +40,19 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda change, _, x: change / x)
+log.in_numpy(np.log)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log1p(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < 0.4, twice_atanh(x / (2 + x), 13), log(1 + x))
 
 
 log1p.defjvps(lambda change, _, x: change / (1 + x))
+log1p.in_numpy(np.log1p)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_gamma(x: Array) -> Array:
     """log Γ(x) for x above zero, by Stirling's series. Below 10 it is found from log Γ(x + 10)."""
     small = x < 10
@@ -63,6 +65,7 @@ def log_gamma(x: Array) -> Array:
 
 
 log_gamma.defjvps(lambda change, _, x: change * jax.lax.digamma(x))
+log_gamma.in_numpy(special.gammaln)
 
 
 def _any_log_gamma(x: Array) -> Array:
@@ -71,9 +74,10 @@ def _any_log_gamma(x: Array) -> Array:
 
 def vectorised_sum(terms: Array, axes: tuple[int, ...]) -> Array:
     """Sums by a matrix product, which XLA does not fold into the loop that makes the terms."""
-    terms, count = jnp.moveaxis(terms, axes, range(len(axes))), math.prod(terms.shape[axis] for axis in axes)
+    count = math.prod(terms.shape[axis] for axis in axes)
+    terms = xp.moveaxis(terms, axes, range(len(axes)))
     kept = terms.shape[len(axes) :]
-    return (jnp.ones(count) @ terms.reshape(count, math.prod(kept))).reshape(kept)
+    return ((jnp if in_jax(terms) else np).ones(count) @ terms.reshape(count, math.prod(kept))).reshape(kept)
 
 
 REPLACED: dict[str, Any] = {"log": log, "log1p": log1p, "lgamma": _any_log_gamma, "reduce_sum": vectorised_sum}
@@ -88,12 +92,14 @@ def vectorised(function: Callable[..., Array]) -> Callable[..., Array]:
     return replaced
 
 
-def _run(traced: ClosedJaxpr, arguments: list[Array], powers: list[Array]) -> list[Array]:
+def _run(traced: Any, arguments: list[Array], powers: list[Array]) -> list[Array]:
     """Evaluates a traced function with the replacements.
 
     `powers` gathers the outputs of exp and pow. Their logs are not replaced, because XLA simplifies log(exp(x))
     to x, which avoids underflow.
     """
+    from jax.extend.core import Literal
+
     known = dict(zip([*traced.jaxpr.constvars, *traced.jaxpr.invars], [*traced.consts, *arguments], strict=True))
 
     def read(variables: Any) -> list[Array]:

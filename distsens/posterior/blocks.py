@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.inputs.design import Design
 from distsens.models.regression import Distribution, Regression
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.streams import Stream
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -17,6 +16,7 @@ from distsens.inputs.job.settings import Priors, changed
 from distsens.inputs.job.stated import ELEMENTWISE
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.draws import WIDTH, Draws
+from distsens.numerics.lazy_jax import jax
 from distsens.posterior.posterior import stored_draws
 from distsens.runs.estimates.other_priors import lifts_a_wall
 from distsens.runs.estimates.stored_priors import attached_priors, log_densities, log_mass_kept

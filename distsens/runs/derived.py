@@ -8,8 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -29,6 +27,7 @@ from distsens.models.regression import Regression, Rows, observation_places
 from distsens.models.responses import check_trials
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.sensitivity.outputs import Outputs
 
 MOST_OUTPUTS = 200

@@ -8,8 +8,6 @@ q, and accepts by the ratio of the weights p/q.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
 
@@ -19,6 +17,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import has_independent_units
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, pytree
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Site
 from distsens.samplers.base import Context, Outcome, Sampler
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed

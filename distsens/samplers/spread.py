@@ -2,7 +2,6 @@
 
 from itertools import product
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -10,6 +9,7 @@ from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.models.model import Model
 from distsens.numerics.compiled import aligned
+from distsens.numerics.lazy_jax import jax
 from distsens.samplers import targets
 
 MODE = "Finding the mode"

@@ -5,10 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from distsens.distributions.parameters import Values
 from distsens.latent import field
@@ -19,6 +16,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import is_slight, kernel, pytree, row_kernel
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.arrow import ArrowPattern
 from distsens.numerics.mode.hessian import Objective, Pattern
 from distsens.numerics.mode.sparse import SparsePattern
@@ -81,7 +79,7 @@ def objective(model: Model, target: Target) -> Objective:
     elif isinstance(target, Joint) and model.groups:
         (group,) = model.groups
         pattern = ArrowPattern(group.units, len(group.terms), target.coordinates.size)
-    return Objective(Partial(_log_density, model, target), pattern)
+    return Objective(jax.tree_util.Partial(_log_density, model, target), pattern)
 
 
 def evaluate_batch(

@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -17,6 +15,7 @@ from distsens.numerics.arrays import Array
 from distsens.numerics.checks.verdict import Check
 from distsens.numerics.compiled import kernel, pytree, static
 from distsens.numerics.draws import Draws, Effects
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.samplers.diagnostics.modes import check_unit_modes
 
 SHIFTS = np.linspace(-10, 10, 101)  # in sds of the population

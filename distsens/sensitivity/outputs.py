@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Layout
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 
 
 @pytree

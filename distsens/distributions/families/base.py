@@ -8,12 +8,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.parameters import Precision, Scalar
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.noise import Draw
 
 # A family's parameters besides the mean, by name, each on the scale of its link.
@@ -62,7 +61,7 @@ class Parameter:
     block: Scalar
     guess: Callable[[float], float]
     default_prior: Callable[[Noise], dict[str, Any]]  # as a job would state it
-    link: Callable[[Array], Array] = jnp.log
+    link: Callable[[Array], Array] = xp.log
     power: float = 1.0  # it is this power of what a formula for the dispersion predicts the log of
     elsewhere: Mapping[str, dict[str, Any]] = field(default_factory=dict, hash=False)  # other packages' default priors
     # Where each unit has its own, new units are drawn from this prior, so it must put its mass on likely values.
@@ -204,7 +203,7 @@ class Family:
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """The expected response. Like the next three methods, it does not read `seen.y`."""
-        return jnp.exp(eta)
+        return xp.exp(eta)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """That of the response. It may lack axes along which it is constant."""

@@ -6,7 +6,6 @@ In both, `shape` is the precision: the sum of the beta distribution's two parame
 from dataclasses import replace
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -15,7 +14,7 @@ from distsens.distributions.families.binary import Binomial
 from distsens.distributions.families.numerics.digits import factorial_rest, half_deviance
 from distsens.distributions.families.numerics.links import LINKS, TINY, Tails, logistic_tails
 from distsens.distributions.families.numerics.tails import log_concave_tails
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.vectorised import log
 
 MOST_TERMS, QUANTILES = 300, 300  # of a beta-binomial's distribution function
@@ -54,12 +53,12 @@ class Beta(Family):
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         total = 0.0
         for of_mean, of_y in zip(LINKS[self.link].log_tails(eta), logistic_tails(seen.y), strict=True):
-            part = jnp.exp(linked["shape"] + of_mean)
-            total += part * (of_y - of_mean) - factorial_rest(part) + of_mean
+            part = xp.exp(linked["shape"] + of_mean)
+            total = total + part * (of_y - of_mean) - factorial_rest(part) + of_mean
         return total
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        return factorial_rest(jnp.exp(linked["shape"])) + linked["shape"]
+        return factorial_rest(xp.exp(linked["shape"])) + linked["shape"]
 
     def constants(self, seen: Observed) -> np.ndarray:
         return np.logaddexp(0, seen.y) + np.logaddexp(0, -seen.y)
@@ -73,7 +72,7 @@ class Beta(Family):
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         mean = self.mean(eta, seen, linked)
-        return mean * (1 - mean) / (1 + jnp.exp(linked["shape"]))
+        return mean * (1 - mean) / (1 + xp.exp(linked["shape"]))
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return rng.beta(*_two_parameters(self.link, eta, linked))
@@ -101,20 +100,20 @@ class BetaBinomial(Binomial):
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """Bayes's rule gives the chance of the count from three densities at any one chance, here its mean."""
-        shape = jnp.exp(linked["shape"])
+        shape = xp.exp(linked["shape"])
         total = _gamma_rest(shape) - _gamma_rest(shape + seen.size)
         for count, log_chance in zip((seen.y, seen.size - seen.y), LINKS[self.link].log_tails(eta), strict=True):
-            part = jnp.maximum(jnp.exp(linked["shape"] + log_chance), TINY)
+            part = xp.maximum(xp.exp(linked["shape"] + log_chance), TINY)
             log_share = log((part + count) / (shape + seen.size))
-            total += _gamma_rest(part + count) - _gamma_rest(part)
-            total -= half_deviance(count, seen.size, log_share) + half_deviance(part, shape, log_share)
+            total = total + _gamma_rest(part + count) - _gamma_rest(part)
+            total = total - half_deviance(count, seen.size, log_share) - half_deviance(part, shape, log_share)
         return total
 
     def constants(self, seen: Observed) -> np.ndarray:
         return Binomial(self.link, has_large_counts=True).constants(seen)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        shape = jnp.exp(linked["shape"])
+        shape = xp.exp(linked["shape"])
         return super().variance(eta, seen, linked) * (shape + seen.size) / (shape + 1)
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
@@ -143,5 +142,5 @@ def _gamma_rest(x: Array) -> Array:
 
 
 def _two_parameters(link: str, eta: np.ndarray, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
-    mean, shape = LINKS[link].numpy_chance(eta), np.exp(linked["shape"])
+    mean, shape = LINKS[link].chance(eta), np.exp(linked["shape"])
     return np.maximum(shape * mean, TINY), np.maximum(shape * (1 - mean), TINY)

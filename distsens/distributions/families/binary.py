@@ -8,7 +8,7 @@ import scipy
 from scipy import special
 
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working, beyond_limit
-from distsens.distributions.families.numerics.digits import LARGE_COUNT, half_deviance, numpy_factorial_rest
+from distsens.distributions.families.numerics.digits import LARGE_COUNT, factorial_rest, half_deviance
 from distsens.distributions.families.numerics.links import LINKS
 from distsens.numerics.arrays import Array
 from distsens.numerics.noise import Draw
@@ -46,7 +46,7 @@ class Binomial(Family):
         return -half_deviance(seen.y, seen.size, success) - half_deviance(seen.size - seen.y, seen.size, failure)
 
     def constants(self, seen: Observed) -> np.ndarray:
-        of = numpy_factorial_rest if self.has_large_counts else lambda count: special.gammaln(count + 1)
+        of = factorial_rest if self.has_large_counts else lambda count: special.gammaln(count + 1)
         return of(seen.size) - of(seen.y) - of(seen.size - seen.y)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
@@ -57,10 +57,10 @@ class Binomial(Family):
         return seen.size * chance * (1 - chance)
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
-        return rng.binomial(seen.size.astype(int), LINKS[self.link].numpy_chance(eta))
+        return rng.binomial(seen.size.astype(int), LINKS[self.link].chance(eta))
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
-        return scipy.stats.binom.cdf(seen.y, seen.size, LINKS[self.link].numpy_chance(eta))
+        return scipy.stats.binom.cdf(seen.y, seen.size, LINKS[self.link].chance(eta))
 
 
 class Bernoulli(Binomial):

@@ -2,14 +2,11 @@
 
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from distsens.distributions.families import TASTE_KEYS
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, stop_gradient, xp
 from distsens.numerics.vectorised import log
 
 
@@ -37,7 +34,7 @@ class Choice(Family):
         return np.zeros(seen.y[:1].shape)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jax.nn.softmax(jnp.broadcast_arrays(eta, seen.size)[0], axis=0, where=seen.size > 0)
+        return xp.special.softmax(xp.where(seen.size > 0, eta, -np.inf), axis=0)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         chance = self.mean(eta, seen, linked)
@@ -49,7 +46,7 @@ class Choice(Family):
 
     def cumulative(self, eta: np.ndarray, seen: Observed, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
         """One for each task, with its alternatives taken in their order."""
-        chances = special.softmax(np.where(seen.size > 0, eta, -np.inf), axis=0)
+        chances = self.mean(eta, seen, linked)
         at_most = (seen.y * np.cumsum(chances, axis=0)).sum(axis=0, keepdims=True)
         return at_most - (seen.y * chances).sum(axis=0, keepdims=True), at_most
 
@@ -67,5 +64,5 @@ class Categorical(Choice):
 
 def _log_total(eta: Array, seen: Observed) -> Array:
     # Columns are centred within a task, so the zero of an alternative that it lacks is never above every utility.
-    top = jax.lax.stop_gradient(eta.max(axis=0, keepdims=True))  # it cancels
-    return top + log((seen.size * jnp.exp(eta - top)).sum(axis=0, keepdims=True))
+    top = stop_gradient(eta.max(axis=0, keepdims=True))  # it cancels
+    return top + log((seen.size * xp.exp(eta - top)).sum(axis=0, keepdims=True))

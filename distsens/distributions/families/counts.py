@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from scipy import special
@@ -14,10 +13,9 @@ from distsens.distributions.families.numerics.digits import (
     LARGE_COUNT,
     factorial_rest,
     half_deviance,
-    numpy_factorial_rest,
 )
 from distsens.distributions.families.numerics.links import TINY, logistic_tails, softplus
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.vectorised import log, log1p, log_gamma
 
 
@@ -42,17 +40,17 @@ class Poisson(Family):
         return Working(np.log(sample.seen.y + 0.5), max(sample.mean(sample.seen.y), 1 / sample.weights.sum()))
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return -half_deviance(seen.y, 1.0, eta) if self.has_large_counts else seen.y * eta - jnp.exp(eta)
+        return -half_deviance(seen.y, 1.0, eta) if self.has_large_counts else seen.y * eta - xp.exp(eta)
 
     def constants(self, seen: Observed) -> np.ndarray:
-        return -numpy_factorial_rest(seen.y) if self.has_large_counts else -special.gammaln(seen.y + 1)
+        return -factorial_rest(seen.y) if self.has_large_counts else -special.gammaln(seen.y + 1)
 
     def log_zero(self, eta: Array, linked: Linked) -> Array:
         """The log chance of a zero, with all its digits even where that is nearly certain."""
-        return -jnp.exp(eta)
+        return -xp.exp(eta)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.exp(eta)
+        return xp.exp(eta)
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(np.exp(np.minimum(eta, 41.0)))
@@ -85,22 +83,22 @@ class NegativeBinomial(Poisson):
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         if self.has_large_counts:
-            return _from_mean(seen.y, jnp.exp(linked["shape"]), eta - linked["shape"])
-        return seen.y * eta - (seen.y + jnp.exp(linked["shape"])) * softplus(eta - linked["shape"])
+            return _from_mean(seen.y, xp.exp(linked["shape"]), eta - linked["shape"])
+        return seen.y * eta - (seen.y + xp.exp(linked["shape"])) * softplus(eta - linked["shape"])
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        y, log_shape, shape = seen.y, linked["shape"], jnp.exp(linked["shape"])
+        y, log_shape, shape = seen.y, linked["shape"], xp.exp(linked["shape"])
         if self.has_large_counts:
             return _from_size(y, shape)
         series = (shape + y - 0.5) * log1p(y / shape) - y + (1 / (shape + y) - 1 / shape) / 12
-        return jnp.where(shape > STIRLING, series, log_gamma(y + shape) - log_gamma(shape) - y * log_shape)
+        return xp.where(shape > STIRLING, series, log_gamma(y + shape) - log_gamma(shape) - y * log_shape)
 
     def log_zero(self, eta: Array, linked: Linked) -> Array:
         log_size = self.log_size(eta, linked)
-        return -jnp.exp(log_size) * softplus(eta - log_size)
+        return -xp.exp(log_size) * softplus(eta - log_size)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.exp(eta) + jnp.exp(2 * eta - self.log_size(eta, linked))
+        return xp.exp(eta) + xp.exp(2 * eta - self.log_size(eta, linked))
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         log_size = self.log_size(eta, linked)
@@ -131,14 +129,14 @@ class LinearNegativeBinomial(NegativeBinomial):
         return eta + linked["shape"]
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        size = jnp.maximum(jnp.exp(eta + linked["shape"]), TINY)
+        size = xp.maximum(xp.exp(eta + linked["shape"]), TINY)
         return _from_mean(seen.y, size, -linked["shape"]) + _from_size(seen.y, size)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         return 0.0
 
     def constants(self, seen: Observed) -> np.ndarray:
-        return -numpy_factorial_rest(seen.y)
+        return -factorial_rest(seen.y)
 
 
 def _from_mean(y: Array, size: Array, log_odds: Array) -> Array:

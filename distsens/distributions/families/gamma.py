@@ -2,14 +2,13 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from distsens.distributions.families.base import CENSORING, SHAPE, Family, Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.numerics.tails import log_concave_tails
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.vectorised import log_gamma
 
 STIRLING = 1e4  # above this shape, differences of log gamma cancel, and the series is exact to rounding
@@ -44,25 +43,25 @@ class Gamma(Positive):
         return Working(np.log(sample.seen.y), 5.0)
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.multiply(*self.factored_kernel(eta, seen, linked))
+        return xp.multiply(*self.factored_kernel(eta, seen, linked))
 
     def factored_kernel(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
-        return jnp.exp(linked["shape"]), seen.y - eta + 1 - jnp.exp(seen.y - eta)
+        return xp.exp(linked["shape"]), seen.y - eta + 1 - xp.exp(seen.y - eta)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        log_shape, shape = linked["shape"], jnp.exp(linked["shape"])
+        log_shape, shape = linked["shape"], xp.exp(linked["shape"])
         series = (log_shape - np.log(2 * np.pi)) / 2 - 1 / (12 * shape)
-        return jnp.where(shape > STIRLING, series, shape * (log_shape - 1) - log_gamma(shape))
+        return xp.where(shape > STIRLING, series, shape * (log_shape - 1) - log_gamma(shape))
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         def log_density(log_ratio: Array) -> Array:  # the farthest nodes would overflow
-            return self.kernel(0.0, seen._replace(y=jnp.minimum(log_ratio, 200.0)), linked) + normaliser
+            return self.kernel(0.0, seen._replace(y=xp.minimum(log_ratio, 200.0)), linked) + normaliser
 
         normaliser = self.normaliser(seen, linked)
         return log_concave_tails(log_density, seen.y - eta)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.exp(2 * eta - linked["shape"])
+        return xp.exp(2 * eta - linked["shape"])
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return rng.gamma(np.exp(linked["shape"]), np.exp(eta - linked["shape"]))

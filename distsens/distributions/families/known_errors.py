@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.families.base import PRECISION, Linked, Noise, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 
 
 def _level_in_sigma(noise: Noise) -> dict[str, Any]:
@@ -33,23 +32,23 @@ class KnownErrors(Wrapper):
         return working._replace(known_variance=1 / sample.mean(sample.seen.se**-2.0))
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return self.base.kernel(eta, seen, self._for_base(seen, linked, jnp))
+        return self.base.kernel(eta, seen, self._for_base(seen, linked))
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        return self.base.normaliser(seen, self._for_base(seen, linked, jnp))
+        return self.base.normaliser(seen, self._for_base(seen, linked))
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        return self.base.log_tails(eta, seen, self._for_base(seen, linked, jnp))
+        return self.base.log_tails(eta, seen, self._for_base(seen, linked))
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return self.base.variance(eta, seen, self._for_base(seen, linked, jnp))
+        return self.base.variance(eta, seen, self._for_base(seen, linked))
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
-        return self.base.draw(eta, seen, self._for_base(seen, linked, np), rng)
+        return self.base.draw(eta, seen, self._for_base(seen, linked), rng)
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
-        return self.base.cdf(eta, seen, self._for_base(seen, linked, np))
+        return self.base.cdf(eta, seen, self._for_base(seen, linked))
 
-    def _for_base(self, seen: Observed, linked: Linked, numpy: Any) -> Linked:
-        variance = seen.se**2 + (numpy.exp(-linked["precision"]) if self.keeps_sigma else 0.0)
-        return {"precision": -numpy.log(variance + 1e-300)}  # a row to be predicted may have an se of zero
+    def _for_base(self, seen: Observed, linked: Linked) -> Linked:
+        variance = seen.se**2 + (xp.exp(-linked["precision"]) if self.keeps_sigma else 0.0)
+        return {"precision": -xp.log(variance + 1e-300)}  # a row to be predicted may have an se of zero

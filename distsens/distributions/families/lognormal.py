@@ -1,12 +1,11 @@
 """The lognormal family."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.families.base import Linked, Observed
 from distsens.distributions.families.gamma import Positive
 from distsens.distributions.families.normal import Gaussian
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 
 
 class LogNormal(Positive, Gaussian):
@@ -18,10 +17,10 @@ class LogNormal(Positive, Gaussian):
         return Gaussian.constants(self, seen) - seen.y
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.exp(eta + jnp.exp(-linked["precision"]) / 2)
+        return xp.exp(eta + xp.exp(-linked["precision"]) / 2)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return self.mean(eta, seen, linked) ** 2 * jnp.expm1(jnp.exp(-linked["precision"]))
+        return self.mean(eta, seen, linked) ** 2 * xp.expm1(xp.exp(-linked["precision"]))
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return np.exp(super().draw(eta, seen, linked, rng))

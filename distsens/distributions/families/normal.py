@@ -2,13 +2,12 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from distsens.distributions.families.base import CENSORING, PRECISION, Family, Linked, Observed
 from distsens.distributions.families.numerics.links import Tails, normal_tails
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 
 
 class Gaussian(Family):
@@ -20,7 +19,7 @@ class Gaussian(Family):
     is_normal = True
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return -jnp.exp(linked["precision"]) * (seen.y - eta) ** 2 / 2
+        return -xp.exp(linked["precision"]) * (seen.y - eta) ** 2 / 2
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         return linked["precision"] / 2
@@ -29,13 +28,13 @@ class Gaussian(Family):
         return np.full(seen.y.shape, -np.log(2 * np.pi) / 2)
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        return normal_tails((seen.y - eta) * jnp.exp(linked["precision"] / 2))
+        return normal_tails((seen.y - eta) * xp.exp(linked["precision"] / 2))
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return eta
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.exp(-linked["precision"])
+        return xp.exp(-linked["precision"])
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(eta, np.exp(-linked["precision"] / 2))

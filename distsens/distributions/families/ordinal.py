@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import LINKS, log_between, log_complement, softplus
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 
 CUTPOINT = "cutpoint"
 MOST_COMPARED = 12  # cutpoints. Comparisons are vectorised and a look-up is not, so with few they are a third faster
@@ -46,19 +45,19 @@ class Ordinal(Family):
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         (lower, upper), is_first, is_last = self._ends(seen, linked), seen.y <= 1, seen.y >= self.categories
         if self.link == "logit":  # the chance is a product, of which one factor is the normaliser
-            return -jnp.where(is_first, 0, softplus(lower - eta)) - jnp.where(is_last, 0, softplus(eta - upper))
+            return -xp.where(is_first, 0, softplus(lower - eta)) - xp.where(is_last, 0, softplus(eta - upper))
         at_lower, at_upper = (LINKS[self.link].log_tails(end - eta) for end in (lower, upper))
-        return jnp.where(is_first, at_upper.below, jnp.where(is_last, at_lower.above, log_between(at_lower, at_upper)))
+        return xp.where(is_first, at_upper.below, xp.where(is_last, at_lower.above, log_between(at_lower, at_upper)))
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         if self.link != "logit":
             return 0.0
         lower, upper = self._ends(seen, linked)
-        return jnp.where((seen.y > 1) & (seen.y < self.categories), log_complement(lower - upper), 0)
+        return xp.where((seen.y > 1) & (seen.y < self.categories), log_complement(lower - upper), 0)
 
     def chances(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         at_most = [LINKS[self.link].chance(cutpoint - eta) for cutpoint in linked[CUTPOINT]]
-        return jnp.diff(jnp.concatenate([jnp.zeros_like(at_most[0]), *at_most, jnp.ones_like(at_most[0])]), axis=0)
+        return xp.diff(xp.concatenate([xp.zeros_like(at_most[0]), *at_most, xp.ones_like(at_most[0])]), axis=0)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         steps = zip(np.diff(self._scores()), linked[CUTPOINT], strict=True)
@@ -74,22 +73,22 @@ class Ordinal(Family):
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
         upper = sum((seen.y == position) * cutpoint for position, cutpoint in enumerate(linked[CUTPOINT], 1))
-        return np.where(seen.y >= self.categories, 1, LINKS[self.link].numpy_chance(upper - eta)) * (seen.y >= 1)
+        return np.where(seen.y >= self.categories, 1, LINKS[self.link].chance(upper - eta)) * (seen.y >= 1)
 
     def _scores(self) -> np.ndarray:
         return np.array(self.scores or range(1, self.categories + 1), float)
 
     def _ends(self, seen: Observed, linked: Linked) -> tuple[Array, Array]:
         """The cutpoints on each side of every response. The outermost are made up, and never used."""
-        cutpoints, position = linked[CUTPOINT], jnp.asarray(seen.y, jnp.int32)
-        table = jnp.concatenate([cutpoints[:1] - 1, cutpoints, cutpoints[-1:] + 1])
+        cutpoints, position = linked[CUTPOINT], xp.asarray(seen.y, np.int32)
+        table = xp.concatenate([cutpoints[:1] - 1, cutpoints, cutpoints[-1:] + 1])
         if table.ndim == 1 and len(cutpoints) <= MOST_COMPARED:
             above = [seen.y > cut for cut in range(1, len(cutpoints) + 1)]
             return _last_where(above, table[:-1]), _last_where(above, table[1:])
-        if table.ndim == 1:
-            return table.take(position - 1, mode="clip"), table.take(position, mode="clip")
-        lower, upper = (jnp.take_along_axis(table, at[None], 0, mode="clip")[0] for at in (position - 1, position))
-        return lower, upper
+        if table.ndim > 1:  # the last axis is of draws, along which the responses are the same
+            table = table.reshape(len(table), -1)
+            position = position[..., 0]
+        return xp.take(table, position - 1, axis=0, mode="clip"), xp.take(table, position, axis=0, mode="clip")
 
     def _shares(self, sample: Sample) -> np.ndarray:
         counts = np.bincount(sample.seen.y.astype(int) - 1, sample.weights) + 0.25
@@ -98,7 +97,7 @@ class Ordinal(Family):
 
 def _last_where(conditions: list[Array], values: Array) -> Array:
     """The value after the last condition that holds, or the first if none does."""
-    found = values[0]
+    chosen = values[0]
     for condition, value in zip(conditions, values[1:], strict=True):
-        found = jnp.where(condition, value, found)
-    return found
+        chosen = xp.where(condition, value, chosen)
+    return chosen

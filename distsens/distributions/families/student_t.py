@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -11,7 +10,7 @@ from distsens.distributions.families.base import Linked, Observed, Sample, Worki
 from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails, softplus
 from distsens.distributions.families.numerics.tails import log_concave_tails
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 from distsens.numerics.noise import Draw
 from distsens.numerics.vectorised import log1p
@@ -39,7 +38,7 @@ class StudentT(Gaussian):
         return Working(y - residuals + np.clip(residuals, -4 * typical, 4 * typical))
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return -(self.df + 1) / 2 * log1p(jnp.exp(linked["precision"]) * (seen.y - eta) ** 2 / self.df)
+        return -(self.df + 1) / 2 * log1p(xp.exp(linked["precision"]) * (seen.y - eta) ** 2 / self.df)
 
     def constants(self, seen: Observed) -> np.ndarray:
         return np.full(seen.y.shape, -special.betaln(self.df / 2, 0.5) - np.log(self.df) / 2)
@@ -47,11 +46,11 @@ class StudentT(Gaussian):
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         """The inverse sinh of t / √df has a log-concave density: a power of its cosh."""
         constant = self.df * np.log(2) - special.betaln(self.df / 2, 0.5)
-        at = jnp.arcsinh((seen.y - eta) * jnp.exp(linked["precision"] / 2) / np.sqrt(self.df))
+        at = xp.arcsinh((seen.y - eta) * xp.exp(linked["precision"] / 2) / np.sqrt(self.df))
         return log_concave_tails(lambda x: constant - self.df * (softplus(2 * x) - x), at)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.exp(-linked["precision"]) * (self.df / (self.df - 2) if self.df > 2 else np.inf)
+        return xp.exp(-linked["precision"]) * (self.df / (self.df - 2) if self.df > 2 else np.inf)
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return eta + rng.standard_t(self.df, eta.shape) * np.exp(-linked["precision"] / 2)

@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr, ndtr
 
 from distsens.distributions.families.base import Linked, Observed, Sample, Working, beyond_limit
 from distsens.distributions.families.normal import Gaussian
+from distsens.distributions.families.numerics.links import log_ndtr
 from distsens.distributions.families.wrappers.censored import filled_in
 from distsens.errors import InputError, quoted
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.noise import Draw
 
 
@@ -61,8 +60,8 @@ class Tobit(Gaussian):
         return filled_in(sample.seen.y, self.side(sample.seen.y), sample)
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        z, side = (seen.y - eta) * jnp.exp(linked["precision"] / 2), self.side(seen.y)
-        return jnp.where(side == 0, (linked["precision"] - z**2) / 2, log_ndtr(-side * z, series_order=8))
+        z, side = (seen.y - eta) * xp.exp(linked["precision"] / 2), self.side(seen.y)
+        return xp.where(side == 0, (linked["precision"] - z**2) / 2, log_ndtr(-side * z))
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         return 0.0
@@ -71,21 +70,21 @@ class Tobit(Gaussian):
         return super().constants(seen) * (self.side(seen.y) == 0)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        sigma = jnp.exp(-linked["precision"] / 2)
+        sigma = xp.exp(-linked["precision"] / 2)
 
         def excess(gap: Array) -> Array:
-            return gap * ndtr(gap / sigma) + sigma * jnp.exp(-((gap / sigma) ** 2) / 2) / np.sqrt(2 * np.pi)
+            return gap * xp.special.ndtr(gap / sigma) + sigma * xp.exp(-((gap / sigma) ** 2) / 2) / np.sqrt(2 * np.pi)
 
         raised = self.lower + excess(eta - self.lower) if np.isfinite(self.lower) else eta
         return raised - excess(eta - self.upper) if np.isfinite(self.upper) else raised
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        sigma = jnp.exp(-linked["precision"] / 2)
+        sigma = xp.exp(-linked["precision"] / 2)
         square = 1.0  # about eta, in units of sigma; each limit takes off what would lie beyond it
         limits = [(sign, limit) for sign, limit in ((-1, self.lower), (1, self.upper)) if np.isfinite(limit)]
         for gap in (sign * (limit - eta) / sigma for sign, limit in limits):
-            square += (gap**2 - 1) * ndtr(-gap) - gap * jnp.exp(-(gap**2) / 2) / np.sqrt(2 * np.pi)
-        return jnp.maximum(sigma**2 * square - (self.mean(eta, seen, linked) - eta) ** 2, 0)
+            square = square + (gap**2 - 1) * xp.special.ndtr(-gap) - gap * xp.exp(-(gap**2) / 2) / np.sqrt(2 * np.pi)
+        return xp.maximum(sigma**2 * square - (self.mean(eta, seen, linked) - eta) ** 2, 0)
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         return np.clip(super().draw(eta, seen, linked, rng), self.lower, self.upper)

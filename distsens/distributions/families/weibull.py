@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from distsens.distributions.families.base import SHAPE, Linked, Observed, Sample, Working
 from distsens.distributions.families.gamma import Positive
 from distsens.distributions.families.numerics.links import LINKS, Tails, extreme_value_tails
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.vectorised import log_gamma
 
 
@@ -35,7 +34,7 @@ class Weibull(Positive):
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         log_hazard = _log_total_hazard(eta, seen, linked)
-        return log_hazard - jnp.exp(log_hazard)
+        return log_hazard - xp.exp(log_hazard)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         return linked["shape"]
@@ -44,8 +43,8 @@ class Weibull(Positive):
         return extreme_value_tails(_log_total_hazard(eta, seen, linked))
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        power = jnp.exp(-linked["shape"])
-        return jnp.exp(2 * eta) * jnp.expm1(log_gamma(1 + 2 * power) - 2 * log_gamma(1 + power))
+        power = xp.exp(-linked["shape"])
+        return xp.exp(2 * eta) * xp.expm1(log_gamma(1 + 2 * power) - 2 * log_gamma(1 + power))
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         power = np.exp(-linked["shape"])
@@ -53,9 +52,9 @@ class Weibull(Positive):
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
         shape = np.exp(linked["shape"])
-        return LINKS["cloglog"].numpy_chance(shape * (seen.y - eta + special.gammaln(1 + 1 / shape)))
+        return LINKS["cloglog"].chance(shape * (seen.y - eta + special.gammaln(1 + 1 / shape)))
 
 
 def _log_total_hazard(eta: Array, seen: Observed, linked: Linked) -> Array:
-    shape = jnp.exp(linked["shape"])
+    shape = xp.exp(linked["shape"])
     return shape * (seen.y - eta + log_gamma(1 + 1 / shape))

@@ -12,7 +12,7 @@ class Differentiable(Protocol):
     """The part of a prior that is needed to differentiate in its hyperparameters."""
 
     def log_density(self, value: Array) -> Array:
-        """The log density in JAX, with every normalising constant."""
+        """The log density with every normalising constant, at one value or at each along a first axis."""
 
     def hyperparameters(self) -> np.ndarray: ...
 

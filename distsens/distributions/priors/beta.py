@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betaln, digamma, polygamma
 
-from distsens.distributions.priors.elementwise import Elementwise, modules
-from distsens.numerics.arrays import Array
+from distsens.distributions.priors.elementwise import Elementwise
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 
@@ -17,8 +17,7 @@ class Beta(Elementwise):
     dist, support = "beta", "unit_interval"
 
     def log_pdf(self, x: Array) -> Array:
-        xp, special = modules(self, x)
-        constant = special.gammaln(self.a + self.b) - special.gammaln(self.a) - special.gammaln(self.b)
+        constant = xp.special.gammaln(self.a + self.b) - xp.special.gammaln(self.a) - xp.special.gammaln(self.b)
         return constant + (self.a - 1) * xp.log(x) + (self.b - 1) * xp.log1p(-x)
 
     def scores(self, x: np.ndarray) -> list[np.ndarray]:

@@ -46,7 +46,7 @@ class Centred:
         return draws @ self.centring.T
 
     def log_density(self, value: Array) -> Array:
-        return self.base.log_density(self.centring @ value)
+        return self.base.log_density(self.centre(value))
 
     def whiten(self, columns: Array) -> Array:
         return self.base.whiten(self.centring @ columns)

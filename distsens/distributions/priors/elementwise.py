@@ -8,20 +8,10 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
-import scipy.special
 
 from distsens.distributions.priors.base import AlreadyStandard
-from distsens.numerics.arrays import Array
-
-
-def modules(*arrays: Array) -> tuple[Any, Any]:
-    """The array and special-function modules to use: JAX's for JAX arrays, and else NumPy's and SciPy's."""
-    in_jax = any(isinstance(array, jax.Array) for array in jax.tree.leaves(arrays))
-    return (jnp, jax.scipy.special) if in_jax else (np, scipy.special)
+from distsens.numerics.arrays import Array, xp
 
 
 class Elementwise(AlreadyStandard):
@@ -66,7 +56,7 @@ class Elementwise(AlreadyStandard):
         return replace(self, **dict(zip(self.keys(), values, strict=True)))  # type: ignore[type-var]
 
     def log_density(self, value: Array) -> Array:
-        return jnp.sum(self.log_pdf(jnp.asarray(value)))
+        return self.log_pdf(xp.asarray(value)).sum(axis=tuple(range(-np.ndim(self._values[0]), 0)))
 
     def hyperparameters(self) -> np.ndarray:
         return np.concatenate([np.ravel(values) for values in self._values]).astype(float)
@@ -144,12 +134,12 @@ class Relative(Elementwise):
         return self.base().log_pdf(mapped) + correction
 
     def scores(self, x: np.ndarray) -> list[np.ndarray]:
-        found = self.base().scores(self.to_base(x)[0])
-        return [found[at] for at in self.free]
+        scores = self.base().scores(self.to_base(x)[0])
+        return [scores[position] for position in self.free]
 
     def information(self) -> list[list[Any]]:
-        found = self.base().information()
-        return [[found[row][column] for column in self.free] for row in self.free]
+        matrix = self.base().information()
+        return [[matrix[row][column] for column in self.free] for row in self.free]
 
     def log_affinity(self, other: Self) -> np.ndarray:
         return self.base().log_affinity(other.base())

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.linalg import cholesky, log_diagonal
 
 
 class Flat:
@@ -50,7 +50,7 @@ class FlatVector(Flat):
     typical = mean
 
     def log_density(self, value: Array) -> Array:
-        return jnp.zeros(())
+        return 0.0
 
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         return np.zeros((len(rows), len(draws)))
@@ -67,7 +67,7 @@ class FlatLogScale(Flat):
     rate: ClassVar[float] = 0.0
 
     def log_density(self, value: Array) -> Array:
-        return -jnp.log(value).sum()
+        return -xp.log(value)
 
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         return np.tile(-np.log(draws).reshape(len(draws), -1).sum(axis=1), (len(rows), 1))
@@ -92,7 +92,7 @@ class FlatCovariance(Flat):
         return 0.5 - self.size
 
     def log_density(self, value: Array) -> Array:
-        return -jnp.log(jnp.diag(jnp.linalg.cholesky(value))).sum()
+        return -log_diagonal(cholesky(value))
 
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         return np.tile(-np.linalg.slogdet(draws)[1] / 2, (len(rows), 1))

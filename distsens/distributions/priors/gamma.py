@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
-from distsens.distributions.priors.elementwise import Elementwise, Relative, modules
-from distsens.numerics.arrays import Array
+from distsens.distributions.priors.elementwise import Elementwise, Relative
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 
@@ -17,8 +17,7 @@ class Gamma(Elementwise):
     dist = "gamma"
 
     def log_pdf(self, x: Array) -> Array:
-        xp, special = modules(self, x)
-        constant = self.shape * xp.log(self.rate) - special.gammaln(self.shape)
+        constant = self.shape * xp.log(self.rate) - xp.special.gammaln(self.shape)
         return constant + (self.shape - 1) * xp.log(x) - self.rate * x
 
     def scores(self, x: np.ndarray) -> list[np.ndarray]:
@@ -56,7 +55,7 @@ class InverseGamma(Relative):
         return Gamma(self.shape, self.scale)
 
     def to_base(self, x: Array) -> tuple[Array, Array]:
-        return 1 / x, -2 * modules(x)[0].log(x)
+        return 1 / x, -2 * xp.log(x)
 
     def from_base(self, x: np.ndarray) -> np.ndarray:
         return 1 / x

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from distsens.distributions.priors.elementwise import Elementwise, modules
-from distsens.numerics.arrays import Array
+from distsens.distributions.priors.elementwise import Elementwise
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 
@@ -20,7 +20,7 @@ class InverseGaussian(Elementwise):
     dist = "inverse_gaussian"
 
     def log_pdf(self, x: Array) -> Array:
-        return -1.5 * modules(self, x)[0].log(x) - self.scale / x - self.rate * x - self._log_normaliser()
+        return -1.5 * xp.log(x) - self.scale / x - self.rate * x - self._log_normaliser()
 
     def scores(self, x: np.ndarray) -> list[np.ndarray]:
         return [self._mean_inverse() - 1 / x, self._mean() - x]
@@ -51,5 +51,4 @@ class InverseGaussian(Elementwise):
         return 1 / self._mean() + 1 / (2 * self.scale)
 
     def _log_normaliser(self) -> Array:
-        xp = modules(self)[0]
         return xp.log(np.pi / self.scale) / 2 - 2 * xp.sqrt(self.scale * self.rate)

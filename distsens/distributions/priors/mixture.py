@@ -7,15 +7,14 @@ that no linear change of the effects alters. The mixture's mean and covariance a
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_lower, solve_upper
 
 CONCENTRATION = 4.0  # of the weights
 MEAN_PRECISION = 0.5  # of a component's mean, relative to that of its members
@@ -48,8 +47,8 @@ class Components(NamedTuple):
     def moved(self, factor: Array) -> "Components":
         """The mixture that results from taking off its mean, and giving its covariance this Cholesky factor."""
         mean, root = self.moments()
-        forward = solve_triangular(root, factor.T, lower=True, trans="T").T
-        backward = solve_triangular(factor, root.T, lower=True, trans="T")
+        forward = solve_upper(root.mT, factor.T).T
+        backward = solve_upper(factor.mT, root.T)
         log_dets = self.log_dets - jnp.log(jnp.diag(forward)).sum()
         means = (self.means - mean[None]) @ forward.T
         return Components(self.log_weights, means, backward @ self.roots, log_dets, forward @ self.spreads)
@@ -66,7 +65,7 @@ def components_of(numbers: Array, width: int) -> Components:
     entries, identity = symmetric.unpack(numbers[:, 1 + width :]), jnp.eye(width)[None]
     log_diagonals = jnp.diagonal(entries, axis1=1, axis2=2)
     roots = jnp.tril(entries, -1) + jnp.exp(log_diagonals)[:, None] * identity
-    spreads = solve_triangular(roots, jnp.broadcast_to(identity, roots.shape), lower=True).mT
+    spreads = solve_lower(roots, jnp.broadcast_to(identity, roots.shape)).mT
     log_weights = jax.nn.log_softmax(numbers[:, 0])
     return Components(log_weights, numbers[:, 1 : 1 + width], roots, log_diagonals.sum(axis=1), spreads)
 
@@ -80,7 +79,7 @@ def log_prior(numbers: Array, width: int, pinning: float) -> Array:
     total += jnp.log(jnp.diagonal(parts.roots, axis1=1, axis2=2)).sum(axis=0) @ (df + 1 - np.arange(width))
     precisions = parts.roots @ parts.roots.mT
     pulls, summed = jnp.einsum("kij,kj->ki", precisions, parts.means), jnp.linalg.cholesky(precisions.sum(axis=0))
-    common = solve_triangular(summed, pulls.sum(axis=0), lower=True)
+    common = solve_lower(summed, pulls.sum(axis=0))
     total -= (len(precisions) * df + 1) * jnp.log(jnp.diag(summed)).sum()
     total -= MEAN_PRECISION / 2 * (jnp.sum(pulls * parts.means) - common @ common)
     mean, root = parts.moments()

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.priors.elementwise import by_term
 from distsens.distributions.priors.normal import LOG_2PI, Normal
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
+from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower
 
 
 @pytree
@@ -26,12 +26,12 @@ class MultivariateNormal:
         return self.mean
 
     def log_density(self, value: Array) -> Array:
-        root = jnp.linalg.cholesky(self.cov)
-        z = solve_triangular(root, value - self.mean, lower=True)
-        return -jnp.sum(z**2 / 2 + jnp.log(jnp.diag(root)) + LOG_2PI / 2)
+        root = cholesky(self.cov)
+        standard = solve_lower(root, (value - self.mean).T)
+        return -xp.sum(standard**2 + LOG_2PI, axis=0) / 2 - log_diagonal(root)
 
     def whiten(self, columns: Array) -> Array:
-        return solve_triangular(jnp.linalg.cholesky(self.cov), columns, lower=True)
+        return solve_lower(cholesky(self.cov), columns)
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return self.mean + rng.standard_normal(size) @ np.linalg.cholesky(self.cov).T
@@ -103,7 +103,7 @@ class NearlyIndependent:
     whitener: Array  # the inverse of the covariance's root, found once and not at every Gibbs sweep
 
     def log_density(self, value: Array) -> Array:
-        return jnp.sum(jnp.log(jnp.diag(self.whitener)) - ((self.whitener @ (value - self.mean)) ** 2 + LOG_2PI) / 2)
+        return log_diagonal(self.whitener) - xp.sum(((value - self.mean) @ self.whitener.T) ** 2 + LOG_2PI, axis=-1) / 2
 
     def whiten(self, columns: Array) -> Array:
         return self.whitener @ columns
@@ -123,7 +123,7 @@ class NearlyIndependent:
         mean, sd, above = vector[:size], vector[size : 2 * size], jnp.zeros((size, size))
         above = above.at[self._pairs].set(vector[2 * size :]) / jnp.outer(sd, sd)
         root = jnp.linalg.cholesky(jnp.eye(size) + above + above.T)
-        return NearlyIndependent(mean, sd, solve_triangular(root, jnp.diag(1 / sd), lower=True))
+        return NearlyIndependent(mean, sd, solve_lower(root, jnp.diag(1 / sd)))
 
     def score(self, draws: np.ndarray) -> np.ndarray:
         independent, (a, b) = Normal(self.mean, self.sd).score(draws), self._pairs

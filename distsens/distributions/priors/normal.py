@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from distsens.distributions.priors.elementwise import Elementwise, Half, Relative, modules
-from distsens.numerics.arrays import Array
+from distsens.distributions.priors.elementwise import Elementwise, Half, Relative
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -18,7 +18,7 @@ class Normal(Elementwise):
     dist, support, location = "normal", "real", "mean"
 
     def log_pdf(self, x: Array) -> Array:
-        return -(((x - self.mean) / self.sd) ** 2) / 2 - (modules(self)[0].log(self.sd) + LOG_2PI / 2)
+        return -(((x - self.mean) / self.sd) ** 2) / 2 - (xp.log(self.sd) + LOG_2PI / 2)
 
     def whiten(self, columns: Array) -> Array:
         """Each column in units of the prior's spread."""
@@ -65,7 +65,7 @@ class LogNormal(Relative):
         return Normal(self.meanlog, self.sdlog)
 
     def to_base(self, x: Array) -> tuple[Array, Array]:
-        logs = modules(x)[0].log(x)
+        logs = xp.log(x)
         return logs, -logs
 
     def from_base(self, x: np.ndarray) -> np.ndarray:

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import sigma_name
 from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.elementwise import Elementwise
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 
@@ -23,7 +22,7 @@ class OnSd(AlreadyStandard):
         return self.sd.typical**-2
 
     def log_density(self, value: Array) -> Array:
-        return self.sd.log_density(value**-0.5) - 1.5 * jnp.log(value) - np.log(2)
+        return self.sd.log_density(value**-0.5) - 1.5 * xp.log(value) - np.log(2)
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return self.sd.draw(size, rng) ** -2.0

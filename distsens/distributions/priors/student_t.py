@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from distsens.distributions.priors.elementwise import Elementwise, Half, Relative, modules
-from distsens.numerics.arrays import Array
+from distsens.distributions.priors.elementwise import Elementwise, Half, Relative
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 # A double-exponential rule, which reaches far enough for the heaviest tail.
@@ -23,8 +23,7 @@ class StudentT(Elementwise):
     dist, support, location = "student_t", "real", "mean"
 
     def log_pdf(self, x: Array) -> Array:
-        xp, special = modules(self, x)
-        constant = special.gammaln((self.df + 1) / 2) - special.gammaln(self.df / 2) - xp.log(np.pi * self.df) / 2
+        constant = xp.special.gammaln((self.df + 1) / 2) - xp.special.gammaln(self.df / 2) - xp.log(np.pi * self.df) / 2
         return (
             constant - xp.log(self.scale) - (self.df + 1) / 2 * xp.log1p(((x - self.mean) / self.scale) ** 2 / self.df)
         )

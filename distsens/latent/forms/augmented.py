@@ -3,8 +3,6 @@
 The latent numbers are drawn first, so that no chain has to carry them.
 """
 
-import jax.numpy as jnp
-
 from distsens.distributions.parameters import Values
 from distsens.inputs.job.stated import Stated
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
@@ -14,6 +12,7 @@ from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree
+from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.noise import Draw
 
 

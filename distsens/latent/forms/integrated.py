@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -22,6 +21,7 @@ from distsens.models.regression import observation_places
 from distsens.models.scales.measure import is_well_observed
 from distsens.models.scales.working import Pooled, RoughFit
 from distsens.models.terms.units import UnitTerm
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.rules import WIDEST_GRID
 
 LARGEST_CHUNK = 512

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -19,6 +17,7 @@ from distsens.models.terms.areas import AreaTerm
 from distsens.models.terms.structures import Graph
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax, jnp
 
 
 def as_field(

@@ -13,7 +13,6 @@ from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
-import jax
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -36,6 +35,7 @@ from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import aligned, pytree, static
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.memory import total_bytes
 
 SUMMING = "Summing over the shards"

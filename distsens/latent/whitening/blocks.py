@@ -8,14 +8,13 @@ stand-in's, and `pull` is what coarser effects explain already. Effects are (uni
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, solve_triangular
 
 from distsens.numerics import small, symmetric
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_lower, solve_upper
 from distsens.numerics.vectorised import log
 
 # Factorising every unit's precision at every step costs more than it saves, unless units are narrow, or so few that
@@ -102,7 +101,7 @@ class WideUnits:
 
     def _roots(self, prior: Array, scale: Array) -> tuple[SharedRoot, Array]:
         factor = jnp.linalg.cholesky(scale * self.average_data + self.frame.T @ prior @ self.frame)
-        inverse_factor = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+        inverse_factor = solve_lower(factor, jnp.eye(len(factor)))
         log_det = self.log_det - len(self.by_unit) * jnp.log(jnp.diag(factor)).sum()
         return SharedRoot(self.frame @ inverse_factor.T, self.by_unit, log_det), inverse_factor
 
@@ -201,12 +200,12 @@ class DenseBlock:
         count = len(normals)
         parts = [jnp.kron(jnp.eye(units), prior) for (units, _), prior in zip(self.shapes, priors, strict=True)]
         if self.moves_coef:
-            precision = scale * self.data + block_diag(*parts, self.coef_prior)
+            precision = scale * self.data + jax.scipy.linalg.block_diag(*parts, self.coef_prior)
             linear = scale * self.linear + jnp.concatenate([jnp.zeros(count), self.coef_slope])
             normals = jnp.concatenate([normals, (coef - self.coef_mean) @ self.coef_factor])
             placed, log_det = _normal_from(precision, linear, normals)
             return placed, log_det + jnp.log(jnp.diag(self.coef_factor)).sum()
-        precision = scale * self.data[:count, :count] + block_diag(*parts)
+        precision = scale * self.data[:count, :count] + jax.scipy.linalg.block_diag(*parts)
         placed, log_det = _normal_from(
             precision, scale * (self.linear[:count] - self.data[:count, count:] @ coef), normals
         )
@@ -215,8 +214,8 @@ class DenseBlock:
 
 def _normal_from(precision: Array, linear: Array, normals: Array) -> tuple[Array, Array]:
     factor = jnp.linalg.cholesky(precision)
-    whitened = solve_triangular(factor, linear, lower=True) + normals
-    return solve_triangular(factor, whitened, lower=True, trans="T"), -jnp.log(jnp.diag(factor)).sum()
+    whitened = solve_lower(factor, linear) + normals
+    return solve_upper(factor.mT, whitened), -jnp.log(jnp.diag(factor)).sum()
 
 
 @pytree

@@ -1,8 +1,6 @@
 """The parts of a regression's terms that have a normal prior of a shape that the whitening knows."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from scipy import sparse
 
 from distsens.distributions.parameters import Values
@@ -12,6 +10,7 @@ from distsens.models.terms.base import Term
 from distsens.models.terms.structures import Graph
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 
 
 @pytree
@@ -25,7 +24,7 @@ class Piece:
 
     def precision(self, term: Term, values: Values) -> Array:
         root = jnp.linalg.cholesky(term.prior(values)[self.part].covariance)
-        return cho_solve((root, True), jnp.eye(len(root)))
+        return jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(root)))
 
     def constrained(self, effects: Array, precision: Array) -> tuple[Array, Array]:
         """The effects within their constraints, and a log density for what those took off."""

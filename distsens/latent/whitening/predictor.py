@@ -3,13 +3,13 @@
 Looking up a wide unit's effects for every row takes over ten times as long as a small matrix product for each unit.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.latent.whitening.blocks import rows_at
 from distsens.latent.whitening.design import TermDesign
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree
+from distsens.numerics.lazy_jax import jnp
 
 WIDEST_LOOKED_UP = 2
 TILE_OVERHEAD = 4  # what starting a tile costs, in rows

@@ -6,15 +6,14 @@ X may hold s. The system is triangular, so its likelihood is that of the errors;
 regression, and both sets of coefficients can be integrated out.
 """
 
-import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, solve_triangular
-
 from distsens.distributions.parameters import Values
 from distsens.models.conjugate import conditional, contrast_at, draw_covariance, prior_rows, solved
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_lower
 from distsens.numerics.noise import Draw
 
 EQUATIONS = ("coef", "first_stage")
@@ -39,7 +38,7 @@ class TwoEquations(Model):
 
     def joint(self, values: Values, effects: Array) -> Array:
         root = jnp.linalg.cholesky(values["cov"])
-        errors = solve_triangular(root, jnp.stack([self._errors(values, name) for name in EQUATIONS]), lower=True)
+        errors = solve_lower(root, jnp.stack([self._errors(values, name) for name in EQUATIONS]))
         log_likelihood = self.constant - self.rows * jnp.log(jnp.diag(root)).sum() - jnp.sum(errors**2) / 2
         return log_likelihood + log_prior(self, values)
 
@@ -47,7 +46,7 @@ class TwoEquations(Model):
         if not self.integrated:
             return self.joint(values, normals), values
         first, second = (self.columns[name] for name in EQUATIONS)
-        whiten = solve_triangular(jnp.linalg.cholesky(values["cov"]), jnp.eye(2), lower=True)
+        whiten = solve_lower(jnp.linalg.cholesky(values["cov"]), jnp.eye(2))
         rows = [_side_by_side(a * first, b * second) for a, b in whiten]
         of_coef, of_stage = (
             prior_rows(self.priors[name], self.guesses[0][name], self.bases[name]) for name in EQUATIONS
@@ -55,7 +54,9 @@ class TwoEquations(Model):
         rows += [_side_by_side(of_coef, jnp.zeros((len(of_coef), of_stage.shape[1])))]
         rows += [_side_by_side(jnp.zeros((len(of_stage), of_coef.shape[1])), of_stage)]
         stacked, origin = jnp.vstack(rows), jnp.concatenate([self.guesses[0][name] for name in EQUATIONS])
-        both = solved(stacked.T @ stacked, origin, block_diag(*(self.bases[name] for name in EQUATIONS)), normals)
+        both = solved(
+            stacked.T @ stacked, origin, jax.scipy.linalg.block_diag(*(self.bases[name] for name in EQUATIONS)), normals
+        )
         at_mean, drawn = (
             values | dict(zip(EQUATIONS, jnp.split(vector, [len(of_coef)]), strict=True)) for vector in both[:2]
         )

@@ -7,11 +7,9 @@ Time is the last axis. Time 0 comes before the first observation.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from distsens.numerics import small
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
 
 
 class System(NamedTuple):

@@ -4,7 +4,6 @@ A local level or trend starts at zero, because its intercept and slope at time 0
 Given the other parameters the Kalman filter integrates out the states, and then the coefficients.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -17,6 +16,7 @@ from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.noise import Draw
 
 SLOPE = "slope"

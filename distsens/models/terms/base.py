@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.parameters import Block, Values
 from distsens.distributions.priors.normal import LOG_2PI
@@ -20,6 +18,8 @@ from distsens.models.scales.defaults import LINK_SD, SD_DF
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.structures import Noise, Structure
 from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.linalg import solve_lower
 
 MEAN = ""  # the key of the main predictor, beside those of the formulas for zero and dispersion
 SHARED = "shared"  # the key of a group's shared numbers among the values that its term is given
@@ -105,7 +105,7 @@ class Term:
         total = jnp.zeros(())
         for columns, (structure, covariance) in self.by_columns(values):
             root = jnp.linalg.cholesky(covariance)
-            inverse_root = solve_triangular(root, jnp.eye(len(root)), lower=True)
+            inverse_root = solve_lower(root, jnp.eye(len(root)))
             total -= jnp.sum((inverse_root @ structure.innovations(effects[:, columns]).T) ** 2) / 2
             total -= structure.rank(len(effects)) * jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
             total -= len(root) * structure.log_volume(len(effects))

@@ -8,8 +8,6 @@ Markov Random Fields (2005), has the formulas.
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
@@ -17,6 +15,7 @@ from scipy.sparse import csgraph
 
 from distsens.numerics.arrays import Array, namespace
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.sparse import log_determinant
 
 COLUMNS_A_SOLVE = 500

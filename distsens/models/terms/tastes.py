@@ -7,8 +7,6 @@ is only its shape, which the households share and no table reports.
 from dataclasses import replace
 from typing import Any, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -20,6 +18,7 @@ from distsens.models.terms.base import SHARED, TermSpec
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 
 FEWEST_A_COMPONENT = 10
 

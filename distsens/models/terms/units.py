@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.parameters import Covariance, Values
 from distsens.distributions.priors.normal import LOG_2PI
@@ -21,7 +19,9 @@ from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, block
 from distsens.models.terms.structures import INDEPENDENT
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.least_squares import triangle
+from distsens.numerics.linalg import solve_lower
 
 
 @pytree
@@ -70,7 +70,7 @@ class UnitTerm(Term):
 def log_normal_effects(cov: Array, effects: Array) -> Array:
     """log N(effects; 0, cov) for each unit, given effects as (terms, units)."""
     root = jnp.linalg.cholesky(cov)
-    standard = solve_triangular(root, jnp.eye(len(cov)), lower=True) @ effects
+    standard = solve_lower(root, jnp.eye(len(cov))) @ effects
     return -jnp.sum(standard**2, axis=0) / 2 - jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
 
 

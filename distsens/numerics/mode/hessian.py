@@ -4,13 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.arrow import ArrowFactor, ArrowMatrix, ArrowPattern
 from distsens.numerics.mode.sparse import SparseFactor, SparseMatrix, SparsePattern
 
@@ -38,9 +36,9 @@ def _derivatives(log_density: Callable[[Array], Array], points: Array, count: Ar
 
 @dataclass(frozen=True)
 class Objective:
-    """Minus the log density. As a `Partial`, its data are arguments of the kernel and not compiled into it."""
+    """Minus the log density. As one of JAX's `Partial`s, its data are the kernel's arguments and not its constants."""
 
-    log_density: Partial
+    log_density: Callable[[Array], Array]
     pattern: Pattern
     tolerance: ClassVar[float] = 1e-12
 

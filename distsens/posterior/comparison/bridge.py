@@ -8,7 +8,6 @@ noisy integrals leave the estimate consistent and are counted in its error.
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax
 import numpy as np
 from scipy import sparse, stats
 from scipy.sparse import csgraph
@@ -22,6 +21,7 @@ from distsens.models.protocols import can_redraw_effects, log_prior
 from distsens.numerics.arrays import Array
 from distsens.numerics.checks.chains import mean_ess
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.posterior.comparison.integrals import Integrals, Sets, contained_effects, drawn_for, sets_by, unit_codes
 from distsens.posterior.posterior import Part, Points, Posterior, posterior_of, with_draws

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import cast
 
-import jax
 import numpy as np
 
 from distsens.latent.blocked import BlockElimination
@@ -11,6 +10,7 @@ from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.numerics import small
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax
 from distsens.posterior.comparison.integrals import Sets
 from distsens.posterior.comparison.integrand import Predictors, columns_of, integrable_widths
 from distsens.posterior.posterior import Points, Posterior

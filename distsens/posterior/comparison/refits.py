@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,6 +18,7 @@ from distsens.inputs.sources import Source
 from distsens.latent.forms.kinds import KINDS
 from distsens.models.problem import Fitted
 from distsens.models.terms.folded import Folded, folded
+from distsens.numerics.lazy_jax import jax
 from distsens.posterior.posterior import Points, Posterior, with_terms_folded
 from distsens.runs import inputs
 from distsens.runs.driver import prepare, solve

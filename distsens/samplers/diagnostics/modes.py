@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import softmax
 
@@ -12,6 +11,7 @@ from distsens.distributions.priors.multivariate_normal import MultivariateNormal
 from distsens.models.model import Model
 from distsens.numerics.checks.verdict import Check, grade
 from distsens.numerics.draws import Draws
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.mode.trust_region import Mode
 
 ENOUGH_VISITS = 25

@@ -8,13 +8,13 @@ Both runs take the same noise, unless independent noise is asked for. It checks 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from distsens.models.model import Model
 from distsens.numerics import variates
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.noise import Site
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.accumulate import Pair, feature_sums

@@ -5,14 +5,13 @@ A chain's state is its parameters as the tables report them.
 
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.models.model import Model
 from distsens.numerics import variates
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Draw, Site
 from distsens.samplers.stretches import Stretch, noise_blocks
 

@@ -10,12 +10,12 @@ The method is that of Jacobi, Joshi and Zhu.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from distsens.models.model import Model
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.accumulate import Pair, feature_sums
 from distsens.samplers.stretches import Stretch, noise_blocks

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -12,6 +11,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import has_sweep
 from distsens.numerics.checks.chains import check_burn_in
 from distsens.numerics.checks.verdict import LEAST_ESS
+from distsens.numerics.lazy_jax import jax
 from distsens.samplers.base import Context, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gibbs import kernel

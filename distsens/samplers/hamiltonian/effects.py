@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -10,6 +9,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import effect_count, shared_count, summed_unit_scores, unit_prior
 from distsens.numerics.arrays import Array
 from distsens.numerics.draws import Effects, affordable_effect_draws
+from distsens.numerics.lazy_jax import jnp
 from distsens.samplers.base import Context
 from distsens.samplers.chains import Advanced, Arrays, Mixed
 from distsens.samplers.stretches import Stretch

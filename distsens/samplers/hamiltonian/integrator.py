@@ -14,9 +14,8 @@ So its error grows with how far p is from normal, and hardly with the dimension.
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-import jax.numpy as jnp
-
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jnp
 
 
 class Evaluated(Protocol):

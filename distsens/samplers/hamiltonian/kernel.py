@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -14,6 +12,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import effect_count
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.streams import Stream
 from distsens.samplers.chains import Advanced, Arrays
 from distsens.samplers.hamiltonian.effects import recorded, with_totals

@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -15,6 +14,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import shared_count
 from distsens.numerics.checks.chains import LARGEST_RHAT, Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.mode.trust_region import NotFinite
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, MOST_PARAMETERS, Context, Outcome, Sampler, given_start

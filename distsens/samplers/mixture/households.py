@@ -12,13 +12,12 @@ and McCulloch (2005), Bayesian Statistics and Marketing, chapter 5.
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics import small, symmetric
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import row_kernel
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen
 

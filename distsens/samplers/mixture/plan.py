@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -17,6 +16,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import shared_count
 from distsens.numerics.checks.chains import mixing
 from distsens.numerics.compiled import aligned
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget

@@ -14,14 +14,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.priors.mixture import CONCENTRATION, MEAN_PRECISION, degrees_of_freedom
 from distsens.numerics import variates
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_lower, solve_upper
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.mixture.households import Laplace, Whitened, log_priors, times, transposed_times
 from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen
@@ -43,11 +42,9 @@ def drawn_common(state: State, key: Array) -> Common:
     precisions = roots @ roots.mT
     factor = jnp.linalg.cholesky(precisions.sum(axis=0))
     normals = jax.random.normal(keys[0], (width,)) / np.sqrt(MEAN_PRECISION)
-    halfway = solve_triangular(factor, times(precisions, state.means).sum(axis=0), lower=True) + normals
-    root = solve_triangular(
-        factor, _wishart_root(keys[1], count * degrees_of_freedom(width), width), lower=True, trans="T"
-    )
-    return Common(solve_triangular(factor, halfway, lower=True, trans="T"), root @ root.T)
+    halfway = solve_lower(factor, times(precisions, state.means).sum(axis=0)) + normals
+    root = solve_upper(factor.mT, _wishart_root(keys[1], count * degrees_of_freedom(width), width))
+    return Common(solve_upper(factor.mT, halfway), root @ root.T)
 
 
 def relabelled(state: State, key: Array) -> State:
@@ -68,7 +65,7 @@ def given_households(target: Target, state: State, common: Common, key: Array) -
     lowers = jax.vmap(_wishart_root, (0, 0, None))(
         jax.random.split(of_spreads, count), degrees_of_freedom(width) + sizes, width
     )
-    spreads = solve_triangular(lowers, uppers.mT, lower=True).mT
+    spreads = solve_lower(lowers, uppers.mT).mT
     normals = jax.random.normal(of_means, centres.shape) / jnp.sqrt(sizes + MEAN_PRECISION)[:, None]
     proposed = centres + times(spreads, normals), spreads
     log_weights = jax.nn.log_softmax(jax.random.loggamma(of_weights, CONCENTRATION + sizes))
@@ -100,8 +97,7 @@ def with_households(
     typical = df * jnp.linalg.inv(common.scale)[None]
     identity = jnp.broadcast_to(jnp.eye(width), data.shape)
     of_means, of_spreads = (
-        solve_triangular(jnp.linalg.cholesky(data + weight * typical), identity, lower=True).mT
-        for weight in (1, 1.5 * df)
+        solve_lower(jnp.linalg.cholesky(data + weight * typical), identity).mT for weight in (1, 1.5 * df)
     )
 
     def moved(move: Array) -> State:

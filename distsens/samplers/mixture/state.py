@@ -6,10 +6,7 @@ and each household's label. In those terms the prior is conjugate but for one we
 
 from typing import NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.mixture import Components
@@ -19,6 +16,8 @@ from distsens.models.terms.tastes import TasteTerm
 from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import solve_upper
 
 
 class State(NamedTuple):
@@ -32,7 +31,7 @@ class State(NamedTuple):
     @property
     def components(self) -> Components:
         identity = jnp.broadcast_to(jnp.eye(self.means.shape[1]), self.spreads.shape)
-        roots = solve_triangular(self.spreads, identity).mT
+        roots = solve_upper(self.spreads, identity).mT
         log_dets = -jnp.log(jnp.diagonal(self.spreads, axis1=1, axis2=2)).sum(axis=1)
         return Components(self.log_weights, self.means, roots, log_dets, self.spreads)
 

@@ -5,7 +5,6 @@ from dataclasses import asdict
 from itertools import count
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -15,6 +14,7 @@ from distsens.models.protocols import can_redraw_effects, effect_count
 from distsens.numerics import rules
 from distsens.numerics.checks.verdict import LARGEST_K, LEAST_ESS, overall
 from distsens.numerics.draws import Draws, Effects
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Evidence, Outcome, is_automatic
 from distsens.samplers.diagnostics import evidence, pilot

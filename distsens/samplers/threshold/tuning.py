@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 import pyarrow as pa
 
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
 from distsens.errors import RunError
 from distsens.models.model import Model
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context

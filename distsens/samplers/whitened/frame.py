@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -11,6 +9,7 @@ from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, pytree
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.samplers.whitened.metric import Metric
 
 

@@ -8,14 +8,13 @@ delayed rejection, as in Modi, Barnett and Carpenter (2024).
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Covariance, Layout, Values
 from distsens.models.protocols import effect_count
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import row_kernel
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.whitened.frame import Frame, Target
 

@@ -4,8 +4,6 @@ They are the coefficients, those of further predictors that have effects, and a 
 first coordinates of its block's chart, in which it is linear.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.families.ordinal import CUTPOINT
@@ -15,6 +13,7 @@ from distsens.latent.whitening.blocks import split
 from distsens.models.charts import Coordinates
 from distsens.models.protocols import log_prior
 from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax, jnp
 
 
 def further_with_effects(model: RowwiseRegression) -> list[str]:

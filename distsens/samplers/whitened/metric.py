@@ -10,11 +10,11 @@ found for pure noise.
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree
+from distsens.numerics.lazy_jax import jnp
 
 MOST_BEND = 0.7
 LARGEST_DENSE_METRIC = 700

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 import pyarrow as pa
 
@@ -17,6 +16,7 @@ from distsens.numerics.arrays import Array
 from distsens.numerics.checks.chains import Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
@@ -20,6 +18,7 @@ from distsens.models.regression import Distribution
 from distsens.models.terms.folded import Folded, folded
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import aligned, pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.samplers.whitened.charts import turn_of
 from distsens.samplers.whitened.frame import Average, Placed
 from distsens.samplers.whitened.kernel import curvature

@@ -6,8 +6,6 @@ first order. With R a root of the unit's covariance at θ₀, and z its whitened
     m + A(θ − θ₀) + R (exp(B(θ − θ₀)) ∘ z).
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values
@@ -17,6 +15,7 @@ from distsens.models.protocols import effect_count
 from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.samplers.whitened.frame import Average, Placed, values_at
 from distsens.samplers.whitened.kernel import curvature
 

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr, ndtr
 from scipy import special
 
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.vectorised import log, log1p, twice_atanh
 
 TINY = 1e-100  # a log is floored here, where its second derivative is still finite
@@ -26,38 +24,49 @@ class Link(NamedTuple):
     chance: Callable[[Array], Array]  # of a success, given the linear predictor
     log_chances: Callable[[Array, Array, Array], Array]  # of the linear predictor, the successes and the trials
     log_tails: Callable[[Array], Tails]  # of a success and of a failure
-    numpy_chance: Callable[[np.ndarray], np.ndarray]
     from_logit: Callable[[np.ndarray], np.ndarray]
     information: float  # that a row gives on this scale, as a multiple of that on the logit's
 
 
-@jax.custom_jvp
+@custom_jvp
 def softplus(x: Array) -> Array:
     """log(1 + eˣ), to rounding."""
-    tail = jnp.exp(-jnp.abs(x))
-    return jnp.maximum(x, 0) + twice_atanh(tail / (2 + tail), 16)
+    tail = xp.exp(-xp.abs(x))
+    return xp.maximum(x, 0) + twice_atanh(tail / (2 + tail), 16)
 
 
 @softplus.defjvp
 def _softplus_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return softplus(*primals), jax.nn.sigmoid(*primals) * tangents[0]
+    return softplus(*primals), logistic(*primals) * tangents[0]
+
+
+softplus.in_numpy(lambda x: np.maximum(np.log1p(np.exp(np.minimum(x, 40.0))), x))
+
+
+def logistic(x: Array) -> Array:
+    return jax.nn.sigmoid(x) if in_jax(x) else 1 / (1 + np.exp(np.minimum(-x, 709.0)))
+
+
+def log_ndtr(x: Array) -> Array:
+    """The log of the standard normal distribution function."""
+    return jax.scipy.special.log_ndtr(x, series_order=8) if in_jax(x) else special.log_ndtr(x)
 
 
 def log_complement(log_chance: Array) -> Array:
     """log(1 − chance)."""
-    return log(jnp.maximum(-jnp.expm1(log_chance), TINY))
+    return log(xp.maximum(-xp.expm1(log_chance), TINY))
 
 
 def from_one_tail(log_chance: Array, is_below: Array) -> Tails:
     """Both tails, from one that is not near 1."""
-    other = log1p(-jnp.exp(log_chance))
-    return Tails(jnp.where(is_below, log_chance, other), jnp.where(is_below, other, log_chance))
+    other = log1p(-xp.exp(log_chance))
+    return Tails(xp.where(is_below, log_chance, other), xp.where(is_below, other, log_chance))
 
 
 def log_between(lower: Tails, upper: Tails) -> Array:
     """The log chance of an interval, as a difference of the smaller tails."""
     is_low = lower.below < lower.above
-    larger, smaller = jnp.where(is_low, upper.below, lower.above), jnp.where(is_low, lower.below, upper.above)
+    larger, smaller = xp.where(is_low, upper.below, lower.above), xp.where(is_low, lower.below, upper.above)
     return larger + log_complement(smaller - larger)
 
 
@@ -67,13 +76,13 @@ def logistic_tails(x: Array) -> Tails:
 
 def normal_tails(x: Array) -> Tails:
     """One slow call serves both: the smaller tail gives the other exactly."""
-    return from_one_tail(log_ndtr(jnp.where(x < 0, x, -x), series_order=8), x < 0)
+    return from_one_tail(log_ndtr(xp.where(x < 0, x, -x)), x < 0)
 
 
 def extreme_value_tails(x: Array) -> Tails:
     """Of the log of a standard exponential."""
-    rate = jnp.exp(x)
-    return Tails(jnp.where(x < -30, x - rate / 2, log_complement(-rate)), -rate)
+    rate = xp.exp(x)
+    return Tails(xp.where(x < -30, x - rate / 2, log_complement(-rate)), -rate)
 
 
 def _logit(eta: Array, y: Array, size: Array) -> Array:
@@ -91,13 +100,12 @@ def _cloglog(eta: Array, y: Array, size: Array) -> Array:
 
 
 LINKS = {
-    "logit": Link(jax.nn.sigmoid, _logit, logistic_tails, special.expit, np.asarray, 1.0),
-    "probit": Link(ndtr, _probit, normal_tails, special.ndtr, lambda logits: special.ndtri(special.expit(logits)), 2.6),
+    "logit": Link(logistic, _logit, logistic_tails, np.asarray, 1.0),
+    "probit": Link(xp.special.ndtr, _probit, normal_tails, lambda logits: special.ndtri(special.expit(logits)), 2.6),
     "cloglog": Link(
-        lambda eta: -jnp.expm1(-jnp.exp(eta)),
+        lambda eta: -xp.expm1(-xp.exp(xp.minimum(eta, 700.0))),
         _cloglog,
         extreme_value_tails,
-        lambda eta: -np.expm1(-np.exp(np.minimum(eta, 700.0))),
         lambda logits: np.log(np.logaddexp(0, logits)),
         1.9,
     ),

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.families.numerics.links import Tails, from_one_tail
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, in_jax, stop_gradient, xp
+from distsens.numerics.lazy_jax import jax
 from distsens.numerics.vectorised import log
 
 # The trapezoid rule after a double-exponential change of variable, for a half line on which the integrand decays.
@@ -16,17 +15,23 @@ STEP = 0.15
 _GRID = np.arange(-3.15, 9.6, STEP)
 NODES = np.exp(_GRID - np.exp(-_GRID) + 3 * np.logaddexp(0, _GRID - 7.5))
 WEIGHTS = STEP * NODES * (1 + np.exp(-_GRID) + 3 / (1 + np.exp(7.5 - _GRID)))
+NUDGE = 1e-4
 
 
-def log_concave_tails(log_density: Callable[[Array], Array], at: Array) -> Tails:
-    """Integrates from `at` away from the mode. `log_density` works entry by entry, and is concave."""
+def log_concave_tails(log_density: Callable[[Array], Array], point: Array) -> Tails:
+    """Integrates from the point away from the mode. `log_density` works entry by entry, and is concave."""
+    height = log_density(point)
+    # Rough derivatives are enough, since they only set the direction and the spacing of the nodes.
+    ahead, behind = (stop_gradient(log_density(point + nudge) - height) for nudge in (NUDGE, -NUDGE))
+    slope = (ahead - behind) / (2 * NUDGE)
+    scale = 1 / (1 + xp.abs(slope) + xp.sqrt(xp.abs(ahead + behind)) / NUDGE)
+    step = xp.where(slope > 0, -scale, scale)
 
-    def slope_at(x: Array) -> Array:
-        return jax.jvp(log_density, (x,), (jnp.ones_like(x),))[1]
+    def ratio(node: Array) -> Array:
+        return xp.exp(xp.minimum(log_density(point + node * step) - height, 1.0))
 
-    height = log_density(at := jnp.asarray(at, float))
-    slope, curvature = jax.lax.stop_gradient(jax.jvp(slope_at, (at,), (jnp.ones_like(at),)))
-    scale = 1 / (1 + jnp.abs(slope) + jnp.sqrt(jnp.abs(curvature)))
-    step = jnp.where(slope > 0, -scale, scale)
-    ratios = jax.vmap(lambda node: jnp.exp(jnp.minimum(log_density(at + node * step) - height, 1.0)))(NODES)
-    return from_one_tail(height + log(scale * jnp.tensordot(WEIGHTS, ratios, 1)), slope > 0)
+    if in_jax(height):
+        area = xp.tensordot(WEIGHTS, jax.vmap(ratio)(NODES), 1)
+    else:
+        area = sum(weight * ratio(node) for node, weight in zip(NODES, WEIGHTS, strict=True))
+    return from_one_tail(height + log(scale * area), slope > 0)

@@ -1,6 +1,5 @@
 """Censoring: some rows say only that the response is below a value, above one, or between two."""
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from scipy import special
@@ -9,7 +8,7 @@ from distsens.distributions.families import EXACT, INTERVAL, LEFT, RIGHT
 from distsens.distributions.families.base import Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import log_between
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 
 RIDGE = 0.01  # keeps the rough fit finite when a column separates the censored rows
@@ -27,14 +26,14 @@ class Censored(Wrapper):
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         tails = self.base.log_tails(eta, seen, linked)
-        censored = jnp.where(seen.side == LEFT, tails.below, tails.above)
+        censored = xp.where(seen.side == LEFT, tails.below, tails.above)
         if seen.upper is not None:
             between = log_between(tails, self.base.log_tails(eta, seen._replace(y=seen.upper), linked))
-            censored = jnp.where(seen.side == INTERVAL, between, censored)
-        return jnp.where(seen.side == EXACT, self.base.kernel(eta, seen, linked), censored)
+            censored = xp.where(seen.side == INTERVAL, between, censored)
+        return xp.where(seen.side == EXACT, self.base.kernel(eta, seen, linked), censored)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        return jnp.where(seen.side == EXACT, self.base.normaliser(seen, linked), 0)
+        return xp.where(seen.side == EXACT, self.base.normaliser(seen, linked), 0)
 
     def constants(self, seen: Observed) -> np.ndarray:
         return np.where(seen.side == EXACT, self.base.constants(seen), 0)

@@ -6,18 +6,17 @@ A zero-inflated family adds zeros to its base. A hurdle adds them to a base from
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from distsens.distributions.families.base import CENSORING, Family, Linked, Observed, Sample, Working
 from distsens.distributions.families.counts import Poisson
-from distsens.distributions.families.numerics.links import TINY, log_complement, softplus
+from distsens.distributions.families.numerics.links import TINY, log_complement, logistic, softplus
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.errors import InputError, quoted
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.least_squares import pseudo_inverse, triangle
+from distsens.numerics.trees import tree_map
 
 ZERO = "zero"
 
@@ -73,7 +72,7 @@ class ExtraZeros(Wrapper):
     def working(self, sample: Sample) -> Working:
         """The base's, on the rows above zero. The others are put on the line that those give."""
         kept = sample.seen.y > 0
-        above = jax.tree.map(lambda array: array[kept], sample)
+        above = tree_map(lambda array: array[kept], sample)
         working = self.base.working(above._replace(weights=above.weights + (not above.weights.any())))
         target = working.response - above.offset
         root = triangle(np.sqrt(above.weights)[:, None] * np.column_stack([above.columns, target]))
@@ -94,26 +93,26 @@ class ExtraZeros(Wrapper):
         return float(special.logit(share)), float(share * (1 - share))
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        is_zero, for_base = self._split(seen, jnp)
+        is_zero, for_base = self._split(seen)
         of_base = self.base.kernel(eta, for_base, linked)
-        return jnp.where(
+        return xp.where(
             is_zero, linked[ZERO] + (softplus(of_base - linked[ZERO]) if self.base_has_zeros else 0), of_base
         )
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        is_zero, for_base = self._split(seen, jnp)
-        return jnp.where(is_zero, 0, self.base.normaliser(for_base, linked)) - softplus(linked[ZERO])
+        is_zero, for_base = self._split(seen)
+        return xp.where(is_zero, 0, self.base.normaliser(for_base, linked)) - softplus(linked[ZERO])
 
     def constants(self, seen: Observed) -> np.ndarray:
-        is_zero, for_base = self._split(seen, np)
+        is_zero, for_base = self._split(seen)
         return np.where(is_zero, 0, self.base.constants(for_base))
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jax.nn.sigmoid(-linked[ZERO]) * self.base.mean(eta, seen, linked)
+        return logistic(-linked[ZERO]) * self.base.mean(eta, seen, linked)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        between = jax.nn.sigmoid(linked[ZERO]) * self.base.mean(eta, seen, linked) ** 2
-        return jax.nn.sigmoid(-linked[ZERO]) * (self.base.variance(eta, seen, linked) + between)
+        between = logistic(linked[ZERO]) * self.base.mean(eta, seen, linked) ** 2
+        return logistic(-linked[ZERO]) * (self.base.variance(eta, seen, linked) + between)
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         drawn = self.base.draw(eta, seen, linked, rng)
@@ -122,12 +121,12 @@ class ExtraZeros(Wrapper):
     def cumulative(self, eta: np.ndarray, seen: Observed, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
         below, at_most = self.base.cumulative(eta, seen, linked)
         extra = special.expit(linked[ZERO])
-        return np.where(self._split(seen, np)[0], 0, extra + (1 - extra) * below), extra + (1 - extra) * at_most
+        return np.where(self._split(seen)[0], 0, extra + (1 - extra) * below), extra + (1 - extra) * at_most
 
-    def _split(self, seen: Observed, numpy: Any) -> tuple[Array, Observed]:
+    def _split(self, seen: Observed) -> tuple[Array, Observed]:
         """Which rows are zero; and the rows with a finite value in place of each, which the base can work with."""
         is_zero = seen.y == self.stored(np.zeros(()))
-        return is_zero, seen if self.discrete else seen._replace(y=numpy.where(is_zero, 0.0, seen.y))
+        return is_zero, seen if self.discrete else seen._replace(y=xp.where(is_zero, 0.0, seen.y))
 
 
 @dataclass(frozen=True)
@@ -158,17 +157,17 @@ class WithoutZeros(Wrapper):
         return self.base.normaliser(seen, linked)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return jnp.maximum(self.base.mean(eta, seen, linked) / self._above_zero(eta, linked), 1)
+        return xp.maximum(self.base.mean(eta, seen, linked) / self._above_zero(eta, linked), 1)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         square = self.base.variance(eta, seen, linked) + self.base.mean(eta, seen, linked) ** 2
-        return jnp.maximum(square / self._above_zero(eta, linked) - self.mean(eta, seen, linked) ** 2, 0)
+        return xp.maximum(square / self._above_zero(eta, linked) - self.mean(eta, seen, linked) ** 2, 0)
 
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         """The base's draws, with each zero drawn again by a search of the distribution function."""
         drawn = 1.0 * self.base.draw(eta, seen, linked, rng)
         is_zero = drawn == 0
-        eta, linked = jax.tree.map(lambda array: np.broadcast_to(array, drawn.shape)[is_zero], (eta, linked))
+        eta, linked = tree_map(lambda array: np.broadcast_to(array, drawn.shape)[is_zero], (eta, linked))
         level = rng.uniform(self.base.cdf(eta, Observed(np.zeros(len(eta)), None), linked), 1)
         too_few, enough = np.zeros(len(eta)), np.full(len(eta), np.inf)
         while len(left := np.flatnonzero((enough - too_few > 1) & (too_few < 1e15))):
@@ -185,4 +184,4 @@ class WithoutZeros(Wrapper):
         return np.clip(1 - beyond, 0, 1) * (seen.y >= 1)
 
     def _above_zero(self, eta: Array, linked: Linked) -> Array:
-        return jnp.maximum(-jnp.expm1(self.base.log_zero(eta, linked)), TINY)
+        return xp.maximum(-xp.expm1(self.base.log_zero(eta, linked)), TINY)

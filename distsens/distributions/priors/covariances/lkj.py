@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from scipy.special import digamma, polygamma
@@ -12,9 +11,10 @@ from scipy.special import digamma, polygamma
 from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.centred import centring_table, unit_inverse
 from distsens.distributions.priors.covariances.wishart import standard_wisharts
-from distsens.distributions.priors.elementwise import Elementwise, modules
-from distsens.numerics.arrays import Array
+from distsens.distributions.priors.elementwise import Elementwise
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.linalg import cholesky
 
 
 @pytree
@@ -50,7 +50,7 @@ class Correlations(Elementwise):
         return [(count, self.eta + (count - 1) / 2) for count in range(1, self.size)]
 
     def _log_normaliser(self) -> Array:
-        gammaln = modules(self)[1].gammaln
+        gammaln = xp.special.gammaln
         return sum(count * ((2 * b - 1) * np.log(2) + 2 * gammaln(b) - gammaln(2 * b)) for count, b in self._betas())
 
     def _mean(self) -> Array:
@@ -80,7 +80,7 @@ class LKJ(AlreadyStandard):
         return float(np.min(self.sd.tail)) / 2 if self.sd else np.inf
 
     def log_density(self, value: Array) -> Array:
-        variables, log_jacobian = self._variables(jnp.asarray(value))
+        variables, log_jacobian = self._variables(xp.asarray(value))
         return log_jacobian + sum(
             part.log_density(variable) for part, variable in zip(self._parts, variables, strict=True)
         )
@@ -145,8 +145,7 @@ class LKJ(AlreadyStandard):
 
     def _variables(self, matrices: Array) -> tuple[list[Array], Array]:
         """The variable of each part (log |R|, the sds), and the log Jacobian from those to the covariance."""
-        xp = modules(matrices)[0]
-        roots = xp.linalg.cholesky(matrices)
+        roots = cholesky(matrices)
         sds = xp.sqrt(xp.sum((roots if self.centring is None else self.centring @ roots) ** 2, axis=-1))
         variables = [2 * xp.log(xp.diagonal(roots, axis1=-2, axis2=-1) / sds).sum(axis=-1)] if self.correlations else []
         variables += [sds] if self.sd else []

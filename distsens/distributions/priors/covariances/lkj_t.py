@@ -14,9 +14,8 @@ import numpy as np
 from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.centred import centring_table
 from distsens.distributions.priors.covariances.lkj import LKJ, Correlations
-from distsens.distributions.priors.elementwise import modules
 from distsens.distributions.priors.student_t import HalfStudentT
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 
@@ -30,7 +29,7 @@ class LKJT(AlreadyStandard):
 
     @property
     def lkj(self) -> LKJ:
-        sds = HalfStudentT(self.df * np.ones(len(self.scales)), modules(self)[0].sqrt(self.scales / self.df))
+        sds = HalfStudentT(self.df * np.ones(len(self.scales)), xp.sqrt(self.scales / self.df))
         return LKJ(Correlations(1.0, len(self.scales)), sds, self.centring)
 
     @property

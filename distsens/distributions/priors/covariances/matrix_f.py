@@ -6,20 +6,18 @@ For one term, the sd is half-t with `df` degrees of freedom and scale √(scale 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import multigammaln
 from scipy.special import betaincinv, digamma, gammaincinv, gammaln, ndtri, polygamma
 
 from distsens.distributions.priors.covariances.wishart import DfAndScale, standard_wisharts
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
+from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower
 
 # The distance between two of these priors has no closed form. Up to this many prior sds a series gives it to about one
 # part in a thousand. Beyond, it is an average over fixed quasi-random points, good to a few parts in a hundred.
@@ -42,12 +40,13 @@ class MatrixF(DfAndScale):
         return (self.df - len(self.scale) + 1) / 2
 
     def log_density(self, value: Array) -> Array:
-        size, scale_root, root = len(self.scale), jnp.linalg.cholesky(self.scale), jnp.linalg.cholesky(value)
-        relative = solve_triangular(scale_root, root, lower=True)
-        of_sum = jnp.log(jnp.diag(jnp.linalg.cholesky(jnp.eye(size) + relative @ relative.T))).sum()
-        constant = multigammaln((self.df + size) / 2, size) - multigammaln(self.df / 2, size)
-        constant -= multigammaln(size / 2, size) + size * jnp.log(jnp.diag(scale_root)).sum()
-        return constant - jnp.log(jnp.diag(root)).sum() - (self.df + size) * of_sum
+        size = len(self.scale)
+        scale_root, root = cholesky(self.scale), cholesky(value)
+        relative = solve_lower(scale_root, root)
+        of_sum = log_diagonal(cholesky(np.eye(size) + relative @ relative.mT))
+        log_gamma = partial(xp.special.multigammaln, d=size)
+        log_beta = log_gamma(self.df / 2) + log_gamma(size / 2) - log_gamma((self.df + size) / 2)
+        return -log_beta - size * log_diagonal(scale_root) - log_diagonal(root) - (self.df + size) * of_sum
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         below, above = (standard_wisharts(df, size, rng) for df in (float(self.df), len(self.scale)))

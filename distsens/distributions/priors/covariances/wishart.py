@@ -7,16 +7,14 @@ Each is written through the matrix X that has a Wishart distribution, and its ra
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import multigammaln
 from scipy.special import digamma, gammaln, polygamma
 
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
+from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower
 
 
 @pytree
@@ -67,11 +65,11 @@ class _Wisharts(DfAndScale):
 
     def log_density(self, value: Array) -> Array:
         size = len(self.scale)
-        roots = jnp.linalg.cholesky(value), jnp.linalg.cholesky(self.scale)
-        of_value, of_scale = (jnp.log(jnp.diag(root)).sum() for root in roots)
+        roots = cholesky(value), cholesky(self.scale)
+        of_value, of_scale = map(log_diagonal, roots)
         divisor, dividend = roots[::-1] if self.sign > 0 else roots
-        trace = jnp.sum(solve_triangular(divisor, dividend, lower=True) ** 2)
-        constant = self.df * size * np.log(2) / 2 + multigammaln(self.df / 2, size)
+        trace = xp.sum(solve_lower(divisor, dividend) ** 2, axis=(-2, -1))
+        constant = self.df * size * np.log(2) / 2 + xp.special.multigammaln(self.df / 2, size)
         return self.sign * self.df * (of_value - of_scale) - (size + 1) * of_value - trace / 2 - constant
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -5,8 +5,6 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -29,6 +27,7 @@ from distsens.models.problem import Problem
 from distsens.models.terms.base import Group
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.streams import Stream
 
 MANY_SIZES = 6

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import jax
 
 from distsens.errors import InputError
+from distsens.numerics.lazy_jax import jax
 
 FUNCTIONS = ("unit_log_density", "log_density", "sweep")
 MODULE = "distsens_user_model"

@@ -4,8 +4,6 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from distsens.distributions.parameters import Values, in_support
@@ -14,6 +12,7 @@ from distsens.latent.forms.user.code import users_fault
 from distsens.latent.forms.user.model import UserDensity
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Draw
 
 REACHES = (1.0, -1.0, 0.3, -0.3, 2.0, -2.0, 0.1, -0.1)  # in prior sds

@@ -3,8 +3,6 @@
 import inspect
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -15,6 +13,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
+from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.vectorised import vectorised
 
 BARE = "x"

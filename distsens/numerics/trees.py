@@ -1,0 +1,44 @@
+"""Models are trees of arrays, which kernels take as arguments. Here they are declared and walked without JAX."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+from distsens.numerics.lazy_jax import jax, on_load
+
+T = TypeVar("T")
+
+_ARRAY_FIELDS: dict[type, list[str]] = {}
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `pytree` that is fixed at compile time."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that kernels take as an argument, so that equal shapes compile once."""
+    declared: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    _ARRAY_FIELDS[declared] = [field.name for field in dataclasses.fields(declared) if not field.metadata.get("static")]
+    on_load(lambda: jax.tree_util.register_dataclass(declared))
+    return declared
+
+
+def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
+    """The same tree with the function applied to each of its arrays."""
+    if type(tree) in _ARRAY_FIELDS:
+        names = _ARRAY_FIELDS[type(tree)]
+        return dataclasses.replace(tree, **{name: tree_map(function, getattr(tree, name)) for name in names})
+    if isinstance(tree, dict):
+        return {key: tree_map(function, tree[key]) for key in tree}
+    if isinstance(tree, list | tuple):
+        parts = [tree_map(function, part) for part in tree]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    return None if tree is None else function(tree)
+
+
+def leaves(tree: Any) -> list[Any]:
+    arrays: list[Any] = []
+    tree_map(arrays.append, tree)
+    return arrays
