@@ -18,7 +18,7 @@ from distsens.distributions.priors.gamma import Gamma
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.arrays import Array, custom_jvp, namespace
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.linalg import broadcast, cholesky, log_diagonal, solve_lower, solve_upper
 from distsens.numerics.noise import Draw
@@ -78,13 +78,14 @@ def contrast_of(model: Model, values: Values) -> Array:
 def solved(squares: Array, origin: Array, basis: Array, normals: Array) -> Conditional:
     """For squares that hold the prior's rows too."""
     xp = namespace(squares, normals)
-    solve = _solve if xp is np else jnp.vectorize(_solve_with_rule, signature="(m,m),(n)->(n),(n),()")
+    solve = _solve if xp is np else jnp.vectorize(_solve, signature="(m,m),(n)->(n),(n),()")
     mean, drawn, log_det = solve(squares, normals)
     log_volume = (len(origin) * LOG_2PI - log_det) / 2 + log_diagonal(basis)
     origin = broadcast(origin, mean)
     return Conditional(origin + mean @ basis.T, origin + drawn @ basis.T, _contrast(mean), log_volume)
 
 
+@custom_jvp
 def _solve(squares: Array, normals: Array) -> tuple[Array, Array, Array]:
     root = cholesky(squares[..., :-1, :-1])
     halfway = solve_lower(root, squares[..., :-1, -1:])
@@ -92,10 +93,7 @@ def _solve(squares: Array, normals: Array) -> tuple[Array, Array, Array]:
     return both[..., 0], both[..., 1], 2 * log_diagonal(root)
 
 
-_solve_with_rule = jax.custom_jvp(_solve)
-
-
-@_solve_with_rule.defjvp
+@_solve.defjvp
 def _solve_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """As products with one matrix, which all tangents share. JAX's own rule factorises again for each of them."""
     (squares, normals), (change, normals_change) = primals, tangents

@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 
 from distsens.errors import InputError
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.lazy_jax import jax, load
 
 FUNCTIONS = ("unit_log_density", "log_density", "sweep")
 MODULE = "distsens_user_model"
@@ -44,6 +44,7 @@ def load_file(path: Path) -> tuple[dict[str, Any], UserCode]:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the model file {path}: {error.strerror}. Check [model] file.") from None
+    load()  # so that the file's own constants are made in float64
     module = types.ModuleType(MODULE)
     module.__file__ = str(path)
     with users_fault(path), _neighbours_by_value(path.parent):
