@@ -156,7 +156,7 @@ def _prediction(job: Job, problem: Problem) -> tuple[np.ndarray, Prediction]:
         raise InputError(f"[sensitivity] predict is for regressions with one mean a row, not {what}. Use [derived].")
     if shared := [term.group.name for term in problem.fitted.regression.terms if not term.has_units]:
         raise InputError(
-            f"[sensitivity] predict works from the coefficients, which hold only the straight line of {shared[0]}. "
+            f"[sensitivity] predict works from the coefficients, which leave out the bends of {shared[0]}. "
             "Remove that key, and ask for effects or predictions of the finished run."
         )
     if isinstance(source, list):

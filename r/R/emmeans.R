@@ -15,7 +15,7 @@ recover_data.distsens <- function(object, data = NULL, params = NULL, ...) {
 # Whether R's model matrix cannot give what is asked for, as with a smooth or on the scale of the response.
 needs_predictions <- function(fit, epred = FALSE, ...) {
   columns <- colnames(population_matrix(fit, fit$frame[1, , drop = FALSE]))
-  epred || any(startsWith(fit$units$group, "s(")) || !all(names(fixef(fit)) %in% columns)
+  epred || any(grepl("^(s|gp)\\(", fit$units$group)) || !all(names(fixef(fit)) %in% columns)
 }
 
 emm_basis.distsens <- function(object, trms, xlev, grid, epred = FALSE, ...) {

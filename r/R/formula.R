@@ -60,7 +60,8 @@ map_terms <- function(x, visit, role = "term") {
       "^" = map_arguments(x, within, 2),
       gr = map_arguments(x, within, 2),
       offset = map_arguments(x, function(part) visit(part, "number")),
-      s = map_smooth(x, visit),
+      s = ,
+      gp = map_smooth(x, visit),
       visit(x, role)
     )
   }
@@ -68,8 +69,11 @@ map_terms <- function(x, visit, role = "term") {
 
 is_structure <- function(x) called(x) %in% c("us", "diag") && is_bar(x[[2]])
 
+# The positions of a call's arguments that have no name.
+unnamed <- function(x) setdiff(seq_along(x)[-1], which(nzchar(names(x))))
+
 map_smooth <- function(x, visit) {
-  x[[2]] <- visit(x[[2]], "number")
+  x <- map_arguments(x, function(input) visit(input, "number"), unnamed(x))
   if (!is.null(x$by)) x$by <- visit(x$by, "by")
   x
 }
@@ -98,6 +102,8 @@ map_summands <- function(x, change) {
   added(c(left, map_summands(x[[3]], change)))
 }
 
+is_smooth <- function(x) called(x) %in% c("s", "gp")
+
 is_unit_term <- function(x) is_bar(without_brackets(x)) || is_structure(x) || called(x) == "ar1"
 
 # The terms (x | g) of a formula, without their brackets.
@@ -113,7 +119,7 @@ unit_terms <- function(formula) {
 # The right side without unit terms. A smooth leaves its variables.
 population_formula <- function(formula) {
   side <- map_summands(formula[[length(formula)]], function(term) {
-    if (called(term) == "s") added(c(term[[2]], term$by)) else if (!is_unit_term(term)) term
+    if (is_smooth(term)) added(c(as.list(term)[unnamed(term)], term$by)) else if (!is_unit_term(term)) term
   })
   stats::as.formula(call("~", side %||% 1), environment(formula))
 }

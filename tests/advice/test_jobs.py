@@ -171,7 +171,7 @@ CASES = [
     (job("y ~ ar1(year | unit)"), "ar1(time + 0 | unit)", job("y ~ ar1(year + 0 | unit)")),
     (job("y ~ ar1(one + 0 | unit)"), "Write (1 | unit)", unit_job()),
     (job('y ~ s(unit, bs = "re")'), "write (1 | unit)", unit_job()),
-    (job('y ~ s(x, bs = "cc")'), "Leave bs out", job("y ~ s(x)")),
+    (job('y ~ s(x, bs = "ps")'), "Leave bs out", job("y ~ s(x)")),
     (job("y ~ (x | p | unit)"), "write (x | unit)", job("y ~ (x | unit)")),
     (job(KNOWN), 'matrices = { A = "FILE" }', known("good")),
     (job("y ~ (1 | gr(f, by = two))"), "(1 | gr(species, cov = A))", known("good")),
@@ -294,8 +294,8 @@ CASES = [
 ]
 # What other packages have: one function or family for each piece of advice, and a job that follows the advice.
 FUNCTIONS = {
-    "te": job("y ~ ns(x, df = 3) * ns(w, df = 3)"),
-    "gp": job("y ~ s(x)"),
+    "te": job("y ~ s(scale(x), scale(w))"),
+    "gau": job("y ~ gp(x, w)"),
     "mo": job("y ~ factor(k)"),
     **dict.fromkeys(["me", "mi", "cs", "mvbind", "subset"], job()),
     **dict.fromkeys(["mm", "cosy"], unit_job()),

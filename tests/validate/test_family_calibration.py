@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from distsens.models.terms.smooths import KNOTS, bends, spline_at
+from distsens.models.terms.bases import bends, spline_at
+from distsens.models.terms.smooths import KNOTS
 from tests.calibration import COEF, COV, UNIT, Simulator, calibrate, outside_bands, p_values
 
 pytestmark = pytest.mark.validate

@@ -7,7 +7,8 @@ import numpyro.distributions as dist
 import pytest
 
 import distsens
-from distsens.models.terms.smooths import KNOTS, bends, spline_at
+from distsens.models.terms.bases import bends, spline_at
+from distsens.models.terms.smooths import KNOTS
 from tests import peers
 from tests.models.terms.examples import curves, lattice, related, series
 

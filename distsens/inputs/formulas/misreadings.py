@@ -72,7 +72,7 @@ def check_columns(formula: Formula, data: Columns) -> None:
             if isinstance(call.args[0], ast.Name):
                 _check_as_numbers(variable, variable.part(call.args[0]).name, data)
     for term in formula.structured:
-        if isinstance(term, Smooth) and term.by and isinstance(term.by.value(data), Factor):
+        if isinstance(term, Smooth) and term.unpenalised and term.by and isinstance(term.by.value(data), Factor):
             _check_curves(term, term.by, formula, data)
 
 
@@ -91,7 +91,7 @@ def _check_as_numbers(variable: Variable, column: str, data: Columns) -> None:
 
 def _check_curves(smooth: Smooth, by: Variable, formula: Formula, data: Columns) -> None:
     """mgcv centres each level's curve and adds no main effect, and it gives an ordered factor's first level none."""
-    x = smooth.x.name
+    x = ", ".join(variable.name for variable in smooth.inputs)
     if by.is_ordered or (by.is_column and getattr(data.complete_rows()[by.name].type, "ordered", False)):
         column, last = by.columns[0], by.factor(data).levels[-1]
         raise InputError(

@@ -4,17 +4,21 @@ A new one is a subclass of `Structured`, and an entry in `READERS` under the nam
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from math import isfinite, nan
 from typing import TypeAlias
 
 from distsens.errors import InputError, quoted
-from distsens.inputs.formulas.columns.lacking import GROUPING_OPTIONS, OTHER_BASES, SURFACE, lacking
+from distsens.inputs.formulas.columns.lacking import GROUPING_OPTIONS, OTHER_BASES, PROCESS_OPTIONS, lacking
 from distsens.inputs.formulas.expressions import Variable, parse_variable
 from distsens.inputs.formulas.terms import UnitTerm
 from distsens.inputs.formulas.tokens import SWITCHES, Token, arguments_of, as_call, spelled
 
-FEWEST_KNOTS, MOST_KNOTS = 3, 50
-SAME_PENALTY = ("cr", "tp")  # mgcv's bases that penalise the squared second derivative, as ours does
+FEWEST_KNOTS = 3
+CUBIC, CYCLIC, THIN_PLATE, PROCESS = "cr", "cc", "tp", "gp"
+# By mgcv's name and the number of inputs, our basis with the same penalty.
+SAME_PENALTY = {("cr", 1): CUBIC, ("tp", 1): CUBIC, ("cc", 1): CYCLIC, ("tp", 2): THIN_PLATE}
 
 UnitReader: TypeAlias = Callable[[list[Token]], list[UnitTerm]]  # reads some tokens as the inside of a unit term
 
@@ -44,23 +48,35 @@ class Structured:
 
 @dataclass(frozen=True)
 class Smooth(Structured):
-    """s(x, by = f, k = 10)"""
+    """s(x, by = f, k = 10), s(x, z), s(x, bs = "cc", knots = c(0, 12)) or gp(x, z, k = 11, c = 1.5)"""
 
     x: Variable
     by: Variable | None
     knots: int | None
+    basis: str = CUBIC
+    z: Variable | None = None
+    ends: tuple[float, ...] = ()  # of a cycle
+    widening: float | None = None  # the width of a process's box, in ranges of its data
+
+    @property
+    def inputs(self) -> tuple[Variable, ...]:
+        return (self.x, self.z) if self.z else (self.x,)
 
     @property
     def name(self) -> str:
-        return f"s({self.x.name})" + (f":{self.by.name}" if self.by else "")
+        inputs = ",".join(variable.name for variable in self.inputs)
+        return f"{'gp' if self.basis == PROCESS else 's'}({inputs})" + (f":{self.by.name}" if self.by else "")
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        return (self.x, self.by) if self.by else (self.x,)
+        return (*self.inputs, self.by) if self.by else self.inputs
 
     @property
     def unpenalised(self) -> tuple[tuple[Variable, ...], ...]:
-        return ((self.by,), (self.x, self.by)) if self.by else ((self.x,),)
+        lines = self.inputs if self.basis in (CUBIC, THIN_PLATE) else ()
+        if self.by and self.basis != PROCESS:
+            return (self.by,), *((line, self.by) for line in lines)
+        return tuple((line,) for line in lines)
 
 
 @dataclass(frozen=True)
@@ -113,17 +129,49 @@ def distinct(terms: list[Structured]) -> tuple[Structured, ...]:
 
 def _smooth(tokens: list[Token], read_units: UnitReader) -> list[Structured]:
     columns, options = arguments_of(tokens)
-    if len(columns) > 1:
-        raise lacking("s(x, z)", SURFACE)
-    if not columns or not options.keys() <= {"by", "k", "bs"}:
-        raise InputError(f"Cannot use {quoted(spelled(tokens))}. A smooth takes a column, and may have by, k and bs.")
-    if "bs" in options and (basis := spelled(options["bs"]).strip("\"'")) not in SAME_PENALTY:
-        raise lacking(f"bs = {quoted(basis)}", OTHER_BASES)
-    knots = spelled(options["k"]) if "k" in options and spelled(options["k"]) != "-1" else None  # mgcv's default
-    if knots is not None and not (knots.isdecimal() and FEWEST_KNOTS <= float(knots) <= MOST_KNOTS):
-        raise InputError(f"In {quoted(spelled(tokens))}, give k as a whole number from {FEWEST_KNOTS} to {MOST_KNOTS}.")
+    written = spelled(options["bs"]).strip("\"'") if "bs" in options else "tp"
+    if len(columns) not in (1, 2) or not options.keys() <= {"by", "k", "bs", *["knots"] * (written == CYCLIC)}:
+        raise InputError(
+            f"Cannot use {quoted(spelled(tokens))}. A smooth takes a column or two, and may have by, k and bs."
+        )
+    if not (basis := SAME_PENALTY.get((written, len(columns)))):
+        raise lacking(f"bs = {quoted(written)}" + " for two columns" * (len(columns) > 1), OTHER_BASES)
+    ends = tuple(map(_number, as_call(options["knots"])[1])) if "knots" in options else ()
+    if "knots" in options and not (as_call(options["knots"])[0] == "c" and len(ends) == 2 and ends[0] < ends[1]):
+        raise InputError(f"In {quoted(spelled(tokens))}, give the two ends of the cycle, as in knots = c(0, 12).")
+    sizes = (4, 200) if basis == THIN_PLATE else (FEWEST_KNOTS, 50)
+    return [replace(_of_columns(tokens, sizes), basis=basis, ends=ends)]
+
+
+def _process(tokens: list[Token], read_units: UnitReader) -> list[Structured]:
+    columns, options = arguments_of(tokens)
+    if others := sorted(options.keys() - {"by", "k", "c"}):
+        raise lacking(f"gp({others[0]} = )", PROCESS_OPTIONS)
+    widening = _number(options["c"]) if "c" in options else None
+    if len(columns) not in (1, 2) or not (widening is None or 1 < widening <= 10):
+        raise InputError(f"Cannot use {quoted(spelled(tokens))}. It takes a column or two, and a c from 1 to 10.")
+    sizes = FEWEST_KNOTS, 200 if len(columns) == 1 else 20
+    return [replace(_of_columns(tokens, sizes), basis=PROCESS, widening=widening)]
+
+
+def _of_columns(tokens: list[Token], sizes: tuple[int, int]) -> Smooth:
+    """The inputs, `by` and `k` of a smooth. `sizes` are the least and the greatest k."""
+    columns, options = arguments_of(tokens)
+    knots = _number(options["k"]) if "k" in options and spelled(options["k"]) != "-1" else None  # mgcv's default
+    if knots is not None and knots not in range(sizes[0], sizes[1] + 1):
+        raise InputError(f"In {quoted(spelled(tokens))}, give k as a whole number from {sizes[0]} to {sizes[1]}.")
     by = parse_variable(options["by"]) if "by" in options else None
-    return [Smooth(parse_variable(columns[0]), by, int(knots) if knots else None)]
+    x, *z = map(parse_variable, columns)
+    return Smooth(x, by, int(knots) if knots else None, z=z[0] if z else None)
+
+
+def _number(tokens: list[Token]) -> float:
+    """A number or a fraction as it is written, such as -1 or 5/4. Anything else gives NaN."""
+    above, _, below = spelled(tokens).partition("/")
+    with suppress(ValueError, ZeroDivisionError):
+        if isfinite(number := float(above) / float(below or 1)):
+            return number
+    return nan
 
 
 def _autoregression(tokens: list[Token], read_units: UnitReader) -> list[Structured]:
@@ -136,7 +184,7 @@ def _autoregression(tokens: list[Token], read_units: UnitReader) -> list[Structu
     return [Autoregression(unit.terms.variables[unit.terms.expanded[0][0]], unit.grouping) for unit in units]
 
 
-READERS = {"s": _smooth, "ar1": _autoregression}
+READERS = {"s": _smooth, "gp": _process, "ar1": _autoregression}
 
 
 def grouping_options(grouping: list[Token]) -> tuple[list[Token], str | None, bool]:

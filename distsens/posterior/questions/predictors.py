@@ -126,7 +126,8 @@ class Predictors:
         self.explanatory = list(dict.fromkeys(c for v in explaining for c in v.columns if c not in v.grouping_columns))
         fixed = formula.fixed
         self.terms = {frozenset(column_names([fixed.variables[key] for key in term])) for term in fixed.expanded}
-        self._smoothed = column_names([term.x for term in formula.structured if isinstance(term, Smooth)])
+        smooths = [term for term in formula.structured if isinstance(term, Smooth)]
+        self._smoothed = column_names([variable for term in smooths for variable in term.inputs])
         self._columns: dict[str, Column] = {}
 
     def column(self, name: Any, *, or_grouping: bool = False) -> Column:

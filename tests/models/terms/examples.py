@@ -7,7 +7,7 @@ import pandas as pd
 
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
-from distsens.models.terms.smooths import bends, spline_at
+from distsens.models.terms.bases import bends, spline_at
 
 
 class Example(NamedTuple):
@@ -82,6 +82,21 @@ def smooth(rows=40):
     knots = np.quantile(data["t"], np.linspace(0, 1, 6))
     columns = spline_at(data["t"].to_numpy(), knots, bends(data["t"].to_numpy(), knots))
     return Example(with_response(data, columns @ columns.T, rng), model, lambda sd: sd**2 * columns @ columns.T)
+
+
+def on_a_basis(term, rows=50):
+    """A smooth or a process of t and u. Its basis and prior are tested by themselves, and give the covariance."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(-1, 1, (rows, 4)), columns=["t", "u", "x", "y"])
+    model = {"formula": f"y ~ x + {term}"}
+    fitted = problem_of(data, **model).fitted
+    (term,), columns = fitted.regression.terms, fitted.groupings[0].varying.values
+
+    def covariance(sd, length=0.5):
+        values = dict(zip([block.name for block in term.blocks], [sd, length], strict=False))
+        return columns @ term.prior(values)[0].covariance @ columns.T
+
+    return Example(with_response(data, covariance(1.0), rng), model, covariance)
 
 
 def curves(rows=150):

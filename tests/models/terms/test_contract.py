@@ -9,7 +9,7 @@ from scipy import special, stats
 import distsens
 from distsens.models.terms import KINDS
 from tests.helpers import by_name
-from tests.models.terms.examples import Example, lattice, plain_units, related, series, smooth
+from tests.models.terms.examples import Example, lattice, on_a_basis, plain_units, related, series, smooth
 
 SIGMA = {"dist": "log_normal", "meanlog": -0.5, "sdlog": 0.3}
 NEAR_ONE = {"dist": "log_normal", "meanlog": 0, "sdlog": 1e-3}
@@ -23,6 +23,9 @@ CASES = {
     "series": (lambda folder: series(6, 7), PINNED_SERIES, [1, 0.9]),
     "series, one and long": (lambda folder: series(1, 45), PINNED_SERIES, [1, 0.9]),
     "smooths": (lambda folder: smooth(), {"sd_s": NEAR_ONE}, [1]),
+    "smooths, cyclic": (lambda folder: on_a_basis("s(t, bs = 'cc', k = 6)"), {"sd_s": NEAR_ONE}, [1]),
+    "smooths, surface": (lambda folder: on_a_basis("s(t, u, k = 9)"), {"sd_s": NEAR_ONE}, [1]),
+    "processes": (lambda folder: on_a_basis("gp(t, k = 9)"), {"sd_gp": NEAR_ONE, "lscale_gp": NEAR_ONE}, [1, 1]),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

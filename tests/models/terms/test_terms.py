@@ -4,15 +4,15 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from scipy.interpolate import make_interp_spline
 
 from distsens.errors import InputError
 from distsens.inputs.design_builder import build_design
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.readers.covariance import read_covariance
+from distsens.models.terms.bases import bends
 from distsens.models.terms.folded import folded
-from distsens.models.terms.smooths import bends
 from distsens.samplers.choose import choose
 from tests.models.terms.examples import curves, lattice, problem_of, related, relationships, series
 
@@ -65,6 +65,49 @@ def test_a_smooth_has_a_normal_density_and_a_basis_that_is_fixed_at_the_fit():
     beyond = new_grouping(problem, model, {"x": data["x"].max() + np.array([-1e-4, 0, 1, 2])}).varying.values
     slopes = np.diff(beyond, axis=0) / np.array([1e-4, 1, 1])[:, None]
     np.testing.assert_allclose(slopes, slopes[[0, 0, 0]], rtol=1e-6)
+
+
+def test_a_cycle_repeats_and_its_prior_is_the_integral_of_its_squared_second_derivative():
+    model = {"formula": "y ~ s(x, bs = 'cc', k = 7, knots = c(9, 17))"}
+    problem = problem_of(curves(), **model)
+    assert problem.model.layout.columns == ["coef[Intercept]", "sd_s(x)", "sigma"]
+    grid, step = np.linspace(9, 17, 4000, endpoint=False, retstep=True)
+    columns = new_grouping(problem, model, {"x": grid}).varying.values
+    np.testing.assert_allclose(new_grouping(problem, model, {"x": grid - 16}).varying.values, columns, atol=1e-9)
+    curvatures = (np.roll(columns, 1, axis=0) - 2 * columns + np.roll(columns, -1, axis=0)) / step**2
+    penalty = curvatures.T @ curvatures
+    np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(5), atol=1e-4)
+    np.testing.assert_allclose(problem.fitted.groupings[0].varying.values.sum(axis=0), 0, atol=1e-9)
+
+
+def test_a_surface_has_the_covariance_of_a_thin_plate_less_its_plane():
+    """With as many columns as places nothing is cut off, and the generalised covariance is r² log r."""
+    places = np.random.default_rng(0).uniform(500, 900, (20, 2))
+    data = pd.DataFrame({"east": places[:, 0], "north": places[:, 1], "y": np.arange(20.0) % 3})
+    problem = problem_of(data, formula="y ~ s(east, north, k = 20)")
+    assert problem.model.layout.columns[1:4] == ["coef[east]", "coef[north]", "sd_s(east,north)"]
+    plane = np.column_stack([np.ones(20), places])
+    off_plane = np.eye(20) - plane @ np.linalg.pinv(plane)
+    distances = np.linalg.norm(places[:, None] - places, axis=-1)
+    expected = off_plane @ special.xlogy(distances**2, distances) @ off_plane
+    columns = problem.fitted.groupings[0].varying.values
+    np.testing.assert_allclose(columns @ columns.T, 20 * expected / np.trace(expected), atol=1e-7)
+
+
+@pytest.mark.parametrize(("inputs", "lengths"), [("east", (0.7, 2.5)), ("east,north", (1.4, 1.6))])
+def test_a_process_has_the_squared_exponential_covariance_at_the_lengths_that_its_waves_show(inputs, lengths):
+    data = pd.DataFrame(np.random.default_rng(0).uniform(0, 10, (60, 3)), columns=["east", "north", "y"])
+    model = {"formula": f"y ~ gp({inputs})"}
+    problem = problem_of(data, **model)
+    places, columns = data[inputs.split(",")].to_numpy(), problem.fitted.groupings[0].varying.values
+    squares = np.sum((places[:, None] - places) ** 2, axis=-1)
+    for length in lengths:
+        (part,) = problem.model.terms[0].prior({f"sd_gp({inputs})": 2.0, f"lscale_gp({inputs})": length})
+        expected = 4 * np.exp(-squares / length**2 / 2)
+        np.testing.assert_allclose(columns @ part.covariance @ columns.T, expected, atol=0.04)
+    beyond = build_design({"east": [5, 40], "north": [5, 5]}, read_job({"model": model}).model, problem.data)
+    with pytest.raises(InputError, match=r"row 2.*is 40.*a larger c"):
+        problem.model.terms[0].extended(beyond)
 
 
 def test_a_smooth_by_a_factor_has_a_line_and_a_curve_for_each_level():
@@ -237,7 +280,11 @@ def test_samplers_that_need_independent_units_refuse_a_lone_smooth(sampler):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        ("y ~ s(x, count)", r"s\(x, z\) is mgcv's smooth of several columns"),
+        ("y ~ s(x, count, bs = 'cc')", "for two columns is a basis of mgcv"),
+        ("y ~ s(x, I(2 * x))", "not on one line"),
+        ("y ~ s(x, bs = 'cc', knots = c(3, 1))", "two ends of the cycle"),
+        ("y ~ gp(x, iso = FALSE)", "takes a column or two, by, k and c"),
+        ("y ~ gp(x, c = 1/2)", "a c from 1 to 10"),
         ("y ~ s(f, bs = 're')", r"write \(1 \| unit\)"),
         ("y ~ s(x, k = 2)", "k as a whole number from 3"),
         ("y ~ s(x, m = 1)", "may have by, k and bs"),

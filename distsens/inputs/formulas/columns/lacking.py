@@ -3,14 +3,14 @@
 from distsens.errors import InputError
 from distsens.inputs.formulas.tokens import called_functions
 
-_SPLINE = "For a penalised smooth, write s(x)."
-_SURFACE = "For a surface with a fixed number of coefficients, write ns(x, df = 3) * ns(z, df = 3)."
+_SURFACE = "For a penalised surface, write s(x, z), or s(scale(x), scale(z)) if the two have different units."
 _FREE_COVARIANCE = "(0 + f | unit) has a free covariance between the levels of f, which includes this one."
 _SERIES = (
     "It correlates the residuals. ar1(time + 0 | unit) is a different model, with AR(1) effects and independent "
     'errors besides; for one series there is also kind = "state_space".'
 )
 _MAP = 'For effects of neighbouring areas, give area = "COLUMN" and graph = "FILE" under [model].'
+_PLACES = "For a smooth field over places with the coordinates x and z, write gp(x, z)."
 _SEVERAL = "Give the response's formula alone; that of zi or hu as zero; and that of sigma, shape or phi as dispersion."
 _KNOWN = "For units whose covariance is a multiple of a known matrix, write (1 | gr(unit, cov = A))."
 _REMOVE = "Remove it, if the model makes sense without."
@@ -20,7 +20,6 @@ LACKING: dict[str, tuple[str, str]] = {
     "t2": ("a tensor-product smooth of brms and mgcv", _SURFACE),
     "te": ("a tensor-product smooth of mgcv", _SURFACE),
     "ti": ("a tensor-product smooth of mgcv", _SURFACE),
-    "gp": ("a Gaussian process of brms", _SPLINE),
     "mo": ("a monotonic effect of brms", "factor(x) gives each level an effect, in any order."),
     "me": ("brms's predictor measured with error", "The column alone treats it as exact."),
     "mi": ("brms's imputation of missing values", "Without it, rows with a missing value are dropped."),
@@ -43,8 +42,8 @@ LACKING: dict[str, tuple[str, str]] = {
     "homcs": ("glmmTMB's compound symmetry", "(1 | unit/f) gives the levels of f one positive correlation."),
     "homdiag": ("glmmTMB's one variance for several effects", "For the levels of a factor f, write (1 | unit:f)."),
     "rr": ("a reduced-rank covariance of glmmTMB", _FREE_COVARIANCE),
-    "gau": ("a spatial covariance of glmmTMB", _MAP),
-    "mat": ("a spatial covariance of glmmTMB", _MAP),
+    "gau": ("a spatial covariance of glmmTMB", _PLACES),
+    "mat": ("a spatial covariance of glmmTMB", _PLACES),
     "propto": ("glmmTMB's known covariance of effects", _KNOWN),
     "equalto": ("glmmTMB's known covariance of effects", _KNOWN),
     "bf": ("brms's wrapper for several formulas", _SEVERAL),
@@ -65,10 +64,10 @@ LACKING: dict[str, tuple[str, str]] = {
 }
 # These look like something that we have, so the parser finds them.
 LINKED_TERMS = ("a correlation across formulas in brms", "With one formula, write (x | unit).")
-SURFACE = ("mgcv's smooth of several columns", _SURFACE)
+PROCESS_OPTIONS = ("an option of brms", "Here gp() takes a column or two, by, k and c.")
 OTHER_BASES = ("a basis of mgcv", 'Leave bs out for a cubic spline; in place of s(unit, bs = "re"), write (1 | unit).')
 GROUPING_OPTIONS = ("an option of brms", "Here gr() takes a grouping, cov and cor, as in (1 | gr(species, cov = A)).")
-EXPONENTIAL_COVARIANCE = ("a spatial covariance of glmmTMB", _MAP)
+EXPONENTIAL_COVARIANCE = ("a spatial covariance of glmmTMB", _PLACES)
 
 
 def lacking(written: str, entry: tuple[str, str]) -> InputError:
