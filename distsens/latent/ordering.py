@@ -27,16 +27,35 @@ class Order(NamedTuple):
         """The number of effects that these terms have."""
         return sum(self.shapes[term][0] * self.shapes[term][1] for term in terms)
 
-    def work(self, columns: int) -> int:
-        """The work of one elimination with so many fixed columns, in numbers read."""
-        dense = self.size(self.dense)
+    def work(self, columns: int, kinds: int | None = None) -> int:
+        """The work of one elimination with so many fixed columns, in numbers read.
+
+        `kinds` are those of the finest term's units, if like ones are counted once.
+        """
+        last = self.size(self.dense) + columns
+        products = self.size(self.nested[bool(kinds) :]) * last**2 + self.size(self.dense) ** 3 // 3
+        products += self.tally_size(columns, kinds) if kinds else 0
+        return self.unit_reads(columns, kinds) + 4 * last**2 + products // PRODUCTS_A_READ
+
+    def unit_reads(self, columns: int, kinds: int | None) -> int:
+        """The part of that work which goes unit by unit, and not to matrix products."""
+        last = self.size(self.dense) + columns
         reads = 0
         for level, term in enumerate(self.nested):
-            coarser = sum(self.shapes[later][1] for later in self.nested[level + 1 :])
-            widths = coarser + (PASSES_A_SERIES if self.is_series(level) else self.shapes[term][1])
-            reads += self.size([term]) * (widths + dense + columns) * (widths + 1)
-        products = self.size(self.nested) * (dense + columns) ** 2 + dense**3 // 3
-        return reads + 4 * (dense + columns) ** 2 + products // PRODUCTS_A_READ
+            width = self.shapes[term][1]
+            widths = self.coarser(level) + (PASSES_A_SERIES if self.is_series(level) else width)
+            reads += kinds * 4 * width**3 if kinds and not level else self.size([term]) * (widths + last) * (widths + 1)
+        return reads
+
+    def tally_size(self, columns: int, kinds: int) -> int:
+        """The numbers in `products.Tallies`."""
+        last = self.size(self.dense) + columns
+        of_coarser = self.coarser(0) * (self.coarser(0) + last) * sum(self.shapes[term][0] for term in self.nested[1:2])
+        return kinds * self.shapes[self.nested[0]][1] ** 2 * (last**2 + of_coarser)
+
+    def coarser(self, level: int) -> int:
+        """The number of columns in the nested terms that are coarser than this one."""
+        return sum(self.shapes[later][1] for later in self.nested[level + 1 :])
 
     def is_series(self, level: int) -> bool:
         """Whether this nested term is eliminated time by time, which only the finest can be."""

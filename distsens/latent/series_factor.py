@@ -5,49 +5,58 @@ the linear term r[t]. From the last time to the first, with m = 1 + sd² d,
 
     d[t − 1] += slope[t]² d[t] / m[t],    r[t − 1] += slope[t] r[t] / m[t].
 
-Every m is at least one, so a correlation may be as near to ±1 as it likes. Arrays have the series on their last axis.
+Every m is at least one, so a correlation may be as near to ±1 as it likes.
+Arrays are (times, columns, points, series).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+import numpy as np
+
+from distsens.numerics.arrays import Array, xp
+from distsens.numerics.linalg import scan
 
 
 class Steps(NamedTuple):
-    """For each time, the slope of its effect on the one before, and its sd given that one."""
+    """The slope of each time's effect on the one before, and its sd given that one, as (points, times)."""
 
     slopes: Array
     sds: Array
 
 
 class SeriesFactor:
-    """`products` are (times; the precision of each effect, then its products with other columns; series)."""
+    """It has the methods of `elimination.BlockFactor`. `with_itself` holds each effect's d, in one column."""
 
-    def __init__(self, products: Array, steps: Steps) -> None:
-        def eliminate(passed: Array, step: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            of_time, slope, sd = step
-            total = of_time + passed
-            pivot = 1 + sd**2 * total[:1]
-            shrunk = slope * total / pivot
-            return shrunk.at[0].multiply(slope), (pivot[0], sd * total[1:] / jnp.sqrt(pivot))
+    def __init__(self, with_itself: Array, steps: Steps) -> None:
+        def eliminate(passed: Array, step: Sequence[Array]) -> tuple[Array, tuple[Array]]:
+            precision, slope_squared, variance = step
+            total = precision + passed
+            pivot = 1 + variance * total
+            return slope_squared * total / pivot, (pivot,)
 
-        pivots, self.rows = jax.lax.scan(eliminate, jnp.zeros(products.shape[1:]), (products, *steps), reverse=True)[1]
-        self.log_det = jnp.log(pivots).sum()
-        self._slopes = steps.slopes[:, None] / pivots
-        self._sds = steps.sds[:, None] / jnp.sqrt(pivots)
+        slopes, sds = (part.T[:, None, :, None] for part in steps)
+        nothing = np.zeros((1, len(steps.sds), with_itself.shape[-1]))
+        (pivots,) = scan(eliminate, nothing, (with_itself, slopes**2, sds**2), reverse=True)
+        self.log_dets = xp.log(pivots).sum(axis=(0, 1))
+        self._slopes = slopes / pivots
+        self._sds = sds / xp.sqrt(pivots)
+
+    def halfway(self, columns: Array) -> Array:
+        following = xp.roll(self._slopes, -1, axis=0)
+        return self._sds * _accumulated(following, columns, reverse=True)
 
     def effects(self, halfway: Array) -> Array:
-        """Back-substitution, for a combination of `rows` plus standard normals."""
         return _accumulated(self._slopes, self._sds * halfway)
 
     def variances(self) -> Array:
-        """The variance of each effect, given all that was eliminated later."""
         return _accumulated(self._slopes**2, self._sds**2)
 
 
-def _accumulated(slopes: Array, additions: Array) -> Array:
-    def advance(last: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (step[0] * last + step[1],) * 2
+def _accumulated(slopes: Array, additions: Array, *, reverse: bool = False) -> Array:
+    def advance(last: Array, step: Sequence[Array]) -> tuple[Array, tuple[Array]]:
+        total = step[0] * last + step[1]
+        return total, (total,)
 
-    return jax.lax.scan(advance, jnp.zeros(additions.shape[1]), (slopes, additions))[1]
+    nothing = np.zeros(np.broadcast_shapes(slopes.shape, additions.shape)[1:])
+    return scan(advance, nothing, (slopes, additions), reverse=reverse)[0]

@@ -11,9 +11,9 @@ from distsens.distributions.parameters import Values
 from distsens.inputs.design import Grouping
 from distsens.inputs.job.stated import Stated
 from distsens.latent.blocked import BlockElimination, EffectMap
-from distsens.latent.elimination import TermRows, cross_products, rotated
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
 from distsens.latent.ordering import SERIES, SHARED, TIED, UNITS, Order, find_order
+from distsens.latent.products import TermRows, cross_products, rotated
 from distsens.latent.whitening.pieces import pieces_of
 from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import NoIntegrator
@@ -47,8 +47,8 @@ class Part(NamedTuple):
     grouping: Grouping
     columns: slice
 
-    def rows(self, scale: np.ndarray, root_weights: np.ndarray) -> TermRows:
-        varying = root_weights[:, None] * self.grouping.varying.values[:, self.columns] @ scale
+    def rows(self, scale: np.ndarray) -> TermRows:
+        varying = self.grouping.varying.values[:, self.columns] @ scale
         if self.kind == SERIES:
             places = np.arange(len(varying)), self.grouping.units.codes % self.shape[1]
             return TermRows(self.codes, sparse.csr_array((varying[:, 0], places), (len(varying), self.shape[1])))
@@ -72,23 +72,29 @@ def by_elimination(
     extra_work = order.work(len(design.fixed.terms) + 1) - 2 * model.work
     if order.dense and extra_work > MOST_WORK:
         return replace(model, integrator=NoIntegrator(_too_large(parts, order)))
-    root_weights = np.ones(len(design.response)) if design.weights is None else np.sqrt(design.weights)
+    weights = np.ones(len(design.response)) if design.weights is None else design.weights
     fixed = np.column_stack([design.fixed.values, (model.rows.seen.y - model.rows.offset)[0]])
-    fixed = root_weights[:, None] * fixed @ to_whitened(model.guesses[0]["coef"], model.bases["coef"])
-    if (squares := fixed[:, -1] @ fixed[:, -1]) > MOST_SQUARES * fit.error_variance:
+    fixed = fixed @ to_whitened(model.guesses[0]["coef"], model.bases["coef"])
+    if (squares := weights @ fixed[:, -1] ** 2) > MOST_SQUARES * fit.error_variance:
         obstacle = "the errors are so small beside the effects that integrating those out would lose too many digits."
         return replace(model, integrator=NoIntegrator(obstacle))
     scales = [_scale(part, terms[part.term], fit) for part in parts]
-    rows = [part.rows(scale, root_weights) for part, scale in zip(parts, scales, strict=True)]
+    rows = [part.rows(scale) for part, scale in zip(parts, scales, strict=True)]
     if order.finest == TIED:
-        rows[order.nested[0]] = rotated(rows[order.nested[0]])
-    maps = tuple(EffectMap(part.term, scale, one.basis) for part, scale, one in zip(parts, scales, rows, strict=True))
+        rows[order.nested[0]] = rotated(rows[order.nested[0]], weights)
+    maps = tuple(
+        EffectMap(part.term, scale, np.linalg.inv(scale), one.basis)
+        for part, scale, one in zip(parts, scales, rows, strict=True)
+    )
+    products = cross_products(order, rows, fixed, weights)
     variances = len(model.layout.columns) - len(design.fixed.terms)
-    is_slow = order.dense and extra_work * max(1, variances / FEW_VARIANCES) ** 2 > WORTHWHILE_WORK
+    is_slow = (
+        order.dense and (products.work - 2 * model.work) * max(1, variances / FEW_VARIANCES) ** 2 > WORTHWHILE_WORK
+    )
     # A chain is only faster if it can whiten every term.
     is_slow = is_slow and all(pieces_of(0, folded(term), model.guesses[0]) for term in terms)
     integrator = BlockElimination(
-        products=cross_products(order, rows, fixed),
+        products=products,
         maps=maps,
         total_weight=np.float64(design.total_weight),
         greatest_precision=LEVEL_SQUARES / max(squares, fit.error_variance),
