@@ -171,6 +171,12 @@ class Layout:
             start = stop
         raise KeyError(name)
 
+    def batch_shape(self, values: Values) -> tuple[int, ...]:
+        """The leading axes of these values, of which one point has none."""
+        block = next(block for block in self.blocks if block.name in values)
+        shape = np.shape(values[block.name])
+        return shape[: len(shape) - (2 if isinstance(block, Covariance) else isinstance(block, Vector))]
+
     def report(self, values: Values) -> Array:
         parts = [block.report(values[block.name]) for block in self.blocks]
         return xp.concatenate(parts, axis=-1)

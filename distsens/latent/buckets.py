@@ -9,6 +9,7 @@ import numpy as np
 CELLS_A_CHUNK = 16_384  # keeps a chunk in cache
 SPARE_ROOM = 1.1  # so that a shard with a few more units than usual needs no further chunk
 COMPILING_IN_CELLS = 2000  # the padding that costs as much over a run as compiling one more bucket
+CALLS_IN_CELLS = 150  # and as much as NumPy's calls for one more
 
 
 class Shape(NamedTuple):
@@ -22,13 +23,15 @@ class Shape(NamedTuple):
         return len(self.units) * self.rows * 3.0 ** min(self.dimensions, 6)
 
 
-def plan_buckets(sizes: np.ndarray, dimensions: np.ndarray, *, pad: bool = True) -> list[Shape]:
+def plan_buckets(
+    sizes: np.ndarray, dimensions: np.ndarray, *, pad: bool = True, overhead: int = COMPILING_IN_CELLS
+) -> list[Shape]:
     """Starts from narrow classes of size, and merges the pair that wastes least for as long as that pays."""
     classes = np.ceil(np.log(sizes) / np.log(1.2) - 1e-9) if pad else sizes
     keys, member = np.unique(dimensions * (classes.max() + 1) + classes, return_inverse=True)
     members = [np.flatnonzero(member == key) for key in range(len(keys))]
     shapes = [Shape(units, int(sizes[units].max()), int(dimensions[units].max())) for units in members]
-    allowed = COMPILING_IN_CELLS * 3.0 ** min(dimensions.max(), 6) + 0.05 * sum(shape.cost for shape in shapes)
+    allowed = overhead * 3.0 ** min(dimensions.max(), 6) + 0.05 * sum(shape.cost for shape in shapes)
     while pad and len(shapes) > 1:
         waste, i, j = min((_waste(shapes[i], shapes[j]), i, j) for i, j in combinations(range(len(shapes)), 2))
         if waste > allowed:

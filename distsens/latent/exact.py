@@ -13,18 +13,19 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.latent.interweaving import RootRegression, root_regression
-from distsens.models.conjugate import coefficients, contrast_of, draw_covariance, draw_precision
-from distsens.models.integrator import Integrator, Piece
+from distsens.models.conjugate import coefficients, contrast_of, draw_covariance, draw_precision, misfit
+from distsens.models.integrator import SLIGHT_WORK, Integrator, Piece
 from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import cholesky
 from distsens.numerics.noise import Draw
-
-SLIGHT_WORK = 500
+from distsens.numerics.streams import standard_normals
+from distsens.numerics.trees import with_spare_axes
 
 
 class UnitShape(NamedTuple):
@@ -65,7 +66,7 @@ class ReducedUnits(Integrator):
 
     @property
     def is_slight(self) -> bool:
-        return self.work <= SLIGHT_WORK
+        return self.varying.size + self.columns.size < SLIGHT_WORK
 
     @property
     def chunk_count(self) -> int:
@@ -92,41 +93,44 @@ class ReducedUnits(Integrator):
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         precision = values["precision"]
-        between, log_det = precision * sums[:-1].reshape(self.within.shape), sums[-1]
-        coef = coefficients(model, values, between + precision * self.within.T @ self.within, normals)
-        misfit = coef.contrast @ between @ coef.contrast + precision * jnp.sum((self.within @ coef.contrast) ** 2)
-        log_likelihood = model.constant + (self.rows * jnp.log(precision) - log_det - misfit) / 2
+        between = sums[..., :-1].reshape(*sums.shape[:-1], *self.within.shape)
+        squares = xp.asarray(precision)[..., None, None] * (between + self.within.T @ self.within)
+        coef = coefficients(model, values, squares, normals)
+        squared_errors = misfit(between, coef.contrast) + xp.sum((coef.contrast @ self.within.T) ** 2, axis=-1)
+        log_det = sums[..., -1]
+        log_likelihood = model.constant + (self.rows * xp.log(precision) - log_det - precision * squared_errors) / 2
         log_density = log_likelihood + log_prior(model, values | {"coef": coef.mean}) + coef.log_volume
         return log_density, values | {"coef": coef.draw}
 
     def joint(self, model: Model, values: Values, effects: Array) -> Array:
         units, width, chunks, chunk_size = self.unit_shape
         contrast = contrast_of(model, values)
-        misfit = jnp.sum((self.within @ contrast) ** 2)
+        squared_errors = jnp.sum((self.within @ contrast) ** 2)
         total = model.constant + log_prior(model, values)
         if units:
             effects = effects.reshape(units, width)
             padded = jnp.pad(effects, [(0, chunks * chunk_size - units), (0, 0)]).reshape(chunks, chunk_size, width)
             fitted = jax.vmap(small.matvec)(self.varying, padded.mT)
-            misfit += jnp.sum((jnp.einsum("ckpu,p->cku", self.columns, contrast) - fitted) ** 2)
+            squared_errors += jnp.sum((jnp.einsum("ckpu,p->cku", self.columns, contrast) - fitted) ** 2)
             total += log_normal_effects(_term(model).covariance(values), effects.T).sum()
-        return total + (self.rows * jnp.log(values["precision"]) - values["precision"] * misfit) / 2
+        return total + (self.rows * jnp.log(values["precision"]) - values["precision"] * squared_errors) / 2
 
     def effect_moments(self, model: Model, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
-        cov_root = jnp.linalg.cholesky(_term(model).covariance(values))
-        mean, _, root = self._draw_effects(model, values, cov_root, *chunk, jnp.zeros(chunk[0].shape[1:]))
-        return mean, sum(row**2 for row in root.solve(cov_root.T[..., None]))
+        cov_root = cholesky(_term(model).covariance(values))
+        normals = np.zeros(chunk[0].shape[1:] + cov_root.shape[:-2])
+        mean, _, root = self._draw_effects(model, values, cov_root, *chunk, normals)
+        variance = sum(row**2 for row in root.solve(small.shared(cov_root.mT)))
+        return _points_first(mean), _points_first(variance)
 
     def effect_draw(self, model: Model, values: Values, chunk: tuple[Array, Array], noise: Array) -> Array:
-        normals = jax.random.normal(noise, chunk[0].shape[1:])
-        return self._draw_effects(model, values, jnp.linalg.cholesky(_term(model).covariance(values)), *chunk, normals)[
-            0
-        ]
+        cov_root = cholesky(_term(model).covariance(values))
+        normals = standard_normals(noise, chunk[0].shape[1:] + cov_root.shape[:-2])
+        return _points_first(self._draw_effects(model, values, cov_root, *chunk, normals)[0])
 
     def sweep(self, model: Model, values: Values, draw: Draw) -> Values:
         """Coefficients and effects are one block, so the chain does not crawl along their sum."""
         _, values = self.collapsed(model, values, draw.normal(size=len(model.guesses[0]["coef"])))
-        misfit = jnp.sum((self.within @ contrast_of(model, values)) ** 2)
+        squared_errors = jnp.sum((self.within @ contrast_of(model, values)) ** 2)
         if model.groups:
             units, width, chunks, chunk_size = self.unit_shape
             roots = root_regression(model.priors, values, list(_term(model).spans), draw) if self.interweaves else None
@@ -135,38 +139,46 @@ class ReducedUnits(Integrator):
             if roots:
                 cov, scatter, squares = roots.drawn(scatter, squares, values["precision"], draw)
                 values |= _term(model).values_of(cov)
-            misfit += squares
+            squared_errors += squares
             for name, span in _term(model).spans.items():
                 values[name] = draw_covariance(model.priors[name], values[name], units, scatter[span, span], draw)
-        return values | {"precision": draw_precision(model.priors["precision"], self.rows, misfit, draw)}
+        return values | {"precision": draw_precision(model.priors["precision"], self.rows, squared_errors, draw)}
 
     def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
         """Σ columns′ V⁻¹ columns and Σ log det V, for V the covariance of a unit's rows over that of the errors."""
-        zeros = jnp.zeros(self.within.size + 1)
+        batch = np.shape(values["precision"])
+        zeros = (np if batch else jnp).zeros((*batch, self.within.size + 1))
         if not model.groups:
             return zeros
-        scaled_root = jnp.sqrt(values["precision"]) * jnp.linalg.cholesky(_term(model).covariance(values))
+        root = xp.sqrt(values["precision"])[..., None, None] * cholesky(_term(model).covariance(values))
+        root = small.shared(root)
 
         def of_chunk(chunk: Array) -> Array:
-            varying, columns = chunk
-            if part is not None and small.suits_products(columns):  # a part is never differentiated
-                return jnp.append(*small.normal_sums_by_products(varying, scaled_root, columns))
-            loadings = small.matmul(varying, scaled_root[..., None])
-            relative = small.identity(len(loadings)) + small.matmul(loadings, small.transpose(loadings))
-            return jnp.append(*small.normal_sums(relative, columns))
+            varying, columns = with_spare_axes(chunk, len(batch))
+            if (batch or part is not None) and small.suits_products(columns):  # these are never differentiated
+                squares, log_det = small.normal_sums_by_products(varying, root[:, :, 0], chunk[1])
+            else:
+                loadings = small.matmul(varying, root)
+                relative = small.identity_like(loadings) + small.matmul(loadings, small.transpose(loadings))
+                squares, log_det = small.normal_sums(relative, columns)
+            return xp.concatenate([squares.reshape(*batch, -1), log_det[..., None]], axis=-1)
 
         return sum_over_chunks(of_chunk, (self.varying, self.columns), zeros, part)
 
     def _draw_effects(
         self, model: Model, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
     ) -> tuple[Array, Array, small.Root]:
-        """One chunk's effects, the residuals that they leave, and the root of their whitened precision."""
-        residuals = jnp.einsum("kpu,p->ku", columns, contrast_of(model, values))
-        loadings = small.matmul(varying, cov_root[..., None])
+        """One chunk's effects, the residuals that they leave, and the root of their whitened precision.
+
+        Any batch of points is on their last axis.
+        """
+        residuals = xp.tensordot(columns, contrast_of(model, values).T, (1, 0))
+        varying = with_spare_axes(varying, cov_root.ndim - 2)
+        loadings = small.matmul(varying, small.shared(cov_root))
         weighted = values["precision"] * small.transpose(loadings)
-        root = small.cholesky(small.identity(len(cov_root)) + small.matmul(weighted, loadings))
-        halfway = jnp.stack(root.solve(small.matvec(weighted, residuals)[:, None]))
-        effects = cov_root @ root.solve_transposed(halfway + normals[:, None])[:, 0]
+        root = small.cholesky(small.identity_like(loadings) + small.matmul(weighted, loadings))
+        halfway = xp.stack(root.solve(small.matvec(weighted, residuals)[:, None]))
+        effects = xp.einsum("...ij,ju...->iu...", cov_root, root.solve_transposed(halfway + normals[:, None])[:, 0])
         return effects, residuals - small.matvec(varying, effects), root
 
     def _sweep_units(
@@ -194,3 +206,7 @@ class ReducedUnits(Integrator):
 
 def _term(model: Model) -> UnitTerm:
     return cast(UnitTerm, model.terms[0])
+
+
+def _points_first(effects: Array) -> Array:
+    return effects if effects.ndim == 2 else np.moveaxis(effects, -1, 0)

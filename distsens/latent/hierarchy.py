@@ -9,14 +9,16 @@ import numpy as np
 
 from distsens.distributions.parameters import Covariance, Values
 from distsens.latent import quadrature
+from distsens.latent.linear_units import LinearUnits
 from distsens.latent.second_modes import ModeSearch
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.numerics import rules
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.arrays import Array, xp
+from distsens.numerics.compiled import kernel, on_device, pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.trees import tree_map, with_spare_axes
 
 MANY_ROWS = 50_000  # in the units of `work`
 
@@ -42,7 +44,7 @@ class Units(Protocol):
     def effect_moments(self, values: Values, data: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
         """The effects' means and variances, from the mean and covariance of the point."""
 
-    def effect_draw(self, values: Values, data: Any, point: Array, key: Array) -> Array: ...
+    def effect_draw(self, values: Values, data: Any, point: Array, noise: Array) -> Array: ...
 
 
 @pytree
@@ -65,6 +67,7 @@ class Quadrature(Integrator):
     rules: dict[int, rules.Rule]
     rung: Any  # the level, as an array so that a change of it compiles nothing
     cost: int = static()
+    on_numpy: bool = static()  # which only the units of a regression can be
 
     has_chunks: ClassVar[bool] = True
     batch_limits: ClassVar[tuple[float, int]] = (1e6, 16)
@@ -82,6 +85,10 @@ class Quadrature(Integrator):
         return max(bucket.dimensions for bucket in self.buckets)
 
     @property
+    def is_slight(self) -> bool:
+        return self.on_numpy
+
+    @property
     def has_many_rows(self) -> bool:
         return self.work >= MANY_ROWS
 
@@ -95,17 +102,17 @@ class Quadrature(Integrator):
 
     def chunk(self, number: int) -> tuple[np.ndarray, Bucket]:
         bucket, index = [(bucket, index) for bucket in self.buckets for index in range(len(bucket.units))][number]
-        chunk = jax.tree.map(lambda array: np.asarray(array)[index], bucket)
+        chunk = tree_map(lambda array: np.asarray(array)[index], bucket)
         return chunk.units, chunk
 
     def pieces(self) -> list[Piece]:
-        found = []
+        pieces = []
         for bucket in self.buckets:
-            for at, units in enumerate(bucket.units):
-                chunk = jax.tree.map(itemgetter(slice(at, at + 1)), bucket)
+            for number, units in enumerate(bucket.units):
+                chunk = tree_map(itemgetter(slice(number, number + 1)), bucket)
                 places = np.where(units >= 0, np.arange(len(units)), -1)
-                found.append(Piece(units, replace(chunk, units=places[None])))
-        return found
+                pieces.append(Piece(units, replace(chunk, units=places[None])))
+        return pieces
 
     def holding(self, piece: Piece | None) -> Self:
         if piece is None:
@@ -117,10 +124,9 @@ class Quadrature(Integrator):
         return replace(self, rules=ladder, rung=np.asarray(level))
 
     def anchored(self, model: Model, values: Values) -> Self:
-        found = jax.device_get(_all_modes(model, values))
         return self._with_anchors(
             np.where(np.isfinite(modes.log_density[:, None]), modes.point, bucket.anchors)
-            for bucket, modes in zip(self.buckets, found, strict=True)
+            for bucket, modes in zip(self.buckets, _all_modes(model, values), strict=True)
         )
 
     def multimodal_units(self, model: Model, values: Values) -> int:
@@ -128,7 +134,7 @@ class Quadrature(Integrator):
             return 0
 
         def climb(values: Values, starts: list[np.ndarray]) -> list[quadrature.UnitModes]:
-            return jax.device_get(_all_modes(replace(model, integrator=self._with_anchors(starts)), values))
+            return _all_modes(replace(model, integrator=self._with_anchors(starts)), values)
 
         covariances = [block.name for block in model.layout.blocks if isinstance(block, Covariance)]
         search = ModeSearch(climb, values, covariances, model.groups[0].units)
@@ -143,50 +149,100 @@ class Quadrature(Integrator):
         def log_integrals(chunk: Bucket) -> Array:
             return quadrature.log_integral(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
 
-        return self._summed(log_integrals, part)
+        return self._summed(log_integrals, model.layout.batch_shape(values), part)
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
-        return model.constant + log_prior(model, values) + self.units.population(values) + sums[0], values
+        return model.constant + log_prior(model, values) + self.units.population(values) + sums[..., 0], values
 
     def joint(self, model: Model, values: Values, effects: Array) -> Array:
         effects = jnp.reshape(effects, (model.groups[0].units, -1))
-        sums = self._summed(lambda c: self.units.joint(values, model.priors, c.data, effects[jnp.abs(c.units)].T), None)
-        return self.from_sums(model, values, sums, effects)[0]
+
+        def log_densities(chunk: Bucket) -> Array:
+            return self.units.joint(values, model.priors, chunk.data, effects[jnp.abs(chunk.units)].T)
+
+        return self.from_sums(model, values, self._summed(log_densities, (), None), effects)[0]
 
     def effect_moments(self, model: Model, values: Values, chunk: Bucket) -> tuple[Array, Array]:
         mean, cov = quadrature.moments(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
-        return self.units.effect_moments(values, chunk.data, mean, cov)
+        mean, variance = self.units.effect_moments(values, _data(model, values, chunk), mean, cov)
+        return _points_first(mean), _points_first(variance)
 
     def effect_draw(self, model: Model, values: Values, chunk: Bucket, noise: Array) -> Array:
-        first, second = jax.random.split(noise)
-        return self.units.effect_draw(
-            values, chunk.data, quadrature.draw(*self._modes(model, values, chunk), first), second
-        )
+        first, second = (noise, noise) if model.layout.batch_shape(values) else jax.random.split(noise)
+        point = quadrature.draw(*self._modes(model, values, chunk), first)
+        return _points_first(self.units.effect_draw(values, _data(model, values, chunk), point, second))
 
     def _modes(
         self, model: Model, values: Values, chunk: Bucket
     ) -> tuple[quadrature.UnitDensity, quadrature.UnitModes]:
-        density = self.units.density(values, model.priors, chunk.data)
-        return density, quadrature.unit_modes(density, chunk.anchors)
+        if not (batch := model.layout.batch_shape(values)):
+            density = self.units.density(values, model.priors, chunk.data)
+            return density, quadrature.unit_modes(density, chunk.anchors)
+        units = cast(LinearUnits, self.units)
+        data = _data(model, values, chunk)
 
-    def _summed(self, by_unit: Callable[[Bucket], Array], part: tuple[Array, Array] | None) -> Array:
+        def of_values(places: Array) -> quadrature.UnitDensity:
+            return units.density(tree_map(itemgetter(places), values), model.priors, data)
+
+        density = quadrature.BatchDensity(of_values, units.prior_precision(values, data), data.rows.offset.size)
+        start = np.broadcast_to(chunk.anchors[..., None, None], (*chunk.anchors.shape, 1, *batch))
+        return density, quadrature.unit_modes(density, start)
+
+    def _summed(
+        self, by_unit: Callable[[Bucket], Array], batch: tuple[int, ...], part: tuple[Array, Array] | None
+    ) -> Array:
         def of_chunk(chunk: Bucket) -> Array:
-            return jnp.where(chunk.units >= 0, by_unit(chunk), 0).sum()
+            total = xp.where(with_spare_axes(chunk.units >= 0, 2 * len(batch)), by_unit(chunk), 0).sum(axis=0)
+            return total.reshape(*batch, 1)
 
-        return sum(sum_over_chunks(of_chunk, bucket, jnp.zeros(1), part) for bucket in self.buckets)
+        zero = (np if batch else jnp).zeros((*batch, 1))
+        return sum(sum_over_chunks(of_chunk, bucket, zero, part) for bucket in self.buckets)
 
     def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))
 
 
-def hierarchy(population: Model, units: Units, buckets: list[Bucket], cells: list[int]) -> Model:
+def hierarchy(
+    population: Model, units: Units, buckets: list[Bucket], cells: list[int], *, on_numpy: bool = False
+) -> Model:
     """`cells` are the padded rows of each bucket."""
-    work = sum(count * (3 ** min(b.dimensions, 6) + 10 * b.dimensions) for b, count in zip(buckets, cells, strict=True))
-    return replace(population, integrator=Quadrature(units, tuple(buckets), {}, 0, work).refined(0))
+    work = sum(work_of(count, bucket.dimensions) for bucket, count in zip(buckets, cells, strict=True))
+    return replace(population, integrator=Quadrature(units, tuple(buckets), {}, 0, work, on_numpy).refined(0))
+
+
+def work_of(cells: int, dimensions: int) -> int:
+    """The nodes of the coarsest rule and the steps of Newton's method, in each cell."""
+    return cells * (3 ** min(dimensions, 6) + 10 * dimensions)
+
+
+def _data(model: Model, values: Values, chunk: Bucket) -> Any:
+    """The chunk's data, with the spare axes of a `BatchDensity` if the values are a batch."""
+    return with_spare_axes(chunk.data, 2 * len(model.layout.batch_shape(values)))
+
+
+def _points_first(effects: Array) -> Array:
+    return effects if effects.ndim == 2 else np.moveaxis(effects[:, :, 0], -1, 0)
+
+
+@np.errstate(all="ignore")
+def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
+    """The modes of each bucket, whose arrays have the chunks on their first axis."""
+    if not model.is_slight:
+        return jax.device_get(_compiled_modes(model, values))
+    model = on_device(model)
+    integrator = cast(Quadrature, model.integrator)
+    batch = tree_map(lambda value: np.asarray(value)[None], values)
+
+    def of_bucket(bucket: Bucket) -> quadrature.UnitModes:
+        chunks = (tree_map(itemgetter(number), bucket) for number in range(len(bucket.units)))
+        by_chunk = [integrator._modes(model, batch, chunk)[1] for chunk in chunks]
+        return quadrature.UnitModes(*(np.stack(arrays)[..., 0, 0] for arrays in zip(*by_chunk, strict=True)))
+
+    return [of_bucket(bucket) for bucket in integrator.buckets]
 
 
 @kernel
-def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
+def _compiled_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
     integrator = cast(Quadrature, model.integrator)
     return [
         jax.lax.map(lambda chunk: integrator._modes(model, values, chunk)[1], bucket) for bucket in integrator.buckets

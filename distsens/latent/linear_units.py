@@ -6,15 +6,19 @@ and only that is integrated. If each unit has a dispersion, its log is the last 
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.quadrature import UnitDensity
-from distsens.models.regression import Regression, Rows
+from distsens.models.regression import Regression, Rows, points_last
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.linalg import cholesky
+from distsens.numerics.streams import standard_normals
 
 
 class Chunk(NamedTuple):
@@ -36,13 +40,21 @@ class LinearUnits:
         return self.regression.family.log_concave and not self.term.moves_other_parameters
 
     def density(self, values: Values, priors: dict[str, Any], data: Chunk) -> UnitDensity:
-        width, likelihood = data.width, self._likelihood(values, priors, data)
-        root = small.cholesky(self._reduced_cov(values, data))
-        whiten = jnp.stack(root.solve(small.identity(width)))
+        """For a batch of values, the data have the two spare axes of a `BatchDensity`."""
+        width = data.width
+        likelihood = self._likelihood(values, priors, data)
+        cov = self._reduced_cov(values, data)
+        root = small.cholesky(cov)
+        whiten = xp.stack(root.solve(small.identity_like(cov)))
         constant = -(root.log_det() + width * LOG_2PI) / 2
-        return lambda point: (
-            likelihood(point) + constant - jnp.sum(small.matvec(whiten, point[:width]) ** 2, axis=0) / 2
-        )
+        return lambda point: likelihood(point) + constant - (small.matvec(whiten, point[:width]) ** 2).sum(axis=0) / 2
+
+    def prior_precision(self, values: Values, data: Chunk) -> np.ndarray:
+        """That of the point, with one for the log of a unit's dispersion."""
+        normal, _ = small.inverse_and_log_det(self._reduced_cov(values, data))
+        precision = np.multiply.outer(np.eye(data.width + len(self.term.linked)), np.ones(normal.shape[2:]))
+        precision[: data.width, : data.width] = normal
+        return precision
 
     def joint(self, values: Values, priors: dict[str, Any], data: Chunk, effects: Array) -> Array:
         normal, rest = effects[: self.term.width], effects[self.term.width :]
@@ -53,27 +65,30 @@ class LinearUnits:
         return 0.0
 
     def effect_moments(self, values: Values, data: Chunk, mean: Array, cov: Array) -> tuple[Array, Array]:
-        variance = jnp.diagonal(cov).T
+        variance = small.diagonal(cov)
         if data.reduce is None:
             return mean, variance
-        width, gain = data.width, self._gain(values, data)
+        width = data.width
+        gain = self._gain(values, data)
         change = small.matmul(gain, cov[:width, :width] - self._reduced_cov(values, data))
-        normal_variance = jnp.diag(self.term.covariance(values))[:, None] + jnp.sum(change * gain, axis=1)
-        means = jnp.vstack([small.matvec(gain, mean[:width]), mean[width:]])
-        return means, jnp.vstack([normal_variance, variance[width:]])
+        normal_variance = small.diagonal(self._shared(self.term.covariance(values))) + xp.sum(change * gain, axis=1)
+        means = xp.concatenate([small.matvec(gain, mean[:width]), mean[width:]])
+        return means, xp.concatenate([normal_variance, variance[width:]])
 
-    def effect_draw(self, values: Values, data: Chunk, point: Array, key: Array) -> Array:
+    def effect_draw(self, values: Values, data: Chunk, point: Array, noise: Array) -> Array:
         """A draw from the population, moved until its reduction is the point."""
         if data.reduce is None:
             return point
-        free = jnp.linalg.cholesky(self.term.covariance(values)) @ jax.random.normal(key, data.reduce.shape[1:])
+        normals = standard_normals(noise, (self.term.width, *point.shape[1:]))
+        free = small.matvec(self._shared(cholesky(self.term.covariance(values))), normals)
         gap = point[: data.width] - small.matvec(data.reduce, free)
-        return jnp.vstack([free + small.matvec(self._gain(values, data), gap), point[data.width :]])
+        return xp.concatenate([free + small.matvec(self._gain(values, data), gap), point[data.width :]])
 
     def _likelihood(self, values: Values, priors: dict[str, Any], data: Chunk) -> UnitDensity:
         """With the prior of the unit's dispersion, if it has one. All that the point does not enter is done once."""
         regression, family, rows = self.regression, self.regression.family, data.rows
-        without = regression.without_effects(values, rows)
+        is_batch = self.term.covariance(values).ndim > 2
+        without = regression.without_effects(points_last(values, rows.offset.ndim) if is_batch else values, rows)
         moves_others = self.term.moves_other_parameters
         normaliser = 0.0 if moves_others else rows.total(family.normaliser(rows.seen, without.linked))
 
@@ -87,13 +102,17 @@ class LinearUnits:
 
     def _reduced_cov(self, values: Values, data: Chunk) -> Array:
         if data.reduce is None:
-            return self.term.covariance(values)[..., None]
-        loadings = small.matmul(data.reduce, jnp.linalg.cholesky(self.term.covariance(values))[..., None])
+            return self._shared(self.term.covariance(values))
+        loadings = small.matmul(data.reduce, self._shared(cholesky(self.term.covariance(values))))
         return small.matmul(loadings, small.transpose(loadings))
 
     def _gain(self, values: Values, data: Chunk) -> Array:
         """The regression of the effects on their reduction: (terms, dimensions, units)."""
         inverse, _ = small.inverse_and_log_det(self._reduced_cov(values, data))
-        return small.matmul(
-            small.matmul(self.term.covariance(values)[..., None], small.transpose(data.reduce)), inverse
-        )
+        cov = self._shared(self.term.covariance(values))
+        return small.matmul(small.matmul(cov, small.transpose(data.reduce)), inverse)
+
+    @staticmethod
+    def _shared(matrix: Array) -> Array:
+        """One matrix for all units; or a batch of them, on the last axis of a `BatchDensity`."""
+        return small.shared(matrix, matrix.ndim - 1)

@@ -9,8 +9,8 @@ import numpy as np
 from distsens.models.model import Model
 from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, row_kernel
+from distsens.numerics.arrays import Array, xp
+from distsens.numerics.compiled import kernel, on_device, row_kernel
 from distsens.numerics.lazy_jax import jax, jnp
 
 PROBE_DRAWS, FEWEST_DRAWS = 3, 250
@@ -34,8 +34,11 @@ def averaged_moments(model: Model, draws: np.ndarray, chunk: Any) -> np.ndarray:
 
     The first axis has the mean, sd, total mean and total sd. The rest are those of `Integrator.effect_moments`.
     """
-    padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
-    means, sds = jax.device_get(_moments(model, padded, len(draws), chunk))
+    if model.is_slight:
+        means, sds = _in_batches(on_device(model), draws, chunk)
+    else:
+        padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
+        means, sds = jax.device_get(_moments(model, padded, len(draws), chunk))
     return np.stack([means[0], sds[0], means[1], sds[1]])
 
 
@@ -97,19 +100,35 @@ def _state_moments(model: Model, draws: Array) -> tuple[Array, Array]:
     return _averaged(lambda draw: series.state_moments(model.layout.read(draw)), draws, len(draws))
 
 
+def _conditional(model: Model, draws: Array, chunk: Any) -> tuple[Array, Array]:
+    """The conditional means of the effects and of their totals, and the variances, at one draw or at a batch."""
+    values = model.layout.read(draws)
+    effect, variance = model.integrator.effect_moments(model, values, chunk)
+    centres = model.centres(values)
+    if chunk is None:  # the flat vector of all effects
+        pairs = zip(centres, model.groups, strict=True)
+        centre = xp.concatenate([xp.tile(of_group, group.units) for of_group, group in pairs], axis=-1)
+    else:
+        centre = centres[0][..., None]
+    return xp.stack([effect, effect + centre]), variance[None]
+
+
 @row_kernel
 def _moments(model: Model, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
-    @jax.jit  # traced once
-    def both(draw: Array) -> tuple[Array, Array]:
-        values = model.layout.read(draw)
-        effect, variance = model.integrator.effect_moments(model, values, chunk)
-        centres = model.centres(values)
-        if chunk is None:  # the flat vector of all effects
-            centre = jnp.concatenate(
-                [jnp.tile(one, group.units) for one, group in zip(centres, model.groups, strict=True)]
-            )
-        else:
-            centre = centres[0][:, None]
-        return jnp.stack([effect, effect + centre]), variance[None]
+    traced_once = jax.jit(lambda draw: _conditional(model, draw, chunk))
+    return _averaged(traced_once, draws, count)
 
-    return _averaged(both, draws, count)
+
+@np.errstate(all="ignore")
+def _in_batches(model: Model, draws: np.ndarray, chunk: Any) -> tuple[np.ndarray, np.ndarray]:
+    """As `_moments`, on NumPy. Means are measured from the first draw's, so that their squares do not cancel."""
+    origin = None
+    sums = squares = np.zeros(())
+    for first in range(0, len(draws), model.batch_size):
+        means, variances = _conditional(model, draws[first : first + model.batch_size], chunk)
+        origin = means[:, :1] if origin is None else origin
+        gaps = means - origin
+        sums = sums + gaps.sum(axis=1)
+        squares = squares + (gaps**2 + variances).sum(axis=1)
+    assert origin is not None
+    return origin[:, 0] + sums / len(draws), np.sqrt(squares / len(draws) - (sums / len(draws)) ** 2)

@@ -15,7 +15,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import effect_count, has_independent_units
 from distsens.models.terms.base import Group
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, row_kernel
+from distsens.numerics.compiled import kernel, on_device, row_kernel
 from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 
@@ -88,7 +88,7 @@ class EffectsByChunk(EffectSource):
         effects = np.empty((len(places), len(draws)))
         for number in np.unique(chunks).tolist():
             _, chunk = self.model.integrator.chunk(number)
-            drawn = np.asarray(_chunk_draws(self.model, draws, chunk, stream.child(number).key_data()))
+            drawn = _chunk_draws(self.model, draws, chunk, stream.child(number))
             inside = chunks == number
             effects[inside] = drawn.T[slots[inside], columns[inside]]
         return effects
@@ -134,13 +134,15 @@ class JointEffects(EffectSource):
         effects = np.empty((len(places), len(draws)))
         if not len(places):
             return effects
-        model = jax.device_put(self.model)
+        model = on_device(self.model)
         count = effect_count(model)
-        size = int(np.clip(EFFECTS_A_CALL // count, 1, DRAWS_A_CALL))
+        size = int(np.clip(EFFECTS_A_CALL // count, 1, model.batch_size if model.is_slight else DRAWS_A_CALL))
         rng = stream.child("effects").generator()
         for start in range(0, len(draws), size):
             block = draws[start : start + size]
-            drawn = _joint_draws(model, np.resize(block, (size, draws.shape[1])), rng.standard_normal((size, count)))
+            drawn = (_at_draws if model.is_slight else _joint_draws)(
+                model, np.resize(block, (size, draws.shape[1])), None, rng.standard_normal((size, count))
+            )
             effects[:, start : start + size] = np.asarray(drawn)[: len(block), places].T
         return effects
 
@@ -150,17 +152,27 @@ def integrated_effects(model: Model) -> EffectsByChunk | JointEffects:
     return EffectsByChunk(model) if has_independent_units(model) else JointEffects(model)
 
 
-def _at_each_draw(model: Model, draws: Array, chunk: Any, noise: Array) -> Array:
-    return jax.lax.map(
-        lambda pair: model.integrator.effect_draw(model, model.layout.read(pair[0]), chunk, pair[1]), (draws, noise)
-    )
+@np.errstate(all="ignore")
+def _at_draws(model: Model, draws: Array, chunk: Any, noise: Array) -> Array:
+    return model.integrator.effect_draw(model, model.layout.read(draws), chunk, noise)
+
+
+def _one_at_a_time(model: Model, draws: Array, chunk: Any, noise: Array) -> Array:
+    return jax.lax.map(lambda pair: _at_draws(model, pair[0], chunk, pair[1]), (draws, noise))
+
+
+_joint_draws = kernel(_one_at_a_time)
+
+
+def _chunk_draws(model: Model, draws: np.ndarray, chunk: Any, stream: Stream) -> np.ndarray:
+    """A chunk's effects, as (draws, effects a unit, units)."""
+    if not model.is_slight:
+        return np.asarray(_compiled_chunk_draws(model, draws, chunk, stream.key_data()))
+    rng = stream.generator()
+    batches = np.array_split(draws, -(-len(draws) // model.batch_size))
+    return np.concatenate([_at_draws(on_device(model), batch, chunk, rng) for batch in batches])
 
 
 @row_kernel
-def _chunk_draws(model: Model, draws: Array, chunk: Any, key_data: Array) -> Array:
-    return _at_each_draw(model, draws, chunk, jax.random.split(jax.random.wrap_key_data(key_data), len(draws)))
-
-
-@kernel
-def _joint_draws(model: Model, draws: Array, normals: Array) -> Array:
-    return _at_each_draw(model, draws, None, normals)
+def _compiled_chunk_draws(model: Model, draws: Array, chunk: Any, key_data: Array) -> Array:
+    return _one_at_a_time(model, draws, chunk, jax.random.split(jax.random.wrap_key_data(key_data), len(draws)))

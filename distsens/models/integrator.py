@@ -1,7 +1,8 @@
 """How a model's effects are integrated out. A model has one integrator, which holds the data in the form that it needs.
 
 An integrator is a pytree. A method that takes `values` runs inside a kernel, unless it says otherwise, and is given
-the model for its priors and terms.
+the model for its priors and terms. If the integrator `is_slight`, the same methods also run on NumPy, with a batch of
+points on the first axis of every value and of every result.
 """
 
 from __future__ import annotations
@@ -18,6 +19,9 @@ from distsens.numerics.noise import Draw
 
 if TYPE_CHECKING:
     from distsens.models.model import Model
+
+SLIGHT_WORK = 200_000
+SLIGHT_BATCH = (2e6, 1024)  # NumPy's cost for each operation is spread over the points of a batch
 
 
 class Piece(NamedTuple):
@@ -64,12 +68,12 @@ class Integrator:
 
     @property
     def is_slight(self) -> bool:
-        """Whether the density is a closed form in a few hundred numbers."""
+        """Whether NumPy gives a fit's densities sooner than a kernel could be compiled and run."""
         return False
 
     def batch_size(self, model: Model) -> int:
         """The power of two, from 8 up, whose densities take about the work of a call."""
-        work, most = self.batch_limits
+        work, most = SLIGHT_BATCH if model.is_slight else self.batch_limits
         return int(2 ** np.clip(np.log2(work / model.work), 3, np.log2(most)).astype(int))
 
     def completion_size(self, model: Model) -> int:
@@ -145,7 +149,8 @@ class Integrator:
         raise NotImplementedError
 
     def effect_draw(self, model: Model, values: Values, chunk: Any, noise: Array) -> Array:
-        """`noise` is a random key for a chunk, and otherwise a standard normal for each effect."""
+        """`noise` is a random key for a chunk, or NumPy's generator for a batch. With no chunk it is
+        a standard normal for each effect."""
         raise NotImplementedError
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import field, replace
 from itertools import combinations
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +13,11 @@ from distsens.distributions.priors.conjugacy import is_conjugate
 from distsens.models.integrator import Integrator, NoIntegrator
 from distsens.models.regression import Regression
 from distsens.models.terms.base import Group, Term
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, in_jax
 from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Draw
+from distsens.numerics.trees import leaves, tree_map
 
 MOST_SINGLE_FLIPS = 12
 
@@ -181,7 +183,7 @@ class Model:
         vectors = [(first.name, first.terms), *((b.name, b.columns) for b in others if isinstance(b, Vector))]
         return tuple(
             sum(
-                np.equal.outer(group.terms, np.array(names, str)) @ values[name]
+                values[name] @ np.equal.outer(np.array(names, str), group.terms)
                 for name, names in vectors
                 if name in values
             )
@@ -211,10 +213,17 @@ class Model:
 
 
 def sum_over_chunks(term: Callable[[Any], Array], chunks: Any, zero: Array, part: tuple[Array, Array] | None) -> Array:
-    """Over all chunks, or over part i of n. Only the first can be differentiated backwards."""
+    """Over all chunks, or over part i of n. Only the first can be differentiated backwards.
+
+    `zero` is an array of JAX's, or for a batch of points one of NumPy's.
+    """
+    if not in_jax(zero):
+        return sum((term(tree_map(itemgetter(number), chunks)) for number in range(len(leaves(chunks)[0]))), zero)
     if part is None:
         term = jax.checkpoint(term)  # the gradient then holds one chunk at a time
         return jax.lax.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]
-    count = len(jax.tree.leaves(chunks)[0])
+    count = len(leaves(chunks)[0])
     first, last = (number * count // part[1] for number in (part[0], part[0] + 1))
-    return jax.lax.fori_loop(first, last, lambda at, total: total + term(jax.tree.map(lambda a: a[at], chunks)), zero)
+    return jax.lax.fori_loop(
+        first, last, lambda number, total: total + term(tree_map(itemgetter(number), chunks)), zero
+    )

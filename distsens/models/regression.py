@@ -46,7 +46,8 @@ class Rows(NamedTuple):
     def with_effects(self, eta: Array, effects: Sequence[Sequence[Array]]) -> Array:
         """The linear predictor. `effects` has, for each term and each of its columns, that of every row's unit."""
         for columns, of_term in zip(self.varying, effects, strict=True):
-            eta = eta + sum(column * effect for column, effect in zip(columns, of_term, strict=False))
+            for column, effect in zip(columns, of_term, strict=False):
+                eta = eta + column * effect
         return eta
 
     def total(self, terms: Array) -> Array:
@@ -122,7 +123,9 @@ class Regression:
         """Adds the effects to every predictor that they enter."""
         named = without.named
         for key, columns in rows.predictors.items():
-            if any(map(len, columns.varying)):
+            if key == MEAN:
+                named[MEAN] = columns.with_effects(named[MEAN], effects)
+            elif any(map(len, columns.varying)):
                 added = self.predicted(key, columns.with_effects(0.0, effects))
                 named |= {name: named[name] + part for name, part in added.items()}
         return Distribution.of(named | self.linked({}, effects), rows.seen)
@@ -185,6 +188,12 @@ class Regression:
         places = observation_places(design)
         constants = self.family.constants(self.seen(design, places))
         return float(np.sum(constants if design.weights is None else design.weights[places[:1]] * constants))
+
+
+def points_last(values: Values, axes: int) -> Values:
+    """A batch of values in the shape that goes with rows of so many axes, whose last is a spare one for the batch."""
+    spare = (..., *[None] * (axes - 1), slice(None))
+    return {name: np.moveaxis(value, 0, -1)[spare] for name, value in values.items()}
 
 
 def _varies_by_row(array: Array) -> bool:

@@ -12,11 +12,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from distsens.numerics import lazy_jax
 from distsens.numerics.lapack import keep_batches_whole
 from distsens.numerics.lazy_jax import jax
 from distsens.numerics.trees import pytree as pytree
 from distsens.numerics.trees import static as static
+from distsens.numerics.trees import tree_map
 
 T = TypeVar("T")
 
@@ -30,8 +33,6 @@ CACHE_SETTINGS = (
 # Its fusion emitters take twice as long to compile. They pay only in long loops of exp and log, which they vectorise.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
 QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
-# A third of the time to compile. For a few hundred numbers a call takes no longer, since most of it is the call itself.
-UNOPTIMISED = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 lazy_jax.on_load(keep_batches_whole)
 
@@ -70,23 +71,25 @@ def _is_known(name: str, value: Any) -> bool:
 
 def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel whose first argument is a model, and which is compiled with as much care as that model's size repays."""
-    slight, plain, vectorised = (kernel(function, options) for options in (UNOPTIMISED, QUICK_TO_COMPILE, QUICK_TO_RUN))
+    plain, vectorised = (kernel(function, options) for options in (QUICK_TO_COMPILE, QUICK_TO_RUN))
 
     def sized(model: Any, *rest: Any) -> Any:
-        return (vectorised if model.has_many_rows else slight if is_slight(model) else plain)(model, *rest)
+        return (vectorised if model.has_many_rows else plain)(model, *rest)
 
     return sized
 
 
-def is_slight(model: Any) -> bool:
-    """Whether it says that its density is a closed form in a few hundred numbers."""
-    return getattr(model, "is_slight", False)
-
-
 def aligned(tree: T) -> T:
     """The same pytree on NumPy arrays that JAX can use in place and Ray can share without a copy."""
+    if getattr(tree, "is_slight", False):
+        return tree_map(np.asarray, tree)
     with jax.enable_x64(True):
         return jax.device_get(jax.device_put(tree))
+
+
+def on_device(model: Any) -> Any:
+    """The model where its densities are worked out: on NumPy if it is slight, and otherwise in JAX's memory."""
+    return tree_map(np.asarray, model) if model.is_slight else jax.device_put(model)
 
 
 class _Settings:

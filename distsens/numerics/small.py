@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from distsens.numerics import linalg
-from distsens.numerics.arrays import Array, custom_jvp, namespace
+from distsens.numerics.arrays import Array, custom_jvp, in_jax, namespace, xp
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.vectorised import log, vectorised_sum
 
@@ -24,7 +24,7 @@ MOST_PRODUCTS = 2000  # of pairs of a unit's entries; more would not stay in cac
 
 def matmul(left: Array, right: Array) -> Array:
     if len(right) > WIDEST_WRITTEN_OUT:
-        if namespace(left, right) is np:
+        if not in_jax(left, right):
             return _units_last(_units_first(left) @ _units_first(right))
         return jnp.einsum("ij...,jk...->ik...", left, right)
     return sum(left[:, inner, None] * right[None, inner] for inner in range(len(right)))
@@ -42,6 +42,19 @@ def identity(size: int) -> Array:
     return np.eye(size)[..., None]
 
 
+def identity_like(matrix: Array) -> Array:
+    return np.eye(len(matrix))[(..., *[None] * (matrix.ndim - 2))]
+
+
+def shared(matrix: Array, axes: int = 1) -> Array:
+    """One matrix for all units, which have so many axes. A batch of matrices moves to a further axis after those."""
+    return (matrix if matrix.ndim == 2 else xp.moveaxis(matrix, 0, -1))[(slice(None), slice(None), *[None] * axes)]
+
+
+def diagonal(matrix: Array) -> Array:
+    return xp.moveaxis(xp.diagonal(matrix), -1, 0)
+
+
 class WrittenOutRoot:
     """A Cholesky factor for each unit. Its entries are separate arrays, which XLA can fuse without copying."""
 
@@ -55,7 +68,7 @@ class WrittenOutRoot:
 
     def log_det(self) -> Array:
         """The log determinant of the matrix that was factorised."""
-        return 2 * sum(namespace(row[-1]).log(row[-1]) for row in self.rows)
+        return 2 * sum(xp.log(row[-1]) for row in self.rows)
 
     def solve(self, right: Array) -> list[Array]:
         """The rows of root⁻¹ right, where each unit has a matrix."""
@@ -79,8 +92,7 @@ class WrittenOutRoot:
 
 
 def _pivot_root(pivot: Array) -> Array:
-    xp = namespace(pivot)
-    return xp.sqrt(np.where(pivot > 0, pivot, np.nan) if xp is np and np.any(pivot <= 0) else pivot)
+    return xp.sqrt(pivot if in_jax(pivot) or np.all(pivot > 0) else np.where(pivot > 0, pivot, np.nan))
 
 
 class LapackRoot:
@@ -99,15 +111,15 @@ class LapackRoot:
         return _units_last(linalg.solve_upper(self.root.mT, _units_first(right)))
 
     def transposed_times(self, vector: Array) -> list[Array]:
-        return list(namespace(self.root, vector).einsum("...ji,j...->i...", self.root, vector))
+        return list(xp.einsum("...ji,j...->i...", self.root, vector))
 
 
 def _units_first(matrix: Array) -> Array:
-    return namespace(matrix).moveaxis(matrix, (0, 1), (-2, -1))
+    return xp.moveaxis(matrix, (0, 1), (-2, -1))
 
 
 def _units_last(matrix: Array) -> Array:
-    return namespace(matrix).moveaxis(matrix, (-2, -1), (0, 1))
+    return xp.moveaxis(matrix, (-2, -1), (0, 1))
 
 
 Root: TypeAlias = WrittenOutRoot | LapackRoot
@@ -153,7 +165,8 @@ def normal_sums_by_products(triangles: Array, root: Array, columns: Array) -> tu
     """`normal_sums` for the covariance I + L L′, where L is each unit's upper triangle times one lower one, `root`.
 
     The products of the columns do not depend on the root. So for a batch of roots they are made once, and the sums are
-    plain matrix products, which is about three times as fast.
+    plain matrix products, which is about three times as fast. On NumPy the root may have a batch on a last axis, which
+    the triangles then have a spare axis for, and which is the first axis of the results.
     """
     span = range(len(root))
     first, second = np.triu_indices(columns.shape[1])
@@ -165,14 +178,14 @@ def normal_sums_by_products(triangles: Array, root: Array, columns: Array) -> tu
         inverse[i, i] = 1 / factor[i][i]
         for j in span[:i]:
             inverse[i, j] = -sum(factor[i][k] * inverse[k, j] for k in span[j:i]) * inverse[i, i]
-    sums = jnp.zeros(len(first))
+    sums = 0.0
     for i, j in covariance:
         products = columns[i, first] * columns[j, second]
         products = products if i == j else products + columns[j, first] * columns[i, second]
-        sums += products @ sum(inverse[k, i] * inverse[k, j] for k in span[i:])
+        sums = sums + products @ sum(inverse[k, i] * inverse[k, j] for k in span[i:])
     places = np.zeros((columns.shape[1],) * 2, int)
     places[first, second] = places[second, first] = np.arange(len(first))
-    return sums[places], 2 * vectorised_sum(log(math.prod(row[-1] for row in factor)), (0,))
+    return xp.transpose(sums)[..., places], 2 * vectorised_sum(log(math.prod(row[-1] for row in factor)), (0,))
 
 
 # The two rules below state derivatives as matrix products, which compile several times faster than the
@@ -182,7 +195,7 @@ def normal_sums_by_products(triangles: Array, root: Array, columns: Array) -> tu
 @custom_jvp
 def inverse_and_log_det(matrix: Array) -> tuple[Array, Array]:
     root = cholesky(matrix)
-    rows = root.solve(identity(len(matrix)))
+    rows = root.solve(identity_like(matrix))
     return sum(row[:, None] * row[None] for row in rows), root.log_det()
 
 
@@ -195,9 +208,11 @@ def _inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @custom_jvp
 def normal_sums(covariance: Array, columns: Array) -> tuple[Array, Array]:
-    """Σ columns′ covariance⁻¹ columns and Σ log det covariance, over units."""
+    """Σ columns′ covariance⁻¹ columns and Σ log det covariance, over units. A batch may follow the units' axis."""
     root = cholesky(covariance)
-    return sum(row @ row.T for row in root.solve(columns)), root.log_det().sum()
+    rows = xp.concatenate(root.solve(columns), axis=1)
+    rows = rows if rows.ndim == 2 else np.ascontiguousarray(np.moveaxis(rows, -1, 0))
+    return rows @ rows.mT, root.log_det().sum(axis=0)
 
 
 @normal_sums.defjvp

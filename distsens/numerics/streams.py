@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distsens.numerics.arrays import Array
+from distsens.numerics.lazy_jax import jax
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -21,3 +24,8 @@ class Stream:
     def key_data(self) -> np.ndarray:
         """The stream's seed, in the form that `jax.random.wrap_key_data` takes."""
         return np.random.SeedSequence(self.seed, spawn_key=self.path).generate_state(2)
+
+
+def standard_normals(noise: Array, shape: tuple[int, ...]) -> Array:
+    """From a generator of NumPy's, or from a random key of JAX's."""
+    return noise.standard_normal(shape) if isinstance(noise, np.random.Generator) else jax.random.normal(noise, shape)

@@ -38,6 +38,11 @@ def tree_map(function: Callable[[Any], Any], tree: Any) -> Any:
     return None if tree is None else function(tree)
 
 
+def with_spare_axes(tree: T, count: int) -> T:
+    """Every array gets so many last axes of length one."""
+    return tree_map(lambda array: array[(..., *[None] * count)], tree) if count else tree
+
+
 def leaves(tree: Any) -> list[Any]:
     arrays: list[Any] = []
     tree_map(arrays.append, tree)

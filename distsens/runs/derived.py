@@ -28,6 +28,7 @@ from distsens.models.responses import check_trials
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.trees import tree_map
 from distsens.sensitivity.outputs import Outputs
 
 MOST_OUTPUTS = 200
@@ -115,7 +116,7 @@ def build_outputs(job: Job, problem: Problem) -> Outputs:
         names += [f"prediction[{row + 1}]" for row in rows]
         parts.append(prediction)
     start = problem.model.starts()[0]
-    named = start | dict(zip(layout.columns, np.asarray(layout.report(jax.tree.map(np.asarray, start))), strict=True))
+    named = start | dict(zip(layout.columns, np.asarray(layout.report(tree_map(np.asarray, start))), strict=True))
     for name, given in job.derived.items():
         try:
             part = Function(Given(given) if callable(given) else parse_expression(given, layout.columns))

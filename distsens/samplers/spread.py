@@ -31,7 +31,7 @@ class SpreadDensities:
     def __call__(self, model: Model, target: targets.Target, points: np.ndarray) -> list[np.ndarray]:
         if not targets.is_large(model):
             return targets.evaluate_all(model, target, points)
-        batches = targets.batches_of(model, len(points))
+        batches = np.array(targets.batches_of(model, len(points)))
         (sums,) = self._scheduler.run(self._plan(model, target, points[batches]), at_once=True)
         return targets.evaluate_all(self.shared(model).value, target, points, sums=sums)
 

@@ -15,7 +15,7 @@ from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import is_slight, kernel, pytree, row_kernel
+from distsens.numerics.compiled import kernel, on_device, pytree, row_kernel
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.arrow import ArrowPattern
 from distsens.numerics.mode.hessian import Objective, Pattern
@@ -50,11 +50,12 @@ Target: TypeAlias = Collapsed | Joint
 Evaluate: TypeAlias = Callable[[Model, Target, np.ndarray], list[np.ndarray]]
 WORK_A_PART = 2e6
 MOST_DIFFERENCED = 25  # dimensions; with more, JAX's Hessian products are the cheaper
+DIFFERENCED_WORK = 2e8
 
 
 def is_large(model: Model) -> bool:
     """Whether its sums over units are worth spreading over workers."""
-    if not (has_independent_units(model) and model.work >= LARGE):
+    if model.is_slight or not (has_independent_units(model) and model.work >= LARGE):
         return False
     return not model.differentiable or collapsed_size(model) <= MOST_DIFFERENCED
 
@@ -67,9 +68,10 @@ def part_count(model: Model) -> int:
 def is_differenced(model: Model) -> bool:
     """Whether its derivatives are found by differences, which need only densities.
 
-    For a slight model that saves compiling a gradient and a Hessian, which would be a third of the whole fit.
+    A slight model then compiles nothing, which is quicker unless the Hessian is very large.
     """
-    return not model.differentiable or is_large(model) or is_slight(model)
+    is_cheap = model.is_slight and collapsed_size(model) ** 2 * model.work < DIFFERENCED_WORK
+    return not model.differentiable or is_large(model) or is_cheap
 
 
 def objective(model: Model, target: Target) -> Objective:
@@ -91,6 +93,10 @@ def evaluate_batch(
     """
     if model.integrator.proposes_effects:
         return field.evaluate(model, target.coordinates, points, normals)
+    if isinstance(target, Collapsed) and model.is_slight:
+        with np.errstate(all="ignore"):  # a far-fetched point gets a density of zero or NaN, as in a kernel
+            log_densities, values = target.evaluate(on_device(model), points, normals)
+            return log_densities, model.layout.report(values)
     if isinstance(target, Collapsed) and is_large(model):
         sums = unit_sums(model, target, points, 0, 1) if sums is None else sums
         return jax.device_get(_from_sums(model, target, points, sums, normals))
@@ -103,9 +109,12 @@ def unit_sums(model: Model, target: Target, points: np.ndarray, part: int, parts
     return np.asarray(sums_of_part(model, target.coordinates, points, (part, parts)))
 
 
-def batches_of(model: Model, count: int) -> np.ndarray:
-    """The positions of so many points, in batches. The last batch repeats some to fill up."""
-    return np.resize(np.arange(count), (-(-count // model.batch_size), model.batch_size))
+def batches_of(model: Model, count: int) -> list[np.ndarray]:
+    """The positions of so many points, in batches. For a kernel, the last batch repeats some to fill up."""
+    batches = -(-count // model.batch_size)
+    if model.is_slight:
+        return np.array_split(np.arange(count), batches)
+    return list(np.resize(np.arange(count), (batches, model.batch_size)))
 
 
 def log_densities_at(model: Model, target: Target, points: np.ndarray) -> np.ndarray:
@@ -122,7 +131,7 @@ def evaluate_all(
 ) -> list[np.ndarray]:
     """`evaluate_batch` for any number of points. `sums` has one entry for each batch."""
     batches = batches_of(model, len(points))
-    model = jax.device_put(model)
+    model = on_device(model)
     normals = np.broadcast_to(normals, (len(points), model.completion_size))
     results = [
         evaluate_batch(model, target, points[rows], normals[rows], None if sums is None else sums[number])

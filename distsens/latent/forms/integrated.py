@@ -10,19 +10,20 @@ from distsens.distributions.parameters import Values
 from distsens.errors import InputError, quoted
 from distsens.inputs.job.stated import Stated
 from distsens.latent import interweaving
-from distsens.latent.buckets import Shape, fill_buckets, lay_out, plan_buckets
+from distsens.latent.buckets import CALLS_IN_CELLS, COMPILING_IN_CELLS, Shape, fill_buckets, lay_out, plan_buckets
 from distsens.latent.exact import ReducedUnits, UnitShape
-from distsens.latent.hierarchy import Bucket, hierarchy
+from distsens.latent.hierarchy import Bucket, hierarchy, work_of
 from distsens.latent.linear_units import Chunk, LinearUnits
 from distsens.models.conjugate import to_whitened
+from distsens.models.integrator import SLIGHT_WORK
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.regression import observation_places
 from distsens.models.scales.measure import is_well_observed
 from distsens.models.scales.working import Pooled, RoughFit
 from distsens.models.terms.units import UnitTerm
-from distsens.numerics.lazy_jax import jax
 from distsens.numerics.rules import WIDEST_GRID
+from distsens.numerics.trees import tree_map
 
 LARGEST_CHUNK = 512
 
@@ -65,8 +66,9 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
         ranks = pooled.summaries.ranks
     by_observation = observation_places(fitted.design)
     codes, alternatives = fitted.groupings[0].units.codes[by_observation[0]], len(by_observation)
+    on_numpy = not fitted.whole and work_of(by_observation.size, term.width + extra) < SLIGHT_WORK
     buckets, cells = [], []
-    for shape in _shapes(fitted, term, alternatives * np.bincount(codes), ranks):
+    for shape in _shapes(fitted, term, alternatives * np.bincount(codes), ranks, on_numpy):
         shape = shape._replace(rows=shape.rows // alternatives)
         members, observations = lay_out(shape, codes, alternatives)
         places = np.where(observations >= 0, by_observation[:, observations], -1)
@@ -77,11 +79,11 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
             axes = np.linalg.svd(of_members @ whiten)[2][..., : shape.dimensions, :]
             rows = rows._replace(varying=(np.einsum("kactu,cudk->dactu", rows.varying[0], axes @ whiten.T),))
             reduce = np.moveaxis(axes @ np.linalg.inv(whiten), 1, -1)
-        chunks_first = jax.tree.map(lambda array: np.moveaxis(array, -3, 0).copy(), rows)
+        chunks_first = tree_map(lambda array: np.moveaxis(array, -3, 0).copy(), rows)
         anchors = np.zeros((len(members), shape.dimensions + extra, members.shape[1]))
         buckets.append(Bucket(members, anchors, Chunk(chunks_first, reduce)))
         cells.append(places.size)
-    return hierarchy(population, LinearUnits(fitted.regression, term), buckets, cells)
+    return hierarchy(population, LinearUnits(fitted.regression, term), buckets, cells, on_numpy=on_numpy)
 
 
 def shapes_of_shards(fitted: Fitted) -> list[Shape]:
@@ -92,10 +94,10 @@ def shapes_of_shards(fitted: Fitted) -> list[Shape]:
     return plan_buckets(sizes, _dimensions(np.where(bool(fitted.groupings[0].further), term.width, ranks), term))
 
 
-def _shapes(fitted: Fitted, term: UnitTerm, sizes: np.ndarray, ranks: np.ndarray) -> list[Shape]:
+def _shapes(fitted: Fitted, term: UnitTerm, sizes: np.ndarray, ranks: np.ndarray, on_numpy: bool) -> list[Shape]:
     if fitted.whole:
         return fill_buckets(shapes_of_shards(fitted), sizes, ranks)
-    return plan_buckets(sizes, _dimensions(ranks, term))
+    return plan_buckets(sizes, _dimensions(ranks, term), overhead=CALLS_IN_CELLS if on_numpy else COMPILING_IN_CELLS)
 
 
 def _dimensions(ranks: np.ndarray, term: UnitTerm) -> np.ndarray:

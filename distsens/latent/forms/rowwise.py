@@ -2,14 +2,18 @@
 
 from dataclasses import fields
 
+import numpy as np
+
 from distsens.distributions.parameters import Values
+from distsens.models.integrator import SLIGHT_WORK
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.protocols import log_prior, shared_count
-from distsens.models.regression import Distribution, Regression, Rows, observation_places
+from distsens.models.regression import Distribution, Regression, Rows, observation_places, points_last
 from distsens.models.terms.base import SHARED
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import with_spare_axes
 
 
 @pytree
@@ -21,6 +25,17 @@ class RowwiseRegression(Model):
     @property
     def work(self) -> int:
         return self.integrator.work or self.rows.fixed.size + 10 * self.rows.offset.size
+
+    @property
+    def is_slight(self) -> bool:
+        return super().is_slight if self.terms else self.work < SLIGHT_WORK
+
+    def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
+        if self.terms or np.ndim(normals) < 2:
+            return super().collapsed(values, normals)
+        rows = with_spare_axes(self.rows, 1)
+        distribution = self.regression.distribution(points_last(values, rows.offset.ndim), rows, [])
+        return self.constant + log_prior(self, values) + self.regression.log_likelihood(rows, distribution), values
 
     def distribution(self, values: Values, effects: Array) -> Distribution:
         return self.regression.distribution(values, self.rows, self.at_rows(effects))
@@ -36,7 +51,7 @@ class RowwiseRegression(Model):
         total = self.constant + log_prior(self, values)
         with_shared = values | {SHARED: effects[len(effects) - shared_count(self) :]}
         for term, of_term in zip(self.terms, self.by_group(effects), strict=True):
-            total += term.log_density(with_shared, self.priors, of_term)
+            total = total + term.log_density(with_shared, self.priors, of_term)
         return total + self.regression.log_likelihood(self.rows, self.distribution(values, effects))
 
 

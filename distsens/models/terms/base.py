@@ -17,7 +17,7 @@ from distsens.inputs.job.stated import Stated
 from distsens.models.scales.defaults import LINK_SD, SD_DF
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.structures import Noise, Structure
-from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.linalg import solve_lower
 
@@ -113,7 +113,7 @@ class Term:
 
     def log_linked(self, priors: dict[str, Any], logs: Array) -> Array:
         """The log prior of each unit's values of the family's parameters, given their logs as (parameters, units)."""
-        return sum(priors[name].log_pdf(jnp.exp(row)) + row for name, row in zip(self.linked, logs, strict=True))
+        return sum(priors[name].log_pdf(xp.exp(row)) + row for name, row in zip(self.linked, logs, strict=True))
 
     def from_standard(self, values: Values, standard: Array) -> tuple[Array, Array]:
         """Effects from coordinates that are near standard normal under their prior, and the log Jacobian."""
@@ -165,14 +165,13 @@ class Term:
 
 def as_matrix(variance: Array) -> Array:
     """The covariance of one column."""
-    return namespace(variance).asarray(variance)[..., None, None]
+    return xp.asarray(variance)[..., None, None]
 
 
 def block_diagonal(matrices: Sequence[Array]) -> Array:
     """The matrices may have draws on a first axis."""
     if len(matrices) == 1:
         return matrices[0]
-    xp = namespace(*matrices)
     ends = np.cumsum([matrix.shape[-1] for matrix in matrices])
     rows = [
         xp.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [(end - matrix.shape[-1], ends[-1] - end)])

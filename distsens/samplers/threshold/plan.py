@@ -13,8 +13,8 @@ from distsens.models.model import Model
 from distsens.models.protocols import can_redraw_effects, effect_count
 from distsens.numerics import rules
 from distsens.numerics.checks.verdict import LARGEST_K, LEAST_ESS, overall
+from distsens.numerics.compiled import on_device
 from distsens.numerics.draws import Draws, Effects
-from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Evidence, Outcome, is_automatic
 from distsens.samplers.diagnostics import evidence, pilot
@@ -176,7 +176,7 @@ def _draw(context: Context, shared: Any, seen: Weighted, patience: tuple[int, in
 def _accept(
     model: Model, proposal: Proposal, stream: Stream, thresholds: np.ndarray, patience: np.ndarray
 ) -> pa.RecordBatch:
-    accepted = accept(jax.device_put(model), proposal, stream, thresholds, patience)
+    accepted = accept(on_device(model), proposal, stream, thresholds, patience)
     return counted(to_batch(accepted._asdict()), proposals=accepted.proposals.sum(), draws=len(thresholds))
 
 

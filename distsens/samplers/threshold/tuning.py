@@ -9,7 +9,7 @@ import pyarrow as pa
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
 from distsens.errors import RunError
 from distsens.models.model import Model
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.compiled import on_device
 from distsens.numerics.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
@@ -78,5 +78,5 @@ def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Proposal]:
 
 
 def _pilot(model: Model, proposal: Proposal, stream: Stream, batches: int) -> pa.RecordBatch:
-    pilot = kernel.pilot(jax.device_put(model), proposal, stream, batches)
+    pilot = kernel.pilot(on_device(model), proposal, stream, batches)
     return counted(to_batch(pilot._asdict()), proposals=len(pilot.log_weight))

@@ -50,7 +50,7 @@ class UserUnits:
     def effect_moments(self, values: Values, data: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
         return mean, jnp.diagonal(cov).T
 
-    def effect_draw(self, values: Values, data: Any, point: Array, key: Array) -> Array:
+    def effect_draw(self, values: Values, data: Any, point: Array, noise: Array) -> Array:
         return point
 
 

@@ -1,0 +1,88 @@
+"""A small model runs on NumPy, a batch of points at a time. It must give what the compiled kernel gives."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from distsens.models.charts import centred_at
+from distsens.numerics.compiled import kernel
+from tests.distributions.families.test_regressions import DATA, problem_of
+from tests.helpers import quick_for
+
+ONE_ROW = "(1 + x | row)"
+CASES = {
+    "exact": ("y ~ x + (1 + x | unit)", {}),
+    "exact, no units": ("y ~ x", {}),
+    "exact, many columns": ("y ~ x * label * factor(other) + (1 + x | unit)", {}),
+    "no units": ("count ~ x", {"family": "zero_inflated_negbinomial"}),
+    "slopes": ("count | weights(w) ~ x + (1 + x | unit)", {"family": "poisson"}),
+    "fewer rows than effects": (f"count ~ x + {ONE_ROW}", {"family": "poisson"}),
+    "probit": ("count | trials(n) ~ x + (1 | unit)", {"family": "binomial", "link": "probit"}),
+    "ordinal": ("count ~ x + (1 | unit)", {"family": "ordinal"}),
+    "categorical": ("label ~ x + (1 | unit)", {"family": "categorical"}),
+    "censored": ("time | cens(side, end) ~ x + (1 | unit)", {"family": "gamma"}),
+    "a dispersion each": ("time ~ x + (1 | unit)", {"family": "gamma", "dispersion": "unit"}),
+    "zeros by unit": ("count ~ x + (1 | unit)", {"family": "hurdle_poisson", "zero": "~ x + (1 | unit)"}),
+    "dispersion": ("share ~ x + (1 | unit)", {"family": "beta", "dispersion": "~ x"}),
+}
+
+
+@kernel
+def one_at_a_time(model, values, normals, chunk):
+    def one(arguments):
+        moments = model.integrator.effect_moments(model, arguments[0], chunk) if chunk else ()
+        return model.collapsed(*arguments), moments
+
+    return jax.lax.map(one, (values, normals))
+
+
+@pytest.mark.parametrize("case", quick_for(["exact", "slopes", "fewer rows than effects"], CASES))
+def test_a_batch_on_numpy_agrees_with_the_kernel(case):
+    formula, keys = CASES[case]
+    model = problem_of(DATA.assign(row=DATA.index), formula, **keys).model.refined(3)
+    assert model.is_slight
+    coordinates = centred_at(model, model.starts()[0], model.integrated)
+    rng = np.random.default_rng(0)
+    values, _ = coordinates.constrain(rng.normal(0, 0.3, (5, coordinates.size)))
+    normals = rng.normal(size=(5, model.completion_size))
+    with np.errstate(all="ignore"):
+        log_densities, completed = model.collapsed(values, normals)
+        chunk = model.integrator.chunk(0)[1] if model.groups else None
+        moments = model.integrator.effect_moments(model, completed, chunk) if chunk else ()
+    assert isinstance(log_densities, np.ndarray) and np.isfinite(log_densities).all()
+
+    (expected, expected_values), expected_moments = one_at_a_time(model, completed, normals, chunk)
+    np.testing.assert_allclose(log_densities, expected, atol=1e-5, rtol=0)
+    np.testing.assert_allclose(model.layout.report(completed), model.layout.report(expected_values), rtol=1e-7)
+    for ours, of_kernel in zip(moments, expected_moments, strict=True):
+        np.testing.assert_allclose(ours, of_kernel, atol=1e-5)
+
+
+def test_a_point_with_no_density_spoils_no_other():
+    model = problem_of(DATA, "count ~ x + (1 + x | unit)", family="poisson").model
+    values = {name: np.stack([value] * 3) for name, value in model.starts()[0].items()}
+    values["cov"][1] = [[1, 2], [2, 1]]
+    with np.errstate(all="ignore"):
+        log_densities, _ = model.collapsed(values, np.zeros((3, 0)))
+    assert np.isnan(log_densities[1]) and np.isfinite(log_densities[0]) and log_densities[0] == log_densities[2]
+
+
+def test_small_fits_never_load_jax():
+    script = """
+import sys, numpy as np, distsens
+rng = np.random.default_rng(0)
+data = {"g": np.arange(60) % 10, "h": np.arange(60) // 10, "x": rng.normal(size=60), "y": rng.poisson(3, 60)}
+for formula, family in [
+    ("y ~ x + (1 + x | g)", "gaussian"),
+    ("y ~ x + (1 | g) + (1 | h)", "gaussian"),
+    ("y ~ x", "poisson"),
+    ("y ~ x + (1 | g)", "negbinomial"),
+]:
+    assert distsens.fit(data, formula, family=family).verdict == "ok"
+    assert "jax" not in sys.modules, formula
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert finished.returncode == 0, finished.stderr
