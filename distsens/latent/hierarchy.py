@@ -125,7 +125,7 @@ class Quadrature(Integrator):
 
     def anchored(self, model: Model, values: Values) -> Self:
         return self._with_anchors(
-            np.where(np.isfinite(modes.log_density[:, None]), modes.point, bucket.anchors)
+            np.where(np.isfinite(modes.log_density[:, None]), modes.point, np.asarray(bucket.anchors))
             for bucket, modes in zip(self.buckets, _all_modes(model, values), strict=True)
         )
 

@@ -23,7 +23,7 @@ from distsens.numerics.rules import Rule
 
 UnitDensity: TypeAlias = Callable[[Array], Array]
 
-TOLERANCE = 1e-7  # on the squared Newton step, in conditional sds
+TOLERANCE = 1e-3  # on the last Newton step, squared, in conditional sds. A rule about a point so near is no worse
 MOST_STEPS = 100
 NUDGE = 1e-3  # of a difference, in conditional sds
 CELLS_IN_CACHE = 30_000

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from distsens.models.model import Model
 
 SLIGHT_WORK = 200_000
-SLIGHT_BATCH = (2e6, 1024)  # NumPy's cost for each operation is spread over the points of a batch
+SLIGHT_BATCH = (4e6, 1024)  # NumPy's cost for each operation is spread over the points of a batch
 
 
 class Piece(NamedTuple):

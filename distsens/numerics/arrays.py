@@ -18,6 +18,10 @@ from distsens.numerics.lazy_jax import is_imported, jax
 # A NumPy array in the driver, a JAX array or tracer inside a kernel: most functions here take either.
 Array: TypeAlias = Any
 
+# glibc hands freed memory back to the system, and NumPy then spends half its time on page faults for its temporaries.
+# Once a block of nearly 32 MB has been freed, glibc keeps up to twice that. This one is never touched, and so is free.
+np.empty(31 << 20, np.uint8)
+
 _PLAIN = (np.ndarray, np.generic, int, float, str, type(None))
 
 

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from distsens.numerics import lazy_jax
+from distsens.numerics.arrays import in_jax
 from distsens.numerics.lapack import keep_batches_whole
 from distsens.numerics.lazy_jax import jax
 from distsens.numerics.trees import pytree as pytree
@@ -89,7 +90,9 @@ def aligned(tree: T) -> T:
 
 def on_device(model: Any) -> Any:
     """The model where its densities are worked out: on NumPy if it is slight, and otherwise in JAX's memory."""
-    return tree_map(np.asarray, model) if model.is_slight else jax.device_put(model)
+    if not model.is_slight:
+        return jax.device_put(model)
+    return tree_map(np.asarray, model) if in_jax(model.constant) else model
 
 
 class _Settings:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.arrays import Array, custom_jvp, in_jax
 from distsens.numerics.lazy_jax import jax, jnp
 
 ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
@@ -75,7 +75,7 @@ def _any_log_gamma(x: Array) -> Array:
 def vectorised_sum(terms: Array, axes: tuple[int, ...]) -> Array:
     """Sums by a matrix product, which XLA does not fold into the loop that makes the terms."""
     count = math.prod(terms.shape[axis] for axis in axes)
-    terms = xp.moveaxis(terms, axes, range(len(axes)))
+    terms = terms.transpose(*axes, *(axis for axis in range(terms.ndim) if axis not in axes))
     kept = terms.shape[len(axes) :]
     return ((jnp if in_jax(terms) else np).ones(count) @ terms.reshape(count, math.prod(kept))).reshape(kept)
 

@@ -1,6 +1,6 @@
 """Finds a model's modes, from which proposals are built and chains start."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,7 @@ from distsens.distributions.parameters import Values
 from distsens.latent.moments import effect_moments
 from distsens.models.charts import centred_at
 from distsens.models.model import Model
-from distsens.models.protocols import effect_count, has_independent_units
+from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
 from distsens.numerics import rules
 from distsens.numerics.mode.differences import DifferencedObjective
 from distsens.numerics.mode.multistart import distinct, modes_from
@@ -33,6 +33,7 @@ from distsens.samplers.targets import (
 OVERDISPERSION = 2.0
 PROBES = 24
 SCOUTING_WORK = 5e8
+WORK_OF_A_CALL = 1e6
 FIELD_SPREAD = 1.1  # of log weights; beyond it NUTS is faster
 
 
@@ -86,9 +87,9 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: 
     starts = _located(target, others)
     images = _located(target, model.images(model.layout.read(modes.centre)))
     candidates: Iterable[np.ndarray] = np.vstack([starts, images])
-    if model.integrator.dimensions or is_large(model):
+    if (model.integrator.dimensions and not _is_cheap(model)) or is_large(model):
         candidates = scout(_densities(model, target, evaluate), known, starts, images, SCOUTING_WORK / model.work)
-    peaks = modes_from(known, candidates, lambda start, _: _search(model, target, start, evaluate))
+    peaks = modes_from(known, candidates, lambda start, modes: _search(model, target, start, evaluate, modes))
     if len(peaks) == 1 and peaks[0] is known:
         return modes
     others = [model.layout.read(row) for row in _centres(model, target, peaks, evaluate)]
@@ -126,6 +127,11 @@ def _located(target: Collapsed, starts: list[Values]) -> np.ndarray:
     return np.reshape(points, (len(points), target.coordinates.size))
 
 
+def _is_cheap(model: Model) -> bool:
+    """Whether all the densities of a differenced Hessian cost little more than one call does."""
+    return model.is_slight and collapsed_size(model) ** 2 * model.work < WORK_OF_A_CALL
+
+
 def _densities(model: Model, target: Collapsed, evaluate: Evaluate) -> Callable[[np.ndarray], np.ndarray]:
     return lambda points: evaluate(model, target, points)[0]
 
@@ -134,9 +140,10 @@ def _centres(model: Model, target: Collapsed, peaks: list[Mode], evaluate: Evalu
     return evaluate(model, target, np.array([mode.point for mode in peaks]))[1][:, : len(model.layout.columns)]
 
 
-def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate) -> Mode:
+def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate, known: Sequence[Mode] = ()) -> Mode:
     if is_differenced(model):
-        return find_mode(DifferencedObjective(_densities(model, target, evaluate), start), start, max_iterations=80)
+        differenced = DifferencedObjective(_densities(model, target, evaluate), start, eager=_is_cheap(model))
+        return find_mode(differenced, start, known, max_iterations=80)
     return find_mode(objective(model, target), start)
 
 

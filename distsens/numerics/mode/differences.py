@@ -15,16 +15,21 @@ STEP = 0.02  # posterior sds
 
 
 class DifferencedObjective:
-    """Minus a log density, with differenced derivatives. `log_densities` takes many points, one in each row."""
+    """Minus a log density, with differenced derivatives. `log_densities` takes many points, one in each row.
+
+    If a call costs more than its points do, it is `eager`: a gradient's call then brings the Hessian's points too.
+    """
 
     tolerance: ClassVar[float] = 1e-3
 
-    def __init__(self, log_densities: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> None:
+    def __init__(self, log_densities: Callable[[np.ndarray], np.ndarray], start: np.ndarray, *, eager: bool = False):
         self._log_densities = log_densities
+        self._eager = eager
         self._steps = 1e-3 * np.eye(len(start))  # one a row
-        self._last: tuple[np.ndarray, float, np.ndarray, np.ndarray] | None = None
+        self._pairs = np.triu_indices(len(start), 1)
+        self._last: tuple[np.ndarray, list[np.ndarray]] | None = None
         for _ in range(12):
-            value, ahead, behind = self._axes(start)
+            value, ahead, behind, _ = self._stencil(start)
             stretch = np.nan_to_num(_stretch(ahead + behind - 2 * value, 100), nan=0.01)
             if np.all((stretch > 0.1) & (stretch < 10)):
                 break
@@ -32,16 +37,16 @@ class DifferencedObjective:
             self._last = None
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, ahead, behind = self._axes(point)
-        return value, np.linalg.solve(self._steps, (ahead - behind) / 2)
+        value, ahead, behind, _ = self._stencil(point)
+        return float(value[0]), np.linalg.solve(self._steps, (ahead - behind) / 2)
 
     def hessian(self, point: np.ndarray) -> ArrowMatrix:
-        value, ahead, behind = self._axes(point)
+        value, ahead, behind, corners = self._stencil(point)
         second = np.diag(ahead + behind - 2 * value)
-        i, j = np.triu_indices(len(point), 1)
-        if len(i):
-            corners = -self._log_densities(point + self._steps[i] + self._steps[j])
-            second[i, j] = second[j, i] = corners - ahead[i] - ahead[j] + value
+        i, j = self._pairs
+        if len(corners) < len(i):
+            corners = -self._log_densities(self._corners(point))
+        second[i, j] = second[j, i] = corners - ahead[i] - ahead[j] + value
         inverse = np.linalg.inv(self._steps)
         if np.isfinite(second).all():
             curvatures, axes = np.linalg.eigh(second)
@@ -49,11 +54,15 @@ class DifferencedObjective:
             self._last = None
         return ArrowMatrix(np.zeros((0, 0, 0)), np.zeros((0, len(point))), inverse @ second @ inverse.T)
 
-    def _axes(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def _corners(self, point: np.ndarray) -> np.ndarray:
+        return point + self._steps[self._pairs[0]] + self._steps[self._pairs[1]]
+
+    def _stencil(self, point: np.ndarray) -> list[np.ndarray]:
+        """The objective at the point, a step ahead and a step behind along each axis, and at any corners."""
         if self._last is None or not np.array_equal(self._last[0], point):
-            values = -self._log_densities(np.vstack([point, point + self._steps, point - self._steps]))
-            self._last = point, float(values[0]), values[1 : 1 + len(point)], values[1 + len(point) :]
-        return self._last[1:]
+            points = [point, point + self._steps, point - self._steps, *([self._corners(point)] if self._eager else [])]
+            self._last = point, np.split(-self._log_densities(np.vstack(points)), 1 + len(point) * np.arange(3))
+        return self._last[1]
 
 
 def _stretch(second_differences: np.ndarray, most: float) -> np.ndarray:

@@ -8,6 +8,7 @@ for the least λ ≥ 0 at which that matrix is positive definite and the step fi
 a trust region step.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -45,6 +46,11 @@ class Mode:
     def log_mass(self) -> float:
         return self.log_density - self.factor.log_det / 2
 
+    def is_near(self, point: np.ndarray, log_density: float) -> bool:
+        """Whether a point is on this mode's own slope, by its distance in sds and its density. Only for dense modes."""
+        standard = np.linalg.solve(self.factor.correlate(np.eye(len(point))).T, point - self.point)
+        return bool(self.converged and standard @ standard < 1 and log_density <= self.log_density)
+
     def covers(self, other: "Mode") -> bool:
         # The sds are estimated, because a sparse factor may be too large to invert.
         sds = self.factor.correlate(Stream(0).generator().standard_normal((100, len(self.point)))).std(axis=0)
@@ -52,7 +58,8 @@ class Mode:
 
 
 @np.errstate(all="ignore")
-def find_mode(objective: Minimisable, start: np.ndarray, *, max_iterations: int = 200) -> Mode:
+def find_mode(objective: Minimisable, start: np.ndarray, known: Sequence[Mode] = (), max_iterations: int = 200) -> Mode:
+    """The mode above the start. A search that comes within one sd of a `known` mode ends there."""
     point = start
     value, gradient = objective.value_and_gradient(point)
     hessian = objective.hessian(point)
@@ -75,6 +82,8 @@ def find_mode(objective: Minimisable, start: np.ndarray, *, max_iterations: int 
         usable = ratio > 1e-4 and np.isfinite(new_value) and np.isfinite(new_gradient).all()
         if usable and (new_hessian := objective.hessian(point + step)).is_finite():
             point = point + step
+            if reached := next((mode for mode in known if mode.is_near(point, -new_value)), None):
+                return reached
             value = new_value
             gradient = new_gradient
             hessian = new_hessian
