@@ -56,9 +56,9 @@ def run(
 
 def fit(
     data: Any,
-    formula: str,
+    formula: str | Sequence[str],
     *,
-    family: str = families.DEFAULT,
+    family: str | Sequence[str] = families.DEFAULT,
     link: str | None = None,
     trials: str | None = None,
     dispersion: str | None = None,
@@ -75,6 +75,8 @@ def fit(
     effects: Sequence[str] | None = None,
     matrices: Mapping[str, PathLike] | None = None,
     zero: str | None = None,
+    nonlinear: Mapping[str, str] | Sequence[str] | None = None,
+    rescor: bool | None = None,
     weights: str | None = None,
     se: str | None = None,
     censored: str | None = None,
@@ -94,8 +96,9 @@ def fit(
 
     Args:
         data: A path, a data frame or an Arrow table.
-        formula: As in lme4.
+        formula: As in lme4. For several responses, "mvbind(y1, y2) ~ x", or a list with a formula for each.
         family: The distribution of the response, by our name or that of brms or glmmTMB; "gaussian" by default.
+            Several responses may have a list.
         link: One of the family's links, if not its first.
         trials: The column with a binomial's numbers of trials.
         dispersion: A formula such as "~ x" for the log of `sigma` or `shape`; or "unit", for a `shape` a unit.
@@ -108,6 +111,8 @@ def fit(
         ordered: For a choice, levels that every household ranks alike, worst first: {"size": ["S", "M", "L"]}.
         components: For a choice, how many normals the households' tastes are a mixture of. By default one.
         zero: A formula such as "~ x" for the logit of the chance of an extra zero.
+        nonlinear: If the formula is a curve, a formula for each of its parameters: {"a": "~ 1 + (1 | g)", "k": "~ 1"}.
+        rescor: Whether the errors of several Gaussian responses are correlated. By default they are.
         weights: The column that says how many times each row counts.
         se: The column with each row's known standard error.
         censored: The column that says how each row is censored: left, none, right or interval.
@@ -135,6 +140,7 @@ def fit(
     model |= {"weights": weights, "se": se, "censored": censored, "censored_upper": censored_upper}
     model |= {"negative": negative, "positive": positive, "ordered": ordered, "components": components}
     model |= {"area": area, "graph": graph, "effects": effects, "matrices": matrices}
+    model |= {"nonlinear": nonlinear, "rescor": rescor}
     tables = {"data": read, "priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
     job = {"model": model} | {name: table for name, table in tables.items() if table is not None}
     return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws, address=address)

@@ -13,6 +13,7 @@ from distsens.inputs.formulas.columns.collinearity import Redundancy
 from distsens.inputs.formulas.columns.empty_cells import estimable_matrix
 from distsens.inputs.formulas.columns.matrices import Matrix
 from distsens.inputs.formulas.columns.unit_checks import note_split_terms
+from distsens.inputs.formulas.curves import Curve
 from distsens.inputs.formulas.expressions import Variable
 from distsens.inputs.formulas.structured import Structured
 from distsens.inputs.formulas.terms import UnitTerm
@@ -31,6 +32,7 @@ class Grouping:
     varying: Matrix
     units: Factor
     further: dict[str, np.ndarray] = field(default_factory=dict)  # its columns in any further predictor that it enters
+    label: str = ""  # groupings with the same one share a covariance
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,15 @@ class Design:
     columns: Columns
     added: Added = field(default_factory=Added)
     categories: tuple[str, ...] = ()  # if they have no order, each row of the table is a task with a row for each
-    further: dict[str, "Design"] = field(default_factory=dict)  # of the predictors under the keys zero and dispersion
+    further: dict[str, "Design"] = field(default_factory=dict)  # of the named predictors, such as zero
     structured: tuple[Structured, ...] = ()  # as they are written; the terms work out their columns
     logs: tuple[Total, ...] = ()  # the constrained effects of a choice, whose columns multiply exp(total)
     with_borrowed: "Design | None" = None  # for a shard, its design as it was read
     scores: tuple[float, ...] = ()  # what the user calls each ordered category, unless that is its position
     redundancy: Redundancy | None = None  # the fixed columns that were dropped when the model was built
     missing_units: dict[str, np.ndarray] = field(default_factory=dict)  # by grouping, the new rows that name no unit
+    curve: Curve | None = None
+    inputs: dict[str, np.ndarray] = field(default_factory=dict)  # the curve's, by their names in it
 
     @property
     def reported_response(self) -> np.ndarray:
@@ -99,7 +103,9 @@ class Design:
         def cut(grouping: Grouping) -> Grouping:
             used, codes = np.unique(grouping.units.codes[kept], return_inverse=True)
             units = Factor(codes, tuple(map(grouping.units.levels.__getitem__, used.tolist())))
-            return Grouping(grouping.name, replace(grouping.varying, values=grouping.varying.values[kept]), units)
+            return replace(
+                grouping, varying=replace(grouping.varying, values=grouping.varying.values[kept]), units=units
+            )
 
         added: dict[str, Any] = {key: row[kept] for key, row in vars(self.added).items() if isinstance(row, np.ndarray)}
         return replace(
@@ -142,7 +148,7 @@ def unit_groupings(unit: UnitTerm, data: Columns, task: Sequence[Variable]) -> l
         example = "(price | unit) for a price effect" if task else "(1 | unit) for an intercept"
         raise InputError(f"Nothing varies in the unit term. Write {example} a unit.")
     if unit.correlated:
-        return [Grouping(name, varying, units)]
+        return [Grouping(name, varying, units, label=unit.label)]
     if data.fitted is data:
         note_split_terms(unit, name, data)
     columns = (

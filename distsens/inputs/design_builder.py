@@ -51,7 +51,8 @@ def build_design(source: Any, spec: ModelSpec, fitted: Columns | None = None, pl
         variables = [*needs.variables, *map(parse_column, summaries)]
         source = with_summaries(table, summaries)
         needs = needs._replace(variables=variables, may_lack=needs.may_lack | set(summaries))
-    table, missing = table_for(source, needs), dict[str, np.ndarray]()
+    table = table_for(source, needs)
+    missing: dict[str, np.ndarray] = {}
     if place:
         table = replace(table, places=lambda _: place)
     elif fitted and not needs.task:  # a task is named within its unit
@@ -118,6 +119,8 @@ def design_on(
     kind: ResponseKind = NUMBERS,
 ) -> Design:
     """Notes on how the formula was read go into `data.remarks`, unless the rows are new."""
+    if formula.responses:
+        return _of_several(data, formula, kind)
     if data.fitted is data:
         formula = with_weights_as_trials(formula, trials, kind, data)
     response, tasks = read_response(data, formula, trials, kind), tasks_of(task, data)
@@ -132,7 +135,7 @@ def design_on(
             if has_cutpoints
             else estimable_matrix(part.fixed, data, MAX_COLUMNS, task)
         )
-        if not (fixed.terms or has_cutpoints or part.units):
+        if not (fixed.terms or has_cutpoints or part.units or part.curve):
             raise InputError("The formula has no population term. Keep the intercept, or add a column.")
         offset = sum((variable.numbers(data) for variable in part.offsets), np.zeros(len(data.rows)))
         offset = within_tasks(offset[:, None], tasks)[:, 0]
@@ -147,11 +150,26 @@ def design_on(
         for grouping in design.groupings if is_checked else ():
             data.remarks += check_binary_units(grouping.name, design.repeated(grouping), len(grouping.units.levels))
     further = {key: of(part) for key, part in formula.further.items()}
+    if curve := formula.curve:
+        if any(formula.response.name in variable.columns for variable in curve.inputs.values()):
+            raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
+        design = replace(design, curve=curve, inputs={name: one.numbers(data) for name, one in curve.inputs.items()})
     scores = scores_of(formula.response, response.categories, data.fitted) if kind.ordered else ()
     design = replace(
         design, categories=response.categories, scores=scores, further=further, structured=formula.structured
     )
     return _as_choices(design) if kind.has_categories and not kind.ordered else design
+
+
+def _of_several(data: Columns, formula: Formula, kind: ResponseKind) -> Design:
+    """Each response has its own design. The main one has the response that is asked about, and no terms."""
+    parts = {name: design_on(data, formula.further[name], kind=kind.of_each[name]) for name in formula.responses}
+    asked = next(part for part in parts.values() if part.response_name == formula.response.name)
+    no_columns = Matrix(
+        np.zeros((len(data.rows), 0)), (), None if data.fitted is data else np.zeros((len(data.rows), 0))
+    )
+    observed = " and ".join(part.observed for part in parts.values())
+    return replace(asked, observed=observed, offset=0 * asked.offset, fixed=no_columns, groupings=(), further=parts)
 
 
 def _setting(formula: Formula, task: Sequence[Variable]) -> str:

@@ -13,6 +13,7 @@ from distsens.inputs.formulas.expressions import Variable
 from distsens.inputs.formulas.formula import Formula, parse_column, parse_formula, parse_further, parse_grouping
 from distsens.inputs.formulas.response import ResponseKind, check_trials_suit, with_weights_as_trials
 from distsens.inputs.formulas.right_side import INTERCEPTS
+from distsens.inputs.formulas.terms import Terms
 from distsens.inputs.job.schema import ModelSpec, Reading
 from distsens.inputs.readers.table import Table
 from distsens.inputs.sources import Source, read_table
@@ -46,16 +47,39 @@ def response_kind(spec: ModelSpec) -> ResponseKind:
     family = spec.response_family
     # A choice is marked by 1 or yes. Of labels such as "chosen" and "other", the second would be the wrong one.
     binary = family.binary and not spec.task
-    return ResponseKind(binary, "trials" in family.keys, family.has_categories, family.has_cutpoints)
+    of_each = {name: response_kind(own) for name, own in spec.responses.items()}
+    return ResponseKind(binary, "trials" in family.keys, family.has_categories, family.has_cutpoints, of_each)
 
 
 def model_formula(spec: ModelSpec, source: Any) -> Formula:
     """A regression's formula, with what the other keys of its job add to it."""
-    formula = formula_for(spec.formula or "", source)
+    if spec.responses:
+        return _of_several(spec, source)
+    formula = formula_for(spec.formula or "", source, tuple(spec.nonlinear or ()))
     further = {
         key: _further_formula(key, text, spec.formula or "", source) for key, text in spec.further_formulas.items()
     }
     return replace(formula, additions=with_keys(formula.additions, spec), further=further)
+
+
+def _of_several(spec: ModelSpec, source: Any) -> Formula:
+    """It has no terms of its own, and the left side of the response that is asked about."""
+    parts = {name: model_formula(own, source) for name, own in spec.responses.items()}
+    for position, (name, part) in enumerate(parts.items()):
+        check_trials_suit(part, None, response_kind(spec.responses[name]))
+        if part.structured or part.additions.weights:
+            what = quoted(part.structured[0].name) if part.structured else "weights"
+            raise InputError(
+                f"With several responses a formula cannot have {what}. Remove that, or fit each by itself."
+            )
+        used = set(column_names(part.predictors))
+        for earlier, (other, formula) in enumerate(parts.items()):
+            if formula.response.name in used and other != name and (earlier > position or spec.rescor is None):
+                raise InputError(
+                    f"{quoted(other)} is a response, and also predicts {quoted(name)}. Put its formula first, and say "
+                    "whether their errors are correlated: for a mediation, give rescor = false."
+                )
+    return replace(parts[spec.asked], fixed=Terms((), {}), offsets=(), units=(), further=parts, responses=tuple(parts))
 
 
 def fitted_formula(spec: ModelSpec, fitted: Columns) -> Formula:
@@ -65,9 +89,9 @@ def fitted_formula(spec: ModelSpec, fitted: Columns) -> Formula:
     return with_weights_as_trials(formula, trials, response_kind(spec), fitted.fitted)
 
 
-def formula_for(text: str, source: Any) -> Formula:
+def formula_for(text: str, source: Any, parameters: Sequence[str] = ()) -> Formula:
     """The formula as it reads with these data: as in R, a column called pi hides the constant."""
-    return _parsed_once(text, source, lambda: parse_formula(text, _hiding(text, source)))
+    return _parsed_once(text, source, lambda: parse_formula(text, _hiding(text, source), parameters))
 
 
 def plain_formula(text: str, kind: str, source: Any) -> Formula:
@@ -95,7 +119,7 @@ def needs_of(source: Any, spec: ModelSpec, fitted: Columns | None = None) -> Nee
     trials = parse_column(spec.trials) if spec.trials else None
     check_trials_suit(formula, trials, kind)
     task = (*(formula.units[0].grouping if formula.units else ()), *parse_grouping(spec.task)) if spec.task else ()
-    outcomes = [] if fitted else [formula.response, formula.failures, *formula.additions.variables]
+    outcomes = [] if fitted else formula.outcomes
     if fitted and (se := formula.additions.se) and all(_has_column(source, name) for name in se.columns):
         outcomes = [se]
     areas = [parse_column(spec.area)] if spec.area else []
@@ -113,7 +137,16 @@ def columns_for(source: Any, needs: Needs, fitted: Columns | None = None) -> Col
 
 def table_for(source: Any, needs: Needs) -> Table:
     """New rows of y ~ 1 need no column, so whatever they have serves to count them."""
-    table = read_table(source, needs.columns or None, labels=needs.labels)
+    try:
+        table = read_table(source, needs.columns or None, labels=needs.labels)
+    except InputError as error:
+        inputs = column_names(list(needs.formula.curve.inputs.values())) if needs.formula.curve else []
+        for name in inputs if needs.formula.response in needs.variables else ():
+            if f"The model uses {quoted(name)}" in str(error):
+                raise InputError(
+                    f'{error} If it is a parameter of the curve, give it a formula under nonlinear: {name} = "~ 1".'
+                ) from None
+        raise
     if not table.columns:
         raise InputError("The new data have no column, and so no rows. Give any column, with a value a prediction.")
     return table

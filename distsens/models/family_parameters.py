@@ -1,7 +1,8 @@
 """A family's parameters besides the mean: plain numbers, the coefficients of further predictors, and cutpoints."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from distsens.inputs.job import stated
 from distsens.inputs.job.reader import read_priors
 from distsens.models.scales.defaults import default_coef
 from distsens.models.scales.measure import check_columns, whitening
-from distsens.models.scales.working import RoughFit, sample_of
+from distsens.models.scales.working import Rough, RoughFit, rough_fit_to, sample_of
 from distsens.models.terms.base import default_sd, effect_scale
 
 # Halves the default sds, to 2.5. The data may not rule out a chance of zero or counts' endless shape, and this must.
@@ -41,6 +42,30 @@ class Auxiliary:
         self.priors[block.name], self.guess[block.name] = prior, np.asarray(guess, float)
 
 
+class Predictor(NamedTuple):
+    """What sets the priors and the coordinates of a named predictor."""
+
+    fit: RoughFit
+    default: Any  # the prior of its coefficients
+    guess: np.ndarray | None = None  # of its coefficients, if there is a better one than the rough fit's
+
+
+class Predictors(NamedTuple):
+    main: RoughFit
+    further: dict[str, Predictor]
+    starts: Sequence[Values] = ()  # other values of their coefficients at which there may be a mode
+    notes: Sequence[str] = ()
+
+
+def distributional_predictor(
+    design: Design, family: Family, key: str, error_variance: float, whole: Rough | None
+) -> Predictor:
+    """Returns that of zero or dispersion."""
+    fit = rough_fit_to(design.further[key], further_working(design, family, key, error_variance), whole=whole)
+    spread = FURTHER_SPREAD if family.discrete or key == "zero" else 1.0
+    return Predictor(fit, default_coef(fit.design, fit.scales, spread, on_link=True))
+
+
 def further_working(design: Design, family: Family, key: str, error_variance: float) -> Working:
     """For a further predictor, a rough response that is its typical value in every row."""
     typical, information = family.rough_predictor(key, sample_of(design), error_variance)
@@ -51,7 +76,7 @@ def further_working(design: Design, family: Family, key: str, error_variance: fl
 def other_parameters(
     family: Family,
     fit: RoughFit,
-    further: dict[str, RoughFit],
+    further: dict[str, Predictor],
     of_units: set[str],
     given: stated.Stated,
     *,
@@ -63,24 +88,24 @@ def other_parameters(
     for parameter in family.parameters:
         if (block := parameter.block).name in predicted:
             continue
+        own = further[parameter.response].fit if parameter.response else fit
         default_prior = parameter.unit_prior if block.name in of_units else parameter.default_prior
-        default = read_priors({block.name: default_prior(fit.noise)}).priors
+        default = read_priors({block.name: default_prior(own.noise)}).priors
         others.defaults[block.name] = stated.prior_for(block, default)
         if isinstance(block, Precision) and not has_replicates:  # nothing then says that the errors are not tiny
-            others.defaults[block.name] = OnSd(default_sd(effect_scale(fit)))
+            others.defaults[block.name] = OnSd(default_sd(effect_scale(own)))
         prior = stated.prior_for(block, given, others.defaults[block.name])
         if block.name in of_units:
             others.priors[block.name] = prior
         else:
-            others.add(block, prior, parameter.guess(fit.error_variance))
-    for key, rough in further.items():
+            others.add(block, prior, parameter.guess(own.error_variance))
+    for key, (rough, default, guess) in further.items():
         others.notes += check_columns(rough.design, rough.scales, given, key)
         coef = Vector(key, rough.design.fixed.terms)
-        spread = FURTHER_SPREAD if family.discrete or key == "zero" else 1.0
-        others.defaults[key] = default_coef(rough.design, rough.scales, spread, on_link=True)
-        prior = stated.prior_for(coef, given, others.defaults[key])
+        others.defaults[key] = default
+        prior = stated.prior_for(coef, given, default)
         origin, others.bases[key] = whitening(rough.scales, prior)
-        others.add(coef, prior, origin)
+        others.add(coef, prior, origin if guess is None else guess)
     return others
 
 

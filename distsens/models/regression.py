@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     offset: Array
     fixed: Array  # with the columns on an axis before the others
     varying: tuple[Array, ...]  # likewise, for each term
-    further: Mapping[str, "Rows"] = {}  # the columns of the predictors for zero and dispersion, by those keys
+    further: Mapping[str, "Rows"] = {}  # the columns of the named predictors, such as zero, by their names
     covariates: tuple[Array, ...] = ()  # for each constrained effect, what multiplies each coefficient in its log
 
     @property
@@ -87,6 +87,7 @@ class Regression:
         found = {name: link(values[name]) for name, link in parameters if name in values}
         if self.family.has_cutpoints and values:
             found[CUTPOINT] = values[CUTPOINT]
+        found |= {name: values[name] for name in self.family.matrices if name in values}
         for term, of_term in zip(self.terms, effects, strict=False):
             found |= zip(term.linked, of_term[len(of_term) - len(term.linked) :], strict=True)
         return found
@@ -179,6 +180,10 @@ class Regression:
         shown, added = _padded_with_an_example(places), design.added
         columns = design.response, design.trials, added.se, added.side, added.upper
         seen = Observed(*(None if values is None else _at(values, shown) for values in columns))
+        inputs = {name: _at(values, shown) for name, values in design.inputs.items()}
+        for name, family in self.family.responses.items():
+            inputs[name] = Regression(family, ()).seen(design.further[name], places)
+        seen = seen._replace(inputs=inputs or None)
         with np.errstate(divide="ignore"):  # rows to predict have a response of zero
             upper = None if seen.upper is None else self.family.stored(seen.upper)
             return seen._replace(y=self.family.stored(seen.y), upper=upper)

@@ -9,6 +9,8 @@ from distsens.distributions.families.base import Family
 from distsens.distributions.families.known_errors import KnownErrors
 from distsens.distributions.families.ordinal import Ordinal
 from distsens.distributions.families.wrappers.censored import Censored
+from distsens.distributions.families.wrappers.curved import Curved
+from distsens.distributions.families.wrappers.several import Several
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Factor
 from distsens.inputs.design import Design
@@ -24,7 +26,9 @@ def check_trials(design: Design) -> None:
 
 
 def family_for(design: Design, spec: ModelSpec) -> Family:
-    """The job's family, with the known errors and the censoring that the design has."""
+    """The job's family, with the known errors, the censoring and the curve that the design has."""
+    if spec.responses:
+        return _of_several(design, spec)
     family, added = spec.response_family, design.added
     if isinstance(family, Ordinal):
         family = replace(family, scores=design.scores)
@@ -32,11 +36,26 @@ def family_for(design: Design, spec: ModelSpec) -> Family:
         family = KnownErrors(family.link, family, added.keeps_sigma)
     if added.side is not None:
         family = Censored(family.link, family)
-    return family.suited_to(design.response, design.trials)
+    family = family.suited_to(design.response, design.trials)
+    return Curved(family.link, family, design.curve.parameters, design.curve.tree) if design.curve else family
 
 
-def with_closed_intervals(design: Design, family: Family) -> Design:
+def _of_several(design: Design, spec: ModelSpec) -> Several:
+    families = {name: family_for(design.further[name], own) for name, own in spec.responses.items()}
+    normal = tuple(name for name, family in families.items() if family.is_normal)
+    if spec.rescor and len(normal) < 2:
+        raise InputError("rescor needs two Gaussian responses that have no censoring or known errors. Remove it.")
+    correlated = normal if len(normal) > 1 and spec.rescor is not False else ()
+    asked = families[spec.asked]
+    return Several(asked.link, asked, tuple(families), tuple(families.values()), correlated, spec.asked)
+
+
+def with_closed_intervals(design: Design, spec: ModelSpec) -> Design:
     """An interval that starts or ends where the family's range does is censored on one side only."""
+    if spec.responses:
+        parts = {name: with_closed_intervals(design.further[name], own) for name, own in spec.responses.items()}
+        return replace(design, response=parts[spec.asked].response, added=parts[spec.asked].added, further=parts)
+    family = spec.response_family
     added = design.added
     if added.upper is None or added.side is None:
         return design
@@ -52,6 +71,8 @@ def with_closed_intervals(design: Design, family: Family) -> Design:
 
 def check_response(design: Design, spec: ModelSpec) -> list[str]:
     """Gives notes for the user."""
+    if spec.responses:
+        return [note for name, own in spec.responses.items() for note in check_response(design.further[name], own)]
     check_trials(design)
     family, ends = spec.response_family, {quoted(design.response_name): design.response}
     if design.added.upper is not None:
@@ -78,9 +99,9 @@ def _check_tasks(design: Design, tasks: Factor) -> None:
     chosen = np.bincount(tasks.codes, design.response)
     if len(bad := np.flatnonzero(chosen[tasks.codes] != 1)):
         task = tasks.codes[bad[0]]
-        found = f"{chosen[task]:.0f} choices" if chosen[task] else "no choice"
+        choices = f"{chosen[task]:.0f} choices" if chosen[task] else "no choice"
         raise InputError(
-            f"Task {quoted(tasks.levels[task])}, which starts at {design.columns.place(bad[0])}, has {found}. "
+            f"Task {quoted(tasks.levels[task])}, which starts at {design.columns.place(bad[0])}, has {choices}. "
             f"Exactly one of a task's rows must have {quoted(design.response_name)} equal to 1; for a choice of "
             "nothing, add a row for that."
         )

@@ -28,13 +28,14 @@ from distsens.distributions import families
 app = typer.Typer()
 
 FAMILY_HELP = f"{', '.join(families.FAMILIES)}. Some take a prefix: {', '.join(families.PREFIXES)}."
+FAMILY_HELP += f" Default: {families.DEFAULT}. For several responses, give it once or once for each."
 
 
 @app.command()
 def fit(
     data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
     formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
-    family: Annotated[str, typer.Option(metavar="F", help=FAMILY_HELP)] = families.DEFAULT,
+    family: Annotated[list[str] | None, typer.Option(metavar="F", help=FAMILY_HELP)] = None,
     link: Annotated[
         str | None, typer.Option(metavar="L", help="Such as probit, if not the family's usual one.")
     ] = None,
@@ -66,6 +67,10 @@ def fit(
     dispersion: Annotated[
         str | None, typer.Option(metavar="FORMULA", help='For log sigma or log shape: "~ x".')
     ] = None,
+    nonlinear: Annotated[
+        list[str] | None, typer.Option(metavar="FORMULA", help='For a parameter of a curve: "Asym ~ 1 + (1 | tree)".')
+    ] = None,
+    rescor: Annotated[bool | None, typer.Option(help="Whether the errors of several responses are correlated.")] = None,
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="How many times each row counts.")] = None,
     se: Annotated[str | None, typer.Option(metavar="COLUMN", help="Each row's known standard error.")] = None,
     censored: Annotated[str | None, typer.Option(metavar="COLUMN", help="left, none, right or interval.")] = None,
@@ -87,7 +92,7 @@ def fit(
         result = distsens.fit(
             data,
             formula,
-            family=family,
+            family=family if family and family[1:] else (family or [families.DEFAULT])[0],
             link=link,
             trials=trials,
             dispersion=dispersion,
@@ -103,6 +108,8 @@ def fit(
             graph=graph,
             matrices={name: file or None for name, file in matrices.items()} or None,  # type: ignore[misc]
             zero=zero,
+            nonlinear=nonlinear or None,
+            rescor=rescor,
             weights=weights,
             se=se,
             censored=censored,

@@ -28,6 +28,7 @@ class Observed(NamedTuple):
     se: Array = None  # each row's known standard error
     side: Array = None  # how each row is censored
     upper: Array = None  # where each interval ends, stored as y is; None if no row is an interval
+    inputs: Any = None  # by name, what a composed family reads besides: a curve's columns, or each response
 
 
 class Sample(NamedTuple):
@@ -66,6 +67,7 @@ class Parameter:
     elsewhere: Mapping[str, dict[str, Any]] = field(default_factory=dict, hash=False)  # other packages' default priors
     # Where each unit has its own, new units are drawn from this prior, so it must put its mass on likely values.
     unit_prior: Callable[[Noise], dict[str, Any]] = lambda noise: _gamma(min(0.01, noise.measured_variance / 20))
+    response: str = ""  # the one that it belongs to, if there are several
 
 
 def _gamma(rate: float) -> dict[str, Any]:
@@ -128,6 +130,9 @@ class Family:
     log_concave: ClassVar[bool] = True  # in the linear predictor
     is_normal: ClassVar[bool] = False  # the stored response is normal, so effects can be integrated out exactly
     is_poisson: ClassVar[bool] = False  # so a field of effects has a good normal approximation
+    joint_predictors: ClassVar[tuple[str, ...]] = ()  # named predictors that take the main one's place, and interact
+    responses: ClassVar[Mapping[str, "Family"]] = {}  # the family of each, if there are several
+    matrices: ClassVar[tuple[str, ...]] = ()  # covariances among its parameters, which arrive in `linked` as they are
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -200,6 +205,10 @@ class Family:
         A family can be censored if it gives this and has `CENSORING` among its `keys`.
         """
         raise NotImplementedError
+
+    def on_link_scale(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        """The predictor that the link turns into the mean."""
+        return eta
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """The expected response. Like the next three methods, it does not read `seen.y`."""

@@ -9,12 +9,13 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from distsens.errors import InputError
+from distsens.inputs.formulas.curves import Curve
 from distsens.inputs.formulas.expressions import Variable
 from distsens.inputs.formulas.formula import Additions, Formula
 from distsens.inputs.formulas.structured import Structured
 from distsens.inputs.formulas.terms import Terms, UnitTerm
 
-_OURS = (Formula, Terms, UnitTerm, Additions, Variable, *Structured.__subclasses__())
+_OURS = (Formula, Terms, UnitTerm, Additions, Curve, Variable, *Structured.__subclasses__())
 _OF_SYNTAX = (ast.expr, ast.expr_context, ast.operator, ast.unaryop, ast.boolop, ast.cmpop)
 KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (*_OURS, *(kind for base in _OF_SYNTAX for kind in base.__subclasses__()))

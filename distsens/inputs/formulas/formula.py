@@ -6,11 +6,22 @@ from typing import Any
 
 from distsens.errors import InputError, quoted
 from distsens.inputs.formulas.columns.lacking import refuse_lacking
+from distsens.inputs.formulas.curves import Curve, parse_curve
 from distsens.inputs.formulas.expressions import Variable, parse_variable
+from distsens.inputs.formulas.known_curves import KNOWN_CURVES
 from distsens.inputs.formulas.right_side import BARS, EXAMPLE, RightSide
 from distsens.inputs.formulas.structured import Structured, distinct
 from distsens.inputs.formulas.terms import Terms, UnitTerm
-from distsens.inputs.formulas.tokens import SWITCHES, Token, arguments_of, as_call, spelled, split, tokenize
+from distsens.inputs.formulas.tokens import (
+    SWITCHES,
+    Token,
+    arguments_of,
+    as_call,
+    called_functions,
+    spelled,
+    split,
+    tokenize,
+)
 
 DOT = Token("sign", ".")
 # For each function after the bar on the left side, the fields of Additions that its arguments fill.
@@ -43,8 +54,10 @@ class Formula:
     units: tuple[UnitTerm, ...]
     additions: Additions = Additions()
     structured: tuple[Structured, ...] = ()
-    further: dict[str, "Formula"] = field(default_factory=dict)  # those under the keys zero and dispersion
+    further: dict[str, "Formula"] = field(default_factory=dict)  # of its named predictors, such as zero
     without_smooths: Terms | None = None  # if it has any, the population terms less those that they bring
+    curve: Curve | None = None  # it takes the place of the terms, and its parameters' formulas are among `further`
+    responses: tuple[str, ...] = ()  # likewise, if there are several. `response` is then the one that is asked about
 
     @property
     def predictors(self) -> list[Variable]:
@@ -53,7 +66,14 @@ class Formula:
         of_units += [variable for term in self.structured for variable in term.variables]
         trials = [self.additions.trials] if self.additions.trials else []
         further = [variable for formula in self.further.values() for variable in formula.predictors]
-        return [*self.fixed.variables.values(), *self.offsets, *of_units, *trials, *further]
+        inputs = self.curve.inputs.values() if self.curve else ()
+        return [*self.fixed.variables.values(), *inputs, *self.offsets, *of_units, *trials, *further]
+
+    @property
+    def outcomes(self) -> list[Variable | None]:
+        """Everything on its left side, or on those of its responses."""
+        formulas = [self.further[name] for name in self.responses] or [self]
+        return [part for one in formulas for part in (one.response, one.failures, *one.additions.variables)]
 
     @property
     def grouping_variables(self) -> list[Variable]:
@@ -76,9 +96,25 @@ def parse_column(name: str) -> Variable:
     return parse_variable([Token("name", name)])
 
 
-def parse_formula(text: str, columns: Collection[str] = ()) -> Formula:
-    """A name among `columns` is a column, even if it is also that of a constant."""
-    return _parsed(_tokens(text, columns))
+def parse_formula(text: str, columns: Collection[str] = (), parameters: Collection[str] = ()) -> Formula:
+    """A name among `columns` is a column, even if it is also that of a constant. With `parameters` it is a curve."""
+    tokens = _tokens(text, columns)
+    if not parameters:
+        if known := [name for name in called_functions(text) if name in KNOWN_CURVES]:
+            formulas = ", ".join(f'{name} = "~ 1"' for name in KNOWN_CURVES[known[0]].parameters.split())
+            raise InputError(
+                f"{known[0]}() is a curve, and each of its parameters needs a formula. Give them under nonlinear, as "
+                f"in nonlinear = {{ {formulas} }}."
+            )
+        return _parsed(tokens)
+    left, *right = (side for _, side in split(tokens, ["~"]))
+    if len(right) != 1 or not left or not right[0]:
+        raise InputError("The formula needs a response, one ~ and a curve, as in y ~ a * exp(-k * time).")
+    if any(token.text in BARS for token in right[0]):
+        raise InputError(
+            'A curve cannot have a | in it. Put a unit term in a parameter\'s formula: "~ 1 + (1 | unit)".'
+        )
+    return replace(_parsed([*left, *tokenize("~ 0")]), curve=parse_curve(right[0], parameters))
 
 
 def _tokens(text: str, columns: Collection[str]) -> list[Token]:
@@ -103,7 +139,7 @@ def _parsed(tokens: list[Token]) -> Formula:
 
 
 def parse_further(key: str, text: str, main: str, columns: Collection[str] = ()) -> Formula:
-    """The formula under the key zero or dispersion. As in glmmTMB, a . is the `main` one without its offsets."""
+    """The formula of a named predictor, such as zero. As in glmmTMB, a . is the `main` one without its offsets."""
     try:
         terms = _with_main_terms(_tokens(text.partition("~")[2], columns), split(_tokens(main, columns), ["~"])[-1][1])
         formula = _parsed([Token("name", key), Token("sign", "~"), *terms])
@@ -112,7 +148,7 @@ def parse_further(key: str, text: str, main: str, columns: Collection[str] = ())
     if formula != Formula(formula.response, None, formula.fixed, formula.offsets, formula.units):
         raise InputError(f"The formula for {key} can have columns, offsets and unit terms. Remove its other terms.")
     if not formula.fixed.expanded:
-        raise InputError(f'The formula for {key} has no population term. Write "~ 1", or leave {key} out.')
+        raise InputError(f'The formula for {key} has no population term. Begin it with "~ 1".')
     return formula
 
 
@@ -138,7 +174,9 @@ def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
     if function != "cbind":
         return parse_variable(tokens), None
     if len(arguments) != 2:
-        raise InputError("cbind takes two columns, the successes and the failures. Fit other responses one at a time.")
+        raise InputError(
+            "cbind takes two columns, the successes and the failures. For several responses, write mvbind."
+        )
     return parse_variable(arguments[0]), parse_variable(arguments[1])
 
 

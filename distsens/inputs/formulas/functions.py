@@ -70,7 +70,7 @@ AS_NUMBERS = ("as.numeric", "as.integer")
 FACTOR_FUNCTIONS = ("factor", "as.factor", "as.character", "ordered", "C", "relevel", "interaction")
 # Other names for a function. Those that stand for I() change only the shape or the unused levels of a value in R.
 SYNONYMS = {"as.double": "as.numeric", "as.ordered": "ordered", "logit": "qlogis", "droplevels": "as.factor"}
-SYNONYMS |= {"as.vector": "I", "drop": "I"}
+SYNONYMS |= {"as.vector": "I", "drop": "I", "inv_logit": "plogis"}
 # For each function, the names of its arguments. Those after the / may be left out.
 SIGNATURES = dict.fromkeys([*ROWWISE, "center", "as.numeric", "as.factor", "as.character"], "x /") | {
     **dict.fromkeys(SUMMARIES, "x /"),

@@ -28,7 +28,10 @@ def check_keys(spec: ModelSpec) -> None:
     if spec.dispersion and "~" in spec.dispersion:
         _check_dispersion(spec, spec.dispersion)
     # Only the data can say whether pi is a column, and as one it is never refused.
-    if spec.dispersion and parse_formula(spec.formula or "", ["pi"]).additions.keeps_sigma is False:
+    if (
+        spec.dispersion
+        and parse_formula(spec.formula or "", ["pi"], spec.nonlinear or ()).additions.keeps_sigma is False
+    ):
         raise InputError(
             "se(s, sigma = FALSE) says that there is no sigma, but dispersion is a model for one. Leave dispersion "
             "out, or write se(s, sigma = TRUE)."
@@ -67,7 +70,7 @@ def _without_left_side(formula: str) -> str:
 
 def check_columns(formula: Formula, data: Columns) -> None:
     """Checks what depends on the types of the columns."""
-    for variable in [formula.response, *formula.additions.variables, *formula.predictors]:
+    for variable in filter(None, [*formula.outcomes, *formula.predictors]):
         for call in variable.calls(AS_NUMBERS):
             if isinstance(call.args[0], ast.Name):
                 _check_as_numbers(variable, variable.part(call.args[0]).name, data)

@@ -1,6 +1,6 @@
 """Reads the left side of a formula: numbers, successes or a proportion with their trials, or two labels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class ResponseKind:
     takes_trials: bool = False
     has_categories: bool = False
     ordered: bool = False
+    of_each: dict[str, "ResponseKind"] = field(default_factory=dict)  # if there are several responses
 
 
 @dataclass(frozen=True)

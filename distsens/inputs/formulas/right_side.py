@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from distsens.errors import InputError, quoted
-from distsens.inputs.formulas.columns.lacking import EXPONENTIAL_COVARIANCE, LINKED_TERMS, lacking
+from distsens.inputs.formulas.columns.lacking import EXPONENTIAL_COVARIANCE, lacking
 from distsens.inputs.formulas.expressions import Variable, parse_variable
 from distsens.inputs.formulas.structured import READERS, KnownCovariance, Structured, grouping_options
 from distsens.inputs.formulas.terms import Term, Terms, UnitTerm
@@ -148,8 +148,10 @@ class RightSide:
         if not added:
             raise _misplaced_unit_term()
         (_, terms), (bar, grouping), *rest = split(tokens, BARS)
-        if len(rest) == 1 and len(grouping) == 1:
-            raise lacking(f"|{spelled(grouping)}|", LINKED_TERMS)
+        label = ""
+        if len(rest) == 1 and len(grouping) == 1 and grouping[0].kind in ("name", "number"):
+            label = spelled(grouping)
+            bar, grouping = rest.pop() if bar == "|" else (bar, rest.pop()[1])
         while is_bracketed(grouping):
             grouping = grouping[1:-1]
         grouping, matrix, is_correlated = grouping_options(grouping)
@@ -164,7 +166,13 @@ class RightSide:
         variables = tuple(parse_variable(part) for _, part in parts)
         ends = [position for position, (sign, _) in enumerate(parts) if sign == "/"] + [len(parts)]
         varying = RightSide().read(terms, added=False)
-        units = [UnitTerm(varying, variables[:end], is_correlated and "||" not in (bar, structure)) for end in ends]
+        is_correlated = is_correlated and "||" not in (bar, structure)
+        if label and (matrix or len(ends) > 1 or not is_correlated):
+            raise InputError(
+                f"In {quoted(f'({spelled(tokens)})')}, a label goes between single bars, before one plain grouping. "
+                "For a nesting, write (1 | p | a) + (1 | q | a:b)."
+            )
+        units = [UnitTerm(varying, variables[:end], is_correlated, label) for end in ends]
         if matrix:
             self.structured += [KnownCovariance(unit, matrix) for unit in units]
         else:

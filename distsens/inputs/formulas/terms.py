@@ -24,3 +24,4 @@ class UnitTerm:
     terms: Terms
     grouping: tuple[Variable, ...]
     correlated: bool
+    label: str = ""  # from (x | label | unit). Terms with the same label share one covariance, across formulas too

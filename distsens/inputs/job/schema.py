@@ -1,5 +1,6 @@
 """The keys of a job, with their types and defaults."""
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -7,7 +8,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 
 from distsens.distributions import families
 from distsens.distributions.families.names import in_our_words
-from distsens.errors import quoted
+from distsens.errors import quoted, suggestion
+from distsens.inputs.formulas.several import responses_in
 from distsens.inputs.job.priors import PriorSpec
 from distsens.inputs.job.survey import Survey
 from distsens.inputs.job.values import Number, Positive, Section, Whole, plain
@@ -36,6 +38,27 @@ def _workers(value: Any) -> Any:
     return int(value)
 
 
+def _by_parameter(given: Any) -> dict[str, str]:
+    """As in brms and nlme, the key "a + b" gives both the same formula, and "a + b ~ 1" may stand in a list."""
+    if isinstance(given, list | tuple) and all(isinstance(text, str) for text in given):
+        pairs = [(text.partition("~")[0].strip(" ="), "".join(text.partition("~")[1:])) for text in given]
+    else:
+        pairs = list(given.items()) if isinstance(given, Mapping) else []
+    if not pairs:
+        raise ValueError(
+            'expected a formula for each parameter of the curve, as in { a = "~ 1 + (1 | g)", k = "~ 1" }.'
+        )
+    formulas: dict[str, str] = {}
+    for key, text in pairs:
+        if not isinstance(text, str) or "~" not in text or text.partition("~")[0].strip() not in ("", str(key).strip()):
+            raise ValueError(f'{quoted(key)} is {quoted(text)}. Write a formula, such as "~ 1" or "~ 1 + (1 | unit)".')
+        for name in map(str.strip, str(key).split("+")):
+            if name in formulas or not re.fullmatch(r"[^\W\d][\w.]*", name):
+                raise ValueError(f"{quoted(name)} cannot name a parameter. Give each one plain name, and one formula.")
+            formulas[name] = "~" + text.partition("~")[2]
+    return formulas
+
+
 def _no_set_of_defaults(priors: Any) -> Any:
     if isinstance(priors, Mapping) and isinstance(priors.get("defaults"), str):
         raise ValueError(
@@ -58,9 +81,16 @@ SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_inde
 
 
 MAP_KEYS = ("graph", "effects", "islands")
+OF_SEVERAL = ("families", "rescor", "response")
+SHARED_BY_SEVERAL = ("family", "link", "df")
+# The names of other parameters, which a curve's parameter or a response cannot have too.
+RESERVED = {"coef", "cov", "sigma", "precision", "zero", "dispersion", "shared", "residual", "pi", "TRUE", "FALSE"}
 # For each kind of model, the keys that it needs and those that it may have.
 MODEL_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "regression": (("formula", "family"), ("weights", "matrices", "ar1_steps", "area", *MAP_KEYS)),
+    "regression": (
+        ("formula", "family"),
+        ("weights", "matrices", "ar1_steps", "area", "nonlinear", *MAP_KEYS, *OF_SEVERAL),
+    ),
     "choice": (("formula", "task"), ("weights", *families.TASTE_KEYS)),
     "iv": (("formula", "first_stage"), ()),
     "state_space": (("formula",), ("states", "time")),
@@ -119,6 +149,10 @@ class ModelSpec(Section):
     censored_upper: str | None = None
     zero: str | None = None
     dispersion: str | None = None
+    nonlinear: Annotated[dict[str, str], BeforeValidator(_by_parameter)] | None = None
+    families: tuple[str, ...] | None = None  # of several responses, which a job gives as a list under family
+    rescor: bool | None = None  # whether the errors of several normal responses are correlated, as they are by default
+    response: str | None = None  # of several, the one that questions are about
     df: Positive | None = None
     lower: Number | None = None
     upper: Number | None = None
@@ -141,18 +175,35 @@ class ModelSpec(Section):
     unit: str | None = None
 
     @property
+    def responses(self) -> dict[str, "ModelSpec"]:
+        """If there are several, the model that each would have by itself, under the name that its parameters bear."""
+        formulas = responses_in(self.formula or "").formulas if self.kind == "regression" else {}
+        shared = {key: getattr(self, key) for key in SHARED_BY_SEVERAL}
+        keys = [{"family": family} for family in self.families] if self.families else [shared] * len(formulas)
+        return {name: ModelSpec(formula=text, **own) for (name, text), own in zip(formulas.items(), keys, strict=False)}
+
+    @property
+    def asked(self) -> str:
+        """Of several responses, the one that questions are about."""
+        return self.response or next(iter(self.responses))
+
+    @property
     def family_name(self) -> str:
+        if self.families:
+            return self.responses[self.asked].family_name
         return self.family or families.OF_KIND.get(self.kind, families.DEFAULT)
 
     @property
     def response_family(self) -> "Family":
         """Its family, with the options that the job gives it."""
-        return families.family_named(self.family_name, vars(self))
+        own = self.responses[self.asked] if self.families else self
+        return families.family_named(own.family_name, vars(own))
 
     @property
     def further_formulas(self) -> dict[str, str]:
-        """Those of the family's other parameters, by their keys."""
-        formulas = {"zero": self.zero or "~ 1"} if "zero" in self.response_family.keys else {}
+        """Those of a curve's parameters and of the family's other ones, by their names."""
+        formulas = dict(self.nonlinear or {})
+        formulas |= {"zero": self.zero or "~ 1"} if "zero" in self.response_family.keys else {}
         return formulas | ({"dispersion": self.dispersion} if self.dispersion and "~" in self.dispersion else {})
 
     @model_validator(mode="before")
@@ -160,8 +211,54 @@ class ModelSpec(Section):
     def _family_by_our_name(cls, given: Any) -> Any:
         if isinstance(given, Mapping) and given.get("kind", "regression") == "regression":
             given = {"family": families.DEFAULT, **given}
+            if isinstance(formulas := given.get("formula"), list | tuple):
+                given["formula"] = " + ".join(f"bf({one})" for one in formulas) if formulas[1:] else "".join(formulas)
+            if isinstance(names := given["family"], list | tuple) and names:
+                if given.get("link") or given.get("df"):
+                    raise ValueError('with a list of families, give each its own link, as in "bernoulli(probit)".')
+                given |= {"family": families.DEFAULT, "families": names}
+            if (
+                isinstance(formula := given.get("formula"), str)
+                and (rescor := responses_in(formula).rescor) is not None
+            ):
+                given["rescor"] = rescor
             return given if given["family"] is None else in_our_words(given)
         return given
+
+    @model_validator(mode="after")
+    def _keys_suit_the_responses(self) -> Self:
+        count = len(responses_in(self.formula or "").formulas) if self.kind == "regression" else 0
+        allowed = {"kind", "formula", "dropped", *SHARED_BY_SEVERAL, *OF_SEVERAL}
+        for key in (key for key, value in vars(self).items() if value is not None):
+            if count and key not in allowed:
+                raise ValueError(f"{key} does not go with several responses. Remove it, or fit each by itself.")
+            if not count and key in OF_SEVERAL:
+                raise ValueError(
+                    f"{key.replace('families', 'a list of families')} is for several responses: mvbind(y1, y2)."
+                )
+        if self.families and len(self.families) != count:
+            raise ValueError(f"there are {count} responses and {len(self.families)} families. Give one for each.")
+        for family in self.families or ():
+            in_our_words({"family": family})
+        if self.response and self.response not in self.responses:
+            raise ValueError(
+                f"there is no response {quoted(self.response)}. {suggestion(self.response, self.responses)}"
+            )
+        for own in self.responses.values():
+            if own.further_formulas or own.response_family.has_categories:
+                raise ValueError(f'family = "{own.family}" cannot be one of several responses. Fit that by itself.')
+        return self
+
+    @model_validator(mode="after")
+    def _names_are_free(self) -> Self:
+        if self.nonlinear and self.response_family.has_categories:
+            raise ValueError(f'a curve cannot have family = "{self.family}", whose response has categories.')
+        if self.nonlinear and (self.area or self.dispersion == "unit"):
+            raise ValueError('a curve cannot have area or dispersion = "unit". Give its parameters unit terms instead.')
+        for name in self.nonlinear or self.responses:
+            if name in RESERVED or name in [one.block.name for one in self.response_family.parameters]:
+                raise ValueError(f"{quoted(name)} is the name of something else in a model. Choose another.")
+        return self
 
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> Self:

@@ -25,6 +25,8 @@ def check_job(job: Job) -> None:
     of_survey = any(vars(job.data)[key] != field.default for key, field in Survey.model_fields.items())
     if model.kind != "regression" or model.area or of_survey:
         raise CannotShard("only a regression with one unit term can be")
+    if model.nonlinear or model.responses:
+        raise CannotShard("it has a curve" if model.nonlinear else "it has several responses")
     if family.has_categories and not family.has_cutpoints:
         raise CannotShard("its response has categories with no order")
     if sampler.method not in ("auto", "threshold") or sampler.proposal == "joint":

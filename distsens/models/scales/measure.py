@@ -116,11 +116,16 @@ def whitening(scales: Scales, prior: Any) -> tuple[np.ndarray, np.ndarray]:
     size = len(prior.mean)
     if not is_conjugate(prior):  # heavy tails let the data have their way; the prior's own mode is another start
         reach = np.sqrt(scales.pooled_variance) * np.linalg.norm(pseudo_inverse(scales.pooled[:-1, :-1]), axis=1)
-        prior = Normal(prior.mean, prior.scale + 1000 * reach)
+        prior = as_normal(prior, 1000 * reach)
     pseudo_rows = np.asarray(prior.whiten(np.column_stack([np.eye(size), prior.mean])))
     root = triangle(np.vstack([scales.pooled / np.sqrt(scales.pooled_variance), pseudo_rows]))
     basis = scipy.linalg.solve_triangular(root[:size, :size], np.eye(size))
     return scipy.linalg.solve_triangular(root[:size, :size], root[:size, size]), basis
+
+
+def as_normal(prior: Any, widening: np.ndarray | float = 0.0) -> Any:
+    """A normal prior as it is; or for one with heavy tails, a normal whose sds are its scales and so much more."""
+    return prior if is_conjugate(prior) else Normal(prior.mean, prior.scale + widening)
 
 
 def partly_collapsed(cov: np.ndarray, small: np.ndarray) -> list[np.ndarray]:

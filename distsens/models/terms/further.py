@@ -1,4 +1,4 @@
-"""Unit terms in the formulas for `zero` and `dispersion`.
+"""Unit terms in the formulas of named predictors: `zero`, `dispersion`, a curve's parameters, or several responses.
 
 They have covariances of their own, such as `zero_cov`, and their effects have names such as `zero[Intercept]`. A term
 is joined to an earlier one with the same units, so that quadrature can integrate all of a unit's effects at once.
@@ -17,9 +17,9 @@ from distsens.numerics.compiled import pytree, static
 
 @pytree
 class FurtherTerm(UnitTerm):
-    """Some of its blocks belong to further predictors, and their `sources` are among the groupings of those."""
+    """Some of its `sources` are among the groupings of named predictors."""
 
-    keys: tuple[str, ...] = static()  # for each block, the predictor that it enters
+    keys: tuple[str, ...] = static()  # for each source, the predictor that it enters
 
     @property
     def moves_other_parameters(self) -> bool:
@@ -27,7 +27,7 @@ class FurtherTerm(UnitTerm):
 
     def grouping(self, design: Design) -> Grouping:
         designs = {MEAN: design} | design.further
-        parts = [(key, designs[key].groupings[at]) for key, at in zip(self.keys, self.sources, strict=True)]
+        parts = [(key, designs[key].groupings[source]) for key, source in zip(self.keys, self.sources, strict=True)]
         columns = {
             wanted: np.hstack([part.varying.values * (key == wanted) for key, part in parts])
             for wanted in dict.fromkeys([MEAN, *self.keys])
@@ -36,19 +36,19 @@ class FurtherTerm(UnitTerm):
         return Grouping(self.group.name, varying, parts[0][1].units, columns)
 
 
-def with_further(found: list[TermSpec], key: str, further: list[TermSpec], design: Design) -> list[TermSpec]:
-    """Adds the unit terms that were found for the predictor under `key` to those of a regression."""
-    found = list(found)
+def with_further(terms: list[TermSpec], key: str, further: list[TermSpec], design: Design) -> list[TermSpec]:
+    """Adds the unit terms of the predictor under `key` to those of a regression."""
+    terms = list(terms)
     for one in further:
         plain = cast(UnitTerm, one.term)
         group = plain.group._replace(terms=tuple(f"{key}[{name}]" for name in plain.group.terms))
         term = FurtherTerm(group, plain.blocks, plain.sources, (), (key,) * len(plain.blocks))
-        hosts = [at for at, host in enumerate(found) if _can_join(host, term)]
+        hosts = [position for position, host in enumerate(terms) if _can_join(host, term)]
         if hosts:
-            found[hosts[0]] = _joined(found[hosts[0]], one, term, design)
+            terms[hosts[0]] = _joined(terms[hosts[0]], one, term, design)
         else:
-            found.append(replace(one, term=term, grouping=term.grouping(design)))
-    return found
+            terms.append(replace(one, term=term, grouping=term.grouping(design)))
+    return terms
 
 
 def _can_join(host: TermSpec, term: FurtherTerm) -> bool:

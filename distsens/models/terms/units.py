@@ -30,7 +30,7 @@ class UnitTerm(Term):
 
     group: Group = static()
     blocks: tuple[Covariance, ...] = static()
-    sources: tuple[int, ...] = static()  # which of the design's groupings each block is
+    sources: tuple[int, ...] = static()  # which of the design's groupings it is made of
     linked: tuple[str, ...] = static()
 
     @property
@@ -98,7 +98,8 @@ def _found(
         name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
         blocks.append(Covariance(name, design.varying.terms))
         defaults[name] = default_cov(design, scales, on_link=fit.on_link)
-        priors[name] = stated.prior_for(blocks[-1], given, defaults[name], name if name in given else shared)
+        own = {} if groupings[at].label else given  # a labelled term's covariance will be a part of a larger one
+        priors[name] = stated.prior_for(blocks[-1], own, defaults[name], name if name in given else shared)
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
         guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
     grouping = joined_grouping([groupings[at] for at in sources])

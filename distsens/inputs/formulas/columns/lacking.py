@@ -11,7 +11,10 @@ _SERIES = (
 )
 _MAP = 'For effects of neighbouring areas, give area = "COLUMN" and graph = "FILE" under [model].'
 _PLACES = "For a smooth field over places with the coordinates x and z, write gp(x, z)."
-_SEVERAL = "Give the response's formula alone; that of zi or hu as zero; and that of sigma, shape or phi as dispersion."
+_SEVERAL = (
+    "Give the response's formula alone; that of zi or hu as zero; that of sigma, shape or phi as dispersion; and those "
+    "of a curve's parameters as nonlinear."
+)
 _KNOWN = "For units whose covariance is a multiple of a known matrix, write (1 | gr(unit, cov = A))."
 _REMOVE = "Remove it, if the model makes sense without."
 
@@ -46,9 +49,8 @@ LACKING: dict[str, tuple[str, str]] = {
     "mat": ("a spatial covariance of glmmTMB", _PLACES),
     "propto": ("glmmTMB's known covariance of effects", _KNOWN),
     "equalto": ("glmmTMB's known covariance of effects", _KNOWN),
-    "bf": ("brms's wrapper for several formulas", _SEVERAL),
-    "brmsformula": ("brms's wrapper for several formulas", _SEVERAL),
-    "mvbind": ("a multivariate response of brms", "Fit each response by itself."),
+    "bf": ("brms's wrapper for the formulas of one response", _SEVERAL),
+    "brmsformula": ("brms's wrapper for the formulas of one response", _SEVERAL),
     "Surv": ("a response of the survival package", "For Surv(time, event), write time | cens(1 - event)."),
     "trunc": ("brms's truncation of the response", "To cut off the decimals of a column, write as.integer(x)."),
     "rate": (
@@ -63,7 +65,6 @@ LACKING: dict[str, tuple[str, str]] = {
     "vreal": ("brms's data for a custom family", 'Write such a model with kind = "python".'),
 }
 # These look like something that we have, so the parser finds them.
-LINKED_TERMS = ("a correlation across formulas in brms", "With one formula, write (x | unit).")
 PROCESS_OPTIONS = ("an option of brms", "Here gp() takes a column or two, by, k and c.")
 OTHER_BASES = ("a basis of mgcv", 'Leave bs out for a cubic spline; in place of s(unit, bs = "re"), write (1 | unit).')
 GROUPING_OPTIONS = ("an option of brms", "Here gr() takes a grouping, cov and cor, as in (1 | gr(species, cov = A)).")
