@@ -47,7 +47,7 @@ class Rows(NamedTuple):
         """The linear predictor. `effects` has, for each term and each of its columns, that of every row's unit."""
         for columns, of_term in zip(self.varying, effects, strict=True):
             for column, effect in zip(columns, of_term, strict=False):
-                eta = eta + column * effect
+                eta = eta if effect is None else eta + column * effect
         return eta
 
     def total(self, terms: Array) -> Array:
@@ -124,10 +124,11 @@ class Regression:
         """Adds the effects to every predictor that they enter."""
         named = without.named
         for key, columns in rows.predictors.items():
-            if key == MEAN:
-                named[MEAN] = columns.with_effects(named[MEAN], effects)
+            own = [term.effects_in(key, of_term) for term, of_term in zip(self.terms, effects, strict=True)]
+            if key == MEAN or key in self.family.joint_predictors:
+                named[key] = columns.with_effects(named[key], own)
             elif any(map(len, columns.varying)):
-                added = self.predicted(key, columns.with_effects(0.0, effects))
+                added = self.predicted(key, columns.with_effects(0.0, own))
                 named |= {name: named[name] + part for name, part in added.items()}
         return Distribution.of(named | self.linked({}, effects), rows.seen)
 

@@ -206,6 +206,10 @@ class Family:
         """
         raise NotImplementedError
 
+    def nudged(self, eta: Array, seen: Observed, linked: Linked, shifts: Linked) -> tuple[Array, Observed, Linked]:
+        """Its arguments with small shifts added to some of `linked`, for working out the rows' curvature in JAX."""
+        return eta, seen, linked | {name: linked[name] + shift for name, shift in shifts.items()}
+
     def on_link_scale(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """The predictor that the link turns into the mean."""
         return eta

@@ -86,6 +86,10 @@ class Term:
         """The prior of its effects, in independent parts that take its columns in order."""
         raise NotImplementedError
 
+    def effects_in(self, key: str, effects: Sequence[Array]) -> Sequence[Array]:
+        """Its effects, with None for those whose columns in this predictor are zero, and so need not be added."""
+        return effects
+
     def extended(self, design: Design) -> "Term":
         """The term whose structure covers these new rows too."""
         return self

@@ -4,6 +4,7 @@ They have covariances of their own, such as `zero_cov`, and their effects have n
 is joined to an earlier one with the same units, so that quadrature can integrate all of a unit's effects at once.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -12,6 +13,7 @@ import numpy as np
 from distsens.inputs.design import Design, Grouping, Matrix
 from distsens.models.terms.base import MEAN, TermSpec
 from distsens.models.terms.units import UnitTerm
+from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
 
 
@@ -20,10 +22,15 @@ class FurtherTerm(UnitTerm):
     """Some of its `sources` are among the groupings of named predictors."""
 
     keys: tuple[str, ...] = static()  # for each source, the predictor that it enters
+    widths: tuple[int, ...] = static()  # and how many effects it has
 
     @property
     def moves_other_parameters(self) -> bool:
         return True
+
+    def effects_in(self, key: str, effects: Sequence[Array]) -> Sequence[Array]:
+        owners = np.repeat(self.keys, self.widths)
+        return [effect if owner == key else None for owner, effect in zip(owners, effects, strict=False)]
 
     def grouping(self, design: Design) -> Grouping:
         designs = {MEAN: design} | design.further
@@ -42,13 +49,17 @@ def with_further(terms: list[TermSpec], key: str, further: list[TermSpec], desig
     for one in further:
         plain = cast(UnitTerm, one.term)
         group = plain.group._replace(terms=tuple(f"{key}[{name}]" for name in plain.group.terms))
-        term = FurtherTerm(group, plain.blocks, plain.sources, (), (key,) * len(plain.blocks))
+        term = FurtherTerm(group, plain.blocks, plain.sources, (), (key,) * len(plain.blocks), _widths(plain))
         hosts = [position for position, host in enumerate(terms) if _can_join(host, term)]
         if hosts:
             terms[hosts[0]] = _joined(terms[hosts[0]], one, term, design)
         else:
             terms.append(replace(one, term=term, grouping=term.grouping(design)))
     return terms
+
+
+def _widths(term: UnitTerm) -> tuple[int, ...]:
+    return tuple(len(block.terms) for block in term.blocks)
 
 
 def _can_join(host: TermSpec, term: FurtherTerm) -> bool:
@@ -60,7 +71,8 @@ def _joined(host: TermSpec, guest: TermSpec, second: FurtherTerm, design: Design
     names = (*first.group.terms[: first.width], *second.group.terms, *first.group.terms[first.width :])
     keys = first.keys if isinstance(first, FurtherTerm) else (MEAN,) * len(first.blocks)
     blocks, sources = first.blocks + second.blocks, first.sources + second.sources
-    term = FurtherTerm(first.group._replace(terms=names), blocks, sources, first.linked, keys + second.keys)
+    widths = _widths(first) + second.widths
+    term = FurtherTerm(first.group._replace(terms=names), blocks, sources, first.linked, keys + second.keys, widths)
     best = host.guesses[0] | guest.guesses[0]
     return replace(
         host,

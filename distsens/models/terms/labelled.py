@@ -68,7 +68,7 @@ def _merged(spec: TermSpec, term: UnitTerm, design: Design, given: stated.Stated
     group = term.group._replace(terms=effects + term.group.terms[term.width :])
     term = replace(term, group=group, blocks=tuple(blocks), sources=tuple(part.source for part in parts))
     if isinstance(term, FurtherTerm):
-        term = replace(term, keys=tuple(part.key for part in parts))
+        term = replace(term, keys=tuple(part.key for part in parts), widths=tuple(len(part.effects) for part in parts))
     typical = {name: np.asarray(prior.typical) / 4 for name, prior in priors.items() if prior.proper}
     shared_keys = {f"{part.key}_cov" if part.key and not part.label else "cov" for part in parts}
     return replace(

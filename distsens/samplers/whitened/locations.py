@@ -17,7 +17,9 @@ from distsens.numerics.lazy_jax import jax, jnp
 
 
 def further_with_effects(model: RowwiseRegression) -> list[str]:
-    return [key for key in sorted(model.rows.further) if any(map(len, model.rows.further[key].varying))]
+    """The named predictors that have effects, or that interact with others as a curve's parameters do."""
+    joint = model.regression.family.joint_predictors
+    return [key for key, rows in sorted(model.rows.further.items()) if key in joint or any(map(len, rows.varying))]
 
 
 def location_bases(model: RowwiseRegression) -> dict[str, Array]:

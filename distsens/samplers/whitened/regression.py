@@ -108,22 +108,24 @@ class RegressionTarget:
         return Placed(model.joint(values, effects) + log_jacobian, values, effects)
 
     def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
-        """Further predictors that have effects follow the alternatives of the mean's, as if independent of it."""
+        """Further predictors follow the alternatives of the mean's. Only the family's joint ones interact."""
         model, distribution = self.model, self.model.distribution(values, effects)
         keys, (alternatives, count) = further_with_effects(model), distribution.eta.shape
+        family = model.regression.family
 
         def log_likelihood(shifts: Array) -> Array:
-            linked = dict(distribution.linked)
+            further: dict[str, Array] = {}
             for key, shift in zip(keys, shifts[alternatives:], strict=True):
-                for name, part in model.regression.family.predicted(key, shift[None]).items():
-                    linked[name] = linked[name] + part
-            shifted = distribution._replace(eta=distribution.eta + shifts[:alternatives], linked=linked)
-            return model.regression.log_likelihood(model.rows, shifted)
+                further |= family.predicted(key, shift[None])
+            shifted = family.nudged(distribution.eta + shifts[:alternatives], *distribution[1:], further)
+            return model.regression.log_likelihood(model.rows, Distribution(*shifted))
 
         zeros, together = jnp.zeros((alternatives + len(keys), count)), np.eye(alternatives + len(keys))
         slopes, change = jax.linearize(jax.grad(log_likelihood), zeros)
         weights = -jax.vmap(lambda which: change(which[:, None] + zeros))(jnp.eye(len(zeros)))
         together[:alternatives, :alternatives] = 1
+        joint = [alternatives + keys.index(key) for key in family.joint_predictors]
+        together[np.ix_(joint, joint)] = 1
         weights *= together[..., None]
         prior_slope, prior_curvature = prior_derivatives(model, values)
         found = {"slopes": slopes, "weights": weights, "prior_slope": prior_slope, "prior_curvature": prior_curvature}

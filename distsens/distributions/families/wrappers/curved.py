@@ -13,6 +13,7 @@ import numpy as np
 from distsens.distributions.families.base import Linked, Observed, Sample
 from distsens.distributions.families.wrappers.composed import Composed
 from distsens.numerics.arrays import Array, xp
+from distsens.numerics.lazy_jax import jax
 
 Tree: TypeAlias = float | str | tuple[Any, ...]  # a number, a name, or an operation followed by its operands
 
@@ -65,7 +66,14 @@ class Curved(Composed):
 
     def for_base(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Observed, Linked]:
         others = {name: value for name, value in linked.items() if name not in self.names}
-        return eta + evaluate(self.tree, seen.inputs | linked), seen._replace(inputs=None), others
+        return evaluate(self.tree, seen.inputs | linked) + eta, seen._replace(inputs=None), others
+
+    def nudged(self, eta: Array, seen: Observed, linked: Linked, shifts: Linked) -> tuple[Array, Observed, Linked]:
+        """The curve moves along its tangent, so the curvature is that of Gauss and Newton, which is never negative."""
+        own = {name: shift + 0 * linked[name] for name, shift in shifts.items() if name in self.names}
+        point = {name: linked[name] + 0 * shift for name, shift in own.items()}
+        _, change = jax.jvp(lambda moved: self.on_link_scale(eta, seen, linked | moved), (point,), (own,))
+        return super().nudged(eta + change, seen, linked, {name: shifts[name] for name in shifts if name not in own})
 
     def rough_predictor(self, key: str, sample: Sample, error_variance: float) -> tuple[float, float]:
         return self.base.rough_predictor(key, sample, error_variance)
