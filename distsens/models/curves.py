@@ -255,7 +255,7 @@ def _unexplained(column: np.ndarray, others: list[np.ndarray]) -> float:
 def _unidentified(design: Design, squares: Squares, mode: np.ndarray) -> list[str]:
     names = [f"{name}[{term}]" for name in squares.spans for term in design.further[name].fixed.terms]
     dependent = dependent_columns(squares.jacobian(mode))
-    tangled = sorted({*dependent, *(other for weights in dependent.values() for other in np.flatnonzero(weights))})
+    tangled = sorted(set(dependent).union(*(np.flatnonzero(weights).tolist() for weights in dependent.values())))
     if not tangled:
         return []
     return [

@@ -181,7 +181,7 @@ class Regression:
         shown, added = _padded_with_an_example(places), design.added
         columns = design.response, design.trials, added.se, added.side, added.upper
         seen = Observed(*(None if values is None else _at(values, shown) for values in columns))
-        inputs = {name: _at(values, shown) for name, values in design.inputs.items()}
+        inputs: dict[str, Array] = {name: _at(values, shown) for name, values in design.inputs.items()}
         for name, family in self.family.responses.items():
             inputs[name] = Regression(family, ()).seen(design.further[name], places)
         seen = seen._replace(inputs=inputs or None)

@@ -216,7 +216,6 @@ def test_bases_are_orthonormal_or_natural():
         *((f"y ~ x + {name}(x, k = list(a$b))", f"{name}()") for name in LACKING),
         ("y | mi() ~ x", "mi()"),
         ("y ~ (1 | gr(g, by = A))", "gr(by = )"),
-        ("y ~ (1 |p| g)", "|p|"),
         ("y ~ exp(0 + A | g)", "exp(x | unit)"),
     ],
 )

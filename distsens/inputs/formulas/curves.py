@@ -40,7 +40,7 @@ def parse_curve(tokens: list[Token], parameters: Collection[str]) -> Curve:
     if known not in KNOWN_CURVES:
         return Curve(tree, tuple(parameters), reader.inputs)
     parts = {role: parse_variable(_written_out(part), constant=True) for role, part in _arguments(tokens).items()}
-    arguments = {role: name for role, part in parts.items() if isinstance(name := reader.tree(part), str)}
+    arguments = {role: leaf for role, part in parts.items() if isinstance(leaf := reader.tree(part), str)}
     return Curve(tree, tuple(parameters), reader.inputs, known, arguments)
 
 

@@ -19,14 +19,15 @@ class Responses(NamedTuple):
 
 
 def responses_in(text: str) -> Responses:
-    if not {"mvbind", *WRAPPERS} & set(called_functions(text)):
+    functions = called_functions(text.partition("~")[0])
+    if not {"mvbind", *WRAPPERS} & set(functions):
         return Responses({})
     tokens = tokenize(text)
     formulas = []
     rescor = None
     if len(split(tokens, ["~"])) > 1:
         formulas.append(tokens)
-    elif len(pieces := split(tokens, ["+"])) == 1 and "mvbind" not in called_functions(text):
+    elif len(pieces := split(tokens, ["+"])) == 1 and "mvbind" not in functions:
         return Responses({})  # one response in a wrapper, for which the parser has advice
     else:
         for _, piece in pieces:

@@ -19,7 +19,7 @@ from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
 # Past these, a chain is faster.
 WIDEST_EXACT, WIDEST_QUADRATURE, MOST_AFFORDABLE_NODES = 6, 5, 1400
 MOST_PARAMETERS_WITH_QUADRATURE, MOST_PARAMETERS_WITH_SEVERAL_TERMS = 50, 30
-MANY_ROWS = 100_000
+MANY_ROWS, MANY_JOINT_ROWS, MANY_CURVED_ROWS = 100_000, 600, 150
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
 FAR_FROM_NORMAL = "the posteriors of the units' effects are too far from normal to be integrated out."
 
@@ -115,9 +115,14 @@ def _slowness_on_many_rows(model: Model) -> str | None:
     """
     if not (model.regression and model.integrator.dimensions > 1) or model.integrator.is_sharded:
         return None
-    if sum(bucket.data.rows.offset.size for bucket in cast(Quadrature, model.integrator).buckets) < MANY_ROWS:
+    family = model.regression.family
+    many = MANY_ROWS
+    if family.joint_predictors:  # a curve needs more of Newton's steps and a finer grid, and each costs more
+        many = 0 if model.integrator.dimensions > 2 else MANY_JOINT_ROWS if family.log_concave else MANY_CURVED_ROWS
+    if sum(bucket.data.rows.offset.size for bucket in cast(Quadrature, model.integrator).buckets) < many:
         return None
-    return 'it is several times faster than quadrature on so many rows. For the evidence, use method = "threshold".'
+    why = "for this model" if family.joint_predictors else "on so many rows"
+    return f'it is several times faster than quadrature {why}. For the evidence, use method = "threshold".'
 
 
 def _is_joint(context: Context) -> bool:
