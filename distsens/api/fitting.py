@@ -129,7 +129,7 @@ def fit(
         out: A folder to write the run to as it goes. Without it nothing is written.
         workers: The number of Ray actors, 0 to stay in this process, or "auto".
         seed: The same seed gives the same tables.
-        draws: The number of posterior draws, 1,000 by default.
+        draws: The number of posterior draws. By default it is 4,000 where they are cheap, and at least 1,000.
         address: That of a Ray cluster.
 
     Example:
@@ -158,7 +158,7 @@ def resume(
         address: That of a Ray cluster.
 
     Example:
-        result = distsens.resume("runs/first", draws=4000)
+        result = distsens.resume("runs/first", draws=10_000)
     """
     is_sweep = sweeps.is_sweep(expanded(path))
     if is_sweep and draws is not None:

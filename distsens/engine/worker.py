@@ -18,7 +18,7 @@ from distsens.numerics.limits import cpu_quota, visible_cores
 
 COUNTERS = {
     "proposals": "Proposals whose weight was computed",
-    "draws": "Posterior draws accepted",
+    "draws": "Independent draws that the weighed proposals could give",
     "sweeps": "Sweeps or transitions of chains",
     "tasks": "Tasks finished",
     "retries": "Tasks run again after their actor was lost",

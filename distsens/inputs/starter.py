@@ -125,5 +125,5 @@ family = "{family}"
 # sigma = {{ dist = "half_normal", scale = 1 }}
 
 [sampler]
-draws = 1000
+# draws = 4000
 """

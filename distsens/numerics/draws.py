@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Self
 
 import numpy as np
 
@@ -12,11 +13,17 @@ from distsens.errors import InputError
 WIDTH = 0.95  # of every interval that is printed or drawn, unless the user asks for another
 BATCHES_A_CHAIN = 10
 INDEPENDENT_BATCHES = 250
+NEGLIGIBLE_WEIGHT = 1e-4  # of the mean weight
 MOST_KEPT_EFFECTS, FEWEST_EFFECT_DRAWS = 2e7, 100
 
 
 def affordable_effect_draws(effects: int) -> int:
     return max(FEWEST_EFFECT_DRAWS, int(MOST_KEPT_EFFECTS / effects))
+
+
+def shared_ess(draws: int, worth: float) -> float:
+    """The `pilot_ess` of so many threshold draws that are worth a smaller number."""
+    return draws * worth / (draws - worth) if worth < draws else math.inf
 
 
 def interval_ends(width: float) -> dict[str, float]:
@@ -37,10 +44,73 @@ def summary_of(values: np.ndarray, width: float = WIDTH, weights: np.ndarray | N
     return moments | dict(zip(levels, _quantiles(values, list(levels.values()), weights), strict=True))
 
 
-def _quantiles(values: np.ndarray, levels: Sequence[float], weights: np.ndarray | None) -> np.ndarray:
+def _quantiles(values: np.ndarray, levels: Sequence[float] | np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     if weights is None:
         return np.quantile(values, levels, axis=0)
     return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+
+
+def _levels_about(level: float) -> np.ndarray:
+    return level + min(level, 1 - level) / 2 * np.array([-1, 0, 1])
+
+
+def _slope(level: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The derivative of a quantile in its level, from the quantiles at the outer `_levels_about` it."""
+    # Between those levels a tail is nearly straight against normal quantiles, though not against the levels.
+    normal = NormalDist()
+    below, middle, above = map(normal.inv_cdf, _levels_about(level))
+    return (high - low) / (above - below) / normal.pdf(middle)
+
+
+@dataclass(frozen=True)
+class WeightedDraws:
+    """Independent proposals with importance weights w. The error of their estimate μ of a mean is √∑ w² (x − μ)²."""
+
+    values: np.ndarray  # (proposals, parameters)
+    weights: np.ndarray  # they sum to one
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray) -> Self:
+        """Leaves out proposals that weigh next to nothing. Those far out in a tail may be too large to square."""
+        kept = weights > NEGLIGIBLE_WEIGHT / len(weights)
+        return cls(values[kept], weights[kept] / weights[kept].sum())
+
+    @property
+    def ess(self) -> np.ndarray:
+        """For each column, the number of independent draws whose mean is as precise."""
+        return self._moments()["ess"]
+
+    def summary(self, width: float = WIDTH) -> dict[str, np.ndarray]:
+        """The figures of `Draws.summary`, and the effective sizes."""
+        levels = {"q05": 0.05, "q50": 0.5, "q95": 0.95} | interval_ends(width)
+        about = np.array([_levels_about(level) for level in levels.values()])
+        quantiles = np.empty((*about.shape, self.values.shape[1]))
+        share_errors = np.empty((len(levels), self.values.shape[1]))
+        for position, column in enumerate(self.values.T):
+            order = np.argsort(column)
+            weights = self.weights[order]
+            places = np.searchsorted(np.cumsum(weights)[:-1], about)
+            quantiles[..., position] = column[order[places]]
+            squares = np.cumsum(weights**2)
+            below = squares[places[:, 1]]
+            variances = below * (1 - about[:, 1]) ** 2 + (squares[-1] - below) * about[:, 1] ** 2
+            share_errors[:, position] = np.sqrt(variances)
+        figures = self._moments()
+        for (name, level), (low, quantile, high), error in zip(levels.items(), quantiles, share_errors, strict=True):
+            figures[name] = quantile
+            if name != "q50":
+                figures[f"{name}_mcse"] = error * _slope(level, low, high)
+        return figures
+
+    @np.errstate(all="ignore")
+    def _moments(self) -> dict[str, np.ndarray]:
+        weights = self.weights
+        mean = weights @ self.values
+        squares = (self.values - mean) ** 2
+        variance = weights @ squares
+        ess = np.where(variance > 0, variance / (weights**2 @ squares), 1 / (weights @ weights))
+        sd = np.sqrt(variance / (1 - weights @ weights))
+        return {"mean": mean, "sd": sd, "mcse": sd / np.sqrt(ess), "ess": ess}
 
 
 @dataclass(frozen=True)
@@ -57,7 +127,12 @@ class Effects:
 class Draws:
     by_chain: np.ndarray  # (chains, draws, parameters); independent draws are one chain
     ess: np.ndarray  # for each parameter's mean
-    pilot_ess: float | None = None  # threshold draws only
+    pilot_ess: float | None = None  # threshold draws only: 1/this is the error that they share, beside 1/their number
+
+    @classmethod
+    def independent(cls, values: np.ndarray, worth: float, ess: np.ndarray) -> Self:
+        """Threshold draws, which are `worth` fewer than their number if some are repeats."""
+        return cls(values[None], ess, shared_ess(len(values), worth))
 
     @property
     def values(self) -> np.ndarray:
@@ -79,14 +154,10 @@ class Draws:
 
     def quantile_errors(self, level: float, weights: np.ndarray | None = None) -> np.ndarray:
         """The Monte Carlo error of each column's quantile: that of the share below it, over the density there."""
-        reach = min(level, 1 - level) / 2
-        low, quantile, high = _quantiles(self.values, [level - reach, level, level + reach], weights)
+        low, quantile, high = _quantiles(self.values, _levels_about(level), weights)
         below = (self.values <= quantile) - level
         error = self.standard_error(below if weights is None else len(weights) * weights[:, None] * below)
-        # Between those levels a tail is nearly straight against normal quantiles, though not against the levels.
-        normal = NormalDist()
-        slope = (high - low) / (normal.inv_cdf(level + reach) - normal.inv_cdf(level - reach))
-        return error * slope / normal.pdf(normal.inv_cdf(level))
+        return error * _slope(level, low, high)
 
     def batched(self, series: np.ndarray) -> np.ndarray:
         """(batches, draws of a batch, ...), in batches that are as good as independent. A few draws may be left."""

@@ -33,7 +33,7 @@ from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
 from distsens.posterior.stored_effects import evenly, from_effects_table
-from distsens.runs.results.result import Run, has_independent_draws
+from distsens.runs.results.result import Run, pilot_ess_of
 from distsens.runs.results.stored_rows import stored_rows
 from distsens.runs.shards.stored import reopened, sampled_problem, with_all_rows
 
@@ -280,6 +280,7 @@ def with_terms_folded(posterior: Posterior, terms: tuple[Term, ...]) -> Posterio
 def stored_draws(result: Run) -> Draws:
     """Those of the parameters in the summary."""
     names, chains = result.summary["parameter"].to_pylist(), int(result.draws["chain"].to_numpy().max()) + 1
-    pilot = result.info["diagnostics"][result.method]["pilot"]["ess"] if has_independent_draws(result) else None
+    pilot = pilot_ess_of(result)
     by_chain = np.column_stack([result.draws[name] for name in names]).reshape(chains, -1, len(names))
-    return Draws(by_chain, result.summary["ess"].to_numpy(), pilot)
+    most = 1 / (1 / len(result.draws) + 1 / pilot) if pilot else np.inf  # the summary rests on more than these draws
+    return Draws(by_chain, np.minimum(result.summary["ess"].to_numpy(), most), pilot)

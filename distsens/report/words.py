@@ -201,9 +201,11 @@ def how_sampled(result: Run) -> list[str]:
     info, lines = result.info, []
     if threshold := info["diagnostics"].get("threshold"):
         sort = "draws" if result.verdict == "failed" else "independent draws"
+        repeats = threshold.get("repeated_draws", 0)
+        of_repeats = f"; {repeats:,} are repeats" if repeats > len(result.draws) / 50 else ""
         lines.append(
             f"{len(result.draws):,} {sort} by the threshold sampler, {threshold['proposal']} proposal "
-            f"(acceptance {threshold['acceptance']:.2g})."
+            f"(acceptance {threshold['acceptance']:.2g}{of_repeats})."
         )
         if quadrature := threshold.get("quadrature"):
             lines.append(f"The random effects were integrated out with {quadrature['rule']}.")

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distsens.distributions.priors.on_sd import label
@@ -12,6 +13,7 @@ from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.protocols import named_priors, unit_prior
 from distsens.numerics.checks.verdict import Check, overall
+from distsens.numerics.draws import Draws, WeightedDraws
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
 from distsens.runs.estimates.prior_verdicts import with_prior_verdicts
@@ -76,12 +78,14 @@ def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
     main, chains = sampled.main, sampled.chains
     names = model.layout.columns
     made = {
-        "summary": tables.summary_table(names, main.draws, main),
+        "summary": tables.summary_table(names, main.weighted or main.draws, main),
         "draws": tables.draws_table(names, main.draws),
     }
     made |= {name.removesuffix(".parquet"): table for name, table in input_tables(context.job, context.problem).items()}
+    if main.weighted:
+        made["weighted_draws"] = tables.weighted_draws_table(names, main.weighted)
     if context.outputs.derived:
-        made["derived"] = tables.summary_table(context.outputs.names, context.of_outputs(main.draws))[len(names) :]
+        made["derived"] = tables.summary_table(context.outputs.names, _best_of_outputs(context, main))[len(names) :]
     if chains:
         made["chain_summary"] = tables.summary_table(names, chains.draws, chains)
     if chains and chains.traces:
@@ -93,10 +97,19 @@ def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
     return made
 
 
+def _best_of_outputs(context: Context, outcome: Outcome) -> Draws | WeightedDraws:
+    """A function such as a log may fail at an unlikely proposal, and yet at none of the draws."""
+    if outcome.weighted and np.isfinite(values := context.outputs.at(outcome.weighted.values)).all():
+        return WeightedDraws(values, outcome.weighted.weights)
+    return context.of_outputs(outcome.draws)
+
+
 def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, Any]:
     job, modes, problem, main = context.job, context.modes, context.problem, sampled.main
     model, data = problem.model, problem.data
     diagnostics = {outcome.method: outcome.diagnostics for outcome in (main, sampled.beside) if outcome}
+    draws = len(main.draws.values) if main.weighted else job.sampler.draws
+    job = job.model_copy(update={"sampler": job.sampler.model_copy(update={"draws": draws})})
     if problem.dropped:
         job = job.model_copy(update={"model": job.model.model_copy(update={"dropped": problem.dropped})})
     return common_info(checks, main.method, problem.notes + sampled.notes) | {

@@ -54,14 +54,15 @@ def resume_run(request: Request, *, workers: Any, draws: Any, job: Job | None = 
     path = request.out
     assert path
     if not is_unfinished(path):
-        done = folders.load(path)
-        if draws is None or draws == done.info["job"].get("sampler", {}).get("draws"):
+        count = (done := folders.load(path)).info["job"].get("sampler", {}).get("draws", 0)
+        is_stated = "draws" in done.info.get("input", {}).get("job", {}).get("sampler", {})
+        if draws in (None, count) or (not is_stated and isinstance(draws, int) and 0 < draws < count):
             request.observer.say("This run is finished, so there is nothing to do.")
             return done
     with claim(path, new=False) as folder:
         before = _input_of(folder)
         job = job or read_job(before["job"], workers=workers, draws=draws)
-        if job.sampler.draws < (count := before["job"]["sampler"]["draws"]):
+        if job.sampler.draws < (count := before["job"]["sampler"].get("draws", 0)):
             raise InputError(f"This run has {count:,} draws, and can only be extended. Ask for more, or start anew.")
         _check_unchanged(before, folder, None)
         if CHECKSUMS in before:
@@ -129,7 +130,8 @@ def _from_copy(job: Job, request: Request, folder: Folder, before: dict[str, Any
         if not restart:
             inputs.check_same_data(data, rows.complete_rows(), "The reading of the stored data")
         rows.dropped = before["dropped"]  # the copy lacks those rows
-    before["job"]["sampler"]["draws"] = job.sampler.draws
+    if job.sampler.states_draws:
+        before["job"]["sampler"]["draws"] = job.sampler.draws
     return drive(one_table(prepared, request), before, folder, request.observer, is_new=bool(restart))
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsens.numerics.draws import Draws
+from distsens.numerics.draws import Draws, WeightedDraws
 from distsens.runs.results import schemas
+from distsens.runs.results.schemas import WEIGHT
 from distsens.runs.results.tables import long_table
 from distsens.samplers.base import Outcome
 
 
-def summary_table(names: Sequence[str], draws: Draws, outcome: Outcome | None = None) -> pa.Table:
+def summary_table(names: Sequence[str], draws: Draws | WeightedDraws, outcome: Outcome | None = None) -> pa.Table:
     """With the outcome that the draws are of, it has that sampler's diagnostics too."""
     columns: dict[str, Any] = {"parameter": names, "ess": draws.ess} | draws.summary()
     if outcome and outcome.mixing:
@@ -25,6 +26,10 @@ def summary_table(names: Sequence[str], draws: Draws, outcome: Outcome | None = 
 def draws_table(names: list[str], draws: Draws) -> pa.Table:
     chain, draw = np.divmod(np.arange(len(draws.values)), draws.by_chain.shape[1])
     return pa.table({"chain": chain, "draw": draw} | dict(zip(names, draws.values.T, strict=True)))
+
+
+def weighted_draws_table(names: list[str], draws: WeightedDraws) -> pa.Table:
+    return pa.table([draws.weights, *draws.values.T], names=[WEIGHT, *names])
 
 
 def burn_in_table(traces: Sequence[Any]) -> pa.Table:

@@ -15,7 +15,7 @@ from distsens.models.problem import Problem
 from distsens.models.protocols import can_collapse, has_independent_units
 from distsens.numerics.checks.chains import Mixing, mean_ess
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.draws import Draws, Effects
+from distsens.numerics.draws import Draws, Effects, WeightedDraws
 from distsens.numerics.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
 from distsens.samplers.diagnostics.gradient_ratio import GradientRatio
@@ -101,6 +101,7 @@ class Outcome:
     draws: Draws
     checks: list[Check]
     diagnostics: dict[str, Any]
+    weighted: WeightedDraws | None = None  # all that the draws were chosen from, which gives better estimates
     effects: Effects | None = None
     evidence: Evidence | None = None
     mode: Mode | None = None  # the mode that it relied on, if not the collapsed one

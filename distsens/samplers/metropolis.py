@@ -84,7 +84,7 @@ class Metropolis(Sampler):
         kind = self.proposals[0] if sampler.proposal == "auto" else sampler.proposal
         coordinates = modes.target.coordinates
         walk = plan_walk(modes, by_block=kind == "within_gibbs")
-        moves = (yield from tune_collapsed(context)) if kind == "independence" else walk
+        moves = (yield from tune_collapsed(context)).proposal if kind == "independence" else walk
         starts = context.starts()
         points = coordinates.locate(context.model.layout.read(starts))
         states = [  # with no density yet, a chain takes its first proposal
@@ -139,11 +139,10 @@ def walk(model: Model, plan: Walk, state: State, stretch: Stretch, *, tune: bool
 def independence(model: Model, proposal: Proposal, state: State, stretch: Stretch) -> tuple[State, np.ndarray, float]:
     stream = stretch.stream.child(stretch.first)
     exponentials = stream.child("accept").generator().standard_exponential(stretch.sweeps)
-    batches = propose(model, proposal, stream)
-    offers = (offer for batch in batches for offer in zip(batch.log_weight, batch.parameters, strict=True))
+    offers = propose(model, proposal, stream, stretch.sweeps)
     rows = []
     accepted = 0
-    for exponential, (log_weight, parameters) in zip(exponentials, offers, strict=False):
+    for exponential, log_weight, parameters in zip(exponentials, offers.log_weight, offers.parameters, strict=True):
         if log_weight > state.log_density - exponential:
             state = state._replace(log_density=log_weight, parameters=parameters)
             accepted += 1

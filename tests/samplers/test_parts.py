@@ -6,10 +6,10 @@ from scipy.special import softmax
 
 from distsens.models.charts import CovarianceChart, PrecisionChart
 from distsens.numerics import symmetric
-from distsens.numerics.streams import Stream
+from distsens.numerics.draws import WeightedDraws
 from distsens.samplers.diagnostics.pilot import pilot_quality
 from distsens.samplers.threshold import refit
-from distsens.samplers.threshold.kernel import draw_thresholds
+from distsens.samplers.threshold.kernel import REPEATS, proposals_a_draw, times_drawn
 from distsens.samplers.threshold.proposals import Mixture, StudentT
 
 MATRIX = np.array([[2.0, 0.6, -0.3], [0.6, 1, 0.2], [-0.3, 0.2, 0.5]])
@@ -48,10 +48,33 @@ def test_refitting_finds_a_skewed_target_from_a_poor_start():
     assert efficiencies[0] < 0.01 and efficiencies[-1] > 0.7
 
 
-def test_thresholds_follow_the_papers_equation_14():
-    v = np.sort(np.random.default_rng(0).exponential(size=12))
-    chances = softmax(np.log(np.arange(1, 13) * -np.diff(np.exp(-np.append(v, np.inf)))))
-    thresholds, setters = draw_thresholds(-v, 100_000, Stream(0))
-    counts = np.bincount(np.searchsorted(v, -thresholds) - 1, minlength=12)
-    assert stats.chisquare(counts, 100_000 * chances).pvalue > 1e-4
-    assert np.all(-v[setters] > thresholds)
+def test_each_proposal_is_drawn_in_proportion_to_its_weight_and_repeats_only_if_it_must():
+    rng = np.random.default_rng(0)
+    shares = np.append(softmax(rng.normal(size=30)), 0)
+    times = np.array([times_drawn(shares, 12, rng) for _ in range(4000)])
+    assert np.all(times.sum(axis=1) == 12) and np.all(np.abs(times - 12 * shares) < 1)
+    assert np.all(np.abs(times.mean(axis=0) - 12 * shares) < 4 * 0.5 / np.sqrt(4000))
+
+
+def test_the_foretold_size_of_a_pilot_leaves_the_allowed_share_of_repeats():
+    rng = np.random.default_rng(0)
+    shares = softmax(rng.normal(size=400_000))
+    draws = round(len(shares) / proposals_a_draw(shares))
+    repeats = draws - np.count_nonzero(times_drawn(shares, draws, rng))
+    assert abs(repeats - REPEATS * draws) < 4 * np.sqrt(REPEATS * draws)
+
+
+def test_weighted_draws_give_the_truth_within_errors_that_match_their_spread():
+    rng, truth, summaries = np.random.default_rng(0), stats.gamma(4), []
+    for _ in range(300):
+        points = rng.exponential(4, 2000)
+        weights = truth.pdf(points) * np.exp(points / 4)
+        summaries.append(WeightedDraws.of(points[:, None], weights / weights.sum()).summary())
+    for name, error, exact in [
+        ("mean", "mcse", 4),
+        ("lower", "lower_mcse", truth.ppf(0.025)),
+        ("upper", "upper_mcse", truth.ppf(0.975)),
+    ]:
+        values, errors = (np.ravel([summary[key] for summary in summaries]) for key in (name, error))
+        assert abs(values.mean() - exact) < 4 * values.std() / np.sqrt(300), name
+        assert errors.mean() / values.std() == pytest.approx(1, abs=4 / np.sqrt(2 * 300)), name

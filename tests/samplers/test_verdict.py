@@ -14,9 +14,9 @@ from distsens.samplers import ladder
 from distsens.samplers.diagnostics.modes import check_prior_conflict
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.threshold import plan as threshold_plan
-from distsens.samplers.threshold import refit
+from distsens.samplers.threshold import refit, tuning
 from tests import exact
-from tests.helpers import FLAT, MEANS, PROPER, SLOPES, assert_matches_exact, model_of, panel
+from tests.helpers import FLAT, MEANS, PROPER, SLOPES, assert_matches_exact, by_name, model_of, panel
 
 Y = exact.example_3_1(100)
 
@@ -52,14 +52,36 @@ def test_auto_turns_to_gibbs_and_says_why(poor_proposal):
 
 
 def test_hard_thresholds_are_never_dropped(monkeypatch):
-    draw = threshold_plan._draw
-    monkeypatch.setattr(
-        threshold_plan, "_draw", lambda context, shared, seen, _, n: draw(context, shared, seen, (1, 1), n)
-    )
-    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, draws=5000, workers=0)
-    assert result.info["diagnostics"]["threshold"]["draws_from_pilot"] > 200
+    monkeypatch.setattr(threshold_plan, "_size_needed", lambda *_: 5000)
+    monkeypatch.setattr(threshold_plan, "check_pilot", lambda *_: [])
+    options = {"draws": 5000, "sampler": {"method": "threshold"}, "workers": 0}
+    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, **options)
+    assert result.info["diagnostics"]["threshold"]["repeated_draws"] > 200
     assert len(result.draws) == 5000
     assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
+
+
+def test_a_small_fit_has_4000_draws_and_estimates_that_are_worth_more():
+    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, workers=0)
+    sigma = result.draws["sigma"].to_numpy()
+    assert len(sigma) == result.info["job"]["sampler"]["draws"] == 4000 < min(result.summary["ess"].to_numpy())
+    assert len(np.unique(sigma)) > 3940 and abs(np.corrcoef(sigma[1:], sigma[:-1])[0, 1]) < 4 / np.sqrt(4000)
+    weighted = result.weighted_draws.to_pydict()
+    assert by_name(result.summary)["sigma"]["mean"] == pytest.approx(np.dot(weighted[".weight"], weighted["sigma"]))
+    assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
+
+
+def test_a_patch_mends_a_proposal_that_is_too_thin_without_biasing_the_evidence(monkeypatch):
+    def narrowed(mixture):
+        return replace(mixture, components=[replace(part, root=0.55 * part.root, df=30) for part in mixture.components])
+
+    monkeypatch.setattr(refit, "guarded", narrowed)
+    monkeypatch.setattr(tuning, "MOST_ROUNDS", 1)
+    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, sampler={"method": "threshold"}, workers=0)
+    truth = exact.normal_means(Y, PROPER)
+    assert result.verdict == "ok" and result.info["diagnostics"]["threshold"]["proposals"] < 30_000
+    assert abs(result.log_evidence - truth.log_evidence) < 4 * result.log_evidence_se
+    assert_matches_exact(result, truth.moments)
 
 
 @pytest.mark.integration

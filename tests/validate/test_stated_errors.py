@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import distsens
+from distsens.runs.estimates.quantities import estimates_of
 from tests import exact
 from tests.helpers import MEANS, PROPER, SLOPES, by_name, derivatives, panel
 
@@ -32,6 +33,29 @@ def test_means_and_evidence_against_quadrature(method):
     assert_calibrated([run.summary["mean"] for run in runs], [run.summary["mcse"] for run in runs], means)
     if method == "threshold":
         assert_calibrated([r.log_evidence for r in runs], [r.log_evidence_se for r in runs], truth.log_evidence)
+
+
+def binary_panel():
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(25), 5)
+    x = rng.normal(size=len(unit))
+    return {"y": 1 * (rng.logistic(size=len(unit)) < 1 + x + rng.normal(size=25)[unit]), "x": x, "unit": unit}
+
+
+@pytest.mark.parametrize(
+    ("data", "formula", "family"),
+    [(panel(), SLOPES, "gaussian"), (binary_panel(), "y ~ x + (1 | unit)", "bernoulli")],
+    ids=["gaussian", "bernoulli"],
+)
+def test_means_and_interval_ends_of_default_fits(data, formula, family):
+    options = {"family": family, "sensitivity": {"methods": []}, "workers": 0}
+    runs = [distsens.fit(data, formula, seed=seed, **options) for seed in range(SEEDS)]
+    assert np.mean([run.verdict == "ok" for run in runs]) >= 0.98
+    assert min(min(run.summary["ess"].to_pylist()) for run in runs if run.method == "threshold") >= 4000
+    assert_calibrated([run.log_evidence for run in runs], [run.log_evidence_se for run in runs])
+    from_draws = [estimates_of(run).in_chains()[0].summary() for run in runs]  # as a question has them
+    for tables in ([run.summary for run in runs], from_draws):
+        for figure, error in [("mean", "mcse"), ("lower", "lower_mcse"), ("upper", "upper_mcse")]:
+            assert_calibrated([table[figure] for table in tables], [table[error] for table in tables])
 
 
 def test_derivatives_and_hellinger_sensitivities():

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_serializer, model_validator
 
 from distsens.distributions import families
 from distsens.distributions.families.names import in_our_words
@@ -303,6 +303,15 @@ class SamplerSpec(Section):
     step_size: Positive | None = None
     trajectory_time: Positive | None = None
     keep_unit_draws: bool = False
+
+    @property
+    def states_draws(self) -> bool:
+        """Whether the job gave the number. If not, a sampler whose draws are cheap makes more."""
+        return "draws" in self.model_fields_set
+
+    @model_serializer(mode="wrap")
+    def _leaving_draws_open(self, dump: Any) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if key != "draws" or self.states_draws}
 
 
 class SensitivitySpec(Section):

@@ -5,12 +5,14 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsens.errors import InputError
-from distsens.numerics.draws import WIDTH, Draws
+from distsens.numerics.draws import WIDTH, Draws, WeightedDraws
 from distsens.runs.estimates.spreads import spreads
-from distsens.runs.results.result import Run, has_independent_draws, is_sharded
+from distsens.runs.results.result import Run, is_sharded, pilot_ess_of
+from distsens.runs.results.schemas import WEIGHT
 
 Row = dict[str, Any]
 ENDS = ("lower", "upper", "lower_mcse", "upper_mcse")
@@ -19,15 +21,17 @@ ENDS = ("lower", "upper", "lower_mcse", "upper_mcse")
 def parameter_rows(run: Run, width: float) -> list[Row]:
     """The rows of the run's summary."""
     rows = run.summary.to_pylist()
-    intervals = _summaries(run, [run.draws[row["parameter"]].to_numpy() for row in rows], width)
+    draws = _best_draws(run)
+    intervals = _summaries(run, draws, [draws[row["parameter"]].to_numpy() for row in rows], width)
     return [row | {end: interval[end] for end in ENDS} for row, interval in zip(rows, intervals, strict=True)]
 
 
 def spread_rows(run: Run, width: float) -> list[Row]:
     """The sds and correlations, with a title in words as the `parameter`."""
     verdicts = run.info.get("prior_verdicts", {}) | {row["parameter"]: row for row in run.summary.to_pylist()}
-    every = spreads(run)
-    rows = _summaries(run, [spread.values for spread in every], width)
+    draws = _best_draws(run)
+    every = spreads(run, draws)
+    rows = _summaries(run, draws, [spread.values for spread in every], width)
     for spread, row in zip(every, rows, strict=True):
         row["parameter"] = f"{spread.group}: {spread.kind}" + f" of {spread.term}" * bool(spread.term)
         row["prior_verdict"] = verdicts.get(spread.name, {}).get("prior_verdict")
@@ -46,7 +50,7 @@ def derived_rows(run: Run, width: float) -> list[Row]:
             from distsens.posterior.questions.expressions import derive  # loads JAX
 
             with suppress(InputError):  # it was a Python function
-                (interval,) = _summaries(run, [derive(run, text).values[:, 0]], width)
+                (interval,) = _summaries(run, run.draws, [derive(run, text).values[:, 0]], width)
                 row |= {end: interval[end] for end in ENDS}
     return rows
 
@@ -77,10 +81,19 @@ def group_sizes(run: Run) -> dict[str, int]:
     return {group: len(run.units.filter(pc.field("group") == group)["unit"].unique()) for group in groups}
 
 
-def _summaries(run: Run, columns: list[np.ndarray], width: float) -> list[Row]:
+def _best_draws(run: Run) -> pa.Table:
+    """The table that the run's summary was made from."""
+    return run.weighted_draws if len(run.weighted_draws) else run.draws
+
+
+def _summaries(run: Run, draws: pa.Table, columns: list[np.ndarray], width: float) -> list[Row]:
+    """Each column has a value for each row of `draws`."""
     if not columns:
         return []
-    pilot = run.info["diagnostics"][run.method]["pilot"]["ess"] if has_independent_draws(run) else None
-    by_chain = np.column_stack(columns).reshape(run.draws["chain"][-1].as_py() + 1, -1, len(columns))
-    figures = Draws(by_chain, np.full(len(columns), np.nan), pilot).summary(width)  # no error of a mean is read
+    if WEIGHT in draws.column_names:
+        figures = WeightedDraws(np.column_stack(columns), draws[WEIGHT].to_numpy()).summary(width)
+    else:
+        by_chain = np.column_stack(columns).reshape(draws["chain"][-1].as_py() + 1, -1, len(columns))
+        unread = np.full(len(columns), np.nan)  # the effective sizes, which serve only the errors of means
+        figures = Draws(by_chain, unread, pilot_ess_of(run)).summary(width)
     return [dict(zip(figures, values, strict=True)) for values in zip(*figures.values(), strict=True)]

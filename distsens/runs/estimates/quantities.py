@@ -14,7 +14,7 @@ from distsens.numerics.compiled import jax_settings
 from distsens.numerics.draws import WIDTH, Draws
 from distsens.runs.estimates.influence import influence_on
 from distsens.runs.estimates.spreads import spreads
-from distsens.runs.results.result import Run, has_independent_draws, with_verdict
+from distsens.runs.results.result import Run, pilot_ess_of, with_verdict
 
 ROWS_KEY, RUN_KEY = b"distsens.draw_rows", b"distsens.run"
 WIDTH_KEY = b"distsens.width"
@@ -64,8 +64,7 @@ class Quantities:
         each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
         kept = np.array([places[: min(map(len, each))] for places in each])
         by_chain = self.values[kept]
-        if has_independent_draws(self.run):
-            pilot = self.run.info["diagnostics"][self.run.method]["pilot"]["ess"]
+        if pilot := pilot_ess_of(self.run):
             ess = np.full(len(self.names), 1 / (1 / kept.size + 1 / pilot))
             return Draws(by_chain, ess, pilot), self.rows[kept.ravel()]
         ess, varies = np.full(len(self.names), float(kept.size)), by_chain.std(axis=(0, 1)) > 0

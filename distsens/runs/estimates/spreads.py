@@ -4,6 +4,7 @@ from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from distsens.runs.results.layout import layout_of
 from distsens.runs.results.result import Run
@@ -17,14 +18,18 @@ class Spread(NamedTuple):
     values: np.ndarray
 
 
-def spreads(run: Run) -> list[Spread]:
-    """Each grouping's sds and then its correlations, and last the sd of a row's error. None if there are no units."""
+def spreads(run: Run, draws: pa.Table | None = None) -> list[Spread]:
+    """Each grouping's sds and then its correlations, and last the sd of a row's error. None if there are no units.
+
+    They are worked out from the run's draws, or from those given.
+    """
+    draws = run.draws if draws is None else draws
     rows = []
     for block in layout_of(run):
         if block.kind != "covariance" or not block.group:
             continue
         pairs = combinations_with_replacement(block.terms, 2)
-        entries = {pair: run.draws[column].to_numpy() for pair, column in zip(pairs, block.columns, strict=True)}
+        entries = {pair: draws[column].to_numpy() for pair, column in zip(pairs, block.columns, strict=True)}
         sds = {term: np.sqrt(entries[term, term]) for term in block.terms}
         sd_name, cor_name = (block.name.replace("cov", word, 1) for word in ("sd", "cor"))
         part = f"{block.predictor}: " if block.predictor else ""
@@ -32,6 +37,6 @@ def spreads(run: Run) -> list[Spread]:
         for a, b in combinations(sds, 2):
             values = entries[a, b] / (sds[a] * sds[b])
             rows.append(Spread(f"{cor_name}[{a},{b}]", "correlation", block.group, f"{part}{a} with {b}", values))
-    if rows and "sigma" in run.draws.column_names:
-        rows.append(Spread("sigma", "sd", "residual", "", run.draws["sigma"].to_numpy()))
+    if rows and "sigma" in draws.column_names:
+        rows.append(Spread("sigma", "sd", "residual", "", draws["sigma"].to_numpy()))
     return rows

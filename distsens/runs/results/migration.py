@@ -42,7 +42,9 @@ def stored_tables(info: dict[str, Any]) -> list[str]:
     """Returns the names of the tables that the run's folder must have."""
     if info["format_version"] == 1:
         return list(FORMAT_1_TABLES)
-    return [name for name in TABLES if name != "design" or info["format_version"] == FORMAT_VERSION]
+    lacking = ["design"] * (info["format_version"] < FORMAT_VERSION)
+    lacking += ["weighted_draws"] * ("draws_ess" not in info.get("diagnostics", {}).get("threshold", {}))
+    return [name for name in TABLES if name not in lacking]
 
 
 def marked_data(data: pa.Table) -> pa.Table:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from distsens.numerics.draws import shared_ess
 from distsens.runs.results.export import write_tables
 from distsens.runs.results.parts import Parts, ReadWhenAsked
 
@@ -19,6 +20,7 @@ class Run:
     info: dict[str, Any]
     summary: pa.Table
     draws: pa.Table
+    weighted_draws: pa.Table
     units: pa.Table
     sensitivity: pa.Table
     robustness: pa.Table
@@ -97,6 +99,16 @@ def altered(run: Run, **changes: Any) -> Run:
 def has_independent_draws(run: Run) -> bool:
     """Whether they came from the threshold sampler's pilot, and not from chains."""
     return "pilot" in run.info["diagnostics"][run.method]
+
+
+def pilot_ess_of(run: Run) -> float | None:
+    """What `Draws` must know to give the errors of the run's draws. Chains have none."""
+    if not has_independent_draws(run):
+        return None
+    record = run.info["diagnostics"][run.method]
+    if "draws_ess" not in record:  # up to format 3, a separate pilot set the thresholds
+        return record["pilot"]["ess"]
+    return shared_ess(run.info["job"]["sampler"]["draws"], record["draws_ess"])
 
 
 def with_verdict(run: Run, notes: Sequence[str]) -> list[str]:

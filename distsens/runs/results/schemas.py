@@ -9,6 +9,7 @@ from distsens.inputs import stored_design
 from distsens.runs.results.parts import Parts
 
 FORMAT_VERSION = 4
+WEIGHT = ".weight"  # the first column of the weighted draws, named so that no parameter has its name
 
 
 class StoredBlock(NamedTuple):
@@ -79,6 +80,7 @@ BAYES_FACTOR_SENSITIVITY = _schema(
 TABLES: dict[str, pa.Schema | None] = {
     "summary": SUMMARY,
     "draws": None,
+    "weighted_draws": None,
     "units": UNITS,
     "sensitivity": _schema(
         (TEXT, "method parameter statistic hyperparameter"),

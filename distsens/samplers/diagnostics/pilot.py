@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from distsens.numerics.checks.tails import pareto_k
 from distsens.numerics.checks.verdict import LARGEST_K, LEAST_ESS, USELESS_ESS, Check, grade
@@ -26,32 +26,23 @@ def usable(log_weights: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(log_weights), -np.inf, log_weights)
 
 
+def shares_of(log_weights: np.ndarray) -> np.ndarray:
+    """The weights, scaled to sum to one."""
+    return softmax(usable(log_weights))
+
+
 def pilot_quality(log_weights: np.ndarray) -> PilotQuality:
-    shares = softmax(usable(log_weights))
+    shares = shares_of(log_weights)
     ess = float(1 / (shares @ shares))
     uncomputed = float(np.isnan(log_weights).mean())
     return PilotQuality(len(shares), ess, pareto_k(shares / shares.max()), float(shares.max()), uncomputed)
 
 
-def effective_draws(draws: int, log_weights: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """The effective size of each parameter's mean. The pilot adds at most its importance-sampling error."""
-    shares = softmax(usable(log_weights))
-    shares, parameters = shares[shares > 0], parameters[shares > 0]
-    squares = (parameters - shares @ parameters) ** 2
-    with np.errstate(all="ignore"):
-        pilot_share = np.fmax(shares**2 @ squares / (shares @ squares), shares @ shares)
-    return 1 / (1 / draws + pilot_share)
-
-
-def mass_beyond(pilot_log_weights: np.ndarray, accepted_log_weights: np.ndarray, proposals: int) -> tuple[int, float]:
-    """How many later proposals passed the pilot's largest weight, and the posterior mass in their excess."""
-    pilot = usable(pilot_log_weights)
-    beyond = accepted_log_weights[accepted_log_weights > pilot.max()]
-    if not len(beyond):
-        return 0, 0.0
-    log_excess = logsumexp(beyond + np.log(-np.expm1(pilot.max() - beyond))) - np.log(proposals)
-    log_seen = logsumexp(pilot) - np.log(len(pilot))
-    return len(beyond), float(softmax([log_excess, log_seen])[0])
+def mass_beyond(log_weights: np.ndarray) -> tuple[int, float]:
+    """How many proposals of the later half passed the earlier half's largest weight, and the mass in their excess."""
+    earlier, later = np.array_split(shares_of(log_weights), 2)
+    excess = later[later > earlier.max()] - earlier.max()
+    return len(excess), float(excess.sum())
 
 
 def check_pilot(quality: PilotQuality, draws: int, advice: str) -> list[Check]:
@@ -82,6 +73,6 @@ def check_mass_beyond(count: int, mass: float) -> Check:
     return Check(
         "mass_beyond_pilot",
         grade(ok=mass < NEGLIGIBLE_MASS, usable=mass < RUINOUS_MASS),
-        f"Proposals heavier than any in the pilot: {count:,}, standing for {mass:.2%} of the posterior.",
-        "That part is missing from the draws.",
+        f"Proposals heavier than any in the pilot's first half: {count:,}, standing for {mass:.2%} of the posterior.",
+        "More such regions may be missing from the draws.",
     )

@@ -21,7 +21,6 @@ GUARD_SHARE, GUARD_DF, GUARD_WIDTH = 0.08, 3.0, 1.5
 LEAST_SHARE = 0.02
 MOST_COMPONENTS = 6
 EM_STEPS = 15
-PATCH_SHARE = 0.1
 LONG_TAIL_SKEW, TAIL_REACH, TAIL_SHARE = -0.7, 3.0, 0.06
 
 
@@ -55,17 +54,18 @@ def with_tails(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray) ->
     return Mixture(shares / shares.sum(), [*mixture.components, *tails]) if tails else mixture
 
 
-def with_patch(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray) -> Mixture:
-    """Adds a component where a pilot's weights were largest, which is where the proposal is too thin.
+def patch(mixture: Mixture, points: np.ndarray, log_weights: np.ndarray) -> StudentT:
+    """A component for where a pilot's weights were largest, which is where the proposal is too thin.
 
     Where one sd is near zero, the other parameters shift and spread. A tail that has the bulk's shape misses that.
     """
     main = mixture.components[int(np.argmax(mixture.shares))]
-    weights = _tempered(2 * log_weights, least_ess=2.0 * points.shape[1])
+    heaviest = np.argsort(log_weights)[-int(3 * np.sqrt(len(points))) :]  # the tail that Pareto k is fitted to
+    points, tail = points[heaviest], np.exp(log_weights[heaviest] - log_weights.max())
+    weights = _tempered(2 * np.log(tail - tail[0] + 1e-12), least_ess=2.0 * points.shape[1])
     mean = weights @ points
     root = triangle(np.vstack([np.sqrt(weights)[:, None] * (points - mean), main.root.T])).T
-    shares = np.append(mixture.shares, PATCH_SHARE)
-    return Mixture(shares / shares.sum(), [*mixture.components, StudentT(mean, root, main.df)])
+    return StudentT(mean, root, main.df)
 
 
 def pooled_log_weights(used: Sequence[Mixture], points: np.ndarray, log_densities: np.ndarray) -> np.ndarray:

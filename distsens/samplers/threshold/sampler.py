@@ -3,21 +3,21 @@
 from dataclasses import replace
 from typing import cast
 
-from distsens.engine.tasks import Plan, Shared
+from distsens.engine.tasks import Plan
 from distsens.inputs.job.schema import Job
 from distsens.latent.hierarchy import Quadrature
 from distsens.models.model import Model
 from distsens.models.protocols import can_collapse, collapsed_size, has_sweep
-from distsens.numerics import rules
 from distsens.numerics.mode.trust_region import NotFinite
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
 from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
 from distsens.samplers.targets import Evaluate
+from distsens.samplers.threshold.fine_quadrature import MOST_AFFORDABLE_NODES
 from distsens.samplers.threshold.plan import NAME, threshold_plan
 from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
 
 # Past these, a chain is faster.
-WIDEST_EXACT, WIDEST_QUADRATURE, MOST_AFFORDABLE_NODES = 6, 5, 1400
+WIDEST_EXACT, WIDEST_QUADRATURE = 6, 5
 MOST_PARAMETERS_WITH_QUADRATURE, MOST_PARAMETERS_WITH_SEVERAL_TERMS = 50, 30
 MANY_ROWS, MANY_JOINT_ROWS, MANY_CURVED_ROWS = 100_000, 600, 150
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
@@ -95,17 +95,7 @@ class Threshold(Sampler):
         if _is_joint(context):
             target, mode = joint_mode(context.modes.model, context.modes.centre)
             return replace((yield from threshold_plan(context, tune_joint(context, target, mode))), mode=mode)
-        most_nodes = MOST_AFFORDABLE_NODES if is_automatic(context.job) else rules.MOST_NODES
-        while True:  # the quadrature was chosen on approximate draws, and the real ones may find it too coarse
-            outcome = yield from threshold_plan(context, tune_collapsed(context))
-            model = context.model
-            coarse = any(check.name == "quadrature" and check.verdict != "ok" for check in outcome.checks)
-            if not (coarse and model.integrator.dimensions):
-                return outcome
-            if not rules.can_rise(model.integrator.dimensions, model.integrator.level, most_nodes):
-                return outcome
-            finer = model.refined(model.integrator.level + 1)
-            context = replace(context, model=finer, shared_model=Shared(finer))
+        return (yield from threshold_plan(context, tune_collapsed(context)))
 
 
 def _slowness_on_many_rows(model: Model) -> str | None:

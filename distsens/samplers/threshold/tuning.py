@@ -1,7 +1,7 @@
-"""Tunes each kind of proposal on throw-away pilots."""
+"""Tunes each kind of proposal on small pilots. The last of them, which no tuning has used, counts for the estimates."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,74 +9,85 @@ import pyarrow as pa
 from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, to_batch
 from distsens.errors import RunError
 from distsens.models.model import Model
-from distsens.numerics.compiled import on_device
+from distsens.numerics.checks.verdict import LARGEST_K
 from distsens.numerics.mode.trust_region import Mode
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
-from distsens.samplers.diagnostics.pilot import pilot_quality, usable
+from distsens.samplers.diagnostics.pilot import pilot_quality, shares_of, usable
 from distsens.samplers.targets import Joint
-from distsens.samplers.threshold import kernel, refit
-from distsens.samplers.threshold.kernel import Weighted
-from distsens.samplers.threshold.proposals import Mixture, Proposal, SparseNormal
+from distsens.samplers.threshold import refit
+from distsens.samplers.threshold.kernel import Pilot, proposals_a_draw, propose
+from distsens.samplers.threshold.proposals import Proposal, SparseNormal
 
 TUNING = "Tuning the proposal"
 MOST_ROUNDS = 12
-GOOD_EFFICIENCY, FAIR_EFFICIENCY = 0.6, 0.3
+GOOD_ENOUGH, LOWERING = 1.75, 1.25  # proposals for each draw, and the factor by which each round lowers that standard
 JOINT_PILOT = 5000
 
 
-def run_pilot(context: Context, shared_proposal: Any, size: int, label: str, stream: Stream) -> Plan[Weighted]:
+class Tuned(NamedTuple):
+    proposal: Proposal
+    pilot: Pilot  # drawn from it
+
+
+def run_pilot(context: Context, shared_proposal: Any, size: int, label: str, stream: Stream) -> Plan[Pilot]:
     """Draws and weighs at least `size` proposals."""
     batch = context.model.batch_size
-    a_task = int(np.clip(2e8 // (context.model.work * batch), 1, max(1024, size // 32) // batch))
-    batches = math.ceil(size / batch)
-    arguments = [(stream.child(start), min(a_task, batches - start)) for start in range(0, batches, a_task)]
+    a_task = batch * max(1, int(min(2e8 // context.model.work, max(1024, size // 32))) // batch)
+    size = batch * math.ceil(size / batch)
+    arguments = [(stream.child(start), min(a_task, size - start)) for start in range(0, size, a_task)]
     work = [Task("threshold", _pilot, (context.shared_model, shared_proposal, *piece)) for piece in arguments]
-    pilot = Weighted(**gather((yield Stage(label, work))))
+    pilot = Pilot(**gather((yield Stage(label, work))))
     if not np.isfinite(pilot.log_weight).any():
         raise RunError("The density cannot be computed near its mode. Rescale the data, or use proper priors.")
     return pilot
 
 
-def tune_collapsed(context: Context) -> Plan[Proposal]:
-    """Refits a mixture of Student-t's to all pilots so far, until it is efficient or the rounds run out."""
+def tune_collapsed(context: Context) -> Plan[Tuned]:
+    """Refits a mixture of Student-t's to all pilots so far, until another round would cost more than it saves."""
     assert context.modes
     target = context.modes.target
     mixture = refit.at_modes(context.modes)
     dimensions = target.coordinates.size
     size = int(np.clip(4 * dimensions**2, 1024, 4096))
-    used: list[Mixture] = []
+    used = [refit.guarded(mixture)]
     points = np.zeros((0, dimensions))
     log_densities = np.zeros(0)
-    for number in range(MOST_ROUNDS):
-        used.append(refit.guarded(mixture))
-        shared = Shared(Proposal(target, used[-1]))
-        pilot = yield from run_pilot(context, shared, size, TUNING, context.stream("tuning", number))
-        points = np.vstack([points, pilot.population_point])
-        log_densities = np.append(
-            log_densities, usable(pilot.log_weight) + used[-1].log_density(pilot.population_point)
-        )
-        log_weights = refit.pooled_log_weights(used, points, log_densities)
-        mixture = refit.refit(mixture, points, log_weights, grow=number > 0)
-        quality = pilot_quality(pilot.log_weight)
-        if quality.ess / quality.size > (GOOD_EFFICIENCY if number < 5 else FAIR_EFFICIENCY) and quality.pareto_k < 0.5:
+    for number in range(MOST_ROUNDS + 1):
+        proposal = Proposal(target, used[-1])
+        pilot = yield from run_pilot(context, Shared(proposal), size, TUNING, context.stream("tuning", number))
+        # The first proposal is never kept, because it knows nothing of the tails.
+        if number == MOST_ROUNDS or (number > 0 and _is_good_enough(pilot, number)):
             break
-    return Proposal(target, refit.guarded(refit.with_tails(mixture, points, log_weights)))
+        points = np.vstack([points, pilot.population_point])
+        log_proposals = used[-1].log_density(pilot.population_point)
+        log_densities = np.append(log_densities, usable(pilot.log_weight) + log_proposals)
+        log_weights = refit.pooled_log_weights(used, points, log_densities)
+        mixture = refit.refit(mixture, points, log_weights, grow=True)
+        used.append(refit.guarded(refit.with_tails(mixture, points, log_weights)))
+    return Tuned(proposal, pilot)
 
 
-def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Proposal]:
+def _is_good_enough(pilot: Pilot, number: int) -> bool:
+    is_efficient = proposals_a_draw(shares_of(pilot.log_weight)) <= GOOD_ENOUGH * LOWERING**number
+    return is_efficient and pilot_quality(pilot.log_weight).pareto_k < LARGEST_K
+
+
+def tune_joint(context: Context, target: Joint, mode: Mode) -> Plan[Tuned]:
     """Raises the scale until Φ ≤ 1 on a whole pilot, as Braun and Damien do by hand."""
     excess = 0.25 / math.sqrt(len(mode.point))
     for number in range(3 * MOST_ROUNDS):
         normal = SparseNormal(mode, 1 + excess)
-        shared = Shared(Proposal(target, normal))
-        pilot = yield from run_pilot(context, shared, JOINT_PILOT, TUNING, context.stream("tuning", number))
+        proposal = Proposal(target, normal)
+        pilot = yield from run_pilot(context, Shared(proposal), JOINT_PILOT, TUNING, context.stream("tuning", number))
         if np.nanmax(pilot.log_weight) <= mode.log_density - normal.log_peak or not mode.converged:
             break
         excess *= 1.3
-    return Proposal(target, normal)
+    return Tuned(proposal, pilot)
 
 
-def _pilot(model: Model, proposal: Proposal, stream: Stream, batches: int) -> pa.RecordBatch:
-    pilot = kernel.pilot(on_device(model), proposal, stream, batches)
-    return counted(to_batch(pilot._asdict()), proposals=len(pilot.log_weight))
+def _pilot(model: Model, proposal: Proposal, stream: Stream, count: int) -> pa.RecordBatch:
+    pilot = propose(model, proposal, stream, count)
+    # These are the draws that the proposals would give with no repeats, which is all that one task can know.
+    draws = 1 / shares_of(pilot.log_weight).max() if np.isfinite(pilot.log_weight).any() else 0
+    return counted(to_batch(pilot._asdict()), proposals=count, draws=round(draws))

@@ -34,8 +34,8 @@ def test_pilot_checks():
 
 
 def test_mass_beyond_the_pilot():
-    count, mass = pilot.mass_beyond(np.zeros(10), np.log([0.5, np.nan, 3, 9]), proposals=90)
-    assert (count, mass) == (2, pytest.approx(0.1))
+    count, mass = pilot.mass_beyond(np.log([1, 1, 1, 0.5, 0.5, np.nan, 3, 9]))
+    assert (count, mass) == (2, pytest.approx((2 + 8) / 16))
     assert [pilot.check_mass_beyond(1, mass).verdict for mass in (0.001, 0.1, 0.9)] == ["ok", "doubtful", "failed"]
 
 
@@ -43,8 +43,7 @@ def test_evidence_of_a_normalised_density_is_one_and_the_published_formula_is_hi
     weights = log_weights(1.5, 7, 50_000)
     value, se = evidence.log_evidence(weights + 1000)
     assert abs(value - 1000) < 4 * se < 0.05
-    expected_proposals = np.exp(weights.max()) / np.exp(weights).mean()
-    assert evidence.log_evidence_as_published(weights, np.array([expected_proposals])) > 0.3
+    assert evidence.log_evidence_as_published(weights) > 0.3
 
 
 def test_chain_checks():
