@@ -232,12 +232,20 @@ def coefficient_names(table: pa.Table, model: Mapping[str, Any]) -> list[str]:
     return [term for matrix in matrices for term in matrix.terms]
 
 
+def _errors_of_draws(run: Run) -> pa.Table:
+    """R makes its estimates from the draws alone, so it is given their errors and not those of the summary."""
+    ess = stored_draws(run).ess
+    others = run.summary.drop_columns(["ess", "mcse"])
+    return others.append_column("ess", [ess]).append_column("mcse", [run.summary["sd"].to_numpy() / np.sqrt(ess)])
+
+
 def contents(run: Run) -> dict[str, Any]:
     """All that R keeps of a run, so that it can print a saved fit without Python."""
     model = read_job(run.info["job"]).model
     return {
         **{name: getattr(run, name) for name in ("verdict", "reasons", "method", "log_evidence", "log_evidence_se")},
-        **{name: getattr(run, name) for name in ("summary", "draws", "units", "robustness")},
+        **{name: getattr(run, name) for name in ("draws", "units", "robustness")},
+        "summary": _errors_of_draws(run),
         "notes": run.info["notes"],
         "prior_verdicts": PRIOR_VERDICTS,
         "family": model.family_name,

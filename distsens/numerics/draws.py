@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Self
 
@@ -80,6 +81,10 @@ class WeightedDraws:
         """For each column, the number of independent draws whose mean is as precise."""
         return self._moments()["ess"]
 
+    @cached_property
+    def figures(self) -> dict[str, np.ndarray]:
+        return self.summary()
+
     def summary(self, width: float = WIDTH) -> dict[str, np.ndarray]:
         """The figures of `Draws.summary`, and the effective sizes."""
         levels = {"q05": 0.05, "q50": 0.5, "q95": 0.95} | interval_ends(width)
@@ -137,6 +142,10 @@ class Draws:
     @property
     def values(self) -> np.ndarray:
         return self.by_chain.reshape(-1, self.by_chain.shape[-1])
+
+    @cached_property
+    def figures(self) -> dict[str, np.ndarray]:
+        return self.summary()
 
     def standard_error(self, series: np.ndarray) -> np.ndarray:
         """Of the mean of each column, given one row a draw."""

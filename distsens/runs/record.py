@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from distsens.distributions.priors.on_sd import label
@@ -13,7 +12,6 @@ from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.protocols import named_priors, unit_prior
 from distsens.numerics.checks.verdict import Check, overall
-from distsens.numerics.draws import Draws, WeightedDraws
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
 from distsens.runs.estimates.prior_verdicts import with_prior_verdicts
@@ -85,7 +83,7 @@ def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
     if main.weighted:
         made["weighted_draws"] = tables.weighted_draws_table(names, main.weighted)
     if context.outputs.derived:
-        made["derived"] = tables.summary_table(context.outputs.names, _best_of_outputs(context, main))[len(names) :]
+        made["derived"] = tables.summary_table(context.outputs.names, context.best_of_outputs(main))[len(names) :]
     if chains:
         made["chain_summary"] = tables.summary_table(names, chains.draws, chains)
     if chains and chains.traces:
@@ -95,13 +93,6 @@ def _tables(context: Context, sampled: Sampled) -> dict[str, pa.Table]:
         kept = slice(None, None, math.ceil(values.size / MOST_FIELD_VALUES) if model.integrator.proposes_effects else 1)
         made["effects"] = pa.table([rows[kept], list(values[kept])], schema=schemas.EFFECTS)
     return made
-
-
-def _best_of_outputs(context: Context, outcome: Outcome) -> Draws | WeightedDraws:
-    """A function such as a log may fail at an unlikely proposal, and yet at none of the draws."""
-    if outcome.weighted and np.isfinite(values := context.outputs.at(outcome.weighted.values)).all():
-        return WeightedDraws(values, outcome.weighted.weights)
-    return context.of_outputs(outcome.draws)
 
 
 def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, Any]:

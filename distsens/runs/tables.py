@@ -15,7 +15,7 @@ from distsens.samplers.base import Outcome
 
 def summary_table(names: Sequence[str], draws: Draws | WeightedDraws, outcome: Outcome | None = None) -> pa.Table:
     """With the outcome that the draws are of, it has that sampler's diagnostics too."""
-    columns: dict[str, Any] = {"parameter": names, "ess": draws.ess} | draws.summary()
+    columns: dict[str, Any] = {"parameter": names, "ess": draws.ess} | draws.figures
     if outcome and outcome.mixing:
         columns |= {"rhat": outcome.mixing.rhat, "inefficiency": outcome.inefficiency}
     if outcome and outcome.ratio:

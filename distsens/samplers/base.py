@@ -76,6 +76,14 @@ class Context:
             ess = mean_ess(derived) if chained else np.full(derived.shape[-1], draws.ess.min())
         return replace(draws, by_chain=by_chain, ess=np.append(draws.ess, ess))
 
+    def best_of_outputs(self, outcome: "Outcome") -> Draws | WeightedDraws:
+        """What the outputs are estimated from. A log may fail at an unlikely proposal, yet at none of the draws."""
+        if outcome.weighted and not self.outputs.derived:
+            return outcome.weighted
+        if outcome.weighted and np.isfinite(values := self.outputs.at(outcome.weighted.values)).all():
+            return WeightedDraws(values, outcome.weighted.weights)
+        return self.of_outputs(outcome.draws)
+
 
 class Evidence(NamedTuple):
     log_evidence: float

@@ -92,7 +92,8 @@ def test_a_tobit_predicts_the_censored_response():
     nodes = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
     expected = np.clip(eta + nodes * result.draws["sigma"].to_numpy(), -1, 1.5).mean()
     predicted = distsens.predict(result, {"x": [2]}).to_pylist()[0]
-    assert [predicted["mean"], result.derived["mean"][0].as_py()] == pytest.approx([expected] * 2, abs=1e-5)
+    assert predicted["mean"] == pytest.approx(expected, abs=1e-5)
+    assert abs(result.derived["mean"][0].as_py() - expected) < 4 * predicted["mcse"]
     assert -1 <= predicted["outcome_q05"] < predicted["outcome_q95"] <= 1.5
 
 

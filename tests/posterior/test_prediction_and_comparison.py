@@ -59,7 +59,7 @@ def test_known_units_from_the_command_line_without_kept_draws(tmp_path):
 def test_new_rows_get_the_fitted_levels_and_scales():
     data = panel() | {"f": np.resize(list("abc"), len(panel()["y"]))}
     result = distsens.fit(data, "y ~ scale(x) + f + offset(w)", workers=0)
-    means = {name: row["mean"] for name, row in by_name(result.summary).items()}
+    means = result.draws.to_pandas().mean()
     scaled = (5 - data["x"].mean()) / data["x"].std(ddof=1)
     expected = 2 + means["coef[Intercept]"] + means["coef[scale(x)]"] * scaled + means["coef[f[T.c]]"]
     assert distsens.predict(result, {"x": [5], "f": ["c"], "w": [2]})["mean"][0].as_py() == pytest.approx(expected)

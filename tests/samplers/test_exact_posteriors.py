@@ -46,7 +46,7 @@ def assert_right(y, priors, **sampler):
 @pytest.mark.parametrize("priors", [FLAT, WEAK], ids=["flat", "proper"])
 def test_example_3_1_by_default(units, priors):
     result = assert_right(exact.example_3_1(units), priors)
-    assert (result.method, result.info["proposal"], len(result.draws)) == ("threshold", "collapsed", 1000)
+    assert (result.method, result.info["proposal"], len(result.draws)) == ("threshold", "collapsed", 4000)
 
 
 @pytest.mark.integration

@@ -52,7 +52,7 @@ def test_auto_turns_to_gibbs_and_says_why(poor_proposal):
 
 
 def test_hard_thresholds_are_never_dropped(monkeypatch):
-    monkeypatch.setattr(threshold_plan, "_size_needed", lambda *_: 5000)
+    monkeypatch.setattr(threshold_plan, "_budget", lambda *_: 5000)
     monkeypatch.setattr(threshold_plan, "check_pilot", lambda *_: [])
     options = {"draws": 5000, "sampler": {"method": "threshold"}, "workers": 0}
     result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, **options)

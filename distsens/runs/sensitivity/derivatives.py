@@ -14,10 +14,9 @@ from distsens.sensitivity.statistics import Derivatives
 from distsens.sensitivity.subjects import Subject
 
 
-def scaled(found: Derivatives, inputs: Inputs, draws: Draws) -> np.ndarray:
-    """In posterior sds for each prior sd."""
-    sd = np.maximum(draws.values.std(axis=0, ddof=1), 1e-150)
-    return found.value * inputs.scales[: found.value.shape[-1]] / sd[:, None]
+def scaled(derivatives: np.ndarray, inputs: Inputs, sds: np.ndarray) -> np.ndarray:
+    """The derivatives in posterior sds for each prior sd."""
+    return derivatives * inputs.scales[: derivatives.shape[-1]] / np.maximum(sds, 1e-150)[:, None]
 
 
 def derivative_tables(
@@ -25,16 +24,20 @@ def derivative_tables(
     names: list[str],
     inputs: Inputs,
     values: np.ndarray,
-    draws: Draws,
+    figures: Mapping[str, np.ndarray],
     means: Mapping[str, float] | None = None,
 ) -> dict[str, pa.Table]:
-    """`values` are those of the hyperparameters. `means` are the parameters', if the draws are of other quantities."""
-    means = means or dict(zip(names, draws.values.mean(axis=0), strict=True))
-    sizes, estimates = _sizes(means, inputs, values), _estimates(draws.values)
+    """`values` are those of the hyperparameters, and `figures` the summary of what was differentiated.
+
+    `means` are the parameters', if that was something else.
+    """
+    sizes = _sizes(means or dict(zip(names, figures["mean"], strict=True)), inputs, values)
+    estimates = np.array([figures[name] for name in statistics.NAMES])
     sensitivity, norms = [], []
     for method, found in by_method.items():
-        count, axes = found.value.shape[-1], {"method": [method], "statistic": statistics.NAMES, "parameter": names}
-        numbers = {"derivative": found.value, "se": found.se, "scaled": scaled(found, inputs, draws)}
+        count = found.value.shape[-1]
+        axes = {"method": [method], "statistic": statistics.NAMES, "parameter": names}
+        numbers = {"derivative": found.value, "se": found.se, "scaled": scaled(found.value, inputs, figures["sd"])}
         numbers |= {
             "one_percent": found.value * sizes[:count] / 100,
             "within_noise": ~(abs(found.value) > 2 * found.se),
@@ -57,11 +60,7 @@ def tables_by_score(
     inputs = Inputs([name for subject in subjects for name in subject.hyperparameter_names], scales)
     found = score_derivatives(draws, np.hstack([subject.prior.score(subject.values) for subject in subjects]))
     values = np.concatenate([subject.prior.hyperparameters() for subject in subjects])
-    return derivative_tables({"score": found}, names, inputs, values, draws, means)
-
-
-def _estimates(values: np.ndarray) -> np.ndarray:
-    return np.vstack([values.mean(axis=0), values.std(axis=0, ddof=1), np.quantile(values, statistics.LEVELS, axis=0)])
+    return derivative_tables({"score": found}, names, inputs, values, draws.figures, means)
 
 
 def _sizes(means: Mapping[str, float], inputs: Inputs, values: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ def sensitivities(context: Context, sampled: Sampled, unit_scores: np.ndarray | 
         tables["draw_jacobians"] = _of_draws(of_chains, names)
         checks = _cross_checks(context, of_chains, score if overall(sampled.chains.checks) == "ok" else None, draws)
     inputs = of_chains.inputs if of_chains else hyperparameter_inputs(model)
-    tables |= derivative_tables(found, names, inputs, values, draws)
+    tables |= derivative_tables(found, names, inputs, values, context.best_of_outputs(sampled.main).figures)
     if "hellinger" in wanted.methods:
         of_units, draws = {}, sampled.main.draws
         if (name := unit_prior(model)) and unit_scores is not None:
@@ -56,11 +56,11 @@ def _cross_checks(context: Context, of_chains: Jacobians, score: Derivatives | N
     along_paths = [found for name, found in of_chains.derivatives.items() if name != "bump_independent"]
     if not along_paths:
         return []
-    on_scale = [scaled(found, inputs, draws)[:2, finite] for found in along_paths]
+    on_scale = [scaled(found.value, inputs, draws.figures["sd"])[:2, finite] for found in along_paths]
     checks = [agreement.check_start_forgotten(on_scale[0][..., np.char.startswith(inputs.names, START)])]
     checks += agreement.check_no_steps(context.outputs.steps(draws.values[:, : len(context.model.layout.columns)]))
     if len(on_scale) == 2:
-        errors = scaled(along_paths[0]._replace(value=along_paths[0].se), inputs, draws)[:2, finite]
+        errors = scaled(along_paths[0].se, inputs, draws.figures["sd"])[:2, finite]
         checks.append(agreement.check_bumps(on_scale[0], on_scale[1], errors))
     if score:
         of_means = np.s_[0, :, : score.value.shape[-1]]

@@ -40,6 +40,7 @@ MARGIN = 1.1  # on a size that is foretold from a smaller pilot
 LARGEST_SHARE = 0.003
 GAP = 20  # a weight of this many times the mean shows one
 MOST_PATCHES, PATCH_SHARE = 8, 0.125
+LEAST_PATCHED_ESS = 20  # a proposal that misses the bulk of the posterior is past mending
 
 ADVICE = {
     "joint": 'The joint proposal cannot follow this many units: use proposal = "collapsed".',
@@ -125,7 +126,8 @@ def _grown(context: Context, tuned: Tuned, wanted: int) -> Plan[Tuned]:
             break
         stream = context.stream("pilot", attempt)
         has_gap = quality.largest_share * quality.size > GAP or (has_long_tail and size <= quality.size)
-        if has_gap and patches < MOST_PATCHES and isinstance(proposal.distribution, Mixture):
+        can_patch = patches < MOST_PATCHES and quality.ess >= LEAST_PATCHED_ESS
+        if has_gap and can_patch and isinstance(proposal.distribution, Mixture):
             proposal, pilot = yield from _patched(context, Tuned(proposal, pilot), stream)
             patches += 1
         else:

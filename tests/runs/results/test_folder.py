@@ -45,10 +45,10 @@ def test_the_recorded_job_reproduces_the_run(saved):
 
 def test_unit_draws_match_the_unit_table(saved):
     draws = pq.read_table(saved.path / "unit_draws.parquet").to_pandas()
-    assert len(draws) == 25 * 2 * 1000
+    assert len(draws) == 25 * 2 * 4000
     found = draws.groupby(["unit", "term"])["value"].mean()
     for row in saved.units.to_pylist():
-        assert abs(found[row["unit"], row["term"]] - row["mean"]) < 4 * row["sd"] / np.sqrt(1000)
+        assert abs(found[row["unit"], row["term"]] - row["mean"]) < 4 * row["sd"] / np.sqrt(4000)
     # They are joint with the population draws: a high intercept goes with low effects.
     average = draws[draws["term"] == "Intercept"].groupby("draw")["value"].mean()
     assert np.corrcoef(average, saved.draws["coef[Intercept]"])[0, 1] < -0.5
