@@ -38,7 +38,7 @@ from distsens.inputs.sources import read_table
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior.comparison.cross_validation import log_likelihoods
 from distsens.posterior.observations import predictive
-from distsens.posterior.posterior import posterior_of
+from distsens.posterior.posterior import posterior_of, stored_draws
 from distsens.posterior.questions.estimability import gaps_of
 from distsens.posterior.questions.expectations import LINK, Expectations, units_by_term
 from distsens.posterior.questions.prediction import MOST_DRAWS, Predictions

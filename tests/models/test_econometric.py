@@ -93,7 +93,7 @@ def test_a_tobit_predicts_the_censored_response():
     expected = np.clip(eta + nodes * result.draws["sigma"].to_numpy(), -1, 1.5).mean()
     predicted = distsens.predict(result, {"x": [2]}).to_pylist()[0]
     assert predicted["mean"] == pytest.approx(expected, abs=1e-5)
-    assert abs(result.derived["mean"][0].as_py() - expected) < 4 * predicted["mcse"]
+    assert abs(result.derived["mean"][0].as_py() - expected) < 4 * predicted["sd"] / np.sqrt(4000)
     assert -1 <= predicted["outcome_q05"] < predicted["outcome_q95"] <= 1.5
 
 

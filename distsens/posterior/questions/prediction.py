@@ -46,7 +46,7 @@ from distsens.runs.estimates.quantities import Quantities, as_lists, marked
 from distsens.runs.results.result import Run, is_sharded, made_elsewhere, with_verdict
 from distsens.runs.shards.stored import reopened
 
-MOST_DRAWS = 2000
+MOST_DRAWS = 4000  # all those of a small fit, so that predictions go with its table of draws
 
 
 class Predictions:
