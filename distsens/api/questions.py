@@ -68,7 +68,8 @@ def effects(
         distsens.effects(result, "treated", by="region")
     """
     run = opened(result)
-    from distsens.posterior.questions.effects import Averages, Averaging  # loads JAX
+    from distsens.posterior.questions.averaging import Averaging
+    from distsens.posterior.questions.effects import Averages
 
     averages = Averages(run, Averaging(units, scale, balanced, seed))
     return as_table(averages.effects(column, values, by, at, pairwise=pairwise, comparison=comparison), width, draws)
@@ -106,7 +107,8 @@ def means(
         distsens.means(result, "region", at={"price": [1, 2]})
     """
     run = opened(result)
-    from distsens.posterior.questions.effects import Averages, Averaging  # loads JAX
+    from distsens.posterior.questions.averaging import Averaging
+    from distsens.posterior.questions.effects import Averages
 
     return as_table(Averages(run, Averaging(units, scale, balanced, seed)).means(columns, by, at), width, draws)
 

@@ -181,5 +181,5 @@ def _take(turns: deque[_Running], role: str) -> tuple[_Running, int] | None:
         return None
     entry, index = next((pair for pair in near if pair[0].stage.tasks[pair[1]].role == role), near[0])
     entry.waiting.remove(index)
-    turns.rotate(-1 - next(at for at, other in enumerate(turns) if other is entry))
+    turns.rotate(-1 - next(place for place, other in enumerate(turns) if other is entry))
     return entry, index

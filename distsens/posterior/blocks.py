@@ -1,15 +1,11 @@
 """The distribution of some observations at every draw, and what follows from it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from distsens.inputs.design import Design
 from distsens.models.regression import Distribution, Regression
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.streams import Stream
 
 
@@ -30,16 +26,19 @@ class Block:
         """From the axes (alternatives, observations, ...) to (rows, ...)."""
         return array[self.places >= 0]
 
+    @np.errstate(all="ignore")
     def mean(self) -> np.ndarray:
-        return self._compiled(_mean)
+        return self.regression.family.mean(*self.distribution)
 
+    @np.errstate(all="ignore")
     def variance(self) -> np.ndarray:
         """That of a new response."""
-        return self._compiled(_variance)
+        return np.broadcast_to(self.regression.family.variance(*self.distribution), self.distribution.eta.shape)
 
+    @np.errstate(all="ignore")
     def chances(self) -> np.ndarray:
         """Of each of `design.categories`, if the response has them: (categories, observations, draws)."""
-        return self._compiled(_chances)
+        return self.regression.family.chances(*self.distribution)
 
     def cumulative(self) -> tuple[np.ndarray, np.ndarray]:
         """For fitted rows, the chances of less than what was seen and of no more than it: (observations, draws)."""
@@ -50,24 +49,9 @@ class Block:
         """One new response at each draw."""
         return 1.0 * self.regression.family.draw(*self.distribution, self.stream.generator())
 
+    @np.errstate(all="ignore")
     def log_likelihood(self) -> np.ndarray:
         """(observations, draws), each times its weight."""
         constants = self.regression.family.constants(self.distribution.seen)
-        found = (self._compiled(_pointwise) + constants + self.beside)[0]
-        return found if self.design.weights is None else self.design.weights[self.places[0], None] * found
-
-    def _compiled(self, function: Callable[[Regression, Distribution], Array]) -> np.ndarray:
-        """The observations are repeated up to a power of two, so that few shapes are compiled."""
-        count = len(self.observations)
-        repeated = np.arange(max(256, 1 << (count - 1).bit_length())) % count
-
-        def padded(array: np.ndarray) -> np.ndarray:
-            return array[..., repeated, :] if array.shape[-2] == count < len(repeated) else array
-
-        return np.asarray(function(self.regression, jax.tree.map(padded, self.distribution)))[:, :count]
-
-
-_mean = kernel(lambda regression, distribution: regression.family.mean(*distribution))
-_variance = kernel(lambda regression, given: jnp.broadcast_to(regression.family.variance(*given), given.eta.shape))
-_chances = kernel(lambda regression, distribution: regression.family.chances(*distribution))
-_pointwise = kernel(Regression.pointwise)
+        densities = (self.regression.pointwise(self.distribution) + (constants + self.beside))[0]
+        return densities if self.design.weights is None else self.design.weights[self.places[0], None] * densities

@@ -14,7 +14,7 @@ from distsens.numerics.compiled import jax_settings
 from distsens.numerics.lazy_jax import jax
 from distsens.posterior.observations import Pointwise
 from distsens.runs.estimates.stored_priors import attached_priors
-from distsens.runs.results.layout import layout_of
+from distsens.runs.results.layout import layout_of, variables_of
 from distsens.runs.results.result import Run, has_independent_draws, made_elsewhere
 from distsens.sensitivity.attach import members
 from distsens.sensitivity.subjects import Subject
@@ -85,7 +85,7 @@ def _variables(result: Run, columns: dict[str, np.ndarray]) -> dict[str, Any]:
 def _entries_by_variable(result: Run, columns: dict[str, np.ndarray]) -> dict[str, dict[str, str]]:
     """Returns each variable's columns by their indices. A single number has none."""
     if made_elsewhere(result):
-        names = dict.fromkeys(column.partition("[")[0] if column.endswith("]") else column for column in columns)
+        names = dict.fromkeys(map(variables_of(result).get, columns, columns))
         return {name: {} if name in columns else members(name, columns) for name in names}
     variables = {}
     for block in layout_of(result):

@@ -111,18 +111,18 @@ def _simulated(posterior: Posterior, points: Points) -> tuple[np.ndarray, np.nda
 def _statistics(observed: np.ndarray, replicates: np.ndarray, width: float, *, is_choice: bool) -> pa.Table:
     """Every choice set has one chosen row, so a choice has no statistic that could differ."""
     every = np.column_stack([observed, np.clip(np.nan_to_num(replicates, nan=np.inf), -1e150, 1e150)])
-    found = {} if is_choice else {"mean": every.mean(axis=0)}
+    statistics = {} if is_choice else {"mean": every.mean(axis=0)}
     if not np.isin(every, (0, 1)).all():
-        found |= {"sd": every.std(axis=0), "median": np.median(every, axis=0)}
-        found |= {"least": every.min(axis=0), "greatest": every.max(axis=0)}
-        found |= (
+        statistics |= {"sd": every.std(axis=0), "median": np.median(every, axis=0)}
+        statistics |= {"least": every.min(axis=0), "greatest": every.max(axis=0)}
+        statistics |= (
             {"share of zeros": np.mean(every == 0, axis=0)} if np.any(observed == 0) or not np.any(every % 1) else {}
         )
     rows = [
         {"statistic": name, "observed": values[0]}
         | summary_of(values[1:], width)
         | {"at_most": np.mean(values[1:] <= values[0]), "at_least": np.mean(values[1:] >= values[0])}
-        for name, values in found.items()
+        for name, values in statistics.items()
     ]
     return pa.Table.from_pylist(rows, STATISTICS)
 

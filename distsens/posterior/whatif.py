@@ -124,7 +124,12 @@ def _evidence(result: Run, refitted: Run | None, change: tuple[float, float] | N
     elif old and change:
         new = old[0] + change[0], math.hypot(old[1], change[1])
     figures = {"log_evidence": new, "log_evidence_change": change}
-    return {name + part: pair[at] for name, pair in figures.items() if pair for at, part in enumerate(("", "_se"))}
+    return {
+        name + part: pair[position]
+        for name, pair in figures.items()
+        if pair
+        for position, part in enumerate(("", "_se"))
+    }
 
 
 def _log_ratios(
@@ -173,9 +178,11 @@ def _tipping(
     if len(wanted) > MOST_COEFFICIENTS:
         notes.append(f"Tipping points were sought for the first {MOST_COEFFICIENTS} estimates only.")
     columns = [names.index(column) for column in wanted[:MOST_COEFFICIENTS]]
-    found = tipping_points([prior.subject for prior in attached if prior.subject.prior.proper], draws, columns, tail)
+    by_column = tipping_points(
+        [prior.subject for prior in attached if prior.subject.prior.proper], draws, columns, tail
+    )
     negative, rows = 1.0 * (draws.values[:, columns] < 0), []
-    for column, below, tips in zip(columns, negative.T, found, strict=True):
+    for column, below, tips in zip(columns, negative.T, by_column, strict=True):
         margin = min(abs(below.mean() - tail), abs(below.mean() - 1 + tail))
         common = {
             "parameter": names[column],

@@ -14,9 +14,10 @@ from distsens.inputs.formulas.categories import are_numbers
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.posterior import sampled_posterior
-from distsens.posterior.questions import effects, joint, misfit
+from distsens.posterior.questions import joint, misfit
+from distsens.posterior.questions.averaging import MOST_DRAWS, Averaging
 from distsens.posterior.questions.changes import under_changes
-from distsens.posterior.questions.effects import Averages, Averaging
+from distsens.posterior.questions.effects import Averages
 from distsens.posterior.questions.estimability import WHY
 from distsens.posterior.questions.estimates import is_meta_analysis
 from distsens.posterior.questions.expectations import CATEGORY, FITTED, LINK, RESPONSE, TYPICAL
@@ -31,7 +32,7 @@ from distsens.report.plots.canvas import NothingToPlot, panels
 from distsens.runs.estimates.quantities import Quantities
 from distsens.runs.results.result import Run, is_sharded
 
-MOST_DRAWS, MOST_COLUMNS, MOST_CONTRASTS, MOST_LEVELS, POINTS = 1000, 6, 4, 12, 11
+DRAWS_OF_MANY_ROWS, MOST_COLUMNS, MOST_CONTRASTS, MOST_LEVELS, POINTS = 1000, 6, 4, 12, 11
 MOST_INTERACTIONS, MOST_SIMPLE_EFFECTS = 4, 8
 MOST_UNITS = 2000  # drawing the effects of more would take longer than the rest of the report
 MANY_ROWS = 100_000  # every setting of a column reads the fitted rows again, so fewer columns are then shown
@@ -100,7 +101,7 @@ def findings_of(result: Run, width: float) -> Findings:
     if result.verdict == "failed" or observations.why_not(result):
         return findings
     # With the draws that `effects` takes, the verdicts on the priors are the same as its.
-    draws = effects.MOST_DRAWS if result.info["data"]["rows"] < MANY_ROWS / 5 else MOST_DRAWS
+    draws = MOST_DRAWS if result.info["data"]["rows"] < MANY_ROWS / 5 else DRAWS_OF_MANY_ROWS
     try:
         posterior = sampled_posterior(result, 1, draws)
     except InputError as error:
@@ -158,7 +159,7 @@ def _add_effects(findings: Findings, averages: Averages) -> None:
         tip = "" if "No change" in tip and row["prior_verdict"] == "data_dominate" else tip  # it would add nothing
         findings.effects.append(_sentence(row, _effect(row, averages, findings.width), tip))
     findings.averages = averages
-    findings.averaged_over = averages.averaged_over
+    findings.averaged_over = averages.rows.in_words
     if left := [name for name in predictors.explanatory if name not in findings.columns]:
         findings.averaged_over += f". Not shown: {', '.join(left[:10])}" + " and more" * (len(left) > 10)
 

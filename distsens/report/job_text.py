@@ -3,6 +3,7 @@
 import copy
 import json
 import re
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from distsens.inputs.job.reader import PATH_KEYS
 from distsens.inputs.job.schema import PYTHON_FUNCTION
 from distsens.inputs.job.settings import FIXED
 from distsens.runs.results.result import Run
+from distsens.runs.results.schemas import FORMAT_VERSION
 
 
 def as_toml(value: Any, number: str = ".6g") -> str:
@@ -62,8 +64,17 @@ def portable_job(result: Run) -> tuple[list[str], str | None]:
         job["model"]["matrices"] = {name: Path(file).name for name, file in matrices.items()}
     if len(result.data) and not {"path", "example", "simulate"} & set(job["data"]):
         job["data"] = {"path": "data.parquet"}  # the run folder's copy of a table in memory
+    # This release would work out the same defaults again to the last digit, so they are shown only in round numbers.
+    made_by = result.info["format_version"], result.info["versions"].get("distsens")
+    defaults = result.info["default_priors"] if made_by == (FORMAT_VERSION, version("distsens")) else []
     lines = [toml_pair(key, value, "") for key, value in job.items() if not isinstance(value, dict)]
     for section, keys in job.items():
         if isinstance(keys, dict) and keys:
-            lines += ["", f"[{section}]", *(toml_pair(key, value, "") for key, value in keys.items())]
+            lines += ["", f"[{section}]"]
+            lines += [
+                f"# {toml_pair(key, value, '.4g')}"
+                if section == "priors" and key in defaults
+                else toml_pair(key, value, "")
+                for key, value in keys.items()
+            ]
     return lines, job.get("data", {}).get("path")

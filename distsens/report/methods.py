@@ -11,6 +11,7 @@ from distsens.posterior.questions.estimates import group_sizes
 from distsens.report import words
 from distsens.report.alternatives import sentence
 from distsens.report.paper_table import term_label
+from distsens.runs.results.layout import layout_of
 from distsens.runs.results.result import Run, has_independent_draws, made_elsewhere
 
 KINDS = {
@@ -134,7 +135,7 @@ def _priors(run: Run) -> list[str]:
 def _prior(name: str, prior: dict[str, Any], run: Run) -> str:
     subject = words.prior_subject(name, run)
     centred = ", with the predictors centred," * ("centring" in prior)
-    is_matrix = sum(column.startswith(f"{name}[") for column in run.draws.column_names) > 1
+    is_matrix = any(block.name == name and len(block.columns) > 1 for block in layout_of(run))
     if prior["dist"] == "lkj_t" or (prior["dist"] == "matrix_f" and not is_matrix):
         rows = prior["scale"] if isinstance(prior["scale"], list) else [[prior["scale"]]]
         scales = [math.sqrt(row[position] / prior["df"]) for position, row in enumerate(rows)]

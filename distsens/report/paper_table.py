@@ -13,7 +13,7 @@ from distsens.posterior.questions.estimates import derived_rows, group_sizes, pa
 from distsens.report import words
 from distsens.report.formats import Sheet
 from distsens.report.terminal import judged
-from distsens.runs.results.layout import layout_of
+from distsens.runs.results.layout import fixed_effects, layout_of
 from distsens.runs.results.result import Run
 
 POOLED, FIXED, RANDOM, OTHER, FIT = "Meta-analysis", "Fixed effects", "Random effects", "Other parameters", "Model"
@@ -39,11 +39,12 @@ def of_run(run: Run, heading: str, width: float, *, exponentiate: bool) -> Colum
     variation = spread_rows(run, width)
     covariances = [block for block in layout_of(run) if block.kind == "covariance" and block.group]
     of_variation = {name for block in covariances for name in block.columns}
+    terms = fixed_effects(run)
     for row in parameter_rows(run, width) + derived_rows(run, width):
         name = row["parameter"]
-        if name.startswith("coef["):
+        if name in terms:
             section = EXPONENTIATED if exponentiate else FIXED
-            column.entries[section, term_label(name[5:-1])] = _exponentiated(row) if exponentiate else row
+            column.entries[section, term_label(terms[name])] = _exponentiated(row) if exponentiate else row
         elif name == "sigma" and model.get("formula") and not variation:  # as a mixed model beside it has it
             column.entries[RANDOM, RESIDUAL] = row
         elif not (variation and (name == "sigma" or name in of_variation)):

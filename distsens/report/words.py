@@ -1,7 +1,6 @@
 """A result in plain sentences. Nothing here knows of terminals."""
 
 import math
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from distsens.numerics.checks.verdict import LARGEST_K
 from distsens.numerics.draws import interval_ends
 from distsens.posterior.questions.estimates import group_sizes
 from distsens.report.replacements import replacement
+from distsens.runs.results.layout import fixed_effects, layout_of
 from distsens.runs.results.result import Run, WhatIf
 from distsens.runs.results.schemas import PACKAGES
 
@@ -150,21 +150,22 @@ def prior_subject(name: str, result: Run) -> str:
     """What a prior is on, in a reader's words. The parameters of a user's own model keep their names."""
     if not result.info["job"].get("model", {}).get("formula"):
         return name
-    if match := re.fullmatch(r"(?:(\w+)_)?cov(?:_(.+))?", name):
-        groups = list(group_sizes(result))
-        if not (match[2] or groups):
-            return "the errors" if result.info["job"]["model"].get("first_stage") else name
-        group = match[2] or groups[0]
-        stem = group.rpartition("_")[0]  # a grouping that comes again is numbered, and one with a matrix names it
-        group = f"{stem} ({name})" if group not in groups and stem in groups else group
-        return f"the random effects of {group}" + (f" in the {match[1]} part" if match[1] else "")
+    blocks = [block for block in layout_of(result) if block.kind == "covariance"]
+    block = next((block for block in blocks if block.name == name), None)
+    if block and block.group:
+        is_repeated = sum((other.group, other.predictor) == (block.group, block.predictor) for other in blocks) > 1
+        group = f"{block.group} ({name})" if is_repeated else block.group
+        return f"the random effects of {group}" + (f" in the {block.predictor} part" if block.predictor else "")
+    if block and result.info["job"]["model"].get("first_stage"):
+        return "the errors"
     return SUBJECTS.get(name, name)
 
 
 def what_hangs(result: Run) -> str:
     """Whether any fixed effect is among the estimates that hang on a prior, which is a referee's first question."""
-    rows = [row for row in result.summary.to_pylist() if row["parameter"].startswith("coef[") and row["prior_verdict"]]
-    if hanging := [row["parameter"][5:-1] for row in rows if row["prior_verdict"] == "hangs"]:
+    terms = fixed_effects(result)
+    rows = [row for row in result.summary.to_pylist() if row["parameter"] in terms and row["prior_verdict"]]
+    if hanging := [terms[row["parameter"]] for row in rows if row["prior_verdict"] == "hangs"]:
         return f"Among them are the fixed effects {listed(hanging, 5)}."
     return "No fixed effect is among them." if rows else ""
 

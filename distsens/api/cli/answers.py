@@ -1,8 +1,10 @@
 """What the commands that ask a question share: their options, and how they show a table of quantities."""
 
+import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +12,7 @@ import typer
 
 import distsens
 from distsens.api.cli.endings import displayed, print_notes, say
-from distsens.api.cli.options import parse_settings
+from distsens.api.cli.options import WIDTH, Settings, Width, parse_settings
 from distsens.files import all_or_none
 
 if TYPE_CHECKING:
@@ -39,17 +41,38 @@ def asking(folder: Path, out: Path | None, plot: Path | None = None) -> Iterator
         yield distsens.load(folder)
 
 
+def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Lets a command take a dataclass, whose fields Typer then sees as so many options."""
+    parameters = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: one.annotation for name, one in parameters.items() if is_dataclass(one.annotation)}
+
+    @functools.wraps(command)
+    def with_groups(**given: Any) -> None:
+        grouped = {name: group(*(given.pop(one.name) for one in fields(group))) for name, group in groups.items()}
+        command(**given, **grouped)
+
+    spread = [
+        option.replace(kind=option.KEYWORD_ONLY)
+        for name, parameter in parameters.items()
+        for option in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])
+    ]
+    with_groups.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
+    with_groups.__annotations__ = {option.name: option.annotation for option in spread}
+    return with_groups
+
+
 @dataclass(frozen=True)
 class Answer:
     """What the user wants to see of a table of quantities."""
 
-    settings: list[str] | None
-    tipping: bool
-    derivatives: bool
-    out: Path | None
-    with_draws: bool
+    width: Width = WIDTH
+    settings: Settings = None
+    tipping: Tipping = False
+    derivatives: Derivatives = False
+    out: File = None
+    with_draws: WithDraws = False
 
-    def show(self, run: "Run", table: "pa.Table", width: float) -> None:
+    def show(self, run: "Run", table: "pa.Table") -> None:
         """The table has its draws. All is worked out first, so that bad input prints nothing but its message."""
         from rich.console import Console
 
@@ -64,7 +87,7 @@ class Answer:
         if has_figures and self.derivatives:
             slopes = distsens.derivatives(run, table)
         console = Console()
-        print_quantities(console, table, width)
+        print_quantities(console, table, self.width)
         if slopes is not None:
             print_derivatives(console, slopes)
         if changed:

@@ -1,14 +1,15 @@
 """Commands that ask a choice model for shares, trade-offs and how well it predicts."""
 
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import distsens
-from distsens.api.cli.answers import Answer, Derivatives, File, Seed, Tipping, WithDraws, asking
+from distsens.api.cli.answers import Answer, Seed, asking, with_shared_options
 from distsens.api.cli.endings import print_notes, say
-from distsens.api.cli.options import WIDTH, Folder, Read, Settings, Width, listed_values, reading
+from distsens.api.cli.options import WIDTH, Folder, Read, Width, listed_values, reading
 
 app = typer.Typer()
 
@@ -21,8 +22,20 @@ Groups = Annotated[
 ]
 
 
+@dataclass(frozen=True)
+class Audience:
+    """The options that say which households a figure is about."""
+
+    units: Units = "fitted"
+    by: By = None
+    weights: Weights = None
+    households: Households = None
+
+
 @app.command()
+@with_shared_options
 def shares(
+    *,
     folder: Folder,
     products: Annotated[Path, typer.Argument(metavar="PRODUCTS", help="A row a product, and a column an attribute.")],
     against: Annotated[Path | None, typer.Option(metavar="FILE", help="Show the change from these products.")] = None,
@@ -32,21 +45,13 @@ def shares(
     product: Annotated[str | None, typer.Option(metavar="NAME", help="A product's name, or its row.")] = None,
     elasticities: Annotated[str | None, typer.Option(metavar="COLUMN", help="Show elasticities in this.")] = None,
     none: Annotated[bool, typer.Option("--none", help="Add the study's none option to each market.")] = False,
-    units: Units = "fitted",
-    by: By = None,
-    weights: Weights = None,
-    households: Households = None,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    audience: Audience,
+    answer: Answer,
     seed: Seed = 1,
     read: Read = None,
 ) -> None:
     """Show the shares of some products, and the prior that moves each most."""
-    with asking(folder, out) as run:
+    with asking(folder, answer.out) as run:
         table = distsens.shares(
             run,
             products,
@@ -55,82 +60,61 @@ def shares(
             product=product,
             elasticities=elasticities,
             none=none,
-            units=units,
-            by=by,
-            weights=weights,
-            households=households,
-            width=width,
+            **asdict(audience),
+            width=answer.width,
             draws=True,
             seed=seed,
             read=reading(read).model_dump(),
         )
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+        answer.show(run, table)
 
 
 @app.command()
+@with_shared_options
 def willingness_to_pay(
+    *,
     folder: Folder,
     price: Annotated[str, typer.Argument(metavar="PRICE", help="The attribute that is money.")] = "price",
     attributes: Groups = None,
-    units: Units = "fitted",
-    by: By = None,
-    weights: Weights = None,
-    households: Households = None,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    audience: Audience,
+    answer: Answer,
     seed: Seed = 1,
 ) -> None:
     """Show what the median household would pay for each level of an attribute."""
-    with asking(folder, out) as run:
+    with asking(folder, answer.out) as run:
         table = distsens.willingness_to_pay(
             run,
             price,
             attributes=listed_values(attributes, "--attribute"),
-            units=units,
-            by=by,
-            weights=weights,
-            households=households,
-            width=width,
+            **asdict(audience),
+            width=answer.width,
             draws=True,
             seed=seed,
         )
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+        answer.show(run, table)
 
 
 @app.command()
+@with_shared_options
 def importances(
+    *,
     folder: Folder,
     attributes: Groups = None,
-    units: Units = "fitted",
-    by: By = None,
-    weights: Weights = None,
-    households: Households = None,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    audience: Audience,
+    answer: Answer,
     seed: Seed = 1,
 ) -> None:
     """Show how much each attribute counts in the households' choices."""
-    with asking(folder, out) as run:
+    with asking(folder, answer.out) as run:
         table = distsens.importances(
             run,
             attributes=listed_values(attributes, "--attribute"),
-            units=units,
-            by=by,
-            weights=weights,
-            households=households,
-            width=width,
+            **asdict(audience),
+            width=answer.width,
             draws=True,
             seed=seed,
         )
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+        answer.show(run, table)
 
 
 @app.command()

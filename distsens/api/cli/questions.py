@@ -1,5 +1,6 @@
 """Commands that ask a fit for what will be reported."""
 
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,9 +8,16 @@ from typing import Annotated, Any
 import typer
 
 import distsens
-from distsens.api.cli.answers import Answer, Derivatives, File, Seed, Tipping, WithDraws, asking, write_plot
+from distsens.api.cli.answers import (
+    Answer,
+    File,
+    Seed,
+    asking,
+    with_shared_options,
+    write_plot,
+)
 from distsens.api.cli.endings import print_notes, say
-from distsens.api.cli.options import WIDTH, Folder, Read, Settings, Width, listed, listed_values, reading
+from distsens.api.cli.options import Folder, Read, listed, listed_values, reading
 from distsens.errors import InputError
 
 app = typer.Typer()
@@ -27,88 +35,73 @@ Derive = Annotated[
 ]
 
 
+@dataclass(frozen=True)
+class Averaged:
+    """The options that say what an average is over."""
+
+    by: By = None
+    at: At = None
+    units: Units = None
+    scale: Scale = "response"
+    balanced: Balanced = False
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {"at": listed_values(self.at, "--at"), "units": _units(self.units)}
+
+
 @app.command()
+@with_shared_options
 def effects(
+    *,
     folder: Folder,
     column: Annotated[str, typer.Argument(metavar="COLUMN", help="A column that the model uses.")],
     values: Annotated[str | None, typer.Option(metavar="A,B", help="Values to compare with the first of them.")] = None,
     pairwise: Annotated[bool, typer.Option("--pairwise", help="Compare every pair of levels.")] = False,
     comparison: Annotated[str, typer.Option(metavar="C", help="difference, ratio or odds_ratio.")] = "difference",
-    by: By = None,
-    at: At = None,
-    units: Units = None,
-    scale: Scale = "response",
-    balanced: Balanced = False,
+    averaged: Averaged,
     expressions: Derive = None,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
+    answer: Answer,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A new PNG, SVG or PDF of the response.")] = None,
-    out: File = None,
-    with_draws: WithDraws = False,
     seed: Seed = 1,
 ) -> None:
     """Show a column's average slope or contrasts, and the prior that moves each most."""
-    with asking(folder, out, plot) as run:
-        where: dict[str, Any] = {
-            "by": by,
-            "at": listed_values(at, "--at"),
-            "units": _units(units),
-            "scale": scale,
-            "balanced": balanced,
-            "width": width,
-        }
+    with asking(folder, answer.out, plot) as run:
+        where: dict[str, Any] = averaged.arguments | {"width": answer.width}
         compared = None if values is None else listed(values)
         table = distsens.effects(
             run, column, values=compared, pairwise=pairwise, comparison=comparison, draws=True, seed=seed, **where
         )
         if expressions:
-            table = distsens.derive(run, expressions, of=table, width=width, draws=True)
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+            table = distsens.derive(run, expressions, of=table, width=answer.width, draws=True)
+        answer.show(run, table)
         if plot:
-            write_plot(partial(distsens.plots.effect, run, column, **where), plot, out)
+            write_plot(partial(distsens.plots.effect, run, column, **where), plot, answer.out)
 
 
 @app.command()
+@with_shared_options
 def means(
+    *,
     folder: Folder,
     columns: Annotated[list[str] | None, typer.Argument(metavar="COLUMN...", help="The columns to set.")] = None,
-    by: By = None,
-    at: At = None,
-    units: Units = None,
-    scale: Scale = "response",
-    balanced: Balanced = False,
+    averaged: Averaged,
     expressions: Derive = None,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    answer: Answer,
     seed: Seed = 1,
 ) -> None:
     """Show marginal means: the average response if every row had each level."""
-    with asking(folder, out) as run:
-        table = distsens.means(
-            run,
-            columns,
-            by=by,
-            at=listed_values(at, "--at"),
-            units=_units(units),
-            scale=scale,
-            balanced=balanced,
-            width=width,
-            draws=True,
-            seed=seed,
-        )
+    with asking(folder, answer.out) as run:
+        table = distsens.means(run, columns, **averaged.arguments, width=answer.width, draws=True, seed=seed)
         if expressions:
-            table = distsens.derive(run, expressions, of=table, width=width, draws=True)
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+            table = distsens.derive(run, expressions, of=table, width=answer.width, draws=True)
+        answer.show(run, table)
 
 
 @app.command()
+@with_shared_options
 def joint(
+    *,
     folder: Folder,
     terms: Annotated[
         list[str] | None, typer.Argument(metavar="TERM...", help="Such as a or a:b. Default: all.")
@@ -116,62 +109,51 @@ def joint(
     scale: Annotated[
         str | None, typer.Option("--scale", metavar="SCALE", help="link (the default), response or category.")
     ] = None,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    answer: Answer,
     seed: Seed = 1,
 ) -> None:
     """Show one answer on each whole factor or interaction."""
-    with asking(folder, out) as run:
-        table = distsens.joint(run, terms, scale=scale, width=width, draws=True, seed=seed)
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+    with asking(folder, answer.out) as run:
+        table = distsens.joint(run, terms, scale=scale, width=answer.width, draws=True, seed=seed)
+        answer.show(run, table)
 
 
 @app.command()
+@with_shared_options
 def pooled(
+    *,
     folder: Folder,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    answer: Answer,
     seed: Seed = 1,
 ) -> None:
     """Show a meta-analysis's pooled effect, its heterogeneity, and the effect in a new study."""
-    with asking(folder, out) as run:
-        table = distsens.pooled(run, width=width, draws=True, seed=seed)
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+    with asking(folder, answer.out) as run:
+        table = distsens.pooled(run, width=answer.width, draws=True, seed=seed)
+        answer.show(run, table)
 
 
 @app.command()
+@with_shared_options
 def predict(
+    *,
     folder: Folder,
     data: Annotated[Path, typer.Argument(metavar="DATA", help="The rows to predict, of known or new units.")],
-    out: File = None,
     units: Units = None,
     by: By = None,
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Weights for an average of the rows.")] = None,
     total: Annotated[bool, typer.Option("--total", help="Give sums in place of averages.")] = False,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    with_draws: WithDraws = False,
+    answer: Answer,
     seed: Seed = 1,
     read: Read = None,
 ) -> None:
     """Predict the response at new rows, or its average over groups of them."""
     from distsens.runs.results.export import write_table
 
-    with asking(folder, out) as run:
+    with asking(folder, answer.out) as run:
         is_grouped = bool(by or weights or total)
-        if not is_grouped and (settings or tipping or derivatives):
+        if not is_grouped and (answer.settings or answer.tipping or answer.derivatives):
             raise InputError("--set, --tipping and --derivatives are for groups of rows. Add --by or --weights.")
-        if not is_grouped and out is None:
+        if not is_grouped and answer.out is None:
             raise InputError("A prediction for each row needs --out FILE. For groups of rows, add --by or --weights.")
         table = distsens.predict(
             run,
@@ -180,54 +162,48 @@ def predict(
             by=by or None,
             weights=weights,
             total=total,
-            width=width,
-            draws=is_grouped or with_draws,
+            width=answer.width,
+            draws=is_grouped or answer.with_draws,
             seed=seed,
             read=reading(read).model_dump(),
         )
-        if is_grouped or out is None:
-            Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+        if is_grouped or answer.out is None:
+            answer.show(run, table)
             return
-        write_table(table, out)
+        write_table(table, answer.out)
         print_notes()
     new = table["known_unit"].to_pylist().count(False)
-    say(f"Wrote predictions for {len(table):,} rows, {new:,} of them in new units, to {out}")
+    say(f"Wrote predictions for {len(table):,} rows, {new:,} of them in new units, to {answer.out}")
 
 
 @app.command()
+@with_shared_options
 def variation(
+    *,
     folder: Folder,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    answer: Answer,
 ) -> None:
     """Show sds and correlations, each grouping's share of the variance, and R²."""
-    with asking(folder, out) as run:
-        table = distsens.variation(run, width=width, draws=True)
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+    with asking(folder, answer.out) as run:
+        table = distsens.variation(run, width=answer.width, draws=True)
+        answer.show(run, table)
 
 
 @app.command()
+@with_shared_options
 def derive(
+    *,
     folder: Folder,
     expressions: Annotated[list[str], typer.Argument(metavar="EXPRESSION...", help="Such as 'exp(coef[x])'.")],
     against: Annotated[
         float | None, typer.Option(metavar="X", help="The value of no effect. Default: 1 for a ratio, and else 0.")
     ] = None,
-    width: Width = WIDTH,
-    settings: Settings = None,
-    tipping: Tipping = False,
-    derivatives: Derivatives = False,
-    out: File = None,
-    with_draws: WithDraws = False,
+    answer: Answer,
 ) -> None:
     """Show functions of the parameters, and the prior that moves each most."""
-    with asking(folder, out) as run:
-        table = distsens.derive(run, expressions, against=against, width=width, draws=True)
-        Answer(settings, tipping, derivatives, out, with_draws).show(run, table, width)
+    with asking(folder, answer.out) as run:
+        table = distsens.derive(run, expressions, against=against, width=answer.width, draws=True)
+        answer.show(run, table)
 
 
 @app.command()

@@ -52,9 +52,11 @@ def read_parquet(raw: bytes, wanted: Sequence[str] | None, name: str, reading: R
     ):
         check_size(8 * about.num_rows * len(header), name)
         return from_memory(file.read().to_pandas().reset_index(), wanted, name)  # a range is stored as no column
-    used = [header[at] for at in names.positions(header, wanted, name).values()]
+    used = [header[position] for position in names.positions(header, wanted, name).values()]
     chunks = [
-        about.row_group(group).column(at) for group in range(about.num_row_groups) for at in range(about.num_columns)
+        about.row_group(group).column(position)
+        for group in range(about.num_row_groups)
+        for position in range(about.num_columns)
     ]
     stored = sum(chunk.total_uncompressed_size for chunk in chunks if chunk.path_in_schema in used)
     check_size(max(stored, 8 * about.num_rows * len(used)), name)
@@ -64,11 +66,11 @@ def read_parquet(raw: bytes, wanted: Sequence[str] | None, name: str, reading: R
 def read_feather(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Reading) -> Table:
     file, batches, size = pa.ipc.open_file(raw), [], 0
     used = list(names.positions(file.schema.names, wanted, name).values())
-    for at in range(file.num_record_batches):
-        batches.append(file.get_batch(at).select(used))
+    for position in range(file.num_record_batches):
+        batches.append(file.get_batch(position).select(used))
         batches[-1].validate(full=True)
         check_size(size := size + batches[-1].nbytes, name)
-    schema = pa.schema([file.schema[at] for at in used])
+    schema = pa.schema([file.schema[position] for position in used])
     return from_memory(pa.Table.from_batches(batches, schema), wanted, name)
 
 
@@ -77,7 +79,7 @@ def read_stata(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Rea
     frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
     header = list(frame)
     labels = {}
-    for column in (header[at] for at in names.positions(header, wanted, name).values()):
+    for column in (header[position] for position in names.positions(header, wanted, name).values()):
         if frame[column].dtype.kind in "iuf" and frame[column].nunique() <= 5000:
             try:
                 shown = pd.read_stata(io.BytesIO(raw), columns=[column])[column]
@@ -128,9 +130,9 @@ def read_xlsx(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
     check_size(sum(member.file_size for member in members), name, MOST_XLSX_BYTES)
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheet, at, header = _sheet({sheet.title: sheet for sheet in book.worksheets}, wanted, name, reading)
+        sheet, header_row, header = _sheet({sheet.title: sheet for sheet in book.worksheets}, wanted, name, reading)
         places = names.positions(header, wanted, name)
-        rows = list(sheet.iter_rows(min_row=at + 2, max_col=len(header), values_only=True))
+        rows = list(sheet.iter_rows(min_row=header_row + 2, max_col=len(header), values_only=True))
     kept = [row for row in rows if any(map(_text, row))]
     columns, numeric_cells, text = {}, {}, set()
     for column, place in places.items():
@@ -140,7 +142,7 @@ def read_xlsx(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
         columns[column], numeric_cells[column] = pc.if_else(numeric, None, written), pc.if_else(numeric, written, None)
         if any(isinstance(cell, str) and any(map(str.isdecimal, cell)) for cell in cells):
             text.add(column)
-    first_line = at + 2 if kept == rows[: len(kept)] else None
+    first_line = header_row + 2 if kept == rows[: len(kept)] else None
     words = summary_words(kept[-LAST_ROWS:], lambda word: sum(word in row for row in kept))
     return Table(
         name, columns, first_line, [], ",", text=frozenset(text), last_words=words, numeric_cells=numeric_cells
@@ -153,22 +155,22 @@ def _sheet(
     """The sheet that has most of the wanted names, the row of its header, and that header."""
     if reading.sheet and reading.sheet not in sheets:
         raise InputError(f"{name} has no sheet {quoted(reading.sheet)}. {suggestion(reading.sheet, sheets)}")
-    found = {}
+    headers = {}
     for title in [reading.sheet] if reading.sheet else sheets:
         sheets[title].reset_dimensions()  # some programs state them wrongly
         start = islice(sheets[title].values, max(TITLE_ROWS, reading.header_row or 0))
         if any(map(any, rows := [list(map(_text, row)) for row in start])):
-            at, shown = names.header_row(rows, wanted)
-            at = min(reading.header_row or at + 1, len(rows)) - 1
-            found[title] = shown, at, rows[at]
-    if not found:
+            header_row, shown = names.header_row(rows, wanted)
+            header_row = min(reading.header_row or header_row + 1, len(rows)) - 1
+            headers[title] = shown, header_row, rows[header_row]
+    if not headers:
         raise InputError(f"{name} is empty. It needs a header row and then the data.")
-    best = [title for title in found if found[title][0] == max(other[0] for other in found.values())]
+    best = [title for title in headers if headers[title][0] == max(other[0] for other in headers.values())]
     if len(best) > 1:
         raise InputError(
             f"{name} has several sheets that could be the data: {listed(best)}. Name one: {setting('sheet', 'NAME')}."
         )
-    return sheets[best[0]], *found[best[0]][1:]
+    return sheets[best[0]], *headers[best[0]][1:]
 
 
 def _text(cell: Any) -> str:

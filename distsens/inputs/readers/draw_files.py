@@ -62,9 +62,9 @@ def read_draws(sources: Sequence[Any]) -> tuple[dict[str, np.ndarray], int, list
     if min(lengths) < max(lengths):
         notes.append(f"The chains differ in length, so only the last {min(lengths):,} draws of each are used.")
     columns = {name: np.array([chain[name][-min(lengths) :] for chain in chains]) for name in chains[0]}
-    if len({np.array([column[at] for column in columns.values()]).tobytes() for at in range(len(chains))}) < len(
-        chains
-    ):
+    if len(
+        {np.array([column[position] for column in columns.values()]).tobytes() for position in range(len(chains))}
+    ) < len(chains):
         raise InputError("Two of the chains are the same. Give each file once.")
     return columns, sum(file.divergences for file in files), list(dict.fromkeys(notes))
 
@@ -74,8 +74,8 @@ def _expanded(source: Any) -> list[Any]:
         return [source]
     if (of_run := Path(source, "draws.parquet")).exists():
         return [of_run]
-    if found := sorted(Path(source).glob("*.csv")):
-        return found
+    if files := sorted(Path(source).glob("*.csv")):
+        return files
     if not parquet_files(Path(source)):
         raise InputError(f"The folder {source} has no CSV files, and no Parquet files. Name the files of draws.")
     return [source]
@@ -100,8 +100,8 @@ def _read_one(source: Any) -> DrawFile:
 
 def _from_stan(text: str, name: str) -> DrawFile:
     def setting(key: str, default: str) -> str:
-        found = re.search(rf"(?m)^#\s*{key}\s*=\s*(\w+)", text)
-        return found[1] if found else default
+        match = re.search(rf"(?m)^#\s*{key}\s*=\s*(\w+)", text)
+        return match[1] if match else default
 
     if (method := setting("method", "sample")) != "sample":
         raise InputError(f"{name} is from Stan's method {quoted(method)}, not from its sampler. Give sampled draws.")
@@ -123,8 +123,8 @@ def _from_stan(text: str, name: str) -> DrawFile:
         if len(rows) < FEWEST_A_CHAIN:
             raise InputError(f"{cut}. Let Stan finish, or leave this chain out.")
         notes.append(f"{cut}. Stan may have been stopped, or may still be running.")
-    found = _from_table(read_text("\n".join([header, *rows]).encode(), None, name, Reading()))
-    return DrawFile(found.chains, found.divergences, notes + found.notes)
+    parsed = _from_table(read_text("\n".join([header, *rows]).encode(), None, name, Reading()))
+    return DrawFile(parsed.chains, parsed.divergences, notes + parsed.notes)
 
 
 def _from_table(table: Table) -> DrawFile:
@@ -204,7 +204,7 @@ def _from_datasets(posterior: Any, statistics: Any, name: str) -> DrawFile:
             labels.append(_numbered(given))
             repeated += [dimension] if labels[-1] != given else []
         for index in np.ndindex(values.shape[:-2]):
-            inside = ",".join(axis[at] for axis, at in zip(labels, index, strict=True))
+            inside = ",".join(axis[position] for axis, position in zip(labels, index, strict=True))
             names.append(f"{key}[{inside}]" if labels else str(key))
             columns.append(values[index])
     if not columns:
@@ -220,7 +220,7 @@ def _from_datasets(posterior: Any, statistics: Any, name: str) -> DrawFile:
 
 def _coordinates(posterior: Any, dimension: str) -> list[str]:
     if dimension not in posterior.coords:
-        return [str(at) for at in range(posterior.sizes[dimension])]
+        return [str(position) for position in range(posterior.sizes[dimension])]
     values = posterior.coords[dimension].values
     if values.dtype.kind == "M":
         return spelled_alike([str(moment) for moment in values])

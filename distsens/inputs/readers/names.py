@@ -17,22 +17,22 @@ def positions(header: Sequence[Any], wanted: Sequence[str] | None, table: str, a
     """An exact match wins. With nothing wanted, it gives every column that has a name."""
     names = [str(column).strip() for column in header]
     wanted = [name for name in names if name] if wanted is None else wanted
-    found: dict[str, int] = {}
+    by_name: dict[str, int] = {}
     for name in wanted:
-        matches = [at for at, column in enumerate(names) if column == name]
+        matches = [position for position, column in enumerate(names) if column == name]
         matches = matches or [
-            at for at, column in enumerate(names) if folded(column) == folded(name) and column not in wanted
+            position for position, column in enumerate(names) if folded(column) == folded(name) and column not in wanted
         ]
-        if not matches or (matches[0] in found.values() and name not in found):
+        if not matches or (matches[0] in by_name.values() and name not in by_name):
             known = [column for column in names if column]
             raise InputError(
                 f"The model uses {quoted(name)}, but {table} has no such column. {suggestion(name, known)}{advice}"
             )
         if len(matches) > 1:
-            alike = dict.fromkeys(names[at] for at in matches)
+            alike = dict.fromkeys(names[position] for position in matches)
             raise InputError(f"There are two columns named {listed(alike)} in {table}. Rename one.")
-        found[name] = matches[0]
-    return found
+        by_name[name] = matches[0]
+    return by_name
 
 
 def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str] | None) -> tuple[int, int]:
@@ -48,8 +48,8 @@ def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str] | None) -> t
     ]
     worded = [not any(re.fullmatch(r"[-+\d.,\s]*\d\s*", cell) for cell in row) for row in rows]
     worded = [
-        is_worded and count >= usual - 1 and at < 10
-        for at, (is_worded, count) in enumerate(zip(worded, filled, strict=True))
+        is_worded and count >= usual - 1 and position < 10
+        for position, (is_worded, count) in enumerate(zip(worded, filled, strict=True))
     ]
-    at = max(range(len(rows)), key=lambda row: (shown[row], wide[row] and worded[row], wide[row], -row))
-    return at, shown[at]
+    best = max(range(len(rows)), key=lambda row: (shown[row], wide[row] and worded[row], wide[row], -row))
+    return best, shown[best]

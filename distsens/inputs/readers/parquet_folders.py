@@ -79,7 +79,7 @@ def partitions_of(folder: Path, paths: Sequence[Path], schemas: Sequence[pa.Sche
 def level_order(lists: Sequence[Sequence[str]]) -> list[str] | None:
     """The files' order of a column's levels holds if one of them has every level, and no other contradicts it."""
     longest = max(lists, key=len)
-    rank = {level: at for at, level in enumerate(longest)}
+    rank = {level: position for position, level in enumerate(longest)}
     orders = [[rank.get(level, -1) for level in levels] for levels in lists]
     return None if any(not order or -1 in order or order != sorted(order) for order in orders) else list(rank)
 

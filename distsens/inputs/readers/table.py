@@ -85,9 +85,9 @@ def from_memory(source: Any, wanted: Sequence[str] | None, name: str) -> Table:
     else:
         raise InputError(f"The data must be a path, a data frame or an Arrow table, not {type(source).__name__}.")
     columns = {}
-    for column, at in positions(header, wanted, name).items():
-        array = _to_arrow(arrays[at], column)
-        columns[column] = sorted_categories(array) if unordered[at] else array
+    for column, position in positions(header, wanted, name).items():
+        array = _to_arrow(arrays[position], column)
+        columns[column] = sorted_categories(array) if unordered[position] else array
     if len({len(array) for array in columns.values()}) > 1:
         raise InputError("The columns of the data differ in length. Give each one value a row.")
     text = frozenset(column for column, array in columns.items() if _is_text(array.type) and not stored)

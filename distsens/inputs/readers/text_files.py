@@ -49,17 +49,20 @@ def read_text(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Read
     advice = f" If its names look garbled, {ENCODING_ADVICE}." * guessed
     places = names.positions(layout.header, wanted, name, advice)
     body = raw[layout.start :].rstrip(b"\r\n\x1a") + b"\n"
-    found = _parsed(body, layout, {*places.values(), 0}, name)
-    whole = len(found[0]) == body.count(b"\n")
+    cells_by_place = _parsed(body, layout, {*places.values(), 0}, name)
+    whole = len(cells_by_place[0]) == body.count(b"\n")
     notes = list(layout.notes)
-    if _blank(found).any() or (not whole and b'"' in body):
+    if _blank(cells_by_place).any() or (not whole and b'"' in body):
         every = _parsed(body, layout, set(range(len(layout.header))), name)
         notes += _check_quotes(every, layout.delimiter, body, name)
         blank = _blank(every) & (len(layout.header) > 1)  # only a row with nothing in any column is no row
-        found, whole = {at: column.filter(~blank) for at, column in found.items()}, whole and not blank.any()
+        cells_by_place, whole = (
+            {place: column.filter(~blank) for place, column in cells_by_place.items()},
+            whole and not blank.any(),
+        )
     rows = [row for row in layout.sample if len(row) == len(layout.header)]
-    unused = [pa.array(cells) for at, cells in enumerate(zip(*rows, strict=True)) if at not in places.values()]
-    columns = {column: in_one_piece(found[at], column) for column, at in places.items()}
+    unused = [pa.array(cells) for place, cells in enumerate(zip(*rows, strict=True)) if place not in places.values()]
+    columns = {column: in_one_piece(cells_by_place[place], column) for column, place in places.items()}
     if guessed and (word := _first_foreign(columns)):
         notes.append(
             f"{name} is not UTF-8, and was read as Windows-1252. If {quoted(word)} looks wrong, {ENCODING_ADVICE}."
@@ -127,15 +130,15 @@ def _layout(raw: bytes, wanted: Sequence[str] | None, name: str, reading: Readin
         if not (read := list(islice(_split(lines, delimiter), SAMPLE_ROWS))):
             continue
         rows = [row for row, _ in read]
-        at, shown = names.header_row(rows[:TITLE_ROWS], wanted)
+        header_row, shown = names.header_row(rows[:TITLE_ROWS], wanted)
         if reading.header_row:
-            at, shown = min(reading.header_row, len(rows)) - 1, 0
-        start = len("".join(lines[: read[at][1]]).encode())
-        quoted_names = all(line.startswith('"') for line in lines[read[at][1] :][:5])
-        header, notes = _evened(rows[at], rows[at + 1 : at + 20], quoted_names, delimiter)
-        in_quotes = _quoted_columns(lines[read[at][1] :][:QUOTED_ROWS], delimiter, len(header))
-        layout = _Layout(delimiter, header, rows[at + 1 :], read[at][1], start, notes, in_quotes)
-        readings.append(((shown, delimiter != " ", len(rows[at])), layout))
+            header_row, shown = min(reading.header_row, len(rows)) - 1, 0
+        start = len("".join(lines[: read[header_row][1]]).encode())
+        quoted_names = all(line.startswith('"') for line in lines[read[header_row][1] :][:5])
+        header, notes = _evened(rows[header_row], rows[header_row + 1 : header_row + 20], quoted_names, delimiter)
+        in_quotes = _quoted_columns(lines[read[header_row][1] :][:QUOTED_ROWS], delimiter, len(header))
+        layout = _Layout(delimiter, header, rows[header_row + 1 :], read[header_row][1], start, notes, in_quotes)
+        readings.append(((shown, delimiter != " ", len(rows[header_row])), layout))
     if not readings:
         raise InputError(f"Cannot read the header of {name}. Look for an unclosed quote.")
     return max(readings, key=lambda candidate: candidate[0])[1]
@@ -168,9 +171,9 @@ def _evened(header: list[str], rows: list[list[str]], in_quotes: bool, delimiter
 
 
 def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[int, pa.ChunkedArray]:
-    keys, ragged, delimiter = [f"f{at}" for at in range(len(layout.header))], list[Any](), layout.delimiter
+    keys, ragged, delimiter = [f"f{place}" for place in range(len(layout.header))], list[Any](), layout.delimiter
     if not body.strip():
-        return {at: pa.chunked_array([], pa.string()) for at in places}
+        return {place: pa.chunked_array([], pa.string()) for place in places}
 
     def on_ragged_row(row: Any) -> str:
         if not row.text.strip(BLANK):
@@ -189,7 +192,7 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
                 ignore_empty_lines=len(keys) > 1,  # in a single column, an empty line is a missing value
             ),
             pa.csv.ConvertOptions(
-                include_columns=[keys[at] for at in places],
+                include_columns=[keys[place] for place in places],
                 column_types=dict.fromkeys(keys, pa.string()),
                 null_values=MAY_BE_LABELS.to_pylist(),
                 strings_can_be_null=True,
@@ -206,7 +209,7 @@ def _parsed(body: bytes, layout: _Layout, places: set[int], name: str) -> dict[i
             f"and remove lines that are not data. If the layout was misread, "
             f"{setting('header_row', 3)}, or likewise delimiter."
         ) from None
-    return {at: table[keys[at]] for at in sorted(places)}
+    return {place: table[keys[place]] for place in sorted(places)}
 
 
 def _blank(columns: dict[int, pa.ChunkedArray]) -> np.ndarray:

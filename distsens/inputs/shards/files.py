@@ -169,7 +169,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _stamp(path: Path) -> tuple[int, int]:
-    return (found := path.stat()).st_size, found.st_mtime_ns
+    return (status := path.stat()).st_size, status.st_mtime_ns
 
 
 def _distinct(schemas: list[pa.Schema]) -> list[pa.Schema]:

@@ -69,12 +69,14 @@ def constrained(
 
 def totals_of(fixed: Matrix, varying: Matrix, households: Factor) -> list[Total]:
     """One for each column of the unit term."""
-    found = []
-    for at, name in enumerate(varying.terms):
+    totals = []
+    for position, name in enumerate(varying.terms):
         names = [other for other in fixed.terms if other not in varying.terms and _beside(name, other)]
-        names = [other for other in names if _is_multiple(_column(fixed, other), varying.values[:, at], households)]
-        found.append(Total(at, tuple(map(fixed.terms.index, [name] * (name in fixed.terms) + names))))
-    return found
+        names = [
+            other for other in names if _is_multiple(_column(fixed, other), varying.values[:, position], households)
+        ]
+        totals.append(Total(position, tuple(map(fixed.terms.index, [name] * (name in fixed.terms) + names))))
+    return totals
 
 
 def multiples(columns: np.ndarray, of: np.ndarray) -> np.ndarray:
@@ -108,7 +110,9 @@ def _orders(fixed: Matrix, terms: Terms, data: Columns, spec: ModelSpec) -> Iter
         for step, (lower, upper) in enumerate(pairwise(named), 1):
             moved, sign = (named[step:], 1.0) if step > reference else (named[:step], -1.0)
             gap = f"{upper}-{lower}" if upper and lower else upper or f"-{lower}"
-            yield Recoded(str(upper if step > reference else lower), f"log({gap})", {str(at): sign for at in moved})
+            yield Recoded(
+                str(upper if step > reference else lower), f"log({gap})", {str(position): sign for position in moved}
+            )
 
 
 def _level_columns(key: str, levels: list[str], fixed: Matrix, terms: Terms, data: Columns) -> list[str | None]:
@@ -121,7 +125,7 @@ def _level_columns(key: str, levels: list[str], fixed: Matrix, terms: Terms, dat
             if (positions := factor.positions(levels)).min() < 0:
                 level = levels[int(positions.argmin())]
                 raise InputError(f"{quoted(key)} has no level {quoted(level)}. {suggestion(level, factor.levels)}")
-            return [columns[at - 1] if at else None for at in positions]
+            return [columns[position - 1] if position else None for position in positions]
     if not set(levels) <= set(fixed.terms):
         raise InputError(
             f"[model] ordered.{key} must list the levels of a factor that is a term of the formula, with its usual "
@@ -132,8 +136,10 @@ def _level_columns(key: str, levels: list[str], fixed: Matrix, terms: Terms, dat
 
 def _products_with(name: str, fixed: Matrix, formula: Formula, sets: Factor, *, is_fitted: bool) -> dict[str, str]:
     """By covariate, the column that is its product with this one. Any other use of the column could undo its sign."""
-    found = {covariate: other for other in fixed.terms if (covariate := _beside(name, other))}
-    undoing = [other for other in found.values() if not _is_multiple(_column(fixed, other), _column(fixed, name), sets)]
+    by_covariate = {covariate: other for other in fixed.terms if (covariate := _beside(name, other))}
+    undoing = [
+        other for other in by_covariate.values() if not _is_multiple(_column(fixed, other), _column(fixed, name), sets)
+    ]
     if undoing and not is_fitted:
         raise InputError(
             f"The covariate in {quoted(undoing[0])} differs among products that are compared, which a constrained "
@@ -144,7 +150,9 @@ def _products_with(name: str, fixed: Matrix, formula: Formula, sets: Factor, *, 
     for terms in (formula.fixed, formula.units[0].terms):
         for variables in ([terms.variables[key] for key in term] for term in terms.expanded):
             others = [variable for variable in variables if variable.name not in made_of]
-            is_product = terms is formula.fixed and any(all(_has(key, other) for other in others) for key in found)
+            is_product = terms is formula.fixed and any(
+                all(_has(key, other) for other in others) for key in by_covariate
+            )
             is_safe = len(variables) - len(others) == len(made_of) and (is_product or not others)
             if any(sources & set(variable.columns) for variable in (others if is_safe else variables)):
                 undoing.append(":".join(variable.name for variable in variables))
@@ -153,7 +161,7 @@ def _products_with(name: str, fixed: Matrix, formula: Formula, sets: Factor, *, 
             f"{quoted(name)} is constrained, but {quoted(undoing[0])} could undo that. Remove that term. Only a "
             "product with a covariate that has one value a household can stay, outside the unit term."
         )
-    return found
+    return by_covariate
 
 
 def _has(column: str, variable: Variable) -> bool:
@@ -180,8 +188,13 @@ def _column(matrix: Matrix, name: str) -> np.ndarray:
 def _with(matrix: Matrix, recoded: Sequence[Recoded]) -> Matrix:
     values, names = matrix.values.copy(order="K"), list(matrix.terms)
     for one in recoded:
-        at = matrix.terms.index(one.replaces)
-        values[:, at], names[at] = sum(times * _column(matrix, part) for part, times in one.parts.items()), one.name
+        position = matrix.terms.index(one.replaces)
+        values[:, position], names[position] = (
+            sum(times * _column(matrix, part) for part, times in one.parts.items()),
+            one.name,
+        )
         # What cancels within a task must be exactly zero, since covariates are found as ratios of these columns.
-        values[np.abs(values[:, at]) < 1e-12 * sum(np.abs(_column(matrix, part)) for part in one.parts), at] = 0
+        values[
+            np.abs(values[:, position]) < 1e-12 * sum(np.abs(_column(matrix, part)) for part in one.parts), position
+        ] = 0
     return Matrix(values, tuple(names))

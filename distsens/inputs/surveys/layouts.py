@@ -117,7 +117,7 @@ def _by_position_or_label(table: Assembled, tasks: np.ndarray, names: Names) -> 
     if names.alternative:
         return Shown(table, tasks, table.labels_in(names.alternative))
     sizes = np.bincount(tasks)
-    return Shown(table, tasks, Factor(counted(sizes), tuple(str(at + 1) for at in range(sizes.max()))))
+    return Shown(table, tasks, Factor(counted(sizes), tuple(str(position + 1) for position in range(sizes.max()))))
 
 
 def _one_row_a_task(answers: Assembled, names: Names) -> Assembled:
@@ -142,27 +142,27 @@ def _melted(table: Assembled, names: Names, columns: dict[str, list[str]], count
 
 def _suffixed(table: Assembled, stems: Sequence[str]) -> tuple[tuple[str, ...], dict[str, list[str]]]:
     """The endings of columns like price_1, price.bus or price1; and each stem's columns, in the order of those."""
-    found: dict[tuple[str, str], str] = {}
+    by_key: dict[tuple[str, str], str] = {}
     for column in table.columns:
         for stem in sorted(stems, key=len, reverse=True):  # price_sale_1 belongs to price_sale, if that is used
             if match := re.fullmatch(rf"{re.escape(stem)}(?:[._ ](.+)|(\d+))", column, re.IGNORECASE):
                 ending = match[1] or match[2]
-                found[stem, str(int(ending)) if ending.isdecimal() else ending] = column
+                by_key[stem, str(int(ending)) if ending.isdecimal() else ending] = column
                 break
     # Beside numbered columns, one such as price_paid is something else.
-    found = {key: column for key, column in found.items() if key[1].isdecimal()} or found
-    if not found:
+    by_key = {key: column for key, column in by_key.items() if key[1].isdecimal()} or by_key
+    if not by_key:
         return (), {}
-    used, suffixes = (tuple(dict.fromkeys(part)) for part in zip(*found, strict=True))
+    used, suffixes = (tuple(dict.fromkeys(part)) for part in zip(*by_key, strict=True))
     suffixes = tuple(sorted(suffixes, key=int)) if suffixes[0].isdecimal() else suffixes
     for stem, ending in ((stem, ending) for stem in used for ending in suffixes):
-        if (stem, ending) not in found:
-            other = next(column for (_, its), column in found.items() if its == ending)
+        if (stem, ending) not in by_key:
+            other = next(column for (_, its), column in by_key.items() if its == ending)
             raise InputError(
                 f"There is a column {quoted(other)} in {table.name}, but none like {quoted(f'{stem}_{ending}')}. "
                 "Add it, with zeros if it does not apply."
             )
-    return suffixes, {stem: [found[stem, ending] for ending in suffixes] for stem in used}
+    return suffixes, {stem: [by_key[stem, ending] for ending in suffixes] for stem in used}
 
 
 def _check_one_row_each(table: Assembled, key: Sequence[str]) -> None:

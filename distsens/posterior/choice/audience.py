@@ -70,27 +70,27 @@ class Audience:
         shape = len(self.labels), count, len(self.study.posterior.draws)
         check_fits(48 * np.prod(shape, dtype=float), "These figures", "Ask for fewer products or segments.")
         total = np.zeros(shape)
-        for at, effects in self._batches(count):
-            present, rows = np.unique(self.segments[at], return_inverse=True)
-            summing = scipy.sparse.csr_array((self.weights[at], (rows, np.arange(len(at)))))
-            values = function(self.members[at], effects)
+        for members, effects in self._batches(count):
+            present, rows = np.unique(self.segments[members], return_inverse=True)
+            summing = scipy.sparse.csr_array((self.weights[members], (rows, np.arange(len(members)))))
+            values = function(self.members[members], effects)
             if self._factors is not None:
-                values = values * self._factors[at, None]
-            total[present] += (summing @ values.reshape(len(at), -1)).reshape(-1, *shape[1:])
+                values = values * self._factors[members, None]
+            total[present] += (summing @ values.reshape(len(members), -1)).reshape(-1, *shape[1:])
         return total
 
     def median(self, function: OfHouseholds, count: int) -> np.ndarray:
         """Likewise. Where the weights balance between two members, it is halfway between them."""
         shape = count, len(self.study.posterior.draws), len(self.members)
         check_fits(8 * np.prod(shape, dtype=float), "The medians", "Ask for fewer attributes or segments.")
-        values, found = np.empty(shape), np.empty((len(self.labels), *shape[:2]))
-        for at, effects in self._batches(count):
-            values[..., at] = function(self.members[at], effects).transpose(1, 2, 0)
+        values, medians = np.empty(shape), np.empty((len(self.labels), *shape[:2]))
+        for members, effects in self._batches(count):
+            values[..., members] = function(self.members[members], effects).transpose(1, 2, 0)
         for segment in range(len(self.labels)):
-            at = np.flatnonzero((self.segments == segment) & (self.weights > 0))
-            weights = self.weights[at] * (1 if self._factors is None else self._factors[at].T)
-            found[segment] = [_weighted_median(of_quantity[:, at], weights) for of_quantity in values]
-        return found
+            members = np.flatnonzero((self.segments == segment) & (self.weights > 0))
+            weights = self.weights[members] * (1 if self._factors is None else self._factors[members].T)
+            medians[segment] = [_weighted_median(of_quantity[:, members], weights) for of_quantity in values]
+        return medians
 
     def quantities(self, values: np.ndarray, titles: list[str], labels: list[Settings], notes: list[str]) -> Quantities:
         """From (segments, quantities, draws). Each quantity has a title, and labels for the table."""
@@ -112,9 +112,9 @@ class Audience:
 
     def _batches(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         size = max(1, int(CELLS_A_BATCH / count / len(self.study.posterior.draws)))
-        for at, effects in self._new_effects() if self.are_new else self.study.fitted_effects():
-            for start in range(0, len(at), size):
-                yield at[start : start + size], effects[start : start + size]
+        for members, effects in self._new_effects() if self.are_new else self.study.fitted_effects():
+            for start in range(0, len(members), size):
+                yield members[start : start + size], effects[start : start + size]
 
     def _new_effects(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Evenly spread normal points, which add far less noise to an average than random ones. They are turned at
@@ -126,10 +126,12 @@ class Audience:
         rotations *= np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
         points = qmc.MultivariateNormalQMC(np.zeros(ends[-1]), seed=rng)
         normals, shifts = points.random(1 << (len(self.members) - 1).bit_length()), rng.random(draws)
-        for at in np.array_split(np.arange(len(self.members)), 1 + len(self.members) // 256):
-            parts = zip(by_term, np.split(np.tensordot(normals[at], rotations.T, 1), ends[:-1], axis=1), strict=True)
-            uniforms = (GOLDEN_RATIO * at[:, None] + shifts) % 1  # as evenly spread over a mixture's components
-            yield at, np.hstack([from_components(components, part, uniforms) for components, part in parts])
+        for members in np.array_split(np.arange(len(self.members)), 1 + len(self.members) // 256):
+            parts = zip(
+                by_term, np.split(np.tensordot(normals[members], rotations.T, 1), ends[:-1], axis=1), strict=True
+            )
+            uniforms = (GOLDEN_RATIO * members[:, None] + shifts) % 1  # as evenly spread over a mixture's components
+            yield members, np.hstack([from_components(components, part, uniforms) for components, part in parts])
 
 
 class _Descriptions:

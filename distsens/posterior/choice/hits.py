@@ -28,8 +28,8 @@ class Judged(NamedTuple):
 
 @jax_settings()
 def hit_rate(run: Run, source: Source | None, seed: int) -> Judged:
-    found = judged(Study(run, seed, MOST_DRAWS), source)
-    return found._replace(notes=with_verdict(run, found.notes))
+    hits = judged(Study(run, seed, MOST_DRAWS), source)
+    return hits._replace(notes=with_verdict(run, hits.notes))
 
 
 def judged(study: Study, source: Source | None) -> Judged:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from distsens.errors import InputError, quoted
 from distsens.numerics.compiled import jax_settings
@@ -58,16 +59,13 @@ def _shares(audience: Audience, scenarios: Sequence[Scenario]) -> tuple[list[np.
 
 
 def _chances(utilities: np.ndarray, markets: np.ndarray) -> np.ndarray:
-    """The logit within each market. It overwrites the utilities, and so takes half the time of SciPy's softmax."""
-    if markets.any():
-        for market in range(markets.max() + 1):
-            at = np.flatnonzero(markets == market)
-            utilities[:, at] = _chances(utilities[:, at], np.zeros(len(at), int))
-        return utilities
-    utilities -= utilities.max(axis=1, keepdims=True)
-    np.exp(utilities, out=utilities)
-    utilities /= utilities.sum(axis=1, keepdims=True)
-    return utilities
+    """The logit within each market."""
+    if not markets.any():
+        return softmax(utilities, axis=1)
+    chances = np.empty(utilities.shape)
+    for market in np.unique(markets):
+        chances[:, markets == market] = softmax(utilities[:, markets == market], axis=1)
+    return chances
 
 
 def _difference(audience: Audience, new: Scenario, old: Scenario) -> Quantities:
@@ -81,7 +79,10 @@ def _difference(audience: Audience, new: Scenario, old: Scenario) -> Quantities:
             raise InputError(f"Two products are called {quoted(twice[0])}, so they cannot be matched. Rename one.")
     labels = dict(zip([*new.names, *old.names], [*new.labels, *old.labels], strict=True))
     (after, before), notes = _shares(audience, [new, old])
-    values, places = np.zeros((len(after), len(labels), after.shape[2])), {name: at for at, name in enumerate(labels)}
+    values, places = (
+        np.zeros((len(after), len(labels), after.shape[2])),
+        {name: place for place, name in enumerate(labels)},
+    )
     values[:, : len(new.labels)] = after
     values[:, [places[name] for name in old.names]] -= before
     return audience.quantities(values, [f"change in share of {name}" for name in labels], [*labels.values()], notes)
@@ -96,7 +97,9 @@ def _curve(audience: Audience, scenario: Scenario, curve: Mapping[str, Any], pro
     numbers = [column.distinct[0].index(setting) for setting in settings] if column.is_factor else settings
     steps = [scenario.with_values(name, np.where(rows, number, scenario.attributes[name])) for number in numbers]
     values, notes = _shares(audience, steps)
-    titles = [f"share of {one} if {product} has {name}={shown(at)}" for at in settings for one in scenario.names]
+    titles = [
+        f"share of {one} if {product} has {name}={shown(setting)}" for setting in settings for one in scenario.names
+    ]
     key = name + "_" * (name in scenario.labels[0])
     labels = [label | {key: setting} for setting in settings for label in scenario.labels]
     return audience.quantities(np.hstack(values), titles, labels, notes)
@@ -115,8 +118,8 @@ def _elasticities(audience: Audience, scenario: Scenario, name: str) -> Quantiti
 
     def with_slopes(matrix: np.ndarray) -> np.ndarray:
         """The products, and then the derivative of each one's utility in the log of its price."""
-        at, above, below = np.split(matrix, 3, axis=1)
-        return np.hstack([at, scale * (above - below)])
+        middle, above, below = np.split(matrix, 3, axis=1)
+        return np.hstack([middle, scale * (above - below)])
 
     products = built.combined(with_slopes)
     priced, responding = np.nonzero((markets[:, None] == markets) & is_priced[:, None])

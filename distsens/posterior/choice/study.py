@@ -6,13 +6,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from distsens.distributions.families.base import Observed
 from distsens.errors import InputError, quoted, suggestion
 from distsens.inputs.columns import Factor
 from distsens.inputs.formulas.formula import parse_grouping
 from distsens.inputs.needs import column_names, fitted_formula
 from distsens.inputs.surveys.answers import NONE, SIGN
-from distsens.inputs.surveys.constraints import multiples
 from distsens.inputs.surveys.tables import first_rows
+from distsens.models.regression import Rows
 from distsens.models.terms.units import UnitTerm
 from distsens.posterior.choice.kept import with_kept_effects
 from distsens.posterior.posterior import posterior_of
@@ -30,11 +31,17 @@ class Products(NamedTuple):
     profiles: np.ndarray  # each household's
     fixed: np.ndarray  # with the offset as a last column
     varying: np.ndarray
-    covariates: list[np.ndarray]  # for each constrained effect, what multiplies its coefficients: (profiles, coefs)
+    covariates: tuple[np.ndarray, ...]  # those of `Rows`, with a profile for each observation
 
     def combined(self, combine: Callable[[np.ndarray], np.ndarray]) -> "Products":
         """Sums and differences of the products, whose utilities are the same sums and differences."""
         return self._replace(fixed=combine(self.fixed), varying=combine(self.varying))
+
+    def rows(self, profiles: np.ndarray) -> Rows:
+        """The rows of one task for each of these profiles, in which all the products are offered."""
+        fixed, varying = (matrix[profiles].T[..., None] for matrix in (self.fixed, self.varying))
+        covariates = tuple(of_effect[..., profiles, None] for of_effect in self.covariates)
+        return Rows(Observed(None, None), None, fixed[-1], fixed[:-1], (varying,), covariates=covariates)
 
 
 class Study:
@@ -137,19 +144,19 @@ class Study:
         fixed = np.column_stack([points.design.fixed.values, points.design.offset])
         varying = np.hstack([fixed[:, :0], *(grouping.varying.values for grouping in points.groupings)])
         fixed, varying = (matrix.reshape(len(first), count, matrix.shape[1]) for matrix in (fixed, varying))
-        covariates = [multiples(fixed.T[list(one.coefs)], varying.T[one.effect])[:, 0].T for one in self.design.logs]
-        return Products(profiles.ravel(), fixed, varying, covariates)
+        rows = Rows(Observed(None, None), None, fixed.T[-1], fixed.T[:-1], (varying.T,))
+        return Products(
+            profiles.ravel(), fixed, varying, self.posterior.fitted.regression.with_covariates(rows).covariates
+        )
 
     def utilities(self, products: Products, households: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """(households, products, draws), given effects as (households, effects, draws)."""
-        profiles = products.profiles[households] if len(products.fixed) > 1 else [0]
-        utilities = products.varying[profiles] @ effects
-        utilities += products.fixed[profiles] @ self._coef
-        # So far the utilities have the log of each constrained effect in its place.
-        for total, covariates in zip(self.design.logs, products.covariates, strict=True):
-            logs = effects[:, total.effect] + covariates[profiles] @ self._coef[list(total.coefs)]
-            utilities += products.varying[profiles, :, total.effect, None] * (np.exp(logs) - logs)[:, None]
-        return utilities
+        profiles = products.profiles[households] if len(products.fixed) > 1 else np.zeros(1, int)
+        rows = products.rows(profiles)
+        values = {"coef": self.posterior.values["coef"].T}
+        curved = self.posterior.fitted.regression.curved_part(values, rows, [list(effects.swapaxes(0, 1))])
+        # A household's effects are the same for all products, so one matrix product adds them.
+        return products.varying[profiles] @ effects + (rows.population_part(values["coef"]) + curved).swapaxes(0, 1)
 
     def fitted_effects(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some households at a time, with their effects as (households, effects, draws)."""
@@ -161,10 +168,6 @@ class Study:
         for part in posterior.parts(points, one_task_each):
             by_term = [table[positions] for table, positions in posterior.effects(points, part)]
             yield points.units(0, part.observations), by_term[0] if len(by_term) == 1 else np.hstack(by_term)
-
-    @cached_property
-    def _coef(self) -> np.ndarray:
-        return np.vstack([self.posterior.values["coef"].T, np.ones(len(self.posterior.draws))])
 
     def _is_constant(self, name: str, within: Factor) -> bool:
         return np.array_equal(values := self.values(name), values[first_rows(within.codes)][within.codes])

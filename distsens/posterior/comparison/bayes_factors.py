@@ -20,13 +20,13 @@ def sensitivity_of(
     for prior in dict.fromkeys(name for of_run in changes for name in of_run):
         unchanged = [dict.fromkeys(FACTORS, evidence) | {"derivative": Figure(0.0, 0.0)} for evidence in evidences]
         figures = [of_run.get(prior, same) for of_run, same in zip(changes, unchanged, strict=True)]
-        for at in range(1, len(names)):
-            if prior not in changes[0] and prior not in changes[at]:
+        for rival in range(1, len(names)):
+            if prior not in changes[0] and prior not in changes[rival]:
                 continue
-            row: dict[str, Any] = {"run": names[at], "against": names[0], "prior": prior}
-            row["log_bayes_factor"] = evidences[at].value - evidences[0].value
+            row: dict[str, Any] = {"run": names[rival], "against": names[0], "prior": prior}
+            row["log_bayes_factor"] = evidences[rival].value - evidences[0].value
             for key in (*FACTORS, "derivative"):
-                this, best = figures[at][key], figures[0][key]
+                this, best = figures[rival][key], figures[0][key]
                 if not (this.fault or best.fault):
                     row[key], row[f"{key}_se"] = this.value - best.value, float(np.hypot(this.se, best.se))
             flips = [row[direction] > 1e-9 for direction in FACTORS if direction in row]
@@ -65,7 +65,7 @@ def most_influential(sensitivity: pa.Table, run: str) -> dict[str, Any]:
         guess = abs(row["derivative"] or 0) * np.log(2)
         return max(guess if row[key] is None else abs(row[key] - row["log_bayes_factor"]) for key in FACTORS)
 
-    found = {"prior": max(rows, key=reach)["prior"]}
+    influence = {"prior": max(rows, key=reach)["prior"]}
     if None not in (values := [row[key] for row in rows for key in (*FACTORS, "log_bayes_factor")]):
-        found |= {"log_bayes_factor_low": min(values), "log_bayes_factor_high": max(values)}
-    return found
+        influence |= {"log_bayes_factor_low": min(values), "log_bayes_factor_high": max(values)}
+    return influence

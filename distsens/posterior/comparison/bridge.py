@@ -107,7 +107,7 @@ class _NoisyDensity:
         self._codes = _tied_together(points)
         self._sets = sets_by(self._codes)
         widths = contained_effects(posterior, points, self._sets, WIDEST)[1]
-        if widths.sum() < sum(len(np.unique(unit_codes(points, at))) * len(g.terms) for at, g in enumerate(groups)):
+        if widths.sum() < sum(len(np.unique(unit_codes(points, term))) * len(g.terms) for term, g in enumerate(groups)):
             raise Unmeasurable("its effects are tied together too closely for bridge sampling")
         self._count = int(np.clip(np.sum(widths**2.0) ** 0.5, 16, 64))  # the noise grows with the effects
         work = points.places.size * (self._count + 20) + np.sum(widths**3.0) / 50
@@ -144,8 +144,8 @@ def _thinned(rows: np.ndarray, most: int) -> np.ndarray:
 def _population(model: Model, coordinates: Coordinates, points: Array) -> tuple[Array, Array]:
     """The log prior in these coordinates, and the points as draws."""
 
-    def at(point: Array) -> tuple[Array, Array]:
+    def of_point(point: Array) -> tuple[Array, Array]:
         values, log_jacobian = coordinates.constrain(point)
         return log_prior(model, values) + log_jacobian, model.layout.report(values)
 
-    return jax.vmap(at)(points)
+    return jax.vmap(of_point)(points)

@@ -1,6 +1,6 @@
 """Leave-one-out and K-fold cross-validation, as plans of tasks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,8 @@ import pyarrow as pa
 
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.errors import InputError, listed, quoted, suggestion
+from distsens.inputs.labels import sort_order
+from distsens.inputs.shards.files import ROW
 from distsens.inputs.sources import Source
 from distsens.models.terms.folded import folded
 from distsens.models.terms.tastes import TasteTerm
@@ -19,9 +21,11 @@ from distsens.posterior.comparison.integrals import unit_codes
 from distsens.posterior.comparison.outcomes import CrossValidation
 from distsens.posterior.comparison.pointwise import Scorer
 from distsens.posterior.observations import Pointwise, observed_of, with_rows
-from distsens.posterior.posterior import Part, Posterior, posterior_of, with_terms_folded
-from distsens.runs.results.result import Run, with_verdict
+from distsens.posterior.posterior import Part, Posterior, posterior_of, posterior_on, with_terms_folded
+from distsens.posterior.stored_effects import evenly
+from distsens.runs.results.result import Run, altered, with_verdict
 from distsens.runs.results.stored_rows import stored_rows
+from distsens.runs.shards.stored import Reopened
 
 MOST_DRAWS, MOST_REFITS = 2000, 30
 LARGEST_MCSE = 0.5  # of one elpd from a refit: past it, a few draws make up the whole mean
@@ -59,7 +63,70 @@ class Validation:
 
     @property
     def cells(self) -> int:
-        return self.scorer.points.places.size * len(self.scorer.posterior.draws)
+        return self.scorer.points.places.size * self.draw_count
+
+    @property
+    def draw_count(self) -> int:
+        return len(self.scorer.posterior.draws)
+
+    def tasks(self) -> list[Task]:
+        shared = Shared(replace(self, result=altered(self.result, effects=self.result.effects[:0])), "validation")
+        return [Task("loo", _left_out, (shared, part)) for part in self.scorer.parts(self.term)]
+
+    def labels(self, numbers: np.ndarray) -> tuple[str, np.ndarray]:
+        """What the things with these numbers are called: by unit, or by their first row in the run's data, from 1."""
+        points = self.scorer.points
+        if self.term is None:
+            return "row", points.design.columns.rows[points.places[0, numbers]] + 1
+        return "unit", np.array(points.groupings[self.term].units.levels, dtype=object)[numbers]
+
+    def batch(self, figures: dict[str, np.ndarray]) -> pa.RecordBatch:
+        """Rows of the user's table, with the number of each as a last column."""
+        efficiency = min(1.0, np.median(self.result.summary["ess"]) / self.draw_count)
+        kind, labels = self.labels(figures["number"])
+        return pa.record_batch(
+            {
+                kind: labels,
+                "elpd": figures["elpd"],
+                "mcse": figures["mcse"] / np.sqrt(efficiency),
+                "pareto_k": pa.array(figures["pareto_k"], from_pandas=True),
+                "method": pa.array(METHODS).take(figures["method"]),
+                "reliable": figures["reliable"],
+                "number": figures["number"],
+            }
+        )
+
+    def in_order(self, table: pa.Table) -> pa.Table:
+        return table.sort_by("number").drop_columns("number")
+
+
+@dataclass(frozen=True)
+class ShardedValidation:
+    """A sharded run whose rows or units are to be left out. Each shard is one task, with a `Validation` of its own."""
+
+    result: Run
+    data: Reopened
+    by: str | None
+    seed: int
+
+    @property
+    def things(self) -> str:
+        return "units" if self.by else "rows"
+
+    @property
+    def draw_count(self) -> int:
+        return len(range(len(self.result.draws))[evenly(len(self.result.draws), MOST_DRAWS)])
+
+    def tasks(self) -> list[Task]:
+        shared = Shared(self, "validation")
+        return [Task("loo", _left_out_of_shard, (shared, number)) for number in self.data.record["filled"]]
+
+    def in_order(self, table: pa.Table) -> pa.Table:
+        """Rows are numbered among the complete ones, as in any run."""
+        table = table.drop_columns("number")
+        if self.by:
+            return table.take(sort_order(table["unit"]))
+        return table.sort_by("row").set_column(0, "row", pa.array(np.arange(len(table)) + 1))
 
 
 def validation_of(result: Run, by: str | None, seed: int, posterior: Posterior | None = None) -> Validation:
@@ -81,33 +148,33 @@ def validation_of(result: Run, by: str | None, seed: int, posterior: Posterior |
     return Validation(result, Scorer(posterior, points), by, None if by is None else names.index(by))
 
 
-def loo_plan(validation: Validation, *, refit: bool) -> Plan[CrossValidation]:
-    scorer, things, shared = validation.scorer, validation.things, Shared(validation.scorer, "scorer")
-    tasks = [Task("loo", _scores, (shared, part, validation.term)) for part in scorer.parts(validation.term)]
-    found = _in_order((yield Stage("Leaving out", tasks)))
-    limit, notes = psis.largest_k(len(scorer.posterior.draws)), list[str]()
-    found["reliable"] = ~psis.Scores(*(found[name] for name in psis.Scores._fields)).heavier_than(limit)
-    bad = np.flatnonzero(~found["reliable"])
-    if refit and 0 < len(bad) <= MOST_REFITS:
+def loo_plan(validation: Validation | ShardedValidation, *, refit: bool) -> Plan[CrossValidation]:
+    """Only a whole table can be refitted."""
+    batches = yield Stage("Leaving out", validation.tasks())
+    table = validation.in_order(pa.Table.from_batches(batches))
+    bad, notes = np.flatnonzero(~table["reliable"].to_numpy()), list[str]()
+    if refit and isinstance(validation, Validation) and 0 < len(bad) <= MOST_REFITS:
         folds = list(validation.numbers[bad, None])
-        for at, fold, (scores, fault) in zip(bad, folds, (yield from _refits(validation, folds)), strict=True):
-            for name in ("elpd", "mcse", "method", "reliable") if scores else ():
-                found[name][at] = scores[name][0]
+        columns = {name: table[name].to_numpy().copy() for name in ("elpd", "mcse", "method", "reliable")}
+        for position, fold, (scores, fault) in zip(bad, folds, (yield from _refits(validation, folds)), strict=True):
+            if scores:
+                for name, column in columns.items():
+                    column[position] = scores[name][0].as_py()
             notes += [f"Without {_named(validation, fold)}: {fault}"] * bool(fault)
+        table = pa.table({name: columns.get(name, table[name]) for name in table.column_names}, table.schema)
     elif len(bad):
-        notes.append(
-            unreliable_note(limit, len(bad), validation.count, things, _named(validation, validation.numbers[bad]))
-        )
-    return _outcome(validation, found, None, notes)
+        notes.append(_unreliable_note(table, bad, validation))
+    return CrossValidation(table, validation.things, None, with_verdict(validation.result, notes))
 
 
-def unreliable_note(limit: float, bad: int, count: int, things: str, which: str) -> str:
+def _unreliable_note(table: pa.Table, bad: np.ndarray, validation: Validation | ShardedValidation) -> str:
+    which = _first_few(table.column_names[0], table.column(0).take(bad[:6]).to_pylist())
     advice = "Refit without each, with --refit (refit=True in Python)."
-    if bad > MOST_REFITS:
+    if len(bad) > MOST_REFITS:
         advice = "They are too many to refit one at a time: use kfold, or compare with --folds 10 (folds=10)."
     return (
-        f"Pareto k is above {limit:.2g} for {bad:,} of the {count:,} {things} ({which}), so the elpd is unreliable, "
-        f"and probably too high. {advice}"
+        f"Pareto k is above {psis.largest_k(validation.draw_count):.2g} for {len(bad):,} of the {len(table):,} "
+        f"{validation.things} ({which}), so the elpd is unreliable, and probably too high. {advice}"
     )
 
 
@@ -118,8 +185,8 @@ def kfold_plan(validation: Validation, folds: Any) -> Plan[CrossValidation]:
         if not scores:
             raise InputError(f"Without fold {fold} of {folds}: {fault} More folds, or loo, leave out less at a time.")
     notes = [f"Without fold {fold}: {fault}" for fold, (_, fault) in enumerate(outcomes, 1) if fault]
-    found = _in_order([to_batch(scores) for scores, _ in outcomes])
-    return _outcome(validation, found | {"fold": fold_of + 1}, folds, notes)
+    table = validation.in_order(pa.Table.from_batches([scores for scores, _ in outcomes]))
+    return CrossValidation(table.append_column("fold", pa.array(fold_of + 1)), validation.things, folds, notes)
 
 
 def folds_of(validation: Validation, folds: Any) -> np.ndarray:
@@ -139,11 +206,28 @@ def log_likelihoods(result: Run, seed: int) -> Pointwise:
     scorer, design = Scorer(posterior, points := posterior.fitted_points()), posterior.fitted.design
     shape = len(posterior.draws), points.places.shape[1]
     check_fits(16 * shape[0] * shape[1], "The pointwise log likelihood", "Use fewer draws.")
-    found = np.empty(shape)
+    by_draw = np.empty(shape)
     for part in scorer.parts(None):
         for scored in scorer.by_row(part):
-            found[:, scored.numbers] = scored.log_likelihood.T
-    return Pointwise(design.response_name, posterior.rows, observed_of(points), found)
+            by_draw[:, scored.numbers] = scored.log_likelihood.T
+    return Pointwise(design.response_name, posterior.rows, observed_of(points), by_draw)
+
+
+def _left_out(validation: Validation, part: Part) -> pa.RecordBatch:
+    figures = gather([_scores(validation.scorer, part, validation.term)])
+    scores = psis.Scores(*(figures[name] for name in psis.Scores._fields))
+    return validation.batch(figures | {"reliable": ~scores.heavier_than(psis.largest_k(validation.draw_count))})
+
+
+def _left_out_of_shard(sharded: ShardedValidation, number: int) -> pa.RecordBatch:
+    """A row is numbered by its position in the files."""
+    rows = sharded.data.store.rows_of(number)
+    posterior = posterior_on(sharded.result, sharded.data.problem(rows), sharded.seed, MOST_DRAWS, number)
+    validation = validation_of(sharded.result, sharded.by, sharded.seed, posterior)
+    batch = pa.concat_batches([_left_out(validation, part) for part in validation.scorer.parts(validation.term)])
+    return (
+        batch if sharded.by else batch.set_column(0, "row", pa.array(rows[ROW].to_numpy()[batch["row"].to_numpy() - 1]))
+    )
 
 
 def _scores(scorer: Scorer, part: Part, term: int | None) -> pa.RecordBatch:
@@ -152,13 +236,8 @@ def _scores(scorer: Scorer, part: Part, term: int | None) -> pa.RecordBatch:
     return pa.concat_batches([to_batch(of_block) for of_block in columns])
 
 
-def _in_order(batches: list[pa.RecordBatch]) -> dict[str, np.ndarray]:
-    table = pa.Table.from_batches(batches).sort_by("number")
-    return {name: table[name].to_numpy().copy() for name in table.column_names}
-
-
-def _refits(validation: Validation, folds: list[np.ndarray]) -> Plan[list[tuple[dict[str, np.ndarray], str]]]:
-    """For each fold its scores, which are empty if there are none, and anything that went wrong."""
+def _refits(validation: Validation, folds: list[np.ndarray]) -> Plan[list[tuple[pa.RecordBatch | None, str]]]:
+    """For each fold its scores, if there are any, and anything that went wrong."""
     result, codes = validation.result, validation.codes
     shared = (
         refits.job_of(result),
@@ -168,11 +247,13 @@ def _refits(validation: Validation, folds: list[np.ndarray]) -> Plan[list[tuple[
     tasks = [Task("refit", _held_out, (*shared, np.isin(codes, fold), validation.term)) for fold in folds]
     outcomes = []
     for batch in (yield Stage("Refits", tasks)):
-        scores, fault = gather([batch]) if len(batch) else {}, batch.schema.metadata[b"fault"].decode()
-        if scores:
-            scores["method"], scores["reliable"] = np.full(len(batch), 2), scores["mcse"] < LARGEST_MCSE
-            if not scores["reliable"].all():
-                fault += f" Too few draws predict {_named(validation, scores['number'][~scores['reliable']])}."
+        scores, fault = None, batch.schema.metadata[b"fault"].decode()
+        if len(batch):
+            figures = gather([batch])
+            reliable = figures["mcse"] < LARGEST_MCSE
+            scores = validation.batch(figures | {"method": np.full(len(batch), 2), "reliable": reliable})
+            if not reliable.all():
+                fault += f" Too few draws predict {_named(validation, figures['number'][~reliable])}."
         outcomes.append((scores, fault.strip()))
     return outcomes
 
@@ -195,32 +276,10 @@ def _held_out(
     return batch.replace_schema_metadata({"fault": fault})
 
 
-def _labels(validation: Validation, numbers: np.ndarray) -> tuple[str, np.ndarray]:
-    """What they are called: by unit, or by their first row in the run's data, from 1."""
-    points = validation.scorer.points
-    if validation.term is None:
-        return "row", points.design.columns.rows[points.places[0, numbers]] + 1
-    return "unit", np.array(points.groupings[validation.term].units.levels, dtype=object)[numbers]
-
-
 def _named(validation: Validation, numbers: np.ndarray) -> str:
-    return first_few(*_labels(validation, numbers[:6]))
+    return _first_few(*validation.labels(numbers[:6]))
 
 
-def first_few(kind: str, labels: Any) -> str:
+def _first_few(kind: str, labels: Any) -> str:
     shown = listed(labels[:5]) if kind == "unit" else ", ".join(map(str, labels[:5]))
     return f"{kind}{'s' * (len(labels) > 1)} {shown}" + " and more" * (len(labels) > 5)
-
-
-def _outcome(
-    validation: Validation, found: dict[str, np.ndarray], folds: int | None, notes: list[str]
-) -> CrossValidation:
-    result, draws = validation.result, len(validation.scorer.posterior.draws)
-    mcse = found["mcse"] / np.sqrt(min(1.0, np.median(result.summary["ess"]) / draws))
-    columns = {"elpd": found["elpd"], "mcse": mcse, "pareto_k": pa.array(found["pareto_k"], from_pandas=True)}
-    columns |= {"method": pa.array(METHODS).take(found["method"]), "reliable": found["reliable"]}
-    columns |= {"fold": found["fold"]} if folds else {}
-    notes = notes if folds else with_verdict(result, notes)
-    return CrossValidation(
-        pa.table(dict([_labels(validation, validation.numbers)]) | columns), validation.things, folds, notes
-    )

@@ -63,7 +63,7 @@ def log_evidence(result: Run, seed: int, *, may_run_code: bool) -> Figure:
 def sensitivity_plan(result: Run, evidence: Figure, seed: int, *, refit: bool) -> Plan[dict[str, dict[str, Figure]]]:
     """By prior: the log evidence when it is `wider` and `narrower`, and the `derivative` in the log of its width."""
     draws, stated = stored_draws(result), result.info["job"]["priors"]
-    found, priors = dict[str, dict[str, Figure]](), dict[str, tuple[Prior, Block]]()
+    by_prior, priors = dict[str, dict[str, Figure]](), dict[str, tuple[Prior, Block]]()
     for attached in attached_priors(result):
         subject, block = attached.subject, attached.block
         rows = np.array([widened(subject.prior, block, factor) for factor in FACTORS.values()])
@@ -79,14 +79,14 @@ def sensitivity_plan(result: Run, evidence: Figure, seed: int, *, refit: bool) -
                 change, error = log_mean_weight(log_ratios, draws)
                 change -= _log_mass_gained(result, attached, FACTORS[direction])
                 figures[direction] = Figure(evidence.value + change, float(np.hypot(evidence.se, error)))
-        found[subject.name], priors[subject.name] = figures, (subject.prior, block)
-    for name in (name for name in stated if name not in found):
+        by_prior[subject.name], priors[subject.name] = figures, (subject.prior, block)
+    for name in (name for name in stated if name not in by_prior):
         block = Scalar(name, "positive")
         priors[name] = prior_for(block, read_priors({name: stated[name]}).priors), block
-        found[name] = dict.fromkeys(
+        by_prior[name] = dict.fromkeys(
             ["derivative", *FACTORS], lacking("It stands on every unit, whose draws are not kept.")
         )
-    declined = [(name, direction) for name in found for direction in FACTORS if found[name][direction].fault]
+    declined = [(name, direction) for name in by_prior for direction in FACTORS if by_prior[name][direction].fault]
     if refit and declined:
         job, data, tasks = refits.job_of(result), Shared(stored_rows(result), "data"), []
         for name, direction in declined:
@@ -94,8 +94,8 @@ def sensitivity_plan(result: Run, evidence: Figure, seed: int, *, refit: bool) -
             changed = prior.with_hyperparameters(widened(prior, block, FACTORS[direction])).describe(block.terms)
             tasks.append(Task("refit", _refitted_evidence, (job | {"priors": stated | {name: changed}}, data, seed)))
         for (name, direction), batch in zip(declined, (yield Stage("Refits under other priors", tasks)), strict=True):
-            found[name][direction] = Figure(**batch.to_pylist()[0])
-    return found
+            by_prior[name][direction] = Figure(**batch.to_pylist()[0])
+    return by_prior
 
 
 def _log_mass_gained(result: Run, attached: Attached, factor: float) -> float:
@@ -109,10 +109,10 @@ def _refitted_evidence(job: dict[str, Any], data: Source | None, seed: int) -> p
     try:
         refit = refits.refitted(job, data)
     except InputError as error:
-        found = lacking(f"The refit was refused. {error}")
+        evidence = lacking(f"The refit was refused. {error}")
     else:
         if refit.verdict != "ok":
-            found = lacking(f"The refit's verdict is {refit.verdict}. {refit.reasons[0]}")
-        elif (found := log_evidence(refit, seed, may_run_code=True)).fault:
-            found = lacking(f"The refit has no evidence: {found.fault}.")
-    return pa.RecordBatch.from_pylist([found._asdict()])
+            evidence = lacking(f"The refit's verdict is {refit.verdict}. {refit.reasons[0]}")
+        elif (evidence := log_evidence(refit, seed, may_run_code=True)).fault:
+            evidence = lacking(f"The refit has no evidence: {evidence.fault}.")
+    return pa.RecordBatch.from_pylist([evidence._asdict()])

@@ -59,8 +59,8 @@ class Drawn:
     tables: list[tuple[np.ndarray, np.ndarray]]  # as `Posterior.effects` gives them
 
     def effects(self, observations: np.ndarray, draws: slice = slice(None)) -> list[np.ndarray]:
-        at = np.searchsorted(self.observations, observations)
-        return [table[positions[at], :, draws] for table, positions in self.tables]
+        wanted = np.searchsorted(self.observations, observations)
+        return [table[positions[wanted], :, draws] for table, positions in self.tables]
 
     def log_likelihood(self, observations: np.ndarray) -> np.ndarray:
         """Given the drawn effects, as (observations, draws)."""
@@ -107,17 +107,19 @@ class Integrals:
         posterior, points = self.drawn.posterior, self.drawn.points
         slots, widths = contained_effects(posterior, points, sets, self.widest)
         counted, draws = np.broadcast_to(counted, len(sets.observations)), len(posterior.draws)
-        found, rng = np.zeros((len(sets.sizes), draws)), self.stream.child(int(seen)).generator()
+        marginals, rng = np.zeros((len(sets.sizes), draws)), self.stream.child(int(seen)).generator()
         cells = sets.sizes * len(points.places) + widths**2 // 4
         wanted = np.bincount(sets.owners, counted) > 0  # a prior alone integrates to one
         for batch in _batches(np.flatnonzero(wanted), widths, cells * draws):
-            at, some = sets.positions(batch), sets.take(batch)
-            members = Members(some.observations, some.owners, slots[:, at], counted[at], int(widths[batch[0]]))
+            positions, some = sets.positions(batch), sets.take(batch)
+            members = Members(
+                some.observations, some.owners, slots[:, positions], counted[positions], int(widths[batch[0]])
+            )
             size = max(2, min(draws, int(CELLS_AT_ONCE / cells[batch].sum())))
             for start in range(0, draws, size):
                 kept = slice(min(start, draws - size), start + size)  # all of one size, which compiles once
-                found[batch, kept] = self._of_batch(members, kept, seen, rng)
-        return found
+                marginals[batch, kept] = self._of_batch(members, kept, seen, rng)
+        return marginals
 
     def anew(self, *keys: str | int) -> "Integrals":
         return replace(self, stream=self.stream.child(*keys))

@@ -37,7 +37,7 @@ class Predictors:
     def log_likelihood(self, shifts: np.ndarray) -> np.ndarray:
         """With the predictors moved by `shifts`, which is (predictors, observations, draws) or broadcasts to that."""
         given, count = self.block.distribution, len(shifts) - len(self.linked)
-        moved = {name: given.linked[name] + shifts[count + at][None] for at, name in enumerate(self.linked)}
+        moved = {name: given.linked[name] + shifts[count + position][None] for position, name in enumerate(self.linked)}
         distribution = given._replace(eta=given.eta + shifts[:count], linked=given.linked | moved)
         return replace(self.block, distribution=distribution).log_likelihood()
 
@@ -45,7 +45,9 @@ class Predictors:
     def pairs(self) -> list[tuple[int, int]]:
         """The second derivatives that are used. A choice is concave; other mixed ones could spoil a Newton step."""
         alternatives = len(self.block.distribution.eta)
-        return [(at, at) for at in range(alternatives + len(self.linked))] + [*combinations(range(alternatives), 2)]
+        return [(position, position) for position in range(alternatives + len(self.linked))] + [
+            *combinations(range(alternatives), 2)
+        ]
 
     def derivatives(self, shifts: np.ndarray, steps: np.ndarray, here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Slopes by predictor and curvatures by pair, given the log likelihood `here`."""
@@ -144,12 +146,12 @@ class Integrand:
             self._precision[owners[:, None, None], :, places[:, :, None], places[:, None]] = inverses
             log_dets = np.linalg.slogdet(covariances)[1] + places.shape[1] * LOG_2PI
             self._constant -= np.bincount(owners, minlength=sets)[:, None] * log_dets / 2
-            for at, name in enumerate(term.linked, places.shape[1]):
+            for position, name in enumerate(term.linked, places.shape[1]):
                 prior = posterior.problem.model.priors[name]
                 logs = np.log(np.maximum(prior.draw((PRIOR_DRAWS,), posterior.stream.generator()), 1e-300))
-                self._mean[owners, 0, starts + at] = logs.mean()
-                self._precision[owners, :, starts + at, starts + at] = 1 / logs.var()
-                self._dispersions.append((prior, owners, starts + at))
+                self._mean[owners, 0, starts + position] = logs.mean()
+                self._precision[owners, :, starts + position, starts + position] = 1 / logs.var()
+                self._dispersions.append((prior, owners, starts + position))
 
     def _log_prior(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With the pull of the prior towards its mean."""

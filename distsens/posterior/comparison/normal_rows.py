@@ -54,8 +54,8 @@ def given_their_units(posterior: Posterior, points: Points, units: Sets) -> Iter
     no_effects = [np.zeros((LARGEST_UNIT, width, 1))]
     for size in np.unique(units.sizes):
         alike, most = np.flatnonzero(units.sizes == size), LARGEST_UNIT // size
-        for at in map(units.positions, np.split(alike, np.arange(most, len(alike), most))):
-            padded = np.resize(at, LARGEST_UNIT)  # so that one shape is compiled
+        for positions in map(units.positions, np.split(alike, np.arange(most, len(alike), most))):
+            padded = np.resize(positions, LARGEST_UNIT)  # so that one shape is compiled
             block = posterior.block(points, units.observations[padded], no_effects, posterior.stream)
             columns = all_columns[0, padded]
             # The log density is a parabola in the predictor, so differences over any step are exact.
@@ -63,14 +63,15 @@ def given_their_units(posterior: Posterior, points: Points, units: Sets) -> Iter
             steps, height = np.where(steps > 0, steps, 1), block.log_likelihood()
             derivatives = Predictors(block, ()).derivatives(0 * steps, steps, height)
             height, slope, curvature = (
-                part[: len(at)].reshape(-1, size, draws) for part in (height, derivatives[0][0], derivatives[1][0])
+                part[: len(positions)].reshape(-1, size, draws)
+                for part in (height, derivatives[0][0], derivatives[1][0])
             )
-            columns = columns[: len(at)].reshape(-1, size, width)
+            columns = columns[: len(positions)].reshape(-1, size, width)
             mean, variance = _of_predictors(columns, slope, curvature, precisions)
             # One over the wanted density is the mean of one over the row's, given all the rows of its unit.
             score, kept = slope - curvature * mean, 1 - curvature * variance
-            found = height + (mean * (slope + score) + np.log(kept) - score**2 * variance / kept) / 2
-            yield units.observations[at], found.reshape(-1, draws)
+            densities = height + (mean * (slope + score) + np.log(kept) - score**2 * variance / kept) / 2
+            yield units.observations[positions], densities.reshape(-1, draws)
 
 
 def _of_predictors(

@@ -13,8 +13,8 @@ class CrossValidation:
     `table` has a row for each row, task or unit that was left out, and `left_out` says which of those they are.
 
     Example:
-        found = distsens.loo(result)
-        print(found.elpd, found.se, found.pareto_k.max())
+        scores = distsens.loo(result)
+        print(scores.elpd, scores.se, scores.pareto_k.max())
     """
 
     table: pa.Table

@@ -66,8 +66,8 @@ class Scorer:
         is_integrable = integrable_widths(self.posterior)[term] > 0
         for some in self._pieces(units, CELLS_KEPT):
             sets = self.units[term].take(some)
-            found = integrals.anew(int(some[0])).log_marginals(sets, True, seen=self.held is None)
-            yield Scored(some, found, self._scores(found), np.full(len(some), is_integrable))
+            densities = integrals.anew(int(some[0])).log_marginals(sets, True, seen=self.held is None)
+            yield Scored(some, densities, self._scores(densities), np.full(len(some), is_integrable))
 
     def by_row(self, part: Part) -> Iterator[Scored]:
         rest = part.observations
@@ -79,8 +79,10 @@ class Scorer:
             units = self.points.units(0, rest)
             small = self.units[0].sizes[units] <= normal_rows.LARGEST_UNIT
             sets, rest = self.units[0].take(np.unique(units[small])), rest[~small]
-            for some, found in normal_rows.given_their_units(self.posterior, self.points, sets) if small.any() else ():
-                yield Scored(some, found, self._scores(found), np.ones(len(some), bool))
+            for some, densities in (
+                normal_rows.given_their_units(self.posterior, self.points, sets) if small.any() else ()
+            ):
+                yield Scored(some, densities, self._scores(densities), np.ones(len(some), bool))
         if not len(rest):
             return
         drawn = drawn_for(self.posterior, self.points, part._replace(observations=self._with_their_units(rest)))
@@ -101,13 +103,15 @@ class Scorer:
             suspect = scored.scores.heavier_than(limit) if self.held is None else ~(scored.scores.mcse < SUSPECT_MCSE)
             suspect &= sizes[terms, np.arange(len(terms))] <= LARGEST_UNIT
             for term in np.unique(terms[suspect]).tolist():
-                at = np.flatnonzero(suspect & (terms == term))
-                found = self._given_their_units(scored.numbers[at], term, integrals.anew(attempt, term))
-                scores = self._scores(found)
-                better = np.isfinite(scores.elpd) & ~(scored.integrated[at] & (scores.mcse > scored.scores.mcse[at]))
-                for old, new in zip((scored.log_likelihood, *scored.scores), (found, *scores), strict=True):
-                    old[at[better]] = new[better]
-                scored.integrated[at[better]] = True
+                suspects = np.flatnonzero(suspect & (terms == term))
+                densities = self._given_their_units(scored.numbers[suspects], term, integrals.anew(attempt, term))
+                scores = self._scores(densities)
+                better = np.isfinite(scores.elpd) & ~(
+                    scored.integrated[suspects] & (scores.mcse > scored.scores.mcse[suspects])
+                )
+                for old, new in zip((scored.log_likelihood, *scored.scores), (densities, *scores), strict=True):
+                    old[suspects[better]] = new[better]
+                scored.integrated[suspects[better]] = True
             limit = np.full(len(limit), SUSPECT_K)
 
     def _given_their_units(self, observations: np.ndarray, term: int, integrals: Integrals) -> np.ndarray:
@@ -129,11 +133,11 @@ class Scorer:
         return sizes
 
     def _with_their_units(self, observations: np.ndarray) -> np.ndarray:
-        found = [observations]
+        together = [observations]
         for term, sizes in enumerate(self._unit_sizes(observations)):
             units = np.unique(self.points.units(term, observations[sizes <= LARGEST_UNIT]))
-            found.append(self.units[term].take(units).observations)
-        return np.concatenate(found)
+            together.append(self.units[term].take(units).observations)
+        return np.concatenate(together)
 
     def _integrals(self, drawn: Drawn, part: Part) -> Integrals:
         return Integrals(drawn, self.posterior.stream.child("integrals", part.number))

@@ -17,16 +17,24 @@ from distsens.inputs.job.reader import validated
 from distsens.inputs.job.schema import WorkersSpec
 from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.numerics.limits import usable_cores
+from distsens.numerics.memory import check_fits
 from distsens.posterior.comparison import bayes_factors, same_data
-from distsens.posterior.comparison.cross_validation import Validation, folds_of, kfold_plan, loo_plan, validation_of
+from distsens.posterior.comparison.cross_validation import (
+    ShardedValidation,
+    Validation,
+    folds_of,
+    kfold_plan,
+    loo_plan,
+    validation_of,
+)
 from distsens.posterior.comparison.evidence import Figure, log_evidence, sensitivity_plan
-from distsens.posterior.comparison.in_shards import loo_of_shards
 from distsens.posterior.comparison.outcomes import Comparison, CrossValidation, error_of_sum
 from distsens.posterior.observations import why_not
 from distsens.runs.results import schemas
 from distsens.runs.results.result import Run, is_sharded
-from distsens.runs.shards.stored import with_all_rows
+from distsens.runs.shards.stored import reopened, with_all_rows
 
+A_SCORE = 200  # bytes for a row of the table, with its copies
 WORTH_RAY = 1e9  # rows times draws, which is about half a minute on one core
 
 
@@ -54,9 +62,14 @@ class Options:
 @jax_settings()
 def cross_validate(result: Run, options: Options) -> CrossValidation:
     if is_sharded(result) and options.folds is None and not options.refit:
+        count = result.info["data"]["units" if options.by else "rows"]
+        check_fits(A_SCORE * count, "The table of scores", "Leave out whole units, with `by`.")
         with _scheduler(options, result.info["data"]["rows"] * len(result.draws)) as scheduler:
             scratch = result.path if options.address else None  # the run's own folder is one that the nodes can see
-            return loo_of_shards(result, options.by, options.seed, scheduler, scratch)
+            with reopened(result, scheduler).dealt(scheduler, scratch) as data:
+                return scheduler.run(loo_plan(ShardedValidation(result, data, options.by, options.seed), refit=False))[
+                    0
+                ]
     validation = _validation(with_all_rows(result), options)
     with _scheduler(options, validation.cells) as scheduler:
         return scheduler.run(_plan(validation, options))[0]
@@ -75,27 +88,32 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
     if faults and not validations:
         instead = ["`compare` ranks these runs by LOO."] * (not with_elpd and not any(map(why_not, results)))
         raise InputError(" ".join([faults[0], *no_elpd, *instead]))
-    ranked = sorted((at for at, one in enumerate(evidences) if not one.fault), key=lambda at: -evidences[at].value)
+    ranked = sorted(
+        (number for number, one in enumerate(evidences) if not one.fault), key=lambda number: -evidences[number].value
+    )
     rivals = ranked if len(ranked) > 1 else []
     with _scheduler(options, sum(validation.cells for validation in validations)) as scheduler:
         outcomes = scheduler.run(
-            *(sensitivity_plan(results[at], evidences[at], options.seed, refit=options.refit) for at in rivals),
+            *(
+                sensitivity_plan(results[number], evidences[number], options.seed, refit=options.refit)
+                for number in rivals
+            ),
             *(_plan(validation, options) for validation in validations),
         )
     changes, scores = outcomes[: len(rivals)], outcomes[len(rivals) :]
     sensitivity, notes = bayes_factors.sensitivity_of(
-        [names[at] for at in rivals], [evidences[at] for at in rivals], changes, refit=options.refit
+        [names[number] for number in rivals], [evidences[number] for number in rivals], changes, refit=options.refit
     )
     notes += [f"{fault} The runs are ranked by their elpd." for fault in faults] + no_elpd
-    order, rows = sorted(range(len(results)), key=lambda at: -scores[at].elpd) if faults else ranked, []
-    for at in order:
-        name, verdict = names[at], results[at].verdict
+    order, rows = sorted(range(len(results)), key=lambda number: -scores[number].elpd) if faults else ranked, []
+    for number in order:
+        name, verdict = names[number], results[number].verdict
         row = {"run": name, "verdict": verdict} | bayes_factors.most_influential(sensitivity, name)
-        row |= _of_evidence(evidences[at], evidences[rivals[0]] if rivals else None)
+        row |= _of_evidence(evidences[number], evidences[rivals[0]] if rivals else None)
         if scores:
-            positions, remarks = same_data.paired(validations[at], validations[order[0]])
-            row |= _of_elpd(scores[at], scores[order[0]].pointwise[positions])
-            notes += [f"{name}: {note}" for note in (*scores[at].notes, *remarks)]
+            positions, remarks = same_data.paired(validations[number], validations[order[0]])
+            row |= _of_elpd(scores[number], scores[order[0]].pointwise[positions])
+            notes += [f"{name}: {note}" for note in (*scores[number].notes, *remarks)]
         if verdict != "ok" and not (scores and options.folds is None):
             notes.append(f"{name}: The run's verdict is {verdict}, and that goes for its evidence too.")
         rows.append(row)
@@ -107,17 +125,17 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
 def _of_evidence(evidence: Figure, best: Figure | None) -> dict[str, Any]:
     if evidence.fault:
         return {}
-    found = {"log_evidence": evidence.value, "log_evidence_se": evidence.se}
+    figures = {"log_evidence": evidence.value, "log_evidence_se": evidence.se}
     if best:
         error = 0.0 if evidence is best else np.hypot(evidence.se, best.se)
-        found |= {"log_bayes_factor": evidence.value - best.value, "se": error}
-    return found
+        figures |= {"log_bayes_factor": evidence.value - best.value, "se": error}
+    return figures
 
 
 def _of_elpd(scores: CrossValidation, of_first: np.ndarray) -> dict[str, Any]:
     differences, unreliable = scores.pointwise - of_first, np.sum(~scores.table["reliable"].to_numpy())
-    found = {"elpd": scores.elpd, "elpd_se": scores.se, "unreliable": unreliable}
-    return found | {"elpd_diff": differences.sum(), "elpd_diff_se": error_of_sum(differences)}
+    figures = {"elpd": scores.elpd, "elpd_se": scores.se, "unreliable": unreliable}
+    return figures | {"elpd_diff": differences.sum(), "elpd_diff_se": error_of_sum(differences)}
 
 
 def _validation(result: Run, options: Options) -> Validation:
@@ -129,15 +147,15 @@ def _validation(result: Run, options: Options) -> Validation:
 
 def _validations(results: Sequence[Run], names: list[str], options: Options) -> tuple[list[Validation], list[str]]:
     """One for each run; or none, and a note on why. That is an error if a way of leaving out was asked for."""
-    found = []
+    validations = []
     for name, result in zip(names, results, strict=True):
         try:
-            found.append(_validation(result, options))
+            validations.append(_validation(result, options))
         except InputError as error:
             if options.by is not None or options.folds is not None:
                 raise InputError(f"{name}: {error}") from None
             return [], [f"There is no elpd, because of {name}. {error}"]
-    return found, []
+    return validations, []
 
 
 def _plan(validation: Validation, options: Options) -> Plan[CrossValidation]:

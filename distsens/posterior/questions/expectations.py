@@ -63,8 +63,10 @@ class Expectations:
         self._kept: dict[int, Tables] = {}
         self._level, self._checked_reach = 0, 0.0
         terms = list(enumerate(posterior.fitted.regression.terms))
-        self._centres = {at: self._centre(term, at) for at, term in terms if units[at] != FITTED}
-        self._roots = {at: self._root(term, at) for at, term in terms if units[at] == NEW}
+        self._centres = {
+            position: self._centre(term, position) for position, term in terms if units[position] != FITTED
+        }
+        self._roots = {position: self._root(term, position) for position, term in terms if units[position] == NEW}
 
     def pieces(self) -> Iterator[Piece]:
         posterior, (alternatives, count) = self.posterior, self.points.places.shape
@@ -73,8 +75,10 @@ class Expectations:
             tables = self._tables(part) if FITTED in self.units else []
             for start in range(0, len(part.observations), size):
                 effects = [
-                    self._centres[at] if at in self._centres else tables[at][0][tables[at][1][start : start + size]]
-                    for at in range(len(self.units))
+                    self._centres[position]
+                    if position in self._centres
+                    else tables[position][0][tables[position][1][start : start + size]]
+                    for position in range(len(self.units))
                 ]
                 stream = posterior.stream.child("outcomes", part.number, start)
                 yield Piece(part.observations[start : start + size], effects, stream)
@@ -173,14 +177,14 @@ class Expectations:
         units = np.unique(self.posterior.fitted.groupings[position].units.codes)
         return np.linalg.cholesky(term.unit_covariances(self.posterior.values, units))
 
-    def _centre(self, term: Term, at: int) -> np.ndarray:
+    def _centre(self, term: Term, position: int) -> np.ndarray:
         """(1, effects, draws). A dispersion by unit has no zero: a typical unit has its prior's median."""
         posterior = self.posterior
         centre = np.zeros((1, len(term.group.terms), len(posterior.draws)))
         if count := len(term.linked):
-            rng = posterior.stream.child("dispersions", at).generator()
+            rng = posterior.stream.child("dispersions", position).generator()
             drawn = term.new_units(posterior.values, posterior.problem.model.priors, 1, rng)[:, -count:]
-            centre[:, -count:] = drawn if self.units[at] == NEW else np.median(drawn, axis=-1, keepdims=True)
+            centre[:, -count:] = drawn if self.units[position] == NEW else np.median(drawn, axis=-1, keepdims=True)
         return centre
 
     def _value(self, block: Block) -> np.ndarray:
@@ -190,20 +194,20 @@ class Expectations:
 
     def _averaged(self, block: Block, directions: Directions) -> np.ndarray:
         """Averages by quadrature. The rule is checked again whenever the effects reach further than they did."""
-        found = self._by_rule(block, directions, self._level)
+        average = self._by_rule(block, directions, self._level)
         reach = max(float(np.abs(move).max()) for direction in directions for move in direction.values())
         if reach < 1.2 * self._checked_reach:
-            return found
+            return average
         self._checked_reach, dimensions = reach, len(directions)
         while self._level < rules.finest_level(dimensions) and rules.node_count(dimensions, self._level) <= MOST_NODES:
             finer = self._by_rule(block, directions, self._level + 1)
             if np.all(
-                np.abs(finer - found).mean(axis=-1) <= SETTLED * finer.std(axis=-1) + 1e-12 * np.abs(finer).max()
+                np.abs(finer - average).mean(axis=-1) <= SETTLED * finer.std(axis=-1) + 1e-12 * np.abs(finer).max()
             ):
-                return found
-            found, self._level = finer, self._level + 1
+                return average
+            average, self._level = finer, self._level + 1
         self.notes.append("The average over new units did not settle, as their effects vary so widely. It is rough.")
-        return found
+        return average
 
     def _by_rule(self, block: Block, directions: Directions, level: int) -> np.ndarray:
         rule = rules.rule(len(directions), min(level, rules.finest_level(len(directions))))

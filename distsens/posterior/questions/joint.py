@@ -16,7 +16,8 @@ import numpy as np
 
 from distsens.errors import InputError, quoted
 from distsens.numerics.compiled import jax_settings
-from distsens.posterior.questions.effects import Averages, Averaging
+from distsens.posterior.questions.averaging import Averaging
+from distsens.posterior.questions.effects import Averages
 from distsens.posterior.questions.expectations import LINK, RESPONSE, TYPICAL
 from distsens.posterior.questions.groups import as_names
 from distsens.posterior.questions.predictors import Predictors
@@ -67,7 +68,7 @@ def joint(averages: Averages, given: Any) -> Quantities:
         raise InputError("This model has no term with differences that can be estimated. Add a predictor.")
     names = [f"size of {record['term']}" for record in records]
     labels = {key: [record[key] for record in records] for key in records[0]}
-    where = f"{averages.averaged_over}, on the {averages.scale} scale"
+    where = f"{averages.rows.in_words}, on the {averages.scale} scale"
     return Quantities(
         averages.run, names, np.column_stack(sizes), averages.posterior.rows, labels, notes, averaged_over=where
     )

@@ -8,7 +8,8 @@ import numpy as np
 
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
-from distsens.posterior.questions.effects import Averages, Averaging
+from distsens.posterior.questions.averaging import Averaging
+from distsens.posterior.questions.effects import Averages
 from distsens.posterior.questions.estimates import is_meta_analysis
 from distsens.posterior.questions.expectations import LINK, TYPICAL
 from distsens.runs.estimates.quantities import Quantities

@@ -12,7 +12,7 @@ from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import Posterior, posterior_of
-from distsens.posterior.questions.effects import MOST_DRAWS
+from distsens.posterior.questions.averaging import MOST_DRAWS
 from distsens.posterior.questions.expectations import LINK, TYPICAL, Expectations, units_by_term
 from distsens.runs.estimates.quantities import Quantities
 from distsens.runs.estimates.spreads import Spread, spreads
@@ -29,14 +29,14 @@ def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
     if reason := observations.why_not(run):
         raise InputError(f"This run has no shares of variance: {reason}.")
     posterior = posterior or posterior_of(run, 1, MOST_DRAWS)
-    found = [spread._replace(values=spread.values[posterior.rows]) for spread in spreads(run)]
+    rows = [spread._replace(values=spread.values[posterior.rows]) for spread in spreads(run)]
     if reason := _why_no_shares(posterior):
-        if not found:
+        if not rows:
             raise InputError(f"This run has no shares of variance: {reason}.")
         notes = [f"This model has no ICC or R²: {reason}."]
     else:
-        found, notes = found + _shares(posterior), []
-    names, *labels, values = map(list, zip(*found, strict=True))
+        rows, notes = rows + _shares(posterior), []
+    names, *labels, values = map(list, zip(*rows, strict=True))
     columns = dict(zip(Spread._fields[1:-1], labels, strict=True))
     return Quantities(run, names, np.column_stack(values), posterior.rows, columns, notes)
 
@@ -80,13 +80,13 @@ def _shares(posterior: Posterior) -> list[Spread]:
     error = _error_variance(block, centre @ coef + weights @ design.offset, explained + units)
     shares = {name: part for name, part in between.items() if part.any()}
     shares |= {ALL_GROUPINGS: units} if len(shares) > 1 else {}
-    found = [
+    iccs = [
         Spread("icc" if name == ALL_GROUPINGS else f"icc[{name}]", "icc", name, "", part / (units + error))
         for name, part in shares.items()
     ]
     total = explained + units + error
-    found.append(Spread("r2_marginal", "r2", "", "marginal", explained / total))
-    return [*found, Spread("r2_conditional", "r2", "", "conditional", (explained + units) / total)]
+    iccs.append(Spread("r2_marginal", "r2", "", "marginal", explained / total))
+    return [*iccs, Spread("r2_conditional", "r2", "", "conditional", (explained + units) / total)]
 
 
 def _error_variance(block: Block, centre: np.ndarray, variance: np.ndarray) -> np.ndarray | float:
@@ -95,14 +95,17 @@ def _error_variance(block: Block, centre: np.ndarray, variance: np.ndarray) -> n
     if family.discrete and family.link in LATENT_VARIANCES:
         return LATENT_VARIANCES[family.link]
 
-    def at(eta: np.ndarray) -> Block:
+    def with_predictor(eta: np.ndarray) -> Block:
         return replace(block, distribution=distribution._replace(eta=np.broadcast_to(eta, distribution.eta.shape)))
 
     if family.links[0] == "log":  # as a lognormal's, at the population's mean response
-        typical = at(centre + np.minimum(variance / 2, 100))
+        typical = with_predictor(centre + np.minimum(variance / 2, 100))
         errors = np.log1p(typical.variance() / typical.mean() ** 2)
     elif family.links[0] == "identity":  # a response that is cut off varies less than its latent one
         errors = np.maximum(block.variance(), np.exp(-np.asarray(distribution.linked.get("precision", np.inf))))
     else:  # by the delta method
-        errors = at(centre).variance() / ((at(centre + STEP).mean() - at(centre - STEP).mean()) / (2 * STEP)) ** 2
+        errors = (
+            with_predictor(centre).variance()
+            / ((with_predictor(centre + STEP).mean() - with_predictor(centre - STEP).mean()) / (2 * STEP)) ** 2
+        )
     return errors.mean(axis=(0, 1))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from distsens.numerics.draws import WIDTH, interval_ends
 from distsens.posterior.questions.estimates import parameter_rows
 from distsens.report.plots.canvas import BLUE, GREY, NothingToPlot, chosen, label, name_rows, panels, title
+from distsens.runs.results.layout import layout_of, variables_of
 from distsens.runs.results.result import Run, some_units
 
 MOST_ESTIMATES, MOST_TERMS, MOST_NAMED, MOST_POINTS = 120, 9, 25, 400
@@ -22,11 +23,15 @@ def estimates(
     """Means with intervals: a panel for each block of parameters, on its own scale."""
     rows = pd.DataFrame(parameter_rows(result, width)).set_index("parameter")
     rows = rows.loc[chosen(result, parameters, rows.index[:MOST_ESTIMATES].tolist())]
-    blocks = [name.partition("[")[0] if "[" in name else "" for name in rows.index]
+    variables = variables_of(result)
+    blocks = [variables.get(name, "") for name in rows.index]
+    intercepts = {
+        block.columns[0] for block in layout_of(result) if block.kind == "vector" and "Intercept" in block.terms[:1]
+    }
     # An intercept far from the slopes would squeeze their intervals to dots.
     reach = np.maximum(rows["lower"].abs(), rows["upper"].abs())
     far = [
-        name.endswith("[Intercept]") and extent > 8 * reach[[b == block for b in blocks]].drop(name).max()
+        name in intercepts and extent > 8 * reach[[b == block for b in blocks]].drop(name).max()
         for name, extent, block in zip(rows.index, reach, blocks, strict=True)
     ]
     groups = [group for _, group in rows.groupby([np.array(blocks), np.array(far)], sort=False)]
@@ -34,7 +39,7 @@ def estimates(
     grid = axes[0].figure.add_gridspec(len(groups), height_ratios=[len(group) + 0.4 for group in groups])
     for place, (panel, group) in enumerate(zip(axes, groups, strict=True)):
         panel.set_subplotspec(grid[place])
-        if "[" in group.index[0] or group["lower"].min() < 0:  # zero means nothing for an sd
+        if group.index[0] in variables or group["lower"].min() < 0:  # zero means nothing for an sd
             panel.axvline(0, color=GREY, linewidth=0.8)
         panel.hlines(range(len(group)), group["lower"], group["upper"], color=BLUE, linewidth=2)
         panel.plot(group["mean"], range(len(group)), "o", color=BLUE, markersize=4)

@@ -12,7 +12,8 @@ from distsens.errors import InputError
 from distsens.numerics.draws import WIDTH, interval_ends, summary_of
 from distsens.posterior.observations import MOST_ROWS
 from distsens.posterior.questions import residuals as quantile_residuals
-from distsens.posterior.questions.effects import Averages, Averaging
+from distsens.posterior.questions.averaging import Averaging
+from distsens.posterior.questions.effects import Averages
 from distsens.posterior.questions.expectations import CATEGORY, LINK
 from distsens.posterior.questions.groups import as_names, named, shown
 from distsens.posterior.questions.residuals import FITTED_VALUES, Axis, Residuals

@@ -1,8 +1,21 @@
 """The blocks of a run's parameters, as the key `layout` of run.json records them. It does not load JAX."""
 
 from distsens.runs.results import migration
-from distsens.runs.results.result import Run
+from distsens.runs.results.result import Run, made_elsewhere
 from distsens.runs.results.schemas import StoredBlock
+
+
+def fixed_effects(run: Run) -> dict[str, str]:
+    """The term of each coefficient of the mean, by the name of its column of draws."""
+    blocks = [block for block in layout_of(run) if block.name == "coef" and block.terms]
+    return {column: term for block in blocks for column, term in zip(block.columns, block.terms, strict=True)}
+
+
+def variables_of(run: Run) -> dict[str, str]:
+    """The vector or matrix that each column of draws is in. Draws that were made elsewhere show it by brackets."""
+    if made_elsewhere(run):
+        return {column: column.partition("[")[0] for column in run.draws.column_names if column.endswith("]")}
+    return {column: block.name for block in layout_of(run) if block.terms for column in block.columns}
 
 
 def layout_of(run: Run) -> list[StoredBlock]:

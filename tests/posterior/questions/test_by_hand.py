@@ -58,7 +58,7 @@ class ByHand:
             # The spline through each draw's heights at the knots. The term says what the stored effects mean.
             (term,) = (term for term in posterior_of(run, 1).fitted.regression.terms if term.group.name == name)
             bends = part.pivot(index="term", columns=["chain", "draw"], values="value")[kept].to_numpy()
-            self.curve = interpolate.make_interp_spline(term.knots, term.heights @ bends, bc_type="natural")
+            self.curve = interpolate.make_interp_spline(term.basis.knots, term.basis.heights @ bends, bc_type="natural")
 
     def __call__(self, rows, shift=None):
         """(rows, draws). A `shift` of the linear predictor takes the place of the unit effects."""
@@ -143,7 +143,7 @@ def test_a_slope_for_new_units_does_not_depend_on_how_many_rows_are_held_at_once
     whole = expected_draws(distsens.effects(run, "x", at={"x": [-4, 2, 9]}, units="new", draws=True))
     for scenarios in (3, 5):
         monkeypatch.setattr(
-            sys.modules["distsens.posterior.questions.effects"], "CELLS_A_PASS", scenarios * 360 * (5 + 8)
+            sys.modules["distsens.posterior.questions.averaging"], "CELLS_A_PASS", scenarios * 360 * (5 + 8)
         )
         in_passes = expected_draws(distsens.effects(run, "x", at={"x": [-4, 2, 9]}, units="new", draws=True))
         assert np.all(np.abs(in_passes - whole).mean(axis=1) < 0.01 * whole.std(axis=1))
