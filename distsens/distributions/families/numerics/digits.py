@@ -5,13 +5,14 @@ A count of 1e9 has terms of 2e10 in its log density, which cancel. Here they are
 """
 
 import math
+from functools import reduce
+from operator import mul
 
 import numpy as np
-from scipy import special
 
 from distsens.distributions.families.numerics.links import TINY
 from distsens.numerics.arrays import Array, custom_jvp, xp
-from distsens.numerics.vectorised import STIRLING, log
+from distsens.numerics.vectorised import STIRLING, log, log1p
 
 LARGE_COUNT = 1e5  # below this the plain formulas, which are quicker, are good to 1e-9
 SHIFT = 8  # from here on, Stirling's series is good to rounding
@@ -26,11 +27,16 @@ def half_deviance(count: Array, total: Array, log_share: Array) -> Array:
 
 @custom_jvp
 def factorial_rest(x: Array) -> Array:
-    """log x! − x log x + x, which is near log √(2πx). Its derivatives are written out, to be quick to compile."""
-    is_small, small, shifted = _shifted(x)
-    steps = math.prod(small + step for step in range(1, SHIFT + 1))
-    back = shifted * log(shifted) - small * log(small) - SHIFT - log(steps)
-    return log(2 * np.pi * shifted) / 2 + _series(shifted, 0) + xp.where(is_small, back, 0)
+    """log x! − x log x + x, which is near log √(2πx). Its derivatives are written out, to be quick to compile.
+
+    It is Stirling's series at x + 8, less the steps from there down to x.
+    """
+    x = xp.clip(x, TINY, 1 / TINY)
+    shifted = x + SHIFT
+    unit = 1 / (shifted * shifted)
+    common = x * (x + (SHIFT + 1)) * unit  # of (x + k)(x + 9 − k), in units of the shifted x squared
+    steps = reduce(mul, (common + k * (SHIFT + 1 - k) * unit for k in range(1, SHIFT // 2 + 1)))
+    return log(2 * np.pi * shifted / (steps * steps)) / 2 + _series(shifted, 0) + (x * log1p(SHIFT / x) - SHIFT)
 
 
 @custom_jvp
@@ -50,13 +56,6 @@ factorial_rest.defjvps(lambda change, _, x: change * _slope(x))
 _slope.defjvps(lambda change, _, x: change * _curvature(x))
 
 
-@factorial_rest.in_numpy
-def _with_log_gamma(x: np.ndarray) -> np.ndarray:
-    large = np.maximum(x, SHIFT)
-    direct = special.gammaln(x + 1) - special.xlogy(x, x) + x
-    return np.where(x > SHIFT, np.log(2 * np.pi * large) / 2 + _series(large, 0), direct)
-
-
 def _shifted(x: Array) -> tuple[Array, Array, Array]:
     """Whether x is too small for the series; x where it is; and where to take the series."""
     is_small = x < SHIFT
@@ -65,7 +64,7 @@ def _shifted(x: Array) -> tuple[Array, Array, Array]:
 
 def _series(x: Array, order: int) -> Array:
     """Stirling's series, or its derivative of this order."""
-    inverse, total = 1 / x, 0.0
-    for position, coefficient in list(enumerate(STIRLING))[::-1]:
-        total = total * inverse**2 + coefficient * math.prod(-(2 * position + 1 + k) for k in range(order))
-    return total * inverse ** (order + 1)
+    terms = [term * math.prod(-(2 * place + 1 + k) for k in range(order)) for place, term in enumerate(STIRLING)]
+    inverse = 1 / x
+    square = inverse * inverse
+    return reduce(lambda total, term: total * square + term, terms[::-1]) * inverse ** (order + 1)

@@ -10,6 +10,7 @@ from distsens.distributions.families.numerics.links import log_between
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.numerics.arrays import Array, xp
 from distsens.numerics.least_squares import pseudo_inverse, triangle
+from distsens.numerics.trees import only_where
 
 RIDGE = 0.01  # keeps the rough fit finite when a column separates the censored rows
 
@@ -25,12 +26,17 @@ class Censored(Wrapper):
         return plain._replace(response=filled.response, latent_variance=filled.latent_variance)
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
+        is_exact = seen.side == EXACT
+        censored = only_where(~is_exact, self._censored, eta, seen, linked)
+        return xp.where(is_exact, self.base.kernel(eta, seen, linked), censored)
+
+    def _censored(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         tails = self.base.log_tails(eta, seen, linked)
-        censored = xp.where(seen.side == LEFT, tails.below, tails.above)
-        if seen.upper is not None:
-            between = log_between(tails, self.base.log_tails(eta, seen._replace(y=seen.upper), linked))
-            censored = xp.where(seen.side == INTERVAL, between, censored)
-        return xp.where(seen.side == EXACT, self.base.kernel(eta, seen, linked), censored)
+        one_sided = xp.where(seen.side == LEFT, tails.below, tails.above)
+        if seen.upper is None:
+            return one_sided
+        between = log_between(tails, self.base.log_tails(eta, seen._replace(y=seen.upper), linked))
+        return xp.where(seen.side == INTERVAL, between, one_sided)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         return xp.where(seen.side == EXACT, self.base.normaliser(seen, linked), 0)
