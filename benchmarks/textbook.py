@@ -2,8 +2,8 @@
 
     taskset -c 0 python benchmarks/textbook.py FOLDER [--cap SECONDS] [--out FILE]
 
-FOLDER holds `models.json`, which lists each model's `data`, `formula` and `family`, and the data. rstanarm fits a random
-fifteen, and is stopped after so many CPU seconds. Its times are kept in FILE, and a second run reuses them.
+FOLDER holds `models.json`, which lists each model's `data`, `formula` and `family`, and the data. rstanarm fits a
+random fifteen, and is stopped after so many CPU seconds. Its times are kept in FILE, and a second run reuses them.
 """
 
 import argparse
