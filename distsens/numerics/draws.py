@@ -13,7 +13,7 @@ from distsens.errors import InputError
 
 WIDTH = 0.95  # of every interval that is printed or drawn, unless the user asks for another
 BATCHES_A_CHAIN = 10
-INDEPENDENT_BATCHES = 250
+INDEPENDENT_BATCHES = 100
 NEGLIGIBLE_WEIGHT = 1e-4  # of the mean weight
 MOST_KEPT_EFFECTS, FEWEST_EFFECT_DRAWS = 2e7, 100
 
@@ -146,6 +146,11 @@ class Draws:
     @cached_property
     def figures(self) -> dict[str, np.ndarray]:
         return self.summary()
+
+    @cached_property
+    def standard(self) -> np.ndarray:
+        """The values less their means, in their sds."""
+        return (self.values - self.values.mean(axis=0)) / self.values.std(axis=0)
 
     def standard_error(self, series: np.ndarray) -> np.ndarray:
         """Of the mean of each column, given one row a draw."""

@@ -26,7 +26,7 @@ from distsens.samplers.targets import (
 Gradients: TypeAlias = tuple[np.ndarray, np.ndarray]
 STEP = 0.01  # posterior sds
 WORK, FEWEST, MOST = 1e8, 40, 2000
-MOST_DENSITIES = 2500  # a quarter of what a small fit's draws take
+MOST_DENSITIES = 1200  # an eighth of what a small fit's draws take
 
 
 def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]:
@@ -40,6 +40,8 @@ def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]
     affordable = WORK / (context.model.work * gradient_cost(context.model, target))
     if not outcome.mixing:  # R then enters no check
         affordable = min(affordable, MOST_DENSITIES / gradient_cost(context.model, target))
+        if affordable < FEWEST:
+            return None
     rows = np.linspace(0, len(draws) - 1, min(len(draws), int(np.clip(affordable, FEWEST, MOST))), dtype=int)
     spread = _located(context.model, target, draws[rows]).std(axis=0) if is_differenced(context.model) else np.zeros(0)
     shared = context.shared_model, target, STEP * spread

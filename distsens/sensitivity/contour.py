@@ -5,6 +5,7 @@ A posterior is weighted points, so draws and a density on a grid are treated ali
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ import scipy.linalg
 from distsens.distributions.priors.base import Prior
 
 DIRECTIONS = 400
-# For a small ε the squared sensitivity has few harmonics in the angle, and one direction in ten gives all of it.
-SMALL_SHIFT, STRIDE = 0.05, 10
+# For a small ε the contour and the squared sensitivity have few harmonics in the angle, which these directions give.
+SMALL_SHIFT, FEW_DIRECTIONS = 0.05, 16
+ROUND = 0.1  # if no ray is longer or shorter than a circle's by this share
 
 
 def normal_shift(hellinger: np.ndarray | float) -> np.ndarray:
@@ -71,37 +73,52 @@ class Contour:
 def contour(prior: Prior, points: np.ndarray, weights: np.ndarray, shift: float, distance: str) -> Contour:
     """Angles are in the plane of the whitened hyperparameters; with more than two, of the worst and mildest mixes."""
     standard, points = prior.standardised(points)
-    root, measure = np.linalg.cholesky(standard.fisher()), DISTANCES[distance]
+    root = np.linalg.cholesky(standard.fisher())
+    measure = DISTANCES[distance]
     count = DIRECTIONS if len(root) > 1 else 2
-    angles, plane = 2 * np.pi * np.arange(count) / count, np.eye(len(root), 2)
+    angles = 2 * np.pi * np.arange(count) / count
+    plane = np.eye(len(root), 2)
     if len(root) > 2:
         scores = scipy.linalg.solve_triangular(root, standard.score(points).T, lower=True)
         plane = np.linalg.eigh(np.cov(scores, aweights=weights))[1][:, [-1, 0]]
         plane *= np.sign(plane[np.abs(plane).argmax(axis=0), [0, 1]])
     steps = scipy.linalg.solve_triangular(root.T, plane @ [np.cos(angles), np.sin(angles)]).T
-    rows = _reach(lambda rows: measure.shifts_of_priors(standard, rows), standard.hyperparameters(), steps, shift)
-    found, epsilon = np.isfinite(rows).all(axis=1), float(measure.of_shift(shift))
+    base = standard.hyperparameters()
+    reach = partial(_reach, partial(measure.shifts_of_priors, standard), base, shift=shift)
+    stride = DIRECTIONS // FEW_DIRECTIONS if shift < SMALL_SHIFT and count > 2 else 1
+    lengths = reach(steps[::stride])
+    if stride > 1 and not np.all(np.abs(lengths / shift - 1) < ROUND):
+        stride = 1
+        lengths = reach(steps)
+    lengths = _interpolated(lengths, stride)
+    reached = np.isfinite(lengths)
+    rows = (base + lengths[:, None] * steps)[reached]
 
-    stride = STRIDE if shift < SMALL_SHIFT and found.all() and count > 2 else 1
-    before, moved = standard.log_densities(standard.hyperparameters()[None], points), []
-    for part in np.array_split(rows[found][::stride], 1 + found.sum() // stride * len(points) // 4_000_000):
+    before = standard.log_densities(base[None], points)
+    moved = []
+    for part in np.array_split(rows[::stride], 1 + len(rows) // stride * len(points) // 4_000_000):
         log_ratios = standard.log_densities(part, points) - before
         moved.append(measure.of_posteriors(log_ratios - (log_ratios @ weights)[:, None], weights))
+    epsilon = float(measure.of_shift(shift))
     power = 2 if distance == "hellinger" else 1
-    ratios = (np.concatenate(moved) / epsilon) ** power
-    ratios = stride * np.fft.irfft(np.fft.rfft(ratios), count) if stride > 1 else ratios
+    ratios = _interpolated((np.concatenate(moved) / epsilon) ** power, stride)
     ratios = np.clip(ratios, 0, epsilon**-2 if distance == "hellinger" else np.inf)  # interpolation can overshoot
-    return Contour(epsilon, angles[found], prior.restored(rows[found]), ratios ** (1 / power))
+    return Contour(epsilon, angles[reached], prior.restored(rows), ratios ** (1 / power))
+
+
+def _interpolated(values: np.ndarray, stride: int) -> np.ndarray:
+    """A periodic function at `stride` times as many even steps."""
+    return stride * np.fft.irfft(np.fft.rfft(values), stride * len(values)) if stride > 1 else values
 
 
 def _reach(shifts: Callable[[np.ndarray], np.ndarray], base: np.ndarray, steps: np.ndarray, shift: float) -> np.ndarray:
-    """The point on each ray that is at this distance, or NaN. The distance is nearly the length of the step."""
+    """How far along each ray the prior is at this distance, or NaN. The two are nearly the same."""
     low, high, length = np.zeros(len(steps)), np.full(len(steps), np.inf), np.full(len(steps), shift)
     for _ in range(40):
         ratio = shift / shifts(base + length[:, None] * steps)
-        if (settled := np.abs(ratio - 1) < 1e-6).all():
+        if (settled := np.abs(ratio - 1) < 1e-5).all():
             break
         low, high = np.where(ratio > 1, length, low), np.where(ratio > 1, high, length)
         guess = np.where((low < length * ratio) & (length * ratio < high), length * ratio, (low + high) / 2)
         length = np.where(settled, length, guess)
-    return np.where((np.abs(ratio - 1) < 1e-2)[:, None], base + (length * ratio)[:, None] * steps, np.nan)
+    return np.where(np.abs(ratio - 1) < 1e-2, length * ratio, np.nan)

@@ -5,6 +5,7 @@ in it. The value does not depend on how the prior is parametrised, and is 1 when
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -13,12 +14,13 @@ from distsens.distributions.priors.base import Prior
 from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
 
+CELLS_AT_ONCE = 20_000  # quantities times hyperparameters
 # For a normal mean the square of the sensitivity is the prior's share of the posterior precision: these
 # bounds are a tenth and a half of it.
-CELLS_AT_ONCE = 20_000  # quantities times hyperparameters
 INFORMS, HANGS = 0.3, 0.7
 DIRECTIONS = 4000
 FOLDS = 5
+CANDIDATES = 5  # parameters that seem to move most, whose noise is then measured
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,15 @@ def robustness_from_scores(scores: np.ndarray, fisher: np.ndarray, draws: Draws,
     along = np.vstack([part @ np.linalg.eigh(scatter - part.T @ part)[1][:, [0, -1]] for part in parts])
     least, worst = np.sort(np.sqrt(np.mean(along**2, axis=0)))
     se = np.hypot(draws.standard_error(along[:, 1] ** 2) / (2 * worst), (np.sqrt(variances[-1]) - worst) / 2)
-    squares = Stream(0).generator().standard_normal((DIRECTIONS, len(variances))) ** 2
-    median = np.sqrt(np.median(squares @ variances / squares.sum(axis=1)))
+    median = np.sqrt(np.median(_squared_directions(len(variances)) @ variances))
     return Robustness(worst, np.clip(median, least, worst), least, float(se), np.sqrt(variances[-1]), *shift)
+
+
+@lru_cache(8)
+def _squared_directions(size: int) -> np.ndarray:
+    """The squared entries of random unit vectors."""
+    squares = Stream(0).generator().standard_normal((DIRECTIONS, size)) ** 2
+    return squares / squares.sum(axis=1, keepdims=True)
 
 
 def whitened_scores(scores: np.ndarray, fisher: np.ndarray) -> np.ndarray:
@@ -78,8 +86,8 @@ def squared_shifts(scores: np.ndarray, standard: np.ndarray, draws: Draws) -> tu
 
 def _largest_shift(scores: np.ndarray, draws: Draws) -> tuple[int, float, float]:
     """The parameter that moves most, by how many posterior sds, and the error of that."""
-    squares, errors = squared_shifts(
-        scores, (draws.values - draws.values.mean(axis=0)) / draws.values.std(axis=0), draws
-    )
+    lengths = np.linalg.norm(scores.T @ draws.standard, axis=0)
+    candidates = np.argsort(-lengths, kind="stable")[:CANDIDATES]
+    squares, errors = squared_shifts(scores, draws.standard[:, candidates], draws)
     moved = int(np.argmax(squares))
-    return moved, float(np.sqrt(max(squares[moved], 0))), float(errors[moved])
+    return int(candidates[moved]), float(np.sqrt(max(squares[moved], 0))), float(errors[moved])

@@ -22,6 +22,7 @@ class Derivatives(NamedTuple):
     se: np.ndarray
     norm: np.ndarray  # (statistics, outputs, hyperparameters and starting values)
     norm_se: np.ndarray
+    kept: np.ndarray | None = None  # (outputs, inputs): their positions, if each output has only some of the inputs
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Statistics:
 
 
 def statistics_of(draws: Draws) -> Statistics:
-    low, middle, high = (np.quantile(draws.values, ndtr(ndtri(LEVELS) + z), axis=0).T for z in (-0.5, 0, 0.5))
+    levels = ndtr(ndtri(LEVELS) + np.array([[-0.5], [0], [0.5]]))
+    low, middle, high = np.quantile(np.sort(draws.values, axis=0), levels, axis=0).mT
     sd = np.maximum(draws.values.std(axis=0), 1e-150)  # a user's function may be constant
     widths = np.maximum((high - low) * np.fmax(draws.ess, 1)[:, None] ** -0.2, 1e-6 * sd[:, None])
     return Statistics(draws.values.mean(axis=0), sd, middle, widths)
@@ -90,4 +92,4 @@ def differentiate(changes: np.ndarray, corrections: np.ndarray, draws: Draws, hy
 
 
 def stacked(by_output: list[Derivatives]) -> Derivatives:
-    return Derivatives(*(np.stack(parts, axis=1) for parts in zip(*by_output, strict=True)))
+    return Derivatives(*(np.stack(parts, axis=1) for parts in zip(*(one[:4] for one in by_output), strict=True)))

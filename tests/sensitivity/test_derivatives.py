@@ -85,3 +85,17 @@ def test_every_method_against_derivatives_of_the_exact_posterior():
     for name, scale in [("coef.mean[Intercept]", 2), ("precision.rate", 2 / np.sqrt(3))]:
         row = derivatives(result, "score")["sigma", name]
         assert row["scaled"] == pytest.approx(row["derivative"] * scale / sd)
+
+
+def test_with_many_columns_each_parameter_keeps_the_derivatives_that_move_it_most():
+    """Levels are independent given sigma, so a level's mean moves with its own prior mean by the prior's share."""
+    level = np.arange(700) % 70
+    data = {"y": np.random.default_rng(0).normal(size=700), "f": [f"l{number}" for number in level]}
+    result = distsens.fit(data, "y ~ 0 + f", priors={"coef": {"dist": "normal", "mean": 0, "sd": 0.5}}, workers=0)
+    assert len(result.sensitivity) == 5 * 71 * 20
+    rows, summary = derivatives(result, "score"), by_name(result.summary)
+    for name in list(summary)[:70]:
+        row = rows[name, name.replace("coef", "coef.mean")]
+        assert abs(row["derivative"] - summary[name]["sd"] ** 2 / 0.5**2) < 4.5 * row["se"], name
+        assert row["scaled"] == pytest.approx(row["derivative"] * 0.5 / summary[name]["sd"])
+    distsens.plots.sensitivity(result)

@@ -14,9 +14,9 @@ from distsens.sensitivity.statistics import Derivatives
 from distsens.sensitivity.subjects import Subject
 
 
-def scaled(derivatives: np.ndarray, inputs: Inputs, sds: np.ndarray) -> np.ndarray:
+def scaled(derivatives: np.ndarray, scales: np.ndarray, sds: np.ndarray) -> np.ndarray:
     """The derivatives in posterior sds for each prior sd."""
-    return derivatives * inputs.scales[: derivatives.shape[-1]] / np.maximum(sds, 1e-150)[:, None]
+    return derivatives * scales / np.maximum(sds, 1e-150)[:, None]
 
 
 def derivative_tables(
@@ -34,19 +34,26 @@ def derivative_tables(
     sizes = _sizes(means or dict(zip(names, figures["mean"], strict=True)), inputs, values)
     estimates = np.array([figures[name] for name in statistics.NAMES])
     sensitivity, norms = [], []
-    for method, found in by_method.items():
-        count = found.value.shape[-1]
+    for method, derivatives in by_method.items():
+        value, se = derivatives.value, derivatives.se
+        kept = np.arange(value.shape[-1]) if derivatives.kept is None else derivatives.kept
         axes = {"method": [method], "statistic": statistics.NAMES, "parameter": names}
-        numbers = {"derivative": found.value, "se": found.se, "scaled": scaled(found.value, inputs, figures["sd"])}
-        numbers |= {
-            "one_percent": found.value * sizes[:count] / 100,
-            "within_noise": ~(abs(found.value) > 2 * found.se),
+        numbers = {
+            "hyperparameter": pa.array(inputs.names, pa.string()).take(np.broadcast_to(kept, value.shape).ravel()),
+            "derivative": value,
+            "se": se,
+            "scaled": scaled(value, inputs.scales[kept], figures["sd"]),
+            "one_percent": value * sizes[kept] / 100,
+            "within_noise": ~(abs(value) > 2 * se),
         }
-        sensitivity.append(long_table(axes | {"hyperparameter": inputs.names[:count]}, numbers, "sensitivity"))
+        sensitivity.append(
+            long_table(axes | {"hyperparameter": inputs.names[: kept.shape[-1]]}, numbers, "sensitivity")
+        )
         kinds = ["hyperparameters"] if method == "score" else ["hyperparameters", "starting_values"]
-        norm, se = found.norm[..., : len(kinds)], found.norm_se[..., : len(kinds)]
+        norm = derivatives.norm[..., : len(kinds)]
         with np.errstate(all="ignore"):
-            numbers = {"norm": norm, "se": se, "relative": norm / np.abs(estimates)[..., None]}
+            relative = norm / np.abs(estimates)[..., None]
+        numbers = {"norm": norm, "se": derivatives.norm_se[..., : len(kinds)], "relative": relative}
         norms.append(long_table(axes | {"inputs": kinds}, numbers, "norms"))
     both = {"sensitivity": sensitivity, "norms": norms}
     return {name: pa.concat_tables(parts).combine_chunks() for name, parts in both.items() if parts}
@@ -58,9 +65,11 @@ def tables_by_score(
     """For proper priors whose subjects have a value for each of the draws."""
     scales = np.concatenate([np.diag(subject.prior.fisher()) ** -0.5 for subject in subjects])
     inputs = Inputs([name for subject in subjects for name in subject.hyperparameter_names], scales)
-    found = score_derivatives(draws, np.hstack([subject.prior.score(subject.values) for subject in subjects]))
+    scores = np.hstack([subject.prior.score(subject.values) for subject in subjects])
     values = np.concatenate([subject.prior.hyperparameters() for subject in subjects])
-    return derivative_tables({"score": found}, names, inputs, values, draws.figures, means)
+    return derivative_tables(
+        {"score": score_derivatives(draws, scores, scales)}, names, inputs, values, draws.figures, means
+    )
 
 
 def _sizes(means: Mapping[str, float], inputs: Inputs, values: np.ndarray) -> np.ndarray:

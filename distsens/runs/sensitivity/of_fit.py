@@ -31,16 +31,17 @@ def sensitivities(context: Context, sampled: Sampled, unit_scores: np.ndarray | 
     model, draws, names = context.model, context.of_outputs(sampled.main.draws), context.outputs.names
     wanted, values = context.job.sensitivity, hyperparameter_values(model)
     of_chains = sampled.chains.jacobians if sampled.chains else None
+    inputs = of_chains.inputs if of_chains else hyperparameter_inputs(model)
     score, tables, checks = None, {}, []
     if len(values) and ("score" in wanted.methods or of_chains):
-        score = score_derivatives(draws, prior_scores(model, sampled.main.draws, unit_scores))
-    found = {"score": score} if score and "score" in wanted.methods else {}
+        scores = prior_scores(model, sampled.main.draws, unit_scores)
+        score = score_derivatives(draws, scores, None if of_chains else inputs.scales)  # chains check every one
+    by_method = {"score": score} if score and "score" in wanted.methods else {}
     if of_chains and sampled.chains:
-        found |= of_chains.derivatives
+        by_method |= of_chains.derivatives
         tables["draw_jacobians"] = _of_draws(of_chains, names)
         checks = _cross_checks(context, of_chains, score if overall(sampled.chains.checks) == "ok" else None, draws)
-    inputs = of_chains.inputs if of_chains else hyperparameter_inputs(model)
-    tables |= derivative_tables(found, names, inputs, values, context.best_of_outputs(sampled.main).figures)
+    tables |= derivative_tables(by_method, names, inputs, values, context.best_of_outputs(sampled.main).figures)
     if "hellinger" in wanted.methods:
         of_units, draws = {}, sampled.main.draws
         if (name := unit_prior(model)) and unit_scores is not None:
@@ -53,14 +54,14 @@ def sensitivities(context: Context, sampled: Sampled, unit_scores: np.ndarray | 
 
 def _cross_checks(context: Context, of_chains: Jacobians, score: Derivatives | None, draws: Draws) -> list[Check]:
     inputs, finite = of_chains.inputs, np.isfinite(draws.values).all(axis=0)
-    along_paths = [found for name, found in of_chains.derivatives.items() if name != "bump_independent"]
+    along_paths = [along for name, along in of_chains.derivatives.items() if name != "bump_independent"]
     if not along_paths:
         return []
-    on_scale = [scaled(found.value, inputs, draws.figures["sd"])[:2, finite] for found in along_paths]
+    on_scale = [scaled(along.value, inputs.scales, draws.figures["sd"])[:2, finite] for along in along_paths]
     checks = [agreement.check_start_forgotten(on_scale[0][..., np.char.startswith(inputs.names, START)])]
     checks += agreement.check_no_steps(context.outputs.steps(draws.values[:, : len(context.model.layout.columns)]))
     if len(on_scale) == 2:
-        errors = scaled(along_paths[0].se, inputs, draws.figures["sd"])[:2, finite]
+        errors = scaled(along_paths[0].se, inputs.scales, draws.figures["sd"])[:2, finite]
         checks.append(agreement.check_bumps(on_scale[0], on_scale[1], errors))
     if score:
         of_means = np.s_[0, :, : score.value.shape[-1]]

@@ -22,7 +22,7 @@ def robustness_tables(
     subjects: Sequence[Subject], draws: Draws, names: Sequence[str], epsilon: float, of_units: dict[str, Robustness]
 ) -> dict[str, pa.Table]:
     """`of_units` has the prior of the units' dispersions, if they have them. Only its limit as ε → 0 is known."""
-    rows = [_row(name, found, names) for name, found in of_units.items()]
+    rows = [_row(name, limit, names) for name, limit in of_units.items()]
     contours: dict[str, dict[str, Contour]] = {}
     for whole in subjects:
         if not whole.prior.proper:
@@ -52,34 +52,36 @@ def local_row(
     subject: Subject, draws: Draws, names: Sequence[str], epsilon: float
 ) -> tuple[dict[str, Any], dict[str, Contour]]:
     prior, values = subject.prior, subject.values
-    limit, even = robustness(prior, values, draws), np.full(len(values), 1 / len(values))
+    limit = robustness(prior, values, draws)
+    even = np.full(len(values), 1 / len(values))
     contours = {name: contour(prior, values, even, float(normal_shift(epsilon)), name) for name in DISTANCES}
-    found = contour_figures(subject, contours)
+    figures = contour_figures(subject, contours)
     # With many hyperparameters the contour's direction was chosen by these very draws, which flatters it.
     if len(prior.hyperparameters()) > 2:
-        found["worst"] *= limit.worst / limit.unadjusted
-        found["kl_worst"] *= (limit.worst / limit.unadjusted) ** 2
-        found |= {"median": min(limit.median, found["worst"]), "least": min(limit.least, found["worst"])}
+        figures["worst"] *= limit.worst / limit.unadjusted
+        figures["kl_worst"] *= (limit.worst / limit.unadjusted) ** 2
+        figures |= {"median": min(limit.median, figures["worst"]), "least": min(limit.least, figures["worst"])}
+    worst = figures["worst"]
     log_ratios = subject.log_ratios(contours["hellinger"].worst_row[None])[0]
     weights = np.exp(log_ratios - log_ratios.max())
     roots = np.sqrt(weights / weights.mean())
     influence = (roots / roots.mean() - 1) ** 2 - np.var(roots) / roots.mean() ** 2 * roots**2
     se = limit.se
-    if found["worst"] > 0:  # a failed run can repeat one draw, and then no prior moves anything
-        se = max(se, float(draws.standard_error(influence)) / (4 * found["worst"] * epsilon**2))
-    row = _row(subject.title, replace(limit, worst=found["worst"], se=se), names) | found
-    return row | {"pareto_k": pareto_k(weights), "calibrated": calibrated(found["worst"], epsilon)}, contours
+    if worst > 0:  # a failed run can repeat one draw, and then no prior moves anything
+        se = max(se, float(draws.standard_error(influence)) / (4 * worst * epsilon**2))
+    row = _row(subject.title, replace(limit, worst=worst, se=se), names) | figures
+    return row | {"pareto_k": pareto_k(weights), "calibrated": calibrated(worst, epsilon)}, contours
 
 
 def contour_figures(subject: Subject, contours: dict[str, Contour]) -> dict[str, Any]:
-    found = contours["hellinger"]
+    hellinger = contours["hellinger"]
     return {
-        "worst": float(found.sensitivities.max()),
-        "median": float(np.median(found.sensitivities)),
-        "least": float(found.sensitivities.min()),
+        "worst": float(hellinger.sensitivities.max()),
+        "median": float(np.median(hellinger.sensitivities)),
+        "least": float(hellinger.sensitivities.min()),
         "kl_worst": float(contours["kullback_leibler"].sensitivities.max()),
-        "epsilon": found.epsilon,
-        "worst_prior": list(zip(subject.hyperparameter_names, found.worst_row.tolist(), strict=True)),
+        "epsilon": hellinger.epsilon,
+        "worst_prior": list(zip(subject.hyperparameter_names, hellinger.worst_row.tolist(), strict=True)),
     }
 
 
@@ -90,14 +92,17 @@ def calibrated(sensitivity: float, epsilon: float) -> float:
 def circular_table(name: str, contours: dict[str, Contour]) -> pa.Table:
     """A prior with many hyperparameters keeps only its worst ones, in the other table."""
     parts = []
-    for distance, found in contours.items():
-        labels = {"prior": pa.repeat(name, len(found.angles)), "distance": pa.repeat(distance, len(found.angles))}
-        rows = found.rows.tolist() if found.rows.shape[1] <= 3 else [None] * len(found.rows)
-        columns = {"angle": found.angles, "sensitivity": found.sensitivities, "hyperparameters": rows}
+    for distance, curve in contours.items():
+        count, width = curve.rows.shape
+        labels = {"prior": pa.repeat(name, count), "distance": pa.repeat(distance, count)}
+        rows = pa.nulls(count, pa.list_(pa.float64()))
+        if width <= 3:
+            rows = pa.ListArray.from_arrays(width * np.arange(count + 1), curve.rows.ravel())
+        columns = {"angle": curve.angles, "sensitivity": curve.sensitivities, "hyperparameters": rows}
         parts.append(pa.table(labels | columns, schemas.TABLES["circular"]))
     return pa.concat_tables(parts)
 
 
-def _row(title: str, found: Robustness, names: Sequence[str]) -> dict[str, Any]:
-    labels = {"prior": title, "verdict": found.verdict, "parameter": names[found.parameter]}
-    return asdict(found) | labels | {"within_noise": not found.shift > NOISE * found.shift_se}
+def _row(title: str, measure: Robustness, names: Sequence[str]) -> dict[str, Any]:
+    labels = {"prior": title, "verdict": measure.verdict, "parameter": names[measure.parameter]}
+    return asdict(measure) | labels | {"within_noise": not measure.shift > NOISE * measure.shift_se}
