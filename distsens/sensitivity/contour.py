@@ -116,7 +116,7 @@ def _reach(shifts: Callable[[np.ndarray], np.ndarray], base: np.ndarray, steps: 
     low, high, length = np.zeros(len(steps)), np.full(len(steps), np.inf), np.full(len(steps), shift)
     for _ in range(40):
         ratio = shift / shifts(base + length[:, None] * steps)
-        if (settled := np.abs(ratio - 1) < 1e-5).all():
+        if (settled := np.abs(ratio - 1) < 1e-6).all():
             break
         low, high = np.where(ratio > 1, length, low), np.where(ratio > 1, high, length)
         guess = np.where((low < length * ratio) & (length * ratio < high), length * ratio, (low + high) / 2)

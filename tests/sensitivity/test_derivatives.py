@@ -98,4 +98,4 @@ def test_with_many_columns_each_parameter_keeps_the_derivatives_that_move_it_mos
         row = rows[name, name.replace("coef", "coef.mean")]
         assert abs(row["derivative"] - summary[name]["sd"] ** 2 / 0.5**2) < 4.5 * row["se"], name
         assert row["scaled"] == pytest.approx(row["derivative"] * 0.5 / summary[name]["sd"])
-    distsens.plots.sensitivity(result)
+    assert distsens.plots.heat_map(result).get_xticklabels()
