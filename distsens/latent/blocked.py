@@ -27,7 +27,7 @@ from distsens.numerics.linalg import broadcast, cholesky
 from distsens.numerics.noise import Draw
 from distsens.numerics.trees import pytree, static, tree_map
 
-NUMBERS_IN_CACHE = 100_000  # of one array for a batch of points
+NUMBERS_IN_CACHE = 200_000  # of one array for a batch of points
 # A compiled kernel is quicker than NumPy only where it goes unit by unit or time by time. It repays compiling past:
 MOST_SLIGHT_READS = 150_000
 MOST_SLIGHT_TIMES = 1000
@@ -91,7 +91,7 @@ class BlockElimination(Integrator):
             eliminated = self._eliminated(model, values)
             return eliminated.squares, eliminated.log_det
 
-        squares, log_det = _in_batches(factorised, self.products.largest_array, values)
+        squares, log_det = in_batches(factorised, self.products.largest_array, values)
         coef = coefficients(model, values, squares, normals)
         log_precision = xp.log(self._precision(values))
         log_likelihood = (self.total_weight * log_precision - log_det - misfit(squares, coef.contrast)) / 2
@@ -109,7 +109,7 @@ class BlockElimination(Integrator):
             positions = self._eliminated(model, values).effects(_contrast(model, values), normals)
             return self._flat(self._effects(positions))[:, 0]
 
-        return _in_batches(drawn, self.products.largest_array + noise.shape[-1], values, noise)
+        return in_batches(drawn, self.products.largest_array + noise.shape[-1], values, noise)
 
     def effect_moments(self, model: Model, values: Values, chunk: None) -> tuple[Array, Array]:
         def moments(values: Values) -> tuple[Array, Array]:
@@ -117,12 +117,12 @@ class BlockElimination(Integrator):
             pairs = zip(weights, variances, strict=True)
             return self._flat(means), self._flat([(weight**2).sum(axis=1) + variance for weight, variance in pairs])
 
-        return _in_batches(moments, self._spread_size(sum(group.units for group in model.groups)), values)
+        return in_batches(moments, self._spread_size(sum(group.units for group in model.groups)), values)
 
     def left_out(self, model: Model, values: Values, rows: Rows, codes: Sequence[Array]) -> Array:
         """The log density of each unweighted row given all the others, with the effects integrated out."""
         left_out = partial(self._left_out, model, rows, codes)
-        return _in_batches(left_out, self._spread_size(len(codes[0])), values)
+        return in_batches(left_out, self._spread_size(len(codes[0])), values)
 
     def sweep(self, model: Model, values: Values, draw: Draw) -> Values:
         """The coefficients and the effects of all terms are one block, so the chain does not crawl along their sums."""
@@ -207,7 +207,7 @@ def _contrast(model: Model, values: Values) -> Array:
     return contrast.reshape(-1, 1, contrast.shape[-1])
 
 
-def _in_batches(function: Callable[..., Any], size: int, values: Values, *more: Array) -> Any:
+def in_batches(function: Callable[..., Any], size: int, values: Values, *more: Array) -> Any:
     """Calls a function, whose results have an axis of points, on as many at once as keep arrays of this size in cache.
 
     The results for a single point lose that axis.

@@ -66,21 +66,15 @@ def find_order(codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]], k
     """Takes the chain of nested terms that leaves the smallest dense block, unless it is less work to begin with a
     series, or with one tied term in the eigenvectors that make its units independent."""
     terms = range(len(codes))
-    sizes = Order((), (), tuple(shapes))
-
-    def longest_chain(among: Sequence[int]) -> tuple[int, ...]:
-        chains: list[tuple[int, ...]] = []
-        for term in sorted(among, key=lambda term: -shapes[term][0]):
-            finer = [chain for chain in chains if is_within(codes[chain[-1]], codes[term])]
-            chains.append((*max(finer, key=sizes.size, default=()), term))
-        return max(chains, key=sizes.size, default=())
-
     nestable = [term for term in terms if kinds[term] in (UNITS, SERIES)]
-    chains = [longest_chain(nestable), longest_chain([term for term in terms if kinds[term] == UNITS])]
+    chains = [
+        longest_chain(nestable, codes, shapes),
+        longest_chain([term for term in terms if kinds[term] == UNITS], codes, shapes),
+    ]
     for term in terms:
         if kinds[term] == SERIES:
             coarser = [other for other in nestable if other != term and is_within(codes[term], codes[other])]
-            chains.append((term, *longest_chain(coarser)))
+            chains.append((term, *longest_chain(coarser, codes, shapes)))
         elif kinds[term] == TIED and shapes[term][1] == 1 and shapes[term][0] <= MOST_ROTATED:
             chains.append((term,))
     orders = [
@@ -93,6 +87,18 @@ def find_order(codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]], k
         for chain in chains
     ]
     return min(orders, key=lambda order: order.work(TYPICAL_COLUMNS))
+
+
+def longest_chain(
+    among: Sequence[int], codes: Sequence[np.ndarray], shapes: Sequence[tuple[int, int]]
+) -> tuple[int, ...]:
+    """The terms among these, each nested in the next, that have the most effects."""
+    size = Order((), (), tuple(shapes)).size
+    chains: list[tuple[int, ...]] = []
+    for term in sorted(among, key=lambda term: -shapes[term][0]):
+        finer = [chain for chain in chains if is_within(codes[chain[-1]], codes[term])]
+        chains.append((*max(finer, key=size, default=()), term))
+    return max(chains, key=size, default=())
 
 
 def parents_of(fine: np.ndarray, coarse: np.ndarray, units: int) -> np.ndarray:

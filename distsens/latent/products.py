@@ -1,6 +1,7 @@
 """The cross-products of a normal regression's columns, which are all that `latent.elimination` needs of its rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from distsens.latent.ordering import UNITS, Order, parents_of
+from distsens.numerics import small
 from distsens.numerics.arrays import Array
 from distsens.numerics.trees import pytree, static
 
@@ -31,6 +33,7 @@ class Tallies:
     depends on the parameters and on its kind alone. So the products of C's entries are added up once, by kind.
     """
 
+    kinds: Array  # of each unit
     with_itself: Array  # (width, width, kinds)
     axes: Array  # its eigenvectors. In them C is near zero wherever W may be huge, so that no digits are lost
     counts: Array
@@ -53,7 +56,11 @@ class CrossProducts:
     @property
     def work(self) -> int:
         """The work of one elimination, in numbers read."""
-        return self.order.work(*self._columns_and_kinds)
+        return self.work_with(0)
+
+    def work_with(self, more_columns: int) -> int:
+        columns, kinds = self._columns_and_kinds
+        return self.order.work(columns + more_columns, kinds)
 
     @property
     def unit_reads(self) -> int:
@@ -128,22 +135,85 @@ def _tallies(order: Order, products: np.ndarray, parents: tuple[np.ndarray, ...]
     if order.tally_size(columns, len(counts)) > MOST_TALLIED or order.work(columns, len(counts)) > order.work(columns):
         return None
     with_itself = products[:, :width, firsts]
-    axes = np.linalg.eigh(with_itself.T)[1]
-    later = axes[kinds].mT @ np.moveaxis(products[:, width:], -1, 0)
-    of_last = _summed_outer(later[..., -last:], later[..., -last:], kinds, len(counts))
-    coarser_units = order.shapes[order.nested[1]][0] if parents else 1
-    cells = kinds * coarser_units + (parents[0] if parents else 0)
-    of_coarser = _summed_outer(later[..., :-last], later, cells, len(counts) * coarser_units)
-    of_coarser = of_coarser.reshape(width**2 * len(counts), coarser_units, *of_coarser.shape[1:])
-    return Tallies(with_itself, np.moveaxis(axes, 0, -1), 1.0 * counts, of_last, np.moveaxis(of_coarser, 1, -1).copy())
+    axes = np.moveaxis(np.linalg.eigh(with_itself.T)[1], 0, -1)
+    later = _turned(axes[..., kinds], products[:, width:])
+    of_last, of_coarser = _tallied(order, kinds, parents, later, later)
+    return Tallies(kinds, with_itself, axes, 1.0 * counts, of_last[:, -last:].copy(), of_coarser.copy())
+
+
+def _turned(axes: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Each unit's products in the axes of its kind, as (units, width, columns)."""
+    return np.ascontiguousarray(np.moveaxis(small.matmul(small.transpose(axes), products), -1, 0))
+
+
+def _tallied(
+    order: Order, kinds: np.ndarray, parents: tuple[np.ndarray, ...], later: np.ndarray, some: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tallies of the last columns and of the coarser ones, with only `some` of the later columns."""
+    count = kinds.max() + 1
+    coarser = order.coarser(0)
+    units = order.shapes[order.nested[1]][0] if parents else 1
+    of_coarser = _summed_outer(
+        later[..., :coarser], some, kinds * units + (parents[0] if parents else 0), count * units
+    )
+    of_coarser = of_coarser.reshape(later.shape[1] ** 2 * count, units, *of_coarser.shape[1:])
+    return _summed_outer(some, later[..., coarser:], kinds, count), np.moveaxis(of_coarser, 1, -1)
 
 
 def _summed_outer(left: np.ndarray, right: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
     """Σ left[unit, a, i] right[unit, b, j] over the units that have each code, as (a, b and the code; i; j)."""
     units, width, columns = left.shape
-    sums = by_unit(TermRows(codes, left.reshape(units, -1)), count).T @ right.reshape(units, -1)
+    size = width * columns
+    entries = left.ravel(), (size * codes[:, None] + np.arange(size)).ravel(), size * np.arange(units + 1)
+    sums = sparse.csc_array(entries, (count * size, units)) @ right.reshape(units, -1)
     sums = sums.reshape(count, width, columns, width, right.shape[-1]).transpose(1, 3, 0, 2, 4)
     return sums.reshape(width**2 * count, columns, right.shape[-1])
+
+
+class Responses:
+    """Cross-products that have several responses in place of their last column, which are cheap to change.
+
+    The products of one response with another are never needed, and are not kept up.
+    """
+
+    def __init__(self, products: CrossProducts, count: int) -> None:
+        def repeated(array: np.ndarray, *axes: int) -> np.ndarray:
+            for axis in axes:
+                array = np.repeat(array, [1] * (array.shape[axis] - 1) + [count], axis)
+            return array
+
+        nested = tuple(repeated(array, 1) for array in products.nested)
+        if tallies := products.tallies:
+            self._axes = tallies.axes[..., tallies.kinds]
+            self._later = _turned(self._axes, nested[0][:, len(self._axes) :])
+            tallies = replace(
+                tallies, of_last=repeated(tallies.of_last, 1, 2), of_coarser=repeated(tallies.of_coarser, 2)
+            )
+        self.count = count
+        self.products = replace(products, nested=nested, last=repeated(products.last, 0, 1), tallies=tallies)
+        self._original = products
+
+    def subtract(self, of_terms: np.ndarray, of_fixed: np.ndarray) -> None:
+        """Makes the responses the original one less some fitted values, given by their products with the columns.
+
+        Both have a column for each response. `of_terms` has the terms in their own order, and the last row of
+        `of_fixed` is what each sum of squares loses.
+        """
+        products, original, count = self.products, self._original, self.count
+        order = products.order
+        by_term = np.split(of_terms, np.cumsum(np.prod(order.shapes, axis=1))[:-1])
+        for array, before, term in zip(products.nested, original.nested, order.nested, strict=True):
+            array[:, -count:] = before[:, -1:] - by_term[term].reshape(*order.shapes[term], count).transpose(1, 2, 0)
+        left = original.last[:, -1:] - np.vstack([*(by_term[term] for term in order.dense), of_fixed])
+        products.last[:-count, -count:] = left[:-1]
+        products.last[-count:] = np.hstack([left[:-1].T, np.diag(left[-1])])
+        if tallies := products.tallies:
+            self._later[..., -count:] = turned = _turned(self._axes, products.nested[0][:, -count:])
+            of_last, tallies.of_coarser[:, :, -count:] = _tallied(
+                order, tallies.kinds, products.parents, self._later, turned
+            )
+            tallies.of_last[:, -count:] = of_last
+            tallies.of_last[:, :, -count:] = of_last.mT
 
 
 def by_unit(term: TermRows, units: int) -> sparse.csr_array:

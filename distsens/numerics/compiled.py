@@ -24,6 +24,7 @@ from distsens.numerics.trees import tree_map
 
 T = TypeVar("T")
 
+ALIGNMENT = 64  # bytes, at which XLA can use an array without copying it
 CACHE_BYTES = 1 << 30
 CACHE_SETTINGS = (
     "jax_compilation_cache_dir",
@@ -84,8 +85,20 @@ def aligned(tree: T) -> T:
     """The same pytree on NumPy arrays that JAX can use in place and Ray can share without a copy."""
     if getattr(tree, "is_slight", False):
         return tree_map(np.asarray, tree)
+    if not lazy_jax.is_imported():  # and it may never be needed
+        return tree_map(_aligned_copy, tree)
     with jax.enable_x64(True):
         return jax.device_get(jax.device_put(tree))
+
+
+def _aligned_copy(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    if array.flags.c_contiguous and not array.ctypes.data % ALIGNMENT:
+        return array
+    memory = np.empty(array.nbytes + ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, memory.data, -memory.ctypes.data % ALIGNMENT)
+    copy[...] = array
+    return copy
 
 
 def on_device(model: Any) -> Any:

@@ -27,7 +27,8 @@ def matmul(left: Array, right: Array) -> Array:
         if not in_jax(left, right):
             return _units_last(_units_first(left) @ _units_first(right))
         return jnp.einsum("ij...,jk...->ik...", left, right)
-    return sum(left[:, inner, None] * right[None, inner] for inner in range(len(right)))
+    products = [left[:, inner, None] * right[None, inner] for inner in range(len(right))]
+    return sum(products[1:], products[0]) if products else 0  # starting from zero would copy the first
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -54,7 +54,8 @@ SUBJECTS = {
     "zero": "the coefficients of the extra zeros",
     "dispersion": "the coefficients of the dispersion",
 }
-CHAINS = {"gibbs": "Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}  # as each is written in prose
+# As each is written in prose.
+CHAINS = {"gibbs": "Gibbs", "crossed": "collapsed Gibbs", "nuts": "NUTS", "hmc": "HMC", "metropolis": "Metropolis"}
 MOST_ACCURATE_FIRST = ("pathwise", "bump", "score", "bump_independent")
 ONE_DIGIT = 105  # `rounded` keeps one digit of an error if it is given so many times that error
 WORTH_TELLING = 0.3  # posterior sds for each prior sd

@@ -39,6 +39,12 @@ class Advanced(NamedTuple):
         return counted(one_row(arrays | {"effects": self.effects}), sweeps=len(self.series.get("parameters", ())))
 
 
+def side_by_side(chains: list[Advanced]) -> pa.RecordBatch:
+    """The result of a task that advances several chains: a row for each."""
+    sweeps = sum(len(chain.series["parameters"]) for chain in chains)
+    return counted(pa.concat_batches([chain.batch().replace_schema_metadata() for chain in chains]), sweeps=sweeps)
+
+
 def advanced(batch: pa.RecordBatch) -> Advanced:
     arrays = first_row(batch)
 
@@ -73,6 +79,19 @@ class Chain:
     def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
         """A task that gives an `Advanced` as its batch. `keep_every` is zero if no effects are wanted."""
         raise NotImplementedError
+
+    @property
+    def together(self) -> int:
+        """How many chains one task advances."""
+        return 1
+
+    def advance_together(self, states: list[Arrays], stretch: Stretch, keep_every: int) -> Task:
+        """A task that gives its chains `side_by_side`. They share the stream of the first."""
+        return self.advance(states[0], stretch, keep_every)
+
+    def tasks_of(self, chains: int) -> list[slice]:
+        """Which of so many chains each task advances."""
+        return [slice(first, first + self.together) for first in range(0, chains, self.together)]
 
     @property
     def label(self) -> str:
@@ -175,9 +194,11 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
             stride *= 2
         keep_every = _keep_every(len(states) * sweeps, chain.effect_draws, stride)
         effects = {sweep: kept for sweep, kept in effects.items() if not sweep % keep_every}
-        for which, stretches in chain.rounds(done, sweeps, len(states)):
-            work = [chain.advance(state, stretch, keep_every) for state, stretch in zip(states, stretches, strict=True)]
-            results = list(map(advanced, (yield Stage(label, work, which))))
+        for which, stretches in chain.rounds(done, sweeps, len(states), chain.together):
+            tasks = chain.tasks_of(len(states))
+            work = [chain.advance_together(states[task], stretches[task.start], keep_every) for task in tasks]
+            batches = yield Stage(label, work, which)
+            results = [advanced(batch.slice(row, 1)) for batch in batches for row in range(len(batch))]
             first = stretches[0].first
             states = [result.state for result in results]
             latest = {name: np.stack([result.series[name] for result in results]) for name in results[0].series}

@@ -6,6 +6,7 @@ from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.inputs.job.schema import Job
 from distsens.models.model import Model
 from distsens.samplers.base import CHAIN_METHODS, Sampler, given_start, is_automatic
+from distsens.samplers.crossed.plan import Crossed
 from distsens.samplers.gibbs.derivatives import check_differentiable
 from distsens.samplers.gibbs.plan import Gibbs
 from distsens.samplers.hamiltonian.plan import Hmc, Nuts
@@ -16,7 +17,7 @@ from distsens.samplers.whitened.plan import Whitened
 
 THRESHOLD = Threshold()
 # `auto` takes the first that has no objection to the model and is not reluctant. The later ones are its fallbacks.
-SAMPLERS: tuple[Sampler, ...] = (THRESHOLD, Gibbs(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
+SAMPLERS: tuple[Sampler, ...] = (THRESHOLD, Gibbs(), Crossed(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,10 @@ def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
     if sampler.wants_checking(context):
         main, beside = scheduler.run(sampler.plan(context, main=True), choice.fallbacks[0].plan(context, main=False))
     else:
-        (main,) = scheduler.run(sampler.plan(context, main=True))
+        try:
+            (main,) = scheduler.run(sampler.plan(context, main=True))
+        except Declined as reason:
+            return sample(context, choice.instead(str(reason)), scheduler)
 
     # A chain has had its chance by growing longer. Independent draws that fail have a chain to fall back on.
     if is_automatic(context.job) and not sampler.is_chain and choice.fallbacks and overall(main.checks) != "ok":

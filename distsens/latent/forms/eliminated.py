@@ -1,6 +1,6 @@
 """The form of a Gaussian regression with any normal terms, all of whose effects are integrated out exactly."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import NoIntegrator
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
+from distsens.models.regression import Regression
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import Term
 from distsens.models.terms.folded import folded
@@ -33,6 +34,7 @@ MOST_SQUARES = 1e11
 # Where no replicates measure sigma its posterior reaches zero. The likelihood is level there, and so it is read at no
 # more than this many error variances, beyond which rounding would make it up.
 LEVEL_SQUARES = 1e13
+TOO_PRECISE = "the errors are so small beside the effects that integrating those out would lose too many digits."
 NOT_GAUSSIAN = "several unit terms can only be integrated out of plain Gaussian rows."
 
 
@@ -62,7 +64,7 @@ def by_elimination(
 ) -> RowwiseRegression | None:
     terms = fitted.regression.terms
     design = fitted.design
-    if not (fitted.regression.family.is_normal and not design.further and terms and all(t.is_normal for t in terms)):
+    if not (terms and is_plain_normal(fitted.regression, design.further)):
         return None
     model = rowwise(population, fitted)
     parts = [part for position in range(len(terms)) for part in _parts(position, fitted, model.guesses[0])]
@@ -70,14 +72,13 @@ def by_elimination(
         return None
     order = find_order(*zip(*((part.codes, part.shape, part.kind) for part in parts), strict=True))
     extra_work = order.work(len(design.fixed.terms) + 1) - 2 * model.work
-    if order.dense and extra_work > MOST_WORK:
-        return replace(model, integrator=NoIntegrator(_too_large(parts, order)))
     weights = np.ones(len(design.response)) if design.weights is None else design.weights
     fixed = np.column_stack([design.fixed.values, (model.rows.seen.y - model.rows.offset)[0]])
     fixed = fixed @ to_whitened(model.guesses[0]["coef"], model.bases["coef"])
     if (squares := weights @ fixed[:, -1] ** 2) > MOST_SQUARES * fit.error_variance:
-        obstacle = "the errors are so small beside the effects that integrating those out would lose too many digits."
-        return replace(model, integrator=NoIntegrator(obstacle))
+        return replace(model, integrator=NoIntegrator(TOO_PRECISE))
+    if order.dense and extra_work > MOST_WORK:
+        return replace(model, integrator=NoIntegrator(_too_large(parts, order)))
     scales = [_scale(part, terms[part.term], fit) for part in parts]
     rows = [part.rows(scale) for part, scale in zip(parts, scales, strict=True)]
     if order.finest == TIED:
@@ -102,6 +103,11 @@ def by_elimination(
         has_only_unit_terms=all(isinstance(term, UnitTerm) for term in terms),
     )
     return replace(model, integrator=integrator)
+
+
+def is_plain_normal(regression: Regression, further: Sized) -> bool:
+    """Whether its rows and effects are jointly normal, given the predictors that it has besides the mean."""
+    return regression.family.is_normal and not len(further) and all(term.is_normal for term in regression.terms)
 
 
 def _parts(position: int, fitted: Fitted, guess: Values) -> Iterator[Part]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distsens.numerics.checks.effective import bulk_ess, rank_rhat, tail_ess
+from distsens.numerics.checks.effective import mean_ess as mean_ess
 from distsens.numerics.checks.verdict import LEAST_ESS, USELESS_ESS, Check, grade
 
 LARGEST_RHAT, RUINOUS_RHAT = 1.01, 1.1
@@ -37,26 +39,11 @@ def mixing(by_chain: np.ndarray, branches: int = 1) -> Mixing:
     R-hat is then nested (Margossian and others, 2024): it compares these families, and not single chains, whose means
     would differ by chance alone. It also compares each family's early draws with its late ones.
     """
-    from arviz_stats.base import array_stats  # slow to import, and independent draws never need it
-
-    axes = {"chain_axis": 0, "draw_axis": 1}
     by_sweep = by_chain.reshape(-1, branches, *by_chain.shape[1:]).swapaxes(1, 2)
     by_chain = end_to_end(by_chain, branches)
     half = by_chain.shape[1] // 2
     compared = by_sweep.reshape(by_chain.shape) if len(by_chain) > 1 else by_chain[0, : 2 * half].reshape(2, half, -1)
-    return Mixing(
-        array_stats.rhat(compared, **axes),
-        array_stats.ess(by_chain, method="bulk", **axes),
-        array_stats.ess(by_chain, method="tail", prob=(0.05, 0.95), **axes),
-    )
-
-
-def mean_ess(by_chain: np.ndarray) -> np.ndarray:
-    from arviz_stats.base import array_stats
-
-    # ArviZ takes a series whose range is under 1e-15 for a constant, whatever its units.
-    standard = (by_chain - by_chain.mean(axis=(0, 1))) / by_chain.std(axis=(0, 1))
-    return array_stats.ess(standard, method="mean", chain_axis=0, draw_axis=1)
+    return Mixing(rank_rhat(compared), bulk_ess(by_chain), tail_ess(by_chain))
 
 
 def check_mixing(convergence: Mixing, names: list[str], enough: int | None = None) -> list[Check]:

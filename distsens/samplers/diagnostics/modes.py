@@ -11,7 +11,6 @@ from distsens.distributions.priors.multivariate_normal import MultivariateNormal
 from distsens.models.model import Model
 from distsens.numerics.checks.verdict import Check, grade
 from distsens.numerics.draws import Draws
-from distsens.numerics.lazy_jax import jax
 from distsens.numerics.mode.trust_region import Mode
 
 ENOUGH_VISITS = 25
@@ -103,7 +102,7 @@ def _drops(prior: Any, value: np.ndarray) -> np.ndarray:
     if isinstance(prior, MultivariateNormal):
         return (value - prior.mean) ** 2 / (2 * np.diag(prior.cov))
     moved = np.where(np.eye(np.size(value)), np.ravel(prior.mean), np.ravel(value)).reshape(-1, *np.shape(value))
-    return np.asarray(jax.vmap(prior.log_density)(moved) - prior.log_density(value))
+    return np.asarray(prior.log_density(moved) - prior.log_density(value))
 
 
 def check_unit_modes(count: int) -> Check:

@@ -7,9 +7,8 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count, shared_count, summed_unit_scores, unit_prior
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.draws import Effects, affordable_effect_draws
-from distsens.numerics.lazy_jax import jnp
 from distsens.samplers.base import Context
 from distsens.samplers.chains import Advanced, Arrays, Mixed
 from distsens.samplers.stretches import Stretch
@@ -40,9 +39,10 @@ def no_moments(model: Model) -> Arrays:
 
 
 def with_totals(model: Model, values: Values, effects: Array) -> Array:
-    """The effects, and the same with their population coefficients added. For use in a kernel."""
-    centres = [jnp.tile(centre, group.units) for centre, group in zip(model.centres(values), model.groups, strict=True)]
-    return jnp.stack([effects, effects + jnp.concatenate([*centres, jnp.zeros(shared_count(model))])])
+    """The effects, and the same with their population coefficients added, at one point or at a batch."""
+    centres = [xp.tile(centre, group.units) for centre, group in zip(model.centres(values), model.groups, strict=True)]
+    of_shared = np.zeros((*effects.shape[:-1], shared_count(model)))
+    return xp.stack([effects, effects + xp.concatenate([*centres, of_shared], axis=-1)], axis=-2)
 
 
 def recorded(model: Model, state: Arrays, blocks: Iterable[Arrays], stretch: Stretch, keep_every: int) -> Advanced:
