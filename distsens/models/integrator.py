@@ -39,6 +39,7 @@ class Integrator:
     draws_jointly: ClassVar[bool] = False  # the effects are jointly normal, and can only be drawn all at once
     proposes_effects: ClassVar[bool] = False  # beside the parameters and outside JAX, as `latent.field` does
     is_sharded: ClassVar[bool] = False  # its sums over units are tasks on the workers
+    sums_elsewhere: ClassVar[bool] = False  # they come from `sums_at`, and not from rows that it holds
     differentiable: ClassVar[bool] = False  # JAX is to differentiate `collapsed` and batch it
     allows_flat_variances: ClassVar[bool] = False  # its builder can tell whether they give a posterior
     batch_limits: ClassVar[tuple[float, int]] = (1e6, 128)  # the work and the points of a kernel call
@@ -135,6 +136,10 @@ class Integrator:
 
     def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
         """What `collapsed` sums over units, as a vector: over all chunks, or over part i of n."""
+        raise NotImplementedError
+
+    def sums_at(self, model: Model, coordinates: Any, points: np.ndarray, gradients: bool) -> np.ndarray:
+        """With `sums_elsewhere`, what `latent.sums.sums_at` gives. Not for use in a kernel."""
         raise NotImplementedError
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:

@@ -70,7 +70,9 @@ def from_gradients(
     operator = LinearOperator(
         (gradients.size, count),
         matvec=lambda coefficients: (lower @ (scales * coefficients[raised])).ravel(),
-        rmatvec=lambda slopes: np.bincount(raised.ravel(), (scales * (lower.T @ slopes.reshape(len(lower), -1))).ravel()),
+        rmatvec=lambda slopes: np.bincount(
+            raised.ravel(), (scales * (lower.T @ slopes.reshape(len(lower), -1))).ravel()
+        ),
         dtype=float,
     )
     coefficients = lsqr(operator, gradients.ravel(), atol=1e-6, btol=1e-6, iter_lim=500)[0][:, None]

@@ -19,7 +19,6 @@ from distsens.samplers.targets import (
     log_densities_at,
     objective,
     parameters_at,
-    part_count,
 )
 
 # Points and gradients, each (draws, parameters), in the order of the tables.
@@ -36,7 +35,7 @@ def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]
     target = context.modes.target
     draws = outcome.draws.values
     effects = outcome.effects
-    is_spread = is_large(context.model) and not context.model.integrator.is_sharded  # whose every density is spread
+    is_spread = is_large(context.model) and not context.model.integrator.sums_elsewhere
     affordable = WORK / (context.model.work * gradient_cost(context.model, target))
     if not outcome.mixing:  # R then enters no check
         affordable = min(affordable, MOST_DENSITIES / gradient_cost(context.model, target))
@@ -47,7 +46,7 @@ def ratio_plan(context: Context, outcome: Outcome) -> Plan[GradientRatio | None]
     shared = context.shared_model, target, STEP * spread
     work = [
         Task("gradients", _gradients, (*shared, draws[part], effects and effects.values[part]))
-        for part in np.array_split(rows, min(len(rows), 8 * part_count(context.model)) if is_spread else 1)
+        for part in np.array_split(rows, FEWEST if is_spread and len(rows) >= FEWEST else 1)
     ]
     return gradient_ratio(**gather((yield Stage("Gradients at the draws", work))))
 

@@ -1,22 +1,47 @@
-"""The densities that the search for modes asks for. Those of large data are summed on the workers."""
+"""Passes over large data as tasks, each for some of the points. Only shards split the sum at one point."""
 
-from itertools import product
+import math
 
 import numpy as np
 import pyarrow as pa
 
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
+from distsens.latent.sums import POINTS_A_CALL, from_sums, sums_at, with_gradients
+from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.numerics.compiled import aligned
-from distsens.numerics.lazy_jax import jax
 from distsens.samplers import targets
 
 MODE = "Finding the mode"
+WORK_A_TASK = 2e7
+
+
+def sums_plan(
+    shared: Shared,
+    coordinates: Coordinates,
+    points: np.ndarray,
+    label: str,
+    *,
+    gradients: bool = False,
+    level: int | None = None,
+) -> Plan[np.ndarray]:
+    """The `sums_at` of a shared model, with its quadrature at another level if one is given."""
+    model = shared.value
+    if model.integrator.is_sharded:  # a task of the driver's, which makes one wave of them all
+        size = model.batch_size
+    else:
+        step = POINTS_A_CALL if model.differentiable else 1
+        size = step * math.ceil(WORK_A_TASK / model.work / step)
+    work = [
+        Task("threshold", _sums, (shared, level, coordinates, points[start : start + size], gradients))
+        for start in range(0, len(points), size)
+    ]
+    return gather((yield Stage(label, work, (0, 0))))["sums"]
 
 
 class SpreadDensities:
-    """A `targets.evaluate_all` that uses the workers. Its parts follow from the model alone, and are added in order."""
+    """A `targets.evaluate_all` that uses the workers, for the search for modes."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
@@ -28,20 +53,18 @@ class SpreadDensities:
             self._last = model, Shared(aligned(model))
         return self._last[1]
 
-    def __call__(self, model: Model, target: targets.Target, points: np.ndarray) -> list[np.ndarray]:
+    def __call__(
+        self, model: Model, target: targets.Target, points: np.ndarray, *, gradients: bool = False
+    ) -> list[np.ndarray]:
         if not targets.is_large(model):
-            return targets.evaluate_all(model, target, points)
-        batches = np.array(targets.batches_of(model, len(points)))
-        (sums,) = self._scheduler.run(self._plan(model, target, points[batches]), at_once=True)
-        return targets.evaluate_all(self.shared(model).value, target, points, sums=sums)
-
-    def _plan(self, model: Model, target: targets.Target, batches: np.ndarray) -> Plan[np.ndarray]:
-        parts = targets.part_count(model)
-        shared = self.shared(model)
-        work = [Task("mode", _unit_sums, (shared, target, *piece, parts)) for piece in product(batches, range(parts))]
-        sums = gather((yield Stage(MODE, work, (0, 0))))["sums"]
-        return sums.reshape(len(batches), parts, batches.shape[1], -1).sum(axis=1)
+            return targets.evaluate_all(model, target, points, gradients=gradients)
+        plan = sums_plan(self.shared(model), target.coordinates, points, MODE, gradients=gradients)
+        (sums,) = self._scheduler.run(plan, at_once=True)
+        return (with_gradients if gradients else from_sums)(model, target.coordinates, points, sums)
 
 
-def _unit_sums(model: Model, target: targets.Target, points: np.ndarray, part: int, parts: int) -> pa.RecordBatch:
-    return to_batch({"sums": targets.unit_sums(jax.device_put(model), target, points, part, parts)})
+def _sums(
+    model: Model, level: int | None, coordinates: Coordinates, points: np.ndarray, gradients: bool
+) -> pa.RecordBatch:
+    model = model if level is None else model.refined(level)
+    return to_batch({"sums": sums_at(model, coordinates, points, gradients=gradients)})

@@ -1,21 +1,19 @@
 """The two densities that the threshold sampler can aim at, on unconstrained coordinates."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.latent import field
-from distsens.latent.shards.model import Sharded
-from distsens.latent.sums import LARGE, for_each_point, sums_of_part
+from distsens.latent.sums import LARGE, LARGE_QUADRATURE, from_sums, sums_at, with_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, on_device, pytree, row_kernel
+from distsens.numerics.compiled import on_device, pytree, row_kernel
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.arrow import ArrowPattern
 from distsens.numerics.mode.hessian import Objective, Pattern
@@ -47,22 +45,20 @@ class Joint:
 
 Target: TypeAlias = Collapsed | Joint
 # As `evaluate_all`, which the driver may spread over its workers.
-Evaluate: TypeAlias = Callable[[Model, Target, np.ndarray], list[np.ndarray]]
-WORK_A_PART = 2e6
+Evaluate: TypeAlias = Callable[..., list[np.ndarray]]
 MOST_DIFFERENCED = 25  # dimensions; with more, JAX's Hessian products are the cheaper
 DIFFERENCED_WORK = 2e8
 
 
 def is_large(model: Model) -> bool:
-    """Whether its sums over units are worth spreading over workers."""
-    if model.is_slight or not (has_independent_units(model) and model.work >= LARGE):
+    """Whether its sums over units are found apart from the rest of its density, as tasks if there are workers."""
+    if model.integrator.sums_elsewhere:
+        return True
+    if model.is_slight or not has_independent_units(model):
         return False
-    return not model.differentiable or collapsed_size(model) <= MOST_DIFFERENCED
-
-
-def part_count(model: Model) -> int:
-    """Sharded data are spread over the workers as they are."""
-    return 1 if model.integrator.is_sharded else math.ceil(model.work / WORK_A_PART)
+    if not model.differentiable:
+        return model.work >= LARGE_QUADRATURE
+    return model.work >= LARGE and collapsed_size(model) <= MOST_DIFFERENCED
 
 
 def is_differenced(model: Model) -> bool:
@@ -84,35 +80,23 @@ def objective(model: Model, target: Target) -> Objective:
     return Objective(jax.tree_util.Partial(_log_density, model, target), pattern)
 
 
-def evaluate_batch(
-    model: Model, target: Target, points: np.ndarray, normals: np.ndarray, sums: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Log densities, and the population parameters as the tables report them. A field's effects follow those.
-
-    `sums` are those over units, if they have been found elsewhere.
-    """
+def evaluate_batch(model: Model, target: Target, points: np.ndarray, normals: np.ndarray) -> Sequence[np.ndarray]:
+    """Log densities, and the population parameters as the tables report them. A field's effects follow those."""
     if model.integrator.proposes_effects:
         return field.evaluate(model, target.coordinates, points, normals)
+    if isinstance(target, Collapsed) and is_large(model):
+        return from_sums(model, target.coordinates, points, sums_at(model, target.coordinates, points), normals)
     if isinstance(target, Collapsed) and model.is_slight:
         with np.errstate(all="ignore"):  # a far-fetched point gets a density of zero or NaN, as in a kernel
             log_densities, values = target.evaluate(on_device(model), points, normals)
             return log_densities, model.layout.report(values)
-    if isinstance(target, Collapsed) and is_large(model):
-        sums = unit_sums(model, target, points, 0, 1) if sums is None else sums
-        return jax.device_get(_from_sums(model, target, points, sums, normals))
     return jax.device_get(_evaluate_batch(model, target, points, normals))
 
 
-def unit_sums(model: Model, target: Target, points: np.ndarray, part: int, parts: int) -> np.ndarray:
-    if model.integrator.is_sharded:
-        return cast(Sharded, model.integrator).sums_at(target.coordinates, points)
-    return np.asarray(sums_of_part(model, target.coordinates, points, (part, parts)))
-
-
-def batches_of(model: Model, count: int) -> list[np.ndarray]:
+def _batches(model: Model, target: Target, count: int) -> list[np.ndarray]:
     """The positions of so many points, in batches. For a kernel, the last batch repeats some to fill up."""
     batches = -(-count // model.batch_size)
-    if model.is_slight:
+    if isinstance(target, Collapsed) and (model.is_slight or is_large(model)):
         return np.array_split(np.arange(count), batches)
     return list(np.resize(np.arange(count), (batches, model.batch_size)))
 
@@ -127,16 +111,16 @@ def parameters_at(model: Model, target: Target, points: np.ndarray, normals: np.
 
 
 def evaluate_all(
-    model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0, sums: np.ndarray | None = None
+    model: Model, target: Target, points: np.ndarray, normals: np.ndarray | float = 0.0, *, gradients: bool = False
 ) -> list[np.ndarray]:
-    """`evaluate_batch` for any number of points. `sums` has one entry for each batch."""
-    batches = batches_of(model, len(points))
+    """`evaluate_batch` for any number of points. With `gradients`, those take the place of the parameters."""
+    if gradients:
+        sums = sums_at(model, target.coordinates, points, gradients=True)
+        return with_gradients(model, target.coordinates, points, sums)
+    batches = _batches(model, target, len(points))
     model = on_device(model)
     normals = np.broadcast_to(normals, (len(points), model.completion_size))
-    results = [
-        evaluate_batch(model, target, points[rows], normals[rows], None if sums is None else sums[number])
-        for number, rows in enumerate(batches)
-    ]
+    results = [evaluate_batch(model, target, points[rows], normals[rows]) for rows in batches]
     return [np.concatenate(parts)[: len(points)] for parts in zip(*results, strict=True)]
 
 
@@ -146,15 +130,9 @@ def _log_density(model: Model, target: Target, point: Array) -> Array:
 
 @row_kernel
 def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array) -> tuple[Array, Array]:
-    log_densities, values = for_each_point(model, partial(target.evaluate, model), points, normals)
+    at_one = partial(target.evaluate, model)
+    if model.differentiable:
+        log_densities, values = jax.vmap(at_one)(points, normals)
+    else:  # each point needs its own number of Newton steps
+        log_densities, values = jax.lax.map(lambda row: at_one(*row), (points, normals))
     return log_densities, model.layout.report(values)
-
-
-@kernel
-def _from_sums(model: Model, target: Target, points: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
-    def one(point: Array, sums: Array, normals: Array) -> tuple[Array, Array]:
-        values, log_jacobian = target.coordinates.constrain(point)
-        log_density, values = model.integrator.from_sums(model, values, sums, normals)
-        return log_density + log_jacobian, model.layout.report(values)
-
-    return jax.vmap(one)(points, sums, normals)

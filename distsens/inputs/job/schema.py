@@ -303,6 +303,7 @@ class SamplerSpec(Section):
     step_size: Positive | None = None
     trajectory_time: Positive | None = None
     keep_unit_draws: bool = False
+    emulate: bool | None = None
 
     @property
     def states_draws(self) -> bool:

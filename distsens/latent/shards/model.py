@@ -28,18 +28,17 @@ from distsens.latent.forms.choose import build_regression
 from distsens.latent.forms.integrated import shapes_of_shards
 from distsens.latent.hierarchy import Quadrature
 from distsens.latent.shards.scan import Survey
-from distsens.latent.sums import LARGE, sums_of_part
+from distsens.latent.sums import LARGE, POINTS_A_CALL, compiled_sums, has_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
-from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import aligned, pytree, static
 from distsens.numerics.lazy_jax import jax
 from distsens.numerics.memory import total_bytes
 
 SUMMING = "Summing over the shards"
-NARROW_CALL, WIDE_CALL, POINTS_A_WAVE = 8, 32, 512  # points
+POINTS_A_WAVE = 512
 NUMBERS_A_WAVE, WORK_A_TASK = 2e7, 2e8
 FEWEST_TASKS, MOST_TASKS = 16, 1000  # of a wave. More would only wait for the driver to hand them out
 SHARE_KEPT = 0.4  # of a node's memory, by all its actors together
@@ -125,6 +124,7 @@ class Sharded(Integrator):
 
     has_chunks: ClassVar[bool] = True
     is_sharded: ClassVar[bool] = True
+    sums_elsewhere: ClassVar[bool] = True
 
     @property
     def linear(self) -> tuple[str, ...]:
@@ -145,7 +145,7 @@ class Sharded(Integrator):
     def batch_size(self, model: Model) -> int:
         """Every batch ends with a wait for the slowest task, so it is as large as the driver's memory allows."""
         sums = len(self.shards.numbers) * (len(model.layout.blocks[0].columns) + 1) ** 2
-        return int(np.clip(NUMBERS_A_WAVE / sums, NARROW_CALL, POINTS_A_WAVE))
+        return int(np.clip(NUMBERS_A_WAVE / sums, POINTS_A_CALL, POINTS_A_WAVE))
 
     @property
     def chunk_count(self) -> int:
@@ -154,20 +154,18 @@ class Sharded(Integrator):
     def anchored(self, model: Model, values: Values) -> Self:
         return replace(self, anchor=values)
 
-    def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
-        return self.form.integrator.from_sums(self.form, values, sums, normals)
+    def holding(self, piece: Piece | None) -> Any:
+        return self.form.integrator.holding(piece)
 
-    def sums_at(self, coordinates: Coordinates, points: np.ndarray) -> np.ndarray:
-        """The `unit_sums` at each point. The shards are added in order, whoever worked on them."""
-        distinct, places = np.unique(points, axis=0, return_inverse=True)  # a batch is filled up with repeats
+    def sums_at(self, model: Model, coordinates: Coordinates, points: np.ndarray, gradients: bool) -> np.ndarray:
+        """The shards are added in order, whoever worked on them."""
         affordable = WORK_A_TASK * self.chunk_count / self.cost  # points on one shard
-        call = WIDE_CALL if self.form.differentiable and len(distinct) > 2 * WIDE_CALL else NARROW_CALL
-        size = call * math.ceil(max(affordable, len(distinct) * self.chunk_count / MOST_TASKS) / call)
-        slices = [(coordinates, distinct[start : start + size], call) for start in range(0, len(distinct), size)]
+        size = POINTS_A_CALL * math.ceil(max(affordable, len(points) * self.chunk_count / MOST_TASKS) / POINTS_A_CALL)
+        wanted = gradients if has_gradients(model) else None
+        slices = [(coordinates, points[start : start + size], wanted) for start in range(0, len(points), size)]
         # Few points make so short a task that handing it out would take longer, so several shards go together.
-        together = int(np.clip(affordable / 4 / len(distinct), 1, math.ceil(self.chunk_count / FEWEST_TASKS)))
-        by_slice = self.on_shards(SUMMING, _sums, slices, together)
-        return np.concatenate([sum(by_shard) for by_shard in by_slice])[places.ravel()]
+        together = int(np.clip(affordable / 4 / len(points), 1, math.ceil(self.chunk_count / FEWEST_TASKS)))
+        return np.concatenate([sum(by_shard) for by_shard in self.on_shards(SUMMING, _sums, slices, together)])
 
     def on_shards(
         self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]], together: int = 1
@@ -222,15 +220,10 @@ def _on_each(
 
 
 def _sums(
-    held: Held, recipe: Recipe, number: int, coordinates: Coordinates, points: np.ndarray, call: int
+    held: Held, recipe: Recipe, number: int, coordinates: Coordinates, points: np.ndarray, gradients: bool | None
 ) -> np.ndarray:
-    batches = np.resize(points, (math.ceil(len(points) / call), call, points.shape[1]))
-    coordinates = jax.device_put(coordinates)
-    by_piece = (
-        np.concatenate([sums_of_part(model, coordinates, batch, (0, 1)) for batch in batches])
-        for _, model in held.on(recipe, number)
-    )
-    return np.sum(list(by_piece), axis=0)[: len(points)]
+    by_piece = [compiled_sums(model, coordinates, points, gradients) for _, model in held.on(recipe, number)]
+    return np.sum(by_piece, axis=0)
 
 
 def _multimodal_units(held: Held, recipe: Recipe, number: int, values: Values) -> int:
