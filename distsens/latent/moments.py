@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from distsens.latent.hierarchy import Quadrature
 from distsens.models.model import Model
 from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
@@ -53,21 +54,27 @@ def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[Effec
     tails: it is refined until they settle, and paid for by averaging over fewer draws."""
     if not model.integrator.dimensions:
         return effect_moments(model, draws, number), 0.0
-    dimensions, finest = model.integrator.dimensions, rules.finest_level(model.integrator.dimensions)
+    dimensions = model.integrator.dimensions
+    finest = rules.finest_level(dimensions)
+    are_few = len(draws) < FEWEST_DRAWS  # so that the probes would be most of the work
 
     @cache
     def probe(level: int) -> EffectMoments:
-        return effect_moments(model.refined(level), draws[:PROBE_DRAWS], number)
+        return effect_moments(model.refined(level), draws[: 1 if are_few else PROBE_DRAWS], number)
 
     def gap(level: int, finer: int) -> float:
         coarse, fine = probe(level), probe(finer)
         return float(np.max(np.abs([fine.mean - coarse.mean, fine.sd - coarse.sd]) / fine.sd))
 
-    lowest = min(model.integrator.level + 1, finest - 1)
+    lowest = min(model.integrator.level + (not are_few), finest - 1)
     affordable = max(level for level in range(finest + 1) if rules.node_count(dimensions, level) <= PROBE_NODES)
+    back = 3 if dimensions <= 2 else 1
+    if are_few and cast(Quadrature, model.integrator).units.log_concave:
+        back = min(back, 2)
+        affordable = min(affordable, lowest + back)
     for reference in range(max(affordable, lowest + 1), finest + 1):
         # Under a heavy tail, neighbouring rules agree long before they are right. So look far back if there is room.
-        if not (error := gap(reference - (3 if dimensions <= 2 else 1), reference)) > SETTLED:
+        if not (error := gap(reference - back, reference)) > SETTLED:
             break
     level = next((level for level in range(lowest, reference) if not gap(level, reference) > SETTLED), reference)
     cost = rules.node_count(dimensions, level) / rules.node_count(dimensions, model.integrator.level)

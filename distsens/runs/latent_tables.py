@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distsens.distributions.parameters import in_support
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to_batch
 from distsens.files import whole_file
 from distsens.latent import moments
@@ -26,6 +27,7 @@ from distsens.models.protocols import (
     unit_prior,
 )
 from distsens.numerics.checks.verdict import Check
+from distsens.numerics.cubature import points_like
 from distsens.numerics.draws import Draws, Effects, affordable_effect_draws, summary_of
 from distsens.numerics.streams import Stream
 from distsens.runs.results import schemas
@@ -49,7 +51,9 @@ class UnitOutcome:
 
 def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> Plan[UnitOutcome]:
     """From the sampler's effects if it drew any, and else from each unit's posterior given the population draws."""
-    model, problem, draws = context.model, context.problem, outcome.draws
+    model = context.model
+    problem = context.problem
+    draws = outcome.draws
     if outcome.effects:
         return _from_draws(context, draws, outcome.effects, draws_file)
     # Long chains are thinned: they are long because neighbouring draws are alike.
@@ -59,21 +63,38 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
         states = gather((yield Stage("Smoothed states", work)))
         return UnitOutcome({"states": long_table({"state": problem.states, "time": problem.times}, states, "states")})
     if model.integrator.is_sharded:
-        parts, error = unit_table(model, draws.values[kept])
+        parts, error = unit_table(model, _averaged_over(model, outcome, kept))
         checks = (check_unit_moments(error),) if model.integrator.dimensions else ()
         return UnitOutcome({"units": parts}, checks=checks)
     if not can_redraw_effects(model):
         return UnitOutcome({})
-    return (yield from _from_integrator(context, draws, kept, draws_file))
+    return (yield from _from_integrator(context, outcome, kept, draws_file))
 
 
-def _from_integrator(context: Context, draws: Draws, kept: np.ndarray, draws_file: Path | None) -> Plan[UnitOutcome]:
+def _averaged_over(model: Model, outcome: Outcome, kept: np.ndarray) -> np.ndarray:
+    """The population parameters over which the units' moments are averaged.
+
+    Where a polynomial could stand for the likelihood, the moments are as smooth, and a few points stand for the draws.
+    """
+    if "emulator" in outcome.diagnostics:
+        points = points_like(outcome.draws.values)
+        values = model.layout.read(points)
+        if all(in_support(block, values[block.name]) for block in model.layout.blocks if block.columns):
+            return points
+    return outcome.draws.values[kept]
+
+
+def _from_integrator(
+    context: Context, outcome: Outcome, kept: np.ndarray, draws_file: Path | None
+) -> Plan[UnitOutcome]:
     model = context.model
+    draws = outcome.draws
     source = integrated_effects(model)
     labels = _labels(context.problem)
     shared = context.shared_model, Shared(draws.values[kept])
     arguments = [(*shared, places, context.stream("units")) for places in source.batches(len(kept))]
-    for_moments = [Task("units", _effect_moments, (*shared, chunk)) for chunk in range(source.chunk_count)]
+    of_moments = context.shared_model, Shared(_averaged_over(model, outcome, kept))
+    for_moments = [Task("units", _effect_moments, (*of_moments, chunk)) for chunk in range(source.chunk_count)]
     for_scores = [Task("units", _unit_scores, of_batch) for of_batch in arguments] if unit_prior(model) else []
     results = yield Stage("Unit effects", for_moments + for_scores)
     by_effect = gather(results[: len(for_moments)])

@@ -74,7 +74,7 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
     checksums = checksums_of(store, workers, before)
     counts, shown, levels = zip(*_for_each(store, workers, READING, _deal, range(len(store.spans))), strict=True)
     store.files.check_untouched()
-    lists = {name: [one for found in levels for one in found.get(name, [])] for name in store.types}
+    lists = {name: [one for of_span in levels for one in of_span.get(name, [])] for name in store.types}
     orders = {name: level_order(lists[name] or [[]]) for name in store.types if store.has_levels(name)}
     sizes = np.sum(counts, axis=0).tolist()
     store = replace(store, sizes=sizes, guide=guide.showing_values(distinct_rows(shown)), orders=orders)
@@ -97,8 +97,8 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
 
 
 def checksums_of(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -> dict[str, str]:
-    found = on_workers(workers, "Checking the files", checksum, [(path,) for path in store.files.paths])
-    now = dict(zip(store.files.names, found, strict=True))
+    by_file = on_workers(workers, "Checking the files", checksum, [(path,) for path in store.files.paths])
+    now = dict(zip(store.files.names, by_file, strict=True))
     check_same(store.files.folder, before or now, now)
     return now
 
@@ -120,8 +120,8 @@ def _look(store: Store, number: int) -> tuple[int, dict[str, int], pa.Table, dic
     rows, needs = store.rows_of(number), store.needs
     guide.check_text(data := columns_for(store.table(rows), needs), needs)
     count, shown = len(data.rows) - data.borrowed, guide.showing_cells(data, needs)
-    values = {key: found for variable in needs.variables for key, found in variable.standardised(data).items()}
-    moments = {key: Moments.of(found[:count]) for key, found in values.items() if count}
+    values = {key: column for variable in needs.variables for key, column in variable.standardised(data).items()}
+    moments = {key: Moments.of(column[:count]) for key, column in values.items() if count}
     return count, data.missing, rows.take(shown[shown < len(rows)]), moments
 
 

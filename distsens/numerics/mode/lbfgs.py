@@ -32,7 +32,7 @@ def climb(
     start: np.ndarray,
     *,
     least_gain: float,
-    stop: Callable[[np.ndarray], bool] = lambda position: False,
+    stop: Callable[[Point], bool] = lambda point: False,
     longest: Callable[[np.ndarray], float] = lambda direction: np.inf,
     first_move: float = np.inf,
 ) -> tuple[Point, float]:
@@ -54,7 +54,7 @@ def climb(
             history.append((move, fall))
         gain = higher.log_density - point.log_density
         point = higher
-        if gain < least_gain or stop(point.position):
+        if gain < least_gain or stop(point):
             break
     return point, point.log_density - first.log_density
 

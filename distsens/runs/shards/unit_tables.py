@@ -20,9 +20,8 @@ def unit_table(model: Model, draws: np.ndarray) -> tuple[Parts, float]:
     sharded = cast(Sharded, model.integrator)
     (folder := sharded.shards.recipe.store.scratch / "units").mkdir()
     step = max(1, len(draws) // moments.FEWEST_DRAWS) if model.groups[0].units > MANY_UNITS else 1
-    return Parts(folder, sharded.chunk_count), float(
-        np.max(sharded.on_shards("Unit effects", _write_part, [(draws[::step],)]))
-    )
+    errors = sharded.on_shards("Unit effects", _write_part, [(draws[::step],)])
+    return Parts(folder, sharded.chunk_count), float(np.max(errors))
 
 
 def _write_part(held: Held, recipe: Recipe, number: int, draws: np.ndarray) -> float:
@@ -30,8 +29,8 @@ def _write_part(held: Held, recipe: Recipe, number: int, draws: np.ndarray) -> f
     values = np.full((4, len(labels) + 1, len(group.terms)), np.nan)  # the last row takes the padding
     for units, model in held.on(recipe, number):
         for chunk in range(model.integrator.chunk_count):
-            found, error = moments.settled_moments(model, draws, chunk)
-            values[:, units[found.unit]] = found[1:]
+            of_chunk, error = moments.settled_moments(model, draws, chunk)
+            values[:, units[of_chunk.unit]] = of_chunk[1:]
             errors.append(error)
     unit, term = np.divmod(np.arange(len(labels) * len(group.terms)), len(group.terms))
     names = pa.repeat(group.name, len(unit)), pa.array(labels).take(unit), pa.array(group.terms).take(term)

@@ -168,5 +168,7 @@ def _climb_in(frame: Frame, objective: _Objective) -> tuple[np.ndarray, float]:
         return LONGEST_MOVE / np.abs(move[is_log]).max(initial=1e-12)
 
     origin = np.zeros(objective.dynamics.size)
-    end, gain = climb(objective, origin, least_gain=LEAST_GAIN, longest=longest, stop=lambda end: longest(end) < 1)
+    end, gain = climb(
+        objective, origin, least_gain=LEAST_GAIN, longest=longest, stop=lambda end: longest(end.position) < 1
+    )
     return end.position, gain
