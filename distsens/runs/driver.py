@@ -21,7 +21,8 @@ from distsens.runs.results.result import Run
 from distsens.runs.sensitivity.of_fit import sensitivities
 from distsens.samplers.base import chain_methods
 from distsens.samplers.chains import SWEEP_OVERHEAD
-from distsens.samplers.choose import Choice, asked_for, choose
+from distsens.samplers.choose import THRESHOLD, Choice, asked_for, choose
+from distsens.samplers.emulator.costs import expected_passes
 from distsens.samplers.sample import begin, sample
 from distsens.samplers.spread import MODE
 from distsens.sensitivity.inputs import hyperparameter_values
@@ -60,6 +61,9 @@ class Prepared:
         """Roughly, in numbers read."""
         model, differentiated = self.problem.model, len(chain_methods(self.job))
         work = (model.work + differentiated * SWEEP_OVERHEAD) * self.job.sampler.draws
+        passes = expected_passes(model, self.job.sampler.emulate)
+        if passes and self.choice.sampler is THRESHOLD and not differentiated:
+            return passes * model.work
         work *= 12 + differentiated * 30 * len(hyperparameter_values(model))
         return work * self.choice.sampler.cost
 

@@ -18,6 +18,11 @@ from distsens.samplers.spread import SpreadDensities
 from distsens.samplers.unit_modes import unit_mode_checks
 from distsens.sensitivity.outputs import Outputs
 
+NOT_EMULATED = (
+    "The exact density was used, although emulate = true. An emulator needs the threshold sampler, one grouping, and "
+    "a posterior with one mode that a polynomial can follow."
+)
+
 
 @dataclass(frozen=True)
 class Sampled:
@@ -70,6 +75,8 @@ def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
 
     ratios = scheduler.run(*(ratio_plan(context, outcome) for outcome in (main, beside) if outcome))
     main, beside = replace(main, ratio=ratios[0]), beside and replace(beside, ratio=ratios[1])
+    if context.job.sampler.emulate and "emulator" not in main.diagnostics:
+        notes.append(NOT_EMULATED)
     if context.modes and len(context.modes.peaks) > 1 and context.modes.shares[1] > 0.001:
         notes.append(
             "The posterior has more than one mode, so a mean may lie between them. A prior at odds with the data, "

@@ -18,7 +18,7 @@ from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.diagnostics.emulator import EmulatorQuality, check_emulator, weighted_sd
 from distsens.samplers.diagnostics.quadrature import check_quadrature, evidence_correction
-from distsens.samplers.emulator.fitting import emulated, proposals_for
+from distsens.samplers.emulator.fitting import EDGE, emulated, proposals_for
 from distsens.samplers.ladder import SETTLED_EVIDENCE
 from distsens.samplers.modes import Modes
 from distsens.samplers.spread import sums_plan
@@ -28,7 +28,6 @@ CHECKING = "Checking the emulator"
 BULK, TAIL, OUTSIDE = 24, 16, 12  # points
 STRATA = np.concatenate([np.linspace(1, 0.1, BULK + 1), np.geomspace(0.1, 1e-5, TAIL)[1:], [0]])  # the mass beyond
 PROPOSALS = 4000
-EDGE = 0.9  # of the region's radius
 CLIMBING_POINTS = 2
 
 

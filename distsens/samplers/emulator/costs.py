@@ -16,7 +16,7 @@ FEWEST_UNITS = 40  # with fewer, the likelihood is too far from a polynomial
 OTHER_PASSES = 300  # for the modes, the checks and the units' table
 
 
-def degrees(model: Model, wanted: bool | None) -> list[int]:
+def degrees(model: Model, wanted: bool | None = None) -> list[int]:
     """The degrees to try in turn. `wanted` is the job's `emulate`."""
     if wanted is False or not has_independent_units(model):
         return []

@@ -16,7 +16,7 @@ from distsens.latent.sums import from_sums, has_gradients, without_data
 from distsens.models.model import Model
 from distsens.numerics import polynomial
 from distsens.numerics.streams import Stream
-from distsens.samplers.diagnostics.emulator import weighted_sd
+from distsens.samplers.diagnostics.emulator import LARGEST_MASS_OUTSIDE, weighted_sd
 from distsens.samplers.modes import Modes
 from distsens.samplers.targets import log_densities_at
 from distsens.samplers.threshold import refit
@@ -25,6 +25,8 @@ LEAST_SPREAD_POINTS = 500
 PROPOSALS_A_POINT, TUNING_PROPOSALS = 6, 1024
 FAR_OUT = 1e-7  # the posterior mass beyond a point that is too far out to be fitted
 REACH = 1.35  # times the radius that holds all but one in 200 of the spread points
+EDGE = 0.9  # of the radius
+WIDENING, MOST_WIDENINGS = 1.25, 4
 ABOVE_THE_MODE = 2.0
 NUDGE = 1e-4  # in posterior sds
 
@@ -84,6 +86,19 @@ def proposals_for(modes: Modes, emulator: Emulator, count: int, stream: Stream) 
             refit.refit(mixture, first.points, log_weights, grow=True), first.points, log_weights
         )
     return weighed(mixture, count)
+
+
+def widened(modes: Modes, emulator: Emulator, stream: Stream) -> Emulator:
+    """The same polynomial on a region that holds its own posterior, which may be wider than the last one's."""
+    for attempt in range(MOST_WIDENINGS):
+        proposals = proposals_for(modes, emulator, 2 * TUNING_PROPOSALS, stream.child(attempt))
+        with np.errstate(all="ignore"):
+            distances = emulator.distances(modes.target.coordinates.constrain(proposals.points)[0])
+            weights = softmax(proposals.log_densities - proposals.log_proposals)
+        if not weights[distances > EDGE].sum() > LARGEST_MASS_OUTSIDE / 10:
+            break
+        emulator = replace(emulator, reach=WIDENING * emulator.reach)
+    return emulator
 
 
 def usable(modes: Modes, points: np.ndarray, sums: np.ndarray) -> Exact:

@@ -9,14 +9,15 @@ import numpy as np
 from distsens.engine.tasks import Plan, Shared
 from distsens.latent.sums import has_gradients
 from distsens.numerics import rules
-from distsens.samplers.base import Context, Outcome
+from distsens.samplers.base import Context, Outcome, is_automatic
 from distsens.samplers.diagnostics.emulator import LARGEST_MASS_OUTSIDE
 from distsens.samplers.diagnostics.quadrature import LARGEST_SD
 from distsens.samplers.emulator import costs
 from distsens.samplers.emulator.checking import checked
-from distsens.samplers.emulator.fitting import best_fit, emulated, spread_points, usable
+from distsens.samplers.emulator.fitting import best_fit, emulated, spread_points, usable, widened
 from distsens.samplers.gradients import ratio_plan
 from distsens.samplers.spread import sums_plan
+from distsens.samplers.threshold.fine_quadrature import MOST_AFFORDABLE_NODES
 
 Sample: TypeAlias = Callable[[Context], Plan[Outcome]]
 
@@ -26,11 +27,12 @@ LEAST_GAIN, LARGEST_GAIN = 1.5, 20  # the factors by which one more degree must,
 LEAST_KEPT = 0.85  # of the points that a degree needs. With fewer, the posterior is far from what was expected
 
 
-def emulator_plan(context: Context, sample: Sample, most_nodes: int) -> Plan[Outcome | None]:
+def emulator_plan(context: Context, sample: Sample) -> Plan[Outcome | None]:
     """The outcome of `sample` on an emulator, or None if the exact density has to be used."""
     assert context.modes
     if len(context.modes.peaks) > 1 or not context.modes.peaks[0].converged:
         return None
+    most_nodes = MOST_AFFORDABLE_NODES if is_automatic(context.job) else rules.MOST_NODES
     while True:
         outcome = yield from _by_rising_degrees(context, sample)
         if outcome is None or _has_passed(outcome):
@@ -65,6 +67,7 @@ def _by_rising_degrees(context: Context, sample: Sample) -> Plan[Outcome | None]
             return None
         emulator, error = best_fit(modes, exact, spread, degree)
         if error <= AIM:
+            emulator = widened(modes, emulator, stream.child("region"))
             stand_in = emulated(model, emulator)
             cheap = replace(context, model=stand_in, shared_model=Shared(stand_in))
             drawn = yield from sample(cheap)

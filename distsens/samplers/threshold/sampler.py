@@ -10,6 +10,8 @@ from distsens.models.model import Model
 from distsens.models.protocols import can_collapse, collapsed_size, has_sweep
 from distsens.numerics.mode.trust_region import NotFinite
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
+from distsens.samplers.emulator import costs
+from distsens.samplers.emulator.plan import emulator_plan
 from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
 from distsens.samplers.targets import Evaluate
 from distsens.samplers.threshold.fine_quadrature import MOST_AFFORDABLE_NODES
@@ -95,17 +97,23 @@ class Threshold(Sampler):
         if _is_joint(context):
             target, mode = joint_mode(context.modes.model, context.modes.centre)
             return replace((yield from threshold_plan(context, tune_joint(context, target, mode))), mode=mode)
-        return (yield from threshold_plan(context, tune_collapsed(context)))
+        return (yield from emulator_plan(context, _collapsed_plan)) or (yield from _collapsed_plan(context))
+
+
+def _collapsed_plan(context: Context) -> Plan[Outcome]:
+    return threshold_plan(context, tune_collapsed(context))
 
 
 def _slowness_on_many_rows(model: Model) -> str | None:
     """Quadrature visits each row at every node of a grid, for each of many proposals, so the whitened chain is faster.
 
-    With one dimension or few rows the wait is short, and the evidence is worth it.
+    With one dimension or few rows the wait is short, and the evidence is worth it. With two, an emulator is as quick.
     """
     if not (model.regression and model.integrator.dimensions > 1) or model.integrator.is_sharded:
         return None
     family = model.regression.family
+    if model.integrator.dimensions == 2 and not family.joint_predictors and costs.degrees(model):
+        return None
     many = MANY_ROWS
     if family.joint_predictors:  # a curve needs more of Newton's steps and a finer grid, and each costs more
         many = 0 if model.integrator.dimensions > 2 else MANY_JOINT_ROWS if family.log_concave else MANY_CURVED_ROWS
