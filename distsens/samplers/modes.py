@@ -3,17 +3,20 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
 
 from distsens.distributions.parameters import Values
 from distsens.latent.moments import effect_moments
+from distsens.latent.sums import has_gradients
 from distsens.models.charts import centred_at
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
 from distsens.numerics import rules
-from distsens.numerics.mode.differences import DifferencedObjective
+from distsens.numerics.cubature import standard_points
+from distsens.numerics.mode.differences import DifferencedObjective, GradientObjective
 from distsens.numerics.mode.multistart import distinct, modes_from
 from distsens.numerics.mode.scouting import scout
 from distsens.numerics.mode.trust_region import Mode, find_mode
@@ -33,6 +36,7 @@ from distsens.samplers.targets import (
 OVERDISPERSION = 2.0
 PROBES = 24
 SCOUTING_WORK = 5e8
+COSTLY_WORK = 1e6
 WORK_OF_A_CALL = 1e6
 FIELD_SPREAD = 1.1  # of log weights; beyond it NUTS is faster
 
@@ -88,7 +92,9 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: 
     images = _located(target, model.images(model.layout.read(modes.centre)))
     candidates: Iterable[np.ndarray] = np.vstack([starts, images])
     if (model.integrator.dimensions and not _is_cheap(model)) or is_large(model):
-        candidates = scout(_densities(model, target, evaluate), known, starts, images, SCOUTING_WORK / model.work)
+        densities = _densities(model, target, evaluate)
+        with_gradients = partial(evaluate, model, target, gradients=True) if has_gradients(model) else None
+        candidates = scout(densities, known, starts, images, SCOUTING_WORK / model.work, with_gradients)
     peaks = modes_from(known, candidates, lambda start, modes: _search(model, target, start, evaluate, modes))
     if len(peaks) == 1 and peaks[0] is known:
         return modes
@@ -141,6 +147,9 @@ def _centres(model: Model, target: Collapsed, peaks: list[Mode], evaluate: Evalu
 
 
 def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate, known: Sequence[Mode] = ()) -> Mode:
+    if has_gradients(model):
+        from_gradients = GradientObjective(partial(evaluate, model, target, gradients=True), start)
+        return find_mode(from_gradients, start, known, max_iterations=80)
     if is_differenced(model):
         differenced = DifferencedObjective(_densities(model, target, evaluate), start, eager=_is_cheap(model))
         return find_mode(differenced, start, known, max_iterations=80)
@@ -155,15 +164,27 @@ def _polished(model: Model, starts: list[Values], evaluate: Evaluate) -> Modes:
     return Modes(model, target, peaks, _centres(model, target, peaks, evaluate))
 
 
+def _probes(modes: Modes) -> np.ndarray:
+    """Points at which to compare rules. On large data their log ratio is nearly linear, so a few tell its sd."""
+    if modes.model.work <= COSTLY_WORK or len(modes.peaks) > 1:
+        return modes.scatter(PROBES, 1.0, Stream(0))
+    limits = modes.target.coordinates.safe_reach
+    moves = modes.peaks[0].factor.correlate(standard_points(len(limits)))
+    return modes.peaks[0].point + np.clip(moves, -limits, limits)
+
+
 def _settled(modes: Modes, most_nodes: int, evaluate: Evaluate) -> Modes:
     """Centres the charts on the mode, where they make the posterior most nearly normal, and raises the level of
     the quadrature until a finer one changes the shape of the posterior no more."""
     model = modes.model
+    is_settled = False
     while True:
         modes = _polished(model, [model.layout.read(row) for row in modes.centres], evaluate)
         if not (model := modes.model).integrator.dimensions:
             return modes
-        level, settled = level_needed(model, modes.target, modes.scatter(PROBES, 1.0, Stream(0)), most_nodes, evaluate)
-        if level == model.integrator.level or (not settled and most_nodes < rules.MOST_NODES):
-            return replace(modes, quadrature_settled=settled)
+        if is_settled and model.work > COSTLY_WORK:  # the last climb stands, and real draws will check it again
+            return modes
+        level, is_settled = level_needed(model, modes.target, _probes(modes), most_nodes, evaluate)
+        if level == model.integrator.level or (not is_settled and most_nodes < rules.MOST_NODES):
+            return replace(modes, quadrature_settled=is_settled)
         model = model.refined(level)

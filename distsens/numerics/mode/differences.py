@@ -5,7 +5,7 @@ small beside the posterior's spread in every direction.
 """
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class DifferencedObjective:
 
     tolerance: ClassVar[float] = 1e-3
 
-    def __init__(self, log_densities: Callable[[np.ndarray], np.ndarray], start: np.ndarray, *, eager: bool = False):
+    def __init__(self, log_densities: Callable[[np.ndarray], Any], start: np.ndarray, *, eager: bool = False):
         self._log_densities = log_densities
         self._eager = eager
         self._steps = 1e-3 * np.eye(len(start))  # one a row
@@ -62,6 +62,24 @@ class DifferencedObjective:
         if self._last is None or not np.array_equal(self._last[0], point):
             points = [point, point + self._steps, point - self._steps, *([self._corners(point)] if self._eager else [])]
             self._last = point, np.split(-self._log_densities(np.vstack(points)), 1 + len(point) * np.arange(3))
+        return self._last[1]
+
+
+class GradientObjective(DifferencedObjective):
+    """The same from one step along each axis, for a function that gives log densities and their gradients.
+
+    Those gradients may be approximate, and so they give only the curvature. The mode is that of the densities.
+    """
+
+    def _stencil(self, point: np.ndarray) -> list[np.ndarray]:
+        if self._last is None or not np.array_equal(self._last[0], point):
+            log_densities, gradients = self._log_densities(np.vstack([point, point + self._steps]))
+            value, ahead = np.split(-log_densities, [1])
+            second = (gradients[0] - gradients[1:]) @ self._steps.T
+            second = (second + second.T) / 2
+            i, j = self._pairs
+            corners = second[i, j] + ahead[i] + ahead[j] - value
+            self._last = point, [value, ahead, np.diag(second) - ahead + 2 * value, corners]
         return self._last[1]
 
 
