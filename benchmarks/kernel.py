@@ -47,7 +47,7 @@ def main():
     exp, log = (seconds(lambda f=f: f(positive, out=out)) / x.size for f in (np.exp, np.log))
     print(f"NumPy, in cache: exp {exp * 1e9:.2f} ns, log {log * 1e9:.2f} ns")
     data = {"x": x.ravel(), "y": y.ravel(), "unit": np.tile(np.arange(UNITS), ROWS)}
-    sums = row_kernel(lambda model, values: model.integrator.unit_sums(model, values, None))
+    sums = row_kernel(lambda model, values: model.integrator.unit_sums(model, values))
     for family, bare in (("poisson", exp), ("bernoulli", exp + log)):
         model = build_problem(read_job({"model": {"formula": "y ~ x + (x | unit)", "family": family}}), data).model
         # The difference between two rules leaves out the Newton steps.

@@ -144,7 +144,7 @@ class ReducedUnits(Integrator):
                 values[name] = draw_covariance(model.priors[name], values[name], units, scatter[span, span], draw)
         return values | {"precision": draw_precision(model.priors["precision"], self.rows, squared_errors, draw)}
 
-    def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
+    def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
         """Σ columns′ V⁻¹ columns and Σ log det V, for V the covariance of a unit's rows over that of the errors."""
         batch = np.shape(values["precision"])
         zeros = (np if batch else jnp).zeros((*batch, self.within.size + 1))
@@ -155,7 +155,7 @@ class ReducedUnits(Integrator):
 
         def of_chunk(chunk: Array) -> Array:
             varying, columns = with_spare_axes(chunk, len(batch))
-            if (batch or part is not None) and small.suits_products(columns):  # these are never differentiated
+            if (batch or not differentiated) and small.suits_products(columns):
                 squares, log_det = small.normal_sums_by_products(varying, root[:, :, 0], chunk[1])
             else:
                 loadings = small.matmul(varying, root)
@@ -163,7 +163,7 @@ class ReducedUnits(Integrator):
                 squares, log_det = small.normal_sums(relative, columns)
             return xp.concatenate([squares.reshape(*batch, -1), log_det[..., None]], axis=-1)
 
-        return sum_over_chunks(of_chunk, (self.varying, self.columns), zeros, part)
+        return sum_over_chunks(of_chunk, (self.varying, self.columns), zeros)
 
     def _draw_effects(
         self, model: Model, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array

@@ -145,11 +145,11 @@ class Quadrature(Integrator):
             int(np.sum(flags & (bucket.units >= 0))) for flags, bucket in zip(rivalled, self.buckets, strict=True)
         )
 
-    def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
+    def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
         def log_integrals(chunk: Bucket) -> Array:
             return quadrature.log_integral(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
 
-        return self._summed(log_integrals, model.layout.batch_shape(values), part)
+        return self._summed(log_integrals, model.layout.batch_shape(values))
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         return model.constant + log_prior(model, values) + self.units.population(values) + sums[..., 0], values
@@ -160,7 +160,7 @@ class Quadrature(Integrator):
         def log_densities(chunk: Bucket) -> Array:
             return self.units.joint(values, model.priors, chunk.data, effects[jnp.abs(chunk.units)].T)
 
-        return self.from_sums(model, values, self._summed(log_densities, (), None), effects)[0]
+        return self.from_sums(model, values, self._summed(log_densities, ()), effects)[0]
 
     def effect_moments(self, model: Model, values: Values, chunk: Bucket) -> tuple[Array, Array]:
         mean, cov = quadrature.moments(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
@@ -188,15 +188,13 @@ class Quadrature(Integrator):
         start = np.broadcast_to(chunk.anchors[..., None, None], (*chunk.anchors.shape, 1, *batch))
         return density, quadrature.unit_modes(density, start)
 
-    def _summed(
-        self, by_unit: Callable[[Bucket], Array], batch: tuple[int, ...], part: tuple[Array, Array] | None
-    ) -> Array:
+    def _summed(self, by_unit: Callable[[Bucket], Array], batch: tuple[int, ...]) -> Array:
         def of_chunk(chunk: Bucket) -> Array:
             total = xp.where(with_spare_axes(chunk.units >= 0, 2 * len(batch)), by_unit(chunk), 0).sum(axis=0)
             return total.reshape(*batch, 1)
 
         zero = (np if batch else jnp).zeros((*batch, 1))
-        return sum(sum_over_chunks(of_chunk, bucket, zero, part) for bucket in self.buckets)
+        return sum(sum_over_chunks(of_chunk, bucket, zero) for bucket in self.buckets)
 
     def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))

@@ -41,7 +41,7 @@ def sums_at(model: Model, coordinates: Coordinates, points: np.ndarray, *, gradi
         return compiled_sums(model, coordinates, points, gradients if has_gradients(model) else None)
     model = on_device(model)
     batches = np.array_split(points, math.ceil(len(points) / model.batch_size))
-    return np.concatenate([model.integrator.unit_sums(model, coordinates.constrain(b)[0], None) for b in batches])
+    return np.concatenate([model.integrator.unit_sums(model, coordinates.constrain(b)[0]) for b in batches])
 
 
 def compiled_sums(model: Model, coordinates: Coordinates, points: np.ndarray, gradients: bool | None) -> np.ndarray:
@@ -100,7 +100,7 @@ def _sums(model: Model, coordinates: Coordinates, points: Array, count: Array, g
     def at_one(point: Array) -> Array:
         if gradients is not None:
             return sum_and_gradient(model, coordinates, point, gradients)
-        return model.integrator.unit_sums(model, coordinates.constrain(point)[0], (0, 1))
+        return model.integrator.unit_sums(model, coordinates.constrain(point)[0])
 
     if model.differentiable:
         return jax.vmap(at_one)(points)

@@ -81,7 +81,7 @@ class Integrator:
         return sum(len(block.columns) for block in model.layout.blocks if block.name in model.integrated)
 
     def collapsed(self, model: Model, values: Values, normals: Array) -> tuple[Array, Values]:
-        return self.from_sums(model, values, self.unit_sums(model, values, None), normals)
+        return self.from_sums(model, values, self.unit_sums(model, values, differentiated=True), normals)
 
     def joint(self, model: Model, values: Values, effects: Array) -> Array:
         """The joint density of a model that keeps its rows nowhere else."""
@@ -134,8 +134,8 @@ class Integrator:
         """The same integrator on other units, or on none."""
         raise NotImplementedError
 
-    def unit_sums(self, model: Model, values: Values, part: tuple[Array, Array] | None) -> Array:
-        """What `collapsed` sums over units, as a vector: over all chunks, or over part i of n."""
+    def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
+        """What `collapsed` sums over units, as a vector. It may be quicker if JAX need not differentiate it."""
         raise NotImplementedError
 
     def sums_at(self, model: Model, coordinates: Any, points: np.ndarray, gradients: bool) -> np.ndarray:

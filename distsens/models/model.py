@@ -212,18 +212,9 @@ class Model:
         return jnp.concatenate(parts), log_jacobian
 
 
-def sum_over_chunks(term: Callable[[Any], Array], chunks: Any, zero: Array, part: tuple[Array, Array] | None) -> Array:
-    """Over all chunks, or over part i of n. Only the first can be differentiated backwards.
-
-    `zero` is an array of JAX's, or for a batch of points one of NumPy's.
-    """
+def sum_over_chunks(term: Callable[[Any], Array], chunks: Any, zero: Array) -> Array:
+    """`zero` is an array of JAX's, or for a batch of points one of NumPy's."""
     if not in_jax(zero):
         return sum((term(tree_map(itemgetter(number), chunks)) for number in range(len(leaves(chunks)[0]))), zero)
-    if part is None:
-        term = jax.checkpoint(term)  # the gradient then holds one chunk at a time
-        return jax.lax.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]
-    count = len(leaves(chunks)[0])
-    first, last = (number * count // part[1] for number in (part[0], part[0] + 1))
-    return jax.lax.fori_loop(
-        first, last, lambda number, total: total + term(tree_map(itemgetter(number), chunks)), zero
-    )
+    term = jax.checkpoint(term)  # a gradient then holds one chunk at a time
+    return jax.lax.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]

@@ -11,7 +11,7 @@ polynomial chaos regression; and Peng, Hampton and Doostan (2016) for the gradie
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -42,7 +42,7 @@ def terms_at(points: np.ndarray, degree: int) -> np.ndarray:
     for power in range(1, degree):
         hermite.append((points.T * hermite[-1] - math.sqrt(power) * hermite[-2]) / math.sqrt(power + 1))
     table = np.concatenate(hermite)
-    return math.prod(table[rows] for rows in _factors(points.shape[1], degree)).T  # type: ignore[attr-defined]
+    return reduce(np.multiply, (table[rows] for rows in _factors(points.shape[1], degree))).T
 
 
 def from_values(points: np.ndarray, values: np.ndarray, degree: int) -> tuple[Polynomial, np.ndarray]:

@@ -1,0 +1,199 @@
+"""Fits that draw against an emulator are held to fits that use the exact density, also where it should give up."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from scipy.special import expit
+
+import distsens
+from distsens.latent import sums
+from distsens.models.charts import centred_at
+from distsens.samplers.choose import THRESHOLD
+from distsens.samplers.emulator import plan
+from tests.emulation import (
+    INTERCEPTS,
+    assert_same_posterior,
+    assert_same_units,
+    counts,
+    emulator_of,
+    fit,
+    many_units,
+)
+from tests.helpers import model_of
+from tests.runs.shards.folders import in_folder
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return fit(counts(), family="poisson", emulate=False)
+
+
+def test_a_mid_sized_fit_is_emulated_unasked_from_few_passes(exact):
+    result = fit(counts(), family="poisson", emulate=None)
+    assert emulator_of(result)["fitted_points"] < 150
+    assert {"emulator", "quadrature", "unit_effects"} <= {check["name"] for check in result.info["checks"]}
+    assert_same_posterior(result, exact)
+    assert_same_units(result, exact)
+
+
+def test_a_small_fit_is_not_and_says_so_if_it_was_asked_to_be():
+    assert not emulator_of(fit(counts(units=20), family="poisson", emulate=None, draws=400))
+    result = fit(counts(units=3), family="poisson", emulate=True, draws=400)
+    assert not emulator_of(result)
+    assert any("although emulate = true" in note for note in result.info["notes"])
+
+
+class Planted:
+    def __init__(self, polynomial, error):
+        vars(self).update(vars(polynomial), polynomial=polynomial, error=error)
+
+    def __call__(self, points):
+        return self.polynomial(points) + self.error(points)[:, None]
+
+
+def with_error(error):
+    return lambda emulator: replace(emulator, polynomial=Planted(emulator.polynomial, error))
+
+
+FAULTS = {
+    "a slope of 0.05 an sd": with_error(lambda points: 0.07 * points[:, 0]),
+    "a false mass far out": with_error(lambda points: 4.0 * (points[:, 1] > 2.8)),
+    "a region that cuts the tails": lambda emulator: replace(emulator, reach=2.6),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_caught_and_the_exact_density_takes_over(fault, exact, monkeypatch):
+    monkeypatch.setattr(plan, "widened", lambda modes, emulator, stream: FAULTS[fault](emulator))
+    monkeypatch.setattr(plan.costs, "DEGREES", [4])
+    reports = []
+    checked = plan.checked
+
+    def reported(*arguments):
+        reports.append((yield from checked(*arguments)))
+        return reports[-1]
+
+    monkeypatch.setattr(plan, "checked", reported)
+    result = fit(counts(), family="poisson", emulate=True, draws=400)
+    assert [check.verdict != "ok" for report in reports for check in report.checks if check.name == "emulator"] == [
+        True
+    ]
+    assert not emulator_of(result)
+    assert_same_posterior(result, exact)
+
+
+def test_an_offset_in_the_emulator_does_not_reach_the_evidence(exact, monkeypatch):
+    shifted = with_error(lambda points: np.full(len(points), 0.5))
+    monkeypatch.setattr(plan, "widened", lambda modes, emulator, stream: shifted(emulator))
+    result = fit(counts(), family="poisson", emulate=True)
+    assert emulator_of(result)
+    assert_same_posterior(result, exact)
+
+
+def test_auto_keeps_the_threshold_sampler_for_many_rows_with_a_slope():
+    data = counts(units=10_000, rows=10)
+    assert THRESHOLD.reluctance(model_of(data, "y ~ x + (x | unit)", family="poisson")) is None
+
+
+@pytest.mark.integration
+def test_gradients_are_those_of_the_sums(monkeypatch):
+    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", 0)
+    data = counts(units=2000, rows=5)
+    data = {name: column[np.arange(len(column)) % 7 > 0] for name, column in data.items()}  # so that rows are padded
+    model = model_of(data, "y ~ x + (x | unit)", family="negbinomial").refined(4)
+    coordinates = centred_at(model, model.starts()[0])
+    steps = 1e-4 * np.eye(coordinates.size)
+    (with_gradient,) = sums.sums_at(model, coordinates, np.zeros((1, coordinates.size)), gradients=True)
+    ahead, behind = (sums.sums_at(model, coordinates, sign * steps)[:, 0] for sign in (1, -1))
+    assert with_gradient[1:] == pytest.approx((ahead - behind) / 2e-4, rel=1e-3, abs=1e-3)
+
+
+def no_variance():
+    return counts(units=400, sd=0.0), INTERCEPTS, {"family": "poisson"}
+
+
+def rare_level():
+    """Its three rows are all zero, so only the prior bounds its coefficient from below."""
+    data = counts()
+    is_rare = np.arange(len(data["y"])) < 3
+    data |= {"kind": np.where(is_rare, "rare", "common"), "y": np.where(is_rare, 0, data["y"])}
+    return data, "y ~ x + kind + (1 | unit)", {"family": "poisson"}
+
+
+def heavy_tail():
+    """The data bound the slope of `z` from one side, and its prior has heavy tails."""
+    data, rng = many_units()
+    y = 1 * (rng.random(len(data["x"])) < expit(data["eta"]))
+    z = 1.0 * (y == 1) * (np.arange(len(y)) % 40 == 0)
+    priors = {"coef": {"dist": "student_t", "df": 7, "scale": 2.5}}
+    return data | {"y": y, "z": z}, "y ~ x + z + (1 | unit)", {"family": "bernoulli", "priors": priors}
+
+
+def second_mode():
+    """The prior holds the intercept far from the data, which a large variance can explain instead."""
+    data, rng = many_units(units=60, rows=20, sd=0.5)
+    priors = {"coef": {"dist": "normal", "mean": {"Intercept": 4.75, "x": 0}, "sd": {"Intercept": 0.285, "x": 1}}}
+    return data | {"y": data["eta"] + rng.normal(size=1200)}, INTERCEPTS, {"priors": priors}
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("case", [no_variance, rare_level, heavy_tail, second_mode])
+def test_a_hard_posterior_is_right_or_falls_back(case):
+    data, formula, options = case()
+    result, exact = (fit(data, formula, emulate=emulate, **options) for emulate in (True, False))
+    print(case.__name__, emulator_of(result), result.info["diagnostics"]["modes"])
+    assert (result.info["diagnostics"]["modes"] > 1) == (case is second_mode)
+    assert emulator_of(result) or case is not no_variance
+    assert_same_posterior(result, exact)
+    assert_same_units(result, exact)
+
+
+@pytest.mark.integration
+def test_gaussian_coefficients_are_drawn_from_emulated_sums_in_shards_too(tmp_path):
+    data, rng = many_units(units=600)
+    table = pa.table(data | {"y": data["eta"] + rng.normal(size=len(data["x"])) + data["x"] * np.sin(data["unit"])})
+    formula = "y ~ x + (x | unit)"
+    exact = fit(table, formula, emulate=False)
+    for source, options in ((table, {}), (str(in_folder(table, tmp_path / "data")), {"read": {"shards": 3}})):
+        result = fit(source, formula, emulate=True, **options)
+        assert emulator_of(result)
+        assert_same_posterior(result, exact)
+
+
+USERS_MODEL = """
+import jax.numpy as jnp
+from jax.scipy import stats
+
+columns = ["y", "x"]
+effects = ["Intercept"]
+parameters = {
+    "coef": {"size": 2, "prior": {"dist": "normal", "sd": 2}},
+    "bend": {"prior": {"dist": "normal", "sd": 2}},
+    "spread": {"kind": "positive", "prior": {"dist": "gamma", "shape": 2, "rate": 2}},
+}
+
+
+def log_density(p):
+    return stats.norm.logpdf(p["bend"], p["coef"][1] - 0.5, 0.02)
+
+
+def unit_log_density(effect, p, rows):
+    eta = p["coef"][0] + p["coef"][1] * rows["x"] + p["bend"] * rows["x"] ** 2 + effect[0]
+    return jnp.sum(rows["y"] * eta - jnp.exp(eta)) + stats.norm.logpdf(effect[0], 0, p["spread"])
+"""
+
+
+@pytest.mark.integration
+def test_a_users_model_is_emulated_from_its_gradients(tmp_path, monkeypatch):
+    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", 0)
+    (path := tmp_path / "model.py").write_text(USERS_MODEL)
+    job = {"model": {"kind": "python", "file": str(path), "unit": "unit"}}
+    result, exact = (
+        distsens.run(job | {"sampler": {"emulate": emulate, "draws": 2000}}, data=counts(), workers=0)
+        for emulate in (True, False)
+    )
+    assert emulator_of(result)
+    assert_same_posterior(result, exact)
+    assert_same_units(result, exact)
