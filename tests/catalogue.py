@@ -36,11 +36,14 @@ class Case:
             "normal": lambda name, p: rng.normal(p["mean"], p.get("sd") or p["cov"] ** 0.5, SIZES.get(name, 2)),
             "gamma": lambda name, p: rng.gamma(p["shape"], 1 / p["rate"]),
             "half_normal": lambda name, p: abs(rng.normal(0, p["scale"])),
+            "half_student_t": lambda name, p: abs(p["scale"] * rng.standard_t(p["df"])),
             "inverse_wishart": lambda name, p: np.atleast_2d(stats.invwishart(p["df"], p["scale"]).rvs(1, rng)),
             "lkj_t": lambda name, p: lkj_t(p, rng),
             "matrix_f": lambda name, p: stats.invwishart(p["df"], stats.wishart(2, p["scale"]).rvs(1, rng)).rvs(1, rng),
         }
         values = {name: np.asarray(draw[prior["dist"]](name, prior)) for name, prior in self.priors.items()}
+        if "sigma" in values:
+            values["precision"] = values.pop("sigma") ** -2
         if centring := self.priors["coef"].get("centring"):
             values["coef"][0] -= centring["Intercept"]["x"] * values["coef"][1]
         return values
@@ -138,6 +141,7 @@ CENTRED = {"centring": {"Intercept": {"x": 1.5}}}
 TIGHT = {"dist": "gamma", "shape": 8, "rate": 1}
 CASES = {
     "gaussian": regression(gaussian),
+    "half-t sigma": regression(gaussian, {"coef": COEF, "sigma": {"dist": "half_student_t", "df": 8, "scale": 1.5}}),
     "hierarchy": regression(hierarchy, LINEAR | {"cov": COV}, formula="y ~ x + (x | unit)"),
     "hierarchy as by default": regression(
         hierarchy,

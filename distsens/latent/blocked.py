@@ -137,7 +137,9 @@ class BlockElimination(Integrator):
                 scatter = effects[0, 0, :, span].T @ effects[0, 0, :, span]
                 values[name] = draw_covariance(model.priors[name], values[name], term.group.units, scatter, draw)
         errors = squared_errors(self.products, contrast, positions)[0, 0]
-        return values | {"precision": draw_precision(model.priors["precision"], self.total_weight, errors, draw)}
+        return values | {
+            "precision": draw_precision(model.priors["precision"], values["precision"], self.total_weight, errors, draw)
+        }
 
     def _precision(self, values: Values) -> Array:
         return xp.minimum(values["precision"], self.greatest_precision)

@@ -142,7 +142,9 @@ class ReducedUnits(Integrator):
             squared_errors += squares
             for name, span in _term(model).spans.items():
                 values[name] = draw_covariance(model.priors[name], values[name], units, scatter[span, span], draw)
-        return values | {"precision": draw_precision(model.priors["precision"], self.rows, squared_errors, draw)}
+        return values | {
+            "precision": draw_precision(model.priors["precision"], values["precision"], self.rows, squared_errors, draw)
+        }
 
     def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
         """Σ columns′ V⁻¹ columns and Σ log det V, for V the covariance of a unit's rows over that of the errors."""

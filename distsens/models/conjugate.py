@@ -18,7 +18,7 @@ from distsens.distributions.priors.gamma import Gamma
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.arrays import Array, custom_jvp, namespace
+from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.linalg import broadcast, cholesky, log_diagonal, solve_lower, solve_upper
 from distsens.numerics.noise import Draw
@@ -44,7 +44,6 @@ def contrast_at(coef: Array, origin: Array, basis: Array) -> Array:
 
 
 def _contrast(position: Array) -> Array:
-    xp = namespace(position)
     return xp.concatenate([-position, xp.ones((*position.shape[:-1], 1))], axis=-1)
 
 
@@ -55,7 +54,7 @@ def misfit(squares: Array, contrast: Array) -> Array:
 
 def prior_rows(prior: Any, origin: Array, basis: Array) -> Array:
     """A normal or flat prior as more rows of data."""
-    return prior.whiten(namespace(basis, prior.mean).column_stack([basis, prior.mean - origin]))
+    return prior.whiten(xp.column_stack([basis, prior.mean - origin]))
 
 
 def conditional(squares: Array, prior: Any, origin: Array, basis: Array, normals: Array) -> Conditional:
@@ -77,8 +76,7 @@ def contrast_of(model: Model, values: Values) -> Array:
 
 def solved(squares: Array, origin: Array, basis: Array, normals: Array) -> Conditional:
     """For squares that hold the prior's rows too."""
-    xp = namespace(squares, normals)
-    solve = _solve if xp is np else jnp.vectorize(_solve, signature="(m,m),(n)->(n),(n),()")
+    solve = jnp.vectorize(_solve, signature="(m,m),(n)->(n),(n),()") if in_jax(squares, normals) else _solve
     mean, drawn, log_det = solve(squares, normals)
     log_volume = (len(origin) * LOG_2PI - log_det) / 2 + log_diagonal(basis)
     origin = broadcast(origin, mean)
@@ -89,7 +87,7 @@ def solved(squares: Array, origin: Array, basis: Array, normals: Array) -> Condi
 def _solve(squares: Array, normals: Array) -> tuple[Array, Array, Array]:
     root = cholesky(squares[..., :-1, :-1])
     halfway = solve_lower(root, squares[..., :-1, -1:])
-    both = solve_upper(root.mT, namespace(root).concatenate([halfway, halfway + normals[..., None]], axis=-1))
+    both = solve_upper(root.mT, xp.concatenate([halfway, halfway + normals[..., None]], axis=-1))
     return both[..., 0], both[..., 1], 2 * log_diagonal(root)
 
 
@@ -108,16 +106,20 @@ def _solve_rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return solution, (of_mean @ inverse_root, of_draw @ inverse_root, jnp.sum(inverse_root.T * products))
 
 
-def draw_precision(prior: Any, count: Array, squared_errors: Array, draw: Draw) -> Array:
+def draw_precision(prior: Any, current: Array, count: Array, squared_errors: Array, draw: Draw) -> Array:
+    """Given `count` normal errors with this sum of squares, under a gamma prior or a half-t on their sd."""
+    if is_half_t(prior):
+        df = prior.sd.df
+        prior = Gamma(df / 2, _half_t_rate(df, df * prior.sd.scale**2, current, draw))
     return draw.gamma(prior.shape + count / 2, prior.rate + squared_errors / 2)
 
 
-def as_gamma(prior: Any, current: Array, draw: Draw) -> Any:
-    """A half-t on an sd is a gamma on the precision with a random rate, which is drawn here given the `current` one."""
-    if not is_half_t(prior):
-        return prior
-    df, scale = prior.sd.df, prior.sd.scale
-    return Gamma(df / 2, draw.gamma((df + 1) / 2, current + 1 / (df * scale**2)))
+def _half_t_rate(df: Array, spread: Array, precision: Array, draw: Draw) -> Array:
+    """A half-t on an sd is a gamma on the precision, with the shape df / 2 and a random rate, which this draws.
+
+    `spread` is df times the square of the half-t's scale.
+    """
+    return draw.gamma((df + 1) / 2, precision + 1 / spread)
 
 
 def draw_covariance(prior: Any, current: Array, count: int, scatter: Array, draw: Draw) -> Array:
@@ -148,7 +150,7 @@ def _completed_prior(prior: LKJT, current: Array, draw: Draw) -> tuple[Array, Ar
     size, root = len(current), jnp.linalg.cholesky(current)
     loadings = prior.centring @ root
     variances = jnp.sum(loadings**2, axis=1)
-    squares = draw.gamma((prior.df + 1) / 2, (1 / prior.scales + 1 / variances) / 2)
+    squares = 2 * _half_t_rate(prior.df, prior.scales, 1 / variances, draw)
     # Where `current` is the identity, each term was seen along one direction, and is unseen across it.
     seen = loadings / jnp.sqrt(variances)[:, None]
     unseen = jnp.eye(size)[None] - seen[:, :, None] * seen[:, None]

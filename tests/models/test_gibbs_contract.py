@@ -10,7 +10,8 @@ from tests.helpers import derivatives, quick_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no observation|instruments are weak)")
 # There a large bump has a truncation error and a small one a rounding error, so some derivatives agree less closely.
-VISITS_SINGULAR_COVARIANCES = ("hierarchy as by default", "hierarchy under matrix-F")
+# The first two visit singular covariances. In the last, two large changes in df nearly cancel.
+BUMPED_LESS_EXACTLY = ("hierarchy as by default", "hierarchy under matrix-F", "half-t sigma")
 
 
 @pytest.mark.integration
@@ -24,7 +25,9 @@ def test_sweep_keeps_the_joint_distribution(name, steps):
 def test_gewekes_test_catches_a_wrong_conditional(monkeypatch):
     """Step 4 of the paper's section 7.3, with δ for the rate in place of δ/2."""
     right = augmented.draw_precision
-    monkeypatch.setattr(augmented, "draw_precision", lambda prior, n, misfit, draw: right(prior, n, 2 * misfit, draw))
+    monkeypatch.setattr(
+        augmented, "draw_precision", lambda prior, now, n, misfit, draw: right(prior, now, n, 2 * misfit, draw)
+    )
     # One more row than elsewhere, so that no kernel compiled from the right sweep is used, and none is left behind.
     assert geweke_gaps(CASES["student_t"], 300, rows=13).max() > 8
 
@@ -44,7 +47,7 @@ def test_derivatives_agree_and_so_does_the_density(name):
         for key, row in pathwise.items():
             is_close.append(bump[key]["scaled"] == pytest.approx(row["scaled"], rel=1e-5, abs=1e-8))
             is_within_noise = abs(bump[key]["derivative"] - row["derivative"]) < row["se"] / 10
-            assert is_close[-1] or (name in VISITS_SINGULAR_COVARIANCES and is_within_noise), (statistic, key)
+            assert is_close[-1] or (name in BUMPED_LESS_EXACTLY and is_within_noise), (statistic, key)
         for key, row in score.items():
             gap = abs(row["derivative"] - pathwise[key]["derivative"]) / np.hypot(row["se"], pathwise[key]["se"])
             assert gap < 5, (statistic, key)

@@ -18,7 +18,7 @@ def is_conjugate(prior: Any) -> bool:
     if isinstance(prior, Centred):
         return is_conjugate(prior.base)
     normal = Normal | MultivariateNormal | NearlyIndependent
-    return isinstance(prior, normal | Gamma | Exponential | InverseWishart | MatrixF | LKJT | Flat)
+    return is_half_t(prior) or isinstance(prior, normal | Gamma | Exponential | InverseWishart | MatrixF | LKJT | Flat)
 
 
 def is_half_t(prior: Any) -> bool:

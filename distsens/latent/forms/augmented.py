@@ -42,7 +42,10 @@ class AugmentedRegression(RowwiseRegression):
         if "precision" not in values:
             return {"coef": coef}
         misfit = jnp.sum((1.0 if weights is None else weights) * (latent - self.rows.population_part(coef)[0]) ** 2)
-        return {"coef": coef, "precision": draw_precision(self.priors["precision"], len(latent), misfit, draw)}
+        return {
+            "coef": coef,
+            "precision": draw_precision(self.priors["precision"], values["precision"], len(latent), misfit, draw),
+        }
 
 
 def augmented(

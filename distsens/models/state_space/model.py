@@ -10,7 +10,7 @@ from distsens.distributions.parameters import Values
 from distsens.distributions.priors.conjugacy import is_conjugate, is_half_t
 from distsens.distributions.priors.normal import HalfNormal
 from distsens.distributions.priors.student_t import HalfStudentT
-from distsens.models.conjugate import Conditional, as_gamma, conditional, contrast_at, draw_precision
+from distsens.models.conjugate import Conditional, conditional, contrast_at, draw_precision
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
@@ -46,7 +46,7 @@ class StateSpace(Model):
     @property
     def conjugate(self) -> bool:
         return all(
-            isinstance(prior, HalfNormal) if name == "loading" else is_conjugate(prior) or is_half_t(prior)
+            isinstance(prior, HalfNormal) if name == "loading" else is_conjugate(prior)
             for name, prior in self.priors.items()
         )
 
@@ -86,15 +86,14 @@ class StateSpace(Model):
             self.columns @ contrast,
         )
         misfit = self.observed @ (residuals - self.system(values).loading @ states[:, 1:]) ** 2
-        values["precision"] = self._draw_precision("precision", values, self.observed.sum(), misfit, draw)
+        values["precision"] = draw_precision(
+            self.priors["precision"], values["precision"], self.observed.sum(), misfit, draw
+        )
         return values | self.draw_system(values, states, residuals, draw)
 
     def state_moments(self, values: Values) -> tuple[Array, Array]:
         means, variances = kalman.smooth_states(self.system(values), self._filter(values), self._contrast(values))
         return means[:, 1:] + self.known_part(values), variances[:, 1:]
-
-    def _draw_precision(self, name: str, values: Values, count: Array, squares: Array, draw: Draw) -> Array:
-        return draw_precision(as_gamma(self.priors[name], values[name], draw), count, squares, draw)
 
     def _filter(self, values: Values) -> kalman.Filtered:
         return kalman.kalman_filter(self.system(values), self.columns, self.observed)
@@ -123,7 +122,7 @@ class LocalTrend(StateSpace):
         innovations = states[:, 1:] - self.system(values).transition @ states[:, :-1]
         names = [f"{name}_precision" for name in self.states]
         drawn = {
-            name: self._draw_precision(name, values, len(steps), steps @ steps, draw)
+            name: draw_precision(self.priors[name], values[name], len(steps), steps @ steps, draw)
             for name, steps in zip(names, innovations, strict=True)
         }
         # What each state's innovations add to the level.

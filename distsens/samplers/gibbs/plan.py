@@ -59,8 +59,9 @@ class Gibbs(Sampler):
             )
         if not model.conjugate:
             return (
-                "The Gibbs sweep needs normal priors on coefficients, gamma on precisions and lkj_t, matrix-F or "
-                'inverse Wishart on covariances. Use method = "auto"; or "metropolis" with proposal = "within_gibbs".'
+                "The Gibbs sweep needs normal priors on coefficients, gamma on precisions or half-t on their sds, and "
+                'lkj_t, matrix-F or inverse Wishart on covariances. Use method = "auto"; or "metropolis" with '
+                'proposal = "within_gibbs".'
             )
         return None
 
