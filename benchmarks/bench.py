@@ -1,4 +1,4 @@
-"""distsens beside NumPyro's NUTS, nutpie, rstanarm, bayesm and lme4, one after another on the same cores.
+"""distsens beside NumPyro's NUTS, nutpie, a collapsed Gibbs sampler, GPBoost, rstanarm, bayesm and lme4, one by one.
 
     python benchmarks/bench.py [--data FOLDER] [--only WHO,...] [--cap SECONDS] [--out FOLDER] [NAME ...]
 
@@ -19,7 +19,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import r_peers
-from cases import CASES, PYTHON_PEERS, SIMULATORS
+from arviz_stats.base import array_stats
+from cases import CASES, INTERCEPT_PEERS, PYTHON_PEERS, SIMULATORS
 from matplotlib.figure import Figure
 from measuring import DISTSENS, HOUSEHOLDS, JOBS, measure, simulated
 from peer_models import MODELS
@@ -27,7 +28,7 @@ from peer_models import MODELS
 import distsens
 
 WANTED = 1000
-SAMPLERS, FORMS = ("distsens", *PYTHON_PEERS, *r_peers.PEERS), ("centred", "non-centred")
+SAMPLERS, FORMS = ("distsens", *PYTHON_PEERS, *INTERCEPT_PEERS, *r_peers.PEERS), ("centred", "non-centred")
 TRIAL_UNITS, TRIAL_SECONDS = 200, (60, 180)
 LARGEST_GAP, TRUSTED_ESS = 4.5, 100
 SCHEMA = pa.schema(
@@ -113,6 +114,21 @@ def python_peer(peer, case, data, cap, scratch):
     return min(first, second, key=lambda run: (run["timing"] == "at least", run["seconds"]))
 
 
+def intercept_peer(peer, case, data, cap, scratch):
+    out = scratch / "peer.npz"
+    script = Path(__file__).with_name("intercept_peers.py")
+    cost = measure([sys.executable, script, peer, case.formula, case.family, data, cap, out], scratch)
+    written = np.load(out)
+    run = {"cpu_seconds": cost.cpu_seconds, "timing": "measured", "form": "point estimate"}
+    if "draws" in written:
+        draws = written["draws"]
+        ess = array_stats.ess(draws[None], method="mean", chain_axis=0, draw_axis=1)
+        run = r_peers.scaled(draws, float(written["before"]), float(written["sampling"]))
+        run |= {"sd": draws.std(axis=0).tolist(), "ess": ess.tolist()}
+    seconds = run["cpu_seconds"] * cost.seconds / cost.cpu_seconds
+    return run | {"sampler": peer, "seconds": seconds, "gigabytes": cost.gigabytes}
+
+
 def beside(peer, our_run):
     """A peer's row. The Python peers have our priors and all our cores; those in R have their own priors, and one."""
     if peer["sampler"] in r_peers.PEERS:
@@ -120,7 +136,8 @@ def beside(peer, our_run):
             "verdict": "not compared",
             "times_ours": peer["cpu_seconds"] / our_run.get("cpu_seconds", np.nan),
         }
-    row = peer | {"times_ours": peer["seconds"] / our_run.get("seconds", np.nan), "ess": None}
+    clock = "cpu_seconds" if peer["sampler"] in INTERCEPT_PEERS else "seconds"
+    row = peer | {"times_ours": peer[clock] / our_run.get(clock, np.nan), "ess": None}
     if "ess" not in peer or not our_run:
         return row | {"verdict": "not compared"}
     errors = np.hypot(our_run["mcse"], np.divide(peer["sd"], np.sqrt(peer["ess"])))
@@ -153,9 +170,9 @@ def draw(table, path):
     if not names:
         return
     figure = Figure(figsize=(8, 2 + 0.7 * len(names)), layout="constrained")
-    axes, places = figure.subplots(), pd.factorize(frame["case"])[0] + 0.22 * (frame.groupby("case").cumcount() - 1)
+    axes, places = figure.subplots(), pd.factorize(frame["case"])[0] + 0.18 * (frame.groupby("case").cumcount() - 2)
     for sampler, rows in frame.groupby("sampler", sort=False):
-        bars = axes.barh(places[rows.index], rows["cpu_seconds"], 0.2, label=sampler, log=True)
+        bars = axes.barh(places[rows.index], rows["cpu_seconds"], 0.17, label=sampler, log=True)
         marks = rows["timing"].map({"measured": " ", "extrapolated": " ≈ ", "at least": " > "})
         axes.bar_label(bars, marks + rows["cpu_seconds"].map("{:,.0f}".format))
     axes.set(yticks=range(len(names)), yticklabels=names, xlim=(0.5, 6 * frame["cpu_seconds"].max()))
@@ -192,6 +209,8 @@ def run_case(name, options):
                 yield ours(case, data, ["--workers", options.workers], scratch)
             elif sampler in PYTHON_PEERS:
                 yield python_peer(sampler, case, data, options.cap, scratch)
+            elif sampler in INTERCEPT_PEERS:
+                yield intercept_peer(sampler, case, data, options.cap, scratch)
             elif r_peers.is_installed(sampler):
                 yield r_peers.run(sampler, case, data, options.cap, scratch)
             else:

@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 DRAWS = 1300  # the pilot's error takes about a fifth of the threshold sampler's effective draws
-PYTHON_PEERS, WITH_BAYESM, MIXED = ("numpyro", "nutpie"), ("numpyro", "nutpie", "bayesm"), ("rstanarm", "lme4")
+PYTHON_PEERS = ("numpyro", "nutpie", "nutpie_low_rank")
+INTERCEPT_PEERS = ("collapsed_gibbs", "gpboost")  # the first takes only Gaussian rows
+WITH_BAYESM = (*PYTHON_PEERS, "bayesm")
+MIXED = ("rstanarm", "lme4")
+WITH_GPBOOST = (*MIXED, "gpboost")
+GAUSSIAN_INTERCEPTS = (*MIXED, *INTERCEPT_PEERS)
 
 
 class Case(NamedTuple):
@@ -33,7 +38,7 @@ CARD = ["Med_FInt", "Low_FInt", "Med_VInt", "Rewrd_2", "Rewrd_3", "Rewrd_4", "Me
 CARD += ["Out_State", "Med_Rebate", "High_Rebate", "High_CredLine", "Long_Grace"]
 ATTRIBUTES = [f"x{number}" for number in range(25)]
 SLOPES = Case("slopes", ("slopes", 20_000), (), 1000, "y ~ x + (x | unit)", "bernoulli")
-CROSSED = Case("crossed", ("crossed", 20_000), (), 1000, "y ~ x + (1 | unit) + (1 | item)", "bernoulli")
+CROSSED = Case("crossed", ("crossed", 20_000), ("gpboost",), 1000, "y ~ x + (1 | unit) + (1 | item)", "bernoulli")
 
 
 def with_intercepts(family, peers=()):
@@ -53,14 +58,24 @@ CASES = {
         for units in (5000, 50_000)
     },
     "gaussian 1,000,000": Case("households", ("gaussian", 1_000_000)),
-    "penicillin": real("penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", draws=DRAWS),
-    "growth": real("growth", "math ~ year + (year | childid) + (year | schoolid)", draws=DRAWS),
-    "chemistry": real("chemistry", "score ~ gcsecnt + (1 | school) + (1 | lea)", draws=DRAWS),
-    "lecturers": real("lecturers", "y ~ service + (1 | s) + (1 | d) + (1 | dept)"),
-    "ticks": real(
-        "ticks", "TICKS ~ factor(YEAR) + scale(HEIGHT) + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)", "poisson"
+    "penicillin": real(
+        "penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", peers=GAUSSIAN_INTERCEPTS, draws=DRAWS
     ),
-    "aggression": real("aggression", "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "bernoulli"),
+    "growth": real("growth", "math ~ year + (year | childid) + (year | schoolid)", draws=DRAWS),
+    "chemistry": real(
+        "chemistry", "score ~ gcsecnt + (1 | school) + (1 | lea)", peers=GAUSSIAN_INTERCEPTS, draws=DRAWS
+    ),
+    "lecturers": real("lecturers", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", peers=GAUSSIAN_INTERCEPTS),
+    "ratings with slopes": Case("ratings", ("ratings", 5000), ("lme4",), 1000, "y ~ x + (x | unit) + (x | item)"),
+    "ticks": real(
+        "ticks",
+        "TICKS ~ factor(YEAR) + scale(HEIGHT) + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)",
+        "poisson",
+        WITH_GPBOOST,
+    ),
+    "aggression": real(
+        "aggression", "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "bernoulli", WITH_GPBOOST
+    ),
     "camera": Case("camera", "camera.csv", ("bayesm",), 1000),
     "camera, negative price": Case("camera_negative", "camera.csv", ("bayesm",), 1000, tastes='negative = ["price"]'),
     "camera, 3 components": Case("camera_mixture", "camera.csv", ("bayesm",), 1000, tastes="components = 3"),
@@ -70,7 +85,7 @@ CASES = {
     "crossed 100,000": CROSSED._replace(data=("crossed", 2000)),
     "crossed 1,000,000": CROSSED,
     "choice 3,000": Case("choice", ("choice", 3000), (), 1000, all_varying("chosen", ATTRIBUTES, "unit"), "choice"),
-    "bernoulli 10,000": with_intercepts("bernoulli"),
+    "bernoulli 10,000": with_intercepts("bernoulli", ("gpboost",)),
     "ordinal 10,000": with_intercepts("ordinal", ("numpyro",)),
     "negbinomial 10,000": with_intercepts("negbinomial"),
     "zero-inflated 10,000": with_intercepts("zero_inflated_negbinomial", ("numpyro",)),
@@ -90,6 +105,15 @@ def crossed(units, rng):
     item = rng.integers(units // 10, size=len(x))
     eta = -0.3 + 0.6 * x + rng.normal(size=units)[unit] + rng.normal(0, 0.7, units // 10)[item]
     return pd.DataFrame({"y": 1 * (rng.logistic(size=len(x)) < eta), "x": x, "unit": unit, "item": item})
+
+
+def ratings(units, rng):
+    """Twenty Gaussian rows a unit, on a fifth as many items. The units' slopes hardly vary."""
+    unit, item = np.arange(20 * units) // 20, rng.integers(units // 5, size=20 * units)
+    x = rng.integers(2, size=len(unit)) - 0.5
+    totals = rng.normal([3, 0.2], [0.5, 0.05], (units, 2))[unit] + rng.normal(0, 0.3, (units // 5, 2))[item]
+    y = totals[:, 0] + totals[:, 1] * x + rng.normal(size=len(x))
+    return pd.DataFrame({"y": y.round(3), "x": x, "unit": unit, "item": item})
 
 
 def choice(units, rng):
@@ -116,7 +140,7 @@ def intercepts(family, units, rng):
     return pd.DataFrame({"y": responses[family], "x": x, "unit": unit})
 
 
-SIMULATORS = {"slopes": slopes, "crossed": crossed, "choice": choice} | {
+SIMULATORS = {"slopes": slopes, "crossed": crossed, "ratings": ratings, "choice": choice} | {
     family: partial(intercepts, family)
     for family in ("bernoulli", "ordinal", "negbinomial", "zero_inflated_negbinomial")
 }

@@ -9,6 +9,7 @@ import json
 import os
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -64,7 +65,7 @@ def numpyro_draws(model, _deadline):
         yield np.concatenate(parts, axis=1)[:, WARMUP:]
 
 
-def nutpie_draws(model, deadline):
+def nutpie_draws(model, deadline, low_rank=False):
     import nutpie
     import pyarrow as pa
     import pymc as pm
@@ -88,7 +89,12 @@ def nutpie_draws(model, deadline):
         library = SimpleNamespace(math=pytensor.tensor, variable=variable, factor=pm.Potential)
         pm.Deterministic("reported", model(library))
     compiled = nutpie.compile_pymc_model(built, var_names=["reported"])
-    options = {"progress_bar": False, "blocking": False, "return_raw_trace": True}
+    options = {
+        "progress_bar": False,
+        "blocking": False,
+        "return_raw_trace": True,
+        "low_rank_modified_mass_matrix": low_rank,
+    }
     most = min(200_000, 500_000_000 // compiled.n_dim)  # it reserves room for every coordinate of every draw
     sampler = nutpie.sample(compiled, draws=most, tune=WARMUP, chains=CHAINS, seed=1, **options)
     look = 0.0
@@ -130,8 +136,8 @@ def timed(sampler, cap, began):
 
 if __name__ == "__main__":
     peer, name, form, data, most_units, cap, began, out = sys.argv[1:]
-    sampler = {"numpyro": numpyro_draws, "nutpie": nutpie_draws}[peer]
+    low_rank = partial(nutpie_draws, low_rank=True)
+    sampler = {"numpyro": numpyro_draws, "nutpie": nutpie_draws, "nutpie_low_rank": low_rank}[peer]
     running = sampler(on_data(name, data, int(most_units), form == "centred"), float(began) + float(cap))
-    found = timed(running, float(cap), float(began))
-    Path(out).write_text(json.dumps(found))
+    Path(out).write_text(json.dumps(timed(running, float(cap), float(began))))
     os._exit(0)  # nutpie's threads would go on sampling
