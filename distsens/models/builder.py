@@ -103,7 +103,7 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
         data,
         labels,
         notes,
-        [],
+        list(predictors.checks),
         family.described(design.observed),
         fitted,
         alternatives=alternatives,

@@ -5,6 +5,7 @@ method of Levenberg and Marquardt (Bates and Watts, 1988, section 3.5). A curve 
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,12 @@ from distsens.models.scales.defaults import COEF_WIDTH, default_coef
 from distsens.models.scales.measure import as_normal
 from distsens.models.scales.working import rough_fit_to, sample_of
 from distsens.models.terms.base import effect_scale
+from distsens.numerics.checks.verdict import Check
 from distsens.numerics.streams import Stream
 
-SCREENED, SEARCHES, MOST_MODES = 1500, 40, 6  # starts that are looked at, those that are followed, and minima kept
-MOST_ROWS = 500  # for those searches; their minima are then polished on all the rows
+SCREENED, SEARCHES, MOST_MODES = 1000, 80, 6  # starts that are looked at, those that are followed, and minima kept
+MOST_ROWS = 300  # for those searches; their minima are then polished on all the rows
+SPREADS = (1.5, 1.5, 1.0, 0.3, 0.05)  # of the starts in turn, in prior sds
 MOST_STEPS = 200
 HOPELESS = 25.0  # so far below the best, and half the rows more, a minimum cannot win even with the units' help
 MIRROR_ODDS = 4.0  # in the log; a mirror image must be so much better than R's form to take its place
@@ -54,7 +57,7 @@ def curve_predictors(design: Design, curve: Curve, family: Family, given: stated
         rough = rough_fit_to(design.further[name], Working(predictors[name], latent_variance=scale**2))
         further[name] = Predictor(rough, defaults.get(name, priors[name]), modes[0, span])
     starts = [{name: mode[span] for name, span in squares.spans.items()} for mode in modes[1:]]
-    return Predictors(fit, further, starts, notes + _unidentified(design, squares, modes[0]))
+    return Predictors(fit, further, starts, notes, _check_identified(design, squares, modes[0]))
 
 
 def _default_priors(design: Design, curve: Curve, response: np.ndarray) -> dict[str, Any]:
@@ -191,17 +194,15 @@ class Squares:
 
 @np.errstate(all="ignore")
 def _minima(squares: Squares, priors: dict[str, Any]) -> np.ndarray:
-    """The distinct minima, the best first. Half the starts are the best of many from the priors, and half are any."""
+    """The distinct minima, the best first."""
     rng = Stream(0).generator()
     count = len(squares.response)
     few = squares.on(rng.choice(count, MOST_ROWS, replace=False)) if count > MOST_ROWS else squares
-    normals = rng.standard_normal((SCREENED, len(squares.prior_mean))) * np.resize([1.5, 0.5, 0.1], SCREENED)[:, None]
+    normals = rng.standard_normal((SCREENED, len(squares.prior_mean))) * np.resize(SPREADS, SCREENED)[:, None]
     normals[0] = 0
-    starts = squares.prior_mean + np.linalg.solve(squares.whitener, normals.T).T
-    misfits = few.misfit(starts)
-    usable = np.flatnonzero(np.isfinite(misfits))
-    chosen = np.union1d(usable[: SEARCHES // 2], usable[np.argsort(misfits[usable])[: SEARCHES // 2]])
-    points = _distinct(few.descend(starts[chosen]), few) if len(chosen) else starts[:0]
+    points = _descended(squares.prior_mean + np.linalg.solve(squares.whitener, normals.T).T, few)
+    if len(points):
+        points = _descended(np.vstack([points, _images(points[0], squares)]), few)
     points = points[np.isfinite(squares.misfit(points))]
     if not len(points):
         raise InputError(
@@ -209,6 +210,28 @@ def _minima(squares: Squares, priors: dict[str, Any]) -> np.ndarray:
             "a division by zero, or a log or power of a negative number, and centre the priors on sensible values."
         )
     return points if few is squares else _distinct(squares.descend(points), squares)
+
+
+def _descended(starts: np.ndarray, squares: Squares) -> np.ndarray:
+    """The minima below some of the starts: the first ones at which the curve has a value, and the best ones."""
+    misfits = squares.misfit(starts)
+    usable = np.flatnonzero(np.isfinite(misfits))
+    chosen = np.union1d(usable[: 2 * SEARCHES // 3], usable[np.argsort(misfits[usable])[: SEARCHES // 3]])
+    return _distinct(squares.descend(starts[chosen]), squares) if len(chosen) else starts[:0]
+
+
+def _images(point: np.ndarray, squares: Squares) -> np.ndarray:
+    """A curve is often the same if one parameter changes its sign, or two do, or two change places."""
+    images = []
+    for first, second in combinations_with_replacement(squares.spans.values(), 2):
+        images.append(point.copy())
+        images[-1][first] = -point[first]
+        images[-1][second] = -point[second]
+        if first != second and len(point[first]) == len(point[second]):
+            images.append(point.copy())
+            images[-1][first] = point[second]
+            images[-1][second] = point[first]
+    return np.array(images)
 
 
 def _distinct(points: np.ndarray, squares: Squares) -> np.ndarray:
@@ -252,13 +275,12 @@ def _unexplained(column: np.ndarray, others: list[np.ndarray]) -> float:
     return float(np.sqrt(np.mean(column**2))) + 1e-300
 
 
-def _unidentified(design: Design, squares: Squares, mode: np.ndarray) -> list[str]:
+def _check_identified(design: Design, squares: Squares, mode: np.ndarray) -> list[Check]:
+    """Such a posterior lies along ridges, which may bend and branch, and no check of the draws is sure to see that."""
     names = [f"{name}[{term}]" for name in squares.spans for term in design.further[name].fixed.terms]
     dependent = dependent_columns(squares.jacobian(mode))
     tangled = sorted(set(dependent).union(*(np.flatnonzero(weights).tolist() for weights in dependent.values())))
     if not tangled:
         return []
-    return [
-        f"The data cannot settle {listed(names[position] for position in tangled)}: other values give the same curve, "
-        "so the priors choose among them. Give the curve fewer parameters, unless that is what you meant."
-    ]
+    finding = f"The data cannot settle {listed(names[one] for one in tangled)}: other values give the same curve."
+    return [Check("identification", "doubtful", finding, "Write the curve with fewer parameters, or add data.")]

@@ -19,6 +19,7 @@ from distsens.models.scales.defaults import default_coef
 from distsens.models.scales.measure import check_columns, whitening
 from distsens.models.scales.working import Rough, RoughFit, rough_fit_to, sample_of
 from distsens.models.terms.base import default_sd, effect_scale
+from distsens.numerics.checks.verdict import Check
 
 # Halves the default sds, to 2.5. The data may not rule out a chance of zero or counts' endless shape, and this must.
 FURTHER_SPREAD = 0.5
@@ -55,6 +56,7 @@ class Predictors(NamedTuple):
     further: dict[str, Predictor]
     starts: Sequence[Values] = ()  # other values of their coefficients at which there may be a mode
     notes: Sequence[str] = ()
+    checks: Sequence[Check] = ()
 
 
 def distributional_predictor(

@@ -32,7 +32,7 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     if not model.integrator.allows_flat_variances:
         stated.refuse_flat(given)
     checks = [check for name, counts in unit_counts.items() for check in _check_variance(model, name, *counts)]
-    return replace(problem, model=model, notes=notes, checks=checks)
+    return replace(problem, model=model, notes=notes, checks=problem.checks + checks)
 
 
 def _check_variance(model: Model, name: str, units: int, absorbed: int) -> list[Check]:
