@@ -8,8 +8,10 @@ import pyarrow as pa
 from distsens.api.arguments import PathLike, new_rows, opened
 from distsens.api.notes import warn
 from distsens.api.repeated import repeatable
+from distsens.api.responses import for_each_response
 from distsens.numerics.draws import WIDTH
 from distsens.report.words import hanging_on_defaults
+from distsens.runs.results.responses import about
 from distsens.runs.results.result import Run
 
 if TYPE_CHECKING:
@@ -28,6 +30,7 @@ class Residuals(NamedTuple):
 
 
 @repeatable
+@for_each_response
 def effects(
     result: Run | PathLike,
     column: str,
@@ -40,6 +43,7 @@ def effects(
     units: Units | None = None,
     scale: str = "response",
     balanced: bool = False,
+    response: str | None = None,
     width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
@@ -60,6 +64,7 @@ def effects(
             mapping gives one of these for each of some groupings.
         scale: "response", "link", or "category" for the chance of each category.
         balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
+        response: Of several, the one to ask about. By default the table has rows for each.
         width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
@@ -67,7 +72,7 @@ def effects(
     Example:
         distsens.effects(result, "treated", by="region")
     """
-    run = opened(result)
+    run = about(opened(result), response)
     from distsens.posterior.questions.averaging import Averaging
     from distsens.posterior.questions.effects import Averages
 
@@ -76,6 +81,7 @@ def effects(
 
 
 @repeatable
+@for_each_response
 def means(
     result: Run | PathLike,
     columns: Names = None,
@@ -85,6 +91,7 @@ def means(
     units: Units | None = None,
     scale: str = "response",
     balanced: bool = False,
+    response: str | None = None,
     width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
@@ -99,6 +106,7 @@ def means(
         units: "fitted" (the default), "typical" or "new", as in `effects`.
         scale: "response", "link", or "category" for the chance of each category.
         balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
+        response: Of several, the one to ask about. By default the table has rows for each.
         width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
@@ -106,7 +114,7 @@ def means(
     Example:
         distsens.means(result, "region", at={"price": [1, 2]})
     """
-    run = opened(result)
+    run = about(opened(result), response)
     from distsens.posterior.questions.averaging import Averaging
     from distsens.posterior.questions.effects import Averages
 
@@ -114,6 +122,7 @@ def means(
 
 
 @repeatable
+@for_each_response
 def predict(
     result: Run | PathLike,
     data: Any,
@@ -122,6 +131,7 @@ def predict(
     by: Names = None,
     weights: Any = None,
     total: bool = False,
+    response: str | None = None,
     width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
@@ -139,6 +149,7 @@ def predict(
         by: Columns of `data` to average by. An empty list averages all rows.
         weights: A column of `data`, or a number for each row.
         total: Whether to give weighted sums in place of averages.
+        response: Of several, the one to ask about. By default the table has rows for each.
         width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
@@ -147,7 +158,7 @@ def predict(
     Example:
         distsens.predict(result, {"price": [1.0, 2.0], "household": [7, 7]})
     """
-    run = opened(result)
+    run = about(opened(result), response)
     from distsens.posterior.questions.prediction import Predictions  # loads JAX
 
     predictions = Predictions(run, new_rows(data, read), units, seed, by, weights)
@@ -207,11 +218,13 @@ def derive(
 
 
 @repeatable
+@for_each_response
 def joint(
     result: Run | PathLike,
     terms: Names = None,
     *,
     scale: str | None = None,
+    response: str | None = None,
     width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
@@ -225,6 +238,7 @@ def joint(
         result: A result, or its folder.
         terms: One or several, such as "region" or "region:treated". By default, all those of the formula.
         scale: "link" (the default), "response" or "category".
+        response: Of several, the one to ask about. By default the table has rows for each.
         width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `alternatives` need.
         seed: The same seed gives the same table.
@@ -232,7 +246,7 @@ def joint(
     Example:
         distsens.joint(result, "region:treated")
     """
-    run = opened(result)
+    run = about(opened(result), response)
     from distsens.posterior.questions import joint  # loads JAX
 
     return as_table(joint.joint(joint.on_a_grid(run, scale, seed), terms), width, draws)
@@ -275,17 +289,19 @@ def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Map
     return what_if.derivatives(quantities)
 
 
-def residuals(result: Run | PathLike, *, seed: int = 1) -> Residuals:
+@for_each_response
+def residuals(result: Run | PathLike, *, response: str | None = None, seed: int = 1) -> Residuals:
     """Gives quantile residuals, and checks of them in words: dispersion, zeros, outliers, trend and spread.
 
     Args:
         result: A result, or its folder.
+        response: Of several, the one to ask about. By default the tables have rows for each.
         seed: The same seed gives the same tables.
 
     Example:
         distsens.residuals(result).checks
     """
-    run = opened(result)
+    run = about(opened(result), response)
     from distsens.posterior.questions import misfit, residuals
     from distsens.runs.estimates import quantities  # loads JAX
 

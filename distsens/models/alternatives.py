@@ -1,7 +1,8 @@
 """The sets of priors that a regression's answers are held against: our defaults, a tighter and a wider set, and the
 defaults of brms and of rstanarm, as nearly as a job can state them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ MOST_ROWS = 100_000  # for a median
 
 
 def alternative_priors(
-    blocks: Sequence[Block], defaults: dict[str, Any], family: Family, fit: RoughFit
+    blocks: Sequence[Block], defaults: dict[str, Any], family: Family, fit: RoughFit, further: dict[str, RoughFit]
 ) -> dict[str, Priors]:
     """Each set has every prior of the model. Where it has no opinion, that is our default."""
     sets: dict[str, Priors] = {name: {} for name in (DEFAULT, BRMS, RSTANARM, TIGHTER, WIDER)}
@@ -45,10 +46,39 @@ def alternative_priors(
         each = [ours] * len(sets)
         if block:  # else each unit has a value of it
             tighter, wider = tighter_and_wider(block, key, prior)
-            each = [ours, _brms(block, ours, family, fit), _rstanarm(block, ours, family, fit), tighter, wider]
+            theirs = [
+                _by_response(package, block, ours, family, further)
+                if family.responses
+                else package(block, ours, family, fit)
+                for package in (_brms, _rstanarm)
+            ]
+            each = [ours, *theirs, tighter, wider]
         for priors, entry in zip(sets.values(), each, strict=True):
             priors |= entry
     return sets
+
+
+def _by_response(
+    package: Callable[..., Priors], block: Block, ours: Priors, family: Family, fits: dict[str, RoughFit]
+) -> Priors:
+    """Each of several responses has the priors that the package would give it alone."""
+
+    def alone(response: str, own: Block) -> Priors:
+        return package(own, {}, family.responses[response], fits[response])
+
+    owner = max((name for name in fits if f"{block.name}_".startswith(f"{name}_")), key=len, default="")
+    if isinstance(block, Covariance):
+        owners = [owner or term.partition("[")[0] for term in block.terms]
+        if block.name in family.matrices:
+            sds = [alone(response, Precision())["sigma"] for response in block.terms]
+        else:
+            sds = [alone(response, block)[block.name]["sd"] for response in owners]
+        tables = {key: by_term(np.array([sd[key] for sd in sds]), block.terms) for key in sds[0] if key != "dist"}
+        return {block.name: {"dist": "lkj", "eta": 1.0, "sd": sds[0] | tables}}
+    if block.name == owner:
+        return {owner: alone(owner, replace(block, name="coef"))["coef"]}
+    priors = alone(owner, replace(block, name=block.name.removeprefix(f"{owner}_")))
+    return {f"{owner}_{key}": spec for key, spec in priors.items()} or ours
 
 
 def _brms(block: Block, ours: Priors, family: Family, fit: RoughFit) -> Priors:

@@ -89,7 +89,8 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     other_modes = [population.guesses[0] | start for start in predictors.starts]
     population = replace(population, guesses=population.guesses + other_modes)
     defaults |= {name: prior for one in terms for name, prior in one.defaults.items()} | others.defaults
-    alternatives = alternative_priors(population.layout.blocks, defaults, family, fit)
+    fits = {key: predictor.fit for key, predictor in further.items()}
+    alternatives = alternative_priors(population.layout.blocks, defaults, family, fit, fits)
     notes += others.notes + [note for one in terms for note in one.notes]
     unit_counts = {
         name: (whole.units if whole else one.term.group.units, absorbed)

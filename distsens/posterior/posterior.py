@@ -155,8 +155,8 @@ class Posterior:
         regression = self.fitted.regression
         rows = regression.rows(self.fitted.design, self.fitted.groupings, places[None])
         zeros = [[0.0] * len(term.group.terms) for term in self.terms]
-        values = {"coef": self.values["coef"].mean(axis=0)}
-        return (rows.population_part(values["coef"]) + regression.curved_part(values, rows, zeros))[0]
+        values = {name: value.mean(axis=0) for name, value in self.values.items()}
+        return regression.family.on_link_scale(*regression.distribution(values, rows, zeros))[0]
 
     def effects(self, points: Points, part: Part) -> list[tuple[np.ndarray, np.ndarray]]:
         """By term, effects as (units, effects, draws), and which of those units each of the observations is in."""

@@ -129,6 +129,8 @@ def findings_of(result: Run, width: float) -> Findings:
     with suppress(InputError):
         findings.residuals = residuals(result, 1, observations.MOST_ROWS, posterior)
         findings.checks = misfit.checks(findings.residuals)
+        if response := posterior.job.model.response:
+            findings.checks = [check._replace(check=f"{response}: {check.check}") for check in findings.checks]
     return findings
 
 

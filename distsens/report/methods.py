@@ -11,6 +11,7 @@ from distsens.posterior.questions.estimates import group_sizes
 from distsens.report import words
 from distsens.report.alternatives import sentence
 from distsens.report.paper_table import term_label
+from distsens.runs.estimates.spreads import RESIDUAL
 from distsens.runs.results.layout import layout_of
 from distsens.runs.results.result import Run, has_independent_draws, made_elsewhere
 
@@ -89,7 +90,11 @@ def _model(run: Run) -> list[str]:
     groups = [f"{count:,} levels of {group}" for group, count in group_sizes(run).items()]
     text = f"We fitted the Bayesian {'mixed-effects ' * bool(groups)}{kind} {words.model_title(run)}"
     options = [form.format(_plain(model[key])) for key, form in OPTIONS.items() if model.get(key) is not None]
-    if family := model.get("family"):
+    if any(block.group == RESIDUAL for block in layout_of(run)):
+        options.append("correlated errors for the Gaussian responses")
+    if "families" in model:
+        options.insert(0, f"the families {words.family_of(model)}")
+    elif family := model.get("family"):
         name = FAMILIES.get(family, family.replace("_", " "))
         options[:0] = [f"the {name} family", *([f"the {link} link"] if (link := _link(model)) else [])]
     text += f", with {words.in_prose(options)}," if options else ""

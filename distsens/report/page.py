@@ -27,6 +27,7 @@ from distsens.report.plots import checks, estimates, priors
 from distsens.report.plots.alternatives import alternatives as plot_alternatives
 from distsens.report.terminal import judged
 from distsens.runs.estimates.quantities import estimates_of
+from distsens.runs.results.responses import by_response
 from distsens.runs.results.result import Run, altered, made_elsewhere
 
 PLOTS: dict[str, Callable[..., Any]] = {
@@ -34,7 +35,7 @@ PLOTS: dict[str, Callable[..., Any]] = {
     for plot in (
         *(estimates.estimates, estimates.unit_effects, estimates.risks, estimates.states),
         *(priors.prior_posterior, priors.influence, priors.heat_map, priors.polar),
-        *(checks.predictive_check, checks.traces, checks.start_decay, checks.threshold),
+        *(checks.traces, checks.start_decay, checks.threshold),
     )
 }
 WITH_INTERVALS = (estimates.estimates, estimates.unit_effects, estimates.risks, estimates.states)
@@ -48,12 +49,18 @@ def write_report(result: Run, path: Path, width: float, options: Options | None 
     if path.exists() and not (path.is_file() and markup.SIGNATURE.encode() in _start(path)):
         raise InputError(f"{path} exists, and is not a report. Remove it, or choose another --out.")
     result = judged(result)
-    findings = findings_of(result, width)
+    runs = by_response(result) or {"": result}
+    findings = {name: findings_of(run, width) for name, run in runs.items()}
     choices = choices_of(result, width)
     pictures, reasons = {}, {}
-    drawn = [findings.curves, findings.interaction_curves, findings.share_bars, findings.residual_panels]
-    drawn += [choices.importance_bars, choices.densities]
-    of_findings = {plot.__name__: plot for plot in drawn}
+    of_findings: dict[str, Callable[..., Any]] = {
+        "importance_bars": choices.importance_bars,
+        "densities": choices.densities,
+    }
+    for response, own in findings.items():
+        drawn = [own.curves, own.interaction_curves, own.share_bars, own.residual_panels]
+        of_findings |= {plot.__name__ + response: plot for plot in drawn}
+        of_findings["predictive_check" + response] = partial(checks.predictive_check, response=response or None)
     for name, plot in (PLOTS | of_findings).items():
         shown = _with_priors_that_matter(result) if plot in IN_DETAIL else result
         try:
@@ -75,7 +82,7 @@ def write_report(result: Run, path: Path, width: float, options: Options | None 
         pictures["alternatives"] = _picture(plot_alternatives, table)
     job, data_file = portable_job(result)
     parts = {
-        "findings": findings,
+        "by_response": findings,
         "choices": choices,
         "pictures": pictures,
         "absent": reasons,
@@ -85,7 +92,7 @@ def write_report(result: Run, path: Path, width: float, options: Options | None 
     text = markup.rendered("report.html", result, width, **parts, job=job, data_file=data_file)
     with whole_file(path, replace=True) as file:
         file.write(text.encode())
-    return [findings.caveat] * findings.lacks_data
+    return [own.caveat for own in findings.values() if own.lacks_data]
 
 
 def _with_priors_that_matter(result: Run) -> Run:

@@ -13,6 +13,7 @@ from distsens.posterior.questions.estimates import derived_rows, group_sizes, pa
 from distsens.report import words
 from distsens.report.formats import Sheet
 from distsens.report.terminal import judged
+from distsens.report.words import family_of
 from distsens.runs.results.layout import fixed_effects, layout_of
 from distsens.runs.results.result import Run
 
@@ -50,7 +51,7 @@ def of_run(run: Run, heading: str, width: float, *, exponentiate: bool) -> Colum
         elif not (variation and (name == "sigma" or name in of_variation)):
             column.entries[OTHER, term_label(name)] = row
     column.entries |= {(RANDOM, term_label(row["parameter"])): row for row in variation}
-    facts = {"Response": run.info["data"].get("response"), "Family": model.get("family")}
+    facts = {"Response": run.info["data"].get("response"), "Family": family_of(model)}
     facts["Observations"] = run.info["data"]["rows"] and f"{run.info['data']['rows']:,}"
     facts |= {f"Levels of {group}": f"{count:,}" for group, count in group_sizes(run).items()}
     facts["Sampler's checks"] = "passed" if run.verdict == "ok" else run.verdict

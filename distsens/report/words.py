@@ -12,6 +12,7 @@ from distsens.numerics.checks.verdict import LARGEST_K
 from distsens.numerics.draws import interval_ends
 from distsens.posterior.questions.estimates import group_sizes
 from distsens.report.replacements import replacement
+from distsens.runs.estimates.spreads import RESIDUAL
 from distsens.runs.results.layout import fixed_effects, layout_of
 from distsens.runs.results.result import Run, WhatIf
 from distsens.runs.results.schemas import PACKAGES
@@ -139,9 +140,14 @@ def hanging_on_defaults(result: Run, rows: list[dict[str, Any]]) -> list[str]:
     ]
 
 
+def family_of(model: dict[str, Any]) -> str:
+    """The family in a run's job, or those of its several responses."""
+    return " and ".join(model.get("families", [model.get("family", "")]))
+
+
 def described(result: Run) -> str:
     model, data = result.info["job"].get("model", {}), result.info["data"]
-    kind = KINDS.get(model.get("kind")) or f"Regression, family {model['family']}"
+    kind = KINDS.get(model.get("kind")) or f"Regression, family {family_of(model)}"
     sizes = [f"{data['rows']:,} rows"] * bool(data["rows"])
     sizes += [f"{count:,} levels of {group}" for group, count in group_sizes(result).items()]
     return ", ".join([kind, *sizes, f"{len(result.summary):,} parameters"]) + "."
@@ -153,6 +159,8 @@ def prior_subject(name: str, result: Run) -> str:
         return name
     blocks = [block for block in layout_of(result) if block.kind == "covariance"]
     block = next((block for block in blocks if block.name == name), None)
+    if block and block.group == RESIDUAL:
+        return "the errors"
     if block and block.group:
         is_repeated = sum((other.group, other.predictor) == (block.group, block.predictor) for other in blocks) > 1
         group = f"{block.group} ({name})" if is_repeated else block.group

@@ -15,6 +15,7 @@ from distsens.numerics.checks.verdict import Check, overall
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info
 from distsens.runs.estimates.prior_verdicts import with_prior_verdicts
+from distsens.runs.estimates.spreads import RESIDUAL
 from distsens.runs.latent_tables import UnitOutcome
 from distsens.runs.results import schemas
 from distsens.runs.results.folder import DATA, DESIGN
@@ -53,9 +54,12 @@ def _layout(problem: Problem) -> list[dict[str, Any]]:
         for block in term.blocks
     }
     further = problem.fitted.design.further if problem.fitted else {}
+    joint = model.regression.family.joint_predictors if model.regression else ()
+    groups |= dict.fromkeys(model.regression.family.matrices if model.regression else (), RESIDUAL)
     blocks = []
     for block in model.layout.blocks:
-        predictor = next((key for key in further if block.name.startswith(f"{key}_")), None)
+        owners = [key for key in further if block.name.startswith(f"{key}_") or (key == block.name and key in joint)]
+        predictor = max(owners, key=len, default=None)
         kind = type(block).__name__.lower()
         blocks.append(StoredBlock(block.name, kind, block.terms, block.columns, groups.get(block.name), predictor))
     return [block._asdict() for block in blocks]

@@ -29,6 +29,7 @@ Units = Annotated[
 ]
 Scale = Annotated[str, typer.Option("--scale", metavar="SCALE", help="response, link or category.")]
 Balanced = Annotated[bool, typer.Option("--balanced", help="Average over all combinations of levels, as emmeans does.")]
+Response = Annotated[str | None, typer.Option(metavar="NAME", help="Of several responses, the one to ask about.")]
 Derive = Annotated[
     list[str] | None,
     typer.Option("--derive", metavar="EXPRESSION", help="Show this function of the rows, as in 'b2 - b1'."),
@@ -44,6 +45,7 @@ class Averaged:
     units: Units = None
     scale: Scale = "response"
     balanced: Balanced = False
+    response: Response = None
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -142,6 +144,7 @@ def predict(
     by: By = None,
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Weights for an average of the rows.")] = None,
     total: Annotated[bool, typer.Option("--total", help="Give sums in place of averages.")] = False,
+    response: Response = None,
     answer: Answer,
     seed: Seed = 1,
     read: Read = None,
@@ -162,6 +165,7 @@ def predict(
             by=by or None,
             weights=weights,
             total=total,
+            response=response,
             width=answer.width,
             draws=is_grouped or answer.with_draws,
             seed=seed,

@@ -43,11 +43,12 @@ class Predictors:
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
-        """The second derivatives that are used. A choice is concave; other mixed ones could spoil a Newton step."""
+        """The second derivatives that are used. Of mixed ones, those between alternatives or joint predictors."""
         alternatives = len(self.block.distribution.eta)
-        return [(position, position) for position in range(alternatives + len(self.linked))] + [
-            *combinations(range(alternatives), 2)
-        ]
+        names = self.block.regression.family.joint_predictors
+        joint = [position for position, name in enumerate(self.linked, alternatives) if name in names]
+        mixed = [*combinations(range(alternatives), 2), *combinations(joint, 2)]
+        return [(position, position) for position in range(alternatives + len(self.linked))] + mixed
 
     def derivatives(self, shifts: np.ndarray, steps: np.ndarray, here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Slopes by predictor and curvatures by pair, given the log likelihood `here`."""

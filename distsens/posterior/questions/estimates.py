@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from distsens.errors import InputError
 from distsens.numerics.draws import WIDTH, Draws, WeightedDraws
-from distsens.runs.estimates.spreads import spreads
+from distsens.runs.estimates.spreads import RESIDUAL, spreads
 from distsens.runs.results.result import Run, is_sharded, pilot_ess_of
 from distsens.runs.results.schemas import WEIGHT
 
@@ -75,7 +75,7 @@ def is_meta_analysis(run: Run) -> bool:
 
 def group_sizes(run: Run) -> dict[str, int]:
     """The number of levels of each grouping that has random effects."""
-    groups = dict.fromkeys(spread.group for spread in spreads(run) if spread.name != "sigma")
+    groups = dict.fromkeys(spread.group for spread in spreads(run) if spread.group != RESIDUAL)
     if is_sharded(run):
         return dict.fromkeys(groups, run.info["data"]["units"])
     return {group: len(run.units.filter(pc.field("group") == group)["unit"].unique()) for group in groups}

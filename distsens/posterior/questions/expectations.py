@@ -91,7 +91,7 @@ class Expectations:
     def expected(self, points: Points, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the table that the piece covers, and their values as (categories or one, rows, draws)."""
         block = self.block(points, piece)
-        directions = self.directions(points, piece, block) if self.scale != LINK else []
+        directions = self.directions(points, piece, block) if self.scale != LINK or block.design.curve else []
         values = self._averaged(block, directions) if directions else self._value(block)
         if self.scale == CATEGORY:
             return piece.observations, values
@@ -127,7 +127,8 @@ class Expectations:
                 {name: np.tensordot(of_name[: len(root), ..., 0], root, (0, 0)) for name, of_name in columns.items()}
                 for root in roots.T  # (effects, draws)
             ]
-        if len(block.places) > 1:  # the alternatives of a task move together
+        # The alternatives of a task move together, and so do predictors whose effects are correlated.
+        if len(block.places) > 1 or any(sum(map(np.any, direction.values())) > 1 for direction in directions):
             return directions
         # Otherwise each predictor moves by one normal, however many effects add up to it.
         sds = {
@@ -189,7 +190,7 @@ class Expectations:
 
     def _value(self, block: Block) -> np.ndarray:
         if self.scale == LINK:
-            return np.asarray(block.distribution.eta)
+            return np.asarray(block.regression.family.on_link_scale(*block.distribution))
         return block.chances() if self.scale == CATEGORY else block.mean()
 
     def _averaged(self, block: Block, directions: Directions) -> np.ndarray:

@@ -29,7 +29,9 @@ def checks(residuals: Residuals) -> list[Finding]:
     family, chosen = residuals.posterior.fitted.regression.family, list[Callable[[Residuals], Finding]]()
     if residuals.zero_chances is not None:
         chosen += [_dispersion, _zeros]
-    elif not family.discrete and not family.parameters:  # else its sd or shape was fitted to the spread
+    elif not family.discrete and not (
+        family.parameters or family.matrices
+    ):  # else its sd or shape was fitted to the spread
         chosen += [_dispersion]
     has_spread = residuals.zero_chances is not None or not family.discrete
     chosen += [_outliers] * has_spread

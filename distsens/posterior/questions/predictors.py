@@ -122,12 +122,18 @@ class Predictors:
         self.names, self.trials = column_names(self.variables), column_names([trials])
         # Offsets and trials say how much was observed, and explain nothing.
         sizes = {id(variable) for part in formulas for variable in [*part.offsets, trials]}
-        explaining = [variable for variable in self.variables if id(variable) not in sizes]
+        asked = formula.further[spec.asked] if formula.responses else formula
+        explaining = [variable for variable in asked.predictors if id(variable) not in sizes | of_units]
         self.explanatory = list(dict.fromkeys(c for v in explaining for c in v.columns if c not in v.grouping_columns))
-        fixed = formula.fixed
-        self.terms = {frozenset(column_names([fixed.variables[key] for key in term])) for term in fixed.expanded}
+        of_mean = [formula.further[name].fixed for name in formula.curve.parameters] if formula.curve else [asked.fixed]
+        self.terms = {
+            frozenset(column_names([fixed.variables[key] for key in term]))
+            for fixed in of_mean
+            for term in fixed.expanded
+        }
         smooths = [term for term in formula.structured if isinstance(term, Smooth)]
         self._smoothed = column_names([variable for term in smooths for variable in term.inputs])
+        self._smoothed += column_names(list(formula.curve.inputs.values())) if formula.curve else []
         self._columns: dict[str, Column] = {}
 
     def column(self, name: Any, *, or_grouping: bool = False) -> Column:

@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from distsens.distributions.families.wrappers.several import Several
 from distsens.errors import InputError
+from distsens.models.regression import Distribution
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.blocks import Block
@@ -16,6 +18,7 @@ from distsens.posterior.questions.averaging import MOST_DRAWS
 from distsens.posterior.questions.expectations import LINK, TYPICAL, Expectations, units_by_term
 from distsens.runs.estimates.quantities import Quantities
 from distsens.runs.estimates.spreads import Spread, spreads
+from distsens.runs.results.responses import by_response
 from distsens.runs.results.result import Run
 
 # Of the error of a latent response that is cut into two or more categories.
@@ -28,14 +31,16 @@ ALL_GROUPINGS = "all groupings"
 def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
     if reason := observations.why_not(run):
         raise InputError(f"This run has no shares of variance: {reason}.")
-    posterior = posterior or posterior_of(run, 1, MOST_DRAWS)
+    runs = by_response(run).values() or [run]
+    each = [posterior] if posterior else [posterior_of(one, 1, MOST_DRAWS) for one in runs]
+    posterior = each[0]
     rows = [spread._replace(values=spread.values[posterior.rows]) for spread in spreads(run)]
     if reason := _why_no_shares(posterior):
         if not rows:
             raise InputError(f"This run has no shares of variance: {reason}.")
         notes = [f"This model has no ICC or R²: {reason}."]
     else:
-        rows, notes = rows + _shares(posterior), []
+        rows, notes = rows + [share for one in each for share in _shares(one)], []
     names, *labels, values = map(list, zip(*rows, strict=True))
     columns = dict(zip(Spread._fields[1:-1], labels, strict=True))
     return Quantities(run, names, np.column_stack(values), posterior.rows, columns, notes)
@@ -44,6 +49,8 @@ def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
 def _why_no_shares(posterior: Posterior) -> str | None:
     if posterior.fitted.design.tasks:
         return "it has a predictor for each alternative, and so no one variance"
+    if posterior.fitted.design.curve:
+        return "its effects do not add to a curve, and so neither do their variances"
     if posterior.job.model.first_stage:
         return "its columns go with its errors, so their variances do not add up"
     if (posterior.job.model.df or np.inf) <= 2:
@@ -52,15 +59,18 @@ def _why_no_shares(posterior: Posterior) -> str | None:
 
 
 def _shares(posterior: Posterior) -> list[Spread]:
-    design, points = posterior.fitted.design, posterior.fitted_points()
+    points = posterior.fitted_points()
+    family = posterior.fitted.regression.family
+    asked = family.asked if isinstance(family, Several) else ""
+    design = points.design.further[asked] if asked else points.design
     weights = np.ones(len(design.response)) if design.weights is None else design.weights
     weights = weights / weights.sum()
     expectations = Expectations(posterior, points, units_by_term(posterior, TYPICAL), LINK)
     piece = next(expectations.pieces())
-    columns, coefficients = [design.fixed.values], [posterior.values["coef"].T]
+    columns, coefficients = [design.fixed.values], [posterior.values[asked or "coef"].T]
     between: dict[str, np.ndarray] = {}
     for term, grouping, effects in zip(posterior.fitted.regression.terms, points.groupings, piece.effects, strict=True):
-        varying = grouping.varying.values
+        varying = grouping.further.get(asked, grouping.varying.values)
         if term.has_units:  # the variance of a row's effects, averaged over the rows
             squares = (weights * varying.T) @ varying
             added = np.einsum("dij,ij->d", term.unit_covariances(posterior.values, grouping.units.codes), squares)
@@ -77,6 +87,9 @@ def _shares(posterior: Posterior) -> list[Spread]:
     # The error's variance is averaged over rows at even steps of the total weight.
     rows = np.searchsorted(np.cumsum(weights), (np.arange(ROWS_FOR_ERROR) + 0.5) / ROWS_FOR_ERROR)
     block = expectations.block(points, piece._replace(observations=rows, effects=[one[:1] for one in piece.effects]))
+    if isinstance(family, Several):
+        own = Distribution(*family.for_base(*block.distribution))
+        block = replace(block, regression=replace(block.regression, family=family.base), distribution=own)
     error = _error_variance(block, centre @ coef + weights @ design.offset, explained + units)
     shares = {name: part for name, part in between.items() if part.any()}
     shares |= {ALL_GROUPINGS: units} if len(shares) > 1 else {}
@@ -86,7 +99,8 @@ def _shares(posterior: Posterior) -> list[Spread]:
     ]
     total = explained + units + error
     iccs.append(Spread("r2_marginal", "r2", "", "marginal", explained / total))
-    return [*iccs, Spread("r2_conditional", "r2", "", "conditional", (explained + units) / total)]
+    iccs.append(Spread("r2_conditional", "r2", "", "conditional", (explained + units) / total))
+    return [share._replace(name=f"{asked}_{share.name}") for share in iccs] if asked else iccs
 
 
 def _error_variance(block: Block, centre: np.ndarray, variance: np.ndarray) -> np.ndarray | float:

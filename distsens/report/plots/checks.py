@@ -8,16 +8,17 @@ from matplotlib.figure import Figure
 
 from distsens.posterior import observations
 from distsens.report.plots.canvas import BLUE, CHAINS, GREY, NothingToPlot, chosen, label, panels, title
+from distsens.runs.results.responses import about
 from distsens.runs.results.result import Run, has_independent_draws
 
 MOST_TRACES, MOST_POINTS, BINS, BANDS = 8, 400, 40, 12
 
 
-def predictive_check(result: Run, *, figure: Figure | None = None) -> Any:
+def predictive_check(result: Run, *, response: str | None = None, figure: Figure | None = None) -> Any:
     """The data beside replicates from the posterior: their distribution, and their mean along the fitted line."""
     if reason := observations.why_not(result):
         raise NothingToPlot(f"This run has no posterior predictive check: {reason}.")
-    drawn = observations.replicates(result)
+    drawn = observations.replicates(about(result, response))
     every, name = np.column_stack([drawn.observed, drawn.outcomes]), label(drawn.name, 30)
     binary = set(np.unique(drawn.observed)) <= {0, 1}
     has_bands = binary or np.ptp(drawn.population) > 0

@@ -18,6 +18,7 @@ from distsens.posterior.questions.expectations import CATEGORY, LINK
 from distsens.posterior.questions.groups import as_names, named, shown
 from distsens.posterior.questions.residuals import FITTED_VALUES, Axis, Residuals
 from distsens.report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, label, name_rows, panels
+from distsens.runs.results.responses import about
 from distsens.runs.results.result import Run
 
 COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", RED, "#56b4e9", "#333333", "#b5a800")
@@ -33,11 +34,12 @@ def effect(
     units: str | Mapping[str, str] | None = None,
     scale: str = "response",
     balanced: bool = False,
+    response: str | None = None,
     width: float = WIDTH,
     figure: Figure | None = None,
 ) -> Any:
     """The expected response along a column with its band, and the data's means. The rest is as in `effects`."""
-    averages = Averages(result, Averaging(units, scale, balanced, most_rows=ROWS_AVERAGED))
+    averages = Averages(about(result, response), Averaging(units, scale, balanced, most_rows=ROWS_AVERAGED))
     averages.predictors.column(column)  # a wrong name must leave no empty figure
     interval_ends(width)
     (axes,) = panels(figure, 1, 3.6)
@@ -45,9 +47,9 @@ def effect(
     return axes
 
 
-def residuals(result: Run, *, width: float = WIDTH, figure: Figure | None = None) -> Any:
+def residuals(result: Run, *, response: str | None = None, width: float = WIDTH, figure: Figure | None = None) -> Any:
     """Quantile residuals against the normal, and their quartiles along the fitted values and each column."""
-    return residual_panels(quantile_residuals.residuals(result, 1, MOST_ROWS), width, figure)
+    return residual_panels(quantile_residuals.residuals(about(result, response), 1, MOST_ROWS), width, figure)
 
 
 def curve(

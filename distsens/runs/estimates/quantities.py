@@ -157,7 +157,7 @@ def names_in(table: pa.Table) -> list[str]:
     """The name of each row of a table of quantities or of predictions."""
     if "quantity" in table.column_names:
         return table["quantity"].to_pylist()
-    labels = table.select([name for name in ("row", "category") if name in table.column_names]).to_pylist()
+    labels = table.select([name for name in ("row", "category", "response") if name in table.column_names]).to_pylist()
     return [f"prediction[{', '.join(map(str, label.values()))}]" for label in labels]
 
 

@@ -9,6 +9,8 @@ import pyarrow as pa
 from distsens.runs.results.layout import layout_of
 from distsens.runs.results.result import Run
 
+RESIDUAL = "residual"  # in place of a grouping, for the rows' errors
+
 
 class Spread(NamedTuple):
     name: str
@@ -31,12 +33,13 @@ def spreads(run: Run, draws: pa.Table | None = None) -> list[Spread]:
         pairs = combinations_with_replacement(block.terms, 2)
         entries = {pair: draws[column].to_numpy() for pair, column in zip(pairs, block.columns, strict=True)}
         sds = {term: np.sqrt(entries[term, term]) for term in block.terms}
-        sd_name, cor_name = (block.name.replace("cov", word, 1) for word in ("sd", "cor"))
+        prefix = block.predictor or ""
+        sd_name, cor_name = (prefix + block.name.removeprefix(prefix).replace("cov", word, 1) for word in ("sd", "cor"))
         part = f"{block.predictor}: " if block.predictor else ""
         rows += [Spread(f"{sd_name}[{term}]", "sd", block.group, part + term, sd) for term, sd in sds.items()]
         for a, b in combinations(sds, 2):
             values = entries[a, b] / (sds[a] * sds[b])
             rows.append(Spread(f"{cor_name}[{a},{b}]", "correlation", block.group, f"{part}{a} with {b}", values))
     if rows and "sigma" in draws.column_names:
-        rows.append(Spread("sigma", "sd", "residual", "", draws["sigma"].to_numpy()))
+        rows.append(Spread("sigma", "sd", RESIDUAL, "", draws["sigma"].to_numpy()))
     return rows

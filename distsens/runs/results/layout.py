@@ -7,8 +7,12 @@ from distsens.runs.results.schemas import StoredBlock
 
 def fixed_effects(run: Run) -> dict[str, str]:
     """The term of each coefficient of the mean, by the name of its column of draws."""
-    blocks = [block for block in layout_of(run) if block.name == "coef" and block.terms]
-    return {column: term for block in blocks for column, term in zip(block.columns, block.terms, strict=True)}
+    terms: dict[str, str] = {}
+    for block in layout_of(run):
+        if block.name in ("coef", block.predictor) and block.terms:  # the second is a curve's parameter, or a response
+            labels = [f"{block.name}: {term}" for term in block.terms] if block.predictor else block.terms
+            terms |= zip(block.columns, labels, strict=True)
+    return terms
 
 
 def variables_of(run: Run) -> dict[str, str]:
