@@ -60,12 +60,9 @@ class Prepared:
     def work(self) -> float:
         """Roughly, in numbers read."""
         model, differentiated = self.problem.model, len(chain_methods(self.job))
-        work = (model.work + differentiated * SWEEP_OVERHEAD) * self.job.sampler.draws
-        passes = expected_passes(model, self.job.sampler.emulate)
-        if passes and self.choice.sampler is THRESHOLD and not differentiated:
-            return passes * model.work
-        work *= 12 + differentiated * 30 * len(hyperparameter_values(model))
-        return work * self.choice.sampler.cost
+        sweeps = differentiated * 30 * len(hyperparameter_values(model)) * self.job.sampler.draws
+        of_derivatives = sweeps * (model.work + differentiated * SWEEP_OVERHEAD)
+        return self.choice.sampler.expected_work(self.job, self.problem) + of_derivatives
 
 
 def prepare(job: Job, source: Any) -> Prepared:

@@ -1,5 +1,6 @@
 """What a sampler offers, what it is given, and what it gives back."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -27,6 +28,7 @@ from distsens.sensitivity.statistics import Derivatives
 
 # The sensitivity methods that run through a chain, and the role of the actors that take their tasks.
 CHAIN_METHODS = {"pathwise": "gibbs", "bump": "bump", "bump_independent": "bump"}
+PASS_OVERHEAD = 2000  # the fixed cost of a step of a chain, in numbers read
 MOST_PARAMETERS = 150  # that a search for modes, or a fitted proposal, can serve
 
 
@@ -40,6 +42,7 @@ class Context:
     outputs: Outputs
     modes: Modes | None  # some chains can do without
     shared_model: Shared
+    most_work: float = math.inf  # that a plan should still take on, past which another sampler is cheaper
 
     @property
     def keeps_effects(self) -> bool:
@@ -121,7 +124,11 @@ class Outcome:
 
 
 class Declined(Exception):
-    """The search for modes showed that a sampler does not suit the model. Its text completes "because …"."""
+    """A sampler has found that it does not suit the model. Its text completes "because …"."""
+
+
+class Costlier(Declined):
+    """A sampler could go on, but it would take more than its context's `most_work`."""
 
 
 class Sampler:
@@ -132,7 +139,7 @@ class Sampler:
     automatic: ClassVar[bool] = True  # whether `auto` may pick it
     is_chain: ClassVar[bool] = True
     accepts_or_rejects: ClassVar[bool] = True  # so no derivative can be carried along its path
-    cost: ClassVar[float] = 1.0  # of a draw, beside the threshold sampler's
+    passes_a_draw: ClassVar[float] = 12  # over the model's numbers, for each effective draw
 
     def objection(self, job: Job, model: Model) -> str | None:
         """Why it cannot sample this model, and what to do instead."""
@@ -141,6 +148,10 @@ class Sampler:
     def reluctance(self, model: Model) -> str | None:
         """Why `auto` should pass it over, for a later sampler in the list. It completes "because …"."""
         return None
+
+    def expected_work(self, job: Job, problem: Problem) -> float:
+        """About how many numbers it reads to give the job's draws, apart from compiling."""
+        return self.passes_a_draw * job.sampler.draws * (problem.model.work + PASS_OVERHEAD)
 
     def most_workers(self, job: Job) -> int | None:
         """The most workers that it has work for, if there is a limit."""

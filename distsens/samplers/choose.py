@@ -1,10 +1,12 @@
 """Which sampler a job gets, and which it falls back on."""
 
+import math
 from dataclasses import dataclass
 
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.inputs.job.schema import Job
 from distsens.models.model import Model
+from distsens.models.problem import Problem
 from distsens.samplers.base import CHAIN_METHODS, Sampler, given_start, is_automatic
 from distsens.samplers.crossed.plan import Crossed
 from distsens.samplers.gibbs.derivatives import check_differentiable
@@ -18,6 +20,8 @@ from distsens.samplers.whitened.plan import Whitened
 THRESHOLD = Threshold()
 # `auto` takes the first that has no objection to the model and is not reluctant. The later ones are its fallbacks.
 SAMPLERS: tuple[Sampler, ...] = (THRESHOLD, Gibbs(), Crossed(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
+COMPILING = 8e8  # a chain, in the numbers that could be read in that time
+PREFERENCE = 2  # independent draws and the evidence are worth a wait that is this many times as long
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,12 @@ class Choice:
 
     def instead(self, because: str) -> "Choice":
         return Choice(self.fallbacks[0], self.fallbacks[1:], (f"{self.fallbacks[0].subject} used, because {because}",))
+
+    def most_work(self, job: Job, problem: Problem) -> float:
+        """The work at which `auto` gives up independent draws for the chain that is next in the list."""
+        if self.sampler.is_chain or not (is_automatic(job) and self.fallbacks) or problem.model.integrator.is_sharded:
+            return math.inf
+        return PREFERENCE * (COMPILING + self.fallbacks[0].expected_work(job, problem))
 
     def roles(self, job: Job) -> list[str]:
         """The roles of its tasks that are worth an actor's name."""

@@ -1,5 +1,6 @@
 """Runs a job's samplers side by side, checks them against each other, and turns to a fallback if need be."""
 
+import math
 from dataclasses import dataclass, replace
 
 from distsens.engine.scheduler import Scheduler
@@ -8,7 +9,7 @@ from distsens.models.problem import Problem
 from distsens.numerics.checks.tails import check_derived, check_moments
 from distsens.numerics.checks.verdict import Check, grade, is_worse, overall
 from distsens.numerics.compiled import aligned
-from distsens.samplers.base import Context, Declined, Outcome, is_automatic
+from distsens.samplers.base import Context, Costlier, Declined, Outcome, is_automatic
 from distsens.samplers.choose import Choice
 from distsens.samplers.diagnostics import agreement
 from distsens.samplers.diagnostics.gradient_ratio import check_gradient_ratio
@@ -54,18 +55,27 @@ def begin(job: Job, problem: Problem, outputs: Outputs, choice: Choice, schedule
 def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
     sampler = choice.sampler
     notes = list(choice.notes)
-    beside = None
+    beside = rival = None
     if sampler.wants_checking(context):
         main, beside = scheduler.run(sampler.plan(context, main=True), choice.fallbacks[0].plan(context, main=False))
     else:
+        # A chain may never cross between modes, so no saving is worth that.
+        most_work = math.inf if _has_other_modes(context) else choice.most_work(context.job, context.problem)
         try:
-            (main,) = scheduler.run(sampler.plan(context, main=True))
+            (main,) = scheduler.run(sampler.plan(replace(context, most_work=most_work), main=True))
+        except Costlier as reason:
+            (rival,) = scheduler.run(choice.fallbacks[0].plan(context, main=True))
+            if overall(rival.checks) == "ok":
+                main = rival
+                notes += choice.instead(str(reason)).notes
+            else:
+                (main,) = scheduler.run(sampler.plan(context, main=True))
         except Declined as reason:
             return sample(context, choice.instead(str(reason)), scheduler)
 
     # A chain has had its chance by growing longer. Independent draws that fail have a chain to fall back on.
     if is_automatic(context.job) and not sampler.is_chain and choice.fallbacks and overall(main.checks) != "ok":
-        instead = beside or scheduler.run(choice.fallbacks[0].plan(context, main=True))[0]
+        instead = beside or rival or scheduler.run(choice.fallbacks[0].plan(context, main=True))[0]
         if is_worse(overall(main.checks), overall(instead.checks)):
             fault = next(check.finding for check in main.checks if check.verdict != "ok")
             notes += choice.instead(f"the {sampler.name} sampler did not pass its checks. {fault}").notes
@@ -77,12 +87,16 @@ def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
     main, beside = replace(main, ratio=ratios[0]), beside and replace(beside, ratio=ratios[1])
     if context.job.sampler.emulate and "emulator" not in main.diagnostics:
         notes.append(NOT_EMULATED)
-    if context.modes and len(context.modes.peaks) > 1 and context.modes.shares[1] > 0.001:
+    if _has_other_modes(context):
         notes.append(
             "The posterior has more than one mode, so a mean may lie between them. A prior at odds with the data, "
             "or a symmetry in the model, can cause that."
         )
     return Sampled(main, beside, _checks(context, main, beside), notes)
+
+
+def _has_other_modes(context: Context) -> bool:
+    return bool(context.modes and len(context.modes.peaks) > 1 and context.modes.shares[1] > 0.001)
 
 
 def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Check]:
@@ -96,7 +110,7 @@ def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Che
     else:
         checks = check_prior_conflict(model, draws)
     checks += unit_mode_checks(model, context.problem.fitted, draws, main.effects)
-    checks += check_moments(draws.values, names)
+    checks += check_moments(draws.values, names, main.weighted)
     checks += check_derived(context.outputs.at(draws.values)[:, len(names) :], context.outputs.derived)
     checks += _with_gradient_checks(main, names)
     if beside:  # poor chains spoil their derivatives, but not the main draws

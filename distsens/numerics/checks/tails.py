@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distsens.numerics.checks.verdict import LARGEST_K, Check, grade
+from distsens.numerics.draws import WeightedDraws
 from distsens.numerics.pareto import generalised_pareto
 
 
@@ -15,6 +16,15 @@ def pareto_k(values: np.ndarray) -> float:
     return float(generalised_pareto(top[None, 1:] - top[0])[0][0]) if count >= 5 and top[-1] > top[1] else np.inf
 
 
+@np.errstate(all="ignore")
+def _hill(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The index of each column's right tail, as the mean log of its largest values over the next one."""
+    count = int(2 * np.sqrt(len(values)))
+    rows = np.argpartition(values, -count, axis=0)[-count:]
+    top = np.take_along_axis(values, rows, axis=0)
+    return np.where(top[0] > 0, np.average(np.log(top[1:] / top[0]), axis=0, weights=weights[rows[1:]]), 0)
+
+
 def check_derived(values: np.ndarray, names: Sequence[str]) -> list[Check]:
     """A ratio or a log can fail, or have no mean, where the parameters are well behaved."""
     if len(broken := np.flatnonzero(~np.isfinite(values).all(axis=0))):
@@ -23,15 +33,20 @@ def check_derived(values: np.ndarray, names: Sequence[str]) -> list[Check]:
     return check_moments(values, names) if names else []
 
 
-def check_moments(values: np.ndarray, names: Sequence[str]) -> list[Check]:
-    """Looks in the draws for the heavy tails that no formula foretells."""
+def check_moments(values: np.ndarray, names: Sequence[str], weighted: WeightedDraws | None = None) -> list[Check]:
+    """Looks in the draws for the heavy tails that no formula foretells.
+
+    Weighted draws reach further out. A variance of few units needs that: its tail is heavy until its prior sets in.
+    """
     if len(values) < 500:
         return []
-    spread = np.abs(values - np.median(values, axis=0))
+    median = np.median(values, axis=0)
+    spread = np.abs(values - median)
     # Hill's estimate is fooled by a second mode, and Pareto k by noise. A heavy tail raises both.
-    top = np.sort(spread, axis=0)[-int(np.sqrt(len(values)) * 2) :]
-    with np.errstate(all="ignore"):
-        indices = np.where(top[0] > 0, np.log(top[1:] / top[0]).mean(axis=0), 0)
+    if weighted:
+        indices = _hill(np.abs(weighted.values - median), weighted.weights)
+    else:
+        indices = _hill(spread, np.ones(len(spread)))
     for column in np.flatnonzero(indices >= LARGEST_K):
         indices[column] = min(indices[column], pareto_k(spread[:, column]))
     worst = int(np.argmax(indices))

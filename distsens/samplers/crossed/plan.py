@@ -112,7 +112,7 @@ class CrossedChain(Chain):
 class Crossed(Sampler):
     name = NAME
     subject = "The collapsed Gibbs sampler was"
-    cost = 0.25
+    passes_a_draw = 3
 
     def objection(self, job: Job, model: Model) -> str | None:
         is_gaussian = isinstance(model, RowwiseRegression) and is_plain_normal(model.regression, model.rows.further)

@@ -87,7 +87,7 @@ class HamiltonianChain(Chain):
 class Nuts(Sampler):
     name = "nuts"
     subject = "NUTS was"
-    cost = 20.0
+    passes_a_draw = 240
 
     def objection(self, job: Job, model: Model) -> str | None:
         return A_MIXTURE if shared_count(model) else super().objection(job, model)

@@ -24,7 +24,8 @@ from distsens.samplers.diagnostics.pilot import (
     usable,
 )
 from distsens.samplers.diagnostics.quadrature import check_quadrature, evidence_correction
-from distsens.samplers.threshold import refit
+from distsens.samplers.threshold import cost, refit
+from distsens.samplers.threshold.cost import LEAST_A_DRAW, LEAST_PILOT
 from distsens.samplers.threshold.fine_quadrature import with_fine_quadrature
 from distsens.samplers.threshold.kernel import Pilot, joined, proposals_a_draw, times_drawn
 from distsens.samplers.threshold.proposals import Mixture, Proposal, SparseNormal
@@ -32,10 +33,6 @@ from distsens.samplers.threshold.tuning import Tuned, run_pilot
 
 NAME = "threshold"
 PILOT = "Pilot"
-MORE_DRAWS = (4000, 2000)  # A job that does not say how many gets the first of these that is affordable.
-AFFORDABLE_WORK, LEAST_WORK_A_DENSITY = 3e8, 500
-LEAST_PILOT = 3000  # with fewer proposals, a gap in the tails could go unseen
-LEAST_A_DRAW = 1.5  # proposals
 MARGIN = 1.1  # on a size that is foretold from a smaller pilot
 LARGEST_SHARE = 0.003
 GAP = 20  # a weight of this many times the mean shows one
@@ -56,7 +53,7 @@ def threshold_plan(context: Context, tuning: Plan[Tuned]) -> Plan[Outcome]:
         if pilot_quality(tuned.pilot.log_weight).ess < USELESS_ESS:  # a few draws would pass any rule
             tuned = yield from _grown(context, tuned, LEAST_ESS)
         context, tuned, ladder = yield from with_fine_quadrature(context, tuned)
-    wanted = _draws_wanted(context, tuned.pilot)
+    wanted = cost.draws_wanted(context, proposals_a_draw(shares_of(tuned.pilot.log_weight)))
     proposal, pilot = yield from _grown(context, tuned, wanted)
     kind = "joint" if isinstance(proposal.distribution, SparseNormal) else "collapsed"
     quality = pilot_quality(pilot.log_weight)
@@ -103,14 +100,6 @@ def threshold_plan(context: Context, tuning: Plan[Tuned]) -> Plan[Outcome]:
     )
 
 
-def _draws_wanted(context: Context, pilot: Pilot) -> int:
-    sampler = context.job.sampler
-    if sampler.states_draws:
-        return sampler.draws
-    work = (context.model.work + LEAST_WORK_A_DENSITY) * proposals_a_draw(shares_of(pilot.log_weight))
-    return next((draws for draws in MORE_DRAWS if draws * work <= AFFORDABLE_WORK), sampler.draws)
-
-
 def _grown(context: Context, tuned: Tuned, wanted: int) -> Plan[Tuned]:
     """Adds proposals to the pilot until it serves so many draws, or until the budget is spent."""
     proposal, pilot = tuned
@@ -132,6 +121,7 @@ def _grown(context: Context, tuned: Tuned, wanted: int) -> Plan[Tuned]:
             patches += 1
         else:
             aim = MARGIN * size if size > quality.size else 1.5 * quality.size
+            cost.check_worthwhile(context, min(aim, budget) - quality.size)
             more = int(min(aim, budget, max(4 * quality.size, 2.5 * needed))) - quality.size
             pilot = joined([pilot, (yield from run_pilot(context, Shared(proposal), more, PILOT, stream))])
     return Tuned(proposal, pilot)
@@ -169,7 +159,7 @@ def _budget(context: Context, draws: int) -> int:
     """The largest pilot. It is counted in proposals, never in seconds, so that it is the same everywhere."""
     model = context.model
     in_memory = 2e7 / (len(model.layout.columns) + (not can_redraw_effects(model)) * effect_count(model))
-    return int(max(20 * draws, min(2e10 / model.work, in_memory, 1000 * draws, 1e6)))
+    return int(max(20 * draws, min(2e10 / cost.density_work(model), in_memory, 1000 * draws, 1e6)))
 
 
 def _effects(values: np.ndarray) -> Effects:

@@ -7,6 +7,7 @@ from distsens.engine.tasks import Plan
 from distsens.inputs.job.schema import Job
 from distsens.latent.hierarchy import Quadrature
 from distsens.models.model import Model
+from distsens.models.problem import Problem
 from distsens.models.protocols import can_collapse, collapsed_size, has_sweep
 from distsens.numerics.mode.trust_region import NotFinite
 from distsens.samplers.base import MOST_PARAMETERS, Context, Declined, Outcome, Sampler, chain_methods, is_automatic
@@ -14,6 +15,7 @@ from distsens.samplers.emulator import costs
 from distsens.samplers.emulator.plan import emulator_plan
 from distsens.samplers.modes import Modes, collapsed_modes, field_is_near_normal, joint_mode
 from distsens.samplers.targets import Evaluate
+from distsens.samplers.threshold import cost
 from distsens.samplers.threshold.fine_quadrature import MOST_AFFORDABLE_NODES
 from distsens.samplers.threshold.plan import NAME, threshold_plan
 from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
@@ -71,6 +73,10 @@ class Threshold(Sampler):
         elif size > MOST_PARAMETERS and model.sparsity() is None:
             return f"a proposal cannot be fitted well to {size} parameters."
         return None
+
+    def expected_work(self, job: Job, problem: Problem) -> float:
+        model = problem.model
+        return cost.expected_densities(collapsed_size(model), job.sampler.draws) * cost.density_work(model)
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
         if not is_automatic(job):

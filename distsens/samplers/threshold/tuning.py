@@ -15,12 +15,13 @@ from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
 from distsens.samplers.diagnostics.pilot import pilot_quality, shares_of, usable
 from distsens.samplers.targets import Joint
-from distsens.samplers.threshold import refit
+from distsens.samplers.threshold import cost, refit
 from distsens.samplers.threshold.kernel import Pilot, proposals_a_draw, propose
 from distsens.samplers.threshold.proposals import Proposal, SparseNormal
 
 TUNING = "Tuning the proposal"
 MOST_ROUNDS = 12
+TELLING_ROUND = 3  # earlier ones can be a hundred times less efficient than the last
 GOOD_ENOUGH, LOWERING = 1.75, 1.25  # proposals for each draw, and the factor by which each round lowers that standard
 JOINT_PILOT = 5000
 
@@ -49,16 +50,22 @@ def tune_collapsed(context: Context) -> Plan[Tuned]:
     target = context.modes.target
     mixture = refit.at_modes(context.modes)
     dimensions = target.coordinates.size
-    size = int(np.clip(4 * dimensions**2, 1024, 4096))
+    size = cost.round_size(dimensions)
+    draws = context.job.sampler.draws
+    cost.check_worthwhile(context, cost.expected_densities(dimensions, draws))
     used = [refit.guarded(mixture)]
     points = np.zeros((0, dimensions))
     log_densities = np.zeros(0)
+    best = math.inf
     for number in range(MOST_ROUNDS + 1):
         proposal = Proposal(target, used[-1])
         pilot = yield from run_pilot(context, Shared(proposal), size, TUNING, context.stream("tuning", number))
         # The first proposal is never kept, because it knows nothing of the tails.
         if number == MOST_ROUNDS or (number > 0 and _is_good_enough(pilot, number)):
             break
+        if number >= TELLING_ROUND:
+            best = min(best, proposals_a_draw(shares_of(pilot.log_weight)))
+            cost.check_worthwhile(context, size + best * draws)
         points = np.vstack([points, pilot.population_point])
         log_proposals = used[-1].log_density(pilot.population_point)
         log_densities = np.append(log_densities, usable(pilot.log_weight) + log_proposals)

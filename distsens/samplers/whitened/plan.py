@@ -11,6 +11,7 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
 from distsens.inputs.job.schema import Job
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.model import Model
+from distsens.models.problem import Problem
 from distsens.models.protocols import shared_count
 from distsens.numerics.arrays import Array
 from distsens.numerics.checks.chains import Mixing, check_divergences
@@ -18,7 +19,7 @@ from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.numerics.compiled import kernel
 from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
-from distsens.samplers.base import A_MIXTURE, Context, Outcome, Sampler, given_start
+from distsens.samplers.base import A_MIXTURE, PASS_OVERHEAD, Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget
 from distsens.samplers.chains import Arrays, Chain, until_mixed
 from distsens.samplers.diagnostics.gradient_ratio import gradient_ratio
@@ -115,13 +116,19 @@ class WhitenedChain(Chain):
 class Whitened(Sampler):
     name = NAME
     subject = "The whitened chain was"
-    cost = 0.25
+    passes_a_draw = 25
 
     def objection(self, job: Job, model: Model) -> str | None:
         return A_MIXTURE if shared_count(model) else super().objection(job, model)
 
     def reluctance(self, model: Model) -> str | None:
         return None if model.groups or model.regression else "it has no effects to whiten."
+
+    def expected_work(self, job: Job, problem: Problem) -> float:
+        """A gradient reads the rows once, whatever it would take to integrate the effects out."""
+        rows = problem.fitted.design.fixed.values if problem.fitted else None
+        work = problem.model.work if rows is None else rows.size + 10 * len(rows)
+        return self.passes_a_draw * job.sampler.draws * (work + 5 * PASS_OVERHEAD)
 
     def most_workers(self, job: Job) -> int | None:
         return max(MOST_SHORT_CHAINS, job.sampler.chains)
