@@ -9,10 +9,13 @@ import distsens
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
 from distsens.numerics import rules
+from distsens.numerics.checks.verdict import Check
 from distsens.numerics.draws import Draws
-from distsens.samplers import ladder
+from distsens.samplers import choose, ladder
+from distsens.samplers.base import Outcome
 from distsens.samplers.diagnostics.modes import check_prior_conflict
 from distsens.samplers.gibbs import kernel as gibbs
+from distsens.samplers.gibbs.plan import Gibbs
 from distsens.samplers.threshold import plan as threshold_plan
 from distsens.samplers.threshold import refit, tuning
 from tests import exact
@@ -49,6 +52,37 @@ def test_auto_turns_to_gibbs_and_says_why(poor_proposal):
     assert (result.verdict, result.method) == ("ok", "gibbs")
     assert "pilot's effective size" in result.info["notes"][0]
     assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
+
+
+@pytest.fixture
+def wasteful_proposal(monkeypatch):
+    """It is right, but so wide that about one proposal in a thousand is a draw."""
+
+    def widened(mixture):
+        return replace(mixture, components=[replace(part, root=40 * part.root) for part in mixture.components])
+
+    monkeypatch.setattr(refit, "guarded", widened)
+
+
+def test_auto_leaves_a_wasteful_proposal_after_a_few_rounds(wasteful_proposal, monkeypatch):
+    counts, propose = [], tuning.propose
+    monkeypatch.setattr(tuning, "propose", lambda *given: counts.append(given[-1]) or propose(*given))
+    monkeypatch.setattr(choose, "COMPILING", 1e8)
+    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, workers=0)
+    assert (result.verdict, result.method) == ("ok", "gibbs") and sum(counts) < 5000
+    assert "more densities" in result.info["notes"][0]
+    assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
+
+
+def test_auto_comes_back_to_the_costlier_sampler_if_the_cheaper_one_fails(monkeypatch):
+    def failing(self, context, *, main):
+        yield from ()
+        return Outcome("gibbs", None, [Check("rhat", "doubtful", "", "")], {})
+
+    monkeypatch.setattr(choose, "PREFERENCE", 0)
+    monkeypatch.setattr(Gibbs, "plan", failing)
+    result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, workers=0)
+    assert (result.verdict, result.method, result.info["notes"]) == ("ok", "threshold", [])
 
 
 def test_hard_thresholds_are_never_dropped(monkeypatch):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from distsens.latent.hierarchy import work_of
 from distsens.models.model import Model
 from distsens.numerics import rules
 from distsens.samplers.base import Context, Costlier
 
 DENSITY_OVERHEAD = 2000
-NEWTON_STEPS = 10  # for each dimension of a unit's mode, in passes over its rows
 LEAST_PILOT = 3000  # with fewer proposals, a gap in the tails could go unseen
 LEAST_A_DRAW = 1.5  # proposals
 MORE_DRAWS = (4000, 2000)  # A job that does not say how many gets the first of these that is affordable.
@@ -19,9 +19,8 @@ def density_work(model: Model) -> float:
     dimensions = model.integrator.dimensions
     if not dimensions:
         return model.work + DENSITY_OVERHEAD
-    coarsest, nodes = (rules.node_count(dimensions, level) for level in (0, model.integrator.level))
-    steps = NEWTON_STEPS * dimensions
-    return model.work * (nodes + steps) / (coarsest + steps) + DENSITY_OVERHEAD
+    added = rules.node_count(dimensions, model.integrator.level) - 3 ** min(dimensions, 6)
+    return model.work * (1 + added / work_of(1, dimensions)) + DENSITY_OVERHEAD
 
 
 def round_size(dimensions: int) -> int:

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 from scipy import signal, stats
+from scipy.special import softmax
 
 from distsens.numerics.checks.chains import check_mixing, mean_ess, mixing
 from distsens.numerics.checks.tails import check_moments, pareto_k
 from distsens.numerics.checks.verdict import overall
-from distsens.numerics.draws import Draws
+from distsens.numerics.draws import Draws, WeightedDraws
 from distsens.samplers.diagnostics import agreement, evidence, pilot, quadrature
 from distsens.samplers.diagnostics.gradient_ratio import check_gradient_ratio, gradient_ratio
 from distsens.samplers.diagnostics.modes import check_other_modes
@@ -77,6 +78,16 @@ def test_a_posterior_without_a_mean_is_flagged():
     assert overall(check_moments(draws[:, :1], ["light"])) == "ok"
     (check,) = check_moments(draws, ["light", "heavy"])
     assert check.verdict == "doubtful" and "heavy," in check.finding
+
+
+def test_weighted_draws_tell_a_tail_that_is_heavy_for_good_from_one_that_a_prior_ends():
+    rng, verdicts = np.random.default_rng(0), []
+    points = rng.lognormal(1, 3, 6000)
+    for log_prior in (0, -points / 100):
+        weights = softmax(stats.invgamma.logpdf(points, 1) + log_prior - stats.lognorm.logpdf(points, 3, 0, np.e))
+        draws = rng.choice(points, (1000, 1), p=weights)
+        verdicts.append(overall(check_moments(draws, ["variance"], WeightedDraws.of(points[:, None], weights))))
+    assert verdicts == ["doubtful", "ok"]
 
 
 def test_chains_that_never_reach_a_known_mode_are_flagged():
