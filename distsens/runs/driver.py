@@ -21,8 +21,7 @@ from distsens.runs.results.result import Run
 from distsens.runs.sensitivity.of_fit import sensitivities
 from distsens.samplers.base import chain_methods
 from distsens.samplers.chains import SWEEP_OVERHEAD
-from distsens.samplers.choose import THRESHOLD, Choice, asked_for, choose
-from distsens.samplers.emulator.costs import expected_passes
+from distsens.samplers.choose import Choice, asked_for, choose
 from distsens.samplers.sample import begin, sample
 from distsens.samplers.spread import MODE
 from distsens.sensitivity.inputs import hyperparameter_values

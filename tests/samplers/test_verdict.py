@@ -70,7 +70,7 @@ def test_auto_leaves_a_wasteful_proposal_after_a_few_rounds(wasteful_proposal, m
     monkeypatch.setattr(choose, "COMPILING", 1e8)
     result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, workers=0)
     assert (result.verdict, result.method) == ("ok", "gibbs") and sum(counts) < 5000
-    assert "more densities" in result.info["notes"][0]
+    assert "several times as long" in result.info["notes"][0]
     assert_matches_exact(result, exact.normal_means(Y, PROPER).moments)
 
 

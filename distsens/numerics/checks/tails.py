@@ -8,6 +8,8 @@ from distsens.numerics.checks.verdict import LARGEST_K, Check, grade
 from distsens.numerics.draws import WeightedDraws
 from distsens.numerics.pareto import generalised_pareto
 
+FEWEST_JUDGED = 500
+
 
 def pareto_k(values: np.ndarray) -> float:
     """The shape of the right tail. It is infinite when too few values differ to fit one."""
@@ -38,12 +40,12 @@ def check_moments(values: np.ndarray, names: Sequence[str], weighted: WeightedDr
 
     Weighted draws reach further out. A variance of few units needs that: its tail is heavy until its prior sets in.
     """
-    if len(values) < 500:
+    if len(values) < FEWEST_JUDGED:
         return []
     median = np.median(values, axis=0)
     spread = np.abs(values - median)
     # Hill's estimate is fooled by a second mode, and Pareto k by noise. A heavy tail raises both.
-    if weighted:
+    if weighted and len(weighted.values) >= FEWEST_JUDGED:
         indices = _hill(np.abs(weighted.values - median), weighted.weights)
     else:
         indices = _hill(spread, np.ones(len(spread)))

@@ -6,6 +6,8 @@ from distsens.latent.hierarchy import work_of
 from distsens.models.model import Model
 from distsens.numerics import rules
 from distsens.samplers.base import Context, Costlier
+from distsens.samplers.diagnostics.pilot import pilot_quality
+from distsens.samplers.threshold.kernel import Pilot
 
 DENSITY_OVERHEAD = 2000
 LEAST_PILOT = 3000  # with fewer proposals, a gap in the tails could go unseen
@@ -41,10 +43,12 @@ def draws_wanted(context: Context, proposals_a_draw: float) -> int:
     return next((draws for draws in MORE_DRAWS if draws * work <= AFFORDABLE_WORK), sampler.draws)
 
 
-def check_worthwhile(context: Context, densities: float) -> None:
+def check_worthwhile(context: Context, densities: float, pilot: Pilot | None = None) -> None:
     """Raises `Costlier` if so many more densities would take much longer than another sampler."""
-    if densities * density_work(context.model) > context.most_work:
-        raise Costlier(
-            f"the threshold sampler would have needed some {float(f'{densities:.2g}'):,.0f} more densities, which take "
-            'several times as long. For the evidence, use method = "threshold".'
-        )
+    if densities * density_work(context.model) <= context.most_work:
+        return
+    because = "independent draws would have taken several times as long."
+    if pilot:
+        quality = pilot_quality(pilot.log_weight)
+        because += f" The pilot's effective size is {quality.ess:,.0f} of {quality.size:,} proposals."
+    raise Costlier(f'{because} For the evidence, use method = "threshold".')

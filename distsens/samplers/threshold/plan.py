@@ -121,7 +121,7 @@ def _grown(context: Context, tuned: Tuned, wanted: int) -> Plan[Tuned]:
             patches += 1
         else:
             aim = MARGIN * size if size > quality.size else 1.5 * quality.size
-            cost.check_worthwhile(context, min(aim, budget) - quality.size)
+            cost.check_worthwhile(context, min(aim, budget) - quality.size, pilot)
             more = int(min(aim, budget, max(4 * quality.size, 2.5 * needed))) - quality.size
             pilot = joined([pilot, (yield from run_pilot(context, Shared(proposal), more, PILOT, stream))])
     return Tuned(proposal, pilot)

@@ -23,7 +23,7 @@ from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
 # Past these, a chain is faster.
 WIDEST_EXACT, WIDEST_QUADRATURE = 6, 5
 MOST_PARAMETERS_WITH_QUADRATURE, MOST_PARAMETERS_WITH_SEVERAL_TERMS = 50, 30
-MANY_ROWS, MANY_JOINT_ROWS, MANY_CURVED_ROWS = 100_000, 600, 150
+MANY_JOINT_ROWS, MANY_CURVED_ROWS = 600, 150
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
 FAR_FROM_NORMAL = "the posteriors of the units' effects are too far from normal to be integrated out."
 
@@ -51,7 +51,7 @@ class Threshold(Sampler):
         return super().objection(job, model)
 
     def reluctance(self, model: Model) -> str | None:
-        return self.difficulty(model) or _slowness_on_many_rows(model)
+        return self.difficulty(model) or _slowness_of_joint_predictors(model)
 
     def difficulty(self, model: Model) -> str | None:
         """Why it suits the model poorly, however many rows there are. The text completes "because …"."""
@@ -76,7 +76,8 @@ class Threshold(Sampler):
 
     def expected_work(self, job: Job, problem: Problem) -> float:
         model = problem.model
-        return cost.expected_densities(collapsed_size(model), job.sampler.draws) * cost.density_work(model)
+        exact = cost.expected_densities(collapsed_size(model), job.sampler.draws)
+        return (costs.expected_passes(model, job.sampler.emulate) or exact) * cost.density_work(model)
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
         if not is_automatic(job):
@@ -103,6 +104,8 @@ class Threshold(Sampler):
         if _is_joint(context):
             target, mode = joint_mode(context.modes.model, context.modes.centre)
             return replace((yield from threshold_plan(context, tune_joint(context, target, mode))), mode=mode)
+        if not context.job.sampler.emulate:
+            cost.check_worthwhile(context, costs.expected_passes(context.model, None) or 0)
         return (yield from emulator_plan(context, _collapsed_plan)) or (yield from _collapsed_plan(context))
 
 
@@ -110,23 +113,16 @@ def _collapsed_plan(context: Context) -> Plan[Outcome]:
     return threshold_plan(context, tune_collapsed(context))
 
 
-def _slowness_on_many_rows(model: Model) -> str | None:
-    """Quadrature visits each row at every node of a grid, for each of many proposals, so the whitened chain is faster.
-
-    With one dimension or few rows the wait is short, and the evidence is worth it. With two, an emulator is as quick.
-    """
+def _slowness_of_joint_predictors(model: Model) -> str | None:
+    """A curve needs more of Newton's steps and a finer grid than its counted work shows, and each costs more."""
     if not (model.regression and model.integrator.dimensions > 1) or model.integrator.is_sharded:
         return None
     family = model.regression.family
-    if model.integrator.dimensions == 2 and not family.joint_predictors and costs.degrees(model):
+    many = 0 if model.integrator.dimensions > 2 else MANY_JOINT_ROWS if family.log_concave else MANY_CURVED_ROWS
+    rows = sum(bucket.data.rows.offset.size for bucket in cast(Quadrature, model.integrator).buckets)
+    if not family.joint_predictors or rows < many:
         return None
-    many = MANY_ROWS
-    if family.joint_predictors:  # a curve needs more of Newton's steps and a finer grid, and each costs more
-        many = 0 if model.integrator.dimensions > 2 else MANY_JOINT_ROWS if family.log_concave else MANY_CURVED_ROWS
-    if sum(bucket.data.rows.offset.size for bucket in cast(Quadrature, model.integrator).buckets) < many:
-        return None
-    why = "for this model" if family.joint_predictors else "on so many rows"
-    return f'it is several times faster than quadrature {why}. For the evidence, use method = "threshold".'
+    return 'it is several times faster than quadrature for this model. For the evidence, use method = "threshold".'
 
 
 def _is_joint(context: Context) -> bool:

@@ -65,7 +65,7 @@ def tune_collapsed(context: Context) -> Plan[Tuned]:
             break
         if number >= TELLING_ROUND:
             best = min(best, proposals_a_draw(shares_of(pilot.log_weight)))
-            cost.check_worthwhile(context, size + best * draws)
+            cost.check_worthwhile(context, size + best * draws, pilot)
         points = np.vstack([points, pilot.population_point])
         log_proposals = used[-1].log_density(pilot.population_point)
         log_densities = np.append(log_densities, usable(pilot.log_weight) + log_proposals)
