@@ -1,6 +1,6 @@
 """Any model whose units are independent given the population. They are integrated out by quadrature."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any, ClassVar, Protocol, Self, cast
@@ -54,6 +54,12 @@ class Bucket:
     units: Array  # -1 is padding
     anchors: Array  # where Newton's method starts: (dimensions, units)
     data: Any
+    copies: Array = None  # how many units each stands for, if any stands for others
+
+    def counted(self, by_unit: Array) -> Array:
+        """Each unit's term times its copies, and zero for padding. Further axes may follow that of the units."""
+        real, copies = with_spare_axes((self.units >= 0, self.copies), by_unit.ndim - self.units.ndim)
+        return xp.where(real, by_unit if copies is None else copies * by_unit, 0)
 
     @property
     def dimensions(self) -> int:
@@ -63,7 +69,8 @@ class Bucket:
 @pytree
 class Quadrature(Integrator):
     units: Units
-    buckets: tuple[Bucket, ...]
+    buckets: tuple[Bucket, ...]  # those that are summed over, in which one unit may stand for all that are like it
+    with_copies: tuple[Bucket, ...]  # every unit, if `buckets` lacks some
     rules: dict[int, rules.Rule]
     rung: Any  # the level, as an array so that a change of it compiles nothing
     cost: int = static()
@@ -85,6 +92,10 @@ class Quadrature(Integrator):
         return max(bucket.dimensions for bucket in self.buckets)
 
     @property
+    def every_unit(self) -> tuple[Bucket, ...]:
+        return self.with_copies or self.buckets
+
+    @property
     def is_slight(self) -> bool:
         return self.on_numpy
 
@@ -94,14 +105,14 @@ class Quadrature(Integrator):
 
     @property
     def chunk_count(self) -> int:
-        return sum(len(bucket.units) for bucket in self.buckets)
+        return sum(len(bucket.units) for bucket in self.every_unit)
 
     @property
     def chunk_units(self) -> list[np.ndarray]:
-        return [units for bucket in self.buckets for units in np.asarray(bucket.units)]
+        return [units for bucket in self.every_unit for units in np.asarray(bucket.units)]
 
     def chunk(self, number: int) -> tuple[np.ndarray, Bucket]:
-        bucket, index = [(bucket, index) for bucket in self.buckets for index in range(len(bucket.units))][number]
+        bucket, index = [(bucket, index) for bucket in self.every_unit for index in range(len(bucket.units))][number]
         chunk = tree_map(lambda array: np.asarray(array)[index], bucket)
         return chunk.units, chunk
 
@@ -120,7 +131,9 @@ class Quadrature(Integrator):
         return replace(self, buckets=(piece.arrays,)).refined(self.level)
 
     def refined(self, level: int) -> Self:
-        ladder = {bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets}
+        ladder = {
+            bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets + self.with_copies
+        }
         return replace(self, rules=ladder, rung=np.asarray(level))
 
     def anchored(self, model: Model, values: Values) -> Self:
@@ -141,15 +154,13 @@ class Quadrature(Integrator):
         rivalled = [np.zeros(bucket.units.shape, dtype=bool) for bucket in self.buckets]
         for rival in search.rivals([bucket.anchors for bucket in self.buckets]):
             rivalled[rival.piece] |= rival.matters
-        return sum(
-            int(np.sum(flags & (bucket.units >= 0))) for flags, bucket in zip(rivalled, self.buckets, strict=True)
-        )
+        return int(sum(bucket.counted(flags).sum() for flags, bucket in zip(rivalled, self.buckets, strict=True)))
 
     def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
         def log_integrals(chunk: Bucket) -> Array:
             return quadrature.log_integral(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
 
-        return self._summed(log_integrals, model.layout.batch_shape(values))
+        return _summed(self.buckets, log_integrals, model.layout.batch_shape(values))
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         return model.constant + log_prior(model, values) + self.units.population(values) + sums[..., 0], values
@@ -160,7 +171,7 @@ class Quadrature(Integrator):
         def log_densities(chunk: Bucket) -> Array:
             return self.units.joint(values, model.priors, chunk.data, effects[jnp.abs(chunk.units)].T)
 
-        return self.from_sums(model, values, self._summed(log_densities, ()), effects)[0]
+        return self.from_sums(model, values, _summed(self.every_unit, log_densities, ()), effects)[0]
 
     def effect_moments(self, model: Model, values: Values, chunk: Bucket) -> tuple[Array, Array]:
         mean, cov = quadrature.moments(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
@@ -188,29 +199,35 @@ class Quadrature(Integrator):
         start = np.broadcast_to(chunk.anchors[..., None, None], (*chunk.anchors.shape, 1, *batch))
         return density, quadrature.unit_modes(density, start)
 
-    def _summed(self, by_unit: Callable[[Bucket], Array], batch: tuple[int, ...]) -> Array:
-        def of_chunk(chunk: Bucket) -> Array:
-            total = xp.where(with_spare_axes(chunk.units >= 0, 2 * len(batch)), by_unit(chunk), 0).sum(axis=0)
-            return total.reshape(*batch, 1)
-
-        zero = (np if batch else jnp).zeros((*batch, 1))
-        return sum(sum_over_chunks(of_chunk, bucket, zero) for bucket in self.buckets)
-
     def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))
 
 
 def hierarchy(
-    population: Model, units: Units, buckets: list[Bucket], cells: list[int], *, on_numpy: bool = False
+    population: Model,
+    units: Units,
+    buckets: Sequence[Bucket],
+    cells: Sequence[int],
+    with_copies: Sequence[Bucket] = (),
+    *,
+    on_numpy: bool = False,
 ) -> Model:
     """`cells` are the padded rows of each bucket."""
     work = sum(work_of(count, bucket.dimensions) for bucket, count in zip(buckets, cells, strict=True))
-    return replace(population, integrator=Quadrature(units, tuple(buckets), {}, 0, work, on_numpy).refined(0))
+    integrator = Quadrature(units, tuple(buckets), tuple(with_copies), {}, 0, work, on_numpy)
+    return replace(population, integrator=integrator.refined(0))
 
 
 def work_of(cells: int, dimensions: int) -> int:
     """The nodes of the coarsest rule and the steps of Newton's method, in each cell."""
     return cells * (3 ** min(dimensions, 6) + 10 * dimensions)
+
+
+def _summed(buckets: Sequence[Bucket], by_unit: Callable[[Bucket], Array], batch: tuple[int, ...]) -> Array:
+    def of_chunk(chunk: Bucket) -> Array:
+        return chunk.counted(by_unit(chunk)).sum(axis=0).reshape(*batch, 1)
+
+    return sum(sum_over_chunks(of_chunk, bucket, (np if batch else jnp).zeros((*batch, 1))) for bucket in buckets)
 
 
 def _data(model: Model, values: Values, chunk: Bucket) -> Any:

@@ -45,14 +45,13 @@ def _of_chunk(model: Model, coordinates: Coordinates, point: Array, chunk: Bucke
 
     modes = quadrature.unit_modes(density, chunk.anchors)
     log_integrals = quadrature.log_integral(density, modes, rule)
-    is_real = chunk.units >= 0
 
     def add_node(index: Array, carried: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         effects, slopes = carried
         log_density, slopes_of = jax.vjp(lambda prepared: of_effects(effects, *prepared), prepared)
-        weights = is_real * jnp.exp(log_density + modes.log_volume + rule.log_weights[index] - log_integrals)
+        weights = chunk.counted(jnp.exp(log_density + modes.log_volume + rule.log_weights[index] - log_integrals))
         return modes.at(rule.nodes[index + 1, :, None]), jax.tree.map(jnp.add, slopes, slopes_of(weights)[0])
 
     start = modes.at(rule.nodes[0, :, None]), jax.tree.map(jnp.zeros_like, prepared)
     slopes = jax.lax.fori_loop(0, wanted * rule.count, add_node, start)[1]
-    return jnp.append(jnp.where(is_real, log_integrals, 0).sum(), pull_back(slopes)[0])
+    return jnp.append(chunk.counted(log_integrals).sum(), pull_back(slopes)[0])

@@ -6,8 +6,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy import special, stats
 
+from distsens.latent.moments import effect_moments
 from distsens.models.charts import centred_at
+from distsens.models.protocols import log_prior
 from distsens.numerics.compiled import kernel
 from tests.distributions.families.test_regressions import DATA, problem_of
 from tests.helpers import quick_for
@@ -68,6 +71,28 @@ def test_a_point_with_no_density_spoils_no_other():
     with np.errstate(all="ignore"):
         log_densities, _ = model.collapsed(values, np.zeros((3, 0)))
     assert np.isnan(log_densities[1]) and np.isfinite(log_densities[0]) and log_densities[0] == log_densities[2]
+
+
+def test_like_units_are_integrated_once_and_counted_in_full():
+    rng = np.random.default_rng(0)
+    unit = np.arange(900) // 3
+    data = {"unit": unit, "x": rng.permuted(np.tile([0.0, 1, 2], (300, 1)), axis=1).ravel(), "arm": unit % 2}
+    data["y"] = rng.binomial(1, 0.4, 900)
+    merged = problem_of(data, "y ~ x + arm + (1 | unit)", family="bernoulli").model.refined(5)
+    assert sum(np.sum(bucket.units >= 0) for bucket in merged.integrator.buckets) == 2 * 2**3
+    coef, variance = np.array([0.2, -0.5, 0.7]), 1.3
+    values = {"coef": coef[None], "cov": np.full((1, 1, 1), variance)}
+
+    effects = np.linspace(-8, 8, 801)
+    eta = (coef[0] + coef[1] * data["x"] + coef[2] * data["arm"])[:, None] + effects
+    of_units = stats.bernoulli.pmf(data["y"][:, None], special.expit(eta)).reshape(300, 3, -1).prod(axis=1)
+    joint = of_units * stats.norm.pdf(effects, 0, variance**0.5)
+    expected = np.log(joint.sum(axis=1) * 0.02).sum() + log_prior(merged, values)
+    np.testing.assert_allclose(merged.collapsed(values, np.zeros((1, 0)))[0], expected, atol=1e-6, rtol=0)
+    moments = effect_moments(merged, merged.layout.report(values), 0)
+    np.testing.assert_allclose(
+        moments.mean[np.argsort(moments.unit), 0], joint @ effects / joint.sum(axis=1), atol=1e-6
+    )
 
 
 def test_small_fits_never_load_jax():

@@ -13,6 +13,7 @@ from distsens.latent import interweaving
 from distsens.latent.buckets import CALLS_IN_CELLS, COMPILING_IN_CELLS, Shape, fill_buckets, lay_out, plan_buckets
 from distsens.latent.exact import ReducedUnits, UnitShape
 from distsens.latent.hierarchy import Bucket, hierarchy, work_of
+from distsens.latent.like_units import copies_of_units
 from distsens.latent.linear_units import Chunk, LinearUnits
 from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import SLIGHT_WORK
@@ -66,9 +67,17 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
         ranks = pooled.summaries.ranks
     by_observation = observation_places(fitted.design)
     codes, alternatives = fitted.groupings[0].units.codes[by_observation[0]], len(by_observation)
-    on_numpy = not fitted.whole and work_of(by_observation.size, term.width + extra) < SLIGHT_WORK
-    buckets, cells = [], []
-    for shape in _shapes(fitted, term, alternatives * np.bincount(codes), ranks, on_numpy):
+    sizes = alternatives * np.bincount(codes)
+    copies = copies_of_units(fitted, by_observation, codes)
+    every_unit = np.arange(len(sizes))
+    summed = every_unit if copies is None else np.flatnonzero(copies)
+    on_numpy = not fitted.whole and work_of(int(sizes[summed].sum()), term.width + extra) < SLIGHT_WORK
+
+    def buckets_of(units: np.ndarray) -> list[Bucket]:
+        shapes = _shapes(fitted, term, sizes[units], ranks[units], on_numpy)
+        return [bucket_of(shape._replace(units=units[shape.units])) for shape in shapes]
+
+    def bucket_of(shape: Shape) -> Bucket:
         shape = shape._replace(rows=shape.rows // alternatives)
         members, observations = lay_out(shape, codes, alternatives)
         places = np.where(observations >= 0, by_observation[:, observations], -1)
@@ -81,9 +90,15 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
             reduce = np.moveaxis(axes @ np.linalg.inv(whiten), 1, -1)
         chunks_first = tree_map(lambda array: np.moveaxis(array, -3, 0).copy(), rows)
         anchors = np.zeros((len(members), shape.dimensions + extra, members.shape[1]))
-        buckets.append(Bucket(members, anchors, Chunk(chunks_first, reduce)))
-        cells.append(places.size)
-    return hierarchy(population, LinearUnits(fitted.regression, term), buckets, cells, on_numpy=on_numpy)
+        return Bucket(members, anchors, Chunk(chunks_first, reduce))
+
+    buckets = buckets_of(summed)
+    cells = [bucket.data.rows.offset.size for bucket in buckets]
+    with_copies = []
+    if copies is not None:
+        buckets = [replace(bucket, copies=copies[bucket.units]) for bucket in buckets]
+        with_copies = buckets_of(every_unit)
+    return hierarchy(population, LinearUnits(fitted.regression, term), buckets, cells, with_copies, on_numpy=on_numpy)
 
 
 def shapes_of_shards(fitted: Fitted) -> list[Shape]:
