@@ -71,6 +71,7 @@ class Quadrature(Integrator):
     units: Units
     buckets: tuple[Bucket, ...]  # those that are summed over, in which one unit may stand for all that are like it
     with_copies: tuple[Bucket, ...]  # every unit, if `buckets` lacks some
+    twins: Array | None  # and then the unit that stands for each
     rules: dict[int, rules.Rule]
     rung: Any  # the level, as an array so that a change of it compiles nothing
     cost: int = static()
@@ -110,6 +111,9 @@ class Quadrature(Integrator):
     @property
     def chunk_units(self) -> list[np.ndarray]:
         return [units for bucket in self.every_unit for units in np.asarray(bucket.units)]
+
+    def without_copies(self) -> tuple[Self, np.ndarray | None]:
+        return replace(self, with_copies=(), twins=None), self.twins
 
     def chunk(self, number: int) -> tuple[np.ndarray, Bucket]:
         bucket, index = [(bucket, index) for bucket in self.every_unit for index in range(len(bucket.units))][number]
@@ -209,12 +213,13 @@ def hierarchy(
     buckets: Sequence[Bucket],
     cells: Sequence[int],
     with_copies: Sequence[Bucket] = (),
+    twins: np.ndarray | None = None,
     *,
     on_numpy: bool = False,
 ) -> Model:
     """`cells` are the padded rows of each bucket."""
     work = sum(work_of(count, bucket.dimensions) for bucket, count in zip(buckets, cells, strict=True))
-    integrator = Quadrature(units, tuple(buckets), tuple(with_copies), {}, 0, work, on_numpy)
+    integrator = Quadrature(units, tuple(buckets), tuple(with_copies), twins, {}, 0, work, on_numpy)
     return replace(population, integrator=integrator.refined(0))
 
 

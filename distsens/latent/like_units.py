@@ -9,8 +9,8 @@ TRIAL = 2000  # observations
 WORTHWHILE = 0.75  # the largest share of the rows that may be left
 
 
-def copies_of_units(fitted: Fitted, places: np.ndarray, codes: np.ndarray) -> np.ndarray | None:
-    """For the first unit of each kind, how many units are of that kind, and zero for the rest; or None if few repeat.
+def twins_of_units(fitted: Fitted, places: np.ndarray, codes: np.ndarray) -> np.ndarray | None:
+    """For each unit, the first that has the same rows; or None if few repeat.
 
     `places` are the rows of each observation, and `codes` its unit.
     """
@@ -19,9 +19,9 @@ def copies_of_units(fitted: Fitted, places: np.ndarray, codes: np.ndarray) -> np
         return None
     of_units = np.zeros(codes.max() + 1, np.uint64)
     np.add.at(of_units, codes, _hashes(fitted, places))  # a sum, since the order of a unit's rows does not matter
-    _, firsts, counts = np.unique(of_units, return_index=True, return_counts=True)
-    copies = np.bincount(firsts, counts, len(of_units))
-    return copies if np.mean(copies[codes] > 0) <= WORTHWHILE else None
+    _, firsts, kinds = np.unique(of_units, return_index=True, return_inverse=True)
+    twins = firsts[kinds]
+    return twins if np.mean(twins[codes] == codes) <= WORTHWHILE else None
 
 
 def _hashes(fitted: Fitted, places: np.ndarray) -> np.ndarray:

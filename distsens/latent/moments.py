@@ -14,7 +14,7 @@ from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import kernel, on_device, row_kernel
 from distsens.numerics.lazy_jax import jax, jnp
 
-PROBE_DRAWS, FEWEST_DRAWS = 3, 250
+PROBE_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 3, 250, 1000
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
 PROBE_NODES = 3500
 SETTLED = 0.015
@@ -78,7 +78,7 @@ def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[Effec
             break
     level = next((level for level in range(lowest, reference) if not gap(level, reference) > SETTLED), reference)
     cost = rules.node_count(dimensions, level) / rules.node_count(dimensions, model.integrator.level)
-    stride = max(1, min(int(cost / 2), len(draws) // FEWEST_DRAWS))
+    stride = max(1, int(len(draws) / np.clip(2 * MOST_DRAWS / cost, FEWEST_DRAWS, MOST_DRAWS)))
     return effect_moments(model.refined(level), draws[::stride], number), error
 
 

@@ -4,7 +4,7 @@ Effects are named by their `places` in the model's flat vector. `draws` are rows
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,9 +18,11 @@ from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import kernel, on_device, row_kernel
 from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
+from distsens.numerics.trees import leaves
 
 EFFECTS_A_CALL = 2_000_000
 DRAWS_A_CALL = 100
+NUMBERS_A_BATCH = 2_000_000  # of a chunk's data, times the draws
 VALUES_A_BATCH = 10_000_000
 
 
@@ -72,11 +74,18 @@ class EffectsByChunk(EffectSource):
 
     @property
     def chunk_count(self) -> int:
-        return self.model.integrator.chunk_count
+        """That of `moments`, which are worked out once for like units."""
+        return self.model.integrator.without_copies()[0].chunk_count
 
     def moments(self, draws: np.ndarray, chunk: int) -> Moments:
-        by_unit, error = settled_moments(self.model, draws, chunk)
-        return Moments(self._places(by_unit.unit), np.reshape(by_unit[1:], (4, -1)), error)
+        integrator, twins = self.model.integrator.without_copies()
+        (units, *moments), error = settled_moments(replace(self.model, integrator=integrator), draws, chunk)
+        if twins is not None:
+            slots = np.full(len(twins), -1)
+            slots[units] = np.arange(len(units))
+            units = np.flatnonzero(slots[twins] >= 0)
+            moments = [moment[slots[twins[units]]] for moment in moments]
+        return Moments(self._places(units), np.reshape(moments, (4, -1)), error)
 
     def batches(self, draw_count: int) -> list[np.ndarray]:
         """All the places, in the pieces that are cheapest to draw."""
@@ -169,7 +178,8 @@ def _chunk_draws(model: Model, draws: np.ndarray, chunk: Any, stream: Stream) ->
     if not model.is_slight:
         return np.asarray(_compiled_chunk_draws(model, draws, chunk, stream.key_data()))
     rng = stream.generator()
-    batches = np.array_split(draws, -(-len(draws) // model.batch_size))
+    size = max(1, NUMBERS_A_BATCH // sum(array.size for array in leaves(chunk)))
+    batches = np.array_split(draws, -(-len(draws) // size))
     return np.concatenate([_at_draws(on_device(model), batch, chunk, rng) for batch in batches])
 
 

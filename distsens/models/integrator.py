@@ -127,6 +127,10 @@ class Integrator:
         """The chunk's units, with -1 for padding, and its data."""
         raise NotImplementedError
 
+    def without_copies(self) -> tuple[Self, np.ndarray | None]:
+        """The integrator whose chunks hold one unit of each kind; and, if that drops any, each unit's twin in them."""
+        return self, None
+
     def pieces(self) -> list[Piece]:
         raise NotImplementedError
 

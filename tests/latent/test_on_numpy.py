@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from distsens.latent.moments import effect_moments
+from distsens.latent.sources import integrated_effects
 from distsens.models.charts import centred_at
 from distsens.models.protocols import log_prior
 from distsens.numerics.compiled import kernel
+from distsens.numerics.streams import Stream
 from tests.distributions.families.test_regressions import DATA, problem_of
 from tests.helpers import quick_for
 
@@ -89,10 +90,13 @@ def test_like_units_are_integrated_once_and_counted_in_full():
     joint = of_units * stats.norm.pdf(effects, 0, variance**0.5)
     expected = np.log(joint.sum(axis=1) * 0.02).sum() + log_prior(merged, values)
     np.testing.assert_allclose(merged.collapsed(values, np.zeros((1, 0)))[0], expected, atol=1e-6, rtol=0)
-    moments = effect_moments(merged, merged.layout.report(values), 0)
-    np.testing.assert_allclose(
-        moments.mean[np.argsort(moments.unit), 0], joint @ effects / joint.sum(axis=1), atol=1e-6
-    )
+    source = integrated_effects(merged)
+    draws = np.tile(merged.layout.report(values), (400, 1))
+    places, moments, _ = source.moments(draws[:1], 0)
+    np.testing.assert_array_equal(places, np.arange(300))
+    np.testing.assert_allclose(moments[0], joint @ effects / joint.sum(axis=1), atol=1e-5)
+    standard = (source.draw(places, draws, Stream(0)) - moments[0][:, None]) / moments[1][:, None]
+    assert abs(standard.mean(axis=0).std() * 300**0.5 - 1) < 4.5 / 800**0.5  # twins are drawn independently
 
 
 def test_small_fits_never_load_jax():

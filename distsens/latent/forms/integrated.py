@@ -13,7 +13,7 @@ from distsens.latent import interweaving
 from distsens.latent.buckets import CALLS_IN_CELLS, COMPILING_IN_CELLS, Shape, fill_buckets, lay_out, plan_buckets
 from distsens.latent.exact import ReducedUnits, UnitShape
 from distsens.latent.hierarchy import Bucket, hierarchy, work_of
-from distsens.latent.like_units import copies_of_units
+from distsens.latent.like_units import twins_of_units
 from distsens.latent.linear_units import Chunk, LinearUnits
 from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import SLIGHT_WORK
@@ -68,9 +68,9 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
     by_observation = observation_places(fitted.design)
     codes, alternatives = fitted.groupings[0].units.codes[by_observation[0]], len(by_observation)
     sizes = alternatives * np.bincount(codes)
-    copies = copies_of_units(fitted, by_observation, codes)
+    twins = twins_of_units(fitted, by_observation, codes)
     every_unit = np.arange(len(sizes))
-    summed = every_unit if copies is None else np.flatnonzero(copies)
+    summed = every_unit if twins is None else np.unique(twins)
     on_numpy = not fitted.whole and work_of(int(sizes[summed].sum()), term.width + extra) < SLIGHT_WORK
 
     def buckets_of(units: np.ndarray) -> list[Bucket]:
@@ -95,10 +95,12 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
     buckets = buckets_of(summed)
     cells = [bucket.data.rows.offset.size for bucket in buckets]
     with_copies = []
-    if copies is not None:
+    if twins is not None:
+        copies = np.bincount(twins).astype(float)
         buckets = [replace(bucket, copies=copies[bucket.units]) for bucket in buckets]
         with_copies = buckets_of(every_unit)
-    return hierarchy(population, LinearUnits(fitted.regression, term), buckets, cells, with_copies, on_numpy=on_numpy)
+    units = LinearUnits(fitted.regression, term)
+    return hierarchy(population, units, buckets, cells, with_copies, twins, on_numpy=on_numpy)
 
 
 def shapes_of_shards(fitted: Fitted) -> list[Shape]:
