@@ -37,7 +37,7 @@ from distsens.runs.results.result import Run, pilot_ess_of
 from distsens.runs.results.stored_rows import stored_rows
 from distsens.runs.shards.stored import reopened, sampled_problem, with_all_rows
 
-CELLS_A_BLOCK, CELLS_A_PART = 1e6, 5e7
+CELLS_A_BLOCK, CELLS_A_PART = 2.7e5, 5e7
 
 
 @dataclass(frozen=True)

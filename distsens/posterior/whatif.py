@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.distributions.parameters import Precision, in_support
+from distsens.distributions.priors.base import Prior
 from distsens.errors import InputError
 from distsens.inputs.job.reader import validated
 from distsens.inputs.job.schema import PriorsFile
@@ -16,7 +17,7 @@ from distsens.inputs.job.settings import Priors, changed
 from distsens.inputs.job.stated import ELEMENTWISE
 from distsens.numerics.compiled import jax_settings
 from distsens.numerics.draws import WIDTH, Draws
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.trees import tree_map
 from distsens.posterior.posterior import stored_draws
 from distsens.runs.estimates.other_priors import lifts_a_wall
 from distsens.runs.estimates.stored_priors import attached_priors, log_densities, log_mass_kept
@@ -155,10 +156,15 @@ def _log_ratios(
             total -= log_densities(first, values)
         elif key != subject.name and "precision" in key:
             total += 1.5 * np.log(values)  # flat elsewhere is uniform on what it was stated on: here, on sigma
-        same_form &= len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
+        same_form &= _form(first) == _form(second)
         if same_form:
             slopes.append(first.score(values) @ (second.hyperparameters() - first.hyperparameters()))
     return total, np.sum(slopes, axis=0) if same_form else None
+
+
+def _form(prior: Prior) -> str:
+    """Its class and those of its parts, without their numbers."""
+    return repr(tree_map(lambda _: 0, prior))
 
 
 def _coefficients(attached: list[Attached], names: list[str]) -> list[str]:

@@ -11,7 +11,9 @@ from typing import Any
 import matplotlib.style
 import pyarrow as pa
 import pyarrow.compute as pc
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 
 from distsens.errors import InputError
 from distsens.files import whole_file
@@ -111,10 +113,18 @@ def _start(path: Path) -> bytes:
         return file.read(600)
 
 
+def _lay_out(figure: Figure) -> None:
+    """Plain panels take one pass. Left to itself, Matplotlib would measure every label four times."""
+    is_intricate = figure.legends or any(one.get_label() == "<colorbar>" or one.name == "polar" for one in figure.axes)
+    figure.set_layout_engine(None)
+    (ConstrainedLayoutEngine(h_pad=0.08) if is_intricate else TightLayoutEngine(pad=0.5)).execute(figure)
+
+
 def _picture(plot: Callable[..., Any], result: Run | pa.Table) -> str:
-    figure, sink = Figure(), io.BytesIO()
+    figure, sink = FigureCanvasSVG(Figure(dpi=72)).figure, io.BytesIO()
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         plot(result, figure=figure)
+        _lay_out(figure)
         figure.savefig(sink, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return "data:image/svg+xml;base64," + base64.b64encode(sink.getvalue()).decode()

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
 
 from distsens.numerics.draws import Draws
 from distsens.sensitivity.reweight import weigh
@@ -17,6 +16,7 @@ from distsens.sensitivity.subjects import Subject
 LARGEST_TAIL_ERROR = 0.3  # of the chance beyond an end of the interval, as a share of that chance
 LENGTHS = np.geomspace(0.01, 1e5, 57)  # in the prior's own sds
 FAN = 16
+STRIDE = 4  # of a first look along a ray
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,21 @@ def tipping_points(
     negative = 1.0 * (draws.values[:, columns] < 0)
     before = holds_zero(negative.mean(axis=0), tail)
     found: list[list[tuple[float, bool, _Ray, int]]] = [[] for _ in columns]
-    for ray in _rays(subjects, draws.values[:, columns]):
-        rows = ray.rows(LENGTHS)
-        shares = softmax(ray.subject.log_ratios(rows), axis=1)
-        below = shares @ negative
-        tipped = np.logical_and.accumulate(shares.max(axis=1) < 0.2)[:, None] & (
+    can_tip = negative.any(axis=0) & ~negative.all(axis=0)  # no weights give what no draw has
+    for ray in _rays(subjects, draws.values[:, columns]) if can_tip.any() else ():
+        if not len(steps := _steps_that_may_tip(ray, negative, tail)):
+            continue
+        rows = ray.rows(LENGTHS[steps])
+        below, is_usable = _below_zero(ray, rows, negative)
+        tipped = is_usable[:, None] & (
             (holds_zero(below, tail) != before) | (np.abs(below - negative.mean(axis=0)) > 1 - 2 * tail)
         )
         if not tipped.any():  # as on most rays, which so need no distances
             continue
-        affinities = ray.subject.prior.log_affinities(rows)
-        tipped &= np.logical_and.accumulate(np.isfinite(affinities))[:, None]
+        affinities = ray.subject.prior.log_affinities(ray.rows(LENGTHS[: steps[-1] + 1]))
+        tipped &= np.logical_and.accumulate(np.isfinite(affinities))[steps, None]
         for column in np.flatnonzero(tipped.any(axis=0)).tolist():
-            step = int(np.argmax(tipped[:, column]))
+            step = int(steps[np.argmax(tipped[:, column])])
             found[column].append((-affinities[step - 1] if step else 0.0, np.count_nonzero(ray.step) == 1, ray, step))
     tips = []
     for column, candidates in enumerate(found):
@@ -90,6 +92,25 @@ class _Ray:
         return np.where(self.subject.prior.positive(), base * np.exp(2 * np.arcsinh(moves / base / 2)), base + moves)
 
 
+def _below_zero(ray: _Ray, rows: np.ndarray, negative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's probability of being below zero under each row, and whether the weights have held out so far."""
+    weights = ray.subject.log_ratios(rows)
+    weights -= weights.max(axis=1, keepdims=True)
+    totals = np.exp(weights, out=weights).sum(axis=1)
+    return weights @ negative / totals[:, None], np.logical_and.accumulate(totals > 5)
+
+
+def _steps_that_may_tip(ray: _Ray, negative: np.ndarray, tail: float) -> np.ndarray:
+    """A first look finds where some probability is a quarter of the way to tipping, and where the weights fail."""
+    below, is_usable = _below_zero(ray, ray.rows(LENGTHS[::STRIDE]), negative)
+    first = negative.mean(axis=0)
+    margins = np.minimum(np.abs(first - tail), np.abs(first - 1 + tail))
+    is_notable = ~np.all(np.abs(below - first) < margins / 4, axis=1) | ~is_usable
+    if not is_notable.any():
+        return np.zeros(0, int)
+    return np.arange(len(LENGTHS))[STRIDE * max(0, int(np.argmax(is_notable)) - 1) : STRIDE * int(is_usable.sum()) + 1]
+
+
 def _rays(subjects: Sequence[Subject], coefficients: np.ndarray) -> Iterator[_Ray]:
     for whole in subjects:
         for subject in whole.parts() or [whole]:
@@ -112,9 +133,9 @@ def _rays(subjects: Sequence[Subject], coefficients: np.ndarray) -> Iterator[_Ra
 def _refined(ray: _Ray, step: int, negative: np.ndarray, draws: Draws, tail: float) -> Tip | None:
     """By bisection within the step that tipped. None if the weights cannot be trusted there."""
     low, high, first = LENGTHS[step - 1] if step else 0.0, LENGTHS[step], negative.mean()
-    for _ in range(10):
+    for _ in range(8):
         middle = (low + high) / 2
-        below = softmax(ray.subject.log_ratios(ray.rows(np.array([middle])))[0]) @ negative
+        below = _below_zero(ray, ray.rows(np.array([middle])), negative[:, None])[0].item()
         same_side = np.array_equal(*(np.digitize(share, [tail, 1 - tail]) for share in (below, first)))
         low, high = (middle, high) if same_side else (low, middle)
     rows = ray.rows(np.array([high]))

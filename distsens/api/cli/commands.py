@@ -1,8 +1,5 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
-import atexit
-import gc
-
 import typer
 
 from distsens.api.cli import choice, comparison, files, fitting, paper, priors, questions
@@ -20,9 +17,6 @@ app = typer.Typer(
 @app.callback()
 def _prepare() -> None:
     stop_on_signals()
-    # Importing and tracing make a million objects that live to the end. Searching them for cycles takes a second.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
 
 
 for topic in (fitting, questions, choice, priors, comparison, paper, files):

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy
 from scipy import special
 
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working, beyond_limit
@@ -60,7 +59,8 @@ class Binomial(Family):
         return rng.binomial(seen.size.astype(int), LINKS[self.link].chance(eta))
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
-        return scipy.stats.binom.cdf(seen.y, seen.size, LINKS[self.link].chance(eta))
+        between = special.betaincc(seen.y + 1, seen.size - seen.y, LINKS[self.link].chance(eta))
+        return np.where(seen.y < 0, 0.0, np.where(seen.y >= seen.size, 1.0, between))
 
 
 class Bernoulli(Binomial):

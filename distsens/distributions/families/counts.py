@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy
 from scipy import special
 
 from distsens.distributions.families.base import SHAPE, Family, Linked, Observed, Sample, Working
@@ -56,7 +55,7 @@ class Poisson(Family):
         return rng.poisson(np.exp(np.minimum(eta, 41.0)))
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
-        return scipy.stats.poisson.cdf(seen.y, np.exp(eta))
+        return np.where(seen.y < 0, 0.0, special.pdtr(seen.y, np.exp(eta)))
 
 
 class NegativeBinomial(Poisson):

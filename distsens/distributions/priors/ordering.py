@@ -24,7 +24,7 @@ def log_chance_of_order(prior: Any) -> float:
     below, total = np.ones(len(grid)), 0.0  # the chance that the entries so far ascend and are below each point
     for position in range(size):
         density = np.exp(prior.entry(position).log_pdf(grid))
-        below = scipy.integrate.cumulative_trapezoid(below * density, grid, initial=0)
+        below = np.append(0, np.cumsum(np.convolve(below * density, [0.5, 0.5], "valid") * np.diff(grid)))
         chance = max(below[-1], 1e-300)
         below, total = below / chance, total + np.log(chance)
     return float(total)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.stats import qmc
 
 from distsens.errors import InputError, quoted, suggestion
 from distsens.inputs.columns import Columns
@@ -124,7 +123,7 @@ class Audience:
         ends = np.cumsum([means.shape[-1] for _, means, _ in by_term])
         rotations, triangles = np.linalg.qr(rng.standard_normal((draws, ends[-1], ends[-1])))
         rotations *= np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]
-        points = qmc.MultivariateNormalQMC(np.zeros(ends[-1]), seed=rng)
+        points = scipy.stats.qmc.MultivariateNormalQMC(np.zeros(ends[-1]), seed=rng)
         normals, shifts = points.random(1 << (len(self.members) - 1).bit_length()), rng.random(draws)
         for members in np.array_split(np.arange(len(self.members)), 1 + len(self.members) // 256):
             parts = zip(

@@ -1,7 +1,7 @@
 """How each effect is spread over the population of households. No label of a mixture's components enters."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from distsens.errors import InputError
 from distsens.inputs.surveys.constraints import totals_of
@@ -30,7 +30,7 @@ def densities(study: Study) -> Quantities:
         mean, sd = centre[:, None] + means[..., total.effect], sds[..., total.effect]
         whole_sd = np.sqrt(np.sum(weights * (sd**2 + means[..., total.effect] ** 2), axis=1))
         grid = np.median(centre) + np.hypot(np.median(whole_sd), centre.std()) * SDS
-        columns.append(np.sum(weights[..., None] * stats.norm.pdf(grid, mean[..., None], sd[..., None]), axis=1))
+        columns.append(np.sum(weights[..., None] * scipy.stats.norm.pdf(grid, mean[..., None], sd[..., None]), axis=1))
         effects += [varying.terms[total.effect]] * len(grid)
         points += grid.tolist()
     names = [f"density of {effect} at {point:.4g}" for effect, point in zip(effects, points, strict=True)]

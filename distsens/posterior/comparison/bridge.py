@@ -9,19 +9,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse, stats
-from scipy.sparse import csgraph
+from scipy import sparse
 from scipy.special import expit, logsumexp
 
+from distsens.distributions.priors.normal import LOG_2PI
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
 from distsens.models.charts import Coordinates, centred_at
 from distsens.models.model import Model
 from distsens.models.protocols import can_redraw_effects, log_prior
-from distsens.numerics.arrays import Array
 from distsens.numerics.checks.chains import mean_ess
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.posterior.comparison.integrals import Integrals, Sets, contained_effects, drawn_for, sets_by, unit_codes
 from distsens.posterior.posterior import Part, Points, Posterior, posterior_of, with_draws
@@ -69,10 +66,14 @@ def bridged_evidence(result: Run, seed: int) -> tuple[float, float]:
     if len(early) < 4 * coordinates.size:
         raise Unmeasurable(f"it has too few draws for bridge sampling in {coordinates.size} dimensions")
     root = np.linalg.cholesky(np.atleast_2d(np.cov(early.T)))
-    proposal = stats.multivariate_normal(early.mean(axis=0), stats.Covariance.from_cholesky(root))
+
+    def log_proposal(points: np.ndarray) -> np.ndarray:
+        standard = np.linalg.solve(root, (points - early.mean(axis=0)).T)
+        return -np.sum(standard**2 + LOG_2PI, axis=0) / 2 - np.log(np.diag(root)).sum()
+
     seen = located(rows)
     proposed = early.mean(axis=0) + stream.generator().standard_normal(seen.shape) @ root.T
-    ratios = [log_densities(points, points is seen) - proposal.logpdf(points) for points in (seen, proposed)]
+    ratios = [log_densities(points, points is seen) - log_proposal(points) for points in (seen, proposed)]
     return bridge(*ratios)
 
 
@@ -133,19 +134,15 @@ def _tied_together(points: Points) -> np.ndarray:
     nodes = np.array([start + unit_codes(points, term) for term, start in enumerate(starts[:-1])])
     edges = np.tile(nodes[0], len(nodes)), nodes.ravel()
     links = sparse.coo_array((np.ones(nodes.size), edges), (starts[-1], starts[-1]))
-    return np.unique(csgraph.connected_components(links, directed=False)[1][nodes[0]], return_inverse=True)[1]
+    return np.unique(sparse.csgraph.connected_components(links, directed=False)[1][nodes[0]], return_inverse=True)[1]
 
 
 def _thinned(rows: np.ndarray, most: int) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
-@kernel
-def _population(model: Model, coordinates: Coordinates, points: Array) -> tuple[Array, Array]:
+@np.errstate(all="ignore")
+def _population(model: Model, coordinates: Coordinates, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log prior in these coordinates, and the points as draws."""
-
-    def of_point(point: Array) -> tuple[Array, Array]:
-        values, log_jacobian = coordinates.constrain(point)
-        return log_prior(model, values) + log_jacobian, model.layout.report(values)
-
-    return jax.vmap(of_point)(points)
+    values, log_jacobian = coordinates.constrain(points)
+    return log_prior(model, values) + log_jacobian, model.layout.report(values)

@@ -1,6 +1,5 @@
 """Normal rows: each row's density given the other rows, with the effects integrated out in closed form."""
 
-from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
@@ -34,44 +33,42 @@ def has_dependent_effects(posterior: Posterior) -> bool:
 
 def given_all_others(posterior: Posterior, observations: np.ndarray) -> np.ndarray:
     """The log densities as (observations, draws)."""
-    return np.asarray(_left_out(posterior.problem.model, posterior.draws, observations)).T
+    model = cast(RowwiseRegression, posterior.problem.model)
+    if not model.is_slight:
+        return np.asarray(_compiled_left_out(model, posterior.draws, observations)).T
+    batches = np.array_split(posterior.draws, -(-len(posterior.draws) // model.batch_size))
+    return np.concatenate([_left_out(model, draws, observations) for draws in batches]).T
+
+
+def _left_out(model: RowwiseRegression, draws: Array, observations: Array) -> Array:
+    integrator = cast(BlockElimination, model.integrator)
+    return integrator.left_out(model, model.layout.read(draws), model.rows, model.codes)[..., observations]
 
 
 @kernel
-def _left_out(model: RowwiseRegression, draws: Array, observations: Array) -> Array:
-    left_out = cast(BlockElimination, model.integrator).left_out
-    return jax.lax.map(
-        lambda draw: left_out(model, model.layout.read(draw), model.rows, model.codes)[observations], draws
-    )
+def _compiled_left_out(model: RowwiseRegression, draws: Array, observations: Array) -> Array:
+    return jax.lax.map(lambda draw: _left_out(model, draw, observations), draws)
 
 
-def given_their_units(posterior: Posterior, points: Points, units: Sets) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Gives some observations at a time, and their log densities as (observations, draws)."""
+def given_their_units(posterior: Posterior, points: Points, units: Sets) -> np.ndarray:
+    """The log densities as (observations, draws)."""
     covariances = posterior.fitted.regression.terms[0].independent_covariances(posterior.values)
     precisions, typical = np.moveaxis(np.linalg.inv(covariances), 0, -1), covariances.mean(axis=0)
-    width, draws = len(typical), len(covariances)
-    (all_columns,), _ = columns_of(posterior, points, units.observations)
-    no_effects = [np.zeros((LARGEST_UNIT, width, 1))]
+    ((columns,),), _ = columns_of(posterior, points, units.observations)
+    block = posterior.block(points, units.observations, [np.zeros((1, len(typical), 1))], posterior.stream)
+    # The log density is a parabola in the predictor, so differences over any step are exact.
+    steps = np.sqrt(np.sum(columns @ typical * columns, axis=1))[None, :, None]
+    without_effects = block.log_likelihood()
+    (slope,), (curvature,) = Predictors(block, ()).derivatives(
+        0 * steps, np.where(steps > 0, steps, 1), without_effects
+    )
+    mean, variance = np.empty((2, *slope.shape))
     for size in np.unique(units.sizes):
-        alike, most = np.flatnonzero(units.sizes == size), LARGEST_UNIT // size
-        for positions in map(units.positions, np.split(alike, np.arange(most, len(alike), most))):
-            padded = np.resize(positions, LARGEST_UNIT)  # so that one shape is compiled
-            block = posterior.block(points, units.observations[padded], no_effects, posterior.stream)
-            columns = all_columns[0, padded]
-            # The log density is a parabola in the predictor, so differences over any step are exact.
-            steps = np.sqrt(np.sum(columns @ typical * columns, axis=1))[None, :, None]
-            steps, height = np.where(steps > 0, steps, 1), block.log_likelihood()
-            derivatives = Predictors(block, ()).derivatives(0 * steps, steps, height)
-            height, slope, curvature = (
-                part[: len(positions)].reshape(-1, size, draws)
-                for part in (height, derivatives[0][0], derivatives[1][0])
-            )
-            columns = columns[: len(positions)].reshape(-1, size, width)
-            mean, variance = _of_predictors(columns, slope, curvature, precisions)
-            # One over the wanted density is the mean of one over the row's, given all the rows of its unit.
-            score, kept = slope - curvature * mean, 1 - curvature * variance
-            densities = height + (mean * (slope + score) + np.log(kept) - score**2 * variance / kept) / 2
-            yield units.observations[positions], densities.reshape(-1, draws)
+        alike = units.positions(np.flatnonzero(units.sizes == size)).reshape(-1, size)
+        mean[alike], variance[alike] = _of_predictors(columns[alike], slope[alike], curvature[alike], precisions)
+    # One over the wanted density is the mean of one over the row's, given all the rows of its unit.
+    score, kept = slope - curvature * mean, 1 - curvature * variance
+    return without_effects + (mean * (slope + score) + np.log(kept) - score**2 * variance / kept) / 2
 
 
 def _of_predictors(

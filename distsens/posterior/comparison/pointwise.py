@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsens.posterior.comparison import normal_rows, psis
+from distsens.posterior.comparison import many_rows, normal_rows, psis
 from distsens.posterior.comparison.integrals import Drawn, Integrals, Sets, drawn_for, sets_by, unit_codes
 from distsens.posterior.comparison.integrand import integrable_widths
 from distsens.posterior.posterior import Part, Points, Posterior
+from distsens.posterior.stencil import Stencil
+from distsens.posterior.unit_nodes import batches_of_units
 
-CELLS_A_BLOCK, CELLS_KEPT = 2.7e5, 4e6
+CELLS_IN_CACHE, CELLS_KEPT = 1.3e5, 4e6
 # Pareto k is noisy, and the rows whose k is low by chance are those whose elpd is too high. So effects are integrated
 # out well below the usual limit, and most readily in small units, where that is cheap and most needed.
 SUSPECT_K, SUSPECT_K_IN_SMALL_UNITS, SMALL_UNIT = 0.5, 0.2, 4
@@ -27,7 +29,7 @@ LARGEST_UNIT = 500  # observations; the effects of a larger one are not why its 
 
 class Scored(NamedTuple):
     numbers: np.ndarray  # of the observations, or of the units
-    log_likelihood: np.ndarray
+    log_likelihood: np.ndarray  # at every draw; it is empty for rows that were interpolated
     scores: psis.Scores
     integrated: np.ndarray
 
@@ -69,6 +71,20 @@ class Scorer:
             densities = integrals.anew(int(some[0])).log_marginals(sets, True, seen=self.held is None)
             yield Scored(some, densities, self._scores(densities), np.full(len(some), is_integrable))
 
+    @cached_property
+    def stencil(self) -> Stencil | None:
+        return many_rows.stencil_for(self.posterior, self.points) if self.held is None else None
+
+    def scores_by_row(self, part: Part) -> Iterator[Scored]:
+        """As `by_row`, for a caller who does not need the log likelihoods."""
+        is_left = np.ones(self.points.places.shape[1], bool)
+        if self.stencil:
+            for some, scores in many_rows.interpolated(self.posterior, self.points, part.observations, self.stencil):
+                is_left[some] = False
+                yield Scored(some, np.empty(0), scores, np.full(len(some), bool(self.units)))
+        if len(rest := part.observations[is_left[part.observations]]):
+            yield from self.by_row(part._replace(observations=rest))
+
     def by_row(self, part: Part) -> Iterator[Scored]:
         rest = part.observations
         if self.held is None and normal_rows.has_dependent_effects(self.posterior):
@@ -78,17 +94,19 @@ class Scorer:
         if self.held is None and normal_rows.has_closed_form(self.posterior, self.points, rest):
             units = self.points.units(0, rest)
             small = self.units[0].sizes[units] <= normal_rows.LARGEST_UNIT
-            sets, rest = self.units[0].take(np.unique(units[small])), rest[~small]
-            for some, densities in (
-                normal_rows.given_their_units(self.posterior, self.points, sets) if small.any() else ()
+            rows, rest = rest[small], rest[~small]
+            for batch in batches_of_units(
+                self.posterior, self.points, rows, CELLS_IN_CACHE / len(self.posterior.draws)
             ):
-                yield Scored(some, densities, self._scores(densities), np.ones(len(some), bool))
+                sets = Sets(batch.observations, np.bincount(batch.owners))
+                densities = normal_rows.given_their_units(self.posterior, self.points, sets)
+                yield Scored(batch.observations, densities, self._scores(densities), np.ones(len(densities), bool))
         if not len(rest):
             return
         drawn = drawn_for(self.posterior, self.points, part._replace(observations=self._with_their_units(rest)))
         for some in self._pieces(rest, CELLS_KEPT):
             blocks = [
-                drawn.log_likelihood(block) for block in self._pieces(some, CELLS_A_BLOCK / len(self.points.places))
+                drawn.log_likelihood(block) for block in self._pieces(some, CELLS_IN_CACHE / len(self.points.places))
             ]
             scores = psis.Scores(*np.hstack([self._scores(block) for block in blocks]))
             scored = Scored(some, np.concatenate(blocks), scores, np.zeros(len(some), bool))
@@ -146,5 +164,5 @@ class Scorer:
         return psis.left_out(log_likelihood) if self.held is None else psis.held_out(log_likelihood)
 
     def _pieces(self, numbers: np.ndarray, cells: float) -> list[np.ndarray]:
-        size = max(256, 2 ** int(math.log2(cells / len(self.posterior.draws))))
+        size = max(16, 2 ** int(math.log2(cells / len(self.posterior.draws))))
         return np.split(numbers, np.arange(size, len(numbers), size))

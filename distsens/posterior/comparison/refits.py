@@ -18,7 +18,7 @@ from distsens.inputs.sources import Source
 from distsens.latent.forms.kinds import KINDS
 from distsens.models.problem import Fitted
 from distsens.models.terms.folded import Folded, folded
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.trees import leaves
 from distsens.posterior.posterior import Points, Posterior, with_terms_folded
 from distsens.runs import inputs
 from distsens.runs.driver import prepare, solve
@@ -98,8 +98,8 @@ def _agree(some: Fitted, every: Fitted, kept: np.ndarray) -> bool:
     """Whether the rows that were kept have the same responses and columns in both."""
     if len(kept) != len(some.design.response):
         return False
-    one = jax.tree.leaves(some.regression.rows(some.design, some.groupings, np.arange(len(kept))[None]))
-    other = jax.tree.leaves(every.regression.rows(every.design, every.groupings, kept[None]))
+    one = leaves(some.regression.rows(some.design, some.groupings, np.arange(len(kept))[None]))
+    other = leaves(every.regression.rows(every.design, every.groupings, kept[None]))
     return len(one) == len(other) and all(
         np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
         for a, b in zip(one, other, strict=True)

@@ -3,8 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +39,7 @@ from distsens.posterior.questions.groups import (
     shares_within,
     shown,
 )
+from distsens.posterior.questions.many_rows import Summing, shortcuts
 from distsens.posterior.questions.nesting import Nest, grid_weights, nests_of
 from distsens.posterior.questions.predictors import Predictors
 from distsens.runs.results.result import Run, is_sharded, made_elsewhere
@@ -148,16 +148,18 @@ class AveragedRows:
                 groupings[units][term.group.name] = None
         return ", ".join([rows, *(UNITS_IN_WORDS[key].format(" and ".join(names)) for key, names in groupings.items())])
 
-    def averaged(self, by: Any, already_set: list[str], count: int, scenarios: Scenarios) -> tuple[Sums, Groups]:
+    def averaged(
+        self, by: Any, already_set: list[str], count: int, scenarios: Scenarios, *, relative: bool = False
+    ) -> tuple[Sums, Groups]:
         """Each scenario's average in each group, added up over the parts of the data. `count` is the number of
-        quantities that a group will have."""
+        quantities that a group will have. Only the differences between `relative` averages are right."""
         values, gaps = (defaultdict[tuple[Any, ...], Any](float) for _ in Sums._fields)
         weights, notes = Counter[tuple[Any, ...]](), []
         for part in self._parts():
             rows = part._rows(by, already_set, count)
             group_weights = np.bincount(rows.groups, rows.weights)
             shares = rows.weights / np.where(group_weights > 0, group_weights, 1)[rows.groups]
-            sums = part._sums(rows, shares, scenarios(rows))
+            sums = part._sums(rows, shares, list(scenarios(rows)), relative)
             for group, weight in enumerate(group_weights):
                 key = tuple(rows.labels[group].values())
                 values[key] += weight * sums.values[:, group]
@@ -219,19 +221,31 @@ class AveragedRows:
 
         return Rows(table, expectations, groups, labels, weights, codes, numbers)
 
-    def _sums(self, rows: Rows, weights: np.ndarray, scenarios: Iterable[tuple[Settings, Any]]) -> Sums:
-        design = rows.expectations.points.design
+    def _sums(self, rows: Rows, weights: np.ndarray, scenarios: list[tuple[Settings, Any]], relative: bool) -> Sums:
+        """All the scenarios are summed in one way, since they must share the draws of the effects."""
+        expectations, design = rows.expectations, rows.expectations.points.design
         # Even, so that both ends of a difference are in one pass, and are averaged over new units by one rule.
         size = 2 * max(1, int(CELLS_A_PASS / (design.fixed.values.size + 8 * len(design.response))) // 2)
-        built = (
-            (self._points(rows.table, settings), self._allowing_for_nests(rows, weights, settings) * factor)
-            for settings, factor in scenarios
-        )
-        values, gaps = [], []
-        for some in iter(lambda: list(islice(built, size)), []):
-            values.append(rows.expectations.sums(some, rows.groups))
-            gaps += [summed_gaps(gaps_of(rows.expectations, points), shares, rows.groups) for points, shares in some]
-        return Sums(np.concatenate(values), np.array(gaps))
+
+        @lru_cache(maxsize=1)
+        def built(start: int) -> list[tuple[Points, np.ndarray]]:
+            return [
+                (self._points(rows.table, settings), self._allowing_for_nests(rows, weights, settings) * factor)
+                for settings, factor in scenarios[start : start + size]
+            ]
+
+        def summed(summing: Summing) -> Sums | None:
+            values, gaps = [], []
+            for some in map(built, range(0, len(scenarios), size)):
+                if (sums := summing(some)) is None:
+                    return None
+                values.append(sums)
+                gaps += [summed_gaps(gaps_of(expectations, points), shares, rows.groups) for points, shares in some]
+            return Sums(np.concatenate(values), np.array(gaps))
+
+        exactly = partial(expectations.sums, groups=rows.groups, relative=relative and not self.averaging.balanced)
+        ways: list[Summing] = [*shortcuts(expectations, rows.groups), exactly]
+        return next(filter(None, map(summed, ways)))
 
     def _allowing_for_nests(self, rows: Rows, shares: np.ndarray, settings: Settings) -> np.ndarray:
         """A group that has no combination that occurs keeps them all, and its gaps then say if it is estimable."""

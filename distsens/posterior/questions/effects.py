@@ -74,7 +74,9 @@ class Averages:
         pairs = list(combinations(every, 2)) if pairwise else [(0, other) for other in every[1:]]
         scenarios = [(cell | {name: setting} | one_trial, 1.0) for cell in cells for setting in settings]
         count = len(cells) * max(len(pairs), len(settings))
-        means, groups = self.rows.averaged(by, [name, *cells[0]], count, lambda _: scenarios)
+        means, groups = self.rows.averaged(
+            by, [name, *cells[0]], count, lambda _: scenarios, relative=comparison == DIFFERENCE
+        )
         first, second = np.transpose(pairs)[:, None] + len(settings) * np.arange(len(cells))[:, None]
         contrasts = [_contrast(shown(settings[b]), shown(settings[a]), comparison) for a, b in pairs]
         labels = [{"column": name, "contrast": contrast} for contrast in contrasts]
@@ -110,7 +112,7 @@ class Averages:
                     ends = numbers, numbers + 1
                 yield from ((cell | {name: end} | fixed, 1 / (ends[1] - ends[0])) for end in ends)
 
-        means, groups = self.rows.averaged(by, list(cells[0]), len(cells), scenarios)
+        means, groups = self.rows.averaged(by, list(cells[0]), len(cells), scenarios, relative=comparison == DIFFERENCE)
         contrast = "slope" if comparison == DIFFERENCE else f"{comparison.replace('_', ' ')} for +1"
         labels = [{"column": name, "contrast": contrast}]
         lows = 2 * np.arange(len(cells))

@@ -15,7 +15,7 @@ from distsens.models.terms.base import MEAN, Term
 from distsens.numerics import rules
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
-from distsens.posterior.posterior import CELLS_A_BLOCK, Part, Points, Posterior
+from distsens.posterior.posterior import CELLS_A_BLOCK, Part, Points, Posterior, with_draws
 
 FITTED, TYPICAL, NEW = UNITS = ("fitted", "typical", "new")
 RESPONSE, LINK, CATEGORY = SCALES = ("response", "link", "category")
@@ -100,8 +100,15 @@ class Expectations:
             (block.places[0], values) if len(values) == 1 else (block.by_row(block.places), block.by_row(values)[None])
         )
 
-    def sums(self, scenarios: Sequence[tuple[Points, np.ndarray]], groups: np.ndarray) -> np.ndarray:
-        """(scenarios, groups, categories or one, draws). A scenario is the rows in some setting, and their weights."""
+    def sums(
+        self, scenarios: Sequence[tuple[Points, np.ndarray]], groups: np.ndarray, *, relative: bool = False
+    ) -> np.ndarray:
+        """(scenarios, groups, categories or one, draws). A scenario is the rows in some setting, and their weights.
+
+        If they are `relative`, only their differences between scenarios with the same weights are right.
+        """
+        if self.is_the_predictor:
+            return self._linear_sums(scenarios, groups, relative)[:, :, None]
         totals: np.ndarray | None = None
         for piece in self.pieces():
             for number, (points, weights) in enumerate(scenarios):
@@ -113,6 +120,40 @@ class Expectations:
                 totals[number, present] += np.stack([adding @ of_category for of_category in values], axis=1)
         assert totals is not None
         return totals
+
+    def _linear_sums(
+        self, scenarios: Sequence[tuple[Points, np.ndarray]], groups: np.ndarray, relative: bool
+    ) -> np.ndarray:
+        """The columns are summed before they meet the draws. Effects that cancel are not drawn at all."""
+        posterior, count = self.posterior, groups.max() + 1
+        totals = []
+        for points, weights in scenarios:
+            adding = sparse.csc_array((weights, groups, np.arange(len(groups) + 1)))
+            fixed = adding @ points.design.fixed.values
+            totals.append(fixed @ posterior.values["coef"].T + (adding @ points.design.offset)[:, None])
+        changes = [
+            (number, term, self.effect_columns(points, term) - relative * self.effect_columns(self.points, term))
+            for number, (points, _) in enumerate(scenarios)
+            for term, units in enumerate(self.units)
+            if units == FITTED
+        ]
+        changes = [change for change in changes if change[2].any()]
+        for part in posterior.parts(self.points) if changes else ():
+            rows, tables = part.observations, self._tables(part)
+            for number, term, columns in changes:
+                table, positions = tables[term]
+                width = columns.shape[1]
+                places = np.repeat(groups[rows], width), (width * positions[:, None] + np.arange(width)).ravel()
+                entries = (scenarios[number][1][rows, None] * columns[rows]).ravel()
+                adding = sparse.csr_array((entries, places), (count, len(table) * width))
+                totals[number] += adding @ table.reshape(-1, table.shape[-1])
+        return np.array(totals)
+
+    def effect_columns(self, points: Points, term: int) -> np.ndarray:
+        """What each of a term's effects adds to the main predictor, as (rows, effects)."""
+        regression = self.posterior.fitted.regression
+        columns = regression.effect_columns(regression.rows(points.design, points.groupings, points.places), term)
+        return columns[MEAN][:, 0].T if MEAN in columns else np.zeros((1, 1))
 
     def directions(self, points: Points, piece: Piece, block: Block) -> Directions:
         """How the effects of new units move the block's predictors, which are linear in them."""
@@ -149,6 +190,16 @@ class Expectations:
             return all(np.allclose(self._change(MEAN, shift), shift) for shift in (-far, far))
 
     @cached_property
+    def is_the_predictor(self) -> bool:
+        """Whether the values are the main predictor itself, and that is linear in the coefficients and effects."""
+        regression = self.posterior.fitted.regression
+        if self.scale == CATEGORY or self.points.design.tasks or regression.logs or regression.family.joint_predictors:
+            return False
+        if self.scale != LINK and "trials" in regression.family.keys:  # a setting may change them
+            return False
+        return self.is_linear and np.array_equal(self._value(self._example), self._example.distribution.eta)
+
+    @cached_property
     def _moving(self) -> set[str]:
         family = self.posterior.fitted.regression.family
         return {MEAN} | {
@@ -159,7 +210,11 @@ class Expectations:
 
     @cached_property
     def _example(self) -> Block:
-        return self.block(self.points, next(self.pieces()))
+        """All the rows at one draw, for units whose effects are zero."""
+        zeros = [np.zeros((1, len(term.group.terms), 1)) for term in self.posterior.terms]
+        effects = [self._centres.get(term, zero)[..., :1] for term, zero in enumerate(zeros)]
+        rows, posterior = replace(self.points, are_fitted=False), with_draws(self.posterior, slice(1))
+        return posterior.block(rows, np.arange(rows.places.shape[1]), effects, posterior.stream)
 
     def _change(self, name: str, shift: float) -> np.ndarray:
         return self._value(moved(self._example, [{name: np.ones(())}], [shift])) - self._value(self._example)

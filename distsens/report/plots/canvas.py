@@ -53,7 +53,7 @@ def panels(figure: Figure | None, count: int, height: float, across: int = 1, **
 
 
 def title(axes: Any, text: str) -> None:
-    axes.set_title(text, fontsize=9)
+    axes.set_title(text, fontsize=9, y=1)
 
 
 def name_rows(axes: Any, names: Sequence[str]) -> None:

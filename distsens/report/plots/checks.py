@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 from distsens.posterior import observations
 from distsens.report.plots.canvas import BLUE, CHAINS, GREY, NothingToPlot, chosen, label, panels, title
@@ -91,6 +92,9 @@ def threshold(result: Run, *, figure: Figure | None = None) -> Any:
         panel.set(yscale="log", ylim=0.7)
     axes[0].set(xlabel="log weight, less the largest", ylabel="proposals in the pilot")
     axes[1].set(xlabel="proposals for one draw", ylabel="draws", xscale="log")
+    for axis in (axes[0].yaxis, axes[1].yaxis, axes[1].xaxis):  # powers of ten would be typeset, which is slow
+        axis.set(major_formatter="{x:,g}", minor_locator=NullLocator())
+    axes[1].xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=5))
     title(axes[0], f"effective size {record['pilot']['ess'] or 0:,.0f} of {record['pilot']['size']:,}")
     title(axes[1], f"acceptance {record['acceptance']:.2g}")
     return axes

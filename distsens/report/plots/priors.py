@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 from matplotlib.figure import Figure
-from scipy.ndimage import gaussian_filter1d
 
 from distsens.report.plots.canvas import (
     BLUE,
@@ -153,4 +152,8 @@ def _most_moved(result: Run, count: int) -> list[str]:
 
 
 def _density(draws: np.ndarray, edges: np.ndarray, bins: float) -> np.ndarray:
-    return gaussian_filter1d(np.histogram(draws, edges)[0] / len(draws) / np.diff(edges), bins)
+    """A histogram, smoothed by a normal whose sd is so many bins, and which is reflected at the ends."""
+    reach = int(4 * bins)
+    normal = np.exp(-((np.arange(-reach, reach + 1) / bins) ** 2) / 2)
+    heights = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
+    return np.convolve(np.pad(heights, reach, "symmetric"), normal / normal.sum(), "valid")

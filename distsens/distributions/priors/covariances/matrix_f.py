@@ -66,9 +66,9 @@ class MatrixF(DfAndScale):
 
     def log_densities(self, rows: np.ndarray, draws: np.ndarray) -> np.ndarray:
         size, shares = len(self.scale), self._shares(draws)
-        log_dets = np.linalg.slogdet(shares)[1]
+        log_dets = _log_dets(shares)
         constant = self._log_beta(self.df) + size / 2 * np.linalg.slogdet(self.scale)[1]
-        unchanged = ((self.df + size) * log_dets - np.linalg.slogdet(draws)[1]) / 2 - constant
+        unchanged = ((self.df + size) * log_dets - _log_dets(draws)) / 2 - constant
         return unchanged + self._log_ratios(rows, shares, log_dets)
 
     def log_affinities(self, rows: np.ndarray) -> np.ndarray:
@@ -90,6 +90,8 @@ class MatrixF(DfAndScale):
     def _shares(self, draws: np.ndarray) -> np.ndarray:
         """(I + Σ)⁻¹ where the scale is the identity. Under the prior it is matrix beta(df / 2, k / 2)."""
         whiten = self._whitener
+        if len(whiten) == 1:
+            return 1 / (1 + whiten**2 * draws)
         return np.linalg.inv(np.eye(len(whiten)) + whiten @ draws @ whiten.T)
 
     def _score(self, shares: np.ndarray, log_dets: np.ndarray) -> np.ndarray:
@@ -137,7 +139,10 @@ class MatrixF(DfAndScale):
         span = scipy.linalg.qr(self._whitener[:, moved], mode="economic")[0]
         of_scale, shares = span.T @ of_scale @ span, span.T @ shares @ span
         identity, df = np.eye(moved.sum()), self.df + of_df
-        of_sums = np.array([np.linalg.slogdet(identity + change @ shares)[1] for change in of_scale])
+        if len(identity) == 1:
+            of_sums = np.log1p(of_scale[:, 0] * shares[:, 0, 0])
+        else:
+            of_sums = np.array([np.linalg.slogdet(identity + change @ shares)[1] for change in of_scale])
         constant = self._log_beta(self.df) - self._log_beta(df) + df / 2 * np.linalg.slogdet(identity + of_scale)[1]
         return constant[:, None] + (of_df[:, None] * log_dets - (df[:, None] + len(self.scale)) * of_sums) / 2
 
@@ -178,3 +183,8 @@ def _roots_of_shares(df: float, size: int) -> np.ndarray:
     below, above = (np.tril(ndtri(uniforms), -1) + diagonals[..., None] * np.eye(size)).swapaxes(0, 1)
     # The shares come without inverting a draw, which may be of any size when df is small.
     return np.linalg.solve(np.linalg.cholesky(below @ below.mT + above @ above.mT), below)
+
+
+def _log_dets(matrices: np.ndarray) -> np.ndarray:
+    """LAPACK would be called once for each matrix, even if that is a single number."""
+    return np.log(matrices[:, 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]

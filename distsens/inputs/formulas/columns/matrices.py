@@ -131,8 +131,9 @@ def _products(terms: tuple[Term, ...], factors: frozenset[str]) -> list[tuple[Te
 
     It can run Python, so it is shown only the keys of the variables and two made-up rows, never the user's text.
     """
-    if not factors.intersection(key for term in terms for key in term):
-        return [(term, [tuple((key, False) for key in term)]) for term in terms]
+    present = set(map(frozenset, terms))
+    if all(frozenset(term) - {key} in present for term in terms for key in factors.intersection(term)):
+        return [(term, [tuple((key, key in factors) for key in term)]) for term in terms]  # every margin is there
     import formulaic  # slow to import
 
     frame = pd.DataFrame({key: ["a", "b"] if key in factors else [0.0, 1.0] for term in terms for key in term}, [0, 1])
