@@ -209,7 +209,8 @@ def _newton_step(gradient: Array, curvature: Array) -> tuple[Array, Array]:
     halfway = xp.stack(root.solve(gradient[:, None]))
     decrement = xp.sum(halfway**2, axis=(0, 1))
     concave = xp.isfinite(decrement)
-    cautious = gradient / (xp.abs(curvature).sum(axis=1) + 1e-8)
+    sizes = xp.sqrt(xp.abs(small.diagonal(curvature))) + 1e-12  # so that the step does not depend on the effects' units
+    cautious = gradient / (sizes * (xp.abs(curvature) / sizes[None]).sum(axis=1) + 1e-24)
     step = xp.where(concave[None], root.solve_transposed(halfway)[:, 0], cautious)
     return step, xp.where(concave, decrement, np.inf)
 

@@ -19,12 +19,12 @@ from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import SLIGHT_WORK
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
-from distsens.models.regression import observation_places
+from distsens.models.regression import Rows, observation_places
 from distsens.models.scales.measure import is_well_observed
 from distsens.models.scales.working import Pooled, RoughFit
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.rules import WIDEST_GRID
-from distsens.numerics.trees import tree_map
+from distsens.numerics.trees import leaves, tree_map
 
 LARGEST_CHUNK = 512
 
@@ -88,6 +88,8 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
             axes = np.linalg.svd(of_members @ whiten)[2][..., : shape.dimensions, :]
             rows = rows._replace(varying=(np.einsum("kactu,cudk->dactu", rows.varying[0], axes @ whiten.T),))
             reduce = np.moveaxis(axes @ np.linalg.inv(whiten), 1, -1)
+        joint = {key: _once_a_unit(rows.further[key], places) for key in fitted.regression.family.joint_predictors}
+        rows = rows._replace(further={**rows.further, **joint})
         chunks_first = tree_map(lambda array: np.moveaxis(array, -3, 0).copy(), rows)
         anchors = np.zeros((len(members), shape.dimensions + extra, members.shape[1]))
         return Bucket(members, anchors, Chunk(chunks_first, reduce))
@@ -101,6 +103,13 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
         with_copies = buckets_of(every_unit)
     units = LinearUnits(fitted.regression, term)
     return hierarchy(population, units, buckets, cells, with_copies, twins, on_numpy=on_numpy)
+
+
+def _once_a_unit(columns: Rows, places: np.ndarray) -> Rows:
+    """A predictor that is the same in all of a unit's rows keeps only the first, which spares a curve much work."""
+    if all(np.all((array == array[..., :1, :]) | (places < 0)) for array in leaves(columns)):
+        return tree_map(lambda array: array[..., :1, :], columns)
+    return columns
 
 
 def shapes_of_shards(fitted: Fitted) -> list[Shape]:

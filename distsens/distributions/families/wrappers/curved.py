@@ -84,7 +84,7 @@ class Curved(Composed):
     def factored_kernel(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
         """Where the curve has no value, as at the log of a negative number, the data have no chance."""
         factor, terms = self.base.factored_kernel(*self.for_base(eta, seen, linked))
-        return factor, xp.where(xp.isnan(terms), -1e100 * xp.sign(factor), terms)
+        return factor, xp.where(xp.isnan(terms), -1e100, terms)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         return self.base.normaliser(seen, linked)
