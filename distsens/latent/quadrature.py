@@ -148,6 +148,9 @@ def _improved(density: UnitDensity, search: _Search) -> _Search:
     else:
         value, gradient, curvature = _derivatives(density, point)
     step, decrement = _newton_step(gradient, curvature)
+    if isinstance(density, BatchDensity) and (saddles := np.isinf(decrement)).any():
+        precision = np.broadcast_to(density.precision, curvature.shape)
+        step[:, saddles] = _saddle_free_step(gradient[:, saddles], curvature[:, :, saddles], precision[:, :, saddles])
     better = (value >= search.value - 1e-12 * xp.abs(search.value)) & xp.isfinite(value + step.sum(axis=0))
     pairs = zip((point, value, curvature, step, decrement), search._replace(step=search.step / 4), strict=True)
     return _Search(*(xp.where(better[(None,) * (new.ndim - better.ndim)], new, old) for new, old in pairs))
@@ -213,6 +216,14 @@ def _newton_step(gradient: Array, curvature: Array) -> tuple[Array, Array]:
     cautious = gradient / (sizes * (xp.abs(curvature) / sizes[None]).sum(axis=1) + 1e-24)
     step = xp.where(concave[None], root.solve_transposed(halfway)[:, 0], cautious)
     return step, xp.where(concave, decrement, np.inf)
+
+
+def _saddle_free_step(gradient: np.ndarray, curvature: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Newton's step with each principal curvature made positive, and at least the prior's (Dauphin et al., 2014)."""
+    frame = np.moveaxis(small.cholesky(precision).solve_transposed(small.identity_like(precision)), -1, 0)
+    sizes, turns = np.linalg.eigh(np.nan_to_num(frame.mT @ np.moveaxis(curvature, -1, 0) @ frame, posinf=0, neginf=0))
+    axes = frame @ turns
+    return np.einsum("uia,ua,uja,ju->iu", axes, 1 / np.maximum(np.abs(sizes), 1), axes, gradient)
 
 
 def _powers(nodes: Array, degree: int) -> list[Array]:

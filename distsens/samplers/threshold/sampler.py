@@ -23,7 +23,7 @@ from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
 # Past these, a chain is faster.
 WIDEST_EXACT, WIDEST_QUADRATURE = 6, 5
 MOST_PARAMETERS_WITH_QUADRATURE, MOST_PARAMETERS_WITH_SEVERAL_TERMS = 50, 30
-MANY_JOINT_ROWS, MANY_CURVED_ROWS = 600, 150
+WIDEST_JOINT, MANY_JOINT_ROWS = 3, 2000
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
 FAR_FROM_NORMAL = "the posteriors of the units' effects are too far from normal to be integrated out."
 
@@ -118,7 +118,7 @@ def _slowness_of_joint_predictors(model: Model) -> str | None:
     if not (model.regression and model.integrator.dimensions > 1) or model.integrator.is_sharded:
         return None
     family = model.regression.family
-    many = 0 if model.integrator.dimensions > 2 else MANY_JOINT_ROWS if family.log_concave else MANY_CURVED_ROWS
+    many = 0 if model.integrator.dimensions > WIDEST_JOINT else MANY_JOINT_ROWS
     rows = sum(bucket.data.rows.offset.size for bucket in cast(Quadrature, model.integrator).buckets)
     if not family.joint_predictors or rows < many:
         return None
