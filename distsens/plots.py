@@ -3,7 +3,7 @@
 from distsens.report.plots.alternatives import alternatives
 from distsens.report.plots.checks import predictive_check, start_decay, threshold, traces
 from distsens.report.plots.estimates import estimates, risks, states, unit_effects
-from distsens.report.plots.findings import effect, residuals
+from distsens.report.plots.findings import effect, residuals, survival
 from distsens.report.plots.prior_predictive import prior_predictive
 from distsens.report.plots.priors import heat_map, influence, polar, prior_posterior
 
@@ -21,6 +21,7 @@ __all__ = [
     "risks",
     "start_decay",
     "states",
+    "survival",
     "threshold",
     "traces",
     "unit_effects",

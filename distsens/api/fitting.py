@@ -102,7 +102,7 @@ def fit(
         link: One of the family's links, if not its first.
         trials: The column with a binomial's numbers of trials.
         dispersion: A formula such as "~ x" for the log of `sigma` or `shape`; or "unit", for a `shape` a unit.
-        df: A Student-t's degrees of freedom.
+        df: The degrees of freedom of "student_t", or of the baseline hazard of "cox".
         lower: A Tobit's lower limit. It is 0 if neither limit is given.
         upper: A Tobit's upper limit.
         task: For a choice, the column that says which rows were offered together.

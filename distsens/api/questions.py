@@ -42,6 +42,7 @@ def effects(
     at: Mapping[str, Any] | None = None,
     units: Units | None = None,
     scale: str = "response",
+    times: Sequence[float] | float | None = None,
     balanced: bool = False,
     response: str | None = None,
     width: float = WIDTH,
@@ -57,12 +58,14 @@ def effects(
         column: A column of the data that the model uses.
         values: Values or levels to compare with the first of them, in place of those defaults.
         pairwise: Whether to compare every pair.
-        comparison: "difference", "ratio" or "odds_ratio", of the two averages. A number's ratio is for one more of it.
+        comparison: "difference", "ratio" or "odds_ratio", of the two averages; or a Cox model's "hazard_ratio". A
+            number's ratio is for one more of it.
         by: Columns whose groups of rows are each averaged apart.
         at: One value or several for other columns, which every row is then given.
         units: "fitted" (the default), "typical", whose effects are zero, or "new", averaged over the population. A
             mapping gives one of these for each of some groupings.
         scale: "response", "link", or "category" for the chance of each category.
+        times: For a response that is a time, asks about the chance of surviving to each of these.
         balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
         response: Of several, the one to ask about. By default the table has rows for each.
         width: Of the interval from `lower` to `upper`.
@@ -76,7 +79,7 @@ def effects(
     from distsens.posterior.questions.averaging import Averaging
     from distsens.posterior.questions.effects import Averages
 
-    averages = Averages(run, Averaging(units, scale, balanced, seed))
+    averages = Averages(run, Averaging(units, scale, balanced, seed, times=times))
     return as_table(averages.effects(column, values, by, at, pairwise=pairwise, comparison=comparison), width, draws)
 
 
@@ -90,6 +93,7 @@ def means(
     at: Mapping[str, Any] | None = None,
     units: Units | None = None,
     scale: str = "response",
+    times: Sequence[float] | float | None = None,
     balanced: bool = False,
     response: str | None = None,
     width: float = WIDTH,
@@ -105,6 +109,7 @@ def means(
         at: One value or several for any columns.
         units: "fitted" (the default), "typical" or "new", as in `effects`.
         scale: "response", "link", or "category" for the chance of each category.
+        times: For a response that is a time, asks about the chance of surviving to each of these.
         balanced: Whether to average over all combinations of levels, with numbers at their means, as emmeans does.
         response: Of several, the one to ask about. By default the table has rows for each.
         width: Of the interval from `lower` to `upper`.
@@ -118,7 +123,9 @@ def means(
     from distsens.posterior.questions.averaging import Averaging
     from distsens.posterior.questions.effects import Averages
 
-    return as_table(Averages(run, Averaging(units, scale, balanced, seed)).means(columns, by, at), width, draws)
+    return as_table(
+        Averages(run, Averaging(units, scale, balanced, seed, times=times)).means(columns, by, at), width, draws
+    )
 
 
 @repeatable

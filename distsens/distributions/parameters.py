@@ -118,6 +118,22 @@ class Correlation(Scalar):
         return 1 - np.abs(self.report(np.asarray(value)))
 
 
+@dataclass(frozen=True)
+class Power(Scalar):
+    """A power between 1 and 2. Models and priors work with the power less 1, on which a beta prior can stand."""
+
+    support: Literal["unit_interval"] = "unit_interval"
+
+    def report(self, value: Array) -> Array:
+        return 1 + value[..., None]
+
+    def read(self, columns: Array) -> Array:
+        return columns[..., 0] - 1
+
+    def room(self, value: np.ndarray) -> np.ndarray:
+        return 0.5 - np.abs(self.report(np.asarray(value)) - 1.5)
+
+
 Block: TypeAlias = Vector | Covariance | Scalar
 
 

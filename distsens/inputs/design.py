@@ -64,6 +64,11 @@ class Design:
         return np.take(self.scores, self.response.astype(int) - 1) if self.scores else self.response
 
     @property
+    def last_time(self) -> float:
+        """The greatest response, or upper end of an interval."""
+        return float(np.max(self.response if self.added.upper is None else self.added.upper))
+
+    @property
     def weights(self) -> np.ndarray | None:
         """A row counts this many times."""
         return self.added.weights

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsens.distributions.families.base import Family
 from distsens.distributions.families.ordinal import CUTPOINT
-from distsens.distributions.parameters import Block, Covariance, Precision
+from distsens.distributions.parameters import Block, Covariance, Precision, sigma_name
 from distsens.distributions.priors.alternatives import (
     BRMS,
     DEFAULT,
@@ -111,7 +111,7 @@ def _rstanarm(block: Block, ours: Priors, family: Family, fit: RoughFit) -> Prio
     # Its sds are multiples of sigma, for which the rough fit's stands here.
     of_effects = {"dist": "exponential", "rate": 1.0 if fit.on_link else fit.error_variance**-0.5}
     of_errors = {"dist": "exponential", "rate": 1 / _spread(fit)}
-    return _on_sds(block, of_effects, of_errors) or _of_family(block, RSTANARM, family) or ours
+    return _of_family(block, RSTANARM, family) or _on_sds(block, of_effects, of_errors) or ours
 
 
 def _spread(fit: RoughFit) -> float:
@@ -143,4 +143,4 @@ def _on_sds(block: Block, of_effects: Spec, of_errors: Spec) -> Priors | None:
 
 def _of_family(block: Block, package: str, family: Family) -> Priors | None:
     specs = [parameter.elsewhere.get(package) for parameter in family.parameters if parameter.block == block]
-    return {block.name: specs[0]} if specs and specs[0] else None
+    return {sigma_name(block.name): specs[0]} if specs and specs[0] else None

@@ -94,13 +94,16 @@ def other_parameters(
         default_prior = parameter.unit_prior if block.name in of_units else parameter.default_prior
         default = read_priors({block.name: default_prior(own.noise)}).priors
         others.defaults[block.name] = stated.prior_for(block, default)
-        if isinstance(block, Precision) and not has_replicates:  # nothing then says that the errors are not tiny
+        # Without replicates nothing says that the errors are not tiny. Under another link this scale is not theirs.
+        if isinstance(block, Precision) and not has_replicates and family.link != "inverse":
             others.defaults[block.name] = OnSd(default_sd(effect_scale(own)))
         prior = stated.prior_for(block, given, others.defaults[block.name])
         if block.name in of_units:
             others.priors[block.name] = prior
         else:
             others.add(block, prior, parameter.guess(own.error_variance))
+        if isinstance(block, Ordered) and prior.proper:
+            others.log_constant -= log_chance_of_order(prior)
     for key, (rough, default, guess) in further.items():
         others.notes += check_columns(rough.design, rough.scales, given, key)
         coef = Vector(key, rough.design.fixed.terms)

@@ -179,15 +179,15 @@ class Regression:
 
     def seen(self, design: Design, places: np.ndarray) -> Observed:
         shown, added = _padded_with_an_example(places), design.added
-        columns = design.response, design.trials, added.se, added.side, added.upper
+        columns = design.response, design.trials, added.se, added.side, added.upper, added.lowest, added.highest
         seen = Observed(*(None if values is None else _at(values, shown) for values in columns))
         inputs: dict[str, Array] = {name: _at(values, shown) for name, values in design.inputs.items()}
         for name, family in self.family.responses.items():
             inputs[name] = Regression(family, ()).seen(design.further[name], places)
         seen = seen._replace(inputs=inputs or None)
         with np.errstate(divide="ignore"):  # rows to predict have a response of zero
-            upper = None if seen.upper is None else self.family.stored(seen.upper)
-            return seen._replace(y=self.family.stored(seen.y), upper=upper)
+            given = {name: getattr(seen, name) for name in ("y", "upper", "lowest", "highest")}
+            return seen._replace(**{name: self.family.stored(y) for name, y in given.items() if y is not None})
 
     def constant(self, design: Design) -> float:
         """The part of the log likelihood that no parameter enters."""

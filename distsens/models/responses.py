@@ -1,6 +1,7 @@
 """Checks that a response is one that its family can have."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from distsens.distributions.families.ordinal import Ordinal
 from distsens.distributions.families.wrappers.censored import Censored
 from distsens.distributions.families.wrappers.curved import Curved
 from distsens.distributions.families.wrappers.several import Several
+from distsens.distributions.families.wrappers.truncated import truncated
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Factor
 from distsens.inputs.design import Design
+from distsens.inputs.formulas.additions import Added
 from distsens.inputs.job.schema import ModelSpec
+from distsens.models.scales.working import sample_of
 
 
 def check_trials(design: Design) -> None:
@@ -26,18 +30,24 @@ def check_trials(design: Design) -> None:
 
 
 def family_for(design: Design, spec: ModelSpec) -> Family:
-    """The job's family, with the known errors, the censoring and the curve that the design has."""
+    """The job's family, with the known errors, the bounds, the censoring and the curve that the design has."""
     if spec.responses:
         return _of_several(design, spec)
     family, added = spec.response_family, design.added
     if isinstance(family, Ordinal):
         family = replace(family, scores=design.scores)
-    if added.se is not None:
-        family = KnownErrors(family.link, family, added.keeps_sigma)
-    if added.side is not None:
-        family = Censored(family.link, family)
+    family = family.with_knots(sample_of(design), partial(design.columns.design.numbers, "knots", design.observed))
+    family = family.around(partial(_as_observed, added))
     family = family.suited_to(design.response, design.trials)
     return Curved(family.link, family, design.curve.parameters, design.curve.tree) if design.curve else family
+
+
+def _as_observed(added: Added, family: Family) -> Family:
+    if added.se is not None:
+        family = KnownErrors(family.link, family, added.keeps_sigma)
+    if added.lowest is not None or added.highest is not None:
+        family = truncated(family, added.constant_bounds)
+    return family if added.side is None else Censored(family.link, family)
 
 
 def _of_several(design: Design, spec: ModelSpec) -> Several:

@@ -1,5 +1,6 @@
 """The distribution of some observations at every draw, and what follows from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,14 @@ class Block:
     def chances(self) -> np.ndarray:
         """Of each of `design.categories`, if the response has them: (categories, observations, draws)."""
         return self.regression.family.chances(*self.distribution)
+
+    @np.errstate(all="ignore")
+    def survival(self, times: Sequence[float]) -> np.ndarray:
+        """The chance of a response above each time, whenever its row was first seen: (times, observations, draws)."""
+        family = self.regression.family
+        eta, seen, linked = self.distribution
+        rows = (seen._replace(y=family.stored(np.full(seen.size.shape, time)), lowest=None) for time in times)
+        return 1 - np.concatenate([family.cdf(eta, one, linked) for one in rows])
 
     def cumulative(self) -> tuple[np.ndarray, np.ndarray]:
         """For fitted rows, the chances of less than what was seen and of no more than it: (observations, draws)."""

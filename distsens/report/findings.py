@@ -17,7 +17,7 @@ from distsens.posterior.posterior import sampled_posterior
 from distsens.posterior.questions import joint, misfit
 from distsens.posterior.questions.averaging import MOST_DRAWS, Averaging
 from distsens.posterior.questions.changes import under_changes
-from distsens.posterior.questions.effects import Averages
+from distsens.posterior.questions.effects import DIFFERENCE, HAZARD_RATIO, Averages
 from distsens.posterior.questions.estimability import WHY
 from distsens.posterior.questions.estimates import is_meta_analysis
 from distsens.posterior.questions.expectations import CATEGORY, FITTED, LINK, RESPONSE, TYPICAL
@@ -141,7 +141,9 @@ def _add_effects(findings: Findings, averages: Averages) -> None:
         settings = column.distinct[0]
         if len(findings.columns) < most and not (column.is_factor and len(settings) > MOST_LEVELS):
             with suppress(InputError):  # as when a setting is outside a function's range
-                answers = averages.effects(column.name, _compared_values(column), None, None, pairwise=False)
+                answers = averages.effects(
+                    column.name, _compared_values(column), None, None, pairwise=False, comparison=_comparison(averages)
+                )
                 blanks += [name for name in answers.asked.names if name not in answers.names]
                 if answers.names:
                     parts.append(answers.estimates)
@@ -164,6 +166,10 @@ def _add_effects(findings: Findings, averages: Averages) -> None:
     findings.averaged_over = averages.rows.in_words
     if left := [name for name in predictors.explanatory if name not in findings.columns]:
         findings.averaged_over += f". Not shown: {', '.join(left[:10])}" + " and more" * (len(left) > 10)
+
+
+def _comparison(averages: Averages) -> str:
+    return HAZARD_RATIO if averages.posterior.fitted.regression.family.has_baseline else DIFFERENCE
 
 
 def _compared_values(column: Column) -> list[Any] | None:
@@ -201,7 +207,9 @@ def _interaction(term: tuple[str, ...], averages: Averages, width: float) -> Int
         link = averages.posterior.fitted.regression.family.link if scale == LINK else scale
         text = f"{evidence} an interaction of {words.in_prose(term)}" + f" on the {link} scale" * (link != "identity")
         sentences.append(_sentence(row, f"{text} (contour p {small(row['contour_p'])}, on {row['df']} df)."))
-    answers = averages.effects(column.name, _compared_values(column), by, at, pairwise=False)
+    answers = averages.effects(
+        column.name, _compared_values(column), by, at, pairwise=False, comparison=_comparison(averages)
+    )
     if answers.names and len(answers.names) <= MOST_SIMPLE_EFFECTS:
         for row in answers.estimates.table(width).to_pylist():
             where = named("", {key: row.get(key + "_", row[key]) for key in (*by, *at)})
@@ -216,6 +224,10 @@ def _sentence(row: dict[str, Any], text: str, more: str = "") -> Sentence:
 
 def _effect(row: dict[str, Any], averages: Averages, width: float) -> str:
     design, family = averages.posterior.fitted.design, averages.posterior.fitted.regression.family
+    if family.has_baseline:
+        sides = re.fullmatch(r"hazard\((.*)\) / hazard\((.*)\)", row["contrast"])
+        cause = f"at {sides[1]} rather than {sides[2]}" if sides else "greater by 1"
+        return f"With {row['column']} {cause}, the hazard ratio is {words.with_interval(row, width)}."
     what, is_chance = f"the expected {design.response_name}", False
     if averages.scale == CATEGORY:
         what, is_chance = f"the chance that {design.response_name} is {row['category']}", True

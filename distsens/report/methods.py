@@ -28,6 +28,7 @@ FAMILIES = {
     "poisson": "Poisson",
     "negbinomial": "negative binomial",
     "student_t": "Student-t",
+    "student": "Student-t",
     "weibull": "Weibull",
     "tobit": "Tobit",
     "tweedie": "Tweedie",

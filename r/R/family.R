@@ -14,9 +14,6 @@ family_text <- function(family) {
   } else {
     fail('Give `family` as a family object, such as binomial(), or as a name, such as "negbinomial".')
   }
-  if (text %in% c("Gamma", 'Gamma(link = "inverse")')) {
-    fail('Gamma() has the inverse link, which distsens does not have. Write family = Gamma(link = "log").')
-  }
   text
 }
 

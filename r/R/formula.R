@@ -5,7 +5,7 @@
 # "optional" (what new rows may have).
 
 operators <- c("+", "-", "*", "/", ":", "%in%", "(")
-addition_roles <- c(trials = "number", se = "optional", weights = "outcome", cens = "outcome")
+addition_roles <- c(trials = "number", se = "optional", weights = "outcome", cens = "outcome", trunc = "number")
 
 called <- function(x) if (is.call(x)) sub(".*::", "", deparse1(x[[1]])) else ""
 

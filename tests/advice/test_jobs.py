@@ -199,8 +199,6 @@ CASES = [
         "I(y / 100)",
         job("I(p / 100) ~ x", {"p": 100 * DATA["share"]}, family="beta"),
     ),
-    (job(family="student"), "Give df", job(family="student", df=4)),
-    (job(family="student"), '"student_t" for 5', job(family="student_t")),
     (job("k ~ x", family="poisson", link="probit"), "Use log", job("k ~ x", family="poisson", link="log")),
     (job(family="tobit", lower=2, upper=1), "Put lower below upper", job(family="tobit", lower=-20, upper=20)),
     (job("k ~ x", family="poisson", zero="x"), 'such as "~ 1"', job("k ~ x", family="poisson", zero="~ 1")),
@@ -307,18 +305,16 @@ FUNCTIONS = {
     "propto": known("good"),
     "bf": job("k ~ x", family="negbinomial", zero="~ x", dispersion="~ w"),
     "Surv": job("size | cens(1 - z) ~ x", family="weibull"),
-    "trunc": job("y ~ as.integer(x)"),
     "rate": job("k ~ x + offset(log(n))", family="poisson"),
 }
 FAMILIES = {
     "sratio": job("k ~ x", family="ordinal"),
-    "xbeta": job("I(share * z) ~ x", family="zero_inflated_beta"),
+    "xbeta": job("I(share * z) ~ x", family="ordered_beta"),
     "geometric": job("k ~ x", family="negbinomial"),
     "frechet": job("size ~ x", family="lognormal"),
     "inverse.gaussian": job("size ~ x", family="gamma"),
-    **dict.fromkeys(["exponential", "cox"], job("size ~ x", family="weibull")),
+    "exponential": job("size ~ x", family="weibull"),
     "multinomial": job("f ~ x", family="categorical", weights="k"),
-    "tweedie": job("I(size * z) ~ x", family="hurdle_gamma"),
     "quasibinomial": job("k | trials(n) ~ x", family="beta_binomial"),
 }
 CASES += [(job(f"y ~ {name}(x)"), lacking.LACKING[name][1], after) for name, after in FUNCTIONS.items()]

@@ -27,7 +27,12 @@ def families():
     answer = np.array(["no", "perhaps", "yes"])[np.digitize(rng.logistic(x + effect), [-1, 1])]
     errors = rng.uniform(0.1, 0.4, 20)
     studies = {"effect": rng.normal(rng.normal(0.5, 0.3, 20), errors), "s": errors, "study": range(20)}
-    return {"frame": pd.DataFrame({"answer": answer, "x": x, "person": unit}), "studies": pd.DataFrame(studies)}
+    frames = {
+        "frame": {"answer": answer, "x": x, "person": unit},
+        "studies": studies,
+        "patients": patients | {"age": x},
+    }
+    return {name: pd.DataFrame(columns) for name, columns in frames.items()}
 
 
 def effects():

@@ -40,7 +40,7 @@ def fit(
         str | None, typer.Option(metavar="L", help="Such as probit, if not the family's usual one.")
     ] = None,
     trials: Annotated[str | None, typer.Option(metavar="COLUMN", help="A binomial's numbers of trials.")] = None,
-    df: Annotated[float | None, typer.Option(metavar="X", help="A Student-t's degrees of freedom. Default: 5.")] = None,
+    df: Annotated[float | None, typer.Option(metavar="X", help="Degrees of freedom, for student_t or cox.")] = None,
     lower: Annotated[
         float | None, typer.Option(metavar="X", help="A Tobit's lower limit. It is 0 if neither limit is given.")
     ] = None,

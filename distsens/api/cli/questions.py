@@ -28,6 +28,7 @@ Units = Annotated[
     list[str] | None, typer.Option(metavar="WHICH", help="fitted (the default), typical or new; or GROUPING=WHICH.")
 ]
 Scale = Annotated[str, typer.Option("--scale", metavar="SCALE", help="response, link or category.")]
+Times = Annotated[str | None, typer.Option(metavar="A,B", help="Ask about the chance of surviving to these times.")]
 Balanced = Annotated[bool, typer.Option("--balanced", help="Average over all combinations of levels, as emmeans does.")]
 Response = Annotated[str | None, typer.Option(metavar="NAME", help="Of several responses, the one to ask about.")]
 Derive = Annotated[
@@ -44,12 +45,14 @@ class Averaged:
     at: At = None
     units: Units = None
     scale: Scale = "response"
+    times: Times = None
     balanced: Balanced = False
     response: Response = None
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return vars(self) | {"at": listed_values(self.at, "--at"), "units": _units(self.units)}
+        times = None if self.times is None else listed(self.times)
+        return vars(self) | {"at": listed_values(self.at, "--at"), "units": _units(self.units), "times": times}
 
 
 @app.command()
@@ -60,7 +63,9 @@ def effects(
     column: Annotated[str, typer.Argument(metavar="COLUMN", help="A column that the model uses.")],
     values: Annotated[str | None, typer.Option(metavar="A,B", help="Values to compare with the first of them.")] = None,
     pairwise: Annotated[bool, typer.Option("--pairwise", help="Compare every pair of levels.")] = False,
-    comparison: Annotated[str, typer.Option(metavar="C", help="difference, ratio or odds_ratio.")] = "difference",
+    comparison: Annotated[
+        str, typer.Option(metavar="C", help="difference, ratio, odds_ratio or hazard_ratio.")
+    ] = "difference",
     averaged: Averaged,
     expressions: Derive = None,
     answer: Answer,

@@ -15,11 +15,15 @@ TASTE_KEYS = ("negative", "positive", "ordered", "components")  # of [model], fo
 FAMILIES = {
     "gaussian": "normal.Gaussian",
     "student_t": "student_t.StudentT",
+    "student": "student_t.Student",
     "tobit": "tobit.Tobit",
     "lognormal": "lognormal.LogNormal",
     "gamma": "gamma.Gamma",
     "weibull": "weibull.Weibull",
+    "cox": "cox.Cox",
+    "tweedie": "tweedie.Tweedie",
     "beta": "beta.Beta",
+    "ordered_beta": "ordered_beta.OrderedBeta",
     "bernoulli": "binary.Bernoulli",
     "binomial": "binary.Binomial",
     "beta_binomial": "beta.BetaBinomial",
@@ -53,5 +57,8 @@ def family_named(name: str, options: Mapping[str, Any] | None = None) -> "Family
     prefix, rest = split_name(name)
     kind, options = family_class(rest), options or {}
     given = {field.name: options[field.name] for field in fields(kind) if options.get(field.name) is not None}
-    family = kind(**{"link": kind.links[0]} | given)
-    return getattr(import_module(f"{__name__}.wrappers.zeros"), PREFIXES[prefix])(family, rest) if prefix else family
+    link = given.pop("link", kind.links[0])
+    family = kind(kind.links[0] if link in kind.other_links else link, **given)
+    if prefix:
+        family = getattr(import_module(f"{__name__}.wrappers.zeros"), PREFIXES[prefix])(family, rest)
+    return family if link == family.link else import_module(f"{__name__}.wrappers.relinked").Relinked(link, family)

@@ -11,12 +11,13 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from distsens.distributions.families.numerics.links import Tails
-from distsens.distributions.parameters import Precision, Scalar
+from distsens.distributions.parameters import Precision, Scalar, Vector
 from distsens.numerics.arrays import Array, xp
 from distsens.numerics.noise import Draw
 
 # A family's parameters besides the mean, by name, each on the scale of its link.
 Linked: TypeAlias = dict[str, Array]
+Keep: TypeAlias = Callable[[Callable[[], np.ndarray]], np.ndarray]  # gives a run's constants, or works them out
 CENSORING = ("censored", "censored_upper")
 
 
@@ -28,6 +29,8 @@ class Observed(NamedTuple):
     se: Array = None  # each row's known standard error
     side: Array = None  # how each row is censored
     upper: Array = None  # where each interval ends, stored as y is; None if no row is an interval
+    lowest: Array = None  # the bounds of a truncated response, stored as y is
+    highest: Array = None
     inputs: Any = None  # by name, what a composed family reads besides: a curve's columns, or each response
 
 
@@ -57,10 +60,13 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter besides the mean. Its guess is given the variance of a row's error."""
+    """A parameter besides the mean. Its guess is given the variance of a row's error.
 
-    block: Scalar
-    guess: Callable[[float], float]
+    A vector has its entries on the first axis of its array in `Linked`.
+    """
+
+    block: Scalar | Vector
+    guess: Callable[[float], Any]
     default_prior: Callable[[Noise], dict[str, Any]]  # as a job would state it
     link: Callable[[Array], Array] = xp.log
     power: float = 1.0  # it is this power of what a formula for the dispersion predicts the log of
@@ -76,6 +82,11 @@ def _gamma(rate: float) -> dict[str, Any]:
 
 def _one_observation(noise: Noise) -> dict[str, Any]:
     return _gamma(noise.variance / 2)
+
+
+def level_in_sigma(noise: Noise) -> dict[str, Any]:
+    """A prior on a precision that lets `sigma` reach zero, for where the rough fit's variance may be far too large."""
+    return {"dist": "inverse_gamma", "shape": 0.5, "scale": 1 / (8 * noise.variance)}
 
 
 def _level_in_variation(noise: Noise) -> dict[str, Any]:
@@ -119,6 +130,7 @@ class Family:
     link: str
 
     links: ClassVar[tuple[str, ...]] = ("log",)  # the first is the default
+    other_links: ClassVar[tuple[str, ...]] = ()  # which `wrappers/relinked.py` turns into the first
     keys: ClassVar[tuple[str, ...]] = ()  # other keys of [model] that go with it
     needs: ClassVar[tuple[str, ...]] = ()  # and those that it cannot do without
     parameters: ClassVar[tuple[Parameter, ...]] = ()
@@ -127,6 +139,8 @@ class Family:
     has_categories: ClassVar[bool] = False  # so any labels are a response, and it gives `chances`
     has_cutpoints: ClassVar[bool] = False  # so its categories have an order, and it has no intercept
     takes_zeros: ClassVar[bool] = False  # so it has a zero-inflated form
+    takes_bounds: ClassVar[bool] = False  # so it gives `log_tails`, and can be truncated
+    has_baseline: ClassVar[bool] = False  # so its predictor is the log of a hazard, relative to a curve with knots
     log_concave: ClassVar[bool] = True  # in the linear predictor
     is_normal: ClassVar[bool] = False  # the stored response is normal, so effects can be integrated out exactly
     is_poisson: ClassVar[bool] = False  # so a field of effects has a good normal approximation
@@ -160,6 +174,14 @@ class Family:
         """The same family, with whatever it must know of the responses when its density is compiled."""
         return self
 
+    def with_knots(self, sample: Sample, keep: Keep) -> Self:
+        """The same family, with the knots of its baseline if it has one."""
+        return self
+
+    def around(self, wrap: Callable[["Family"], "Family"]) -> "Family":
+        """The family once it is wrapped, as by censoring. Only another link stays outside the wrapper."""
+        return wrap(self)
+
     def described(self, response: str) -> str:
         """What was observed. Runs can be compared only if they agree in this."""
         return response
@@ -167,6 +189,10 @@ class Family:
     def stored(self, y: np.ndarray) -> np.ndarray:
         """The response as `kernel` takes it."""
         return y
+
+    def original(self, stored: Array) -> Array:
+        """The inverse of `stored`, which truncation needs."""
+        return stored
 
     def working(self, sample: Sample) -> Working:
         return Working(self.stored(sample.seen.y))
@@ -200,7 +226,7 @@ class Family:
         return np.zeros(seen.y.shape)
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        """The log chances of a response below `seen.y`, and above it.
+        """The log chances of a response of `seen.y` or less, and of one above it.
 
         A family can be censored if it gives this and has `CENSORING` among its `keys`.
         """

@@ -4,12 +4,12 @@ In both, `shape` is the precision: the sum of the beta distribution's two parame
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
 
-from distsens.distributions.families.base import CENSORING, SHAPE, Family, Linked, Observed, Sample, Working
+from distsens.distributions.families.base import CENSORING, SHAPE, Family, Linked, Observed, Parameter, Sample, Working
 from distsens.distributions.families.binary import Binomial
 from distsens.distributions.families.numerics.digits import factorial_rest, half_deviance
 from distsens.distributions.families.numerics.links import LINKS, TINY, Tails, logistic_tails
@@ -23,10 +23,10 @@ MOST_TERMS, QUANTILES = 300, 300  # of a beta-binomial's distribution function
 class Beta(Family):
     """A proportion with the variance mean × (1 − mean) / (1 + `shape`). It is stored as its logit."""
 
-    links = tuple(LINKS)
-    keys = ("dispersion", *CENSORING)
-    parameters = (SHAPE,)
-    takes_zeros = True
+    links: ClassVar[tuple[str, ...]] = tuple(LINKS)
+    keys: ClassVar[tuple[str, ...]] = ("dispersion", *CENSORING)
+    parameters: ClassVar[tuple[Parameter, ...]] = (SHAPE,)
+    takes_zeros: ClassVar[bool] = True
     log_concave = False
     requirement = "above 0 and below 1"
 
@@ -34,10 +34,7 @@ class Beta(Family):
         if value == 0:
             return 'For exact zeros use family = "zero_inflated_beta"; for successes in trials, "beta_binomial".'
         if value == 1:
-            return (
-                'If no row is 0, fit I(1 - y) with family = "zero_inflated_beta". For successes in trials use '
-                '"beta_binomial". If it was rounded to 1, put a value just below 1 in its place.'
-            )
+            return 'For exact ones use family = "ordered_beta"; for successes in trials, "beta_binomial".'
         return "Divide a percentage by 100, as in I(y / 100); or correct such rows."
 
     def allows(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -84,6 +81,7 @@ class Beta(Family):
 class BetaBinomial(Binomial):
     """Successes in `trials`, whose chance varies from row to row as a beta response does."""
 
+    other_links = ()
     keys = ("trials", "dispersion")
     parameters = (replace(SHAPE, elsewhere={"brms": SHAPE.elsewhere["brms"]}),)
     binary = False

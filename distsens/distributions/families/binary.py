@@ -20,6 +20,7 @@ class Binomial(Family):
     has_large_counts: bool = False
 
     links = tuple(LINKS)
+    other_links: ClassVar[tuple[str, ...]] = ("log", "identity")
     keys: ClassVar[tuple[str, ...]] = ("trials",)
     discrete = True
     binary: ClassVar[bool] = True

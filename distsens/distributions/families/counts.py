@@ -7,14 +7,15 @@ import numpy as np
 from scipy import special
 
 from distsens.distributions.families.base import SHAPE, Family, Linked, Observed, Sample, Working
-from distsens.distributions.families.gamma import STIRLING
+from distsens.distributions.families.beta import Beta
+from distsens.distributions.families.gamma import STIRLING, Gamma
 from distsens.distributions.families.numerics.digits import (
     LARGE_COUNT,
     factorial_rest,
     half_deviance,
 )
-from distsens.distributions.families.numerics.links import TINY, logistic_tails, softplus
-from distsens.numerics.arrays import Array, xp
+from distsens.distributions.families.numerics.links import TINY, Tails, logistic_tails, softplus
+from distsens.numerics.arrays import Array, in_jax, xp
 from distsens.numerics.vectorised import log, log1p, log_gamma
 
 
@@ -24,8 +25,10 @@ class Poisson(Family):
 
     has_large_counts: bool = False
 
+    other_links = ("identity", "sqrt")
     discrete = True
     takes_zeros = True
+    takes_bounds = True
     is_poisson: ClassVar[bool] = True
     requirement = "a whole number that is not negative"
 
@@ -42,7 +45,14 @@ class Poisson(Family):
         return -half_deviance(seen.y, 1.0, eta) if self.has_large_counts else seen.y * eta - xp.exp(eta)
 
     def constants(self, seen: Observed) -> np.ndarray:
-        return -factorial_rest(seen.y) if self.has_large_counts else -special.gammaln(seen.y + 1)
+        return -factorial_rest(seen.y) if self.has_large_counts else -xp.special.gammaln(seen.y + 1)
+
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        """A count is at most y if the time of arrival y + 1, which is gamma, is above the mean."""
+        if not in_jax(eta):
+            return _logs(special.gammaincc(seen.y + 1, np.exp(eta)), special.gammainc(seen.y + 1, np.exp(eta)))
+        arrival = seen._replace(y=eta - log(seen.y + 1))
+        return Tails(*Gamma("log").log_tails(0.0, arrival, {"shape": log(seen.y + 1)})[::-1])
 
     def log_zero(self, eta: Array, linked: Linked) -> Array:
         """The log chance of a zero, with all its digits even where that is nearly certain."""
@@ -92,6 +102,16 @@ class NegativeBinomial(Poisson):
         series = (shape + y - 0.5) * log1p(y / shape) - y + (1 / (shape + y) - 1 / shape) / 12
         return xp.where(shape > STIRLING, series, log_gamma(y + shape) - log_gamma(shape) - y * log_shape)
 
+    def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        """The chance of y or less is that of a beta with the parameters size and y + 1."""
+        log_size = self.log_size(eta, linked)
+        if not in_jax(eta, log_size):
+            size, odds = np.exp(log_size), eta - log_size
+            below = special.betainc(size, seen.y + 1, special.expit(-odds))
+            return _logs(below, special.betainc(seen.y + 1, size, special.expit(odds)))
+        total = {"shape": log(xp.exp(log_size) + seen.y + 1)}
+        return Beta("logit").log_tails(log_size - log(seen.y + 1), seen._replace(y=log_size - eta), total)
+
     def log_zero(self, eta: Array, linked: Linked) -> Array:
         log_size = self.log_size(eta, linked)
         return -xp.exp(log_size) * softplus(eta - log_size)
@@ -136,6 +156,10 @@ class LinearNegativeBinomial(NegativeBinomial):
 
     def constants(self, seen: Observed) -> np.ndarray:
         return -factorial_rest(seen.y)
+
+
+def _logs(below: np.ndarray, above: np.ndarray) -> Tails:
+    return Tails(np.log(np.maximum(below, 1e-300)), np.log(np.maximum(above, 1e-300)))
 
 
 def _from_mean(y: Array, size: Array, log_odds: Array) -> Array:

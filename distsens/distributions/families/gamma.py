@@ -18,7 +18,8 @@ class Positive(Family):
     """A response above zero. It is stored as its log, and the kernel and normaliser are the density of that."""
 
     keys: ClassVar[tuple[str, ...]] = ("dispersion", *CENSORING)
-    takes_zeros = True
+    takes_zeros: ClassVar[bool] = True
+    takes_bounds = True
     requirement = "above zero"
 
     def advice(self, value: float) -> str:
@@ -28,7 +29,10 @@ class Positive(Family):
         return y > 0
 
     def stored(self, y: np.ndarray) -> np.ndarray:
-        return np.log(y)
+        return np.log(np.maximum(y, 0))  # a bound may be below zero
+
+    def original(self, stored: Array) -> Array:
+        return xp.exp(xp.minimum(stored, 300.0))
 
     def constants(self, seen: Observed) -> np.ndarray:
         return -seen.y
@@ -37,6 +41,7 @@ class Positive(Family):
 class Gamma(Positive):
     """A positive response with the variance mean² / `shape`."""
 
+    other_links = ("inverse", "identity")
     parameters = (SHAPE,)
 
     def working(self, sample: Sample) -> Working:

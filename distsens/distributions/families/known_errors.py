@@ -5,15 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from distsens.distributions.families.base import PRECISION, Linked, Noise, Observed, Sample, Working
+from distsens.distributions.families.base import PRECISION, Linked, Observed, Sample, Working, level_in_sigma
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.numerics.arrays import Array, xp
-
-
-def _level_in_sigma(noise: Noise) -> dict[str, Any]:
-    """The known errors may be all that there is, so the precision's prior lets `sigma` reach zero."""
-    return {"dist": "inverse_gamma", "shape": 0.5, "scale": 1 / (8 * noise.variance)}
 
 
 @dataclass(frozen=True)
@@ -23,7 +18,8 @@ class KnownErrors(Wrapper):
     keeps_sigma: bool = False
 
     def declared(self) -> dict[str, Any]:
-        return {"parameters": (replace(PRECISION, default_prior=_level_in_sigma),) if self.keeps_sigma else ()}
+        sigma = replace(PRECISION, default_prior=level_in_sigma)  # the known errors may be all that there is
+        return {"parameters": (sigma,) * self.keeps_sigma + self.base.parameters[1:]}
 
     def working(self, sample: Sample) -> Working:
         working = self.base.working(sample)
@@ -51,4 +47,4 @@ class KnownErrors(Wrapper):
 
     def _for_base(self, seen: Observed, linked: Linked) -> Linked:
         variance = seen.se**2 + (xp.exp(-linked["precision"]) if self.keeps_sigma else 0.0)
-        return {"precision": -xp.log(variance + 1e-300)}  # a row to be predicted may have an se of zero
+        return linked | {"precision": -xp.log(variance + 1e-300)}  # a row to be predicted may have an se of zero

@@ -12,6 +12,7 @@ class LogNormal(Positive, Gaussian):
     """The log of the response is normal about the linear predictor, with the sd `sigma`."""
 
     links = ("log", "identity")  # one model: brms speaks of the log's mean, and so calls this link the identity
+    other_links = ()
 
     def constants(self, seen: Observed) -> np.ndarray:
         return Gaussian.constants(self, seen) - seen.y

@@ -10,8 +10,8 @@ from distsens.errors import quoted, suggestion
 # In lower case. A prefix may go before any of them.
 SYNONYMS = {
     "normal": "gaussian",
-    "student": "student_t",
-    "t_family": "student_t",
+    "t_family": "student",
+    "ordbeta": "ordered_beta",
     "beta_family": "beta",
     "betabinomial": "beta_binomial",
     "nbinom2": "negbinomial",
@@ -22,7 +22,6 @@ SYNONYMS = {
     "cumulative": "ordinal",
     "zigamma": "hurdle_gamma",
 }
-ESTIMATE_DF = ("student", "t_family")
 INVERSE_BY_DEFAULT = ("Gamma", "ziGamma")  # in exactly these letters: "gamma" is our own name, and has a log link
 # The arguments of brms's families besides the link, each with the one value that gives our model.
 DEFAULT_ARGUMENTS = {"link_zi": "logit", "link_hu": "logit", "link_nu": "logm1", "threshold": "flexible"}
@@ -31,7 +30,7 @@ DEFAULT_ARGUMENTS |= dict.fromkeys(["link_sigma", "link_shape", "link_phi", "lin
 _ORDINAL, _COUNTS = 'The cumulative model is "ordinal".', 'For overdispersed counts use "negbinomial".'
 _SKEWED, _ENDS = (
     'For a skewed positive response use "gamma" or "lognormal".',
-    '"zero_inflated_beta" allows exact zeros.',
+    '"ordered_beta" allows exact zeros and ones.',
 )
 _PYTHON = 'Write it with kind = "python".'
 # For each: whose it is, and the nearest thing that can be fitted.
@@ -46,11 +45,8 @@ LACKING = {
     **dict.fromkeys(["quasipoisson", "quasi"], ("R", _COUNTS)),
     "negative.binomial": ("MASS", '"negbinomial" estimates the shape that it fixes.'),
     "exponential": ("brms", '"weibull" includes it, at a shape of 1.'),
-    "cox": ("brms", '"weibull" has proportional hazards too.'),
     "multinomial": ("brms", 'Use "categorical", with a row for each category and its count as the weight.'),
-    "ordbeta": ("glmmTMB", _ENDS),
     "skewnormal": ("glmmTMB", _SKEWED),
-    "tweedie": ("glmmTMB", 'For a positive response with exact zeros use "hurdle_gamma".'),
     "inverse.gaussian": ("R", _SKEWED),
     "quasibinomial": ("R", 'For overdispersed successes use "beta_binomial".'),
 }
@@ -73,6 +69,10 @@ def in_our_words(model: Mapping[str, Any]) -> dict[str, Any]:
             f"family cannot be {quoted(call['name'])}. {suggestion(name, [prefix + known for known in FAMILIES])}"
         )
     ours = {**model, "link": _link(call, model.get("link"))}
+    if call["name"] in INVERSE_BY_DEFAULT and ours["link"] is None:
+        ours["link"] = "inverse"
+    if rest == "student" and ours.get("df") is not None:
+        rest = "student_t"
     if re.fullmatch(r"\s*~\s*(0|-\s*1)\s*", str(ours.get("zero"))) and prefix in ("", "truncated_"):
         ours["zero"] = None  # glmmTMB's default, which is no extra zeros
     _refuse_other_models(call, ours, prefix, rest)
@@ -105,16 +105,6 @@ def _refuse_other_models(call: re.Match[str], model: Mapping[str, Any], prefix: 
     """Some spellings mean a model that we lack, though we have a family of that name."""
     written, name = quoted(call[0]), split_name(call["name"].lower())[1]
     is_from_r = call["arguments"] is not None or call["package"] is not None
-    if name in ESTIMATE_DF and model.get("df") is None:
-        raise ValueError(
-            f"{quoted(call['name'])} estimates its degrees of freedom, which distsens does not do. Give df, or use "
-            '"student_t" for 5.'
-        )
-    if call["name"] in INVERSE_BY_DEFAULT and model["link"] in (None, "inverse"):
-        raise ValueError(
-            f"{written} has the inverse link in R, which distsens does not have. For the log link, write "
-            f'family = "{prefix}gamma".'
-        )
     # brms has no log link for its lognormal, and asks for zeros by another name.
     has_ziformula = not prefix and model.get("zero") is not None and not left_side(str(model["zero"]))
     if rest == "lognormal" and is_from_r and (call["package"] == "glmmTMB" or model["link"] == "log" or has_ziformula):

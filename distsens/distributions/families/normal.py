@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from distsens.distributions.families.base import CENSORING, PRECISION, Family, Linked, Observed
+from distsens.distributions.families.base import CENSORING, PRECISION, Family, Linked, Observed, Parameter
 from distsens.distributions.families.numerics.links import Tails, normal_tails
 from distsens.numerics.arrays import Array, xp
 
@@ -14,8 +14,10 @@ class Gaussian(Family):
     """Normal errors with the sd `sigma`."""
 
     links: ClassVar[tuple[str, ...]] = ("identity",)
+    other_links: ClassVar[tuple[str, ...]] = ("log", "inverse")
     keys: ClassVar[tuple[str, ...]] = ("dispersion", "se", *CENSORING)
-    parameters = (PRECISION,)
+    parameters: ClassVar[tuple[Parameter, ...]] = (PRECISION,)
+    takes_bounds: ClassVar[bool] = True
     is_normal = True
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:

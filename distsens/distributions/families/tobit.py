@@ -21,7 +21,9 @@ class Tobit(Gaussian):
     lower: float = -np.inf
     upper: float = np.inf
 
+    other_links = ()
     keys = ("dispersion",)
+    takes_bounds = False
     is_normal: ClassVar[bool] = False
     can_augment = True
 

@@ -1,4 +1,4 @@
-"""Reads what goes with a response: the weights of rows, their known standard errors, and their censoring."""
+"""Reads what goes with a response: the weights of rows, their known errors, their censoring and their bounds."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,6 +26,9 @@ class Added:
     side: np.ndarray | None = None  # how the row is censored
     upper: np.ndarray | None = None  # where its interval ends, or else its response; None if no row is an interval
     keeps_sigma: bool = False  # beside the standard errors
+    lowest: np.ndarray | None = None  # the bounds of a truncated response
+    highest: np.ndarray | None = None
+    constant_bounds: tuple[float, float] | None = None  # if no column enters them
 
 
 def with_keys(written: Additions, spec: ModelSpec) -> Additions:
@@ -36,6 +39,14 @@ def with_keys(written: Additions, spec: ModelSpec) -> Additions:
         if getattr(written, key) and key not in ("weights", *spec.response_family.keys):
             advice = "It is for continuous responses." if key != "se" else "It is for gaussian and student_t."
             raise InputError(f'{spelling} does not go with family = "{spec.family_name}". {advice}')
+    family = spec.response_family
+    if (written.lowest or written.highest) and not family.takes_bounds:
+        raise InputError(
+            f'trunc() does not go with family = "{spec.family_name}". It is for plain counts, and for responses that '
+            "are any number or are above zero."
+        )
+    if written.highest and family.has_baseline:
+        raise InputError(f'With family = "{spec.family_name}", trunc() takes only lb, the time of entry. Remove ub.')
     given: dict[str, Any] = {key: parse_column(name) for key in SPELLINGS if (name := getattr(spec, key))}
     additions = replace(written, keeps_sigma=bool(written.keeps_sigma or spec.dispersion), **given)
     if additions.censored_upper and not additions.censored:
@@ -44,15 +55,16 @@ def with_keys(written: Additions, spec: ModelSpec) -> Additions:
 
 
 def read_additions(data: Columns, formula: Formula, response: np.ndarray) -> Added:
-    """New rows need none of them. Where they lack their standard errors, those are zero."""
+    """New rows need only their bounds. Where they lack their standard errors, those are zero."""
     additions, se = formula.additions, None
     if additions.se and all(name in data.complete_rows().column_names for name in additions.se.columns):
         se = additions.se.numbers(data)
         _refuse(data, additions.se, se, se <= 0, "A standard error must be above zero: correct or remove the row.")
     elif additions.se:
         se = np.zeros(len(data.rows))
+    lowest, highest = _bounds(data, formula, response)
     if data.fitted is not data:
-        return Added(se=se)
+        return Added(se=se, lowest=lowest, highest=highest)
     weights = _weights(data, additions.weights) if additions.weights else None
     side = _sides(data, additions.censored) if additions.censored else None
     upper = None if side is None else _upper_ends(data, additions.censored_upper, response, side)
@@ -60,11 +72,16 @@ def read_additions(data: Columns, formula: Formula, response: np.ndarray) -> Add
         is_open = [formula.response.unchecked(data) == -np.inf, upper == np.inf, upper == response]
         side = np.where(side == INTERVAL, np.select(is_open, [LEFT, RIGHT, EXACT], INTERVAL), side)
         upper = np.where(side == INTERVAL, upper, response)
+    if additions.censored_upper and upper is not None and highest is not None:
+        _refuse(data, additions.censored_upper, upper, upper > highest, "That is above ub: correct one of the two.")
     if additions.censored and side is not None:
         counts = [(np.sum(side == SIDES[name]), name) for name in ("left", "right", "interval")]
         censored = ", ".join(f"{count:,} {name}-censored" for count, name in counts if count) or "none censored"
         data.remarks.append(f"Of the {len(side):,} rows, {quoted(additions.censored.name)} has {censored}.")
-    return Added(weights, se, side, upper, bool(additions.keeps_sigma))
+    constants = None
+    if not any(bound and bound.columns for bound in (additions.lowest, additions.highest)):
+        constants = -np.inf if lowest is None else float(lowest[0]), np.inf if highest is None else float(highest[0])
+    return Added(weights, se, side, upper, bool(additions.keeps_sigma), lowest, highest, constants)
 
 
 def lower_ends(data: Columns, formula: Formula) -> np.ndarray:
@@ -76,6 +93,24 @@ def lower_ends(data: Columns, formula: Formula) -> np.ndarray:
     advice = "Correct or remove the row: only an interval may be infinite, and only at one end."
     _refuse(data, response, response.unchecked(data), ~(np.abs(values) < LARGEST), advice)
     return values
+
+
+def _bounds(data: Columns, formula: Formula, response: np.ndarray) -> list[np.ndarray | None]:
+    """The lower and the upper one. A column of them may be infinite in some rows."""
+    variables = formula.additions.lowest, formula.additions.highest
+    lowest, highest = bounds = [variable.unchecked(data) if variable else None for variable in variables]
+    for variable, bound, sign, name in zip(variables, bounds, (-1, 1), ("lb", "ub"), strict=True):
+        if variable and bound is not None:
+            _refuse(data, variable, bound, np.isnan(bound), "A bound must be a number: correct or remove the row.")
+            side = "above" if sign > 0 else "below"
+            advice = (
+                f"That is {side} {name} = {variable.name}, so with trunc() the row could not have been seen. Correct "
+                "the bound, or remove the row. For values that were recorded as the bound, use cens()."
+            )
+            _refuse(data, formula.response, response, (sign * response > sign * bound) & (data.fitted is data), advice)
+    if variables[1] and lowest is not None and highest is not None:
+        _refuse(data, variables[1], highest, highest <= lowest, "That is ub, and must be above lb: correct one.")
+    return bounds
 
 
 def _weights(data: Columns, variable: Variable) -> np.ndarray:

@@ -24,14 +24,20 @@ from distsens.inputs.formulas.tokens import (
 )
 
 DOT = Token("sign", ".")
-# For each function after the bar on the left side, the fields of Additions that its arguments fill.
-ADDITIONS = {"trials": ("trials",), "weights": ("weights",), "se": ("se",), "cens": ("censored", "censored_upper")}
-ADDITION_ARGUMENTS = {"trials": ("x",), "weights": ("x", "scale"), "se": ("x", "sigma"), "cens": ("x", "y2")}
+# For each function after the bar on the left side, its arguments in order, with the field of Additions for each.
+ADDITIONS = {
+    "trials": {"x": "trials"},
+    "weights": {"x": "weights", "scale": ""},
+    "se": {"x": "se", "sigma": ""},
+    "cens": {"x": "censored", "y2": "censored_upper"},
+    "trunc": {"lb": "lowest", "ub": "highest"},
+}
+NO_BOUND = (("lb", "-Inf"), ("ub", "Inf"))
 
 
 @dataclass(frozen=True)
 class Additions:
-    """What follows the response in `y | trials(n) + weights(w) + se(s) + cens(c, upper)`."""
+    """What follows the response in `y | trials(n) + weights(w) + se(s) + cens(c, upper) + trunc(lb, ub)`."""
 
     trials: Variable | None = None
     weights: Variable | None = None
@@ -39,6 +45,8 @@ class Additions:
     censored: Variable | None = None
     censored_upper: Variable | None = None
     keeps_sigma: bool | None = None  # from se(s, sigma = TRUE), if the formula says
+    lowest: Variable | None = None
+    highest: Variable | None = None
 
     @property
     def variables(self) -> list[Variable]:
@@ -64,7 +72,7 @@ class Formula:
         """Everything that a row to be predicted must have."""
         of_units = [variable for unit in self.units for variable in (*unit.terms.variables.values(), *unit.grouping)]
         of_units += [variable for term in self.structured for variable in term.variables]
-        trials = [self.additions.trials] if self.additions.trials else []
+        trials = filter(None, [self.additions.trials, self.additions.lowest, self.additions.highest])
         further = [variable for formula in self.further.values() for variable in formula.predictors]
         inputs = self.curve.inputs.values() if self.curve else ()
         return [*self.fixed.variables.values(), *inputs, *self.offsets, *of_units, *trials, *further]
@@ -184,13 +192,13 @@ def _additions(pieces: list[list[Token]]) -> Additions:
     fields: dict[str, Any] = {}
     for piece in pieces:
         function = as_call(piece)[0].removeprefix("resp_")
-        names = ADDITION_ARGUMENTS.get(function, ())
+        names = ADDITIONS.get(function, {})
         plain, given = arguments_of(piece) if names else ([], {})
         count = len(plain) + len(given)
         given |= zip([name for name in names if name not in given], plain, strict=False)
         switches = {name: SWITCHES.get(spelled(given[name])) for name in ("sigma", "scale") if name in given}
-        is_readable = "x" in given and len(given) == count and set(given) <= set(names)
-        if not is_readable or None in switches.values() or ADDITIONS[function][0] in fields:
+        is_readable = 0 < len(given) == count and set(given) <= set(names) and ("x" in given) == ("x" in names)
+        if not is_readable or None in switches.values() or fields.keys() & names.values():
             raise InputError(
                 f"Cannot use {quoted(spelled(piece))} after the response. A | there is followed by functions of "
                 "columns, each once, as in y | trials(n) ~ x."
@@ -199,7 +207,7 @@ def _additions(pieces: list[list[Token]]) -> Additions:
             given["x"] = tokenize("({0}) / mean({0})".format(" ".join(token.text for token in given["x"])))
         if "sigma" in switches:
             fields["keeps_sigma"] = switches["sigma"]
-        for field_name, name in zip(ADDITIONS[function], ("x", "y2"), strict=False):
-            if name in given:
-                fields[field_name] = parse_variable(given[name], constant=True)
+        for name, tokens in given.items():
+            if names[name] and (name, spelled(tokens)) not in NO_BOUND:
+                fields[names[name]] = parse_variable(tokens, constant=True)
     return Additions(**fields)

@@ -267,8 +267,9 @@ class ModelSpec(Section):
         if self.family and self.kind == "regression":
             family, whose = families.family_named(self.family), f'family = "{self.family}"'
             needed, optional = (*needed, *family.needs), (*optional, *family.keys, *family.options)
-            if self.link not in (None, *family.links):
-                raise ValueError(f'{whose} cannot have link = "{self.link}". Use {" or ".join(family.links)}.')
+            links = family.links + family.other_links
+            if self.link not in (None, *links):
+                raise ValueError(f'{whose} cannot have link = "{self.link}". Use {" or ".join(links)}.')
         for key in type(self).model_fields:
             if key in needed and getattr(self, key) is None:
                 raise ValueError(f"{key} is missing. Add it.")

@@ -29,6 +29,8 @@ def check_job(job: Job) -> None:
         raise CannotShard("it has a curve" if model.nonlinear else "it has several responses")
     if family.has_categories and not family.has_cutpoints:
         raise CannotShard("its response has categories with no order")
+    if family.has_baseline:
+        raise CannotShard("the knots of its baseline hazard are worked out from all the rows at once")
     if sampler.method not in ("auto", "threshold") or sampler.proposal == "joint":
         raise CannotShard("only the threshold sampler, with the units integrated out, works on shards")
     if chained := set(job.sensitivity.methods) - {"score", "hellinger"}:

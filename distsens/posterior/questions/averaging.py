@@ -26,6 +26,7 @@ from distsens.posterior.questions.expectations import (
     FITTED,
     LINK,
     NEW,
+    RESPONSE,
     SCALES,
     TYPICAL,
     Expectations,
@@ -67,6 +68,7 @@ class Averaging:
     balanced: bool = False
     seed: int = 1
     most_rows: int | None = None  # for pictures: of more rows, a random sample is taken
+    times: Any = None  # to ask for the chance of surviving to each
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,7 @@ class AveragedRows:
         self.scale = one_of("scale", averaging.scale, SCALES)
         self.posterior = posterior or sampled_posterior(run, averaging.seed, MOST_DRAWS)
         self.scale = _scale_for(self.posterior.fitted.design, self.scale)
+        self.times = () if averaging.times is None else _times_for(self.posterior, self.scale, averaging.times)
         assert self.posterior.problem.data
         self.predictors = Predictors(self.posterior.job.model, self.posterior.problem.data)
         self.units = units_by_term(self.posterior, averaging.units or (TYPICAL if averaging.balanced else FITTED))
@@ -198,16 +201,17 @@ class AveragedRows:
             table, codes = self.predictors.balanced(already_set)
             if lacking := [column.name for column in columns if column.name not in codes]:
                 raise InputError(f"On a balanced grid {quoted(lacking[0])} has one value, so it cannot be in `by`.")
-            expectations = Expectations(self.posterior, self._points(table, {}), self.units, self.scale)
+            expectations = Expectations(self.posterior, self._points(table, {}), self.units, self.scale, self.times)
         else:
             table, is_whole = self.predictors.table, len(self.sample) == self.predictors.count
             table = table[: len(self.sample)] if is_whole else table.take(self.sample)
             codes = {column.name: column.distinct[1][self.sample] for column in columns}
             if self._over_rows is None:
                 points = self.posterior.fitted_points() if is_whole else self.posterior.points_with_gaps(table, MADE_UP)
-                self._over_rows = Expectations(self.posterior, points, self.units, self.scale)
+                self._over_rows = Expectations(self.posterior, points, self.units, self.scale, self.times)
             expectations = self._over_rows
         groups, labels = grouped(len(table), {c.name: (c.distinct[0], codes[c.name]) for c in columns})
+        count *= len(self.times) or 1
         check_count(count * len(labels))
         check_fits(32 * count * len(labels) * len(self.posterior.draws), "This question", "Ask for fewer rows.")
         weights, design = np.ones(len(table)), self.posterior.fitted.design
@@ -277,6 +281,24 @@ def _scale_for(design: Design, scale: str) -> str:
     if scale == LINK and design.tasks:
         raise InputError("Categories with no order have a predictor each, and so no one link scale. Leave out `scale`.")
     return CATEGORY if design.tasks else scale
+
+
+def _times_for(posterior: Posterior, scale: str, given: Any) -> tuple[float, ...]:
+    family, design = posterior.fitted.regression.family, posterior.fitted.design
+    if "censored" not in family.keys or scale != RESPONSE:
+        raise InputError(
+            '`times` asks for chances of surviving. It needs a family that can be censored, such as "cox" or '
+            '"weibull", and no other `scale`.'
+        )
+    try:
+        times = np.unique(np.asarray(given, float))
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if not (len(times) and np.all(np.isfinite(times) & (family.allows(times, times) | (times == 0)))):
+        raise InputError(f"Give `times` as numbers, each {family.requirement}.")
+    if family.has_baseline and times[-1] > (last := design.last_time):
+        raise InputError(f"The baseline hazard is unknown after the last time, {last:g}. Ask for no later `times`.")
+    return tuple(times.tolist())
 
 
 def check_count(count: int) -> None:

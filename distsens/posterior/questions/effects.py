@@ -22,6 +22,7 @@ from distsens.posterior.questions.expectations import (
     CATEGORY,
     LINK,
     NEW,
+    cut_off_note,
     heavy_tail_note,
     one_of,
 )
@@ -38,7 +39,7 @@ from distsens.runs.results.result import Run
 
 USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
-DIFFERENCE, RATIO, ODDS_RATIO = COMPARISONS = ("difference", "ratio", "odds_ratio")
+DIFFERENCE, RATIO, ODDS_RATIO, HAZARD_RATIO = COMPARISONS = ("difference", "ratio", "odds_ratio", "hazard_ratio")
 
 
 class Averages:
@@ -57,7 +58,12 @@ class Averages:
     ) -> Answers:
         column = self.predictors.column(name)
         cells = self._cells(at)
-        if one_of("comparison", comparison, COMPARISONS) != DIFFERENCE and self.scale == LINK:
+        if one_of("comparison", comparison, COMPARISONS) == HAZARD_RATIO and self.scale != LINK:
+            if not self.posterior.fitted.regression.family.has_baseline or self.rows.times:
+                raise InputError('A hazard ratio needs family = "cox", and no `times`. Ask for the "ratio".')
+            of_logs = Averages(self.run, replace(self.rows.averaging, scale=LINK), self.posterior)
+            return of_logs.effects(name, values, by, at, pairwise=pairwise, comparison=comparison)
+        if comparison != DIFFERENCE and self.scale == LINK and not self._are_log_hazards(comparison):
             raise InputError("A ratio compares expected responses, and not linear predictors. Leave out `scale`.")
         # Odds are those of one trial.
         one_trial = dict.fromkeys(self.predictors.trials, 1.0) if comparison == ODDS_RATIO else {}
@@ -88,7 +94,9 @@ class Averages:
     @jax_settings()
     def means(self, names: Any, by: Any, at: Any) -> Answers:
         means, groups, cells = self.cell_means(names, by, at)
-        return self._quantities(means, groups, cells, ["mean"], [{}], self._beyond_the_data(cells))
+        return self._quantities(
+            means, groups, cells, ["survival" if self.rows.times else "mean"], [{}], self._beyond_the_data(cells)
+        )
 
     def cell_means(self, names: Any, by: Any, at: Any) -> tuple[Sums, Groups, list[Settings]]:
         usual = {name: _usual_settings(self.predictors, name) for name in as_names(names)}
@@ -119,6 +127,9 @@ class Averages:
         compared = _compared(means, lows, lows + 1, comparison)
         notes = self._beyond_the_data(cells)
         return self._quantities(compared, groups, cells, [f"{name}: {contrast}"], labels, notes, comparison)
+
+    def _are_log_hazards(self, comparison: str) -> bool:
+        return comparison == HAZARD_RATIO and self.posterior.fitted.regression.family.has_baseline
 
     def _cells(self, at: Any) -> list[Settings]:
         settings = {name: self.predictors.column(name).settings(given) for name, given in _as_mapping(at).items()}
@@ -152,12 +163,15 @@ class Averages:
         """The scenarios of `sums` are each title in each cell."""
         names, records = [], []
         groups = with_categories(grouping.labels, self.posterior.fitted.design.categories * (self.scale == CATEGORY))
+        groups = with_categories(groups, self.rows.times, "time")
         for cell, (title, label), group in product(cells, zip(titles, labels, strict=True), groups):
             where = cell | {name + "_" * (name in cell): value for name, value in group.items()}
             names.append(named(title, where))
             records.append(label | {name + "_" * (name in label): value for name, value in where.items()})
         columns = {key: [record[key] for record in records] for key in records[0]}
-        notes = notes + grouping.notes + heavy_tail_note(self.posterior, NEW in self.rows.units and self.scale != LINK)
+        is_response = self.scale != LINK and not self.rows.times
+        notes = notes + grouping.notes + heavy_tail_note(self.posterior, NEW in self.rows.units and is_response)
+        notes += cut_off_note(self.posterior) * is_response
         asked = Quantities(self.run, names, sums.values.reshape(len(names), -1).T, self.posterior.rows, columns, notes)
         asked = replace(asked, against=float(comparison != DIFFERENCE), averaged_over=self.rows.in_words)
         estimable, advice = is_estimable(sums.gaps).repeat(sums.values.shape[2]), ""
@@ -172,6 +186,9 @@ def _compared(sums: Sums, first: np.ndarray, second: np.ndarray, comparison: str
     if comparison == DIFFERENCE:
         gaps = gaps_of_difference(sums.gaps[first], sums.gaps[second])
         return Sums(sums.values[second] - sums.values[first], gaps)
+    if comparison == HAZARD_RATIO:
+        logs = _compared(sums, first, second, DIFFERENCE)
+        return logs._replace(values=np.exp(logs.values))
     means = np.where(is_estimable(sums.gaps)[..., None, None], sums.values, 0.5)  # the others are left blank
     if comparison == ODDS_RATIO:
         if not np.all((means > 0) & (means < 1)):
@@ -187,6 +204,7 @@ def _compared(sums: Sums, first: np.ndarray, second: np.ndarray, comparison: str
 
 def _contrast(second: str, first: str, comparison: str) -> str:
     forms = {DIFFERENCE: "{} - {}", RATIO: "{} / {}", ODDS_RATIO: "odds({}) / odds({})"}
+    forms[HAZARD_RATIO] = "hazard({}) / hazard({})"
     return forms[comparison].format(second, first)
 
 

@@ -57,8 +57,12 @@ def units_by_term(posterior: Posterior, units: str | Mapping[str, str]) -> list[
 class Expectations:
     """`points` say which unit each row is in. Every question gets the same draws of those units' effects."""
 
-    def __init__(self, posterior: Posterior, points: Points, units: list[str], scale: str) -> None:
+    def __init__(
+        self, posterior: Posterior, points: Points, units: list[str], scale: str, times: Sequence[float] = ()
+    ) -> None:
+        """With `times` the values are the chances of surviving to each, which take the place of categories."""
         self.posterior, self.points, self.units, self.scale = posterior, points, units, scale
+        self.times = times
         self.notes: list[str] = []
         self._kept: dict[int, Tables] = {}
         self._level, self._checked_reach = 0, 0.0
@@ -70,7 +74,7 @@ class Expectations:
 
     def pieces(self) -> Iterator[Piece]:
         posterior, (alternatives, count) = self.posterior, self.points.places.shape
-        size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(posterior.draws) / alternatives)))
+        size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(posterior.draws) / alternatives / (len(self.times) or 1))))
         for part in posterior.parts(self.points) if FITTED in self.units else [Part(0, np.arange(count))]:
             tables = self._tables(part) if FITTED in self.units else []
             for start in range(0, len(part.observations), size):
@@ -93,7 +97,7 @@ class Expectations:
         block = self.block(points, piece)
         directions = self.directions(points, piece, block) if self.scale != LINK or block.design.curve else []
         values = self._averaged(block, directions) if directions else self._value(block)
-        if self.scale == CATEGORY:
+        if self.scale == CATEGORY or self.times:
             return piece.observations, values
         values = np.broadcast_to(values, (*block.places.shape, values.shape[-1]))
         return (
@@ -246,6 +250,8 @@ class Expectations:
     def _value(self, block: Block) -> np.ndarray:
         if self.scale == LINK:
             return np.asarray(block.regression.family.on_link_scale(*block.distribution))
+        if self.times:
+            return block.survival(self.times)
         return block.chances() if self.scale == CATEGORY else block.mean()
 
     def _averaged(self, block: Block, directions: Directions) -> np.ndarray:
@@ -275,9 +281,21 @@ class Expectations:
 
 
 def heavy_tail_note(posterior: Posterior, has_new_units: bool) -> list[str]:
-    if has_new_units and posterior.fitted.regression.family.links[0] == "log":
-        return ["For a new unit under a log link, means and sds are unstable: rely on the quantiles."]
+    family = posterior.fitted.regression.family
+    if has_new_units and family.links[0] in ("log", "inverse") and not family.has_baseline:
+        link = "an inverse" if family.link == "inverse" else "a log"
+        return [f"For a new unit under {link} link, means and sds are unstable: rely on the quantiles."]
     return []
+
+
+def cut_off_note(posterior: Posterior) -> list[str]:
+    design = posterior.fitted.design
+    if not posterior.fitted.regression.family.has_baseline:
+        return []
+    return [
+        f"These figures are of {quoted(design.response_name)} cut off at {design.last_time:g}, the last that was seen, "
+        'as in a restricted mean. For chances of surviving give `times`, or ask for the comparison "hazard_ratio".'
+    ]
 
 
 def moved(block: Block, directions: Directions, normals: Sequence[Any] | np.ndarray) -> Block:

@@ -42,9 +42,9 @@ def shares_within(weights: np.ndarray, groups: np.ndarray, labels: list[Settings
     return weights / totals[groups]
 
 
-def with_categories(labels: list[Settings], categories: Sequence[str]) -> list[Settings]:
+def with_categories(labels: list[Settings], categories: Sequence[Any], name: str = "category") -> list[Settings]:
     """Each group once for every category, if there are any."""
-    key = "category" + "_" * ("category" in labels[0])
+    key = name + "_" * (name in labels[0])
     return [group | {key: category} for group in labels for category in categories] or labels
 
 

@@ -101,6 +101,8 @@ def _outliers(residuals: Residuals) -> Finding:
     family = residuals.posterior.fitted.regression.family
     if family.discrete:
         advice = _wider_family(residuals)
+    elif family.has_baseline or "df" in [parameter.block.name for parameter in family.parameters]:
+        advice = "If they are right, a predictor may be missing."
     elif family.links[0] != "identity":
         advice = 'Try family = "student_t" on the response\'s log or logit.'
     elif "df" in family.options:

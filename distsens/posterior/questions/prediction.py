@@ -36,6 +36,7 @@ from distsens.posterior.questions.expectations import (
     RESPONSE,
     Expectations,
     Piece,
+    cut_off_note,
     heavy_tail_note,
     moved,
     units_by_term,
@@ -132,7 +133,7 @@ class Predictions:
                 f"{len(np.unique(points.design.columns.rows[is_missing])):,} of the {len(self._rows()):,} rows name no "
                 f"unit of {quoted(name)}. They get the population's prediction, with its effects at zero."
             )
-        return notes + heavy_tail_note(self.posterior, bool(named_units) or NEW in units)
+        return notes + cut_off_note(self.posterior) + heavy_tail_note(self.posterior, bool(named_units) or NEW in units)
 
     def _names_no_unit(self, *groupings: str) -> np.ndarray:
         """Whether each row of the design lacks its unit of any of these groupings."""

@@ -120,8 +120,9 @@ class Predictors:
         of_units = {id(variable) for variable in self.groupings}
         self.variables = [v for v in [*formula.predictors, trials] if v and id(v) not in of_units]
         self.names, self.trials = column_names(self.variables), column_names([trials])
-        # Offsets and trials say how much was observed, and explain nothing.
-        sizes = {id(variable) for part in formulas for variable in [*part.offsets, trials]}
+        # Offsets, trials and bounds say how much was observed, and explain nothing.
+        bounds = formula.additions.lowest, formula.additions.highest
+        sizes = {id(variable) for part in formulas for variable in [*part.offsets, trials, *bounds]}
         asked = formula.further[spec.asked] if formula.responses else formula
         explaining = [variable for variable in asked.predictors if id(variable) not in sizes | of_units]
         self.explanatory = list(dict.fromkeys(c for v in explaining for c in v.columns if c not in v.grouping_columns))

@@ -53,7 +53,7 @@ def _why_no_shares(posterior: Posterior) -> str | None:
         return "its effects do not add to a curve, and so neither do their variances"
     if posterior.job.model.first_stage:
         return "its columns go with its errors, so their variances do not add up"
-    if (posterior.job.model.df or np.inf) <= 2:
+    if posterior.job.model.family == "student_t" and (posterior.job.model.df or np.inf) <= 2:
         return "its errors have so few degrees of freedom that their variance is infinite"
     return None
 
@@ -108,6 +108,8 @@ def _error_variance(block: Block, centre: np.ndarray, variance: np.ndarray) -> n
     family, distribution = block.regression.family, block.distribution
     if family.discrete and family.link in LATENT_VARIANCES:
         return LATENT_VARIANCES[family.link]
+    if family.has_baseline:  # the log of the total hazard at the event has an extreme-value distribution
+        return LATENT_VARIANCES["cloglog"]
 
     def with_predictor(eta: np.ndarray) -> Block:
         return replace(block, distribution=distribution._replace(eta=np.broadcast_to(eta, distribution.eta.shape)))
@@ -115,7 +117,9 @@ def _error_variance(block: Block, centre: np.ndarray, variance: np.ndarray) -> n
     if family.links[0] == "log":  # as a lognormal's, at the population's mean response
         typical = with_predictor(centre + np.minimum(variance / 2, 100))
         errors = np.log1p(typical.variance() / typical.mean() ** 2)
-    elif family.links[0] == "identity":  # a response that is cut off varies less than its latent one
+    elif (
+        family.links[0] == "identity" and not family.discrete
+    ):  # a response that is cut off varies less than its latent one
         errors = np.maximum(block.variance(), np.exp(-np.asarray(distribution.linked.get("precision", np.inf))))
     else:  # by the delta method
         errors = (

@@ -33,17 +33,47 @@ def effect(
     at: Mapping[str, Any] | None = None,
     units: str | Mapping[str, str] | None = None,
     scale: str = "response",
+    times: Sequence[float] | float | None = None,
     balanced: bool = False,
     response: str | None = None,
     width: float = WIDTH,
     figure: Figure | None = None,
 ) -> Any:
     """The expected response along a column with its band, and the data's means. The rest is as in `effects`."""
-    averages = Averages(about(result, response), Averaging(units, scale, balanced, most_rows=ROWS_AVERAGED))
+    averages = Averages(
+        about(result, response), Averaging(units, scale, balanced, most_rows=ROWS_AVERAGED, times=times)
+    )
     averages.predictors.column(column)  # a wrong name must leave no empty figure
     interval_ends(width)
     (axes,) = panels(figure, 1, 3.6)
     curve(axes, averages, column, width, by, at)
+    return axes
+
+
+def survival(
+    result: Run,
+    columns: str | Sequence[str] | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    units: str | Mapping[str, str] | None = None,
+    width: float = WIDTH,
+    figure: Figure | None = None,
+) -> Any:
+    """The chance of surviving to each time, with its band: a curve for each row that `means` would give."""
+    design = (posterior := Averages(result, Averaging(units)).posterior).fitted.design
+    times = np.linspace(0, design.last_time, 2 * POINTS)
+    averages = Averages(result, Averaging(units, most_rows=ROWS_AVERAGED // 4, times=times), posterior)
+    chances = averages.means(columns, None, at).asked
+    if (count := len(chances.names) // len(times)) > len(COLOURS):
+        raise InputError(f"That would be {count:,} lines, and a plot holds {len(COLOURS)}. Shorten `columns` or `at`.")
+    figures = {key: values.reshape(count, -1) for key, values in summary_of(chances.values, width).items()}
+    (axes,) = panels(figure, 1, 3.6)
+    for number, colour in zip(range(count), COLOURS, strict=False):
+        where = {key: values[number * len(times)] for key, values in list(chances.labels.items())[:-1]}
+        axes.fill_between(times, figures["lower"][number], figures["upper"][number], color=colour, alpha=0.2, lw=0)
+        axes.plot(times, figures["q50"][number], color=colour, label=label(named("", where)) or "model")
+    axes.set(xlabel=label(design.response_name), ylabel="chance of surviving", ylim=(0, 1))
+    axes.legend(frameon=False, fontsize=8)
     return axes
 
 
@@ -66,6 +96,10 @@ def curve(
     if count > len(COLOURS):
         raise InputError(f"That would be {count:,} lines, and a plot holds {len(COLOURS)}. Shorten `by` or `at`.")
     figures = {key: values.reshape(-1, count).T for key, values in summary_of(means.values, width).items()}
+    # The means of censored responses are not those of the model.
+    has_data = (
+        averages.scale != LINK and not averages.rows.times and averages.posterior.fitted.design.added.side is None
+    )
     for number, colour in zip(range(count), COLOURS, strict=False):
         where = {key: values[number] for key, values in means.labels.items() if key != name}
         text = label(named("", where)) or "model"
@@ -77,7 +111,7 @@ def curve(
         else:
             axes.vlines(np.arange(len(settings)) + nudge, low, high, color=colour, linewidth=2)
             axes.plot(np.arange(len(settings)) + nudge, middle, "o", color=colour, markersize=4, label=text)
-        if averages.scale != LINK and (count == 1 or not at):
+        if has_data and (count == 1 or not at):
             places, observed = _observed(averages, name, {key: where[key] for key in as_names(by)}, number)
             style = {"color": colour if count > 1 else "black", "markersize": 4}
             axes.plot(places + (0 if is_line else nudge + 0.1 / count), observed, "x", **style)
@@ -87,6 +121,7 @@ def curve(
         _name_levels(axes, [shown(setting) for setting in settings])
     response = averages.posterior.fitted.design.response_name
     measure = {LINK: "linear predictor of", CATEGORY: "chance of each"}.get(averages.scale, "expected")
+    measure = "chance of a greater" if averages.rows.times else measure
     axes.set(xlabel=label(name), ylabel=f"{measure} {label(response, 24)}")
     axes.legend(frameon=False, fontsize=8)
 

@@ -5,8 +5,9 @@ from itertools import product
 
 import numpy as np
 
+from distsens.distributions.families.ordered_beta import CUTOFF
 from distsens.distributions.families.ordinal import CUTPOINT
-from distsens.distributions.parameters import Block, Correlation, Covariance, Layout, Precision, Scalar, Vector
+from distsens.distributions.parameters import Block, Correlation, Covariance, Layout, Power, Precision, Scalar, Vector
 from distsens.distributions.priors.alternatives import Priors
 from distsens.distributions.priors.base import Prior
 from distsens.distributions.priors.centred import NormalAt
@@ -39,9 +40,8 @@ def _block(stored: StoredBlock) -> Block:
         return Covariance(stored.name, tuple(stored.terms))
     if stored.kind in ("vector", "ordered"):
         return Vector(stored.name, tuple(stored.terms))
-    if stored.kind == "precision":
-        return Precision(stored.name)
-    return Correlation(stored.name) if stored.kind == "correlation" else Scalar(stored.name, "real")
+    transformed = {"precision": Precision, "correlation": Correlation, "power": Power}
+    return transformed[stored.kind](stored.name) if stored.kind in transformed else Scalar(stored.name, "real")
 
 
 def log_densities(prior: Prior, values: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def log_mass_kept(result: Run, name: str, prior: Prior) -> float:
     The model divides the prior by that share. The draws cannot show it, but the evidence depends on it.
     """
     is_regression = not made_elsewhere(result) and result.info["job"]["model"].get("kind") != "python"
-    return log_chance_of_order(prior) if name == CUTPOINT and is_regression and prior.proper else 0.0
+    return log_chance_of_order(prior) if name in (CUTPOINT, CUTOFF) and is_regression and prior.proper else 0.0
 
 
 @np.errstate(all="ignore")

@@ -87,7 +87,6 @@ test_that("priors are stated in R's names", {
 
 test_that("what cannot be fitted is an R error that says what to write", {
   refused <- function(call, text) expect_error(call, text, fixed = TRUE, class = "distsens_input_error")
-  refused(distsens(x ~ z, pupils, Gamma()), 'Write family = Gamma(link = "log")')
   refused(distsens(x ~ z, pupils, quasipoisson), "negbinomial")
   refused(distsens(x ~ z, pupils, gaussian("log")), "link")
   refused(distsens(y ~ zz, pupils), "Cannot work out zz")

@@ -1,11 +1,14 @@
 """One contract for every family, against SciPy."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 from distsens.distributions.families import FAMILIES, PREFIXES, family_named, split_name
 from distsens.distributions.families.base import Observed
@@ -13,10 +16,15 @@ from distsens.distributions.families.known_errors import KnownErrors
 from distsens.distributions.families.numerics.digits import factorial_rest
 from distsens.distributions.families.numerics.links import softplus
 from distsens.distributions.families.wrappers.censored import Censored
+from distsens.distributions.families.wrappers.truncated import truncated
 from distsens.numerics.compiled import kernel
 
 SHAPE, SIGMA, ZERO, CUTPOINTS = 4.0, 0.5, 0.3, np.array([-1.0, 0.2, 1.5])
 LINKED = {"precision": -2 * np.log(SIGMA), "shape": np.log(SHAPE), "zero": special.logit(ZERO), "cutpoint": CUTPOINTS}
+DF, PHI, POWER, CUTOFFS, BASELINE = 6.0, 0.8, 1.4, np.array([-1.5, 2.0]), np.array([0.4, -0.3])
+LINKED |= {"df": np.log(DF), "phi": np.log(PHI), "power": special.logit(POWER - 1)}
+LINKED |= {"cutoff": CUTOFFS, "baseline": BASELINE}
+KNOTS = tuple(np.log([0.25, 0.8, 2, 5]))
 ETA = np.array([-1, 0.2, 1.3])
 CHANCE = {"logit": special.expit, "probit": special.ndtr, "cloglog": stats.gumbel_l.cdf}
 
@@ -51,6 +59,76 @@ class Clumped(NamedTuple):
         return self.weight * self.rest.expect(lambda y: y**2, lb=0) - self.mean() ** 2
 
 
+class Mixed(NamedTuple):
+    """A density between two ends, and chances of some single values. All else follows by quadrature."""
+
+    density: Callable
+    ends: list  # with any corners between them
+    atoms: dict
+
+    def logpdf(self, y):
+        return np.log([self.atoms.get(one) or self.density(one) for one in y])
+
+    def expect(self, function, up_to=np.inf):
+        pieces = pairwise(np.unique(np.minimum(self.ends, max(up_to, self.ends[0]))))
+        total = sum(integrate.quad(lambda y: function(y) * self.density(y), *piece)[0] for piece in pieces)
+        return total + sum(function(y) * chance for y, chance in self.atoms.items() if y <= up_to)
+
+    def cdf(self, y):
+        return np.array([self.expect(lambda _: 1, one) for one in y])
+
+    def mean(self):
+        return self.expect(lambda y: y)
+
+    def var(self):
+        return self.expect(lambda y: y**2) - self.mean() ** 2
+
+
+def tweedie(eta):
+    rate, scale = np.exp(eta * (2 - POWER)) / PHI / (2 - POWER), PHI * (POWER - 1) * np.exp(eta * (POWER - 1))
+    chances, shapes = stats.poisson.pmf(np.arange(1, 60), rate), np.arange(1, 60) * (2 - POWER) / (POWER - 1)
+
+    def density(y):
+        return chances @ np.exp((shapes - 1) * np.log(y / scale) - y / scale - special.gammaln(shapes)) / scale
+
+    return Mixed(density, [0, 1, 80], {0.0: np.exp(-rate)})
+
+
+def ordered_beta(eta):
+    zero, one = special.expit(CUTOFFS[0] - eta), special.expit(eta - CUTOFFS[1])
+    a, b = two_parameters(special.expit(eta))
+    share = (1 - zero - one) / special.beta(a, b)
+    return Mixed(lambda y: share * y ** (a - 1) * (1 - y) ** (b - 1), [0, 1], {0.0: zero, 1.0: one})
+
+
+class Survival(NamedTuple):
+    """The hazard is integrated by the trapezoid rule. Times are cut off at the last knot, which is 5."""
+
+    eta: np.ndarray
+
+    def hazard(self, y):
+        family = family_of("cox")
+        return np.exp(np.interp(np.log(y), family._grid, family._columns @ BASELINE))
+
+    def sf(self, y):
+        times = np.linspace(1e-12, 5, 50_001)
+        total = np.interp(y, times, integrate.cumulative_trapezoid(self.hazard(times), times, initial=0))
+        return np.exp(-np.exp(self.eta) * total)
+
+    def cdf(self, y):
+        return np.where(y > 5 - 1e-9, 1, 1 - self.sf(y))
+
+    def logpdf(self, y):
+        return self.eta + np.log(self.hazard(y) * self.sf(y))
+
+    def mean(self, power=1):
+        times = np.linspace(0, 5, 50_001)
+        return integrate.trapezoid(power * times ** (power - 1) * self.sf(times), times)
+
+    def var(self):
+        return self.mean(2) - self.mean() ** 2
+
+
 def negative_binomial(mean, size):
     return stats.nbinom(size, size / (size + mean))
 
@@ -67,6 +145,10 @@ def ordinal(link):
 PEERS = {
     "gaussian": lambda eta: stats.norm(eta, SIGMA),
     "student_t": lambda eta: stats.t(5, eta, SIGMA),
+    "student": lambda eta: stats.t(DF, eta, SIGMA),
+    "cox": Survival,
+    "tweedie": tweedie,
+    "ordered_beta": ordered_beta,
     "tobit": lambda eta: Clumped(stats.norm(eta, SIGMA), special.ndtr(-eta / SIGMA), 1),
     "lognormal": lambda eta: stats.lognorm(SIGMA, scale=np.exp(eta)),
     "gamma": lambda eta: stats.gamma(SHAPE, scale=np.exp(eta) / SHAPE),
@@ -91,6 +173,19 @@ for name in ("poisson", "negbinomial", "negbinomial1"):
     PEERS[f"hurdle_{name}"] = lambda eta, name=name: with_zeros(PEERS[name](eta), hurdle=True)
 for name in ("hurdle_gamma", "hurdle_lognormal", "zero_inflated_beta"):
     PEERS[name] = lambda eta, name=name: Clumped(PEERS[split_name(name)[1]](eta), ZERO, 1 - ZERO)
+for case, peer in {
+    "gaussian log": lambda eta: stats.norm(np.exp(eta), SIGMA),
+    "student_t inverse": lambda eta: stats.t(5, 1 / eta, SIGMA),
+    "gamma inverse": lambda eta: PEERS["gamma"](-np.log(eta)),
+    "gamma identity": lambda eta: PEERS["gamma"](np.log(eta)),
+    "poisson identity": stats.poisson,
+    "hurdle_negbinomial sqrt": lambda eta: PEERS["hurdle_negbinomial"](2 * np.log(eta)),
+    "binomial log": lambda eta: stats.binom(5, np.exp(eta)),
+    "binomial identity": lambda eta: stats.binom(5, eta),
+}.items():
+    PEERS[case] = peer
+# Under these links only some predictors give a mean that the family can have.
+ETA_BY_LINK = dict.fromkeys(["inverse", "identity", "sqrt"], np.array([0.2, 0.5, 0.9])) | {"log": -np.exp(ETA)}
 AMONG_ALTERNATIVES = ("choice", "categorical")
 CENSORABLE = [name for name in FAMILIES if "censored" in family_named(name).keys]
 
@@ -102,7 +197,8 @@ def slow_if_beta(cases):
 
 def family_of(case):
     name, _, link = case.partition(" ")
-    return family_named(name, {"link": link or None}).suited_to(np.array([4]), np.array([5]))
+    family = family_named(name, {"link": link or None}).suited_to(np.array([4.0]), np.array([5]))
+    return replace(family, knots=KNOTS) if family.has_baseline else family
 
 
 def observed(family, y, size=5.0, **more):
@@ -113,6 +209,12 @@ def observed(family, y, size=5.0, **more):
 def log_density(family, eta, seen, linked=LINKED):
     varying = kernel(lambda eta, seen, linked: family.kernel(eta, seen, linked) + family.normaliser(seen, linked))
     return varying(eta, seen, linked) + family.constants(seen)
+
+
+def own(family):
+    """The parameters, less the vectors of other families."""
+    names = [parameter.block.name for parameter in family.parameters] + ["cutpoint"] * family.has_cutpoints
+    return {name: value for name, value in LINKED.items() if name in names or not np.ndim(value)}
 
 
 def responses(family):
@@ -129,8 +231,9 @@ def test_every_family_and_prefix_has_a_case():
 
 @pytest.mark.parametrize("case", slow_if_beta(PEERS))
 def test_density_moments_draws_and_cumulative_chances(case):
-    family, peers = family_of(case), [PEERS[case](eta) for eta in ETA]
-    y, eta = responses(family), ETA[None, None]
+    family, predictors = family_of(case), ETA_BY_LINK.get(case.partition(" ")[2], ETA)
+    peers = [PEERS[case](eta) for eta in predictors]
+    y, eta = responses(family), predictors[None, None]
     seen = observed(family, y)
 
     def expected(method, at):
@@ -142,7 +245,7 @@ def test_density_moments_draws_and_cumulative_chances(case):
 
     unseen, count = Observed(None, seen.size[:, :1]), 20_000
     moments = kernel(lambda *rows: [family.mean(*rows), family.variance(*rows) + 0 * rows[0]])(eta, unseen, LINKED)
-    drawn = family.draw(np.repeat(eta, count, axis=1), unseen, LINKED, np.random.default_rng(0))[0]
+    drawn = family.draw(np.repeat(eta, count, axis=1), unseen, own(family), np.random.default_rng(0))[0]
     for peer, mean, variance, draws in zip(peers, *np.reshape(moments, (2, -1)), drawn.T, strict=True):
         assert (mean, variance) == pytest.approx((peer.mean(), peer.var()), rel=1e-6)
         assert abs(draws.mean() - mean) < 4.5 * np.sqrt(variance / count)
@@ -209,6 +312,86 @@ def test_censoring(name):
 def test_censored_derivatives_are_finite_far_into_the_tails(name):
     family = Censored(family_of(name).link, family_of(name))
     assert_smooth_far_out(family, censored_rows(family)[2], 20 if name == "weibull" else 40)
+
+
+def within(peer, lowest, highest, family):
+    if family.discrete:
+        counts = np.arange(max(lowest, 0), min(highest, 200) + 1)
+        return listed(counts, peer.pmf(counts))
+    mass = peer.sf(lowest) - peer.sf(highest)
+    return Mixed(lambda y: peer.pdf(y) / mass, [max(lowest, peer.support()[0]), 3, highest], {})
+
+
+@pytest.mark.parametrize(
+    ("name", "lowest", "highest"),
+    [
+        ("gaussian", 3, np.inf),
+        *(
+            pytest.param(name, *bounds, marks=pytest.mark.integration if bounds == (1, 4) else pytest.mark.validate)
+            for name in FAMILIES
+            if family_named(name).takes_bounds and not family_named(name).has_baseline
+            for bounds in [(1, 4), (1, np.inf), (-np.inf, 3)]
+        ),
+    ],
+)
+def test_truncation(name, lowest, highest):
+    family, eta, count = (
+        truncated(family_of(name), (lowest, highest) if lowest > 0 else None),
+        np.array([[[0.2, 1.3]]]),
+        2000,
+    )
+    with np.errstate(divide="ignore"):
+        bounds = {
+            "lowest": family.stored(np.full((1, 1, 1), lowest)),
+            "highest": family.stored(np.full((1, 1, 1), highest)),
+        }
+    seen = observed(family, np.full((1, 1, 1), 3.0), **bounds)
+    linked = own(family)
+    drawn = family.draw(np.repeat(eta, count, axis=1), seen, linked, np.random.default_rng(0))[0]
+    assert lowest <= drawn.min() and drawn.max() <= highest
+    figures = [
+        log_density(family, eta, seen),
+        *(f(eta, seen, linked) for f in (family.cdf, family.mean, family.variance)),
+    ]
+    for predictor, draws, ours in zip(eta.ravel(), drawn.T, np.reshape(figures, (4, -1)).T, strict=True):
+        peer = within(PEERS[name](predictor), lowest, highest, family)
+        density = peer.logpmf([3]) if family.discrete else peer.logpdf([3])
+        np.testing.assert_allclose(ours, [*density, *peer.cdf([3]), peer.mean(), peer.var()], rtol=1e-5, atol=1e-8)
+        cuts = np.quantile(draws, [0.2, 0.6, 0.9], method="lower")
+        assert np.abs((draws[:, None] <= cuts).mean(axis=0) - peer.cdf(cuts)).max() < 2.3 / np.sqrt(count)
+
+
+def test_a_late_entry_is_survived():
+    base, peer, eta = family_of("cox"), Survival(0.2), np.full((1, 1), 0.2)
+    family = Censored("log", truncated(base, None))
+    seen = observed(family, [[3.0, 3.0]], side=np.array([[0, 1]]), lowest=base.stored(np.ones((1, 2))))
+    expected = np.array([peer.logpdf(3), np.log(peer.sf(3))]) - np.log(peer.sf(1))
+    np.testing.assert_allclose(log_density(family, eta, seen)[0], expected, rtol=1e-6)
+    times = np.linspace(1, 5, 5001)
+    mean = 1 + integrate.trapezoid(peer.sf(times), times) / peer.sf(1)
+    np.testing.assert_allclose(family.mean(eta, seen, LINKED), mean, rtol=1e-3)
+    drawn = family.draw(np.full((5000, 2), 0.2), seen, LINKED, np.random.default_rng(0))
+    assert drawn.min() >= 1 and abs(drawn.mean() - mean) < 4.5 * drawn.std() / 100
+
+
+def test_the_tweedie_series_holds_for_few_amounts_and_for_many():
+    family, numbers = family_named("tweedie"), np.arange(1, 40_000)[:, None]
+    for power, rate in product([1.02, 1.3, 1.7, 1.97], [0.05, 3, 10, 17, 40, 300, 1e4]):
+        shape, phi = (2 - power) / (power - 1), 1 / (rate * (2 - power))
+        y = np.exp(np.array([-2, -0.5, 0, 1]) / np.sqrt(1 + rate))
+        amounts, chances = stats.gamma(numbers * shape, scale=phi * (power - 1)), stats.poisson.logpmf(numbers, rate)
+        given = np.zeros(1), observed(family, y), {"phi": np.log(phi), "power": special.logit(power - 1)}
+        expected = special.logsumexp(chances + amounts.logpdf(y), axis=0)
+        np.testing.assert_allclose(family.kernel(*given) + family.normaliser(*given[1:]), expected, atol=1e-5, rtol=0)
+        np.testing.assert_allclose(family.cdf(*given), np.exp(-rate) + np.exp(chances).T[0] @ amounts.cdf(y), atol=1e-5)
+
+
+def test_a_mean_beyond_its_range_stays_at_the_edge():
+    for case, eta, edge in [("poisson identity", -0.01, 0), ("binomial log", 0.01, 5), ("binomial identity", 1.01, 5)]:
+        family = family_of(case)
+        assert family.mean(np.array([eta, 1e3 * eta]), observed(family, [1, 1]), {}) == pytest.approx(
+            [edge] * 2, abs=1e-9
+        )
 
 
 @pytest.mark.integration

@@ -34,6 +34,10 @@ def accepted(model):
     [
         ({"family": 'Gamma(link = "log")'}, "gamma", "log"),
         ({"family": "Gamma", "link": "log"}, "gamma", "log"),
+        *(({"family": name}, "gamma", "inverse") for name in ("Gamma()", "Gamma", "Gamma(inverse)")),
+        ({"family": "ziGamma()", "zero": "~ 1"}, "hurdle_gamma", "inverse"),
+        ({"family": "t_family()"}, "student", None),
+        ({"family": "ordbeta(link = 'logit')"}, "ordered_beta", "logit"),
         ({"family": "lognormal()"}, "lognormal", None),
         ({"family": "lognormal", "link": "log"}, "lognormal", "log"),
         ({"family": "hurdle_lognormal(link = 'identity')", "zero": "hu ~ x"}, "hurdle_lognormal", "identity"),
@@ -55,11 +59,6 @@ def test_a_spelling_is_its_model(model, family, link):
 @pytest.mark.parametrize(
     ("model", "line", "change"),
     [
-        *(
-            ({"family": name}, 'family = "gamma"', {"family": "gamma"})
-            for name in ("Gamma()", "Gamma", "Gamma(inverse)")
-        ),
-        ({"family": "ziGamma()", "zero": "~ 1"}, 'family = "hurdle_gamma"', {"family": "hurdle_gamma"}),
         ({"family": 'lognormal(link="log")'}, 'family = "lognormal"', {"family": "lognormal"}),
         ({"family": "glmmTMB::lognormal"}, 'family = "lognormal"', {"family": "lognormal"}),
         ({"family": "lognormal()", "zero": "~ x"}, 'family = "lognormal"', {"family": "lognormal"}),

@@ -10,6 +10,7 @@ from scipy import special, stats
 import distsens
 from distsens.distributions.families import FAMILIES, PREFIXES, family_named
 from distsens.distributions.families.base import Noise
+from distsens.distributions.parameters import sigma_name
 from distsens.distributions.priors.multivariate_normal import MultivariateNormal
 from distsens.distributions.priors.normal import Normal
 from distsens.distributions.priors.ordering import log_chance_of_order
@@ -68,7 +69,7 @@ def changed(column, value):
     ("data", "formula", "keys", "message"),
     [
         (changed("share", 0), "share ~ x", {"family": "beta"}, "row 6.*zero_inflated_beta"),
-        (changed("share", 1), "share ~ x", {"family": "beta"}, r"row 6.*I\(1 - y\)"),
+        (changed("share", 1), "share ~ x", {"family": "beta"}, "row 6.*ordered_beta"),
         (changed("time", 0), "time ~ x", {"family": "gamma"}, "row 6.*hurdle_"),
         (DATA, "label ~ x", {"family": "ordinal"}, r"row 1.*no order.*factor\(label, levels"),
         (DATA.astype({"label": "category"}), "label ~ x", {"family": "ordinal"}, "no order"),
@@ -82,8 +83,17 @@ def changed(column, value):
         (DATA.assign(side=1), "time | cens(side) ~ x", {}, "same side"),
         (DATA, "count | cens(side) ~ x", {"family": "poisson"}, "continuous"),
         (DATA, "y | weights(w) ~ x", {"weights": "w"}, "Keep one"),
-        (DATA, "y ~ x", {"family": "tweedie"}, "glmmTMB that distsens does not have.*hurdle_gamma"),
-        (DATA, "y ~ x", {"family": "student"}, "degrees of freedom"),
+        (DATA, "y ~ x", {"family": "compois"}, "glmmTMB that distsens does not have.*negbinomial"),
+        (changed("y", -9), "y | trunc(lb = -8) ~ x", {}, r"row 6.*is -9.*below lb = -8.*Correct the bound.*cens\(\)"),
+        (changed("count", 9), "count | trunc(ub = n) ~ x", {"family": "poisson"}, "row 6.*is 9.*above ub = n"),
+        (DATA.assign(y=1), "y | trunc(1, 1) ~ x", {}, "must be above lb"),
+        (DATA, "y | trunc() ~ x", {}, "Cannot read the arguments"),
+        (DATA, "count | trunc(lb = 0) ~ x", {"family": "hurdle_poisson"}, "plain counts"),
+        (DATA, "time | trunc(ub = 99) ~ x", {"family": "cox"}, "takes only lb"),
+        (DATA, "time ~ x", {"family": "cox", "df": 2.5}, "whole number from 1 to 15"),
+        (DATA.assign(side=DATA.index > 0), "time | cens(side) ~ x", {"family": "cox"}, "events at two different times"),
+        (changed("time", -1), "time ~ x", {"family": "tweedie"}, "row 6.*zero or above"),
+        (changed("share", 2), "share ~ x", {"family": "ordered_beta"}, "row 6.*from 0 to 1"),
         (DATA, "y ~ x", {"family": "hurdle_poison"}, "Did you mean.*hurdle_poisson"),
         (DATA, "y ~ x", {"zero": "~ 1"}, "cannot have extra zeros"),
         (DATA, "y ~ x", {"dispersion": "x"}, "a formula"),
@@ -207,14 +217,14 @@ def test_the_manuals_table_follows_the_declarations():
         family = family_named(name.strip("`"))
         spec = read_job({"model": {"formula": "y ~ 1"}}).model
         declared = [key for key in (*family.needs, *family.options, *family.keys) if key in vars(spec)]
-        assert links.split("`")[1::2] == list(family.links)
+        assert links.split("`")[1::2] == [*family.links, *family.other_links]
         assert set(keys.split("`")[1::2]) == set(declared) - {"link", "censored_upper"}
         assert prefixes.split("`")[1::2] == [prefix for prefix in PREFIXES if takes(prefix + name.strip("`"))]
-        columns = [parameter.block.columns[0] for parameter in family.parameters]
-        assert parameter.split("`")[1:2] == columns + ["cutpoint"] * family.has_cutpoints
-        for one in family.parameters:
+        columns = [sigma_name(parameter.block.name) for parameter in family.parameters]
+        assert parameter.split("`")[1::2] == columns + ["cutpoint"] * family.has_cutpoints
+        for one, text in zip(family.parameters, prior.split("; "), strict=False):
             counts = np.inf if not family.discrete else 1.0
-            assert prior.startswith(one.default_prior(Noise(1.0, 1.0, 1.0, counts))["dist"])
+            assert text.startswith(one.default_prior(Noise(1.0, 1.0, 1.0, counts))["dist"])
 
 
 def takes(name):

@@ -18,20 +18,31 @@ WEIGHTS = STEP * NODES * (1 + np.exp(-_GRID) + 3 / (1 + np.exp(7.5 - _GRID)))
 NUDGE = 1e-4
 
 
-def log_concave_tails(log_density: Callable[[Array], Array], point: Array) -> Tails:
-    """Integrates from the point away from the mode. `log_density` works entry by entry, and is concave."""
-    height = log_density(point)
-    # Rough derivatives are enough, since they only set the direction and the spacing of the nodes.
+def summed(function: Callable[..., Array], *arrays: Array) -> Array:
+    """The sum of a function over the first axis of these arrays. NumPy takes one term at a time, to bound memory."""
+    first = function(*(array[0] for array in arrays))
+    if in_jax(first):
+        return jax.vmap(function)(*arrays).sum(axis=0)
+    return sum((function(*entries) for entries in zip(*(array[1:] for array in arrays), strict=True)), first)
+
+
+def reach_of(log_density: Callable[[Array], Array], point: Array, height: Array) -> Array:
+    """A step from the point, away from the mode, over which the log density falls by about 1 from its `height` there.
+
+    Rough derivatives are enough, since they only set the direction and the spacing of some nodes.
+    """
     ahead, behind = (stop_gradient(log_density(point + nudge) - height) for nudge in (NUDGE, -NUDGE))
     slope = (ahead - behind) / (2 * NUDGE)
     scale = 1 / (1 + xp.abs(slope) + xp.sqrt(xp.abs(ahead + behind)) / NUDGE)
-    step = xp.where(slope > 0, -scale, scale)
+    return xp.where(slope > 0, -scale, scale)
 
-    def ratio(node: Array) -> Array:
-        return xp.exp(xp.minimum(log_density(point + node * step) - height, 1.0))
 
-    if in_jax(height):
-        area = xp.tensordot(WEIGHTS, jax.vmap(ratio)(NODES), 1)
-    else:
-        area = sum(weight * ratio(node) for node, weight in zip(NODES, WEIGHTS, strict=True))
-    return from_one_tail(height + log(scale * area), slope > 0)
+def log_concave_tails(log_density: Callable[[Array], Array], point: Array) -> Tails:
+    """Integrates from the point away from the mode. `log_density` works entry by entry, and is concave."""
+    height = log_density(point)
+    step = reach_of(log_density, point, height)
+
+    def weighted(node: Array, weight: Array) -> Array:
+        return weight * xp.exp(xp.minimum(log_density(point + node * step) - height, 1.0))
+
+    return from_one_tail(height + log(xp.abs(step) * summed(weighted, NODES, WEIGHTS)), step < 0)

@@ -1,1 +1,1 @@
-"""Families that are made from another: with extra zeros, or censored."""
+"""Families that are made from another: with extra zeros, censored, truncated, or with another link."""

@@ -16,9 +16,8 @@ class Wrapper(Family):
     base: Family
 
     def __post_init__(self) -> None:
-        inherited = {
-            name: getattr(self.base, name) for name in ("links", "keys", "parameters", "discrete", "log_concave")
-        }
+        names = "links", "other_links", "keys", "parameters", "discrete", "has_baseline", "log_concave"
+        inherited = {name: getattr(self.base, name) for name in names}
         for name, value in (inherited | self.declared()).items():
             object.__setattr__(self, name, value)
 
@@ -45,6 +44,9 @@ class Wrapper(Family):
 
     def stored(self, y: np.ndarray) -> np.ndarray:
         return self.base.stored(y)
+
+    def original(self, stored: Array) -> Array:
+        return self.base.original(stored)
 
     def working(self, sample: Sample) -> Working:
         return self.base.working(sample)

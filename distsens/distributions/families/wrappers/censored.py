@@ -19,6 +19,8 @@ class Censored(Wrapper):
     """Its means and draws are those of the response before censoring."""
 
     def working(self, sample: Sample) -> Working:
+        if self.has_baseline:  # a rate of events allows for censoring as it is
+            return self.base.working(sample)
         seen = sample.seen
         middle = seen.y if seen.upper is None else np.where(seen.side == INTERVAL, (seen.y + seen.upper) / 2, seen.y)
         plain = self.base.working(sample._replace(seen=seen._replace(y=middle)))
@@ -43,6 +45,9 @@ class Censored(Wrapper):
 
     def constants(self, seen: Observed) -> np.ndarray:
         return np.where(seen.side == EXACT, self.base.constants(seen), 0)
+
+    def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
+        return self.base.cdf(eta, seen, linked)
 
     def cumulative(self, eta: np.ndarray, seen: Observed, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
         at_value = self.base.cdf(eta, seen, linked)

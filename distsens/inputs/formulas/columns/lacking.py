@@ -52,7 +52,6 @@ LACKING: dict[str, tuple[str, str]] = {
     "bf": ("brms's wrapper for the formulas of one response", _SEVERAL),
     "brmsformula": ("brms's wrapper for the formulas of one response", _SEVERAL),
     "Surv": ("a response of the survival package", "For Surv(time, event), write time | cens(1 - event)."),
-    "trunc": ("brms's truncation of the response", "To cut off the decimals of a column, write as.integer(x)."),
     "rate": (
         "brms's exposure of a count",
         'Add offset(log(exposure)) to the terms, and for a negbinomial, dispersion = "~ offset(log(exposure))" too.',

@@ -1,0 +1,161 @@
+"""Survival, further families, links and terms, against survival, glmmTMB, mgcv and nlme on data that come with them."""
+
+import io
+import shutil
+import subprocess
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import distsens
+
+pytestmark = [
+    pytest.mark.validate,
+    pytest.mark.skipif(not shutil.which("Rscript"), reason="R is absent"),
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+]
+
+TMB = "coef(summary(glmmTMB::glmmTMB({}, data, family = {})))$cond"
+GLM = "coef(summary(glm({}, {}, data, start = {})))"
+COX = "coef(summary(coxph({}, data)))[{}, c('coef', 'se(coef)'), drop = FALSE]"
+SLEEP, DAYS = "lme4::sleepstudy", "Reaction ~ Days + (1 | Subject)"
+SALAMANDERS = "transform(glmmTMB::Salamanders, mined = 1 * (mined == 'yes'))"
+PRESENCE = f"aggregate(cbind(share = count > 0) ~ site + spp + mined, {SALAMANDERS}, mean)"
+# The data; R's estimates and standard errors of our last coefficients; and our formula and family.
+COEFFICIENTS = {
+    "cox": (
+        "lung",
+        COX.format("Surv(time, status) ~ age + sex", "1:2"),
+        "time | cens(status == 1) ~ age + sex",
+        "cox",
+    ),
+    "cox with frailties": (
+        "rats",
+        COX.format("Surv(time, status) ~ rx + frailty(litter, distribution = 'gaussian')", 1),
+        "time | cens(1 - status) ~ rx + (1 | litter)",
+        "cox",
+    ),
+    "cox with late entry": (
+        "heart",
+        COX.format("Surv(start, stop, event) ~ age + surgery + transplant", "1:3"),
+        "stop | cens(1 - event) + trunc(lb = start) ~ age + surgery + transplant",
+        "cox",
+    ),
+    "tweedie": (
+        "glmmTMB::Owls",
+        TMB.format(owls := "NegPerChick ~ FoodTreatment + (1 | Nest)", "glmmTMB::tweedie"),
+        owls,
+        "tweedie",
+    ),
+    "ordered beta": (
+        PRESENCE,
+        TMB.format(sites := "share ~ mined + (1 | site)", "glmmTMB::ordbeta, start = list(psi = c(-1, 1))"),
+        sites,
+        "ordbeta",
+    ),
+    "estimated df": (SLEEP, TMB.format(DAYS, "glmmTMB::t_family"), DAYS, "student"),
+    "truncated counts": (
+        f"subset({SALAMANDERS}, count > 0)",
+        TMB.format("count ~ mined + (1 | site)", "glmmTMB::truncated_poisson"),
+        "count | trunc(lb = 1) ~ mined + (1 | site)",
+        "poisson",
+    ),
+    "gaussian, log": (
+        SLEEP,
+        TMB.format(DAYS, "gaussian('log'), start = list(beta = c(5, 0))"),
+        DAYS,
+        "gaussian('log')",
+    ),
+    "gamma, identity": (
+        SLEEP,
+        TMB.format(DAYS, "Gamma('identity'), start = list(beta = c(250, 10), theta = 3, betad = 4)"),
+        DAYS,
+        "Gamma('identity')",
+    ),
+    "gamma, inverse": ("trees", GLM.format("Volume ~ Girth", "Gamma", "NULL"), "Volume ~ Girth", "Gamma()"),
+    "poisson, sqrt": (
+        "MASS::epil",
+        TMB.format(fits := "y ~ lbase + (1 | subject)", "poisson('sqrt'), start = list(beta = c(3, 0))"),
+        fits,
+        "poisson('sqrt')",
+    ),
+    "poisson, identity": (
+        "warpbreaks",
+        GLM.format("breaks ~ wool", "poisson('identity')", "NULL"),
+        "breaks ~ wool",
+        "poisson('identity')",
+    ),
+    "binomial, log": (
+        "MASS::birthwt",
+        GLM.format("low ~ smoke + ui", "binomial('log')", "c(-1, 0, 0)"),
+        "low ~ smoke + ui",
+        "binomial('log')",
+    ),
+}
+
+
+def from_r(data, table):
+    """The data, and the table that R works out from them."""
+    script = f"library(survival)\ndata <- {data}\nwrite.csv(data)\ncat('#')\nwrite.csv({table})"
+    output = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout
+    return [pd.read_csv(io.StringIO(part), index_col=0) for part in output.split("#")]
+
+
+def fitted(data, formula, family):
+    start = time.process_time()
+    result = distsens.fit(data, formula, family=family, workers=0)
+    print(f"\n{formula}, {family}: {result.method}, {time.process_time() - start:.1f} s of CPU")
+    assert result.verdict == "ok", result.reasons
+    return result
+
+
+@pytest.mark.parametrize("case", COEFFICIENTS)
+def test_coefficients_against_maximum_likelihood(case):
+    """A median and a maximum differ by a skew that is small beside the standard error, where the data say enough."""
+    source, table, formula, family = COEFFICIENTS[case]
+    data, theirs = from_r(source, table)
+    summary = fitted(data, formula, family).summary.to_pandas().set_index("parameter")
+    ours = summary.filter(like="coef[", axis=0).tail(len(theirs))
+    print(summary[["q50", "sd", "prior_verdict"]], theirs.iloc[:, :2], sep="\n")
+    estimates, errors = theirs.to_numpy()[:, :2].T
+    assert np.all(np.abs(ours["q50"] - estimates) < 0.5 * errors)
+    np.testing.assert_allclose(ours["sd"], errors, rtol=0.3)
+
+
+def test_survival_curves_and_restricted_means_against_survfit():
+    curves = "survfit(coxph(Surv(time, status) ~ sex, data), data.frame(sex = 1:2))"
+    table = f"with(summary({curves}, times = c(100, 365, 700)), cbind(c(surv), c(std.err)))"
+    data, theirs = from_r("lung", f"rbind({table}, summary({curves})$table[, c('rmean', 'se(rmean)')])")
+    result = fitted(data, "time | cens(status == 1) ~ sex", "cox")
+    ours = pd.concat([distsens.means(result, "sex", times=times).to_pandas() for times in ([100, 365, 700], None)])
+    print(ours[["quantity", "q50", "sd"]], theirs, sep="\n")
+    estimates, errors = theirs.to_numpy().T
+    assert np.all(np.abs(ours["q50"] - estimates) < 0.75 * errors)  # a smooth curve against steps
+    np.testing.assert_allclose(ours["sd"][:6], errors[:6], rtol=0.3)
+
+
+# The data, and mgcv's formula with its further arguments beside ours.
+SMOOTHS = {
+    "surface": ("{data(columb, package = 'mgcv'); columb}", "crime ~ s(x, y)", "crime ~ s(x, y)"),
+    "process": ("quakes[1:400, ]", "depth ~ s(long, lat, k = 100)", "depth ~ gp(long, lat, k = 14)"),
+    "cycle": (
+        "data.frame(y = c(nottem), month = c(cycle(nottem)))",
+        "y ~ s(month, bs = 'cc'), knots = list(month = c(0, 12))",
+        "y ~ s(month, bs = 'cc', knots = c(0, 12))",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", SMOOTHS)
+def test_smooths_against_mgcv(case):
+    """The bases differ, and mgcv fixes the wiggliness at its estimate, so the gaps are in posterior sds."""
+    source, in_r, formula = SMOOTHS[case]
+    fit = f"mgcv::gam({in_r}, data = data, method = 'REML')"
+    data, theirs = from_r(source, f"as.data.frame(predict({fit}, se.fit = TRUE, unconditional = TRUE))")
+    ours = distsens.predict(fitted(data, formula, "gaussian"), data).to_pandas()
+    gaps = np.abs(ours["mean"].to_numpy() - theirs["fit"]) / np.hypot(ours["sd"].to_numpy(), theirs["se.fit"])
+    ratios = ours["sd"].to_numpy() / theirs["se.fit"]
+    print(f"gaps of {gaps.median():.2f} and at most {gaps.max():.2f} sds; a ratio of sds of {ratios.median():.2f}")
+    assert gaps.median() < 0.5 and 0.75 < ratios.median() < 1.33
