@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from distsens.distributions.families import INTERVAL, LEFT, RIGHT
 from distsens.distributions.families.base import Family
 from distsens.distributions.families.known_errors import KnownErrors
+from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.ordinal import Ordinal
 from distsens.distributions.families.wrappers.censored import Censored
 from distsens.distributions.families.wrappers.curved import Curved
@@ -44,7 +46,7 @@ def family_for(design: Design, spec: ModelSpec) -> Family:
 
 def _as_observed(added: Added, family: Family) -> Family:
     if added.se is not None:
-        family = KnownErrors(family.link, family, added.keeps_sigma)
+        family = KnownErrors(family.link, cast(Gaussian, family), added.keeps_sigma)
     if added.lowest is not None or added.highest is not None:
         family = truncated(family, added.constant_bounds)
     return family if added.side is None else Censored(family.link, family)

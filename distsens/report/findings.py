@@ -159,7 +159,8 @@ def _add_effects(findings: Findings, averages: Averages) -> None:
     every = replace(parts[0], names=names, values=draws, labels=labels)
     rows, tips = every.table(findings.width).to_pylist(), words.tipping(under_changes(every, {}, findings.width))
     for row, tip in zip(rows, tips + [""] * len(rows), strict=False):
-        tip = re.sub(r"^zero is (\w+)\.", r"Zero is \1 the interval.", tip.removeprefix(f"{row['quantity']}: "))
+        tip = re.sub(r"^(\w+ is \w+)\.", r"\1 the interval.", tip.removeprefix(f"{row['quantity']}: "))
+        tip = tip[:1].upper() + tip[1:] if tip.startswith(("zero is", "one is")) else tip
         tip = "" if "No change" in tip and row["prior_verdict"] == "data_dominate" else tip  # it would add nothing
         findings.effects.append(_sentence(row, _effect(row, averages, findings.width), tip))
     findings.averages = averages

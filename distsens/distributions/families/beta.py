@@ -61,8 +61,12 @@ class Beta(Family):
         return np.logaddexp(0, seen.y) + np.logaddexp(0, -seen.y)
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        def in_scipy() -> Tails:
+            a, b = (np.exp(linked["shape"] + log_chance) for log_chance in LINKS[self.link].log_tails(eta))
+            return Tails(special.betainc(a, b, special.expit(seen.y)), special.betainc(b, a, special.expit(-seen.y)))
+
         normaliser = self.normaliser(seen, linked)
-        return log_concave_tails(lambda y: self.kernel(eta, seen._replace(y=y), linked) + normaliser, seen.y)
+        return log_concave_tails(lambda y: self.kernel(eta, seen._replace(y=y), linked) + normaliser, seen.y, in_scipy)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return LINKS[self.link].chance(eta)

@@ -15,7 +15,7 @@ from distsens.distributions.families.numerics.digits import (
     half_deviance,
 )
 from distsens.distributions.families.numerics.links import TINY, Tails, logistic_tails, softplus
-from distsens.numerics.arrays import Array, in_jax, xp
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.vectorised import log, log1p, log_gamma
 
 
@@ -49,8 +49,6 @@ class Poisson(Family):
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         """A count is at most y if the time of arrival y + 1, which is gamma, is above the mean."""
-        if not in_jax(eta):
-            return _logs(special.gammaincc(seen.y + 1, np.exp(eta)), special.gammainc(seen.y + 1, np.exp(eta)))
         arrival = seen._replace(y=eta - log(seen.y + 1))
         return Tails(*Gamma("log").log_tails(0.0, arrival, {"shape": log(seen.y + 1)})[::-1])
 
@@ -105,10 +103,6 @@ class NegativeBinomial(Poisson):
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         """The chance of y or less is that of a beta with the parameters size and y + 1."""
         log_size = self.log_size(eta, linked)
-        if not in_jax(eta, log_size):
-            size, odds = np.exp(log_size), eta - log_size
-            below = special.betainc(size, seen.y + 1, special.expit(-odds))
-            return _logs(below, special.betainc(seen.y + 1, size, special.expit(odds)))
         total = {"shape": log(xp.exp(log_size) + seen.y + 1)}
         return Beta("logit").log_tails(log_size - log(seen.y + 1), seen._replace(y=log_size - eta), total)
 
@@ -156,10 +150,6 @@ class LinearNegativeBinomial(NegativeBinomial):
 
     def constants(self, seen: Observed) -> np.ndarray:
         return -factorial_rest(seen.y)
-
-
-def _logs(below: np.ndarray, above: np.ndarray) -> Tails:
-    return Tails(np.log(np.maximum(below, 1e-300)), np.log(np.maximum(above, 1e-300)))
 
 
 def _from_mean(y: Array, size: Array, log_odds: Array) -> Array:

@@ -95,7 +95,7 @@ class Cox(Positive):
     def draw(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         tables = self._stretches(linked)
         reached = self._at_entry(seen, linked) + rng.standard_exponential(eta.shape) * np.exp(np.minimum(-eta, 600))
-        which = sum(reached >= total for total in tables.total[1:])
+        which: Array = sum(reached >= total for total in tables.total[1:])
         _, rise, rate, total = (
             np.take_along_axis(_before(table, which.ndim + 1), which[None], 0)[0] for table in tables
         )

@@ -34,6 +34,10 @@ class Positive(Family):
     def original(self, stored: Array) -> Array:
         return xp.exp(xp.minimum(stored, 300.0))
 
+    def weighted_tails(self, power: int, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        """The `log_tails` of the density that is proportional to its own times this power of the response."""
+        raise NotImplementedError
+
     def constants(self, seen: Observed) -> np.ndarray:
         return -seen.y
 
@@ -62,8 +66,16 @@ class Gamma(Positive):
         def log_density(log_ratio: Array) -> Array:  # the farthest nodes would overflow
             return self.kernel(0.0, seen._replace(y=xp.minimum(log_ratio, 200.0)), linked) + normaliser
 
+        def in_scipy() -> Tails:
+            arguments = np.exp(linked["shape"]), np.exp(seen.y - eta + linked["shape"])
+            return Tails(special.gammainc(*arguments), special.gammaincc(*arguments))
+
         normaliser = self.normaliser(seen, linked)
-        return log_concave_tails(log_density, seen.y - eta)
+        return log_concave_tails(log_density, seen.y - eta, in_scipy)
+
+    def weighted_tails(self, power: int, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        shape = xp.log(xp.exp(linked["shape"]) + power)
+        return self.log_tails(eta + shape - linked["shape"], seen, {"shape": shape})
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return xp.exp(2 * eta - linked["shape"])

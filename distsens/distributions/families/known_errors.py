@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from distsens.distributions.families.base import PRECISION, Linked, Observed, Sample, Working, level_in_sigma
+from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.numerics.arrays import Array, xp
@@ -15,6 +16,7 @@ from distsens.numerics.arrays import Array, xp
 class KnownErrors(Wrapper):
     """A row's `se` takes the place of `sigma`; or, if it `keeps_sigma`, their squares are added."""
 
+    base: Gaussian
     keeps_sigma: bool = False
 
     def declared(self) -> dict[str, Any]:
@@ -35,6 +37,9 @@ class KnownErrors(Wrapper):
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         return self.base.log_tails(eta, seen, self._for_base(seen, linked))
+
+    def stein_kernel(self, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        return self.base.stein_kernel(seen, self._for_base(seen, linked))
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return self.base.variance(eta, seen, self._for_base(seen, linked))

@@ -5,6 +5,7 @@ import numpy as np
 from distsens.distributions.families.base import Linked, Observed
 from distsens.distributions.families.gamma import Positive
 from distsens.distributions.families.normal import Gaussian
+from distsens.distributions.families.numerics.links import Tails
 from distsens.numerics.arrays import Array, xp
 
 
@@ -16,6 +17,9 @@ class LogNormal(Positive, Gaussian):
 
     def constants(self, seen: Observed) -> np.ndarray:
         return Gaussian.constants(self, seen) - seen.y
+
+    def weighted_tails(self, power: int, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        return self.log_tails(eta + power * xp.exp(-linked["precision"]), seen, linked)
 
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return xp.exp(eta + xp.exp(-linked["precision"]) / 2)

@@ -32,6 +32,10 @@ class Gaussian(Family):
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         return normal_tails((seen.y - eta) * xp.exp(linked["precision"] / 2))
 
+    def stein_kernel(self, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        """The a and b for which the density times a + b d² has the slope −d times the density, where d is y − mean."""
+        return xp.exp(-linked["precision"]), 0.0
+
     def mean(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return eta
 

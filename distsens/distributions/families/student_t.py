@@ -56,8 +56,16 @@ class Student(Gaussian):
         """The inverse sinh of t / √df has a log-concave density: a power of its cosh."""
         df = self.degrees(linked)
         constant = df * np.log(2) - _log_beta(df)
-        point = xp.arcsinh((seen.y - eta) * xp.exp(linked["precision"] / 2) / xp.sqrt(df))
-        return log_concave_tails(lambda x: constant - df * (softplus(2 * x) - x), point)
+        t = (seen.y - eta) * xp.exp(linked["precision"] / 2)
+        return log_concave_tails(
+            lambda x: constant - df * (softplus(2 * x) - x),
+            xp.arcsinh(t / xp.sqrt(df)),
+            lambda: Tails(special.stdtr(df, t), special.stdtr(df, -t)),
+        )
+
+    def stein_kernel(self, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        df = self.degrees(linked)
+        return df * xp.exp(-linked["precision"]) / (df - 1), 1 / (df - 1)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         df = self.degrees(linked)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from distsens.distributions.families.base import SHAPE, Linked, Observed, Sample, Working
-from distsens.distributions.families.gamma import Positive
+from distsens.distributions.families.gamma import Gamma, Positive
 from distsens.distributions.families.numerics.links import LINKS, Tails, extreme_value_tails
 from distsens.numerics.arrays import Array, xp
 from distsens.numerics.vectorised import log_gamma
@@ -41,6 +41,11 @@ class Weibull(Positive):
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         return extreme_value_tails(_log_total_hazard(eta, seen, linked))
+
+    def weighted_tails(self, power: int, eta: Array, seen: Observed, linked: Linked) -> Tails:
+        """The total hazard is then gamma."""
+        shape = xp.log1p(power * xp.exp(-linked["shape"]))
+        return Gamma("log").log_tails(shape, seen._replace(y=_log_total_hazard(eta, seen, linked)), {"shape": shape})
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         power = xp.exp(-linked["shape"])

@@ -45,6 +45,8 @@ def with_keys(written: Additions, spec: ModelSpec) -> Additions:
             f'trunc() does not go with family = "{spec.family_name}". It is for plain counts, and for responses that '
             "are any number or are above zero."
         )
+    if (written.lowest or written.highest) and spec.family == "student_t" and spec.df in (1, 2):
+        raise InputError(f"trunc() cannot work out the mean and variance at df = {spec.df:g}. Add 0.001 to df.")
     if written.highest and family.has_baseline:
         raise InputError(f'With family = "{spec.family_name}", trunc() takes only lb, the time of entry. Remove ub.')
     given: dict[str, Any] = {key: parse_column(name) for key in SPELLINGS if (name := getattr(spec, key))}

@@ -61,7 +61,7 @@ def survival(
 ) -> Any:
     """The chance of surviving to each time, with its band: a curve for each row that `means` would give."""
     design = (posterior := Averages(result, Averaging(units)).posterior).fitted.design
-    times = np.linspace(0, design.last_time, 2 * POINTS)
+    times = np.linspace(0, design.last_time, POINTS)
     averages = Averages(result, Averaging(units, most_rows=ROWS_AVERAGED // 4, times=times), posterior)
     chances = averages.means(columns, None, at).asked
     if (count := len(chances.names) // len(times)) > len(COLOURS):

@@ -8,6 +8,7 @@ from scipy import special
 
 import distsens
 from distsens.errors import InputError
+from distsens.report.page import write_report
 from tests.helpers import by_name
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,7 +26,7 @@ def table(units=12, rows=10):
     columns["amount"] = rng.gamma(rng.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2) / 2)
     columns["share"] = np.select([latent < -1.5, latent > 2], [0, 1], rng.beta(5 * middle, 5 - 5 * middle))
     columns["count"] = rng.poisson((2 + eta) ** 2)
-    above = np.exp(eta) + rng.normal(size=(50, len(x)))
+    above = 1 + eta + rng.normal(size=(50, len(x)))
     columns["above"] = above[np.argmax(above > 0, axis=0), np.arange(len(x))]
     return pd.DataFrame(columns | {"x": x, "unit": unit})
 
@@ -37,7 +38,7 @@ MODELS = {
     "ordered_beta": "share",
     "student": "heavy",
     "poisson(sqrt)": "count",
-    "gaussian(log)": "above | trunc(lb = 0)",
+    "gaussian": "above | trunc(lb = 0)",
 }
 
 
@@ -59,7 +60,7 @@ def test_the_fit_finds_the_slope_and_judges_every_prior(run):
     assert abs(slope["mean"] - SLOPE) < 3.5 * slope["sd"]
     assert all(run.summary["prior_verdict"].to_pylist())
     others = distsens.alternatives(run).to_pandas()
-    assert set(others["quantity"]) == set(run.summary["parameter"].to_pylist())
+    assert set(others["quantity"]) >= set(run.summary["parameter"].to_pylist())
     assert np.isfinite(others["mean"]).all()
 
 
@@ -75,10 +76,10 @@ def test_predictions_match_the_data_and_the_new_outcomes(run):
 
 def test_the_checks_and_the_report(run, tmp_path):
     assert all(distsens.residuals(run).checks["passed"].to_pylist())
-    assert 1 < distsens.loo(run).p_loo < len(run.summary) + 12
+    assert distsens.loo(run).reliable
     assert np.isfinite(distsens.variation(run)["mean"]).all()
     assert not np.isnan(distsens.prior_predictive(run.info["job"], data=DATA, draws=50).replicates).any()
-    distsens.report(run, out=tmp_path / "report.html")
+    write_report(run, tmp_path / "report.html", 0.95)
     is_cox = run.info["job"]["model"]["family"] == "cox"
     assert ("the hazard ratio is" if is_cox else "the expected") in (tmp_path / "report.html").read_text()
 

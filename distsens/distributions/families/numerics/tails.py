@@ -37,9 +37,14 @@ def reach_of(log_density: Callable[[Array], Array], point: Array, height: Array)
     return xp.where(slope > 0, -scale, scale)
 
 
-def log_concave_tails(log_density: Callable[[Array], Array], point: Array) -> Tails:
-    """Integrates from the point away from the mode. `log_density` works entry by entry, and is concave."""
+def log_concave_tails(log_density: Callable[[Array], Array], point: Array, in_scipy: Callable[[], Tails]) -> Tails:
+    """Integrates from the point away from the mode. `log_density` works entry by entry, and is concave.
+
+    `in_scipy` gives the two chances, and not their logs. It is quicker, and serves NumPy unless a chance underflows.
+    """
     height = log_density(point)
+    if not in_jax(height) and np.min(chances := in_scipy()) > 1e-290:
+        return from_one_tail(np.log(np.minimum(*chances)), chances.below < chances.above)
     step = reach_of(log_density, point, height)
 
     def weighted(node: Array, weight: Array) -> Array:

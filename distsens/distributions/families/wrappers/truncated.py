@@ -1,14 +1,18 @@
 """Truncation: a row is in the data only because its response is within two bounds, which count as within."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from operator import itemgetter
+from typing import Any, cast
 
 import numpy as np
 
 from distsens.distributions.families.base import Family, Linked, Observed
+from distsens.distributions.families.gamma import Positive
+from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails, log_between, log_complement
-from distsens.distributions.families.numerics.tails import NODES, WEIGHTS, reach_of, summed
+from distsens.distributions.families.numerics.tails import reach_of
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.numerics.arrays import Array, xp
 from distsens.numerics.trees import tree_map
@@ -31,7 +35,7 @@ class Conditioned(Wrapper):
         return self.base.normaliser(seen, linked)
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        lowest, highest = self._at_bounds(eta, seen, linked)
+        lowest, highest = _at_bounds(self._with_whole_bounds(seen), partial(self.base.log_tails, eta, linked=linked))
         tails = self.base.log_tails(eta, seen, linked)
         within = self._log_within(eta, seen, linked)
         above = tails.above if seen.highest is None else log_between(tails, highest)
@@ -43,26 +47,14 @@ class Conditioned(Wrapper):
         return np.exp(np.minimum(below, 0)) * is_possible
 
     def _log_within(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        lowest, highest = self._at_bounds(eta, seen, linked)
-        if seen.lowest is None or seen.highest is None:
-            return highest.below if seen.lowest is None else lowest.above
-        return log_between(lowest, highest)
+        return _between(self._with_whole_bounds(seen), partial(self.base.log_tails, eta, linked=linked))
 
-    def _at_bounds(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Tails, Tails]:
-        """The base's tails at the lower bound, which for a count is just below it, and at the upper."""
-        lowest = seen.lowest
-        if self.discrete and lowest is not None:
-            lowest = xp.where(lowest > 0, xp.ceil(lowest) - 1, -np.inf)
-        at_lowest = self._tails_at(lowest, Tails(NEVER, 0.0), eta, seen, linked)
-        return at_lowest, self._tails_at(seen.highest, Tails(0.0, NEVER), eta, seen, linked)
-
-    def _tails_at(self, bound: Array, if_open: Tails, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        if bound is None:
-            return if_open
-        is_finite = xp.isfinite(bound)
-        bound = xp.where(is_finite, xp.floor(bound) if self.discrete else bound, 0.0)
-        tails = self.base.log_tails(eta, seen._replace(y=bound), linked)
-        return Tails(*(xp.where(is_finite, tail, limit) for tail, limit in zip(tails, if_open, strict=True)))
+    def _with_whole_bounds(self, seen: Observed) -> Observed:
+        """The bounds at which to take the tails. That below a count is the count before it."""
+        if not self.discrete:
+            return seen
+        lowest = None if seen.lowest is None else xp.where(seen.lowest > 0, xp.ceil(seen.lowest) - 1, -np.inf)
+        return seen._replace(lowest=lowest, highest=None if seen.highest is None else xp.floor(seen.highest))
 
 
 class Truncated(Conditioned):
@@ -82,10 +74,11 @@ class Truncated(Conditioned):
             with np.errstate(divide="ignore"):
                 is_outside = ~((lowest <= self.stored(drawn)) & (self.stored(drawn) <= highest))
             if is_outside.any():
-                again = self.base.draw if attempt < TRIES else self._searched
-                drawn[is_outside] = again(*tree_map(lambda array, rows=is_outside: array[rows], given), rng)
+                again: Callable[..., np.ndarray] = self.base.draw if attempt < TRIES else self._searched
+                drawn[is_outside] = again(*tree_map(itemgetter(is_outside), given), rng)
         return drawn
 
+    @np.errstate(over="ignore")
     def _searched(self, eta: np.ndarray, seen: Observed, linked: Linked, rng: np.random.Generator) -> np.ndarray:
         """Draws by bisection. Its scale is a sinh's, so that it reaches far from the mode and is still fine near it."""
         levels = np.log(rng.random(eta.shape))
@@ -106,7 +99,11 @@ class Truncated(Conditioned):
 
     def _moments(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
         """The mean and the variance."""
-        return (self._of_counts if self.discrete else self._by_quadrature)(eta, seen, linked)
+        if self.discrete:
+            return self._of_counts(eta, seen, linked)
+        if isinstance(self.base, Positive):
+            return self._of_positive(self.base, eta, seen, linked)
+        return self._of_symmetric(cast(Gaussian, self.base), eta, seen, linked)
 
     def _of_counts(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
         """Sums of (k − mean) p(k) telescope, for the Poisson and the negative binomial, to terms at the two bounds."""
@@ -127,27 +124,35 @@ class Truncated(Conditioned):
     def _log_chance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return self.base.kernel(eta, seen, linked) + self.base.normaliser(seen, linked) + self.base.constants(seen)
 
-    def _by_quadrature(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
-        """The rule for a half line is used on each side of the mode, and is bent so that it ends at the bound."""
-        centre, reach = self._mode_and_reach(eta, seen, linked)
-        height = self.base.kernel(eta, seen._replace(y=centre), linked)
-        origin = self.base.original(centre)
-        gaps = [xp.clip(xp.abs(bound - centre) / reach, 1e-12, 1e12) for bound in _bounds(seen)]
+    def _of_positive(self, base: Positive, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        """A moment is the base's, times the ratio of two chances of being within the bounds."""
+        within = self._log_within(eta, seen, linked)
+        mean = base.mean(eta, seen, linked)
+        first, second = (
+            moment * xp.exp(_between(seen, partial(base.weighted_tails, power, eta, linked=linked)) - within)
+            for power, moment in ((1, mean), (2, base.variance(eta, seen, linked) + mean**2))
+        )
+        return first, second - first**2
 
-        def powers(node: Array, weight: Array) -> Array:
-            total = 0.0
-            for sign, gap in zip((-1, 1), gaps, strict=True):
-                scale = gap / (1 + gap)
-                point = centre - sign * reach * gap * xp.expm1(-node * scale / gap)
-                log_ratio = self.base.kernel(eta, seen._replace(y=point), linked) - height - node * scale / gap
-                mass = weight * scale * xp.exp(xp.minimum(log_ratio, 50.0))
-                distance = xp.where(mass > 0, self.base.original(point) - origin, 0.0)
-                total = total + xp.stack([mass, mass * distance, mass * distance**2])
-            return total
-
-        with np.errstate(over="ignore"):
-            mass, first, second = summed(powers, NODES, WEIGHTS)
-        return origin + first / mass, second / mass - (first / mass) ** 2
+    def _of_symmetric(self, base: Gaussian, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
+        """Integration by parts leaves terms at the two bounds. Where a t has no mean, its mode stands in."""
+        constant, quadratic = base.stein_kernel(seen, linked)
+        within = self._log_within(eta, seen, linked)
+        shift = 0.0
+        square = constant
+        for sign, bound in zip((1, -1), _bounds(seen), strict=True):
+            is_finite = xp.isfinite(bound)
+            edge = xp.where(is_finite, bound, eta)
+            density = xp.exp(self._log_chance(eta, seen._replace(y=edge), linked) - within)
+            term = sign * (constant + quadratic * (edge - eta) ** 2) * xp.where(is_finite, density, 0.0)
+            shift = shift + term
+            square = square + term * (edge - eta)
+        is_open = xp.isinf(_bounds(seen)[1] - _bounds(seen)[0])
+        variance = square / (1 - quadratic) - shift**2
+        has_mean = ~is_open | (quadratic >= 0)
+        return xp.where(has_mean, eta + shift, xp.clip(eta, *_bounds(seen))), xp.where(
+            has_mean & (~is_open | (quadratic < 1)), variance, np.inf
+        )
 
     def _mode_and_reach(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Array]:
         """Roughly, of the stored response: its mode, and how far from there its density begins to fall."""
@@ -188,6 +193,25 @@ def truncated(family: Family, constants: tuple[float, float] | None) -> Family:
         if (lowest if np.isinf(highest) else highest - lowest) <= MOST_SUMMED:
             return FewCounts(family.link, family, int(lowest), None if np.isinf(highest) else int(highest))
     return (Conditioned if family.has_baseline else Truncated)(family.link, family)
+
+
+def _at_bounds(seen: Observed, tails_of: Callable[[Observed], Tails]) -> Iterator[Tails]:
+    """The tails at the lower bound, and then at the upper."""
+    for bound, if_open in ((seen.lowest, Tails(NEVER, 0.0)), (seen.highest, Tails(0.0, NEVER))):
+        if bound is None:
+            yield if_open
+            continue
+        is_finite = xp.isfinite(bound)
+        tails = tails_of(seen._replace(y=xp.where(is_finite, bound, 0.0)))
+        yield Tails(*(xp.where(is_finite, tail, limit) for tail, limit in zip(tails, if_open, strict=True)))
+
+
+def _between(seen: Observed, tails_of: Callable[[Observed], Tails]) -> Array:
+    """The log chance of being within the bounds."""
+    lowest, highest = _at_bounds(seen, tails_of)
+    if seen.lowest is None or seen.highest is None:
+        return highest.below if seen.lowest is None else lowest.above
+    return log_between(lowest, highest)
 
 
 def _bounds(seen: Observed, of_counts: bool = False) -> tuple[Array, Array]:
