@@ -8,11 +8,12 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from distsens.errors import InputError, Outage
 
 PARTIAL = "partial"  # how the name of a file ends while it is being written
+BLOCK_BYTES = 1 << 24  # large, because each read of a remote file is a request
 DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
@@ -61,7 +62,10 @@ def cannot_write(path: Path, code: int | None) -> Exception:
     return InputError(f"{cause} Choose another name or folder.")
 
 
-def checksum(path: Path) -> str:
-    """The file's SHA-256, as `sha256sum` prints it."""
+def checksum(path: Any) -> str:
+    """The SHA-256 of a local or remote file, as `sha256sum` prints it."""
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        digest = hashlib.sha256()
+        while block := file.read(BLOCK_BYTES):
+            digest.update(block)
+    return digest.hexdigest()

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from distsens.inputs.job.reader import read_reading, with_other_data
 from distsens.inputs.job.schema import Job
+from distsens.inputs.readers.remote import absolute, local, located
 from distsens.runs.results import folder
 from distsens.runs.results.result import Run
 
@@ -18,7 +18,7 @@ PathLike = str | os.PathLike[str]
 
 def expanded(given: Any) -> Any:
     """A path with its ~ spelled out. Anything else is left as it is."""
-    return Path(given).expanduser() if isinstance(given, str | os.PathLike) else given
+    return local(located(given)).expanduser() if isinstance(given, str | os.PathLike) else given
 
 
 def opened(result: Run | PathLike) -> Run:
@@ -29,11 +29,11 @@ def new_rows(data: Any, read: Mapping[str, Any] | None) -> "Source":
     """Rows to predict, with how to read them."""
     from distsens.inputs.sources import Source
 
-    return Source(expanded(data), read_reading(read))
+    return Source(located(data).expanduser() if isinstance(data, str | os.PathLike) else data, read_reading(read))
 
 
 def with_data(job: Job, data: Any) -> tuple[Job, Any]:
     """A path goes into the job. A table in memory stays beside it."""
     if isinstance(data, str | os.PathLike):
-        return with_other_data(job, expanded(data).absolute()), None
+        return with_other_data(job, absolute(data)), None
     return job if data is None else with_other_data(job, None), data

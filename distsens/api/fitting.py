@@ -11,6 +11,7 @@ from distsens.api.result import Result, result_from
 from distsens.distributions import families
 from distsens.errors import InputError
 from distsens.inputs.job.reader import JobSource, for_other_data, read_job, read_tables
+from distsens.inputs.readers.remote import absolute, without_keys
 from distsens.numerics.draws import WIDTH, interval_ends
 from distsens.runs.results import sweeps
 from distsens.runs.results.result import Run, Sweep
@@ -196,13 +197,13 @@ def sweep(
         distsens.sweep("grid.toml", out="runs/grid").summary.to_pandas()
     """
     job_file = None if isinstance(job, Mapping) else expanded(job)
-    tables = dict(job) if isinstance(job, Mapping) else read_tables(expanded(job))
+    tables = without_keys(job) if isinstance(job, Mapping) else read_tables(expanded(job))
     if data is not None:
         if not isinstance(data, str | os.PathLike):
             raise InputError(
                 "A sweep reads its data from a file, so that it can be resumed. Save them, and give the path."
             )
-        tables["data"] = for_other_data(tables.get("data", {}), expanded(data).absolute())
+        tables["data"] = for_other_data(tables.get("data", {}), absolute(data))
     tables |= {} if seed is None else {"seed": seed}
     with observed() as observer:
         from distsens.runs import grid  # loads JAX
@@ -246,7 +247,7 @@ def write_report(
         raise InputError('This run has no folder. Name a file for its report, as in out="report.html".')
     from distsens.report import page  # loads JAX and Matplotlib
 
-    path = Path(out or Path(result.path or "", "report.html")).expanduser()
+    path = expanded(out or Path(result.path or "", "report.html"))
     with observed() as observer:
         warn(*page.write_report(result, path, width, page.Options(observer) if refit else None))
     return path

@@ -7,7 +7,7 @@ import site
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,6 +18,12 @@ from distsens.engine.relayed import Launch
 LONGEST_TEMP_PATH = 25  # Ray's socket names must fit in 107 bytes, or 103 on macOS
 # This keeps Ray off the machine's outside address.
 LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# Where the clients of object stores look in the user's home, which is not the actors' home.
+CREDENTIALS = {
+    "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials",
+    "AWS_CONFIG_FILE": "~/.aws/config",
+    "GOOGLE_APPLICATION_CREDENTIALS": "~/.config/gcloud/application_default_credentials.json",
+}
 
 
 def why_no_private_ray() -> str | None:
@@ -31,6 +37,12 @@ def why_no_private_ray() -> str | None:
     else:
         is_unix = sys.platform != "win32" and all(hasattr(os, name) for name in ("setsid", "getsid", "killpg"))
     return None if is_unix else "it needs Linux or macOS, whose process sessions let it end with the run"
+
+
+def _credential_files() -> dict[str, str]:
+    with suppress(RuntimeError, OSError):  # the user may have no home, or one that cannot be read
+        return {name: str(path) for name, file in CREDENTIALS.items() if (path := Path(file).expanduser()).exists()}
+    return {}
 
 
 @contextmanager
@@ -51,7 +63,7 @@ def embedded_ray(cpus: int, worker_environment: Mapping[str, str]) -> Iterator[L
             "PYTHONUSERBASE": site.getuserbase(),  # it would otherwise move with HOME
             "RAY_AUTH_TOKEN_PATH": str(token_file),
         }
-        environment = {**ray_environment(), **worker_environment, **LOOPBACK_ONLY, **private}
+        environment = {**_credential_files(), **ray_environment(), **worker_environment, **LOOPBACK_ONLY, **private}
         environment.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
         yield Launch("distsens.engine.head", [str(folder), str(cpus)], environment, folder, end_session)
     finally:

@@ -15,6 +15,7 @@ from distsens.files import whole_file
 from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.formulas.expressions import CONSTANTS
 from distsens.inputs.job.schema import Reading
+from distsens.inputs.readers.remote import located
 from distsens.inputs.readers.table import Table
 from distsens.inputs.sources import Source, read_table
 
@@ -32,8 +33,10 @@ class Column(NamedTuple):
     rows: int
 
 
-def write_starter(data: Path, out: Path, reading: Reading) -> None:
-    text = _job(read_table(Source(data, reading), None), os.path.relpath(data, out.parent), reading)
+def write_starter(data: str, out: Path, reading: Reading) -> None:
+    path = located(data)
+    written = os.path.relpath(path, out.parent) if isinstance(path, Path) else str(path)
+    text = _job(read_table(Source(path, reading), None), written, reading)
     with whole_file(out) as file:
         file.write(text.encode())
 

@@ -10,6 +10,7 @@ from typing import Any
 from distsens.inputs.job.reader import PATH_KEYS
 from distsens.inputs.job.schema import PYTHON_FUNCTION
 from distsens.inputs.job.settings import FIXED
+from distsens.inputs.readers.remote import located
 from distsens.runs.results.result import Run
 from distsens.runs.results.schemas import FORMAT_VERSION
 
@@ -59,7 +60,7 @@ def portable_job(result: Run) -> tuple[list[str], str | None]:
         }
     for section, key in PATH_KEYS:
         if isinstance(job.get(section, {}).get(key), str):
-            job[section][key] = Path(job[section][key]).name
+            job[section][key] = located(job[section][key]).name
     if matrices := job.get("model", {}).get("matrices"):
         job["model"]["matrices"] = {name: Path(file).name for name, file in matrices.items()}
     if len(result.data) and not {"path", "example", "simulate"} & set(job["data"]):

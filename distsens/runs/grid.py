@@ -22,6 +22,7 @@ from distsens.inputs.formulas.misreadings import check_keys
 from distsens.inputs.job.grid import Cell, cells_of
 from distsens.inputs.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
 from distsens.inputs.job.schema import WorkersSpec
+from distsens.inputs.readers.remote import located
 from distsens.numerics.compiled import enable_cache, jax_settings
 from distsens.numerics.limits import usable_cores
 from distsens.runs import inputs, single
@@ -48,7 +49,7 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: Request, wo
     jobs = [cell.tables for cell, fault in zip(cells, faults, strict=True) if not fault]
     named = {job.get(section, {}).get(key) for job in jobs for section, key in PATH_KEYS if key != "scratch"}
     named |= {file for job in jobs for file in (job["model"].get("matrices") or {}).values()}
-    files = sorted(Path(name) for name in named if isinstance(name, str) and Path(name).exists())
+    files = sorted((located(name) for name in named if isinstance(name, str)), key=str)
     given = inputs.recorded(_as_text(tables), job_file, files)
     given["base"] = base
     if sweeps.is_sweep(path):
@@ -73,7 +74,7 @@ def resume(request: Request, workers: Any) -> Sweep:
         given = _given(path)
         _check_files(given)
         for name in given["files"]:
-            if not Path(name).exists():  # unlike a run, a sweep has no copy
+            if not located(name).exists():  # unlike a run, a sweep has no copy
                 raise inputs.refusal(f"{name} has gone since this sweep began")
         if restart := inputs.begun_by_another_version(given):
             request.observer.say(f"{restart} Its finished cells are kept.")

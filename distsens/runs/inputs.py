@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +17,7 @@ from distsens.inputs.gaps import gaps_of
 from distsens.inputs.job.reader import read_tables
 from distsens.inputs.job.schema import Job
 from distsens.inputs.readers.folder_files import parquet_files
+from distsens.inputs.readers.remote import AnyPath, located, within
 from distsens.inputs.simulate import simulate
 from distsens.inputs.sources import Source, example_table
 from distsens.inputs.surveys.study import long_table
@@ -40,7 +41,7 @@ def source_of(job: Job, data: Any = None) -> Any:
     return long_table(Source(given, spec, spec.rows), spec, job.model)
 
 
-def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -> dict[str, Any]:
+def recorded(job: Mapping[str, Any], job_file: Path | None, files: Sequence[AnyPath]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "version": version("distsens"),
@@ -50,7 +51,7 @@ def recorded(job: Mapping[str, Any], job_file: Path | None, files: list[Path]) -
     }
 
 
-def digests(files: list[Path]) -> dict[str, str]:
+def digests(files: Sequence[AnyPath]) -> dict[str, str]:
     return {str(path): _digest(path) for path in files if path.exists()}
 
 
@@ -102,11 +103,10 @@ def of_this_version(given: Mapping[str, Any], prepared: Prepared) -> dict[str, A
     return {**given, **renewed}
 
 
-def changed_files(given: Mapping[str, Any]) -> list[Path]:
+def changed_files(given: Mapping[str, Any]) -> list[AnyPath]:
     """A file that has gone has not changed: the run has its own copy of the job and data."""
-    return [
-        Path(name) for name, digest in given["files"].items() if Path(name).exists() and _digest(Path(name)) != digest
-    ]
+    digests_by_path = {located(name): digest for name, digest in given["files"].items()}
+    return [path for path, digest in digests_by_path.items() if path.exists() and _digest(path) != digest]
 
 
 def check_same_job_file(given: Mapping[str, Any]) -> None:
@@ -120,7 +120,7 @@ def check_same_code(run: Run) -> None:
         check_same_model(given, changed_files(given))
 
 
-def check_same_model(given: Mapping[str, Any], changed: list[Path]) -> None:
+def check_same_model(given: Mapping[str, Any], changed: list[AnyPath]) -> None:
     for path in changed:
         if str(path) != given["job"]["data"].get("path"):
             raise refusal(f"{path} has changed since this run began")
@@ -172,8 +172,8 @@ def _differences(before: Any, now: Any, path: tuple[str, ...]) -> Iterator[str]:
         yield f"{'.'.join(path)} was {was}, and is {became}"
 
 
-def _digest(path: Path) -> str:
+def _digest(path: AnyPath) -> str:
     if path.is_dir():  # of Parquet files, whose subfolders can name columns
-        parts = [f"{part.relative_to(path).as_posix()} {_digest(part)}" for part in parquet_files(path)]
+        parts = [f"{within(path, part).as_posix()} {_digest(part)}" for part in parquet_files(path)]
         return hashlib.sha256("\n".join(parts).encode(errors="surrogatepass")).hexdigest()
     return checksum(path)

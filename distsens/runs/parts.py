@@ -18,6 +18,7 @@ from distsens.engine.tasks import Pool
 from distsens.errors import InputError
 from distsens.inputs.job.schema import Job
 from distsens.inputs.needs import design_with_formulas
+from distsens.inputs.readers.remote import located
 from distsens.inputs.shards.store import ROLE, Store, scratch_folder, store_of
 from distsens.inputs.shards.suitability import CannotShard, check_job
 from distsens.latent.shards.model import SUMMING, sharded_problem
@@ -161,7 +162,7 @@ def in_shards(
 def note_on(job: Job, reason: CannotShard) -> str:
     """Raises InputError if the data are too large to be fitted whole."""
     because = f"This job cannot be fitted in shards, because {str(reason).rstrip('.')}."
-    check_room(Path(job.data.path or ""), f"{because} Fitted whole, it", WAYS_OUT)
+    check_room(located(job.data.path), f"{because} Fitted whole, it", WAYS_OUT)
     return f"{because} The data were read whole."
 
 

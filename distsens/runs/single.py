@@ -9,6 +9,7 @@ from distsens.engine.journal import Journal
 from distsens.errors import InputError
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.job.schema import Job, Reading
+from distsens.inputs.readers.remote import located
 from distsens.inputs.shards.suitability import CannotShard, asks_for_shards
 from distsens.inputs.sources import Source
 from distsens.inputs.stored_design import StoredDesign
@@ -66,7 +67,7 @@ def resume_run(request: Request, *, workers: Any, draws: Any, job: Job | None = 
             raise InputError(f"This run has {count:,} draws, and can only be extended. Ask for more, or start anew.")
         _check_unchanged(before, folder, None)
         if CHECKSUMS in before:
-            check_listed(Path(job.data.path or ""), before[CHECKSUMS])
+            check_listed(located(job.data.path), before[CHECKSUMS])
             return _from_source(job, None, None, request, folder, before)
         return _from_copy(job, request, folder, before)
 
@@ -144,7 +145,7 @@ def _given_again(job: Job, data: Any, job_file: Path | None, request: Request, o
         if data is not None:
             raise inputs.refusal("This run was begun on a folder of files, and not on a table in memory")
         if not is_unfinished(out):  # else the workers check them
-            check_folder(Path(job.data.path or ""), before[CHECKSUMS])
+            check_folder(located(job.data.path), before[CHECKSUMS])
         return resume_run(request, workers=job.workers, draws=None, job=job)
     parts = one_table(prepare(job, inputs.source_of(job, data)), request)
     given = inputs.of_run(parts.prepared, job_file)

@@ -8,14 +8,14 @@ import typer
 
 import distsens
 from distsens.api.cli.endings import conclude, displayed, one_message, print_notes, say
-from distsens.api.cli.options import TABLE, WIDTH, Folder, Read, Width, reading
+from distsens.api.cli.options import TABLE, WIDTH, Folder, Read, Width, name_of, reading
 
 app = typer.Typer()
 
 
 @app.command()
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
+    data: Annotated[str, typer.Argument(metavar="DATA", help=TABLE)],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: the data's name with .toml.")] = None,
     read: Read = None,
 ) -> None:
@@ -23,7 +23,7 @@ def init(
     from distsens.inputs.starter import write_starter
 
     with one_message():
-        write_starter(data, out := out or Path(data.name.partition(".")[0] + ".toml"), reading(read))
+        write_starter(data, out := out or Path(name_of(data).name.partition(".")[0] + ".toml"), reading(read))
     say(f"Wrote {out}. Check its formula, and then: {shlex.join(['distsens', 'run', str(out)])}")
 
 

@@ -33,7 +33,7 @@ FAMILY_HELP += f" Default: {families.DEFAULT}. For several responses, give it on
 
 @app.command()
 def fit(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help=TABLE)],
+    data: Annotated[str, typer.Argument(metavar="DATA", help=TABLE)],
     formula: Annotated[str, typer.Argument(metavar="FORMULA", help='As in lme4: "y ~ x + (1 + x | unit)".')],
     family: Annotated[list[str] | None, typer.Option(metavar="F", help=FAMILY_HELP)] = None,
     link: Annotated[

@@ -20,7 +20,7 @@ Workers = Annotated[str | None, typer.Option(metavar="N", help="Ray actors; 0 ru
 
 Address = Annotated[str | None, typer.Option(metavar="ADDR", help="A Ray cluster: HOST:PORT, ray://HOST:PORT or auto.")]
 
-Data = Annotated[Path | None, typer.Option(metavar="FILE", help="Data in place of the job's.")]
+Data = Annotated[str | None, typer.Option(metavar="FILE", help="Data in place of the job's.")]
 
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same tables. Default: 1.")]
 
@@ -105,6 +105,14 @@ def reading(texts: list[str] | None) -> "Reading":
     return read_reading(given)
 
 
-def new_folder(named_after: Path) -> Path:
-    names = (named_after.stem + (f"-{number}" if number > 1 else "") for number in itertools.count(1))
+def name_of(path: Path | str) -> Path:
+    """The last part of a path or an address, which holds no key."""
+    from distsens.inputs.readers.remote import located
+
+    with one_message():
+        return Path(located(path).name)
+
+
+def new_folder(named_after: Path | str) -> Path:
+    names = (name_of(named_after).stem + (f"-{number}" if number > 1 else "") for number in itertools.count(1))
     return next(path for name in names if not (path := Path("runs", name)).exists())

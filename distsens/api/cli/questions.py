@@ -144,7 +144,7 @@ def pooled(
 def predict(
     *,
     folder: Folder,
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="The rows to predict, of known or new units.")],
+    data: Annotated[str, typer.Argument(metavar="DATA", help="The rows to predict, of known or new units.")],
     units: Units = None,
     by: By = None,
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Weights for an average of the rows.")] = None,

@@ -15,6 +15,7 @@ from distsens.inputs.job.encodings import decoded
 from distsens.inputs.job.schema import DataSpec, Job, PriorsFile, Reading
 from distsens.inputs.job.survey import Survey
 from distsens.inputs.job.values import MOVES_SUPPORT, Section
+from distsens.inputs.readers.remote import AnyPath, absolute, local, without_keys
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 S = TypeVar("S", bound=Section)
@@ -51,14 +52,13 @@ def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws:
 
 
 def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    given = dict(tables)
+    given = without_keys(tables)
     for section, key in PATH_KEYS:
         if isinstance(given.get(section), Mapping) and isinstance(given[section].get(key), str | os.PathLike):
-            given[section] = {**given[section], key: str((folder / Path(given[section][key]).expanduser()).absolute())}
+            path = absolute(given[section][key], folder)
+            given[section] = {**given[section], key: str(path if key in ("path", "scratch") else local(path))}
     with suppress(KeyError, TypeError, AttributeError):  # what is not a table of paths is refused later
-        files = {
-            name: (folder / Path(file).expanduser()).absolute() for name, file in given["model"]["matrices"].items()
-        }
+        files = {name: local(absolute(os.fspath(file), folder)) for name, file in given["model"]["matrices"].items()}
         given["model"] = {**given["model"], "matrices": {name: str(file) for name, file in files.items()}}
     with suppress(KeyError, TypeError):  # a graph that is not where the job says is looked for beside the data
         graph = Path(given["model"]["graph"])
@@ -67,7 +67,7 @@ def with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, An
     return given
 
 
-def for_other_data(data: Mapping[str, Any], path: Path | None) -> dict[str, Any]:
+def for_other_data(data: Mapping[str, Any], path: AnyPath | None) -> dict[str, Any]:
     """Adapts a job's [data] table to another file, or to a table in memory if `path` is None."""
     kept = {*Survey.model_fields, *(Reading.model_fields if path else ["missing"])}
     if not data.get("simulate"):  # in a simulation, `rows` is the number of rows for each unit
@@ -76,14 +76,14 @@ def for_other_data(data: Mapping[str, Any], path: Path | None) -> dict[str, Any]
     return {key: value for key, value in data.items() if key not in dropped} | ({"path": str(path)} if path else {})
 
 
-def with_other_data(job: Job, path: Path | None) -> Job:
+def with_other_data(job: Job, path: AnyPath | None) -> Job:
     data = for_other_data(job.data.model_dump(), path)
     model = with_absolute_paths({"data": data, "model": {"graph": job.model.graph}}, Path())["model"]
     return job.model_copy(update={"data": DataSpec.model_validate(data), "model": job.model.model_copy(update=model)})
 
 
 def read_reading(given: Mapping[str, Any] | None) -> Reading:
-    return validated(Reading, given or {}, "In the options for reading, ")
+    return validated(Reading, without_keys(given or {}), "In the options for reading, ")
 
 
 def read_priors(source: JobSource) -> PriorsFile:
@@ -105,7 +105,8 @@ def read_tables(path: Path) -> dict[str, Any]:
     text = decoded(raw, path.name)[0]
     try:
         text = re.sub("\r\n?", "\n", text)
-        return tomllib.loads(WINDOWS_PATH.sub(lambda found: found[0].replace("\\\\", "/").replace("\\", "/"), text))
+        text = WINDOWS_PATH.sub(lambda line: line[0].replace("\\\\", "/").replace("\\", "/"), text)
+        return without_keys(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"The job file {path} is not valid TOML: {error}. Text, and a key like log(x), go in straight "

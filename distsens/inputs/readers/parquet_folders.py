@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
+from pathlib import PurePath
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -15,6 +15,7 @@ from distsens.errors import InputError, quoted
 from distsens.inputs.labels import PLAIN_NUMBER
 from distsens.inputs.readers import names
 from distsens.inputs.readers.folder_files import opened, parquet_files
+from distsens.inputs.readers.remote import AnyPath, of_each, within
 from distsens.inputs.readers.table import Table, from_memory, sorted_categories
 
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -39,24 +40,26 @@ class Partitions(NamedTuple):
         return replace(table, notes=table.notes + notes, lost_order=frozenset(filter(lost.get, lost)))
 
 
-def table_files(folder: Path) -> list[Path]:
+def table_files(folder: AnyPath) -> list[AnyPath]:
     if not (paths := parquet_files(folder)):
         raise InputError(f"The folder {folder} has no Parquet files. Name a data file, or a folder of Parquet files.")
     return paths
 
 
-def footer(path: Path) -> pq.FileMetaData:
+def outline(path: AnyPath) -> tuple[pa.Schema, list[int]]:
+    """What a file's footer says: its schema, and the number of rows in each row group."""
     try:
         with opened(path) as file:
-            return pq.read_metadata(file)
+            footer = pq.read_metadata(file)
     except (OSError, pa.ArrowException) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{path} is damaged, or is not a Parquet file ({cause}). Export it again.") from None
+    return footer.schema.to_arrow_schema(), [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
 
 
-def partitions_of(folder: Path, paths: Sequence[Path], schemas: Sequence[pa.Schema]) -> Partitions:
+def partitions_of(folder: AnyPath, paths: Sequence[AnyPath], schemas: Sequence[pa.Schema]) -> Partitions:
     """A name has no type. Polars keeps the column in the files too, where it is read, and pandas describes it there."""
-    named = [_partition(path.relative_to(folder)) for path in paths]
+    named = [_partition(within(folder, path)) for path in paths]
     for path, partition in zip(paths, named, strict=True):
         if partition.keys() != named[0].keys():
             raise InputError(
@@ -92,11 +95,11 @@ def in_categories(text: pa.Array, order: Sequence[str] | None, *, ordered: bool)
 
 
 def read_folder(
-    folder: Path, wanted: Sequence[str] | None, read_part: Callable[[Path, Sequence[str] | None], Table]
+    folder: AnyPath, wanted: Sequence[str] | None, read_part: Callable[[AnyPath, Sequence[str] | None], Table]
 ) -> Table:
     """`read_part` gives the named columns of one file."""
     paths = table_files(folder)
-    partitions = partitions_of(folder, paths, [footer(path).schema.to_arrow_schema() for path in paths])
+    partitions = partitions_of(folder, paths, [schema for schema, _ in of_each(outline, paths)])
     keys = {names.folded(key): key for key in partitions.values}
     from_paths = {name: keys[names.folded(name)] for name in wanted or keys.values() if names.folded(name) in keys}
     in_files = [name for name in wanted or () if name not in from_paths] or None
@@ -114,7 +117,7 @@ def read_folder(
     return partitions.marked(from_memory(columns, wanted, folder.name))
 
 
-def _partition(path: Path) -> dict[str, str]:
+def _partition(path: PurePath) -> dict[str, str]:
     pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
     return {unquote(key): unquote(value) for key, value in pairs}
 

@@ -1,22 +1,22 @@
 """The files of a table in a folder: what their footers say, reading some of their rows, and their checksums."""
 
-import hashlib
 import platform
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.dataset as ds
 
+from distsens import files
 from distsens.errors import InputError, quoted
 from distsens.inputs.readers.folder_files import opened
 from distsens.inputs.readers.names import folded, positions
-from distsens.inputs.readers.parquet_folders import Partitions, footer, partitions_of, table_files
+from distsens.inputs.readers.parquet_folders import Partitions, outline, partitions_of, table_files
+from distsens.inputs.readers.remote import AnyPath, of_each, within
 from distsens.inputs.readers.table import from_memory
 
 ROW = "distsens row"  # a column with each row's position in the whole table
@@ -26,16 +26,16 @@ Span = tuple[int, list[int], int]  # a file's number, some of its row groups, an
 
 @dataclass(frozen=True)
 class Files:
-    folder: Path
-    paths: list[Path]
+    folder: AnyPath
+    paths: list[AnyPath]
     row_groups: list[list[int]]  # their numbers of rows
     schemas: list[pa.Schema]
     partitions: Partitions
-    stamps: list[tuple[int, int]]  # sizes and times
+    stamps: list[tuple[int, int] | None]  # sizes and times
 
     @cached_property
     def names(self) -> list[str]:
-        return [path.relative_to(self.folder).as_posix() for path in self.paths]
+        return [within(self.folder, path).as_posix() for path in self.paths]
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -101,8 +101,8 @@ class Files:
 
     def check_untouched(self) -> None:
         """A quick look, for a file that was written while it was in use."""
-        for path, stamp in zip(self.paths, self.stamps, strict=True):
-            if not path.exists() or _stamp(path) != stamp:
+        for path, before, now in zip(self.paths, self.stamps, of_each(_stamp, self.paths), strict=True):
+            if now != before:
                 raise _refusal(f"{path} has changed")
 
     def _stored_names(self, wanted: Sequence[str]) -> dict[str, str]:
@@ -111,15 +111,14 @@ class Files:
         }
 
 
-def list_files(folder: Path, *, keeps_types: bool = True) -> Files:
+def list_files(folder: AnyPath, *, keeps_types: bool = True) -> Files:
     """Only the footers are read. Unless it `keeps_types`, the columns that subfolders name are typed by those names."""
     paths = table_files(folder)
-    stamps = list(map(_stamp, paths))
+    stamps = of_each(_stamp, paths)
     row_groups: list[list[int]] = []
     schemas: list[pa.Schema] = []
-    for about in map(footer, paths):
-        schema = about.schema.to_arrow_schema()
-        row_groups.append([about.row_group(group).num_rows for group in range(about.num_row_groups)])
+    for schema, counts in of_each(outline, paths):
+        row_groups.append(counts)
         schemas.append(schemas[-1] if schemas and schema.equals(schemas[-1], check_metadata=True) else schema)
     headers = [frozenset(name for name in schema.names if not name.startswith("__index_level_")) for schema in schemas]
     usual = Counter(headers).most_common(1)[0][0]
@@ -134,12 +133,12 @@ def list_files(folder: Path, *, keeps_types: bool = True) -> Files:
     return Files(folder, paths, row_groups, schemas, partitions_of(folder, paths, schemas * keeps_types), stamps)
 
 
-def checksum(path: Path) -> str:
-    with _reading(path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def checksum(path: AnyPath) -> str:
+    with _reading(path):
+        return files.checksum(path)
 
 
-def check_same(folder: Path, before: Mapping[str, str], now: Mapping[str, str]) -> None:
+def check_same(folder: AnyPath, before: Mapping[str, str], now: Mapping[str, str]) -> None:
     """Each has the checksums of the folder's files, by their names."""
     for name in {**before, **now}:
         if before.get(name) != now.get(name):
@@ -155,7 +154,7 @@ def _refusal(difference: str) -> InputError:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: AnyPath) -> Iterator[None]:
     try:
         yield
     except (FileNotFoundError, PermissionError) as error:
@@ -168,8 +167,10 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged, or is not a Parquet file ({cause}). Export it again.") from None
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    return (status := path.stat()).st_size, status.st_mtime_ns
+def _stamp(path: AnyPath) -> tuple[int, int] | None:
+    with suppress(FileNotFoundError):
+        return (status := path.stat()).st_size, status.st_mtime_ns
+    return None
 
 
 def _distinct(schemas: list[pa.Schema]) -> list[pa.Schema]:

@@ -1,10 +1,11 @@
 """Deals the rows of the files into shards, in a scratch folder, and reads a shard as a table for the builder."""
 
 import platform
+import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from pathlib import Path
@@ -22,6 +23,7 @@ from distsens.errors import InputError, Outage, listed, quoted
 from distsens.inputs.job.schema import DataSpec, Job, ModelSpec, Reading
 from distsens.inputs.needs import Needs, needs_of
 from distsens.inputs.readers.parquet_folders import in_categories
+from distsens.inputs.readers.remote import AnyPath, RemotePath, for_arrow, located
 from distsens.inputs.readers.table import Moments, Table, from_memory
 from distsens.inputs.shards.files import ROW, Files, Span, list_files
 from distsens.inputs.shards.keys import unit_keys
@@ -46,7 +48,7 @@ class Store:
     types: dict[str, pa.DataType]
     unit_columns: list[str]
     count: int  # of shards
-    scratch: Path = Path()
+    scratch: AnyPath = Path()
     sizes: list[int] = field(default_factory=list)  # the rows of each shard, once they are dealt
     guide: pa.Table | None = None
     orders: dict[str, list[str] | None] = field(default_factory=dict)  # of categorical columns' levels; None sorts them
@@ -98,9 +100,12 @@ class Store:
         shards = (self.keys(rows) % np.uint64(self.count)).astype(np.min_scalar_type(self.count))
         order = np.argsort(shards, kind="stable")
         with self.using_scratch():
+            folder, system = for_arrow(self.scratch)
             ds.write_dataset(
                 rows.take(order).append_column(SHARD, pa.array(shards[order])),
-                self.scratch,
+                folder,
+                filesystem=system,
+                create_dir=not system,  # in a bucket, that would be more requests for each file
                 format="ipc",
                 partitioning=[SHARD],
                 basename_template=f"{name}-{{i}}.arrow",
@@ -115,7 +120,8 @@ class Store:
     def rows_of(self, number: int) -> pa.Table:
         """Those of a shard, in the order of the files."""
         with self.using_scratch():
-            rows = ds.dataset(self.scratch / str(number), format="ipc").to_table(use_threads=False)
+            folder, system = for_arrow(self.scratch / str(number))
+            rows = ds.dataset(folder, format="ipc", filesystem=system).to_table(use_threads=False)
             if len(rows) != self.sizes[number]:
                 raise OSError(0, "a shard has lost rows")
         return rows.sort_by(ROW)
@@ -138,15 +144,26 @@ class Store:
             places=lambda row: self.files.place(positions[row]),
         )
 
+    def keep(self, name: str, content: bytes) -> None:
+        """Writes a file in the scratch folder. It appears whole, though another worker may be writing the same."""
+        path = self.scratch / name
+        partial = path.with_suffix(f".{secrets.token_hex(4)}") if isinstance(path, Path) else path
+        with self.using_scratch():
+            with partial.open("wb") as file:
+                file.write(content)
+            if isinstance(partial, Path):
+                partial.replace(str(path))
+
     @contextmanager
     def using_scratch(self) -> Iterator[None]:
         if not self.scratch.is_dir():
             raise InputError(
                 f"The machine {platform.node()} cannot see {self.scratch.parent}, where the shards are kept. Set "
-                'scratch = "FOLDER" under [data] to a folder that every node shares.'
+                'scratch = "FOLDER" under [data] to a folder that every node shares, or to one in a bucket.'
             )
         try:
-            yield
+            with self.scratch.reaching() if isinstance(self.scratch, RemotePath) else nullcontext():
+                yield
         except (OSError, pa.ArrowInvalid) as error:
             cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
             raise Outage(f"Cannot keep shards in {self.scratch.parent} ({cause}). Make room, or mend that.") from None
@@ -154,7 +171,7 @@ class Store:
 
 def store_of(job: Job, design: StoredDesign | None = None, *, keeps_types: bool = True) -> Store:
     """Raises CannotShard if the formula does not suit shards. Their number follows from that of the rows alone."""
-    files = list_files(Path(job.data.path or ""), keeps_types=keeps_types)
+    files = list_files(located(job.data.path), keeps_types=keeps_types)
     design = design or StoredDesign()
     needs = _needs(files, job.model, design)
     of_units, types = unit_columns(needs), files.types(needs.columns)
@@ -178,8 +195,16 @@ def at_positions(rows: pa.Table, positions: list[int]) -> pa.Table:
 
 
 @contextmanager
-def scratch_folder(parent: Path | str | None) -> Iterator[Path]:
+def scratch_folder(parent: Path | str | None) -> Iterator[AnyPath]:
     """A new folder, so that nothing is ever read from it that this call's work did not write."""
+    if isinstance(bucket := located(parent), RemotePath):
+        (remote := bucket / f"shards-{secrets.token_hex(8)}").mkdir()
+        try:
+            yield remote
+        finally:
+            with suppress(InputError, OSError):
+                remote.remove_folder()
+        return
     try:
         if parent:
             Path(parent).mkdir(parents=True, exist_ok=True)

@@ -1,13 +1,12 @@
 """Which jobs can be fitted in shards."""
 
-from pathlib import Path
-
 from distsens.errors import quoted
 from distsens.inputs.formulas.columns.bases import BASES
 from distsens.inputs.formulas.functions import OF_ALL_ROWS, STANDARDISING
 from distsens.inputs.job.schema import Job
 from distsens.inputs.job.survey import Survey
 from distsens.inputs.needs import Needs
+from distsens.inputs.readers.remote import located
 
 
 class CannotShard(Exception):
@@ -15,7 +14,7 @@ class CannotShard(Exception):
 
 
 def asks_for_shards(job: Job) -> bool:
-    return bool(job.data.path and Path(job.data.path).is_dir() and job.data.shards != 0)
+    return bool(job.data.path and job.data.shards != 0 and located(job.data.path).is_dir())
 
 
 def check_job(job: Job) -> None:

@@ -3,10 +3,10 @@
 The sampler runs in the driver, as it would on any model, and each batch of its densities is spread over the shards.
 """
 
+import io
 import math
 import os
 import pickle
-import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -75,14 +75,11 @@ class Recipe(NamedTuple):
             problem = self.problem(number)
             if not problem.model.integrator.has_chunks:
                 raise RunError("The shards do not agree on the form of the model. Set shards = 0 under [data].")
-            with self.store.using_scratch():  # another worker may be writing the same
-                partial = path.with_suffix(f".{secrets.token_hex(4)}")
-                partial.write_bytes(
-                    pickle.dumps(problem.model.integrator.pieces()) + pickle.dumps(problem.unit_labels[0])
-                )
-                partial.replace(path)
-        with self.store.using_scratch(), path.open("rb") as file:
-            return pickle.load(file), pickle.load(file) if with_labels else ()
+            content = pickle.dumps(problem.model.integrator.pieces()) + pickle.dumps(problem.unit_labels[0])
+            self.store.keep(path.name, content)
+        with self.store.using_scratch():
+            file = io.BytesIO(path.read_bytes())
+        return pickle.load(file), pickle.load(file) if with_labels else ()
 
 
 @dataclass(frozen=True, eq=False)

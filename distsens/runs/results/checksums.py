@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 
 from distsens.errors import InputError
 from distsens.files import checksum
+from distsens.inputs.readers.remote import AnyPath
 
 KEY = "table_checksums"  # of run.json, sweep.json and input.json
 ADVICE = "Restore it, or run the job again."
@@ -28,7 +29,7 @@ def of_tables(tables: Iterable[Path]) -> dict[str, str]:
     return checksums
 
 
-def read_checked(path: Path, expected: str | None) -> pa.Table:
+def read_checked(path: AnyPath, expected: str | None) -> pa.Table:
     try:
         is_intact = expected is None or checksum(path) == expected
         if is_intact:
@@ -39,5 +40,5 @@ def read_checked(path: Path, expected: str | None) -> pa.Table:
     raise InputError(f"{path} is damaged, or was edited or replaced: its checksum is not the run's. {ADVICE}")
 
 
-def damaged(path: Path) -> InputError:
+def damaged(path: AnyPath) -> InputError:
     return InputError(f"{path} is missing or damaged. {ADVICE}")

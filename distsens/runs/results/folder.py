@@ -109,7 +109,10 @@ class Folder:
         shutil.rmtree(self.unfinished / UNITS, ignore_errors=True)
         (self.unfinished / UNITS).mkdir()
         for part in parts.paths():  # one by one, since a move of their folder would hide that a disk is full
-            shutil.move(part, self.unfinished / UNITS)
+            if isinstance(part, Path):
+                shutil.move(part, self.unfinished / UNITS)
+            else:
+                (self.unfinished / UNITS / part.name).write_bytes(part.read_bytes())
 
     def _write(self, name: str, content: Any) -> None:
         with whole_file(self.unfinished / name, replace=True) as file:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow as pa
 
 from distsens.errors import InputError
 from distsens.inputs.labels import sort_order
+from distsens.inputs.readers.remote import AnyPath
 from distsens.runs.results.checksums import ADVICE, damaged, read_checked
 
 SAMPLE_ROWS = 60_000
@@ -17,7 +17,7 @@ SAMPLE_ROWS = 60_000
 
 @dataclass(frozen=True)
 class Parts:
-    folder: Path
+    folder: AnyPath
     count: int
     checksums: dict[str, str] = field(default_factory=dict)  # by the names of the parts, once they are stored
 
@@ -37,15 +37,15 @@ class Parts:
                 tables.append(self._read(path))
         return pa.concat_tables(tables)
 
-    def paths(self) -> list[Path]:
-        paths = sorted(self.folder.glob("part-*.parquet"))
+    def paths(self) -> list[AnyPath]:
+        paths: list[AnyPath] = sorted(self.folder.glob("part-*.parquet"), key=str)
         if lost := self.checksums.keys() - {path.name for path in paths}:
             raise damaged(self.folder / min(lost))
         if len(paths) != self.count:
             raise InputError(f"{self.folder} should have {self.count} parts. {ADVICE}")
         return paths
 
-    def _read(self, path: Path) -> pa.Table:
+    def _read(self, path: AnyPath) -> pa.Table:
         return read_checked(path, self.checksums.get(path.name))
 
 

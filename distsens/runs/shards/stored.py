@@ -18,6 +18,7 @@ from distsens.inputs.job.reader import read_job
 from distsens.inputs.job.stated import Stated
 from distsens.inputs.needs import columns_for
 from distsens.inputs.readers.folder_files import parquet_files
+from distsens.inputs.readers.remote import AnyPath, located, within
 from distsens.inputs.readers.table import Moments
 from distsens.inputs.shards.files import ROW, Span, check_same, checksum, list_files
 from distsens.inputs.shards.keys import unit_keys
@@ -106,7 +107,7 @@ class Reopened:
 
 def reopened(run: Run, workers: Scheduler | None = None) -> Reopened:
     job, record = read_job(run.info["job"]), run.info["data"]["shards"]
-    check_listed(Path(job.data.path or ""), record["checksums"])
+    check_listed(located(job.data.path), record["checksums"])
     moments = {key: Moments(*numbers) for key, numbers in record["moments"].items()}
     store = store_of(job, design_of(run), keeps_types=record["keeps_types"])
     store = replace(store, count=record["count"], orders=record["orders"], moments=moments)
@@ -133,22 +134,22 @@ def with_all_rows(run: Run) -> Run:
     return altered(run, info=info | {"input": info["input"] | {"gaps": gaps_of(data)}}, data=data.complete_rows())
 
 
-def check_room(folder: Path, what: str, advice: str) -> None:
+def check_room(folder: AnyPath, what: str, advice: str) -> None:
     """Checks that there is memory for a whole fit. One with many columns is refused later, when its design is known."""
     check_fits(A_ROW * list_files(folder).rows, what, advice)
 
 
-def check_folder(folder: Path, before: Mapping[str, str]) -> None:
+def check_folder(folder: AnyPath, before: Mapping[str, str]) -> None:
     """Checks that the folder's files have these checksums."""
     check_listed(folder, before)
     check_same(folder, before, {name: checksum(folder / name) for name in before})
 
 
-def check_listed(folder: Path, before: Mapping[str, str]) -> None:
+def check_listed(folder: AnyPath, before: Mapping[str, str]) -> None:
     """A file that has come or gone is named before any is opened."""
     if not folder.is_dir():
         raise InputError(f"This run has no copy of its data, which were in {folder}. Put that folder back.")
-    names = [path.relative_to(folder).as_posix() for path in parquet_files(folder)]
+    names = [within(folder, path).as_posix() for path in parquet_files(folder)]
     check_same(folder, before, {name: before.get(name, "") for name in names})
 
 
