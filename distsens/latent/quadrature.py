@@ -35,6 +35,8 @@ UNMIXED = 1e-3  # the share of a unit's chains that may still depend on their st
 class BatchDensity:
     """A unit density on NumPy. `of_values` makes it for those members of the batch that it is given the places of."""
 
+    tolerance = TOLERANCE
+
     def __init__(self, of_values: Callable[[Array], UnitDensity], precision: np.ndarray, cells: int) -> None:
         self.precision = precision  # under the prior, which sizes the first differences
         self._of_values = of_values
@@ -49,6 +51,10 @@ class BatchDensity:
         """So many points of each unit, in groups that fit in the processor's cache."""
         size = max(1, CELLS_IN_CACHE // (self._cells * self.precision.shape[-1]))
         return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+    def derivatives(self, point: np.ndarray, metric: np.ndarray) -> tuple[Array, Array, Array]:
+        """The log density, its gradient and its curvature, of which `metric` is a guess."""
+        return _differences(self, point, metric)
 
     def only(self, places: np.ndarray) -> "BatchDensity":
         return BatchDensity(lambda _: self._of_values(places), self.precision[..., places], self._cells)
@@ -72,7 +78,7 @@ class _Search(NamedTuple):
     decrement: Array
 
 
-def unit_modes(density: UnitDensity, start: Array) -> UnitModes:
+def newton_search(density: UnitDensity, start: Array) -> _Search:
     """Newton's method. A unit whose step lowers its density stays, and tries a quarter of that step."""
     lowest = np.full(start.shape[1:], -np.inf)
     search = _Search(start, lowest, np.zeros((len(start), *start.shape)), np.zeros(start.shape), -lowest)
@@ -84,6 +90,11 @@ def unit_modes(density: UnitDensity, start: Array) -> UnitModes:
             lambda state: (_improved(density, state[0]), state[1] + 1),
             (search, 0),
         )
+    return search
+
+
+def unit_modes(density: UnitDensity, start: Array) -> UnitModes:
+    search = newton_search(density, start)
     root = small.cholesky(search.curvature)
     value = xp.where(search.decrement > TOLERANCE, np.nan, search.value)
     spread = root.solve_transposed(small.identity_like(search.curvature))
@@ -144,7 +155,7 @@ def _improved(density: UnitDensity, search: _Search) -> _Search:
     point = search.point + search.step
     if isinstance(density, BatchDensity):
         metric = np.where(np.isfinite(search.decrement), search.curvature, density.precision)
-        value, gradient, curvature = _differences(density, point, metric)
+        value, gradient, curvature = density.derivatives(point, metric)
     else:
         value, gradient, curvature = _derivatives(density, point)
     step, decrement = _newton_step(gradient, curvature)
@@ -164,7 +175,7 @@ def _batch_search(density: BatchDensity, search: _Search) -> _Search:
     for steps_left in reversed(range(MOST_STEPS)):
         search = _improved(remaining, search)
         can_move = np.isfinite(search.value).all(axis=(0, 1)) & bool(steps_left)
-        unfinished = (search.decrement > TOLERANCE).any(axis=(0, 1)) & can_move
+        unfinished = (search.decrement > density.tolerance).any(axis=(0, 1)) & can_move
         if unfinished.mean() < 0.5:
             for end, array in zip(ends, search, strict=True):
                 end[..., places] = array

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.distributions.priors.normal import LOG_2PI
-from distsens.numerics import small, student_t, symmetric
+from distsens.latent.quadrature import newton_search
+from distsens.numerics import small, student_t
 from distsens.numerics.streams import Stream
-from distsens.posterior.comparison.integrand import Integrand, Members, integrable_widths
+from distsens.posterior.comparison.integrand import Integrand, Members, definite_root, integrable_widths
 from distsens.posterior.posterior import Part, Points, Posterior, with_draws
 
 POINTS = 16
 WIDEST = 300  # effects a set; finer terms beyond it stay at their draws
 CELLS_A_BATCH, CELLS_AT_ONCE = 2.6e5, 4e6
-MOST_STEPS, SETTLED = 30, 0.25  # the squared Newton step, in conditional sds, that may be taken unchecked
 
 
 class Sets(NamedTuple):
@@ -133,11 +133,17 @@ class Integrals:
             starts = np.flatnonzero(np.diff(members.sets, prepend=-1))
             return np.add.reduceat(np.where(members.counted[:, None], each, 0), starts)
         integrand = Integrand(posterior, points, members, effects)
-        mode, root, height = _mode(integrand)
-        log_volume = -root.log_det() / 2
-        if integrand.is_normal:
-            return height + log_volume + members.width * LOG_2PI / 2
-        return log_volume + _log_mean_weight(integrand, mode, root, self.points_a_draw, seen, rng)
+        # The search starts at the median over draws, because a proposal must not depend on the draw that it goes with.
+        start = np.broadcast_to(np.median(integrand.drawn, axis=-1, keepdims=True), integrand.drawn.shape)
+        if integrand.is_normal:  # a parabola
+            value, gradient, curvature = integrand.derivatives(start, integrand.precision)
+            _, root = definite_root(curvature)
+            rise = sum(entry[0] ** 2 for entry in root.solve(gradient[:, None]))
+            return (value + (rise + members.width * LOG_2PI - root.log_det()) / 2)[:, 0]
+        search = newton_search(integrand, start)
+        _, root = definite_root(np.where(np.isfinite(search.value), search.curvature, integrand.precision))
+        mode = search.point + np.where(search.decrement <= integrand.tolerance, search.step, 0)
+        return (_log_mean_weight(integrand, mode, root, self.points_a_draw, seen, rng) - root.log_det() / 2)[:, 0]
 
 
 def _batches(sets: np.ndarray, widths: np.ndarray, cells: np.ndarray) -> Iterator[np.ndarray]:
@@ -150,51 +156,17 @@ def _batches(sets: np.ndarray, widths: np.ndarray, cells: np.ndarray) -> Iterato
             start = stop
 
 
-def _mode(integrand: Integrand) -> tuple[np.ndarray, small.Root, np.ndarray]:
-    """By Newton's method: a point near each mode, a root of the curvature there, and the log density that it foretells.
-
-    The search starts at the median over draws, because a proposal must not depend on the draw that it goes with.
-    """
-    point = np.broadcast_to(np.median(integrand.drawn, axis=1, keepdims=True), integrand.shape)
-    value, gradient, curvature = integrand.derivatives(point)
-    damping = np.ones(value.shape)
-    for _ in range(MOST_STEPS):
-        root = _root(curvature)
-        halfway = np.stack(root.solve(np.moveaxis(gradient, -1, 0)[:, None]))
-        step = np.moveaxis(root.solve_transposed(halfway)[:, 0], 0, -1)
-        decrement = np.sum(halfway**2, axis=(0, 1))
-        if integrand.is_normal or np.mean(decrement > SETTLED) < 0.002:
-            break
-        trial = point + damping[..., None] * step
-        new_value, new_gradient, new_curvature = integrand.derivatives(trial)
-        better = new_value >= value
-        point, value = np.where(better[..., None], trial, point), np.where(better, new_value, value)
-        gradient[better], curvature[better] = new_gradient[better], new_curvature[better]
-        damping = np.where(better, np.minimum(2 * damping, 1), damping / 4)
-    return point + np.where((decrement < 4 * SETTLED)[..., None], step, 0), root, value + decrement / 2
-
-
 def _log_mean_weight(
     integrand: Integrand, mode: np.ndarray, root: small.Root, count: int, seen: bool, rng: np.random.Generator
 ) -> np.ndarray:
     """Of points from a Student-t about the mode, whose tails are heavier than those of any normal prior."""
-    width = mode.shape[-1]
+    width, sets, _, draws = mode.shape
     df = 8 + 2 * width
-    standard = student_t.draw((*mode.shape, count), df, rng, axis=-2)
+    standard = student_t.draw((width, sets, count, draws), df, rng, axis=0)
     if seen:
-        standard[..., 0] = np.stack(root.transposed_times(np.moveaxis(integrand.drawn - mode, -1, 0)), axis=-1)
-    log_proposal = student_t.log_density(np.einsum("sdin,sdin->nsd", standard, standard), df, width)
-    moves = np.moveaxis(root.solve_transposed(np.moveaxis(standard, (2, 3), (0, 1))), 0, -1)
-    log_weights = np.array([integrand.log_density(mode + move) for move in moves]) - log_proposal
+        standard[:, :, :1] = root.transposed_times(integrand.drawn - mode)
+    moves = root.solve_transposed(standard.swapaxes(1, 2)[:, :, :, None])[:, :, :, 0].swapaxes(1, 2)
+    log_weights = integrand(mode + moves) - student_t.log_density(np.sum(standard**2, axis=0), df, width)
     log_weights[np.isnan(log_weights)] = -np.inf
-    highest = log_weights.max(axis=0)
-    return highest + np.log(np.exp(log_weights - highest).mean(axis=0))
-
-
-def _root(curvature: np.ndarray) -> small.Root:
-    root = small.cholesky(np.moveaxis(curvature, (2, 3), (0, 1)))
-    if not np.isnan(root.log_det()).any() or np.isnan(curvature).any():
-        return root
-    # Differences can leave a nearly singular matrix a little indefinite.
-    definite = symmetric.clipped(curvature, lambda sizes: 1e-12 * sizes.max(axis=-1, keepdims=True))
-    return small.cholesky(np.moveaxis(definite, (2, 3), (0, 1)))
+    highest = log_weights.max(axis=1, keepdims=True)
+    return highest + np.log(np.exp(log_weights - highest).mean(axis=1, keepdims=True))

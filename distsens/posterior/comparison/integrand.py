@@ -4,6 +4,7 @@ It knows nothing of families. Every predictor is linear in the effects, and the 
 each predictor are read off by differences.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -12,7 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from distsens.distributions.priors.normal import LOG_2PI
+from distsens.latent.quadrature import BatchDensity
 from distsens.models.terms.base import MEAN
+from distsens.numerics import small, symmetric
+from distsens.numerics.trees import tree_map
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import Points, Posterior, with_draws
 
@@ -87,15 +91,17 @@ class Members(NamedTuple):
     width: int  # effects a set
 
 
-class Integrand:
-    """A point is an array of (sets, draws, effects of a set)."""
+class Integrand(BatchDensity):
+    """A point is an array of (effects of a set, sets, 1, draws), as in `latent.quadrature`."""
+
+    tolerance = 0.25  # it is the centre of a proposal, which need not be exact
 
     def __init__(self, posterior: Posterior, points: Points, members: Members, effects: list[np.ndarray]) -> None:
         """`effects` are the drawn ones, for each term as (observations, effects, draws). They are used up."""
-        self.shape = members.sets[-1] + 1, len(posterior.draws), members.width
-        count, size = len(members.observations), self.shape[0] * members.width
+        self._sets, self._width = members.sets[-1] + 1, members.width
+        count, size = len(members.observations), self._sets * members.width
         columns, linked = columns_of(posterior, points, members.observations)
-        drawn, entries = np.zeros((size, self.shape[1])), []
+        drawn, entries = np.zeros((size, len(posterior.draws))), []
         for term, (slots, width) in enumerate(zip(members.slots, integrable_widths(posterior), strict=True)):
             free = slots >= 0
             places = (members.sets * members.width + slots * free)[:, None] + np.arange(width) * free[:, None]
@@ -118,57 +124,95 @@ class Integrand:
         steps = (abs(self._columns) @ drawn.std(axis=1)).reshape(-1, count, 1) * (1 if self.is_normal else 0.01)
         self._steps = np.where(steps > 0, steps, 1)
 
-    def log_density(self, point: np.ndarray) -> np.ndarray:
-        return self._sums @ self.predictors.log_likelihood(self._shifts(point)) + self._log_prior(point)[0]
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Here a set may have several points."""
+        each = np.split(points, points.shape[2], axis=2)
+        return np.hstack(
+            [self._summed(self.predictors.log_likelihood(self._shifts(one))) + self._log_prior(one)[0] for one in each]
+        )
 
-    def derivatives(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log density, its gradient, and a positive definite curvature."""
-        sets, draws, width = self.shape
+    def derivatives(self, point: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """They come from those in each row's predictors, which are far fewer than a set's effects can be."""
         shifts, (log_prior, pull) = self._shifts(point), self._log_prior(point)
         here = self.predictors.log_likelihood(shifts)
         slopes, curvatures = (
-            np.where(np.isfinite(part), part, 0).reshape(-1, draws)
+            np.where(np.isfinite(part), part, 0).reshape(-1, point.shape[-1])
             for part in self.predictors.derivatives(shifts, self._steps, here)
         )
-        half = np.moveaxis((self._products @ curvatures).reshape(sets, width, width, draws), -1, 1)
-        gradient = self._as_point(self._columns.T @ slopes) - pull
-        return self._sums @ here + log_prior, gradient, half + half.mT + self._precision
+        half = (self._products @ curvatures).reshape(self._sets, self._width, self._width, 1, -1)
+        half = np.moveaxis(half, 0, 2)
+        curvature = half + small.transpose(half) + self.precision
+        if len(self.predictors.pairs) > len(self._steps):
+            curvature = definite_root(curvature)[0]
+        return self._summed(here) + log_prior, self._as_point(self._columns.T @ slopes) - pull, curvature
+
+    def only(self, places: np.ndarray) -> "Integrand":
+        """The same integrand at some of its draws."""
+
+        def kept(array: np.ndarray) -> np.ndarray:
+            return array[..., places] if np.shape(array)[-1:] == self.precision.shape[-1:] else array
+
+        part, block = copy.copy(self), self.predictors.block
+        block = replace(block, distribution=tree_map(kept, block.distribution), beside=tree_map(kept, block.beside))
+        part.predictors = replace(self.predictors, block=block)
+        part.precision = kept(self.precision)
+        part._constant = kept(self._constant)
+        return part
 
     def _set_prior(self, posterior: Posterior, members: Members) -> None:
         """The log of a unit's dispersion gets a normal prior for Newton's method, which `_log_prior` then corrects."""
-        sets, draws, width = self.shape
-        self._precision, self._mean = np.zeros((sets, draws, width, width)), np.zeros((sets, 1, width))
-        self._constant, self._dispersions = np.zeros((sets, draws)), list[tuple[Any, np.ndarray, np.ndarray]]()
+        width, sets, _, draws = self.drawn.shape
+        self.precision = np.zeros((width, *self.drawn.shape))
+        self._mean = np.zeros((width, sets, 1, 1))
+        self._constant = np.zeros((sets, 1, draws))
+        self._dispersions: list[tuple[Any, np.ndarray, np.ndarray]] = []
         for term, slots in zip(posterior.fitted.regression.terms, members.slots, strict=True):
             owners, starts = np.divmod(np.unique((members.sets * width + slots)[slots >= 0]), width)
-            covariances = term.independent_covariances(posterior.values)
-            places = starts[:, None] + np.arange(covariances.shape[-1])
-            inverses = np.moveaxis(np.linalg.inv(covariances), 0, -1)
-            self._precision[owners[:, None, None], :, places[:, :, None], places[:, None]] = inverses
-            log_dets = np.linalg.slogdet(covariances)[1] + places.shape[1] * LOG_2PI
-            self._constant -= np.bincount(owners, minlength=sets)[:, None] * log_dets / 2
+            covariances = np.moveaxis(term.independent_covariances(posterior.values), 0, -1)
+            places = starts[:, None] + np.arange(len(covariances))
+            if len(covariances):
+                inverses, log_dets = small.inverse_and_log_det(covariances)
+                self.precision[places[:, :, None], places[:, None], owners[:, None, None], 0] = inverses
+                self._constant -= (
+                    np.bincount(owners, minlength=sets)[:, None, None] * (log_dets + len(inverses) * LOG_2PI) / 2
+                )
             for position, name in enumerate(term.linked, places.shape[1]):
                 prior = posterior.problem.model.priors[name]
                 logs = np.log(np.maximum(prior.draw((PRIOR_DRAWS,), posterior.stream.generator()), 1e-300))
-                self._mean[owners, 0, starts + position] = logs.mean()
-                self._precision[owners, :, starts + position, starts + position] = 1 / logs.var()
+                self._mean[starts + position, owners] = logs.mean()
+                self.precision[starts + position, starts + position, owners] = 1 / logs.var()
                 self._dispersions.append((prior, owners, starts + position))
 
     def _log_prior(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With the pull of the prior towards its mean."""
         gaps = point - self._mean
-        pull = np.einsum("sdij,sdj->sdi", self._precision, gaps)
-        total = self._constant - np.einsum("sdi,sdi->sd", gaps, pull) / 2
+        pull = np.einsum("ij...,j...->i...", self.precision, gaps)
+        total = self._constant - np.einsum("i...,i...->...", gaps, pull) / 2
         for prior, owners, places in self._dispersions:
-            logs, square = point[owners, :, places], gaps[owners, :, places] * pull[owners, :, places]
+            logs, square = point[places, owners], gaps[places, owners] * pull[places, owners]
             np.add.at(total, owners, prior.log_pdf(np.exp(logs)) + logs + square / 2)
         return total, pull
 
+    def _summed(self, by_observation: np.ndarray) -> np.ndarray:
+        return (self._sums @ by_observation)[:, None]
+
     def _shifts(self, point: np.ndarray) -> np.ndarray:
-        return (self._columns @ point.mT.reshape(-1, self.shape[1])).reshape(len(self._steps), -1, self.shape[1])
+        by_effect = point.swapaxes(0, 1).reshape(-1, point.shape[-1])
+        return (self._columns @ by_effect).reshape(len(self._steps), -1, point.shape[-1])
 
     def _as_point(self, by_effect: np.ndarray) -> np.ndarray:
-        return by_effect.reshape(self.shape[0], self.shape[2], -1).mT
+        return by_effect.reshape(self._sets, self._width, 1, -1).swapaxes(0, 1)
+
+
+def definite_root(curvature: np.ndarray) -> tuple[np.ndarray, small.Root]:
+    """The curvature, and its Cholesky factor. Differences, or a curve's second derivatives, can leave it indefinite."""
+    root = small.cholesky(curvature)
+    if not np.isnan(root.log_det()).any() or np.isnan(curvature).any():
+        return curvature, root
+    matrices = np.moveaxis(curvature, (0, 1), (-2, -1))
+    matrices = symmetric.clipped(matrices, lambda sizes: 1e-12 * sizes.max(axis=-1, keepdims=True))
+    curvature = np.moveaxis(matrices, (-2, -1), (0, 1))
+    return curvature, small.cholesky(curvature)
 
 
 def _sparse(values: np.ndarray, places: np.ndarray, size: int) -> sparse.csr_array:
