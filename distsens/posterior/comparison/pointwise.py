@@ -21,7 +21,7 @@ from distsens.posterior.unit_nodes import batches_of_units
 
 CELLS_IN_CACHE, CELLS_KEPT = 1.3e5, 4e6
 # Pareto k is noisy, and the rows whose k is low by chance are those whose elpd is too high. So effects are integrated
-# out well below the usual limit, and most readily in small units, where that is cheap and most needed.
+# out well below the usual limit, and most readily in units with few rows for their effects.
 SUSPECT_K, SUSPECT_K_IN_SMALL_UNITS, SMALL_UNIT = 0.5, 0.2, 4
 SUSPECT_MCSE = 0.05  # of a row that was held out
 LARGEST_UNIT = 500  # observations; the effects of a larger one are not why its row has a heavy tail
@@ -116,7 +116,8 @@ class Scorer:
     def _mend(self, scored: Scored, integrals: Integrals) -> None:
         """For each suspect row it tries its smallest unit, and then larger ones for as long as the row is bad."""
         sizes = self._unit_sizes(scored.numbers)
-        limit = np.where(sizes.min(axis=0, initial=LARGEST_UNIT) <= SMALL_UNIT, SUSPECT_K_IN_SMALL_UNITS, SUSPECT_K)
+        smallest = np.maximum(SMALL_UNIT, 2 * np.array(integrable_widths(self.posterior), int))[:, None]
+        limit = np.where((sizes <= smallest).any(axis=0), SUSPECT_K_IN_SMALL_UNITS, SUSPECT_K)
         for attempt, terms in enumerate(np.argsort(sizes, axis=0, kind="stable")):
             suspect = scored.scores.heavier_than(limit) if self.held is None else ~(scored.scores.mcse < SUSPECT_MCSE)
             suspect &= sizes[terms, np.arange(len(terms))] <= LARGEST_UNIT

@@ -1,13 +1,18 @@
-"""Every kind of term in every question, against dense algebra on the draws of the population parameters."""
+"""Every kind of term in every question, for normal and other rows, against dense algebra at each draw."""
 
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from scipy import special, stats
 
 import distsens
 from distsens.models.terms import KINDS
+from distsens.posterior.posterior import posterior_of
+from distsens.runs.estimates.quantities import from_table
+from distsens.runs.results import schemas
+from distsens.runs.results.result import altered
 from tests.helpers import by_name
 from tests.models.terms.examples import Example, lattice, on_a_basis, plain_units, related, series, smooth
 
@@ -62,7 +67,7 @@ class Fit(NamedTuple):
 
 
 @pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.integration) for name in CASES])
-def fit(request, tmp_path_factory):
+def gaussian(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("contract")
     example = CASES[request.param][0](folder)
     distsens.run({"model": example.model, "priors": {"sigma": SIGMA}}, data=example.data, out=folder / "run", workers=0)
@@ -73,6 +78,30 @@ def fit(request, tmp_path_factory):
     of_term = draws.drop(columns=[*coef, "sigma"]).to_numpy()
     covariances = np.array([example.covariance(*draw) for draw in of_term])
     return Fit(example, result, coef.to_numpy() @ columns.to_numpy().T, covariances, draws["sigma"].to_numpy())
+
+
+def as_family(fit, response, **family):
+    """The run of a model with other rows but the same posterior, as a chain would have stored it, with its effects."""
+    run, posterior = fit.result, posterior_of(fit.result, 1)
+    kept = slice(None, None, 2)
+    effects = posterior.source.draw(np.arange(len(run.units)), posterior.draws[kept], posterior.stream)
+    job = run.info["job"] | {"model": run.info["job"]["model"] | family}
+    return fit._replace(
+        result=altered(
+            run,
+            info=run.info | {"job": job},
+            data=run.data.set_column(run.data.column_names.index("y"), "y", pa.array(response)),
+            effects=pa.table([posterior.rows[kept], list(effects.T)], schema=schemas.EFFECTS),
+        )
+    )
+
+
+@pytest.fixture(scope="module", params=["gaussian", "student_t"])
+def fit(request, gaussian):
+    """With so many degrees of freedom the answers are the normal's, though no question may use that."""
+    if request.param == "gaussian":
+        return gaussian
+    return as_family(gaussian, gaussian.example.data["y"], family="student_t", df=1e6)
 
 
 def assert_has_mean(table, draws):
@@ -96,9 +125,9 @@ def test_the_prior_check_has_the_covariance_of_the_term(name, tmp_path):
     assert np.all(np.abs(np.cov(check.replicates.T) - expected) < 5 * errors)
 
 
-def test_the_draws_are_exact_and_come_with_the_evidence(fit):
-    assert (fit.result.method, fit.result.verdict) == ("threshold", "ok"), fit.result.reasons
-    assert np.isfinite(fit.result.log_evidence)
+def test_the_draws_are_exact_and_come_with_the_evidence(gaussian):
+    assert (gaussian.result.method, gaussian.result.verdict) == ("threshold", "ok"), gaussian.result.reasons
+    assert np.isfinite(gaussian.result.log_evidence)
 
 
 def test_prediction_for_fitted_typical_and_new_units(fit):
@@ -117,6 +146,19 @@ def test_effects(fit):
         assert_has_mean(distsens.effects(fit.result, "x", units=units), fit.result.draws["coef[x]"].to_numpy())
 
 
+def test_a_log_link_averages_over_the_effects(gaussian):
+    fit = as_family(gaussian, np.exp(gaussian.example.data["y"]), family="lognormal")
+    conditional = np.einsum("dii->di", fit.covariances - fit.covariances @ fit.inverses @ fit.covariances)
+    fitted = np.exp(fit.fitted + (conditional + fit.sigma[:, None] ** 2) / 2)
+    assert_has_mean(distsens.predict(fit.result, fit.example.data), fitted)
+    assert_has_mean(distsens.effects(fit.result, "x"), fitted.mean(axis=1) * fit.result.draws["coef[x]"].to_numpy())
+    if fit.unit_variance.any():  # a new unit's mean has so heavy a tail that it is checked at each draw
+        new = distsens.means(fit.result, units="new", draws=True)
+        rows = from_table(fit.result, new).rows
+        expected = np.exp(fit.population + (fit.unit_variance + fit.sigma**2)[:, None] / 2).mean(axis=1)[rows]
+        assert np.median(np.abs(new["draws"][0].as_py() - expected)) < new["mcse"][0].as_py()
+
+
 def test_variation(fit):
     table = distsens.variation(fit.result).to_pandas().set_index("quantity")
     unexplained = fit.unit_variance + fit.sigma**2
@@ -132,9 +174,13 @@ def test_variation(fit):
 def test_leaving_out_rows(fit):
     precisions = np.einsum("dii->di", fit.inverses)
     densities = stats.norm.logpdf(fit.scores / precisions, scale=precisions**-0.5)
-    expected = np.sum(np.log(len(densities)) - special.logsumexp(-densities, axis=0))
+    expected = np.log(len(densities)) - special.logsumexp(-densities, axis=0)
     left_out = distsens.loo(fit.result)
-    assert abs(left_out.elpd - expected) < 4 * np.linalg.norm(left_out.table["mcse"])
+    is_normal = "df" not in fit.result.info["job"]["model"]
+    if left_out.reliable or is_normal:
+        assert abs(left_out.elpd - expected.sum()) < 4 * np.linalg.norm(left_out.table["mcse"])
+    else:  # the effects of a long series or of a map are not integrated out
+        assert "unreliable" in left_out.notes[0] and set(left_out.table["method"].to_pylist()) == {"weighted"}
 
 
 def test_what_if(fit):

@@ -97,7 +97,9 @@ def test_a_bad_row_is_named_and_the_advice_mends_it(tmp_path):
 def test_an_effect_for_each_row_is_integrated_out_here_and_for_arviz():
     rng = np.random.default_rng(2)
     y = rng.poisson(np.exp(rng.normal(2, 0.9, 80)))
-    result = distsens.fit({"y": y, "unit": np.arange(80)}, MEANS, family="poisson", priors=PRIORS, workers=0)
+    result = distsens.fit(
+        {"y": y, "unit": np.arange(80)}, MEANS, family="poisson", priors=PRIORS, workers=0, draws=2000
+    )
     left_out = oracles.one_effect(stats.poisson.logpmf(y[:, None], np.exp(TOTALS))[None], np.arange(80))
     found = distsens.loo(result, workers=0)
     assert_near(found, [left_out(rows) for rows in np.eye(80, dtype=bool)])
