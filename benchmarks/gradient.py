@@ -1,4 +1,4 @@
-"""How near a gradient of the whitened chain comes to one pass over its data, on one core.
+"""How near one chain's gradient in the whitened chain comes to one pass over its data, on one core.
 
     python benchmarks/gradient.py FOLDER NAME ...
 
@@ -11,6 +11,7 @@ import os
 import sys
 import tempfile
 import timeit
+from functools import partial
 from pathlib import Path
 
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # before XLA counts the cores
@@ -27,24 +28,25 @@ from distsens.models.charts import centred_at
 from distsens.models.protocols import effect_count
 from distsens.numerics.compiled import jax_settings
 from distsens.samplers.whitened.frame import Average, Frame
-from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.kernel import Dynamics, Tuning
 from distsens.samplers.whitened.metric import unit_metric
+from distsens.samplers.whitened.plan import LANES
 from distsens.samplers.whitened.regression import RegressionShaper
 
 STEPS, STEP_SIZE = 20, 1e-7  # so short that no trajectory ends early
 
 
-def first_dynamics(case, folder):
-    """In the frame that the search for the centre begins with. Later frames cost the same."""
+def first_frame(case, folder):
+    """The target, and the frame that the search for the centre begins with. Later frames cost the same."""
     with tempfile.TemporaryDirectory() as scratch:
         job = read_job(job_file(case, Path(scratch)))
         problem = build_problem(job, data_file(case, folder, Path(scratch)))
-    shaper = RegressionShaper(rowwise(problem.model, problem.fitted))
+    shaper = RegressionShaper(rowwise(problem.model, problem.fitted), LANES)
     model, values = shaper.target.model, problem.model.starts()[0]
     coordinates, size = centred_at(model, values), len(model.layout.columns)
     average = Average(np.zeros(size), values, np.zeros(effect_count(model)), {})
     shape, _ = shaper.shape(coordinates, average, anchored=True)
-    return Dynamics(shaper.target, Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.ones(0)))
+    return shaper.target, Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.ones(0))
 
 
 def seconds(function):
@@ -55,14 +57,16 @@ def seconds(function):
 @jax_settings()
 def main(folder, *names):
     for name in names:
-        dynamics, rng = first_dynamics(CASES[name], Path(folder)), np.random.default_rng(0)
-        state, model = dynamics.at(np.zeros(dynamics.size)), dynamics.target.model
-        read = (model.predictor, model.rows.seen, model.rows.offset, dynamics.frame)
-        vector = np.ones(sum(array.nbytes for array in jax.tree.leaves(read)) // 8)
-        trajectory = state, rng.standard_normal(dynamics.size), STEP_SIZE, STEPS
-        gradient = seconds(lambda d=dynamics, t=trajectory: d.follow(*t)) / STEPS
+        target, frame = first_frame(CASES[name], Path(folder))
+        dynamics = Dynamics(target, frame)
+        team = dynamics.team_at(np.zeros((LANES, dynamics.size)))
+        read = jax.tree.leaves((dynamics.target.likelihood.blocks, frame))
+        vector = np.ones(sum(array.nbytes for array in read) // 8)
+        advance = partial(dynamics.advance, team, 1, Tuning(STEP_SIZE, STEPS * STEP_SIZE))
+        gradients = advance(np.random.default_rng(0))[1].gradients.sum()
+        gradient = seconds(lambda advance=advance: advance(np.random.default_rng(0))) / gradients
         one_pass = seconds(lambda v=vector: v @ v)
-        print(f"{name}: {gradient * 1e3:.2f} ms for {vector.nbytes / 1e6:.1f} MB, {gradient / one_pass:.0f} passes")
+        print(f"{name}: {gradient * 1e3:.2f} ms for {vector.nbytes / 1e6:.1f} MB, {gradient / one_pass:.1f} passes")
 
 
 if __name__ == "__main__":

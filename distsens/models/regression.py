@@ -39,7 +39,7 @@ class Rows(NamedTuple):
     def population_part(self, coef: Array) -> Array:
         """The linear predictor without effects. `coef` is a vector, or has the draws on a last axis."""
         if coef.ndim > 1:
-            return self.offset + np.tensordot(self.fixed[..., 0], coef.reshape(len(coef), coef.shape[-1]), (0, 0))
+            return self.offset + xp.tensordot(self.fixed[..., 0], coef.reshape(len(coef), coef.shape[-1]), (0, 0))
         # As a plain matrix product, because the gradient of `tensordot` copies the columns.
         return self.offset + (coef @ self.fixed.reshape(len(coef), self.offset.size)).reshape(self.offset.shape)
 

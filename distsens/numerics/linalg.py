@@ -12,16 +12,17 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.arrays import Array, custom_jvp, namespace
 from distsens.numerics.lazy_jax import jax
 
 
 def cholesky(matrices: Array) -> Array:
     """The lower triangular roots."""
-    if (xp := namespace(matrices)) is not np:
-        return xp.linalg.cholesky(matrices)
+    xp = namespace(matrices)
     if matrices.shape[-1] == 1:
-        return np.sqrt(np.where(matrices > 0, matrices, np.nan))
+        return xp.sqrt(xp.where(matrices > 0, matrices, np.nan))
+    if xp is not np:
+        return xp.linalg.cholesky(matrices)
     with suppress(np.linalg.LinAlgError):
         return np.linalg.cholesky(matrices)
     if matrices.ndim == 2:
@@ -44,6 +45,8 @@ def solve_lower(roots: Array, right: Array) -> Array:
     xp = namespace(roots, right)
     batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
     right = xp.broadcast_to(right, (*batch, *right.shape[-2:]))
+    if roots.shape[-1] == 1:
+        return right / broadcast(roots, right)
     if xp is not np:
         return jax.scipy.linalg.solve_triangular(xp.broadcast_to(roots, batch + roots.shape[-2:]), right, lower=True)
     size = roots.shape[-1]
@@ -64,6 +67,23 @@ def solve_upper(roots: Array, right: Array) -> Array:
         return solve_lower(np.ascontiguousarray(roots[..., ::-1, ::-1]), right[..., ::-1, :])[..., ::-1, :]
     batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
     return jax.scipy.linalg.solve_triangular(*(xp.broadcast_to(one, batch + one.shape[-2:]) for one in (roots, right)))
+
+
+@custom_jvp
+def inverse_root(matrices: Array) -> Array:
+    """The inverse of the Cholesky factor of symmetric matrices, which are on the last two axes."""
+    return solve_lower(cholesky(matrices), np.eye(matrices.shape[-1]))
+
+
+@inverse_root.defjvp
+def _inverse_root_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Three products, which are quicker to compile and to run than the triangular solves that JAX would make."""
+    root = inverse_root(*primals)
+    size = root.shape[-1]
+    if size == 1:
+        return root, -root * (root**2 * tangents[0]) / 2
+    halved_triangle = np.broadcast_to(np.tri(size) - np.eye(size) / 2, root.shape)
+    return root, -(halved_triangle * (root @ tangents[0] @ root.mT)) @ root
 
 
 def broadcast(array: Array, like: Array) -> Array:

@@ -117,6 +117,11 @@ class Chain:
         return 1
 
     @property
+    def draws(self) -> int:
+        """The effective draws that it owes as the main sampler."""
+        return self.context.job.sampler.draws
+
+    @property
     def effect_draws(self) -> int:
         """How many draws of the effects to keep, at least, over all chains."""
         return 0
@@ -180,7 +185,7 @@ class Mixed(NamedTuple):
 def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
     """Lengthens the chains until they have mixed. The main sampler owes as many effective draws as were asked for."""
     states = yield from chain.start()
-    needed = max(LEAST_ESS, chain.context.job.sampler.draws if main else 0)
+    needed = max(LEAST_ESS, chain.draws if main else 0)
     parts: list[Arrays] = []
     effects: dict[int, np.ndarray] = {}  # by sweep: (chains, effects)
     done = 0
@@ -254,6 +259,6 @@ def _outcome(
     diagnostics |= {"short_chains": chain.branches * len(kept)} if chain.branches > 1 else {}
     # The chains may have grown to 16 times the draws that were asked for or more, so a few more would change nothing.
     growth = np.fmax(2, 2 * LEAST_ESS / convergence.ess.min())
-    enough = min(growth * max(chain.context.job.sampler.draws, sweeps / 8), MOST_DRAWS)
+    enough = min(growth * max(chain.draws, sweeps / 8), MOST_DRAWS)
     checks = check_mixing(convergence, chain.context.model.layout.columns, int(float(f"{enough:.1g}")))
     return Outcome(chain.method, Draws(kept, ess), checks, diagnostics, mixing=convergence, inefficiency=inefficiency)

@@ -14,7 +14,7 @@ from distsens.numerics.compiled import kernel, pytree
 from distsens.numerics.draws import Draws
 from distsens.samplers.diagnostics.modes import check_other_modes
 from distsens.samplers.whitened.frame import Frame
-from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.kernel import Dynamics, Tuning
 from distsens.samplers.whitened.metric import refitted_metric, unit_metric
 from distsens.samplers.whitened.units import UnitTarget
 
@@ -58,14 +58,12 @@ class Walled:
 
 def test_trajectories_that_are_tried_again_with_shorter_steps_leave_the_density_alone():
     frame = Frame(Coordinates({"x": VectorChart(np.zeros(1), None)}), unit_metric(1), None, np.zeros(0), np.zeros(0))
-    dynamics, rng = Dynamics(UnitTarget(Walled(), 0), frame), np.random.default_rng(0)
-    moves = [dynamics.transition(dynamics.state_at(np.zeros(1)), 1.0, 1.8, rng)]
-    for _ in range(5000):
-        moves.append(dynamics.transition(moves[-1].state, 1.0, 1.8, rng))
-    assert np.mean([move.steps > 3 for move in moves]) > 0.1 and not any(move.diverged for move in moves)
-    logs = 6 * np.array([move.state.point[0] for move in moves])
+    dynamics, rng = Dynamics(UnitTarget(Walled(), 0, 8), frame), np.random.default_rng(0)
+    sweeps = dynamics.advance(dynamics.team_at(np.zeros((8, 1))), 4000, Tuning(1.0, 1.8), rng)[1]
+    assert sweeps.gradients.min() > 4 * 4000 and not sweeps.divergences.any()  # a first try has at most 3 steps
+    logs = 6 * sweeps.point
     for series, expected in [(logs, special.digamma(0.25)), (1.0 * (logs > 0), special.gammaincc(0.25, 1))]:
-        assert abs(series.mean() - expected) < 4 * series.std() / np.sqrt(mean_ess(series[None, :, None])[0])
+        assert abs(series.mean() - expected) < 4 * series.std() / np.sqrt(mean_ess(series)[0])
 
 
 def test_nested_rhat_passes_short_chains_but_not_a_family_apart_or_a_drift():

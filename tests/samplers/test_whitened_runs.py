@@ -13,7 +13,6 @@ from distsens.inputs.job.reader import read_job
 from distsens.runs.driver import prepare
 from distsens.runs.inputs import source_of
 from distsens.samplers.whitened import plan
-from distsens.samplers.whitened.frame import values_at
 from distsens.samplers.whitened.kernel import is_nearly_singular
 from distsens.samplers.whitened.plan import divergences_in
 from tests import isolation
@@ -23,21 +22,21 @@ from tests.helpers import assert_same_tables
 RUN = """
 import contextlib, sys, distsens
 from distsens.samplers.whitened import plan
-plan.WORK_A_SHORT_CHAIN = 1
+plan.WORK_A_TEAM = 1
 job = {"model": {"formula": "y ~ x + (1 | a) + (1 | b)", "family": "poisson"}, "data": {"path": sys.argv[1]}}
 for workers in (0, 2):
-    distsens.run(job, workers=workers, draws=400, out=f"{sys.argv[2]}/{workers}")
+    distsens.run(job, workers=workers, draws=1000, out=f"{sys.argv[2]}/{workers}")
 
 from distsens.engine.journal import Journal
 record, recorded = Journal.record, []
 def interrupted(*arguments):
     recorded.append(record(*arguments))
-    if len(recorded) in (6, 70):  # in the warm-up, and among the short chains
+    if len(recorded) in (2, 9):  # in the warm-up, and among the short chains
         raise KeyboardInterrupt
 Journal.record = interrupted
 for attempt in range(3):
     with contextlib.suppress(KeyboardInterrupt):
-        distsens.run(job, workers=0, draws=400, out=f"{sys.argv[2]}/resumed", resume=True)
+        distsens.run(job, workers=0, draws=1000, out=f"{sys.argv[2]}/resumed", resume=True)
 """
 
 
@@ -51,7 +50,7 @@ def test_short_chains_give_the_same_tables_on_any_pool_and_after_a_resume(tmp_pa
     alone, shared = (distsens.load(tmp_path / workers) for workers in "02")
     assert_same_tables(alone, shared)
     assert_same_tables(alone, resumed := distsens.load(tmp_path / "resumed"))
-    assert resumed.info["engine"]["tasks_from_checkpoints"] == 70
+    assert resumed.info["engine"]["tasks_from_checkpoints"] == 9
     assert (shared.verdict, shared.method, shared.info["diagnostics"]["whitened"]["short_chains"]) == (
         "ok",
         "whitened",
@@ -91,7 +90,7 @@ def test_a_search_that_stalls_just_outside_the_draws_is_no_second_mode(monkeypat
         frame, metric = centre.frame, centre.frame.metric
         point = metric.centre + 4 * metric.sds * metric.root[:, 0]
         stalled = replace(frame, metric=replace(metric, centre=point))
-        return [centre, replace(centre, frame=stalled, values=values_at(frame.coordinates, point))]
+        return [centre, replace(centre, frame=stalled, values=frame.coordinates.constrain(point)[0])]
 
     monkeypatch.setattr(plan, "find_centres", with_a_stall)
     data = {"y": np.random.default_rng(0).poisson(3, 200)}

@@ -22,7 +22,6 @@ from distsens.models.problem import Fitted
 from distsens.models.regression import Regression
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import Term
-from distsens.models.terms.folded import folded
 from distsens.models.terms.structures import FixedStructure, Series, Structure
 from distsens.models.terms.units import UnitTerm
 
@@ -93,7 +92,7 @@ def by_elimination(
         order.dense and (products.work - 2 * model.work) * max(1, variances / FEW_VARIANCES) ** 2 > WORTHWHILE_WORK
     )
     # A chain is only faster if it can whiten every term.
-    is_slow = is_slow and all(pieces_of(0, folded(term), model.guesses[0]) for term in terms)
+    is_slow = is_slow and all(pieces_of(0, term, model.guesses[0]) for term in terms)
     integrator = BlockElimination(
         products=products,
         maps=maps,

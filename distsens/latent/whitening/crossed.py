@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from distsens.latent.whitening.blocks import CrossedUnits, ExactUnits, Quadratics, Units, split, units_block
-from distsens.latent.whitening.design import TermDesign
+from distsens.latent.whitening.blocks import CrossedUnits, Quadratics
+from distsens.latent.whitening.design import ALL_DIRECTIONS, TermDesign
+from distsens.latent.whitening.lockstep import split
 from distsens.latent.whitening.sparse_blocks import block_diagonal, diagonal_blocks, structure_of
+from distsens.latent.whitening.units import Prior, independent_units
 
-ALL_DIRECTIONS, FEWEST_DIRECTIONS, MOST_DIRECTIONS = 200, 16, 96
+FEWEST_DIRECTIONS, MOST_DIRECTIONS = 16, 96
 KRYLOV_DEPTH = 5
 MOST_ITERATIONS, TOLERANCE = 200, 1e-6
 
@@ -66,9 +68,11 @@ class Remainder:
 
     def unit_data(self) -> list[np.ndarray]:
         """The data's part for each unit by itself."""
-        found, start = [], 0
+        by_term = []
+        start = 0
         for term in self.terms:
-            stop, width = start + term.size, term.width
+            stop = start + term.size
+            width = term.width
             blocks = diagonal_blocks(self.raw[start:stop, start:stop], width)
             for part in self.eliminated:
                 for first, second in np.ndindex(width, width):
@@ -76,9 +80,9 @@ class Remainder:
                         part.coupling[:, start + first : stop : width] * part.solved[:, start + second : stop : width]
                     )
                     blocks[:, first, second] -= products.sum(axis=0)
-            found.append((blocks + blocks.mT) / 2)
+            by_term.append((blocks + blocks.mT) / 2)
             start = stop
-        return found
+        return by_term
 
 
 def crossed_block(remainder: Remainder, right: np.ndarray, rows: int) -> tuple[CrossedUnits, np.ndarray, float]:
@@ -86,14 +90,15 @@ def crossed_block(remainder: Remainder, right: np.ndarray, rows: int) -> tuple[C
 
     Also gives right′ precision⁻¹ right, which is what eliminating it takes from that block, and the slack.
     """
-    right, data = remainder.seen(right), remainder.unit_data()
+    right = remainder.seen(right)
+    data = remainder.unit_data()
     weights = [np.maximum(structure_of(term).diagonal(), 1e-3) for term in remainder.terms]
-    terms = [
-        units_block(blocks, prior, weight, np.zeros(blocks.shape[:2]))
-        for blocks, prior, weight in zip(data, remainder.priors, weights, strict=True)
+    terms = list(map(independent_units, remainder.terms, data, remainder.priors, weights))
+    roots = [
+        units.root(Prior(prior[..., None]), np.ones(1)).times(np.tile(np.eye(term.width), (term.units, 1, 1)))
+        for units, term, prior in zip(terms, remainder.terms, remainder.priors, strict=True)
     ]
-    roots = [block_diagonal(_unit_roots(term, prior)) for term, prior in zip(terms, remainder.priors, strict=True)]
-    root = sparse.block_diag(roots, format="csr")
+    root = sparse.block_diag(list(map(block_diagonal, roots)), format="csr")
 
     def scaled(vectors: np.ndarray) -> np.ndarray:
         return root.T @ remainder.times(root @ vectors)
@@ -109,13 +114,10 @@ def crossed_block(remainder: Remainder, right: np.ndarray, rows: int) -> tuple[C
 
     solved = _conjugate_gradients(scaled, lambda vectors: corrected(vectors, -1), root.T @ right)
     # The coupling is stored so that the map's approximate inverse turns it into the exact solution at the centre.
-    coupling = np.vstack(
-        [
-            np.linalg.solve(_unit_roots(term, prior).mT, part).reshape(-1, part.shape[-1])
-            for term, prior, part in zip(terms, remainder.priors, remainder.by_term(corrected(solved, 1)), strict=True)
-        ]
-    )
-    solved, effects = root @ solved, root @ directions
+    pairs = zip(roots, remainder.by_term(corrected(solved, 1)), strict=True)
+    coupling = np.vstack([np.linalg.solve(of_term.mT, part).reshape(-1, part.shape[-1]) for of_term, part in pairs])
+    solved = root @ solved
+    effects = root @ directions
     mean = solved[:, :1]
     by_term = remainder.by_term(effects)
     one_by_one = Quadratics(
@@ -135,7 +137,7 @@ def crossed_block(remainder: Remainder, right: np.ndarray, rows: int) -> tuple[C
         right[:, 0].copy(),
         remainder.data_times(mean)[:, 0],
         tuple(part[..., 0] for part in remainder.structure_times(mean)),
-        coupling[:, 1:].T.copy(),
+        coupling[:, 1:].copy(),
     )
     # This form's error is of second order in the solution's, so it survives cancelling against the dense block.
     explained = right.T @ solved + solved.T @ (right - remainder.times(solved))
@@ -188,14 +190,6 @@ def _conjugate_gradients(matrix: Any, preconditioner: Any, right: np.ndarray) ->
         before, size = size, np.sum(residual * smoothed, axis=0)
         direction = smoothed + np.divide(size, before, out=np.zeros_like(size), where=active) * direction
     return solved
-
-
-def _unit_roots(term: Units, prior: np.ndarray) -> np.ndarray:
-    """What `term.root` is at the centre, as (units, columns, columns)."""
-    if isinstance(term, ExactUnits):
-        precisions = np.moveaxis(term.data, -1, 0) + term.weights[:, None, None] * prior
-        return np.linalg.inv(np.linalg.cholesky(precisions)).mT
-    return term.frame @ term.by_unit
 
 
 def _quadratics(remainder: Remainder, vectors: np.ndarray) -> Quadratics:

@@ -1,15 +1,16 @@
 """The order in which a regression's terms are eliminated, found from the data alone."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from distsens.latent.ordering import is_within, parents_of
+from distsens.latent.ordering import is_within
 
 MOST_DENSE_EFFECTS = 64  # of small terms, which are factorised exactly with the coefficients at every step
+FEW_EFFECTS = 16  # with more in all, it is quicker to take the largest term unit by unit, however small it is
+ALL_DIRECTIONS = 200  # a crossed block of so many effects is whitened along every direction
+MOST_FILL = 2e7  # the numbers that eliminating a series may leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,9 @@ class TermDesign:
     units: int
     structure: sparse.csr_array | None = None  # None if the units are independent
     unseen: sparse.csr_array | None = None  # orthonormal columns: directions that are taken off before rows see them
+    set_size: int = 1  # of a series or of related units with one column, which can be eliminated as sets
+    basis: np.ndarray | None = None  # for related units, a triangular root of their covariance
+    turn: np.ndarray | None = None  # axes of a unit's effects, with a volume of one, along which roots are triangular
 
     @property
     def width(self) -> int:
@@ -39,18 +43,11 @@ class TermDesign:
         return sparse.csr_array((entries, indices.ravel(), starts), shape=(len(indices), self.size))
 
 
-class Pairs(NamedTuple):
-    """The units of two terms that share a row."""
-
-    finer: np.ndarray | None  # None if the finer term is nested in the other: then there is one pair for each unit
-    coarser: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class Design:
     """Terms fall into three tiers, each listed by its position in `terms`.
 
-    `nested` is the largest term and those that it is nested in, whose units stay independent as each is eliminated.
+    `nested` is the finest term and those that it is nested in, whose units stay independent as each is eliminated.
     `crossed` are the other large ones. `small` are eliminated last, together with the coefficients.
     """
 
@@ -59,55 +56,46 @@ class Design:
     nested: tuple[int, ...]
     crossed: tuple[int, ...]
     small: tuple[int, ...]
+    matrices: list[sparse.csr_array]  # of each term
+    links: dict[int, sparse.csr_array]  # for a nested term, where its effects meet those that are eliminated later
 
     @property
     def order(self) -> tuple[int, ...]:
         return self.nested + self.crossed + self.small
 
-    def turned(self, turns: tuple[np.ndarray | None, ...]) -> "Design":
-        """The design of effects that a term's turn, if it has one, multiplies to give the present ones."""
-        if all(turn is None for turn in turns):
-            return self
-        terms = (
-            term if turn is None else replace(term, columns=np.tensordot(turn, term.columns, (0, 0)))
-            for term, turn in zip(self.terms, turns, strict=True)
-        )
-        return replace(self, terms=tuple(terms))
-
-    @cached_property
-    def matrices(self) -> list[sparse.csr_array]:
-        return [term.matrix() for term in self.terms]
-
-    @cached_property
-    def pairs(self) -> dict[tuple[int, int], Pairs]:
-        """For each nested term, with each term that is eliminated after it."""
-        return {
-            (finer, coarser): pairs_of(self.terms[finer], self.terms[coarser])
-            for position, finer in enumerate(self.nested)
-            for coarser in self.order[position + 1 :]
-        }
-
 
 def arranged(fixed: np.ndarray, terms: tuple[TermDesign, ...]) -> Design:
-    by_size = sorted(range(len(terms)), key=lambda at: (-terms[at].units, -terms[at].width))
+    by_size = sorted(range(len(terms)), key=lambda term: (-terms[term].units, -terms[term].width))
+    independent = [term for term in by_size if terms[term].structure is None]
+    nested = [term for term in by_size if _goes_first(terms[term], terms)][:1]
+    if not nested and sum(term.size for term in terms) > FEW_EFFECTS:
+        nested = [term for term in independent[:1] if terms[term].units > 1]
     small: list[int] = []
-    for at in reversed(by_size):
-        if terms[at].structure is None and sum(terms[other].size for other in [at, *small]) <= MOST_DENSE_EFFECTS:
-            small.insert(0, at)
-    nested: list[int] = []
-    for at in by_size:
-        eligible = at not in small and terms[at].structure is None
-        if eligible and (not nested or is_within(terms[nested[-1]].codes, terms[at].codes)):
-            nested.append(at)
-    crossed = [at for at in by_size if at not in small and at not in nested]
-    return Design(fixed, terms, tuple(nested), tuple(crossed), tuple(small))
+    for term in reversed(independent):
+        if term not in nested and sum(terms[other].size for other in [term, *small]) <= MOST_DENSE_EFFECTS:
+            small.insert(0, term)
+    for term in independent:
+        finer = terms[nested[-1]] if nested else terms[term]
+        if term not in nested + small and is_within(finer.codes // finer.set_size, terms[term].codes):
+            nested.append(term)
+    crossed = [term for term in by_size if term not in small + nested]
+    links = {
+        finer: sparse.hstack([_meetings(terms[finer], terms[other]) for other in later], format="csr")
+        for level, finer in enumerate(nested)
+        if (later := nested[level + 1 :] + crossed + small)
+    }
+    matrices = [term.matrix() for term in terms]
+    return Design(fixed, terms, tuple(nested), tuple(crossed), tuple(small), matrices, links)
 
 
-def pairs_of(finer: TermDesign, coarser: TermDesign) -> Pairs:
-    if is_within(finer.codes, coarser.codes):
-        return Pairs(None, parents_of(finer.codes, coarser.codes, finer.units).astype(np.int32))
-    first, second = np.divmod(np.unique(finer.codes.astype(np.int64) * coarser.units + coarser.codes), coarser.units)
-    rank = np.arange(len(first)) - np.searchsorted(first, first)
-    # A sum over pairs stalls when neighbours add to the same unit, so units take turns.
-    turns = np.argsort(rank, kind="stable")
-    return Pairs(first[turns].astype(np.int32), second[turns].astype(np.int32))
+def _goes_first(term: TermDesign, terms: tuple[TermDesign, ...]) -> bool:
+    """Whether it is a series or has related units, and is large enough to be eliminated before all other terms."""
+    others = [other.size for other in terms if other is not term]
+    is_large = term.size > ALL_DIRECTIONS or 2 * term.size >= max(others, default=0)
+    return term.set_size > 1 and is_large and term.size * min(term.set_size, sum(others)) <= MOST_FILL
+
+
+def _meetings(finer: TermDesign, coarser: TermDesign) -> sparse.csr_array:
+    """Which effects of the two terms share a row."""
+    units = sparse.coo_array((np.ones(len(finer.codes)), (finer.codes, coarser.codes)), (finer.units, coarser.units))
+    return sparse.kron(units.tocsr(), np.ones((finer.width, coarser.width)), format="csr")

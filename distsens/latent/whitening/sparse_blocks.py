@@ -26,8 +26,3 @@ def diagonal_blocks(matrix: Any, width: int) -> np.ndarray:
 
 def structure_of(term: TermDesign) -> sparse.csr_array:
     return sparse.eye_array(term.units, format="csr") if term.structure is None else term.structure
-
-
-def prior_matrix(term: TermDesign, prior: np.ndarray) -> sparse.csr_array:
-    """But for the directions that no row sees."""
-    return sparse.kron(structure_of(term), prior, format="csr")

@@ -19,7 +19,7 @@ from distsens.models.scales.working import RoughFit
 from distsens.models.terms.structures import Noise, Structure
 from distsens.numerics.arrays import Array, xp
 from distsens.numerics.lazy_jax import jnp
-from distsens.numerics.linalg import solve_lower
+from distsens.numerics.linalg import inverse_root, log_diagonal
 
 MEAN = ""  # the key of the main predictor, beside those of the formulas for zero and dispersion
 SHARED = "shared"  # the key of a group's shared numbers among the values that its term is given
@@ -108,10 +108,9 @@ class Term:
         """The log density of all its effects at one point, with every constant."""
         total = jnp.zeros(())
         for columns, (structure, covariance) in self.by_columns(values):
-            root = jnp.linalg.cholesky(covariance)
-            inverse_root = solve_lower(root, jnp.eye(len(root)))
-            total -= jnp.sum((inverse_root @ structure.innovations(effects[:, columns]).T) ** 2) / 2
-            total -= structure.rank(len(effects)) * jnp.sum(jnp.log(jnp.diag(root)) + LOG_2PI / 2)
+            root = inverse_root(covariance)
+            total -= jnp.sum((structure.innovations(effects[:, columns]) @ root.T) ** 2) / 2
+            total += structure.rank(len(effects)) * (log_diagonal(root) - len(root) * LOG_2PI / 2)
             total -= len(root) * structure.log_volume(len(effects))
         return total + jnp.sum(self.log_linked(priors, effects.T[effects.shape[1] - len(self.linked) :]))
 

@@ -32,22 +32,23 @@ P = TypeVar("P", bound=Evaluated)
 
 
 def split_step(
-    evaluate: Callable[[Array], P], point: P, momentum: Array, step: Array, *, centred: bool = True
+    evaluate: Callable[[Array], P], point: P, momentum: Array, step: Array, *, centred: bool = True, tilt: Array = 0.0
 ) -> tuple[P, Array]:
     """The point and the momentum one step on. `step` is one length, or one for each member of the batch.
 
     Unless the density is `centred` on zero, no normal is split off it, and the step is the plain leapfrog.
+    `tilt` moves that share of the step from the first kick to the second.
     """
 
-    def kick(point: P) -> Array:
-        return step / 2 * (point.gradient + point.position if centred else point.gradient)
+    def kick(point: P, share: Array) -> Array:
+        return step * share * (point.gradient + point.position if centred else point.gradient)
 
     position = point.position
-    momentum = momentum + kick(point)
+    momentum = momentum + kick(point, 0.5 - tilt)
     if centred:
         cosine, sine = jnp.cos(step), jnp.sin(step)
         position, momentum = cosine * position + sine * momentum, cosine * momentum - sine * position
     else:
         position = position + step * momentum
     point = evaluate(position)
-    return point, momentum + kick(point)
+    return point, momentum + kick(point, 0.5 + tilt)

@@ -30,7 +30,6 @@ from distsens.samplers.modes import Modes
 from distsens.samplers.step_size import tuned_log_step
 from distsens.samplers.stretches import Stretch
 from distsens.samplers.targets import Evaluate
-from distsens.samplers.whitened.regression import quickened
 
 NAME = "mixture"
 WARM_UP, FIRST_STEP, LONGEST_STEP, ACCEPTANCE = 1260, 0.3, 0.9, 0.7
@@ -98,7 +97,7 @@ class Mixture(Sampler):
         model = context.problem.model
         fitted = context.problem.fitted
         assert fitted
-        target = Shared(aligned(target_of(quickened(rowwise(model, fitted)))))
+        target = Shared(aligned(target_of(rowwise(model, fitted))))
         mixed = yield from until_mixed(MixtureChain(context, NAME, target), main=main)
         households = slice(-shared_count(model))
         means = np.array([state["effect_mean"][1, households] for state in mixed.states])

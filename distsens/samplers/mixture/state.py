@@ -11,6 +11,7 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.mixture import Components
 from distsens.latent.forms.rowwise import RowwiseRegression
+from distsens.latent.whitening import likelihood as whitening
 from distsens.models.protocols import log_prior
 from distsens.models.terms.tastes import TasteTerm
 from distsens.numerics import symmetric
@@ -51,6 +52,7 @@ class Likelihood(NamedTuple):
 @pytree
 class Target:
     model: RowwiseRegression
+    tasks: whitening.Likelihood  # of the model's rows
     of_effects: tuple[int, ...] = static()  # the coefficient that is each effect's mean
     of_others: tuple[int, ...] = static()
 
@@ -67,8 +69,10 @@ class Target:
 
     def log_likelihoods(self, totals: Array, others: Array) -> Array:
         model = self.model
-        values = {"coef": self.coef(jnp.zeros(len(self.of_effects)), others)}
-        of_tasks = model.regression.pointwise(model.distribution(values, totals.ravel()))
+        values = {"coef": self.coef(jnp.zeros(len(self.of_effects)), others)[:, None]}
+        of_tasks = self.tasks.by_row(
+            lambda _, distribution: model.regression.pointwise(distribution)[..., 0], values, [totals[..., None]]
+        )
         of_tasks = of_tasks if model.rows.weights is None else model.rows.weights * of_tasks
         return jax.ops.segment_sum(of_tasks[0], model.codes[0], len(totals), mode="promise_in_bounds")
 
@@ -100,7 +104,8 @@ class Target:
 def target_of(model: RowwiseRegression) -> Target:
     columns = model.layout.blocks[0].terms
     of_effects = tuple(map(columns.index, model.groups[0].terms))
-    return Target(model, of_effects, tuple(column for column in range(len(columns)) if column not in of_effects))
+    of_others = tuple(column for column in range(len(columns)) if column not in of_effects)
+    return Target(*whitening.laid_out(model, most_in_one_block=np.inf), of_effects, of_others)
 
 
 def chosen(is_accepted: Array, new: Array, old: Array) -> Array:

@@ -1,68 +1,69 @@
 """Warm-up: a window of transitions that tunes the step size, and the better frame that its draws give."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from distsens.samplers.step_size import tuned_log_step
-from distsens.samplers.whitened.frame import Average, Frame, Shaper, values_at
-from distsens.samplers.whitened.kernel import Dynamics, State
+from distsens.samplers.whitened.frame import Average, Frame, Shaper
+from distsens.samplers.whitened.kernel import Dynamics, Tuning, positions_of
 from distsens.samplers.whitened.metric import refitted_metric
 
-LONGEST_STEP = 1.0
+LONGEST_STEP = 1.1
+ACCEPTANCE = 0.85
+MOST_CURVATURES = 16  # in a window
 CURVATURE = "curvature of "
 
 
-class Tuning(NamedTuple):
-    step_size: float
-    mean_time: float
-    acceptance: float  # what the step size is tuned for
-
-
 def window(
-    dynamics: Dynamics, state: State, tuning: Tuning, length: int, rng: np.random.Generator
+    dynamics: Dynamics, positions: np.ndarray, tuning: Tuning, length: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """Runs one window and averages it. The first few transitions are left out, as the frame has just changed."""
-    whitened, plain = dynamics.target.counts
+    """Runs one window of a team of chains. The first few transitions are left out, as the frame has just changed.
+
+    Draws are (chains, transitions, ...), and each of the team's means is one row.
+    """
     skipped = min(5, length // 4)
+    curvature_every = max(3, length // MOST_CURVATURES)
+    plain = dynamics.target.counts[1]
     log_step = np.log(tuning.step_size)
-    sums: dict[str, np.ndarray] = {}
-    points = []
-    gradients = []
-    parameters = []
     log_steps = []
+    curvatures: dict[str, np.ndarray] = {}
+    effects = 0.0
+    kept = []
+    team = dynamics.team_at(positions)
     for number in range(length):
-        moved = dynamics.transition(state, np.exp(log_step), tuning.mean_time, rng)
-        state = moved.state
-        log_step = tuned_log_step(log_step, moved.acceptance, tuning.acceptance, number, LONGEST_STEP)
+        team, sweeps = dynamics.advance(team, 1, tuning._replace(step_size=np.exp(log_step)), rng)
+        # A mean over chains has less noise than one chain's acceptance, so it may move the step that much further.
+        excess = max(np.sqrt(len(positions)) * (sweeps.acceptance.mean() - ACCEPTANCE), -ACCEPTANCE)
+        log_step = tuned_log_step(log_step, excess, 0.0, number, LONGEST_STEP)
         if number < skipped:
             continue
-        part = np.stack([state.position[whitened : whitened + plain], state.gradient[whitened : whitened + plain]])
-        terms = {"effects": state.effects, "plain": part, "plain_squares": part**2}
-        terms |= {CURVATURE + name: array for name, array in dynamics.curvature(state).items()}
-        sums = {name: sums.get(name, 0) + array for name, array in terms.items()}
-        points.append(state.point)
-        gradients.append(state.gradient[whitened + plain :])
-        parameters.append(state.parameters)
+        if not (length - 1 - number) % curvature_every:
+            latest = dynamics.target.curvature(sweeps.parameters[:, 0], sweeps.effects[:, 0]) | {"count": np.ones(())}
+            curvatures = {name: curvatures.get(name, 0) + array for name, array in latest.items()}
+        effects += sweeps.effects[:, 0].mean(axis=0)
+        kept.append([part.copy() for part in (sweeps.parameters, sweeps.point, sweeps.gradient, sweeps.plain)])
         log_steps.append(log_step)
-    return {name: total / len(points) for name, total in sums.items()} | {
-        "position": state.position,
-        "parameters": np.array(parameters),
-        "points": np.array(points),
-        "gradients": np.array(gradients),
-        "log_step": np.array(np.mean(log_steps[len(log_steps) // 2 :])),
+    parameters, points, gradients, of_plain = (np.hstack(series) for series in zip(*kept, strict=True))
+    of_plain = np.stack([of_plain, gradients[..., :plain]])
+    count = curvatures.pop("count")
+    means = {CURVATURE + name: array / count for name, array in curvatures.items()} | {
+        "effects": effects / len(kept),
+        "plain": of_plain.mean(axis=(1, 2)),
+        "plain_squares": np.mean(of_plain**2, axis=(1, 2)),
+        "log_step": np.mean(log_steps[len(log_steps) // 2 :]),
     }
+    draws = {"parameters": parameters, "points": points, "gradients": gradients[..., plain:]}
+    return draws | {"position": positions_of(team)} | {name: np.asarray(mean)[None] for name, mean in means.items()}
 
 
 def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tuple[Frame, np.ndarray, float]:
-    """The new frame, the chains' positions in it, and its slack. Each array of `windows` has one row a chain."""
+    """The new frame, the chains' positions in it, and its slack. `windows` joins those of the teams."""
     layout = shaper.target.model.layout
     whitened, plain = shaper.target.counts
     means = {name: array.mean(axis=0) for name, array in windows.items()}
     point = means["points"].mean(axis=0)
     values = layout.read(means["parameters"].mean(axis=0))
     # A mean is taken in the chart, unless the block is linear there: the shape may have moved such a block.
-    values |= {name: value for name, value in values_at(frame.coordinates, point).items() if np.ndim(value) != 1}
+    values |= {name: value for name, value in frame.coordinates.constrain(point)[0].items() if np.ndim(value) != 1}
     curvature = {name.removeprefix(CURVATURE): array for name, array in means.items() if name.startswith(CURVATURE)}
     shape, slack = shaper.shape(frame.coordinates, Average(point, values, means["effects"], curvature), anchored=False)
     metric = refitted_metric(frame.metric, windows["points"], windows["gradients"])

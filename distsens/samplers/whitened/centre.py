@@ -1,7 +1,7 @@
 """Finds the middle of the posterior, where chains start, and any other mode that its starting points lead to.
 
 The mode of the joint density is no use: it has the variances at zero. With z the whitened effects, θ the population's
-coordinates and e a fixed vector of random signs, what is maximised is
+coordinates and e a few fixed vectors of random signs, what is maximised is the mean of
 
     [log p(z + e, θ) + log p(z − e, θ)] / 2.
 
@@ -24,13 +24,13 @@ from distsens.numerics import symmetric
 from distsens.numerics.mode.lbfgs import climb
 from distsens.numerics.mode.multistart import modes_from
 from distsens.samplers.diagnostics.modes import prior_conflicts
-from distsens.samplers.whitened.frame import Average, Frame, Shaper
-from distsens.samplers.whitened.kernel import Dynamics, State
+from distsens.samplers.whitened.frame import Average, Frame, Shaper, Target
+from distsens.samplers.whitened.kernel import Dynamics, States
 from distsens.samplers.whitened.metric import Metric, unit_metric
 
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 15
 LEAST_GAIN = 0.02
-LARGEST_CHEAP_HESSIAN, PROBES = 40, 12
+LARGEST_CHEAP_HESSIAN, PROBES = 40, 15
 WIDEST_LOG_SD, LONGEST_MOVE = 1.0, 2.0  # in a coordinate that is a log
 SAME_MODE, CONFLICT = 2.0, 2.5  # in sds
 CHEAP_SEARCH = 3e6  # numbers read by a gradient
@@ -59,7 +59,7 @@ def find_centres(shaper: Shaper, starts: list[Values], rng: np.random.Generator)
     """The modes, the heaviest first. A costly search tries other starts only if a prior is at odds with the data."""
     target = shaper.target
     model = shaper.target.model
-    search = partial(_search, shaper, rng.choice([-1.0, 1.0], sum(target.counts)), rng)
+    search = partial(_search, shaper, _offsets(target, rng), rng)
     waiting = list(starts)
     first = None
     while waiting and not first:
@@ -73,8 +73,14 @@ def find_centres(shaper: Shaper, starts: list[Values], rng: np.random.Generator)
     return modes_from(first, waiting + model.images(first.values), search)
 
 
+def _offsets(target: Target, rng: np.random.Generator) -> np.ndarray:
+    """Vectors of signs, and then their opposites: as many as fill the lanes of one call."""
+    signs = rng.choice([-1.0, 1.0], (max(1, target.lanes // 2), sum(target.counts)))
+    return np.pad(np.vstack([signs, -signs]), [(0, 0), (0, len(target.model.layout.columns))])
+
+
 def _search(
-    shaper: Shaper, offset: np.ndarray, rng: np.random.Generator, values: Values, known: Sequence[Centre]
+    shaper: Shaper, offsets: np.ndarray, rng: np.random.Generator, values: Values, known: Sequence[Centre]
 ) -> Centre | None:
     """The centre above these values. There is none if the search comes to a known one, or meets an infinite density."""
     target = shaper.target
@@ -95,7 +101,7 @@ def _search(
         frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds)
         # Far from the centre the curvature may be much too small, and a whole sd would be a long way.
         reach = 1.0 if gains else 0.3
-        objective = _Objective(Dynamics(target, frame), reach * offset)
+        objective = _Objective(Dynamics(target, frame), reach * offsets)
         origin = np.zeros(objective.dynamics.size)
         log_density, gradient = objective(origin)
         if not np.isfinite(log_density + gradient.sum()):
@@ -105,15 +111,13 @@ def _search(
         if is_last:
             return Centre(frame, average.values, log_density + np.log(plain_sds).sum(), slack, converged)
 
-        objective = _Objective(Dynamics(target, frame), reach * offset)
+        objective = _Objective(Dynamics(target, frame), reach * offsets)
         end, gain = _climb_in(frame, objective)
         gains.append(gain)
-        pair = objective.pair(end)
-        middle = objective.dynamics.state_at(end)
-        ahead, behind = (objective.dynamics.curvature(state) for state in pair)
-        curvature = {name: (ahead[name] + behind[name]) / 2 for name in ahead}
-        average = Average(average.point, model.layout.read(middle.parameters), middle.effects, curvature)
-        stiffness = np.abs(pair[0].gradient - pair[1].gradient)[of_plain] / (2 * reach)
+        around = objective.around(end)
+        values = model.layout.read(around.parameters.mean(axis=0))
+        average = Average(average.point, values, around.effects.mean(axis=0), objective.dynamics.curvature(around))
+        stiffness = np.abs(np.mean(around.gradient * offsets, axis=0))[of_plain] / reach
         plain_centre = plain_centre + plain_sds * end[of_plain]
         plain_sds = plain_sds / np.sqrt(np.clip(stiffness, 0.25, 1e4))
     return None
@@ -122,34 +126,37 @@ def _search(
 @dataclass(frozen=True)
 class _Objective:
     dynamics: Dynamics
-    offset: np.ndarray
+    offsets: np.ndarray
 
-    def pair(self, position: np.ndarray) -> list[State]:
-        offset = np.append(self.offset, np.zeros(len(position) - len(self.offset)))
-        return [self.dynamics.state_at(position + sign * offset) for sign in (1, -1)]
+    def around(self, position: np.ndarray) -> States:
+        return self.dynamics.states_at(position + self.offsets)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        first, second = self.pair(position)
+        states = self.around(position)
         with np.errstate(all="ignore"):
-            return float(first.log_density + second.log_density) / 2, (first.gradient + second.gradient) / 2
+            return float(states.log_density.mean()), states.gradient.mean(axis=0)
 
 
 def _metric_from_curvature(objective: _Objective, frame: Frame, rng: np.random.Generator, *, dense: bool) -> Metric:
     """A metric from differences of the gradient in the population's coordinates, with those of the effects held."""
     unit = frame.metric
     size = len(unit.centre)
-    start = np.pad(objective.offset, (0, objective.dynamics.size - len(objective.offset)))
-    base = objective.dynamics.state_at(start).gradient[-size:]
+    start = objective.offsets[0]
+    lanes = objective.dynamics.target.lanes
 
-    def change(direction: np.ndarray) -> np.ndarray:
-        moved = start + np.append(np.zeros(len(start) - size), 1e-5 * direction)
-        return np.nan_to_num((base - objective.dynamics.state_at(moved).gradient[-size:]) / 1e-5, posinf=0, neginf=0)
+    def changes(directions: np.ndarray) -> np.ndarray:
+        moves = np.vstack([np.zeros(size), 1e-5 * directions])
+        teams = (
+            np.pad(team, [(0, 0), (len(start) - size, 0)]) for team in np.split(moves, range(lanes, len(moves), lanes))
+        )
+        gradients = np.vstack([objective.dynamics.states_at(start + team).gradient[:, -size:] for team in teams])
+        return np.nan_to_num((gradients[0] - gradients[1:]) / 1e-5, posinf=0, neginf=0)
 
     floor = np.where(np.isfinite(frame.coordinates.safe_reach), WIDEST_LOG_SD**-2, 1e-12)
     if unit.root is None or not dense:
         probes = rng.choice([-1.0, 1.0], (PROBES, size))
-        return replace(unit, sds=(np.sqrt(np.mean([change(probe) ** 2 for probe in probes], axis=0)) + floor) ** -0.5)
-    hessian = np.array([change(direction) for direction in np.eye(size)])
+        return replace(unit, sds=(np.sqrt(np.mean(changes(probes) ** 2, axis=0)) + floor) ** -0.5)
+    hessian = changes(np.eye(size))
     scales = (np.abs(np.diag(hessian)) + floor) ** -0.5
     curvature = symmetric.clipped((hessian + hessian.T) / 2 * np.outer(scales, scales), lambda _: 1e-7)
     covariance = np.linalg.inv(curvature + np.diag(floor * scales**2))

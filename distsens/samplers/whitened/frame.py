@@ -5,15 +5,18 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from distsens.distributions.parameters import Values
+from distsens.latent.whitening.lockstep import by_chain
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, pytree
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.compiled import pytree
+from distsens.numerics.lazy_jax import jnp
 from distsens.samplers.whitened.metric import Metric
 
 
 class Placed(NamedTuple):
+    """Each array has the chains on its last axis."""
+
     log_density: Array  # with the Jacobian of the effects
     values: Values
     effects: Array
@@ -37,13 +40,17 @@ class Target(Protocol):
         """About how many numbers a gradient reads."""
 
     @property
+    def lanes(self) -> int:
+        """The number of chains that advance together."""
+
+    @property
     def has_many_rows(self) -> bool: ...
 
     def place(self, shape: Any, coordinates: Coordinates, point: Array, whitened: Array, plain: Array) -> Placed:
-        """Maps the effects' coordinates to effects, at the population's `point` in `coordinates`."""
+        """Maps the effects' coordinates to effects, at the population's `point` in `coordinates`. Chains come last."""
 
-    def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
-        """The derivatives of the density that a shape is fitted to, once they have been averaged over draws."""
+    def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
+        """The derivatives of the density that a shape is fitted to, averaged over these rows, one for each lane."""
 
 
 class Average(NamedTuple):
@@ -81,16 +88,7 @@ class Frame:
     def place(self, target: Target, position: Array) -> tuple[Placed, Array]:
         """The values, effects and log density at a position, and the population's point there."""
         whitened, plain, standard = jnp.split(position, np.cumsum(target.counts))
-        plain = self.plain_centre + self.plain_sds * plain
-        point, log_jacobian = self.metric.point(standard)
+        plain = self.plain_centre[:, None] + self.plain_sds[:, None] * plain
+        point, log_jacobian = by_chain(self.metric.point)(standard)
         placed = target.place(self.shape, self.coordinates, point, whitened, plain)
         return placed._replace(log_density=placed.log_density + log_jacobian), point
-
-
-def values_at(coordinates: Coordinates, point: np.ndarray) -> Values:
-    return jax.device_get(_values_at(coordinates, point))
-
-
-@kernel
-def _values_at(coordinates: Coordinates, point: Array) -> Values:
-    return coordinates.constrain(point)[0]

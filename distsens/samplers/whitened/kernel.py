@@ -1,96 +1,167 @@
-"""Hamiltonian transitions by the split integrator, for a density that is nearly standard normal.
+"""Hamiltonian transitions of a team of chains in lockstep, for a density that is nearly standard normal.
 
 A trajectory is accepted with probability min(1, exp(−ΔH)), where H = m²/2 − log p(x). One whose energy ranges too far
 is tried again with shorter steps, and then counts only if every coarser try would also fail on the way back. This is a
 delayed rejection, as in Modi, Barnett and Carpenter (2024).
+
+The team goes in legs of a random number of steps, which its chains share. A chain usually makes one transition a leg.
+One that must try again spends several legs on that while the others carry on, so that no chain waits for another
+(Dance, Glaser, Orbanz and Adams, 2025). In a kernel the chains are on the last axis, and outside it on the first.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsens.distributions.parameters import Covariance, Layout, Values
+from distsens.distributions.parameters import Covariance, Layout
+from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, total
 from distsens.models.protocols import effect_count
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import row_kernel
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.linalg import broadcast
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.whitened.frame import Frame, Target
 
 MOST_ERROR = 4.0  # the range of the energy along a trajectory, beyond which its steps were too long
-REFINEMENTS = (1, 3, 9, 27, 81)  # how many parts each step is cut into, at each try
+PARTS, MOST_CUTS = 3, 4  # each further try cuts a step into so many parts
 MOST_STEPS = 128
+JITTER = 0.3  # of a trajectory's time
+MOST_LEGS, MOST_NOISE = 16, 1e5  # of a call, and the normals that it is given
 NEARLY_SINGULAR = 1e-10  # the least eigenvalue of a matrix of correlations
 
 
-class State(NamedTuple):
+class Tuning(NamedTuple):
+    step_size: float
+    mean_time: float
+
+
+class States(NamedTuple):
+    """The density at some positions, one a row."""
+
+    log_density: np.ndarray
+    gradient: np.ndarray
+    parameters: np.ndarray  # as the tables have them
+    effects: np.ndarray
+
+
+class Sweeps(NamedTuple):
+    """Some transitions of a team. Draws are (chains, sweeps, ...), and counts are by chain."""
+
+    point: np.ndarray
+    parameters: np.ndarray
+    effects: np.ndarray
+    plain: np.ndarray  # those coordinates
+    gradient: np.ndarray  # in the plain coordinates, and then in the population's
+    acceptance: np.ndarray  # of the first try
+    divergences: np.ndarray  # even with the shortest steps
+    met_rounding: np.ndarray  # those where a covariance is too nearly singular for the gradient to have any digits
+    gradients: np.ndarray
+
+
+class Point(NamedTuple):
     position: Array
-    log_density: Array
     gradient: Array
-    point: Array
-    parameters: Array  # as the tables have them
-    effects: Array
+    log_density: Array
+    placed: Array  # the population's point, the parameters and the effects, end to end
 
 
-class Transition(NamedTuple):
-    state: State
-    acceptance: float  # of the first try
-    diverged: bool  # even with the shortest steps
-    met_rounding: bool  # it diverged where a covariance is too nearly singular for the gradient to have any digits
-    steps: int
+class Progress(NamedTuple):
+    """How far each chain is with its transition."""
+
+    wanted: Array  # transitions that it has still to finish
+    steps: Array  # of the first try
+    step: Array
+    uniform: Array
+    cuts: Array  # how often the present try has cut the steps
+    passed: Array  # the cuts of a try that was accepted, while the coarser ones are tried on the way back; else zero
+    left: Array  # steps of the present try
+    energy: Array  # at its start
+    least: Array  # of its errors in the energy
+    most: Array
+    acceptance: Array  # of the first try
 
 
-class Path(NamedTuple):
-    end: State
-    momentum: np.ndarray
-    error: float  # infinite if its steps were too long
-    steps: int
+class Team(NamedTuple):
+    """All that a team holds between calls. It stays on the device."""
+
+    start: Point  # of the present try. Between transitions it is the chain's state
+    start_momentum: Array
+    moving: Point
+    momentum: Array
+    before: Point  # the state to go back to, if a coarser try succeeds on the way back
+    progress: Array  # the rows of `Progress`
+
+
+def positions_of(team: Team) -> np.ndarray:
+    return np.asarray(team.start.position).T
 
 
 class Dynamics:
-    """A target in a frame. One compiled trajectory serves the search for the centre, the warm-up and the draws."""
+    """A target in a frame. One compiled kernel serves the search for the centre, the warm-up and the draws."""
 
     def __init__(self, target: Target, frame: Frame) -> None:
-        self.target, self.frame = jax.device_put((target, frame))
-        self.size = sum(target.counts) + len(frame.metric.centre)
+        self.target = target
+        self._on_device = jax.device_put((target, frame))
+        self._columns = len(frame.metric.centre)
+        self.size = sum(target.counts) + self._columns
+        legs = int(np.clip(MOST_NOISE / (self.size * target.lanes), 1, MOST_LEGS))
+        self._normals = np.zeros((legs, self.size, target.lanes))
 
-    def state_at(self, position: np.ndarray) -> State:
-        zeros = np.zeros(self.size)
-        return self.follow(State(position, 0.0, zeros, None, None, None), zeros, 0.0, 1).end
+    def team_at(self, positions: np.ndarray) -> Team:
+        """A team between transitions, with a chain at each row. It is found by one step of no length."""
+        zeros = np.zeros(positions.T.shape)
+        placed = np.zeros((2 * self._columns + effect_count(self.target.model), len(positions)))
+        point = Point(positions.T, zeros, np.zeros(len(positions)), placed)
+        progress = np.zeros((len(Progress._fields), len(positions)))
+        team = self._call(Team(point, zeros, point, zeros, point, progress), 1, np.array([[1, 0]]))[0]
+        return Team(team.moving, zeros, team.moving, zeros, team.moving, progress)
 
-    def curvature(self, state: State) -> dict[str, np.ndarray]:
-        return curvature(self.target, self.target.model.layout.read(state.parameters), state.effects)
+    def states_at(self, positions: np.ndarray) -> States:
+        lanes = self.target.lanes
+        padded = positions[np.arange(-(-len(positions) // lanes) * lanes) % len(positions)]
+        points = [self.team_at(team).start for team in np.split(padded, len(padded) // lanes)]
+        _, gradient, log_density, placed = (np.hstack(part).T[: len(positions)] for part in zip(*points, strict=True))
+        return States(log_density, gradient, *np.hsplit(placed, [self._columns, 2 * self._columns])[1:])
 
-    def transition(self, state: State, step_size: float, mean_time: float, rng: np.random.Generator) -> Transition:
-        """One trajectory of a random time, so that no orbit repeats, cut into whole steps of at most `step_size`."""
-        time = mean_time * rng.uniform(0.5, 1.5)
-        steps = min(math.ceil(time / step_size), MOST_STEPS)
-        momentum = rng.standard_normal(self.size)
-        step = min(time / steps, step_size)
-        uniform = rng.uniform()
-        paths: list[Path] = []
-        for parts in REFINEMENTS:
-            paths.append(path := self.follow(state, momentum, step / parts, steps * parts))
-            if path.error < math.inf:
-                break
-        accepted = uniform < math.exp(-max(path.error, 0))
-        coarser = REFINEMENTS[: len(paths) - 1]
-        for parts in coarser:
-            if accepted:
-                paths.append(self.follow(path.end, -path.momentum, step / parts, steps * parts))
-                accepted = paths[-1].error == math.inf
-        acceptance = math.exp(-max(paths[0].error, 0))
-        steps = sum(tried.steps for tried in paths)
-        diverged = path.error == math.inf
-        met_rounding = diverged and is_nearly_singular(self.target.model.layout, path.end.parameters)
-        return Transition(path.end if accepted else state, acceptance, diverged, met_rounding, steps)
+    def curvature(self, states: States) -> dict[str, np.ndarray]:
+        """The target's, averaged over as many of the states as a team has lanes."""
+        rows = np.arange(self.target.lanes) % len(states.effects)
+        return self.target.curvature(states.parameters[rows], states.effects[rows])
 
-    def follow(self, start: State, momentum: np.ndarray, step: float, steps: int) -> Path:
-        numbers = np.array([start.log_density, step, steps], float)
-        outputs = _trajectory(self.target, self.frame, start.position, start.gradient, momentum, numbers)
-        *end, momentum, (error, done) = map(np.asarray, outputs)
-        return Path(State(*end), momentum, float(error), int(done))
+    def advance(self, team: Team, sweeps: int, tuning: Tuning, rng: np.random.Generator) -> tuple[Team, Sweeps]:
+        """So many transitions of each chain. Each takes a random time, so that no orbit repeats, in whole steps."""
+        lanes = self.target.lanes
+        columns = self._columns
+        widths = [columns, columns, effect_count(self.target.model), self.target.counts[1]]
+        ends = np.cumsum([*widths, widths[-1] + columns, 1])
+        draws = np.empty((lanes, sweeps, ends[-1]))
+        done = np.zeros(lanes, int)
+        counts = np.zeros((3, lanes), int)
+        while legs := min(len(self._normals), sweeps - done.min()):
+            times = tuning.mean_time * rng.uniform(1 - JITTER, 1 + JITTER, legs)
+            steps = np.minimum(np.ceil(times / tuning.step_size), MOST_STEPS)
+            rng.standard_normal(out=self._normals[:legs])
+            plans = np.column_stack([steps, np.minimum(times / steps, tuning.step_size), rng.random((legs, lanes))])
+            team, records = self._call(team, sweeps - done, plans)
+            has_finished, has_diverged, taken = records[:legs, -3:].swapaxes(0, 1)
+            leg, lane = np.nonzero(has_finished)
+            sweep = (done + np.cumsum(has_finished, axis=0).astype(int) - 1)[leg, lane]
+            draws[lane, sweep] = records[leg, : ends[-1], lane]
+            done += has_finished.sum(axis=0).astype(int)
+            counts[2] += taken.sum(axis=0).astype(int)
+            for leg, lane in np.argwhere(has_diverged):
+                counts[:2, lane] += 1, is_nearly_singular(self.target.model.layout, records[leg, ends[-1] : -3, lane])
+        point, parameters, effects, plain, gradient, acceptance = np.split(draws, ends[:-1], axis=-1)
+        return team, Sweeps(point, parameters, effects, plain, gradient, acceptance[..., 0], *counts)
+
+    def _call(self, team: Team, wanted: Any, plans: np.ndarray) -> tuple[Team, np.ndarray]:
+        """A row of `plans` has a leg's steps, their length, and a uniform for each chain."""
+        numbers = np.zeros((len(self._normals) + 1, 2 + self.target.lanes))
+        numbers[: len(plans), : plans.shape[1]] = plans
+        numbers[-1, 0] = len(plans)
+        numbers[-1, 2:] = wanted
+        team, records = _legs(*self._on_device, team, self._normals, numbers)
+        return team, np.asarray(records)
 
 
 def is_nearly_singular(layout: Layout, parameters: np.ndarray) -> bool:
@@ -105,44 +176,119 @@ def is_nearly_singular(layout: Layout, parameters: np.ndarray) -> bool:
     return False
 
 
-def curvature(target: Target, values: Values, effects: np.ndarray) -> dict[str, np.ndarray]:
-    values = {name: np.asarray(value) for name, value in values.items()}
-    return {name: np.asarray(array) for name, array in _curvature(target, values, effects).items()}
+@lockstep_kernel
+def _legs(target: Target, frame: Frame, team: Team, normals: Array, numbers: Array) -> tuple[Team, Array]:
+    """The team some legs on, and a record of each leg. The last row of `numbers` has the legs and what is wanted."""
+    whitened, plain = target.counts
+    columns = len(frame.metric.centre)
 
-
-@row_kernel
-def _curvature(target: Target, values: Values, effects: Array) -> dict[str, Array]:
-    return target.curvature(values, effects)
-
-
-@row_kernel
-def _trajectory(target: Target, frame: Frame, position: Array, gradient: Array, momentum: Array, numbers: Array) -> Any:
-    """The last state and momentum, the error in the energy, and the steps taken. It stops if they prove too long."""
-    log_density, step, steps = numbers
-    energy = momentum @ momentum / 2 - log_density
-    layout = target.model.layout
-
-    def density(position: Array) -> tuple[Array, tuple[Array, ...]]:
+    def density(position: Array) -> tuple[Array, Array]:
         placed, point = frame.place(target, position)
-        return placed.log_density, (point, layout.report(placed.values), placed.effects)
+        parameters = by_chain(target.model.layout.report)(placed.values)
+        return placed.log_density, jnp.concatenate([point, parameters, placed.effects])
 
-    def evaluate(position: Array) -> State:
-        (log_density, placed), gradient = jax.value_and_grad(density, has_aux=True)(position)
-        return State(position, log_density, gradient, *placed)
+    def evaluate(position: Array) -> Point:
+        log_density, backwards, placed = jax.vjp(density, position, has_aux=True)
+        return Point(position, *backwards(jnp.ones(target.lanes)), log_density, placed)
+
+    def one_leg(leg: Array, carried: tuple[Team, Array]) -> tuple[Team, Array]:
+        team, records = carried
+        team = _begun(team, normals[leg], numbers[leg])
+        left = Progress(*team.progress).left
+        team = _followed(evaluate, team, numbers[leg, 0])
+        taken = left - Progress(*team.progress).left
+        team, has_finished, has_diverged = _judged(team)
+        state = team.start
+        record = [state.placed, state.position[whitened : whitened + plain], state.gradient[whitened:]]
+        record += [Progress(*team.progress).acceptance[None], team.moving.placed[columns : 2 * columns]]
+        record += [jnp.stack([1.0 * has_finished, 1.0 * has_diverged, taken])]
+        return team, jax.lax.dynamic_update_index_in_dim(records, jnp.concatenate(record), leg, 0)
+
+    team = team._replace(progress=jnp.stack(Progress(*team.progress)._replace(wanted=numbers[-1, 2:])))
+    records = jnp.zeros((len(normals), len(team.start.placed) + 2 * (plain + columns) + 4, target.lanes))
+    return jax.lax.fori_loop(0, numbers[-1, 0].astype(int), one_leg, (team, records))
+
+
+def _begun(team: Team, normals: Array, plan: Array) -> Team:
+    """Each chain that is between tries begins one, and with a new momentum if it is between transitions."""
+    now = Progress(*team.progress)
+    begins = (now.left == 0) & (now.wanted > 0)
+    is_new = begins & (now.cuts == 0) & (now.passed == 0)
+    steps, step, uniform, start_momentum = _chosen(
+        is_new, (plan[0], plan[1], plan[2:], normals), (now.steps, now.step, now.uniform, team.start_momentum)
+    )
+    energy = total(start_momentum**2) / 2 - team.start.log_density
+    moving, momentum, left, energy, least, most = _chosen(
+        begins,
+        (team.start, start_momentum, steps * _parts(now.cuts), energy, 0.0, 0.0),
+        (team.moving, team.momentum, now.left, now.energy, now.least, now.most),
+    )
+    now = now._replace(steps=steps, step=step, uniform=uniform, left=left, energy=energy, least=least, most=most)
+    return Team(team.start, start_momentum, moving, momentum, team.before, jnp.stack(now))
+
+
+def _followed(evaluate: Any, team: Team, steps: Array) -> Team:
+    """So many steps. A chain whose try is over, or has proved too coarse, takes steps of no length.
+
+    The kicks add up a force along the path by the trapezoid rule, whose error is mostly at the ends. Gregory's end
+    weights, 5/12 and 13/12, take that out at no cost, and read the same in both directions.
+    """
+    now = Progress(*team.progress)
+    parts = _parts(now.cuts)
+
+    def is_moving(tally: Array) -> Array:
+        left, least, most = tally
+        return (left > 0) & (most - least <= MOST_ERROR)
 
     def one_step(carried: Any) -> Any:
-        done, state, momentum, (_, least, most) = carried
-        state, momentum = split_step(evaluate, state, momentum, step)
-        error = momentum @ momentum / 2 - state.log_density - energy
-        return done + 1, state, momentum, (error, jnp.minimum(least, error), jnp.maximum(most, error))
+        done, point, momentum, tally = carried
+        moves = is_moving(tally)
+        tilt = (1.0 * (tally[0] == now.steps * parts) - (tally[0] == 1)) / 12
+        point, momentum = split_step(evaluate, point, momentum, (moves * now.step / parts)[None], tilt=tilt[None])
+        error = total(momentum**2) / 2 - point.log_density - now.energy
+        after = jnp.stack([tally[0] - 1, jnp.minimum(tally[1], error), jnp.maximum(tally[2], error)])
+        return done + 1, point, momentum, _chosen(moves, after, tally)
 
-    def is_accurate(carried: Any) -> Array:
-        _, least, most = carried[-1]
-        return most - least <= MOST_ERROR
-
-    unplaced = map(jnp.zeros, (len(frame.metric.centre), len(layout.columns), effect_count(target.model)))
-    start = jnp.zeros(()), State(position, log_density, gradient, *unplaced), momentum, (jnp.zeros(()),) * 3
-    done, state, momentum, errors = end = jax.lax.while_loop(
-        lambda now: (now[0] < steps) & is_accurate(now), one_step, start
+    start = jnp.zeros(()), team.moving, team.momentum, jnp.stack([now.left, now.least, now.most])
+    _, moving, momentum, (left, least, most) = jax.lax.while_loop(
+        lambda carried: (carried[0] < steps) & is_moving(carried[-1]).any(), one_step, start
     )
-    return *state, momentum, jnp.stack([jnp.where(is_accurate(end), errors[0], jnp.inf), done])
+    progress = jnp.stack(now._replace(left=left, least=least, most=most))
+    return team._replace(moving=moving, momentum=momentum, progress=progress)
+
+
+def _judged(team: Team) -> tuple[Team, Array, Array]:
+    """Acts on the tries that are over. Also gives the chains that finished a transition, and those that diverged.
+
+    An accepted try becomes the start, with its momentum reversed, so that the way back is tried as the way out was.
+    """
+    now = Progress(*team.progress)
+    has_failed = (now.wanted > 0) & ~(now.most - now.least <= MOST_ERROR)
+    has_arrived = (now.wanted > 0) & (now.left == 0) & ~has_failed
+    is_outward = now.passed == 0
+    error = total(team.momentum**2) / 2 - team.moving.log_density - now.energy
+    probability = jnp.where(has_arrived, jnp.exp(-jnp.maximum(error, 0)), 0)
+    is_accepted = is_outward & (now.uniform < probability)
+    turns_back = is_accepted & (now.cuts > 0)
+    is_last = now.cuts == jnp.where(is_outward, MOST_CUTS, now.passed - 1)
+    has_finished = (has_arrived & ~turns_back) | (has_failed & is_last)
+    progress = now._replace(
+        wanted=now.wanted - has_finished,
+        cuts=jnp.where(has_finished | turns_back, 0, now.cuts + has_failed),
+        passed=jnp.where(has_finished, 0, jnp.where(turns_back, now.cuts, now.passed)),
+        left=jnp.where(has_failed, 0, now.left),
+        acceptance=jnp.where(is_outward & (now.cuts == 0), probability, now.acceptance),
+    )
+    start = _chosen(is_accepted, team.moving, _chosen(has_arrived & ~is_outward, team.before, team.start))
+    before, start_momentum = _chosen(turns_back, (team.start, -team.momentum), (team.before, team.start_momentum))
+    team = Team(start, start_momentum, team.moving, team.momentum, before, jnp.stack(progress))
+    return team, has_finished, has_failed & is_last & is_outward
+
+
+def _parts(cuts: Array) -> Array:
+    return jnp.round(PARTS**cuts)
+
+
+def _chosen(flags: Array, new: Any, old: Any) -> Any:
+    """Picks for each chain from two trees of arrays."""
+    return jax.tree.map(lambda first, second: jnp.where(broadcast(flags, second), first, second), new, old)

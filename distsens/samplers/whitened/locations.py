@@ -9,10 +9,10 @@ import numpy as np
 from distsens.distributions.families.ordinal import CUTPOINT
 from distsens.distributions.parameters import Values
 from distsens.latent.forms.rowwise import RowwiseRegression
-from distsens.latent.whitening.blocks import split
+from distsens.latent.whitening.lockstep import split
 from distsens.models.charts import Coordinates
 from distsens.models.protocols import log_prior
-from distsens.numerics.arrays import Array
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.lazy_jax import jax, jnp
 
 
@@ -46,7 +46,7 @@ def location_columns(model: RowwiseRegression) -> np.ndarray:
 
 def locations_in(model: RowwiseRegression, coordinates: Coordinates, point: Array) -> Array:
     parts = [point[coordinates.positions[name]][: basis.shape[1]] for name, basis in location_bases(model).items()]
-    return point.__array_namespace__().concatenate(parts)
+    return xp.concatenate(parts)
 
 
 def relocated(model: RowwiseRegression, coordinates: Coordinates, point: Array, locations: Array) -> Values:

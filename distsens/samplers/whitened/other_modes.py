@@ -6,8 +6,8 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, gather
 from distsens.numerics.checks.verdict import Check, overall
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.diagnostics.modes import check_other_modes
-from distsens.samplers.whitened.adaptation import Tuning
 from distsens.samplers.whitened.centre import Centre
+from distsens.samplers.whitened.kernel import Tuning
 from distsens.samplers.whitened.warm_up import NAME, run_window
 
 NEAR = 6.0  # in posterior sds
@@ -38,9 +38,9 @@ def other_mode_checks(
     for number in near.tolist():
         frame = centres[number].frame
         stream = context.stream(NAME, "other modes", number)
-        effects = stream.child("start").generator().standard_normal(sum(target.value.counts))
-        position = np.append(effects, np.zeros(len(frame.metric.centre)))
-        work.append(Task(NAME, run_window, (target, Shared(frame), position, tuning, sweeps, stream)))
+        effects = stream.child("start").generator().standard_normal((target.value.lanes, sum(target.value.counts)))
+        positions = np.pad(effects, [(0, 0), (0, len(frame.metric.centre))])
+        work.append(Task(NAME, run_window, (target, Shared(frame), positions, tuning, sweeps, stream)))
     visited = gather((yield Stage("Checking other modes", work)))["parameters"]
-    places[near] = np.median(visited[:, sweeps // 2 :], axis=1)
+    places[near] = np.median(visited[:, :, sweeps // 2 :], axis=(1, 2))
     return check_other_modes(log_masses, places, draws, layout.columns, rough=True)

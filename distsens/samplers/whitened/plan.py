@@ -1,49 +1,49 @@
 """The whitened chain as a sampler: find the centre, warm up a few chains, and carry on with many short ones."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row
+from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.inputs.job.schema import Job
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.model import Model
 from distsens.models.problem import Problem
-from distsens.models.protocols import shared_count
-from distsens.numerics.arrays import Array
+from distsens.models.protocols import effect_count, shared_count
 from distsens.numerics.checks.chains import Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, PASS_OVERHEAD, Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget
-from distsens.samplers.chains import Arrays, Chain, until_mixed
+from distsens.samplers.chains import Advanced, Arrays, Chain, side_by_side, until_mixed
 from distsens.samplers.diagnostics.gradient_ratio import gradient_ratio
 from distsens.samplers.gradients import by_column
 from distsens.samplers.hamiltonian.effects import effects_afforded, effects_of, no_moments, recorded, with_totals
 from distsens.samplers.modes import Modes
 from distsens.samplers.stretches import Stretch
 from distsens.samplers.targets import Evaluate
-from distsens.samplers.whitened.adaptation import Tuning
 from distsens.samplers.whitened.centre import find_centres
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
-from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.kernel import Dynamics, Sweeps, Tuning, positions_of
 from distsens.samplers.whitened.other_modes import other_mode_checks
 from distsens.samplers.whitened.regression import RegressionShaper
 from distsens.samplers.whitened.units import UnitShaper
 from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
 
-BLOCK = 10  # sweeps that share a random stream, and whose effects are held at once
-MOST_SHORT_CHAINS = 32
+BLOCK = 10  # a chain's length is a multiple of this
+LANES = 8  # chains in a team. As many numbers fill the widest registers of a processor
+MOST_IN_LOCKSTEP = 4e6  # effects of a whole team, which it holds some fifty times over
+MOST_TEAMS = 32
+SHORTEST_CHAIN = 30  # in effective draws. A shorter one would spend too much on parting from its twins
+MOST_HELD = 4e6  # effects of the sweeps that are held at once
 COUNTS = ("divergences", "met_rounding", "gradients")
 MOST_ROUNDED = 0.002  # of the transitions
 GRADIENT_OVERHEAD = 1e5  # a gradient's fixed cost, in numbers read
-WORK_A_SHORT_CHAIN = 5e8
+WORK_A_TEAM = 4e9
 MOST_KEPT_NUMBERS = 5e6
+MORE_DRAWS, AFFORDABLE_WORK = (4000, 2000), 1e10  # for a job that does not say how many
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,10 @@ class WhitenedChain(Chain):
     budget = Budget(
         work_a_run=1e12,
         most_sweeps=2e5,
-        work_a_task=1e10,
+        work_a_task=4e10,
         most_sweeps_a_task=2000,
         least_multiple=8,
-        growth=(1.2, 2),  # the least of many effective sizes is too low in a short run, so a long leap would overshoot
+        growth=(1.1, 2),  # the least of many effective sizes is too low in a short run, so a long leap would overshoot
         patience=0,
     )
     shows_ess = True
@@ -69,11 +69,29 @@ class WhitenedChain(Chain):
         return (self.target.value.work + GRADIENT_OVERHEAD) * (tuning.mean_time / tuning.step_size + 1)
 
     @property
+    def together(self) -> int:
+        return self.target.value.lanes
+
+    @property
+    def draws(self) -> int:
+        sampler = self.context.job.sampler
+        work = self.sweep_work * self.warmed.inefficiency
+        affordable = (draws for draws in MORE_DRAWS if draws * work <= AFFORDABLE_WORK)
+        return sampler.draws if sampler.states_draws else next(affordable, sampler.draws)
+
+    @property
+    def copies(self) -> int:
+        """How many short chains carry on from each that warmed up: as many as make teams that are worth a task.
+
+        Their number never depends on the workers.
+        """
+        warmed = len(self.warmed.positions)
+        teams = min(self.draws * self.warmed.inefficiency * self.sweep_work / WORK_A_TEAM, MOST_TEAMS)
+        return 2 ** int(np.log2(max(1, min(teams * self.together, self.draws / SHORTEST_CHAIN * 1.1) / warmed)))
+
+    @property
     def branches(self) -> int:
-        """Short chains are as many as are worth a task each. Their number never depends on the workers."""
-        chains = len(self.warmed.positions)
-        worthwhile = 1000 * self.warmed.inefficiency * self.sweep_work / WORK_A_SHORT_CHAIN
-        return 2 ** int(np.log2(max(1, min(worthwhile, MOST_SHORT_CHAINS) / chains)))
+        return self.copies * len(self.warmed.positions) // self.context.job.sampler.chains
 
     @property
     def effect_draws(self) -> int:
@@ -81,33 +99,31 @@ class WhitenedChain(Chain):
 
     @property
     def shortest(self) -> int:
-        draws = max(self.context.job.sampler.draws, LEAST_ESS)
-        return self.rounded(max(2 * BLOCK, draws * np.clip(self.warmed.inefficiency, 1.2, 3) / self.count))
+        draws = max(self.draws, LEAST_ESS)
+        return self.rounded(max(2 * BLOCK, draws * np.clip(1.3 * self.warmed.inefficiency, 1.4, 4) / self.count))
 
     @property
     def most_kept(self) -> int:
         affordable = min(40_000, MOST_KEPT_NUMBERS / len(self.context.model.layout.columns))
-        return self.rounded(max(4 * self.context.job.sampler.draws, 4 * LEAST_ESS, affordable) / self.count)
+        return self.rounded(max(4 * self.draws, 4 * LEAST_ESS, affordable) / self.count)
 
     def rounded(self, sweeps: float) -> int:
         return BLOCK * math.ceil(sweeps / BLOCK)
 
     def start(self) -> Plan[list[Arrays]]:
         """Short chains that begin at the same state are first given time to part."""
-        positions = np.repeat(self.warmed.positions, self.branches, axis=0)
+        positions = np.repeat(self.warmed.positions, self.copies, axis=0)
+        teams = positions.reshape(-1, self.together, positions.shape[1])
         stream = self.context.stream(NAME, "parting")
-        if self.branches > 1:
+        if self.copies > 1:
             arguments = self.target, self.frame, self.warmed.tuning, math.ceil(2 * self.warmed.inefficiency)
-            work = [
-                Task(NAME, _part, (*arguments, position, stream.child(chain)))
-                for chain, position in enumerate(positions)
-            ]
+            work = [Task(NAME, _part, (*arguments, team, stream.child(number))) for number, team in enumerate(teams)]
             positions = gather((yield Stage("Whitened warm-up", work)))["position"]
         counts = dict.fromkeys(COUNTS, np.asarray(0))
         return [{"position": position} | counts | no_moments(self.context.model) for position in positions]
 
-    def advance(self, state: Arrays, stretch: Stretch, keep_every: int) -> Task:
-        return Task(NAME, _advance, (self.target, self.frame, self.warmed.tuning, state, stretch, keep_every))
+    def advance_together(self, states: list[Arrays], stretch: Stretch, keep_every: int) -> Task:
+        return Task(NAME, _advance, (self.target, self.frame, self.warmed.tuning, states, stretch, keep_every))
 
     def stops_early(self, states: list[Arrays], convergence: Mixing, sweeps: int) -> bool:
         return sweeps >= self.trial and divergences_in(states, sweeps) > 0
@@ -131,7 +147,7 @@ class Whitened(Sampler):
         return self.passes_a_draw * job.sampler.draws * (work + 5 * PASS_OVERHEAD)
 
     def most_workers(self, job: Job) -> int | None:
-        return max(MOST_SHORT_CHAINS, job.sampler.chains)
+        return max(MOST_TEAMS, job.sampler.chains)
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
         """The plan searches for the centre itself, which needs no effect to be integrated out."""
@@ -168,9 +184,16 @@ class Whitened(Sampler):
 def shaper_for(context: Context) -> Shaper:
     model = context.problem.model
     fitted = context.problem.fitted
+    lanes = lanes_for(context.job.sampler.chains, min(LANES, MOST_IN_LOCKSTEP / max(1, effect_count(model))))
     if fitted and model.regression:
-        return RegressionShaper(rowwise(model, fitted))
-    return UnitShaper(context.model)
+        return RegressionShaper(rowwise(model, fitted), lanes)
+    return UnitShaper(context.model, lanes)
+
+
+def lanes_for(chains: int, wanted: float) -> int:
+    """The size of a team that is nearest to the one wanted, among the multiples and the divisors of the chains."""
+    sizes = [size for size in range(1, chains + math.ceil(wanted)) if size % chains == 0 or chains % size == 0]
+    return min(sizes, key=lambda size: abs(math.log(size / wanted)))
 
 
 def divergences_in(states: list[Arrays], sweeps: int) -> int:
@@ -184,47 +207,43 @@ def divergences_in(states: list[Arrays], sweeps: int) -> int:
 
 
 def _part(
-    target: Target, frame: Frame, tuning: Tuning, sweeps: int, position: np.ndarray, stream: Stream
+    target: Target, frame: Frame, tuning: Tuning, sweeps: int, positions: np.ndarray, stream: Stream
 ) -> pa.RecordBatch:
     dynamics = Dynamics(target, frame)
     rng = stream.generator()
-    state = dynamics.state_at(position)
+    team = dynamics.team_at(positions)
     for _ in range(sweeps):
-        state = dynamics.transition(state, tuning.step_size, tuning.mean_time, rng).state
-    return one_row({"position": state.position})
+        team = dynamics.advance(team, 1, tuning, rng)[0]
+    return to_batch({"position": positions_of(team)})
 
 
 def _advance(
-    target: Target, frame: Frame, tuning: Tuning, state: Arrays, stretch: Stretch, keep_every: int
+    target: Target, frame: Frame, tuning: Tuning, states: list[Arrays], stretch: Stretch, keep_every: int
 ) -> pa.RecordBatch:
     dynamics = Dynamics(target, frame)
-    now = dynamics.state_at(state["position"])
-    transitions = []
-
-    def blocks() -> Iterator[Arrays]:
-        nonlocal now
-        for first in range(stretch.first, stretch.first + stretch.sweeps, BLOCK):
-            rng = stretch.stream.child(NAME, first).generator()
-            states = []
-            for _ in range(BLOCK):
-                moved = dynamics.transition(now, tuning.step_size, tuning.mean_time, rng)
-                states.append(now := moved.state)
-                transitions.append((moved.diverged, moved.met_rounding, moved.steps))
-            block = {name: np.array([getattr(each, name) for each in states]) for name in ("parameters", "effects")}
-            arguments = dynamics.target.model, block["parameters"], block["effects"]
-            yield {
-                "parameters": block["parameters"],
-                "effects": np.asarray(_with_totals(*arguments)),
-                "points": np.array([each.point for each in states]),
-                "gradients": np.array([each.gradient[-len(each.point) :] for each in states]),
+    model = target.model
+    team = dynamics.team_at(np.array([state["position"] for state in states]))
+    rng = stretch.stream.child(NAME, stretch.first).generator()
+    held = max(2, int(MOST_HELD / target.lanes / dynamics.size))
+    states = list(states)
+    parts: list[list[Arrays]] = [[] for _ in states]
+    for done in range(0, stretch.sweeps, held):
+        team, sweeps = dynamics.advance(team, min(held, stretch.sweeps - done), tuning, rng)
+        for chain, (state, position) in enumerate(zip(states, positions_of(team), strict=True)):
+            own = Sweeps(*(array[chain] for array in sweeps))
+            block = {
+                "parameters": own.parameters,
+                "points": own.point,
+                "gradients": own.gradient[:, target.counts[1] :],
             }
-
-    advanced = recorded(target.model, state, blocks(), stretch, keep_every)
-    counts = {name: state[name] + more for name, more in zip(COUNTS, np.sum(transitions, axis=0), strict=True)}
-    advanced.state.update(counts, position=now.position)
-    return advanced.batch()
-
-
-@kernel
-def _with_totals(model: Model, parameters: Array, effects: Array) -> Array:
-    return jax.vmap(lambda row, effects: with_totals(model, model.layout.read(row), effects))(parameters, effects)
+            block["effects"] = with_totals(model, model.layout.read(own.parameters), own.effects)
+            state = state | {name: state[name] + getattr(own, name) for name in COUNTS} | {"position": position}
+            part = recorded(model, state, [block], replace(stretch, first=stretch.first + done), keep_every)
+            states[chain] = part.state
+            parts[chain].append(part.series | {"effects": part.effects})
+    chains = []
+    for state, of_chain in zip(states, parts, strict=True):
+        series = {name: np.concatenate([part[name] for part in of_chain]) for name in of_chain[0]}
+        effects = series.pop("effects")
+        chains.append(Advanced(state, series, effects))
+    return side_by_side(chains)

@@ -6,20 +6,23 @@ first order. With R a root of the unit's covariance at θ₀, and z its whitened
     m + A(θ − θ₀) + R (exp(B(θ − θ₀)) ∘ z).
 """
 
+from functools import partial
+
 import numpy as np
 
 from distsens.distributions.parameters import Values
+from distsens.latent.whitening.lockstep import by_chain
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count
 from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
+from distsens.numerics.compiled import pytree, row_kernel, static
 from distsens.numerics.lazy_jax import jax, jnp
-from distsens.samplers.whitened.frame import Average, Placed, values_at
-from distsens.samplers.whitened.kernel import curvature
+from distsens.samplers.whitened.frame import Average, Placed
 
 MOST_DERIVATIVES = 2e7  # effects × population coordinates. With more, units do not follow the population
+MOST_WORK_IN_LOCKSTEP = 1e5
 NUDGE = 1e-5
 FLATTEST = 0.05  # of the curvature that is typical of the units
 
@@ -37,6 +40,7 @@ class UnitShape:
 class UnitTarget:
     model: Model
     work: int = static()
+    lanes: int = static()
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -49,6 +53,18 @@ class UnitTarget:
     def place(
         self, shape: UnitShape | None, coordinates: Coordinates, point: Array, whitened: Array, plain: Array
     ) -> Placed:
+        return by_chain(partial(self._place_one, shape, coordinates))(point, whitened)
+
+    def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
+        by_draw = list(map(self.derivatives, map(self.model.layout.read, parameters), effects))
+        return {name: np.mean([one[name] for one in by_draw], axis=0) for name in by_draw[0]}
+
+    def derivatives(self, values: Values, effects: np.ndarray) -> dict[str, np.ndarray]:
+        """Each unit's gradient, and minus its Hessian."""
+        values = {name: np.asarray(value) for name, value in values.items()}
+        return jax.device_get(_derivatives(self, values, effects)) if self.model.groups else {}
+
+    def _place_one(self, shape: UnitShape | None, coordinates: Coordinates, point: Array, whitened: Array) -> Placed:
         values, log_jacobian = coordinates.constrain(point)
         effects = whitened
         if shape is not None:
@@ -61,25 +77,27 @@ class UnitTarget:
             log_jacobian = log_jacobian + shape.log_det + log_sds.sum()
         return Placed(self.model.joint(values, effects) + log_jacobian, values, effects)
 
-    def curvature(self, values: Values, effects: Array) -> dict[str, Array]:
-        """Units are independent, so one product with the Hessian gives a row of every unit's."""
-        if not self.model.groups:
-            return {}
-        effects = effects.reshape(self.model.groups[0].units, -1)
-        gradients, change = jax.linearize(jax.grad(lambda effects: self.model.joint(values, effects.ravel())), effects)
-        rows = jax.lax.map(lambda which: change(which[None] + jnp.zeros(effects.shape)), jnp.eye(effects.shape[1]))
-        return {"gradients": gradients, "precisions": -jnp.moveaxis(rows, 0, 1)}
+
+@row_kernel
+def _derivatives(target: UnitTarget, values: Values, effects: Array) -> dict[str, Array]:
+    """Units are independent, so one product with the Hessian gives a row of every unit's."""
+    model = target.model
+    effects = effects.reshape(model.groups[0].units, -1)
+    gradients, change = jax.linearize(jax.grad(lambda effects: model.joint(values, effects.ravel())), effects)
+    rows = jax.lax.map(lambda which: change(which[None] + jnp.zeros(effects.shape)), jnp.eye(effects.shape[1]))
+    return {"gradients": gradients, "precisions": -jnp.moveaxis(rows, 0, 1)}
 
 
 class UnitShaper:
-    def __init__(self, model: Model) -> None:
-        numbers = sum(np.size(array) for array in jax.tree.leaves(model))
-        self.target = UnitTarget(model, 20 * (numbers + effect_count(model)))
+    def __init__(self, model: Model, lanes: int) -> None:
+        """Only a cheap density gains by advancing chains together, since its arrays are not laid out for that."""
+        work = 20 * (sum(np.size(array) for array in jax.tree.leaves(model)) + effect_count(model))
+        self.target = UnitTarget(model, work, lanes if work <= MOST_WORK_IN_LOCKSTEP else 1)
 
     def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[UnitShape | None, float]:
         if not self.target.model.groups:
             return None, 1.0
-        central = curvature(self.target, values_at(coordinates, average.point), average.effects)
+        central = self.target.derivatives(coordinates.constrain(average.point)[0], average.effects)
         averaged = average.curvature or central
         factors = np.linalg.cholesky(_positive(averaged["precisions"]))
         roots = np.linalg.inv(factors).mT
@@ -88,7 +106,8 @@ class UnitShaper:
             return (roots @ (roots.mT @ np.nan_to_num(vectors, posinf=0, neginf=0)[..., None]))[..., 0]
 
         def derivatives_along(direction: np.ndarray) -> np.ndarray:
-            nudged = curvature(self.target, values_at(coordinates, average.point + NUDGE * direction), average.effects)
+            values = coordinates.constrain(average.point + NUDGE * direction)[0]
+            nudged = self.target.derivatives(values, average.effects)
             change = {name: (nudged[name] - central[name]) / NUDGE for name in central}
             log_sds = -np.sum(roots * (np.nan_to_num(change["precisions"], posinf=0, neginf=0) @ roots), axis=1) / 2
             return np.append(solved(change["gradients"]), np.clip(log_sds, -2, 2))

@@ -5,21 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, gather, one_row
+from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row, one_row
 from distsens.numerics.checks.chains import mean_ess
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
-from distsens.samplers.whitened.adaptation import Tuning, refitted, window
+from distsens.samplers.whitened.adaptation import refitted, window
 from distsens.samplers.whitened.centre import Centre
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
-from distsens.samplers.whitened.kernel import Dynamics
+from distsens.samplers.whitened.kernel import Dynamics, Tuning
 
 NAME = "whitened"
-MEAN_TIME, LONGEST_TIME = 1.8, 8.0  # a quarter orbit, π/2, gives independent draws of a standard normal
-ACCEPTANCE, FIRST_STEP = 0.85, 0.3
-FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 12, 24, 400
+MEAN_TIME, LONGEST_TIME = 1.65, 8.0  # a quarter orbit, π/2, gives independent draws of a standard normal
+FIRST_STEP = 0.4
+FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 10, 10, 160
 CHEAP_GRADIENT = 2e5  # numbers read. Beside compiling, a longer warm-up then costs nothing
-WINDOW_A_SLOW_SWEEP = 20  # a window is long enough once it is this many times the inefficiency
+WINDOW_A_SLOW_SWEEP = 10  # a window is long enough once it is this many times the inefficiency
 OVERDISPERSION = 2.0
 
 
@@ -39,23 +39,23 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
     frame = centre.frame
     slack = centre.slack
     positions = _dispersed(shaper.target, frame, context)
-    enough = 8 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
+    enough = 4 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
     step_size = FIRST_STEP
     length = FIRST_WINDOW
     done = 0
     last = False
     inefficiency = 1.0
     while True:
-        tuning = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME), ACCEPTANCE)
+        tuning = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME))
         shared = Shared(frame)
         work = [
-            Task(NAME, run_window, (target, shared, position, tuning, length, stream.child(done, chain)))
-            for chain, position in enumerate(positions)
+            Task(NAME, run_window, (target, shared, team, tuning, length, stream.child(done, number)))
+            for number, team in enumerate(np.split(positions, len(positions) // shaper.target.lanes))
         ]
         # The progress that is shown counts in windows of this length, up to the sweeps that are likely to be needed.
         behind = done // length
         ahead = 0 if last else max(1, ((given or 2 * enough + LAST_WINDOW) - done) // length - 1)
-        windows = gather((yield Stage("Whitened warm-up", work, (behind, behind + 1 + ahead))))
+        windows = joined_windows((yield Stage("Whitened warm-up", work, (behind, behind + 1 + ahead))))
         step_size = float(np.exp(windows["log_step"].mean()))
         done += length
         if last:
@@ -64,25 +64,29 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
         frame, positions, slack = refitted(shaper, frame, windows)
         if given is None:
             last = length >= LONGEST_WINDOW / 2 or length >= max(enough, WINDOW_A_SLOW_SWEEP * (inefficiency - 1.5))
-            length = max(LAST_WINDOW, length // 4) if last else 2 * length
+            length = max(LAST_WINDOW, length // 8) if last else 2 * length
         else:
             last = done + 2 * length + LAST_WINDOW > given
             length = max(FIRST_WINDOW, given - done) if last else 2 * length
 
 
 def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:
-    """Starts that are wider than the posterior, for R-hat's sake. Each is drawn in until its density is finite."""
+    """Starts that are wider than the posterior, for R-hat's sake. Each is drawn in until its density is finite.
+
+    If a team has more lanes than the job has chains, neighbours share a start, as nested R-hat needs.
+    """
     dynamics = Dynamics(target, frame)
     size = len(frame.metric.centre)
-    positions = context.stream(NAME, "starts").generator().standard_normal((context.job.sampler.chains, dynamics.size))
+    chains = context.job.sampler.chains
+    positions = context.stream(NAME, "starts").generator().standard_normal((chains, dynamics.size))
     positions[:, -size:] *= 1 + (OVERDISPERSION - 1) * min(1, 20 / size)
-    for position in positions:
-        for _ in range(40):
-            state = dynamics.state_at(position)
-            if np.isfinite(state.log_density + state.gradient.sum()) and np.abs(state.gradient).max() < 100:
-                break
-            position *= 0.7
-    return positions
+    for _ in range(40):
+        states = dynamics.states_at(positions)
+        is_tame = np.isfinite(states.log_density) & (np.abs(states.gradient).max(axis=1) < 100)
+        if is_tame.all():
+            break
+        positions[~is_tame] *= 0.7
+    return np.repeat(positions, max(1, target.lanes // chains), axis=0)
 
 
 def _inefficiency(parameters: np.ndarray) -> float:
@@ -93,9 +97,12 @@ def _inefficiency(parameters: np.ndarray) -> float:
 
 
 def run_window(
-    target: Target, frame: Frame, position: np.ndarray, tuning: Tuning, length: int, stream: Stream
+    target: Target, frame: Frame, positions: np.ndarray, tuning: Tuning, length: int, stream: Stream
 ) -> pa.RecordBatch:
-    dynamics = Dynamics(target, frame)
-    return counted(
-        one_row(window(dynamics, dynamics.state_at(position), tuning, length, stream.generator())), sweeps=length
-    )
+    arrays = window(Dynamics(target, frame), positions, tuning, length, stream.generator())
+    return counted(one_row(arrays), sweeps=length * len(positions))
+
+
+def joined_windows(batches: list[pa.RecordBatch]) -> dict[str, np.ndarray]:
+    windows = list(map(first_row, batches))
+    return {name: np.concatenate([one[name] for one in windows]) for name in windows[0]}

@@ -31,13 +31,20 @@ class Link(NamedTuple):
 @custom_jvp
 def softplus(x: Array) -> Array:
     """log(1 + eˣ), to rounding."""
-    tail = xp.exp(-xp.abs(x))
-    return xp.maximum(x, 0) + twice_atanh(tail / (2 + tail), 16)
+    return _softplus_of(x, xp.exp(-xp.abs(x)))
 
 
 @softplus.defjvp
 def _softplus_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return softplus(*primals), logistic(*primals) * tangents[0]
+    """The logistic function is written so that it shares the exponential, whose own slope is then right at zero."""
+    (x,) = primals
+    is_positive = x >= 0
+    tail = xp.exp(xp.where(is_positive, -x, x))
+    return _softplus_of(x, tail), xp.where(is_positive, 1, tail) / (1 + tail) * tangents[0]
+
+
+def _softplus_of(x: Array, tail: Array) -> Array:
+    return xp.where(x >= 0, x, 0) + twice_atanh(tail / (2 + tail), 16)
 
 
 softplus.in_numpy(lambda x: np.maximum(np.log1p(np.exp(np.minimum(x, 40.0))), x))

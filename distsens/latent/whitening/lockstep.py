@@ -1,0 +1,160 @@
+"""Algebra for chains that advance together. Every array that differs between chains has them on its last axis.
+
+A look-up or a product then does the same thing to a few neighbouring numbers, which is one instruction, and each entry
+of the data is read once for all chains. XLA keeps to that speed in a sum of products only while the sum is short, so
+long sums go to matrix products.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distsens.numerics.arrays import Array, in_jax, xp
+from distsens.numerics.compiled import pytree, row_kernel, static
+from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.vectorised import vectorised_sum
+
+SHORT_SUM = 32
+NARROW = 3  # columns. A product with no more is cheap enough to be worked out wherever it is read
+LONGEST_RUN = 10  # of the entries of a sparse row that are summed in one go
+
+
+def by_chain(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of one chain's arrays, as one of all chains'."""
+    return jax.vmap(function, -1, -1)
+
+
+def lockstep_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `row_kernel` in which `stored` has its effect. On a CPU, XLA would otherwise drop it before it fuses loops."""
+    return row_kernel(function, xla_disable_hlo_passes="cse_barrier_expander")
+
+
+def stored(array: Array) -> Array:
+    """The same array, written to memory, as its gradient is too.
+
+    XLA would work it out again inside each loop that reads it, and such a loop is then seldom vectorised.
+    """
+    return jax.lax.optimization_barrier(array)
+
+
+def rows_at(array: Array, index: Array) -> Array:
+    """`array[index]` for an index that is known to be in range, which is twice as fast."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def added_at(array: Array, index: Array, rows: Array) -> Array:
+    """The array with these rows added at an index that is known to be in range."""
+    return array.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def split(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Consecutive parts of the first axis, each in its shape. What is left over is dropped."""
+    parts = []
+    start = 0
+    for shape in shapes:
+        stop = start + int(np.prod(shape))
+        parts.append(vector[start:stop].reshape(*shape, *vector.shape[1:]))
+        start = stop
+    return parts
+
+
+def flat(array: Array) -> Array:
+    """The same numbers as one column for each chain."""
+    return array.reshape(-1, array.shape[-1])
+
+
+def joined(arrays: Sequence[Array]) -> Array:
+    """The arrays end to end, as one column for each chain. It undoes `split`."""
+    return xp.concatenate([flat(array) for array in arrays])
+
+
+def total(array: Array) -> Array:
+    """Each chain's sum."""
+    return vectorised_sum(flat(array), (0,))
+
+
+def each_times(matrices: Array, vectors: Array) -> Array:
+    """Each unit's fixed matrix times its vectors, which are (units, columns, chains). One matrix may serve all."""
+    if not in_jax(matrices, vectors) or max(matrices.shape[1:]) > SHORT_SUM:
+        return matrices @ vectors
+    keep = stored if vectors.shape[1] > NARROW else jnp.asarray
+    return keep((matrices[..., None] * keep(vectors)[:, None]).sum(axis=2))
+
+
+def columns_times(columns: Array, weights: Array) -> Array:
+    """Fixed columns, which are (columns, rows), times each chain's weights. Its gradient transposes nothing."""
+    product = jax.custom_vjp(lambda columns, weights: jnp.tensordot(columns, weights, (0, 0)))
+    product.defvjp(lambda *inputs: (product(*inputs), inputs[0]), lambda columns, pull: (None, columns @ pull))
+    return product(columns, weights)
+
+
+def shared_times(matrices: Array, vectors: Array) -> Array:
+    """Each chain's matrix times all its units' vectors."""
+    if not in_jax(matrices, vectors):
+        return np.einsum("ij...,uj...->ui...", matrices, vectors)
+    if len(matrices) > SHORT_SUM:
+        return jnp.einsum("ijc,ujc->uic", matrices, vectors)
+
+    def product(matrices: Array, vectors: Array) -> Array:
+        return (matrices[None] * vectors[:, None]).sum(axis=2)
+
+    def backwards(inputs: tuple[Array, Array], pull: Array) -> tuple[Array, Array]:
+        return jnp.einsum("uic,ujc->ijc", pull, inputs[1]), product(inputs[0].swapaxes(0, 1), pull)
+
+    with_rule = jax.custom_vjp(product)
+    with_rule.defvjp(lambda *inputs: (product(*inputs), inputs), backwards)
+    return stored(with_rule(stored(matrices), stored(vectors)))
+
+
+@pytree
+class SparseRows:
+    """A sparse matrix whose rows are cut into runs of one length. A row's last run is padded with zeros."""
+
+    entries: Array  # (runs, length)
+    columns: Array
+    rows: Array | None  # of each run; None if every row is one run
+    height: int = static()
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "SparseRows":
+        sizes = np.diff(matrix.indptr)
+        length = min(range(1, LONGEST_RUN + 1), key=lambda length: np.sum(-(-sizes // length)) * (length + 2))
+        rows, places = runs_of(sizes, length)
+        entries = np.where(places >= 0, matrix.data[places], 0.0)
+        is_whole = np.array_equal(rows, np.arange(len(sizes)))
+        return cls(entries, matrix.indices[places].astype(np.int32), None if is_whole else rows, len(sizes))
+
+    def times(self, vectors: Array) -> Array:
+        sums = (self.entries[..., None] * rows_at(vectors, self.columns)).sum(axis=1)
+        return sums if self.rows is None else added_at(jnp.zeros((self.height, sums.shape[1])), self.rows, sums)
+
+
+@pytree
+class Sparse:
+    """A sparse matrix that is also held transposed, so that a gradient reads it as a product does."""
+
+    by_row: SparseRows
+    by_column: SparseRows
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "Sparse":
+        """Stored zeros are kept, so that matrices with one pattern have one shape."""
+        return cls(SparseRows.of(matrix), SparseRows.of(matrix.T.tocsr()))
+
+    def times(self, vectors: Array) -> Array:
+        product = jax.custom_vjp(lambda matrix, vectors: matrix.by_row.times(vectors))
+        product.defvjp(
+            lambda matrix, vectors: (matrix.by_row.times(vectors), matrix.by_column),
+            lambda transposed, pull: (None, transposed.times(pull)),
+        )
+        return product(self, vectors)
+
+
+def runs_of(sizes: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts consecutive sets of these sizes into runs: each run's set, and the places in it, with −1 for padding."""
+    counts = -(-sizes // length)
+    sets = np.repeat(np.arange(len(sizes), dtype=np.int32), counts)
+    within = length * (np.arange(len(sets)) - (np.cumsum(counts) - counts)[sets])[:, None] + np.arange(length)
+    return sets, np.where(within < sizes[sets, None], (np.cumsum(sizes) - sizes)[sets, None] + within, -1)
