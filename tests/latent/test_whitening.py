@@ -163,6 +163,7 @@ def test_the_soft_directions_of_a_large_block_are_found():
 )
 def test_rows_in_tiles_and_blocks_give_each_chain_the_plain_likelihood_and_gradient(model, monkeypatch):
     monkeypatch.setattr(likelihood, "ROWS_A_BLOCK", 50)
+    monkeypatch.setattr(likelihood, "MOST_IN_ONE_BLOCK", 0)
     rng = np.random.default_rng(0)
     task = np.arange(180) // 3
     ragged = rng.permutation(np.repeat(np.arange(6), [1, 7, 38, 3, 9, 2]))
@@ -178,7 +179,7 @@ def test_rows_in_tiles_and_blocks_give_each_chain_the_plain_likelihood_and_gradi
     }
     problem = build_problem(read_job({"model": model}), data)
     plain = rowwise(problem.model, problem.fitted)
-    quick = likelihood.laid_out(plain, most_in_one_block=0)[1]
+    quick = likelihood.laid_out(plain)[1]
     assert len(quick.blocks.rows.offset) > 2 and quick.blocks.tiles
     values = {name: np.multiply.outer(value, [1.0, 1.3]) for name, value in plain.starts()[0].items()}
     effects = rng.normal(0, 0.3, (effect_count(plain), 2))

@@ -142,10 +142,11 @@ def _looked_up(tables: dict[int, list[Array]], block: Block) -> dict[int, list[A
     return {term: [rows_at(table, codes) for table in tables[term]] for term, codes in block.codes.items()}
 
 
-def laid_out(
-    model: RowwiseRegression, most_in_one_block: float = MOST_IN_ONE_BLOCK
-) -> tuple[RowwiseRegression, Likelihood]:
-    """The model with its rows in the likelihood's order, padded by rows of no weight; and the likelihood."""
+def laid_out(model: RowwiseRegression, *, in_lockstep: bool = True) -> tuple[RowwiseRegression, Likelihood]:
+    """The model with its rows in the likelihood's order, padded by rows of no weight; and the likelihood.
+
+    For one chain alone, tiles may be longer and there is one block.
+    """
     widths = [len(columns) for columns in model.rows.varying]
     in_mean_alone = [
         position
@@ -155,7 +156,7 @@ def laid_out(
     with_fixed = [term for term in in_mean_alone if model.groups[term].units == 1 and not model.regression.logs]
     wide = [term for term in in_mean_alone if term not in with_fixed and widths[term] > WIDEST_LOOKED_UP]
     widest = max(wide, key=widths.__getitem__, default=None)
-    places = _places(model.rows.offset.shape, None if widest is None else model.codes[widest], most_in_one_block)
+    places = _places(model.rows.offset.shape, None if widest is None else model.codes[widest], in_lockstep)
     model = _reordered(model, places)
     rows = model.rows
     blocks, _, tile_length = places.shape
@@ -187,18 +188,18 @@ def laid_out(
     return model, Likelihood(model.regression, block, shares, np.array(others, np.int32), tuple(with_fixed))
 
 
-def _places(shape: tuple[int, int], codes: np.ndarray | None, most_in_one_block: float) -> np.ndarray:
+def _places(shape: tuple[int, int], codes: np.ndarray | None, in_lockstep: bool) -> np.ndarray:
     """The observations as (blocks, tiles, observations of a tile), with −1 for padding. Tiles follow these units."""
     alternatives, count = shape
     places = np.arange(count)[:, None]
     if codes is not None:
         sizes = np.bincount(codes)
-        lengths = range(1, max(1, SHORT_SUM // alternatives) + 1)
+        lengths = range(1, 1 + (max(1, SHORT_SUM // alternatives) if in_lockstep else SHORT_SUM))
         costs = [np.sum(-(-sizes // size)) * (size * alternatives + TILE_OVERHEAD) for size in lengths]
         runs = runs_of(sizes, 1 + int(np.argmin(costs)))[1]
         places = np.where(runs >= 0, np.argsort(codes, kind="stable")[runs], -1)
     size = alternatives * places.size
-    blocks = 1 if size <= most_in_one_block else min(round(size / ROWS_A_BLOCK), len(places))
+    blocks = 1 if size <= MOST_IN_ONE_BLOCK or not in_lockstep else min(round(size / ROWS_A_BLOCK), len(places))
     tiles = -(-len(places) // blocks)
     places = np.pad(places, [(0, -len(places) % tiles), (0, 0)], constant_values=-1)
     return places.reshape(-1, tiles, places.shape[1])

@@ -79,6 +79,8 @@ def each_times(matrices: Array, vectors: Array) -> Array:
     """Each unit's fixed matrix times its vectors, which are (units, columns, chains). One matrix may serve all."""
     if not in_jax(matrices, vectors) or max(matrices.shape[1:]) > SHORT_SUM:
         return matrices @ vectors
+    if vectors.shape[-1] == 1 and len(matrices) > 1:
+        return jnp.einsum("uij,uj->ui", matrices, vectors[..., 0])[..., None]
     keep = stored if vectors.shape[1] > NARROW else jnp.asarray
     return keep((matrices[..., None] * keep(vectors)[:, None]).sum(axis=2))
 

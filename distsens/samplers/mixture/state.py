@@ -105,7 +105,7 @@ def target_of(model: RowwiseRegression) -> Target:
     columns = model.layout.blocks[0].terms
     of_effects = tuple(map(columns.index, model.groups[0].terms))
     of_others = tuple(column for column in range(len(columns)) if column not in of_effects)
-    return Target(*whitening.laid_out(model, most_in_one_block=np.inf), of_effects, of_others)
+    return Target(*whitening.laid_out(model, in_lockstep=False), of_effects, of_others)
 
 
 def chosen(is_accepted: Array, new: Array, old: Array) -> Array:
