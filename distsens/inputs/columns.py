@@ -331,6 +331,14 @@ def _factor(array: pa.Array, spell: Callable[[list[str]], list[str]]) -> Factor:
     return Factor(codes[indices], tuple(spelled.dictionary.take(order).to_pylist()))
 
 
+def united(factors: Sequence[Factor]) -> Factor:
+    """Their rows one after another, with the levels of them all."""
+    labels = as_factor(pa.array([level for factor in factors for level in factor.levels], pa.string()))
+    starts = np.cumsum([0, *(len(factor.levels) for factor in factors[:-1])])
+    places = np.concatenate([start + factor.codes for start, factor in zip(starts, factors, strict=True)])
+    return Factor(labels.codes[places], labels.levels)
+
+
 def crossed(factors: Sequence[Factor]) -> Factor:
     """One level for each combination that occurs."""
     if len(factors) == 1:

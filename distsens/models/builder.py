@@ -34,6 +34,7 @@ from distsens.models.scales.defaults import default_coef
 from distsens.models.scales.logs import on_log_scale, with_log_priors, with_log_shapes
 from distsens.models.scales.measure import check_columns, error_variance_given_all_groups, whitening
 from distsens.models.scales.working import Rough, RoughFit, rough_fit
+from distsens.models.serial_errors import check_series_keep_their_units, with_serial_errors
 from distsens.models.several import add_residual_covariance, response_predictors
 from distsens.models.starts import starting_values
 from distsens.models.terms import KINDS, units
@@ -62,8 +63,9 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     fit = predictors.main
     notes += [*notes_on_dropped, *check_columns(design, fit.scales, given), *predictors.notes]
     terms = with_tastes([term for find in KINDS for term in find(fit, data, spec, given)], design, spec)
+    check_series_keep_their_units(design, [one.grouping for one in terms])
     has_replicates = not design.curve  # a curve's rough fit has no units, and so overstates the errors
-    if design.structured or spec.area:
+    if terms and (design.structured or spec.area):
         fit, has_replicates = _given_all_terms(fit, terms)
     if design.categories and design.tasks and not all(isinstance(one.term, units.UnitTerm) for one in terms):
         raise InputError("A categorical model can have columns and unit terms. Remove its other terms.")
@@ -119,7 +121,8 @@ def checked_design(source: Any, spec: ModelSpec) -> tuple[Design, Columns, Famil
     design, data = _read(source, spec)
     design = with_closed_intervals(design, spec)
     notes = check_response(design, spec)
-    return design, data, family_for(design, spec), notes
+    design, family, notes_on_errors = with_serial_errors(design, family_for(design, spec), spec)
+    return design, data, family, notes + notes_on_errors
 
 
 def _predictors(design: Design, family: Family, given: stated.Stated, roughs: dict[str, Rough]) -> Predictors:

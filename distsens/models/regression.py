@@ -11,6 +11,7 @@ import numpy as np
 
 from distsens.distributions.families.base import Family, Linked, Observed
 from distsens.distributions.families.ordinal import CUTPOINT
+from distsens.distributions.families.wrappers.serial import PREVIOUS, STEPS
 from distsens.distributions.parameters import Values
 from distsens.inputs.design import Design, Grouping
 from distsens.inputs.surveys.constraints import Total, multiples
@@ -117,7 +118,7 @@ class Regression:
         """The rows' distribution if every effect were zero."""
         named = self.linked(values)
         for key, columns in rows.predictors.items():
-            named |= self.predicted(key, columns.population_part(values[key or "coef"]))
+            named |= self.predicted(key, columns.population_part(values["coef" if key in (MEAN, PREVIOUS) else key]))
         return Distribution.of(named, rows.seen)
 
     def with_effects(self, without: Distribution, rows: Rows, effects: Sequence[Sequence[Array]]) -> Distribution:
@@ -170,7 +171,10 @@ class Regression:
             key: _columns(part, [grouping.further.get(key) for grouping in groupings], places)
             for key, part in design.further.items()
         }
-        rows = _columns(design, [grouping.varying.values for grouping in groupings], places)
+        varying = [grouping.varying.values for grouping in groupings]
+        if (previous := design.added.previous) is not None:
+            further[PREVIOUS] = _columns(design, varying, np.where(places >= 0, previous[places], -1))
+        rows = _columns(design, varying, places)
         return self.with_covariates(rows._replace(seen=self.seen(design, places), weights=weights, further=further))
 
     def with_covariates(self, rows: Rows) -> Rows:
@@ -182,6 +186,8 @@ class Regression:
         columns = design.response, design.trials, added.se, added.side, added.upper, added.lowest, added.highest
         seen = Observed(*(None if values is None else _at(values, shown) for values in columns))
         inputs: dict[str, Array] = {name: _at(values, shown) for name, values in design.inputs.items()}
+        if added.steps is not None:
+            inputs |= {PREVIOUS: _at(design.response[added.previous], shown), STEPS: _at(added.steps, shown)}
         for name, family in self.family.responses.items():
             inputs[name] = Regression(family, ()).seen(design.further[name], places)
         seen = seen._replace(inputs=inputs or None)

@@ -59,6 +59,8 @@ map_terms <- function(x, visit, role = "term") {
     switch(name,
       "^" = map_arguments(x, within, 2),
       gr = map_arguments(x, within, 2),
+      ar = map_arguments(x, function(part) map_terms(part, visit, "group"), column_arguments(x)),
+      mm = map_members(x, visit),
       offset = map_arguments(x, function(part) visit(part, "number")),
       s = ,
       gp = map_smooth(x, visit),
@@ -71,6 +73,14 @@ is_structure <- function(x) called(x) %in% c("us", "diag") && is_bar(x[[2]])
 
 # The positions of a call's arguments that have no name.
 unnamed <- function(x) setdiff(seq_along(x)[-1], which(nzchar(names(x))))
+
+column_arguments <- function(x) setdiff(seq_along(x)[-1], which(names(x) %in% c("p", "cov")))
+
+map_members <- function(x, visit) {
+  x <- map_arguments(x, function(member) visit(member, "group"), unnamed(x))
+  if (!is.null(x$weights)) x$weights <- map_arguments(x$weights, function(weight) visit(weight, "number"))
+  x
+}
 
 map_smooth <- function(x, visit) {
   x <- map_arguments(x, function(input) visit(input, "number"), unnamed(x))
@@ -119,7 +129,10 @@ unit_terms <- function(formula) {
 # The right side without unit terms. A smooth leaves its variables.
 population_formula <- function(formula) {
   side <- map_summands(formula[[length(formula)]], function(term) {
-    if (is_smooth(term)) added(c(as.list(term)[unnamed(term)], term$by)) else if (!is_unit_term(term)) term
+    if (is_smooth(term)) {
+      return(added(c(as.list(term)[unnamed(term)], term$by)))
+    }
+    if (!is_unit_term(term) && called(term) != "ar") term
   })
   stats::as.formula(call("~", side %||% 1), environment(formula))
 }
@@ -130,6 +143,9 @@ groupings_of <- function(x) {
   x <- without_brackets(x)
   if (called(x) == "gr") {
     return(groupings_of(x[[2]]))
+  }
+  if (called(x) == "mm") {
+    return(list())
   }
   if (!called(x) %in% c("/", ":")) {
     return(list(list(written = label_of(x), shown = label_of(x))))

@@ -159,3 +159,19 @@ def test_smooths_against_mgcv(case):
     ratios = ours["sd"].to_numpy() / theirs["se.fit"]
     print(f"gaps of {gaps.median():.2f} and at most {gaps.max():.2f} sds; a ratio of sds of {ratios.median():.2f}")
     assert gaps.median() < 0.5 and 0.75 < ratios.median() < 1.33
+
+
+@pytest.mark.parametrize("grouping", ["Mare", "herd/Mare"])
+def test_serial_errors_against_nlme(grouping):
+    """With two terms a chain samples the effects."""
+    fixed = "follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time)"
+    fit = f"nlme::lme({fixed}, data, ~ 1 | {grouping}, nlme::corAR1())"
+    table = f"with(list(f = {fit}), rbind(coef(summary(f))[, 1:2], c(f$sigma, coef(f$modelStruct$corStruct, FALSE))))"
+    data, theirs = from_r("transform(as.data.frame(nlme::Ovary), herd = as.integer(Mare) %% 6)", table)
+    result = fitted(data, f"{fixed} + (1 | {grouping}) + ar(gr = Mare)", "gaussian")
+    ours = result.summary.to_pandas().set_index("parameter")[["q50", "sd"]]
+    print(ours, theirs, sep="\n")
+    estimates, errors = theirs.to_numpy()[:3].T
+    assert np.all(np.abs(ours["q50"][:3] - estimates) < 0.5 * errors)
+    np.testing.assert_allclose(ours["sd"][:3], errors, rtol=0.3)
+    assert np.all(np.abs(ours["q50"][-2:] - theirs.to_numpy()[3]) < 0.5 * ours["sd"][-2:])

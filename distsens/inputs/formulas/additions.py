@@ -29,6 +29,8 @@ class Added:
     lowest: np.ndarray | None = None  # the bounds of a truncated response
     highest: np.ndarray | None = None
     constant_bounds: tuple[float, float] | None = None  # if no column enters them
+    previous: np.ndarray | None = None  # for serial errors, the row before in its series; the first's is itself
+    steps: np.ndarray | None = None  # from that row
 
 
 def with_keys(written: Additions, spec: ModelSpec) -> Additions:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from distsens.errors import InputError, quoted
 from distsens.inputs.formulas.columns.lacking import EXPONENTIAL_COVARIANCE, lacking
 from distsens.inputs.formulas.expressions import Variable, parse_variable
-from distsens.inputs.formulas.structured import READERS, KnownCovariance, Structured, grouping_options
+from distsens.inputs.formulas.structured import READERS, KnownCovariance, Structured, grouping_options, membership
 from distsens.inputs.formulas.terms import Term, Terms, UnitTerm
 from distsens.inputs.formulas.tokens import Token, as_call, is_bracketed, spelled, split
 
@@ -154,6 +154,10 @@ class RightSide:
             bar, grouping = rest.pop() if bar == "|" else (bar, rest.pop()[1])
         while is_bracketed(grouping):
             grouping = grouping[1:-1]
+        if as_call(grouping)[0] == "mm" and terms:
+            is_plain = not (rest or label) and "||" not in (bar, structure)
+            self.structured.append(membership(RightSide().read(terms, added=False), grouping, is_plain=is_plain))
+            return []
         grouping, matrix, is_correlated = grouping_options(grouping)
         parts = split(grouping, [":", "/"])
         if rest or not terms or not all(part for _, part in parts) or len(split(grouping, ["+", "-", "*", "%in%"])) > 1:

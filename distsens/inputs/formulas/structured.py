@@ -1,4 +1,4 @@
-"""Reads the terms whose effects are tied to each other: smooths, autoregressions and known covariances.
+"""Reads the terms whose effects are tied to each other: smooths, series, known covariances and memberships.
 
 A new one is a subclass of `Structured`, and an entry in `READERS` under the name of its function.
 """
@@ -12,8 +12,8 @@ from typing import TypeAlias
 from distsens.errors import InputError, quoted
 from distsens.inputs.formulas.columns.lacking import GROUPING_OPTIONS, OTHER_BASES, PROCESS_OPTIONS, lacking
 from distsens.inputs.formulas.expressions import Variable, parse_variable
-from distsens.inputs.formulas.terms import UnitTerm
-from distsens.inputs.formulas.tokens import SWITCHES, Token, arguments_of, as_call, spelled
+from distsens.inputs.formulas.terms import Terms, UnitTerm
+from distsens.inputs.formulas.tokens import SWITCHES, Token, arguments_of, as_call, spelled, split
 
 FEWEST_KNOTS = 3
 CUBIC, CYCLIC, THIN_PLATE, PROCESS = "cr", "cc", "tp", "gp"
@@ -119,6 +119,45 @@ class KnownCovariance(Structured):
         return self.unit.grouping
 
 
+@dataclass(frozen=True)
+class SerialErrors(Structured):
+    """ar(time, gr). It has no effects, and changes the family instead."""
+
+    time: Variable | None
+    grouping: tuple[Variable, ...]
+
+    @property
+    def name(self) -> str:
+        parts = self.time.name if self.time else "", ":".join(variable.name for variable in self.grouping)
+        return f"ar({','.join(filter(None, parts))})"
+
+    @property
+    def labels(self) -> tuple[Variable, ...]:
+        return (self.time, *self.grouping) if self.time else self.grouping
+
+
+@dataclass(frozen=True)
+class Membership(Structured):
+    """(1 + x | mm(g1, g2, weights = cbind(w1, w2)))"""
+
+    terms: Terms
+    members: tuple[Variable, ...]
+    weights: tuple[Variable, ...]  # none if they are equal
+    is_scaled: bool  # to add up to one in each row
+
+    @property
+    def name(self) -> str:
+        return f"mm({','.join(variable.name for variable in self.members)})"
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (*self.terms.variables.values(), *self.members, *self.weights)
+
+    @property
+    def labels(self) -> tuple[Variable, ...]:
+        return self.members
+
+
 def distinct(terms: list[Structured]) -> tuple[Structured, ...]:
     """Two terms with one matrix may differ in their columns. Any others with one name could not be told apart."""
     names = [term.name for term in terms if not isinstance(term, KnownCovariance)]
@@ -184,7 +223,39 @@ def _autoregression(tokens: list[Token], read_units: UnitReader) -> list[Structu
     return [Autoregression(unit.terms.variables[unit.terms.expanded[0][0]], unit.grouping) for unit in units]
 
 
-READERS = {"s": _smooth, "gp": _process, "ar1": _autoregression}
+def _serial_errors(tokens: list[Token], read_units: UnitReader) -> list[Structured]:
+    plain, given = arguments_of(tokens) if tokens[2:-1] else ([], {})
+    count = len(plain) + len(given)
+    given |= zip([name for name in ("time", "gr", "p", "cov") if name not in given], plain, strict=False)
+    parts = [part for _, part in split(given["gr"], [":"])] if "gr" in given else []
+    is_first_order = "p" not in given or _number(given["p"]) == 1
+    if len(given) < count or not given.keys() <= {"time", "gr", "p", "cov"} or not is_first_order or not all(parts):
+        raise InputError(
+            f"Cannot use {quoted(spelled(tokens))}. It takes a column of times and a grouping, as in ar(time, unit), "
+            "and its order p is 1."
+        )
+    time = parse_variable(given["time"]) if "time" in given and spelled(given["time"]) != "NA" else None
+    return [SerialErrors(time, tuple(map(parse_variable, parts)))]
+
+
+READERS = {"s": _smooth, "gp": _process, "ar1": _autoregression, "ar": _serial_errors}
+
+
+def membership(terms: Terms, grouping: list[Token], *, is_plain: bool) -> Membership:
+    """The term whose grouping is a call of mm(). `is_plain` says that it has one bar, and no label."""
+    members, options = arguments_of(grouping)
+    function, weights = as_call(options.get("weights", []))
+    is_scaled = SWITCHES.get(spelled(options["scale"])) if "scale" in options else True
+    has_weights = "weights" not in options or (function == "cbind" and len(weights) == len(members) and all(weights))
+    if (
+        not (is_plain and len(members) > 1 and has_weights and options.keys() <= {"weights", "scale"})
+        or is_scaled is None
+    ):
+        raise InputError(
+            f"Cannot use {quoted(spelled(grouping))}. It follows one bar, and takes columns of members and perhaps a "
+            "weight for each, as in (1 | mm(g1, g2, weights = cbind(w1, w2)))."
+        )
+    return Membership(terms, tuple(map(parse_variable, members)), tuple(map(parse_variable, weights)), is_scaled)
 
 
 def grouping_options(grouping: list[Token]) -> tuple[list[Token], str | None, bool]:

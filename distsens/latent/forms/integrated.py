@@ -61,7 +61,8 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
     if not (term := _only_term(fitted)):
         return None
     ranks, extra = np.full(term.group.units, term.width), len(term.linked)
-    if not fitted.groupings[0].further:  # else the effects reach the rows by several ways, and all are integrated
+    # Otherwise the effects reach the rows by several ways, and all are integrated.
+    if not fitted.groupings[0].further and fitted.design.added.previous is None:
         pooled = fit.given(fitted.groupings[0])
         whiten, triangles = np.linalg.cholesky(pooled.scales.effect_shape), pooled.summaries.varying
         ranks = pooled.summaries.ranks

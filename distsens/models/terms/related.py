@@ -22,7 +22,7 @@ from distsens.models.scales.measure import check_unit_columns, measure
 from distsens.models.scales.summaries import summarise_units
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, effect_scale, refuse_in_choice
-from distsens.models.terms.structures import KnownMatrix
+from distsens.models.terms.structures import FixedStructure, KnownMatrix
 from distsens.numerics.compiled import pytree, static
 
 
@@ -32,10 +32,10 @@ class RelatedTerm(Term):
     blocks: tuple[Covariance] = static()
     source: int = static()  # among the design's structured terms
     part: int = static()  # among the groupings that it makes: with || there is one a column
-    matrix: KnownMatrix
+    matrix: FixedStructure
 
     @property
-    def why_no_new_units(self) -> str:
+    def why_no_new_units(self) -> str | None:
         return (
             f"Some rows are in a unit that the matrix of {quoted(self.group.name)} lacks, so its relatives are "
             "unknown. Check its spelling, or add it to the matrix and fit again."
@@ -51,13 +51,13 @@ class RelatedTerm(Term):
 
 
 def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[TermSpec]:
-    terms = {at: term for at, term in enumerate(fit.design.structured) if isinstance(term, KnownCovariance)}
+    terms = {source: term for source, term in enumerate(fit.design.structured) if isinstance(term, KnownCovariance)}
     if unused := sorted((spec.matrices or {}).keys() - {term.matrix for term in terms.values()}):
         raise InputError(
             f"[model] matrices has {quoted(unused[0])}, which the formula does not use. Write "
             f"(1 | gr(unit, cov = {unused[0]})), or remove it."
         )
-    found, names = [], list[str]()
+    specs, names = [], list[str]()
     for source, written in terms.items():
         refuse_in_choice(written.name, fit.design)
         groupings = unit_groupings(written.unit, fit.design.columns, ())
@@ -66,8 +66,8 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
             names.append(name := f"cov_{grouping.name}_{written.matrix}")
             block = Covariance(name + f"_{names.count(name)}" * (names.count(name) > 1), grouping.varying.terms)
             term = RelatedTerm(Group(written.name, matrix.set_size, block.terms), (block,), source, part, matrix)
-            found.append(_found(term, grouping, units, fit, given))
-    return found
+            specs.append(specified(term, grouping, units, fit, given))
+    return specs
 
 
 def _units_and_matrix(
@@ -95,23 +95,23 @@ def _units_and_matrix(
         )
     unobserved = np.setdiff1d(np.arange(len(labels)), places)
     order = np.concatenate([places, unobserved])
-    levels = (*units.levels, *(labels[at] for at in unobserved))
+    levels = (*units.levels, *(labels[place] for place in unobserved))
     return Factor(units.codes, levels), KnownMatrix.of(matrix[np.ix_(order, order)])
 
 
-def _found(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, given: stated.Stated) -> TermSpec:
-    """The matrix is used as it is, so the default prior and the guesses allow for its scale."""
+def specified(term: RelatedTerm, grouping: Grouping, units: Factor, fit: RoughFit, given: stated.Stated) -> TermSpec:
+    """The matrix is used as it is, so the defaults allow for its scale. `grouping` has only the units with rows."""
     (block,), design = term.blocks, replace(fit.design, groupings=(grouping,))
     check_unit_columns(design, totals := summarise_units(design).totals)
     scales, observed = measure(totals), len(grouping.units.levels)
-    shape = scales.effect_shape / term.matrix.variances(term.group.units)[:observed].mean()
+    shape = scales.effect_shape / term.matrix.variances(term.group.units)[np.unique(units.codes)].mean()
     scales = replace(scales, error_variance=fit.error_variance, pooled_variance=fit.scales.pooled_variance)
     default = default_cov(design, replace(scales, effect_shape=shape), on_link=fit.on_link)
     prior = stated.prior_for(block, given, default, block.name if block.name in given else "cov")
     guesses = [{block.name: (share * effect_scale(fit)) ** 2 / len(shape) * shape} for share in (0.5, 0.05)]
     whole = Grouping(term.group.name, grouping.varying, units)
     # The check that a variance has a posterior sd counts the units of the group, but those without rows tell nothing.
-    absorbed = {block.name: scales.absorbed + term.group.units - observed}
+    absorbed = {block.name: scales.absorbed + term.group.units - min(observed, term.matrix.rank(term.group.units))}
     return TermSpec(
         term, whole, {block.name: prior}, {block.name: default}, guesses, False, ("cov",), absorbed=absorbed
     )

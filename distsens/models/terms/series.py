@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from distsens.distributions.parameters import Correlation, Scalar, Values
 from distsens.distributions.priors.beta import Beta
-from distsens.errors import InputError, listed, quoted
+from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Columns, Factor, crossed
 from distsens.inputs.design import Design, Grouping, Matrix
 from distsens.inputs.formulas.structured import Autoregression
@@ -25,7 +24,7 @@ from distsens.models.terms.base import (
     refuse_in_choice,
 )
 from distsens.models.terms.structures import Series
-from distsens.models.terms.times import NUMBERS, TEXT, Clock, clock_of
+from distsens.models.terms.times import TEXT, Clock, clock_of, is_factor, notes_on_steps
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, static
 
@@ -115,7 +114,7 @@ def _specified(source: int, suffix: str, fit: RoughFit, spec: ModelSpec, given: 
             f"{quoted(written.name)} has {len(series.levels):,} units and {len(times.levels):,} times, and so over "
             f"{MOST_EFFECTS:,} effects. Count each unit's times from its own start, or round them."
         )
-    equal_steps = spec.ar1_steps == "equal" or _is_factor(written, data)
+    equal_steps = spec.ar1_steps == "equal" or is_factor(written.time, data)
     clock = clock_of(times, series.codes, equal_steps=equal_steps)
     sd = Scalar(SD + suffix, "positive")
     # Only over whole steps can effects alternate. Otherwise the correlation is positive, as in nlme's corCAR1.
@@ -129,30 +128,9 @@ def _specified(source: int, suffix: str, fit: RoughFit, spec: ModelSpec, given: 
         {sd.name: np.float64(share * scale), correlation.name: np.float64(position)}
         for share, position in [(0.5, 0.75), (0.5, 0.25), (0.5, 0.975), (0.05, 0.5)]
     ]
-    notes = _notes_on_steps(written, term, equal_steps)
+    notes = notes_on_steps(written.name, correlation.name, clock, times.levels, equal_steps)
     return TermSpec(term, term.grouping(fit.design), priors, defaults, guesses, False, notes=notes)
 
 
 def _series(written: Autoregression, data: Columns) -> Factor:
     return crossed([variable.factor(data) for variable in written.grouping])
-
-
-def _is_factor(written: Autoregression, data: Columns) -> bool:
-    if written.time.is_column:
-        return pa.types.is_dictionary(data.complete_rows()[written.time.columns[0]].type)
-    return isinstance(written.time.value(data), Factor)
-
-
-def _notes_on_steps(written: Autoregression, term: SeriesTerm, equal_steps: bool) -> list[str]:
-    """Nothing needs saying if a step is one unit of time."""
-    clock = term.clock
-    if clock.unit == TEXT or (equal_steps and not np.allclose(np.diff(clock.readings), clock.step, rtol=1e-3)):
-        return [
-            f"In {quoted(written.name)} the times are levels, and each is one step after the one before, in this "
-            f"order: {listed(term.labels)}."
-        ]
-    if clock.unit == NUMBERS and clock.step == 1 and clock.has_whole_steps:
-        return []
-    length = f"{clock.step:.4g}" + ("" if clock.unit == NUMBERS else f" in {clock.unit}")
-    sign = "" if clock.has_whole_steps else " The times are not whole steps apart, so it cannot be negative."
-    return [f"In {quoted(written.name)}, {term.blocks[1].name} is the correlation over a distance of {length}.{sign}"]

@@ -1,12 +1,16 @@
 """Where the times of a series lie, counted in steps."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from distsens.inputs.columns import Factor
+from distsens.errors import listed, quoted
+from distsens.inputs.columns import Columns, Factor
+from distsens.inputs.formulas.expressions import Variable
 
 MOST_STEPS_A_GAP = 10  # in a typical gap. With finer steps a uniform prior on the correlation would say "none"
 ROUNDING = 0.02  # of a step
@@ -48,6 +52,27 @@ def clock_of(times: Factor, series: np.ndarray, *, equal_steps: bool) -> Clock:
     gaps = np.diff(readings) / step
     steps = np.append(0.0, np.cumsum(np.round(gaps) if _are_whole(gaps) else gaps))
     return Clock(unit, tuple(readings.tolist()), tuple(steps.tolist()), step)
+
+
+def is_factor(time: Variable, data: Columns) -> bool:
+    """Whether its levels are meant as equal steps."""
+    if time.is_column:
+        return pa.types.is_dictionary(data.complete_rows()[time.columns[0]].type)
+    return isinstance(time.value(data), Factor)
+
+
+def notes_on_steps(term: str, correlation: str, clock: Clock, labels: Sequence[str], equal_steps: bool) -> list[str]:
+    """Nothing needs saying if a step is one unit of time."""
+    if clock.unit == TEXT or (equal_steps and not np.allclose(np.diff(clock.readings), clock.step, rtol=1e-3)):
+        return [
+            f"In {quoted(term)} the times are levels, and each is one step after the one before, in this "
+            f"order: {listed(labels)}."
+        ]
+    if clock.unit == NUMBERS and clock.step == 1 and clock.has_whole_steps:
+        return []
+    length = f"{clock.step:.4g}" + ("" if clock.unit == NUMBERS else f" in {clock.unit}")
+    sign = "" if clock.has_whole_steps else " The times are not whole steps apart, so it cannot be negative."
+    return [f"In {quoted(term)}, {correlation} is the correlation over a distance of {length}.{sign}"]
 
 
 def _step(readings: np.ndarray, typical_gap: float) -> float:

@@ -19,7 +19,8 @@ from distsens.numerics.lazy_jax import jax, jnp
 def further_with_effects(model: RowwiseRegression) -> list[str]:
     """The named predictors that have effects, or that interact with others as a curve's parameters do."""
     joint = model.regression.family.joint_predictors
-    return [key for key, rows in sorted(model.rows.further.items()) if key in joint or any(map(len, rows.varying))]
+    with_coefficients = sorted((key, rows) for key, rows in model.rows.further.items() if key in model.bases)
+    return [key for key, rows in with_coefficients if key in joint or any(map(len, rows.varying))]
 
 
 def location_bases(model: RowwiseRegression) -> dict[str, Array]:

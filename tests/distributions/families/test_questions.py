@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import special
+from scipy import signal, special
 
 import distsens
 from distsens.errors import InputError
@@ -26,6 +26,7 @@ def table(units=12, rows=10):
     columns["amount"] = rng.gamma(rng.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2) / 2)
     columns["share"] = np.select([latent < -1.5, latent > 2], [0, 1], rng.beta(5 * middle, 5 - 5 * middle))
     columns["count"] = rng.poisson((2 + eta) ** 2)
+    columns["serial"] = eta + signal.lfilter([0.5], [1, -0.5], rng.normal(size=len(x)))
     above = 1 + eta + rng.normal(size=(50, len(x)))
     columns["above"] = above[np.argmax(above > 0, axis=0), np.arange(len(x))]
     return pd.DataFrame(columns | {"x": x, "unit": unit})
@@ -38,6 +39,7 @@ MODELS = {
     "ordered_beta": "share",
     "student": "heavy",
     "poisson(sqrt)": "count",
+    "gaussian()": "serial",
     "gaussian": "above | trunc(lb = 0)",
 }
 
@@ -50,7 +52,8 @@ MODELS = {
 )
 def run(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("family") / "run"
-    distsens.fit(DATA, f"{MODELS[request.param]} ~ x + (1 | unit)", family=request.param, out=folder, workers=0)
+    errors = " + ar(gr = unit)" * (request.param == "gaussian()")
+    distsens.fit(DATA, f"{MODELS[request.param]} ~ x + (1 | unit){errors}", family=request.param, out=folder, workers=0)
     return distsens.load(folder)
 
 

@@ -75,6 +75,18 @@ def plain_units(count=12, repeats=3):
     return Example(data, {"formula": "y ~ x + (1 | unit)"}, lambda variance: variance * between)
 
 
+def memberships(members=9, rows=45):
+    rng = np.random.default_rng(0)
+    first, second = rng.integers(0, members, (2, rows))
+    data = pd.DataFrame({"g1": first, "g2": second, "w1": rng.integers(1, 3, rows), "w2": rng.integers(0, 2, rows)})
+    shares = (data["w1"] / (data["w1"] + data["w2"])).to_numpy()[:, None]
+    columns = shares * np.eye(members)[first] + (1 - shares) * np.eye(members)[second]
+    model = {"formula": "y ~ x + (1 | mm(g1, g2, weights = cbind(w1, w2)))"}
+    return Example(
+        with_response(data, columns @ columns.T, rng), model, lambda variance: variance * columns @ columns.T
+    )
+
+
 def smooth(rows=40):
     """Its basis is tested by itself, so the covariance may be made of it."""
     rng = np.random.default_rng(0)

@@ -14,7 +14,7 @@ from distsens.runs.estimates.quantities import from_table
 from distsens.runs.results import schemas
 from distsens.runs.results.result import altered
 from tests.helpers import by_name
-from tests.models.terms.examples import Example, lattice, on_a_basis, plain_units, related, series, smooth
+from tests.models.terms.examples import Example, lattice, memberships, on_a_basis, plain_units, related, series, smooth
 
 SIGMA = {"dist": "log_normal", "meanlog": -0.5, "sdlog": 0.3}
 NEAR_ONE = {"dist": "log_normal", "meanlog": 0, "sdlog": 1e-3}
@@ -25,6 +25,7 @@ CASES = {
     "units": (lambda folder: plain_units(), {"cov": VARIANCE_ONE}, [1]),
     "areas": (lattice, {"spatial_sigma": NEAR_ONE}, [1]),
     "related": (lambda folder: related(folder, 14), {"cov_species_A": VARIANCE_ONE}, [1]),
+    "memberships": (lambda folder: memberships(), {"cov": VARIANCE_ONE}, [1]),
     "series": (lambda folder: series(6, 7), PINNED_SERIES, [1, 0.9]),
     "series, one and long": (lambda folder: series(1, 45), PINNED_SERIES, [1, 0.9]),
     "smooths": (lambda folder: smooth(), {"sd_s": NEAR_ONE}, [1]),

@@ -11,6 +11,7 @@ from distsens.errors import InputError
 from distsens.inputs.design_builder import build_design
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.readers.covariance import read_covariance
+from distsens.latent.forms.rowwise import rowwise
 from distsens.models.terms.bases import bends
 from distsens.models.terms.folded import folded
 from distsens.samplers.choose import choose
@@ -108,6 +109,40 @@ def test_a_process_has_the_squared_exponential_covariance_at_the_lengths_that_it
     beyond = build_design({"east": [5, 40], "north": [5, 5]}, read_job({"model": model}).model, problem.data)
     with pytest.raises(InputError, match=r"row 2.*is 40.*a larger c"):
         problem.model.terms[0].extended(beyond)
+
+
+def test_new_rows_share_the_effects_of_their_members():
+    data = pd.DataFrame({"a": list("pqrp"), "b": list("qqps"), "y": [1.0, 2, 4, 3]})
+    model = {"formula": "y ~ (1 | mm(a, b))"}
+    problem = problem_of(data, **model)
+    units = problem.fitted.groupings[0].units
+    assert [units.levels[code] for code in units.codes] == ["0.5 p + 0.5 q", "q", "0.5 p + 0.5 r", "0.5 p + 0.5 s"]
+    design = build_design(
+        {"a": ["q", "s", "new"], "b": ["p", "r", "q"]}, read_job({"model": model}).model, problem.data
+    )
+    term = problem.model.terms[0].extended(design)
+    new = term.grouping(design).units
+    positions = units.positions(new.levels)
+    fitted = problem.model.terms[0].matrix.basis() @ [1.0, 2, 4, 8]
+    effects = np.tile(fitted[positions][:, None, None], 4000)
+    drawn = term.completed({"cov_mm": np.full((4000, 1, 1), 4.0)}, effects, positions >= 0, np.random.default_rng(0))
+    np.testing.assert_allclose(drawn[new.codes, 0].mean(axis=1), [1.5, 6, 1], atol=4.5 / np.sqrt(4000))
+    np.testing.assert_allclose(drawn[new.codes, 0].std(axis=1), [0, 0, 1], atol=4.5 / np.sqrt(8000))
+
+
+@pytest.mark.parametrize(("time", "correlation"), [("time", -0.6), ("I(time^1.1 / 3)", 0.7)])
+def test_serial_errors_have_the_density_of_a_stationary_series(time, correlation):
+    data = series(4, 6).data.assign(time=lambda rows: rows["time"] - 2000)
+    problem = problem_of(data, formula=f"y ~ x + (x | unit) + ar({time}, unit)")
+    model, effects = rowwise(problem.model, problem.fitted), np.random.default_rng(0).normal(size=(4, 2))
+    position = (1 + correlation) / 2 if time == "time" else correlation
+    values = model.guesses[0] | {"coef": np.array([1, 0.5]), "precision": 0.25, "ar_cor": np.float64(position)}
+    ours = model.regression.log_likelihood(model.rows, model.distribution(values, effects.ravel())) + model.constant
+    unit = problem.fitted.groupings[0].units.codes
+    times = data["time"].to_numpy() if time == "time" else data["time"].to_numpy() ** 1.1 / 3
+    covariance = 4 * correlation ** np.abs(times[:, None] - times) * (unit[:, None] == unit)
+    means = 1 + effects[unit, 0] + (0.5 + effects[unit, 1]) * data["x"]
+    assert ours == pytest.approx(stats.multivariate_normal(means, covariance).logpdf(data["y"]))
 
 
 def test_a_smooth_by_a_factor_has_a_line_and_a_curve_for_each_level():
@@ -296,7 +331,13 @@ def test_samplers_that_need_independent_units_refuse_a_lone_smooth(sampler):
         ("y ~ s(x) + s(x, k = 4)", "twice"),
         ("y ~ ar1(count | f)", "no intercept"),
         ("y ~ ar1(count)", "no intercept"),
-        ("y ~ ar(time = count, gr = f)", "correlates the residuals"),
+        ("y ~ ar(time = count, gr = f)", "in one series at one time"),
+        ("y ~ ar(x, f, p = 2)", "its order p is 1"),
+        ("y ~ ar(x) + (1 | f)", "moves to another unit of 'f'"),
+        ({"formula": "count ~ ar(x, f)", "family": "poisson"}, r"plain Gaussian.*ar1\(time"),
+        ("y ~ (1 | mm(f))", "takes columns of members"),
+        ("y ~ (x || mm(f, count))", "follows one bar"),
+        ("y ~ (1 | mm(f, count, weights = cbind(x, y)))", "one is negative"),
         ("y ~ (1 | gr(f, by = count))", "option of brms"),
         ("y ~ (1 | gr(f, cov = A))", "Name its file"),
         ({"formula": "y ~ x", "matrices": {"A": "A.csv"}}, "does not use"),

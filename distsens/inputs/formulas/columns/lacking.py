@@ -6,8 +6,7 @@ from distsens.inputs.formulas.tokens import called_functions
 _SURFACE = "For a penalised surface, write s(x, z), or s(scale(x), scale(z)) if the two have different units."
 _FREE_COVARIANCE = "(0 + f | unit) has a free covariance between the levels of f, which includes this one."
 _SERIES = (
-    "It correlates the residuals. ar1(time + 0 | unit) is a different model, with AR(1) effects and independent "
-    'errors besides; for one series there is also kind = "state_space".'
+    "For AR(1) errors write ar(time, unit), and for AR(1) effects beside independent errors, ar1(time + 0 | unit)."
 )
 _MAP = 'For effects of neighbouring areas, give area = "COLUMN" and graph = "FILE" under [model].'
 _PLACES = "For a smooth field over places with the coordinates x and z, write gp(x, z)."
@@ -26,11 +25,12 @@ LACKING: dict[str, tuple[str, str]] = {
     "mo": ("a monotonic effect of brms", "factor(x) gives each level an effect, in any order."),
     "me": ("brms's predictor measured with error", "The column alone treats it as exact."),
     "mi": ("brms's imputation of missing values", "Without it, rows with a missing value are dropped."),
-    "mm": ("a multiple-membership grouping of brms", "Here a row has one unit in each unit term."),
-    "mmc": ("a multiple-membership covariate of brms", "Here a row has one unit in each unit term."),
+    "mmc": (
+        "a multiple-membership covariate of brms",
+        "Here all of a row's members share its columns: (1 + x | mm(g1, g2)).",
+    ),
     "cs": ("a category-specific effect in brms, and compound symmetry in glmmTMB", _REMOVE),
     "cse": ("a category-specific effect of brms", _REMOVE),
-    "ar": ("an autoregressive term of brms", _SERIES),
     "ma": ("a moving-average term of brms", _SERIES),
     "arma": ("an ARMA term of brms", _SERIES),
     "cosy": ("brms's compound symmetry", "(1 | unit) gives a unit's rows one positive correlation."),
