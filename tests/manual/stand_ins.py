@@ -68,6 +68,7 @@ def terms():
     columns = {"temperature": temperature, "wind": wind, "season": season, "species": species, "diet": species % 2}
     frame = pd.DataFrame(columns)
     frame["ozone"], frame["mass"] = rng.normal(np.sin(2 * temperature) + np.cos(wind), 0.5), rng.normal(effect)
+    frame = frame.assign(animal=species, week=np.arange(192) % 8, weight=frame["mass"])
     pd.DataFrame(0.5 * np.eye(24) + 0.5 * np.kron(np.eye(6), np.ones((4, 4)))).to_csv("tree.csv")
     return {"frame": frame, "grid": frame[:5]}
 

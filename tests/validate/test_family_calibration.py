@@ -1,4 +1,4 @@
-"""Calibration by simulation for the ordinal, zero-inflated and smooth models."""
+"""Calibration by simulation for the ordinal, zero-inflated, smooth and Cox models."""
 
 from collections import Counter
 from functools import partial
@@ -88,6 +88,39 @@ def test_the_ranks_of_a_smooth_are_uniform(tmp_path):
     }
     simulator = Simulator(job, draw_curve, lambda values, data: curve_counts(values).logpmf(data["y"]).sum(axis=-1))
     assert_calibrated("smooth", simulator, tmp_path)
+
+
+LITTER = np.arange(12).repeat(8)
+
+
+def log_hazard_ratios(values, data):
+    return values["coef[x]"] * data["x"] + np.hstack([values[f"Intercept of {unit}"] for unit in LITTER])
+
+
+def draw_times(rng):
+    """The baseline's knots follow the data, so it cannot be drawn from its prior. It is a hump, which no spline is."""
+    variance = stats.invgamma.rvs(COV["df"] / 2, scale=COV["scale"] / 2, random_state=rng)
+    truth = {"coef[x]": rng.normal(COEF["mean"], COEF["sd"]), "cov[Intercept,Intercept]": variance}
+    truth |= {f"Intercept of {unit}": rng.normal(0, variance**0.5) for unit in np.unique(LITTER)}
+    data = {"x": rng.normal(size=len(LITTER)), "unit": LITTER}
+    totals = rng.exponential(size=len(LITTER)) / np.exp(log_hazard_ratios(truth, data))
+    times, ends = np.sqrt(np.expm1(np.minimum(totals, 50))), rng.uniform(1, 4, len(LITTER))
+    return truth, data | {"time": np.minimum(times, ends), "lost": times > ends}
+
+
+def partial_likelihood(values, data):
+    eta = log_hazard_ratios(values, data)
+    at_risk = np.exp(eta) @ (data["time"][:, None] >= data["time"])
+    return (eta - np.log(at_risk))[..., ~data["lost"]].sum(axis=-1)
+
+
+def test_the_ranks_of_a_frailty_model_are_uniform(tmp_path):
+    job = {
+        "model": {"formula": "time | cens(lost) ~ x + (1 | unit)", "family": "cox"},
+        "priors": {"coef": {"dist": "normal", "mean": {"x": COEF["mean"]}, "sd": {"x": COEF["sd"]}}, "cov": COV},
+        "sampler": {"keep_unit_draws": True, "draws": 200},
+    }
+    assert_calibrated("cox", Simulator(job, draw_times, partial_likelihood), tmp_path)
 
 
 def assert_calibrated(name, simulator, folder):

@@ -163,7 +163,7 @@ def test_smooths_against_mgcv(case):
 
 @pytest.mark.parametrize("grouping", ["Mare", "herd/Mare"])
 def test_serial_errors_against_nlme(grouping):
-    """With two terms a chain samples the effects."""
+    """With two terms a chain samples the effects. nlme's error for the intercept takes the variances as known."""
     fixed = "follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time)"
     fit = f"nlme::lme({fixed}, data, ~ 1 | {grouping}, nlme::corAR1())"
     table = f"with(list(f = {fit}), rbind(coef(summary(f))[, 1:2], c(f$sigma, coef(f$modelStruct$corStruct, FALSE))))"
@@ -173,5 +173,5 @@ def test_serial_errors_against_nlme(grouping):
     print(ours, theirs, sep="\n")
     estimates, errors = theirs.to_numpy()[:3].T
     assert np.all(np.abs(ours["q50"][:3] - estimates) < 0.5 * errors)
-    np.testing.assert_allclose(ours["sd"][:3], errors, rtol=0.3)
+    np.testing.assert_allclose(ours["sd"][1:3], errors[1:], rtol=0.3)
     assert np.all(np.abs(ours["q50"][-2:] - theirs.to_numpy()[3]) < 0.5 * ours["sd"][-2:])

@@ -10,7 +10,7 @@ import distsens
 from distsens.models.terms.bases import bends, spline_at
 from distsens.models.terms.smooths import KNOTS
 from tests import peers
-from tests.models.terms.examples import curves, lattice, related, series
+from tests.models.terms.examples import curves, lattice, memberships, on_a_basis, related, series
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore:Areas of the map with no rows")]
 HALF_NORMAL = {"dist": "half_normal", "scale": 1}
@@ -70,3 +70,31 @@ def test_a_smooth():
     knots = np.quantile(x, np.linspace(0, 1, KNOTS))
     basis, model = spline_at(x, knots, bends(x, knots)), {"formula": "y ~ s(x)"}
     assert_agrees(data, model, priors, lambda: numpyro.sample(*priors, dist.HalfNormal(1)) * along(basis))
+
+
+def test_rows_in_several_units():
+    data, model, covariance = memberships()
+    root, priors = root_of(covariance(1.0)), {"cov_mm": {"dist": "inverse_wishart", "df": 8, "scale": 3}}
+    assert_agrees(data, model, priors, lambda: numpyro.sample(*priors, dist.InverseGamma(4, 1.5)) ** 0.5 * along(root))
+
+
+def test_a_process():
+    """NumPyro has the exact process, and we have its waves."""
+    data, model, _ = on_a_basis("gp(t)", 40)
+    squares = (data["t"].to_numpy()[:, None] - data["t"].to_numpy()) ** 2
+    priors = {"sd_gp(t)": HALF_NORMAL, "lscale_gp(t)": {"dist": "log_normal", "meanlog": -1, "sdlog": 0.3}}
+
+    def effects():
+        sd = numpyro.sample("sd_gp(t)", dist.HalfNormal(1))
+        length = numpyro.sample("lscale_gp(t)", dist.LogNormal(-1, 0.3))
+        return sd * along(jnp.linalg.cholesky(jnp.exp(-squares / length**2 / 2) + 1e-6 * np.eye(len(squares))))
+
+    assert_agrees(data, model, priors, effects)
+
+
+def test_a_cycle():
+    data, model, covariance = on_a_basis("s(t, bs = 'cc')")
+    root = root_of(covariance(1.0))
+    assert_agrees(
+        data, model, {"sd_s(t)": HALF_NORMAL}, lambda: numpyro.sample("sd_s(t)", dist.HalfNormal(1)) * along(root)
+    )
