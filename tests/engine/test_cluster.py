@@ -85,9 +85,11 @@ def test_two_nodes_give_the_same_tables_and_show_their_work(cluster, expected, t
     assert {actor["name"] for actor in actors} == {"threshold-0", "gibbs-1"}
     assert len({actor["node_id"] for actor in actors}) == 2
     wait_for(lambda: any(re.match(r"threshold-0: .* \d+ of \d+", task["name"]) for task in listed(cluster, "tasks")))
-    metrics = measured(cluster, "proposals_per_second", "acceptance", "draws_total", "sweeps_total")
+    metrics = measured(cluster, "proposals_per_second", "acceptance", "draws_total", "proposals_total", "sweeps_total")
     assert (
-        0.1 < metrics["acceptance"] < 1 and 0 < metrics["draws_total"] <= 2000 and metrics["proposals_per_second"] > 1
+        0.1 < metrics["acceptance"] < 1
+        and 0 < metrics["draws_total"] < metrics["proposals_total"]
+        and metrics["proposals_per_second"] > 1
     )
     driver.send_signal(signal.SIGCONT)
     engine = ended(driver, tmp_path, expected)[1]

@@ -50,7 +50,8 @@ def test_means_and_interval_ends_of_default_fits(data, formula, family):
     options = {"family": family, "sensitivity": {"methods": []}, "workers": 0}
     runs = [distsens.fit(data, formula, seed=seed, **options) for seed in range(SEEDS)]
     assert np.mean([run.verdict == "ok" for run in runs]) >= 0.98
-    assert min(min(run.summary["ess"].to_pylist()) for run in runs if run.method == "threshold") >= 4000
+    runs = [run for run in runs if run.method == "threshold"]
+    assert len(runs) >= 0.98 * SEEDS and min(min(run.summary["ess"].to_pylist()) for run in runs) >= 4000
     assert_calibrated([run.log_evidence for run in runs], [run.log_evidence_se for run in runs])
     from_draws = [estimates_of(run).in_chains()[0].summary() for run in runs]  # as a question has them
     for tables in ([run.summary for run in runs], from_draws):
