@@ -125,7 +125,7 @@ def assert_matches_exact(result, exact):
         row, (mean, sd) = ours[name], exact[name]
         squares = (result.draws[name].to_numpy() - mean) ** 2
         assert abs(row["mean"] - mean) < 4 * row["mcse"], name
-        ess = row["ess"]
+        ess = min(row["ess"], len(squares))
         if result.method != "threshold":  # a chain can mix faster for a mean than for a square
             ess = mean_ess(squares.reshape(result.draws["chain"][-1].as_py() + 1, -1, 1))[0]
         assert abs(squares.mean() - sd**2) < 4 * squares.std() / np.sqrt(ess), name

@@ -124,7 +124,7 @@ def build_outputs(job: Job, problem: Problem) -> Outputs:
                 shape = jax.eval_shape(part, named).shape
         except InputError as error:
             raise InputError(f"[derived] {quoted(name)}: {error}") from None
-        names += [f"{name}[{at}]" for at in range(int(np.prod(shape)))] if shape else [name]
+        names += [f"{name}[{entry}]" for entry in range(int(np.prod(shape)))] if shape else [name]
         parts.append(part)
     if len(names) > MOST_OUTPUTS:
         raise InputError(f"The job has {len(names):,} predictions and derived values. Keep {MOST_OUTPUTS} or fewer.")
@@ -140,7 +140,7 @@ def parse_expression(text: str, known: list[str]) -> Expression:
     spelled = {name.replace(", ", ","): name for name in known}
     marked = re.sub(
         rf"(?<![\w.])(?:({names})(?![\w.\[])|([\w.]+\[(?:[^\[\]]|\[[^\]]*\])*\]))",
-        lambda found: f"`{spelled.get(found[0].replace(', ', ','), found[0])}`",
+        lambda match: f"`{spelled.get(match[0].replace(', ', ','), match[0])}`",
         text,
     )
     parsed = parse_variable(tokenize(marked))

@@ -89,9 +89,9 @@ def solve(prepared: Prepared, scheduler: Scheduler, observer: Observer, draws_fi
             (units,) = scheduler.run(latent_plan(context, sampled.main, draws_file))
         observer.progress(SUMMING_UP, 0, 0)
         with _timed(timings, "sensitivities"):
-            found = sensitivities(context, sampled, units.scores)
+            of_priors = sensitivities(context, sampled, units.scores)
         with _timed(timings, "tables"):
-            result = record.result_of(context, sampled, units, found)
+            result = record.result_of(context, sampled, units, of_priors)
         observer.progress(SUMMING_UP, 1, 1)
     result.info.update(engine=engine_record(scheduler), timings=timings | {"total": sum(timings.values())})
     return result

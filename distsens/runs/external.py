@@ -47,9 +47,13 @@ def check_draws(sources: Sequence[Any], given: PriorsFile, out: Path | None) -> 
         folder = stack.enter_context(claim(out)) if out else None
 
         draws = Draws(stacked := np.stack([by_chain[name] for name in names], axis=-1), mean_ess(stacked))
-        found = mixing(draws.by_chain)
-        chains = Outcome("external", draws, [], {}, mixing=found, inefficiency=len(draws.values) / draws.ess)
-        checks = [*check_mixing(found, names), check_divergences(divergences), *check_moments(draws.values, names)]
+        convergence = mixing(draws.by_chain)
+        chains = Outcome("external", draws, [], {}, mixing=convergence, inefficiency=len(draws.values) / draws.ess)
+        checks = [
+            *check_mixing(convergence, names),
+            check_divergences(divergences),
+            *check_moments(draws.values, names),
+        ]
         subjects = [prior.subject for prior in attached]
         proper = [subject for subject in subjects if subject.prior.proper]
         hyperparameters = [name for subject in proper for name in subject.hyperparameter_names]
@@ -65,7 +69,7 @@ def check_draws(sources: Sequence[Any], given: PriorsFile, out: Path | None) -> 
         count, sweeps = draws.by_chain.shape[:2]
         info = common_info(checks, "external", notes) | {
             "log_evidence_note": "the draws were made elsewhere",
-            "diagnostics": {"external": {"chains": count, "sweeps": sweeps} | found.extremes},
+            "diagnostics": {"external": {"chains": count, "sweeps": sweeps} | convergence.extremes},
             "job": {"priors": {subject.name: subject.prior.describe(subject.terms) for subject in subjects}},
             "hyperparameters": dict(zip(hyperparameters, values, strict=True)),
         }

@@ -77,7 +77,9 @@ def _outputs(prepared: Prepared) -> dict[str, str]:
     layout, outputs = prepared.outputs.layout, prepared.outputs
     probe = outputs.at(1 + np.sin(np.arange(1.0, len(layout.columns) + 1))[None] / 2)[0]
     derived = [f"{value:.6g}" for value in probe[len(layout.columns) :]]
-    return dict(zip(outputs.names, [f"number {at + 1}" for at in range(len(layout.columns))] + derived, strict=True))
+    return dict(
+        zip(outputs.names, [f"number {column + 1}" for column in range(len(layout.columns))] + derived, strict=True)
+    )
 
 
 def check_same_outputs(before: Mapping[str, Any], now: Prepared) -> None:

@@ -1,4 +1,4 @@
-"""Draws, and what is found from them, as the tables of a run."""
+"""Draws and their summaries as the tables of a run."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from distsens.samplers.base import Outcome
 
 
 def summary_table(names: Sequence[str], draws: Draws | WeightedDraws, outcome: Outcome | None = None) -> pa.Table:
-    """With the outcome that the draws are of, it has that sampler's diagnostics too."""
+    """Given the sampler's outcome, the table has its diagnostics too."""
     columns: dict[str, Any] = {"parameter": names, "ess": draws.ess} | draws.figures
     if outcome and outcome.mixing:
         columns |= {"rhat": outcome.mixing.rhat, "inefficiency": outcome.inefficiency}

@@ -106,7 +106,7 @@ class Jacobians:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What any sampler gives. What it has no way to find is left out."""
+    """The result of any sampler. A field that a sampler cannot supply is None."""
 
     method: str
     draws: Draws

@@ -61,10 +61,10 @@ def attach(given: stated.Stated, columns: Mapping[str, np.ndarray], layout: Layo
         if np.ptp(values, axis=0).max() == 0:
             raise InputError(f"{quoted(key)} is the same in every draw, so it has no prior. Remove it from [priors].")
         prior = prior_on(block, given, values)
-        if at := getattr(spec, "at", None):
+        if origin := getattr(spec, "at", None):
             if not (slopes := _entries(blocks["coef"]) if "coef" in blocks else members("coef", columns)):
                 raise InputError(f"[priors] {key}.at needs draws of coef, and there are none. Remove that key.")
-            prior = stated.at_columns(prior, at, tuple(slopes))
+            prior = stated.at_columns(prior, origin, tuple(slopes))
             coef = np.column_stack([columns[column] for column in slopes.values()])
             values = subject_values(prior, key, {key: values, "coef": coef})
         attached.append(Attached(block, Subject(key, block.terms, prior, values), entries))

@@ -74,7 +74,7 @@ def chain_inputs(model: Model, starts: np.ndarray, draws: Draws) -> Inputs:
     ]
     size, columns = np.min(sizes, axis=0), state_columns(model)
     start_scales = np.where(np.isfinite(size), size, draws.values.std(axis=0))[columns]
-    return Inputs(names + [START + model.layout.columns[at] for at in columns], np.append(scales, start_scales))
+    return Inputs(names + [START + model.layout.columns[column] for column in columns], np.append(scales, start_scales))
 
 
 def unit_changes(model: Model, chosen: np.ndarray) -> Changes:

@@ -36,14 +36,15 @@ class Outputs:
 
     def steps(self, draws: np.ndarray) -> list[str]:
         """The derived values that vary but have no slope at the ends or the middle of their range, as an indicator."""
-        values, found = self.at(draws), []
+        values = self.at(draws)
+        stepped = []
         for column, name in enumerate(self.derived, draws.shape[1]):
             series = values[:, column]
             rows = [np.argmin(np.abs(series - level)) for level in np.linspace(series.min(), series.max(), 3)]
             slopes = self.chain_rule(draws[rows], np.diag(draws.std(axis=0)))[..., column]
             if np.ptp(series) > 1e-9 * np.abs(series).max() and np.abs(slopes).max() < 1e-9 * np.ptp(series):
-                found.append(name)
-        return found
+                stepped.append(name)
+        return stepped
 
 
 _at = kernel(lambda outputs, draws: jax.vmap(outputs.of_draw)(draws))

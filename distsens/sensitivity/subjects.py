@@ -39,14 +39,14 @@ class Subject:
         if not isinstance(prior, Elementwise) or len(self.terms) > MOST_PARTS:
             return []
         return [
-            replace(self, terms=(term,), prior=prior.entry(at), values=values[:, at], term=term)
-            for at, term in enumerate(self.terms)
+            replace(self, terms=(term,), prior=prior.entry(position), values=values[:, position], term=term)
+            for position, term in enumerate(self.terms)
         ]
 
     def log_ratios(self, rows: np.ndarray) -> np.ndarray:
         """Of the priors with these hyperparameters to this one: (rows, draws)."""
-        found = self.prior.log_densities(np.vstack([self.prior.hyperparameters(), rows]), self.values)
-        return found[1:] - found[0]
+        log_densities = self.prior.log_densities(np.vstack([self.prior.hyperparameters(), rows]), self.values)
+        return log_densities[1:] - log_densities[0]
 
 
 def subjects_of(model: Model, draws: Draws) -> list[Subject]:

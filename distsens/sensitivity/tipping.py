@@ -49,7 +49,7 @@ def tipping_points(
     """For each column, the smallest change of a single hyperparameter, and of any number of one prior's."""
     negative = 1.0 * (draws.values[:, columns] < 0)
     before = holds_zero(negative.mean(axis=0), tail)
-    found: list[list[tuple[float, bool, _Ray, int]]] = [[] for _ in columns]
+    tipping_rays: list[list[tuple[float, bool, _Ray, int]]] = [[] for _ in columns]
     can_tip = negative.any(axis=0) & ~negative.all(axis=0)  # no weights give what no draw has
     for ray in _rays(subjects, draws.values[:, columns]) if can_tip.any() else ():
         if not len(steps := _steps_that_may_tip(ray, negative, tail)):
@@ -65,9 +65,11 @@ def tipping_points(
         tipped &= np.logical_and.accumulate(np.isfinite(affinities))[steps, None]
         for column in np.flatnonzero(tipped.any(axis=0)).tolist():
             step = int(steps[np.argmax(tipped[:, column])])
-            found[column].append((-affinities[step - 1] if step else 0.0, np.count_nonzero(ray.step) == 1, ray, step))
+            tipping_rays[column].append(
+                (-affinities[step - 1] if step else 0.0, np.count_nonzero(ray.step) == 1, ray, step)
+            )
     tips = []
-    for column, candidates in enumerate(found):
+    for column, candidates in enumerate(tipping_rays):
         best: dict[bool, Tip | None] = {True: None, False: None}
         for at_least, single, ray, step in sorted(candidates, key=lambda candidate: candidate[0]):
             if (rival := best[single]) is None or at_least < -rival.log_affinity:
@@ -117,7 +119,7 @@ def _rays(subjects: Sequence[Subject], coefficients: np.ndarray) -> Iterator[_Ra
             scales = np.diag(subject.prior.fisher()) ** -0.5
             directions = [*np.eye(len(scales)), *-np.eye(len(scales))]
             if len(scales) == 2:
-                angles = 2 * np.pi * np.array([at for at in range(FAN) if at % (FAN // 4)]) / FAN
+                angles = 2 * np.pi * np.array([spoke for spoke in range(FAN) if spoke % (FAN // 4)]) / FAN
                 directions += list(np.column_stack([np.cos(angles), np.sin(angles)]))
             yield from (_Ray(subject, scales * direction) for direction in directions)
         fisher = whole.prior.fisher()

@@ -150,3 +150,10 @@ def test_a_full_disk_is_one_message_and_the_run_resumes(expected, tmp_path):
     finally:
         host.close()
     assert_same_tables(whole, distsens.load(tmp_path / "out"))
+
+
+def test_a_run_that_chose_its_own_number_of_draws_can_be_extended_but_not_cut(tmp_path):
+    first = distsens.fit(panel(), MEANS, out=tmp_path, workers=0)
+    assert_same_tables(first, distsens.resume(tmp_path, draws=2000))
+    assert_same_tables(first, distsens.run(first.info["job"], data=panel(), workers=0))
+    assert (len(first.draws), len(distsens.resume(tmp_path, draws=5000).draws)) == (4000, 5000)

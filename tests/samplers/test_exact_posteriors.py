@@ -32,7 +32,7 @@ def assert_right(y, priors, **sampler):
     assert result.verdict == "ok"
     assert_matches_exact(result, truth.moments)
     # The conditional means that are averaged vary less than the effects themselves.
-    se = truth.unit_sd / np.sqrt(min(result.summary["ess"].to_pylist()))
+    se = truth.unit_sd / np.sqrt(min(len(result.draws), *result.summary["ess"].to_pylist()))
     assert np.all(np.abs(result.units["mean"].to_numpy()[:5] - truth.unit_mean) < 4 * se)
     assert np.all(np.abs(result.units["sd"].to_numpy()[:5] - truth.unit_sd) < 4 * se)
     if priors is FLAT:

@@ -28,14 +28,14 @@ def single_prior(given: PriorsFile, values: Any, density: Any, *, log_scale: boo
         raise InputError("A flat prior is improper, and has no Hellinger distance. State a proper one.")
     if density is None:
         by_chain = np.atleast_2d(points)[..., None]
-        found, contours = local_row(subject, Draws(by_chain, mean_ess(by_chain)), ["value"], epsilon)
+        figures, contours = local_row(subject, Draws(by_chain, mean_ess(by_chain)), ["value"], epsilon)
     else:
         weights, shift = _weights(points, _numbers(density, "density")), float(normal_shift(epsilon))
         contours = {name: contour(subject.prior, subject.values, weights, shift, name) for name in DISTANCES}
-        found = contour_figures(subject, contours) | {"se": None, "pareto_k": None}
-    found["worst_prior"] = {name.removeprefix("prior."): value for name, value in found["worst_prior"]}
-    found |= {"calibrated": calibrated(found["worst"], epsilon), "circular": circular_table("prior", contours)}
-    return LocalSensitivity(**{field.name: found[field.name] for field in fields(LocalSensitivity)})
+        figures = contour_figures(subject, contours) | {"se": None, "pareto_k": None}
+    figures["worst_prior"] = {name.removeprefix("prior."): value for name, value in figures["worst_prior"]}
+    figures |= {"calibrated": calibrated(figures["worst"], epsilon), "circular": circular_table("prior", contours)}
+    return LocalSensitivity(**{field.name: figures[field.name] for field in fields(LocalSensitivity)})
 
 
 def _numbers(given: Any, name: str) -> np.ndarray:

@@ -34,6 +34,7 @@ from distsens.samplers.threshold.tuning import Tuned, run_pilot
 NAME = "threshold"
 PILOT = "Pilot"
 MARGIN = 1.1  # on a size that is foretold from a smaller pilot
+LUCK = 3  # one heavy proposal can make a pilot seem this many times less efficient than it is
 LARGEST_SHARE = 0.003
 GAP = 20  # a weight of this many times the mean shows one
 MOST_PATCHES, PATCH_SHARE = 8, 0.125
@@ -110,7 +111,7 @@ def _grown(context: Context, tuned: Tuned, wanted: int) -> Plan[Tuned]:
         quality = pilot_quality(pilot.log_weight)
         size = _size_needed(context, pilot, needed)
         has_long_tail = quality.pareto_k >= LARGEST_K or mass_beyond(pilot.log_weight)[1] >= NEGLIGIBLE_MASS
-        is_hopeless = quality.ess / quality.size * budget < needed and quality.size >= LEAST_PILOT
+        is_hopeless = LUCK * quality.ess / quality.size * budget < needed and quality.size >= LEAST_PILOT
         if (size <= quality.size and not has_long_tail) or is_hopeless or quality.size >= budget:
             break
         stream = context.stream("pilot", attempt)
