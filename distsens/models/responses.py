@@ -100,7 +100,7 @@ def check_response(design: Design, spec: ModelSpec) -> list[str]:
     if (side := design.added.side) is not None and np.ptp(side) == 0 and side[0] in (LEFT, RIGHT):
         raise InputError(
             f"Every {quoted(design.response_name)} is censored on the same side, so nothing shows where its values "
-            "lie. Check the codes: 0 is an exact value, and 1 is right-censored."
+            "lie. Check the codes: in cens(), 0 is an exact value, and 1 is right-censored."
         )
     if design.tasks and not design.categories:
         _check_tasks(design, design.tasks)

@@ -30,8 +30,16 @@ map_response <- function(x, visit) {
   switch(called(x),
     "|" = call("|", map_response(x[[2]], visit), map_additions(x[[3]], visit)),
     cbind = map_arguments(x, function(column) visit(column, "outcome")),
+    Surv = map_survival(x, visit),
     visit(x, "response")
   )
+}
+
+# The time of entry, which comes first of three, is needed in new rows too.
+map_survival <- function(x, visit) {
+  roles <- utils::tail(c("number", "outcome", "outcome"), length(x) - 1)
+  for (position in seq_along(roles)) x[[position + 1]] <- visit(x[[position + 1]], roles[position])
+  x
 }
 
 map_additions <- function(x, visit) {

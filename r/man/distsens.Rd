@@ -11,8 +11,8 @@ distsens(formula, data = NULL, family = gaussian(), ..., subset, weights, offset
   verbose = interactive())
 }
 \arguments{
-  \item{formula}{As in lme4. It may also have \code{s(x)}, \code{ar1()}, and brms's \code{y | trials(n)},
-    \code{se()}, \code{cens()} and \code{weights()}.}
+  \item{formula}{As in lme4. It may also have \code{s()}, \code{ar1()}, \code{Surv()}, and brms's \code{gp()},
+    \code{ar()}, \code{mm()}, \code{y | trials(n)}, \code{se()}, \code{cens()}, \code{trunc()} and \code{weights()}.}
   \item{data}{A data frame. A variable that it lacks is taken from the formula's environment.}
   \item{family}{A family object of R, brms or glmmTMB, or a name such as \code{"negbinomial"} or \code{"ordinal"}.}
   \item{\dots}{Arguments of the Python function \code{fit}, such as \code{draws}, \code{seed}, \code{workers},

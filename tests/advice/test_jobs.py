@@ -305,7 +305,6 @@ FUNCTIONS = {
     "homdiag": job("y ~ (1 | unit:f)"),
     "propto": known("good"),
     "bf": job("k ~ x", family="negbinomial", zero="~ x", dispersion="~ w"),
-    "Surv": job("size | cens(1 - z) ~ x", family="weibull"),
     "rate": job("k ~ x + offset(log(n))", family="poisson"),
 }
 FAMILIES = {

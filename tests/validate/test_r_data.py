@@ -28,7 +28,7 @@ COEFFICIENTS = {
     "cox": (
         "lung",
         COX.format("Surv(time, status) ~ age + sex", "1:2"),
-        "time | cens(status == 1) ~ age + sex",
+        "Surv(time, status) ~ age + sex",
         "cox",
     ),
     "cox with frailties": (
@@ -40,7 +40,7 @@ COEFFICIENTS = {
     "cox with late entry": (
         "heart",
         COX.format("Surv(start, stop, event) ~ age + surgery + transplant", "1:3"),
-        "stop | cens(1 - event) + trunc(lb = start) ~ age + surgery + transplant",
+        "Surv(start, stop, event) ~ age + surgery + transplant",
         "cox",
     ),
     "tweedie": (

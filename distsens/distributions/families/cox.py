@@ -113,8 +113,8 @@ class Cox(Positive):
         most = min(len(logs) - 1, MOST_DF)
         if not most > 0:
             raise InputError(
-                "A baseline hazard needs events at two different times. Check the codes of the censoring, in which "
-                "0 is an event and 1 is right-censored."
+                "A baseline hazard needs events at two different times. Check their codes: an event is 1 in Surv(), "
+                "and 0 in cens()."
             )
         if self.df is not None and self.df not in range(1, most + 1):
             raise InputError(f"df is {self.df:g}. For these times, give the baseline a whole number from 1 to {most}.")

@@ -70,7 +70,8 @@ def read_additions(data: Columns, formula: Formula, response: np.ndarray) -> Add
     if data.fitted is not data:
         return Added(se=se, lowest=lowest, highest=highest)
     weights = _weights(data, additions.weights) if additions.weights else None
-    side = _sides(data, additions.censored) if additions.censored else None
+    read_sides = _sides_of_events if additions.marks_events else _sides
+    side = read_sides(data, additions.censored) if additions.censored else None
     upper = None if side is None else _upper_ends(data, additions.censored_upper, response, side)
     if side is not None and upper is not None:
         is_open = [formula.response.unchecked(data) == -np.inf, upper == np.inf, upper == response]
@@ -142,6 +143,15 @@ def _sides(data: Columns, variable: Variable) -> np.ndarray:
             "Censoring is written left, none, right or interval; or -1, 0, 1 or 2."
         )
     return side
+
+
+def _sides_of_events(data: Columns, variable: Variable) -> np.ndarray:
+    """As in R, an event is 1 or true; or it is 2, if any row is."""
+    codes = variable.numbers(data)
+    events = codes - (codes.max() == 2)
+    advice = "Surv() takes 0 or 1, or else 1 or 2, where the greater is an event. Name the event, as in status == 2."
+    _refuse(data, variable, codes, ~np.isin(events, (0, 1)), advice)
+    return np.where(events == 1, 1.0 * EXACT, RIGHT)
 
 
 def _upper_ends(data: Columns, variable: Variable | None, response: np.ndarray, side: np.ndarray) -> np.ndarray | None:

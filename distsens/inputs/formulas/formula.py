@@ -47,6 +47,7 @@ class Additions:
     keeps_sigma: bool | None = None  # from se(s, sigma = TRUE), if the formula says
     lowest: Variable | None = None
     highest: Variable | None = None
+    marks_events: bool = False  # from Surv(), in which `censored` is coded the other way round
 
     @property
     def variables(self) -> list[Variable]:
@@ -139,7 +140,11 @@ def _parsed(tokens: list[Token]) -> Formula:
     (_, response), *additions = split(sides[0], ["|"])
     right = RightSide()
     fixed = right.read(sides[1])
-    added = _additions([piece for _, tokens in additions for _, piece in split(tokens, ["+"])])
+    pieces = [piece for _, tokens in additions for _, piece in split(tokens, ["+"])]
+    is_survival = as_call(response)[0] == "Surv"
+    if is_survival:
+        response, *pieces = *_survival(response), *pieces
+    added = replace(_additions(pieces), marks_events=is_survival)
     offsets, structured = tuple(right.offsets.values()), distinct(right.structured)
     has_smooths = any(term.unpenalised for term in structured)
     written = RightSide(skips_smooths=True).read(sides[1]) if has_smooths else None
@@ -186,6 +191,19 @@ def _response(tokens: list[Token]) -> tuple[Variable, Variable | None]:
             "cbind takes two columns, the successes and the failures. For several responses, write mvbind."
         )
     return parse_variable(arguments[0]), parse_variable(arguments[1])
+
+
+def _survival(tokens: list[Token]) -> list[list[Token]]:
+    """Surv(start, stop, event) as the response stop, and the additions cens(event) and trunc(start)."""
+    plain, named = arguments_of(tokens)
+    if named or len(plain) not in (2, 3):
+        raise InputError(
+            f"Cannot use {quoted(spelled(tokens))}. Write Surv(time, event) or Surv(start, stop, event), unnamed. "
+            "For other kinds of censoring, write y | cens(side, upper)."
+        )
+    *start, stop, event = plain
+    calls = [("cens", event), *(("trunc", entry) for entry in start)]
+    return [stop, *([Token("name", name), Token("sign", "("), *inside, Token("sign", ")")] for name, inside in calls)]
 
 
 def _additions(pieces: list[list[Token]]) -> Additions:

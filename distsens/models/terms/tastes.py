@@ -61,9 +61,9 @@ def from_components(components: tuple[np.ndarray, ...], normals: np.ndarray, uni
     weights, means, spreads = components
     chosen = np.sum(uniforms[..., None] > np.cumsum(weights, axis=1)[:, :-1], axis=-1)
     effects = np.empty(normals.shape)
-    for at in range(weights.shape[1]):
-        of_component = (spreads[:, at] @ normals.T + means[:, at, :, None]).T
-        np.copyto(effects, of_component, where=(chosen == at)[:, None])
+    for component in range(weights.shape[1]):
+        of_component = (spreads[:, component] @ normals.T + means[:, component, :, None]).T
+        np.copyto(effects, of_component, where=(chosen == component)[:, None])
     return effects
 
 
@@ -75,14 +75,14 @@ def shapes_from_prior(terms: tuple[Any, ...], draws: int, rng: np.random.Generat
     return None
 
 
-def with_tastes(found: list[TermSpec], design: Design, spec: ModelSpec) -> list[TermSpec]:
+def with_tastes(specs: list[TermSpec], design: Design, spec: ModelSpec) -> list[TermSpec]:
     """The same terms, unless the job has constraints or several components."""
     components = spec.components or 1
     if components == 1 and not design.logs:
-        return found
-    if len(found) != 1 or len(design.groupings) != 1:
+        return specs
+    if len(specs) != 1 or len(design.groupings) != 1:
         raise InputError(ONE_UNIT_TERM)
-    plain = cast(UnitTerm, found[0].term)
+    plain = cast(UnitTerm, specs[0].term)
     if components > 1 and plain.group.units < FEWEST_A_COMPONENT * components:
         raise InputError(
             f"{plain.group.units} households are too few for {components} components, which take {FEWEST_A_COMPONENT} "
@@ -91,7 +91,7 @@ def with_tastes(found: list[TermSpec], design: Design, spec: ModelSpec) -> list[
     if components > 1 and (alone := [name for name in plain.group.terms if name not in design.fixed.terms]):
         raise InputError(f"In a mixture every effect needs a mean. Add {quoted(alone[0])} outside the unit term too.")
     group = plain.group._replace(shared=(components > 1) * components * mixture.component_size(plain.width))
-    return [replace(found[0], term=TasteTerm(group, plain.blocks, plain.sources, plain.linked, components))]
+    return [replace(specs[0], term=TasteTerm(group, plain.blocks, plain.sources, plain.linked, components))]
 
 
 @kernel

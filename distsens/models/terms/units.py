@@ -59,7 +59,7 @@ class UnitTerm(Term):
         return {name: covariance[span, span] for name, span in self.spans.items()}
 
     def grouping(self, design: Design) -> Grouping:
-        return joined_grouping([design.groupings[at] for at in self.sources])
+        return joined_grouping([design.groupings[source] for source in self.sources])
 
     def normal_components(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its effects as a mixture: weights, means and roots of covariances, each by draw and then by component."""
@@ -80,29 +80,29 @@ def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) ->
         if len(runs) != 1:
             raise InputError('dispersion = "unit" needs exactly one unit term. Change the formula, or remove that key.')
         linked = (spec.response_family.parameters[0].block.name,)
-    return [_found(fit, sources, linked, given) for sources in runs]
+    return [_specified(fit, sources, linked, given) for sources in runs]
 
 
 def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[TermSpec]:
     """Those in the formula under this key of [model]. Their covariances have the key before their names."""
-    return [_found(fit, sources, (), given, f"{key}_") for sources in _runs(fit)]
+    return [_specified(fit, sources, (), given, f"{key}_") for sources in _runs(fit)]
 
 
-def _found(
+def _specified(
     fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated, prefix: str = ""
 ) -> TermSpec:
     groupings, shared = fit.design.groupings, f"{prefix}cov"
     names = [prefix + name for name in _covariance_names(groupings)]
     blocks, priors, defaults, guess, absorbed = [], {}, {}, {}, {}
-    for at in sources:
-        name, design, scales = names[at], fit.by_grouping[at].design, fit.by_grouping[at].scales
+    for source in sources:
+        name, design, scales = names[source], fit.by_grouping[source].design, fit.by_grouping[source].scales
         blocks.append(Covariance(name, design.varying.terms))
         defaults[name] = default_cov(design, scales, on_link=fit.on_link)
-        own = {} if groupings[at].label else given  # a labelled term's covariance will be a part of a larger one
+        own = {} if groupings[source].label else given  # a labelled term's covariance will be a part of a larger one
         priors[name] = stated.prior_for(blocks[-1], own, defaults[name], name if name in given else shared)
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
         guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
-    grouping = joined_grouping([groupings[at] for at in sources])
+    grouping = joined_grouping([groupings[source] for source in sources])
     effects = (*grouping.varying.terms, *(f"log({name})" for name in linked))
     term = UnitTerm(Group(grouping.name, len(grouping.units.levels), effects), tuple(blocks), sources, linked)
     guesses, first = [guess], fit.by_grouping[sources[0]]
@@ -117,14 +117,14 @@ def _found(
 def _runs(fit: RoughFit) -> list[tuple[int, ...]]:
     """Neighbours in the formula that have the same units are one term, unless their columns are collinear."""
     runs, groupings, joined = list[tuple[int, ...]](), fit.design.groupings, fit.rough.joined
-    for at, grouping in enumerate(groupings):
-        if at and grouping.name == groupings[at - 1].name:
-            varying = joined_grouping([groupings[member] for member in (*runs[-1], at)]).varying
+    for source, grouping in enumerate(groupings):
+        if source and grouping.name == groupings[source - 1].name:
+            varying = joined_grouping([groupings[member] for member in (*runs[-1], source)]).varying
             root = joined.varying[:, : len(varying.terms)] if joined else triangle(varying.values)
             if not describe_collinear(root, varying.terms):
-                runs[-1] += (at,)
+                runs[-1] += (source,)
                 continue
-        runs.append((at,))
+        runs.append((source,))
     return runs
 
 

@@ -88,7 +88,7 @@ test_that("priors are stated in R's names", {
 test_that("what cannot be fitted is an R error that says what to write", {
   refused <- function(call, text) expect_error(call, text, fixed = TRUE, class = "distsens_input_error")
   refused(distsens(x ~ z, pupils, quasipoisson), "negbinomial")
-  refused(distsens(x ~ z, pupils, gaussian("log")), "link")
+  refused(distsens(x ~ z, pupils, gaussian("sqrt")), "link")
   refused(distsens(y ~ zz, pupils), "Cannot work out zz")
   refused(distsens(y ~ mo(dose), pupils), "mo")
   refused(distsens(y ~ z, pupils, weights = z), "none can be negative")

@@ -36,6 +36,28 @@ test_that("a Gaussian's weights divide its variance, as in lmer", {
   expect_equal(predict(fit, new["z"], re.form = NA), rep(fixef(fit)[[1]], 2), ignore_attr = TRUE)
 })
 
+test_that("a Cox model has coxph's coefficients, and survival curves", {
+  skip_if_not_installed("survival")
+  fit <- distsens(survival::Surv(time, status) ~ age + factor(sex), survival::lung, "cox", workers = 0)
+  peer <- survival::coxph(survival::Surv(time, status) ~ age + factor(sex), survival::lung)
+  expect_lt(max(abs(fixef(fit)[-1] - coef(peer)) / sqrt(diag(vcov(peer)))), 0.25)
+  expect_equal(means(fit, times = c(180, 365))$mean, c(0.72, 0.41), tolerance = 0.06)
+})
+
+test_that("links, bounds, processes, memberships and serial errors reach Python", {
+  data <- transform(pupils, other = rev(school), week = rep(1:12, 20), size = exp(y / 10))
+  for (model in list(
+    list(size ~ z, Gamma()),
+    list(y | trunc(lb = -20) ~ z, gaussian()),
+    list(y ~ z + (1 | school) + ar(week, gr = school), gaussian()),
+    list(y ~ z + gp(x, k = 5) + (1 | mm(school, other, weights = cbind(n, x))), gaussian())
+  )) {
+    fit <- without_doubts_on_priors(distsens(model[[1]], data, model[[2]], workers = 0))
+    expect_equal(family(fit)$link, model[[2]]$link)
+    expect_equal(predict(fit, data[1:3, ], type = "response"), fitted(fit)[1:3], tolerance = 0.05)
+  }
+})
+
 test_that("summaries are of the draws", {
   fit <- gaussian_fit()
   draws <- as_draws_df(fit)

@@ -90,6 +90,8 @@ def changed(column, value):
         (DATA, "y | trunc() ~ x", {}, "Cannot read the arguments"),
         (DATA, "count | trunc(lb = 0) ~ x", {"family": "hurdle_poisson"}, "plain counts"),
         (DATA, "time | trunc(ub = 99) ~ x", {"family": "cox"}, "takes only lb"),
+        (DATA, "Surv(time, w) ~ x", {"family": "cox"}, "row 1.*is 2.*Name the event"),
+        (DATA, "Surv(time, end, type = 'interval2') ~ x", {"family": "cox"}, r"cens\(side, upper\)"),
         (DATA, "time ~ x", {"family": "cox", "df": 2.5}, "whole number from 1 to 15"),
         (DATA.assign(side=DATA.index > 0), "time | cens(side) ~ x", {"family": "cox"}, "events at two different times"),
         (changed("time", -1), "time ~ x", {"family": "tweedie"}, "row 6.*zero or above"),
@@ -122,6 +124,13 @@ def test_an_order_comes_from_the_formula_or_the_type_and_survives_storage(order,
         design = design_of(data, formula, family="ordinal")
         assert (design.categories, design.fixed.terms) == (tuple(order), ("x",))
         np.testing.assert_array_equal(design.response, typed["label"].cat.codes + 1)
+
+
+@pytest.mark.parametrize("event", ["died", "I(died + 1)", "died == 1", "flag"])
+def test_surv_marks_events_as_r_does(event):
+    data = DATA.assign(died=np.arange(len(DATA)) % 2, flag=np.arange(len(DATA)) % 2 == 1, start=DATA["time"] / 2)
+    added = design_of(data, f"Surv(start, time, {event}) ~ x", family="cox").added
+    np.testing.assert_array_equal([added.side, added.lowest], [1 - data["died"], data["start"]])
 
 
 def test_an_interval_from_zero_is_left_censored():

@@ -51,7 +51,6 @@ LACKING: dict[str, tuple[str, str]] = {
     "equalto": ("glmmTMB's known covariance of effects", _KNOWN),
     "bf": ("brms's wrapper for the formulas of one response", _SEVERAL),
     "brmsformula": ("brms's wrapper for the formulas of one response", _SEVERAL),
-    "Surv": ("a response of the survival package", "For Surv(time, event), write time | cens(1 - event)."),
     "rate": (
         "brms's exposure of a count",
         'Add offset(log(exposure)) to the terms, and for a negbinomial, dispersion = "~ offset(log(exposure))" too.',
