@@ -102,9 +102,16 @@ def check_response(design: Design, spec: ModelSpec) -> list[str]:
             f"Every {quoted(design.response_name)} is censored on the same side, so nothing shows where its values "
             "lie. Check the codes: in cens(), 0 is an exact value, and 1 is right-censored."
         )
+    if family.has_baseline and not design.curve and not _holds_a_constant(design.fixed.values):
+        raise InputError("The intercept is the level of the baseline hazard, so it is needed. Remove the 0 or the - 1.")
     if design.tasks and not design.categories:
         _check_tasks(design, design.tasks)
     return family.review(design.response, design.response_name)
+
+
+def _holds_a_constant(columns: np.ndarray) -> bool:
+    ones = np.ones(len(columns))
+    return bool(np.all(columns == 1, axis=0).any() or np.allclose(columns @ np.linalg.lstsq(columns, ones)[0], ones))
 
 
 def _check_tasks(design: Design, tasks: Factor) -> None:

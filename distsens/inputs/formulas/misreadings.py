@@ -17,7 +17,7 @@ from distsens.inputs.formulas.functions import AS_NUMBERS
 from distsens.inputs.formulas.structured import Smooth
 from distsens.inputs.job.schema import ModelSpec
 
-HAVE_PHI = ("beta", "beta_binomial")  # brms's name for their shape
+HAVE_PHI = ("beta", "ordered_beta", "beta_binomial")  # brms's name for their shape
 MOST_LISTED = 12
 
 
@@ -57,7 +57,7 @@ def _check_dispersion(spec: ModelSpec, dispersion: str) -> None:
     name, parameter = left_side(dispersion), spec.response_family.parameters[0].block.columns[0]
     is_phi = name == "phi" and split_name(spec.family_name)[1] in HAVE_PHI
     if name not in ("", "dispersion", "dispformula", parameter) and not is_phi:
-        advice = " The degrees of freedom are fixed, by df." if name == "nu" else ""
+        advice = " The degrees of freedom are the same in all rows." if name == "nu" else ""
         raise InputError(
             f'dispersion is a formula for {quoted(name)}, but with family = "{spec.family_name}" it can be only for '
             f"{parameter}.{advice} For {parameter}, write dispersion = {_without_left_side(dispersion)}."
