@@ -21,6 +21,8 @@ from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.trees import tree_map, with_spare_axes
 
 MANY_ROWS = 50_000  # in the units of `work`
+WORK_OF_COMPILING = 3e8  # over which NumPy loses as much time as a kernel takes to compile
+PASSES_FOR_MODES = 10  # over a whole fit
 
 
 class Units(Protocol):
@@ -75,7 +77,8 @@ class Quadrature(Integrator):
     rules: dict[int, rules.Rule]
     rung: Any  # the level, as an array so that a change of it compiles nothing
     cost: int = static()
-    on_numpy: bool = static()  # which only the units of a regression can be
+    on_numpy: bool = static()
+    can_use_numpy: bool = static()  # only a regression can, and a shard's kernel serves too many others to be skipped
 
     has_chunks: ClassVar[bool] = True
     batch_limits: ClassVar[tuple[float, int]] = (1e6, 16)
@@ -139,6 +142,9 @@ class Quadrature(Integrator):
             bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets + self.with_copies
         }
         return replace(self, rules=ladder, rung=np.asarray(level))
+
+    def for_passes(self, passes: float) -> Self:
+        return replace(self, on_numpy=True) if self.can_use_numpy and passes * self.work < WORK_OF_COMPILING else self
 
     def anchored(self, model: Model, values: Values) -> Self:
         return self._with_anchors(
@@ -216,10 +222,11 @@ def hierarchy(
     twins: np.ndarray | None = None,
     *,
     on_numpy: bool = False,
+    can_use_numpy: bool = False,
 ) -> Model:
     """`cells` are the padded rows of each bucket."""
     work = sum(work_of(count, bucket.dimensions) for bucket, count in zip(buckets, cells, strict=True))
-    integrator = Quadrature(units, tuple(buckets), tuple(with_copies), twins, {}, 0, work, on_numpy)
+    integrator = Quadrature(units, tuple(buckets), tuple(with_copies), twins, {}, 0, work, on_numpy, can_use_numpy)
     return replace(population, integrator=integrator.refined(0))
 
 
@@ -247,6 +254,7 @@ def _points_first(effects: Array) -> Array:
 @np.errstate(all="ignore")
 def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
     """The modes of each bucket, whose arrays have the chunks on their first axis."""
+    model = model.for_passes(PASSES_FOR_MODES)
     if not model.is_slight:
         return jax.device_get(_compiled_modes(model, values))
     model = on_device(model)

@@ -18,6 +18,7 @@ PROBE_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 3, 250, 1000
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
 PROBE_NODES = 3500
 SETTLED = 0.015
+PASSES_A_DRAW = 3  # with the finer rule and its probes
 
 
 class EffectMoments(NamedTuple):
@@ -54,6 +55,7 @@ def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[Effec
     tails: it is refined until they settle, and paid for by averaging over fewer draws."""
     if not model.integrator.dimensions:
         return effect_moments(model, draws, number), 0.0
+    model = model.for_passes(PASSES_A_DRAW * len(draws))
     dimensions = model.integrator.dimensions
     finest = rules.finest_level(dimensions)
     are_few = len(draws) < FEWEST_DRAWS  # so that the probes would be most of the work

@@ -96,6 +96,10 @@ class Model:
         """The same density, quicker to compute near these values. Not for use in a kernel."""
         return replace(self, integrator=self.integrator.anchored(self, values))
 
+    def for_passes(self, passes: float) -> Self:
+        """The same density, on NumPy if so few passes over the rows would not repay compiling."""
+        return replace(self, integrator=self.integrator.for_passes(passes))
+
     def refined(self, level: int) -> Self:
         """The model with any quadrature at this level."""
         return replace(self, integrator=self.integrator.refined(level))

@@ -103,7 +103,9 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
         buckets = [replace(bucket, copies=copies[bucket.units]) for bucket in buckets]
         with_copies = buckets_of(every_unit)
     units = LinearUnits(fitted.regression, term)
-    return hierarchy(population, units, buckets, cells, with_copies, twins, on_numpy=on_numpy)
+    return hierarchy(
+        population, units, buckets, cells, with_copies, twins, on_numpy=on_numpy, can_use_numpy=not fitted.whole
+    )
 
 
 def _once_a_unit(columns: Rows, places: np.ndarray) -> Rows:
