@@ -1,8 +1,13 @@
 """Data with many units, and the comparison of a fit that used an emulator with one that did not."""
 
+from dataclasses import replace
+
 import numpy as np
+import pytest
 
 import distsens
+from distsens.latent import sums
+from distsens.models.charts import centred_at
 
 INTERCEPTS = "y ~ x + (1 | unit)"
 
@@ -48,3 +53,16 @@ def assert_same_units(result, exact):
     allowed = 4.5 * 0.5 / np.sqrt(250) * exact.units["sd"].to_numpy()
     for column in ("mean", "sd", "total_mean", "total_sd"):
         assert np.all(np.abs(result.units[column].to_numpy() - exact.units[column].to_numpy()) < allowed), column
+
+
+def assert_gradients_are_right(model, monkeypatch):
+    """The compiled sum and its gradient, against NumPy's sums and their differences."""
+    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", -np.inf)
+    coordinates = centred_at(model, model.starts()[0])
+    point = np.full((1, coordinates.size), 0.1)
+    steps = 1e-3 * np.eye(coordinates.size)
+    here, ahead, behind = (sums.sums_at(model, coordinates, point + move)[:, 0] for move in (0, steps, -steps))
+    compiled = replace(model, integrator=replace(model.integrator, on_numpy=False))
+    (with_gradient,) = sums.sums_at(compiled, coordinates, point, gradients=True)
+    assert with_gradient[0] == pytest.approx(here[0], abs=1e-3)
+    assert with_gradient[1:] == pytest.approx((ahead - behind) / 2e-3, rel=2e-3, abs=0.02)

@@ -8,7 +8,7 @@ import numpy as np
 
 CELLS_A_CHUNK = 16_384  # keeps a chunk in cache
 SPARE_ROOM = 1.1  # so that a shard with a few more units than usual needs no further chunk
-COMPILING_IN_CELLS = 25_000  # the padding that costs as much, over a thousand passes, as compiling one more bucket
+COMPILING_IN_CELLS = 15_000  # the padding that costs as much, over an emulated fit, as compiling one more bucket
 CALLS_IN_CELLS = 150  # and as much as NumPy's calls for one more
 
 

@@ -9,11 +9,11 @@ from scipy.special import expit
 
 import distsens
 from distsens.latent import sums
-from distsens.models.charts import centred_at
 from distsens.samplers.choose import THRESHOLD
 from distsens.samplers.emulator import plan
 from tests.emulation import (
     INTERCEPTS,
+    assert_gradients_are_right,
     assert_same_posterior,
     assert_same_units,
     counts,
@@ -98,16 +98,13 @@ def test_auto_keeps_the_threshold_sampler_for_many_rows_with_a_slope():
 
 
 @pytest.mark.integration
-def test_gradients_are_those_of_the_sums(monkeypatch):
-    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", 0)
-    data = counts(units=2000, rows=5)
-    data = {name: column[np.arange(len(column)) % 7 > 0] for name, column in data.items()}  # so that rows are padded
-    model = model_of(data, "y ~ x + (x | unit)", family="negbinomial").refined(4)
-    coordinates = centred_at(model, model.starts()[0])
-    steps = 1e-4 * np.eye(coordinates.size)
-    (with_gradient,) = sums.sums_at(model, coordinates, np.zeros((1, coordinates.size)), gradients=True)
-    ahead, behind = (sums.sums_at(model, coordinates, sign * steps)[:, 0] for sign in (1, -1))
-    assert with_gradient[1:] == pytest.approx((ahead - behind) / 2e-4, rel=1e-3, abs=1e-3)
+def test_gradients_are_those_of_the_sums_with_padded_rows_and_units_that_repeat(monkeypatch):
+    data = {name: column[np.arange(len(column)) % 7 > 0] for name, column in counts(units=40, rows=5).items()}
+    data = {name: np.tile(column, 5) for name, column in data.items()}
+    data["unit"] = data["unit"] + 40 * np.repeat(np.arange(5), len(data["y"]) // 5)
+    model = model_of(data, "y ~ x + (x | unit)", family="negbinomial")
+    assert model.integrator.twins is not None
+    assert_gradients_are_right(model.refined(4), monkeypatch)
 
 
 def no_variance():
