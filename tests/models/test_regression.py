@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from distsens import InputError
 from distsens.inputs.job.reader import read_job
-from distsens.latent.buckets import lay_out, plan_buckets
+from distsens.latent.buckets import COMPILING_IN_CELLS, lay_out, plan_buckets
 from distsens.latent.forms import choose as forms
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.moments import effect_moments
@@ -95,7 +95,10 @@ def test_buckets_waste_little_and_hold_every_row_once():
     sizes = np.append(np.random.default_rng(0).geometric(0.1, 5000), 50_000)
     codes = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
     laid_out = [lay_out(shape, codes) for shape in plan_buckets(sizes, np.minimum(sizes, 2))]
-    assert len(laid_out) <= 10 and sum(rows.size for _, rows in laid_out) < 1.5 * len(codes)
+    finer = [lay_out(shape, codes) for shape in plan_buckets(sizes, np.minimum(sizes, 2), overhead=2000)]
+    assert len(finer) <= 10 and sum(rows.size for _, rows in finer) < 1.5 * len(codes)
+    ours, theirs = (sum(rows.size + COMPILING_IN_CELLS for _, rows in plan) for plan in (laid_out, finer))
+    assert ours < theirs  # once compiling each bucket is counted
     real = [rows[(rows >= 0) & (units[:, None] >= 0)] for units, rows in laid_out]
     np.testing.assert_array_equal(np.sort(np.concatenate(real)), np.arange(len(codes)))
     assert all(np.all((codes[rows] == units[:, None]) | (rows < 0) | (units[:, None] < 0)) for units, rows in laid_out)
