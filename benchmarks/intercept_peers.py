@@ -36,7 +36,7 @@ def read(formula, path):
 
 
 def collapsed_gibbs(y, fixed, codes, rng):
-    """Yields the coefficients, which have a flat prior, the variances and sigma."""
+    """Yields the coefficients, the variances and sigma. The coefficients and log sigma have flat priors."""
     counts = [np.bincount(code) for code in codes]
     sums = [np.column_stack([np.bincount(code, column) for column in fixed.T]) for code in codes]
     gram = fixed.T @ fixed
@@ -61,7 +61,7 @@ def collapsed_gibbs(y, fixed, codes, rng):
             rate = rng.gamma((SD_DF + 1) / 2) / (1 / variances[term] + 1 / (SD_DF * spread))
             variances[term] = (rate + drawn @ drawn / 2) / rng.gamma((SD_DF + len(drawn)) / 2)
         errors = less_effects - fixed @ coef
-        precision = rng.gamma((1 + len(y)) / 2) / ((spread + errors @ errors) / 2)
+        precision = rng.gamma(len(y) / 2) / (errors @ errors / 2)
         yield np.concatenate([coef, variances, [precision**-0.5]])
 
 

@@ -5,6 +5,7 @@ E stands for the change of one entry: ones at (a, b) and (b, a), zeros elsewhere
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,21 +13,29 @@ from scipy.linalg.lapack import dpotrf
 
 from distsens.numerics.arrays import Array
 
+_triangle = cache(np.triu_indices)
+
 
 def entry_names(prefix: str, terms: Sequence[str]) -> list[str]:
     return [f"{prefix}[{a},{b}]" for a, b in combinations_with_replacement(terms, 2)]
 
 
 def pack(matrix: Array) -> Array:
-    rows, columns = np.triu_indices(matrix.shape[-1])
+    rows, columns = _triangle(matrix.shape[-1])
     return matrix[..., rows, columns]
 
 
 def unpack(entries: Array) -> Array:
-    size = int(np.sqrt(2 * entries.shape[-1]))
+    return entries[..., _positions(entries.shape[-1])]
+
+
+@cache
+def _positions(count: int) -> np.ndarray:
+    """Where each entry of the matrix is among so many packed ones."""
+    size = int(np.sqrt(2 * count))
     position = np.zeros((size, size), dtype=int)
-    position[np.triu_indices(size)] = np.arange(entries.shape[-1])
-    return entries[..., np.maximum(position, position.T)]
+    position[_triangle(size)] = np.arange(count)
+    return np.maximum(position, position.T)
 
 
 def entry_traces(matrix: np.ndarray) -> np.ndarray:

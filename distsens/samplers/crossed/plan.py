@@ -38,6 +38,7 @@ CALL_WORK = 2e6  # the fixed cost of a block's calls to NumPy, in numbers read
 PASSES_A_READ = 2  # that NumPy makes in an elimination, where a kernel would make one
 FEWEST_CANDIDATES, CANDIDATES_A_DIMENSION = 2, 1.5
 WINDOW_DRAWS = 40  # for each dimension of a proposal, over all chains
+SWEEPS_A_DRAW = 1.5  # in the first round, which is then enough for most models with intercepts alone
 SWEEPS_A_MEMORY = 20  # over all chains, which is about 100 effective draws of the slowest combination of effects
 SLOW = "the crossed terms are so entangled that drawing one given the others would crawl."
 
@@ -91,7 +92,7 @@ class CrossedChain(Chain):
 
     @property
     def shortest(self) -> int:
-        draws = 1.3 * max(self.context.job.sampler.draws, LEAST_ESS)
+        draws = SWEEPS_A_DRAW * max(self.context.job.sampler.draws, LEAST_ESS)
         return self.rounded(max(2 * BATCH, max(draws, SWEEPS_A_MEMORY * self.centre.memory) / self.count))
 
     def rounded(self, sweeps: float) -> int:
