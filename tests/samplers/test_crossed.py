@@ -1,5 +1,7 @@
 """The collapsed Gibbs sampler: its steps against dense algebra, and its runs against exact independent draws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -74,11 +76,11 @@ def test_each_block_has_its_exact_posterior_given_the_other_effects(terms, most_
             np.testing.assert_allclose((steps - mean).T @ (steps - mean), exact_cov, atol=1e-9)
 
 
-@pytest.mark.parametrize(("step", "candidates"), [(1.0, 1), (1.0, 4), (0.5, 3)])
-def test_a_move_keeps_a_skewed_target_that_its_proposal_fits_poorly(step, candidates):
+@pytest.mark.parametrize(("walks", "candidates"), [(0.0, 1), (0.0, 4), (1.0, 3)])
+def test_a_move_keeps_a_skewed_target_that_its_proposal_fits_poorly(walks, candidates):
     """The target is the logs of two gamma variates, from which the chains start."""
     rng, shapes, chains = np.random.default_rng(0), np.array([0.5, 4.0]), 20_000
-    proposal = Proposal(np.array([0.5, 1.0]), np.array([[1.0, 0], [0.3, 0.8]]), candidates, step)
+    proposal = replace(Proposal.like(np.array([0.5, 1.0]), np.array([[1.0, 0.3], [0.3, 0.8]]), candidates), walks=walks)
     points = start = np.log(rng.gamma(shapes, size=(chains, 2)))
     for _ in range(10):
         every, log_proposal = proposal.around(points, rng)

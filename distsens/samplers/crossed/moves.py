@@ -1,60 +1,67 @@
 """A Metropolis step that weighs many candidates at once, since a batch of densities costs little more than one.
 
-Let q be a Student-t that was fitted to the posterior π, and Q a kernel that keeps q. From the current point, Q gives a
-centre, and from that centre the candidates. They and the current point are then exchangeable under q, so one is taken
-by the weights π / q (Glatt-Holtz, Holbrook, Krometis and Mondaini, Parallel MCMC algorithms, 2024). With a step of one,
-Q is q itself and the draws are nearly independent. A smaller step keeps a chain moving where q fits poorly.
+Most moves draw their candidates from a density q that was fitted to the posterior π, and choose among those and the
+current point by the weights π / q. That gives nearly independent draws, but would stick wherever q is too thin. So the
+other moves walk: a random step in a few directions gives a centre, and steps from that give the candidates, whose
+weights are π alone (Tjelmeland, Using all Metropolis–Hastings proposals to estimate mean values, 2004).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from distsens.numerics import student_t
 
-LEAST_DF = 6.0
-SHORT_SHARE, SHORT_STEP = 0.08, 0.4  # of the moves, which bring a chain back from wherever q is too thin
-MOVED_SHARE = 0.5  # that the step is tuned for
+LEAST_DF = 8
+REACH = 2.5  # in sds, past which each coordinate's tail is stretched: the log of an sd that may be zero has a long one
+WALKS_A_DIMENSION, MOST_WALKS = 0.035, 0.7  # as shares of the moves
+WALKED_DIRECTIONS, STRIDE = 4, 1.0
+MOVED_SHARE = 0.6  # below which more of the moves become walks
 PRIOR_DRAWS = 4  # for each dimension: the weight of the last fit beside new draws
 
 
 @dataclass(frozen=True)
 class Proposal:
+    """A point is mean + reach · sinh(root · z). Under q, z is a Student-t, and a walk moves z too."""
+
     mean: np.ndarray
+    reach: np.ndarray
     root: np.ndarray
     candidates: int
-    step: float = 1.0
+    walks: float
 
-    @property
-    def df(self) -> float:
-        return max(LEAST_DF, len(self.mean))
+    @classmethod
+    def like(cls, mean: np.ndarray, cov: np.ndarray, candidates: int, walks: float = 0.0) -> "Proposal":
+        reach = REACH * np.sqrt(np.diag(cov))
+        walks = min(max(walks, WALKS_A_DIMENSION * len(mean)), MOST_WALKS)
+        return cls(mean, reach, np.linalg.cholesky(cov) / reach[:, None], candidates, walks)
 
     def around(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Each chain's point and then its candidates, as (1 + candidates, chains, dimensions), and their log q."""
-        standard = np.linalg.solve(self.root, (points - self.mean).T).T
-        steps = np.where(rng.random((len(points), 1)) < SHORT_SHARE, SHORT_STEP * self.step, self.step)
-        centres = self._stepped(standard, steps, 1, rng)[0]
-        candidates = self._stepped(centres, steps, self.candidates, rng)
-        distances = np.sum(np.concatenate([standard[None], candidates]) ** 2, axis=-1)
-        every = np.concatenate([points[None], self.mean + candidates @ self.root.T])
-        return every, student_t.log_density(distances, self.df, len(self.mean))
+        """Each chain's point and then its candidates, as (1 + candidates, chains, dimensions), and what to take off
+        their log densities for their weights."""
+        chains, size = points.shape
+        df = LEAST_DF + 2 * size
+        current = np.linalg.solve(self.root, np.arcsinh((points - self.mean) / self.reach).T).T
+        strides = STRIDE * (rng.random(points.shape) < WALKED_DIRECTIONS / size)
+        steps = strides * rng.standard_normal((1 + self.candidates, chains, size))
+        is_walk = rng.random(chains) < self.walks
+        fresh = student_t.draw((self.candidates, chains, size), df, rng)
+        standard = np.concatenate([current[None], np.where(is_walk[:, None], current + steps[0] + steps[1:], fresh)])
+        angles = standard @ self.root.T
+        log_proposal = np.where(is_walk, 0, student_t.log_density(np.sum(standard**2, axis=-1), df, size))
+        every = np.concatenate([points[None], self.mean + self.reach * np.sinh(angles[1:])])
+        return every, log_proposal - np.logaddexp(angles, -angles).sum(axis=-1)
 
     def refitted(self, points: np.ndarray, moved: float) -> "Proposal":
         """Fitted to the draws of a warm-up, in which this share of the moves was taken."""
-        worth = len(points) * moved * self.step**2 / 2
+        worth = len(points) * moved / 2
         share = worth / (worth + PRIOR_DRAWS * len(self.mean))
-        mean = self.mean + share * (points.mean(axis=0) - self.mean)
-        gaps = points - mean
-        cov = share * gaps.T @ gaps / len(points) * (1 - 1 / self.df) + (1 - share) * self.root @ self.root.T
-        step = min(1.0, self.step * np.exp(1.5 * (moved - MOVED_SHARE)))
-        return replace(self, mean=mean, root=np.linalg.cholesky(cov), step=step)
-
-    def _stepped(self, standard: np.ndarray, steps: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws from Q. A t is a normal with a random scale, which is drawn given the point unless the step is one."""
-        is_local = steps < 1
-        squares = self.df + is_local * np.sum(standard**2, axis=-1, keepdims=True)
-        scales = np.sqrt(squares / rng.chisquare(self.df + is_local * len(self.mean), (count, *steps.shape)))
-        return np.sqrt(1 - steps**2) * standard + steps * scales * rng.standard_normal((count, *standard.shape))
+        middle = share * np.arcsinh((points - self.mean) / self.reach).mean(axis=0)
+        mean = self.mean + self.reach * np.sinh(middle)
+        gaps = self.reach * np.arcsinh((points - mean) / self.reach)
+        last = self.reach[:, None] * self.root
+        cov = share * gaps.T @ gaps / len(points) + (1 - share) * last @ last.T
+        return self.like(mean, cov, self.candidates, self.walks + MOVED_SHARE - moved)
 
 
 def chosen(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -36,8 +36,8 @@ BATCH = 10  # sweeps that share a random stream, and whose effects are held at o
 TOGETHER = (1, 2, 4, 8, 16)  # chains in one task
 CALL_WORK = 2e6  # the fixed cost of a block's calls to NumPy, in numbers read
 PASSES_A_READ = 2  # that NumPy makes in an elimination, where a kernel would make one
-FEWEST_CANDIDATES, CANDIDATES_A_DIMENSION = 2, 1.5
-WINDOW_DRAWS = 40  # for each dimension of a proposal, over all chains
+FEWEST_CANDIDATES = 2
+WINDOW_DRAWS = 25  # for each dimension of a proposal, over all chains
 SWEEPS_A_DRAW = 1.5  # in the first round, which is then enough for most models with intercepts alone
 SWEEPS_A_MEMORY = 20  # over all chains, which is about 100 effective draws of the slowest combination of effects
 SLOW = "the crossed terms are so entangled that drawing one given the others would crawl."
@@ -162,7 +162,7 @@ def _warmed_up(context: Context, centre: Centre) -> Plan[tuple[CrossedChain, int
     """The chains start apart, and the proposals are fitted again after each of a few windows."""
     columns = [posterior.columns for posterior in centre.posteriors(1)]
     proposals = [
-        Proposal(mode.point, np.linalg.cholesky(spread.T @ spread), _candidates(block, len(spread)))
+        Proposal.like(mode.point, spread.T @ spread, _candidates(block, len(spread)))
         for block, mode in zip(centre.blocks, centre.modes, strict=True)
         for spread in [mode.factor.correlate(np.eye(len(mode.point)))]
     ]
@@ -170,7 +170,7 @@ def _warmed_up(context: Context, centre: Centre) -> Plan[tuple[CrossedChain, int
     state = centre.copies(chain.count)
     rng = context.stream(NAME, "starts").generator()
     for of_block, proposal in zip(columns, proposals, strict=True):
-        moves = OVERDISPERSION * rng.standard_normal((chain.count, len(of_block))) @ proposal.root.T
+        moves = OVERDISPERSION * rng.standard_normal((chain.count, len(of_block))) @ proposal.root.T * proposal.reach
         state.points[:, of_block] = proposal.mean + np.clip(moves, -3, 3)
     states = _by_chain(state)
     dimensions = max(map(len, columns))
@@ -195,7 +195,7 @@ def _warmed_up(context: Context, centre: Centre) -> Plan[tuple[CrossedChain, int
 def _candidates(block: Block, dimensions: int) -> int:
     """As many as cost about what the block's draw does, and more in many dimensions, where fewer of them are good."""
     affordable = dimensions / 2 * max(1, block.draw_work / block.products.work)
-    return int(np.clip(affordable, FEWEST_CANDIDATES, CANDIDATES_A_DIMENSION * dimensions))
+    return int(np.clip(affordable, FEWEST_CANDIDATES, 1 + dimensions))
 
 
 def _check_memory(memory: int) -> Check:
