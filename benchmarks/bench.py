@@ -89,9 +89,9 @@ def ours(case, data, workers, scratch):
 def peer_run(peer, case, form, data, units, cap, scratch):
     out = scratch / "peer.json"
     cost = measure([sys.executable, PEER_SCRIPT, peer, case.model, form, data, units, cap, time.time(), out], scratch)
-    found = json.loads(out.read_text()) | {"sampler": peer, "form": form, "gigabytes": cost.gigabytes}
-    print(f"  {peer}, {form}, {units:,} units: {found['seconds']:,.0f} s, {found['timing']}", flush=True)
-    return found | {"cpu_seconds": found["seconds"] * cost.cpu_seconds / cost.seconds}
+    run = json.loads(out.read_text()) | {"sampler": peer, "form": form, "gigabytes": cost.gigabytes}
+    print(f"  {peer}, {form}, {units:,} units: {run['seconds']:,.0f} s, {run['timing']}", flush=True)
+    return run | {"cpu_seconds": run["seconds"] * cost.cpu_seconds / cost.seconds}
 
 
 def better_form(peer, case, data, cap, scratch):

@@ -46,17 +46,17 @@ def run(peer, case, data, cap, scratch):
     if process.wait() and not stopped:
         sys.exit(f"{peer} failed:\n{log.read_text()[-2000:]}")
     if peer == "lme4":
-        found = {"cpu_seconds": cpu, "timing": "measured", "form": "point estimate"}
+        timing = {"cpu_seconds": cpu, "timing": "measured", "form": "point estimate"}
     elif peer == "bayesm":
         table = pd.read_csv(out).to_numpy()
-        found = scaled(table[:, 2:], *table[0, :2])
+        timing = scaled(table[:, 2:], *table[0, :2])
     elif len(draws := stan_draws(out, case.formula.count("|")) if first_draw else []) >= FEWEST_DRAWS:
-        found = scaled(draws, first_draw, cpu - first_draw)
+        timing = scaled(draws, first_draw, cpu - first_draw)
     else:
         done = re.findall(r"Iteration: +(\d+)", log.read_text()) or [0]
-        found = {"cpu_seconds": cpu, "timing": "at least", "form": f"stopped at iteration {done[-1]}"}
-    wall = found["cpu_seconds"] * (time.perf_counter() - started) / cpu
-    return found | {"sampler": peer, "seconds": wall, "gigabytes": peak / 1e9}
+        timing = {"cpu_seconds": cpu, "timing": "at least", "form": f"stopped at iteration {done[-1]}"}
+    wall = timing["cpu_seconds"] * (time.perf_counter() - started) / cpu
+    return timing | {"sampler": peer, "seconds": wall, "gigabytes": peak / 1e9}
 
 
 def scaled(draws, before, sampling):

@@ -1,8 +1,10 @@
 """The collapsed Gibbs sampler: its steps against dense algebra, and its runs against exact independent draws."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 from scipy import special, stats
@@ -17,7 +19,8 @@ from distsens.samplers.crossed.blocks import Totals
 from distsens.samplers.crossed.centre import MOST_MEMORY, find_centre
 from distsens.samplers.crossed.moves import Proposal, chosen
 from distsens.samplers.crossed.sweep import BlockPosterior, State, Sweeper
-from tests.helpers import PROPER, model_of, quick_for
+from tests import isolation
+from tests.helpers import PROPER, assert_same_tables, model_of, quick_for
 from tests.models.test_several_terms import pupils, ratings, unit_columns
 
 CHAINS = 3
@@ -180,3 +183,42 @@ def test_a_prior_that_a_term_can_explain_away_is_not_called_ok_at_the_wrong_mode
             data, "y ~ 1 + (1 | a) + (1 | b)", priors=priors, sampler={"method": "crossed"}, workers=0
         )
     assert result.verdict != "ok" and "A mode with about" in " ".join(result.reasons)
+
+
+# As if sweeps were costly, so that the chains take several tasks.
+RUN = """
+import contextlib, sys, distsens
+from distsens.engine.journal import Journal
+from distsens.samplers.crossed import plan
+plan.TOGETHER = (2,)
+job = {"model": {"formula": "y ~ x + (1 | pupil) + (1 | item)"}, "data": {"path": sys.argv[1]}}
+job["sampler"] = {"method": "crossed", "draws": 400}
+for workers in (0, 2):
+    distsens.run(job, workers=workers, out=f"{sys.argv[2]}/{workers}")
+
+record, recorded = Journal.record, []
+def interrupted(*arguments):
+    recorded.append(record(*arguments))
+    if len(recorded) == 5:
+        raise KeyboardInterrupt
+Journal.record = interrupted
+for attempt in range(2):
+    with contextlib.suppress(KeyboardInterrupt):
+        distsens.run(job, workers=0, out=f"{sys.argv[2]}/resumed", resume=True)
+"""
+
+
+@pytest.mark.integration
+@pytest.mark.filterwarnings("ignore:.*hangs? on")
+def test_the_tables_are_the_same_on_any_pool_and_after_a_resume_and_they_predict(tmp_path):
+    data = pd.DataFrame(pupils())
+    data.to_csv(tmp_path / "data.csv", index=False)
+    isolation.run([sys.executable, "-c", RUN, tmp_path / "data.csv", tmp_path])
+    alone, shared, resumed = (distsens.load(tmp_path / name) for name in ("0", "2", "resumed"))
+    assert_same_tables(alone, shared)
+    assert_same_tables(alone, resumed)
+    assert resumed.info["engine"]["tasks_from_checkpoints"] == 5
+    exact = distsens.fit(data, "y ~ x + (1 | pupil) + (1 | item)", workers=0)
+    ours, theirs = (distsens.predict(result, data).to_pandas() for result in (alone, exact))
+    for column in ("mean", "sd"):
+        assert (abs(ours[column] - theirs[column]) / theirs["sd"]).max() < 4.5 / np.sqrt(400), column
