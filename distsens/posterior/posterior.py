@@ -81,7 +81,8 @@ class Posterior:
 
     @cached_property
     def source(self) -> EffectSource:
-        return self.stored or integrated_effects(self.problem.model)
+        model = self.problem.model
+        return self.stored or integrated_effects(model.anchored(model.layout.read(self.draws[0])))
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -117,7 +118,8 @@ class Posterior:
         """`wanted` are some of the observations. Those of one unit of the first term stay together."""
         order = np.arange(points.places.shape[1]) if wanted is None else wanted
         units = points.units(0, order) if points.groupings else order
-        chunks = self.source.chunk_of(points.fitted_units[0][units]) if points.groupings else np.full(len(order), -1)
+        source = self.stored or integrated_effects(self.problem.model)  # nothing is drawn, so it needs no anchors
+        chunks = source.chunk_of(points.fitted_units[0][units]) if points.groupings else np.full(len(order), -1)
         by_unit = np.lexsort([units, chunks])
         order, units, chunks = order[by_unit], units[by_unit], chunks[by_unit]
         first_of_unit = np.maximum.accumulate(np.where(np.diff(units, prepend=-1), np.arange(len(order)), 0))
@@ -246,7 +248,6 @@ def posterior_on(
             "Fit it again."
         )
     draws = np.column_stack([result.draws[name] for name in model.layout.columns])
-    problem = replace(problem, model=model.anchored(model.layout.read(draws[0])))
     if not len(result.effects) or has_independent_units(model):
         rows = np.arange(len(draws))[evenly(len(draws), most_draws)]
         return Posterior(job, problem, fitted, rows, draws[rows], None, stream)

@@ -12,11 +12,11 @@ from scipy import sparse
 from scipy.special import softmax
 
 from distsens.latent import quadrature
-from distsens.latent.sources import EffectsByChunk
+from distsens.models.protocols import has_independent_units
 from distsens.numerics import rules
 from distsens.posterior.posterior import Points, Posterior
 
-ROWS_A_BATCH = 2000
+ROWS_A_BATCH = 5000
 MOST_CELLS = 2e7  # rows times nodes, of one batch at one value of the parameters
 CELLS_AT_ONCE = 1.3e5
 DENSITIES_A_DRAW = 20  # about how often each row's density is worked out to draw its unit's effects once
@@ -24,7 +24,7 @@ DENSITIES_A_DRAW = 20  # about how often each row's density is worked out to dra
 
 def dimensions_of(posterior: Posterior) -> int | None:
     """How many effects each unit has, if they are all that a model has, and are normal and independent of others'."""
-    if len(posterior.terms) != 1 or not isinstance(posterior.source, EffectsByChunk):
+    if len(posterior.terms) != 1 or posterior.stored or not has_independent_units(posterior.problem.model):
         return None
     width = len(posterior.terms[0].group.terms)
     return width if posterior.terms[0].independent_covariances(posterior.values).shape[-1] == width else None
@@ -60,7 +60,11 @@ class Units:
         """Each unit's mode at each point. The search starts from the modes at one point `near` them, or from zero."""
         precision = self._precision(points) if near is None else _inverse_square(near.spread)
         precision = np.broadcast_to(precision, (*precision.shape[:-1], len(points)))
-        density = quadrature.BatchDensity(lambda kept: lambda b: self._densities(points[kept], b)[-1], precision, 1)
+
+        def at_points(kept: np.ndarray) -> quadrature.UnitDensity:
+            return lambda effects: self._densities(points[kept], effects)[-1]
+
+        density = quadrature.BatchDensity(at_points, precision, 1)
         shape = len(precision), self.count, 1, len(points)
         return quadrature.unit_modes(density, np.broadcast_to(0.0 if near is None else near.point, shape))
 

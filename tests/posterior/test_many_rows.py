@@ -100,6 +100,19 @@ def test_an_average_over_one_unit_is_not_taken_for_normal():
     assert means_by_x(binary().posterior, FITTED, groups=1 * (np.arange(UNITS * ROWS) >= ROWS)) is None
 
 
+def test_chances_of_surviving_are_interpolated_too():
+    rng, count = np.random.default_rng(0), 1000
+    data = {"time": rng.exponential(size=count), "x": rng.normal(size=count)}
+    problem = build_problem(job := read_job({"model": {"formula": "time ~ x", "family": "weibull"}}), data)
+    draws = rng.normal([0, 0, 1], 0.01, (DRAWS, 3))
+    posterior = Posterior(job, problem, problem.fitted, np.arange(DRAWS), draws, None, Stream(1))
+    expectations = Expectations(posterior, posterior.fitted_points(), [], RESPONSE, (0.5, 2))
+    groups, scenarios = np.zeros(count, int), [(expectations.points, np.ones(count))]
+    (summing,) = many_rows.shortcuts(expectations, groups)
+    exact = expectations.sums(scenarios, groups)
+    assert np.all(np.abs(summing(scenarios) - exact).mean(axis=-1) < exact.std(axis=-1) / np.sqrt(DRAWS))
+
+
 def left_out(posterior):
     """Each row's elpd and its stated error, which are NaN for a row that was not interpolated."""
     rows = posterior.fitted_points()

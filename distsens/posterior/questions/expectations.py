@@ -72,6 +72,10 @@ class Expectations:
         }
         self._roots = {position: self._root(term, position) for position, term in terms if units[position] == NEW}
 
+    def under(self, posterior: Posterior) -> "Expectations":
+        """The same question at other values of the parameters."""
+        return Expectations(posterior, self.points, self.units, self.scale, self.times)
+
     def pieces(self) -> Iterator[Piece]:
         posterior, (alternatives, count) = self.posterior, self.points.places.shape
         size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(posterior.draws) / alternatives / (len(self.times) or 1))))

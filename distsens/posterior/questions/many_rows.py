@@ -51,6 +51,11 @@ def shortcuts(expectations: Expectations, groups: np.ndarray) -> list[Summing]:
     return [_OverFittedUnits(expectations, stencil, groups, level).sums for level in levels]
 
 
+def _slack(draws: np.ndarray) -> float:
+    """How many times those errors may be allowed, because fewer draws have larger errors of their own."""
+    return float(np.clip(np.sqrt(4000 / len(draws)), 1, 2))
+
+
 def _checked(draws: np.ndarray) -> np.ndarray:
     return np.linspace(0, len(draws) - 1, CHECKS).astype(int)
 
@@ -74,10 +79,10 @@ def _without_fitted_units(
 ) -> np.ndarray | None:
     posterior, checked = expectations.posterior, _checked(expectations.posterior.draws)
     points = replace(posterior, draws=np.vstack([stencil.points, posterior.draws[checked]]))
-    at_points = Expectations(points, expectations.points, expectations.units, expectations.scale)
+    at_points = expectations.under(points)
     values, exact = np.split(at_points.sums(scenarios, groups), [-CHECKS], axis=-1)
     sums = values[..., :1] + stencil.changes(values)
-    allowed = LARGEST_ERROR * _with_steps(sums).std(axis=-1) + _rounding(values)
+    allowed = _slack(posterior.draws) * LARGEST_ERROR * _with_steps(sums).std(axis=-1) + _rounding(values)
     return sums if _is_near(_with_steps(sums[..., checked] - exact), allowed) and not at_points.notes else None
 
 
@@ -119,14 +124,15 @@ class _OverFittedUnits:
         covariance = np.mean((changes - changes.mean(axis=-1, keepdims=True)) * variance_changes, axis=-1)
         skewness = (share**2 * at_points.third[..., 0] + 3 * share * covariance) / sd**3
         kurtosis = (share**3 * at_points.fourth[..., 0] + 3 * share**2 * variance_changes.var(axis=-1)) / sd**4
-        is_normal = (np.abs(skewness) <= LARGEST_SKEWNESS) & (kurtosis <= LARGEST_KURTOSIS)
+        slack = _slack(posterior.draws)
+        is_normal = (np.abs(skewness) <= slack * LARGEST_SKEWNESS) & (kurtosis <= slack * LARGEST_KURTOSIS)
         if not np.all((is_normal & (share * np.abs(variance_changes.mean(axis=-1)) <= SETTLED * sd**2)) | (sd == 0)):
             return None
 
         centre, noise = self._at_centre(scenarios)
         checked = _checked(posterior.draws)
         exact = self._cumulants(scenarios, posterior.draws[checked], self.level + 1).mean
-        if not _is_near(centre + changes[..., checked] - exact, LARGEST_ERROR * sd):
+        if not _is_near(centre + changes[..., checked] - exact, slack * LARGEST_ERROR * sd):
             return None
         coarser, level = at_points.mean[..., :1], self.level + 1
         while not _is_near(centre - coarser, SETTLED * sd):
@@ -163,6 +169,7 @@ class _OverFittedUnits:
         posterior = self.expectations.posterior
         rng = posterior.stream.child("waves").generator()
         categories = len(posterior.fitted.design.categories) if self.expectations.scale == CATEGORY else 1
+        categories = len(self.expectations.times) or categories
         waves = np.zeros((len(scenarios), self.groups.max() + 1, categories, len(posterior.draws)))
         centre: np.ndarray | float = 0.0
         for units, modes in self._batches:
@@ -180,8 +187,7 @@ class _OverFittedUnits:
 
     def _about_their_means(self, scenarios: Scenarios, cells: "_Cells", nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's sums: their means as (quantities, categories, cells, points), and each node's gap from those."""
-        given = self.expectations
-        at_nodes = Expectations(nodes.posterior, given.points, given.units, given.scale)
+        at_nodes = self.expectations.under(nodes.posterior)
         piece = Piece(cells.observations, [nodes.effects], nodes.posterior.stream)
         by_scenario = []
         for rows, weights in scenarios:
