@@ -3,7 +3,7 @@
     python benchmarks/shards.py [--model gaussian|binary] [--workers N] [HOUSEHOLDS ...]
 
 Each file holds rows from every part of the data, so all units have to be gathered. The projection is made from the
-largest run.
+processor times of the two largest runs, and from what `dispatch.py` measures, which --call-ms and --task-ms restate.
 """
 
 import argparse
@@ -22,21 +22,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from distsens.engine.bulk import BULK_SECONDS
+from distsens.files import checksum
+from distsens.inputs.shards.store import ROWS_A_FILE, ROWS_A_READ, ROWS_A_SHARD
 from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler, Silent
 from distsens.engine.tasks import Stage, Task
 from distsens.inputs.simulate import simulate
 from distsens.latent.shards.model import MOST_TASKS
 
-FILES, HOUSEHOLDS_AT_A_TIME, EMPTY_TASKS = 20, 250_000, 2000
-PASSES = 4  # the first waves, which check, deal and summarise the files
-START_SECONDS = 20  # for Ray, the imports and compiling, on every core at once
-# The command, which then writes down the most memory that its own process had.
+FILES, HOUSEHOLDS_AT_A_TIME = 20, 250_000
+DEALING = 1  # the wave that deals the rows
+RAY_SECONDS = 10  # to join a cluster and start the actors
+# The command, which then writes down the most memory that its own process had, and its processor time.
 DRIVER = """
-import atexit, resource, sys
+import atexit, resource, sys, time
 from distsens.api.cli.commands import app
-peak = sys.argv.pop(1)
-atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, file=open(peak, "w")))
+usage = open(sys.argv.pop(1), "w")
+peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+atexit.register(lambda: print(peak(), time.process_time(), file=usage, flush=True))
 app()
 """
 
@@ -48,7 +52,7 @@ def write_folder(model: str, households: int, folder: Path) -> list[str]:
     for start in range(0, households, HOUSEHOLDS_AT_A_TIME):
         made = simulate(model, units=min(HOUSEHOLDS_AT_A_TIME, households - start), seed=start + 1)
         table = made.table.set_column(0, "household", pc.add(made.table["household"], start))
-        writers = writers or [pq.ParquetWriter(folder / f"part-{at}.parquet", table.schema) for at in range(FILES)]
+        writers = writers or [pq.ParquetWriter(folder / f"part-{number}.parquet", table.schema) for number in range(FILES)]
         shuffled = np.random.default_rng(start).permutation(len(table))
         for writer, rows in zip(writers, np.array_split(shuffled, FILES), strict=True):
             writer.write_table(table.take(rows))
@@ -57,37 +61,32 @@ def write_folder(model: str, households: int, folder: Path) -> list[str]:
     return [made.formula, *made.flags]
 
 
-def nothing() -> pa.RecordBatch:
-    return pa.record_batch({"value": [0]})
+def work_of(info: dict) -> float:
+    return sum(wave["busy_seconds"] for wave in info["engine"]["waves"])
 
 
-def seconds_a_task(workers: int) -> tuple[float, float]:
-    """What a task that does nothing costs its worker; and the driver with its relay, which hand out one at a time."""
+def projected(small: dict, large: dict, households: int, cores: int, call: float, task: float) -> tuple[float, float]:
+    """The seconds that a fit would take, and the share of the cores' time that goes on tasks.
 
-    def plan(count: int):
-        yield Stage("Nothing", [Task("nothing", nothing, (), shards=(at,)) for at in range(count)])
-
-    def clocks() -> np.ndarray:
-        serial = [driver := psutil.Process(), *driver.children()]
-        return np.array([workers * time.perf_counter(), sum(sum(process.cpu_times()[:2]) for process in serial)])
-
-    with open_pool(Where(workers), ["nothing"], dict, lambda text: None) as pool:
-        (scheduler := Scheduler(pool, Silent())).run(plan(50))
-        started = clocks()
-        for _ in range(EMPTY_TASKS // MOST_TASKS):
-            scheduler.run(plan(MOST_TASKS))
-        return tuple((clocks() - started) / EMPTY_TASKS)
-
-
-def projected(info: dict, households: int, cores: int, of_worker: float, of_driver: float) -> float:
-    """The work of each wave grows with the data, and so do its tasks, up to their limit."""
-    waves, growth = info["engine"]["waves"], households / info["data"]["units"]
-    total = START_SECONDS + info["timings"]["total"] - sum(wave["seconds"] for wave in waves)
-    for number, wave in enumerate(waves):
-        tasks = min(math.ceil(growth * wave["tasks"]), MOST_TASKS if number >= PASSES else math.inf)
-        each = growth * max(wave["busy_seconds"] - wave["tasks"] * of_worker, 0) / tasks + of_worker
-        total += max(math.ceil(tasks / cores) * each, tasks * of_driver + each)
-    return total
+    The tasks' time is a straight line in the households. Its intercept is compiling, which every worker does.
+    """
+    slope = (work_of(large) - work_of(small)) / (large["data"]["units"] - small["data"]["units"])
+    compiling = max(0, work_of(large) - slope * large["data"]["units"])
+    growth = households / large["data"]["units"]
+    rows = growth * large["data"]["rows"]
+    shards = math.ceil(rows / ROWS_A_SHARD)
+    total = RAY_SECONDS + compiling / max(1, large["workers"]) + large["driver_seconds"] + growth * large["storing"]
+    for number, wave in enumerate(large["engine"]["waves"]):
+        slices = math.ceil(wave["tasks"] / large["data"]["shards"]["count"]) if number > DEALING else 1
+        tasks = shards * max(1, min(slices, MOST_TASKS // shards))
+        if number == DEALING:
+            tasks = math.ceil(rows / max(ROWS_A_READ, ROWS_A_FILE * shards))
+        each = slope * households * wave["busy_seconds"] / work_of(large) / tasks
+        turns = math.ceil(tasks / cores)
+        calls = min(tasks, cores) * math.ceil(turns / math.ceil(BULK_SECONDS / each))
+        # The driver works beside the workers, but the last of them starts only when all have had a call.
+        total += max(turns * each + min(tasks, cores) * call, calls * call + tasks * task + each)
+    return total, slope * households / cores / total
 
 
 def fit(model: str, households: int, workers: int, record: Path) -> None:
@@ -97,9 +96,15 @@ def fit(model: str, households: int, workers: int, record: Path) -> None:
         command = [sys.executable, "-c", DRIVER, scratch / "peak", "fit", scratch / "data", *arguments]
         cold, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "cache")}, time.perf_counter()
         subprocess.run([*map(str, command)], env=cold, stdout=sys.stderr, check=True)
-        seconds, peak = time.perf_counter() - started, int((scratch / "peak").read_text())
-        info = json.loads(text := (scratch / "out/run.json").read_text())
-    record.write_text(text)
+        seconds = time.perf_counter() - started
+        peak, cpu_seconds = map(float, (scratch / "peak").read_text().split())
+        info = json.loads((scratch / "out/run.json").read_text())
+        started = time.process_time()
+        for part in (scratch / "out/units.parquet").iterdir():  # as the driver does, for a time that grows with them
+            checksum(part)
+        info["storing"] = time.process_time() - started
+    info |= {"workers": workers, "driver_seconds": cpu_seconds - work_of(info) * (workers == 0)}
+    record.write_text(json.dumps(info))
     stages = ", ".join(
         f"{stage} {spent:.0f} s" for stage, spent in (info["timings"] | info["engine"]["seconds"]).items()
     )
@@ -114,17 +119,20 @@ def main() -> None:
     parser.add_argument("--model", default="gaussian")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("runs/bench"), help="a size whose record is here is not rerun")
+    parser.add_argument("--call-ms", type=float, default=1.5, help="what a call of an actor costs the driver")
+    parser.add_argument("--task-ms", type=float, default=0.05, help="and each task in it")
     parser.add_argument("households", type=int, nargs="*", default=[100_000, 1_000_000, 5_000_000])
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
+    records = []
     for households in sorted(options.households):
         if not (record := options.out / f"{options.model}-{households}.json").exists():
             fit(options.model, households, options.workers, record)
-    info, overheads = json.loads(record.read_text()), seconds_a_task(max(1, options.workers))
-    print("A task costs its worker {:.1f} ms, and the driver {:.1f} ms.".format(*1000 * np.array(overheads)))
-    for wanted in sorted({households, 1_000_000, 10_000_000, 100_000_000}):
-        times = (f"{projected(info, wanted, cores, *overheads):,.0f} s on {cores}" for cores in (2, 8, 100, 1000))
-        print(f"{wanted:,} households would take " + ", ".join(times))
+        records.append(json.loads(record.read_text()))
+    for wanted in (1_000_000, 10_000_000, 100_000_000) if records[1:] else ():
+        for cores in (8, 100, 1000):
+            seconds, busy = projected(*records[-2:], wanted, cores, options.call_ms / 1000, options.task_ms / 1000)
+            print(f"Projected: {wanted:,} households on {cores:,} cores take {seconds:,.0f} s, {busy:.0%} busy")
 
 
 if __name__ == "__main__":

@@ -7,17 +7,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import ray
 
-from distsens.engine.tasks import Finished, Shared, Task
+from distsens.engine.bulk import Packer, Reply
+from distsens.engine.messages import Parcel
+from distsens.engine.tasks import Finished, Task
 from distsens.engine.worker import Worker, versions
 from distsens.errors import Outage, WrongVersion
 
 POLL_SECONDS, GATHER_SECONDS, EMPTY_SECONDS = 1.0, 5.0, 1800
 GROW_SECONDS = 10  # how long tasks must have queued before more nodes are asked for
 PATIENT_SECONDS = 30  # how long the pool may have no actor before it says so, and again
+LINGER_SECONDS, MOST_LINGER_SECONDS = 0.0002, 0.02  # for each busy actor, and in all
 STRIKES = 4
 LEAST_CPU_SHARE = 0.05  # Ray's own threads use a little even when the task is stuck
 MOST_FAILED_STARTS = 3
@@ -27,7 +29,7 @@ MOST_FAILED_STARTS = 3
 class _Actor:
     handle: Any
     role: str
-    call: Any  # its preparation, a task, or None if it is idle
+    call: Any  # its preparation, some tasks, or None if it is idle
     ready: bool = False
     ping: Any = None
     checked: float = 0.0
@@ -48,7 +50,8 @@ class ActorPool:
         self._namespace = f"distsens-{secrets.token_hex(4)}"
         self._numbers = count()
         self._actors: dict[str, _Actor] = {}
-        self._objects: WeakKeyDictionary[Shared, Any] = WeakKeyDictionary()
+        self._objects: dict[int, Any] = {}
+        self._packer = Packer(self.store, self.forget)
         self._check_seconds = float(os.environ.get("DISTSENS_STALL_SECONDS", 120)) / STRIKES
         self._first_ready: float | None = None
         self._last_staffed = time.monotonic()
@@ -69,51 +72,67 @@ class ActorPool:
             return {}
         return {name: actor.role for name, actor in self._actors.items() if actor.call is None}
 
-    def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
-        actor = self._actors[worker]
-        arguments = map(self._reference, task.arguments)
-        actor.call = actor.handle.run.options(name=f"{worker}: {title}").remote(task.function, attempt, *arguments)
-        actor.ping = None
-        actor.checked = time.monotonic()
-        actor.strikes = 0
+    def start(self, worker: str, tasks: Sequence[Task], title: str, attempt: int) -> None:
+        self.send(worker, title, *self._packer.packed(tasks, attempt))
 
-    def wait(self, backlog: int) -> Finished | None:
-        started = time.monotonic()
-        finished = self._tend() or self._collect(POLL_SECONDS)
-        self._queued_seconds += (time.monotonic() - started) * bool(backlog)
-        if backlog and self._queued_seconds > GROW_SECONDS:
-            self._ask_for_more(backlog)
-        return finished
+    def wait(self, backlog: int) -> list[Finished]:
+        return [reply.opened() for reply in self.replies(backlog)]
 
     def close(self) -> None:
         for actor in self._actors.values():
             ray.kill(actor.handle)
 
-    def _reference(self, argument: Any) -> Any:
-        if isinstance(argument, Shared) and argument not in self._objects:
-            self._objects[argument] = ray.put(argument.value)
-        return self._objects[argument] if isinstance(argument, Shared) else argument
+    # A relay calls the next four, with what the driver has packed.
+    def store(self, number: int, parcel: Parcel) -> None:
+        self._objects[number] = ray.put(parcel)
 
-    def _collect(self, seconds: float) -> Finished | None:
+    def forget(self, number: int) -> None:
+        del self._objects[number]
+
+    def send(self, worker: str, title: str, packed: bytes, numbers: list[int]) -> None:
+        actor = self._actors[worker]
+        shared = (self._objects[number] for number in numbers)
+        actor.call = actor.handle.run.options(name=f"{worker}: {title}").remote(packed, *shared)
+        actor.ping = None
+        actor.checked = time.monotonic()
+        actor.strikes = 0
+
+    def replies(self, backlog: int) -> list[Reply]:
+        started = time.monotonic()
+        replies = self._tend() or self._collect(POLL_SECONDS)
+        self._queued_seconds += (time.monotonic() - started) * bool(backlog)
+        if backlog and self._queued_seconds > GROW_SECONDS:
+            self._ask_for_more(backlog)
+        return replies
+
+    def _collect(self, seconds: float) -> list[Reply]:
         calls = {actor.call: name for name, actor in self._actors.items() if actor.call is not None}
-        for call in ray.wait(list(calls), timeout=seconds)[0] if calls else ():
-            name = calls[call]
-            actor = self._actors[calls[call]]
-            actor.call = None
-            try:
-                value = ray.get(call)
-            except ray.exceptions.RayError as error:
-                if (
-                    isinstance(error, ray.exceptions.RayTaskError)
-                    and actor.ready
-                    and not isinstance(error.cause, ray.exceptions.RayError)
-                ):
-                    raise error.cause from error
-                return self._lose(name, "was lost" if actor.ready else str(error).strip().splitlines()[-1])
-            if actor.ready:
-                return Finished(name, value)
-            self._welcome(actor, *value)
-        return None
+        ended = ray.wait(list(calls), timeout=seconds)[0] if calls else []
+        if ended and len(calls) > 1:
+            # Each look costs time for every actor, so a large pool waits a moment to take many replies at one look.
+            linger = min(seconds, LINGER_SECONDS * len(calls), MOST_LINGER_SECONDS)
+            ended = ray.wait(list(calls), num_returns=len(calls), timeout=linger)[0]
+        return [reply for call in ended for reply in self._reply(calls[call])]
+
+    def _reply(self, name: str) -> list[Reply]:
+        """What came of an actor's call, unless that was its preparation."""
+        actor = self._actors[name]
+        call = actor.call
+        actor.call = None
+        try:
+            value = ray.get(call)
+        except ray.exceptions.RayError as error:
+            if (
+                isinstance(error, ray.exceptions.RayTaskError)
+                and actor.ready
+                and not isinstance(error.cause, ray.exceptions.RayError)
+            ):
+                raise error.cause from error
+            return self._lose(name, "was lost" if actor.ready else str(error).strip().splitlines()[-1])
+        if actor.ready:
+            return [Reply(name, value)]
+        self._welcome(actor, *value)
+        return []
 
     def _welcome(self, actor: _Actor, node: str, theirs: dict[str, str]) -> None:
         for package, ours in versions().items():
@@ -127,18 +146,18 @@ class ActorPool:
         self._first_ready = self._first_ready or time.monotonic()
         self.most_ready = max(self.most_ready, sum(other.ready for other in self._actors.values()))
 
-    def _lose(self, name: str, loss: str) -> Finished | None:
+    def _lose(self, name: str, loss: str) -> list[Reply]:
         actor = self._actors.pop(name)
         ray.kill(actor.handle)
         self._tended = 0.0
         if actor.ready:
-            return Finished(name, None, loss)
+            return [Reply(name, None, loss)]
         self._failed_starts += 1
         if self._failed_starts >= MOST_FAILED_STARTS * (len(self._actors) + 1):
             raise Outage(f"Ray cannot start an actor ({loss}). Check that every node has distsens installed.")
-        return None
+        return []
 
-    def _tend(self) -> Finished | None:
+    def _tend(self) -> list[Reply]:
         now = time.monotonic()
         if now > self._tended + 2 * POLL_SECONDS:
             self._tended = now
@@ -155,7 +174,7 @@ class ActorPool:
                 self._check(actor, now)
             if actor.strikes >= STRIKES and actor.call is not None:
                 return self._lose(name, "stalled, and was replaced")
-        return None
+        return []
 
     def _ask_for_more(self, backlog: int) -> None:
         """Aims at up to twice the actors that are ready. An autoscaler adds nodes for those that have no core.

@@ -31,15 +31,16 @@ class Parcel:
         return pickle.loads(self.pickled, buffers=self.buffers)
 
 
-def call(function: Parcel, *arguments: Parcel) -> Any:
-    return function.opened()(*(argument.opened() for argument in arguments))
+def call(function: Parcel) -> Any:
+    return function.opened()()
 
 
-def send(pipe: IO[bytes], *message: Any) -> None:
+def send(pipe: IO[bytes], *message: Any, flush: bool = True) -> None:
     """A message is its kind, and then its contents. One to a process that has ended is dropped."""
     with suppress(OSError):
         pickle.dump(message, pipe, protocol=5)
-        pipe.flush()
+        if flush:
+            pipe.flush()
 
 
 def listen(pipe: IO[bytes], receive: Callable[[tuple[Any, ...]], None]) -> None:

@@ -155,10 +155,10 @@ class _OrInProcess:
         except DidNotStart as error:
             return self._fall_back(error).idle()
 
-    def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
-        self._pool.start(worker, task, title, attempt)
+    def start(self, worker: str, tasks: Sequence[Task], title: str, attempt: int) -> None:
+        self._pool.start(worker, tasks, title, attempt)
 
-    def wait(self, backlog: int) -> Finished | None:
+    def wait(self, backlog: int) -> list[Finished]:
         return self._pool.wait(backlog)
 
     def _fall_back(self, error: DidNotStart) -> Pool:

@@ -15,7 +15,6 @@ from typing import IO, Any
 
 from distsens.engine.connection import how_to_watch, join
 from distsens.engine.messages import Parcel, call, listen, send
-from distsens.engine.tasks import Task
 from distsens.errors import InputError, RunError
 
 LEAVE_SECONDS = 5
@@ -57,31 +56,29 @@ def _answer(
     for text in how_to_watch(connect(import_folders)):
         reply("say", text)
     pool = ActorPool(size, roles, partial(call, initialise), partial(reply, "say"))
-    stored = {}
-    reply("state", pool.idle(), None)
+    reply("state", pool.idle(), [])
     while True:
         match requests.get():
             case "store", number, parcel:
-                stored[number] = ray.put(parcel)
+                pool.store(number, parcel)
                 parcel = None
             case "forget", number:
-                del stored[number]
-            case "start", worker, role, parcels, title, attempt:
-                arguments = tuple(stored[part] if isinstance(part, int) else part for part in parcels)
-                pool.start(worker, Task(role, call, arguments), title, attempt)
+                pool.forget(number)
+            case "start", worker, title, packed, numbers:
+                pool.send(worker, title, packed, numbers)
             case ("is_up",):
                 pool.is_up()
-                reply("state", pool.idle(), None)
+                reply("state", pool.idle(), [])
             case "wait", backlog:
                 try:
-                    finished = pool.wait(backlog)
+                    replies = pool.replies(backlog)
                 except Exception as error:
                     if not isinstance(error.__cause__, ray.exceptions.RayTaskError):
                         raise
                     # The task is at fault and not Ray, so the pool goes on.
                     reply("raise", Parcel.of(error), str(error.__cause__))
                 else:
-                    reply("state", pool.idle(), finished)
+                    reply("state", pool.idle(), replies)
             case _:
                 pool.close()
                 ray.shutdown()

@@ -4,17 +4,17 @@ import subprocess
 import sys
 import tempfile
 import time
-import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
+from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from distsens.engine.bulk import Packer
 from distsens.engine.messages import Parcel, listen, send
-from distsens.engine.tasks import Finished, Shared, Task
+from distsens.engine.tasks import Finished, Task
 from distsens.errors import Outage
 
 START_SECONDS, STOP_SECONDS = 300, 15
@@ -54,9 +54,7 @@ class RelayedPool:
         self._say = say
         self._connected = False
         self._idle: dict[str, str] = {}
-        self._numbers = count()
-        self._unused = list[int]()
-        self._stored: weakref.WeakKeyDictionary[Shared, int] = weakref.WeakKeyDictionary()
+        self._packer = Packer(partial(self._send, "store"), partial(self._send, "forget"))
         self._answers: SimpleQueue[tuple[Any, ...]] = SimpleQueue()
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed with the pool)
         opening = "open", size, list(roles), Parcel.of(initialise), [sys.path[0] or str(Path.cwd()), str(Path.cwd())]
@@ -86,14 +84,12 @@ class RelayedPool:
             self._receive(time.monotonic() + START_SECONDS)
         return dict(self._idle)
 
-    def start(self, worker: str, task: Task, title: str, attempt: int) -> None:
-        while self._unused:
-            self._send("forget", self._unused.pop())
-        parcels = [self._packed(part) for part in (task.function, *task.arguments)]
-        self._send("start", worker, task.role, parcels, title, attempt)
+    def start(self, worker: str, tasks: Sequence[Task], title: str, attempt: int) -> None:
+        packed = self._packer.packed(tasks, attempt)
+        send(self._process.stdin, "start", worker, title, *packed, flush=False)  # it goes with the `wait` that follows
         del self._idle[worker]
 
-    def wait(self, backlog: int) -> Finished | None:
+    def wait(self, backlog: int) -> list[Finished]:
         self._send("wait", backlog)
         return self._receive()
 
@@ -108,20 +104,10 @@ class RelayedPool:
         self._process.wait()
         self._log.close()
 
-    def _packed(self, value: Any) -> Parcel | int:
-        """A shared value is stored in Ray once, and goes by its number for as long as the driver holds it."""
-        if not isinstance(value, Shared):
-            return Parcel.of(value)
-        if value not in self._stored:
-            self._send("store", number := next(self._numbers), Parcel.of(value.value))
-            self._stored[value] = number
-            weakref.finalize(value, self._unused.append, number)
-        return self._stored[value]
-
     def _send(self, *message: Any) -> None:
         send(self._process.stdin, *message)
 
-    def _receive(self, deadline: float = float("inf")) -> Finished | None:
+    def _receive(self, deadline: float = float("inf")) -> list[Finished]:
         while time.monotonic() < deadline:
             try:
                 answer = self._answers.get(timeout=0.2)  # on Windows, Ctrl-C cannot interrupt an endless wait
@@ -130,10 +116,10 @@ class RelayedPool:
             match answer:
                 case "say", text:
                     self._say(text)
-                case "state", idle, finished:
+                case "state", idle, replies:
                     self._connected = True
                     self._idle = idle
-                    return finished
+                    return [reply.opened() for reply in replies]
                 case "raise", error, remote_traceback:
                     raise error.opened() from (RuntimeError(remote_traceback) if remote_traceback else None)
                 case _, *cause:

@@ -1,11 +1,14 @@
 """Tasks, the stages that group them, and the pools that run them."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import count
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
+
+from distsens.engine.sums import Sums
 
 T = TypeVar("T")
 
@@ -16,6 +19,7 @@ class Shared:
 
     value: Any
     name: str | None = None  # stands for the value in the keys of checkpoints
+    number: int = field(default_factory=count().__next__, init=False)  # stands for it on the way to the workers
 
 
 @dataclass(frozen=True)
@@ -23,10 +27,11 @@ class Task:
     """A pure function of its arguments, so that it can be run anywhere, and again."""
 
     role: str
-    function: Callable[..., pa.RecordBatch]
+    function: Callable[..., Any]  # its result must be an Arrow batch if the scheduler keeps checkpoints
     arguments: tuple[Any, ...]
     optional: bool = False  # if it keeps losing its worker, its result is an empty batch and the rest go on
     shards: tuple[int, ...] = ()  # that it reads. Workers keep the shards that they read, so one that has them is best
+    term: tuple[int, int] | None = None  # the number of a sum that takes its result, and its place in that sum
 
 
 @dataclass(frozen=True)
@@ -36,13 +41,23 @@ class Stage:
     of_rounds: tuple[int, int] = (0, 1)  # (this round's index, the number of rounds or 0 if it is unknown)
 
 
-# A plan yields stages, is sent each one's results in the order of its tasks, and returns its outcome.
+# A plan yields stages, is sent each one's results in the order of its tasks, and returns its outcome. If the
+# tasks are terms, it is sent their sums, of which no checkpoint is kept.
 Plan: TypeAlias = Generator[Stage, list[pa.RecordBatch], T]
+
+
+class Done(NamedTuple):
+    """What a worker made of the first few of the tasks that it was given. The rest are handed out again."""
+
+    results: list[Any]  # None for a term
+    sums: Sums
+    seconds: float
+    cpu_seconds: float
 
 
 class Finished(NamedTuple):
     worker: str
-    batch: pa.RecordBatch | None  # None if the worker was lost
+    done: Done | None  # None if the worker was lost
     loss: str = ""
 
 
@@ -53,10 +68,10 @@ class Pool(Protocol):
     def idle(self) -> dict[str, str]:
         """The workers that could take a task now, each with the role that it takes first."""
 
-    def start(self, worker: str, task: Task, title: str, attempt: int) -> None: ...
+    def start(self, worker: str, tasks: Sequence[Task], title: str, attempt: int) -> None: ...
 
-    def wait(self, backlog: int) -> Finished | None:
-        """The next task to finish. Gives None after a second or so, so that new workers can be given tasks.
+    def wait(self, backlog: int) -> list[Finished]:
+        """The workers that have finished. Gives none after a second or so, so that new workers can be given tasks.
 
         `backlog` is the number of tasks that could start now if there were workers for them.
         """
@@ -64,7 +79,7 @@ class Pool(Protocol):
 
 def counted(batch: pa.RecordBatch, **counts: float) -> pa.RecordBatch:
     """Attaches counts of the work done, such as draws, to a result. Workers export them as metrics."""
-    return batch.replace_schema_metadata({name: str(count) for name, count in counts.items()})
+    return batch.replace_schema_metadata({name: str(amount) for name, amount in counts.items()})
 
 
 def to_batch(arrays: Mapping[str, np.ndarray]) -> pa.RecordBatch:

@@ -11,9 +11,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import pyarrow as pa
 from ray.util import metrics
 
+from distsens.engine.bulk import Unpacker, run_calls
+from distsens.engine.messages import Parcel
+from distsens.engine.tasks import Done
 from distsens.numerics.limits import cpu_quota, visible_cores
 
 COUNTERS = {
@@ -24,8 +28,8 @@ COUNTERS = {
     "retries": "Tasks run again after their actor was lost",
 }
 GAUGES = {
-    "proposals_per_second": "In the last task that made any",
-    "acceptance": "Draws for each proposal, in the last task that drew any",
+    "proposals_per_second": "In the last tasks that made any",
+    "acceptance": "Draws for each proposal, in the last tasks that drew any",
 }
 
 
@@ -48,26 +52,32 @@ class Worker:
         self._counters = {key: metrics.Counter(f"distsens_{key}", text, ("actor",)) for key, text in COUNTERS.items()}
         self._gauges = {key: metrics.Gauge(f"distsens_{key}", text, ("actor",)) for key, text in GAUGES.items()}
         self._levels: dict[str, float] = {}
+        self._unpacker = Unpacker()
 
     def prepare(self, initialise: Callable[[], Any]) -> tuple[str, dict[str, str]]:
         initialise()
         return platform.node(), versions()
 
-    def run(self, function: Callable[..., pa.RecordBatch], attempt: int, *arguments: Any) -> pa.RecordBatch:
-        started = time.perf_counter()
+    def run(self, packed: bytes, *shared: Parcel) -> bytes:
+        calls, attempt = self._unpacker.unpacked(packed, shared)
+        done = run_calls(calls)
+        self._export(done, attempt)
+        return cloudpickle.dumps(done)
+
+    def _export(self, done: Done, attempt: int) -> None:
         tags = {"actor": self._name}
-        batch = function(*arguments)
-        attached = {key.decode(): text for key, text in (batch.schema.metadata or {}).items()}  # not all are counts
-        counts = Counter({key: float(text) for key, text in attached.items() if key in COUNTERS})
-        for key, count in (counts + Counter(tasks=1, retries=min(attempt, 1))).items():
+        counts = Counter[str]({"tasks": len(done.results), "retries": min(attempt, 1)})
+        for batch in (result for result in done.results if isinstance(result, pa.RecordBatch)):
+            attached = {key.decode(): text for key, text in (batch.schema.metadata or {}).items()}  # not all are counts
+            counts.update({key: float(text) for key, text in attached.items() if key in COUNTERS})  # type: ignore[misc]
+        for key, count in (+counts).items():
             self._counters[key].inc(count, tags)
         if counts["proposals"]:
-            self._levels["proposals_per_second"] = counts["proposals"] / (time.perf_counter() - started)
+            self._levels["proposals_per_second"] = counts["proposals"] / done.seconds
         if counts["draws"]:
             self._levels["acceptance"] = counts["draws"] / counts["proposals"]
-        for key, level in self._levels.items():  # after every task, because Ray drops a gauge that is not set again
+        for key, level in self._levels.items():  # after every call, because Ray drops a gauge that is not set again
             self._gauges[key].set(level, tags)
-        return batch
 
     def cpu_seconds(self) -> float:
         return time.process_time()

@@ -7,18 +7,16 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from distsens.engine.scheduler import Scheduler
-from distsens.engine.tasks import Plan, Stage, Task
+from distsens.engine.tasks import Stage, Task
 from distsens.errors import InputError, Outage, listed, quoted
 from distsens.inputs.job.schema import DataSpec, Job, ModelSpec, Reading
 from distsens.inputs.needs import Needs, needs_of
@@ -218,26 +216,13 @@ def scratch_folder(parent: Path | str | None) -> Iterator[AnyPath]:
 
 
 def on_workers(
-    workers: Scheduler,
-    label: str,
-    function: Callable[..., Any],
-    work: Sequence[tuple[Any, ...]],
-    shards: Sequence[tuple[int, ...]] = (),
+    workers: Scheduler, label: str, function: Callable[..., Any], work: Sequence[tuple[Any, ...]]
 ) -> list[Any]:
-    """The function's values, for the arguments of each task. `shards` are those that each task's worker will keep.
+    """The function's values, for the arguments of each task.
 
-    The values are pickled, and may rest on files in the scratch folder, so the scheduler must keep no checkpoints.
+    They may rest on files in the scratch folder, so the scheduler must keep no checkpoints.
     """
-
-    def plan() -> Plan[list[pa.RecordBatch]]:
-        pairs = zip_longest(work, shards, fillvalue=())
-        return (yield Stage(label, [Task(ROLE, _pickled, (function, *given), shards=kept) for given, kept in pairs]))
-
-    return [cloudpickle.loads(batch[0][0].as_py()) for batch in workers.run(plan())[0]]
-
-
-def _pickled(function: Callable[..., Any], *arguments: Any) -> pa.RecordBatch:
-    return pa.record_batch({"value": pa.array([cloudpickle.dumps(function(*arguments))], pa.large_binary())})
+    return workers.run_stage(Stage(label, [Task(ROLE, function, arguments) for arguments in work]))
 
 
 def _needs(files: Files, model: ModelSpec, design: StoredDesign) -> Needs:

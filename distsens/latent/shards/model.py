@@ -10,19 +10,18 @@ import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.engine.scheduler import Scheduler
-from distsens.engine.tasks import Shared
+from distsens.engine.tasks import Shared, Stage, Task
 from distsens.errors import RunError
 from distsens.inputs.columns import dropped_notes
 from distsens.inputs.job.schema import Job
 from distsens.inputs.job.stated import Stated
-from distsens.inputs.shards.store import Store, on_workers
+from distsens.inputs.shards.store import ROLE, Store
 from distsens.inputs.shards.suitability import CannotShard
 from distsens.latent.forms.choose import build_regression
 from distsens.latent.forms.integrated import shapes_of_shards
@@ -40,7 +39,7 @@ from distsens.numerics.memory import total_bytes
 SUMMING = "Summing over the shards"
 POINTS_A_WAVE = 512
 NUMBERS_A_WAVE, WORK_A_TASK = 2e7, 2e8
-FEWEST_TASKS, MOST_TASKS = 16, 1000  # of a wave. More would only wait for the driver to hand them out
+MOST_TASKS = 4000  # past which a wave's points are not cut up further
 SHARE_KEPT = 0.4  # of a node's memory, by all its actors together
 
 _kept: dict[tuple[str, int], list[Piece]] = {}  # the shards that this process has, by scratch folder and number
@@ -155,25 +154,24 @@ class Sharded(Integrator):
         return self.form.integrator.holding(piece)
 
     def sums_at(self, model: Model, coordinates: Coordinates, points: np.ndarray, gradients: bool) -> np.ndarray:
-        """The shards are added in order, whoever worked on them."""
+        """The shards are added on the way back, to the same last digit whoever worked on them."""
         affordable = WORK_A_TASK * self.chunk_count / self.cost  # points on one shard
         size = POINTS_A_CALL * math.ceil(max(affordable, len(points) * self.chunk_count / MOST_TASKS) / POINTS_A_CALL)
         wanted = gradients if has_gradients(model) else None
         slices = [(coordinates, points[start : start + size], wanted) for start in range(0, len(points), size)]
-        # Few points make so short a task that handing it out would take longer, so several shards go together.
-        together = int(np.clip(affordable / 4 / len(points), 1, math.ceil(self.chunk_count / FEWEST_TASKS)))
-        return np.concatenate([sum(by_shard) for by_shard in self.on_shards(SUMMING, _sums, slices, together)])
+        return np.concatenate(self.on_shards(SUMMING, _sums, slices, summed=True))
 
     def on_shards(
-        self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]], together: int = 1
-    ) -> list[list[Any]]:
-        """Returns function(held, recipe, number, *those) for each of the `arguments`, and then for each shard."""
-        numbers, shared = self.shards.numbers, (function, Shared(Held(self.form, self.anchor)), self.shards.shared)
-        together = max(together, math.ceil(len(numbers) / MOST_TASKS))
-        groups = [tuple(numbers[start : start + together]) for start in range(0, len(numbers), together)]
-        work = [(*shared, group, given) for given in arguments for group in groups]
-        by_task = on_workers(self.shards.workers, label, _on_each, work, groups * len(arguments))
-        return [list(chain(*by_task[start : start + len(groups)])) for start in range(0, len(by_task), len(groups))]
+        self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]], *, summed: bool = False
+    ) -> list[Any]:
+        """Returns function(held, recipe, number, *those) for each of the `arguments` and each shard, or the sums."""
+        shared = function, Shared(Held(self.form, self.anchor)), self.shards.shared
+        tasks = [
+            Task(ROLE, _on_shard, (*shared, number, given), shards=(number,), term=(index, place) if summed else None)
+            for index, given in enumerate(map(Shared, arguments))
+            for place, number in enumerate(self.shards.numbers)
+        ]
+        return self.shards.workers.run_stage(Stage(label, tasks))
 
     def refined(self, level: int) -> Self:
         return replace(self, form=self.form.refined(level))
@@ -181,7 +179,7 @@ class Sharded(Integrator):
     def multimodal_units(self, model: Model, values: Values) -> int:
         if not self.widest or cast(Quadrature, self.form.integrator).units.log_concave:
             return 0
-        return sum(self.on_shards(SUMMING, _multimodal_units, [(values,)])[0])
+        return sum(self.on_shards(SUMMING, _multimodal_units, [(values,)]))
 
 
 def sharded_problem(job: Job, surveyed: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Model]:
@@ -210,10 +208,8 @@ def _notes(first: Problem, surveyed: Survey) -> list[str]:
     return [f"In the first of {len(surveyed.filled)} shards: {note}" if count in note else note for note in notes]
 
 
-def _on_each(
-    function: Callable[..., Any], held: Held, recipe: Recipe, numbers: tuple[int, ...], given: tuple[Any, ...]
-) -> list[Any]:
-    return [function(held, recipe, number, *given) for number in numbers]
+def _on_shard(function: Callable[..., Any], held: Held, recipe: Recipe, number: int, given: tuple[Any, ...]) -> Any:
+    return function(held, recipe, number, *given)
 
 
 def _sums(
