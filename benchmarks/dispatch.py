@@ -19,7 +19,12 @@ from distsens.engine.scheduler import Scheduler, Silent
 from distsens.engine.tasks import Shared, Stage, Task
 
 NUMBERS = 1000  # in a task's result
-CASES = [(0.02, 16, 8), (0.2, 4, 8), (1.1, 4, 3)]  # a task's seconds, the tasks of a wave for each actor, the waves
+CASES = [
+    (0.02, 16, 8),
+    (0.1, 8, 8),
+    (0.2, 4, 8),
+    (1.1, 4, 2),
+]  # a task's seconds, the tasks of a wave for each actor, the waves
 
 
 def sleep(seconds: float, *shared: object) -> np.ndarray:
@@ -43,7 +48,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--actors", type=int, default=64)
     actors = parser.parse_args().actors
-    os.environ["DISTSENS_PIN_CORES"] = "0"
+    # The actors outnumber the cores, so they are slow to start.
+    os.environ.update(DISTSENS_PIN_CORES="0", RAY_worker_register_timeout_seconds="600")
     # A fit would refuse so many actors for these cores, so the pool is opened by hand.
     with embedded_ray(actors, {}) as launch:
         pool = RelayedPool(launch, actors, ["sleep"], dict, lambda text: None)

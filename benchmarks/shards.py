@@ -17,17 +17,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-import psutil
-import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from distsens.engine.bulk import BULK_SECONDS
 from distsens.files import checksum
 from distsens.inputs.shards.store import ROWS_A_FILE, ROWS_A_READ, ROWS_A_SHARD
-from distsens.engine.pools import Where, open_pool
-from distsens.engine.scheduler import Scheduler, Silent
-from distsens.engine.tasks import Stage, Task
 from distsens.inputs.simulate import simulate
 from distsens.latent.shards.model import MOST_TASKS
 
@@ -52,7 +47,9 @@ def write_folder(model: str, households: int, folder: Path) -> list[str]:
     for start in range(0, households, HOUSEHOLDS_AT_A_TIME):
         made = simulate(model, units=min(HOUSEHOLDS_AT_A_TIME, households - start), seed=start + 1)
         table = made.table.set_column(0, "household", pc.add(made.table["household"], start))
-        writers = writers or [pq.ParquetWriter(folder / f"part-{number}.parquet", table.schema) for number in range(FILES)]
+        writers = writers or [
+            pq.ParquetWriter(folder / f"part-{number}.parquet", table.schema) for number in range(FILES)
+        ]
         shuffled = np.random.default_rng(start).permutation(len(table))
         for writer, rows in zip(writers, np.array_split(shuffled, FILES), strict=True):
             writer.write_table(table.take(rows))

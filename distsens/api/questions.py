@@ -12,7 +12,7 @@ from distsens.api.responses import for_each_response
 from distsens.numerics.draws import WIDTH
 from distsens.report.words import hanging_on_defaults
 from distsens.runs.results.responses import about
-from distsens.runs.results.result import Run
+from distsens.runs.results.result import Run, is_sharded
 
 if TYPE_CHECKING:
     from distsens.runs.estimates.quantities import Quantities
@@ -313,8 +313,10 @@ def residuals(result: Run | PathLike, *, response: str | None = None, seed: int 
     from distsens.runs.estimates import quantities  # loads JAX
 
     scores = residuals.residuals(run, seed)
-    warn(*quantities.with_verdict(run, []))
-    return Residuals(misfit.as_table(misfit.checks(scores)), scores.table)
+    table = residuals.table_of_shards(run, seed) if is_sharded(run) else scores.table
+    sampled = f"The checks look at a random sample of the units, with {len(scores.rows):,} of the {len(table):,} rows."
+    warn(*quantities.with_verdict(run, [sampled] * (len(scores.rows) < len(table))))
+    return Residuals(misfit.as_table(misfit.checks(scores)), table)
 
 
 def as_table(quantities: "Quantities", width: float, draws: bool) -> pa.Table:

@@ -69,7 +69,7 @@ class Worker:
         counts = Counter[str]({"tasks": len(done.results), "retries": min(attempt, 1)})
         for batch in (result for result in done.results if isinstance(result, pa.RecordBatch)):
             attached = {key.decode(): text for key, text in (batch.schema.metadata or {}).items()}  # not all are counts
-            counts.update({key: float(text) for key, text in attached.items() if key in COUNTERS})  # type: ignore[misc]
+            counts.update({key: float(text) for key, text in attached.items() if key in COUNTERS})
         for key, count in (+counts).items():
             self._counters[key].inc(count, tags)
         if counts["proposals"]:

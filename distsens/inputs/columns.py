@@ -4,6 +4,7 @@ import copy
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -134,9 +135,21 @@ class Columns:
         other._arrays = {name: array[:count] for name, array in self._arrays.items()}
         return other
 
-    def moments(self, key: str, values: np.ndarray) -> Moments:
-        """Of these values of the rows; or, for a shard, of the same quantity in the whole table."""
-        return self._table.moments.get(key) or Moments.of(values)
+    def of_parts(self, function: Callable[["Columns"], Any]) -> list[Any]:
+        """The function's value for each part of the whole table, which is these rows unless they stand for shards."""
+        return self._table.of_shards(function, self.design) if self._table.of_shards else [function(self)]
+
+    def moments(self, key: str, matrix_of: Callable[["Columns"], np.ndarray]) -> list[Moments]:
+        """Those of each column of a matrix, in the whole table. A shard may have been told them."""
+        if key in self._table.moments:
+            return [self._table.moments[key]]
+        by_part = self.of_parts(lambda rows: list(map(Moments.of, matrix_of(rows).T)))
+        return list(map(Moments.merged, zip(*by_part, strict=True)))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where these rows are in the whole table."""
+        return self.rows if self._table.positions is None else self._table.positions[self.rows]
 
     def has_order(self, name: str) -> bool:
         """Whether it is a categorical column that is marked as ordered, or whose levels someone has arranged."""

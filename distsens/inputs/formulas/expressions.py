@@ -5,7 +5,7 @@ A syntax tree is walked. Nothing is ever passed to `eval`.
 
 import ast
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,6 @@ from distsens.inputs.formulas.syntax import columns_in, syntax_tree, unreadable
 from distsens.inputs.formulas.tokens import Token, spelled
 from distsens.inputs.formulas.trees import Expression, argument_at
 from distsens.inputs.labels import find_labels
-from distsens.inputs.readers.table import Moments
 
 __all__ = ["CONSTANTS", "FUNCTIONS", "LARGEST", "OPERATORS", "Variable", "parse_variable"]
 
@@ -73,7 +72,14 @@ class Variable(Expression):
 
     def standardised(self, data: Columns) -> dict[str, np.ndarray]:
         """The values that it centres or scales, by the keys under which a shard is told their moments."""
-        return {self._key(call.args[0]): self._walk(call.args[0], data) for call in self.calls(STANDARDISING)}
+        calls = [] if self.takes_passes else self.calls(STANDARDISING)
+        return {self._key(call.args[0]): self._walk(call.args[0], data) for call in calls}
+
+    @property
+    def takes_passes(self) -> bool:
+        """Whether its constants take several passes over the rows, as those of a basis or a nested scale() do."""
+        is_nested = any(self.calls([*STANDARDISING, "dummy"], call.args[0]) for call in self.calls(STANDARDISING))
+        return bool(self.calls(BASES) or is_nested)
 
     def _is_logical(self, node: ast.expr, data: Columns) -> bool:
         match node := self._without_i(node):
@@ -206,17 +212,15 @@ class Variable(Expression):
         if isinstance(centre, np.ndarray) or isinstance(spread, np.ndarray):
             raise InputError(f"In {quoted(self.name)}, give center and scale as TRUE, FALSE or one number.")
         key = self._key(argument)
-
-        def moments() -> list[Moments]:
-            return [data.fitted.moments(key, column) for column in self._matrix(argument, data.fitted).T]
-
+        matrix = self._matrix(argument, data)  # first, since it may have constants of its own to settle
+        moments = partial(data.fitted.moments, key, partial(self._matrix, argument))
         count, mean, squares = data.design.numbers("centre", key, moments).reshape(-1, 3).T
         if centre is None or isinstance(centre, bool):
             centre = 0.0 if centre is False else mean
         if spread is None or isinstance(spread, bool):
             variance = (squares + count * (mean - centre) ** 2) / (count - 1)
             spread = 1.0 if spread is False or function == "center" else np.sqrt(variance)
-        return (self._matrix(argument, data) - centre) / spread
+        return (matrix - centre) / spread
 
     def _option(self, node: ast.expr, data: Columns) -> Any:
         """An argument that is a number, a list of numbers, a switch, or left out."""
@@ -254,7 +258,14 @@ class Variable(Expression):
 
     def _basis(self, node: ast.expr, data: Columns) -> np.ndarray:
         function, (argument, *rest) = self._call(node)
-        x, fitted = (self._finite(self._walk(argument, rows), rows) for rows in (data, data.fitted))
+
+        def values(rows: Columns) -> np.ndarray:
+            return self._finite(self._walk(argument, rows), rows)
+
+        def fitted(summary: Callable[[np.ndarray], Any]) -> list[Any]:
+            return data.fitted.of_parts(lambda rows: summary(values(rows)))
+
+        x = values(data)
         names = list(inspect.signature(BASES[function]).parameters)[3:]
         options = {name: self._option(option, data) for name, option in zip(names, rest, strict=False)}
         keep = partial(data.design.numbers, "knots", self._key(node))

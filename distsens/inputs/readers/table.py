@@ -31,6 +31,8 @@ class Moments(NamedTuple):
 
     @classmethod
     def merged(cls, parts: Sequence["Moments"]) -> "Moments":
+        if len(parts) == 1:
+            return parts[0]
         counts, means, squares = np.transpose(parts)
         mean = float(np.average(means, weights=counts))
         return cls(int(counts.sum()), mean, float(squares.sum() + counts @ (means - mean) ** 2))
@@ -55,7 +57,9 @@ class Table:
     # The rest are for a shard of a larger table.
     borrowed: int = 0  # its last rows, which are there only to show all the levels and cells that the whole has
     moments: Mapping[str, Moments] = field(default_factory=dict)  # of what the formula centres or scales, in the whole
+    positions: np.ndarray | None = None  # of its rows in the whole
     places: Callable[[int], str] | None = None
+    of_shards: Callable[..., list[Any]] | None = None  # in the driver: gives a function of each shard, under a design
 
     def place(self, row: int) -> str:
         """Where a user finds this row, counted from zero."""

@@ -39,15 +39,15 @@ def showing_values(rows: pa.Table) -> pa.Table:
 
 def showing_cells(data: Columns, needs: Needs) -> np.ndarray:
     """The positions of rows with each combination that occurs of the levels, or the extremes, of a term's variables."""
-    classes: dict[int, np.ndarray] = {}
+    classes: dict[int, list[np.ndarray]] = {}
     chosen = [np.zeros(0, int)]
     for term in _terms(needs):
         cells = np.zeros(len(data.rows), int)
         for variable in term:
             if id(variable) not in classes:
                 classes[id(variable)] = _classes(variable.value(data))
-            codes = classes[id(variable)]
-            cells = pa.array(cells * (codes.max() + 1) + codes).dictionary_encode().indices.to_numpy().astype(int)
+            for codes in classes[id(variable)]:
+                cells = pa.array(cells * (codes.max() + 1) + codes).dictionary_encode().indices.to_numpy().astype(int)
         chosen.append(_first_of_each(cells)[: 3 * MOST_LEVELS])  # with more, the formula is refused
     return data.rows[np.unique(np.concatenate(chosen))]
 
@@ -70,8 +70,11 @@ def _terms(needs: Needs) -> Iterator[list[Variable]]:
             yield from ([terms.variables[key] for key in term] for term in terms.expanded if term)
 
 
-def _classes(value: np.ndarray | Factor) -> np.ndarray:
-    return value.codes if isinstance(value, Factor) else 1 * (value > value.min()) + (value == value.max())
+def _classes(value: np.ndarray | Factor) -> list[np.ndarray]:
+    """A factor's levels; or for each column of numbers, whether a row has its least, its greatest or neither."""
+    if isinstance(value, Factor):
+        return [value.codes]
+    return [1 * (column > column.min()) + (column == column.max()) for column in value.reshape(len(value), -1).T]
 
 
 def _first_of_each(codes: np.ndarray) -> np.ndarray:

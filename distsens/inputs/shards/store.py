@@ -51,7 +51,7 @@ class Store:
     guide: pa.Table | None = None
     orders: dict[str, list[str] | None] = field(default_factory=dict)  # of categorical columns' levels; None sorts them
     moments: Mapping[str, Moments] = field(default_factory=dict)
-    design: StoredDesign = field(default_factory=StoredDesign)  # of the run, if the files are read again for a question
+    design: StoredDesign = field(default_factory=StoredDesign)  # the constants that are settled so far
 
     @property
     def needs(self) -> Needs:
@@ -139,6 +139,7 @@ class Store:
             borrowed=len(self.guide),
             moments=self.moments,
             design=self.design,
+            positions=positions,
             places=lambda row: self.files.place(positions[row]),
         )
 

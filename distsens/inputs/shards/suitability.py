@@ -1,8 +1,7 @@
 """Which jobs can be fitted in shards."""
 
 from distsens.errors import quoted
-from distsens.inputs.formulas.columns.bases import BASES
-from distsens.inputs.formulas.functions import OF_ALL_ROWS, STANDARDISING
+from distsens.inputs.formulas.functions import OF_ALL_ROWS
 from distsens.inputs.job.schema import Job
 from distsens.inputs.job.survey import Survey
 from distsens.inputs.needs import Needs
@@ -50,7 +49,6 @@ def unit_columns(needs: Needs) -> list[str]:
         if not (variable.is_column or variable.is_factor_of_column):
             raise CannotShard(f"its units are worked out by {quoted(variable.name)}, and are not a column")
     for variable in needs.variables:
-        is_nested = any(variable.calls(STANDARDISING, call.args[0]) for call in variable.calls(STANDARDISING))
-        if variable.calls([*BASES, *OF_ALL_ROWS]) or is_nested:
+        if variable.calls(OF_ALL_ROWS):
             raise CannotShard(f"{quoted(variable.name)} is worked out from all the rows at once")
     return list(dict.fromkeys(column for variable in units[0].grouping for column in variable.columns))

@@ -1,21 +1,25 @@
 """Three passes over the data, on the workers, which tell the driver all that it will know of them.
 
 The first deals the rows into shards. The second completes the guide. The third summarises each shard's design.
+A basis such as ns() takes a few more after the first, to find its knots.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from distsens.distributions.families.base import Family
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Shared
 from distsens.errors import InputError
-from distsens.inputs.columns import dropped_notes
+from distsens.inputs.columns import Columns, dropped_notes
 from distsens.inputs.design import Design
 from distsens.inputs.formulas.columns.unit_checks import check_binary_units
 from distsens.inputs.needs import columns_for, response_kind
@@ -25,6 +29,7 @@ from distsens.inputs.shards import guide
 from distsens.inputs.shards.files import check_same, checksum
 from distsens.inputs.shards.store import Levels, Store, distinct_rows, on_workers
 from distsens.inputs.shards.suitability import CannotShard
+from distsens.inputs.stored_design import StoredDesign
 from distsens.models.builder import checked_design
 from distsens.models.family_parameters import further_working
 from distsens.models.problem import Whole
@@ -45,6 +50,7 @@ class Survey:
     filled: list[int]  # the shards that have a complete row
     rows: int
     dropped: int
+    used: str  # a hash of which rows are complete
     constant: float  # of the log likelihood
     notes: list[str]
 
@@ -67,6 +73,7 @@ class _Summary(NamedTuple):
     constant: float
     repeated: int
     unit_name: str
+    used: int
 
 
 def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -> Survey:
@@ -80,6 +87,7 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
     store = replace(store, sizes=sizes, guide=guide.showing_values(distinct_rows(shown)), orders=orders)
 
     numbers = np.flatnonzero(sizes).tolist()
+    store = _with_constants(store, workers, numbers)
     rows, missing, shown, moments = zip(*_for_each(store, workers, "Finding the levels", _look, numbers), strict=True)
     merged = {key: Moments.merged([one[key] for one in moments if one]) for one in moments for key in one}
     store = replace(store, moments=merged)
@@ -93,7 +101,9 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
     notes = dropped_notes(dropped, sum(map(Counter, missing), Counter[str]()), sum(rows))
     if response_kind(store.model).binary:
         notes += check_binary_units(parts[0].unit_name, sum(part.repeated for part in parts), whole.units)
-    return Survey(store, whole, checksums, filled, sum(rows), dropped, sum(part.constant for part in parts), notes)
+    used = f"{sum(part.used for part in parts) % 2**64:016x}"
+    constant = sum(part.constant for part in parts)
+    return Survey(store, whole, checksums, filled, sum(rows), dropped, used, constant, notes)
 
 
 def checksums_of(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -> dict[str, str]:
@@ -113,6 +123,35 @@ def _for_each(
 def _deal(store: Store, number: int) -> tuple[np.ndarray, pa.Table, Levels]:
     rows, levels = store.read(store.spans[number])
     return store.deal(rows, str(number)), guide.showing_values(rows), levels
+
+
+def _with_constants(store: Store, workers: Scheduler, numbers: list[int]) -> Store:
+    """Settles the constants that take several passes, by working out their variables on the guide."""
+
+    def of_shards(function: Callable[[Columns], Any], design: StoredDesign) -> list[Any]:
+        task = partial(_of_own_rows, function)
+        return list(chain(*_for_each(_with_design(store, design), workers, "Finding the knots", task, numbers)))
+
+    needs = store.needs
+    if not (variables := [variable for variable in needs.variables if variable.takes_passes]):
+        return store
+    assert store.guide is not None
+    data = columns_for(replace(store.table(store.guide[:0]), of_shards=of_shards), needs)
+    for variable in variables:
+        variable.value(data)
+    return _with_design(store, data.design)
+
+
+def _with_design(store: Store, design: StoredDesign) -> Store:
+    """Only centres and knots are taken, because the guide has not all the levels of the units."""
+    constants = {key: entry for key, entry in design.entries.items() if key[0] in ("centre", "knots")}
+    return replace(store, design=StoredDesign(constants))
+
+
+def _of_own_rows(function: Callable[[Columns], Any], store: Store, number: int) -> list[Any]:
+    """The function's value for a shard's complete rows, unless it has none."""
+    data = columns_for(store.table(store.rows_of(number)), store.needs).without_borrowed()
+    return [function(data)] if len(data.rows) else []
 
 
 def _look(store: Store, number: int) -> tuple[int, dict[str, int], pa.Table, dict[str, Moments]]:
@@ -143,7 +182,8 @@ def _summarise(store: Store, number: int) -> _Summary:
     sizes = np.bincount(grouping.units.codes)
     kinds = Counter(zip(sizes.tolist(), ranks.tolist() if design.groupings else [0] * len(sizes), strict=True))
     coding, constant = _coding(with_guide, len(design.response), family), Regression(family, ()).constant(design)
-    return _Summary(coding, roughs, kinds, constant, design.repeated(grouping), grouping.name)
+    used = int(pd.util.hash_array(design.columns.positions).sum())  # which adds up alike however the rows are dealt
+    return _Summary(coding, roughs, kinds, constant, design.repeated(grouping), grouping.name, used)
 
 
 def _coding(design: Design, start: int, family: Family) -> _Coding:

@@ -1,6 +1,6 @@
 """Ranks runs on the same data, by their evidence and by cross-validation: by whichever they have."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -67,9 +67,8 @@ def cross_validate(result: Run, options: Options) -> CrossValidation:
         with _scheduler(options, result.info["data"]["rows"] * len(result.draws)) as scheduler:
             scratch = result.path if options.address else None  # the run's own folder is one that the nodes can see
             with reopened(result, scheduler).dealt(scheduler, scratch) as data:
-                return scheduler.run(loo_plan(ShardedValidation(result, data, options.by, options.seed), refit=False))[
-                    0
-                ]
+                sharded = ShardedValidation(result, data, options.by, options.seed)
+                return scheduler.run(loo_plan(sharded, refit=False))[0]
     validation = _validation(with_all_rows(result), options)
     with _scheduler(options, validation.cells) as scheduler:
         return scheduler.run(_plan(validation, options))[0]
@@ -78,14 +77,19 @@ def cross_validate(result: Run, options: Options) -> CrossValidation:
 @jax_settings()
 def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True) -> Comparison:
     """It needs the evidence of every run, or else the elpd of every run."""
-    names = same_data.checked_names(results := list(map(with_all_rows, results)))
-    validations, no_elpd = _validations(results, names, options) if with_elpd else ([], [])
+    in_shards = options.folds is None and not options.refit and same_data.share_files(results)
+    names = same_data.checked_names(results := results if in_shards else list(map(with_all_rows, results)))
+    # Sharded runs are scored one after another, so that the scratch folder holds the shards of only one.
+    of_each, no_elpd = _of_each(
+        cross_validate if in_shards else _validation, results if with_elpd else [], names, options
+    )
+    validations = [] if in_shards else of_each
     if any(result.log_evidence is None for result in results):
         options.listener.say("Some of these runs recorded no evidence. Bridge sampling is tried where it can be.")
     with threadpool_limits(1, "blas"):
         evidences = [log_evidence(result, options.seed, may_run_code=options.refit) for result in results]
     faults = [f"{name} has no evidence: {one.fault}." for name, one in zip(names, evidences, strict=True) if one.fault]
-    if faults and not validations:
+    if faults and not of_each:
         instead = ["`compare` ranks these runs by LOO."] * (not with_elpd and not any(map(why_not, results)))
         raise InputError(" ".join([faults[0], *no_elpd, *instead]))
     ranked = sorted(
@@ -100,7 +104,8 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
             ),
             *(_plan(validation, options) for validation in validations),
         )
-    changes, scores = outcomes[: len(rivals)], outcomes[len(rivals) :]
+    changes = outcomes[: len(rivals)]
+    scores = of_each if in_shards else outcomes[len(rivals) :]
     sensitivity, notes = bayes_factors.sensitivity_of(
         [names[number] for number in rivals], [evidences[number] for number in rivals], changes, refit=options.refit
     )
@@ -111,7 +116,9 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
         row = {"run": name, "verdict": verdict} | bayes_factors.most_influential(sensitivity, name)
         row |= _of_evidence(evidences[number], evidences[rivals[0]] if rivals else None)
         if scores:
-            positions, remarks = same_data.paired(validations[number], validations[order[0]])
+            positions, remarks = np.arange(len(scores[number].table)), list[str]()  # shards give them in one order
+            if validations:
+                positions, remarks = same_data.paired(validations[number], validations[order[0]])
             row |= _of_elpd(scores[number], scores[order[0]].pointwise[positions])
             notes += [f"{name}: {note}" for note in (*scores[number].notes, *remarks)]
         if verdict != "ok" and not (scores and options.folds is None):
@@ -145,12 +152,14 @@ def _validation(result: Run, options: Options) -> Validation:
     return validation
 
 
-def _validations(results: Sequence[Run], names: list[str], options: Options) -> tuple[list[Validation], list[str]]:
-    """One for each run; or none, and a note on why. That is an error if a way of leaving out was asked for."""
+def _of_each(
+    validate: Callable[[Run, Options], Any], results: Sequence[Run], names: list[str], options: Options
+) -> tuple[list[Any], list[str]]:
+    """What `validate` gives for each run; or a note on why not, which is an error if `by` or `folds` was given."""
     validations = []
-    for name, result in zip(names, results, strict=True):
+    for name, result in zip(names, results, strict=False):
         try:
-            validations.append(_validation(result, options))
+            validations.append(validate(result, options))
         except InputError as error:
             if options.by is not None or options.folds is not None:
                 raise InputError(f"{name}: {error}") from None

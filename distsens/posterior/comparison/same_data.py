@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +15,10 @@ from distsens.inputs.gaps import used_rows
 from distsens.inputs.job.schema import ModelSpec
 from distsens.inputs.needs import response_kind
 from distsens.posterior.comparison.cross_validation import Validation
-from distsens.runs.results.result import Run, made_elsewhere
+from distsens.runs.results.result import Run, is_sharded, made_elsewhere
 from distsens.runs.results.stored_rows import stored_rows
+
+OUTCOME_KEYS = ("trials", "weights", "se", "censored", "censored_upper", "lower", "upper")  # of a job's [model]
 
 
 class _Outcomes(NamedTuple):
@@ -29,8 +31,22 @@ class _Outcomes(NamedTuple):
     binary: bool
 
 
+def share_files(results: Sequence[Run]) -> bool:
+    """Whether all are sharded runs of one response in the same files. If so they are compared without their rows."""
+
+    def source(result: Run) -> list[Any]:
+        job, data = result.info["job"], result.info["data"]
+        left = job["model"]["formula"].partition("~")[0].split()
+        reading = {key: value for key, value in job["data"].items() if key not in ("path", "scratch", "shards")}
+        return [data["fingerprint"], data["response"], left, reading, *map(job["model"].get, OUTCOME_KEYS)]
+
+    if not all(is_sharded(result) and "used" in result.info["data"]["shards"] for result in results):
+        return False
+    return all(source(result) == source(results[0]) for result in results)
+
+
 def checked_names(results: Sequence[Run]) -> list[str]:
-    """What to call the runs. Raises InputError unless they can be compared."""
+    """What to call the runs. Raises InputError unless they can be compared. They have their rows, or `share_files`."""
     if len(results) < 2:
         raise InputError("A comparison needs at least two runs. Give two or more.")
     names = [str(result.path or f"run {number}") for number, result in enumerate(results, 1)]
@@ -41,7 +57,11 @@ def checked_names(results: Sequence[Run]) -> list[str]:
                 "Compare runs made here."
             )
     for (name, first), (other, second) in combinations(zip(names, results, strict=True), 2):
-        if difference := _difference(first, second) or _other_gaps(first, second) or _other_rows(first, second):
+        if is_sharded(first):
+            difference = _other_shards(first, second)
+        else:
+            difference = _difference(first, second) or _other_gaps(first, second) or _other_rows(first, second)
+        if difference:
             raise InputError(
                 f"{name} and {other} saw different data: {difference}. A comparison needs the same rows, "
                 "so fit both models to those that are complete for both, in one order."
@@ -106,9 +126,8 @@ def _difference(first: Run, second: Run) -> str | None:
         is_same = _same_outcomes(first, second, common)
         if not is_same and responses[0] != responses[1]:
             return f"the response is {quoted(responses[0])} in one and {quoted(responses[1])} in the other"
-        kinds = {_kind_of_response(result) for result in (first, second)}
-        if len(kinds) > 1:
-            return f"one gives the {min(kinds)} and the other the {max(kinds)}"
+        if other_kind := _other_kind(first, second):
+            return other_kind
         if is_same:
             return None
     if len(first.data) and not common:
@@ -117,6 +136,20 @@ def _difference(first: Run, second: Run) -> str | None:
         if not _sorted_rows(first, names).equals(_sorted_rows(second, names)):
             return f"column {quoted(names[0])} differs" if len(names) == 1 else "their values are paired differently"
     return "the responses or their trials have other values" if is_same is False else None
+
+
+def _other_shards(first: Run, second: Run) -> str | None:
+    one, other = first.info["data"], second.info["data"]
+    if one["rows"] != other["rows"]:
+        return f"{one['rows']:,} rows against {other['rows']:,}"
+    if one["shards"]["used"] != other["shards"]["used"]:
+        return "they dropped different rows for missing values"
+    return _other_kind(first, second)
+
+
+def _other_kind(first: Run, second: Run) -> str | None:
+    kinds = {_kind_of_response(result) for result in (first, second)}
+    return f"one gives the {min(kinds)} and the other the {max(kinds)}" if len(kinds) > 1 else None
 
 
 def _other_gaps(first: Run, second: Run) -> str | None:

@@ -111,8 +111,8 @@ def _outliers(residuals: Residuals) -> Finding:
         limits = ', with censored = "COLUMN" in place of lower and upper' * ("lower" in family.options)
         advice = f'If they are right, try family = "student_t"{limits}.'
     fault = (
-        f"There are outliers: {size}. The furthest is {residuals.overall[worst]:.1f}, in row "
-        f"{residuals.rows[worst] + 1:,} of the run's data. Check those rows. {advice}"
+        f"There are outliers: {size}. The furthest is {residuals.overall[worst]:.1f}, in "
+        f"{residuals.place(worst)}. Check those rows. {advice}"
     )
     return _finding("outliers", tails, 2, f"There is no sign of outliers: {size}.", fault)
 

@@ -4,6 +4,7 @@ At one draw of the parameters and unit effects they are independent standard nor
 checks work on each of some draws, and need no allowance for what was fitted.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,13 +14,15 @@ from scipy.special import ndtri
 
 from distsens.errors import InputError
 from distsens.numerics.compiled import jax_settings
+from distsens.numerics.memory import check_fits
 from distsens.posterior import observations
-from distsens.posterior.posterior import Posterior, posterior_of, with_draws
+from distsens.posterior.posterior import Posterior, sampled_posterior, shard_posteriors, with_draws
 from distsens.posterior.questions.groups import shown
 from distsens.posterior.questions.predictors import Predictors
-from distsens.runs.results.result import Run
+from distsens.runs.results.result import Run, is_sharded
 
 SMALLEST_TAIL = 1e-15
+A_ROW = 80  # bytes of the table, with its copies
 FITTED_VALUES = "the fitted values"
 BINS, FEWEST_IN_A_BIN, MOST_LEVELS = 8, 12, 50
 
@@ -52,18 +55,27 @@ class Residuals:
     by_draw: np.ndarray  # (draws, rows)
     zero_chances: np.ndarray | None  # (draws, rows), for counts
     axes: list[Axis]
+    in_files: Callable[[int], str] | None = None  # for a sharded run, which has no data of its own, a row's place
 
     @property
     def table(self) -> pa.Table:
         return pa.table({"row": self.rows + 1, "fitted": self.fitted, "residual": self.overall})
 
+    def place(self, index: int) -> str:
+        """Where a user finds the row of this residual."""
+        row = self.rows[index]
+        return self.in_files(row) if self.in_files else f"row {row + 1:,} of the run's data"
+
 
 @jax_settings()
 def residuals(run: Run, seed: int, most_rows: int | None = None, whole: Posterior | None = None) -> Residuals:
-    """Of more than `most_rows` rows a random sample is taken. `whole` saves building the model again."""
+    """Of more than `most_rows` rows a random sample is taken, as it is of a sharded run's units.
+
+    `whole` saves building the model again.
+    """
     if reason := observations.why_not(run):
         raise InputError(f"This run has no residuals: {reason}.")
-    posterior = _thinned(whole or posterior_of(run, seed, observations.REPLICATES), observations.REPLICATES)
+    posterior = _thinned(whole or sampled_posterior(run, seed, observations.REPLICATES), observations.REPLICATES)
     points, design, family = posterior.fitted_points(), posterior.fitted.design, posterior.fitted.regression.family
     if design.weights is not None and np.any(design.weights != 1):
         raise InputError("This run has no residuals: a weighted row is not one observation. Fit the single rows.")
@@ -73,15 +85,16 @@ def residuals(run: Run, seed: int, most_rows: int | None = None, whole: Posterio
     fitted, overall = np.empty((2, len(wanted)))
     by_draw, zero_chances = np.empty((2, len(posterior.draws), len(wanted)))
     for block in (block for part in posterior.parts(points, wanted) for block in posterior.blocks(points, part)):
-        at, (below, at_most) = np.searchsorted(wanted, block.observations), np.broadcast_arrays(*block.cumulative())
-        by_draw[:, at] = _score(below, at_most, rng).T
-        overall[at] = _score(below.mean(axis=1), at_most.mean(axis=1), rng)
+        columns = np.searchsorted(wanted, block.observations)
+        below, at_most = np.broadcast_arrays(*block.cumulative())
+        by_draw[:, columns] = _score(below, at_most, rng).T
+        overall[columns] = _score(below.mean(axis=1), at_most.mean(axis=1), rng)
         # For one of several alternatives it is the chance of the one that was seen.
-        fitted[at] = (at_most - below if design.tasks else block.mean()[0]).mean(axis=1)
+        fitted[columns] = (at_most - below if design.tasks else block.mean()[0]).mean(axis=1)
         if are_counts:
             seen = block.distribution.seen
             zeros = block.distribution._replace(seen=seen._replace(y=np.zeros_like(seen.y)))
-            zero_chances[:, at] = replace(block, distribution=zeros).cumulative()[1].T
+            zero_chances[:, columns] = replace(block, distribution=zeros).cumulative()[1].T
     places, data = points.places[0, wanted], posterior.problem.data
     assert data
     rows = np.searchsorted(data.rows, design.columns.rows[places])
@@ -95,7 +108,21 @@ def residuals(run: Run, seed: int, most_rows: int | None = None, whole: Posterio
         by_draw,
         zero_chances if are_counts else None,
         axes,
+        data.place if is_sharded(run) else None,
     )
+
+
+@jax_settings()
+def table_of_shards(run: Run, seed: int) -> pa.Table:
+    """The `table` of all a sharded run's rows, which are numbered among the complete ones, as in any run."""
+    check_fits(A_ROW * run.info["data"]["rows"], "The table of residuals", "The report has the checks without it.")
+    tables = []
+    for posterior in shard_posteriors(run, seed, observations.REPLICATES):
+        scores = residuals(run, seed, whole=posterior)
+        assert posterior.problem.data
+        tables.append(scores.table.set_column(0, "row", [posterior.problem.data.positions[scores.rows]]))
+    table = pa.concat_tables(tables).sort_by("row")
+    return table.set_column(0, "row", [np.arange(len(table)) + 1])
 
 
 def _score(below: np.ndarray, at_most: np.ndarray, rng: np.random.Generator) -> np.ndarray:

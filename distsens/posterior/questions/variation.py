@@ -3,23 +3,27 @@
 The shares are those of Nakagawa, Johnson and Schielzeth (2017), on the scale of the link, at every draw.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from distsens.distributions.families.wrappers.several import Several
 from distsens.errors import InputError
+from distsens.inputs.design import Design
 from distsens.models.regression import Distribution
 from distsens.numerics.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.blocks import Block
-from distsens.posterior.posterior import Posterior, posterior_of
+from distsens.posterior.posterior import Posterior, sampled_posterior, shard_posteriors
 from distsens.posterior.questions.averaging import MOST_DRAWS
 from distsens.posterior.questions.expectations import LINK, TYPICAL, Expectations, units_by_term
 from distsens.runs.estimates.quantities import Quantities
 from distsens.runs.estimates.spreads import Spread, spreads
 from distsens.runs.results.responses import by_response
-from distsens.runs.results.result import Run
+from distsens.runs.results.result import Run, is_sharded
 
 # Of the error of a latent response that is cut into two or more categories.
 LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
@@ -32,7 +36,8 @@ def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
     if reason := observations.why_not(run):
         raise InputError(f"This run has no shares of variance: {reason}.")
     runs = by_response(run).values() or [run]
-    each = [posterior] if posterior else [posterior_of(one, 1, MOST_DRAWS) for one in runs]
+    in_shards = is_sharded(run) and not posterior
+    each = [posterior] if posterior else [sampled_posterior(one, 1, MOST_DRAWS) for one in runs]
     posterior = each[0]
     rows = [spread._replace(values=spread.values[posterior.rows]) for spread in spreads(run)]
     if reason := _why_no_shares(posterior):
@@ -40,7 +45,9 @@ def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
             raise InputError(f"This run has no shares of variance: {reason}.")
         notes = [f"This model has no ICC or R²: {reason}."]
     else:
-        rows, notes = rows + [share for one in each for share in _shares(one)], []
+        notes = []
+        for one in each:
+            rows += _shares(one, shard_posteriors(run, 1, MOST_DRAWS) if in_shards else [one])
     names, *labels, values = map(list, zip(*rows, strict=True))
     columns = dict(zip(Spread._fields[1:-1], labels, strict=True))
     return Quantities(run, names, np.column_stack(values), posterior.rows, columns, notes)
@@ -58,13 +65,28 @@ def _why_no_shares(posterior: Posterior) -> str | None:
     return None
 
 
-def _shares(posterior: Posterior) -> list[Spread]:
-    points = posterior.fitted_points()
+class _Variances(NamedTuple):
+    """The linear predictor over some rows, at each draw."""
+
+    weight: float  # of the rows
+    mean: np.ndarray  # with no unit's effects and no offset
+    offset: float
+    explained: np.ndarray
+    between: dict[str, np.ndarray]  # by grouping
+
+
+def _asked(posterior: Posterior) -> tuple[str, Design, np.ndarray]:
+    """Of several responses the one that is asked about, its design, and the weights of its rows."""
     family = posterior.fitted.regression.family
     asked = family.asked if isinstance(family, Several) else ""
-    design = points.design.further[asked] if asked else points.design
-    weights = np.ones(len(design.response)) if design.weights is None else design.weights
-    weights = weights / weights.sum()
+    design = posterior.fitted.design.further[asked] if asked else posterior.fitted.design
+    return asked, design, np.ones(len(design.response)) if design.weights is None else design.weights
+
+
+def _variances(posterior: Posterior) -> _Variances:
+    points = posterior.fitted_points()
+    asked, design, given = _asked(posterior)
+    weights = given / (given.sum() or 1)  # a shard may have no weight
     expectations = Expectations(posterior, points, units_by_term(posterior, TYPICAL), LINK)
     piece = next(expectations.pieces())
     columns, coefficients = [design.fixed.values], [posterior.values[asked or "coef"].T]
@@ -82,15 +104,30 @@ def _shares(posterior: Posterior) -> list[Spread]:
     centre = weights @ centred
     centred -= centre
     explained = np.einsum("id,ij,jd->d", coef, (weights * centred.T) @ centred, coef, optimize=True)
+    return _Variances(given.sum(), centre @ coef, weights @ design.offset, explained, between)
+
+
+def _shares(posterior: Posterior, parts: Iterable[Posterior]) -> list[Spread]:
+    """The `parts` have all the rows between them. `posterior` has all, or a sample of the units."""
+    sizes, means, offsets, within, by_grouping = zip(*map(_variances, parts), strict=True)
+    average = partial(np.average, axis=0, weights=sizes)
+    mean = average(means)
+    explained = average(np.array(within) + (np.array(means) - mean) ** 2)
+    between = {name: average([part[name] for part in by_grouping]) for name in by_grouping[0]}
     units = sum(between.values(), np.zeros(len(explained)))
 
     # The error's variance is averaged over rows at even steps of the total weight.
-    rows = np.searchsorted(np.cumsum(weights), (np.arange(ROWS_FOR_ERROR) + 0.5) / ROWS_FOR_ERROR)
+    asked, _, weights = _asked(posterior)
+    family = posterior.fitted.regression.family
+    points = posterior.fitted_points()
+    expectations = Expectations(posterior, points, units_by_term(posterior, TYPICAL), LINK)
+    piece = next(expectations.pieces())
+    rows = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(ROWS_FOR_ERROR) + 0.5) / ROWS_FOR_ERROR)
     block = expectations.block(points, piece._replace(observations=rows, effects=[one[:1] for one in piece.effects]))
     if isinstance(family, Several):
         own = Distribution(*family.for_base(*block.distribution))
         block = replace(block, regression=replace(block.regression, family=family.base), distribution=own)
-    error = _error_variance(block, centre @ coef + weights @ design.offset, explained + units)
+    error = _error_variance(block, mean + average(offsets), explained + units)
     shares = {name: part for name, part in between.items() if part.any()}
     shares |= {ALL_GROUPINGS: units} if len(shares) > 1 else {}
     iccs = [

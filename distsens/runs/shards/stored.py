@@ -50,6 +50,7 @@ def record_of(surveyed: Survey, first: Problem) -> dict[str, Any]:
         "checksums": surveyed.checksums,
         "guide": store.guide[ROW].to_pylist(),
         "orders": store.orders,
+        "used": surveyed.used,
         "keeps_types": True,
         "moments": store.moments,
         "whole": asdict(surveyed.whole),
@@ -125,7 +126,7 @@ def with_all_rows(run: Run) -> Run:
     if not is_sharded(run):
         return run
     store, job = reopened(run).store, run.info["job"]
-    advice = "On sharded data, ask for predictions, effects, loo or the report, which work a shard at a time."
+    advice = "On sharded data, ask for no folds and no refits, and compare runs of one response on the same files."
     check_room(store.files.folder, "This question needs all the rows at once, which", advice)
     rows = pa.concat_tables(store.read(spans)[0] for spans in store.spans)
     data = columns_for(replace(store, guide=rows[:0]).table(rows), store.needs)

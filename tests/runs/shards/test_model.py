@@ -11,6 +11,7 @@ import pytest
 
 from distsens import InputError
 from distsens.engine.scheduler import in_process
+from distsens.inputs.formulas.columns import quantiles
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.shards.keys import unit_keys
 from distsens.inputs.shards.store import store_of
@@ -27,6 +28,10 @@ from tests.runs.shards.folders import awkward, in_folder
 EXACT = {
     "levels": {"formula": "y ~ scale(x) * region + region * size + dummy + (center(x) + dummy | name)"},
     "weights": {"formula": 'y | weights(weight) ~ I(region == "a rare one") + factor(trials) + (x | half:unit)'},
+    "bases": {"formula": "y ~ ns(x, 3) * size + bs(w, df = 5) + scale(poly(trials, 2)) + (poly(x, 1) | unit)"},
+    "nested": {
+        "formula": "y ~ poly(scale(x), 3) + scale(I(scale(w)^2)) + ns(w, 2, Boundary.knots = c(-1, 1)) + (1 | unit)"
+    },
 }
 OTHERS = {
     "split": {"formula": "y ~ x + (x + dummy || unit)"},
@@ -46,8 +51,8 @@ def job_on(folder, model, shards=6):
 def in_shards(job, scratch):
     check_job(job)
     scratch.mkdir(exist_ok=True)
-    found = survey(replace(store_of(job), scratch=scratch), in_process(), None)
-    return sharded_problem(job, found, in_process(), keeps=False)[0]
+    ours = survey(replace(store_of(job), scratch=scratch), in_process(), None)
+    return sharded_problem(job, ours, in_process(), keeps=False)[0]
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -75,11 +80,24 @@ def test_the_density_is_that_of_the_whole(name, tmp_path):
         sharded, whole = sharded.refined(3), whole.refined(3)
     target = Collapsed(centred_at(whole, whole.starts()[0], whole.integrated))
     points = np.random.default_rng(0).normal(0, 0.1, (5, target.coordinates.size))
-    found = log_densities_at(sharded, target, points)
-    assert found == pytest.approx(log_densities_at(whole, target, points), abs=1e-3 if name in OTHERS else 1e-8)
+    ours = log_densities_at(sharded, target, points)
+    assert ours == pytest.approx(log_densities_at(whole, target, points), abs=1e-3 if name in OTHERS else 1e-8)
     for path in (tmp_path / "scratch").glob("[12].pickle"):  # a shard that is lost is built again
         path.unlink()
-    assert np.array_equal(found, log_densities_at(sharded, target, points))
+    assert np.array_equal(ours, log_densities_at(sharded, target, points))
+
+
+@pytest.mark.parametrize("marks", [2, 7, 1024])
+@pytest.mark.parametrize("kind", ["smooth", "tied", "sorted"])
+def test_quantiles_of_parts_are_those_of_the_whole(kind, marks, monkeypatch):
+    monkeypatch.setattr(quantiles, "MARKS", marks)
+    rng = np.random.default_rng(0)
+    for count in (1, 2, 30, 20_000):
+        values = rng.poisson(1, count) * 1.0 if kind == "tied" else rng.standard_cauchy(count)
+        parts = np.split(np.sort(values) if kind == "sorted" else values, np.sort(rng.integers(count, size=9)))
+        chances = np.append(rng.random(20), [0, 0.5, 1])
+        ours = quantiles.quantiles(lambda function, parts=parts: list(map(function, parts)), chances)
+        np.testing.assert_allclose(ours, np.quantile(values, chances), rtol=1e-12)
 
 
 def test_an_ordinal_model_has_every_cutpoint_and_the_variation_between_shards(tmp_path):
@@ -147,8 +165,8 @@ def test_a_bad_response_is_placed_in_its_file(tmp_path):
         ("y ~ x", "one unit term"),
         ("y ~ x + (1 | unit) + (1 | region)", "one unit term"),
         ("y ~ s(w) + (1 | unit)", "one unit term"),
-        ("y ~ ns(w, 3) + (1 | unit)", "from all the rows"),
-        ("y ~ scale(I(scale(w)^2)) + (1 | unit)", "from all the rows"),
+        ("y ~ cut(w, 3) + (1 | unit)", "from all the rows"),
+        ("y ~ ns(I(w - median(w)), 3) + (1 | unit)", "from all the rows"),
         ("y ~ mixed + (1 | unit)", "mixes numbers and words"),
         ("y ~ x + (1 | day)", "whether the day comes first"),
         ("y ~ x + (1 | factor(floor(unit / 2)))", "not a column"),

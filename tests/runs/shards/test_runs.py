@@ -70,13 +70,55 @@ def test_loo_agrees(runs, by):
     assert np.abs(gaps).max() < 5 and gaps.std() < 1.5
 
 
-def test_other_questions_read_the_rows_whole_if_they_fit(runs, monkeypatch):
-    assert_near(*(distsens.variation(run) for run in runs), ["quantity"])
+def test_a_whole_run_is_compared_with_all_the_rows_if_they_fit(runs, monkeypatch):
     table = distsens.compare(*runs, workers=0).to_pandas()
     assert abs(table["log_bayes_factor"][1]) < 4.5 * table["se"][1]
     monkeypatch.setattr(memory, "total_bytes", lambda: 1e5)
     with pytest.raises(InputError, match="needs all the rows at once"):
-        distsens.variation(runs[0])
+        distsens.compare(*runs, workers=0)
+
+
+@pytest.fixture
+def as_whole(runs, monkeypatch):
+    """The sharded run with its draws and all its rows. After this, nothing may read the rows whole."""
+    whole = stored.with_all_rows(runs[0])
+    monkeypatch.setattr(stored, "check_room", lambda *_: pytest.fail("the rows were read whole"))
+    monkeypatch.setattr(stored, "SAMPLE_ROWS", 300)
+    return whole
+
+
+def test_variation_in_shards_is_that_of_all_the_rows(runs, as_whole):
+    ours, theirs = distsens.variation(runs[0]), distsens.variation(as_whole)
+    assert ours["quantity"] == theirs["quantity"] and "r2_marginal" in ours["quantity"].to_pylist()
+    for column in ("mean", "sd"):
+        np.testing.assert_allclose(ours[column], theirs[column], rtol=1e-9)
+
+
+def test_residuals_in_shards_have_every_row_in_its_place(runs, as_whole):
+    with pytest.warns(UserWarning, match="The checks look at a random sample of the units"):
+        ours = distsens.residuals(runs[0])
+    theirs, again = (distsens.residuals(as_whole, seed=seed) for seed in (1, 2))
+    assert ours.table["row"] == theirs.table["row"] and ours.checks["check"] == theirs.checks["check"]
+    for column in ("fitted", "residual"):  # they differ by their draws of the effects, as those of two seeds do
+        gap, noise = (np.std(np.subtract(one.table[column], theirs.table[column])) for one in (ours, again))
+        assert gap < 1.5 * noise
+
+
+def test_sharded_runs_are_compared_without_their_rows(runs, as_whole, monkeypatch):
+    folder = runs[0].info["job"]["data"]["path"]
+    other = distsens.fit(folder, "y ~ ns(x, 2) + (1 | name)", read={"shards": 3}, workers=0)
+    for by in (None, "name"):
+        table = distsens.compare(runs[0], other, by=by, workers=0).to_pandas()
+        first, second = (distsens.loo(run, by=by, workers=0).table.to_pandas() for run in (runs[0], other))
+        paired = first.merge(second, on=first.columns[0])
+        differences = paired["elpd_y"] - paired["elpd_x"]
+        assert table["log_bayes_factor"][1] == other.log_evidence - runs[0].log_evidence
+        assert table["elpd_diff"][1] == pytest.approx(differences.sum())
+        assert table["elpd_diff_se"][1] == pytest.approx(differences.std() * np.sqrt(len(first)))
+    assert other.info["data"]["shards"]["used"] == runs[0].info["data"]["shards"]["used"]
+    other.info["data"]["shards"]["used"] = "other rows"
+    with pytest.raises(InputError, match="dropped different rows"):
+        distsens.compare(runs[0], other)
 
 
 def test_the_report_says_that_it_samples(runs, tmp_path, monkeypatch):
