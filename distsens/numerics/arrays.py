@@ -64,11 +64,6 @@ xp = _Namespace(
 )
 
 
-def namespace(*arrays: Array) -> Any:
-    """JAX's functions if any of the arrays is JAX's, and otherwise NumPy's. New code uses `xp` and `in_jax`."""
-    return jax.numpy if in_jax(*arrays) else np
-
-
 def stop_gradient(array: Array) -> Array:
     return jax.lax.stop_gradient(array) if in_jax(array) else array
 

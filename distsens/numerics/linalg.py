@@ -12,16 +12,15 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from distsens.numerics.arrays import Array, custom_jvp, namespace
+from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
 from distsens.numerics.lazy_jax import jax
 
 
 def cholesky(matrices: Array) -> Array:
     """The lower triangular roots."""
-    xp = namespace(matrices)
     if matrices.shape[-1] == 1:
         return xp.sqrt(xp.where(matrices > 0, matrices, np.nan))
-    if xp is not np:
+    if in_jax(matrices):
         return xp.linalg.cholesky(matrices)
     with suppress(np.linalg.LinAlgError):
         return np.linalg.cholesky(matrices)
@@ -34,7 +33,6 @@ def cholesky(matrices: Array) -> Array:
 
 def log_diagonal(roots: Array) -> Array:
     """The log determinant of triangular matrices."""
-    xp = namespace(roots)
     return xp.log(xp.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
@@ -42,12 +40,11 @@ def solve_lower(roots: Array, right: Array) -> Array:
     """root⁻¹ right, for lower triangular roots. The batches of the two are broadcast."""
     if right.ndim == 1:
         return solve_lower(roots, right[:, None])[..., 0]
-    xp = namespace(roots, right)
     batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
     right = xp.broadcast_to(right, (*batch, *right.shape[-2:]))
     if roots.shape[-1] == 1:
         return right / broadcast(roots, right)
-    if xp is not np:
+    if in_jax(roots, right):
         return jax.scipy.linalg.solve_triangular(xp.broadcast_to(roots, batch + roots.shape[-2:]), right, lower=True)
     size = roots.shape[-1]
     if right.size and 4 * math.prod(batch) < size:  # SciPy takes one matrix at a time, and this loop one row
@@ -63,7 +60,7 @@ def solve_upper(roots: Array, right: Array) -> Array:
     """root⁻¹ right, for upper triangular roots, which in reverse order are lower ones."""
     if right.ndim == 1:
         return solve_upper(roots, right[:, None])[..., 0]
-    if (xp := namespace(roots, right)) is np:
+    if not in_jax(roots, right):
         return solve_lower(np.ascontiguousarray(roots[..., ::-1, ::-1]), right[..., ::-1, :])[..., ::-1, :]
     batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
     return jax.scipy.linalg.solve_triangular(*(xp.broadcast_to(one, batch + one.shape[-2:]) for one in (roots, right)))
@@ -93,7 +90,7 @@ def broadcast(array: Array, like: Array) -> Array:
 
 def sum_by(array: Array, codes: Array, count: int) -> Array:
     """Sums over the last axis, by these codes from zero to one less than `count`."""
-    if (xp := namespace(array, codes)) is not np:
+    if in_jax(array, codes):
         return xp.moveaxis(jax.ops.segment_sum(xp.moveaxis(array, -1, 0), codes, count), 0, -1)
     summing = sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (len(codes), count))
     return (array.reshape(-1, len(codes)) @ summing).reshape(*array.shape[:-1], count)
@@ -107,7 +104,7 @@ def scan(
     reverse: bool = False,
 ) -> Any:
     """Runs `step` along the arrays' first axis, handing on the first thing that it gives, and stacks the others."""
-    if namespace(carried, *arrays) is not np:
+    if in_jax(carried, *arrays):
         return jax.lax.scan(step, carried, tuple(arrays), reverse=reverse)[1]
     order = slice(None, None, -1 if reverse else 1)
     outputs = []

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from distsens.numerics import linalg
-from distsens.numerics.arrays import Array, custom_jvp, in_jax, namespace, xp
+from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.vectorised import log, vectorised_sum
 
@@ -84,7 +84,7 @@ class WrittenOutRoot:
         for i in reversed(range(len(self.rows))):
             known = sum(self.rows[m][i][None] * value for m, value in solved.items())
             solved[i] = (right[i] - known) / self.rows[i][i][None]
-        return namespace(*solved.values()).stack([solved[i] for i in range(len(self.rows))])
+        return xp.stack([solved[i] for i in range(len(self.rows))])
 
     def transposed_times(self, vector: Array) -> list[Array]:
         """The entries of root′ vector."""

@@ -23,7 +23,7 @@ from distsens.models.terms.base import EffectPrior, TermSpec, default_sd, effect
 from distsens.models.terms.bases import Basis
 from distsens.models.terms.smooths import SmoothTerm, curves, points_of
 from distsens.models.terms.structures import INDEPENDENT
-from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree
 
 DEFAULTS = {1: (31, 2.0), 2: (11, 1.5)}  # by the number of inputs: k, and c
@@ -54,7 +54,6 @@ class ProcessTerm(SmoothTerm):
         return tuple(Scalar(f"{name}_{self.group.name}", "positive") for name in ("sd", "lscale"))
 
     def prior(self, values: Values) -> tuple[EffectPrior, ...]:
-        xp = namespace(self.basis.frequencies, *(values[block.name] for block in self.blocks))
         sd, length = (xp.asarray(values[block.name])[..., None] for block in self.blocks)
         squares = xp.broadcast_to(xp.sum(self.basis.frequencies**2, axis=1), (*length.shape[:-1], self.size))
         shares = xp.exp(-(length**2) * squares / 2) + LEAST_SHARE

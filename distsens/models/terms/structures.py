@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse import csgraph
 
-from distsens.numerics.arrays import Array, namespace
+from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.sparse import log_determinant
@@ -86,7 +86,6 @@ class Series(Structure):
 
     def between(self, first: Array, second: Array) -> Array:
         """The correlations of the effects at these times, with any draws on the first axis."""
-        xp = namespace(self.times, self.correlation)
         correlation = xp.reshape(self.correlation, xp.shape(self.correlation) + (1,) * xp.ndim(first - second))
         is_odd = (xp.round(first) - xp.round(second)) % 2 == 1
         distance = xp.abs(first - second)
@@ -100,7 +99,6 @@ class Series(Structure):
     def steps(self) -> tuple[Array, Array]:
         """For each time, the slope of its effect on the one before, and its sd given that one."""
         later = self.between(self.times[:-1], self.times[1:])
-        xp = namespace(later)
         slopes = xp.concatenate([xp.zeros((*later.shape[:-1], 1)), later], axis=-1)
         return slopes, xp.sqrt((1 - slopes) * (1 + slopes))
 
