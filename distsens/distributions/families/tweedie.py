@@ -50,9 +50,12 @@ class Tweedie(Family):
     def review(self, y: np.ndarray, name: str) -> list[str]:
         if not y.any():
             raise InputError(f"Every {quoted(name)} is zero, so nothing shows what other values are like. Check it.")
-        if np.any(y != np.round(y)) or np.median(y[y > 0]) > 10:
-            return []
-        return [f'{quoted(name)} holds small counts, which draw the power towards 1. Try family = "negbinomial".']
+        if np.all(y == np.round(y)) and np.median(y[y > 0]) <= 10:
+            raise InputError(
+                f"{quoted(name)} holds small counts, whose Tweedie density grows without limit as the power nears 1. "
+                'Use family = "negbinomial".'
+            )
+        return []
 
     def suited_to(self, y: np.ndarray, size: np.ndarray) -> Self:
         return replace(self, largest=float(y.max()))

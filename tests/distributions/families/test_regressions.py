@@ -92,6 +92,7 @@ def changed(column, value):
         (DATA, "time | trunc(ub = 99) ~ x", {"family": "cox"}, "takes only lb"),
         (DATA, "Surv(time, w) ~ x", {"family": "cox"}, "row 1.*is 2.*Name the event"),
         (DATA, "Surv(time, end, type = 'interval2') ~ x", {"family": "cox"}, r"cens\(side, upper\)"),
+        (DATA, "count ~ x", {"family": "tweedie"}, "small counts.*negbinomial"),
         (DATA, "time ~ 0 + x", {"family": "cox"}, "level of the baseline"),
         (DATA, "time ~ x", {"family": "cox", "df": 2.5}, "whole number from 1 to 15"),
         (DATA.assign(side=DATA.index > 0), "time | cens(side) ~ x", {"family": "cox"}, "events at two different times"),
