@@ -65,7 +65,7 @@ def shares(
         distsens.shares(result, {"product": ["ours", "theirs"], "brand": ["A", "B"], "price": [2.0, 2.5]})
     """
     run = opened(result)
-    from distsens.posterior.choice import audience, shares  # loads JAX
+    from distsens.posterior.choice import audience, shares
 
     quantities = shares.shares(
         run,
@@ -113,7 +113,7 @@ def willingness_to_pay(
         distsens.willingness_to_pay(result, "price")
     """
     run = opened(result)
-    from distsens.posterior.choice import audience, trade_offs  # loads JAX
+    from distsens.posterior.choice import audience, trade_offs
 
     who = audience.Who(units, by, weights, _source(households))
     return as_table(trade_offs.willingness_to_pay(run, price, who, attributes, seed), width, draws)
@@ -149,7 +149,7 @@ def importances(
         distsens.importances(result)
     """
     run = opened(result)
-    from distsens.posterior.choice import audience, trade_offs  # loads JAX
+    from distsens.posterior.choice import audience, trade_offs
 
     who = audience.Who(units, by, weights, _source(households))
     return as_table(trade_offs.importances(run, who, attributes, seed), width, draws)
@@ -168,7 +168,7 @@ def tastes(result: Run | PathLike, *, width: float = WIDTH, draws: bool = False)
         distsens.tastes(result).to_pandas().query("effect == 'price'").plot("value", "mean")
     """
     run = opened(result)
-    from distsens.posterior.choice import study, tastes  # loads JAX
+    from distsens.posterior.choice import study, tastes
 
     return as_table(tastes.densities(study.Study(run, 1)), width, draws)
 
@@ -185,7 +185,7 @@ def part_worths(result: Run | PathLike, *, attributes: Groups = None, seed: int 
         distsens.part_worths(result).to_pandas()
     """
     run = opened(result)
-    from distsens.posterior.choice import trade_offs  # loads JAX
+    from distsens.posterior.choice import trade_offs
 
     table, notes = trade_offs.part_worths(run, attributes, seed)
     warn(*notes)
@@ -207,7 +207,7 @@ def hit_rate(
         distsens.hit_rate(result, "holdout.csv").overall
     """
     run = opened(result)
-    from distsens.posterior.choice import hits  # loads JAX
+    from distsens.posterior.choice import hits
 
     rates = hits.hit_rate(run, _source(data, read), seed)
     warn(*rates.notes)

@@ -114,7 +114,7 @@ def bayes_factor_sensitivity(
 
 def _cross_validated(result: Run | PathLike, **options: Any) -> CrossValidation:
     result = opened(result)
-    from distsens.posterior.comparison import ranking  # loads JAX
+    from distsens.posterior.comparison import ranking
 
     with observed() as observer:
         outcome = ranking.cross_validate(result, ranking.Options(observer, **options))
@@ -125,7 +125,7 @@ def _cross_validated(result: Run | PathLike, **options: Any) -> CrossValidation:
 def compared(results: Sequence[Run | PathLike], with_elpd: bool, **options: Any) -> Comparison:
     """Both tables at once, as the command prints them."""
     runs = [opened(result) for result in results]
-    from distsens.posterior.comparison import ranking  # loads JAX
+    from distsens.posterior.comparison import ranking
 
     with observed() as observer:
         outcome = ranking.compare(runs, ranking.Options(observer, **options), with_elpd=with_elpd)

@@ -44,7 +44,7 @@ def table(
         raise InputError(f"`names` has {len(names)} headings for {len(results)} results. Give one for each.")
     sources = [result if isinstance(result, pa.Table) else opened(result) for result in results]
     from distsens.report import paper_table
-    from distsens.runs.estimates.quantities import width_of  # loads JAX
+    from distsens.runs.estimates.quantities import width_of
 
     tables = [source for source in sources if isinstance(source, pa.Table)]
     width = width_of(next(iter(tables), None)) if width is None else width
@@ -99,7 +99,7 @@ def methods_text(
     run = opened(result)
     from distsens.report import methods
     from distsens.report.terminal import judged
-    from distsens.runs.estimates.quantities import width_of  # loads JAX
+    from distsens.runs.estimates.quantities import width_of
 
     if alternatives is not None and "alternative" not in getattr(alternatives, "column_names", ()):
         raise InputError("`alternatives` is the table that distsens.alternatives(result) gives. Pass that, or nothing.")

@@ -58,7 +58,7 @@ def whatif(
     if refit and not changes:
         raise InputError("A refit needs a change of prior. Add one, as in --set coef.sd=1.")
     from distsens.posterior.questions.changes import of_quantities
-    from distsens.posterior.whatif import what_if  # loads JAX
+    from distsens.posterior.whatif import what_if
     from distsens.runs.estimates.quantities import width_of
 
     width = width_of(of) if width is None else width
@@ -129,7 +129,7 @@ def alternatives(
         distsens.alternatives(result, "exp(coef[treated])", priors={"sceptical": {"coef.sd[treated]": 0.2}})
     """
     run = opened(result)
-    from distsens.posterior.comparison.alternatives import DECLINED, under_alternatives  # loads JAX
+    from distsens.posterior.comparison.alternatives import DECLINED, under_alternatives
     from distsens.posterior.comparison.ranking import Options
     from distsens.posterior.questions.changes import quantities_of
     from distsens.report.alternatives import sentence
@@ -186,7 +186,7 @@ def check(draws: Any, priors: JobSource, *, out: PathLike | None = None) -> Resu
         distsens.check(["chain1.csv", "chain2.csv"], {"beta": {"dist": "normal", "sd": 1}})
     """
     given = read_priors(expanded(priors))
-    from distsens.runs.external import check_draws  # loads JAX
+    from distsens.runs.external import check_draws
 
     sources = draws if isinstance(draws, list | tuple) else [draws]
     run = check_draws([*map(expanded, sources)], given, expanded(out))
@@ -210,7 +210,7 @@ def local_sensitivity(
         distsens.local_sensitivity({"dist": "gamma", "shape": 1, "rate": 0.1}, draws).worst
     """
     given = read_priors({"priors": {"prior": prior}, "sensitivity": {"epsilon": epsilon}})
-    from distsens.runs.sensitivity.single_prior import single_prior  # loads JAX
+    from distsens.runs.sensitivity.single_prior import single_prior
 
     return single_prior(given, values, density, log_scale=log_scale)
 
@@ -235,7 +235,7 @@ def prior_predictive(
     interval_ends(width)
     from distsens.inputs.formulas.misreadings import check_keys
     from distsens.posterior.prior_predictive import from_priors
-    from distsens.runs import inputs  # loads JAX
+    from distsens.runs import inputs
 
     check_keys(stated.model)
     simulated = from_priors(stated, inputs.source_of(stated, data), stated.sampler.draws, width)

@@ -166,7 +166,7 @@ def predict(
         distsens.predict(result, {"price": [1.0, 2.0], "household": [7, 7]})
     """
     run = about(opened(result), response)
-    from distsens.posterior.questions.prediction import Predictions  # loads JAX
+    from distsens.posterior.questions.prediction import Predictions
 
     predictions = Predictions(run, new_rows(data, read), units, seed, by, weights)
     if by is not None or weights is not None or total:
@@ -189,7 +189,7 @@ def variation(result: Run | PathLike, *, width: float = WIDTH, draws: bool = Fal
         distsens.variation(result)
     """
     run = opened(result)
-    from distsens.posterior.questions import variation  # loads JAX
+    from distsens.posterior.questions import variation
 
     return as_table(variation.variation(run), width, draws)
 
@@ -219,7 +219,7 @@ def derive(
         distsens.derive(result, {"odds ratio": "exp(coef[treated])"})
     """
     run = opened(result)
-    from distsens.posterior.questions import expressions as arithmetic  # loads JAX
+    from distsens.posterior.questions import expressions as arithmetic
 
     return as_table(arithmetic.derive(run, expressions, against, of), width, draws)
 
@@ -254,7 +254,7 @@ def joint(
         distsens.joint(result, "region:treated")
     """
     run = about(opened(result), response)
-    from distsens.posterior.questions import joint  # loads JAX
+    from distsens.posterior.questions import joint
 
     return as_table(joint.joint(joint.on_a_grid(run, scale, seed), terms), width, draws)
 
@@ -273,7 +273,7 @@ def pooled(result: Run | PathLike, *, width: float = WIDTH, draws: bool = False,
         distsens.pooled(distsens.fit(studies, "effect | se(error) ~ 1 + (1 | study)"))
     """
     run = opened(result)
-    from distsens.posterior.questions import pooling  # loads JAX
+    from distsens.posterior.questions import pooling
 
     return as_table(pooling.pooled(run, seed), width, draws)
 
@@ -289,7 +289,7 @@ def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Map
         distsens.derivatives(result, distsens.effects(result, "treated", draws=True))
     """
     run = opened(result)
-    from distsens.posterior.questions import changes as what_if  # loads JAX
+    from distsens.posterior.questions import changes as what_if
 
     quantities = what_if.quantities_of(run, of)
     warn(*quantities.warnings)
@@ -310,7 +310,7 @@ def residuals(result: Run | PathLike, *, response: str | None = None, seed: int 
     """
     run = about(opened(result), response)
     from distsens.posterior.questions import misfit, residuals
-    from distsens.runs.estimates import quantities  # loads JAX
+    from distsens.runs.estimates import quantities
 
     scores = residuals.residuals(run, seed)
     table = residuals.table_of_shards(run, seed) if is_sharded(run) else scores.table

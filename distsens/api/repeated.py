@@ -53,7 +53,7 @@ def repeatable(question: Callable[Arguments, pa.Table]) -> Callable[Arguments, p
 
 def _same_rows(table: pa.Table, original: pa.Table) -> pa.Table:
     """The user may have filtered or sorted the original, and expressions go by the order of its rows."""
-    from distsens.runs.estimates.quantities import names_in  # loads JAX
+    from distsens.runs.estimates.quantities import names_in
 
     positions = {name: position for position, name in enumerate(names_in(table))}
     return table.take([positions[name] for name in names_in(original)])
@@ -61,7 +61,7 @@ def _same_rows(table: pa.Table, original: pa.Table) -> pa.Table:
 
 def gives_again(question: Callable[[Run], pa.Table], run: Run, table: pa.Table) -> bool:
     """Whether the question still gives the table's draws. The user may have changed those since, or its arguments."""
-    from distsens.runs.estimates.quantities import from_table  # loads JAX
+    from distsens.runs.estimates.quantities import from_table
 
     before = from_table(run, table)
     try:

@@ -42,7 +42,7 @@ class Result(Run):
         Example:
             arviz.loo(result.to_arviz(log_likelihood=True))
         """
-        from distsens.posterior.comparison.cross_validation import log_likelihoods  # loads JAX
+        from distsens.posterior.comparison.cross_validation import log_likelihoods
         from distsens.posterior.for_arviz import to_arviz
         from distsens.posterior.observations import predictive
 

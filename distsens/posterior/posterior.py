@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from distsens.inputs.job.schema import Job
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.sources import EffectSource, StoredEffects, integrated_effects, places_of
 from distsens.models.problem import Fitted, Problem
-from distsens.models.protocols import has_independent_units, shared_count
+from distsens.models.protocols import effect_count, has_independent_units, shared_count
 from distsens.models.regression import observation_places
 from distsens.models.responses import check_trials
 from distsens.models.terms.base import SHARED, Term
@@ -33,11 +34,12 @@ from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
 from distsens.posterior.stored_effects import evenly, from_effects_table
-from distsens.runs.results.result import Run, pilot_ess_of
+from distsens.runs.results.result import Run, is_sharded, pilot_ess_of
 from distsens.runs.results.stored_rows import stored_rows
 from distsens.runs.shards.stored import reopened, sampled_problem, with_all_rows
 
 CELLS_A_BLOCK, CELLS_A_PART = 2.7e5, 5e7
+FEW_NUMBERS, MOST_REMEMBERED = 1.5e6, 4
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,15 @@ class Posterior:
     def source(self) -> EffectSource:
         model = self.problem.model
         return self.stored or integrated_effects(model.anchored(model.layout.read(self.draws[0])))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its design, and all its effects at every draw, take little memory."""
+        return self.fitted.design.fixed.values.size + effect_count(self.problem.model) * len(self.draws) <= FEW_NUMBERS
+
+    @cached_property
+    def _every_effect(self) -> np.ndarray:
+        return self.source.draw(np.arange(effect_count(self.problem.model)), self.draws, self.stream)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -189,9 +200,11 @@ class Posterior:
         if not units:
             return []
         wanted = places_of([term.group for term in self.terms], units)
-        drawn = self.source.draw(np.concatenate(wanted, axis=None), self.draws, self.stream)
-        parts = np.split(drawn, np.cumsum([places.size for places in wanted]))
-        return [part.reshape(*places.shape, len(self.draws)) for part, places in zip(parts, wanted, strict=False)]
+        places = np.concatenate(wanted, axis=None)
+        is_kept = self.is_small and len(places) and not self.stored
+        drawn = self._every_effect[places] if is_kept else self.source.draw(places, self.draws, self.stream)
+        parts = np.split(drawn, np.cumsum([of_term.size for of_term in wanted]))
+        return [part.reshape(*of_term.shape, len(self.draws)) for part, of_term in zip(parts, wanted, strict=False)]
 
     def _draw_new(self, points: Points, part: Part, position: int, units: np.ndarray, table: np.ndarray) -> None:
         """Fills in the effects of the new ones among these units."""
@@ -224,14 +237,26 @@ def _without_effects(grouping: Grouping, rows: np.ndarray) -> Grouping:
     )
 
 
+# Those of small runs, for as long as each run lives. The next question then builds no model and draws no effect.
+_REMEMBERED: WeakKeyDictionary[Run, dict[tuple[str, int | None], Posterior]] = WeakKeyDictionary()
+
+
 def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
     """Builds the run's model again from its job, data and design. Its rows must have a regression."""
+    remembered, key = _REMEMBERED.setdefault(result, {}), (repr(seed), most_draws)
+    if key in remembered:
+        return remembered[key]
     problem = build_problem(read_job(result.info["job"]), stored_rows(with_all_rows(result)))
-    return posterior_on(result, problem, seed, most_draws)
+    posterior = posterior_on(result, problem, seed, most_draws)
+    if posterior.is_small and not is_sharded(result) and len(remembered) < MOST_REMEMBERED:
+        remembered[key] = posterior
+    return posterior
 
 
 def sampled_posterior(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
     """For pictures and checks. Of sharded data it has only a random sample of the units."""
+    if not is_sharded(result):
+        return posterior_of(result, seed, most_draws)
     return posterior_on(result, sampled_problem(result), seed, most_draws)
 
 

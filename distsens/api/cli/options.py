@@ -24,7 +24,7 @@ Data = Annotated[str | None, typer.Option(metavar="FILE", help="Data in place of
 
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same tables. Default: 1.")]
 
-Draws = Annotated[int | None, typer.Option(metavar="N", help="Posterior draws. Default: 1000.")]
+Draws = Annotated[int | None, typer.Option(metavar="N", help="Posterior draws. Default: 4000 if cheap.")]
 
 Read = Annotated[
     list[str] | None, typer.Option(metavar="KEY=VALUE", help="How to read the file: a key of [data], as in decimal=,")

@@ -148,3 +148,12 @@ def test_every_question_is_answered_alike_by_python_and_the_shell(fixture, tmp_p
     exported = stored.to_arviz(posterior_predictive=True, log_prior=True)
     assert exported["posterior_predictive"]["y"].shape[-1] == len(stored.data)
     assert exported["log_prior"]["coef"].shape == exported["posterior"]["coef"].shape
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_answer_does_not_depend_on_the_questions_before_it(tmp_path):
+    rng = np.random.default_rng(0)
+    data = {"y": rng.poisson(2, 40), "x": rng.normal(size=40), "unit": np.arange(40) // 4}
+    run = distsens.fit(data, "y ~ x + (1 | unit)", family="poisson", draws=200, workers=0, out=tmp_path / "run")
+    distsens.predict(run, {"x": [0, 1], "unit": [3, 99]}), distsens.means(run, seed=2), distsens.loo(run)
+    assert distsens.effects(run, "x", draws=True) == distsens.effects(tmp_path / "run", "x", draws=True)
