@@ -99,7 +99,7 @@ class BlockElimination(Integrator):
         return log_density, values | {"coef": coef.draw}
 
     def effect_draw(self, model: Model, values: Values, chunk: None, noise: Array) -> Array:
-        """A standard normal for each effect is enough, and any that the structures leave no use for are ignored."""
+        """`noise` has a standard normal for each effect. A constrained structure leaves a few of them unused."""
 
         def drawn(values: Values, noise: Array) -> Array:
             order = self.products.order
@@ -204,7 +204,7 @@ class BlockElimination(Integrator):
 
 
 def _contrast(model: Model, values: Values) -> Array:
-    """As (points, one draw, columns)."""
+    """The contrast that makes the residuals, as (points, one draw, columns)."""
     contrast = contrast_of(model, values)
     return contrast.reshape(-1, 1, contrast.shape[-1])
 

@@ -21,7 +21,7 @@ class System(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Of several columns at once. The filter is linear, so that of any combination of them follows."""
+    """The filter's results for several columns. It is linear, so they give those for any combination."""
 
     means: Array  # (states, columns, times)
     covs: Array
@@ -60,7 +60,7 @@ class _Backward(NamedTuple):
 
 
 def sample_states(system: System, filtered: Filtered, contrast: Array, normals: Array) -> Array:
-    """From time 0 on, for the combination `contrast` of the columns. `normals` are (2, states, times + 1)."""
+    """Draws the states from time 0 on, for a `contrast` of the columns. `normals` are (2, states, times + 1)."""
     back, root = _backward(system, filtered, contrast), small.cholesky(filtered.covs)
     # root · z, as covs · root′⁻¹ z
     errors = small.matvec(filtered.covs, root.solve_transposed(normals[0, :, None, 1:])[:, 0])
@@ -70,7 +70,7 @@ def sample_states(system: System, filtered: Filtered, contrast: Array, normals: 
 
 
 def smooth_states(system: System, filtered: Filtered, contrast: Array) -> tuple[Array, Array]:
-    """Means and variances, from time 0 on."""
+    """The states' means and variances given all the data, from time 0 on."""
     back = _backward(system, filtered, contrast)
     given_next = _moved(back.rest, back.covs) + _moved(back.gain, jnp.diag(system.innovation_sds**2)[..., None])
     return _run_back(small.matvec, back.gain, back.base), jnp.diagonal(_run_back(_moved, back.gain, given_next)).T

@@ -21,7 +21,7 @@ PASSES_AN_EFFECT = 40  # of a sweep that draws it and keeps its moments
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Its places are those in the flat vector of all effects."""
+    """Some terms that are drawn together. Places are those in the flat vector of all effects."""
 
     terms: tuple[int, ...]  # among the model's, in the order that `products` numbers them
     maps: tuple[EffectMap, ...]

@@ -33,6 +33,8 @@ class Peaks(NamedTuple):
 
 @dataclass(frozen=True)
 class Centre:
+    """One chain in the middle of the posterior, with the blocks that all chains will use."""
+
     model: RowwiseRegression
     blocks: list[Block]
     coordinates: Coordinates
@@ -58,7 +60,7 @@ class Centre:
 
 
 def find_centre(model: RowwiseRegression, start: Values, rng: np.random.Generator) -> Centre:
-    """Small terms join every block only if that repays its cost, as it does where large terms are almost in them."""
+    """Settles a chain. Small terms then join every block, if that shortens its memory enough to repay the work."""
     totals = Totals(model)
     plain, *richer = dict.fromkeys(tuple(totals.arrangement(most)) for most in DENSE_EFFECTS)
     centre = _settled(model, list(map(totals.block, plain)), start, np.zeros((totals.sizes.sum(), 1)), rng)
@@ -134,7 +136,7 @@ def _memory(centre: Centre, rng: np.random.Generator) -> int:
 
 
 def peaks_of(centre: Centre, posterior: BlockPosterior) -> Peaks:
-    """Climbs from the model's other starts."""
+    """Looks for a block's other modes, by climbs from the model's other starts."""
     state = centre.copies(1)
     posterior.condition_on(state)
     known = _search(posterior, state.points[0, posterior.columns])

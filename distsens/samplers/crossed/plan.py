@@ -69,7 +69,7 @@ class CrossedChain(Chain):
 
     @property
     def together(self) -> int:
-        """The fewest that share the cost of NumPy's calls about as well as any number does. Fewer make more tasks."""
+        """The fewest chains that share the cost of NumPy's calls well. Fewer make more tasks for the workers."""
         works = {chains: self._work_of_one(chains) for chains in TOGETHER}
         return next(chains for chains, work in works.items() if work < 1.1 * min(works.values()))
 
@@ -193,7 +193,7 @@ def _warmed_up(context: Context, centre: Centre) -> Plan[tuple[CrossedChain, int
 
 
 def _candidates(block: Block, dimensions: int) -> int:
-    """As many as cost about what the block's draw does, and more in many dimensions, where fewer of them are good."""
+    """The candidates of a move cost about what the block's draw does. Many dimensions need more of them."""
     affordable = dimensions / 2 * max(1, block.draw_work / block.products.work)
     return int(np.clip(affordable, FEWEST_CANDIDATES, 1 + dimensions))
 

@@ -56,7 +56,7 @@ class BlockPosterior:
 
     @np.errstate(all="ignore")
     def log_densities(self, points: np.ndarray) -> np.ndarray:
-        """At points that take the chains in turn. It is −∞ wherever it cannot be worked out."""
+        """The variances' log density at points that take the chains in turn, or −∞ where it is not finite."""
 
         def factorised(values: Values, chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             eliminated = self._eliminated(values)
@@ -131,11 +131,11 @@ class Sweeper:
         return np.stack(moved, axis=1)
 
     def parameters(self) -> np.ndarray:
-        """Each chain's, as the tables report them."""
+        """Each chain's parameters, as the tables report them."""
         return self._model.layout.report(self._coordinates.constrain(self.state.points)[0] | {"coef": self.state.coef})
 
     def effects(self) -> np.ndarray:
-        """Each chain's flat vector."""
+        """Each chain's flat vector of all effects."""
         chains = len(self.state.points)
         ends = np.cumsum([group.units * len(group.terms) for group in self._model.groups])
         parts = zip(self._maps, np.split(self.state.positions.T, ends[:-1], axis=1), strict=True)

@@ -36,7 +36,7 @@ class Method(Protocol):
 
 @dataclass(frozen=True)
 class Tally:
-    """What is to be summed over a whole chain, and kept of it."""
+    """The statistics to differentiate over a whole chain, and which single draws' derivatives to keep."""
 
     outputs: Outputs
     statistics: Statistics

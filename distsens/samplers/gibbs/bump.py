@@ -51,7 +51,7 @@ class Bump:
         return zip(_run(model, base + bumps, pair[0], stretch), _run(model, base - bumps, pair[1], other), strict=True)
 
     def derivatives(self, outputs: Outputs, block: Pair) -> Pair:
-        """Midpoints, and difference quotients."""
+        """The outputs midway between the higher and lower chains, and their difference quotients."""
         higher, lower = map(outputs.at, block)
         return (higher + lower) / 2, (higher - lower) / (2 * self.steps)
 
