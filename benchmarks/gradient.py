@@ -46,7 +46,7 @@ def first_frame(case, folder):
     coordinates, size = centred_at(model, values), len(model.layout.columns)
     average = Average(np.zeros(size), values, np.zeros(effect_count(model)), {})
     shape, _ = shaper.shape(coordinates, average, anchored=True)
-    return shaper.target, Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.ones(0))
+    return shaper.target, Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.ones(0), np.zeros(size + 1))
 
 
 def seconds(function):

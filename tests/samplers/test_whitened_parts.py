@@ -57,7 +57,9 @@ class Walled:
 
 
 def test_trajectories_that_are_tried_again_with_shorter_steps_leave_the_density_alone():
-    frame = Frame(Coordinates({"x": VectorChart(np.zeros(1), None)}), unit_metric(1), None, np.zeros(0), np.zeros(0))
+    frame = Frame(
+        Coordinates({"x": VectorChart(np.zeros(1), None)}), unit_metric(1), None, np.zeros(0), np.zeros(0), np.zeros(2)
+    )
     dynamics, rng = Dynamics(UnitTarget(Walled(), 0, 8), frame), np.random.default_rng(0)
     sweeps = dynamics.advance(dynamics.team_at(np.zeros((8, 1))), 1500, Tuning(1.0, 1.8), rng)[1]
     assert sweeps.gradients.min() > 4 * 1500 and not sweeps.divergences.any()  # a first try has at most 3 steps

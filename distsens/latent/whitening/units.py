@@ -29,6 +29,11 @@ class Prior(NamedTuple):
     precision: Array  # over its columns
     steps: Steps | None = None  # of a series
 
+    def shrunk_by(self, factors: Array) -> "Prior":
+        """The prior of the effects divided by a row of factors."""
+        steps = self.steps and self.steps._replace(sds=self.steps.sds / factors)
+        return Prior(self.precision * factors[None] ** 2, steps)
+
 
 class Root(Protocol):
     @property

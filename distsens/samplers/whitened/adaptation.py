@@ -1,28 +1,39 @@
 """Warm-up: a window of transitions that tunes the step size, and the better frame that its draws give."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distsens.samplers.step_size import tuned_log_step
-from distsens.samplers.whitened.frame import Average, Frame, Shaper
+from distsens.samplers.whitened.frame import Average, Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics, Tuning, positions_of
 from distsens.samplers.whitened.metric import refitted_metric
 
 LONGEST_STEP = 1.1
 ACCEPTANCE = 0.85
+NEAR_NORMAL_STEP = 0.6  # with longer steps the map fits well enough to need no dilation
+NUDGE = 1e-6
+LEAST_EVIDENCE = 6.0
 MOST_CURVATURES = 16  # in a window
 CURVATURE = "curvature of "
 
 
 def window(
-    dynamics: Dynamics, positions: np.ndarray, tuning: Tuning, length: int, rng: np.random.Generator
+    target: Target, frame: Frame, positions: np.ndarray, tuning: Tuning, length: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Runs one window of a team of chains. The first few transitions are left out, as the frame has just changed.
 
     Draws are (chains, transitions, ...), and each of the team's means is one row.
     """
+    dynamics = Dynamics(target, frame)
+    dilated = Dynamics(
+        target, replace(frame, dilation=frame.dilation + NUDGE * np.eye(1, len(frame.dilation))[0, ::-1])
+    )
+    may_dilate = bool(target.model.terms) and tuning.step_size < NEAR_NORMAL_STEP
+    pulls = np.zeros((len(positions), length))
     skipped = min(5, length // 4)
     curvature_every = max(3, length // MOST_CURVATURES)
-    plain = dynamics.target.counts[1]
+    plain = target.counts[1]
     log_step = np.log(tuning.step_size)
     log_steps = []
     curvatures: dict[str, np.ndarray] = {}
@@ -37,8 +48,12 @@ def window(
         if number < skipped:
             continue
         if not (length - 1 - number) % curvature_every:
-            latest = dynamics.target.curvature(sweeps.parameters[:, 0], sweeps.effects[:, 0]) | {"count": np.ones(())}
+            latest = target.curvature(sweeps.parameters[:, 0], sweeps.effects[:, 0]) | {"count": np.ones(())}
             curvatures = {name: curvatures.get(name, 0) + array for name, array in latest.items()}
+        if may_dilate:
+            pulls[:, number] = (
+                dilated.states_at(positions_of(team)).log_density - np.asarray(team.start.log_density)
+            ) / NUDGE
         effects += sweeps.effects[:, 0].mean(axis=0)
         kept.append([part.copy() for part in (sweeps.parameters, sweeps.point, sweeps.gradient, sweeps.plain)])
         log_steps.append(log_step)
@@ -51,7 +66,12 @@ def window(
         "plain_squares": np.mean(of_plain**2, axis=(1, 2)),
         "log_step": np.mean(log_steps[len(log_steps) // 2 :]),
     }
-    draws = {"parameters": parameters, "points": points, "gradients": gradients[..., plain:]}
+    draws = {
+        "parameters": parameters,
+        "points": points,
+        "gradients": gradients[..., plain:],
+        "pulls": pulls[:, skipped:],
+    }
     return draws | {"position": positions_of(team)} | {name: np.asarray(mean)[None] for name, mean in means.items()}
 
 
@@ -66,7 +86,10 @@ def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tu
     values |= {name: value for name, value in frame.coordinates.constrain(point)[0].items() if np.ndim(value) != 1}
     curvature = {name.removeprefix(CURVATURE): array for name, array in means.items() if name.startswith(CURVATURE)}
     shape, slack = shaper.shape(frame.coordinates, Average(point, values, means["effects"], curvature), anchored=False)
-    metric = refitted_metric(frame.metric, windows["points"], windows["gradients"])
+    change = _change_in_dilation(shaper.target, frame, windows)
+    slopes = frame.dilation[:-1] + change
+    gradients = windows["gradients"] + windows["pulls"][..., None] * frame.metric.in_standard(change)
+    metric = refitted_metric(frame.metric, windows["points"], gradients)
 
     variances = np.maximum(means["plain_squares"] - means["plain"] ** 2, 1e-12)
     shift = means["plain"][0]
@@ -79,4 +102,27 @@ def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tu
         ]
     )
     plain_centre = frame.plain_centre + frame.plain_sds * shift
-    return Frame(frame.coordinates, metric, shape, plain_centre, frame.plain_sds * stretch), positions, slack
+    dilation = np.append(slopes, -slopes @ point)
+    return Frame(frame.coordinates, metric, shape, plain_centre, frame.plain_sds * stretch, dilation), positions, slack
+
+
+def _change_in_dilation(target: Target, frame: Frame, windows: dict[str, np.ndarray]) -> np.ndarray:
+    """The change in its slopes that most loosens the whitened effects' hold on the terms' parameters.
+
+    A change c in a slope adds c × pull to the gradient in that coordinate, where the pull is the gradient in the shift.
+    So the gradient varies least if c is minus its regression on the pull, which is believed beyond its noise.
+    """
+    change = np.zeros(frame.coordinates.size)
+    pulls = windows["pulls"].ravel()
+    if not pulls.std() > 0:
+        return change
+    points, gradients = (windows[name].reshape(len(pulls), -1) for name in ("points", "gradients"))
+    gradients = frame.metric.in_points(points, gradients)
+    pulls = pulls - pulls.mean()
+    regression = pulls @ gradients / (pulls @ pulls)
+    evidence = (pulls @ pulls) * regression**2 / gradients.var(axis=0)  # the square of a z score
+    believed = -regression * (1 - LEAST_EVIDENCE / np.maximum(evidence, LEAST_EVIDENCE))
+    for block in (block for term in target.model.terms for block in term.blocks):
+        span = frame.coordinates.positions[block.name]
+        change[span] = np.nan_to_num(believed[span])
+    return change

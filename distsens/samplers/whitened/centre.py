@@ -98,7 +98,7 @@ def _search(
         is_last = converged or len(gains) == MOST_ROUNDS
         coordinates = centred_at(model, average.values)
         shape, slack = shaper.shape(coordinates, average, anchored=True)
-        frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds)
+        frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds, np.zeros(size + 1))
         # Far from the centre the curvature may be much too small, and a whole sd would be a long way.
         reach = 1.0 if gains else 0.3
         objective = _Objective(Dynamics(target, frame), reach * offsets)

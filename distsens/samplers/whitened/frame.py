@@ -46,8 +46,8 @@ class Target(Protocol):
     @property
     def has_many_rows(self) -> bool: ...
 
-    def place(self, shape: Any, coordinates: Coordinates, point: Array, whitened: Array, plain: Array) -> Placed:
-        """Maps the effects' coordinates to effects, at the population's `point` in `coordinates`. Chains come last."""
+    def place(self, frame: "Frame", point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
+        """Maps the effects' coordinates to effects, at the population's `point`. Chains come last."""
 
     def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
         """The derivatives of the density that a shape is fitted to, averaged over these rows, one for each lane."""
@@ -77,18 +77,24 @@ class Shaper(Protocol):
 
 @pytree
 class Frame:
-    """A position is the whitened coordinates, the plain ones, and the population's."""
+    """A position is the whitened coordinates, the plain ones, and the population's.
+
+    Rows that only bound a unit's effect, as when all its responses are alike, say the same at any scale. The effect
+    then grows with its sd, which no normal approximation foresees. So a regression's map is used on a scale that is
+    dilated by exp(tanh(slopes · point + shift)): sds and coefficients are divided by that, and effects multiplied.
+    """
 
     coordinates: Coordinates
     metric: Metric
     shape: Any
     plain_centre: Array
     plain_sds: Array
+    dilation: Array  # its slopes, and then its shift
 
     def place(self, target: Target, position: Array) -> tuple[Placed, Array]:
         """The values, effects and log density at a position, and the population's point there."""
         whitened, plain, standard = jnp.split(position, np.cumsum(target.counts))
         plain = self.plain_centre[:, None] + self.plain_sds[:, None] * plain
         point, log_jacobian = by_chain(self.metric.point)(standard)
-        placed = target.place(self.shape, self.coordinates, point, whitened, plain)
+        placed = target.place(self, point, jnp.tanh(self.dilation[:-1] @ point + self.dilation[-1]), whitened, plain)
         return placed._replace(log_density=placed.log_density + log_jacobian), point

@@ -56,6 +56,10 @@ class Metric:
         gradients = gradients if self.root is None else np.linalg.solve(self.root.T, gradients.T).T
         return (gradients - self.bend / radius**3 / stretch) / (self.sds * stretch)
 
+    def in_standard(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in the points, as one in standard coordinates at the centre."""
+        return self.sds * gradient if self.root is None else (self.sds * gradient) @ self.root
+
     @property
     def log_volume(self) -> float:
         return np.log(self.sds).sum() + (0 if self.root is None else np.linalg.slogdet(self.root)[1])

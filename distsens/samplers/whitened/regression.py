@@ -23,7 +23,7 @@ from distsens.numerics.compiled import aligned, pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.trees import tree_map, with_spare_axes
 from distsens.samplers.whitened.charts import turn_of
-from distsens.samplers.whitened.frame import Average, Placed
+from distsens.samplers.whitened.frame import Average, Frame, Placed
 from distsens.samplers.whitened.locations import (
     further_with_effects,
     location_bases,
@@ -42,6 +42,7 @@ class RegressionShape:
     whitening: Whitening
     # The rows' precision is taken to be a power of each positive parameter of the family: (its log now, the power).
     powers: dict[str, Array]
+    origin: Array  # the locations at which all their blocks are zero
 
 
 @pytree
@@ -63,14 +64,21 @@ class RegressionTarget:
     def has_many_rows(self) -> bool:
         return self.likelihood.blocks.rows.offset.size >= MANY_ROWS
 
-    def place(
-        self, shape: RegressionShape, coordinates: Coordinates, point: Array, whitened: Array, plain: Array
-    ) -> Placed:
+    def place(self, frame: Frame, point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
+        shape, coordinates = frame.shape, frame.coordinates
         values, log_jacobian = by_chain(coordinates.constrain)(point)
         logs = (power * (jnp.log(values[name]) - now) for name, (now, power) in shape.powers.items())
         scale = jnp.exp(sum(logs, jnp.zeros(self.lanes)))
         locations = locations_in(self.model, coordinates, point)
-        parts, locations, of_map = shape.whitening.place(by_chain(self.priors)(values), scale, whitened, locations)
+        dilation = jnp.exp(log_dilation)[None]
+        origin = shape.origin[:, None]
+        priors = [prior.shrunk_by(dilation) for prior in by_chain(self.priors)(values)]
+        parts, locations, of_map = shape.whitening.place(
+            priors, scale, whitened, origin + (locations - origin) / dilation
+        )
+        parts = [dilation[None] * part for part in parts]
+        locations = origin + dilation * (locations - origin)
+        of_map += len(whitened) * log_dilation
         values |= by_chain(partial(relocated, self.model, coordinates))(point, locations)
         effects, log_density = by_chain(self._effects)(values, parts, plain)
         log_density += log_jacobian + of_map + self.likelihood.log_likelihood(values, effects)
@@ -184,7 +192,8 @@ class RegressionShaper:
             for piece, term in zip(self._pieces, design.terms, strict=True)
         )
         whitening, slack = factorise(replace(design, terms=terms), laplace)
-        return RegressionShape(whitening, powers), slack
+        blocks = np.concatenate([values[name] for name in location_bases(model)])
+        return RegressionShape(whitening, powers, laplace.coef - np.linalg.lstsq(basis, blocks)[0]), slack
 
     def _curvature(self, values: Values, effects: np.ndarray) -> dict[str, np.ndarray]:
         draw = self._model.layout.report(tree_map(np.asarray, values)), effects

@@ -19,7 +19,7 @@ from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array
 from distsens.numerics.compiled import pytree, row_kernel, static
 from distsens.numerics.lazy_jax import jax, jnp
-from distsens.samplers.whitened.frame import Average, Placed
+from distsens.samplers.whitened.frame import Average, Frame, Placed
 
 MOST_DERIVATIVES = 2e7  # effects × population coordinates. With more, units do not follow the population
 MOST_WORK_IN_LOCKSTEP = 1e5
@@ -50,10 +50,8 @@ class UnitTarget:
     def has_many_rows(self) -> bool:
         return self.model.has_many_rows
 
-    def place(
-        self, shape: UnitShape | None, coordinates: Coordinates, point: Array, whitened: Array, plain: Array
-    ) -> Placed:
-        return by_chain(partial(self._place_one, shape, coordinates))(point, whitened)
+    def place(self, frame: Frame, point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
+        return by_chain(partial(self._place_one, frame.shape, frame.coordinates))(point, whitened)
 
     def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
         by_draw = list(map(self.derivatives, map(self.model.layout.read, parameters), effects))

@@ -17,7 +17,7 @@ from distsens.samplers.whitened.kernel import Dynamics, Tuning
 NAME = "whitened"
 MEAN_TIME, LONGEST_TIME = 1.65, 8.0  # a quarter orbit, π/2, gives independent draws of a standard normal
 FIRST_STEP = 0.4
-FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 10, 10, 160
+FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 10, 10, 320
 CHEAP_GRADIENT = 2e5  # numbers read. Beside compiling, a longer warm-up then costs nothing
 WINDOW_A_SLOW_SWEEP = 10  # a window is long enough once it is this many times the inefficiency
 OVERDISPERSION = 2.0
@@ -99,7 +99,7 @@ def _inefficiency(parameters: np.ndarray) -> float:
 def run_window(
     target: Target, frame: Frame, positions: np.ndarray, tuning: Tuning, length: int, stream: Stream
 ) -> pa.RecordBatch:
-    arrays = window(Dynamics(target, frame), positions, tuning, length, stream.generator())
+    arrays = window(target, frame, positions, tuning, length, stream.generator())
     return counted(one_row(arrays), sweeps=length * len(positions))
 
 
