@@ -71,9 +71,9 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def row_kernel(function: Callable[..., Any], **more: Any) -> Callable[..., Any]:
+def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel whose first argument is a model, and which is compiled with as much care as that model's size repays."""
-    plain, vectorised = (kernel(function, options | more) for options in (QUICK_TO_COMPILE, QUICK_TO_RUN))
+    plain, vectorised = (kernel(function, options) for options in (QUICK_TO_COMPILE, QUICK_TO_RUN))
 
     def sized(model: Any, *rest: Any) -> Any:
         return (vectorised if model.has_many_rows else plain)(model, *rest)

@@ -52,6 +52,7 @@ class Likelihood:
     shares: dict[int, Array]  # by term, which coefficient each column takes: (columns, coefficients)
     others: Array  # the coefficients that no term takes
     with_fixed: tuple[int, ...] = static()  # the terms whose columns follow the fixed ones
+    intercepts: tuple[int, ...] = static()  # the terms whose one column is all ones, and need not be read
 
     def log_likelihood(self, values: Values, effects: list[Array]) -> Array:
         inputs = self._inputs(values, effects)
@@ -92,7 +93,8 @@ class Likelihood:
 
     def _distribution(self, block: Block, values: Values, effects: dict[int, list[Array]]) -> Distribution:
         regression = self.regression
-        rows = block.rows
+        varying = ((1.0,) if term in self.intercepts else columns for term, columns in enumerate(block.rows.varying))
+        rows = block.rows._replace(varying=tuple(varying))
         by_row = [
             [] if term in block.tiles else [column[None] for column in effects.get(term, ())]
             for term in range(len(regression.terms))
@@ -180,12 +182,15 @@ def laid_out(model: RowwiseRegression, *, in_lockstep: bool = True) -> tuple[Row
                 shares.setdefault(term, np.zeros((widths[term], len(rows.fixed))))[effect, coef] = 1
                 others.remove(coef)
     fixed = np.concatenate([rows.fixed[others], *(rows.varying[term] for term in with_fixed)])
-    moved = with_fixed if model.regression.logs else with_fixed + wide
+    intercepts = [term for term in in_mean_alone if widths[term] == 1 and np.all(rows.varying[term] == 1)]
+    moved = with_fixed + intercepts + ([] if model.regression.logs else wide)
     varying = tuple(() if term in moved else columns for term, columns in enumerate(rows.varying))
     by_block = with_spare_axes(tree_map(in_blocks, rows._replace(fixed=fixed, varying=varying)), 1)
     codes = {term: of_term for term, of_term in codes.items() if term not in with_fixed}
     block = Block(by_block, codes, tiles)
-    return model, Likelihood(model.regression, block, shares, np.array(others, np.int32), tuple(with_fixed))
+    return model, Likelihood(
+        model.regression, block, shares, np.array(others, np.int32), tuple(with_fixed), tuple(intercepts)
+    )
 
 
 def _places(shape: tuple[int, int], codes: np.ndarray | None, in_lockstep: bool) -> np.ndarray:

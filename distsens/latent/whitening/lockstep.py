@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from distsens.numerics.arrays import Array, in_jax, xp
-from distsens.numerics.compiled import pytree, row_kernel, static
+from distsens.numerics.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel, pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.vectorised import vectorised_sum
 
@@ -27,16 +27,20 @@ def by_chain(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def lockstep_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `row_kernel` in which `stored` has its effect. On a CPU, XLA would otherwise drop it before it fuses loops."""
-    return row_kernel(function, xla_disable_hlo_passes="cse_barrier_expander")
+    """A kernel of a target, compiled with as much care as its rows repay. XLA is kept from dropping `stored`."""
+    with_barriers = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    lightly = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    for_few = kernel(function, QUICK_TO_COMPILE | with_barriers | lightly)
+    for_many = kernel(function, QUICK_TO_RUN | with_barriers)
+    return lambda target, *rest: (for_many if target.has_many_rows else for_few)(target, *rest)
 
 
 def stored(array: Array) -> Array:
-    """The same array, written to memory, as its gradient is too.
+    """The same array, written to memory in the order of its axes, as its gradient is too.
 
     XLA would work it out again inside each loop that reads it, and such a loop is then seldom vectorised.
     """
-    return jax.lax.optimization_barrier(array)
+    return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
 
 def rows_at(array: Array, index: Array) -> Array:
@@ -103,7 +107,7 @@ def shared_times(matrices: Array, vectors: Array) -> Array:
         return (matrices[None] * vectors[:, None]).sum(axis=2)
 
     def backwards(inputs: tuple[Array, Array], pull: Array) -> tuple[Array, Array]:
-        return jnp.einsum("uic,ujc->ijc", pull, inputs[1]), product(inputs[0].swapaxes(0, 1), pull)
+        return jnp.einsum("uic,ujc->ijc", pull, inputs[1]), product(stored(inputs[0].swapaxes(0, 1)), pull)
 
     with_rule = jax.custom_vjp(product)
     with_rule.defvjp(lambda *inputs: (product(*inputs), inputs), backwards)

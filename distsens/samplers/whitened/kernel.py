@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsens.distributions.parameters import Covariance, Layout
-from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, total
+from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, stored, total
 from distsens.models.protocols import effect_count
 from distsens.numerics.arrays import Array
 from distsens.numerics.lazy_jax import jax, jnp
@@ -279,7 +279,8 @@ def _judged(team: Team) -> tuple[Team, Array, Array]:
         left=jnp.where(has_failed, 0, now.left),
         acceptance=jnp.where(is_outward & (now.cuts == 0), probability, now.acceptance),
     )
-    start = _chosen(is_accepted, team.moving, _chosen(has_arrived & ~is_outward, team.before, team.start))
+    is_accepted, is_undone, turns_back = stored(jnp.stack([is_accepted, has_arrived & ~is_outward, turns_back]))
+    start = _chosen(is_accepted, team.moving, _chosen(is_undone, team.before, team.start))
     before, start_momentum = _chosen(turns_back, (team.start, -team.momentum), (team.before, team.start_momentum))
     team = Team(start, start_momentum, team.moving, team.momentum, before, jnp.stack(progress))
     return team, has_finished, has_failed & is_last & is_outward
