@@ -7,15 +7,19 @@ import pytest
 from scipy import special
 
 from distsens.distributions.parameters import Layout, Vector
-from distsens.models.charts import Coordinates, CorrelationChart, VectorChart
+from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
+from distsens.latent.forms.rowwise import rowwise
+from distsens.models.charts import Coordinates, CorrelationChart, VectorChart, centred_at
 from distsens.numerics import symmetric
 from distsens.numerics.checks.chains import LARGEST_RHAT, mean_ess, mixing
-from distsens.numerics.compiled import kernel, pytree
+from distsens.numerics.compiled import QUICK_TO_COMPILE, kernel, pytree
 from distsens.numerics.draws import Draws
 from distsens.samplers.diagnostics.modes import check_other_modes
-from distsens.samplers.whitened.frame import Frame
+from distsens.samplers.whitened.frame import Average, Frame
 from distsens.samplers.whitened.kernel import Dynamics, Tuning
 from distsens.samplers.whitened.metric import refitted_metric, unit_metric
+from distsens.samplers.whitened.regression import RegressionShaper
 from distsens.samplers.whitened.units import UnitTarget
 
 
@@ -43,6 +47,34 @@ def test_a_refitted_metric_makes_skewed_and_correlated_draws_standard():
     gradient, point = map(np.asarray, kernel(jax.grad(log_density, has_aux=True))(standard[0]))
     np.testing.assert_allclose(point, points[0, 0])
     np.testing.assert_allclose(metric.in_points(point[None], gradient[None])[0], np.cos(point))
+
+
+def test_the_density_of_a_dilated_frame_is_the_models_with_the_jacobian_of_the_whole_map():
+    rng = np.random.default_rng(0)
+    row = np.arange(60)
+    data = {"y": rng.poisson(3, 60), "x": rng.normal(size=60), "t": row % 6, "site": row // 20, "h": row % 7}
+    job = read_job({"model": {"formula": "y ~ x + ar1(t + 0 | site) + (1 | h)", "family": "negbinomial"}})
+    problem = build_problem(job, data)
+    model = rowwise(problem.model, problem.fitted)
+    shaper = RegressionShaper(model, 1)
+    values = model.starts()[0]
+    coordinates = centred_at(model, values)
+    size = coordinates.size
+    shape = shaper.shape(coordinates, Average(np.zeros(size), values, np.zeros(25), {}), anchored=True)[0]
+    dilation = np.full(size + 1, 0.4)
+    dilation[coordinates.positions["coef"]] = 0
+    frame = Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.zeros(0), dilation)
+
+    def placed(position):
+        log_density, values, effects = jax.tree.map(
+            lambda one: one[..., 0], frame.place(shaper.target, position[:, None])[0]
+        )
+        everything = jnp.concatenate([effects, *map(jnp.ravel, values.values())])
+        return everything, log_density - model.joint(values, effects)
+
+    with_jacobian = kernel(jax.jacrev(placed, has_aux=True), QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0})
+    jacobian, log_jacobian = with_jacobian(rng.normal(0, 0.5, 25 + size))
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-8)
 
 
 @pytree

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 import distsens
 from distsens.distributions.parameters import Covariance, Layout
@@ -96,3 +97,25 @@ def test_a_search_that_stalls_just_outside_the_draws_is_no_second_mode(monkeypat
     data = {"y": np.random.default_rng(0).poisson(3, 200)}
     result = distsens.fit(data, "y ~ 1", family="poisson", sampler={"method": "whitened"}, workers=0)
     assert result.verdict == "ok" and result.info["diagnostics"]["whitened"]["modes"] == 2
+
+
+@pytest.mark.integration
+def test_units_whose_responses_are_mostly_alike_get_the_posterior_that_a_grid_gives():
+    """Their effects grow with the sd, so warm-up dilates the map."""
+    rng = np.random.default_rng(0)
+    unit = np.arange(1200) // 2
+    y = 1 * (rng.logistic(size=1200) < 1 + rng.normal(0, 6, 600)[unit])
+    priors = {
+        "coef": {"dist": "normal", "mean": 0, "sd": 3},
+        "cov": {"dist": "lkj", "sd": {"dist": "exponential", "rate": 0.2}},
+    }
+    options = {"family": "bernoulli", "priors": priors, "sampler": {"method": "whitened"}, "workers": 0}
+    result = distsens.fit({"y": y, "unit": unit}, "y ~ 1 + (1 | unit)", draws=1000, **options)
+
+    intercept, sd, total = np.ix_(np.linspace(-2, 5, 100), np.linspace(2, 16, 140), np.linspace(-90, 90, 361))
+    spread = special.softmax(-(((total - intercept) / sd) ** 2) / 2, axis=-1)
+    chances = spread @ stats.binom.pmf([0, 1, 2], 2, special.expit(total[0].T))
+    logs = np.log(chances) @ np.bincount(y.reshape(-1, 2).sum(axis=1)) - (intercept**2 / 18 + 0.2 * sd)[..., 0]
+    exact = [np.sum(special.softmax(logs) * grid[..., 0]) for grid in (intercept, sd**2)]
+    gaps = (result.summary["mean"].to_numpy() - exact) / result.summary["mcse"].to_numpy()
+    assert result.verdict == "ok" and np.abs(gaps).max() < 4

@@ -18,6 +18,7 @@ from distsens.latent.whitening.units import Prior, independent_units
 
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 16, 96
 KRYLOV_DEPTH = 5
+SOFT = 0.7  # if the last of the fewest directions is stiffer, any will do for the rest
 MOST_ITERATIONS, TOLERANCE = 200, 1e-6
 
 
@@ -152,8 +153,12 @@ def softest_directions(matrix: Any, size: int, count: int) -> tuple[np.ndarray, 
     if size <= 2 * KRYLOV_DEPTH * count:
         basis = np.eye(size)
     else:
-        basis = np.random.default_rng(0).standard_normal((size, count + count // 2))
-        basis = _filtered(matrix, basis)
+        start = np.random.default_rng(0).standard_normal((size, count + count // 2))
+        basis = _filtered(matrix, start[:, : FEWEST_DIRECTIONS + FEWEST_DIRECTIONS // 2])
+        if count > FEWEST_DIRECTIONS:
+            has_more = np.linalg.eigvalsh(basis.T @ matrix(basis))[FEWEST_DIRECTIONS - 1] < SOFT
+            start = np.hstack([basis, start[:, basis.shape[1] :]])
+            basis = _filtered(matrix, start) if has_more else np.linalg.qr(start[:, : max(count, basis.shape[1])])[0]
     values, vectors = np.linalg.eigh(basis.T @ matrix(basis))
     return np.maximum(values[:count], 1e-12), basis @ vectors[:, :count]
 

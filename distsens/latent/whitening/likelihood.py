@@ -34,7 +34,7 @@ from distsens.numerics.trees import tree_map, with_spare_axes
 
 WIDEST_LOOKED_UP = 3
 TILE_OVERHEAD = 4  # what starting a tile costs, in rows
-ROWS_A_BLOCK, MOST_IN_ONE_BLOCK = 2500, 8000
+ROWS_A_BLOCK, MOST_IN_ONE_BLOCK = 4000, 8000
 
 
 class Block(NamedTuple):
@@ -126,6 +126,7 @@ class Likelihood:
 
         def add(sums: Any, block: Block) -> tuple[Any, None]:
             log_likelihood, (of_values, of_tables) = sums
+            block = stored(block)
             part, backwards = jax.vjp(lambda *given: self._of_block(block, *given), values, _looked_up(tables, block))
             in_values, in_effects = backwards(jnp.ones_like(part))
             of_tables = {

@@ -36,11 +36,11 @@ def lockstep_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def stored(array: Array) -> Array:
-    """The same array, written to memory in the order of its axes, as its gradient is too.
+    """The same array or tree of arrays, written to memory, as its gradient is too.
 
     XLA would work it out again inside each loop that reads it, and such a loop is then seldom vectorised.
     """
-    return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
+    return jax.lax.optimization_barrier(array)
 
 
 def rows_at(array: Array, index: Array) -> Array:
@@ -104,14 +104,15 @@ def shared_times(matrices: Array, vectors: Array) -> Array:
         return jnp.einsum("ijc,ujc->uic", matrices, vectors)
 
     def product(matrices: Array, vectors: Array) -> Array:
-        return (matrices[None] * vectors[:, None]).sum(axis=2)
+        in_order = stored(matrices.ravel()).reshape(matrices.shape)  # or XLA leaves the chains first in memory
+        return (in_order[None] * vectors[:, None]).sum(axis=2)
 
     def backwards(inputs: tuple[Array, Array], pull: Array) -> tuple[Array, Array]:
-        return jnp.einsum("uic,ujc->ijc", pull, inputs[1]), product(stored(inputs[0].swapaxes(0, 1)), pull)
+        return jnp.einsum("uic,ujc->ijc", pull, inputs[1]), product(inputs[0].swapaxes(0, 1), pull)
 
     with_rule = jax.custom_vjp(product)
     with_rule.defvjp(lambda *inputs: (product(*inputs), inputs), backwards)
-    return stored(with_rule(stored(matrices), stored(vectors)))
+    return stored(with_rule(matrices, stored(vectors)))
 
 
 @pytree
