@@ -113,6 +113,24 @@ def test_chances_of_surviving_are_interpolated_too():
     assert np.all(np.abs(summing(scenarios) - exact).mean(axis=-1) < exact.std(axis=-1) / np.sqrt(DRAWS))
 
 
+@pytest.mark.parametrize("events", [4, 16, 400])
+def test_the_interval_of_a_group_with_few_events_is_that_of_its_draws(events):
+    rng, rare, count = np.random.default_rng(0), 1 * (np.arange(40) < 4), 4000
+    job = read_job({"model": {"formula": "y ~ rare", "family": "poisson"}})
+    problem = build_problem(job, {"y": rng.poisson(3, 40), "rare": rare})
+    interpolated = 0
+    for common, rates in zip(rng.normal(0, 0.01, (20, count)), rng.gamma(events, size=(20, count)), strict=True):
+        draws = np.column_stack([common, np.log(rates) - common])
+        posterior = Posterior(job, problem, problem.fitted, np.arange(count), draws, None, Stream(1))
+        expectations = Expectations(posterior, posterior.fitted_points(), [], RESPONSE)
+        (summing,) = many_rows.shortcuts(expectations, rare)
+        if (sums := summing([(expectations.points, 1 / np.bincount(rare)[rare])])) is not None:
+            interpolated += 1
+            ends = np.quantile([sums[0, 1, 0], rates], [0.025, 0.975], axis=1)
+            assert np.all(np.ptp(ends, axis=1) < 2.7 * rates.std() / np.sqrt(count))  # one Monte Carlo error
+    assert interpolated == 20 or events < 400
+
+
 def left_out(posterior):
     """Each row's elpd and its stated error, which are NaN for a row that was not interpolated."""
     rows = posterior.fitted_points()

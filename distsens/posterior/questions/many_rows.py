@@ -21,7 +21,8 @@ from distsens.posterior.unit_nodes import DENSITIES_A_DRAW, Nodes, Units, batche
 
 LITTLE_WORK = 8e7  # densities and means of rows, which take about half a second
 MOST_GROUPS = 100
-CHECKS = 6  # draws at which the parabola is checked
+CHECKS = 6  # ordinary draws at which the parabola is checked, besides some outermost ones
+OUTERMOST = 6  # a cubic term is about so many times larger at those than at an interval's end
 # In posterior sds, each is below the Monte Carlo error that 4,000 draws leave in a mean or in an interval's end.
 SETTLED, LARGEST_ERROR = 0.02, 0.03
 LARGEST_SKEWNESS, LARGEST_KURTOSIS = 0.08, 0.15
@@ -56,8 +57,16 @@ def _slack(draws: np.ndarray) -> float:
     return float(np.clip(np.sqrt(4000 / len(draws)), 1, 2))
 
 
-def _checked(draws: np.ndarray) -> np.ndarray:
-    return np.linspace(0, len(draws) - 1, CHECKS).astype(int)
+def _checked(stencil: Stencil, changes: np.ndarray) -> np.ndarray:
+    """Ordinary draws, and then the outermost: a skewed sum may be near its parabola at all of the ordinary ones."""
+    outermost = min(np.union1d(changes.argmin(axis=-1), changes.argmax(axis=-1)), stencil.extremes, key=len)
+    return np.append(np.linspace(0, changes.shape[-1] - 1, CHECKS).astype(int), outermost)
+
+
+def _is_parabola(errors: np.ndarray, allowed: np.ndarray) -> bool:
+    """From the errors at the `_checked` draws."""
+    ordinary, outermost = np.split(errors, [CHECKS], axis=-1)
+    return _is_near(ordinary, allowed) and bool(np.all(np.abs(outermost).max(axis=-1) <= OUTERMOST * allowed))
 
 
 def _with_steps(sums: np.ndarray) -> np.ndarray:
@@ -77,13 +86,16 @@ def _is_near(errors: np.ndarray, allowed: np.ndarray) -> bool:
 def _without_fitted_units(
     expectations: Expectations, stencil: Stencil, groups: np.ndarray, scenarios: Scenarios
 ) -> np.ndarray | None:
-    posterior, checked = expectations.posterior, _checked(expectations.posterior.draws)
-    points = replace(posterior, draws=np.vstack([stencil.points, posterior.draws[checked]]))
-    at_points = expectations.under(points)
-    values, exact = np.split(at_points.sums(scenarios, groups), [-CHECKS], axis=-1)
-    sums = values[..., :1] + stencil.changes(values)
-    allowed = _slack(posterior.draws) * LARGEST_ERROR * _with_steps(sums).std(axis=-1) + _rounding(values)
-    return sums if _is_near(_with_steps(sums[..., checked] - exact), allowed) and not at_points.notes else None
+    posterior = expectations.posterior
+    at_points = expectations.under(replace(posterior, draws=stencil.points))
+    values = at_points.sums(scenarios, groups)
+    changes = _with_steps(stencil.changes(values))
+    checked = _checked(stencil, changes)
+    at_draws = expectations.under(replace(posterior, draws=np.vstack([stencil.centre, posterior.draws[checked]])))
+    exact = _with_steps(at_draws.sums(scenarios, groups))
+    allowed = _slack(posterior.draws) * LARGEST_ERROR * changes.std(axis=-1) + _rounding(values)
+    is_good = _is_parabola(exact[..., :1] + changes[..., checked] - exact[..., 1:], allowed)
+    return values[..., :1] + changes[: len(values)] if is_good and not (at_points.notes or at_draws.notes) else None
 
 
 class _Cumulants(NamedTuple):
@@ -130,9 +142,9 @@ class _OverFittedUnits:
             return None
 
         centre, noise = self._at_centre(scenarios)
-        checked = _checked(posterior.draws)
+        checked = _checked(stencil, changes)
         exact = self._cumulants(scenarios, posterior.draws[checked], self.level + 1).mean
-        if not _is_near(centre + changes[..., checked] - exact, slack * LARGEST_ERROR * sd):
+        if not _is_parabola(centre + changes[..., checked] - exact, slack * LARGEST_ERROR * sd):
             return None
         coarser, level = at_points.mean[..., :1], self.level + 1
         while not _is_near(centre - coarser, SETTLED * sd):
