@@ -14,12 +14,13 @@ from distsens.latent.second_modes import ModeSearch
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
-from distsens.numerics import rules
+from distsens.numerics import rules, small
 from distsens.numerics.arrays import Array, xp
 from distsens.numerics.compiled import kernel, on_device, pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.trees import tree_map, with_spare_axes
 
+REMOTE = 1e6  # a squared distance, in prior sds
 MANY_ROWS = 50_000  # in the units of `work`
 WORK_OF_COMPILING = 3e8  # over which NumPy loses as much time as a kernel takes to compile
 PASSES_FOR_MODES = 10  # over a whole fit
@@ -206,8 +207,10 @@ class Quadrature(Integrator):
             return units.density(tree_map(itemgetter(places), values), model.priors, data)
 
         density = quadrature.BatchDensity(of_values, units.prior_precision(values, data), data.rows.offset.size)
-        start = np.broadcast_to(chunk.anchors[..., None, None], (*chunk.anchors.shape, 1, *batch))
-        return density, quadrature.unit_modes(density, start)
+        anchors = with_spare_axes(chunk.anchors, 2)
+        # Where a variance is nearly zero, the density at the anchor is so low that its differences have no digits.
+        is_remote = np.sum(anchors * small.matvec(density.precision, anchors), axis=0) > REMOTE
+        return density, quadrature.unit_modes(density, np.where(is_remote, 0.0, anchors))
 
     def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from distsens.distributions.parameters import Vector
 from distsens.latent.hierarchy import Quadrature
 from distsens.models.model import Model
 from distsens.models.protocols import SeriesModel
@@ -18,6 +19,7 @@ PROBE_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 3, 250, 1000
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
 PROBE_NODES = 3500
 SETTLED = 0.015
+AFFORDABLE_WORK = 1e6
 PASSES_A_DRAW = 3  # with the finer rule and its probes
 
 
@@ -37,6 +39,7 @@ def averaged_moments(model: Model, draws: np.ndarray, chunk: Any) -> np.ndarray:
     The first axis has the mean, sd, total mean and total sd. The rest are those of `Integrator.effect_moments`.
     """
     if model.is_slight:
+        draws = _thinned(model, draws, max(MOST_DRAWS, AFFORDABLE_WORK / model.work))
         means, sds = _in_batches(on_device(model), draws, chunk)
     else:
         padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
@@ -80,8 +83,18 @@ def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[Effec
             break
     level = next((level for level in range(lowest, reference) if not gap(level, reference) > SETTLED), reference)
     cost = rules.node_count(dimensions, level) / rules.node_count(dimensions, model.integrator.level)
-    stride = max(1, int(len(draws) / np.clip(2 * MOST_DRAWS / cost, FEWEST_DRAWS, MOST_DRAWS)))
-    return effect_moments(model.refined(level), draws[::stride], number), error
+    draws = _thinned(model, draws, np.clip(2 * MOST_DRAWS / cost, FEWEST_DRAWS, MOST_DRAWS))
+    return effect_moments(model.refined(level), draws, number), error
+
+
+def _thinned(model: Model, draws: np.ndarray, count: float) -> np.ndarray:
+    """About so many draws. Their coefficients are moved to the mean of all, which most of an effect's mean follows."""
+    kept = draws[:: max(1, int(len(draws) / count))].copy()
+    for block in model.layout.blocks:
+        if type(block) is Vector:
+            columns = model.layout.positions(block.name)
+            kept[:, columns] += draws[:, columns].mean(axis=0) - kept[:, columns].mean(axis=0)
+    return kept
 
 
 def state_moments(model: Model, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -74,6 +74,15 @@ def test_a_point_with_no_density_spoils_no_other():
     assert np.isnan(log_densities[1]) and np.isfinite(log_densities[0]) and log_densities[0] == log_densities[2]
 
 
+@pytest.mark.parametrize("variance", [1e-8, 1e-18, 1e-60])
+def test_a_variance_near_zero_gives_the_likelihood_with_no_effects(variance):
+    model = problem_of(DATA, "count ~ x + (1 | unit)", family="poisson").model
+    model = model.anchored(model.starts()[0])
+    values = {"coef": np.array([[0.5, 0.1]]), "cov": np.full((1, 1, 1), variance)}
+    expected = stats.poisson.logpmf(DATA["count"], np.exp(0.5 + 0.1 * DATA["x"])).sum() + log_prior(model, values)
+    np.testing.assert_allclose(model.collapsed(values, np.zeros((1, 0)))[0], expected, atol=1e-5, rtol=0)
+
+
 def test_like_units_are_integrated_once_and_counted_in_full():
     rng = np.random.default_rng(0)
     unit = np.arange(900) // 3
