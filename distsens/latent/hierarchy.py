@@ -197,7 +197,7 @@ class Quadrature(Integrator):
     def _modes(
         self, model: Model, values: Values, chunk: Bucket
     ) -> tuple[quadrature.UnitDensity, quadrature.UnitModes]:
-        if not (batch := model.layout.batch_shape(values)):
+        if not model.layout.batch_shape(values):
             density = self.units.density(values, model.priors, chunk.data)
             return density, quadrature.unit_modes(density, chunk.anchors)
         units = cast(LinearUnits, self.units)
