@@ -68,10 +68,10 @@ class ModeSearch:
                 gain += self.units / 2 * (change - np.log1p(change))
         return total
 
-    def _slopes(self, name: str, found: list[UnitModes]) -> list[np.ndarray]:
+    def _slopes(self, name: str, by_piece: list[UnitModes]) -> list[np.ndarray]:
         """Of each mode's log mass, in the log of a covariance's size."""
-        moved = self._stretched(name, np.exp(STEP), [modes.point for modes in found])
-        return [(_log_mass(after) - _log_mass(before)) / STEP for before, after in zip(found, moved, strict=True)]
+        moved = self._stretched(name, np.exp(STEP), [modes.point for modes in by_piece])
+        return [(_log_mass(after) - _log_mass(before)) / STEP for before, after in zip(by_piece, moved, strict=True)]
 
     def _stretched(self, name: str, factor: float, starts: list[np.ndarray]) -> list[UnitModes]:
         return self.climb(self.values | {name: factor * self.values[name]}, starts)

@@ -85,13 +85,13 @@ class Regression:
     def linked(self, values: Values, effects: Sequence[Sequence[Array]] = ()) -> Linked:
         """The family's other parameters that have no formula: the population's, or those of each row's unit."""
         parameters = [(parameter.block.name, parameter.link) for parameter in self.family.parameters]
-        found = {name: link(values[name]) for name, link in parameters if name in values}
+        linked = {name: link(values[name]) for name, link in parameters if name in values}
         if self.family.has_cutpoints and values:
-            found[CUTPOINT] = values[CUTPOINT]
-        found |= {name: values[name] for name in self.family.matrices if name in values}
+            linked[CUTPOINT] = values[CUTPOINT]
+        linked |= {name: values[name] for name in self.family.matrices if name in values}
         for term, of_term in zip(self.terms, effects, strict=False):
-            found |= zip(term.linked, of_term[len(of_term) - len(term.linked) :], strict=True)
-        return found
+            linked |= zip(term.linked, of_term[len(of_term) - len(term.linked) :], strict=True)
+        return linked
 
     def distribution(self, values: Values, rows: Rows, effects: Sequence[Sequence[Array]]) -> Distribution:
         linear = self.with_effects(self.without_effects(values, rows), rows, effects)
@@ -101,7 +101,7 @@ class Regression:
         """The log of each constrained effect, in each observation."""
         return [
             effects[0][total.effect]
-            + sum(times * values["coef"][at] for at, times in zip(total.coefs, of, strict=True))
+            + sum(times * values["coef"][column] for column, times in zip(total.coefs, of, strict=True))
             for total, of in zip(self.logs, rows.covariates, strict=True)
         ]
 
@@ -166,7 +166,9 @@ class Regression:
     def rows(self, design: Design, groupings: Sequence[Grouping], places: np.ndarray) -> Rows:
         """The arrays for these rows of the design. `groupings` are those of the terms, and −1 marks padding."""
         real = places[:1] >= 0
-        weights = (None if real.all() else 1.0 * real) if design.weights is None else _at(design.weights, places[:1])
+        weights = (
+            (None if real.all() else 1.0 * real) if design.weights is None else _in_places(design.weights, places[:1])
+        )
         further = {
             key: _columns(part, [grouping.further.get(key) for grouping in groupings], places)
             for key, part in design.further.items()
@@ -178,16 +180,19 @@ class Regression:
         return self.with_covariates(rows._replace(seen=self.seen(design, places), weights=weights, further=further))
 
     def with_covariates(self, rows: Rows) -> Rows:
-        found = (multiples(rows.fixed[list(total.coefs)], rows.varying[0][total.effect]) for total in self.logs)
-        return rows._replace(covariates=tuple(found))
+        covariates = (multiples(rows.fixed[list(total.coefs)], rows.varying[0][total.effect]) for total in self.logs)
+        return rows._replace(covariates=tuple(covariates))
 
     def seen(self, design: Design, places: np.ndarray) -> Observed:
         shown, added = _padded_with_an_example(places), design.added
         columns = design.response, design.trials, added.se, added.side, added.upper, added.lowest, added.highest
-        seen = Observed(*(None if values is None else _at(values, shown) for values in columns))
-        inputs: dict[str, Array] = {name: _at(values, shown) for name, values in design.inputs.items()}
+        seen = Observed(*(None if values is None else _in_places(values, shown) for values in columns))
+        inputs: dict[str, Array] = {name: _in_places(values, shown) for name, values in design.inputs.items()}
         if added.steps is not None:
-            inputs |= {PREVIOUS: _at(design.response[added.previous], shown), STEPS: _at(added.steps, shown)}
+            inputs |= {
+                PREVIOUS: _in_places(design.response[added.previous], shown),
+                STEPS: _in_places(added.steps, shown),
+            }
         for name, family in self.family.responses.items():
             inputs[name] = Regression(family, ()).seen(design.further[name], places)
         seen = seen._replace(inputs=inputs or None)
@@ -218,9 +223,11 @@ def _of_any_row(array: Array) -> Array:
 
 def _columns(design: Design, varying: Sequence[np.ndarray | None], places: np.ndarray) -> Rows:
     """Those of one predictor, with no response. A term that does not enter it has none."""
-    of_terms = tuple(() if values is None else _at(values.T, places) for values in varying)
+    of_terms = tuple(() if values is None else _in_places(values.T, places) for values in varying)
     shown = _padded_with_an_example(places)
-    return Rows(Observed(None, None), None, _at(design.offset, shown), _at(design.fixed.values.T, shown), of_terms)
+    return Rows(
+        Observed(None, None), None, _in_places(design.offset, shown), _in_places(design.fixed.values.T, shown), of_terms
+    )
 
 
 def _padded_with_an_example(places: np.ndarray) -> np.ndarray:
@@ -240,6 +247,6 @@ def observation_places(design: Design) -> np.ndarray:
     return np.where(position < sizes, rows, -1)
 
 
-def _at(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _in_places(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """`values` has one row of the table on each step of its last axis. Padding gets zero."""
     return np.where(places >= 0, values[..., places], 0.0)

@@ -288,7 +288,9 @@ class Variable(Expression):
             case ast.Call(_, [argument, reference]) if function == "relevel" and not is_new:
                 factor = self._labels(argument, data)
                 first = self._position(reference, factor, by_number=True)
-                return factors.reordered(factor, [first, *(at for at in range(len(factor.levels)) if at != first)])
+                return factors.reordered(
+                    factor, [first, *(place for place in range(len(factor.levels)) if place != first)]
+                )
             case ast.Call() if function in ("factor", "ordered"):
                 return self._as_listed(arguments, data)
             case ast.Call() if function == "cut":
@@ -305,8 +307,8 @@ class Variable(Expression):
         """Of factor(x, levels, labels). Listed levels that never occur are left out, as lme4 leaves them."""
         factor, levels, labels = self._labels(arguments[0], data), argument_at(arguments, 1), argument_at(arguments, 2)
         if levels and data.fitted is data:
-            order = [at for at in dict.fromkeys(factor.positions(self._listed(levels)).tolist()) if at >= 0]
-            if unlisted := [level for at, level in enumerate(factor.levels) if at not in order]:
+            order = [place for place in dict.fromkeys(factor.positions(self._listed(levels)).tolist()) if place >= 0]
+            if unlisted := [level for place, level in enumerate(factor.levels) if place not in order]:
                 raise InputError(
                     f"The levels in {quoted(self.name)} lack {quoted(unlisted[0])}. Add it, or remove its rows."
                 )

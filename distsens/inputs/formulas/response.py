@@ -144,6 +144,6 @@ def _zero_or_one(response: Variable, data: Columns, kind: ResponseKind) -> np.nd
     if values.max() > 1:
         raise InputError(f"{name} has the labels {listed(factor.levels, 5)}. Write its two outcomes as 0 and 1.")
     if np.ptp(values):
-        failure, success = (quoted(factor.levels[factor.codes[at]]) for at in (values.argmin(), values.argmax()))
+        failure, success = (quoted(factor.levels[factor.codes[row]]) for row in (values.argmin(), values.argmax()))
         data.remarks.append(f"The model is for the chance that {name} is {success}, and not {failure}.")
     return values

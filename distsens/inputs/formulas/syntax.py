@@ -56,7 +56,9 @@ def syntax_tree(tokens: Sequence[Token]) -> tuple[ast.expr, dict[str, str]]:
     except SyntaxError:
         raise unreadable(name) from None
     # A constant that stands alone can only have been meant as a column.
-    constants = {f"w{at}": CONSTANTS[t.text] for at, t in enumerate(tokens) if t.text in CONSTANTS and len(tokens) > 1}
+    constants = {
+        f"w{place}": CONSTANTS[t.text] for place, t in enumerate(tokens) if t.text in CONSTANTS and len(tokens) > 1
+    }
     return _Resolver(name, words, constants).visit(tree), words
 
 

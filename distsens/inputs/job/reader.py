@@ -134,11 +134,11 @@ def _explain(error: Mapping[str, Any]) -> str:
         case "missing":
             return f"{place} is missing. Add it."
         case "literal_error" | "union_tag_invalid":
-            found = str(context.get("tag", error["input"]))
-            if found in BOUNDED:
-                return f"{place} cannot be {quoted(found)}. {MOVES_SUPPORT.format('Its bounds')}"
+            tag = str(context.get("tag", error["input"]))
+            if tag in BOUNDED:
+                return f"{place} cannot be {quoted(tag)}. {MOVES_SUPPORT.format('Its bounds')}"
             known = re.findall(r"'([^']+)'", context.get("expected") or context["expected_tags"])
-            return f"{place} cannot be {quoted(found)}. {suggestion(found, known)}"
+            return f"{place} cannot be {quoted(tag)}. {suggestion(tag, known)}"
         case "union_tag_not_found" | "model_attributes_type":
             return f'{place} must be a table with a dist key, such as {{ dist = "normal", sd = 10 }}.'
         case "dict_type" | "string_type" if keys[:2] == ["model", "matrices"]:

@@ -64,7 +64,7 @@ def _set(prior: dict[str, Any], path: str, value: Any, terms: tuple[str, ...], k
         rows[a][b] = rows[b][a] = value
         prior[hyperparameter] = rows
     elif positions := positions_of(index, terms):
-        prior[hyperparameter] = _by_term(prior[hyperparameter], terms) | {terms[at]: value for at in positions}
+        prior[hyperparameter] = _by_term(prior[hyperparameter], terms) | {terms[place]: value for place in positions}
     else:
         raise _no_such_term(key, index, terms)
     return None
@@ -72,7 +72,7 @@ def _set(prior: dict[str, Any], path: str, value: Any, terms: tuple[str, ...], k
 
 def _matrix_entry(index: str, terms: tuple[str, ...], key: str) -> tuple[int, int]:
     """The row and the column of `a,b`. A term may hold commas too, so each comma is tried."""
-    for comma in (at for at, character in enumerate(index) if character == ","):
+    for comma in (place for place, character in enumerate(index) if character == ","):
         rows, columns = positions_of(index[:comma], terms), positions_of(index[comma + 1 :], terms)
         if len(rows) == len(columns) == 1:
             return rows[0], columns[0]

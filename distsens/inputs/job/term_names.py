@@ -15,12 +15,12 @@ def positions_of(name: str, terms: Sequence[str]) -> list[int]:
     if name in terms:
         return [terms.index(name)]
     wanted = levels_by_variable(name)
-    found = []
+    positions = []
     for position, term in enumerate(terms):
         levels = levels_by_variable(term)
         if levels.keys() == wanted.keys() and all(level in ("", levels[key]) for key, level in wanted.items()):
-            found.append(position)
-    return found if wanted else []
+            positions.append(position)
+    return positions if wanted else []
 
 
 def by_exact_term(given: Mapping[str, Any], terms: Sequence[str], key: str) -> dict[str, Any]:

@@ -35,7 +35,8 @@ def as_field(
     spans, structures = zip(*pairs, strict=True)
     blocks = [rows[:, :-1].T @ rows[:, :-1], *structures]
     alone = [
-        sparse.block_diag([block * (at == kept) for at, block in enumerate(blocks)]) for kept in range(len(blocks))
+        sparse.block_diag([block * (position == kept) for position, block in enumerate(blocks)])
+        for kept in range(len(blocks))
     ]
     by_area = np.arange(count * len(spans)).reshape(len(spans), count).T.ravel()
     field = build_field(

@@ -125,7 +125,9 @@ def _check_system(formulas: list[Formula], designs: list[Design]) -> list[str]:
         raise InputError(f"Both equations explain {quoted(outcome)}. Let first_stage explain the endogenous column.")
     used = [set(column_names(formula.predictors)) for formula in formulas]
     # A column that a response is made of is exogenous if its own equation has it on the right too.
-    feeds = [bool((set(formulas[at].response.columns) - used[at]) & used[1 - at]) for at in (0, 1)]
+    feeds = [
+        bool((set(formulas[equation].response.columns) - used[equation]) & used[1 - equation]) for equation in (0, 1)
+    ]
     if feeds[0]:
         raise InputError(
             f"first_stage uses {quoted(outcome)}, which is the response of formula. Remove it: the first stage takes "

@@ -44,7 +44,7 @@ def constant_weights(design: Design, totals: Totals) -> np.ndarray:
     all zero if there are none."""
     fixed, root = design.fixed, totals.pooled[:-1, :-1]
     weights = 1.0 * (np.array(fixed.terms) == "Intercept")
-    of_factors = [at for at, term in enumerate(fixed.terms) if not product_of(term).numeric]
+    of_factors = [column for column, term in enumerate(fixed.terms) if not product_of(term).numeric]
     if not weights.any() and of_factors:
         inverse, sums = pseudo_inverse(root[:, of_factors]), totals.rows * totals.means[of_factors]
         solution = inverse @ (inverse.T @ sums)
@@ -86,7 +86,9 @@ def _by_product(terms: tuple[str, ...]) -> dict[Product, list[int]]:
 def _centring(terms: tuple[str, ...], root: np.ndarray, constant: list[int]) -> np.ndarray:
     members, residuals = _by_product(terms), np.eye(len(root))
     for product, columns in members.items():
-        margins = {at for other, found in members.items() if other.is_margin_of(product) for at in found}
+        margins = {
+            column for other, own_columns in members.items() if other.is_margin_of(product) for column in own_columns
+        }
         if chosen := sorted(margins.union(constant if product.numeric else ())):
             residuals[np.ix_(chosen, columns)] = -pseudo_inverse(root[:, chosen]) @ root[:, columns]
     centring, sizes = unit_inverse(residuals), np.linalg.norm(root @ residuals, axis=0)

@@ -58,6 +58,6 @@ def covariate_moments(design: Design, varying: Matrix, total: Total) -> tuple[fl
     the total's coefficients."""
     column, codes = varying.values[:, total.effect], design.units.codes
     squares = np.bincount(codes, column**2)
-    sums = np.array([np.bincount(codes, column * design.fixed.values[:, at]) for at in total.coefs])
+    sums = np.array([np.bincount(codes, column * design.fixed.values[:, position]) for position in total.coefs])
     covariates = sums.reshape(-1, len(squares))[:, squares > 0] / squares[squares > 0]
     return float(np.sqrt(squares.sum() / len(codes))), covariates.mean(axis=1), covariates.std(axis=1)

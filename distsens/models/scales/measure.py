@@ -87,8 +87,8 @@ def error_variance_given_all_groups(design: Design) -> float | None:
 
 
 def check_unit_columns(design: Design, totals: Totals) -> None:
-    if design.varying.terms and (found := describe_collinear(totals.varying, design.varying.terms)):
-        raise InputError(f"In the unit term, {found}. Remove one of those columns from it.")
+    if design.varying.terms and (collinear := describe_collinear(totals.varying, design.varying.terms)):
+        raise InputError(f"In the unit term, {collinear}. Remove one of those columns from it.")
 
 
 def has_own_width(given: stated.Stated, name: str, term: str | None = None) -> bool:
@@ -101,12 +101,12 @@ def has_own_width(given: stated.Stated, name: str, term: str | None = None) -> b
 
 
 def check_columns(design: Design, scales: Scales, given: stated.Stated, name: str = "coef") -> list[str]:
-    if not design.fixed.terms or not (found := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
+    if not design.fixed.terms or not (collinear := describe_collinear(scales.pooled[:, :-1], design.fixed.terms)):
         return []
     if has_own_width(given, name):
-        return [f"Collinear columns: {found}. Only the prior tells their coefficients apart."]
+        return [f"Collinear columns: {collinear}. Only the prior tells their coefficients apart."]
     raise InputError(
-        f"Collinear columns: {found}. Remove one of them from the formula, or give [priors] {name} a normal "
+        f"Collinear columns: {collinear}. Remove one of them from the formula, or give [priors] {name} a normal "
         "prior with an sd of your own, which will then settle what the data cannot."
     )
 

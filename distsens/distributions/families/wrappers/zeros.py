@@ -172,7 +172,9 @@ class WithoutZeros(Wrapper):
         too_few, enough = np.zeros(len(eta)), np.full(len(eta), np.inf)
         while len(left := np.flatnonzero((enough - too_few > 1) & (too_few < 1e15))):
             tried = np.minimum(2 * too_few[left] + 1, np.floor((too_few[left] + enough[left]) / 2))
-            chance = self.base.cdf(eta[left], Observed(tried, None), {name: at[left] for name, at in linked.items()})
+            chance = self.base.cdf(
+                eta[left], Observed(tried, None), {name: value[left] for name, value in linked.items()}
+            )
             reached = chance >= level[left]
             enough[left[reached]], too_few[left[~reached]] = tried[reached], tried[~reached]
         drawn[is_zero] = too_few + 1

@@ -73,19 +73,19 @@ class MatrixF(DfAndScale):
 
     def log_affinities(self, rows: np.ndarray) -> np.ndarray:
         squares = self._squared_lengths(rows)
-        found, far = -squares / 8, squares > NEAR**2
+        affinity_logs, far = -squares / 8, squares > NEAR**2
         if far.any():
             affinities = self._averages(rows[far], lambda log_ratios: np.exp(log_ratios / 2))
-            found[far] = np.log(np.clip(affinities, 1e-300, 1))
-        return found
+            affinity_logs[far] = np.log(np.clip(affinities, 1e-300, 1))
+        return affinity_logs
 
     def divergences(self, rows: np.ndarray) -> np.ndarray:
         """Nearby it is four times the Bhattacharyya distance, less a twelfth of the score's third moment."""
         squares, scores = self._squared_lengths(rows), self._scores_along(rows)
-        found, far = squares / 2 - np.einsum("rp,rp->r", scores**2, scores) / POINTS / 12, squares > NEAR**2
+        divergences, far = squares / 2 - np.einsum("rp,rp->r", scores**2, scores) / POINTS / 12, squares > NEAR**2
         if far.any():
-            found[far] = self._averages(rows[far], np.negative)
-        return found
+            divergences[far] = self._averages(rows[far], np.negative)
+        return divergences
 
     def _shares(self, draws: np.ndarray) -> np.ndarray:
         """(I + Σ)⁻¹ where the scale is the identity. Under the prior it is matrix beta(df / 2, k / 2)."""

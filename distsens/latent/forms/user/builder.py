@@ -148,7 +148,11 @@ def _try_units(model: Model, units: UserUnits, labels: Factor, path: Path) -> No
         unit = chunk.units[position]
         data, whose = _real_rows(chunk, position, sizes), f", for unit {quoted(labels.levels[unit])}"
         _try(
-            lambda at, data: units.one_unit(at[0], at[1], data), (chunk.anchors[:, position], values), data, path, whose
+            lambda inputs, data: units.one_unit(inputs[0], inputs[1], data),
+            (chunk.anchors[:, position], values),
+            data,
+            path,
+            whose,
         )
 
     chunks = [model.integrator.chunk(number)[1] for number in range(model.integrator.chunk_count)]

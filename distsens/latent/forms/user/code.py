@@ -98,12 +98,12 @@ def _line(error: BaseException, path: Path) -> str:
 
 def _neighbours(folder: Path) -> list[types.ModuleType]:
     """The imported modules and packages that lie beside the model's file, where workers cannot find them."""
-    found = []
+    modules = []
     for name, module in list(sys.modules.items()):
         places = (str(folder / f"{name}.py"), str(folder / name / "__init__.py"))
         if name != "distsens" and getattr(module, "__dict__", {}).get("__file__") in places:
-            found.append(module)
-    return found
+            modules.append(module)
+    return modules
 
 
 @contextmanager

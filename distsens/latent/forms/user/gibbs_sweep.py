@@ -76,13 +76,13 @@ class UserSweep(UserDensity):
 
 def with_sweep(density: UserDensity, path: Path) -> UserSweep:
     model = UserSweep(**vars(density), accepts_or_rejects=False, shapes_vary=False)
-    start, found = model.guesses[0], dict[str, Any]()
+    start, traced = model.guesses[0], dict[str, Any]()
 
     def rehearsal(model: UserSweep, values: Values, filler: Array) -> tuple[Values, list[Array]]:
         draw, views = Draw(None, filler=filler), model.views()
         drawn = model.code["sweep"](dict(values), views, model.rows, draw)
         _check_returned(drawn, start, path)
-        found.update(views=views, draw=draw)
+        traced.update(views=views, draw=draw)
         return drawn, [site.gamma_shape for site in draw.sites if site.kind == "gamma"]
 
     with users_fault(path, ", in a first sweep"):
@@ -96,9 +96,9 @@ def with_sweep(density: UserDensity, path: Path) -> UserSweep:
                 f"In {path.name}, a first sweep gave {quoted(block.name)} a value that its kind cannot have. "
                 "Check its conditional, and the starting values."
             )
-    if not found["draw"].sites:
+    if not traced["draw"].sites:
         raise InputError(f"In {path.name}, sweep never calls draw. Take every random number from that argument.")
-    if unread := [f"{name}.{key}" for name, view in found["views"].items() for key in sorted(view.unread)]:
+    if unread := [f"{name}.{key}" for name, view in traced["views"].items() for key in sorted(view.unread)]:
         raise InputError(
             f"In {path.name}, sweep never reads {listed(unread)}, so it cannot be following those priors. Take them "
             'from its second argument, as in priors["coef"].mean.'
@@ -106,7 +106,7 @@ def with_sweep(density: UserDensity, path: Path) -> UserSweep:
     vary = not all(np.array_equal(a, b) for other in others for a, b in zip(shapes, other, strict=True))
     if not model.has_density:
         model = replace(model, guesses=_spread(model))
-    return replace(model, accepts_or_rejects=found["draw"].accepts_or_rejects, shapes_vary=vary)
+    return replace(model, accepts_or_rejects=traced["draw"].accepts_or_rejects, shapes_vary=vary)
 
 
 def _spread(model: UserSweep) -> list[Values]:
