@@ -24,8 +24,8 @@ from distsens.numerics.polynomial import Polynomial
 from distsens.numerics.trees import pytree, static
 
 POWERS = (0.0, 1.0, -1 / 3)
-WORK_A_DENSITY = 1000  # besides that of the polynomial
-BATCH_SIZE = 512
+WORK_A_DENSITY, WORK_A_SUM = 1000, 10  # besides that of the polynomial
+WORK_A_BATCH = 4e6
 
 
 @dataclass(frozen=True)
@@ -110,14 +110,15 @@ class Emulated(Integrator):
     def work(self) -> int:
         assert self.emulator
         polynomial = self.emulator.polynomial
-        return WORK_A_DENSITY + len(polynomial.coefficients) * polynomial.degree
+        terms, sums = polynomial.coefficients.shape
+        return WORK_A_DENSITY + terms * polynomial.degree + sums * (WORK_A_SUM + terms // 8)
 
     @property
     def is_slight(self) -> bool:
         return True
 
     def batch_size(self, model: Model) -> int:
-        return BATCH_SIZE
+        return int(np.clip(WORK_A_BATCH // self.work, 16, 1024))
 
     def holding(self, piece: Piece | None) -> Self:
         return replace(self, emulator=None)

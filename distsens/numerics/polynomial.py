@@ -51,7 +51,7 @@ def from_values(points: np.ndarray, values: np.ndarray, degree: int) -> tuple[Po
     centre = values.mean(axis=0)  # which may be a million times their spread
     projections = orthonormal.T @ (values - centre)
     residuals = values - centre - orthonormal @ projections
-    coefficients = scipy.linalg.solve_triangular(triangle, projections)
+    coefficients = scipy.linalg.solve_triangular(triangle, projections, check_finite=False)
     coefficients[0] += centre
     leverages = np.sum(orthonormal**2, axis=1, keepdims=True)
     return Polynomial(degree, coefficients), values - residuals / (1 - leverages)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.latent import field
-from distsens.latent.sums import LARGE, LARGE_QUADRATURE, from_sums, sums_at, with_gradients
+from distsens.latent.sums import LARGE, LARGE_QUADRATURE, POINTS_COMPLETED_A_CALL, from_sums, sums_at, with_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
@@ -96,6 +96,8 @@ def evaluate_batch(model: Model, target: Target, points: np.ndarray, normals: np
 def _batches(model: Model, target: Target, count: int) -> list[np.ndarray]:
     """The positions of so many points, in batches. For a kernel, the last batch repeats some to fill up."""
     batches = -(-count // model.batch_size)
+    if isinstance(target, Collapsed) and is_large(model) and not model.integrator.sums_elsewhere:
+        batches = -(-count // POINTS_COMPLETED_A_CALL)  # its sums go to their kernel in smaller batches
     if isinstance(target, Collapsed) and (model.is_slight or is_large(model)):
         return np.array_split(np.arange(count), batches)
     return list(np.resize(np.arange(count), (batches, model.batch_size)))

@@ -9,8 +9,9 @@ from scipy.special import expit
 
 import distsens
 from distsens.latent import sums
-from distsens.samplers.choose import THRESHOLD
+from distsens.samplers import ladder
 from distsens.samplers.emulator import plan
+from distsens.samplers.modes import collapsed_modes
 from tests.emulation import (
     INTERCEPTS,
     assert_gradients_are_right,
@@ -21,7 +22,7 @@ from tests.emulation import (
     fit,
     many_units,
 )
-from tests.helpers import model_of
+from tests.helpers import by_name, model_of
 from tests.runs.shards.folders import in_folder
 
 
@@ -92,9 +93,25 @@ def test_an_offset_in_the_emulator_does_not_reach_the_evidence(exact, monkeypatc
     assert_same_posterior(result, exact)
 
 
-def test_auto_keeps_the_threshold_sampler_for_many_rows_with_a_slope():
-    data = counts(units=10_000, rows=10)
-    assert THRESHOLD.reluctance(model_of(data, "y ~ x + (x | unit)", family="poisson")) is None
+def test_a_quadrature_that_is_too_coarse_is_refined(monkeypatch):
+    data, rng = many_units(units=400, rows=4, sd=1.5)
+    data["y"] = 1 * (rng.random(len(data["x"])) < expit(data["eta"]))
+    settled = fit(data, family="bernoulli", emulate=True)
+    monkeypatch.setattr(ladder, "QUADRATURE_AIM", np.inf)  # so that the search for the mode accepts three nodes
+    result = fit(data, family="bernoulli", emulate=True)
+    assert result.verdict == "ok" and emulator_of(result)
+    assert not result.info["diagnostics"]["threshold"]["quadrature"]["rule"].startswith("3 ")
+    assert abs(result.log_evidence - settled.log_evidence) < 4.5 * np.sqrt(2) * result.log_evidence_se
+
+
+@pytest.mark.integration
+def test_auto_emulates_many_rows_with_a_slope():
+    data, rng = many_units(units=10_000, rows=10)
+    data["y"] = 1 * (rng.random(100_000) < expit(data["eta"] + np.sin(data["unit"]) * data["x"]))
+    result = fit(data, "y ~ x + (x | unit)", family="bernoulli", emulate=None, method="auto")
+    assert result.verdict == "ok" and emulator_of(result)["fitted_points"] < 60
+    slope = by_name(result.summary)["coef[x]"]
+    assert abs(slope["mean"] - 0.5) < 4 * slope["sd"]
 
 
 @pytest.mark.integration
@@ -145,6 +162,19 @@ def test_a_hard_posterior_is_right_or_falls_back(case):
     assert emulator_of(result) or case is not no_variance
     assert_same_posterior(result, exact)
     assert_same_units(result, exact)
+
+
+@pytest.mark.integration
+def test_climbs_by_gradients_find_the_second_mode_that_newtons_method_does(monkeypatch):
+    data, formula, options = second_mode()
+    data["y"] = np.random.default_rng(1).poisson(np.exp(data["eta"]))
+    model = model_of(data, formula, options["priors"], family="poisson")
+    expected = collapsed_modes(model)
+    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", -np.inf)
+    modes = collapsed_modes(replace(model, integrator=replace(model.integrator, on_numpy=False)))
+    assert len(modes.peaks) == len(expected.peaks) == 2
+    assert modes.centres == pytest.approx(expected.centres, rel=0.01)
+    assert modes.shares == pytest.approx(expected.shares, abs=0.03)  # the gradients' curvature is approximate
 
 
 @pytest.mark.integration

@@ -5,6 +5,7 @@ posterior is the normal approximation at the mode, and afterwards it is that of 
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -110,9 +111,13 @@ def usable(modes: Modes, points: np.ndarray, sums: np.ndarray) -> Exact:
     return Exact(points[kept], sums[kept], log_densities[kept])
 
 
-def best_fit(modes: Modes, exact: Exact, spread: np.ndarray, degree: int) -> tuple[Emulator, float]:
+def best_fit(modes: Modes, exact: Exact, spread: np.ndarray, degree: int) -> tuple[Emulator | None, float]:
     """The emulator on the scale that predicts left-out points best, and the posterior sd of its error on those."""
-    return min((_fit(modes, exact, spread, degree, power) for power in POWERS), key=lambda pair: pair[1])
+    fits: list[tuple[Emulator | None, float]] = [(None, np.inf)]
+    for power in POWERS:
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            fits.append(_fit(modes, exact, spread, degree, power))
+    return min(fits, key=lambda pair: pair[1])
 
 
 def _fit(modes: Modes, exact: Exact, spread: np.ndarray, degree: int, power: float) -> tuple[Emulator, float]:
@@ -121,6 +126,8 @@ def _fit(modes: Modes, exact: Exact, spread: np.ndarray, degree: int, power: flo
     sample = coordinates.constrain(spread)[0]
     frame = Frame.standardising(model.layout, coordinates.constrain(modes.peaks[0].point)[0], power, sample)
     variables = frame(coordinates.constrain(exact.points)[0])
+    if not np.isfinite(variables).all():
+        raise np.linalg.LinAlgError("A covariance that is singular to rounding has no log.")
     if has_gradients(model):
         gradients = _in_frame(modes, frame, exact.points, exact.sums[:, 1:])
         fitted, left_out = polynomial.from_gradients(variables, exact.sums[:, :1], gradients, degree)
@@ -140,7 +147,7 @@ def _in_frame(modes: Modes, frame: Frame, points: np.ndarray, gradients: np.ndar
         frame(modes.target.coordinates.constrain(np.concatenate(points[:, None] + sign * steps))[0]) for sign in (1, -1)
     )
     moves = (ahead - behind).reshape(-1, size, size) / 2
-    return np.linalg.solve(moves, (gradients @ steps.T)[..., None])[..., 0]
+    return np.nan_to_num(np.linalg.solve(moves, (gradients @ steps.T)[..., None])[..., 0])
 
 
 def _values(model: Model, sums: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from distsens.engine.tasks import Plan, Shared
-from distsens.latent.sums import has_gradients
+from distsens.inputs.job.schema import Job
+from distsens.latent.sums import from_sums, has_gradients
+from distsens.models.protocols import unit_prior
 from distsens.numerics import rules
 from distsens.samplers.base import Context, Outcome, is_automatic
 from distsens.samplers.diagnostics.emulator import LARGEST_MASS_OUTSIDE
@@ -17,6 +19,7 @@ from distsens.samplers.emulator.checking import checked
 from distsens.samplers.emulator.fitting import best_fit, emulated, spread_points, usable, widened
 from distsens.samplers.gradients import ratio_plan
 from distsens.samplers.spread import sums_plan
+from distsens.samplers.threshold.cost import draws_wanted
 from distsens.samplers.threshold.fine_quadrature import MOST_AFFORDABLE_NODES
 
 Sample: TypeAlias = Callable[[Context], Plan[Outcome]]
@@ -40,8 +43,19 @@ def emulator_plan(context: Context, sample: Sample) -> Plan[Outcome | None]:
         integrator = context.model.integrator
         if not rules.can_rise(integrator.dimensions, integrator.level, most_nodes):
             return outcome if outcome.diagnostics["quadrature"]["sd"] > LARGEST_SD else None
-        finer = context.model.refined(integrator.level + 1)
-        context = replace(context, model=finer, shared_model=Shared(finer))
+        context = yield from _with_finer_rule(context)
+
+
+def _with_finer_rule(context: Context) -> Plan[Context]:
+    """The mode hardly moves, but on large data its log density may change by tens."""
+    assert context.modes
+    model = context.model.refined(context.model.integrator.level + 1)
+    shared = Shared(model)
+    coordinates = context.modes.target.coordinates
+    (peak,) = context.modes.peaks
+    sums = yield from sums_plan(shared, coordinates, peak.point[None], LEARNING)
+    peak = replace(peak, log_density=from_sums(model, coordinates, peak.point[None], sums)[0][0])
+    return replace(context, model=model, shared_model=shared, modes=replace(context.modes, model=model, peaks=[peak]))
 
 
 def _by_rising_degrees(context: Context, sample: Sample) -> Plan[Outcome | None]:
@@ -66,18 +80,27 @@ def _by_rising_degrees(context: Context, sample: Sample) -> Plan[Outcome | None]
         if len(exact.points) < LEAST_KEPT * needed:
             return None
         emulator, error = best_fit(modes, exact, spread, degree)
-        if error <= AIM:
+        if emulator and error <= AIM:
             emulator = widened(modes, emulator, stream.child("region"))
             stand_in = emulated(model, emulator)
-            cheap = replace(context, model=stand_in, shared_model=Shared(stand_in))
+            cheap = replace(context, job=_with_affordable_draws(context), model=stand_in, shared_model=Shared(stand_in))
             drawn = yield from sample(cheap)
             outcome = yield from checked(context, emulator, len(exact.points), drawn, stream.child("check"))
             if _has_passed(outcome) or _blames_quadrature(outcome):
                 return replace(outcome, ratio=(yield from ratio_plan(cheap, outcome)))
-        elif error > min(last_error / LEAST_GAIN, AIM * LARGEST_GAIN ** (degrees[-1] - degree)):
+        elif not emulator or error > min(last_error / LEAST_GAIN, AIM * LARGEST_GAIN ** (degrees[-1] - degree)):
             return None
         last_error = error
     return None
+
+
+def _with_affordable_draws(context: Context) -> Job:
+    """If the effects will be drawn at every draw, each still costs a pass over the rows."""
+    job = context.job
+    if not (job.sampler.keep_unit_draws or unit_prior(context.model)):
+        return job
+    sampler = job.sampler.model_copy(update={"draws": draws_wanted(context, 1.0)})
+    return job.model_copy(update={"sampler": sampler})
 
 
 def _has_passed(outcome: Outcome) -> bool:
