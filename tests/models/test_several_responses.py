@@ -9,10 +9,9 @@ from distsens.errors import InputError
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms.rowwise import rowwise
-from distsens.numerics.compiled import jax_settings
 from tests.helpers import by_name, model_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*hangs on")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(hangs on|Pareto k)")
 UNIT = np.repeat(np.arange(14), 3 + np.arange(14) % 5)
 BOTH = "mvbind(y1, y2) ~ x + (1 | p | unit)"
 
@@ -44,7 +43,6 @@ def both(tmp_path_factory):
     return distsens.load(folder)
 
 
-@jax_settings()
 def test_the_likelihood_of_mixed_families_is_scipys():
     formulas = ["y1 ~ x + (x | p | unit)", "count ~ (1 | unit)", "y2 ~ (1 | p | unit)", "log(y3) ~ 1", "y3 ~ x"]
     families = ["gaussian", "negbinomial", "gaussian", "gaussian", "gamma"]
@@ -68,10 +66,16 @@ def test_the_likelihood_of_mixed_families_is_scipys():
     expected += stats.nbinom(shape, shape / (shape + np.exp(values["count"] + of_rows[3]))).logpmf(DATA["count"])
     shape = values["y3_shape"]
     expected += stats.gamma(shape, scale=np.exp(values["y3"][0] + values["y3"][1] * x) / shape).logpdf(DATA["y3"])
-    ours = model.regression.log_likelihood(model.rows, model.distribution(values, effects.ravel())) + model.constant
+    ours = (
+        model.regression.log_likelihood(
+            model.rows, model.regression.distribution(values, model.rows, [of_rows[:, None]])
+        )
+        + model.constant
+    )
     assert float(ours) == pytest.approx(expected.sum(), rel=1e-10)
 
 
+@pytest.mark.integration
 def test_responses_that_share_nothing_have_the_priors_and_posteriors_of_separate_fits():
     formula = "bf(y2 ~ x + (1 | unit)) + bf(count ~ x + (1 | unit))"
     joint = distsens.fit(DATA, formula, family=["gaussian", "poisson"], workers=0, draws=1000)
@@ -140,7 +144,7 @@ def test_leaving_out_a_unit_integrates_both_of_its_effects(both):
             stats.multivariate_normal(mean, whole).logpdf(np.append(DATA["y1"][rows], DATA["y2"][rows]))
         )
     weights = np.exp(-np.array(log_likelihoods))
-    ours = distsens.loo(both, "unit").pointwise["elpd"][4].as_py()
+    ours = distsens.loo(both, "unit").pointwise[4]
     assert abs(ours + np.log(weights.mean())) < 4 * weights.std() / weights.mean() / np.sqrt(len(weights))
 
 

@@ -15,7 +15,7 @@ from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
 from distsens.samplers.diagnostics.pilot import pilot_quality, shares_of, usable
 from distsens.samplers.targets import Joint
-from distsens.samplers.threshold import cost, refit
+from distsens.samplers.threshold import cost, plateaus, refit
 from distsens.samplers.threshold.kernel import Pilot, proposals_a_draw, propose
 from distsens.samplers.threshold.proposals import Proposal, SparseNormal
 
@@ -24,6 +24,7 @@ MOST_ROUNDS = 12
 TELLING_ROUND = 3  # earlier ones can be a hundred times less efficient than the last
 GOOD_ENOUGH, LOWERING = 1.75, 1.25  # proposals for each draw, and the factor by which each round lowers that standard
 JOINT_PILOT = 5000
+THOROUGH = 4  # how many times as large the rounds are where the posterior may have plateaus, if a density is cheap
 
 
 class Tuned(NamedTuple):
@@ -50,7 +51,9 @@ def tune_collapsed(context: Context) -> Plan[Tuned]:
     target = context.modes.target
     mixture = refit.at_modes(context.modes)
     dimensions = target.coordinates.size
-    size = cost.round_size(dimensions)
+    is_thorough = plateaus.may_have_plateaus(context.modes)
+    size = cost.round_size(dimensions) * (THOROUGH if is_thorough and context.model.integrator.dimensions < 2 else 1)
+    first_kept = TELLING_ROUND if is_thorough else 1
     draws = context.job.sampler.draws
     cost.check_worthwhile(context, cost.expected_densities(dimensions, draws))
     used = [refit.guarded(mixture)]
@@ -58,10 +61,13 @@ def tune_collapsed(context: Context) -> Plan[Tuned]:
     log_densities = np.zeros(0)
     best = math.inf
     for number in range(MOST_ROUNDS + 1):
+        # A unit's integral may fail at a far-fetched point, so a proposal that could be kept has none such.
+        if is_thorough and (number < first_kept or not context.model.groups):
+            used[-1] = plateaus.with_priors(used[-1], context.model, target.coordinates)
         proposal = Proposal(target, used[-1])
         pilot = yield from run_pilot(context, Shared(proposal), size, TUNING, context.stream("tuning", number))
         # The first proposal is never kept, because it knows nothing of the tails.
-        if number == MOST_ROUNDS or (number > 0 and _is_good_enough(pilot, number)):
+        if number == MOST_ROUNDS or (number >= first_kept and _is_good_enough(pilot, number)):
             break
         if number >= TELLING_ROUND:
             best = min(best, proposals_a_draw(shares_of(pilot.log_weight)))
