@@ -58,6 +58,7 @@ nav:
       - formulas.md
       - families.md
       - terms.md
+      - curves.md
       - choice.md
       - econometrics.md
       - disease-maps.md

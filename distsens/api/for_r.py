@@ -46,6 +46,7 @@ from distsens.report.words import PRIOR_VERDICTS
 from distsens.runs.estimates.spreads import spreads
 from distsens.runs.results import folder
 from distsens.runs.results.layout import layout_of
+from distsens.runs.results.responses import about
 from distsens.runs.results.result import Run, altered
 
 MISSING_INTEGER = -(2**31)  # R's NA
@@ -248,7 +249,9 @@ def contents(run: Run) -> dict[str, Any]:
         "summary": _errors_of_draws(run),
         "notes": run.info["notes"],
         "prior_verdicts": PRIOR_VERDICTS,
-        "family": model.family_name,
+        "family": " and ".join(model.families or [model.family_name]),
+        "responses": list(model.responses),
+        "predictors": list(model.nonlinear or model.responses),
         "link": model.response_family.link,
         "covariances": [block for block in layout_of(run) if block.kind == "covariance" and block.group],
         "spreads": np.transpose([spread.values for spread in spreads(run) if spread.name != "sigma"]),
@@ -257,9 +260,9 @@ def contents(run: Run) -> dict[str, Any]:
 
 
 @jax_settings()
-def linear_predictor(run: Run, data: pa.Table, units: Any, seed: int) -> np.ndarray:
+def linear_predictor(run: Run, data: pa.Table, units: Any, seed: int, response: str | None = None) -> np.ndarray:
     """(draws, rows), with NaN for a row that lacks a value or is not estimable."""
-    predictions = Predictions(run, new_rows(data, None), units, seed)
+    predictions = Predictions(about(run, response), new_rows(data, None), units, seed)
     posterior, points = predictions.posterior, predictions.points
     if points.design.tasks:
         raise InputError("This model has a linear predictor for each alternative. Ask for its chances instead.")
@@ -274,10 +277,10 @@ def linear_predictor(run: Run, data: pa.Table, units: Any, seed: int) -> np.ndar
 
 
 def predicted(run: Run, data: pa.Table, column: str, units: Any, seed: int) -> pa.Table:
-    """One of the columns of draws that `predict` gives, with the row and any category that each belongs to."""
+    """One of the columns of draws that `predict` gives, with the row and any category or response of each."""
     table = predict(run, data, units=units, seed=seed, draws=True)
-    labels = [name for name in ("row", "category") if name in table.column_names]
-    return table.select([*labels, column]).rename_columns([*labels, "values"])
+    labels = [name for name in ("row", "category", "response") if name in table.column_names]
+    return table.select([*labels, column]).rename_columns([*("row", "category")[: len(labels)], "values"])
 
 
 @jax_settings()

@@ -8,12 +8,13 @@ run_options <- c("priors", "sampler", "sensitivity", "derived", "out", "workers"
 distsens <- function(formula, data = NULL, family = gaussian(), ..., subset, weights, offset,
                      na.action = getOption("na.action", "na.omit"), contrasts = NULL, verbose = interactive()) {
   call <- match.call()
-  formula <- stats::as.formula(formula, parent.frame())
-  if (length(formula) != 3) fail("The formula needs a response, as in y ~ x + (1 | group).")
+  formulas <- lapply(if (is.list(formula)) formula else list(formula), stats::as.formula, parent.frame())
+  if (any(lengths(formulas) != 3)) fail("The formula needs a response, as in y ~ x + (1 | group).")
   if (is.character(data) || is.array(data)) fail("`data` must be a data frame. Read a file with read.csv() first.")
-  formula <- without_dot(formula, data)
+  formula <- without_dot(formulas[[1]], data)
   options <- list(...)
   if (length(options) && !all(nzchar(names(options) %||% ""))) fail("Name every argument after `family`.")
+  if (length(formulas) > 1) options$responses <- lapply(formulas[-1], without_dot, data)
   model <- model_for_python(
     formula, data, family_text(family), options,
     subset = eval(if (!missing(subset)) substitute(subset), data, environment(formula)),
@@ -35,10 +36,15 @@ model_for_python <- function(formula, data, family, options, subset, weights, of
   weights <- unless_null(weights, data, env)
   offset <- unless_null(offset, data, env)
   formulas <- c(list(formula = formula), further_formulas(options, env))
+  formulas <- c(formulas, parameter_formulas(options[["nonlinear"]], env))
+  formulas[sprintf("response %d", seq_along(options[["responses"]]))] <- options[["responses"]]
+  if (!is.null(options[["nonlinear"]])) formulas$formula <- as_curve(formula, parameter_names(formulas), data)
+  is_binary <- is.null(several_responses(formulas)) && is_binomial(family[[1]])
   for (one in formulas) python("refuse_lacking", spelled(one))
   if (!is.null(offset)) formulas$formula[[3]] <- call("+", formula[[3]], call("offset", offset))
+  if (!is.null(weights) && length(several_responses(formulas))) fail("Several responses cannot have `weights`.")
   if (!is.null(weights)) check_weights(evaluated(weights, data, env))
-  if (is_binomial(family) && is.null(options[["trials"]])) {
+  if (is_binary && is.null(options[["trials"]])) {
     response <- binomial_response(without_brackets(formula[[2]]), weights, data, env)
     formulas$formula[[2]] <- response$left
     weights <- response$weights
@@ -51,9 +57,9 @@ model_for_python <- function(formula, data, family, options, subset, weights, of
   }
   frames <- model_frame(variables, data, env, subset, na.action)
   check_contrast_names(contrasts, frames$frame)
-  translation <- new_translation(frames, env, contrasts, is_binomial(family))
+  translation <- new_translation(frames, env, contrasts, is_binary)
   for (one in named) translated_variable(one$expression, one$role, translation)
-  options[names(formulas)] <- Map(with_left_side, lapply(formulas, translated_formula, translation), formulas)
+  options <- with_formulas(options, Map(with_left_side, lapply(formulas, translated_formula, translation), formulas))
   options$family <- family
   if (!is.null(weights)) options <- with_weights(options, weights, translation)
   finished_model(formula, formulas, options, translation)
@@ -119,7 +125,9 @@ with_weights <- function(options, weights, translation) {
 }
 
 finished_model <- function(formula, formulas, options, translation) {
-  terms <- stats::terms(population_formula(formulas$formula))
+  responses <- several_responses(formulas)
+  has_no_terms <- length(responses) || length(parameter_names(formulas))
+  terms <- stats::terms(if (has_no_terms) ~1 else population_formula(formulas$formula))
   variables <- as.list(attr(terms, "variables"))[-1]
   predvars <- lapply(variables, function(variable) translation$predvars[[label_of(variable)]] %||% variable)
   attr(terms, "predvars") <- as.call(c(quote(list), predvars))
@@ -133,7 +141,7 @@ finished_model <- function(formula, formulas, options, translation) {
   left <- without_brackets(formulas$formula[[2]])
   if (called(left) == "|") left <- left[[2]]
   has_failures <- called(left) == "cbind"
-  response <- vapply(if (has_failures) as.list(left)[-1] else list(left), label_of, "")
+  response <- responses %||% vapply(if (has_failures) as.list(left)[-1] else list(left), label_of, "")
   kept <- c("frame", "data", "columns", "parts", "contrasts", "unit_labels", "dispersion_is_weighted")
   c(
     mget(kept, translation, ifnotfound = list(NULL)),

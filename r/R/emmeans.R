@@ -60,6 +60,7 @@ linear_basis <- function(fit, grid) {
 # Each row of the grid is a parameter of its own.
 predicted_basis <- function(fit, grid, epred) {
   draws <- suppressWarnings(drawn(fit, grid, if (epred) "draws" else "link", re.form = NA), "distsens_warning")
+  if (length(fit$responses)) fail("For several responses, use means() or effects().")
   if (!is.matrix(draws)) fail('For the chance of each category, use means(fit, ..., scale = "category").')
   identity <- diag(nrow(grid))
   is_estimable <- !is.na(draws[1, ])

@@ -48,7 +48,7 @@ ranef.distsens <- function(object, draws = FALSE, seed = 1, ...) {
     labels <- list(unit = unique(rows$unit), term = unique(rows$term))
     wide <- function(values) {
       table <- tapply(values, Map(factor, rows[names(labels)], labels), sum)
-      dimnames(table) <- list(unit_names(object, group, labels$unit), column_names(labels$term, object$parts))
+      dimnames(table) <- list(unit_names(object, group, labels$unit), effect_names(labels$term, object))
       as.data.frame(table)
     }
     structure(wide(rows$mean), sd = wide(rows$sd))
@@ -62,7 +62,7 @@ ranef_draws <- function(fit, seed) {
   groups <- vapply(blocks, `[[`, "", "group")
   arrays <- lapply(unique(groups), function(group) {
     of_group <- blocks[groups == group]
-    terms <- column_names(unlist(lapply(of_group, `[[`, "terms")), fit$parts)
+    terms <- effect_names(unlist(lapply(of_group, `[[`, "terms")), fit)
     units <- unit_names(fit, group, unlist(of_group[[1]]$units))
     size <- c(nrow(of_group[[1]]$draws), length(units), length(terms))
     array(unlist(lapply(of_group, `[[`, "draws")), size, list(NULL, units, terms))

@@ -5,6 +5,9 @@ weights_column <- "(weights)"
 # The family as Python reads it, such as binomial(link = "probit"). Python refuses the models that it lacks.
 family_text <- function(family) {
   if (is.function(family)) family <- family()
+  if (!inherits(family, "family") && length(family) > 1) { # one for each response
+    return(unname(lapply(family, family_text)))
+  }
   if (is.character(family) && length(family) == 1) {
     text <- family
   } else if (inherits(family, "family")) {

@@ -13,7 +13,9 @@ new_fit <- function(result, model, call) {
   fit$na.action <- attr(model$frame, "na.action")
   fit$family <- family_object(contents$family, contents$link)
   fit$cache <- list2env(list(result = result), parent = emptyenv())
-  is_of_columns <- grepl("^(coef|zero|dispersion)\\[", contents$summary$parameter)
+  fit$predictors <- as.character(unlist(contents$predictors))
+  fit$responses <- as.character(unlist(contents$responses))
+  is_of_columns <- sub("\\[.*", "", contents$summary$parameter) %in% c("coef", "zero", "dispersion", fit$predictors)
   terms <- c(inside_brackets(contents$summary$parameter[is_of_columns]), contents$units$term)
   fit$dictionary <- dictionary_of(terms, model$parts, model$terms)
   fit$units <- contents$units[c("group", "unit", "term", "mean", "sd")]
@@ -30,7 +32,7 @@ family_object <- function(name, link) {
 parameters_of <- function(fit, contents) {
   stored <- as.matrix(contents$draws[contents$summary$parameter])
   is_covariance <- colnames(stored) %in% unlist(lapply(contents$covariances, `[[`, "columns"))
-  is_coefficient <- startsWith(colnames(stored), "coef[")
+  is_coefficient <- sub("\\[.*", "", colnames(stored)) %in% c("coef", fit$predictors)
   blocks <- list(
     coefficients_of(fit, stored[, is_coefficient, drop = FALSE]),
     if (any(is_covariance)) spreads_of(fit, contents$covariances, contents$spreads),
@@ -49,6 +51,9 @@ described <- function(draws, name, kind, python = colnames(draws), group = NA, t
 }
 
 coefficients_of <- function(fit, draws) {
+  if (length(fit$predictors)) {
+    return(described(draws, with_predictor_first(in_r_names(colnames(draws), fit), fit), "coefficient"))
+  }
   names <- in_r_names(inside_brackets(colnames(draws)), fit)
   order <- order(match(names, colnames(population_matrix(fit, fit$frame[1, , drop = FALSE]))))
   described(draws[, order, drop = FALSE], names[order], "coefficient")
@@ -69,7 +74,7 @@ population_matrix <- function(fit, frame) {
 spreads_of <- function(fit, covariances, draws) {
   rows <- do.call(rbind, lapply(covariances, function(block) {
     prefix <- if (nzchar(block$predictor %||% "")) paste0(block$predictor, "_")
-    terms <- paste0(prefix, column_names(unlist(block$terms), fit$parts))
+    terms <- paste0(prefix, effect_names(unlist(block$terms), fit))
     pairs <- if (length(terms) > 1) c(utils::combn(terms, 2, paste, collapse = "__"))
     kind <- rep(c("sd", "cor"), c(length(terms), length(pairs)))
     data.frame(kind, group = group_names(fit, block$group), term = c(terms, pairs), block = block$name)

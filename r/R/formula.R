@@ -22,13 +22,16 @@ map_arguments <- function(x, change, positions = seq_along(x)[-1]) {
 
 map_formula <- function(formula, visit) {
   if (length(formula) == 3) formula[[2]] <- map_response(without_brackets(formula[[2]]), visit)
-  formula[[length(formula)]] <- map_terms(formula[[length(formula)]], visit)
+  right <- formula[[length(formula)]]
+  parameters <- attr(formula, "parameters")
+  formula[[length(formula)]] <- if (length(parameters)) map_curve(right, visit, parameters) else map_terms(right, visit)
   formula
 }
 
 map_response <- function(x, visit) {
   switch(called(x),
     "|" = call("|", map_response(x[[2]], visit), map_additions(x[[3]], visit)),
+    mvbind = map_arguments(x, function(column) visit(column, "response")),
     cbind = map_arguments(x, function(column) visit(column, "outcome")),
     Surv = map_survival(x, visit),
     visit(x, "response")
@@ -60,7 +63,8 @@ map_terms <- function(x, visit, role = "term") {
   if (is.numeric(x) || identical(x, quote(.))) {
     x
   } else if (is_bar(x)) {
-    call(name, within(x[[2]]), map_terms(x[[3]], visit, "group"))
+    terms <- if (is_bar(x[[2]])) map_arguments(x[[2]], within, 2) else within(x[[2]]) # (1 | p | g) has a label
+    call(name, terms, map_terms(x[[3]], visit, "group"))
   } else if (name %in% c(operators, "ar1") || is_structure(x)) {
     map_arguments(x, if (name == "ar1") function(part) map_terms(part, visit, "group") else within)
   } else {

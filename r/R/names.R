@@ -31,6 +31,8 @@ column_names <- function(names, parts, variables = character()) {
   })
 }
 
+effect_names <- function(names, fit) with_predictor_first(column_names(names, fit$parts), fit)
+
 inside_brackets <- function(names) sub("^[^[]*\\[(.*)\\]$", "\\1", names)
 
 # The groupings of the formulas, by their names in Python.

@@ -31,12 +31,14 @@ effects_by_grouping <- function(formula) {
   effects
 }
 
-# Draws by rows; or, for a response with categories, by rows and categories. `what` is "link", "draws" for the
-# expected response, or "outcome_draws". brms's `re_formula` is taken for `re.form`.
+# Draws by rows; or, for a response with categories, by rows and categories, and likewise for several
+# responses. `what` is "link", "draws" for the expected response, or "outcome_draws". brms's `re_formula` is taken
+# for `re.form`.
 drawn <- function(fit, newdata, what, re.form = NULL, re_formula = re.form, units = units_for(fit, re_formula),
                   seed = 1, ..., .table = new_table(fit, newdata)) {
   if (what == "link") {
-    return(python("linear_predictor", fit, .table, units, seed))
+    of <- function(response) python("linear_predictor", fit, .table, units, seed, response = response)
+    return(if (length(fit$responses)) sapply(fit$responses, of, simplify = "array") else of(NULL))
   }
   rows <- python("predicted", fit, .table, what, units, seed, .tell = tell_of_prediction)
   categories <- unique(rows[["category"]])
@@ -72,14 +74,15 @@ posterior_linpred.distsens <- function(object, transform = FALSE, newdata = NULL
 
 posterior_predict.distsens <- function(object, newdata = NULL, re.form = NULL, ndraws = NULL, seed = NULL, ...) {
   seed <- seed %||% sample.int(.Machine$integer.max, 1)
-  if (is.null(newdata) && is.null(re.form) && !any(c("re_formula", "units") %in% ...names())) {
+  is_as_fitted <- is.null(newdata) && is.null(re.form) && !any(c("re_formula", "units") %in% ...names())
+  if (is_as_fitted && !length(object$responses)) {
     return(thinned(python("predictive", object, seed)$values, ndraws))
   }
   if (object$has_failures) {
     fail("New counts need their trials. Fit successes | trials(n) ~ ..., or use posterior_epred() for the chance.")
   }
   draws <- drawn(object, newdata, "outcome_draws", re.form = re.form, seed = seed, ...)
-  if (!is.matrix(draws)) draws <- category_numbers(draws)
+  if (!is.matrix(draws) && !length(object$responses)) draws <- category_numbers(draws)
   thinned(draws, ndraws)
 }
 
@@ -123,11 +126,18 @@ fitted.distsens <- function(object, ...) predict(object, type = "response")
 
 residuals.distsens <- function(object, type = c("response", "quantile"), seed = 1, ...) {
   if (match.arg(type) == "quantile") {
-    table <- python("residuals", object, seed = seed)$table
-    residuals <- table$residual[match(seq_len(nobs(object)), table$row)]
-    return(stats::naresid(object$na.action, stats::setNames(residuals, rownames(object$frame))))
+    of <- function(response) {
+      table <- python("residuals", object, response = response, seed = seed)$table
+      stats::setNames(table$residual[match(seq_len(nobs(object)), table$row)], rownames(object$frame))
+    }
+    return(stats::naresid(object$na.action, if (length(object$responses)) sapply(object$responses, of) else of(NULL)))
   }
   expected <- fitted(object)
+  if (length(object$responses)) {
+    if (!all(object$response %in% names(object$frame))) fail('With cbind(), ask for residuals of type = "quantile".')
+    observed <- lapply(object$response, function(label) observed_response(list(frame = object$frame, response = label)))
+    return(stats::naresid(object$na.action, do.call(cbind, observed)) - expected)
+  }
   if (is.matrix(expected)) fail('A response with categories has only residuals of type = "quantile".')
   stats::naresid(object$na.action, observed_response(object)) - expected
 }
@@ -137,5 +147,5 @@ observed_response <- function(fit) {
   columns <- lapply(fit$response, function(label) fit$frame[[label]])
   first <- columns[[1]]
   if (is.factor(first)) first <- as.integer(first) > 1
-  as.vector(if (fit$has_failures) first / (first + columns[[2]]) else first)
+  as.vector(if (isTRUE(fit$has_failures)) first / (first + columns[[2]]) else first)
 }

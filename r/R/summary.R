@@ -11,6 +11,7 @@ summary.distsens <- function(object, width = 0.95, ...) {
   spreads <- object$parameters[kind %in% c("sd", "cor"), ]
   rownames(tables$random) <- sprintf("%s: %s %s", spreads$group, spreads$kind, gsub("__", ", ", spreads$term))
   about <- object[c("formula", "family", "verdict", "reasons", "method", "priors")]
+  about$further <- object$further[grepl("^(parameter|response) ", names(object$further))]
   about$na.action <- object$na.action
   sizes <- list(nobs = nobs(object), ngrps = unit_counts(object), ndraws = nrow(object$draws))
   structure(c(about, sizes, tables), class = "summary.distsens")
@@ -26,6 +27,7 @@ unit_counts <- function(fit) {
 print.summary.distsens <- function(x, digits = max(3, getOption("digits") - 4), ...) {
   say <- function(...) writeLines(strwrap(paste0(...), exdent = 2))
   say("Formula: ", deparse1(x$formula))
+  for (name in names(x$further)) say(sub("^(parameter |response .*)", "", name), " ", deparse1(x$further[[name]]))
   say("Family: ", x$family$family, " (", x$family$link, ")")
   say("Rows: ", paste(c(x$nobs, sprintf("%s: %d", names(x$ngrps), x$ngrps)), collapse = "; "))
   if (!is.null(x$na.action)) say("(", stats::naprint(x$na.action), ")")

@@ -21,6 +21,9 @@ translated_formula <- function(formula, translation) {
   is_matrix <- function(label) NCOL(translation$frame[[label]]) > 1
   is_wide <- function(label) is_matrix(label) || !is.numeric(unclass_times(translation$frame[[label]]))
   visit <- function(variable, role) translated_variable(variable, role, translation)
+  if (length(attr(formula, "parameters"))) {
+    return(spelled(map_formula(formula, visit)))
+  }
   formula <- with_split_bars(formula, is_wide)
   is_sum <- function(label) is_matrix(label) && called(visit(str2lang(label), "term")) == "("
   formula[[length(formula)]] <- with_expanded_powers(formula[[length(formula)]], is_sum)

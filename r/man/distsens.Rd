@@ -12,11 +12,13 @@ distsens(formula, data = NULL, family = gaussian(), ..., subset, weights, offset
 }
 \arguments{
   \item{formula}{As in lme4. It may also have \code{s()}, \code{ar1()}, \code{Surv()}, and brms's \code{gp()},
-    \code{ar()}, \code{mm()}, \code{y | trials(n)}, \code{se()}, \code{cens()}, \code{trunc()} and \code{weights()}.}
+    \code{ar()}, \code{mm()}, \code{y | trials(n)}, \code{se()}, \code{cens()}, \code{trunc()} and \code{weights()}. For several responses it is
+    \code{mvbind(y1, y2) ~ x}, or a list of formulas, and \code{family} may be a list too.}
   \item{data}{A data frame. A variable that it lacks is taken from the formula's environment.}
   \item{family}{A family object of R, brms or glmmTMB, or a name such as \code{"negbinomial"} or \code{"ordinal"}.}
   \item{\dots}{Arguments of the Python function \code{fit}, such as \code{draws}, \code{seed}, \code{workers},
-    \code{zero = ~ x}, \code{dispersion = ~ x} and \code{priors = list(coef = list(dist = "normal", sd = c(x = 1)))}.}
+    \code{zero = ~ x}, \code{dispersion = ~ x}, a curve's \code{nonlinear = list(a ~ 1 + (1 | g), b + c ~ 1)},
+    and \code{priors = list(coef = list(dist = "normal", sd = c(x = 1)))}.}
   \item{subset, offset, na.action, contrasts}{As in \code{\link[stats]{lm}}.}
   \item{weights}{Under \code{gaussian} and \code{Gamma}, a row's variance is divided by its weight. The weights of a
     binomial proportion are its trials. Otherwise a row counts as many times as its weight.}
