@@ -39,11 +39,30 @@ CURVES = [
     "y ~ SSlogis(x, a, b, 2) + SSasymp(input = log(x), a, -b, 1)",
     'y | se(x) ~ ifelse(f == "a", a, -a) * x^b / (exp(b)^2 + pmax(x - a, 0)) + pi',
 ]
-EXPRESSIONS = ["exp(coef[x]) / (1 + sigma^2) - 3e-1", "sqrt(cov[x,x]) * -log(abs(`coef[f[T.b]]`)) ** 2"]
+EXPRESSIONS = ["exp(coef[x]) / (1 + sigma^2) - 3e1", "sqrt(cov[x,x]) * -log(abs(coef[f[T.b]])) ** 2"]
 NAMES = ["coef[x]", "coef[f[T.b]]", "sigma", "cov[x,x]"]
-WORD = re.compile(r"%\w*%|[\w.]+|\"[^\"]*\"|\S")
+WORD = re.compile(r"%\w*%|==|\|\||\*\*|\w+\[\S+?\]+|[\w.]+|\"[^\"]*\"|\S")
 CALLS = [f"{name}(" for name in (*SIGNATURES, *KNOWN_CURVES, *READERS, *list(LACKING)[:5], "c", "seq", "mvbind", "bf")]
-ODD = ["1e999", "0", "-1", "9" * 400, "1e-320", "0.5", "Inf", "NA", "''", "`", "\0", "é", "٣", "²", "\n", ".", "::", "\ud800"]
+ODD = [
+    "1e999",
+    "0",
+    "-1",
+    "9" * 400,
+    "1e-320",
+    "0.5",
+    "Inf",
+    "NA",
+    "''",
+    "`",
+    "\0",
+    "é",
+    "٣",
+    "²",
+    "\n",
+    ".",
+    "::",
+    "\ud800",
+]
 WORDS = sorted({word for text in FORMULAS + CURVES + EXPRESSIONS for word in WORD.findall(text)}) + ODD
 
 
@@ -56,7 +75,14 @@ def mutated(text, rng):
         some = words[start:stop]
         times = rng.choice([2, 2, 3, 15, 300])
         words[start:stop] = rng.choice(
-            [[], [rng.choice(WORDS)], [rng.choice(ODD)], [rng.choice(CALLS), *some, ")"], some * times, ["(", *some, ")"]]
+            [
+                [],
+                [rng.choice(WORDS)],
+                [rng.choice(ODD)],
+                [rng.choice(CALLS), *some, ")"],
+                some * times,
+                ["(", *some, ")"],
+            ]
         )
     return " ".join(words)
 

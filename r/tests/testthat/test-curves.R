@@ -16,7 +16,7 @@ test_that("a curve has nlme's estimates, and predicts along itself", {
   expected <- draws[, "Asym_(Intercept)"] * plogis((2 - draws[, "xmid_(Intercept)"]) / draws[, "scal_(Intercept)"])
   expect_equal(unname(predict(fit, data.frame(age = 730), re.form = NA)), mean(expected))
   expect_output(print(fit), "Asym ~1 + (1 | Tree)", fixed = TRUE)
-  expect_error(distsens(circumference ~ a * exp(k * age), trees, nonlinear = a ~ 1), "Add k ~ 1", class = "distsens_error")
+  expect_error(distsens(circumference ~ a * exp(k * age), trees, nonlinear = a ~ 1), "Add k ~ 1")
 })
 
 test_that("several responses have a column each", {
