@@ -133,6 +133,36 @@ def test_a_hard_curve_has_the_posterior_that_a_grid_gives(case):
     assert_matches_exact(result, exact)
 
 
+@pytest.mark.parametrize(
+    ("response", "keys"),
+    [
+        ("size", {"family": "student_t", "dispersion": "~ x"}),
+        ("size", {"family": "lognormal"}),
+        ("size", {"family": "gaussian", "link": "log"}),
+        ("size | cens(side)", {"family": "weibull"}),
+        ("size | trunc(lb = 0.01) + weights(x)", {"family": "gamma"}),
+        ("size | se(x)", {}),
+        ("count", {"family": "zero_inflated_negbinomial", "zero": "~ x"}),
+        ("count", {"family": "tweedie"}),
+        ("count | trials(20)", {"family": "binomial", "link": "probit"}),
+    ],
+)
+def test_a_straight_curve_has_the_lines_likelihood_in_any_family(response, keys):
+    rng = np.random.default_rng(0)
+    data = {"x": X, "size": rng.gamma(4, X / 4), "count": rng.poisson(X), "side": 1 * (NOISE > 0.2)}
+    priors = {"a": normal(0, 2), "b": normal(0, 2)}
+    line = model_of(data, f"{response} ~ x", **keys)
+    curve = model_of(data, f"{response} ~ a + b * x", priors, nonlinear={"a + b": "~ 1"}, **keys)
+    values = line.starts()[0]
+    in_curve = values | {"coef": np.zeros(0), "a": values["coef"][:1], "b": values["coef"][1:]}
+    results = []
+    for model, point in ((line, values), (curve, in_curve)):
+        distribution = model.regression.distribution(point, model.rows, ())
+        log_likelihood = model.regression.log_likelihood(model.rows, distribution) + model.constant
+        results.append(np.append(model.regression.family.mean(*distribution), log_likelihood))
+    np.testing.assert_allclose(*results, rtol=1e-10)
+
+
 def test_both_branches_of_a_product_are_among_the_starts():
     priors = {"a": normal(1, 2), "b": normal(1, 2)}
     model = model_of({"x": X, "y": 2 * X + NOISE}, "y ~ a * b * x", priors, nonlinear={"a + b": "~ 1"})

@@ -245,7 +245,7 @@ class ModelSpec(Section):
                 f"there is no response {quoted(self.response)}. {suggestion(self.response, self.responses)}"
             )
         for own in self.responses.values():
-            if own.further_formulas or own.response_family.has_categories:
+            if own.further_formulas or own.response_family.has_categories or own.response_family.has_baseline:
                 raise ValueError(f'family = "{own.family}" cannot be one of several responses. Fit that by itself.')
         return self
 
