@@ -137,13 +137,13 @@ def test_a_hard_curve_has_the_posterior_that_a_grid_gives(case):
     ("response", "keys"),
     [
         ("size", {"family": "student_t", "dispersion": "~ x"}),
-        ("size", {"family": "lognormal"}),
+        ("size", {"family": "lognormal", "dispersion": "~ 1"}),
         ("size", {"family": "gaussian", "link": "log"}),
         ("size | cens(side)", {"family": "weibull"}),
         ("size | trunc(lb = 0.01) + weights(x)", {"family": "gamma"}),
         ("size | se(x)", {}),
         ("count", {"family": "zero_inflated_negbinomial", "zero": "~ x"}),
-        ("count", {"family": "tweedie"}),
+        ("I(size * side)", {"family": "tweedie"}),
         ("count | trials(20)", {"family": "binomial", "link": "probit"}),
     ],
 )
