@@ -26,6 +26,7 @@ UnitDensity: TypeAlias = Callable[[Array], Array]
 TOLERANCE = 1e-3  # on the last Newton step, squared, in conditional sds. A rule about a point so near is no worse
 MOST_STEPS = 100
 NUDGE = 1e-3  # of a difference, in conditional sds
+COARSE = 100  # a curvature of so many times what was guessed makes that difference too long
 CELLS_IN_CACHE = 30_000
 METROPOLIS_STEPS, PROPOSAL_DF = 40, 5
 FEWEST_PROPOSALS = 512  # for a unit, over all its chains, before their weights are trusted to say when to stop
@@ -154,7 +155,8 @@ def draw(density: UnitDensity, modes: UnitModes, noise: Array) -> Array:
 def _improved(density: UnitDensity, search: _Search) -> _Search:
     point = search.point + search.step
     if isinstance(density, BatchDensity):
-        metric = np.where(np.isfinite(search.decrement), search.curvature, density.precision)
+        if_not_concave = density.precision * np.fmax(_excess(search.curvature, density.precision), 1)
+        metric = np.where(np.isfinite(search.decrement), search.curvature, if_not_concave)
         value, gradient, curvature = density.derivatives(point, metric)
     else:
         value, gradient, curvature = _derivatives(density, point)
@@ -162,9 +164,16 @@ def _improved(density: UnitDensity, search: _Search) -> _Search:
     if isinstance(density, BatchDensity) and (saddles := np.isinf(decrement)).any():
         precision = np.broadcast_to(density.precision, curvature.shape)
         step[:, saddles] = _saddle_free_step(gradient[:, saddles], curvature[:, :, saddles], precision[:, :, saddles])
+    if isinstance(density, BatchDensity):  # differences that step over a narrow peak see no slope, and prove nothing
+        decrement = np.maximum(decrement, _excess(curvature, metric) > COARSE)
     better = (value >= search.value - 1e-12 * xp.abs(search.value)) & xp.isfinite(value + step.sum(axis=0))
     pairs = zip((point, value, curvature, step, decrement), search._replace(step=search.step / 4), strict=True)
     return _Search(*(xp.where(better[(None,) * (new.ndim - better.ndim)], new, old) for new, old in pairs))
+
+
+def _excess(curvature: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """How many times larger than the metric the curvature is, at most, along an axis."""
+    return np.max(np.abs(small.diagonal(curvature)) / small.diagonal(metric), axis=0)
 
 
 def _batch_search(density: BatchDensity, search: _Search) -> _Search:

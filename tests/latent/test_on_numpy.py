@@ -83,6 +83,23 @@ def test_a_variance_near_zero_gives_the_likelihood_with_no_effects(variance):
     np.testing.assert_allclose(model.collapsed(values, np.zeros((1, 0)))[0], expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("shift", [0, 0.003, 0.3, 300])
+def test_units_that_are_far_narrower_than_their_prior_are_found_under_heavy_tails(shift):
+    rng, unit = np.random.default_rng(0), np.arange(60) // 12
+    effects, errors = rng.normal(0, 1000, 5), 0.01 * rng.standard_t(4, 60)
+    model = problem_of({"y": effects[unit] + errors, "unit": unit}, "y ~ (1 | unit)", family="student_t", df=4).model
+    start = {"coef": np.zeros(1), "cov": np.full((1, 1), 1e6), "precision": np.float64(1e4)}
+    model = model.refined(5).anchored(start)
+    values = {name: value[None] for name, value in (start | {"coef": np.full(1, shift)}).items()}
+
+    gaps = np.linspace(-0.1, 0.1, 2001)
+    of_units = stats.t.pdf(errors[:, None] - gaps, 4, scale=0.01).reshape(5, 12, -1).prod(axis=1)
+    expected = np.log(of_units.sum(axis=1) * 1e-4 * stats.norm.pdf(effects, shift, 1000)).sum()
+    with np.errstate(all="ignore"):
+        log_density = model.collapsed(values, np.zeros((1, 0)))[0]
+    np.testing.assert_allclose(log_density, expected + log_prior(model, values), atol=1e-3, rtol=0)
+
+
 def test_like_units_are_integrated_once_and_counted_in_full():
     rng = np.random.default_rng(0)
     unit = np.arange(900) // 3
