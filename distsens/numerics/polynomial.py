@@ -45,6 +45,7 @@ def terms_at(points: np.ndarray, degree: int) -> np.ndarray:
     return reduce(np.multiply, (table[rows] for rows in _factors(points.shape[1], degree))).T
 
 
+@np.errstate(divide="ignore")
 def from_values(points: np.ndarray, values: np.ndarray, degree: int) -> tuple[Polynomial, np.ndarray]:
     """Fits values of the shape (points, outputs). Also gives, for each point, the value that the others predict."""
     orthonormal, triangle = np.linalg.qr(terms_at(points, degree))

@@ -96,3 +96,24 @@ def test_the_same_successes_in_other_trials_are_other_data():
     data = {"s": [1, 4, 2, 0], "n": [5, 5, 5, 5], "m": [9, 9, 9, 9]}
     with pytest.raises(InputError, match="'s with n' in one and 's with m'"):
         distsens.compare(*(distsens.fit(data, "s ~ 1", family="binomial", trials=n, workers=0) for n in "nm"))
+
+
+def test_a_second_response_cannot_be_a_count_in_one_run_and_a_measurement_in_the_other():
+    rng = np.random.default_rng(0)
+    data = {"a": rng.normal(size=40), "b": rng.poisson(1, 40)}
+    families = (["gaussian", second] for second in ("poisson", "gaussian"))
+    runs = [distsens.fit(data, ["a ~ 1", "b ~ 1"], family=family, workers=0, draws=400) for family in families]
+    with pytest.raises(InputError, match=r"density of b and the other .* probability of b"):
+        distsens.compare(*runs)
+
+
+@pytest.mark.integration
+def test_scores_given_the_previous_row_are_not_passed_off_as_leave_one_out():
+    walks = np.random.default_rng(0).normal(size=(10, 6)).cumsum(axis=1)
+    data = {"y": walks.ravel(), "time": np.tile(np.arange(6), 10), "unit": np.arange(60) // 6}
+    terms = "ar(time, unit)", "ar1(time + 0 | unit)"
+    errors, effects = (distsens.fit(data, f"y ~ {term}", workers=0, draws=400) for term in terms)
+    with pytest.warns(UserWarning, match="unfair to ar"):
+        distsens.compare(errors, effects, workers=0)
+    with pytest.raises(InputError, match="only whole series"):
+        distsens.kfold(errors, folds=2, workers=0)

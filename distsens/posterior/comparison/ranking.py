@@ -110,6 +110,7 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
         [names[number] for number in rivals], [evidences[number] for number in rivals], changes, refit=options.refit
     )
     notes += [f"{fault} The runs are ranked by their elpd." for fault in faults] + no_elpd
+    notes += same_data.unlike_scores(validations)
     order, rows = sorted(range(len(results)), key=lambda number: -scores[number].elpd) if faults else ranked, []
     for number in order:
         name, verdict = names[number], results[number].verdict

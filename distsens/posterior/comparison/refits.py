@@ -63,6 +63,8 @@ def on_all_rows(refit: Posterior, whole: Posterior, data: pa.Table, rows: np.nda
     _check_dependent_effects(refit, whole)
     regression, design = refit.fitted.regression, whole.fitted.design
     kept = np.delete(np.arange(len(design.response)), rows)
+    if design.added.previous is not None and np.isin(design.added.previous[kept], rows).any():
+        raise InputError("Under ar() each row needs the one before it, so only whole series can be left out.")
     if not _agree(refit.fitted, whole.fitted, kept) and not KINDS[whole.job.model.kind].why_no_prediction:
         # A smooth has another basis on fewer rows. New rows get that, but lack a response.
         new = estimable(like_fitted(build_design(data, whole.job.model, refit.problem.data), refit.fitted.design))

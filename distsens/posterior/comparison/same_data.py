@@ -69,6 +69,17 @@ def checked_names(results: Sequence[Run]) -> list[str]:
     return names
 
 
+def unlike_scores(validations: Sequence[Validation]) -> list[str]:
+    """A note, if only some of the runs score a row given just the row before it."""
+    designs = [one.scorer.points.design for one in validations if one.term is None]
+    kinds = {design.added.previous is None for design in designs if design.structured}
+    doubt = (
+        "Under ar() a row is predicted from the row before it, but other terms over time also use the rows after it. "
+        "So the elpd is unfair to ar(): go by the evidence, or leave out whole series, with --by (by in Python)."
+    )
+    return [doubt] * (len(kinds) > 1)
+
+
 def paired(one: Validation, other: Validation) -> tuple[np.ndarray, list[str]]:
     """For each row or unit that `one` leaves out, its position among those of `other`; and notes for the user."""
     if one.term is not None and other.term is not None:
@@ -249,11 +260,12 @@ def _kind_of_response(result: Run) -> str:
     model = result.info["job"]["model"]
     if model["kind"] == "choice":
         return "probability of choices within tasks"
-    return (
-        "probability of each count"
-        if ModelSpec.model_validate(model).response_family.discrete
-        else "density of the response"
-    )
+    spec = ModelSpec.model_validate(model)
+    families = {name: own.response_family for name, own in spec.responses.items()}
+    return " with the ".join(
+        f"{'probability' if family.discrete else 'density'} of {family.described(name)}"
+        for name, family in families.items()
+    ) or ("probability of each count" if spec.response_family.discrete else "density of the response")
 
 
 def _comparable(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -19,6 +19,7 @@ class EmulatorQuality:
     mass_outside: float  # the share of the posterior that is beyond its region, or at the edge
 
 
+@np.errstate(invalid="ignore")
 def weighted_sd(errors: np.ndarray, weights: np.ndarray) -> float:
     """The weights sum to one."""
     return float(np.sqrt(weights @ (errors - weights @ errors) ** 2 / (1 - weights @ weights)))
