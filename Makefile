@@ -56,6 +56,7 @@ bench: setup
 
 benchmark: setup
 	$(BIN)/python benchmarks/workers.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/dispatch.py
 	$(BIN)/python benchmarks/shards.py
 	$(BIN)/python benchmarks/tables.py
 	$(BIN)/python benchmarks/sensitivity.py

@@ -57,6 +57,7 @@ def main() -> None:
             while len(pool.idle()) < actors:
                 pool.wait(0)
             wave(Scheduler(pool, Silent()), 0, actors)
+            print(f"{actors} actors are up", flush=True)
             for seconds, each, waves in CASES:
                 scheduler = Scheduler(pool, Silent())
                 started = cpu_seconds()

@@ -116,7 +116,7 @@ def main() -> None:
     parser.add_argument("--model", default="gaussian")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("runs/bench"), help="a size whose record is here is not rerun")
-    parser.add_argument("--call-ms", type=float, default=1.5, help="what a call of an actor costs the driver")
+    parser.add_argument("--call-ms", type=float, default=2.0, help="what a call of an actor costs the driver")
     parser.add_argument("--task-ms", type=float, default=0.05, help="and each task in it")
     parser.add_argument("households", type=int, nargs="*", default=[100_000, 1_000_000, 5_000_000])
     options = parser.parse_args()

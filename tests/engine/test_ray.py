@@ -12,6 +12,8 @@ from pathlib import Path
 import pytest
 
 import distsens
+from distsens.engine.connection import QUIET_RAY
+from distsens.engine.embedded import LOOPBACK_ONLY
 from tests import isolation
 from tests.helpers import COMMAND, assert_same_tables, every_stage_job
 
@@ -135,6 +137,43 @@ assert "ray" not in sys.modules and not psutil.Process().children()
 @pytest.mark.integration
 def test_a_pool_survives_an_error_shares_arrays_keeps_off_the_gpu_and_needs_the_token():
     isolation.run([sys.executable, "-c", SCRIPT], JAX_PLATFORMS="cuda")
+
+
+LOST_IN_BULK = """
+import os, sys
+from pathlib import Path
+import numpy as np, ray
+from distsens.engine.pools import Where, open_pool
+from distsens.engine.scheduler import Scheduler, Silent, in_process
+from distsens.engine.tasks import Shared, Stage, Task
+
+def term(terms, shard, driver, mark):
+    if shard == 13 and os.getpid() != driver and not mark.exists():
+        mark.touch()
+        os._exit(1)
+    return terms[shard]
+
+terms = Shared(np.random.default_rng(0).normal(size=(40, 5)) * np.logspace(-8, 8, 40)[:, None])
+given = os.getpid(), Path(sys.argv[1])
+stage = Stage("Sums", [Task("trial", term, (terms, n, *given), shards=(n,), term=(0, n)) for n in range(40)])
+ray.init(num_cpus=2, num_gpus=0, resources={"TPU": 0}, include_dashboard=False)
+with open_pool(Where(2), ["trial"], dict, print) as pool:
+    workers = Scheduler(pool, Silent())
+    for _ in range(2):
+        assert np.array_equal(workers.run_stage(stage), in_process().run_stage(stage))
+ray.shutdown()
+assert workers.account()["retries"] == 1 and workers.waves[1]["calls"] < 20
+"""
+
+
+@pytest.mark.integration
+def test_on_a_joined_ray_sums_are_exact_though_an_actor_dies_amid_its_tasks(tmp_path):
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    command = [sys.executable, "-c", LOST_IN_BULK, tmp_path / "died"]
+    process, mark = isolation.start(command, HOME=tmp_path, **QUIET_RAY, **LOOPBACK_ONLY)
+    output = process.communicate(timeout=600)[0]
+    assert process.returncode == 0, output
+    assert not isolation.survivors(mark, 60)
 
 
 HEAD_DIES = """
