@@ -114,7 +114,7 @@ def _units(written: object, data: Columns) -> tuple[Factor, Sums]:
     rows = np.arange(len(codes)).repeat(codes.shape[1])
     by_row = sparse.csr_array((_weights(written, data).ravel(), (rows, codes.ravel())), (len(codes), count))
     by_row.eliminate_zeros()
-    sums = {((member, 1.0),): member for member in range(count)}
+    sums: dict[tuple[tuple[int, float], ...], int] = {((member, 1.0),): member for member in range(count)}
     units = [
         sums.setdefault(tuple(zip(indices.tolist(), np.round(weights, 9).tolist(), strict=True)), len(sums))
         for indices, weights in zip(
