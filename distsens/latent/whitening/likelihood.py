@@ -112,7 +112,7 @@ class Likelihood:
             values = values | {"coef": values["coef"][:0]}
         if regression.logs and 0 in block.tiles:
             logs = jnp.repeat(effects[0][0].swapaxes(0, 1), offset.shape[1] // len(block.tiles[0]), axis=1)[:, None]
-            offset = offset + regression.curved_part(values, rows, [logs])
+            offset = offset + regression.curved_part(values, rows, [list(logs)])
             regression = replace(regression, logs=())
         distribution = regression.distribution(values, rows._replace(offset=offset), by_row)
         return distribution._replace(eta=stored(distribution.eta))

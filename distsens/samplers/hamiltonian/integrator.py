@@ -14,6 +14,7 @@ So its error grows with how far p is from normal, and hardly with the dimension.
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
+from distsens.latent.whitening.lockstep import stored
 from distsens.numerics.arrays import Array
 from distsens.numerics.lazy_jax import jnp
 
@@ -46,7 +47,7 @@ def split_step(
     position = point.position
     momentum = momentum + kick(point, 0.5 - tilt)
     if centred:
-        cosine, sine = jnp.cos(step), jnp.sin(step)
+        cosine, sine = stored(jnp.stack([jnp.cos(step), jnp.sin(step)]))
         position, momentum = cosine * position + sine * momentum, cosine * momentum - sine * position
     else:
         position = position + step * momentum

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.latent.whitening.lockstep import by_chain
+from distsens.latent.whitening.lockstep import by_chain, stored
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.numerics.arrays import Array
@@ -93,7 +93,7 @@ class Frame:
 
     def place(self, target: Target, position: Array) -> tuple[Placed, Array]:
         """The values, effects and log density at a position, and the population's point there."""
-        whitened, plain, standard = jnp.split(position, np.cumsum(target.counts))
+        whitened, plain, standard = stored(jnp.split(position, np.cumsum(target.counts)))
         plain = self.plain_centre[:, None] + self.plain_sds[:, None] * plain
         point, log_jacobian = by_chain(self.metric.point)(standard)
         placed = target.place(self, point, jnp.tanh(self.dilation[:-1] @ point + self.dilation[-1]), whitened, plain)

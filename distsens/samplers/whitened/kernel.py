@@ -189,7 +189,7 @@ def _legs(target: Target, frame: Frame, team: Team, normals: Array, numbers: Arr
 
     def evaluate(position: Array) -> Point:
         log_density, backwards, placed = jax.vjp(density, position, has_aux=True)
-        return Point(position, *backwards(jnp.ones(target.lanes)), log_density, placed)
+        return Point(position, stored(backwards(jnp.ones(target.lanes))[0]), log_density, placed)
 
     def one_leg(leg: Array, carried: tuple[Team, Array]) -> tuple[Team, Array]:
         team, records = carried
@@ -244,7 +244,8 @@ def _followed(evaluate: Any, team: Team, steps: Array) -> Team:
         done, point, momentum, tally = carried
         moves = is_moving(tally)
         tilt = (1.0 * (tally[0] == now.steps * parts) - (tally[0] == 1)) / 12
-        point, momentum = split_step(evaluate, point, momentum, (moves * now.step / parts)[None], tilt=tilt[None])
+        step, tilt = stored(jnp.stack([moves * now.step / parts, tilt]))[:, None]
+        point, momentum = split_step(evaluate, point, momentum, step, tilt=tilt)
         error = total(momentum**2) / 2 - point.log_density - now.energy
         after = jnp.stack([tally[0] - 1, jnp.minimum(tally[1], error), jnp.maximum(tally[2], error)])
         return done + 1, point, momentum, _chosen(moves, after, tally)
