@@ -81,4 +81,5 @@ def print_checks(console: Console, checks: pa.Table) -> None:
     if not len(checks):
         line(console, "This model has nothing that its residuals could show to be wrong.")
     for row in checks.to_pylist():
-        line(console, f"{row['check']}: {row['finding']}", "" if row["passed"] else "bold yellow")
+        name = ", ".join(row[key] for key in ("response", "check") if key in row)
+        line(console, f"{name}: {row['finding']}", "" if row["passed"] else "bold yellow")

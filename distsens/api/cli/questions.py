@@ -181,8 +181,9 @@ def predict(
             return
         write_table(table, answer.out)
         print_notes()
-    new = table["known_unit"].to_pylist().count(False)
-    say(f"Wrote predictions for {len(table):,} rows, {new:,} of them in new units, to {answer.out}")
+    is_known = dict(zip(table["row"].to_pylist(), table["known_unit"].to_pylist(), strict=True))
+    new = list(is_known.values()).count(False)
+    say(f"Wrote predictions for {len(is_known):,} rows, {new:,} of them in new units, to {answer.out}")
 
 
 @app.command()
