@@ -95,7 +95,7 @@ def _check_as_numbers(variable: Variable, column: str, data: Columns) -> None:
 def _check_curves(smooth: Smooth, by: Variable, formula: Formula, data: Columns) -> None:
     """mgcv centres each level's curve and adds no main effect, and it gives an ordered factor's first level none."""
     x = ", ".join(variable.name for variable in smooth.inputs)
-    if by.is_ordered or (by.is_column and getattr(data.complete_rows()[by.name].type, "ordered", False)):
+    if by.is_ordered or (by.is_column and getattr(data.complete_rows()[by.columns[0]].type, "ordered", False)):
         column, last = by.columns[0], by.factor(data).levels[-1]
         raise InputError(
             f"{quoted(by.name)} is ordered, so in mgcv s({x}, by = {by.name}) has no curve for its first level. For "
