@@ -22,6 +22,7 @@ from tests.helpers import model_of
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::UserWarning")]
 DRAWS = 12_000  # so that 0.02 is four errors of the gap between two evidences
 REPLICATES = 200
+IN_CLOSED_FORM = ("gaussian", "lognormal")
 RESPONSES = {
     "normal": ["gaussian"],
     "outlying": ["student_t"],
@@ -80,7 +81,7 @@ def test_a_family_is_the_same_with_the_emulator_and_without(family, formula):
     assert_same_units(result, exact)
 
 
-@pytest.mark.parametrize(("family", "formula"), MODELS[1:])
+@pytest.mark.parametrize(("family", "formula"), [model for model in MODELS if model[0] not in IN_CLOSED_FORM])
 def test_a_familys_gradients_are_right(family, formula, monkeypatch):
     data = {name: column[:600] for name, column in every_response().items()}
     assert_gradients_are_right(model_of(data, formula, family=family).refined(5), monkeypatch)
