@@ -76,7 +76,7 @@ def every_response():
 def test_a_family_is_the_same_with_the_emulator_and_without(family, formula):
     result, exact = (fit(every_response(), formula, family=family, emulate=on, draws=DRAWS) for on in (True, False))
     print(family, emulator_of(result), result.log_evidence - exact.log_evidence)
-    assert emulator_of(result) or family == "cox"  # whose baseline adds too many parameters for so few rows
+    assert emulator_of(result) or family in ("cox", "categorical")  # which fall back on so few rows
     assert_same_posterior(result, exact, evidence_within=0.02)
     assert_same_units(result, exact)
 

@@ -42,6 +42,6 @@ def assert_agree(sharded, whole):
         sharded.log_evidence_se, whole.log_evidence_se
     )
     assert sharded.units.select(["group", "unit", "term"]).equals(whole.units.select(["group", "unit", "term"]))
-    error = whole.units["sd"].to_numpy() * np.sqrt(1 / one["ess"].min() + 1 / other["ess"].min())
-    for column in ("mean", "sd", "total_mean"):
+    for column, sd in (("mean", "sd"), ("sd", "sd"), ("total_mean", "total_sd")):
+        error = whole.units[sd].to_numpy() * np.sqrt(1 / one["ess"].min() + 1 / other["ess"].min())
         assert np.all(np.abs(sharded.units[column].to_numpy() - whole.units[column].to_numpy()) < 4.5 * error)

@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("ignore::UserW
 
 
 def fitted(folder, out=None, **options):
-    return distsens.fit(folder, FORMULA, read={"shards": 4}, workers=0, out=out, **options)
+    return distsens.fit(folder, FORMULA, read={"shards": 4}, workers=0, out=out, **{"draws": 1000} | options)
 
 
 def report_of(run, path):
