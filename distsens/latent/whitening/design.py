@@ -70,14 +70,19 @@ def arranged(fixed: np.ndarray, terms: tuple[TermDesign, ...]) -> Design:
     nested = [term for term in by_size if _goes_first(terms[term], terms)][:1]
     if not nested and sum(term.size for term in terms) > FEW_EFFECTS:
         nested = [term for term in independent[:1] if terms[term].units > 1]
+
+    def nest(among: list[int]) -> None:
+        for term in among:
+            finer = terms[nested[-1]] if nested else terms[term]
+            if term not in nested and is_within(finer.codes // finer.set_size, terms[term].codes):
+                nested.append(term)
+
+    nest([term for term in independent if terms[term].units > FEW_EFFECTS])
     small: list[int] = []
     for term in reversed(independent):
         if term not in nested and sum(terms[other].size for other in [term, *small]) <= MOST_DENSE_EFFECTS:
             small.insert(0, term)
-    for term in independent:
-        finer = terms[nested[-1]] if nested else terms[term]
-        if term not in nested + small and is_within(finer.codes // finer.set_size, terms[term].codes):
-            nested.append(term)
+    nest([term for term in independent if term not in small])
     crossed = [term for term in by_size if term not in small + nested]
     links = {
         finer: sparse.hstack([_meetings(terms[finer], terms[other]) for other in later], format="csr")
