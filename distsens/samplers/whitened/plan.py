@@ -100,7 +100,7 @@ class WhitenedChain(Chain):
     @property
     def shortest(self) -> int:
         draws = max(self.draws, LEAST_ESS)
-        return self.rounded(max(2 * BLOCK, draws * np.clip(1.3 * self.warmed.inefficiency, 1.4, 4) / self.count))
+        return self.rounded(max(2 * BLOCK, draws * np.clip(self.warmed.inefficiency, 1.5, 3) / self.count))
 
     @property
     def most_kept(self) -> int:
