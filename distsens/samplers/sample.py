@@ -110,6 +110,7 @@ def _checks(context: Context, main: Outcome, beside: Outcome | None) -> list[Che
     else:
         checks = check_prior_conflict(model, draws)
     checks += unit_mode_checks(model, context.problem.fitted, draws, main.effects)
+    checks += [check for term in model.terms for check in term.checks(model.layout.read(draws.values))]
     checks += check_moments(draws.values, names, main.weighted)
     checks += check_derived(context.outputs.at(draws.values)[:, len(names) :], context.outputs.derived)
     checks += _with_gradient_checks(main, names)

@@ -18,6 +18,7 @@ from distsens.models.scales.defaults import LINK_SD, SD_DF
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.structures import Noise, Structure
 from distsens.numerics.arrays import Array, xp
+from distsens.numerics.checks.verdict import Check
 from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.linalg import inverse_root, log_diagonal
 
@@ -93,6 +94,10 @@ class Term:
     def extended(self, design: Design) -> "Term":
         """The term whose structure covers these new rows too."""
         return self
+
+    def checks(self, values: Values) -> list[Check]:
+        """Whether any approximation that it makes holds at these posterior draws."""
+        return []
 
     def by_columns(self, values: Values) -> Iterator[tuple[slice, EffectPrior]]:
         """Each part of the prior, with the columns that it is of."""

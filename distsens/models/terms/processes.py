@@ -24,10 +24,12 @@ from distsens.models.terms.bases import Basis
 from distsens.models.terms.smooths import SmoothTerm, curves, points_of
 from distsens.models.terms.structures import INDEPENDENT
 from distsens.numerics.arrays import Array, xp
+from distsens.numerics.checks.verdict import Check
 from distsens.numerics.compiled import pytree
 
 DEFAULTS = {1: (31, 2.0), 2: (11, 1.5)}  # by the number of inputs: k, and c
 RESOLVED = 2.75  # the least product of the length scale and the highest frequency at which little variance is lost
+MOST_UNRESOLVED = 0.9  # of the posterior, at shorter length scales
 LEAST_SHARE = 1e-12  # of the variance, for a wave; its precision must be finite
 SHARED_PRIORS = ("sd_gp", "lscale_gp")
 
@@ -60,6 +62,19 @@ class ProcessTerm(SmoothTerm):
         variances = sd**2 * shares / shares.sum(axis=-1, keepdims=True)
         identity = np.eye(self.size).reshape((1,) * (variances.ndim - 1) + (self.size, self.size))
         return (EffectPrior(INDEPENDENT, variances[..., None] * identity),)
+
+    @property
+    def shortest(self) -> float:
+        """The least length scale that its waves can show."""
+        return RESOLVED / float(np.linalg.norm(self.basis.frequencies[-1]))
+
+    def checks(self, values: Values) -> list[Check]:
+        if np.mean(values[self.blocks[1].name] < self.shortest) < MOST_UNRESOLVED:
+            return []
+        finding = (
+            f"The length scale of {self.group.name} is below {self.shortest:.3g}, the least that its basis can show."
+        )
+        return [Check("basis", "doubtful", finding, "Double its k, as in gp(x, k = 61).")]
 
     @property
     def size(self) -> int:
@@ -111,7 +126,7 @@ def _waves(written: Smooth, data: Columns) -> Waves:
 def _specified(term: ProcessTerm, extent: float, fit: RoughFit, given: stated.Stated) -> TermSpec:
     """The default length scale lies midway, in the log, between the least that the waves show and the data's range."""
     sd, length = (block.name for block in term.blocks)
-    shortest = RESOLVED / np.linalg.norm(term.basis.frequencies[-1])
+    shortest = term.shortest
     middle = np.sqrt(shortest * extent)
     defaults = {sd: default_sd(2 * effect_scale(fit)), length: LogNormal(np.log(middle), np.float64(1))}
     priors = {

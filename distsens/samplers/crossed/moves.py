@@ -44,7 +44,7 @@ class Proposal:
         current = np.linalg.solve(self.root, np.arcsinh((points - self.mean) / self.reach).T).T
         strides = STRIDE * (rng.random(points.shape) < WALKED_DIRECTIONS / size)
         steps = strides * rng.standard_normal((1 + self.candidates, chains, size))
-        is_walk = rng.random(chains) < self.walks
+        is_walk = np.less(rng.random(chains), self.walks)
         fresh = student_t.draw((self.candidates, chains, size), df, rng)
         standard = np.concatenate([current[None], np.where(is_walk[:, None], current + steps[0] + steps[1:], fresh)])
         angles = standard @ self.root.T

@@ -196,3 +196,12 @@ def test_series_with_one_row_a_time_let_sigma_reach_zero_and_are_forecast():
     forecast = distsens.predict(result, rows).to_pylist()[0]
     expected = typical + np.sum(gains * (2 + effects[0] - line), axis=1)
     assert abs(forecast["mean"] - expected.mean()) < 4 * forecast["sd"] / np.sqrt(len(draws))
+
+
+@pytest.mark.integration
+def test_a_process_whose_basis_is_too_coarse_is_doubtful():
+    x = np.linspace(0, 1, 200)
+    data = {"x": x, "y": np.sin(2 * np.pi * 6 * x) + np.random.default_rng(0).normal(0, 0.2, 200)}
+    coarse = distsens.fit(data, "y ~ gp(x)", workers=0)
+    assert coarse.verdict == "doubtful" and "least that its basis can show" in coarse.reasons[0]
+    assert distsens.fit(data, "y ~ gp(x, k = 61)", workers=0).verdict == "ok"
