@@ -121,3 +121,11 @@ def test_any_text_is_parsed_or_refused_within_a_second(kind):
             faults.setdefault("slow", text[:300])
     assert not faults
     assert accepted > CASES / 50
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("y ~ (x || g" + "/g" * 300 + ")", "at most 11"), ("y ~ s(x, by = (f))", "the same mean")]
+)
+def test_rare_texts_are_refused_too(text, message):
+    with pytest.raises(InputError, match=message):
+        read_formula(text)

@@ -167,6 +167,8 @@ class RightSide:
             )
         if any(is_bracketed(part) and len(split(part[1:-1], [":", "/", "+", "*"])) > 1 for _, part in parts):
             raise InputError(f"Write the grouping {quoted(spelled(grouping))} without brackets, as in a/b/c or a:b/c.")
+        if len(parts) > MAX_CROSSED:
+            raise InputError(f"A grouping can cross or nest at most {MAX_CROSSED} columns. Use fewer.")
         variables = tuple(parse_variable(part) for _, part in parts)
         ends = [position for position, (sign, _) in enumerate(parts) if sign == "/"] + [len(parts)]
         varying = RightSide().read(terms, added=False)
