@@ -106,7 +106,8 @@ def test_a_job_file_with_keys_gives_a_run_and_a_report_with_none(server, folder,
     distsens.write_report(run)
     assert distsens.predict(run, address("data/sales.csv")) == distsens.predict(expected, folder.with_name("sales.csv"))
     assert_no_key(ran.output, tmp_path / "out")
-    assert not server.get_file_info(pa.fs.FileSelector("scratch/here", allow_not_found=True))
+    left = server.get_file_info(pa.fs.FileSelector("scratch", recursive=True))
+    assert not [entry for entry in left if entry.is_file]  # this server may list an empty folder for a while
     put(server, "data/sales/half=1/late.parquet", (folder / "half=0/part-0.parquet").read_bytes())
     with pytest.raises(InputError, match=r"s3://data/sales/half=1/late\.parquet was added"):
         distsens.effects(run, "x")
