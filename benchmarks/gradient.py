@@ -10,6 +10,7 @@ itself, over as many bytes as the model's rows and the chain's coordinates hold.
 import os
 import sys
 import tempfile
+import time
 import timeit
 from functools import partial
 from pathlib import Path
@@ -51,7 +52,7 @@ def first_frame(case, folder):
 
 def seconds(function):
     function()
-    return min(timeit.repeat(function, number=1, repeat=7))
+    return min(timeit.repeat(function, timer=time.process_time, number=1, repeat=3))
 
 
 @jax_settings()
