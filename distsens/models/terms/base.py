@@ -159,6 +159,10 @@ class Term:
             [part.structure.variances(self.group.units)[units].mean() * part.covariance for part in parts]
         )
 
+    def new_unit_weights(self, units: np.ndarray) -> np.ndarray:
+        """Numbers in proportion to the variances that rows of these units would have, if their units were new."""
+        return np.ones(len(units))
+
     def independent_covariances(self, values: Values) -> np.ndarray:
         """The prior covariance at each draw of those first effects of a unit that cross-validation can integrate out:
         the ones that are normal and independent of other units'. It is (draws, effects, effects), and may be empty."""

@@ -73,6 +73,10 @@ class MembershipTerm(RelatedTerm):
     def why_no_new_units(self) -> None:
         return None
 
+    def new_unit_weights(self, units: np.ndarray) -> np.ndarray:
+        """A row that is shared among more members varies less."""
+        return self.matrix.variances(self.group.units)[units]
+
     def extended(self, design: Design) -> "MembershipTerm":
         return replace(self, matrix=_units(design.structured[self.source], design.columns)[1])
 

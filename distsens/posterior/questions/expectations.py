@@ -171,7 +171,8 @@ class Expectations:
         directions: Directions = []
         for term, roots in self._roots.items():
             assert rows
-            columns = regression.effect_columns(rows, term)
+            sds = self._relative_sds(points, term, piece.observations)[:, None]
+            columns = {name: sds * of_name for name, of_name in regression.effect_columns(rows, term).items()}
             directions += [
                 {name: np.tensordot(of_name[: len(root), ..., 0], root, (0, 0)) for name, of_name in columns.items()}
                 for root in roots.T  # (effects, draws)
@@ -238,8 +239,19 @@ class Expectations:
         """A new unit varies as much as the fitted ones do on average, and no neighbour or relative tells of it."""
         if not term.is_normal:
             raise InputError('For new households of a constrained or mixture model, use `shares` with units = "new".')
-        units = np.unique(self.posterior.fitted.groupings[position].units.codes)
-        return np.linalg.cholesky(term.unit_covariances(self.posterior.values, units))
+        return np.linalg.cholesky(term.unit_covariances(self.posterior.values, self._fitted_units[position]))
+
+    def _relative_sds(self, points: Points, position: int, observations: np.ndarray) -> np.ndarray:
+        """The sd of each row's new effects, as a multiple of that in `_root`."""
+        term = self.posterior.fitted.regression.terms[position]
+        usual = term.new_unit_weights(self._fitted_units[position]).mean()
+        extended = points.terms[position] if points.terms else term
+        return np.sqrt(extended.new_unit_weights(points.units(position, observations)) / usual)
+
+    @cached_property
+    def _fitted_units(self) -> list[np.ndarray]:
+        """For each term, the units that have rows in the fit."""
+        return [np.unique(grouping.units.codes) for grouping in self.posterior.fitted.groupings]
 
     def _centre(self, term: Term, position: int) -> np.ndarray:
         """(1, effects, draws). A dispersion by unit has no zero: a typical unit has its prior's median."""

@@ -156,7 +156,9 @@ def test_a_log_link_averages_over_the_effects(gaussian):
     if fit.unit_variance.any():  # a new unit's mean has so heavy a tail that it is checked at each draw
         new = distsens.means(fit.result, units="new", draws=True)
         rows = from_table(fit.result, new).rows
-        expected = np.exp(fit.population + (fit.unit_variance + fit.sigma**2)[:, None] / 2).mean(axis=1)[rows]
+        is_shared = "g1" in fit.example.data  # so a row's own weights give its variance
+        variances = np.einsum("dii->di", fit.covariances) if is_shared else fit.unit_variance[:, None]
+        expected = np.exp(fit.population + (variances + fit.sigma[:, None] ** 2) / 2).mean(axis=1)[rows]
         assert np.median(np.abs(new["draws"][0].as_py() - expected)) < new["mcse"][0].as_py()
 
 
