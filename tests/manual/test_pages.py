@@ -61,7 +61,7 @@ def test_a_docstrings_example_calls_its_function_as_the_signature_allows(name):
 @pytest.mark.integration
 def test_the_site_builds_strictly_with_its_docstrings_and_tables(tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path], cwd=ROOT, check=True)
-    assert "A Student-t's degrees of freedom" in (tmp_path / "api.html").read_text()
+    assert "The degrees of freedom of" in (tmp_path / "api.html").read_text()
     assert "<code>(1 + x || unit)</code>" in (tmp_path / "formulas.html").read_text()
 
 
