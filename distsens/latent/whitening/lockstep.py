@@ -91,6 +91,8 @@ def each_times(matrices: Array, vectors: Array) -> Array:
 
 def columns_times(columns: Array, weights: Array) -> Array:
     """Fixed columns, which are (columns, rows), times each chain's weights. Its gradient transposes nothing."""
+    if weights.shape[-1] == 1:  # one chain needs no rule of its own, and can then have second derivatives
+        return (weights[:, 0] @ columns)[:, None]
     product = jax.custom_vjp(lambda columns, weights: jnp.tensordot(columns, weights, (0, 0)))
     product.defvjp(lambda *inputs: (product(*inputs), inputs[0]), lambda columns, pull: (None, columns @ pull))
     return product(columns, weights)
