@@ -27,8 +27,10 @@ def chained(target, laplace, state, key):
     def advance(state, key):
         model, (of_choices, of_sweep) = target.model, jax.random.split(key)
         eta = model.distribution({"coef": target.coef(jnp.zeros(2), state.others)}, state.totals.ravel()).eta
-        seen = model.rows.seen._replace(y=jax.nn.one_hot(jax.random.categorical(of_choices, eta, 0), 3, axis=0))
-        given = replace(target, model=replace(model, rows=model.rows._replace(seen=seen)))
+        chosen = jax.nn.one_hot(jax.random.categorical(of_choices, eta, 0), 3, axis=0)
+        block = target.tasks.blocks
+        rows = block.rows._replace(seen=block.rows.seen._replace(y=chosen[None, ..., None]))
+        given = replace(target, tasks=replace(target.tasks, blocks=block._replace(rows=rows)))
         steps = Steps(jnp.full(HOUSEHOLDS, 0.7), jnp.array(0.3), jnp.array(0.5))
         state = sweep(given, laplace, steps, state, given.likelihood(state.totals, state.others)[0], of_sweep)[0]
         return state, (target.values(state), target.effects(state))
