@@ -20,12 +20,11 @@ from distsens.models.protocols import log_prior
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.linalg import cholesky
 from distsens.numerics.noise import Draw
 from distsens.numerics.streams import standard_normals
-from distsens.numerics.trees import with_spare_axes
+from distsens.numerics.trees import pytree, static, with_spare_axes
 
 
 class UnitShape(NamedTuple):

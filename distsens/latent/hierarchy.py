@@ -16,9 +16,9 @@ from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.numerics import rules, small
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import kernel, on_device, pytree, static
+from distsens.numerics.compiled import kernel, on_device
 from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import tree_map, with_spare_axes
+from distsens.numerics.trees import pytree, static, tree_map, with_spare_axes
 
 REMOTE = 1e6  # a squared distance, in prior sds
 MANY_ROWS = 50_000  # in the units of `work`

@@ -15,10 +15,10 @@ from distsens.models.regression import Regression, Rows, points_last
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
 from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.linalg import cholesky
 from distsens.numerics.streams import standard_normals
+from distsens.numerics.trees import pytree
 
 
 class Chunk(NamedTuple):

@@ -18,8 +18,8 @@ from distsens.distributions.priors.covariances.wishart import InverseWishart
 from distsens.models.model import Model
 from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.linalg import solve_lower
+from distsens.numerics.trees import pytree, static
 
 
 @pytree

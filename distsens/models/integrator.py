@@ -13,9 +13,9 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.noise import Draw
+from distsens.numerics.trees import pytree, static
 
 if TYPE_CHECKING:
     from distsens.models.model import Model

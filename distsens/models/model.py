@@ -14,10 +14,9 @@ from distsens.models.integrator import Integrator, NoIntegrator
 from distsens.models.regression import Regression
 from distsens.models.terms.base import Group, Term
 from distsens.numerics.arrays import Array, in_jax
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Draw
-from distsens.numerics.trees import leaves, tree_map
+from distsens.numerics.trees import leaves, pytree, static, tree_map
 
 MOST_SINGLE_FLIPS = 12
 

@@ -17,7 +17,7 @@ from distsens.inputs.design import Design, Grouping
 from distsens.inputs.surveys.constraints import Total, multiples
 from distsens.models.terms.base import MEAN, Term
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree, static
+from distsens.numerics.trees import pytree, static
 from distsens.numerics.vectorised import vectorised_sum
 
 

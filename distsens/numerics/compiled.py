@@ -18,8 +18,6 @@ from distsens.numerics import lazy_jax
 from distsens.numerics.arrays import in_jax
 from distsens.numerics.lapack import keep_batches_whole
 from distsens.numerics.lazy_jax import jax
-from distsens.numerics.trees import pytree as pytree
-from distsens.numerics.trees import static as static
 from distsens.numerics.trees import tree_map
 
 T = TypeVar("T")

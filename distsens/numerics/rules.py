@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 ORDERS = (3, 5, 7, 11, 15, 23, 35, 51, 75, 111)
 WIDEST_GRID = 6

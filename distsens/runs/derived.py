@@ -26,9 +26,8 @@ from distsens.models.problem import Problem
 from distsens.models.regression import Regression, Rows, observation_places
 from distsens.models.responses import check_trials
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import tree_map
+from distsens.numerics.trees import pytree, static, tree_map
 from distsens.sensitivity.outputs import Outputs
 
 MOST_OUTPUTS = 200

@@ -16,9 +16,10 @@ from distsens.inputs.job.schema import Job
 from distsens.models.model import Model
 from distsens.models.protocols import has_independent_units
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, pytree
+from distsens.numerics.compiled import kernel
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.noise import Site
+from distsens.numerics.trees import pytree
 from distsens.samplers.base import Context, Outcome, Sampler
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.modes import Modes

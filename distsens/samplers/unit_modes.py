@@ -13,9 +13,10 @@ from distsens.models.problem import Fitted
 from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics.arrays import Array
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.compiled import kernel
 from distsens.numerics.draws import Draws, Effects
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.trees import pytree, static
 from distsens.samplers.diagnostics.modes import check_unit_modes
 
 SHIFTS = np.linspace(-10, 10, 101)  # in sds of the population

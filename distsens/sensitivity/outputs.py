@@ -6,8 +6,9 @@ import numpy as np
 
 from distsens.distributions.parameters import Layout
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.compiled import kernel
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.trees import pytree, static
 
 
 @pytree

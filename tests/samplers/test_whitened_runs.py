@@ -64,7 +64,8 @@ def test_short_chains_give_the_same_tables_on_any_pool_and_after_a_resume(tmp_pa
     ("term", "units", "method"),
     [
         ("(x | a)", 500, "threshold"),
-        ("(x | a)", 10_000, "whitened"),
+        ("(x | a)", 10_000, "threshold"),
+        ("(x + I(x^2) + I(x^3) | a)", 2000, "whitened"),
         ("(1 | a)", 10_000, "threshold"),
         ("(1 | a) + (1 | b)", 50, "whitened"),
     ],

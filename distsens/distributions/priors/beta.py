@@ -7,7 +7,7 @@ from scipy.special import betaln, digamma, polygamma
 
 from distsens.distributions.priors.elementwise import Elementwise
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 
 @pytree

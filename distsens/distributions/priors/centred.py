@@ -14,7 +14,7 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.normal import Normal
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
+from distsens.numerics.trees import pytree, static
 
 
 @pytree

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.linalg import cholesky, log_diagonal
+from distsens.numerics.trees import pytree, static
 
 
 class Flat:

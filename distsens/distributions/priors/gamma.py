@@ -7,7 +7,7 @@ from scipy.special import digamma, gammaln, polygamma
 
 from distsens.distributions.priors.elementwise import Elementwise, Relative
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 
 @pytree

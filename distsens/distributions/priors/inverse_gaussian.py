@@ -10,7 +10,7 @@ import numpy as np
 
 from distsens.distributions.priors.elementwise import Elementwise
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 
 @pytree

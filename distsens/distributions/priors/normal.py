@@ -6,7 +6,7 @@ import numpy as np
 
 from distsens.distributions.priors.elementwise import Elementwise, Half, Relative
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 LOG_2PI = float(np.log(2 * np.pi))
 

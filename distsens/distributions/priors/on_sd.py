@@ -9,7 +9,7 @@ from distsens.distributions.parameters import sigma_name
 from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.elementwise import Elementwise
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 
 @pytree

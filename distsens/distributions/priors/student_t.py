@@ -7,7 +7,7 @@ from scipy.special import digamma, polygamma
 
 from distsens.distributions.priors.elementwise import Elementwise, Half, Relative
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 # A double-exponential rule, which reaches far enough for the heaviest tail.
 _STEPS = np.linspace(-5, 5, 321)

@@ -11,9 +11,9 @@ from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree
 from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.noise import Draw
+from distsens.numerics.trees import pytree
 
 
 @pytree

@@ -12,8 +12,7 @@ from distsens.models.protocols import log_prior, shared_count
 from distsens.models.regression import Distribution, Regression, Rows, observation_places, points_last
 from distsens.models.terms.base import SHARED
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree
-from distsens.numerics.trees import with_spare_axes
+from distsens.numerics.trees import pytree, with_spare_axes
 
 
 @pytree

@@ -32,9 +32,10 @@ from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
-from distsens.numerics.compiled import aligned, pytree, static
+from distsens.numerics.compiled import aligned
 from distsens.numerics.lazy_jax import jax
 from distsens.numerics.memory import total_bytes
+from distsens.numerics.trees import pytree, static
 
 SUMMING = "Summing over the shards"
 POINTS_A_WAVE = 512

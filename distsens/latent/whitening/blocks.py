@@ -19,9 +19,9 @@ from distsens.latent.whitening.lockstep import (
 )
 from distsens.latent.whitening.units import Prior, Units
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.linalg import inverse_root, log_diagonal
+from distsens.numerics.trees import pytree, static
 
 
 @pytree

@@ -27,10 +27,9 @@ from distsens.latent.whitening.lockstep import (
 )
 from distsens.models.regression import Distribution, Regression, Rows
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.linalg import broadcast
-from distsens.numerics.trees import tree_map, with_spare_axes
+from distsens.numerics.trees import pytree, static, tree_map, with_spare_axes
 
 WIDEST_LOOKED_UP = 3
 TILE_OVERHEAD = 4  # what starting a tile costs, in rows

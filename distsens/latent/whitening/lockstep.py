@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from distsens.numerics.arrays import Array, in_jax, xp
-from distsens.numerics.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel, pytree, static
+from distsens.numerics.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.trees import pytree, static
 from distsens.numerics.vectorised import vectorised_sum
 
 SHORT_SUM = 32

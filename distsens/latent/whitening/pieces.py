@@ -13,8 +13,8 @@ from distsens.latent.whitening.units import Prior
 from distsens.models.terms.base import Term
 from distsens.models.terms.structures import Graph, KnownMatrix, Series
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.linalg import inverse_root
+from distsens.numerics.trees import pytree, static
 
 MOST_RELATED = 2000  # units, whose eigenvectors are found for every frame
 

@@ -14,8 +14,8 @@ from distsens.latent.whitening.design import TermDesign
 from distsens.latent.whitening.lockstep import each_times, shared_times, total
 from distsens.numerics import small, symmetric
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
 from distsens.numerics.linalg import inverse_root, log_diagonal
+from distsens.numerics.trees import pytree
 from distsens.numerics.vectorised import log
 
 # Factorising every unit's precision at every step costs more than it saves, unless units are narrow, or so few that

@@ -15,9 +15,9 @@ from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.noise import Draw
+from distsens.numerics.trees import pytree, static
 
 SLOPE = "slope"
 START_SD = 3.0  # of an autoregressive state at time 0; its innovations have sd 1

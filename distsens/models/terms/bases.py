@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 MOST_CENTRES = 200  # of a thin-plate spline, before it is cut down to its largest columns
 

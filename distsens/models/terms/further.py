@@ -14,7 +14,7 @@ from distsens.inputs.design import Design, Grouping, Matrix
 from distsens.models.terms.base import MEAN, TermSpec
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
+from distsens.numerics.trees import pytree, static
 
 
 @pytree

@@ -25,7 +25,7 @@ from distsens.models.terms.smooths import SmoothTerm, curves, points_of
 from distsens.models.terms.structures import INDEPENDENT
 from distsens.numerics.arrays import Array, xp
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 DEFAULTS = {1: (31, 2.0), 2: (11, 1.5)}  # by the number of inputs: k, and c
 RESOLVED = 2.75  # the least product of the length scale and the highest frequency at which little variance is lost

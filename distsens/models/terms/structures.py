@@ -14,9 +14,9 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csgraph
 
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.mode.sparse import log_determinant
+from distsens.numerics.trees import pytree, static
 
 COLUMNS_A_SOLVE = 500
 

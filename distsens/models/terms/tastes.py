@@ -17,8 +17,9 @@ from distsens.inputs.job.schema import ModelSpec
 from distsens.models.terms.base import SHARED, TermSpec
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.compiled import kernel
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.trees import pytree, static
 
 FEWEST_A_COMPONENT = 10
 

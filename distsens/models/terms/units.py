@@ -18,10 +18,10 @@ from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, block_diagonal
 from distsens.models.terms.structures import INDEPENDENT
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.least_squares import triangle
 from distsens.numerics.linalg import solve_lower
+from distsens.numerics.trees import pytree, static
 
 
 @pytree

@@ -171,8 +171,8 @@ class Expectations:
         directions: Directions = []
         for term, roots in self._roots.items():
             assert rows
-            sds = self._relative_sds(points, term, piece.observations)[:, None]
-            columns = {name: sds * of_name for name, of_name in regression.effect_columns(rows, term).items()}
+            scales = self._relative_sds(points, term, piece.observations)[:, None]
+            columns = {name: scales * of_name for name, of_name in regression.effect_columns(rows, term).items()}
             directions += [
                 {name: np.tensordot(of_name[: len(root), ..., 0], root, (0, 0)) for name, of_name in columns.items()}
                 for root in roots.T  # (effects, draws)

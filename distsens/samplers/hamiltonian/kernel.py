@@ -11,9 +11,10 @@ from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, pytree, static
+from distsens.numerics.compiled import kernel
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.streams import Stream
+from distsens.numerics.trees import pytree, static
 from distsens.samplers.chains import Advanced, Arrays
 from distsens.samplers.hamiltonian.effects import recorded, with_totals
 from distsens.samplers.stretches import Stretch

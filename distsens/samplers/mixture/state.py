@@ -16,9 +16,9 @@ from distsens.models.protocols import log_prior
 from distsens.models.terms.tastes import TasteTerm
 from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
 from distsens.numerics.linalg import solve_upper
+from distsens.numerics.trees import pytree, static
 
 
 class State(NamedTuple):

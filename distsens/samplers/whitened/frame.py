@@ -9,8 +9,8 @@ from distsens.latent.whitening.lockstep import by_chain, stored
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree
 from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.trees import pytree
 from distsens.samplers.whitened.metric import Metric
 
 

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree
 from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.trees import pytree
 
 MOST_BEND = 0.7
 LARGEST_DENSE_METRIC = 700

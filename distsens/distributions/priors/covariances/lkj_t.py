@@ -16,7 +16,7 @@ from distsens.distributions.priors.centred import centring_table
 from distsens.distributions.priors.covariances.lkj import LKJ, Correlations
 from distsens.distributions.priors.student_t import HalfStudentT
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
+from distsens.numerics.trees import pytree
 
 
 @pytree

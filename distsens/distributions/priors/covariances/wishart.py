@@ -13,8 +13,8 @@ from scipy.special import digamma, gammaln, polygamma
 
 from distsens.numerics import symmetric
 from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import pytree
 from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower
+from distsens.numerics.trees import pytree
 
 
 @pytree

@@ -12,8 +12,8 @@ from distsens.latent.quadrature import UnitDensity
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import pytree, static
 from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.trees import pytree, static
 from distsens.numerics.vectorised import vectorised
 
 BARE = "x"
