@@ -65,7 +65,7 @@ def test_short_chains_give_the_same_tables_on_any_pool_and_after_a_resume(tmp_pa
     [
         ("(x | a)", 500, "threshold"),
         ("(x | a)", 10_000, "threshold"),
-        ("(x + I(x^2) + I(x^3) | a)", 2000, "whitened"),
+        ("(poly(x, 5) | a)", 500, "whitened"),
         ("(1 | a)", 10_000, "threshold"),
         ("(1 | a) + (1 | b)", 50, "whitened"),
     ],
