@@ -8,7 +8,7 @@ import time
 import pytest
 
 from distsens.engine.interrupts import safe_interrupts
-from tests.helpers import SLOPES, panel, write_csv
+from tests.helpers import panel, write_csv
 
 # Sends Ctrl-C from another thread, once the main one is in those functions and has loaded that module.
 AMBUSH = """
@@ -27,23 +27,24 @@ COMMAND = "from distsens.api.cli import main; main()"
 SCRIPT = """
 import sys, distsens
 try:
-    distsens.fit(*sys.argv[2:4], workers=0)
+    distsens.fit(*sys.argv[2:4], family="student_t", workers=0)
 except KeyboardInterrupt:
     sys.exit(130)
 """
 MOMENTS = {
     "starting": ("_find_and_load", "typer"),
     "loading": ("_find_and_load", "jaxlib._jax"),
-    "compiling": ("find_modes backend_compile_and_load cache_miss", "distsens.runs.single"),
+    "compiling": ("backend_compile_and_load cache_miss", "distsens.runs.single"),
     "sampling": ("sample", "distsens.runs.single"),
 }
 
 
 @pytest.fixture
 def fit(tmp_path, monkeypatch):
-    """The arguments of a fit that finds no kernel compiled."""
+    """The arguments of a fit that needs a kernel, and finds none compiled."""
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
-    return ["fit", write_csv(tmp_path / "data.csv", panel()), SLOPES, "--workers", "0", "--out", tmp_path / "run"]
+    options = ["--family", "student_t", "--workers", "0", "--out", tmp_path / "run"]
+    return ["fit", write_csv(tmp_path / "data.csv", panel()), "y ~ s(x) + (1 | unit)", *options]
 
 
 def case(program, moment):
