@@ -143,16 +143,33 @@ def test_evidence_and_posterior(names):
         assert abs(row["mean"] - mean) < 4 * row["mcse"], row["parameter"]
 
 
+def intercept_of_a_square(y, prior_variance):
+    """Its posterior mean, on a grid of the three variances. The analysis of variance gives the likelihood."""
+    grand = y.mean()
+    of_rows, of_columns = (6 * np.sum((y.mean(axis) - grand) ** 2) for axis in (1, 0))
+    of_errors = np.sum((y - grand) ** 2) - of_rows - of_columns
+    wide = np.exp(np.arange(-5, 22, 0.15))
+    first, second, error = np.meshgrid(wide, wide, np.exp(np.arange(-2, 2, 0.1)), indexing="ij")
+    of_grand = (first + second) / 6 + error / 36 + prior_variance
+    strata = [(1, grand**2, of_grand), (5, of_rows, error + 6 * first), (5, of_columns, error + 6 * second)]
+    strata.append((25, of_errors, error))
+    log_density = -sum(df * np.log(variance) + squares / variance for df, squares, variance in strata) / 2
+    for variance, shape, scale in [(first, 2.5, 0.75), (second, 2.5, 0.75), (error, 3, 2)]:
+        log_density += stats.invgamma.logpdf(variance, shape, scale=scale) + np.log(variance)
+    return np.sum(special.softmax(log_density) * grand * prior_variance / of_grand)
+
+
 @pytest.mark.integration
 def test_either_term_may_explain_away_a_prior_that_conflicts_with_the_data():
-    """On a grid, the mean of the intercept is 37.5, and the mode near the data holds 1e-33 of the mass."""
+    """The mode near the data holds 1e-33 of the mass."""
     rng, (a, b) = np.random.default_rng(1), np.divmod(np.arange(36), 6)
     data = {"y": 1000 + rng.normal(size=6)[a] + rng.normal(size=6)[b] + rng.normal(size=36), "a": a, "b": b}
     priors = PROPER | {"coef": {"dist": "normal", "sd": 60}}
     result = distsens.fit(data, "y ~ 1 + (1 | a) + (1 | b)", priors=priors, workers=0)
     intercept = result.summary.to_pylist()[0]
     assert (result.verdict, result.method) == ("ok", "threshold"), result.reasons
-    assert abs(intercept["mean"] - 37.5) < 4 * intercept["mcse"] and result.info["diagnostics"]["modes"] == 2
+    exact = intercept_of_a_square(data["y"].reshape(6, 6), 60**2)
+    assert abs(intercept["mean"] - exact) < 4 * intercept["mcse"] and result.info["diagnostics"]["modes"] == 2
 
 
 @pytest.mark.validate
