@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-DRAWS = 1300  # the pilot's error takes about a fifth of the threshold sampler's effective draws
+DRAWS = 1000
 PYTHON_PEERS = ("numpyro", "nutpie", "nutpie_low_rank")
 INTERCEPT_PEERS = ("collapsed_gibbs", "gpboost")  # the first takes only Gaussian rows
 WITH_BAYESM = (*PYTHON_PEERS, "bayesm")
@@ -58,13 +58,9 @@ CASES = {
         for units in (5000, 50_000)
     },
     "gaussian 1,000,000": Case("households", ("gaussian", 1_000_000)),
-    "penicillin": real(
-        "penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", peers=GAUSSIAN_INTERCEPTS, draws=DRAWS
-    ),
-    "growth": real("growth", "math ~ year + (year | childid) + (year | schoolid)", draws=DRAWS),
-    "chemistry": real(
-        "chemistry", "score ~ gcsecnt + (1 | school) + (1 | lea)", peers=GAUSSIAN_INTERCEPTS, draws=DRAWS
-    ),
+    "penicillin": real("penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", peers=GAUSSIAN_INTERCEPTS),
+    "growth": real("growth", "math ~ year + (year | childid) + (year | schoolid)"),
+    "chemistry": real("chemistry", "score ~ gcsecnt + (1 | school) + (1 | lea)", peers=GAUSSIAN_INTERCEPTS),
     "lecturers": real("lecturers", "y ~ service + (1 | s) + (1 | d) + (1 | dept)", peers=GAUSSIAN_INTERCEPTS),
     "ratings with slopes": Case("ratings", ("ratings", 5000), ("lme4",), 1000, "y ~ x + (x | unit) + (x | item)"),
     "ticks": real(
