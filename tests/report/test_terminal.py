@@ -91,6 +91,9 @@ def test_a_notebook_shows_progress_in_one_line_and_then_clears_it():
             return super().process_message(message, *rest)
 
     code = "import distsens.api.notes as notes; notes.QUIET_SECONDS, notes.REDRAW_SECONDS = 0, 0.02\n"
+    # The search is held up, because that of so small a fit would be over between two drawings of the line.
+    code += "import time, distsens.runs.driver as driver; begin = driver.begin\n"
+    code += "driver.begin = lambda *arguments: time.sleep(1) or begin(*arguments)\n"
     code += "import distsens; fit = distsens.fit({'y': [1, 3, 2, 5, 4, 2, 6, 3]}, 'y ~ 1', workers=0)"
     Watching(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])).execute()
     kinds, texts = zip(*shown, strict=True)
