@@ -75,7 +75,7 @@
     such a unit from the population.}
   \item{se.fit}{Whether to give the posterior sds too.}
   \item{effects, conf.int, exponentiate}{As in broom.mixed.}
-  \item{ndraws}{How many draws to keep. Predictions use 2,000 at most.}
+  \item{ndraws}{How many draws to keep. Predictions use 4,000 at most.}
   \item{transform}{Whether to apply the inverse link.}
   \item{by}{A grouping whose units are left out whole.}
   \item{refit}{Whether to fit again without each row or unit whose weights are unreliable.}

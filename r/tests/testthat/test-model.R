@@ -90,7 +90,7 @@ test_that("new rows may lack a value or name a new unit", {
 
 test_that("loo agrees with Python's, and bayesplot draws", {
   fit <- gaussian_fit()
-  expect_equal(dim(log_lik(fit)), c(2000, 240))
+  expect_equal(dim(log_lik(fit)), c(4000, 240))
   expect_equal(loo(fit)$estimates[[1]], sum(python("loo", fit)$table$elpd), tolerance = 1e-3)
   expect_s3_class(pp_check(fit), "ggplot")
   expect_s3_class(pp_check(fit, "stat_grouped", group = "dose"), "ggplot")
