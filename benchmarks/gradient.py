@@ -27,7 +27,7 @@ from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.charts import centred_at
 from distsens.models.protocols import effect_count
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.samplers.whitened.frame import Average, Frame
 from distsens.samplers.whitened.kernel import Dynamics, Tuning
 from distsens.samplers.whitened.metric import unit_metric

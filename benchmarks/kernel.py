@@ -16,7 +16,7 @@ import numpy as np
 
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
-from distsens.numerics.compiled import row_kernel
+from distsens.numerics.backend.compiled import row_kernel
 
 UNITS, ROWS, LEVEL = 1000, 20, 4
 

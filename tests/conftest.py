@@ -1,6 +1,6 @@
 import jax
 
-from distsens.numerics.compiled import enable_cache
+from distsens.numerics.backend.compiled import enable_cache
 
 enable_cache()
 jax.config.update("jax_numpy_rank_promotion", "raise")

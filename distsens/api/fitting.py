@@ -47,7 +47,7 @@ def run(
     stated, data = with_data(read_job(source, workers=workers, seed=seed, draws=draws), data)
     job_file = None if isinstance(source, Mapping) else source
     with observed() as observer:
-        from distsens.inputs.formulas.misreadings import check_keys
+        from distsens.inputs.formulas.parsing.misreadings import check_keys
         from distsens.runs import single  # loads JAX
         from distsens.runs.driver import Request
 

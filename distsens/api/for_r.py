@@ -32,10 +32,10 @@ from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.design_builder import build_design
 from distsens.inputs.formulas.columns.lacking import refuse_lacking
 from distsens.inputs.formulas.expressions import parse_variable
-from distsens.inputs.formulas.tokens import tokenize
+from distsens.inputs.formulas.parsing.tokens import tokenize
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.sources import read_table
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.comparison.cross_validation import log_likelihoods
 from distsens.posterior.observations import predictive
 from distsens.posterior.posterior import posterior_of, stored_draws

@@ -233,7 +233,7 @@ def prior_predictive(
     """
     stated, data = with_data(read_job(expanded(job), seed=seed, draws=draws), data)
     interval_ends(width)
-    from distsens.inputs.formulas.misreadings import check_keys
+    from distsens.inputs.formulas.parsing.misreadings import check_keys
     from distsens.posterior.prior_predictive import from_priors
     from distsens.runs import inputs
 

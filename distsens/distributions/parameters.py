@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.errors import InputError, quoted
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 # One array a block: {"coef": vector, "cov": matrix, "precision": scalar}. Draws add leading axes.
 Values: TypeAlias = dict[str, Array]

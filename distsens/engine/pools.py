@@ -13,8 +13,8 @@ from distsens.engine.local import LocalPool
 from distsens.engine.relayed import DidNotStart, Launch, RelayedPool
 from distsens.engine.tasks import Finished, Pool, Task
 from distsens.errors import InputError
-from distsens.numerics import memory
-from distsens.numerics.limits import slurm_memory, usable_cores
+from distsens.numerics.backend import memory
+from distsens.numerics.backend.limits import slurm_memory, usable_cores
 
 MOST_WORKERS_A_CORE = 4
 PROCESS_BYTES, RAY_BYTES = 0.55e9, 1.0e9  # of the driver or an actor, and of Ray itself

@@ -18,7 +18,7 @@ from ray.util import metrics
 from distsens.engine.bulk import Unpacker, run_calls
 from distsens.engine.messages import Parcel
 from distsens.engine.tasks import Done
-from distsens.numerics.limits import cpu_quota, visible_cores
+from distsens.numerics.backend.limits import cpu_quota, visible_cores
 
 COUNTERS = {
     "proposals": "Proposals whose weight was computed",

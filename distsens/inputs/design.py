@@ -8,13 +8,13 @@ import numpy as np
 
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Columns, Factor, crossed
-from distsens.inputs.formulas.additions import Added
 from distsens.inputs.formulas.columns.collinearity import Redundancy
 from distsens.inputs.formulas.columns.empty_cells import estimable_matrix
 from distsens.inputs.formulas.columns.matrices import Matrix
 from distsens.inputs.formulas.columns.unit_checks import note_split_terms
 from distsens.inputs.formulas.curves import Curve
 from distsens.inputs.formulas.expressions import Variable
+from distsens.inputs.formulas.left_side.additions import Added
 from distsens.inputs.formulas.structured import Structured
 from distsens.inputs.formulas.terms import UnitTerm
 from distsens.inputs.surveys.constraints import Total

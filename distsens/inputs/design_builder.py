@@ -9,16 +9,16 @@ import numpy as np
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.design import ONE_UNIT_TERM, Design, Grouping, unit_groupings
-from distsens.inputs.formulas.additions import Added, read_additions
-from distsens.inputs.formulas.categories import for_each_category
 from distsens.inputs.formulas.columns.empty_cells import estimable_matrix
 from distsens.inputs.formulas.columns.matrices import Matrix, tasks_of, within_tasks
 from distsens.inputs.formulas.columns.unit_checks import check_binary_units, note_distant_origins
 from distsens.inputs.formulas.expressions import Variable
 from distsens.inputs.formulas.formula import Formula, parse_column
-from distsens.inputs.formulas.misreadings import check_columns
-from distsens.inputs.formulas.response import Response, ResponseKind, read_response, with_weights_as_trials
-from distsens.inputs.formulas.scores import scores_of
+from distsens.inputs.formulas.left_side.additions import Added, read_additions
+from distsens.inputs.formulas.left_side.categories import for_each_category
+from distsens.inputs.formulas.left_side.response import Response, ResponseKind, read_response, with_weights_as_trials
+from distsens.inputs.formulas.left_side.scores import scores_of
+from distsens.inputs.formulas.parsing.misreadings import check_columns
 from distsens.inputs.formulas.summaries import summaries_in, with_summaries
 from distsens.inputs.formulas.terms import Terms
 from distsens.inputs.job.schema import ModelSpec

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Columns
-from distsens.inputs.formulas.additions import with_keys
-from distsens.inputs.formulas.as_json import formula_from_json, formula_to_json
 from distsens.inputs.formulas.expressions import Variable
 from distsens.inputs.formulas.formula import Formula, parse_column, parse_formula, parse_further, parse_grouping
-from distsens.inputs.formulas.response import ResponseKind, check_trials_suit, with_weights_as_trials
-from distsens.inputs.formulas.right_side import INTERCEPTS
+from distsens.inputs.formulas.left_side.additions import with_keys
+from distsens.inputs.formulas.left_side.response import ResponseKind, check_trials_suit, with_weights_as_trials
+from distsens.inputs.formulas.parsing.as_json import formula_from_json, formula_to_json
+from distsens.inputs.formulas.parsing.right_side import INTERCEPTS
 from distsens.inputs.formulas.terms import Terms
 from distsens.inputs.job.schema import ModelSpec, Reading
 from distsens.inputs.readers.table import Table

@@ -19,9 +19,9 @@ from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.polynomial import Polynomial
-from distsens.numerics.trees import pytree, static
 
 POWERS = (0.0, 1.0, -1 / 3)
 WORK_A_DENSITY, WORK_A_SUM = 1000, 10  # besides that of the polynomial

@@ -15,11 +15,11 @@ from distsens.distributions.parameters import Values
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator
 from distsens.models.model import Model
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.mode.sparse import elimination_order, log_determinant, ordered_root
-from distsens.numerics.trees import pytree, static
 
 NEWTON_STEPS = 3  # always the same, so that the approximation is a smooth function of the parameters
 # Beyond these the proposal stays as it is, so that its factorisation cannot fail. The weights remain exact.

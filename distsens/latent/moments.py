@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from distsens.distributions.parameters import Vector
-from distsens.latent.hierarchy import Quadrature
+from distsens.latent.quadrature.hierarchy import Quadrature
 from distsens.models.model import Model
 from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.compiled import kernel, on_device, row_kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.compiled import kernel, on_device, row_kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
 
 PROBE_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 3, 250, 1000
 DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel

@@ -14,11 +14,11 @@ from distsens.latent.moments import averaged_moments, settled_moments
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count, has_independent_units
 from distsens.models.terms.base import Group
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, on_device, row_kernel
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel, on_device, row_kernel
+from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.trees import leaves
 from distsens.numerics.streams import Stream
-from distsens.numerics.trees import leaves
 
 EFFECTS_A_CALL = 2_000_000
 DRAWS_A_CALL = 100

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from distsens.latent.scores import sum_and_gradient
+from distsens.latent.quadrature.scores import sum_and_gradient
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel, on_device, row_kernel
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import tree_map
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel, on_device, row_kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import tree_map
 
 LARGE, LARGE_QUADRATURE = 2e5, 1.5e4  # the work from which the sums are worth finding apart from the rest
 POINTS_A_CALL, POINTS_COMPLETED_A_CALL = 8, 128

@@ -17,9 +17,9 @@ from distsens.distributions.priors.covariances.lkj_t import LKJT
 from distsens.distributions.priors.covariances.wishart import InverseWishart
 from distsens.models.model import Model
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import solve_lower
-from distsens.numerics.trees import pytree, static
 
 
 @pytree

@@ -18,8 +18,8 @@ from distsens.distributions.priors.gamma import Gamma
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.linalg import broadcast, cholesky, log_diagonal, solve_lower, solve_upper
 from distsens.numerics.noise import Draw
 

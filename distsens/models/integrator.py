@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.noise import Draw
-from distsens.numerics.trees import pytree, static
 
 if TYPE_CHECKING:
     from distsens.models.model import Model

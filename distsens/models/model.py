@@ -13,10 +13,10 @@ from distsens.distributions.priors.conjugacy import is_conjugate
 from distsens.models.integrator import Integrator, NoIntegrator
 from distsens.models.regression import Regression
 from distsens.models.terms.base import Group, Term
-from distsens.numerics.arrays import Array, in_jax
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array, in_jax
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import leaves, pytree, static, tree_map
 from distsens.numerics.noise import Draw
-from distsens.numerics.trees import leaves, pytree, static, tree_map
 
 MOST_SINGLE_FLIPS = 12
 

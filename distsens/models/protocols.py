@@ -8,7 +8,7 @@ from distsens.distributions.parameters import Values
 from distsens.distributions.priors.base import Prior
 from distsens.distributions.priors.centred import subject_values
 from distsens.models.model import Model
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 
 
 @runtime_checkable

@@ -16,9 +16,9 @@ from distsens.distributions.parameters import Values
 from distsens.inputs.design import Design, Grouping
 from distsens.inputs.surveys.constraints import Total, multiples
 from distsens.models.terms.base import MEAN, Term
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import pytree, static
-from distsens.numerics.vectorised import vectorised_sum
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree, static
+from distsens.numerics.backend.vectorised import vectorised_sum
 
 
 class Rows(NamedTuple):

@@ -18,7 +18,7 @@ from distsens.distributions.families.wrappers.truncated import truncated
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Factor
 from distsens.inputs.design import Design
-from distsens.inputs.formulas.additions import Added
+from distsens.inputs.formulas.left_side.additions import Added
 from distsens.inputs.job.schema import ModelSpec
 from distsens.models.scales.working import sample_of
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.backend.lazy_jax import jax
 
 
 def cholesky(matrices: Array) -> Array:

@@ -9,10 +9,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from distsens.numerics import variates
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import solve_lower
-from distsens.numerics.trees import pytree, static
 
 Kind: TypeAlias = Literal["normal", "uniform", "gamma"]
 Size: TypeAlias = int | tuple[int, ...]

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
-from distsens.numerics.arrays import Array
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.trees import pytree
 
 ORDERS = (3, 5, 7, 11, 15, 23, 35, 51, 75, 111)
 WIDEST_GRID = 6

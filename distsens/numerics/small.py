@@ -14,9 +14,9 @@ from typing import TypeAlias
 import numpy as np
 
 from distsens.numerics import linalg
-from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.vectorised import log, vectorised_sum
+from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.vectorised import log, vectorised_sum
 
 WIDEST_WRITTEN_OUT = 6
 MOST_PRODUCTS = 2000  # of pairs of a unit's entries; more would not stay in cache

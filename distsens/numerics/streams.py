@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 
 def log_density(squared_distances: Array, df: float, dimensions: int) -> Array:

@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 
 _triangle = cache(np.triu_indices)
 

@@ -7,8 +7,8 @@ import scipy
 from scipy import special
 
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array, custom_jvp, xp
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array, custom_jvp, xp
+from distsens.numerics.backend.lazy_jax import jax, jnp
 
 TINY = 1e-300
 NODES = np.linspace(-8.5, 8.5, 4001)

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from distsens.errors import InputError
-from distsens.numerics.compiled import jax_settings
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.posterior.observations import Pointwise
 from distsens.runs.estimates.stored_priors import attached_priors
 from distsens.runs.results.layout import layout_of, variables_of

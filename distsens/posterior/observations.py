@@ -8,8 +8,8 @@ from distsens.distributions.families import LEFT, RIGHT
 from distsens.errors import InputError
 from distsens.inputs.design import Design
 from distsens.latent.forms.kinds import KINDS
-from distsens.numerics.compiled import jax_settings
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.memory import check_fits
 from distsens.posterior.posterior import Points, Posterior, posterior_of, sampled_posterior
 from distsens.runs.results.result import Run, made_elsewhere
 

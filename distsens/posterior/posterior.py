@@ -29,7 +29,7 @@ from distsens.models.regression import observation_places
 from distsens.models.responses import check_trials
 from distsens.models.terms.base import SHARED, Term
 from distsens.models.terms.folded import Folded
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block

@@ -12,9 +12,9 @@ from distsens.errors import InputError, listed
 from distsens.inputs.job.schema import Job
 from distsens.latent.forms.kinds import KINDS, build_problem
 from distsens.models.terms.tastes import shapes_from_prior
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.memory import check_fits
 from distsens.numerics.draws import WIDTH, summary_of
-from distsens.numerics.memory import check_fits
 from distsens.numerics.streams import Stream
 from distsens.posterior.posterior import Points, Posterior
 from distsens.runs.record import default_priors, stated_priors

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from distsens.latent import quadrature
+from distsens.latent.quadrature import adaptive as quadrature
 from distsens.models.protocols import has_independent_units
 from distsens.numerics import rules
 from distsens.posterior.posterior import Points, Posterior

@@ -15,9 +15,9 @@ from distsens.inputs.job.reader import validated
 from distsens.inputs.job.schema import PriorsFile
 from distsens.inputs.job.settings import Priors, changed
 from distsens.inputs.job.stated import ELEMENTWISE
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.trees import tree_map
 from distsens.numerics.draws import WIDTH, Draws
-from distsens.numerics.trees import tree_map
 from distsens.posterior.posterior import stored_draws
 from distsens.runs.estimates.other_priors import lifts_a_wall
 from distsens.runs.estimates.stored_priors import attached_priors, log_densities, log_mass_kept

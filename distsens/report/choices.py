@@ -9,7 +9,7 @@ import pyarrow as pa
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.draws import interval_ends
 from distsens.posterior.choice import hits, tastes, trade_offs
 from distsens.posterior.choice.audience import Who

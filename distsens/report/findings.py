@@ -10,8 +10,8 @@ import pyarrow as pa
 from matplotlib.figure import Figure
 
 from distsens.errors import InputError, listed
-from distsens.inputs.formulas.categories import are_numbers
-from distsens.numerics.compiled import jax_settings
+from distsens.inputs.formulas.left_side.categories import are_numbers
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.posterior import sampled_posterior
 from distsens.posterior.questions import joint, misfit

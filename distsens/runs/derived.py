@@ -17,7 +17,7 @@ from distsens.inputs.design_builder import design_on
 from distsens.inputs.estimable import estimable, like_fitted
 from distsens.inputs.formulas.expressions import FUNCTIONS, OPERATORS, Variable, parse_variable
 from distsens.inputs.formulas.formula import parse_column
-from distsens.inputs.formulas.tokens import tokenize
+from distsens.inputs.formulas.parsing.tokens import tokenize
 from distsens.inputs.job.schema import PYTHON_FUNCTION, Job
 from distsens.inputs.needs import column_names, fitted_formula, label_names, response_kind
 from distsens.inputs.sources import read_table
@@ -25,9 +25,9 @@ from distsens.latent.forms.user.code import users_fault
 from distsens.models.problem import Problem
 from distsens.models.regression import Regression, Rows, observation_places
 from distsens.models.responses import check_trials
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static, tree_map
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static, tree_map
 from distsens.sensitivity.outputs import Outputs
 
 MOST_OUTPUTS = 200

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from distsens.inputs.job.schema import PriorsFile
 from distsens.inputs.readers.draw_files import read_draws
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.checks.chains import check_divergences, check_mixing, mean_ess, mixing
 from distsens.numerics.checks.tails import check_moments
-from distsens.numerics.compiled import jax_settings
 from distsens.numerics.draws import Draws
 from distsens.runs import tables
 from distsens.runs.assembly import assembled, common_info

@@ -18,13 +18,13 @@ from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
-from distsens.inputs.formulas.misreadings import check_keys
+from distsens.inputs.formulas.parsing.misreadings import check_keys
 from distsens.inputs.job.grid import Cell, cells_of
 from distsens.inputs.job.reader import PATH_KEYS, read_job, validated, with_absolute_paths
 from distsens.inputs.job.schema import WorkersSpec
 from distsens.inputs.readers.remote import located
-from distsens.numerics.compiled import enable_cache, jax_settings
-from distsens.numerics.limits import usable_cores
+from distsens.numerics.backend.compiled import enable_cache, jax_settings
+from distsens.numerics.backend.limits import usable_cores
 from distsens.runs import inputs, single
 from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
 from distsens.runs.parts import OneTable

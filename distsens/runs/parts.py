@@ -24,9 +24,9 @@ from distsens.inputs.shards.suitability import CannotShard, check_job
 from distsens.latent.shards.model import SUMMING, sharded_problem
 from distsens.latent.shards.scan import Survey, survey
 from distsens.models.problem import Problem
-from distsens.numerics.compiled import enable_cache
-from distsens.numerics.limits import usable_cores
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.compiled import enable_cache
+from distsens.numerics.backend.limits import usable_cores
+from distsens.numerics.backend.memory import check_fits
 from distsens.runs.derived import build_outputs
 from distsens.runs.driver import Observer, Prepared, Request, engine_record, solve
 from distsens.runs.memory import driver_bytes

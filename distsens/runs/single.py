@@ -13,7 +13,7 @@ from distsens.inputs.readers.remote import located
 from distsens.inputs.shards.suitability import CannotShard, asks_for_shards
 from distsens.inputs.sources import Source
 from distsens.inputs.stored_design import StoredDesign
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.runs import inputs
 from distsens.runs.driver import Observer, Prepared, Request, prepare
 from distsens.runs.parts import DataParts, in_shards, note_on, one_table

@@ -8,7 +8,7 @@ import pyarrow as pa
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
 from distsens.models.charts import Coordinates, VectorChart, centred_at
 from distsens.models.model import Model
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.diagnostics.gradient_ratio import GradientRatio, gradient_ratio
 from distsens.samplers.targets import (

@@ -15,11 +15,11 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.inputs.job.schema import Job
 from distsens.models.model import Model
 from distsens.models.protocols import has_independent_units
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.noise import Site
-from distsens.numerics.trees import pytree
 from distsens.samplers.base import Context, Outcome, Sampler
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.modes import Modes

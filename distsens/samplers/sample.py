@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from distsens.engine.scheduler import Scheduler
 from distsens.inputs.job.schema import Job
 from distsens.models.problem import Problem
+from distsens.numerics.backend.compiled import aligned
 from distsens.numerics.checks.tails import check_derived, check_moments
 from distsens.numerics.checks.verdict import Check, grade, is_worse, overall
-from distsens.numerics.compiled import aligned
 from distsens.samplers.base import Context, Costlier, Declined, Outcome, is_automatic
 from distsens.samplers.choose import Choice
 from distsens.samplers.diagnostics import agreement

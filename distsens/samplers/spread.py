@@ -10,7 +10,7 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
 from distsens.latent.sums import POINTS_A_CALL, from_sums, sums_at, with_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
-from distsens.numerics.compiled import aligned
+from distsens.numerics.backend.compiled import aligned
 from distsens.samplers import targets
 
 MODE = "Finding the mode"

@@ -7,7 +7,7 @@ Here aₙ is the probability with which move n was accepted. Every chain but Bla
 
 import numpy as np
 
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 
 GAIN, DECAY = 1.5, 0.6
 SHORTEST_STEP = 1e-4

@@ -12,13 +12,13 @@ from distsens.latent.sums import LARGE, LARGE_QUADRATURE, POINTS_COMPLETED_A_CAL
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import on_device, row_kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import on_device, row_kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.mode.arrow import ArrowPattern
 from distsens.numerics.mode.hessian import Objective, Pattern
 from distsens.numerics.mode.sparse import SparsePattern
-from distsens.numerics.trees import pytree
 
 
 @pytree

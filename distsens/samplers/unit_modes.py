@@ -6,17 +6,17 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
-from distsens.latent.quadrature import UnitModes, unit_modes
-from distsens.latent.second_modes import NEGLIGIBLE, ModeSearch
+from distsens.latent.quadrature.adaptive import UnitModes, unit_modes
+from distsens.latent.quadrature.second_modes import NEGLIGIBLE, ModeSearch
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.terms.units import UnitTerm, log_normal_effects
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.compiled import kernel
 from distsens.numerics.draws import Draws, Effects
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static
 from distsens.samplers.diagnostics.modes import check_unit_modes
 
 SHIFTS = np.linspace(-10, 10, 101)  # in sds of the population

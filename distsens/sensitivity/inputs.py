@@ -12,7 +12,7 @@ from distsens.distributions.priors.normal import Normal
 from distsens.distributions.priors.on_sd import label
 from distsens.models.model import Model
 from distsens.models.protocols import named_priors
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 from distsens.numerics.draws import Draws
 
 START = "start."

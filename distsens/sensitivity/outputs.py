@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from distsens.distributions.parameters import Layout
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 
 
 @pytree

@@ -6,7 +6,7 @@ import numpy as np
 
 from distsens.distributions.priors.centred import subject_values
 from distsens.models.model import Model
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 from distsens.numerics.draws import Draws
 from distsens.sensitivity.inputs import varied_priors
 from distsens.sensitivity.statistics import Derivatives, Statistics, differentiate, stacked, statistics_of

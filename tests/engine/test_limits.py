@@ -10,7 +10,7 @@ import pytest
 from distsens.engine import pools
 from distsens.engine.pools import Where
 from distsens.inputs.job.reader import read_job
-from distsens.numerics import limits, memory
+from distsens.numerics.backend import limits, memory
 from distsens.runs import parts
 from distsens.runs.driver import Request, prepare
 from tests.helpers import MEANS, ROOT, Heard, panel

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from distsens.errors import InputError
-from distsens.inputs.formulas.as_json import formula_from_json, formula_to_json
 from distsens.inputs.formulas.columns.lacking import LACKING
 from distsens.inputs.formulas.functions import SIGNATURES
 from distsens.inputs.formulas.known_curves import KNOWN_CURVES
+from distsens.inputs.formulas.parsing.as_json import formula_from_json, formula_to_json
 from distsens.inputs.formulas.structured import READERS
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.needs import model_formula

@@ -11,7 +11,7 @@ from scipy import special, stats
 from distsens.latent.sources import integrated_effects
 from distsens.models.charts import centred_at
 from distsens.models.protocols import log_prior
-from distsens.numerics.compiled import kernel
+from distsens.numerics.backend.compiled import kernel
 from distsens.numerics.streams import Stream
 from tests.distributions.families.test_regressions import DATA, problem_of
 from tests.helpers import quick_for

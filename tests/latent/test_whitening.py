@@ -7,16 +7,16 @@ import scipy.linalg
 from scipy import sparse
 
 from distsens.inputs.job.reader import read_job
+from distsens.latent.factor.series import Steps
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms.rowwise import rowwise
-from distsens.latent.series_factor import Steps
 from distsens.latent.whitening import crossed, design, likelihood, units
 from distsens.latent.whitening.design import TermDesign, arranged
 from distsens.latent.whitening.elimination import Laplace, factorise
 from distsens.latent.whitening.lockstep import joined, split
 from distsens.latent.whitening.units import Prior
 from distsens.models.protocols import effect_count
-from distsens.numerics.compiled import QUICK_TO_COMPILE, kernel
+from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, kernel
 
 ROWS, RHO = 120, 0.7
 UNOPTIMISED = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}

@@ -9,10 +9,10 @@ from scipy import special, stats
 
 from distsens import InputError
 from distsens.inputs.job.reader import read_job
-from distsens.latent.buckets import COMPILING_IN_CELLS, lay_out, plan_buckets
 from distsens.latent.forms import choose as forms
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.moments import effect_moments
+from distsens.latent.quadrature.buckets import COMPILING_IN_CELLS, lay_out, plan_buckets
 from distsens.latent.sources import integrated_effects, places_of
 from distsens.numerics.streams import Stream
 from tests import peers

@@ -6,7 +6,7 @@ import pytest
 import distsens
 from distsens import InputError
 from distsens.inputs.job.grid import cells_of
-from distsens.numerics.compiled import enable_cache
+from distsens.numerics.backend.compiled import enable_cache
 from distsens.runs import grid, single
 from tests import isolation
 from tests.helpers import COMMAND, MEANS, assert_same_tables, by_name, panel, write_csv

@@ -12,8 +12,8 @@ from distsens.distributions.priors import mixture
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms.rowwise import rowwise
+from distsens.numerics.backend.compiled import kernel
 from distsens.numerics.checks.chains import mean_ess
-from distsens.numerics.compiled import kernel
 from distsens.samplers.mixture.households import derivatives, laplace_from
 from distsens.samplers.mixture.plan import first_state
 from distsens.samplers.mixture.state import Target, target_of

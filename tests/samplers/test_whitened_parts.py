@@ -12,10 +12,10 @@ from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.charts import Coordinates, CorrelationChart, VectorChart, centred_at
 from distsens.numerics import symmetric
+from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, kernel
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.checks.chains import LARGEST_RHAT, mean_ess, mixing
-from distsens.numerics.compiled import QUICK_TO_COMPILE, kernel
 from distsens.numerics.draws import Draws
-from distsens.numerics.trees import pytree
 from distsens.samplers.diagnostics.modes import check_other_modes
 from distsens.samplers.whitened.frame import Average, Frame
 from distsens.samplers.whitened.kernel import Dynamics, Tuning

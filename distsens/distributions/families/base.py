@@ -12,7 +12,7 @@ import numpy as np
 
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.parameters import Precision, Scalar, Vector
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.noise import Draw
 
 # A family's parameters besides the mean, by name, each on the scale of its link.

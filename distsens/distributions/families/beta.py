@@ -14,8 +14,8 @@ from distsens.distributions.families.binary import Binomial
 from distsens.distributions.families.numerics.digits import factorial_rest, half_deviance
 from distsens.distributions.families.numerics.links import LINKS, TINY, Tails, logistic_tails
 from distsens.distributions.families.numerics.tails import log_concave_tails
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.vectorised import log
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.vectorised import log
 
 MOST_TERMS, QUANTILES = 300, 300  # of a beta-binomial's distribution function
 

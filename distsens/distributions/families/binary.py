@@ -9,7 +9,7 @@ from scipy import special
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working, beyond_limit
 from distsens.distributions.families.numerics.digits import LARGE_COUNT, factorial_rest, half_deviance
 from distsens.distributions.families.numerics.links import LINKS
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 from distsens.numerics.noise import Draw
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from distsens.distributions.families import TASTE_KEYS
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working
-from distsens.numerics.arrays import Array, stop_gradient, xp
-from distsens.numerics.vectorised import log
+from distsens.numerics.backend.arrays import Array, stop_gradient, xp
+from distsens.numerics.backend.vectorised import log
 
 
 class Choice(Family):

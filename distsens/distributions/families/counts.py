@@ -15,8 +15,8 @@ from distsens.distributions.families.numerics.digits import (
     half_deviance,
 )
 from distsens.distributions.families.numerics.links import TINY, Tails, logistic_tails, softplus
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.vectorised import log, log1p, log_gamma
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.vectorised import log, log1p, log_gamma
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from distsens.distributions.families.numerics.links import TINY, Tails, extreme_
 from distsens.distributions.families.numerics.tails import summed
 from distsens.distributions.parameters import Vector
 from distsens.errors import InputError
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.vectorised import log
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.vectorised import log
 
 BASELINE = "baseline"
 MOST_DF, MOST_BY_DEFAULT = 15, 8

@@ -8,8 +8,8 @@ from scipy import special
 from distsens.distributions.families.base import CENSORING, SHAPE, Family, Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.numerics.tails import log_concave_tails
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.vectorised import log_gamma
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.vectorised import log_gamma
 
 STIRLING = 1e4  # above this shape, differences of log gamma cancel, and the series is exact to rounding
 

@@ -9,7 +9,7 @@ from distsens.distributions.families.base import PRECISION, Linked, Observed, Sa
 from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 
 @dataclass(frozen=True)

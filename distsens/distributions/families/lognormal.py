@@ -6,7 +6,7 @@ from distsens.distributions.families.base import Linked, Observed
 from distsens.distributions.families.gamma import Positive
 from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 
 class LogNormal(Positive, Gaussian):

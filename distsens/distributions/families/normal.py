@@ -7,7 +7,7 @@ from scipy import special
 
 from distsens.distributions.families.base import CENSORING, PRECISION, Family, Linked, Observed, Parameter
 from distsens.distributions.families.numerics.links import Tails, normal_tails
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 
 class Gaussian(Family):

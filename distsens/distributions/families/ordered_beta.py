@@ -11,7 +11,7 @@ from distsens.distributions.families.beta import Beta
 from distsens.distributions.families.numerics.links import log_complement, logistic, softplus
 from distsens.distributions.parameters import Ordered
 from distsens.errors import InputError, quoted
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 CUTOFF = "cutoff"
 CUTOFFS = Parameter(

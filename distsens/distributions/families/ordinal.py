@@ -8,7 +8,7 @@ from scipy import special
 
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import LINKS, log_between, log_complement, softplus
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 CUTPOINT = "cutpoint"
 MOST_COMPARED = 12  # cutpoints. Comparisons are vectorised and a look-up is not, so with few they are a third faster

@@ -11,10 +11,10 @@ from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails, softplus
 from distsens.distributions.families.numerics.tails import log_concave_tails
 from distsens.distributions.parameters import Scalar
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.vectorised import log, log1p, log_gamma
 from distsens.numerics.least_squares import pseudo_inverse, triangle
 from distsens.numerics.noise import Draw
-from distsens.numerics.vectorised import log, log1p, log_gamma
 
 # The prior is that of Juárez and Steel (2010), which brms has too.
 DF = Parameter(Scalar("df", "positive"), lambda _: 8.0, lambda _: {"dist": "gamma", "shape": 2.0, "rate": 0.1})

@@ -10,7 +10,7 @@ from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import log_ndtr
 from distsens.distributions.families.wrappers.censored import filled_in
 from distsens.errors import InputError, quoted
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.noise import Draw
 
 

@@ -15,8 +15,8 @@ from distsens.distributions.families.base import Family, Linked, Noise, Observed
 from distsens.distributions.families.numerics.tails import summed
 from distsens.distributions.parameters import Power, Scalar
 from distsens.errors import InputError, quoted
-from distsens.numerics.arrays import Array, stop_gradient, xp
-from distsens.numerics.vectorised import log, log_gamma
+from distsens.numerics.backend.arrays import Array, stop_gradient, xp
+from distsens.numerics.backend.vectorised import log, log_gamma
 
 # The terms of the series make a smooth hill, so that where it is wide a few of them stand for all, to about 1e-7.
 TERMS, BEFORE_LARGEST, SDS_A_STRIDE = 30, 13, 1.5

@@ -8,8 +8,8 @@ from scipy import special
 from distsens.distributions.families.base import SHAPE, Linked, Observed, Sample, Working
 from distsens.distributions.families.gamma import Gamma, Positive
 from distsens.distributions.families.numerics.links import LINKS, Tails, extreme_value_tails
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.vectorised import log_gamma
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.vectorised import log_gamma
 
 
 class Weibull(Positive):

@@ -5,7 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 
 
 class Differentiable(Protocol):

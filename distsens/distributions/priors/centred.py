@@ -13,8 +13,8 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.normal import Normal
-from distsens.numerics.arrays import Array
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.trees import pytree, static
 
 
 @pytree

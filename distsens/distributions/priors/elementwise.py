@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from distsens.distributions.priors.base import AlreadyStandard
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 
 class Elementwise(AlreadyStandard):

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import cholesky, log_diagonal
-from distsens.numerics.trees import pytree, static
 
 
 class Flat:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
 from distsens.distributions.priors.elementwise import Elementwise, Relative
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 
 
 @pytree

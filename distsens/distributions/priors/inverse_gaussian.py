@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from distsens.distributions.priors.elementwise import Elementwise
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 
 
 @pytree

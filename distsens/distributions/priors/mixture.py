@@ -12,8 +12,8 @@ import scipy
 
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.linalg import solve_lower, solve_upper
 
 CONCENTRATION = 4.0  # of the weights

@@ -9,10 +9,10 @@ import scipy.linalg
 from distsens.distributions.priors.elementwise import by_term
 from distsens.distributions.priors.normal import LOG_2PI, Normal
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower
-from distsens.numerics.trees import pytree
 
 
 @pytree

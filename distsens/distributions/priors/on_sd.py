@@ -8,8 +8,8 @@ import numpy as np
 from distsens.distributions.parameters import sigma_name
 from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.elementwise import Elementwise
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 
 
 @pytree

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from distsens.distributions.priors.elementwise import Elementwise, Half, Relative
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 
 # A double-exponential rule, which reaches far enough for the heaviest tail.
 _STEPS = np.linspace(-5, 5, 321)

@@ -11,8 +11,16 @@ from distsens.distributions.families.wrappers.curved import OPERATIONS, Tree
 from distsens.errors import InputError, listed, quoted
 from distsens.inputs.formulas.expressions import Variable, parse_variable
 from distsens.inputs.formulas.known_curves import KNOWN_CURVES
-from distsens.inputs.formulas.syntax import MAX_TOKENS
-from distsens.inputs.formulas.tokens import Token, arguments_of, as_call, closing, function_name, spelled, tokenize
+from distsens.inputs.formulas.parsing.syntax import MAX_TOKENS
+from distsens.inputs.formulas.parsing.tokens import (
+    Token,
+    arguments_of,
+    as_call,
+    closing,
+    function_name,
+    spelled,
+    tokenize,
+)
 
 SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 

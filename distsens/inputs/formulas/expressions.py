@@ -27,9 +27,9 @@ from distsens.inputs.formulas.functions import (
     STANDARDISING,
     SUMMARIES,
 )
-from distsens.inputs.formulas.syntax import columns_in, syntax_tree, unreadable
-from distsens.inputs.formulas.tokens import Token, spelled
-from distsens.inputs.formulas.trees import Expression, argument_at
+from distsens.inputs.formulas.parsing.syntax import columns_in, syntax_tree, unreadable
+from distsens.inputs.formulas.parsing.tokens import Token, spelled
+from distsens.inputs.formulas.parsing.trees import Expression, argument_at
 from distsens.inputs.labels import find_labels
 
 __all__ = ["CONSTANTS", "FUNCTIONS", "LARGEST", "OPERATORS", "Variable", "parse_variable"]

@@ -9,10 +9,8 @@ from distsens.inputs.formulas.columns.lacking import refuse_lacking
 from distsens.inputs.formulas.curves import Curve, parse_curve
 from distsens.inputs.formulas.expressions import Variable, parse_variable
 from distsens.inputs.formulas.known_curves import KNOWN_CURVES
-from distsens.inputs.formulas.right_side import BARS, EXAMPLE, RightSide
-from distsens.inputs.formulas.structured import Structured, distinct
-from distsens.inputs.formulas.terms import Terms, UnitTerm
-from distsens.inputs.formulas.tokens import (
+from distsens.inputs.formulas.parsing.right_side import BARS, EXAMPLE, RightSide
+from distsens.inputs.formulas.parsing.tokens import (
     SWITCHES,
     Token,
     arguments_of,
@@ -22,6 +20,8 @@ from distsens.inputs.formulas.tokens import (
     split,
     tokenize,
 )
+from distsens.inputs.formulas.structured import Structured, distinct
+from distsens.inputs.formulas.terms import Terms, UnitTerm
 
 DOT = Token("sign", ".")
 # For each function after the bar on the left side, its arguments in order, with the field of Additions for each.

@@ -12,8 +12,8 @@ from typing import TypeAlias
 from distsens.errors import InputError, quoted
 from distsens.inputs.formulas.columns.lacking import GROUPING_OPTIONS, OTHER_BASES, PROCESS_OPTIONS, lacking
 from distsens.inputs.formulas.expressions import Variable, parse_variable
+from distsens.inputs.formulas.parsing.tokens import SWITCHES, Token, arguments_of, as_call, spelled, split
 from distsens.inputs.formulas.terms import Terms, UnitTerm
-from distsens.inputs.formulas.tokens import SWITCHES, Token, arguments_of, as_call, spelled, split
 
 FEWEST_KNOTS = 3
 CUBIC, CYCLIC, THIN_PLATE, PROCESS = "cr", "cc", "tp", "gp"

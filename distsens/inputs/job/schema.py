@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, mo
 from distsens.distributions import families
 from distsens.distributions.families.names import in_our_words
 from distsens.errors import quoted, suggestion
-from distsens.inputs.formulas.several import responses_in
+from distsens.inputs.formulas.left_side.several import responses_in
 from distsens.inputs.job.priors import PriorSpec
 from distsens.inputs.job.survey import Survey
 from distsens.inputs.job.values import Number, Positive, Section, Whole, plain

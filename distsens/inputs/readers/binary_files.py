@@ -21,7 +21,7 @@ from distsens.inputs.readers import names
 from distsens.inputs.readers.table import Table, from_memory
 from distsens.inputs.readers.text_files import TITLE_ROWS
 from distsens.inputs.readers.totals import LAST_ROWS, summary_words
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.memory import check_fits
 
 MOST_BYTES, MOST_XLSX_BYTES = 16e9, 2e9
 COPIES = 3  # while a file is parsed

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from distsens.errors import InputError, quoted
 from distsens.inputs.labels import find_labels
 from distsens.inputs.readers.text_files import cells_of, numbered_lines
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.memory import check_fits
 
 HOW_TO_WRITE = "Write it with its units as the header and as the first column, as R's write.csv(A, FILE) does."
 BYTES_AN_ENTRY = 48  # while it is read and factorised

@@ -10,10 +10,10 @@ from distsens.models.conjugate import conditional, draw_precision
 from distsens.models.model import Model
 from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.noise import Draw
-from distsens.numerics.trees import pytree
 
 
 @pytree

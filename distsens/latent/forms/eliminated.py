@@ -10,10 +10,10 @@ from scipy import sparse
 from distsens.distributions.parameters import Values
 from distsens.inputs.design import Grouping
 from distsens.inputs.job.stated import Stated
-from distsens.latent.blocked import BlockElimination, EffectMap
+from distsens.latent.factor.ordering import SERIES, SHARED, TIED, UNITS, Order, find_order
+from distsens.latent.factor.products import TermRows, cross_products, rotated
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
-from distsens.latent.ordering import SERIES, SHARED, TIED, UNITS, Order, find_order
-from distsens.latent.products import TermRows, cross_products, rotated
+from distsens.latent.gaussian.blocked import BlockElimination, EffectMap
 from distsens.latent.whitening.pieces import pieces_of
 from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import NoIntegrator

@@ -9,12 +9,19 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.errors import InputError, quoted
 from distsens.inputs.job.stated import Stated
-from distsens.latent import interweaving
-from distsens.latent.buckets import CALLS_IN_CELLS, COMPILING_IN_CELLS, Shape, fill_buckets, lay_out, plan_buckets
-from distsens.latent.exact import ReducedUnits, UnitShape
-from distsens.latent.hierarchy import Bucket, hierarchy, work_of
-from distsens.latent.like_units import twins_of_units
-from distsens.latent.linear_units import Chunk, LinearUnits
+from distsens.latent.gaussian import interweaving
+from distsens.latent.gaussian.exact import ReducedUnits, UnitShape
+from distsens.latent.quadrature.buckets import (
+    CALLS_IN_CELLS,
+    COMPILING_IN_CELLS,
+    Shape,
+    fill_buckets,
+    lay_out,
+    plan_buckets,
+)
+from distsens.latent.quadrature.hierarchy import Bucket, hierarchy, work_of
+from distsens.latent.quadrature.like_units import twins_of_units
+from distsens.latent.quadrature.linear_units import Chunk, LinearUnits
 from distsens.models.conjugate import to_whitened
 from distsens.models.integrator import SLIGHT_WORK
 from distsens.models.model import Model
@@ -23,8 +30,8 @@ from distsens.models.regression import Rows, observation_places
 from distsens.models.scales.measure import is_well_observed
 from distsens.models.scales.working import Pooled, RoughFit
 from distsens.models.terms.units import UnitTerm
+from distsens.numerics.backend.trees import leaves, tree_map
 from distsens.numerics.rules import WIDEST_GRID
-from distsens.numerics.trees import leaves, tree_map
 
 LARGEST_CHUNK = 512
 

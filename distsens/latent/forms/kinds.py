@@ -11,7 +11,7 @@ from distsens.latent.forms.user.builder import build_user_problem
 from distsens.models.iv.builder import build_two_equations
 from distsens.models.problem import Problem
 from distsens.models.state_space.builder import build_state_space
-from distsens.numerics.compiled import aligned
+from distsens.numerics.backend.compiled import aligned
 
 
 class Kind(NamedTuple):

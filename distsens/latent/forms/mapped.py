@@ -15,9 +15,9 @@ from distsens.models.problem import Fitted
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.areas import AreaTerm
 from distsens.models.terms.structures import Graph
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
 
 
 def as_field(

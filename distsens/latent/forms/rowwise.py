@@ -11,8 +11,8 @@ from distsens.models.problem import Fitted
 from distsens.models.protocols import log_prior, shared_count
 from distsens.models.regression import Distribution, Regression, Rows, observation_places, points_last
 from distsens.models.terms.base import SHARED
-from distsens.numerics.arrays import Array
-from distsens.numerics.trees import pytree, with_spare_axes
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.trees import pytree, with_spare_axes
 
 
 @pytree

@@ -25,17 +25,17 @@ from distsens.inputs.shards.store import ROLE, Store
 from distsens.inputs.shards.suitability import CannotShard
 from distsens.latent.forms.choose import build_regression
 from distsens.latent.forms.integrated import shapes_of_shards
-from distsens.latent.hierarchy import Quadrature
+from distsens.latent.quadrature.hierarchy import Quadrature
 from distsens.latent.shards.scan import Survey
 from distsens.latent.sums import LARGE, POINTS_A_CALL, compiled_sums, has_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
-from distsens.numerics.compiled import aligned
-from distsens.numerics.lazy_jax import jax
-from distsens.numerics.memory import total_bytes
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.compiled import aligned
+from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.memory import total_bytes
+from distsens.numerics.backend.trees import pytree, static
 
 SUMMING = "Summing over the shards"
 POINTS_A_WAVE = 512

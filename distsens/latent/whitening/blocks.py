@@ -18,10 +18,10 @@ from distsens.latent.whitening.lockstep import (
     total,
 )
 from distsens.latent.whitening.units import Prior, Units
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import inverse_root, log_diagonal
-from distsens.numerics.trees import pytree, static
 
 
 @pytree

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from distsens.latent.ordering import is_within
+from distsens.latent.factor.ordering import is_within
 
 MOST_DENSE_EFFECTS = 64  # of small terms, which are factorised exactly with the coefficients at every step
 FEW_EFFECTS = 16  # with more in all, it is quicker to take the largest term unit by unit, however small it is

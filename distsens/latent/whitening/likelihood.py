@@ -26,10 +26,10 @@ from distsens.latent.whitening.lockstep import (
     stored,
 )
 from distsens.models.regression import Distribution, Regression, Rows
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
 from distsens.numerics.linalg import broadcast
-from distsens.numerics.trees import pytree, static, tree_map, with_spare_axes
 
 WIDEST_LOOKED_UP = 3
 TILE_OVERHEAD = 4  # what starting a tile costs, in rows

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distsens.numerics.arrays import Array, in_jax, xp
-from distsens.numerics.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static
-from distsens.numerics.vectorised import vectorised_sum
+from distsens.numerics.backend.arrays import Array, in_jax, xp
+from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
+from distsens.numerics.backend.vectorised import vectorised_sum
 
 SHORT_SUM = 32
 NARROW = 3  # columns. A product with no more is cheap enough to be worked out wherever it is read

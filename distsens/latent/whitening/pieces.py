@@ -7,14 +7,14 @@ from scipy import sparse
 
 from distsens.distributions.parameters import Values
 from distsens.distributions.priors.normal import LOG_2PI
-from distsens.latent.series_factor import Steps
+from distsens.latent.factor.series import Steps
 from distsens.latent.whitening.design import ALL_DIRECTIONS, TermDesign
 from distsens.latent.whitening.units import Prior
 from distsens.models.terms.base import Term
 from distsens.models.terms.structures import Graph, KnownMatrix, Series
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import inverse_root
-from distsens.numerics.trees import pytree, static
 
 MOST_RELATED = 2000  # units, whose eigenvectors are found for every frame
 

@@ -9,14 +9,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from distsens.latent.series_factor import SeriesFactor, Steps
+from distsens.latent.factor.series import SeriesFactor, Steps
 from distsens.latent.whitening.design import TermDesign
 from distsens.latent.whitening.lockstep import each_times, shared_times, total
 from distsens.numerics import small, symmetric
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
+from distsens.numerics.backend.vectorised import log
 from distsens.numerics.linalg import inverse_root, log_diagonal
-from distsens.numerics.trees import pytree
-from distsens.numerics.vectorised import log
 
 # Factorising every unit's precision at every step costs more than it saves, unless units are narrow, or so few that
 # their covariance is only loosely known.

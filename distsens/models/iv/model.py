@@ -10,11 +10,11 @@ from distsens.distributions.parameters import Values
 from distsens.models.conjugate import conditional, contrast_at, draw_covariance, prior_rows, solved
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import solve_lower
 from distsens.numerics.noise import Draw
-from distsens.numerics.trees import pytree, static
 
 EQUATIONS = ("coef", "first_stage")
 

@@ -8,8 +8,8 @@ Time is the last axis. Time 0 comes before the first observation.
 from typing import NamedTuple
 
 from distsens.numerics import small
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
 
 
 class System(NamedTuple):

@@ -14,10 +14,10 @@ from distsens.models.conjugate import Conditional, conditional, contrast_at, dra
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.state_space import kalman
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.noise import Draw
-from distsens.numerics.trees import pytree, static
 
 SLOPE = "slope"
 START_SD = 3.0  # of an autoregressive state at time 0; its innovations have sd 1

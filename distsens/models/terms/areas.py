@@ -26,7 +26,7 @@ from distsens.models.terms.base import (
     refuse_in_choice,
 )
 from distsens.models.terms.structures import INDEPENDENT, Graph, Structure
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.trees import pytree, static
 
 EFFECTS = ("unstructured", "spatial")
 

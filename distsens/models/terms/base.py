@@ -17,9 +17,9 @@ from distsens.inputs.job.stated import Stated
 from distsens.models.scales.defaults import LINK_SD, SD_DF
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.structures import Noise, Structure
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.lazy_jax import jnp
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.lazy_jax import jnp
 from distsens.numerics.linalg import inverse_root, log_diagonal
 
 MEAN = ""  # the key of the main predictor, beside those of the formulas for zero and dispersion

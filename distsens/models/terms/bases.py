@@ -8,8 +8,8 @@ Models (2017), chapter 5, has the cubic, cyclic and thin-plate splines.
 import numpy as np
 import scipy
 
-from distsens.numerics.arrays import Array
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.trees import pytree
 
 MOST_CENTRES = 200  # of a thin-plate spline, before it is cut down to its largest columns
 

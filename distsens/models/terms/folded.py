@@ -11,7 +11,7 @@ from distsens.inputs.design import Design, Grouping, Matrix
 from distsens.models.terms.base import EffectPrior, Group, Term
 from distsens.models.terms.series import SeriesTerm
 from distsens.models.terms.structures import INDEPENDENT
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.trees import pytree, static
 
 WIDEST = 30  # effects a set; beyond this a column for each costs more than treating the set as a whole gains
 

@@ -13,8 +13,8 @@ import numpy as np
 from distsens.inputs.design import Design, Grouping, Matrix
 from distsens.models.terms.base import MEAN, TermSpec
 from distsens.models.terms.units import UnitTerm
-from distsens.numerics.arrays import Array
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.trees import pytree, static
 
 
 @pytree

@@ -21,8 +21,8 @@ from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import Group, TermSpec, refuse_in_choice
 from distsens.models.terms.related import RelatedTerm, specified
 from distsens.models.terms.structures import FixedStructure, Noise
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree, static
 
 MOST_ENTRIES = 5e7  # of the matrix from members to units
 

@@ -23,9 +23,9 @@ from distsens.models.terms.base import EffectPrior, TermSpec, default_sd, effect
 from distsens.models.terms.bases import Basis
 from distsens.models.terms.smooths import SmoothTerm, curves, points_of
 from distsens.models.terms.structures import INDEPENDENT
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.trees import pytree
 
 DEFAULTS = {1: (31, 2.0), 2: (11, 1.5)}  # by the number of inputs: k, and c
 RESOLVED = 2.75  # the least product of the length scale and the highest frequency at which little variance is lost

@@ -23,7 +23,7 @@ from distsens.models.scales.summaries import summarise_units
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, effect_scale, refuse_in_choice
 from distsens.models.terms.structures import FixedStructure, KnownMatrix
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.trees import pytree, static
 
 
 @pytree

@@ -25,8 +25,8 @@ from distsens.models.terms.base import (
 )
 from distsens.models.terms.structures import Series
 from distsens.models.terms.times import TEXT, Clock, clock_of, is_factor, notes_on_steps
-from distsens.numerics.arrays import Array
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.trees import pytree, static
 
 MOST_EFFECTS = 2_000_000
 SD, CORRELATION = "ar1_sd", "ar1_cor"

@@ -21,7 +21,7 @@ from distsens.models.scales.working import RoughFit
 from distsens.models.terms import bases
 from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, as_matrix, default_sd, effect_scale
 from distsens.models.terms.structures import INDEPENDENT
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.trees import pytree, static
 
 KNOTS, SURFACE_SIZE = 10, 30  # the defaults of k, as in mgcv
 MOST_CURVES = 20  # of one smooth; each has its own sd, and its own columns for every row

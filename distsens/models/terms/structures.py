@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse import csgraph
 
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.mode.sparse import log_determinant
-from distsens.numerics.trees import pytree, static
 
 COLUMNS_A_SOLVE = 500
 

@@ -16,10 +16,10 @@ from distsens.inputs.design import ONE_UNIT_TERM, Design
 from distsens.inputs.job.schema import ModelSpec
 from distsens.models.terms.base import SHARED, TermSpec
 from distsens.models.terms.units import UnitTerm
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 
 FEWEST_A_COMPONENT = 10
 

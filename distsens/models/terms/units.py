@@ -17,11 +17,11 @@ from distsens.models.scales.measure import is_well_observed, partly_collapsed
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, block_diagonal
 from distsens.models.terms.structures import INDEPENDENT
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.least_squares import triangle
 from distsens.numerics.linalg import solve_lower
-from distsens.numerics.trees import pytree, static
 
 
 @pytree

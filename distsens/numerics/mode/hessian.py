@@ -6,9 +6,9 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.mode.arrow import ArrowFactor, ArrowMatrix, ArrowPattern
 from distsens.numerics.mode.sparse import SparseFactor, SparseMatrix, SparsePattern
 

@@ -13,7 +13,7 @@ from distsens.inputs.needs import column_names
 from distsens.inputs.sources import read_table
 from distsens.inputs.surveys.tables import Assembled, household_rows, read_whole
 from distsens.models.terms.tastes import from_components
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.memory import check_fits
 from distsens.posterior.choice.study import Study
 from distsens.posterior.questions.groups import Settings, as_names, grouped, named, shares_within
 from distsens.runs.estimates.quantities import Quantities

@@ -11,7 +11,7 @@ from distsens.inputs.needs import fitted_formula
 from distsens.inputs.sources import Source, read_table
 from distsens.inputs.surveys.study import long_table
 from distsens.inputs.surveys.tables import read_whole
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.choice.study import Study
 from distsens.posterior.posterior import Points
 from distsens.posterior.questions.groups import shares_within

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from distsens.errors import InputError, quoted
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.choice.audience import Audience, Who
 from distsens.posterior.choice.scenarios import PRODUCT, Scenario, beyond_the_study, is_none, read_scenario
 from distsens.posterior.choice.study import Study

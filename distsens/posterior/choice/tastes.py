@@ -6,7 +6,7 @@ import scipy
 from distsens.errors import InputError
 from distsens.inputs.surveys.constraints import totals_of
 from distsens.models.scales.logs import covariate_moments
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.choice.study import Study
 from distsens.runs.estimates.quantities import Quantities
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.errors import InputError, listed, quoted
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.choice.audience import Audience, Who
 from distsens.posterior.choice.hits import judged
 from distsens.posterior.choice.study import Products, Study

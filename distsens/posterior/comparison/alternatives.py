@@ -14,7 +14,7 @@ from distsens.errors import InputError, RunError, quoted
 from distsens.inputs.job.reader import read_job, read_priors
 from distsens.inputs.job.settings import changed
 from distsens.inputs.sources import Source
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.draws import Draws
 from distsens.posterior.comparison import refits
 from distsens.posterior.comparison.ranking import Options, scheduler_for

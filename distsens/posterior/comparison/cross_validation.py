@@ -14,8 +14,8 @@ from distsens.inputs.shards.files import ROW
 from distsens.inputs.sources import Source
 from distsens.models.terms.folded import folded
 from distsens.models.terms.tastes import TasteTerm
-from distsens.numerics.compiled import jax_settings
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.memory import check_fits
 from distsens.posterior.comparison import psis, refits
 from distsens.posterior.comparison.integrals import unit_codes
 from distsens.posterior.comparison.outcomes import CrossValidation

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.distributions.priors.normal import LOG_2PI
-from distsens.latent.quadrature import newton_search
+from distsens.latent.quadrature.adaptive import newton_search
 from distsens.numerics import small, student_t
 from distsens.numerics.streams import Stream
 from distsens.posterior.comparison.integrand import Integrand, Members, definite_root, integrable_widths

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from distsens.distributions.priors.normal import LOG_2PI
-from distsens.latent.quadrature import BatchDensity
+from distsens.latent.quadrature.adaptive import BatchDensity
 from distsens.models.terms.base import MEAN
 from distsens.numerics import small, symmetric
-from distsens.numerics.trees import tree_map
+from distsens.numerics.backend.trees import tree_map
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import Points, Posterior, with_draws
 
@@ -92,7 +92,7 @@ class Members(NamedTuple):
 
 
 class Integrand(BatchDensity):
-    """A point is an array of (effects of a set, sets, 1, draws), as in `latent.quadrature`."""
+    """A point is an array of (effects of a set, sets, 1, draws), as in `latent.quadrature.adaptive`."""
 
     tolerance = 0.25  # it is the centre of a proposal, which need not be exact
 

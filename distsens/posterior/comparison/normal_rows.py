@@ -4,12 +4,12 @@ from typing import cast
 
 import numpy as np
 
-from distsens.latent.blocked import BlockElimination
 from distsens.latent.forms.rowwise import RowwiseRegression
+from distsens.latent.gaussian.blocked import BlockElimination
 from distsens.numerics import small
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.posterior.comparison.integrals import Sets
 from distsens.posterior.comparison.integrand import Predictors, columns_of, integrable_widths
 from distsens.posterior.posterior import Points, Posterior

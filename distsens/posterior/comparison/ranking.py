@@ -15,9 +15,9 @@ from distsens.engine.tasks import Plan
 from distsens.errors import InputError
 from distsens.inputs.job.reader import validated
 from distsens.inputs.job.schema import WorkersSpec
-from distsens.numerics.compiled import enable_cache, jax_settings
-from distsens.numerics.limits import usable_cores
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.compiled import enable_cache, jax_settings
+from distsens.numerics.backend.limits import usable_cores
+from distsens.numerics.backend.memory import check_fits
 from distsens.posterior.comparison import bayes_factors, same_data
 from distsens.posterior.comparison.cross_validation import (
     ShardedValidation,

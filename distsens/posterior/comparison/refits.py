@@ -18,7 +18,7 @@ from distsens.inputs.sources import Source
 from distsens.latent.forms.kinds import KINDS
 from distsens.models.problem import Fitted
 from distsens.models.terms.folded import Folded, folded
-from distsens.numerics.trees import leaves
+from distsens.numerics.backend.trees import leaves
 from distsens.posterior.posterior import Points, Posterior, with_terms_folded
 from distsens.runs import inputs
 from distsens.runs.driver import prepare, solve

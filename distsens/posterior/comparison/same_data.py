@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from distsens.errors import InputError, quoted
 from distsens.inputs.design_builder import build_response
-from distsens.inputs.formulas.categories import are_numbers
+from distsens.inputs.formulas.left_side.categories import are_numbers
 from distsens.inputs.gaps import used_rows
 from distsens.inputs.job.schema import ModelSpec
 from distsens.inputs.needs import response_kind

@@ -14,8 +14,8 @@ from distsens.inputs.design import Design
 from distsens.inputs.labels import sort_order
 from distsens.latent.forms.kinds import KINDS
 from distsens.models.regression import observation_places
-from distsens.numerics.compiled import jax_settings
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.memory import check_fits
 from distsens.posterior.posterior import Points, Posterior, sampled_posterior, shard_posteriors
 from distsens.posterior.questions.estimability import (
     gaps_of,

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from distsens.errors import InputError
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.draws import WIDTH
 from distsens.posterior.questions.expressions import derive
 from distsens.posterior.whatif import what_if

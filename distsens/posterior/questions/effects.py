@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distsens.errors import InputError, quoted
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.posterior import Posterior
 from distsens.posterior.questions.averaging import AveragedRows, Averaging, Groups, Rows, Sums, check_count
 from distsens.posterior.questions.estimability import (

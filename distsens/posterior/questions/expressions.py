@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from distsens.errors import InputError, quoted
 from distsens.inputs.formulas.expressions import parse_variable
-from distsens.inputs.formulas.tokens import tokenize
-from distsens.numerics.compiled import jax_settings
+from distsens.inputs.formulas.parsing.tokens import tokenize
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.runs.derived import Expression, parse_expression
 from distsens.runs.estimates.quantities import Quantities, from_table, names_in
 from distsens.runs.estimates.spreads import spreads

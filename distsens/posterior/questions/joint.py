@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from distsens.errors import InputError, quoted
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.questions.averaging import Averaging
 from distsens.posterior.questions.effects import Averages
 from distsens.posterior.questions.expectations import LINK, RESPONSE, TYPICAL

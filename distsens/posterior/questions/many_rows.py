@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from distsens.latent.quadrature import UnitModes
+from distsens.latent.quadrature.adaptive import UnitModes
 from distsens.numerics import rules
 from distsens.posterior.posterior import Points
 from distsens.posterior.questions.expectations import CATEGORY, FITTED, NEW, Expectations, Piece

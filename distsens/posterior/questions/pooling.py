@@ -7,7 +7,7 @@ of Higgins and Thompson (2002): (k - 1) Σw / ((Σw)² - Σw²), with the weight
 import numpy as np
 
 from distsens.errors import InputError
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior.questions.averaging import Averaging
 from distsens.posterior.questions.effects import Averages
 from distsens.posterior.questions.estimates import is_meta_analysis

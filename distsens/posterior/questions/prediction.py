@@ -15,9 +15,9 @@ from distsens.inputs.sources import Source, read_table
 from distsens.latent.forms.kinds import KINDS
 from distsens.models.terms.areas import AreaTerm
 from distsens.models.terms.series import SeriesTerm
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.memory import check_fits
 from distsens.numerics.draws import interval_ends, summary_of
-from distsens.numerics.memory import check_fits
 from distsens.posterior.posterior import Posterior, posterior_of, posterior_on
 from distsens.posterior.questions.estimability import (
     WHY,

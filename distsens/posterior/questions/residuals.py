@@ -13,8 +13,8 @@ import pyarrow as pa
 from scipy.special import ndtri
 
 from distsens.errors import InputError
-from distsens.numerics.compiled import jax_settings
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.memory import check_fits
 from distsens.posterior import observations
 from distsens.posterior.posterior import Posterior, sampled_posterior, shard_posteriors, with_draws
 from distsens.posterior.questions.groups import shown

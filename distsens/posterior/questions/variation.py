@@ -14,7 +14,7 @@ from distsens.distributions.families.wrappers.several import Several
 from distsens.errors import InputError
 from distsens.inputs.design import Design
 from distsens.models.regression import Distribution
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.posterior import observations
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import Posterior, sampled_posterior, shard_posteriors

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.errors import InputError
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.runs.estimates.influence import Influence, influence_on
 from distsens.runs.estimates.quantities import Quantities, estimates_of
 from distsens.runs.results import schemas

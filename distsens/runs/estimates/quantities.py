@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.errors import InputError
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.checks.chains import mean_ess
-from distsens.numerics.compiled import jax_settings
 from distsens.numerics.draws import WIDTH, Draws
 from distsens.runs.estimates.influence import influence_on
 from distsens.runs.estimates.spreads import spreads

@@ -14,7 +14,7 @@ from distsens.distributions.priors.centred import NormalAt
 from distsens.distributions.priors.ordering import log_chance_of_order
 from distsens.inputs.job.reader import validated
 from distsens.inputs.job.schema import PriorsFile
-from distsens.numerics.compiled import jax_settings
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.runs.results.layout import layout_of
 from distsens.runs.results.result import Run, made_elsewhere
 from distsens.runs.results.schemas import StoredBlock

@@ -31,8 +31,8 @@ from distsens.runs.results.schemas import FORMAT_VERSION, TABLES, StoredBlock
 
 if TYPE_CHECKING:
     from distsens.inputs.columns import Columns
+    from distsens.inputs.formulas.parsing.tokens import Token
     from distsens.inputs.formulas.terms import Terms
-    from distsens.inputs.formulas.tokens import Token
 
 FORMAT_1_TABLES = ("summary", "draws", "units", "sensitivity", "robustness", "chain_summary", "data", "effects")
 FIRST_READING = b"verbatim"  # the mark of the data of version 0.1, which itself wrote none
@@ -187,9 +187,9 @@ def _add_first_reading(design: StoredDesign, run: Run) -> None:
     """In version 0.1 every spelling of a label was another label, a comparison was a number, brackets hid a 0 or -1,
     and an empty cell kept its column."""
     from distsens.inputs.columns import Columns, factor_as_written
-    from distsens.inputs.formulas.as_json import formula_to_json
     from distsens.inputs.formulas.columns.empty_cells import cells_key
-    from distsens.inputs.formulas.tokens import split, tokenize
+    from distsens.inputs.formulas.parsing.as_json import formula_to_json
+    from distsens.inputs.formulas.parsing.tokens import split, tokenize
     from distsens.inputs.needs import formula_for
     from distsens.inputs.sources import read_table
 
@@ -214,8 +214,8 @@ def _written(tokens: Sequence["Token"]) -> str:
 
 def _with_outer_intercept(tokens: Sequence["Token"]) -> str:
     """Returns the terms with a last 1 or 0, which decides. Within brackets, only a 1 that was added counted."""
-    from distsens.inputs.formulas.right_side import BARS
-    from distsens.inputs.formulas.tokens import is_bracketed, spelled, split
+    from distsens.inputs.formulas.parsing.right_side import BARS
+    from distsens.inputs.formulas.parsing.tokens import is_bracketed, spelled, split
 
     pieces, has_intercept = [], True
     for sign, piece in split(tokens, ["+", "-"]):

@@ -1,7 +1,7 @@
 """A run of several responses, as it is seen by questions about one of them."""
 
 from distsens.errors import InputError, quoted, suggestion
-from distsens.inputs.formulas.several import responses_in
+from distsens.inputs.formulas.left_side.several import responses_in
 from distsens.runs.results.result import Run, altered
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from distsens.errors import InputError
 from distsens.inputs.job.schema import PriorsFile
+from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.checks.chains import mean_ess
-from distsens.numerics.compiled import jax_settings
 from distsens.numerics.draws import Draws
 from distsens.runs.results.result import LocalSensitivity
 from distsens.runs.sensitivity.robustness import calibrated, circular_table, contour_figures, local_row

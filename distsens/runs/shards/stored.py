@@ -31,7 +31,7 @@ from distsens.latent.shards.scan import READING, Survey, checksums_of
 from distsens.models.problem import Problem, Whole
 from distsens.models.scales.summaries import Totals
 from distsens.models.scales.working import Rough
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.memory import check_fits
 from distsens.runs.results.result import Run, altered, is_sharded
 from distsens.runs.results.stored_rows import design_of, stored_rows
 

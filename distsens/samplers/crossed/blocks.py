@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from distsens.latent.blocked import EffectMap
+from distsens.latent.factor.ordering import SHARED, UNITS, find_order, is_within, longest_chain
+from distsens.latent.factor.products import CrossProducts, TermRows, by_unit, cross_products
 from distsens.latent.forms.rowwise import RowwiseRegression
-from distsens.latent.ordering import SHARED, UNITS, find_order, is_within, longest_chain
-from distsens.latent.products import CrossProducts, TermRows, by_unit, cross_products
+from distsens.latent.gaussian.blocked import EffectMap
 from distsens.models.conjugate import to_whitened
 
 PASSES_AN_EFFECT = 40  # of a sweep that draws it and keeps its moments

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.latent.blocked import in_batches
-from distsens.latent.elimination import Elimination
+from distsens.latent.factor.elimination import Elimination
+from distsens.latent.factor.products import Responses
 from distsens.latent.forms.eliminated import LEVEL_SQUARES
-from distsens.latent.products import Responses
+from distsens.latent.gaussian.blocked import in_batches
 from distsens.models.charts import Coordinates
 from distsens.models.conjugate import conditional, contrast_of, misfit
 from distsens.models.model import Model

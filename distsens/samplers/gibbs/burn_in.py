@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.models.model import Model
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.samplers.gibbs import kernel as gibbs
 from distsens.samplers.gibbs.pathwise import Pathwise

@@ -9,9 +9,9 @@ import numpy as np
 
 from distsens.models.model import Model
 from distsens.numerics import variates
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.noise import Draw, Site
 from distsens.samplers.stretches import Stretch, noise_blocks
 

@@ -9,9 +9,9 @@ from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
 from distsens.inputs.job.schema import Job
 from distsens.models.model import Model
 from distsens.models.protocols import has_sweep
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.checks.chains import check_burn_in
 from distsens.numerics.checks.verdict import LEAST_ESS
-from distsens.numerics.lazy_jax import jax
 from distsens.samplers.base import Context, Outcome, Sampler, chain_methods
 from distsens.samplers.chains import Advanced, Arrays, Chain, advanced, until_mixed
 from distsens.samplers.gibbs import kernel

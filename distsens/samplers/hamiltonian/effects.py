@@ -7,7 +7,7 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count, shared_count, summed_unit_scores, unit_prior
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.draws import Effects, affordable_effect_draws
 from distsens.samplers.base import Context
 from distsens.samplers.chains import Advanced, Arrays, Mixed

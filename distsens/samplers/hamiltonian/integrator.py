@@ -15,8 +15,8 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from distsens.latent.whitening.lockstep import stored
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jnp
 
 
 class Evaluated(Protocol):

@@ -10,11 +10,11 @@ from distsens.errors import RunError
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.streams import Stream
-from distsens.numerics.trees import pytree, static
 from distsens.samplers.chains import Advanced, Arrays
 from distsens.samplers.hamiltonian.effects import recorded, with_totals
 from distsens.samplers.stretches import Stretch

@@ -12,9 +12,9 @@ from distsens.inputs.job.schema import Job
 from distsens.models.charts import centred_at
 from distsens.models.model import Model
 from distsens.models.protocols import shared_count
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.checks.chains import LARGEST_RHAT, Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
-from distsens.numerics.lazy_jax import jax
 from distsens.numerics.mode.trust_region import NotFinite
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, MOST_PARAMETERS, Context, Outcome, Sampler, given_start

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distsens.numerics import small, symmetric
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import row_kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import row_kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.mixture.state import Likelihood, State, Target, accept, chosen
 

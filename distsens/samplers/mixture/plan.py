@@ -14,9 +14,9 @@ from distsens.inputs.job.schema import Job
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.model import Model
 from distsens.models.protocols import shared_count
+from distsens.numerics.backend.compiled import aligned
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.checks.chains import mixing
-from distsens.numerics.compiled import aligned
-from distsens.numerics.lazy_jax import jax
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Outcome, Sampler, given_start
 from distsens.samplers.budget import Budget

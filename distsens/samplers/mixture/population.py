@@ -18,8 +18,8 @@ import numpy as np
 
 from distsens.distributions.priors.mixture import CONCENTRATION, MEAN_PRECISION, degrees_of_freedom
 from distsens.numerics import variates
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.linalg import solve_lower, solve_upper
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.mixture.households import Laplace, Whitened, log_priors, times, transposed_times

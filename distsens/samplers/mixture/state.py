@@ -15,10 +15,10 @@ from distsens.latent.whitening import likelihood as whitening
 from distsens.models.protocols import log_prior
 from distsens.models.terms.tastes import TasteTerm
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import solve_upper
-from distsens.numerics.trees import pytree, static
 
 
 class State(NamedTuple):

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import row_kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import row_kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.samplers.diagnostics.mixtures import POINTS
 from distsens.samplers.hamiltonian.effects import with_totals
 from distsens.samplers.mixture import population

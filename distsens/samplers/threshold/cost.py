@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsens.latent.hierarchy import work_of
+from distsens.latent.quadrature.hierarchy import work_of
 from distsens.models.model import Model
 from distsens.numerics import rules
 from distsens.samplers.base import Context, Costlier

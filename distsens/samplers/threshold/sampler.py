@@ -5,7 +5,7 @@ from typing import cast
 
 from distsens.engine.tasks import Plan
 from distsens.inputs.job.schema import Job
-from distsens.latent.hierarchy import Quadrature
+from distsens.latent.quadrature.hierarchy import Quadrature
 from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.protocols import can_collapse, collapsed_size, has_sweep

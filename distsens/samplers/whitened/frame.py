@@ -8,9 +8,9 @@ from distsens.distributions.parameters import Values
 from distsens.latent.whitening.lockstep import by_chain, stored
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jnp
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import pytree
 from distsens.samplers.whitened.metric import Metric
 
 

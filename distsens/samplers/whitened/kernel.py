@@ -16,8 +16,8 @@ import numpy as np
 from distsens.distributions.parameters import Covariance, Layout
 from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, stored, total
 from distsens.models.protocols import effect_count
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.linalg import broadcast
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.whitened.frame import Frame, Target

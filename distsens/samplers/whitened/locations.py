@@ -12,8 +12,8 @@ from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.whitening.lockstep import split
 from distsens.models.charts import Coordinates
 from distsens.models.protocols import log_prior
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.lazy_jax import jax, jnp
 
 
 def further_with_effects(model: RowwiseRegression) -> list[str]:

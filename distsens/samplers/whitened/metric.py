@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jnp
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import pytree
 
 MOST_BEND = 0.7
 LARGEST_DENSE_METRIC = 700

@@ -18,10 +18,10 @@ from distsens.latent.whitening.units import Prior
 from distsens.models.charts import Coordinates
 from distsens.models.protocols import effect_count, log_prior
 from distsens.models.regression import Distribution, Rows
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import aligned
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static, tree_map, with_spare_axes
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import aligned
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
 from distsens.samplers.whitened.charts import turn_of
 from distsens.samplers.whitened.frame import Average, Frame, Placed
 from distsens.samplers.whitened.locations import (

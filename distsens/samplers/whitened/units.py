@@ -16,10 +16,10 @@ from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import row_kernel
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import row_kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.samplers.whitened.frame import Average, Frame, Placed
 
 MOST_DERIVATIVES = 2e7  # effects × population coordinates. With more, units do not follow the population

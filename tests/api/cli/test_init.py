@@ -7,7 +7,7 @@ import distsens
 from distsens import InputError
 from distsens.api.cli.commands import app
 from distsens.inputs.simulate import simulate
-from distsens.numerics import memory
+from distsens.numerics.backend import memory
 from tests.helpers import SLOPES, panel
 
 

@@ -17,7 +17,7 @@ from distsens.distributions.families.numerics.digits import factorial_rest
 from distsens.distributions.families.numerics.links import softplus
 from distsens.distributions.families.wrappers.censored import Censored
 from distsens.distributions.families.wrappers.truncated import truncated
-from distsens.numerics.compiled import kernel
+from distsens.numerics.backend.compiled import kernel
 
 SHAPE, SIGMA, ZERO, CUTPOINTS = 4.0, 0.5, 0.3, np.array([-1.0, 0.2, 1.5])
 LINKED = {"precision": -2 * np.log(SIGMA), "shape": np.log(SHAPE), "zero": special.logit(ZERO), "cutpoint": CUTPOINTS}

@@ -9,7 +9,7 @@ from scipy import special
 
 import distsens
 from distsens import InputError
-from distsens.inputs.formulas.misreadings import check_keys
+from distsens.inputs.formulas.parsing.misreadings import check_keys
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.job.schema import Reading
 from distsens.inputs.sources import Source

@@ -21,7 +21,7 @@ from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.charts import OrderedChart
 from distsens.models.protocols import effect_count, log_prior
-from distsens.numerics.compiled import kernel
+from distsens.numerics.backend.compiled import kernel
 from distsens.posterior.observations import completed
 from tests.helpers import ROOT, design_of, model_of, quick_for
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import linalg, stats
 
-from distsens.latent.ordering import SERIES, TIED, UNITS
+from distsens.latent.factor.ordering import SERIES, TIED, UNITS
 from distsens.models.protocols import effect_count
 from distsens.models.terms.structures import Graph, KnownMatrix, Series
 from tests.models.terms.examples import lattice, problem_of, related, relationships

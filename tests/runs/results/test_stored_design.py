@@ -11,8 +11,8 @@ import distsens
 from distsens import InputError
 from distsens.inputs import needs
 from distsens.inputs.design_builder import build_design
-from distsens.inputs.formulas.as_json import formula_from_json, formula_to_json
 from distsens.inputs.formulas.formula import parse_formula
+from distsens.inputs.formulas.parsing.as_json import formula_from_json, formula_to_json
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.job.schema import ModelSpec, Reading
 from distsens.inputs.sources import Source

@@ -6,7 +6,7 @@ import pytest
 
 import distsens
 from distsens import InputError
-from distsens.numerics import memory
+from distsens.numerics.backend import memory
 from distsens.runs import latent_tables
 from distsens.runs.shards import stored
 from distsens.samplers.diagnostics import pilot

@@ -11,8 +11,8 @@ from operator import mul
 import numpy as np
 
 from distsens.distributions.families.numerics.links import TINY
-from distsens.numerics.arrays import Array, custom_jvp, xp
-from distsens.numerics.vectorised import STIRLING, log, log1p
+from distsens.numerics.backend.arrays import Array, custom_jvp, xp
+from distsens.numerics.backend.vectorised import STIRLING, log, log1p
 
 LARGE_COUNT = 1e5  # below this the plain formulas, which are quicker, are good to 1e-9
 SHIFT = 8  # from here on, Stirling's series is good to rounding

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from distsens.numerics.arrays import Array, custom_jvp, in_jax, xp
-from distsens.numerics.lazy_jax import jax
-from distsens.numerics.vectorised import log, log1p, twice_atanh
+from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.vectorised import log, log1p, twice_atanh
 
 TINY = 1e-100  # a log is floored here, where its second derivative is still finite
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from distsens.distributions.families.numerics.links import Tails, from_one_tail
-from distsens.numerics.arrays import Array, in_jax, stop_gradient, xp
-from distsens.numerics.lazy_jax import jax
-from distsens.numerics.vectorised import log
+from distsens.numerics.backend.arrays import Array, in_jax, stop_gradient, xp
+from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.vectorised import log
 
 # The trapezoid rule after a double-exponential change of variable, for a half line on which the integrand decays.
 # The last nodes spread out to ten million, since a beta or gamma with a shape near zero decays that slowly.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from distsens.distributions.families.base import Family, Linked, Observed, Sample, Working
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from distsens.distributions.families import EXACT, INTERVAL, LEFT, RIGHT
 from distsens.distributions.families.base import Linked, Observed, Sample, Working
 from distsens.distributions.families.numerics.links import log_between
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import only_where
 from distsens.numerics.least_squares import pseudo_inverse, triangle
-from distsens.numerics.trees import only_where
 
 RIDGE = 0.01  # keeps the rough fit finite when a column separates the censored rows
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from distsens.distributions.families.base import Linked, Observed
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.arrays import Array
+from distsens.numerics.backend.arrays import Array
 
 
 @dataclass(frozen=True)

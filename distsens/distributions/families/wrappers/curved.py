@@ -12,8 +12,8 @@ import numpy as np
 
 from distsens.distributions.families.base import Linked, Observed, Sample
 from distsens.distributions.families.wrappers.composed import Composed
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.lazy_jax import jax
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.lazy_jax import jax
 
 Tree: TypeAlias = float | str | tuple[Any, ...]  # a number, a name, or an operation followed by its operands
 

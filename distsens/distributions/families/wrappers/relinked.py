@@ -22,8 +22,8 @@ from distsens.distributions.families.base import (
 )
 from distsens.distributions.families.numerics.links import log_complement, softplus
 from distsens.distributions.families.wrappers.composed import Composed
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.vectorised import log, log1p
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.vectorised import log, log1p
 
 OF_MEAN: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": np.asarray,

@@ -12,7 +12,7 @@ import numpy as np
 from distsens.distributions.families.base import Linked, Observed, Parameter
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.distributions.parameters import Correlation, Scalar
-from distsens.numerics.arrays import Array, stop_gradient, xp
+from distsens.numerics.backend.arrays import Array, stop_gradient, xp
 
 CORRELATION = "ar_cor"
 # The key of the previous row's linear predictor in `linked`, and of its response in `seen.inputs`.

@@ -12,7 +12,7 @@ import numpy as np
 
 from distsens.distributions.families.base import Family, Linked, Observed
 from distsens.distributions.families.wrappers.composed import Composed
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
 
 RESIDUAL = "residual_cov"
 

@@ -14,8 +14,8 @@ from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails, log_between, log_complement
 from distsens.distributions.families.numerics.tails import reach_of
 from distsens.distributions.families.wrappers.base import Wrapper
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import tree_map
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import tree_map
 
 NEVER = -1e30  # the log chance of a response beyond a bound that is infinite
 MOST_SUMMED = 30

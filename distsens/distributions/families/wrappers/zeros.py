@@ -14,9 +14,9 @@ from distsens.distributions.families.counts import Poisson
 from distsens.distributions.families.numerics.links import TINY, log_complement, logistic, softplus
 from distsens.distributions.families.wrappers.base import Wrapper
 from distsens.errors import InputError, quoted
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import tree_map
 from distsens.numerics.least_squares import pseudo_inverse, triangle
-from distsens.numerics.trees import tree_map
 
 ZERO = "zero"
 

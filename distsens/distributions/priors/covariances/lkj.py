@@ -12,9 +12,9 @@ from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.centred import centring_table, unit_inverse
 from distsens.distributions.priors.covariances.wishart import standard_wisharts
 from distsens.distributions.priors.elementwise import Elementwise
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import cholesky
-from distsens.numerics.trees import pytree, static
 
 
 @pytree

@@ -15,8 +15,8 @@ from distsens.distributions.priors.base import AlreadyStandard
 from distsens.distributions.priors.centred import centring_table
 from distsens.distributions.priors.covariances.lkj import LKJ, Correlations
 from distsens.distributions.priors.student_t import HalfStudentT
-from distsens.numerics.arrays import Array, xp
-from distsens.numerics.trees import pytree
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 
 
 @pytree

@@ -15,9 +15,9 @@ from scipy.special import betaincinv, digamma, gammaincinv, gammaln, ndtri, poly
 
 from distsens.distributions.priors.covariances.wishart import DfAndScale, standard_wisharts
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower
-from distsens.numerics.trees import pytree
 
 # The distance between two of these priors has no closed form. Up to this many prior sds a series gives it to about one
 # part in a thousand. Beyond, it is an average over fixed quasi-random points, good to a few parts in a hundred.

@@ -12,9 +12,9 @@ import scipy.linalg
 from scipy.special import digamma, gammaln, polygamma
 
 from distsens.numerics import symmetric
-from distsens.numerics.arrays import Array, xp
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.trees import pytree
 from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower
-from distsens.numerics.trees import pytree
 
 
 @pytree

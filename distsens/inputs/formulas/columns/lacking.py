@@ -1,7 +1,7 @@
 """What the formulas of brms, glmmTMB and their kin can say and ours cannot. To offer one, remove its entry."""
 
 from distsens.errors import InputError
-from distsens.inputs.formulas.tokens import called_functions
+from distsens.inputs.formulas.parsing.tokens import called_functions
 
 _SURFACE = "For a penalised surface, write s(x, z), or s(scale(x), scale(z)) if the two have different units."
 _FREE_COVARIANCE = "(0 + f | unit) has a free covariance between the levels of f, which includes this one."

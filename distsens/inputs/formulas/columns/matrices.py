@@ -13,7 +13,7 @@ from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Columns, Factor, crossed
 from distsens.inputs.formulas.expressions import Variable
 from distsens.inputs.formulas.terms import Term, Terms
-from distsens.numerics.memory import check_fits
+from distsens.numerics.backend.memory import check_fits
 
 COPIES = 4  # of a design matrix, while a model is built
 

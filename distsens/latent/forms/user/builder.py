@@ -15,19 +15,19 @@ from distsens.inputs.formulas.formula import parse_column, parse_grouping
 from distsens.inputs.job.schema import Declarations, ModelSpec
 from distsens.inputs.job.stated import Stated
 from distsens.inputs.sources import read_table
-from distsens.latent.buckets import lay_out, plan_buckets
 from distsens.latent.forms.user.code import UserCode, load_file, users_fault
 from distsens.latent.forms.user.gibbs_sweep import with_sweep
 from distsens.latent.forms.user.model import BARE, UserDensity, UserUnits, argument_count
 from distsens.latent.forms.user.parameters import IN_DENSITY, declarations, user_population
-from distsens.latent.hierarchy import Bucket, hierarchy
+from distsens.latent.quadrature.buckets import lay_out, plan_buckets
+from distsens.latent.quadrature.hierarchy import Bucket, hierarchy
 from distsens.models.charts import centred_at
 from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.terms.base import Group
-from distsens.numerics.arrays import Array
-from distsens.numerics.compiled import kernel
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import kernel
+from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.streams import Stream
 
 MANY_SIZES = 6

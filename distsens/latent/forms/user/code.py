@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 
 from distsens.errors import InputError
-from distsens.numerics.lazy_jax import jax, load
+from distsens.numerics.backend.lazy_jax import jax, load
 
 FUNCTIONS = ("unit_log_density", "log_density", "sweep")
 MODULE = "distsens_user_model"

@@ -10,10 +10,10 @@ from distsens.distributions.parameters import Values, in_support
 from distsens.errors import InputError, listed, quoted
 from distsens.latent.forms.user.code import users_fault
 from distsens.latent.forms.user.model import UserDensity
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.noise import Draw
-from distsens.numerics.trees import pytree, static
 
 REACHES = (1.0, -1.0, 0.3, -0.3, 2.0, -2.0, 0.1, -0.1)  # in prior sds
 FILLERS = np.array([0.0, 1.0, -1.0, np.nan])

@@ -8,13 +8,13 @@ from scipy import sparse
 
 from distsens.distributions.parameters import Values
 from distsens.latent.forms.user.code import UserCode
-from distsens.latent.quadrature import UnitDensity
+from distsens.latent.quadrature.adaptive import UnitDensity
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
-from distsens.numerics.arrays import Array
-from distsens.numerics.lazy_jax import jax, jnp
-from distsens.numerics.trees import pytree, static
-from distsens.numerics.vectorised import vectorised
+from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static
+from distsens.numerics.backend.vectorised import vectorised
 
 BARE = "x"
 

@@ -1,0 +1,1 @@
+"""Reads a formula's responses, and what goes with them."""

@@ -1,0 +1,1 @@
+"""The weighted block Cholesky factor, by which normal effects are eliminated."""

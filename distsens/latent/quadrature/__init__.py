@@ -1,0 +1,1 @@
+"""Integrates out the effects of independent units, by adaptive quadrature."""

@@ -1,0 +1,280 @@
+"""Any model whose units are independent given the population. They are integrated out by quadrature."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any, ClassVar, Protocol, Self, cast
+
+import numpy as np
+
+from distsens.distributions.parameters import Covariance, Values
+from distsens.latent.quadrature import adaptive as quadrature
+from distsens.latent.quadrature.linear_units import LinearUnits
+from distsens.latent.quadrature.second_modes import ModeSearch
+from distsens.models.integrator import Integrator, Piece
+from distsens.models.model import Model, sum_over_chunks
+from distsens.models.protocols import log_prior
+from distsens.numerics import rules, small
+from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.compiled import kernel, on_device
+from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
+
+REMOTE = 1e6  # a squared distance, in prior sds
+MANY_ROWS = 50_000  # in the units of `work`
+WORK_OF_COMPILING = 3e8  # over which NumPy loses as much time as a kernel takes to compile
+PASSES_FOR_MODES = 10  # over a whole fit
+
+
+class Units(Protocol):
+    """What differs between hierarchies. `data` is one chunk's, and its last axis is the units.
+
+    The point that is integrated over may have fewer dimensions than the effects.
+    """
+
+    @property
+    def log_concave(self) -> bool: ...
+
+    def density(self, values: Values, priors: dict[str, Any], data: Any) -> quadrature.UnitDensity:
+        """log p(a unit's rows, its point)."""
+
+    def joint(self, values: Values, priors: dict[str, Any], data: Any, effects: Array) -> Array:
+        """log p(a unit's rows, its effects)."""
+
+    def population(self, values: Values) -> Array:
+        """Any part of the log density that belongs to no unit and to no declared prior."""
+
+    def effect_moments(self, values: Values, data: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The effects' means and variances, from the mean and covariance of the point."""
+
+    def effect_draw(self, values: Values, data: Any, point: Array, noise: Array) -> Array: ...
+
+
+@pytree
+class Bucket:
+    """Every array has the chunks on its first axis, unless this is a single chunk."""
+
+    units: Array  # -1 is padding
+    anchors: Array  # where Newton's method starts: (dimensions, units)
+    data: Any
+    copies: Array = None  # how many units each stands for, if any stands for others
+
+    def counted(self, by_unit: Array) -> Array:
+        """Each unit's term times its copies, and zero for padding. Further axes may follow that of the units."""
+        real, copies = with_spare_axes((self.units >= 0, self.copies), by_unit.ndim - self.units.ndim)
+        return xp.where(real, by_unit if copies is None else copies * by_unit, 0)
+
+    @property
+    def dimensions(self) -> int:
+        return self.anchors.shape[-2]
+
+
+@pytree
+class Quadrature(Integrator):
+    units: Units
+    buckets: tuple[Bucket, ...]  # those that are summed over, in which one unit may stand for all that are like it
+    with_copies: tuple[Bucket, ...]  # every unit, if `buckets` lacks some
+    twins: Array | None  # and then the unit that stands for each
+    rules: dict[int, rules.Rule]
+    rung: Any  # the level, as an array so that a change of it compiles nothing
+    cost: int = static()
+    on_numpy: bool = static()
+    can_use_numpy: bool = static()  # only a regression can, and a shard's kernel serves too many others to be skipped
+
+    has_chunks: ClassVar[bool] = True
+    batch_limits: ClassVar[tuple[float, int]] = (1e6, 16)
+
+    @property
+    def work(self) -> int:
+        return self.cost
+
+    @property
+    def level(self) -> int:
+        return int(self.rung)
+
+    @property
+    def dimensions(self) -> int:
+        return max(bucket.dimensions for bucket in self.buckets)
+
+    @property
+    def every_unit(self) -> tuple[Bucket, ...]:
+        return self.with_copies or self.buckets
+
+    @property
+    def is_slight(self) -> bool:
+        return self.on_numpy
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.work >= MANY_ROWS
+
+    @property
+    def chunk_count(self) -> int:
+        return sum(len(bucket.units) for bucket in self.every_unit)
+
+    @property
+    def chunk_units(self) -> list[np.ndarray]:
+        return [units for bucket in self.every_unit for units in np.asarray(bucket.units)]
+
+    def without_copies(self) -> tuple[Self, np.ndarray | None]:
+        return replace(self, with_copies=(), twins=None), self.twins
+
+    def chunk(self, number: int) -> tuple[np.ndarray, Bucket]:
+        bucket, index = [(bucket, index) for bucket in self.every_unit for index in range(len(bucket.units))][number]
+        chunk = tree_map(lambda array: np.asarray(array)[index], bucket)
+        return chunk.units, chunk
+
+    def pieces(self) -> list[Piece]:
+        pieces = []
+        for bucket in self.buckets:
+            for number, units in enumerate(bucket.units):
+                chunk = tree_map(itemgetter(slice(number, number + 1)), bucket)
+                places = np.where(units >= 0, np.arange(len(units)), -1)
+                pieces.append(Piece(units, replace(chunk, units=places[None])))
+        return pieces
+
+    def holding(self, piece: Piece | None) -> Self:
+        if piece is None:
+            return replace(self, buckets=())
+        return replace(self, buckets=(piece.arrays,)).refined(self.level)
+
+    def refined(self, level: int) -> Self:
+        ladder = {
+            bucket.dimensions: rules.rule(bucket.dimensions, int(level)) for bucket in self.buckets + self.with_copies
+        }
+        return replace(self, rules=ladder, rung=np.asarray(level))
+
+    def for_passes(self, passes: float) -> Self:
+        return replace(self, on_numpy=True) if self.can_use_numpy and passes * self.work < WORK_OF_COMPILING else self
+
+    def anchored(self, model: Model, values: Values) -> Self:
+        return self._with_anchors(
+            np.where(np.isfinite(modes.log_density[:, None]), modes.point, np.asarray(bucket.anchors))
+            for bucket, modes in zip(self.buckets, _all_modes(model, values), strict=True)
+        )
+
+    def multimodal_units(self, model: Model, values: Values) -> int:
+        if self.units.log_concave:
+            return 0
+
+        def climb(values: Values, starts: list[np.ndarray]) -> list[quadrature.UnitModes]:
+            return _all_modes(replace(model, integrator=self._with_anchors(starts)), values)
+
+        covariances = [block.name for block in model.layout.blocks if isinstance(block, Covariance)]
+        search = ModeSearch(climb, values, covariances, model.groups[0].units)
+        rivalled = [np.zeros(bucket.units.shape, dtype=bool) for bucket in self.buckets]
+        for rival in search.rivals([bucket.anchors for bucket in self.buckets]):
+            rivalled[rival.piece] |= rival.matters
+        return int(sum(bucket.counted(flags).sum() for flags, bucket in zip(rivalled, self.buckets, strict=True)))
+
+    def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
+        def log_integrals(chunk: Bucket) -> Array:
+            return quadrature.log_integral(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
+
+        return _summed(self.buckets, log_integrals, model.layout.batch_shape(values))
+
+    def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
+        return model.constant + log_prior(model, values) + self.units.population(values) + sums[..., 0], values
+
+    def joint(self, model: Model, values: Values, effects: Array) -> Array:
+        effects = jnp.reshape(effects, (model.groups[0].units, -1))
+
+        def log_densities(chunk: Bucket) -> Array:
+            return self.units.joint(values, model.priors, chunk.data, effects[jnp.abs(chunk.units)].T)
+
+        return self.from_sums(model, values, _summed(self.every_unit, log_densities, ()), effects)[0]
+
+    def effect_moments(self, model: Model, values: Values, chunk: Bucket) -> tuple[Array, Array]:
+        mean, cov = quadrature.moments(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
+        mean, variance = self.units.effect_moments(values, _data(model, values, chunk), mean, cov)
+        return _points_first(mean), _points_first(variance)
+
+    def effect_draw(self, model: Model, values: Values, chunk: Bucket, noise: Array) -> Array:
+        first, second = (noise, noise) if model.layout.batch_shape(values) else jax.random.split(noise)
+        point = quadrature.draw(*self._modes(model, values, chunk), first)
+        return _points_first(self.units.effect_draw(values, _data(model, values, chunk), point, second))
+
+    def _modes(
+        self, model: Model, values: Values, chunk: Bucket
+    ) -> tuple[quadrature.UnitDensity, quadrature.UnitModes]:
+        if not model.layout.batch_shape(values):
+            density = self.units.density(values, model.priors, chunk.data)
+            return density, quadrature.unit_modes(density, chunk.anchors)
+        units = cast(LinearUnits, self.units)
+        data = _data(model, values, chunk)
+
+        def of_values(places: Array) -> quadrature.UnitDensity:
+            return units.density(tree_map(itemgetter(places), values), model.priors, data)
+
+        density = quadrature.BatchDensity(of_values, units.prior_precision(values, data), data.rows.offset.size)
+        anchors = with_spare_axes(chunk.anchors, 2)
+        # Where a variance is nearly zero, the density at the anchor is so low that its differences have no digits.
+        is_remote = np.sum(anchors * small.matvec(density.precision, anchors), axis=0) > REMOTE
+        return density, quadrature.unit_modes(density, np.where(is_remote, 0.0, anchors))
+
+    def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
+        return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))
+
+
+def hierarchy(
+    population: Model,
+    units: Units,
+    buckets: Sequence[Bucket],
+    cells: Sequence[int],
+    with_copies: Sequence[Bucket] = (),
+    twins: np.ndarray | None = None,
+    *,
+    on_numpy: bool = False,
+    can_use_numpy: bool = False,
+) -> Model:
+    """`cells` are the padded rows of each bucket."""
+    work = sum(work_of(count, bucket.dimensions) for bucket, count in zip(buckets, cells, strict=True))
+    integrator = Quadrature(units, tuple(buckets), tuple(with_copies), twins, {}, 0, work, on_numpy, can_use_numpy)
+    return replace(population, integrator=integrator.refined(0))
+
+
+def work_of(cells: int, dimensions: int) -> int:
+    """The nodes of the coarsest rule and the steps of Newton's method, in each cell."""
+    return cells * (3 ** min(dimensions, 6) + 10 * dimensions)
+
+
+def _summed(buckets: Sequence[Bucket], by_unit: Callable[[Bucket], Array], batch: tuple[int, ...]) -> Array:
+    def of_chunk(chunk: Bucket) -> Array:
+        return chunk.counted(by_unit(chunk)).sum(axis=0).reshape(*batch, 1)
+
+    return sum(sum_over_chunks(of_chunk, bucket, (np if batch else jnp).zeros((*batch, 1))) for bucket in buckets)
+
+
+def _data(model: Model, values: Values, chunk: Bucket) -> Any:
+    """The chunk's data, with the spare axes of a `BatchDensity` if the values are a batch."""
+    return with_spare_axes(chunk.data, 2 * len(model.layout.batch_shape(values)))
+
+
+def _points_first(effects: Array) -> Array:
+    return effects if effects.ndim == 2 else np.moveaxis(effects[:, :, 0], -1, 0)
+
+
+@np.errstate(all="ignore")
+def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
+    """The modes of each bucket, whose arrays have the chunks on their first axis."""
+    model = model.for_passes(PASSES_FOR_MODES)
+    if not model.is_slight:
+        return jax.device_get(_compiled_modes(model, values))
+    model = on_device(model)
+    integrator = cast(Quadrature, model.integrator)
+    batch = tree_map(lambda value: np.asarray(value)[None], values)
+
+    def of_bucket(bucket: Bucket) -> quadrature.UnitModes:
+        chunks = (tree_map(itemgetter(number), bucket) for number in range(len(bucket.units)))
+        by_chunk = [integrator._modes(model, batch, chunk)[1] for chunk in chunks]
+        return quadrature.UnitModes(*(np.stack(arrays)[..., 0, 0] for arrays in zip(*by_chunk, strict=True)))
+
+    return [of_bucket(bucket) for bucket in integrator.buckets]
+
+
+@kernel
+def _compiled_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
+    integrator = cast(Quadrature, model.integrator)
+    return [
+        jax.lax.map(lambda chunk: integrator._modes(model, values, chunk)[1], bucket) for bucket in integrator.buckets
+    ]
