@@ -1,8 +1,10 @@
 """The arguments that the Python functions share: paths, results and new rows."""
 
+import functools
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from distsens.inputs.job.reader import read_reading, with_other_data
 from distsens.inputs.job.schema import Job
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     from distsens.inputs.sources import Source
 
 PathLike = str | os.PathLike[str]
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 
 def expanded(given: Any) -> Any:
@@ -23,6 +27,25 @@ def expanded(given: Any) -> Any:
 
 def opened(result: Run | PathLike) -> Run:
     return result if isinstance(result, Run) else folder.load(expanded(result))
+
+
+def computing_on(device: Any, workers: Any = 0, address: str | None = None) -> AbstractContextManager[None]:
+    """Within this, the work is on the device that was asked for."""
+    from distsens.engine.pools import device_for
+    from distsens.numerics.backend.compiled import jax_settings
+
+    return jax_settings(device_for(device, workers, address))
+
+
+def on_its_device(question: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """For a function with the keyword argument `device`."""
+
+    @functools.wraps(question)
+    def asked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
+        with computing_on(options.get("device")):
+            return question(*arguments, **options)
+
+    return asked
 
 
 def new_rows(data: Any, read: Mapping[str, Any] | None) -> "Source":

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distsens.api.arguments import PathLike, opened
+from distsens.api.arguments import PathLike, computing_on, opened
 from distsens.api.notes import observed, warn
 from distsens.posterior.comparison.outcomes import Comparison, CrossValidation
 from distsens.runs.results.result import Run
@@ -18,6 +18,7 @@ def loo(
     refit: bool = False,
     seed: int = 1,
     workers: int | str | None = None,
+    device: str | None = None,
     address: str | None = None,
 ) -> CrossValidation:
     """Estimates how well the model predicts each row from the others, without refitting. It warns if it cannot.
@@ -28,12 +29,13 @@ def loo(
         refit: Whether to fit the model again without each row or unit whose weights are unreliable.
         seed: The same seed gives the same figures.
         workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        device: "cpu", "gpu" or "auto", which is the CPU.
         address: That of a Ray cluster.
 
     Example:
         distsens.loo(result, by="store").elpd
     """
-    return _cross_validated(result, by=by, refit=refit, seed=seed, workers=workers, address=address)
+    return _cross_validated(result, by=by, refit=refit, seed=seed, workers=workers, device=device, address=address)
 
 
 def kfold(
@@ -43,6 +45,7 @@ def kfold(
     by: str | None = None,
     seed: int = 1,
     workers: int | str | None = None,
+    device: str | None = None,
     address: str | None = None,
 ) -> CrossValidation:
     """Fits the model again without each fold, side by side, and scores the rows that were left out.
@@ -53,12 +56,13 @@ def kfold(
         by: A grouping of the model, whose units are then dealt whole and predicted as new ones.
         seed: The same seed gives the same folds, for any model of these rows.
         workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        device: "cpu", "gpu" or "auto", which is the CPU.
         address: That of a Ray cluster.
 
     Example:
         distsens.kfold(result, 5, by="store").elpd
     """
-    return _cross_validated(result, by=by, folds=folds or 0, seed=seed, workers=workers, address=address)
+    return _cross_validated(result, by=by, folds=folds or 0, seed=seed, workers=workers, device=device, address=address)
 
 
 def compare(
@@ -68,6 +72,7 @@ def compare(
     refit: bool = False,
     seed: int = 1,
     workers: int | str | None = None,
+    device: str | None = None,
     address: str | None = None,
 ) -> pa.Table:
     """Gives log Bayes factors and differences in elpd, or whichever of them the runs have, with the best run first.
@@ -82,12 +87,15 @@ def compare(
         refit: Whether to fit again wherever the draws cannot show a figure: without a row, or under another prior.
         seed: The same seed gives the same table.
         workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        device: "cpu", "gpu" or "auto", which is the CPU.
         address: That of a Ray cluster.
 
     Example:
         distsens.compare(with_slope, without_slope)
     """
-    return compared(results, True, by=by, folds=folds, refit=refit, seed=seed, workers=workers, address=address).table
+    return compared(
+        results, True, by=by, folds=folds, refit=refit, seed=seed, workers=workers, device=device, address=address
+    ).table
 
 
 def bayes_factor_sensitivity(
@@ -95,6 +103,7 @@ def bayes_factor_sensitivity(
     refit: bool = False,
     seed: int = 1,
     workers: int | str | None = None,
+    device: str | None = None,
     address: str | None = None,
 ) -> pa.Table:
     """Gives each log Bayes factor when each prior in turn is twice and half as wide, as the command `compare` shows.
@@ -104,30 +113,31 @@ def bayes_factor_sensitivity(
         refit: Whether to fit again under a changed prior if the draws cannot show its evidence.
         seed: The same seed gives the same table.
         workers: For the refits, the number of Ray actors, 0 to stay in this process, or "auto".
+        device: For the refits, "cpu", "gpu" or "auto", which is the CPU.
         address: For the refits, that of a Ray cluster.
 
     Example:
         distsens.bayes_factor_sensitivity(with_slope, without_slope).to_pandas()
     """
-    return compared(results, False, refit=refit, seed=seed, workers=workers, address=address).sensitivity
+    return compared(results, False, refit=refit, seed=seed, workers=workers, device=device, address=address).sensitivity
 
 
-def _cross_validated(result: Run | PathLike, **options: Any) -> CrossValidation:
+def _cross_validated(result: Run | PathLike, device: str | None, **options: Any) -> CrossValidation:
     result = opened(result)
     from distsens.posterior.comparison import ranking
 
-    with observed() as observer:
+    with observed() as observer, computing_on(device, options["workers"], options["address"]):
         outcome = ranking.cross_validate(result, ranking.Options(observer, **options))
     warn(*outcome.notes)
     return outcome
 
 
-def compared(results: Sequence[Run | PathLike], with_elpd: bool, **options: Any) -> Comparison:
+def compared(results: Sequence[Run | PathLike], with_elpd: bool, device: str | None, **options: Any) -> Comparison:
     """Both tables at once, as the command prints them."""
     runs = [opened(result) for result in results]
     from distsens.posterior.comparison import ranking
 
-    with observed() as observer:
+    with observed() as observer, computing_on(device, options["workers"], options["address"]):
         outcome = ranking.compare(runs, ranking.Options(observer, **options), with_elpd=with_elpd)
     warn(*outcome.notes)
     return outcome

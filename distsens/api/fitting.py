@@ -23,6 +23,7 @@ def run(
     data: Any = None,
     out: PathLike | None = None,
     workers: int | str | None = None,
+    device: str | None = None,
     seed: int | None = None,
     draws: int | None = None,
     address: str | None = None,
@@ -35,6 +36,7 @@ def run(
         data: A path, a data frame or an Arrow table, in place of the job's data.
         out: A folder to write the run to as it goes. Without it nothing is written.
         workers: The number of Ray actors, 0 to stay in this process, or "auto". It replaces the job's.
+        device: "cpu", "gpu" or "auto", which is the CPU. It replaces the job's.
         seed: It replaces the job's. The same seed gives the same tables.
         draws: The number of posterior draws. It replaces the job's.
         address: That of a Ray cluster.
@@ -44,7 +46,7 @@ def run(
         result = distsens.run("job.toml", out="runs/first")
     """
     source = expanded(job)
-    stated, data = with_data(read_job(source, workers=workers, seed=seed, draws=draws), data)
+    stated, data = with_data(read_job(source, workers=workers, device=device, seed=seed, draws=draws), data)
     job_file = None if isinstance(source, Mapping) else source
     with observed() as observer:
         from distsens.inputs.formulas.parsing.misreadings import check_keys
@@ -89,6 +91,7 @@ def fit(
     read: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     workers: int | str | None = None,
+    device: str | None = None,
     seed: int | None = None,
     draws: int | None = None,
     address: str | None = None,
@@ -129,6 +132,7 @@ def fit(
         read: How to read a file, like a job's table [data].
         out: A folder to write the run to as it goes. Without it nothing is written.
         workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        device: "cpu", "gpu" or "auto", which is the CPU.
         seed: The same seed gives the same tables.
         draws: The number of posterior draws. By default it is 4,000 where they are cheap, and at least 1,000.
         address: That of a Ray cluster.
@@ -144,11 +148,16 @@ def fit(
     model |= {"nonlinear": nonlinear, "rescor": rescor}
     tables = {"data": read, "priors": priors, "sampler": sampler, "sensitivity": sensitivity, "derived": derived}
     job = {"model": model} | {name: table for name, table in tables.items() if table is not None}
-    return run(job, data=data, out=out, workers=workers, seed=seed, draws=draws, address=address)
+    return run(job, data=data, out=out, workers=workers, device=device, seed=seed, draws=draws, address=address)
 
 
 def resume(
-    path: PathLike, *, draws: int | None = None, workers: int | str | None = None, address: str | None = None
+    path: PathLike,
+    *,
+    draws: int | None = None,
+    workers: int | str | None = None,
+    device: str | None = None,
+    address: str | None = None,
 ) -> Result | Sweep:
     """Finishes a run or a grid of jobs that was stopped, or extends a run.
 
@@ -156,6 +165,7 @@ def resume(
         path: Its folder.
         draws: Extends a run to this many draws, whether or not it has finished.
         workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        device: It can only be the one on which the run began, which is the default.
         address: That of a Ray cluster.
 
     Example:
@@ -170,8 +180,8 @@ def resume(
 
         request = Request(expanded(path), address, observer)
         if is_sweep:
-            return grid.resume(request, workers)
-        return warned(single.resume_run(request, workers=workers, draws=draws))
+            return grid.resume(request, workers, device)
+        return warned(single.resume_run(request, workers=workers, device=device, draws=draws))
 
 
 def sweep(
@@ -180,6 +190,7 @@ def sweep(
     out: PathLike,
     data: PathLike | None = None,
     workers: int | str | None = None,
+    device: str | None = None,
     seed: int | None = None,
     address: str | None = None,
 ) -> Sweep:
@@ -190,6 +201,7 @@ def sweep(
         out: The folder, which gets a run for each cell of the grid.
         data: A file in place of the job's data.
         workers: The number of Ray actors, 0 to stay in this process, or "auto".
+        device: "cpu", "gpu" or "auto", which is the CPU.
         seed: It replaces the job's.
         address: That of a Ray cluster.
 
@@ -204,7 +216,7 @@ def sweep(
                 "A sweep reads its data from a file, so that it can be resumed. Save them, and give the path."
             )
         tables["data"] = for_other_data(tables.get("data", {}), absolute(data))
-    tables |= {} if seed is None else {"seed": seed}
+    tables |= {key: value for key, value in {"seed": seed, "device": device}.items() if value is not None}
     with observed() as observer:
         from distsens.runs import grid  # loads JAX
         from distsens.runs.driver import Request

@@ -81,6 +81,7 @@ def methods_text(
     width: float | None = None,
     refit: bool | None = None,
     workers: int | str | None = None,
+    device: str | None = None,
     address: str | None = None,
 ) -> str:
     """Gives a methods paragraph: the model, the priors, the sampler, its checks, and the answers under other priors.
@@ -91,6 +92,7 @@ def methods_text(
         width: Of the intervals. By default it is 0.95, or that of the table.
         refit: False forbids the refits that `alternatives` may need.
         workers: For the refits, the number of Ray actors, 0 to stay in this process, or "auto".
+        device: For the refits, "cpu", "gpu" or "auto", which is the CPU.
         address: For the refits, that of a Ray cluster.
 
     Example:
@@ -106,5 +108,7 @@ def methods_text(
     width = width_of(alternatives) if width is None else width
     interval_ends(width)
     if alternatives is None and run.verdict != "failed" and run.info["job"]["priors"]:
-        alternatives = priors.alternatives(run, width=width, refit=refit, workers=workers, address=address)
+        alternatives = priors.alternatives(
+            run, width=width, refit=refit, workers=workers, device=device, address=address
+        )
     return methods.methods_text(judged(run), width, alternatives, width_of(alternatives))

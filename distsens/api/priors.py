@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from distsens.api.arguments import PathLike, expanded, opened, with_data
+from distsens.api.arguments import PathLike, computing_on, expanded, opened, with_data
 from distsens.api.notes import observed, silenced, warn, warned
 from distsens.api.repeated import gives_again, question_of
 from distsens.api.result import Result, result_from
@@ -31,6 +31,7 @@ def whatif(
     refit: bool = False,
     out: PathLike | None = None,
     workers: int | str | None = None,
+    device: str | None = None,
     address: str | None = None,
 ) -> WhatIf:
     """Gives the posterior under other priors, and the changes of prior that would tip each interval.
@@ -46,6 +47,7 @@ def whatif(
         refit: Whether to run the job again under the new priors too.
         out: A folder for the refit.
         workers: For the refit, the number of Ray actors, 0 to stay in this process, or "auto".
+        device: For the refit, "cpu", "gpu" or "auto". By default it is the run's.
         address: For the refit, that of a Ray cluster.
 
     Example:
@@ -64,7 +66,7 @@ def whatif(
     width = width_of(of) if width is None else width
     interval_ends(width)
     with observed() as observer:
-        refitting = partial(_refit, run, observer=observer, out=out, workers=workers, address=address)
+        refitting = partial(_refit, run, observer=observer, out=out, workers=workers, device=device, address=address)
         of_parameters = partial(what_if, run, changes, refitting if refit else None, width=width)
         changed = (
             of_parameters() if of is None else of_quantities(run, of, changes, of_parameters if refit else None, width)
@@ -80,6 +82,7 @@ def _refit(
     observer: "Observer",
     out: PathLike | None,
     workers: Any,
+    device: str | None,
     address: str | None,
 ) -> Run:
     from distsens.runs import single
@@ -96,7 +99,7 @@ def _refit(
     check_same_code(run)
     if is_sharded(run):
         reopened(run)  # which checks that the files are the same
-    job, data = with_data(read_job(tables, workers=workers), stored_rows(run))
+    job, data = with_data(read_job(tables, workers=workers, device=device), stored_rows(run))
     return single.start(job, data, None, Request(expanded(out), address, observer))
 
 
@@ -108,6 +111,7 @@ def alternatives(
     width: float | None = None,
     refit: bool | None = None,
     workers: int | str | None = None,
+    device: str | None = None,
     address: str | None = None,
 ) -> pa.Table:
     """Gives quantities under our default priors, brms's, rstanarm's, a tighter set, a wider set and any of your own.
@@ -123,6 +127,7 @@ def alternatives(
         width: Of the intervals. By default it is 0.95, or that of the table `of`.
         refit: False forbids refits. By default they are made, unless they would run a model's Python file.
         workers: For the refits, the number of Ray actors, 0 to stay in this process, or "auto".
+        device: For the refits, "cpu", "gpu" or "auto", which is the CPU.
         address: For the refits, that of a Ray cluster.
 
     Example:
@@ -149,7 +154,7 @@ def alternatives(
     why_not = _why_no_refit(run, refit, can_ask=question is not None or of is None)
     width = width_of(of) if width is None else width
     quantities = estimates_of(run) if of is None else quantities_of(run, of)
-    with observed() as observer:
+    with observed() as observer, computing_on(device, workers, address):
         options = Options(observer, workers=workers, address=address)
         table, notes = under_alternatives(quantities, None if why_not else ask, priors or {}, width, options)
     if why_not and DECLINED in table["method"].to_pylist():

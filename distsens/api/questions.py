@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
-from distsens.api.arguments import PathLike, new_rows, opened
+from distsens.api.arguments import PathLike, new_rows, on_its_device, opened
 from distsens.api.notes import warn
 from distsens.api.repeated import repeatable
 from distsens.api.responses import for_each_response
@@ -31,6 +31,7 @@ class Residuals(NamedTuple):
 
 @repeatable
 @for_each_response
+@on_its_device
 def effects(
     result: Run | PathLike,
     column: str,
@@ -48,6 +49,7 @@ def effects(
     width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
+    device: str | None = None,
 ) -> pa.Table:
     """Gives a column's average effect, with the prior that moves it most.
 
@@ -71,6 +73,7 @@ def effects(
         width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
+        device: "cpu", "gpu" or "auto", which is the CPU.
 
     Example:
         distsens.effects(result, "treated", by="region")
@@ -85,6 +88,7 @@ def effects(
 
 @repeatable
 @for_each_response
+@on_its_device
 def means(
     result: Run | PathLike,
     columns: Names = None,
@@ -99,6 +103,7 @@ def means(
     width: float = WIDTH,
     draws: bool = False,
     seed: int = 1,
+    device: str | None = None,
 ) -> pa.Table:
     """Gives marginal means: the average expected response if every row had each level of a column.
 
@@ -115,6 +120,7 @@ def means(
         width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
+        device: "cpu", "gpu" or "auto", which is the CPU.
 
     Example:
         distsens.means(result, "region", at={"price": [1, 2]})
@@ -130,6 +136,7 @@ def means(
 
 @repeatable
 @for_each_response
+@on_its_device
 def predict(
     result: Run | PathLike,
     data: Any,
@@ -143,6 +150,7 @@ def predict(
     draws: bool = False,
     seed: int = 1,
     read: Mapping[str, Any] | None = None,
+    device: str | None = None,
 ) -> pa.Table:
     """Gives the expected response, and the spread of a new outcome, at each row. It warns if some units are new.
 
@@ -161,6 +169,7 @@ def predict(
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
         seed: The same seed gives the same table.
         read: How to read a file, like a job's table [data].
+        device: "cpu", "gpu" or "auto", which is the CPU.
 
     Example:
         distsens.predict(result, {"price": [1.0, 2.0], "household": [7, 7]})
@@ -177,13 +186,17 @@ def predict(
 
 
 @repeatable
-def variation(result: Run | PathLike, *, width: float = WIDTH, draws: bool = False) -> pa.Table:
+@on_its_device
+def variation(
+    result: Run | PathLike, *, width: float = WIDTH, draws: bool = False, device: str | None = None
+) -> pa.Table:
     """Gives the sds and correlations of the unit effects, each grouping's share of the variance (ICC), and R².
 
     Args:
         result: A result, or its folder.
         width: Of the interval from `lower` to `upper`.
         draws: Whether to add the joint draws, which `whatif` and `derivatives` need.
+        device: "cpu", "gpu" or "auto", which is the CPU.
 
     Example:
         distsens.variation(result)
@@ -297,13 +310,17 @@ def derivatives(result: Run | PathLike, of: pa.Table | str | Sequence[str] | Map
 
 
 @for_each_response
-def residuals(result: Run | PathLike, *, response: str | None = None, seed: int = 1) -> Residuals:
+@on_its_device
+def residuals(
+    result: Run | PathLike, *, response: str | None = None, seed: int = 1, device: str | None = None
+) -> Residuals:
     """Gives quantile residuals, and checks of them in words: dispersion, zeros, outliers, trend and spread.
 
     Args:
         result: A result, or its folder.
         response: Of several, the one to ask about. By default the tables have rows for each.
         seed: The same seed gives the same tables.
+        device: "cpu", "gpu" or "auto", which is the CPU.
 
     Example:
         distsens.residuals(result).checks

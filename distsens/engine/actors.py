@@ -39,10 +39,17 @@ class _Actor:
 
 class ActorPool:
     def __init__(
-        self, size: int | None, roles: Sequence[str], initialise: Callable[[], Any], say: Callable[[str], None]
+        self,
+        size: int | None,
+        roles: Sequence[str],
+        initialise: Callable[[], Any],
+        say: Callable[[str], None],
+        gpus: float = 0,
     ) -> None:
-        """With no size, the pool has an actor for each core of the cluster. Each calls `initialise` first."""
+        """Each actor takes a core and so many `gpus`, and calls `initialise` first. With no size, they take all."""
         self._size = size
+        self._gpus = gpus
+        self._resource, self._processor = ("GPU", "GPU") if gpus else ("CPU", "core")
         self._roles = roles
         self._initialise = initialise
         self._say = say
@@ -161,14 +168,15 @@ class ActorPool:
         now = time.monotonic()
         if now > self._tended + 2 * POLL_SECONDS:
             self._tended = now
-            cores = int(ray.cluster_resources().get("CPU", 0))
+            cores = int(ray.cluster_resources().get(self._resource, 0))
             for _ in range((self._size or max(1, cores, self._asked_for)) - len(self._actors)):
                 self._hire()
             self._report_waiting(cores, now)
         if any(actor.ready for actor in self._actors.values()):
             self._last_staffed = now
-        elif now > self._last_staffed + EMPTY_SECONDS and not ray.available_resources().get("CPU"):
-            raise Outage(f"The cluster has had no free core for {EMPTY_SECONDS // 60} minutes. Add a worker node.")
+        elif now > self._last_staffed + EMPTY_SECONDS and not ray.available_resources().get(self._resource):
+            minutes = EMPTY_SECONDS // 60
+            raise Outage(f"The cluster has had no free {self._processor} for {minutes} minutes. Add a worker node.")
         for name, actor in self._actors.items():
             if actor.ready and actor.call is not None and now > actor.checked + self._check_seconds:
                 self._check(actor, now)
@@ -191,7 +199,8 @@ class ActorPool:
                 self._say("An actor has started, and the run goes on.")
             self._said_waiting = 0.0
         elif now > max(self._said_waiting, self._last_staffed if cores else 0.0) + PATIENT_SECONDS:
-            state = f"none has started on the cluster's {cores} cores" if cores else "the cluster has no worker node"
+            lack = "the cluster has no worker node" + " with a GPU" * bool(self._gpus)
+            state = f"none has started on the cluster's {cores} {self._processor}s" if cores else lack
             self._say(f"Waiting for an actor: {state}. An autoscaler, if there is one, has been asked for room.")
             self._said_waiting = now
 
@@ -200,7 +209,8 @@ class ActorPool:
         role = min(self._roles, key=lambda wanted: taken.count(wanted) / self._roles.count(wanted))
         name = f"{role}-{next(self._numbers)}"
         # The second thread answers `cpu_seconds` while a task runs.
-        handle = self._remote.options(name=name, namespace=self._namespace, num_cpus=1, max_concurrency=2).remote(name)
+        options = {"namespace": self._namespace, "num_cpus": 1, "num_gpus": self._gpus, "max_concurrency": 2}
+        handle = self._remote.options(name=name, **options).remote(name, bool(self._gpus))
         self._actors[name] = _Actor(handle, role, handle.prepare.remote(self._initialise))
 
     def _check(self, actor: _Actor, now: float) -> None:
@@ -210,7 +220,8 @@ class ActorPool:
             try:
                 before = actor.cpu_seconds
                 actor.cpu_seconds = ray.get(actor.ping)
-                working = actor.cpu_seconds - before > LEAST_CPU_SHARE * self._check_seconds
+                is_computing = actor.cpu_seconds - before > LEAST_CPU_SHARE * self._check_seconds
+                working = is_computing or bool(self._gpus)  # it may be waiting for its GPU
             except ray.exceptions.RayError:
                 working = False
         actor.strikes = 0 if working else actor.strikes + 1

@@ -46,7 +46,7 @@ def _credential_files() -> dict[str, str]:
 
 
 @contextmanager
-def embedded_ray(cpus: int, worker_environment: Mapping[str, str]) -> Iterator[Launch]:
+def embedded_ray(cpus: int, worker_environment: Mapping[str, str], gpus: int = 0) -> Iterator[Launch]:
     """Makes the temporary folder that is Ray's home, and yields how to start Ray there."""
     from distsens.engine.ending import end_session  # for Unix only
 
@@ -65,6 +65,6 @@ def embedded_ray(cpus: int, worker_environment: Mapping[str, str]) -> Iterator[L
         }
         environment = {**_credential_files(), **ray_environment(), **worker_environment, **LOOPBACK_ONLY, **private}
         environment.pop("RAY_AUTH_TOKEN", None)  # it would win over our token's file
-        yield Launch("distsens.engine.head", [str(folder), str(cpus)], environment, folder, end_session)
+        yield Launch("distsens.engine.head", [str(folder), str(cpus), str(gpus)], environment, folder, end_session)
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""The relay that starts and holds a private Ray: `python -m distsens.engine.head FOLDER CPUS`.
+"""The relay that starts and holds a private Ray: `python -m distsens.engine.head FOLDER CPUS GPUS`.
 
 It leads a process session that all of Ray belongs to, and ends that session when the driver closes its pipe. The pipe
 closes however the driver ends, even by `kill -9`.
@@ -22,9 +22,9 @@ VITAL = ("gcs_server", "raylet")
 PR_SET_CHILD_SUBREAPER = 36
 
 
-def _start(folder: str, cpus: int, import_folders: list[str]) -> str | None:
+def _start(folder: str, cpus: int, gpus: int, import_folders: list[str]) -> str | None:
     # Ray would ask a cloud metadata address for the name of any TPU that it found.
-    dashboard = connect("local", import_folders, num_cpus=cpus, num_gpus=0, resources={"TPU": 0}, _temp_dir=folder)
+    dashboard = connect("local", import_folders, num_cpus=cpus, num_gpus=gpus, resources={"TPU": 0}, _temp_dir=folder)
     vital = []
     for child in psutil.Process().children():
         with suppress(psutil.Error):
@@ -50,5 +50,5 @@ def _end(folder: str) -> None:
 if __name__ == "__main__":
     if sys.platform == "linux":  # adopt Ray's orphans: a container's first process may never bury them
         ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    serve(partial(_start, sys.argv[1], int(sys.argv[2])), partial(_end, sys.argv[1]))
+    serve(partial(_start, sys.argv[1], int(sys.argv[2]), int(sys.argv[3])), partial(_end, sys.argv[1]))
     _end(sys.argv[1])

@@ -19,6 +19,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.engine.tasks import Shared, Task
+from distsens.numerics.backend import device
 
 VERSION = version("distsens")  # another version may compute something else under the same name
 SAMPLED = 4096
@@ -41,6 +42,7 @@ class Journal:
     def key(self, place: str, task: Task) -> str:
         started = time.perf_counter()
         description = f"{VERSION} {place} {_describe((task.function, task.arguments))}"
+        description += repr(device.current()) * device.on_gpu()  # other batch shapes give other random numbers
         key = hashlib.sha256(description.encode()).hexdigest()[:32]
         self.seconds += time.perf_counter() - started
         return key

@@ -5,7 +5,8 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 from distsens.engine.connection import check_address, ray_environment, resolved
 from distsens.engine.embedded import embedded_ray, why_no_private_ray
@@ -13,7 +14,7 @@ from distsens.engine.local import LocalPool
 from distsens.engine.relayed import DidNotStart, Launch, RelayedPool
 from distsens.engine.tasks import Finished, Pool, Task
 from distsens.errors import InputError
-from distsens.numerics.backend import memory
+from distsens.numerics.backend import device, memory
 from distsens.numerics.backend.limits import slurm_memory, usable_cores
 
 MOST_WORKERS_A_CORE = 4
@@ -34,11 +35,19 @@ def node_options() -> list[str]:
     return options
 
 
+def device_for(name: Any, workers: Any = 0, address: str | None = None) -> device.Device:
+    """The device that was asked for. Raises InputError if it is needed on this machine, which lacks it."""
+    asked = device.named(name)
+    if not (address or (_has_joined() and workers not in (0, "auto", None))):
+        device.require(asked)
+    return asked
+
+
 @dataclass(frozen=True)
 class Where:
     """Where a run's tasks go: this process, a private Ray, the Ray that this process has joined, or an address."""
 
-    workers: int | None  # None is all the cores of the cluster at the address
+    workers: int | None  # None is all the cores, or all the GPUs, of the cluster at the address
     address: str | None = None
     automatic: bool = False  # Ray was our choice, so the run goes on in process if Ray does not start
     short_of_memory: bool = False  # there would otherwise be more workers
@@ -55,7 +64,7 @@ class Where:
             where = cls(workers, address)
         elif address:
             where = cls(None, address)
-        elif useful_cores > 1 and (_has_joined() or not why_no_private_ray()):
+        elif useful_cores > 1 and not device.on_gpu() and (_has_joined() or not why_no_private_ray()):
             where = cls(useful_cores, automatic=True)
         else:
             where = cls(0)
@@ -95,18 +104,27 @@ class Where:
         return min(cores, self.workers or cores)
 
     @property
+    def gpus_an_actor(self) -> float:
+        """One, but the actors of a private Ray share this machine's GPUs if there are too few."""
+        if not device.on_gpu() or self.address or self.uses_joined_ray:
+            return float(device.on_gpu())
+        return math.floor(1e4 / math.ceil((self.workers or 1) / _cards_here())) / 1e4  # Ray keeps four decimals
+
+    @property
     def bytes_here(self) -> float:
         """The memory that Ray and the actors take on this machine."""
         actors = self.actors_here
         return RAY_BYTES + actors * PROCESS_BYTES if actors else 0
 
     def __str__(self) -> str:
-        return self._place() + " (memory is too short for more workers)" * self.short_of_memory
+        place = self._place() + ", on the GPU" * device.on_gpu()
+        return place + " (memory is too short for more workers)" * self.short_of_memory
 
     def _place(self) -> str:
         if self.workers == 0:
             return "in process"
-        actors = f"on {self.workers} Ray actors" if self.workers else "on an actor for each core"
+        processor = "GPU" if device.on_gpu() else "core"
+        actors = f"on {self.workers} Ray actors" if self.workers else f"on an actor for each {processor}"
         if self.uses_joined_ray:
             return f"{actors} of the Ray that this process has joined"
         return f"{actors} of the cluster at {resolved(self.address)}" if self.address else actors
@@ -120,20 +138,33 @@ def open_pool(
 
     Each actor calls `initialise`, which gives the variables that a private Ray must inherit for it.
     """
+    gpus = where.gpus_an_actor
+    prepare = partial(_prepare_actor, device.current(), initialise)
     with ExitStack() as stack:
         if where.workers == 0:
             yield LocalPool()
         elif where.uses_joined_ray:
             from distsens.engine.actors import ActorPool
 
-            yield stack.enter_context(closing(ActorPool(where.workers, roles, initialise, say)))
+            yield stack.enter_context(closing(ActorPool(where.workers, roles, prepare, say, gpus)))
         else:
             if where.address:
                 launch = Launch("distsens.engine.relay", [resolved(where.address)], ray_environment())
             else:
-                launch = stack.enter_context(embedded_ray(where.workers or 1, initialise()))
-            pool = stack.enter_context(closing(RelayedPool(launch, where.workers, roles, initialise, say)))
+                launch = stack.enter_context(embedded_ray(where.workers or 1, initialise(), _cards_here()))
+            pool = stack.enter_context(closing(RelayedPool(launch, where.workers, roles, prepare, say, gpus)))
             yield _OrInProcess(pool, say) if where.automatic else pool
+
+
+def _prepare_actor(on: device.Device, initialise: Callable[[], Any]) -> None:
+    device.require(on)
+    device.choose_for_process(on)
+    initialise()
+
+
+def _cards_here() -> int:
+    """Those that a private Ray may hand out. A CPU that stands in for a GPU counts as one."""
+    return len(device.cards()) or 1 if device.on_gpu() else 0
 
 
 class _OrInProcess:

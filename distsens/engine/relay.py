@@ -52,10 +52,10 @@ def _answer(
 
     if (opening := requests.get())[0] == "closed":
         return
-    _, size, roles, initialise, import_folders = opening
+    _, size, roles, initialise, import_folders, gpus = opening
     for text in how_to_watch(connect(import_folders)):
         reply("say", text)
-    pool = ActorPool(size, roles, partial(call, initialise), partial(reply, "say"))
+    pool = ActorPool(size, roles, partial(call, initialise), partial(reply, "say"), gpus)
     reply("state", pool.idle(), [])
     while True:
         match requests.get():

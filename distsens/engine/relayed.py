@@ -48,6 +48,7 @@ class RelayedPool:
         roles: Sequence[str],
         initialise: Callable[[], Any],
         say: Callable[[str], None],
+        gpus: float = 0,
     ) -> None:
         """Returns at once, so that the driver can work while Ray starts."""
         self._launch = launch
@@ -57,7 +58,8 @@ class RelayedPool:
         self._packer = Packer(partial(self._send, "store"), partial(self._send, "forget"))
         self._answers: SimpleQueue[tuple[Any, ...]] = SimpleQueue()
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed with the pool)
-        opening = "open", size, list(roles), Parcel.of(initialise), [sys.path[0] or str(Path.cwd()), str(Path.cwd())]
+        import_folders = [sys.path[0] or str(Path.cwd()), str(Path.cwd())]
+        opening = "open", size, list(roles), Parcel.of(initialise), import_folders, gpus
         self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-m", launch.module, *launch.arguments],
             env=launch.environment,

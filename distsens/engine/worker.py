@@ -1,4 +1,4 @@
-"""What runs in each Ray actor: tasks on one core, and the metrics of what they did."""
+"""What runs in each Ray actor: tasks on one core or one GPU, and the metrics of what they did."""
 
 import os
 import platform
@@ -41,14 +41,10 @@ def versions() -> dict[str, str]:
 
 
 class Worker:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, has_gpu: bool) -> None:
         self._name = name
-        # A GPU build of JAX would reserve three quarters of the GPU's memory in each actor. This precedes its import.
-        os.environ["JAX_PLATFORMS"] = "cpu"
-        if "jax" in sys.modules:  # a cluster's set-up hook may have imported it
-            sys.modules["jax"].config.update("jax_platforms", "cpu")
-        os.environ["PJRT_NPROC"] = "1"  # the size of XLA's pool, for an actor that gets no core of its own
-        _claim_core()
+        if not has_gpu:
+            _keep_to_one_core()
         self._counters = {key: metrics.Counter(f"distsens_{key}", text, ("actor",)) for key, text in COUNTERS.items()}
         self._gauges = {key: metrics.Gauge(f"distsens_{key}", text, ("actor",)) for key, text in GAUGES.items()}
         self._levels: dict[str, float] = {}
@@ -84,6 +80,15 @@ class Worker:
 
     def __repr__(self) -> str:
         return self._name  # shown by the dashboard
+
+
+def _keep_to_one_core() -> None:
+    # A GPU build of JAX would reserve three quarters of the GPU's memory in each actor. This precedes its import.
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    if "jax" in sys.modules:  # a cluster's set-up hook may have imported it
+        sys.modules["jax"].config.update("jax_platforms", "cpu")
+    os.environ["PJRT_NPROC"] = "1"  # the size of XLA's pool, for an actor that gets no core of its own
+    _claim_core()
 
 
 def _claim_core() -> None:

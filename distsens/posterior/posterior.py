@@ -29,6 +29,7 @@ from distsens.models.regression import observation_places
 from distsens.models.responses import check_trials
 from distsens.models.terms.base import SHARED, Term
 from distsens.models.terms.folded import Folded
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
@@ -238,12 +239,12 @@ def _without_effects(grouping: Grouping, rows: np.ndarray) -> Grouping:
 
 
 # Those of small runs, for as long as each run lives. The next question then builds no model and draws no effect.
-_REMEMBERED: WeakKeyDictionary[Run, dict[tuple[str, int | None], Posterior]] = WeakKeyDictionary()
+_REMEMBERED: WeakKeyDictionary[Run, dict[tuple[str, int | None, device.Device], Posterior]] = WeakKeyDictionary()
 
 
 def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Posterior:
     """Builds the run's model again from its job, data and design. Its rows must have a regression."""
-    remembered, key = _REMEMBERED.setdefault(result, {}), (repr(seed), most_draws)
+    remembered, key = _REMEMBERED.setdefault(result, {}), (repr(seed), most_draws, device.current())
     if key in remembered:
         return remembered[key]
     problem = build_problem(read_job(result.info["job"]), stored_rows(with_all_rows(result)))

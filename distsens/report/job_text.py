@@ -49,6 +49,8 @@ def portable_job(result: Run) -> tuple[list[str], str | None]:
     """The lines of a job that repeats the run, with files by their bare names; and the name of its data file."""
     job = copy.deepcopy(result.info["job"])
     job.pop("workers", None)
+    if job.get("device") != "gpu":
+        job.pop("device", None)
     job["derived"] = {
         name: expression for name, expression in job.get("derived", {}).items() if expression != PYTHON_FUNCTION
     }

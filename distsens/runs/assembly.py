@@ -1,7 +1,8 @@
 """What every result holds, whether its draws were made here or elsewhere."""
 
 import platform
-from importlib.metadata import version
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import pyarrow as pa
@@ -27,8 +28,16 @@ def common_info(checks: list[Check], method: str, notes: list[str]) -> dict[str,
         "data": {"fingerprint": None, "response": None, "rows": 0, "rows_dropped": 0, "units": 0},
         "engine": {"workers": 0, "tasks": {}, "seconds": {}},
         "timings": {},
-        "versions": {"python": platform.python_version()} | {name: version(name) for name in PACKAGES},
+        "versions": _versions(),
     }
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in PACKAGES:
+        with suppress(PackageNotFoundError):  # a run in process does without Ray
+            versions[name] = version(name)
+    return versions
 
 
 def assembled(info: dict[str, Any], tables: dict[str, pa.Table]) -> Run:

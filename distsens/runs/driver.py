@@ -14,6 +14,7 @@ from distsens.engine.scheduler import Listener, Scheduler
 from distsens.inputs.job.schema import Job
 from distsens.latent.forms.kinds import build_problem
 from distsens.models.problem import Problem
+from distsens.numerics.backend import device
 from distsens.runs import record
 from distsens.runs.derived import build_outputs
 from distsens.runs.latent_tables import latent_plan
@@ -99,7 +100,7 @@ def solve(prepared: Prepared, scheduler: Scheduler, observer: Observer, draws_fi
 
 def engine_record(scheduler: Scheduler) -> dict[str, Any]:
     account = scheduler.account()
-    return {"workers": len(account["tasks"].keys() - {DRIVER})} | account
+    return {"workers": len(account["tasks"].keys() - {DRIVER})} | device.record() | account
 
 
 @contextmanager

@@ -5,7 +5,8 @@ A small cell runs whole on one worker, many at a time. A large one runs as any j
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import pyarrow as pa
 
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
-from distsens.engine.pools import Where, open_pool
+from distsens.engine.pools import Where, device_for, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
@@ -58,13 +59,12 @@ def start(tables: Mapping[str, Any], job_file: Path | None, request: Request, wo
         _check_files(before)
         return resume(request, workers)
     folders.check_free(path)
-    where = _where(tables, workers, request.address)
-    with claim(path) as folder:
+    with _where(tables, workers, request.address) as where, claim(path) as folder:
         folder.accept(given)
         return _finish(folder, given, where, request.observer)
 
 
-def resume(request: Request, workers: Any) -> Sweep:
+def resume(request: Request, workers: Any, device: Any = None) -> Sweep:
     path = request.out
     assert path
     if not is_unfinished(path):
@@ -72,13 +72,15 @@ def resume(request: Request, workers: Any) -> Sweep:
         return sweeps.load(path)
     with claim(path, new=False) as folder:
         given = _given(path)
+        inputs.check_same_device(given["job"], device or given["job"].get("device"))
         _check_files(given)
         for name in given["files"]:
             if not located(name).exists():  # unlike a run, a sweep has no copy
                 raise inputs.refusal(f"{name} has gone since this sweep began")
         if restart := inputs.begun_by_another_version(given):
             request.observer.say(f"{restart} Its finished cells are kept.")
-        return _finish(folder, given, _where(given["job"], workers, request.address), request.observer)
+        with _where(given["job"], workers, request.address) as where:
+            return _finish(folder, given, where, request.observer)
 
 
 def _cells(tables: Mapping[str, Any], base: str) -> list[Cell]:
@@ -116,9 +118,13 @@ def _given(path: Path) -> dict[str, Any]:
     )
 
 
-def _where(tables: Mapping[str, Any], workers: Any, address: str | None) -> Where:
+@contextmanager
+def _where(tables: Mapping[str, Any], workers: Any, address: str | None) -> Iterator[Where]:
+    """Within this, the work is on the sweep's device."""
     given = {"workers": tables.get("workers", "auto") if workers is None else workers}
-    return Where.choose(validated(WorkersSpec, given, "In the options, ").workers, address, usable_cores())
+    workers = validated(WorkersSpec, given, "In the options, ").workers
+    with jax_settings(device_for(tables.get("device"), workers, address)):
+        yield Where.choose(workers, address, usable_cores())
 
 
 @dataclass(frozen=True)
@@ -139,7 +145,6 @@ class _Quiet:
             self.observer.progress(self.prefix + stage, done, total)
 
 
-@jax_settings()
 def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Observer) -> Sweep:
     cells, errors = _cells(given["job"], given["base"]), dict[int, str]()
     observer.say(f"Sweeping {len(cells):,} cells, {where}")

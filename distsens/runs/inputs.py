@@ -21,6 +21,7 @@ from distsens.inputs.readers.remote import AnyPath, located, within
 from distsens.inputs.simulate import simulate
 from distsens.inputs.sources import Source, example_table
 from distsens.inputs.surveys.study import long_table
+from distsens.numerics.backend import device
 from distsens.runs.driver import Prepared
 from distsens.runs.results.folder import as_json
 from distsens.runs.results.result import Run
@@ -136,8 +137,18 @@ def by_content(given: Mapping[str, Any]) -> dict[str, Any]:
     return json.loads(text)
 
 
+def check_same_device(job: Mapping[str, Any], asked: Any) -> None:
+    if (before := device.named(job.get("device")).name) != device.named(asked).name:
+        raise InputError(
+            f"This run began on the {before.upper()}, whose random numbers differ from another device's. Carry it on "
+            f"with --device {before}, or start a new run in another folder."
+        )
+
+
 def check_same_job(before: Mapping[str, Any], now: Mapping[str, Any], name: str) -> None:
-    if changes := [one for one in _differences(before, now, ()) if not one.startswith(("workers ", "data.scratch "))]:
+    check_same_device(before, now.get("device"))
+    free = ("workers ", "device ", "data.scratch ")
+    if changes := [change for change in _differences(before, now, ()) if not change.startswith(free)]:
         raise refusal(
             f"{name} has changed since this run began: {'; '.join(changes[:3])}" + "; and more" * (len(changes) > 3)
         )

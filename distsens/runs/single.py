@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from distsens.engine.journal import Journal
+from distsens.engine.pools import device_for
 from distsens.errors import InputError
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.job.schema import Job, Reading
@@ -35,22 +36,21 @@ from distsens.runs.shards.stored import check_folder, check_listed
 CHECKSUMS = "checksums"  # of the files, in the record of a sharded run's input
 
 
-@jax_settings()
 def start(job: Job, data: Any, job_file: Path | None, request: Request, *, resume: bool = False) -> Run:
     """`data` is a table in memory, or None for the job's own."""
     out = request.out
     if out is None and (resume or job.sampler.keep_unit_draws):
         raise InputError(f"{'resume' if resume else 'keep_unit_draws'} needs a run folder. Give one with out=.")
-    if resume and out and (is_unfinished(out) or (out / INFO).exists()):
-        return _given_again(job, data, job_file, request, out)
-    if out:
-        folders.check_free(out)
-    with claim(out) if out else nullcontext() as folder:
-        return _from_source(job, data, job_file, request, folder)
+    with jax_settings(device_for(job.device, job.workers, request.address)):
+        if resume and out and (is_unfinished(out) or (out / INFO).exists()):
+            return _given_again(job, data, job_file, request, out)
+        if out:
+            folders.check_free(out)
+        with claim(out) if out else nullcontext() as folder:
+            return _from_source(job, data, job_file, request, folder)
 
 
-@jax_settings()
-def resume_run(request: Request, *, workers: Any, draws: Any, job: Job | None = None) -> Run:
+def resume_run(request: Request, *, workers: Any, draws: Any, device: Any = None, job: Job | None = None) -> Run:
     """A finished run is left as it is, unless more draws are asked for. `job` is the run's, given again."""
     path = request.out
     assert path
@@ -62,14 +62,16 @@ def resume_run(request: Request, *, workers: Any, draws: Any, job: Job | None = 
             return done
     with claim(path, new=False) as folder:
         before = _input_of(folder)
-        job = job or read_job(before["job"], workers=workers, draws=draws)
+        job = job or read_job(before["job"], workers=workers, device=device, draws=draws)
+        inputs.check_same_device(before["job"], job.device)
         if job.sampler.draws < (count := before["job"]["sampler"].get("draws", 0)):
             raise InputError(f"This run has {count:,} draws, and can only be extended. Ask for more, or start anew.")
-        _check_unchanged(before, folder, None)
-        if CHECKSUMS in before:
-            check_listed(located(job.data.path), before[CHECKSUMS])
-            return _from_source(job, None, None, request, folder, before)
-        return _from_copy(job, request, folder, before)
+        with jax_settings(device_for(job.device, job.workers, request.address)):
+            _check_unchanged(before, folder, None)
+            if CHECKSUMS in before:
+                check_listed(located(job.data.path), before[CHECKSUMS])
+                return _from_source(job, None, None, request, folder, before)
+            return _from_copy(job, request, folder, before)
 
 
 def drive(

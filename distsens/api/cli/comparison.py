@@ -9,7 +9,7 @@ import typer
 
 import distsens
 from distsens.api.cli.endings import displayed
-from distsens.api.cli.options import Address, Folder, Workers
+from distsens.api.cli.options import Address, Device, Folder, Workers
 
 if TYPE_CHECKING:
     from distsens.posterior.comparison.outcomes import CrossValidation
@@ -31,10 +31,13 @@ def loo(
     out: Table = None,
     seed: Seed = 1,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
 ) -> None:
     """Estimate how well a run predicts each row, or each unit, from the others."""
-    _cross_validate(partial(distsens.loo, folder, by, refit=refit, seed=seed, workers=workers, address=address), out)
+    _cross_validate(
+        partial(distsens.loo, folder, by, refit=refit, seed=seed, workers=workers, device=device, address=address), out
+    )
 
 
 @app.command()
@@ -45,10 +48,13 @@ def kfold(
     out: Table = None,
     seed: Seed = 1,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
 ) -> None:
     """Refit a run without each fold of its rows or units, and score those."""
-    _cross_validate(partial(distsens.kfold, folder, folds, by=by, seed=seed, workers=workers, address=address), out)
+    _cross_validate(
+        partial(distsens.kfold, folder, folds, by=by, seed=seed, workers=workers, device=device, address=address), out
+    )
 
 
 @app.command()
@@ -59,6 +65,7 @@ def compare(
     refit: Annotated[bool, typer.Option("--refit", help="Refit wherever the draws cannot show a figure.")] = False,
     seed: Seed = 1,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
 ) -> None:
     """Show Bayes factors, how they hang on the priors, and differences in elpd, between runs on the same data."""
@@ -70,7 +77,7 @@ def compare(
     with displayed():
         results = [distsens.load(folder) for folder in folders]
         comparison = compared(
-            results, True, by=by, folds=folds, refit=refit, seed=seed, workers=workers, address=address
+            results, True, by=by, folds=folds, refit=refit, seed=seed, workers=workers, device=device, address=address
         )
     print_comparison(Console(), comparison, on_defaults=any(result.info["default_priors"] for result in results))
 

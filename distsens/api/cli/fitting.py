@@ -12,6 +12,7 @@ from distsens.api.cli.options import (
     WIDTH,
     Address,
     Data,
+    Device,
     Draws,
     Out,
     Read,
@@ -81,6 +82,7 @@ def fit(
     read: Read = None,
     out: Out = None,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
     seed: Seed = None,
     draws: Draws = None,
@@ -118,6 +120,7 @@ def fit(
             read=reading(read).model_dump(exclude_none=True),
             out=out,
             workers=workers,
+            device=device,
             seed=seed,
             draws=draws,
             address=address,
@@ -131,6 +134,7 @@ def run(
     data: Data = None,
     out: Out = None,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
     seed: Seed = None,
     draws: Draws = None,
@@ -141,7 +145,15 @@ def run(
     folder = out if resume else out or new_folder(job)
     with displayed(folder):
         result = distsens.run(
-            job, data=data, out=folder, workers=workers, seed=seed, draws=draws, address=address, resume=resume
+            job,
+            data=data,
+            out=folder,
+            workers=workers,
+            device=device,
+            seed=seed,
+            draws=draws,
+            address=address,
+            resume=resume,
         )
     conclude(result, width)
 
@@ -151,12 +163,13 @@ def resume(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
     draws: Annotated[int | None, typer.Option(metavar="N", help="Extend the run to this many draws.")] = None,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
     width: Width = WIDTH,
 ) -> None:
     """Finish a run that was stopped, or extend one."""
     with displayed(folder):
-        result = distsens.resume(folder, draws=draws, workers=workers, address=address)
+        result = distsens.resume(folder, draws=draws, workers=workers, device=device, address=address)
     conclude(result, width)
 
 
@@ -166,10 +179,11 @@ def sweep(
     data: Data = None,
     out: Out = None,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
     seed: Seed = None,
 ) -> None:
     """Run a grid of jobs on one pool, and gather their tables."""
     with displayed(out := out or new_folder(job)):
-        swept = distsens.sweep(job, out=out, data=data, workers=workers, seed=seed, address=address)
+        swept = distsens.sweep(job, out=out, data=data, workers=workers, device=device, seed=seed, address=address)
     conclude(swept, WIDTH)

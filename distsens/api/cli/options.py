@@ -18,6 +18,8 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. D
 
 Workers = Annotated[str | None, typer.Option(metavar="N", help="Ray actors; 0 runs in process. Default: auto.")]
 
+Device = Annotated[str | None, typer.Option(metavar="D", help="cpu or gpu. Default: auto, which is the CPU.")]
+
 Address = Annotated[str | None, typer.Option(metavar="ADDR", help="A Ray cluster: HOST:PORT, ray://HOST:PORT or auto.")]
 
 Data = Annotated[str | None, typer.Option(metavar="FILE", help="Data in place of the job's.")]

@@ -9,7 +9,7 @@ import typer
 
 import distsens
 from distsens.api.cli.endings import one_message
-from distsens.api.cli.options import WIDTH, Address, Folder, Width, Workers
+from distsens.api.cli.options import WIDTH, Address, Device, Folder, Width, Workers
 
 app = typer.Typer()
 
@@ -34,10 +34,15 @@ def methods_text(
         bool | None, typer.Option(help="Whether to refit under the priors that weights cannot reach.")
     ] = None,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
 ) -> None:
     """Print a methods paragraph: the model, priors, sampler, checks, and the answers under other priors."""
-    _print(partial(distsens.methods_text, folder, width=width, refit=refit, workers=workers, address=address))
+    _print(
+        partial(
+            distsens.methods_text, folder, width=width, refit=refit, workers=workers, device=device, address=address
+        )
+    )
 
 
 def _print(write: Callable[[], str]) -> None:

@@ -13,6 +13,7 @@ from distsens.api.cli.options import (
     WIDTH,
     Address,
     Data,
+    Device,
     Folder,
     Out,
     Seed,
@@ -37,6 +38,7 @@ def whatif(
     ] = None,
     width: Width = WIDTH,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
 ) -> None:
     """Show the posterior under other priors, and what change would tip each interval."""
@@ -48,7 +50,14 @@ def whatif(
         if out and not refit:
             raise InputError("--out is the folder of a refit. Add --refit, or leave it out.")
         changed = distsens.whatif(
-            folder, parse_settings(settings), width=width, refit=refit, out=new, workers=workers, address=address
+            folder,
+            parse_settings(settings),
+            width=width,
+            refit=refit,
+            out=new,
+            workers=workers,
+            device=device,
+            address=address,
         )
     print_whatif(Console(), changed)
     raise typer.Exit(FAILED if changed.refit and changed.refit.verdict == "failed" else 0)
@@ -69,6 +78,7 @@ def alternatives(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A new PNG, SVG or PDF file for a plot.")] = None,
     out: File = None,
     workers: Workers = None,
+    device: Device = None,
     address: Address = None,
 ) -> None:
     """Show the answers under our default priors, brms's, rstanarm's, tighter and wider ones, and those of --set."""
@@ -82,7 +92,9 @@ def alternatives(
             raise InputError("Give expressions or --effect, and not both.")
         of = distsens.effects(run, effect, draws=True) if effect else expressions or None
         added = {"yours": parse_settings(settings)} if settings else None
-        table = distsens.alternatives(run, of, priors=added, width=width, refit=refit, workers=workers, address=address)
+        table = distsens.alternatives(
+            run, of, priors=added, width=width, refit=refit, workers=workers, device=device, address=address
+        )
         print_alternatives(Console(), table, width)
         print_notes()
         if out:

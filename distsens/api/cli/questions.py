@@ -17,7 +17,7 @@ from distsens.api.cli.answers import (
     write_plot,
 )
 from distsens.api.cli.endings import print_notes, say
-from distsens.api.cli.options import Folder, Read, listed, listed_values, reading
+from distsens.api.cli.options import Device, Folder, Read, listed, listed_values, reading
 from distsens.errors import InputError
 
 app = typer.Typer()
@@ -71,13 +71,22 @@ def effects(
     answer: Answer,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="A new PNG, SVG or PDF of the response.")] = None,
     seed: Seed = 1,
+    device: Device = None,
 ) -> None:
     """Show a column's average slope or contrasts, and the prior that moves each most."""
     with asking(folder, answer.out, plot) as run:
         where: dict[str, Any] = averaged.arguments | {"width": answer.width}
         compared = None if values is None else listed(values)
         table = distsens.effects(
-            run, column, values=compared, pairwise=pairwise, comparison=comparison, draws=True, seed=seed, **where
+            run,
+            column,
+            values=compared,
+            pairwise=pairwise,
+            comparison=comparison,
+            device=device,
+            draws=True,
+            seed=seed,
+            **where,
         )
         if expressions:
             table = distsens.derive(run, expressions, of=table, width=answer.width, draws=True)
@@ -96,10 +105,13 @@ def means(
     expressions: Derive = None,
     answer: Answer,
     seed: Seed = 1,
+    device: Device = None,
 ) -> None:
     """Show marginal means: the average response if every row had each level."""
     with asking(folder, answer.out) as run:
-        table = distsens.means(run, columns, **averaged.arguments, width=answer.width, draws=True, seed=seed)
+        table = distsens.means(
+            run, columns, **averaged.arguments, width=answer.width, device=device, draws=True, seed=seed
+        )
         if expressions:
             table = distsens.derive(run, expressions, of=table, width=answer.width, draws=True)
         answer.show(run, table)
@@ -153,6 +165,7 @@ def predict(
     answer: Answer,
     seed: Seed = 1,
     read: Read = None,
+    device: Device = None,
 ) -> None:
     """Predict the response at new rows, or its average over groups of them."""
     from distsens.runs.results.export import write_table
@@ -172,6 +185,7 @@ def predict(
             total=total,
             response=response,
             width=answer.width,
+            device=device,
             draws=is_grouped or answer.with_draws,
             seed=seed,
             read=reading(read).model_dump(),
@@ -188,14 +202,10 @@ def predict(
 
 @app.command()
 @with_shared_options
-def variation(
-    *,
-    folder: Folder,
-    answer: Answer,
-) -> None:
+def variation(*, folder: Folder, answer: Answer, device: Device = None) -> None:
     """Show sds and correlations, each grouping's share of the variance, and R²."""
     with asking(folder, answer.out) as run:
-        table = distsens.variation(run, width=answer.width, draws=True)
+        table = distsens.variation(run, width=answer.width, device=device, draws=True)
         answer.show(run, table)
 
 
@@ -217,7 +227,7 @@ def derive(
 
 
 @app.command()
-def residuals(folder: Folder, out: File = None, seed: Seed = 1) -> None:
+def residuals(folder: Folder, out: File = None, seed: Seed = 1, device: Device = None) -> None:
     """Check whether the model suits the data, and say what would mend it."""
     from rich.console import Console
 
@@ -225,7 +235,7 @@ def residuals(folder: Folder, out: File = None, seed: Seed = 1) -> None:
     from distsens.runs.results.export import write_table
 
     with asking(folder, out) as run:
-        checks, table = distsens.residuals(run, seed=seed)
+        checks, table = distsens.residuals(run, device=device, seed=seed)
         print_checks(Console(), checks)
         print_notes()
         if out:

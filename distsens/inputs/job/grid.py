@@ -83,7 +83,7 @@ def _flattened(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _put(job: dict[str, Any], keys: list[str], value: Any) -> None:
     (*tables, last), path = keys, ".".join(keys)
-    if keys[0] not in (known := [key for key in Job.model_fields if key != "workers"]):
+    if keys[0] not in (known := [key for key in Job.model_fields if key not in ("workers", "device")]):
         raise InputError(f"[sweep] cannot vary {quoted(path)}. {suggestion(keys[0], [*known, REPLICATES, CASES])}")
     for key in tables:
         job = job.setdefault(key, {})

@@ -36,7 +36,7 @@ PATH_KEYS = (
 )
 
 
-def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws: Any = None) -> Job:
+def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, device: Any = None, draws: Any = None) -> Job:
     """Reads and validates a job, and makes its paths absolute. The keyword arguments override its keys."""
     if isinstance(source, Mapping):
         given, origin = with_absolute_paths(source, Path()), "the job"
@@ -45,7 +45,8 @@ def read_job(source: JobSource, *, seed: Any = None, workers: Any = None, draws:
     if "sweep" in given:
         raise InputError(f"There is a [sweep] table in {origin}. Run it with `distsens sweep`, or remove that.")
     validated(Job, given, f"In {origin}, ")
-    given |= {key: value for key, value in {"seed": seed, "workers": workers}.items() if value is not None}
+    options = {"seed": seed, "workers": workers, "device": device}
+    given |= {key: value for key, value in options.items() if value is not None}
     if draws is not None:
         given["sampler"] = {**given.get("sampler", {}), "draws": draws}
     return validated(Job, given, "In the options, ")

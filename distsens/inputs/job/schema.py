@@ -364,6 +364,7 @@ class WorkersSpec(Section):
 class Job(Section):
     seed: Annotated[Whole, Field(ge=0)] = 1
     workers: Workers = "auto"
+    device: Literal["auto", "cpu", "gpu"] = "auto"
     data: DataSpec = DataSpec()
     model: ModelSpec
     priors: Priors = Field(default_factory=dict)

@@ -72,7 +72,7 @@ class Section(BaseModel):
         for key in given if isinstance(given, Mapping) else ():
             if key not in cls.model_fields:
                 advice = suggestion(str(key), cls.model_fields)
-                if key in ("seed", "workers"):
+                if key in ("seed", "workers", "device"):
                     advice = "It belongs at the top of the job, above every [table]."
                 elif "dist" in cls.model_fields and (
                     key in BOUNDS or (key in SHIFTS and "half" in str(given.get("dist")))

@@ -7,6 +7,7 @@ of a call, and puts the user's back.
 import functools
 import os
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,7 +15,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from distsens.numerics.backend import lazy_jax
+from distsens.errors import RunError
+from distsens.numerics.backend import device, lazy_jax
 from distsens.numerics.backend.arrays import in_jax
 from distsens.numerics.backend.lapack import keep_batches_whole
 from distsens.numerics.backend.lazy_jax import jax
@@ -33,6 +35,14 @@ CACHE_SETTINGS = (
 # Its fusion emitters take twice as long to compile. They pay only in long loops of exp and log, which they vectorise.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
 QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
+ON_A_CARD = {"xla_gpu_autotune_level": 0}  # it would pick among algorithms by the clock, and they round differently
+FEWEST_BYTES_KEPT = 4096  # of an array that stays on a GPU
+OUT_OF_MEMORY = (
+    f"The GPU ran out of memory. Set {device.MEMORY} to the gigabytes that are free, and the work goes through in "
+    "smaller parts. A chain needs all its rows on the GPU; if they do not fit, use --device cpu."
+)
+
+_ON_GPU: dict[int, Any] = {}  # copies of NumPy's arrays, by their `id`
 
 lazy_jax.on_load(keep_batches_whole)
 
@@ -41,16 +51,18 @@ def kernel(function: Callable[..., Any], options: dict[str, Any] = QUICK_TO_COMP
     """Compiles a top-level function. A kernel cannot be called from inside another."""
 
     @functools.cache
-    def compiled() -> Callable[..., Any]:  # not at import, because asking about options starts XLA
-        return jax.jit(function, compiler_options=known_options(options))
+    def compiled(on: device.Device) -> Callable[..., Any]:  # not at import, because asking about options starts XLA
+        # JAX keeps what it traced by the function, and a GPU's shapes differ.
+        own = functools.wraps(function)(functools.partial(function)) if on.is_gpu else function
+        return jax.jit(own, compiler_options=known_options(ON_A_CARD if device.card() else options))
 
     @functools.wraps(function)
     def in_float64(*arguments: Any, **keywords: Any) -> Any:
         """Stays in float64 even if that was turned off while we work, as a user's model file could do."""
         if jax.enable_x64.value and _float64_in_all_threads():
-            return compiled()(*arguments, **keywords)
+            return compiled(device.current())(*arguments, **keywords)
         with jax_settings():
-            return jax.block_until_ready(compiled()(*arguments, **keywords))
+            return jax.block_until_ready(compiled(device.current())(*arguments, **keywords))
 
     return in_float64
 
@@ -85,6 +97,8 @@ def aligned(tree: T) -> T:
         return tree_map(np.asarray, tree)
     if not lazy_jax.is_imported():  # and it may never be needed
         return tree_map(_aligned_copy, tree)
+    if device.on_gpu():  # arrays that are aligned already stay the same, so that `resident` knows them again
+        return jax.tree.map(_aligned_copy, tree)
     with jax.enable_x64(True):
         return jax.device_get(jax.device_put(tree))
 
@@ -102,8 +116,22 @@ def _aligned_copy(leaf: Any) -> np.ndarray:
 def on_device(model: Any) -> Any:
     """The model where its densities are worked out: on NumPy if it is slight, and otherwise in JAX's memory."""
     if not model.is_slight:
-        return jax.device_put(model)
+        return resident(model)
     return tree_map(np.asarray, model) if in_jax(model.constant) else model
+
+
+def resident(tree: T) -> T:
+    """The tree in JAX's memory. A GPU is sent an array once and keeps it while it lives, so it must never change."""
+    return jax.tree.map(_kept_on_gpu, tree) if device.on_gpu() else jax.device_put(tree)
+
+
+def _kept_on_gpu(leaf: Any) -> Any:
+    if not isinstance(leaf, np.ndarray) or leaf.nbytes < FEWEST_BYTES_KEPT:
+        return leaf if in_jax(leaf) else jax.device_put(leaf)
+    if id(leaf) not in _ON_GPU:
+        _ON_GPU[id(leaf)] = jax.device_put(leaf.copy())  # JAX may hold on to what it is given
+        weakref.finalize(leaf, _ON_GPU.pop, id(leaf))
+    return _ON_GPU[id(leaf)]
 
 
 class _Settings:
@@ -148,18 +176,31 @@ lazy_jax.on_load(_SETTINGS.apply_on_load)
 
 
 @contextmanager
-def jax_settings() -> Iterator[None]:
-    """Within this JAX works in float64, on the CPU, with our cache. As `@jax_settings()` it covers a function.
+def jax_settings(on: device.Device | None = None) -> Iterator[None]:
+    """Within this JAX works in float64, with our cache. As `@jax_settings()` it covers a function.
 
-    Every way into the package that may compute with JAX needs it. It does not load JAX.
+    It works on the device that is given, or else on that of the call around it, or else on the CPU. Every way into the
+    package that may compute with JAX needs it. Only a GPU makes it load JAX.
     """
-    with _SETTINGS, ExitStack() as in_this_thread:
-        if lazy_jax.is_imported():
+    with _SETTINGS, device.chosen(on or device.current()), ExitStack() as in_this_thread:
+        if device.on_gpu():
+            in_this_thread.enter_context(_explaining_memory())
+        if device.on_gpu() or lazy_jax.is_imported():
             lazy_jax.load()
             _SETTINGS.apply()
             in_this_thread.enter_context(jax.enable_x64(True))
-            in_this_thread.enter_context(jax.default_device(_cpu()))
+            in_this_thread.enter_context(jax.default_device(device.card() or _cpu()))
         yield
+
+
+@contextmanager
+def _explaining_memory() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "RESOURCE_EXHAUSTED" in str(error):
+            raise RunError(OUT_OF_MEMORY) from error
+        raise
 
 
 def _cpu() -> str | None:

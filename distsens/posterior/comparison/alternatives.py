@@ -14,6 +14,7 @@ from distsens.errors import InputError, RunError, quoted
 from distsens.inputs.job.reader import read_job, read_priors
 from distsens.inputs.job.settings import changed
 from distsens.inputs.sources import Source
+from distsens.numerics.backend import device
 from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.draws import Draws
 from distsens.posterior.comparison import refits
@@ -96,7 +97,7 @@ def _refits(run: Run, sets: dict[str, Priors], options: Options) -> dict[str, Ru
     job = refits.job_of(run)
     if job["sampler"]["method"] == "gibbs":  # most other priors are not conjugate
         job["sampler"] = {key: job["sampler"][key] for key in ("draws", "chains")}
-    jobs = [job | {"priors": priors} for priors in sets.values()]
+    jobs = [job | {"priors": priors, "device": device.current().name} for priors in sets.values()]
     if is_sharded(run):  # each fit has the whole pool
         request = Request(None, options.address, refits.Quiet())
         fits = [partial(single.start, read_job(job, workers=options.workers), None, None, request) for job in jobs]
