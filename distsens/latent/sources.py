@@ -14,10 +14,11 @@ from distsens.latent.moments import averaged_moments, settled_moments
 from distsens.models.model import Model
 from distsens.models.protocols import effect_count, has_independent_units
 from distsens.models.terms.base import Group
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import kernel, on_device, row_kernel
 from distsens.numerics.backend.lazy_jax import jax
-from distsens.numerics.backend.trees import leaves
+from distsens.numerics.backend.trees import size_of
 from distsens.numerics.streams import Stream
 
 EFFECTS_A_CALL = 2_000_000
@@ -166,11 +167,12 @@ def _at_draws(model: Model, draws: Array, chunk: Any, noise: Array) -> Array:
     return model.integrator.effect_draw(model, model.layout.read(draws), chunk, noise)
 
 
-def _one_at_a_time(model: Model, draws: Array, chunk: Any, noise: Array) -> Array:
-    return jax.lax.map(lambda pair: _at_draws(model, pair[0], chunk, pair[1]), (draws, noise))
+def _at_each_draw(model: Model, draws: Array, chunk: Any, noise: Array) -> Array:
+    numbers = model.work if chunk is None else size_of(chunk)
+    return device.mapped(lambda pair: _at_draws(model, pair[0], chunk, pair[1]), (draws, noise), numbers)
 
 
-_joint_draws = kernel(_one_at_a_time)
+_joint_draws = kernel(_at_each_draw)
 
 
 def _chunk_draws(model: Model, draws: np.ndarray, chunk: Any, stream: Stream) -> np.ndarray:
@@ -178,11 +180,11 @@ def _chunk_draws(model: Model, draws: np.ndarray, chunk: Any, stream: Stream) ->
     if not model.is_slight:
         return np.asarray(_compiled_chunk_draws(model, draws, chunk, stream.key_data()))
     rng = stream.generator()
-    size = max(1, NUMBERS_A_BATCH // sum(array.size for array in leaves(chunk)))
+    size = max(1, NUMBERS_A_BATCH // size_of(chunk))
     batches = np.array_split(draws, -(-len(draws) // size))
     return np.concatenate([_at_draws(on_device(model), batch, chunk, rng) for batch in batches])
 
 
 @row_kernel
 def _compiled_chunk_draws(model: Model, draws: Array, chunk: Any, key_data: Array) -> Array:
-    return _one_at_a_time(model, draws, chunk, jax.random.split(jax.random.wrap_key_data(key_data), len(draws)))
+    return _at_each_draw(model, draws, chunk, jax.random.split(jax.random.wrap_key_data(key_data), len(draws)))

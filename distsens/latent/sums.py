@@ -4,6 +4,7 @@ Only the sums read the data. So they are what shards add up, what workers are as
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +14,15 @@ from distsens.latent.quadrature.scores import sum_and_gradient
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.compiled import kernel, on_device, row_kernel
+from distsens.numerics.backend.compiled import kernel, on_device, resident, row_kernel
 from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import tree_map
+from distsens.numerics.backend.trees import size_of, tree_map
 
 LARGE, LARGE_QUADRATURE = 2e5, 1.5e4  # the work from which the sums are worth finding apart from the rest
 POINTS_A_CALL, POINTS_COMPLETED_A_CALL = 8, 128
+MOST_POINTS_A_CALL = 64  # on a GPU
 GRADIENT_COST = 2.5  # in densities
 WORTH_A_GRADIENT = 6e6
 NUDGE = 1e-4
@@ -46,11 +49,28 @@ def sums_at(model: Model, coordinates: Coordinates, points: np.ndarray, *, gradi
 
 def compiled_sums(model: Model, coordinates: Coordinates, points: np.ndarray, gradients: bool | None) -> np.ndarray:
     """`gradients` is None if they will never be wanted. Otherwise one kernel serves with them and without."""
-    model, coordinates = jax.device_put((model, coordinates))
-    batches = np.split(points, range(POINTS_A_CALL, len(points), POINTS_A_CALL))
-    shape = POINTS_A_CALL, points.shape[1]
-    sums = np.concatenate([_sums(model, coordinates, np.resize(b, shape), len(b), gradients) for b in batches])
-    return sums[: len(points), : 1 if gradients is False else None]
+    size = points_a_call(model)
+    batches = np.split(points, range(size, len(points), size))
+    shape = size, points.shape[1]
+    coordinates = jax.device_put(coordinates)
+
+    def of_part(part: Model) -> np.ndarray:
+        return np.concatenate([_sums(part, coordinates, np.resize(b, shape), len(b), gradients) for b in batches])
+
+    return np.sum(list(map(of_part, _parts(model))), axis=0)[: len(points), : 1 if gradients is False else None]
+
+
+def points_a_call(model: Model) -> int:
+    return max(POINTS_A_CALL, device.at_once(1, model.work, MOST_POINTS_A_CALL))
+
+
+def _parts(model: Model) -> Iterator[Model]:
+    """The model on its device, in parts if there is no room for all its data."""
+    if not device.on_gpu() or 8 * size_of(model) <= device.room_for_data():
+        yield resident(model)
+        return
+    for part in model.integrator.in_parts(device.room_for_data() / 16):  # one is still held as the next arrives
+        yield jax.device_put(replace(model, integrator=part))
 
 
 @np.errstate(all="ignore")
@@ -95,13 +115,15 @@ def _each_completed(model: Model, coordinates: Coordinates, *arrays: Array) -> t
 
 @row_kernel
 def _sums(model: Model, coordinates: Coordinates, points: Array, count: Array, gradients: Array | None) -> Array:
-    """At the first `count` points. Quadrature takes one at a time, since each needs its own number of Newton steps."""
+    """At the first `count` points. On the CPU quadrature takes one at a time, as each needs its own Newton steps."""
 
     def at_one(point: Array) -> Array:
         if gradients is not None:
             return sum_and_gradient(model, coordinates, point, gradients)
         return model.integrator.unit_sums(model, coordinates.constrain(point)[0])
 
+    if device.on_gpu() and (model.differentiable or device.at_once(1, model.work) > 1):
+        return device.mapped(at_one, points, model.work)
     if model.differentiable:
         return jax.vmap(at_one)(points)
     zeros = jnp.zeros((len(points), 1 if gradients is None else 1 + points.shape[1]))

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from distsens.distributions.parameters import Values
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.lazy_jax import jnp
 from distsens.numerics.backend.trees import pytree, static
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 SLIGHT_WORK = 200_000
 SLIGHT_BATCH = (4e6, 1024)  # NumPy's cost for each operation is spread over the points of a batch
+MOST_POINTS_ON_GPU = 128
 
 
 class Piece(NamedTuple):
@@ -75,6 +77,8 @@ class Integrator:
     def batch_size(self, model: Model) -> int:
         """The power of two, from 8 up, whose densities take about the work of a call."""
         work, most = SLIGHT_BATCH if model.is_slight else self.batch_limits
+        if device.on_gpu():
+            work, most = device.current().step, MOST_POINTS_ON_GPU
         return int(2 ** np.clip(np.log2(work / model.work), 3, np.log2(most)).astype(int))
 
     def completion_size(self, model: Model) -> int:
@@ -141,6 +145,10 @@ class Integrator:
     def holding(self, piece: Piece | None) -> Self:
         """The same integrator on other units, or on none."""
         raise NotImplementedError
+
+    def in_parts(self, most: float) -> list[Self]:
+        """Integrators whose `unit_sums` add up to its own, each with about so many numbers of data at the most."""
+        return [self]
 
     def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
         """What `collapsed` sums over units, as a vector. It may be quicker if JAX need not differentiate it."""

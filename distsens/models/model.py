@@ -13,9 +13,10 @@ from distsens.distributions.priors.conjugacy import is_conjugate
 from distsens.models.integrator import Integrator, NoIntegrator
 from distsens.models.regression import Regression
 from distsens.models.terms.base import Group, Term
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, in_jax
 from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import leaves, pytree, static, tree_map
+from distsens.numerics.backend.trees import leaves, pytree, row_size, static, tree_map
 from distsens.numerics.noise import Draw
 
 MOST_SINGLE_FLIPS = 12
@@ -81,7 +82,8 @@ class Model:
 
     @property
     def is_slight(self) -> bool:
-        return self.integrator.is_slight
+        """Whether it runs on NumPy. With a GPU, only one that holds no rows does."""
+        return self.integrator.is_slight and (self.integrator.sums_elsewhere or not device.on_gpu())
 
     def joint(self, values: Values, effects: Array) -> Array:
         """log p(data, values, effects)."""
@@ -220,4 +222,6 @@ def sum_over_chunks(term: Callable[[Any], Array], chunks: Any, zero: Array) -> A
     if not in_jax(zero):
         return sum((term(tree_map(itemgetter(number), chunks)) for number in range(len(leaves(chunks)[0]))), zero)
     term = jax.checkpoint(term)  # a gradient then holds one chunk at a time
+    if device.on_gpu():
+        return zero + device.mapped(term, chunks, row_size(chunks)).sum(axis=0)
     return jax.lax.scan(lambda total, chunk: (total + term(chunk), None), zero, chunks)[0]

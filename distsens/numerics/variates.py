@@ -7,6 +7,7 @@ import scipy
 from scipy import special
 
 from distsens.numerics import symmetric
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, custom_jvp, xp
 from distsens.numerics.backend.lazy_jax import jax, jnp
 
@@ -58,6 +59,10 @@ def gamma_in_sweep(shapes: Array, normals: Array) -> Array:
     """Gamma variates whose shapes change along a chain. It calls SciPy at every Gibbs sweep, and so is slow."""
     from jax.experimental.buffer_callback import buffer_callback
 
+    if device.on_gpu():  # whose buffers NumPy cannot read
+        arguments = jax.lax.stop_gradient(jnp.broadcast_arrays(shapes, normals))
+        shape = jax.ShapeDtypeStruct(normals.shape, float)
+        return gamma(shapes, jax.pure_callback(_exact_quantiles, shape, *arguments, vmap_method="broadcast_all"))
     # `pure_callback` has XLA's threads copy a large argument while one of them waits. With one thread it hangs.
     call = buffer_callback(_write_quantiles, jax.ShapeDtypeStruct(normals.shape, float), vmap_method="broadcast_all")
     return gamma(shapes, call(*jax.lax.stop_gradient(jnp.broadcast_arrays(shapes, normals))))

@@ -7,9 +7,10 @@ import pyarrow as pa
 
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, to_batch
-from distsens.latent.sums import POINTS_A_CALL, from_sums, sums_at, with_gradients
+from distsens.latent.sums import from_sums, points_a_call, sums_at, with_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
+from distsens.numerics.backend import device
 from distsens.numerics.backend.compiled import aligned
 from distsens.samplers import targets
 
@@ -31,8 +32,8 @@ def sums_plan(
     if model.integrator.is_sharded:  # a task of the driver's, which makes one wave of them all
         size = model.batch_size
     else:
-        step = POINTS_A_CALL if model.differentiable else 1
-        size = step * math.ceil(WORK_A_TASK / model.work / step)
+        step = points_a_call(model) if model.differentiable or device.on_gpu() else 1
+        size = step * math.ceil(device.a_task(WORK_A_TASK) / model.work / step)
     work = [
         Task("threshold", _sums, (shared, level, coordinates, points[start : start + size], gradients))
         for start in range(0, len(points), size)

@@ -12,6 +12,7 @@ from distsens.latent.sums import LARGE, LARGE_QUADRATURE, POINTS_COMPLETED_A_CAL
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import on_device, row_kernel
 from distsens.numerics.backend.lazy_jax import jax, jnp
@@ -91,7 +92,7 @@ def evaluate_batch(model: Model, target: Target, points: np.ndarray, normals: np
         with np.errstate(all="ignore"):  # a far-fetched point gets a density of zero or NaN, as in a kernel
             log_densities, values = target.evaluate(on_device(model), points, normals)
             return log_densities, model.layout.report(values)
-    return jax.device_get(_evaluate_batch(model, target, points, normals))
+    return jax.device_get(_evaluate_batch(on_device(model), target, points, normals))
 
 
 def _batches(model: Model, target: Target, count: int) -> list[np.ndarray]:
@@ -137,5 +138,5 @@ def _evaluate_batch(model: Model, target: Target, points: Array, normals: Array)
     if model.differentiable:
         log_densities, values = jax.vmap(at_one)(points, normals)
     else:  # each point needs its own number of Newton steps
-        log_densities, values = jax.lax.map(lambda row: at_one(*row), (points, normals))
+        log_densities, values = device.mapped(lambda row: at_one(*row), (points, normals), model.work)
     return log_densities, model.layout.report(values)

@@ -30,6 +30,7 @@ from distsens.models.regression import Rows, observation_places
 from distsens.models.scales.measure import is_well_observed
 from distsens.models.scales.working import Pooled, RoughFit
 from distsens.models.terms.units import UnitTerm
+from distsens.numerics.backend import device
 from distsens.numerics.backend.trees import leaves, tree_map
 from distsens.numerics.rules import WIDEST_GRID
 
@@ -46,7 +47,7 @@ def exactly(population: Model, fitted: Fitted, fit: RoughFit, given: Stated, not
     summaries, totals, origin = pooled.summaries, pooled.scales.totals, population.guesses[0]["coef"]
     to_position, units = to_whitened(origin, population.bases["coef"]), len(pooled.design.units.levels)
     room = max(units, fitted.whole.most_units) if fitted.whole else units
-    chunks = math.ceil(room / LARGEST_CHUNK)
+    chunks = math.ceil(room / LARGEST_CHUNK / device.current().widening)
     shape = UnitShape(units, len(summaries.varying), chunks, math.ceil(room / max(chunks, 1)))
     guesses = [population.guesses[0] | _by_moments(pooled, term), *population.guesses[1:]]
     well_observed = term is not None and is_well_observed(pooled.design, pooled.scales, term.covariance(guesses[0]))
@@ -79,7 +80,8 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
     twins = twins_of_units(fitted, by_observation, codes)
     every_unit = np.arange(len(sizes))
     summed = every_unit if twins is None else np.unique(twins)
-    on_numpy = not fitted.whole and work_of(int(sizes[summed].sum()), term.width + extra) < SLIGHT_WORK
+    can_use_numpy = not (fitted.whole or device.on_gpu())
+    on_numpy = can_use_numpy and work_of(int(sizes[summed].sum()), term.width + extra) < SLIGHT_WORK
 
     def buckets_of(units: np.ndarray) -> list[Bucket]:
         shapes = _shapes(fitted, term, sizes[units], ranks[units], on_numpy)
@@ -111,7 +113,7 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
         with_copies = buckets_of(every_unit)
     units = LinearUnits(fitted.regression, term)
     return hierarchy(
-        population, units, buckets, cells, with_copies, twins, on_numpy=on_numpy, can_use_numpy=not fitted.whole
+        population, units, buckets, cells, with_copies, twins, on_numpy=on_numpy, can_use_numpy=can_use_numpy
     )
 
 

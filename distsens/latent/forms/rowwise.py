@@ -11,6 +11,7 @@ from distsens.models.problem import Fitted
 from distsens.models.protocols import log_prior, shared_count
 from distsens.models.regression import Distribution, Regression, Rows, observation_places, points_last
 from distsens.models.terms.base import SHARED
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.trees import pytree, with_spare_axes
 
@@ -27,7 +28,7 @@ class RowwiseRegression(Model):
 
     @property
     def is_slight(self) -> bool:
-        return super().is_slight if self.terms else self.work < SLIGHT_WORK
+        return super().is_slight if self.terms else self.work < SLIGHT_WORK and not device.on_gpu()
 
     def collapsed(self, values: Values, normals: Array) -> tuple[Array, Values]:
         if self.terms or np.ndim(normals) < 2:

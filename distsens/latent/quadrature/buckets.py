@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsens.numerics.backend import device
+
 CELLS_A_CHUNK = 16_384  # keeps a chunk in cache
 SPARE_ROOM = 1.1  # so that a shard with a few more units than usual needs no further chunk
 COMPILING_IN_CELLS = 15_000  # the padding that costs as much, over an emulated fit, as compiling one more bucket
@@ -65,7 +67,8 @@ def lay_out(shape: Shape, codes: np.ndarray, cells_a_row: int = 1) -> tuple[np.n
     """
     count = len(shape.units)
     usual = math.ceil(SPARE_ROOM * shape.usual_count) or count
-    width = math.ceil(usual / math.ceil(usual / np.clip(CELLS_A_CHUNK // (shape.rows * cells_a_row), 1, 1024)))
+    widest = device.current().widening * np.clip(CELLS_A_CHUNK // (shape.rows * cells_a_row), 1, 1024)
+    width = math.ceil(usual / math.ceil(usual / widest))
     filled = np.resize(shape.units, (math.ceil(count / width), width))
     sizes = np.bincount(codes)
     position = np.arange(shape.rows)[:, None]

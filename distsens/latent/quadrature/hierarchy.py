@@ -15,10 +15,11 @@ from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model, sum_over_chunks
 from distsens.models.protocols import log_prior
 from distsens.numerics import rules, small
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.compiled import kernel, on_device
 from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
+from distsens.numerics.backend.trees import in_slices, pytree, row_size, size_of, static, tree_map, with_spare_axes
 
 REMOTE = 1e6  # a squared distance, in prior sds
 MANY_ROWS = 50_000  # in the units of `work`
@@ -137,6 +138,10 @@ class Quadrature(Integrator):
         if piece is None:
             return replace(self, buckets=())
         return replace(self, buckets=(piece.arrays,)).refined(self.level)
+
+    def in_parts(self, most: float) -> list[Self]:
+        summed = self.without_copies()[0]
+        return [replace(summed, buckets=(chunks,)) for bucket in self.buckets for chunks in in_slices(bucket, most)]
 
     def refined(self, level: int) -> Self:
         ladder = {
@@ -259,7 +264,9 @@ def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
     """The modes of each bucket, whose arrays have the chunks on their first axis."""
     model = model.for_passes(PASSES_FOR_MODES)
     if not model.is_slight:
-        return jax.device_get(_compiled_modes(model, values))
+        if 8 * size_of(model) <= device.room_for_data():
+            return jax.device_get(_compiled_modes(on_device(model), values))
+        return [_modes_in_parts(model, values, bucket) for bucket in cast(Quadrature, model.integrator).buckets]
     model = on_device(model)
     integrator = cast(Quadrature, model.integrator)
     batch = tree_map(lambda value: np.asarray(value)[None], values)
@@ -272,9 +279,16 @@ def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
     return [of_bucket(bucket) for bucket in integrator.buckets]
 
 
+def _modes_in_parts(model: Model, values: Values, bucket: Bucket) -> quadrature.UnitModes:
+    parts = replace(cast(Quadrature, model.integrator), buckets=(bucket,)).in_parts(device.room_for_data() / 8)
+    modes = [jax.device_get(_compiled_modes(replace(model, integrator=part), values)[0]) for part in parts]
+    return quadrature.UnitModes(*map(np.concatenate, zip(*modes, strict=True)))
+
+
 @kernel
 def _compiled_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
     integrator = cast(Quadrature, model.integrator)
     return [
-        jax.lax.map(lambda chunk: integrator._modes(model, values, chunk)[1], bucket) for bucket in integrator.buckets
+        device.mapped(lambda chunk: integrator._modes(model, values, chunk)[1], bucket, row_size(bucket))
+        for bucket in integrator.buckets
     ]

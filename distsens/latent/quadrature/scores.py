@@ -14,18 +14,22 @@ from distsens.latent.quadrature import adaptive as quadrature
 from distsens.latent.quadrature.hierarchy import Bucket, Quadrature
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.trees import row_size
 
 
 def sum_and_gradient(model: Model, coordinates: Coordinates, point: Array, wanted: Array) -> Array:
     """The units' log integrals summed, followed by the gradient in `point`, which is left at zero unless `wanted`."""
 
-    def add(total: Array, chunk: Bucket) -> tuple[Array, None]:
-        return total + _of_chunk(model, coordinates, point, chunk, wanted), None
+    def of_chunk(chunk: Bucket) -> Array:
+        return _of_chunk(model, coordinates, point, chunk, wanted)
 
-    zeros = jnp.zeros(1 + len(point))
-    return sum(jax.lax.scan(add, zeros, bucket)[0] for bucket in cast(Quadrature, model.integrator).buckets)
+    return sum(
+        device.mapped(of_chunk, bucket, row_size(bucket)).sum(axis=0)
+        for bucket in cast(Quadrature, model.integrator).buckets
+    )
 
 
 def _of_chunk(model: Model, coordinates: Coordinates, point: Array, chunk: Bucket, wanted: Array) -> Array:

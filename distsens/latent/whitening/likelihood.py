@@ -26,6 +26,7 @@ from distsens.latent.whitening.lockstep import (
     stored,
 )
 from distsens.models.regression import Distribution, Regression, Rows
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
@@ -144,7 +145,9 @@ def _looked_up(tables: dict[int, list[Array]], block: Block) -> dict[int, list[A
     return {term: [rows_at(table, codes) for table in tables[term]] for term, codes in block.codes.items()}
 
 
-def laid_out(model: RowwiseRegression, *, in_lockstep: bool = True) -> tuple[RowwiseRegression, Likelihood]:
+def laid_out(
+    model: RowwiseRegression, *, in_lockstep: bool = True, lanes: int = 1
+) -> tuple[RowwiseRegression, Likelihood]:
     """The model with its rows in the likelihood's order, padded by rows of no weight; and the likelihood.
 
     For one chain alone, tiles may be longer and there is one block.
@@ -158,7 +161,7 @@ def laid_out(model: RowwiseRegression, *, in_lockstep: bool = True) -> tuple[Row
     with_fixed = [term for term in in_mean_alone if model.groups[term].units == 1 and not model.regression.logs]
     wide = [term for term in in_mean_alone if term not in with_fixed and widths[term] > WIDEST_LOOKED_UP]
     widest = max(wide, key=widths.__getitem__, default=None)
-    places = _places(model.rows.offset.shape, None if widest is None else model.codes[widest], in_lockstep)
+    places = _places(model.rows.offset.shape, None if widest is None else model.codes[widest], in_lockstep, lanes)
     model = _reordered(model, places)
     rows = model.rows
     blocks, _, tile_length = places.shape
@@ -193,7 +196,7 @@ def laid_out(model: RowwiseRegression, *, in_lockstep: bool = True) -> tuple[Row
     )
 
 
-def _places(shape: tuple[int, int], codes: np.ndarray | None, in_lockstep: bool) -> np.ndarray:
+def _places(shape: tuple[int, int], codes: np.ndarray | None, in_lockstep: bool, lanes: int) -> np.ndarray:
     """The observations as (blocks, tiles, observations of a tile), with −1 for padding. Tiles follow these units."""
     alternatives, count = shape
     places = np.arange(count)[:, None]
@@ -204,8 +207,8 @@ def _places(shape: tuple[int, int], codes: np.ndarray | None, in_lockstep: bool)
         runs = runs_of(sizes, 1 + int(np.argmin(costs)))[1]
         places = np.where(runs >= 0, np.argsort(codes, kind="stable")[runs], -1)
     size = alternatives * places.size
-    blocks = 1 if size <= MOST_IN_ONE_BLOCK or not in_lockstep else min(round(size / ROWS_A_BLOCK), len(places))
-    tiles = -(-len(places) // blocks)
+    blocks = 1 if size <= MOST_IN_ONE_BLOCK or not in_lockstep else round(size / device.at_once(ROWS_A_BLOCK, lanes))
+    tiles = -(-len(places) // max(1, blocks))
     places = np.pad(places, [(0, -len(places) % tiles), (0, 0)], constant_values=-1)
     return places.reshape(-1, tiles, places.shape[1])
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, in_jax, xp
 from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel
 from distsens.numerics.backend.lazy_jax import jax, jnp
@@ -39,9 +40,9 @@ def lockstep_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def stored(array: Array) -> Array:
     """The same array or tree of arrays, written to memory, as its gradient is too.
 
-    XLA would work it out again inside each loop that reads it, and such a loop is then seldom vectorised.
+    XLA would work it out again inside each loop that reads it, and on the CPU that is seldom vectorised.
     """
-    return jax.lax.optimization_barrier(array)
+    return array if device.on_gpu() else jax.lax.optimization_barrier(array)
 
 
 def rows_at(array: Array, index: Array) -> Array:

@@ -22,6 +22,7 @@ from distsens.numerics.backend.lazy_jax import jax, jnp
 NAMES = ("auto", "cpu", "gpu")
 MOST_A_STEP = 2**24  # numbers in one array
 ARRAYS_A_STEP = 32  # that a kernel may hold at once
+TASKS_IN_ONE = 50  # of the CPU's
 SHARE_FOR_DATA = 0.5  # of the memory
 MEMORY = "DISTSENS_GPU_GB"  # the variable that limits it
 STAND_IN = "DISTSENS_GPU_STAND_IN"  # set to 1, it lets the CPU run a GPU's batch shapes where there is no GPU
@@ -86,6 +87,11 @@ def at_once(on_cpu: float, numbers_each: float, most: float = math.inf) -> int:
     """How many things of so many numbers each go into one step. A GPU takes no more than `most`."""
     device = current()
     return max(1, int(min(device.step / max(numbers_each, 1), most) if device.is_gpu else on_cpu))
+
+
+def a_task(on_cpu: float) -> float:
+    """The work that makes a task worth sending."""
+    return on_cpu * (TASKS_IN_ONE if on_gpu() else 1)
 
 
 def mapped(function: Callable[[Any], Any], rows: Any, numbers_each: float) -> Any:

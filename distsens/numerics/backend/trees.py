@@ -3,6 +3,8 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
@@ -69,6 +71,24 @@ def only_where(rows: Array, function: Callable[..., Array], *trees: Any) -> Arra
     result = np.zeros(chosen.shape + values.shape[depth:])
     result[chosen] = values.reshape(values.shape[depth - 1 :])
     return result
+
+
+def size_of(tree: Any) -> int:
+    """How many numbers its arrays hold."""
+    return sum(math.prod(np.shape(array)) for array in leaves(tree))
+
+
+def row_size(tree: Any) -> int:
+    """How many numbers its arrays hold at one place of their first axis."""
+    return sum(math.prod(array.shape[1:]) for array in leaves(tree))
+
+
+def in_slices(tree: T, most: float) -> list[T]:
+    """The tree cut along its arrays' first axis, into even slices of at most so many numbers, or of one row."""
+    count = len(leaves(tree)[0])
+    slices = math.ceil(count / max(1, min(count, most // row_size(tree))))
+    ends = np.linspace(0, count, slices + 1).round().astype(int)
+    return [tree_map(itemgetter(slice(*pair)), tree) for pair in pairwise(ends)]
 
 
 def leaves(tree: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 XLA's built-in log calls the C library for each number, and XLA folds a short sum into the loop that makes the terms.
 Either stops that whole loop from being vectorised, which makes a density several times slower.
-NumPy's own functions need no such help.
+NumPy's own functions need no such help, and nor does a GPU.
 """
 
 import math
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax
 from distsens.numerics.backend.lazy_jax import jax, jnp
 
@@ -32,6 +33,8 @@ def twice_atanh(ratio: Array, terms: int) -> Array:
 @custom_jvp
 def log(x: Array) -> Array:
     """The log, exact to rounding. The bits of x split it into a power of two and a number between √½ and √2."""
+    if device.on_gpu():
+        return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - ROOT_OF_HALF) >> MANTISSA_BITS
     rest = jax.lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), jnp.float64)
@@ -45,6 +48,8 @@ log.in_numpy(np.log)
 
 @custom_jvp
 def log1p(x: Array) -> Array:
+    if device.on_gpu():
+        return jnp.log1p(x)
     return jnp.where(jnp.abs(x) < 0.4, twice_atanh(x / (2 + x), 13), log(1 + x))
 
 
@@ -74,6 +79,8 @@ def _any_log_gamma(x: Array) -> Array:
 
 def vectorised_sum(terms: Array, axes: tuple[int, ...]) -> Array:
     """Sums by a matrix product, which XLA does not fold into the loop that makes the terms."""
+    if device.on_gpu():
+        return terms.sum(axis=axes)
     count = math.prod(terms.shape[axis] for axis in axes)
     terms = terms.transpose(*axes, *(axis for axis in range(terms.ndim) if axis not in axes))
     kept = terms.shape[len(axes) :]
@@ -89,7 +96,7 @@ def vectorised(function: Callable[..., Array]) -> Callable[..., Array]:
     def replaced(*arguments: Any) -> Array:
         return _run(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments), [])[0]
 
-    return replaced
+    return function if device.on_gpu() else replaced
 
 
 def _run(traced: Any, arguments: list[Array], powers: list[Array]) -> list[Array]:

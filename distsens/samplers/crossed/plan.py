@@ -16,6 +16,7 @@ from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.terms.structures import INDEPENDENT
+from distsens.numerics.backend import device
 from distsens.numerics.checks.verdict import LEAST_ESS, Check, grade, overall
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context, Declined, Outcome, Sampler, given_start, is_automatic
@@ -127,6 +128,8 @@ class Crossed(Sampler):
         return None
 
     def reluctance(self, model: Model) -> str | None:
+        if device.on_gpu():
+            return "it runs only on the CPU."
         return None if model.integrator.obstacle else "all the effects can be integrated out at once."
 
     def most_workers(self, job: Job) -> int | None:

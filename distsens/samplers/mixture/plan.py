@@ -14,7 +14,7 @@ from distsens.inputs.job.schema import Job
 from distsens.latent.forms.rowwise import rowwise
 from distsens.models.model import Model
 from distsens.models.protocols import shared_count
-from distsens.numerics.backend.compiled import aligned
+from distsens.numerics.backend.compiled import aligned, resident
 from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.checks.chains import mixing
 from distsens.numerics.streams import Stream
@@ -127,7 +127,7 @@ def first_state(target: Target, values: Values, rng: np.random.Generator) -> Sta
 def _warm_up(target: Target, values: Values, sweeps: int, stream: Stream) -> pa.RecordBatch:
     """Tunes the steps after each block, and refits the Laplace approximation after windows that double in length."""
     state = first_state(target, values, stream.generator())
-    target = jax.device_put(target)
+    target = resident(target)
     laplace = laplace_from([derivatives(target, state)])
     seen = []
     steps = Steps(np.full(len(state.labels), FIRST_STEP), np.array(FIRST_STEP), np.array(FIRST_STEP))
@@ -147,7 +147,7 @@ def _warm_up(target: Target, values: Values, sweeps: int, stream: Stream) -> pa.
 
 def _advance(target: Target, arrays: Arrays, stretch: Stretch, keep_every: int) -> pa.RecordBatch:
     state, laplace, steps = (_unnamed(kind, arrays) for kind in (State, Laplace, Steps))
-    fixed = jax.device_put((target, laplace, steps))
+    fixed = resident(target), *jax.device_put((laplace, steps))
 
     def blocks() -> Iterator[Arrays]:
         nonlocal state

@@ -17,6 +17,7 @@ from distsens.distributions.parameters import Covariance, Layout
 from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, stored, total
 from distsens.models.protocols import effect_count
 from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import resident
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.linalg import broadcast
 from distsens.samplers.hamiltonian.integrator import split_step
@@ -101,7 +102,7 @@ class Dynamics:
 
     def __init__(self, target: Target, frame: Frame) -> None:
         self.target = target
-        self._on_device = jax.device_put((target, frame))
+        self._on_device = resident(target), jax.device_put(frame)
         self._columns = len(frame.metric.centre)
         self.size = sum(target.counts) + self._columns
         legs = int(np.clip(MOST_NOISE / (self.size * target.lanes), 1, MOST_LEGS))

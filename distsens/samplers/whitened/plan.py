@@ -12,6 +12,7 @@ from distsens.latent.forms.rowwise import rowwise
 from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.protocols import effect_count, shared_count
+from distsens.numerics.backend import device
 from distsens.numerics.checks.chains import Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.numerics.streams import Stream
@@ -34,6 +35,7 @@ from distsens.samplers.whitened.warm_up import NAME, Warmed, warm_up
 
 BLOCK = 10  # a chain's length is a multiple of this
 LANES = 8  # chains in a team. As many numbers fill the widest registers of a processor
+MOST_LANES = 32  # on a GPU, whose threads go in groups of so many. Each further chain would have to warm up
 MOST_IN_LOCKSTEP = 4e6  # effects of a whole team, which it holds some fifty times over
 MOST_TEAMS = 32
 SHORTEST_CHAIN = 30  # in effective draws. A shorter one would spend too much on parting from its twins
@@ -86,7 +88,7 @@ class WhitenedChain(Chain):
         Their number never depends on the workers.
         """
         warmed = len(self.warmed.positions)
-        teams = min(self.draws * self.warmed.inefficiency * self.sweep_work / WORK_A_TEAM, MOST_TEAMS)
+        teams = min(self.draws * self.warmed.inefficiency * self.sweep_work / device.a_task(WORK_A_TEAM), MOST_TEAMS)
         return 2 ** int(np.log2(max(1, min(teams * self.together, self.draws / SHORTEST_CHAIN * 1.1) / warmed)))
 
     @property
@@ -184,7 +186,9 @@ class Whitened(Sampler):
 def shaper_for(context: Context) -> Shaper:
     model = context.problem.model
     fitted = context.problem.fitted
-    lanes = lanes_for(context.job.sampler.chains, min(LANES, MOST_IN_LOCKSTEP / max(1, effect_count(model))))
+    effects = max(1, effect_count(model))
+    wanted = device.at_once(min(LANES, MOST_IN_LOCKSTEP / effects), 2 * effects, MOST_LANES)
+    lanes = lanes_for(context.job.sampler.chains, wanted)
     if fitted and model.regression:
         return RegressionShaper(rowwise(model, fitted), lanes)
     return UnitShaper(context.model, lanes)

@@ -19,7 +19,7 @@ from distsens.models.charts import Coordinates
 from distsens.models.protocols import effect_count, log_prior
 from distsens.models.regression import Distribution, Rows
 from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.compiled import aligned
+from distsens.numerics.backend.compiled import aligned, resident
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
 from distsens.samplers.whitened.charts import turn_of
@@ -93,7 +93,7 @@ class RegressionTarget:
 
     def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
         values = tree_map(lambda value: np.moveaxis(value, 0, -1), self.model.layout.read(parameters))
-        return jax.device_get(_curvature(self, values, effects.T))
+        return jax.device_get(_curvature(resident(self), values, effects.T))
 
     def _effects(self, values: Values, parts: list[Array], plain: Array) -> tuple[list[Array], Array]:
         """One chain's effects by term, and the log prior of all that it holds, with the Jacobian of plain effects."""
@@ -148,7 +148,7 @@ def _curvature(target: RegressionTarget, values: Values, effects: Array) -> dict
 
 class RegressionShaper:
     def __init__(self, model: RowwiseRegression, lanes: int) -> None:
-        model, likelihood = laid_out(tree_map(np.asarray, model))
+        model, likelihood = laid_out(tree_map(np.asarray, model), lanes=lanes)
         guess = model.starts()[0]
         self._model = model
         self._pieces = tuple(
