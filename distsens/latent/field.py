@@ -1,7 +1,6 @@
 """Proposes a latent normal field given the other parameters, from its sparse Laplace approximation.
 
-The weight is that of the pair, so the draws are exact however rough the approximation is. A batch of proposals is
-one block-diagonal matrix, and takes one sparse Cholesky factorisation for each Newton step.
+The weight is that of the pair, so the draws are exact however rough the approximation is.
 """
 
 from collections.abc import Sequence
@@ -9,17 +8,17 @@ from typing import ClassVar, cast
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from distsens.distributions.parameters import Values
+from distsens.latent.factor.sparse import Compressed, SparseFactor, SparsePrecision, pattern_of
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator
 from distsens.models.model import Model
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import kernel
 from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import pytree, static
-from distsens.numerics.mode.sparse import elimination_order, log_determinant, ordered_root
+from distsens.numerics.backend.trees import pytree
+from distsens.numerics.mode.sparse import elimination_order, log_determinant
 
 NEWTON_STEPS = 3  # always the same, so that the approximation is a smooth function of the parameters
 # Beyond these the proposal stays as it is, so that its factorisation cannot fail. The weights remain exact.
@@ -27,31 +26,11 @@ PRECISIONS, PREDICTORS = (1e-3, 1e8), (-30.0, 30.0)
 
 
 @pytree
-class Compressed:
-    """A sparse matrix as plain arrays, which a model can hold."""
-
-    data: Array
-    indices: Array
-    indptr: Array
-    shape: tuple[int, int] = static()
-
-    @property
-    def matrix(self) -> sparse.csr_array:
-        return sparse.csr_array(tuple(map(np.asarray, (self.data, self.indices, self.indptr))), self.shape)
-
-
-def compressed(matrix: sparse.sparray) -> Compressed:
-    by_row = sparse.csr_array(matrix)
-    return Compressed(by_row.data, by_row.indices, by_row.indptr, by_row.shape)
-
-
-@pytree
 class Field:
     """Its coordinates are free of constraints, and in an order of elimination that makes little fill."""
 
     design: Compressed  # from the coordinates to each row's linear predictor
-    pattern: Compressed  # of the precision
-    assembly: Compressed  # from the rows' weights, the structures' multiples and a 1 to the precision's entries
+    precision: SparsePrecision
     pull: Array  # the prior precision times the prior mean
     outputs: Compressed  # to the coefficients, less their origin, and the effects
     log_jacobian: Array
@@ -76,7 +55,7 @@ class FieldProposal(Integrator):
 
     @property
     def work(self) -> int:
-        return 10 * self.field.assembly.data.size
+        return 10 * self.field.precision.assembly.data.size
 
     def completion_size(self, model: Model) -> int:
         return len(self.field.pull)
@@ -101,29 +80,11 @@ def build_field(
     design: sparse.sparray, structures: Sequence[sparse.sparray], pull: np.ndarray, outputs: sparse.sparray
 ) -> Field:
     """The last structure is the prior precision that no parameter multiplies."""
-    links = sum((abs(part) for part in structures), abs(design).T @ abs(design))
-    order, size = elimination_order(links), len(pull)
-    design, outputs = (sparse.csr_array(part)[:, order] for part in (design, outputs))
-    pattern = sparse.csr_array(links)[order][:, order].sorted_indices()
-    keys = np.repeat(np.arange(size), np.diff(pattern.indptr)) * size + pattern.indices
-
-    # Each row adds its weight times the product of every pair of its entries.
-    counts = np.diff(design.indptr)
-    row = np.repeat(np.arange(len(counts)), counts**2)
-    within = np.arange(len(row)) - np.repeat(np.cumsum(counts**2) - counts**2, counts**2)
-    first, second = design.indptr[row] + np.divmod(within, counts[row])
-    parts = [(design.indices[first], design.indices[second], row, design.data[first] * design.data[second])]
-    for number, structure in enumerate(structures):
-        part = sparse.coo_array(sparse.csr_array(structure)[order][:, order])
-        part.eliminate_zeros()
-        parts.append((part.row, part.col, np.full(part.nnz, len(counts) + number), part.data))
-    rows, columns, sources, values = map(np.concatenate, zip(*parts, strict=True))
-    entries = np.searchsorted(keys, rows.astype(np.int64) * size + columns)
-    assembly = sparse.csr_array((values, (entries, sources)), shape=(len(keys), len(counts) + len(structures)))
+    order = elimination_order(pattern_of(design, structures))
+    design, outputs = (sparse.csr_array(matrix)[:, order] for matrix in (design, outputs))
+    precision = SparsePrecision.of(design, [sparse.csr_array(matrix)[order][:, order] for matrix in structures])
     log_jacobian = log_determinant(outputs.T @ outputs) / 2
-    return Field(
-        compressed(design), compressed(pattern), compressed(assembly), pull[order], compressed(outputs), log_jacobian
-    )
+    return Field(Compressed.of(design), precision, pull[order], Compressed.of(outputs), log_jacobian)
 
 
 def evaluate(model: Model, coordinates: Coordinates, points: np.ndarray, normals: np.ndarray) -> tuple[Array, Array]:
@@ -138,23 +99,13 @@ def evaluate(model: Model, coordinates: Coordinates, points: np.ndarray, normals
     eta = None
     for _ in range(NEWTON_STEPS):
         weights, weighted = proposal.working_rows(model, precisions, eta)
-        root = ordered_root(
-            _block_diagonal(field.pattern.matrix, field.assembly.matrix @ np.hstack([weights, multiples]).T)
-        )
-        halfway = spsolve_triangular(root, (weighted @ design + np.asarray(field.pull)).ravel())
-        both = spsolve_triangular(root.T, np.column_stack([halfway, halfway + normals.ravel()]), lower=False)
-        centre, drawn = both.T.reshape(2, count, -1)
+        factor = SparseFactor(field.precision, weights, multiples)
+        halfway = factor.halfway((weighted @ design + np.asarray(field.pull))[..., None])
+        centre, drawn = np.moveaxis(factor.effects(np.dstack([halfway, halfway + normals[..., None]])), -1, 0)
         eta = centre @ design.T
-    log_proposal = (np.log(root.diagonal()).reshape(count, -1) - (normals**2 + np.log(2 * np.pi)) / 2).sum(axis=1)
+    log_proposal = (factor.log_dets - (normals**2 + np.log(2 * np.pi)).sum(axis=1)) / 2
     log_joint, parameters = jax.device_get(_joint(model, values, drawn @ field.outputs.matrix.T))
     return log_joint + log_jacobians + np.asarray(field.log_jacobian) - log_proposal, parameters
-
-
-def _block_diagonal(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.csc_matrix:
-    """`entries` have a column for each block."""
-    blocks, size = np.arange(entries.shape[1])[:, None], pattern.shape[0]
-    indptr = np.append(0, pattern.indptr[1:] + blocks * pattern.nnz)
-    return sparse.csc_matrix((entries.T.ravel(), (pattern.indices + blocks * size).ravel(), indptr))
 
 
 @kernel
@@ -164,9 +115,9 @@ def _constrain(coordinates: Coordinates, points: Array) -> tuple[Values, Array]:
 
 @kernel
 def _joint(model: Model, values: Values, latent: Array) -> tuple[Array, Array]:
-    def one(values: Values, latent: Array) -> tuple[Array, Array]:
+    def of_draw(values: Values, latent: Array) -> tuple[Array, Array]:
         origin = model.starts()[0]["coef"]
         values, effects = values | {"coef": origin + latent[: len(origin)]}, latent[len(origin) :]
         return model.joint(values, effects), jnp.concatenate([model.layout.report(values), effects])
 
-    return jax.vmap(one)(values, latent)
+    return jax.vmap(of_draw)(values, latent)

@@ -15,10 +15,11 @@ import numpy as np
 
 from distsens.numerics import linalg
 from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.lazy_jax import jnp
 from distsens.numerics.backend.vectorised import log, vectorised_sum
 
 WIDEST_WRITTEN_OUT = 6
+WIDEST_DIFFERENTIATED = 3  # of a factor that is written out, whose derivative is slower still to compile
 MOST_PRODUCTS = 2000  # of pairs of a unit's entries; more would not stay in cache
 
 
@@ -39,12 +40,13 @@ def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1)
 
 
-def identity(size: int) -> Array:
-    return np.eye(size)[..., None]
+def identity(size: int, axes: int = 1) -> Array:
+    """One identity for all units, which have so many axes."""
+    return np.eye(size)[(..., *[None] * axes)]
 
 
 def identity_like(matrix: Array) -> Array:
-    return np.eye(len(matrix))[(..., *[None] * (matrix.ndim - 2))]
+    return identity(len(matrix), matrix.ndim - 2)
 
 
 def shared(matrix: Array, axes: int = 1) -> Array:
@@ -69,7 +71,7 @@ class WrittenOutRoot:
 
     def log_det(self) -> Array:
         """The log determinant of the matrix that was factorised."""
-        return 2 * sum(xp.log(row[-1]) for row in self.rows)
+        return 2 * sum(log(row[-1]) for row in self.rows)
 
     def solve(self, right: Array) -> list[Array]:
         """The rows of root⁻¹ right, where each unit has a matrix."""
@@ -85,6 +87,9 @@ class WrittenOutRoot:
             known = sum(self.rows[m][i][None] * value for m, value in solved.items())
             solved[i] = (right[i] - known) / self.rows[i][i][None]
         return xp.stack([solved[i] for i in range(len(self.rows))])
+
+    def inverse(self) -> Array:
+        return xp.stack(self.solve(identity(len(self.rows), np.ndim(self.rows[0][0]))))
 
     def transposed_times(self, vector: Array) -> list[Array]:
         """The entries of root′ vector."""
@@ -111,8 +116,30 @@ class LapackRoot:
     def solve_transposed(self, right: Array) -> Array:
         return _units_last(linalg.solve_upper(self.root.mT, _units_first(right)))
 
+    def inverse(self) -> Array:
+        return _units_last(linalg.solve_lower(self.root, np.eye(self.root.shape[-1])))
+
     def transposed_times(self, vector: Array) -> list[Array]:
         return list(xp.einsum("...ji,j...->i...", self.root, vector))
+
+
+class InvertedRoot:
+    """It holds the inverse of each factor, so that a solution is a product."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._inverse = _units_last(linalg.inverse_root(_units_first(matrix)))
+
+    def log_det(self) -> Array:
+        return -2 * xp.log(diagonal(self._inverse)).sum(axis=0)
+
+    def solve(self, right: Array) -> Array:
+        return (self._inverse[:, :, None] * right[None]).sum(axis=1)
+
+    def solve_transposed(self, right: Array) -> Array:
+        return (self._inverse[:, :, None] * right[:, None]).sum(axis=0)
+
+    def inverse(self) -> Array:
+        return self._inverse
 
 
 def _units_first(matrix: Array) -> Array:
@@ -130,32 +157,9 @@ def cholesky(matrix: Array) -> Root:
     return LapackRoot(matrix) if len(matrix) > WIDEST_WRITTEN_OUT else WrittenOutRoot(matrix, len(matrix))
 
 
-def invert_in_place(matrix: np.ndarray) -> None:
-    """Gauss–Jordan on each unit's positive definite matrix. In NumPy it is up to three times as fast as `cholesky`."""
-    for pivot in range(len(matrix)):
-        column = matrix[:, pivot].copy(order="K")
-        matrix[:, pivot] = 0
-        matrix[pivot, pivot] = 1
-        matrix[pivot] /= column[pivot]
-        column[pivot] = 0
-        matrix -= column[:, None] * matrix[None, pivot]
-
-
-def inverse_factors(matrix: Array) -> Array:
-    """The inverse of each unit's Cholesky factor, in JAX. It is one loop at any width, so it is quick to compile."""
-    rows = np.arange(len(matrix))[:, None]
-
-    def eliminate(pivot: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, inverse = pair
-        scale = jax.lax.rsqrt(left[pivot, pivot])[None]
-        column = jnp.where(rows > pivot, left[pivot] * scale, 0)
-        row = inverse[pivot] * scale
-        inverse = jnp.where((rows == pivot)[..., None], row[None], inverse - column[:, None] * row[None])
-        return left - column[:, None] * column[None], inverse
-
-    return jax.lax.fori_loop(
-        0, len(matrix), eliminate, (matrix, jnp.broadcast_to(identity(len(matrix)), matrix.shape))
-    )[1]
+def inverted_cholesky(matrix: Array) -> WrittenOutRoot | InvertedRoot:
+    """A factor for a kernel that differentiates it, or that applies it many times."""
+    return InvertedRoot(matrix) if len(matrix) > WIDEST_DIFFERENTIATED else WrittenOutRoot(matrix, len(matrix))
 
 
 def suits_products(columns: Array) -> bool:

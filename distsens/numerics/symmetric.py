@@ -4,14 +4,13 @@ E stands for the change of one entry: ones at (a, b) and (b, a), zeros elsewhere
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
 from distsens.numerics.backend.arrays import Array
+from distsens.numerics.linalg import cholesky, log_diagonal
 
 _triangle = cache(np.triu_indices)
 
@@ -53,17 +52,10 @@ def entry_pair_traces(matrix: np.ndarray) -> np.ndarray:
 
 def roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cholesky factors and log determinants. A matrix that is not positive definite gets the identity, and NaN."""
-    with suppress(np.linalg.LinAlgError):  # nearly always they all are, and one call is far quicker
-        if np.isfinite(factors := np.linalg.cholesky(matrices)).all():
-            return factors, 2 * np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-    factors = np.zeros(matrices.shape)
-    log_dets = np.full(len(matrices), np.nan)
-    for position, matrix in enumerate(matrices):
-        root, failure = dpotrf(matrix, lower=True)
-        usable = not failure and np.isfinite(root).all()
-        factors[position] = root if usable else np.eye(len(matrix))
-        log_dets[position] = 2 * np.log(np.diag(root)).sum() if usable else np.nan
-    return factors, log_dets
+    factors = cholesky(matrices)
+    usable = np.isfinite(factors).all(axis=(1, 2))
+    factors[~usable] = np.eye(factors.shape[-1])
+    return factors, np.where(usable, 2 * log_diagonal(factors), np.nan)
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -20,7 +20,9 @@ def units_last(array):
 def test_factor_matches_numpy(width):
     matrix, right = matrices(width)
     root, exact = small.cholesky(units_last(matrix)), np.linalg.cholesky(matrix)
-    np.testing.assert_allclose(small.inverse_factors(units_last(matrix)), units_last(np.linalg.inv(exact)), atol=1e-12)
+    np.testing.assert_allclose(
+        small.inverted_cholesky(units_last(matrix)).inverse(), units_last(np.linalg.inv(exact)), atol=1e-12
+    )
     np.testing.assert_allclose(root.log_det(), np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(root.solve(units_last(right)), units_last(np.linalg.solve(exact, right)))
     np.testing.assert_allclose(root.solve_transposed(units_last(right)), units_last(np.linalg.solve(exact.mT, right)))
@@ -39,8 +41,7 @@ def test_numpy_arrays_stay_in_numpy_and_may_have_two_axes_of_units(width):
     np.testing.assert_allclose(root.solve(moved(right)), moved(np.linalg.solve(exact, right)))
     np.testing.assert_allclose(root.solve_transposed(moved(right)), moved(np.linalg.solve(exact.mT, right)))
     np.testing.assert_allclose(root.transposed_times(moved(right)[:, 0]), moved(exact.mT @ right)[:, 0])
-    small.invert_in_place(inverse := moved(matrix.copy()))
-    np.testing.assert_allclose(inverse, moved(np.linalg.inv(matrix)))
+    np.testing.assert_allclose(root.inverse(), moved(np.linalg.inv(exact)), atol=1e-12)
     matrix[1, 2, -1, -1] = -1
     assert np.argwhere(np.isnan(small.cholesky(moved(matrix)).log_det())).tolist() == [[1, 2]]
 

@@ -20,31 +20,10 @@ import numpy as np
 from distsens.latent.factor.ordering import UNITS
 from distsens.latent.factor.products import CrossProducts, Tallies
 from distsens.latent.factor.series import SeriesFactor, Steps
+from distsens.latent.factor.units import UnitFactor
 from distsens.numerics import small
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.linalg import cholesky, log_diagonal, solve_lower, solve_upper, sum_by
-
-
-class BlockFactor:
-    """Eliminates the effects of independent units, given their products with themselves and Λ at each point."""
-
-    def __init__(self, with_itself: Array, root: Array) -> None:
-        self._root = root.transpose(1, 2, 0)[..., None]
-        inner = small.matmul(small.matmul(small.transpose(self._root), with_itself), self._root)
-        self._block = small.cholesky(small.identity(len(inner))[..., None] + inner)
-        self.log_dets = self._block.log_det()  # (points, units)
-
-    def halfway(self, columns: Array) -> Any:
-        """The rows of L⁻¹ Λ′ columns."""
-        return self._block.solve(small.matmul(small.transpose(self._root), columns))
-
-    def effects(self, halfway: Array) -> Array:
-        """Back-substitution: Λ L′⁻¹ halfway."""
-        return small.matmul(self._root, self._block.solve_transposed(halfway))
-
-    def variances(self) -> Array:
-        """The variance of each unit's one effect, given all that was eliminated later, over that of the errors."""
-        return self.effects(np.ones((1, 1, 1, 1))) ** 2
 
 
 class Spread(NamedTuple):
@@ -134,13 +113,13 @@ class Elimination:
         ]
         weights = self.effects(np.zeros((len(self.squares), count, self.squares.shape[-1])), normals)
         scale = self._sigma[:, None, None] ** 2
-        return Spread(weights, {term: scale * self._factor(0).variances()[:, 0].transpose(1, 2, 0) for term in apart})
+        return Spread(weights, {term: scale * self._factor(0).variances().transpose(1, 2, 0) for term in apart})
 
-    def _factor(self, level: int) -> BlockFactor | SeriesFactor:
+    def _factor(self, level: int) -> UnitFactor | SeriesFactor:
         order = self._products.order
         left = self._left[level]
         root = self._roots[order.nested[level]]
-        return SeriesFactor(left[:, :1], root) if order.is_series(level) else BlockFactor(left[:, : len(left)], root)
+        return SeriesFactor(left[:, :1], root) if order.is_series(level) else _unit_factor(left[:, : len(left)], root)
 
     def _later(self, level: int) -> Array:
         """A nested term's products with the coarser terms' columns and the last ones."""
@@ -193,9 +172,13 @@ def squared_errors(products: CrossProducts, contrast: Array, effects: Sequence[A
     return total
 
 
+def _unit_factor(with_itself: Array, root: Array) -> UnitFactor:
+    return UnitFactor.along_prior(with_itself, root.transpose(1, 2, 0)[..., None])
+
+
 def _by_kind(tallies: Tallies, root: Array) -> tuple[Array, Array, Array]:
     """As `Elimination._by_unit`, for the finest term. Each sum is one matrix product for all the points."""
-    factor = BlockFactor(tallies.with_itself[:, :, None], root)
+    factor = _unit_factor(tallies.with_itself[:, :, None], root)
     inverse = sum(row[:, None] * row[None] for row in factor.halfway(tallies.axes[:, :, None]))
     inverse = xp.moveaxis(inverse, 2, 0).reshape(len(root), -1)
     of_coarser = xp.moveaxis(xp.tensordot(inverse, tallies.of_coarser, 1), 0, 2)

@@ -3,26 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from distsens.latent.factor.ordering import UNITS, Order, parents_of
+from distsens.latent.factor.rows import TermRows, WeightedRows, tied_basis
 from distsens.numerics import small
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.trees import pytree, static
 
 MATCHING_BITS = 48  # of two products that are taken to be equal; the order of a sum can change the last few
 MOST_TALLIED = 1_000_000  # numbers; more would not stay in cache
-
-
-class TermRows(NamedTuple):
-    """How one term enters the rows."""
-
-    codes: np.ndarray  # each row's unit
-    varying: Any  # (rows, columns), dense or sparse
-    basis: np.ndarray | None = None  # for a tied term, from independent units to its own
 
 
 @pytree
@@ -81,31 +73,27 @@ def cross_products(order: Order, terms: Sequence[TermRows], fixed: np.ndarray, w
 
     A tied term that is nested must have been `rotated` with the same weights.
     """
-    root_weights = sparse.diags_array(np.sqrt(weights))
-    terms = [term._replace(varying=root_weights @ term.varying) for term in terms]
-    fixed = root_weights @ fixed
-    matrices = [by_unit(term, shape[0]) for term, shape in zip(terms, order.shapes, strict=True)]
+    matrices = [term.matrix() for term in terms]
+    rows = WeightedRows(matrices, sparse.diags_array(weights))
 
-    def independent(term: int, products: Any) -> np.ndarray:
+    def independent(term: int, products: np.ndarray) -> np.ndarray:
         """Products that have a row for each effect of the term, in its basis."""
-        products = products.toarray() if sparse.issparse(products) else products
         if (basis := terms[term].basis) is None:
             return products
         return (basis.T @ products.reshape(len(basis), -1)).reshape(-1, products.shape[1])
 
     def with_last(term: int) -> np.ndarray:
-        summing = matrices[term].T
-        with_dense = [independent(other, (summing @ matrices[other]).T).T for other in order.dense]
-        return independent(term, np.hstack([*with_dense, summing @ fixed]))
+        with_dense = [independent(other, rows.with_term(other, term).toarray()).T for other in order.dense]
+        return independent(term, np.hstack([*with_dense, rows.with_columns(term, fixed)]))
 
     nested = []
     for level, term in enumerate(order.nested):
         if level == 0 and order.finest != UNITS:
-            with_itself = matrices[term].power(2).sum(axis=0)[:, None]
+            with_itself = rows.with_term(term, term).diagonal()[:, None]
             with_itself = with_itself if (basis := terms[term].basis) is None else basis.T**2 @ with_itself
         else:
-            with_itself = independent(term, matrices[term].T @ terms[term].varying)
-        coarser = [independent(term, matrices[term].T @ terms[later].varying) for later in order.nested[level + 1 :]]
+            with_itself = rows.with_columns(term, terms[term].varying)
+        coarser = [rows.with_columns(term, terms[later].varying) for later in order.nested[level + 1 :]]
         products = np.hstack([with_itself, *coarser, with_last(term)]).reshape(*order.shapes[term], -1)
         nested.append(np.moveaxis(products, 0, -1).copy())
     parents = tuple(
@@ -114,7 +102,7 @@ def cross_products(order: Order, terms: Sequence[TermRows], fixed: np.ndarray, w
     )
     size = order.size(order.dense)
     of_dense = np.vstack([np.zeros((0, size + fixed.shape[1])), *map(with_last, order.dense)])
-    last = np.vstack([of_dense, np.hstack([of_dense[:, size:].T, fixed.T @ fixed])])
+    last = np.vstack([of_dense, np.hstack([of_dense[:, size:].T, (fixed.T * weights) @ fixed])])
     tallies = _tallies(order, nested[0], parents, len(last)) if nested and not order.is_series(0) else None
     return CrossProducts(order, tuple(nested), parents, last, tallies)
 
@@ -122,8 +110,8 @@ def cross_products(order: Order, terms: Sequence[TermRows], fixed: np.ndarray, w
 def rotated(term: TermRows, weights: np.ndarray) -> TermRows:
     """A tied term of one column, in the basis whose columns are orthogonal over the rows too."""
     assert term.basis is not None
-    information = np.bincount(term.codes, weights * term.varying[:, 0] ** 2, len(term.basis))
-    return term._replace(basis=term.basis @ np.linalg.eigh((term.basis.T * information) @ term.basis)[1])
+    information = np.bincount(term.codes, weights * term.varying[:, 0] ** 2, term.units)
+    return term._replace(basis=tied_basis(term.basis, information)[0])
 
 
 def _tallies(order: Order, products: np.ndarray, parents: tuple[np.ndarray, ...], last: int) -> Tallies | None:
@@ -214,11 +202,3 @@ class Responses:
             )
             tallies.of_last[:, -count:] = of_last
             tallies.of_last[:, :, -count:] = of_last.mT
-
-
-def by_unit(term: TermRows, units: int) -> sparse.csr_array:
-    """The matrix from the term's effects, unit by unit, to the rows."""
-    entries = sparse.coo_array(term.varying)
-    rows, width = entries.shape
-    size = width * (units if term.basis is None else len(term.basis))
-    return sparse.csr_array((entries.data, (entries.row, term.codes[entries.row] * width + entries.col)), (rows, size))

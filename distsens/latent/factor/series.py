@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsens.latent.factor.units import Factor
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.linalg import scan
 
@@ -25,8 +26,8 @@ class Steps(NamedTuple):
     sds: Array
 
 
-class SeriesFactor:
-    """It has the methods of `elimination.BlockFactor`. `with_itself` holds each effect's d, in one column."""
+class SeriesFactor(Factor):
+    """Its axes are a root of the prior covariance. `with_itself` holds each effect's d, in one column."""
 
     def __init__(self, with_itself: Array, steps: Steps) -> None:
         def eliminate(passed: Array, step: Sequence[Array]) -> tuple[Array, tuple[Array]]:
@@ -38,9 +39,13 @@ class SeriesFactor:
         slopes, sds = (part.T[:, None, :, None] for part in steps)
         nothing = np.zeros((1, len(steps.sds), with_itself.shape[-1]))
         (pivots,) = scan(eliminate, nothing, (with_itself, slopes**2, sds**2), reverse=True)
-        self.log_dets = xp.log(pivots).sum(axis=(0, 1))
+        self._pivots = pivots
         self._slopes = slopes / pivots
         self._sds = sds / xp.sqrt(pivots)
+
+    @property
+    def log_dets(self) -> Array:
+        return xp.log(self._pivots).sum(axis=(0, 1))
 
     def halfway(self, columns: Array) -> Array:
         following = xp.roll(self._slopes, -1, axis=0)
@@ -50,7 +55,7 @@ class SeriesFactor:
         return _accumulated(self._slopes, self._sds * halfway)
 
     def variances(self) -> Array:
-        return _accumulated(self._slopes**2, self._sds**2)
+        return _accumulated(self._slopes**2, self._sds**2)[:, 0]
 
 
 def _accumulated(slopes: Array, additions: Array, *, reverse: bool = False) -> Array:

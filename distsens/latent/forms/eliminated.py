@@ -11,7 +11,8 @@ from distsens.distributions.parameters import Values
 from distsens.inputs.design import Grouping
 from distsens.inputs.job.stated import Stated
 from distsens.latent.factor.ordering import SERIES, SHARED, TIED, UNITS, Order, find_order
-from distsens.latent.factor.products import TermRows, cross_products, rotated
+from distsens.latent.factor.products import cross_products, rotated
+from distsens.latent.factor.rows import TermRows
 from distsens.latent.forms.rowwise import RowwiseRegression, rowwise
 from distsens.latent.gaussian.blocked import BlockElimination, EffectMap
 from distsens.latent.whitening.pieces import pieces_of
@@ -52,10 +53,9 @@ class Part(NamedTuple):
         varying = self.grouping.varying.values[:, self.columns] @ scale
         if self.kind == SERIES:
             places = np.arange(len(varying)), self.grouping.units.codes % self.shape[1]
-            return TermRows(self.codes, sparse.csr_array((varying[:, 0], places), (len(varying), self.shape[1])))
-        return TermRows(
-            self.codes, varying, self.structure.basis() if isinstance(self.structure, FixedStructure) else None
-        )
+            varying = sparse.csr_array((varying[:, 0], places), (len(varying), self.shape[1]))
+        basis = self.structure.basis() if isinstance(self.structure, FixedStructure) else None
+        return TermRows(self.codes, varying, self.shape[0] if basis is None else len(basis), basis)
 
 
 def by_elimination(
@@ -83,8 +83,8 @@ def by_elimination(
     if order.finest == TIED:
         rows[order.nested[0]] = rotated(rows[order.nested[0]], weights)
     maps = tuple(
-        EffectMap(part.term, scale, np.linalg.inv(scale), one.basis)
-        for part, scale, one in zip(parts, scales, rows, strict=True)
+        EffectMap(part.term, scale, np.linalg.inv(scale), term_rows.basis)
+        for part, scale, term_rows in zip(parts, scales, rows, strict=True)
     )
     products = cross_products(order, rows, fixed, weights)
     variances = len(model.layout.columns) - len(design.fixed.terms)

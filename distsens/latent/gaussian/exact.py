@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from distsens.distributions.parameters import Values
+from distsens.latent.factor.units import UnitFactor
 from distsens.latent.gaussian.interweaving import RootRegression, root_regression
 from distsens.models.conjugate import coefficients, contrast_of, draw_covariance, draw_precision, misfit
 from distsens.models.integrator import SLIGHT_WORK, Integrator, Piece
@@ -117,9 +118,8 @@ class ReducedUnits(Integrator):
     def effect_moments(self, model: Model, values: Values, chunk: tuple[Array, Array]) -> tuple[Array, Array]:
         cov_root = cholesky(_term(model).covariance(values))
         normals = np.zeros(chunk[0].shape[1:] + cov_root.shape[:-2])
-        mean, _, root = self._draw_effects(model, values, cov_root, *chunk, normals)
-        variance = sum(row**2 for row in root.solve(small.shared(cov_root.mT)))
-        return _points_first(mean), _points_first(variance)
+        mean, _, factor = self._draw_effects(model, values, cov_root, *chunk, normals)
+        return _points_first(mean), _points_first(factor.variances())
 
     def effect_draw(self, model: Model, values: Values, chunk: tuple[Array, Array], noise: Array) -> Array:
         cov_root = cholesky(_term(model).covariance(values))
@@ -168,19 +168,19 @@ class ReducedUnits(Integrator):
 
     def _draw_effects(
         self, model: Model, values: Values, cov_root: Array, varying: Array, columns: Array, normals: Array
-    ) -> tuple[Array, Array, small.Root]:
-        """One chunk's effects, the residuals that they leave, and the root of their whitened precision.
+    ) -> tuple[Array, Array, UnitFactor]:
+        """One chunk's effects, the residuals that they leave, and their factor.
 
         Any batch of points is on their last axis.
         """
         residuals = xp.tensordot(columns, contrast_of(model, values).T, (1, 0))
         varying = with_spare_axes(varying, cov_root.ndim - 2)
-        loadings = small.matmul(varying, small.shared(cov_root))
-        weighted = values["precision"] * small.transpose(loadings)
-        root = small.cholesky(small.identity_like(loadings) + small.matmul(weighted, loadings))
-        halfway = xp.stack(root.solve(small.matvec(weighted, residuals)[:, None]))
-        effects = xp.einsum("...ij,ju...->iu...", cov_root, root.solve_transposed(halfway + normals[:, None])[:, 0])
-        return effects, residuals - small.matvec(varying, effects), root
+        axes = small.shared(cov_root)
+        loadings = small.matmul(varying, axes)  # multiplied first, so that a near-singular covariance loses no digits
+        of_rows = values["precision"] * small.matmul(small.transpose(loadings), loadings)
+        factor = UnitFactor(small.identity_like(of_rows) + of_rows, axes)
+        effects = factor.draw(values["precision"] * small.matvec(small.transpose(varying), residuals), normals)
+        return effects, residuals - small.matvec(varying, effects), factor
 
     def _sweep_units(
         self, model: Model, values: Values, normals: Array, roots: RootRegression | None

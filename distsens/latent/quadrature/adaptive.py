@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from distsens.latent.factor.units import UnitFactor
 from distsens.numerics import small, student_t
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.lazy_jax import jax, jnp
@@ -96,10 +97,9 @@ def newton_search(density: UnitDensity, start: Array) -> _Search:
 
 def unit_modes(density: UnitDensity, start: Array) -> UnitModes:
     search = newton_search(density, start)
-    root = small.cholesky(search.curvature)
+    factor = UnitFactor(search.curvature)
     value = xp.where(search.decrement > TOLERANCE, np.nan, search.value)
-    spread = root.solve_transposed(small.identity_like(search.curvature))
-    return UnitModes(search.point + search.step, value, spread, -root.log_det() / 2)
+    return UnitModes(search.point + search.step, value, factor.roots(), -factor.log_dets / 2)
 
 
 def log_integral(density: UnitDensity, modes: UnitModes, rule: Rule) -> Array:
@@ -214,7 +214,7 @@ def _differences(density: BatchDensity, point: np.ndarray, metric: np.ndarray) -
     axes = np.eye(size)
     first, second = np.triu_indices(size, 1)
     moves = NUDGE * np.vstack([np.zeros(size), axes, -axes, axes[first] + axes[second]]).T
-    frame = small.cholesky(metric).solve_transposed(small.identity_like(metric))
+    frame = UnitFactor(metric).roots()
     values = np.moveaxis(density(point + small.matvec(frame, moves[:, None, :, None])), 1, 0)[:, :, None]
     rises = values[1:] - values[0]
     ahead, behind, corners = rises[:size], rises[size : 2 * size], rises[2 * size :]
@@ -228,19 +228,19 @@ def _differences(density: BatchDensity, point: np.ndarray, metric: np.ndarray) -
 
 def _newton_step(gradient: Array, curvature: Array) -> tuple[Array, Array]:
     """Where the density is not concave, a cautious step up the gradient, and an infinite decrement."""
-    root = small.cholesky(curvature)
-    halfway = xp.stack(root.solve(gradient[:, None]))
+    factor = UnitFactor(curvature)
+    halfway = xp.stack(factor.halfway(gradient[:, None]))
     decrement = xp.sum(halfway**2, axis=(0, 1))
     concave = xp.isfinite(decrement)
     sizes = xp.sqrt(xp.abs(small.diagonal(curvature))) + 1e-12  # so that the step does not depend on the effects' units
     cautious = gradient / (sizes * (xp.abs(curvature) / sizes[None]).sum(axis=1) + 1e-24)
-    step = xp.where(concave[None], root.solve_transposed(halfway)[:, 0], cautious)
+    step = xp.where(concave[None], factor.effects(halfway)[:, 0], cautious)
     return step, xp.where(concave, decrement, np.inf)
 
 
 def _saddle_free_step(gradient: np.ndarray, curvature: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """Newton's step with each principal curvature made positive, and at least the prior's (Dauphin et al., 2014)."""
-    frame = np.moveaxis(small.cholesky(precision).solve_transposed(small.identity_like(precision)), -1, 0)
+    frame = np.moveaxis(UnitFactor(precision).roots(), -1, 0)
     sizes, turns = np.linalg.eigh(np.nan_to_num(frame.mT @ np.moveaxis(curvature, -1, 0) @ frame, posinf=0, neginf=0))
     axes = frame @ turns
     return np.einsum("uia,ua,uja,ju->iu", axes, 1 / np.maximum(np.abs(sizes), 1), axes, gradient)

@@ -100,14 +100,15 @@ class DenseBlock:
     def place(self, priors: list[Prior], scale: Array, normals: Array, coef: Array) -> tuple[Array, Array]:
         if not self.moves_coef and not self.shapes:
             return coef, 0.0
-        return by_chain(self._place_one)([prior.precision for prior in priors], scale, normals, coef)
+        return by_chain(self._place_chain)([prior.precision for prior in priors], scale, normals, coef)
 
-    def _place_one(self, precisions: list[Array], scale: Array, normals: Array, coef: Array) -> tuple[Array, Array]:
+    def _place_chain(self, precisions: list[Array], scale: Array, normals: Array, coef: Array) -> tuple[Array, Array]:
         count = len(normals)
         turned = [
-            one if turn is None else turn.T @ one @ turn for one, turn in zip(precisions, self.turns, strict=True)
+            precision if turn is None else turn.T @ precision @ turn
+            for precision, turn in zip(precisions, self.turns, strict=True)
         ]
-        parts = [jnp.kron(np.eye(units), one) for (units, _), one in zip(self.shapes, turned, strict=True)]
+        parts = [jnp.kron(np.eye(units), precision) for (units, _), precision in zip(self.shapes, turned, strict=True)]
         if self.moves_coef:
             root = inverse_root(scale * self.data + jax.scipy.linalg.block_diag(*parts, self.coef_prior))
             linear = scale * self.linear + jnp.pad(self.coef_slope, (count, 0))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from distsens.latent.factor.ordering import is_within
+from distsens.latent.factor.rows import TermRows
 
 MOST_DENSE_EFFECTS = 64  # of small terms, which are factorised exactly with the coefficients at every step
 FEW_EFFECTS = 16  # with more in all, it is quicker to take the largest term unit by unit, however small it is
@@ -34,13 +35,10 @@ class TermDesign:
     def size(self) -> int:
         return self.units * self.width
 
-    def matrix(self) -> sparse.csr_array:
-        """(rows, effects), with rows alternative by alternative and effects unit by unit."""
-        width, alternatives, _ = self.columns.shape
-        indices = np.tile(self.codes, alternatives)[:, None] * width + np.arange(width)
-        starts = np.arange(0, indices.size + 1, width)
-        entries = self.columns.reshape(width, -1).T.ravel()
-        return sparse.csr_array((entries, indices.ravel(), starts), shape=(len(indices), self.size))
+    @property
+    def rows(self) -> TermRows:
+        """Its rows, alternative by alternative."""
+        return TermRows(np.tile(self.codes, self.columns.shape[1]), self.columns.reshape(self.width, -1).T, self.units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +87,7 @@ def arranged(fixed: np.ndarray, terms: tuple[TermDesign, ...]) -> Design:
         for level, finer in enumerate(nested)
         if (later := nested[level + 1 :] + crossed + small)
     }
-    matrices = [term.matrix() for term in terms]
+    matrices = [term.rows.matrix() for term in terms]
     return Design(fixed, terms, tuple(nested), tuple(crossed), tuple(small), matrices, links)
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
+from distsens.latent.factor.rows import WeightedRows, dense
 from distsens.latent.whitening.blocks import DenseBlock, NestedBlock, Unseen, Whitening
 from distsens.latent.whitening.crossed import Eliminated, Remainder, crossed_block
 from distsens.latent.whitening.design import Design, TermDesign
 from distsens.latent.whitening.lockstep import Sparse
-from distsens.latent.whitening.sparse_blocks import block_diagonal, dense, diagonal_blocks, structure_of
+from distsens.latent.whitening.sparse_blocks import block_diagonal, diagonal_blocks, structure_of
 from distsens.latent.whitening.units import Prior, Root, nested_units
 from distsens.numerics import symmetric
 
@@ -97,19 +98,21 @@ def _normal_equations(design: Design, laplace: Laplace) -> _System:
     columns = np.tile(rows.T, (alternatives, 1)).ravel()
     starts = np.arange(0, columns.size + 1, alternatives)
     weights = sparse.csr_array((laplace.weights.swapaxes(1, 2).ravel(), columns, starts), (rows.size, rows.size))
-    matrices: list[Any] = [*design.matrices, design.fixed.reshape(len(design.fixed), rows.size).T]
-    predictor = matrices[-1] @ laplace.coef
-    for term, matrix, effects in zip(design.terms, matrices, map(np.ravel, laplace.effects), strict=False):
+    fixed = design.fixed.reshape(len(design.fixed), rows.size).T
+    predictor = fixed @ laplace.coef
+    for term, matrix, effects in zip(design.terms, design.matrices, map(np.ravel, laplace.effects), strict=True):
         predictor += matrix @ (effects if term.unseen is None else effects - term.unseen @ (term.unseen.T @ effects))
     working = weights @ predictor + (0 if laplace.slopes is None else laplace.slopes.ravel())
-    order = [*design.order, len(design.terms)]
-    system = _System({}, {})
-    for level, second in enumerate(order):
-        weighted = weights @ matrices[second]
-        for first in order[: level + 1]:
-            product = matrices[first].T @ weighted
-            system.blocks[first, second] = product.tocsr() if sparse.issparse(product) else product
-        system.linear[second] = matrices[second].T @ working
+    products = WeightedRows(design.matrices, weights)
+    coef = len(design.terms)
+    system = _System({(coef, coef): fixed.T @ (weights @ fixed)}, {coef: working @ fixed})
+    for level, first in enumerate(design.order):
+        term = design.terms[first]
+        with_itself = products.with_columns(first, term.rows.varying)
+        system.blocks[first, first] = block_diagonal(with_itself.reshape(term.units, term.width, term.width))
+        system.blocks |= {(first, later): products.with_term(first, later) for later in design.order[level + 1 :]}
+        system.blocks[first, coef] = products.with_columns(first, fixed)
+        system.linear[first] = design.matrices[first].T @ working
     if laplace.slopes is None:
         for position, (term, prior) in enumerate(zip(design.terms, laplace.priors, strict=True)):
             pulls = structure_of(term) @ laplace.effects[position] @ prior.precision[..., 0]
@@ -131,7 +134,7 @@ def _solved(term: TermDesign, root: Root, matrices: dict[int, Any]) -> dict[int,
 
     if size > sum(matrix.shape[1] for matrix in matrices.values()):
         solved = {key: times(dense(matrix)) for key, matrix in matrices.items()}
-        return {key: sparse.csr_array(one) if sparse.issparse(matrices[key]) else one for key, one in solved.items()}
+        return solved | {key: sparse.csr_array(solved[key]) for key in solved if sparse.issparse(matrices[key])}
     covariance = block_diagonal(times(np.tile(np.eye(size), (term.size // size, 1))).reshape(-1, size, size))
     return {key: covariance @ matrix for key, matrix in matrices.items()}
 

@@ -8,10 +8,6 @@ from scipy import sparse
 from distsens.latent.whitening.design import TermDesign
 
 
-def dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
 def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
     count = len(blocks)
     return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()

@@ -1,21 +1,22 @@
 """Roots of the covariance of one term's effects, given all other effects, as its prior changes.
 
-Under the normal approximation the effects have the precision Q = scale · data + prior. With R R′ = Q⁻¹, standard
-normals z give the effects R (R′ r + z), where r is the linear term. Any invertible R makes a valid map, and each class
-here has one that is exact at the approximation's centre. Effects are (units, columns, chains).
+Under the normal approximation the effects have the precision scale · data + prior, whose root R is that of
+`latent.factor`, on working weights. Any invertible R makes a valid map, so wide units take a cheaper one that is exact
+only at the approximation's centre. Effects are (units, columns, chains).
 """
 
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from distsens.latent.factor.rows import tied_basis
 from distsens.latent.factor.series import SeriesFactor, Steps
+from distsens.latent.factor.units import UnitFactor
 from distsens.latent.whitening.design import TermDesign
 from distsens.latent.whitening.lockstep import each_times, shared_times, total
 from distsens.numerics import small, symmetric
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.trees import pytree
-from distsens.numerics.backend.vectorised import log
 from distsens.numerics.linalg import inverse_root, log_diagonal
 
 # Factorising every unit's precision at every step costs more than it saves, unless units are narrow, or so few that
@@ -60,40 +61,20 @@ class Units:
         return linear
 
 
-class NarrowRoot(NamedTuple):
-    factor: small.WrittenOutRoot
+class UnitRoot(NamedTuple):
+    """A `UnitFactor`, for effects in the chain's layout. Related units are independent in a `basis`."""
+
+    factor: UnitFactor
     log_det: Array
+    basis: Array | None = None
 
     def times(self, vectors: Array) -> Array:
-        return self.factor.solve_transposed(vectors.swapaxes(0, 1)[:, None])[:, 0].swapaxes(0, 1)
+        effects = self.factor.effects(vectors.swapaxes(0, 1)[:, None])[:, 0].swapaxes(0, 1)
+        return effects if self.basis is None else xp.tensordot(self.basis, effects, 1)
 
     def transposed_times(self, vectors: Array) -> Array:
-        return xp.concatenate(self.factor.solve(vectors.swapaxes(0, 1)[:, None])).swapaxes(0, 1)
-
-
-class FullRoot(NamedTuple):
-    transposed: Array  # (units, columns, columns, chains)
-    log_det: Array
-
-    def times(self, vectors: Array) -> Array:
-        return (self.transposed * vectors[:, :, None]).sum(axis=1)
-
-    def transposed_times(self, vectors: Array) -> Array:
-        return (self.transposed * vectors[:, None]).sum(axis=2)
-
-
-class TurnedRoot(NamedTuple):
-    """A root along other axes of a unit's effects, which have a volume of one."""
-
-    turn: Array
-    inner: Root
-    log_det: Array
-
-    def times(self, vectors: Array) -> Array:
-        return each_times(self.turn[None], self.inner.times(vectors))
-
-    def transposed_times(self, vectors: Array) -> Array:
-        return self.inner.transposed_times(each_times(self.turn.T[None], vectors))
+        vectors = vectors if self.basis is None else xp.tensordot(self.basis, vectors, (0, 0))
+        return xp.concatenate(list(self.factor.halfway(vectors.swapaxes(0, 1)[:, None]))).swapaxes(0, 1)
 
 
 @pytree
@@ -104,18 +85,12 @@ class ExactUnits(Units):
     weights: Array  # each unit's multiple of the prior precision
     turn: Array | None
 
-    def root(self, prior: Prior, scale: Array) -> Root:
+    def root(self, prior: Prior, scale: Array) -> UnitRoot:
         precision = prior.precision if self.turn is None else _along(self.turn, prior.precision)
         precisions = scale[None, None, None] * self.data[..., None]
         precisions = precisions + precision[:, :, None] * self.weights[None, None, :, None]
-        root: Root
-        if len(precision) > WIDEST_EXACT:
-            factors = inverse_root(precisions.transpose(2, 3, 0, 1))
-            root = FullRoot(xp.moveaxis(factors, 1, -1), total(log_diagonal(factors)))
-        else:
-            factor = small.WrittenOutRoot(precisions, len(precisions))
-            root = NarrowRoot(factor, -total(sum(log(row[-1]) for row in factor.rows)))
-        return root if self.turn is None else TurnedRoot(self.turn, root, root.log_det)
+        factor = UnitFactor(precisions, None if self.turn is None else small.shared(self.turn, 2), inverted=True)
+        return UnitRoot(factor, -total(factor.log_dets) / 2)
 
 
 class SharedRoot(NamedTuple):
@@ -202,29 +177,17 @@ class SeriesUnits(Units):
         return SeriesRoot(factor, len(self.data), log_det)
 
 
-class RotatedRoot(NamedTuple):
-    basis: Array
-    sds: Array
-    log_det: Array
-
-    def times(self, vectors: Array) -> Array:
-        return (self.basis @ (self.sds * vectors[:, 0]))[:, None]
-
-    def transposed_times(self, vectors: Array) -> Array:
-        return (self.sds * (self.basis.T @ vectors[:, 0]))[:, None]
-
-
 @pytree
 class RotatedUnits(Units):
     """Related units with one effect each, in a basis in which both the prior and the data leave them independent."""
 
     basis: Array
-    data: Array  # along each of its columns, where the structure's precision is one
+    along_basis: ExactUnits
     log_det: Array  # of the basis
 
-    def root(self, prior: Prior, scale: Array) -> RotatedRoot:
-        sds = 1 / xp.sqrt(self.data[:, None] * scale[None] + prior.precision[0])
-        return RotatedRoot(self.basis, sds, self.log_det + total(log(sds)))
+    def root(self, prior: Prior, scale: Array) -> UnitRoot:
+        root = self.along_basis.root(prior, scale)
+        return UnitRoot(root.factor, root.log_det + self.log_det, self.basis)
 
 
 def independent_units(term: TermDesign, data: np.ndarray, prior: np.ndarray, weights: np.ndarray) -> Units:
@@ -250,8 +213,9 @@ def nested_units(term: TermDesign, data: np.ndarray, prior: np.ndarray) -> Units
         return independent_units(term, data, prior, np.ones(term.units))
     if term.basis is None:
         return SeriesUnits(data.reshape(-1, term.set_size).T.copy())
-    values, vectors = np.linalg.eigh((term.basis.T * data.ravel()) @ term.basis)
-    return RotatedUnits(term.basis @ vectors, np.maximum(values, 0), log_diagonal(term.basis))
+    basis, information = tied_basis(term.basis, data.ravel())
+    along_basis = ExactUnits(information[None, None], np.ones(term.units), None)
+    return RotatedUnits(basis, along_basis, log_diagonal(term.basis))
 
 
 def _along(axes: Array, precisions: Array) -> Array:

@@ -4,9 +4,9 @@ from typing import cast
 
 import numpy as np
 
+from distsens.latent.factor.units import UnitFactor
 from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.gaussian.blocked import BlockElimination
-from distsens.numerics import small
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import kernel
 from distsens.numerics.backend.lazy_jax import jax
@@ -77,7 +77,7 @@ def _of_predictors(
     """The posterior mean and variance of what a unit's effects add to each of its rows: (units, rows, draws)."""
     units, rows, width = columns.shape
     products = (columns[..., None] * columns[..., None, :]).reshape(units, rows, -1)
-    covariances = (products.mT @ curvature).reshape(units, width, width, -1) + precisions
-    small.invert_in_place(np.moveaxis(covariances, 0, 2))
+    with_itself = (products.mT @ curvature).reshape(units, width, width, -1)
+    covariances = np.moveaxis(UnitFactor(np.moveaxis(with_itself + precisions, 0, 2)).covariances(), 2, 0)
     means = np.einsum("uijd,ujd->uid", covariances, columns.mT @ slope)
     return columns @ means, products @ covariances.reshape(units, width**2, -1)

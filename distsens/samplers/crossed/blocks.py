@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from distsens.latent.factor.ordering import SHARED, UNITS, find_order, is_within, longest_chain
-from distsens.latent.factor.products import CrossProducts, TermRows, by_unit, cross_products
+from distsens.latent.factor.products import CrossProducts, cross_products
+from distsens.latent.factor.rows import TermRows, WeightedRows
 from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.gaussian.blocked import EffectMap
 from distsens.models.conjugate import to_whitened
@@ -53,7 +54,8 @@ class Totals:
         self.maps = [EffectMap(term, scale, np.linalg.inv(scale), None) for term, scale in enumerate(scales)]
         self.codes = model.codes
         self.terms = [
-            TermRows(codes, z[:, 0].T @ s) for codes, z, s in zip(self.codes, rows.varying, scales, strict=True)
+            TermRows(codes, varying[:, 0].T @ scale, group.units)
+            for codes, varying, scale, group in zip(self.codes, rows.varying, scales, model.groups, strict=True)
         ]
         self.shapes = [(group.units, len(group.terms)) for group in model.groups]
         self.kinds = [UNITS if term.has_units else SHARED for term in model.terms]
@@ -93,10 +95,9 @@ class Totals:
 
     @cached_property
     def _products(self) -> tuple[sparse.csr_array, np.ndarray]:
-        pairs = zip(self.terms, self.shapes, strict=True)
-        columns = sparse.hstack([by_unit(term, units) for term, (units, _) in pairs], format="csr")
-        weighted = sparse.csr_array(columns.T @ sparse.diags_array(self.weights))
-        return weighted @ columns, weighted @ self.fixed
+        columns = sparse.hstack([term.matrix() for term in self.terms], format="csr")
+        rows = WeightedRows([columns], sparse.diags_array(self.weights))
+        return rows.with_term(0, 0), rows.with_columns(0, self.fixed)
 
     def _are_nested(self, first: int, second: int) -> bool:
         codes = self.codes[first], self.codes[second]

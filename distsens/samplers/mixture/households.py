@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsens.numerics import small, symmetric
+from distsens.latent.factor.units import UnitFactor
+from distsens.numerics import symmetric
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import row_kernel
 from distsens.numerics.backend.lazy_jax import jax, jnp
@@ -58,12 +59,12 @@ def whitened(state: State, laplace: Laplace, labels: Array) -> tuple[Whitened, A
     roots = state.components.roots
     priors = roots @ roots.mT
     precisions = laplace.data + priors[labels]
-    roots = small.inverse_factors(precisions.T).T
+    factor = UnitFactor(precisions.T, inverted=True)
+    roots = jnp.moveaxis(factor.roots(), -1, 0)
     linear = laplace.linear - laplace.coupling @ state.others + times(priors, state.means)[labels]
     centres = times(roots, transposed_times(roots, linear))
-    log_dets = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
     standard = transposed_times(roots, times(precisions, state.totals - centres))
-    return Whitened(labels, centres, roots, log_dets), standard
+    return Whitened(labels, centres, roots, -factor.log_dets / 2), standard
 
 
 def log_priors(state: State, totals: Array, labels: Array) -> Array:

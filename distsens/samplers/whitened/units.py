@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from distsens.distributions.parameters import Values
+from distsens.latent.factor.units import UnitFactor
 from distsens.latent.whitening.lockstep import by_chain
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
@@ -98,11 +99,11 @@ class UnitShaper:
             return None, 1.0
         central = self.target.derivatives(coordinates.constrain(average.point)[0], average.effects)
         averaged = average.curvature or central
-        factors = np.linalg.cholesky(_positive(averaged["precisions"]))
-        roots = np.linalg.inv(factors).mT
+        factor = UnitFactor(_positive(averaged["precisions"]).T)
+        roots = np.moveaxis(factor.roots(), -1, 0)
 
         def solved(vectors: np.ndarray) -> np.ndarray:
-            return (roots @ (roots.mT @ np.nan_to_num(vectors, posinf=0, neginf=0)[..., None]))[..., 0]
+            return factor.draw(np.nan_to_num(vectors, posinf=0, neginf=0).T).T
 
         def derivatives_along(direction: np.ndarray) -> np.ndarray:
             values = coordinates.constrain(average.point + NUDGE * direction)[0]
@@ -116,7 +117,7 @@ class UnitShaper:
         derivatives = (
             np.array([derivatives_along(row) for row in np.eye(size)]) if size * mean.size <= MOST_DERIVATIVES else None
         )
-        log_det = -np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
+        log_det = -factor.log_dets.sum() / 2
         return UnitShape(
             average.point, mean if anchored else mean + solved(averaged["gradients"]), roots, derivatives, log_det
         ), 1.0
