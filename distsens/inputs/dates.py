@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from distsens.errors import InputError, quoted
+from distsens.numerics.backend.lazy import pd
 
 DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)", re.ASCII)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -25,7 +25,7 @@ def day_orders(labels: Sequence[str]) -> set[bool]:
     return {first for first in (True, False) if all(int(parts[2 if first else 1]) <= 12 for parts in dated)}
 
 
-def moment(label: str, day_first: bool) -> pd.Timestamp | None:
+def moment(label: str, day_first: bool) -> "pd.Timestamp | None":
     """The moment that a label names, if it names one."""
     if parts := DAY_AND_MONTH.match(label):
         day, month = (parts[1], parts[2]) if day_first else (parts[2], parts[1])

@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from distsens.errors import InputError
 from distsens.inputs.columns import Factor
 from distsens.latent.sources import StoredEffects
 from distsens.models.problem import Fitted
+from distsens.numerics.backend.lazy import pd
 from distsens.runs.results.migration import migrate_effect_labels
 from distsens.runs.results.result import Run
 

@@ -10,7 +10,6 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
@@ -21,6 +20,7 @@ from distsens.inputs.readers import names
 from distsens.inputs.readers.table import Table, from_memory
 from distsens.inputs.readers.text_files import TITLE_ROWS
 from distsens.inputs.readers.totals import LAST_ROWS, summary_words
+from distsens.numerics.backend.lazy import pd
 from distsens.numerics.backend.memory import check_fits
 
 MOST_BYTES, MOST_XLSX_BYTES = 16e9, 2e9
@@ -102,7 +102,7 @@ def read_spss_or_sas(form: str, raw: bytes, wanted: Sequence[str] | None, name: 
 
 
 def _with_labels(
-    frame: pd.DataFrame, labels: dict[str, dict[Any, str]], wanted: Sequence[str] | None, name: str, reading: Reading
+    frame: "pd.DataFrame", labels: dict[str, dict[Any, str]], wanted: Sequence[str] | None, name: str, reading: Reading
 ) -> Table:
     """A column is categories if each of its values has a label of its own. A label for 99 alone leaves it numbers."""
     notes = []

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,6 +13,7 @@ from distsens.errors import InputError, quoted
 from distsens.inputs.labels import MAY_BE_LABELS, MISSING, NUMBER, sort_order
 from distsens.inputs.readers.names import folded, positions
 from distsens.inputs.stored_design import StoredDesign
+from distsens.numerics.backend.lazy import pd
 
 # A run's copy of its data has this in its metadata: its missing values are null already, and its rows are long.
 LABELS_KEY = b"distsens.labels"
@@ -138,7 +138,7 @@ def _is_text(kind: pa.DataType) -> bool:
 
 
 def _to_arrow(values: Any, column: str) -> pa.Array:
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+    if hasattr(values, "dtype") and isinstance(values.dtype, pd.CategoricalDtype):
         categorical = pd.Categorical(values)  # its levels may be intervals, which Arrow cannot print
         levels = pa.array([level if isinstance(level, bytes) else str(level) for level in categorical.categories])
         levels = _bytes_as_text(levels).cast(pa.string())

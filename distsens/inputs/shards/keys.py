@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsens.inputs.dates import DAY_AND_MONTH
 from distsens.inputs.labels import spelled_alike
 from distsens.inputs.shards.suitability import CannotShard
+from distsens.numerics.backend.lazy import pd
 
 WHOLE_NUMBER = r"^(0|-?[1-9]\d{0,17})$"
 ONE_SPELLING = r"^(\d+|[A-Za-z_][!-~]*)$"

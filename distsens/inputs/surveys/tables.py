@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -15,6 +14,7 @@ from distsens.inputs.labels import MISSING
 from distsens.inputs.readers.names import folded, positions
 from distsens.inputs.readers.table import Table
 from distsens.inputs.sources import read_table
+from distsens.numerics.backend.lazy import pd
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from distsens.distributions.families.base import Family
@@ -37,6 +36,7 @@ from distsens.models.regression import Regression
 from distsens.models.scales.measure import measure
 from distsens.models.scales.working import Rough, rough_of_shard, working_design
 from distsens.models.terms.base import MEAN
+from distsens.numerics.backend.lazy import pd
 from distsens.numerics.streams import Stream
 
 READING = "Reading the files"

@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from distsens.errors import listed, quoted
 from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.formulas.expressions import Variable
+from distsens.numerics.backend.lazy import pd
 
 MOST_STEPS_A_GAP = 10  # in a typical gap. With finer steps a uniform prior on the correlation would say "none"
 ROUNDING = 0.02  # of a step
@@ -98,7 +98,7 @@ def _typical_gap(readings: np.ndarray, series: np.ndarray) -> float:
     return float(np.median(gaps[gaps > 0])) if gaps.any() else 0.0
 
 
-def _dates(labels: list[str]) -> pd.DatetimeIndex | None:
+def _dates(labels: list[str]) -> "pd.DatetimeIndex | None":
     with suppress(ValueError):
         return pd.to_datetime(labels, format="ISO8601", utc=True)
     return None

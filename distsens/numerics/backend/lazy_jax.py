@@ -7,7 +7,9 @@ import importlib
 import sys
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from distsens.numerics.backend.lazy import LazyModule
 
 __all__ = ["is_imported", "jax", "jnp", "load", "on_load"]
 
@@ -33,20 +35,9 @@ def load() -> None:
             _waiting.pop(0)()
 
 
-class _Module:
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):  # as asked for by pickle and by inspection
-            raise AttributeError(name)
-        load()
-        return getattr(sys.modules[self._name], name)
-
-
 if TYPE_CHECKING:
     import jax
     import jax.numpy as jnp
 else:
-    jax = _Module("jax")
-    jnp = _Module("jax.numpy")
+    jax = LazyModule("jax", load)
+    jnp = LazyModule("jax.numpy", load)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from distsens.errors import InputError, quoted
+from distsens.numerics.backend.lazy import pd
 
 Settings = dict[str, Any]  # a value for each of some columns
 

@@ -5,9 +5,9 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
+from distsens.numerics.backend.lazy import pd
 from distsens.numerics.draws import WIDTH, interval_ends
 from distsens.posterior.questions.estimates import parameter_rows
 from distsens.report.plots.canvas import BLUE, GREY, NothingToPlot, chosen, label, name_rows, panels, title
@@ -103,7 +103,7 @@ def _normal_quantile(width: float) -> float:
     return NormalDist().inv_cdf(interval_ends(width)["upper"])
 
 
-def _ranked(axes: Any, rows: pd.DataFrame, key: str, centre: float, most_named: int = MOST_NAMED) -> None:
+def _ranked(axes: Any, rows: "pd.DataFrame", key: str, centre: float, most_named: int = MOST_NAMED) -> None:
     ranks = np.unique(np.linspace(0, len(rows) - 1, MOST_POINTS).round().astype(int))
     shown, few = rows.sort_values("mean", ascending=False).iloc[ranks], len(rows) <= most_named
     axes.hlines(ranks + (not few), shown["low"], shown["high"], color=BLUE, alpha=0.8 if few else 0.3, linewidth=1)

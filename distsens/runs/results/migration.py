@@ -19,13 +19,13 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import pyarrow as pa
 
 from distsens.errors import InputError
 from distsens.files import checksum
 from distsens.inputs.readers.table import LABELS_KEY
 from distsens.inputs.stored_design import Entry, StoredDesign
+from distsens.numerics.backend.lazy import pd
 from distsens.runs.results.result import Run, made_elsewhere, some_units
 from distsens.runs.results.schemas import FORMAT_VERSION, TABLES, StoredBlock
 
@@ -85,7 +85,7 @@ def migrate_run(info: dict[str, Any]) -> None:
         _migrate_shards(info["data"]["shards"], job["data"])
 
 
-def migrate_effect_labels(labels: pd.DataFrame) -> pd.DataFrame:
+def migrate_effect_labels(labels: "pd.DataFrame") -> "pd.DataFrame":
     """Relabels the stored effects of short series, which had a unit for each series and a term for each time."""
     times = labels["term"].str.extract(r"^ar1\[(.*)\]$", expand=False).where(labels["group"].str.startswith("ar1("))
     is_old = times.notna()

@@ -32,16 +32,6 @@ def test_help_and_import_load_nothing_heavy():
     assert not re.search(r"'(ray|jax|numpy|pyarrow|pydantic)'", output)
 
 
-@pytest.mark.integration
-def test_a_small_fit_loads_nothing_slow_that_it_can_do_without():
-    call("simulate", "normal_means", "--units", 10, "--out", "made.csv")
-    fit = ["fit", "made.csv", "y ~ 1 + (1 | unit)"]
-    script = f"import sys, distsens.api.cli.commands as c\ntry: c.app({fit})\nfinally: print(sorted(sys.modules))"
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert "Verdict: ok" in output
-    assert not re.search(r"'(ray|scipy.stats|matplotlib|arviz_stats|blackjax)'", output)
-
-
 def test_simulate_then_the_command_it_prints_then_summary():
     simulated = call("simulate", "gaussian", "--units", 300, "--out", "made.csv").output
     fitted = call(*shlex.split(simulated.splitlines()[-1])[1:])

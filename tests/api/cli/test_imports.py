@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 
 SESSION = """
@@ -27,3 +29,39 @@ SLOW = {"jax", "ray", "matplotlib", "scipy.stats", "arviz", "arviz_stats", "blac
 def test_small_questions_load_no_slow_library(family):
     session = subprocess.run([sys.executable, "-c", SESSION, family], capture_output=True, text=True, check=True)
     assert not SLOW.intersection(session.stdout.split())
+
+
+COMMAND = "import sys\nfrom distsens.api.cli import main\ntry: main()\nfinally: print(*sys.modules)"
+SLOW_FOR_A_COMMAND = SLOW | {"pandas", "numpy.f2py", "numpy.testing", "scipy.optimize"}
+
+
+def output_of(*words):
+    command = [sys.executable, "-c", COMMAND, *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def panel():
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"x": rng.normal(size=60), "y": rng.normal(size=60), "unit": np.arange(60) // 6})
+
+
+@pytest.mark.integration
+def test_small_commands_load_no_slow_library(tmp_path):
+    data = tmp_path / "data.csv"
+    run = tmp_path / "run"
+    panel().to_csv(data, index=False)
+    fit = ["fit", data, "y ~ x + (1 | unit)", "--out", run]
+    for words in (fit, ["effects", run, "x"], ["predict", run, data, "--out", tmp_path / "predicted.csv"]):
+        assert not SLOW_FOR_A_COMMAND.intersection(output_of(*words).split())
+
+
+@pytest.mark.integration
+def test_a_command_that_needs_pandas_gets_its_categories_and_dates(tmp_path):
+    sizes = pd.Categorical(np.tile(["small", "large"], 30), ["small", "large"], ordered=True)
+    days = pd.date_range("2020-01-01", periods=60)
+    panel().assign(size=sizes, day=days).to_stata(tmp_path / "data.dta", write_index=False)
+    output = output_of(
+        "fit", tmp_path / "data.dta", "y ~ size + as.numeric(day) + (1 | unit)", "--out", tmp_path / "run"
+    )
+    assert "size[T.large]" in output
+    assert "coef[as.numeric(day)]" in output

@@ -7,12 +7,12 @@ from functools import lru_cache
 from itertools import combinations, product
 
 import numpy as np
-import pandas as pd
 
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Columns, Factor, crossed
 from distsens.inputs.formulas.expressions import Variable
 from distsens.inputs.formulas.terms import Term, Terms
+from distsens.numerics.backend.lazy import pd
 from distsens.numerics.backend.memory import check_fits
 
 COPIES = 4  # of a design matrix, while a model is built
