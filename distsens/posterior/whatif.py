@@ -204,4 +204,5 @@ def _tip(tip: Tip | None) -> dict[str, Any]:
     if tip is None:
         return {}
     distances = {"hellinger": np.sqrt(-np.expm1(tip.log_affinity)), "shift": np.sqrt(-8 * tip.log_affinity)}
-    return {"changes": list(tip.changes.items()), "pareto_k": tip.pareto_k, "tail_se": tip.tail_se} | distances
+    change = {"prior": tip.subject.title, "changes": list(tip.changes.items())}
+    return change | {"pareto_k": tip.pareto_k, "tail_se": tip.tail_se} | distances

@@ -314,11 +314,7 @@ def tipping(changed: WhatIf) -> list[str]:
 
 def _change(row: dict[str, Any]) -> str:
     settings = [f"{name}={value:.4g}" for name, value in row["changes"]]
-    shown = (
-        " with ".join(settings)
-        if len(settings) <= 2
-        else f"{len(settings)} changes to {settings[0].partition('.')[0]} at once"
-    )
+    shown = " with ".join(settings) if len(settings) <= 2 else f"{len(settings)} changes to {row['prior']} at once"
     return (
         f"{shown} (a move of {row['shift']:.2g} prior sds)"
         if row["shift"] < 100

@@ -119,6 +119,8 @@ def _info(context: Context, sampled: Sampled, checks: list[Check]) -> dict[str, 
         "data": {
             "fingerprint": data.fingerprint() if data else None,
             "response": problem.response,
+            "responses": list(job.model.responses),
+            "known_errors": bool(problem.fitted and problem.fitted.design.added.se is not None),
             "rows": len(data.rows) if data else 0,
             "rows_dropped": data.dropped if data else 0,
             "units": model.groups[0].units if model.groups else 0,

@@ -1,6 +1,5 @@
 """A run's own estimates, with intervals of any width, as rows to print. Only an old derived value loads JAX."""
 
-import re
 from contextlib import suppress
 from typing import Any
 
@@ -69,8 +68,7 @@ def pooled_rows(run: Run, width: float) -> list[Row]:
 
 def is_meta_analysis(run: Run) -> bool:
     """Whether its rows have known standard errors."""
-    model = run.info["job"].get("model", {})
-    return bool(model.get("se") or re.search(r"\|.*\b(resp_)?se\s*\(", model.get("formula", "").partition("~")[0]))
+    return run.info["data"].get("known_errors", False)
 
 
 def group_sizes(run: Run) -> dict[str, int]:

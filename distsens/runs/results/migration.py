@@ -70,6 +70,8 @@ def migrate_run(info: dict[str, Any]) -> None:
     _drop_defaults_key(job)  # the job states every prior that the run had
     if re.search(r"\bar1\s*\(", job["model"].get("formula") or ""):
         job["model"]["ar1_steps"] = "equal"  # the distances between times were not used
+    left_side = (job["model"].get("formula") or "").partition("~")[0]
+    info["data"]["known_errors"] = bool(job["model"].get("se") or re.search(r"\|.*\b(resp_)?se\s*\(", left_side))
     if "input" not in info:
         info["input"] = {
             "format_version": info["format_version"],

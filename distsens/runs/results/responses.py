@@ -1,14 +1,13 @@
 """A run of several responses, as it is seen by questions about one of them."""
 
 from distsens.errors import InputError, quoted, suggestion
-from distsens.inputs.formulas.left_side.several import responses_in
 from distsens.runs.results.result import Run, altered
 
 
 def by_response(run: Run) -> dict[str, Run]:
     """For each response, the same run with a job that asks about it. It is empty if there is only one."""
     job = run.info["job"]
-    names = responses_in(job.get("model", {}).get("formula", "")).formulas
+    names = run.info["data"].get("responses", ())
     jobs = {name: job | {"model": job["model"] | {"response": name}} for name in names}
     return {name: altered(run, info=run.info | {"job": asking}) for name, asking in jobs.items()}
 

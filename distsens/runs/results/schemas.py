@@ -54,7 +54,7 @@ WHAT_IF = _schema(
     (NUMBER, "lower upper new_lower new_upper new_lower_mcse new_upper_mcse"),
 )
 TIPPING = _schema(
-    (TEXT, "parameter scope"),
+    (TEXT, "parameter scope prior"),
     (FLAG, "holds_zero borderline"),
     (NAMED, "changes"),
     (NUMBER, "hellinger shift pareto_k tail_se against"),
