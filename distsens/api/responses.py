@@ -26,8 +26,8 @@ def for_each_response(question: Callable[Arguments, Answer]) -> Callable[Argumen
             return question(*call.args, **call.kwargs)
         if isinstance(call.arguments.get("data"), pa.RecordBatchReader):  # which can be read only once
             call.arguments["data"] = call.arguments["data"].read_all()
-        each: list[Any] = [call.kwargs | {"response": name} for name in names]
-        answers: list[Any] = [question(*call.args, **keywords) for keywords in each]
+        calls: list[Any] = [call.kwargs | {"response": name} for name in names]
+        answers: list[Any] = [question(*call.args, **keywords) for keywords in calls]
         if isinstance(answers[0], pa.Table):
             return _stacked(names, answers)
         return type(answers[0])(*(_stacked(names, list(tables)) for tables in zip(*answers, strict=True)))

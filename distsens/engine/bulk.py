@@ -41,7 +41,9 @@ class Packer:
         while self._unused:
             self._forget(self._unused.pop())
         calls = [(task.function, list(map(self._argument, task.arguments)), task.term) for task in tasks]
-        numbers = sorted({int(one) for _, arguments, _ in calls for one in arguments if isinstance(one, _Stored)})
+        numbers = sorted(
+            {int(argument) for _, arguments, _ in calls for argument in arguments if isinstance(argument, _Stored)}
+        )
         return cloudpickle.dumps((calls, numbers, attempt)), numbers
 
     def _argument(self, given: Any) -> Any:

@@ -153,7 +153,9 @@ def design_on(
     if curve := formula.curve:
         if any(formula.response.name in variable.columns for variable in curve.inputs.values()):
             raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
-        design = replace(design, curve=curve, inputs={name: one.numbers(data) for name, one in curve.inputs.items()})
+        design = replace(
+            design, curve=curve, inputs={name: variable.numbers(data) for name, variable in curve.inputs.items()}
+        )
     scores = scores_of(formula.response, response.categories, data.fitted) if kind.ordered else ()
     design = replace(
         design, categories=response.categories, scores=scores, further=further, structured=formula.structured

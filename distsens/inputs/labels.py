@@ -233,4 +233,6 @@ def _dates(label: str, day_first: set[bool]) -> list[date]:
         return []
     orders = day_first if DAY_AND_MONTH.match(label) else {False}
     moments = filter(None, (moment(label, order) for order in orders))
-    return [reading for one in moments for reading in ([one, one.date()] if one.time() == time() else [one])]
+    return [
+        reading for moment in moments for reading in ([moment, moment.date()] if moment.time() == time() else [moment])
+    ]

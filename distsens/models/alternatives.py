@@ -43,7 +43,7 @@ def alternative_priors(
         if block and not block.columns:
             continue
         ours = {key: prior.describe(block.terms if block else ())}
-        each = [ours] * len(sets)
+        by_set = [ours] * len(sets)
         if block:  # else each unit has a value of it
             tighter, wider = tighter_and_wider(block, key, prior)
             theirs = [
@@ -52,8 +52,8 @@ def alternative_priors(
                 else package(block, ours, family, fit)
                 for package in (_brms, _rstanarm)
             ]
-            each = [ours, *theirs, tighter, wider]
-        for priors, entry in zip(sets.values(), each, strict=True):
+            by_set = [ours, *theirs, tighter, wider]
+        for priors, entry in zip(sets.values(), by_set, strict=True):
             priors |= entry
     return sets
 

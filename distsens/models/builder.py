@@ -63,11 +63,15 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     fit = predictors.main
     notes += [*notes_on_dropped, *check_columns(design, fit.scales, given), *predictors.notes]
     terms = with_tastes([term for find in KINDS for term in find(fit, data, spec, given)], design, spec)
-    check_series_keep_their_units(design, [one.grouping for one in terms])
+    check_series_keep_their_units(design, [term_spec.grouping for term_spec in terms])
     has_replicates = not design.curve  # a curve's rough fit has no units, and so overstates the errors
     if terms and (design.structured or spec.area):
         fit, has_replicates = _given_all_terms(fit, terms)
-    if design.categories and design.tasks and not all(isinstance(one.term, units.UnitTerm) for one in terms):
+    if (
+        design.categories
+        and design.tasks
+        and not all(isinstance(term_spec.term, units.UnitTerm) for term_spec in terms)
+    ):
         raise InputError("A categorical model can have columns and unit terms. Remove its other terms.")
     further = {
         key: predictors.further.get(key)
@@ -77,12 +81,12 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     for key, predictor in further.items():
         terms = with_further(terms, key, units.of_further(key, predictor.fit, given), design)
     terms = with_shared_covariances(terms, design, given)
-    of_units = {name for one in terms for name in one.term.linked}
+    of_units = {name for term_spec in terms for name in term_spec.term.linked}
     others = other_parameters(family, fit, further, of_units, given, has_replicates=has_replicates)
     if isinstance(family, Several) and family.correlated:
         add_residual_covariance(others, family.correlated, further, given)
-    regression = Regression(family, tuple(one.term for one in terms), design.logs)
-    fitted = Fitted(regression, design, tuple(one.grouping for one in terms), whole=whole)
+    regression = Regression(family, tuple(term_spec.term for term_spec in terms), design.logs)
+    fitted = Fitted(regression, design, tuple(term_spec.grouping for term_spec in terms), whole=whole)
     unconstrained = default_coef(fit.design, fit.scales, fit.least_spread, on_link=fit.on_link)
     defaults = {"coef": with_log_priors(unconstrained, design)}
     coef_prior = stated.prior_for(Vector("coef", design.fixed.terms), given, defaults["coef"])
@@ -90,16 +94,18 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     population = _population(fitted, fit, terms, others, given, coef_prior, *coordinates)
     other_modes = [population.guesses[0] | start for start in predictors.starts]
     population = replace(population, guesses=population.guesses + other_modes)
-    defaults |= {name: prior for one in terms for name, prior in one.defaults.items()} | others.defaults
+    defaults |= {name: prior for term_spec in terms for name, prior in term_spec.defaults.items()} | others.defaults
     fits = {key: predictor.fit for key, predictor in further.items()}
     alternatives = alternative_priors(population.layout.blocks, defaults, family, fit, fits)
-    notes += others.notes + [note for one in terms for note in one.notes]
+    notes += others.notes + [note for term_spec in terms for note in term_spec.notes]
     unit_counts = {
-        name: (whole.units if whole else one.term.group.units, absorbed)
-        for one in terms
-        for name, absorbed in one.absorbed.items()
+        name: (whole.units if whole else term_spec.term.group.units, absorbed)
+        for term_spec in terms
+        for name, absorbed in term_spec.absorbed.items()
     }
-    by_shared_key = {name for one in terms for name, prior in one.priors.items() if prior is not one.defaults[name]}
+    by_shared_key = {
+        name for term_spec in terms for name, prior in term_spec.priors.items() if prior is not term_spec.defaults[name]
+    }
     labels = tuple(grouping.units.levels for grouping in fitted.groupings)
     problem = Problem(
         population,
@@ -139,13 +145,16 @@ def _given_all_terms(fit: RoughFit, terms: list[TermSpec]) -> tuple[RoughFit, bo
 
     The flag says whether any rows are left to measure the errors, once every effect is free.
     """
-    if any(one.term.linked for one in terms):
+    if any(term_spec.term.linked for term_spec in terms):
         raise InputError('dispersion = "unit" needs exactly one unit term. Remove the other terms, or that key.')
-    groupings = tuple(one.grouping for one in terms)
+    groupings = tuple(term_spec.grouping for term_spec in terms)
     if fit.on_link or not (variance := error_variance_given_all_groups(replace(fit.design, groupings=groupings))):
         return fit, fit.on_link
     variance = min(variance, fit.error_variance)
-    pooled = [replace(one, scales=replace(one.scales, error_variance=variance)) for one in fit.by_grouping]
+    pooled = [
+        replace(of_grouping, scales=replace(of_grouping.scales, error_variance=variance))
+        for of_grouping in fit.by_grouping
+    ]
     return replace(fit, by_grouping=pooled), True
 
 
@@ -170,17 +179,19 @@ def _population(
     family, design = fitted.regression.family, fitted.design
     coef = Vector("coef", design.fixed.terms)
     priors: dict[str, Any] = {"coef": coef_prior}
-    blocks, guess = [coef, *(block for one in terms for block in one.term.blocks)], {"coef": origin}
-    for one in terms:
-        priors, guess = priors | one.priors, guess | one.guesses[0]
+    blocks, guess = [coef, *(block for term_spec in terms for block in term_spec.term.blocks)], {"coef": origin}
+    for term_spec in terms:
+        priors, guess = priors | term_spec.priors, guess | term_spec.guesses[0]
     if isinstance(family, Ordinal):
         add_cutpoints(others, design, family, fit, origin, given)
     blocks, priors, guess = blocks + others.blocks, priors | others.priors, guess | others.guess
     blocks.sort(key=lambda block: block.name not in ("coef", *family.joint_predictors))
-    stated.check_names(given, list(dict.fromkeys([*priors, *(key for one in terms for key in one.shared_keys)])))
+    stated.check_names(
+        given, list(dict.fromkeys([*priors, *(key for term_spec in terms for key in term_spec.shared_keys)]))
+    )
     return Model(
         layout=Layout(tuple(blocks)),
-        groups=tuple(one.term.group for one in terms),
+        groups=tuple(term_spec.term.group for term_spec in terms),
         user_written=False,
         well_observed=bool(terms) and terms[0].well_observed,
         regression=fitted.regression,

@@ -167,12 +167,16 @@ def _distinct(points: np.ndarray, squares: Squares) -> np.ndarray:
     misfits = squares.misfit(points)
     curvatures = squares.derivatives(points)[1]
     kept: list[int] = []
-    for one in np.argsort(misfits):
-        gaps = points[kept] - points[one]
+    for candidate in np.argsort(misfits):
+        gaps = points[kept] - points[candidate]
         is_near = np.einsum("ka,kab,kb->k", gaps, curvatures[kept], gaps) < 1
         is_downhill = (
-            squares.misfit(points[one] + np.linspace(0, 1, 12)[:, None, None] * gaps).max(axis=0) <= misfits[one] + 0.5
+            squares.misfit(points[candidate] + np.linspace(0, 1, 12)[:, None, None] * gaps).max(axis=0)
+            <= misfits[candidate] + 0.5
         )
-        if not np.any(is_near | is_downhill) and misfits[one] < misfits.min() + HOPELESS + squares.weights.sum() / 2:
-            kept.append(one)
+        if (
+            not np.any(is_near | is_downhill)
+            and misfits[candidate] < misfits.min() + HOPELESS + squares.weights.sum() / 2
+        ):
+            kept.append(candidate)
     return points[kept[: 2 * MOST_MODES]]

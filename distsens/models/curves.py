@@ -115,5 +115,7 @@ def _check_identified(design: Design, squares: Squares, mode: np.ndarray) -> lis
     tangled = sorted(set(dependent).union(*(np.flatnonzero(weights).tolist() for weights in dependent.values())))
     if not tangled:
         return []
-    finding = f"The data cannot settle {listed(names[one] for one in tangled)}: other values give the same curve."
+    finding = (
+        f"The data cannot settle {listed(names[position] for position in tangled)}: other values give the same curve."
+    )
     return [Check("identification", "doubtful", finding, "Write the curve with fewer parameters, or add data.")]

@@ -40,11 +40,6 @@ class Fitted:
         """Whether its rows are unweighted and have one predictor. A form that knows of no others must ask this."""
         return self.design.weights is None and not self.design.further
 
-    @property
-    def is_plainly_normal(self) -> bool:
-        """Whether it is plain, and its errors are normal with one unknown sd."""
-        return self.is_plain and self.regression.family.is_normal
-
     def completed(self, values: Values) -> Values:
         """A model's values as the regression reads them."""
         return values

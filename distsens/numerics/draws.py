@@ -184,3 +184,9 @@ class Draws:
         """The standard error of the mean of batch means."""
         pilot_share = 0.0 if self.pilot_ess is None else len(self.values) / self.pilot_ess
         return means.std(axis=0, ddof=1) * np.sqrt((1 + pilot_share) / len(means))
+
+
+def in_equal_chains(chains: np.ndarray) -> np.ndarray:
+    """Given each draw's chain, returns the draws' positions as (chains, draws). Longer chains lose their last draws."""
+    by_chain = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
+    return np.array([positions[: min(map(len, by_chain))] for positions in by_chain])

@@ -63,7 +63,9 @@ def solve_upper(roots: Array, right: Array) -> Array:
     if not in_jax(roots, right):
         return solve_lower(np.ascontiguousarray(roots[..., ::-1, ::-1]), right[..., ::-1, :])[..., ::-1, :]
     batch = np.broadcast_shapes(roots.shape[:-2], right.shape[:-2])
-    return jax.scipy.linalg.solve_triangular(*(xp.broadcast_to(one, batch + one.shape[-2:]) for one in (roots, right)))
+    return jax.scipy.linalg.solve_triangular(
+        *(xp.broadcast_to(matrix, batch + matrix.shape[-2:]) for matrix in (roots, right))
+    )
 
 
 @custom_jvp

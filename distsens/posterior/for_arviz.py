@@ -12,6 +12,7 @@ import xarray as xr
 from distsens.errors import InputError
 from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.draws import in_equal_chains
 from distsens.posterior.observations import Pointwise
 from distsens.runs.estimates.stored_priors import attached_priors
 from distsens.runs.results.layout import layout_of, variables_of
@@ -65,8 +66,7 @@ def _by_chain(chains: np.ndarray, independent: bool) -> np.ndarray:
     """Positions, as (chains, draws)."""
     if independent:
         return np.arange(len(chains) // PARTS * PARTS).reshape(PARTS, -1)
-    each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
-    return np.array([rows[: min(map(len, each))] for rows in each])
+    return in_equal_chains(chains)
 
 
 def _variables(result: Run, columns: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -191,7 +191,8 @@ def _interaction(term: tuple[str, ...], averages: Averages, width: float) -> Int
     """A number goes along the axis if there is one, and else the factor with most levels, so that the lines are few."""
     name = ":".join(term)
     column, *others = sorted(
-        map(averages.predictors.column, term), key=lambda one: (one.has_levels, -len(one.distinct[0]) * one.has_levels)
+        map(averages.predictors.column, term),
+        key=lambda predictor: (predictor.has_levels, -len(predictor.distinct[0]) * predictor.has_levels),
     )
     by = [other.name for other in others if other.has_levels]
     at = {

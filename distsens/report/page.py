@@ -115,7 +115,9 @@ def _start(path: Path) -> bytes:
 
 def _lay_out(figure: Figure) -> None:
     """Plain panels take one pass. Left to itself, Matplotlib would measure every label four times."""
-    is_intricate = figure.legends or any(one.get_label() == "<colorbar>" or one.name == "polar" for one in figure.axes)
+    is_intricate = figure.legends or any(
+        panel.get_label() == "<colorbar>" or panel.name == "polar" for panel in figure.axes
+    )
     figure.set_layout_engine(None)
     (ConstrainedLayoutEngine(h_pad=0.08) if is_intricate else TightLayoutEngine(pad=0.5)).execute(figure)
 

@@ -209,7 +209,9 @@ def print_estimates(
             figures = [words.median_and_ends(row)[0], *words.ends(row)]
         else:
             figures = [words.rounded(row["mean"], row["sd"]), words.rounded(row["sd"], row["sd"]), *words.ends(row)]
-        cells.append([row.get("quantity") or row["parameter"], *figures, *(one[position] for one in more.values())])
+        cells.append(
+            [row.get("quantity") or row["parameter"], *figures, *(column[position] for column in more.values())]
+        )
     print_rows(console, cells)
 
 

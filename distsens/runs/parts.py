@@ -181,7 +181,9 @@ def _solved(prepared: Prepared, store: Store, scheduler: Scheduler, observer: Ob
         result = solve(prepared, scheduler, observer, None)
     except Declined as reason:
         raise CannotShard(str(reason)) from None
-    faults = [one for one in result.info["checks"] if one["verdict"] != "ok" and one["name"] not in NOT_OF_THE_SAMPLER]
+    faults = [
+        check for check in result.info["checks"] if check["verdict"] != "ok" and check["name"] not in NOT_OF_THE_SAMPLER
+    ]
     if faults and is_automatic(prepared.job):
         try:
             check_room(store.files.folder, "", "")

@@ -92,4 +92,6 @@ def differentiate(changes: np.ndarray, corrections: np.ndarray, draws: Draws, hy
 
 
 def stacked(by_output: list[Derivatives]) -> Derivatives:
-    return Derivatives(*(np.stack(parts, axis=1) for parts in zip(*(one[:4] for one in by_output), strict=True)))
+    return Derivatives(
+        *(np.stack(parts, axis=1) for parts in zip(*(of_output[:4] for of_output in by_output), strict=True))
+    )

@@ -44,11 +44,13 @@ def asking(folder: Path, out: Path | None, plot: Path | None = None) -> Iterator
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     """Lets a command take a dataclass, whose fields Typer then sees as so many options."""
     parameters = inspect.signature(command).parameters
-    groups: dict[str, Any] = {name: one.annotation for name, one in parameters.items() if is_dataclass(one.annotation)}
+    groups: dict[str, Any] = {
+        name: parameter.annotation for name, parameter in parameters.items() if is_dataclass(parameter.annotation)
+    }
 
     @functools.wraps(command)
     def with_groups(**given: Any) -> None:
-        grouped = {name: group(*(given.pop(one.name) for one in fields(group))) for name, group in groups.items()}
+        grouped = {name: group(*(given.pop(field.name) for field in fields(group))) for name, group in groups.items()}
         command(**given, **grouped)
 
     spread = [

@@ -89,7 +89,7 @@ def fit(
     width: Width = WIDTH,
 ) -> None:
     """Fit a formula to a table."""
-    matrices = {name.strip(): file.strip() for name, _, file in (one.partition("=") for one in matrix or ())}
+    matrices = {name.strip(): file.strip() for name, _, file in (text.partition("=") for text in matrix or ())}
     with displayed(out := out or new_folder(data)):
         result = distsens.fit(
             data,

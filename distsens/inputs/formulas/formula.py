@@ -82,7 +82,9 @@ class Formula:
     def outcomes(self) -> list[Variable | None]:
         """Everything on its left side, or on those of its responses."""
         formulas = [self.further[name] for name in self.responses] or [self]
-        return [part for one in formulas for part in (one.response, one.failures, *one.additions.variables)]
+        return [
+            part for formula in formulas for part in (formula.response, formula.failures, *formula.additions.variables)
+        ]
 
     @property
     def grouping_variables(self) -> list[Variable]:
@@ -92,7 +94,10 @@ class Formula:
 
     def without_units(self) -> "Formula":
         return replace(
-            self, units=(), structured=(), further={key: one.without_units() for key, one in self.further.items()}
+            self,
+            units=(),
+            structured=(),
+            further={key: formula.without_units() for key, formula in self.further.items()},
         )
 
 

@@ -212,7 +212,7 @@ class ModelSpec(Section):
         if isinstance(given, Mapping) and given.get("kind", "regression") == "regression":
             given = {"family": families.DEFAULT, **given}
             if isinstance(formulas := given.get("formula"), list | tuple):
-                given["formula"] = " + ".join(f"bf({one})" for one in formulas) if formulas[1:] else "".join(formulas)
+                given["formula"] = " + ".join(f"bf({text})" for text in formulas) if formulas[1:] else "".join(formulas)
             if isinstance(names := given["family"], list | tuple) and names:
                 if given.get("link") or given.get("df"):
                     raise ValueError('with a list of families, give each its own link, as in "bernoulli(probit)".')
@@ -256,7 +256,7 @@ class ModelSpec(Section):
         if self.nonlinear and (self.area or self.dispersion == "unit"):
             raise ValueError('a curve cannot have area or dispersion = "unit". Give its parameters unit terms instead.')
         for name in self.nonlinear or self.responses:
-            if name in RESERVED or name in [one.block.name for one in self.response_family.parameters]:
+            if name in RESERVED or name in [parameter.block.name for parameter in self.response_family.parameters]:
                 raise ValueError(f"{quoted(name)} is the name of something else in a model. Choose another.")
         return self
 

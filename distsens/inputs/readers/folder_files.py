@@ -76,7 +76,7 @@ def _remote_names(folder: RemotePath) -> list[PurePath]:
     """A store has no links. A table's log is looked for among the files, and by its name in the folders above."""
     paths = folder.files()
     for kind, patterns in LOGS.items():
-        if any(path.inside.match(one) or one in path.inside.parts for path in paths for one in patterns):
+        if any(path.inside.match(pattern) or pattern in path.inside.parts for path in paths for pattern in patterns):
             raise _with_log(kind, folder, folder)
     for inside in folder.inside.parents[:-1]:
         _check_no_log(replace(folder, inside=inside), folder)

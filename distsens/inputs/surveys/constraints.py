@@ -42,7 +42,7 @@ def constrained(
 ) -> tuple[Matrix, Matrix, tuple[Total, ...]]:
     """The matrices with their new columns, and the totals that are logs. A covariate is constant in each of `sets`."""
     recoded = [*_signs(fixed, spec), *_orders(fixed, formula.fixed, data, spec)]
-    replaced = [one.replaces for one in recoded]
+    replaced = [recoding.replaces for recoding in recoded]
     for name in replaced:
         if replaced.count(name) > 1:
             raise InputError(f"{quoted(name)} is in two constraints. Keep one of them.")
@@ -53,15 +53,19 @@ def constrained(
             )
     products = {name: _products_with(name, fixed, formula, sets, is_fitted=data.fitted is data) for name in replaced}
     with_products, names_of_totals = list(recoded), []
-    for one in recoded:
-        if any(products[part].keys() != products[one.replaces].keys() for part in one.parts):
+    for recoding in recoded:
+        if any(products[part].keys() != products[recoding.replaces].keys() for part in recoding.parts):
             raise InputError("Ordered levels must all have the same covariates. Write the factor's interaction whole.")
         more = [
-            Recoded(product, f"{one.name}:{key}", {products[part][key]: times for part, times in one.parts.items()})
-            for key, product in products[one.replaces].items()
+            Recoded(
+                product,
+                f"{recoding.name}:{key}",
+                {products[part][key]: times for part, times in recoding.parts.items()},
+            )
+            for key, product in products[recoding.replaces].items()
         ]
         with_products += more
-        names_of_totals += [[one.name, *(product.name for product in more)]] * one.is_log
+        names_of_totals += [[recoding.name, *(product.name for product in more)]] * recoding.is_log
     fixed, varying = _with(fixed, with_products), _with(varying, recoded)
     logs = (Total(varying.terms.index(names[0]), tuple(map(fixed.terms.index, names))) for names in names_of_totals)
     return fixed, varying, tuple(logs)
@@ -187,14 +191,15 @@ def _column(matrix: Matrix, name: str) -> np.ndarray:
 
 def _with(matrix: Matrix, recoded: Sequence[Recoded]) -> Matrix:
     values, names = matrix.values.copy(order="K"), list(matrix.terms)
-    for one in recoded:
-        position = matrix.terms.index(one.replaces)
+    for recoding in recoded:
+        position = matrix.terms.index(recoding.replaces)
         values[:, position], names[position] = (
-            sum(times * _column(matrix, part) for part, times in one.parts.items()),
-            one.name,
+            sum(times * _column(matrix, part) for part, times in recoding.parts.items()),
+            recoding.name,
         )
         # What cancels within a task must be exactly zero, since covariates are found as ratios of these columns.
         values[
-            np.abs(values[:, position]) < 1e-12 * sum(np.abs(_column(matrix, part)) for part in one.parts), position
+            np.abs(values[:, position]) < 1e-12 * sum(np.abs(_column(matrix, part)) for part in recoding.parts),
+            position,
         ] = 0
     return Matrix(values, tuple(names))

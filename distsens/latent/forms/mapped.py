@@ -31,7 +31,10 @@ def as_field(
     origin, basis, count = model.guesses[0]["coef"], model.bases["coef"], term.group.units
     rows = np.asarray(prior_rows(prior, origin, basis)) if is_conjugate(prior) else np.eye(len(origin), len(origin) + 1)
     identity = sparse.eye_array(count, format="csr")
-    pairs = [one.unconstrained if isinstance(one, Graph) else (identity, identity) for one in term.structures]
+    pairs = [
+        structure.unconstrained if isinstance(structure, Graph) else (identity, identity)
+        for structure in term.structures
+    ]
     spans, structures = zip(*pairs, strict=True)
     blocks = [rows[:, :-1].T @ rows[:, :-1], *structures]
     alone = [

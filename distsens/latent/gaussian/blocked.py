@@ -177,7 +177,9 @@ class BlockElimination(Integrator):
         def in_rows(by_part: list[Array], power: int = 1) -> Array:
             parts = zip(self.maps, by_part, strict=True)
             effects = [
-                xp.take(column, codes[one.term], -1) for one, part in parts for column in xp.moveaxis(part, -1, 0)
+                xp.take(column, codes[effect_map.term], -1)
+                for effect_map, part in parts
+                for column in xp.moveaxis(part, -1, 0)
             ]
             varying = [column[0] for columns in rows.varying for column in columns]
             return sum(broadcast(z, effect) ** power * effect for z, effect in zip(varying, effects, strict=True))
@@ -194,12 +196,12 @@ class BlockElimination(Integrator):
         return self.products.largest_array + length * (1 + self.products.order.size(self.products.order.dense))
 
     def _effects(self, positions: list[Array]) -> list[Array]:
-        return [one.effects(part) for one, part in zip(self.maps, positions, strict=True)]
+        return [effect_map.effects(part) for effect_map, part in zip(self.maps, positions, strict=True)]
 
     def _flat(self, by_part: list[Array]) -> Array:
         by_term: list[list[Array]] = [[] for _ in range(self.maps[-1].term + 1)]
-        for one, effects in zip(self.maps, by_part, strict=True):
-            by_term[one.term].append(effects)
+        for effect_map, effects in zip(self.maps, by_part, strict=True):
+            by_term[effect_map.term].append(effects)
         return xp.concatenate([xp.concatenate(parts, -1).reshape(*parts[0].shape[:-2], -1) for parts in by_term], -1)
 
 

@@ -56,8 +56,8 @@ def fill_buckets(planned: list[Shape], sizes: np.ndarray, dimensions: np.ndarray
 
 
 def _waste(first: Shape, second: Shape) -> float:
-    each = max(first.rows, second.rows) * 3.0 ** min(max(first.dimensions, second.dimensions), 6)
-    return (len(first.units) + len(second.units)) * each - first.cost - second.cost
+    unit_cost = max(first.rows, second.rows) * 3.0 ** min(max(first.dimensions, second.dimensions), 6)
+    return (len(first.units) + len(second.units)) * unit_cost - first.cost - second.cost
 
 
 def lay_out(shape: Shape, codes: np.ndarray, cells_a_row: int = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -81,7 +81,7 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
     checksums = checksums_of(store, workers, before)
     counts, shown, levels = zip(*_for_each(store, workers, READING, _deal, range(len(store.spans))), strict=True)
     store.files.check_untouched()
-    lists = {name: [one for of_span in levels for one in of_span.get(name, [])] for name in store.types}
+    lists = {name: [listing for of_span in levels for listing in of_span.get(name, [])] for name in store.types}
     orders = {name: level_order(lists[name] or [[]]) for name in store.types if store.has_levels(name)}
     sizes = np.sum(counts, axis=0).tolist()
     store = replace(store, sizes=sizes, guide=guide.showing_values(distinct_rows(shown)), orders=orders)
@@ -89,7 +89,11 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
     numbers = np.flatnonzero(sizes).tolist()
     store = _with_constants(store, workers, numbers)
     rows, missing, shown, moments = zip(*_for_each(store, workers, "Finding the levels", _look, numbers), strict=True)
-    merged = {key: Moments.merged([one[key] for one in moments if one]) for one in moments for key in one}
+    merged = {
+        key: Moments.merged([of_shard[key] for of_shard in moments if of_shard])
+        for of_shard in moments
+        for key in of_shard
+    }
     store = replace(store, moments=merged)
     store = replace(store, guide=distinct_rows([store.guide, _cells_among(store, distinct_rows(shown))]))
 
@@ -188,7 +192,7 @@ def _summarise(store: Store, number: int) -> _Summary:
 
 def _coding(design: Design, start: int, family: Family) -> _Coding:
     parts = [design, *design.further.values()]
-    matrices = [matrix for part in parts for matrix in (part.fixed, *(one.varying for one in part.groupings))]
+    matrices = [matrix for part in parts for matrix in (part.fixed, *(grouping.varying for grouping in part.groupings))]
     columns = [design.response, design.trials, *(part.offset for part in parts), *(m.values for m in matrices)]
     values = np.column_stack([column[start:] for column in columns])
     sums = Stream(0).generator().random(len(values)) @ np.hstack([np.maximum(values, 0), np.minimum(values, 0)])

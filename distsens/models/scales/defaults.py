@@ -61,8 +61,8 @@ def level_reach(terms: Sequence[str], reach: np.ndarray, steps: np.ndarray) -> n
     has_levels = np.array([product != (names, frozenset()) for product, names in zip(products, measured, strict=True)])
     # By the measured variables, the reach of a difference in their slope between two levels.
     slopes = dict[tuple[str, ...], float]()
-    for names, one in zip(measured, np.where(has_levels, reach * gaps, 2 * reach), strict=True):
-        slopes[names] = min(slopes.get(names, np.inf), one) if names else 2.0
+    for names, sd in zip(measured, np.where(has_levels, reach * gaps, 2 * reach), strict=True):
+        slopes[names] = min(slopes.get(names, np.inf), sd) if names else 2.0
     return np.where(has_levels, np.array([slopes[names] for names in measured]) / gaps, np.nan)
 
 

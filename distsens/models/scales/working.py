@@ -139,8 +139,8 @@ def rough_fit_to(
     designs = _for_each_grouping(design)
     summaries = list(map(summarise_units, designs))
     rough, fits = whole or _rough(design, summaries, working, centres), []
-    for one, of_units, totals in zip(designs, summaries, rough.by_grouping, strict=True):
-        check_unit_columns(one, totals)
+    for of_grouping, of_units, totals in zip(designs, summaries, rough.by_grouping, strict=True):
+        check_unit_columns(of_grouping, totals)
         scales = measure(totals)
         error, overall = rough.error_variance or scales.error_variance, scales.pooled_variance
         if rough.information:
@@ -149,7 +149,7 @@ def rough_fit_to(
             error, overall = error * rough.latent_variance / overall, rough.latent_variance
         if rough.known_variance:
             error, overall = rough.known_variance, max(overall, rough.known_variance)
-        fits.append(Pooled(one, of_units, replace(scales, error_variance=error, pooled_variance=overall)))
+        fits.append(Pooled(of_grouping, of_units, replace(scales, error_variance=error, pooled_variance=overall)))
     return RoughFit(design, fits, rough)
 
 
@@ -170,4 +170,4 @@ def _for_each_grouping(design: Design) -> list[Design]:
 
 def _rough(design: Design, summaries: list[UnitSummaries], working: Working, centres: np.ndarray | None) -> Rough:
     given_all = None if working.information or len(summaries) == 1 else error_variance_given_all_groups(design)
-    return Rough(tuple(one.totals for one in summaries), None, given_all, *working[1:], centres)
+    return Rough(tuple(summary.totals for summary in summaries), None, given_all, *working[1:], centres)

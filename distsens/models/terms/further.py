@@ -46,15 +46,15 @@ class FurtherTerm(UnitTerm):
 def with_further(terms: list[TermSpec], key: str, further: list[TermSpec], design: Design) -> list[TermSpec]:
     """Adds the unit terms of the predictor under `key` to those of a regression."""
     terms = list(terms)
-    for one in further:
-        plain = cast(UnitTerm, one.term)
+    for added in further:
+        plain = cast(UnitTerm, added.term)
         group = plain.group._replace(terms=tuple(f"{key}[{name}]" for name in plain.group.terms))
         term = FurtherTerm(group, plain.blocks, plain.sources, (), (key,) * len(plain.blocks), _widths(plain))
         hosts = [position for position, host in enumerate(terms) if _can_join(host, term)]
         if hosts:
-            terms[hosts[0]] = _joined(terms[hosts[0]], one, term, design)
+            terms[hosts[0]] = _joined(terms[hosts[0]], added, term, design)
         else:
-            terms.append(replace(one, term=term, grouping=term.grouping(design)))
+            terms.append(replace(added, term=term, grouping=term.grouping(design)))
     return terms
 
 

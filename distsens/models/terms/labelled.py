@@ -28,8 +28,8 @@ class Part(NamedTuple):
 
 
 def with_shared_covariances(terms: list[TermSpec], design: Design, given: stated.Stated) -> list[TermSpec]:
-    terms = [_merged(one, one.term, design, given) if isinstance(one.term, UnitTerm) else one for one in terms]
-    names = [block.name for one in terms for block in one.term.blocks]
+    terms = [_merged(spec, spec.term, design, given) if isinstance(spec.term, UnitTerm) else spec for spec in terms]
+    names = [block.name for spec in terms for block in spec.term.blocks]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(
             f"Two covariances would be called {quoted(repeated[0])}. Give each grouping a label of its own, which is "

@@ -125,8 +125,8 @@ def _units(written: object, data: Columns) -> tuple[Factor, Sums]:
             *(np.split(part, by_row.indptr[1:-1]) for part in (by_row.indices, by_row.data)), strict=True
         )
     ]
-    labels = [" + ".join(f"{weight:.10g} {members.levels[member]}" for member, weight in one) for one in sums]
-    table = np.array([[*one, *[(0, 0.0)] * (codes.shape[1] - len(one))] for one in sums])
+    labels = [" + ".join(f"{weight:.10g} {members.levels[member]}" for member, weight in shares) for shares in sums]
+    table = np.array([[*shares, *[(0, 0.0)] * (codes.shape[1] - len(shares))] for shares in sums])
     factor = Factor(np.array(units), (*members.levels, *labels[count:]))
     return factor, Sums(table[..., 0].astype(int), table[..., 1], count)
 

@@ -116,7 +116,9 @@ def _waves(written: Smooth, data: Columns) -> Waves:
     box = data.design.numbers("knots", written.name, lambda: corners).reshape(2, -1)
     pairs = (written.knots or count) ** len(ranges) // 2
     # Of a frequency and its opposite, one is enough.
-    cycles = np.array([one for one in product(range(-pairs, pairs + 1), repeat=len(ranges)) if one > (0,) * len(one)])
+    cycles = np.array(
+        [cycle for cycle in product(range(-pairs, pairs + 1), repeat=len(ranges)) if cycle > (0,) * len(cycle)]
+    )
     frequencies = 2 * np.pi * cycles / (box[1] - box[0])
     sizes = np.linalg.norm(frequencies, axis=1)
     slowest = frequencies[np.argsort(np.round(sizes / sizes.min(), 6), kind="stable")[:pairs]]

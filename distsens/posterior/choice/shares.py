@@ -51,10 +51,12 @@ def _shares(audience: Audience, scenarios: Sequence[Scenario]) -> tuple[list[np.
     built = [(study.products(scenario.attributes), scenario.markets) for scenario in scenarios]
 
     def chances(households: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        each = [_chances(study.utilities(products, households, effects), markets) for products, markets in built]
-        return each[0] if len(each) == 1 else np.hstack(each)
+        by_scenario = [_chances(study.utilities(products, households, effects), markets) for products, markets in built]
+        return by_scenario[0] if len(by_scenario) == 1 else np.hstack(by_scenario)
 
-    notes = [note for one in scenarios for note in (*one.notes, *beyond_the_study(study, one.attributes))]
+    notes = [
+        note for scenario in scenarios for note in (*scenario.notes, *beyond_the_study(study, scenario.attributes))
+    ]
     return np.split(audience.mean(chances, sum(sizes)), np.cumsum(sizes)[:-1], axis=1), notes
 
 
@@ -98,7 +100,7 @@ def _curve(audience: Audience, scenario: Scenario, curve: Mapping[str, Any], pro
     steps = [scenario.with_values(name, np.where(rows, number, scenario.attributes[name])) for number in numbers]
     values, notes = _shares(audience, steps)
     titles = [
-        f"share of {one} if {product} has {name}={shown(setting)}" for setting in settings for one in scenario.names
+        f"share of {rival} if {product} has {name}={shown(setting)}" for setting in settings for rival in scenario.names
     ]
     key = name + "_" * (name in scenario.labels[0])
     labels = [label | {key: setting} for setting in settings for label in scenario.labels]

@@ -54,7 +54,9 @@ class Study:
         self.design, spec = self.posterior.fitted.design, self.posterior.job.model
         assert self.design.tasks and spec.task
         of_households = [grouping.name for grouping in self.design.groupings]
-        if others := [one.name for one in self.posterior.fitted.groupings if one.name not in of_households]:
+        if others := [
+            grouping.name for grouping in self.posterior.fitted.groupings if grouping.name not in of_households
+        ]:
             raise InputError(
                 f"These figures need every effect to be a household's, and {quoted(others[0])} is not. For a curve, "
                 "fit ns(x, 3) in its place; or use `predict`."

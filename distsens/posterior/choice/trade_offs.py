@@ -67,12 +67,12 @@ class Worths:
 
     def weights(self, attribute: Attribute, *, centred: bool) -> tuple[list[str | None], np.ndarray]:
         """For a number, its slope over the range shown. Otherwise each level less their mean, or less the first."""
-        each = np.eye(self.built.fixed.shape[1])[attribute.rows]
+        by_level = np.eye(self.built.fixed.shape[1])[attribute.rows]
         if attribute.span is not None:
-            return [None], (each[-1:] - each[:1]) / attribute.span
+            return [None], (by_level[-1:] - by_level[:1]) / attribute.span
         if centred and attribute.levels != ["0", "1"]:
-            return list(attribute.levels), each - each.mean(axis=0)
-        return list(attribute.levels[1:]), each[1:] - each[:1]
+            return list(attribute.levels), by_level - by_level.mean(axis=0)
+        return list(attribute.levels[1:]), by_level[1:] - by_level[:1]
 
     @property
     def notes(self) -> list[str]:
@@ -171,7 +171,9 @@ def part_worths(run: Run, groups: Groups, seed: int) -> tuple[pa.Table, list[str
         names.append("none")
     means = np.empty((len(study.example_rows), len(names)))
     for households, effects in study.fitted_effects():
-        means[households] = np.hstack([study.utilities(one, households, effects).mean(axis=2) for one in built])
+        means[households] = np.hstack(
+            [study.utilities(products, households, effects).mean(axis=2) for products in built]
+        )
     fit = judged(study, None).households
     table = pa.table([fit[0], *means.T, fit["root_likelihood"]], [fit.column_names[0], *names, "root_likelihood"])
     return table, with_verdict(run, worths.notes)

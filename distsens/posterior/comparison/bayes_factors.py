@@ -46,7 +46,7 @@ def sensitivity_of(
             if of_run[direction].fault
         ]
         if declined:
-            words, (_, name, fault) = " or ".join(dict.fromkeys(WORDS[one[0]] for one in declined)), declined[0]
+            words, (_, name, fault) = " or ".join(dict.fromkeys(WORDS[refusal[0]] for refusal in declined)), declined[0]
             advice = "" if refit else " That prior may matter: refit, with --refit (refit=True in Python)."
             notes.append(
                 f"The draws of {name} cannot show the evidence if the prior on {prior} were {words}. {fault}{advice}"

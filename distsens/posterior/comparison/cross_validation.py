@@ -232,7 +232,10 @@ def _left_out_of_shard(sharded: ShardedValidation, number: int) -> pa.RecordBatc
 
 def _scores(scorer: Scorer, part: Part, term: int | None) -> pa.RecordBatch:
     blocks = scorer.scores_by_row(part) if term is None else scorer.by_unit(part, term)
-    columns = ({"number": one.numbers, "method": one.integrated.astype(int)} | one.scores._asdict() for one in blocks)
+    columns = (
+        {"number": scored.numbers, "method": scored.integrated.astype(int)} | scored.scores._asdict()
+        for scored in blocks
+    )
     return pa.concat_batches([to_batch(of_block) for of_block in columns])
 
 

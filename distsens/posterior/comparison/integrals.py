@@ -129,9 +129,9 @@ class Integrals:
         posterior, points = with_draws(self.drawn.posterior, kept), self.drawn.points
         effects = self.drawn.effects(members.observations, kept)
         if not members.width:
-            each = posterior.block(points, members.observations, effects, self.stream).log_likelihood()
+            by_row = posterior.block(points, members.observations, effects, self.stream).log_likelihood()
             starts = np.flatnonzero(np.diff(members.sets, prepend=-1))
-            return np.add.reduceat(np.where(members.counted[:, None], each, 0), starts)
+            return np.add.reduceat(np.where(members.counted[:, None], by_row, 0), starts)
         integrand = Integrand(posterior, points, members, effects)
         # The search starts at the median over draws, because a proposal must not depend on the draw that it goes with.
         start = np.broadcast_to(np.median(integrand.drawn, axis=-1, keepdims=True), integrand.drawn.shape)

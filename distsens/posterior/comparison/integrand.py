@@ -126,9 +126,12 @@ class Integrand(BatchDensity):
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Here a set may have several points."""
-        each = np.split(points, points.shape[2], axis=2)
+        by_node = np.split(points, points.shape[2], axis=2)
         return np.hstack(
-            [self._summed(self.predictors.log_likelihood(self._shifts(one))) + self._log_prior(one)[0] for one in each]
+            [
+                self._summed(self.predictors.log_likelihood(self._shifts(node))) + self._log_prior(node)[0]
+                for node in by_node
+            ]
         )
 
     def derivatives(self, point: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

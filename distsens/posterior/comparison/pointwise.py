@@ -137,11 +137,11 @@ class Scorer:
         """The ratio of two integrals: over the rows of the unit that the posterior saw, and with one more or less."""
         codes = self.points.units(term, observations)
         present, unit_of = np.unique(codes, return_inverse=True)
-        whole, each = self.units[term].take(present), self.units[term].take(codes)
+        whole, by_row = self.units[term].take(present), self.units[term].take(codes)
         seen = np.ones(self.points.places.shape[1], bool) if self.held is None else ~self.held
         as_fitted = integrals.log_marginals(whole, seen[whole.observations], seen=True)[unit_of]
-        is_it = each.observations == observations[each.owners]
-        changed = integrals.log_marginals(each, seen[each.observations] ^ is_it, seen=False)
+        is_it = by_row.observations == observations[by_row.owners]
+        changed = integrals.log_marginals(by_row, seen[by_row.observations] ^ is_it, seen=False)
         return as_fitted - changed if self.held is None else changed - as_fitted
 
     def _unit_sizes(self, observations: np.ndarray) -> np.ndarray:

@@ -88,12 +88,17 @@ def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True)
         options.listener.say("Some of these runs recorded no evidence. Bridge sampling is tried where it can be.")
     with threadpool_limits(1, "blas"):
         evidences = [log_evidence(result, options.seed, may_run_code=options.refit) for result in results]
-    faults = [f"{name} has no evidence: {one.fault}." for name, one in zip(names, evidences, strict=True) if one.fault]
+    faults = [
+        f"{name} has no evidence: {of_run.fault}."
+        for name, of_run in zip(names, evidences, strict=True)
+        if of_run.fault
+    ]
     if faults and not of_each:
         instead = ["`compare` ranks these runs by LOO."] * (not with_elpd and not any(map(why_not, results)))
         raise InputError(" ".join([faults[0], *no_elpd, *instead]))
     ranked = sorted(
-        (number for number, one in enumerate(evidences) if not one.fault), key=lambda number: -evidences[number].value
+        (number for number, of_run in enumerate(evidences) if not of_run.fault),
+        key=lambda number: -evidences[number].value,
     )
     rivals = ranked if len(ranked) > 1 else []
     with _scheduler(options, sum(validation.cells for validation in validations)) as scheduler:

@@ -100,9 +100,9 @@ def _agree(some: Fitted, every: Fitted, kept: np.ndarray) -> bool:
     """Whether the rows that were kept have the same responses and columns in both."""
     if len(kept) != len(some.design.response):
         return False
-    one = leaves(some.regression.rows(some.design, some.groupings, np.arange(len(kept))[None]))
+    of_kept = leaves(some.regression.rows(some.design, some.groupings, np.arange(len(kept))[None]))
     other = leaves(every.regression.rows(every.design, every.groupings, kept[None]))
-    return len(one) == len(other) and all(
+    return len(of_kept) == len(other) and all(
         np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
-        for a, b in zip(one, other, strict=True)
+        for a, b in zip(of_kept, other, strict=True)
     )

@@ -71,7 +71,7 @@ def checked_names(results: Sequence[Run]) -> list[str]:
 
 def unlike_scores(validations: Sequence[Validation]) -> list[str]:
     """A note, if only some of the runs score a row given just the row before it."""
-    designs = [one.scorer.points.design for one in validations if one.term is None]
+    designs = [validation.scorer.points.design for validation in validations if validation.term is None]
     kinds = {design.added.previous is None for design in designs if design.structured}
     doubt = (
         "Under ar() a row is predicted from the row before it, but other terms over time also use the rows after it. "

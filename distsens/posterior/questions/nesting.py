@@ -45,7 +45,9 @@ def grid_weights(nests: list[Nest], codes: Mapping[str, np.ndarray], settings: S
 
 
 def _is_within(inner: Column, outer: Column, predictors: Predictors) -> bool:
-    with_inner, with_outer = ({term for term in predictors.terms if one.name in term} for one in (inner, outer))
+    with_inner, with_outer = (
+        {term for term in predictors.terms if variable.name in term} for variable in (inner, outer)
+    )
     return (bool(with_inner) and with_inner < with_outer) or _occurs([outer, inner]).sum(axis=0).max() == 1
 
 

@@ -196,7 +196,11 @@ class Predictors:
     def _in_the_models_order(self, name: str, variables: list[Variable]) -> Factor:
         """The levels are ordered as in the column's first use by itself, and begin with that use's baseline."""
         factor = self._data.factor(name)
-        uses = [one for one in variables if one.columns == (name,) and (one.is_column or one.is_factor_of_column)]
+        uses = [
+            variable
+            for variable in variables
+            if variable.columns == (name,) and (variable.is_column or variable.is_factor_of_column)
+        ]
         if not uses:
             return factor
         as_used = uses[0].factor(self._data)

@@ -37,8 +37,8 @@ def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
         raise InputError(f"This run has no shares of variance: {reason}.")
     runs = by_response(run).values() or [run]
     in_shards = is_sharded(run) and not posterior
-    each = [posterior] if posterior else [sampled_posterior(one, 1, MOST_DRAWS) for one in runs]
-    posterior = each[0]
+    posteriors = [posterior] if posterior else [sampled_posterior(of_response, 1, MOST_DRAWS) for of_response in runs]
+    posterior = posteriors[0]
     rows = [spread._replace(values=spread.values[posterior.rows]) for spread in spreads(run)]
     if reason := _why_no_shares(posterior):
         if not rows:
@@ -46,8 +46,8 @@ def variation(run: Run, posterior: Posterior | None = None) -> Quantities:
         notes = [f"This model has no ICC or R²: {reason}."]
     else:
         notes = []
-        for one in each:
-            rows += _shares(one, shard_posteriors(run, 1, MOST_DRAWS) if in_shards else [one])
+        for of_response in posteriors:
+            rows += _shares(of_response, shard_posteriors(run, 1, MOST_DRAWS) if in_shards else [of_response])
     names, *labels, values = map(list, zip(*rows, strict=True))
     columns = dict(zip(Spread._fields[1:-1], labels, strict=True))
     return Quantities(run, names, np.column_stack(values), posterior.rows, columns, notes)
@@ -123,7 +123,9 @@ def _shares(posterior: Posterior, parts: Iterable[Posterior]) -> list[Spread]:
     expectations = Expectations(posterior, points, units_by_term(posterior, TYPICAL), LINK)
     piece = next(expectations.pieces())
     rows = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(ROWS_FOR_ERROR) + 0.5) / ROWS_FOR_ERROR)
-    block = expectations.block(points, piece._replace(observations=rows, effects=[one[:1] for one in piece.effects]))
+    block = expectations.block(
+        points, piece._replace(observations=rows, effects=[of_term[:1] for of_term in piece.effects])
+    )
     if isinstance(family, Several):
         own = Distribution(*family.for_base(*block.distribution))
         block = replace(block, regression=replace(block.regression, family=family.base), distribution=own)

@@ -93,7 +93,9 @@ def _scores(subject: Subject, rows: np.ndarray) -> np.ndarray:
 
 
 def _changed(attached: list[Attached], ratios: dict[str, dict[str, np.ndarray]]) -> list[str]:
-    return [prior.subject.name for prior in attached if any(prior.subject.name in one for one in ratios.values())]
+    return [
+        prior.subject.name for prior in attached if any(prior.subject.name in by_prior for by_prior in ratios.values())
+    ]
 
 
 def _moves_by_prior(

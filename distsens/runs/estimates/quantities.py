@@ -11,7 +11,7 @@ import pyarrow as pa
 from distsens.errors import InputError
 from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.checks.chains import mean_ess
-from distsens.numerics.draws import WIDTH, Draws
+from distsens.numerics.draws import WIDTH, Draws, in_equal_chains
 from distsens.runs.estimates.influence import influence_on
 from distsens.runs.estimates.spreads import spreads
 from distsens.runs.results.result import Run, pilot_ess_of, with_verdict
@@ -60,9 +60,7 @@ class Quantities:
 
     def in_chains(self) -> tuple[Draws, np.ndarray]:
         """The values in chains of one length, and the rows of the run's draws that those keep."""
-        chains = self.run.draws["chain"].to_numpy()[self.rows]
-        each = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
-        kept = np.array([places[: min(map(len, each))] for places in each])
+        kept = in_equal_chains(self.run.draws["chain"].to_numpy()[self.rows])
         by_chain = self.values[kept]
         if pilot := pilot_ess_of(self.run):
             ess = np.full(len(self.names), 1 / (1 / kept.size + 1 / pilot))

@@ -97,7 +97,10 @@ class BlockPosterior:
 
     def _eliminated(self, values: Values) -> Elimination:
         covariances = (self._model.terms[term].prior(values)[0].covariance for term in self.block.terms)
-        roots = [one.inverse_scale @ cholesky(cov) for one, cov in zip(self.block.maps, covariances, strict=True)]
+        roots = [
+            effect_map.inverse_scale @ cholesky(cov)
+            for effect_map, cov in zip(self.block.maps, covariances, strict=True)
+        ]
         return Elimination(self._responses.products, self._precision(values), roots)
 
     def _squares(self, eliminated: Elimination, chains: np.ndarray) -> np.ndarray:
@@ -118,7 +121,7 @@ class Sweeper:
         self._coordinates = coordinates
         self._proposals = proposals
         self._posteriors = [BlockPosterior(model, coordinates, block, len(state.points)) for block in blocks]
-        self._maps = sorted({one.term: one for block in blocks for one in block.maps}.items())
+        self._maps = sorted({effect_map.term: effect_map for block in blocks for effect_map in block.maps}.items())
 
     def sweep(self, rng: np.random.Generator) -> np.ndarray:
         """One sweep. It says whether the variances moved, as (chains, blocks)."""
@@ -139,4 +142,4 @@ class Sweeper:
         chains = len(self.state.points)
         ends = np.cumsum([group.units * len(group.terms) for group in self._model.groups])
         parts = zip(self._maps, np.split(self.state.positions.T, ends[:-1], axis=1), strict=True)
-        return np.hstack([one.effects(part[:, None]).reshape(chains, -1) for (_, one), part in parts])
+        return np.hstack([effect_map.effects(part[:, None]).reshape(chains, -1) for (_, effect_map), part in parts])

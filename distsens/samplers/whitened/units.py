@@ -57,7 +57,7 @@ class UnitTarget:
 
     def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
         by_draw = list(map(self.derivatives, map(self.model.layout.read, parameters), effects))
-        return {name: np.mean([one[name] for one in by_draw], axis=0) for name in by_draw[0]}
+        return {name: np.mean([at_draw[name] for at_draw in by_draw], axis=0) for name in by_draw[0]}
 
     def derivatives(self, values: Values, effects: np.ndarray) -> dict[str, np.ndarray]:
         """Each unit's gradient, and minus its Hessian."""

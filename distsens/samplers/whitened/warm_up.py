@@ -105,4 +105,4 @@ def run_window(
 
 def joined_windows(batches: list[pa.RecordBatch]) -> dict[str, np.ndarray]:
     windows = list(map(first_row, batches))
-    return {name: np.concatenate([one[name] for one in windows]) for name in windows[0]}
+    return {name: np.concatenate([of_team[name] for of_team in windows]) for name in windows[0]}

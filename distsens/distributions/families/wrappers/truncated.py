@@ -175,7 +175,7 @@ class FewCounts(Truncated):
     def _log_within(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         def log_chance(counts: range) -> Array:
             rows = (seen._replace(y=np.float64(count)) for count in counts)
-            return reduce(xp.logaddexp, (self._log_chance(eta, one, linked) for one in rows))
+            return reduce(xp.logaddexp, (self._log_chance(eta, seen_at, linked) for seen_at in rows))
 
         if self.highest is not None:
             return log_chance(range(self.lowest, self.highest + 1))

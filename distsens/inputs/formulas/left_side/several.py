@@ -41,10 +41,10 @@ def responses_in(text: str) -> Responses:
                     f"Cannot read {quoted(spelled(piece))}. Give each response one formula, as in bf(y1 ~ x) + "
                     'bf(y2 ~ z), and their families as a list, as in family = ["gaussian", "poisson"].'
                 )
-    each = [pair for formula in formulas for pair in _unbound(formula)]
-    if not 2 <= len(each) <= MOST_RESPONSES or len(dict(each)) < len(each):
+    pairs = [pair for formula in formulas for pair in _unbound(formula)]
+    if not 2 <= len(pairs) <= MOST_RESPONSES or len(dict(pairs)) < len(pairs):
         raise InputError(f"Give from 2 to {MOST_RESPONSES} different responses, as in mvbind(y1, y2) ~ x.")
-    return Responses(dict(each), rescor)
+    return Responses(dict(pairs), rescor)
 
 
 def _unbound(formula: list[Token]) -> list[tuple[str, str]]:
