@@ -22,7 +22,7 @@ from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import pytree, static, with_spare_axes
+from distsens.numerics.backend.trees import in_slices, pytree, static, with_spare_axes
 from distsens.numerics.linalg import cholesky
 from distsens.numerics.noise import Draw
 from distsens.numerics.streams import standard_normals
@@ -90,6 +90,10 @@ class ReducedUnits(Integrator):
             return replace(self, varying=self.varying[:0], columns=self.columns[:0])
         shape = self.unit_shape._replace(units=len(piece.units))
         return replace(self, unit_shape=shape, varying=piece.arrays[0], columns=piece.arrays[1])
+
+    def in_parts(self, most: float) -> list[Self]:
+        slices = in_slices((self.varying, self.columns), most)
+        return [replace(self, varying=varying, columns=columns) for varying, columns in slices]
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         precision = values["precision"]

@@ -20,6 +20,7 @@ from distsens.numerics.backend import device, lazy_jax
 from distsens.numerics.backend.arrays import in_jax
 from distsens.numerics.backend.lapack import keep_batches_whole
 from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.scatter import make_scatters_repeat
 from distsens.numerics.backend.trees import tree_map
 
 T = TypeVar("T")
@@ -45,6 +46,7 @@ OUT_OF_MEMORY = (
 _ON_GPU: dict[int, Any] = {}  # copies of NumPy's arrays, by their `id`
 
 lazy_jax.on_load(keep_batches_whole)
+lazy_jax.on_load(make_scatters_repeat)
 
 
 def kernel(function: Callable[..., Any], options: dict[str, Any] = QUICK_TO_COMPILE) -> Callable[..., Any]:

@@ -14,7 +14,8 @@ from functools import partial
 from typing import Any
 
 from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.device import in_groups
+from distsens.numerics.backend.lazy_jax import jax
 
 FIRST_SOUND_JAXLIB = (0, 11, 1)
 LEAST_COST_SPLIT = 200_000  # jaxlib's own threshold, in its own count of operations
@@ -54,25 +55,12 @@ def _lower(primitive: Any, usual_rule: Callable[..., Any], context: Any, *operan
         cost = _cost(primitive.name, [shape[len(batch) :] for shape in shapes])
         most = max(1, (LEAST_COST_SPLIT - 1) // max(cost, 1))
         if math.prod(batch) > most:
-            in_parts = partial(_in_parts, partial(primitive.bind, **options), batch, most, context.avals_out)
+            in_parts = partial(_in_parts, partial(primitive.bind, **options), batch, most)
             return mlir.lower_fun(in_parts)(context, *operands)
     return usual_rule(context, *operands, **options)
 
 
-def _in_parts(
-    operation: Callable[..., Any], batch: tuple[int, ...], most: int, outputs: Sequence[Any], *operands: Array
-) -> list[Array]:
-    """Applies an operation to equal parts of a batch. JAX moves the last slice back to fit, so two may overlap."""
-    count = math.prod(batch)
-    parts = math.ceil(count / most)
-    size = math.ceil(count / parts)
-    flat = [operand.reshape(count, *operand.shape[len(batch) :]) for operand in operands]
-
-    def fill(part: Array, results: list[Array]) -> list[Array]:
-        slices = [jax.lax.dynamic_slice_in_dim(operand, part * size, size) for operand in flat]
-        pairs = zip(results, jax.tree.leaves(operation(*slices)), strict=True)
-        return [jax.lax.dynamic_update_slice_in_dim(whole, piece, part * size, 0) for whole, piece in pairs]
-
-    blank = [jnp.zeros((count, *output.shape[len(batch) :]), output.dtype) for output in outputs]
-    results = jax.lax.fori_loop(0, parts, fill, blank)
-    return [result.reshape(output.shape) for result, output in zip(results, outputs, strict=True)]
+def _in_parts(operation: Callable[..., Any], batch: tuple[int, ...], most: int, *operands: Array) -> list[Array]:
+    flat = [operand.reshape(math.prod(batch), *operand.shape[len(batch) :]) for operand in operands]
+    results = in_groups(lambda group: jax.tree.leaves(operation(*group)), flat, most)
+    return [result.reshape(*batch, *result.shape[1:]) for result in results]

@@ -13,16 +13,17 @@ from distsens.errors import InputError, quoted, suggestion
 from distsens.models.regression import Distribution
 from distsens.models.terms.base import MEAN, Term
 from distsens.numerics import rules
+from distsens.numerics.backend import device
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import CELLS_A_BLOCK, Part, Points, Posterior, with_draws
+from distsens.posterior.questions.gpu_sums import Tables, summed_means
 
 FITTED, TYPICAL, NEW = UNITS = ("fitted", "typical", "new")
 RESPONSE, LINK, CATEGORY = SCALES = ("response", "link", "category")
 SETTLED, MOST_NODES = 1e-3, 2500  # of the average over new units: its error in posterior sds, and its largest rule
 MOST_KEPT = 3e7  # numbers, in drawn effects that are kept for the next pass over the rows
 
-Tables = list[tuple[np.ndarray, np.ndarray]]
 Directions = list[dict[str, np.ndarray]]  # how each of some independent standard normals moves each predictor
 
 
@@ -77,16 +78,14 @@ class Expectations:
         return Expectations(posterior, self.points, self.units, self.scale, self.times)
 
     def pieces(self) -> Iterator[Piece]:
-        posterior, (alternatives, count) = self.posterior, self.points.places.shape
+        posterior = self.posterior
+        alternatives = len(self.points.places)
         size = 2 ** int(math.log2(max(1, CELLS_A_BLOCK / len(posterior.draws) / alternatives / (len(self.times) or 1))))
-        for part in posterior.parts(self.points) if FITTED in self.units else [Part(0, np.arange(count))]:
-            tables = self._tables(part) if FITTED in self.units else []
+        for part, tables in self._parts():
             for start in range(0, len(part.observations), size):
                 effects = [
-                    self._centres[position]
-                    if position in self._centres
-                    else tables[position][0][tables[position][1][start : start + size]]
-                    for position in range(len(self.units))
+                    self._centres[position] if position in self._centres else table[units[start : start + size]]
+                    for position, (table, units) in enumerate(tables)
                 ]
                 stream = posterior.stream.child("outcomes", part.number, start)
                 yield Piece(part.observations[start : start + size], effects, stream)
@@ -117,6 +116,10 @@ class Expectations:
         """
         if self.is_the_predictor:
             return self._linear_sums(scenarios, groups, relative)[:, :, None]
+        is_plain_mean = self.scale == RESPONSE and not (self.times or self._roots or self.points.design.tasks)
+        is_compiled = device.on_gpu() and is_plain_mean
+        if is_compiled and (sums := summed_means(self.posterior, self._parts(), scenarios, groups)) is not None:
+            return sums[:, :, None]
         totals: np.ndarray | None = None
         for piece in self.pieces():
             for number, (points, weights) in enumerate(scenarios):
@@ -227,6 +230,16 @@ class Expectations:
 
     def _change(self, name: str, shift: float) -> np.ndarray:
         return self._value(moved(self._example, [{name: np.ones(())}], [shift])) - self._value(self._example)
+
+    def _parts(self) -> Iterator[tuple[Part, Tables]]:
+        """Each with its effects. All rows share one unit of a term whose effects are not the fitted ones."""
+        has_fitted = FITTED in self.units
+        for part in (
+            self.posterior.parts(self.points) if has_fitted else [Part(0, np.arange(self.points.places.shape[1]))]
+        ):
+            tables = dict(enumerate(self._tables(part) if has_fitted else []))
+            tables |= {term: (centre, np.zeros(len(part.observations), int)) for term, centre in self._centres.items()}
+            yield part, [tables[term] for term in range(len(self.units))]
 
     def _tables(self, part: Part) -> Tables:
         tables = self._kept.get(part.number) or self.posterior.effects(self.points, part)
