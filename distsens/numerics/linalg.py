@@ -4,9 +4,7 @@ A matrix that is not positive definite gives NaN, and leaves the rest of its bat
 """
 
 import math
-from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +12,7 @@ from scipy import sparse
 
 from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
 from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.traced import with_pullback
 
 
 def cholesky(matrices: Array) -> Array:
@@ -22,6 +21,20 @@ def cholesky(matrices: Array) -> Array:
         return xp.sqrt(xp.where(matrices > 0, matrices, np.nan))
     if in_jax(matrices):
         return xp.linalg.cholesky(matrices)
+    return _cholesky_in_numpy(matrices)
+
+
+def _of_cholesky(pull: Array, roots: Array, _: Array) -> list[Array]:
+    inverse = solve_lower(roots, np.eye(roots.shape[-1]))
+    return [inverse.mT @ (_halved_triangle(roots) * (roots.mT @ pull)) @ inverse]
+
+
+def _halved_triangle(like: Array) -> np.ndarray:
+    return broadcast(np.tri(like.shape[-1]) - np.eye(like.shape[-1]) / 2, like)
+
+
+@with_pullback(_of_cholesky)
+def _cholesky_in_numpy(matrices: np.ndarray) -> np.ndarray:
     with suppress(np.linalg.LinAlgError):
         return np.linalg.cholesky(matrices)
     if matrices.ndim == 2:
@@ -46,8 +59,18 @@ def solve_lower(roots: Array, right: Array) -> Array:
         return right / broadcast(roots, right)
     if in_jax(roots, right):
         return jax.scipy.linalg.solve_triangular(xp.broadcast_to(roots, batch + roots.shape[-2:]), right, lower=True)
+    return _solved_in_numpy(roots, right)
+
+
+def _of_solution(pull: Array, solved: Array, roots: Array, _: Array) -> list[Array]:
+    pull = solve_lower(roots, np.eye(roots.shape[-1])).mT @ pull
+    return [-np.tri(roots.shape[-1]) * (pull @ solved.mT), pull]
+
+
+@with_pullback(_of_solution)
+def _solved_in_numpy(roots: np.ndarray, right: np.ndarray) -> np.ndarray:
     size = roots.shape[-1]
-    if right.size and 4 * math.prod(batch) < size:  # SciPy takes one matrix at a time, and this loop one row
+    if right.size and 4 * math.prod(right.shape[:-2]) < size:  # SciPy takes one matrix at a time, and this loop one row
         return scipy.linalg.solve_triangular(roots, right, lower=True, check_finite=False)
     solved = np.empty(right.shape)
     for row in range(size):
@@ -78,11 +101,9 @@ def inverse_root(matrices: Array) -> Array:
 def _inverse_root_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Three products, which are quicker to compile and to run than the triangular solves that JAX would make."""
     root = inverse_root(*primals)
-    size = root.shape[-1]
-    if size == 1:
+    if root.shape[-1] == 1:
         return root, -root * (root**2 * tangents[0]) / 2
-    halved_triangle = np.broadcast_to(np.tri(size) - np.eye(size) / 2, root.shape)
-    return root, -(halved_triangle * (root @ tangents[0] @ root.mT)) @ root
+    return root, -(_halved_triangle(root) * (root @ tangents[0] @ root.mT)) @ root
 
 
 def broadcast(array: Array, like: Array) -> Array:
@@ -94,23 +115,10 @@ def sum_by(array: Array, codes: Array, count: int) -> Array:
     """Sums over the last axis, by these codes from zero to one less than `count`."""
     if in_jax(array, codes):
         return xp.moveaxis(jax.ops.segment_sum(xp.moveaxis(array, -1, 0), codes, count), 0, -1)
+    return _summed_in_numpy(array, codes, count)
+
+
+@with_pullback(lambda pull, totals, array, codes, count: [pull[..., codes]])
+def _summed_in_numpy(array: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
     summing = sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (len(codes), count))
     return (array.reshape(-1, len(codes)) @ summing).reshape(*array.shape[:-1], count)
-
-
-def scan(
-    step: Callable[[Array, Sequence[Array]], tuple[Array, Sequence[Array]]],
-    carried: Array,
-    arrays: Sequence[Array],
-    *,
-    reverse: bool = False,
-) -> Any:
-    """Runs `step` along the arrays' first axis, handing on the first thing that it gives, and stacks the others."""
-    if in_jax(carried, *arrays):
-        return jax.lax.scan(step, carried, tuple(arrays), reverse=reverse)[1]
-    order = slice(None, None, -1 if reverse else 1)
-    outputs = []
-    for entries in zip(*(array[order] for array in arrays), strict=True):
-        carried, output = step(carried, entries)
-        outputs.append(output)
-    return tuple(np.stack(parts) for parts in zip(*outputs[order], strict=True))

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 
 from distsens.numerics import linalg
-from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
+from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, is_traced, xp
 from distsens.numerics.backend.lazy_jax import jnp
 from distsens.numerics.backend.vectorised import log, vectorised_sum
 
@@ -98,7 +98,7 @@ class WrittenOutRoot:
 
 
 def _pivot_root(pivot: Array) -> Array:
-    return xp.sqrt(pivot if in_jax(pivot) or np.all(pivot > 0) else np.where(pivot > 0, pivot, np.nan))
+    return xp.sqrt(pivot if is_traced(pivot) or np.all(pivot > 0) else np.where(pivot > 0, pivot, np.nan))
 
 
 class LapackRoot:

@@ -42,8 +42,8 @@ def test_a_refitted_metric_makes_skewed_and_correlated_draws_standard():
     assert abs(np.mean((standard[:, 0] - standard[:, 0].mean()) ** 3)) < 0.3  # it was −1.1
 
     def log_density(at):
-        point, log_jacobian = metric.point(at)
-        return log_jacobian + jnp.sin(point).sum(), point
+        point, log_jacobian = metric.point(at[:, None])
+        return log_jacobian[0] + jnp.sin(point).sum(), point[:, 0]
 
     gradient, point = map(np.asarray, kernel(jax.grad(log_density, has_aux=True))(standard[0]))
     np.testing.assert_allclose(point, points[0, 0])

@@ -9,14 +9,11 @@ Every m is at least one, so a correlation may be as near to ±1 as it likes.
 Arrays are (times, columns, points, series).
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from distsens.latent.factor.units import Factor
+from distsens.numerics import recurrences
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.linalg import scan
 
 
 class Steps(NamedTuple):
@@ -30,15 +27,11 @@ class SeriesFactor(Factor):
     """Its axes are a root of the prior covariance. `with_itself` holds each effect's d, in one column."""
 
     def __init__(self, with_itself: Array, steps: Steps) -> None:
-        def eliminate(passed: Array, step: Sequence[Array]) -> tuple[Array, tuple[Array]]:
-            precision, slope_squared, variance = step
-            total = precision + passed
-            pivot = 1 + variance * total
-            return slope_squared * total / pivot, (pivot,)
-
         slopes, sds = (part.T[:, None, :, None] for part in steps)
-        nothing = np.zeros((1, len(steps.sds), with_itself.shape[-1]))
-        (pivots,) = scan(eliminate, nothing, (with_itself, slopes**2, sds**2), reverse=True)
+        alone = 1 + sds**2 * with_itself  # m, if no later time passed anything on
+        share = (slopes**2 / alone)[::-1]
+        passed = recurrences.fractional(share, share * with_itself[::-1], (sds**2 / alone)[::-1])
+        pivots = alone + sds**2 * recurrences.shifted(passed)[::-1]
         self._pivots = pivots
         self._slopes = slopes / pivots
         self._sds = sds / xp.sqrt(pivots)
@@ -48,20 +41,11 @@ class SeriesFactor(Factor):
         return xp.log(self._pivots).sum(axis=(0, 1))
 
     def halfway(self, columns: Array) -> Array:
-        following = xp.roll(self._slopes, -1, axis=0)
-        return self._sds * _accumulated(following, columns, reverse=True)
+        following = recurrences.shifted(self._slopes[::-1])
+        return self._sds * recurrences.linear(following, columns[::-1])[::-1]
 
     def effects(self, halfway: Array) -> Array:
-        return _accumulated(self._slopes, self._sds * halfway)
+        return recurrences.linear(self._slopes, self._sds * halfway)
 
     def variances(self) -> Array:
-        return _accumulated(self._slopes**2, self._sds**2)[:, 0]
-
-
-def _accumulated(slopes: Array, additions: Array, *, reverse: bool = False) -> Array:
-    def advance(last: Array, step: Sequence[Array]) -> tuple[Array, tuple[Array]]:
-        total = step[0] * last + step[1]
-        return total, (total,)
-
-    nothing = np.zeros(np.broadcast_shapes(slopes.shape, additions.shape)[1:])
-    return scan(advance, nothing, (slopes, additions), reverse=reverse)[0]
+        return recurrences.linear(self._slopes**2, self._sds**2)[:, 0]

@@ -11,15 +11,17 @@ from distsens.latent.whitening.lockstep import (
     Sparse,
     added_at,
     by_chain,
+    each_times,
     flat,
     joined,
     rows_at,
     split,
     total,
+    zeros,
 )
 from distsens.latent.whitening.units import Prior, Units
-from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.models.terms.base import block_diagonal
+from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.linalg import inverse_root, log_diagonal
 
@@ -62,18 +64,18 @@ class CrossedUnits:
         floor = np.finfo(float).tiny ** 0.25
         shrink = scale[None] * (self.mean @ self.linear) / (self.along_mean.given(priors, scale) + floor)
         pairs = zip(self.structure_times_mean, priors, strict=True)
-        from_priors = joined([jnp.tensordot(part, prior.precision, 1) for part, prior in pairs])
+        from_priors = joined([xp.tensordot(part, prior.precision, 1) for part, prior in pairs])
         residual = scale[None] * (self.linear[:, None] - self.coupling @ dense)
         residual -= shrink * (scale[None] * self.data_times_mean[:, None] + from_priors)
         residual = joined(
             [root.transposed_times(part) for root, part in zip(roots, self._by_term(residual), strict=True)]
         )
         extra = (1 / stiffness - 1) * (self.directions @ residual)
-        extra += (1 / jnp.sqrt(stiffness) - 1) * (self.directions @ normals)
+        extra += (1 / xp.sqrt(stiffness) - 1) * (self.directions @ normals)
         spread = self._by_term(residual + normals + self.directions.T @ extra)
         means = self._by_term(shrink * self.mean[:, None])
         effects = [mean + root.times(part) for mean, root, part in zip(means, roots, spread, strict=True)]
-        return effects, sum(root.log_det for root in roots) - total(jnp.log(stiffness)) / 2
+        return effects, sum(root.log_det for root in roots) - total(xp.log(stiffness)) / 2
 
     def _by_term(self, vectors: Array) -> list[Array]:
         return split(vectors, [part.shape for part in self.structure_times_mean])
@@ -100,28 +102,32 @@ class DenseBlock:
     def place(self, priors: list[Prior], scale: Array, normals: Array, coef: Array) -> tuple[Array, Array]:
         if not self.moves_coef and not self.shapes:
             return coef, 0.0
-        return by_chain(self._place_chain)([prior.precision for prior in priors], scale, normals, coef)
-
-    def _place_chain(self, precisions: list[Array], scale: Array, normals: Array, coef: Array) -> tuple[Array, Array]:
         count = len(normals)
-        turned = [
-            precision if turn is None else turn.T @ precision @ turn
-            for precision, turn in zip(precisions, self.turns, strict=True)
-        ]
-        parts = [jnp.kron(np.eye(units), precision) for (units, _), precision in zip(self.shapes, turned, strict=True)]
+        precisions = [prior.precision for prior in priors]
         if self.moves_coef:
-            root = inverse_root(scale * self.data + jax.scipy.linalg.block_diag(*parts, self.coef_prior))
-            linear = scale * self.linear + jnp.pad(self.coef_slope, (count, 0))
-            normals = jnp.concatenate([normals, (coef - self.coef_mean) @ self.coef_factor])
+            linear = scale[None] * self.linear[:, None] + xp.pad(self.coef_slope, (count, 0))[:, None]
+            normals = xp.concatenate([normals, self.coef_factor.T @ (coef - self.coef_mean[:, None])])
         else:
-            root = inverse_root(scale * self.data[:count, :count] + jax.scipy.linalg.block_diag(*parts))
-            linear = scale * (self.linear[:count] - self.data[:count, count:] @ coef)
-        placed = (root @ linear + normals) @ root
+            linear = scale[None] * (self.linear[:count, None] - self.data[:count, count:] @ coef)
+        placed, log_det = by_chain(self._solved)(precisions, scale, linear, normals)
         pairs = zip(split(placed, self.shapes), self.turns, strict=True)
-        effects = [(part if turn is None else part @ turn.T).ravel() for part, turn in pairs]
+        effects = [part if turn is None else each_times(turn[None], part) for part, turn in pairs]
         if not self.moves_coef:
-            return jnp.concatenate([*effects, coef]), log_diagonal(root)
-        return jnp.concatenate([*effects, placed[count:]]), log_diagonal(root) + log_diagonal(self.coef_factor)
+            return joined([*effects, coef]), log_det
+        return joined([*effects, placed[count:]]), log_det + log_diagonal(self.coef_factor)
+
+    def _solved(self, precisions: list[Array], scale: Array, linear: Array, normals: Array) -> tuple[Array, Array]:
+        """The normals placed along the axes, and the log Jacobian."""
+        size = linear.shape[-1]
+        parts = []
+        for (units, width), precision, turn in zip(self.shapes, precisions, self.turns, strict=True):
+            precision = precision if turn is None else turn.T @ precision @ turn
+            by_unit = np.eye(units)[:, None, :, None] * precision[..., None, :, None, :]
+            parts.append(by_unit.reshape(*scale.shape, units * width, units * width))
+        if self.moves_coef:
+            parts.append(xp.broadcast_to(self.coef_prior, scale.shape + self.coef_prior.shape))
+        root = inverse_root(scale[..., None, None] * self.data[:size, :size] + block_diagonal(parts))
+        return (((root @ linear[..., None]).mT + normals[..., None, :]) @ root)[..., 0, :], log_diagonal(root)
 
 
 @pytree
@@ -133,7 +139,7 @@ class Unseen:
 
     def taken_off(self, effects: Array) -> Array:
         entry = self.entry[:, None, None]
-        along = added_at(jnp.zeros_like(effects), self.direction, entry * effects)
+        along = added_at(zeros(*effects.shape), self.direction, entry * effects)
         return effects - entry * rows_at(along, self.direction)
 
 

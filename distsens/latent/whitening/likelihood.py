@@ -27,7 +27,7 @@ from distsens.latent.whitening.lockstep import (
 )
 from distsens.models.regression import Distribution, Regression, Rows
 from distsens.numerics.backend import device
-from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
 from distsens.numerics.linalg import broadcast
@@ -88,7 +88,7 @@ class Likelihood:
             tables[term] = [totals] if term in self.blocks.tiles else list(totals.swapaxes(0, 1))
         of_terms = {block.name for term in self.regression.terms for block in term.blocks}
         coef = values["coef"] if len(self.others) == len(values["coef"]) else values["coef"][self.others]
-        values = values | {"coef": jnp.concatenate([coef, *(flat(effects[term]) for term in self.with_fixed)])}
+        values = values | {"coef": xp.concatenate([coef, *(flat(effects[term]) for term in self.with_fixed)])}
         return {name: value[..., None, None, :] for name, value in values.items() if name not in of_terms}, tables
 
     def _distribution(self, block: Block, values: Values, effects: dict[int, list[Array]]) -> Distribution:
@@ -111,7 +111,7 @@ class Likelihood:
             rows = rows._replace(fixed=rows.fixed[:0])
             values = values | {"coef": values["coef"][:0]}
         if regression.logs and 0 in block.tiles:
-            logs = jnp.repeat(effects[0][0].swapaxes(0, 1), offset.shape[1] // len(block.tiles[0]), axis=1)[:, None]
+            logs = xp.repeat(effects[0][0].swapaxes(0, 1), offset.shape[1] // len(block.tiles[0]), axis=1)[:, None]
             offset = offset + regression.curved_part(values, rows, [list(logs)])
             regression = replace(regression, logs=())
         distribution = regression.distribution(values, rows._replace(offset=offset), by_row)

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from distsens.numerics.backend import device
-from distsens.numerics.backend.arrays import Array, in_jax, xp
+from distsens.numerics.backend.arrays import Array, in_jax, is_taped, xp
 from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel
 from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import pytree, static
+from distsens.numerics.backend.traced import scattered
+from distsens.numerics.backend.trees import pytree, static, tree_map
 from distsens.numerics.backend.vectorised import vectorised_sum
 
 SHORT_SUM = 32
@@ -24,8 +25,19 @@ LONGEST_RUN = 10  # of the entries of a sparse row that are summed in one go
 
 
 def by_chain(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of one chain's arrays, as one of all chains'."""
-    return jax.vmap(function, -1, -1)
+    """A function of one chain's arrays, as one of all chains'. On a tape it gets them all, on a first axis."""
+    if not is_taped():
+        return jax.vmap(function, -1, -1)
+
+    def moved(tree: Any, source: int, destination: int) -> Any:
+        return tree_map(lambda array: np.moveaxis(array, source, destination) if np.ndim(array) else array, tree)
+
+    return lambda *arguments: moved(function(*moved(arguments, -1, 0)), 0, -1)
+
+
+def zeros(*shape: int) -> Array:
+    """Within a kernel. NumPy's would be compiled in, entry by entry."""
+    return (np if is_taped() else jnp).zeros(shape)
 
 
 def lockstep_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,16 +54,20 @@ def stored(array: Array) -> Array:
 
     XLA would work it out again inside each loop that reads it, and on the CPU that is seldom vectorised.
     """
-    return array if device.on_gpu() else jax.lax.optimization_barrier(array)
+    return jax.lax.optimization_barrier(array) if in_jax(array) and not device.on_gpu() else array
 
 
 def rows_at(array: Array, index: Array) -> Array:
     """`array[index]` for an index that is known to be in range, which is twice as fast."""
+    if is_taped():
+        return array[index]
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def added_at(array: Array, index: Array, rows: Array) -> Array:
     """The array with these rows added at an index that is known to be in range."""
+    if is_taped():
+        return array + scattered(rows, index, array.shape)
     return array.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -93,6 +109,8 @@ def each_times(matrices: Array, vectors: Array) -> Array:
 
 def columns_times(columns: Array, weights: Array) -> Array:
     """Fixed columns, which are (columns, rows), times each chain's weights. Its gradient transposes nothing."""
+    if is_taped():
+        return columns.T @ weights
     if weights.shape[-1] == 1:  # one chain needs no rule of its own, and can then have second derivatives
         return (weights[:, 0] @ columns)[:, None]
     product = jax.custom_vjp(lambda columns, weights: jnp.tensordot(columns, weights, (0, 0)))
@@ -103,7 +121,7 @@ def columns_times(columns: Array, weights: Array) -> Array:
 def shared_times(matrices: Array, vectors: Array) -> Array:
     """Each chain's matrix times all its units' vectors."""
     if not in_jax(matrices, vectors):
-        return np.einsum("ij...,uj...->ui...", matrices, vectors)
+        return np.moveaxis(np.moveaxis(vectors, -1, 0) @ matrices.T, 0, -1)
     if len(matrices) > SHORT_SUM:
         return jnp.einsum("ijc,ujc->uic", matrices, vectors)
 
@@ -139,7 +157,7 @@ class SparseRows:
 
     def times(self, vectors: Array) -> Array:
         sums = (self.entries[..., None] * rows_at(vectors, self.columns)).sum(axis=1)
-        return sums if self.rows is None else added_at(jnp.zeros((self.height, sums.shape[1])), self.rows, sums)
+        return sums if self.rows is None else added_at(zeros(self.height, sums.shape[1]), self.rows, sums)
 
 
 @pytree
@@ -155,6 +173,8 @@ class Sparse:
         return cls(SparseRows.of(matrix), SparseRows.of(matrix.T.tocsr()))
 
     def times(self, vectors: Array) -> Array:
+        if is_taped():
+            return self.by_row.times(vectors)
         product = jax.custom_vjp(lambda matrix, vectors: matrix.by_row.times(vectors))
         product.defvjp(
             lambda matrix, vectors: (matrix.by_row.times(vectors), matrix.by_column),

@@ -21,7 +21,7 @@ MOST_RELATED = 2000  # units, whose eigenvectors are found for every frame
 
 @pytree
 class Piece:
-    """The columns of a term's effects that one part of its prior is of. Its methods are of one chain."""
+    """The columns of a term's effects that one part of its prior is of. Its methods are `by_chain`."""
 
     term: int = static()
     part: int = static()
@@ -32,9 +32,9 @@ class Piece:
         structure, covariance = term.prior(values)[self.part]
         root = inverse_root(covariance)
         if not isinstance(structure, Series):
-            return Prior(root.T @ root)
+            return Prior(root.mT @ root)
         slopes, sds = structure.steps()
-        return Prior(root.T @ root, Steps(slopes, sds / root[0, 0]))
+        return Prior(root.mT @ root, Steps(slopes, sds / root[..., 0, :]))
 
     def constrained(self, term: Term, values: Values, effects: Array) -> tuple[Array, Array]:
         """The effects within their constraints, and a log density for what those took off.
@@ -45,8 +45,10 @@ class Piece:
         if not isinstance(graph, Graph):
             return effects, 0.0
         means = graph.means(effects)
-        constraints = len(effects) - graph.directions
-        return effects - means, -(constraints * (xp.log(variance) + LOG_2PI) + xp.sum(means**2) / variance)[0, 0] / 2
+        variance = variance[..., 0, 0]
+        squares = xp.sum(means**2, axis=(-2, -1))
+        constraints = graph.set_size - graph.directions
+        return effects - means, -(constraints * (xp.log(variance) + LOG_2PI) + squares / variance) / 2
 
     def design(self, term: Term, values: Values, columns: np.ndarray, codes: np.ndarray) -> TermDesign:
         """`columns` are the piece's own. A series has the structure that it has at these values."""

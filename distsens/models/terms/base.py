@@ -18,9 +18,8 @@ from distsens.models.scales.defaults import LINK_SD, SD_DF
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms.structures import Noise, Structure
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.backend.lazy_jax import jnp
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.linalg import inverse_root, log_diagonal
+from distsens.numerics.linalg import cholesky, inverse_root, log_diagonal
 
 MEAN = ""  # the key of the main predictor, beside those of the formulas for zero and dispersion
 SHARED = "shared"  # the key of a group's shared numbers among the values that its term is given
@@ -110,14 +109,19 @@ class Term:
         return max(part.structure.set_size for part in self.prior(values))
 
     def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
-        """The log density of all its effects at one point, with every constant."""
-        total = jnp.zeros(())
+        """The log density of all its effects, with every constant."""
+        units, width = effects.shape[-2:]
+        total = 0.0
         for columns, (structure, covariance) in self.by_columns(values):
             root = inverse_root(covariance)
-            total -= jnp.sum((structure.innovations(effects[:, columns]) @ root.T) ** 2) / 2
-            total += structure.rank(len(effects)) * (log_diagonal(root) - len(root) * LOG_2PI / 2)
-            total -= len(root) * structure.log_volume(len(effects))
-        return total + jnp.sum(self.log_linked(priors, effects.T[effects.shape[1] - len(self.linked) :]))
+            size = root.shape[-1]
+            total = total - xp.sum((structure.innovations(effects[..., columns]) @ root.mT) ** 2, axis=(-2, -1)) / 2
+            total = total + structure.rank(units) * (log_diagonal(root) - size * LOG_2PI / 2)
+            total = total - size * structure.log_volume(units)
+        if self.linked:
+            logs = xp.moveaxis(effects, -1, 0)[width - len(self.linked) :]
+            total = total + self.log_linked(priors, logs).sum(axis=-1)
+        return total
 
     def log_linked(self, priors: dict[str, Any], logs: Array) -> Array:
         """The log prior of each unit's values of the family's parameters, given their logs as (parameters, units)."""
@@ -125,14 +129,15 @@ class Term:
 
     def from_standard(self, values: Values, standard: Array) -> tuple[Array, Array]:
         """Effects from coordinates that are near standard normal under their prior, and the log Jacobian."""
+        units, width = standard.shape[-2:]
         parts = []
-        log_jacobian = jnp.zeros(())
+        log_jacobian = 0.0
         for columns, (structure, covariance) in self.by_columns(values):
-            root = jnp.linalg.cholesky(covariance)
-            effects, of_structure = structure.from_standard(standard[:, columns])
-            parts.append(effects @ root.T)
-            log_jacobian += of_structure + structure.rank(len(standard)) * jnp.log(jnp.diag(root)).sum()
-        return jnp.hstack([*parts, standard[:, standard.shape[1] - len(self.linked) :]]), log_jacobian
+            root = cholesky(covariance)
+            effects, of_structure = structure.from_standard(standard[..., columns])
+            parts.append(effects @ root.mT)
+            log_jacobian = log_jacobian + of_structure + structure.rank(units) * log_diagonal(root)
+        return xp.concatenate([*parts, standard[..., width - len(self.linked) :]], axis=-1), log_jacobian
 
     def new_units(self, values: Values, priors: dict[str, Any], count: int, rng: np.random.Generator) -> np.ndarray:
         """Effects from the prior, as (units, effects a unit, draws): of one set, or of any independent units."""

@@ -43,12 +43,12 @@ class Sums(FixedStructure):
         return self.count
 
     def innovations(self, effects: Array) -> Array:
-        return effects[: self.count]
+        return effects[..., : self.count, :]
 
     def from_standard(self, standard: Array) -> tuple[Array, Array]:
         """The coordinates of the sums are spare, and are given normal densities."""
-        effects = xp.einsum("um,umc->uc", self.weights, standard[self.members])
-        return effects, -xp.sum(standard[self.count :] ** 2 + LOG_2PI) / 2
+        effects = (self.weights[..., None] * standard[..., self.members, :]).sum(axis=-2)
+        return effects, -xp.sum(standard[..., self.count :, :] ** 2 + LOG_2PI, axis=(-2, -1)) / 2
 
     def variances(self, units: int) -> np.ndarray:
         return np.sum(self.weights**2, axis=1)

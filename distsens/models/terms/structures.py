@@ -1,8 +1,8 @@
 """How the effects of a term's units depend on each other: not at all, along a series, by a matrix, or over a map.
 
 A structure is the covariance R over units of one column of effects. With a covariance Σ over the columns, the effects
-are normal with the covariance R ⊗ Σ. Methods take arrays with the units on the first axis, and Rue and Held, Gaussian
-Markov Random Fields (2005), has the formulas.
+are normal with the covariance R ⊗ Σ. Effects are (units, columns), and a density's may have draws on a first axis. Rue
+and Held, Gaussian Markov Random Fields (2005), has the formulas.
 """
 
 from dataclasses import dataclass
@@ -13,9 +13,10 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse import csgraph
 
+from distsens.numerics import recurrences
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.trees import pytree, static
+from distsens.numerics.linalg import log_diagonal, sum_by
 from distsens.numerics.mode.sparse import log_determinant
 
 COLUMNS_A_SOLVE = 500
@@ -103,23 +104,18 @@ class Series(Structure):
         return slopes, xp.sqrt((1 - slopes) * (1 + slopes))
 
     def log_volume(self, units: int) -> Array:
-        return units // self.set_size * jnp.log(self.steps()[1]).sum()
+        return units // self.set_size * xp.log(self.steps()[1]).sum(axis=-1)
 
     def innovations(self, effects: Array) -> Array:
-        slopes, sds = self.steps()
-        series = effects.reshape(-1, self.set_size, effects.shape[1])
-        return ((series - slopes[None, :, None] * jnp.roll(series, 1, axis=1)) / sds[None, :, None]).reshape(
-            effects.shape
-        )
+        slopes, sds = (part[..., None, :, None] for part in self.steps())
+        series = effects.reshape(*effects.shape[:-2], -1, self.set_size, effects.shape[-1])
+        return ((series - slopes * xp.roll(series, 1, axis=-2)) / sds).reshape(effects.shape)
 
     def from_standard(self, standard: Array) -> tuple[Array, Array]:
-        def advance(last: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            slope, sd, normals = step
-            return (slope * last + sd * normals,) * 2
-
-        by_time = jnp.swapaxes(standard.reshape(-1, self.set_size, standard.shape[1]), 0, 1)
-        series = jax.lax.scan(advance, jnp.zeros(by_time.shape[1:]), (*self.steps(), by_time))[1]
-        return series.swapaxes(0, 1).reshape(standard.shape), standard.shape[1] * self.log_volume(len(standard))
+        slopes, sds = (part.T[..., None, None] for part in self.steps())
+        by_time = xp.moveaxis(standard.reshape(*standard.shape[:-2], -1, self.set_size, standard.shape[-1]), -2, 0)
+        series = xp.moveaxis(recurrences.linear(slopes, sds * by_time), 0, -2)
+        return series.reshape(standard.shape), standard.shape[-1] * self.log_volume(standard.shape[-2])
 
     def draw(self, effects: np.ndarray, is_known: np.ndarray, noise: Noise) -> np.ndarray:
         """Each unknown effect is drawn given the one before it and the next known one: no other bears on it."""
@@ -163,13 +159,13 @@ class KnownMatrix(FixedStructure):
         return len(self.root)
 
     def log_volume(self, units: int) -> Array:
-        return jnp.log(jnp.diag(self.root)).sum()
+        return log_diagonal(self.root)
 
     def innovations(self, effects: Array) -> Array:
         return self.inverse_root @ effects
 
     def from_standard(self, standard: Array) -> tuple[Array, Array]:
-        return self.root @ standard, standard.shape[1] * self.log_volume(len(standard))
+        return self.root @ standard, standard.shape[-1] * self.log_volume(self.set_size)
 
     def variances(self, units: int) -> np.ndarray:
         return np.sum(self.root**2, axis=1)
@@ -237,18 +233,19 @@ class Graph(FixedStructure):
         return -self.half_log_det
 
     def innovations(self, effects: Array) -> Array:
-        return jnp.vstack([effects[self.edges[0]] - effects[self.edges[1]], self.free[:, None] * effects])
+        differences = effects[..., self.edges[0], :] - effects[..., self.edges[1], :]
+        return xp.concatenate([differences, self.free[:, None] * effects], axis=-2)
 
     def means(self, effects: Array) -> Array:
         """For each area the mean of its component, which the constraint takes off."""
-        sums = jax.ops.segment_sum(effects, self.component, len(effects))
-        sizes = jax.ops.segment_sum(jnp.ones(len(effects)), self.component, len(effects))
-        return ((1 - self.free) / sizes[self.component])[:, None] * sums[self.component]
+        sizes = sum_by(xp.ones_like(self.free), self.component, self.set_size)[self.component]
+        sums = sum_by(effects.mT, self.component, self.set_size)[..., self.component].mT
+        return ((1 - self.free) / sizes)[:, None] * sums
 
     def from_standard(self, standard: Array) -> tuple[Array, Array]:
         """The coordinates have their components' means taken off, and those means are given normal densities."""
         means = self.means(standard)
-        return standard - means, -jnp.sum(means**2) / 2
+        return standard - means, -xp.sum(means**2, axis=(-2, -1)) / 2
 
     def variances(self, units: int) -> np.ndarray:
         identity = sparse.eye_array(units, format="csc")

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.special
 
 from distsens.numerics.backend.lazy_jax import is_imported, jax
+from distsens.numerics.backend.traced import TAPE, Traced, same, step
 
 # A NumPy array in the driver, a JAX array or tracer inside a kernel: most functions here take either.
 Array: TypeAlias = Any
@@ -22,7 +23,7 @@ Array: TypeAlias = Any
 # Once a block of nearly 32 MB has been freed, glibc keeps up to twice that. This one is never touched, and so is free.
 np.empty(31 << 20, np.uint8)
 
-_PLAIN = (np.ndarray, np.generic, int, float, str, type(None))
+_PLAIN = (np.ndarray, Traced, np.generic, int, float, str, type(None))
 
 
 def in_jax(*arrays: Any) -> bool:
@@ -38,13 +39,23 @@ def in_jax(*arrays: Any) -> bool:
     return False
 
 
+def is_taped() -> bool:
+    """Whether NumPy's steps are being written down, to be replayed with other numbers."""
+    return TAPE.get() is not None
+
+
+def is_traced(*arrays: Any) -> bool:
+    """Whether code may not branch on the numbers in these arrays, nor write to them."""
+    return is_taped() or in_jax(*arrays)
+
+
 def _either(for_numpy: Callable[..., Array], for_jax: str, *arguments: Any, **options: Any) -> Array:
     function = attrgetter(for_jax)(jax) if in_jax(*arguments, *options.values()) else for_numpy
     return function(*arguments, **options)
 
 
 class _Namespace:
-    def __init__(self, for_numpy: Any, for_jax: str, **parts: "_Namespace") -> None:
+    def __init__(self, for_numpy: Any, for_jax: str, **parts: Any) -> None:
         self._for_numpy = for_numpy
         self._for_jax = for_jax
         vars(self).update(parts)
@@ -59,13 +70,21 @@ class _Namespace:
         return "xp"
 
 
+def _asarray(array: Any, *dtype: Any) -> Array:
+    return array if isinstance(array, Traced) and not dtype else _either(np.asarray, "numpy.asarray", array, *dtype)
+
+
 xp = _Namespace(
-    np, "numpy", linalg=_Namespace(np.linalg, "numpy.linalg"), special=_Namespace(scipy.special, "scipy.special")
+    np,
+    "numpy",
+    asarray=_asarray,
+    linalg=_Namespace(np.linalg, "numpy.linalg"),
+    special=_Namespace(scipy.special, "scipy.special"),
 )
 
 
 def stop_gradient(array: Array) -> Array:
-    return jax.lax.stop_gradient(array) if in_jax(array) else array
+    return jax.lax.stop_gradient(array) if in_jax(array) else step(same, lambda *_: (), array)
 
 
 class custom_jvp:

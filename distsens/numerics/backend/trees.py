@@ -9,7 +9,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
-from distsens.numerics.backend.arrays import Array, in_jax
+from distsens.numerics.backend.arrays import Array, is_traced
 from distsens.numerics.backend.lazy_jax import jax, on_load
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ def only_where(rows: Array, function: Callable[..., Array], *trees: Any) -> Arra
 
     Along its last axes of length one, `rows` holds for every entry.
     """
-    if in_jax(rows, *trees) or rows.size == 1 or rows.all():
+    if is_traced(rows, *trees) or rows.size == 1 or rows.all():
         return function(*trees)
     depth = 1 + max(axis for axis, length in enumerate(rows.shape) if length > 1)
     chosen = rows.reshape(rows.shape[:depth])

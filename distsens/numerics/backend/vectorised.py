@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from distsens.numerics.backend import device
-from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax
+from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, is_taped
 from distsens.numerics.backend.lazy_jax import jax, jnp
 
 ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
@@ -81,6 +81,8 @@ def vectorised_sum(terms: Array, axes: tuple[int, ...]) -> Array:
     """Sums by a matrix product, which XLA does not fold into the loop that makes the terms."""
     if device.on_gpu():
         return terms.sum(axis=axes)
+    if is_taped():
+        return terms.sum(axes)
     count = math.prod(terms.shape[axis] for axis in axes)
     terms = terms.transpose(*axes, *(axis for axis in range(terms.ndim) if axis not in axes))
     kept = terms.shape[len(axes) :]

@@ -15,8 +15,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from distsens.latent.whitening.lockstep import stored
-from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array, xp
 
 
 class Evaluated(Protocol):
@@ -47,7 +46,7 @@ def split_step(
     position = point.position
     momentum = momentum + kick(point, 0.5 - tilt)
     if centred:
-        cosine, sine = stored(jnp.stack([jnp.cos(step), jnp.sin(step)]))
+        cosine, sine = stored(xp.stack([xp.cos(step), xp.sin(step)]))
         position, momentum = cosine * position + sine * momentum, cosine * momentum - sine * position
     else:
         position = position + step * momentum

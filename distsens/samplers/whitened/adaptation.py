@@ -39,9 +39,11 @@ def window(
     curvatures: dict[str, np.ndarray] = {}
     effects = 0.0
     kept = []
+    gradients = np.zeros((length, len(positions)))
     team = dynamics.team_at(positions)
     for number in range(length):
         team, sweeps = dynamics.advance(team, 1, tuning._replace(step_size=np.exp(log_step)), rng)
+        gradients[number] = sweeps.gradients
         # A mean over chains has less noise than one chain's acceptance, so it may move the step that much further.
         excess = max(np.sqrt(len(positions)) * (sweeps.acceptance.mean() - ACCEPTANCE), -ACCEPTANCE)
         log_step = tuned_log_step(log_step, excess, 0.0, number, LONGEST_STEP)
@@ -57,19 +59,24 @@ def window(
         effects += sweeps.effects[:, 0].mean(axis=0)
         kept.append([part.copy() for part in (sweeps.parameters, sweeps.point, sweeps.gradient, sweeps.plain)])
         log_steps.append(log_step)
-    parameters, points, gradients, of_plain = (np.hstack(series) for series in zip(*kept, strict=True))
-    of_plain = np.stack([of_plain, gradients[..., :plain]])
+    parameters, points, slopes, of_plain = (np.hstack(series) for series in zip(*kept, strict=True))
+    of_plain = np.stack([of_plain, slopes[..., :plain]])
     count = curvatures.pop("count")
-    means = {CURVATURE + name: array / count for name, array in curvatures.items()} | {
-        "effects": effects / len(kept),
-        "plain": of_plain.mean(axis=(1, 2)),
-        "plain_squares": np.mean(of_plain**2, axis=(1, 2)),
-        "log_step": np.mean(log_steps[len(log_steps) // 2 :]),
-    }
+    means = (
+        {CURVATURE + name: array / count for name, array in curvatures.items()}
+        | {
+            "effects": effects / len(kept),
+            "plain": of_plain.mean(axis=(1, 2)),
+            "plain_squares": np.mean(of_plain**2, axis=(1, 2)),
+            "spent": len(positions) * gradients.max(axis=1).sum(),  # here each transition waits for the slowest chain
+            "gradients_a_sweep": gradients[skipped:].mean(),
+            "log_step": np.mean(log_steps[len(log_steps) // 2 :]),
+        }
+    )
     draws = {
         "parameters": parameters,
         "points": points,
-        "gradients": gradients[..., plain:],
+        "gradients": slopes[..., plain:],
         "pulls": pulls[:, skipped:],
     }
     return draws | {"position": positions_of(team)} | {name: np.asarray(mean)[None] for name, mean in means.items()}

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.latent.whitening.lockstep import by_chain, stored
+from distsens.latent.whitening.lockstep import split, stored
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
-from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.trees import pytree
 from distsens.samplers.whitened.metric import Metric
 
@@ -42,6 +41,10 @@ class Target(Protocol):
     @property
     def lanes(self) -> int:
         """The number of chains that advance together."""
+
+    @property
+    def is_compiled(self) -> bool:
+        """Otherwise it runs on NumPy."""
 
     @property
     def has_many_rows(self) -> bool: ...
@@ -93,8 +96,9 @@ class Frame:
 
     def place(self, target: Target, position: Array) -> tuple[Placed, Array]:
         """The values, effects and log density at a position, and the population's point there."""
-        whitened, plain, standard = stored(jnp.split(position, np.cumsum(target.counts)))
+        shapes = [(count,) for count in (*target.counts, len(self.metric.sds))]
+        whitened, plain, standard = stored(split(position, shapes))
         plain = self.plain_centre[:, None] + self.plain_sds[:, None] * plain
-        point, log_jacobian = by_chain(self.metric.point)(standard)
-        placed = target.place(self, point, jnp.tanh(self.dilation[:-1] @ point + self.dilation[-1]), whitened, plain)
+        point, log_jacobian = self.metric.point(standard)
+        placed = target.place(self, point, xp.tanh(self.dilation[:-1] @ point + self.dilation[-1]), whitened, plain)
         return placed._replace(log_density=placed.log_density + log_jacobian), point

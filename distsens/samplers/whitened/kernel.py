@@ -9,16 +9,20 @@ One that must try again spends several legs on that while the others carry on, s
 (Dance, Glaser, Orbanz and Adams, 2025). In a kernel the chains are on the last axis, and outside it on the first.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from distsens.distributions.parameters import Covariance, Layout
 from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, stored, total
 from distsens.models.protocols import effect_count
-from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.arrays import Array, in_jax, xp
 from distsens.numerics.backend.compiled import resident
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.tape import replay_of, vjp
+from distsens.numerics.backend.trees import leaves
 from distsens.numerics.linalg import broadcast
 from distsens.samplers.hamiltonian.integrator import split_step
 from distsens.samplers.whitened.frame import Frame, Target
@@ -66,6 +70,9 @@ class Point(NamedTuple):
     placed: Array  # the population's point, the parameters and the effects, end to end
 
 
+Evaluate: TypeAlias = Callable[[Array], Point]
+
+
 class Progress(NamedTuple):
     """How far each chain is with its transition."""
 
@@ -98,24 +105,33 @@ def positions_of(team: Team) -> np.ndarray:
 
 
 class Dynamics:
-    """A target in a frame. One compiled kernel serves the search for the centre, the warm-up and the draws."""
+    """A target in a frame. One kernel serves the search for the centre, the warm-up and the draws."""
 
     def __init__(self, target: Target, frame: Frame) -> None:
         self.target = target
-        self._on_device = resident(target), jax.device_put(frame)
         self._columns = len(frame.metric.centre)
         self.size = sum(target.counts) + self._columns
         legs = int(np.clip(MOST_NOISE / (self.size * target.lanes), 1, MOST_LEGS))
         self._normals = np.zeros((legs, self.size, target.lanes))
+        if not target.is_compiled:
+            replay = replay_of(_point_at, target, frame, self._normals[0])
+            arrays = list(map(np.asarray, leaves(frame)))
+            self._evaluate = lambda position: replay([*arrays, position])
+            self._legs = partial(_legs, self._evaluate, target)
+        else:
+            self._legs = partial(_compiled_legs, resident(target), jax.device_put(frame))
 
     def team_at(self, positions: np.ndarray) -> Team:
-        """A team between transitions, with a chain at each row. It is found by one step of no length."""
+        """A team between transitions, with a chain at each row. A compiled kernel finds it by one step of no length."""
         zeros = np.zeros(positions.T.shape)
-        placed = np.zeros((2 * self._columns + effect_count(self.target.model), len(positions)))
-        point = Point(positions.T, zeros, np.zeros(len(positions)), placed)
         progress = np.zeros((len(Progress._fields), len(positions)))
-        team = self._call(Team(point, zeros, point, zeros, point, progress), 1, np.array([[1, 0]]))[0]
-        return Team(team.moving, zeros, team.moving, zeros, team.moving, progress)
+        if not self.target.is_compiled:
+            point = self._evaluate(positions.T.copy())
+        else:
+            placed = np.zeros((2 * self._columns + effect_count(self.target.model), len(positions)))
+            point = Point(positions.T, zeros, np.zeros(len(positions)), placed)
+            point = self._call(Team(point, zeros, point, zeros, point, progress), 1, np.array([[1, 0]]))[0].moving
+        return Team(point, zeros, point, zeros, point, progress)
 
     def states_at(self, positions: np.ndarray) -> States:
         lanes = self.target.lanes
@@ -141,6 +157,7 @@ class Dynamics:
         while legs := min(len(self._normals), sweeps - done.min()):
             times = tuning.mean_time * rng.uniform(1 - JITTER, 1 + JITTER, legs)
             steps = np.minimum(np.ceil(times / tuning.step_size), MOST_STEPS)
+            self._normals = np.zeros(self._normals.shape)  # a team may still hold the last
             rng.standard_normal(out=self._normals[:legs])
             plans = np.column_stack([steps, np.minimum(times / steps, tuning.step_size), rng.random((legs, lanes))])
             team, records = self._call(team, sweeps - done, plans)
@@ -161,7 +178,7 @@ class Dynamics:
         numbers[: len(plans), : plans.shape[1]] = plans
         numbers[-1, 0] = len(plans)
         numbers[-1, 2:] = wanted
-        team, records = _legs(*self._on_device, team, self._normals, numbers)
+        team, records = self._legs(team, self._normals, numbers)
         return team, np.asarray(records)
 
 
@@ -177,23 +194,29 @@ def is_nearly_singular(layout: Layout, parameters: np.ndarray) -> bool:
     return False
 
 
-@lockstep_kernel
-def _legs(target: Target, frame: Frame, team: Team, normals: Array, numbers: Array) -> tuple[Team, Array]:
-    """The team some legs on, and a record of each leg. The last row of `numbers` has the legs and what is wanted."""
-    whitened, plain = target.counts
-    columns = len(frame.metric.centre)
-
+def _point_at(target: Target, frame: Frame, position: Array) -> Point:
     def density(position: Array) -> tuple[Array, Array]:
         placed, point = frame.place(target, position)
         parameters = by_chain(target.model.layout.report)(placed.values)
-        return placed.log_density, jnp.concatenate([point, parameters, placed.effects])
+        return placed.log_density, xp.concatenate([point, parameters, placed.effects])
 
-    def evaluate(position: Array) -> Point:
-        log_density, backwards, placed = jax.vjp(density, position, has_aux=True)
-        return Point(position, stored(backwards(jnp.ones(target.lanes))[0]), log_density, placed)
+    log_density, backwards, placed = vjp(density, position, has_aux=True)
+    return Point(position, stored(backwards(np.ones(target.lanes))[0]), log_density, placed)
 
-    def one_leg(leg: Array, carried: tuple[Team, Array]) -> tuple[Team, Array]:
-        team, records = carried
+
+@lockstep_kernel
+def _compiled_legs(target: Target, frame: Frame, team: Team, normals: Array, numbers: Array) -> tuple[Team, Array]:
+    return _legs(partial(_point_at, target, frame), target, team, normals, numbers)
+
+
+@np.errstate(all="ignore")
+def _legs(evaluate: Evaluate, target: Target, team: Team, normals: Array, numbers: Array) -> tuple[Team, Array]:
+    """The team some legs on, and a record of each leg. The last row of `numbers` has the legs and what is wanted."""
+    whitened, plain = target.counts
+    columns = len(team.momentum) - whitened - plain
+
+    def one_leg(carried: tuple[Array, Team, Array]) -> tuple[Array, Team, Array]:
+        leg, team, records = carried
         team = _begun(team, normals[leg], numbers[leg])
         left = Progress(*team.progress).left
         team = _followed(evaluate, team, numbers[leg, 0])
@@ -202,12 +225,13 @@ def _legs(target: Target, frame: Frame, team: Team, normals: Array, numbers: Arr
         state = team.start
         record = [state.placed, state.position[whitened : whitened + plain], state.gradient[whitened:]]
         record += [Progress(*team.progress).acceptance[None], team.moving.placed[columns : 2 * columns]]
-        record += [jnp.stack([1.0 * has_finished, 1.0 * has_diverged, taken])]
-        return team, jax.lax.dynamic_update_index_in_dim(records, jnp.concatenate(record), leg, 0)
+        record += [xp.stack([1.0 * has_finished, 1.0 * has_diverged, taken])]
+        return leg + 1, team, _with_row(records, leg, xp.concatenate(record))
 
-    team = team._replace(progress=jnp.stack(Progress(*team.progress)._replace(wanted=numbers[-1, 2:])))
-    records = jnp.zeros((len(normals), len(team.start.placed) + 2 * (plain + columns) + 4, target.lanes))
-    return jax.lax.fori_loop(0, numbers[-1, 0].astype(int), one_leg, (team, records))
+    team = team._replace(progress=xp.stack(Progress(*team.progress)._replace(wanted=numbers[-1, 2:])))
+    shape = len(normals), len(team.start.placed) + 2 * (plain + columns) + 4, target.lanes
+    records = xp.zeros_like(normals, shape=shape)
+    return _while_loop(lambda carried: carried[0] < numbers[-1, 0], one_leg, (0, team, records))[1:]
 
 
 def _begun(team: Team, normals: Array, plan: Array) -> Team:
@@ -225,10 +249,10 @@ def _begun(team: Team, normals: Array, plan: Array) -> Team:
         (team.moving, team.momentum, now.left, now.energy, now.least, now.most),
     )
     now = now._replace(steps=steps, step=step, uniform=uniform, left=left, energy=energy, least=least, most=most)
-    return Team(team.start, start_momentum, moving, momentum, team.before, jnp.stack(now))
+    return Team(team.start, start_momentum, moving, momentum, team.before, xp.stack(now))
 
 
-def _followed(evaluate: Any, team: Team, steps: Array) -> Team:
+def _followed(evaluate: Evaluate, team: Team, steps: Array) -> Team:
     """So many steps. A chain whose try is over, or has proved too coarse, takes steps of no length.
 
     The kicks add up a force along the path by the trapezoid rule, whose error is mostly at the ends. Gregory's end
@@ -245,17 +269,17 @@ def _followed(evaluate: Any, team: Team, steps: Array) -> Team:
         done, point, momentum, tally = carried
         moves = is_moving(tally)
         tilt = (1.0 * (tally[0] == now.steps * parts) - (tally[0] == 1)) / 12
-        step, tilt = stored(jnp.stack([moves * now.step / parts, tilt]))[:, None]
+        step, tilt = stored(xp.stack([moves * now.step / parts, tilt]))[:, None]
         point, momentum = split_step(evaluate, point, momentum, step, tilt=tilt)
         error = total(momentum**2) / 2 - point.log_density - now.energy
-        after = jnp.stack([tally[0] - 1, jnp.minimum(tally[1], error), jnp.maximum(tally[2], error)])
+        after = xp.stack([tally[0] - 1, xp.minimum(tally[1], error), xp.maximum(tally[2], error)])
         return done + 1, point, momentum, _chosen(moves, after, tally)
 
-    start = jnp.zeros(()), team.moving, team.momentum, jnp.stack([now.left, now.least, now.most])
-    _, moving, momentum, (left, least, most) = jax.lax.while_loop(
+    start = 0, team.moving, team.momentum, xp.stack([now.left, now.least, now.most])
+    _, moving, momentum, (left, least, most) = _while_loop(
         lambda carried: (carried[0] < steps) & is_moving(carried[-1]).any(), one_step, start
     )
-    progress = jnp.stack(now._replace(left=left, least=least, most=most))
+    progress = xp.stack(now._replace(left=left, least=least, most=most))
     return team._replace(moving=moving, momentum=momentum, progress=progress)
 
 
@@ -269,29 +293,49 @@ def _judged(team: Team) -> tuple[Team, Array, Array]:
     has_arrived = (now.wanted > 0) & (now.left == 0) & ~has_failed
     is_outward = now.passed == 0
     error = total(team.momentum**2) / 2 - team.moving.log_density - now.energy
-    probability = jnp.where(has_arrived, jnp.exp(-jnp.maximum(error, 0)), 0)
+    probability = xp.where(has_arrived, xp.exp(-xp.maximum(error, 0)), 0)
     is_accepted = is_outward & (now.uniform < probability)
     turns_back = is_accepted & (now.cuts > 0)
-    is_last = now.cuts == jnp.where(is_outward, MOST_CUTS, now.passed - 1)
+    is_last = now.cuts == xp.where(is_outward, MOST_CUTS, now.passed - 1)
     has_finished = (has_arrived & ~turns_back) | (has_failed & is_last)
     progress = now._replace(
         wanted=now.wanted - has_finished,
-        cuts=jnp.where(has_finished | turns_back, 0, now.cuts + has_failed),
-        passed=jnp.where(has_finished, 0, jnp.where(turns_back, now.cuts, now.passed)),
-        left=jnp.where(has_failed, 0, now.left),
-        acceptance=jnp.where(is_outward & (now.cuts == 0), probability, now.acceptance),
+        cuts=xp.where(has_finished | turns_back, 0, now.cuts + has_failed),
+        passed=xp.where(has_finished, 0, xp.where(turns_back, now.cuts, now.passed)),
+        left=xp.where(has_failed, 0, now.left),
+        acceptance=xp.where(is_outward & (now.cuts == 0), probability, now.acceptance),
     )
-    is_accepted, is_undone, turns_back = stored(jnp.stack([is_accepted, has_arrived & ~is_outward, turns_back]))
+    is_accepted, is_undone, turns_back = stored(xp.stack([is_accepted, has_arrived & ~is_outward, turns_back]))
     start = _chosen(is_accepted, team.moving, _chosen(is_undone, team.before, team.start))
     before, start_momentum = _chosen(turns_back, (team.start, -team.momentum), (team.before, team.start_momentum))
-    team = Team(start, start_momentum, team.moving, team.momentum, before, jnp.stack(progress))
+    team = Team(start, start_momentum, team.moving, team.momentum, before, xp.stack(progress))
     return team, has_finished, has_failed & is_last & is_outward
 
 
 def _parts(cuts: Array) -> Array:
-    return jnp.round(PARTS**cuts)
+    return xp.round(PARTS**cuts)
 
 
 def _chosen(flags: Array, new: Any, old: Any) -> Any:
     """Picks for each chain from two trees of arrays."""
-    return jax.tree.map(lambda first, second: jnp.where(broadcast(flags, second), first, second), new, old)
+    if isinstance(old, tuple):
+        parts = (_chosen(flags, *pair) for pair in zip(new, old, strict=True))
+        return Point(*parts) if isinstance(old, Point) else tuple(parts)
+    if not in_jax(flags) and old.ndim > 1 and flags.all() == flags.any():
+        return new if flags.all() else old
+    return xp.where(broadcast(flags, old), new, old)
+
+
+def _while_loop(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carried: Any) -> Any:
+    if in_jax(carried):
+        return jax.lax.while_loop(goes_on, body, carried)
+    while goes_on(carried):
+        carried = body(carried)
+    return carried
+
+
+def _with_row(array: Array, index: Array, row: Array) -> Array:
+    if in_jax(array):
+        return jax.lax.dynamic_update_index_in_dim(array, row, index, 0)
+    array[index] = row
+    return array

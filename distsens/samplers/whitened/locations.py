@@ -4,16 +4,18 @@ They are the coefficients, those of further predictors that have effects, and a 
 first coordinates of its block's chart, in which it is linear.
 """
 
+from functools import partial
+
 import numpy as np
 
 from distsens.distributions.families.ordinal import CUTPOINT
 from distsens.distributions.parameters import Values
 from distsens.latent.forms.rowwise import RowwiseRegression
-from distsens.latent.whitening.lockstep import split
+from distsens.latent.whitening.lockstep import by_chain, split
 from distsens.models.charts import Coordinates
 from distsens.models.protocols import log_prior
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.tape import grad, vjp
 
 
 def further_with_effects(model: RowwiseRegression) -> list[str]:
@@ -51,12 +53,12 @@ def locations_in(model: RowwiseRegression, coordinates: Coordinates, point: Arra
 
 
 def relocated(model: RowwiseRegression, coordinates: Coordinates, point: Array, locations: Array) -> Values:
-    """The values of those blocks at a point whose locations are replaced by these."""
+    """The values of those blocks at a point whose locations are replaced by these. Chains come last."""
     bases = location_bases(model)
     values = {}
     for name, part in zip(bases, split(locations, [basis.shape[1:] for basis in bases.values()]), strict=True):
         rest = point[coordinates.positions[name]][len(part) :]
-        values[name] = coordinates.charts[name].constrain(jnp.concatenate([part, rest]))[0]
+        values[name] = by_chain(coordinates.charts[name].constrain)(xp.concatenate([part, rest]))[0]
     return values
 
 
@@ -64,8 +66,10 @@ def prior_derivatives(model: RowwiseRegression, values: Values) -> tuple[Array, 
     """The gradient of the log prior in the values of those blocks, and minus its Hessian."""
     names = list(location_bases(model))
 
-    def log_density(joined: Array) -> Array:
-        return log_prior(model, dict(zip(names, split(joined, [values[name].shape for name in names]), strict=True)))
+    def log_density(points: Array) -> Array:
+        parts = split(points, [values[name].shape for name in names])
+        return by_chain(partial(log_prior, model))(dict(zip(names, parts, strict=True)))
 
-    gradient, change = jax.linearize(jax.grad(log_density), jnp.concatenate([values[name] for name in names]))
-    return gradient, -jax.vmap(change)(jnp.eye(len(gradient)))
+    point = xp.concatenate([values[name] for name in names])
+    gradients, backwards = vjp(grad(log_density), xp.broadcast_to(point[:, None], (len(point), len(point))))
+    return gradients.sum(axis=1) / len(point), -backwards(np.eye(len(point)))[0]

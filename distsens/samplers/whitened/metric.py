@@ -12,8 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.trees import pytree
 
 MOST_BEND = 0.7
@@ -35,10 +34,12 @@ class Metric:
     bend: Array  # between −1 and 1
 
     def point(self, standard: Array) -> tuple[Array, Array]:
-        """The population's point, and the part of the log Jacobian that varies."""
+        """The population's point, and the part of the log Jacobian that varies. The chains are on a last axis."""
         mixed = standard if self.root is None else self.root @ standard
-        radius = jnp.sqrt(1 + mixed**2)
-        return self.centre + self.sds * (mixed + self.bend * (radius - 1)), jnp.log1p(self.bend * mixed / radius).sum()
+        radius = xp.sqrt(1 + mixed**2)
+        bend = self.bend[:, None]
+        point = self.centre[:, None] + self.sds[:, None] * (mixed + bend * (radius - 1))
+        return point, xp.log1p(bend * mixed / radius).sum(axis=0)
 
     def unbent(self, points: np.ndarray) -> np.ndarray:
         shifted = (points - self.centre) / self.sds + self.bend

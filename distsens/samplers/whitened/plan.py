@@ -13,7 +13,8 @@ from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.protocols import effect_count, shared_count
 from distsens.numerics.backend import device
-from distsens.numerics.checks.chains import Mixing, check_divergences
+from distsens.numerics.backend.traced import UntraceableError
+from distsens.numerics.checks.chains import LARGEST_RHAT, Mixing, check_divergences
 from distsens.numerics.checks.verdict import LEAST_ESS
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import A_MIXTURE, PASS_OVERHEAD, Context, Outcome, Sampler, given_start
@@ -26,6 +27,7 @@ from distsens.samplers.modes import Modes
 from distsens.samplers.stretches import Stretch
 from distsens.samplers.targets import Evaluate
 from distsens.samplers.whitened.centre import find_centres
+from distsens.samplers.whitened.costs import cheapest, gradient_work, most_gradients, numpy_lanes
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics, Sweeps, Tuning, positions_of
 from distsens.samplers.whitened.other_modes import other_mode_checks
@@ -37,12 +39,12 @@ BLOCK = 10  # a chain's length is a multiple of this
 LANES = 8  # chains in a team. As many numbers fill the widest registers of a processor
 MOST_LANES = 32  # on a GPU, whose threads go in groups of so many. Each further chain would have to warm up
 MOST_IN_LOCKSTEP = 4e6  # effects of a whole team, which it holds some fifty times over
+TYPICAL_LANES = 48  # on NumPy, for a first reckoning of the work
 MOST_TEAMS = 32
 SHORTEST_CHAIN = 30  # in effective draws. A shorter one would spend too much on parting from its twins
 MOST_HELD = 4e6  # effects of the sweeps that are held at once
 COUNTS = ("divergences", "met_rounding", "gradients")
 MOST_ROUNDED = 0.002  # of the transitions
-GRADIENT_OVERHEAD = 1e5  # a gradient's fixed cost, in numbers read
 WORK_A_TEAM = 4e9
 MOST_KEPT_NUMBERS = 5e6
 MORE_DRAWS, AFFORDABLE_WORK = (4000, 2000), 1e10  # for a job that does not say how many
@@ -67,8 +69,7 @@ class WhitenedChain(Chain):
 
     @property
     def sweep_work(self) -> float:
-        tuning = self.warmed.tuning
-        return (self.target.value.work + GRADIENT_OVERHEAD) * (tuning.mean_time / tuning.step_size + 1)
+        return gradient_work(self.target.value, TYPICAL_LANES) * self.warmed.gradients_a_sweep
 
     @property
     def together(self) -> int:
@@ -85,11 +86,11 @@ class WhitenedChain(Chain):
     def copies(self) -> int:
         """How many short chains carry on from each that warmed up: as many as make teams that are worth a task.
 
-        Their number never depends on the workers.
+        On NumPy they make one large team. Their number never depends on the workers.
         """
-        warmed = len(self.warmed.positions)
         teams = min(self.draws * self.warmed.inefficiency * self.sweep_work / device.a_task(WORK_A_TEAM), MOST_TEAMS)
-        return 2 ** int(np.log2(max(1, min(teams * self.together, self.draws / SHORTEST_CHAIN * 1.1) / warmed)))
+        chains = teams * self.together if self.target.value.is_compiled else numpy_lanes(self.target.value)
+        return 2 ** int(np.log2(max(1, min(chains, self.draws / SHORTEST_CHAIN * 1.1) / len(self.warmed.positions))))
 
     @property
     def branches(self) -> int:
@@ -102,7 +103,16 @@ class WhitenedChain(Chain):
     @property
     def shortest(self) -> int:
         draws = max(self.draws, LEAST_ESS)
-        return self.rounded(max(2 * BLOCK, draws * np.clip(self.warmed.inefficiency, 1.5, 3) / self.count))
+        sweeps = min(draws * np.clip(self.warmed.inefficiency, 1.5, 3), self._affordable_sweeps / 8)
+        return self.rounded(max(2 * BLOCK, sweeps / self.count))
+
+    @property
+    def longest(self) -> int:
+        return max(self.shortest, min(super().longest, self.rounded(self._affordable_sweeps / self.count)))
+
+    @property
+    def _affordable_sweeps(self) -> float:
+        return most_gradients(self.context.job) / self.warmed.gradients_a_sweep
 
     @property
     def most_kept(self) -> int:
@@ -128,7 +138,14 @@ class WhitenedChain(Chain):
         return Task(NAME, _advance, (self.target, self.frame, self.warmed.tuning, states, stretch, keep_every))
 
     def stops_early(self, states: list[Arrays], convergence: Mixing, sweeps: int) -> bool:
-        return sweeps >= self.trial and divergences_in(states, sweeps) > 0
+        """Draws beyond those that the job asks for are given up if they prove costly."""
+        by_team = np.reshape([state["gradients"] for state in states], (-1, self.together))
+        spent = self.together * by_team.max(axis=1).sum()
+        ess = convergence.ess.min()
+        if ess >= max(LEAST_ESS, self.context.job.sampler.draws) and convergence.rhat.max() < LARGEST_RHAT:
+            return spent * gradient_work(self.target.value, self.together) * self.draws / ess > AFFORDABLE_WORK
+        has_diverged = sweeps >= self.trial and divergences_in(states, sweeps) > 0
+        return has_diverged or 2 * spent > most_gradients(self.context.job)
 
 
 class Whitened(Sampler):
@@ -161,10 +178,14 @@ class Whitened(Sampler):
         starts = [*map(model.layout.read, context.modes.centres if context.modes else []), *model.starts()]
         if given := given_start(context.job, model):
             starts.insert(0, starts[0] | given)
-        centres = find_centres(shaper, starts, context.stream(NAME, "centre").generator())
-        target = Shared(shaper.target)
-        warmed = yield from warm_up(context, shaper, target, centres[0])
-        chain = WhitenedChain(context, NAME, target, Shared(warmed.frame), warmed)
+        stream = context.stream(NAME, "centre")
+        try:
+            centres = find_centres(shaper, starts, stream.generator())
+        except UntraceableError:  # a few families and priors have gradients only in JAX
+            shaper = shaper_for(context, compiled=True)
+            centres = find_centres(shaper, starts, stream.generator())
+        warmed = yield from warm_up(context, shaper, centres[0])
+        chain = _chain_from(context, warmed)
         mixed = yield from until_mixed(chain, main=main)
 
         outcome = mixed.outcome
@@ -175,7 +196,7 @@ class Whitened(Sampler):
         )
         outcome.diagnostics.update(step_size=warmed.tuning.step_size)
         outcome.checks.append(check_divergences(divergences))
-        outcome.checks.extend((yield from other_mode_checks(context, target, warmed.tuning, centres, outcome)))
+        outcome.checks.extend((yield from other_mode_checks(context, warmed.target, warmed.tuning, centres, outcome)))
         points, gradients = (np.concatenate(mixed.series[name]) for name in ("points", "gradients"))
         ratio = gradient_ratio(
             *by_column(model, warmed.frame.coordinates, points, warmed.frame.metric.in_points(points, gradients))
@@ -183,14 +204,23 @@ class Whitened(Sampler):
         return replace(outcome, ratio=ratio, effects=effects_of(mixed) if model.groups else None)
 
 
-def shaper_for(context: Context) -> Shaper:
+def _chain_from(context: Context, warmed: Warmed) -> WhitenedChain:
+    gradients = context.job.sampler.draws * warmed.inefficiency * warmed.gradients_a_sweep
+    target = cheapest(warmed.target, gradients, TYPICAL_LANES)
+    chain = WhitenedChain(context, NAME, target, Shared(warmed.frame), warmed)
+    return (
+        chain if target.value.is_compiled else replace(chain, target=Shared(replace(target.value, lanes=chain.count)))
+    )
+
+
+def shaper_for(context: Context, *, compiled: bool = False) -> Shaper:
     model = context.problem.model
     fitted = context.problem.fitted
     effects = max(1, effect_count(model))
     wanted = device.at_once(min(LANES, MOST_IN_LOCKSTEP / effects), 2 * effects, MOST_LANES)
     lanes = lanes_for(context.job.sampler.chains, wanted)
     if fitted and model.regression:
-        return RegressionShaper(rowwise(model, fitted), lanes)
+        return RegressionShaper(rowwise(model, fitted), lanes, compiled=compiled)
     return UnitShaper(context.model, lanes)
 
 

@@ -1,7 +1,6 @@
 """A regression as the target of a whitened chain."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -12,16 +11,18 @@ from distsens.latent.whitening.blocks import Whitening
 from distsens.latent.whitening.design import Design, TermDesign, arranged
 from distsens.latent.whitening.elimination import Laplace, factorise
 from distsens.latent.whitening.likelihood import Likelihood, laid_out
-from distsens.latent.whitening.lockstep import by_chain, joined, lockstep_kernel, split
+from distsens.latent.whitening.lockstep import by_chain, joined, lockstep_kernel, split, zeros
 from distsens.latent.whitening.pieces import Piece, pieces_of
 from distsens.latent.whitening.units import Prior
 from distsens.models.charts import Coordinates
 from distsens.models.protocols import effect_count, log_prior
 from distsens.models.regression import Distribution, Rows
-from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend import device
+from distsens.numerics.backend.arrays import Array, is_taped, xp
 from distsens.numerics.backend.compiled import aligned, resident
-from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
+from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.tape import grad, replay_of, vjp
+from distsens.numerics.backend.trees import leaves, pytree, static, tree_map, with_spare_axes
 from distsens.samplers.whitened.charts import turn_of
 from distsens.samplers.whitened.frame import Average, Frame, Placed
 from distsens.samplers.whitened.locations import (
@@ -34,6 +35,7 @@ from distsens.samplers.whitened.locations import (
 )
 
 MANY_ROWS = 5000
+SLIGHT_WORK = 1.2e5  # numbers read by a gradient. With fewer, NumPy is done before a kernel would repay its compiling
 NUDGE = 0.1  # in the log of a family's parameter
 
 
@@ -54,6 +56,8 @@ class RegressionTarget:
     pieces: tuple[Piece, ...]
     work: int = static()
     lanes: int = static()
+    is_slight: bool = static()  # so it begins on NumPy, where its curvature stays
+    is_compiled: bool = static()
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -67,10 +71,10 @@ class RegressionTarget:
     def place(self, frame: Frame, point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
         shape, coordinates = frame.shape, frame.coordinates
         values, log_jacobian = by_chain(coordinates.constrain)(point)
-        logs = (power * (jnp.log(values[name]) - now) for name, (now, power) in shape.powers.items())
-        scale = jnp.exp(sum(logs, jnp.zeros(self.lanes)))
+        logs = (power * (xp.log(values[name]) - now) for name, (now, power) in shape.powers.items())
+        scale = xp.exp(sum(logs, zeros(self.lanes)))
         locations = locations_in(self.model, coordinates, point)
-        dilation = jnp.exp(log_dilation)[None]
+        dilation = xp.exp(log_dilation)[None]
         origin = shape.origin[:, None]
         priors = [prior.shrunk_by(dilation) for prior in by_chain(self.priors)(values)]
         parts, locations, of_map = shape.whitening.place(
@@ -79,10 +83,10 @@ class RegressionTarget:
         parts = [dilation[None] * part for part in parts]
         locations = origin + dilation * (locations - origin)
         of_map += len(whitened) * log_dilation
-        values |= by_chain(partial(relocated, self.model, coordinates))(point, locations)
-        effects, log_density = by_chain(self._effects)(values, parts, plain)
+        values |= relocated(self.model, coordinates, point, locations)
+        effects, log_density = by_chain(self._effects)(values, parts, split(plain, self._plain_shapes))
         log_density += log_jacobian + of_map + self.likelihood.log_likelihood(values, effects)
-        return Placed(log_density, values, joined([jnp.zeros((0, self.lanes)), *effects]))
+        return Placed(log_density, values, joined([zeros(0, self.lanes), *effects]))
 
     def priors(self, values: Values) -> list[Prior]:
         """Of each piece, for one chain."""
@@ -93,9 +97,18 @@ class RegressionTarget:
 
     def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
         values = tree_map(lambda value: np.moveaxis(value, 0, -1), self.model.layout.read(parameters))
-        return jax.device_get(_curvature(resident(self), values, effects.T))
+        if self.is_slight:
+            return replay_of(_curvature, self, values, effects.T)(leaves((values, effects.T)))
+        return jax.device_get(_compiled_curvature(resident(self), values, effects.T))
 
-    def _effects(self, values: Values, parts: list[Array], plain: Array) -> tuple[list[Array], Array]:
+    @property
+    def _plain_shapes(self) -> list[tuple[int, int]]:
+        widths = [len(group.terms) for group in self.model.groups]
+        for piece in self.pieces:
+            widths[piece.term] -= piece.stop - piece.start
+        return [(group.units, width) for group, width in zip(self.model.groups, widths, strict=True)]
+
+    def _effects(self, values: Values, parts: list[Array], plain: list[Array]) -> tuple[list[Array], Array]:
         """One chain's effects by term, and the log prior of all that it holds, with the Jacobian of plain effects."""
         model = self.model
         log_density = model.constant + log_prior(model, values)
@@ -103,20 +116,15 @@ class RegressionTarget:
         for piece, part in zip(self.pieces, parts, strict=True):
             part, of_constraints = piece.constrained(model.terms[piece.term], values, part)
             columns[piece.term].append(part)
-            log_density += of_constraints
-        left = [
-            (group.units, len(group.terms) - sum(part.shape[1] for part in whitened))
-            for group, whitened in zip(model.groups, columns, strict=True)
-        ]
+            log_density = log_density + of_constraints
         effects = []
-        for term, whitened, part in zip(model.terms, columns, split(plain, left), strict=True):
+        for term, whitened, part in zip(model.terms, columns, plain, strict=True):
             part, log_jacobian = (part, 0.0) if whitened else term.from_standard(values, part)
-            effects.append(jnp.hstack([*whitened, part] if part.size else whitened))
-            log_density += log_jacobian + term.log_density(values, model.priors, effects[-1])
+            effects.append(xp.concatenate([*whitened, part] if part.size else whitened, axis=-1))
+            log_density = log_density + log_jacobian + term.log_density(values, model.priors, effects[-1])
         return effects, log_density
 
 
-@lockstep_kernel
 def _curvature(target: RegressionTarget, values: Values, effects: Array) -> dict[str, Array]:
     """Further predictors follow the alternatives of the mean's. Only the family's joint ones interact."""
     regression = target.model.regression
@@ -134,11 +142,16 @@ def _curvature(target: RegressionTarget, values: Values, effects: Array) -> dict
             for key, shift in zip(keys, shifts[alternatives:], strict=True):
                 further |= family.predicted(key, shift[None])
             shifted = family.nudged(distribution.eta + shifts[:alternatives], *distribution[1:], further)
-            return regression.log_likelihood(rows, Distribution(*shifted)).sum()
+            return regression.log_likelihood(rows, Distribution(*shifted))
 
-        zeros = jnp.zeros((len(together), rows.offset.shape[1], target.lanes))
-        slopes, change = jax.linearize(jax.grad(log_likelihood), zeros)
-        weights = -jax.vmap(lambda which: change(which[:, None, None] + zeros))(jnp.eye(len(zeros)))
+        unshifted = zeros(len(together), rows.offset.shape[1], target.lanes)
+        slopes, backwards = vjp(grad(log_likelihood), unshifted)
+
+        def of_predictor(which: Array) -> Array:
+            return -backwards(which[:, None, None] + unshifted)[0]
+
+        predictors = np.eye(len(together))
+        weights = xp.stack(list(map(of_predictor, predictors))) if is_taped() else jax.vmap(of_predictor)(predictors)
         return {"slopes": slopes.mean(axis=-1), "weights": together[..., None] * weights.mean(axis=-1)}
 
     slope, curvature = prior_derivatives(target.model, {name: value[..., 0] for name, value in values.items()})
@@ -146,8 +159,11 @@ def _curvature(target: RegressionTarget, values: Values, effects: Array) -> dict
     return target.likelihood.by_row(of_rows, values, target.by_term(effects)) | of_prior
 
 
+_compiled_curvature = lockstep_kernel(_curvature)
+
+
 class RegressionShaper:
-    def __init__(self, model: RowwiseRegression, lanes: int) -> None:
+    def __init__(self, model: RowwiseRegression, lanes: int, *, compiled: bool = False) -> None:
         model, likelihood = laid_out(tree_map(np.asarray, model), lanes=lanes)
         guess = model.starts()[0]
         self._model = model
@@ -158,7 +174,8 @@ class RegressionShaper:
         work = 30 * model.rows.offset.size + likelihood.blocks.rows.fixed.size
         work += sum(term.columns.size + 8 * term.size * min(term.width, 20) for term in self._design.terms)
         bare = replace(model, rows=tree_map(lambda array: array[..., :0], model.rows), codes=())
-        self.target = aligned(RegressionTarget(bare, likelihood, self._pieces, work, lanes))
+        is_slight = not (compiled or device.on_gpu()) and work < SLIGHT_WORK and len(likelihood.blocks.rows.offset) == 1
+        self.target = aligned(RegressionTarget(bare, likelihood, self._pieces, work, lanes, is_slight, not is_slight))
 
     def shape(self, coordinates: Coordinates, average: Average, *, anchored: bool) -> tuple[RegressionShape, float]:
         model = self._model

@@ -43,6 +43,7 @@ class UnitTarget:
     model: Model
     work: int = static()
     lanes: int = static()
+    is_compiled: bool = static(default=True)  # always, since a user's density is written for JAX
 
     @property
     def counts(self) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
 from distsens.samplers.whitened.adaptation import refitted, window
 from distsens.samplers.whitened.centre import Centre
+from distsens.samplers.whitened.costs import cheapest, most_gradients
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics, Tuning
 
@@ -21,21 +22,25 @@ FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 10, 10, 320
 CHEAP_GRADIENT = 2e5  # numbers read. Beside compiling, a longer warm-up then costs nothing
 WINDOW_A_SLOW_SWEEP = 10  # a window is long enough once it is this many times the inefficiency
 OVERDISPERSION = 2.0
+SHARE_OF_WORK = 0.2  # that windows may take, of all that a run may
 
 
 @dataclass(frozen=True)
 class Warmed:
+    target: Shared
     frame: Frame
     tuning: Tuning
     positions: np.ndarray  # of each chain
     inefficiency: float  # sweeps for an effective draw of a slow parameter, roughly
+    gradients_a_sweep: float
     sweeps: int
 
 
-def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) -> Plan[Warmed]:
+def warm_up(context: Context, shaper: Shaper, centre: Centre) -> Plan[Warmed]:
     """Windows double in length. The last one only tunes the step, in the frame that the draws will have."""
     given = context.job.sampler.warmup
     stream = context.stream(NAME, "warm-up")
+    target = Shared(shaper.target)
     frame = centre.frame
     slack = centre.slack
     positions = _dispersed(shaper.target, frame, context)
@@ -43,6 +48,7 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
     step_size = FIRST_STEP
     length = FIRST_WINDOW
     done = 0
+    spent = 0.0
     last = False
     inefficiency = 1.0
     while True:
@@ -59,15 +65,21 @@ def warm_up(context: Context, shaper: Shaper, target: Shared, centre: Centre) ->
         step_size = float(np.exp(windows["log_step"].mean()))
         done += length
         if last:
-            return Warmed(frame, tuning._replace(step_size=step_size), windows["position"], inefficiency, done)
+            tuning = tuning._replace(step_size=step_size)
+            gradients = windows["gradients_a_sweep"].mean()
+            return Warmed(target, frame, tuning, windows["position"], inefficiency, gradients, done)
+        spent += windows["spent"].sum()
+        a_sweep = windows["spent"].sum() / length
         inefficiency = _inefficiency(windows["parameters"])
         frame, positions, slack = refitted(shaper, frame, windows)
         if given is None:
             last = length >= LONGEST_WINDOW / 2 or length >= max(enough, WINDOW_A_SLOW_SWEEP * (inefficiency - 1.5))
+            last |= spent + 2 * length * a_sweep > SHARE_OF_WORK * most_gradients(context.job)
             length = max(LAST_WINDOW, length // 8) if last else 2 * length
         else:
             last = done + 2 * length + LAST_WINDOW > given
             length = max(FIRST_WINDOW, given - done) if last else 2 * length
+        target = cheapest(target, spent + length * a_sweep, shaper.target.lanes)
 
 
 def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:

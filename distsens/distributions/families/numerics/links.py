@@ -8,6 +8,7 @@ from scipy import special
 
 from distsens.numerics.backend.arrays import Array, custom_jvp, in_jax, xp
 from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.traced import with_pullback
 from distsens.numerics.backend.vectorised import log, log1p, twice_atanh
 
 TINY = 1e-100  # a log is floored here, where its second derivative is still finite
@@ -47,7 +48,10 @@ def _softplus_of(x: Array, tail: Array) -> Array:
     return xp.where(x >= 0, x, 0) + twice_atanh(tail / (2 + tail), 16)
 
 
-softplus.in_numpy(lambda x: np.maximum(np.log1p(np.exp(np.minimum(x, 40.0))), x))
+@softplus.in_numpy
+@with_pullback(lambda pull, _, x: [pull * logistic(x)])
+def _softplus_in_numpy(x: np.ndarray) -> np.ndarray:
+    return np.maximum(np.log1p(np.exp(np.minimum(x, 40.0))), x)
 
 
 def logistic(x: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from distsens.distributions.families.base import Linked, Observed, Sample
 from distsens.distributions.families.wrappers.composed import Composed
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.tape import grad
 
 Tree: TypeAlias = float | str | tuple[Any, ...]  # a number, a name, or an operation followed by its operands
 
@@ -71,8 +71,9 @@ class Curved(Composed):
     def nudged(self, eta: Array, seen: Observed, linked: Linked, shifts: Linked) -> tuple[Array, Observed, Linked]:
         """The curve moves along its tangent, so the curvature is that of Gauss and Newton, which is never negative."""
         own = {name: shift + 0 * linked[name] for name, shift in shifts.items() if name in self.names}
-        point = {name: linked[name] + 0 * shift for name, shift in own.items()}
-        _, change = jax.jvp(lambda moved: self.on_link_scale(eta, seen, linked | moved), (point,), (own,))
+        point = {name: linked[name] + xp.zeros_like(shift) for name, shift in own.items()}
+        slopes = grad(lambda moved: self.on_link_scale(eta, seen, linked | moved))(point)
+        change = sum(slopes[name] * shift for name, shift in own.items())
         return super().nudged(eta + change, seen, linked, {name: shifts[name] for name in shifts if name not in own})
 
     def rough_predictor(self, key: str, sample: Sample, error_variance: float) -> tuple[float, float]:
