@@ -46,7 +46,7 @@ trap stop EXIT
 trap requeue USR1
 
 # The head does no tasks. Every node, this one too, has a worker with its share of the allocation.
-"$start_node" head "$shared" --num-cpus 0 >"$shared/head.log" 2>&1 &
+"$start_node" head "$shared" --num-cpus 0 --num-gpus 0 >"$shared/head.log" 2>&1 &
 until [[ -s $shared/address ]]; do
   kill -0 $! 2>/dev/null || { cat "$shared/head.log"; exit 1; }
   sleep 1

@@ -6,7 +6,9 @@ RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf 
 
 COPY pyproject.toml constraints.txt README.md /source/
 COPY distsens /source/distsens
-RUN pip install --no-cache-dir --constraint /source/constraints.txt /source
+# For GPUs, add --build-arg EXTRAS=[gpu]
+ARG EXTRAS=
+RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source$EXTRAS"
 
 RUN useradd --create-home --uid 1000 ray
 USER 1000

@@ -44,3 +44,16 @@ spec:
                 imagePullPolicy: IfNotPresent
                 resources:
                   limits: { cpu: "8", memory: 8Gi }
+      - groupName: gpus
+        replicas: 0
+        minReplicas: 0
+        maxReplicas: 0 # raise this for a run with --device gpu
+        rayStartParams: {}
+        template:
+          spec:
+            containers:
+              - name: worker
+                image: distsens
+                imagePullPolicy: IfNotPresent
+                resources:
+                  limits: { cpu: "8", memory: 32Gi, nvidia.com/gpu: "1" }

@@ -17,7 +17,7 @@ distsens(formula, data = NULL, family = gaussian(), ..., subset, weights, offset
   \item{data}{A data frame. A variable that it lacks is taken from the formula's environment.}
   \item{family}{A family object of R, brms or glmmTMB, or a name such as \code{"negbinomial"} or \code{"ordinal"}.}
   \item{\dots}{Arguments of the Python function \code{fit}, such as \code{draws}, \code{seed}, \code{workers},
-    \code{zero = ~ x}, \code{dispersion = ~ x}, a curve's \code{nonlinear = list(a ~ 1 + (1 | g), b + c ~ 1)},
+    \code{device}, \code{zero = ~ x}, \code{dispersion = ~ x}, a curve's \code{nonlinear = list(a ~ 1 + (1 | g), b + c ~ 1)},
     and \code{priors = list(coef = list(dist = "normal", sd = c(x = 1)))}.}
   \item{subset, offset, na.action, contrasts}{As in \code{\link[stats]{lm}}.}
   \item{weights}{Under \code{gaussian} and \code{Gamma}, a row's variance is divided by its weight. The weights of a
