@@ -69,12 +69,18 @@ def simulate(keys, units=24):
     return {"y": y, "x": x, "o": offset, "n": trials, "unit": unit}
 
 
-def effects(name, units, width, df, scale):
-    """Non-centred normal effects under an inverse Wishart, by Bartlett's decomposition."""
+def covariance_root(name, width, df, scale):
+    """Of an inverse Wishart, by Bartlett's decomposition."""
     diagonal = numpyro.sample(f"{name}_diagonal", dist.Chi2(df - np.arange(width)))
     below = numpyro.sample(f"{name}_below", dist.Normal().expand([width, width]))
     root = np.sqrt(scale) * jnp.linalg.inv(jnp.tril(below, -1) + jnp.diag(jnp.sqrt(diagonal))).T
     numpyro.deterministic(name, root @ root.T)
+    return root
+
+
+def effects(name, units, width, df, scale):
+    """Non-centred normal effects under an inverse Wishart."""
+    root = covariance_root(name, width, df, scale)
     standard = numpyro.sample(f"{name}_standard", dist.Normal().expand([units, width]))
     return numpyro.deterministic(f"{name}_effects", standard @ root.T)
 
@@ -123,13 +129,23 @@ def sample(model, *arguments, draws=3000, warmup=1000):
     return {name: np.array(values) for name, values in mcmc.get_samples().items()}
 
 
-def assert_agrees(result, peer, blocks):
-    """`peer` has one site a block. Means, and each block's spread, within 4.5 combined standard errors."""
+def as_columns(peer, blocks):
+    """`peer` has one site a block. These are its draws as (parameters, draws)."""
     columns = [
         peer[name][:, *np.triu_indices(peer[name].shape[1])] if peer[name].ndim == 3 else peer[name] for name in blocks
     ]
-    columns = np.column_stack(columns).T
+    return np.column_stack(columns).T
+
+
+def assert_agrees(result, peer, blocks):
     assert result.verdict == "ok", result.reasons
+    gaps = gaps_to(result, as_columns(peer, blocks))
+    print(f"\nThe largest gap is {max(gaps.values()):.1f} standard errors, over {len(gaps)} parameters.")
+    assert not {name: gap for name, gap in gaps.items() if not gap < 4.5}
+
+
+def gaps_to(result, columns):
+    """For each parameter the larger gap, in its mean or in its spread, in combined standard errors."""
     gaps = {}
     for (name, row), theirs in zip(by_name(result.summary).items(), columns, strict=True):
         ours = result.draws[name].to_numpy()
@@ -140,8 +156,7 @@ def assert_agrees(result, peer, blocks):
                 ess = effective_sample_size(one.reshape(4, -1))
             se = np.sqrt(one.var() / ess + other.var() / effective_sample_size(other[None]))
             gaps[name] = np.maximum(abs(one.mean() - other.mean()) / se, gaps.get(name, 0))
-    print(f"\nThe largest gap is {max(gaps.values()):.1f} standard errors, over {len(gaps)} parameters.")
-    assert not {name: gap for name, gap in gaps.items() if not gap < 4.5}
+    return gaps
 
 
 def assert_units_agree(units, theirs, our_draws=250):

@@ -149,7 +149,7 @@ def design_on(
         is_checked = kind.binary and not data.design.is_from_run and not data.borrowed  # shards are checked together
         for grouping in design.groupings if is_checked else ():
             data.remarks += check_binary_units(grouping.name, design.repeated(grouping), len(grouping.units.levels))
-    further = {key: of(part) for key, part in formula.further.items()}
+    further = {key: replace(of(part), structured=part.structured) for key, part in formula.further.items()}
     if curve := formula.curve:
         if any(formula.response.name in variable.columns for variable in curve.inputs.values()):
             raise InputError(f"{quoted(formula.response.name)} is on both sides of the formula. Remove one.")
@@ -167,11 +167,27 @@ def _of_several(data: Columns, formula: Formula, kind: ResponseKind) -> Design:
     """Each response has its own design. The main one has the response that is asked about, and no terms."""
     parts = {name: design_on(data, formula.further[name], kind=kind.of_each[name]) for name in formula.responses}
     asked = next(part for part in parts.values() if part.response_name == formula.response.name)
+    for part in parts.values():
+        if not np.array_equal(part.weights, asked.weights):  # type: ignore[arg-type]
+            raise InputError(
+                f"{quoted(part.response_name)} and {quoted(asked.response_name)} have different weights. A weight "
+                'belongs to a whole row: give it once, as weights = "COLUMN". For proportions, write y | trials(n).'
+            )
+    further = {name: replace(part, further={}) for name, part in parts.items()}
+    further |= {f"{name}_{key}": design for name, part in parts.items() for key, design in part.further.items()}
     no_columns = Matrix(
         np.zeros((len(data.rows), 0)), (), None if data.fitted is data else np.zeros((len(data.rows), 0))
     )
     observed = " and ".join(part.observed for part in parts.values())
-    return replace(asked, observed=observed, offset=0 * asked.offset, fixed=no_columns, groupings=(), further=parts)
+    return replace(
+        asked,
+        observed=observed,
+        offset=0 * asked.offset,
+        fixed=no_columns,
+        groupings=(),
+        structured=(),
+        further=further,
+    )
 
 
 def _setting(formula: Formula, task: Sequence[Variable]) -> str:

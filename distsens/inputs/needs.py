@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 from distsens.errors import InputError, quoted
 from distsens.inputs.columns import Columns
 from distsens.inputs.formulas.expressions import Variable
-from distsens.inputs.formulas.formula import Formula, parse_column, parse_formula, parse_further, parse_grouping
+from distsens.inputs.formulas.formula import (
+    Formula,
+    as_predictor,
+    parse_column,
+    parse_formula,
+    parse_further,
+    parse_grouping,
+)
 from distsens.inputs.formulas.left_side.additions import with_keys
 from distsens.inputs.formulas.left_side.response import ResponseKind, check_trials_suit, with_weights_as_trials
 from distsens.inputs.formulas.parsing.as_json import formula_from_json, formula_to_json
@@ -51,27 +58,29 @@ def response_kind(spec: ModelSpec) -> ResponseKind:
     return ResponseKind(binary, "trials" in family.keys, family.has_categories, family.has_cutpoints, of_each)
 
 
-def model_formula(spec: ModelSpec, source: Any) -> Formula:
-    """A regression's formula, with what the other keys of its job add to it."""
+def model_formula(spec: ModelSpec, source: Any, prefix: str = "") -> Formula:
+    """A regression's formula, with what the other keys of its job add to it. One of several has a `prefix`."""
     if spec.responses:
         return _of_several(spec, source)
     formula = formula_for(spec.formula or "", source, tuple(spec.nonlinear or ()))
     further = {
-        key: _further_formula(key, text, spec.formula or "", source) for key, text in spec.further_formulas.items()
+        key: as_predictor(_further_formula(prefix + key, text, spec.formula or "", source), prefix + key)
+        for key, text in spec.further_formulas.items()
     }
     return replace(formula, additions=with_keys(formula.additions, spec), further=further)
 
 
 def _of_several(spec: ModelSpec, source: Any) -> Formula:
-    """It has no terms of its own, and the left side of the response that is asked about."""
-    parts = {name: model_formula(own, source) for name, own in spec.responses.items()}
+    """It has no terms of its own, and the left side of the response that is asked about.
+
+    Its named predictors are the responses, and then any of their own, such as y1_zero.
+    """
+    parts = {name: as_predictor(model_formula(own, source, f"{name}_"), name) for name, own in spec.responses.items()}
+    further = {f"{name}_{key}": formula for name, part in parts.items() for key, formula in part.further.items()}
+    for name in further.keys() & parts.keys():
+        raise InputError(f"{quoted(name)} is a response, and would also name another's formula. Rename that column.")
     for position, (name, part) in enumerate(parts.items()):
         check_trials_suit(part, None, response_kind(spec.responses[name]))
-        if part.structured or part.additions.weights:
-            what = quoted(part.structured[0].name) if part.structured else "weights"
-            raise InputError(
-                f"With several responses a formula cannot have {what}. Remove that, or fit each by itself."
-            )
         used = set(column_names(part.predictors))
         for earlier, (other, formula) in enumerate(parts.items()):
             if formula.response.name in used and other != name and (earlier > position or spec.rescor is None):
@@ -79,7 +88,18 @@ def _of_several(spec: ModelSpec, source: Any) -> Formula:
                     f"{quoted(other)} is a response, and also predicts {quoted(name)}. Put its formula first, and say "
                     "whether their errors are correlated: for a mediation, give rescor = false."
                 )
-    return replace(parts[spec.asked], fixed=Terms((), {}), offsets=(), units=(), further=parts, responses=tuple(parts))
+    asked = parts[spec.asked]
+    return Formula(
+        asked.response,
+        asked.failures,
+        Terms((), {}),
+        (),
+        (),
+        asked.additions,
+        (),
+        parts | further,
+        responses=tuple(parts),
+    )
 
 
 def fitted_formula(spec: ModelSpec, fitted: Columns) -> Formula:

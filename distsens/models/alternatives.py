@@ -66,15 +66,20 @@ def _by_response(
     def alone(response: str, own: Block) -> Priors:
         return package(own, {}, family.responses[response], fits[response])
 
-    owner = max((name for name in fits if f"{block.name}_".startswith(f"{name}_")), key=len, default="")
+    def owner_of(name: str) -> str:
+        return max((key for key in family.responses if f"{name}_".startswith(f"{key}_")), key=len, default="")
+
+    owner = owner_of(block.name)
     if isinstance(block, Covariance):
-        owners = [owner or term.partition("[")[0] for term in block.terms]
+        owners = [owner or owner_of(term.partition("[")[0]) for term in block.terms]
         if block.name in family.matrices:
             sds = [alone(response, Precision())["sigma"] for response in block.terms]
         else:
             sds = [alone(response, block)[block.name]["sd"] for response in owners]
         tables = {key: by_term(np.array([sd[key] for sd in sds]), block.terms) for key in sds[0] if key != "dist"}
         return {block.name: {"dist": "lkj", "eta": 1.0, "sd": sds[0] | tables}}
+    if not owner:  # a smooth's
+        return ours
     if block.name == owner:
         return {owner: alone(owner, replace(block, name="coef"))["coef"]}
     priors = alone(owner, replace(block, name=block.name.removeprefix(f"{owner}_")))

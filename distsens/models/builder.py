@@ -1,6 +1,7 @@
 """Describes any regression from its design and a job's priors, or says why it cannot be fitted."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ from distsens.models.scales.working import Rough, RoughFit, rough_fit
 from distsens.models.serial_errors import check_series_keep_their_units, with_serial_errors
 from distsens.models.several import add_residual_covariance, response_predictors
 from distsens.models.starts import starting_values
-from distsens.models.terms import KINDS, units
+from distsens.models.terms import KINDS, processes, smooths, units
 from distsens.models.terms.base import MEAN, TermSpec
 from distsens.models.terms.further import with_further
 from distsens.models.terms.labelled import with_shared_covariances
@@ -64,7 +65,8 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     notes += [*notes_on_dropped, *check_columns(design, fit.scales, given), *predictors.notes]
     terms = with_tastes([term for find in KINDS for term in find(fit, data, spec, given)], design, spec)
     check_series_keep_their_units(design, [term_spec.grouping for term_spec in terms])
-    has_replicates = not design.curve  # a curve's rough fit has no units, and so overstates the errors
+    # The rough fit of a curve has no units, and that of a response no smooths, so they overstate the errors.
+    has_replicates = not (design.curve or any(design.further[name].structured for name in family.responses))
     if terms and (design.structured or spec.area):
         fit, has_replicates = _given_all_terms(fit, terms)
     if (
@@ -81,23 +83,25 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     for key, predictor in further.items():
         terms = with_further(terms, key, units.of_further(key, predictor.fit, given), design)
     terms = with_shared_covariances(terms, design, given)
+    for predictor, find in product(further.values(), (smooths.find, processes.find)):
+        terms += find(predictor.fit, data, spec, given)
     of_units = {name for term_spec in terms for name in term_spec.term.linked}
-    others = other_parameters(family, fit, further, of_units, given, has_replicates=has_replicates)
+    auxiliary = other_parameters(family, fit, further, of_units, given, has_replicates=has_replicates)
     if isinstance(family, Several) and family.correlated:
-        add_residual_covariance(others, family.correlated, further, given)
+        add_residual_covariance(auxiliary, family.correlated, further, given)
     regression = Regression(family, tuple(term_spec.term for term_spec in terms), design.logs)
     fitted = Fitted(regression, design, tuple(term_spec.grouping for term_spec in terms), whole=whole)
     unconstrained = default_coef(fit.design, fit.scales, fit.least_spread, on_link=fit.on_link)
     defaults = {"coef": with_log_priors(unconstrained, design)}
     coef_prior = stated.prior_for(Vector("coef", design.fixed.terms), given, defaults["coef"])
     coordinates = on_log_scale(*whitening(fit.scales, unconstrained if design.logs else coef_prior), design)
-    population = _population(fitted, fit, terms, others, given, coef_prior, *coordinates)
+    population = _population(fitted, fit, terms, auxiliary, given, coef_prior, *coordinates)
     other_modes = [population.guesses[0] | start for start in predictors.starts]
     population = replace(population, guesses=population.guesses + other_modes)
-    defaults |= {name: prior for term_spec in terms for name, prior in term_spec.defaults.items()} | others.defaults
+    defaults |= {name: prior for term_spec in terms for name, prior in term_spec.defaults.items()} | auxiliary.defaults
     fits = {key: predictor.fit for key, predictor in further.items()}
     alternatives = alternative_priors(population.layout.blocks, defaults, family, fit, fits)
-    notes += others.notes + [note for term_spec in terms for note in term_spec.notes]
+    notes += auxiliary.notes + [note for term_spec in terms for note in term_spec.notes]
     unit_counts = {
         name: (whole.units if whole else term_spec.term.group.units, absorbed)
         for term_spec in terms
@@ -170,7 +174,7 @@ def _population(
     fitted: Fitted,
     fit: RoughFit,
     terms: list[TermSpec],
-    others: Auxiliary,
+    auxiliary: Auxiliary,
     given: stated.Stated,
     coef_prior: Any,
     origin: np.ndarray,
@@ -183,8 +187,8 @@ def _population(
     for term_spec in terms:
         priors, guess = priors | term_spec.priors, guess | term_spec.guesses[0]
     if isinstance(family, Ordinal):
-        add_cutpoints(others, design, family, fit, origin, given)
-    blocks, priors, guess = blocks + others.blocks, priors | others.priors, guess | others.guess
+        add_cutpoints(auxiliary, design, family, fit, origin, given)
+    blocks, priors, guess = blocks + auxiliary.blocks, priors | auxiliary.priors, guess | auxiliary.guess
     blocks.sort(key=lambda block: block.name not in ("coef", *family.joint_predictors))
     stated.check_names(
         given, list(dict.fromkeys([*priors, *(key for term_spec in terms for key in term_spec.shared_keys)]))
@@ -197,6 +201,6 @@ def _population(
         regression=fitted.regression,
         priors=priors,
         guesses=starting_values(guess, terms, priors, basis, family, fit),
-        bases={"coef": basis} | others.bases,
-        constant=fitted.regression.constant(design) + others.log_constant,
+        bases={"coef": basis} | auxiliary.bases,
+        constant=fitted.regression.constant(design) + auxiliary.log_constant,
     )

@@ -40,7 +40,8 @@ class Auxiliary:
 
     def add(self, block: Block, prior: Any, guess: Any) -> None:
         self.blocks.append(block)
-        self.priors[block.name], self.guess[block.name] = prior, np.asarray(guess, float)
+        self.priors[block.name] = prior
+        self.guess[block.name] = np.asarray(guess, float)
 
 
 class Predictor(NamedTuple):
@@ -85,52 +86,56 @@ def other_parameters(
     has_replicates: bool = True,
 ) -> Auxiliary:
     """`of_units` are the parameters that each unit has a value of. They get a prior, and no block."""
-    others = Auxiliary()
+    auxiliary = Auxiliary()
     predicted = {name for key in further for name in family.predicted(key, 0.0)}
     for parameter in family.parameters:
         if (block := parameter.block).name in predicted:
             continue
-        own = further[parameter.response].fit if parameter.response else fit
+        response_fit = further[parameter.response].fit if parameter.response else fit
         default_prior = parameter.unit_prior if block.name in of_units else parameter.default_prior
-        default = read_priors({block.name: default_prior(own.noise)}).priors
-        others.defaults[block.name] = stated.prior_for(block, default)
+        default = read_priors({block.name: default_prior(response_fit.noise)}).priors
+        auxiliary.defaults[block.name] = stated.prior_for(block, default)
         # Without replicates nothing says that the errors are not tiny. Under another link this scale is not theirs.
         if isinstance(block, Precision) and not has_replicates and family.link != "inverse":
-            others.defaults[block.name] = OnSd(default_sd(effect_scale(own)))
-        prior = stated.prior_for(block, given, others.defaults[block.name])
+            auxiliary.defaults[block.name] = OnSd(default_sd(effect_scale(response_fit)))
+        prior = stated.prior_for(block, given, auxiliary.defaults[block.name])
         if block.name in of_units:
-            others.priors[block.name] = prior
+            auxiliary.priors[block.name] = prior
         else:
-            others.add(block, prior, parameter.guess(own.error_variance))
+            auxiliary.add(block, prior, parameter.guess(response_fit.error_variance))
         if isinstance(block, Ordered) and prior.proper:
-            others.log_constant -= log_chance_of_order(prior)
+            auxiliary.log_constant -= log_chance_of_order(prior)
     for key, (rough, default, guess) in further.items():
-        others.notes += check_columns(rough.design, rough.scales, given, key)
+        auxiliary.notes += check_columns(rough.design, rough.scales, given, key)
         coef = Vector(key, rough.design.fixed.terms)
-        others.defaults[key] = default
+        auxiliary.defaults[key] = default
         prior = stated.prior_for(coef, given, default)
-        origin, others.bases[key] = whitening(rough.scales, prior)
-        others.add(coef, prior, origin if guess is None else guess)
-    return others
+        origin, auxiliary.bases[key] = whitening(rough.scales, prior)
+        auxiliary.add(coef, prior, origin if guess is None else guess)
+    return auxiliary
 
 
 def add_cutpoints(
-    others: Auxiliary, design: Design, family: Ordinal, fit: RoughFit, origin: np.ndarray, given: stated.Stated
+    auxiliary: Auxiliary, design: Design, family: Ordinal, fit: RoughFit, origin: np.ndarray, given: stated.Stated
 ) -> None:
     """Their default holds at the columns' means. A stated prior is of the cutpoints as they are
     written, unless it has `at`; if it has no width, it is as wide as the slopes could move them."""
     sample = sample_of(design)
     assert fit.rough.centres is not None
-    means, offset, rough = fit.rough.centres[:-2], fit.rough.centres[-1], family.rough_cutpoints(sample)
+    means = fit.rough.centres[:-2]
+    offset = fit.rough.centres[-1]
+    rough = family.rough_cutpoints(sample)
     anchor = int(np.argmin(np.abs(rough)))
     block = Ordered(CUTPOINT, tuple(str(position + 1) for position in range(len(rough))), anchor=anchor)
-    moved = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(fit.scales.totals.rows)
-    at_means = dict(zip(design.fixed.terms, means, strict=True))
+    reach = np.linalg.norm(np.linalg.lstsq(fit.scales.pooled[:-1, :-1].T, means)[0]) * np.sqrt(fit.scales.totals.rows)
+    column_means = dict(zip(design.fixed.terms, means, strict=True))
     default = Normal(np.full(len(rough), offset), np.full(len(rough), CUTPOINT_WIDTH))
-    others.defaults[CUTPOINT] = stated.at_columns(default, at_means, design.fixed.terms)
-    at = getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else at_means
-    prior = stated.prior_for(block, given, default if at else Normal(default.mean, default.sd * np.hypot(1, moved)))
-    prior = stated.at_columns(prior, at, design.fixed.terms)
-    others.add(block, prior, rough + offset + means @ origin)
+    auxiliary.defaults[CUTPOINT] = stated.at_columns(default, column_means, design.fixed.terms)
+    centring = getattr(given[CUTPOINT], "at", None) if CUTPOINT in given else column_means
+    prior = stated.prior_for(
+        block, given, default if centring else Normal(default.mean, default.sd * np.hypot(1, reach))
+    )
+    prior = stated.at_columns(prior, centring, design.fixed.terms)
+    auxiliary.add(block, prior, rough + offset + means @ origin)
     if prior.proper:
-        others.log_constant -= log_chance_of_order(prior)
+        auxiliary.log_constant -= log_chance_of_order(prior)

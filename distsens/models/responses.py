@@ -58,6 +58,8 @@ def _of_several(design: Design, spec: ModelSpec) -> Several:
     if spec.rescor and len(normal) < 2:
         raise InputError("rescor needs two Gaussian responses that have no censoring or known errors. Remove it.")
     correlated = normal if len(normal) > 1 and spec.rescor is not False else ()
+    if correlated and spec.dispersion:
+        raise InputError("Correlated errors have one covariance in all rows. Remove dispersion, or add rescor = false.")
     asked = families[spec.asked]
     return Several(asked.link, asked, tuple(families), tuple(families.values()), correlated, spec.asked)
 
@@ -66,7 +68,8 @@ def with_closed_intervals(design: Design, spec: ModelSpec) -> Design:
     """An interval that starts or ends where the family's range does is censored on one side only."""
     if spec.responses:
         parts = {name: with_closed_intervals(design.further[name], own) for name, own in spec.responses.items()}
-        return replace(design, response=parts[spec.asked].response, added=parts[spec.asked].added, further=parts)
+        asked = parts[spec.asked]
+        return replace(design, response=asked.response, added=asked.added, further=design.further | parts)
     family = spec.response_family
     added = design.added
     if added.upper is None or added.side is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from distsens.inputs.design import Design
 from distsens.models.regression import Distribution, Regression
+from distsens.models.serial_errors import serial_outcomes
 from distsens.numerics.streams import Stream
 
 
@@ -56,6 +57,8 @@ class Block:
 
     def outcome(self) -> np.ndarray:
         """One new response at each draw."""
+        if occasions := self.design.added.occasions:  # a series runs through several blocks, which share one stream
+            return serial_outcomes(occasions, self.places[0], self.distribution, Stream(self.stream.seed).child("ar"))
         return 1.0 * self.regression.family.draw(*self.distribution, self.stream.generator())
 
     @np.errstate(all="ignore")

@@ -203,7 +203,7 @@ CASES = [
     (job(family="tobit", lower=2, upper=1), "Put lower below upper", job(family="tobit", lower=-20, upper=20)),
     (job("k ~ x", family="poisson", zero="x"), 'such as "~ 1"', job("k ~ x", family="poisson", zero="~ 1")),
     (job("k ~ x", family="hurdle_poisson", zero="~ 0"), 'with "~ 1"', job("k ~ x", family="poisson", zero="~ 1")),
-    (job("k ~ x", family="poisson", zero="~ s(x)"), "Remove its other", job("k ~ x", family="poisson", zero="~ x")),
+    (job("k ~ x", family="poisson", zero="~ ar(x)"), "Remove", job("k ~ x", family="poisson", zero="~ x")),
     (job(dispersion="x"), 'a formula: "~ x"', job(dispersion="~ x")),
     (unit_job(dispersion="unit"), '"~ 1 + (1 | unit)"', unit_job(dispersion="~ 1 + (1 | unit)")),
     (

@@ -249,7 +249,7 @@ def test_the_average_over_new_units_uses_the_correlation_of_their_effects():
         (LOGISTIC.replace("age", "agee"), PARAMETERS, {}, "'agee'.* Did you mean 'age'"),
         (LOGISTIC, PARAMETERS | {"k": "~ 1"}, {}, "'k', which is not in the curve"),
         (LOGISTIC, PARAMETERS | {"Asym": "1"}, {}, "Write a formula"),
-        (LOGISTIC, PARAMETERS | {"Asym": "~ s(age)"}, {}, "can have columns, offsets and unit terms"),
+        (LOGISTIC, PARAMETERS | {"Asym": "~ ar(age)"}, {}, r"smooths and plain unit terms. Remove 'ar\(age"),
         (LOGISTIC + " + (1 | tree)", PARAMETERS, {}, "Put a unit term in a parameter's formula"),
         (LOGISTIC, PARAMETERS, {"family": "ordinal"}, "whose response has categories"),
         ("y ~ SSlogis(age, Asym, xmid)", PARAMETERS, {}, r"Write it as SSlogis\(input, Asym, xmid, scal\)"),

@@ -75,6 +75,55 @@ def test_the_likelihood_of_mixed_families_is_scipys():
     assert float(ours) == pytest.approx(expected.sum(), rel=1e-10)
 
 
+def log_likelihood_at(formula, point, **keys):
+    """At a point that has the same numbers under any prefix to the names of its parameters and terms."""
+    problem = build_problem(read_job({"model": {"formula": formula, **keys}}), DATA)
+    model = rowwise(problem.model, problem.fitted)
+    values = {name: point(np.shape(guess)) for name, guess in model.starts()[0].items()}
+    effects = [
+        point((len(group.terms), 1, 1)) * np.cos(codes) for group, codes in zip(model.groups, model.codes, strict=True)
+    ]
+    distribution = model.regression.distribution(values, model.rows, effects)
+    return model.regression.log_likelihood(model.rows, distribution) + model.constant, model.layout.columns
+
+
+def test_each_response_has_the_weights_smooths_zeros_and_dispersion_that_it_would_have_alone():
+    def point(shape):
+        return np.arange(1, 1 + np.prod(shape)).reshape(shape) / 10
+
+    formulas = {
+        "y1 ~ s(x, k = 5)": "student",
+        "count ~ gp(x, k = 7) + (1 | unit)": "hurdle_poisson",
+        "y3 ~ s(x)": "gamma",
+    }
+    further = {"zero": "~ s(x, k = 4)", "dispersion": "~ x"}
+    alone = [
+        log_likelihood_at(formula, point, family=family, weights="unit", **{key: further[key]})[0]
+        for (formula, family), key in zip(formulas.items(), ("dispersion", "zero", "dispersion"), strict=True)
+    ]
+    together, names = log_likelihood_at(
+        list(formulas), point, family=list(formulas.values()), weights="unit", **further
+    )
+    assert together == pytest.approx(sum(alone), rel=1e-12)
+    assert {"sd_y1_s(x)", "lscale_count_gp(x)", "sd_count_zero_s(x)", "count_zero[x]", "y3_dispersion[x]"} < set(names)
+
+
+def test_a_smooth_of_one_response_is_the_one_that_it_has_alone():
+    priors = {"dist": "half_normal", "scale": 1}
+    joint = distsens.fit(
+        DATA, ["y2 ~ x", "y1 ~ s(x) + (1 | unit)"], rescor=False, priors={"y1_sigma": priors}, workers=0, draws=1000
+    )
+    alone = distsens.fit(DATA, "y1 ~ s(x) + (1 | unit)", priors={"sigma": priors}, workers=0, draws=1000)
+    assert (joint.method, joint.verdict) == ("threshold", "ok"), joint.reasons
+    grid = {"x": [-2, 0, 1.0]}
+    ours = distsens.means(joint, at=grid, units="typical", response="y1").to_pandas()
+    theirs = distsens.means(alone, at=grid, units="typical").to_pandas()
+    assert np.all(np.abs(ours["mean"] - theirs["mean"]) < 4 * np.hypot(ours["mcse"], theirs["mcse"]))
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=4 / np.sqrt(1000))
+    ours, theirs = by_name(joint.summary)["sd_y1_s(x)"], by_name(alone.summary)["sd_s(x)"]
+    assert abs(ours["mean"] - theirs["mean"]) < 4 * np.hypot(ours["mcse"], theirs["mcse"])
+
+
 @pytest.mark.integration
 def test_responses_that_share_nothing_have_the_priors_and_posteriors_of_separate_fits():
     formula = "bf(y2 ~ x + (1 | unit)) + bf(count ~ x + (1 | unit))"
@@ -164,8 +213,11 @@ def test_the_report_has_a_part_for_each_response(both):
         (BOTH, {"family": ["gaussian", "poison"]}, "Did you mean 'poisson'"),
         (BOTH, {"family": ["gaussian", "poisson"]}, "'y2' has the value"),
         (BOTH, {"family": "ordinal"}, "cannot be one of several responses"),
-        (BOTH, {"dispersion": "~ x"}, "does not go with several responses"),
-        ("mvbind(y1, y2) ~ s(x)", {}, "cannot have 's.x.'"),
+        (BOTH, {"se": "x"}, "does not go with several responses"),
+        (BOTH, {"dispersion": "~ x"}, "Remove dispersion, or add rescor = false"),
+        (BOTH, {"zero": "~ x", "family": ["gaussian", "student"]}, "no response's family takes zero"),
+        (["y1 | weights(count) ~ x", "y2 ~ x"], {}, "have different weights"),
+        ("mvbind(y1, y2) ~ ar(gr = unit)", {}, "The formula for y1 .* Remove 'ar.unit.'"),
         ("mvbind(y1, count) ~ x", {"family": ["gaussian", "poisson"], "rescor": True}, "needs two Gaussian responses"),
         ("y1 ~ x", {"rescor": False}, "is for several responses"),
         ("bf(y1 ~ x) + poisson()", {}, "their families as a list"),

@@ -8,8 +8,10 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import distsens
+from tests.helpers import model_of
 
 pytestmark = [
     pytest.mark.validate,
@@ -161,17 +163,63 @@ def test_smooths_against_mgcv(case):
     assert gaps.median() < 0.5 and 0.75 < ratios.median() < 1.33
 
 
+def given_variances(data, columns, prior, sds, correlation):
+    """The log likelihood, and the coefficients' means and sds, from the covariance of all the rows.
+
+    `sds` are those of the groupings and then sigma, on a last axis.
+    """
+    series = data["Mare"].to_numpy()
+    position = data.groupby("Mare").cumcount().to_numpy()
+    root = np.linalg.cholesky(correlation ** np.abs(position[:, None] - position) * (series[:, None] == series))
+    units = [pd.get_dummies(data[name]).to_numpy(float) for name in ["herd", "Mare"][3 - sds.shape[-1] :]]
+    whitened = np.linalg.solve(root, np.column_stack([columns, *units, data["follicles"] - columns @ prior.mean]))
+    squares = whitened.T @ whitened / sds[..., -1, None, None] ** 2
+    of_effects = np.repeat(sds[..., :-1], [len(dummies.T) for dummies in units], axis=-1)
+    precision = squares[..., :-1, :-1] + np.insert(of_effects**-2, [0] * 3, 0, -1)[..., None] * np.eye(
+        len(squares.T) - 1
+    )
+    precision[..., :3, :3] += (whitener := prior.whiten(np.eye(3))).T @ whitener
+    covariance = np.linalg.inv(precision)
+    means = (covariance @ squares[..., :-1, -1:])[..., 0]
+    misfit = squares[..., -1, -1] - np.sum(means * squares[..., :-1, -1], axis=-1) + np.linalg.slogdet(precision)[1]
+    log_scales = np.log(of_effects).sum(axis=-1) + len(data) * np.log(sds[..., -1]) + np.log(np.diag(root)).sum()
+    return -misfit / 2 - log_scales, prior.mean + means[..., :3], np.sqrt(np.einsum("...ii->...i", covariance)[..., :3])
+
+
 @pytest.mark.parametrize("grouping", ["Mare", "herd/Mare"])
-def test_serial_errors_against_nlme(grouping):
-    """With two terms a chain samples the effects. nlme's error for the intercept takes the variances as known."""
+def test_serial_errors_against_nlme_and_a_grid(grouping):
+    """nlme's errors take the variances as known. Six herds say little of theirs, which widens the intercept's."""
     fixed = "follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time)"
     fit = f"nlme::lme({fixed}, data, ~ 1 | {grouping}, nlme::corAR1())"
-    table = f"with(list(f = {fit}), rbind(coef(summary(f))[, 1:2], c(f$sigma, coef(f$modelStruct$corStruct, FALSE))))"
+    sds = "f$sigma * sqrt(c(unlist(as.matrix(f$modelStruct$reStruct))[names(f$groups)], 1))"
+    others = f"cbind(c({sds}, coef(f$modelStruct$corStruct, FALSE)), 0)"
+    table = f"with(list(f = {fit}), unname(rbind(coef(summary(f))[, 1:2], {others})))"
     data, theirs = from_r("transform(as.data.frame(nlme::Ovary), herd = as.integer(Mare) %% 6)", table)
-    result = fitted(data, f"{fixed} + (1 | {grouping}) + ar(gr = Mare)", "gaussian")
-    ours = result.summary.to_pandas().set_index("parameter")[["q50", "sd"]]
-    print(ours, theirs, sep="\n")
-    estimates, errors = theirs.to_numpy()[:3].T
-    assert np.all(np.abs(ours["q50"][:3] - estimates) < 0.5 * errors)
-    np.testing.assert_allclose(ours["sd"][1:3], errors[1:], rtol=0.3)
-    assert np.all(np.abs(ours["q50"][-2:] - theirs.to_numpy()[3]) < 0.5 * ours["sd"][-2:])
+    formula = f"{fixed} + " + " + ".join(f"(1 | {name})" for name in grouping.split("/")) + " + ar(gr = Mare)"
+    result = fitted(data, formula, "gaussian")
+    model = model_of(data, formula)
+    angles = 2 * np.pi * data["Time"]
+    columns = np.column_stack([angles**0, np.sin(angles), np.cos(angles)])
+    estimates, errors = theirs.to_numpy().T
+    _, means, sds = given_variances(data, columns, model.priors["coef"], estimates[3:-1], estimates[-1])
+    np.testing.assert_allclose([means, sds], [estimates[:3], errors[:3]], rtol=0.01)
+
+    # The grid is even in the inverse sinh of each grouping's sd, and in sigma and the correlation.
+    names = [term.blocks[0].name for term in model.terms]
+    axes = [np.sinh(np.arange(0.125, 4.5, 0.25))] * len(names) + [np.linspace(2.7, 5.2, 16)]
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    log_prior = model.priors["precision"].log_density(grid[:, -1] ** -2) - 3 * np.log(grid[:, -1])
+    for name, sd in zip(names, grid.T, strict=False):
+        log_prior += model.priors[name].log_density(sd[:, None, None] ** 2) + np.log(sd * np.hypot(1, sd))
+    correlations = np.linspace(0.3, 0.85, 16)
+    by_correlation = (given_variances(data, columns, model.priors["coef"], grid, value) for value in correlations)
+    log_likelihoods, means, sds = map(np.array, zip(*by_correlation, strict=True))
+    weights = special.softmax(log_likelihoods + log_prior)[..., None]
+    means = np.dstack([means, *np.broadcast_arrays(grid[:, -1], correlations[:, None])])
+    centres = np.sum(weights * means, axis=(0, 1))
+    spreads = np.sqrt(np.sum(weights * ((means - centres) ** 2 + np.pad(sds, [(0, 0), (0, 0), (0, 2)]) ** 2), (0, 1)))
+    ours = result.summary.to_pandas().set_index("parameter").drop(index=result.summary["parameter"][3:-2].to_pylist())
+    print(ours[["mean", "sd"]].assign(exact_mean=centres, exact_sd=spreads), theirs, sep="\n")
+    assert np.all(np.abs(ours["mean"] - centres) < 4 * ours["mcse"])
+    squares = (result.draws.to_pandas()[ours.index] - centres) ** 2
+    assert np.all(np.abs(squares.mean() - spreads**2) < 4 * squares.sem())

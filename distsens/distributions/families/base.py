@@ -4,7 +4,7 @@ Arrays begin with the axes (alternatives, observations). There is one alternativ
 A family works entry by entry, and its caller applies masks and weights and takes the sums.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -224,6 +224,14 @@ class Family:
     def constants(self, seen: Observed) -> np.ndarray:
         """The terms that hold the data alone, in NumPy."""
         return np.zeros(seen.y.shape)
+
+    def is_normal_in(self, predictors: Collection[str]) -> bool:
+        """Whether it has `innovations` that are linear in these predictors together, though it is not `is_normal`."""
+        return False
+
+    def innovations(self, eta: Array, seen: Observed, linked: Linked) -> list[Array]:
+        """A row's independent standard normals, whose squares add up to −2 times the kernel."""
+        raise NotImplementedError
 
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
         """The log chances of a response of `seen.y` or less, and of one above it.

@@ -76,7 +76,8 @@ def in_our_words(model: Mapping[str, Any]) -> dict[str, Any]:
     if re.fullmatch(r"\s*~\s*(0|-\s*1)\s*", str(ours.get("zero"))) and prefix in ("", "truncated_"):
         ours["zero"] = None  # glmmTMB's default, which is no extra zeros
     _refuse_other_models(call, ours, prefix, rest)
-    if ours.get("zero") is not None and prefix in ("", "truncated_"):  # glmmTMB's way to ask for these families
+    # This is glmmTMB's way to ask for these families. In a list, each is named in full.
+    if ours.get("zero") is not None and prefix in ("", "truncated_") and not ours.get("families"):
         prefix = "hurdle_" if prefix or left_side(str(ours["zero"])) == "hu" else "zero_inflated_"
     return ours | {"family": prefix + rest}
 

@@ -29,8 +29,11 @@ class Gaussian(Family):
     def constants(self, seen: Observed) -> np.ndarray:
         return np.full(seen.y.shape, -np.log(2 * np.pi) / 2)
 
+    def innovations(self, eta: Array, seen: Observed, linked: Linked) -> list[Array]:
+        return [(seen.y - eta) * xp.exp(linked["precision"] / 2)]
+
     def log_tails(self, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        return normal_tails((seen.y - eta) * xp.exp(linked["precision"] / 2))
+        return normal_tails(*self.innovations(eta, seen, linked))
 
     def stein_kernel(self, seen: Observed, linked: Linked) -> tuple[Array, Array]:
         """The a and b for which the density times a + b d² has the slope −d times the density, where d is y − mean."""

@@ -20,7 +20,7 @@ from distsens.inputs.formulas.parsing.tokens import (
     split,
     tokenize,
 )
-from distsens.inputs.formulas.structured import Structured, distinct
+from distsens.inputs.formulas.structured import Smooth, Structured, distinct
 from distsens.inputs.formulas.terms import Terms, UnitTerm
 
 DOT = Token("sign", ".")
@@ -163,11 +163,20 @@ def parse_further(key: str, text: str, main: str, columns: Collection[str] = ())
         formula = _parsed([Token("name", key), Token("sign", "~"), *terms])
     except InputError as error:
         raise InputError(f"In the formula for {key}: {error}") from None
-    if formula != Formula(formula.response, None, formula.fixed, formula.offsets, formula.units):
-        raise InputError(f"The formula for {key} can have columns, offsets and unit terms. Remove its other terms.")
     if not formula.fixed.expanded:
         raise InputError(f'The formula for {key} has no population term. Begin it with "~ 1".')
     return formula
+
+
+def as_predictor(formula: Formula, key: str) -> Formula:
+    """The formula of the named predictor under this key, whose smooths have that key before their names."""
+    smooths = tuple(replace(term, predictor=key) for term in formula.structured if isinstance(term, Smooth))
+    if others := [term.name for term in formula.structured if not isinstance(term, Smooth)]:
+        raise InputError(
+            f"The formula for {key} can have columns, offsets, smooths and plain unit terms. "
+            f"Remove {quoted(others[0])}."
+        )
+    return replace(formula, structured=smooths)
 
 
 def _with_main_terms(tokens: list[Token], main: list[Token]) -> list[Token]:

@@ -57,6 +57,7 @@ class Smooth(Structured):
     z: Variable | None = None
     ends: tuple[float, ...] = ()  # of a cycle
     widening: float | None = None  # the width of a process's box, in ranges of its data
+    predictor: str = ""  # the named one that it is in, such as a response among several
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
@@ -65,7 +66,8 @@ class Smooth(Structured):
     @property
     def name(self) -> str:
         inputs = ",".join(variable.name for variable in self.inputs)
-        return f"{'gp' if self.basis == PROCESS else 's'}({inputs})" + (f":{self.by.name}" if self.by else "")
+        call = f"{'gp' if self.basis == PROCESS else 's'}({inputs})" + (f":{self.by.name}" if self.by else "")
+        return f"{self.predictor}_{call}" if self.predictor else call
 
     @property
     def variables(self) -> tuple[Variable, ...]:

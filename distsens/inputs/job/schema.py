@@ -83,6 +83,7 @@ SensitivityMethod = Literal["score", "hellinger", "pathwise", "bump", "bump_inde
 MAP_KEYS = ("graph", "effects", "islands")
 OF_SEVERAL = ("families", "rescor", "response")
 SHARED_BY_SEVERAL = ("family", "link", "df")
+FURTHER_KEYS = ("zero", "dispersion")  # which go to those of several responses that can have them
 # The names of other parameters, which a curve's parameter or a response cannot have too.
 RESERVED = {"coef", "cov", "sigma", "precision", "zero", "dispersion", "shared", "residual", "pi", "TRUE", "FALSE"}
 # For each kind of model, the keys that it needs and those that it may have.
@@ -180,7 +181,13 @@ class ModelSpec(Section):
         formulas = responses_in(self.formula or "").formulas if self.kind == "regression" else {}
         shared = {key: getattr(self, key) for key in SHARED_BY_SEVERAL}
         keys = [{"family": family} for family in self.families] if self.families else [shared] * len(formulas)
-        return {name: ModelSpec(formula=text, **own) for (name, text), own in zip(formulas.items(), keys, strict=False)}
+        specs = {}
+        for (name, text), of_family in zip(formulas.items(), keys, strict=False):
+            specs[name] = spec = ModelSpec(formula=text, weights=self.weights, **of_family)
+            given = {key: getattr(self, key) for key in FURTHER_KEYS if getattr(self, key)}
+            if suited := {key: value for key, value in given.items() if key in spec.response_family.keys}:
+                specs[name] = ModelSpec(formula=text, weights=self.weights, **of_family, **suited)
+        return specs
 
     @property
     def asked(self) -> str:
@@ -228,7 +235,7 @@ class ModelSpec(Section):
     @model_validator(mode="after")
     def _keys_suit_the_responses(self) -> Self:
         count = len(responses_in(self.formula or "").formulas) if self.kind == "regression" else 0
-        allowed = {"kind", "formula", "dropped", *SHARED_BY_SEVERAL, *OF_SEVERAL}
+        allowed = {"kind", "formula", "dropped", "weights", *FURTHER_KEYS, *SHARED_BY_SEVERAL, *OF_SEVERAL}
         for key in (key for key, value in vars(self).items() if value is not None):
             if count and key not in allowed:
                 raise ValueError(f"{key} does not go with several responses. Remove it, or fit each by itself.")
@@ -245,8 +252,11 @@ class ModelSpec(Section):
                 f"there is no response {quoted(self.response)}. {suggestion(self.response, self.responses)}"
             )
         for own in self.responses.values():
-            if own.further_formulas or own.response_family.has_categories or own.response_family.has_baseline:
+            if own.response_family.has_categories or own.response_family.has_baseline:
                 raise ValueError(f'family = "{own.family}" cannot be one of several responses. Fit that by itself.')
+        for key in FURTHER_KEYS if count else ():
+            if getattr(self, key) and not any(key in own.further_formulas for own in self.responses.values()):
+                raise ValueError(f"no response's family takes {key} = {quoted(getattr(self, key))}. Remove it.")
         return self
 
     @model_validator(mode="after")
@@ -267,6 +277,7 @@ class ModelSpec(Section):
         if self.family and self.kind == "regression":
             family, whose = families.family_named(self.family), f'family = "{self.family}"'
             needed, optional = (*needed, *family.needs), (*optional, *family.keys, *family.options)
+            optional += FURTHER_KEYS * bool(self.families)
             links = family.links + family.other_links
             if self.link not in (None, *links):
                 raise ValueError(f'{whose} cannot have link = "{self.link}". Use {" or ".join(links)}.')

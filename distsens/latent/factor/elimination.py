@@ -52,11 +52,12 @@ class Elimination:
         ]
         self._left: list[Array] = []  # of each nested term's products, once the finer terms are eliminated
         self.log_det = xp.zeros(len(precision))
-        last = products.last[None]
+        are_shared = products.last.ndim == 2  # else each point has products of its own
+        last = products.last[None] if are_shared else products.last
         explained = None  # what the finer terms take from the products of this term and the coarser ones, by unit
         for level, term in enumerate(order.nested):
             width = order.shapes[term][1]
-            left = products.nested[level][:, :, None]
+            left = products.nested[level][:, :, None] if are_shared else products.nested[level]
             self._left.append(left if explained is None else left - explained[:width])
             if level == 0 and products.tallies:
                 log_det, of_last, explained = _by_kind(products.tallies, self._roots[term])
@@ -123,7 +124,7 @@ class Elimination:
 
     def _later(self, level: int) -> Array:
         """A nested term's products with the coarser terms' columns and the last ones."""
-        return self._left[level][:, -self._products.order.coarser(level) - len(self._products.last) :]
+        return self._left[level][:, -self._products.order.coarser(level) - self._products.last.shape[-1] :]
 
     def _by_unit(self, level: int, explained: Array | None) -> tuple[Array, Array, Array | None]:
         """A nested term's log determinant, what it takes from the last columns, and all that is then explained."""

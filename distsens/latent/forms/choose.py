@@ -7,6 +7,7 @@ from distsens.inputs.job import stated
 from distsens.inputs.job.schema import ModelSpec
 from distsens.latent.forms.augmented import augmented
 from distsens.latent.forms.eliminated import by_elimination, why_not_integrated
+from distsens.latent.forms.innovations import by_innovations
 from distsens.latent.forms.integrated import by_quadrature, exactly
 from distsens.latent.forms.mapped import as_field
 from distsens.latent.forms.rowwise import rowwise
@@ -16,7 +17,7 @@ from distsens.models.model import Model
 from distsens.models.problem import Problem, Whole
 from distsens.numerics.checks.verdict import Check
 
-FORMS = (exactly, by_elimination, by_quadrature, as_field, augmented)
+FORMS = (exactly, by_elimination, by_innovations, by_quadrature, as_field, augmented)
 
 
 def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: Whole | None = None) -> Problem:

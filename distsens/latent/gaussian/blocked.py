@@ -106,7 +106,7 @@ class BlockElimination(Integrator):
             ends = np.cumsum([units * width for units, width in order.shapes])
             parts = xp.split(noise.reshape(-1, noise.shape[-1]), ends, axis=1)
             normals = [part.reshape(-1, 1, *shape) for part, shape in zip(parts, order.shapes, strict=False)]
-            positions = self._eliminated(model, values).effects(_contrast(model, values), normals)
+            positions = self._eliminated(model, values).effects(self._contrast(model, values), normals)
             return self._flat(self._effects(positions))[:, 0]
 
         return in_batches(drawn, self.products.largest_array + noise.shape[-1], values, noise)
@@ -129,7 +129,7 @@ class BlockElimination(Integrator):
         eliminated = self._eliminated(model, values)
         coef = coefficients(model, values, eliminated.squares[0], draw.normal(size=model.completion_size))
         values = values | {"coef": coef.draw}
-        contrast = _contrast(model, values)
+        contrast = self._contrast(model, values)
         normals = [draw.normal(size=shape)[None, None] for shape in self.products.order.shapes]
         positions = eliminated.effects(contrast, normals)
         for term, effects in zip(cast(tuple[UnitTerm, ...], model.terms), self._effects(positions), strict=True):
@@ -140,6 +140,11 @@ class BlockElimination(Integrator):
         return values | {
             "precision": draw_precision(model.priors["precision"], values["precision"], self.total_weight, errors, draw)
         }
+
+    def _contrast(self, model: Model, values: Values) -> Array:
+        """The contrast that makes the residuals, as (points, one draw, columns)."""
+        contrast = contrast_of(model, values)
+        return contrast.reshape(-1, 1, contrast.shape[-1])
 
     def _precision(self, values: Values) -> Array:
         return xp.minimum(values["precision"], self.greatest_precision)
@@ -164,7 +169,7 @@ class BlockElimination(Integrator):
         """By part, the effects' conditional means, and the weights and variances of their `Spread`."""
         eliminated = self._eliminated(model, values)
         zeros = [np.zeros((1, 1, *shape)) for shape in self.products.order.shapes]
-        means = [mean[:, 0] for mean in self._effects(eliminated.effects(_contrast(model, values), zeros))]
+        means = [mean[:, 0] for mean in self._effects(eliminated.effects(self._contrast(model, values), zeros))]
         spread = eliminated.spread()
         variances = [np.zeros((1, *mean.shape[1:])) for mean in means]
         for part, variance in spread.variances.items():
@@ -205,25 +210,20 @@ class BlockElimination(Integrator):
         return xp.concatenate([xp.concatenate(parts, -1).reshape(*parts[0].shape[:-2], -1) for parts in by_term], -1)
 
 
-def _contrast(model: Model, values: Values) -> Array:
-    """The contrast that makes the residuals, as (points, one draw, columns)."""
-    contrast = contrast_of(model, values)
-    return contrast.reshape(-1, 1, contrast.shape[-1])
-
-
 def in_batches(function: Callable[..., Any], size: int, values: Values, *more: Array) -> Any:
     """Calls a function, whose results have an axis of points, on as many at once as keep arrays of this size in cache.
 
     The results for a single point lose that axis.
     """
+    batch = np.shape(values["coef"])[:-1] if "coef" in values else np.shape(values["precision"])
     with np.errstate(all="ignore"):
-        if not np.ndim(values["precision"]):
+        if not batch:
             return tree_map(itemgetter(0), function(values, *more))
         if in_jax(values):
             return function(values, *more)
         step = max(1, NUMBERS_IN_CACHE // size)
-        batches = (itemgetter(slice(start, start + step)) for start in range(0, len(values["precision"]), step))
-        results = [function(*tree_map(batch, (values, *more))) for batch in batches]
+        cuts = (itemgetter(slice(start, start + step)) for start in range(0, batch[0], step))
+        results = [function(*tree_map(cut, (values, *more))) for cut in cuts]
         if isinstance(results[0], tuple):
             return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))
         return np.concatenate(results)

@@ -82,8 +82,7 @@ class ProcessTerm(SmoothTerm):
 
     def extended(self, design: Design) -> "ProcessTerm":
         """Beyond the box the waves would repeat the data's far side, so rows there are refused."""
-        written = design.structured[self.source]
-        assert isinstance(written, Smooth)
+        written = self.written(design)
         points = points_of(written, design.columns)
         lower, upper = np.asarray(self.basis.box)
         for row, position in np.argwhere((points < lower) | (points > upper))[:1]:

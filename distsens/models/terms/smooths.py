@@ -4,7 +4,8 @@ The straight line or plane in a smooth is not penalised, so the formula puts it 
 the rest, written as columns whose effects are independent normals with one sd.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -19,8 +20,9 @@ from distsens.inputs.job import stated
 from distsens.inputs.job.schema import ModelSpec
 from distsens.models.scales.working import RoughFit
 from distsens.models.terms import bases
-from distsens.models.terms.base import EffectPrior, Group, Term, TermSpec, as_matrix, default_sd, effect_scale
+from distsens.models.terms.base import MEAN, EffectPrior, Group, Term, TermSpec, as_matrix, default_sd, effect_scale
 from distsens.models.terms.structures import INDEPENDENT
+from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.trees import pytree, static
 
 KNOTS, SURFACE_SIZE = 10, 30  # the defaults of k, as in mgcv
@@ -36,7 +38,8 @@ class SmoothTerm(Term):
     """One curve. All rows are in its one unit, and its sd is the curve's typical distance from its straight line."""
 
     group: Group = static()
-    source: int = static()  # among the design's structured terms
+    predictor: str = static()  # the key of the one that it is in
+    source: int = static()  # among that one's structured terms
     level: int = static()  # of a factor `by`
     basis: bases.Basis
     by_scale: float  # the root mean square of a number `by`, which keeps the sd in the units of the predictor
@@ -53,15 +56,26 @@ class SmoothTerm(Term):
         variance = as_matrix(values[self.blocks[0].name] ** 2)
         return (EffectPrior(INDEPENDENT, variance * np.eye(len(self.group.terms))),)
 
-    def grouping(self, design: Design) -> Grouping:
-        smooth = design.structured[self.source]
+    def effects_in(self, key: str, effects: Sequence[Array]) -> Sequence[Array]:
+        return () if self.predictor and key != self.predictor else effects
+
+    def written(self, design: Design) -> Smooth:
+        """The design is the whole model's, or that of its own predictor."""
+        smooth = design.further.get(self.predictor, design).structured[self.source]
         assert isinstance(smooth, Smooth)
+        return smooth
+
+    def grouping(self, design: Design) -> Grouping:
+        smooth = self.written(design)
         columns = self.basis.columns(points_of(smooth, design.columns))
         if smooth.by:
             by = smooth.by.value(design.columns)
             columns *= (by.codes == self.level if isinstance(by, Factor) else by / float(self.by_scale))[:, None]
         varying = Matrix(within_tasks(columns, design.tasks), self.group.terms)
-        return Grouping(self.group.name, varying, Factor(np.zeros(len(columns), int), (ALL_ROWS,)))
+        units = Factor(np.zeros(len(columns), int), (ALL_ROWS,))
+        if self.predictor == MEAN:
+            return Grouping(self.group.name, varying, units)
+        return Grouping(self.group.name, replace(varying, values=0 * columns), units, {self.predictor: varying.values})
 
 
 Curve = TypeVar("Curve", bound=SmoothTerm)
@@ -105,7 +119,8 @@ def curves(kind: type[Curve], source: int, basis: bases.Basis, design: Design) -
             f"ranges are {ranges[0]:.3g} and {ranges[1]:.3g}. If their units differ, put each inside scale()."
         )
     columns = tuple(f"bend{number + 1}" for number in range(basis.columns(points[:1]).shape[1]))
-    return [kind(Group(name, 1, columns), source, level, basis, by_scale) for level, name in enumerate(names)]
+    groups = [Group(name, 1, columns) for name in names]
+    return [kind(group, smooth.predictor, source, level, basis, by_scale) for level, group in enumerate(groups)]
 
 
 def _spline(smooth: Smooth, data: Columns) -> bases.Basis:

@@ -128,10 +128,15 @@ class Series(Structure):
         for time, later, back, ahead, normals in zip(
             unknown, following, backward.T, forward.T, noise.draw(len(unknown)), strict=True
         ):
-            spanned = np.maximum(1 - (back * ahead) ** 2, np.finfo(float).tiny)
-            mean = (back * (1 - ahead**2) * effects[time - 1] + ahead * (1 - back**2) * effects[later]) / spanned
-            effects[time] = mean + np.sqrt((1 - back**2) * (1 - ahead**2) / spanned) * normals
+            effects[time] = bridged(back, effects[time - 1], ahead, effects[later], normals)
         return effects
+
+
+def bridged(back: Array, before: Array, ahead: Array, after: Array, normals: Array) -> np.ndarray:
+    """A draw of an AR(1) given its values `before` and `after`, with which it has these two correlations."""
+    spanned = np.maximum(1 - (back * ahead) ** 2, np.finfo(float).tiny)
+    mean = (back * (1 - ahead**2) * before + ahead * (1 - back**2) * after) / spanned
+    return mean + np.sqrt((1 - back**2) * (1 - ahead**2) / spanned) * normals
 
 
 class FixedStructure(Structure):

@@ -75,7 +75,8 @@ def log_normal_effects(cov: Array, effects: Array) -> Array:
 
 
 def find(fit: RoughFit, data: Columns, spec: ModelSpec, given: stated.Stated) -> list[TermSpec]:
-    runs, linked = _runs(fit), tuple[str, ...]()
+    runs = _runs(fit)
+    linked: tuple[str, ...] = ()
     if spec.dispersion == "unit":
         if len(runs) != 1:
             raise InputError('dispersion = "unit" needs exactly one unit term. Change the formula, or remove that key.')
@@ -91,32 +92,40 @@ def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[TermSpec]:
 def _specified(
     fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated, prefix: str = ""
 ) -> TermSpec:
-    groupings, shared = fit.design.groupings, f"{prefix}cov"
+    groupings = fit.design.groupings
+    shared_key = f"{prefix}cov"
     names = [prefix + name for name in _covariance_names(groupings)]
     blocks, priors, defaults, guess, absorbed = [], {}, {}, {}, {}
     for source in sources:
-        name, design, scales = names[source], fit.by_grouping[source].design, fit.by_grouping[source].scales
+        name = names[source]
+        design = fit.by_grouping[source].design
+        scales = fit.by_grouping[source].scales
         blocks.append(Covariance(name, design.varying.terms))
         defaults[name] = default_cov(design, scales, on_link=fit.on_link)
-        own = {} if groupings[source].label else given  # a labelled term's covariance will be a part of a larger one
-        priors[name] = stated.prior_for(blocks[-1], own, defaults[name], name if name in given else shared)
+        # A labelled term's covariance will be a part of a larger one, which takes any stated prior.
+        unlabelled = {} if groupings[source].label else given
+        priors[name] = stated.prior_for(blocks[-1], unlabelled, defaults[name], name if name in given else shared_key)
         between = 2 * LINK_VARIANCE if fit.on_link else scales.pooled_variance / (len(groupings) + 1)
-        guess[name], absorbed[name] = between / len(design.varying.terms) * scales.effect_shape, scales.absorbed
+        guess[name] = between / len(design.varying.terms) * scales.effect_shape
+        absorbed[name] = scales.absorbed
     grouping = joined_grouping([groupings[source] for source in sources])
     effects = (*grouping.varying.terms, *(f"log({name})" for name in linked))
     term = UnitTerm(Group(grouping.name, len(grouping.units.levels), effects), tuple(blocks), sources, linked)
-    guesses, first = [guess], fit.by_grouping[sources[0]]
+    guesses = [guess]
     if all(prior.proper for prior in priors.values()):
         typical = term.covariance({name: np.asarray(prior.typical) for name, prior in priors.items()})
         guesses += map(term.values_of, [typical / 4, *partly_collapsed(term.covariance(guess), typical)])
-    well_observed = is_well_observed(first.design, first.scales, guess[names[sources[0]]])
+    pooled = fit.by_grouping[sources[0]]
+    well_observed = is_well_observed(pooled.design, pooled.scales, guess[names[sources[0]]])
     explaining = [{name: 30 * matrix for name, matrix in guess.items()}]
-    return TermSpec(term, grouping, priors, defaults, guesses, well_observed, (shared,), explaining, absorbed)
+    return TermSpec(term, grouping, priors, defaults, guesses, well_observed, (shared_key,), explaining, absorbed)
 
 
 def _runs(fit: RoughFit) -> list[tuple[int, ...]]:
     """Neighbours in the formula that have the same units are one term, unless their columns are collinear."""
-    runs, groupings, joined = list[tuple[int, ...]](), fit.design.groupings, fit.rough.joined
+    runs: list[tuple[int, ...]] = []
+    groupings = fit.design.groupings
+    joined = fit.rough.joined
     for source, grouping in enumerate(groupings):
         if source and grouping.name == groupings[source - 1].name:
             varying = joined_grouping([groupings[member] for member in (*runs[-1], source)]).varying
@@ -132,5 +141,7 @@ def _covariance_names(groupings: Sequence[Grouping]) -> tuple[str, ...]:
     """`cov` for one group. For more, `cov_school`, and `cov_school_2` if a grouping comes again."""
     names = [grouping.name for grouping in groupings]
     repeats = [names[: position + 1].count(name) for position, name in enumerate(names)]
-    named = (f"cov_{name}" + (f"_{repeat}" if repeat > 1 else "") for name, repeat in zip(names, repeats, strict=True))
-    return ("cov",) if len(names) == 1 else tuple(named)
+    covariances = (
+        f"cov_{name}" + (f"_{repeat}" if repeat > 1 else "") for name, repeat in zip(names, repeats, strict=True)
+    )
+    return ("cov",) if len(names) == 1 else tuple(covariances)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from distsens.distributions.families.wrappers.serial import PREVIOUS
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.quadrature.adaptive import BatchDensity
 from distsens.models.terms.base import MEAN
@@ -47,10 +48,12 @@ class Predictors:
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
-        """The second derivatives that are used. Of mixed ones, those between alternatives or joint predictors."""
+        """The second derivatives that are used. Of mixed ones, those between predictors that interact."""
         alternatives = len(self.block.distribution.eta)
         names = self.block.regression.family.joint_predictors
         joint = [position for position, name in enumerate(self.linked, alternatives) if name in names]
+        if PREVIOUS in self.linked:
+            joint = [0, 1]
         mixed = [*combinations(range(alternatives), 2), *combinations(joint, 2)]
         return [(position, position) for position in range(alternatives + len(self.linked))] + mixed
 
@@ -120,7 +123,8 @@ class Integrand(BatchDensity):
             np.reshape(products, (len(products), count, -1)), cells.reshape(count, -1), size * members.width
         ).T
         self._set_prior(posterior, members)
-        self.is_normal = block.regression.family.is_normal and not linked
+        family = block.regression.family
+        self.is_normal = (family.is_normal and not linked) or family.is_normal_in(linked)
         steps = (abs(self._columns) @ drawn.std(axis=1)).reshape(-1, count, 1) * (1 if self.is_normal else 0.01)
         self._steps = np.where(steps > 0, steps, 1)
 

@@ -13,6 +13,7 @@ from distsens.inputs.needs import column_names, label_names
 from distsens.inputs.readers.table import Table
 from distsens.inputs.sources import Source, read_table
 from distsens.latent.forms.kinds import KINDS
+from distsens.models.serial_errors import with_occasions
 from distsens.models.terms.areas import AreaTerm
 from distsens.models.terms.series import SeriesTerm
 from distsens.numerics.backend.compiled import jax_settings
@@ -73,6 +74,8 @@ class Predictions:
             source, self._table = _read(posterior, source, by_term, self._by, weights)
             self._notes = self._table.notes
         self.points = posterior.points_with_gaps(source)
+        if set(by_term) <= {FITTED}:  # otherwise each row is in a unit of its own, and so in no series
+            self.points = replace(self.points, design=with_occasions(self.points.design, posterior.job.model))
         self._categories = self.points.design.categories
         self._expectations = Expectations(posterior, self.points, by_term, CATEGORY if self._categories else RESPONSE)
 

@@ -132,7 +132,7 @@ class Predictors:
             for fixed in of_mean
             for term in fixed.expanded
         }
-        smooths = [term for term in formula.structured if isinstance(term, Smooth)]
+        smooths = [term for part in formulas for term in part.structured if isinstance(term, Smooth)]
         self._smoothed = column_names([variable for term in smooths for variable in term.inputs])
         self._smoothed += column_names(list(formula.curve.inputs.values())) if formula.curve else []
         self._columns: dict[str, Column] = {}

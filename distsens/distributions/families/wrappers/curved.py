@@ -4,7 +4,7 @@ The curve is a tree of tuples, such as ("*", "a", ("exp", "b")), which is walked
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -44,15 +44,28 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
 
 @np.errstate(all="ignore")
 def evaluate(tree: Tree, named: Mapping[str, Array]) -> Array:
-    """The curve's value. A part that occurs twice is worked out once."""
+    """The curve's value. A branch that occurs twice is worked out once."""
     known: dict[Tree, Array] = dict(named.items())
 
-    def value(part: Tree) -> Array:
-        if isinstance(part, tuple) and part not in known:
-            known[part] = OPERATIONS[part[0]](*map(value, part[1:]))
-        return np.float64(part) if isinstance(part, float) else known[part]
+    def value(branch: Tree) -> Array:
+        if isinstance(branch, tuple) and branch not in known:
+            known[branch] = OPERATIONS[branch[0]](*map(value, branch[1:]))
+        return np.float64(branch) if isinstance(branch, float) else known[branch]
 
     return value(tree)
+
+
+def degree(tree: Tree, names: Collection[str]) -> float:
+    """That of the curve as a polynomial in these parameters. It is infinite if the curve is not written as one."""
+    if not isinstance(tree, tuple):
+        return float(tree in names)
+    degrees = [degree(operand, names) for operand in tree[1:]]
+    match tree[0], degrees:
+        case ("+" | "-" | "negative", _) | ("/", [_, 0]) | ("ifelse", [0, _, _]):
+            return max(degrees)
+        case "*", _:
+            return sum(degrees)
+    return np.inf if any(degrees) else 0.0
 
 
 @dataclass(frozen=True)
@@ -65,16 +78,17 @@ class Curved(Composed):
         return super().declared() | {"log_concave": False}
 
     def for_base(self, eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Observed, Linked]:
-        others = {name: value for name, value in linked.items() if name not in self.names}
-        return evaluate(self.tree, seen.inputs | linked) + eta, seen._replace(inputs=None), others
+        of_base = {name: value for name, value in linked.items() if name not in self.names}
+        return evaluate(self.tree, seen.inputs | linked) + eta, seen._replace(inputs=None), of_base
 
     def nudged(self, eta: Array, seen: Observed, linked: Linked, shifts: Linked) -> tuple[Array, Observed, Linked]:
         """The curve moves along its tangent, so the curvature is that of Gauss and Newton, which is never negative."""
-        own = {name: shift + 0 * linked[name] for name, shift in shifts.items() if name in self.names}
-        point = {name: linked[name] + xp.zeros_like(shift) for name, shift in own.items()}
+        of_curve = {name: shift + 0 * linked[name] for name, shift in shifts.items() if name in self.names}
+        of_base = {name: shift for name, shift in shifts.items() if name not in self.names}
+        point = {name: linked[name] + xp.zeros_like(shift) for name, shift in of_curve.items()}
         slopes = grad(lambda moved: self.on_link_scale(eta, seen, linked | moved))(point)
-        change = sum(slopes[name] * shift for name, shift in own.items())
-        return super().nudged(eta + change, seen, linked, {name: shifts[name] for name in shifts if name not in own})
+        change = sum(slopes[name] * shift for name, shift in of_curve.items())
+        return super().nudged(eta + change, seen, linked, of_base)
 
     def rough_predictor(self, key: str, sample: Sample, error_variance: float) -> tuple[float, float]:
         return self.base.rough_predictor(key, sample, error_variance)
@@ -89,3 +103,9 @@ class Curved(Composed):
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
         return self.base.normaliser(seen, linked)
+
+    def is_normal_in(self, predictors: Collection[str]) -> bool:
+        return self.base.is_normal and set(predictors) <= set(self.names) and degree(self.tree, predictors) <= 1
+
+    def innovations(self, eta: Array, seen: Observed, linked: Linked) -> list[Array]:
+        return self.base.innovations(*self.for_base(eta, seen, linked))

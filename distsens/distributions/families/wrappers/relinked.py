@@ -46,8 +46,8 @@ class Relinked(Composed):
 
     def declared(self) -> dict[str, Any]:
         parameters = tuple(map(self._in_own_units, self.base.parameters))
-        own = {"links": (self.link,), "parameters": parameters, "log_concave": False}
-        return super().declared() | own | {"takes_bounds": self.base.takes_bounds}
+        changed = {"links": (self.link,), "parameters": parameters, "log_concave": False}
+        return super().declared() | changed | {"takes_bounds": self.base.takes_bounds}
 
     def around(self, wrap: Callable[[Family], Family]) -> Family:
         return replace(self, base=wrap(self.base))
@@ -64,15 +64,15 @@ class Relinked(Composed):
 
     def working(self, sample: Sample) -> Working:
         """Under a log link the response has no units. Under the others, least squares measures its errors."""
-        plain = self.base.working(sample._replace(offset=0 * sample.offset))
-        means = {"identity": np.asarray, "log": np.exp, "logit": xp.special.expit}[self.base.link](plain.response)
+        of_base = self.base.working(sample._replace(offset=0 * sample.offset))
+        means = {"identity": np.asarray, "log": np.exp, "logit": xp.special.expit}[self.base.link](of_base.response)
         if self.link in ("log", "inverse"):  # which would make much of a response near zero
             sign = -1.0 if self.link == "inverse" and sample.mean(means) < 0 else 1.0
             least = max(np.quantile(sign * means, 0.05), sample.mean(np.abs(means)) / 1000)
             means = sign * np.maximum(sign * means, least)
         response = OF_MEAN[self.link](means)
         information = 1 / max(sample.variance(response - sample.offset), 1e-3) if self.link == "log" else None
-        return Working(response, information, shape_range=plain.shape_range)
+        return Working(response, information, shape_range=of_base.shape_range)
 
     def rough_predictor(self, key: str, sample: Sample, error_variance: float) -> tuple[float, float]:
         return self.base.rough_predictor(key, sample, self.spread**2)
@@ -109,8 +109,8 @@ class Relinked(Composed):
         """The log of x where that is above zero, and very low elsewhere."""
         x = x / self.rounding
         is_deep = x < -DEEPEST
-        near = log(softplus(xp.where(is_deep, -DEEPEST, x)))
-        return np.log(self.rounding) + near - log1p(xp.where(is_deep, -DEEPEST - x, 0.0))
+        rounded = log(softplus(xp.where(is_deep, -DEEPEST, x)))
+        return np.log(self.rounding) + rounded - log1p(xp.where(is_deep, -DEEPEST - x, 0.0))
 
     def _in_own_units(self, parameter: Parameter) -> Parameter:
         """The rough fit is on the link's scale, and so says nothing of `sigma`, whose prior must let it be small."""

@@ -4,6 +4,7 @@ Given the error e of the row that is k steps before it, a row's error has the me
 The product of those densities is the exact likelihood of the series.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +23,7 @@ STEPS = "steps"  # in `seen.inputs`: from the previous row, or zero for the firs
 
 @dataclass(frozen=True)
 class Serial(Wrapper):
-    """Densities and residuals are given the previous row. Means and new responses are not."""
+    """Densities and residuals are given the previous row. Means are not, and `draw` is of rows in no series."""
 
     has_whole_steps: bool  # only then can errors alternate
 
@@ -40,26 +41,36 @@ class Serial(Wrapper):
         return eta, seen, linked | {PREVIOUS: linked[PREVIOUS] + eta - stop_gradient(eta)}
 
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return self.base.kernel(self._given_previous(eta, seen, linked), seen, self._of_innovation(seen, linked))
+        return self.base.kernel(*_given_previous(eta, seen, linked))
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        return self.base.normaliser(seen, self._of_innovation(seen, linked))
+        return self.base.normaliser(seen, _of_innovation(_slope(seen, linked), linked))
+
+    def is_normal_in(self, predictors: Collection[str]) -> bool:
+        return True
+
+    def innovations(self, eta: Array, seen: Observed, linked: Linked) -> list[Array]:
+        return self.base.innovations(*_given_previous(eta, seen, linked))
 
     def cdf(self, eta: np.ndarray, seen: Observed, linked: Linked) -> np.ndarray:
         return self.base.cdf(eta, seen, linked)
 
     def cumulative(self, eta: np.ndarray, seen: Observed, linked: Linked) -> tuple[np.ndarray, np.ndarray]:
-        return self.base.cumulative(self._given_previous(eta, seen, linked), seen, self._of_innovation(seen, linked))
+        return self.base.cumulative(*_given_previous(eta, seen, linked))
 
-    def _given_previous(self, eta: Array, seen: Observed, linked: Linked) -> Array:
-        return eta + _slope(seen, linked) * (seen.inputs[PREVIOUS] - linked[PREVIOUS])
 
-    def _of_innovation(self, seen: Observed, linked: Linked) -> Linked:
-        return {"precision": linked["precision"] - xp.log(xp.maximum(1 - _slope(seen, linked) ** 2, 1e-16))}
+def _given_previous(eta: Array, seen: Observed, linked: Linked) -> tuple[Array, Observed, Linked]:
+    """The arguments of the base's methods."""
+    slope = _slope(seen, linked)
+    return eta + slope * (seen.inputs[PREVIOUS] - linked[PREVIOUS]), seen, _of_innovation(slope, linked)
+
+
+def _of_innovation(slope: Array, linked: Linked) -> Linked:
+    return {"precision": linked["precision"] - xp.log(xp.maximum(1 - slope**2, 1e-16))}
 
 
 def _slope(seen: Observed, linked: Linked) -> Array:
     """Of each row's error on the one before."""
     correlation, steps = linked[CORRELATION], seen.inputs[STEPS]
-    size = xp.maximum(xp.abs(correlation), 1e-100) ** steps
-    return xp.where(steps > 0, xp.where((correlation < 0) & (steps % 2 == 1), -size, size), 0.0)
+    size = xp.exp(steps * xp.log(xp.maximum(xp.abs(correlation), 1e-100)))
+    return size * ((steps > 0) - 2.0 * (correlation < 0) * (steps % 2 == 1))

@@ -18,6 +18,15 @@ SPELLINGS = {"weights": "weights(w)", "se": "se(s)", "censored": "cens(c)", "cen
 
 
 @dataclass(frozen=True)
+class Occasions:
+    """The distinct pairs of a series and a time among some rows, in order of the series and then of the time."""
+
+    series: np.ndarray
+    times: np.ndarray  # in steps
+    of_rows: np.ndarray  # the position of each row's pair
+
+
+@dataclass(frozen=True)
 class Added:
     """Each array has one number a row, or is None if the model has no such thing."""
 
@@ -31,6 +40,7 @@ class Added:
     constant_bounds: tuple[float, float] | None = None  # if no column enters them
     previous: np.ndarray | None = None  # for serial errors, the row before in its series; the first's is itself
     steps: np.ndarray | None = None  # from that row
+    occasions: Occasions | None = None  # for serial errors too. New rows have only these
 
 
 def with_keys(written: Additions, spec: ModelSpec) -> Additions:

@@ -4,6 +4,7 @@ Only new fits are checked. A stored run that has such a spelling keeps the model
 """
 
 import ast
+from dataclasses import replace
 
 import pyarrow as pa
 
@@ -23,6 +24,10 @@ MOST_LISTED = 12
 
 def check_keys(spec: ModelSpec) -> None:
     """Checks what can be told without the data."""
+    if spec.responses:
+        for of_response in spec.responses.values():
+            check_keys(of_response)
+        return
     if spec.zero:
         _check_zero(spec, spec.zero)
     if spec.dispersion and "~" in spec.dispersion:
@@ -77,6 +82,9 @@ def check_columns(formula: Formula, data: Columns) -> None:
     for term in formula.structured:
         if isinstance(term, Smooth) and term.unpenalised and term.by and isinstance(term.by.value(data), Factor):
             _check_curves(term, term.by, formula, data)
+    for further in formula.further.values():
+        if further.structured:
+            check_columns(replace(further, response=formula.response), data)
 
 
 def _check_as_numbers(variable: Variable, column: str, data: Columns) -> None:
