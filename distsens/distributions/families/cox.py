@@ -27,6 +27,7 @@ BASELINE = "baseline"
 MOST_DF, MOST_BY_DEFAULT = 15, 8
 STEPS = 5  # of the grid, from one knot to the next
 EARLIEST = -40.0  # a place on the grid that stands for a time of zero
+LEAST_RISE = 1e-9  # in size, since H₀ is divided by it
 
 
 class Stretches(NamedTuple):
@@ -34,7 +35,7 @@ class Stretches(NamedTuple):
 
     start: Array  # the log of the hazard for a unit of log time, where the stretch meets the grid
     rise: Array  # of that log, over the stretch
-    rate: Array  # that hazard times the stretch's length in log time
+    scale: Array  # H₀ grows by this times expm1(rise × the share of the stretch that has passed)
     total: Array  # H₀ there
 
 
@@ -77,8 +78,8 @@ class Cox(Positive):
         return eta - xp.exp(eta) * self._total_hazard(seen.y, linked)
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        stretch, share = self._stretch_at(seen.y, linked)
-        return stretch.start + stretch.rise * share
+        share, start, rise = self._stretch_at(seen.y, linked, "start", "rise")
+        return start + rise * share
 
     def constants(self, seen: Observed) -> np.ndarray:
         return -_along(seen.y, np.arange(len(self._grid)), self._grid)
@@ -96,11 +97,10 @@ class Cox(Positive):
         tables = self._stretches(linked)
         reached = self._at_entry(seen, linked) + rng.standard_exponential(eta.shape) * np.exp(np.minimum(-eta, 600))
         which: Array = sum(reached >= total for total in tables.total[1:])
-        _, rise, rate, total = (
+        _, rise, scale, total = (
             np.take_along_axis(_before(table, which.ndim + 1), which[None], 0)[0] for table in tables
         )
-        added = (reached - total) / rate
-        share = np.where(np.abs(rise) < 1e-8, added, np.log1p(np.maximum(rise * added, 1e-16 - 1)) / (rise + TINY))
+        share = np.log1p(np.maximum((reached - total) / scale, 1e-16 - 1)) / rise
         place = np.minimum(np.maximum(which - 1, 0) + share, len(self._grid) - 1)
         return np.exp(_along(place, np.arange(len(self._grid)), self._grid))
 
@@ -147,12 +147,13 @@ class Cox(Positive):
         start = xp.concatenate([heights[:1], heights])
         one = xp.ones_like(heights[:1])
         rise = xp.concatenate([one, xp.diff(heights, axis=0), one])
-        rate = xp.exp(start) * _before(np.pad(np.diff(self._grid), 1, constant_values=1), coefficients.ndim)
-        totals = xp.cumsum(xp.concatenate([rate[:1], (rate * _mean_of_exp(rise))[1:-1]]), axis=0)
-        return Stretches(start, rise, rate, xp.concatenate([totals[:1], totals]))
+        rise = rise + 2 * LEAST_RISE * (xp.abs(rise) < LEAST_RISE)
+        scale = xp.exp(start) * _before(np.pad(np.diff(self._grid), 1, constant_values=1), coefficients.ndim) / rise
+        totals = xp.cumsum(xp.concatenate([scale[:1], (scale * xp.expm1(rise))[1:-1]]), axis=0)
+        return Stretches(start, rise, scale, xp.concatenate([totals[:1], totals]))
 
-    def _stretch_at(self, place: Array, linked: Linked) -> tuple[Stretches, Array]:
-        """The stretch that each place is in, and the share of it that lies before the place."""
+    def _stretch_at(self, place: Array, linked: Linked, *names: str) -> list[Array]:
+        """The share of its stretch that lies before each place, and then these fields of that stretch."""
         which = xp.clip(xp.floor(place) + 1, 0, len(self._grid))
         share = place - xp.maximum(which - 1, 0)
         which = xp.asarray(which, np.int32)
@@ -160,11 +161,11 @@ class Cox(Positive):
         if tables.start.ndim > 1:  # the last axis is of draws, along which the places are the same
             tables = Stretches(*(table.reshape(len(table), -1) for table in tables))
             which = which[..., 0]
-        return Stretches(*(xp.take(table, which, axis=0, mode="clip") for table in tables)), share
+        return [share, *(xp.take(getattr(tables, name), which, axis=0, mode="clip") for name in names)]
 
     def _total_hazard(self, place: Array, linked: Linked) -> Array:
-        stretch, share = self._stretch_at(xp.maximum(place, EARLIEST), linked)
-        return xp.maximum(stretch.total + stretch.rate * share * _mean_of_exp(stretch.rise * share), TINY)
+        share, rise, scale, total = self._stretch_at(xp.maximum(place, EARLIEST), linked, "rise", "scale", "total")
+        return xp.maximum(total + scale * xp.expm1(rise * share), TINY)
 
     def _at_entry(self, seen: Observed, linked: Linked) -> Array:
         return 0.0 if seen.lowest is None else self._total_hazard(seen.lowest, linked)
@@ -198,10 +199,3 @@ def _along(x: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def _before(array: Array, axes: int) -> Array:
     """The array with spare axes after its own, up to so many."""
     return array.reshape(array.shape + (1,) * (axes - array.ndim))
-
-
-def _mean_of_exp(x: Array) -> Array:
-    """The mean of exp between 0 and x."""
-    is_small = xp.abs(x) < 1e-4
-    safe = xp.where(is_small, 1.0, x)
-    return xp.where(is_small, 1 + x / 2 + x**2 / 6, xp.expm1(safe) / safe)

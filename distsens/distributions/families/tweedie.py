@@ -6,6 +6,7 @@ evaluation of Tweedie exponential dispersion model densities (2005).
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from distsens.numerics.backend.vectorised import log, log_gamma
 
 # The terms of the series make a smooth hill, so that where it is wide a few of them stand for all, to about 1e-7.
 TERMS, BEFORE_LARGEST, SDS_A_STRIDE = 30, 13, 1.5
+FEW_AMOUNTS, MOST_SHAPE = 10.0, 50.0  # up to these the first terms are enough, and do not overflow
 POWER = Parameter(Power("power"), lambda _: 0.5, lambda _: {"dist": "beta", "a": 2.0, "b": 2.0}, xp.special.logit)
 
 
@@ -77,20 +79,17 @@ class Tweedie(Family):
         return -xp.exp(-linked["phi"]), terms
 
     def normaliser(self, seen: Observed, linked: Linked) -> Array:
-        above_one, below_two = _distances(linked)
+        below_two = _distances(linked)[1]
         shape = xp.exp(-linked["power"])
         log_y = log(xp.where(seen.y > 0, seen.y, 1.0))
-        log_ratio = shape * (log_y - log(above_one)) - linked["phi"] / above_one - log(below_two)
-
-        def log_term(number: Array) -> Array:
-            return number * log_ratio - log_gamma(number + 1) - log_gamma(number * shape)
-
-        likeliest = xp.exp(xp.minimum(stop_gradient(below_two * log_y - linked["phi"] - log(below_two)), 30.0))
-        stride = xp.maximum(xp.floor(xp.sqrt(likeliest * stop_gradient(above_one)) / SDS_A_STRIDE), 1)
-        first = xp.maximum(xp.round(likeliest) - BEFORE_LARGEST * stride, 1)
-        height = stop_gradient(xp.maximum(log_term(xp.maximum(xp.floor(likeliest), 1)), log_term(xp.ceil(likeliest))))
-        total = summed(lambda step: xp.exp(xp.minimum(log_term(first + step * stride) - height, 50.0)), _STEPS)
-        return xp.where(seen.y > 0, height + log(stride * total) - log_y, 0)
+        log_likeliest = below_two * log_y - linked["phi"] - log(below_two)
+        if isinstance(log_likeliest, np.ndarray) and log_likeliest.ndim:
+            series = _from_first_terms(log_likeliest, shape)
+            is_long = (seen.y > 0) & ((log_likeliest > np.log(FEW_AMOUNTS)) | (shape > MOST_SHAPE))
+            series[is_long] = _in_strides(log_likeliest[is_long], np.broadcast_to(shape, series.shape)[is_long])
+        else:
+            series = _in_strides(log_likeliest, shape)
+        return xp.where(seen.y > 0, series - log_y, 0)
 
     def variance(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         return xp.exp(linked["phi"] + (1 + _distances(linked)[0]) * eta)
@@ -116,7 +115,34 @@ class Tweedie(Family):
         return at_most * (seen.y > 0), at_most
 
 
-_STEPS = np.arange(float(TERMS))
+def _log_term(number: Array, log_likeliest: Array, shape: Array) -> Array:
+    """Of the series, for this number of amounts. Its terms are largest near the likeliest number."""
+    log_ratio = (1 + shape) * log_likeliest + shape * log(shape)
+    return number * log_ratio - log_gamma(number + 1) - log_gamma(number * shape)
+
+
+def _in_strides(log_likeliest: Array, shape: Array) -> Array:
+    """The log of the series, from terms that are spread over its hill."""
+    log_term = partial(_log_term, log_likeliest=log_likeliest, shape=shape)
+    likeliest = xp.exp(xp.minimum(stop_gradient(log_likeliest), 30.0))
+    stride = xp.maximum(xp.floor(xp.sqrt(likeliest / (1 + stop_gradient(shape))) / SDS_A_STRIDE), 1)
+    first = xp.maximum(xp.round(likeliest) - BEFORE_LARGEST * stride, 1)
+    height = stop_gradient(xp.maximum(log_term(xp.maximum(xp.floor(likeliest), 1)), log_term(xp.ceil(likeliest))))
+    steps = np.arange(float(TERMS))
+    total = summed(lambda step: xp.exp(xp.minimum(log_term(first + step * stride) - height, 50.0)), steps)
+    return height + log(stride * total)
+
+
+def _from_first_terms(log_likeliest: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The same where the amounts are few. It is then a polynomial, whose coefficients all rows share."""
+    shape = np.minimum(shape, MOST_SHAPE)
+    log_ratio = (1 + shape) * np.minimum(log_likeliest - np.log(FEW_AMOUNTS), 0)
+    ratio = np.exp(log_ratio)
+    total = np.zeros(ratio.shape)
+    for number in range(TERMS, 0, -1):
+        total *= ratio
+        total += np.exp(_log_term(float(number), np.log(FEW_AMOUNTS), shape))
+    return log_ratio + np.log(total)
 
 
 def _distances(linked: Linked) -> tuple[Array, Array]:

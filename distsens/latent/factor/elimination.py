@@ -155,7 +155,7 @@ class Elimination:
     def _standardised(self, matrices: Array) -> Array:
         """Multiplies each dense unit's rows by its term's Λ′."""
         parts = zip(self._products.order.dense, self._by_dense_term(matrices), strict=True)
-        turned = [_times(self._roots[term].mT, part) for term, part in parts]
+        turned = [_times(self._roots[term], part, transposed=True) for term, part in parts]
         turned = [part.reshape(len(part), -1, part.shape[-1]) for part in turned]
         return turned[0] if len(turned) == 1 else xp.concatenate(turned, axis=1)
 
@@ -192,9 +192,11 @@ def _gram(columns: Array) -> Array:
     return columns @ columns.mT
 
 
-def _times(matrices: Array, by_unit: Array) -> Array:
-    """Each point's matrix times each of its units' (width, columns)."""
-    return matrices[:, None] * by_unit if matrices.shape[-1] == 1 else matrices[:, None] @ by_unit
+def _times(matrices: Array, by_unit: Array, *, transposed: bool = False) -> Array:
+    """Each point's matrix times each of its units' (width, columns). A matrix of one column is a diagonal."""
+    if matrices.shape[-1] == 1:
+        return matrices[:, None] * by_unit
+    return (matrices.mT if transposed else matrices)[:, None] @ by_unit
 
 
 def _flat(effects: Array) -> Array:

@@ -20,6 +20,7 @@ from distsens.models.integrator import Integrator
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
 from distsens.models.regression import Rows
+from distsens.models.terms.smooths import SmoothTerm
 from distsens.models.terms.structures import Series
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.backend.arrays import Array, in_jax, xp
@@ -154,7 +155,11 @@ class BlockElimination(Integrator):
         order = self.products.order
         roots: list[Array] = []
         for position, (structure, covariance) in enumerate(part for term in model.terms for part in term.prior(values)):
-            root = self.maps[position].inverse_scale[None] @ cholesky(covariance.reshape(-1, *covariance.shape[-2:]))
+            covariance = covariance.reshape(-1, *covariance.shape[-2:])
+            if isinstance(model.terms[self.maps[position].term], SmoothTerm):  # whose many effects are independent
+                roots.append(xp.sqrt(xp.diagonal(covariance, axis1=1, axis2=2))[..., None])
+                continue
+            root = self.maps[position].inverse_scale[None] @ cholesky(covariance)
             if isinstance(structure, Series):
                 slopes, sds = (part.reshape(len(root), -1) for part in structure.steps())
                 if order.finest == SERIES and position == order.nested[0]:

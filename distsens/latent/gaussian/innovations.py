@@ -104,7 +104,7 @@ class InnovationElimination(BlockElimination):
         for name in self.moved:
             stepped = family.innovations(*Distribution.of(named | {name: named[name] + STEP}, rows.seen))
             slopes.append([(far - near) / STEP for far, near in zip(stepped, innovations, strict=True)])
-        by_pair = [
+        by_pair: list[Array] = [
             sum(first * second for first, second in zip(*pair, strict=True))
             for pair in combinations_with_replacement([*slopes, innovations], 2)
         ]

@@ -106,7 +106,15 @@ class Relinked(Composed):
         return self._log_of_positive(eta) - self._log_of_positive(1 - eta)
 
     def _log_of_positive(self, x: Array) -> Array:
-        """The log of x where that is above zero, and very low elsewhere."""
+        """The log of x where that is above zero, and very low elsewhere. NumPy rounds off only what is near zero."""
+        if not isinstance(x, np.ndarray) or not x.ndim:
+            return self._rounded_log(x)
+        logs = np.log(np.maximum(x, self.rounding))
+        is_near = x < DEEPEST * self.rounding
+        logs[is_near] = self._rounded_log(x[is_near])
+        return logs
+
+    def _rounded_log(self, x: Array) -> Array:
         x = x / self.rounding
         is_deep = x < -DEEPEST
         rounded = log(softplus(xp.where(is_deep, -DEEPEST, x)))
