@@ -96,3 +96,13 @@ def test_leaving_out_a_unit_gives_the_density_of_its_series():
         densities = np.sum(stats.norm.logpdf(standard) - np.log(np.einsum("dii->di", roots)), axis=1)
         expected = np.log(len(densities)) - special.logsumexp(-densities)
         assert ours["elpd"][unit] == pytest.approx(expected, abs=ours["mcse"][unit])  # the draws are the same
+
+
+@pytest.mark.integration
+def test_the_whitened_chain_agrees_with_the_exact_draws():
+    formula = f"{FORMULA} + (1 | herd)"
+    data = DATA.assign(herd=DATA["unit"] // 2)
+    exact, chain = (distsens.fit(data, formula, sampler={"method": name}, workers=0) for name in ("auto", "whitened"))
+    assert (exact.method, exact.verdict, chain.verdict) == ("threshold", "ok", "ok")
+    ours, theirs = (run.summary.to_pandas() for run in (exact, chain))
+    assert np.all(np.abs(ours["mean"] - theirs["mean"]) < 4 * np.hypot(ours["mcse"], theirs["mcse"]))

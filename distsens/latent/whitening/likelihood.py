@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distsens.distributions.families.wrappers.serial import PREVIOUS
 from distsens.distributions.parameters import Values
 from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.whitening.lockstep import (
@@ -105,7 +106,7 @@ class Likelihood:
                 len(tiles), len(offset), -1, values["coef"].shape[-1]
             )
             offset = offset + products.swapaxes(0, 1).reshape(*offset.shape[:2], -1)
-        if len(rows.fixed) and not regression.logs:
+        if len(rows.fixed) and not (regression.logs or PREVIOUS in rows.further):  # those read the coefficients too
             fixed = rows.fixed.reshape(len(rows.fixed), -1)
             offset = offset + columns_times(fixed, flat(values["coef"])).reshape(*rows.offset.shape[:2], -1)
             rows = rows._replace(fixed=rows.fixed[:0])
