@@ -47,20 +47,22 @@ def numpyro_seconds(frame):
     import numpyro
     from numpyro import distributions as dist
 
+    is_choice = "chosen" in frame
+    groupings = frame.columns.intersection(["unit", "item"])
+
     def model():
-        is_choice = "chosen" in frame
         width = len(ATTRIBUTES) if is_choice else 2
         coef = numpyro.sample("coef", dist.Normal(0, 5).expand([width]))
         if is_choice:
             sds = numpyro.sample("sds", dist.HalfNormal(2).expand([width]))
             root = sds[:, None] * numpyro.sample("correlations", dist.LKJCholesky(width))
-            standard = numpyro.sample("standard", dist.Normal().expand([frame["unit"].max() + 1, width]))
+            standard = numpyro.sample("standard unit", dist.Normal().expand([frame["unit"].max() + 1, width]))
             columns = frame[ATTRIBUTES].to_numpy(float).reshape(len(standard), -1, 4, width)
             utilities = jnp.einsum("utak,uk->uta", columns, coef + standard @ root.T)
             chosen = frame["chosen"].to_numpy().reshape(utilities.shape).argmax(axis=-1)
             return numpyro.sample("y", dist.CategoricalLogits(utilities), obs=chosen)
         eta = coef[0] + coef[1] * frame["x"].to_numpy()
-        for name in frame.columns.intersection(["unit", "item"]):
+        for name in groupings:
             standard = numpyro.sample(f"standard {name}", dist.Normal().expand([frame[name].max() + 1]))
             eta += numpyro.sample(f"sd {name}", dist.HalfNormal(2)) * standard[frame[name].to_numpy()]
         return numpyro.sample("y", dist.BernoulliLogits(eta), obs=frame["y"].to_numpy())
@@ -68,7 +70,7 @@ def numpyro_seconds(frame):
     started = time.perf_counter()
     options = {"num_chains": CHAINS, "chain_method": "vectorized", "progress_bar": False}
     chains = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=400, num_samples=WANTED // CHAINS, **options)
-    dropped = [f"~z.{name}" for name in ("standard", "standard unit", "standard item")]
+    dropped = [f"~z.standard {name}" for name in groupings]
     chains.warmup(jax.random.key(0), extra_fields=dropped)
     jax.block_until_ready(chains.last_state)
     warmed = time.perf_counter()
