@@ -7,6 +7,7 @@ import pytest
 
 import distsens
 from distsens.latent import sums
+from distsens.latent.quadrature import hierarchy
 from distsens.models.charts import centred_at
 
 INTERCEPTS = "y ~ x + (1 | unit)"
@@ -57,7 +58,7 @@ def assert_same_units(result, exact):
 
 def assert_gradients_are_right(model, monkeypatch):
     """The compiled sum and its gradient, against NumPy's sums and their differences."""
-    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", -np.inf)
+    monkeypatch.setattr(hierarchy, "WORTH_A_GRADIENT", -np.inf)
     coordinates = centred_at(model, model.starts()[0])
     point = np.full((1, coordinates.size), 0.1)
     steps = 1e-3 * np.eye(coordinates.size)

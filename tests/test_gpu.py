@@ -18,6 +18,7 @@ from distsens.latent import sums
 from distsens.models.charts import centred_at
 from distsens.numerics.backend import device
 from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.trees import size_of
 from distsens.posterior.questions import expectations
 from tests import isolation
 from tests.helpers import ROOT, assert_same_tables, by_name, model_of, panel, write_csv
@@ -122,7 +123,7 @@ def test_sums_are_the_same_side_by_side_and_in_parts(formula, family, gradients,
     for gigabytes, is_cut in (("16", False), ("0.0003", True)):
         monkeypatch.setenv(device.MEMORY, gigabytes)
         with jax_settings(device.named("gpu")):
-            assert (len(list(sums._parts(model))) > 1) == is_cut
+            assert (8 * size_of(model) > device.room_for_data()) == is_cut
             np.testing.assert_allclose(sums.compiled_sums(model, coordinates, points, gradients), ordinary, 1e-9, 1e-8)
 
 

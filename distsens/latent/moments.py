@@ -1,7 +1,7 @@
 """The means and sds of what is latent, given draws of the population parameters: unit effects, and states."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,16 +11,17 @@ from distsens.latent.quadrature.hierarchy import Quadrature
 from distsens.models.model import Model
 from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.backend.compiled import kernel, on_device, row_kernel
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.compiled import kernel, resident, row_kernel
+from distsens.numerics.backend.lazy_jax import jax
+from distsens.numerics.backend.trees import size_of, tree_map
 
 PROBE_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 3, 250, 1000
-DRAWS_COMPILED_FOR = 4000  # any fewer share one kernel
+DRAWS_A_CALL = 16
 PROBE_NODES = 3500
 SETTLED = 0.015
 AFFORDABLE_WORK = 1e6
-PASSES_A_DRAW = 3  # with the finer rule and its probes
 
 
 class EffectMoments(NamedTuple):
@@ -40,10 +41,12 @@ def averaged_moments(model: Model, draws: np.ndarray, chunk: Any) -> np.ndarray:
     """
     if model.is_slight:
         draws = _thinned(model, draws, max(MOST_DRAWS, AFFORDABLE_WORK / model.work))
-        means, sds = _in_batches(on_device(model), draws, chunk)
+    if model.is_slight or model.integrator.dimensions:
+        size = model.batch_size if model.is_slight else DRAWS_A_CALL
+        means, sds = _averaged(partial(_conditional, tree_map(np.asarray, model), chunk), draws, size)
     else:
-        padded = np.resize(draws, (max(len(draws), DRAWS_COMPILED_FOR), draws.shape[1]))
-        means, sds = jax.device_get(_moments(model, padded, len(draws), chunk))
+        compiled = partial(_compiled_conditional, resident(model), jax.device_put(chunk))
+        means, sds = _averaged(compiled, draws, padded=True)
     return np.stack([means[0], sds[0], means[1], sds[1]])
 
 
@@ -58,7 +61,6 @@ def settled_moments(model: Model, draws: np.ndarray, number: int) -> tuple[Effec
     tails: it is refined until they settle, and paid for by averaging over fewer draws."""
     if not model.integrator.dimensions:
         return effect_moments(model, draws, number), 0.0
-    model = model.for_passes(PASSES_A_DRAW * len(draws))
     dimensions = model.integrator.dimensions
     finest = rules.finest_level(dimensions)
     are_few = len(draws) < FEWEST_DRAWS  # so that the probes would be most of the work
@@ -99,30 +101,35 @@ def _thinned(model: Model, draws: np.ndarray, count: float) -> np.ndarray:
 
 def state_moments(model: Model, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and sds of a series' states."""
-    return jax.device_get(_state_moments(model, draws))
+    return _averaged(partial(_state_moments, resident(model)), draws, padded=True)
 
 
-def _averaged(moments: Callable[[Array], tuple[Array, Array]], draws: Array, count: Array) -> tuple[Array, Array]:
-    """The means and sds that conditional means and variances add up to."""
+@np.errstate(all="ignore")
+def _averaged(
+    moments: Callable[[np.ndarray], Any], draws: np.ndarray, size: int = DRAWS_A_CALL, *, padded: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and sds that conditional means and variances add up to. `moments` takes a batch of draws.
 
-    def update(row: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean, squares = running
-        conditional_mean, variance = moments(draws[row])
-        new_mean = mean + (conditional_mean - mean) / (row + 1)  # Welford's update: no cancellation
-        return new_mean, squares + (conditional_mean - mean) * (conditional_mean - new_mean) + variance
-
-    zeros = jnp.zeros(jax.eval_shape(moments, draws[0])[0].shape)
-    mean, squares = jax.lax.fori_loop(0, count, update, (zeros, zeros))
-    return mean, jnp.sqrt(squares / count)
+    Means are measured from the first draw's, so that their squares do not cancel.
+    """
+    origin = None
+    sums = squares = np.zeros(())
+    for batch in np.split(draws, range(size, len(draws), size)):
+        given = np.resize(batch, (size, draws.shape[1])) if padded else batch
+        means, variances = (np.asarray(array)[: len(batch)] for array in moments(given))
+        origin = means[0] if origin is None else origin
+        gaps = means - origin
+        sums = sums + gaps.sum(axis=0)
+        squares = squares + (gaps**2 + variances).sum(axis=0)
+    return origin + sums / len(draws), np.sqrt(squares / len(draws) - (sums / len(draws)) ** 2)
 
 
 @kernel
 def _state_moments(model: Model, draws: Array) -> tuple[Array, Array]:
-    series = cast(SeriesModel, model)
-    return _averaged(lambda draw: series.state_moments(model.layout.read(draw)), draws, len(draws))
+    return jax.lax.map(lambda draw: cast(SeriesModel, model).state_moments(model.layout.read(draw)), draws)
 
 
-def _conditional(model: Model, draws: Array, chunk: Any) -> tuple[Array, Array]:
+def _conditional(model: Model, chunk: Any, draws: Array) -> tuple[Array, Array]:
     """The conditional means of the effects and of their totals, and the variances, at one draw or at a batch."""
     values = model.layout.read(draws)
     effect, variance = model.integrator.effect_moments(model, values, chunk)
@@ -132,25 +139,10 @@ def _conditional(model: Model, draws: Array, chunk: Any) -> tuple[Array, Array]:
         centre = xp.concatenate([xp.tile(of_group, group.units) for of_group, group in pairs], axis=-1)
     else:
         centre = centres[0][..., None]
-    return xp.stack([effect, effect + centre]), variance[None]
+    axis = draws.ndim - 1
+    return xp.stack([effect, effect + centre], axis), xp.expand_dims(variance, axis)
 
 
 @row_kernel
-def _moments(model: Model, draws: Array, count: Array, chunk: Any) -> tuple[Array, Array]:
-    traced_once = jax.jit(lambda draw: _conditional(model, draw, chunk))
-    return _averaged(traced_once, draws, count)
-
-
-@np.errstate(all="ignore")
-def _in_batches(model: Model, draws: np.ndarray, chunk: Any) -> tuple[np.ndarray, np.ndarray]:
-    """As `_moments`, on NumPy. Means are measured from the first draw's, so that their squares do not cancel."""
-    origin = None
-    sums = squares = np.zeros(())
-    for first in range(0, len(draws), model.batch_size):
-        means, variances = _conditional(model, draws[first : first + model.batch_size], chunk)
-        origin = means[:, :1] if origin is None else origin
-        gaps = means - origin
-        sums = sums + gaps.sum(axis=1)
-        squares = squares + (gaps**2 + variances).sum(axis=1)
-    assert origin is not None
-    return origin[:, 0] + sums / len(draws), np.sqrt(squares / len(draws) - (sums / len(draws)) ** 2)
+def _compiled_conditional(model: Model, chunk: Any, draws: Array) -> tuple[Array, Array]:
+    return device.mapped(partial(_conditional, model, chunk), draws, model.work if chunk is None else size_of(chunk))

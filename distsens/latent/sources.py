@@ -18,7 +18,7 @@ from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import kernel, on_device, row_kernel
 from distsens.numerics.backend.lazy_jax import jax
-from distsens.numerics.backend.trees import size_of
+from distsens.numerics.backend.trees import size_of, tree_map
 from distsens.numerics.streams import Stream
 
 EFFECTS_A_CALL = 2_000_000
@@ -177,12 +177,12 @@ _joint_draws = kernel(_at_each_draw)
 
 def _chunk_draws(model: Model, draws: np.ndarray, chunk: Any, stream: Stream) -> np.ndarray:
     """A chunk's effects, as (draws, effects a unit, units)."""
-    if not model.is_slight:
+    if not (model.is_slight or model.integrator.dimensions):
         return np.asarray(_compiled_chunk_draws(model, draws, chunk, stream.key_data()))
     rng = stream.generator()
     size = max(1, NUMBERS_A_BATCH // size_of(chunk))
     batches = np.array_split(draws, -(-len(draws) // size))
-    return np.concatenate([_at_draws(on_device(model), batch, chunk, rng) for batch in batches])
+    return np.concatenate([_at_draws(tree_map(np.asarray, model), batch, chunk, rng) for batch in batches])
 
 
 @row_kernel

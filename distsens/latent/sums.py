@@ -10,29 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from distsens.latent.quadrature.scores import sum_and_gradient
+from distsens.latent.quadrature.hierarchy import Quadrature, has_gradients
+from distsens.latent.quadrature.kernels import MOST_POINTS_A_CALL, POINTS_A_CALL, flat
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
-from distsens.models.protocols import collapsed_size
 from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import kernel, on_device, resident, row_kernel
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.backend.trees import size_of, tree_map
 
-LARGE, LARGE_QUADRATURE = 2e5, 1.5e4  # the work from which the sums are worth finding apart from the rest
-POINTS_A_CALL, POINTS_COMPLETED_A_CALL = 8, 128
-MOST_POINTS_A_CALL = 64  # on a GPU
+LARGE = 2e5  # the work from which sums in closed form are worth finding apart from the rest
+POINTS_COMPLETED_A_CALL = 128
 GRADIENT_COST = 2.5  # in densities
-WORTH_A_GRADIENT = 6e6
-NUDGE = 1e-4
-
-
-def has_gradients(model: Model) -> bool:
-    """Whether the passes that gradients save, which go as the square of the parameters, repay compiling them."""
-    size = collapsed_size(model)
-    is_compiled_quadrature = model.integrator.dimensions > 0 and not model.is_slight
-    return is_compiled_quadrature and model.work * size * (size - 3) > WORTH_A_GRADIENT
+NUDGE, CHART_NUDGE = 1e-4, 1e-5
 
 
 @np.errstate(all="ignore")
@@ -49,19 +40,33 @@ def sums_at(model: Model, coordinates: Coordinates, points: np.ndarray, *, gradi
 
 def compiled_sums(model: Model, coordinates: Coordinates, points: np.ndarray, gradients: bool | None) -> np.ndarray:
     """`gradients` is None if they will never be wanted. Otherwise one kernel serves with them and without."""
+    if isinstance(model.integrator, Quadrature):
+        with np.errstate(all="ignore"):
+            sums = model.integrator.compiled_sums(model, coordinates.constrain(points)[0], gradients)
+            return np.hstack([sums[:, :1], _in_chart(coordinates, points, sums[:, 1:])]) if gradients else sums[:, :1]
     size = points_a_call(model)
     batches = np.split(points, range(size, len(points), size))
     shape = size, points.shape[1]
     coordinates = jax.device_put(coordinates)
 
     def of_part(part: Model) -> np.ndarray:
-        return np.concatenate([_sums(part, coordinates, np.resize(b, shape), len(b), gradients) for b in batches])
+        return np.concatenate([_sums(part, coordinates, np.resize(b, shape)) for b in batches])
 
-    return np.sum(list(map(of_part, _parts(model))), axis=0)[: len(points), : 1 if gradients is False else None]
+    return np.sum(list(map(of_part, _parts(model))), axis=0)[: len(points)]
 
 
 def points_a_call(model: Model) -> int:
     return max(POINTS_A_CALL, device.at_once(1, model.work, MOST_POINTS_A_CALL))
+
+
+def _in_chart(coordinates: Coordinates, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Gradients in the values become gradients in the points. The chart is differenced, and so is never compiled."""
+    count, size = points.shape
+    ahead, behind = (
+        flat(coordinates.constrain(np.concatenate(points[:, None] + sign * CHART_NUDGE * np.eye(size)))[0])
+        for sign in (1, -1)
+    )
+    return ((ahead - behind).reshape(count, size, -1) @ gradients[..., None])[..., 0] / (2 * CHART_NUDGE)
 
 
 def _parts(model: Model) -> Iterator[Model]:
@@ -114,17 +119,8 @@ def _each_completed(model: Model, coordinates: Coordinates, *arrays: Array) -> t
 
 
 @row_kernel
-def _sums(model: Model, coordinates: Coordinates, points: Array, count: Array, gradients: Array | None) -> Array:
-    """At the first `count` points. On the CPU quadrature takes one at a time, as each needs its own Newton steps."""
-
+def _sums(model: Model, coordinates: Coordinates, points: Array) -> Array:
     def at_one(point: Array) -> Array:
-        if gradients is not None:
-            return sum_and_gradient(model, coordinates, point, gradients)
         return model.integrator.unit_sums(model, coordinates.constrain(point)[0])
 
-    if device.on_gpu() and (model.differentiable or device.at_once(1, model.work) > 1):
-        return device.mapped(at_one, points, model.work)
-    if model.differentiable:
-        return jax.vmap(at_one)(points)
-    zeros = jnp.zeros((len(points), 1 if gradients is None else 1 + points.shape[1]))
-    return jax.lax.fori_loop(0, count, lambda row, sums: sums.at[row].set(at_one(points[row])), zeros)
+    return device.mapped(at_one, points, model.work) if device.on_gpu() else jax.vmap(at_one)(points)

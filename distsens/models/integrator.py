@@ -98,10 +98,6 @@ class Integrator:
         """The same density, quicker to compute near these values. Not for use in a kernel."""
         return self
 
-    def for_passes(self, passes: float) -> Self:
-        """The same density, on NumPy if so few passes over the rows would not repay compiling."""
-        return self
-
     # Quadrature is approximate, and better at each higher level. Any other integrator has no dimensions.
 
     @property
@@ -115,6 +111,10 @@ class Integrator:
 
     def refined(self, level: int) -> Self:
         return self
+
+    def sampled(self) -> Self | None:
+        """A far cheaper density that is roughly the same, from a sample of the units; or None if they are few."""
+        return None
 
     def multimodal_units(self, model: Model, values: Values) -> int:
         """How many units have a second mode that matters, given these values. Not for use in a kernel."""

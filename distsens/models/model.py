@@ -97,10 +97,6 @@ class Model:
         """The same density, quicker to compute near these values. Not for use in a kernel."""
         return replace(self, integrator=self.integrator.anchored(self, values))
 
-    def for_passes(self, passes: float) -> Self:
-        """The same density, on NumPy if so few passes over the rows would not repay compiling."""
-        return replace(self, integrator=self.integrator.for_passes(passes))
-
     def refined(self, level: int) -> Self:
         """The model with any quadrature at this level."""
         return replace(self, integrator=self.integrator.refined(level))
@@ -182,7 +178,7 @@ class Model:
     def centres(self, values: Values) -> tuple[Array, ...]:
         """By group, the population coefficient that each term's effects deviate from, or zero."""
         if self.user_written:
-            return tuple(jnp.zeros(len(group.terms)) for group in self.groups)
+            return tuple(np.zeros(len(group.terms)) for group in self.groups)
         # An effect in a further predictor has the whole name of its coefficient, such as zero[Intercept].
         first, *others = self.layout.blocks
         vectors = [(first.name, first.terms), *((b.name, b.columns) for b in others if isinstance(b, Vector))]

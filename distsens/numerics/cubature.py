@@ -13,8 +13,6 @@ def standard_points(size: int) -> np.ndarray:
     return 1.0 * scipy.linalg.hadamard(2 ** size.bit_length())[:, 1 : size + 1]
 
 
-def points_like(draws: np.ndarray) -> np.ndarray:
-    """Points with the mean and the covariance of the draws, and with no skew."""
-    mean = draws.mean(axis=0)
-    moves = standard_points(len(mean)) @ np.linalg.qr(draws - mean, mode="r") / np.sqrt(len(draws))
-    return mean + np.vstack([moves, -moves])
+def moves_like(draws: np.ndarray) -> np.ndarray:
+    """Added to the draws' mean and taken from it, these give points with the draws' covariance and with no skew."""
+    return standard_points(draws.shape[1]) @ np.linalg.qr(draws - draws.mean(axis=0), mode="r") / np.sqrt(len(draws))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
 from distsens.numerics.backend.arrays import Array
+from distsens.numerics.backend.compiled import aligned
 from distsens.numerics.backend.trees import pytree
 
 ORDERS = (3, 5, 7, 11, 15, 23, 35, 51, 75, 111)
@@ -58,4 +59,4 @@ def rule(dimensions: int, level: int) -> Rule:
         log_weights = np.full(count, -np.log(count))
     log_weights = log_weights + (nodes**2 + np.log(2 * np.pi)).sum(axis=1) / 2
     spare = node_count(dimensions, finest_level(dimensions)) - count
-    return Rule(np.pad(nodes, [(0, spare), (0, 0)]), np.pad(log_weights, (0, spare)), np.asarray(count))
+    return aligned(Rule(np.pad(nodes, [(0, spare), (0, 0)]), np.pad(log_weights, (0, spare)), np.asarray(count)))

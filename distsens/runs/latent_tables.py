@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distsens.distributions.parameters import in_support
+from distsens.distributions.parameters import Vector, in_support
 from distsens.engine.tasks import Plan, Shared, Stage, Task, gather, one_row, to_batch
 from distsens.files import whole_file
 from distsens.latent import moments
@@ -27,7 +27,7 @@ from distsens.models.protocols import (
     unit_prior,
 )
 from distsens.numerics.checks.verdict import Check
-from distsens.numerics.cubature import points_like
+from distsens.numerics.cubature import moves_like
 from distsens.numerics.draws import Draws, Effects, affordable_effect_draws, summary_of
 from distsens.numerics.streams import Stream
 from distsens.runs.results import schemas
@@ -38,6 +38,7 @@ from distsens.samplers.diagnostics.quadrature import check_unit_moments
 
 BATCHES_A_WAVE = 4
 MOST_EFFECT_DRAWS = 1000
+MANY_UNITS = 2000  # so that what is unknown of a variance near zero is a negligible part of a unit's sd
 EFFECTS_A_WRITE = 1000
 MOMENTS = ("mean", "sd", "total_mean", "total_sd")
 
@@ -76,12 +77,23 @@ def _averaged_over(model: Model, outcome: Outcome, kept: np.ndarray) -> np.ndarr
 
     Where a polynomial could stand for the likelihood, the moments are as smooth, and a few points stand for the draws.
     """
-    if "emulator" in outcome.diagnostics:
-        points = points_like(outcome.draws.values)
-        values = model.layout.read(points)
-        if all(in_support(block, values[block.name]) for block in model.layout.blocks if block.columns):
-            return points
-    return outcome.draws.values[kept]
+    if "emulator" not in outcome.diagnostics:
+        return outcome.draws.values[kept]
+    blocks = [block for block in model.layout.blocks if block.columns]
+    mean = outcome.draws.values.mean(axis=0)
+    moves = moves_like(outcome.draws.values)
+
+    def is_allowed(move: np.ndarray) -> bool:
+        values = model.layout.read(mean + np.outer([1, -1], move))
+        return all(in_support(block, values[block.name]) for block in blocks)
+
+    bounded = np.r_[tuple(model.layout.positions(block.name) for block in blocks if type(block) is not Vector)]
+    for move in moves:
+        while not is_allowed(move):
+            if model.groups[0].units < MANY_UNITS:
+                return outcome.draws.values[kept]
+            move[bounded] *= 0.8
+    return mean + np.vstack([moves, -moves])
 
 
 def _from_integrator(

@@ -19,7 +19,7 @@ from distsens.numerics.cubature import standard_points
 from distsens.numerics.mode.differences import DifferencedObjective, GradientObjective
 from distsens.numerics.mode.multistart import distinct, modes_from
 from distsens.numerics.mode.scouting import scout
-from distsens.numerics.mode.trust_region import Mode, find_mode
+from distsens.numerics.mode.trust_region import Mode, NotFinite, find_mode
 from distsens.numerics.streams import Stream
 from distsens.samplers.ladder import level_needed
 from distsens.samplers.targets import (
@@ -35,6 +35,7 @@ from distsens.samplers.targets import (
 
 OVERDISPERSION = 2.0
 PROBES = 24
+OFF_CENTRE = 0.15  # of a chart's safe reach
 SCOUTING_WORK = 5e8
 COSTLY_WORK = 1e6
 WORK_OF_A_CALL = 1e6
@@ -82,7 +83,8 @@ class Modes:
 def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: Evaluate = evaluate_all) -> Modes:
     """Searches from each of the model's starts, and from the images of the first mode."""
     first, *others = model.starts()
-    modes = _settled(_polished(model, [first], evaluate), most_nodes, evaluate)
+    modes = _from_sample(model, first, most_nodes, evaluate)
+    modes = modes or _settled(_polished(model, [first], evaluate), most_nodes, evaluate)
     if not modes.quadrature_settled and most_nodes < rules.MOST_NODES:
         return modes  # the caller has another sampler
     model = modes.model
@@ -94,7 +96,9 @@ def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: 
     if (model.integrator.dimensions and not _is_cheap(model)) or is_large(model):
         densities = _densities(model, target, evaluate)
         with_gradients = partial(evaluate, model, target, gradients=True) if has_gradients(model) else None
-        candidates = scout(densities, known, starts, images, SCOUTING_WORK / model.work, with_gradients)
+        coarse = partial(evaluate, model.refined(0), target, gradients=True) if model.integrator.level else None
+        budget = SCOUTING_WORK / model.work
+        candidates = scout(densities, known, starts, images, budget, with_gradients, with_gradients and coarse)
     peaks = modes_from(known, candidates, lambda start, modes: _search(model, target, start, evaluate, modes))
     if len(peaks) == 1 and peaks[0] is known:
         return modes
@@ -162,6 +166,26 @@ def _polished(model: Model, starts: list[Values], evaluate: Evaluate) -> Modes:
     target = Collapsed(centred_at(model, starts[0], model.integrated))
     peaks = distinct([_search(model, target, target.coordinates.locate(values), evaluate) for values in starts])
     return Modes(model, target, peaks, _centres(model, target, peaks, evaluate))
+
+
+def _from_sample(model: Model, start: Values, most_nodes: int, evaluate: Evaluate) -> Modes | None:
+    """A sample of the units gives the level of the quadrature, and a start a few sds from the mode of them all.
+
+    Draws check that level again on all the units. If anything goes amiss, the search is left to them too.
+    """
+    if not (sample := model.integrator.sampled()):
+        return None
+    with suppress(NotFinite, np.linalg.LinAlgError):
+        rough = _settled(_polished(replace(model, integrator=sample), [start], evaluate), most_nodes, evaluate)
+        if not (rough.quadrature_settled and rough.peaks[0].converged):
+            return None
+        start = model.layout.read(rough.centre)
+        modes = _polished(model.refined(rough.model.integrator.level), [start], evaluate)
+        coordinates = modes.target.coordinates
+        if np.any(np.abs(modes.peaks[0].point - coordinates.locate(start)) > OFF_CENTRE * coordinates.safe_reach):
+            modes = _settled(modes, most_nodes, evaluate)
+        return modes if modes.peaks[0].converged else None
+    return None
 
 
 def _probes(modes: Modes) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.latent import field
-from distsens.latent.sums import LARGE, LARGE_QUADRATURE, POINTS_COMPLETED_A_CALL, from_sums, sums_at, with_gradients
+from distsens.latent.sums import LARGE, POINTS_COMPLETED_A_CALL, from_sums, sums_at, with_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
@@ -58,9 +58,7 @@ def is_large(model: Model) -> bool:
         return True
     if model.is_slight or not has_independent_units(model):
         return False
-    if not model.differentiable:
-        return model.work >= LARGE_QUADRATURE
-    return model.work >= LARGE and collapsed_size(model) <= MOST_DIFFERENCED
+    return not model.differentiable or (model.work >= LARGE and collapsed_size(model) <= MOST_DIFFERENCED)
 
 
 def is_differenced(model: Model) -> bool:
@@ -122,7 +120,7 @@ def evaluate_all(
         sums = sums_at(model, target.coordinates, points, gradients=True)
         return with_gradients(model, target.coordinates, points, sums)
     batches = _batches(model, target, len(points))
-    model = on_device(model)
+    model = model if isinstance(target, Collapsed) and is_large(model) else on_device(model)
     normals = np.broadcast_to(normals, (len(points), model.completion_size))
     results = [evaluate_batch(model, target, points[rows], normals[rows]) for rows in batches]
     return [np.concatenate(parts)[: len(points)] for parts in zip(*results, strict=True)]

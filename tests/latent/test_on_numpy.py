@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -37,7 +38,8 @@ CASES = {
 @kernel
 def one_at_a_time(model, values, normals, chunk):
     def one(arguments):
-        moments = model.integrator.effect_moments(model, arguments[0], chunk) if chunk else ()
+        is_exact = chunk and not model.integrator.dimensions
+        moments = model.integrator.effect_moments(model, arguments[0], chunk) if is_exact else ()
         return model.collapsed(*arguments), moments
 
     return jax.lax.map(one, (values, normals))
@@ -59,6 +61,8 @@ def test_a_batch_on_numpy_agrees_with_the_kernel(case):
     assert isinstance(log_densities, np.ndarray) and np.isfinite(log_densities).all()
 
     (expected, expected_values), expected_moments = one_at_a_time(model, completed, normals, chunk)
+    if model.integrator.dimensions:
+        expected_moments = replace(model.integrator, on_numpy=False).effect_moments(model, completed, chunk)
     np.testing.assert_allclose(log_densities, expected, atol=1e-5, rtol=0)
     np.testing.assert_allclose(model.layout.report(completed), model.layout.report(expected_values), rtol=1e-7)
     for ours, of_kernel in zip(moments, expected_moments, strict=True):

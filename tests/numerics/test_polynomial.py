@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from distsens.numerics import polynomial
-from distsens.numerics.cubature import points_like
+from distsens.numerics.cubature import moves_like
 
 
 def quartic(points):
@@ -40,7 +40,8 @@ def test_a_left_out_value_is_that_of_a_fit_without_the_point():
 def test_the_few_points_have_the_mean_and_covariance_of_the_draws(size):
     rng = np.random.default_rng(0)
     draws = rng.gamma(3, size=(500, size)) @ rng.normal(size=(size, size))
-    points = points_like(draws)
+    moves = moves_like(draws)
+    points = draws.mean(axis=0) + np.vstack([moves, -moves])
     assert len(points) <= 4 * size
     np.testing.assert_allclose(points.mean(axis=0), draws.mean(axis=0))
     np.testing.assert_allclose(np.cov(points.T, ddof=0), np.cov(draws.T, ddof=0))

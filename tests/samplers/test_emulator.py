@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import distsens
-from distsens.latent import sums
+from distsens.latent.quadrature import hierarchy
 from distsens.samplers import ladder
 from distsens.samplers.emulator import plan
 from distsens.samplers.modes import collapsed_modes
@@ -170,7 +170,7 @@ def test_climbs_by_gradients_find_the_second_mode_that_newtons_method_does(monke
     data["y"] = np.random.default_rng(1).poisson(np.exp(data["eta"]))
     model = model_of(data, formula, options["priors"], family="poisson")
     expected = collapsed_modes(model)
-    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", -np.inf)
+    monkeypatch.setattr(hierarchy, "WORTH_A_GRADIENT", -np.inf)
     modes = collapsed_modes(replace(model, integrator=replace(model.integrator, on_numpy=False)))
     assert len(modes.peaks) == len(expected.peaks) == 2
     assert modes.centres == pytest.approx(expected.centres, rel=0.01)
@@ -214,7 +214,7 @@ def unit_log_density(effect, p, rows):
 
 @pytest.mark.integration
 def test_a_users_model_is_emulated_from_its_gradients(tmp_path, monkeypatch):
-    monkeypatch.setattr(sums, "WORTH_A_GRADIENT", 0)
+    monkeypatch.setattr(hierarchy, "WORTH_A_GRADIENT", 0)
     (path := tmp_path / "model.py").write_text(USERS_MODEL)
     job = {"model": {"kind": "python", "file": str(path), "unit": "unit"}}
     result, exact = (

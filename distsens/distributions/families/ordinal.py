@@ -83,8 +83,8 @@ class Ordinal(Family):
         cutpoints, position = linked[CUTPOINT], xp.asarray(seen.y, np.int32)
         table = xp.concatenate([cutpoints[:1] - 1, cutpoints, cutpoints[-1:] + 1])
         if table.ndim == 1 and len(cutpoints) <= MOST_COMPARED:
-            above = [seen.y > cut for cut in range(1, len(cutpoints) + 1)]
-            return _last_where(above, table[:-1]), _last_where(above, table[1:])
+            is_in = 1.0 * (position.reshape(1, -1).clip(1, len(table) - 1) == np.arange(1, len(table))[:, None])
+            return (table[:-1] @ is_in).reshape(position.shape), (table[1:] @ is_in).reshape(position.shape)
         if table.ndim > 1:  # the last axis is of draws, along which the responses are the same
             table = table.reshape(len(table), -1)
             position = position[..., 0]
@@ -93,11 +93,3 @@ class Ordinal(Family):
     def _shares(self, sample: Sample) -> np.ndarray:
         counts = np.bincount(sample.seen.y.astype(int) - 1, sample.weights) + 0.25
         return counts / counts.sum()
-
-
-def _last_where(conditions: list[Array], values: Array) -> Array:
-    """The value after the last condition that holds, or the first if none does."""
-    chosen = values[0]
-    for condition, value in zip(conditions, values[1:], strict=True):
-        chosen = xp.where(condition, value, chosen)
-    return chosen

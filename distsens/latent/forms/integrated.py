@@ -102,7 +102,7 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
         rows = rows._replace(further={**rows.further, **joint})
         chunks_first = tree_map(lambda array: np.moveaxis(array, -3, 0).copy(), rows)
         anchors = np.zeros((len(members), shape.dimensions + extra, members.shape[1]))
-        return Bucket(members, anchors, Chunk(chunks_first, reduce))
+        return Bucket(members, anchors, Chunk(chunks_first, reduce), np.ones(members.shape))
 
     buckets = buckets_of(summed)
     cells = [bucket.data.rows.offset.size for bucket in buckets]

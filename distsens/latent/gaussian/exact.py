@@ -22,7 +22,7 @@ from distsens.models.terms.units import UnitTerm, log_normal_effects
 from distsens.numerics import small
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import in_slices, pytree, static, with_spare_axes
+from distsens.numerics.backend.trees import batch_first, in_slices, pytree, static, with_spare_axes
 from distsens.numerics.linalg import cholesky
 from distsens.numerics.noise import Draw
 from distsens.numerics.streams import standard_normals
@@ -123,12 +123,12 @@ class ReducedUnits(Integrator):
         cov_root = cholesky(_term(model).covariance(values))
         normals = np.zeros(chunk[0].shape[1:] + cov_root.shape[:-2])
         mean, _, factor = self._draw_effects(model, values, cov_root, *chunk, normals)
-        return _points_first(mean), _points_first(factor.variances())
+        return batch_first(mean), batch_first(factor.variances())
 
     def effect_draw(self, model: Model, values: Values, chunk: tuple[Array, Array], noise: Array) -> Array:
         cov_root = cholesky(_term(model).covariance(values))
         normals = standard_normals(noise, chunk[0].shape[1:] + cov_root.shape[:-2])
-        return _points_first(self._draw_effects(model, values, cov_root, *chunk, normals)[0])
+        return batch_first(self._draw_effects(model, values, cov_root, *chunk, normals)[0])
 
     def sweep(self, model: Model, values: Values, draw: Draw) -> Values:
         """Coefficients and effects are one block, so the chain does not crawl along their sum."""
@@ -211,7 +211,3 @@ class ReducedUnits(Integrator):
 
 def _term(model: Model) -> UnitTerm:
     return cast(UnitTerm, model.terms[0])
-
-
-def _points_first(effects: Array) -> Array:
-    return effects if effects.ndim == 2 else np.moveaxis(effects, -1, 0)

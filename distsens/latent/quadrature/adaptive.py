@@ -102,16 +102,43 @@ def unit_modes(density: UnitDensity, start: Array) -> UnitModes:
     return UnitModes(search.point + search.step, value, factor.roots(), -factor.log_dets / 2)
 
 
-def log_integral(density: UnitDensity, modes: UnitModes, rule: Rule) -> Array:
-    (total,) = _sum_over_nodes(density, modes, rule, 0)
-    return modes.log_density + modes.log_volume + xp.log(total)
+def node_sums(density: UnitDensity, modes: UnitModes, rule: Rule, *, moments: bool = False) -> Array:
+    """Each unit's weighted sum of v v′ over the nodes. v is 1, followed for the `moments` by the node.
+
+    Nodes come a few at a time, so that memory does not grow with the order.
+    """
+    size = 1 + moments * len(modes.point)
+    sums = np.zeros((size, size, *modes.log_density.shape))
+
+    def products(nodes: Array) -> Array:
+        powers = xp.concatenate([np.ones((*nodes.shape[:-1], 1)), nodes], axis=-1)[..., :size]
+        return powers[..., :, None] * powers[..., None, :]
+
+    if isinstance(density, BatchDensity):
+        for group in density.groups(int(rule.count)):
+            points = modes.at(rule.nodes[group].T[:, None, :, None])
+            weights = np.exp(density(points) - modes.log_density + rule.log_weights[group, None])
+            sums[..., 0, :] += np.tensordot(products(rule.nodes[group]), weights, (0, 1))
+        return sums
+
+    # Each step makes the next one's point. Made in its own step, XLA would work it out again for every row.
+    def add(index: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        point, sums = carried
+        weight = jnp.exp(density(point) - modes.log_density + rule.log_weights[index])
+        added = sums + products(rule.nodes[index])[..., None] * weight[None, None]
+        return modes.at(rule.nodes[index + 1, :, None]), added
+
+    return jax.lax.fori_loop(0, rule.count, add, (modes.at(rule.nodes[0, :, None]), sums))[1]
 
 
-def moments(density: UnitDensity, modes: UnitModes, rule: Rule) -> tuple[Array, Array]:
+def log_integral(modes: UnitModes, sums: Array) -> Array:
+    return modes.log_density + modes.log_volume + xp.log(sums[0, 0])
+
+
+def moments(modes: UnitModes, sums: Array) -> tuple[Array, Array]:
     """Each unit's mean and covariance."""
-    total, first, second = _sum_over_nodes(density, modes, rule, 2)
-    mean = first / total[None]
-    cov = second / total[None, None] - mean[:, None] * mean[None]
+    mean = sums[0, 1:] / sums[:1, 0]
+    cov = sums[1:, 1:] / sums[:1, :1] - mean[:, None] * mean[None]
     return modes.at(mean), small.matmul(small.matmul(modes.spread, cov), small.transpose(modes.spread))
 
 
@@ -244,30 +271,3 @@ def _saddle_free_step(gradient: np.ndarray, curvature: np.ndarray, precision: np
     sizes, turns = np.linalg.eigh(np.nan_to_num(frame.mT @ np.moveaxis(curvature, -1, 0) @ frame, posinf=0, neginf=0))
     axes = frame @ turns
     return np.einsum("uia,ua,uja,ju->iu", axes, 1 / np.maximum(np.abs(sizes), 1), axes, gradient)
-
-
-def _powers(nodes: Array, degree: int) -> list[Array]:
-    """One, the node and its outer square, up to this degree."""
-    return [xp.ones(nodes.shape[:-1]), nodes, nodes[..., :, None] * nodes[..., None, :]][: degree + 1]
-
-
-def _sum_over_nodes(density: UnitDensity, modes: UnitModes, rule: Rule, degree: int) -> list[Array]:
-    """The weighted sums of `_powers`. Nodes come a few at a time, so that memory does not grow with the order."""
-    sums = [np.zeros((len(modes.point),) * power + modes.log_density.shape) for power in range(degree + 1)]
-    if isinstance(density, BatchDensity):
-        for group in density.groups(int(rule.count)):
-            points = modes.at(rule.nodes[group].T[:, None, :, None])
-            weights = np.exp(density(points) - modes.log_density + rule.log_weights[group, None])
-            for total, power in zip(sums, _powers(rule.nodes[group], degree), strict=True):
-                total[..., 0, :] += np.tensordot(power, weights, (0, 1))
-        return sums
-
-    # Each step makes the next one's point. Made in its own step, XLA would work it out again for every row.
-    def add(index: Array, carried: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        point, sums = carried
-        weight = jnp.exp(density(point) - modes.log_density + rule.log_weights[index])
-        pairs = zip(sums, _powers(rule.nodes[index], degree), strict=True)
-        added = [total + jnp.tensordot(power, weight, 0) for total, power in pairs]
-        return modes.at(rule.nodes[index + 1, :, None]), added
-
-    return jax.lax.fori_loop(0, rule.count, add, (modes.at(rule.nodes[0, :, None]), sums))[1]

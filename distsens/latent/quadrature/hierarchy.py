@@ -1,5 +1,6 @@
 """Any model whose units are independent given the population. They are integrated out by quadrature."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from operator import itemgetter
@@ -9,22 +10,23 @@ import numpy as np
 
 from distsens.distributions.parameters import Covariance, Values
 from distsens.latent.quadrature import adaptive as quadrature
+from distsens.latent.quadrature.kernels import Integrand, blocks_of
 from distsens.latent.quadrature.linear_units import LinearUnits
 from distsens.latent.quadrature.second_modes import ModeSearch
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model, sum_over_chunks
-from distsens.models.protocols import log_prior
+from distsens.models.protocols import collapsed_size, log_prior
 from distsens.numerics import rules, small
-from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.backend.compiled import kernel, on_device
-from distsens.numerics.backend.lazy_jax import jax, jnp
-from distsens.numerics.backend.trees import in_slices, pytree, row_size, size_of, static, tree_map, with_spare_axes
+from distsens.numerics.backend.lazy_jax import jnp
+from distsens.numerics.backend.trees import batch_first, pytree, size_of, static, tree_map, with_spare_axes
 
 REMOTE = 1e6  # a squared distance, in prior sds
 MANY_ROWS = 50_000  # in the units of `work`
 WORK_OF_COMPILING = 3e8  # over which NumPy loses as much time as a kernel takes to compile
 PASSES_FOR_MODES = 10  # over a whole fit
+WORTH_A_GRADIENT = 6e6
+FEWEST_SAMPLED = 4  # chunks
 
 
 class Units(Protocol):
@@ -58,16 +60,25 @@ class Bucket:
     units: Array  # -1 is padding
     anchors: Array  # where Newton's method starts: (dimensions, units)
     data: Any
-    copies: Array = None  # how many units each stands for, if any stands for others
+    copies: Array  # how many units each stands for
 
     def counted(self, by_unit: Array) -> Array:
         """Each unit's term times its copies, and zero for padding. Further axes may follow that of the units."""
         real, copies = with_spare_axes((self.units >= 0, self.copies), by_unit.ndim - self.units.ndim)
-        return xp.where(real, by_unit if copies is None else copies * by_unit, 0)
+        return xp.where(real, copies * by_unit, 0)
 
     @property
     def dimensions(self) -> int:
         return self.anchors.shape[-2]
+
+    def sampled(self) -> Self:
+        """A few chunks of the same shape, with units from all chunks, which stand for those that are left out."""
+        count, width = self.units.shape
+        kept = math.ceil(math.sqrt(count) / 4)
+        slots = np.arange(width)
+        chunks = (np.arange(kept)[:, None] + kept * slots) % count
+        sample = tree_map(lambda array: np.moveaxis(np.asarray(array)[chunks, ..., slots], 1, -1).copy(), self)
+        return replace(sample, copies=count / kept * sample.copies)
 
 
 @pytree
@@ -139,9 +150,10 @@ class Quadrature(Integrator):
             return replace(self, buckets=())
         return replace(self, buckets=(piece.arrays,)).refined(self.level)
 
-    def in_parts(self, most: float) -> list[Self]:
-        summed = self.without_copies()[0]
-        return [replace(summed, buckets=(chunks,)) for bucket in self.buckets for chunks in in_slices(bucket, most)]
+    def sampled(self) -> Self | None:
+        if all(len(bucket.units) < FEWEST_SAMPLED for bucket in self.buckets):
+            return None
+        return replace(self, buckets=tuple(bucket.sampled() for bucket in self.buckets), with_copies=(), twins=None)
 
     def refined(self, level: int) -> Self:
         ladder = {
@@ -149,21 +161,20 @@ class Quadrature(Integrator):
         }
         return replace(self, rules=ladder, rung=np.asarray(level))
 
-    def for_passes(self, passes: float) -> Self:
-        return replace(self, on_numpy=True) if self.can_use_numpy and passes * self.work < WORK_OF_COMPILING else self
-
     def anchored(self, model: Model, values: Values) -> Self:
         return self._with_anchors(
             np.where(np.isfinite(modes.log_density[:, None]), modes.point, np.asarray(bucket.anchors))
-            for bucket, modes in zip(self.buckets, _all_modes(model, values), strict=True)
+            for bucket, modes in zip(self.buckets, self._all_modes(model, values), strict=True)
         )
 
     def multimodal_units(self, model: Model, values: Values) -> int:
         if self.units.log_concave:
             return 0
+        is_cheap = self.can_use_numpy and PASSES_FOR_MODES * self.work < WORK_OF_COMPILING  # as a chain has no kernel
+        integrator = replace(self, on_numpy=True) if is_cheap else self
 
         def climb(values: Values, starts: list[np.ndarray]) -> list[quadrature.UnitModes]:
-            return _all_modes(replace(model, integrator=self._with_anchors(starts)), values)
+            return integrator._with_anchors(starts)._all_modes(model, values)
 
         covariances = [block.name for block in model.layout.blocks if isinstance(block, Covariance)]
         search = ModeSearch(climb, values, covariances, model.groups[0].units)
@@ -174,9 +185,18 @@ class Quadrature(Integrator):
 
     def unit_sums(self, model: Model, values: Values, *, differentiated: bool = False) -> Array:
         def log_integrals(chunk: Bucket) -> Array:
-            return quadrature.log_integral(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
+            density, modes = self._modes(model, values, chunk)
+            return quadrature.log_integral(modes, quadrature.node_sums(density, modes, self.rules[chunk.dimensions]))
 
         return _summed(self.buckets, log_integrals, model.layout.batch_shape(values))
+
+    def compiled_sums(self, model: Model, values: Values, gradients: bool | None) -> np.ndarray:
+        """`Integrand.sums` over all units. `gradients` is None if they will never be wanted."""
+        integrand = replace(self._integrand(model), has_gradients=gradients is not None)
+        return sum(
+            integrand.sums(blocks_of(bucket, size_of(self)), self.rules[bucket.dimensions], values, bool(gradients))
+            for bucket in self.buckets
+        )
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         return model.constant + log_prior(model, values) + self.units.population(values) + sums[..., 0], values
@@ -189,15 +209,48 @@ class Quadrature(Integrator):
 
         return self.from_sums(model, values, _summed(self.every_unit, log_densities, ()), effects)[0]
 
+    # These two take a batch of values on NumPy, and call the kernels themselves.
+
     def effect_moments(self, model: Model, values: Values, chunk: Bucket) -> tuple[Array, Array]:
-        mean, cov = quadrature.moments(*self._modes(model, values, chunk), self.rules[chunk.dimensions])
+        if self.on_numpy:
+            density, modes = self._modes(model, values, chunk)
+            sums = quadrature.node_sums(density, modes, self.rules[chunk.dimensions], moments=True)
+        else:
+            modes, sums = self._integrand(model).by_unit(_alone(chunk), self.rules[chunk.dimensions], values)
+        mean, cov = quadrature.moments(modes, sums)
         mean, variance = self.units.effect_moments(values, _data(model, values, chunk), mean, cov)
-        return _points_first(mean), _points_first(variance)
+        return batch_first(mean), batch_first(variance)
 
     def effect_draw(self, model: Model, values: Values, chunk: Bucket, noise: Array) -> Array:
-        first, second = (noise, noise) if model.layout.batch_shape(values) else jax.random.split(noise)
-        point = quadrature.draw(*self._modes(model, values, chunk), first)
-        return _points_first(self.units.effect_draw(values, _data(model, values, chunk), point, second))
+        if self.on_numpy:
+            point = quadrature.draw(*self._modes(model, values, chunk), noise)
+        else:
+            integrand = self._integrand(model)
+            modes = integrand.modes(_alone(chunk), self.rules[chunk.dimensions], values)
+            point = integrand.draws(chunk, modes, values, noise)
+        return batch_first(self.units.effect_draw(values, _data(model, values, chunk), point, noise))
+
+    def _integrand(self, model: Model) -> Integrand:
+        return tree_map(np.asarray, Integrand(self.units, model.priors, self.has_many_rows, has_gradients(model)))
+
+    @np.errstate(all="ignore")
+    def _all_modes(self, model: Model, values: Values) -> list[quadrature.UnitModes]:
+        """The modes of each bucket, whose arrays have the chunks on their first axis."""
+        batch = tree_map(lambda value: np.asarray(value)[None], values)
+
+        def by_block(bucket: Bucket) -> Iterable[quadrature.UnitModes]:
+            if not self.on_numpy:
+                integrand, rule = self._integrand(model), self.rules[bucket.dimensions]
+                return (integrand.modes(chunks, rule, batch) for chunks in blocks_of(bucket, size_of(self)))
+            plain, of_model, bucket = tree_map(np.asarray, (self, model, bucket))
+            chunks = (tree_map(itemgetter(number), bucket) for number in range(len(bucket.units)))
+            return (plain._modes(of_model, batch, chunk)[1] for chunk in chunks)
+
+        def joined(blocks: Iterable[quadrature.UnitModes]) -> quadrature.UnitModes:
+            chunks_first = [[np.moveaxis(array[..., 0], -1, 0).copy() for array in modes] for modes in blocks]
+            return quadrature.UnitModes(*map(np.concatenate, zip(*chunks_first, strict=True)))
+
+        return [joined(by_block(bucket)) for bucket in self.buckets]
 
     def _modes(
         self, model: Model, values: Values, chunk: Bucket
@@ -238,6 +291,13 @@ def hierarchy(
     return replace(population, integrator=integrator.refined(0))
 
 
+def has_gradients(model: Model) -> bool:
+    """Whether the passes that gradients save, which go as the square of the parameters, repay compiling them."""
+    size = collapsed_size(model)
+    is_compiled_quadrature = model.integrator.dimensions > 0 and not model.is_slight
+    return is_compiled_quadrature and model.work * size * (size - 3) > WORTH_A_GRADIENT
+
+
 def work_of(cells: int, dimensions: int) -> int:
     """The nodes of the coarsest rule and the steps of Newton's method, in each cell."""
     return cells * (3 ** min(dimensions, 6) + 10 * dimensions)
@@ -255,40 +315,5 @@ def _data(model: Model, values: Values, chunk: Bucket) -> Any:
     return with_spare_axes(chunk.data, 2 * len(model.layout.batch_shape(values)))
 
 
-def _points_first(effects: Array) -> Array:
-    return effects if effects.ndim == 2 else np.moveaxis(effects[:, :, 0], -1, 0)
-
-
-@np.errstate(all="ignore")
-def _all_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
-    """The modes of each bucket, whose arrays have the chunks on their first axis."""
-    model = model.for_passes(PASSES_FOR_MODES)
-    if not model.is_slight:
-        if 8 * size_of(model) <= device.room_for_data():
-            return jax.device_get(_compiled_modes(on_device(model), values))
-        return [_modes_in_parts(model, values, bucket) for bucket in cast(Quadrature, model.integrator).buckets]
-    model = on_device(model)
-    integrator = cast(Quadrature, model.integrator)
-    batch = tree_map(lambda value: np.asarray(value)[None], values)
-
-    def of_bucket(bucket: Bucket) -> quadrature.UnitModes:
-        chunks = (tree_map(itemgetter(number), bucket) for number in range(len(bucket.units)))
-        by_chunk = [integrator._modes(model, batch, chunk)[1] for chunk in chunks]
-        return quadrature.UnitModes(*(np.stack(arrays)[..., 0, 0] for arrays in zip(*by_chunk, strict=True)))
-
-    return [of_bucket(bucket) for bucket in integrator.buckets]
-
-
-def _modes_in_parts(model: Model, values: Values, bucket: Bucket) -> quadrature.UnitModes:
-    parts = replace(cast(Quadrature, model.integrator), buckets=(bucket,)).in_parts(device.room_for_data() / 8)
-    modes = [jax.device_get(_compiled_modes(replace(model, integrator=part), values)[0]) for part in parts]
-    return quadrature.UnitModes(*map(np.concatenate, zip(*modes, strict=True)))
-
-
-@kernel
-def _compiled_modes(model: Model, values: Values) -> list[quadrature.UnitModes]:
-    integrator = cast(Quadrature, model.integrator)
-    return [
-        device.mapped(lambda chunk: integrator._modes(model, values, chunk)[1], bucket, row_size(bucket))
-        for bucket in integrator.buckets
-    ]
+def _alone(chunk: Bucket) -> Bucket:
+    return tree_map(itemgetter(None), chunk)

@@ -49,6 +49,11 @@ def with_spare_axes(tree: T, count: int) -> T:
     return tree_map(lambda array: array[(..., *[None] * count)], tree) if count else tree
 
 
+def batch_first(matrix: Array) -> Array:
+    """A matrix as it is. If it has a batch on a last axis, after any spare ones, the batch goes first."""
+    return matrix if matrix.ndim == 2 else np.moveaxis(matrix.reshape(*matrix.shape[:2], -1), -1, 0)
+
+
 def only_where(rows: Array, function: Callable[..., Array], *trees: Any) -> Array:
     """A costly function, entry by entry, whose value is wanted only in some rows. NumPy gives the others zero.
 

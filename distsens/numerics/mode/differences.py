@@ -11,7 +11,8 @@ import numpy as np
 
 from distsens.numerics.mode.arrow import ArrowMatrix
 
-STEP = 0.02  # posterior sds
+STEP, NEAR = 0.02, 1.0  # posterior sds
+LARGEST_MISS = 0.2  # as a share of the change in the gradient
 
 
 class DifferencedObjective:
@@ -21,6 +22,7 @@ class DifferencedObjective:
     """
 
     tolerance: ClassVar[float] = 1e-3
+    longest_step: ClassVar[float] = 10  # as a multiple of the one that is aimed at
 
     def __init__(self, log_densities: Callable[[np.ndarray], Any], start: np.ndarray, *, eager: bool = False):
         self._log_densities = log_densities
@@ -31,7 +33,7 @@ class DifferencedObjective:
         for _ in range(12):
             value, ahead, behind, _ = self._stencil(start)
             stretch = np.nan_to_num(_stretch(ahead + behind - 2 * value, 100), nan=0.01)
-            if np.all((stretch > 0.1) & (stretch < 10)):
+            if np.all((stretch > 1 / self.longest_step) & (stretch < 10)):
                 break
             self._steps = stretch[:, None] * self._steps
             self._last = None
@@ -50,7 +52,7 @@ class DifferencedObjective:
         inverse = np.linalg.inv(self._steps)
         if np.isfinite(second).all():
             curvatures, axes = np.linalg.eigh(second)
-            self._steps = _stretch(curvatures, 10)[:, None] * axes.T @ self._steps
+            self._steps = _stretch(curvatures, self.longest_step)[:, None] * axes.T @ self._steps
             self._last = None
         return ArrowMatrix(np.zeros((0, 0, 0)), np.zeros((0, len(point))), inverse @ second @ inverse.T)
 
@@ -68,14 +70,49 @@ class DifferencedObjective:
 class GradientObjective(DifferencedObjective):
     """The same from one step along each axis, for a function that gives log densities and their gradients.
 
-    Those gradients may be approximate, and so they give only the curvature. The mode is that of the densities.
+    Those gradients may be approximate, and so they give only the curvature, and the change in the gradient since the
+    last stencil. The mode is that of the densities. A Hessian is kept for as long as it foretells that change.
     """
+
+    longest_step = 25
+    _known: tuple[np.ndarray, np.ndarray, np.ndarray, ArrowMatrix] | None = None  # a point, both gradients, the Hessian
+    _latest: tuple[np.ndarray, list[np.ndarray]] | None = None
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        if (gradient := self._foretold(point)) is None:
+            return super().value_and_gradient(point)
+        return -float(self._alone(point)[0][0]), gradient
+
+    def hessian(self, point: np.ndarray) -> ArrowMatrix:
+        if self._foretold(point) is None:
+            gradient = super().value_and_gradient(point)[1]
+            self._known = point, gradient, -self._alone(point)[1][0], super().hessian(point)
+        assert self._known
+        return self._known[-1]
+
+    def _foretold(self, point: np.ndarray) -> np.ndarray | None:
+        """The gradient, if the known Hessian will do. Near the mode it must be from near the mode."""
+        if self._known is None:
+            return None
+        start, gradient, approximate, hessian = self._known
+        change = -self._alone(point)[1][0] - approximate
+        expected = hessian @ (point - start)
+        in_sds = self._steps @ np.column_stack([expected, change - expected, gradient + change]) / STEP
+        moved, missed, left = np.linalg.norm(in_sds, axis=0)
+        is_useful = moved < NEAR or left > NEAR
+        return gradient + change if is_useful and missed < LARGEST_MISS * moved else None
+
+    def _alone(self, point: np.ndarray) -> list[np.ndarray]:
+        if self._latest is None or not np.array_equal(self._latest[0], point):
+            self._latest = point, self._log_densities(point[None])
+        return self._latest[1]
 
     def _stencil(self, point: np.ndarray) -> list[np.ndarray]:
         if self._last is None or not np.array_equal(self._last[0], point):
-            log_densities, gradients = self._log_densities(np.vstack([point, point + self._steps]))
-            value, ahead = np.split(-log_densities, [1])
-            second = (gradients[0] - gradients[1:]) @ self._steps.T
+            here, gradient = self._alone(point)
+            log_densities, gradients = self._log_densities(point + self._steps)
+            value, ahead = -here, -log_densities
+            second = (gradient - gradients) @ self._steps.T
             second = (second + second.T) / 2
             i, j = self._pairs
             corners = second[i, j] + ahead[i] + ahead[j] - value

@@ -43,7 +43,7 @@ def climb(
     """
     point = first = Point(start, *objective(start))
     history = deque[tuple[np.ndarray, np.ndarray]](maxlen=MEMORY)
-    for _ in range(MOST_STEPS if _is_finite(point) else 0):
+    for _ in range(MOST_STEPS if _is_finite(point) and not stop(point) else 0):
         direction = _direction(point.gradient, history)
         step = 1.0 if history else min(1.0, first_move / np.linalg.norm(direction))
         if (higher := _line_search(objective, point, direction, step, longest(direction))) is None:

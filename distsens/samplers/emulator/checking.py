@@ -5,6 +5,7 @@ get thinner towards the edge. A polynomial goes wrong from the outside in, so a 
 """
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ BULK, TAIL, OUTSIDE = 24, 16, 12  # points
 STRATA = np.concatenate([np.linspace(1, 0.1, BULK + 1), np.geomspace(0.1, 1e-5, TAIL)[1:], [0]])  # the mass beyond
 PROPOSALS = 4000
 CLIMBING_POINTS = 2
+PLAINLY_FINE = 0.006  # an sd of 0.02 seems as small as this, at eight points, once in a thousand
 
 
 class Outside(NamedTuple):
@@ -102,17 +104,22 @@ def _outside(modes: Modes, emulator: Emulator, stream: Stream) -> Outside:
 
 
 def _finer_rules(context: Context, points: np.ndarray, coarse: np.ndarray) -> Plan[tuple[np.ndarray, np.ndarray]]:
-    """Log ratios of finer rules to coarser ones: of the next rule at every point, and of each later one at a few."""
+    """Log ratios of finer rules to coarser ones: of the next rule at many points, and of each later one at a few."""
     assert context.modes
     integrator = context.model.integrator
-    ratios: list[np.ndarray] = []
-    for level in range(integrator.level + 1, rules.finest_level(integrator.dimensions) + 1):
-        sums = yield from sums_plan(
-            context.shared_model, context.modes.target.coordinates, points, CHECKING, level=level
-        )
-        ratios.append(sums[:, 0] - coarse)
+    sums_of = partial(sums_plan, context.shared_model, context.modes.target.coordinates, label=CHECKING)
+    order = np.argsort(np.arange(len(points)) % 3 != 1, kind="stable")  # a third of the strata, evenly spaced, go first
+    points = points[order]
+    coarse = coarse[order]
+    count = len(points) // 3
+    finer = (yield from sums_of(points[:count], level=integrator.level + 1))[:, 0]
+    if not np.std(finer - coarse[:count], ddof=1) < PLAINLY_FINE:
+        finer = np.append(finer, (yield from sums_of(points[count:], level=integrator.level + 1))[:, 0])
+    ratios = [finer - coarse[: len(finer)]]
+    for level in range(integrator.level + 2, rules.finest_level(integrator.dimensions) + 1):
         if not abs(ratios[-1].mean()) > SETTLED_EVIDENCE:
             break
-        points = points[:CLIMBING_POINTS]
-        coarse = sums[:CLIMBING_POINTS, 0]
+        coarse = finer[:CLIMBING_POINTS]
+        finer = (yield from sums_of(points[:CLIMBING_POINTS], level=level))[:, 0]
+        ratios.append(finer - coarse)
     return ratios[0], np.reshape(ratios[1:], (-1, CLIMBING_POINTS)).T

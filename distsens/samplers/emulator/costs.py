@@ -8,7 +8,7 @@ from distsens.models.protocols import collapsed_size, has_independent_units
 from distsens.numerics.polynomial import term_count
 
 DEGREES = range(2, 7)
-EQUATIONS_A_TERM, GRADIENTS_A_TERM, SPARE_POINTS = 1.5, 2.5, 10
+EQUATIONS_A_TERM, GRADIENTS_A_TERM, SPARE_POINTS = 1.5, 2.0, 10
 MOST_PASSES = 2000  # about a third of what sampling the exact density takes
 MOST_TERMS = 25_000
 LEAST_WORK, LEAST_EXACT_WORK = 1.5e4, 1e5  # of a pass by quadrature, and of one in closed form
@@ -34,7 +34,7 @@ def point_count(model: Model, degree: int) -> int:
     """The exact points to which a polynomial of this degree is fitted."""
     size = collapsed_size(model)
     terms = term_count(size, degree)
-    needed = GRADIENTS_A_TERM * terms / size + size if has_gradients(model) else EQUATIONS_A_TERM * terms
+    needed = max(GRADIENTS_A_TERM * terms / size, 2 * size) if has_gradients(model) else EQUATIONS_A_TERM * terms
     return math.ceil(needed) + SPARE_POINTS
 
 

@@ -65,7 +65,8 @@ def build_user_problem(source: Any, spec: ModelSpec, given: Stated) -> Problem:
         # Padding repeats the unit's first row, so that whatever can be computed on real rows can be on it.
         columns = {name: column[np.where(index < 0, index[:, :1], index)] for name, column in rows.items()}
         anchors = np.full((len(members), shape.dimensions, members.shape[1]), 0.01)  # zero is often a saddle
-        buckets.append(Bucket(members, anchors, (columns, index >= 0) if padded else (columns,)))
+        arguments = (columns, index >= 0) if padded else (columns,)
+        buckets.append(Bucket(members, anchors, arguments, np.ones(members.shape)))
         cells.append(index.size)
     written = _fastest(code, population.guesses[0], jax.tree.map(lambda array: array[0], buckets[0]))
     built = hierarchy(population, written, buckets, cells)
@@ -108,14 +109,19 @@ def _check_interface(declared: Declarations, code: UserCode, spec: ModelSpec, pa
             raise InputError(f"{path.name} must define {name}({arguments}).")
 
 
-def _try(density: Callable[[Any, Any], Array], start: Any, data: Any, path: Path, whose: str = "") -> None:
-    """Compiled first, as it will run. If that is not finite, step by step, to find the line."""
-    start, data = jax.tree.map(jnp.asarray, (start, data))
+def _check_shape(density: Callable[[Any, Any], Array], start: Any, data: Any, path: Path, whose: str = "") -> None:
     with users_fault(path, whose):
         if (shape := np.shape(jax.eval_shape(density, start, data))) != ():
             raise InputError(
                 f"In {path.name}, the log density has shape {shape}. Return one number: sum over the rows."
             )
+
+
+def _try(density: Callable[[Any, Any], Array], start: Any, data: Any, path: Path, whose: str = "") -> None:
+    """Compiled first, as it will run. If that is not finite, step by step, to find the line."""
+    start, data = jax.tree.map(jnp.asarray, (start, data))
+    _check_shape(density, start, data, path, whose)
+    with users_fault(path, whose):
         value, gradient = jax.jit(jax.value_and_grad(density))(start, data)
     numbers = np.concatenate([np.ravel(part) for part in jax.tree.leaves(gradient)])
     if np.isfinite(value) and np.isfinite(numbers).all():
@@ -144,10 +150,10 @@ def _try_units(model: Model, units: UserUnits, labels: Factor, path: Path) -> No
     if "log_density" in units.code:
         _try(lambda values, _: units.population(values), values, None, path)
 
-    def alone(chunk: Bucket, position: int) -> None:
+    def alone(chunk: Bucket, position: int, *, only_shape: bool = False) -> None:
         unit = chunk.units[position]
         data, whose = _real_rows(chunk, position, sizes), f", for unit {quoted(labels.levels[unit])}"
-        _try(
+        (_check_shape if only_shape else _try)(
             lambda inputs, data: units.one_unit(inputs[0], inputs[1], data),
             (chunk.anchors[:, position], values),
             data,
@@ -156,11 +162,12 @@ def _try_units(model: Model, units: UserUnits, labels: Factor, path: Path) -> No
         )
 
     chunks = [model.integrator.chunk(number)[1] for number in range(model.integrator.chunk_count)]
-    alone(chunks[0], 0)
+    alone(chunks[0], 0, only_shape=True)
     for chunk in chunks:
         with users_fault(path):
-            usable = np.asarray(_compiled_is_finite(units, values, chunk)) | (chunk.units < 0)
-        if not usable.all():
+            of_units, of_values = jax.device_get(_compiled_is_finite(units, values, chunk))
+        usable = of_units | (chunk.units < 0)
+        if not (usable.all() and of_values):
             alone(chunk, int(np.argmin(usable)))
     if not _ignores_padding(model, units, max(chunks, key=lambda chunk: sizes[chunk.units[0]]), sizes):
         raise InputError(
@@ -190,9 +197,11 @@ def _ignores_padding(model: Model, units: UserUnits, chunk: Bucket, sizes: np.nd
     )
 
 
-def _is_finite(units: UserUnits, values: Any, chunk: Bucket) -> Array:
-    value, pull_back = jax.vjp(units.density(values, {}, chunk.data), chunk.anchors)
-    return jnp.isfinite(value + pull_back(jnp.ones_like(value))[0].sum(axis=0))
+def _is_finite(units: UserUnits, values: Any, chunk: Bucket) -> tuple[Array, Array]:
+    """Whether each unit's density and its gradient in the effects are finite, and whether that in the values is."""
+    value, pull_back = jax.vjp(lambda *both: units.joint(both[0], {}, chunk.data, both[1]), values, chunk.anchors)
+    in_values, in_effects = pull_back(jnp.ones_like(value))
+    return jnp.isfinite(value + in_effects.sum(axis=0)), jnp.isfinite(sum(map(jnp.sum, in_values.values())))
 
 
 _compiled_is_finite = kernel(_is_finite)

@@ -11,8 +11,9 @@ from distsens.latent.forms.user.code import UserCode
 from distsens.latent.quadrature.adaptive import UnitDensity
 from distsens.models.model import Model
 from distsens.models.protocols import log_prior
+from distsens.numerics import small
 from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.lazy_jax import jax, jnp
+from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.backend.trees import pytree, static
 from distsens.numerics.backend.vectorised import vectorised
 
@@ -48,7 +49,7 @@ class UserUnits:
         return self.code["log_density"](dict(values)) if "log_density" in self.code else 0.0
 
     def effect_moments(self, values: Values, data: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
-        return mean, jnp.diagonal(cov).T
+        return mean, small.diagonal(cov)
 
     def effect_draw(self, values: Values, data: Any, point: Array, noise: Array) -> Array:
         return point
