@@ -185,6 +185,11 @@ class Posterior:
                 self._draw_new(points, part, term, needed[term], tables[term])
         return [(table, np.searchsorted(needed[term], units[term])) for term, table in enumerate(tables)]
 
+    def effects_of_term(self, term: int) -> np.ndarray:
+        """Those of all its fitted units, as (units, effects, draws)."""
+        units = [np.arange(other.group.units * (position == term)) for position, other in enumerate(self.terms)]
+        return self._of_fitted(units)[term]
+
     def _with_their_sets(self, points: Points, term: int, units: np.ndarray) -> np.ndarray:
         """The distinct units, and all those on which the effects of a new one among them depend."""
         units = np.unique(units)

@@ -7,6 +7,7 @@ and Held, Gaussian Markov Random Fields (2005), has the formulas.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,13 @@ from distsens.numerics.linalg import log_diagonal, sum_by
 from distsens.numerics.mode.sparse import log_determinant
 
 COLUMNS_A_SOLVE = 500
+
+
+class Conditional(NamedTuple):
+    """The normal prior of each unit's effects, given those of all the other units."""
+
+    means: np.ndarray  # (units, columns, draws)
+    variances: np.ndarray  # (units, draws), as multiples of Σ
 
 
 class Structure:
@@ -53,6 +61,10 @@ class Structure:
     def draw(self, effects: np.ndarray, is_known: np.ndarray, noise: "Noise") -> np.ndarray:
         """Completes the effects of one set, as (units, columns, draws), by a draw of those that are not known."""
         return noise.draw(len(effects))
+
+    def given_others(self, effects: np.ndarray) -> Conditional | None:
+        """From effects as (units, columns, draws). None unless the others say something of a unit, but not all."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -102,6 +114,14 @@ class Series(Structure):
         later = self.between(self.times[:-1], self.times[1:])
         slopes = xp.concatenate([xp.zeros((*later.shape[:-1], 1)), later], axis=-1)
         return slopes, xp.sqrt((1 - slopes) * (1 + slopes))
+
+    def given_others(self, effects: np.ndarray) -> Conditional:
+        back = self.steps()[0].T[:, None]
+        ahead = np.roll(back, -1, axis=0)  # the first time's zero serves for the last
+        series = effects.reshape(-1, self.set_size, *effects.shape[1:])
+        means = bridged(back, np.roll(series, 1, axis=1), ahead, np.roll(series, -1, axis=1), 0.0)
+        sds = bridged(back, 0.0, ahead, 0.0, 1.0)[:, 0]
+        return Conditional(means.reshape(effects.shape), np.tile(sds**2, (len(series), 1)))
 
     def log_volume(self, units: int) -> Array:
         return units // self.set_size * xp.log(self.steps()[1]).sum(axis=-1)
@@ -177,6 +197,12 @@ class KnownMatrix(FixedStructure):
 
     def draw(self, effects: np.ndarray, is_known: np.ndarray, noise: Noise) -> np.ndarray:
         return np.tensordot(self.root, noise.draw(len(effects)), 1)
+
+    def given_others(self, effects: np.ndarray) -> Conditional:
+        precision = self.inverse_root.T @ self.inverse_root
+        variances = 1 / np.diag(precision)[:, None]
+        means = effects - np.tensordot(variances * precision, effects, 1)
+        return Conditional(means, np.broadcast_to(variances, effects[:, 0].shape))
 
     def basis(self) -> np.ndarray:
         return self.root

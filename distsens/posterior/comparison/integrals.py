@@ -1,12 +1,14 @@
 """The likelihood of sets of rows with their own unit effects integrated out, at each draw of everything else.
 
-An effect is a set's own if all of its unit's rows are in the set. The integral is Laplace's, which is exact for normal
-rows, and is otherwise corrected by importance sampling. That estimate is unbiased. If the posterior's own draw of the
-effects is one of its points, its reciprocal is unbiased instead. So a poor proposal adds noise and no bias.
+An effect is a set's own if all of its unit's rows are in the set. Where units depend on each other, a set's only unit
+has its prior given the drawn effects of the rest. The integral is Laplace's, which is exact for normal rows, and is
+otherwise corrected by importance sampling. That estimate is unbiased. If the posterior's own draw of the effects is one
+of its points, its reciprocal is unbiased instead. So a poor proposal adds noise and no bias.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,9 @@ import numpy as np
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.quadrature.adaptive import newton_search
 from distsens.numerics import small, student_t
+from distsens.numerics.backend.trees import tree_map
 from distsens.numerics.streams import Stream
-from distsens.posterior.comparison.integrand import Integrand, Members, definite_root, integrable_widths
+from distsens.posterior.comparison.integrand import Conditionals, Integrand, Members, definite_root, integrable_widths
 from distsens.posterior.posterior import Part, Points, Posterior, with_draws
 
 POINTS = 16
@@ -73,9 +76,11 @@ def drawn_for(posterior: Posterior, points: Points, part: Part) -> Drawn:
     return Drawn(posterior, points, part.observations, posterior.effects(points, part))
 
 
-def contained_effects(posterior: Posterior, points: Points, sets: Sets, widest: int) -> tuple[np.ndarray, np.ndarray]:
+def contained_effects(
+    posterior: Posterior, points: Points, sets: Sets, widest: int, conditioned: Container[int] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """`Members.slots`, and how many effects each set has. The terms with the fewest units come first."""
-    widths, owners = integrable_widths(posterior), sets.owners
+    widths, owners = integrable_widths(posterior, conditioned), sets.owners
     slots, totals = np.full((len(widths), len(owners)), -1), np.zeros(len(sets.sizes), int)
     for term in np.argsort([len(units) for units in points.fitted_units], kind="stable"):
         codes, count = unit_codes(points, term), len(points.fitted_units[term])
@@ -86,6 +91,8 @@ def contained_effects(posterior: Posterior, points: Points, sets: Sets, widest: 
             (present == np.bincount(codes, minlength=count)[pairs % count]) & (widths[term] > 0),
             pairs // count,
         )
+        if term in conditioned:
+            whole &= np.bincount(owner, whole)[owner] == 1
         whole &= (totals + widths[term] * np.bincount(owner, whole) <= widest)[owner]
         before = np.cumsum(whole) - whole
         starts = totals[owner] + widths[term] * (before - before[np.searchsorted(owner, owner)])
@@ -100,12 +107,13 @@ class Integrals:
     stream: Stream
     points_a_draw: int = POINTS
     widest: int = WIDEST
+    conditionals: Conditionals = field(default_factory=dict)
 
     def log_marginals(self, sets: Sets, counted: np.ndarray | bool, *, seen: bool) -> np.ndarray:
         """As (sets, draws), for the observations that are `counted`. `seen` says that the posterior saw exactly those
         of each set, and that the reciprocal is wanted."""
         posterior, points = self.drawn.posterior, self.drawn.points
-        slots, widths = contained_effects(posterior, points, sets, self.widest)
+        slots, widths = contained_effects(posterior, points, sets, self.widest, self.conditionals)
         counted, draws = np.broadcast_to(counted, len(sets.observations)), len(posterior.draws)
         marginals, rng = np.zeros((len(sets.sizes), draws)), self.stream.child(int(seen)).generator()
         cells = sets.sizes * len(points.places) + widths**2 // 4
@@ -132,7 +140,7 @@ class Integrals:
             by_row = posterior.block(points, members.observations, effects, self.stream).log_likelihood()
             starts = np.flatnonzero(np.diff(members.sets, prepend=-1))
             return np.add.reduceat(np.where(members.counted[:, None], by_row, 0), starts)
-        integrand = Integrand(posterior, points, members, effects)
+        integrand = Integrand(posterior, points, members, effects, tree_map(itemgetter((..., kept)), self.conditionals))
         # The search starts at the median over draws, because a proposal must not depend on the draw that it goes with.
         start = np.broadcast_to(np.median(integrand.drawn, axis=-1, keepdims=True), integrand.drawn.shape)
         if integrand.is_normal:  # a parabola

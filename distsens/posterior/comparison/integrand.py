@@ -5,6 +5,7 @@ each predictor are read off by differences.
 """
 
 import copy
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -16,19 +17,36 @@ from distsens.distributions.families.wrappers.serial import PREVIOUS
 from distsens.distributions.priors.normal import LOG_2PI
 from distsens.latent.quadrature.adaptive import BatchDensity
 from distsens.models.terms.base import MEAN
+from distsens.models.terms.structures import Conditional
 from distsens.numerics import small, symmetric
 from distsens.numerics.backend.trees import tree_map
 from distsens.posterior.blocks import Block
 from distsens.posterior.posterior import Points, Posterior, with_draws
 
 PRIOR_DRAWS = 2000
+Conditionals = dict[int, Conditional]  # by the term's position
 
 
-def integrable_widths(posterior: Posterior) -> list[int]:
-    """For each term, how many of a unit's first effects are independent of other units'."""
+def conditionals_of(posterior: Posterior) -> Conditionals:
+    """For the terms whose units depend on each other, as the times of a series and relatives do."""
+    conditionals = {}
+    for position, term in enumerate(posterior.terms):
+        parts = term.prior(posterior.values) if term.has_units and term.is_normal else ()
+        is_dependent = len(parts) == 1 and parts[0].structure.set_size > 1
+        if is_dependent and (conditional := parts[0].structure.given_others(posterior.effects_of_term(position))):
+            conditionals[position] = conditional
+    return conditionals
+
+
+def integrable_widths(posterior: Posterior, conditioned: Container[int] = ()) -> list[int]:
+    """For each term, how many of a unit's first effects can be integrated out: those that are independent of other
+    units', or all of them in a term that is `conditioned` on its other units."""
     values = with_draws(posterior, slice(1)).values
     return [
-        term.independent_covariances(values).shape[-1] + len(term.linked) for term in posterior.fitted.regression.terms
+        len(term.group.terms)
+        if position in conditioned
+        else term.independent_covariances(values).shape[-1] + len(term.linked)
+        for position, term in enumerate(posterior.terms)
     ]
 
 
@@ -99,13 +117,21 @@ class Integrand(BatchDensity):
 
     tolerance = 0.25  # it is the centre of a proposal, which need not be exact
 
-    def __init__(self, posterior: Posterior, points: Points, members: Members, effects: list[np.ndarray]) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        points: Points,
+        members: Members,
+        effects: list[np.ndarray],
+        conditionals: Conditionals,
+    ) -> None:
         """`effects` are the drawn ones, for each term as (observations, effects, draws). They are used up."""
         self._sets, self._width = members.sets[-1] + 1, members.width
         count, size = len(members.observations), self._sets * members.width
         columns, linked = columns_of(posterior, points, members.observations)
         drawn, entries = np.zeros((size, len(posterior.draws))), []
-        for term, (slots, width) in enumerate(zip(members.slots, integrable_widths(posterior), strict=True)):
+        widths = integrable_widths(posterior, conditionals)
+        for term, (slots, width) in enumerate(zip(members.slots, widths, strict=True)):
             free = slots >= 0
             places = (members.sets * members.width + slots * free)[:, None] + np.arange(width) * free[:, None]
             drawn[places[free]], effects[term][free, :width] = effects[term][free, :width], 0
@@ -122,7 +148,7 @@ class Integrand(BatchDensity):
         self._products = _sparse(
             np.reshape(products, (len(products), count, -1)), cells.reshape(count, -1), size * members.width
         ).T
-        self._set_prior(posterior, members)
+        self._set_prior(posterior, points, members, conditionals)
         family = block.regression.family
         self.is_normal = (family.is_normal and not linked) or family.is_normal_in(linked)
         steps = (abs(self._columns) @ drawn.std(axis=1)).reshape(-1, count, 1) * (1 if self.is_normal else 0.01)
@@ -163,26 +189,34 @@ class Integrand(BatchDensity):
         block = replace(block, distribution=tree_map(kept, block.distribution), beside=tree_map(kept, block.beside))
         part.predictors = replace(self.predictors, block=block)
         part.precision = kept(self.precision)
+        part._mean = kept(self._mean)
         part._constant = kept(self._constant)
         return part
 
-    def _set_prior(self, posterior: Posterior, members: Members) -> None:
+    def _set_prior(self, posterior: Posterior, points: Points, members: Members, conditionals: Conditionals) -> None:
         """The log of a unit's dispersion gets a normal prior for Newton's method, which `_log_prior` then corrects."""
         width, sets, _, draws = self.drawn.shape
         self.precision = np.zeros((width, *self.drawn.shape))
-        self._mean = np.zeros((width, sets, 1, 1))
+        self._mean = np.zeros(self.drawn.shape)
         self._constant = np.zeros((sets, 1, draws))
         self._dispersions: list[tuple[Any, np.ndarray, np.ndarray]] = []
-        for term, slots in zip(posterior.fitted.regression.terms, members.slots, strict=True):
-            owners, starts = np.divmod(np.unique((members.sets * width + slots)[slots >= 0]), width)
-            covariances = np.moveaxis(term.independent_covariances(posterior.values), 0, -1)
-            places = starts[:, None] + np.arange(len(covariances))
-            if len(covariances):
-                inverses, log_dets = small.inverse_and_log_det(covariances)
-                self.precision[places[:, :, None], places[:, None], owners[:, None, None], 0] = inverses
-                self._constant -= (
-                    np.bincount(owners, minlength=sets)[:, None, None] * (log_dets + len(inverses) * LOG_2PI) / 2
-                )
+        for number, (term, slots) in enumerate(zip(posterior.terms, members.slots, strict=True)):
+            firsts, rows = np.unique((members.sets * width + slots)[slots >= 0], return_index=True)
+            owners, starts = np.divmod(firsts, width)
+            conditional = conditionals.get(number)
+            values = posterior.values
+            covariances = term.prior(values)[0].covariance if conditional else term.independent_covariances(values)
+            places = starts[:, None] + np.arange(size := covariances.shape[-1])
+            variances = np.ones((len(owners), 1))
+            if conditional:
+                units = points.units(number, members.observations[slots >= 0][rows])
+                variances = conditional.variances[units]
+                self._mean[places, owners[:, None], 0] = conditional.means[units]
+            if size:
+                inverses, log_dets = small.inverse_and_log_det(np.moveaxis(covariances, 0, -1))
+                cells = places[:, :, None], places[:, None], owners[:, None, None], 0
+                self.precision[cells] = inverses / variances[:, None, None]
+                np.add.at(self._constant[:, 0], owners, -(log_dets + size * (np.log(variances) + LOG_2PI)) / 2)
             for position, name in enumerate(term.linked, places.shape[1]):
                 prior = posterior.problem.model.priors[name]
                 logs = np.log(np.maximum(prior.draw((PRIOR_DRAWS,), posterior.stream.generator()), 1e-300))

@@ -6,7 +6,7 @@ Then it is given the other rows of its unit, with the effects integrated out. Ei
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from distsens.posterior.comparison import many_rows, normal_rows, psis
 from distsens.posterior.comparison.integrals import Drawn, Integrals, Sets, drawn_for, sets_by, unit_codes
-from distsens.posterior.comparison.integrand import integrable_widths
+from distsens.posterior.comparison.integrand import Conditionals, conditionals_of, integrable_widths
 from distsens.posterior.posterior import Part, Points, Posterior
 from distsens.posterior.stencil import Stencil
 from distsens.posterior.unit_nodes import batches_of_units
@@ -45,6 +45,11 @@ class Scorer:
     @cached_property
     def units(self) -> list[Sets]:
         return [sets_by(unit_codes(self.points, term)) for term in range(len(self.points.groupings))]
+
+    @cached_property
+    def conditionals(self) -> Conditionals:
+        """With these, a row's effect in a series or among relatives can be integrated out too."""
+        return conditionals_of(self.posterior) if self.held is None else {}
 
     def parts(self, term: int | None) -> list[Part]:
         """Those of the posterior. To leave out the units of a term, each unit goes with its first observation."""
@@ -104,19 +109,21 @@ class Scorer:
         if not len(rest):
             return
         drawn = drawn_for(self.posterior, self.points, part._replace(observations=self._with_their_units(rest)))
+        integrals = replace(self._integrals(drawn, part), conditionals=self.conditionals)
         for some in self._pieces(rest, CELLS_KEPT):
             blocks = [
                 drawn.log_likelihood(block) for block in self._pieces(some, CELLS_IN_CACHE / len(self.points.places))
             ]
             scores = psis.Scores(*np.hstack([self._scores(block) for block in blocks]))
             scored = Scored(some, np.concatenate(blocks), scores, np.zeros(len(some), bool))
-            self._mend(scored, self._integrals(drawn, part).anew(int(some[0])))
+            self._mend(scored, integrals.anew(int(some[0])))
             yield scored
 
     def _mend(self, scored: Scored, integrals: Integrals) -> None:
         """For each suspect row it tries its smallest unit, and then larger ones for as long as the row is bad."""
         sizes = self._unit_sizes(scored.numbers)
-        smallest = np.maximum(SMALL_UNIT, 2 * np.array(integrable_widths(self.posterior), int))[:, None]
+        widths = np.array(integrable_widths(self.posterior, self.conditionals), int)
+        smallest = np.maximum(SMALL_UNIT, 2 * widths)[:, None]
         limit = np.where((sizes <= smallest).any(axis=0), SUSPECT_K_IN_SMALL_UNITS, SUSPECT_K)
         for attempt, terms in enumerate(np.argsort(sizes, axis=0, kind="stable")):
             suspect = scored.scores.heavier_than(limit) if self.held is None else ~(scored.scores.mcse < SUSPECT_MCSE)
@@ -147,7 +154,7 @@ class Scorer:
     def _unit_sizes(self, observations: np.ndarray) -> np.ndarray:
         """As (terms, observations). It is too large for a term whose effects cannot be integrated out."""
         sizes = np.full((len(self.units), len(observations)), LARGEST_UNIT + 1)
-        for term in np.flatnonzero(integrable_widths(self.posterior)).tolist():
+        for term in np.flatnonzero(integrable_widths(self.posterior, self.conditionals)).tolist():
             sizes[term] = self.units[term].sizes[self.points.units(term, observations)]
         return sizes
 

@@ -49,3 +49,22 @@ def normal_terms(y, groupings, points=17):
         density = stats.norm.logpdf(y @ axes, 0, np.sqrt(sizes + noise[:, None])).sum(axis=1)
         terms.append(density + log_noise_prior(noise) + log_variance_prior(np.array(variances)).sum())
     return logsumexp(terms) + len(groupings) * np.log(axis[1] - axis[0]) + np.log(7 / 99)
+
+
+def counts_in_a_series(y, means, sds, correlations, log_prior):
+    """Each count's log density given the others, if its log rate is a mean plus an AR(1). It is the ratio of two
+    evidences, each by forward and backward sums. `log_prior` is (sds, correlations, means), on these grids."""
+    effects, step = np.linspace(-4, 4, 101, retstep=True)
+    likelihoods = stats.poisson.pmf(y[:, None, None], np.exp(means[:, None] + effects))
+    without = np.zeros((len(y), len(means)))
+    whole = 0.0
+    for (i, sd), (j, correlation) in product(enumerate(sds), enumerate(correlations)):
+        moves = step * stats.norm.pdf(effects, correlation * effects[:, None], sd * np.sqrt(1 - correlation**2))
+        forward = [step * stats.norm.pdf(effects, 0, sd) * np.exp(log_prior[i, j, :, None])]
+        backward = [np.ones(likelihoods[0].shape)]
+        for earlier, later in zip(likelihoods[:-1], likelihoods[:0:-1], strict=True):
+            forward.append(forward[-1] * earlier @ moves)
+            backward.append(backward[-1] * later @ moves.T)
+        without += np.sum(np.array(forward) * backward[::-1], axis=-1)
+        whole += np.sum(forward[-1] * likelihoods[-1])
+    return np.log(whole / without.sum(axis=1))

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pyarrow.csv
 import pytest
 from scipy import stats
@@ -50,10 +51,11 @@ def small(kind, **options):
     return result, unit, oracles.one_effect(rows, unit, weights)
 
 
-def assert_near(found, exact):
-    """The errors are doubled in variance, for the pilot's share."""
+def assert_near(found, exact, outlier=None):
+    """The errors are doubled in variance, for the pilot's share. Only an `outlier` may be flagged."""
     gaps, errors = found.pointwise - exact, np.sqrt(2) * found.table["mcse"].to_numpy()
-    assert found.reliable and np.all(np.abs(gaps) < 4 * errors), np.abs(gaps / errors).max()
+    assert set(np.flatnonzero(~found.table["reliable"].to_numpy())) <= {outlier}
+    assert np.all(np.abs(gaps) < 4 * errors), np.abs(gaps / errors).max()
     assert abs(gaps.sum()) < 4 * np.linalg.norm(errors) < 2
 
 
@@ -107,14 +109,42 @@ def test_an_effect_for_each_row_is_integrated_out_here_and_for_arviz():
     np.testing.assert_allclose(psis.left_out(exported.T).elpd, found.pointwise)
 
 
+@pytest.mark.integration
+@pytest.mark.filterwarnings("ignore:Pareto k")
+@pytest.mark.parametrize("term", ["ar1(t + 0 | g)", "(1 | gr(t, cov = A))"])
+def test_a_count_in_a_long_series_or_among_relatives_has_the_elpd_of_a_refit(term, tmp_path):
+    times = np.arange(40)
+    matrix = 0.6 ** np.abs(times[:, None] - times)
+    rng = np.random.default_rng(3)
+    y = rng.poisson(np.exp(rng.multivariate_normal(np.full(40, 2.5), 0.5 * matrix) + 1.5 * (times == 20)))
+    means = np.linspace(0.75, 4.25, 29)
+    sds = np.geomspace(0.4, 2, 16)
+    log_prior = stats.norm.logpdf(means, 2.5, 0.5)
+    priors = {"coef": {"dist": "normal", "mean": 2.5, "sd": 0.5}}
+    if "ar1" in term:
+        correlations = np.linspace(-0.55, 0.95, 16)
+        options = {}
+        priors |= {"ar1_sd": {"dist": "half_normal", "scale": 1}, "ar1_cor": {"dist": "beta", "a": 3, "b": 3}}
+        log_prior = log_prior + 2 * np.log1p(-(correlations[:, None] ** 2)) + (np.log(sds) - sds**2 / 2)[:, None, None]
+    else:
+        correlations = [0.6]
+        pd.DataFrame(matrix).to_csv(tmp_path / "A.csv")
+        options = {"matrices": {"A": tmp_path / "A.csv"}}
+        priors |= {"cov_t_A": PRIORS["cov"]}
+        log_prior = log_prior + oracles.log_variance_prior(sds**2)[:, None, None]
+    data = {"y": y, "t": times, "g": 0 * times}
+    result = distsens.fit(data, f"y ~ {term}", family="poisson", priors=priors, workers=0, **options)
+    exact = oracles.counts_in_a_series(y, means, sds, correlations, log_prior)
+    assert_near(distsens.loo(result, workers=0), exact, outlier=20)
+
+
 @pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_lone_term_whose_effects_depend_on_each_other_is_weighted_and_never_shortened():
+def test_the_rows_of_a_series_are_scored_without_themselves_and_it_is_never_shortened():
     result = distsens.fit((example := series(2, 40)).data, example.model["formula"], workers=0)
-    found = distsens.loo(result, workers=0)
-    assert set(found.table["method"].to_pylist()) == {"weighted"}
+    scores = distsens.loo(result, workers=0)
     exported = result.to_arviz(log_likelihood=True)["log_likelihood"]["y"].values.reshape(-1, 79)
-    assert np.all(found.pointwise < logsumexp(exported, axis=0, b=1 / len(exported)))  # the density with the row seen
+    assert np.all(scores.pointwise < logsumexp(exported, axis=0, b=1 / len(exported)))  # the density with the row seen
     with pytest.raises(InputError, match="lack a whole time or unit"):
         distsens.kfold(result, 2, workers=0)
 
