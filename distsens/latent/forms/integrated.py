@@ -11,6 +11,7 @@ from distsens.errors import InputError, quoted
 from distsens.inputs.job.stated import Stated
 from distsens.latent.gaussian import interweaving
 from distsens.latent.gaussian.exact import ReducedUnits, UnitShape
+from distsens.latent.gaussian.many_columns import with_columns_turned
 from distsens.latent.quadrature.buckets import (
     CALLS_IN_CELLS,
     COMPILING_IN_CELLS,
@@ -62,7 +63,8 @@ def exactly(population: Model, fitted: Fitted, fit: RoughFit, given: Stated, not
         within=totals.within @ to_position,
         interweaves=can_interweave and interweaving.has_weak_direction(pooled, origin),
     )
-    return replace(population, guesses=guesses, well_observed=well_observed, integrator=integrator)
+    model = replace(population, guesses=guesses, well_observed=well_observed)
+    return replace(model, integrator=integrator if fitted.whole else with_columns_turned(model, integrator))
 
 
 def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: Stated, notes: list[str]) -> Model | None:

@@ -25,6 +25,7 @@ def degrees(model: Model, wanted: bool | None = None) -> list[int]:
     if wanted:
         return affordable
     least_work = LEAST_WORK if model.integrator.dimensions else LEAST_EXACT_WORK
+    least_work = max(least_work, model.completion_size**3 / 16)  # it would still solve for the coefficients
     if model.work < least_work or model.groups[0].units < FEWEST_UNITS:
         return []
     return [degree for degree in affordable if 4 * degree * term_count(size, degree) < model.work]
