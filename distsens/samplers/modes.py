@@ -16,7 +16,7 @@ from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
 from distsens.numerics import rules
 from distsens.numerics.cubature import standard_points
-from distsens.numerics.mode.differences import DifferencedObjective, GradientObjective
+from distsens.numerics.mode.differences import DifferencedObjective, GradientObjective, RoughObjective
 from distsens.numerics.mode.multistart import distinct, modes_from
 from distsens.numerics.mode.scouting import scout
 from distsens.numerics.mode.trust_region import Mode, NotFinite, find_mode
@@ -155,7 +155,8 @@ def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evalua
         from_gradients = GradientObjective(partial(evaluate, model, target, gradients=True), start)
         return find_mode(from_gradients, start, known, max_iterations=80)
     if is_differenced(model):
-        differenced = DifferencedObjective(_densities(model, target, evaluate), start, eager=_is_cheap(model))
+        kind = RoughObjective if model.integrator.dimensions else DifferencedObjective
+        differenced = kind(_densities(model, target, evaluate), start, eager=_is_cheap(model))
         return find_mode(differenced, start, known, max_iterations=80)
     return find_mode(objective(model, target), start)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from distsens.numerics.mode.arrow import ArrowMatrix
 
-STEP, NEAR = 0.02, 1.0  # posterior sds
+NEAR = 1.0  # posterior sds
 LARGEST_MISS = 0.2  # as a share of the change in the gradient
 
 
@@ -22,6 +22,7 @@ class DifferencedObjective:
     """
 
     tolerance: ClassVar[float] = 1e-3
+    step: ClassVar[float] = 0.02  # that is aimed at, in posterior sds
     longest_step: ClassVar[float] = 10  # as a multiple of the one that is aimed at
 
     def __init__(self, log_densities: Callable[[np.ndarray], Any], start: np.ndarray, *, eager: bool = False):
@@ -32,7 +33,7 @@ class DifferencedObjective:
         self._last: tuple[np.ndarray, list[np.ndarray]] | None = None
         for _ in range(12):
             value, ahead, behind, _ = self._stencil(start)
-            stretch = np.nan_to_num(_stretch(ahead + behind - 2 * value, 100), nan=0.01)
+            stretch = np.nan_to_num(self._stretch(ahead + behind - 2 * value, 100), nan=0.01)
             if np.all((stretch > 1 / self.longest_step) & (stretch < 10)):
                 break
             self._steps = stretch[:, None] * self._steps
@@ -52,9 +53,13 @@ class DifferencedObjective:
         inverse = np.linalg.inv(self._steps)
         if np.isfinite(second).all():
             curvatures, axes = np.linalg.eigh(second)
-            self._steps = _stretch(curvatures, self.longest_step)[:, None] * axes.T @ self._steps
+            self._steps = self._stretch(curvatures, self.longest_step)[:, None] * axes.T @ self._steps
             self._last = None
         return ArrowMatrix(np.zeros((0, 0, 0)), np.zeros((0, len(point))), inverse @ second @ inverse.T)
+
+    def _stretch(self, second_differences: np.ndarray, most: float) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.clip(self.step / np.sqrt(np.abs(second_differences)), 1 / most, most)
 
     def _corners(self, point: np.ndarray) -> np.ndarray:
         return point + self._steps[self._pairs[0]] + self._steps[self._pairs[1]]
@@ -65,6 +70,13 @@ class DifferencedObjective:
             points = [point, point + self._steps, point - self._steps, *([self._corners(point)] if self._eager else [])]
             self._last = point, np.split(-self._log_densities(np.vstack(points)), 1 + len(point) * np.arange(3))
         return self._last[1]
+
+
+class RoughObjective(DifferencedObjective):
+    """For a density that jumps a little wherever an inner search takes a step more. Short steps would see only that."""
+
+    step = 0.1
+    longest_step = 4
 
 
 class GradientObjective(DifferencedObjective):
@@ -97,7 +109,7 @@ class GradientObjective(DifferencedObjective):
         start, gradient, approximate, hessian = self._known
         change = -self._alone(point)[1][0] - approximate
         expected = hessian @ (point - start)
-        in_sds = self._steps @ np.column_stack([expected, change - expected, gradient + change]) / STEP
+        in_sds = self._steps @ np.column_stack([expected, change - expected, gradient + change]) / self.step
         moved, missed, left = np.linalg.norm(in_sds, axis=0)
         is_useful = moved < NEAR or left > NEAR
         return gradient + change if is_useful and missed < LARGEST_MISS * moved else None
@@ -118,8 +130,3 @@ class GradientObjective(DifferencedObjective):
             corners = second[i, j] + ahead[i] + ahead[j] - value
             self._last = point, [value, ahead, np.diag(second) - ahead + 2 * value, corners]
         return self._last[1]
-
-
-def _stretch(second_differences: np.ndarray, most: float) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.clip(STEP / np.sqrt(np.abs(second_differences)), 1 / most, most)
