@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from measuring import DISTSENS, measure
+from scipy import stats
 from scipy.special import expit
 
 import distsens
@@ -23,16 +24,19 @@ import distsens
 ROWS, UNITS = 300, 30
 PLAIN = "~ x + (1 | g)"
 RESPONSES = {
-    "y": ["gaussian", "student_t"],
+    "y": ["gaussian", "student_t", "student"],
     "floored": ["tobit"],
     "time": ["lognormal", "gamma", "weibull"],
-    "time | cens(side)": ["weibull", "gamma"],
+    "time | cens(side)": ["weibull", "gamma", "cox"],
+    "above | trunc(lb = 0)": ["gaussian"],
+    "counted | trunc(lb = 1)": ["poisson"],
     "share": ["beta"],
+    "rounded": ["ordered_beta"],
     "yes": ["bernoulli"],
     "hits | trials(n)": ["binomial", "beta_binomial"],
     "count": ["poisson", "negbinomial", "negbinomial1"],
     "sparse": ["zero_inflated_poisson", "zero_inflated_negbinomial", "hurdle_negbinomial"],
-    "rain": ["hurdle_gamma"],
+    "rain": ["hurdle_gamma", "tweedie"],
     "grade": ["ordinal"],
     "label": ["categorical"],
 }
@@ -42,8 +46,22 @@ TERMS = {
     "crossed": "x + (1 | g) + (1 | h)",
     "nested": "x + (1 | top / g)",
     "smooth": "s(x) + (1 | g)",
+    "cycle": "x + s(z, bs = 'cc') + (1 | g)",
+    "surface": "s(x, z) + (1 | g)",
+    "gp": "gp(x) + (1 | g)",
     "series": "x + ar1(t + 0 | g)",
+    "members": "x + (1 | mm(g, other))",
     "relatives": "x + (1 | gr(g, cov = A))",
+}
+GROWTH = {"Asym": "~ 1 + (1 | g)", "xmid": "~ 1", "scal": "~ 1"}
+OTHERS = {
+    "choice": {"formula": "chosen ~ x + (0 + x | g)", "family": "choice", "task": "pair"},
+    "gaussian, dispersion": {"formula": f"y {PLAIN}", "dispersion": "~ x"},
+    "gaussian, known errors": {"formula": f"y | se(error) {PLAIN}"},
+    "gaussian, ar errors": {"formula": f"y {PLAIN} + ar(t, g)"},
+    "curve": {"formula": "height ~ SSlogis(t, Asym, xmid, scal)", "nonlinear": GROWTH},
+    "two responses": {"formula": "mvbind(y, second) ~ x + (1 | p | g)"},
+    "two families": {"formula": ["y ~ x + (1 | p | g)", "count ~ x + (1 | p | g)"], "family": ["gaussian", "poisson"]},
 }
 
 
@@ -56,7 +74,7 @@ def simulated(rng):
     count = rng.poisson(rng.gamma(4, np.exp(eta) / 4))
     time = rng.gamma(3, np.exp(eta) / 3)
     y = rng.normal(eta)
-    return data.assign(
+    data = data.assign(
         y=y,
         floored=np.maximum(y, 0),
         time=time,
@@ -69,6 +87,19 @@ def simulated(rng):
         rain=time * rng.binomial(1, 0.75, ROWS),
         grade=1 + np.digitize(latent, [-1, 0, 1, 2]),
         label=np.array(["a", "b", "c"])[np.digitize(latent, [0, 1.5])],
+    )
+    pair = np.arange(ROWS) // 2
+    utility = (rng.normal(0.8, 0.5, UNITS)[unit] * data["x"] + rng.gumbel(size=ROWS)).groupby(pair)
+    return data.assign(
+        above=stats.truncnorm.rvs(-eta, np.inf, eta, random_state=rng),
+        counted=stats.poisson.ppf(rng.uniform(np.exp(-np.exp(eta)), 1), np.exp(eta)),
+        rounded=np.select([latent < -2, latent > 3], [0, 1], data["share"]),
+        second=rng.normal(y / 2 + rng.normal(0, 0.5, UNITS)[unit]),
+        height=rng.normal(rng.normal(10, 1.5, UNITS)[unit] * expit((data["t"] - 4) / 1.5), 0.5),
+        error=rng.uniform(0.8, 1.2, ROWS),
+        other=(unit + rng.integers(1, UNITS, ROWS)) % UNITS,
+        pair=pair,
+        chosen=1 * (utility.rank() == 2),
     )
 
 
@@ -83,8 +114,9 @@ def write_inputs(folder):
 def models(folder):
     for response, families in RESPONSES.items():
         for family in families:
-            yield family + ", censored" * ("cens" in response), {"formula": f"{response} {PLAIN}", "family": family}
-    yield "gaussian, dispersion", {"formula": f"y {PLAIN}", "dispersion": "~ x"}
+            name = family + ", censored" * ("cens" in response) + ", truncated" * ("trunc" in response)
+            yield name, {"formula": f"{response} {PLAIN}", "family": family}
+    yield from OTHERS.items()
     for response, family in (("y", "gaussian"), ("count", "poisson")):
         for name, terms in TERMS.items():
             keys = {"matrices": {"A": str(folder / "A.csv")}} if name == "relatives" else {}
@@ -95,7 +127,7 @@ def models(folder):
 
 def as_toml(value):
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(key)} = {as_toml(part)}" for key, part in value.items()) + "}"
+        return "{" + ", ".join(f"{json.dumps(key)} = {as_toml(entry)}" for key, entry in value.items()) + "}"
     return json.dumps(value)
 
 
