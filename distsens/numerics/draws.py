@@ -47,7 +47,7 @@ def summary_of(values: np.ndarray, width: float = WIDTH, weights: np.ndarray | N
 
 def _quantiles(values: np.ndarray, levels: Sequence[float] | np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     if weights is None:
-        return np.quantile(values, levels, axis=0)
+        return np.quantile(np.sort(values, axis=0), levels, axis=0)  # NumPy sorts faster than it partitions
     return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
 
 

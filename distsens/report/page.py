@@ -115,11 +115,13 @@ def _start(path: Path) -> bytes:
 
 def _lay_out(figure: Figure) -> None:
     """Plain panels take one pass. Left to itself, Matplotlib would measure every label four times."""
-    is_intricate = figure.legends or any(
-        panel.get_label() == "<colorbar>" or panel.name == "polar" for panel in figure.axes
-    )
+    has_bar = any(axes.get_label() == "<colorbar>" for axes in figure.axes)
+    is_intricate = figure.legends or has_bar or any(axes.name == "polar" for axes in figure.axes)
     figure.set_layout_engine(None)
-    (ConstrainedLayoutEngine(h_pad=0.08) if is_intricate else TightLayoutEngine(pad=0.5)).execute(figure)
+    for axes in figure.axes:
+        for spine in axes.spines.values():
+            spine.set_in_layout(False)  # measuring one works out all the ticks again
+    (ConstrainedLayoutEngine(h_pad=0.08) if is_intricate else TightLayoutEngine(pad=0.5, rect=None)).execute(figure)
 
 
 def _picture(plot: Callable[..., Any], result: Run | pa.Table) -> str:

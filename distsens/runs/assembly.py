@@ -2,6 +2,7 @@
 
 import platform
 from contextlib import suppress
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -28,10 +29,11 @@ def common_info(checks: list[Check], method: str, notes: list[str]) -> dict[str,
         "data": {"fingerprint": None, "response": None, "rows": 0, "rows_dropped": 0, "units": 0},
         "engine": {"workers": 0, "tasks": {}, "seconds": {}},
         "timings": {},
-        "versions": _versions(),
+        "versions": dict(_versions()),
     }
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for name in PACKAGES:

@@ -5,9 +5,11 @@ each hyperparameter alone, a fan for each prior with two, and each coefficient's
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from distsens.numerics.draws import Draws
 from distsens.sensitivity.reweight import weigh
@@ -17,6 +19,7 @@ LARGEST_TAIL_ERROR = 0.3  # of the chance beyond an end of the interval, as a sh
 LENGTHS = np.geomspace(0.01, 1e5, 57)  # in the prior's own sds
 FAN = 16
 STRIDE = 4  # of a first look along a ray
+BINS = 200
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,18 @@ def tipping_points(
 ) -> list[tuple[Tip | None, Tip | None]]:
     """For each column, the smallest change of a single hyperparameter, and of any number of one prior's."""
     negative = 1.0 * (draws.values[:, columns] < 0)
-    before = holds_zero(negative.mean(axis=0), tail)
+    first = negative.mean(axis=0)
+    before = holds_zero(first, tail)
     tipping_rays: list[list[tuple[float, bool, _Ray, int]]] = [[] for _ in columns]
     can_tip = negative.any(axis=0) & ~negative.all(axis=0)  # no weights give what no draw has
+    bins: dict[str, _Bins] = {}
     for ray in _rays(subjects, draws.values[:, columns]) if can_tip.any() else ():
-        if not len(steps := _steps_that_may_tip(ray, negative, tail)):
+        if (title := ray.subject.title) not in bins:
+            bins[title] = _binned(ray.subject, negative)
+        if not len(steps := _steps_that_may_tip(ray, bins[title], first, tail)):
             continue
-        rows = ray.rows(LENGTHS[steps])
-        below, is_usable = _below_zero(ray, rows, negative)
-        tipped = is_usable[:, None] & (
-            (holds_zero(below, tail) != before) | (np.abs(below - negative.mean(axis=0)) > 1 - 2 * tail)
-        )
+        below, is_usable = bins[title].below_zero(ray.rows(LENGTHS[steps]))
+        tipped = is_usable[:, None] & ((holds_zero(below, tail) != before) | (np.abs(below - first) > 1 - 2 * tail))
         if not tipped.any():  # as on most rays, which so need no distances
             continue
         affinities = ray.subject.prior.log_affinities(ray.rows(LENGTHS[: steps[-1] + 1]))
@@ -94,18 +98,37 @@ class _Ray:
         return np.where(self.subject.prior.positive(), base * np.exp(2 * np.arcsinh(moves / base / 2)), base + moves)
 
 
-def _below_zero(ray: _Ray, rows: np.ndarray, negative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's probability of being below zero under each row, and whether the weights have held out so far."""
-    weights = ray.subject.log_ratios(rows)
-    weights -= weights.max(axis=1, keepdims=True)
-    totals = np.exp(weights, out=weights).sum(axis=1)
-    return weights @ negative / totals[:, None], np.logical_and.accumulate(totals > 5)
+class _Bins(NamedTuple):
+    """Draws that any change of one prior weighs nearly alike. The subject has a value for each bin."""
+
+    subject: Subject
+    counts: np.ndarray
+    negative: np.ndarray  # (bins, columns): how many of the draws are below zero
+
+    def below_zero(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's probability of being below zero under each row, and whether the weights have held so far."""
+        weights = self.subject.log_ratios(rows)
+        weights -= weights.max(axis=1, keepdims=True)
+        totals = np.exp(weights, out=weights) @ self.counts
+        return weights @ self.negative / totals[:, None], np.logical_and.accumulate(totals > 5)
 
 
-def _steps_that_may_tip(ray: _Ray, negative: np.ndarray, tail: float) -> np.ndarray:
+def _binned(subject: Subject, negative: np.ndarray) -> _Bins:
+    """Only the draws of a single number are put together. The bins shrink to one draw at the ends."""
+    values = subject.values
+    if values.size > len(values):
+        return _Bins(subject, np.ones(len(values)), negative)
+    order = np.argsort(values.ravel())
+    starts = np.union1d(0, (len(values) * ndtr(np.linspace(-4, 4, BINS))).astype(int))
+    counts = np.diff(starts, append=len(values))
+    means = np.add.reduceat(values.ravel()[order], starts) / counts
+    of_bins = replace(subject, values=means.reshape(-1, *values.shape[1:]))
+    return _Bins(of_bins, counts, np.add.reduceat(negative[order], starts))
+
+
+def _steps_that_may_tip(ray: _Ray, bins: _Bins, first: np.ndarray, tail: float) -> np.ndarray:
     """A first look finds where some probability is a quarter of the way to tipping, and where the weights fail."""
-    below, is_usable = _below_zero(ray, ray.rows(LENGTHS[::STRIDE]), negative)
-    first = negative.mean(axis=0)
+    below, is_usable = bins.below_zero(ray.rows(LENGTHS[::STRIDE]))
     margins = np.minimum(np.abs(first - tail), np.abs(first - 1 + tail))
     is_notable = ~np.all(np.abs(below - first) < margins / 4, axis=1) | ~is_usable
     if not is_notable.any():
@@ -135,9 +158,10 @@ def _rays(subjects: Sequence[Subject], coefficients: np.ndarray) -> Iterator[_Ra
 def _refined(ray: _Ray, step: int, negative: np.ndarray, draws: Draws, tail: float) -> Tip | None:
     """By bisection within the step that tipped. None if the weights cannot be trusted there."""
     low, high, first = LENGTHS[step - 1] if step else 0.0, LENGTHS[step], negative.mean()
+    every_draw = _Bins(ray.subject, np.ones(len(negative)), negative[:, None])
     for _ in range(8):
         middle = (low + high) / 2
-        below = _below_zero(ray, ray.rows(np.array([middle])), negative[:, None])[0].item()
+        below = every_draw.below_zero(ray.rows(np.array([middle])))[0].item()
         same_side = np.array_equal(*(np.digitize(share, [tail, 1 - tail]) for share in (below, first)))
         low, high = (middle, high) if same_side else (low, middle)
     rows = ray.rows(np.array([high]))

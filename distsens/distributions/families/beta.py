@@ -11,7 +11,7 @@ from scipy import special
 
 from distsens.distributions.families.base import CENSORING, SHAPE, Family, Linked, Observed, Parameter, Sample, Working
 from distsens.distributions.families.binary import Binomial
-from distsens.distributions.families.numerics.digits import factorial_rest, half_deviance
+from distsens.distributions.families.numerics.digits import LARGE_COUNT, factorial_rest, half_deviance
 from distsens.distributions.families.numerics.links import LINKS, TINY, Tails, logistic_tails
 from distsens.distributions.families.numerics.tails import log_concave_tails
 from distsens.numerics.backend.arrays import Array, xp
@@ -103,12 +103,24 @@ class BetaBinomial(Binomial):
     def kernel(self, eta: Array, seen: Observed, linked: Linked) -> Array:
         """Bayes's rule gives the chance of the count from three densities at any one chance, here its mean."""
         shape = xp.exp(linked["shape"])
+        are_numbers = all(isinstance(array, np.ndarray | np.generic) for array in (eta, shape, seen.size))
+        if are_numbers and np.max(shape) + np.max(seen.size) < LARGE_COUNT:
+            return self._plain_kernel(eta, seen, shape)
         total = _gamma_rest(shape) - _gamma_rest(shape + seen.size)
         for count, log_chance in zip((seen.y, seen.size - seen.y), LINKS[self.link].log_tails(eta), strict=True):
             part = xp.maximum(xp.exp(linked["shape"] + log_chance), TINY)
             log_share = log((part + count) / (shape + seen.size))
             total = total + _gamma_rest(part + count) - _gamma_rest(part)
             total = total - half_deviance(count, seen.size, log_share) - half_deviance(part, shape, log_share)
+        return total
+
+    def _plain_kernel(self, eta: np.ndarray, seen: Observed, shape: np.ndarray) -> np.ndarray:
+        """The ratio of two beta functions, which NumPy works out several times as fast."""
+        total = special.gammaln(shape) - special.gammaln(shape + seen.size)
+        for count, log_chance in zip((seen.y, seen.size - seen.y), LINKS[self.link].log_tails(eta), strict=True):
+            part = np.maximum(shape * np.exp(log_chance), TINY)
+            at_best = special.xlogy(count, count / np.maximum(seen.size, 1))
+            total = total + (special.gammaln(part + count) - special.gammaln(part)) - at_best
         return total
 
     def constants(self, seen: Observed) -> np.ndarray:

@@ -1,11 +1,13 @@
 """How much memory there is, so that what cannot fit is refused before it is tried."""
 
 from contextlib import suppress
+from functools import cache
 
 from distsens.errors import InputError
 from distsens.numerics.backend.limits import memory_limit
 
 
+@cache
 def total_bytes() -> float:
     """The memory of the machine, or the smaller limit of a container or a batch allocation."""
     limits = [memory_limit()]  # where the system will not say, nothing is refused

@@ -23,6 +23,8 @@ class ArrowFactor:
         return float(2 * (np.log(np.diag(self.corner_root)).sum() - unit_part))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
+        if not len(self.border):
+            return scipy.linalg.cho_solve((self.corner_root, True), vector, check_finite=False)
         by_unit, shared = np.split(vector, [len(self.border)])
         by_unit = np.einsum("uij,uj->ui", self.inverse_roots, by_unit.reshape(self.inverse_roots.shape[:2])).ravel()
         shared = scipy.linalg.solve_triangular(self.corner_root, shared - by_unit @ self.border, lower=True)
@@ -58,6 +60,8 @@ class ArrowMatrix:
         """Factorises the matrix plus a diagonal `shift`. Raises LinAlgError unless that is positive definite."""
         units, width, _ = self.blocks.shape
         size = len(self.corner)
+        if not units:
+            return ArrowFactor(self.blocks, self.border, np.linalg.cholesky(self.corner + shift * np.eye(size)))
         by_unit, shared = np.split(np.broadcast_to(shift, units * width + size), [units * width])
         blocks = np.moveaxis(self.blocks + by_unit.reshape(units, width, 1) * np.eye(width), 0, -1)
         rows = small.cholesky(blocks).solve(small.identity(width))

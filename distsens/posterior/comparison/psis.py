@@ -40,7 +40,7 @@ def left_out(log_likelihood: np.ndarray) -> Scores:
     weights = np.exp(lowest[:, None] - log_likelihood)
     weights.partition(body - 1, axis=1)
     cutoff, tail, weights = weights[:, body - 1 : body], np.sort(weights[:, body:], axis=1), weights[:, :body]
-    k, scale = generalised_pareto(tail - cutoff, np.float32)
+    k, scale = generalised_pareto(tail - cutoff)
     log_survival = np.log1p(-(np.arange(draws - body) + 0.5) / (draws - body))
     smoothed = np.minimum(cutoff + (scale / k)[:, None] * np.expm1(-k[:, None] * log_survival), 1)
     smoothed = np.where(np.isfinite(k)[:, None], smoothed, tail)

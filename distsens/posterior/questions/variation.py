@@ -113,7 +113,7 @@ def _shares(posterior: Posterior, parts: Iterable[Posterior]) -> list[Spread]:
     average = partial(np.average, axis=0, weights=sizes)
     mean = average(means)
     explained = average(np.array(within) + (np.array(means) - mean) ** 2)
-    between = {name: average([part[name] for part in by_grouping]) for name in by_grouping[0]}
+    between = {name: average([variances[name] for variances in by_grouping]) for name in by_grouping[0]}
     units = sum(between.values(), np.zeros(len(explained)))
 
     # The error's variance is averaged over rows at even steps of the total weight.

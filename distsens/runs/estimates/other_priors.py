@@ -1,6 +1,7 @@
 """The sets of priors that a run is held against, and their densities at its draws."""
 
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from distsens.sensitivity.attach import Attached
 
 REGRESSIONS = ("regression", "choice", "disease_map")
 STEEP = 0.5  # a rise in the log weights, from near the edge of the draws to the edge itself
+# For as long as each run lives, since every question holds its answers against the same few sets of priors.
+_LOG_RATIOS: WeakKeyDictionary[Run, dict[str, dict[str, np.ndarray]]] = WeakKeyDictionary()
 
 
 def alternative_priors(run: Run) -> dict[str, Priors]:
@@ -35,6 +38,9 @@ def alternative_priors(run: Run) -> dict[str, Priors]:
 
 def log_ratios(run: Run, attached: list[Attached], priors: Priors) -> dict[str, np.ndarray]:
     """For each of the run's `attached` priors that `priors` changes, the log of the new one over it at every draw."""
+    remembered = _LOG_RATIOS.setdefault(run, {})
+    if (key := repr(priors)) in remembered:
+        return remembered[key]
     stated = run.info["job"]["priors"]
     by_columns = {tuple(prior.columns): prior for prior in attached}
     ratios = {}
@@ -42,6 +48,7 @@ def log_ratios(run: Run, attached: list[Attached], priors: Priors) -> dict[str, 
         old = by_columns[tuple(new.columns)]
         if priors[new.subject.name] != stated[old.subject.name]:
             ratios[old.subject.name] = _of_columns(run, new) - _of_columns(run, old)
+    remembered[key] = ratios
     return ratios
 
 
