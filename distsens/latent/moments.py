@@ -8,6 +8,7 @@ import numpy as np
 
 from distsens.distributions.parameters import Vector
 from distsens.latent.quadrature.hierarchy import Quadrature
+from distsens.latent.sums import without_data
 from distsens.models.model import Model
 from distsens.models.protocols import SeriesModel
 from distsens.numerics import rules
@@ -45,7 +46,9 @@ def averaged_moments(model: Model, draws: np.ndarray, chunk: Any) -> np.ndarray:
         size = model.batch_size if model.is_slight else DRAWS_A_CALL
         means, sds = _averaged(partial(_conditional, tree_map(np.asarray, model), chunk), draws, size)
     else:
-        compiled = partial(_compiled_conditional, resident(model), jax.device_put(chunk))
+        compiled = partial(
+            _compiled_conditional, resident(model if chunk is None else without_data(model)), jax.device_put(chunk)
+        )
         means, sds = _averaged(compiled, draws, padded=True)
     return np.stack([means[0], sds[0], means[1], sds[1]])
 

@@ -64,9 +64,9 @@ def is_large(model: Model) -> bool:
 def is_differenced(model: Model) -> bool:
     """Whether its derivatives are found by differences, which need only densities.
 
-    A slight model then compiles nothing, which is quicker unless the Hessian is very large.
+    A slight model then compiles nothing, and a GPU one kernel fewer. That is quicker unless the Hessian is very large.
     """
-    is_cheap = model.is_slight and collapsed_size(model) ** 2 * model.work < DIFFERENCED_WORK
+    is_cheap = (model.is_slight or device.on_gpu()) and collapsed_size(model) ** 2 * model.work < DIFFERENCED_WORK
     return not model.differentiable or is_large(model) or is_cheap
 
 

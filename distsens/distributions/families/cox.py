@@ -48,6 +48,7 @@ class Cox(Positive):
 
     keys = CENSORING
     takes_zeros = False
+    takes_bounds = True
     has_baseline = True
 
     @property

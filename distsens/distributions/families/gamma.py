@@ -17,9 +17,8 @@ STIRLING = 1e4  # above this shape, differences of log gamma cancel, and the ser
 class Positive(Family):
     """A response above zero. It is stored as its log, and the kernel and normaliser are the density of that."""
 
-    keys: ClassVar[tuple[str, ...]] = ("dispersion", *CENSORING)
+    keys: ClassVar[tuple[str, ...]] = ("dispersion",)
     takes_zeros: ClassVar[bool] = True
-    takes_bounds = True
     requirement = "above zero"
 
     def advice(self, value: float) -> str:
@@ -35,7 +34,10 @@ class Positive(Family):
         return xp.exp(xp.minimum(stored, 300.0))
 
     def weighted_tails(self, power: int, eta: Array, seen: Observed, linked: Linked) -> Tails:
-        """The `log_tails` of the density that is proportional to its own times this power of the response."""
+        """The `log_tails` of the density that is proportional to its own times this power of the response.
+
+        A family that `takes_bounds` needs it for the mean and variance.
+        """
         raise NotImplementedError
 
     def constants(self, seen: Observed) -> np.ndarray:
@@ -46,6 +48,8 @@ class Gamma(Positive):
     """A positive response with the variance mean² / `shape`."""
 
     other_links = ("inverse", "identity")
+    keys = ("dispersion", *CENSORING)
+    takes_bounds = True
     parameters = (SHAPE,)
 
     def working(self, sample: Sample) -> Working:

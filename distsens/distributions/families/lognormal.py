@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distsens.distributions.families.base import Linked, Observed
+from distsens.distributions.families.base import CENSORING, Linked, Observed
 from distsens.distributions.families.gamma import Positive
 from distsens.distributions.families.normal import Gaussian
 from distsens.distributions.families.numerics.links import Tails
@@ -14,6 +14,7 @@ class LogNormal(Positive, Gaussian):
 
     links = ("log", "identity")  # one model: brms speaks of the log's mean, and so calls this link the identity
     other_links = ()
+    keys = ("dispersion", *CENSORING)
 
     def constants(self, seen: Observed) -> np.ndarray:
         return Gaussian.constants(self, seen) - seen.y

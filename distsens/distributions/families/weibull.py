@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from distsens.distributions.families.base import SHAPE, Linked, Observed, Sample, Working
+from distsens.distributions.families.base import CENSORING, SHAPE, Linked, Observed, Sample, Working
 from distsens.distributions.families.gamma import Gamma, Positive
 from distsens.distributions.families.numerics.links import LINKS, Tails, extreme_value_tails
 from distsens.numerics.backend.arrays import Array, xp
@@ -18,6 +18,8 @@ class Weibull(Positive):
     `seen.y` is the log of the time, as `Positive` stores it, and `linked["shape"]` is the log of the shape.
     """
 
+    keys = ("dispersion", *CENSORING)
+    takes_bounds = True
     # The spread of the log is one over the shape, and the default prior is level in that.
     parameters = (
         replace(

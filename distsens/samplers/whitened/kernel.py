@@ -18,8 +18,9 @@ import numpy as np
 from distsens.distributions.parameters import Covariance, Layout
 from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, stored, total
 from distsens.models.protocols import effect_count
+from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, in_jax, xp
-from distsens.numerics.backend.compiled import resident
+from distsens.numerics.backend.compiled import kernel, resident
 from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.backend.tape import replay_of, vjp
 from distsens.numerics.backend.trees import leaves
@@ -129,7 +130,8 @@ class Dynamics:
             point = self._evaluate(positions.T.copy())
         else:
             placed = np.zeros((2 * self._columns + effect_count(self.target.model), len(positions)))
-            point = Point(positions.T, zeros, np.zeros(len(positions)), placed)
+            position, zeros, placed = jax.device_put((positions.T, zeros, placed))  # once, for all three points
+            point = Point(position, zeros, np.zeros(len(positions)), placed)
             point = self._call(Team(point, zeros, point, zeros, point, progress), 1, np.array([[1, 0]]))[0].moving
         return Team(point, zeros, point, zeros, point, progress)
 
@@ -157,8 +159,7 @@ class Dynamics:
         while legs := min(len(self._normals), sweeps - done.min()):
             times = tuning.mean_time * rng.uniform(1 - JITTER, 1 + JITTER, legs)
             steps = np.minimum(np.ceil(times / tuning.step_size), MOST_STEPS)
-            self._normals = np.zeros(self._normals.shape)  # a team may still hold the last
-            rng.standard_normal(out=self._normals[:legs])
+            self._normals = _next_normals(self._normals, legs, rng)
             plans = np.column_stack([steps, np.minimum(times / steps, tuning.step_size), rng.random((legs, lanes))])
             team, records = self._call(team, sweeps - done, plans)
             has_finished, has_diverged, taken = records[:legs, -3:].swapaxes(0, 1)
@@ -180,6 +181,20 @@ class Dynamics:
         numbers[-1, 2:] = wanted
         team, records = self._legs(team, self._normals, numbers)
         return team, np.asarray(records)
+
+
+def _next_normals(last: Array, legs: int, rng: np.random.Generator) -> Array:
+    """Those of so many legs, in a new array, since a team may still hold the last. A GPU draws its own."""
+    if device.on_gpu():
+        return _normals_like(last, rng.integers(2**32, size=2, dtype=np.uint32))
+    normals = np.zeros(last.shape)
+    rng.standard_normal(out=normals[:legs])
+    return normals
+
+
+@kernel
+def _normals_like(array: Array, key_data: Array) -> Array:
+    return jax.random.normal(jax.random.wrap_key_data(key_data), array.shape)
 
 
 def is_nearly_singular(layout: Layout, parameters: np.ndarray) -> bool:
