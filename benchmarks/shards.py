@@ -1,6 +1,6 @@
 """Households in a folder of Parquet files, fitted in shards: the time, the driver's memory, and a projection.
 
-    python benchmarks/shards.py [--model gaussian|binary] [--workers N] [HOUSEHOLDS ...]
+    python benchmarks/shards.py [--model gaussian|binary|crossed] [--workers N] [HOUSEHOLDS ...]
 
 Each file holds rows from every part of the data, so all units have to be gathered. The projection is made from the
 processor times of the two largest runs, and from what `dispatch.py` measures, which --call-ms and --task-ms restate.
@@ -17,8 +17,10 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from cases import CROSSED, crossed
 
 from distsens.engine.bulk import BULK_SECONDS
 from distsens.files import checksum
@@ -43,6 +45,11 @@ app()
 def write_folder(model: str, households: int, folder: Path) -> list[str]:
     """Returns the formula and the flags that fit it."""
     folder.mkdir()
+    if model == "crossed":
+        table = pa.table(crossed(households, rng := np.random.default_rng(1)))
+        for number, rows in enumerate(np.array_split(rng.permutation(len(table)), FILES)):
+            pq.write_table(table.take(rows), folder / f"part-{number}.parquet")
+        return [CROSSED.formula, "--family", CROSSED.family, "--method", "whitened", "--draws", "400"]
     writers = []
     for start in range(0, households, HOUSEHOLDS_AT_A_TIME):
         made = simulate(model, units=min(HOUSEHOLDS_AT_A_TIME, households - start), seed=start + 1)

@@ -27,5 +27,5 @@ class Sums:
         """Each sum, in the order of their numbers."""
         totals: dict[int, Any] = {}
         for node in sorted(self.nodes):
-            totals[node[0]] = totals.get(node[0], 0) + self.nodes[node]
+            totals[node[0]] = totals[node[0]] + self.nodes[node] if node[0] in totals else self.nodes[node]
         return list(totals.values())

@@ -111,6 +111,7 @@ class Columns:
         """With each row so many times in a run. Its `fitted` are still the rows as they were."""
         other, positions = copy.copy(self), np.arange(len(self.rows)).repeat(times)
         other.rows = self.rows[positions]
+        other.borrowed = times * self.borrowed
         other._arrays = {name: array.take(positions) for name, array in self._arrays.items()}
         return other
 
@@ -124,7 +125,9 @@ class Columns:
         other = copy.copy(self)
         other.fitted = other if self.fitted is self else self.fitted
         other.rows = self.rows[~is_dropped]
-        other.dropped = self.dropped + int(is_dropped.sum())
+        own = len(self.rows) - self.borrowed
+        other.dropped = self.dropped + int(is_dropped[:own].sum())
+        other.borrowed = self.borrowed - int(is_dropped[own:].sum())
         other._arrays = {name: array.filter(~is_dropped) for name, array in self._arrays.items()}
         return other
 
@@ -134,6 +137,14 @@ class Columns:
         other.rows, other.borrowed = self.rows[:count], 0
         other._arrays = {name: array[:count] for name, array in self._arrays.items()}
         return other
+
+    def kept_apart(self, sets: Factor) -> Factor:
+        """The same sets of rows, except that a borrowed row is never in one with a shard's own."""
+        if not self.borrowed:
+            return sets
+        is_borrowed = np.arange(len(self.rows)) >= len(self.rows) - self.borrowed
+        used, codes = np.unique(sets.codes + len(sets.levels) * is_borrowed, return_inverse=True)
+        return Factor(codes, tuple(sets.levels[code % len(sets.levels)] for code in used.tolist()))
 
     def of_parts(self, function: Callable[["Columns"], Any]) -> list[Any]:
         """The function's value for each part of the whole table, which is these rows unless they stand for shards."""

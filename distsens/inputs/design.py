@@ -101,16 +101,17 @@ class Design:
         return int(np.sum(np.bincount(grouping.units.codes, counts) > 1))
 
     def without_borrowed(self) -> "Design":
-        """Returns a shard's design, less the rows that it borrowed to code its columns. A shard has no tasks."""
+        """Returns a shard's design, less the rows that it borrowed to code its columns."""
         columns = self.columns.without_borrowed()
         kept = slice(len(columns.rows))
 
+        def own(factor: Factor) -> Factor:
+            used, codes = np.unique(factor.codes[kept], return_inverse=True)
+            return Factor(codes, tuple(map(factor.levels.__getitem__, used.tolist())))
+
         def cut(grouping: Grouping) -> Grouping:
-            used, codes = np.unique(grouping.units.codes[kept], return_inverse=True)
-            units = Factor(codes, tuple(map(grouping.units.levels.__getitem__, used.tolist())))
-            return replace(
-                grouping, varying=replace(grouping.varying, values=grouping.varying.values[kept]), units=units
-            )
+            varying = replace(grouping.varying, values=grouping.varying.values[kept])
+            return replace(grouping, varying=varying, units=own(grouping.units))
 
         added: dict[str, Any] = {key: row[kept] for key, row in vars(self.added).items() if isinstance(row, np.ndarray)}
         return replace(
@@ -120,6 +121,7 @@ class Design:
             offset=self.offset[kept],
             fixed=replace(self.fixed, values=self.fixed.values[kept]),
             groupings=tuple(map(cut, self.groupings)),
+            tasks=self.tasks and own(self.tasks),
             columns=columns,
             added=replace(self.added, **added),
             further={key: part.without_borrowed() for key, part in self.further.items()},

@@ -175,7 +175,7 @@ def table_for(source: Any, needs: Needs) -> Table:
 def usable_rows(table: Table, needs: Needs, fitted: Columns | None) -> Columns:
     may_lack = needs.may_lack if needs.columns else table.columns
     data = Columns(table, may_lack=list(may_lack), fitted=fitted)
-    if needs.task and data.dropped:
+    if needs.task and (data.dropped or data.borrowed < table.borrowed):
         return offered_rows(
             table, data, column_names(needs.task), column_names(needs.formula.predictors), needs.formula.response
         )

@@ -57,7 +57,8 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     """If the source is one shard, its scales and default priors are those of the `whole`."""
     design, data, family, notes = checked_design(source, spec)
     if whole:
-        data = (design := design.without_borrowed()).columns
+        design = design.without_borrowed()
+        data = data.without_borrowed()
     design, whole, dropped, notes_on_dropped = without_redundant(design, spec, given, whole)
     roughs = whole.roughs if whole else {}
     predictors = _predictors(design, family, given, roughs)
@@ -83,6 +84,7 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     for key, predictor in further.items():
         terms = with_further(terms, key, units.of_further(key, predictor.fit, given), design)
     terms = with_shared_covariances(terms, design, given)
+    terms = [units.among_all(term, whole.shared) for term in terms] if whole else terms
     for predictor, find in product(further.values(), (smooths.find, processes.find)):
         terms += find(predictor.fit, data, spec, given)
     of_units = {name for term_spec in terms for name in term_spec.term.linked}
@@ -103,7 +105,7 @@ def describe_regression(source: Any, spec: ModelSpec, given: stated.Stated, whol
     alternatives = alternative_priors(population.layout.blocks, defaults, family, fit, fits)
     notes += auxiliary.notes + [note for term_spec in terms for note in term_spec.notes]
     unit_counts = {
-        name: (whole.units if whole else term_spec.term.group.units, absorbed)
+        name: (whole.units if whole and not fitted.is_shared(term_spec.term) else term_spec.term.group.units, absorbed)
         for term_spec in terms
         for name, absorbed in term_spec.absorbed.items()
     }

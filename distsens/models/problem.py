@@ -12,6 +12,7 @@ from distsens.inputs.design import Design, Grouping
 from distsens.models.model import Model
 from distsens.models.regression import Distribution, Regression
 from distsens.models.scales.working import Rough
+from distsens.models.terms.base import Term
 from distsens.numerics.checks.verdict import Check
 
 
@@ -21,9 +22,10 @@ class Whole:
     arrays of the same shapes, so that kernels are compiled once."""
 
     roughs: dict[str, Rough]  # by predictor
-    units: int
+    units: int  # of the grouping by which the rows are dealt
     most_units: int  # in a shard
     sizes: np.ndarray  # each row has a number of rows and a rank, and how many such units a typical shard has
+    shared: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by each other grouping, the labels of its units
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Fitted:
     design: Design
     groupings: tuple[Grouping, ...]  # one for each term
     whole: Whole | None = field(default=None, kw_only=True)  # if the rows are a shard
+
+    def is_shared(self, term: Term) -> bool:
+        """Whether these rows are a shard, and other shards have further rows of this term's units."""
+        return bool(self.whole and term.group.name in self.whole.shared)
 
     @property
     def is_plain(self) -> bool:

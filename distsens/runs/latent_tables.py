@@ -32,7 +32,7 @@ from distsens.numerics.draws import Draws, Effects, affordable_effect_draws, sum
 from distsens.numerics.streams import Stream
 from distsens.runs.results import schemas
 from distsens.runs.results.tables import long_table
-from distsens.runs.shards.unit_tables import unit_table
+from distsens.runs.shards.unit_tables import chain_tables, unit_table
 from distsens.samplers.base import Context, Outcome
 from distsens.samplers.diagnostics.quadrature import check_unit_moments
 
@@ -55,6 +55,8 @@ def latent_plan(context: Context, outcome: Outcome, draws_file: Path | None) -> 
     model = context.model
     problem = context.problem
     draws = outcome.draws
+    if outcome.effects and model.integrator.is_sharded:
+        return UnitOutcome(chain_tables(model, outcome))
     if outcome.effects:
         return _from_draws(context, draws, outcome.effects, draws_file)
     # Long chains are thinned: they are long because neighbouring draws are alike.

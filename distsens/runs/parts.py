@@ -21,8 +21,11 @@ from distsens.inputs.needs import design_with_formulas
 from distsens.inputs.readers.remote import located
 from distsens.inputs.shards.store import ROLE, Store, scratch_folder, store_of
 from distsens.inputs.shards.suitability import CannotShard, check_job
-from distsens.latent.shards.model import SUMMING, sharded_problem
+from distsens.inputs.stored_design import Entry
+from distsens.latent.shards.model import dealt_problem, first_shard, integrated_problem
 from distsens.latent.shards.scan import Survey, survey
+from distsens.latent.shards.waves import SUMMING, Shards, forget
+from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.numerics.backend.compiled import enable_cache
 from distsens.numerics.backend.limits import usable_cores
@@ -33,15 +36,20 @@ from distsens.runs.memory import driver_bytes
 from distsens.runs.record import input_tables
 from distsens.runs.results.folder import DESIGN, SCRATCH, Folder, as_json
 from distsens.runs.results.result import Run, altered
-from distsens.runs.shards.stored import check_room, record_of
+from distsens.runs.shards.stored import check_room, record_of, units_key
 from distsens.samplers.base import Declined, given_start, is_automatic
 from distsens.samplers.choose import THRESHOLD, Choice, asked_for
+from distsens.samplers.sharded.plan import WhitenedInShards
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORK_WORTH_RAY = 1e10
 ROWS_WORTH_RAY = 400_000  # in shards
+ROWS_WORTH_CHAINS = 1_000_000  # likewise
+MOST_WAVES_RECORDED = 200
+CHAIN = WhitenedInShards()
+SEVERAL_TERMS = "several unit terms cannot be integrated out in shards."
 NOT_OF_THE_SAMPLER = ("tails", "derived")  # checks that no other sampler would pass
-WAYS_OUT = 'Simplify the model, use a larger machine, or see whether method = "threshold" serves on shards.'
+WAYS_OUT = "Simplify the model, or use a larger machine."
 
 
 class DataParts(Protocol):
@@ -94,11 +102,15 @@ class OneTable:
 class InShards:
     """The sampler's tasks run in the driver, and the workers share each of their sums over units."""
 
-    prepared: Prepared
+    ways: list[Prepared]  # the later one serves if the first declines
     surveyed: Survey
     workers: Scheduler
     design: pa.Table
     about: dict[str, Any]  # for the key `data` of run.json
+
+    @property
+    def prepared(self) -> Prepared:
+        return self.ways[0]
 
     @property
     def checksums(self) -> dict[str, str]:
@@ -108,14 +120,15 @@ class InShards:
         return {DESIGN: self.design}
 
     def announcement(self) -> str:
-        return f"Fitting {self.surveyed.rows:,} rows in {self.surveyed.whole.units:,} units"
+        units = " and ".join(f"{group.units:,}" for group in self.prepared.problem.model.groups)
+        return f"Fitting {self.surveyed.rows:,} rows in {units} units"
 
     def solve(self, observer: Observer, journal: Journal | None, draws_file: Path | None) -> Run:
         store = self.surveyed.store
-        result = _solved(self.prepared, store, Scheduler(LocalPool(), observer, journal), observer)
+        result = _solved(self.ways, store, Scheduler(LocalPool(), observer, journal), observer)
         store.files.check_untouched()
         of_workers = {key: engine_record(self.workers)[key] for key in ("workers", "tasks", "retries")}
-        result.info["engine"] |= of_workers | {"waves": self.workers.waves}
+        result.info["engine"] |= of_workers | {"waves": self.workers.waves[:MOST_WAVES_RECORDED]}
         result.info["data"] |= as_json(self.about)
         return altered(result, design=self.design)
 
@@ -140,6 +153,8 @@ def in_shards(
     asked_for(job)
     check_job(job)
     store = store_of(job)
+    if len(store.groupings) > 1:
+        _check_worth_chains(job, store)
     where = Where.choose(job.workers, request.address, usable_cores() if store.files.rows > ROWS_WORTH_RAY else 1)
     counts = f"{store.files.rows:,} rows of {len(store.files.paths):,} files"
     observer.say(f"Reading {counts} into {store.count:,} shard{'s' * (store.count > 1)}, {where}")
@@ -149,14 +164,40 @@ def in_shards(
     with scratch_folder(parent) as scratch, open_pool(where, [ROLE], enable_cache, observer.say) as pool:
         workers = Scheduler(pool, _BetweenSums(observer))
         surveyed = survey(replace(store, scratch=scratch), workers, checksums)
-        problem, first = sharded_problem(job, surveyed, workers, keeps=where.workers != 0)
-        if is_automatic(job) and (because := THRESHOLD.difficulty(first)):
-            raise CannotShard(f"chains suit it better, as {because}")
-        given_start(job, problem.model)
-        outputs = build_outputs(job, problem)
-        seconds = time.perf_counter() - started
-        prepared = Prepared(job, replace(problem, data=None), outputs, Choice(THRESHOLD, ()), seconds)
-        yield InShards(prepared, surveyed, workers, _design_of_all(store, problem), record_of(surveyed, problem))
+        shards, first = first_shard(job, surveyed, workers)
+        design = _design_of_all(surveyed, first)
+        ways = [_prepared(job, way, surveyed, shards, first, started) for way in _ways(job, store, first.model)]
+        try:
+            yield InShards(ways, surveyed, workers, design, record_of(surveyed, first))
+        finally:
+            forget(scratch)
+
+
+def _ways(job: Job, store: Store, first: Model) -> list[Choice]:
+    """The samplers to try in turn. The model is that of the first shard."""
+    asked = asked_for(job)
+    if asked is THRESHOLD and not first.integrator.has_chunks:
+        raise CannotShard("the threshold sampler can work on shards only if it integrates out one unit term")
+    if asked is not THRESHOLD and (asked or THRESHOLD.difficulty(first) or not first.integrator.has_chunks):
+        raise CannotShard("only a regression whose one unit term is integrated out can be")
+    if asked:
+        return [Choice(THRESHOLD if asked is THRESHOLD else CHAIN, ())]
+    if not (because := THRESHOLD.difficulty(first)) and first.integrator.has_chunks:
+        return [Choice(THRESHOLD, ())]
+    _check_worth_chains(job, store)
+    return [Choice(THRESHOLD, (CHAIN,)).instead(because or SEVERAL_TERMS)]
+
+
+def _check_worth_chains(job: Job, store: Store) -> None:
+    if is_automatic(job) and not job.data.shards and store.files.rows < ROWS_WORTH_CHAINS:
+        raise CannotShard("it needs a chain, which on so few rows is quicker without them")
+
+
+def _prepared(job: Job, choice: Choice, surveyed: Survey, shards: Shards, first: Problem, started: float) -> Prepared:
+    problem = (dealt_problem if choice.sampler.is_chain else integrated_problem)(surveyed, shards, first)
+    given_start(job, problem.model)
+    outputs = build_outputs(job, problem)
+    return Prepared(job, replace(problem, data=None), outputs, choice, time.perf_counter() - started)
 
 
 def note_on(job: Job, reason: CannotShard) -> str:
@@ -166,31 +207,36 @@ def note_on(job: Job, reason: CannotShard) -> str:
     return f"{because} The data were read whole."
 
 
-def _design_of_all(store: Store, first: Problem) -> pa.Table:
-    """Returns the first shard's design, which is that of every shard but for the labels of its own units."""
+def _design_of_all(surveyed: Survey, first: Problem) -> pa.Table:
+    """Returns the first shard's design, which is that of every shard but for the labels of its units."""
     assert first.data
-    design = design_with_formulas(store.model, first.data.fitted).copy()
-    for name in set(store.unit_columns) - set(store.needs.explanatory):
+    design = design_with_formulas(surveyed.store.model, first.data.fitted).copy()
+    for name in surveyed.store.only_of_units:
         design.entries.pop(("levels", name), None)
+    design.entries.update({units_key(name): Entry(labels) for name, labels in surveyed.whole.shared.items()})
     return design.to_table()
 
 
-def _solved(prepared: Prepared, store: Store, scheduler: Scheduler, observer: Observer) -> Run:
-    """Shards have no chain to fall back on. So under `auto` a poor run is made again whole, if there is room."""
+def _solved(ways: list[Prepared], store: Store, scheduler: Scheduler, observer: Observer) -> Run:
+    """Under `auto` a poor run is made again: whole if there is room, since more samplers can then be tried."""
+    prepared, *others = ways
     try:
         result = solve(prepared, scheduler, observer, None)
     except Declined as reason:
-        raise CannotShard(str(reason)) from None
-    faults = [
-        check for check in result.info["checks"] if check["verdict"] != "ok" and check["name"] not in NOT_OF_THE_SAMPLER
-    ]
-    if faults and is_automatic(prepared.job):
-        try:
-            check_room(store.files.folder, "", "")
-        except InputError:
+        result = None
+        because = str(reason)
+    else:
+        checks = result.info["checks"]
+        faults = [check for check in checks if check["verdict"] != "ok" and check["name"] not in NOT_OF_THE_SAMPLER]
+        if not (faults and is_automatic(prepared.job)):
             return result
-        raise CannotShard(f"the threshold sampler did not pass its checks. {faults[0]['finding']}")
-    return result
+        because = f"the {result.method} sampler did not pass its checks. {faults[0]['finding']}"
+    try:
+        check_room(store.files.folder, "", "")
+    except InputError:
+        if result or others:
+            return result or _solved(others, store, scheduler, observer)
+    raise CannotShard(because)
 
 
 class _BetweenSums:

@@ -30,7 +30,7 @@ from distsens.runs.results.folder import (
     claim,
     is_unfinished,
 )
-from distsens.runs.results.result import Run, altered
+from distsens.runs.results.result import Run, with_parts_read
 from distsens.runs.shards.stored import check_folder, check_listed
 
 CHECKSUMS = "checksums"  # of the files, in the record of a sharded run's input
@@ -92,7 +92,7 @@ def drive(
     result.info["input"] = given
     if folder and journal:
         return folder.save(result, journal.packed())
-    return altered(result, units=result.units)  # which reads them before any scratch folder goes
+    return with_parts_read(result)  # before any scratch folder goes
 
 
 def _from_source(

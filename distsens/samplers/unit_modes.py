@@ -29,12 +29,16 @@ def unit_mode_checks(model: Model, fitted: Fitted | None, draws: Draws, effects:
     counts = []
     if model.integrator.dimensions:
         counts.append(model.integrator.multimodal_units(model, model.layout.read(draws.values[-1])))
-    if fitted and effects and (suspects := _suspect_terms(model, fitted)):
-        plain = rowwise(model, fitted)
-        values = model.layout.read(draws.values.mean(axis=0))
-        of_terms = (TermGivenTheRest(plain, effects.moments[0], position) for position in suspects)
-        counts.append(sum(int(_beyond_a_valley(units, values).sum()) for units in of_terms))
+    if fitted and effects and not fitted.whole and (suspects := suspect_terms(model, fitted)):
+        counts.append(count_beyond_valleys(model, fitted, draws.values.mean(axis=0), effects.moments[0], suspects))
     return [check_unit_modes(max(counts))] if counts else []
+
+
+def count_beyond_valleys(model: Model, fitted: Fitted, mean: np.ndarray, effects: np.ndarray, terms: list[int]) -> int:
+    """The units of these terms that have a second mode, given the posterior means of the parameters and effects."""
+    plain = rowwise(model, fitted)
+    values = model.layout.read(mean)
+    return sum(int(_beyond_a_valley(TermGivenTheRest(plain, effects, term), values).sum()) for term in terms)
 
 
 @pytree
@@ -78,7 +82,7 @@ def has_deep_valley(log_densities: np.ndarray, lowest_peak: np.ndarray | float) 
     return np.any((lower_peak >= lowest_peak) & (log_densities < lower_peak - DEEP_VALLEY), axis=0)
 
 
-def _suspect_terms(model: Model, fitted: Fitted) -> list[int]:
+def suspect_terms(model: Model, fitted: Fitted) -> list[int]:
     """The positions of the terms whose units may have two modes."""
     is_concave = fitted.regression.family.log_concave
     return [

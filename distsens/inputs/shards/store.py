@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from distsens.inputs.readers.remote import AnyPath, RemotePath, for_arrow, locat
 from distsens.inputs.readers.table import Moments, Table, from_memory
 from distsens.inputs.shards.files import ROW, Files, Span, list_files
 from distsens.inputs.shards.keys import unit_keys
-from distsens.inputs.shards.suitability import unit_columns
+from distsens.inputs.shards.suitability import grouping_columns
 from distsens.inputs.sources import Source, as_asked
 from distsens.inputs.stored_design import StoredDesign
 
@@ -44,7 +45,8 @@ class Store:
     reading: DataSpec
     model: ModelSpec
     types: dict[str, pa.DataType]
-    unit_columns: list[str]
+    groupings: dict[str, list[str]]  # the columns of each
+    dealt_by: str  # the grouping whose units are each in one shard
     count: int  # of shards
     scratch: AnyPath = Path()
     sizes: list[int] = field(default_factory=list)  # the rows of each shard, once they are dealt
@@ -56,6 +58,11 @@ class Store:
     @property
     def needs(self) -> Needs:
         return _needs(self.files, self.model, self.design)
+
+    @property
+    def only_of_units(self) -> set[str]:
+        """The columns that do nothing but name units."""
+        return set(chain(*self.groupings.values())) - set(self.needs.explanatory)
 
     @property
     def spans(self) -> list[list[Span]]:
@@ -82,16 +89,15 @@ class Store:
 
     def has_levels(self, name: str) -> bool:
         """Whether it is categorical. The order of the units does not matter, and they can be millions."""
-        is_only_units = name in self.unit_columns and name not in self.needs.explanatory
-        return pa.types.is_dictionary(self.types[name]) and not is_only_units
+        return pa.types.is_dictionary(self.types[name]) and name not in self.only_of_units
 
-    def keys(self, rows: pa.Table) -> np.ndarray:
+    def keys(self, rows: pa.Table, columns: Sequence[str] = ()) -> np.ndarray:
+        """Those of the units that these columns name, which by default are the dealt ones."""
+        columns = columns or self.groupings[self.dealt_by]
         try:
-            return unit_keys([rows[name].combine_chunks() for name in self.unit_columns])
+            return unit_keys([rows[name].combine_chunks() for name in columns])
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            raise InputError(
-                f"The units in {listed(self.unit_columns)} are not numbers or text. Convert them."
-            ) from None
+            raise InputError(f"The units in {listed(columns)} are not numbers or text. Convert them.") from None
 
     def deal(self, rows: pa.Table, name: str) -> np.ndarray:
         """Writes each row to its unit's shard, in files of this name. Gives the number of rows that each shard got."""
@@ -173,14 +179,16 @@ def store_of(job: Job, design: StoredDesign | None = None, *, keeps_types: bool 
     files = list_files(located(job.data.path), keeps_types=keeps_types)
     design = design or StoredDesign()
     needs = _needs(files, job.model, design)
-    of_units, types = unit_columns(needs), files.types(needs.columns)
+    groupings = grouping_columns(needs)
+    types = files.types(needs.columns)
     if not files.rows:
         raise InputError(f"Nothing to fit: {files.folder.name} has no rows. Check the data and the formula.")
     for name, kind in types.items():
         if pa.types.is_nested(kind):
             raise InputError(f"Column {quoted(name)} holds {kind}. Convert it to numbers or text.")
     usual = max(-(-files.rows // ROWS_A_SHARD), min(files.rows // ROWS_A_SMALL_SHARD, MOST_SMALL_SHARDS))
-    return Store(files, job.data, job.model, types, of_units, job.data.shards or usual, design=design)
+    count = job.data.shards or usual
+    return Store(files, job.data, job.model, types, groupings, next(iter(groupings)), count, design=design)
 
 
 def distinct_rows(tables: Iterable[pa.Table]) -> pa.Table:

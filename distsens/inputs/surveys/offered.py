@@ -18,11 +18,11 @@ def offered_rows(
     table: Table, data: Columns, task: Sequence[str], attributes: Sequence[str], response: Variable
 ) -> Columns:
     """`data` are the table's complete rows. Those of tasks that show no choice any more are dropped too."""
-    count = len(data.rows) + data.dropped
+    count = len(table.columns[task[0]])
     is_complete = _marked(data.rows, count)
     labels = _only(table, task)
     tasks = np.full(count, -1)
-    tasks[labels.rows] = crossed([labels.factor(name) for name in task]).codes
+    tasks[labels.rows] = labels.kept_apart(crossed([labels.factor(name) for name in task])).codes
 
     def tasks_with(is_one: np.ndarray) -> np.ndarray:
         return np.setdiff1d(tasks[is_one], [-1])

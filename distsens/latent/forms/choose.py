@@ -25,7 +25,8 @@ def build_regression(source: Any, spec: ModelSpec, given: stated.Stated, whole: 
     problem, fit, unit_counts = describe_regression(source, spec, given, whole)
     population, fitted, notes = problem.model, problem.fitted, list(problem.notes)
     assert fitted
-    formed = (form(population, fitted, fit, given, notes) for form in FORMS)
+    forms = () if whole and whole.shared else FORMS  # a shard lacks rows of the units that it shares
+    formed = (form(population, fitted, fit, given, notes) for form in forms)
     model = next((model for model in formed if model is not None), None)
     if model is None:
         obstacle = why_not_integrated(fitted.regression.terms)

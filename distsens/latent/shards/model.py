@@ -3,96 +3,38 @@
 The sampler runs in the driver, as it would on any model, and each batch of its densities is spread over the shards.
 """
 
-import io
 import math
-import os
-import pickle
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import fields, replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.engine.scheduler import Scheduler
-from distsens.engine.tasks import Shared, Stage, Task
-from distsens.errors import RunError
+from distsens.errors import RunError, quoted
 from distsens.inputs.columns import dropped_notes
 from distsens.inputs.job.schema import Job
-from distsens.inputs.job.stated import Stated
-from distsens.inputs.shards.store import ROLE, Store
 from distsens.inputs.shards.suitability import CannotShard
-from distsens.latent.forms.choose import build_regression
 from distsens.latent.forms.integrated import shapes_of_shards
 from distsens.latent.quadrature.hierarchy import Quadrature
+from distsens.latent.shards.dealt import Dealt, DealtUnits
+from distsens.latent.shards.density import Form
 from distsens.latent.shards.scan import Survey
+from distsens.latent.shards.waves import SUMMING, Recipe, Shards
 from distsens.latent.sums import LARGE, POINTS_A_CALL, compiled_sums, has_gradients
 from distsens.models.charts import Coordinates
 from distsens.models.integrator import Integrator, Piece
 from distsens.models.model import Model
-from distsens.models.problem import Problem, Whole
+from distsens.models.problem import Problem
 from distsens.numerics.backend.compiled import aligned
 from distsens.numerics.backend.lazy_jax import jax
-from distsens.numerics.backend.memory import total_bytes
 from distsens.numerics.backend.trees import pytree, static
 
-SUMMING = "Summing over the shards"
 POINTS_A_WAVE = 512
 NUMBERS_A_WAVE, WORK_A_TASK = 2e7, 2e8
 MOST_TASKS = 4000  # past which a wave's points are not cut up further
-SHARE_KEPT = 0.4  # of a node's memory, by all its actors together
-
-_kept: dict[tuple[str, int], list[Piece]] = {}  # the shards that this process has, by scratch folder and number
-
-
-class Recipe(NamedTuple):
-    """All that a worker needs to build any shard."""
-
-    store: Store
-    whole: Whole
-    given: Stated
-    keeps: bool  # whether shards stay in memory. In process they are read from disk for each task
-
-    def problem(self, number: int) -> Problem:
-        return build_regression(self.store.table(self.store.rows_of(number)), self.store.model, self.given, self.whole)
-
-    def pieces(self, number: int) -> list[Piece]:
-        """Returns a shard's pieces from memory or the scratch folder. If neither has them, they are built and kept."""
-        if (key := (str(self.store.scratch), number)) in _kept:
-            return _kept[key]
-        pieces = [piece._replace(arrays=jax.device_put(piece.arrays)) for piece in self._stored(number)[0]]
-        if self.keeps and _bytes([pieces, *_kept.values()]) < SHARE_KEPT * total_bytes() / (os.cpu_count() or 1):
-            _kept[key] = pieces
-        return pieces
-
-    def labels(self, number: int) -> tuple[str, ...]:
-        return self._stored(number, with_labels=True)[1]
-
-    def _stored(self, number: int, *, with_labels: bool = False) -> tuple[list[Piece], tuple[str, ...]]:
-        path = self.store.scratch / f"{number}.pickle"
-        if not path.exists():
-            problem = self.problem(number)
-            if not problem.model.integrator.has_chunks:
-                raise RunError("The shards do not agree on the form of the model. Set shards = 0 under [data].")
-            content = pickle.dumps(problem.model.integrator.pieces()) + pickle.dumps(problem.unit_labels[0])
-            self.store.keep(path.name, content)
-        with self.store.using_scratch():
-            file = io.BytesIO(path.read_bytes())
-        return pickle.load(file), pickle.load(file) if with_labels else ()
-
-
-@dataclass(frozen=True, eq=False)
-class Shards:
-    """The driver's side of the shards."""
-
-    workers: Scheduler
-    recipe: Recipe
-    numbers: list[int]
-
-    @cached_property
-    def shared(self) -> Shared:
-        return Shared(self.recipe)
+WORK_A_ROW = 30  # of a chain's gradient, besides the columns
 
 
 class Held(NamedTuple):
@@ -104,7 +46,7 @@ class Held(NamedTuple):
     def on(self, recipe: Recipe, number: int) -> Iterator[tuple[np.ndarray, Model]]:
         """The model on each piece of a shard, with the numbers of that piece's units."""
         form = jax.device_put(self.form)
-        for piece in recipe.pieces(number):
+        for piece in _pieces(recipe, number):
             model = replace(form, integrator=form.integrator.holding(piece))
             yield piece.units, jax.device_put(model.anchored(self.anchor) if self.anchor else model)
 
@@ -155,7 +97,6 @@ class Sharded(Integrator):
         return self.form.integrator.holding(piece)
 
     def sums_at(self, model: Model, coordinates: Coordinates, points: np.ndarray, gradients: bool) -> np.ndarray:
-        """The shards are added on the way back, to the same last digit whoever worked on them."""
         affordable = WORK_A_TASK * self.chunk_count / self.cost  # points on one shard
         size = POINTS_A_CALL * math.ceil(max(affordable, len(points) * self.chunk_count / MOST_TASKS) / POINTS_A_CALL)
         wanted = gradients if has_gradients(model) else None
@@ -165,14 +106,9 @@ class Sharded(Integrator):
     def on_shards(
         self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]], *, summed: bool = False
     ) -> list[Any]:
-        """Returns function(held, recipe, number, *those) for each of the `arguments` and each shard, or the sums."""
-        shared = function, Shared(Held(self.form, self.anchor)), self.shards.shared
-        tasks = [
-            Task(ROLE, _on_shard, (*shared, number, given), shards=(number,), term=(index, place) if summed else None)
-            for index, given in enumerate(map(Shared, arguments))
-            for place, number in enumerate(self.shards.numbers)
-        ]
-        return self.shards.workers.run_stage(Stage(label, tasks))
+        """A wave whose function takes the model before its other arguments."""
+        held = Held(self.form, self.anchor)
+        return self.shards.wave(label, function, [(held, *given) for given in arguments], summed=summed)
 
     def refined(self, level: int) -> Self:
         return replace(self, form=self.form.refined(level))
@@ -183,46 +119,85 @@ class Sharded(Integrator):
         return sum(self.on_shards(SUMMING, _multimodal_units, [(values,)]))
 
 
-def sharded_problem(job: Job, surveyed: Survey, workers: Scheduler, *, keeps: bool) -> tuple[Problem, Model]:
-    """The driver builds the first shard, whose priors are those of the whole. Its model is given too."""
-    recipe = Recipe(surveyed.store, surveyed.whole, job.priors, keeps)
-    first = recipe.problem(surveyed.filled[0])
-    if not (form := first.model).integrator.has_chunks:
-        raise CannotShard("its unit terms cannot be integrated out as one")
-    assert first.data and first.fitted
-    constant = form.constant - first.fitted.regression.constant(first.fitted.design) + surveyed.constant
-    whole = replace(form, constant=constant, groups=(form.groups[0]._replace(units=surveyed.whole.units),))
-    shards = Shards(workers, recipe, surveyed.filled)
+def first_shard(job: Job, surveyed: Survey, workers: Scheduler) -> tuple[Shards, Problem]:
+    """The driver builds the first shard, whose priors are those of the whole."""
+    recipe = Recipe(surveyed.store, surveyed.whole, job.priors)
+    return Shards(workers, recipe, surveyed.filled), recipe.problem(surveyed.filled[0])
+
+
+def integrated_problem(surveyed: Survey, shards: Shards, first: Problem) -> Problem:
+    """The problem of all the shards, whose one unit term is integrated out."""
+    assert first.fitted
+    form = first.model
+    whole = _of_all_shards(surveyed, first, form)
     widest = max(shape.dimensions for shape in shapes_of_shards(first.fitted)) if form.integrator.dimensions else 0
     empty = replace(whole, integrator=whole.integrator.holding(None))
     model = replace(whole, integrator=Sharded(empty, None, shards, form.work * len(surveyed.filled), widest))
-    return replace(first, model=aligned(model), unit_labels=(), notes=surveyed.notes + _notes(first, surveyed)), form
+    return replace(first, model=aligned(model), unit_labels=(), notes=surveyed.notes + _notes(first, surveyed))
+
+
+def dealt_problem(surveyed: Survey, shards: Shards, first: Problem) -> Problem:
+    """The problem of all the shards, whose effects a chain samples."""
+    assert first.data and first.fitted
+    regression = first.fitted.regression
+    dealt = [position for position, group in enumerate(first.model.groups) if group.name == surveyed.store.dealt_by]
+    if len(dealt) > 1:
+        raise CannotShard(f"the terms of {quoted(surveyed.store.dealt_by)} are collinear, or are not side by side")
+    population = Model(**{field.name: getattr(first.model, field.name) for field in fields(Model)})
+    of_terms = {block.name for term in regression.terms for block in term.blocks}
+    guess = population.starts()[0]
+    blocks = tuple(
+        (block.name, np.shape(guess[block.name])) for block in population.layout.blocks if block.name not in of_terms
+    )
+    rows = surveyed.rows * len(first.fitted.design.response) / len(first.data.rows)  # a category has a row of its own
+    count = len(surveyed.filled)
+    units = DealtUnits(shards, Form(regression, dealt[0], blocks, rows / count, surveyed.whole.units / count))
+    columns = len(guess["coef"]) + sum(len(group.terms) for group in population.groups)
+    model = replace(
+        _of_all_shards(surveyed, first, population), integrator=Dealt(units, int(rows * (WORK_A_ROW + columns)))
+    )
+    return replace(first, model=model, notes=surveyed.notes + _notes(first, surveyed))
+
+
+def _of_all_shards(surveyed: Survey, first: Problem, model: Model) -> Model:
+    assert first.fitted
+    constant = model.constant - first.fitted.regression.constant(first.fitted.design) + surveyed.constant
+    whole = surveyed.whole
+    groups = tuple(group if group.name in whole.shared else group._replace(units=whole.units) for group in model.groups)
+    return replace(model, constant=constant, groups=groups)
 
 
 def _notes(first: Problem, surveyed: Survey) -> list[str]:
     """Returns the notes on the first shard. If one counts rows, it counts only that shard's."""
     assert first.data
     data = first.data.fitted
-    count = f"{len(data.rows):,} rows"
+    counts = f"{len(data.rows):,} rows", "of the tasks"
     on_dropped = dropped_notes(data.dropped, data.missing, len(data.rows))  # the survey has one for all shards
     notes = [note for note in [*data.notes, *first.notes] if note not in on_dropped]
-    return [f"In the first of {len(surveyed.filled)} shards: {note}" if count in note else note for note in notes]
-
-
-def _on_shard(function: Callable[..., Any], held: Held, recipe: Recipe, number: int, given: tuple[Any, ...]) -> Any:
-    return function(held, recipe, number, *given)
+    opening = f"In the first of {len(surveyed.filled)} shards: "
+    return [opening * any(count in note for count in counts) + note for note in notes]
 
 
 def _sums(
-    held: Held, recipe: Recipe, number: int, coordinates: Coordinates, points: np.ndarray, gradients: bool | None
+    recipe: Recipe, number: int, held: Held, coordinates: Coordinates, points: np.ndarray, gradients: bool | None
 ) -> np.ndarray:
     by_piece = [compiled_sums(model, coordinates, points, gradients) for _, model in held.on(recipe, number)]
     return np.sum(by_piece, axis=0)
 
 
-def _multimodal_units(held: Held, recipe: Recipe, number: int, values: Values) -> int:
+def _multimodal_units(recipe: Recipe, number: int, held: Held, values: Values) -> int:
     return sum(model.integrator.multimodal_units(model, values) for _, model in held.on(recipe, number))
 
 
-def _bytes(tree: Any) -> int:
-    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
+def _pieces(recipe: Recipe, number: int) -> list[Piece]:
+    def build() -> list[Piece]:
+        problem = recipe.problem(number)
+        if not problem.model.integrator.has_chunks:
+            raise RunError("The shards do not agree on the form of the model. Set shards = 0 under [data].")
+        recipe.keep_labels(number, problem.unit_labels[0])
+        return problem.model.integrator.pieces()
+
+    def placed(pieces: list[Piece]) -> list[Piece]:
+        return [piece._replace(arrays=jax.device_put(piece.arrays)) for piece in pieces]
+
+    return recipe.built(f"pieces-{number}", build, placed)

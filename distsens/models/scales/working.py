@@ -27,7 +27,7 @@ class Rough:
     """All that a rough fit takes from the rows. That of sharded data is merged from those of the shards."""
 
     by_grouping: tuple[Totals, ...]  # one without units if the formula has no grouping
-    joined: Totals | None  # of several groupings that have the same units, as one
+    joined: Totals | None  # of a shard's groupings side by side, on the units of the first
     error_variance: float | None  # given the effects of several groupings
     information: float | None  # this and the next three are those of `Working`
     latent_variance: float | None

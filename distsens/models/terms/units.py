@@ -1,17 +1,20 @@
 """Unit terms, such as (1 + x | unit): normal effects that are independent from unit to unit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from distsens.distributions.parameters import Covariance, Values
 from distsens.distributions.priors.normal import LOG_2PI
-from distsens.errors import InputError
-from distsens.inputs.columns import Columns
+from distsens.errors import InputError, quoted
+from distsens.inputs.columns import Columns, Factor
 from distsens.inputs.design import Design, Grouping, joined_grouping
 from distsens.inputs.formulas.columns.collinearity import describe_collinear
 from distsens.inputs.job import stated
 from distsens.inputs.job.schema import ModelSpec
+from distsens.inputs.labels import find_labels
 from distsens.models.scales.defaults import LINK_VARIANCE, default_cov
 from distsens.models.scales.measure import is_well_observed, partly_collapsed
 from distsens.models.scales.working import RoughFit
@@ -89,6 +92,20 @@ def of_further(key: str, fit: RoughFit, given: stated.Stated) -> list[TermSpec]:
     return [_specified(fit, sources, (), given, f"{key}_") for sources in _runs(fit)]
 
 
+def among_all(spec: TermSpec, labels: Mapping[str, tuple[str, ...]]) -> TermSpec:
+    """A shard's term, with the units of the whole table if its grouping is one of those that have `labels`."""
+    term = cast(UnitTerm, spec.term)
+    if term.group.name not in labels:
+        return spec
+    own = spec.grouping.units
+    levels = labels[term.group.name]
+    positions = find_labels(own.levels, levels)
+    if positions.min() < 0:
+        raise InputError(f"The labels of {quoted(term.group.name)} are spelled in several ways. Export them all alike.")
+    grouping = replace(spec.grouping, units=Factor(positions[own.codes], levels))
+    return replace(spec, term=replace(term, group=term.group._replace(units=len(levels))), grouping=grouping)
+
+
 def _specified(
     fit: RoughFit, sources: tuple[int, ...], linked: tuple[str, ...], given: stated.Stated, prefix: str = ""
 ) -> TermSpec:
@@ -129,7 +146,8 @@ def _runs(fit: RoughFit) -> list[tuple[int, ...]]:
     for source, grouping in enumerate(groupings):
         if source and grouping.name == groupings[source - 1].name:
             varying = joined_grouping([groupings[member] for member in (*runs[-1], source)]).varying
-            root = joined.varying[:, : len(varying.terms)] if joined else triangle(varying.values)
+            start = sum(len(earlier.varying.terms) for earlier in groupings[: runs[-1][0]])
+            root = joined.varying[:, start : start + len(varying.terms)] if joined else triangle(varying.values)
             if not describe_collinear(root, varying.terms):
                 runs[-1] += (source,)
                 continue

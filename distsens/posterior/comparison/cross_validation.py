@@ -115,7 +115,8 @@ class ShardedValidation:
 
     @property
     def draw_count(self) -> int:
-        return len(range(len(self.result.draws))[evenly(len(self.result.draws), MOST_DRAWS)])
+        count = len(self.result.effects) or len(self.result.draws)
+        return len(range(count)[evenly(count, MOST_DRAWS)])
 
     def tasks(self) -> list[Task]:
         shared = Shared(self, "validation")

@@ -30,9 +30,10 @@ from distsens.posterior.comparison.cross_validation import (
 from distsens.posterior.comparison.evidence import Figure, log_evidence, sensitivity_plan
 from distsens.posterior.comparison.outcomes import Comparison, CrossValidation, error_of_sum
 from distsens.posterior.observations import why_not
+from distsens.posterior.questions.estimates import group_sizes
 from distsens.runs.results import schemas
 from distsens.runs.results.result import Run, is_sharded
-from distsens.runs.shards.stored import reopened, with_all_rows
+from distsens.runs.shards.stored import in_reach, reopened, with_all_rows
 
 A_SCORE = 200  # bytes for a row of the table, with its copies
 WORTH_RAY = 1e9  # rows times draws, which is about half a minute on one core
@@ -59,15 +60,23 @@ class Options:
         return Where.choose(asked, self.address, usable_cores() if worth_ray else 1)
 
 
+def _suits_shards(result: Run, options: Options) -> bool:
+    """A refit needs all the rows, and so does leaving out a unit that the shards share."""
+    if not is_sharded(result) or options.folds is not None or options.refit:
+        return False
+    dealt_by = result.info["data"]["shards"].get("dealt_by", options.by)
+    return options.by == dealt_by or options.by not in group_sizes(result)
+
+
 @jax_settings()
 def cross_validate(result: Run, options: Options) -> CrossValidation:
-    if is_sharded(result) and options.folds is None and not options.refit:
-        count = result.info["data"]["units" if options.by else "rows"]
+    if _suits_shards(result, options):
+        count = group_sizes(result).get(options.by, 0) if options.by else result.info["data"]["rows"]
         check_fits(A_SCORE * count, "The table of scores", "Leave out whole units, with `by`.")
         with _scheduler(options, result.info["data"]["rows"] * len(result.draws)) as scheduler:
             scratch = result.path if options.address else None  # the run's own folder is one that the nodes can see
             with reopened(result, scheduler).dealt(scheduler, scratch) as data:
-                sharded = ShardedValidation(result, data, options.by, options.seed)
+                sharded = ShardedValidation(in_reach(result, data), data, options.by, options.seed)
                 return scheduler.run(loo_plan(sharded, refit=False))[0]
     validation = _validation(with_all_rows(result), options)
     with _scheduler(options, validation.cells) as scheduler:
@@ -77,7 +86,7 @@ def cross_validate(result: Run, options: Options) -> CrossValidation:
 @jax_settings()
 def compare(results: Sequence[Run], options: Options, *, with_elpd: bool = True) -> Comparison:
     """It needs the evidence of every run, or else the elpd of every run."""
-    in_shards = options.folds is None and not options.refit and same_data.share_files(results)
+    in_shards = all(_suits_shards(result, options) for result in results) and same_data.share_files(results)
     names = same_data.checked_names(results := results if in_shards else list(map(with_all_rows, results)))
     # Sharded runs are scored one after another, so that the scratch folder holds the shards of only one.
     of_each, no_elpd = _of_each(

@@ -75,7 +75,8 @@ def group_sizes(run: Run) -> dict[str, int]:
     """The number of levels of each grouping that has random effects."""
     groups = dict.fromkeys(spread.group for spread in spreads(run) if spread.group != RESIDUAL)
     if is_sharded(run):
-        return dict.fromkeys(groups, run.info["data"]["units"])
+        counts = run.info["data"]["shards"].get("units", {})
+        return {group: counts.get(group, run.info["data"]["units"]) for group in groups}
     return {group: len(run.units.filter(pc.field("group") == group)["unit"].unique()) for group in groups}
 
 

@@ -108,7 +108,7 @@ class Folder:
     def _take_parts(self, parts: Parts) -> None:
         shutil.rmtree(self.unfinished / UNITS, ignore_errors=True)
         (self.unfinished / UNITS).mkdir()
-        for part in parts.paths():  # one by one, since a move of their folder would hide that a disk is full
+        for part in parts.files():  # one by one, since a move of their folder would hide that a disk is full
             if isinstance(part, Path):
                 shutil.move(part, self.unfinished / UNITS)
             else:

@@ -1,4 +1,7 @@
-"""A table of unit effects that is too large to hold, as a folder of Parquet files."""
+"""A table of unit effects that is too large to hold, as a folder of Parquet files.
+
+Beside each part a chain leaves its draws of those effects, in a file whose name makes other readers pass over it.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +16,15 @@ from distsens.inputs.readers.remote import AnyPath
 from distsens.runs.results.checksums import ADVICE, damaged, read_checked
 
 SAMPLE_ROWS = 60_000
+DRAWS = "draws"
+
+
+def part_name(shard: int) -> str:
+    return f"part-{shard:05}.parquet"
+
+
+def draws_name(part: str) -> str:
+    return f"_draws-{part}"
 
 
 @dataclass(frozen=True)
@@ -23,11 +35,14 @@ class Parts:
 
     @cached_property
     def whole(self) -> pa.Table:
-        """The whole table is in the order of the units, as a run on one file has it."""
-        table = pa.concat_tables(map(self._read, self.paths()))
-        units = table["unit"].combine_chunks().dictionary_encode()
-        ranks = np.argsort(sort_order(units.dictionary))
-        return table.take(np.argsort(ranks[units.indices.to_numpy()], kind="stable"))
+        return in_order(pa.concat_tables(map(self._read, self.paths())))
+
+    def with_draws(self, name: str) -> pa.Table:
+        """A part, with a further column that has the draws of each effect."""
+        return self._read(self.folder / name).append_column(DRAWS, self._read(self.folder / draws_name(name))[DRAWS])
+
+    def files(self) -> list[AnyPath]:
+        return [*self.paths(), *self.folder.glob(draws_name("*.parquet"))]
 
     def sample(self) -> pa.Table:
         """Returns the first parts, which are a random sample because units are dealt into parts at random."""
@@ -39,7 +54,7 @@ class Parts:
 
     def paths(self) -> list[AnyPath]:
         paths: list[AnyPath] = sorted(self.folder.glob("part-*.parquet"), key=str)
-        if lost := self.checksums.keys() - {path.name for path in paths}:
+        if lost := {name for name in self.checksums if name.startswith("part-")} - {path.name for path in paths}:
             raise damaged(self.folder / min(lost))
         if len(paths) != self.count:
             raise InputError(f"{self.folder} should have {self.count} parts. {ADVICE}")
@@ -47,6 +62,21 @@ class Parts:
 
     def _read(self, path: AnyPath) -> pa.Table:
         return read_checked(path, self.checksums.get(path.name))
+
+
+def in_order(table: pa.Table) -> pa.Table:
+    """The rows of some parts, the first among them, by group and then by unit, as a run on one file has them."""
+    groups = table["group"].combine_chunks().dictionary_encode().indices.to_numpy()
+    ranks = np.zeros(len(table), int)
+    for group in np.unique(groups):
+        units = table["unit"].filter(groups == group).combine_chunks().dictionary_encode()
+        ranks[groups == group] = np.argsort(sort_order(units.dictionary))[units.indices.to_numpy()]
+    return table.take(np.lexsort([ranks, groups]))
+
+
+def draws_in(table: pa.Table) -> np.ndarray:
+    """Those of a part, as (effects, draws)."""
+    return table[DRAWS].combine_chunks().flatten().to_numpy().reshape(len(table), -1).astype(float)
 
 
 class ReadWhenAsked:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from distsens.numerics.draws import shared_ess
 from distsens.runs.results.export import write_tables
-from distsens.runs.results.parts import Parts, ReadWhenAsked
+from distsens.runs.results.parts import DRAWS, Parts, ReadWhenAsked, draws_in, in_order
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,6 +89,15 @@ def is_sharded(run: Run) -> bool:
 def some_units(run: Run) -> pa.Table:
     """The table of units; or a random sample of it, if it is on disk in parts."""
     return units.sample() if isinstance(units := vars(run)["units"], Parts) else units
+
+
+def with_parts_read(run: Run) -> Run:
+    """The same run, with any table of units that is on disk in memory, and so with any draws of their effects."""
+    if not (isinstance(parts := vars(run)["units"], Parts) and len(run.effects)):
+        return altered(run, units=run.units)
+    table = in_order(pa.concat_tables(parts.with_draws(path.name) for path in parts.paths()))
+    effects = pa.table([run.effects["row"], list(draws_in(table).T.copy())], schema=run.effects.schema)
+    return altered(run, units=table.drop_columns(DRAWS), effects=effects)
 
 
 def altered(run: Run, **changes: Any) -> Run:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from distsens.engine.scheduler import Scheduler, in_process
 from distsens.engine.tasks import Shared
@@ -25,14 +26,16 @@ from distsens.inputs.shards.keys import unit_keys
 from distsens.inputs.shards.store import Store, at_positions, on_workers, scratch_folder, store_of
 from distsens.inputs.shards.suitability import CannotShard
 from distsens.inputs.sources import read_table
+from distsens.inputs.stored_design import Part
 from distsens.latent.forms.choose import build_regression
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.shards.scan import READING, Survey, checksums_of
-from distsens.models.problem import Problem, Whole
+from distsens.models.problem import Fitted, Problem, Whole
 from distsens.models.scales.summaries import Totals
 from distsens.models.scales.working import Rough
 from distsens.numerics.backend.memory import check_fits
-from distsens.runs.results.result import Run, altered, is_sharded
+from distsens.runs.results.parts import Parts, draws_in, part_name
+from distsens.runs.results.result import Run, altered, is_sharded, with_parts_read
 from distsens.runs.results.stored_rows import design_of, stored_rows
 
 A_ROW = 400  # bytes that a whole fit takes at the least
@@ -53,7 +56,10 @@ def record_of(surveyed: Survey, first: Problem) -> dict[str, Any]:
         "used": surveyed.used,
         "keeps_types": True,
         "moments": store.moments,
-        "whole": asdict(surveyed.whole),
+        "whole": {key: value for key, value in asdict(replace(surveyed.whole, shared={})).items() if key != "shared"},
+        "dealt_by": store.dealt_by,
+        "units": {store.dealt_by: surveyed.whole.units}
+        | {name: len(units) for name, units in surveyed.whole.shared.items()},
         "first_unit": str(store.keys(first_row)[0]),
     }
     fingerprint = hashlib.sha256(listing.encode(errors="surrogatepass")).hexdigest()
@@ -88,7 +94,7 @@ class Reopened:
 
     def named_in(self, source: Any) -> Problem:
         """Builds the model on the fitted units that these new rows name."""
-        keys, names = np.zeros(0, np.uint64), self.store.unit_columns
+        keys, names = np.zeros(0, np.uint64), self.store.groupings[self.store.dealt_by]
         with suppress(
             InputError, CannotShard
         ):  # the rows may need no unit; if they do, that is said when they are read
@@ -112,8 +118,37 @@ def reopened(run: Run, workers: Scheduler | None = None) -> Reopened:
     moments = {key: Moments(*numbers) for key, numbers in record["moments"].items()}
     store = store_of(job, design_of(run), keeps_types=record["keeps_types"])
     store = replace(store, count=record["count"], orders=record["orders"], moments=moments)
+    store = replace(store, dealt_by=record.get("dealt_by", store.dealt_by))
     checksums_of(store, workers or in_process(), record["checksums"])
-    return Reopened(store, _whole(**record["whole"]), job.priors, record)
+    others = [name for name in store.groupings if name != store.dealt_by]
+    shared = {name: store.design.entries[units_key(name)].labels for name in others}
+    return Reopened(store, replace(_whole(**record["whole"]), shared=shared), job.priors, record)
+
+
+def units_key(grouping: str) -> tuple[Part, str]:
+    """Where a run's design has the labels of the units that its shards share."""
+    return "levels", f"the units of {grouping}"
+
+
+def kept_effects(run: Run, fitted: Fitted, shard: int | None) -> tuple[pa.Table, np.ndarray]:
+    """The labels and the draws of the effects of some rows' units, from a table in parts. The rows may be a `shard`."""
+    parts = vars(run)["units"]
+    record = run.info["data"]["shards"]
+    own = next(grouping for grouping in fitted.groupings if grouping.name == record["dealt_by"])
+    is_wanted = (pc.field("group") != own.name) | pc.field("unit").isin(own.units.levels)
+    numbers = record["filled"] if shard is None else sorted({record["filled"][0], shard})
+    table = pa.concat_tables(parts.with_draws(part_name(number)).filter(is_wanted) for number in numbers)
+    return table, draws_in(table)
+
+
+def in_reach(run: Run, data: Reopened) -> Run:
+    """The run with its draws of the effects in the scratch folder, unless the workers must see its own anyway."""
+    parts = vars(run)["units"]
+    if not (isinstance(parts, Parts) and len(run.effects) and data.store.reading.scratch):
+        return run
+    for path in parts.files():
+        data.store.keep(path.name, path.read_bytes())
+    return altered(run, units=replace(parts, folder=data.store.scratch))
 
 
 def sampled_problem(run: Run) -> Problem:
@@ -132,7 +167,11 @@ def with_all_rows(run: Run) -> Run:
     data = columns_for(replace(store, guide=rows[:0]).table(rows), store.needs)
     about = {key: value for key, value in run.info["data"].items() if key != "shards"}
     info = run.info | {"data": about, "job": job | {"data": job["data"] | {"shards": 0}}}
-    return altered(run, info=info | {"input": info["input"] | {"gaps": gaps_of(data)}}, data=data.complete_rows())
+    return altered(
+        with_parts_read(run) if len(run.effects) else run,
+        info=info | {"input": info["input"] | {"gaps": gaps_of(data)}},
+        data=data.complete_rows(),
+    )
 
 
 def check_room(folder: AnyPath, what: str, advice: str) -> None:

@@ -17,8 +17,9 @@ from distsens.inputs.shards.keys import unit_keys
 from distsens.inputs.shards.store import store_of
 from distsens.inputs.shards.suitability import CannotShard, check_job
 from distsens.latent.forms.kinds import build_problem
-from distsens.latent.shards.model import sharded_problem
+from distsens.latent.shards.model import first_shard, integrated_problem
 from distsens.latent.shards.scan import survey
+from distsens.latent.shards.waves import forget
 from distsens.models.charts import centred_at
 from distsens.runs.record import stated_priors
 from distsens.samplers.targets import Collapsed, log_densities_at
@@ -51,8 +52,8 @@ def job_on(folder, model, shards=6):
 def in_shards(job, scratch):
     check_job(job)
     scratch.mkdir(exist_ok=True)
-    ours = survey(replace(store_of(job), scratch=scratch), in_process(), None)
-    return sharded_problem(job, ours, in_process(), keeps=False)[0]
+    surveyed = survey(replace(store_of(job), scratch=scratch), in_process(), None)
+    return integrated_problem(surveyed, *first_shard(job, surveyed, in_process()))
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -82,7 +83,8 @@ def test_the_density_is_that_of_the_whole(name, tmp_path):
     points = np.random.default_rng(0).normal(0, 0.1, (5, target.coordinates.size))
     ours = log_densities_at(sharded, target, points)
     assert ours == pytest.approx(log_densities_at(whole, target, points), abs=1e-3 if name in OTHERS else 1e-8)
-    for path in (tmp_path / "scratch").glob("[12].pickle"):  # a shard that is lost is built again
+    forget(tmp_path / "scratch")
+    for path in (tmp_path / "scratch").glob("pieces-[12]-0.pickle"):  # a shard that is lost is built again
         path.unlink()
     assert np.array_equal(ours, log_densities_at(sharded, target, points))
 
@@ -162,9 +164,8 @@ def test_a_bad_response_is_placed_in_its_file(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "reason"),
     [
-        ("y ~ x", "one unit term"),
-        ("y ~ x + (1 | unit) + (1 | region)", "one unit term"),
-        ("y ~ s(w) + (1 | unit)", "one unit term"),
+        ("y ~ x", "with unit terms, and no other"),
+        ("y ~ s(w) + (1 | unit)", "with unit terms, and no other"),
         ("y ~ cut(w, 3) + (1 | unit)", "from all the rows"),
         ("y ~ ns(I(w - median(w)), 3) + (1 | unit)", "from all the rows"),
         ("y ~ mixed + (1 | unit)", "mixes numbers and words"),

@@ -52,7 +52,7 @@ def test_two_workers_give_the_same_tables_though_a_node_with_shards_is_killed(cl
     wait_for(lambda: len(list(tmp_path.glob("unfinished/tasks/*.arrow"))) >= 20)
     driver.send_signal(signal.SIGSTOP)
     cluster.workers[0].kill_all()
-    for built in tmp_path.glob("unfinished/shards/*/*.pickle"):  # so its shards have to be built from their rows
+    for built in tmp_path.glob("unfinished/shards/*/pieces-*.pickle"):  # so its shards have to be built from their rows
         built.unlink()
     driver.send_signal(signal.SIGCONT)
     output = driver.communicate(timeout=400)[0]

@@ -87,7 +87,7 @@ def _unseen_cells(values: Values, rows: int) -> np.ndarray:
 
 
 def tasks_of(task: Sequence[Variable], data: Columns) -> Factor | None:
-    return crossed([variable.factor(data) for variable in task]) if task else None
+    return data.kept_apart(crossed([variable.factor(data) for variable in task])) if task else None
 
 
 def within_tasks(values: np.ndarray, tasks: Factor | None) -> np.ndarray:
