@@ -192,7 +192,12 @@ def _warmed_up(context: Context, centre: Centre) -> Plan[tuple[CrossedChain, int
         points = np.concatenate(history[len(history) // 3 :])
         fits = zip(chain.proposals, columns, drawn["moved"].mean(axis=0), strict=True)
         chain = replace(chain, proposals=[last.refitted(points[:, of_block], moved) for last, of_block, moved in fits])
-    return replace(chain, states=states), windows * length
+    state = _joined(context.model, states)
+    proposals = []
+    for posterior, proposal in zip(centre.posteriors(len(states)), chain.proposals, strict=True):
+        posterior.condition_on(state)
+        proposals.append(proposal.sharpened(posterior.log_densities, len(states), rng))
+    return replace(chain, proposals=proposals, states=states), windows * length
 
 
 def _candidates(block: Block, dimensions: int) -> int:
@@ -213,16 +218,15 @@ def _by_chain(state: State) -> list[Arrays]:
     ]
 
 
-def _sweeper(model: Model, shared: BlocksAndCharts, proposals: list[Proposal], states: Sequence[Arrays]) -> Sweeper:
+def _joined(model: Model, states: Sequence[Arrays]) -> State:
     points, positions = (np.array([state[name] for state in states]) for name in ("point", "position"))
-    state = State(points, positions.T.copy(), np.zeros((len(states), len(model.guesses[0]["coef"]))))
-    return Sweeper(model, *shared, proposals, state)
+    return State(points, positions.T.copy(), np.zeros((len(states), len(model.guesses[0]["coef"]))))
 
 
 def _window(
     model: Model, shared: BlocksAndCharts, proposals: list[Proposal], states: list[Arrays], sweeps: int, stream: Stream
 ) -> pa.RecordBatch:
-    sweeper = _sweeper(model, shared, proposals, states)
+    sweeper = Sweeper(model, *shared, proposals, _joined(model, states))
     rng = stream.generator()
     moved, points = zip(*((sweeper.sweep(rng), sweeper.state.points.copy()) for _ in range(sweeps)), strict=True)
     positions = sweeper.state.positions.T
@@ -237,7 +241,7 @@ def _advance(
     stretch: Stretch,
     keep_every: int,
 ) -> pa.RecordBatch:
-    sweeper = _sweeper(model, shared, proposals, states)
+    sweeper = Sweeper(model, *shared, proposals, _joined(model, states))
     parameters = np.empty((len(states), stretch.sweeps, len(model.layout.columns)))
     effects = np.empty((len(states), BATCH, len(sweeper.state.positions)))
     kept: list[list[np.ndarray]] = [[] for _ in states]
