@@ -156,6 +156,9 @@ def _draw_mixed(family, fixed, terms, covariance, rng):
             truth |= {f"{name} of {unit}": effect for name, effect in zip(term.columns, effects, strict=True)}
         data[term.group] = term.units
     eta = _predictor(fixed, terms, truth, data)
+    if family == "gaussian":
+        truth |= _sigma(rng)
+        return truth, data | {"y": rng.normal(eta, truth["sigma"])}
     if family == "choice":
         return truth, data | {"y": rng.multinomial(1, _chances(eta)).ravel(), "task": np.arange(rows) // ALTERNATIVES}
     return truth, data | {"y": rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, special.expit(eta))}
@@ -163,6 +166,8 @@ def _draw_mixed(family, fixed, terms, covariance, rng):
 
 def _mixed_likelihood(family, fixed, terms, values, data):
     eta, y = _predictor(fixed, terms, values, data), data["y"]
+    if family == "gaussian":
+        return stats.norm.logpdf(y, eta, values["sigma"]).sum(axis=-1)
     if family == "choice":
         return np.log(_chances(eta).reshape(eta.shape)[..., y == 1]).sum(axis=-1)
     law = stats.poisson(np.exp(eta)) if family == "poisson" else stats.bernoulli(special.expit(eta))
@@ -179,7 +184,7 @@ def _mixed(family, fixed, terms, prior, method="whitened"):
     job = {
         "model": {"formula": formula}
         | ({"kind": "choice", "task": "task"} if family == "choice" else {"family": family}),
-        "priors": {"coef": COEF, "cov": prior},
+        "priors": {"coef": COEF, "cov": prior} | ({"precision": PRECISION} if family == "gaussian" else {}),
         "sampler": {"method": method, "keep_unit_draws": True, "draws": 200},
     }
     draw = partial(_draw_mixed, family, fixed, terms, _matrix_f if prior is MATRIX_F else _lkj)
@@ -254,10 +259,15 @@ _CROSSED = (
     Term("unit", _ROW % 72, TERMS[:1]),
     Term("item", 100 + np.random.default_rng(0).permutation(360) % 66, TERMS[:1]),
 )
+_CROSSED_SLOPES = (
+    Term("unit", _ROW[:150] % 25, TERMS),
+    Term("item", 100 + np.random.default_rng(0).permutation(150) % 22, TERMS[:1]),
+)
 _NESTED = Term("unit", _ROW[:240] // 6, TERMS), Term("school", 100 + _ROW[:240] // 30, TERMS[:1])
 
 SIMULATORS = {
     "crossed_bernoulli": _mixed("bernoulli", TERMS, _CROSSED, MATRIX_F),
+    "crossed_gaussian": _mixed("gaussian", TERMS, _CROSSED_SLOPES, LKJ_T, "crossed"),
     "three_level_poisson": _mixed("poisson", TERMS, _NESTED, LKJ_T),
     "slopes_as_by_default": _mixed("bernoulli", TERMS, _NESTED[:1], LKJ_T, "threshold"),
     "choice": _mixed("choice", _ATTRIBUTES, (Term("unit", np.arange(720) // 24, _ATTRIBUTES),), MATRIX_F),

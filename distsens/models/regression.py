@@ -249,4 +249,6 @@ def observation_places(design: Design) -> np.ndarray:
 
 def _in_places(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """`values` has one row of the table on each step of its last axis. Padding gets zero."""
-    return np.where(places >= 0, values[..., places], 0.0)
+    taken = np.asarray(values[..., places], float)
+    taken[..., places < 0] = 0
+    return taken

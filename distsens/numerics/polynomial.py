@@ -31,6 +31,10 @@ class Polynomial:
         blocks = np.array_split(points, math.ceil(len(points) / max(NUMBERS_A_BLOCK // len(self.coefficients), 32)))
         return np.concatenate([terms_at(block, self.degree) @ self.coefficients for block in blocks])
 
+    def truncated(self, degree: int, size: int) -> "Polynomial":
+        """Its terms up to this degree, in so many variables."""
+        return Polynomial(degree, self.coefficients[: term_count(size, degree)])
+
 
 def term_count(size: int, degree: int) -> int:
     return math.comb(size + degree, degree)

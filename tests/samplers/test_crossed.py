@@ -96,6 +96,29 @@ def test_a_move_keeps_a_skewed_target_that_its_proposal_fits_poorly(walks, candi
         assert np.all(np.abs(np.mean(uniforms < level, axis=0) - level) < 4 * np.sqrt(level * (1 - level) / chains))
 
 
+def test_a_sharpened_proposal_keeps_a_funnel_and_moves_in_its_wide_end():
+    """The first coordinate is standard normal, and is minus the log of the second's sd."""
+    rng, chains = np.random.default_rng(0), 20_000
+
+    def log_target(points):
+        with np.errstate(all="ignore"):
+            log_densities = stats.norm.logpdf(points[..., 1], 0, np.exp(-points[..., 0])) - points[..., 0] ** 2 / 2
+        return np.nan_to_num(log_densities, nan=-np.inf)
+
+    plain = Proposal.like(np.array([1.0, 0.0]), np.diag([1.0, np.exp(-2)]), 2)  # as at the mode
+    logs, standard = rng.normal(size=(2, chains))
+    start = np.column_stack([logs, standard * np.exp(-logs)])
+    moved = []
+    for proposal in (plain, plain.sharpened(log_target, 4, rng)):
+        every, log_proposal = proposal.around(start, rng)
+        points = every[chosen(log_target(every) - log_proposal, rng), np.arange(chains)]
+        moved.append(np.mean(points[logs < -1, 0] != logs[logs < -1]))
+        uniforms = special.ndtr([points[:, 0], points[:, 1] * np.exp(points[:, 0])])
+        for level in (0.05, 0.5, 0.95):
+            assert np.all(np.abs(np.mean(uniforms < level, axis=1) - level) < 4 * np.sqrt(level * (1 - level) / chains))
+    assert moved[1] > max(0.5, 2 * moved[0])
+
+
 def almost_nested(groups, strays):
     """Precise rows of units that each keep to one group, but for a few."""
     rng = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from scipy.special import expit
 import distsens
 from distsens.latent.quadrature import hierarchy
 from distsens.samplers import ladder
-from distsens.samplers.emulator import plan
+from distsens.samplers.emulator import checking, plan
 from distsens.samplers.modes import collapsed_modes
 from tests.emulation import (
     INTERCEPTS,
@@ -49,6 +49,9 @@ def test_a_small_fit_is_not_and_says_so_if_it_was_asked_to_be():
 class Planted:
     def __init__(self, polynomial, error):
         vars(self).update(vars(polynomial), polynomial=polynomial, error=error)
+
+    def truncated(self, *arguments):
+        return self.polynomial.truncated(*arguments)
 
     def __call__(self, points):
         return self.polynomial(points) + self.error(points)[:, None]
@@ -162,6 +165,19 @@ def test_a_hard_posterior_is_right_or_falls_back(case):
     assert emulator_of(result) or case is not no_variance
     assert_same_posterior(result, exact)
     assert_same_units(result, exact)
+
+
+@pytest.mark.parametrize("work_outside", [checking.WORK_OUTSIDE, 0])
+def test_a_second_mode_that_the_search_misses_is_not_left_out(work_outside, monkeypatch):
+    """The second case is as on data so large that only a dozen points outside the region can be afforded."""
+    data, formula, options = second_mode()
+    options["priors"]["coef"]["sd"]["Intercept"] = 0.29
+    exact = fit(data, formula, emulate=False, **options)
+    monkeypatch.setattr("distsens.samplers.modes.modes_from", lambda first, *_: [first])
+    monkeypatch.setattr(checking, "WORK_OUTSIDE", work_outside)
+    result = fit(data, formula, emulate=True, **options)
+    assert (exact.info["diagnostics"]["modes"], result.info["diagnostics"]["modes"]) == (2, 1)
+    assert_same_posterior(result, exact)
 
 
 @pytest.mark.integration

@@ -32,6 +32,7 @@ from distsens.models.scales.measure import is_well_observed
 from distsens.models.scales.working import Pooled, RoughFit
 from distsens.models.terms.units import UnitTerm
 from distsens.numerics.backend import device
+from distsens.numerics.backend.compiled import aligned_copy
 from distsens.numerics.backend.trees import leaves, tree_map
 from distsens.numerics.rules import WIDEST_GRID
 
@@ -102,9 +103,11 @@ def by_quadrature(population: Model, fitted: Fitted, fit: RoughFit, given: State
             reduce = np.moveaxis(axes @ np.linalg.inv(whiten), 1, -1)
         joint = {key: _once_a_unit(rows.further[key], places) for key in fitted.regression.family.joint_predictors}
         rows = rows._replace(further={**rows.further, **joint})
-        chunks_first = tree_map(lambda array: np.moveaxis(array, -3, 0).copy(), rows)
+        arrays = leaves(rows)
+        rows = tree_map(np.size, rows)  # so that each array is freed as soon as it has been copied
+        rows = tree_map(lambda _: aligned_copy(np.moveaxis(arrays.pop(0), -3, 0)), rows)
         anchors = np.zeros((len(members), shape.dimensions + extra, members.shape[1]))
-        return Bucket(members, anchors, Chunk(chunks_first, reduce), np.ones(members.shape))
+        return Bucket(members, anchors, Chunk(rows, reduce), np.ones(members.shape))
 
     buckets = buckets_of(summed)
     cells = [bucket.data.rows.offset.size for bucket in buckets]

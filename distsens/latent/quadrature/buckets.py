@@ -9,6 +9,7 @@ import numpy as np
 from distsens.numerics.backend import device
 
 CELLS_A_CHUNK = 16_384  # keeps a chunk in cache
+ALIGNED_UNITS = 8  # a kernel reads a chunk without copying it if its width is a multiple of this
 SPARE_ROOM = 1.1  # so that a shard with a few more units than usual needs no further chunk
 COMPILING_IN_CELLS = 15_000  # the padding that costs as much, over an emulated fit, as compiling one more bucket
 CALLS_IN_CELLS = 150  # and as much as NumPy's calls for one more
@@ -69,6 +70,7 @@ def lay_out(shape: Shape, codes: np.ndarray, cells_a_row: int = 1) -> tuple[np.n
     usual = math.ceil(SPARE_ROOM * shape.usual_count) or count
     widest = device.current().widening * np.clip(CELLS_A_CHUNK // (shape.rows * cells_a_row), 1, 1024)
     width = math.ceil(usual / math.ceil(usual / widest))
+    width += -width % ALIGNED_UNITS if width > ALIGNED_UNITS**2 else 0
     filled = np.resize(shape.units, (math.ceil(count / width), width))
     sizes = np.bincount(codes)
     position = np.arange(shape.rows)[:, None]

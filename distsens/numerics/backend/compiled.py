@@ -98,14 +98,14 @@ def aligned(tree: T) -> T:
     if getattr(tree, "is_slight", False):
         return tree_map(np.asarray, tree)
     if not lazy_jax.is_imported():  # and it may never be needed
-        return tree_map(_aligned_copy, tree)
+        return tree_map(aligned_copy, tree)
     if device.on_gpu():  # arrays that are aligned already stay the same, so that `resident` knows them again
-        return jax.tree.map(_aligned_copy, tree)
+        return jax.tree.map(aligned_copy, tree)
     with jax.enable_x64(True):
         return jax.device_get(jax.device_put(tree))
 
 
-def _aligned_copy(leaf: Any) -> np.ndarray:
+def aligned_copy(leaf: Any) -> np.ndarray:
     array = np.asarray(leaf)
     if array.flags.c_contiguous and not array.ctypes.data % ALIGNMENT:
         return array

@@ -55,13 +55,16 @@ class Proposal:
         strides = STRIDE * (rng.random(points.shape) < WALKED_DIRECTIONS / size)
         steps = strides * rng.standard_normal((1 + self.candidates, chains, size))
         is_walk = np.less(rng.random(chains), self.walks)
-        fresh = self.mixture.draw(self.candidates * chains, rng)[0].reshape(-1, chains, size)
-        standard = np.concatenate([current[None], np.where(is_walk[:, None], current + steps[0] + steps[1:], fresh)])
-        log_proposal = np.where(is_walk, 0, self.mixture.log_density(standard.reshape(-1, size)).reshape(-1, chains))
+        fresh, of_fresh = self.mixture.draw(self.candidates * chains, rng)
+        candidates = np.where(is_walk[:, None], current + steps[0] + steps[1:], fresh.reshape(-1, chains, size))
+        standard = np.concatenate([current[None], candidates])
+        log_proposal = np.where(is_walk, 0, np.append(self.mixture.log_density(current), of_fresh).reshape(-1, chains))
         every, log_jacobian = self._stretched(standard)
         return np.concatenate([points[None], every[1:]]), log_proposal - log_jacobian
 
-    def sharpened(self, log_densities: Callable[[np.ndarray], np.ndarray], chains: int, rng: np.random.Generator) -> Self:
+    def sharpened(
+        self, log_densities: Callable[[np.ndarray], np.ndarray], chains: int, rng: np.random.Generator
+    ) -> Self:
         """Adds components that are fitted to weighted candidates, if the data say little of some variance.
 
         Its correlations are then free where it is small and not elsewhere, and no one Student-t follows that funnel.

@@ -23,10 +23,11 @@ from distsens.samplers.emulator.fitting import EDGE, emulated, proposals_for
 from distsens.samplers.ladder import SETTLED_EVIDENCE
 from distsens.samplers.modes import Modes
 from distsens.samplers.spread import sums_plan
-from distsens.samplers.targets import evaluate_all
+from distsens.samplers.targets import evaluate_all, log_densities_at
 
 CHECKING = "Checking the emulator"
-BULK, TAIL, OUTSIDE = 24, 16, 12  # points
+BULK, TAIL, FEWEST_OUTSIDE = 24, 16, 12  # points
+WORK_OUTSIDE = 1e7
 STRATA = np.concatenate([np.linspace(1, 0.1, BULK + 1), np.geomspace(0.1, 1e-5, TAIL)[1:], [0]])  # the mass beyond
 PROPOSALS = 4000
 CLIMBING_POINTS = 2
@@ -65,7 +66,7 @@ def checked(
 
     checks = []
     diagnostics = outcome.diagnostics | {"emulator": asdict(quality)}
-    correction = logsumexp(errors, b=masses)
+    correction = logsumexp(errors, b=masses) + np.log1p(beyond)
     variance = sd**2 * (masses @ masses)
     quadrature_sd = 0.0
     if dimensions := model.integrator.dimensions:
@@ -93,14 +94,25 @@ def _one_a_stratum(distances: np.ndarray, weights: np.ndarray, stream: Stream) -
 
 
 def _outside(modes: Modes, emulator: Emulator, stream: Stream) -> Outside:
-    """A sample of the proposals that fall outside the region, which weighs what the emulator leaves out."""
+    """The proposals that fall outside the region, whose exact densities weigh what the emulator leaves out.
+
+    If the data are too large for them all, half are those that the exact prior and the quadratic part of the polynomial
+    make heaviest, as at a second mode that the prior causes. The other half are a sample of the rest.
+    """
     proposals = proposals_for(modes, emulator, PROPOSALS, stream)
     with np.errstate(all="ignore"):
         rows = np.flatnonzero(emulator.distances(modes.target.coordinates.constrain(proposals.points)[0]) >= 1)
-    chosen = rows[:OUTSIDE]
-    log_total = logsumexp(proposals.log_densities - proposals.log_proposals)
-    log_repeats = np.log(max(1, len(rows) / OUTSIDE))
-    return Outside(proposals.points[chosen], log_repeats - proposals.log_proposals[chosen] - log_total)
+    log_scales = -proposals.log_proposals - logsumexp(proposals.log_densities - proposals.log_proposals)
+    half = max(FEWEST_OUTSIDE, int(WORK_OUTSIDE / modes.model.work)) // 2
+    if len(rows) > 2 * half:
+        quadratic = emulator.polynomial.truncated(2, modes.target.coordinates.size)
+        everywhere = emulated(modes.model, replace(emulator, polynomial=quadratic, reach=np.inf))
+        log_masses = log_densities_at(everywhere, modes.target, proposals.points[rows]) + log_scales[rows]
+        heaviest = rows[np.argsort(-log_masses)[:half]]
+        rest = np.setdiff1d(rows, heaviest)
+        log_scales[rest] += np.log(len(rest) / half)
+        rows = np.append(heaviest, rest[:half])
+    return Outside(proposals.points[rows], log_scales[rows])
 
 
 def _finer_rules(context: Context, points: np.ndarray, coarse: np.ndarray) -> Plan[tuple[np.ndarray, np.ndarray]]:

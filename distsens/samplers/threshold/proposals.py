@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
 
 from distsens.numerics import student_t
 from distsens.numerics.mode.trust_region import Mode
@@ -65,7 +64,7 @@ class Mixture:
         return np.log(self.shares)[:, None] + [component.log_density(points) for component in self.components]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return logsumexp(self.component_log_densities(points), axis=0)
+        return np.logaddexp.reduce(self.component_log_densities(points))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         counts = rng.multinomial(count, self.shares)
