@@ -49,7 +49,7 @@ def write_folder(model: str, households: int, folder: Path) -> list[str]:
         table = pa.table(crossed(households, rng := np.random.default_rng(1)))
         for number, rows in enumerate(np.array_split(rng.permutation(len(table)), FILES)):
             pq.write_table(table.take(rows), folder / f"part-{number}.parquet")
-        return [CROSSED.formula, "--family", CROSSED.family, "--method", "whitened", "--draws", "400"]
+        return [CROSSED.formula, "--family", CROSSED.family, "--draws", "400"]
     writers = []
     for start in range(0, households, HOUSEHOLDS_AT_A_TIME):
         made = simulate(model, units=min(HOUSEHOLDS_AT_A_TIME, households - start), seed=start + 1)
@@ -69,8 +69,8 @@ def work_of(info: dict) -> float:
     return sum(wave["busy_seconds"] for wave in info["engine"]["waves"])
 
 
-def projected(small: dict, large: dict, households: int, cores: int, call: float, task: float) -> tuple[float, float]:
-    """The seconds that a fit would take, and the share of the cores' time that goes on tasks.
+def projected(small: dict, large: dict, households: int, cores: int, call: float, task: float) -> tuple[float, ...]:
+    """The seconds that a fit would take, and the share of the cores' time that goes on tasks: in all, and in waves.
 
     The tasks' time is a straight line in the households. Its intercept is compiling, which every worker does.
     """
@@ -79,7 +79,9 @@ def projected(small: dict, large: dict, households: int, cores: int, call: float
     growth = households / large["data"]["units"]
     rows = growth * large["data"]["rows"]
     shards = math.ceil(rows / ROWS_A_SHARD)
-    total = RAY_SECONDS + compiling / max(1, large["workers"]) + large["driver_seconds"] + growth * large["storing"]
+    total = alone = (
+        RAY_SECONDS + compiling / max(1, large["workers"]) + large["driver_seconds"] + growth * large["storing"]
+    )
     for number, wave in enumerate(large["engine"]["waves"]):
         slices = math.ceil(wave["tasks"] / large["data"]["shards"]["count"]) if number > DEALING else 1
         tasks = shards * max(1, min(slices, MOST_TASKS // shards))
@@ -90,7 +92,8 @@ def projected(small: dict, large: dict, households: int, cores: int, call: float
         calls = min(tasks, cores) * math.ceil(turns / math.ceil(BULK_SECONDS / each))
         # The driver works beside the workers, but the last of them starts only when all have had a call.
         total += max(turns * each + min(tasks, cores) * call, calls * call + tasks * task + each)
-    return total, slope * households / cores / total
+    work = slope * households / cores
+    return total, work / total, work / (total - alone)
 
 
 def fit(model: str, households: int, workers: int, record: Path) -> None:
@@ -113,7 +116,8 @@ def fit(model: str, households: int, workers: int, record: Path) -> None:
         f"{stage} {spent:.0f} s" for stage, spent in (info["timings"] | info["engine"]["seconds"]).items()
     )
     print(
-        f"{households:,} households: {info['verdict']}, {seconds:.0f} s, driver {peak / 1e9:.2f} GB; {stages}",
+        f"{households:,} households: {info['verdict']}, {seconds:.0f} s, driver {peak / 1e9:.2f} GB and "
+        f"{cpu_seconds:.0f} CPU s, {len(info['engine']['waves'])} waves with {work_of(info):.0f} CPU s; {stages}",
         flush=True,
     )
 
@@ -135,8 +139,11 @@ def main() -> None:
         records.append(json.loads(record.read_text()))
     for wanted in (1_000_000, 10_000_000, 100_000_000) if records[1:] else ():
         for cores in (8, 100, 1000):
-            seconds, busy = projected(*records[-2:], wanted, cores, options.call_ms / 1000, options.task_ms / 1000)
-            print(f"Projected: {wanted:,} households on {cores:,} cores take {seconds:,.0f} s, {busy:.0%} busy")
+            seconds, busy, in_waves = projected(
+                *records[-2:], wanted, cores, options.call_ms / 1000, options.task_ms / 1000
+            )
+            shares = f"{busy:.0%} busy, and {in_waves:.0%} during the waves"
+            print(f"Projected: {wanted:,} households on {cores:,} cores take {seconds:,.0f} s, {shares}")
 
 
 if __name__ == "__main__":

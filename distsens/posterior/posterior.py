@@ -34,10 +34,11 @@ from distsens.numerics.backend.arrays import Array
 from distsens.numerics.draws import Draws
 from distsens.numerics.streams import Stream
 from distsens.posterior.blocks import Block
-from distsens.posterior.stored_effects import evenly, from_effects_table
+from distsens.posterior.stored_effects import KeptDraws, evenly, from_effects_table
+from distsens.runs.results.parts import Parts
 from distsens.runs.results.result import Run, is_sharded, pilot_ess_of
 from distsens.runs.results.stored_rows import stored_rows
-from distsens.runs.shards.stored import reopened, sampled_problem, with_all_rows
+from distsens.runs.shards.stored import kept_effects, reopened, sampled_problem, with_all_rows
 
 CELLS_A_BLOCK, CELLS_A_PART = 2.7e5, 5e7
 FEW_NUMBERS, MOST_REMEMBERED = 1.5e6, 4
@@ -252,8 +253,8 @@ def posterior_of(result: Run, seed: int, most_draws: int | None = None) -> Poste
     remembered, key = _REMEMBERED.setdefault(result, {}), (repr(seed), most_draws, device.current())
     if key in remembered:
         return remembered[key]
-    problem = build_problem(read_job(result.info["job"]), stored_rows(with_all_rows(result)))
-    posterior = posterior_on(result, problem, seed, most_draws)
+    whole = with_all_rows(result)
+    posterior = posterior_on(whole, build_problem(read_job(result.info["job"]), stored_rows(whole)), seed, most_draws)
     if posterior.is_small and not is_sharded(result) and len(remembered) < MOST_REMEMBERED:
         remembered[key] = posterior
     return posterior
@@ -279,10 +280,13 @@ def posterior_on(
             "Fit it again."
         )
     draws = np.column_stack([result.draws[name] for name in model.layout.columns])
-    if not len(result.effects) or has_independent_units(model):
+    if not len(result.effects) or (has_independent_units(model) and not fitted.whole):
         rows = np.arange(len(draws))[evenly(len(draws), most_draws)]
         return Posterior(job, problem, fitted, rows, draws[rows], None, stream)
-    kept = from_effects_table(result).thinned(most_draws)
+    if isinstance(vars(result)["units"], Parts):
+        kept = KeptDraws(result.effects["row"].to_numpy(), *kept_effects(result, fitted, shard)).thinned(most_draws)
+    else:
+        kept = from_effects_table(result).thinned(most_draws)
     shared = kept.values[-shared_count(model) :].T if shared_count(model) else None
     return Posterior(job, problem, fitted, kept.rows, draws[kept.rows], kept.source(fitted), stream, shared)
 

@@ -178,12 +178,10 @@ def _ways(job: Job, store: Store, first: Model) -> list[Choice]:
     asked = asked_for(job)
     if asked is THRESHOLD and not first.integrator.has_chunks:
         raise CannotShard("the threshold sampler can work on shards only if it integrates out one unit term")
-    if asked is not THRESHOLD and (asked or THRESHOLD.difficulty(first) or not first.integrator.has_chunks):
-        raise CannotShard("only a regression whose one unit term is integrated out can be")
     if asked:
         return [Choice(THRESHOLD if asked is THRESHOLD else CHAIN, ())]
     if not (because := THRESHOLD.difficulty(first)) and first.integrator.has_chunks:
-        return [Choice(THRESHOLD, ())]
+        return [Choice(THRESHOLD, ()), Choice(THRESHOLD, (CHAIN,)).instead("the threshold sampler did not serve.")]
     _check_worth_chains(job, store)
     return [Choice(THRESHOLD, (CHAIN,)).instead(because or SEVERAL_TERMS)]
 
@@ -223,20 +221,22 @@ def _solved(ways: list[Prepared], store: Store, scheduler: Scheduler, observer: 
     try:
         result = solve(prepared, scheduler, observer, None)
     except Declined as reason:
-        result = None
-        because = str(reason)
-    else:
-        checks = result.info["checks"]
-        faults = [check for check in checks if check["verdict"] != "ok" and check["name"] not in NOT_OF_THE_SAMPLER]
-        if not (faults and is_automatic(prepared.job)):
-            return result
-        because = f"the {result.method} sampler did not pass its checks. {faults[0]['finding']}"
+        if _has_room(store) or not others:
+            raise CannotShard(str(reason)) from None
+        return _solved(others, store, scheduler, observer)
+    checks = result.info["checks"]
+    faults = [check for check in checks if check["verdict"] != "ok" and check["name"] not in NOT_OF_THE_SAMPLER]
+    if faults and is_automatic(prepared.job) and _has_room(store):
+        raise CannotShard(f"the {result.method} sampler did not pass its checks. {faults[0]['finding']}")
+    return result
+
+
+def _has_room(store: Store) -> bool:
     try:
         check_room(store.files.folder, "", "")
     except InputError:
-        if result or others:
-            return result or _solved(others, store, scheduler, observer)
-    raise CannotShard(because)
+        return False
+    return True
 
 
 class _BetweenSums:

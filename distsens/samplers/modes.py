@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.special import softmax
@@ -14,6 +15,7 @@ from distsens.latent.sums import has_gradients
 from distsens.models.charts import centred_at
 from distsens.models.model import Model
 from distsens.models.protocols import collapsed_size, effect_count, has_independent_units
+from distsens.models.terms.units import UnitTerm
 from distsens.numerics import rules
 from distsens.numerics.cubature import standard_points
 from distsens.numerics.mode.differences import DifferencedObjective, GradientObjective, RoughObjective
@@ -21,6 +23,7 @@ from distsens.numerics.mode.multistart import distinct, modes_from
 from distsens.numerics.mode.scouting import scout
 from distsens.numerics.mode.trust_region import Mode, NotFinite, find_mode
 from distsens.numerics.streams import Stream
+from distsens.samplers.diagnostics.modes import prior_conflicts
 from distsens.samplers.ladder import level_needed
 from distsens.samplers.targets import (
     Collapsed,
@@ -36,6 +39,7 @@ from distsens.samplers.targets import (
 OVERDISPERSION = 2.0
 PROBES = 24
 OFF_CENTRE = 0.15  # of a chart's safe reach
+CONFLICT = 2.5  # in sds of a prior
 SCOUTING_WORK = 5e8
 COSTLY_WORK = 1e6
 WORK_OF_A_CALL = 1e6
@@ -82,6 +86,8 @@ class Modes:
 
 def collapsed_modes(model: Model, most_nodes: int = rules.MOST_NODES, evaluate: Evaluate = evaluate_all) -> Modes:
     """Searches from each of the model's starts, and from the images of the first mode."""
+    if model.integrator.is_sharded and (on_shards := _from_first_shard(model, most_nodes, evaluate)):
+        return on_shards
     first, *others = model.starts()
     modes = _from_sample(model, first, most_nodes, evaluate)
     modes = modes or _settled(_polished(model, [first], evaluate), most_nodes, evaluate)
@@ -150,13 +156,22 @@ def _centres(model: Model, target: Collapsed, peaks: list[Mode], evaluate: Evalu
     return evaluate(model, target, np.array([mode.point for mode in peaks]))[1][:, : len(model.layout.columns)]
 
 
-def _search(model: Model, target: Collapsed, start: np.ndarray, evaluate: Evaluate, known: Sequence[Mode] = ()) -> Mode:
+def _search(
+    model: Model,
+    target: Collapsed,
+    start: np.ndarray,
+    evaluate: Evaluate,
+    known: Sequence[Mode] = (),
+    spread: np.ndarray | None = None,
+) -> Mode:
     if has_gradients(model):
-        from_gradients = GradientObjective(partial(evaluate, model, target, gradients=True), start)
+        from_gradients = GradientObjective(partial(evaluate, model, target, gradients=True), start, spread=spread)
         return find_mode(from_gradients, start, known, max_iterations=80)
     if is_differenced(model):
         kind = RoughObjective if model.integrator.dimensions else DifferencedObjective
-        differenced = kind(_densities(model, target, evaluate), start, eager=_is_cheap(model))
+        differenced = kind(
+            _densities(model, target, evaluate), start, eager=_is_cheap(model) or spread is not None, spread=spread
+        )
         return find_mode(differenced, start, known, max_iterations=80)
     return find_mode(objective(model, target), start)
 
@@ -186,6 +201,32 @@ def _from_sample(model: Model, start: Values, most_nodes: int, evaluate: Evaluat
         if np.any(np.abs(modes.peaks[0].point - coordinates.locate(start)) > OFF_CENTRE * coordinates.safe_reach):
             modes = _settled(modes, most_nodes, evaluate)
         return modes if modes.peaks[0].converged else None
+    return None
+
+
+def _from_first_shard(model: Model, most_nodes: int, evaluate: Evaluate) -> Modes | None:
+    """The whole search is made on one shard, which leaves a few waves of Newton's steps for them all.
+
+    A shard cannot weigh two modes, so this is only for a likelihood and priors that give no reason to expect a second.
+    """
+    assert model.regression
+    sample = model.integrator.sampled()
+    if not sample or not model.regression.family.log_concave or cast(UnitTerm, model.terms[0]).moves_other_parameters:
+        return None
+    with suppress(NotFinite, np.linalg.LinAlgError):
+        rough = collapsed_modes(replace(model, integrator=sample), most_nodes, evaluate)
+        centre = model.layout.read(rough.centre)
+        start, *rivals = rough.peaks
+        has_conflict = max(prior_conflicts(model, centre).values(), default=0) > CONFLICT
+        if rivals or has_conflict or not (start.converged and rough.quadrature_settled):
+            return None
+        model = model.refined(rough.model.integrator.level).anchored(centre)
+        spread = start.factor.correlate(np.eye(len(start.point)))
+        peak = _search(model, rough.target, start.point, evaluate, spread=spread)
+        if peak.converged and np.all(
+            np.abs(peak.point - start.point) < OFF_CENTRE * rough.target.coordinates.safe_reach
+        ):
+            return Modes(model, rough.target, [peak], _centres(model, rough.target, [peak], evaluate))
     return None
 
 

@@ -25,7 +25,6 @@ import numpy as np
 from distsens.distributions.parameters import Values
 from distsens.latent.whitening.lockstep import (
     added_at,
-    columns_times,
     each_times,
     joined,
     lockstep_kernel,
@@ -44,7 +43,6 @@ from distsens.numerics.backend.vectorised import vectorised_sum
 ROWS_A_PIECE, MANY_ROWS = 4000, 5000
 LARGEST_SHARE = 0.25  # of a piece, that one unit may fill
 ROOM_STEP = 1.25
-FEW_COLUMNS = 4  # whose gradients are quicker one by one than as a product of thin matrices
 
 
 @pytree
@@ -270,12 +268,6 @@ def _log_likelihoods(form: Form, piece: Pieces, by_row: Given, own: Array) -> Ar
     values: Values = {name: block[..., None, None, :] for (name, _), block in zip(form.blocks, blocks, strict=True)}
     by_term = [*by_row.shared[: form.dealt], own, *by_row.shared[form.dealt :]]
     effects: Sequence[Any] = [list(of_term.swapaxes(0, 1)[:, None]) for of_term in by_term]
-    rows = piece.rows
-    if len(rows.fixed) <= FEW_COLUMNS:
-        pairs = zip(rows.fixed.reshape(-1, 1, rows.offset.size), values["coef"][:, 0], strict=True)
-        products = (columns_times(*pair).reshape(*rows.offset.shape[:2], -1) for pair in pairs)
-        rows = rows._replace(offset=sum(products, rows.offset), fixed=rows.fixed[:0])
-        values["coef"] = values["coef"][:0]
-    distribution = form.regression.distribution(values, rows, effects)
+    distribution = form.regression.distribution(values, piece.rows, effects)
     pointwise = form.regression.pointwise(distribution._replace(eta=stored(distribution.eta)))
     return (piece.rows.weights * pointwise)[0]

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.engine.scheduler import Scheduler
+from distsens.engine.scheduler import Scheduler, in_process
 from distsens.errors import RunError, quoted
 from distsens.inputs.columns import dropped_notes
 from distsens.inputs.job.schema import Job
@@ -33,7 +33,9 @@ from distsens.numerics.backend.trees import pytree, static
 
 POINTS_A_WAVE = 512
 NUMBERS_A_WAVE, WORK_A_TASK = 2e7, 2e8
+MOST_UNADDED = 1000
 MOST_TASKS = 4000  # past which a wave's points are not cut up further
+FEWEST_SAMPLED, FEWEST_UNITS = 4, 1000  # shards, and units in the first, for that to stand for them all
 WORK_A_ROW = 30  # of a chain's gradient, besides the columns
 
 
@@ -60,6 +62,7 @@ class Sharded(Integrator):
     shards: Shards = static(compare=False)  # so not in the keys of checkpoints
     cost: int = static()
     widest: int = static()  # the dimensions of any quadrature, over all shards
+    weight: float = static(default=1.0)  # of its sums, if its shards stand for more
 
     has_chunks: ClassVar[bool] = True
     is_sharded: ClassVar[bool] = True
@@ -82,8 +85,8 @@ class Sharded(Integrator):
         return max(self.cost, int(LARGE))
 
     def batch_size(self, model: Model) -> int:
-        """Every batch ends with a wait for the slowest task, so it is as large as the driver's memory allows."""
-        sums = len(self.shards.numbers) * (len(model.layout.blocks[0].columns) + 1) ** 2
+        """Every batch is a wave, so it is as large as the driver's memory allows for the sums that it has not added."""
+        sums = min(len(self.shards.numbers), MOST_UNADDED) * (len(model.layout.blocks[0].columns) + 1) ** 2
         return int(np.clip(NUMBERS_A_WAVE / sums, POINTS_A_CALL, POINTS_A_WAVE))
 
     @property
@@ -93,6 +96,16 @@ class Sharded(Integrator):
     def anchored(self, model: Model, values: Values) -> Self:
         return replace(self, anchor=values)
 
+    def sampled(self) -> Self | None:
+        """The first shard, in the driver, standing for them all."""
+        numbers = self.shards.numbers
+        units = self.form.terms[0].group.units  # the term is still that shard's
+        if len(numbers) < FEWEST_SAMPLED or units < FEWEST_UNITS:
+            return None
+        return replace(
+            self, shards=Shards(in_process(), self.shards.recipe, numbers[:1]), weight=self.form.groups[0].units / units
+        )
+
     def holding(self, piece: Piece | None) -> Any:
         return self.form.integrator.holding(piece)
 
@@ -101,7 +114,7 @@ class Sharded(Integrator):
         size = POINTS_A_CALL * math.ceil(max(affordable, len(points) * self.chunk_count / MOST_TASKS) / POINTS_A_CALL)
         wanted = gradients if has_gradients(model) else None
         slices = [(coordinates, points[start : start + size], wanted) for start in range(0, len(points), size)]
-        return np.concatenate(self.on_shards(SUMMING, _sums, slices, summed=True))
+        return self.weight * np.concatenate(self.on_shards(SUMMING, _sums, slices, summed=True))
 
     def on_shards(
         self, label: str, function: Callable[..., Any], arguments: list[tuple[Any, ...]], *, summed: bool = False

@@ -19,16 +19,24 @@ class DifferencedObjective:
     """Minus a log density, with differenced derivatives. `log_densities` takes many points, one in each row.
 
     If a call costs more than its points do, it is `eager`: a gradient's call then brings the Hessian's points too.
+    The rows of `spread` are a guess at those directions, each an sd long.
     """
 
     tolerance: ClassVar[float] = 1e-3
     step: ClassVar[float] = 0.02  # that is aimed at, in posterior sds
     longest_step: ClassVar[float] = 10  # as a multiple of the one that is aimed at
 
-    def __init__(self, log_densities: Callable[[np.ndarray], Any], start: np.ndarray, *, eager: bool = False):
+    def __init__(
+        self,
+        log_densities: Callable[[np.ndarray], Any],
+        start: np.ndarray,
+        *,
+        eager: bool = False,
+        spread: np.ndarray | None = None,
+    ):
         self._log_densities = log_densities
         self._eager = eager
-        self._steps = 1e-3 * np.eye(len(start))  # one a row
+        self._steps = 1e-3 * np.eye(len(start)) if spread is None else self.step * spread  # one a row
         self._pairs = np.triu_indices(len(start), 1)
         self._last: tuple[np.ndarray, list[np.ndarray]] | None = None
         for _ in range(12):

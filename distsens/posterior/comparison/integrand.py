@@ -40,12 +40,14 @@ def conditionals_of(posterior: Posterior) -> Conditionals:
 
 def integrable_widths(posterior: Posterior, conditioned: Container[int] = ()) -> list[int]:
     """For each term, how many of a unit's first effects can be integrated out: those that are independent of other
-    units', or all of them in a term that is `conditioned` on its other units."""
+    units', or all of them in a term that is `conditioned` on its other units. None can be on a shard that lacks some
+    of the unit's rows."""
     values = with_draws(posterior, slice(1)).values
     return [
         len(term.group.terms)
         if position in conditioned
-        else term.independent_covariances(values).shape[-1] + len(term.linked)
+        else (term.independent_covariances(values).shape[-1] + len(term.linked))
+        * (not posterior.fitted.is_shared(term))
         for position, term in enumerate(posterior.terms)
     ]
 

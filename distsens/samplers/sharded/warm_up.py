@@ -63,7 +63,8 @@ class _Framer:
 
     def moved(self, density: Density, position: np.ndarray, probes: int) -> Density:
         placed = density.placed(np.tile(position[:, None], self._chains))
-        return self.at(*tree_map(lambda array: array[..., 0], (placed.values, placed.effects)), probes)
+        values, effects = tree_map(lambda array: array[..., 0], (placed.values, placed.effects))
+        return self.at(values, effects, probes)
 
 
 def warm_up(model: Model, units: DealtUnits, start: Values, chains: int, least: int, stream: Stream) -> Warmed:
