@@ -21,7 +21,7 @@ from distsens.numerics.backend.compiled import jax_settings
 from distsens.numerics.backend.trees import size_of
 from distsens.posterior.questions import expectations
 from tests import isolation
-from tests.helpers import ROOT, assert_same_tables, by_name, model_of, panel, write_csv
+from tests.helpers import COMMAND, ROOT, assert_same_tables, by_name, model_of, panel, write_csv
 
 SLOPES = "y ~ x + (x | unit)"
 CROSSED = "yes ~ x + (1 | unit) + (1 | item)"
@@ -212,13 +212,14 @@ def test_it_needs_no_ray():
 
 ON_LOGICAL_GPUS = """
 import ray
-from distsens.engine.pools import Where, open_pool
+from distsens.engine.pools import open_pool
 from distsens.numerics.backend import device
+from distsens.runs.placement import where_for
 from tests.engine.trials import on_pool
 
 ray.init(num_cpus=3, num_gpus=1, resources={"TPU": 0}, include_dashboard=False)
-with device.chosen(device.named("gpu")), open_pool(Where(None), ["trial"], dict, print) as pool:
-    assert on_pool(pool, lambda: (len(ray.get_gpu_ids()), device.on_gpu())) == [(1, True)]
+with device.chosen(device.named("gpu")), open_pool(where_for("auto", "auto", 1), ["trial"], dict, print) as pool:
+    assert on_pool(pool, lambda: len(ray.get_gpu_ids())) == [1] and on_pool(pool, device.on_gpu) == [True]
     assert len(pool._actors) == 1 and not ray.available_resources().get("GPU")
 ray.shutdown()
 """
@@ -232,3 +233,13 @@ def test_a_cluster_gets_an_actor_for_each_gpu(tmp_path):
     output = process.communicate(timeout=600)[0]
     assert process.returncode == 0, output
     assert not isolation.survivors(mark, 60)
+
+
+@pytest.mark.validate
+def test_actors_that_share_a_gpu_give_the_tables_of_one_process(tmp_path):
+    command = [COMMAND, "fit", write_csv(tmp_path / "data.csv", panel()), "y ~ x + (1 | unit)", "--device", "gpu"]
+    for workers in (0, 2):
+        isolation.run([*command, "--draws", 500, "--workers", workers, "--out", tmp_path / str(workers)])
+    in_process, on_actors = (distsens.load(tmp_path / name) for name in "02")
+    assert on_actors.info["engine"]["workers"]
+    assert_same_tables(in_process, on_actors)

@@ -31,8 +31,8 @@ def opened(result: Run | PathLike) -> Run:
 
 def computing_on(device: Any, workers: Any = 0, address: str | None = None) -> AbstractContextManager[None]:
     """Within this, the work is on the device that was asked for."""
-    from distsens.engine.pools import device_for
     from distsens.numerics.backend.compiled import jax_settings
+    from distsens.runs.placement import device_for
 
     return jax_settings(device_for(device, workers, address))
 

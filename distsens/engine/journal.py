@@ -19,7 +19,6 @@ import numpy as np
 import pyarrow as pa
 
 from distsens.engine.tasks import Shared, Task
-from distsens.numerics.backend import device
 
 VERSION = version("distsens")  # another version may compute something else under the same name
 SAMPLED = 4096
@@ -29,8 +28,9 @@ _DESCRIBED: WeakKeyDictionary[Shared, str] = WeakKeyDictionary()
 
 
 class Journal:
-    def __init__(self, folder: Path, kept: Path | None = None) -> None:
-        """`kept` is a file that an earlier journal was packed into."""
+    def __init__(self, folder: Path, kept: Path | None = None, setting: str = "") -> None:
+        """`kept` is a file that an earlier journal was packed into. `setting` is whatever else results depend on."""
+        self._setting = setting
         folder.mkdir(exist_ok=True)
         self._folder = folder
         self._used = list[str]()
@@ -41,8 +41,7 @@ class Journal:
 
     def key(self, place: str, task: Task) -> str:
         started = time.perf_counter()
-        description = f"{VERSION} {place} {_describe((task.function, task.arguments))}"
-        description += repr(device.current()) * device.on_gpu()  # other batch shapes give other random numbers
+        description = f"{VERSION}{self._setting} {place} {_describe((task.function, task.arguments))}"
         key = hashlib.sha256(description.encode()).hexdigest()[:32]
         self.seconds += time.perf_counter() - started
         return key

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from distsens.engine.connection import check_address, ray_environment, resolved
 from distsens.engine.embedded import embedded_ray, why_no_private_ray
@@ -14,7 +14,7 @@ from distsens.engine.local import LocalPool
 from distsens.engine.relayed import DidNotStart, Launch, RelayedPool
 from distsens.engine.tasks import Finished, Pool, Task
 from distsens.errors import InputError
-from distsens.numerics.backend import device, memory
+from distsens.numerics.backend import memory
 from distsens.numerics.backend.limits import slurm_memory, usable_cores
 
 MOST_WORKERS_A_CORE = 4
@@ -35,12 +35,11 @@ def node_options() -> list[str]:
     return options
 
 
-def device_for(name: Any, workers: Any = 0, address: str | None = None) -> device.Device:
-    """The device that was asked for. Raises InputError if it is needed on this machine, which lacks it."""
-    asked = device.named(name)
-    if not (address or (_has_joined() and workers not in (0, "auto", None))):
-        device.require(asked)
-    return asked
+class Gpus(NamedTuple):
+    """What a run on GPUs asks of its pool."""
+
+    here: int  # how many a private Ray may hand out
+    prepare: Callable[[], None]  # makes an actor compute on its own
 
 
 @dataclass(frozen=True)
@@ -51,10 +50,16 @@ class Where:
     address: str | None = None
     automatic: bool = False  # Ray was our choice, so the run goes on in process if Ray does not start
     short_of_memory: bool = False  # there would otherwise be more workers
+    gpus: Gpus | None = None
 
     @classmethod
     def choose(
-        cls, workers: int | Literal["auto"], address: str | None, useful_cores: int, driver_bytes: float = PROCESS_BYTES
+        cls,
+        workers: int | Literal["auto"],
+        address: str | None,
+        useful_cores: int,
+        driver_bytes: float = PROCESS_BYTES,
+        gpus: Gpus | None = None,
     ) -> "Where":
         """Settles `auto`, and checks the choice. `useful_cores` is how many of this machine's would repay Ray.
 
@@ -64,10 +69,11 @@ class Where:
             where = cls(workers, address)
         elif address:
             where = cls(None, address)
-        elif useful_cores > 1 and not device.on_gpu() and (_has_joined() or not why_no_private_ray()):
+        elif useful_cores > 1 and (_has_joined() or not why_no_private_ray()):
             where = cls(useful_cores, automatic=True)
         else:
             where = cls(0)
+        where = replace(where, gpus=gpus)
         where.check()
         if not address and where.actors_here > max(room := workers_that_fit(driver_bytes), 0):
             return replace(where, workers=int(room) if room >= 2 else 0, short_of_memory=True)
@@ -106,9 +112,9 @@ class Where:
     @property
     def gpus_an_actor(self) -> float:
         """One, but the actors of a private Ray share this machine's GPUs if there are too few."""
-        if not device.on_gpu() or self.address or self.uses_joined_ray:
-            return float(device.on_gpu())
-        return math.floor(1e4 / math.ceil((self.workers or 1) / _cards_here())) / 1e4  # Ray keeps four decimals
+        if not self.gpus or self.address or self.uses_joined_ray:
+            return float(bool(self.gpus))
+        return math.floor(1e4 / math.ceil((self.workers or 1) / self.gpus.here)) / 1e4  # Ray keeps four decimals
 
     @property
     def bytes_here(self) -> float:
@@ -117,13 +123,13 @@ class Where:
         return RAY_BYTES + actors * PROCESS_BYTES if actors else 0
 
     def __str__(self) -> str:
-        place = self._place() + ", on the GPU" * device.on_gpu()
+        place = self._place() + ", on the GPU" * bool(self.gpus)
         return place + " (memory is too short for more workers)" * self.short_of_memory
 
     def _place(self) -> str:
         if self.workers == 0:
             return "in process"
-        processor = "GPU" if device.on_gpu() else "core"
+        processor = "GPU" if self.gpus else "core"
         actors = f"on {self.workers} Ray actors" if self.workers else f"on an actor for each {processor}"
         if self.uses_joined_ray:
             return f"{actors} of the Ray that this process has joined"
@@ -139,7 +145,7 @@ def open_pool(
     Each actor calls `initialise`, which gives the variables that a private Ray must inherit for it.
     """
     gpus = where.gpus_an_actor
-    prepare = partial(_prepare_actor, device.current(), initialise)
+    prepare = partial(_prepare_actor, where.gpus, initialise)
     with ExitStack() as stack:
         if where.workers == 0:
             yield LocalPool()
@@ -151,20 +157,17 @@ def open_pool(
             if where.address:
                 launch = Launch("distsens.engine.relay", [resolved(where.address)], ray_environment())
             else:
-                launch = stack.enter_context(embedded_ray(where.workers or 1, initialise(), _cards_here()))
+                launch = stack.enter_context(
+                    embedded_ray(where.workers or 1, initialise(), where.gpus.here if where.gpus else 0)
+                )
             pool = stack.enter_context(closing(RelayedPool(launch, where.workers, roles, prepare, say, gpus)))
             yield _OrInProcess(pool, say) if where.automatic else pool
 
 
-def _prepare_actor(on: device.Device, initialise: Callable[[], Any]) -> None:
-    device.require(on)
-    device.choose_for_process(on)
+def _prepare_actor(gpus: Gpus | None, initialise: Callable[[], Any]) -> None:
+    if gpus:
+        gpus.prepare()
     initialise()
-
-
-def _cards_here() -> int:
-    """Those that a private Ray may hand out. A CPU that stands in for a GPU counts as one."""
-    return len(device.cards()) or 1 if device.on_gpu() else 0
 
 
 class _OrInProcess:

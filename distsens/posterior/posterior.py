@@ -14,7 +14,7 @@ import numpy as np
 
 from distsens.distributions.parameters import Values
 from distsens.engine.scheduler import in_process
-from distsens.errors import InputError, listed
+from distsens.errors import InputError, listed, quoted
 from distsens.inputs.columns import Factor
 from distsens.inputs.design import Design, Grouping
 from distsens.inputs.design_builder import build_design
@@ -29,6 +29,7 @@ from distsens.models.regression import observation_places
 from distsens.models.responses import check_trials
 from distsens.models.terms.base import SHARED, Term
 from distsens.models.terms.folded import Folded
+from distsens.models.terms.structures import FixedStructure
 from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
 from distsens.numerics.draws import Draws
@@ -199,6 +200,12 @@ class Posterior:
             return units
         if points.terms and (reason := points.terms[term].why_no_new_units):
             raise InputError(reason)
+        is_unextended = bool(points.terms) and points.terms[term] is self.terms[term]
+        if is_unextended and any(
+            isinstance(prior.structure, FixedStructure) for prior in self.terms[term].prior(self.values)
+        ):
+            name = quoted(self.terms[term].group.name)
+            raise InputError(f"Some rows are in a unit that {name} was not fitted with. Leave them out, or fit again.")
         size = (points.terms or self.terms)[term].set_size(self.values)
         return np.union1d(units, np.unique(new // size)[:, None] * size + np.arange(size))
 

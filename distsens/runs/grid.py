@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from distsens.engine.journal import Journal
 from distsens.engine.local import LocalPool
-from distsens.engine.pools import Where, device_for, open_pool
+from distsens.engine.pools import Where, open_pool
 from distsens.engine.scheduler import Scheduler
 from distsens.engine.tasks import Plan, Shared, Stage, Task
 from distsens.errors import InputError, Outage, RunError, WrongVersion
@@ -25,10 +25,12 @@ from distsens.inputs.job.reader import PATH_KEYS, read_job, validated, with_abso
 from distsens.inputs.job.schema import WorkersSpec
 from distsens.inputs.readers.remote import located
 from distsens.numerics.backend.compiled import enable_cache, jax_settings
+from distsens.numerics.backend.device import batch_shapes
 from distsens.numerics.backend.limits import usable_cores
 from distsens.runs import inputs, single
 from distsens.runs.driver import Observer, Prepared, Request, prepare, solve
 from distsens.runs.parts import OneTable
+from distsens.runs.placement import device_for, where_for
 from distsens.runs.results import folder as folders
 from distsens.runs.results import schemas, sweeps
 from distsens.runs.results.folder import INFO, INPUT, SWEEP, Folder, claim, is_unfinished
@@ -124,7 +126,7 @@ def _where(tables: Mapping[str, Any], workers: Any, address: str | None) -> Iter
     given = {"workers": tables.get("workers", "auto") if workers is None else workers}
     workers = validated(WorkersSpec, given, "In the options, ").workers
     with jax_settings(device_for(tables.get("device"), workers, address)):
-        yield Where.choose(workers, address, usable_cores())
+        yield where_for(workers, address, usable_cores())
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,7 @@ def _finish(folder: Folder, given: dict[str, Any], where: Where, observer: Obser
                     small[number] = prepared
                 else:
                     errors |= _large_cell(folder, number, OneTable(prepared, where, pool), observer)
-            scheduler = Scheduler(pool, observer, Journal(folder.unfinished / "tasks"))
+            scheduler = Scheduler(pool, observer, Journal(folder.unfinished / "tasks", setting=batch_shapes()))
             errors |= scheduler.run(_small_cells(folder, small, (first // WAVE, -(-len(cells) // WAVE))))[0]
     folder.finish(sweeps.gathered(folder.path, [cell.labels for cell in cells], errors), SWEEP, given)
     return sweeps.load(folder.path)

@@ -33,6 +33,7 @@ from distsens.numerics.backend.memory import check_fits
 from distsens.runs.derived import build_outputs
 from distsens.runs.driver import Observer, Prepared, Request, engine_record, solve
 from distsens.runs.memory import driver_bytes
+from distsens.runs.placement import where_for
 from distsens.runs.record import input_tables
 from distsens.runs.results.folder import DESIGN, SCRATCH, Folder, as_json
 from distsens.runs.results.result import Run, altered
@@ -138,7 +139,7 @@ def one_table(prepared: Prepared, request: Request) -> OneTable:
     cores = usable_cores()
     cores = min(cores, prepared.choice.sampler.most_workers(prepared.job) or cores)
     needed = driver_bytes(prepared)
-    where = Where.choose(prepared.job.workers, request.address, cores if prepared.work > WORK_WORTH_RAY else 1, needed)
+    where = where_for(prepared.job.workers, request.address, cores if prepared.work > WORK_WORTH_RAY else 1, needed)
     check_fits(needed + where.bytes_here, "This job", "Use fewer draws, rows or terms, or a larger machine.")
     return OneTable(prepared, where)
 
@@ -155,7 +156,7 @@ def in_shards(
     store = store_of(job)
     if len(store.groupings) > 1:
         _check_worth_chains(job, store)
-    where = Where.choose(job.workers, request.address, usable_cores() if store.files.rows > ROWS_WORTH_RAY else 1)
+    where = where_for(job.workers, request.address, usable_cores() if store.files.rows > ROWS_WORTH_RAY else 1)
     counts = f"{store.files.rows:,} rows of {len(store.files.paths):,} files"
     observer.say(f"Reading {counts} into {store.count:,} shard{'s' * (store.count > 1)}, {where}")
     if folder:

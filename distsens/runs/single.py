@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from distsens.engine.journal import Journal
-from distsens.engine.pools import device_for
 from distsens.errors import InputError
 from distsens.inputs.job.reader import read_job
 from distsens.inputs.job.schema import Job, Reading
@@ -15,9 +14,11 @@ from distsens.inputs.shards.suitability import CannotShard, asks_for_shards
 from distsens.inputs.sources import Source
 from distsens.inputs.stored_design import StoredDesign
 from distsens.numerics.backend.compiled import jax_settings
+from distsens.numerics.backend.device import batch_shapes
 from distsens.runs import inputs
 from distsens.runs.driver import Observer, Prepared, Request, prepare
 from distsens.runs.parts import DataParts, in_shards, note_on, one_table
+from distsens.runs.placement import device_for
 from distsens.runs.results import folder as folders
 from distsens.runs.results.folder import (
     CHECKPOINTS,
@@ -83,7 +84,7 @@ def drive(
     journal = None
     if folder:
         folder.accept(given, parts.input_tables() if is_new else None)
-        journal = Journal(folder.unfinished / "tasks", folder.path / CHECKPOINTS)
+        journal = Journal(folder.unfinished / "tasks", folder.path / CHECKPOINTS, batch_shapes())
     if announcement := parts.announcement():
         observer.say(announcement)
     for note in parts.prepared.problem.notes:

@@ -80,7 +80,13 @@ def chosen(device: Device) -> Iterator[None]:
 def choose_for_process(device: Device) -> None:
     """For an actor, whose tasks run in several threads."""
     global _in_this_process
+    require(device)
     _in_this_process = device
+
+
+def batch_shapes() -> str:
+    """For the keys of checkpoints, since other shapes give other random numbers."""
+    return repr(current()) if on_gpu() else ""
 
 
 def at_once(on_cpu: float, numbers_each: float, most: float = math.inf) -> int:

@@ -31,6 +31,7 @@ from distsens.posterior.comparison.evidence import Figure, log_evidence, sensiti
 from distsens.posterior.comparison.outcomes import Comparison, CrossValidation, error_of_sum
 from distsens.posterior.observations import why_not
 from distsens.posterior.questions.estimates import group_sizes
+from distsens.runs.placement import where_for
 from distsens.runs.results import schemas
 from distsens.runs.results.result import Run, is_sharded
 from distsens.runs.shards.stored import in_reach, reopened, with_all_rows
@@ -57,7 +58,7 @@ class Options:
     def where(self, *, worth_ray: bool) -> Where:
         given = {"workers": "auto" if self.workers is None else self.workers}
         asked = validated(WorkersSpec, given, "In the options, ").workers
-        return Where.choose(asked, self.address, usable_cores() if worth_ray else 1)
+        return where_for(asked, self.address, usable_cores() if worth_ray else 1)
 
 
 def _suits_shards(result: Run, options: Options) -> bool:
