@@ -12,6 +12,7 @@ class Budget:
     least_multiple: int  # of its first length, that a chain may reach whatever the cost
     growth: tuple[float, float]  # the least and the largest factor by which a chain is lengthened at a time
     patience: float  # the share of its longest length that a chain runs before it may be given up
+    margin: float = 1.2  # on the length that it seems to need
 
     def longest(self, shortest: int, sweep_work: float, chains: int) -> float:
         """The most sweeps of each chain."""

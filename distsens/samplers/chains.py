@@ -226,7 +226,9 @@ def until_mixed(chain: Chain, *, main: bool) -> Plan[Mixed]:
             break
         if chain.gives_up(convergence, sweeps) or chain.stops_early(states, convergence, sweeps):
             break
-        sweeps = min(chain.longest, chain.rounded(sweeps * np.clip(1.2 * shortfall, *chain.budget.growth)))
+        sweeps = min(
+            chain.longest, chain.rounded(sweeps * np.clip(chain.budget.margin * shortfall, *chain.budget.growth))
+        )
         label = chain.label_after(convergence)
     outcome = _outcome(chain, series["parameters"], convergence, sweeps, stride, unthinned)
     return Mixed(outcome, states, series, *_by_row(effects, len(states), length, stride))

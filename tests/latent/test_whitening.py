@@ -50,6 +50,7 @@ def terms_of(name, rng):
             term(other // 4, 1, rng),
         ],
         "wide": [term(fine, 4, rng, alternatives=3)],
+        "wide, with other columns": [term(fine, 4, rng)],
         "spatial": [
             term(other, 1, rng),
             term(other, 1, rng, structure=path, unseen=sparse.csr_array(np.full((7, 1), 7**-0.5))),
@@ -88,6 +89,7 @@ placed = kernel(with_jacobian, UNOPTIMISED)
         ("nested", ((1, 2), (), (0,))),
         ("crossed", ((0,), (1, 2), (3,))),
         ("wide", ((0,), (), ())),
+        ("wide, with other columns", ((0,), (), ())),
         ("series", ((0, 1), (2,), ())),
         ("related", ((1,), (0,), (2,))),
         ("spatial", ((0,), (1,), ())),
@@ -95,7 +97,7 @@ placed = kernel(with_jacobian, UNOPTIMISED)
 )
 def test_the_map_is_exact_at_its_centre_and_knows_its_jacobian_anywhere(name, tiers, monkeypatch):
     monkeypatch.setattr(design, "MOST_DENSE_EFFECTS", 4)
-    if name == "wide":
+    if name.startswith("wide"):
         monkeypatch.setattr(units, "FEW_UNITS_A_COLUMN", 0)
     rng = np.random.default_rng(1)
     terms = terms_of(name, rng)

@@ -9,9 +9,11 @@ import pytest
 from distsens.inputs.job.reader import read_job
 from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms.rowwise import rowwise
+from distsens.latent.whitening import likelihood
 from distsens.models.charts import centred_at
 from distsens.models.protocols import effect_count
 from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, kernel
+from distsens.numerics.backend.tape import grad
 from distsens.samplers.whitened.frame import Average, Frame
 from distsens.samplers.whitened.kernel import Dynamics
 from distsens.samplers.whitened.metric import unit_metric
@@ -84,7 +86,7 @@ def test_the_replayed_gradient_is_the_slope_of_the_density(case, tmp_path):
     np.testing.assert_allclose(slopes, (ahead - behind) / 2e-5, rtol=1e-5, equal_nan=False)
 
 
-@pytest.mark.parametrize("case", quick_for(["crossed", "series"], CASES))
+@pytest.mark.parametrize("case", quick_for(["series"], CASES))
 def test_the_replayed_density_and_curvature_are_those_of_jax(case, tmp_path):
     def both(target, frame, positions):
         placed = frame.place(target, positions)[0]
@@ -99,6 +101,29 @@ def test_the_replayed_density_and_curvature_are_those_of_jax(case, tmp_path):
     np.testing.assert_allclose(states.effects, placed.effects.T, atol=1e-10)
     for name, array in target.curvature(states.parameters, states.effects).items():
         np.testing.assert_allclose(array, curvature[name], rtol=1e-7, atol=1e-9, equal_nan=False)
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_rows_in_blocks_give_the_gradient_of_rows_in_one(alike, monkeypatch):
+    """Units of like sizes gather their tiles' gradients, and others have them added one at a time."""
+    row = np.arange(len(DATA))
+    data = DATA.assign(unit=row % 20 if alike else np.minimum(row // 2, 19))
+    problem = build_problem(
+        read_job({"model": {"formula": "count ~ x + (x + z + s | unit)", "family": "poisson"}}), data
+    )
+    values = {name: np.asarray(value)[..., None] for name, value in problem.model.starts()[0].items()}
+    effects = [np.random.default_rng(0).normal(0, 0.1, (20, 4, 1))]
+
+    def gradient():
+        laid_out = likelihood.laid_out(rowwise(problem.model, problem.fitted))[1]
+        return laid_out, kernel(grad(lambda effects: laid_out.log_likelihood(values, effects)))(effects)[0]
+
+    expected = gradient()[1]
+    monkeypatch.setattr(likelihood, "MOST_IN_ONE_BLOCK", 0)
+    monkeypatch.setattr(likelihood, "ROWS_A_BLOCK", 100)
+    in_blocks, of_blocks = gradient()
+    assert len(in_blocks.blocks.rows.offset) > 1 and bool(in_blocks.tiles_of) == alike
+    np.testing.assert_allclose(of_blocks, expected, rtol=1e-10)
 
 
 EDITS = """

@@ -17,9 +17,10 @@ from distsens.numerics.backend.trees import pytree
 from distsens.numerics.checks.chains import LARGEST_RHAT, mean_ess, mixing
 from distsens.numerics.draws import Draws
 from distsens.samplers.diagnostics.modes import check_other_modes
+from distsens.samplers.whitened.correction import fitted_correction, residual_sums
 from distsens.samplers.whitened.frame import Average, Frame
 from distsens.samplers.whitened.kernel import Dynamics, Tuning
-from distsens.samplers.whitened.metric import refitted_metric, unit_metric
+from distsens.samplers.whitened.metric import Metric, refitted_metric, unit_metric
 from distsens.samplers.whitened.regression import RegressionShaper
 from distsens.samplers.whitened.units import UnitTarget
 
@@ -50,7 +51,7 @@ def test_a_refitted_metric_makes_skewed_and_correlated_draws_standard():
     np.testing.assert_allclose(metric.in_points(point[None], gradient[None])[0], np.cos(point))
 
 
-def test_the_density_of_a_dilated_frame_is_the_models_with_the_jacobian_of_the_whole_map():
+def test_the_density_of_a_dilated_and_corrected_frame_is_the_models_with_the_jacobian_of_the_whole_map():
     rng = np.random.default_rng(0)
     row = np.arange(60)
     data = {"y": rng.poisson(3, 60), "x": rng.normal(size=60), "t": row % 6, "site": row // 20, "h": row % 7}
@@ -64,7 +65,8 @@ def test_the_density_of_a_dilated_frame_is_the_models_with_the_jacobian_of_the_w
     shape = shaper.shape(coordinates, Average(np.zeros(size), values, np.zeros(25), {}), anchored=True)[0]
     dilation = np.full(size + 1, 0.4)
     dilation[coordinates.positions["coef"]] = 0
-    frame = Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.zeros(0), dilation)
+    correction = Metric(*rng.uniform(0.5, 1, (2, 25)), None, rng.uniform(-0.5, 0.5, 25), 3.0)
+    frame = Frame(coordinates, unit_metric(size), shape, np.zeros(0), np.zeros(0), dilation, correction)
 
     def placed(position):
         log_density, values, effects = jax.tree.map(
@@ -75,7 +77,19 @@ def test_the_density_of_a_dilated_frame_is_the_models_with_the_jacobian_of_the_w
 
     with_jacobian = kernel(jax.jacrev(placed, has_aux=True), QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0})
     jacobian, log_jacobian = with_jacobian(rng.normal(0, 0.5, 25 + size))
-    assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-8)
+    assert log_jacobian + correction.log_volume == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-8)
+
+
+def test_a_correction_brings_a_normal_near_to_the_log_of_a_gamma_variate():
+    shape = 20
+    draws = np.sqrt(shape) * np.log(np.random.default_rng(0).gamma(shape, size=(1, 100)) / shape)
+    gradients = np.sqrt(shape) * -np.expm1(draws / np.sqrt(shape))
+    correction = fitted_correction(residual_sums(draws, gradients))
+    normal = np.array([-2.0, -1, 0, 1, 2])
+    quantiles = np.sqrt(shape) * np.log(special.gammaincinv(shape, special.ndtr(normal)) / shape)
+    corrected = correction.point(normal[None])[0][0]
+    assert np.all(np.abs(corrected - quantiles) < np.abs(normal - quantiles) / 3)  # it is right to first order
+    np.testing.assert_allclose(correction.locate(corrected[:, None])[:, 0], normal, atol=1e-12)
 
 
 @pytree

@@ -22,8 +22,8 @@ from tests.helpers import assert_same_tables
 # As if gradients were costly, so that the draws come from many short chains.
 RUN = """
 import contextlib, sys, distsens
-from distsens.samplers.whitened import plan
-plan.WORK_A_TEAM = 1
+from distsens.samplers.whitened import plan, regression
+plan.WORK_A_TEAM, regression.SLIGHT_WORK = 1, 0
 job = {"model": {"formula": "y ~ x + (1 | a) + (1 | b)", "family": "poisson"}, "data": {"path": sys.argv[1]}}
 for workers in (0, 2):
     distsens.run(job, workers=workers, draws=1000, out=f"{sys.argv[2]}/{workers}")

@@ -19,7 +19,7 @@ from distsens.latent.whitening.lockstep import (
     total,
     zeros,
 )
-from distsens.latent.whitening.units import Prior, Units
+from distsens.latent.whitening.units import Prior, Shift, Units
 from distsens.models.terms.base import block_diagonal
 from distsens.numerics.backend.arrays import Array, xp
 from distsens.numerics.backend.trees import pytree, static
@@ -147,13 +147,15 @@ class Unseen:
 class NestedBlock:
     units: Units
     linear: Array
-    coupling: Array  # (effects, coefficients)
+    coupling: Array  # (effects, coefficients); or (columns, coefficients) if they only `Shift` the units
     links: Sparse | None  # (effects, those of all terms that are eliminated later)
 
     def place(
         self, prior: Prior, scale: Array, coef: Array, coarser: list[Array], normals: Array
     ) -> tuple[Array, Array]:
         pull = self.coupling @ coef
+        if pull.size < normals.size:
+            return self.units.place(prior, scale, self.linear, Shift(pull), normals)
         pull = pull + self.links.times(joined(coarser)) if self.links else pull
         return self.units.place(prior, scale, self.linear, pull.reshape(normals.shape), normals)
 

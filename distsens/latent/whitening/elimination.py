@@ -13,7 +13,7 @@ from distsens.latent.whitening.crossed import Eliminated, Remainder, crossed_blo
 from distsens.latent.whitening.design import Design, TermDesign
 from distsens.latent.whitening.lockstep import Sparse
 from distsens.latent.whitening.sparse_blocks import block_diagonal, diagonal_blocks, structure_of
-from distsens.latent.whitening.units import Prior, Root, nested_units
+from distsens.latent.whitening.units import Prior, Root, WideUnits, nested_units
 from distsens.numerics import symmetric
 
 MOST_MOVED_COEFFICIENTS = 48
@@ -54,10 +54,13 @@ def factorise(design: Design, laplace: Laplace) -> Factorised:
         term = design.terms[finer]
         prior = laplace.priors[finer]
         later = [*design.order[level + 1 :], coef]
-        units = nested_units(term, diagonal_blocks(system.blocks[finer, finer], term.width), prior.precision[..., 0])
+        by_unit = diagonal_blocks(system.blocks[finer, finer], term.width)
+        units = nested_units(term, by_unit, prior.precision[..., 0])
         links = _links([system.blocks[finer, other] for other in later[:-1]], design.links.get(finer))
         linear = units.prepared(system.linear[finer].reshape(term.units, -1))
-        nested.append(NestedBlock(units, linear, system.blocks[finer, coef], links))
+        coupling = system.blocks[finer, coef]
+        coupling = _as_shift(units, by_unit, coupling) if isinstance(units, WideUnits) and not links else coupling
+        nested.append(NestedBlock(units, linear, coupling, links))
         solved = _solved(term, units.root(prior, np.ones(1)), {other: system.blocks[finer, other] for other in later})
         _eliminate(system, finer, solved, design.crossed)
         if design.crossed:
@@ -118,6 +121,14 @@ def _normal_equations(design: Design, laplace: Laplace) -> _System:
             pulls = structure_of(term) @ laplace.effects[position] @ prior.precision[..., 0]
             system.linear[position] += pulls.ravel()
     return system
+
+
+def _as_shift(units: WideUnits, by_unit: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+    """How the coefficients shift all units alike, in their frame, if that is all that they do. Else the coupling."""
+    data = by_unit @ units.frame
+    pulls = coupling.reshape(*data.shape[:2], coupling.shape[1])
+    shift = np.linalg.lstsq(units.frame.T @ data.sum(axis=0), units.frame.T @ pulls.sum(axis=0))[0]
+    return shift if np.all(np.abs(data @ shift - pulls) <= 1e-6 * np.abs(coupling).max(axis=0)) else coupling
 
 
 def _block(system: _System, first: int, second: int) -> Any:

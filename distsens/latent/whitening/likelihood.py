@@ -18,6 +18,7 @@ from distsens.distributions.parameters import Values
 from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.latent.whitening.lockstep import (
     SHORT_SUM,
+    SparseRows,
     added_at,
     columns_times,
     each_times,
@@ -34,6 +35,7 @@ from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare
 from distsens.numerics.linalg import broadcast
 
 WIDEST_LOOKED_UP = 3
+MOST_PADDED = 4  # times as many
 TILE_OVERHEAD = 4  # what starting a tile costs, in rows
 ROWS_A_BLOCK, MOST_IN_ONE_BLOCK = 4000, 8000
 
@@ -51,6 +53,7 @@ class Likelihood:
     regression: Regression
     blocks: Block  # each array has the blocks on a first axis
     shares: dict[int, Array]  # by term, which coefficient each column takes: (columns, coefficients)
+    tiles_of: dict[int, SparseRows]  # by wide term whose units are about as large as each other, the tiles of each
     others: Array  # the coefficients that no term takes
     with_fixed: tuple[int, ...] = static()  # the terms whose columns follow the fixed ones
     intercepts: tuple[int, ...] = static()  # the terms whose one column is all ones, and need not be read
@@ -125,21 +128,33 @@ class Likelihood:
         """A block's gradient is taken while its rows are in the cache, and added in place to the units that it has."""
         values, tables = inputs
 
-        def add(sums: Any, block: Block) -> tuple[Any, None]:
-            log_likelihood, (of_values, of_tables) = sums
+        def add(sums: Any, block: Block) -> tuple[Any, dict[int, Array]]:
+            log_likelihood, of_values, of_tables = sums
             block = stored(block)
             part, backwards = jax.vjp(lambda *given: self._of_block(block, *given), values, _looked_up(tables, block))
             in_values, in_effects = backwards(jnp.ones_like(part))
             of_tables = {
                 term: [
-                    added_at(table, codes, rows) for table, rows in zip(of_tables[term], in_effects[term], strict=True)
+                    added_at(table, block.codes[term], rows)
+                    for table, rows in zip(of_term, in_effects[term], strict=True)
                 ]
-                for term, codes in block.codes.items()
+                for term, of_term in of_tables.items()
             }
-            return (log_likelihood + part, (jax.tree.map(jnp.add, of_values, in_values), of_tables)), None
+            of_tiles = {term: in_effects[term][0] for term in self.tiles_of}
+            return (log_likelihood + part, jax.tree.map(jnp.add, of_values, in_values), of_tables), of_tiles
 
-        zeros = jnp.zeros(values["coef"].shape[-1]), tree_map(jnp.zeros_like, inputs)
-        return jax.lax.scan(add, zeros, self.blocks)[0]
+        added_in_place = {term: tables[term] for term in tables if term not in self.tiles_of}
+        zeros = jnp.zeros(values["coef"].shape[-1]), *tree_map(jnp.zeros_like, (values, added_in_place))
+        (log_likelihood, of_values, of_tables), of_tiles = jax.lax.scan(add, zeros, self.blocks)
+        for term, by_tile in of_tiles.items():
+            by_unit = self.tiles_of[term].times(by_tile.reshape(-1, tables[term][0][0].size))
+            of_tables[term] = [by_unit.reshape(tables[term][0].shape)]
+        return log_likelihood, (of_values, of_tables)
+
+    @property
+    def additions(self) -> int:
+        """How many rows or tiles add their gradients to their units' one at a time."""
+        return sum(codes.size for term, codes in self.blocks.codes.items() if term not in self.tiles_of)
 
 
 def _looked_up(tables: dict[int, list[Array]], block: Block) -> dict[int, list[Array]]:
@@ -192,9 +207,20 @@ def laid_out(
     by_block = with_spare_axes(tree_map(in_blocks, rows._replace(fixed=fixed, varying=varying)), 1)
     codes = {term: of_term for term, of_term in codes.items() if term not in with_fixed}
     block = Block(by_block, codes, tiles)
+    tiles_of = {term: _tiles_of(codes[term].ravel(), model.groups[term].units) for term in wide}
+    tiles_of = {term: matrix for term, matrix in tiles_of.items() if matrix}
     return model, Likelihood(
-        model.regression, block, shares, np.array(others, np.int32), tuple(with_fixed), tuple(intercepts)
+        model.regression, block, shares, tiles_of, np.array(others, np.int32), tuple(with_fixed), tuple(intercepts)
     )
+
+
+def _tiles_of(codes: np.ndarray, units: int) -> SparseRows | None:
+    """The matrix that sums each unit's tiles in one run, unless that would be mostly padding."""
+    sizes = np.bincount(codes, minlength=units)
+    if not sizes.all() or sizes.max() * units > MOST_PADDED * len(codes):
+        return None
+    places = runs_of(sizes, sizes.max())[1]
+    return SparseRows(1.0 * (places >= 0), np.argsort(codes, kind="stable").astype(np.int32)[places], None, units)
 
 
 def _places(shape: tuple[int, int], codes: np.ndarray | None, in_lockstep: bool, lanes: int) -> np.ndarray:

@@ -45,8 +45,14 @@ def lockstep_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with_barriers = {"xla_disable_hlo_passes": "cse_barrier_expander"}
     lightly = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
     for_few = kernel(function, QUICK_TO_COMPILE | with_barriers | lightly)
-    for_many = kernel(function, QUICK_TO_RUN | with_barriers)
-    return lambda target, *rest: (for_many if target.has_many_rows else for_few)(target, *rest)
+    for_many = kernel(function, QUICK_TO_COMPILE | with_barriers)
+    for_look_ups = kernel(function, QUICK_TO_RUN | with_barriers)  # whose gradients it alone adds up in one loop
+
+    def suited(target: Any, *rest: Any) -> Any:
+        compiled = for_look_ups if target.has_many_look_ups else for_many if target.has_many_rows else for_few
+        return compiled(target, *rest)
+
+    return suited
 
 
 def stored(array: Array) -> Array:
@@ -119,22 +125,34 @@ def columns_times(columns: Array, weights: Array) -> Array:
 
 
 def shared_times(matrices: Array, vectors: Array) -> Array:
-    """Each chain's matrix times all its units' vectors."""
+    """Each chain's matrix times all its units' vectors, which may be the same for all chains."""
     if not in_jax(matrices, vectors):
         return np.moveaxis(np.moveaxis(vectors, -1, 0) @ matrices.T, 0, -1)
     if len(matrices) > SHORT_SUM:
         return jnp.einsum("ijc,ujc->uic", matrices, vectors)
+    if len(matrices) <= NARROW:
+        return sum(matrices[None, :, column] * vectors[:, column, None] for column in range(len(matrices)))
 
     def product(matrices: Array, vectors: Array) -> Array:
         in_order = stored(matrices.ravel()).reshape(matrices.shape)  # or XLA leaves the chains first in memory
         return (in_order[None] * vectors[:, None]).sum(axis=2)
 
     def backwards(inputs: tuple[Array, Array], pull: Array) -> tuple[Array, Array]:
-        return jnp.einsum("uic,ujc->ijc", pull, inputs[1]), product(inputs[0].swapaxes(0, 1), pull)
+        in_vectors = product(inputs[0].swapaxes(0, 1), pull)
+        is_fixed = in_vectors.shape != inputs[1].shape
+        return _summed_products(pull, inputs[1]), in_vectors.sum(axis=-1, keepdims=True) if is_fixed else in_vectors
 
     with_rule = jax.custom_vjp(product)
     with_rule.defvjp(lambda *inputs: (product(*inputs), inputs), backwards)
     return stored(with_rule(matrices, stored(vectors)))
+
+
+def _summed_products(left: Array, right: Array) -> Array:
+    """The sum of the units' outer products, as short sums. A matrix product would have to put the chains first."""
+    whole = len(left) // SHORT_SUM * SHORT_SUM
+    runs = [part[:whole].reshape(-1, SHORT_SUM, *part.shape[1:]) for part in (left, right)]
+    of_runs = stored((runs[0][:, :, :, None] * runs[1][:, :, None]).sum(axis=1))
+    return of_runs.sum(axis=0) + (left[whole:, :, None] * right[whole:, None]).sum(axis=0)
 
 
 @pytree

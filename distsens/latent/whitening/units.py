@@ -107,6 +107,12 @@ class SharedRoot(NamedTuple):
         return each_times(self.by_unit, shared_times(self.shared.swapaxes(0, 1), vectors))
 
 
+class Shift(NamedTuple):
+    """A pull that is each unit's data precision times one vector, as when every coefficient is an effect's mean."""
+
+    in_frame: Array
+
+
 @pytree
 class WideUnits(Units):
     """Only an average unit's precision is factorised at every step.
@@ -130,15 +136,20 @@ class WideUnits(Units):
         """The mean is shrunk as an average unit's would be, and corrected to first order for how this unit differs."""
         root, factors = self._roots(prior, scale)
         scales = scale[:, None, None]
+        identity = np.eye(len(self.frame))
         shrink = scales * factors.mT @ factors
-        change = xp.sqrt(scales) * (np.eye(len(self.frame))[None] - shrink)
+        change = xp.sqrt(scales) * (identity[None] - shrink)
         of_average = (shrink + change @ factors) @ self.frame.T
-
-        def from_mean(matrices: Array) -> Array:
-            return xp.tensordot(linear, xp.moveaxis(matrices, 0, -1), 1)
-
-        residual = from_mean(change) + shared_times(scale[None, None] * root.shared.swapaxes(0, 1), pull)
-        return from_mean(of_average) + root.times(normals - each_times(self.by_unit, residual)), root.log_det
+        mean, residual = (shared_times(matrices.T, linear[..., None]) for matrices in (of_average, change))
+        if isinstance(pull, Shift):
+            # The precision is the data's plus the prior's, so only the prior's part of the pull differs between units.
+            shift = pull.in_frame.T[:, None]
+            of_data = shift @ self.average_data
+            residual = residual - (shift - of_data).T.swapaxes(0, 1)
+            mean = mean - ((of_data @ shrink + (shift - of_data) @ factors) @ self.frame.T).T.swapaxes(0, 1)
+        else:
+            residual = residual + shared_times(scale[None, None] * root.shared.swapaxes(0, 1), pull)
+        return mean + root.times(normals - each_times(self.by_unit, residual)), root.log_det
 
     def _roots(self, prior: Prior, scale: Array) -> tuple[SharedRoot, Array]:
         """Also the inverse of the Cholesky factor of an average unit's precision, with the chains first."""

@@ -110,18 +110,24 @@ class Term:
 
     def log_density(self, values: Values, priors: dict[str, Any], effects: Array) -> Array:
         """The log density of all its effects, with every constant."""
+        peak, parts = self.density_parts(values, priors, effects)
+        return peak - sum(xp.sum((innovations @ root.mT) ** 2, axis=(-2, -1)) for root, innovations in parts) / 2
+
+    def density_parts(self, values: Values, priors: dict[str, Any], effects: Array) -> tuple[Array, list[Any]]:
+        """The log density if the normal effects were zero; and pairs of a root and the innovations it standardises."""
         units, width = effects.shape[-2:]
-        total = 0.0
+        peak = 0.0
+        parts = []
         for columns, (structure, covariance) in self.by_columns(values):
             root = inverse_root(covariance)
             size = root.shape[-1]
-            total = total - xp.sum((structure.innovations(effects[..., columns]) @ root.mT) ** 2, axis=(-2, -1)) / 2
-            total = total + structure.rank(units) * (log_diagonal(root) - size * LOG_2PI / 2)
-            total = total - size * structure.log_volume(units)
+            peak = peak + structure.rank(units) * (log_diagonal(root) - size * LOG_2PI / 2)
+            peak = peak - size * structure.log_volume(units)
+            parts.append((root, structure.innovations(effects[..., columns])))
         if self.linked:
             logs = xp.moveaxis(effects, -1, 0)[width - len(self.linked) :]
-            total = total + self.log_linked(priors, logs).sum(axis=-1)
-        return total
+            peak = peak + self.log_linked(priors, logs).sum(axis=-1)
+        return peak, parts
 
     def log_linked(self, priors: dict[str, Any], logs: Array) -> Array:
         """The log prior of each unit's values of the family's parameters, given their logs as (parameters, units)."""

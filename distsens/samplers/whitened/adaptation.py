@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distsens.samplers.step_size import tuned_log_step
+from distsens.samplers.whitened.correction import fitted_correction, residual_sums
 from distsens.samplers.whitened.frame import Average, Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics, Tuning, positions_of
 from distsens.samplers.whitened.metric import refitted_metric
@@ -19,25 +20,34 @@ CURVATURE = "curvature of "
 
 
 def window(
-    target: Target, frame: Frame, positions: np.ndarray, tuning: Tuning, length: int, rng: np.random.Generator
+    target: Target,
+    frame: Frame,
+    positions: np.ndarray,
+    tuning: Tuning,
+    length: int,
+    keeps_shape: bool,
+    rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """Runs one window of a team of chains. The first few transitions are left out, as the frame has just changed.
 
-    Draws are (chains, transitions, ...), and each of the team's means is one row.
+    Draws are (chains, transitions, ...), and each of the team's means is one row. If the frame `keeps_shape`, the
+    window gathers what its correction needs, in place of what a new shape does.
     """
     dynamics = Dynamics(target, frame)
     dilated = Dynamics(
         target, replace(frame, dilation=frame.dilation + NUDGE * np.eye(1, len(frame.dilation))[0, ::-1])
     )
-    may_dilate = bool(target.model.terms) and tuning.step_size < NEAR_NORMAL_STEP
+    is_cheap = not target.has_many_rows
+    may_dilate = bool(target.model.terms) and not keeps_shape and (is_cheap or tuning.step_size < NEAR_NORMAL_STEP)
+    fits_correction = keeps_shape and frame.correction is not None
     pulls = np.zeros((len(positions), length))
     skipped = min(5, length // 4)
     curvature_every = max(3, length // MOST_CURVATURES)
-    plain = target.counts[1]
+    whitened, plain = target.counts
     log_step = np.log(tuning.step_size)
     log_steps = []
     curvatures: dict[str, np.ndarray] = {}
-    effects = 0.0
+    effects = parameters = sums = 0.0
     kept = []
     gradients = np.zeros((length, len(positions)))
     team = dynamics.team_at(positions)
@@ -49,23 +59,29 @@ def window(
         log_step = tuned_log_step(log_step, excess, 0.0, number, LONGEST_STEP)
         if number < skipped:
             continue
-        if not (length - 1 - number) % curvature_every:
+        if not (keeps_shape or (length - 1 - number) % curvature_every):
+            # The effects are averaged over the same draws as the slopes, so that a Newton step takes their noise out.
+            effects += sweeps.effects[:, 0].mean(axis=0)
+            parameters += sweeps.parameters[:, 0].mean(axis=0)
             latest = target.curvature(sweeps.parameters[:, 0], sweeps.effects[:, 0]) | {"count": np.ones(())}
             curvatures = {name: curvatures.get(name, 0) + array for name, array in latest.items()}
         if may_dilate:
             pulls[:, number] = (
                 dilated.states_at(positions_of(team)).log_density - np.asarray(team.start.log_density)
             ) / NUDGE
-        effects += sweeps.effects[:, 0].mean(axis=0)
+        if fits_correction:
+            sums += residual_sums(*(np.asarray(part)[:whitened] for part in team.start[:2]))
         kept.append([part.copy() for part in (sweeps.parameters, sweeps.point, sweeps.gradient, sweeps.plain)])
         log_steps.append(log_step)
-    parameters, points, slopes, of_plain = (np.hstack(series) for series in zip(*kept, strict=True))
+    reported, points, slopes, of_plain = (np.hstack(series) for series in zip(*kept, strict=True))
     of_plain = np.stack([of_plain, slopes[..., :plain]])
-    count = curvatures.pop("count")
+    count = curvatures.pop("count", 1)
     means = (
         {CURVATURE + name: array / count for name, array in curvatures.items()}
         | {
-            "effects": effects / len(kept),
+            "effects": effects / count,
+            "parameters_there": parameters / count,
+            "residual_sums": sums,
             "plain": of_plain.mean(axis=(1, 2)),
             "plain_squares": np.mean(of_plain**2, axis=(1, 2)),
             "spent": len(positions) * gradients.max(axis=1).sum(),  # here each transition waits for the slowest chain
@@ -74,7 +90,7 @@ def window(
         }
     )
     draws = {
-        "parameters": parameters,
+        "parameters": reported,
         "points": points,
         "gradients": slopes[..., plain:],
         "pulls": pulls[:, skipped:],
@@ -88,7 +104,7 @@ def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tu
     whitened, plain = shaper.target.counts
     means = {name: array.mean(axis=0) for name, array in windows.items()}
     point = means["points"].mean(axis=0)
-    values = layout.read(means["parameters"].mean(axis=0))
+    values = layout.read(means["parameters_there"])
     # A mean is taken in the chart, unless the block is linear there: the shape may have moved such a block.
     values |= {name: value for name, value in frame.coordinates.constrain(point)[0].items() if np.ndim(value) != 1}
     curvature = {name.removeprefix(CURVATURE): array for name, array in means.items() if name.startswith(CURVATURE)}
@@ -110,7 +126,17 @@ def refitted(shaper: Shaper, frame: Frame, windows: dict[str, np.ndarray]) -> tu
     )
     plain_centre = frame.plain_centre + frame.plain_sds * shift
     dilation = np.append(slopes, -slopes @ point)
-    return Frame(frame.coordinates, metric, shape, plain_centre, frame.plain_sds * stretch, dilation), positions, slack
+    frame = replace(frame, metric=metric, shape=shape, dilation=dilation)
+    return replace(frame, plain_centre=plain_centre, plain_sds=frame.plain_sds * stretch), positions, slack
+
+
+def corrected(frame: Frame, windows: dict[str, np.ndarray]) -> tuple[Frame, np.ndarray]:
+    """The frame with its correction and its metric fitted, and the chains' positions in it."""
+    correction = fitted_correction(windows["residual_sums"].sum(axis=0))
+    metric = refitted_metric(frame.metric, windows["points"], windows["gradients"])
+    whitened, plain, _ = np.hsplit(windows["position"], np.cumsum([len(correction.sds), len(frame.plain_sds)]))
+    positions = np.hstack([correction.locate(whitened), plain, metric.locate(windows["points"][:, -1])])
+    return replace(frame, metric=metric, correction=correction), positions
 
 
 def _change_in_dilation(target: Target, frame: Frame, windows: dict[str, np.ndarray]) -> np.ndarray:

@@ -24,6 +24,7 @@ from distsens.numerics import symmetric
 from distsens.numerics.mode.lbfgs import climb
 from distsens.numerics.mode.multistart import modes_from
 from distsens.samplers.diagnostics.modes import prior_conflicts
+from distsens.samplers.whitened.correction import no_correction
 from distsens.samplers.whitened.frame import Average, Frame, Shaper, Target
 from distsens.samplers.whitened.kernel import Dynamics, States
 from distsens.samplers.whitened.metric import Metric, unit_metric
@@ -90,6 +91,7 @@ def _search(
     size = len(model.layout.columns)
     average = Average(np.zeros(size), values, np.zeros(effect_count(model)), {})
     plain_centre, plain_sds = np.zeros(plain), np.full(plain, 0.3)
+    correction = no_correction(whitened) if target.needs_correction else None
     gains: list[float] = []
     # With many parameters a search never rests, as each new frame turns the offset. It comes within a draw's distance.
     tolerance = 0.5 + size / 10 + size**2 / 80
@@ -98,7 +100,7 @@ def _search(
         is_last = converged or len(gains) == MOST_ROUNDS
         coordinates = centred_at(model, average.values)
         shape, slack = shaper.shape(coordinates, average, anchored=True)
-        frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds, np.zeros(size + 1))
+        frame = Frame(coordinates, unit_metric(size), shape, plain_centre, plain_sds, np.zeros(size + 1), correction)
         # Far from the centre the curvature may be much too small, and a whole sd would be a long way.
         reach = 1.0 if gains else 0.3
         objective = _Objective(Dynamics(target, frame), reach * offsets)

@@ -2,7 +2,7 @@
 
 Standard coordinates s give the point
 
-    centre + sds ∘ (m + bend ∘ (√(1 + m²) − 1)),   where m = root · s.
+    centre + sds ∘ (m + bend ∘ (√(reach² + m²) − reach)),   where m = root · s.
 
 A variance from n draws in d dimensions is believed only beyond (1 + √(d/n))², the edge that Marchenko and Pastur (1967)
 found for pure noise.
@@ -12,8 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from distsens.latent.whitening.lockstep import total
 from distsens.numerics.backend.arrays import Array, xp
-from distsens.numerics.backend.trees import pytree
+from distsens.numerics.backend.trees import pytree, static
+from distsens.numerics.backend.vectorised import log
 
 MOST_BEND = 0.7
 LARGEST_DENSE_METRIC = 700
@@ -32,18 +34,19 @@ class Metric:
     sds: Array
     root: Array | None  # of the correlations; None if there are too many
     bend: Array  # between −1 and 1
+    reach: float = static(default=1.0)  # from the centre, within which the bend is made
 
     def point(self, standard: Array) -> tuple[Array, Array]:
         """The population's point, and the part of the log Jacobian that varies. The chains are on a last axis."""
         mixed = standard if self.root is None else self.root @ standard
-        radius = xp.sqrt(1 + mixed**2)
+        radius = xp.sqrt(self.reach**2 + mixed**2)
         bend = self.bend[:, None]
-        point = self.centre[:, None] + self.sds[:, None] * (mixed + bend * (radius - 1))
-        return point, xp.log1p(bend * mixed / radius).sum(axis=0)
+        point = self.centre[:, None] + self.sds[:, None] * (mixed + bend * (radius - self.reach))
+        return point, total(log(1 + bend * mixed / radius))
 
     def unbent(self, points: np.ndarray) -> np.ndarray:
-        shifted = (points - self.centre) / self.sds + self.bend
-        return (shifted - self.bend * np.sqrt(shifted**2 + 1 - self.bend**2)) / (1 - self.bend**2)
+        shifted = (points - self.centre) / self.sds + self.bend * self.reach
+        return (shifted - self.bend * np.sqrt(shifted**2 + self.reach**2 * (1 - self.bend**2))) / (1 - self.bend**2)
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         mixed = self.unbent(points)
@@ -52,10 +55,10 @@ class Metric:
     def in_points(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Gradients of the density of standard coordinates, as those of the density of the points."""
         mixed = self.unbent(points)
-        radius = np.sqrt(1 + mixed**2)
+        radius = np.sqrt(self.reach**2 + mixed**2)
         stretch = 1 + self.bend * mixed / radius
         gradients = gradients if self.root is None else np.linalg.solve(self.root.T, gradients.T).T
-        return (gradients - self.bend / radius**3 / stretch) / (self.sds * stretch)
+        return (gradients - self.bend * self.reach**2 / radius**3 / stretch) / (self.sds * stretch)
 
     def in_standard(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the points, as one in standard coordinates at the centre."""

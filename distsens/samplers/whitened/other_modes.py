@@ -40,7 +40,7 @@ def other_mode_checks(
         stream = context.stream(NAME, "other modes", number)
         effects = stream.child("start").generator().standard_normal((target.value.lanes, sum(target.value.counts)))
         positions = np.pad(effects, [(0, 0), (0, len(frame.metric.centre))])
-        work.append(Task(NAME, run_window, (target, Shared(frame), positions, tuning, sweeps, stream)))
+        work.append(Task(NAME, run_window, (target, Shared(frame), positions, tuning, sweeps, True, stream)))
     visited = gather((yield Stage("Checking other modes", work)))["parameters"]
     places[near] = np.median(visited[:, :, sweeps // 2 :], axis=(1, 2))
     return check_other_modes(log_masses, places, draws, layout.columns, rough=True)

@@ -64,6 +64,7 @@ class WhitenedChain(Chain):
         least_multiple=8,
         growth=(1.1, 2),  # the least of many effective sizes is too low in a short run, so a long leap would overshoot
         patience=0,
+        margin=1.05,
     )
     shows_ess = True
 
@@ -103,7 +104,7 @@ class WhitenedChain(Chain):
     @property
     def shortest(self) -> int:
         draws = max(self.draws, LEAST_ESS)
-        sweeps = min(draws * np.clip(self.warmed.inefficiency, 1.5, 3), self._affordable_sweeps / 8)
+        sweeps = min(draws * np.clip(self.warmed.inefficiency, 1.25, 2), self._affordable_sweeps / 8)
         return self.rounded(max(2 * BLOCK, sweeps / self.count))
 
     @property

@@ -11,7 +11,7 @@ from distsens.latent.whitening.blocks import Whitening
 from distsens.latent.whitening.design import Design, TermDesign, arranged
 from distsens.latent.whitening.elimination import Laplace, factorise
 from distsens.latent.whitening.likelihood import Likelihood, laid_out
-from distsens.latent.whitening.lockstep import by_chain, joined, lockstep_kernel, split, zeros
+from distsens.latent.whitening.lockstep import by_chain, joined, lockstep_kernel, shared_times, split, total, zeros
 from distsens.latent.whitening.pieces import Piece, pieces_of
 from distsens.latent.whitening.units import Prior
 from distsens.models.charts import Coordinates
@@ -24,7 +24,7 @@ from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.backend.tape import grad, replay_of, vjp
 from distsens.numerics.backend.trees import leaves, pytree, static, tree_map, with_spare_axes
 from distsens.samplers.whitened.charts import turn_of
-from distsens.samplers.whitened.frame import Average, Frame, Placed
+from distsens.samplers.whitened.frame import Average, Dilation, Frame, Placed
 from distsens.samplers.whitened.locations import (
     further_with_effects,
     location_bases,
@@ -34,8 +34,10 @@ from distsens.samplers.whitened.locations import (
     relocated,
 )
 
-MANY_ROWS = 5000
+MANY_ROWS, MANY_EFFECTS = 5000, 500
 SLIGHT_WORK = 1.2e5  # numbers read by a gradient. With fewer, NumPy is done before a kernel would repay its compiling
+WORK_A_LOOK_UP = 600  # with fewer look-ups than this share of the work, slow ones hardly show
+SERIES_WORK = 100  # for each effect that depends on others
 NUDGE = 0.1  # in the log of a family's parameter
 
 
@@ -68,23 +70,32 @@ class RegressionTarget:
     def has_many_rows(self) -> bool:
         return self.likelihood.blocks.rows.offset.size >= MANY_ROWS
 
-    def place(self, frame: Frame, point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
+    @property
+    def needs_correction(self) -> bool:
+        """A wide unit's skew is mostly between its coordinates."""
+        return not (self.is_slight or self.likelihood.blocks.tiles) and self.counts[0] >= MANY_EFFECTS
+
+    @property
+    def has_many_look_ups(self) -> bool:
+        return self.has_many_rows and self.likelihood.additions > self.work / WORK_A_LOOK_UP
+
+    def place(self, frame: Frame, point: Array, dilation: Dilation, whitened: Array, plain: Array) -> Placed:
         shape, coordinates = frame.shape, frame.coordinates
         values, log_jacobian = by_chain(coordinates.constrain)(point)
         logs = (power * (xp.log(values[name]) - now) for name, (now, power) in shape.powers.items())
         scale = xp.exp(sum(logs, zeros(self.lanes)))
         locations = locations_in(self.model, coordinates, point)
-        dilation = xp.exp(log_dilation)[None]
+        factor, of_locations = xp.exp(xp.stack(dilation))[:, None]
         origin = shape.origin[:, None]
-        priors = [prior.shrunk_by(dilation) for prior in by_chain(self.priors)(values)]
-        parts, locations, of_map = shape.whitening.place(
-            priors, scale, whitened, origin + (locations - origin) / dilation
-        )
-        parts = [dilation[None] * part for part in parts]
-        locations = origin + dilation * (locations - origin)
-        of_map += len(whitened) * log_dilation
+        priors = [prior.shrunk_by(factor) for prior in by_chain(self.priors)(values)]
+        locations = origin + (locations - origin) * (of_locations / factor)
+        parts, locations, of_map = shape.whitening.place(priors, scale, whitened, locations)
+        parts = [factor[None] * part for part in parts]
+        locations = origin + factor * (locations - origin)
+        of_map += len(whitened) * dilation.effects + len(locations) * dilation.locations
         values |= relocated(self.model, coordinates, point, locations)
-        effects, log_density = by_chain(self._effects)(values, parts, split(plain, self._plain_shapes))
+        effects, log_density, squared = by_chain(self._effects)(values, parts, split(plain, self._plain_shapes))
+        log_density -= sum(total(shared_times(*pair) ** 2) for pair in squared) / 2
         log_density += log_jacobian + of_map + self.likelihood.log_likelihood(values, effects)
         return Placed(log_density, values, joined([zeros(0, self.lanes), *effects]))
 
@@ -108,8 +119,8 @@ class RegressionTarget:
             widths[piece.term] -= piece.stop - piece.start
         return [(group.units, width) for group, width in zip(self.model.groups, widths, strict=True)]
 
-    def _effects(self, values: Values, parts: list[Array], plain: list[Array]) -> tuple[list[Array], Array]:
-        """One chain's effects by term, and the log prior of all that it holds, with the Jacobian of plain effects."""
+    def _effects(self, values: Values, parts: list[Array], plain: list[Array]) -> tuple[list[Array], Array, list]:
+        """One chain's effects by term, and the `density_parts` of all its priors with the plain effects' Jacobian."""
         model = self.model
         log_density = model.constant + log_prior(model, values)
         columns: list[list[Array]] = [[] for _ in model.terms]
@@ -118,11 +129,14 @@ class RegressionTarget:
             columns[piece.term].append(part)
             log_density = log_density + of_constraints
         effects = []
+        squared = []
         for term, whitened, part in zip(model.terms, columns, plain, strict=True):
             part, log_jacobian = (part, 0.0) if whitened else term.from_standard(values, part)
             effects.append(xp.concatenate([*whitened, part] if part.size else whitened, axis=-1))
-            log_density = log_density + log_jacobian + term.log_density(values, model.priors, effects[-1])
-        return effects, log_density
+            peak, of_term = term.density_parts(values, model.priors, effects[-1])
+            log_density = log_density + log_jacobian + peak
+            squared += of_term
+        return effects, log_density, squared
 
 
 def _curvature(target: RegressionTarget, values: Values, effects: Array) -> dict[str, Array]:
@@ -173,6 +187,7 @@ class RegressionShaper:
         self._design = self._arranged(model, guess)
         work = 30 * model.rows.offset.size + likelihood.blocks.rows.fixed.size
         work += sum(term.columns.size + 8 * term.size * min(term.width, 20) for term in self._design.terms)
+        work += sum(SERIES_WORK * term.size for term in self._design.terms if term.set_size > 1)
         bare = replace(model, rows=tree_map(lambda array: array[..., :0], model.rows), codes=())
         is_slight = not (compiled or device.on_gpu()) and work < SLIGHT_WORK and len(likelihood.blocks.rows.offset) == 1
         self.target = aligned(RegressionTarget(bare, likelihood, self._pieces, work, lanes, is_slight, not is_slight))
@@ -241,9 +256,9 @@ def _linearised(model: RowwiseRegression, average: Average) -> RowwiseRegression
     varying = np.array(model.rows.varying[0])
     effects = average.effects.reshape(model.groups[0].units, -1)[model.codes[0]].T[:, None]
     logs = model.regression.log_totals(average.values, model.rows, [effects])
-    for total, log in zip(model.regression.logs, logs, strict=True):
-        fixed[list(total.coefs)] *= np.exp(log)
-        varying[total.effect] *= np.exp(log)
+    for constrained, log in zip(model.regression.logs, logs, strict=True):
+        fixed[list(constrained.coefs)] *= np.exp(log)
+        varying[constrained.effect] *= np.exp(log)
     return replace(model, rows=model.rows._replace(fixed=fixed, varying=(varying,)))
 
 

@@ -9,7 +9,7 @@ from distsens.engine.tasks import Plan, Shared, Stage, Task, counted, first_row,
 from distsens.numerics.checks.chains import mean_ess
 from distsens.numerics.streams import Stream
 from distsens.samplers.base import Context
-from distsens.samplers.whitened.adaptation import refitted, window
+from distsens.samplers.whitened.adaptation import corrected, refitted, window
 from distsens.samplers.whitened.centre import Centre
 from distsens.samplers.whitened.costs import cheapest, most_gradients
 from distsens.samplers.whitened.frame import Frame, Shaper, Target
@@ -17,8 +17,9 @@ from distsens.samplers.whitened.kernel import Dynamics, Tuning
 
 NAME = "whitened"
 MEAN_TIME, LONGEST_TIME = 1.65, 8.0  # a quarter orbit, π/2, gives independent draws of a standard normal
+MOST_LENGTHENING = 1.5
 FIRST_STEP = 0.4
-FIRST_WINDOW, LAST_WINDOW, LONGEST_WINDOW = 10, 10, 320
+FIRST_WINDOW, LONGEST_WINDOW, CORRECTING_WINDOW, LAST_WINDOW = 10, 80, 16, 10
 CHEAP_GRADIENT = 2e5  # numbers read. Beside compiling, a longer warm-up then costs nothing
 WINDOW_A_SLOW_SWEEP = 10  # a window is long enough once it is this many times the inefficiency
 OVERDISPERSION = 2.0
@@ -37,48 +38,54 @@ class Warmed:
 
 
 def warm_up(context: Context, shaper: Shaper, centre: Centre) -> Plan[Warmed]:
-    """Windows double in length. The last one only tunes the step, in the frame that the draws will have."""
+    """Windows double in length. Then the shape is kept: one window fits any correction, and the last tunes the step."""
     given = context.job.sampler.warmup
     stream = context.stream(NAME, "warm-up")
     target = Shared(shaper.target)
     frame = centre.frame
     slack = centre.slack
     positions = _dispersed(shaper.target, frame, context)
-    enough = 4 * FIRST_WINDOW if shaper.target.work < CHEAP_GRADIENT else 2 * FIRST_WINDOW
+    enough = FIRST_WINDOW * (4 if shaper.target.work < CHEAP_GRADIENT else 1 if frame.correction else 2)
+    final = [CORRECTING_WINDOW, LAST_WINDOW] if frame.correction else [LAST_WINDOW]
     step_size = FIRST_STEP
     length = FIRST_WINDOW
     done = 0
     spent = 0.0
-    last = False
-    inefficiency = 1.0
+    keeps_shape = False
+    inefficiency = lengthening = 1.0
     while True:
-        tuning = Tuning(step_size, min(MEAN_TIME * slack, LONGEST_TIME))
+        tuning = Tuning(step_size, min(MEAN_TIME * max(slack, lengthening), LONGEST_TIME))
         shared = Shared(frame)
         work = [
-            Task(NAME, run_window, (target, shared, team, tuning, length, stream.child(done, number)))
+            Task(NAME, run_window, (target, shared, team, tuning, length, keeps_shape, stream.child(done, number)))
             for number, team in enumerate(np.split(positions, len(positions) // shaper.target.lanes))
         ]
         # The progress that is shown counts in windows of this length, up to the sweeps that are likely to be needed.
         behind = done // length
-        ahead = 0 if last else max(1, ((given or 2 * enough + LAST_WINDOW) - done) // length - 1)
+        ahead = max(1, ((given or 2 * enough + LAST_WINDOW) - done) // length - 1) if final else 0
         windows = joined_windows((yield Stage("Whitened warm-up", work, (behind, behind + 1 + ahead))))
         step_size = float(np.exp(windows["log_step"].mean()))
         done += length
-        if last:
+        if not final:
             tuning = tuning._replace(step_size=step_size)
             gradients = windows["gradients_a_sweep"].mean()
             return Warmed(target, frame, tuning, windows["position"], inefficiency, gradients, done)
         spent += windows["spent"].sum()
         a_sweep = windows["spent"].sum() / length
         inefficiency = _inefficiency(windows["parameters"])
-        frame, positions, slack = refitted(shaper, frame, windows)
-        if given is None:
-            last = length >= LONGEST_WINDOW / 2 or length >= max(enough, WINDOW_A_SLOW_SWEEP * (inefficiency - 1.5))
-            last |= spent + 2 * length * a_sweep > SHARE_OF_WORK * most_gradients(context.job)
-            length = max(LAST_WINDOW, length // 8) if last else 2 * length
+        if keeps_shape:
+            frame, positions = corrected(frame, windows)
         else:
-            last = done + 2 * length + LAST_WINDOW > given
-            length = max(FIRST_WINDOW, given - done) if last else 2 * length
+            frame, positions, slack = refitted(shaper, frame, windows)
+            if given is None:
+                keeps_shape = length >= min(LONGEST_WINDOW, max(enough, WINDOW_A_SLOW_SWEEP * (inefficiency - 1.5)))
+                keeps_shape |= spent + 2 * length * a_sweep > SHARE_OF_WORK * most_gradients(context.job)
+            else:
+                keeps_shape = done + 2 * length + sum(final) > given
+            if keeps_shape and length > FIRST_WINDOW:
+                lengthening = _lengthening(windows["points"])
+                inefficiency = max(1.0, inefficiency / lengthening**2)
+        length = max(final.pop(0), given - done - sum(final) if given else length // 8) if keeps_shape else 2 * length
         target = cheapest(target, spent + length * a_sweep, shaper.target.lanes)
 
 
@@ -101,6 +108,12 @@ def _dispersed(target: Target, frame: Frame, context: Context) -> np.ndarray:
     return np.repeat(positions, max(1, target.lanes // chains), axis=0)
 
 
+def _lengthening(points: np.ndarray) -> float:
+    """Where the effects hold the population back, a quarter of an orbit takes longer, and draws are correlated."""
+    lagged = 1 - np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / np.maximum(2 * points.var(axis=(0, 1)), 1e-300)
+    return float(np.clip(0.95 + lagged.mean(), 1, MOST_LENGTHENING))
+
+
 def _inefficiency(parameters: np.ndarray) -> float:
     """A short window's least effective size is mostly noise, so a high quantile stands for the slowest."""
     some = parameters[..., :: 1 + parameters.shape[-1] // 100]
@@ -109,9 +122,9 @@ def _inefficiency(parameters: np.ndarray) -> float:
 
 
 def run_window(
-    target: Target, frame: Frame, positions: np.ndarray, tuning: Tuning, length: int, stream: Stream
+    target: Target, frame: Frame, positions: np.ndarray, tuning: Tuning, length: int, keeps_shape: bool, stream: Stream
 ) -> pa.RecordBatch:
-    arrays = window(target, frame, positions, tuning, length, stream.generator())
+    arrays = window(target, frame, positions, tuning, length, keeps_shape, stream.generator())
     return counted(one_row(arrays), sweeps=length * len(positions))
 
 
