@@ -71,7 +71,7 @@ def prepare(job: Job, source: Any) -> Prepared:
     with threadpool_limits(1, "blas"):
         asked_for(job)  # a slip in [sampler] is named before any data are read
         problem = build_problem(job, source)
-        choice, outputs = choose(job, problem.model), build_outputs(job, problem)
+        choice, outputs = choose(job, problem), build_outputs(job, problem)
     return Prepared(job, problem, outputs, choice, time.perf_counter() - started)
 
 

@@ -145,12 +145,9 @@ class Sampler:
         """Why it cannot sample this model, and what to do instead."""
         return None if model.has_density else SWEEP_ALONE
 
-    def reluctance(self, model: Model) -> str | None:
-        """Why `auto` should pass it over, for a later sampler in the list. It completes "because …"."""
-        return None
-
     def expected_work(self, job: Job, problem: Problem) -> float:
-        """About how many numbers it reads to give the job's draws, apart from compiling."""
+        """About how many numbers it reads to give the job's draws, apart from compiling. If that is infinite, `auto`
+        passes it over."""
         return self.passes_a_draw * job.sampler.draws * (problem.model.work + PASS_OVERHEAD)
 
     def most_workers(self, job: Job) -> int | None:

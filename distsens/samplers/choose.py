@@ -1,11 +1,10 @@
 """Which sampler a job gets, and which it falls back on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from distsens.errors import InputError, listed, quoted, suggestion
 from distsens.inputs.job.schema import Job
-from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.samplers.base import CHAIN_METHODS, Sampler, given_start, is_automatic
 from distsens.samplers.crossed.plan import Crossed
@@ -14,13 +13,14 @@ from distsens.samplers.gibbs.plan import Gibbs
 from distsens.samplers.hamiltonian.plan import Hmc, Nuts
 from distsens.samplers.metropolis import Metropolis
 from distsens.samplers.mixture.plan import Mixture
+from distsens.samplers.threshold.cost import FOR_THE_EVIDENCE, TOO_COSTLY
 from distsens.samplers.threshold.sampler import Threshold
 from distsens.samplers.whitened.plan import Whitened
 
 THRESHOLD = Threshold()
-# `auto` takes the first that has no objection to the model and is not reluctant. The later ones are its fallbacks.
+# `auto` takes the first that has no objection to the model and is not too costly. The later ones are its fallbacks.
 SAMPLERS: tuple[Sampler, ...] = (THRESHOLD, Gibbs(), Crossed(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
-COMPILING = 8e8  # a chain, in the numbers that could be read in that time
+LEAST_CHAIN = 8e8  # a chain's compiling or its warm-up, in the numbers that could be read in that time
 PREFERENCE = 2  # independent draws and the evidence are worth a wait that is this many times as long
 
 
@@ -37,7 +37,7 @@ class Choice:
         """The work at which `auto` gives up independent draws for the chain that is next in the list."""
         if self.sampler.is_chain or not (is_automatic(job) and self.fallbacks) or problem.model.integrator.is_sharded:
             return math.inf
-        return PREFERENCE * (COMPILING + self.fallbacks[0].expected_work(job, problem))
+        return PREFERENCE * max(LEAST_CHAIN, self.fallbacks[0].expected_work(job, problem))
 
     def roles(self, job: Job) -> list[str]:
         """The roles of its tasks that are worth an actor's name."""
@@ -45,20 +45,29 @@ class Choice:
         return list(dict.fromkeys([self.sampler.name, *of_methods]))
 
 
-def choose(job: Job, model: Model) -> Choice:
-    """Raises InputError if the job asks for what the model cannot have."""
+def choose(job: Job, problem: Problem, patience: float = 1) -> Choice:
+    """Raises InputError if the job asks for what the model cannot have. Independent draws may be expected to take
+    `patience` times their `most_work`."""
+    model = problem.model
     asked = asked_for(job)
     given_start(job, model)
     if asked and (objection := asked.objection(job, model)):
         raise InputError(objection)
-    willing = [sampler for sampler in SAMPLERS if sampler.automatic and not sampler.objection(job, model)]
-    sampler = asked or next((sampler for sampler in willing if not sampler.reluctance(model)), willing[-1])
     check_differentiable(job, model, asked)
-    later = SAMPLERS[SAMPLERS.index(sampler) + 1 :]
-    fallbacks = tuple(other for other in willing if other in later and not other.reluctance(model))
+    willing = [sampler for sampler in SAMPLERS if sampler.automatic and not sampler.objection(job, model)]
+    work = {sampler: sampler.expected_work(job, problem) for sampler in willing}
+    first = asked or willing[0]
+    later = tuple(other for other in SAMPLERS[SAMPLERS.index(first) + 1 :] if work.get(other, math.inf) < math.inf)
+    choice = Choice(first, later)
+    if asked:
+        return choice
+    if later and not work[first] < patience * choice.most_work(job, problem):
+        choice = Choice(later[0], later[1:])
     # Users expect independent draws and the evidence, so they are told why they get a chain.
-    because = None if asked or sampler is THRESHOLD else THRESHOLD.reluctance(model)
-    return Choice(sampler, fallbacks, (f"{sampler.subject} used, because {because}",) if because else ())
+    because = model.integrator.obstacle or (first is THRESHOLD and f"{TOO_COSTLY} {FOR_THE_EVIDENCE}")
+    if choice.sampler.is_chain and because:
+        return replace(choice, notes=(f"{choice.sampler.subject} used, because {because}",))
+    return choice
 
 
 def asked_for(job: Job) -> Sampler | None:

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import distsens
 from distsens import InputError
 from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 from distsens.latent.sources import integrated_effects
 from distsens.numerics.streams import Stream
 from distsens.posterior import posterior
@@ -202,8 +203,8 @@ def ratings(raters, items):
 
 
 def chosen(data, **job):
-    job = read_job({"model": {"formula": (formula := "y ~ 1 + (1 | item) + (1 | rater)")}} | job)
-    return choose(job, model_of(data, formula))
+    job = read_job({"model": {"formula": "y ~ 1 + (1 | item) + (1 | rater)"}} | job)
+    return choose(job, build_problem(job, data))
 
 
 def test_a_large_dense_block_goes_to_a_chain_unless_it_is_asked_for():

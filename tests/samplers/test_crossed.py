@@ -12,6 +12,7 @@ from scipy import special, stats
 import distsens
 from distsens import InputError
 from distsens.inputs.job.reader import read_job
+from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms import eliminated
 from distsens.models.charts import centred_at
 from distsens.samplers.choose import choose
@@ -138,9 +139,9 @@ def test_a_small_term_that_another_is_almost_nested_in_joins_its_block(groups, m
 
 def test_it_is_taken_for_large_crossed_terms_and_refuses_what_it_cannot_sample():
     def sampler(formula, priors=None, family="gaussian", **keys):
-        job = read_job({"model": {"formula": formula, "family": family}, "sampler": keys})
+        job = read_job({"model": {"formula": formula, "family": family}, "sampler": keys, "priors": priors or {}})
         data = ratings(600, 300)
-        return choose(job, model_of(data | {"n": 1 * (data["y"] > 0)}, formula, priors, family=family)).sampler.name
+        return choose(job, build_problem(job, data | {"n": 1 * (data["y"] > 0)})).sampler.name
 
     crossed = "~ 1 + (1 | item) + (1 | rater)"
     heavy = {"coef": {"dist": "student_t", "df": 3, "mean": 0, "scale": 2}}

@@ -15,6 +15,7 @@ from distsens.latent.forms.eliminated import TOO_PRECISE, is_plain_normal
 from distsens.latent.forms.rowwise import RowwiseRegression
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
+from distsens.models.problem import Problem
 from distsens.models.terms.structures import INDEPENDENT
 from distsens.numerics.backend import device
 from distsens.numerics.checks.verdict import LEAST_ESS, Check, grade, overall
@@ -127,10 +128,10 @@ class Crossed(Sampler):
             return f'method = "crossed" cannot be used, because {TOO_PRECISE} Use method = "auto".'
         return None
 
-    def reluctance(self, model: Model) -> str | None:
-        if device.on_gpu():
-            return "it runs only on the CPU."
-        return None if model.integrator.obstacle else "all the effects can be integrated out at once."
+    def expected_work(self, job: Job, problem: Problem) -> float:
+        """It runs only on the CPU, and is for effects that cannot all be integrated out at once."""
+        is_wanted = problem.model.integrator.obstacle and not device.on_gpu()
+        return super().expected_work(job, problem) if is_wanted else math.inf
 
     def most_workers(self, job: Job) -> int | None:
         return job.sampler.chains

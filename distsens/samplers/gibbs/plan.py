@@ -1,5 +1,6 @@
 """Gibbs chains as a plan: find their burn-in, run them until they have mixed, then differentiate them."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow as pa
 from distsens.engine.tasks import Plan, Stage, Task, gather, to_batch
 from distsens.inputs.job.schema import Job
 from distsens.models.model import Model
+from distsens.models.problem import Problem
 from distsens.models.protocols import has_sweep
 from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.checks.chains import check_burn_in
@@ -65,8 +67,8 @@ class Gibbs(Sampler):
             )
         return None
 
-    def reluctance(self, model: Model) -> str | None:
-        return model.integrator.obstacle
+    def expected_work(self, job: Job, problem: Problem) -> float:
+        return math.inf if problem.model.integrator.obstacle else super().expected_work(job, problem)
 
     def plan(self, context: Context, *, main: bool) -> Plan[Outcome]:
         model = context.model

@@ -1,11 +1,10 @@
 """Which models the threshold sampler suits, and with which proposal."""
 
+import math
 from dataclasses import replace
-from typing import cast
 
 from distsens.engine.tasks import Plan
 from distsens.inputs.job.schema import Job
-from distsens.latent.quadrature.hierarchy import Quadrature
 from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.models.protocols import can_collapse, collapsed_size, has_sweep
@@ -20,10 +19,6 @@ from distsens.samplers.threshold.fine_quadrature import MOST_AFFORDABLE_NODES
 from distsens.samplers.threshold.plan import NAME, threshold_plan
 from distsens.samplers.threshold.tuning import tune_collapsed, tune_joint
 
-# Past these, a chain is faster.
-WIDEST_EXACT, WIDEST_QUADRATURE = 6, 5
-MOST_PARAMETERS_WITH_QUADRATURE, MOST_PARAMETERS_WITH_SEVERAL_TERMS = 50, 30
-WIDEST_JOINT, MANY_JOINT_ROWS = 3, 2000
 LARGEST_DENSE_PROPOSAL = 30  # for a density that comes with a sparsity pattern
 FAR_FROM_NORMAL = "the posteriors of the units' effects are too far from normal to be integrated out."
 
@@ -50,34 +45,10 @@ class Threshold(Sampler):
                 return 'For a disease map the threshold sampler needs a normal prior on coef. Use method = "auto".'
         return super().objection(job, model)
 
-    def reluctance(self, model: Model) -> str | None:
-        return self.difficulty(model) or _slowness_of_joint_predictors(model)
-
-    def difficulty(self, model: Model) -> str | None:
-        """Why it suits the model poorly, however many rows there are. The text completes "because …"."""
-        if because := model.integrator.obstacle:
-            return because
-        if model.integrator.proposes_effects:
-            return None if model.integrated else "the proposal for the field needs a normal prior on the coefficients."
-        size = collapsed_size(model)
-        if model.integrator.dimensions:
-            if model.integrator.dimensions > WIDEST_QUADRATURE:
-                return f"quadrature is too slow for units with {model.integrator.dimensions} effects."
-            if size > MOST_PARAMETERS_WITH_QUADRATURE:
-                return f"it is faster than quadrature with {size} population parameters."
-        elif model.integrator.draws_jointly:
-            if size > MOST_PARAMETERS_WITH_SEVERAL_TERMS:
-                return f"a proposal is slow to fit to the {size} parameters of several unit terms."
-        elif has_sweep(model) and model.groups and len(model.groups[0].terms) > WIDEST_EXACT:
-            return f"they are faster with over {WIDEST_EXACT} effects a unit."
-        elif size > MOST_PARAMETERS and model.sparsity() is None:
-            return f"a proposal cannot be fitted well to {size} parameters."
-        return None
-
     def expected_work(self, job: Job, problem: Problem) -> float:
         model = problem.model
-        exact = cost.expected_densities(collapsed_size(model), job.sampler.draws)
-        return (costs.expected_passes(model, job.sampler.emulate) or exact) * cost.density_work(model)
+        is_too_wide = collapsed_size(model) > MOST_PARAMETERS and model.sparsity() is None
+        return math.inf if model.integrator.obstacle or is_too_wide else cost.expected_work(job, model)
 
     def find_modes(self, job: Job, model: Model, evaluate: Evaluate) -> Modes | None:
         if not is_automatic(job):
@@ -111,18 +82,6 @@ class Threshold(Sampler):
 
 def _collapsed_plan(context: Context) -> Plan[Outcome]:
     return threshold_plan(context, tune_collapsed(context))
-
-
-def _slowness_of_joint_predictors(model: Model) -> str | None:
-    """A curve needs more of Newton's steps and a finer grid than its counted work shows, and each costs more."""
-    if not (model.regression and model.integrator.dimensions > 1) or model.integrator.is_sharded:
-        return None
-    family = model.regression.family
-    many = 0 if model.integrator.dimensions > WIDEST_JOINT else MANY_JOINT_ROWS
-    rows = sum(bucket.data.rows.offset.size for bucket in cast(Quadrature, model.integrator).buckets)
-    if not family.joint_predictors or rows < many:
-        return None
-    return 'it is several times faster than quadrature for this model. For the evidence, use method = "threshold".'
 
 
 def _is_joint(context: Context) -> bool:

@@ -157,11 +157,10 @@ class Whitened(Sampler):
     def objection(self, job: Job, model: Model) -> str | None:
         return A_MIXTURE if shared_count(model) else super().objection(job, model)
 
-    def reluctance(self, model: Model) -> str | None:
-        return None if model.groups or model.regression else "it has no effects to whiten."
-
     def expected_work(self, job: Job, problem: Problem) -> float:
         """A gradient reads the rows once, whatever it would take to integrate the effects out."""
+        if not (problem.model.groups or problem.model.regression):  # it has nothing to whiten
+            return math.inf
         rows = problem.fitted.design.fixed.values if problem.fitted else None
         work = problem.model.work if rows is None else rows.size + 10 * len(rows)
         return self.passes_a_draw * job.sampler.draws * (work + 5 * PASS_OVERHEAD)

@@ -309,7 +309,7 @@ def test_a_regression_takes_the_areas_that_its_rows_lack_from_the_map(tmp_path):
 def test_samplers_that_need_independent_units_refuse_a_lone_smooth(sampler):
     job = read_job({"model": {"formula": "y ~ s(x)"}, "sampler": sampler})
     with pytest.raises(InputError):
-        choose(job, problem_of(curves(), formula="y ~ s(x)").model)
+        choose(job, problem_of(curves(), formula="y ~ s(x)"))
 
 
 @pytest.mark.parametrize(
