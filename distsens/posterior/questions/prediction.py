@@ -187,7 +187,7 @@ class Predictions:
         known &= ~self._names_no_unit(*points.design.missing_units)[block.places[0]]
         columns |= {"known_unit": np.broadcast_to(known, places.shape)[places >= 0]} | summary_of(mean.T, width)
         levels = {"q05": 0.05, "q95": 0.95} | interval_ends(width)
-        ends = np.quantile(outcome, list(levels.values()), axis=1, method="inverted_cdf")
+        ends = np.quantile(np.sort(outcome), list(levels.values()), axis=1, method="inverted_cdf")
         columns["outcome_sd"] = outcome.std(axis=1, ddof=1)
         columns |= {f"outcome_{name}": end for name, end in zip(levels, ends, strict=True)}
         if with_draws:

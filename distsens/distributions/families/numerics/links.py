@@ -51,7 +51,10 @@ def _softplus_of(x: Array, tail: Array) -> Array:
 @softplus.in_numpy
 @with_pullback(lambda pull, _, x: [pull * logistic(x)])
 def _softplus_in_numpy(x: np.ndarray) -> np.ndarray:
-    return np.maximum(np.log1p(np.exp(np.minimum(x, 40.0))), x)
+    """A log, and what its argument lost to rounding, are quicker than NumPy's log1p."""
+    power = np.exp(np.minimum(x, 40.0))
+    total = 1 + power
+    return np.maximum(np.log(total) + (power - (total - 1)) / total, x)
 
 
 def logistic(x: Array) -> Array:
