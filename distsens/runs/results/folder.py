@@ -16,7 +16,6 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from filelock import lock_descriptor
 
 from distsens.errors import InputError, Outage
 from distsens.files import DISK_FAULTS, PARTIAL, cannot_write, checksum, whole_file
@@ -157,6 +156,8 @@ def claim(path: Path, *, new: bool = True) -> Iterator[Folder]:
         if error.errno in DISK_FAULTS:
             raise cannot_write(path, error.errno) from None
         raise InputError(f"Cannot use {path} as the output folder: {error.strerror}. Choose another --out.") from None
+    from filelock import lock_descriptor  # slow to import, and no question needs it
+
     with lock:
         with suppress(OSError):  # some network file systems have no locks
             if not lock_descriptor(lock.fileno(), blocking=False):
