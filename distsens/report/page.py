@@ -121,7 +121,8 @@ def _lay_out(figure: Figure) -> None:
     for axes in figure.axes:
         for spine in axes.spines.values():
             spine.set_in_layout(False)  # measuring one works out all the ticks again
-    (ConstrainedLayoutEngine(h_pad=0.08) if is_intricate else TightLayoutEngine(pad=0.5, rect=None)).execute(figure)
+    plain = TightLayoutEngine(pad=0.5, rect=None)  # type: ignore[arg-type]  # any rectangle takes a second pass
+    (ConstrainedLayoutEngine(h_pad=0.08) if is_intricate else plain).execute(figure)
 
 
 def _picture(plot: Callable[..., Any], result: Run | pa.Table) -> str:

@@ -25,7 +25,6 @@ from distsens.inputs.stored_design import Entry
 from distsens.latent.shards.model import dealt_problem, first_shard, integrated_problem
 from distsens.latent.shards.scan import Survey, survey
 from distsens.latent.shards.waves import SUMMING, Shards, forget
-from distsens.models.model import Model
 from distsens.models.problem import Problem
 from distsens.numerics.backend.compiled import enable_cache
 from distsens.numerics.backend.limits import usable_cores
@@ -39,13 +38,15 @@ from distsens.runs.results.folder import DESIGN, SCRATCH, Folder, as_json
 from distsens.runs.results.result import Run, altered
 from distsens.runs.shards.stored import check_room, record_of, units_key
 from distsens.samplers.base import Declined, given_start, is_automatic
-from distsens.samplers.choose import THRESHOLD, Choice, asked_for
+from distsens.samplers.choose import THRESHOLD, Choice, asked_for, choose
 from distsens.samplers.sharded.plan import WhitenedInShards
+from distsens.samplers.threshold.cost import TOO_COSTLY
 
 # About half a minute on one core. Under that, starting Ray and compiling on each actor cost more than they save.
 WORK_WORTH_RAY = 1e10
 ROWS_WORTH_RAY = 400_000  # in shards
 ROWS_WORTH_CHAINS = 1_000_000  # likewise
+PATIENCE_IN_SHARDS = 10  # for independent draws, since each of a chain's gradients is a wave of tasks
 MOST_WAVES_RECORDED = 200
 CHAIN = WhitenedInShards()
 SEVERAL_TERMS = "several unit terms cannot be integrated out in shards."
@@ -167,24 +168,26 @@ def in_shards(
         surveyed = survey(replace(store, scratch=scratch), workers, checksums)
         shards, first = first_shard(job, surveyed, workers)
         design = _design_of_all(surveyed, first)
-        ways = [_prepared(job, way, surveyed, shards, first, started) for way in _ways(job, store, first.model)]
+        ways = [_prepared(job, way, surveyed, shards, first, started) for way in _ways(job, store, first)]
         try:
             yield InShards(ways, surveyed, workers, design, record_of(surveyed, first))
         finally:
             forget(scratch)
 
 
-def _ways(job: Job, store: Store, first: Model) -> list[Choice]:
-    """The samplers to try in turn. The model is that of the first shard."""
+def _ways(job: Job, store: Store, first: Problem) -> list[Choice]:
+    """The samplers to try in turn. The problem is that of the first shard."""
     asked = asked_for(job)
-    if asked is THRESHOLD and not first.integrator.has_chunks:
+    integrator = first.model.integrator
+    if asked is THRESHOLD and not integrator.has_chunks:
         raise CannotShard("the threshold sampler can work on shards only if it integrates out one unit term")
     if asked:
         return [Choice(THRESHOLD if asked is THRESHOLD else CHAIN, ())]
-    if not (because := THRESHOLD.difficulty(first)) and first.integrator.has_chunks:
+    if integrator.has_chunks and choose(job, first, PATIENCE_IN_SHARDS).sampler is THRESHOLD:
         return [Choice(THRESHOLD, ()), Choice(THRESHOLD, (CHAIN,)).instead("the threshold sampler did not serve.")]
     _check_worth_chains(job, store)
-    return [Choice(THRESHOLD, (CHAIN,)).instead(because or SEVERAL_TERMS)]
+    because = TOO_COSTLY if integrator.has_chunks else integrator.obstacle or SEVERAL_TERMS
+    return [Choice(THRESHOLD, (CHAIN,)).instead(because)]
 
 
 def _check_worth_chains(job: Job, store: Store) -> None:

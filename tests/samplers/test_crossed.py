@@ -12,8 +12,8 @@ from scipy import special, stats
 import distsens
 from distsens import InputError
 from distsens.inputs.job.reader import read_job
-from distsens.latent.forms.kinds import build_problem
 from distsens.latent.forms import eliminated
+from distsens.latent.forms.kinds import build_problem
 from distsens.models.charts import centred_at
 from distsens.samplers.choose import choose
 from distsens.samplers.crossed.blocks import Totals

@@ -79,6 +79,7 @@ def test_auto_comes_back_to_the_costlier_sampler_if_the_cheaper_one_fails(monkey
         yield from ()
         return Outcome("gibbs", None, [Check("rhat", "doubtful", "", "")], {})
 
+    monkeypatch.setattr(choose.Threshold, "expected_work", lambda *_: -1)  # so that only its plan finds it costly
     monkeypatch.setattr(choose, "PREFERENCE", 0)
     monkeypatch.setattr(Gibbs, "plan", failing)
     result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, workers=0)
