@@ -12,7 +12,7 @@ from distsens.latent.sources import StoredEffects
 from distsens.models.problem import Fitted
 from distsens.numerics.backend.lazy import pd
 from distsens.runs.results.migration import migrate_effect_labels
-from distsens.runs.results.result import Run
+from distsens.runs.results.result import Run, with_parts_read
 
 LABELS = ["group", "unit", "term"]
 
@@ -53,6 +53,7 @@ def evenly(count: int, most: int | None) -> slice:
 
 
 def from_effects_table(run: Run) -> KeptDraws:
+    run = with_parts_read(run)
     values = run.effects["values"].combine_chunks().flatten().to_numpy().reshape(len(run.effects), -1)
     return KeptDraws(run.effects["row"].to_numpy(), run.units, values.T)
 

@@ -18,7 +18,7 @@ from distsens.report import words
 from distsens.report.answers import on_a_prior
 from distsens.report.plots.canvas import BLUE, NothingToPlot, label, name_rows, panels
 from distsens.runs.estimates.quantities import Quantities
-from distsens.runs.results.result import Run
+from distsens.runs.results.result import Run, is_sharded
 
 MOST_DRAWS, MOST_SHOWN = 500, 12
 MOST_REDRAWN = 2000  # drawing the effects of more households would take longer than the rest of the report
@@ -61,7 +61,8 @@ class Choices:
 def choices_of(result: Run, width: float) -> Choices:
     choices = Choices(width)
     who = Who()
-    if result.verdict == "failed" or (result.info["data"]["units"] > MOST_REDRAWN and not len(result.effects)):
+    has_effects = len(result.effects) and not is_sharded(result)
+    if result.verdict == "failed" or (result.info["data"]["units"] > MOST_REDRAWN and not has_effects):
         return choices
     with suppress(InputError):
         study = Study(result, 1, MOST_DRAWS)

@@ -25,7 +25,7 @@ from distsens.posterior.posterior import Part, Posterior, posterior_of, posterio
 from distsens.posterior.stored_effects import evenly
 from distsens.runs.results.result import Run, altered, with_verdict
 from distsens.runs.results.stored_rows import stored_rows
-from distsens.runs.shards.stored import Reopened
+from distsens.runs.shards.stored import Reopened, numbered
 
 MOST_DRAWS, MOST_REFITS = 2000, 30
 LARGEST_MCSE = 0.5  # of one elpd from a refit: past it, a few draws make up the whole mean
@@ -111,7 +111,7 @@ class ShardedValidation:
 
     @property
     def things(self) -> str:
-        return "units" if self.by else "rows"
+        return "units" if self.by else "tasks" if self.data.store.model.task else "rows"
 
     @property
     def draw_count(self) -> int:
@@ -123,11 +123,10 @@ class ShardedValidation:
         return [Task("loo", _left_out_of_shard, (shared, number)) for number in self.data.record["filled"]]
 
     def in_order(self, table: pa.Table) -> pa.Table:
-        """Rows are numbered among the complete ones, as in any run."""
         table = table.drop_columns("number")
         if self.by:
             return table.take(sort_order(table["unit"]))
-        return table.sort_by("row").set_column(0, "row", pa.array(np.arange(len(table)) + 1))
+        return numbered(table, self.result)
 
 
 def validation_of(result: Run, by: str | None, seed: int, posterior: Posterior | None = None) -> Validation:

@@ -18,7 +18,7 @@ from distsens.posterior.comparison.width import widened
 from distsens.posterior.posterior import stored_draws
 from distsens.runs.estimates.stored_priors import attached_priors, log_mass_kept
 from distsens.runs.inputs import check_same_code
-from distsens.runs.results.result import Run, has_independent_draws
+from distsens.runs.results.result import Run, has_independent_draws, is_sharded
 from distsens.runs.results.stored_rows import stored_rows
 from distsens.sensitivity.attach import Attached
 from distsens.sensitivity.reweight import log_mean_weight, weigh
@@ -51,6 +51,8 @@ def log_evidence(result: Run, seed: int, *, may_run_code: bool) -> Figure:
         return lacking("its verdict is failed. Follow the advice in its summary")
     if has_independent_draws(result):
         return lacking(result.info["log_evidence_note"])
+    if is_sharded(result):
+        return lacking("bridge sampling needs all the rows at once, and it was fitted in shards")
     if job["model"].get("file") and not may_run_code:
         return lacking("bridge sampling would run the model's Python file. Allow that with --refit (refit=True)")
     try:

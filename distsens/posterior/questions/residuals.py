@@ -20,6 +20,7 @@ from distsens.posterior.posterior import Posterior, sampled_posterior, shard_pos
 from distsens.posterior.questions.groups import shown
 from distsens.posterior.questions.predictors import Predictors
 from distsens.runs.results.result import Run, is_sharded
+from distsens.runs.shards.stored import numbered
 
 SMALLEST_TAIL = 1e-15
 A_ROW = 80  # bytes of the table, with its copies
@@ -114,15 +115,14 @@ def residuals(run: Run, seed: int, most_rows: int | None = None, whole: Posterio
 
 @jax_settings()
 def table_of_shards(run: Run, seed: int) -> pa.Table:
-    """The `table` of all a sharded run's rows, which are numbered among the complete ones, as in any run."""
+    """The `table` of all a sharded run's rows."""
     check_fits(A_ROW * run.info["data"]["rows"], "The table of residuals", "The report has the checks without it.")
     tables = []
     for posterior in shard_posteriors(run, seed, observations.REPLICATES):
         scores = residuals(run, seed, whole=posterior)
         assert posterior.problem.data
         tables.append(scores.table.set_column(0, "row", [posterior.problem.data.positions[scores.rows]]))
-    table = pa.concat_tables(tables).sort_by("row")
-    return table.set_column(0, "row", [np.arange(len(table)) + 1])
+    return numbered(pa.concat_tables(tables), run)
 
 
 def _score(below: np.ndarray, at_most: np.ndarray, rng: np.random.Generator) -> np.ndarray:

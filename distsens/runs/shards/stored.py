@@ -141,6 +141,14 @@ def kept_effects(run: Run, fitted: Fitted, shard: int | None) -> tuple[pa.Table,
     return table, draws_in(table)
 
 
+def numbered(table: pa.Table, run: Run) -> pa.Table:
+    """Sorts a table whose first column has positions in the files. Rows are then numbered among the complete ones, as
+    in any run. Tasks are numbered by their first row in the files, since the table lacks their other rows."""
+    table = table.sort_by("row")
+    numbers = table["row"].to_numpy() if run.info["job"]["model"].get("task") else np.arange(len(table))
+    return table.set_column(0, "row", [numbers + 1])
+
+
 def in_reach(run: Run, data: Reopened) -> Run:
     """The run with its draws of the effects in the scratch folder, unless the workers must see its own anyway."""
     parts = vars(run)["units"]

@@ -25,7 +25,7 @@ FEWEST_CLIMBS, MOST_CLIMBS = 3, 15
 LONGEST_MOVE = 1.5  # in a coordinate that is a log
 ROUGH_PROBES, PROBES = 4, 16
 FEWEST_SWEEPS, MOST_FIRST_SWEEPS, WORK_A_WINDOW = 10, 50, 2e8
-GROWTH, MOST_WINDOWS = 1.5, 9
+GROWTH, MOST_SWEEPS = 1.5, 750
 SETTLED = 0.75  # in sds, between the means of two windows
 ACCEPTANCE, UNIT_ACCEPTANCE, MOST_UNIT_STEPS = 0.8, 0.8, 32
 OVERDISPERSION = 2.0
@@ -36,7 +36,6 @@ class Warmed(NamedTuple):
     point: Point
     tuning: Tuning
     sweeps: int
-    is_settled: bool
 
 
 class _Framer:
@@ -93,8 +92,8 @@ def warm_up(model: Model, units: DealtUnits, start: Values, chains: int, least: 
         # A later window's frame is centred on the mean of the one before.
         is_settled = done > 0 and bool(np.all(np.abs(window.centre[:size]) < SETTLED * window.sds))
         done += length
-        if done >= least and (is_settled or done >= FEWEST_SWEEPS * GROWTH**MOST_WINDOWS / (GROWTH - 1)):
-            return Warmed(density, window.point, tuning, done, is_settled)
+        if done >= least and (is_settled or done >= MOST_SWEEPS):
+            return Warmed(density, window.point, tuning, done)
         density = framer.moved(density, window.centre, PROBES)
         position = window.point.position - window.centre[:, None]
         length = math.ceil(GROWTH * length)

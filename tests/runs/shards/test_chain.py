@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
@@ -184,6 +185,28 @@ def test_a_choice_with_no_run_folder_agrees_with_one_table(tmp_path):
     assert_same_posterior(sharded, whole)
     market = pa.table({"brand": ["a", "b", "c"], "price": [1.0, 0.0, -1.0]})
     assert_near(*(distsens.shares(run, market) for run in (sharded, whole)), ["quantity"])
+    ours, theirs = (distsens.loo(run, workers=0).table for run in (sharded, whole))
+    assert np.all(np.abs(np.subtract(ours["elpd"], theirs["elpd"])) < 5 * np.hypot(ours["mcse"], theirs["mcse"]))
+    assert distsens.residuals(sharded).table["row"].equals(ours["row"])
+    assert len(distsens.predict(sharded, choices().drop_null().filter(pc.field("household") == 3))) > 20
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize(("rate", "count"), [(1.0, 0), (400.0, 1)])
+@jax_settings()
+def test_a_dealt_unit_with_two_modes_far_apart_is_counted(rate, count, tmp_path):
+    """Twelve zeros are about as likely from a rate 6.7 sds below 400 as from extra zeros."""
+    row = np.arange(120)
+    table = pa.table({"y": np.where(row < 12, 0, round(rate)), "a": row // 12, "b": row % 3})
+    model = {"formula": "y ~ 1 + (1 | b) + (1 | a)", "family": "zero_inflated_poisson"}
+    job = read_job({"data": {"path": str(in_folder(table, tmp_path / "data")), "shards": 1}, "model": model})
+    surveyed = survey(replace(store_of(job), scratch=tmp_path), in_process(), None)
+    units = dealt_problem(surveyed, *first_shard(job, surveyed, in_process())).model.integrator.units
+    recipe = units.shards.recipe
+    zeros = np.zeros((*dealt.pieces_of(recipe, 0, units.form).units.shape, 1, 2))
+    recipe.save("state-0", 1, dealt.State(zeros, 1, zeros, zeros, zeros))
+    parameters = np.array([np.log(rate), 1e-4, 1.0, -2.0])
+    assert plan._two_mode_units(recipe, 0, units.form, 1, parameters, np.zeros(3)) == count
 
 
 def test_few_rows_that_need_a_chain_are_fitted_whole_unless_shards_are_asked_for(tmp_path):

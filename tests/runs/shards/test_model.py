@@ -24,7 +24,7 @@ from distsens.models.charts import centred_at
 from distsens.runs.record import stated_priors
 from distsens.samplers.targets import Collapsed, log_densities_at
 from tests.helpers import SLOPES
-from tests.runs.shards.folders import awkward, in_folder
+from tests.runs.shards.folders import awkward, choices, in_folder
 
 EXACT = {
     "levels": {"formula": "y ~ scale(x) * region + region * size + dummy + (center(x) + dummy | name)"},
@@ -40,6 +40,8 @@ OTHERS = {
     "answers": {"formula": "answer ~ x + (1 | unit)", "family": "bernoulli"},
     "ordinal": {"formula": "grade ~ x + offset(w) + (1 | unit)", "family": "ordinal"},
     "hurdle": {"formula": "purchases ~ x + (1 | unit)", "family": "hurdle_poisson"},
+    "categories": {"formula": "size ~ w + (1 | unit)", "family": "categorical"},
+    "choice": {"formula": "chosen ~ brand + price + (price | household)", "family": "choice", "task": "task"},
     "zeros": {"formula": "count ~ x", "family": "zero_inflated_poisson", "zero": "~ size + (1 | unit)"},
     "censored": {"formula": "y | cens(side) ~ x + (1 | unit)", "dispersion": "~ w"},
 }
@@ -72,11 +74,10 @@ def test_columns_and_default_priors_are_those_of_the_whole(name, tmp_path):
 @pytest.mark.integration
 @pytest.mark.parametrize("name", EXACT | OTHERS)
 def test_the_density_is_that_of_the_whole(name, tmp_path):
-    job = job_on(in_folder(awkward(), tmp_path / "data"), (EXACT | OTHERS)[name])
+    table = choices() if name == "choice" else awkward()
+    job = job_on(in_folder(table, tmp_path / "data"), (EXACT | OTHERS)[name])
     sharded = in_shards(job, tmp_path / "scratch").model
-    whole = build_problem(
-        read_job({"model": (EXACT | OTHERS)[name], "priors": stated_priors(sharded)}), awkward()
-    ).model
+    whole = build_problem(read_job({"model": (EXACT | OTHERS)[name], "priors": stated_priors(sharded)}), table).model
     if name not in (*EXACT, "split"):  # a unit may have more nodes in one layout than in the other
         sharded, whole = sharded.refined(3), whole.refined(3)
     target = Collapsed(centred_at(whole, whole.starts()[0], whole.integrated))

@@ -8,7 +8,7 @@ import pytest
 import distsens
 from tests.helpers import SLOPES, assert_same_tables
 from tests.hosts import Cluster, wait_for
-from tests.runs.shards.folders import assert_agree, awkward, in_folder
+from tests.runs.shards.folders import RATINGS, assert_agree, awkward, in_folder, ratings
 
 pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -59,3 +59,24 @@ def test_two_workers_give_the_same_tables_though_a_node_with_shards_is_killed(cl
     assert driver.returncode == 0, output
     assert_same_tables(expected, result := distsens.load(tmp_path))
     assert result.info["engine"]["workers"] == 2 and result.info["engine"]["retries"] >= 1
+
+
+@pytest.mark.validate
+def test_a_chain_gives_the_same_tables_on_any_workers_though_a_node_is_killed(cluster, tmp_path):
+    cluster.workers[0].kill_all()  # which leaves one, whichever tests ran before
+    data = in_folder(ratings(), tmp_path / "data")
+    expected = distsens.fit(data, RATINGS, read={"shards": 2}, draws=400, workers=0)
+    chain = ["distsens", "fit", data, RATINGS, "--read", "shards=2", "--draws", 400, "--address", cluster.address]
+    cluster.head.run(*chain, "--out", tmp_path / "one", "--workers", 1, **cluster.token)
+    assert_same_tables(expected, distsens.load(tmp_path / "one"))
+
+    node = cluster.add_worker()
+    driver = cluster.head.start(*chain, "--out", tmp_path / "two", **cluster.token)
+    wait_for(lambda: list(tmp_path.glob("two/unfinished/tasks/*.arrow")), 400)
+    node.kill_all()
+    output = driver.communicate(timeout=400)[0]
+    assert driver.returncode == 0, output
+    assert_same_tables(expected, result := distsens.load(tmp_path / "two"))
+    assert (
+        result.method == "whitened" and result.info["engine"]["workers"] >= 2 and result.info["engine"]["retries"] >= 1
+    )

@@ -1,6 +1,7 @@
 """A sharded run beside a run on the same rows in one table, and the questions that are put to both."""
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -11,7 +12,7 @@ from distsens.runs import latent_tables
 from distsens.runs.shards import stored
 from distsens.samplers.diagnostics import pilot
 from distsens.samplers.threshold import plan
-from tests.helpers import assert_same_tables
+from tests.helpers import SLOPES, assert_same_tables, panel
 from tests.runs.shards.folders import assert_agree, awkward, in_folder
 
 FORMULA = "y ~ scale(x) + region + (x | name)"
@@ -187,3 +188,10 @@ def test_quadrature_agrees(tmp_path):
     sharded = distsens.fit(in_folder(awkward(), tmp_path / "data"), **model, read={"shards": 3}, workers=0)
     assert_agree(sharded, distsens.fit(awkward(), **model, priors=sharded.info["job"]["priors"], workers=0))
     assert "shards" in sharded.info["data"]
+
+
+def test_a_search_on_the_first_shard_leaves_a_few_waves_and_finds_the_mode_of_all(tmp_path):
+    table = pa.table(panel(6000))
+    sharded = distsens.fit(in_folder(table, tmp_path / "data"), SLOPES, read={"shards": 5}, workers=0)
+    assert_agree(sharded, distsens.fit(table, SLOPES, workers=0))
+    assert len(sharded.info["engine"]["waves"]) < 16
