@@ -10,7 +10,7 @@ from distsens.samplers.whitened.frame import Target
 OVERHEAD = 1e5  # of one chain's gradient
 A_CALL, SLOWNESS = 4e6, 6  # NumPy's fixed cost for a whole team, and its cost for each number
 COMPILING = 1.5e10
-GRADIENTS_A_DRAW = 1000  # that a run may take, for at least 1,000 draws
+GRADIENTS_A_DRAW = 600  # that a run may take, which counts as asking for at least 1,000 draws
 
 
 def gradient_work(target: Target, lanes: int) -> float:

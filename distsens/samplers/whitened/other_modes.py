@@ -29,7 +29,7 @@ def other_mode_checks(
     checks = check_other_modes(log_masses, places, draws, layout.columns, rough=True)
     low, middle, high = np.quantile(draws.values, [0.16, 0.5, 0.84], axis=0)
     near = 1 + np.flatnonzero(np.all(np.abs(places[1:] - middle) < NEAR * (high - low) / 2, axis=1))
-    if overall(checks) == "ok" or not len(near):
+    if overall(checks) == "ok" or overall(outcome.checks) != "ok" or not len(near):  # or the verdict is spoilt anyway
         return checks
 
     inefficiency = np.nan_to_num(np.asarray(outcome.inefficiency)).max()

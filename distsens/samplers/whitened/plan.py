@@ -104,12 +104,16 @@ class WhitenedChain(Chain):
     @property
     def shortest(self) -> int:
         draws = max(self.draws, LEAST_ESS)
-        sweeps = min(draws * np.clip(self.warmed.inefficiency, 1.25, 2), self._affordable_sweeps / 8)
+        sweeps = min(draws * np.clip(self.warmed.inefficiency, 1.25, 2), self._affordable_sweeps / 16)
         return self.rounded(max(2 * BLOCK, sweeps / self.count))
 
     @property
     def longest(self) -> int:
         return max(self.shortest, min(super().longest, self.rounded(self._affordable_sweeps / self.count)))
+
+    @property
+    def trial(self) -> float:
+        return min(super().trial, self._affordable_sweeps / self.count / 8)
 
     @property
     def _affordable_sweeps(self) -> float:
@@ -146,7 +150,7 @@ class WhitenedChain(Chain):
         if ess >= max(LEAST_ESS, self.context.job.sampler.draws) and convergence.rhat.max() < LARGEST_RHAT:
             return spent * gradient_work(self.target.value, self.together) * self.draws / ess > AFFORDABLE_WORK
         has_diverged = sweeps >= self.trial and divergences_in(states, sweeps) > 0
-        return has_diverged or 2 * spent > most_gradients(self.context.job)
+        return has_diverged or spent > most_gradients(self.context.job)
 
 
 class Whitened(Sampler):

@@ -23,7 +23,7 @@ FIRST_WINDOW, LONGEST_WINDOW, CORRECTING_WINDOW, LAST_WINDOW = 10, 80, 16, 10
 CHEAP_GRADIENT = 2e5  # numbers read. Beside compiling, a longer warm-up then costs nothing
 WINDOW_A_SLOW_SWEEP = 10  # a window is long enough once it is this many times the inefficiency
 OVERDISPERSION = 2.0
-SHARE_OF_WORK = 0.2  # that windows may take, of all that a run may
+SHARE_OF_WORK = 0.06  # that windows may take, of all that a run may
 
 
 @dataclass(frozen=True)
