@@ -51,6 +51,7 @@ validate: setup
 bench: setup
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python benchmarks/bench.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m benchmarks.against_numpyro
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/gradient.py . "crossed 100,000" "slopes 20,000" "choice 3,000"
 

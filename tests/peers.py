@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_uniform
 
 from tests.helpers import by_name
 
@@ -121,9 +121,10 @@ def logit_choices(fixed, varying, person, task, chosen, sd, df, scale):
     numpyro.factor("chosen", utility @ chosen - jnp.log(totals).sum())
 
 
-def sample(model, *arguments, draws=3000, warmup=1000):
+def sample(model, *arguments, draws=3000, warmup=1000, start=init_to_uniform):
     """Twice `draws` of every site."""
-    mcmc = MCMC(NUTS(model, target_accept_prob=0.9), num_warmup=warmup, num_samples=2 * draws, progress_bar=False)
+    nuts = NUTS(model, target_accept_prob=0.9, init_strategy=start)
+    mcmc = MCMC(nuts, num_warmup=warmup, num_samples=2 * draws, progress_bar=False)
     with jax.numpy_rank_promotion("allow"):
         mcmc.run(jax.random.key(0), *arguments)
     return {name: np.array(values) for name, values in mcmc.get_samples().items()}

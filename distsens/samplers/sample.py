@@ -74,7 +74,9 @@ def sample(context: Context, choice: Choice, scheduler: Scheduler) -> Sampled:
             return sample(context, choice.instead(str(reason)), scheduler)
 
     # A chain has had its chance by growing longer. Independent draws that fail have a chain to fall back on.
-    if is_automatic(context.job) and not sampler.is_chain and choice.fallbacks and overall(main.checks) != "ok":
+    # No sampler can mend parameters that the data cannot tell apart.
+    can_be_mended = choice.fallbacks and all(check.name != "identification" for check in context.problem.checks)
+    if is_automatic(context.job) and not sampler.is_chain and can_be_mended and overall(main.checks) != "ok":
         instead = beside or rival or scheduler.run(choice.fallbacks[0].plan(context, main=True))[0]
         if is_worse(overall(main.checks), overall(instead.checks)):
             fault = next(check.finding for check in main.checks if check.verdict != "ok")

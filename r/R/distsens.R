@@ -42,7 +42,9 @@ model_for_python <- function(formula, data, family, options, subset, weights, of
   is_binary <- is.null(several_responses(formulas)) && is_binomial(family[[1]])
   for (one in formulas) python("refuse_lacking", spelled(one))
   if (!is.null(offset)) formulas$formula[[3]] <- call("+", formula[[3]], call("offset", offset))
-  if (!is.null(weights) && length(several_responses(formulas))) fail("Several responses cannot have `weights`.")
+  if (!is.null(weights) && length(several_responses(formulas))) {
+    fail("Several responses cannot have `weights`. To count a row several times, write mvbind(y1, y2) | weights(w).")
+  }
   if (!is.null(weights)) check_weights(evaluated(weights, data, env))
   if (is_binary && is.null(options[["trials"]])) {
     response <- binomial_response(without_brackets(formula[[2]]), weights, data, env)

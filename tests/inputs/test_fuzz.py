@@ -34,11 +34,13 @@ FORMULAS = [
     "Surv(x, w) ~ scale(z, center = 1) + relevel(f, 'b') + bs(x, knots = quantile(x, seq(0.3, 0.7, by = 0.2)))",
     "mvbind(y, log(x)) | se(y) ~ z + (1 | p | g)",
     "bf(y ~ x + (z | p | g)) + bf(z ~ y + (1 | p | g)) + set_rescor(FALSE)",
+    "bf(y | weights(x) ~ s(x, k = 4) + (1 | g)) + bf(z | weights(x) ~ f + gp(x, by = f))",
 ]
 CURVES = [
     "y ~ SSlogis(x, a, b, 2) + SSasymp(input = log(x), a, -b, 1)",
     'y | se(x) ~ ifelse(f == "a", a, -a) * x^b / (exp(b)^2 + pmax(x - a, 0)) + pi',
 ]
+FURTHER = ["~ . - (1 | g) + (z | p | g)", "~ f + s(x, by = f, k = 4) + offset(w)"]
 EXPRESSIONS = ["exp(coef[x]) / (1 + sigma^2) - 3e1", "sqrt(cov[x,x]) * -log(abs(coef[f[T.b]])) ** 2"]
 NAMES = ["coef[x]", "coef[f[T.b]]", "sigma", "cov[x,x]"]
 WORD = re.compile(r"%\w*%|==|\|\||\*\*|\w+\[\S+?\]+|[\w.]+|\"[^\"]*\"|\S")
@@ -96,7 +98,8 @@ def read_formula(text, **keys):
 READINGS = {
     "formula": (FORMULAS, read_formula),
     "curve": (CURVES, lambda text: read_formula(text, nonlinear={"a": "~ 1", "b": "~ f"})),
-    "further": (["~ . - (1 | g) + (z | p | g)"], lambda text: read_formula("y ~ x + (1 | g)", dispersion=text)),
+    "further": (FURTHER, lambda text: read_formula("y ~ x + (1 | g)", dispersion=text)),
+    "of several": (FURTHER[1:], lambda text: read_formula("mvbind(y, z) ~ x", rescor=False, dispersion=text)),
     "expression": (EXPRESSIONS, lambda text: parse_expression(text, NAMES)),
 }
 

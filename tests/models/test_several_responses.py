@@ -204,6 +204,34 @@ def test_the_report_has_a_part_for_each_response(both):
     assert "Does the model suit the data? (y2)" in page
 
 
+MIXED = {"family": ["gaussian", "hurdle_poisson"], "zero": "~ x", "weights": "w"}
+CURVED = {"nonlinear": {"a": "~ s(x, k = 5) + (1 | unit)", "b": "~ 1"}}
+NAMED_PREDICTORS = {
+    "responses": ({"formula": ["y1 ~ s(x, k = 5) + (1 | unit)", "count ~ x"]} | MIXED, {}),
+    "curve": ({"formula": "y1 ~ a + exp(b * w)"} | CURVED, {name: {"dist": "normal", "sd": 2} for name in "ab"}),
+    "dispersion": ({"formula": "y1 ~ x", "dispersion": "~ gp(x, k = 9)"}, {}),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.validate) for name in NAMED_PREDICTORS])
+def test_a_smooth_in_a_named_predictor_takes_every_question(name, tmp_path):
+    model, priors = NAMED_PREDICTORS[name]
+    job, data = {"model": model, "priors": priors, "sampler": {"draws": 400}}, DATA | {"w": 1 + UNIT % 2}
+    distsens.run(job, data=data, workers=0, out=tmp_path / "run")
+    result = distsens.load(tmp_path / "run")
+    assert result.verdict == "ok", result.reasons
+    assert all(result.summary["prior_verdict"].to_pylist())
+    assert np.isfinite(distsens.alternatives(result)["mean"]).all()
+    predicted = distsens.predict(result, data).to_pandas()[: len(UNIT)]
+    assert abs(np.mean(predicted["mean"] - DATA["y1"])) < 2 * stats.sem(DATA["y1"])
+    slope = distsens.effects(result, "x", units="typical").to_pylist()[0]
+    assert abs(slope["mean"] - 1) < 3.5 * slope["sd"]
+    assert np.isfinite(distsens.loo(result).elpd)
+    assert not np.isnan(distsens.prior_predictive(job, data=data, draws=50).replicates).any()
+    assert "y1" in distsens.table(result) and "y1" in distsens.methods_text(result)
+    assert "the expected y1" in distsens.write_report(result).read_text()
+
+
 @pytest.mark.parametrize(
     ("formula", "keys", "message"),
     [

@@ -3,6 +3,7 @@
 import io
 import shutil
 import subprocess
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,12 +11,13 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro.infer import init_to_value
 from scipy import special, stats
 
 import distsens
 from tests import peers
 from tests.calibration import COEF, COV, UNIT, Simulator
-from tests.helpers import by_name
+from tests.helpers import by_name, model_of
 from tests.validate.test_family_calibration import assert_calibrated
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore:.*hangs on")]
@@ -31,6 +33,11 @@ LOGISTIC = {
     },
     "priors": {name: {"dist": "normal", "mean": mean, "sd": sd} for name, (mean, sd) in CURVE.items()}
     | {"cov_p": SMALL_COV, "precision": PRECISION},
+}
+# With effects on its height alone, the curve is linear in them, and they are integrated out exactly.
+HEIGHTS = {
+    "model": LOGISTIC["model"] | {"nonlinear": {"Asym": "~ 1 + (1 | unit)", "xmid + scal": "~ 1"}},
+    "priors": {name.replace("cov_p", "Asym_cov"): prior for name, prior in LOGISTIC["priors"].items()},
 }
 BIVARIATE = {
     "model": {"formula": "mvbind(y1, y2) ~ x + (1 | p | unit)"},
@@ -52,7 +59,7 @@ def shared_effects(names, prior, rng):
 
 
 def total(values, name):
-    return values[f"{name}[Intercept]"] + np.hstack([values[f"{name}[Intercept] of {unit}"] for unit in UNIT])
+    return values[f"{name}[Intercept]"] + np.hstack([values.get(f"{name}[Intercept] of {unit}", 0) for unit in UNIT])
 
 
 def heights(values):
@@ -60,9 +67,19 @@ def heights(values):
     return stats.norm(mean, values["sigma"])
 
 
-def draw_logistic(rng):
+def effects_on_heights(rng):
+    variance = stats.invgamma.rvs(SMALL_COV["df"] / 2, scale=SMALL_COV["scale"] / 2, random_state=rng)
+    effects = {f"Asym[Intercept] of {unit}": rng.normal(0, variance**0.5) for unit in range(UNITS)}
+    return {"Asym_cov[Intercept,Intercept]": variance} | effects
+
+
+def logistic_likelihood(values, data):
+    return heights(values).logpdf(data["y"]).sum(axis=-1)
+
+
+def draw_logistic(rng, effects=partial(shared_effects, ["Asym", "xmid"], SMALL_COV)):  # noqa: B008
     truth = {f"{name}[Intercept]": rng.normal(*prior) for name, prior in CURVE.items()}
-    truth |= shared_effects(["Asym", "xmid"], SMALL_COV, rng)
+    truth |= effects(rng)
     truth["sigma"] = rng.gamma(PRECISION["shape"], 1 / PRECISION["rate"]) ** -0.5
     return truth, {"y": heights(truth).rvs(random_state=rng), "age": AGE, "unit": UNIT}
 
@@ -97,14 +114,9 @@ def logistic_in_numpyro(data):
 def bivariate_in_numpyro(data):
     coef = [numpyro.sample(name, dist.Normal(COEF["mean"], COEF["sd"]).expand([2])) for name in ("y1", "y2")]
     effects = peers.effects("cov_p", UNITS, 2, COV["df"], COV["scale"])[UNIT]
-    diagonal = numpyro.sample("diagonal", dist.Chi2(COV["df"] - np.arange(2.0)))
-    below = numpyro.sample("below", dist.Normal())
-    root = (jax.numpy.diag(diagonal**0.5) + below * np.tri(2, k=-1)) / COV[
-        "scale"
-    ] ** 0.5  # Bartlett's, of the precision
-    errors = numpyro.deterministic("residual_cov", jax.numpy.linalg.inv(root @ root.T))
+    root = peers.covariance_root("residual_cov", 2, COV["df"], COV["scale"])
     mean = effects + jax.numpy.stack([one[0] + one[1] * AGE for one in coef], axis=1)
-    numpyro.sample("y", dist.MultivariateNormal(mean, errors), obs=np.column_stack([data["y1"], data["y2"]]))
+    numpyro.sample("y", dist.MultivariateNormal(mean, root @ root.T), obs=np.column_stack([data["y1"], data["y2"]]))
 
 
 @pytest.mark.parametrize(
@@ -127,10 +139,11 @@ def test_it_agrees_with_numpyro(job, draw, model, blocks):
 @pytest.mark.parametrize(
     ("name", "job", "draw", "log_likelihood"),
     [
-        ("logistic", LOGISTIC, draw_logistic, lambda values, data: heights(values).logpdf(data["y"]).sum(axis=-1)),
+        ("logistic", LOGISTIC, draw_logistic, logistic_likelihood),
+        ("heights", HEIGHTS, partial(draw_logistic, effects=effects_on_heights), logistic_likelihood),
         ("bivariate", BIVARIATE, draw_bivariate, bivariate_likelihood),
     ],
-    ids=["logistic", "bivariate"],
+    ids=["logistic", "heights", "bivariate"],
 )
 def test_ranks_are_uniform(name, job, draw, log_likelihood, tmp_path):
     sampler = {"sampler": {"keep_unit_draws": True, "draws": 200}}
@@ -142,7 +155,6 @@ NLME = {
     "Orange": ("circumference ~ SSlogis(age, Asym, xmid, scal)", "Tree", ["Asym"], [190, 720, 350]),
     "Loblolly": ("height ~ SSasymp(age, Asym, R0, lrc)", "Seed", ["Asym"], [103, -8.5, -3.3]),
     "Theoph": ("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", "Subject", ["lKa", "lCl"], [-2.5, 0.5, -3]),
-    "Indometh": ("conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)", "Subject", ["A1", "lrc1", "A2"], [2.8, 0.8, 0.5, -1.3]),
     "CO2": ("uptake ~ SSasympOff(conc, Asym, lrc, c0)", "Plant", ["Asym", "lrc"], [32, -4.6, 48]),
 }
 
@@ -175,3 +187,34 @@ def test_nlmes_estimates_are_within_our_intervals(name):
     for one, estimate in zip(names, theirs, strict=True):
         print(f"{name} {one}: nlme {estimate:.4g}, ours {rows[one]['q50']:.4g} with sd {rows[one]['sd']:.2g}")
         assert rows[one]["lower"] < estimate < rows[one]["upper"], one
+
+
+def test_two_exponentials_on_six_subjects_against_numpyro():
+    """nlme's slow rate lies near an end of this posterior's interval, so it cannot test the posterior."""
+    data = from_r("as.data.frame(Indometh)")
+    formula, start = "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)", {"A1": 2.8, "lrc1": 0.8, "A2": 0.5, "lrc2": -1.3}
+    nonlinear = {"A1 + lrc1 + A2": "~ (1 | Subject)", "lrc2": "~ 1"}
+    priors = model_of(data, formula, nonlinear=nonlinear).priors
+    subject, time = data["Subject"].factorize()[0], data["time"].to_numpy()
+
+    def from_our_prior(name, support, shape):
+        value = numpyro.sample(name, dist.ImproperUniform(support, (), ()))
+        numpyro.factor(f"{name}_prior", priors[name].log_density(jax.numpy.reshape(value, shape)))
+        return value
+
+    def in_numpyro():
+        totals = {name: from_our_prior(name, dist.constraints.real, 1) for name in start}
+        for name in ("A1", "lrc1", "A2"):
+            sd = from_our_prior(f"{name}_cov", dist.constraints.positive, (1, 1)) ** 0.5
+            totals[name] += sd * numpyro.sample(f"{name}_standard", dist.Normal().expand([6]))[subject]
+        mean = sum(totals[f"A{k}"] * jax.numpy.exp(-jax.numpy.exp(totals[f"lrc{k}"]) * time) for k in (1, 2))
+        sigma = numpyro.deterministic("sigma", from_our_prior("precision", dist.constraints.positive, ()) ** -0.5)
+        numpyro.sample("conc", dist.Normal(mean, sigma), obs=data["conc"].to_numpy())
+
+    covariances = ["A1_cov", "lrc1_cov", "A2_cov"]
+    values = start | dict.fromkeys(covariances, 0.05) | {"precision": 100.0}
+    peer = peers.sample(in_numpyro, draws=1000, warmup=500, start=init_to_value(values=values))
+    print({name: np.quantile(peer[name], [0.025, 0.5, 0.975]).round(3) for name in start})
+    peers.assert_agrees(
+        distsens.fit(data, formula, nonlinear=nonlinear, workers=0), peer, [*start, *covariances, "sigma"]
+    )

@@ -38,4 +38,6 @@ test_that("several responses have a column each", {
 test_that("mvbind() and a label reach Python as they are written", {
   model <- translated(mvbind(y, log(x)) ~ region + (z | p | school))
   expect_equal(model$options$formula, "mvbind(y, log(x)) ~ region + (z | p | school)")
+  model <- translated(mvbind(y, z) | weights(x) ~ s(x))
+  expect_equal(model$options$formula, "mvbind(y, z) | weights(x) ~ s(x)")
 })

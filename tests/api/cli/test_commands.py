@@ -32,6 +32,19 @@ def test_help_and_import_load_nothing_heavy():
     assert not re.search(r"'(ray|jax|numpy|pyarrow|pydantic)'", output)
 
 
+@pytest.mark.parametrize(
+    ("formula", "parameters", "message"),
+    [
+        ("y ~ a * exp(k * xx)", "a + k ~ 1", "'xx'.* Did you mean 'x'"),
+        ("y ~ SSlogis(x, Asym, xmid, scal)", "Asym + scal ~ 1", "'xmid'.* give it a formula under nonlinear"),
+        ("y | trunc(lb = 0) ~ x", None, "That is below lb = 0.* Correct the bound"),
+    ],
+)
+def test_a_bad_curve_or_bound_exits_2(formula, parameters, message):
+    refused = call("fit", "data.csv", formula, *["--nonlinear", parameters] * bool(parameters))
+    assert refused.exit_code == 2 and re.search(message, " ".join(refused.output.split()))
+
+
 def test_simulate_then_the_command_it_prints_then_summary():
     simulated = call("simulate", "gaussian", "--units", 300, "--out", "made.csv").output
     fitted = call(*shlex.split(simulated.splitlines()[-1])[1:])

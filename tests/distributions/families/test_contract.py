@@ -224,6 +224,22 @@ def responses(family):
     return (np.arange(1.0, 5) if family.has_cutpoints else y)[None, :, None]
 
 
+def test_numpy_sums_the_tweedie_series_for_few_amounts_and_for_many():
+    y, power = np.geomspace(1e-4, 300, 60)[:, None], np.array([1.005, 1.02, 1.3, 1.7, 1.98])
+    numbers, shape = np.arange(1.0, 3000)[:, None, None], (2 - power) / (power - 1)
+    terms = stats.poisson.logpmf(numbers, 1 / (2 - power)) + stats.gamma.logpdf(y, numbers * shape, scale=power - 1)
+    family, linked = family_of("tweedie"), {"phi": 0.0, "power": special.logit(power - 1)}
+    ours = family.kernel(0.0, observed(family, y), linked) + family.normaliser(observed(family, y), linked)
+    np.testing.assert_allclose(ours, special.logsumexp(terms, axis=0), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("case", ["poisson identity", "binomial log", "binomial identity"])
+def test_numpy_rounds_off_the_edge_of_a_link_as_a_kernel_does(case):
+    family, distances = family_of(case), np.geomspace(1e-7, 0.5, 40)
+    eta, seen = np.append(-distances, distances)[None, None], observed(family, responses(family))
+    np.testing.assert_allclose(family.kernel(eta, seen, {}), kernel(family.kernel)(eta, seen, {}), atol=1e-11)
+
+
 def test_every_family_and_prefix_has_a_case():
     prefixes, names = zip(*(split_name(case.split()[0]) for case in [*PEERS, *AMONG_ALTERNATIVES]), strict=True)
     assert set(names) == set(FAMILIES) and set(prefixes) == {"", *PREFIXES}
@@ -239,7 +255,9 @@ def test_density_moments_draws_and_cumulative_chances(case):
     def expected(method, at):
         return np.stack([getattr(peer, method)(at[0, :, 0]) for peer in peers], axis=-1)[None]
 
-    np.testing.assert_allclose(log_density(family, eta, seen), expected("logpmf" if family.discrete else "logpdf", y))
+    on_numpy = family.kernel(eta, seen, LINKED) + family.normaliser(seen, LINKED) + family.constants(seen)
+    for ours in (log_density(family, eta, seen), on_numpy):
+        np.testing.assert_allclose(ours, expected("logpmf" if family.discrete else "logpdf", y))
     for found, at in zip(family.cumulative(eta, seen, LINKED), (y - 1e-13, y), strict=True):
         np.testing.assert_allclose(found, expected("cdf", at), atol=1e-10)
 
