@@ -64,7 +64,7 @@ def main() -> None:
                 for _ in range(waves):
                     wave(scheduler, seconds, each * actors)
                 spent = 1000 * (cpu_seconds() - started)
-                tasks, calls = (sum(one[key] for one in scheduler.waves) for key in ("tasks", "calls"))
+                tasks, calls = (sum(counts[key] for counts in scheduler.waves) for key in ("tasks", "calls"))
                 print(f"Tasks of {seconds} s, {tasks / calls:.1f} to a call: {spent / tasks:.2f} ms a task", flush=True)
         finally:
             pool.close()

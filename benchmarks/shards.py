@@ -87,11 +87,11 @@ def projected(small: dict, large: dict, households: int, cores: int, call: float
         tasks = shards * max(1, min(slices, MOST_TASKS // shards))
         if number == DEALING:
             tasks = math.ceil(rows / max(ROWS_A_READ, ROWS_A_FILE * shards))
-        each = slope * households * wave["busy_seconds"] / work_of(large) / tasks
+        a_task = slope * households * wave["busy_seconds"] / work_of(large) / tasks
         turns = math.ceil(tasks / cores)
-        calls = min(tasks, cores) * math.ceil(turns / math.ceil(BULK_SECONDS / each))
+        calls = min(tasks, cores) * math.ceil(turns / math.ceil(BULK_SECONDS / a_task))
         # The driver works beside the workers, but the last of them starts only when all have had a call.
-        total += max(turns * each + min(tasks, cores) * call, calls * call + tasks * task + each)
+        total += max(turns * a_task + min(tasks, cores) * call, calls * call + tasks * task + a_task)
     work = slope * households / cores
     return total, work / total, work / (total - alone)
 

@@ -110,16 +110,16 @@ def survey(store: Store, workers: Scheduler, before: Mapping[str, str] | None) -
     store = _with_whole_tasks(store, workers, numbers)
 
     filled = [number for number, count in zip(numbers, rows, strict=True) if count]
-    parts: list[_Summary] = _for_each(store, workers, "Summarising the shards", _summarise, filled)
-    if not all(part.coding.agrees_with(parts[0].coding) for part in parts):
+    summaries: list[_Summary] = _for_each(store, workers, "Summarising the shards", _summarise, filled)
+    if not all(summary.coding.agrees_with(summaries[0].coding) for summary in summaries):
         raise CannotShard("the formula makes different columns, or another response, of different parts of the data")
-    whole = _whole(parts, _shared_units(store, workers, filled))
+    whole = _whole(summaries, _shared_units(store, workers, filled))
     dropped = store.files.rows - sum(rows)
     notes = dropped_notes(dropped, sum(map(Counter, missing), Counter[str]()), sum(rows))
     if response_kind(store.model).binary:
-        notes += check_binary_units(store.dealt_by, sum(part.repeated for part in parts), whole.units)
-    used = f"{sum(part.used for part in parts) % 2**64:016x}"
-    constant = sum(part.constant for part in parts)
+        notes += check_binary_units(store.dealt_by, sum(summary.repeated for summary in summaries), whole.units)
+    used = f"{sum(summary.used for summary in summaries) % 2**64:016x}"
+    constant = sum(summary.constant for summary in summaries)
     return Survey(store, whole, checksums, filled, sum(rows), dropped, used, constant, notes)
 
 
@@ -263,10 +263,10 @@ def _coding(design: Design, start: int, family: Family) -> _Coding:
     return _Coding(family, [design.categories, *(matrix.terms for matrix in matrices)], sums)
 
 
-def _whole(parts: list[_Summary], shared: dict[str, tuple[str, ...]]) -> Whole:
-    if not any(part.roughs[MEAN].by_grouping[0].rows for part in parts):
+def _whole(summaries: list[_Summary], shared: dict[str, tuple[str, ...]]) -> Whole:
+    if not any(summary.roughs[MEAN].by_grouping[0].rows for summary in summaries):
         raise InputError("Every weight is zero, so no row counts. Check that column.")
-    roughs = {key: Rough.merged([part.roughs[key] for part in parts]) for key in parts[0].roughs}
-    sizes = sum((part.sizes for part in parts), Counter[tuple[int, int]]())
-    typical = np.array([(*kind, -(-count // len(parts))) for kind, count in sorted(sizes.items())])
-    return Whole(roughs, sizes.total(), max(part.sizes.total() for part in parts), typical, shared)
+    roughs = {key: Rough.merged([summary.roughs[key] for summary in summaries]) for key in summaries[0].roughs}
+    sizes = sum((summary.sizes for summary in summaries), Counter[tuple[int, int]]())
+    typical = np.array([(*kind, -(-count // len(summaries))) for kind, count in sorted(sizes.items())])
+    return Whole(roughs, sizes.total(), max(summary.sizes.total() for summary in summaries), typical, shared)
