@@ -60,6 +60,10 @@ class Form:
         return self.rows >= MANY_ROWS
 
     @property
+    def has_many_look_ups(self) -> bool:
+        return self.has_many_rows
+
+    @property
     def width(self) -> int:
         return len(self.regression.terms[self.dealt].group.terms)
 
