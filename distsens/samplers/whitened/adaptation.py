@@ -12,7 +12,7 @@ from distsens.samplers.whitened.metric import refitted_metric
 
 LONGEST_STEP = 1.1
 ACCEPTANCE = 0.85
-NEAR_NORMAL_STEP = 0.6  # with longer steps the map fits well enough to need no dilation
+NEAR_NORMAL_STEP = 0.6  # with longer steps and many rows, the map fits well enough to need no dilation
 NUDGE = 1e-6
 LEAST_EVIDENCE = 6.0
 MOST_CURVATURES = 16  # in a window
@@ -37,8 +37,8 @@ def window(
     dilated = Dynamics(
         target, replace(frame, dilation=frame.dilation + NUDGE * np.eye(1, len(frame.dilation))[0, ::-1])
     )
-    is_cheap = not target.has_many_rows
-    may_dilate = bool(target.model.terms) and not keeps_shape and (is_cheap or tuning.step_size < NEAR_NORMAL_STEP)
+    is_near_normal = target.has_many_rows and tuning.step_size >= NEAR_NORMAL_STEP
+    may_dilate = bool(target.model.terms) and not (keeps_shape or is_near_normal)
     fits_correction = keeps_shape and frame.correction is not None
     pulls = np.zeros((len(positions), length))
     skipped = min(5, length // 4)
@@ -76,19 +76,15 @@ def window(
     reported, points, slopes, of_plain = (np.hstack(series) for series in zip(*kept, strict=True))
     of_plain = np.stack([of_plain, slopes[..., :plain]])
     count = curvatures.pop("count", 1)
-    means = (
-        {CURVATURE + name: array / count for name, array in curvatures.items()}
-        | {
-            "effects": effects / count,
-            "parameters_there": parameters / count,
-            "residual_sums": sums,
-            "plain": of_plain.mean(axis=(1, 2)),
-            "plain_squares": np.mean(of_plain**2, axis=(1, 2)),
-            "spent": len(positions) * gradients.max(axis=1).sum(),  # here each transition waits for the slowest chain
-            "gradients_a_sweep": gradients[skipped:].mean(),
-            "log_step": np.mean(log_steps[len(log_steps) // 2 :]),
-        }
-    )
+    means = {CURVATURE + name: array / count for name, array in curvatures.items()}
+    means |= {"effects": effects / count, "parameters_there": parameters / count, "residual_sums": sums}
+    means |= {
+        "plain": of_plain.mean(axis=(1, 2)),
+        "plain_squares": np.mean(of_plain**2, axis=(1, 2)),
+        "spent": len(positions) * gradients.max(axis=1).sum(),  # here each transition waits for the slowest chain
+        "gradients_a_sweep": gradients[skipped:].mean(),
+        "log_step": np.mean(log_steps[len(log_steps) // 2 :]),
+    }
     draws = {
         "parameters": reported,
         "points": points,

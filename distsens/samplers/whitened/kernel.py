@@ -7,6 +7,7 @@ delayed rejection, as in Modi, Barnett and Carpenter (2024).
 The team goes in legs of a random number of steps, which its chains share. A chain usually makes one transition a leg.
 One that must try again spends several legs on that while the others carry on, so that no chain waits for another
 (Dance, Glaser, Orbanz and Adams, 2025). In a kernel the chains are on the last axis, and outside it on the first.
+A small model's legs run on NumPy, which replays the steps of the gradient, and any other's are compiled whole.
 """
 
 from collections.abc import Callable
@@ -114,13 +115,13 @@ class Dynamics:
         self.size = sum(target.counts) + self._columns
         legs = int(np.clip(MOST_NOISE / (self.size * target.lanes), 1, MOST_LEGS))
         self._normals = np.zeros((legs, self.size, target.lanes))
-        if not target.is_compiled:
+        if target.is_compiled:
+            self._legs = partial(_compiled_legs, resident(target), jax.device_put(frame))
+        else:
             replay = replay_of(_point_at, target, frame, self._normals[0])
             arrays = list(map(np.asarray, leaves(frame)))
             self._evaluate = lambda position: replay([*arrays, position])
             self._legs = partial(_legs, self._evaluate, target)
-        else:
-            self._legs = partial(_compiled_legs, resident(target), jax.device_put(frame))
 
     def team_at(self, positions: np.ndarray) -> Team:
         """A team between transitions, with a chain at each row. A compiled kernel finds it by one step of no length."""

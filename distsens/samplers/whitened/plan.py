@@ -212,9 +212,9 @@ def _chain_from(context: Context, warmed: Warmed) -> WhitenedChain:
     gradients = context.job.sampler.draws * warmed.inefficiency * warmed.gradients_a_sweep
     target = cheapest(warmed.target, gradients, TYPICAL_LANES)
     chain = WhitenedChain(context, NAME, target, Shared(warmed.frame), warmed)
-    return (
-        chain if target.value.is_compiled else replace(chain, target=Shared(replace(target.value, lanes=chain.count)))
-    )
+    if target.value.is_compiled:
+        return chain
+    return replace(chain, target=Shared(replace(target.value, lanes=chain.count)))
 
 
 def shaper_for(context: Context, *, compiled: bool = False) -> Shaper:
