@@ -44,7 +44,7 @@ def fit(tmp_path, monkeypatch):
     """The arguments of a fit that needs a kernel, and finds none compiled."""
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
     options = ["--family", "student_t", "--workers", "0", "--out", tmp_path / "run"]
-    return ["fit", write_csv(tmp_path / "data.csv", panel()), "y ~ s(x) + (1 | unit)", *options]
+    return ["fit", write_csv(tmp_path / "data.csv", panel(900)), "y ~ s(x) + (1 | unit)", *options]
 
 
 def case(program, moment):
