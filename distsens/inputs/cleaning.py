@@ -29,7 +29,8 @@ def cleaned(table: Table, name: str, fitted: pa.Array | None = None) -> pa.Array
             array = _widened(array) if is_label and pa.types.is_float32(array.type) else array.cast(pa.float64())
         values = array.cast(pa.float64(), safe=False)
         codes = pa.array(() if table.is_stored else R_MISSING, pa.float64())
-        return pc.if_else(pc.or_(pc.is_nan(values), pc.is_in(values, codes)), None, array)
+        is_missing = pc.or_(pc.is_nan(values), pc.is_in(values, codes))
+        return pc.if_else(is_missing, None, array) if pc.any(is_missing).as_py() else array
     if pa.types.is_duration(array.type):
         raise InputError(f"Column {quoted(name)} holds durations. Convert them to numbers, in a unit of your choice.")
     is_categorical = pa.types.is_dictionary(array.type)

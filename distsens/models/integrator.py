@@ -98,6 +98,10 @@ class Integrator:
         """The same density, quicker to compute near these values. Not for use in a kernel."""
         return self
 
+    def for_passes(self, passes: float) -> Self:
+        """The same density, on NumPy if so few passes over the rows would not repay compiling."""
+        return self
+
     # Quadrature is approximate, and better at each higher level. Any other integrator has no dimensions.
 
     @property

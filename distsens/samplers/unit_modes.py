@@ -21,6 +21,7 @@ from distsens.samplers.diagnostics.modes import check_unit_modes
 
 SHIFTS = np.linspace(-10, 10, 101)  # in sds of the population
 ALONG = np.linspace(0, 1, 21)  # the way from one mode to another
+PASSES = 10
 DEEP_VALLEY = 4.0  # in log density, below the lower peak
 
 
@@ -28,7 +29,8 @@ def unit_mode_checks(model: Model, fitted: Fitted | None, draws: Draws, effects:
     """Counts the units with two modes, given a chain's `effects`. A log-concave likelihood has none."""
     counts = []
     if model.integrator.dimensions:
-        counts.append(model.integrator.multimodal_units(model, model.layout.read(draws.values[-1])))
+        integrator = model.integrator.for_passes(PASSES) if effects else model.integrator  # a chain did not compile it
+        counts.append(integrator.multimodal_units(model, model.layout.read(draws.values[-1])))
     if fitted and effects and not fitted.whole and (suspects := suspect_terms(model, fitted)):
         counts.append(count_beyond_valleys(model, fitted, draws.values.mean(axis=0), effects.moments[0], suspects))
     return [check_unit_modes(max(counts))] if counts else []

@@ -19,6 +19,7 @@ import numpy as np
 from distsens.latent.factor.units import UnitFactor
 from distsens.numerics import small, student_t
 from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.compiled import stored
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.rules import Rule
 
@@ -99,7 +100,7 @@ def unit_modes(density: UnitDensity, start: Array) -> UnitModes:
     search = newton_search(density, start)
     factor = UnitFactor(search.curvature)
     value = xp.where(search.decrement > TOLERANCE, np.nan, search.value)
-    return UnitModes(search.point + search.step, value, factor.roots(), -factor.log_dets / 2)
+    return stored(UnitModes(search.point + search.step, value, factor.roots(), -factor.log_dets / 2))
 
 
 def node_sums(density: UnitDensity, modes: UnitModes, rule: Rule, *, moments: bool = False) -> Array:
@@ -186,8 +187,8 @@ def _improved(density: UnitDensity, search: _Search) -> _Search:
         metric = np.where(np.isfinite(search.decrement), search.curvature, if_not_concave)
         value, gradient, curvature = density.derivatives(point, metric)
     else:
-        value, gradient, curvature = _derivatives(density, point)
-    step, decrement = _newton_step(gradient, curvature)
+        value, gradient, curvature = stored(_derivatives(density, point))
+    step, decrement = stored(_newton_step(gradient, curvature))
     if isinstance(density, BatchDensity) and (saddles := np.isinf(decrement)).any():
         precision = np.broadcast_to(density.precision, curvature.shape)
         step[:, saddles] = _saddle_free_step(gradient[:, saddles], curvature[:, :, saddles], precision[:, :, saddles])

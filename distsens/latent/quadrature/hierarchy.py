@@ -24,7 +24,7 @@ from distsens.numerics.backend.trees import batch_first, pytree, size_of, static
 REMOTE = 1e6  # a squared distance, in prior sds
 MANY_ROWS = 50_000  # in the units of `work`
 WORK_OF_COMPILING = 3e8  # over which NumPy loses as much time as a kernel takes to compile
-PASSES_FOR_MODES = 10  # over a whole fit
+PASSES_FOR_DRAWS = 300  # what NumPy loses on a fit's draws of the effects, whose chains it stops sooner
 WORTH_A_GRADIENT = 6e6
 FEWEST_SAMPLED = 4  # chunks
 
@@ -161,6 +161,9 @@ class Quadrature(Integrator):
         }
         return replace(self, rules=ladder, rung=np.asarray(level))
 
+    def for_passes(self, passes: float) -> Self:
+        return replace(self, on_numpy=True) if self.can_use_numpy and passes * self.work < WORK_OF_COMPILING else self
+
     def anchored(self, model: Model, values: Values) -> Self:
         return self._with_anchors(
             np.where(np.isfinite(modes.log_density[:, None]), modes.point, np.asarray(bucket.anchors))
@@ -170,11 +173,9 @@ class Quadrature(Integrator):
     def multimodal_units(self, model: Model, values: Values) -> int:
         if self.units.log_concave:
             return 0
-        is_cheap = self.can_use_numpy and PASSES_FOR_MODES * self.work < WORK_OF_COMPILING  # as a chain has no kernel
-        integrator = replace(self, on_numpy=True) if is_cheap else self
 
         def climb(values: Values, starts: list[np.ndarray]) -> list[quadrature.UnitModes]:
-            return integrator._with_anchors(starts)._all_modes(model, values)
+            return self._with_anchors(starts)._all_modes(model, values)
 
         covariances = [block.name for block in model.layout.blocks if isinstance(block, Covariance)]
         search = ModeSearch(climb, values, covariances, model.groups[0].units)
@@ -227,7 +228,10 @@ class Quadrature(Integrator):
         else:
             integrand = self._integrand(model)
             modes = integrand.modes(_alone(chunk), self.rules[chunk.dimensions], values)
-            point = integrand.draws(chunk, modes, values, noise)
+            if self.for_passes(PASSES_FOR_DRAWS).on_numpy:
+                point = quadrature.draw(self._batch_density(model, values, chunk), modes, noise)
+            else:
+                point = integrand.draws(chunk, modes, values, noise)
         return batch_first(self.units.effect_draw(values, _data(model, values, chunk), point, noise))
 
     def _integrand(self, model: Model) -> Integrand:
@@ -258,17 +262,20 @@ class Quadrature(Integrator):
         if not model.layout.batch_shape(values):
             density = self.units.density(values, model.priors, chunk.data)
             return density, quadrature.unit_modes(density, chunk.anchors)
+        density = self._batch_density(model, values, chunk)
+        anchors = with_spare_axes(chunk.anchors, 2)
+        # Where a variance is nearly zero, the density at the anchor is so low that its differences have no digits.
+        is_remote = np.sum(anchors * small.matvec(density.precision, anchors), axis=0) > REMOTE
+        return density, quadrature.unit_modes(density, np.where(is_remote, 0.0, anchors))
+
+    def _batch_density(self, model: Model, values: Values, chunk: Bucket) -> quadrature.BatchDensity:
         units = cast(LinearUnits, self.units)
         data = _data(model, values, chunk)
 
         def of_values(places: Array) -> quadrature.UnitDensity:
             return units.density(tree_map(itemgetter(places), values), model.priors, data)
 
-        density = quadrature.BatchDensity(of_values, units.prior_precision(values, data), data.rows.offset.size)
-        anchors = with_spare_axes(chunk.anchors, 2)
-        # Where a variance is nearly zero, the density at the anchor is so low that its differences have no digits.
-        is_remote = np.sum(anchors * small.matvec(density.precision, anchors), axis=0) > REMOTE
-        return density, quadrature.unit_modes(density, np.where(is_remote, 0.0, anchors))
+        return quadrature.BatchDensity(of_values, units.prior_precision(values, data), data.rows.offset.size)
 
     def _with_anchors(self, anchors: Iterable[np.ndarray]) -> Self:
         return replace(self, buckets=tuple(replace(b, anchors=a) for b, a in zip(self.buckets, anchors, strict=True)))

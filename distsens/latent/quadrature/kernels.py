@@ -25,7 +25,7 @@ from distsens.latent.quadrature import adaptive as quadrature
 from distsens.latent.quadrature.adaptive import UnitModes
 from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array
-from distsens.numerics.backend.compiled import resident, row_kernel
+from distsens.numerics.backend.compiled import WITH_BARRIERS, resident, row_kernel, stored
 from distsens.numerics.backend.hoisting import hoisted
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.trees import in_slices, leaves, pytree, row_size, size_of, static, tree_map
@@ -109,7 +109,7 @@ def _at_first(count: Array, at_one: Callable[[Any], Any], batch: Any, shapes: li
     return jax.lax.fori_loop(np.uint32(0), count.astype(np.uint32), add_point, zeros)
 
 
-@row_kernel
+@partial(row_kernel, options=WITH_BARRIERS)
 def _integrals(integrand: Integrand, chunks: Bucket, rule: Rule, gradients: Array, values: Values, count: Array) -> Any:
     def at_one(values: Values) -> tuple[Array, Array]:
         return device.mapped(partial(_of_chunk, integrand, rule, gradients, values), chunks, row_size(chunks))
@@ -136,7 +136,7 @@ def _of_chunk(integrand: Integrand, rule: Rule, gradients: Array, values: Values
     modes = quadrature.unit_modes(density, chunk.anchors)
     node_sums = quadrature.node_sums(density, modes, rule, moments=True)
     packed = jnp.concatenate([array.reshape(-1, len(chunk.units)) for array in (*modes, node_sums)])
-    log_integrals = quadrature.log_integral(modes, node_sums)
+    log_integrals = stored(quadrature.log_integral(modes, node_sums))
     total = chunk.counted(log_integrals).sum()
     if not integrand.has_gradients:
         return total[None], packed

@@ -44,6 +44,7 @@ OUT_OF_MEMORY = (
 )
 
 _ON_GPU: dict[int, Any] = {}  # copies of NumPy's arrays, by their `id`
+WITH_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}  # without which XLA drops `stored`
 
 lazy_jax.on_load(keep_batches_whole)
 lazy_jax.on_load(make_scatters_repeat)
@@ -83,14 +84,22 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def row_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def row_kernel(function: Callable[..., Any], options: dict[str, Any] | None = None) -> Callable[..., Any]:
     """A kernel whose first argument is a model, and which is compiled with as much care as that model's size repays."""
-    plain, vectorised = (kernel(function, options) for options in (QUICK_TO_COMPILE, QUICK_TO_RUN))
+    plain, vectorised = (kernel(function, usual | (options or {})) for usual in (QUICK_TO_COMPILE, QUICK_TO_RUN))
 
     def sized(model: Any, *rest: Any) -> Any:
         return (vectorised if model.has_many_rows else plain)(model, *rest)
 
     return sized
+
+
+def stored(array: T) -> T:
+    """The same array or tree of arrays, written to memory, as its gradient is too.
+
+    XLA would work it out again inside each loop that reads it, and on the CPU that is seldom vectorised.
+    """
+    return jax.lax.optimization_barrier(array) if in_jax(array) and not device.on_gpu() else array
 
 
 def aligned(tree: T) -> T:

@@ -7,6 +7,7 @@ NumPy's own functions need no such help, and nor does a GPU.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,33 @@ def log_gamma(x: Array) -> Array:
     return stirling - log(jnp.where(small, math.prod(x + step for step in range(10)), 1))
 
 
-log_gamma.defjvps(lambda change, _, x: change * jax.lax.digamma(x))
+log_gamma.defjvps(lambda change, _, x: change * _digamma(x))
 log_gamma.in_numpy(special.gammaln)
+
+
+@custom_jvp
+def _digamma(x: Array) -> Array:
+    """The derivative of `log_gamma`, term by term. XLA's own is not vectorised, and is slow to compile."""
+    shifted, series, below = _derivative_terms(x, 1)
+    return log(shifted) - (0.5 + series / shifted) / shifted - below
+
+
+def _trigamma(x: Array) -> Array:
+    shifted, series, below = _derivative_terms(x, 2)
+    return (1 + (0.5 + series / shifted) / shifted) / shifted + below
+
+
+_digamma.defjvps(lambda change, _, x: change * _trigamma(x))
+
+
+def _derivative_terms(x: Array, order: int) -> tuple[Array, Array, Array]:
+    """The argument of Stirling's series, that series differentiated, and what the steps up to the argument add."""
+    small = x < 10
+    shifted = jnp.where(small, x + 10, x)
+    factors = [coefficient * math.perm(2 * power + order, order) for power, coefficient in enumerate(STIRLING)]
+    inverse_square = 1 / shifted**2
+    series = reduce(lambda total, factor: total * inverse_square + factor, factors[::-1])
+    return shifted, series, jnp.where(small, sum(1 / (x + step) ** order for step in range(10)), 0)
 
 
 def _any_log_gamma(x: Array) -> Array:

@@ -24,6 +24,10 @@ def test_logs_are_right_to_rounding(options):
     x = np.append(WIDE, [0, np.inf, np.nan])
     found = jax.jit(log_gamma, compiler_options=known_options(options))(x)
     np.testing.assert_allclose(found, special.gammaln(x), rtol=2e-15, atol=2e-14)
+    x = WIDE[(WIDE > 1e-100) & (WIDE < 1e100)]
+    for order, derivative in enumerate([jax.grad(log_gamma), jax.grad(jax.grad(log_gamma))]):
+        slopes = jax.jit(jax.vmap(derivative), compiler_options=known_options(options))(x)
+        np.testing.assert_allclose(slopes, special.polygamma(order, x), rtol=1e-12, atol=1e-14 * (not order))
 
 
 @pytest.mark.integration
