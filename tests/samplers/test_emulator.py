@@ -9,9 +9,10 @@ from scipy.special import expit
 
 import distsens
 from distsens.latent.quadrature import hierarchy
+from distsens.numerics.streams import Stream
 from distsens.samplers import ladder
 from distsens.samplers.emulator import checking, plan
-from distsens.samplers.modes import collapsed_modes
+from distsens.samplers.modes import OVERDISPERSION, collapsed_modes
 from tests.emulation import (
     INTERCEPTS,
     assert_gradients_are_right,
@@ -125,6 +126,32 @@ def test_gradients_are_those_of_the_sums_with_padded_rows_and_units_that_repeat(
     model = model_of(data, "y ~ x + (x | unit)", family="negbinomial")
     assert model.integrator.twins is not None
     assert_gradients_are_right(model.refined(4), monkeypatch)
+
+
+def test_a_search_that_starts_on_a_sample_finds_a_level_that_the_sample_lacks(monkeypatch):
+    data = counts(units=4000, rows=2)
+    data["kind"] = np.where(data["unit"] == 1, "rare", "common")
+    model = model_of(data, "y ~ x + kind + (1 | unit)", family="poisson")
+    assert 1 not in model.integrator.sampled().buckets[0].units
+    modes = collapsed_modes(model)
+    monkeypatch.setattr(hierarchy, "FEWEST_SAMPLED", np.inf)
+    expected = collapsed_modes(model.refined(modes.model.integrator.level))
+    sds = expected.starts(400, Stream(0)).std(axis=0) / OVERDISPERSION
+    assert np.all(np.abs(modes.centre - expected.centre) < 0.2 * sds)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("draws_on_numpy", [True, False])
+def test_effects_drawn_about_the_kernels_modes_have_the_moments_of_quadrature(draws_on_numpy):
+    model = model_of(counts(units=30, rows=3), INTERCEPTS, family="poisson").refined(4)
+    compiled = replace(model.integrator, on_numpy=False, can_use_numpy=draws_on_numpy)
+    chunk = compiled.chunk(0)[1]
+    values = {name: np.stack([value] * 2000) for name, value in model.starts()[0].items()}
+    mean, variance = model.integrator.effect_moments(model, values, chunk)
+    drawn = compiled.effect_draw(replace(model, integrator=compiled), values, chunk, np.random.default_rng(0))
+    standard = (drawn - mean) / np.sqrt(variance)
+    for gaps in (standard, standard**2 - 1):
+        assert np.all(np.abs(gaps.mean(axis=0)) < 4.5 * gaps.std(axis=0) / np.sqrt(len(gaps)))
 
 
 def no_variance():

@@ -244,7 +244,8 @@ class Quadrature(Integrator):
 
         def by_block(bucket: Bucket) -> Iterable[quadrature.UnitModes]:
             if not self.on_numpy:
-                integrand, rule = self._integrand(model), self.rules[bucket.dimensions]
+                integrand = self._integrand(model)
+                rule = self.rules[bucket.dimensions]
                 return (integrand.modes(chunks, rule, batch) for chunks in blocks_of(bucket, size_of(self)))
             plain, of_model, bucket = tree_map(np.asarray, (self, model, bucket))
             chunks = (tree_map(itemgetter(number), bucket) for number in range(len(bucket.units)))

@@ -51,8 +51,8 @@ class Integrand:
         """A row for each point: the sum, and then any gradient in the `flat` values."""
         total = 0.0
         for chunks in blocks:
-            by_call = _in_calls(partial(_integrals, self, chunks, rule, gradients), chunks, values, part=0)
-            total = total + by_call.sum(axis=1)
+            by_chunk = _in_calls(partial(_integrals, self, chunks, rule, gradients), chunks, values, part=0)
+            total = total + by_chunk.sum(axis=1)
         return total
 
     def by_unit(self, chunks: Bucket, rule: Rule, values: Values) -> tuple[UnitModes, np.ndarray]:

@@ -25,11 +25,11 @@ from distsens.latent.whitening.lockstep import (
     flat,
     rows_at,
     runs_of,
-    stored,
 )
 from distsens.models.regression import Distribution, Regression, Rows
 from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.compiled import stored
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.trees import pytree, static, tree_map, with_spare_axes
 from distsens.numerics.linalg import broadcast

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, in_jax, is_taped, xp
-from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, kernel
+from distsens.numerics.backend.compiled import QUICK_TO_COMPILE, QUICK_TO_RUN, WITH_BARRIERS, kernel, stored
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.traced import scattered
 from distsens.numerics.backend.trees import pytree, static, tree_map
@@ -42,25 +41,16 @@ def zeros(*shape: int) -> Array:
 
 def lockstep_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel of a target, compiled with as much care as its rows repay. XLA is kept from dropping `stored`."""
-    with_barriers = {"xla_disable_hlo_passes": "cse_barrier_expander"}
     lightly = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-    for_few = kernel(function, QUICK_TO_COMPILE | with_barriers | lightly)
-    for_many = kernel(function, QUICK_TO_COMPILE | with_barriers)
-    for_look_ups = kernel(function, QUICK_TO_RUN | with_barriers)  # whose gradients it alone adds up in one loop
+    for_few = kernel(function, QUICK_TO_COMPILE | WITH_BARRIERS | lightly)
+    for_many = kernel(function, QUICK_TO_COMPILE | WITH_BARRIERS)
+    for_look_ups = kernel(function, QUICK_TO_RUN | WITH_BARRIERS)  # whose gradients it alone adds up in one loop
 
     def suited(target: Any, *rest: Any) -> Any:
         compiled = for_look_ups if target.has_many_look_ups else for_many if target.has_many_rows else for_few
         return compiled(target, *rest)
 
     return suited
-
-
-def stored(array: Array) -> Array:
-    """The same array or tree of arrays, written to memory, as its gradient is too.
-
-    XLA would work it out again inside each loop that reads it, and on the CPU that is seldom vectorised.
-    """
-    return jax.lax.optimization_barrier(array) if in_jax(array) and not device.on_gpu() else array
 
 
 def rows_at(array: Array, index: Array) -> Array:

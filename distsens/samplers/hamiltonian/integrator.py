@@ -14,8 +14,8 @@ So its error grows with how far p is from normal, and hardly with the dimension.
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from distsens.latent.whitening.lockstep import stored
 from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.compiled import stored
 
 
 class Evaluated(Protocol):

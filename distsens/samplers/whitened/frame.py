@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from distsens.distributions.parameters import Values
-from distsens.latent.whitening.lockstep import split, stored
+from distsens.latent.whitening.lockstep import split
 from distsens.models.charts import Coordinates
 from distsens.models.model import Model
 from distsens.numerics.backend.arrays import Array, xp
+from distsens.numerics.backend.compiled import stored
 from distsens.numerics.backend.trees import pytree
 from distsens.samplers.whitened.metric import Metric
 

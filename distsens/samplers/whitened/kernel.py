@@ -17,11 +17,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from distsens.distributions.parameters import Covariance, Layout
-from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, stored, total
+from distsens.latent.whitening.lockstep import by_chain, lockstep_kernel, total
 from distsens.models.protocols import effect_count
 from distsens.numerics.backend import device
 from distsens.numerics.backend.arrays import Array, in_jax, xp
-from distsens.numerics.backend.compiled import kernel, resident
+from distsens.numerics.backend.compiled import kernel, resident, stored
 from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.backend.tape import replay_of, vjp
 from distsens.numerics.backend.trees import leaves
