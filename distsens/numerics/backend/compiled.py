@@ -36,7 +36,9 @@ CACHE_SETTINGS = (
 # Its fusion emitters take twice as long to compile. They pay only in long loops of exp and log, which they vectorise.
 QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
 QUICK_TO_RUN = QUICK_TO_COMPILE | {"xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
-ON_A_CARD = {"xla_gpu_autotune_level": 0}  # it would pick among algorithms by the clock, and they round differently
+# Tuning would pick among algorithms by the clock, and they round differently. Untuned, XLA cannot compile some of
+# Triton's products (jaxlib 0.11.2), so all go to cuBLAS.
+ON_A_CARD = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 FEWEST_BYTES_KEPT = 4096  # of an array that stays on a GPU
 OUT_OF_MEMORY = (
     f"The GPU ran out of memory. Set {device.MEMORY} to the gigabytes that are free, and the work goes through in "
