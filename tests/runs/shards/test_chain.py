@@ -142,7 +142,9 @@ def test_loo_agrees(runs, by):
     assert ours.column(0).equals(theirs.column(0))
     is_reliable = ours["reliable"].to_numpy() & theirs["reliable"].to_numpy()
     gaps = np.subtract(ours["elpd"], theirs["elpd"]) / np.hypot(ours["mcse"], theirs["mcse"])
-    assert is_reliable.mean() > 0.5 and np.abs(gaps[is_reliable]).max() < 5  # no sampler can leave out a popular item
+    assert is_reliable.mean() > 0.5  # no sampler can leave out a popular item
+    # Units share a few errors, so their gaps have no known spread. Those of rows have, but with heavy tails.
+    assert np.abs(gaps[is_reliable]).max() < 5 if by else gaps[is_reliable].std() < 1.5
 
 
 @pytest.mark.integration
@@ -185,8 +187,8 @@ def test_a_choice_with_no_run_folder_agrees_with_one_table(tmp_path):
     assert_same_posterior(sharded, whole)
     market = pa.table({"brand": ["a", "b", "c"], "price": [1.0, 0.0, -1.0]})
     assert_near(*(distsens.shares(run, market) for run in (sharded, whole)), ["quantity"])
-    ours, theirs = (distsens.loo(run, workers=0).table for run in (sharded, whole))
-    assert np.all(np.abs(np.subtract(ours["elpd"], theirs["elpd"])) < 5 * np.hypot(ours["mcse"], theirs["mcse"]))
+    ours, theirs = (distsens.loo(run, workers=0).table.sort_by("row") for run in (sharded, whole))
+    assert np.std(np.subtract(ours["elpd"], theirs["elpd"]) / np.hypot(ours["mcse"], theirs["mcse"])) < 1.5
     assert distsens.residuals(sharded).table["row"].equals(ours["row"])
     assert len(distsens.predict(sharded, choices().drop_null().filter(pc.field("household") == 3))) > 20
 
