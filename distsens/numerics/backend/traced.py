@@ -74,16 +74,16 @@ class Traced(NDArrayOperatorsMixin):
         shape = self.value.reshape(*shape).shape
         if shape == source.shape:
             return source
-        function = np.ndarray.reshape if source.ndim else np.reshape  # NumPy's scalars are not its arrays
+        function: Any = np.ndarray.reshape if source.ndim else np.reshape  # NumPy's scalars are not its arrays
         return step(function, lambda pull, *_: [np.reshape(pull, source.shape)], source, shape)
 
     def ravel(self) -> "Traced":
         return self.reshape(-1)
 
-    def transpose(self, *axes: int) -> "Traced":
+    def transpose(self, *axes: int) -> Any:
         return np.transpose(self, axes or None)
 
-    def swapaxes(self, first: int, second: int) -> "Traced":
+    def swapaxes(self, first: int, second: int) -> Any:
         return np.swapaxes(self, first, second)
 
     def sum(self, axis: Any = None, keepdims: bool = False) -> "Traced":
@@ -287,7 +287,8 @@ _SLOPES: dict[Any, Pullback] = {
     special.log_ndtr: _times(_normal_density),
     special.gammaln: _times(lambda x, y: special.digamma(x)),
     special.digamma: _times(lambda x, y: step(special.zeta, None, 2, x)),
-} | dict.fromkeys([np.floor, np.ceil, np.rint, np.remainder], lambda *_: ())
+    **dict.fromkeys([np.floor, np.ceil, np.rint, np.remainder], lambda *_: ()),
+}
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.concatenate: _concatenate,
