@@ -6,6 +6,7 @@ import signal
 import pytest
 
 import distsens
+from distsens.runs.results.result import with_parts_read
 from tests.helpers import SLOPES, assert_same_tables
 from tests.hosts import Cluster, wait_for
 from tests.runs.shards.folders import RATINGS, assert_agree, awkward, in_folder, ratings
@@ -68,7 +69,7 @@ def test_a_chain_gives_the_same_tables_on_any_workers_though_a_node_is_killed(cl
     expected = distsens.fit(data, RATINGS, read={"shards": 2}, draws=400, workers=0)
     chain = ["distsens", "fit", data, RATINGS, "--read", "shards=2", "--draws", 400, "--address", cluster.address]
     cluster.head.run(*chain, "--out", tmp_path / "one", "--workers", 1, **cluster.token)
-    assert_same_tables(expected, distsens.load(tmp_path / "one"))
+    assert_same_tables(expected, with_parts_read(distsens.load(tmp_path / "one")))
 
     node = cluster.add_worker()
     driver = cluster.head.start(*chain, "--out", tmp_path / "two", **cluster.token)
@@ -76,7 +77,7 @@ def test_a_chain_gives_the_same_tables_on_any_workers_though_a_node_is_killed(cl
     node.kill_all()
     output = driver.communicate(timeout=400)[0]
     assert driver.returncode == 0, output
-    assert_same_tables(expected, result := distsens.load(tmp_path / "two"))
+    assert_same_tables(expected, result := with_parts_read(distsens.load(tmp_path / "two")))
     assert (
         result.method == "whitened" and result.info["engine"]["workers"] >= 2 and result.info["engine"]["retries"] >= 1
     )
