@@ -20,7 +20,7 @@ def vjp(function: Callable[[Any], Any], primal: Any, *, has_aux: bool = False) -
     """As `jax.vjp` for a function that gives one array, on a tape or in a compiled kernel."""
     tape = TAPE.get()
     if tape is None:
-        return jax.vjp(function, primal, has_aux=has_aux)
+        return jax.vjp(function, primal, has_aux=True) if has_aux else jax.vjp(function, primal)
     first = len(tape)
 
     def marked(array: Any) -> Traced:

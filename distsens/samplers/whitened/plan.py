@@ -42,6 +42,7 @@ MOST_IN_LOCKSTEP = 4e6  # effects of a whole team, which it holds some fifty tim
 TYPICAL_LANES = 48  # on NumPy, for a first reckoning of the work
 MOST_TEAMS = 32
 SHORTEST_CHAIN = 30  # in effective draws. A shorter one would spend too much on parting from its twins
+LEAST_INEFFICIENCY = 1.25  # a short window often seems to have less
 MOST_HELD = 4e6  # effects of the sweeps that are held at once
 COUNTS = ("divergences", "met_rounding", "gradients")
 MOST_ROUNDED = 0.002  # of the transitions
@@ -79,7 +80,7 @@ class WhitenedChain(Chain):
     @property
     def draws(self) -> int:
         sampler = self.context.job.sampler
-        work = self.sweep_work * self.warmed.inefficiency
+        work = self.sweep_work * max(self.warmed.inefficiency, LEAST_INEFFICIENCY)
         affordable = (draws for draws in MORE_DRAWS if draws * work <= AFFORDABLE_WORK)
         return sampler.draws if sampler.states_draws else next(affordable, sampler.draws)
 
@@ -104,7 +105,7 @@ class WhitenedChain(Chain):
     @property
     def shortest(self) -> int:
         draws = max(self.draws, LEAST_ESS)
-        sweeps = min(draws * np.clip(self.warmed.inefficiency, 1.25, 2), self._affordable_sweeps / 16)
+        sweeps = min(draws * np.clip(self.warmed.inefficiency, LEAST_INEFFICIENCY, 2), self._affordable_sweeps / 16)
         return self.rounded(max(2 * BLOCK, sweeps / self.count))
 
     @property
