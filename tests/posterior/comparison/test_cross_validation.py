@@ -51,10 +51,10 @@ def small(kind, **options):
     return result, unit, oracles.one_effect(rows, unit, weights)
 
 
-def assert_near(found, exact, outlier=None):
-    """The errors are doubled in variance, for the pilot's share. Only an `outlier` may be flagged."""
+def assert_near(found, exact, outliers=False):
+    """The errors are doubled in variance, for the pilot's share. Only `outliers` may be flagged."""
     gaps, errors = found.pointwise - exact, np.sqrt(2) * found.table["mcse"].to_numpy()
-    assert set(np.flatnonzero(~found.table["reliable"].to_numpy())) <= {outlier}
+    assert np.all(found.table["reliable"].to_numpy() | outliers)
     assert np.all(np.abs(gaps) < 4 * errors), np.abs(gaps / errors).max()
     assert abs(gaps.sum()) < 4 * np.linalg.norm(errors) < 2
 
@@ -135,7 +135,7 @@ def test_a_count_in_a_long_series_or_among_relatives_has_the_elpd_of_a_refit(ter
     data = {"y": y, "t": times, "g": 0 * times}
     result = distsens.fit(data, f"y ~ {term}", family="poisson", priors=priors, workers=0, **options)
     exact = oracles.counts_in_a_series(y, means, sds, correlations, log_prior)
-    assert_near(distsens.loo(result, workers=0), exact, outlier=20)
+    assert_near(distsens.loo(result, workers=0), exact, outliers=exact < -5)  # they move the parameters too
 
 
 @pytest.mark.validate
