@@ -74,7 +74,9 @@ class Columns:
         self._lookalikes: dict[str, tuple[str, str]] = {}  # filled as columns are read as factors
         self._table = table
         is_whole = len(self.rows) == len(complete)  # and then nothing is copied
-        self._arrays = {name: array if is_whole else array.filter(complete) for name, array in arrays.items()}
+        self._arrays: dict[str, pa.Array] = {
+            name: array if is_whole else array.filter(complete) for name, array in arrays.items()
+        }
         if not len(self.rows):
             cause = "has no rows"
             if self.missing:

@@ -7,7 +7,6 @@ NumPy's own functions need no such help, and nor does a GPU.
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -70,7 +69,6 @@ def log_gamma(x: Array) -> Array:
     return stirling - log(jnp.where(small, math.prod(x + step for step in range(10)), 1))
 
 
-log_gamma.defjvps(lambda change, _, x: change * _digamma(x))
 log_gamma.in_numpy(special.gammaln)
 
 
@@ -86,6 +84,7 @@ def _trigamma(x: Array) -> Array:
     return (1 + (0.5 + series / shifted) / shifted) / shifted + below
 
 
+log_gamma.defjvps(lambda change, _, x: change * _digamma(x))
 _digamma.defjvps(lambda change, _, x: change * _trigamma(x))
 
 
@@ -93,9 +92,9 @@ def _derivative_terms(x: Array, order: int) -> tuple[Array, Array, Array]:
     """The argument of Stirling's series, that series differentiated, and what the steps up to the argument add."""
     small = x < 10
     shifted = jnp.where(small, x + 10, x)
-    factors = [coefficient * math.perm(2 * power + order, order) for power, coefficient in enumerate(STIRLING)]
-    inverse_square = 1 / shifted**2
-    series = reduce(lambda total, factor: total * inverse_square + factor, factors[::-1])
+    series: Array = 0.0
+    for power, coefficient in reversed(list(enumerate(STIRLING))):
+        series = series * (1 / shifted**2) + coefficient * math.perm(2 * power + order, order)
     return shifted, series, jnp.where(small, sum(1 / (x + step) ** order for step in range(10)), 0)
 
 
