@@ -207,8 +207,8 @@ def laid_out(
     by_block = with_spare_axes(tree_map(in_blocks, rows._replace(fixed=fixed, varying=varying)), 1)
     codes = {term: of_term for term, of_term in codes.items() if term not in with_fixed}
     block = Block(by_block, codes, tiles)
-    tiles_of = {term: _tiles_of(codes[term].ravel(), model.groups[term].units) for term in wide}
-    tiles_of = {term: matrix for term, matrix in tiles_of.items() if matrix}
+    matrices = {term: _tiles_of(codes[term].ravel(), model.groups[term].units) for term in wide}
+    tiles_of = {term: matrix for term, matrix in matrices.items() if matrix}
     return model, Likelihood(
         model.regression, block, shares, tiles_of, np.array(others, np.int32), tuple(with_fixed), tuple(intercepts)
     )
