@@ -12,7 +12,7 @@ from distsens.samplers.whitened.metric import refitted_metric
 
 LONGEST_STEP = 1.1
 ACCEPTANCE = 0.85
-NEAR_NORMAL_STEP = 0.6  # with longer steps and many rows, the map fits well enough to need no dilation
+NEAR_NORMAL_STEP = 0.6  # with longer steps the map fits well enough to need no dilation
 NUDGE = 1e-6
 LEAST_EVIDENCE = 6.0
 MOST_CURVATURES = 16  # in a window
@@ -37,8 +37,7 @@ def window(
     dilated = Dynamics(
         target, replace(frame, dilation=frame.dilation + NUDGE * np.eye(1, len(frame.dilation))[0, ::-1])
     )
-    is_near_normal = target.has_many_rows and tuning.step_size >= NEAR_NORMAL_STEP
-    may_dilate = bool(target.model.terms) and not (keeps_shape or is_near_normal)
+    may_dilate = bool(target.model.terms) and not keeps_shape and tuning.step_size < NEAR_NORMAL_STEP
     fits_correction = keeps_shape and frame.correction is not None
     pulls = np.zeros((len(positions), length))
     skipped = min(5, length // 4)

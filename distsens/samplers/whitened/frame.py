@@ -22,13 +22,6 @@ class Placed(NamedTuple):
     effects: Array
 
 
-class Dilation(NamedTuple):
-    """The logs of two factors, for each chain."""
-
-    effects: Array
-    locations: Array  # only what a straight line misses, since the metric relates them to the sds already
-
-
 class Target(Protocol):
     """A pytree: the model's density, given the coordinates of its effects and a `shape` that maps them.
 
@@ -64,7 +57,7 @@ class Target(Protocol):
     @property
     def has_many_look_ups(self) -> bool: ...
 
-    def place(self, frame: "Frame", point: Array, dilation: Dilation, whitened: Array, plain: Array) -> Placed:
+    def place(self, frame: "Frame", point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
         """Maps the effects' coordinates to effects, at the population's `point`. Chains come last."""
 
     def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
@@ -99,9 +92,7 @@ class Frame:
 
     Rows that only bound a unit's effect, as when all its responses are alike, say the same at any scale. The effect
     then grows with its sd, which no normal approximation foresees. So a regression's map is used on a scale that is
-    dilated by √(1 − s + s exp(2x/s)), where x = slopes · point + shift and s is the sum of the slopes' sizes. That is
-    eˣ near the centre, constant for small sds, and in proportion to large ones. Sds and coefficients are divided by
-    it, and effects multiplied.
+    dilated by exp(tanh(slopes · point + shift)): sds and coefficients are divided by that, and effects multiplied.
     """
 
     coordinates: Coordinates
@@ -119,11 +110,5 @@ class Frame:
         whitened, of_correction = stored(self.correction.point(whitened)) if self.correction else (whitened, 0.0)
         plain = self.plain_centre[:, None] + self.plain_sds[:, None] * plain
         point, log_jacobian = self.metric.point(standard)
-        placed = target.place(self, point, self._dilation_at(point), whitened, plain)
+        placed = target.place(self, point, xp.tanh(self.dilation[:-1] @ point + self.dilation[-1]), whitened, plain)
         return placed._replace(log_density=placed.log_density + log_jacobian + of_correction), point
-
-    def _dilation_at(self, point: Array) -> Dilation:
-        share = xp.clip(xp.abs(self.dilation[:-1]).sum(), 0.01, 0.9)
-        linear = self.dilation[:-1] @ point + self.dilation[-1]
-        of_effects = xp.logaddexp(xp.log(1 - share), xp.log(share) + 2 * linear / share) / 2
-        return Dilation(of_effects, xp.where(linear > 0, of_effects - linear, 0.0))

@@ -24,7 +24,7 @@ from distsens.numerics.backend.lazy_jax import jax
 from distsens.numerics.backend.tape import grad, replay_of, vjp
 from distsens.numerics.backend.trees import leaves, pytree, static, tree_map, with_spare_axes
 from distsens.samplers.whitened.charts import turn_of
-from distsens.samplers.whitened.frame import Average, Dilation, Frame, Placed
+from distsens.samplers.whitened.frame import Average, Frame, Placed
 from distsens.samplers.whitened.locations import (
     further_with_effects,
     location_bases,
@@ -79,20 +79,20 @@ class RegressionTarget:
     def has_many_look_ups(self) -> bool:
         return self.has_many_rows and self.likelihood.additions > self.work / WORK_A_LOOK_UP
 
-    def place(self, frame: Frame, point: Array, dilation: Dilation, whitened: Array, plain: Array) -> Placed:
+    def place(self, frame: Frame, point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
         shape, coordinates = frame.shape, frame.coordinates
         values, log_jacobian = by_chain(coordinates.constrain)(point)
         logs = (power * (xp.log(values[name]) - now) for name, (now, power) in shape.powers.items())
         scale = xp.exp(sum(logs, zeros(self.lanes)))
         locations = locations_in(self.model, coordinates, point)
-        factor, of_locations = xp.exp(xp.stack(dilation))[:, None]
+        dilation = xp.exp(log_dilation)[None]
         origin = shape.origin[:, None]
-        priors = [prior.shrunk_by(factor) for prior in by_chain(self.priors)(values)]
-        locations = origin + (locations - origin) * (of_locations / factor)
+        priors = [prior.shrunk_by(dilation) for prior in by_chain(self.priors)(values)]
+        locations = origin + (locations - origin) / dilation
         parts, locations, of_map = shape.whitening.place(priors, scale, whitened, locations)
-        parts = [factor[None] * part for part in parts]
-        locations = origin + factor * (locations - origin)
-        of_map += len(whitened) * dilation.effects + len(locations) * dilation.locations
+        parts = [dilation[None] * part for part in parts]
+        locations = origin + dilation * (locations - origin)
+        of_map += len(whitened) * log_dilation
         values |= relocated(self.model, coordinates, point, locations)
         effects, log_density, squared = by_chain(self._effects)(values, parts, split(plain, self._plain_shapes))
         log_density -= sum(total(shared_times(*pair) ** 2) for pair in squared) / 2

@@ -21,7 +21,7 @@ from distsens.numerics.backend.arrays import Array
 from distsens.numerics.backend.compiled import row_kernel
 from distsens.numerics.backend.lazy_jax import jax, jnp
 from distsens.numerics.backend.trees import pytree, static
-from distsens.samplers.whitened.frame import Average, Dilation, Frame, Placed
+from distsens.samplers.whitened.frame import Average, Frame, Placed
 
 MOST_DERIVATIVES = 2e7  # effects × population coordinates. With more, units do not follow the population
 MOST_WORK_IN_LOCKSTEP = 1e5
@@ -56,7 +56,7 @@ class UnitTarget:
     has_many_look_ups = has_many_rows
     needs_correction = False
 
-    def place(self, frame: Frame, point: Array, dilation: Dilation, whitened: Array, plain: Array) -> Placed:
+    def place(self, frame: Frame, point: Array, log_dilation: Array, whitened: Array, plain: Array) -> Placed:
         return by_chain(partial(self._place_one, frame.shape, frame.coordinates))(point, whitened)
 
     def curvature(self, parameters: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
