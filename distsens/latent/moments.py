@@ -115,7 +115,7 @@ def _averaged(
 
     Means are measured from the first draw's, so that their squares do not cancel.
     """
-    origin = None
+    origin: Array = None
     sums = squares = np.zeros(())
     for batch in np.split(draws, range(size, len(draws), size)):
         given = np.resize(batch, (size, draws.shape[1])) if padded else batch

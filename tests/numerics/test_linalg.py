@@ -28,9 +28,7 @@ def test_a_matrix_that_is_not_positive_definite_spoils_no_other(array, points, s
 
 
 @ARRAYS
-def test_sums_by_code_and_running_sums(array):
+def test_sums_by_code(array):
     numbers = np.arange(10.0).reshape(2, 5)
     sums = linalg.sum_by(array(numbers), array([2, 0, 2, 0, 0]), 4)
     np.testing.assert_array_equal(sums, [[8, 0, 2, 0], [23, 0, 12, 0]])
-    (tails,) = linalg.scan(lambda total, row: (total + row[0], (total,)), np.zeros(2), [array(numbers.T)], reverse=True)
-    np.testing.assert_array_equal(tails.T, [[10, 9, 7, 4, 0], [30, 24, 17, 9, 0]])

@@ -194,10 +194,11 @@ class Quadrature(Integrator):
     def compiled_sums(self, model: Model, values: Values, gradients: bool | None) -> np.ndarray:
         """`Integrand.sums` over all units. `gradients` is None if they will never be wanted."""
         integrand = replace(self._integrand(model), has_gradients=gradients is not None)
-        return sum(
+        by_bucket = [
             integrand.sums(blocks_of(bucket, size_of(self)), self.rules[bucket.dimensions], values, bool(gradients))
             for bucket in self.buckets
-        )
+        ]
+        return np.sum(by_bucket, axis=0)
 
     def from_sums(self, model: Model, values: Values, sums: Array, normals: Array) -> tuple[Array, Values]:
         return model.constant + log_prior(model, values) + self.units.population(values) + sums[..., 0], values

@@ -49,7 +49,7 @@ class Integrand:
 
     def sums(self, blocks: Iterable[Bucket], rule: Rule, values: Values, gradients: bool) -> np.ndarray:
         """A row for each point: the sum, and then any gradient in the `flat` values."""
-        total = 0.0
+        total = np.zeros(())
         for chunks in blocks:
             by_chunk = _in_calls(partial(_integrals, self, chunks, rule, gradients), chunks, values, part=0)
             total = total + by_chunk.sum(axis=1)
