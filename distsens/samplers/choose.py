@@ -20,7 +20,7 @@ from distsens.samplers.whitened.plan import Whitened
 THRESHOLD = Threshold()
 # `auto` takes the first that has no objection to the model and is not too costly. The later ones are its fallbacks.
 SAMPLERS: tuple[Sampler, ...] = (THRESHOLD, Gibbs(), Crossed(), Mixture(), Whitened(), Nuts(), Hmc(), Metropolis())
-LEAST_CHAIN = 8e8  # a chain's compiling or its warm-up, in the numbers that could be read in that time
+CHAIN_START = 8e8  # a chain's compiling or its warm-up, in the numbers that could be read in that time
 PREFERENCE = 2  # independent draws and the evidence are worth a wait that is this many times as long
 
 
@@ -37,7 +37,7 @@ class Choice:
         """The work at which `auto` gives up independent draws for the chain that is next in the list."""
         if self.sampler.is_chain or not (is_automatic(job) and self.fallbacks) or problem.model.integrator.is_sharded:
             return math.inf
-        return PREFERENCE * max(LEAST_CHAIN, self.fallbacks[0].expected_work(job, problem))
+        return PREFERENCE * (CHAIN_START + self.fallbacks[0].expected_work(job, problem))
 
     def roles(self, job: Job) -> list[str]:
         """The roles of its tasks that are worth an actor's name."""

@@ -67,7 +67,7 @@ def wasteful_proposal(monkeypatch):
 def test_auto_leaves_a_wasteful_proposal_after_a_few_rounds(wasteful_proposal, monkeypatch):
     counts, propose = [], tuning.propose
     monkeypatch.setattr(tuning, "propose", lambda *given: counts.append(given[-1]) or propose(*given))
-    monkeypatch.setattr(choose, "LEAST_CHAIN", 1e8)
+    monkeypatch.setattr(choose, "CHAIN_START", 1e8)
     result = distsens.fit(exact.as_table(Y), MEANS, priors=PROPER, workers=0)
     assert (result.verdict, result.method) == ("ok", "gibbs") and sum(counts) < 5000
     assert "several times as long" in result.info["notes"][0]
