@@ -128,9 +128,9 @@ class Columns:
         other = copy.copy(self)
         other.fitted = other if self.fitted is self else self.fitted
         other.rows = self.rows[~is_dropped]
-        own = len(self.rows) - self.borrowed
-        other.dropped = self.dropped + int(is_dropped[:own].sum())
-        other.borrowed = self.borrowed - int(is_dropped[own:].sum())
+        unborrowed = len(self.rows) - self.borrowed
+        other.dropped = self.dropped + int(is_dropped[:unborrowed].sum())
+        other.borrowed = self.borrowed - int(is_dropped[unborrowed:].sum())
         other._arrays = {name: array.filter(~is_dropped) for name, array in self._arrays.items()}
         return other
 

@@ -125,11 +125,11 @@ class Regression:
         """Adds the effects to every predictor that they enter."""
         named = without.named
         for key, columns in rows.predictors.items():
-            own = [term.effects_in(key, of_term) for term, of_term in zip(self.terms, effects, strict=True)]
+            entering = [term.effects_in(key, of_term) for term, of_term in zip(self.terms, effects, strict=True)]
             if key == MEAN or key in self.family.joint_predictors:
-                named[key] = columns.with_effects(named[key], own)
+                named[key] = columns.with_effects(named[key], entering)
             elif any(map(len, columns.varying)):
-                added = self.predicted(key, columns.with_effects(0.0, own))
+                added = self.predicted(key, columns.with_effects(0.0, entering))
                 named |= {name: named[name] + part for name, part in added.items()}
         return Distribution.of(named | self.linked({}, effects), rows.seen)
 

@@ -203,8 +203,8 @@ class ModelSpec(Section):
     @property
     def response_family(self) -> "Family":
         """Its family, with the options that the job gives it."""
-        own = self.responses[self.asked] if self.families else self
-        return families.family_named(own.family_name, vars(own))
+        asked_spec = self.responses[self.asked] if self.families else self
+        return families.family_named(asked_spec.family_name, vars(asked_spec))
 
     @property
     def further_formulas(self) -> dict[str, str]:
@@ -251,11 +251,11 @@ class ModelSpec(Section):
             raise ValueError(
                 f"there is no response {quoted(self.response)}. {suggestion(self.response, self.responses)}"
             )
-        for own in self.responses.values():
-            if own.response_family.has_categories or own.response_family.has_baseline:
-                raise ValueError(f'family = "{own.family}" cannot be one of several responses. Fit that by itself.')
+        for spec in self.responses.values():
+            if spec.response_family.has_categories or spec.response_family.has_baseline:
+                raise ValueError(f'family = "{spec.family}" cannot be one of several responses. Fit that by itself.')
         for key in FURTHER_KEYS if count else ():
-            if getattr(self, key) and not any(key in own.further_formulas for own in self.responses.values()):
+            if getattr(self, key) and not any(key in spec.further_formulas for spec in self.responses.values()):
                 raise ValueError(f"no response's family takes {key} = {quoted(getattr(self, key))}. Remove it.")
         return self
 

@@ -97,9 +97,9 @@ def cut_into_pieces(form: Form, fitted: Fitted) -> Pieces:
     """Nearly all shards get the same shapes, so that a worker compiles each kernel once."""
     places = observation_places(fitted.design)
     codes = [grouping.units.codes[places[0]] for grouping in fitted.groupings]
-    own = codes.pop(form.dealt)
-    sizes = np.bincount(own)
-    count = 2 ** int(math.log2(max(1, min(form.rows / ROWS_A_PIECE, LARGEST_SHARE * len(own) / sizes.max()))))
+    dealt_codes = codes.pop(form.dealt)
+    sizes = np.bincount(dealt_codes)
+    count = 2 ** int(math.log2(max(1, min(form.rows / ROWS_A_PIECE, LARGEST_SHARE * len(dealt_codes) / sizes.max()))))
     seat, piece = np.divmod(np.argsort(np.argsort(-sizes, kind="stable")), count)  # in turn, the largest first
     lengths = np.bincount(piece, sizes, count).astype(int)
     spare = 1 + 3 / math.sqrt(form.units)
@@ -107,12 +107,12 @@ def cut_into_pieces(form: Form, fitted: Fitted) -> Pieces:
     units[piece, seat] = np.arange(len(sizes))
     observations = np.full((count, _room(lengths.max(), spare * form.rows / len(places) / count)), -1)
     is_real = np.arange(observations.shape[1]) < lengths[:, None]
-    observations[is_real] = np.lexsort([seat[own], piece[own]])
+    observations[is_real] = np.lexsort([seat[dealt_codes], piece[dealt_codes]])
     rows = form.regression.rows(fitted.design, fitted.groupings, np.where(is_real, places[:, observations], -1))
     rows = rows._replace(weights=1.0 * is_real[None] if rows.weights is None else rows.weights)
     return Pieces(
         tree_map(lambda array: np.moveaxis(array, -2, 0)[..., None].copy(), rows),
-        seat[own][observations].astype(np.int32),
+        seat[dealt_codes][observations].astype(np.int32),
         tuple(of_term[observations].astype(np.int32) for of_term in codes),
         units,
     )
@@ -220,8 +220,10 @@ def expansion(form: Form, pieces: Pieces, given: Given, effects: Array, is_whole
             of_own, of_population, *of_shared = split(jnp.tile(shifts[:, None], lanes), [(width,) for width in widths])
             shared = tuple(rows + shift[None] for rows, shift in zip(by_row.shared, of_shared, strict=True))
             moved = by_row._replace(population=by_row.population + of_population, shared=shared)
-            own = rows_at(effects, piece.seats) + of_own[None]
-            log_likelihoods, backwards = jax.vjp(lambda own: _log_likelihoods(form, piece, moved, own), own)
+            dealt_effects = rows_at(effects, piece.seats) + of_own[None]
+            log_likelihoods, backwards = jax.vjp(
+                lambda dealt_effects: _log_likelihoods(form, piece, moved, dealt_effects), dealt_effects
+            )
             return backwards(jnp.ones_like(log_likelihoods))[0].mean(axis=-1), log_likelihoods.mean(axis=-1)
 
         slopes, change, log_likelihoods = jax.linearize(slopes_at, jnp.zeros(sum(widths)), has_aux=True)
@@ -266,11 +268,11 @@ def _log_priors(precision: Array, effects: Array) -> Array:
     return -(jnp.einsum("ijc,ujc->uic", precision, effects) * effects).sum(axis=1) / 2
 
 
-def _log_likelihoods(form: Form, piece: Pieces, by_row: Given, own: Array) -> Array:
+def _log_likelihoods(form: Form, piece: Pieces, by_row: Given, dealt_effects: Array) -> Array:
     """Each observation's, given the effects of its units as (observations, effects, chains)."""
     blocks = split(by_row.population, [shape for _, shape in form.blocks])
     values: Values = {name: block[..., None, None, :] for (name, _), block in zip(form.blocks, blocks, strict=True)}
-    by_term = [*by_row.shared[: form.dealt], own, *by_row.shared[form.dealt :]]
+    by_term = [*by_row.shared[: form.dealt], dealt_effects, *by_row.shared[form.dealt :]]
     effects: Sequence[Any] = [list(of_term.swapaxes(0, 1)[:, None]) for of_term in by_term]
     distribution = form.regression.distribution(values, piece.rows, effects)
     pointwise = form.regression.pointwise(distribution._replace(eta=stored(distribution.eta)))

@@ -97,12 +97,12 @@ def among_all(spec: TermSpec, labels: Mapping[str, tuple[str, ...]]) -> TermSpec
     term = cast(UnitTerm, spec.term)
     if term.group.name not in labels:
         return spec
-    own = spec.grouping.units
+    shard_units = spec.grouping.units
     levels = labels[term.group.name]
-    positions = find_labels(own.levels, levels)
+    positions = find_labels(shard_units.levels, levels)
     if positions.min() < 0:
         raise InputError(f"The labels of {quoted(term.group.name)} are spelled in several ways. Export them all alike.")
-    grouping = replace(spec.grouping, units=Factor(positions[own.codes], levels))
+    grouping = replace(spec.grouping, units=Factor(positions[shard_units.codes], levels))
     return replace(spec, term=replace(term, group=term.group._replace(units=len(levels))), grouping=grouping)
 
 

@@ -58,8 +58,8 @@ def kernel(function: Callable[..., Any], options: dict[str, Any] = QUICK_TO_COMP
     @functools.cache
     def compiled(on: device.Device) -> Callable[..., Any]:  # not at import, because asking about options starts XLA
         # JAX keeps what it traced by the function, and a GPU's shapes differ.
-        own = functools.wraps(function)(functools.partial(function)) if on.is_gpu else function
-        return jax.jit(own, compiler_options=known_options(ON_A_CARD if device.card() else options))
+        traced = functools.wraps(function)(functools.partial(function)) if on.is_gpu else function
+        return jax.jit(traced, compiler_options=known_options(ON_A_CARD if device.card() else options))
 
     @functools.wraps(function)
     def in_float64(*arguments: Any, **keywords: Any) -> Any:

@@ -127,8 +127,8 @@ def _shares(posterior: Posterior, parts: Iterable[Posterior]) -> list[Spread]:
         points, piece._replace(observations=rows, effects=[of_term[:1] for of_term in piece.effects])
     )
     if isinstance(family, Several):
-        own = Distribution(*family.for_base(*block.distribution))
-        block = replace(block, regression=replace(block.regression, family=family.base), distribution=own)
+        of_base = Distribution(*family.for_base(*block.distribution))
+        block = replace(block, regression=replace(block.regression, family=family.base), distribution=of_base)
     error = _error_variance(block, mean + average(offsets), explained + units)
     shares = {name: part for name, part in between.items() if part.any()}
     shares |= {ALL_GROUPINGS: units} if len(shares) > 1 else {}

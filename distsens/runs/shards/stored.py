@@ -134,8 +134,8 @@ def kept_effects(run: Run, fitted: Fitted, shard: int | None) -> tuple[pa.Table,
     """The labels and the draws of the effects of some rows' units, from a table in parts. The rows may be a `shard`."""
     parts = vars(run)["units"]
     record = run.info["data"]["shards"]
-    own = next(grouping for grouping in fitted.groupings if grouping.name == record["dealt_by"])
-    is_wanted = (pc.field("group") != own.name) | pc.field("unit").isin(own.units.levels)
+    dealt = next(grouping for grouping in fitted.groupings if grouping.name == record["dealt_by"])
+    is_wanted = (pc.field("group") != dealt.name) | pc.field("unit").isin(dealt.units.levels)
     numbers = record["filled"] if shard is None else sorted({record["filled"][0], shard})
     table = pa.concat_tables(parts.with_draws(part_name(number)).filter(is_wanted) for number in numbers)
     return table, draws_in(table)

@@ -82,9 +82,9 @@ def _write_sampled(
             by_place = np.stack([kept_draws(recipe, number, sweep) for sweep in sweeps], axis=-1)
             draws.append(in_order(pieces, by_place).reshape(len(tables[-1]), -1))
         elif number == first:
-            own = slice(start, start := start + group.units * len(group.terms))
-            tables.append(_labelled(group, recipe.whole.shared[group.name], shared_moments[:, own]))
-            draws.append(shared_draws[own])
+            span = slice(start, start := start + group.units * len(group.terms))
+            tables.append(_labelled(group, recipe.whole.shared[group.name], shared_moments[:, span]))
+            draws.append(shared_draws[span])
     _write(recipe, part_name(number), pa.concat_tables(tables))
     by_effect = pa.FixedSizeListArray.from_arrays(np.concatenate(draws, axis=None), draws[0].shape[1])
     _write(recipe, draws_name(part_name(number)), pa.table({DRAWS: by_effect}), use_dictionary=False)

@@ -53,10 +53,10 @@ def parents_in(model: Model, units: DealtUnits) -> Parents:
 def _code_sums(recipe: Recipe, number: int, form: Form, finer: int, coarser: int) -> np.ndarray:
     """For each finer unit, the sums over its rows of the powers 0, 1 and 2 of the coarser unit's number."""
     codes = pieces_of(recipe, number, form).codes
-    own, other = (np.ravel(codes[term - (term > form.dealt)]).astype(int) for term in (finer, coarser))
+    finer_codes, other = (np.ravel(codes[term - (term > form.dealt)]).astype(int) for term in (finer, coarser))
     sums = np.zeros((3, form.regression.terms[finer].group.units), int)
     for power, row in enumerate(sums):
-        np.add.at(row, own, other**power)
+        np.add.at(row, finer_codes, other**power)
     return sums
 
 
@@ -164,8 +164,8 @@ def _with_level(
     sizes = rng.standard_normal((units, width, probes))
     sizes /= np.linalg.norm(sizes, axis=-1, keepdims=True)
     pushes = np.zeros((frame.size, width * probes))
-    own = hessian.by_term(pushes)[term]
-    own[:] = (np.eye(width)[..., None] * sizes[:, :, None]).reshape(own.shape)
+    term_pushes = hessian.by_term(pushes)[term]
+    term_pushes[:] = (np.eye(width)[..., None] * sizes[:, :, None]).reshape(term_pushes.shape)
     is_free = np.zeros(frame.size, bool)
     within = {finer: of_units for (finer, coarser), of_units in parents.items() if coarser == term}
     for finer, of_units in within.items():
@@ -175,7 +175,7 @@ def _with_level(
     root = _root(frame, priors, term)
     for finer in within:
         link = levels[finer].links[term]
-        slopes = _root(frame, priors, finer) @ moves[finer] @ (root @ own)[link.parents].mT
+        slopes = _root(frame, priors, finer) @ moves[finer] @ (root @ term_pushes)[link.parents].mT
         levels[finer] = levels[finer]._replace(links=levels[finer].links | {term: link._replace(slopes=slopes)})
     # A root mean square errs on the side of too much curvature, which does far less harm than too little.
     squares, axes = np.linalg.eigh(products[term] @ products[term].mT)

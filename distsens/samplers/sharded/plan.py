@@ -200,7 +200,7 @@ def _stuck_units(recipe: Recipe, number: int, form: Form, moves: int) -> int:
 def _two_mode_units(recipe: Recipe, number: int, form: Form, moves: int, mean: np.ndarray, shared: np.ndarray) -> int:
     problem = recipe.problem(number)
     assert problem.fitted
-    own = in_order(pieces_of(recipe, number, form), state_of(recipe, number, moves).mean[..., 0])
+    dealt_means = in_order(pieces_of(recipe, number, form), state_of(recipe, number, moves).mean[..., 0])
     before = sum(group.units * len(group.terms) for group in problem.model.groups[: form.dealt])
-    effects = np.concatenate([shared[:before], own.ravel(), shared[before:]])
+    effects = np.concatenate([shared[:before], dealt_means.ravel(), shared[before:]])
     return count_beyond_valleys(problem.model, problem.fitted, mean, effects, [form.dealt])

@@ -269,14 +269,16 @@ def _advance(
     for done in range(0, stretch.sweeps, held):
         team, sweeps = dynamics.advance(team, min(held, stretch.sweeps - done), tuning, rng)
         for chain, (state, position) in enumerate(zip(states, positions_of(team), strict=True)):
-            own = Sweeps(*(array[chain] for array in sweeps))
+            chain_sweeps = Sweeps(*(array[chain] for array in sweeps))
             block = {
-                "parameters": own.parameters,
-                "points": own.point,
-                "gradients": own.gradient[:, target.counts[1] :],
+                "parameters": chain_sweeps.parameters,
+                "points": chain_sweeps.point,
+                "gradients": chain_sweeps.gradient[:, target.counts[1] :],
             }
-            block["effects"] = with_totals(model, model.layout.read(own.parameters), own.effects)
-            state = state | {name: state[name] + getattr(own, name) for name in COUNTS} | {"position": position}
+            block["effects"] = with_totals(model, model.layout.read(chain_sweeps.parameters), chain_sweeps.effects)
+            state = (
+                state | {name: state[name] + getattr(chain_sweeps, name) for name in COUNTS} | {"position": position}
+            )
             part = recorded(model, state, [block], replace(stretch, first=stretch.first + done), keep_every)
             states[chain] = part.state
             parts[chain].append(part.series | {"effects": part.effects})
